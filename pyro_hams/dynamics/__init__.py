@@ -1,0 +1,1 @@
+"""Schemes as coefficients, and the pure step that uses them."""

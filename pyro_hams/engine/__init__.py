@@ -1,0 +1,1 @@
+"""Many steps at once: their noise, the loop over them, and its compilation."""

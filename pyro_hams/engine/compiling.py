@@ -1,0 +1,173 @@
+"""Fuse a traced potential with the step, and compile the loop over steps with Inductor."""
+
+import contextlib
+import logging
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_flatten, tree_leaves, tree_map_only, tree_unflatten
+
+from pyro_hams.caching import RecentCache
+from pyro_hams.dynamics.schemes import Form
+from pyro_hams.dynamics.step import Chains
+from pyro_hams.engine.loop import Block, Span, recorded_step, run_span
+from pyro_hams.model.program import TracedPotential
+from pyro_hams.model.recording import layout_of
+from pyro_hams.model.target import summary_of
+
+Loop = Callable[[Chains, Span, list[Tensor]], Chains]
+"""Runs a span, given ``inputs_of`` its block."""
+
+_LOOPS: RecentCache[Loop] = RecentCache(32)
+_OPTIONS = {
+    "compile_threads": 1,  # A pool of compilers cannot start inside a daemon worker.
+    "size_asserts": False,  # The cache key holds every shape and stride.
+    "cpp.min_chunk_size": 4096,
+}
+
+
+class CompilationFailed(Exception):
+    """The message says why, in words for the user."""
+
+
+def inputs_of(traced: TracedPotential, block: Block) -> list[Tensor]:
+    return [leaf for leaf in tree_leaves((traced.constants, block)) if leaf is not None]
+
+
+def compiled_loop(
+    form: Form, traced: TracedPotential, block: Block, chains: Chains, announce: Callable[[], None]
+) -> Loop:
+    """Return the loop from memory, or call ``announce`` and compile it."""
+    leaves, structure = tree_flatten((traced.constants, block, chains))
+    layouts = tuple(None if leaf is None else layout_of(leaf) for leaf in leaves)
+    key = form, traced.program, structure, layouts, torch.get_num_threads()
+
+    def build() -> Loop:
+        announce()
+        # On a GPU the loop's test would wait for the device at every step.
+        on_cpu = chains.position.device.type == "cpu"
+        for compiler in (_compile_loop, _compile_step) if on_cpu else (_compile_step,):
+            try:
+                with _quietly():
+                    loop = compiler(form, traced, block, chains)
+                    _check(loop, form, traced, block, chains)
+                return loop
+            except Exception as error:
+                failure = error
+        raise CompilationFailed(_explain(failure)) from failure
+
+    return _LOOPS.get(key, build)
+
+
+def _step_function(form: Form, traced: TracedPotential, block: Block) -> Callable[..., tuple]:
+    """One step as a function of tensors alone. It keeps no reference to the data."""
+    leaves, structure = tree_flatten((traced.constants, block))
+    present, program = [leaf is not None for leaf in leaves], traced.program
+
+    def step(index: Tensor, *tensors: Tensor) -> tuple:
+        chains = Chains(*tensors[: len(Chains._fields)])
+        span, *rest = tensors[len(chains) :]
+        remaining = iter(rest)
+        constants, block = tree_unflatten([next(remaining) if p else None for p in present], structure)
+        row = (index + span[2]) // span[3]
+        potential = TracedPotential(program, constants)
+        after = recorded_step(form, potential, block, chains, index[None], row[None])
+        return index + 1, *(tensor.contiguous() for tensor in after)
+
+    return step
+
+
+def _compile_loop(form: Form, traced: TracedPotential, block: Block, chains: Chains) -> Loop:
+    from torch._higher_order_ops.while_loop import while_loop_op
+
+    step = _step_function(form, traced, block)
+    carried = len(chains)
+    examples = [*chains, torch.zeros(4, dtype=torch.int64, device="cpu"), *inputs_of(traced, block)]
+    mutated = range(len(examples) + 1 - len(block.record), len(examples) + 1)
+
+    def loop(*tensors: Tensor) -> tuple:
+        return while_loop_op(
+            lambda index, *rest: index < rest[carried][1],
+            step,
+            (tensors[carried][0].clone(), *tensors[:carried]),
+            tensors[carried:],
+            mutated_arg_indices=",".join(map(str, mutated)),
+        )[1:]
+
+    compiled = _inductor(loop, examples, cpp_wrapper=True)
+    return lambda chains, span, inputs: Chains(
+        *compiled(*chains, torch.tensor(span, device="cpu"), *inputs)
+    )
+
+
+def _compile_step(form: Form, traced: TracedPotential, block: Block, chains: Chains) -> Loop:
+    example = chains.position.new_zeros(4, dtype=torch.int64)
+    examples = [example[0].clone(), *chains, example, *inputs_of(traced, block)]
+    compiled = _inductor(_step_function(form, traced, block), examples, cpp_wrapper=False)
+
+    def loop(chains: Chains, span: Span, inputs: list[Tensor]) -> Chains:
+        bounds = chains.position.new_tensor(span, dtype=torch.int64)
+        state = (bounds[0].clone(), *chains)
+        for _ in range(span.start, span.stop):
+            state = compiled(*state, bounds, *inputs)
+        return Chains(*state[1:])
+
+    return loop
+
+
+def _inductor(function: Callable, examples: Sequence[Tensor], cpp_wrapper: bool) -> Callable:
+    import torch._inductor
+    from torch._subclasses import FakeTensorMode
+    from torch.fx.experimental.proxy_tensor import make_fx
+    from torch.fx.experimental.symbolic_shapes import ShapeEnv
+
+    # Fresh tensors, so that views of the same data do not count as aliases.
+    with FakeTensorMode(shape_env=ShapeEnv(), static_shapes=True):
+        fakes = [
+            torch.empty_strided(t.shape, t.stride(), dtype=t.dtype, device=t.device)
+            for t in examples
+        ]
+    graph = make_fx(function, tracing_mode="fake")(*fakes)
+    return torch._inductor.compile(graph, fakes, options={**_OPTIONS, "cpp_wrapper": cpp_wrapper})  # type: ignore[arg-type]
+
+
+def _check(loop: Loop, form: Form, traced: TracedPotential, block: Block, chains: Chains) -> None:
+    """Compare a compiled step with the same step run operation by operation."""
+    scratch = block._replace(record=tree_map_only(Tensor, torch.empty_like, block.record))
+    span = Span(start=0, stop=1, offset=0, thin=1)
+    expected = run_span(form, traced, scratch, chains, span)
+    expected_delta, expected_verdict = scratch.record.delta[0].clone(), scratch.record.accepted[0].clone()
+    found = loop(chains, span, inputs_of(traced, scratch))
+    rounding = torch.finfo(chains.position.dtype).eps
+    slack = 0.1 + 100 * rounding * chains.potential.abs()
+    same_delta = (scratch.record.delta[0] - expected_delta).abs() < slack + expected_delta.abs() / 100
+    same_verdict = scratch.record.accepted[0] == expected_verdict
+    moved = (expected.position - chains.position).norm(dim=-1)
+    error = (scratch.record.position[0] - expected.position).norm(dim=-1)
+    same_move = error <= moved / 100 + 10 * rounding * expected.position.norm(dim=-1)
+    recorded = torch.equal(found.position, scratch.record.position[0])
+    if not recorded or not ((same_delta & (same_move | ~same_verdict)) | ~(expected_delta.abs() < 1e3)).all():
+        raise CompilationFailed("the compiled step disagrees with the traced one")
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, CompilationFailed):
+        return str(error)
+    if "InvalidCxxCompiler" in f"{type(error).__name__} {error}":
+        return "no C++ compiler was found (install g++ or clang, or set CXX)"
+    return f"compiling raised {summary_of(error)}"
+
+
+@contextlib.contextmanager
+def _quietly() -> Iterator[None]:
+    """Hide the compiler's notes to its developers, and keep it off the global generator."""
+    level = logging.root.manager.disable
+    logging.disable(logging.ERROR)
+    try:
+        with warnings.catch_warnings(), torch.random.fork_rng(devices=[]), torch.no_grad():
+            warnings.simplefilter("ignore")
+            yield
+    finally:
+        logging.disable(level)

@@ -1,0 +1,67 @@
+"""Where each latent site lies in a flat vector."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property, reduce
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Latent:
+    """A continuous site. A simplex, for one, has fewer free coordinates than values."""
+
+    name: str
+    shape: torch.Size
+    free_shape: torch.Size
+    dtype: torch.dtype
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Latent sites in order of name. A *position* holds their unconstrained coordinates."""
+
+    latents: tuple[Latent, ...]
+    device: torch.device
+
+    @cached_property
+    def dtype(self) -> torch.dtype:
+        return reduce(torch.promote_types, (latent.dtype for latent in self.latents))
+
+    @cached_property
+    def energy_dtype(self) -> torch.dtype:
+        """Energies are long sums whose differences matter, so they get float64 where it exists."""
+        return self.dtype if self.device.type == "mps" else torch.float64
+
+    @cached_property
+    def free_sizes(self) -> list[int]:
+        return [latent.free_shape.numel() for latent in self.latents]
+
+    @cached_property
+    def sizes(self) -> list[int]:
+        return [latent.shape.numel() for latent in self.latents]
+
+    @property
+    def dim(self) -> int:
+        return sum(self.free_sizes)
+
+    def split_position(self, position: Tensor) -> dict[str, Tensor]:
+        pieces = zip(self.latents, position.split(self.free_sizes, -1), strict=True)
+        lead = position.shape[:-1]
+        return {s.name: piece.reshape(lead + s.free_shape).to(s.dtype) for s, piece in pieces}
+
+    def split_values(self, values: Tensor) -> dict[str, Tensor]:
+        pieces = zip(self.latents, values.split(self.sizes, -1), strict=True)
+        lead = values.shape[:-1]
+        return {s.name: piece.reshape(lead + s.shape).to(s.dtype) for s, piece in pieces}
+
+    def join(self, sites: Mapping[str, Tensor]) -> Tensor:
+        """Flatten one set of values, or of unconstrained coordinates."""
+        flat = [sites[latent.name].reshape(-1) for latent in self.latents]
+        return torch.cat([piece.to(self.device, self.dtype) for piece in flat])
+
+    def sites_at(self, chosen: Tensor) -> list[str]:
+        """The sites that own the coordinates at which ``chosen`` is true."""
+        pieces = zip(self.latents, chosen.split(self.free_sizes), strict=True)
+        return [latent.name for latent, piece in pieces if piece.any()]

@@ -1,0 +1,154 @@
+"""From a user's model and arguments to a checked target and finite starting points."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyro_hams.errors import ModelError
+from pyro_hams.model.checks import factorisation_fault, no_start_error, refuse_random_density
+from pyro_hams.model.density import Call, FunctionDensity, ModelDensity, means_zero_density, structure_changed
+from pyro_hams.model.discovery import discover, with_idle_entries
+from pyro_hams.model.layout import Latent, Layout
+from pyro_hams.model.target import PythonPotential, Target
+
+_ATTEMPTS = 120
+
+
+@dataclass(frozen=True)
+class Source:
+    """What the user gave a kernel to define the posterior."""
+
+    model: Callable | None
+    potential_fn: Callable | None
+    init_strategy: Callable | None
+    transforms: Mapping[str, Any] | None
+    max_plate_nesting: int | None
+
+
+def prepare(
+    source: Source,
+    args: tuple,
+    kwargs: Mapping[str, Any],
+    initial_params: list[Mapping[str, Tensor]] | None,
+    count: int,
+    traced: bool,
+) -> tuple[Target, Tensor]:
+    """Return the target and a start for each of ``initial_params``, or else ``count`` starts.
+
+    Randomness comes from torch's global generator, since that is what models use.
+    """
+    if source.model is None:
+        target, starts = _prepare_function(source, initial_params)
+    else:
+        call = Call(source.model, args, kwargs, source.transforms or {})
+        target, starts = _prepare_model(source, call, initial_params, count)
+    refuse_random_density(target.density, starts[0], target.energy(starts[:1])[0])
+    if traced:
+        target.try_tracing(torch.cat([starts[:1], _near(starts[0], 1.0), _near(starts[0], 0.01)]))
+    return target, _filled_up(target, starts, len(initial_params or ()) or count)
+
+
+def _prepare_function(
+    source: Source, initial_params: list[Mapping[str, Tensor]] | None
+) -> tuple[Target, Tensor]:
+    assert source.potential_fn is not None
+    if not initial_params or not initial_params[0]:
+        raise ValueError(
+            "potential_fn needs initial_params: pass a dict of tensors to the MCMC driver"
+        )
+    first = sorted(initial_params[0].items())
+    for name, value in first:
+        if not (isinstance(value, Tensor) and value.is_floating_point()):
+            raise ValueError(f"initial_params[{name!r}] must be a floating-point tensor")
+    latents = tuple(Latent(name, value.shape, value.shape, value.dtype) for name, value in first)
+    layout = Layout(latents, first[0][1].device)
+    target = Target(FunctionDensity(source.potential_fn, layout))
+    starts = torch.stack([layout.join(params).detach() for params in initial_params])
+    if not is_finite(*target(starts)).all():
+        raise ModelError(
+            "potential_fn or its gradient is not finite at initial_params. Start at a point "
+            "where the density is positive."
+        )
+    return target, starts
+
+
+def _prepare_model(
+    source: Source, call: Call, initial_params: list[Mapping[str, Tensor]] | None, count: int
+) -> tuple[Target, Tensor]:
+    # The default strategy needs no run of the model for each chain.
+    givens = initial_params or [{}] * (count if source.init_strategy else 1)
+    found = [_find_start(source, call, given) for given in givens]
+    density, first = found[0]
+    for other, _ in found[1:]:
+        for latent in set(other.layout.latents) ^ set(density.layout.latents):
+            raise structure_changed(latent.name, "appears in some runs of the model only")
+    density = with_idle_entries(density, torch.cat([first[None], _near(first, 0.01)]))
+    return Target(density), torch.stack([position for _, position in found])
+
+
+def _find_start(
+    source: Source, call: Call, given: Mapping[str, Tensor]
+) -> tuple[ModelDensity, Tensor]:
+    density, failures, last_error = None, [], None
+    for attempt in range(_ATTEMPTS):
+        # A strategy that keeps failing gives way to the search.
+        strategy = source.init_strategy if attempt < _ATTEMPTS / 4 else None
+        try:
+            density, position = discover(
+                call, partial(_draw, attempt), strategy, given, source.max_plate_nesting
+            )
+        except (RuntimeError, ValueError) as error:
+            if not means_zero_density(error):
+                raise
+            last_error = error
+            continue
+        if is_finite(*PythonPotential(density)(position[None])):
+            return density, position
+        failures.append(position)
+        if len(given) == len(density.layout.latents):
+            error = no_start_error(density, failures)
+            raise ModelError(f"initial_params, which are unconstrained, have zero density. {error}")
+    if density is None:
+        assert last_error is not None
+        fault = factorisation_fault(last_error)
+        raise ModelError(f"Found no finite starting point. {fault}") from last_error
+    raise no_start_error(density, failures[:: max(1, len(failures) // 8)])
+
+
+def _draw(attempt: int, like: Tensor) -> Tensor:
+    """Uniform on (-2, 2) at first. Later attempts shrink, widen and move whole sites."""
+    noise = 2 * torch.rand_like(like) - 1
+    if attempt < 10:
+        return 2 * noise
+    reach = 2 ** ((attempt - 10) / 8)
+    match attempt % 4:
+        case 0:
+            return noise / reach
+        case 1:
+            return noise * reach
+        case _:
+            return 0.1 * noise + reach * torch.randn((), dtype=like.dtype, device=like.device)
+
+
+def _near(position: Tensor, distance: float) -> Tensor:
+    return (position + distance * torch.randn_like(position))[None]
+
+
+def _filled_up(target: Target, starts: Tensor, count: int) -> Tensor:
+    """Add dispersed starts. Where few points are valid, close in on the first start."""
+    first = starts[0]
+    for attempt in range(30):
+        if len(starts) >= count:
+            break
+        spread = _draw(0, first.expand(count - len(starts), -1))
+        candidates = spread if attempt < 5 else first + spread * 0.5 ** (attempt - 5)
+        starts = torch.cat([starts, candidates[is_finite(*target(candidates))]])
+    return torch.cat([starts, first.expand(count - len(starts), -1)])
+
+
+def is_finite(energy: Tensor, gradient: Tensor) -> Tensor:
+    return energy.isfinite() & gradient.isfinite().all(-1)

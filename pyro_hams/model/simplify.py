@@ -1,0 +1,164 @@
+"""Rewrite a recorded graph so that it can be batched and compiled, and does less work."""
+
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, fx
+
+from pyro_hams.model.recording import record
+
+aten = torch.ops.aten
+
+_FILLS = {
+    aten.zeros_like.default: 0,
+    aten.new_zeros.default: 0,
+    aten.empty_like.default: 0,
+    aten.new_empty.default: 0,
+    aten.ones_like.default: 1,
+    aten.new_ones.default: 1,
+}
+
+
+class Untraceable(Exception):
+    """The model cannot be replaced by a graph. The message says why."""
+
+
+def simplify(graph: fx.Graph, inputs: Sequence[Tensor]) -> fx.Graph:
+    """Return a pure graph with the same inputs, whose first output is the energy."""
+    if any(_mutates(node) for node in graph.nodes):
+        writable = [tensor.clone() for tensor in inputs]
+        functional = torch.func.functionalize(lambda *xs: _Replay(graph).run(*xs))
+        graph = record(functional, *writable).graph
+        if any(_mutates(node) for node in graph.nodes):
+            raise Untraceable("the model changes a tensor that outlives the call")
+    graph = record(_Simplifier(graph).run, *inputs).graph
+    varying = dependents(graph)
+    for node in varying:
+        _refuse_value_dependence(node, varying)
+    _remove_unused(graph)
+    if any(torch.Tag.nondeterministic_seeded in _tags(node) for node in graph.nodes):
+        raise Untraceable("the density uses random numbers")
+    return graph
+
+
+def dependents(graph: fx.Graph) -> set[fx.Node]:
+    """The nodes that depend on the first input, the position."""
+    found = {next(iter(graph.nodes))}
+    for node in graph.nodes:
+        if not found.isdisjoint(node.all_input_nodes):
+            found.add(node)
+    return found
+
+
+def _tags(node: fx.Node) -> Sequence[torch.Tag]:
+    return getattr(node.target, "tags", ())
+
+
+def _mutates(node: fx.Node) -> bool:
+    schema = getattr(node.target, "_schema", None)
+    return schema is not None and schema.is_mutable
+
+
+def _remove_unused(graph: fx.Graph) -> None:
+    for node in reversed(graph.nodes):
+        if node.op == "call_function" and not node.users:
+            graph.erase_node(node)
+
+
+def _refuse_value_dependence(node: fx.Node, varying: set[fx.Node]) -> None:
+    if torch.Tag.data_dependent_output in _tags(node):
+        raise Untraceable("Python reads a latent value (a branch, .item(), .tolist() or .numpy())")
+    if torch.Tag.dynamic_output_shape in _tags(node) and node.target is not aten.index.Tensor:
+        raise Untraceable("a tensor's shape depends on a latent value (as in x[x > 0])")
+
+
+class _Replay(fx.Interpreter):
+    def __init__(self, graph: fx.Graph) -> None:
+        super().__init__(torch.nn.Module(), graph=graph)
+        self.extra_traceback = False
+
+    def call_function(self, op: Any, args: Any, kwargs: Any) -> Any:
+        if op in (aten.detach.default, aten.alias.default):
+            return args[0]
+        if op in (aten.view.default, aten._unsafe_view.default):
+            return args[0].reshape(args[1])  # Rewrites may change strides.
+        return op(*args, **kwargs)
+
+
+class _Simplifier(_Replay):
+    """Runs a pure graph through cheaper operations, to be recorded again."""
+
+    def __init__(self, graph: fx.Graph) -> None:
+        super().__init__(graph)
+        self._failures: list[Tensor] = []
+
+    def call_function(self, op: Any, args: Any, kwargs: Any) -> Any:
+        if op is operator.getitem:
+            return op(*args)
+        if op is aten._linalg_check_errors.default:
+            return self._failures.append((args[0] != 0).any())
+        if op in _FILLS or op in (aten.full_like.default, aten.new_full.default):
+            # These use only the dtype and shape of their argument, so they are constants.
+            example = op(*args, **kwargs)
+            fill = _FILLS.get(op, args[-1])
+            scalar = torch.full((), fill, dtype=example.dtype, device=example.device)
+            return scalar.expand(example.shape)
+        if op is aten.copy.default:
+            return args[1].to(args[0].dtype).expand(args[0].shape)
+        if op is aten.masked_select.default:
+            source, mask = torch.broadcast_tensors(*args)
+            op, args = aten.index.Tensor, (source, [mask])
+        if op is aten.index_put.default and _fills_by_mask(*args):
+            source, (mask,), value = args[:3]
+            return torch.where(mask[(..., *[None] * (source.dim() - mask.dim()))], value, source)
+        if op in (aten.index.Tensor, aten.index_put.default):
+            args = (args[0], _integer_indices(args[1]), *args[2:])
+        if torch.Tag.pointwise in op.tags or op is aten._to_copy.default:
+            return _before_broadcast(op, args, kwargs)
+        return super().call_function(op, args, kwargs)
+
+    def output(self, target: Any, args: Any, kwargs: Any) -> Any:
+        energy, *rest = args[0]
+        for failed in self._failures:
+            energy = torch.where(failed, torch.nan, energy)
+        return energy, *rest
+
+
+def _fills_by_mask(source: Tensor, indices: list, value: Tensor, accumulate: bool = False) -> bool:
+    """Whether this is ``source[mask] = number``, whose shapes do not depend on the mask."""
+    one_mask = len(indices) == 1 and indices[0].dtype == torch.bool
+    return one_mask and not value.dim() and not accumulate
+
+
+def _integer_indices(indices: Sequence[Tensor | None]) -> list[Tensor | None]:
+    """Turn masks into positions, which are then found once instead of at every step."""
+    result: list[Tensor | None] = []
+    for index in indices:
+        is_mask = index is not None and index.dtype == torch.bool
+        result.extend(index.nonzero().unbind(1) if is_mask else [index])  # type: ignore[union-attr]
+    return result
+
+
+def _before_broadcast(op: Any, args: Any, kwargs: Any) -> Any:
+    """Apply an elementwise operation once to each distinct entry.
+
+    Distributions broadcast their parameters first, and would then take the ``lgamma`` of one
+    number for each of a thousand observations.
+    """
+    tensors = [arg for arg in args if isinstance(arg, Tensor)]
+    if op is aten.clone.default or any(t.layout != torch.strided for t in tensors):
+        return op(*args, **kwargs)
+    result = op(*(_distinct(arg) if isinstance(arg, Tensor) else arg for arg in args), **kwargs)
+    shape = torch.broadcast_shapes(*(tensor.shape for tensor in tensors))
+    if not isinstance(result, Tensor):
+        return op(*args, **kwargs)
+    return result if result.shape == shape else result.expand(shape)
+
+
+def _distinct(tensor: Tensor) -> Tensor:
+    for dim, (size, stride) in enumerate(zip(tensor.shape, tensor.stride(), strict=True)):
+        if size > 1 and stride == 0:
+            tensor = tensor.narrow(dim, 0, 1)
+    return tensor

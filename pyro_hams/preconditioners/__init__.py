@@ -1,0 +1,1 @@
+"""Linear maps from whitened coordinates, and their fits."""

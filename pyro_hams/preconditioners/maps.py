@@ -1,0 +1,186 @@
+"""Maps W such that W Wᵀ approximates the posterior covariance.
+
+Each is a named tuple of tensors, so it can enter compiled code and checkpoints as it is.
+``forward`` applies W and ``transpose`` applies Wᵀ to every row of a ``(rows, dim)`` tensor.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+_FUSED_PRODUCT_LIMIT = 2**13
+
+
+def times(rows: Tensor, matrix: Tensor) -> Tensor:
+    """``rows @ matrix``, written out when so small that a BLAS call would cost more."""
+    if rows.shape[0] * matrix.numel() <= _FUSED_PRODUCT_LIMIT:
+        return (rows[:, :, None] * matrix).sum(1)
+    return rows @ matrix
+
+
+class Diagonal(NamedTuple):
+    scale: Tensor
+
+    def forward(self, rows: Tensor) -> Tensor:
+        return rows * self.scale
+
+    def transpose(self, rows: Tensor) -> Tensor:
+        return rows * self.scale
+
+    def log_det(self) -> Tensor:
+        return self.scale.log().sum()
+
+
+class Dense(NamedTuple):
+    matrix: Tensor
+
+    def forward(self, rows: Tensor) -> Tensor:
+        return times(rows, self.matrix.T)
+
+    def transpose(self, rows: Tensor) -> Tensor:
+        return times(rows, self.matrix)
+
+    def log_det(self) -> Tensor:
+        return torch.linalg.slogdet(self.matrix).logabsdet
+
+
+class Triangular(NamedTuple):
+    """W = L⁻ᵀ for a precision L Lᵀ. A solve reads half the memory that a product does."""
+
+    lower: Tensor
+
+    def forward(self, rows: Tensor) -> Tensor:
+        return torch.linalg.solve_triangular(self.lower.T, rows.T, upper=True).T
+
+    def transpose(self, rows: Tensor) -> Tensor:
+        return torch.linalg.solve_triangular(self.lower, rows.T, upper=False).T
+
+    def log_det(self) -> Tensor:
+        return -self.lower.diagonal().log().sum()
+
+
+class LowRank(NamedTuple):
+    """A diagonal, with each of a few orthonormal ``directions`` stretched by its own factor."""
+
+    scale: Tensor
+    directions: Tensor  # (rank, dim)
+    stretch: Tensor
+
+    def forward(self, rows: Tensor) -> Tensor:
+        return self._stretched(rows) * self.scale
+
+    def transpose(self, rows: Tensor) -> Tensor:
+        return self._stretched(rows * self.scale)
+
+    def log_det(self) -> Tensor:
+        return self.scale.log().sum() + self.stretch.log().sum()
+
+    def _stretched(self, rows: Tensor) -> Tensor:
+        return rows + times(times(rows, self.directions.T) * (self.stretch - 1), self.directions)
+
+
+class Blocks(NamedTuple):
+    """One level of a blocked solve with a banded upper-triangular matrix.
+
+    Block k of the solution is ``inverse[k] @ y[k] + coupling[k] @ head``, where head is the
+    first ``bandwidth`` entries of block k + 1. The heads obey a smaller system of the same
+    kind, which the next level solves, so no step waits on a loop over the coordinates.
+    """
+
+    inverse: Tensor  # (blocks, size, size)
+    inverse_t: Tensor  # Its transposes: each product then runs along contiguous memory.
+    coupling: Tensor | None  # (blocks, bandwidth, size), or None at the last level
+
+
+class Banded(NamedTuple):
+    """A banded precision for the local coordinates, and dense rows for a few global ones.
+
+    Whitened coordinates list the locals, in the order that makes them banded, then the
+    globals. ``order`` holds the coordinates in that order, and is None if that is their own.
+    """
+
+    scale: Tensor
+    levels: tuple[Blocks, ...]  # Empty when the bandwidth is zero.
+    order: Tensor | None
+    inverse_order: Tensor | None
+    global_factor: Tensor | None  # (globals, globals)
+    regression: Tensor | None  # (globals, locals): how the locals follow each global
+
+    def forward(self, rows: Tensor) -> Tensor:
+        if self.global_factor is None or self.regression is None:
+            result = _solve(self.levels, rows)
+        else:
+            local, shared = rows.split(list(self.regression.shape[::-1]), -1)
+            shared = times(shared, self.global_factor.T)
+            local = _solve(self.levels, local) + times(shared, self.regression)
+            result = torch.cat([local, shared], -1)
+        if self.inverse_order is not None:
+            result = result[:, self.inverse_order]
+        return result * self.scale
+
+    def transpose(self, rows: Tensor) -> Tensor:
+        rows = rows * self.scale
+        if self.order is not None:
+            rows = rows[:, self.order]
+        if self.global_factor is None or self.regression is None:
+            return _solve_transposed(self.levels, rows)
+        local, shared = rows.split(list(self.regression.shape[::-1]), -1)
+        shared = times(shared + times(local, self.regression.T), self.global_factor)
+        return torch.cat([_solve_transposed(self.levels, local), shared], -1)
+
+    def log_det(self) -> Tensor:
+        total = self.scale.log().sum()
+        if self.levels:
+            total = total + self.levels[0].inverse.diagonal(dim1=1, dim2=2).log().sum()
+        if self.global_factor is not None:
+            total = total + torch.linalg.slogdet(self.global_factor).logabsdet
+        return total
+
+
+Preconditioner = Diagonal | Dense | Triangular | LowRank | Banded
+
+
+def describe(preconditioner: Preconditioner) -> str:
+    """The name under which users ask for this kind of preconditioner."""
+    names = {Diagonal: "diagonal", LowRank: "low_rank", Banded: "banded"}
+    return names.get(type(preconditioner), "dense")
+
+
+def _solve(levels: tuple[Blocks, ...], rows: Tensor) -> Tensor:
+    if not levels:
+        return rows
+    level = levels[0]
+    solved = _blockwise(_split(rows, level), level.inverse_t)
+    if level.coupling is not None:
+        width = level.coupling.shape[1]
+        heads = _solve(levels[1:], solved[:, 1:, :width].flatten(1))
+        following = torch.nn.functional.pad(heads, (0, width)).unflatten(1, (-1, width))
+        solved = solved + _blockwise(following, level.coupling)
+    return solved.flatten(1)[:, : rows.shape[1]]
+
+
+def _solve_transposed(levels: tuple[Blocks, ...], rows: Tensor) -> Tensor:
+    if not levels:
+        return rows
+    level = levels[0]
+    blocks = _split(rows, level)
+    if level.coupling is not None:
+        _, width, size = level.coupling.shape
+        passed_on = _blockwise(blocks[:, :-1], level.coupling[:-1].mT)
+        heads = _solve_transposed(levels[1:], passed_on.flatten(1)).unflatten(1, (-1, width))
+        blocks = blocks + torch.nn.functional.pad(heads, (0, size - width, 1, 0))
+    return _blockwise(blocks, level.inverse).flatten(1)[:, : rows.shape[1]]
+
+
+def _split(rows: Tensor, level: Blocks) -> Tensor:
+    count, size, _ = level.inverse.shape
+    padding = count * size - rows.shape[1]
+    return torch.nn.functional.pad(rows, (0, padding)).unflatten(1, (count, size))
+
+
+def _blockwise(blocks: Tensor, matrices: Tensor) -> Tensor:
+    """Multiply ``(rows, blocks, m)`` by ``(blocks, m, n)`` without a copy for each row."""
+    if min(matrices.shape[1:]) <= 2:
+        return (blocks[..., None] * matrices).sum(2)
+    return torch.bmm(blocks.transpose(0, 1), matrices).transpose(0, 1)

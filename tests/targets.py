@@ -1,0 +1,32 @@
+"""Small targets, and the means to step on them without a Pyro model."""
+
+import torch
+
+from pyro_hams.dynamics.step import Chains
+
+
+class AutogradPotential:
+    """A batched energy function as a potential that counts its gradients."""
+
+    def __init__(self, energy):
+        self.energy = energy
+        self.gradient_calls = 0
+
+    def __call__(self, positions):
+        self.gradient_calls += 1
+        gradient, energy = torch.func.grad(self._summed, has_aux=True)(positions)
+        return energy, gradient
+
+    def _summed(self, positions):
+        energy = self.energy(positions)
+        return energy.sum(), energy
+
+
+def gaussian(precision):
+    return AutogradPotential(lambda x: 0.5 * (x @ precision * x).sum(-1))
+
+
+def chains_at(potential, whitening, position, momentum):
+    energy, gradient = potential(position)
+    uniform = 2 * torch.rand(len(position)) - 1
+    return Chains(position, momentum, energy, gradient, whitening.transpose(gradient), uniform)
