@@ -59,7 +59,7 @@ def test_dense_fits_whiten_a_gaussian():
     assert_whitens(hessian.fit_dense(potential, points, Dense(torch.eye(12))), precision)
     assert_whitens(hessian.fit_triangular(potential, points, torch.ones(12)), precision)
     draws = torch.randn(40, 12)  # Not from the target: the fit is exact all the same.
-    assert_whitens(Dense(fisher_factor(draws, draws @ precision, torch.eye(12), 1e-14)), precision)
+    assert_whitens(Dense(fisher_factor(draws, draws @ precision, torch.eye(12), 40)), precision)
 
 
 def test_fisher_scale_is_exact_and_spares_a_flat_coordinate():

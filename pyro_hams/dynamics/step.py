@@ -121,8 +121,8 @@ def transition(
     """
     centre = _mean_level(chains, controls)
     level = (centre + noise.jitter).round().clamp(0, NUM_LEVELS - 1).long()
-    normal = noise.normal.to(chains.position.dtype)
-    proposal, delta = propose(form, potential, whitening, chains, controls.ladder[level], normal)
+    coefficients = controls.ladder[level]
+    proposal, delta = propose(form, potential, whitening, chains, coefficients, noise.normal)
     moved = centre - _mean_level(proposal, controls)
     delta = delta + moved * (noise.jitter + moved / 2)
 

@@ -136,19 +136,22 @@ def _inductor(function: Callable, examples: Sequence[Tensor], cpp_wrapper: bool)
 def _check(loop: Loop, form: Form, traced: TracedPotential, block: Block, chains: Chains) -> None:
     """Compare a compiled step with the same step run operation by operation."""
     scratch = block._replace(record=tree_map_only(Tensor, torch.empty_like, block.record))
-    span = Span(start=0, stop=1, offset=0, thin=1)
+    span, record = Span(start=0, stop=1, offset=0, thin=1), scratch.record
     expected = run_span(form, traced, scratch, chains, span)
-    expected_delta, expected_verdict = scratch.record.delta[0].clone(), scratch.record.accepted[0].clone()
+    delta, accepted = record.delta[0].clone(), record.accepted[0].clone()
     found = loop(chains, span, inputs_of(traced, scratch))
-    rounding = torch.finfo(chains.position.dtype).eps
-    slack = 0.1 + 100 * rounding * chains.potential.abs()
-    same_delta = (scratch.record.delta[0] - expected_delta).abs() < slack + expected_delta.abs() / 100
-    same_verdict = scratch.record.accepted[0] == expected_verdict
-    moved = (expected.position - chains.position).norm(dim=-1)
-    error = (scratch.record.position[0] - expected.position).norm(dim=-1)
-    same_move = error <= moved / 100 + 10 * rounding * expected.position.norm(dim=-1)
-    recorded = torch.equal(found.position, scratch.record.position[0])
-    if not recorded or not ((same_delta & (same_move | ~same_verdict)) | ~(expected_delta.abs() < 1e3)).all():
+
+    # Float32 arithmetic inside a float64 model rounds differently once it is fused.
+    tolerance = 1e-3 if chains.position.dtype == torch.float64 else 0.05
+    slack = tolerance * (1 + delta.abs()) + 1e-6 * chains.potential.abs()
+    same = (record.delta[0] - delta).abs() <= slack
+    for field in ("position", "momentum", "force"):
+        before, wanted = getattr(chains, field), getattr(expected, field)
+        error = (getattr(found, field) - wanted).norm(dim=-1)
+        allowed = tolerance * (wanted - before).norm(dim=-1) + 1e-6 * wanted.norm(dim=-1)
+        same &= (error <= allowed) | (record.accepted[0] != accepted)
+    same |= ~(delta.abs() < 100) & ~(record.delta[0].abs() < 50)
+    if not (same.all() and torch.equal(found.position, record.position[0])):
         raise CompilationFailed("the compiled step disagrees with the traced one")
 
 

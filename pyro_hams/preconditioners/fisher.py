@@ -19,19 +19,33 @@ def fisher_scale(draws: Tensor, gradients: Tensor, previous: Tensor) -> Tensor:
     return torch.where(usable, ratio.clamp(1 / _LARGEST_CHANGE, _LARGEST_CHANGE), 1) * previous
 
 
-def fisher_factor(draws: Tensor, gradients: Tensor, previous: Tensor, trust: float) -> Tensor:
-    """The best dense factor, shrunk to ``previous`` with weight ``trust`` against the draws' 1."""
+def fisher_factor(draws: Tensor, gradients: Tensor, previous: Tensor, effective: float) -> Tensor:
+    """The best dense factor, shrunk toward ``previous`` as far as the draws are noisy.
+
+    ``effective`` is the number of independent draws that these are worth.
+    """
     factor = on_host(previous)
     positions = torch.linalg.solve(factor, on_host(draws).T).T
     forces = on_host(gradients) @ factor
+    if not (positions.isfinite().all() and forces.square().sum().isfinite()):
+        return previous
+    trust = max(len(factor) / effective * _nonlinear_share(positions, forces), 1e-10)
     prior = trust * torch.eye(len(factor), dtype=factor.dtype, device=factor.device)
     spread = positions.T @ positions / len(draws) + prior
     curvature = forces.T @ forces / len(draws) + prior
-    if not (spread.isfinite().all() and curvature.isfinite().all()):
-        return previous
 
     # The geometric mean of spread and the inverse of curvature.
     root = symmetric_power(curvature, 0.5, trust)
     inverse = symmetric_power(curvature, -0.5, trust)
     covariance = inverse @ symmetric_power(root @ spread @ root, 0.5) @ inverse
     return (factor @ symmetric_power(covariance, 0.5, _LARGEST_CHANGE**-2)).to(previous)
+
+
+def _nonlinear_share(positions: Tensor, forces: Tensor) -> float:
+    """How much of the force is not linear in the position: zero for a Gaussian."""
+    distinct, dim = len(positions[:, 0].unique()), positions.shape[1]
+    if distinct <= 2 * dim + 8:
+        return 1.0
+    basis = torch.linalg.qr(positions).Q
+    unexplained = (forces - basis @ (basis.T @ forces)).square().sum(0) / forces.square().sum(0)
+    return float(unexplained.nan_to_num(1.0).mean()) * distinct / (distinct - dim)

@@ -54,13 +54,18 @@ def fit_diagonal(
     return Diagonal(scale * _unit_scale(products.square().mean(0).sqrt()))
 
 
-def fit_dense(potential: Potential, points: Tensor, previous: Dense) -> Dense:
-    """Probe along the previous axes, so that each fit resolves what the last one could not."""
+def fit_dense(
+    potential: Potential, points: Tensor, previous: Dense, growth: float = _LARGEST_GROWTH
+) -> Dense:
+    """Probe along the previous axes, so that each fit resolves what the last one could not.
+
+    ``growth`` bounds the stretch of a direction in which curvatures cancel.
+    """
     axes = previous.matrix.T
     hessian = on_host(hessian_products(potential, points, axes)) @ on_host(axes).T
     unit = _unit_scale(hessian.diagonal())
     balanced = _with_unit_diagonal(hessian * unit * unit[:, None])
-    factor = on_host(previous.matrix) * unit @ inverse_root(balanced, _LARGEST_GROWTH**-2)
+    factor = on_host(previous.matrix) * unit @ inverse_root(balanced, growth**-2)
     return placed_like(Dense(resolvable(factor, points.dtype)), points)
 
 

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-_FUSED_PRODUCT_LIMIT = 2**13
+_FUSED_PRODUCT_LIMIT = 2**15
+_FUSED_BLOCKS_LIMIT = 2**23
 
 
 def times(rows: Tensor, matrix: Tensor) -> Tensor:
@@ -157,7 +158,7 @@ def _solve(levels: tuple[Blocks, ...], rows: Tensor) -> Tensor:
         heads = _solve(levels[1:], solved[:, 1:, :width].flatten(1))
         following = torch.nn.functional.pad(heads, (0, width)).unflatten(1, (-1, width))
         solved = solved + _blockwise(following, level.coupling)
-    return solved.flatten(1)[:, : rows.shape[1]]
+    return _joined(solved, rows.shape[1])
 
 
 def _solve_transposed(levels: tuple[Blocks, ...], rows: Tensor) -> Tensor:
@@ -170,17 +171,31 @@ def _solve_transposed(levels: tuple[Blocks, ...], rows: Tensor) -> Tensor:
         passed_on = _blockwise(blocks[:, :-1], level.coupling[:-1].mT)
         heads = _solve_transposed(levels[1:], passed_on.flatten(1)).unflatten(1, (-1, width))
         blocks = blocks + torch.nn.functional.pad(heads, (0, size - width, 1, 0))
-    return _blockwise(blocks, level.inverse).flatten(1)[:, : rows.shape[1]]
+    return _joined(_blockwise(_stored(blocks), level.inverse), rows.shape[1])
 
 
 def _split(rows: Tensor, level: Blocks) -> Tensor:
     count, size, _ = level.inverse.shape
     padding = count * size - rows.shape[1]
-    return torch.nn.functional.pad(rows, (0, padding)).unflatten(1, (count, size))
+    return _stored(torch.nn.functional.pad(rows, (0, padding))).unflatten(1, (count, size))
+
+
+def _joined(blocks: Tensor, length: int) -> Tensor:
+    return _stored(blocks).flatten(1)[:, :length]
+
+
+def _stored(tensor: Tensor) -> Tensor:
+    """Make Inductor write ``tensor`` to memory instead of fusing it into what follows.
+
+    Fused, each change of shape becomes a division in the inner loop, which is slow, and which
+    torch 2.13 compiles wrongly when the last block is not full.
+    """
+    tensor = tensor.contiguous()
+    return tensor.as_strided(tensor.shape, tensor.stride())
 
 
 def _blockwise(blocks: Tensor, matrices: Tensor) -> Tensor:
     """Multiply ``(rows, blocks, m)`` by ``(blocks, m, n)`` without a copy for each row."""
-    if min(matrices.shape[1:]) <= 2:
+    if matrices.shape[1] <= 80 and len(blocks) * matrices.numel() <= _FUSED_BLOCKS_LIMIT:
         return (blocks[..., None] * matrices).sum(2)
     return torch.bmm(blocks.transpose(0, 1), matrices).transpose(0, 1)

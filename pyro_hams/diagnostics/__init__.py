@@ -1,0 +1,1 @@
+"""Checks on finished draws, and the estimators of the paper."""

@@ -1,0 +1,159 @@
+"""Which structure to fit, and how to fit each to a point or to a window of draws."""
+
+from math import sqrt
+from typing import NamedTuple
+
+import numpy as np
+import psutil
+import torch
+from torch import Tensor
+
+from pyro_hams.dynamics.step import Potential
+from pyro_hams.preconditioners import hessian
+from pyro_hams.preconditioners.fisher import fisher_factor, fisher_scale
+from pyro_hams.preconditioners.linalg import on_host
+from pyro_hams.preconditioners.low_rank import RANK, fit_low_rank
+from pyro_hams.preconditioners.maps import Banded, Dense, Diagonal, LowRank, Preconditioner
+from pyro_hams.preconditioners.sparsity import Pattern
+
+ALWAYS_DENSE = 64
+"""Up to this dimension a dense map costs next to nothing, and draws alone can fit it."""
+_EXPLICIT_DENSE = 256
+_LARGEST_AUTOMATIC_DENSE = 8192
+_DENSE_COPIES = 8  # Matrices alive at the peak of a dense fit
+_STEP_WORK = 40  # Multiplications per coordinate in a step, apart from the gradient and the map
+
+
+class Structure(NamedTuple):
+    """A kind of preconditioner, and the pattern that "banded" needs."""
+
+    kind: str
+    pattern: Pattern | None = None
+
+
+class Evidence(NamedTuple):
+    """A window of draws, pooled over chains. Draws and gradients are centred within each chain."""
+
+    points: Tensor
+    draws: Tensor
+    gradients: Tensor
+    effective: float
+    cost: int
+    """The gradients that the window took, which sets what a fit may spend."""
+
+
+def cheap_structure(dim: int, pattern: Pattern | None) -> Structure:
+    """The best structure among those that are sure to be worth their cost."""
+    if dim > ALWAYS_DENSE and pattern is not None and pattern.width < min(dim / 4, 600):
+        return Structure("diagonal" if pattern.width == 1 else "banded", pattern)
+    return Structure("dense" if dim <= _EXPLICIT_DENSE else "diagonal")
+
+
+def dense_bytes(dim: int) -> int:
+    return _DENSE_COPIES * 8 * dim**2
+
+
+def most_efficient(
+    potential: Potential, evidence: Evidence, scale: Tensor, gradient_work: int
+) -> Structure:
+    """Choose, for a Hessian with no sparse pattern, the least work per effective draw."""
+    dim = len(scale)
+    fit = fit_low_rank(potential, _some(evidence, 4), evidence.draws, evidence.gradients, scale)
+    step_work = gradient_work + _STEP_WORK * dim
+    # Steps per draw grow as the root of the condition number, from a floor that no map removes.
+    work = {
+        "diagonal": (1 + sqrt(fit.diagonal_condition)) * step_work,
+        "low_rank": (1 + sqrt(fit.condition)) * (step_work + 4 * RANK * dim),
+    }
+    if dim <= _LARGEST_AUTOMATIC_DENSE and dense_bytes(dim) < psutil.virtual_memory().total / 2:
+        work["dense"] = 2 * (step_work + dim**2)
+    return Structure(min(work, key=work.__getitem__))
+
+
+def fit_at(
+    structure: Structure,
+    potential: Potential,
+    points: Tensor,
+    scale: Tensor,
+    previous: Preconditioner | None,
+    generator: np.random.Generator,
+) -> Preconditioner:
+    """Fit to the Hessian at a few points."""
+    dim = len(scale)
+    if structure.kind == "banded":
+        assert structure.pattern is not None
+        return hessian.fit_banded(potential, points, scale, structure.pattern)
+    if structure.kind == "dense":
+        if dim > _EXPLICIT_DENSE:
+            return hessian.fit_triangular(potential, points, scale)
+        axes = previous if isinstance(previous, Dense) else Dense(scale.diag())
+        return hessian.fit_dense(potential, points, axes)
+    diagonal = hessian.fit_diagonal(potential, points, scale, generator)
+    if structure.kind == "diagonal":
+        return diagonal
+    rank = min(RANK, dim)
+    return LowRank(diagonal.scale, scale.new_zeros(rank, dim), scale.new_ones(rank))
+
+
+def fit_window(
+    structure: Structure,
+    potential: Potential,
+    evidence: Evidence,
+    scale: Tensor,
+    previous: Preconditioner,
+) -> Preconditioner:
+    """Fit to a window of draws."""
+    _, draws, gradients, effective, cost = evidence
+    dim = len(scale)
+    if structure.kind == "diagonal":
+        last = previous.scale if isinstance(previous, Diagonal) else scale
+        return Diagonal(fisher_scale(draws, gradients, last))
+    if structure.kind == "low_rank":
+        return fit_low_rank(potential, _some(evidence, 4), draws, gradients, scale).preconditioner
+    if structure.kind == "banded":
+        assert structure.pattern is not None
+        points = _some(evidence, max(4, cost // (2 * structure.pattern.width)))
+        banded = hessian.fit_banded(potential, points, scale, structure.pattern)
+        return _with_globals_from_draws(banded, evidence)
+    points = _some(evidence, max(4, cost // (2 * dim)))
+    if dim > _EXPLICIT_DENSE:
+        return hessian.fit_triangular(potential, points, scale)
+    assert isinstance(previous, Dense)
+    if dim > ALWAYS_DENSE:
+        previous = hessian.fit_dense(potential, points, previous, growth=4)
+    factor = fisher_factor(draws, gradients, previous.matrix, effective)
+    return Dense(hessian.resolvable(on_host(factor), scale.dtype).to(scale).contiguous())
+
+
+def marginal_scale(preconditioner: Preconditioner, like: Tensor, generator: np.random.Generator) -> Tensor:
+    """The standard deviation of each coordinate under N(0, W Wᵀ), exactly or by simulation."""
+    if isinstance(preconditioner, Diagonal):
+        return preconditioner.scale
+    if isinstance(preconditioner, Dense):
+        return preconditioner.matrix.norm(dim=1)
+    signs = 2 * generator.integers(2, size=(64, like.shape[-1]), dtype=np.int8) - 1
+    return preconditioner.forward(torch.from_numpy(signs).to(like)).square().mean(0).sqrt()
+
+
+def _some(evidence: Evidence, count: int) -> Tensor:
+    points = evidence.points
+    chosen = torch.linspace(len(points) - 1, 0, min(count, len(points)), device=points.device)
+    return points[chosen.round().long()]
+
+
+def _with_globals_from_draws(banded: Banded, evidence: Evidence) -> Banded:
+    """Refit the globals' block, which the Hessian gives as a small difference of large terms."""
+    if banded.global_factor is None or len(evidence.draws) < 8 * len(banded.global_factor):
+        return banded
+    count = len(banded.global_factor)
+    index = slice(-count, None) if banded.order is None else banded.order[-count:]
+    draws = evidence.draws[:, index] / banded.scale[index]
+    assert banded.regression is not None
+    scaled = evidence.gradients * banded.scale
+    scaled = scaled if banded.order is None else scaled[:, banded.order]
+    forces = scaled[:, -count:] + scaled[:, :-count] @ banded.regression.T
+    rough = banded.global_factor
+    if count <= 8:
+        rough = fisher_scale(draws, forces, torch.ones_like(draws[0])).diag()
+    factor = fisher_factor(draws, forces, rough, evidence.effective)
+    return banded._replace(global_factor=factor.contiguous())

@@ -1,0 +1,1 @@
+"""Warm-up: the start, the schedule of windows, and the tuners."""

@@ -1,0 +1,124 @@
+"""Climb to the modes, and weigh the Gaussians fitted there by their evidence bound."""
+
+from math import log
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_hams.model.target import Target
+from pyro_hams.preconditioners.choice import ALWAYS_DENSE, Structure, cheap_structure, fit_at
+from pyro_hams.preconditioners.hessian import fit_diagonal
+from pyro_hams.preconditioners.maps import Diagonal, Preconditioner
+from pyro_hams.preconditioners.sparsity import Pattern, find_pattern
+from pyro_hams.warmup.lbfgs import descend
+
+_ROUNDS = 6
+_ITERATIONS = 40
+_MOST_MODES = 4
+_DRAWS = 16
+
+
+class Gaussian(NamedTuple):
+    """N(centre, W Wᵀ), and its lower bound on the log evidence, up to a constant."""
+
+    centre: Tensor
+    preconditioner: Preconditioner
+    bound: float
+    excess: float
+    """The energy of its draws above that of its centre: dim/2 if the posterior is Gaussian."""
+
+
+class Survey(NamedTuple):
+    """What the climbs found. ``modes`` has the best first, and ``basin`` indexes it by start."""
+
+    modes: list[Gaussian]
+    basin: list[int]
+    converged: bool
+    scale: Tensor
+    pattern: Pattern | None
+
+
+def survey(target: Target, starts: Tensor, find_bands: bool, generator: np.random.Generator) -> Survey:
+    """Run L-BFGS in rounds, each preconditioned by the Hessian at the end of the last."""
+    dim = starts.shape[1]
+    position, pattern = starts, None
+    whitening: Preconditioner = Diagonal(torch.ones_like(starts[0]))
+    for attempt in range(_ROUNDS):
+        position, energy, gradient = descend(target, whitening, position, _ITERATIONS)
+        best = position[energy.argmin()]
+        if not attempt:
+            scale = local_scale(target, best, generator)
+            if find_bands or dim > ALWAYS_DENSE:
+                nearby = best + 0.3 * scale * normal_like(scale, generator)
+                pattern = find_pattern(target, nearby, scale, target.layout.free_sizes, generator)
+        else:
+            scale = fit_diagonal(target, best[None], scale, generator).scale
+        structure = cheap_structure(dim, pattern)
+        whitening = fit_at(structure, target, best[None], scale, whitening, generator)
+        arrived = whitening.transpose(gradient).square().sum(-1) < 0.1 + 1e-3 * dim
+        if arrived.all() or (attempt and arrived[energy.argmin()]):
+            break
+
+    first = int(energy.argmin())
+    modes, basin = [gaussian_at(target, best, whitening, generator)], [0] * len(starts)
+    apart = arrived & arrived[first] & _barrier_between(target, best, position, energy)
+    while apart.any() and len(modes) < _MOST_MODES:
+        other = position[energy.masked_fill(~apart, torch.inf).argmin()]
+        members = apart & ~_barrier_between(target, other, position, energy)
+        basin = [len(modes) if member else b for member, b in zip(members.tolist(), basin, strict=True)]
+        apart &= ~members
+        modes.append(_gaussian_at_mode(target, structure, other, generator))
+    ranking = sorted(range(len(modes)), key=lambda i: -modes[i].bound)
+    modes, basin = [modes[i] for i in ranking], [ranking.index(b) for b in basin]
+    return Survey(modes, basin, bool(arrived[first]), scale, pattern)
+
+
+def local_scale(target: Target, point: Tensor, generator: np.random.Generator) -> Tensor:
+    """Each coordinate's scale at a point, with no earlier guess to go on."""
+    scale = 0.02 * (1 + point.abs())
+    for _ in range(2):
+        scale = fit_diagonal(target, point[None], scale, generator).scale
+    return scale
+
+
+def gaussian_at(
+    target: Target, centre: Tensor, preconditioner: Preconditioner, generator: np.random.Generator
+) -> Gaussian:
+    """Bound the evidence by log det W minus the energy at fresh draws.
+
+    The median energy stands in for the mean, so that a few draws outside the support do not
+    decide. A fit that is too wide is also tried narrower.
+    """
+    dim = len(centre)
+    offsets = normal_like(centre.expand(_DRAWS, -1), generator)
+    offsets = preconditioner.forward(offsets * dim**0.5 / offsets.norm(dim=-1, keepdim=True))
+    log_det, bound, excess = float(preconditioner.log_det()), -torch.inf, torch.inf
+    floor = float(target.energy(centre[None]))
+    for shrink in (1.0, 0.5, 0.2, 0.02):
+        energies = target.energy(centre + shrink * offsets)
+        energy = float(energies.nan_to_num(torch.inf, torch.inf, torch.inf).median())
+        excess = energy - floor if shrink == 1 else excess
+        bound = max(bound, log_det + dim * log(shrink) - energy)
+        if energy - floor < dim:
+            break
+    return Gaussian(centre, preconditioner, bound, excess)
+
+
+def normal_like(like: Tensor, generator: np.random.Generator) -> Tensor:
+    return torch.from_numpy(generator.standard_normal(tuple(like.shape))).to(like)
+
+
+def _gaussian_at_mode(
+    target: Target, structure: Structure, mode: Tensor, generator: np.random.Generator
+) -> Gaussian:
+    fitted = fit_at(structure, target, mode[None], local_scale(target, mode, generator), None, generator)
+    return gaussian_at(target, mode, fitted, generator)
+
+
+def _barrier_between(target: Target, mode: Tensor, others: Tensor, energies: Tensor) -> Tensor:
+    """Whether the density dips on the line from ``mode`` to each of the ``others``."""
+    ends = torch.maximum(energies, target.energy(mode[None]))
+    between = torch.cat([mode.lerp(others, share) for share in (0.2, 0.5, 0.8)])
+    return ~(target.energy(between).view(3, -1) < ends + 1).all(0)

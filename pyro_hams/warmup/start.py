@@ -1,0 +1,182 @@
+"""Bring the chains to where the posterior's mass is.
+
+A chain of one-gradient steps may not arrive from a random point, and the mode of a centred
+hierarchy is a spike with no mass. So unless the posterior looks Gaussian about its mode, a
+pilot runs from each, and the one with the higher evidence bound wins.
+"""
+
+from math import sqrt
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_hams.dynamics.schemes import HamsK, Scheme
+from pyro_hams.engine.stepper import Stepper, Walk, chains_at
+from pyro_hams.engine.tuning import Tuning
+from pyro_hams.model.preparation import is_finite
+from pyro_hams.model.target import Target
+from pyro_hams.preconditioners.choice import Structure, cheap_structure, fit_at, fit_window
+from pyro_hams.preconditioners.maps import Preconditioner
+from pyro_hams.preconditioners.sparsity import Pattern
+from pyro_hams.warmup import window as windows
+from pyro_hams.warmup.modes import Gaussian, Survey, gaussian_at, local_scale, normal_like, survey
+from pyro_hams.warmup.tuners import robbins_monro
+
+_PILOT_WINDOWS = (24, 36, 60)
+_LONGEST_PILOT_WINDOW = 4000
+_NEGLIGIBLE_MODE = 5.0  # In log evidence below the best
+
+
+class Arrival(NamedTuple):
+    """Chains in the posterior's bulk, with a rough tuning. ``modes`` holds any separate ones."""
+
+    walk: Walk
+    tuning: Tuning
+    scale: Tensor
+    pattern: Pattern | None
+    modes: Tensor
+
+
+class _Pilot(NamedTuple):
+    walk: Walk
+    tuning: Tuning
+    scale: Tensor
+    summary: windows.Summary | None = None
+
+
+def arrive(
+    stepper: Stepper,
+    scheme: Scheme,
+    starts: Tensor,
+    num_chains: int,
+    preconditioner: str | None,
+    generator: np.random.Generator,
+) -> Arrival:
+    """Starts beyond the first ``num_chains`` only look for other modes."""
+    target, dim = stepper.target, starts.shape[1]
+    found = survey(target, starts, preconditioner == "banded", generator)
+    best = found.modes[0]
+    weighty = [mode for mode in found.modes if mode.bound >= best.bound - _NEGLIGIBLE_MODE]
+    modes = torch.stack([mode.centre for mode in weighty])
+    around_modes = _around_modes(target, found, len(weighty), num_chains, generator)
+    from_mode = _pilot_at(target, around_modes, best.preconditioner, found.scale, generator)
+    if found.converged and best.excess < 0.6 * dim + 0.5:
+        return Arrival(*from_mode[:3], found.pattern, modes)
+
+    structure = cheap_structure(dim, found.pattern)
+    # The pilots share the run's compiled step where they can, and never cause another.
+    pilot_scheme = HamsK(1e-12 if scheme.form.noises == 2 else 0)
+    shares_code = preconditioner in ("auto", structure.kind) and scheme.form == pilot_scheme.form
+    rules = windows.Rules(pilot_scheme, robbins_monro, 0.8, may_compile=shares_code)
+
+    def fly(pilot: _Pilot, lengths: tuple[int, ...]) -> tuple[_Pilot, Gaussian]:
+        for steps in lengths:
+            pilot = _pilot_window(stepper, rules, structure, pilot, steps, generator)
+        assert pilot.summary is not None
+        centre = pilot.summary.means[pilot.summary.mean_energy.argsort()[(num_chains - 1) // 2]]
+        return pilot, gaussian_at(target, centre, pilot.tuning.preconditioner, generator)
+
+    from_mode, mode_fit = fly(from_mode, _PILOT_WINDOWS[1:])
+    plain = _plain_pilot(target, structure, starts[:num_chains], generator)
+    plain = plain._replace(walk=Walk(plain.walk.chains, from_mode.walk.steps))
+    plain, plain_fit = fly(plain, _PILOT_WINDOWS)
+    # Where the climb found no top, the plain pilot is the only safe one, so it gets more time.
+    steps, gain = 2 * _PILOT_WINDOWS[-1], torch.inf
+    while plain_fit.bound < mode_fit.bound and steps < _LONGEST_PILOT_WINDOW:
+        if found.converged and not gain > (mode_fit.bound - plain_fit.bound) / 4:
+            break
+        before = plain_fit.bound
+        plain, plain_fit = fly(plain, (steps,))
+        steps, gain = 2 * steps, plain_fit.bound - before
+    if windows.X.get("v"): print("  conv", found.converged, "laplace", best.bound, best.excess, "mode", mode_fit.bound, "plain", plain_fit.bound)
+
+    margin = 2 + 0.1 * sqrt(dim)
+    if plain_fit.bound > mode_fit.bound + (margin if found.converged else -margin):
+        walk = _without_stragglers(plain)
+        return Arrival(walk, plain.tuning, plain.scale, found.pattern, modes[:0])
+    walk = Walk(from_mode.walk.chains, plain.walk.steps)
+    return Arrival(walk, from_mode.tuning, from_mode.scale, found.pattern, modes)
+
+
+def fresh_walk(
+    target: Target, position: Tensor, preconditioner: Preconditioner, generator: np.random.Generator
+) -> Walk:
+    uniform = torch.from_numpy(generator.uniform(-1, 1, len(position)))
+    momentum = normal_like(position, generator)
+    return Walk(chains_at(target, preconditioner, position, momentum, uniform), 0)
+
+
+def _around_modes(
+    target: Target, found: Survey, weighty: int, num_chains: int, generator: np.random.Generator
+) -> Tensor:
+    """Overdispersed draws about the mode that each chain climbed to, if that one has weight."""
+    homes = [basin if basin < weighty else 0 for basin in found.basin[:num_chains]]
+    centres = torch.stack([found.modes[home].centre for home in homes])
+    offsets = normal_like(centres, generator)
+    for home in set(homes):
+        rows = torch.tensor([h == home for h in homes], device=centres.device)
+        offsets[rows] = found.modes[home].preconditioner.forward(offsets[rows])
+    dim = centres.shape[1]
+    ceiling = target.energy(centres) + 1.5 * dim + 15
+    position, placed = centres, torch.zeros_like(ceiling, dtype=torch.bool)
+    for spread in (1.4, 1.0, 0.5, -0.2, 0.05, -1e-3):
+        trial = centres + spread * offsets
+        energy, gradient = target(trial)
+        fits = is_finite(energy, gradient) & (energy < ceiling) & ~placed
+        position, placed = torch.where(fits[:, None], trial, position), placed | fits
+        if placed.all():
+            break
+    return position
+
+
+def _pilot_at(
+    target: Target,
+    position: Tensor,
+    preconditioner: Preconditioner,
+    scale: Tensor,
+    generator: np.random.Generator,
+) -> _Pilot:
+    walk = fresh_walk(target, position, preconditioner, generator)
+    force = float(walk.chains.force.square().sum(-1).median())
+    tuning = Tuning(0.5, "spectral", preconditioner)
+    return _Pilot(walk, windows.with_ladder(tuning, HamsK(), force, position.shape[1]), scale)
+
+
+def _plain_pilot(
+    target: Target, structure: Structure, starts: Tensor, generator: np.random.Generator
+) -> _Pilot:
+    scale = local_scale(target, starts[0], generator)
+    fitted = fit_at(structure, target, starts[:4], scale, None, generator)
+    return _pilot_at(target, starts, fitted, scale, generator)
+
+
+def _pilot_window(
+    stepper: Stepper,
+    rules: windows.Rules,
+    structure: Structure,
+    pilot: _Pilot,
+    steps: int,
+    generator: np.random.Generator,
+) -> _Pilot:
+    walk, tuning = pilot.walk, pilot.tuning
+    window = windows.open_window(steps, walk.chains.position, rounds=4)
+    while window.share_done < 1:
+        window, tuning, walk, _ = windows.run_round(stepper, rules, window, tuning, walk)
+    summary = windows.summarise(stepper, rules, window)
+    scale = windows.conditional_scale(summary.evidence, pilot.scale)
+    fitted = fit_window(structure, stepper.target, summary.evidence, scale, tuning.preconditioner)
+    tuning = tuning._replace(preconditioner=fitted)
+    tuning = windows.with_mixing_aids(tuning, rules.scheme, summary, generator)
+    return _Pilot(windows.with_preconditioner(walk, fitted), tuning, scale, summary)
+
+
+def _without_stragglers(pilot: _Pilot) -> Walk:
+    """Move chains that are still far out to where the median chain is."""
+    assert pilot.summary is not None
+    energy, chains = pilot.summary.mean_energy, pilot.walk.chains
+    median = energy.argsort()[(len(energy) - 1) // 2]
+    behind = energy > energy[median] + 20 + 2 * chains.position.shape[1]
+    source = torch.where(behind, median, torch.arange(len(energy), device=energy.device))
+    return Walk(type(chains)(*(field[source] for field in chains)), pilot.walk.steps)

@@ -1,0 +1,68 @@
+"""Rules that tune the step size. Any callable with the signature of ``Tuner`` can serve."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from math import exp, pi, sin, sqrt
+from typing import NamedTuple
+
+
+class TunerState(NamedTuple):
+    """The step size to use next, and any numbers that the tuner wants back.
+
+    ``memory`` is emptied whenever the preconditioner changes.
+    """
+
+    step_size: float
+    memory: tuple[float, ...] = ()
+
+
+class Feedback(NamedTuple):
+    """The outcome of one round of warm-up steps."""
+
+    acceptance: float  # The mean acceptance probability
+    target: float
+    steps: int  # In each chain
+    max_step_size: float  # A larger result is cut back to this.
+
+
+Tuner = Callable[[TunerState, Feedback], TunerState]
+
+
+def robbins_monro(state: TunerState, feedback: Feedback) -> TunerState:
+    """The default: Newton steps in log step size, which shrink once the target is bracketed."""
+    settled_rounds, last_error = state.memory or (0.0, 0.0)
+    error = feedback.acceptance - feedback.target
+    if settled_rounds or error * last_error < 0:
+        settled_rounds += 1
+    # The slope of the acceptance rate on a Gaussian, with energy errors of order step size cubed.
+    slope = 0.7 * sin(pi * feedback.target)
+    change = max(-0.7, min(0.5, error / slope)) / (1 + 0.7 * settled_rounds)
+    if feedback.acceptance < 0.02 and not settled_rounds:
+        change = -1.5
+    elif feedback.acceptance > 1 - (1 - feedback.target) / 20 and not settled_rounds:
+        change = 1.0
+    return TunerState(state.step_size * exp(change), (settled_rounds, error))
+
+
+@dataclass(frozen=True)
+class PaperRule:
+    """Song and Tan's kind of rule: hold the step size while acceptance is near the target.
+
+    Outside ``target ± band`` the step size moves by the share ``change``, and by less near 1.
+    """
+
+    band: float = 0.1
+    change: float = 0.2
+
+    def __post_init__(self) -> None:
+        if not (0 <= self.band < 1 and self.change > 0):
+            raise ValueError(f"band must be in [0, 1) and change positive; got {self}")
+
+    def __call__(self, state: TunerState, feedback: Feedback) -> TunerState:
+        limit = max(1.0, feedback.max_step_size)
+        eps = state.step_size / limit
+        if feedback.acceptance < feedback.target - self.band:
+            eps = max(1 - sqrt(1 - eps), eps / (1 + self.change))
+        elif feedback.acceptance > min(feedback.target + self.band, (1 + feedback.target) / 2):
+            eps += eps * min(1 - eps, self.change)
+        return TunerState(eps * limit)

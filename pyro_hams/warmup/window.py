@@ -1,0 +1,204 @@
+"""A window of warm-up: rounds of steps that tune the step size, then what the draws show."""
+
+import os
+from math import ceil, inf, isfinite, log, sqrt
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_hams.autocorrelation import integrated_time, slowest_series
+from pyro_hams.dynamics.schemes import Scheme
+from pyro_hams.engine.loop import Record
+from pyro_hams.engine.stepper import Stepper, Walk
+from pyro_hams.engine.tuning import NO_JITTER, Tuning
+from pyro_hams.preconditioners.choice import Evidence, marginal_scale
+from pyro_hams.preconditioners.maps import Preconditioner
+from pyro_hams.warmup.tuners import Feedback, Tuner, TunerState
+
+_STORED_ELEMENTS = 2**22
+_LONGEST_ROUND = 4096
+_SMALLEST_STEP = 1e-30
+X = eval(os.environ.get("X", "{}"))
+
+
+class Rules(NamedTuple):
+    """How a window steps and tunes. Without a ``tuner`` the step size is held."""
+
+    scheme: Scheme
+    tuner: Tuner | None
+    target_accept_prob: float
+    metropolis: bool = True
+    may_compile: bool = True
+
+
+class Window(NamedTuple):
+    """A window in progress. It stores the chains after every ``thin`` steps."""
+
+    rounds: int
+    rows_per_round: int
+    thin: int
+    tuner_memory: tuple[float, ...] = ()
+    positions: tuple[Tensor, ...] = ()
+    gradients: tuple[Tensor, ...] = ()
+    energies: tuple[Tensor, ...] = ()
+    acceptances: tuple[float, ...] = ()
+
+    @property
+    def steps(self) -> int:
+        return self.rounds * self.rows_per_round * self.thin
+
+    @property
+    def share_done(self) -> float:
+        return len(self.acceptances) / self.rounds
+
+
+class Summary(NamedTuple):
+    """What a finished window shows."""
+
+    evidence: Evidence
+    means: Tensor  # (chains, dim)
+    mean_energy: Tensor  # (chains,)
+    time: float  # Steps per independent draw in the slowest coordinate
+    slowest: Tensor  # The indices of the slowest coordinates, the slowest first
+    drifting: bool
+    acceptance: float
+
+
+def open_window(steps: int, position: Tensor, rounds: int) -> Window:
+    """A window of about ``steps`` steps, thinned so that its draws take bounded memory."""
+    most_rows = min(max(_STORED_ELEMENTS // position.numel(), 24), 1024)
+    thin = ceil(steps / most_rows)
+    rows = max(4, round(steps / thin))
+    rounds = min(max(min(rounds, steps // 6), steps // _LONGEST_ROUND, 1), rows)
+    return Window(rounds, max(1, round(rows / rounds)), thin)
+
+
+def run_round(
+    stepper: Stepper, rules: Rules, window: Window, tuning: Tuning, walk: Walk
+) -> tuple[Window, Tuning, Walk, Record]:
+    walk, record = stepper.run(
+        rules.scheme,
+        tuning,
+        walk,
+        window.rows_per_round,
+        window.thin,
+        metropolis=rules.metropolis,
+        may_compile=rules.may_compile,
+    )
+    acceptance = float(acceptance_probability(record.delta).mean())
+    state = TunerState(tuning.step_size, window.tuner_memory)
+    if rules.tuner is not None:
+        cap = rules.scheme.step_size_cap(tuning.friction)
+        feedback = Feedback(acceptance, rules.target_accept_prob, len(record.delta), cap)
+        state = rules.tuner(state, feedback)
+        if not (isinstance(state, TunerState) and 0 < state.step_size < inf):
+            raise ValueError(f"tuner must return a TunerState with a positive step size: {state!r}")
+        tuning = tuning._replace(step_size=max(min(float(state.step_size), cap), _SMALLEST_STEP))
+    window = window._replace(
+        tuner_memory=tuple(map(float, state.memory)),
+        positions=(*window.positions, record.position),
+        gradients=(*window.gradients, record.gradient),
+        energies=(*window.energies, record.potential),
+        acceptances=(*window.acceptances, acceptance),
+    )
+    return window, tuning, walk, record
+
+
+def acceptance_probability(delta: Tensor) -> Tensor:
+    return torch.where(delta.isfinite(), (-delta).exp().clamp(max=1), 0)
+
+
+def summarise(stepper: Stepper, rules: Rules, window: Window) -> Summary:
+    positions, energies = torch.cat(window.positions), torch.cat(window.energies)
+    if rules.scheme.form.gradients_at == "ends":
+        gradients = torch.cat(window.gradients)
+    else:
+        gradients = stepper.target(positions.flatten(0, 1))[1].view_as(positions).nan_to_num(0, 0, 0)
+    rows, chains, _ = positions.shape
+    means = positions.mean(0)
+    draws = positions - means
+    time, slowest = _slowest_time(draws, felt=(gradients != 0).any(0).any(0))
+    evidence = Evidence(
+        points=positions[rows // 4 :].flatten(0, 1),
+        draws=draws.flatten(0, 1),
+        gradients=(gradients - gradients.mean(0)).flatten(0, 1),
+        effective=rows * chains / time,
+        cost=window.steps * chains,
+    )
+    early, late = energies[: rows // 2], energies[rows // 2 :]
+    spread = late.std(0).median() + 1
+    return Summary(
+        evidence=evidence,
+        means=means,
+        mean_energy=late.mean(0),
+        time=time * window.thin,
+        slowest=slowest,
+        drifting=bool((early.mean(0) - late.mean(0)).abs().median() > 1.5 * spread),
+        acceptance=float(np.mean(window.acceptances[window.rounds // 2 :])),
+    )
+
+
+def _slowest_time(draws: Tensor, felt: Tensor) -> tuple[float, Tensor]:
+    """The largest autocorrelation time, in rows, of the draws and of their sizes.
+
+    A coordinate that never ``felt`` a force is flat, and no length of run would settle it.
+    """
+    candidates = felt.nonzero()[:, 0] if felt.any() else torch.arange(len(felt), device=felt.device)
+    if len(candidates) < len(felt):
+        draws = draws[..., candidates]
+    sizes = draws.abs()
+    by_value, by_size = slowest_series(draws, 48), slowest_series(sizes, 16)
+    series = torch.cat([draws[:, :32, by_value], sizes[:, :32, by_size]], -1)
+    times, order = integrated_time(series.double().cpu(), pooled=False).sort(descending=True)
+    # The largest of many noisy estimates overstates; the more that are close to it, the more.
+    rivals = float((times > times[0] / 2).double().mean()) * 2 * len(candidates)
+    noise = sqrt(X.get("wc", 3) * max(times[0], 1) / (len(series) * series.shape[1]))
+    time = float(times[0]) / (1 + min(noise, 0.3) * sqrt(2 * log(max(rivals, 1))))
+    return max(time, 0.5), candidates[torch.cat([by_value, by_size])[order.to(felt.device)]]
+
+
+def conditional_scale(evidence: Evidence, previous: Tensor) -> Tensor:
+    """Each coordinate's standard deviation given the others, from the spread of its gradient."""
+    scale = evidence.gradients.square().mean(0).rsqrt()
+    spread = evidence.draws.square().mean(0).sqrt()
+    # Before the chain has moved far, gradients vary too little to say much.
+    scale = torch.minimum(scale, (scale * spread).sqrt())
+    return torch.where(scale.isfinite() & (scale > 0), scale, previous)
+
+
+def with_preconditioner(walk: Walk, preconditioner: Preconditioner) -> Walk:
+    chains = walk.chains
+    return Walk(chains._replace(force=preconditioner.transpose(chains.gradient)), walk.steps)
+
+
+def with_mixing_aids(
+    tuning: Tuning, scheme: Scheme, summary: Summary, generator: np.random.Generator
+) -> Tuning:
+    """Choose the friction, the drift of the uniform and the ladder of step sizes."""
+    evidence, dim = summary.evidence, summary.means.shape[1]
+    spread = evidence.draws.square().mean(0).sqrt()
+    ratios = spread / marginal_scale(tuning.preconditioner, spread, generator)
+    # The slowest direction oscillates at a rate of one over its whitened width.
+    width = float(ratios[summary.slowest[:8]].nan_to_num(1.0).max())
+    damping = X.get("kappa", 1.5) / max(width, 1e-3)
+    friction = scheme.friction_for(damping, tuning.step_size)
+    drift = min(X.get("drift", 0.5) * damping * tuning.step_size, X.get("dmax", 0.3))
+    tuning = tuning._replace(friction=friction, uniform_drift=drift if X.get("neal", 1) else None)
+    if X.get("v"): print("   width", round(width, 2), "tau", round(summary.time, 1), "eps", round(tuning.step_size, 3), "acc", round(summary.acceptance, 2), "cost", evidence.cost, "U", summary.mean_energy.round().tolist()[:4], summary.drifting)
+
+    sample = evidence.gradients[:: max(1, len(evidence.gradients) // 256)]
+    forces = tuning.preconditioner.transpose(sample).square().sum(-1)
+    like_a_gaussian = summary.acceptance > 0.9 and forces.max() < dim + 8 * sqrt(dim) + 20
+    if like_a_gaussian and tuning.step_size >= 0.9 or not X.get("ladder", 1):
+        return tuning._replace(steep_force=inf, top_level=NO_JITTER)
+    return with_ladder(tuning, scheme, float(forces.median()), dim)
+
+
+def with_ladder(tuning: Tuning, scheme: Scheme, typical_force: float, dim: int) -> Tuning:
+    """Step more finely where the squared force is well above its typical value."""
+    typical = max(typical_force, dim) if isfinite(typical_force) else dim
+    steep = typical * (X.get("s0", 2) + X.get("s1", 4) / sqrt(dim))
+    knows_force = scheme.form.gradients_at == "ends"
+    return tuning._replace(steep_force=steep if knows_force else inf, top_level=X.get("top", -1.0))
