@@ -10,8 +10,9 @@ import psutil
 import torch
 from torch import Tensor
 
+from pyro_hams.diagnostics.findings import Watch
 from pyro_hams.engine.loop import Record
-from pyro_hams.engine.stepper import Path, Stepper, Walk, chains_at
+from pyro_hams.engine.stepper import Path, Stepper, Walk
 from pyro_hams.engine.tuning import Tuning
 from pyro_hams.model.preparation import Source, prepare
 from pyro_hams.preconditioners.choice import ALWAYS_DENSE, dense_bytes
@@ -106,9 +107,7 @@ class Sampler:
         They are all warm-up draws or all kept ones. Only the number of kept draws is bounded
         by ``most_draws``, and how they are cut into calls does not change them.
         """
-        if state.why_python:
-            self.target.drop_trace(state.why_python)
-        self.stepper.why_not_compiled = state.why_not_compiled
+        self._follow(state)
         in_warmup = state.draws < self.job.warmup_steps
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", message="There is a performance drop")
@@ -118,31 +117,64 @@ class Sampler:
                 left = self.job.warmup_steps - state.draws if in_warmup else most_draws
                 after, draws = self._sample(state, min(left, max(most_draws, 1)))
             if in_warmup and after.draws == self.job.warmup_steps and not self.is_exact(after):
-                return self._on_a_slower_path(after), None
-        self._warn_if_not_compiled(after)
+                return self._on_a_slower_path(after, state.draws), None
         reasons = self.target.why_python, self.stepper.why_not_compiled
         return after._replace(why_python=reasons[0], why_not_compiled=reasons[1]), draws
 
     def path(self, state: State) -> Path:
+        self._follow(state)
         return self.stepper.path(state.walk)
 
     def is_exact(self, state: State) -> bool:
         """Whether the energies that the chains carry are those of the Python model."""
         chains = state.walk.chains
-        return not self.target.traced or self.target.agrees(chains.position[:4], chains.potential[:4])
+        return not self.target.traced or self.target.agrees(
+            chains.position[:4], chains.potential[:4]
+        )
+
+    def watch(self, state: State) -> Watch:
+        """What the checks on the draws need to know about the run."""
+        layout, position = self.layout, state.walk.chains.position
+        owners = np.searchsorted(np.cumsum(layout.free_sizes), state.watched.tolist(), side="right")
+        apart, coarse, noise = [], [], 0.0
+        if state.scale is not None:
+            if len(state.modes) > 1:
+                apart = layout.sites_at((state.modes.std(0) > state.scale).bool())
+            resolutions = [torch.finfo(latent.dtype).eps for latent in layout.latents]
+            resolution = position.new_tensor(np.repeat(resolutions, layout.free_sizes))
+            coarse = layout.sites_at((resolution * position.abs() > state.scale / 4).any(0))
+            noise = schedule.energy_noise(self.target, position[0], state.scale, self._generator(0))
+        settings = self.job.settings
+        return Watch(
+            sites=tuple(layout.latents[owner].name for owner in owners),
+            has_gradients=settings.scheme.form.gradients_at == "ends",
+            metropolis=settings.metropolis,
+            num_modes=len(state.modes),
+            multimodal_sites=tuple(apart),
+            coarse_sites=tuple(coarse),
+            energy_noise=noise,
+            matches_model=self.is_exact(state),
+        )
 
     def moved_to(self, state: State, position: Tensor) -> State:
-        chains, preconditioner = state.walk.chains, state.tuning.preconditioner
-        chains = chains_at(self.target, preconditioner, position, chains.momentum, chains.uniform)
-        return state._replace(walk=Walk(chains, state.walk.steps))
+        """Restart from a position that came from outside, with fresh momentum."""
+        steps, preconditioner = state.walk.steps, state.tuning.preconditioner
+        generator = np.random.default_rng([self.job.seed, steps, 1])
+        chains = fresh_walk(self.target, position, preconditioner, generator).chains
+        return state._replace(walk=Walk(chains, steps))
+
+    def _follow(self, state: State) -> None:
+        """Leave any path that has failed for this state, perhaps in another process."""
+        if state.why_python:
+            self.target.drop_trace(state.why_python)
+        self.stepper.why_not_compiled = state.why_not_compiled
 
     def _tune(self, state: State) -> tuple[State, Draws | None]:
         job, generator = self.job, self._generator(1 + state.walk.steps)
         if state.warmup is None:
             # Extra climbs look for other modes, where they cost little.
             cheap = self.target.traced and self.target.work * _SCOUTS < 4e6
-            scouts = _SCOUTS if cheap and self.layout.dim <= ALWAYS_DENSE else 1
-            scouts = 4 if scouts == 1 and self.layout.dim <= ALWAYS_DENSE else scouts
+            scouts = 1 if self.layout.dim > ALWAYS_DENSE else _SCOUTS if cheap else _SCOUTS // 2
             starts = self._starts[: max(job.num_chains, scouts)]
             warmup, tuning, walk, modes = schedule.begin(
                 self.stepper, job.settings, starts, job.num_chains, generator
@@ -150,7 +182,13 @@ class Sampler:
             return state._replace(walk=walk, tuning=tuning, warmup=warmup, modes=modes), None
 
         result, tuning, walk, record = schedule.advance(
-            self.stepper, job.settings, job.warmup_steps, state.warmup, state.tuning, state.walk, generator
+            self.stepper,
+            job.settings,
+            job.warmup_steps,
+            state.warmup,
+            state.tuning,
+            state.walk,
+            generator,
         )
         after = state._replace(walk=walk, tuning=tuning)
         if isinstance(result, schedule.Warmup):
@@ -207,6 +245,7 @@ class Sampler:
         if not warmup:
             stats["watched"] = position[..., state.watched]
             stats["watched_gradient"] = record.gradient[rows][..., state.watched]
+            stats["n_impossible"] = (~finite).sum(1)
             if len(state.modes) > 1:
                 stats["nearest_mode"] = _nearest(position, state.modes, state.scale)
         values = self.target.values(position.flatten(0, 1)).unflatten(0, position.shape[:2])
@@ -220,17 +259,23 @@ class Sampler:
         wanted += [*slowest.tolist(), *range(min(self.layout.dim, _WATCHED))]
         return slowest.new_tensor(list(dict.fromkeys(wanted))[:_WATCHED])
 
-    def _on_a_slower_path(self, state: State) -> State:
-        """Warm up again, without the code that proved wrong."""
-        fresh = self.initial_state()._replace(draws=self.job.warmup_steps - 1)
+    def _on_a_slower_path(self, state: State, draws: int) -> State:
+        """Warm up again, without the code that proved wrong. ``draws`` are already out."""
         position = state.walk.chains.position[:4]
-        if self.target.agrees(position, self.target.energy(position)):
-            return fresh._replace(why_not_compiled="the compiled code disagrees with the model")
-        reason = "the traced graph disagreed with the Python model at the end of warm-up"
-        self.target.drop_trace(reason)
-        return self.moved_to(fresh, fresh.walk.chains.position)._replace(why_python=reason)
+        was_compiled = self.stepper.path(state.walk).name == "compiled"
+        if was_compiled and self.target.agrees(position, self.target.energy(position)):
+            reason = "the compiled code disagreed with the Python model at the end of warm-up"
+            fresh = self.initial_state()._replace(why_not_compiled=reason)
+        else:
+            reason = "the traced graph disagreed with the Python model at the end of warm-up"
+            self.target.drop_trace(reason)
+            fresh = self.initial_state()._replace(why_python=reason)
+        if not self._tunes:
+            fresh = self.moved_to(fresh, state.walk.chains.position)
+        return fresh._replace(draws=draws)
 
-    def _warn_if_not_compiled(self, state: State) -> None:
+    def warn_if_not_compiled(self, state: State) -> None:
+        """Tell a user who asked for compilation, once, that it did not happen."""
         path = self.path(state)
         if self.job.settings.jit_compile and path.name != "compiled" and not self._warned:
             self._warned = True

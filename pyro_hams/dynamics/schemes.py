@@ -136,8 +136,8 @@ class FixedHams(Scheme):
     @property
     def step_size(self) -> float:
         """The eps of the paper's parametrisation of A."""
-        ratio = self.a2**2 / ((2 - self.a1) * self.a3)
-        return 2 * sqrt(ratio) / (1 + ratio)
+        ratio = self.a2**2 / ((2 - self.a1) * self.a3) if self.a2 else 0.0
+        return min(2 * sqrt(ratio) / (1 + ratio), 1.0)
 
     def coefficients(self, eps: float, friction: Friction) -> Coefficients:
         a1, a2, a3 = self.a1, self.a2, self.a3

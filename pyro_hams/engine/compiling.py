@@ -70,7 +70,9 @@ def _step_function(form: Form, traced: TracedPotential, block: Block) -> Callabl
         chains = Chains(*tensors[: len(Chains._fields)])
         span, *rest = tensors[len(chains) :]
         remaining = iter(rest)
-        constants, block = tree_unflatten([next(remaining) if p else None for p in present], structure)
+        constants, block = tree_unflatten(
+            [next(remaining) if p else None for p in present], structure
+        )
         row = (index + span[2]) // span[3]
         potential = TracedPotential(program, constants)
         after = recorded_step(form, potential, block, chains, index[None], row[None])

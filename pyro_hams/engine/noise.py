@@ -26,5 +26,7 @@ def noise_block(seed: int, index: int, noises: int, position: Tensor, real: torc
         uniform=torch.rand(steps, chains, dtype=real, **source),  # type: ignore[call-overload]
         jitter=torch.randn(steps, chains, dtype=real, **source),  # type: ignore[call-overload]
         # In float64 these would cost as much as the rest of a large model's step.
-        normal=torch.randn(steps, noises, chains, dim, dtype=torch.float32, **source).to(position.dtype),  # type: ignore[call-overload]
+        normal=torch.randn(steps, noises, chains, dim, dtype=torch.float32, **source).to(
+            position.dtype
+        ),  # type: ignore[call-overload]
     )

@@ -97,7 +97,9 @@ class Stepper:
             span = Span(start, start + count, done % thin - start, thin)
             noise = self._noise_of(index, scheme.form.noises, chains)
             block = Block(tuning.preconditioner, controls, noise, self._record)
-            chains = self._run_span(scheme.form, block, Walk(chains, first + done), span, may_compile)
+            chains = self._run_span(
+                scheme.form, block, Walk(chains, first + done), span, may_compile
+            )
             first_row, last_row = done // thin, (done + count) // thin
             if last_row > first_row:
                 for kept, written in zip(result[:4], self._record[:4], strict=True):
@@ -132,7 +134,11 @@ class Stepper:
 
 
 def chains_at(
-    target: Target, preconditioner: Preconditioner, position: Tensor, momentum: Tensor, uniform: Tensor
+    target: Target,
+    preconditioner: Preconditioner,
+    position: Tensor,
+    momentum: Tensor,
+    uniform: Tensor,
 ) -> Chains:
     potential, gradient = target(position)
     force = preconditioner.transpose(gradient)

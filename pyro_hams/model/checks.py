@@ -57,7 +57,10 @@ def _varying_sites(density: Density, position: Tensor) -> str:
     if not isinstance(density, ModelDensity):
         return "potential_fn"
     runs = [
-        {site["name"]: float(log_prob(site).sum()) for site in scored_sites(density.run(position)[0])}
+        {
+            site["name"]: float(log_prob(site).sum())
+            for site in scored_sites(density.run(position)[0])
+        }
         for _ in range(_REPEATS_IF_RANDOM)
     ]
     every_name = {name for run in runs for name in run}

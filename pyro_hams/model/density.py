@@ -144,7 +144,9 @@ class ModelDensity:
         for subject, holds in conditions(site["fn"], value):
             yield subject, holds | ~site["mask"] if isinstance(site["mask"], Tensor) else holds
 
-    def _log_jacobian(self, site: Site, bijection: Transform, free: Tensor, value: Tensor) -> Tensor:
+    def _log_jacobian(
+        self, site: Site, bijection: Transform, free: Tensor, value: Tensor
+    ) -> Tensor:
         try:
             terms = bijection.log_abs_det_jacobian(free, value)
         except NotImplementedError as error:
@@ -211,7 +213,9 @@ def differentiate(density: Density, position: Tensor) -> tuple[Tensor, Tensor, T
 def gradient_of(total: Tensor, position: Tensor, retain_graph: bool = False) -> Tensor:
     if not total.requires_grad:
         return torch.zeros_like(position)
-    return torch.autograd.grad(total, position, materialize_grads=True, retain_graph=retain_graph)[0]
+    return torch.autograd.grad(total, position, materialize_grads=True, retain_graph=retain_graph)[
+        0
+    ]
 
 
 def means_zero_density(error: Exception) -> bool:

@@ -96,7 +96,9 @@ def with_idle_entries(density: ModelDensity, positions: Tensor) -> ModelDensity:
 def _partly_masked_latents(density: ModelDensity, trace: Any) -> Iterator[tuple[Site, Tensor]]:
     for latent in density.layout.latents:
         site = trace.nodes[latent.name]
-        masks = [m for m in (site["mask"], getattr(site["fn"], "_mask", None)) if torch.is_tensor(m)]
+        masks = [
+            m for m in (site["mask"], getattr(site["fn"], "_mask", None)) if torch.is_tensor(m)
+        ]
         batch_shape = site["fn"].batch_shape
         if masks and torch.broadcast_shapes(masks[0].shape, batch_shape) == batch_shape:
             yield site, ~masks[0].expand(batch_shape)
@@ -130,7 +132,9 @@ def _first_of_support(site: Site) -> Tensor:
 
 def _refuse_unless_continuous(site: Site) -> None:
     if not hasattr(site["fn"], "support"):
-        raise ModelError(f"Site {site['name']!r} needs a distribution with a density and a support.")
+        raise ModelError(
+            f"Site {site['name']!r} needs a distribution with a density and a support."
+        )
     try:
         is_discrete = site["fn"].support.is_discrete
     except NotImplementedError:

@@ -10,7 +10,13 @@ from torch import Tensor
 
 from pyro_hams.errors import ModelError
 from pyro_hams.model.checks import factorisation_fault, no_start_error, refuse_random_density
-from pyro_hams.model.density import Call, FunctionDensity, ModelDensity, means_zero_density, structure_changed
+from pyro_hams.model.density import (
+    Call,
+    FunctionDensity,
+    ModelDensity,
+    means_zero_density,
+    structure_changed,
+)
 from pyro_hams.model.discovery import discover, with_idle_entries
 from pyro_hams.model.layout import Latent, Layout
 from pyro_hams.model.target import PythonPotential, Target

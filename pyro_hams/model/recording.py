@@ -65,7 +65,9 @@ class _Recorder(TorchDispatchMode):
             # A literal, which the model may go on to change in place.
             node = self.graph.call_function(aten.clone.default, (self.node_of(result.clone()),))
         else:
-            node = self.graph.call_function(op, *fx.node.map_aggregate((args, kwargs), self.node_of))
+            node = self.graph.call_function(
+                op, *fx.node.map_aggregate((args, kwargs), self.node_of)
+            )
         self._bind(result, node)
         if torch.Tag.dynamic_output_shape in op.tags and isinstance(result, Tensor):
             self.dynamic_shapes.append(result.shape)

@@ -55,7 +55,11 @@ class PythonPotential:
                 if not means_zero_density(error):
                     raise
             nan = position.new_full((), torch.nan)
-            return nan.to(layout.energy_dtype), nan.expand(layout.dim), nan.expand(sum(layout.sizes))
+            return (
+                nan.to(layout.energy_dtype),
+                nan.expand(layout.dim),
+                nan.expand(sum(layout.sizes)),
+            )
 
         return [torch.stack(outputs) for outputs in zip(*map(guarded, rows), strict=True)]
 

@@ -125,7 +125,9 @@ def fit_window(
     return Dense(hessian.resolvable(on_host(factor), scale.dtype).to(scale).contiguous())
 
 
-def marginal_scale(preconditioner: Preconditioner, like: Tensor, generator: np.random.Generator) -> Tensor:
+def marginal_scale(
+    preconditioner: Preconditioner, like: Tensor, generator: np.random.Generator
+) -> Tensor:
     """The standard deviation of each coordinate under N(0, W Wᵀ), exactly or by simulation."""
     if isinstance(preconditioner, Diagonal):
         return preconditioner.scale

@@ -17,7 +17,8 @@ def placed_like(tree: T, like: Tensor) -> T:
     """Move every tensor to the device of ``like``, and the real ones to its dtype."""
 
     def place(tensor: Tensor) -> Tensor:
-        return tensor.to(like.device, like.dtype if tensor.is_floating_point() else tensor.dtype)
+        dtype = like.dtype if tensor.is_floating_point() else tensor.dtype
+        return tensor.to(like.device, dtype).contiguous()
 
     return tree_map_only(Tensor, place, tree)
 

@@ -40,7 +40,9 @@ class Survey(NamedTuple):
     pattern: Pattern | None
 
 
-def survey(target: Target, starts: Tensor, find_bands: bool, generator: np.random.Generator) -> Survey:
+def survey(
+    target: Target, starts: Tensor, find_bands: bool, generator: np.random.Generator
+) -> Survey:
     """Run L-BFGS in rounds, each preconditioned by the Hessian at the end of the last."""
     dim = starts.shape[1]
     position, pattern = starts, None
@@ -67,7 +69,9 @@ def survey(target: Target, starts: Tensor, find_bands: bool, generator: np.rando
     while apart.any() and len(modes) < _MOST_MODES:
         other = position[energy.masked_fill(~apart, torch.inf).argmin()]
         members = apart & ~_barrier_between(target, other, position, energy)
-        basin = [len(modes) if member else b for member, b in zip(members.tolist(), basin, strict=True)]
+        basin = [
+            len(modes) if member else b for member, b in zip(members.tolist(), basin, strict=True)
+        ]
         apart &= ~members
         modes.append(_gaussian_at_mode(target, structure, other, generator))
     ranking = sorted(range(len(modes)), key=lambda i: -modes[i].bound)
@@ -113,7 +117,9 @@ def normal_like(like: Tensor, generator: np.random.Generator) -> Tensor:
 def _gaussian_at_mode(
     target: Target, structure: Structure, mode: Tensor, generator: np.random.Generator
 ) -> Gaussian:
-    fitted = fit_at(structure, target, mode[None], local_scale(target, mode, generator), None, generator)
+    fitted = fit_at(
+        structure, target, mode[None], local_scale(target, mode, generator), None, generator
+    )
     return gaussian_at(target, mode, fitted, generator)
 
 

@@ -135,7 +135,8 @@ def advance(
             if settings.adapt_step_size:
                 cap = settings.scheme.step_size_cap(tuning.friction)
                 tuning = tuning._replace(step_size=min(tuning.step_size, cap))
-    elif windows.X.get("v"): print("   final tau", summary.time, window.steps, summary.acceptance, tuning.step_size)
+    elif windows.X.get("v"):
+        print("   final tau", summary.time, window.steps, summary.acceptance, tuning.step_size)
     return _next_window(settings, warmup_draws, state, summary, walk), tuning, walk, record
 
 
@@ -172,13 +173,17 @@ def _first_preconditioner(
     return structure, choice.fit_at(structure, target, position[:2], arrival.scale, None, generator)
 
 
-def _refit(target: Target, state: Warmup, tuning: Tuning, summary: Summary) -> tuple[Warmup, Tuning]:
+def _refit(
+    target: Target, state: Warmup, tuning: Tuning, summary: Summary
+) -> tuple[Warmup, Tuning]:
     structure = state.structure
     if structure is None:
         return state, tuning
     if state.undecided:
         structure = choice.most_efficient(target, summary.evidence, state.scale, target.work)
-    fitted = choice.fit_window(structure, target, summary.evidence, state.scale, tuning.preconditioner)
+    fitted = choice.fit_window(
+        structure, target, summary.evidence, state.scale, tuning.preconditioner
+    )
     state = state._replace(structure=structure, undecided=False)
     return state, tuning._replace(preconditioner=fitted)
 

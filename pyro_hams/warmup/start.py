@@ -90,7 +90,18 @@ def arrive(
         before = plain_fit.bound
         plain, plain_fit = fly(plain, (steps,))
         steps, gain = 2 * steps, plain_fit.bound - before
-    if windows.X.get("v"): print("  conv", found.converged, "laplace", best.bound, best.excess, "mode", mode_fit.bound, "plain", plain_fit.bound)
+    if windows.X.get("v"):
+        print(
+            "  conv",
+            found.converged,
+            "laplace",
+            best.bound,
+            best.excess,
+            "mode",
+            mode_fit.bound,
+            "plain",
+            plain_fit.bound,
+        )
 
     margin = 2 + 0.1 * sqrt(dim)
     if plain_fit.bound > mode_fit.bound + (margin if found.converged else -margin):

@@ -115,7 +115,9 @@ def summarise(stepper: Stepper, rules: Rules, window: Window) -> Summary:
     if rules.scheme.form.gradients_at == "ends":
         gradients = torch.cat(window.gradients)
     else:
-        gradients = stepper.target(positions.flatten(0, 1))[1].view_as(positions).nan_to_num(0, 0, 0)
+        gradients = (
+            stepper.target(positions.flatten(0, 1))[1].view_as(positions).nan_to_num(0, 0, 0)
+        )
     rows, chains, _ = positions.shape
     means = positions.mean(0)
     draws = positions - means
@@ -186,7 +188,22 @@ def with_mixing_aids(
     friction = scheme.friction_for(damping, tuning.step_size)
     drift = min(X.get("drift", 0.5) * damping * tuning.step_size, X.get("dmax", 0.3))
     tuning = tuning._replace(friction=friction, uniform_drift=drift if X.get("neal", 1) else None)
-    if X.get("v"): print("   width", round(width, 2), "tau", round(summary.time, 1), "eps", round(tuning.step_size, 3), "acc", round(summary.acceptance, 2), "cost", evidence.cost, "U", summary.mean_energy.round().tolist()[:4], summary.drifting)
+    if X.get("v"):
+        print(
+            "   width",
+            round(width, 2),
+            "tau",
+            round(summary.time, 1),
+            "eps",
+            round(tuning.step_size, 3),
+            "acc",
+            round(summary.acceptance, 2),
+            "cost",
+            evidence.cost,
+            "U",
+            summary.mean_energy.round().tolist()[:4],
+            summary.drifting,
+        )
 
     sample = evidence.gradients[:: max(1, len(evidence.gradients) // 256)]
     forces = tuning.preconditioner.transpose(sample).square().sum(-1)

@@ -1,0 +1,1 @@
+"""The batched driver: storage, progress, checkpoints and executors."""

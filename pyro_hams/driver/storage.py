@@ -1,0 +1,107 @@
+"""The draws of all chains, allocated once."""
+
+import contextlib
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import psutil
+import torch
+from torch import Tensor
+
+from pyro_hams.model.layout import Layout
+from pyro_hams.settings import Settings
+
+_STATISTICS_BYTES = 350  # For each draw, with its watched coordinates and their gradients
+_USABLE_SHARE = 0.85
+
+
+class Table:
+    """Named ``(chains, draws, ...)`` tensors, each allocated when it is first written."""
+
+    def __init__(self, chains: int, draws: int) -> None:
+        self.columns: dict[str, Tensor] = {}
+        self._shape = chains, draws
+
+    def write(self, chains: slice, first: int, block: Mapping[str, Tensor]) -> None:
+        """Store a ``(draws, chains, ...)`` block, dropping any draws beyond the last."""
+        for name, values in block.items():
+            if name not in self.columns:
+                self.columns[name] = values.new_zeros(*self._shape, *values.shape[2:])
+            place = self.columns[name][chains, first : first + len(values)]
+            place.copy_(values[: place.shape[1]].transpose(0, 1))
+
+    def read(self, chains: slice, first: int, last: int) -> dict[str, Tensor]:
+        return {name: values[chains, first:last] for name, values in self.columns.items()}
+
+
+class Storage:
+    """Samples and statistics, indexed by the number of the draw with warm-up counted in."""
+
+    def __init__(
+        self,
+        layout: Layout,
+        saved: Sequence[str],
+        settings: Settings,
+        chains: int,
+        warmup_steps: int,
+        num_samples: int,
+    ) -> None:
+        self.warmup_steps, self.saved = warmup_steps, saved
+        self._keeps_warmup = settings.keep_warmup
+        latents = [latent for latent in layout.latents if latent.name in saved]
+        per_draw = sum(latent.shape.numel() * latent.dtype.itemsize for latent in latents)
+        per_draw += settings.keep_momentum * layout.dim * layout.dtype.itemsize + _STATISTICS_BYTES
+        draws = num_samples + settings.keep_warmup * warmup_steps
+        _refuse_unless_it_fits(chains * draws * per_draw, chains, draws, layout.device)
+        self.tables = {
+            "samples": Table(chains, num_samples),
+            "stats": Table(chains, num_samples),
+            "warmup_samples": Table(chains, warmup_steps),
+            "warmup_stats": Table(chains, warmup_steps),
+        }
+        for latent in latents:
+            empty = torch.empty(0, chains, *latent.shape, dtype=latent.dtype, device=layout.device)
+            self.tables["samples"].write(slice(None), 0, {latent.name: empty})
+
+    def write(
+        self, chains: slice, first: int, sites: Mapping[str, Tensor], stats: Mapping[str, Tensor]
+    ) -> None:
+        prefix = "warmup_" if first < self.warmup_steps else ""
+        if self._keeps_warmup or not prefix:
+            row = first if prefix else first - self.warmup_steps
+            self.tables[prefix + "samples"].write(chains, row, {n: sites[n] for n in self.saved})
+            self.tables[prefix + "stats"].write(chains, row, stats)
+
+    def first_row(self, table: str, draw: int) -> int:
+        """The row of ``table`` that holds draw number ``draw``, or that is next after it."""
+        if table.startswith("warmup_"):
+            return min(draw, self.warmup_steps)
+        return max(draw - self.warmup_steps, 0)
+
+    def read(self, chains: slice, first: int, last: int) -> dict[str, dict[str, Tensor]]:
+        """Each table's ``(chains, draws, ...)`` part of the draws numbered first to last."""
+        return {
+            name: table.read(chains, self.first_row(name, first), self.first_row(name, last))
+            for name, table in self.tables.items()
+        }
+
+
+def free_bytes(device: torch.device) -> int:
+    if device.type == "cuda":
+        return torch.cuda.mem_get_info(device)[0]
+    free = psutil.virtual_memory().available
+    # In a container the limit may be far below what the machine has.
+    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with contextlib.suppress(OSError, ValueError):
+            free = min(free, int(Path(limit).read_text()) - psutil.Process().memory_info().rss)
+    return free
+
+
+def _refuse_unless_it_fits(needed: int, chains: int, draws: int, device: torch.device) -> None:
+    if needed > _USABLE_SHARE * (free := free_bytes(device)):
+        raise MemoryError(
+            f"{chains:,} chains of {draws:,} draws need {needed / 1e9:,.1f} GB of memory, and "
+            f"{free / 1e9:,.1f} GB is free. Keep fewer sites with save_params, lower num_samples "
+            "(a larger steps_per_draw makes each draw worth more) or num_chains, or use Pyro's "
+            "StreamingMCMC, which keeps no draws."
+        )

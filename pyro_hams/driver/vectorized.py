@@ -1,0 +1,274 @@
+"""A driver that runs all chains in one tensor."""
+
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from contextlib import closing
+from typing import Any
+
+import numpy as np
+import torch
+from pyro.infer.mcmc.util import diagnostics, print_summary, select_samples
+from torch import Tensor
+
+from pyro_hams.diagnostics.findings import (
+    chain_findings,
+    one_of_each_kind,
+    run_findings,
+    warn_about,
+)
+from pyro_hams.driver import executors
+from pyro_hams.driver.checkpoint import Checkpoint
+from pyro_hams.driver.fingerprint import fingerprint
+from pyro_hams.driver.progress import Progress
+from pyro_hams.driver.storage import Storage
+from pyro_hams.errors import SamplingWarning
+from pyro_hams.kernels.base import Kernel
+from pyro_hams.results import (
+    ChainRecord,
+    as_arrays,
+    group_record,
+    saved_sites,
+    seed_from_global_generator,
+)
+from pyro_hams.sampler import Job, Sampler, State
+from pyro_hams.settings import checked_count
+
+
+class VectorizedMCMC:
+    """Runs a pyro_hams kernel on a batch of chains. Its methods are those of Pyro's ``MCMC``.
+
+    Args:
+        kernel: ``HAMS(model)``, or any other kernel of this package.
+        num_samples: The draws to keep from each chain.
+        warmup_steps: The warm-up draws; by default those of the checkpoint, else ``num_samples``.
+        num_chains: The number of chains.
+        seed: Fixes the draws; by default that of the checkpoint, else one from torch's generator.
+        initial_params: Unconstrained starting values, with the chains along the first dimension.
+        save_params: The latent sites to keep, if not all.
+        disable_progbar: Hide the progress bar.
+        num_groups: Chains pool their warm-up within a group, and groups are independent. The
+            default is 1, or with an executor ``min(num_chains, 4)``.
+        checkpoint: A directory in which the run is saved as it goes, and from which it resumes.
+        executor: A ``concurrent.futures.Executor`` or Dask ``Client`` that runs the groups.
+    """
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        num_samples: int,
+        warmup_steps: int | None = None,
+        *,
+        num_chains: int = 4,
+        seed: int | None = None,
+        initial_params: Mapping[str, Tensor] | None = None,
+        save_params: Sequence[str] | None = None,
+        disable_progbar: bool = False,
+        num_groups: int | None = None,
+        checkpoint: str | os.PathLike | None = None,
+        executor: Any = None,
+    ) -> None:
+        if not isinstance(kernel, Kernel):
+            raise TypeError(
+                f"kernel must be a pyro_hams kernel, such as HAMS(model); got {type(kernel).__name__}"
+            )
+        self.kernel = kernel
+        self.num_samples = checked_count("num_samples", num_samples, 1)
+        self.num_chains = checked_count("num_chains", num_chains, 1)
+        self._given_warmup = _count_or_none("warmup_steps", warmup_steps, 0)
+        self._given_seed = _count_or_none("seed", seed, 0)
+        self.warmup_steps = self.num_samples if self._given_warmup is None else self._given_warmup
+        default_groups = 1 if executor is None else min(self.num_chains, 4)
+        self._num_groups = _count_or_none("num_groups", num_groups, 1) or default_groups
+        if self._num_groups > self.num_chains:
+            raise ValueError(
+                f"num_groups must be at most num_chains={num_chains}; got {num_groups}"
+            )
+        if checkpoint is not None and not isinstance(checkpoint, str | os.PathLike):
+            raise ValueError(f"checkpoint must be None or a path; got {checkpoint!r}")
+        if executor is not None:
+            executors.as_executor(executor)
+        self._initial_params = _by_chain(initial_params, self.num_chains)
+        self._save_params, self._disable_progbar = save_params, disable_progbar
+        self._checkpoint, self._executor = checkpoint, executor
+        # These four have the names that ArviZ's from_pyro reads.
+        self._samples: dict[str, Tensor] | None = None
+        self._diagnostics: list[dict[str, Any]] = []
+        self._args: tuple = ()
+        self._kwargs: dict[str, Any] = {}
+
+    def run(self, /, *args: Any, **kwargs: Any) -> None:
+        """Warm up and sample, passing the arguments to the model. Ctrl-C keeps the draws so far."""
+        checkpoint = None if self._checkpoint is None else Checkpoint(self._checkpoint)
+        seed = _first_given(self._given_seed, checkpoint and checkpoint.stored("seed"))
+        seed = seed_from_global_generator() if seed is None else seed
+        stored_warmup = checkpoint and checkpoint.stored("warmup_steps")
+        warmup_steps = _first_given(self._given_warmup, stored_warmup, self.num_samples)
+        bounds = np.linspace(0, self.num_chains, self._num_groups + 1).round().astype(int).tolist()
+        chains = [slice(*pair) for pair in zip(bounds, bounds[1:], strict=False)]
+
+        # The number of threads changes the rounding, so groups get one wherever they run.
+        with executors.thread_count(torch.get_num_threads() if len(chains) == 1 else 1):
+            samplers = self._samplers(args, kwargs, chains, warmup_steps, seed)
+            layout, settings = samplers[0].layout, self.kernel._settings
+            saved = saved_sites(layout, self._save_params)
+            storage = Storage(
+                layout, saved, settings, self.num_chains, warmup_steps, self.num_samples
+            )
+            if checkpoint is None:
+                states = [sampler.initial_state() for sampler in samplers]
+            else:
+                states = checkpoint.resume(
+                    fingerprint(samplers, seed, saved), samplers, storage, chains
+                )
+            self._advance(samplers, states, storage, chains, checkpoint)
+            self.warmup_steps, self._args, self._kwargs = warmup_steps, args, kwargs
+            self._collect(samplers, states, storage, chains, seed)
+
+    def get_samples(
+        self, num_samples: int | None = None, group_by_chain: bool = False
+    ) -> dict[str, Tensor]:
+        """Return the draws of the latent sites, or ``num_samples`` of them with replacement."""
+        return select_samples(self._finished(), num_samples, group_by_chain)
+
+    def diagnostics(self) -> dict[str, Any]:
+        """Return each site's effective sample size and R-hat, and each chain's report."""
+        result = diagnostics(self._finished())
+        for key in self._diagnostics[0]:
+            result[key] = {f"chain {i}": report[key] for i, report in enumerate(self._diagnostics)}
+        return result
+
+    def summary(self, prob: float = 0.9) -> None:
+        """Print a table of the posterior, with intervals that hold the share ``prob``."""
+        print_summary(self._finished(), prob=prob)
+        print(f"Number of divergences: {sum(len(r['divergences']) for r in self._diagnostics)}")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_executor": None}
+
+    def _finished(self) -> dict[str, Tensor]:
+        if self._samples is None:
+            raise RuntimeError("There are no draws yet: call run(...) first")
+        return self._samples
+
+    def _samplers(
+        self, args: tuple, kwargs: dict, chains: Sequence[slice], warmup_steps: int, seed: int
+    ) -> list[Sampler]:
+        kernel, given = self.kernel, self._initial_params
+        if given is None and kernel._given_params:
+            given = [kernel._given_params] * self.num_chains
+        seeds = np.random.SeedSequence(seed).generate_state(len(chains)).tolist()
+        shared = kernel._source, kernel._settings, args, kwargs
+        return [
+            Sampler(
+                Job(*shared, given and given[own], own.stop - own.start, warmup_steps, own_seed)
+            )
+            for own, own_seed in zip(chains, seeds, strict=True)
+        ]
+
+    def _advance(
+        self,
+        samplers: Sequence[Sampler],
+        states: list[State],
+        storage: Storage,
+        chains: Sequence[slice],
+        checkpoint: Checkpoint | None,
+    ) -> None:
+        """Bring ``states`` to the end of the run, or as far as an interrupt allows."""
+        until, at_start = storage.warmup_steps + self.num_samples, list(states)
+        if self._executor is None:
+            updates = executors.in_this_process(samplers, states, until)
+        else:
+            updates = executors.on_executor(
+                executors.as_executor(self._executor), samplers, states, until
+            )
+        done = min(state.draws for state in states)
+        progress = Progress(storage.warmup_steps, self.num_samples, done, self._disable_progbar)
+        for sampler in samplers:
+            sampler.stepper.on_compile = progress.compiling
+        try:
+            with closing(progress), closing(updates):  # type: ignore[type-var]
+                for group, state, made in updates:
+                    first = states[group].draws
+                    for draws in made:
+                        sites = samplers[group].layout.split_values(draws.values)
+                        storage.write(chains[group], first, self._transformed(sites), draws.stats)
+                        first += len(draws.values)
+                    states[group] = state  # Last, so that an interrupt finds its draws stored.
+                    progress.update(states, state, made[-1] if made else None)
+                    if not group:
+                        samplers[0].warn_if_not_compiled(state)
+                    if checkpoint:
+                        checkpoint.save(states, storage, chains, force=False)
+        except KeyboardInterrupt:
+            pass
+        finally:
+            if checkpoint and any(a is not b for a, b in zip(states, at_start, strict=True)):
+                checkpoint.save(states, storage, chains, force=True)
+
+    def _transformed(self, sites: dict[str, Tensor]) -> dict[str, Tensor]:
+        return {name: self.kernel.transforms[name].inv(value) for name, value in sites.items()}
+
+    def _collect(
+        self,
+        samplers: Sequence[Sampler],
+        states: Sequence[State],
+        storage: Storage,
+        chains: Sequence[slice],
+        seed: int,
+    ) -> None:
+        """Keep the draws that every chain has reached, and judge them."""
+        last = min(self.warmup_steps + self.num_samples, *(state.draws for state in states))
+        samples = storage.read(slice(None), 0, last)["samples"]
+        findings, parts = run_findings(samples), []
+        for sampler, state, own in zip(samplers, states, chains, strict=True):
+            tables = storage.read(own, 0, last)
+            arrays = [as_arrays(tables[t]) for t in ("stats", "warmup_samples", "warmup_stats")]
+            group = group_record(sampler, state, seed)
+            findings += chain_findings(
+                {k: v.swapaxes(0, 1) for k, v in arrays[0].items()}, group.watch
+            )
+            for chain in range(own.stop - own.start):
+                parts.append(
+                    (group, *({k: v[chain] for k, v in table.items()} for table in arrays))
+                )
+        distinct = tuple(one_of_each_kind(findings))
+        self._samples = samples
+        self._diagnostics = [ChainRecord(*part, distinct).diagnostics() for part in parts]  # type: ignore[call-arg]
+
+        kept = max(last - self.warmup_steps, 0)
+        if kept < self.num_samples:
+            resume = " The same call goes on from the checkpoint." if self._checkpoint else ""
+            warnings.warn(
+                f"The run was interrupted. It keeps {kept} of the {self.num_samples} draws of each "
+                f"chain.{resume}",
+                SamplingWarning,
+                stacklevel=3,
+            )
+        warn_about(distinct)
+
+
+def _count_or_none(name: str, value: int | None, least: int) -> int | None:
+    return None if value is None else checked_count(name, value, least, "None or ")
+
+
+def _first_given(*values: Any) -> Any:
+    return next((value for value in values if value is not None), None)
+
+
+def _by_chain(
+    params: Mapping[str, Tensor] | None, chains: int
+) -> list[Mapping[str, Tensor]] | None:
+    """Split initial values by chain. As in Pyro's driver, a lone chain's have no chain dimension."""
+    if not params:
+        return None
+    tensors = {name: torch.as_tensor(value) for name, value in params.items()}
+    if chains == 1:
+        return [tensors]
+    for name, value in tensors.items():
+        if value.shape[:1] != (chains,):
+            raise ValueError(
+                f"initial_params[{name!r}] must have the {chains} chains along its first "
+                f"dimension; got shape {tuple(value.shape)}"
+            )
+    return [{name: value[chain] for name, value in tensors.items()} for chain in range(chains)]

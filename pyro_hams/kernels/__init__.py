@@ -1,0 +1,1 @@
+"""The kernels: Pyro's protocol, and a class that names each scheme."""

@@ -1,0 +1,219 @@
+"""The arguments that every kernel shares, and Pyro's kernel protocol."""
+
+import inspect
+import os
+from collections.abc import Callable, Mapping
+from typing import Any, Literal, TypedDict
+
+import pyro
+import torch
+from pyro.infer.autoguide.initialization import init_to_uniform
+from pyro.infer.mcmc.api import AbstractMCMC
+from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
+from torch import Tensor
+from torch.distributions import Transform
+from torch.distributions.transforms import identity_transform
+
+from pyro_hams import settings as checks
+from pyro_hams.diagnostics.findings import warn_about
+from pyro_hams.dynamics.schemes import Scheme
+from pyro_hams.kernels.chain import Chain, Params
+from pyro_hams.model.preparation import Source
+from pyro_hams.preconditioners.fixed import FixedPreconditioner
+from pyro_hams.results import saved_sites, seed_from_global_generator
+from pyro_hams.sampler import Job
+from pyro_hams.settings import Settings
+from pyro_hams.warmup.tuners import Tuner, robbins_monro
+
+
+class KernelOptions(TypedDict, total=False):
+    """The keyword arguments of every kernel. docs/reference.md describes them."""
+
+    step_size: float | None
+    adapt_step_size: bool
+    target_accept_prob: float
+    friction: float | Literal["auto", "spectral"]
+    preconditioner: str | FixedPreconditioner
+    steps_per_draw: int | Literal["auto"]
+    metropolis: bool
+    jit_compile: bool | None
+    tuner: Tuner
+    keep_warmup: bool
+    keep_momentum: bool
+    init_strategy: Callable
+    max_plate_nesting: int | None
+    transforms: Mapping[str, Transform] | None
+    ignore_jit_warnings: bool
+    adapt_mass_matrix: bool
+    full_mass: bool
+    jit_options: Any
+    max_tree_depth: int
+    use_multinomial_sampling: bool
+
+
+class _NoTransforms(dict):
+    """Tells Pyro's driver that draws are already constrained, and serves hooks written for NUTS."""
+
+    def __missing__(self, name: str) -> Transform:
+        return identity_transform
+
+
+class Kernel(MCMCKernel):
+    """A scheme as a Pyro kernel.
+
+    With a model, ``sample`` returns constrained values: one fixed set of transforms, which is
+    all that Pyro's driver keeps, is wrong for a support that depends on latents or on new data.
+    """
+
+    def __init__(
+        self,
+        scheme: Scheme,
+        model: Callable | None,
+        potential_fn: Callable | None,
+        *,
+        step_size: float | None = None,
+        adapt_step_size: bool = True,
+        target_accept_prob: float = 0.7,
+        friction: float | Literal["auto", "spectral"] = "auto",
+        preconditioner: str | FixedPreconditioner = "auto",
+        steps_per_draw: int | Literal["auto"] = "auto",
+        metropolis: bool = True,
+        jit_compile: bool | None = None,
+        tuner: Tuner = robbins_monro,
+        keep_warmup: bool = False,
+        keep_momentum: bool = False,
+        init_strategy: Callable = init_to_uniform,
+        max_plate_nesting: int | None = None,
+        transforms: Mapping[str, Transform] | None = None,
+        ignore_jit_warnings: bool = False,
+        adapt_mass_matrix: bool = True,
+        full_mass: bool = False,
+        # These steer NUTS's tree and tracer. They are accepted so that its scripts run unchanged.
+        jit_options: Any = None,
+        max_tree_depth: int = 10,
+        use_multinomial_sampling: bool = True,
+    ) -> None:
+        super().__init__()
+        if (model is None) == (potential_fn is None):
+            raise ValueError("Pass exactly one of model and potential_fn")
+        functions = {"tuner": tuner, "init_strategy": init_strategy}
+        functions |= {"potential_fn": potential_fn} if model is None else {"model": model}  # type: ignore[dict-item]
+        for name, function in functions.items():
+            if not callable(function):
+                raise ValueError(f"{name} must be callable; got {function!r}")
+        if max_plate_nesting is not None:
+            checks.checked_count("max_plate_nesting", max_plate_nesting, 0, "None or ")
+        if steps_per_draw != "auto":
+            steps_per_draw = checks.checked_count("steps_per_draw", steps_per_draw, 1, '"auto" or ')
+        friction = checks.checked_friction(friction)
+        if metropolis and (obstacle := scheme.obstacle_to_metropolis(friction)):  # type: ignore[arg-type]
+            raise ValueError(
+                f"This setting cannot be Metropolized: {obstacle}. Change it, or pass "
+                "metropolis=False for the biased integrator."
+            )
+        self._settings = Settings(
+            scheme=scheme,
+            step_size=checks.checked_step_size(step_size, scheme, friction),
+            adapt_step_size=checks.checked_flag("adapt_step_size", adapt_step_size),
+            target_accept_prob=checks.checked_number(
+                "target_accept_prob", target_accept_prob, "between 0 and 1", 1e-6, 1 - 1e-9
+            ),
+            friction=friction,
+            preconditioner=checks.checked_preconditioner(
+                preconditioner, adapt_mass_matrix, full_mass
+            ),
+            steps_per_draw=steps_per_draw,
+            metropolis=checks.checked_flag("metropolis", metropolis),
+            jit_compile=None
+            if jit_compile is None
+            else checks.checked_flag("jit_compile", jit_compile),
+            tuner=tuner,
+            keep_warmup=checks.checked_flag("keep_warmup", keep_warmup),
+            keep_momentum=checks.checked_flag("keep_momentum", keep_momentum),
+        )
+        # Our own uniform start needs no draw from the prior, and widens if it must.
+        strategy = None if init_strategy is init_to_uniform else init_strategy
+        self._source = Source(model, potential_fn, strategy, transforms, max_plate_nesting)
+        self.model, self.potential_fn = model, potential_fn
+        self.transforms = _NoTransforms(transforms or {} if model is None else {})
+        self._given_params: Mapping[str, Tensor] | None = None
+        self._chain: Chain | None = None
+        self._home_process = os.getpid()
+        self._param_store: Any = None
+
+    @property
+    def initial_params(self) -> Mapping[str, Tensor] | None:
+        """Set in unconstrained coordinates. During a run it reads as ``sample`` returns draws."""
+        return self._given_params if self._chain is None else self._chain.first
+
+    @initial_params.setter
+    def initial_params(self, params: Mapping[str, Tensor] | None) -> None:
+        self._given_params, self._chain = params, None
+
+    @property
+    def step_size(self) -> float | None:
+        """The step size in use during a run, and otherwise the one that was given."""
+        chain = self._chain
+        return self._settings.step_size if chain is None else chain.state.tuning.step_size
+
+    def setup(self, warmup_steps: int, /, *args: Any, **kwargs: Any) -> None:
+        self._chain = None
+        if self.model is not None and _driver_has_own_transforms():
+            raise ValueError(
+                "Pass transforms to the kernel and not to MCMC: with a model, the kernel's draws "
+                "are already constrained."
+            )
+        if os.getpid() != self._home_process:
+            # Workers share the cores, and OpenMP's threads hang after a fork.
+            torch.set_num_threads(1)
+            if self._param_store and not len(pyro.get_param_store().keys()):
+                pyro.get_param_store().set_state(self._param_store)
+        given = [self._given_params] if self._given_params else None
+        seed = seed_from_global_generator()
+        self._chain = Chain(
+            Job(self._source, self._settings, args, kwargs, given, 1, warmup_steps, seed)
+        )
+        if hasattr(self, "save_params"):
+            self.save_params: list[str] = saved_sites(self._chain.sampler.layout, self.save_params)
+
+    def sample(self, params: Mapping[str, Tensor]) -> Params:
+        return self._running().next_draw(params)
+
+    def logging(self) -> dict[str, str] | None:
+        return None if self._chain is None else self._chain.status
+
+    def diagnostics(self) -> dict[str, Any]:
+        if self._chain is None:
+            return {}
+        record = self._chain.record()
+        warn_about(record.findings, "this chain")
+        return record.diagnostics()
+
+    def cleanup(self) -> None:
+        self._chain = None
+        if self.model is not None:
+            self._given_params = None  # They belong to the driver, which sets them for each chain.
+
+    def _running(self) -> Chain:
+        if self._chain is None:
+            raise RuntimeError("Call setup(warmup_steps, *args, **kwargs) before sample()")
+        return self._chain
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A spawned worker starts with an empty store, and would make up new values of pyro.param.
+        return {**vars(self), "_chain": None, "_param_store": pyro.get_param_store().get_state()}
+
+
+def _driver_has_own_transforms() -> bool:
+    """Whether a calling ``MCMC(..., transforms=...)`` would constrain the draws a second time.
+
+    The driver tells a kernel nothing about this, so the call stack is the only place to look.
+    """
+    frame = inspect.currentframe()
+    while frame is not None:
+        if frame.f_code.co_name == "run" and isinstance(
+            driver := frame.f_locals.get("self"), AbstractMCMC
+        ):
+            return any(t != identity_transform for t in (driver.transforms or {}).values())
+        frame = frame.f_back
+    return False

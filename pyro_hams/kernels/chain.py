@@ -1,0 +1,118 @@
+"""One chain as Pyro's drivers see it: a draw for each call."""
+
+from collections import deque
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from pyro_hams.errors import ModelError
+from pyro_hams.model.density import evaluating
+from pyro_hams.model.preparation import is_finite
+from pyro_hams.results import ChainRecord, as_arrays, chain_record, group_record
+from pyro_hams.sampler import Draws, Job, Sampler
+
+Params = dict[str, Tensor]
+
+
+class Chain:
+    """Makes draws in batches, since a call into the sampler costs more than a compiled step."""
+
+    def __init__(self, job: Job) -> None:
+        self.sampler = Sampler(job)
+        self.state = self.sampler.initial_state()
+        values = self.sampler.target.values(self.state.walk.chains.position)
+        self.first: Params = self.sampler.layout.split_values(values[0])
+        self.status: dict[str, str] = {}
+        self._last = dict(self.first)
+        self._queue: deque[tuple[Tensor, ...]] = deque()
+        self._served = 0
+        self._is_steered = False
+        self._warmup = _Log()
+        self._warmup_values = _Log()
+        self._kept = _Log()
+        self._acceptance_sum = 0.0
+
+    def next_draw(self, params: Mapping[str, Tensor]) -> Params:
+        if any(params[name] is not value for name, value in self._last.items()):
+            self._move_to(params)
+        while not self._queue:
+            self._refill()
+        self._served += 1
+        self._last = dict(zip(self.first, self._queue.popleft(), strict=True))
+        return dict(self._last)
+
+    def record(self) -> ChainRecord:
+        job, warmup_draws = self.sampler.job, min(self._served, self.sampler.job.warmup_steps)
+        return chain_record(
+            group_record(self.sampler, self.state, job.seed),
+            as_arrays(self._kept.first(self._served - warmup_draws)),
+            as_arrays(self._warmup_values.first(warmup_draws)),
+            as_arrays(self._warmup.first(warmup_draws)),
+        )
+
+    def _refill(self) -> None:
+        sampler, kept = self.sampler, self._served - self.sampler.job.warmup_steps
+        # The driver does not say how many draws it wants; round batches seldom overshoot.
+        batch = 100 if kept >= 100 else 25
+        ahead = 1 if self._is_steered or not sampler.target.traced else batch - kept % batch
+        self.state, draws = sampler.advance(self.state, ahead)
+        sampler.warn_if_not_compiled(self.state)
+        if draws is None:
+            return
+        sites = sampler.layout.split_values(draws.values[:, 0])
+        self._queue.extend(zip(*(values.unbind() for values in sites.values()), strict=True))
+        stats = {name: values[:, 0] for name, values in draws.stats.items()}
+        if kept >= 0:
+            self._kept.append(stats)
+        elif sampler.job.settings.keep_warmup:
+            self._warmup.append(stats)
+            self._warmup_values.append(sites)
+        self._update_status(draws, kept)
+
+    def _update_status(self, draws: Draws, kept: int) -> None:
+        rates = draws.stats["acceptance_rate"]
+        self._acceptance_sum = float(rates.sum()) + (self._acceptance_sum if kept > 0 else 0)
+        self.status = {
+            "step size": f"{self.state.tuning.step_size:.2e}",
+            "acc. prob": f"{self._acceptance_sum / (max(kept, 0) + len(rates)):.3f}",
+        }
+
+    def _move_to(self, params: Mapping[str, Tensor]) -> None:
+        """Honour values that the caller has changed, as a Gibbs sweep does."""
+        if all(torch.equal(params[name], value) for name, value in self._last.items()):
+            return
+        with evaluating(gradient=False):
+            position = self.sampler.target.density.unconstrain(params).detach()
+        state = self.sampler.moved_to(self.state, position[None])
+        if not is_finite(state.walk.chains.potential, state.walk.chains.gradient).all():
+            raise ModelError(
+                "The params passed to sample() have zero density. They are constrained values, "
+                "like those that it returns."
+            )
+        if self._served >= self.sampler.job.warmup_steps:
+            self._kept.length -= len(self._queue)
+            self._queue.clear()
+        self.state, self._is_steered = state, True
+
+
+class _Log:
+    """Growing arrays. A few large buffers do not fragment the heap as many small ones do."""
+
+    def __init__(self) -> None:
+        self.length = 0
+        self._buffers: dict[str, Tensor] = {}
+
+    def append(self, columns: Mapping[str, Tensor]) -> None:
+        end = self.length + len(next(iter(columns.values())))
+        for name, column in columns.items():
+            buffer = self._buffers.get(name, column[:0])
+            if len(buffer) < end:
+                grown = column.new_empty(2 * end, *column.shape[1:])
+                grown[: self.length] = buffer[: self.length]
+                buffer = self._buffers[name] = grown
+            buffer[self.length : end] = column
+        self.length = end
+
+    def first(self, count: int) -> dict[str, Tensor]:
+        return {name: buffer[:count].clone() for name, buffer in self._buffers.items()}

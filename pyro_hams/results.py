@@ -1,0 +1,146 @@
+"""What a chain leaves behind, in one form for both drivers."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_hams.diagnostics.findings import Finding, Watch, chain_findings
+from pyro_hams.dynamics.schemes import Friction
+from pyro_hams.engine.stepper import Path
+from pyro_hams.model.layout import Layout
+from pyro_hams.preconditioners.fixed import FixedPreconditioner
+from pyro_hams.preconditioners.maps import describe
+from pyro_hams.sampler import Sampler, State
+from pyro_hams.serialising import decode, encode
+
+RECORD_KEY = "chain record"
+Arrays = Mapping[str, np.ndarray]
+
+
+class TunedSettings(NamedTuple):
+    """What warm-up chose, under the names of the kernel arguments that take them."""
+
+    step_size: float
+    friction: Friction
+    preconditioner: FixedPreconditioner
+    steps_per_draw: int
+
+
+@dataclass(frozen=True)
+class GroupRecord:
+    """What the chains of one group share. It holds no tensor, so it crosses processes cheaply."""
+
+    layout: Layout
+    seed: int
+    path: Path
+    step_size: float
+    friction: Friction
+    steps_per_draw: int
+    preconditioner: str
+    encoded_preconditioner: tuple[Any, Arrays] = field(repr=False)
+    watch: Watch = field(repr=False)
+
+
+@dataclass(frozen=True, repr=False)
+class ChainRecord:
+    """Arrays have the draws along their first dimension."""
+
+    group: GroupRecord
+    stats: Arrays
+    warmup_samples: Arrays
+    warmup_stats: Arrays
+    findings: tuple[Finding, ...]
+
+    def __repr__(self) -> str:
+        return f"<ChainRecord of {len(self.stats.get('lp', ()))} draws, for to_arviz>"
+
+    def diagnostics(self) -> dict[str, Any]:
+        """The chain's entries in ``diagnostics()``. Spaces keep their keys apart from sites."""
+        group, rates = self.group, self.stats.get("acceptance_rate", ())
+        return {
+            "divergences": np.flatnonzero(self.stats.get("diverging", ())).tolist(),
+            "acceptance rate": float(np.mean(rates)) if len(rates) else float("nan"),
+            "sampling warnings": [finding.text for finding in self.findings],
+            "execution path": group.path._asdict(),
+            "tuned settings": {
+                "step_size": group.step_size,
+                "friction": group.friction,
+                "preconditioner": group.preconditioner,
+                "steps_per_draw": group.steps_per_draw,
+            },
+            RECORD_KEY: self,
+        }
+
+
+def group_record(sampler: Sampler, state: State, seed: int) -> GroupRecord:
+    tuning, wanted = state.tuning, sampler.job.settings.preconditioner
+    is_identity = wanted == "identity" or (isinstance(wanted, str) and state.scale is None)
+    kind = "identity" if is_identity else describe(tuning.preconditioner)
+    return GroupRecord(
+        layout=sampler.layout,
+        seed=seed,
+        path=sampler.path(state),
+        step_size=tuning.step_size,
+        friction=tuning.friction,
+        steps_per_draw=state.steps_per_draw,
+        preconditioner=kind if isinstance(wanted, str) else f"fixed {kind}",
+        encoded_preconditioner=encode(tuning.preconditioner),
+        watch=sampler.watch(state),
+    )
+
+
+def chain_record(
+    group: GroupRecord, stats: Arrays, warmup_samples: Arrays, warmup_stats: Arrays
+) -> ChainRecord:
+    """The record of a chain that ran alone, and so must judge itself."""
+    findings = chain_findings(
+        {name: values[:, None] for name, values in stats.items()}, group.watch
+    )
+    return ChainRecord(group, stats, warmup_samples, warmup_stats, tuple(findings))
+
+
+def records_of(mcmc: Any) -> list[ChainRecord]:
+    reports = getattr(mcmc, "_diagnostics", None)
+    if not isinstance(reports, list):
+        raise TypeError(f"mcmc must be a Pyro MCMC or a VectorizedMCMC; got {type(mcmc).__name__}")
+    if not reports or None in reports:
+        raise ValueError("mcmc has no draws yet: call mcmc.run(...) first")
+    if RECORD_KEY not in reports[0]:
+        raise TypeError(f"mcmc must have a pyro_hams kernel; got {type(mcmc.kernel).__name__}")
+    return [report[RECORD_KEY] for report in reports]
+
+
+def tuned_settings(mcmc: Any, chain: int = 0) -> TunedSettings:
+    """Return what warm-up chose for one chain of a finished run, to start another run from."""
+    records = records_of(mcmc)
+    if chain not in range(len(records)):
+        raise ValueError(f"chain must be from 0 to {len(records) - 1}; got {chain!r}")
+    group = records[chain].group
+    fitted = FixedPreconditioner(decode(*group.encoded_preconditioner, "cpu"), group.layout.dim)
+    return TunedSettings(group.step_size, group.friction, fitted, group.steps_per_draw)
+
+
+def as_arrays(tensors: Mapping[str, Tensor]) -> dict[str, np.ndarray]:
+    return {name: tensor.detach().cpu().numpy() for name, tensor in tensors.items()}
+
+
+def saved_sites(layout: Layout, save_params: Any) -> list[str]:
+    """The sites to keep, in the order in which Pyro's driver unpacks them."""
+    names = [latent.name for latent in layout.latents]
+    if save_params is None:
+        return names
+    wanted = [save_params] if isinstance(save_params, str) else list(save_params)
+    if unknown := [name for name in wanted if name not in names]:
+        raise ValueError(
+            f"save_params has {unknown}, but the continuous latent sites are {names}. "
+            "Deterministic sites come from to_arviz or Predictive."
+        )
+    return sorted(set(wanted))
+
+
+def seed_from_global_generator() -> int:
+    return int(torch.randint(2**32, (), device="cpu"))
