@@ -4,20 +4,15 @@ The names exported here, and those of ``pyro_hams.theory`` and ``pyro_hams.diagn
 public interface. Every other module may change.
 """
 
-from importlib.metadata import PackageNotFoundError, version
-
 from pyro_hams.driver.vectorized import VectorizedMCMC
 from pyro_hams.errors import CheckpointError, ModelError, SamplingWarning
+from pyro_hams.export.arviz import to_arviz
 from pyro_hams.kernels.hams import HAMS, HAMSB, GeneralHAMS, ShiftedHAMS
 from pyro_hams.kernels.integrators import ABOBA, BAOAB, BP, GJF, IL, SPV, VEC, Mannella
 from pyro_hams.preconditioners.fixed import FixedPreconditioner
 from pyro_hams.results import TunedSettings, tuned_settings
+from pyro_hams.version import __version__
 from pyro_hams.warmup.tuners import Feedback, PaperRule, TunerState
-
-try:
-    __version__ = version("pyro-hams")
-except PackageNotFoundError:  # Imported from a checkout that is not installed
-    __version__ = "0+unknown"
 
 __all__ = [
     "ABOBA",
@@ -41,5 +36,7 @@ __all__ = [
     "TunedSettings",
     "TunerState",
     "VectorizedMCMC",
+    "__version__",
+    "to_arviz",
     "tuned_settings",
 ]

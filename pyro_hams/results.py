@@ -11,6 +11,7 @@ from torch import Tensor
 from pyro_hams.diagnostics.findings import Finding, Watch, chain_findings
 from pyro_hams.dynamics.schemes import Friction
 from pyro_hams.engine.stepper import Path
+from pyro_hams.model.density import ModelDensity
 from pyro_hams.model.layout import Layout
 from pyro_hams.preconditioners.fixed import FixedPreconditioner
 from pyro_hams.preconditioners.maps import describe
@@ -30,6 +31,15 @@ class TunedSettings(NamedTuple):
     steps_per_draw: int
 
 
+class LastPoint(NamedTuple):
+    """A point of positive density, from which the export runs the model again."""
+
+    position: np.ndarray
+    energy: float | None  # None where the sampler's energy is not the model's own
+    discrete: frozenset[str]
+    plate_nesting: int | None
+
+
 @dataclass(frozen=True)
 class GroupRecord:
     """What the chains of one group share. It holds no tensor, so it crosses processes cheaply."""
@@ -43,6 +53,7 @@ class GroupRecord:
     preconditioner: str
     encoded_preconditioner: tuple[Any, Arrays] = field(repr=False)
     watch: Watch = field(repr=False)
+    last_point: LastPoint | None = field(repr=False)  # None for a potential_fn
 
 
 @dataclass(frozen=True, repr=False)
@@ -90,7 +101,17 @@ def group_record(sampler: Sampler, state: State, seed: int) -> GroupRecord:
         preconditioner=kind if isinstance(wanted, str) else f"fixed {kind}",
         encoded_preconditioner=encode(tuning.preconditioner),
         watch=sampler.watch(state),
+        last_point=_last_point(sampler, state),
     )
+
+
+def _last_point(sampler: Sampler, state: State) -> LastPoint | None:
+    density, chains = sampler.target.density, state.walk.chains
+    if not isinstance(density, ModelDensity):
+        return None
+    energy = None if density.idle else float(chains.potential[0])
+    position = chains.position[0].cpu().numpy().copy()
+    return LastPoint(position, energy, density.discrete, density.plate_nesting)
 
 
 def chain_record(

@@ -70,7 +70,7 @@ class Sampler:
         self.job = job
         settings = job.settings
         self._tunes = job.warmup_steps > 0 and settings.tunes_anything
-        with _seeded(job.seed):
+        with seeded(job.seed):
             self.target, self._starts = prepare(
                 job.source,
                 job.args,
@@ -303,7 +303,7 @@ def _nearest(position: Tensor, modes: Tensor, scale: Tensor | None) -> Tensor:
 
 
 @contextmanager
-def _seeded(seed: int) -> Iterator[None]:
+def seeded(seed: int) -> Iterator[None]:
     """Seed torch's global generators for the model's use, and put them back afterwards."""
     devices = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []
     with torch.random.fork_rng(devices=devices), torch.no_grad():

@@ -91,7 +91,12 @@ def _site_faults(density: ModelDensity, site: Site, position: Tensor) -> Iterato
     """Yield the first thing that is wrong with this site, if anything is."""
     name, kind = site["name"], type(site["fn"]).__name__
     broken = [subject for subject, holds in density.conditions(site) if not holds.all()]
-    total = log_prob(site).sum()
+    try:
+        total = log_prob(site).sum()
+    except (RuntimeError, ValueError) as error:
+        if not means_zero_density(error):
+            raise
+        total = position.new_tensor(torch.nan)
     smooth = bool(gradient_of(total, position, retain_graph=True).isfinite().all())
     if not broken and total.isfinite() and smooth:
         return

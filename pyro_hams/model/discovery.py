@@ -57,7 +57,7 @@ def discover(
         return bijection(free[name])
 
     with evaluating(gradient=False):
-        trace = call.trace(_Discoverer(choose))
+        trace = call.trace(WithoutEnumeration(choose))
         discrete = [site for site in sample_sites(trace) if is_discrete_latent(site)]
         plate_nesting = _plate_nesting(trace, max_plate_nesting) if discrete else None
     if not sum(latent.free_shape.numel() for latent in latents):
@@ -104,7 +104,9 @@ def _partly_masked_latents(density: ModelDensity, trace: Any) -> Iterator[tuple[
             yield site, ~masks[0].expand(batch_shape)
 
 
-class _Discoverer(LatentHandler):
+class WithoutEnumeration(LatentHandler):
+    """Gives each discrete site its first value, and refuses sites that MCMC cannot handle."""
+
     def _pyro_sample(self, site: Site) -> None:
         if site_is_subsample(site):
             plate = site["fn"]

@@ -74,6 +74,23 @@ def trace(density: Density, position: Tensor) -> TracedPotential:
     return TracedPotential(program, tuple(program.prepare.forward(*data)))
 
 
+def batched_function(
+    function: Callable[[Tensor], Sequence[Tensor]], example: Tensor
+) -> tuple[Callable[[Tensor], Sequence[Tensor]], int]:
+    """Trace a function of one vector, whose first output is a real number.
+
+    Return its form for a batch of rows, and the size of its largest tensor for one row.
+    """
+    recording = record(function, example)
+    data = [tensor.detach() for tensor in recording.captured]
+    graph = simplify(recording.graph, [example, *data])
+    varying = dependents(graph)
+    share_matrices(graph, varying)
+    module = fx.GraphModule(torch.nn.Module(), graph)
+    largest = max(node.meta.get("size", 1) for node in varying)
+    return torch.vmap(lambda row: module.forward(row, *data)), largest
+
+
 def _build(recording: Recording, inputs: list[Tensor]) -> Program:
     graph = simplify(recording.graph, inputs)
     position, *data = [node for node in graph.nodes if node.op == "placeholder"]

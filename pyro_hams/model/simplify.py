@@ -99,6 +99,12 @@ class _Simplifier(_Replay):
             return op(*args)
         if op is aten._linalg_check_errors.default:
             return self._failures.append((args[0] != 0).any())
+        if op is aten._is_all_true.default:
+            # Only validation uses this, which stays on in distributions built outside the model.
+            self._failures.append(~args[0].all())
+            return torch.ones((), dtype=torch.bool, device=args[0].device)
+        if op is aten.log_sigmoid_backward.default:
+            return args[0] * torch.sigmoid(-args[1])  # Its own batching rule prints warnings.
         if op in _FILLS or op in (aten.full_like.default, aten.new_full.default):
             # These use only the dtype and shape of their argument, so they are constants.
             example = op(*args, **kwargs)

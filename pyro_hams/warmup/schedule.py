@@ -39,6 +39,7 @@ STAGES = (
 )
 _STEPS_PER_WARMUP_DRAW = 300
 _ACCEPTANCE_SAMPLES = 1000
+_ROUGH_FACTOR = 3
 
 
 class Warmup(NamedTuple):
@@ -121,7 +122,7 @@ def advance(
     if window.share_done < 1:
         return state, tuning, walk, record
 
-    stage, summary = STAGES[state.stage], windows.summarise(stepper, rules, window)
+    stage, summary = STAGES[state.stage], windows.summarise(stepper, rules, window, tuning)
     state = state._replace(
         scale=windows.conditional_scale(summary.evidence, state.scale),
         steps_used=state.steps_used + window.steps,
@@ -202,22 +203,33 @@ def _next_window(
     left, stage = budget - state.steps_used, STAGES[state.stage]
 
     off_target = settings.adapt_step_size and summary.acceptance < state.target_accept_prob / 2
-    fell_short = summary.drifting or off_target or done < 0.6 * _needed(stage, time, chains)
+    fell_short = (
+        summary.drifting or off_target or done < 0.6 * _needed(stage, time, chains, summary.rough)
+    )
     index = state.stage if fell_short and left * stage.share > done else state.stage + 1
     if index == len(STAGES):
         steps = settings.steps_per_draw
         if steps == "auto":
-            steps = min(max(int(time / 2 + windows.X.get("rnd", 0.7)), 1), MOST_STEPS_PER_DRAW)
+            steps = _steps_per_draw(time)
         return Outcome(steps, summary.slowest, state.scale)
 
     stage = STAGES[index]
-    steps = max(_needed(stage, time, chains), 2 * done if index == state.stage else 0)
+    steps = max(
+        _needed(stage, time, chains, summary.rough), 2 * done if index == state.stage else 0
+    )
     steps = max(min(steps, 8 * done, left * stage.share), owed * stage.share)
     return state._replace(stage=index, window=_open(stage, steps, walk))
 
 
-def _needed(stage: Stage, time: float, chains: int) -> float:
-    return time * max(stage.draws_per_chain, stage.draws_in_all / chains)
+def _needed(stage: Stage, time: float, chains: int, rough: bool) -> float:
+    in_all = stage.draws_in_all * (_ROUGH_FACTOR if rough and stage is not STAGES[0] else 1)
+    return time * max(stage.draws_per_chain, in_all / chains)
+
+
+def _steps_per_draw(time: float) -> int:
+    """Half the autocorrelation time, or more where that is long: such estimates run low."""
+    share = 0.5 if time < 16 else 0.7
+    return min(max(int(share * time + 0.7), 1), MOST_STEPS_PER_DRAW)
 
 
 def _open(stage: Stage, steps: float, walk: Walk) -> Window:

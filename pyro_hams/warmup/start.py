@@ -175,7 +175,7 @@ def _pilot_window(
     window = windows.open_window(steps, walk.chains.position, rounds=4)
     while window.share_done < 1:
         window, tuning, walk, _ = windows.run_round(stepper, rules, window, tuning, walk)
-    summary = windows.summarise(stepper, rules, window)
+    summary = windows.summarise(stepper, rules, window, tuning)
     scale = windows.conditional_scale(summary.evidence, pilot.scale)
     fitted = fit_window(structure, stepper.target, summary.evidence, scale, tuning.preconditioner)
     tuning = tuning._replace(preconditioner=fitted)

@@ -63,6 +63,7 @@ class Summary(NamedTuple):
     time: float  # Steps per independent draw in the slowest coordinate
     slowest: Tensor  # The indices of the slowest coordinates, the slowest first
     drifting: bool
+    rough: bool  # The force has heavy tails, so rare slow spells may have been missed.
     acceptance: float
 
 
@@ -110,7 +111,7 @@ def acceptance_probability(delta: Tensor) -> Tensor:
     return torch.where(delta.isfinite(), (-delta).exp().clamp(max=1), 0)
 
 
-def summarise(stepper: Stepper, rules: Rules, window: Window) -> Summary:
+def summarise(stepper: Stepper, rules: Rules, window: Window, tuning: Tuning) -> Summary:
     positions, energies = torch.cat(window.positions), torch.cat(window.energies)
     if rules.scheme.form.gradients_at == "ends":
         gradients = torch.cat(window.gradients)
@@ -121,7 +122,7 @@ def summarise(stepper: Stepper, rules: Rules, window: Window) -> Summary:
     rows, chains, _ = positions.shape
     means = positions.mean(0)
     draws = positions - means
-    time, slowest = _slowest_time(draws, felt=(gradients != 0).any(0).any(0))
+    time, slowest = _slowest_time(draws, means - means.mean(0), felt=(gradients != 0).any(0).any(0))
     evidence = Evidence(
         points=positions[rows // 4 :].flatten(0, 1),
         draws=draws.flatten(0, 1),
@@ -138,27 +139,45 @@ def summarise(stepper: Stepper, rules: Rules, window: Window) -> Summary:
         time=time * window.thin,
         slowest=slowest,
         drifting=bool((early.mean(0) - late.mean(0)).abs().median() > 1.5 * spread),
+        rough=_is_rough(_squared_forces(evidence, tuning.preconditioner), positions.shape[-1]),
         acceptance=float(np.mean(window.acceptances[window.rounds // 2 :])),
     )
 
 
-def _slowest_time(draws: Tensor, felt: Tensor) -> tuple[float, Tensor]:
+def _slowest_time(draws: Tensor, offsets: Tensor, felt: Tensor) -> tuple[float, Tensor]:
     """The largest autocorrelation time, in rows, of the draws and of their sizes.
 
-    A coordinate that never ``felt`` a force is flat, and no length of run would settle it.
+    ``draws`` are centred within each chain, and ``offsets`` are the chains' differences. A
+    coordinate that never ``felt`` a force is flat, and no length of run would settle it.
     """
     candidates = felt.nonzero()[:, 0] if felt.any() else torch.arange(len(felt), device=felt.device)
     if len(candidates) < len(felt):
         draws = draws[..., candidates]
     sizes = draws.abs()
+    draws = draws + offsets[..., candidates]
     by_value, by_size = slowest_series(draws, 48), slowest_series(sizes, 16)
     series = torch.cat([draws[:, :32, by_value], sizes[:, :32, by_size]], -1)
-    times, order = integrated_time(series.double().cpu(), pooled=False).sort(descending=True)
+    series = series.double().cpu()
+    # Short windows hide slow mixing unless chains are compared, but separate modes never mix.
+    within = integrated_time(series, pooled=False)
+    times = torch.minimum(integrated_time(series, pooled=True), 2 * within)
+    times, order = times.sort(descending=True)
     # The largest of many noisy estimates overstates; the more that are close to it, the more.
-    rivals = float((times > times[0] / 2).double().mean()) * 2 * len(candidates)
-    noise = sqrt(X.get("wc", 3) * max(times[0], 1) / (len(series) * series.shape[1]))
-    time = float(times[0]) / (1 + min(noise, 0.3) * sqrt(2 * log(max(rivals, 1))))
+    noise = min(sqrt(3 * max(times[0], 1) / (len(series) * series.shape[1])), 0.2)
+    rivals = max(int((times * (1 + 2 * noise) > times[0]).sum()), 1)
+    time = float(times[0]) / (1 + noise * sqrt(2 * log(rivals)))
     return max(time, 0.5), candidates[torch.cat([by_value, by_size])[order.to(felt.device)]]
+
+
+def _squared_forces(evidence: Evidence, preconditioner: Preconditioner) -> Tensor:
+    rows, dim = evidence.gradients.shape
+    sample = evidence.gradients[:: max(1, rows // max(32, 2**15 // dim)) | 1]
+    return preconditioner.transpose(sample).square().sum(-1)
+
+
+def _is_rough(forces: Tensor, dim: int) -> bool:
+    """Whether the squared force varies far more than a Gaussian's, whose share is 2/dim."""
+    return bool(forces.var() / forces.mean() ** 2 > 0.1 + 4 / dim)
 
 
 def conditional_scale(evidence: Evidence, previous: Tensor) -> Tensor:
@@ -205,10 +224,9 @@ def with_mixing_aids(
             summary.drifting,
         )
 
-    sample = evidence.gradients[:: max(1, len(evidence.gradients) // 256)]
-    forces = tuning.preconditioner.transpose(sample).square().sum(-1)
+    forces = _squared_forces(evidence, tuning.preconditioner)
     like_a_gaussian = summary.acceptance > 0.9 and forces.max() < dim + 8 * sqrt(dim) + 20
-    if like_a_gaussian and tuning.step_size >= 0.9 or not X.get("ladder", 1):
+    if (like_a_gaussian and tuning.step_size >= 0.9) or not X.get("ladder", 1):
         return tuning._replace(steep_force=inf, top_level=NO_JITTER)
     return with_ladder(tuning, scheme, float(forces.median()), dim)
 
@@ -216,6 +234,6 @@ def with_mixing_aids(
 def with_ladder(tuning: Tuning, scheme: Scheme, typical_force: float, dim: int) -> Tuning:
     """Step more finely where the squared force is well above its typical value."""
     typical = max(typical_force, dim) if isfinite(typical_force) else dim
-    steep = typical * (X.get("s0", 2) + X.get("s1", 4) / sqrt(dim))
+    steep = typical * (X.get("s0", 2.2) + X.get("s1", 4) / sqrt(dim))
     knows_force = scheme.form.gradients_at == "ends"
-    return tuning._replace(steep_force=steep if knows_force else inf, top_level=X.get("top", -1.0))
+    return tuning._replace(steep_force=steep if knows_force else inf, top_level=X.get("top", -0.5))
