@@ -1,1 +1,17 @@
-"""Checks on finished draws, and the estimators of the paper."""
+"""The estimators of Song and Tan's paper, for draws shaped ``(chains, draws, ...)``."""
+
+from pyro_hams.diagnostics.paper import (
+    configurational_temperature,
+    ess_bartlett,
+    ess_between_chains,
+    kinetic_temperature,
+    virial_temperature,
+)
+
+__all__ = [
+    "configurational_temperature",
+    "ess_bartlett",
+    "ess_between_chains",
+    "kinetic_temperature",
+    "virial_temperature",
+]
