@@ -11,7 +11,7 @@ class RecentCache(Generic[T]):
     """Keeps the most recently used values. Unlike ``lru_cache``, it holds no argument alive."""
 
     def __init__(self, capacity: int) -> None:
-        self._capacity = capacity
+        self._capacity = max(capacity, 1)
         self._values: OrderedDict[Hashable, T] = OrderedDict()
 
     def get(self, key: Hashable, build: Callable[[], T]) -> T:

@@ -207,8 +207,8 @@ class Sampler:
             return after, None
         # The round's stored rows stand for the warm-up draws that fell due during it.
         rows = len(record.position)
-        chosen = torch.linspace(rows - 1, 0, count).flip(0).round().long()
-        distinct, repeats = chosen.to(record.position.device).unique(return_inverse=True)
+        chosen = torch.linspace(rows - 1, 0, count, device=record.position.device).flip(0)
+        distinct, repeats = chosen.round().long().unique(return_inverse=True)
         draws = self._draws(state, record, distinct, warmup=True)
         return after, Draws(draws.values[repeats], {k: v[repeats] for k, v in draws.stats.items()})
 

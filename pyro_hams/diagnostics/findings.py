@@ -17,7 +17,7 @@ from pyro_hams.errors import SamplingWarning
 _FEWEST_DRAWS = 20
 _MOST_SERIES = 64
 _RHAT = 1.05
-_FUNNEL_RATIO = 20.0
+_FUNNEL_RATIO = 6.0  # A Gaussian has 1.4, a latent Gaussian process 2.5, and funnels 10 or more.
 _VIRIAL_ERRORS = 5.0
 
 
@@ -103,11 +103,13 @@ def _poor_mixing(draws: Tensor, sites: Sequence[str], enough: float) -> Iterator
     both = torch.cat([squashed, squashed.abs()], -1)
     size = (count / integrated_time(both, pooled=True)).view(2, -1).amin(0)
     between = both.mean(0).var(0) / both.var(0).mean(0)
-    r_hat = ((half - 1) / half + between).sqrt().nan_to_num(torch.inf).view(2, -1).amax(0)
+    r_hat = (
+        ((half - 1) / half + between).sqrt().nan_to_num(torch.inf, torch.inf).view(2, -1).amax(0)
+    )
 
     # A short run has few effective draws by its user's choice; flag only much worse than usual.
     too_few = size < min(enough, count * enough / 2000)
-    if too_few.any():
+    if too_few.any() and count >= 200:
         yield Finding(
             "effective size",
             f"Few effective draws of {_names(sites, too_few)}: {size.min():.0f} from {count}. "
@@ -120,7 +122,7 @@ def _poor_mixing(draws: Tensor, sites: Sequence[str], enough: float) -> Iterator
         yield Finding(
             "r-hat",
             f"Chains, or halves of a chain, disagree about {_names(sites, disagree)}: R-hat is "
-            f"{r_hat.max():.2f}. The posterior may have several modes; if not, raise warmup_steps "
+            f"{r_hat.max():.3g}. The posterior may have several modes; if not, raise warmup_steps "
             "and num_samples.",
         )
 
@@ -135,7 +137,7 @@ def _stuck(stats: Mapping[str, Tensor], watch: Watch) -> Iterator[Finding]:
             "stuck",
             f"A chain rejected every proposal for {longest} draws in a row; the slowest sites are "
             f"{_names(watch.sites[:4])}. Raise target_accept_prob to 0.9, lower a fixed step_size, "
-            "or try a non-centred form.",
+            "use float64, or try a non-centred form.",
         )
 
 
@@ -156,13 +158,13 @@ def _funnel(gradients: Tensor, watch: Watch) -> Iterator[Finding]:
     low, lower, _, upper, high = sizes.quantile(levels, dim=0)
     # A neck throws gradients of both signs; one-sided tails are only skewness.
     ratio = torch.minimum(high - upper, lower - low) / (upper - lower)
-    narrow = (ratio > _FUNNEL_RATIO / 2) & (upper > lower)
+    narrow = (ratio > _FUNNEL_RATIO) & (upper > lower)
     if narrow.any():
         yield Finding(
             "funnel",
             f"The scale of {_names(watch.sites, narrow)} changes by orders of magnitude across the "
             "posterior, as in a funnel, whose ends a chain explores slowly or not at all. Try a "
-            "non-centred form, such as poutine.reparam with LocScaleReparam(0).",
+            "non-centred form, such as poutine.reparam with LocScaleReparam(0.0).",
         )
 
 

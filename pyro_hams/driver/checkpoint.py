@@ -106,7 +106,8 @@ class Checkpoint:
 
     def _write(self, states: Sequence[State], storage: Storage, chains: Sequence[slice]) -> None:
         assert self._manifest is not None
-        number, blocks, arrays = self._manifest["saves"] + 1, [], {}
+        number, blocks = self._manifest["saves"] + 1, []
+        arrays: dict[str, np.ndarray] = {}
         for group, (state, first) in enumerate(zip(states, self._manifest["draws"], strict=True)):
             for table, columns in storage.read(chains[group], first, state.draws).items():
                 for name, values in as_arrays(columns).items():

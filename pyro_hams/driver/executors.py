@@ -110,7 +110,7 @@ def on_executor(
                     submit(group, with_job=result is None)
     except futures.BrokenExecutor:
         warnings.warn(
-            "A worker died and broke the executor. The run goes on in this process, to the same draws.",
+            "A worker died and broke the executor. The run goes on in this process.",
             stacklevel=2,
         )
         yield from in_this_process(samplers, states, until)
@@ -146,7 +146,7 @@ def _advance_for_a_while(name: str, job: bytes | None, pickled: bytes, until: in
         sampler, shipment = _SAMPLERS.get(name, unpack)
     except _NotShipped:
         return None
-    state, made = pickle.loads(pickled), []
+    state, made = pickle.loads(pickled), list[Draws]()
     deadline, elements = time.monotonic() + _TASK_SECONDS, 0
     with _as_at_home(shipment):
         for update in in_this_process([sampler], [state], until):

@@ -4,6 +4,8 @@ import os
 import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import closing
+from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -70,7 +72,7 @@ class VectorizedMCMC:
     ) -> None:
         if not isinstance(kernel, Kernel):
             raise TypeError(
-                f"kernel must be a pyro_hams kernel, such as HAMS(model); got {type(kernel).__name__}"
+                f"kernel must be from pyro_hams, such as HAMS(model); got {type(kernel).__name__}"
             )
         self.kernel = kernel
         self.num_samples = checked_count("num_samples", num_samples, 1)
@@ -105,7 +107,7 @@ class VectorizedMCMC:
         stored_warmup = checkpoint and checkpoint.stored("warmup_steps")
         warmup_steps = _first_given(self._given_warmup, stored_warmup, self.num_samples)
         bounds = np.linspace(0, self.num_chains, self._num_groups + 1).round().astype(int).tolist()
-        chains = [slice(*pair) for pair in zip(bounds, bounds[1:], strict=False)]
+        chains = [slice(*pair) for pair in pairwise(bounds)]
 
         # The number of threads changes the rounding, so groups get one wherever they run.
         with executors.thread_count(torch.get_num_threads() if len(chains) == 1 else 1):
@@ -229,12 +231,11 @@ class VectorizedMCMC:
                 {k: v.swapaxes(0, 1) for k, v in arrays[0].items()}, group.watch
             )
             for chain in range(own.stop - own.start):
-                parts.append(
-                    (group, *({k: v[chain] for k, v in table.items()} for table in arrays))
-                )
+                stats, *warmup = ({k: v[chain] for k, v in table.items()} for table in arrays)
+                parts.append(partial(ChainRecord, group, stats, *warmup))
         distinct = tuple(one_of_each_kind(findings))
         self._samples = samples
-        self._diagnostics = [ChainRecord(*part, distinct).diagnostics() for part in parts]  # type: ignore[call-arg]
+        self._diagnostics = [part(findings=distinct).diagnostics() for part in parts]
 
         kept = max(last - self.warmup_steps, 0)
         if kept < self.num_samples:
@@ -259,10 +260,10 @@ def _first_given(*values: Any) -> Any:
 def _by_chain(
     params: Mapping[str, Tensor] | None, chains: int
 ) -> list[Mapping[str, Tensor]] | None:
-    """Split initial values by chain. As in Pyro's driver, a lone chain's have no chain dimension."""
+    """Split initial values by chain. As in Pyro, a lone chain's have no chain dimension."""
     if not params:
         return None
-    tensors = {name: torch.as_tensor(value) for name, value in params.items()}
+    tensors = {k: v if isinstance(v, Tensor) else torch.as_tensor(v) for k, v in params.items()}
     if chains == 1:
         return [tensors]
     for name, value in tensors.items():

@@ -64,6 +64,7 @@ class Controls(NamedTuple):
     ladder: Tensor  # (levels, coefficients)
     steep_force: Tensor  # The squared force that maps to level 0; each doubling adds a level.
     top_level: Tensor  # The mean level wherever the force is gentler than that.
+    stiffening: Tensor  # Weights w, then b: curvature grows as 1 + exp(w·position + b).
     uniform_drift: Tensor  # The uniform moves by drift + spread * noise a step.
     uniform_spread: Tensor
     accept_all: Tensor
@@ -147,4 +148,6 @@ def transition(
 
 def _mean_level(chains: Chains, controls: Controls) -> Tensor:
     steepness = (chains.force.square().sum(-1) / controls.steep_force).log2()
-    return torch.fmax(steepness, controls.top_level).clamp(max=NUM_LEVELS)
+    exponent = (chains.position * controls.stiffening[:-1]).sum(-1) + controls.stiffening[-1]
+    expected = controls.top_level + (1 + exponent.exp()).log2()
+    return torch.fmax(steepness, expected).clamp(max=NUM_LEVELS)

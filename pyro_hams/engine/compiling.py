@@ -93,7 +93,7 @@ def _compile_loop(form: Form, traced: TracedPotential, block: Block, chains: Cha
         return while_loop_op(
             lambda index, *rest: index < rest[carried][1],
             step,
-            (tensors[carried][0].clone(), *tensors[:carried]),
+            (tensors[carried][0].clone(), *tensors[:carried]),  # type: ignore[arg-type]
             tensors[carried:],
             mutated_arg_indices=",".join(map(str, mutated)),
         )[1:]

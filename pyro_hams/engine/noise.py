@@ -3,6 +3,8 @@
 How a run is cut into calls, and whether it is resumed, then has no effect on its draws.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -21,12 +23,11 @@ def noise_block(seed: int, index: int, noises: int, position: Tensor, real: torc
     """The noise of one block, with the steps along the first dimension."""
     generator = torch.Generator(position.device).manual_seed(seed + index)
     steps, (chains, dim) = block_length(position), position.shape
-    source = {"generator": generator, "device": position.device}
+    source: dict[str, Any] = {"generator": generator, "device": position.device}
+    # Drawn in float64, these would cost as much as the rest of a large model's step.
+    normal = torch.randn(steps, noises, chains, dim, dtype=torch.float32, **source)
     return Noise(
-        uniform=torch.rand(steps, chains, dtype=real, **source),  # type: ignore[call-overload]
-        jitter=torch.randn(steps, chains, dtype=real, **source),  # type: ignore[call-overload]
-        # In float64 these would cost as much as the rest of a large model's step.
-        normal=torch.randn(steps, noises, chains, dim, dtype=torch.float32, **source).to(
-            position.dtype
-        ),  # type: ignore[call-overload]
+        normal=normal.to(position.dtype),
+        uniform=torch.rand(steps, chains, dtype=real, **source),
+        jitter=torch.randn(steps, chains, dtype=real, **source),
     )

@@ -4,6 +4,7 @@ from math import inf
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from pyro_hams.dynamics.schemes import Friction, Scheme
 from pyro_hams.dynamics.step import LEVELS_PER_HALVING, NUM_LEVELS, Chains, Controls
@@ -13,13 +14,14 @@ NO_JITTER = -1e3
 
 
 class Tuning(NamedTuple):
-    """With the defaults of the last three fields, this is the paper's chain."""
+    """With the defaults of the last four fields, this is the paper's chain."""
 
     step_size: float
     friction: Friction
     preconditioner: Preconditioner
     steep_force: float = inf
     top_level: float = NO_JITTER
+    stiffening: Tensor | None = None
     uniform_drift: float | None = None  # None draws each step's uniform afresh.
 
 
@@ -30,11 +32,17 @@ def controls_for(scheme: Scheme, tuning: Tuning, metropolis: bool, chains: Chain
         for k in range(levels)
     ]
     drift, spread = (0.0, 2.0) if tuning.uniform_drift is None else (tuning.uniform_drift, 0.0)
+    stiffening = tuning.stiffening
+    if stiffening is None:
+        stiffening = torch.nn.functional.pad(
+            torch.zeros_like(chains.position[0]), (0, 1), value=-50
+        )
     number = chains.potential.new_tensor
     return Controls(
         ladder=chains.position.new_tensor(rows).expand(NUM_LEVELS, -1).contiguous(),
         steep_force=number(tuning.steep_force),
         top_level=number(tuning.top_level),
+        stiffening=stiffening,
         uniform_drift=number(drift),
         uniform_spread=number(spread),
         accept_all=number(not metropolis, dtype=torch.bool),

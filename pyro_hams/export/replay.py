@@ -140,10 +140,10 @@ def _traced(
     def evaluate(batch: Tensor) -> dict[Key, Tensor]:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", message="There is a performance drop")
-            return dict(zip(keys, function(batch)[1:], strict=True))
+            return dict(zip(keys, batched(batch)[1:], strict=True))
 
     try:
-        function, largest = batched_function(outputs, probes[0].clone())
+        batched, largest = batched_function(outputs, probes[0].clone())
         found = evaluate(probes)
         for index, row in enumerate(probes):
             expected = in_python(row)

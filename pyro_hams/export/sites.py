@@ -66,7 +66,7 @@ def _summed_out(
     terms: Mapping[str, Tensor],
     summed: Mapping[str, set[int]],
 ) -> Tensor | None:
-    dims, tied = summed[name], set()
+    dims, tied = summed[name], set[str]()
     while (found := {other for other in sites if summed[other] & dims}) != tied:
         tied, dims = found, dims.union(*(summed[other] for other in found))
     total, own = terms[name], sites[name]

@@ -79,7 +79,7 @@ class GeneralHAMS(Kernel):
                 or options.get("friction", "auto") != "auto"
             ):
                 raise ValueError(
-                    "a1, a2 and a3 fix the step: leave out step_size, friction and position_friction"
+                    "a1, a2 and a3 fix the step: omit step_size, friction and position_friction"
                 )
             scheme = fixed = _fixed_scheme(a1, a2, a3, phi)
             options["step_size"] = max(fixed.step_size, 1e-300)

@@ -110,8 +110,9 @@ def _site_faults(density: ModelDensity, site: Site, position: Tensor) -> Iterato
     elif OUTSIDE_SUPPORT in broken:
         yield (
             f"A value of site {name!r} lies outside the support of its {kind} distribution. "
-            "Correct or mask the data, or choose a distribution that can produce it. If the "
-            "support depends on latents, pass initial_params at which it holds the data."
+            "Correct the data (class labels start at 0), or choose a distribution that can "
+            "produce it. If the support "
+            "depends on latents, pass initial_params at which it holds the data."
         )
     elif broken:
         yield (

@@ -19,7 +19,12 @@ from torch.distributions import Transform, biject_to
 
 from pyro_hams.errors import ModelError
 from pyro_hams.model.layout import Layout
-from pyro_hams.model.validity import conditions, has_inexact_support
+from pyro_hams.model.validity import (
+    OUTSIDE_SUPPORT,
+    conditions,
+    enclosing_support,
+    has_inexact_support,
+)
 
 Site = dict[str, Any]
 _FIXED_SITES = "Every run of the model must sample the same latent sites, in the same shapes"
@@ -48,7 +53,7 @@ class Call:
         if site["name"] in self.transforms:
             return self.transforms[site["name"]].inv
         try:
-            return biject_to(site["fn"].support)
+            return biject_to(enclosing_support(site["fn"].support))
         except NotImplementedError as error:
             raise no_bijection(site) from error
 
@@ -244,7 +249,12 @@ def log_prob(site: Site) -> Tensor:
     fn, value = site["fn"], site["value"]
     try:
         terms = fn.log_prob(value, *site["args"], **site["kwargs"])
-    except (RuntimeError, ValueError) as error:
+    except (RuntimeError, ValueError, IndexError) as error:
+        # A label beyond the last class, for one, fails as an index.
+        if any(s == OUTSIDE_SUPPORT and not holds.all() for s, holds in conditions(fn, value)):
+            raise ValueError(
+                f"Expected value argument of {site['name']!r} in its support"
+            ) from error
         like = parameter_like(fn)
         if like is None or like.dtype == value.dtype or means_zero_density(error):
             error.add_note(f"Raised by the density of site {site['name']!r}.")

@@ -116,8 +116,8 @@ def _find_start(
             return density, position
         failures.append(position)
         if len(given) == len(density.layout.latents):
-            error = no_start_error(density, failures)
-            raise ModelError(f"initial_params, which are unconstrained, have zero density. {error}")
+            fault = str(no_start_error(density, failures))
+            raise ModelError(f"initial_params, which are unconstrained, have zero density. {fault}")
     if density is None:
         assert last_error is not None
         fault = factorisation_fault(last_error)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import cast
 
 import torch
 from torch import Tensor, fx
@@ -94,7 +95,7 @@ def batched_function(
 def _build(recording: Recording, inputs: list[Tensor]) -> Program:
     graph = simplify(recording.graph, inputs)
     position, *data = [node for node in graph.nodes if node.op == "placeholder"]
-    energy, gradient, values = graph.output_node().args[0]  # type: ignore[misc,union-attr]
+    energy, gradient, values = cast(tuple, graph.output_node().args[0])
     varying = dependents(graph)
     constants = [n for n in graph.nodes if n not in varying and not varying.isdisjoint(n.users)]
     steps = [n for n in graph.nodes if n in varying and n.op == "call_function"]

@@ -91,6 +91,8 @@ class _Recorder(TorchDispatchMode):
         if isinstance(result, Tensor):
             self._nodes[id(result)] = node, result
             node.meta["size"] = result.numel()
+            if result.layout == torch.strided:
+                node.meta["strides"] = result.stride(), result.storage_offset()
         elif isinstance(result, tuple | list):
             for index, item in enumerate(result):
                 self._bind(item, self.graph.call_function(operator.getitem, (node, index)))

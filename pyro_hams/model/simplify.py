@@ -16,6 +16,7 @@ _FILLS = {
     aten.new_zeros.default: 0,
     aten.empty_like.default: 0,
     aten.new_empty.default: 0,
+    aten.new_empty_strided.default: 0,
     aten.ones_like.default: 1,
     aten.new_ones.default: 1,
 }
@@ -94,6 +95,12 @@ class _Simplifier(_Replay):
         super().__init__(graph)
         self._failures: list[Tensor] = []
 
+    def run_node(self, node: fx.Node) -> Any:
+        if node.target in (aten.as_strided.default, aten.as_strided_scatter.default):
+            args, _ = self.fetch_args_kwargs_from_env(node)
+            return _without_strides(node.all_input_nodes[0].meta["strides"], *args)
+        return super().run_node(node)
+
     def call_function(self, op: Any, args: Any, kwargs: Any) -> Any:
         if op is operator.getitem:
             return op(*args)
@@ -130,6 +137,25 @@ class _Simplifier(_Replay):
         for failed in self._failures:
             energy = torch.where(failed, torch.nan, energy)
         return energy, *rest
+
+
+def _without_strides(recorded: tuple[tuple[int, ...], int], base: Tensor, *args: Any) -> Tensor:
+    """Read or write through indices, since the rewrites change how tensors lie in memory.
+
+    Autograd uses strided views wherever a model changes a slice in place.
+    """
+    strides, start = recorded
+    source, view = (args[0], args[1:]) if isinstance(args[0], Tensor) else (None, args)
+    order = sorted(range(base.dim()), key=lambda dim: -strides[dim])
+    stored = base.permute(order)
+    as_recorded = torch.empty_strided(base.shape, strides, device="meta").permute(order)
+    if start or not as_recorded.is_contiguous():
+        raise Untraceable("the model takes a strided view of part of a tensor")
+    index = torch.arange(base.numel(), device=base.device).as_strided(*view).contiguous()
+    if source is None:
+        return stored.reshape(-1)[index]
+    written = stored.reshape(-1).index_put((index,), source).reshape(stored.shape)
+    return written.permute([order.index(dim) for dim in range(base.dim())])
 
 
 def _fills_by_mask(source: Tensor, indices: list, value: Tensor, accumulate: bool = False) -> bool:

@@ -2,11 +2,13 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TypeVar
 
 import torch
 from torch import Tensor
 
+from pyro_hams.caching import RecentCache
 from pyro_hams.errors import ModelError
 from pyro_hams.model.density import Density, differentiate, evaluating, means_zero_density
 from pyro_hams.model.program import TracedPotential, trace
@@ -23,20 +25,32 @@ class PythonPotential:
 
     def __init__(self, density: Density) -> None:
         self.density = density
+        # A step has already run the model at each draw, so its values need no second run.
+        self._recent: RecentCache[Tensor] = RecentCache(min(2**22 // density.layout.dim, 2048))
 
     def __call__(self, positions: Tensor) -> tuple[Tensor, Tensor]:
-        energy, gradient, _ = self.everything(positions)
+        energy, gradient, values = self.everything(positions)
+        self._remember(positions, values)
         return energy, gradient
 
     def energy(self, positions: Tensor) -> Tensor:
-        return self._each(self._without_gradient, positions)[0]
+        energy, _, values = self._each(self._without_gradient, positions)
+        self._remember(positions, values)
+        return energy
 
     def values(self, positions: Tensor) -> Tensor:
-        return self._each(self._without_gradient, positions)[2]
+        def evaluate(row: Tensor) -> Tensor:
+            return self._each(self._without_gradient, row[None])[2][0]
+
+        return torch.stack([self._recent.get(_key(r), partial(evaluate, r)) for r in positions])
 
     def everything(self, positions: Tensor) -> Sequence[Tensor]:
         """The energy, the gradient and the latent values."""
         return self._each(lambda position: differentiate(self.density, position), positions)
+
+    def _remember(self, positions: Tensor, values: Tensor) -> None:
+        for position, value in zip(positions, values, strict=True):
+            self._recent.get(_key(position), value.clone)
 
     def _without_gradient(self, position: Tensor) -> Sequence[Tensor]:
         with evaluating(gradient=False):
@@ -142,6 +156,10 @@ class Target:
 
 def summary_of(error: Exception) -> str:
     return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0][:200]}"
+
+
+def _key(position: Tensor) -> bytes:
+    return position.cpu().numpy().tobytes()
 
 
 def _joined(parts: Sequence[Tensor]) -> Tensor:

@@ -44,10 +44,27 @@ def conditions(fn: Any, value: Tensor | None) -> Iterator[tuple[str, Tensor]]:
             yield OUTSIDE_SUPPORT, inside
 
 
+def enclosing_support(support: Any) -> Any:
+    """A set with a bijection that holds the support. A mixture's own support has none."""
+    if isinstance(support, constraints.independent):
+        inner = enclosing_support(support.base_constraint)
+        if inner is not support.base_constraint:
+            return constraints.independent(inner, support.reinterpreted_batch_ndims)
+    if isinstance(support, constraints.MixtureSameFamilyConstraint):
+        shared = support.base_constraint
+        if any(isinstance(bound, Tensor) for bound in vars(_elementwise(shared)).values()):
+            return constraints.independent(constraints.real, shared.event_dim)
+        return shared
+    return support
+
+
 def has_inexact_support(fn: Any) -> bool:
-    """Whether ``fn.support`` is only the range of a last transform, and so may be too wide."""
+    """Whether the density may be zero in parts of the ``enclosing_support`` of ``fn``."""
     while isinstance(fn, torch.distributions.Independent | ExpandedDistribution):
         fn = fn.base_dist
+    if isinstance(fn, torch.distributions.MixtureSameFamily):
+        return True
+    # Such a support is only the range of the last transform.
     return (
         isinstance(fn, TransformedDistribution)
         and type(fn).support is TransformedDistribution.support

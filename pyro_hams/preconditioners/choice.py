@@ -139,7 +139,8 @@ def marginal_scale(
 
 def _some(evidence: Evidence, count: int) -> Tensor:
     points = evidence.points
-    chosen = torch.linspace(len(points) - 1, 0, min(count, len(points)), device=points.device)
+    last = len(points) - 1  # The first quarter may still be on its way in.
+    chosen = torch.linspace(last, last // 4, min(count, len(points)), device=points.device)
     return points[chosen.round().long()]
 
 

@@ -30,7 +30,7 @@ def hessian_products(potential: Potential, points: Tensor, directions: Tensor) -
     Directions should be about one standard deviation long. Probes that leave the support
     are left out of the mean.
     """
-    length = 1e-4 if points.dtype == torch.float64 else 0.05
+    length = _probe_length(points.dtype)
     # Alternate signs, so that the errors of one-sided differences cancel.
     offsets = length * (1 - 2 * (torch.arange(len(points), device=points.device) % 2).to(points))
     bases = potential(points)[1]
@@ -50,8 +50,17 @@ def fit_diagonal(
 ) -> Diagonal:
     """Scale each row of the Hessian to unit length, which no negative curvature upsets."""
     signs = torch.from_numpy(generator.choice([-1.0, 1.0], (16, len(scale)))).to(scale)
-    products = hessian_products(potential, points, signs * scale) * scale
-    return Diagonal(scale * _unit_scale(products.square().mean(0).sqrt()))
+    gradient = potential(points[:1])[1][0].abs()
+    rounding = 10 * torch.finfo(scale.dtype).eps / _probe_length(scale.dtype) * gradient
+    guess = scale
+    for _ in range(4):
+        products = hessian_products(potential, points, signs * scale)
+        change = products.square().mean(0).sqrt()
+        # Far from the mode, a short probe changes the gradient by less than its rounding.
+        if not (drowned := change < rounding).any():
+            break
+        scale = torch.where(drowned, 100 * scale, scale)
+    return Diagonal(torch.where(drowned, guess, scale * _unit_scale(change * scale)))
 
 
 def fit_dense(
@@ -125,6 +134,10 @@ def fit_banded(potential: Potential, points: Tensor, scale: Tensor, pattern: Pat
         return placed_like(fitted, points)
     bands[0], bands[1:] = 1, 0
     return placed_like(factor_banded(bands, 0 * cross, corner, new_scale, order, floor), points)
+
+
+def _probe_length(dtype: torch.dtype) -> float:
+    return 1e-4 if dtype == torch.float64 else 0.05
 
 
 def _unit_scale(curvature: Tensor) -> Tensor:

@@ -26,8 +26,8 @@ class Gaussian(NamedTuple):
     centre: Tensor
     preconditioner: Preconditioner
     bound: float
-    excess: float
-    """The energy of its draws above that of its centre: dim/2 if the posterior is Gaussian."""
+    fits: bool
+    """Whether the energy at its draws is what it would be if the posterior were this Gaussian."""
 
 
 class Survey(NamedTuple):
@@ -98,16 +98,16 @@ def gaussian_at(
     dim = len(centre)
     offsets = normal_like(centre.expand(_DRAWS, -1), generator)
     offsets = preconditioner.forward(offsets * dim**0.5 / offsets.norm(dim=-1, keepdim=True))
-    log_det, bound, excess = float(preconditioner.log_det()), -torch.inf, torch.inf
+    log_det, bound = float(preconditioner.log_det()), -torch.inf
     floor = float(target.energy(centre[None]))
     for shrink in (1.0, 0.5, 0.2, 0.02):
-        energies = target.energy(centre + shrink * offsets)
-        energy = float(energies.nan_to_num(torch.inf, torch.inf, torch.inf).median())
-        excess = energy - floor if shrink == 1 else excess
-        bound = max(bound, log_det + dim * log(shrink) - energy)
-        if energy - floor < dim:
+        excess = (target.energy(centre + shrink * offsets) - floor).nan_to_num(*[torch.inf] * 3)
+        if shrink == 1:  # On this sphere a Gaussian's excess is dim/2 everywhere.
+            fits = bool(excess.mean() < 0.65 * dim + 0.5 and excess.std() < 1 + dim**0.5)
+        bound = max(bound, log_det + dim * log(shrink) - floor - float(excess.median()))
+        if excess.median() < dim:
             break
-    return Gaussian(centre, preconditioner, bound, excess)
+    return Gaussian(centre, preconditioner, bound, fits)
 
 
 def normal_like(like: Tensor, generator: np.random.Generator) -> Tensor:

@@ -16,6 +16,7 @@ from pyro_hams.preconditioners.choice import Structure
 from pyro_hams.preconditioners.maps import Diagonal, Preconditioner
 from pyro_hams.settings import MOST_STEPS_PER_DRAW, Settings
 from pyro_hams.warmup import window as windows
+from pyro_hams.warmup.mixing import with_ladder, with_mixing_aids
 from pyro_hams.warmup.modes import normal_like
 from pyro_hams.warmup.start import Arrival, arrive
 from pyro_hams.warmup.window import Rules, Summary, Window
@@ -83,7 +84,7 @@ def begin(
         step_size = min(0.5, 0.5 * sqrt(dim / max(force, 1e-300)))
     tuning = settings.first_tuning(preconditioner, step_size)
     if settings.friction == "auto":
-        tuning = windows.with_ladder(tuning, settings.scheme, force, dim)
+        tuning = with_ladder(tuning, settings.scheme, force, dim)
 
     # Rounding noise in the energy rejects some proposals at any step size.
     noise = energy_noise(target, walk.chains.position[0], arrival.scale, generator)
@@ -132,12 +133,10 @@ def advance(
         state, tuning = _refit(stepper.target, state, tuning, summary)
         walk = windows.with_preconditioner(walk, tuning.preconditioner)
         if settings.friction == "auto":
-            tuning = windows.with_mixing_aids(tuning, settings.scheme, summary, generator)
+            tuning = with_mixing_aids(tuning, settings.scheme, summary, generator)
             if settings.adapt_step_size:
                 cap = settings.scheme.step_size_cap(tuning.friction)
                 tuning = tuning._replace(step_size=min(tuning.step_size, cap))
-    elif windows.X.get("v"):
-        print("   final tau", summary.time, window.steps, summary.acceptance, tuning.step_size)
     return _next_window(settings, warmup_draws, state, summary, walk), tuning, walk, record
 
 
@@ -148,7 +147,7 @@ def energy_noise(
     if all(latent.dtype == torch.float64 for latent in target.layout.latents):
         return 0.0
     direction = scale * normal_like(scale, generator) / sqrt(len(scale))
-    line = position + torch.linspace(0, 0.3, 24).to(position)[:, None] * direction
+    line = position + position.new_tensor(np.linspace(0, 0.3, 24))[:, None] * direction
     rough = target.energy(line).diff(n=3)
     rough = rough[rough.isfinite()]
     return float(rough.square().mean() / 20) ** 0.5 if len(rough) else 0.0
@@ -208,10 +207,9 @@ def _next_window(
     )
     index = state.stage if fell_short and left * stage.share > done else state.stage + 1
     if index == len(STAGES):
-        steps = settings.steps_per_draw
-        if steps == "auto":
-            steps = _steps_per_draw(time)
-        return Outcome(steps, summary.slowest, state.scale)
+        wanted = settings.steps_per_draw
+        thin = _steps_per_draw(time) if wanted == "auto" else wanted
+        return Outcome(thin, summary.slowest, state.scale)
 
     stage = STAGES[index]
     steps = max(

@@ -21,6 +21,7 @@ from pyro_hams.preconditioners.choice import Structure, cheap_structure, fit_at,
 from pyro_hams.preconditioners.maps import Preconditioner
 from pyro_hams.preconditioners.sparsity import Pattern
 from pyro_hams.warmup import window as windows
+from pyro_hams.warmup.mixing import with_ladder, with_mixing_aids
 from pyro_hams.warmup.modes import Gaussian, Survey, gaussian_at, local_scale, normal_like, survey
 from pyro_hams.warmup.tuners import robbins_monro
 
@@ -62,7 +63,7 @@ def arrive(
     modes = torch.stack([mode.centre for mode in weighty])
     around_modes = _around_modes(target, found, len(weighty), num_chains, generator)
     from_mode = _pilot_at(target, around_modes, best.preconditioner, found.scale, generator)
-    if found.converged and best.excess < 0.6 * dim + 0.5:
+    if found.converged and best.fits:
         return Arrival(*from_mode[:3], found.pattern, modes)
 
     structure = cheap_structure(dim, found.pattern)
@@ -90,18 +91,6 @@ def arrive(
         before = plain_fit.bound
         plain, plain_fit = fly(plain, (steps,))
         steps, gain = 2 * steps, plain_fit.bound - before
-    if windows.X.get("v"):
-        print(
-            "  conv",
-            found.converged,
-            "laplace",
-            best.bound,
-            best.excess,
-            "mode",
-            mode_fit.bound,
-            "plain",
-            plain_fit.bound,
-        )
 
     margin = 2 + 0.1 * sqrt(dim)
     if plain_fit.bound > mode_fit.bound + (margin if found.converged else -margin):
@@ -152,7 +141,7 @@ def _pilot_at(
     walk = fresh_walk(target, position, preconditioner, generator)
     force = float(walk.chains.force.square().sum(-1).median())
     tuning = Tuning(0.5, "spectral", preconditioner)
-    return _Pilot(walk, windows.with_ladder(tuning, HamsK(), force, position.shape[1]), scale)
+    return _Pilot(walk, with_ladder(tuning, HamsK(), force, position.shape[1]), scale)
 
 
 def _plain_pilot(
@@ -179,7 +168,7 @@ def _pilot_window(
     scale = windows.conditional_scale(summary.evidence, pilot.scale)
     fitted = fit_window(structure, stepper.target, summary.evidence, scale, tuning.preconditioner)
     tuning = tuning._replace(preconditioner=fitted)
-    tuning = windows.with_mixing_aids(tuning, rules.scheme, summary, generator)
+    tuning = with_mixing_aids(tuning, rules.scheme, summary, generator)
     return _Pilot(windows.with_preconditioner(walk, fitted), tuning, scale, summary)
 
 

@@ -1,7 +1,6 @@
 """A window of warm-up: rounds of steps that tune the step size, then what the draws show."""
 
-import os
-from math import ceil, inf, isfinite, log, sqrt
+from math import ceil, inf, log, sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -12,15 +11,15 @@ from pyro_hams.autocorrelation import integrated_time, slowest_series
 from pyro_hams.dynamics.schemes import Scheme
 from pyro_hams.engine.loop import Record
 from pyro_hams.engine.stepper import Stepper, Walk
-from pyro_hams.engine.tuning import NO_JITTER, Tuning
-from pyro_hams.preconditioners.choice import Evidence, marginal_scale
-from pyro_hams.preconditioners.maps import Preconditioner
+from pyro_hams.engine.tuning import Tuning
+from pyro_hams.preconditioners.choice import Evidence
+from pyro_hams.preconditioners.linalg import on_host
+from pyro_hams.preconditioners.maps import Dense, Preconditioner
 from pyro_hams.warmup.tuners import Feedback, Tuner, TunerState
 
 _STORED_ELEMENTS = 2**22
 _LONGEST_ROUND = 4096
 _SMALLEST_STEP = 1e-30
-X = eval(os.environ.get("X", "{}"))
 
 
 class Rules(NamedTuple):
@@ -121,10 +120,14 @@ def summarise(stepper: Stepper, rules: Rules, window: Window, tuning: Tuning) ->
         )
     rows, chains, _ = positions.shape
     means = positions.mean(0)
-    draws = positions - means
-    time, slowest = _slowest_time(draws, means - means.mean(0), felt=(gradients != 0).any(0).any(0))
+    settled = _without_flat_directions(positions, gradients, tuning.preconditioner)
+    centres = settled.mean(0)
+    draws = settled - centres
+    time, slowest = _slowest_time(
+        draws, centres - centres.mean(0), felt=(gradients != 0).any(0).any(0)
+    )
     evidence = Evidence(
-        points=positions[rows // 4 :].flatten(0, 1),
+        points=positions.flatten(0, 1),
         draws=draws.flatten(0, 1),
         gradients=(gradients - gradients.mean(0)).flatten(0, 1),
         effective=rows * chains / time,
@@ -139,9 +142,28 @@ def summarise(stepper: Stepper, rules: Rules, window: Window, tuning: Tuning) ->
         time=time * window.thin,
         slowest=slowest,
         drifting=bool((early.mean(0) - late.mean(0)).abs().median() > 1.5 * spread),
-        rough=_is_rough(_squared_forces(evidence, tuning.preconditioner), positions.shape[-1]),
+        rough=is_rough(squared_forces(evidence, tuning.preconditioner), positions.shape[-1]),
         acceptance=float(np.mean(window.acceptances[window.rounds // 2 :])),
     )
+
+
+def _without_flat_directions(
+    positions: Tensor, gradients: Tensor, preconditioner: Preconditioner
+) -> Tensor:
+    """Remove the drift along combinations that feel no force, which no warm-up would settle."""
+    dim = positions.shape[-1]
+    if not isinstance(preconditioner, Dense) or dim == 1:
+        return positions
+    factor = on_host(preconditioner.matrix)
+    forces = on_host(gradients.flatten(0, 1)) @ factor
+    if len(forces[:, 0].unique()) < 2 * dim or not forces.square().sum().isfinite():
+        return positions
+    values, vectors = torch.linalg.eigh(forces.T @ forces / len(forces))
+    flat = vectors[:, values < 10 * torch.finfo(positions.dtype).eps ** 0.7]
+    if not 0 < flat.shape[1] < dim:
+        return positions
+    projection = (factor @ flat @ flat.T @ factor.inverse()).to(positions)
+    return positions - positions @ projection.T
 
 
 def _slowest_time(draws: Tensor, offsets: Tensor, felt: Tensor) -> tuple[float, Tensor]:
@@ -163,19 +185,22 @@ def _slowest_time(draws: Tensor, offsets: Tensor, felt: Tensor) -> tuple[float, 
     times = torch.minimum(integrated_time(series, pooled=True), 2 * within)
     times, order = times.sort(descending=True)
     # The largest of many noisy estimates overstates; the more that are close to it, the more.
-    noise = min(sqrt(3 * max(times[0], 1) / (len(series) * series.shape[1])), 0.2)
+    noise = min(sqrt(3 * max(float(times[0]), 1) / (len(series) * series.shape[1])), 0.2)
     rivals = max(int((times * (1 + 2 * noise) > times[0]).sum()), 1)
     time = float(times[0]) / (1 + noise * sqrt(2 * log(rivals)))
     return max(time, 0.5), candidates[torch.cat([by_value, by_size])[order.to(felt.device)]]
 
 
-def _squared_forces(evidence: Evidence, preconditioner: Preconditioner) -> Tensor:
+def sampled_rows(evidence: Evidence) -> slice:
     rows, dim = evidence.gradients.shape
-    sample = evidence.gradients[:: max(1, rows // max(32, 2**15 // dim)) | 1]
-    return preconditioner.transpose(sample).square().sum(-1)
+    return slice(None, None, max(1, rows // max(32, 2**15 // dim)) | 1)
 
 
-def _is_rough(forces: Tensor, dim: int) -> bool:
+def squared_forces(evidence: Evidence, preconditioner: Preconditioner) -> Tensor:
+    return preconditioner.transpose(evidence.gradients[sampled_rows(evidence)]).square().sum(-1)
+
+
+def is_rough(forces: Tensor, dim: int) -> bool:
     """Whether the squared force varies far more than a Gaussian's, whose share is 2/dim."""
     return bool(forces.var() / forces.mean() ** 2 > 0.1 + 4 / dim)
 
@@ -192,48 +217,3 @@ def conditional_scale(evidence: Evidence, previous: Tensor) -> Tensor:
 def with_preconditioner(walk: Walk, preconditioner: Preconditioner) -> Walk:
     chains = walk.chains
     return Walk(chains._replace(force=preconditioner.transpose(chains.gradient)), walk.steps)
-
-
-def with_mixing_aids(
-    tuning: Tuning, scheme: Scheme, summary: Summary, generator: np.random.Generator
-) -> Tuning:
-    """Choose the friction, the drift of the uniform and the ladder of step sizes."""
-    evidence, dim = summary.evidence, summary.means.shape[1]
-    spread = evidence.draws.square().mean(0).sqrt()
-    ratios = spread / marginal_scale(tuning.preconditioner, spread, generator)
-    # The slowest direction oscillates at a rate of one over its whitened width.
-    width = float(ratios[summary.slowest[:8]].nan_to_num(1.0).max())
-    damping = X.get("kappa", 1.5) / max(width, 1e-3)
-    friction = scheme.friction_for(damping, tuning.step_size)
-    drift = min(X.get("drift", 0.5) * damping * tuning.step_size, X.get("dmax", 0.3))
-    tuning = tuning._replace(friction=friction, uniform_drift=drift if X.get("neal", 1) else None)
-    if X.get("v"):
-        print(
-            "   width",
-            round(width, 2),
-            "tau",
-            round(summary.time, 1),
-            "eps",
-            round(tuning.step_size, 3),
-            "acc",
-            round(summary.acceptance, 2),
-            "cost",
-            evidence.cost,
-            "U",
-            summary.mean_energy.round().tolist()[:4],
-            summary.drifting,
-        )
-
-    forces = _squared_forces(evidence, tuning.preconditioner)
-    like_a_gaussian = summary.acceptance > 0.9 and forces.max() < dim + 8 * sqrt(dim) + 20
-    if (like_a_gaussian and tuning.step_size >= 0.9) or not X.get("ladder", 1):
-        return tuning._replace(steep_force=inf, top_level=NO_JITTER)
-    return with_ladder(tuning, scheme, float(forces.median()), dim)
-
-
-def with_ladder(tuning: Tuning, scheme: Scheme, typical_force: float, dim: int) -> Tuning:
-    """Step more finely where the squared force is well above its typical value."""
-    typical = max(typical_force, dim) if isfinite(typical_force) else dim
-    steep = typical * (X.get("s0", 2.2) + X.get("s1", 4) / sqrt(dim))
-    knows_force = scheme.form.gradients_at == "ends"
-    return tuning._replace(steep_force=steep if knows_force else inf, top_level=X.get("top", -0.5))
