@@ -1,0 +1,41 @@
+"""Ten posteriors from posteriordb, with defaults, against their reference moments."""
+
+import pytest
+from running import DRIVERS, assert_moments, az, build, by_chain, columns, doubts_of
+from shared_data import shared_module
+
+from pyro_hams import HAMS, to_arviz
+
+POSTERIORS = shared_module("posteriors/models.py")
+
+
+def check(mcmc, posterior, least_ess):
+    for site, (mean, sd) in posterior.reference.items():
+        draws = by_chain(mcmc)[site]
+        assert_moments(draws, mean, sd, least_ess, reference_draws=10_000)
+        assert max(az.rhat(series) for series in columns(draws)) < 1.02
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("driver", DRIVERS)
+@pytest.mark.parametrize("name", POSTERIORS.NAMES)
+def test_posterior_is_right_and_raises_no_doubt(name, driver, seed):
+    posterior = POSTERIORS.load(name)
+    mcmc = build(driver, HAMS(posterior.model), 1000, 1000, seed=seed)
+    doubts = doubts_of(lambda: (mcmc.run(*posterior.args), to_arviz(mcmc, log_likelihood=False)))
+    check(mcmc, posterior, least_ess=400)
+    assert not doubts
+    reports = mcmc.diagnostics()
+    for chain, rate in reports["acceptance rate"].items():
+        at_cap = reports["tuned settings"][chain]["step_size"] > 0.9
+        assert abs(rate - 0.7) < 0.1 or (rate > 0.7 and at_cap)
+
+
+@pytest.mark.parametrize("driver", DRIVERS)
+@pytest.mark.parametrize("name", ["earnings-earn_height", "earnings-logearn_interaction"])
+def test_raw_unit_regressions_arrive_in_a_short_warmup(name, driver):
+    posterior = POSTERIORS.load(name)
+    mcmc = build(driver, HAMS(posterior.model), 500, 100)
+    mcmc.run(*posterior.args)
+    check(mcmc, posterior, least_ess=400)

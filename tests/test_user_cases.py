@@ -1,0 +1,41 @@
+"""Models made from faults that people have reported, each with its right outcome."""
+
+import pytest
+import torch
+from running import DRIVERS, assert_moments, build, report
+from shared_data import shared_module
+
+from pyro_hams import HAMS, ModelError, to_arviz
+
+CASES = shared_module("cases/user_models.py").CASES
+MODES = [None, *(pytest.param(mode, marks=pytest.mark.slow) for mode in (True, False))]
+
+
+@pytest.mark.filterwarnings("ignore:jit_compile=True, but")
+@pytest.mark.parametrize("jit_compile", MODES)
+@pytest.mark.parametrize("driver", DRIVERS)
+@pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
+def test_case_has_its_stated_outcome(case, driver, jit_compile, monkeypatch):
+    torch.set_default_dtype(case.dtype)
+    options = {}
+    if case.name == "spawned_chains" and driver == "pyro":
+        monkeypatch.setattr(torch.multiprocessing, "cpu_count", lambda: 4)
+        options["mp_context"] = "spawn"
+    mcmc = build(driver, HAMS(case.model, jit_compile=jit_compile), 500, chains=2, **options)
+    if case.error:
+        with pytest.raises(ModelError, match=case.error):
+            mcmc.run(*case.args, **case.kwargs)
+        return
+    if case.name == "rerun_new_bound":
+        mcmc.run(*case.args, upper=1.0)
+    mcmc.run(*case.args, **case.kwargs)
+    result = to_arviz(mcmc)
+    for site, (mean, sd) in case.expect.items():
+        assert_moments(result.posterior[site].values, mean, sd, least_ess=80)
+    if jit_compile:
+        expected = "python" if case.name == "branch_on_latent" else "compiled"
+        assert report(mcmc, "execution path")["name"] == expected
+    if case.name == "matmul_log_likelihood":
+        assert result.log_likelihood["y"].shape == (2, 500, 6)
+    if case.name == "deterministic_site":
+        assert list(result.observed_data.data_vars) == ["counts"]

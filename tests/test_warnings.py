@@ -1,0 +1,135 @@
+"""A doubtful run raises one warning, which names the sites and is kept with the results."""
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from running import (
+    DRIVERS,
+    assert_moments,
+    az,
+    build,
+    by_chain,
+    doubts_of,
+    report,
+    standard_errors_off,
+)
+from small_models import eight_schools, heights, location_scale, schools_data
+
+from pyro_hams import HAMS, to_arviz
+
+
+def two_modes():
+    parts = dist.Normal(torch.tensor([-7.0, 7.0]), 1.0)
+    pyro.sample("x", dist.MixtureSameFamily(dist.Categorical(torch.tensor([0.3, 0.7])), parts))
+
+
+def funnel():
+    v = pyro.sample("v", dist.Normal(0.0, 3.0))
+    pyro.sample("x", dist.Normal(torch.zeros(9), (v / 2).exp()).to_event(1))
+
+
+def cauchy():
+    pyro.sample("x", dist.Cauchy(0.0, 1.0))
+
+
+def doubts(driver, kernel, *args, **options):
+    mcmc = build(driver, kernel, **options)
+    return mcmc, doubts_of(lambda: mcmc.run(*args))
+
+
+@pytest.mark.parametrize(("driver", "chains"), [("pyro", 1), ("vectorized", 4)])
+def test_a_mode_that_no_chain_visits_is_reported_once_and_kept(driver, chains):
+    mcmc, found = doubts(driver, HAMS(two_modes), chains=chains)
+    assert len(found) == 1 and "'x' has separate modes" in found[0]
+    assert any("separate modes" in text for text in report(mcmc, "sampling warnings"))
+    exported = []
+    again = doubts_of(lambda: exported.append(to_arviz(mcmc)))
+    assert len(again) == (driver == "pyro")
+    assert "separate modes" in exported[0].posterior.attrs["sampling_warnings"]
+
+
+def test_the_export_finds_chains_that_disagree():
+    start = {"x": torch.tensor([-7.0, 7.0])}
+    mcmc, found = doubts("pyro", HAMS(two_modes), chains=2, initial_params=start)
+    assert not found
+    assert "R-hat" in doubts_of(lambda: to_arviz(mcmc))[0]
+
+
+@pytest.mark.parametrize("driver", DRIVERS)
+@pytest.mark.parametrize(("step_size", "text"), [(1.0, "rejected every"), (1e-4, "Few effective")])
+def test_a_bad_fixed_step_size(driver, step_size, text):
+    kernel = HAMS(location_scale, step_size=step_size)
+    _, found = doubts(
+        driver,
+        kernel,
+        heights().repeat(500),
+        chains=1,
+        warmup=0,
+        initial_params={"loc": torch.tensor(1.25), "scale": torch.tensor(-0.4)},
+    )
+    assert text in found[0] and "'loc'" in found[0]
+
+
+def test_float32_that_cannot_resolve_the_posterior():
+    torch.set_default_dtype(torch.float32)
+
+    def model():
+        pyro.sample("epoch", dist.Normal(1e8, 2.0))
+
+    _, found = doubts("vectorized", HAMS(model, steps_per_draw=1))
+    assert "float64" in found[0] and "'epoch'" in found[0]
+
+
+def test_a_short_sound_run_raises_nothing():
+    for driver in DRIVERS:
+        for draws in (5, 30, 100):
+            assert not doubts(driver, HAMS(location_scale), heights(), draws=draws, chains=2)[1]
+
+
+def assert_funnel(draws):
+    assert_moments(draws["v"], 0, 3)
+    assert_moments(draws["x"] / (draws["v"][..., None] / 2).exp(), 0, 1)
+
+
+def assert_centred_schools(draws):
+    """The effects and mu are integrated out exactly, and tau by quadrature."""
+    y, sd = schools_data()
+    log_tau = torch.linspace(-12, 6, 4001)
+    covariance = (sd**2 + log_tau.exp()[:, None] ** 2).diag_embed() + 25
+    log_density = dist.MultivariateNormal(0 * y, covariance).log_prob(y)
+    weights = (log_density + dist.HalfCauchy(5.0).log_prob(log_tau.exp()) + log_tau).softmax(0)
+    mean = weights @ log_tau
+    assert_moments(draws["tau"].log(), mean, (weights @ (log_tau - mean) ** 2).sqrt())
+
+
+def assert_two_modes(draws):
+    assert_moments(draws["x"], 2.8, (50 - 2.8**2) ** 0.5)
+
+
+def assert_cauchy(draws):
+    assert az.ess(draws["x"].numpy()) >= 100
+    for quartile, share in [(-1, 0.25), (0, 0.5), (1, 0.75)]:
+        assert standard_errors_off((draws["x"] < quartile).double().numpy(), share) < 4.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("driver", DRIVERS)
+@pytest.mark.parametrize(
+    ("model", "assert_right"),
+    [
+        (funnel, assert_funnel),
+        (lambda: eight_schools(*schools_data(), centred=True), assert_centred_schools),
+        (two_modes, assert_two_modes),
+        (cauchy, assert_cauchy),
+    ],
+    ids=["funnel", "centred schools", "two modes", "cauchy"],
+)
+def test_a_hard_target_is_right_or_raises_the_warning(model, assert_right, driver, seed):
+    chains = 4 if driver == "vectorized" else 1
+    mcmc, found = doubts(driver, HAMS(model), draws=1000, warmup=1000, seed=seed, chains=chains)
+    if found:
+        assert len(found) == 1 and any(repr(site) in found[0] for site in by_chain(mcmc))
+    else:
+        assert_right(by_chain(mcmc))
