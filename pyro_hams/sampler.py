@@ -170,26 +170,30 @@ class Sampler:
         self.stepper.why_not_compiled = state.why_not_compiled
 
     def _tune(self, state: State) -> tuple[State, Draws | None]:
-        job, generator = self.job, self._generator(1 + state.walk.steps)
+        job = self.job
         if state.warmup is None:
             # Extra climbs look for other modes, where they cost little.
             cheap = self.target.traced and self.target.work * _SCOUTS < 4e6
             scouts = 1 if self.layout.dim > ALWAYS_DENSE else _SCOUTS if cheap else _SCOUTS // 2
             starts = self._starts[: max(job.num_chains, scouts)]
             warmup, tuning, walk, modes = schedule.begin(
-                self.stepper, job.settings, starts, job.num_chains, generator
+                self.stepper, job.settings, starts, job.num_chains, self._generator(2**62)
             )
             return state._replace(walk=walk, tuning=tuning, warmup=warmup, modes=modes), None
 
-        result, tuning, walk, record = schedule.advance(
-            self.stepper,
-            job.settings,
-            job.warmup_steps,
-            state.warmup,
-            state.tuning,
-            state.walk,
-            generator,
-        )
+        # Several rounds go into one call, since turning them into draws has a fixed cost.
+        result: schedule.Warmup | schedule.Outcome = state.warmup
+        tuning, walk, records, step_sizes = state.tuning, state.walk, [], []
+        while isinstance(result, schedule.Warmup):
+            step_size, generator = tuning.step_size, self._generator(1 + walk.steps)
+            result, tuning, walk, record = schedule.advance(
+                self.stepper, job.settings, job.warmup_steps, result, tuning, walk, generator
+            )
+            records.append(record)
+            step_sizes += [step_size] * len(record.position)
+            new_window = isinstance(result, schedule.Warmup) and not result.window.share_done
+            if new_window or walk.steps - state.walk.steps >= self._steps_per_call():
+                break
         after = state._replace(walk=walk, tuning=tuning)
         if isinstance(result, schedule.Warmup):
             due = min(int(schedule.progress_of(result) * job.warmup_steps), job.warmup_steps - 1)
@@ -205,24 +209,31 @@ class Sampler:
         count = after.draws - state.draws
         if not count:
             return after, None
-        # The round's stored rows stand for the warm-up draws that fell due during it.
+        # The rounds' stored rows stand for the warm-up draws that fell due during them.
+        record = Record(*map(torch.cat, zip(*records, strict=True)))
         rows = len(record.position)
         chosen = torch.linspace(rows - 1, 0, count, device=record.position.device).flip(0)
         distinct, repeats = chosen.round().long().unique(return_inverse=True)
         draws = self._draws(state, record, distinct, warmup=True)
+        draws.stats["step_size"][:] = record.potential.new_tensor(step_sizes)[distinct, None]
         return after, Draws(draws.values[repeats], {k: v[repeats] for k, v in draws.stats.items()})
 
     def _sample(self, state: State, most_draws: int) -> tuple[State, Draws]:
         settings, thin = self.job.settings, state.steps_per_draw
-        steps = _STEPS_PER_CALL if self.target.traced else 16
-        steps = min(steps, 2**32 // (self.target.work * self.job.num_chains + 1))
-        rows = min(steps // thin, _ELEMENTS_PER_CALL // state.walk.chains.position.numel())
+        rows = min(
+            self._steps_per_call() // thin, _ELEMENTS_PER_CALL // state.walk.chains.position.numel()
+        )
         rows = max(1, min(rows, most_draws))
         walk, record = self.stepper.run(
             settings.scheme, state.tuning, state.walk, rows, thin, metropolis=settings.metropolis
         )
         draws = self._draws(state, record, slice(None), state.draws < self.job.warmup_steps)
         return state._replace(walk=walk, draws=state.draws + rows), draws
+
+    def _steps_per_call(self) -> int:
+        """Enough to hide the cost of a call, and few enough to return within a second or so."""
+        steps = _STEPS_PER_CALL if self.target.traced else 16
+        return min(steps, 2**31 // (self.target.work * self.job.num_chains + 1))
 
     def _draws(self, state: State, record: Record, rows: Tensor | slice, warmup: bool) -> Draws:
         settings, position = self.job.settings, record.position[rows]

@@ -3,6 +3,7 @@
 from math import inf
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -39,7 +40,10 @@ def controls_for(scheme: Scheme, tuning: Tuning, metropolis: bool, chains: Chain
         )
     number = chains.potential.new_tensor
     return Controls(
-        ladder=chains.position.new_tensor(rows).expand(NUM_LEVELS, -1).contiguous(),
+        ladder=torch.from_numpy(np.array(rows))
+        .to(chains.position)
+        .expand(NUM_LEVELS, -1)
+        .contiguous(),
         steep_force=number(tuning.steep_force),
         top_level=number(tuning.top_level),
         stiffening=stiffening,

@@ -48,7 +48,7 @@ def times_shared(other: Tensor, matrix: Tensor) -> Tensor:
 
 
 def shared_times_vector(matrix: Tensor, vector: Tensor) -> Tensor:
-    return shared_times(matrix, vector[:, None])[:, 0]
+    return torch.mm(vector.contiguous()[None], matrix.T)[0]  # In this form vmap stacks the rows.
 
 
 def shared_triangular_solve(

@@ -115,7 +115,7 @@ def fit_window(
         points = _some(evidence, max(4, cost // (2 * structure.pattern.width)))
         banded = hessian.fit_banded(potential, points, scale, structure.pattern)
         return _with_globals_from_draws(banded, evidence)
-    points = _some(evidence, max(4, cost // (2 * dim)))
+    points = _some(evidence, max(4, min(cost // 64, 12), cost // (2 * dim)))
     if dim > _EXPLICIT_DENSE:
         return hessian.fit_triangular(potential, points, scale)
     assert isinstance(previous, Dense)

@@ -10,32 +10,44 @@ from pyro_hams.preconditioners.choice import marginal_scale
 from pyro_hams.warmup.stiffening import fit_stiffening
 from pyro_hams.warmup.window import Summary, is_rough, sampled_rows, squared_forces
 
-_DAMPING = 1.5  # In units of the slowest frequency; 2 would be critical.
-_LARGEST_DRIFT = 0.3
-_TOP_LEVEL = -0.7  # About one step in nine is then below the top of the ladder.
+# In units of the slowest frequency. Critical damping suits a near-Gaussian target, whose squares
+# mix slowest; elsewhere momentum must carry the chain out into the tails.
+_CRITICAL_DAMPING, _LIGHT_DAMPING = 2.0, 1.3
+_LARGEST_DRIFT = 0.4
+_ROUGH_CAP = 0.92
+_TOP_LEVEL, _ROUGH_TOP_LEVEL = -0.7, -0.3  # One step in nine, or in five, is then a smaller one.
 
 
 def with_mixing_aids(
     tuning: Tuning, scheme: Scheme, summary: Summary, generator: np.random.Generator
 ) -> Tuning:
     evidence, dim = summary.evidence, summary.means.shape[1]
+    forces = squared_forces(evidence, tuning.preconditioner)
     spread = evidence.draws.square().mean(0).sqrt()
     widths = spread / marginal_scale(tuning.preconditioner, spread, generator)
     # The slowest direction oscillates at a rate of one over its whitened width.
-    damping = _DAMPING / max(float(widths[summary.slowest[:8]].nan_to_num(1.0).max()), 1e-3)
+    rough = is_rough(forces, dim)
+    ratio = _LIGHT_DAMPING if rough or tuning.step_size < 0.8 else _CRITICAL_DAMPING
+    damping = ratio / max(float(widths[summary.slowest[:4]].nan_to_num(1.0).max()), 1e-3)
     tuning = tuning._replace(
         friction=scheme.friction_for(damping, tuning.step_size),
         uniform_drift=min(damping * tuning.step_size / 2, _LARGEST_DRIFT),
         stiffening=None,
     )
-    forces = squared_forces(evidence, tuning.preconditioner)
     like_a_gaussian = summary.acceptance > 0.9 and forces.max() < dim + 8 * sqrt(dim) + 20
     if like_a_gaussian and tuning.step_size >= 0.9:
         return tuning._replace(steep_force=inf, top_level=NO_JITTER)
-    if is_rough(forces, dim) and not summary.drifting:
+    if rough and not summary.drifting:
         points = evidence.points[sampled_rows(evidence)]
         tuning = tuning._replace(stiffening=fit_stiffening(points, forces, evidence.effective))
-    return with_ladder(tuning, scheme, float(forces.median()), dim)
+    tuning = with_ladder(tuning, scheme, float(forces.median()), dim)
+    return tuning._replace(top_level=_ROUGH_TOP_LEVEL) if rough else tuning
+
+
+def step_size_cap(scheme: Scheme, tuning: Tuning) -> float:
+    """Near 1, a step is unstable wherever curvature doubles, which traps chains on rough targets."""
+    cap = scheme.step_size_cap(tuning.friction)
+    return min(cap, _ROUGH_CAP) if tuning.top_level == _ROUGH_TOP_LEVEL and cap < 1 else cap
 
 
 def with_ladder(tuning: Tuning, scheme: Scheme, typical_force: float, dim: int) -> Tuning:

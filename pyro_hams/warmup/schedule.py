@@ -16,7 +16,7 @@ from pyro_hams.preconditioners.choice import Structure
 from pyro_hams.preconditioners.maps import Diagonal, Preconditioner
 from pyro_hams.settings import MOST_STEPS_PER_DRAW, Settings
 from pyro_hams.warmup import window as windows
-from pyro_hams.warmup.mixing import with_ladder, with_mixing_aids
+from pyro_hams.warmup.mixing import step_size_cap, with_ladder, with_mixing_aids
 from pyro_hams.warmup.modes import normal_like
 from pyro_hams.warmup.start import Arrival, arrive
 from pyro_hams.warmup.window import Rules, Summary, Window
@@ -54,6 +54,7 @@ class Warmup(NamedTuple):
     target_accept_prob: float
     steps_used: int
     progress: float  # At the opening of the window
+    slowest: Tensor | None = None  # The slowest coordinates of the last window
 
 
 class Outcome(NamedTuple):
@@ -117,17 +118,22 @@ def advance(
 ) -> tuple[Warmup | Outcome, Tuning, Walk, Record]:
     """Run one round, and close the window if that was its last."""
     tuner = settings.tuner if settings.adapt_step_size else None
-    rules = Rules(settings.scheme, tuner, state.target_accept_prob, settings.metropolis)
+    cap = step_size_cap(settings.scheme, tuning)
+    rules = Rules(settings.scheme, tuner, state.target_accept_prob, cap, settings.metropolis)
     window, tuning, walk, record = windows.run_round(stepper, rules, state.window, tuning, walk)
     state = state._replace(window=window)
     if window.share_done < 1:
         return state, tuning, walk, record
 
-    stage, summary = STAGES[state.stage], windows.summarise(stepper, rules, window, tuning)
+    stage, summary = (
+        STAGES[state.stage],
+        windows.summarise(stepper, rules, window, tuning, state.slowest),
+    )
     state = state._replace(
         scale=windows.conditional_scale(summary.evidence, state.scale),
         steps_used=state.steps_used + window.steps,
         progress=progress_of(state),
+        slowest=summary.slowest,
     )
     if stage.refits:
         state, tuning = _refit(stepper.target, state, tuning, summary)
@@ -135,7 +141,7 @@ def advance(
         if settings.friction == "auto":
             tuning = with_mixing_aids(tuning, settings.scheme, summary, generator)
             if settings.adapt_step_size:
-                cap = settings.scheme.step_size_cap(tuning.friction)
+                cap = step_size_cap(settings.scheme, tuning)
                 tuning = tuning._replace(step_size=min(tuning.step_size, cap))
     return _next_window(settings, warmup_draws, state, summary, walk), tuning, walk, record
 
@@ -226,8 +232,8 @@ def _needed(stage: Stage, time: float, chains: int, rough: bool) -> float:
 
 def _steps_per_draw(time: float) -> int:
     """Half the autocorrelation time, or more where that is long: such estimates run low."""
-    share = 0.5 if time < 16 else 0.7
-    return min(max(int(share * time + 0.7), 1), MOST_STEPS_PER_DRAW)
+    share = 0.5 if time < 40 else 0.7
+    return min(max(int(share * time + 0.45), 1), MOST_STEPS_PER_DRAW)
 
 
 def _open(stage: Stage, steps: float, walk: Walk) -> Window:

@@ -70,7 +70,7 @@ def arrive(
     # The pilots share the run's compiled step where they can, and never cause another.
     pilot_scheme = HamsK(1e-12 if scheme.form.noises == 2 else 0)
     shares_code = preconditioner in ("auto", structure.kind) and scheme.form == pilot_scheme.form
-    rules = windows.Rules(pilot_scheme, robbins_monro, 0.8, may_compile=shares_code)
+    rules = windows.Rules(pilot_scheme, robbins_monro, 0.8, 0.9, may_compile=shares_code)
 
     def fly(pilot: _Pilot, lengths: tuple[int, ...]) -> tuple[_Pilot, Gaussian]:
         for steps in lengths:

@@ -19,6 +19,7 @@ from pyro_hams.warmup.tuners import Feedback, Tuner, TunerState
 
 _STORED_ELEMENTS = 2**22
 _LONGEST_ROUND = 4096
+_SCREENED = 48
 _SMALLEST_STEP = 1e-30
 
 
@@ -28,6 +29,7 @@ class Rules(NamedTuple):
     scheme: Scheme
     tuner: Tuner | None
     target_accept_prob: float
+    max_step_size: float
     metropolis: bool = True
     may_compile: bool = True
 
@@ -90,7 +92,7 @@ def run_round(
     acceptance = float(acceptance_probability(record.delta).mean())
     state = TunerState(tuning.step_size, window.tuner_memory)
     if rules.tuner is not None:
-        cap = rules.scheme.step_size_cap(tuning.friction)
+        cap = rules.max_step_size
         feedback = Feedback(acceptance, rules.target_accept_prob, len(record.delta), cap)
         state = rules.tuner(state, feedback)
         if not (isinstance(state, TunerState) and 0 < state.step_size < inf):
@@ -110,7 +112,9 @@ def acceptance_probability(delta: Tensor) -> Tensor:
     return torch.where(delta.isfinite(), (-delta).exp().clamp(max=1), 0)
 
 
-def summarise(stepper: Stepper, rules: Rules, window: Window, tuning: Tuning) -> Summary:
+def summarise(
+    stepper: Stepper, rules: Rules, window: Window, tuning: Tuning, suspects: Tensor | None = None
+) -> Summary:
     positions, energies = torch.cat(window.positions), torch.cat(window.energies)
     if rules.scheme.form.gradients_at == "ends":
         gradients = torch.cat(window.gradients)
@@ -124,7 +128,7 @@ def summarise(stepper: Stepper, rules: Rules, window: Window, tuning: Tuning) ->
     centres = settled.mean(0)
     draws = settled - centres
     time, slowest = _slowest_time(
-        draws, centres - centres.mean(0), felt=(gradients != 0).any(0).any(0)
+        draws, centres - centres.mean(0), gradients.abs().amax((0, 1)) > 0, suspects
     )
     evidence = Evidence(
         points=positions.flatten(0, 1),
@@ -166,29 +170,40 @@ def _without_flat_directions(
     return positions - positions @ projection.T
 
 
-def _slowest_time(draws: Tensor, offsets: Tensor, felt: Tensor) -> tuple[float, Tensor]:
+def _slowest_time(
+    draws: Tensor, offsets: Tensor, felt: Tensor, suspects: Tensor | None
+) -> tuple[float, Tensor]:
     """The largest autocorrelation time, in rows, of the draws and of their sizes.
 
     ``draws`` are centred within each chain, and ``offsets`` are the chains' differences. A
     coordinate that never ``felt`` a force is flat, and no length of run would settle it.
+    ``suspects`` were the slowest in the window before.
     """
     candidates = felt.nonzero()[:, 0] if felt.any() else torch.arange(len(felt), device=felt.device)
-    if len(candidates) < len(felt):
-        draws = draws[..., candidates]
-    sizes = draws.abs()
-    draws = draws + offsets[..., candidates]
-    by_value, by_size = slowest_series(draws, 48), slowest_series(sizes, 16)
-    series = torch.cat([draws[:, :32, by_value], sizes[:, :32, by_size]], -1)
+    sizes, draws = draws[:, :32].abs(), draws[:, :32] + offsets[:32]
+    by_value, by_size = (
+        candidates[slowest_series(series if felt.all() else series[..., candidates], count)]
+        for series, count in ((draws, _SCREENED), (sizes, _SCREENED // 3))
+    )
+    suspects = candidates[:0] if suspects is None else suspects[:2]
+    series = torch.cat([draws[..., by_value], sizes[..., by_size], draws[..., suspects]], -1)
     series = series.double().cpu()
     # Short windows hide slow mixing unless chains are compared, but separate modes never mix.
     within = integrated_time(series, pooled=False)
     times = torch.minimum(integrated_time(series, pooled=True), 2 * within)
+    times, of_suspects = times.split([len(times) - len(suspects), len(suspects)])
     times, order = times.sort(descending=True)
-    # The largest of many noisy estimates overstates; the more that are close to it, the more.
-    noise = min(sqrt(3 * max(float(times[0]), 1) / (len(series) * series.shape[1])), 0.2)
-    rivals = max(int((times * (1 + 2 * noise) > times[0]).sum()), 1)
-    time = float(times[0]) / (1 + noise * sqrt(2 * log(rivals)))
-    return max(time, 0.5), candidates[torch.cat([by_value, by_size])[order.to(felt.device)]]
+
+    # The largest of many noisy estimates overstates, the more so the more are close to it.
+    # Suspects were chosen on other draws, so their estimates need no such correction.
+    noise = sqrt(3 * max(float(times[0]), 1) / (len(series) * series.shape[1]))
+    if len(candidates) > _SCREENED:
+        rivals = float((times > times[0] / 2).double().mean()) * 2 * len(candidates)
+    else:
+        rivals = float((times * (1 + 2 * min(noise, 0.2)) > times[0]).sum())
+    time = float(times[0]) / (1 + min(noise, 0.3) * sqrt(2 * log(max(rivals, 1))))
+    slowest = torch.cat([by_value, by_size])[order.to(felt.device)]
+    return max(time, 0.5, *of_suspects.tolist()), slowest
 
 
 def sampled_rows(evidence: Evidence) -> slice:
