@@ -24,6 +24,7 @@ from pyro_hams.warmup.window import acceptance_probability
 DIVERGENCE = 1000.0
 _SCOUTS = 8
 _WATCHED = 16
+_TYPICAL_STEPS_PER_DRAW = 10
 _STEPS_PER_CALL = 2048
 _ELEMENTS_PER_CALL = 2**21
 
@@ -81,8 +82,7 @@ class Sampler:
             )
         self.layout = self.target.layout
         self._refuse_oversized_preconditioner()
-        thin = 10 if settings.steps_per_draw == "auto" else settings.steps_per_draw
-        self.stepper = Stepper(self.target, job.seed, settings.jit_compile, job.warmup_steps * thin)
+        self.stepper = Stepper(self.target, job.seed, settings.jit_compile, expected_steps=0)
         self._warned = False
 
     def initial_state(self) -> State:
@@ -164,7 +164,10 @@ class Sampler:
         return state._replace(walk=Walk(chains, steps))
 
     def _follow(self, state: State) -> None:
-        """Leave any path that has failed for this state, perhaps in another process."""
+        """Put the stepper on this state's path, which another process may have chosen."""
+        # num_samples is left out, so that extending a run cannot change its earlier draws.
+        guess = _TYPICAL_STEPS_PER_DRAW if self.job.settings.steps_per_draw == "auto" else 1
+        self.stepper.expected_steps = self.job.warmup_steps * max(state.steps_per_draw, guess)
         if state.why_python:
             self.target.drop_trace(state.why_python)
         self.stepper.why_not_compiled = state.why_not_compiled

@@ -3,6 +3,7 @@
 import random
 import traceback
 
+import numpy as np
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -11,6 +12,7 @@ from running import DRIVERS, run
 
 from pyro_hams import HAMS, ModelError
 
+COIN = np.random.default_rng(0)
 VALIDATING = dist.Exponential(1.0, validate_args=True)
 
 
@@ -79,6 +81,7 @@ FAULTS = {
     "random indices": (subsampled(subsample=lambda: torch.randperm(10)[:3]), "random"),
     "dropout": (observing(dropout, 1.0), "random"),
     "python random": (observing(lambda x: dist.Normal(x + random.random(), 1.0), 1.0), "random"),
+    "own generator": (observing(lambda x: dist.Normal(x + COIN.integers(2), 1.0), 1.0), "random"),
     "appears": (sometimes(4.0, dist.Normal(0.0, 1.0)), "some runs"),
     "vanishes": (sometimes(1.5, dist.Normal(0.0, 1.0)), "some runs"),
     "discrete appears": (sometimes(4.0, dist.Bernoulli(0.5)), "some runs"),

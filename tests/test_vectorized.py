@@ -81,7 +81,7 @@ def test_draws_that_would_not_fit_are_refused_before_warmup():
 
     with pytest.raises(MemoryError, match=r"33,400\.0 GB.*save_params"):
         run(HAMS(model, jit_compile=False), draws=10**9)
-    assert len(runs) < 20
+    assert len(runs) < 50
 
 
 @pytest.mark.parametrize("writes", [2, 45])

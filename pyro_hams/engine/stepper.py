@@ -14,9 +14,10 @@ from pyro_hams.engine.tuning import Tuning, controls_for
 from pyro_hams.model.target import Target, summary_of
 from pyro_hams.preconditioners.maps import Preconditioner
 
-# Compiling takes as long as some thousands of traced steps, and longer for long graphs.
-_STEPS_THAT_PAY = 4000
-_OPERATIONS_PER_DOUBLING = 400
+# Compiling takes about as long as 15,000 traced steps, whatever the graph. A short graph is
+# compiled sooner: it is over in seconds, and every later run gains.
+_STEPS_THAT_PAY, _STEPS_THAT_PAY_IF_SHORT = 15_000, 4000
+_SHORT_GRAPH = 400
 _LONGEST_GRAPH = 5000
 
 
@@ -47,9 +48,9 @@ class Stepper:
         self.target = target
         self.on_compile: Callable[[], None] = lambda: None
         self.why_not_compiled = ""
+        self.expected_steps = expected_steps
         self._seed = seed
         self._jit_compile = jit_compile
-        self._expected_steps = expected_steps
         self._noise: tuple[Any, Noise] | None = None
         self._record: Record | None = None
         self._loop: tuple[Form, Preconditioner, Loop] | None = None
@@ -66,8 +67,8 @@ class Stepper:
         if operations > _LONGEST_GRAPH:
             return Path("traced", f"a graph of {operations} operations is too long to compile")
         length = block_length(walk.chains.position)
-        steps = max(self._expected_steps, walk.steps // length * length)
-        worthwhile = _STEPS_THAT_PAY * max(1, operations / _OPERATIONS_PER_DOUBLING)
+        steps = max(self.expected_steps, walk.steps // length * length)
+        worthwhile = _STEPS_THAT_PAY if operations > _SHORT_GRAPH else _STEPS_THAT_PAY_IF_SHORT
         if self._jit_compile is None and steps < worthwhile:
             return Path("traced", "the run is too short for compiling to pay")
         return Path("compiled", "")

@@ -27,6 +27,8 @@ class Tuning(NamedTuple):
 
 
 def controls_for(scheme: Scheme, tuning: Tuning, metropolis: bool, chains: Chains) -> Controls:
+    if not metropolis:  # Only the accept step makes a ladder harmless.
+        tuning = Tuning(tuning.step_size, tuning.friction, tuning.preconditioner)
     levels = 1 if tuning.top_level == NO_JITTER else NUM_LEVELS
     rows = [
         scheme.coefficients(tuning.step_size * 0.5 ** (k / LEVELS_PER_HALVING), tuning.friction)

@@ -45,7 +45,7 @@ def with_mixing_aids(
 
 
 def step_size_cap(scheme: Scheme, tuning: Tuning) -> float:
-    """Near 1, a step is unstable wherever curvature doubles, which traps chains on rough targets."""
+    """Near 1 a step is unstable wherever curvature doubles, which on rough targets is a trap."""
     cap = scheme.step_size_cap(tuning.friction)
     return min(cap, _ROUGH_CAP) if tuning.top_level == _ROUGH_TOP_LEVEL and cap < 1 else cap
 

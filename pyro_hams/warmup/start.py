@@ -27,7 +27,7 @@ from pyro_hams.warmup.tuners import robbins_monro
 
 _PILOT_WINDOWS = (24, 36, 60)
 _LONGEST_PILOT_WINDOW = 4000
-_NEGLIGIBLE_MODE = 5.0  # In log evidence below the best
+_NEGLIGIBLE_MODE = 4.0  # In log evidence below the best, beyond the bound's own error
 
 
 class Arrival(NamedTuple):
@@ -59,7 +59,9 @@ def arrive(
     target, dim = stepper.target, starts.shape[1]
     found = survey(target, starts, preconditioner == "banded", generator)
     best = found.modes[0]
-    weighty = [mode for mode in found.modes if mode.bound >= best.bound - _NEGLIGIBLE_MODE]
+    weighty = [
+        mode for mode in found.modes if mode.bound >= best.bound - _NEGLIGIBLE_MODE - sqrt(dim)
+    ]
     modes = torch.stack([mode.centre for mode in weighty])
     around_modes = _around_modes(target, found, len(weighty), num_chains, generator)
     from_mode = _pilot_at(target, around_modes, best.preconditioner, found.scale, generator)
@@ -95,7 +97,7 @@ def arrive(
     margin = 2 + 0.1 * sqrt(dim)
     if plain_fit.bound > mode_fit.bound + (margin if found.converged else -margin):
         walk = _without_stragglers(plain)
-        return Arrival(walk, plain.tuning, plain.scale, found.pattern, modes[:0])
+        return Arrival(walk, plain.tuning, plain.scale, found.pattern, modes)
     walk = Walk(from_mode.walk.chains, plain.walk.steps)
     return Arrival(walk, from_mode.tuning, from_mode.scale, found.pattern, modes)
 
