@@ -102,10 +102,15 @@ def test_cox_potential_is_the_papers_posterior_in_rotated_coordinates(example):
 
 def test_matched_friction_squares_the_carryover(example):
     problem = example("volatility").volatility_problem(torch.ones(3))
-    for sampler in example("samplers").MATCHED_SAMPLERS:
+    for sampler in example("paper_samplers").MATCHED_SAMPLERS:
         spy = sampler._replace(kernel=dict)
         options = example("latent").kernel_for(problem, spy, 0.4, 1, Namespace(jit_compile=None))
         assert exp(-0.4 * options["friction"]) == pytest.approx(theory.optimal_carryover(0.4) ** 2)
+
+
+def test_only_stuck_chains_are_moved(example):
+    x, rates = torch.randn(4, 3), torch.tensor([0.3, 1e-9, 0.8, 0.6])
+    assert torch.equal(example("latent").without_stuck_chains(x, rates), x[[0, 2, 2, 3]])
 
 
 def test_a_bad_count_is_refused_by_name(example, capsys):

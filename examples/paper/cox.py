@@ -5,8 +5,8 @@ from math import exp, log
 from typing import NamedTuple
 
 import torch
-from command_line import Option, parse
 from latent import Problem, compare
+from sizes import Option, parse
 from torch import Tensor
 
 from pyro_hams import FixedPreconditioner

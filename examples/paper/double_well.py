@@ -6,10 +6,10 @@ from itertools import pairwise, product
 from math import ceil, exp, inf
 
 import torch
-from command_line import Option, markdown_table, parse
 from matplotlib.figure import Figure
-from samplers import PAPER_SAMPLERS, Sampler, finished_run
+from paper_samplers import PAPER_SAMPLERS, Sampler, finished_run
 from scipy.integrate import quad
+from sizes import Option, markdown_table, parse
 from torch import Tensor
 from tqdm import tqdm
 

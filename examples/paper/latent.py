@@ -6,10 +6,10 @@ from math import ceil, exp, log
 from typing import NamedTuple
 
 import torch
-from command_line import markdown_table
 from latent_figures import Outcome, plot_efficiency, plot_traces
+from paper_samplers import MATCHED_SAMPLERS, PAPER_SAMPLERS, Sampler, finished_run
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
-from samplers import MATCHED_SAMPLERS, PAPER_SAMPLERS, Sampler, finished_run
+from sizes import markdown_table
 from torch import Tensor
 from tqdm import trange
 
@@ -18,8 +18,9 @@ from pyro_hams.diagnostics import ess_bartlett, ess_between_chains
 
 CUTOFF_SHARE = 0.6  # The paper sums 3,000 lags of 5,000 draws.
 TARGET_ACCEPTANCE = 0.7
+STUCK_ACCEPTANCE = 0.01
 TUNING_ROUNDS = 20
-FIRST_STEP_SIZE = 0.1  # Small enough that every chain can leave its start
+FIRST_STEP_SIZE = 0.1  # Small, since the start is far from the posterior
 
 
 class Problem(NamedTuple):
@@ -60,9 +61,11 @@ def run(problem: Problem, sampler: Sampler, options: Namespace, seed: int) -> tu
         kernel = kernel_for(problem, sampler, step_size, steps, options)
         mcmc = finished_run(kernel, x, 1, seed + number + 1, progress=False)
         x = mcmc.get_samples()["x"]
-        acceptance = float(to_arviz(mcmc).sample_stats["acceptance_rate"].mean())
+        rates = torch.from_numpy(to_arviz(mcmc).sample_stats["acceptance_rate"].values[:, 0])
+        if number >= TUNING_ROUNDS // 2:
+            x = without_stuck_chains(x, rates)
         # Near the target, acceptance falls by about as much as the log step size rises.
-        step_size = min(step_size * exp(acceptance - TARGET_ACCEPTANCE), 1.0)
+        step_size = min(step_size * exp(float(rates.mean()) - TARGET_ACCEPTANCE), 1.0)
 
     kernel = kernel_for(problem, sampler, step_size, 1, options)
     mcmc = finished_run(kernel, x, options.draws, seed + TUNING_ROUNDS + 1, progress=True)
@@ -71,6 +74,15 @@ def run(problem: Problem, sampler: Sampler, options: Namespace, seed: int) -> tu
         for chain in draws:
             chain.copy_(problem.to_latents(chain))
     return step_size, draws
+
+
+def without_stuck_chains(x: Tensor, rates: Tensor) -> Tensor:
+    """Move each chain that accepts next to nothing to where the freest chain is.
+
+    The shared step size can outgrow a chain that is still far out, where the paper would give
+    that repetition a smaller one.
+    """
+    return torch.where(rates[:, None] < STUCK_ACCEPTANCE, x[rates.argmax()], x)
 
 
 def kernel_for(

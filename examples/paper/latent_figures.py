@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from matplotlib.figure import Figure
+from paper_samplers import Sampler
 from pyro.ops.stats import autocorrelation
-from samplers import Sampler
 from torch import Tensor
 
 SHOWN_DRAWS = 500

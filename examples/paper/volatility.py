@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from math import sqrt
 
 import torch
-from command_line import Option, parse
 from latent import Problem, compare
+from sizes import Option, parse
 from torch import Tensor
 
 from pyro_hams import FixedPreconditioner
