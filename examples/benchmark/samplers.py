@@ -1,0 +1,116 @@
+"""Each sampler with its defaults, as a function from a workload to its draws."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyro
+from pyro.infer import MCMC, NUTS
+
+from pyro_hams import HAMS, VectorizedMCMC, to_arviz
+
+CHAINS = 4
+
+
+class Result(NamedTuple):
+    """``(chains, draws, ...)`` arrays, and a function that counts gradients after warm-up."""
+
+    draws: dict[str, Any]
+    gradients: Callable[[], int | None]
+
+
+def hams_pyro(workload: Any, draws: int, seed: int, **options: Any) -> Result:
+    pyro.set_rng_seed(seed)
+    return _ours(MCMC(HAMS(workload.model, **options), draws, 500, disable_progbar=True), workload)
+
+
+def hams(workload: Any, draws: int, seed: int, **options: Any) -> Result:
+    kernel = HAMS(workload.model, **options)
+    mcmc = VectorizedMCMC(kernel, draws, 1000, num_chains=CHAINS, seed=seed, disable_progbar=True)
+    return _ours(mcmc, workload)
+
+
+def _ours(mcmc: Any, workload: Any) -> Result:
+    mcmc.run(*workload.args)
+    return Result(
+        mcmc.get_samples(group_by_chain=True),
+        lambda: int(to_arviz(mcmc, log_likelihood=False).sample_stats["n_steps"].sum()),
+    )
+
+
+def pyro_nuts(workload: Any, draws: int, seed: int) -> Result:
+    pyro.set_rng_seed(seed)
+    kernel = NUTS(workload.model, jit_compile=True, ignore_jit_warnings=True)
+    mcmc = MCMC(kernel, draws, 500, disable_progbar=True)
+    mcmc.run(*workload.args)
+    return Result(mcmc.get_samples(group_by_chain=True), lambda: None)
+
+
+def numpyro_nuts(workload: Any, draws: int, seed: int) -> Result:
+    jax, infer = _jax()
+    kernel = infer.NUTS(workload.numpyro_model)
+    mcmc = infer.MCMC(
+        kernel, num_warmup=1000, num_samples=draws, num_chains=CHAINS, progress_bar=False
+    )
+    mcmc.run(jax.random.key(seed), *workload.arrays, extra_fields=["num_steps"])
+    samples = jax.block_until_ready(mcmc.get_samples(group_by_chain=True))
+    return Result(samples, lambda: int(mcmc.get_extra_fields()["num_steps"].sum()))
+
+
+def nutpie_low_rank(workload: Any, draws: int, seed: int) -> Result:
+    """nutpie on the NumPyro model's density, which JAX compiles and nutpie calls from Python."""
+    import nutpie
+    from nutpie.compiled_pyfunc import from_pyfunc
+
+    jax, infer = _jax()
+    from jax.flatten_util import ravel_pytree
+
+    model = infer.util.initialize_model(
+        jax.random.key(seed), workload.numpyro_model, model_args=workload.arrays
+    )
+    start, unravel = ravel_pytree(model.param_info.z)
+    compiled = jax.jit(jax.value_and_grad(lambda x: -model.potential_fn(unravel(x))))
+
+    def log_density(x: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = compiled(x)
+        return float(value), np.asarray(gradient)
+
+    density = from_pyfunc(
+        start.size,
+        lambda: log_density,
+        lambda *seeds: lambda x: {"x": np.array(x)},
+        [np.dtype("float64")],
+        [start.shape],
+        ["x"],
+    )
+    options = {
+        "draws": draws,
+        "tune": 1000,
+        "chains": CHAINS,
+        "seed": seed + 1,
+        "progress_bar": False,
+    }
+    trace = nutpie.sample(density, low_rank_modified_mass_matrix=True, **options)
+    constrain = jax.vmap(jax.vmap(lambda x: model.postprocess_fn(unravel(x))))
+    samples = jax.block_until_ready(constrain(trace.posterior["x"].values))
+    return Result(samples, lambda: int(trace.sample_stats["n_steps"].sum()))
+
+
+def _jax() -> tuple[Any, Any]:
+    import numpyro
+
+    numpyro.set_host_device_count(CHAINS)
+    numpyro.enable_x64()
+    import jax
+
+    return jax, numpyro.infer
+
+
+SAMPLERS: dict[str, Callable[..., Result]] = {
+    "hams-pyro": hams_pyro,
+    "pyro-nuts": pyro_nuts,
+    "hams": hams,
+    "hams-0.9": lambda *args: hams(*args, target_accept_prob=0.9),
+    "numpyro": numpyro_nuts,
+    "nutpie": nutpie_low_rank,
+}

@@ -1,0 +1,94 @@
+"""How cost grows with the length of a series and with the number of chains."""
+
+import argparse
+import resource
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import psutil
+import torch
+from measure import load_workloads, statistics
+from pyro.infer import MCMC
+from run import WORKLOADS_FILE
+
+from pyro_hams import HAMS, VectorizedMCMC
+
+
+def timed(
+    workload: Any, draws: int, kernel: dict | None = None, **options: Any
+) -> tuple[float, Any]:
+    options = {"warmup_steps": 1000, "seed": 0, "disable_progbar": True, **options}
+    mcmc = VectorizedMCMC(HAMS(workload.model, **(kernel or {})), draws, **options)
+    began = time.perf_counter()
+    mcmc.run(*workload.args)
+    return time.perf_counter() - began, mcmc
+
+
+def length(workloads: Any) -> None:
+    for size in (1000, 10_000):
+        workload = workloads.volatility(size)
+        seconds, mcmc = [timed(workload, 1000) for _ in range(2)][-1]
+        ess = statistics(mcmc.get_samples(group_by_chain=True))["ess"]
+        print(
+            f"volatility({size}): {seconds:.2f} s, ESS {ess:.0f}, {1e3 * seconds / ess:.2f} ms each"
+        )
+
+
+def memory(workloads: Any) -> None:
+    seconds, mcmc = timed(workloads.volatility(100_000), 200, warmup_steps=None)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+    # Every 200th coordinate: all of them would take longer than the run.
+    ess = statistics({"x": mcmc.get_samples(group_by_chain=True)["x"][..., ::200]})["ess"]
+    print(f"volatility(100000): {seconds:.0f} s, peak {peak / 1e9:.2f} GB, ESS {ess:.0f}")
+
+
+def chains(workloads: Any) -> None:
+    for count in (4, 256):
+        # The difference between two lengths of run leaves out set-up and warm-up.
+        short, long = (
+            min(
+                timed(
+                    workloads.schools(),
+                    draws,
+                    {"steps_per_draw": 50},
+                    num_chains=count,
+                    warmup_steps=100,
+                )[0]
+                for _ in range(3)
+            )
+            for draws in (20, 420)
+        )
+        print(f"schools, {count} chains: {1e6 * (long - short) / (400 * 50):.1f} µs a step")
+
+
+def checkpoint(workloads: Any) -> None:
+    workload, kernel = workloads.volatility(), {"steps_per_draw": 20}
+    timed(workload, 10, kernel)
+    with tempfile.TemporaryDirectory() as folder:
+        plain, saved = (
+            timed(workload, 8000, kernel, checkpoint=path)[0] for path in (None, folder)
+        )
+    print(f"volatility: {plain:.1f} s without a checkpoint, {saved:.1f} s with one")
+
+
+def growth(workloads: Any) -> None:
+    workload, sizes = workloads.logistic(rows=100_000, columns=5), []
+
+    def hook(kernel: Any, params: Any, stage: str, draw: int) -> None:
+        if stage == "Sample" and draw in (500, 2999):
+            sizes.append(psutil.Process().memory_info().rss)
+
+    torch.manual_seed(0)
+    MCMC(HAMS(workload.model), 3000, 500, hook_fn=hook, disable_progbar=True).run(*workload.args)
+    print(f"100,000 observations: memory grew {(sizes[1] - sizes[0]) / 1e6:.1f} MB in 2,500 draws")
+
+
+if __name__ == "__main__":
+    studies = {study.__name__: study for study in (length, memory, chains, checkpoint, growth)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("study", choices=studies)
+    parser.add_argument("--workloads-file", type=Path, default=WORKLOADS_FILE)
+    args = parser.parse_args()
+    studies[args.study](load_workloads(args.workloads_file))

@@ -1,0 +1,43 @@
+"""Each example runs, at a small size, and leaves its picture."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from shared_data import shared_path
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+def run_example(script, folder, *options):
+    command = [sys.executable, EXAMPLES / script, *options]
+    env = {**os.environ, "MPLBACKEND": "Agg"}
+    done = subprocess.run(command, cwd=folder, env=env, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+def test_the_quickstart(tmp_path):
+    done = run_example("quickstart.py", tmp_path)
+    row = next(line.split() for line in done.stdout.splitlines() if line.startswith("mean "))
+    assert float(row[1]) == pytest.approx(4.4, abs=0.7)  # The posterior mean is 4.40.
+    assert "Warning" not in done.stderr
+    assert (tmp_path / "quickstart.png").stat().st_size > 1000
+
+
+@pytest.mark.parametrize(
+    "name", ["share_prices", "spatial_counts", "hierarchical_regression", "cluster", "calibration"]
+)
+def test_an_example(name, tmp_path):
+    run_example(f"{name}.py", tmp_path, "--small")
+    assert (tmp_path / "results" / f"{name}.png").stat().st_size > 1000
+
+
+@pytest.mark.slow
+def test_the_benchmark(tmp_path):
+    options = ["--workloads-file", shared_path("benchmarks/workloads.py"), "--workloads", "schools"]
+    options += ["--samplers", "hams-pyro", "pyro-nuts", "--draws", "200", "--keep-cache"]
+    assert "over pyro-nuts" in run_example("benchmark/run.py", tmp_path, *options).stdout
+    assert (tmp_path / "results/benchmark/speed.png").exists()
