@@ -3,6 +3,9 @@
 import torch
 from torch import Tensor
 
+_ENOUGH_DRAWS = 2**17  # For an autocorrelation; more chains than this needs add only to its cost.
+_FEWEST_CHAINS = 16
+
 
 def autocovariance(centred: Tensor) -> Tensor:
     """The biased autocovariance along the first dimension, at every lag."""
@@ -18,7 +21,8 @@ def integrated_time(draws: Tensor, pooled: bool) -> Tensor:
     With ``pooled``, disagreement between the chains counts as slow mixing.
     """
     means = draws.mean(0)
-    covariance = autocovariance(draws - means).mean(1)
+    some = slice(None, None, max(1, len(means) // max(_FEWEST_CHAINS, _ENOUGH_DRAWS // len(draws))))
+    covariance = autocovariance(draws[:, some] - means[some]).mean(1)
     if pooled and len(means) > 1:
         covariance = covariance + means.var(0)
     pairs = (covariance[: len(draws) // 2 * 2] / covariance[0]).unflatten(0, (-1, 2)).sum(1)

@@ -4,7 +4,6 @@ import os
 import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import closing
-from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -231,11 +230,14 @@ class VectorizedMCMC:
                 {k: v.swapaxes(0, 1) for k, v in arrays[0].items()}, group.watch
             )
             for chain in range(own.stop - own.start):
-                stats, *warmup = ({k: v[chain] for k, v in table.items()} for table in arrays)
-                parts.append(partial(ChainRecord, group, stats, *warmup))
+                rows = [{k: v[chain] for k, v in table.items()} for table in arrays]
+                parts.append((group, rows))
         distinct = tuple(one_of_each_kind(findings))
         self._samples = samples
-        self._diagnostics = [part(findings=distinct).diagnostics() for part in parts]
+        self._diagnostics = [
+            ChainRecord(group, stats, early_samples, early_stats, distinct).diagnostics()
+            for group, (stats, early_samples, early_stats) in parts
+        ]
 
         kept = max(last - self.warmup_steps, 0)
         if kept < self.num_samples:
