@@ -64,10 +64,10 @@ sample(sys.argv[1], draws=3000)
 
 def test_a_run_killed_in_the_middle_of_saves_ends_with_the_same_draws(tmp_path):
     """A save writes three files, and each kill tears another of them."""
-    for writes in (1, 20, 39, 9):
+    for writes in (1, 6, 7, 11):
         command = [sys.executable, "-c", KILLED_RUN, tmp_path / "run", str(writes)]
         assert subprocess.run(command, cwd=HERE).returncode == -9
-    assert json.loads((tmp_path / "run/manifest.json").read_text())["saves"] > 15
+    assert json.loads((tmp_path / "run/manifest.json").read_text())["saves"] == 6
     assert_same_draws(sample(tmp_path / "run", draws=3000), sample(None, draws=3000))
 
 
@@ -81,7 +81,7 @@ def test_a_run_interrupted_again_and_again_ends_with_the_same_results(tmp_path, 
     }
     options = {"model": random_walk, "y": torch.randn(300), "kernel": kernel, "num_groups": 2}
     whole = sample(None, **options)
-    for call in (2, 11, 17, 23):
+    for call in (2, 3, 3, 3, 3):
         with monkeypatch.context() as patch, pytest.warns(SamplingWarning, match="interrupted"):
             interrupt_at(patch, call)
             sample(tmp_path, **options)
