@@ -87,6 +87,12 @@ def test_a_short_sound_run_raises_nothing():
             assert not doubts(driver, HAMS(location_scale), heights(), draws=draws, chains=2)[1]
 
 
+def test_steep_walls_around_a_flat_floor_are_no_funnel():
+    kernel = HAMS(potential_fn=lambda params: (params["x"] ** 4).sum() / 4)
+    start = {"x": torch.linspace(-1, 1, 4)}
+    assert not doubts("vectorized", kernel, draws=2000, chains=4, initial_params=start)[1]
+
+
 def assert_funnel(draws):
     assert_moments(draws["v"], 0, 3)
     assert_moments(draws["x"] / (draws["v"][..., None] / 2).exp(), 0, 1)

@@ -39,12 +39,12 @@ class Finding(NamedTuple):
     text: str
 
 
-def warn_about(findings: Iterable[Finding], subject: str = "this run") -> None:
-    """Raise one warning, with the first finding of each kind."""
+def warn_about(findings: Iterable[Finding], subject: str = "this run", depth: int = 1) -> None:
+    """Raise one warning, with the first finding of each kind, ``depth`` calls above the caller."""
     if texts := one_of_each_kind(findings):
         lines = "".join(f"\n- {finding.text}" for finding in texts)
         message = f"The draws of {subject} may not represent the posterior.{lines}"
-        warnings.warn(message, SamplingWarning, stacklevel=3)
+        warnings.warn(message, SamplingWarning, stacklevel=2 + depth)
 
 
 def one_of_each_kind(findings: Iterable[Finding]) -> list[Finding]:
@@ -64,7 +64,7 @@ def chain_findings(stats: Mapping[str, np.ndarray], watch: Watch) -> list[Findin
         found += _unvisited_modes(tensors, watch)
         if watch.has_gradients:
             gradients = tensors["watched_gradient"].double()
-            found += _funnel(gradients, watch)
+            found += _funnel(positions, gradients, watch)
             if watch.metropolis and not tensors["n_impossible"].any():
                 found += _virial(positions, gradients, watch)
         found += _poor_mixing(positions, watch.sites, enough=50)
@@ -151,14 +151,18 @@ def _unvisited_modes(stats: Mapping[str, Tensor], watch: Watch) -> Iterator[Find
         )
 
 
-def _funnel(gradients: Tensor, watch: Watch) -> Iterator[Finding]:
+def _funnel(positions: Tensor, gradients: Tensor, watch: Watch) -> Iterator[Finding]:
     """In a funnel the scale changes by orders of magnitude, and so does the gradient."""
-    sizes = gradients.flatten(0, 1)[:: max(1, gradients[..., 0].numel() // 20_000) | 1]
+    every = max(1, gradients[..., 0].numel() // 20_000) | 1
+    places, sizes = positions.flatten(0, 1)[::every], gradients.flatten(0, 1)[::every]
     levels = sizes.new_tensor([0.005, 0.25, 0.5, 0.75, 0.995])
     low, lower, _, upper, high = sizes.quantile(levels, dim=0)
     # A neck throws gradients of both signs; one-sided tails are only skewness.
     ratio = torch.minimum(high - upper, lower - low) / (upper - lower)
-    narrow = (ratio > _FUNNEL_RATIO) & (upper > lower)
+    # So do steep walls around a flat floor, but only at the two ends of the coordinate's range.
+    left, right = places.quantile(sizes.new_tensor([0.05, 0.95]), dim=0)
+    walls = (((sizes > high) & (places < right)) | ((sizes < low) & (places > left))).sum(0) == 0
+    narrow = (ratio > _FUNNEL_RATIO) & (upper > lower) & ~walls
     if narrow.any():
         yield Finding(
             "funnel",

@@ -248,7 +248,7 @@ class VectorizedMCMC:
                 SamplingWarning,
                 stacklevel=3,
             )
-        warn_about(distinct)
+        warn_about(distinct, depth=2)
 
 
 def _count_or_none(name: str, value: int | None, least: int) -> int | None:
