@@ -33,7 +33,7 @@ def plot_efficiency(outcomes: Sequence[Outcome]) -> Figure:
             axes.plot([sizes.min(), sizes.max()], [row, row], style, color=colour)
             axes.plot(sizes.median(), row, "o", color=colour)
     for axes, name in zip(panels, ("ESS1", "ESS2"), strict=True):
-        axes.set(xlabel=f"{name}: min, median and max over coordinates", xlim=(0, None))
+        axes.set(xlabel=f"{name}: min, median, max", xlim=(0, None))
         axes.grid(axis="x", alpha=0.3)
     panels[0].set_yticks(range(len(outcomes)), [outcome.sampler.name for outcome in outcomes])
     panels[0].invert_yaxis()
