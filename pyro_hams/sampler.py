@@ -140,9 +140,7 @@ class Sampler:
         if state.scale is not None:
             if len(state.modes) > 1:
                 apart = layout.sites_at((state.modes.std(0) > state.scale).bool())
-            resolutions = [torch.finfo(latent.dtype).eps for latent in layout.latents]
-            resolution = position.new_tensor(np.repeat(resolutions, layout.free_sizes))
-            coarse = layout.sites_at((resolution * position.abs() > state.scale / 4).any(0))
+            coarse = layout.sites_at((layout.resolution_at(position) > state.scale / 4).any(0))
             noise = schedule.energy_noise(self.target, position[0], state.scale, self._generator(0))
         settings = self.job.settings
         return Watch(

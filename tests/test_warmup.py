@@ -129,3 +129,20 @@ def test_each_preconditioner_is_right(kind, driver, chains):
 def test_a_draw_is_worth_about_half_an_independent_one():
     mcmc = run(HAMS(eight_schools), *schools_data(), draws=1000, warmup=1000)
     assert 0.25 < mcmc.diagnostics()["tau"]["n_eff"] / 4000 < 1
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+def test_no_chain_starts_on_the_spike_of_a_centred_hierarchy(dtype, seed):
+    """Climbs end on the spike, at a spread so small that rounding makes it look like a mode."""
+    torch.set_default_dtype(dtype)
+
+    def model(y):
+        centre = pyro.sample("centre", dist.Normal(0.0, 5.0))
+        spread = pyro.sample("spread", dist.HalfNormal(2.0))
+        with pyro.plate("unit", len(y)):
+            pyro.sample("y", dist.Normal(pyro.sample("z", dist.Normal(centre, spread)), 1.0), obs=y)
+
+    y = 3 + 2**0.5 * torch.special.ndtri(torch.linspace(0.002, 0.998, 150))  # The spread is 1.
+    mcmc = run(HAMS(model, steps_per_draw=1), y, draws=5, chains=2, seed=seed)
+    assert ((by_chain(mcmc)["spread"] - 1).abs() < 0.6).all()

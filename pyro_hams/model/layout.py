@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, reduce
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -60,6 +61,11 @@ class Layout:
         """Flatten one set of values, or of unconstrained coordinates."""
         flat = [sites[latent.name].reshape(-1) for latent in self.latents]
         return torch.cat([piece.to(self.device, self.dtype) for piece in flat])
+
+    def resolution_at(self, position: Tensor) -> Tensor:
+        """About the least change in each coordinate that its site's dtype can hold."""
+        epsilons = [torch.finfo(latent.dtype).eps for latent in self.latents]
+        return position.new_tensor(np.repeat(epsilons, self.free_sizes)) * position.abs()
 
     def sites_at(self, chosen: Tensor) -> list[str]:
         """The sites that own the coordinates at which ``chosen`` is true."""

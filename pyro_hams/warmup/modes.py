@@ -18,6 +18,8 @@ _ROUNDS = 6
 _ITERATIONS = 40
 _MOST_MODES = 4
 _DRAWS = 16
+_WEAKEST_PULL = 0.25
+_FEWEST_ROUNDING_STEPS = 100  # Across the width of a mode that can be believed
 
 
 class Gaussian(NamedTuple):
@@ -63,6 +65,8 @@ def survey(
         if arrived.all() or (attempt and arrived[energy.argmin()]):
             break
 
+    # A climb up an unbounded spike ends where rounding does, and then looks like an arrival.
+    arrived &= (scale > _FEWEST_ROUNDING_STEPS * target.layout.resolution_at(best)).all()
     first = int(energy.argmin())
     modes, basin = [gaussian_at(target, best, whitening, generator)], [0] * len(starts)
     apart = arrived & arrived[first] & _barrier_between(target, best, position, energy)
@@ -100,14 +104,30 @@ def gaussian_at(
     offsets = preconditioner.forward(offsets * dim**0.5 / offsets.norm(dim=-1, keepdim=True))
     log_det, bound = float(preconditioner.log_det()), -torch.inf
     floor = float(target.energy(centre[None]))
+    # Offsets that rounding swallows would leave every draw on the tip of a spike.
+    blur = target.layout.resolution_at(centre) * normal_like(offsets, generator)
     for shrink in (1.0, 0.5, 0.2, 0.02):
-        excess = (target.energy(centre + shrink * offsets) - floor).nan_to_num(*[torch.inf] * 3)
+        energy = target.energy(centre + (shrink * offsets + blur))
+        excess = (energy - floor).nan_to_num(*[torch.inf] * 3)
         if shrink == 1:  # On this sphere a Gaussian's excess is dim/2 everywhere.
             fits = bool(excess.mean() < 0.65 * dim + 0.5 and excess.std() < 1 + dim**0.5)
         bound = max(bound, log_det + dim * log(shrink) - floor - float(excess.median()))
         if excess.median() < dim:
             break
     return Gaussian(centre, preconditioner, bound, fits)
+
+
+def pulls_back_everywhere(target: Target, mode: Gaussian, generator: np.random.Generator) -> bool:
+    """Whether the whitened force grows with the whitened offset, as the Gaussian says it does.
+
+    The energy at draws hardly shows one direction among hundreds in which nothing pulls back.
+    """
+    offsets = normal_like(mode.centre.expand(_DRAWS, -1), generator)
+    gradients = target(mode.centre + mode.preconditioner.forward(offsets))[1]
+    forces, sizes = mode.preconditioner.transpose(gradients), offsets.square().sum(0)
+    slopes = (forces * offsets).sum(0) / sizes
+    errors = ((forces - slopes * offsets).square().mean(0) / sizes).sqrt()
+    return bool((slopes + 4 * errors > _WEAKEST_PULL).all())
 
 
 def normal_like(like: Tensor, generator: np.random.Generator) -> Tensor:

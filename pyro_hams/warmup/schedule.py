@@ -135,6 +135,7 @@ def advance(
         progress=progress_of(state),
         slowest=summary.slowest,
     )
+    walk = windows.without_stranded_chains(walk, window)
     if stage.refits:
         state, tuning = _refit(stepper.target, state, tuning, summary)
         walk = windows.with_preconditioner(walk, tuning.preconditioner)

@@ -22,7 +22,15 @@ from pyro_hams.preconditioners.maps import Preconditioner
 from pyro_hams.preconditioners.sparsity import Pattern
 from pyro_hams.warmup import window as windows
 from pyro_hams.warmup.mixing import with_ladder, with_mixing_aids
-from pyro_hams.warmup.modes import Gaussian, Survey, gaussian_at, local_scale, normal_like, survey
+from pyro_hams.warmup.modes import (
+    Gaussian,
+    Survey,
+    gaussian_at,
+    local_scale,
+    normal_like,
+    pulls_back_everywhere,
+    survey,
+)
 from pyro_hams.warmup.tuners import robbins_monro
 
 _PILOT_WINDOWS = (24, 36, 60)
@@ -65,7 +73,7 @@ def arrive(
     modes = torch.stack([mode.centre for mode in weighty])
     around_modes = _around_modes(target, found, len(weighty), num_chains, generator)
     from_mode = _pilot_at(target, around_modes, best.preconditioner, found.scale, generator)
-    if found.converged and best.fits:
+    if found.converged and best.fits and pulls_back_everywhere(target, best, generator):
         return Arrival(*from_mode[:3], found.pattern, modes)
 
     structure = cheap_structure(dim, found.pattern)
@@ -177,8 +185,5 @@ def _pilot_window(
 def _without_stragglers(pilot: _Pilot) -> Walk:
     """Move chains that are still far out to where the median chain is."""
     assert pilot.summary is not None
-    energy, chains = pilot.summary.mean_energy, pilot.walk.chains
-    median = energy.argsort()[(len(energy) - 1) // 2]
-    behind = energy > energy[median] + 20 + 2 * chains.position.shape[1]
-    source = torch.where(behind, median, torch.arange(len(energy), device=energy.device))
-    return Walk(type(chains)(*(field[source] for field in chains)), pilot.walk.steps)
+    energy, dim = pilot.summary.mean_energy, pilot.walk.chains.position.shape[1]
+    return windows.moved_to_median(pilot.walk, energy, energy > energy.median() + 20 + 2 * dim)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from pyro_hams.autocorrelation import integrated_time, slowest_series
 from pyro_hams.dynamics.schemes import Scheme
+from pyro_hams.dynamics.step import Chains
 from pyro_hams.engine.loop import Record
 from pyro_hams.engine.stepper import Stepper, Walk
 from pyro_hams.engine.tuning import Tuning
@@ -227,6 +228,22 @@ def conditional_scale(evidence: Evidence, previous: Tensor) -> Tensor:
     # Before the chain has moved far, gradients vary too little to say much.
     scale = torch.minimum(scale, (scale * spread).sqrt())
     return torch.where(scale.isfinite() & (scale > 0), scale, previous)
+
+
+def without_stranded_chains(walk: Walk, window: Window) -> Walk:
+    """Fetch chains from a steep tail in which the shared step size never let them move."""
+    late = torch.cat(window.energies[window.rounds // 2 :])
+    energy, still = late[-1], (late == late[-1]).all(0)
+    if still.all():
+        return walk
+    return moved_to_median(walk, energy, still & (energy > late[:, ~still].quantile(0.9)))
+
+
+def moved_to_median(walk: Walk, energy: Tensor, chosen: Tensor) -> Walk:
+    """Put the chosen chains where the chain of median energy is."""
+    median = energy.argsort()[(len(energy) - 1) // 2]
+    source = torch.where(chosen, median, torch.arange(len(energy), device=energy.device))
+    return Walk(Chains(*(field[source] for field in walk.chains)), walk.steps)
 
 
 def with_preconditioner(walk: Walk, preconditioner: Preconditioner) -> Walk:
