@@ -219,7 +219,12 @@ def test_a_python_loop_that_fills_a_tensor():
 
 @pytest.mark.parametrize(
     "read",
-    [float, lambda x: x.tolist(), lambda x: x.detach().numpy(), lambda x: torch.tensor([x])[0]],
+    [
+        pytest.param(float, marks=pytest.mark.slow),
+        pytest.param(lambda x: x.tolist(), marks=pytest.mark.slow),
+        lambda x: x.detach().numpy(),
+        pytest.param(lambda x: torch.tensor([x])[0], marks=pytest.mark.slow),
+    ],
 )
 @pytest.mark.filterwarnings("ignore:Converting a tensor")
 def test_a_rarely_taken_python_branch_is_not_frozen(read):
