@@ -19,6 +19,8 @@ _MOST_SERIES = 64
 _RHAT = 1.05
 _FUNNEL_RATIO = 6.0  # A Gaussian has 1.4, a latent Gaussian process 2.5, and funnels 10 or more.
 _VIRIAL_ERRORS = 5.0
+_ENOUGH_FOR_A_CHAIN, _ENOUGH_FOR_A_RUN = 50, 150
+_HEAVY_TAILS = 12.0  # A Gaussian has 3.8, a Student's t with 3 degrees 7.6, and a Cauchy 64.
 
 
 class Watch(NamedTuple):
@@ -67,7 +69,7 @@ def chain_findings(stats: Mapping[str, np.ndarray], watch: Watch) -> list[Findin
             found += _funnel(positions, gradients, watch)
             if watch.metropolis and not tensors["n_impossible"].any():
                 found += _virial(positions, gradients, watch)
-        found += _poor_mixing(positions, watch.sites, enough=50)
+        found += _poor_mixing(positions, watch.sites, _ENOUGH_FOR_A_CHAIN)
     return found
 
 
@@ -88,7 +90,7 @@ def run_findings(samples: Mapping[str, Tensor]) -> list[Finding]:
         return []
     draws = torch.cat(series, -1)
     chosen = slowest_series(draws, _MOST_SERIES)
-    return list(_poor_mixing(draws[..., chosen], [sites[i] for i in chosen], enough=150))
+    return list(_poor_mixing(draws[..., chosen], [sites[i] for i in chosen], _ENOUGH_FOR_A_RUN))
 
 
 def _poor_mixing(draws: Tensor, sites: Sequence[str], enough: float) -> Iterator[Finding]:
@@ -98,8 +100,10 @@ def _poor_mixing(draws: Tensor, sites: Sequence[str], enough: float) -> Iterator
     count = halves.shape[0] * halves.shape[1]
     sample = halves.flatten(0, 1)[:: max(1, count // 2000) | 1]
     centre = sample.median(0).values
+    distances = (sample - centre).abs()
+    typical = distances.median(0).values
     # Squashing does the job of ranks: heavy tails then cannot hide or fake slow mixing.
-    squashed = ((halves - centre) / (2 * (sample - centre).abs().median(0).values + 1e-300)).atan()
+    squashed = ((halves - centre) / (2 * typical + 1e-300)).atan()
     both = torch.cat([squashed, squashed.abs()], -1)
     size = (count / integrated_time(both, pooled=True)).view(2, -1).amin(0)
     between = both.mean(0).var(0) / both.var(0).mean(0)
@@ -107,8 +111,11 @@ def _poor_mixing(draws: Tensor, sites: Sequence[str], enough: float) -> Iterator
         ((half - 1) / half + between).sqrt().nan_to_num(torch.inf, torch.inf).view(2, -1).amax(0)
     )
 
+    # Other chains would hardly make up for one that is slow through rare, long excursions.
+    heavy = distances.quantile(0.99, dim=0) > _HEAVY_TAILS * typical
     # A short run has few effective draws by its user's choice; flag only much worse than usual.
     too_few = size < min(enough, count * enough / 2000)
+    too_few |= heavy & (size < min(_ENOUGH_FOR_A_RUN, count * _ENOUGH_FOR_A_RUN / 1000))
     if too_few.any() and count >= 200:
         yield Finding(
             "effective size",
