@@ -117,6 +117,7 @@ def test_python_and_traced_potentials_equal_pyros(recipe):
     model = random_model(*recipe)
     target, starts = target_of(model)
     assert target.traced, target.why_python
+    assert target.traced.batched
     for potential in (target.python, target.traced):
         assert_equal_to_pyro(model, target.layout, starts, *potential(starts))
 

@@ -120,6 +120,8 @@ class _Simplifier(_Replay):
             return scalar.expand(example.shape)
         if op is aten.copy.default:
             return args[1].to(args[0].dtype).expand(args[0].shape)
+        if op is aten.slice_scatter.default:
+            return _slice_scatter(*args, **kwargs)
         if op is aten.masked_select.default:
             source, mask = torch.broadcast_tensors(*args)
             op, args = aten.index.Tensor, (source, [mask])
@@ -156,6 +158,18 @@ def _without_strides(recorded: tuple[tuple[int, ...], int], base: Tensor, *args:
         return stored.reshape(-1)[index]
     written = stored.reshape(-1).index_put((index,), source).reshape(stored.shape)
     return written.permute([order.index(dim) for dim in range(base.dim())])
+
+
+def _slice_scatter(
+    base: Tensor,
+    source: Tensor,
+    dim: int = 0,
+    start: int | None = None,
+    end: int | None = None,
+    step: int = 1,
+) -> Tensor:
+    """The rule that batches this operation cannot count from the end, as in ``x[1:-1] = y``."""
+    return base.slice_scatter(source, dim, *slice(start, end, step).indices(base.shape[dim]))
 
 
 def _fills_by_mask(source: Tensor, indices: list, value: Tensor, accumulate: bool = False) -> bool:
