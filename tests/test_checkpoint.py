@@ -137,7 +137,8 @@ def flipped(data):
 
 @pytest.mark.parametrize("damage", [None, lambda data: data[:-40], lambda data: b"", flipped])
 @pytest.mark.parametrize("name", ["manifest.json", "state-1.npz", "draws-1.npz"])
-def test_a_damaged_checkpoint_is_refused_and_untouched(tmp_path, name, damage):
+def test_a_damaged_checkpoint_is_refused_and_untouched(tmp_path, monkeypatch, name, damage):
+    monkeypatch.setattr(checkpoint, "SECONDS_BETWEEN_SAVES", 1e9)  # One save, however slow the run
     sample(tmp_path)
     file = tmp_path / name
     file.write_bytes(damage(file.read_bytes())) if damage else file.unlink()

@@ -27,7 +27,9 @@ TRUTH = normal_mean_truth(HEIGHTS)
 FROZEN = {"step_size": 1e-8, "adapt_step_size": False}
 
 
-def test_the_bar_and_the_summary(capsys):
+def test_the_bar_and_the_summary(capsys, monkeypatch):
+    for name in ("CI", "PYTEST_XDIST_WORKER"):  # Either makes Pyro hide its bar.
+        monkeypatch.delenv(name, raising=False)
     kernel = HAMS(location_scale)
     assert isinstance(kernel, MCMCKernel)
     mcmc = MCMC(kernel, 100)

@@ -24,6 +24,13 @@ def fisher_factor(draws: Tensor, gradients: Tensor, previous: Tensor, effective:
 
     ``effective`` is the number of independent draws that these are worth.
     """
+    felt = gradients.any(0)
+    if felt.any() and not felt.all():
+        # A coordinate that felt no force would swamp the fit, so it keeps its scale, apart.
+        own = torch.linalg.qr(on_host(previous[felt]).T).R.T.to(previous)
+        result, index = previous.norm(dim=1).diag(), felt.nonzero()
+        result[index, index.T] = fisher_factor(draws[:, felt], gradients[:, felt], own, effective)
+        return result
     factor = on_host(previous)
     positions = torch.linalg.solve(factor, on_host(draws).T).T
     forces = on_host(gradients) @ factor
