@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from datetime import UTC, datetime
-from importlib.metadata import version
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,7 @@ from pyro_hams.sampler import seeded
 from pyro_hams.settings import checked_flag
 from pyro_hams.version import __version__
 
-_PACKAGES = {"torch": "torch", "pyro": "pyro-ppl", "arviz": "arviz"}
+_PACKAGES = ("torch", "pyro", "arviz")
 _STATISTICS = (
     "lp",
     "step_size",
@@ -146,7 +146,7 @@ def _attributes(mcmc: Any, records: Sequence[ChainRecord]) -> dict[str, Any]:
         "created_at": datetime.now(UTC).isoformat(),
         "inference_library": "pyro_hams",
         "inference_library_version": __version__,
-        **{f"{name}_version": version(package) for name, package in _PACKAGES.items()},
+        **{f"{name}_version": str(import_module(name).__version__) for name in _PACKAGES},
         "scheme": type(mcmc.kernel).__name__,
         "scheme_options": repr(asdict(settings.scheme)),
         "driver": type(mcmc).__name__,
