@@ -1,7 +1,8 @@
 """A run on disk. docs/checkpoints.md gives the format.
 
 New files are written first, and then the manifest that names them is replaced in one step. A
-crash at any moment so leaves the last complete save.
+crash at any moment so leaves the last complete save. A thread writes them while sampling goes on,
+which is safe because neither a state nor a stored draw is ever changed.
 """
 
 import contextlib
@@ -12,6 +13,7 @@ import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import IO, Any
 
@@ -51,6 +53,7 @@ class Checkpoint:
         self._manifest = self._read_manifest()
         self._last_save = time.monotonic()
         self._warned = False
+        self._writing: Future[None] | None = None
 
     def stored(self, name: str) -> Any:
         """A fact from the fingerprint of the saved run, or None if nothing is saved."""
@@ -97,16 +100,26 @@ class Checkpoint:
     def save(
         self, states: Sequence[State], storage: Storage, chains: Sequence[slice], force: bool
     ) -> None:
-        """Save the states and the draws since the last save, if it is time to or ``force``."""
-        assert self._manifest is not None
+        """Start to save the states and the new draws, if it is time to or ``force``."""
         if force or time.monotonic() >= self._last_save + SECONDS_BETWEEN_SAVES:
-            with self._surviving_a_full_disk():
-                self._write(states, storage, chains)
+            self.wait()
+            unsaved = self._unsaved_draws(states, storage, chains)
+            writer = ThreadPoolExecutor(1)
+            self._writing = writer.submit(self._write, tuple(states), *unsaved)
+            writer.shutdown(wait=False)
             self._last_save = time.monotonic()
 
-    def _write(self, states: Sequence[State], storage: Storage, chains: Sequence[slice]) -> None:
+    def wait(self) -> None:
+        """Return when the last save is on disk, or has failed with a warning."""
+        if self._writing is not None:
+            with self._surviving_a_full_disk():
+                self._writing.result()
+
+    def _unsaved_draws(
+        self, states: Sequence[State], storage: Storage, chains: Sequence[slice]
+    ) -> tuple[list[list], dict[str, np.ndarray]]:
         assert self._manifest is not None
-        number, blocks = self._manifest["saves"] + 1, []
+        blocks = []
         arrays: dict[str, np.ndarray] = {}
         for group, (state, first) in enumerate(zip(states, self._manifest["draws"], strict=True)):
             for table, columns in storage.read(chains[group], first, state.draws).items():
@@ -115,10 +128,17 @@ class Checkpoint:
                         key = f"array_{len(arrays)}"
                         blocks.append([key, group, table, name, storage.first_row(table, first)])
                         arrays[key] = values
+        return blocks, arrays
+
+    def _write(
+        self, states: tuple[State, ...], blocks: list[list], arrays: Mapping[str, np.ndarray]
+    ) -> None:
+        assert self._manifest is not None
+        number = self._manifest["saves"] + 1
         self._write_arrays(f"draws-{number}.npz", {"blocks": blocks}, arrays)
-        description, arrays = encode(tuple(states))
+        description, tensors = encode(states)
         state_file = f"state-{number}.npz"
-        self._write_arrays(state_file, {"states": description}, arrays | as_arrays(self._probe))
+        self._write_arrays(state_file, {"states": description}, tensors | as_arrays(self._probe))
         manifest = {**self._manifest, "saves": number, "draws": [state.draws for state in states]}
         self._write_manifest(manifest)
         self._manifest = manifest

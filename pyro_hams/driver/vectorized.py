@@ -122,9 +122,13 @@ class VectorizedMCMC:
                 states = checkpoint.resume(
                     fingerprint(samplers, seed, saved), samplers, storage, chains
                 )
-            self._advance(samplers, states, storage, chains, checkpoint)
-            self.warmup_steps, self._args, self._kwargs = warmup_steps, args, kwargs
-            self._collect(samplers, states, storage, chains, seed)
+            try:
+                self._advance(samplers, states, storage, chains, checkpoint)
+                self.warmup_steps, self._args, self._kwargs = warmup_steps, args, kwargs
+                self._collect(samplers, states, storage, chains, seed)
+            finally:
+                if checkpoint:
+                    checkpoint.wait()
 
     def get_samples(
         self, num_samples: int | None = None, group_by_chain: bool = False
