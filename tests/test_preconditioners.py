@@ -46,6 +46,17 @@ def test_banded_structure_is_found_and_whitened(num_locals, bandwidth, num_globa
     assert_whitens(hessian.fit_banded(potential, scale[None], 3 * scale, pattern), precision)
 
 
+@pytest.mark.parametrize("cut", [0, 70, 200])
+def test_globals_before_amid_or_after_the_series_need_no_gather(cut):
+    order = torch.cat([torch.arange(cut), torch.tensor([200, 201]), torch.arange(cut, 200)])
+    precision = arrow_precision(200, 1, 2)[order][:, order]
+    potential, scale = gaussian(precision), precision.diagonal().rsqrt()
+    pattern = find_pattern(potential, scale, scale, [202], np.random.default_rng(0))
+    fitted = hessian.fit_banded(potential, scale[None], scale, pattern)
+    assert fitted.runs or fitted.order is None
+    assert_whitens(fitted, precision)
+
+
 def test_two_series_are_interleaved():
     precision = torch.kron(torch.tensor([[1, 0.4], [0.4, 1]]), arrow_precision(2000, 1, 0))
     scale = precision.diagonal().rsqrt()

@@ -133,6 +133,29 @@ def test_one_compiled_potential_equals_pyros():
     check_compiled(([(LATENTS[4], [2]), (LATENTS[11], [])], OBSERVATIONS[2], False, 0.4))
 
 
+@pytest.mark.parametrize(
+    "index", [0, -1, 50, slice(1, None), slice(-3), slice(-90, 40), slice(5, 500), slice(9, 2)]
+)
+def test_parts_of_a_long_vector_have_pyros_gradient(index):
+    def model():
+        x = pyro.sample("x", dist.Normal(torch.zeros(2, 100), 1.0).to_event(2))
+        pyro.factor("part", x[:, index].sin().sum() + x.T[index].cos().sum())
+
+    target, starts = target_of(model)
+    assert target.traced, target.why_python
+    assert_equal_to_pyro(model, target.layout, starts, *target.traced(starts))
+
+
+def test_a_large_model_is_compiled_for_a_short_run():
+    def model(size):
+        pyro.sample("x", dist.Normal(torch.zeros(size), 1.0).to_event(1))
+
+    for size, path in ((10, "traced"), (100_000, "compiled")):
+        target, starts = target_of(model, size)
+        chains = chains_at(target, Diagonal(starts[0]), starts, starts, torch.zeros(3))
+        assert Stepper(target, 0, None, expected_steps=1000).path(Walk(chains, 0)).name == path
+
+
 def test_other_data_of_the_same_shape_share_a_program():
     first, second = (target_of(normal_mean, y)[0] for y in (heights(), heights() + 1))
     assert first.traced.program is second.traced.program

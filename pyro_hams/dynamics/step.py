@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from pyro_hams.dynamics.schemes import Form
+from pyro_hams.fusion import stored
 
 LEVELS_PER_HALVING = 2
 NUM_LEVELS = 24
@@ -122,7 +123,7 @@ def transition(
     """
     centre = _mean_level(chains, controls)
     level = (centre + noise.jitter).round().clamp(0, NUM_LEVELS - 1).long()
-    coefficients = controls.ladder[level]
+    coefficients = stored(controls.ladder[level])
     proposal, delta = propose(form, potential, whitening, chains, coefficients, noise.normal)
     moved = centre - _mean_level(proposal, controls)
     delta = delta + moved * (noise.jitter + moved / 2)

@@ -13,6 +13,7 @@ from pyro_hams.caching import RecentCache
 from pyro_hams.dynamics.schemes import Form
 from pyro_hams.dynamics.step import Chains
 from pyro_hams.engine.loop import Block, Span, recorded_step, run_span
+from pyro_hams.fusion import StoringCostlyResults
 from pyro_hams.model.program import TracedPotential
 from pyro_hams.model.recording import layout_of
 from pyro_hams.model.target import summary_of
@@ -33,7 +34,7 @@ class CompilationFailed(Exception):
 
 
 def inputs_of(traced: TracedPotential, block: Block) -> list[Tensor]:
-    return [leaf for leaf in tree_leaves((traced.constants, block)) if leaf is not None]
+    return [leaf for leaf in tree_leaves((traced.constants, block)) if isinstance(leaf, Tensor)]
 
 
 def compiled_loop(
@@ -41,7 +42,7 @@ def compiled_loop(
 ) -> Loop:
     """Return the loop from memory, or call ``announce`` and compile it."""
     leaves, structure = tree_flatten((traced.constants, block, chains))
-    layouts = tuple(None if leaf is None else layout_of(leaf) for leaf in leaves)
+    layouts = tuple(layout_of(leaf) if isinstance(leaf, Tensor) else leaf for leaf in leaves)
     key = form, traced.program, structure, layouts, torch.get_num_threads()
 
     def build() -> Loop:
@@ -64,18 +65,21 @@ def compiled_loop(
 def _step_function(form: Form, traced: TracedPotential, block: Block) -> Callable[..., tuple]:
     """One step as a function of tensors alone. It keeps no reference to the data."""
     leaves, structure = tree_flatten((traced.constants, block))
-    present, program = [leaf is not None for leaf in leaves], traced.program
+    fixed = {i: leaf for i, leaf in enumerate(leaves) if not isinstance(leaf, Tensor)}
+    program = traced.program
 
     def step(index: Tensor, *tensors: Tensor) -> tuple:
         chains = Chains(*tensors[: len(Chains._fields)])
         span, *rest = tensors[len(chains) :]
         remaining = iter(rest)
         constants, block = tree_unflatten(
-            [next(remaining) if p else None for p in present], structure
+            [fixed[i] if i in fixed else next(remaining) for i in range(structure.num_leaves)],
+            structure,
         )
         row = (index + span[2]) // span[3]
         potential = TracedPotential(program, constants)
-        after = recorded_step(form, potential, block, chains, index[None], row[None])
+        with StoringCostlyResults():
+            after = recorded_step(form, potential, block, chains, index[None], row[None])
         return index + 1, *(tensor.contiguous() for tensor in after)
 
     return step

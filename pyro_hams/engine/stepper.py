@@ -14,10 +14,11 @@ from pyro_hams.engine.tuning import Tuning, controls_for
 from pyro_hams.model.target import Target, summary_of
 from pyro_hams.preconditioners.maps import Preconditioner
 
-# Compiling takes about as long as 15,000 traced steps, whatever the graph. A short graph is
+# Compiling takes about as long as 15,000 traced steps on small tensors. A short graph is
 # compiled sooner: it is over in seconds, and every later run gains.
 _STEPS_THAT_PAY, _STEPS_THAT_PAY_IF_SHORT = 15_000, 4000
 _SHORT_GRAPH = 400
+_ELEMENTS_WORTH_A_STEP = 50_000  # On larger tensors, a traced step counts as several.
 _LONGEST_GRAPH = 5000
 
 
@@ -68,6 +69,8 @@ class Stepper:
             return Path("traced", f"a graph of {operations} operations is too long to compile")
         length = block_length(walk.chains.position)
         steps = max(self.expected_steps, walk.steps // length * length)
+        elements = len(walk.chains.position) * traced.program.largest_tensor
+        steps *= max(1, elements // _ELEMENTS_WORTH_A_STEP)
         worthwhile = _STEPS_THAT_PAY if operations > _SHORT_GRAPH else _STEPS_THAT_PAY_IF_SHORT
         if self._jit_compile is None and steps < worthwhile:
             return Path("traced", "the run is too short for compiling to pay")

@@ -7,10 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor, fx
 
+from pyro_hams.fusion import padded
 from pyro_hams.model.recording import record
 
 aten = torch.ops.aten
 
+_LONG = 64  # Along a shorter dimension, a mask costs less than one more buffer.
 _FILLS = {
     aten.zeros_like.default: 0,
     aten.new_zeros.default: 0,
@@ -122,6 +124,14 @@ class _Simplifier(_Replay):
             return args[1].to(args[0].dtype).expand(args[0].shape)
         if op is aten.slice_scatter.default:
             return _slice_scatter(*args, **kwargs)
+        if op is aten.select_backward.default and args[1][args[2]] >= _LONG:
+            gradient, sizes, dim, index = args
+            index %= sizes[dim]
+            return padded(gradient.unsqueeze(dim), dim, index, sizes[dim] - index - 1)
+        if op is aten.slice_backward.default and args[1][args[2]] >= _LONG and args[5] == 1:
+            gradient, sizes, dim, *bounds = args
+            start = slice(*bounds).indices(sizes[dim])[0]
+            return padded(gradient, dim, start, sizes[dim] - start - gradient.shape[dim])
         if op is aten.masked_select.default:
             source, mask = torch.broadcast_tensors(*args)
             op, args = aten.index.Tensor, (source, [mask])

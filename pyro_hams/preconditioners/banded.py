@@ -10,6 +10,7 @@ from pyro_hams.preconditioners.maps import Banded, Blocks
 
 _BLOCK_SIZE = 16
 _LAST_BLOCK_SIZE = 80
+_MOST_RUNS = 6
 
 
 def factor_banded(
@@ -40,7 +41,16 @@ def factor_banded(
         inverse_order=None if is_sorted else order.argsort(),
         global_factor=global_factor,
         regression=regression,
+        runs=() if is_sorted else _runs(order),
     )
+
+
+def _runs(order: Tensor) -> tuple[tuple[int, int], ...]:
+    """The bounds of the slices that make up ``order``, if they are few."""
+    breaks = (order.diff() != 1).nonzero()[:, 0] + 1
+    if len(breaks) >= _MOST_RUNS:
+        return ()
+    return tuple((int(run[0]), int(run[-1]) + 1) for run in order.tensor_split(breaks))
 
 
 def _levels(upper_bands: Tensor) -> tuple[Blocks, ...]:

@@ -9,6 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pyro_hams.fusion import padded, stored
+
 _FUSED_PRODUCT_LIMIT = 2**15
 _FUSED_BLOCKS_LIMIT = 2**23
 
@@ -99,6 +101,7 @@ class Banded(NamedTuple):
 
     Whitened coordinates list the locals, in the order that makes them banded, then the
     globals. ``order`` holds the coordinates in that order, and is None if that is their own.
+    Where it consists of a few slices, ``runs`` holds their bounds: copying beats gathering.
     """
 
     scale: Tensor
@@ -107,6 +110,7 @@ class Banded(NamedTuple):
     inverse_order: Tensor | None
     global_factor: Tensor | None  # (globals, globals)
     regression: Tensor | None  # (globals, locals): how the locals follow each global
+    runs: tuple[tuple[int, int], ...] = ()
 
     def forward(self, rows: Tensor) -> Tensor:
         if self.global_factor is None or self.regression is None:
@@ -116,14 +120,10 @@ class Banded(NamedTuple):
             shared = times(shared, self.global_factor.T)
             local = _solve(self.levels, local) + times(shared, self.regression)
             result = torch.cat([local, shared], -1)
-        if self.inverse_order is not None:
-            result = result[:, self.inverse_order]
-        return result * self.scale
+        return self._in_model_order(result) * self.scale
 
     def transpose(self, rows: Tensor) -> Tensor:
-        rows = rows * self.scale
-        if self.order is not None:
-            rows = rows[:, self.order]
+        rows = self._in_band_order(rows * self.scale)
         if self.global_factor is None or self.regression is None:
             return _solve_transposed(self.levels, rows)
         local, shared = rows.split(list(self.regression.shape[::-1]), -1)
@@ -137,6 +137,18 @@ class Banded(NamedTuple):
         if self.global_factor is not None:
             total = total + torch.linalg.slogdet(self.global_factor).logabsdet
         return total
+
+    def _in_band_order(self, rows: Tensor) -> Tensor:
+        if self.runs:
+            return torch.cat([rows[:, start:stop] for start, stop in self.runs], -1)
+        return rows if self.order is None else stored(rows[:, self.order])
+
+    def _in_model_order(self, rows: Tensor) -> Tensor:
+        if self.runs:
+            pieces = rows.split([stop - start for start, stop in self.runs], -1)
+            by_run = dict(zip(self.runs, pieces, strict=True))
+            return torch.cat([by_run[run] for run in sorted(self.runs)], -1)
+        return rows if self.inverse_order is None else stored(rows[:, self.inverse_order])
 
 
 Preconditioner = Diagonal | Dense | Triangular | LowRank | Banded
@@ -156,7 +168,7 @@ def _solve(levels: tuple[Blocks, ...], rows: Tensor) -> Tensor:
     if level.coupling is not None:
         width = level.coupling.shape[1]
         heads = _solve(levels[1:], solved[:, 1:, :width].flatten(1))
-        following = torch.nn.functional.pad(heads, (0, width)).unflatten(1, (-1, width))
+        following = padded(heads, 1, 0, width).unflatten(1, (-1, width))
         solved = solved + _blockwise(following, level.coupling)
     return _joined(solved, rows.shape[1])
 
@@ -167,31 +179,21 @@ def _solve_transposed(levels: tuple[Blocks, ...], rows: Tensor) -> Tensor:
     level = levels[0]
     blocks = _split(rows, level)
     if level.coupling is not None:
-        _, width, size = level.coupling.shape
+        width = level.coupling.shape[1]
         passed_on = _blockwise(blocks[:, :-1], level.coupling[:-1].mT)
         heads = _solve_transposed(levels[1:], passed_on.flatten(1)).unflatten(1, (-1, width))
-        blocks = blocks + torch.nn.functional.pad(heads, (0, size - width, 1, 0))
-    return _joined(_blockwise(_stored(blocks), level.inverse), rows.shape[1])
+        blocks = torch.cat([blocks[..., :width] + padded(heads, 1, 1, 0), blocks[..., width:]], -1)
+    return _joined(_blockwise(stored(blocks), level.inverse), rows.shape[1])
 
 
 def _split(rows: Tensor, level: Blocks) -> Tensor:
     count, size, _ = level.inverse.shape
     padding = count * size - rows.shape[1]
-    return _stored(torch.nn.functional.pad(rows, (0, padding))).unflatten(1, (count, size))
+    return stored(padded(rows, 1, 0, padding)).unflatten(1, (count, size))
 
 
 def _joined(blocks: Tensor, length: int) -> Tensor:
-    return _stored(blocks).flatten(1)[:, :length]
-
-
-def _stored(tensor: Tensor) -> Tensor:
-    """Make Inductor write ``tensor`` to memory instead of fusing it into what follows.
-
-    Fused, each change of shape becomes a division in the inner loop, which is slow, and which
-    torch 2.13 compiles wrongly when the last block is not full.
-    """
-    tensor = tensor.contiguous()
-    return tensor.as_strided(tensor.shape, tensor.stride())
+    return stored(blocks).flatten(1)[:, :length]
 
 
 def _blockwise(blocks: Tensor, matrices: Tensor) -> Tensor:
