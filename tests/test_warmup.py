@@ -14,6 +14,7 @@ from small_models import (
 )
 
 from pyro_hams import HAMS, Feedback, PaperRule, TunerState, to_arviz, tuned_settings
+from pyro_hams.warmup import window
 
 
 def quartic(params):
@@ -111,6 +112,20 @@ def test_auto_picks_the_structure_that_the_hessian_has():
         tuned = report(run(HAMS(model), draws=10), "tuned settings")
         assert tuned["preconditioner"] == kind
         assert tuned["steps_per_draw"] <= 16
+
+
+@pytest.mark.parametrize(("width", "fewest", "most"), [(1.0, 1, 3), (12.0, 6, 60)])
+def test_mixing_is_measured_when_a_window_has_room_for_few_draws(monkeypatch, width, fewest, most):
+    """As on a model with 100,000 coordinates, of which one may be slow."""
+    monkeypatch.setattr(window, "_STORED_ELEMENTS", 1)
+    scale = torch.ones(3000)
+    scale[1234] = width
+
+    def model():
+        pyro.sample("x", dist.Normal(0.0, scale).to_event(1))
+
+    mcmc = run(HAMS(model, preconditioner="identity"), draws=4, chains=2)
+    assert fewest <= report(mcmc, "tuned settings")["steps_per_draw"] <= most
 
 
 @pytest.mark.parametrize("kind", ["identity", "diagonal", "dense", "low_rank", "banded"])

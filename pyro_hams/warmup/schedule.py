@@ -223,7 +223,7 @@ def _next_window(
         _needed(stage, time, chains, summary.rough), 2 * done if index == state.stage else 0
     )
     steps = max(min(steps, 8 * done, left * stage.share), owed * stage.share)
-    return state._replace(stage=index, window=_open(stage, steps, walk))
+    return state._replace(stage=index, window=_open(stage, steps, walk, summary.slowest))
 
 
 def _needed(stage: Stage, time: float, chains: int, rough: bool) -> float:
@@ -237,9 +237,10 @@ def _steps_per_draw(time: float) -> int:
     return min(max(int(share * time + 0.45), 1), MOST_STEPS_PER_DRAW)
 
 
-def _open(stage: Stage, steps: float, walk: Walk) -> Window:
+def _open(stage: Stage, steps: float, walk: Walk, suspects: Tensor | None = None) -> Window:
     position = walk.chains.position
     fewest = max(stage.fewest_steps, 0 if stage.refits else _ACCEPTANCE_SAMPLES / len(position))
     length = int(max(steps, fewest))
     # Slow rules, such as the paper's, need many rounds, and a long window can afford them.
-    return windows.open_window(length, position, max(stage.rounds, min(length // 50, 40)))
+    rounds = max(stage.rounds, min(length // 50, 40))
+    return windows.open_window(length, position, rounds, suspects)

@@ -21,6 +21,8 @@ from pyro_hams.warmup.tuners import Feedback, Tuner, TunerState
 _STORED_ELEMENTS = 2**22
 _LONGEST_ROUND = 4096
 _SCREENED = 48
+_COMPARED_CHAINS = 32
+_FINE_ROWS = _FINE_COORDINATES = 256
 _SMALLEST_STEP = 1e-30
 
 
@@ -36,7 +38,11 @@ class Rules(NamedTuple):
 
 
 class Window(NamedTuple):
-    """A window in progress. It stores the chains after every ``thin`` steps."""
+    """A window in progress. It stores the chains after every ``thin`` steps.
+
+    A large model leaves room for few rows, too far apart to show how fast it mixes. Its
+    ``followed`` coordinates are then stored ``finer`` times as often, in ``series``.
+    """
 
     rounds: int
     rows_per_round: int
@@ -46,6 +52,9 @@ class Window(NamedTuple):
     gradients: tuple[Tensor, ...] = ()
     energies: tuple[Tensor, ...] = ()
     acceptances: tuple[float, ...] = ()
+    finer: int = 1
+    followed: Tensor | None = None
+    series: tuple[Tensor, ...] = ()
 
     @property
     def steps(self) -> int:
@@ -69,13 +78,23 @@ class Summary(NamedTuple):
     acceptance: float
 
 
-def open_window(steps: int, position: Tensor, rounds: int) -> Window:
+def open_window(
+    steps: int, position: Tensor, rounds: int, suspects: Tensor | None = None
+) -> Window:
     """A window of about ``steps`` steps, thinned so that its draws take bounded memory."""
     most_rows = min(max(_STORED_ELEMENTS // position.numel(), 24), 1024)
     thin = ceil(steps / most_rows)
+    dim = position.shape[1]
+    finer = min(thin, ceil(_FINE_ROWS / most_rows)) if dim > _FINE_COORDINATES else 1
+    thin = finer * ceil(thin / finer)
     rows = max(4, round(steps / thin))
     rounds = min(max(min(rounds, steps // 6), steps // _LONGEST_ROUND, 1), rows)
-    return Window(rounds, max(1, round(rows / rounds)), thin)
+    window = Window(rounds, max(1, round(rows / rounds)), thin)
+    if finer == 1:
+        return window
+    spaced = np.linspace(0, dim - 1, _FINE_COORDINATES).astype(int).tolist()
+    followed = dict.fromkeys([*([] if suspects is None else suspects.tolist()), *spaced])
+    return window._replace(finer=finer, followed=torch.tensor([*followed], device=position.device))
 
 
 def run_round(
@@ -85,11 +104,16 @@ def run_round(
         rules.scheme,
         tuning,
         walk,
-        window.rows_per_round,
-        window.thin,
+        window.rows_per_round * window.finer,
+        window.thin // window.finer,
         metropolis=rules.metropolis,
         may_compile=rules.may_compile,
     )
+    if window.followed is not None:
+        series = record.position[:, :_COMPARED_CHAINS, window.followed]
+        window = window._replace(series=(*window.series, series))
+        kept = [states[window.finer - 1 :: window.finer].clone() for states in record[:4]]
+        record = Record._make([*kept, *record[4:]])
     acceptance = float(acceptance_probability(record.delta).mean())
     state = TunerState(tuning.step_size, window.tuner_memory)
     if rules.tuner is not None:
@@ -128,14 +152,16 @@ def summarise(
     settled = _without_flat_directions(positions, gradients, tuning.preconditioner)
     centres = settled.mean(0)
     draws = settled - centres
-    time, slowest = _slowest_time(
-        draws, centres - centres.mean(0), gradients.abs().amax((0, 1)) > 0, suspects
-    )
+    felt = gradients.abs().amax((0, 1)) > 0
+    time, slowest = _slowest_time(draws, centres - centres.mean(0), felt, suspects)
+    if window.followed is not None:
+        time, closely = _slowest_followed(window, window.followed, felt, suspects is not None)
+        slowest = torch.cat([closely[: _SCREENED // 3], slowest])
     evidence = Evidence(
         points=positions.flatten(0, 1),
         draws=draws.flatten(0, 1),
         gradients=(gradients - gradients.mean(0)).flatten(0, 1),
-        effective=rows * chains / time,
+        effective=rows * chains / (max(time, 1) if window.finer > 1 else time),
         cost=window.steps * chains,
     )
     early, late = energies[: rows // 2], energies[rows // 2 :]
@@ -171,6 +197,18 @@ def _without_flat_directions(
     return positions - positions @ projection.T
 
 
+def _slowest_followed(
+    window: Window, followed: Tensor, felt: Tensor, led_by_suspects: bool
+) -> tuple[float, Tensor]:
+    """As ``_slowest_time``, from the closely stored series."""
+    series = torch.cat(window.series)
+    centres = series.mean(0)
+    suspects = torch.arange(2, device=series.device) if led_by_suspects else None
+    offsets = centres - centres.mean(0)
+    time, slowest = _slowest_time(series - centres, offsets, felt[followed], suspects)
+    return time / window.finer, followed[slowest]
+
+
 def _slowest_time(
     draws: Tensor, offsets: Tensor, felt: Tensor, suspects: Tensor | None
 ) -> tuple[float, Tensor]:
@@ -181,7 +219,8 @@ def _slowest_time(
     ``suspects`` were the slowest in the window before.
     """
     candidates = felt.nonzero()[:, 0] if felt.any() else torch.arange(len(felt), device=felt.device)
-    sizes, draws = draws[:, :32].abs(), draws[:, :32] + offsets[:32]
+    draws, offsets = draws[:, :_COMPARED_CHAINS], offsets[:_COMPARED_CHAINS]
+    sizes, draws = draws.abs(), draws + offsets
     by_value, by_size = (
         candidates[slowest_series(series if felt.all() else series[..., candidates], count)]
         for series, count in ((draws, _SCREENED), (sizes, _SCREENED // 3))
