@@ -4,6 +4,7 @@ import contextlib
 import logging
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -25,8 +26,9 @@ _LOOPS: RecentCache[Loop] = RecentCache(32)
 _OPTIONS = {
     "compile_threads": 1,  # A pool of compilers cannot start inside a daemon worker.
     "size_asserts": False,  # The cache key holds every shape and stride.
-    "cpp.min_chunk_size": 4096,
+    "cpp.enable_loop_tail_vec": False,  # On short rows, masked vectors cost 3 times as much.
 }
+_ELEMENTS_PER_THREAD, _CHEAP_ELEMENTS_PER_THREAD = 2**12, 2**16
 
 
 class CompilationFailed(Exception):
@@ -102,7 +104,7 @@ def _compile_loop(form: Form, traced: TracedPotential, block: Block, chains: Cha
             mutated_arg_indices=",".join(map(str, mutated)),
         )[1:]
 
-    compiled = _inductor(loop, examples, cpp_wrapper=True)
+    compiled = _inductor(loop, examples, _options(traced, chains, cpp_wrapper=True))
     return lambda chains, span, inputs: Chains(
         *compiled(*chains, torch.tensor(span, device="cpu"), *inputs)
     )
@@ -111,7 +113,8 @@ def _compile_loop(form: Form, traced: TracedPotential, block: Block, chains: Cha
 def _compile_step(form: Form, traced: TracedPotential, block: Block, chains: Chains) -> Loop:
     example = chains.position.new_zeros(4, dtype=torch.int64)
     examples = [example[0].clone(), *chains, example, *inputs_of(traced, block)]
-    compiled = _inductor(_step_function(form, traced, block), examples, cpp_wrapper=False)
+    options = _options(traced, chains, cpp_wrapper=False)
+    compiled = _inductor(_step_function(form, traced, block), examples, options)
 
     def loop(chains: Chains, span: Span, inputs: list[Tensor]) -> Chains:
         bounds = chains.position.new_tensor(span, dtype=torch.int64)
@@ -123,7 +126,16 @@ def _compile_step(form: Form, traced: TracedPotential, block: Block, chains: Cha
     return loop
 
 
-def _inductor(function: Callable, examples: Sequence[Tensor], cpp_wrapper: bool) -> Callable:
+def _options(traced: TracedPotential, chains: Chains, cpp_wrapper: bool) -> dict[str, Any]:
+    # If the model is too small to share out, only the preconditioner's products could be, and
+    # threads would wait for each other longer than those take.
+    elements = len(chains.position) * traced.program.largest_tensor
+    shared_out = elements >= _ELEMENTS_PER_THREAD * torch.get_num_threads()
+    chunk = _ELEMENTS_PER_THREAD if shared_out else _CHEAP_ELEMENTS_PER_THREAD
+    return {**_OPTIONS, "cpp.min_chunk_size": chunk, "cpp_wrapper": cpp_wrapper}
+
+
+def _inductor(function: Callable, examples: Sequence[Tensor], options: dict[str, Any]) -> Callable:
     import torch._inductor
     from torch._subclasses import FakeTensorMode
     from torch.fx.experimental.proxy_tensor import make_fx
@@ -136,7 +148,7 @@ def _inductor(function: Callable, examples: Sequence[Tensor], cpp_wrapper: bool)
             for t in examples
         ]
     graph = make_fx(function, tracing_mode="fake")(*fakes)
-    return torch._inductor.compile(graph, fakes, options={**_OPTIONS, "cpp_wrapper": cpp_wrapper})  # type: ignore[arg-type]
+    return torch._inductor.compile(graph, fakes, options=options)  # type: ignore[arg-type]
 
 
 def _check(loop: Loop, form: Form, traced: TracedPotential, block: Block, chains: Chains) -> None:
