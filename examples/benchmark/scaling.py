@@ -5,6 +5,7 @@ import resource
 import tempfile
 import time
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 import psutil
@@ -66,11 +67,12 @@ def chains(workloads: Any) -> None:
 def checkpoint(workloads: Any) -> None:
     workload, kernel = workloads.volatility(), {"steps_per_draw": 20}
     timed(workload, 10, kernel)
-    with tempfile.TemporaryDirectory() as folder:
-        plain, saved = (
-            timed(workload, 8000, kernel, checkpoint=path)[0] for path in (None, folder)
-        )
-    print(f"volatility: {plain:.1f} s without a checkpoint, {saved:.1f} s with one")
+    pairs = []
+    for _ in range(5):  # In turn, since the machine's speed drifts by more than saving costs.
+        with tempfile.TemporaryDirectory() as folder:
+            pairs.append([timed(workload, 8000, kernel, checkpoint=p)[0] for p in (None, folder)])
+        print("{:.1f} s without a checkpoint, {:.1f} s with one".format(*pairs[-1]))
+    print(f"Median cost: {median(saved / plain - 1 for plain, saved in pairs):.1%}")
 
 
 def growth(workloads: Any) -> None:
