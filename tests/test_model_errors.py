@@ -99,6 +99,14 @@ def test_the_error_names_the_site_and_the_fault(fault, driver, jit_compile):
     assert word in str(error.value)
 
 
+@pytest.mark.parametrize("seed", range(20))
+def test_rare_randomness_from_a_private_generator_is_found_before_warmup(seed):
+    generator = np.random.default_rng(seed)
+    model = observing(lambda x: dist.Normal(x + float(generator.random() < 0.2), 1.0), 1.0)
+    with pytest.raises(ModelError, match=r"'culprit' is random"):
+        HAMS(model).setup(10)
+
+
 @pytest.mark.parametrize("model", [lambda: None, lambda: pyro.sample("z", dist.Bernoulli(0.5))])
 def test_a_model_needs_a_continuous_latent(model):
     with pytest.raises(ModelError, match="no continuous latent"):

@@ -1,6 +1,5 @@
 """Say which site keeps a model from being sampled, and what to do about it."""
 
-import random
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
@@ -33,15 +32,14 @@ def no_start_error(density: ModelDensity, positions: Sequence[Tensor]) -> ModelE
     return ModelError(f"Found no finite starting point. {message}{_non_finite_data(density.call)}")
 
 
-def refuse_random_density(density: Density, position: Tensor, suspected: bool) -> None:
+def refuse_random_density(density: Density, position: Tensor) -> None:
     """Raise if the model's energy at ``position`` varies.
 
-    Randomness may show only now and then, so any sign of it brings more runs.
+    It takes many runs: randomness may show only now and then, from a generator that we cannot see.
     """
     with evaluating(gradient=False):
         energy = density(position)[0]
         for _ in range(_REPEATS_IF_RANDOM):
-            generators = _generator_states()
             # The tolerance allows for sums in another order, as on a GPU.
             tolerance = 100 * torch.finfo(position.dtype).eps
             if not torch.isclose(density(position)[0], energy, rtol=tolerance, atol=tolerance):
@@ -50,13 +48,6 @@ def refuse_random_density(density: Density, position: Tensor, suspected: bool) -
                     "between runs at the same latent values. Remove random subsampling, switch "
                     "dropout off with module.eval(), and draw any other noise with pyro.sample."
                 )
-            if _generator_states() == generators and not suspected:
-                return
-
-
-def _generator_states() -> tuple:
-    numpy_position = np.random.get_state()[2]  # type: ignore[index]
-    return torch.get_rng_state().numpy().tobytes(), numpy_position, random.getstate()
 
 
 def _varying_sites(density: Density, position: Tensor) -> str:

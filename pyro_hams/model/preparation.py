@@ -54,8 +54,7 @@ def prepare(
         target, starts = _prepare_model(source, call, initial_params, count)
     if traced:
         target.try_tracing(torch.cat([starts[:1], _near(starts[0], 1.0), _near(starts[0], 0.01)]))
-    # A trace that matches the model means several runs that agree; without one, make more.
-    refuse_random_density(target.density, starts[0], suspected=not target.traced)
+    refuse_random_density(target.density, starts[0])
     return target, _filled_up(target, starts, len(initial_params or ()) or count)
 
 
