@@ -25,6 +25,7 @@ AIDS = {
     "jitter": {"top_level": 1.0},
     "ladder by force": {"top_level": -0.5, "steep_force": 0.5},
     "ladder by position": {"top_level": -0.5, "stiffening": [-3.0, 0.5, 1.0]},
+    "wide ladder": {"top_level": -0.3, "level_spread": 2.0, "stiffening": [-3.0, 0.5, 1.0]},
     "all": {
         "uniform_drift": 0.07,
         "top_level": 0.0,

@@ -160,3 +160,14 @@ def test_every_kernel_is_right_with_every_preconditioner(kernel, kind):
     fixed = FixedPreconditioner.from_covariance([[100, 0, 100], [0, 0.4, 1], [100, 1, 119]])
     preconditioner = fixed if kind == "fixed" else kind
     assert_tuned_kernel_is_right(kernel(correlated_and_skewed, preconditioner=preconditioner))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::pyro_hams.SamplingWarning")
+@pytest.mark.parametrize("seed", [4, 8, 9, 13])
+def test_a_scheme_that_does_not_know_its_force_escapes_a_stiff_tail(seed):
+    kernel = ShiftedHAMS(correlated_and_skewed, preconditioner="identity")
+    mcmc = VectorizedMCMC(kernel, 60, 60, num_chains=128, seed=seed)
+    mcmc.run()
+    repeats = mcmc.get_samples(group_by_chain=True)["rate"].diff() == 0
+    assert not repeats.unfold(1, 4, 1).all(-1).any()

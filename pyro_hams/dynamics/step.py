@@ -65,6 +65,7 @@ class Controls(NamedTuple):
     ladder: Tensor  # (levels, coefficients)
     steep_force: Tensor  # The squared force that maps to level 0; each doubling adds a level.
     top_level: Tensor  # The mean level wherever the force is gentler than that.
+    level_spread: Tensor  # The standard deviation of the level about its mean
     stiffening: Tensor  # Weights w, then b: curvature grows as 1 + exp(w·position + b).
     uniform_drift: Tensor  # The uniform moves by drift + spread * noise a step.
     uniform_spread: Tensor
@@ -118,14 +119,14 @@ def transition(
     """Take one Metropolis step. Return the new state, dG, and which chains accepted.
 
     The step size is drawn from a ladder, lower down where the force is steep. The level is
-    an auxiliary variable with density N(mean level at x, 1), so its ratio enters dG and the
-    target stays invariant.
+    an auxiliary variable with density N(mean level at x, spread²), so its ratio enters dG and
+    the target stays invariant.
     """
     centre = _mean_level(chains, controls)
-    level = (centre + noise.jitter).round().clamp(0, NUM_LEVELS - 1).long()
+    level = (centre + controls.level_spread * noise.jitter).round().clamp(0, NUM_LEVELS - 1).long()
     coefficients = stored(controls.ladder[level])
     proposal, delta = propose(form, potential, whitening, chains, coefficients, noise.normal)
-    moved = centre - _mean_level(proposal, controls)
+    moved = (centre - _mean_level(proposal, controls)) / controls.level_spread
     delta = delta + moved * (noise.jitter + moved / 2)
 
     # Neal's update: a uniform that drifts slowly gathers the rejections into clusters.

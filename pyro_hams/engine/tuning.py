@@ -15,7 +15,7 @@ NO_JITTER = -1e3
 
 
 class Tuning(NamedTuple):
-    """With the defaults of the last four fields, this is the paper's chain."""
+    """With the defaults of the last five fields, this is the paper's chain."""
 
     step_size: float
     friction: Friction
@@ -24,6 +24,7 @@ class Tuning(NamedTuple):
     top_level: float = NO_JITTER
     stiffening: Tensor | None = None
     uniform_drift: float | None = None  # None draws each step's uniform afresh.
+    level_spread: float = 1.0
 
 
 def controls_for(scheme: Scheme, tuning: Tuning, metropolis: bool, chains: Chains) -> Controls:
@@ -48,6 +49,7 @@ def controls_for(scheme: Scheme, tuning: Tuning, metropolis: bool, chains: Chain
         .contiguous(),
         steep_force=number(tuning.steep_force),
         top_level=number(tuning.top_level),
+        level_spread=number(tuning.level_spread),
         stiffening=stiffening,
         uniform_drift=number(drift),
         uniform_spread=number(spread),

@@ -16,6 +16,9 @@ _CRITICAL_DAMPING, _LIGHT_DAMPING = 2.0, 1.3
 _LARGEST_DRIFT = 0.4
 _ROUGH_CAP = 0.92
 _TOP_LEVEL, _ROUGH_TOP_LEVEL = -0.7, -0.3  # One step in nine, or in five, is then a smaller one.
+# A scheme that does not know its force escapes a stiff tail only by a chance small step. With this
+# spread, one step in 12 is under 0.4 of the full size, against one in 400.
+_BLIND_SPREAD = 2.0
 
 
 def with_mixing_aids(
@@ -33,6 +36,7 @@ def with_mixing_aids(
         friction=scheme.friction_for(damping, tuning.step_size),
         uniform_drift=min(damping * tuning.step_size / 2, _LARGEST_DRIFT),
         stiffening=None,
+        level_spread=_BLIND_SPREAD if rough and scheme.form.gradients_at != "ends" else 1.0,
     )
     like_a_gaussian = summary.acceptance > 0.9 and forces.max() < dim + 8 * sqrt(dim) + 20
     if like_a_gaussian and tuning.step_size >= 0.9:
