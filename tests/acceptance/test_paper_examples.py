@@ -17,7 +17,7 @@ pytest.importorskip("matplotlib")
 @pytest.fixture
 def example(monkeypatch):
     """Import a script as running it would, with its neighbours on the path."""
-    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "examples" / "paper")
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "examples" / "paper")
     return importlib.import_module
 
 

@@ -47,7 +47,7 @@ def interrupt_at(monkeypatch, call):
 KILLED_RUN = """
 import os, signal, sys, torch
 from pyro_hams.driver import checkpoint
-from test_checkpoint import sample
+from driver.test_checkpoint import sample
 torch.set_default_dtype(torch.float64)
 checkpoint.SECONDS_BETWEEN_SAVES = 0
 fsync, left = os.fsync, [int(sys.argv[2])]
@@ -66,7 +66,7 @@ def test_a_run_killed_in_the_middle_of_saves_ends_with_the_same_draws(tmp_path):
     """A save writes three files, and each kill tears another of them."""
     for writes in (1, 6, 7, 11):
         command = [sys.executable, "-c", KILLED_RUN, tmp_path / "run", str(writes)]
-        assert subprocess.run(command, cwd=HERE).returncode == -9
+        assert subprocess.run(command, cwd=HERE.parent).returncode == -9
     assert json.loads((tmp_path / "run/manifest.json").read_text())["saves"] == 6
     assert_same_draws(sample(tmp_path / "run", draws=3000), sample(None, draws=3000))
 

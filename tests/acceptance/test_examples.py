@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 from shared_data import shared_path
 
-EXAMPLES = Path(__file__).parents[1] / "examples"
+EXAMPLES = Path(__file__).parents[2] / "examples"
 
 
 def run_example(script, folder, *options):

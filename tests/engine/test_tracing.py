@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import pyro
 import pyro.distributions as dist
@@ -228,7 +229,7 @@ print(report(mcmc, "execution path"))
     env = {**os.environ, "CXX": str(tmp_path / "none"), "TORCHINDUCTOR_CACHE_DIR": str(tmp_path)}
     command = [sys.executable, "-c", script]
     done = subprocess.run(
-        command, env=env, cwd=os.path.dirname(__file__), capture_output=True, text=True
+        command, env=env, cwd=Path(__file__).parents[1], capture_output=True, text=True
     )
     assert "'traced'" in done.stdout and "no C++ compiler" in done.stdout, done.stderr
     assert "jit_compile=True, but" in done.stderr

@@ -10,7 +10,7 @@ import torch
 import pyro_hams
 from pyro_hams.kernels.base import KernelOptions
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 matplotlib.use("Agg")
 
