@@ -1,27 +1,35 @@
 """Measure one sampler on one workload, and write the figures to a JSON file."""
 
-import importlib.util
+import importlib
 import json
 import sys
 import time
 import warnings
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 import numpy as np
-from samplers import SAMPLERS
+from samplers import JAX_SAMPLERS, SAMPLERS
 
-_LONG_CALL, _OUR_LONG_CALL = 30.0, 120.0  # Compiling is a small share of these.
+_SHORT_SCRIPT = (
+    10.0  # Seconds. A longer one is all sampling, so a second call would show nothing new.
+)
 
 
-def load_workloads(path: Path) -> ModuleType:
-    spec = importlib.util.spec_from_file_location("workloads", path)
-    if not path.is_file() or spec is None or spec.loader is None:
-        sys.exit(f"There is no workloads file at {path}; pass --workloads-file.")
-    module = sys.modules["workloads"] = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
-    return module
+def workloads_in(more: Sequence[str]) -> dict[str, Callable[[], Any]]:
+    """This folder's workloads, and those of files that have ``NAMES`` and ``load(name)``."""
+    from workloads import WORKLOADS
+
+    found = dict(WORKLOADS)
+    for path in map(Path, more):
+        if not path.is_file():
+            sys.exit(f"--workloads-file: there is no file at {path}")
+        sys.path.append(str(path.parent))
+        module = importlib.import_module(path.stem)
+        found |= {name: partial(module.load, name) for name in getattr(module, "NAMES", ())}
+    return found
 
 
 def statistics(draws: dict[str, Any]) -> dict[str, Any]:
@@ -44,24 +52,28 @@ def statistics(draws: dict[str, Any]) -> dict[str, Any]:
     return result
 
 
-def measure(workload: Any, sampler: str, draws: int, seed: int) -> dict[str, Any]:
-    """Time the second of two identical calls. A long call is made only once."""
-    seconds = []
-    for _ in range(2):
+def measure(name: str, sampler: str, draws: int, seed: int, more: Sequence[str]) -> dict[str, Any]:
+    """Time a script from before its library is imported. Making the data is left out."""
+    began = time.perf_counter()
+    make = workloads_in(more)[name]  # This imports torch and Pyro.
+    imports = 0.0 if sampler in JAX_SAMPLERS else time.perf_counter() - began
+    workload = make()
+
+    def timed_call() -> tuple[float, Any]:
         began = time.perf_counter()
         result = SAMPLERS[sampler](workload, draws, seed)
-        seconds.append(time.perf_counter() - began)
-        if seconds[0] > (_OUR_LONG_CALL if sampler.startswith("hams") else _LONG_CALL):
-            break
-    times = {"first_seconds": seconds[0], "seconds": seconds[-1]}
+        return time.perf_counter() - began, result
+
+    seconds, result = timed_call()
+    repeats = sampler.startswith("hams") and seconds < _SHORT_SCRIPT
+    times = {"seconds": imports + seconds, "second_call": timed_call()[0] if repeats else None}
     return {**times, "gradients": result.gradients(), **statistics(result.draws)}
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    workloads_file, name, sampler, draws, seed, output = sys.argv[1:]
-    workload = load_workloads(Path(workloads_file)).WORKLOADS[name]()
-    figures = measure(workload, sampler, int(draws), int(seed))
+    name, sampler, draws, seed, output, *more = sys.argv[1:]
+    figures = measure(name, sampler, int(draws), int(seed), more)
     Path(output).write_text(
         json.dumps({"workload": name, "sampler": sampler, "draws": int(draws), **figures})
     )

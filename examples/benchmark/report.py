@@ -12,7 +12,6 @@ Run = dict[str, Any]
 RIVALS = {
     "hams-pyro": ["pyro-nuts"],
     "hams": ["numpyro", "nutpie"],
-    "hams-0.9": ["numpyro", "nutpie"],
 }
 _AGREEMENT = 5.5  # Standard errors; the largest of thousands of honest ones is about 4.
 _TRUSTED_ESS = 100
@@ -38,7 +37,7 @@ def write_report(folder: Path) -> bool:
     )
     runs = {(run["draws"], run["workload"], run["sampler"]): run for run in found}
     lines = [
-        "| Workload | Draws | Sampler | Seconds | First call | ESS | R-hat "
+        "| Workload | Draws | Sampler | Seconds | Second call | ESS | R-hat "
         "| ESS per 1,000 gradients | ESS per second | Speed-up | Largest difference |",
         "| --- | --: | --- | --: | --: | --: | --: | --: | --: | --- | --: |",
     ]
@@ -50,14 +49,13 @@ def write_report(folder: Path) -> bool:
         gaps = [disagreement(run, r) for r in rivals if min(r["ess"], run["ess"]) >= _TRUSTED_ESS]
         agree &= all(gap < _AGREEMENT for gap in gaps)
         for rival in rivals:
-            label = workload + (", 0.9" if sampler == "hams-0.9" else "")
-            ratios.setdefault((rival["sampler"], draws), {})[label] = speed(run) / speed(rival)
+            ratios.setdefault((rival["sampler"], draws), {})[workload] = speed(run) / speed(rival)
         cells = [
             workload,
             f"{draws:,}",
             sampler,
             _short(run["seconds"]),
-            _short(run["first_seconds"]),
+            _short(run["second_call"]) if run["second_call"] else "",
             _short(run["ess"]),
             f"{run['r_hat']:.2f}" if run["r_hat"] else "",
             _short(1000 * run["ess"] / run["gradients"]) if run["gradients"] else "",

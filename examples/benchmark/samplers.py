@@ -1,13 +1,12 @@
-"""Each sampler with its defaults, as a function from a workload to its draws."""
+"""Each sampler with its defaults, as a function from a workload to its draws.
+
+Each imports its own library, since that is part of what a user waits for.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-import pyro
-from pyro.infer import MCMC, NUTS
-
-from pyro_hams import HAMS, VectorizedMCMC, to_arviz
 
 CHAINS = 4
 
@@ -19,18 +18,26 @@ class Result(NamedTuple):
     gradients: Callable[[], int | None]
 
 
-def hams_pyro(workload: Any, draws: int, seed: int, **options: Any) -> Result:
+def hams_pyro(workload: Any, draws: int, seed: int) -> Result:
+    import pyro
+
+    from pyro_hams import HAMS
+
     pyro.set_rng_seed(seed)
-    return _ours(MCMC(HAMS(workload.model, **options), draws, 500, disable_progbar=True), workload)
+    return _ours(pyro.infer.MCMC(HAMS(workload.model), draws, 500, disable_progbar=True), workload)
 
 
-def hams(workload: Any, draws: int, seed: int, **options: Any) -> Result:
-    kernel = HAMS(workload.model, **options)
+def hams(workload: Any, draws: int, seed: int) -> Result:
+    from pyro_hams import HAMS, VectorizedMCMC
+
+    kernel = HAMS(workload.model)
     mcmc = VectorizedMCMC(kernel, draws, 1000, num_chains=CHAINS, seed=seed, disable_progbar=True)
     return _ours(mcmc, workload)
 
 
 def _ours(mcmc: Any, workload: Any) -> Result:
+    from pyro_hams import to_arviz
+
     mcmc.run(*workload.args)
     return Result(
         mcmc.get_samples(group_by_chain=True),
@@ -39,6 +46,9 @@ def _ours(mcmc: Any, workload: Any) -> Result:
 
 
 def pyro_nuts(workload: Any, draws: int, seed: int) -> Result:
+    import pyro
+    from pyro.infer import MCMC, NUTS
+
     pyro.set_rng_seed(seed)
     kernel = NUTS(workload.model, jit_compile=True, ignore_jit_warnings=True)
     mcmc = MCMC(kernel, draws, 500, disable_progbar=True)
@@ -110,7 +120,7 @@ SAMPLERS: dict[str, Callable[..., Result]] = {
     "hams-pyro": hams_pyro,
     "pyro-nuts": pyro_nuts,
     "hams": hams,
-    "hams-0.9": lambda *args: hams(*args, target_accept_prob=0.9),
     "numpyro": numpyro_nuts,
     "nutpie": nutpie_low_rank,
 }
+JAX_SAMPLERS = ("numpyro", "nutpie")

@@ -4,15 +4,14 @@ import argparse
 import resource
 import tempfile
 import time
-from pathlib import Path
 from statistics import median
 from typing import Any
 
 import psutil
 import torch
-from measure import load_workloads, statistics
+import workloads
+from measure import statistics
 from pyro.infer import MCMC
-from run import WORKLOADS_FILE
 
 from pyro_hams import HAMS, VectorizedMCMC
 
@@ -27,7 +26,7 @@ def timed(
     return time.perf_counter() - began, mcmc
 
 
-def length(workloads: Any) -> None:
+def length() -> None:
     for size in (1000, 10_000):
         workload = workloads.volatility(size)
         seconds, mcmc = [timed(workload, 1000) for _ in range(2)][-1]
@@ -37,7 +36,7 @@ def length(workloads: Any) -> None:
         )
 
 
-def memory(workloads: Any) -> None:
+def memory() -> None:
     seconds, mcmc = timed(workloads.volatility(100_000), 200, warmup_steps=None)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
     # Every 200th coordinate: all of them would take longer than the run.
@@ -45,7 +44,7 @@ def memory(workloads: Any) -> None:
     print(f"volatility(100000): {seconds:.0f} s, peak {peak / 1e9:.2f} GB, ESS {ess:.0f}")
 
 
-def chains(workloads: Any) -> None:
+def chains() -> None:
     for count in (4, 256):
         # The difference between two lengths of run leaves out set-up and warm-up.
         short, long = (
@@ -64,7 +63,7 @@ def chains(workloads: Any) -> None:
         print(f"schools, {count} chains: {1e6 * (long - short) / (400 * 50):.1f} µs a step")
 
 
-def checkpoint(workloads: Any) -> None:
+def checkpoint() -> None:
     workload, kernel = workloads.volatility(), {"steps_per_draw": 20}
     timed(workload, 10, kernel)
     pairs = []
@@ -75,7 +74,7 @@ def checkpoint(workloads: Any) -> None:
     print(f"Median cost: {median(saved / plain - 1 for plain, saved in pairs):.1%}")
 
 
-def growth(workloads: Any) -> None:
+def growth() -> None:
     workload, sizes = workloads.logistic(rows=100_000, columns=5), []
 
     def hook(kernel: Any, params: Any, stage: str, draw: int) -> None:
@@ -91,6 +90,4 @@ if __name__ == "__main__":
     studies = {study.__name__: study for study in (length, memory, chains, checkpoint, growth)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
-    parser.add_argument("--workloads-file", type=Path, default=WORKLOADS_FILE)
-    args = parser.parse_args()
-    studies[args.study](load_workloads(args.workloads_file))
+    studies[parser.parse_args().study]()

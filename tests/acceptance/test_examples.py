@@ -6,7 +6,6 @@ import sys
 from pathlib import Path
 
 import pytest
-from shared_data import shared_path
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
@@ -37,7 +36,6 @@ def test_an_example(name, tmp_path):
 
 @pytest.mark.slow
 def test_the_benchmark(tmp_path):
-    options = ["--workloads-file", shared_path("benchmarks/workloads.py"), "--workloads", "schools"]
-    options += ["--samplers", "hams-pyro", "pyro-nuts", "--draws", "200", "--keep-cache"]
+    options = ["--workloads", "schools", "--samplers", "hams-pyro", "pyro-nuts", "--draws", "200"]
     assert "over pyro-nuts" in run_example("benchmark/run.py", tmp_path, *options).stdout
     assert (tmp_path / "results/benchmark/speed.png").exists()
