@@ -32,6 +32,8 @@ class Settings:
     tuner: Tuner
     keep_warmup: bool
     keep_momentum: bool
+    reparameterize: bool
+    max_tree_depth: int  # As for NUTS, a draw may cost 2**max_tree_depth gradients.
 
     @property
     def adapted_preconditioner(self) -> str | None:
@@ -77,7 +79,7 @@ def checked_count(name: str, value: Any, least: int, other: str = "") -> int:
 
 
 def checked_flag(name: str, value: Any) -> bool:
-    if isinstance(value, str) or value not in (True, False):
+    if isinstance(value, str) or getattr(value, "ndim", 0) or value not in (True, False):
         raise ValueError(f"{name} must be True or False; got {value!r}")
     return bool(value)
 

@@ -34,6 +34,7 @@ class KernelOptions(TypedDict, total=False):
     target_accept_prob: float
     friction: float | Literal["auto", "spectral"]
     preconditioner: str | FixedPreconditioner
+    reparameterize: bool
     steps_per_draw: int | Literal["auto"]
     metropolis: bool
     jit_compile: bool | None
@@ -49,6 +50,10 @@ class KernelOptions(TypedDict, total=False):
     jit_options: Any
     max_tree_depth: int
     use_multinomial_sampling: bool
+    num_steps: int | None
+    trajectory_length: float | None
+    min_stepsize: float
+    max_stepsize: float
 
 
 class _NoTransforms(dict):
@@ -76,6 +81,7 @@ class Kernel(MCMCKernel):
         target_accept_prob: float = 0.7,
         friction: float | Literal["auto", "spectral"] = "auto",
         preconditioner: str | FixedPreconditioner = "auto",
+        reparameterize: bool = True,
         steps_per_draw: int | Literal["auto"] = "auto",
         metropolis: bool = True,
         jit_compile: bool | None = None,
@@ -88,10 +94,14 @@ class Kernel(MCMCKernel):
         ignore_jit_warnings: bool = False,
         adapt_mass_matrix: bool = True,
         full_mass: bool = False,
-        # These steer NUTS's tree and tracer. They are accepted so that its scripts run unchanged.
-        jit_options: Any = None,
         max_tree_depth: int = 10,
+        # These steer the tracer and the paths of NUTS and HMC, whose scripts should run unchanged.
+        jit_options: Any = None,
         use_multinomial_sampling: bool = True,
+        num_steps: int | None = None,
+        trajectory_length: float | None = None,
+        min_stepsize: float = 1e-10,
+        max_stepsize: float = 1e10,
     ) -> None:
         super().__init__()
         if (model is None) == (potential_fn is None):
@@ -130,6 +140,8 @@ class Kernel(MCMCKernel):
             tuner=tuner,
             keep_warmup=checks.checked_flag("keep_warmup", keep_warmup),
             keep_momentum=checks.checked_flag("keep_momentum", keep_momentum),
+            reparameterize=checks.checked_flag("reparameterize", reparameterize),
+            max_tree_depth=checks.checked_count("max_tree_depth", max_tree_depth, 1),
         )
         # Our own uniform start needs no draw from the prior, and widens if it must.
         strategy = None if init_strategy is init_to_uniform else init_strategy

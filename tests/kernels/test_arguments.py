@@ -1,8 +1,10 @@
 """A bad argument raises at construction, and names itself."""
 
+import inspect
+
 import pytest
 import torch
-from pyro.infer import NUTS
+from pyro.infer import HMC, NUTS
 from running import run
 from small_models import heights, normal_mean
 
@@ -17,6 +19,8 @@ from pyro_hams import BAOAB, HAMS, FixedPreconditioner, ModelError, VectorizedMC
         *[("friction", value) for value in (-1, "none", None)],
         *[("preconditioner", value) for value in ("full", None, torch.eye(2))],
         *[("steps_per_draw", value) for value in (0, 1.5, "many")],
+        *[("max_tree_depth", value) for value in (0, 2.5, None, True)],
+        *[("reparameterize", value) for value in ("auto", None, ["theta"], torch.ones(2))],
         ("k", -1),
         ("metropolis", "no"),
         ("jit_compile", "auto"),
@@ -30,6 +34,12 @@ from pyro_hams import BAOAB, HAMS, FixedPreconditioner, ModelError, VectorizedMC
 def test_a_bad_kernel_argument(name, value):
     with pytest.raises(ValueError, match=name):
         HAMS(normal_mean, **{name: value})
+
+
+@pytest.mark.parametrize("rival", [HMC, NUTS])
+def test_every_argument_of_pyros_kernels_is_accepted(rival):
+    defaults = {name: p.default for name, p in inspect.signature(rival).parameters.items()}
+    assert HAMS(**{**defaults, "model": normal_mean}).step_size == defaults["step_size"]
 
 
 def test_messages_give_the_valid_values():
