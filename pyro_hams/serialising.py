@@ -1,11 +1,16 @@
-"""Sampler states as plain data: JSON for the structure and NumPy arrays for the tensors.
+"""The stored form of a sampler's state: JSON for the structure, NumPy arrays for the tensors.
 
-Reading builds only the named tuples listed here, so it runs no code from the input. Their
-names and fields are part of the checkpoint format.
+``SCHEMA`` is the checkpoint format. Its strings never change, whatever the types and their
+fields come to be called. Reading builds only the types listed there, so it runs no code from
+the input.
+
+- To store a new type, add a line for it.
+- To store a new field, add its name, and give it a default that older checkpoints can take.
+- To rename a field, keep its stored name and add ``stored_name="new_name"`` to the line.
 """
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -21,9 +26,60 @@ from pyro_hams.sampler import State
 from pyro_hams.warmup.schedule import Warmup
 from pyro_hams.warmup.window import Window
 
-_MAPS = (Banded, Blocks, Dense, Diagonal, LowRank, Triangular)
-_STATES = (Chains, Pattern, State, Structure, Tuning, Walk, Warmup, Window)
-_TYPES: dict[str, Any] = {kind.__name__: kind for kind in (*_MAPS, *_STATES)}
+
+class Stored(NamedTuple):
+    """How a named tuple or a dataclass is stored."""
+
+    name: str
+    kind: Any
+    attributes: Mapping[str, str]  # By the name under which each is stored
+    on_host: bool  # Its tensors stay on the CPU, whatever the model's device.
+
+
+def _stored(
+    name: str, kind: Any, fields: str, /, *, on_host: bool = False, **renamed: str
+) -> Stored:
+    return Stored(name, kind, {f: renamed.get(f, f) for f in fields.split()}, on_host)
+
+
+SCHEMA = (
+    _stored(
+        "State",
+        State,
+        "walk tuning warmup steps_per_draw draws modes watched scale why_python why_not_compiled",
+    ),
+    _stored("Walk", Walk, "chains steps"),
+    _stored("Chains", Chains, "position momentum potential gradient force uniform"),
+    _stored(
+        "Tuning",
+        Tuning,
+        "step_size friction preconditioner steep_force top_level stiffening uniform_drift "
+        "level_spread",
+    ),
+    # Preconditioners
+    _stored("Diagonal", Diagonal, "scale"),
+    _stored("Dense", Dense, "matrix"),
+    _stored("Triangular", Triangular, "lower"),
+    _stored("LowRank", LowRank, "scale directions stretch"),
+    _stored("Banded", Banded, "scale levels order inverse_order global_factor regression runs"),
+    _stored("Blocks", Blocks, "inverse inverse_t coupling"),
+    # Warm-up in progress
+    _stored(
+        "Warmup",
+        Warmup,
+        "stage window structure undecided scale target_accept_prob steps_used progress slowest",
+    ),
+    _stored(
+        "Window",
+        Window,
+        "rounds rows_per_round thin tuner_memory positions gradients energies acceptances finer "
+        "followed series",
+    ),
+    _stored("Structure", Structure, "kind pattern"),
+    _stored("Pattern", Pattern, "order bandwidth num_globals", on_host=True),
+)
+_BY_KIND = {stored.kind: stored for stored in SCHEMA}
+_BY_NAME = {stored.name: stored for stored in SCHEMA}
 
 
 def encode(tree: Any) -> tuple[Any, dict[str, np.ndarray]]:
@@ -35,10 +91,18 @@ def encode(tree: Any) -> tuple[Any, dict[str, np.ndarray]]:
             name = f"array_{len(arrays)}"
             arrays[name] = node.detach().cpu().numpy()
             return {"array": name}
-        if hasattr(node, "_asdict"):
-            fields = {name: describe(value) for name, value in node._asdict().items()}
-            return {"type": type(node).__name__, "fields": fields}
-        return [describe(item) for item in node] if isinstance(node, tuple) else node
+        if stored := _BY_KIND.get(type(node)):
+            fields = {k: describe(getattr(node, own)) for k, own in stored.attributes.items()}
+            return {"type": stored.name, "fields": fields}
+        if type(node) is tuple:
+            return [describe(item) for item in node]
+        if type(node) is dict:
+            return {"items": {key: describe(item) for key, item in node.items()}}
+        if isinstance(node, np.generic):
+            return node.item()
+        if node is None or isinstance(node, int | float | str):
+            return node
+        raise TypeError(f"A {type(node).__name__} has no stored form; add it to SCHEMA")
 
     return describe(tree), arrays
 
@@ -50,6 +114,10 @@ def decode(description: Any, arrays: Mapping[str, np.ndarray], device: torch.dev
         return description
     if "array" in description:
         return torch.from_numpy(arrays[description["array"]]).to(device, copy=True)
-    kind = _TYPES[description["type"]]
-    device = "cpu" if kind is Pattern else device  # Fits index with it on the host.
-    return kind(**{k: decode(v, arrays, device) for k, v in description["fields"].items()})
+    if "items" in description:
+        return {key: decode(item, arrays, device) for key, item in description["items"].items()}
+    stored, fields = _BY_NAME[description["type"]], description["fields"]
+    device = "cpu" if stored.on_host else device
+    return stored.kind(
+        **{stored.attributes[key]: decode(item, arrays, device) for key, item in fields.items()}
+    )

@@ -79,7 +79,7 @@ def checked_count(name: str, value: Any, least: int, other: str = "") -> int:
 
 
 def checked_flag(name: str, value: Any) -> bool:
-    if isinstance(value, str) or getattr(value, "ndim", 0) or value not in (True, False):
+    if isinstance(value, str) or getattr(value, "shape", None) or value not in (True, False):
         raise ValueError(f"{name} must be True or False; got {value!r}")
     return bool(value)
 

@@ -3,7 +3,6 @@
 Statistics are ``(draws, chains, ...)`` arrays.
 """
 
-import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
@@ -12,7 +11,7 @@ import torch
 from torch import Tensor
 
 from pyro_hams.autocorrelation import integrated_time, slowest_series
-from pyro_hams.errors import SamplingWarning
+from pyro_hams.errors import SamplingWarning, warn
 
 _FEWEST_DRAWS = 20
 _MOST_SERIES = 64
@@ -41,12 +40,12 @@ class Finding(NamedTuple):
     text: str
 
 
-def warn_about(findings: Iterable[Finding], subject: str = "this run", depth: int = 1) -> None:
-    """Raise one warning, with the first finding of each kind, ``depth`` calls above the caller."""
+def warn_about(findings: Iterable[Finding], subject: str = "this run") -> None:
+    """Raise one warning, with the first finding of each kind."""
     if texts := one_of_each_kind(findings):
         lines = "".join(f"\n- {finding.text}" for finding in texts)
         message = f"The draws of {subject} may not represent the posterior.{lines}"
-        warnings.warn(message, SamplingWarning, stacklevel=2 + depth)
+        warn(message, SamplingWarning)
 
 
 def one_of_each_kind(findings: Iterable[Finding]) -> list[Finding]:

@@ -8,121 +8,126 @@ which is safe because neither a state nor a stored draw is ever changed.
 import contextlib
 import json
 import os
+import secrets
 import time
-import warnings
-import zipfile
-import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import IO, Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
+from pyro_hams.driver import files, version_1
+from pyro_hams.driver.fingerprint import digest, fingerprint, has_fixed_preconditioner_of
+from pyro_hams.driver.lock import LOCK_FILE, DirectoryLock, InUse
 from pyro_hams.driver.storage import Storage
-from pyro_hams.errors import CheckpointError
+from pyro_hams.errors import CheckpointError, warn
+from pyro_hams.model.probes import Probe, differences, probe_around
 from pyro_hams.results import as_arrays
 from pyro_hams.sampler import Sampler, State
 from pyro_hams.serialising import decode, encode
 
 FORMAT = "pyro_hams checkpoint"
-VERSION = 1
+VERSION = 2
 SECONDS_BETWEEN_SAVES = 6.0
 _MANIFEST = "manifest.json"
 _UNFINISHED = "manifest.json.new"
-_PROBE = ("probe_position", "probe_energy")
-_UNREADABLE = (
-    OSError,
-    ValueError,
-    LookupError,
-    TypeError,
-    EOFError,
-    RuntimeError,
-    AttributeError,
-    zipfile.BadZipFile,
-    zlib.error,
-)
+
+
+class Run(NamedTuple):
+    """The parts of a run that last from its start to its end. A group has a slice of chains."""
+
+    samplers: Sequence[Sampler]
+    chains: Sequence[slice]
+    storage: Storage
+    seed: int
 
 
 class Checkpoint:
-    """Opening reads the manifest, if there is one. Nothing is written before ``save``."""
+    """Opening takes the directory's lock, and reads the manifest if there is one."""
 
     def __init__(self, path: str | os.PathLike) -> None:
         self.path = Path(path).expanduser()
-        self._manifest = self._read_manifest()
         self._last_save = time.monotonic()
         self._warned = False
         self._writing: Future[None] | None = None
+        if self.path.is_file():
+            raise self._refusal("is a file, and a checkpoint is a directory")
+        try:
+            self._lock = DirectoryLock(self.path)
+        except InUse:
+            raise self._refusal("is in use by another run, which holds its lock") from None
+        try:
+            self._manifest = self._read_manifest()
+        except BaseException:
+            self._lock.release()
+            raise
 
     def stored(self, name: str) -> Any:
         """A fact from the fingerprint of the saved run, or None if nothing is saved."""
-        return self._manifest and self._manifest["fingerprint"][name]
+        return self._manifest.get("fingerprint", {}).get(name)
 
-    def resume(
-        self,
-        fingerprint: Mapping[str, Any],
-        samplers: Sequence[Sampler],
-        storage: Storage,
-        chains: Sequence[slice],
-    ) -> list[State]:
-        """Fill ``storage`` and return the saved states, or start a new checkpoint."""
-        if self._manifest is None:
-            states = [sampler.initial_state() for sampler in samplers]
-            position = states[0].walk.chains.position[:1]
-            energy = samplers[0].target.python.energy(position)
-            self._probe = {"probe_position": position, "probe_energy": energy}
-            self._manifest = {"format": FORMAT, "version": VERSION, "fingerprint": fingerprint}
-            self._manifest |= {"saves": 0, "draws": [0] * len(states)}
-            self.path.mkdir(parents=True, exist_ok=True)
+    def resume(self, run: Run) -> list[State]:
+        """Fill the run's storage and return the saved states, or start a new checkpoint."""
+        facts = fingerprint(run.samplers, run.seed, run.storage.saved, digest)
+        if self._manifest:
+            self._refuse_other_settings(run, facts)
+        current = {"format": FORMAT, "version": VERSION, "fingerprint": facts}
+        if self._manifest.get("saves"):
+            states = self._read_states(run)
+            self._read_draws(run, states)
+            self._manifest = {**self._manifest, **current, "run": self._run_id()}
+        else:
+            states = [sampler.initial_state() for sampler in run.samplers]
+            empty = {"run": secrets.randbits(48), "saves": 0, "draws": [0] * len(states)}
+            self._manifest = current | empty
             with self._surviving_a_full_disk():
                 self._write_manifest(self._manifest)
-            return states
-
-        for name, saved in self._manifest["fingerprint"].items():
-            if (now := fingerprint[name]) != saved:
-                raise self._refusal(f"was made with other {name}: {saved!r} then, {now!r} now")
-        if not self._manifest["saves"]:
-            self._manifest = None
-            return self.resume(fingerprint, samplers, storage, chains)
-        device = samplers[0].layout.device
-        with self._reading(f"state-{self._manifest['saves']}.npz") as (header, arrays):
-            states = list(decode(header["states"], arrays, device))
-            self._probe = {k: torch.from_numpy(arrays[k]).to(device) for k in _PROBE}
-        self._refuse_another_model(samplers[0], states[0])
-        for save in range(1, self._manifest["saves"] + 1):
-            with self._reading(f"draws-{save}.npz") as (header, arrays):
-                for key, group, table, name, row in header["blocks"]:
-                    block = torch.from_numpy(arrays[key]).to(device).transpose(0, 1)
-                    storage.tables[table].write(chains[group], row, {name: block})
+        self._take_probe(run, states[0])
         return states
 
-    def save(
-        self, states: Sequence[State], storage: Storage, chains: Sequence[slice], force: bool
-    ) -> None:
+    def save(self, run: Run, states: Sequence[State], force: bool) -> None:
         """Start to save the states and the new draws, if it is time to or ``force``."""
+        # A forced save may follow an error in the model, and so does not run it.
+        if not force and self._probed_in_warmup and states[0].draws >= run.storage.warmup_steps:
+            self._take_probe(run, states[0])
         if force or time.monotonic() >= self._last_save + SECONDS_BETWEEN_SAVES:
-            self.wait()
-            unsaved = self._unsaved_draws(states, storage, chains)
+            self._wait()
+            unsaved = self._unsaved_draws(run, states)
             writer = ThreadPoolExecutor(1)
-            self._writing = writer.submit(self._write, tuple(states), *unsaved)
+            self._writing = writer.submit(self._write, tuple(states), self._probe, *unsaved)
             writer.shutdown(wait=False)
             self._last_save = time.monotonic()
 
-    def wait(self) -> None:
-        """Return when the last save is on disk, or has failed with a warning."""
+    def close(self) -> None:
+        """Return when the last save is on disk, or has failed with a warning, and unlock."""
+        try:
+            self._wait()
+        finally:
+            if self._writing is None or self._writing.done():
+                self._lock.release()
+            else:  # An interrupt cut the wait short.
+                self._writing.add_done_callback(lambda _: self._lock.release())
+
+    def _wait(self) -> None:
         if self._writing is not None:
             with self._surviving_a_full_disk():
                 self._writing.result()
 
+    def _take_probe(self, run: Run, state: State) -> None:
+        """Energies are least where the posterior is, so that is where a change shows best."""
+        sampler = run.samplers[0]
+        self._probe = probe_around(sampler.target.density, state.walk.chains.position)
+        self._probed_in_warmup = state.draws < run.storage.warmup_steps
+
     def _unsaved_draws(
-        self, states: Sequence[State], storage: Storage, chains: Sequence[slice]
+        self, run: Run, states: Sequence[State]
     ) -> tuple[list[list], dict[str, np.ndarray]]:
-        assert self._manifest is not None
-        blocks = []
+        blocks, storage = [], run.storage
         arrays: dict[str, np.ndarray] = {}
         for group, (state, first) in enumerate(zip(states, self._manifest["draws"], strict=True)):
-            for table, columns in storage.read(chains[group], first, state.draws).items():
+            for table, columns in storage.read(run.chains[group], first, state.draws).items():
                 for name, values in as_arrays(columns).items():
                     if values.shape[1]:
                         key = f"array_{len(arrays)}"
@@ -131,37 +136,33 @@ class Checkpoint:
         return blocks, arrays
 
     def _write(
-        self, states: tuple[State, ...], blocks: list[list], arrays: Mapping[str, np.ndarray]
+        self,
+        states: tuple[State, ...],
+        probe: Probe,
+        blocks: list[list],
+        draws: Mapping[str, np.ndarray],
     ) -> None:
-        assert self._manifest is not None
-        number = self._manifest["saves"] + 1
-        self._write_arrays(f"draws-{number}.npz", {"blocks": blocks}, arrays)
-        description, tensors = encode(states)
-        state_file = f"state-{number}.npz"
-        self._write_arrays(state_file, {"states": description}, tensors | as_arrays(self._probe))
+        number, run = self._manifest["saves"] + 1, self._run_id()
+        files.write_archive(self.path / f"draws-{number}.npz", run, {"blocks": blocks}, draws)
+        description, arrays = encode(states)
+        arrays["probe_positions"] = probe.positions
+        arrays["probe_terms"] = np.stack(list(probe.terms.values()))
+        header = {"states": description, "probed": list(probe.terms)}
+        files.write_archive(self.path / f"state-{number}.npz", run, header, arrays)
         manifest = {**self._manifest, "saves": number, "draws": [state.draws for state in states]}
         self._write_manifest(manifest)
         self._manifest = manifest
         for stale in (number - 1, number - 2):  # A crash may have left the one before.
             (self.path / f"state-{stale}.npz").unlink(missing_ok=True)
 
-    def _write_arrays(self, name: str, header: dict, arrays: Mapping[str, np.ndarray]) -> None:
-        text = json.dumps({**header, "file": name, "run": self._run_checksum()}).encode()
-        with _written_to_disk(self.path / name) as file:
-            np.savez(file, header=np.frombuffer(text, dtype=np.uint8), **arrays)  # type: ignore[arg-type]
-
     def _write_manifest(self, manifest: dict) -> None:
-        with _written_to_disk(self.path / _UNFINISHED) as file:
-            file.write(json.dumps({**manifest, "checksum": _checksum(manifest)}, indent=1).encode())
-        os.replace(self.path / _UNFINISHED, self.path / _MANIFEST)
+        files.replace_json(self.path / _MANIFEST, self.path / _UNFINISHED, manifest)
 
-    def _read_manifest(self) -> dict | None:
-        if self.path.is_file():
-            raise self._refusal("is a file, and a checkpoint is a directory")
+    def _read_manifest(self) -> dict[str, Any]:
         if not (self.path / _MANIFEST).exists():
-            if self.path.exists() and set(os.listdir(self.path)) - {_UNFINISHED}:
+            if set(os.listdir(self.path)) - {_UNFINISHED, LOCK_FILE}:
                 raise self._refusal(f"is damaged, or is no checkpoint: it has no {_MANIFEST}")
-            return None
+            return {}
         try:
             manifest = json.loads((self.path / _MANIFEST).read_bytes())
             is_ours, version = manifest["format"] == FORMAT, int(manifest["version"])
@@ -172,30 +173,64 @@ class Checkpoint:
                 f"The checkpoint at {self.path} has format version {version}, newer than the "
                 f"version {VERSION} that this pyro_hams reads. Upgrade pyro-hams."
             )
-        if manifest.pop("checksum", None) != _checksum(manifest) or not is_ours:
+        if manifest.pop("checksum", None) != files.checksum(manifest) or not is_ours:
             raise self._refusal(f"is damaged: {_MANIFEST} fails its checksum")
         return manifest
+
+    def _refuse_other_settings(self, run: Run, facts: Mapping[str, Any]) -> None:
+        saved = self._manifest["fingerprint"]
+        if self._manifest["version"] == 1:
+            saved = version_1.upgraded_fingerprint(saved)
+            facts = fingerprint(run.samplers, run.seed, run.storage.saved, version_1.digest)
+        for name, then in saved.items():
+            if (now := facts[name]) != then:
+                raise self._refusal(f"was made with other {name}: {then!r} then, {now!r} now")
+
+    def _read_states(self, run: Run) -> list[State]:
+        sampler, is_old = run.samplers[0], self._manifest["version"] == 1
+        with self._reading(f"state-{self._manifest['saves']}.npz") as (header, arrays):
+            described = header["states"]
+            if is_old:
+                probes = version_1.probes(described[0], arrays, self._manifest["fingerprint"])
+                described = [version_1.upgraded_state(state) for state in described]
+            else:
+                terms = dict(zip(header["probed"], arrays["probe_terms"], strict=True))
+                probes = [Probe(arrays["probe_positions"], terms)]
+            states = list(decode(described, arrays, sampler.layout.device))
+            if [state.draws for state in states] != self._manifest["draws"]:
+                raise ValueError(f"it is not the state that {_MANIFEST} counts")
+        changed = next(filter(None, (differences(sampler.target.density, p) for p in probes)), "")
+        if changed or not sampler.is_exact(states[0]):
+            what = changed or "the density"
+            raise self._refusal(f"was made for another model or other data: {what} differs")
+        if not has_fixed_preconditioner_of(states[0], sampler.job.settings):
+            raise self._refusal("was made with other preconditioner values")
+        return states
+
+    def _read_draws(self, run: Run, states: Sequence[State]) -> None:
+        storage, device = run.storage, run.samplers[0].layout.device
+        filled: dict[tuple[int, str, str], int] = {}  # Each column's rows, up to its first gap
+        for save in range(1, self._manifest["saves"] + 1):
+            with self._reading(f"draws-{save}.npz") as (header, arrays):
+                for key, group, table, name, row in header["blocks"]:
+                    block = torch.from_numpy(arrays[key]).to(device).transpose(0, 1)
+                    storage.tables[table].write(run.chains[group], row, {name: block})
+                    if row <= (end := filled.get((group, table, name), 0)):
+                        filled[group, table, name] = max(end, row + len(block))
+        for group, state in enumerate(states):
+            for table, name in storage.essential_columns():
+                if (end := filled.get((group, table, name), 0)) < storage.first_row(
+                    table, state.draws
+                ):
+                    raise self._refusal(f"is damaged: no file holds row {end} of its {table}")
 
     @contextlib.contextmanager
     def _reading(self, name: str) -> Iterator[tuple[dict, Mapping[str, np.ndarray]]]:
         try:
-            with open(self.path / name, "rb") as file, np.load(file, allow_pickle=False) as arrays:
-                if arrays.zip.testzip() is not None:
-                    raise ValueError("it fails its checksum")
-                header = json.loads(arrays["header"].tobytes())
-                if (header["file"], header["run"]) != (name, self._run_checksum()):
-                    raise ValueError("it belongs elsewhere")
-                yield header, arrays
-        except _UNREADABLE as error:
+            with files.open_archive(self.path / name, self._run_id()) as content:
+                yield content
+        except files.UNREADABLE as error:
             raise self._refusal(f"is damaged: {name} cannot be read ({error})") from error
-
-    def _refuse_another_model(self, sampler: Sampler, state: State) -> None:
-        position, saved = (self._probe[key] for key in _PROBE)
-        rounding = max(torch.finfo(latent.dtype).eps for latent in sampler.layout.latents)
-        energy, chains = sampler.target.python.energy(position), state.walk.chains
-        same = torch.allclose(energy, saved, rtol=max(4 * rounding, 1e-10), atol=1e-10)
-        if not same or not sampler.target.agrees(chains.position[:4], chains.potential[:4]):
-            raise self._refusal("was made for another model or other data: the density differs")
 
     @contextlib.contextmanager
     def _surviving_a_full_disk(self) -> Iterator[None]:
@@ -204,35 +239,17 @@ class Checkpoint:
         except OSError as error:
             if not self._warned:
                 self._warned = True
-                warnings.warn(
+                warn(
                     f"Could not save the checkpoint at {self.path}: {error}. Sampling goes on, "
-                    "with every draw in memory, and saving will be tried again.",
-                    stacklevel=2,
+                    "with every draw in memory, and saving will be tried again."
                 )
 
-    def _run_checksum(self) -> int:
-        assert self._manifest is not None
-        return _checksum(self._manifest["fingerprint"])
+    def _run_id(self) -> int:
+        """The number that marks this run's archives. Version 1 took it from the fingerprint."""
+        return self._manifest.get("run", files.checksum(self._manifest["fingerprint"]))
 
     def _refusal(self, cause: str) -> CheckpointError:
         return CheckpointError(
             f"The checkpoint at {self.path} {cause}. It is left as it is; to start afresh, pass "
             "another checkpoint path."
         )
-
-
-@contextlib.contextmanager
-def _written_to_disk(path: Path) -> Iterator[IO[bytes]]:
-    try:
-        with open(path, "wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-    except OSError:
-        with contextlib.suppress(OSError):
-            path.unlink()  # Give a full disk its space back.
-        raise
-
-
-def _checksum(content: Mapping[str, Any]) -> int:
-    return zlib.crc32(json.dumps(content, sort_keys=True).encode())

@@ -5,26 +5,25 @@ caller holds everything: a lost worker costs one task, and workers need no share
 """
 
 import pickle
-import threading
 import time
 import uuid
 import warnings
 from collections.abc import Iterator, Sequence
 from concurrent import futures
-from contextlib import contextmanager
+from contextlib import suppress
 from typing import Any, NamedTuple
 
-import cloudpickle
 import pyro
 import torch
 
-from pyro_hams.caching import RecentCache
-from pyro_hams.sampler import Draws, Job, Sampler, State
+from pyro_hams.driver import worker
+from pyro_hams.errors import warn
+from pyro_hams.model.probes import probe_around
+from pyro_hams.sampler import Draws, Sampler, State
 
 _TASK_SECONDS = 3.0
-_TASK_ELEMENTS = 2**23
-_SAMPLERS: RecentCache[tuple[Sampler, "_Shipment"]] = RecentCache(8)
-_ONE_TASK_AT_A_TIME = threading.Lock()  # Pyro's handlers and torch's defaults are global.
+_RELEASE_SECONDS = 2.0  # A worker that is busy for longer drops the data by its own timer.
+_LINGER_SECONDS = 0.02
 
 
 class Update(NamedTuple):
@@ -35,20 +34,6 @@ class Update(NamedTuple):
     draws: list[Draws]
 
 
-class _Shipment(NamedTuple):
-    """A job, with the global settings that its draws depend on."""
-
-    job: Job
-    param_store: Any
-    dtype: torch.dtype
-    device: torch.device
-    threads: int
-
-
-class _NotShipped(Exception):
-    """This worker has not been sent the job yet."""
-
-
 def as_executor(executor: Any) -> futures.Executor:
     if hasattr(executor, "get_executor"):  # A Dask client
         return executor.get_executor(pure=False)
@@ -57,16 +42,6 @@ def as_executor(executor: Any) -> futures.Executor:
             f"executor must be a concurrent.futures.Executor or a Dask Client; got {executor!r}"
         )
     return executor
-
-
-@contextmanager
-def thread_count(threads: int) -> Iterator[None]:
-    before = torch.get_num_threads()
-    torch.set_num_threads(threads)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(before)
 
 
 def in_this_process(
@@ -83,43 +58,53 @@ def in_this_process(
 def on_executor(
     executor: futures.Executor, samplers: Sequence[Sampler], states: Sequence[State], until: int
 ) -> Iterator[Update]:
-    states, run = list(states), uuid.uuid4().hex
+    states, name = list(states), uuid.uuid4().hex
+    shipment = _shipment(samplers, states[0])
     pending: dict[futures.Future, int] = {}
-    settings = torch.get_default_dtype(), torch.get_default_device(), torch.get_num_threads()
-    store = pyro.get_param_store().get_state()
+    holders: set[str] = set()
 
-    def submit(group: int, with_job: bool) -> None:
+    def submit(group: int, shipment: bytes | None) -> None:
         # Bytes keep torch from sharing memory through file descriptors, which die with a worker.
-        job = _pickled(_Shipment(samplers[group].job, store, *settings)) if with_job else None
+        state = pickle.dumps(states[group])
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", message="Sending large graph")
-            task = executor.submit(_task, f"{run}-{group}", job, pickle.dumps(states[group]), until)
-        pending[task] = group
+            pending[executor.submit(worker.advance, name, shipment, group, state, until)] = group
 
     try:
         for group, state in enumerate(states):
             if state.draws < until:
-                submit(group, with_job=True)
+                submit(group, shipment)
         while pending:
             for task in futures.wait(pending, 1, futures.FIRST_COMPLETED).done:
-                group, result = pending.pop(task), task.result()
-                if result is not None:
-                    states[group], draws = pickle.loads(result)
+                group, reply = pending.pop(task), task.result()
+                if reply.result is not None:
+                    holders.add(reply.worker)
+                    states[group], draws = pickle.loads(reply.result)
                     yield Update(group, states[group], draws)
                 if states[group].draws < until:
-                    submit(group, with_job=result is None)
+                    submit(group, shipment if reply.result is None else None)
     except futures.BrokenExecutor:
-        warnings.warn(
-            "A worker died and broke the executor. The run goes on in this process.",
-            stacklevel=2,
-        )
+        warn("A worker died and broke the executor. The run goes on in this process.")
         yield from in_this_process(samplers, states, until)
     finally:
         for task in pending:
             task.cancel()
+        with suppress(Exception):  # The draws matter more than a broken executor's memory.
+            _release(executor, name, holders)
 
 
-def _pickled(shipment: _Shipment) -> bytes:
+def _shipment(samplers: Sequence[Sampler], state: State) -> bytes:
+    import cloudpickle
+
+    shipment = worker.Shipment(
+        jobs=[sampler.job for sampler in samplers],
+        probe=probe_around(samplers[0].target.density, state.walk.chains.position),
+        param_store=pyro.get_param_store().get_state(),
+        dtype=torch.get_default_dtype(),
+        device=torch.get_default_device(),
+        threads=torch.get_num_threads(),
+        task_seconds=_TASK_SECONDS,
+    )
     try:
         return cloudpickle.dumps(shipment)
     except Exception as error:
@@ -128,43 +113,10 @@ def _pickled(shipment: _Shipment) -> bytes:
         ) from error
 
 
-def _task(name: str, job: bytes | None, state: bytes, until: int) -> bytes | None:
-    # A new thread gets a new OpenMP pool; the main thread's hangs in a forked worker.
-    with _ONE_TASK_AT_A_TIME, futures.ThreadPoolExecutor(1) as thread:
-        return thread.submit(_advance_for_a_while, name, job, state, until).result()
-
-
-def _advance_for_a_while(name: str, job: bytes | None, pickled: bytes, until: int) -> bytes | None:
-    def unpack() -> tuple[Sampler, _Shipment]:
-        if job is None:
-            raise _NotShipped
-        shipment = pickle.loads(job)
-        with _as_at_home(shipment):
-            return Sampler(shipment.job), shipment
-
-    try:
-        sampler, shipment = _SAMPLERS.get(name, unpack)
-    except _NotShipped:
-        return None
-    state, made = pickle.loads(pickled), list[Draws]()
-    deadline, elements = time.monotonic() + _TASK_SECONDS, 0
-    with _as_at_home(shipment):
-        for update in in_this_process([sampler], [state], until):
-            state, made = update.state, made + update.draws
-            elements += sum(draws.values.numel() for draws in update.draws)
-            if time.monotonic() > deadline or elements > _TASK_ELEMENTS:
-                break
-    return pickle.dumps((state, made))
-
-
-@contextmanager
-def _as_at_home(shipment: _Shipment) -> Iterator[None]:
-    dtype = torch.get_default_dtype()
-    torch.set_default_dtype(shipment.dtype)
-    if shipment.device != torch.get_default_device():
-        torch.set_default_device(shipment.device)  # For this thread only, which ends with the task
-    try:
-        with thread_count(shipment.threads), pyro.get_param_store().scope(shipment.param_store):
-            yield
-    finally:
-        torch.set_default_dtype(dtype)
+def _release(executor: futures.Executor, name: str, holders: set[str]) -> None:
+    """Have the workers drop the run's data. No executor can address one, so ask until all have."""
+    deadline, count = time.monotonic() + _RELEASE_SECONDS, len(holders)
+    while holders and (left := deadline - time.monotonic()) > 0:
+        tasks = [executor.submit(worker.forget, name, _LINGER_SECONDS) for _ in range(count)]
+        holders = holders - {task.result() for task in futures.wait(tasks, left).done}
+        count *= 2

@@ -72,6 +72,11 @@ class Storage:
             self.tables[prefix + "samples"].write(chains, row, {n: sites[n] for n in self.saved})
             self.tables[prefix + "stats"].write(chains, row, stats)
 
+    def essential_columns(self) -> list[tuple[str, str]]:
+        """The table and name of the columns that every release has written for each draw."""
+        columns = [("stats", "lp"), *(("samples", name) for name in self.saved)]
+        return columns + [("warmup_" + t, name) for t, name in columns if self._keeps_warmup]
+
     def first_row(self, table: str, draw: int) -> int:
         """The row of ``table`` that holds draw number ``draw``, or that is next after it."""
         if table.startswith("warmup_"):
@@ -88,7 +93,9 @@ class Storage:
 
 def free_bytes(device: torch.device) -> int:
     if device.type == "cuda":
-        return torch.cuda.mem_get_info(device)[0]
+        # The driver counts as used the blocks that torch has freed and keeps for reuse.
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
     free = psutil.virtual_memory().available
     # In a container the limit may be far below what the machine has.
     for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):

@@ -1,9 +1,8 @@
 """A driver that runs all chains in one tensor."""
 
 import os
-import warnings
 from collections.abc import Mapping, Sequence
-from contextlib import closing
+from contextlib import closing, nullcontext
 from itertools import pairwise
 from typing import Any
 
@@ -18,12 +17,12 @@ from pyro_hams.diagnostics.findings import (
     run_findings,
     warn_about,
 )
+from pyro_hams.diagnostics.slow_path import SlowPathNotice
 from pyro_hams.driver import executors
-from pyro_hams.driver.checkpoint import Checkpoint
-from pyro_hams.driver.fingerprint import fingerprint
+from pyro_hams.driver.checkpoint import Checkpoint, Run
 from pyro_hams.driver.progress import Progress
 from pyro_hams.driver.storage import Storage
-from pyro_hams.errors import SamplingWarning
+from pyro_hams.errors import SamplingWarning, warn
 from pyro_hams.kernels.base import Kernel
 from pyro_hams.results import (
     ChainRecord,
@@ -34,6 +33,7 @@ from pyro_hams.results import (
 )
 from pyro_hams.sampler import Job, Sampler, State
 from pyro_hams.settings import checked_count
+from pyro_hams.threads import thread_count, usable_threads
 
 
 class VectorizedMCMC:
@@ -101,34 +101,17 @@ class VectorizedMCMC:
     def run(self, /, *args: Any, **kwargs: Any) -> None:
         """Warm up and sample, passing the arguments to the model. Ctrl-C keeps the draws so far."""
         checkpoint = None if self._checkpoint is None else Checkpoint(self._checkpoint)
-        seed = _first_given(self._given_seed, checkpoint and checkpoint.stored("seed"))
-        seed = seed_from_global_generator() if seed is None else seed
-        stored_warmup = checkpoint and checkpoint.stored("warmup_steps")
-        warmup_steps = _first_given(self._given_warmup, stored_warmup, self.num_samples)
-        bounds = np.linspace(0, self.num_chains, self._num_groups + 1).round().astype(int).tolist()
-        chains = [slice(*pair) for pair in pairwise(bounds)]
-
         # The number of threads changes the rounding, so groups get one wherever they run.
-        with executors.thread_count(torch.get_num_threads() if len(chains) == 1 else 1):
-            samplers = self._samplers(args, kwargs, chains, warmup_steps, seed)
-            layout, settings = samplers[0].layout, self.kernel._settings
-            saved = saved_sites(layout, self._save_params)
-            storage = Storage(
-                layout, saved, settings, self.num_chains, warmup_steps, self.num_samples
-            )
+        threads = usable_threads() if self._num_groups == 1 else 1
+        with closing(checkpoint) if checkpoint else nullcontext(), thread_count(threads):
+            run = self._set_up(args, kwargs, checkpoint)
             if checkpoint is None:
-                states = [sampler.initial_state() for sampler in samplers]
+                states = [sampler.initial_state() for sampler in run.samplers]
             else:
-                states = checkpoint.resume(
-                    fingerprint(samplers, seed, saved), samplers, storage, chains
-                )
-            try:
-                self._advance(samplers, states, storage, chains, checkpoint)
-                self.warmup_steps, self._args, self._kwargs = warmup_steps, args, kwargs
-                self._collect(samplers, states, storage, chains, seed)
-            finally:
-                if checkpoint:
-                    checkpoint.wait()
+                states = checkpoint.resume(run)
+            self._advance(run, states, checkpoint)
+            self.warmup_steps, self._args, self._kwargs = run.storage.warmup_steps, args, kwargs
+            self._collect(run, states)
 
     def get_samples(
         self, num_samples: int | None = None, group_by_chain: bool = False
@@ -156,6 +139,19 @@ class VectorizedMCMC:
             raise RuntimeError("There are no draws yet: call run(...) first")
         return self._samples
 
+    def _set_up(self, args: tuple, kwargs: dict, checkpoint: Checkpoint | None) -> Run:
+        seed = _first_given(self._given_seed, checkpoint and checkpoint.stored("seed"))
+        seed = seed_from_global_generator() if seed is None else seed
+        stored_warmup = checkpoint and checkpoint.stored("warmup_steps")
+        warmup_steps = _first_given(self._given_warmup, stored_warmup, self.num_samples)
+        bounds = np.linspace(0, self.num_chains, self._num_groups + 1).round().astype(int).tolist()
+        chains = [slice(*pair) for pair in pairwise(bounds)]
+        samplers = self._samplers(args, kwargs, chains, warmup_steps, seed)
+        layout, settings = samplers[0].layout, self.kernel._settings
+        saved = saved_sites(layout, self._save_params)
+        storage = Storage(layout, saved, settings, self.num_chains, warmup_steps, self.num_samples)
+        return Run(samplers, chains, storage, seed)
+
     def _samplers(
         self, args: tuple, kwargs: dict, chains: Sequence[slice], warmup_steps: int, seed: int
     ) -> list[Sampler]:
@@ -171,15 +167,9 @@ class VectorizedMCMC:
             for own, own_seed in zip(chains, seeds, strict=True)
         ]
 
-    def _advance(
-        self,
-        samplers: Sequence[Sampler],
-        states: list[State],
-        storage: Storage,
-        chains: Sequence[slice],
-        checkpoint: Checkpoint | None,
-    ) -> None:
+    def _advance(self, run: Run, states: list[State], checkpoint: Checkpoint | None) -> None:
         """Bring ``states`` to the end of the run, or as far as an interrupt allows."""
+        samplers, chains, storage, _ = run
         until, at_start = storage.warmup_steps + self.num_samples, list(states)
         if self._executor is None:
             updates = executors.in_this_process(samplers, states, until)
@@ -188,6 +178,12 @@ class VectorizedMCMC:
                 executors.as_executor(self._executor), samplers, states, until
             )
         done = min(state.draws for state in states)
+        first_group, settings = samplers[0], self.kernel._settings
+        notice = SlowPathNotice() if settings.jit_compile is False else None
+        if notice:
+            draws_left = max(until - done, 0) * self.num_chains
+            position = states[0].walk.chains.position
+            notice.before_run(first_group.target, position, draws_left, settings.steps_per_draw)
         progress = Progress(storage.warmup_steps, self.num_samples, done, self._disable_progbar)
         for sampler in samplers:
             sampler.stepper.on_compile = progress.compiling
@@ -202,27 +198,23 @@ class VectorizedMCMC:
                     states[group] = state  # Last, so that an interrupt finds its draws stored.
                     progress.update(states, state, made[-1] if made else None)
                     if not group:
-                        samplers[0].warn_if_not_compiled(state)
+                        first_group.warn_if_not_compiled(state)
+                        if notice:
+                            notice.during_run(first_group.target, state.walk.chains.position)
                     if checkpoint:
-                        checkpoint.save(states, storage, chains, force=False)
+                        checkpoint.save(run, states, force=False)
         except KeyboardInterrupt:
             pass
         finally:
             if checkpoint and any(a is not b for a, b in zip(states, at_start, strict=True)):
-                checkpoint.save(states, storage, chains, force=True)
+                checkpoint.save(run, states, force=True)
 
     def _transformed(self, sites: dict[str, Tensor]) -> dict[str, Tensor]:
         return {name: self.kernel.transforms[name].inv(value) for name, value in sites.items()}
 
-    def _collect(
-        self,
-        samplers: Sequence[Sampler],
-        states: Sequence[State],
-        storage: Storage,
-        chains: Sequence[slice],
-        seed: int,
-    ) -> None:
+    def _collect(self, run: Run, states: Sequence[State]) -> None:
         """Keep the draws that every chain has reached, and judge them."""
+        samplers, chains, storage, seed = run
         last = min(self.warmup_steps + self.num_samples, *(state.draws for state in states))
         samples = storage.read(slice(None), 0, last)["samples"]
         findings, parts = run_findings(samples), []
@@ -246,13 +238,12 @@ class VectorizedMCMC:
         kept = max(last - self.warmup_steps, 0)
         if kept < self.num_samples:
             resume = " The same call goes on from the checkpoint." if self._checkpoint else ""
-            warnings.warn(
+            warn(
                 f"The run was interrupted. It keeps {kept} of the {self.num_samples} draws of each "
                 f"chain.{resume}",
                 SamplingWarning,
-                stacklevel=3,
             )
-        warn_about(distinct, depth=2)
+        warn_about(distinct)
 
 
 def _count_or_none(name: str, value: int | None, least: int) -> int | None:

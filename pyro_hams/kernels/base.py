@@ -1,14 +1,14 @@
 """The arguments that every kernel shares, and Pyro's kernel protocol."""
 
-import inspect
 import os
 from collections.abc import Callable, Mapping
+from dataclasses import replace
+from multiprocessing.context import get_spawning_popen
 from typing import Any, Literal, TypedDict
 
 import pyro
 import torch
 from pyro.infer.autoguide.initialization import init_to_uniform
-from pyro.infer.mcmc.api import AbstractMCMC
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 from torch.distributions import Transform
@@ -16,13 +16,17 @@ from torch.distributions.transforms import identity_transform
 
 from pyro_hams import settings as checks
 from pyro_hams.diagnostics.findings import warn_about
+from pyro_hams.diagnostics.slow_path import SlowPathNotice
 from pyro_hams.dynamics.schemes import Scheme
+from pyro_hams.kernels.caller import calling_driver, calling_worker
 from pyro_hams.kernels.chain import Chain, Params
 from pyro_hams.model.preparation import Source
+from pyro_hams.model.probes import Probe, probe_around, refuse_another_copy
 from pyro_hams.preconditioners.fixed import FixedPreconditioner
 from pyro_hams.results import saved_sites, seed_from_global_generator
-from pyro_hams.sampler import Job
+from pyro_hams.sampler import Job, Sampler
 from pyro_hams.settings import Settings
+from pyro_hams.threads import thread_count, usable_threads
 from pyro_hams.warmup.tuners import Tuner, robbins_monro
 
 
@@ -152,6 +156,8 @@ class Kernel(MCMCKernel):
         self._chain: Chain | None = None
         self._home_process = os.getpid()
         self._param_store: Any = None
+        self._callers_probe: Probe | None = None
+        self._notice = SlowPathNotice() if self._settings.jit_compile is False else None
 
     @property
     def initial_params(self) -> Mapping[str, Tensor] | None:
@@ -168,25 +174,38 @@ class Kernel(MCMCKernel):
         chain = self._chain
         return self._settings.step_size if chain is None else chain.state.tuning.step_size
 
+    @property
+    def potential_energy(self) -> Tensor | None:
+        """Minus the log density at the draw just served, Jacobians included; None between runs."""
+        return None if self._chain is None else self._chain.potential_energy
+
+    _potential_energy_last = potential_energy  # The name that hooks written for NUTS read
+
     def setup(self, warmup_steps: int, /, *args: Any, **kwargs: Any) -> None:
         self._chain = None
-        if self.model is not None and _driver_has_own_transforms():
-            raise ValueError(
-                "Pass transforms to the kernel and not to MCMC: with a model, the kernel's draws "
-                "are already constrained."
-            )
-        if os.getpid() != self._home_process:
-            # Workers share the cores, and OpenMP's threads hang after a fork.
+        driver, worker = calling_driver(), calling_worker()
+        self._refuse_transforms_of(driver)
+        if worker:  # The process is Pyro's own, and shares the cores with the other chains.
             torch.set_num_threads(1)
-            if self._param_store and not len(pyro.get_param_store().keys()):
-                pyro.get_param_store().set_state(self._param_store)
-        given = [self._given_params] if self._given_params else None
-        seed = seed_from_global_generator()
-        self._chain = Chain(
-            Job(self._source, self._settings, args, kwargs, given, 1, warmup_steps, seed)
-        )
-        if hasattr(self, "save_params"):
-            self.save_params: list[str] = saved_sites(self._chain.sampler.layout, self.save_params)
+        is_abroad = os.getpid() != self._home_process
+        if is_abroad and self._param_store and not len(pyro.get_param_store().keys()):
+            pyro.get_param_store().set_state(self._param_store)
+        job = self._job(args, kwargs, warmup_steps, seed_from_global_generator())
+        notice = None if worker and worker.chain_id else self._notice
+        with thread_count(usable_threads()):
+            chain = Chain(job, notice)
+            if self._callers_probe:
+                refuse_another_copy(chain.sampler.target.density, self._callers_probe)
+            if hasattr(self, "save_params"):
+                self.save_params: list[str] = saved_sites(chain.sampler.layout, self.save_params)
+            if notice:
+                draws = warmup_steps + getattr(worker or driver, "num_samples", 0)
+                draws *= getattr(worker or driver, "num_chains", 1)
+                position = chain.state.walk.chains.position
+                notice.before_run(
+                    chain.sampler.target, position, draws, job.settings.steps_per_draw
+                )
+        self._chain = chain
 
     def sample(self, params: Mapping[str, Tensor]) -> Params:
         return self._running().next_draw(params)
@@ -197,7 +216,8 @@ class Kernel(MCMCKernel):
     def diagnostics(self) -> dict[str, Any]:
         if self._chain is None:
             return {}
-        record = self._chain.record()
+        with thread_count(usable_threads()):
+            record = self._chain.record()
         warn_about(record.findings, "this chain")
         return record.diagnostics()
 
@@ -211,21 +231,34 @@ class Kernel(MCMCKernel):
             raise RuntimeError("Call setup(warmup_steps, *args, **kwargs) before sample()")
         return self._chain
 
+    def _job(self, args: tuple, kwargs: Mapping[str, Any], warmup_steps: int, seed: int) -> Job:
+        given = [self._given_params] if self._given_params else None
+        return Job(self._source, self._settings, args, kwargs, given, 1, warmup_steps, seed)
+
+    def _refuse_transforms_of(self, driver: Any) -> None:
+        """``MCMC(..., transforms=...)`` would constrain the draws a second time."""
+        transforms = getattr(driver, "transforms", None) or {}
+        if self.model is not None and any(t != identity_transform for t in transforms.values()):
+            raise ValueError(
+                "Pass transforms to the kernel and not to MCMC: with a model, the kernel's draws "
+                "are already constrained."
+            )
+
+    def _probe_for_worker(self) -> Probe | None:
+        """The density as the caller has it, if Pyro's driver is just now spawning a chain.
+
+        A forked chain needs none: it is a copy of this process, made during the same ``run``.
+        """
+        driver = calling_driver() if get_spawning_popen() else None
+        if driver is None or driver.kernel is not self:
+            return None
+        self._refuse_transforms_of(driver)
+        job = self._job(driver._args, driver._kwargs, 0, 0)
+        sampler = Sampler(job._replace(settings=replace(job.settings, jit_compile=False)))
+        return probe_around(sampler.target.density, sampler.initial_state().walk.chains.position)
+
     def __getstate__(self) -> dict[str, Any]:
+        probe = self._probe_for_worker()
         # A spawned worker starts with an empty store, and would make up new values of pyro.param.
-        return {**vars(self), "_chain": None, "_param_store": pyro.get_param_store().get_state()}
-
-
-def _driver_has_own_transforms() -> bool:
-    """Whether a calling ``MCMC(..., transforms=...)`` would constrain the draws a second time.
-
-    The driver tells a kernel nothing about this, so the call stack is the only place to look.
-    """
-    frame = inspect.currentframe()
-    while frame is not None:
-        if frame.f_code.co_name == "run" and isinstance(
-            driver := frame.f_locals.get("self"), AbstractMCMC
-        ):
-            return any(t != identity_transform for t in (driver.transforms or {}).values())
-        frame = frame.f_back
-    return False
+        store = pyro.get_param_store().get_state()
+        return {**vars(self), "_chain": None, "_param_store": store, "_callers_probe": probe}

@@ -6,11 +6,13 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
+from pyro_hams.diagnostics.slow_path import SlowPathNotice
 from pyro_hams.errors import ModelError
 from pyro_hams.model.density import evaluating
 from pyro_hams.model.preparation import is_finite
 from pyro_hams.results import ChainRecord, as_arrays, chain_record, group_record
 from pyro_hams.sampler import Draws, Job, Sampler
+from pyro_hams.threads import thread_count, usable_threads
 
 Params = dict[str, Tensor]
 
@@ -18,7 +20,8 @@ Params = dict[str, Tensor]
 class Chain:
     """Makes draws in batches, since a call into the sampler costs more than a compiled step."""
 
-    def __init__(self, job: Job) -> None:
+    def __init__(self, job: Job, notice: SlowPathNotice | None) -> None:
+        self._notice = notice
         self.sampler = Sampler(job)
         self.state = self.sampler.initial_state()
         values = self.sampler.target.values(self.state.walk.chains.position)
@@ -26,6 +29,7 @@ class Chain:
         self.status: dict[str, str] = {}
         self._last = dict(self.first)
         self._queue: deque[tuple[Tensor, ...]] = deque()
+        self._queued_lp = -self.state.walk.chains.potential  # Of the whole batch, served or not
         self._served = 0
         self._is_steered = False
         self._warmup = _Log()
@@ -35,12 +39,18 @@ class Chain:
 
     def next_draw(self, params: Mapping[str, Tensor]) -> Params:
         if any(params[name] is not value for name, value in self._last.items()):
-            self._move_to(params)
+            with thread_count(usable_threads()):
+                self._move_to(params)
         while not self._queue:
-            self._refill()
+            with thread_count(usable_threads()):
+                self._refill()
         self._served += 1
         self._last = dict(zip(self.first, self._queue.popleft(), strict=True))
         return dict(self._last)
+
+    @property
+    def potential_energy(self) -> Tensor:
+        return -self._queued_lp[-1 - len(self._queue)]
 
     def record(self) -> ChainRecord:
         job, warmup_draws = self.sampler.job, min(self._served, self.sampler.job.warmup_steps)
@@ -58,11 +68,14 @@ class Chain:
         ahead = 1 if self._is_steered or not sampler.target.traced else batch - kept % batch
         self.state, draws = sampler.advance(self.state, ahead)
         sampler.warn_if_not_compiled(self.state)
+        if self._notice:
+            self._notice.during_run(sampler.target, self.state.walk.chains.position)
         if draws is None:
             return
         sites = sampler.layout.split_values(draws.values[:, 0])
         self._queue.extend(zip(*(values.unbind() for values in sites.values()), strict=True))
         stats = {name: values[:, 0] for name, values in draws.stats.items()}
+        self._queued_lp = stats["lp"]
         if kept >= 0:
             self._kept.append(stats)
         elif sampler.job.settings.keep_warmup:

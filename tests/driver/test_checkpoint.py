@@ -2,10 +2,13 @@ import errno
 import json
 import os
 import shutil
+import signal
+import stat
 import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -14,7 +17,8 @@ from running import assert_moments, assert_same_draws, by_chain
 from small_models import heights, location_scale, normal_mean, random_walk, random_walk_truth
 
 from pyro_hams import HAMS, CheckpointError, SamplingWarning, VectorizedMCMC, to_arviz
-from pyro_hams.driver import checkpoint
+from pyro_hams.driver import checkpoint, files
+from pyro_hams.driver.fingerprint import digest
 from pyro_hams.sampler import Sampler
 
 HERE = Path(__file__).parent
@@ -45,14 +49,14 @@ def interrupt_at(monkeypatch, call):
 
 
 KILLED_RUN = """
-import os, signal, sys, torch
+import os, signal, stat, sys, torch
 from pyro_hams.driver import checkpoint
 from driver.test_checkpoint import sample
 torch.set_default_dtype(torch.float64)
 checkpoint.SECONDS_BETWEEN_SAVES = 0
 fsync, left = os.fsync, [int(sys.argv[2])]
 def dying(descriptor):
-    left[0] -= 1
+    left[0] -= stat.S_ISREG(os.fstat(descriptor).st_mode)
     if not left[0]:
         os.ftruncate(descriptor, 20)
         os.kill(os.getpid(), signal.SIGKILL)
@@ -115,6 +119,7 @@ def wider_prior(y):
         ({"save_params": ["loc"]}, "save_params"),
         ({"kernel": {"target_accept_prob": 0.9}}, "target_accept_prob"),
         ({"kernel": {"k": 1}}, "scheme"),
+        ({"kernel": {"reparameterize": False}}, "reparameterize"),
         ({"y": torch.ones(6, dtype=torch.float64)}, "data"),
         ({"model": normal_mean}, "model"),
         ({"model": wider_prior}, "model"),
@@ -126,6 +131,148 @@ def test_a_checkpoint_of_another_run_is_refused_and_untouched(tmp_path, change, 
     with pytest.raises(CheckpointError, match=f"other {cause}"):
         sample(tmp_path, **change)
     assert contents(tmp_path) == before
+
+
+def large_regression(prior_mean=0.0, prior_sd=1.0, noise=1.0, as_one_term=False):
+    def model(y):
+        prior = dist.Normal(y.new_tensor(prior_mean), prior_sd)
+        loc = pyro.sample("loc", prior.mask(not as_one_term))
+        fit = dist.Normal(loc, noise).log_prob(y).sum()
+        pyro.factor("fit", fit + prior.log_prob(loc) if as_one_term else fit)
+
+    return model
+
+
+@pytest.mark.parametrize(
+    ("edit", "cause"),
+    [
+        ({"prior_mean": 2.0}, "density of 'loc' differs"),
+        ({"prior_sd": 1.01}, "density of 'loc' differs"),
+        ({"noise": 1.001}, "density of 'fit' differs"),
+        ({"prior_mean": 2.0, "as_one_term": True}, "density of 'fit' differs"),
+    ],
+)
+def test_large_data_do_not_hide_an_edit(tmp_path, edit, cause):
+    y = torch.randn(100_000, dtype=torch.float32)
+    original = large_regression(as_one_term=edit.get("as_one_term", False))
+    first = sample(tmp_path, original, y, draws=5, warmup=5)
+    with pytest.raises(CheckpointError, match=cause):
+        sample(tmp_path, large_regression(**edit), y, draws=5, warmup=5)
+    assert_same_draws(sample(tmp_path, original, y, draws=5, warmup=5), first)
+
+
+def test_a_model_that_only_rounds_differently_goes_on(tmp_path):
+    y = 1000 + torch.randn(10_000, dtype=torch.float32)
+
+    def written(log_likelihood):
+        def model(y):
+            loc = pyro.sample("loc", dist.Normal(y.new_tensor(1000.0), 10.0))
+            pyro.factor("fit", -log_likelihood(loc).sum() / 2)
+
+        return model
+
+    first = sample(tmp_path, written(lambda loc: ((y - loc) / 3) ** 2), y)
+    assert_same_draws(sample(tmp_path, written(lambda loc: (y - loc).flip(0) ** 2 / 9), y), first)
+
+
+def test_the_digest_reads_tables_and_sparse_data_without_making_them_dense():
+    import pandas as pd
+    from scipy import sparse
+
+    def variants(value):
+        huge = (10**6, 10**6)
+        with torch.sparse.check_sparse_tensor_invariants():
+            coo = torch.sparse_coo_tensor([[0, 7], [3, 5]], [1.0, value], huge)
+        return [
+            coo,
+            sparse.csr_array(([1.0, value], ([0, 7], [3, 5])), shape=huge),
+            pd.Series([1.0, value]),
+            pd.Series([str(value)], dtype="category"),
+            pd.DataFrame({"name": ["a", "b"], "y": [1.0, value]}),
+            pd.DataFrame({"name": ["a", str(value)], "day": pd.to_datetime(["2020-01-01"] * 2)}),
+            torch.tensor([value], dtype=torch.bfloat16),
+            np.full((2, 3), value).T,
+        ]
+
+    for one, same, other in zip(variants(2.0), variants(2.0), variants(3.0), strict=True):
+        assert digest(one) == digest(same) != digest(other)
+
+
+def test_a_second_run_on_one_checkpoint_is_refused_while_the_first_lasts(tmp_path, monkeypatch):
+    advance, refusals = Sampler.advance, []
+
+    def with_an_intruder(*args):
+        monkeypatch.setattr(Sampler, "advance", advance)
+        with pytest.raises(CheckpointError, match="in use") as refusal:
+            sample(tmp_path)
+        refusals.append(refusal)
+        return advance(*args)
+
+    monkeypatch.setattr(Sampler, "advance", with_an_intruder)
+    assert_same_draws(sample(tmp_path), sample(tmp_path))
+    assert refusals
+
+
+HOLDER = """
+import os, sys, time
+from pathlib import Path
+from pyro_hams.driver.lock import DirectoryLock
+DirectoryLock(Path(sys.argv[1]))
+if not os.fork():
+    print(os.getpid(), flush=True)
+time.sleep(120)
+"""
+
+
+def test_a_dead_run_frees_its_checkpoint_though_its_forked_worker_lives(tmp_path):
+    command = [sys.executable, "-c", HOLDER, tmp_path]
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as holder:
+        worker = int(holder.stdout.readline())
+        try:
+            with pytest.raises(CheckpointError, match="in use"):
+                sample(tmp_path)
+            holder.kill()
+            holder.wait()
+            sample(tmp_path)
+        finally:
+            holder.kill()
+            os.kill(worker, signal.SIGKILL)
+
+
+def test_a_failed_start_leaves_no_directory_and_no_lock(tmp_path):
+    with pytest.raises(ZeroDivisionError):
+        sample(tmp_path / "run", lambda y: 1 / 0)
+    assert not contents(tmp_path)
+    sample(tmp_path / "run")
+
+
+@pytest.mark.parametrize("table", ["samples", "stats", "warmup_samples"])
+def test_a_gap_among_the_draws_is_refused(tmp_path, monkeypatch, table):
+    monkeypatch.setattr(checkpoint, "SECONDS_BETWEEN_SAVES", 1e9)
+    for draws in (20, 40):
+        sample(tmp_path, draws=draws, kernel={"keep_warmup": True})
+    file, run = tmp_path / "draws-1.npz", json.loads(contents(tmp_path)["manifest.json"])["run"]
+    with files.open_archive(file, run) as (header, stored):
+        arrays = {k: stored[k][:, : 19 if t == table else None] for k, _, t, *_ in header["blocks"]}
+    files.write_archive(file, run, header, arrays)
+    with pytest.raises(CheckpointError, match=f"damaged.*row 19 of its {table}"):
+        sample(tmp_path, kernel={"keep_warmup": True})
+
+
+def test_the_new_manifest_is_on_disk_before_the_old_state_goes(tmp_path, monkeypatch):
+    monkeypatch.setattr(checkpoint, "SECONDS_BETWEEN_SAVES", 1e9)
+    sample(tmp_path)
+    seen = []
+
+    def noting(descriptor):
+        if stat.S_ISDIR(os.fstat(descriptor).st_mode):
+            now = contents(tmp_path)
+            seen.append((json.loads(now["manifest.json"])["saves"], "state-1.npz" in now))
+
+    monkeypatch.setattr(os, "fsync", noting)
+    sample(tmp_path, draws=80)
+    assert seen == [(1, True), (2, True)]
+    assert "state-1.npz" not in contents(tmp_path)
 
 
 def flipped(data):
@@ -149,8 +296,8 @@ def test_a_damaged_checkpoint_is_refused_and_untouched(tmp_path, monkeypatch, na
 
 
 def test_a_newer_version_or_a_strangers_file_is_refused(tmp_path):
-    (tmp_path / "manifest.json").write_text('{"format": "pyro_hams checkpoint", "version": 2}')
-    with pytest.raises(CheckpointError, match="version 2, newer"):
+    (tmp_path / "manifest.json").write_text('{"format": "pyro_hams checkpoint", "version": 3}')
+    with pytest.raises(CheckpointError, match="version 3, newer"):
         sample(tmp_path)
     with pytest.raises(CheckpointError, match="is a file"):
         sample(tmp_path / "manifest.json")

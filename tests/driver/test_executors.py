@@ -1,17 +1,20 @@
+import gc
 import multiprocessing
 import os
 import signal
 import threading
+import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import pyro
 import pytest
 import torch
+from driver import module_global
 from running import assert_same_draws, by_chain
 from small_models import heights, location_scale, with_parameter
 
 from pyro_hams import HAMS, ModelError, VectorizedMCMC
-from pyro_hams.driver import executors
+from pyro_hams.driver import executors, worker
 
 
 def sample(executor, model=location_scale, draws=80, groups=2, **options):
@@ -102,3 +105,50 @@ def test_errors_come_before_any_task():
             sample(pool, unpicklable)
         with pytest.raises(ModelError, match="no continuous"):
             sample(pool, lambda y: None)
+
+
+def test_a_worker_with_another_copy_of_the_model_is_refused(client, monkeypatch):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
+        sample(pool, module_global.model, draws=5)  # The fork now has the first value.
+        monkeypatch.setattr(module_global, "PRIOR_MEAN", 0.1)
+        for executor in (pool, client):
+            with pytest.raises(ModelError, match=r"worker's copy.*'loc' differs"):
+                sample(executor, module_global.model)
+
+
+class Marked:
+    """Data whose copies can be counted."""
+
+    def __init__(self):
+        self.y = heights()
+
+
+def copies_here(linger=0.0):
+    time.sleep(linger)
+    return os.getpid(), sum(type(item) is Marked for item in gc.get_objects())
+
+
+def run_marked(executor):
+    kernel = HAMS(lambda data: location_scale(data.y))
+    VectorizedMCMC(kernel, 20, 20, seed=0, executor=executor).run(Marked())
+
+
+def test_workers_keep_no_data_after_a_run(client):
+    run_marked(client)
+    assert [count for _, count in client.run(copies_here).values()] == [0, 0]
+    gc.collect()
+    with ProcessPoolExecutor(2, multiprocessing.get_context("fork")) as pool:
+        before = dict(pool.map(copies_here, [0.3] * 2))
+        run_marked(pool)
+        assert dict(pool.map(copies_here, [0.3] * 2)) == before
+
+
+def test_a_worker_that_hears_no_more_drops_the_data(monkeypatch):
+    monkeypatch.setattr(worker, "_IDLE_SECONDS", 0.01)
+    monkeypatch.setattr(executors, "_release", lambda *args: None)
+    with ThreadPoolExecutor(1) as pool:
+        assert_same_draws(sample(pool), sample(None))
+    for timer in threading.enumerate():
+        if getattr(timer, "function", None) is worker.forget:
+            timer.join()
+    assert not worker._RUNS

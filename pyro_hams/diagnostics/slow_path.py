@@ -1,0 +1,62 @@
+"""The notice that ``jit_compile=False``, often just NUTS's default passed on, costs a run much."""
+
+import time
+
+import torch
+from torch import Tensor
+
+from pyro_hams.errors import warn
+from pyro_hams.model.density import Density
+from pyro_hams.model.target import Target
+from pyro_hams.seeding import seeded
+
+LONG_RUN_SECONDS = 10.0  # Compiling takes about one, so here it would save most of the wait.
+_GRADIENTS_PER_DRAW = 5  # Typical of an easy posterior, warm-up included
+_TIMINGS = 3
+
+
+class SlowPathNotice:
+    """Speaks once: before the first step if a gradient's time foretells a long run, or else as
+    soon as the run has proved long."""
+
+    def __init__(self) -> None:
+        self._is_settled = False
+        self._started = time.monotonic()
+
+    def before_run(self, target: Target, position: Tensor, draws: int, thin: int | str) -> None:
+        """``draws`` counts those of all the chains that this process will wait for."""
+        self._started = time.monotonic()
+        gradients = draws * (thin if isinstance(thin, int) else _GRADIENTS_PER_DRAW)
+        if self._is_settled or not gradients:
+            return
+        seconds = (_seconds_of_a_gradient(target, position) for _ in range(_TIMINGS))
+        if all(each * gradients > LONG_RUN_SECONDS for each in seconds):
+            self._settle(target.density, position)
+
+    def during_run(self, target: Target, position: Tensor) -> None:
+        if not self._is_settled and time.monotonic() > self._started + LONG_RUN_SECONDS:
+            self._settle(target.density, position)
+
+    def _settle(self, density: Density, position: Tensor) -> None:
+        self._is_settled = True
+        if _would_compile(density, position[:1]):
+            warn(
+                "jit_compile=False makes this long run evaluate the Python model at every step. "
+                "This model compiles, in about a second, and then samples many times faster: "
+                "leave jit_compile out, or pass jit_compile=True. Unlike NUTS's tracer, the "
+                "compiler never freezes a Python branch."
+            )
+
+
+def _seconds_of_a_gradient(target: Target, position: Tensor) -> float:
+    start = time.perf_counter()
+    target(position[:1])
+    return time.perf_counter() - start
+
+
+def _would_compile(density: Density, position: Tensor) -> bool:
+    trial = Target(density)
+    with seeded(0):
+        near = position + 0.01 * torch.randn_like(position.expand(2, -1))
+        trial.try_tracing(torch.cat([position, near]))
+    return trial.traced is not None

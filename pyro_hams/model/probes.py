@@ -1,0 +1,113 @@
+"""Whether a density is the one that another process, or an earlier run, evaluated.
+
+Each site is compared on its own, since the rounding of a large likelihood would hide a changed
+prior. Positions are the model's own unconstrained coordinates.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_hams.errors import ModelError
+from pyro_hams.model.density import (
+    Density,
+    ModelDensity,
+    evaluating,
+    log_prob,
+    means_zero_density,
+    scored_sites,
+)
+
+WHOLE = "the whole density"
+_DISTANCES = (0.3, 1.5)  # Of the extra points: one near the given ones, and one in a tail
+_NEGLIGIBLE = 1e-6  # No posterior shows a change this small in its log density.
+_ULPS = 4  # Another machine's elementary functions and sums round this much differently.
+_NUDGES = 4
+
+
+class Probe(NamedTuple):
+    """The log density of each site, and the whole of it, at a few points."""
+
+    positions: np.ndarray  # (points, dim)
+    terms: Mapping[str, np.ndarray]  # (points,) each, and NaN wherever not finite
+    slack: float = _NEGLIGIBLE  # The error that they may have, besides rounding
+
+
+def probe_around(density: Density, positions: Tensor) -> Probe:
+    """Probe at the first and the last of ``positions``, and some way off each."""
+    given = positions.detach().cpu().numpy()[[0, -1]]
+    offsets = np.random.default_rng(0).standard_normal(given.shape) * np.c_[list(_DISTANCES)]
+    points = np.concatenate([given, given + offsets.astype(given.dtype)])
+    return Probe(points, _terms(density, points))
+
+
+def differences(density: Density, probe: Probe) -> str:
+    """Name what differs by more than rounding, or return an empty string."""
+    layout, points = density.layout, probe.positions
+    if points.shape[1] != layout.dim:
+        return "the shapes of the latent sites"
+    found, missing = _terms(density, points), np.full(len(points), np.nan)
+    # Python's numbers become tensors of the default dtype, so its rounding counts too.
+    dtypes = (torch.get_default_dtype(), *(latent.dtype for latent in layout.latents))
+    rounding = _ULPS * max(torch.finfo(dtype).eps for dtype in dtypes)
+    names = [WHOLE] if set(probe.terms) == {WHOLE} else list({**probe.terms, **found})
+
+    def differs(name: str, noise: np.ndarray | float) -> bool:
+        now, then = found.get(name, missing), probe.terms.get(name, missing)
+        close = np.abs(now - then) <= probe.slack + rounding * np.abs(then) + noise
+        return not (close | (np.isnan(now) & np.isnan(then))).all()
+
+    if suspects := [name for name in names if differs(name, 0.0)]:
+        noise = _rounding_noise(density, points, found, rounding)
+        suspects = [name for name in suspects if differs(name, noise.get(name, 0.0))]
+    if sites := [repr(name) for name in suspects if name != WHOLE]:
+        return f"the density of {', '.join(sites[:6])}{' and others' * (len(sites) > 6)}"
+    return "the density" if suspects else ""
+
+
+def refuse_another_copy(density: Density, callers: Probe) -> None:
+    """For a worker, before its first step."""
+    if changed := differences(density, callers):
+        raise ModelError(
+            f"A worker's copy of the model is not the caller's: {changed} differs. A worker "
+            "imports the model's module afresh, and so misses any global that was set at run "
+            "time. Pass such values as arguments of the model, and give every worker the same "
+            "code and files."
+        )
+
+
+def _rounding_noise(
+    density: Density, points: np.ndarray, found: Mapping[str, np.ndarray], rounding: float
+) -> dict[str, np.ndarray]:
+    """Cancellation and ill-conditioned solves magnify rounding. Tiny nudges show how much."""
+    nudges = np.random.default_rng(1).standard_normal((_NUDGES, *points.shape))
+    nudged = points + (rounding * (1 + np.abs(points)) * nudges).astype(points.dtype)
+    others = [_terms(density, near) for near in nudged]
+    return {
+        name: _ULPS * np.nan_to_num([abs(other.get(name, at) - at) for other in others]).max(0)
+        for name, at in found.items()
+    }
+
+
+def _terms(density: Density, points: np.ndarray) -> dict[str, np.ndarray]:
+    layout = density.layout
+    rows = [_terms_at(density, torch.from_numpy(p).to(layout.device, layout.dtype)) for p in points]
+    table = {name: np.array([row.get(name, np.nan) for row in rows]) for r in rows for name in r}
+    return {name: np.where(np.isfinite(terms), terms, np.nan) for name, terms in table.items()}
+
+
+def _terms_at(density: Density, position: Tensor) -> dict[str, float]:
+    try:
+        with evaluating(gradient=False):
+            terms = {WHOLE: -density(position)[0]}
+            if isinstance(density, ModelDensity):
+                for site in scored_sites(density.run(position)[0]):
+                    terms[site["name"]] = log_prob(site).sum(dtype=density.layout.energy_dtype)
+    except (RuntimeError, ValueError) as error:
+        if not means_zero_density(error):
+            raise
+        return {WHOLE: np.nan}
+    return {name: float(term) for name, term in terms.items()}
