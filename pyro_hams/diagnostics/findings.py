@@ -33,6 +33,10 @@ class Watch(NamedTuple):
     coarse_sites: tuple[str, ...]  # Those narrower than their dtype can resolve
     energy_noise: float
     matches_model: bool
+    is_float64: bool = False  # Of every latent site
+    whitened_sites: tuple[str, ...] = ()  # Those that the sampler has itself reparameterised
+    staircase_sites: tuple[str, ...] = ()
+    warmup_cut_short: bool = False  # By the work that warmup_steps and max_tree_depth allow
 
 
 class Finding(NamedTuple):

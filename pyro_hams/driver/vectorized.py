@@ -17,6 +17,7 @@ from pyro_hams.diagnostics.findings import (
     run_findings,
     warn_about,
 )
+from pyro_hams.diagnostics.outcomes import with_divergences
 from pyro_hams.diagnostics.slow_path import SlowPathNotice
 from pyro_hams.driver import executors
 from pyro_hams.driver.checkpoint import Checkpoint, Run
@@ -231,7 +232,13 @@ class VectorizedMCMC:
         distinct = tuple(one_of_each_kind(findings))
         self._samples = samples
         self._diagnostics = [
-            ChainRecord(group, stats, early_samples, early_stats, distinct).diagnostics()
+            ChainRecord(
+                group,
+                with_divergences(stats, group.steps_per_draw),
+                early_samples,
+                with_divergences(early_stats, group.steps_per_draw),
+                distinct,
+            ).diagnostics()
             for group, (stats, early_samples, early_stats) in parts
         ]
 

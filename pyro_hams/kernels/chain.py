@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
+from pyro_hams.diagnostics.outcomes import with_divergences
 from pyro_hams.diagnostics.slow_path import SlowPathNotice
 from pyro_hams.errors import ModelError
 from pyro_hams.model.density import evaluating
@@ -54,11 +55,15 @@ class Chain:
 
     def record(self) -> ChainRecord:
         job, warmup_draws = self.sampler.job, min(self._served, self.sampler.job.warmup_steps)
+        kept, early = (
+            self._kept.first(self._served - warmup_draws),
+            self._warmup.first(warmup_draws),
+        )
         return chain_record(
             group_record(self.sampler, self.state, job.seed),
-            as_arrays(self._kept.first(self._served - warmup_draws)),
+            with_divergences(as_arrays(kept), self.state.steps_per_draw),
             as_arrays(self._warmup_values.first(warmup_draws)),
-            as_arrays(self._warmup.first(warmup_draws)),
+            with_divergences(as_arrays(early), self.state.steps_per_draw),
         )
 
     def _refill(self) -> None:

@@ -1,0 +1,37 @@
+"""What became of the steps behind each draw, and which draws count as divergences."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+from torch import Tensor
+
+DIVERGENCE = 1000.0  # The energy error at which NUTS, too, gives a step up
+_STRETCH = 32  # In steps: about one of NUTS's paths
+
+
+def outcome_statistics(delta: Tensor, accepted: Tensor) -> dict[str, Tensor]:
+    """From ``(draws, steps, chains)`` energy errors and decisions to ``(draws, chains)``."""
+    finite = delta.isfinite()
+    return {
+        "max_energy_error": torch.where(finite, delta, -torch.inf).amax(1),
+        "n_accepted": accepted.sum(1),
+        "n_impossible": (~finite).sum(1),
+        "n_divergent": (~finite | (delta > DIVERGENCE)).sum(1),
+    }
+
+
+def with_divergences(stats: Mapping[str, np.ndarray], steps_per_draw: int) -> dict[str, np.ndarray]:
+    """Add ``diverging`` to one chain's statistics.
+
+    Steps come in many sizes, so one that diverges is only a rejection, and a smaller one follows.
+    Trouble is a place where most of them diverge. Draws from a version 1 checkpoint keep the
+    flags that they were stored with.
+    """
+    if not len(stats.get("n_divergent", ())):
+        return dict(stats)
+    counts = stats["n_divergent"]
+    draws = min(-(-_STRETCH // steps_per_draw), len(counts))
+    in_stretch = np.convolve(counts, np.ones(draws, dtype=np.int64), "same")
+    diverging = (counts > 0) & (2 * in_stretch > draws * steps_per_draw)
+    return {**stats, "diverging": diverging | stats.get("diverging", False)}
