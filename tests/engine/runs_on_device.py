@@ -1,0 +1,147 @@
+"""Whole runs on the stand-in device. ``python runs_on_device.py RULES [NAME ...]`` prints a line
+of JSON with each run's traceback, which is empty if the run passed."""
+
+import json
+import sys
+import tempfile
+import traceback
+from concurrent.futures import ThreadPoolExecutor
+
+import pyro
+import pyro.distributions as dist
+import torch
+from engine import stand_in_device
+from pyro.infer import MCMC
+from small_models import (
+    eight_schools,
+    heights,
+    location_scale,
+    normal_mean,
+    normal_mean_truth,
+    random_walk,
+    schools_data,
+)
+
+from pyro_hams import HAMS, FixedPreconditioner, VectorizedMCMC, to_arviz, tuned_settings
+
+BRIEF = {"max_tree_depth": 3}  # Each operation on the stand-in costs a hundred of the CPU's.
+
+
+def vectorized(kernel, args, draws=24, warmup=30, **options):
+    mcmc = VectorizedMCMC(kernel, draws, warmup, **{"num_chains": 2, "seed": 1, **options})
+    mcmc.run(*args)
+    return mcmc
+
+
+def under_pyro(kernel, args, draws=24, warmup=30, **options):
+    mcmc = MCMC(kernel, draws, warmup, disable_progbar=True, **options)
+    mcmc.run(*args)
+    return mcmc
+
+
+def on_device(*tensors):
+    return [tensor.to(stand_in_device.device()) for tensor in tensors]
+
+
+def check(mcmc, **export):
+    for draws in mcmc.get_samples().values():
+        assert draws.device.type == stand_in_device.NAME and draws.isfinite().all()
+    assert mcmc.diagnostics()["acceptance rate"]["chain 0"] > 0
+    mcmc.summary()
+    return to_arviz(mcmc, **export)
+
+
+def same(a, b):
+    first, second = a.get_samples(), b.get_samples()
+    return all(torch.equal(first[name], second[name]) for name in first)
+
+
+def plain_priors_give_the_right_posterior():
+    mean, sd = normal_mean_truth(heights())
+    for driver in (vectorized, under_pyro):
+        mcmc = driver(HAMS(normal_mean, **BRIEF), on_device(heights()), 200)
+        draws = check(mcmc).posterior["loc"].values
+        assert abs(draws.mean() - mean) < 0.45 * sd  # 4.5 standard errors of 100 draws
+        assert 0.7 < draws.std() / sd < 1.3
+
+
+def everything_is_exported():
+    for driver, jit_compile in [(vectorized, None), (under_pyro, False)]:
+        kept = {"keep_warmup": True, "keep_momentum": True}
+        kernel = HAMS(location_scale, jit_compile=jit_compile, **kept, **BRIEF)
+        result = check(driver(kernel, on_device(heights())), prior=True, posterior_predictive=True)
+        assert result.log_likelihood["y"].shape[1:] == (24, 6)
+        assert result.posterior_predictive["y"].shape[1:] == (24, 6)
+
+
+def a_seed_fixes_the_draws_and_a_checkpoint_resumes():
+    kernel, data = HAMS(location_scale, **BRIEF), on_device(heights())
+    generator = stand_in_device.Module.generator
+    before = generator.get_state()
+    whole = vectorized(kernel, data)
+    assert torch.equal(generator.get_state(), before)
+    generator.manual_seed(99)
+    with tempfile.TemporaryDirectory() as path:
+        vectorized(kernel, data, 5, checkpoint=path)
+        assert same(vectorized(kernel, data, checkpoint=path), whole)
+
+
+def a_hierarchy_resumes_and_lends_its_tuning():
+    data = [*on_device(*schools_data()), True]
+    with tempfile.TemporaryDirectory() as path:
+        vectorized(HAMS(eight_schools, **BRIEF), data, 5, 100, checkpoint=path)
+        mcmc = vectorized(HAMS(eight_schools, **BRIEF), data, 24, 100, checkpoint=path)
+    check(mcmc)
+    check(under_pyro(HAMS(eight_schools, **tuned_settings(mcmc)._asdict()), data, warmup=0))
+
+
+def every_preconditioner_fits():
+    data = on_device(torch.arange(70.0).sin())
+    fixed = FixedPreconditioner.from_banded_precision([[201.0] * 70, [-100.0] * 69])
+    for preconditioner in ("diagonal", "dense", "low_rank", "banded", fixed):
+        check(vectorized(HAMS(random_walk, preconditioner=preconditioner, **BRIEF), data))
+
+
+def mixture(y):
+    weights = pyro.sample("weights", dist.Dirichlet(y.new_ones(2)))
+    means = pyro.sample("means", dist.Normal(y.new_tensor([0.0, 2.0]), 0.3).to_event(1))
+    with pyro.plate("rows", len(y), device=y.device):
+        component = pyro.sample("component", dist.Categorical(weights))
+        pyro.sample("y", dist.Normal(means[component], 1.0), obs=y)
+
+
+def discrete_sites_are_summed_out():
+    check(vectorized(HAMS(mixture, **BRIEF), on_device(heights())))
+
+
+def a_potential_runs_on_an_executor():
+    (start,) = on_device(torch.ones(2, 3))
+    kernel = HAMS(potential_fn=lambda params: params["x"].square().sum() / 2, **BRIEF)
+    with ThreadPoolExecutor(1) as pool:
+        check(vectorized(kernel, [], initial_params={"x": start}, executor=pool))
+
+
+RUNS = [
+    plain_priors_give_the_right_posterior,
+    everything_is_exported,
+    a_seed_fixes_the_draws_and_a_checkpoint_resumes,
+    a_hierarchy_resumes_and_lends_its_tuning,
+    every_preconditioner_fits,
+    discrete_sites_are_summed_out,
+    a_potential_runs_on_an_executor,
+]
+
+
+def failure_of(run):
+    pyro.set_rng_seed(0)
+    try:
+        run()
+    except Exception:
+        return traceback.format_exc()
+    return ""
+
+
+if __name__ == "__main__":
+    rules, *names = sys.argv[1:]
+    stand_in_device.install(float64=rules == "cuda")
+    print(json.dumps({r.__name__: failure_of(r) for r in RUNS if r.__name__ in names or not names}))
