@@ -1,0 +1,18 @@
+"""Any function of tensors: recorded, simplified, and run as native code or on its own device.
+
+This package knows nothing of Pyro or of MCMC.
+"""
+
+from pyro_hams.compiler.function import CompilationFailed, Function, native, trace_of
+from pyro_hams.compiler.graph import Untraceable
+from pyro_hams.compiler.session import is_recording, summary_of
+
+__all__ = [
+    "CompilationFailed",
+    "Function",
+    "Untraceable",
+    "is_recording",
+    "native",
+    "summary_of",
+    "trace_of",
+]

@@ -1,0 +1,105 @@
+"""Custom autograd functions that leave torch, for NumPy or a solver, as calls back to Python."""
+
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyro_hams import trees
+
+
+def running_function() -> type | None:
+    """The outermost custom function on the stack, going forward or backward."""
+    frame: Any = sys._getframe()
+    found = None
+    while frame is not None:
+        if frame.f_globals is vars(torch.autograd.function):
+            kind = frame.f_locals.get("cls") or getattr(
+                frame.f_locals.get("self"), "_forward_cls", 0
+            )
+            if isinstance(kind, type) and issubclass(kind, torch.autograd.Function):
+                found = kind
+        frame = frame.f_back
+    return found
+
+
+@contextmanager
+def patched(owner: Any, **attributes: Any) -> Iterator[None]:
+    before = {name: vars(owner)[name] for name in attributes if name in vars(owner)}
+    for name, value in attributes.items():
+        setattr(owner, name, value)
+    try:
+        yield
+    finally:
+        for name in attributes:
+            setattr(owner, name, before[name]) if name in before else delattr(owner, name)
+
+
+@contextmanager
+def as_callbacks(kinds: Sequence[Any], recorder: Any) -> Iterator[None]:
+    """Have the recorder take each of these functions, and its gradient, as one operation."""
+    with ExitStack() as stack:
+        for kind in kinds:
+            stack.enter_context(patched(kind, **_wrappers(kind, recorder)))
+        yield
+
+
+def _wrappers(kind: Any, recorder: Any) -> dict[str, Any]:
+    forward, backward, setup = kind.forward, kind.backward, kind.setup_context
+    takes_context = setup is torch.autograd.Function.setup_context
+
+    def noted(call: Any, result: Any) -> Any:
+        # A result may be an argument itself, whose storage must keep its own content.
+        result = trees.map_tensors(torch.clone, result)
+        try:
+            values = recorder.call_back(call, trees.tensors(result)) if call.values else ()
+            for tensor, value in zip(trees.tensors(result), values, strict=False):
+                recorder.memory.create(tensor, value)
+        except Exception as error:
+            recorder.fail(error)
+        return result
+
+    def on_forward(*args: Any) -> Any:
+        with recorder.pausing():
+            inputs = args[1:] if takes_context else args
+            if takes_context:
+                args[0].recorded_inputs = inputs
+            call = recorder.put_off(lambda *given: trees.tensors(kind.apply(*given)), inputs, {})
+            return noted(call, forward(*args))
+
+    def on_setup(context: Any, inputs: Any, output: Any) -> None:
+        with recorder.pausing():
+            context.recorded_inputs = inputs
+            setup(context, inputs, output)
+
+    def on_backward(context: Any, *gradients: Any) -> Any:
+        with recorder.pausing():
+            found = backward(context, *gradients)
+            found = found if isinstance(found, tuple) else (found,)
+            wanted = [
+                needed and g is not None
+                for needed, g in zip(context.needs_input_grad, found, strict=False)
+            ]
+            arguments = kind, wanted, context.recorded_inputs, gradients
+            call = recorder.put_off(_gradients, arguments, {})
+            return noted(call, tuple(g if w else None for g, w in zip(found, wanted, strict=False)))
+
+    wrappers = {"forward": staticmethod(on_forward), "backward": staticmethod(on_backward)}
+    return wrappers if takes_context else {**wrappers, "setup_context": staticmethod(on_setup)}
+
+
+def _gradients(kind: Any, wanted: Sequence[bool], inputs: Any, gradients: Any) -> Sequence[Tensor]:
+    with torch.enable_grad():
+        inputs = [
+            x.clone().requires_grad_() if w else x for x, w in zip(inputs, wanted, strict=True)
+        ]
+        outputs = kind.apply(*inputs)
+        pairs = zip(outputs if isinstance(outputs, tuple) else (outputs,), gradients, strict=True)
+        used = [(y, g) for y, g in pairs if g is not None and y.requires_grad]
+        sources = [x for x, w in zip(inputs, wanted, strict=True) if w]
+        return torch.autograd.grad(
+            [y for y, _ in used], sources, [g for _, g in used], materialize_grads=True
+        )

@@ -1,0 +1,177 @@
+"""A function of tensors, run from its traces wherever one of them holds."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyro_hams.compiler.graph import Trace, Untraceable, needed_by
+from pyro_hams.compiler.interpreter import Interpreted
+from pyro_hams.compiler.session import ACTIVE, is_recording, summary_of
+from pyro_hams.compiler.values import POINTWISE, REDUCTIONS
+
+MOST_TRACES = 8
+"""A point may try every trace in turn, so more would be little quicker than Python."""
+_ELEMENTS_PER_BATCH = 2**20  # Of the interpreter's largest tensor
+Outputs = tuple[int, ...]
+
+
+class Size(NamedTuple):
+    operations: int
+    largest_tensor: int
+    work: int  # Roughly the arithmetic for one row, in multiplications
+
+
+class Function:
+    """``function`` maps one row of each input to a tuple of tensors, whose shapes are fixed.
+
+    Construction records it, or raises ``Untraceable``. Calls take a batch of rows. A row at which
+    no trace holds is recorded anew, or else goes to the function itself, so the results are always
+    the function's own. Rows that are not finite are never recorded.
+    """
+
+    def __init__(self, function: Callable[..., Sequence[Tensor]], *example: Tensor) -> None:
+        self._function = function
+        self.traces = [trace_of(function, example)]
+        self.is_native = example[0].device.type == "cpu"
+        self.size = _size_of(self.traces[0])
+        self.misses = 0  # Finite rows that the function itself had to take
+        self._attempts = 1
+        self._runners: dict[tuple[int, Outputs], Any] = {}
+
+    def __call__(self, *rows: Tensor, outputs: Outputs | None = None) -> list[Tensor]:
+        """``outputs`` chooses among the results, and spares the work of the others."""
+        outputs = outputs or tuple(range(len(self.traces[0].outputs)))
+        if not is_recording():
+            return self._from_trace(0, rows, outputs)
+        recorder = ACTIVE.recorder
+        with recorder.pausing():
+            shapes = [self.traces[0].outputs[i] for i in outputs]
+            results = [rows[0].new_zeros((1, *view.shape), dtype=view.dtype) for view in shapes]
+            recorder.call(Callee(self, outputs), rows, results)
+        return results
+
+    def interpret(self) -> None:
+        """Run through torch from now on."""
+        self.is_native = False
+        self._runners.clear()
+
+    def runner(self, number: int, outputs: Outputs) -> Any:
+        if (number, outputs) not in self._runners:
+            trace = self.traces[number].only(outputs)
+            self._runners[number, outputs] = native(trace) if self.is_native else Interpreted(trace)
+        return self._runners[number, outputs]
+
+    def _from_trace(self, number: int, rows: Sequence[Tensor], outputs: Outputs) -> list[Tensor]:
+        if number == len(self.traces):
+            return self._untraced(rows, outputs)
+        runner, batch = (
+            self.runner(number, outputs),
+            _ELEMENTS_PER_BATCH // self.size.largest_tensor,
+        )
+        if self.is_native or len(rows[0]) <= batch:
+            results = runner(*rows)
+        else:
+            parts = zip(*(tensor.split(max(batch, 4)) for tensor in rows), strict=True)
+            results = [torch.cat(each) for each in zip(*(runner(*p) for p in parts), strict=True)]
+        if len(results) > len(outputs) and not (holds := results.pop()).all():
+            rest = self._from_trace(number + 1, [tensor[~holds] for tensor in rows], outputs)
+            for result, others in zip(results, rest, strict=True):
+                result[~holds] = others
+        return results
+
+    def _untraced(self, rows: Sequence[Tensor], outputs: Outputs) -> list[Tensor]:
+        found = [
+            self._one_row([tensor[i] for tensor in rows], outputs) for i in range(len(rows[0]))
+        ]
+        return [torch.stack(each) for each in zip(*found, strict=True)]
+
+    def _one_row(self, row: Sequence[Tensor], outputs: Outputs) -> list[Tensor]:
+        if all(tensor.isfinite().all() for tensor in row):
+            # An earlier row of the same batch may have added the trace that this one needs.
+            for number in range(1, MOST_TRACES):
+                if number == len(self.traces) and not self._add_trace(row):
+                    break
+                results = self.runner(number, outputs)(*(tensor[None] for tensor in row))
+                if len(results) == len(outputs) or results.pop():
+                    return [result[0] for result in results]
+            self.misses += 1
+        results = self._function(*row)
+        return [results[i].detach() for i in outputs]
+
+    def _add_trace(self, row: Sequence[Tensor]) -> bool:
+        if self._attempts == MOST_TRACES:
+            return False
+        self._attempts += 1
+        try:
+            trace = trace_of(self._function, row)
+        except Untraceable:
+            return False
+        if _signature(trace) != _signature(self.traces[0]):
+            return False
+        self.traces.append(trace)
+        return True
+
+
+@dataclass(frozen=True)
+class Callee:
+    """A function as another trace calls it."""
+
+    function: Function
+    outputs: Outputs
+
+    def program(self) -> Any:
+        return self.function.runner(0, self.outputs).program
+
+    def elsewhere(self, rows: Sequence[Tensor], results: Sequence[Tensor]) -> None:
+        """Fill in the results for one row at which the first trace does not hold."""
+        found = self.function._one_row([row[0] for row in rows], self.outputs)
+        for result, tensor in zip(results, found, strict=True):
+            result.copy_(tensor.reshape(-1))
+
+
+class CompilationFailed(Exception):
+    """There is a trace, but no native code for it. The message says why."""
+
+
+def trace_of(
+    function: Callable[..., Sequence[Tensor]],
+    inputs: Sequence[Tensor],
+    shared: Sequence[Tensor] = (),
+) -> Trace:
+    try:
+        from pyro_hams.compiler.recording import record
+    except (ImportError, AttributeError) as error:
+        raise Untraceable(
+            f"this release of torch cannot be traced ({summary_of(error)})"
+        ) from error
+    with torch.inference_mode(False):
+        return record(function, inputs, shared)
+
+
+def native(trace: Trace) -> Any:
+    try:
+        from pyro_hams.compiler.native.running import Native
+
+        return Native(trace)
+    except Exception as error:
+        raise CompilationFailed(f"compiling raised {summary_of(error)}") from error
+
+
+def _signature(trace: Trace) -> list[tuple]:
+    return [(view.shape, view.dtype) for view in trace.outputs]
+
+
+def _size_of(trace: Trace) -> Size:
+    nodes = [node for node in needed_by(trace.results) if node.args and node.op != "part"]
+    sizes = [max(node.size, *(arg.size for arg in node.args)) for node in nodes if not node.parts]
+    work = 0
+    for node in nodes:
+        if node.op in POINTWISE or node.op in REDUCTIONS or node.op in ("gather", "update"):
+            work += node.args[-1].size
+        elif node.parts:  # A matrix, times its number of right-hand sides or else its own side
+            vectors = node.args[-1].shape[1] if len(node.args[-1].shape) == 3 else 1
+            work += node.args[0].size * (vectors if node.op != "callback" else 1)
+    return Size(len(nodes), max(sizes, default=1), work)

@@ -1,0 +1,1 @@
+"""A trace as native code: a table of calls to small kernels, which LLVM compiles."""

@@ -1,0 +1,269 @@
+"""A trace as a table of calls, with a place in one workspace for each array that it stores.
+
+A row holds a kernel's address, the row's length, whether the kernel serves all lanes at once,
+and then its operands. A *lane* is one row of a batch, with a workspace of its own.
+"""
+
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from pyro_hams.compiler.graph import Node, Shape, Trace, View
+from pyro_hams.compiler.native import algebra, callbacks, jit
+from pyro_hams.compiler.native.code import type_of
+from pyro_hams.compiler.native.fusion import (
+    Nest,
+    Plan,
+    is_elementwise,
+    is_fusable,
+    loop_shape,
+    strides_in,
+    written_strides,
+)
+from pyro_hams.compiler.native.loops import Instruction, Operand, loop_kernel
+from pyro_hams.compiler.native.machine import move_kernel, python_kernel
+from pyro_hams.compiler.values import REDUCTIONS
+
+CACHE_LINE = 64
+
+
+class Program(NamedTuple):
+    table: np.ndarray
+    local: np.ndarray  # Marks the entries that are places in the workspace
+    patches: np.ndarray  # (entry, input): those to which a shared input's address must be added
+    size: int  # Of the workspace, in bytes
+    inputs: list[int | None]  # Their places; None for a shared one
+    results: list[int]
+    shares_matrices: bool
+    uses_blas: bool
+    needs_python: bool  # At every run, and not only where a guard fails
+    alive: list[Any]  # Whatever the table points to
+
+
+def build(trace: Trace) -> Program:
+    return _Builder(trace).finish()
+
+
+class _Builder:
+    def __init__(self, trace: Trace) -> None:
+        self.trace, self.plan = trace, Plan(trace.results)
+        self.entries: list[int] = []
+        self.local: list[int] = []
+        self.kernels: list[tuple[int, Hashable]] = []
+        self.patches: list[tuple[int, int]] = []
+        self.numbers: list[tuple[int, Node]] = []
+        self.alive: list[Any] = []
+        self.places: dict[Node, int] = {}
+        self.free: dict[int, list[int]] = defaultdict(list)
+        self.size = 0
+        self.shares_matrices = self.uses_blas = self.needs_python = False
+        self.shared = {view.node: i for i, view in enumerate(trace.inputs)}
+
+    def finish(self) -> Program:
+        nests, inputs = self.plan.nests, self.trace.inputs
+        kept = [v.node for v in (*inputs, *self.trace.results) if v.node.op != "shared"]
+        last_use = {self._home(node): len(nests) for node in kept}
+        self.stored = {*kept, *self.plan.home.values()}
+        for number, nest in reversed(list(enumerate(nests))):
+            inside = set(nest.nodes)
+            for node in nest.nodes:
+                read = [arg.node for arg in node.args if arg.node not in inside]
+                self.stored.update(read)
+                for each in (*read, *node.parts):
+                    last_use.setdefault(self._home(each), number)
+        freed_after = defaultdict(list)
+        for node, number in last_use.items():
+            freed_after[number].append(node)
+
+        places = [None if view.node.op == "shared" else self._place(view.node) for view in inputs]
+        for number, nest in enumerate(nests):
+            self._add_loops(nest) if nest.cuts else self._add_routine(nest.nodes[0])
+            for node in freed_after[number]:
+                if node in self.places:
+                    self.free[_room(node)].append(self.places[node])
+        results = [self._place(view.node) for view in self.trace.results]
+
+        table, local = np.array([*self.entries, 0], np.int64), np.zeros(len(self.entries) + 1, bool)
+        local[self.local] = True
+        table[[at for at, _ in self.kernels]] = jit.addresses([key for _, key in self.kernels])
+        self._pool_numbers(table)
+        patches = np.array(self.patches, np.int64).reshape(-1, 2)
+        flags = self.shares_matrices, self.uses_blas, self.needs_python
+        return Program(
+            table, local, patches, _aligned(self.size), places, results, *flags, self.alive
+        )
+
+    def _home(self, node: Node) -> Node:
+        return self.plan.home.get(node, node)
+
+    def _place(self, node: Node) -> int:
+        node = self._home(node)
+        if node not in self.places:
+            spare = self.free[_room(node)]
+            self.places[node] = spare.pop() if spare else self._reserve(_room(node))
+        return self.places[node]
+
+    def _reserve(self, room: int) -> int:
+        start = -(-self.size // min(room, CACHE_LINE)) * min(room, CACHE_LINE)
+        self.size = start + room
+        return start
+
+    def _begin_row(self, kernel: Hashable, length: int, takes_lanes: bool = False) -> None:
+        self.kernels.append((len(self.entries), kernel))
+        self.entries += [0, 8 * (3 + length), takes_lanes]
+
+    def _add_local(self, place: int) -> None:
+        self.local.append(len(self.entries))
+        self.entries.append(place)
+
+    def _add_address(self, node: Node, offset: int) -> None:
+        offset *= node.dtype.itemsize
+        if _is_local(node):
+            return self._add_local(self._place(node) + offset)
+        if node.op == "shared":
+            self.patches.append((len(self.entries), self.shared[node]))
+        elif node.size == 1:
+            self.numbers.append((len(self.entries), node))
+        else:
+            self.alive.append(node.detail)
+            offset += node.detail.data_ptr()
+        self.entries.append(offset)
+
+    def _pool_numbers(self, table: np.ndarray) -> None:
+        """Numbers are operands too, so that loops which differ only in them share their code."""
+        by_dtype = defaultdict(list)
+        for at, node in self.numbers:
+            by_dtype[node.dtype].append((at, node.detail))
+        for dtype, uses in by_dtype.items():
+            entries, numbers = zip(*uses, strict=True)
+            self.alive.append(pool := torch.tensor(numbers, dtype=dtype, device="cpu"))
+            table[list(entries)] = pool.data_ptr() + dtype.itemsize * np.arange(len(pool))
+
+    def _add_loops(self, nest: Nest) -> None:
+        operands: list[Operand] = []
+        addresses: list[tuple[Node, int]] = []
+        body: list[Instruction] = []
+        made: dict[Hashable, int] = {}
+
+        def operand(node: Node, shape: Shape, strides: Shape, offset: int) -> int:
+            operands.append(
+                Operand(type_of(node.dtype), strides_in(nest, shape, strides), _is_local(node))
+            )
+            addresses.append((node, offset))
+            return len(operands) - 1
+
+        def emit(*fields: Any) -> int:
+            body.append(Instruction(*fields))
+            return len(body) - 1
+
+        def register(node: Node, place: int) -> int:
+            arg = node.args[place]
+            if arg.node in made and is_fusable(node, place):
+                return made[arg.node]
+            if arg.key not in made:
+                source = operand(arg.node, arg.shape, arg.strides, arg.offset)
+                made[arg.key] = emit("load", type_of(arg.dtype), (), source)
+            return made[arg.key]
+
+        for node in nest.nodes:
+            kind, shape, first = type_of(node.dtype), loop_shape(node), node.args[0]
+            args = tuple(
+                register(node, i) for i in range(node.op in ("gather", "update"), len(node.args))
+            )
+            if node.op == "gather":
+                source = operand(first.node, shape, first.strides, first.offset)
+                made[node] = emit("gather", kind, args, source)
+            elif is_elementwise(node):
+                made[node] = emit("copy" if node.op == "claim" else node.op, kind, args)
+            if node.op == "update":
+                target = operand(node, shape, written_strides(node), node.detail.offset)
+                emit("accumulate" if node.detail.adds else "store", kind, args, target)
+            elif node.op in REDUCTIONS:
+                target = operand(node, shape, written_strides(node), 0)
+                emit("reduce", kind, args, target, REDUCTIONS[node.op])
+            elif node in self.stored:
+                emit("store", kind, (made[node],), operand(node, shape, written_strides(node), 0))
+        self._begin_row((loop_kernel, nest.shape, tuple(operands), tuple(body)), len(operands))
+        for address in addresses:
+            self._add_address(*address)
+
+    def _add_routine(self, node: Node) -> None:
+        if node.op == "call":
+            return self._add_call(node)
+        if node.op == "callback":
+            self.needs_python = True
+            return self._add_python(node, node.detail, None)
+        batch = node.args[0].shape[0]
+        shapes = _result_shapes(node)
+        results = [
+            View(part, (batch, *shape)) for part, shape in zip(node.parts, shapes, strict=True)
+        ]
+        views = (*node.args, *results)
+        operands = tuple(
+            Operand(type_of(v.dtype), v.strides, _is_local(v.node), v.shape) for v in views
+        )
+        takes_lanes = algebra.takes_lanes(node.op, operands)
+        self.shares_matrices |= takes_lanes
+        self.uses_blas |= node.op != "scan"
+        self._begin_row(
+            (algebra.routine_kernel, node.op, node.detail, operands), len(views), takes_lanes
+        )
+        for view in views:
+            self._add_address(view.node, view.offset)
+
+    def _add_call(self, node: Node) -> None:
+        """Copy in the rows of the callee's first trace, and ask Python where that does not hold."""
+        callee: Program = node.detail.program()
+        start = self._reserve(max(callee.size, CACHE_LINE))
+        for arg, place in zip(node.args, callee.inputs, strict=True):
+            assert place is not None
+            source = self._place(arg.node) + arg.offset * arg.dtype.itemsize
+            self._add_move(start + place, source, arg.size * arg.dtype.itemsize)
+        self.local += (len(self.entries) + np.flatnonzero(callee.local)).tolist()
+        self.entries += (callee.table + start * callee.local)[:-1].tolist()
+        for part, place in zip(node.parts, callee.results, strict=False):
+            self._add_move(self._place(part), start + place, part.size * part.dtype.itemsize)
+        self.alive.append(callee)
+        self.shares_matrices |= callee.shares_matrices
+        self.uses_blas |= callee.uses_blas
+        self.needs_python |= callee.needs_python
+        if len(callee.results) > len(node.parts):
+            self._add_python(node, node.detail.elsewhere, start + callee.results[-1])
+
+    def _add_move(self, target: int, source: int, count: int) -> None:
+        self._begin_row((move_kernel,), 3)
+        self._add_local(target)
+        self._add_local(source)
+        self.entries.append(count)
+
+    def _add_python(self, node: Node, function: Any, unless: int | None) -> None:
+        views = [*node.args, *(View(part, (part.size,)) for part in node.parts)]
+        arrays = [(view.shape, view.dtype, _is_local(view.node)) for view in views]
+        self.alive.append(entry := callbacks.Entry(function, arrays, len(node.args)))
+        self._begin_row((python_kernel, unless is not None), 2 + len(views))
+        self.entries.append(entry.address)
+        self._add_local(unless or 0)
+        for view in views:
+            self._add_address(view.node, view.offset)
+
+
+def _result_shapes(node: Node) -> Sequence[Shape]:
+    first, last = node.args[0].shape[1:], node.args[-1].shape[1:]
+    special = {"product": [(last[0], first[0])], "cholesky": [first, ()]}
+    return (special | {"lu_factor": [first, first[:1], ()]}).get(node.op, [last])
+
+
+def _is_local(node: Node) -> bool:
+    return node.op not in ("constant", "shared")
+
+
+def _aligned(size: int) -> int:
+    return -(-size // CACHE_LINE) * CACHE_LINE
+
+
+def _room(node: Node) -> int:
+    size = node.size * node.dtype.itemsize
+    return _aligned(size) if size > CACHE_LINE else max(1 << (size - 1).bit_length(), 8)

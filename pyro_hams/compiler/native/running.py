@@ -1,0 +1,199 @@
+"""Run a program on a batch, on every core, in calls short enough for Ctrl-C to answer.
+
+Clocks decide how work is cut up and shared out. That never changes a result, since each lane
+has its own workspace, and lanes that share a matrix are grouped by their number alone.
+"""
+
+import ctypes
+import os
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import AbstractContextManager, nullcontext
+from functools import cache
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_hams.compiler.graph import Trace
+from pyro_hams.compiler.native import jit, machine
+from pyro_hams.compiler.native.callbacks import THREAD
+from pyro_hams.compiler.native.program import CACHE_LINE, build
+
+_LONGEST_CALL = 0.1  # Seconds
+_SHORTEST_SHARED_CALL = 4e-4  # Waking a thread takes a good part of anything shorter.
+_MOST_LANES, _MOST_BYTES = 64, 2**26  # In a group that shares its matrices
+Move = tuple[int, int, int, int, int]
+
+
+class Native:
+    """A trace, compiled. Its first inputs have a row for each lane, and the rest are shared."""
+
+    def __init__(self, trace: Trace) -> None:
+        self.trace, self.program = trace, build(trace)
+        self._drive = _driver()
+        self._seconds = _LONGEST_CALL / 4  # For one step of one lane, as last measured
+        self._used_python = False
+
+    def __call__(self, *inputs: Tensor) -> list[Tensor]:
+        """The trace's results for each row."""
+        return [result[0] for result in self.iterate((), inputs, 1, 1)[2]]
+
+    def iterate(
+        self, state: Sequence[Tensor], others: Sequence[Tensor], rows: int, thin: int, kept: int = 0
+    ) -> tuple[list[Tensor], list[Tensor], list[Tensor]]:
+        """Take ``rows * thin`` steps, feeding the first results back in as the first inputs.
+
+        Return the last state, its first ``kept`` parts after every ``thin`` steps, and all the
+        other results.
+        """
+        program, results = self.program, self.trace.results
+        inputs = [tensor.detach().contiguous() for tensor in (*state, *others)]
+        lanes, carried = len(inputs[0]), len(state)
+        for tensor, view, place in zip(inputs, self.trace.inputs, program.inputs, strict=True):
+            size = view.size * (1 if place is None else lanes)
+            if (tensor.numel(), tensor.dtype, tensor.is_cpu) != (size, view.dtype, True):
+                raise ValueError(
+                    f"compiled for {view.dtype} {view.shape}, but given {tensor.shape}"
+                )
+        table = program.table
+        if len(program.patches):
+            table, (entries, which) = table.copy(), program.patches.T
+            table[entries] += np.array([tensor.data_ptr() for tensor in inputs])[which]
+
+        def empty(view: Any, *lead: int) -> Tensor:
+            return torch.empty((*lead, lanes, *view.shape), dtype=view.dtype, device="cpu")
+
+        history = [empty(view, rows) for view in results[:kept]]
+        outcomes = [empty(view, rows * thin) for view in results[carried:]]
+        feedback = [
+            (target or 0, source, view.size * view.dtype.itemsize, 0, 0)
+            for target, source, view in zip(
+                program.inputs, program.results, results[:carried], strict=False
+            )
+        ]
+        with self._blas_threads(lanes):
+            for start, stop in self._stretches(lanes, rows * thin):
+                # A fresh state, so that a helper's share can be run again from the old one.
+                after = [empty(view) for view in results[:carried]]
+                lists = [
+                    _moves(program.inputs, inputs, lanes),
+                    _moves(program.results[carried:], outcomes, lanes, rows * thin),
+                    feedback,
+                    _moves(program.inputs, history, lanes, rows),
+                    _moves(program.inputs, after, lanes),
+                ]
+                self._run(table, lists, lanes, (start, stop, thin))
+                inputs[:carried] = after
+        return inputs[:carried], history, outcomes
+
+    def _stretches(self, lanes: int, steps: int) -> Iterator[tuple[int, int]]:
+        start = 0
+        while start < steps and lanes:
+            stop = min(steps, start + max(1, int(_LONGEST_CALL / (self._seconds * lanes))))
+            yield start, stop
+            start = stop
+
+    def _run(
+        self, table: np.ndarray, lists: list[list[Move]], lanes: int, steps: tuple[int, int, int]
+    ) -> None:
+        flat = np.array(
+            [0] * len(lists) + [n for moves in lists for n in (len(moves), *sum(moves, ()))],
+            np.int64,
+        )
+        lengths = [1 + machine.MOVE_FIELDS * len(moves) for moves in lists]
+        flat[: len(lists)] = flat.ctypes.data + 8 * np.cumsum([len(lists), *lengths[:-1]])
+        spacing, threads, count = self.program.size, torch.get_num_threads(), steps[1] - steps[0]
+        width = 1
+        if self.program.shares_matrices:
+            width = max(1, min(-(-lanes // threads), _MOST_LANES, _MOST_BYTES // spacing))
+
+        def run_lanes(first: int, last: int) -> bool:
+            memory = np.empty(spacing * width + CACHE_LINE, np.uint8)
+            workspace = -(-memory.ctypes.data // CACHE_LINE) * CACHE_LINE
+            began = time.perf_counter()
+            addresses = table.ctypes.data, flat.ctypes.data, workspace
+            stopped = self._drive(*addresses, spacing, width, first, last, *steps)
+            if not stopped:
+                self._seconds = (time.perf_counter() - began) / ((last - first) * count) + 1e-9
+            return not stopped
+
+        first = 0
+        while first < lanes:
+            is_worth_sharing = self._seconds * count * (lanes - first) > _SHORTEST_SHARED_CALL
+            hands = threads if is_worth_sharing and not self._used_python else 1
+            groups = min(_LONGEST_CALL / (self._seconds * count), -(-(lanes - first) // hands))
+            each = width * max(1, -(-int(groups) // width))
+            bounds = [(at, min(at + each, lanes)) for at in range(first, lanes, each)[:hands]]
+            calls = THREAD.calls
+            _share_out(run_lanes, bounds[:1] if self.program.needs_python else bounds)
+            self._used_python = THREAD.calls > calls
+            first = bounds[0 if self.program.needs_python else -1][1]
+
+    def _blas_threads(self, lanes: int) -> AbstractContextManager:
+        """BLAS gets the cores that the lanes leave."""
+        if not self.program.uses_blas:
+            return nullcontext()
+        return _blas().limit(limits=max(1, torch.get_num_threads() // max(lanes, 1)))
+
+
+def _moves(
+    places: Sequence[int | None], tensors: Sequence[Tensor], lanes: int, times: int = 1
+) -> list[Move]:
+    moves = []
+    for place, tensor in zip(places, tensors, strict=False):
+        if place is not None and (size := tensor.nbytes // (lanes * times)):
+            moves.append((place, tensor.data_ptr(), size, size, size * lanes))
+    return moves
+
+
+def _share_out(run: Callable[[int, int], bool], bounds: Sequence[tuple[int, int]]) -> None:
+    """A helper stops where it would need Python, and its share is then run again here."""
+
+    def here(share: tuple[int, int]) -> None:
+        if not run(*share):
+            error, THREAD.error = THREAD.error or KeyboardInterrupt(), None
+            raise error
+
+    helpers = [_helpers().submit(run, *share) for share in bounds[1:]]
+    try:
+        here(bounds[0])
+    finally:
+        # Each helper's closure keeps only some of the memory that it writes to alive.
+        interrupt = None
+        while not all(helper.done() for helper in helpers):
+            try:
+                wait(helpers)
+            except KeyboardInterrupt as error:
+                interrupt = error
+        if interrupt:
+            raise interrupt
+    for helper, share in zip(helpers, bounds[1:], strict=True):
+        if not helper.result():
+            here(share)
+
+
+@cache
+def _driver() -> Callable[..., int]:
+    signature = ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.c_void_p] * 3, *[ctypes.c_int64] * 7)
+    return signature(jit.addresses([(machine.drive,)])[0])
+
+
+@cache
+def _helpers() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(
+        os.cpu_count(), "pyro_hams", initializer=lambda: setattr(THREAD, "is_helper", True)
+    )
+
+
+@cache
+def _blas() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+if hasattr(os, "register_at_fork"):  # Threads do not survive a fork.
+    os.register_at_fork(after_in_child=_helpers.cache_clear)

@@ -1,0 +1,157 @@
+"""Nodes that are no loop over entries: linear algebra, scans, and calls.
+
+Matrices are ``(batch, rows, columns)``. Right-hand sides and their solutions are stored as rows.
+"""
+
+from collections.abc import Callable, Sequence
+from math import prod
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyro_hams.compiler.graph import Node, Shape, View
+from pyro_hams.compiler.values import Value, broadcast_shape
+
+Result = tuple[Shape, torch.dtype]
+
+# Up to these sizes a fused loop beats a call of BLAS.
+_LARGEST_FUSED_PRODUCT = 2**11  # Multiplications
+_LARGEST_FUSED_MATRIX = 2**16  # Entries, against a vector. A larger one leaves the L2 cache.
+_THIN = 3  # A side of a product
+_LARGEST_UNROLLED_SOLVE = 4
+
+
+def routine(op: str, args: Sequence[Value], results: Sequence[Result], detail: Any = None) -> Any:
+    graph = args[0].node.graph
+    node = graph.node(op, args, 0, torch.bool, detail)
+    if not node.parts:
+        source = [View(node, ())]
+        node.parts = tuple(Node(graph, "part", source, prod(s), dtype) for s, dtype in results)
+    return [Value(part, shape) for part, (shape, _) in zip(node.parts, results, strict=True)]
+
+
+def callback(function: Callable, args: Sequence[Value], results: Sequence[Result]) -> list[Value]:
+    """Call Python with dense tensors. If it raises, or returns other shapes, a guard fails."""
+
+    def fill(given: Sequence[Tensor], flat: Sequence[Tensor]) -> None:
+        try:
+            for place, (shape, _), found in zip(flat, results, function(*given), strict=False):
+                if found.shape != shape:
+                    raise ValueError("the shape has changed")
+                place.view(shape).copy_(found.detach())
+            flat[-1].fill_(True)
+        except Exception:  # The traced function will meet this error again, and decide.
+            for place in flat:
+                place.zero_()
+
+    args = [arg.stored() for arg in args]
+    *outputs, worked = routine("callback", args, [*results, ((), torch.bool)], fill)
+    worked.node.graph.guards.append(worked)
+    return outputs
+
+
+def matmul(a: Value, b: Value) -> Value:
+    (rows, inner), columns = a.shape[-2:], b.shape[-1]
+    by_vector = min(rows, columns) == 1
+    if by_vector:
+        is_small = (
+            min(rows * columns, inner) == 1 or rows * columns * inner <= _LARGEST_FUSED_MATRIX
+        )
+    else:
+        is_small = (
+            rows * columns * inner <= _LARGEST_FUSED_PRODUCT or min(rows, inner, columns) <= _THIN
+        )
+    if is_small or not a.size * b.size or not a.dtype.is_floating_point:
+        return (a.unsqueeze(-1) * b.unsqueeze(-3)).reduce("sum", [-2])
+    if rows == 1:
+        return matmul(b.mT, a.mT).mT
+    batch = broadcast_shape(a.shape[:-2], b.shape[:-2])
+    a, b = _matrices(a, batch), _rows(b, batch) if by_vector else _matrices(b.mT, batch)
+    (product,) = routine("product", [a, b], [((prod(batch), columns, rows), a.dtype)])
+    return product.reshape((*batch, columns, rows)).mT
+
+
+def solve_triangular(a: Value, b: Value, upper: bool, unit: bool = False) -> Value:
+    """Solve ``a @ x = b``."""
+    size, columns = b.shape[-2:]
+    batch = broadcast_shape(a.shape[:-2], b.shape[:-2])
+    if not a.size * b.size:
+        return b.expand((*batch, size, columns))
+    if size <= _LARGEST_UNROLLED_SOLVE:
+        return _substituted(a, b.expand((*batch, size, columns)), upper, unit)
+    a, b = _matrices(a, batch), _rows(b, batch)
+    (solved,) = routine("solve_triangular", [a, b], [(b.shape, b.dtype)], (upper, unit))
+    return solved.reshape((*batch, columns, size)).mT
+
+
+def cholesky(a: Value) -> tuple[Value, Value]:
+    """The lower factor, from the lower triangle, and LAPACK's code for failure."""
+    batch, flat = a.shape[:-2], _rows(a.mT, a.shape[:-2])
+    factor, info = routine("cholesky", [flat], [(flat.shape, a.dtype), (batch, torch.int32)])
+    factor = factor.reshape(a.shape)
+    # Some builds of LAPACK let a NaN through, where torch reports it.
+    diagonal, size = factor.diagonal(), a.shape[-1]
+    first = diagonal.ne(diagonal).where(diagonal.positions(-1), size).reduce("amin", [-1])
+    info = (info.eq(0) & (first < size)).where((first + 1).to(torch.int32), info)
+    return (factor.positions(-2) >= factor.positions(-1)).where(factor, 0), info
+
+
+def lu_factor(a: Value) -> tuple[Value, Value, Value]:
+    """LAPACK's factors of a square matrix, its pivots and its code for failure."""
+    batch, flat = a.shape[:-2], _rows(a, a.shape[:-2])
+    results = [(flat.shape, a.dtype), (a.shape[:-1], torch.int32), (batch, torch.int32)]
+    factors, pivots, info = routine("lu_factor", [flat], results)
+    return factors.reshape(a.shape).mT, pivots, info
+
+
+def lu_solve(factors: Value, pivots: Value, b: Value, transposed: bool) -> Value:
+    size, columns = b.shape[-2:]
+    batch = broadcast_shape(factors.shape[:-2], b.shape[:-2])
+    safe = pivots.maximum(1).minimum(size)
+    b.node.graph.guards.append(safe.eq(pivots).all())
+    args = [_rows(factors, batch), _rows(safe.unsqueeze(-1), batch), _rows(b, batch)]
+    (solved,) = routine("lu_solve", args, [(args[2].shape, b.dtype)], transposed)
+    return solved.reshape((*batch, columns, size)).mT
+
+
+def scan(op: str, value: Value, dim: int) -> Value:
+    """Running sums or products, for ``op`` "add" or "mul"."""
+    if value.size <= 1 or value.shape[dim] == 1:
+        return value
+    moved, size = value.moved(dim, -1), value.shape[dim]
+    if value.dtype == torch.float32 and value.node.graph.device.type == "cpu":
+        moved = moved.to(torch.float64)  # As torch does
+    rows = moved.reshape((value.size // size, size)).stored()
+    (result,) = routine("scan", [rows], [(rows.shape, rows.dtype)], op)
+    return result.reshape(moved.shape).moved(-1, dim).to(value.dtype)
+
+
+def _substituted(a: Value, b: Value, upper: bool, unit: bool) -> Value:
+    size = b.shape[-2]
+    result, solved = b.full(0, b.shape), dict[int, Value]()
+    for i in reversed(range(size)) if upper else range(size):
+        row, rest = a.select(-2, i), b.select(-2, i)
+        for j, known in solved.items():
+            rest = rest - row.slice(-1, j, j + 1) * known
+        solved[i] = rest if unit else rest / row.slice(-1, i, i + 1)
+        result = result.updated(lambda x, i=i: x.select(-2, i), solved[i])  # type: ignore[misc]
+    return result
+
+
+def _flat_batch(value: Value, batch: Shape) -> Value:
+    return value.expand((*batch, *value.shape[-2:])).reshape((prod(batch), *value.shape[-2:]))
+
+
+def _matrices(value: Value, batch: Shape) -> Value:
+    """In a layout that BLAS takes: by rows or by columns, with any gap between them."""
+    value = _flat_batch(value, batch)
+    for side in (value, value.mT):
+        if side.strides[2] == 1 and side.strides[1] >= side.shape[2]:
+            return value
+    return value.stored()
+
+
+def _rows(value: Value, batch: Shape) -> Value:
+    """The columns of each matrix, side by side."""
+    return _flat_batch(value.mT, batch).stored()
