@@ -12,9 +12,10 @@ from torch import Tensor
 
 from pyro_hams.diagnostics.findings import Watch
 from pyro_hams.engine.loop import Record
-from pyro_hams.engine.stepper import Path, Stepper, Walk
+from pyro_hams.engine.stepper import Stepper, Walk
 from pyro_hams.engine.tuning import Tuning
 from pyro_hams.model.preparation import Source, prepare
+from pyro_hams.model.target import Path
 from pyro_hams.preconditioners.choice import ALWAYS_DENSE, dense_bytes
 from pyro_hams.settings import Settings
 from pyro_hams.warmup import schedule
@@ -24,7 +25,6 @@ from pyro_hams.warmup.window import acceptance_probability
 DIVERGENCE = 1000.0
 _SCOUTS = 8
 _WATCHED = 16
-_TYPICAL_STEPS_PER_DRAW = 10
 _STEPS_PER_CALL = 2048
 _ELEMENTS_PER_CALL = 2**21
 
@@ -53,8 +53,7 @@ class State(NamedTuple):
     modes: Tensor  # Separate modes that the start found, one a row
     watched: Tensor  # The coordinates whose positions and gradients the checks follow
     scale: Tensor | None
-    why_python: str = ""
-    why_not_compiled: str = ""
+    path: Path = Path("compiled")  # The fastest that has not failed, in whichever process
 
 
 class Draws(NamedTuple):
@@ -82,7 +81,7 @@ class Sampler:
             )
         self.layout = self.target.layout
         self._refuse_oversized_preconditioner()
-        self.stepper = Stepper(self.target, job.seed, settings.jit_compile, expected_steps=0)
+        self.stepper = Stepper(self.target, job.seed)
         self._warned = False
 
     def initial_state(self) -> State:
@@ -107,23 +106,20 @@ class Sampler:
         They are all warm-up draws or all kept ones. Only the number of kept draws is bounded
         by ``most_draws``, and how they are cut into calls does not change them.
         """
-        self._follow(state)
+        self.target.fall_back(state.path)
         in_warmup = state.draws < self.job.warmup_steps
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", message="There is a performance drop")
-            if in_warmup and self._tunes:
-                after, draws = self._tune(state)
-            else:
-                left = self.job.warmup_steps - state.draws if in_warmup else most_draws
-                after, draws = self._sample(state, min(left, max(most_draws, 1)))
-            if in_warmup and after.draws == self.job.warmup_steps and not self.is_exact(after):
-                return self._on_a_slower_path(after, state.draws), None
-        reasons = self.target.why_python, self.stepper.why_not_compiled
-        return after._replace(why_python=reasons[0], why_not_compiled=reasons[1]), draws
+        if in_warmup and self._tunes:
+            after, draws = self._tune(state)
+        else:
+            left = self.job.warmup_steps - state.draws if in_warmup else most_draws
+            after, draws = self._sample(state, min(left, max(most_draws, 1)))
+        if in_warmup and after.draws == self.job.warmup_steps and not self.is_exact(after):
+            after, draws = self._on_a_slower_path(after, state.draws), None
+        return after._replace(path=self.target.path), draws
 
     def path(self, state: State) -> Path:
-        self._follow(state)
-        return self.stepper.path(state.walk)
+        self.target.fall_back(state.path)
+        return self.target.path
 
     def is_exact(self, state: State) -> bool:
         """Whether the energies that the chains carry are those of the Python model."""
@@ -160,15 +156,6 @@ class Sampler:
         generator = np.random.default_rng([self.job.seed, steps, 1])
         chains = fresh_walk(self.target, position, preconditioner, generator).chains
         return state._replace(walk=Walk(chains, steps))
-
-    def _follow(self, state: State) -> None:
-        """Put the stepper on this state's path, which another process may have chosen."""
-        # num_samples is left out, so that extending a run cannot change its earlier draws.
-        guess = _TYPICAL_STEPS_PER_DRAW if self.job.settings.steps_per_draw == "auto" else 1
-        self.stepper.expected_steps = self.job.warmup_steps * max(state.steps_per_draw, guess)
-        if state.why_python:
-            self.target.drop_trace(state.why_python)
-        self.stepper.why_not_compiled = state.why_not_compiled
 
     def _tune(self, state: State) -> tuple[State, Draws | None]:
         job = self.job
@@ -273,15 +260,8 @@ class Sampler:
 
     def _on_a_slower_path(self, state: State, draws: int) -> State:
         """Warm up again, without the code that proved wrong. ``draws`` are already out."""
-        position = state.walk.chains.position[:4]
-        was_compiled = self.stepper.path(state.walk).name == "compiled"
-        if was_compiled and self.target.agrees(position, self.target.energy(position)):
-            reason = "the compiled code disagreed with the Python model at the end of warm-up"
-            fresh = self.initial_state()._replace(why_not_compiled=reason)
-        else:
-            reason = "the traced graph disagreed with the Python model at the end of warm-up"
-            self.target.drop_trace(reason)
-            fresh = self.initial_state()._replace(why_python=reason)
+        self.target.distrust(state.walk.chains.position[:4], "at the end of warm-up")
+        fresh = self.initial_state()
         if not self._tunes:
             fresh = self.moved_to(fresh, state.walk.chains.position)
         return fresh._replace(draws=draws)

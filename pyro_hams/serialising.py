@@ -19,6 +19,7 @@ from torch import Tensor
 from pyro_hams.dynamics.step import Chains
 from pyro_hams.engine.stepper import Walk
 from pyro_hams.engine.tuning import Tuning
+from pyro_hams.model.target import Path
 from pyro_hams.preconditioners.choice import Structure
 from pyro_hams.preconditioners.maps import Banded, Blocks, Dense, Diagonal, LowRank, Triangular
 from pyro_hams.preconditioners.sparsity import Pattern
@@ -46,8 +47,9 @@ SCHEMA = (
     _stored(
         "State",
         State,
-        "walk tuning warmup steps_per_draw draws modes watched scale why_python why_not_compiled",
+        "walk tuning warmup steps_per_draw draws modes watched scale path",
     ),
+    _stored("Path", Path, "name reason"),
     _stored("Walk", Walk, "chains steps"),
     _stored("Chains", Chains, "position momentum potential gradient force uniform"),
     _stored(

@@ -24,9 +24,6 @@ class Progress:
             bar_format="{desc:<9} {percentage:3.0f}%|{bar}| {elapsed}, {remaining} left{postfix}",
         )
 
-    def compiling(self) -> None:
-        self._bar.set_description_str("Compiling")
-
     def update(self, states: Sequence[State], latest: State, draws: Draws | None) -> None:
         if self._bar.disable:
             return

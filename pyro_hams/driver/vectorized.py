@@ -186,8 +186,6 @@ class VectorizedMCMC:
             position = states[0].walk.chains.position
             notice.before_run(first_group.target, position, draws_left, settings.steps_per_draw)
         progress = Progress(storage.warmup_steps, self.num_samples, done, self._disable_progbar)
-        for sampler in samplers:
-            sampler.stepper.on_compile = progress.compiling
         try:
             with closing(progress), closing(updates):  # type: ignore[type-var]
                 for group, state, made in updates:

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from pyro_hams.dynamics.schemes import Form
-from pyro_hams.fusion import stored
 
 LEVELS_PER_HALVING = 2
 NUM_LEVELS = 24
@@ -123,8 +122,14 @@ def transition(
     the target stays invariant.
     """
     centre = _mean_level(chains, controls)
-    level = (centre + controls.level_spread * noise.jitter).round().clamp(0, NUM_LEVELS - 1).long()
-    coefficients = stored(controls.ladder[level])
+    level = (
+        (centre + controls.level_spread * noise.jitter)
+        .round()
+        .nan_to_num()
+        .clamp(0, NUM_LEVELS - 1)
+        .long()
+    )
+    coefficients = controls.ladder[level]
     proposal, delta = propose(form, potential, whitening, chains, coefficients, noise.normal)
     moved = (centre - _mean_level(proposal, controls)) / controls.level_spread
     delta = delta + moved * (noise.jitter + moved / 2)

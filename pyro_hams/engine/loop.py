@@ -1,13 +1,16 @@
-"""The loop over the steps of one block of noise, in Python."""
+"""The loop over steps, in Python."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from pyro_hams.dynamics.schemes import Form
-from pyro_hams.dynamics.step import Chains, Controls, Noise, Potential, transition
-from pyro_hams.preconditioners.maps import Preconditioner
+from pyro_hams.dynamics.step import Chains, Noise
+from pyro_hams.engine.noise import advanced, noise_of
+
+Step = Callable[[Chains, Noise], tuple[Chains, Tensor, Tensor]]
+_NOISE_PER_BLOCK = 2**18
 
 
 class Record(NamedTuple):
@@ -21,57 +24,19 @@ class Record(NamedTuple):
     accepted: Tensor
 
 
-class Span(NamedTuple):
-    """Steps ``start`` to ``stop`` of a block. Step i is recorded in row (i + offset) // thin."""
-
-    start: int
-    stop: int
-    offset: int
-    thin: int
-
-
-class Block(NamedTuple):
-    """What stays the same throughout a block. The loop writes into ``record``."""
-
-    preconditioner: Preconditioner
-    controls: Controls
-    noise: Noise
-    record: Record
-
-
-def empty_record(chains: Chains, rows: int, steps: int) -> Record:
-    states = (chains.position, chains.momentum, chains.gradient, chains.potential)
-    delta = chains.potential.new_empty(steps, len(chains.potential))
-    position, momentum, gradient, potential = (t.new_empty(rows, *t.shape) for t in states)
-    accepted = torch.empty_like(delta, dtype=torch.bool)
-    return Record(position, momentum, gradient, potential, delta, accepted)
-
-
-def recorded_step(
-    form: Form,
-    potential: Potential,
-    block: Block,
-    chains: Chains,
-    step: int | Tensor,
-    row: int | Tensor,
-) -> Chains:
-    """Take step ``step`` of the block. Compiled code gives both indices as 1-element tensors."""
-    noise = Noise(*(t[step][0] if isinstance(step, Tensor) else t[step] for t in block.noise))
-    chains, delta, accepted = transition(
-        form, potential, block.preconditioner, block.controls, chains, noise
-    )
-    record = block.record
-    record.position[row] = chains.position
-    record.momentum[row] = chains.momentum
-    record.gradient[row] = chains.gradient
-    record.potential[row] = chains.potential
-    record.delta[step] = delta
-    record.accepted[step] = accepted
-    return chains
-
-
-def run_span(form: Form, potential: Potential, block: Block, chains: Chains, span: Span) -> Chains:
-    for step in range(span.start, span.stop):
-        row = (step + span.offset) // span.thin
-        chains = recorded_step(form, potential, block, chains, step, row)
-    return chains
+def run_steps(
+    step: Step, noises: int, chains: Chains, counters: Tensor, rows: int, thin: int
+) -> tuple[Chains, Record]:
+    total, length = rows * thin, max(1, _NOISE_PER_BLOCK // chains.position.numel())
+    kept, outcomes = [], []
+    for first in range(0, total, length):
+        numbers = torch.arange(first, min(first + length, total), device=counters.device)
+        at = advanced(counters, numbers[:, None])
+        block = noise_of(at, noises, chains.position, chains.potential.dtype)
+        for done, noise in enumerate(zip(*block, strict=True), first + 1):
+            chains, *outcome = step(chains, Noise(*noise))
+            outcomes.append(outcome)
+            if not done % thin:
+                kept.append((chains.position, chains.momentum, chains.gradient, chains.potential))
+    columns = (*zip(*kept, strict=True), *zip(*outcomes, strict=True))
+    return chains, Record(*map(torch.stack, columns))

@@ -1,33 +1,55 @@
-"""Noise as a function of the seed and the step's number.
+"""Noise as a function of the seed, the chain and the step's number.
 
-How a run is cut into calls, and whether it is resumed, then has no effect on its draws.
+How a run is cut into calls or shared among threads, and whether it is resumed, then has no effect
+on its draws. The generator is Steele, Lea and Flood's SplitMix64, written in tensor operations so
+that it compiles into the step.
 """
 
-from typing import Any
+from math import pi
 
 import torch
 from torch import Tensor
 
 from pyro_hams.dynamics.step import Noise
 
-_ELEMENTS_PER_BLOCK = 2**18
-_LONGEST_BLOCK = 512
+
+def _signed(number: int) -> int:
+    return (number + 2**63) % 2**64 - 2**63
 
 
-def block_length(position: Tensor) -> int:
-    """The number of steps whose noise is drawn together."""
-    return max(1, min(_LONGEST_BLOCK, _ELEMENTS_PER_BLOCK // position.numel()))
+_GOLDEN = _signed(0x9E3779B97F4A7C15)
+_ROUNDS = ((30, _signed(0xBF58476D1CE4E5B9)), (27, _signed(0x94D049BB133111EB)))
 
 
-def noise_block(seed: int, index: int, noises: int, position: Tensor, real: torch.dtype) -> Noise:
-    """The noise of one block, with the steps along the first dimension."""
-    generator = torch.Generator(position.device).manual_seed(seed + index)
-    steps, (chains, dim) = block_length(position), position.shape
-    source: dict[str, Any] = {"generator": generator, "device": position.device}
-    # Drawn in float64, these would cost as much as the rest of a large model's step.
-    normal = torch.randn(steps, noises, chains, dim, dtype=torch.float32, **source)
+def counters_at(seed: int, step: int, chains: int, device: torch.device) -> Tensor:
+    """Each chain's counter. It names the noise of one step."""
+    own = _mixed(torch.arange(chains, device=device) * _GOLDEN + _signed(seed * _ROUNDS[0][1]))
+    return advanced(own, step)
+
+
+def advanced(counters: Tensor, steps: int | Tensor = 1) -> Tensor:
+    return counters + (_signed(steps * _GOLDEN) if isinstance(steps, int) else steps * _GOLDEN)
+
+
+def noise_of(counters: Tensor, noises: int, position: Tensor, real: torch.dtype) -> Noise:
+    """The noise for counters shaped ``(..., chains)``, by Box and Muller's transform."""
+    key, count = _mixed(counters), noises * position.shape[-1]
+    bits = _mixed(advanced(key[..., None], torch.arange(1, count // 2 + 2, device=key.device)))
+    radius = (-2 * ((_top(bits, 32).to(real) + 0.5) * 2.0**-32).log()).sqrt()
+    angle = (bits & (2**32 - 1)).to(real) * (2 * pi * 2.0**-32)
+    normal = torch.cat([radius * angle.cos(), radius * angle.sin()], -1)
     return Noise(
-        normal=normal.to(position.dtype),
-        uniform=torch.rand(steps, chains, dtype=real, **source),
-        jitter=torch.randn(steps, chains, dtype=real, **source),
+        normal=normal[..., :count].unflatten(-1, (noises, -1)).transpose(-2, -3).to(position.dtype),
+        uniform=_top(key, 53).to(real) * 2.0**-53,
+        jitter=normal[..., count],
     )
+
+
+def _mixed(bits: Tensor) -> Tensor:
+    for shift, factor in _ROUNDS:
+        bits = (bits ^ _top(bits, 64 - shift)) * factor
+    return bits ^ _top(bits, 64 - 31)
+
+
+def _top(bits: Tensor, count: int) -> Tensor:
+    return (bits >> 64 - count) & (2**count - 1)

@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_hams.compiler import Function
 from pyro_hams.driver.storage import free_bytes
 from pyro_hams.export.sites import is_deterministic, is_observation, pointwise_log_likelihood
 from pyro_hams.model.density import LatentHandler, ModelDensity, sample_sites
 from pyro_hams.model.discovery import WithoutEnumeration
-from pyro_hams.model.program import batched_function
 
 Key = tuple[str, str]
 """A group of the export, and a site."""
@@ -135,15 +135,13 @@ def _traced(
 
     def outputs(row: Tensor) -> list[Tensor]:
         found = in_python(row)
-        return [row.new_zeros(()), *(found[key][0] for key in keys)]
+        return [found[key][0] for key in keys]
 
     def evaluate(batch: Tensor) -> dict[Key, Tensor]:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", message="There is a performance drop")
-            return dict(zip(keys, batched(batch)[1:], strict=True))
+        return dict(zip(keys, compiled(batch), strict=True))
 
     try:
-        batched, largest = batched_function(outputs, probes[0].clone())
+        compiled = Function(outputs, probes[0])
         found = evaluate(probes)
         for index, row in enumerate(probes):
             expected = in_python(row)
@@ -151,7 +149,7 @@ def _traced(
                 torch.testing.assert_close(found[key][index], expected[key][0], equal_nan=True)
     except Exception:  # Whatever went wrong, the Python model is still right.
         return None
-    return evaluate, max(1, _ELEMENTS_PER_BATCH // largest)
+    return evaluate, max(1, _ELEMENTS_PER_BATCH // compiled.size.largest_tensor)
 
 
 def _plain_trace(density: ModelDensity, values: Mapping[str, Tensor]) -> Any:

@@ -1,23 +1,35 @@
 """The posterior as the sampler sees it: traced where that is proven right, else in Python."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TypeVar
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from pyro_hams.caching import RecentCache
+from pyro_hams.compiler import CompilationFailed, Function, Untraceable, is_recording, summary_of
 from pyro_hams.errors import ModelError
 from pyro_hams.model.density import Density, differentiate, evaluating, means_zero_density
-from pyro_hams.model.program import TracedPotential, trace
-from pyro_hams.model.simplify import Untraceable
 
-T = TypeVar("T")
-
-_ELEMENTS_PER_BATCH = 2**18
 _PYTHON_WORK = 3_000_000  # A run of Pyro's handlers costs about as much as this arithmetic.
+# Traces that miss more points than this, and this share of all, only add to Python's time.
+_FEWEST_MISSES, _MISSED_SHARE = 200, 0.5
+_FUSED_DEVICES = ("cuda", "xpu")  # Those that Inductor serves well
+_ENERGY, _GRADIENT, _VALUES = range(3)
+
+
+class Path(NamedTuple):
+    """How steps run, and why on no faster path.
+
+    "compiled" is native code, "traced" is the graph run by torch, and "python" is the model itself.
+    """
+
+    name: str
+    reason: str = ""
+
+
+_PATHS = ("compiled", "traced", "python")
 
 
 class PythonPotential:
@@ -46,7 +58,11 @@ class PythonPotential:
 
     def everything(self, positions: Tensor) -> Sequence[Tensor]:
         """The energy, the gradient and the latent values."""
-        return self._each(lambda position: differentiate(self.density, position), positions)
+        return self._each(partial(differentiate, self.density), positions)
+
+    def at(self, position: Tensor) -> Sequence[Tensor]:
+        """``everything`` for one position. This is the function that gets traced."""
+        return self._guarded(partial(differentiate, self.density), position)
 
     def _remember(self, positions: Tensor, values: Tensor) -> None:
         for position, value in zip(positions, values, strict=True):
@@ -58,62 +74,80 @@ class PythonPotential:
         return energy, position, values
 
     def _each(self, evaluate: Callable[[Tensor], Sequence[Tensor]], rows: Tensor) -> list[Tensor]:
-        layout = self.density.layout
+        found = [self._guarded(evaluate, row) for row in rows]
+        return [torch.stack(outputs) for outputs in zip(*found, strict=True)]
 
-        def guarded(position: Tensor) -> Sequence[Tensor]:
-            try:
-                # The user's code should never meet the NaN of a step that has already failed.
-                if position.isfinite().all():
-                    return evaluate(position)
-            except (RuntimeError, ValueError) as error:
-                if not means_zero_density(error):
-                    raise
-            nan = position.new_full((), torch.nan)
-            return (
-                nan.to(layout.energy_dtype),
-                nan.expand(layout.dim),
-                nan.expand(sum(layout.sizes)),
-            )
-
-        return [torch.stack(outputs) for outputs in zip(*map(guarded, rows), strict=True)]
+    def _guarded(
+        self, evaluate: Callable[[Tensor], Sequence[Tensor]], position: Tensor
+    ) -> Sequence[Tensor]:
+        try:
+            # The user's code should never meet the NaN of a step that has already failed.
+            if is_recording() or position.isfinite().all():
+                return evaluate(position)
+        except Exception as error:
+            if not means_zero_density(error):
+                raise
+        layout, nan = self.density.layout, position.new_full((), torch.nan)
+        return nan.to(layout.energy_dtype), nan.expand(layout.dim), nan.expand(sum(layout.sizes))
 
 
 class Target:
-    """A potential that falls back from its trace to the Python model if the trace fails.
-
-    ``why_python`` says why there is no trace, and is empty while there is one.
-    """
+    """A potential, and the one place that holds its path. The path only ever gets slower."""
 
     def __init__(self, density: Density) -> None:
         self.density = density
         self.layout = density.layout
         self.python = PythonPotential(density)
-        self.traced: TracedPotential | None = None
-        self.why_python = "jit_compile=False"
+        self.traced: Function | None = None
+        self.path = Path("python", "jit_compile=False")
+        self._evaluations = 0
 
     def try_tracing(self, positions: Tensor) -> None:
         """Trace at the first position, and trust the trace if it is right at the others."""
         try:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", message="There is a performance drop")
-                traced = trace(self.density, positions[0].clone())
-                try:
-                    results = [*traced(positions[1:]), traced.values(positions[1:])]
-                except RuntimeError:
-                    traced = TracedPotential(traced.program, traced.constants, batched=False)
-                    results = [*traced(positions[1:]), traced.values(positions[1:])]
+            self.traced = Function(self.python.at, positions[0])
+            self.path = _fastest_path(self.traced, positions.device)
+            results = [*self(positions[1:]), self.values(positions[1:])]
         except ModelError:
             raise
         except Untraceable as reason:
-            return self.drop_trace(str(reason))
+            return self.fall_back(Path("python", str(reason)), always=True)
         except Exception as error:  # The model ran a moment ago, so the fault lies in tracing.
-            return self.drop_trace(f"tracing raised {summary_of(error)}")
-        self.traced, self.why_python = traced, ""
+            return self.fall_back(
+                Path("python", f"tracing raised {summary_of(error)}"), always=True
+            )
         if not self.agrees(positions[1:], *results):
-            self.drop_trace("the traced graph disagrees with the Python model")
+            self.fall_back(Path("python", "the traced graph disagrees with the Python model"))
 
-    def drop_trace(self, reason: str) -> None:
-        self.traced, self.why_python = None, reason
+    def fall_back(self, path: Path, always: bool = False) -> None:
+        """Take ``path`` if it is slower than the present one."""
+        if always or _PATHS.index(path.name) > _PATHS.index(self.path.name):
+            self.path = path
+            if path.name == "python":
+                self.traced = None
+            elif self.traced:
+                self.traced.interpret()
+
+    def distrust(self, positions: Tensor, when: str) -> None:
+        """Steps gave wrong energies at these positions, so leave the code that is at fault."""
+        if self.path.name == "compiled" and self.agrees(positions, self.energy(positions)):
+            self.fall_back(
+                Path("traced", f"the compiled step disagreed with the Python model {when}")
+            )
+        else:
+            self.fall_back(
+                Path("python", f"the traced graph disagreed with the Python model {when}")
+            )
+
+    def count(self, evaluations: int) -> None:
+        """Note this much use, and give up traces whose guards fail at most points."""
+        self._evaluations += evaluations
+        traced = self.traced
+        if traced and traced.misses > max(_FEWEST_MISSES, _MISSED_SHARE * self._evaluations):
+            where = traced.traces[0].guarded_at
+            self.fall_back(
+                Path("python", f"Python takes too many different branches, as at {where}")
+            )
 
     def agrees(self, positions: Tensor, energy: Tensor, *others: Tensor) -> bool:
         """Whether these are the Python model's energy, and then its gradient and values."""
@@ -127,40 +161,49 @@ class Target:
         return bool(torch.where(expected.isfinite(), same, ~energy.isfinite()).all())
 
     @property
+    def is_native(self) -> bool:
+        return self.traced is not None and self.traced.is_native
+
+    @property
     def work(self) -> int:
         """Roughly the cost of one gradient, in multiplications."""
-        return self.traced.program.work if self.traced else _PYTHON_WORK + 30 * self.layout.dim
+        return self.traced.size.work if self.traced else _PYTHON_WORK + 30 * self.layout.dim
 
     def __call__(self, positions: Tensor) -> tuple[Tensor, Tensor]:
-        energy, gradient = zip(*self._in_batches(lambda p, rows: p(rows), positions), strict=True)
-        return _joined(energy), _joined(gradient)
+        energy, gradient = self._from_trace(positions, _ENERGY, _GRADIENT) or self.python(positions)
+        return energy, gradient
 
     def energy(self, positions: Tensor) -> Tensor:
-        return _joined(self._in_batches(lambda p, rows: p.energy(rows), positions))
+        # Outside a compiled step, code for the energy alone would cost more than it saves.
+        unused = [_GRADIENT] if self.is_native and not is_recording() else []
+        return (self._from_trace(positions, _ENERGY, *unused) or [self.python.energy(positions)])[0]
 
     def values(self, positions: Tensor) -> Tensor:
         """The flat, constrained values of the latent sites."""
-        return _joined(self._in_batches(lambda p, rows: p.values(rows), positions))
+        return (self._from_trace(positions, _VALUES) or [self.python.values(positions)])[0]
 
-    def _in_batches(
-        self, evaluate: Callable[[TracedPotential | PythonPotential, Tensor], T], positions: Tensor
-    ) -> list[T]:
-        if traced := self.traced:
-            size = max(4, _ELEMENTS_PER_BATCH // traced.program.largest_tensor)
-            try:
-                return [evaluate(traced, rows) for rows in positions.split(size)]
-            except (RuntimeError, IndexError) as error:
-                self.drop_trace(f"the traced graph raised {summary_of(error)}")
-        return [evaluate(self.python, positions)]
+    def _from_trace(self, positions: Tensor, *outputs: int) -> list[Tensor] | None:
+        if self.traced is None:
+            return None
+        try:
+            results = self.traced(positions, outputs=outputs)
+        except CompilationFailed as failure:
+            self.fall_back(Path("traced", str(failure)))
+            return self._from_trace(positions, *outputs)
+        self.count(len(positions))
+        return results
 
 
-def summary_of(error: Exception) -> str:
-    return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0][:200]}"
+def _fastest_path(traced: Function, device: torch.device) -> Path:
+    if traced.is_native:
+        return Path("compiled")
+    if device.type not in _FUSED_DEVICES:
+        return Path("traced", f"there is no compiler for the device {device.type!r}")
+    if (trace := traced.traces[0]).holds is not None:
+        where = f", at {trace.guarded_at}" if trace.guarded_at else ""
+        return Path("traced", f"each step must wait for the GPU to check a value{where}")
+    return Path("compiled")
 
 
 def _key(position: Tensor) -> bytes:
     return position.cpu().numpy().tobytes()
-
-
-def _joined(parts: Sequence[Tensor]) -> Tensor:
-    return parts[0] if len(parts) == 1 else torch.cat(list(parts))

@@ -8,18 +8,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-
-from pyro_hams.fusion import padded, stored
-
-_FUSED_PRODUCT_LIMIT = 2**15
-_FUSED_BLOCKS_LIMIT = 2**23
-
-
-def times(rows: Tensor, matrix: Tensor) -> Tensor:
-    """``rows @ matrix``, written out when so small that a BLAS call would cost more."""
-    if rows.shape[0] * matrix.numel() <= _FUSED_PRODUCT_LIMIT:
-        return (rows[:, :, None] * matrix).sum(1)
-    return rows @ matrix
+from torch.nn.functional import pad
 
 
 class Diagonal(NamedTuple):
@@ -39,10 +28,10 @@ class Dense(NamedTuple):
     matrix: Tensor
 
     def forward(self, rows: Tensor) -> Tensor:
-        return times(rows, self.matrix.T)
+        return rows @ self.matrix.T
 
     def transpose(self, rows: Tensor) -> Tensor:
-        return times(rows, self.matrix)
+        return rows @ self.matrix
 
     def log_det(self) -> Tensor:
         return torch.linalg.slogdet(self.matrix).logabsdet
@@ -80,7 +69,7 @@ class LowRank(NamedTuple):
         return self.scale.log().sum() + self.stretch.log().sum()
 
     def _stretched(self, rows: Tensor) -> Tensor:
-        return rows + times(times(rows, self.directions.T) * (self.stretch - 1), self.directions)
+        return rows + (rows @ self.directions.T * (self.stretch - 1)) @ self.directions
 
 
 class Blocks(NamedTuple):
@@ -117,8 +106,8 @@ class Banded(NamedTuple):
             result = _solve(self.levels, rows)
         else:
             local, shared = rows.split(list(self.regression.shape[::-1]), -1)
-            shared = times(shared, self.global_factor.T)
-            local = _solve(self.levels, local) + times(shared, self.regression)
+            shared = shared @ self.global_factor.T
+            local = _solve(self.levels, local) + shared @ self.regression
             result = torch.cat([local, shared], -1)
         return self._in_model_order(result) * self.scale
 
@@ -127,7 +116,7 @@ class Banded(NamedTuple):
         if self.global_factor is None or self.regression is None:
             return _solve_transposed(self.levels, rows)
         local, shared = rows.split(list(self.regression.shape[::-1]), -1)
-        shared = times(shared + times(local, self.regression.T), self.global_factor)
+        shared = (shared + local @ self.regression.T) @ self.global_factor
         return torch.cat([_solve_transposed(self.levels, local), shared], -1)
 
     def log_det(self) -> Tensor:
@@ -141,14 +130,14 @@ class Banded(NamedTuple):
     def _in_band_order(self, rows: Tensor) -> Tensor:
         if self.runs:
             return torch.cat([rows[:, start:stop] for start, stop in self.runs], -1)
-        return rows if self.order is None else stored(rows[:, self.order])
+        return rows if self.order is None else rows[:, self.order]
 
     def _in_model_order(self, rows: Tensor) -> Tensor:
         if self.runs:
             pieces = rows.split([stop - start for start, stop in self.runs], -1)
             by_run = dict(zip(self.runs, pieces, strict=True))
             return torch.cat([by_run[run] for run in sorted(self.runs)], -1)
-        return rows if self.inverse_order is None else stored(rows[:, self.inverse_order])
+        return rows if self.inverse_order is None else rows[:, self.inverse_order]
 
 
 Preconditioner = Diagonal | Dense | Triangular | LowRank | Banded
@@ -168,7 +157,7 @@ def _solve(levels: tuple[Blocks, ...], rows: Tensor) -> Tensor:
     if level.coupling is not None:
         width = level.coupling.shape[1]
         heads = _solve(levels[1:], solved[:, 1:, :width].flatten(1))
-        following = padded(heads, 1, 0, width).unflatten(1, (-1, width))
+        following = pad(heads, (0, width)).unflatten(1, (-1, width))
         solved = solved + _blockwise(following, level.coupling)
     return _joined(solved, rows.shape[1])
 
@@ -182,22 +171,22 @@ def _solve_transposed(levels: tuple[Blocks, ...], rows: Tensor) -> Tensor:
         width = level.coupling.shape[1]
         passed_on = _blockwise(blocks[:, :-1], level.coupling[:-1].mT)
         heads = _solve_transposed(levels[1:], passed_on.flatten(1)).unflatten(1, (-1, width))
-        blocks = torch.cat([blocks[..., :width] + padded(heads, 1, 1, 0), blocks[..., width:]], -1)
-    return _joined(_blockwise(stored(blocks), level.inverse), rows.shape[1])
+        blocks = torch.cat(
+            [blocks[..., :width] + pad(heads, (0, 0, 1, 0)), blocks[..., width:]], -1
+        )
+    return _joined(_blockwise(blocks, level.inverse), rows.shape[1])
 
 
 def _split(rows: Tensor, level: Blocks) -> Tensor:
     count, size, _ = level.inverse.shape
     padding = count * size - rows.shape[1]
-    return stored(padded(rows, 1, 0, padding)).unflatten(1, (count, size))
+    return pad(rows, (0, padding)).unflatten(1, (count, size))
 
 
 def _joined(blocks: Tensor, length: int) -> Tensor:
-    return stored(blocks).flatten(1)[:, :length]
+    return blocks.flatten(1)[:, :length]
 
 
 def _blockwise(blocks: Tensor, matrices: Tensor) -> Tensor:
     """Multiply ``(rows, blocks, m)`` by ``(blocks, m, n)`` without a copy for each row."""
-    if matrices.shape[1] <= 80 and len(blocks) * matrices.numel() <= _FUSED_BLOCKS_LIMIT:
-        return (blocks[..., None] * matrices).sum(2)
     return torch.bmm(blocks.transpose(0, 1), matrices).transpose(0, 1)

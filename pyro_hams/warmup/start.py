@@ -77,10 +77,9 @@ def arrive(
         return Arrival(*from_mode[:3], found.pattern, modes)
 
     structure = cheap_structure(dim, found.pattern)
-    # The pilots share the run's compiled step where they can, and never cause another.
+    # The pilots share the run's compiled step where they can.
     pilot_scheme = HamsK(1e-12 if scheme.form.noises == 2 else 0)
-    shares_code = preconditioner in ("auto", structure.kind) and scheme.form == pilot_scheme.form
-    rules = windows.Rules(pilot_scheme, robbins_monro, 0.8, 0.9, may_compile=shares_code)
+    rules = windows.Rules(pilot_scheme, robbins_monro, 0.8, 0.9)
 
     def fly(pilot: _Pilot, lengths: tuple[int, ...]) -> tuple[_Pilot, Gaussian]:
         for steps in lengths:

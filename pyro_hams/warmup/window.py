@@ -34,7 +34,6 @@ class Rules(NamedTuple):
     target_accept_prob: float
     max_step_size: float
     metropolis: bool = True
-    may_compile: bool = True
 
 
 class Window(NamedTuple):
@@ -107,7 +106,6 @@ def run_round(
         window.rows_per_round * window.finer,
         window.thin // window.finer,
         metropolis=rules.metropolis,
-        may_compile=rules.may_compile,
     )
     if window.followed is not None:
         series = record.position[:, :_COMPARED_CHAINS, window.followed]

@@ -1,0 +1,79 @@
+"""One step of all chains, fused by Inductor. Only a GPU run imports this."""
+
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyro_hams import trees
+from pyro_hams.compiler import CompilationFailed, summary_of
+from pyro_hams.dynamics.schemes import Form
+from pyro_hams.dynamics.step import Chains, Noise, Potential, transition
+from pyro_hams.engine.loop import Record, run_steps
+from pyro_hams.engine.noise import noise_of
+
+_OPTIONS = {"compile_threads": 1}  # A pool of compilers cannot start inside a daemon worker.
+
+
+class FusedLoop:
+    """Has the interface of ``NativeLoop``. The loop stays in Python, and never waits for the GPU."""
+
+    def __init__(
+        self, form: Form, potential: Potential, tuned: Any, chains: Chains, counters: Tensor
+    ) -> None:
+        self._noises = form.noises
+        given = (
+            tuned,
+            chains,
+            noise_of(counters, form.noises, chains.position, chains.potential.dtype),
+        )
+
+        def step(*tensors: Tensor) -> list[Tensor]:
+            remaining = iter(tensors)
+            (whitening, controls), *rest = trees.map_tensors(lambda _: next(remaining), given)
+            return _flat(transition(form, potential, whitening, controls, *rest))
+
+        try:
+            import torch._inductor
+            from torch.fx.experimental.proxy_tensor import make_fx
+
+            examples = [tensor.clone() for tensor in _flat(given)]  # So that none are aliases
+            with _quietly():
+                graph = make_fx(step)(*examples)
+                self._code = torch._inductor.compile(graph, examples, options=_OPTIONS)  # type: ignore[arg-type]
+        except Exception as error:
+            raise CompilationFailed(f"compiling raised {summary_of(error)}") from error
+
+    def __call__(
+        self, tuned: Any, chains: Chains, counters: Tensor, rows: int, thin: int
+    ) -> tuple[Chains, Record]:
+        step = partial(self._step, _flat(tuned))
+        return run_steps(step, self._noises, chains, counters, rows, thin)
+
+    def _step(
+        self, tuned: list[Tensor], chains: Chains, noise: Noise
+    ) -> tuple[Chains, Tensor, Tensor]:
+        *after, delta, accepted = self._code(*tuned, *_flat((chains, noise)))
+        return Chains(*after), delta, accepted
+
+
+def _flat(tree: Any) -> list[Tensor]:
+    return [tensor.contiguous() for tensor in trees.tensors(tree)]
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """Hide the compiler's notes to its developers, and keep it off the global generator."""
+    level = logging.root.manager.disable
+    logging.disable(logging.ERROR)
+    try:
+        with warnings.catch_warnings(), torch.random.fork_rng(devices=[]), torch.no_grad():
+            warnings.simplefilter("ignore")
+            yield
+    finally:
+        logging.disable(level)
