@@ -41,6 +41,7 @@ def to_arviz(
     log_likelihood: bool = True,
     prior: bool = False,
     posterior_predictive: bool = False,
+    discrete: bool = False,
     coords: Mapping[str, Any] | None = None,
     dims: Mapping[str, Sequence[str]] | None = None,
 ) -> Any:
@@ -54,6 +55,8 @@ def to_arviz(
         log_likelihood: Add each observation's log-likelihood at each draw.
         prior: Add draws from the prior and the prior predictive distribution.
         posterior_predictive: Add a new draw of the observations for each draw.
+        discrete: Add an exact draw of the summed-out discrete sites for each draw, and the
+            deterministic sites that depend on them. Predictive draws are then given those values.
         coords: Labels for the entries of dimensions, by the dimension's name.
         dims: Names for a site's dimensions, by site. Plates name the rest.
     """
@@ -61,6 +64,7 @@ def to_arviz(
         "log_likelihood": log_likelihood,
         "prior": prior,
         "posterior_predictive": posterior_predictive,
+        "discrete": discrete,
     }
     wanted = {name for name, flag in flags.items() if checked_flag(name, flag)}
     records = records_of(mcmc)
@@ -86,9 +90,7 @@ def to_arviz(
             for group, arrays in _from_the_model(replay, samples, wanted).items():
                 groups[group] = groups.get(group, {}) | arrays
             for site in sample_sites(replay.trace):
-                plates[site["name"]] = plate_names(
-                    site, site["value"].shape, len(site["fn"].event_shape)
-                )
+                plates[site["name"]] = plate_names(site)
 
     attrs = _attributes(mcmc, records)
     attrs["sampling_warnings"] = "\n".join(f.text for f in one_of_each_kind(findings)) or "none"
@@ -105,10 +107,10 @@ def _stacked(chains: Sequence[Arrays], names: Sequence[str]) -> dict[str, np.nda
 def _replay(mcmc: Any, record: ChainRecord, wanted: set[str]) -> Replay | None:
     layout, last, source = record.group.layout, record.group.last_point, mcmc.kernel._source
     if last is None:
-        if wanted - {"log_likelihood"}:
+        if wanted - {"log_likelihood", "discrete"}:
             leave_out("predictive draws", "they need a model, not a potential_fn")
         return None
-    call = Call(source.model, mcmc._args, mcmc._kwargs, source.transforms or {})
+    call = Call(source.model, mcmc._args, mcmc._kwargs, source.transforms or {}, layout.conventions)
     density = ModelDensity(call, layout, last.discrete, last.plate_nesting)
     position = torch.from_numpy(last.position).to(layout.device)
     if last.energy is not None:
@@ -117,7 +119,7 @@ def _replay(mcmc: Any, record: ChainRecord, wanted: set[str]) -> Replay | None:
             why = "its data or its pyro.param values have changed since the run"
             leave_out("all that needs the model", why)
             return None
-    return Replay.at(density, position)
+    return Replay.at(density, position, "discrete" in wanted)
 
 
 def _from_the_model(
@@ -127,14 +129,19 @@ def _from_the_model(
     if "prior" in wanted:
         groups |= predictive.prior(replay, max((v.shape[1] for v in samples.values()), default=1))
     if missing := [s.name for s in replay.density.layout.latents if s.name not in samples]:
-        if replay.quantities(replay.values, bool(wanted - {"prior"})):
-            what = "deterministic sites, the log-likelihood and posterior predictive draws"
+        if replay.example(bool(wanted - {"prior", "discrete"})):
+            what = "deterministic and discrete sites, the log-likelihood and posterior predictions"
             leave_out(what, f"they need {missing}, which save_params dropped")
         return groups
     for (group, name), array in replay.over_draws(samples, "log_likelihood" in wanted).items():
         groups.setdefault(group, {})[name] = array
     if "posterior_predictive" in wanted:
-        groups |= predictive.posterior_predictive(replay, samples)
+        drawn = {
+            name: torch.from_numpy(array)
+            for name, array in groups.get("posterior", {}).items()
+            if name in replay.density.discrete
+        }
+        groups |= predictive.posterior_predictive(replay, {**samples, **drawn})
     return groups
 
 

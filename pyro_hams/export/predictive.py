@@ -1,5 +1,6 @@
 """Draws from the prior and of new observations."""
 
+import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 
@@ -7,9 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_hams.export.replay import Replay, leave_out
-from pyro_hams.export.sites import has_proper_prior, is_factor, is_observation
-from pyro_hams.model.density import LatentHandler, Site, means_zero_density, sample_sites, unwrapped
+from pyro_hams.export.replay import SUMMED_OUT, Replay, leave_out
+from pyro_hams.export.sites import full_shape, has_proper_prior, is_factor, is_observation
+from pyro_hams.model.call import LatentHandler
+from pyro_hams.model.parts import unwrapped
+from pyro_hams.model.sites import Site, is_discrete_latent, means_zero_density, sample_sites
 
 Groups = dict[str, dict[str, np.ndarray]]
 
@@ -18,9 +21,20 @@ class _Simulator(LatentHandler):
     """Draws each observation afresh, and each latent site that has no value in ``values``."""
 
     def __init__(self, values: Mapping[str, Tensor]) -> None:
-        super().__init__(lambda site: values.get(site["name"]))  # type: ignore[arg-type,return-value]
+        super().__init__(self._value_of)
+        self.values = values
+
+    def _value_of(self, site: Site) -> Tensor:
+        if site["name"] in self.values:
+            return self.values[site["name"]]
+        with warnings.catch_warnings():
+            # Torch's Wishart says this of every sample that is not singular.
+            warnings.filterwarnings("ignore", message="Singular sample detected")
+            return site["fn"](*site["args"], **site["kwargs"]).detach()
 
     def _pyro_sample(self, site: Site) -> None:
+        if site["value"] is None and is_discrete_latent(site):
+            site["value"] = self._value_of(site)
         super()._pyro_sample(site)
         if is_observation(site):
             fn, data = site["fn"], site["value"]
@@ -29,21 +43,23 @@ class _Simulator(LatentHandler):
             if is_counts and (data.sum(-1) != counts.total_count).any():
                 raise NotImplementedError(f"total_count of site {site['name']!r} is not its data's")
             # Data may broadcast against the distribution without a plate.
-            shape = torch.broadcast_shapes(
-                data.shape[: data.dim() - len(fn.event_shape)], fn.batch_shape
-            )
+            shape = full_shape(site)
+            shape = shape[: len(shape) - len(fn.event_shape)]
             site["value"] = (fn if shape == fn.batch_shape else fn.expand(shape)).sample()
 
 
 def posterior_predictive(replay: Replay, samples: Mapping[str, Tensor]) -> Groups:
-    # A discrete site that belongs to one observation is new with it; a shared one is not.
-    terms = replay.quantities(replay.values, likelihood=True)
-    if any(value is None for value in terms.values()):
-        leave_out("posterior_predictive", "it depends on discrete sites that were summed out")
+    """``samples`` holds the discrete sites too, if they were drawn."""
+    # Otherwise one that belongs to one observation is new with it; a shared one cannot be.
+    if not samples.keys() >= replay.density.discrete and any(
+        value is None for value in replay.example(likelihood=True).values()
+    ):
+        leave_out("posterior_predictive", SUMMED_OUT)
         return {}
     chains, draws = next(iter(samples.values())).shape[:2]
+    likes = {name: replay.trace.nodes[name]["value"] for name in samples}
     each_draw = (
-        {s.name: samples[s.name][chain, draw].to(s.dtype) for s in replay.density.layout.latents}
+        {name: values[chain, draw].to(likes[name]) for name, values in samples.items()}
         for chain in range(chains)
         for draw in range(draws)
     )
@@ -73,8 +89,10 @@ def _simulate(
         for values in each_draw:
             for site in sample_sites(replay.density.call.trace(_Simulator(values))):
                 if not is_factor(site) and (latents or is_observation(site)):
-                    drawn[is_observation(site)][site["name"]].append(site["value"].cpu().numpy())
-    except (RuntimeError, ValueError) as error:
+                    drawn[is_observation(site)][site["name"]].append(
+                        site["value"].detach().cpu().numpy()
+                    )
+    except Exception as error:
         if not isinstance(error, NotImplementedError) and not means_zero_density(error):
             raise
         leave_out(label, f"the model cannot be simulated ({type(error).__name__}: {error})")

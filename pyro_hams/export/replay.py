@@ -1,8 +1,9 @@
-"""Run the model again at each draw, for deterministic sites and the log-likelihood."""
+"""Run the model again at each draw, for discrete and deterministic sites and the log-likelihood."""
 
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,58 +12,65 @@ from torch import Tensor
 
 from pyro_hams.compiler import Function
 from pyro_hams.driver.storage import free_bytes
-from pyro_hams.export.sites import is_deterministic, is_observation, pointwise_log_likelihood
-from pyro_hams.model.density import LatentHandler, ModelDensity, sample_sites
+from pyro_hams.errors import warn
+from pyro_hams.export.sites import (
+    full_shape,
+    is_deterministic,
+    is_observation,
+    pointwise_log_likelihood,
+)
+from pyro_hams.model import elimination
+from pyro_hams.model.call import LatentHandler
+from pyro_hams.model.density import ModelDensity
 from pyro_hams.model.discovery import WithoutEnumeration
+from pyro_hams.model.sites import Site, is_discrete_latent, sample_sites
 
 Key = tuple[str, str]
 """A group of the export, and a site."""
 
+SUMMED_OUT = "it depends on discrete sites that were summed out, which discrete=True would draw"
+_TIED = "discrete sites that were summed out tie its observations to each other or to others"
 _ELEMENTS_PER_BATCH = 2**20
 _FEWEST_DRAWS_TO_TRACE = 50
 
 
 def leave_out(what: str, why: str) -> None:
-    warnings.warn(f"to_arviz leaves out {what}: {why}.", stacklevel=4)
+    warn(f"to_arviz leaves out {what}: {why}.", UserWarning)
 
 
 @dataclass(frozen=True)
 class Replay:
-    """A model, and its trace at one point with the discrete sites at their first values."""
+    """A model, and its trace at one point with the discrete sites at their first values.
+
+    With ``draws_discrete``, each draw is completed by an exact draw of those sites. That takes a
+    uniform number for each of their entries, which keeps the computation a pure function.
+    """
 
     density: ModelDensity
     values: Mapping[str, Tensor]
     trace: Any
+    draws_discrete: bool
 
     @classmethod
-    def at(cls, density: ModelDensity, position: Tensor) -> "Replay":
+    def at(cls, density: ModelDensity, position: Tensor, discrete: bool) -> "Replay":
         values = density.layout.split_values(density(position)[1])
-        return cls(density, values, _plain_trace(density, values))
+        trace = _plain_trace(density, values)
+        return cls(density, values, trace, discrete and bool(density.discrete))
 
     def observed_data(self) -> dict[str, Tensor]:
         """The observed values that are data, and not computed from the latents."""
-        with torch.enable_grad():
-            tracked = {name: value.clone().requires_grad_() for name, value in self.values.items()}
-            sites = [
-                s for s in sample_sites(_plain_trace(self.density, tracked)) if is_observation(s)
-            ]
-        return {site["name"]: site["value"] for site in sites if site["value"].grad_fn is None}
-
-    def quantities(
-        self, values: Mapping[str, Tensor], likelihood: bool
-    ) -> dict[Key, Tensor | None]:
-        """Everything computed from one draw. None marks what discrete sites make impossible."""
-        nesting = self.density.plate_nesting
-        trace = self.density.call.trace(LatentHandler(lambda site: values[site["name"]]), nesting)
-        found: dict[Key, Tensor | None] = {
-            ("posterior", site["name"]): site["value"]
-            for site in sample_sites(trace)
-            if is_deterministic(site)
+        sites = [s for s in sample_sites(self.trace) if is_observation(s)]
+        latents = {id(self.trace.nodes[name]["value"]) for name in self.values}
+        return {
+            site["name"]: site["value"].to_dense().expand(full_shape(site)).contiguous()
+            for site in sites
+            if site["value"].grad_fn is None and id(site["value"]) not in latents
         }
-        if likelihood:
-            terms = pointwise_log_likelihood(trace, nesting)
-            found |= {("log_likelihood", name): value for name, value in terms.items()}
-        return found
+
+    def example(self, likelihood: bool) -> dict[Key, Tensor | None]:
+        """Everything computed from one draw. None marks what discrete sites make impossible."""
+        uniforms = torch.full((sum(self._discrete_sizes),), 0.5, device=self.density.layout.device)
+        return self._quantities(self.values, uniforms, likelihood)
 
     def over_draws(self, samples: Mapping[str, Tensor], likelihood: bool) -> dict[Key, np.ndarray]:
         """The quantities at every draw of ``(chains, draws, ...)`` samples."""
@@ -72,44 +80,110 @@ class Replay:
         room = free_bytes(torch.device("cpu")) * 0.8
         for key, example in examples.items():
             if (size := lead.numel() * example.numel() * example.element_size()) > room:
-                leave_out(_label(key), f"it needs {size / 1e9:,.1f} GB, more than is free")
+                leave_out(self._label(key), f"it needs {size / 1e9:,.1f} GB, more than is free")
                 continue
             room -= size
             results[key] = np.empty((lead.numel(), *example.shape), _as_array(example).dtype)
+        likelihood = any(group == "log_likelihood" for group, _ in results)
         for first, batch in self._batches(samples, list(results), likelihood) if results else ():
             for key in list(results):
                 if key not in batch or batch[key].shape[1:] != results[key].shape[1:]:
-                    leave_out(_label(key), "the site is missing or has another shape at some draws")
+                    leave_out(
+                        self._label(key), "the site is missing or has another shape at some draws"
+                    )
                     del results[key]
                 else:
                     results[key][first : first + len(batch[key])] = _as_array(batch[key])
         return {key: array.reshape(*lead, *array.shape[1:]) for key, array in results.items()}
 
+    @cached_property
+    def _discrete_sites(self) -> list[Site]:
+        return [
+            s for s in sample_sites(self.trace) if self.draws_discrete and is_discrete_latent(s)
+        ]
+
+    @cached_property
+    def _discrete_sizes(self) -> list[int]:
+        return [site["fn"].batch_shape.numel() for site in self._discrete_sites]
+
+    def _quantities(
+        self, values: Mapping[str, Tensor], uniforms: Tensor, likelihood: bool
+    ) -> dict[Key, Tensor | None]:
+        density = self.density
+        handler = LatentHandler(lambda site: values[site["name"]])
+        trace = density.call.trace(handler, density.plate_nesting)
+        found: dict[Key, Tensor | None] = {}
+        if likelihood:
+            for name, terms in pointwise_log_likelihood(density, trace).items():
+                if terms is not None and density.discrete:
+                    terms = terms.reshape(self._batch_shape(name))
+                found["log_likelihood", name] = terms
+        if self.draws_discrete:
+            drawn = self._draw_discrete(trace, uniforms)
+            found |= {("posterior", name): value for name, value in drawn.items()}
+            if any(map(is_deterministic, sample_sites(trace))):
+                trace = _plain_trace(density, {**values, **drawn})
+        for site in filter(is_deterministic, sample_sites(trace)):
+            found["posterior", site["name"]] = site["value"]
+        return {key: value if value is None else value.detach() for key, value in found.items()}
+
+    def _label(self, key: Key) -> str:
+        kind = "discrete" if key[1] in self.density.discrete else "deterministic"
+        return f"the {kind if key[0] == 'posterior' else 'log-likelihood of'} site {key[1]!r}"
+
+    def _batch_shape(self, name: str) -> torch.Size:
+        shape = full_shape(site := self.trace.nodes[name])
+        return shape[: len(shape) - len(site["fn"].event_shape)]
+
+    def _draw_discrete(self, trace: Any, uniforms: Tensor) -> dict[str, Tensor]:
+        pieces = zip(self._discrete_sites, uniforms.split(self._discrete_sizes), strict=True)
+        by_site = {site["name"]: piece.reshape(site["fn"].batch_shape) for site, piece in pieces}
+        indices = elimination.draw(elimination.eliminate(self.density.factors(trace))[1], by_site)
+        drawn = {}
+        for site in self._discrete_sites:
+            name, fn = site["name"], site["fn"]
+            support = fn.enumerate_support(expand=False).reshape(-1, *fn.event_shape)
+            # A site with a single value has no sum.
+            index = indices[name] if name in indices else torch.zeros_like(by_site[name]).long()
+            drawn[name] = support.index_select(0, index.reshape(-1)).reshape(site["value"].shape)
+        return drawn
+
     def _computable(self, likelihood: bool) -> dict[Key, Tensor]:
         result = {}
-        for key, value in self.quantities(self.values, likelihood).items():
-            if key[0] == "posterior" and self.density.discrete and value is not None:
-                plain = self.trace.nodes[key[1]]["value"]
-                if value.shape != plain.shape or not torch.allclose(value, plain, equal_nan=True):
-                    value = None
+        for key, value in self.example(likelihood).items():
             if value is None:
-                leave_out(_label(key), "it depends on discrete sites that were summed out")
+                leave_out(self._label(key), _TIED)
+            elif key[0] == "posterior" and self._varies_with_discrete_sites(key[1], value):
+                leave_out(self._label(key), SUMMED_OUT)
             else:
                 result[key] = value
         return result
+
+    def _varies_with_discrete_sites(self, name: str, enumerated: Tensor) -> bool:
+        if self.draws_discrete or not self.density.discrete:
+            return False
+        plain = self.trace.nodes[name]["value"]
+        return enumerated.shape != plain.shape or not enumerated.allclose(plain, equal_nan=True)
 
     def _batches(
         self, samples: Mapping[str, Tensor], keys: Sequence[Key], likelihood: bool
     ) -> Iterator[tuple[int, dict[Key, Tensor]]]:
         layout = self.density.layout
         chains, draws = next(iter(samples.values())).shape[:2]
+        sizes = [sum(layout.sizes), sum(self._discrete_sizes)]
+        # One stream, read in the order of the draws, makes them the same for any size of batch.
+        generator = np.random.default_rng(int(torch.randint(2**62, (), device="cpu")))
+        precision = np.float64 if layout.dtype == torch.float64 else np.float32
 
         def rows(chain: int, part: slice) -> Tensor:
             pieces = [samples[latent.name][chain, part] for latent in layout.latents]
-            return torch.cat([p.reshape(len(p), -1).to(layout.dtype) for p in pieces], -1)
+            pieces.append(torch.from_numpy(generator.random((len(pieces[0]), sizes[1]), precision)))
+            flat = [piece.reshape(len(piece), piece[0].numel()) for piece in pieces]
+            return torch.cat([piece.to(layout.device, layout.dtype) for piece in flat], -1)
 
         def in_python(row: Tensor) -> dict[Key, Tensor]:
-            found = self.quantities(layout.split_values(row), likelihood)
+            values, uniforms = row.split(sizes)
+            found = self._quantities(layout.split_values(values), uniforms, likelihood)
             return {key: value[None] for key, value in found.items() if value is not None}
 
         probes = torch.cat(
@@ -153,13 +227,7 @@ def _traced(
 
 
 def _plain_trace(density: ModelDensity, values: Mapping[str, Tensor]) -> Any:
-    return density.call.trace(WithoutEnumeration(lambda site: values[site["name"]]))
-
-
-def _label(key: Key) -> str:
-    return (
-        f"the {'deterministic' if key[0] == 'posterior' else 'log-likelihood of'} site {key[1]!r}"
-    )
+    return density.call.trace(WithoutEnumeration(lambda site: values[site["name"]], values))
 
 
 def _as_array(tensor: Tensor) -> np.ndarray:

@@ -1,20 +1,17 @@
 """What each site of a trace is, for the export."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from typing import Any
 
 import pyro.distributions as dist
 import torch
+from pyro.distributions.util import is_identically_one
 from torch import Tensor
 
-from pyro_hams.model.density import (
-    Site,
-    is_discrete_latent,
-    log_prob,
-    sample_sites,
-    scored_sites,
-    unwrapped,
-)
+from pyro_hams.model.density import ModelDensity
+from pyro_hams.model.elimination import Factor, eliminate
+from pyro_hams.model.parts import unwrapped
+from pyro_hams.model.sites import Site, log_prob, sample_sites, scored_sites
 
 
 def is_deterministic(site: Site) -> bool:
@@ -30,8 +27,21 @@ def is_observation(site: Site) -> bool:
     return site["is_observed"] and not is_deterministic(site) and not is_factor(site)
 
 
-def plate_names(site: Site, shape: torch.Size, event_dims: int) -> list[str | None]:
-    """For each dimension of ``shape``, the plate that it runs along, if any."""
+def full_shape(site: Site) -> torch.Size:
+    """The shape of a site's value, with observations repeated wherever they broadcast."""
+    shape, fn = site["value"].shape, site["fn"]
+    if not is_observation(site):
+        return shape
+    cut = max(len(shape) - len(fn.event_shape), 0)
+    weights = [tensor.shape for tensor in (site["mask"], site["scale"]) if torch.is_tensor(tensor)]
+    batch_shape = torch.broadcast_shapes(shape[:cut], fn.batch_shape, *weights)
+    # A hidden Markov model may leave its length to the data.
+    return batch_shape + torch.broadcast_shapes(shape[cut:], fn.event_shape)
+
+
+def plate_names(site: Site) -> list[str | None]:
+    """For each dimension of the site's full shape, the plate that it runs along, if any."""
+    shape, event_dims = full_shape(site), len(site["fn"].event_shape)
     if is_deterministic(site) and event_dims == len(shape):
         event_dims = 0  # pyro.deterministic calls every dimension an event unless told.
     plates = {f.dim: f for f in site["cond_indep_stack"] if f.vectorized}
@@ -42,55 +52,49 @@ def plate_names(site: Site, shape: torch.Size, event_dims: int) -> list[str | No
     ]
 
 
-def pointwise_log_likelihood(trace: Any, plate_nesting: int | None) -> dict[str, Tensor | None]:
+def pointwise_log_likelihood(density: ModelDensity, trace: Any) -> dict[str, Tensor | None]:
     """Each observed site's terms, with discrete sites summed out.
 
     A site gets None if a discrete site ties its terms to each other or to another site's.
     """
-    sites = {site["name"]: site for site in scored_sites(trace)}
-    observed = [name for name, site in sites.items() if is_observation(site)]
-    if plate_nesting is None:
-        return {name: log_prob(sites[name]) for name in observed}
-    terms = {name: log_prob(site) for name, site in sites.items()}
-    summed = {name: _enumerated_dims(value, plate_nesting) for name, value in terms.items()}
-    return {name: _summed_out(name, sites, terms, summed) for name in observed}
+    observed = [site for site in scored_sites(trace) if is_observation(site)]
+    if not density.discrete:
+        return {site["name"]: log_prob(site) for site in observed}
+    groups, found = _tied_groups(density.factors(trace)), {}
+    for site in observed:
+        terms = _summed_out(site["name"], groups[site["name"]])
+        found[site["name"]] = None if terms is None else terms.to(density.layout.dtype)
+    return found
 
 
-def _enumerated_dims(terms: Tensor, plate_nesting: int) -> set[int]:
-    return {dim for dim in range(-terms.dim(), -plate_nesting) if terms.shape[dim] > 1}
+def _tied_groups(factors: Sequence[Factor]) -> dict[str, list[Factor]]:
+    """For each site, the factors that share a discrete site with it, directly or through others."""
+    groups = {factor.site: [factor] for factor in factors}
+    first_user: dict[int, str] = {}
+    for factor in factors:
+        for variable in factor.variables:
+            group, own = groups[first_user.setdefault(variable, factor.site)], groups[factor.site]
+            if group is not own:
+                group += own
+                groups.update((member.site, group) for member in own)
+    return groups
 
 
-def _summed_out(
-    name: str,
-    sites: Mapping[str, Site],
-    terms: Mapping[str, Tensor],
-    summed: Mapping[str, set[int]],
-) -> Tensor | None:
-    dims, tied = summed[name], set[str]()
-    while (found := {other for other in sites if summed[other] & dims}) != tied:
-        tied, dims = found, dims.union(*(summed[other] for other in found))
-    total, own = terms[name], sites[name]
-    for other in sorted(tied - {name}):
-        site = sites[other]
-        same_plates = set(site["cond_indep_stack"]) == set(own["cond_indep_stack"])
-        if not (is_discrete_latent(site) and same_plates and _is_unscaled(site)):
-            return None
-        # Normalised, since a mask turns the log probabilities of a discrete site into zeros.
-        total = total + terms[other].log_softmax(site["infer"]["_enumerate_dim"])
-    if dims:
-        total = total.logsumexp(sorted(dims), keepdim=True)
-    depth = -min((f.dim for f in own["cond_indep_stack"] if f.vectorized), default=0)
-    return total.reshape(total.shape[max(total.dim() - depth, 0) :])
+def _summed_out(name: str, group: Sequence[Factor]) -> Tensor | None:
+    own = next(factor for factor in group if factor.site == name)
+    priors = [factor for factor in group if factor is not own]
+    if any(prior.own is None or prior.plates != own.plates for prior in priors):
+        return None
+    # Normalised, since a mask turns the log probabilities of a discrete site into zeros.
+    priors = [p._replace(terms=p.terms.log_softmax(p.variables.index(p.own))) for p in priors]  # type: ignore[arg-type]
+    (root,), _ = eliminate([own, *priors])
+    return root.weighted()
 
 
 def has_proper_prior(trace: Any) -> bool:
     """Whether running the model forward draws from the prior that MCMC used."""
     latents = [s for s in sample_sites(trace) if not s["is_observed"] and not is_deterministic(s)]
     return not any(map(is_factor, sample_sites(trace))) and all(map(_is_drawn_as_scored, latents))
-
-
-def _is_unscaled(site: Site) -> bool:
-    return not isinstance(site["scale"], Tensor) and site["scale"] == 1
 
 
 def _is_drawn_as_scored(site: Site) -> bool:
@@ -100,4 +104,4 @@ def _is_drawn_as_scored(site: Site) -> bool:
     while isinstance(fn, torch.distributions.Independent):
         fn = fn.base_dist
     is_flat = isinstance(fn, dist.MaskedDistribution | dist.ImproperUniform)
-    return unmasked and _is_unscaled(site) and not is_flat
+    return unmasked and is_identically_one(site["scale"]) and not is_flat

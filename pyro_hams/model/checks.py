@@ -1,28 +1,24 @@
 """Say which site keeps a model from being sampled, and what to do about it."""
 
+import random
+import time
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._pytree import keystr, tree_leaves_with_path
 
 from pyro_hams.errors import ModelError
-from pyro_hams.model.density import (
-    Call,
-    Density,
-    ModelDensity,
-    Site,
-    evaluating,
-    gradient_of,
-    log_prob,
-    means_zero_density,
-    scored_sites,
-)
-from pyro_hams.model.validity import OUTSIDE_SUPPORT
+from pyro_hams.model.call import Call
+from pyro_hams.model.density import OUTSIDE_SUPPORT, Density, ModelDensity, evaluating, gradient_of
+from pyro_hams.model.sites import Site, log_prob, means_zero_density, scored_sites
 
+# Randomness that shows in one run of five escapes this many runs once in a thousand times.
 _REPEATS_IF_RANDOM = 30
+# A slow model gets fewer, unless it is seen to draw from a global generator.
+_FEWEST_REPEATS, _SECONDS_FOR_REPEATS = 3, 0.1
 
 
 def no_start_error(density: ModelDensity, positions: Sequence[Tensor]) -> ModelError:
@@ -33,36 +29,53 @@ def no_start_error(density: ModelDensity, positions: Sequence[Tensor]) -> ModelE
 
 
 def refuse_random_density(density: Density, position: Tensor) -> None:
-    """Raise if the model's energy at ``position`` varies.
+    """Raise if the density of any site at ``position`` varies.
 
     It takes many runs: randomness may show only now and then, from a generator that we cannot see.
     """
+    # The tolerance allows for sums in another order, as on a GPU.
+    tolerance = 100 * max(torch.finfo(latent.dtype).eps for latent in density.layout.latents)
+    deadline = time.thread_time() + _SECONDS_FOR_REPEATS
     with evaluating(gradient=False):
-        energy = density(position)[0]
-        for _ in range(_REPEATS_IF_RANDOM):
-            # The tolerance allows for sums in another order, as on a GPU.
-            tolerance = 100 * torch.finfo(position.dtype).eps
-            if not torch.isclose(density(position)[0], energy, rtol=tolerance, atol=tolerance):
+        before = _global_generators()
+        first = _as_numbers(density.by_site(position))
+        is_suspect = _global_generators() != before
+        for repeat in range(_REPEATS_IF_RANDOM):
+            if repeat >= _FEWEST_REPEATS and not is_suspect and time.thread_time() > deadline:
+                return
+            again = _as_numbers(density.by_site(position))
+            if names := sorted(
+                name
+                for name in first.keys() | again.keys()
+                if not abs(first.get(name, np.nan) - again.get(name, np.nan))
+                <= tolerance * (1 + abs(first.get(name, 0)))
+            ):
+                sites = "site " + ", ".join(map(repr, names))
                 raise ModelError(
-                    f"The density of {_varying_sites(density, position)} is random: it differs "
-                    "between runs at the same latent values. Remove random subsampling, switch "
-                    "dropout off with module.eval(), and draw any other noise with pyro.sample."
+                    f"The density of {sites if isinstance(density, ModelDensity) else names[0]} is "
+                    "random: it differs between runs at the same latent values. Remove random "
+                    "subsampling, switch dropout off with module.eval(), and draw any other noise "
+                    "with pyro.sample."
                 )
 
 
-def _varying_sites(density: Density, position: Tensor) -> str:
-    if not isinstance(density, ModelDensity):
-        return "potential_fn"
-    runs = [
-        {
-            site["name"]: float(log_prob(site).sum())
-            for site in scored_sites(density.run(position)[0])
-        }
-        for _ in range(_REPEATS_IF_RANDOM)
-    ]
-    every_name = {name for run in runs for name in run}
-    names = sorted(name for name in every_name if len({run.get(name) for run in runs}) > 1)
-    return "site " + ", ".join(map(repr, names)) if names else "the model"
+def _as_numbers(log_densities: Mapping[str, Tensor]) -> dict[str, float]:
+    return {name: float(value) for name, value in log_densities.items()}
+
+
+def _global_generators() -> tuple:
+    _, keys, place, *_ = np.random.get_state()
+    return torch.get_rng_state().numpy().tobytes(), bytes(keys), place, random.getstate()  # type: ignore[arg-type]
+
+
+def staircase_advice(names: Sequence[str]) -> str:
+    return (
+        f"The density of {', '.join(map(repr, names))} is a staircase: the observations depend on "
+        "it only through comparisons or rounding, so it has no gradient to follow, and may mix "
+        "slowly or miss a step. Make it discrete, so that it is summed out exactly: for a change "
+        f"point among n rows, pyro.sample({names[0]!r}, dist.Categorical(torch.ones(n))) outside "
+        "the rows' plate. to_arviz(mcmc, discrete=True) then gives its draws."
+    )
 
 
 def _faults(density: ModelDensity, position: Tensor) -> list[str]:
@@ -71,16 +84,21 @@ def _faults(density: ModelDensity, position: Tensor) -> list[str]:
         try:
             sites = scored_sites(density.run(position)[0])
             return [fault for site in sites for fault in _site_faults(density, site, position)]
-        except (RuntimeError, ValueError) as error:
+        except Exception as error:
             if not means_zero_density(error):
                 raise
-            return [factorisation_fault(error)]
+            return [raised_fault(error)]
 
 
-def factorisation_fault(error: Exception) -> str:
+def raised_fault(error: Exception) -> str:
+    first_line = str(error).partition("\n")[0]
+    is_matrix = isinstance(error, torch.linalg.LinAlgError)
+    cure = (
+        "Add jitter to the diagonal of a covariance, use float64, or pass" if is_matrix else "Pass"
+    )
     return (
-        f"The model raises {type(error).__name__}: {str(error).splitlines()[0]} Add jitter to "
-        "the diagonal of a covariance, use float64, or pass a valid point as initial_params."
+        f"The model raises {type(error).__name__}: {first_line.rstrip('.')}. "
+        f"{cure} a valid point as initial_params."
     )
 
 
@@ -90,7 +108,7 @@ def _site_faults(density: ModelDensity, site: Site, position: Tensor) -> Iterato
     broken = [subject for subject, holds in density.conditions(site) if not holds.all()]
     try:
         total = log_prob(site).sum()
-    except (RuntimeError, ValueError) as error:
+    except Exception as error:
         if not means_zero_density(error):
             raise
         total = position.new_tensor(torch.nan)
@@ -98,7 +116,7 @@ def _site_faults(density: ModelDensity, site: Site, position: Tensor) -> Iterato
     if not broken and total.isfinite() and smooth:
         return
     is_data = site["is_observed"] and not site["value"].requires_grad
-    if is_data and not site["value"].isfinite().all():
+    if is_data and _holds_non_finite(site["value"]):
         yield (
             f"The observations of site {name!r} hold NaN or infinite values, which spoil the "
             "gradient even under a mask. Drop them, or mask them and also replace them with a "
@@ -127,11 +145,24 @@ def _site_faults(density: ModelDensity, site: Site, position: Tensor) -> Iterato
 
 
 def _non_finite_data(call: Call) -> str:
-    leaves = tree_leaves_with_path({"args": call.args, "kwargs": dict(call.kwargs)})
-    names = [
-        f"{path[0].key}{keystr(path[1:])}"  # type: ignore[attr-defined]
-        for path, leaf in leaves
-        if (isinstance(leaf, Tensor) and not leaf.isfinite().all())
-        or (isinstance(leaf, np.ndarray) and leaf.dtype.kind == "f" and not np.isfinite(leaf).all())
-    ]
+    arguments = [*_named(call.args, "args"), *_named(call.kwargs, "kwargs")]
+    names = [name for name, leaf in arguments if _holds_non_finite(leaf)]
     return f" The model's {', '.join(names)} holds NaN or infinite values." if names else ""
+
+
+def _named(tree: Any, name: str) -> Iterator[tuple[str, Any]]:
+    if isinstance(tree, Mapping | tuple | list):
+        for key, branch in tree.items() if isinstance(tree, Mapping) else enumerate(tree):
+            yield from _named(branch, f"{name}[{key!r}]")
+    else:
+        yield name, tree
+
+
+def _holds_non_finite(data: Any) -> bool:
+    if isinstance(data, Tensor):
+        if data.layout != torch.strided:
+            data = data.detach().to_sparse_coo().coalesce().values()
+        return not data.isfinite().all()
+    if hasattr(data, "isna"):  # pandas
+        return bool(np.any(data.isna()) or np.any(data.isin([np.inf, -np.inf])))
+    return isinstance(data, np.ndarray) and data.dtype.kind == "f" and not np.isfinite(data).all()

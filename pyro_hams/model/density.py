@@ -3,77 +3,56 @@
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Any
 
-import numpy as np
 import pyro
 import pyro.distributions as dist
 import torch
-from pyro import poutine
-from pyro.infer import config_enumerate
-from pyro.infer.mcmc.util import TraceEinsumEvaluator
-from pyro.poutine.messenger import Messenger
-from pyro.poutine.util import site_is_subsample
 from torch import Tensor
-from torch.distributions import Transform, biject_to
+from torch.distributions import IndependentTransform, Transform
+from torch.distributions.transforms import identity_transform
 
 from pyro_hams.errors import ModelError
+from pyro_hams.model import elimination
+from pyro_hams.model.call import Call, LatentHandler, no_bijection
 from pyro_hams.model.layout import Layout
-from pyro_hams.model.validity import (
-    OUTSIDE_SUPPORT,
-    conditions,
-    enclosing_support,
-    has_inexact_support,
+from pyro_hams.model.parts import parameter_like, unwrapped
+from pyro_hams.model.ranges import parameter_conditions
+from pyro_hams.model.sites import (
+    Site,
+    is_discrete,
+    is_discrete_latent,
+    is_scored,
+    log_prob,
+    means_zero_density,
+    plain_log_prob,
+    sample_sites,
+    scored_sites,
 )
+from pyro_hams.model.supports import has_inexact_support, in_support, is_restricted
 
-Site = dict[str, Any]
+__all__ = [
+    "Call",
+    "Density",
+    "FunctionDensity",
+    "LatentHandler",
+    "ModelDensity",
+    "Site",
+    "differentiate",
+    "evaluating",
+    "gradient_of",
+    "log_prob",
+    "means_zero_density",
+    "parameter_like",
+    "sample_sites",
+    "scored_sites",
+    "structure_changed",
+    "unwrapped",
+]
+
+OUTSIDE_SUPPORT = "support"
 _FIXED_SITES = "Every run of the model must sample the same latent sites, in the same shapes"
-
-
-@dataclass(frozen=True)
-class Call:
-    """A model with its arguments. ``transforms`` map values to unconstrained coordinates."""
-
-    model: Callable
-    args: tuple
-    kwargs: Mapping[str, Any]
-    transforms: Mapping[str, Transform] = field(default_factory=dict)
-
-    def trace(self, handler: Messenger, plate_nesting: int | None = None) -> Any:
-        """Run under ``handler``. With ``plate_nesting``, discrete sites are enumerated."""
-        model = self.model
-        if plate_nesting is not None:
-            model = poutine.enum(config_enumerate(model), first_available_dim=-1 - plate_nesting)
-        with poutine.block(), poutine.trace() as tracer, handler:
-            model(*self.args, **self.kwargs)
-        return tracer.trace
-
-    def bijection(self, site: Site) -> Transform:
-        """The map onto the support as it is in this run, which may depend on other latents."""
-        if site["name"] in self.transforms:
-            return self.transforms[site["name"]].inv
-        try:
-            return biject_to(enclosing_support(site["fn"].support))
-        except NotImplementedError as error:
-            raise no_bijection(site) from error
-
-
-class LatentHandler(Messenger):
-    """Gives each continuous latent site the value that ``choose`` returns."""
-
-    def __init__(self, choose: Callable[[Site], Tensor]) -> None:
-        super().__init__()
-        self.choose = choose
-
-    def _pyro_sample(self, site: Site) -> None:
-        if site["value"] is not None:
-            if isinstance(site["value"], np.ndarray | np.generic | list | tuple | float | int):
-                site["value"] = torch.as_tensor(site["value"])
-        elif isinstance(unwrapped(site["fn"]), dist.Delta):
-            site["value"] = site["fn"].rsample()
-            site["infer"] = {**site["infer"], "_deterministic": True}
-        elif not site_is_subsample(site) and not is_enumerable(site):
-            site["value"] = self.choose(site)
 
 
 @dataclass(frozen=True)
@@ -82,6 +61,7 @@ class ModelDensity:
 
     ``discrete`` names the sites that are summed out. ``idle`` marks entries of latent sites
     that nothing depends on; they get a standard normal, since a flat density never settles.
+    ``staircase`` names the sites that the observations depend on only in steps.
     """
 
     call: Call
@@ -89,36 +69,33 @@ class ModelDensity:
     discrete: frozenset[str] = frozenset()
     plate_nesting: int | None = None
     idle: Mapping[str, Tensor] = field(default_factory=dict)
+    staircase: tuple[str, ...] = ()
 
     def __call__(self, position: Tensor) -> tuple[Tensor, Tensor]:
         """Return the energy, and the flat values of the latent sites."""
-        trace, log_density = self.run(position)
-        sites = list(scored_sites(trace))
-        if self.discrete:
-            log_density = log_density + self._summed_out(trace, sites)
-        else:
-            for site in sites:
-                log_density = log_density + log_prob(site).sum(dtype=log_density.dtype)
-                for _, holds in self.conditions(site):
-                    log_density = log_density + torch.where(holds.all(), 0.0, -torch.inf)
+        trace, log_jacobian = self.run(position)
         values = {latent.name: trace.nodes[latent.name]["value"] for latent in self.layout.latents}
-        return -log_density, self.layout.join(values).detach()
+        return -self.log_joint(trace, log_jacobian), self.layout.join(values).detach()
 
     def run(self, position: Tensor) -> tuple[Any, Tensor]:
         """Return the model's trace at ``position``, and the log Jacobian of the transforms."""
         unvisited = self.layout.split_position(position)
-        shapes = {latent.name: latent.shape for latent in self.layout.latents}
         terms = [position.new_zeros((), dtype=self.layout.energy_dtype)]
 
         def constrain(site: Site) -> Tensor:
             name = site["name"]
             if name not in unvisited:
                 raise structure_changed(name, "appears in some runs of the model only")
-            if site["fn"].shape() != shapes[name]:
-                raise structure_changed(name, "changes shape, or depends on a discrete site")
-            free, bijection = unvisited.pop(name), self.call.bijection(site)
+            if not self._has_its_shape(site):
+                raise structure_changed(name, "changes shape")
+            free, bijection = unvisited.pop(name), _by_entry(self.call.bijection(site))
+            if bijection is identity_transform and name not in self.idle:
+                return free
             value = bijection(free)
-            terms.append(self._log_jacobian(site, bijection, free, value))
+            if value.shape != self.layout.shapes[name]:
+                raise structure_changed(name, "has a support that depends on a discrete site")
+            site["log_jacobian"] = self._log_jacobian(site, bijection, free, value)
+            terms.append(site["log_jacobian"])
             return value
 
         trace = self.call.trace(LatentHandler(constrain), self.plate_nesting)
@@ -127,8 +104,57 @@ class ModelDensity:
             raise structure_changed(name, "appears in some runs of the model only")
         return trace, sum(terms[1:], terms[0])
 
+    def log_joint(self, trace: Any, log_jacobian: Tensor) -> Tensor:
+        """The log density of what ``run`` returned, with the discrete sites summed out."""
+        if self.discrete:
+            roots, _ = elimination.eliminate(self.factors(trace))
+            return sum(map(elimination.total, roots), log_jacobian)
+        total, conditions = log_jacobian, []
+        for site in scored_sites(trace):
+            conditions += [holds.all() for _, holds in self.conditions(site)]
+            total = total + log_prob(site).sum(dtype=total.dtype)
+        return (
+            torch.where(reduce(torch.logical_and, conditions), total, -torch.inf)
+            if conditions
+            else total
+        )
+
+    def by_site(self, position: Tensor) -> dict[str, Tensor]:
+        """Each site's log density with its Jacobian. They add up to minus the energy.
+
+        Sites that are tied by summing out share one entry, named after a discrete one.
+        """
+        trace, _ = self.run(position)
+        if self.discrete:
+            roots, _ = elimination.eliminate(self.factors(trace))
+            found = {factor.site: elimination.total(factor) for factor in roots}
+        else:
+            found = {site["name"]: self._total(site) for site in scored_sites(trace)}
+        for site in sample_sites(trace):
+            if "log_jacobian" in site:
+                found[site["name"]] = found.get(site["name"], 0) + site["log_jacobian"]
+        return {name: found[name].detach() for name in sorted(found)}
+
+    def factors(self, trace: Any) -> list[elimination.Factor]:
+        """The sites of a trace that enumerates, as terms for ``elimination``."""
+        found = []
+        for site in sample_sites(trace):
+            if is_scored(site) or is_discrete_latent(site):
+                # One value of a discrete site may exclude an observation that another allows.
+                confined = self._may_leave_support(site) and not is_discrete(site)
+                confined = confined and is_restricted(site["fn"])
+                conditions = list(self.conditions(site, support=not confined))
+                terms = plain_log_prob(site, confined).to(
+                    self.layout.device, self.layout.energy_dtype
+                )
+                terms = dist.util.scale_and_mask(terms, mask=site["mask"])
+                for _, holds in conditions:
+                    terms = torch.where(holds, terms, -torch.inf)
+                found.append(elimination.factor_of(site, terms, self.plate_nesting or 0))
+        return found
+
     def unconstrain(self, values: Mapping[str, Tensor]) -> Tensor:
-        """The position at which the latent sites have these values."""
+        """A position at which the latent sites have these values."""
         free = {}
 
         def invert(site: Site) -> Tensor:
@@ -136,18 +162,50 @@ class ModelDensity:
             return values[site["name"]]
 
         self.call.trace(LatentHandler(invert), self.plate_nesting)
-        return self.layout.join(free)
+        return self.layout.join(free).detach()
 
-    def conditions(self, site: Site) -> Iterator[tuple[str, Tensor]]:
-        """What must hold, wherever ``site`` is not masked, for its density to be positive."""
-        may_leave_support = (
+    def conditions(self, site: Site, support: bool = True) -> Iterator[tuple[str, Tensor]]:
+        """What must hold, wherever ``site`` is not masked, for its density to be positive.
+
+        Each mask comes with the name of the parameter that it checks, or ``OUTSIDE_SUPPORT``.
+        """
+        found = list(parameter_conditions(site["fn"]))
+        if support and self._may_leave_support(site):
+            inside = in_support(site["fn"], site["value"])
+            found += [] if inside is None else [(OUTSIDE_SUPPORT, inside)]
+        for subject, holds in found if site["mask"] is not False else ():
+            yield subject, holds | ~site["mask"] if isinstance(site["mask"], Tensor) else holds
+
+    @property
+    def staircase_coordinates(self) -> Tensor | None:
+        """Which coordinates belong to the ``staircase`` sites, if there are any."""
+        if not self.staircase:
+            return None
+        flags = [latent.name in self.staircase for latent in self.layout.latents]
+        sizes = torch.tensor(self.layout.free_sizes, device="cpu")
+        return torch.tensor(flags, device="cpu").repeat_interleave(sizes).to(self.layout.device)
+
+    def _total(self, site: Site) -> Tensor:
+        conditions = list(self.conditions(site))
+        total = log_prob(site).sum(dtype=self.layout.energy_dtype)
+        for _, holds in conditions:
+            total = torch.where(holds.all(), total, -torch.inf)
+        return total
+
+    def _may_leave_support(self, site: Site) -> bool:
+        return (
             site["is_observed"]
             or site["name"] in self.call.transforms
             or has_inexact_support(site["fn"])
         )
-        value = site["value"].detach() if may_leave_support else None
-        for subject, holds in conditions(site["fn"], value):
-            yield subject, holds | ~site["mask"] if isinstance(site["mask"], Tensor) else holds
+
+    def _has_its_shape(self, site: Site) -> bool:
+        """A prior that depends on a discrete site has further dimensions, left of the plates."""
+        found, shape = site["fn"].shape(), self.layout.shapes[site["name"]]
+        if found == shape or self.plate_nesting is None:
+            return found == shape
+        kept = self.plate_nesting + len(site["fn"].event_shape)
+        return (1,) * (kept - len(shape)) + shape == found[max(len(found) - kept, 0) :]
 
     def _log_jacobian(
         self, site: Site, bijection: Transform, free: Tensor, value: Tensor
@@ -162,18 +220,6 @@ class ModelDensity:
             terms = torch.where(idle.reshape(idle.shape + extra_dims), normal, terms)
         return terms.sum(dtype=self.layout.energy_dtype)
 
-    def _summed_out(self, trace: Any, sites: list[Site]) -> Tensor:
-        scored = {site["name"] for site in sites}
-        for site in list(sample_sites(trace, with_plates=True)):
-            if site["name"] not in scored and not is_discrete_latent(site):
-                trace.remove_node(site["name"])
-                continue
-            terms = log_prob(site).to(self.layout.energy_dtype)
-            for _, holds in self.conditions(site):
-                terms = torch.where(holds, terms, -torch.inf)
-            site["log_prob"] = site["unscaled_log_prob"] = terms
-        return TraceEinsumEvaluator(trace, True, self.plate_nesting).log_prob(trace)
-
 
 @dataclass(frozen=True)
 class FunctionDensity:
@@ -181,13 +227,21 @@ class FunctionDensity:
 
     potential_fn: Callable[[dict[str, Tensor]], Tensor]
     layout: Layout
+    staircase: tuple[str, ...] = ()
+    staircase_coordinates: None = None
 
     def __call__(self, position: Tensor) -> tuple[Tensor, Tensor]:
-        energy = self.potential_fn(self.layout.split_position(position))
+        with torch.enable_grad():  # The function may take derivatives of its own.
+            tracked = position if position.requires_grad else position.clone().requires_grad_()
+            energy = self.potential_fn(self.layout.split_position(tracked))
         if not isinstance(energy, Tensor) or energy.numel() != 1:
             found = tuple(energy.shape) if isinstance(energy, Tensor) else type(energy).__name__
             raise ModelError(f"potential_fn must return a tensor with one element; got {found}")
-        return energy.reshape(()).to(self.layout.energy_dtype), position.detach()
+        energy = energy.reshape(()).to(self.layout.energy_dtype)
+        return energy if torch.is_grad_enabled() else energy.detach(), position.detach()
+
+    def by_site(self, position: Tensor) -> dict[str, Tensor]:
+        return {"potential_fn": -self(position)[0].detach()}
 
     def unconstrain(self, values: Mapping[str, Tensor]) -> Tensor:
         return self.layout.join(values)
@@ -223,82 +277,14 @@ def gradient_of(total: Tensor, position: Tensor, retain_graph: bool = False) -> 
     ]
 
 
-def means_zero_density(error: Exception) -> bool:
-    """Whether an error is a failed factorisation, or a distribution refusing its parameters."""
-    refusal = str(error).startswith(("Expected parameter", "Expected value argument"))
-    return isinstance(error, torch.linalg.LinAlgError) or (
-        isinstance(error, ValueError) and refusal
-    )
-
-
-def sample_sites(trace: Any, with_plates: bool = False) -> Iterator[Site]:
-    for site in trace.nodes.values():
-        if site["type"] == "sample" and (with_plates or not site_is_subsample(site)):
-            yield site
-
-
-def scored_sites(trace: Any) -> Iterator[Site]:
-    """The sites that add to the density: not deterministic ones, nor flat priors."""
-    for site in sample_sites(trace):
-        if site["mask"] is not False and getattr(site["fn"], "_mask", True) is not False:
-            yield site
-
-
-def log_prob(site: Site) -> Tensor:
-    """The site's log density, masked and scaled, before any sum."""
-    fn, value = site["fn"], site["value"]
-    try:
-        terms = fn.log_prob(value, *site["args"], **site["kwargs"])
-    except (RuntimeError, ValueError, IndexError) as error:
-        # A label beyond the last class, for one, fails as an index.
-        if any(s == OUTSIDE_SUPPORT and not holds.all() for s, holds in conditions(fn, value)):
-            raise ValueError(
-                f"Expected value argument of {site['name']!r} in its support"
-            ) from error
-        like = parameter_like(fn)
-        if like is None or like.dtype == value.dtype or means_zero_density(error):
-            error.add_note(f"Raised by the density of site {site['name']!r}.")
-            raise
-        # Integer or boolean data, or data in the other precision.
-        return log_prob({**site, "value": value.to(like)})
-    return dist.util.scale_and_mask(terms, site["scale"], site["mask"])
-
-
-def parameter_like(fn: Any) -> Tensor | None:
-    """The widest real tensor in a distribution. It gives the dtype and device of a draw."""
-    found = []
-    for part in vars(fn).values():
-        if isinstance(part, torch.distributions.Distribution):
-            part = parameter_like(part)
-        if isinstance(part, Tensor) and part.is_floating_point():
-            found.append(part)
-    return max(found, key=lambda tensor: tensor.dtype.itemsize, default=None)
-
-
-def unwrapped(fn: Any) -> Any:
-    while isinstance(fn, torch.distributions.Independent | dist.MaskedDistribution):
-        fn = fn.base_dist
-    return fn
-
-
-def is_enumerable(site: Site) -> bool:
-    return bool(getattr(site["fn"], "has_enumerate_support", False))
-
-
-def is_discrete_latent(site: Site) -> bool:
-    return not site["is_observed"] and is_enumerable(site)
-
-
-def no_bijection(site: Site) -> ModelError:
-    return ModelError(
-        f"Site {site['name']!r} has the support {site['fn'].support}, for which Pyro has no "
-        "bijection with a Jacobian. Write it as a function of sites that have one (a covariance "
-        "as scales and LKJCholesky, a direction with ProjectedNormalReparam), or pass transforms=."
-    )
-
-
 def structure_changed(name: str, how: str) -> ModelError:
     return ModelError(
         f"Site {name!r} {how}. {_FIXED_SITES}: sample it always, and choose whether to use it "
         "with torch.where."
     )
+
+
+def _by_entry(bijection: Transform) -> Transform:
+    while isinstance(bijection, IndependentTransform):
+        bijection = bijection.base_transform
+    return bijection

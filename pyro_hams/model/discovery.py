@@ -1,32 +1,52 @@
 """Run a model to find its sites, and refuse those that no gradient sampler can draw."""
 
-from collections.abc import Callable, Iterator, Mapping
+import re
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
+from pyro.distributions.util import is_identically_one
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
-from torch.utils._pytree import tree_leaves
+from torch.distributions import Transform
+from torch.overrides import TorchFunctionMode
 
 from pyro_hams.errors import ModelError
-from pyro_hams.model.density import (
-    Call,
-    LatentHandler,
-    ModelDensity,
+from pyro_hams.model.call import Call, LatentHandler
+from pyro_hams.model.charts import is_covariance, own_chart, pyro_chart
+from pyro_hams.model.density import ModelDensity, evaluating
+from pyro_hams.model.elimination import outside_any_plate
+from pyro_hams.model.layout import Latent, Layout
+from pyro_hams.model.parts import parameter_like, tensors_in
+from pyro_hams.model.sites import (
     Site,
-    evaluating,
-    gradient_of,
+    is_discrete,
     is_discrete_latent,
-    log_prob,
-    parameter_like,
+    masked_entries,
     sample_sites,
     scored_sites,
 )
-from pyro_hams.model.layout import Latent, Layout
+from pyro_hams.model.supports import has_inexact_support, in_support
+from pyro_hams.trees import tensors
 
 Draw = Callable[[Tensor], Tensor]
 """Returns unconstrained coordinates shaped like its argument."""
+
+# Functions through which a latent can act without a gradient, less any underscores at their ends.
+_WITHOUT_GRADIENT = re.compile(
+    "[lg][te]|(less|greater)(_equal)?|floor|ceil|round|trunc|fix|si?gn|signbit|heaviside|floordiv|"
+    "floor_divide|div|int|long|short|bool|to|type(_as)?|searchsorted|bucketize|(arg)?(min|max|sort)"
+    "|topk|detach|item|float|tolist|numpy"
+)
+
+
+class Found(NamedTuple):
+    density: ModelDensity
+    position: Tensor
+    may_be_stepped: bool  # Whether a latent met one of those functions
+    has_masked_latents: bool
+    has_weighted_discrete: bool
 
 
 def discover(
@@ -35,29 +55,42 @@ def discover(
     init_strategy: Callable | None,
     given: Mapping[str, Tensor],
     max_plate_nesting: int | None,
-) -> tuple[ModelDensity, Tensor]:
-    """Run the model once. Return its density and the position visited.
+) -> Found:
+    """Run the model once, or again if it has to be moved to the device of its data.
 
     A site takes its coordinates from ``given``, else from ``init_strategy``, else from ``draw``.
     """
     latents: list[Latent] = []
     free: dict[str, Tensor] = {}
+    survey, conventions = _Survey(), call.conventions
 
     def choose(site: Site) -> Tensor:
         _refuse_unless_continuous(site)
         name, shape, bijection = site["name"], site["fn"].shape(), call.bijection(site)
         like = _like(site, call).new_empty(bijection.inverse_shape(shape))
         if name in given:
-            free[name] = _given_coordinates(name, given[name], like)
+            free[name] = _given_coordinates(site, call, given[name], like)
         elif (value := _by_strategy(init_strategy, site)) is not None:
-            free[name] = bijection.inv(torch.as_tensor(value).to(like).expand(shape))
+            free[name] = _coordinates_of(site, bijection, _cast(value, like).expand(shape))
         else:
             free[name] = draw(like)
         latents.append(Latent(name, shape, like.shape, like.dtype))
         return bijection(free[name])
 
+    def again(**changes: Any) -> Found:
+        other = replace(call, conventions=replace(conventions, **changes))
+        return discover(other, draw, init_strategy, given, max_plate_nesting)
+
     with evaluating(gradient=False):
-        trace = call.trace(WithoutEnumeration(choose))
+        try:
+            with survey:
+                trace = call.trace(WithoutEnumeration(choose))
+        except RuntimeError as error:
+            if not survey.device or conventions.device_is_default or "device" not in str(error):
+                raise
+            return again(device=survey.device, device_is_default=conventions.device is not None)
+        if conventions.device is None and (device := _device_of_sites(trace)):
+            return again(device=device)
         discrete = [site for site in sample_sites(trace) if is_discrete_latent(site)]
         plate_nesting = _plate_nesting(trace, max_plate_nesting) if discrete else None
     if not sum(latent.free_shape.numel() for latent in latents):
@@ -65,47 +98,57 @@ def discover(
             "The model has no continuous latent site to sample. Check that a site is left "
             "without obs=; for discrete sites alone, use pyro.infer.infer_discrete."
         )
-    names = frozenset(site["name"] for site in discrete)
     if unknown := sorted(given.keys() - free.keys()):
         raise ValueError(
             f"initial_params has {unknown}, but the continuous latent sites are {sorted(free)}"
         )
     device = max((value.device for value in free.values()), key=lambda d: d.type != "cpu")
-    layout = Layout(tuple(sorted(latents, key=lambda latent: latent.name)), device)
-    density = ModelDensity(call, layout, names, plate_nesting)
-    return density, layout.join(free)
+    layout = Layout(tuple(sorted(latents, key=lambda latent: latent.name)), device, conventions)
+    return Found(
+        ModelDensity(call, layout, frozenset(site["name"] for site in discrete), plate_nesting),
+        layout.join(free).detach(),
+        may_be_stepped=survey.lost_a_gradient,
+        has_masked_latents=any(masked_entries(trace.nodes[name]) is not None for name in free),
+        has_weighted_discrete=any(not is_identically_one(site["scale"]) for site in discrete),
+    )
 
 
-def with_idle_entries(density: ModelDensity, positions: Tensor) -> ModelDensity:
-    """Find latent entries that are masked out and unused, as padding and ``obs_mask`` leave."""
-    idle: dict[str, Tensor] = {}
-    for position in positions:
-        with evaluating(gradient=True):
-            trace, _ = density.run(position.clone().requires_grad_())
-            masked = list(_partly_masked_latents(density, trace))
-            if not masked:
-                return density
-            total = sum((log_prob(site).sum() for site in scored_sites(trace)), position.sum())
-            for site, is_out in masked:
-                gradient = gradient_of(total, site["value"], retain_graph=True)
-                unused = (gradient == 0).reshape((*is_out.shape, -1)).all(-1)
-                idle[site["name"]] = idle.get(site["name"], is_out) & unused
-    return replace(density, idle={name: mask for name, mask in idle.items() if mask.any()})
+class _Survey(TorchFunctionMode):
+    """Notes a GPU that the model uses, and whether a latent may act without a gradient."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.device: torch.device | None = None
+        self.lost_a_gradient = False
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        inputs = tensors((args, kwargs))
+        self.device = self.device or _first_off_the_cpu(inputs)
+        if _WITHOUT_GRADIENT.fullmatch(getattr(func, "__name__", "").strip("_")):
+            self.lost_a_gradient |= any(tensor.requires_grad for tensor in inputs)
+        return func(*args, **(kwargs or {}))
 
 
-def _partly_masked_latents(density: ModelDensity, trace: Any) -> Iterator[tuple[Site, Tensor]]:
-    for latent in density.layout.latents:
-        site = trace.nodes[latent.name]
-        masks = [
-            m for m in (site["mask"], getattr(site["fn"], "_mask", None)) if torch.is_tensor(m)
-        ]
-        batch_shape = site["fn"].batch_shape
-        if masks and torch.broadcast_shapes(masks[0].shape, batch_shape) == batch_shape:
-            yield site, ~masks[0].expand(batch_shape)
+def _device_of_sites(trace: Any) -> torch.device | None:
+    found = [t for s in sample_sites(trace) for t in (*tensors(s["value"]), *tensors_in(s["fn"]))]
+    return _first_off_the_cpu(found)
+
+
+def _first_off_the_cpu(found: list[Tensor]) -> torch.device | None:
+    return next((t.device for t in found if t.device.type not in ("cpu", "meta")), None)
 
 
 class WithoutEnumeration(LatentHandler):
-    """Gives each discrete site its first value, and refuses sites that MCMC cannot handle."""
+    """Gives each discrete site its value in ``known``, or else its first.
+
+    It refuses sites that MCMC cannot handle.
+    """
+
+    def __init__(
+        self, choose: Callable[[Site], Tensor], known: Mapping[str, Tensor] | None = None
+    ) -> None:
+        super().__init__(choose)
+        self.known = known or {}
 
     def _pyro_sample(self, site: Site) -> None:
         if site_is_subsample(site):
@@ -116,7 +159,8 @@ class WithoutEnumeration(LatentHandler):
                     "run to run. Remove subsample_size: MCMC needs all the data at every step."
                 )
         elif site["value"] is None and is_discrete_latent(site):
-            site["value"] = _first_of_support(site)
+            value = self.known.get(site["name"])
+            site["value"] = _first_of_support(site) if value is None else value
         super()._pyro_sample(site)
 
 
@@ -137,11 +181,7 @@ def _refuse_unless_continuous(site: Site) -> None:
         raise ModelError(
             f"Site {site['name']!r} needs a distribution with a density and a support."
         )
-    try:
-        is_discrete = site["fn"].support.is_discrete
-    except NotImplementedError:
-        is_discrete = False
-    if is_discrete:
+    if is_discrete(site):
         raise _not_summable(site)
 
 
@@ -162,11 +202,7 @@ def _plate_nesting(trace: Any, declared: int | None) -> int:
         value_dims = site["value"].dim() - len(site["fn"].event_shape)
         shape = torch.broadcast_shapes(site["fn"].batch_shape, site["value"].shape[:value_dims])
         if any(size > 1 and dim not in dims for dim, size in enumerate(shape, -len(shape))):
-            raise ModelError(
-                f"Site {site['name']!r} has batch shape {tuple(shape)} with a dimension outside "
-                "any plate, in a model whose discrete sites are summed out. Put it in a "
-                "pyro.plate, or declare the dimension with .to_event(1)."
-            )
+            raise outside_any_plate(site["name"], shape)
     return max(deepest, declared or 0)
 
 
@@ -174,8 +210,9 @@ def _like(site: Site, call: Call) -> Tensor:
     """A tensor with the dtype and device of the site. An improper prior follows the data."""
     if (like := parameter_like(site["fn"])) is not None:
         return like
-    data = tree_leaves((call.args, dict(call.kwargs)))
-    return next((t for t in data if torch.is_tensor(t) and t.is_floating_point()), torch.empty(0))
+    data = (t for t in tensors((call.args, call.kwargs)) if t.is_floating_point())
+    like = next(data, torch.empty(0))
+    return torch.empty(0, dtype=like.dtype, device=call.conventions.device or like.device)
 
 
 def _by_strategy(init_strategy: Callable | None, site: Site) -> Tensor | None:
@@ -185,11 +222,31 @@ def _by_strategy(init_strategy: Callable | None, site: Site) -> Tensor | None:
         return None
 
 
-def _given_coordinates(name: str, value: Any, like: Tensor) -> Tensor:
-    value = torch.as_tensor(value).detach().to(like)
-    if value.squeeze().shape != like.squeeze().shape:
+def _given_coordinates(site: Site, call: Call, value: Any, like: Tensor) -> Tensor:
+    """``initial_params`` are in Pyro's coordinates. It has none for a covariance, so the matrix
+    itself will do.
+    """
+    name, fn, value = site["name"], site["fn"], _cast(value, like)
+    bijection, is_ours = call.bijection(site), name not in call.transforms
+    if is_ours and is_covariance(fn) and value.shape == fn.shape():
+        return _coordinates_of(site, bijection, value)
+    differs = is_ours and not call.conventions.pyro_coordinates and own_chart(fn) is not None
+    shape = torch.Size(pyro_chart(fn).inverse_shape(fn.shape())) if differs else like.shape
+    if value.squeeze().shape != tuple(size for size in shape if size != 1):
         raise ValueError(
             f"initial_params[{name!r}] has shape {tuple(value.shape)} for each chain, but the "
-            f"site's unconstrained shape is {tuple(like.shape)}"
+            f"site's unconstrained shape is {tuple(shape)}"
         )
-    return value.reshape(like.shape)
+    value = value.reshape(shape)
+    return _coordinates_of(site, bijection, pyro_chart(fn)(value)) if differs else value
+
+
+def _coordinates_of(site: Site, bijection: Transform, value: Tensor) -> Tensor:
+    """NaN for a value outside the support, which an inverse may clamp to the very edge."""
+    inside = in_support(site["fn"], value) if has_inexact_support(site["fn"]) else None
+    free = bijection.inv(value).detach()
+    return free if inside is None or inside.all() else torch.full_like(free, torch.nan)
+
+
+def _cast(value: Any, like: Tensor) -> Tensor:
+    return torch.as_tensor(value, dtype=like.dtype).detach().to(like.device)

@@ -1,7 +1,7 @@
 """Where each latent site lies in a flat vector."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, reduce
 
 import numpy as np
@@ -20,11 +20,24 @@ class Latent:
 
 
 @dataclass(frozen=True)
+class Conventions:
+    """How the model is run. Whoever runs it again at a stored position must do the same."""
+
+    # Angles and chains of transforms keep Pyro's coordinates, as in version 1 checkpoints.
+    pyro_coordinates: bool = False
+    # The GPU that holds the data, to which every site is moved.
+    device: torch.device | None = None
+    # The model makes tensors without naming a device, and mixes them with its data.
+    device_is_default: bool = False
+
+
+@dataclass(frozen=True)
 class Layout:
     """Latent sites in order of name. A *position* holds their unconstrained coordinates."""
 
     latents: tuple[Latent, ...]
     device: torch.device
+    conventions: Conventions = field(default_factory=Conventions)
 
     @cached_property
     def dtype(self) -> torch.dtype:
@@ -42,6 +55,10 @@ class Layout:
     @cached_property
     def sizes(self) -> list[int]:
         return [latent.shape.numel() for latent in self.latents]
+
+    @cached_property
+    def shapes(self) -> dict[str, torch.Size]:
+        return {latent.name: latent.shape for latent in self.latents}
 
     @property
     def dim(self) -> int:

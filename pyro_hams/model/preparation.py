@@ -8,17 +8,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyro_hams.errors import ModelError
-from pyro_hams.model.checks import factorisation_fault, no_start_error, refuse_random_density
-from pyro_hams.model.density import (
-    Call,
-    FunctionDensity,
-    ModelDensity,
-    means_zero_density,
-    structure_changed,
+from pyro_hams.errors import ModelError, SamplingWarning, warn
+from pyro_hams.model.call import Call
+from pyro_hams.model.checks import (
+    no_start_error,
+    raised_fault,
+    refuse_random_density,
+    staircase_advice,
 )
-from pyro_hams.model.discovery import discover, with_idle_entries
-from pyro_hams.model.layout import Latent, Layout
+from pyro_hams.model.density import FunctionDensity, ModelDensity, evaluating, structure_changed
+from pyro_hams.model.discovery import Found, discover
+from pyro_hams.model.elimination import eliminate
+from pyro_hams.model.layout import Conventions, Latent, Layout
+from pyro_hams.model.sites import means_zero_density
+from pyro_hams.model.structure import with_structure
 from pyro_hams.model.target import PythonPotential, Target
 
 _ATTEMPTS = 120
@@ -33,6 +36,7 @@ class Source:
     init_strategy: Callable | None
     transforms: Mapping[str, Any] | None
     max_plate_nesting: int | None
+    pyro_coordinates: bool = False  # To continue a version 1 checkpoint; see ``Conventions``
 
 
 def prepare(
@@ -50,12 +54,22 @@ def prepare(
     if source.model is None:
         target, starts = _prepare_function(source, initial_params)
     else:
-        call = Call(source.model, args, kwargs, source.transforms or {})
+        call = Call(
+            source.model,
+            args,
+            kwargs,
+            source.transforms or {},
+            Conventions(source.pyro_coordinates),
+        )
         target, starts = _prepare_model(source, call, initial_params, count)
     if traced:
         target.try_tracing(torch.cat([starts[:1], _near(starts[0], 1.0), _near(starts[0], 0.01)]))
+    starts = _filled_up(target, starts, len(initial_params or ()) or count)
+    # This comes last, since the number of its runs varies, and they may use the generator.
     refuse_random_density(target.density, starts[0])
-    return target, _filled_up(target, starts, len(initial_params or ()) or count)
+    if target.density.staircase:
+        warn(staircase_advice(target.density.staircase), SamplingWarning)
+    return target, starts
 
 
 def _prepare_function(
@@ -88,39 +102,47 @@ def _prepare_model(
     # The default strategy needs no run of the model for each chain.
     givens = initial_params or [{}] * (count if source.init_strategy else 1)
     found = [_find_start(source, call, given) for given in givens]
-    density, first = found[0]
-    for other, _ in found[1:]:
-        for latent in set(other.layout.latents) ^ set(density.layout.latents):
+    first = found[0]
+    density = first.density
+    for other in found[1:]:
+        for latent in set(other.density.layout.latents) ^ set(density.layout.latents):
             raise structure_changed(latent.name, "appears in some runs of the model only")
-    density = with_idle_entries(density, torch.cat([first[None], _near(first, 0.01)]))
-    return Target(density), torch.stack([position for _, position in found])
+    if first.has_weighted_discrete:
+        _refuse_unreadable_weights(density, first.position)
+    if first.has_masked_latents or first.may_be_stepped:
+        density = with_structure(density, first.position)
+    return Target(density), torch.stack([each.position for each in found])
 
 
-def _find_start(
-    source: Source, call: Call, given: Mapping[str, Tensor]
-) -> tuple[ModelDensity, Tensor]:
+def _refuse_unreadable_weights(density: ModelDensity, position: Tensor) -> None:
+    with evaluating(gradient=False):
+        eliminate(density.factors(density.run(position)[0]), check=True)
+
+
+def _find_start(source: Source, call: Call, given: Mapping[str, Tensor]) -> Found:
     density, failures, last_error = None, [], None
     for attempt in range(_ATTEMPTS):
         # A strategy that keeps failing gives way to the search.
         strategy = source.init_strategy if attempt < _ATTEMPTS / 4 else None
         try:
-            density, position = discover(
+            found = discover(
                 call, partial(_draw, attempt), strategy, given, source.max_plate_nesting
             )
-        except (RuntimeError, ValueError) as error:
+        except Exception as error:
             if not means_zero_density(error):
                 raise
             last_error = error
             continue
-        if is_finite(*PythonPotential(density)(position[None])):
-            return density, position
-        failures.append(position)
+        density, call = found.density, found.density.call
+        if is_finite(*PythonPotential(density)(found.position[None])):
+            return found
+        failures.append(found.position)
         if len(given) == len(density.layout.latents):
             fault = str(no_start_error(density, failures))
             raise ModelError(f"initial_params, which are unconstrained, have zero density. {fault}")
     if density is None:
         assert last_error is not None
-        fault = factorisation_fault(last_error)
+        fault = raised_fault(last_error)
         raise ModelError(f"Found no finite starting point. {fault}") from last_error
     raise no_start_error(density, failures[:: max(1, len(failures) // 8)])
 

@@ -7,7 +7,8 @@ from shared_data import shared_module
 
 from pyro_hams import HAMS, ModelError, to_arviz
 
-CASES = shared_module("cases/user_models.py").CASES
+FILES = ("cases/user_models.py", "cases/harder_models.py")
+CASES = [case for name in FILES for case in shared_module(name).CASES]
 MODES = [None, *(pytest.param(mode, marks=pytest.mark.slow) for mode in (True, False))]
 
 

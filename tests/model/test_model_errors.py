@@ -75,7 +75,10 @@ FAULTS = {
     "geometric": (latent(dist.Geometric(0.5)), "discrete"),
     "discrete event": (latent(dist.Bernoulli(torch.ones(3) / 2).to_event(1)), "discrete"),
     "sequential": (latent(dist.Bernoulli(0.5), infer={"enumerate": "sequential"}), "parallel"),
-    "sphere": (latent(dist.ProjectedNormal(torch.ones(3))), "bijection"),
+    "symmetric": (
+        latent(dist.ImproperUniform(dist.constraints.symmetric, (), (2, 2))),
+        "bijection",
+    ),
     "undeclared batch": (batch_outside_a_plate, "plate"),
     "subsample_size": (subsampled(subsample_size=lambda: 3), "subsample"),
     "random indices": (subsampled(subsample=lambda: torch.randperm(10)[:3]), "random"),

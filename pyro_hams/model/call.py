@@ -1,0 +1,147 @@
+"""One run of a Pyro model, with the latent values chosen from outside."""
+
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pyro.distributions as dist
+import torch
+from pyro import poutine
+from pyro.infer import config_enumerate
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor
+from torch.distributions import Transform
+
+from pyro_hams.errors import ModelError
+from pyro_hams.model.charts import chart, pyro_chart
+from pyro_hams.model.layout import Conventions
+from pyro_hams.model.parts import moved, tensors_in, unwrapped, widest
+from pyro_hams.model.sites import Site, is_discrete, is_enumerable
+from pyro_hams.trees import tensors
+
+
+@dataclass(frozen=True)
+class Call:
+    """A model with its arguments. ``transforms`` map values to unconstrained coordinates."""
+
+    model: Callable
+    args: tuple
+    kwargs: Mapping[str, Any]
+    transforms: Mapping[str, Transform] = field(default_factory=dict)
+    conventions: Conventions = field(default_factory=Conventions)
+
+    def trace(self, handler: Messenger, plate_nesting: int | None = None) -> Any:
+        """Run under ``handler``. With ``plate_nesting``, discrete sites are enumerated.
+
+        Autograd is always on, since a model may take derivatives of its own.
+        """
+        model, device = self.model, self.conventions.device
+        if plate_nesting is not None:
+            model = poutine.enum(config_enumerate(model), first_available_dim=-1 - plate_nesting)
+        with (
+            torch.enable_grad(),
+            device if device and self.conventions.device_is_default else nullcontext(),
+            poutine.block(),
+            poutine.trace() as tracer,
+            handler,
+            _Mover(device) if device else nullcontext(),
+        ):
+            model(*self.args, **self.kwargs)
+        return tracer.trace
+
+    def bijection(self, site: Site) -> Transform:
+        """The map onto the support as it is in this run, which may depend on other latents."""
+        if site["name"] in self.transforms:
+            return self.transforms[site["name"]].inv
+        try:
+            return (pyro_chart if self.conventions.pyro_coordinates else chart)(site["fn"])
+        except NotImplementedError as error:
+            raise no_bijection(site) from error
+
+
+class LatentHandler(Messenger):
+    """Gives each continuous latent site the value that ``choose`` returns."""
+
+    def __init__(self, choose: Callable[[Site], Tensor]) -> None:
+        super().__init__()
+        self.choose = choose
+
+    def _pyro_sample(self, site: Site) -> None:
+        if site_is_subsample(site):
+            return
+        if site["value"] is not None:
+            if not isinstance(site["value"], Tensor):
+                site["value"] = _as_tensor(site)
+        elif isinstance(unwrapped(site["fn"]), dist.Delta):
+            site["value"] = site["fn"].rsample()
+            site["infer"] = {**site["infer"], "_deterministic": True}
+        elif not is_enumerable(site):
+            value = self.choose(site)
+            # The model may differentiate with respect to a latent.
+            is_ready = value.requires_grad or not value.is_floating_point()
+            site["value"] = value if is_ready else value.clone().requires_grad_()
+
+
+class _Mover(Messenger):
+    """Takes each site to the device of the data, as ``Normal(0.0, 1.0)`` is made on the CPU."""
+
+    def __init__(self, device: torch.device) -> None:
+        super().__init__()
+        self.device = device
+
+    def _pyro_sample(self, site: Site) -> None:
+        if not site_is_subsample(site):
+            for key in ("fn", "value", "mask", "scale"):
+                site[key] = moved(site[key], self.device)
+
+
+def _as_tensor(site: Site) -> Any:
+    """Observations that came as Python numbers, lists, NumPy arrays or pandas objects."""
+    data, like = site["value"], widest(tensors_in(site["fn"]))
+    is_python = isinstance(data, list | tuple | range | float | int)
+    if is_python and tensors(data):
+        return torch.stack([_tensor_of(site, item) for item in data])
+    if not is_python and not hasattr(data, "__array__"):
+        return data  # A distribution of the user's own may take any object.
+    value = torch.as_tensor(_as_array(site), device="cpu")
+    is_label = not value.is_floating_point() and (value.dtype == torch.bool or is_discrete(site))
+    # Python's numbers have no dtype of their own, and a device may lack NumPy's float64.
+    if (is_python and not is_label) or (value.is_floating_point() and _is_off_the_cpu(like)):
+        value = value.to(torch.get_default_dtype() if like is None else like.dtype)
+    return value if like is None else value.to(like.device)
+
+
+def _tensor_of(site: Site, item: Any) -> Tensor:
+    return item if isinstance(item, Tensor) else _as_tensor({**site, "value": item})
+
+
+def _is_off_the_cpu(like: Tensor | None) -> bool:
+    return like is not None and like.device.type != "cpu"
+
+
+def _as_array(site: Site) -> np.ndarray:
+    data = site["value"]
+    try:
+        array = np.asarray(data)
+        if array.dtype.hasobject and hasattr(data, "to_numpy"):  # Nullable or mixed columns
+            array = data.to_numpy(dtype=float, na_value=np.nan)
+        if array.dtype.kind not in "biufc":
+            array = array.astype(float)
+    except (TypeError, ValueError) as error:
+        raise ModelError(
+            f"The observations of site {site['name']!r} are not an array of numbers ({error}). "
+            "Encode labels as integers from 0, and give every row the same length."
+        ) from error
+    # Torch takes neither read-only arrays, which pandas gives, nor reversed ones.
+    return np.require(array, requirements="CW")
+
+
+def no_bijection(site: Site) -> ModelError:
+    return ModelError(
+        f"Site {site['name']!r} has the support {site['fn'].support}, for which there is no "
+        "bijection with a Jacobian. Write it as a function of sites that have one, register one "
+        "with torch.distributions.biject_to, or pass transforms=."
+    )

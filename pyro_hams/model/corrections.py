@@ -1,0 +1,73 @@
+"""Densities that ``log_prob`` gets wrong or lacks."""
+
+import math
+from typing import Any
+
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from pyro_hams.model.parts import components, with_parts
+from pyro_hams.model.supports import in_support, interior_point, is_restricted, support_may_vary
+
+_PROJECTED_BY_PYRO = (2, 3, 4)
+# Nodes for the integral along a ray, in standard deviations of the log radius. The trapezoid rule
+# converges geometrically on a smooth peak: this one is within 1e-9 from five dimensions up.
+_RAY_START, _RAY_SPACING, _RAY_NODES = -14.0, 0.4, 53
+
+
+def corrected(fn: Any) -> Any:
+    """``fn``, or a stand-in with the right ``log_prob``.
+
+    A mixture adds up its components' formulas, even those of components that cannot produce the
+    value.
+    """
+    if isinstance(fn, dist.ProjectedNormal) and fn.event_shape[-1] > max(_PROJECTED_BY_PYRO):
+        return _ProjectedNormal(fn)
+    inner = {n: p for n, p in getattr(fn, "__dict__", {}).items() if isinstance(p, Distribution)}
+    if not inner:
+        return fn
+    if isinstance(fn, dist.MaskedMixture | dist.FoldedDistribution):
+        mixed = {name for name, part in inner.items() if is_restricted(part)}
+    else:
+        mixed = {name for name, part in components(fn).items() if support_may_vary(part)}
+    return with_parts(
+        fn, {n: Confined(p) if n in mixed else corrected(p) for n, p in inner.items()}
+    )
+
+
+class _StandIn:
+    def __init__(self, fn: Any) -> None:
+        self.fn = fn
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.fn, name)
+
+
+class Confined(_StandIn):
+    """Has a log density of minus infinity outside the support, and a finite gradient there."""
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        inside = in_support(self.fn, value.detach())
+        if inside is None:
+            return corrected(self.fn).log_prob(value)
+        if (point := interior_point(self.fn, value.detach())) is not None:
+            value = torch.where(inside[(..., *[None] * len(self.fn.event_shape))], value, point)
+        return torch.where(inside, corrected(self.fn).log_prob(value), -torch.inf)
+
+
+class _ProjectedNormal(_StandIn):
+    """The normal density, integrated along the ray through the value."""
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        centre, dim = self.fn.concentration, value.shape[-1]
+        along = (centre * value).sum(-1, keepdim=True)
+        across = (centre - along * value).square().sum(-1)
+        peak = dim**0.5 * (along.detach() / (2 * dim**0.5)).asinh().exp()
+        width = (peak.square() + dim).rsqrt()
+        nodes = torch.arange(_RAY_NODES, dtype=along.dtype, device=along.device)
+        log_radius = peak.log() + width * (_RAY_START + _RAY_SPACING * nodes)
+        terms = dim * log_radius - (log_radius.exp() - along).square() / 2
+        ray = (terms + (width * _RAY_SPACING).log()).logsumexp(-1)
+        return ray - across / 2 - dim / 2 * math.log(2 * math.pi)

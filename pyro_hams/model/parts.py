@@ -1,0 +1,94 @@
+"""What a distribution is made of: its wrappers, inner distributions and tensors."""
+
+import copy
+from collections.abc import Iterator
+from typing import Any
+
+import pyro.distributions as dist
+import torch
+from pyro.distributions.torch_distribution import ExpandedDistribution
+from torch import Tensor
+from torch.distributions import Distribution, Transform, constraints
+
+_WRAPPERS = (torch.distributions.Independent, dist.MaskedDistribution, ExpandedDistribution)
+_COMPONENTS = (
+    (torch.distributions.MixtureSameFamily, ("_component_distribution",)),
+    (dist.DiscreteHMM, ("observation_dist",)),
+    (dist.MaskedMixture, ("component0", "component1")),
+)
+
+
+def unwrapped(fn: Any) -> Any:
+    """``fn`` without what ``to_event``, ``mask`` and ``expand`` put around it."""
+    while isinstance(fn, _WRAPPERS):
+        fn = fn.base_dist
+    return fn
+
+
+def components(fn: Any) -> dict[str, Any]:
+    """The distributions that ``fn`` mixes, by the attributes that hold them."""
+    for kind, names in _COMPONENTS:
+        if isinstance(fn, kind):
+            return {name: getattr(fn, name) for name in names}
+    return {}
+
+
+def elementwise(constraint: Any) -> Any:
+    while isinstance(constraint, constraints.independent):
+        constraint = constraint.base_constraint
+    return constraint
+
+
+def with_parts(fn: Any, changes: dict[str, Any]) -> Any:
+    """A copy of ``fn`` with other attributes, or ``fn`` itself if none differs."""
+    if all(vars(fn)[name] is part for name, part in changes.items()):
+        return fn
+    fn = copy.copy(fn)
+    vars(fn).update(changes)
+    return fn
+
+
+def parameter_like(fn: Any) -> Tensor | None:
+    """The widest real tensor in a distribution. It gives the dtype and device of a draw."""
+    return widest(tensors_in(fn, (Distribution,)))
+
+
+def widest(tensors: Iterator[Tensor]) -> Tensor | None:
+    real = (tensor for tensor in tensors if tensor.is_floating_point())
+    return max(real, key=lambda tensor: tensor.dtype.itemsize, default=None)
+
+
+def tensors_in(fn: Any, holders: tuple[type, ...] = (Distribution, Transform)) -> Iterator[Tensor]:
+    """The tensors of ``fn``, and of the ``holders`` inside it."""
+    seen, waiting = set(), [fn]
+    while waiting:
+        for part in getattr(waiting.pop(), "__dict__", {}).values():
+            for item in part if isinstance(part, list) else (part,):
+                if isinstance(item, Tensor):
+                    yield item
+                elif isinstance(item, holders) and id(item) not in seen:
+                    seen.add(id(item))
+                    waiting.append(item)
+
+
+def moved(part: Any, device: torch.device) -> Any:
+    """A distribution, or a part of one, with its tensors on ``device``."""
+    if isinstance(part, Tensor):
+        return part if part.device == device else part.to(device)
+    if isinstance(part, list):
+        items = [moved(item, device) for item in part]
+        return part if all(new is old for new, old in zip(items, part, strict=True)) else items
+    if not isinstance(part, Distribution | Transform | constraints.Constraint):
+        return part
+    if _is_inverse(part):
+        forward = moved(part.inv, device)
+        return part if forward is part.inv else forward.inv
+    own = {name: moved(item, device) for name, item in vars(part).items() if name != "_inv"}
+    result = with_parts(part, own)
+    if result is not part and "_inv" in vars(result):
+        result._inv = None  # A transform remembers its inverse, which points back to the original.
+    return result
+
+
+def _is_inverse(part: Any) -> bool:
+    return isinstance(part, Transform) and type(part).__name__ == "_InverseTransform"

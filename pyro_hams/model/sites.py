@@ -1,0 +1,115 @@
+"""The sites of a trace, and their log densities."""
+
+from collections.abc import Iterator
+from functools import reduce
+from typing import Any
+
+import pyro.distributions as dist
+import pyro.ops.integrator
+import torch
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor
+
+from pyro_hams.errors import ModelError
+from pyro_hams.model.corrections import Confined, corrected
+from pyro_hams.model.parts import parameter_like, unwrapped
+from pyro_hams.model.supports import in_support
+
+Site = dict[str, Any]
+
+# How torch's distributions begin the message when they refuse a parameter or a value.
+_REFUSALS = ("Expected parameter", "Expected value argument", "Value of df=", "The parameter ")
+
+
+def sample_sites(trace: Any, with_plates: bool = False) -> Iterator[Site]:
+    for site in trace.nodes.values():
+        if site["type"] == "sample" and (with_plates or not site_is_subsample(site)):
+            yield site
+
+
+def scored_sites(trace: Any) -> Iterator[Site]:
+    """The sites that add to the density: not deterministic ones, nor flat priors."""
+    return filter(is_scored, sample_sites(trace))
+
+
+def is_scored(site: Site) -> bool:
+    return site["mask"] is not False and getattr(site["fn"], "_mask", True) is not False
+
+
+def is_enumerable(site: Site) -> bool:
+    return bool(getattr(site["fn"], "has_enumerate_support", False))
+
+
+def is_discrete_latent(site: Site) -> bool:
+    return not site["is_observed"] and is_enumerable(site)
+
+
+def is_discrete(site: Site) -> bool:
+    try:
+        return bool(site["fn"].support.is_discrete)
+    except (AttributeError, NotImplementedError):
+        return False
+
+
+def masked_entries(site: Site, inside_events: bool = True) -> Tensor | None:
+    """The entries of a latent site that a tensor mask leaves without a prior, if it has one.
+
+    The result has the site's leading dimensions: those of the batch, and any that ``to_event``
+    took from a masked distribution.
+    """
+    fn = site["fn"]
+    masks = [(site["mask"], fn.batch_shape)]
+    while fn is not unwrapped(fn):
+        masks.append((getattr(fn, "_mask", None), fn.batch_shape))
+        if not inside_events:
+            break
+        fn = fn.base_dist
+    shape = site["value"].shape[: site["value"].dim() - len(fn.event_shape)]
+    found = [
+        ~mask.bool()[(..., *[None] * (len(fn.batch_shape) - len(batch_shape)))]
+        for mask, batch_shape in masks
+        if isinstance(mask, Tensor)
+    ]
+    if not found or torch.broadcast_shapes(shape, *(mask.shape for mask in found)) != shape:
+        return None
+    return reduce(torch.logical_or, found).expand(shape)
+
+
+def log_prob(site: Site) -> Tensor:
+    """The site's log density, masked and scaled, before any sum."""
+    return dist.util.scale_and_mask(plain_log_prob(site), site["scale"], site["mask"])
+
+
+def plain_log_prob(site: Site, confined: bool = False) -> Tensor:
+    """Neither masked nor scaled. If ``confined``, the gradient is finite outside the support."""
+    fn, value = site["fn"], site["value"]
+    try:
+        with torch.enable_grad():  # A flow's density may take derivatives.
+            scorer = Confined(fn) if confined else corrected(fn)
+            return scorer.log_prob(value, *site["args"], **site["kwargs"])
+    except (RuntimeError, ValueError, IndexError) as error:
+        # A label beyond the last class, for one, fails as an index.
+        if (inside := in_support(fn, value)) is not None and not inside.all():
+            raise ValueError(
+                f"Expected value argument of {site['name']!r} in its support"
+            ) from error
+        like = parameter_like(fn)
+        if like is None or like.dtype == value.dtype or means_zero_density(error):
+            error.add_note(f"Raised by the density of site {site['name']!r}.")
+            raise
+        # Integer or boolean data, or data in the other precision.
+        return plain_log_prob({**site, "value": value.to(like)}, confined)
+
+
+def means_zero_density(error: Exception) -> bool:
+    """Whether an error marks a point that the posterior excludes, and not a fault in the model.
+
+    Those are a failed factorisation, a distribution refusing its parameters, and whatever was
+    declared with ``pyro.ops.integrator.register_exception_handler``.
+    """
+    if isinstance(error, ModelError):
+        return False
+    if isinstance(error, ValueError) and str(error).startswith(_REFUSALS):
+        return True
+    declared = getattr(pyro.ops.integrator, "_EXCEPTION_HANDLERS", {}).values()
+    return isinstance(error, torch.linalg.LinAlgError) or any(claims(error) for claims in declared)
