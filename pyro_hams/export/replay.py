@@ -1,6 +1,5 @@
 """Run the model again at each draw, for discrete and deterministic sites and the log-likelihood."""
 
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -196,10 +195,14 @@ class Replay:
         traced = (
             _traced(in_python, keys, probes) if chains * draws >= _FEWEST_DRAWS_TO_TRACE else None
         )
-        evaluate, size = traced or (lambda batch: in_python(batch[0]), 1)
+        evaluate, size = traced or (None, 1)
         for chain in range(chains):
             for first in range(0, draws, size):
-                yield chain * draws + first, evaluate(rows(chain, slice(first, first + size)))
+                batch, start = rows(chain, slice(first, first + size)), chain * draws + first
+                if evaluate and (found := evaluate(batch)):
+                    yield start, found
+                else:
+                    yield from enumerate(map(in_python, batch), start)
 
 
 def _traced(
@@ -212,7 +215,10 @@ def _traced(
         return [found[key][0] for key in keys]
 
     def evaluate(batch: Tensor) -> dict[Key, Tensor]:
-        return dict(zip(keys, compiled(batch), strict=True))
+        try:
+            return dict(zip(keys, compiled(batch), strict=True))
+        except (KeyError, RuntimeError):  # On another branch, a site is missing or changes shape.
+            return {}
 
     try:
         compiled = Function(outputs, probes[0])

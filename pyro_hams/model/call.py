@@ -136,7 +136,7 @@ def _as_array(site: Site) -> np.ndarray:
             "Encode labels as integers from 0, and give every row the same length."
         ) from error
     # Torch takes neither read-only arrays, which pandas gives, nor reversed ones.
-    return np.require(array, requirements="CW")
+    return np.require(array, requirements=["C", "W"])
 
 
 def no_bijection(site: Site) -> ModelError:

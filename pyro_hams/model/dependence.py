@@ -104,15 +104,11 @@ class Tape:
     @contextmanager
     def recording(self) -> Iterator[None]:
         """Raises ``ImportError`` if this version of torch has no way to follow operations."""
-        from pyro_hams.model.recording import TorchDispatchMode
+        from pyro_hams.compiler.modes import WatchingMode
 
         note = self._note
 
-        class Operations(TorchDispatchMode):
-            @classmethod
-            def _should_skip_dynamo(cls) -> bool:
-                return False  # Guarding against Dynamo would import it, which takes seconds.
-
+        class Operations(WatchingMode):
             def __torch_dispatch__(
                 self, op: Any, types: Any, args: Any = (), kwargs: Any = None
             ) -> Any:
@@ -153,7 +149,8 @@ class Tape:
         return found
 
     def _place(self, tensor: Tensor) -> _Place:
-        storage, view = _storage(tensor), (tensor.shape, (0,) * tensor.dim(), 0)
+        storage = _storage(tensor)
+        view: tuple = tensor.shape, (0,) * tensor.dim(), 0
         if tensor.layout == torch.strided:
             view = tensor.shape, tensor.stride(), tensor.storage_offset()
         return _Place(tensor, storage, view, storage in self._varying, _version(tensor))

@@ -46,7 +46,10 @@ class Layout:
     @cached_property
     def energy_dtype(self) -> torch.dtype:
         """Energies are long sums whose differences matter, so they get float64 where it exists."""
-        return self.dtype if self.device.type == "mps" else torch.float64
+        try:
+            return torch.empty(0, dtype=torch.float64, device=self.device).dtype
+        except (TypeError, RuntimeError):  # Apple's MPS, for one, has none.
+            return self.dtype
 
     @cached_property
     def free_sizes(self) -> list[int]:

@@ -80,7 +80,7 @@ def moved(part: Any, device: torch.device) -> Any:
         return part if all(new is old for new, old in zip(items, part, strict=True)) else items
     if not isinstance(part, Distribution | Transform | constraints.Constraint):
         return part
-    if _is_inverse(part):
+    if isinstance(part, Transform) and type(part).__name__ == "_InverseTransform":
         forward = moved(part.inv, device)
         return part if forward is part.inv else forward.inv
     own = {name: moved(item, device) for name, item in vars(part).items() if name != "_inv"}
@@ -88,7 +88,3 @@ def moved(part: Any, device: torch.device) -> Any:
     if result is not part and "_inv" in vars(result):
         result._inv = None  # A transform remembers its inverse, which points back to the original.
     return result
-
-
-def _is_inverse(part: Any) -> bool:
-    return isinstance(part, Transform) and type(part).__name__ == "_InverseTransform"

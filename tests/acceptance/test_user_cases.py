@@ -1,5 +1,6 @@
 """Models made from faults that people have reported, each with its right outcome."""
 
+import numpy as np
 import pytest
 import torch
 from running import DRIVERS, assert_moments, build, report
@@ -12,7 +13,6 @@ CASES = [case for name in FILES for case in shared_module(name).CASES]
 MODES = [None, *(pytest.param(mode, marks=pytest.mark.slow) for mode in (True, False))]
 
 
-@pytest.mark.filterwarnings("ignore:jit_compile=True, but")
 @pytest.mark.parametrize("jit_compile", MODES)
 @pytest.mark.parametrize("driver", DRIVERS)
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
@@ -32,10 +32,9 @@ def test_case_has_its_stated_outcome(case, driver, jit_compile, monkeypatch):
     mcmc.run(*case.args, **case.kwargs)
     result = to_arviz(mcmc)
     for site, (mean, sd) in case.expect.items():
-        assert_moments(result.posterior[site].values, mean, sd, least_ess=80)
-    if jit_compile:
-        expected = "python" if case.name == "branch_on_latent" else "compiled"
-        assert report(mcmc, "execution path")["name"] == expected
+        assert_moments(result.posterior[site].values, np.squeeze(mean), np.squeeze(sd), 80)
+    if jit_compile is not False:
+        assert report(mcmc, "execution path")["name"] == "compiled"
     if case.name == "matmul_log_likelihood":
         assert result.log_likelihood["y"].shape == (2, 500, 6)
     if case.name == "deterministic_site":
