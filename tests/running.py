@@ -17,7 +17,6 @@ DRIVERS = ["pyro", "vectorized"]
 
 
 def build(driver, kernel, draws=400, warmup=150, chains=4, seed=0, **options):
-    """With the default warm-up a run is too short to compile, which keeps tests quick."""
     pyro.set_rng_seed(seed)
     kind = VectorizedMCMC if driver == "vectorized" else MCMC
     with warnings.catch_warnings():

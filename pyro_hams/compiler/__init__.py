@@ -3,7 +3,7 @@
 This package knows nothing of Pyro or of MCMC.
 """
 
-from pyro_hams.compiler.function import CompilationFailed, Function, native, trace_of
+from pyro_hams.compiler.function import CompilationFailed, Function, compile_trace, trace_of
 from pyro_hams.compiler.graph import Untraceable
 from pyro_hams.compiler.session import is_recording, summary_of
 
@@ -11,8 +11,8 @@ __all__ = [
     "CompilationFailed",
     "Function",
     "Untraceable",
+    "compile_trace",
     "is_recording",
-    "native",
     "summary_of",
     "trace_of",
 ]

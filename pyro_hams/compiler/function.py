@@ -61,7 +61,9 @@ class Function:
     def runner(self, number: int, outputs: Outputs) -> Any:
         if (number, outputs) not in self._runners:
             trace = self.traces[number].only(outputs)
-            self._runners[number, outputs] = native(trace) if self.is_native else Interpreted(trace)
+            self._runners[number, outputs] = (
+                compile_trace(trace) if self.is_native else Interpreted(trace)
+            )
         return self._runners[number, outputs]
 
     def _from_trace(self, number: int, rows: Sequence[Tensor], outputs: Outputs) -> list[Tensor]:
@@ -151,7 +153,7 @@ def trace_of(
         return record(function, inputs, shared)
 
 
-def native(trace: Trace) -> Any:
+def compile_trace(trace: Trace) -> Any:
     try:
         from pyro_hams.compiler.native.running import Native
 

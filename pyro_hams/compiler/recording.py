@@ -141,7 +141,8 @@ class Recorder(WatchingMode):
             varies = not about.is_blind and any(map(self._varies, given))
             note = self._prepare(op, about, args, kwargs, given, targets) if varies else None
         except Exception as error:
-            varies, note = False, self.fail(error)
+            varies, note = False, None
+            self.fail(error)
         try:
             result = op(*args, **kwargs)
         except Exception:
@@ -227,7 +228,7 @@ class Recorder(WatchingMode):
         return Call(run, values)
 
     def call_back(self, call: Call, result: Any) -> list[Value | None]:
-        """A value for each leaf of the result. Sparse ones are made again wherever they are used."""
+        """A value for each leaf of the result. Sparse ones are made again at each use."""
         leaves = trees.leaves(result)
         examples = {i: _as_tensor(leaf) for i, leaf in enumerate(leaves) if leaf is not None}
         for i in [i for i, example in examples.items() if example.layout != torch.strided]:

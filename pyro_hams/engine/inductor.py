@@ -21,7 +21,7 @@ _OPTIONS = {"compile_threads": 1}  # A pool of compilers cannot start inside a d
 
 
 class FusedLoop:
-    """Has the interface of ``NativeLoop``. The loop stays in Python, and never waits for the GPU."""
+    """Has the interface of ``NativeLoop``. The loop is in Python, and never waits for a GPU."""
 
     def __init__(
         self, form: Form, potential: Potential, tuned: Any, chains: Chains, counters: Tensor
@@ -35,8 +35,10 @@ class FusedLoop:
 
         def step(*tensors: Tensor) -> list[Tensor]:
             remaining = iter(tensors)
-            (whitening, controls), *rest = trees.map_tensors(lambda _: next(remaining), given)
-            return _flat(transition(form, potential, whitening, controls, *rest))
+            (whitening, controls), before, noise = trees.map_tensors(
+                lambda _: next(remaining), given
+            )
+            return _flat(transition(form, potential, whitening, controls, before, noise))
 
         try:
             import torch._inductor

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from pyro_hams import trees
-from pyro_hams.compiler import native, trace_of
+from pyro_hams.compiler import compile_trace, trace_of
 from pyro_hams.dynamics.schemes import Form
 from pyro_hams.dynamics.step import Chains, Potential, transition
 from pyro_hams.engine.loop import Record
@@ -29,7 +29,7 @@ class NativeLoop:
 
         with torch.no_grad():
             first = [tensor[0] for tensor in (*chains, counters)]
-            self._code = native(trace_of(step, first, trees.tensors(tuned)))
+            self._code = compile_trace(trace_of(step, first, trees.tensors(tuned)))
 
     def __call__(
         self, tuned: Any, chains: Chains, counters: Tensor, rows: int, thin: int

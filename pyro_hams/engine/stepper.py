@@ -1,6 +1,6 @@
 """Advance a batch of chains by any number of steps, on the target's path."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -34,7 +34,7 @@ class Stepper:
     def __init__(self, target: Target, seed: int) -> None:
         self.target = target
         self._seed = seed
-        self._loops: dict[Hashable, Loop] = {}
+        self._loops: dict[tuple, Loop] = {}
 
     def run(
         self,

@@ -2,7 +2,7 @@
 
 import torch
 
-from pyro_hams.compiler import Function, native
+from pyro_hams.compiler import Function, compile_trace
 from pyro_hams.compiler.graph import needed_by
 from pyro_hams.compiler.interpreter import Interpreted
 
@@ -46,7 +46,7 @@ def assert_like_torch(function, *rows, calls_back=False, **tolerance):
     assert ("callback" in operations(compiled)) == calls_back
     by_row = [function(*(r[i].clone() for r in rows)) for i in range(len(rows[0]))]
     expected = [torch.stack(each).detach() for each in zip(*by_row, strict=True)]
-    for runner in (native(compiled.traces[0]), Interpreted(compiled.traces[0])):
+    for runner in (compile_trace(compiled.traces[0]), Interpreted(compiled.traces[0])):
         found = runner(*rows)
         assert all(holds.all() for holds in found[len(expected) :])
         torch.testing.assert_close(found[: len(expected)], expected, equal_nan=True, **tolerance)

@@ -202,6 +202,7 @@ CALLBACKS = {
     "sparse": lambda x: torch.sparse.mm(SPARSE, x.T),
     "sparse with a learnt scale": lambda x: (x[0, 0].detach() * SPARSE) @ x.T,
     "eigenvalues": lambda x: linalg.eigvalsh(x @ x.T),
+    "convolution": lambda x: torch.conv1d(x[None], x[None, :, :2]),
     "sort": lambda x: x.sort(1),
     "in place": lambda x: x.clone().renorm_(2, 0, 1.0),
     "custom": lambda x: InNumPy.apply(x.sin(), 3) + x,

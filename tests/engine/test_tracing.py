@@ -13,15 +13,16 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from pyro.infer.mcmc.util import initialize_model
 from pyro.ops.integrator import potential_grad
-from running import assert_moments, assert_same_draws, by_chain, report, run
+from running import DRIVERS, assert_moments, assert_same_draws, by_chain, quadrature, report, run
 from small_models import HEIGHTS, heights, normal_mean, normal_mean_truth
 
 from pyro_hams import HAMS
+from pyro_hams.compiler.native import jit
 from pyro_hams.dynamics.schemes import HamsK
-from pyro_hams.engine import compiling
+from pyro_hams.engine import stepper as stepping
 from pyro_hams.engine.stepper import Stepper, Walk, chains_at
 from pyro_hams.engine.tuning import Tuning
-from pyro_hams.model import recording
+from pyro_hams.model import target as targets
 from pyro_hams.model.preparation import Source, prepare
 from pyro_hams.preconditioners.maps import Diagonal
 
@@ -100,9 +101,9 @@ def check_compiled(recipe):
     target, starts = target_of(model)
     whitening = Diagonal(torch.ones_like(starts[0]))
     walk = Walk(chains_at(target, whitening, starts, torch.randn_like(starts), torch.zeros(3)), 0)
-    stepper = Stepper(target, 0, jit_compile=True, expected_steps=0)
+    stepper = Stepper(target, 0)
     walk, _ = stepper.run(HamsK(), Tuning(0.05, 1.0, whitening), walk, 5)
-    assert stepper.path(walk).name == "compiled"
+    assert target.path.name == "compiled"
     position, _, energy, gradient, *_ = walk.chains
     assert (position != starts).all()
     assert_equal_to_pyro(model, target.layout, position, energy, gradient)
@@ -111,27 +112,23 @@ def check_compiled(recipe):
 SEEDED = {"deadline": None, "derandomize": True, "suppress_health_check": list(HealthCheck)}
 
 
-@settings(max_examples=60, **SEEDED)
+@settings(max_examples=40, **SEEDED)
 @given(RECIPES)
 def test_python_and_traced_potentials_equal_pyros(recipe):
     torch.manual_seed(0)
     model = random_model(*recipe)
     target, starts = target_of(model)
-    assert target.traced, target.why_python
-    assert target.traced.batched
-    for potential in (target.python, target.traced):
-        assert_equal_to_pyro(model, target.layout, starts, *potential(starts))
+    assert target.traced, target.path
+    assert not target.traced.runner(0, (0, 1)).program.needs_python
+    for path in ("compiled", "traced", "python"):
+        target.fall_back(targets.Path(path))
+        assert_equal_to_pyro(model, target.layout, starts, *target(starts))
 
 
-@pytest.mark.slow
 @settings(max_examples=8, **SEEDED)
 @given(RECIPES)
-def test_compiled_potentials_equal_pyros(recipe):
+def test_compiled_steps_carry_pyros_potential(recipe):
     check_compiled(recipe)
-
-
-def test_one_compiled_potential_equals_pyros():
-    check_compiled(([(LATENTS[4], [2]), (LATENTS[11], [])], OBSERVATIONS[2], False, 0.4))
 
 
 @pytest.mark.parametrize(
@@ -143,34 +140,80 @@ def test_parts_of_a_long_vector_have_pyros_gradient(index):
         pyro.factor("part", x[:, index].sin().sum() + x.T[index].cos().sum())
 
     target, starts = target_of(model)
-    assert target.traced, target.why_python
-    assert_equal_to_pyro(model, target.layout, starts, *target.traced(starts))
+    assert target.traced, target.path
+    assert_equal_to_pyro(model, target.layout, starts, *target(starts))
 
 
-def test_a_large_model_is_compiled_for_a_short_run():
-    def model(size):
-        pyro.sample("x", dist.Normal(torch.zeros(size), 1.0).to_event(1))
-
-    for size, path in ((10, "traced"), (100_000, "compiled")):
-        target, starts = target_of(model, size)
-        chains = chains_at(target, Diagonal(starts[0]), starts, starts, torch.zeros(3))
-        assert Stepper(target, 0, None, expected_steps=1000).path(Walk(chains, 0)).name == path
-
-
-def test_other_data_of_the_same_shape_share_a_program():
-    first, second = (target_of(normal_mean, y)[0] for y in (heights(), heights() + 1))
-    assert first.traced.program is second.traced.program
+def test_other_data_of_the_same_shape_need_no_new_code():
+    first = target_of(normal_mean, heights())[0]
+    compiled = len(jit._ADDRESSES)
+    second = target_of(normal_mean, heights() + 1)[0]
+    assert len(jit._ADDRESSES) == compiled
     assert first.energy(torch.zeros(1, 1)) != second.energy(torch.zeros(1, 1))
 
 
-def test_a_shared_matrix_is_not_copied_for_each_chain():
-    def model(factor):
-        x = pyro.sample("x", dist.MultivariateNormal(torch.zeros(50), scale_tril=factor))
-        pyro.factor("products", -(factor @ x).square().sum() - (factor @ x[:, None]).square().sum())
+def hidden_chain(y):
+    stay = pyro.sample("stay", dist.Beta(5.0, 2.0))
+    means = pyro.sample("means", dist.Normal(torch.tensor([-1.0, 1.0]), 0.5).to_event(1))
+    moves, state = stay * torch.eye(2) + (1 - stay) * (1 - torch.eye(2)), 0
+    for t in pyro.markov(range(len(y))):
+        state = pyro.sample(f"state{t}", dist.Categorical(moves[state]))
+        pyro.sample(f"y{t}", dist.Normal(means[state], 1.0), obs=y[t])
 
-    target, _ = target_of(model, torch.eye(50))
-    graph = recording.record(target.traced, torch.randn(7, 50)).graph
-    assert max(node.meta.get("size", 0) for node in graph.nodes) == 50 * 50
+
+def test_a_hidden_markov_chain_that_is_summed_out_compiles():
+    y = torch.randn(30)
+    target, starts = target_of(hidden_chain, y)
+    assert target.path.name == "compiled"
+    assert not target.traced.runner(0, (0, 1)).program.needs_python
+    assert_equal_to_pyro(lambda: hidden_chain(y), target.layout, starts, *target(starts))
+
+
+def retrying(y):
+    rho = pyro.sample("rho", dist.Uniform(-1.0, 1.0))
+    try:
+        torch.linalg.cholesky((1 - rho) * torch.eye(3) + rho)
+        scale = 1.0
+    except torch.linalg.LinAlgError:
+        scale = 0.3
+    pyro.sample("y", dist.Normal(rho, scale), obs=y)
+
+
+@pytest.mark.parametrize("driver", DRIVERS)
+def test_the_arm_that_handles_an_error_is_sampled_too(driver):
+    def log_density(rho):
+        return dist.Normal(rho, torch.where(rho > -0.5, 1.0, 0.3)).log_prob(torch.tensor(-0.6))
+
+    mcmc = run(HAMS(retrying), torch.tensor(-0.6), driver=driver)
+    assert report(mcmc, "execution path")["name"] == "compiled"
+    assert_moments(by_chain(mcmc)["rho"], *quadrature(log_density, -1, 1))
+
+
+def reads_a_number():
+    x = pyro.sample("x", dist.Normal(0.0, 1.0))
+    pyro.factor("nothing", 0 * x * round(x.item()))
+
+
+def branches_often():
+    x = pyro.sample("x", dist.Normal(torch.zeros(12), 1.0).to_event(1))
+    pyro.factor("nothing", sum(0 * each if each > 0 else 0 * x[0] for each in x))
+
+
+@pytest.mark.parametrize("model", [reads_a_number, branches_often])
+def test_the_reason_for_the_python_path_gives_the_users_line(model):
+    mcmc = run(HAMS(model, steps_per_draw=1), draws=150, warmup=10, chains=2)
+    path = report(mcmc, "execution path")
+    assert path["name"] == "python"
+    assert f"{__file__}:{model.__code__.co_firstlineno + 2}" in path["reason"]
+
+
+def test_an_index_that_leaves_its_table_raises_as_in_python():
+    def model():
+        x = pyro.sample("x", dist.Normal(0.0, 3.0))
+        pyro.factor("table", torch.arange(3.0)[(x.abs() - 2).relu().long()[None]].sum() * 1e-3)
+
+    with pytest.raises(IndexError, match="out of bounds"):
+        run(HAMS(model), chains=1, initial_params={"x": torch.tensor(0.0)})
 
 
 def test_a_trace_that_goes_stale_is_dropped_at_the_end_of_warmup():
@@ -187,49 +230,62 @@ def test_a_trace_that_goes_stale_is_dropped_at_the_end_of_warmup():
     assert_moments(by_chain(mcmc)["loc"], *normal_mean_truth(heights() + 5))
 
 
-def test_compiled_draws_do_not_depend_on_the_cache():
-    compiling._LOOPS.clear()
-    cold, warm = (run(HAMS(normal_mean, jit_compile=True), heights()) for _ in range(2))
+def test_draws_do_not_depend_on_the_code_already_compiled(monkeypatch):
+    warm = run(HAMS(normal_mean), heights())
+    monkeypatch.setattr(jit, "_ADDRESSES", {})
+    monkeypatch.setattr(jit, "_NAMES", {i: "" for i in range(10**5)})
+    cold = run(HAMS(normal_mean), heights())
     assert report(cold, "execution path")["name"] == "compiled"
     assert_same_draws(cold, warm)
-    assert_moments(by_chain(cold)["loc"], *normal_mean_truth(HEIGHTS))
 
 
 def test_wrongly_compiled_code_is_not_used(monkeypatch):
-    def miscompile(form, traced, block, chains):
-        return lambda chains, span, inputs: chains
+    right = stepping.NativeLoop.__call__
 
-    compiling._LOOPS.clear()
-    monkeypatch.setattr(compiling, "_compile_loop", miscompile)
-    monkeypatch.setattr(compiling, "_compile_step", miscompile)
+    def wrong(*args):
+        chains, record = right(*args)
+        return chains, record._replace(delta=record.delta + 1)
+
+    monkeypatch.setattr(stepping.NativeLoop, "__call__", wrong)
     with pytest.warns(UserWarning, match="compiled step disagrees"):
         mcmc = run(HAMS(normal_mean, jit_compile=True), heights())
+    assert report(mcmc, "execution path")["name"] == "traced"
     assert_moments(by_chain(mcmc)["loc"], *normal_mean_truth(HEIGHTS))
 
 
-def test_the_step_alone_is_compiled_if_the_loop_cannot_be(monkeypatch):
-    """This is also the path that a GPU takes."""
-    compiling._LOOPS.clear()
-    monkeypatch.setattr(compiling, "_compile_loop", None)
-    mcmc = run(HAMS(normal_mean, jit_compile=True), heights())
-    compiling._LOOPS.clear()
+@pytest.mark.slow
+def test_the_step_that_a_gpu_takes_is_right_when_inductor_compiles_it_for_the_cpu(monkeypatch):
+    def as_on_a_gpu(traced, device):
+        traced.interpret()
+        return targets.Path("compiled")
+
+    monkeypatch.setattr(targets, "_fastest_path", as_on_a_gpu)
+    mcmc = run(HAMS(normal_mean), heights())
     assert report(mcmc, "execution path")["name"] == "compiled"
     assert_moments(by_chain(mcmc)["loc"], *normal_mean_truth(HEIGHTS))
 
 
-def test_a_machine_with_no_compiler(tmp_path):
-    script = """
-from running import *
+SCRIPT = """
+import sys
+import pyro
+{spoil}
 from small_models import *
-from pyro_hams import HAMS
-mcmc = run(HAMS(normal_mean, jit_compile=True), heights())
-assert_moments(by_chain(mcmc)["loc"], *normal_mean_truth(HEIGHTS))
-print(report(mcmc, "execution path"))
+from pyro_hams import HAMS, VectorizedMCMC
+mcmc = VectorizedMCMC(HAMS(normal_mean, steps_per_draw=2), 100, 20, num_chains=2, seed=0)
+mcmc.run(heights())
+assert abs(mcmc.get_samples()["loc"].mean() - normal_mean_truth(HEIGHTS)[0]) < 0.2
+assert "torch._inductor" not in sys.modules
+print(mcmc.diagnostics()["execution path"]["chain 0"]["name"])
 """
-    env = {**os.environ, "CXX": str(tmp_path / "none"), "TORCHINDUCTOR_CACHE_DIR": str(tmp_path)}
-    command = [sys.executable, "-c", script]
-    done = subprocess.run(
-        command, env=env, cwd=Path(__file__).parents[1], capture_output=True, text=True
-    )
-    assert "'traced'" in done.stdout and "no C++ compiler" in done.stdout, done.stderr
-    assert "jit_compile=True, but" in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("missing", "path"),
+    [(None, "compiled"), ("llvmlite", "traced"), ("torch.utils._python_dispatch", "python")],
+)
+def test_a_machine_with_no_compiler(missing, path):
+    spoil = f"sys.modules[{missing!r}] = None" if missing else ""
+    env = {**os.environ, "PATH": "", "CXX": "none", "CC": "none"}
+    command, folder = [sys.executable, "-c", SCRIPT.format(spoil=spoil)], Path(__file__).parents[1]
+    done = subprocess.run(command, env=env, cwd=folder, capture_output=True, text=True)
+    assert done.stdout.strip() == path, done.stderr

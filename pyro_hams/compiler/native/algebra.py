@@ -33,12 +33,12 @@ class _Matrix(NamedTuple):
 
 class _Lanes(NamedTuple):
     code: Code
-    count: Register
+    number: Register
     spacing: Register
 
     def each(self, body: Callable[..., Any], *pointers: Register) -> None:
         self.code.loop(
-            0, self.count, 1, lambda n: body(*(p.at(n * self.spacing) for p in pointers))
+            0, self.number, 1, lambda n: body(*(p.at(n * self.spacing) for p in pointers))
         )
 
     def gap(self, kind: str) -> Register:
@@ -160,8 +160,8 @@ def _product(lanes: _Lanes, _: None, a: _Matrix, b: _Matrix, out: _Matrix) -> No
     if b.rows > 1:
         return by_blas(b.rows, b.gap, out.gap)
     gap = lanes.gap(kind)
-    code.when(lanes.count < FEWEST_LANES_FOR_BLAS, by_loops)
-    code.when(lanes.count >= FEWEST_LANES_FOR_BLAS, lambda: by_blas(lanes.count, gap, gap))
+    code.when(lanes.number < FEWEST_LANES_FOR_BLAS, by_loops)
+    code.when(lanes.number >= FEWEST_LANES_FOR_BLAS, lambda: by_blas(lanes.number, gap, gap))
 
 
 def _solve_triangular(
@@ -198,8 +198,8 @@ def _solve_triangular(
 
     if b.rows > 1:
         return by_blas(b.rows, size)
-    code.when(lanes.count < FEWEST_LANES_FOR_BLAS, lambda: code.loop(0, size, 1, substitute))
-    code.when(lanes.count >= FEWEST_LANES_FOR_BLAS, lambda: by_blas(lanes.count, lanes.gap(kind)))
+    code.when(lanes.number < FEWEST_LANES_FOR_BLAS, lambda: code.loop(0, size, 1, substitute))
+    code.when(lanes.number >= FEWEST_LANES_FOR_BLAS, lambda: by_blas(lanes.number, lanes.gap(kind)))
 
 
 def _copy(code: Code, target: Register, source: Register, like: _Matrix) -> None:

@@ -252,8 +252,14 @@ class _Builder:
 
 def _result_shapes(node: Node) -> Sequence[Shape]:
     first, last = node.args[0].shape[1:], node.args[-1].shape[1:]
-    special = {"product": [(last[0], first[0])], "cholesky": [first, ()]}
-    return (special | {"lu_factor": [first, first[:1], ()]}).get(node.op, [last])
+    match node.op:
+        case "product":
+            return [(last[0], first[0])]
+        case "cholesky":
+            return [first, ()]
+        case "lu_factor":
+            return [first, first[:1], ()]
+    return [last]
 
 
 def _is_local(node: Node) -> bool:

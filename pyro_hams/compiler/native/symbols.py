@@ -10,7 +10,8 @@ from typing import Any
 @cache
 def c_function(name: str) -> int | None:
     library = ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None)
-    return ctypes.cast(getattr(library, name, None), ctypes.c_void_p).value
+    found = getattr(library, name, None)
+    return found and ctypes.cast(found, ctypes.c_void_p).value
 
 
 @cache

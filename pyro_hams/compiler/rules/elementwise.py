@@ -288,13 +288,13 @@ def _softplus_backward(g: Value, x: Value, beta: float, threshold: float) -> Val
     return (x * beta > threshold).where(g, g * grown / (grown + 1))
 
 
-def _log_sigmoid(x: Value) -> Value:
+def log_sigmoid(x: Value) -> Value:
     return x.minimum(0) - log1p(exp(-abs(x)))
 
 
 @rule("log_sigmoid_forward")
 def _log_sigmoid_forward(out: Any, x: Value) -> tuple[Value, Value]:
-    return _log_sigmoid(x), x.full(0, tuple(out[1].shape))  # The second is only scratch.
+    return log_sigmoid(x), x.full(0, tuple(out[1].shape))  # The second is only scratch.
 
 
 @rule("log_sigmoid_backward")
@@ -345,15 +345,3 @@ elementwise("gelu")(lambda x, approximate="none": x * _normal_cdf(x, approximate
 @elementwise("gelu_backward", 2)
 def _gelu_backward(g: Value, x: Value, approximate: str = "none") -> Value:
     return g * (_normal_cdf(x, approximate) + x * exp(x * x * -0.5) / sqrt(2 * pi))
-
-
-@elementwise("binary_cross_entropy_with_logits", 2)
-def _logistic_loss(
-    x: Value, target: Value, weight: Any = None, pos_weight: Any = None, reduction: int = 1
-) -> Value:
-    log_share = _log_sigmoid(x)
-    if pos_weight is not None:
-        log_share = log_share * ((pos_weight - 1) * target + 1)
-    loss = (1 - target) * x - log_share
-    loss = loss if weight is None else loss * weight
-    return loss.reduce("sum") / (loss.size if reduction == 1 else 1) if reduction else loss

@@ -133,7 +133,7 @@ def _scatter_rule(out: Tensor, x: Value, dim: int, index: Value, source: Any, **
     return _scatter(x, dim, index, source, adds=False)
 
 
-RULES["scatter_add"] = lambda out, *args: _scatter(*args, adds=True)  # type: ignore[call-arg]
+RULES["scatter_add"] = lambda out, x, dim, index, source: _scatter(x, dim, index, source, True)
 
 
 @rule("index_add")
