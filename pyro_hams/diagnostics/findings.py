@@ -10,16 +10,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_hams.autocorrelation import integrated_time, slowest_series
+from pyro_hams.diagnostics import gradients as by_gradients
+from pyro_hams.diagnostics.convergence import convergence, slowest_of
 from pyro_hams.errors import SamplingWarning, warn
 
 _FEWEST_DRAWS = 20
-_MOST_SERIES = 64
+_FEWEST_FOR_A_SIZE = 200  # An effective size from fewer draws is mostly noise.
 _RHAT = 1.05
-_FUNNEL_RATIO = 6.0  # A Gaussian has 1.4, a latent Gaussian process 2.5, and funnels 10 or more.
-_VIRIAL_ERRORS = 5.0
 _ENOUGH_FOR_A_CHAIN, _ENOUGH_FOR_A_RUN = 50, 150
-_HEAVY_TAILS = 12.0  # A Gaussian has 3.8, a Student's t with 3 degrees 7.6, and a Cauchy 64.
+_NOISY_ENERGY = 0.5  # Rounding of this standard deviation rejects a third of all proposals.
+# An edge's term in an identity, over the times that a chain meets it while crossing the posterior
+_EDGE_TERM = 10.0
 
 
 class Watch(NamedTuple):
@@ -34,6 +35,7 @@ class Watch(NamedTuple):
     energy_noise: float
     matches_model: bool
     is_float64: bool = False  # Of every latent site
+    may_whiten: bool = True  # Whether warm-up was free to reparameterise the model
     whitened_sites: tuple[str, ...] = ()  # Those that the sampler has itself reparameterised
     staircase_sites: tuple[str, ...] = ()
     warmup_cut_short: bool = False  # By the work that warmup_steps and max_tree_depth allow
@@ -61,73 +63,38 @@ def one_of_each_kind(findings: Iterable[Finding]) -> list[Finding]:
 
 def chain_findings(stats: Mapping[str, np.ndarray], watch: Watch) -> list[Finding]:
     """Check chains that share a tuning, from their statistics and watched coordinates."""
-    found = list(_precision(watch))
+    found = list(_of_the_setting(watch))
     if len(stats.get("lp", ())) >= _FEWEST_DRAWS:
         tensors = {name: torch.from_numpy(np.asarray(values)) for name, values in stats.items()}
-        positions = tensors["watched"].double()
         found += _stuck(tensors, watch)
+        found += _zero_density(tensors)
         found += _unvisited_modes(tensors, watch)
         if watch.has_gradients:
-            gradients = tensors["watched_gradient"].double()
-            found += _funnel(positions, gradients, watch)
-            if watch.metropolis and not tensors["n_impossible"].any():
-                found += _virial(positions, gradients, watch)
-        found += _poor_mixing(positions, watch.sites, _ENOUGH_FOR_A_CHAIN)
+            found += _of_the_gradients(tensors, watch)
+        found += _poor_mixing(tensors["watched"].double(), watch.sites, _ENOUGH_FOR_A_CHAIN)
     return found
 
 
 def run_findings(samples: Mapping[str, Tensor]) -> list[Finding]:
     """Check all chains together, from ``(chains, draws, ...)`` samples."""
-    series, sites = [], []
-    for name, values in samples.items():
-        if values.shape[1] < _FEWEST_DRAWS or not values.numel():
-            continue
-        flat = values.reshape(*values.shape[:2], -1).transpose(0, 1)
-        for part in flat.split(max(_MOST_SERIES, 2**24 // (flat.shape[0] * flat.shape[1])), -1):
-            # Constant entries, such as those above a Cholesky factor's diagonal, do not mix.
-            varies = (part.amax((0, 1)) > part.amin((0, 1))).nonzero()[:, 0]
-            part = part if len(varies) == part.shape[-1] else part[..., varies]
-            series.append(part[..., slowest_series(part, _MOST_SERIES // 4)].double().cpu())
-            sites += [name] * series[-1].shape[-1]
-    if not sites:
-        return []
-    draws = torch.cat(series, -1)
-    chosen = slowest_series(draws, _MOST_SERIES)
-    return list(_poor_mixing(draws[..., chosen], [sites[i] for i in chosen], _ENOUGH_FOR_A_RUN))
+    slowest = slowest_of({k: v for k, v in samples.items() if v.shape[1] >= _FEWEST_DRAWS})
+    return list(_poor_mixing(*slowest, _ENOUGH_FOR_A_RUN)) if slowest else []
 
 
 def _poor_mixing(draws: Tensor, sites: Sequence[str], enough: float) -> Iterator[Finding]:
-    """Low effective sample size or high R-hat, of the draws or of their distance from centre."""
-    half = len(draws) // 2
-    halves = torch.cat([draws[:half], draws[half : 2 * half]], 1)
-    count = halves.shape[0] * halves.shape[1]
-    sample = halves.flatten(0, 1)[:: max(1, count // 2000) | 1]
-    centre = sample.median(0).values
-    distances = (sample - centre).abs()
-    typical = distances.median(0).values
-    # Squashing does the job of ranks: heavy tails then cannot hide or fake slow mixing.
-    squashed = ((halves - centre) / (2 * typical + 1e-300)).atan()
-    both = torch.cat([squashed, squashed.abs()], -1)
-    size = (count / integrated_time(both, pooled=True)).view(2, -1).amin(0)
-    between = both.mean(0).var(0) / both.var(0).mean(0)
-    r_hat = (
-        ((half - 1) / half + between).sqrt().nan_to_num(torch.inf, torch.inf).view(2, -1).amax(0)
-    )
-
-    # Other chains would hardly make up for one that is slow through rare, long excursions.
-    heavy = distances.quantile(0.99, dim=0) > _HEAVY_TAILS * typical
+    count, size, r_hat, heavy = convergence(draws)
     # A short run has few effective draws by its user's choice; flag only much worse than usual.
     too_few = size < min(enough, count * enough / 2000)
+    # Other chains would hardly make up for one that is slow through rare, long excursions.
     too_few |= heavy & (size < min(_ENOUGH_FOR_A_RUN, count * _ENOUGH_FOR_A_RUN / 1000))
-    if too_few.any() and count >= 200:
+    if too_few.any() and count >= _FEWEST_FOR_A_SIZE:
         yield Finding(
             "effective size",
             f"Few effective draws of {_names(sites, too_few)}: {size.min():.0f} from {count}. "
-            "Draw more, or raise steps_per_draw. If that does not help, look for a funnel (try a "
-            "non-centred form), for several modes, or for a direction that neither prior nor data "
-            "constrain.",
+            "Draw more, or raise steps_per_draw. If that does not help, look for a narrow, curved "
+            "ridge, for several modes, or for a direction that neither prior nor data constrain.",
         )
-    disagree = r_hat > max(_RHAT, (1 + 40 / half) ** 0.5)
+    disagree = r_hat > max(_RHAT, (1 + 80 / len(draws)) ** 0.5)  # Short chains differ by chance.
     if disagree.any():
         yield Finding(
             "r-hat",
@@ -146,8 +113,23 @@ def _stuck(stats: Mapping[str, Tensor], watch: Watch) -> Iterator[Finding]:
         yield Finding(
             "stuck",
             f"A chain rejected every proposal for {longest} draws in a row; the slowest sites are "
-            f"{_names(watch.sites[:4])}. Raise target_accept_prob to 0.9, lower a fixed step_size, "
-            "use float64, or try a non-centred form.",
+            f"{_names(watch.sites[:4])}. Raise target_accept_prob to 0.9, "
+            f"{'' if watch.is_float64 else 'use float64, '}or lower a fixed step_size.",
+        )
+
+
+def _zero_density(stats: Mapping[str, Tensor]) -> Iterator[Finding]:
+    hits = stats["n_impossible"]
+    share = float((hits > 0).double().mean())
+    # Steps that are far too long overflow now and then, but more often give a huge, finite error.
+    overshoots = (stats.get("n_divergent", hits) - hits).clamp(min=0)
+    if share > 0.5 and hits.sum() > overshoots.sum():
+        yield Finding(
+            "zero density",
+            f"In {share:.0%} of the draws a step met a point of zero density, or a NaN, so the "
+            "posterior is cut off where it has mass. If that edge is not meant, look for a "
+            "parameter that leaves its range, an observation that leaves its support, or a failed "
+            "Cholesky factorisation. If it is, give the site a prior with that support.",
         )
 
 
@@ -161,51 +143,66 @@ def _unvisited_modes(stats: Mapping[str, Tensor], watch: Watch) -> Iterator[Find
         )
 
 
-def _funnel(positions: Tensor, gradients: Tensor, watch: Watch) -> Iterator[Finding]:
-    """In a funnel the scale changes by orders of magnitude, and so does the gradient."""
-    every = max(1, gradients[..., 0].numel() // 20_000) | 1
-    places, sizes = positions.flatten(0, 1)[::every], gradients.flatten(0, 1)[::every]
-    levels = sizes.new_tensor([0.005, 0.25, 0.5, 0.75, 0.995])
-    low, lower, _, upper, high = sizes.quantile(levels, dim=0)
-    # A neck throws gradients of both signs; one-sided tails are only skewness.
-    ratio = torch.minimum(high - upper, lower - low) / (upper - lower)
-    # So do steep walls around a flat floor, but only at the two ends of the coordinate's range.
-    left, right = places.quantile(sizes.new_tensor([0.05, 0.95]), dim=0)
-    walls = (((sizes > high) & (places < right)) | ((sizes < low) & (places > left))).sum(0) == 0
-    narrow = (ratio > _FUNNEL_RATIO) & (upper > lower) & ~walls
-    if narrow.any():
+def _of_the_gradients(stats: Mapping[str, Tensor], watch: Watch) -> Iterator[Finding]:
+    smooth = [i for i, site in enumerate(watch.sites) if site not in watch.staircase_sites]
+    if not smooth:
+        return
+    sites = [watch.sites[i] for i in smooth]
+    draws = [stats[name][..., smooth].double() for name in ("watched", "watched_gradient")]
+    if (narrow := by_gradients.in_a_funnel(*draws)).any():
         yield Finding(
             "funnel",
-            f"The scale of {_names(watch.sites, narrow)} changes by orders of magnitude across the "
-            "posterior, as in a funnel, whose ends a chain explores slowly or not at all. Try a "
-            "non-centred form, such as poutine.reparam with LocScaleReparam(0.0).",
+            f"The scale of {_names(sites, narrow)} changes by orders of magnitude across the "
+            "posterior, as in a funnel, whose ends a chain explores slowly or not at all. "
+            + _cure_for_geometry(watch),
         )
-
-
-def _virial(positions: Tensor, gradients: Tensor, watch: Watch) -> Iterator[Finding]:
-    """E[g] = 0 and E[x g] = 1 in each coordinate, unless the chain leaves part of the mass out."""
-    series = torch.cat([gradients, (positions - positions.mean((0, 1))) * gradients - 1], -1)
-    count = series.shape[0] * series.shape[1]
-    time = integrated_time(series, pooled=True).clamp(min=1)
-    errors = series.mean((0, 1)).abs() / (series.var((0, 1)) * time / count).sqrt()
-    off = (errors > _VIRIAL_ERRORS + 300 * time / count).view(2, -1).any(0)
-    if off.any():
+    if not watch.metropolis:
+        return
+    crossed = min(1.0, float(stats["step_size"][0, 0] * stats["n_steps"][0, 0]))  # In one draw
+    slack = _EDGE_TERM * float(stats["n_impossible"].double().mean()) / crossed
+    if (off := by_gradients.break_identities(draws[0], draws[1], slack)).any():
         yield Finding(
             "identity",
-            f"The draws of {_names(watch.sites, off)} break the identities E[∇U] = 0 and "
-            "E[x·∇U] = 1, so part of the posterior may be missing, or the posterior is improper. "
-            "Try a non-centred form or a proper prior. A jump in the density also has this effect.",
+            f"The draws of {_names(sites, off)} break the identities E[∇U] = 0 and E[x·∇U] = 1, "
+            "so part of the posterior may be missing. An improper posterior has this effect, and "
+            "so, harmlessly, has a jump in the density. " + _cure_for_geometry(watch),
+        )
+    if (short := by_gradients.miss_a_curved_tail(draws[0], draws[1], slack)).any():
+        yield Finding(
+            "curved tail",
+            f"The posterior of {_names(sites, short)} follows a narrow, curved ridge, and the "
+            "draws stop short of its ends, so they understate its spread. "
+            + _cure_for_geometry(watch),
         )
 
 
-def _precision(watch: Watch) -> Iterator[Finding]:
-    if watch.coarse_sites or watch.energy_noise > 0.5:
-        sites = _names(watch.coarse_sites or watch.sites)
+def _cure_for_geometry(watch: Watch) -> str:
+    if not watch.may_whiten:
+        return (
+            "The sampler non-centres such sites by itself if it has a Pyro model, "
+            "reparameterize=True and no FixedPreconditioner."
+        )
+    cure = "Try target_accept_prob=0.9, more warmup_steps, or priors that rule out extreme scales."
+    if watch.whitened_sites:
+        return f"The sampler has already reparameterised {_names(watch.whitened_sites)}. {cure}"
+    return cure
+
+
+def _of_the_setting(watch: Watch) -> Iterator[Finding]:
+    if watch.warmup_cut_short:
+        yield Finding(
+            "budget",
+            "Warm-up needed more gradients than warmup_steps and max_tree_depth allow, so the "
+            "chains may be badly tuned or not yet in the posterior's bulk. Raise either.",
+        )
+    if watch.coarse_sites or watch.energy_noise > _NOISY_ENERGY:
+        cure = "Centre and rescale the model"
+        if not watch.is_float64:
+            cure += ", or use float64 (torch.set_default_dtype, and .double() on the data)"
         yield Finding(
             "precision",
-            f"Rounding errors are as large as the features of the posterior of {sites}. Use "
-            "float64 (torch.set_default_dtype(torch.float64), and .double() on the data), or "
-            "centre and rescale the model.",
+            "Rounding errors are as large as the features of the posterior of "
+            f"{_names(watch.coarse_sites or watch.sites)}. {cure}.",
         )
     if not watch.matches_model:
         yield Finding(

@@ -1,0 +1,61 @@
+"""Effective sample size and R-hat of the series most likely to fail, quick enough for any run."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyro_hams.autocorrelation import integrated_time, slowest_series
+
+_MOST_SERIES = 64
+_ELEMENTS_AT_ONCE = 2**24
+_HEAVY_TAILS = 12.0  # A Gaussian has 3.8, a Student's t with 3 degrees 7.6, and a Cauchy 64.
+
+
+class Convergence(NamedTuple):
+    """For each series, the worse of its own figure and that of its distance from the centre."""
+
+    total: int  # The number of draws
+    effective: Tensor
+    r_hat: Tensor
+    has_heavy_tails: Tensor
+
+
+def convergence(draws: Tensor) -> Convergence:
+    """Judge ``(draws, chains, series)``, with each chain split in halves."""
+    half = len(draws) // 2
+    halves = torch.cat([draws[:half], draws[half : 2 * half]], 1)
+    count = halves.shape[0] * halves.shape[1]
+    sample = halves.flatten(0, 1)[:: max(1, count // 2000) | 1]
+    centre = sample.median(0).values
+    distances = (sample - centre).abs()
+    typical = distances.median(0).values
+    # Squashing does the job of ranks: heavy tails then cannot hide or fake slow mixing.
+    squashed = ((halves - centre) / (2 * typical + 1e-300)).atan()
+    both = torch.cat([squashed, squashed.abs()], -1)
+    effective = count / integrated_time(both, pooled=True)
+    between = both.mean(0).var(0) / both.var(0).mean(0)
+    r_hat = ((half - 1) / half + between).sqrt().nan_to_num(torch.inf, torch.inf)
+    heavy = (distances > _HEAVY_TAILS * typical).sum(0) > len(distances) / 100
+    return Convergence(count, effective.view(2, -1).amin(0), r_hat.view(2, -1).amax(0), heavy)
+
+
+def slowest_of(samples: Mapping[str, Tensor]) -> tuple[Tensor, list[str]] | None:
+    """From ``(chains, draws, ...)`` sites, the likely slowest series and the site of each."""
+    series, sites = [], []
+    for name, values in samples.items():
+        if not values.numel():
+            continue
+        flat = values.reshape(*values.shape[:2], -1).transpose(0, 1)
+        for part in flat.split(max(_MOST_SERIES, _ELEMENTS_AT_ONCE // flat[..., 0].numel()), -1):
+            # Constant entries, such as those above a Cholesky factor's diagonal, do not mix.
+            varies = (part.amax((0, 1)) > part.amin((0, 1))).nonzero()[:, 0]
+            part = part if len(varies) == part.shape[-1] else part[..., varies]
+            series.append(part[..., slowest_series(part, _MOST_SERIES // 4)].cpu().double())
+            sites += [name] * series[-1].shape[-1]
+    if not sites:
+        return None
+    draws = torch.cat(series, -1)
+    chosen = slowest_series(draws, _MOST_SERIES)
+    return draws[..., chosen], [sites[i] for i in chosen.tolist()]

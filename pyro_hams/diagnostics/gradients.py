@@ -1,0 +1,84 @@
+"""What the gradients at the draws reveal. Inputs are ``(draws, chains, coordinates)`` in float64.
+
+Integration by parts gives E[f(x) g] = E[f'(x)] for a coordinate x, its gradient g and any smooth
+f. Draws that break such an identity have left part of the mass out.
+"""
+
+import torch
+from torch import Tensor
+
+from pyro_hams.autocorrelation import integrated_time
+
+_FUNNEL_RATIO = 6.0  # A Gaussian has 1.4, a latent Gaussian process 2.5, and funnels 10 or more.
+_ERRORS = 5.0  # In standard errors; there are dozens of tests in every run.
+_SMALL_SAMPLE = 300  # Skewed series overshoot by about this over their effective size.
+_RIDGE_COORDINATES = 4  # A ridge is what is slowest, and the slowest come first.
+_RIDGE_ERRORS = 4.0  # This test is one-sided, and made on curved ridges only.
+_CURVED = 10.0  # The variance that a ridge's bends explain, over what they leave
+_DRAWS_PER_CONTROL = 10  # With fewer, the regression would fit the noise.
+_MOST_DRAWS = 2**14
+
+
+def in_a_funnel(positions: Tensor, gradients: Tensor) -> Tensor:
+    """In a funnel the scale changes by orders of magnitude, and so does the gradient."""
+    every = max(1, gradients[..., 0].numel() // _MOST_DRAWS) | 1
+    places, sizes = positions.flatten(0, 1)[::every], gradients.flatten(0, 1)[::every]
+    levels = sizes.new_tensor([0.005, 0.25, 0.5, 0.75, 0.995])
+    low, lower, _, upper, high = sizes.quantile(levels, dim=0)
+    # A neck throws gradients of both signs; one-sided tails are only skewness.
+    ratio = torch.minimum(high - upper, lower - low) / (upper - lower)
+    narrow = (ratio > _FUNNEL_RATIO) & (upper > lower)
+    if not narrow.any():
+        return narrow
+    # So do steep walls around a flat floor, but only at the two ends of the coordinate's range.
+    left, right = places.quantile(sizes.new_tensor([0.05, 0.95]), dim=0)
+    return narrow & (((sizes > high) & (places < right)) | ((sizes < low) & (places > left))).any(0)
+
+
+def break_identities(positions: Tensor, gradients: Tensor, slack: float) -> Tensor:
+    """Test f = 1 and f = x. ``slack`` is what edges of the support may add to either side."""
+    x, g = _standardised(positions, gradients)
+    mean, error, effective = _mean_with_error(torch.cat([g, x * g - 1], -1))
+    limit = (_ERRORS + _SMALL_SAMPLE / effective) * error + slack
+    return (mean.abs() > limit).view(2, -1).any(0)
+
+
+def miss_a_curved_tail(positions: Tensor, gradients: Tensor, slack: float) -> Tensor:
+    """Test f = x³ along a ridge, which sees draws that stop short of its ends.
+
+    The steep sides of a ridge swamp the pull along it. Their part of g is a polynomial in x times
+    the other coordinates' gradients, which has mean zero, so a regression takes it out.
+    """
+    chains = max(1, _MOST_DRAWS // len(positions))
+    x, g = _standardised(positions[:, :chains], gradients[:, :chains])
+    missed = torch.zeros_like(x[0, 0], dtype=torch.bool)
+    partners = min(len(missed) - 1, x[..., 0].numel() // (4 * _DRAWS_PER_CONTROL))
+    for own in range(min(len(missed), _RIDGE_COORDINATES) if partners else 0):
+        u, others = x[..., own, None], g[..., [j for j in range(partners + 1) if j != own]]
+        series = u**3 * g[..., own, None] - 3 * u**2
+        straight = _residual(series, torch.cat([u**k * others for k in (2, 3)], -1))
+        curved = _residual(series, torch.cat([u**k * others for k in (2, 3, 4, 5)], -1))
+        if straight.var() > _CURVED * curved.var():
+            mean, error, _ = _mean_with_error(curved)
+            missed[own] = bool(mean < -_RIDGE_ERRORS * error - slack * u.abs().max() ** 2)
+    return missed
+
+
+def _standardised(positions: Tensor, gradients: Tensor) -> tuple[Tensor, Tensor]:
+    centred = positions - positions.mean((0, 1))
+    spread = centred.square().mean((0, 1)).sqrt().clamp(min=1e-300)
+    return centred / spread, gradients * spread
+
+
+def _mean_with_error(series: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    effective = series[..., 0].numel() / integrated_time(series, pooled=True).clamp(min=1)
+    return series.mean((0, 1)), (series.var((0, 1)) / effective).sqrt(), effective
+
+
+def _residual(series: Tensor, controls: Tensor) -> Tensor:
+    """``series`` less the combination of ``controls`` that leaves it the least variance."""
+    centred = controls.flatten(0, 1) - controls.mean((0, 1))
+    gram = centred.T @ centred
+    gram += (1e-10 * gram.diagonal() + 1e-300).diag()  # Some controls may repeat others.
+    weights = torch.linalg.solve_ex(gram, centred.T @ series.flatten(0, 1)).result
+    return series - controls @ weights
