@@ -13,6 +13,7 @@ from torch import Tensor
 from pyro_hams.diagnostics import gradients as by_gradients
 from pyro_hams.diagnostics.convergence import convergence, slowest_of
 from pyro_hams.errors import SamplingWarning, warn
+from pyro_hams.model.checks import staircase_advice
 
 _FEWEST_DRAWS = 20
 _FEWEST_FOR_A_SIZE = 200  # An effective size from fewer draws is mostly noise.
@@ -48,7 +49,8 @@ class Finding(NamedTuple):
 
 def warn_about(findings: Iterable[Finding], subject: str = "this run") -> None:
     """Raise one warning, with the first finding of each kind."""
-    if texts := one_of_each_kind(findings):
+    # A staircase was announced before the run began.
+    if texts := [finding for finding in one_of_each_kind(findings) if finding.kind != "staircase"]:
         lines = "".join(f"\n- {finding.text}" for finding in texts)
         message = f"The draws of {subject} may not represent the posterior.{lines}"
         warn(message, SamplingWarning)
@@ -189,6 +191,8 @@ def _cure_for_geometry(watch: Watch) -> str:
 
 
 def _of_the_setting(watch: Watch) -> Iterator[Finding]:
+    if watch.staircase_sites:
+        yield Finding("staircase", staircase_advice(watch.staircase_sites))
     if watch.warmup_cut_short:
         yield Finding(
             "budget",

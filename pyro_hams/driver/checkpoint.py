@@ -68,12 +68,19 @@ class Checkpoint:
         """A fact from the fingerprint of the saved run, or None if nothing is saved."""
         return self._manifest.get("fingerprint", {}).get(name)
 
+    @property
+    def has_pyro_coordinates(self) -> bool:
+        """Version 1 gave every site Pyro's coordinates, and a run that began in them keeps them."""
+        began_in_version_1 = self._manifest.get("version") == 1 and self._manifest["saves"] > 0
+        return self._manifest.get("pyro_coordinates", began_in_version_1)
+
     def resume(self, run: Run) -> list[State]:
         """Fill the run's storage and return the saved states, or start a new checkpoint."""
         facts = fingerprint(run.samplers, run.seed, run.storage.saved, digest)
         if self._manifest:
             self._refuse_other_settings(run, facts)
         current = {"format": FORMAT, "version": VERSION, "fingerprint": facts}
+        current["pyro_coordinates"] = self.has_pyro_coordinates
         if self._manifest.get("saves"):
             states = self._read_states(run)
             self._read_draws(run, states)

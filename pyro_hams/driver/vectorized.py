@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from contextlib import closing, nullcontext
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -147,25 +148,27 @@ class VectorizedMCMC:
         warmup_steps = _first_given(self._given_warmup, stored_warmup, self.num_samples)
         bounds = np.linspace(0, self.num_chains, self._num_groups + 1).round().astype(int).tolist()
         chains = [slice(*pair) for pair in pairwise(bounds)]
-        samplers = self._samplers(args, kwargs, chains, warmup_steps, seed)
+        source = self.kernel._source
+        if checkpoint and checkpoint.has_pyro_coordinates:
+            source = replace(source, pyro_coordinates=True)
+        whole = Job(source, self.kernel._settings, args, kwargs, None, 0, warmup_steps, seed)
+        samplers = [Sampler(job) for job in self._jobs(whole, chains)]
         layout, settings = samplers[0].layout, self.kernel._settings
         saved = saved_sites(layout, self._save_params)
         storage = Storage(layout, saved, settings, self.num_chains, warmup_steps, self.num_samples)
         return Run(samplers, chains, storage, seed)
 
-    def _samplers(
-        self, args: tuple, kwargs: dict, chains: Sequence[slice], warmup_steps: int, seed: int
-    ) -> list[Sampler]:
-        kernel, given = self.kernel, self._initial_params
-        if given is None and kernel._given_params:
-            given = [kernel._given_params] * self.num_chains
-        seeds = np.random.SeedSequence(seed).generate_state(len(chains)).tolist()
-        shared = kernel._source, kernel._settings, args, kwargs
+    def _jobs(self, whole: Job, chains: Sequence[slice]) -> list[Job]:
+        """Give each group its chains, their starting values, and a seed of its own."""
+        given = self._initial_params
+        if given is None and self.kernel._given_params:
+            given = [self.kernel._given_params] * self.num_chains
+        seeds = np.random.SeedSequence(whole.seed).generate_state(len(chains)).tolist()
         return [
-            Sampler(
-                Job(*shared, given and given[own], own.stop - own.start, warmup_steps, own_seed)
+            whole._replace(
+                initial_params=given and given[own], num_chains=own.stop - own.start, seed=seed
             )
-            for own, own_seed in zip(chains, seeds, strict=True)
+            for own, seed in zip(chains, seeds, strict=True)
         ]
 
     def _advance(self, run: Run, states: list[State], checkpoint: Checkpoint | None) -> None:

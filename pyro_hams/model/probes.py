@@ -12,14 +12,8 @@ import torch
 from torch import Tensor
 
 from pyro_hams.errors import ModelError
-from pyro_hams.model.density import (
-    Density,
-    ModelDensity,
-    evaluating,
-    log_prob,
-    means_zero_density,
-    scored_sites,
-)
+from pyro_hams.model.density import Density, evaluating
+from pyro_hams.model.sites import means_zero_density
 
 WHOLE = "the whole density"
 _DISTANCES = (0.3, 1.5)  # Of the extra points: one near the given ones, and one in a tail
@@ -102,12 +96,9 @@ def _terms(density: Density, points: np.ndarray) -> dict[str, np.ndarray]:
 def _terms_at(density: Density, position: Tensor) -> dict[str, float]:
     try:
         with evaluating(gradient=False):
-            terms = {WHOLE: -density(position)[0]}
-            if isinstance(density, ModelDensity):
-                for site in scored_sites(density.run(position)[0]):
-                    terms[site["name"]] = log_prob(site).sum(dtype=density.layout.energy_dtype)
-    except (RuntimeError, ValueError) as error:
+            terms = {name: float(term) for name, term in density.by_site(position).items()}
+    except Exception as error:
         if not means_zero_density(error):
             raise
-        return {WHOLE: np.nan}
-    return {name: float(term) for name, term in terms.items()}
+        terms = {WHOLE: np.nan}
+    return {**terms, WHOLE: sum(terms.values())}

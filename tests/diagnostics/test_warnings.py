@@ -139,3 +139,50 @@ def test_a_hard_target_is_right_or_raises_the_warning(model, assert_right, drive
         assert len(found) == 1 and any(repr(site) in found[0] for site in by_chain(mcmc))
     else:
         assert_right(by_chain(mcmc))
+
+
+def curved():
+    a = pyro.sample("a", dist.Normal(0.0, 1.0))
+    pyro.sample("b", dist.Normal(3 * a**2, 0.1))
+
+
+def curved_potential(params):
+    return params["a"] ** 2 / 2 + 50 * (params["b"] - 3 * params["a"] ** 2) ** 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("driver", DRIVERS)
+@pytest.mark.parametrize("form", ["model", "as written", "potential"])
+def test_a_curved_ridge_is_right_or_raises_the_warning(form, driver, seed):
+    chains = 4 if driver == "vectorized" else 1
+    options = {"draws": 1000, "warmup": 1000, "seed": seed, "chains": chains}
+    kernel = HAMS(curved, reparameterize=form == "model")
+    if form == "potential":
+        kernel, start = HAMS(potential_fn=curved_potential), torch.zeros(chains).squeeze()
+        options["initial_params"] = {"a": start, "b": start}
+    mcmc, found = doubts(driver, kernel, **options)
+    if not found:
+        assert_moments(by_chain(mcmc)["a"], 0, 1, least_ess=0)
+        assert_moments(by_chain(mcmc)["b"], 3, 18.01**0.5, least_ess=0)
+
+
+@pytest.mark.parametrize("driver", DRIVERS)
+def test_a_posterior_that_is_cut_off_where_it_has_mass(driver):
+    def model():
+        x = pyro.sample("x", dist.Normal(torch.zeros(3), 1.0).to_event(1))
+        pyro.factor("positive", 0 * x.sqrt().sum())
+
+    assert "zero density" in doubts(driver, HAMS(model), chains=1)[1][0]
+
+
+@pytest.mark.parametrize("driver", DRIVERS)
+def test_divergences_mean_trouble(driver, capsys):
+    sound, _ = doubts(driver, HAMS(eight_schools), *schools_data(), chains=1, draws=1000)
+    sound.summary()
+    assert "Number of divergences: 0" in capsys.readouterr().out
+    start = {"loc": torch.tensor(1.25), "scale": torch.tensor(-0.4)}
+    kernel, y = HAMS(location_scale, step_size=1.0), heights().repeat(500)
+    stuck, _ = doubts(driver, kernel, y, chains=1, warmup=0, initial_params=start)
+    assert len(report(stuck, "divergences")) > 300
+    assert to_arviz(stuck).sample_stats["diverging"].sum() == len(report(stuck, "divergences"))

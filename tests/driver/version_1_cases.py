@@ -39,6 +39,10 @@ def sparse_gaussian(precision):
     gaussian(precision.to_dense())
 
 
+def angle(precision):
+    pyro.sample("x", dist.VonMises(precision[0, 0].new_ones(1), precision[0]).to_event(1))
+
+
 def chain_precision(size, shared=None, order=None):
     """Neighbours are coupled, and everything to the coordinate ``shared``."""
     differences = torch.eye(size).diff(dim=0)
@@ -83,6 +87,7 @@ def cases():
         "fixed-banded": run(small, fixed.from_banded_precision(bands)),
         "float32": Case(HAMS(gaussian), (small.float(),)),
         "sparse-data": Case(BAOAB(sparse_gaussian, jit_compile=False), (small.to_sparse(),)),
+        "angle": Case(HAMS(angle), (torch.tensor([[1e4]]),)),  # It now has other coordinates.
         "hierarchy-finished": schools(None),
         "hierarchy-warmup": schools(12),
     }

@@ -1,0 +1,97 @@
+"""Each check on made-up draws, whose faults are known exactly."""
+
+import numpy as np
+import pytest
+import torch
+
+from pyro_hams.diagnostics.findings import Watch, chain_findings
+from pyro_hams.diagnostics.outcomes import outcome_statistics, with_divergences
+
+WATCH = Watch(("a", "b"), True, True, 1, (), (), 0.0, True)
+SHAPE = 1000, 4
+
+
+def statistics(positions, gradients, steps=10, **counts):
+    zeros = np.zeros(SHAPE, dtype=np.int64)
+    return {
+        "lp": zeros * 1.0,
+        "step_size": zeros + 0.5,
+        "n_steps": zeros + steps,
+        "n_accepted": zeros + steps,
+        "n_impossible": zeros,
+        "n_divergent": counts.get("n_impossible", zeros),
+        "watched": np.stack(positions, -1),
+        "watched_gradient": np.stack(gradients, -1),
+        **counts,
+    }
+
+
+def normals(seed, limit=np.inf):
+    draws = np.random.default_rng(seed).standard_normal(20_000)
+    return draws[abs(draws) < limit][: np.prod(SHAPE)].reshape(SHAPE)
+
+
+def gaussian(limit=np.inf, **counts):
+    draws = normals(0, limit), normals(1)
+    return statistics(draws, draws, **counts)
+
+
+def ridge(seed, limit=np.inf, bend=3.0):
+    a, z = normals(seed, limit), normals(seed + 100)
+    return statistics((a, bend * a**2 + z / 10), (a - 2 * bend * a * 10 * z, 10 * z))
+
+
+def kinds(stats, **watch):
+    return {f.kind: f.text for f in chain_findings(stats, WATCH._replace(**watch))}
+
+
+@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("bend", [1.0, 3.0])
+def test_a_ridge_is_reported_only_if_its_ends_are_missing(seed, bend):
+    assert not kinds(ridge(seed, bend=bend))
+    assert "'a' follows a narrow, curved" in kinds(ridge(seed, 2.5, bend))["curved tail"]
+
+
+def test_one_step_at_an_edge_leaves_the_identities_on():
+    once = np.zeros(SHAPE, dtype=np.int64)
+    once[5, 0] = 1
+    assert list(kinds(gaussian(1.5, n_impossible=once))) == ["identity"]
+    assert not kinds(gaussian(n_impossible=once))
+
+
+def test_an_edge_that_is_often_met_explains_the_identities_and_is_reported_in_most_draws():
+    chance = np.random.default_rng(0).random(SHAPE)
+    assert not kinds(gaussian(1.5, n_impossible=1 * (chance < 0.3)))
+    assert list(kinds(gaussian(1.5, n_impossible=1 * (chance < 0.7)))) == ["zero density"]
+
+
+def test_overflows_among_steps_that_are_far_too_long_are_no_edge():
+    ones = np.ones(SHAPE, dtype=np.int64)
+    assert not kinds(gaussian(steps=500, n_impossible=ones, n_divergent=5 * ones))
+
+
+def test_the_advice_fits_the_run():
+    stuck = gaussian(n_accepted=np.zeros(SHAPE))
+    for is_float64 in (False, True):
+        found = kinds(stuck, coarse_sites=("a",), is_float64=is_float64)
+        assert ["float64" in found[kind] for kind in ("stuck", "precision")] == [not is_float64] * 2
+    whitened = kinds(gaussian(1.5), whitened_sites=("b",))["identity"]
+    assert "already reparameterised 'b'" in whitened and "centre" not in whitened
+    assert "reparameterize=True" in kinds(gaussian(1.5), may_whiten=False)["identity"]
+    assert "max_tree_depth" in kinds({}, warmup_cut_short=True)["budget"]
+
+
+def test_a_staircase_has_no_identities():
+    assert list(kinds(gaussian(1.5), staircase_sites=("a",))) == ["staircase"]
+
+
+@pytest.mark.parametrize("steps_per_draw", [1, 8, 100])
+def test_a_divergence_is_a_stretch_in_which_most_steps_diverge(steps_per_draw):
+    delta = torch.zeros(8000)
+    delta[::7], delta[3::50] = 1e4, torch.nan
+    delta[4000:4200] = 1e4
+    by_draw = delta.view(-1, steps_per_draw, 1)
+    stats = {k: v[:, 0].numpy() for k, v in outcome_statistics(by_draw, by_draw < 1).items()}
+    steps = np.flatnonzero(with_divergences(stats, steps_per_draw)["diverging"]) * steps_per_draw
+    assert set(range(4000, 4200, steps_per_draw)) <= set(steps)
+    assert steps.min() > 3980 and steps.max() < 4220
