@@ -51,7 +51,8 @@ class GroupRecord:
     friction: Friction
     steps_per_draw: int
     preconditioner: str
-    encoded_preconditioner: tuple[Any, Arrays] = field(repr=False)
+    reparameterized: Mapping[str, str]  # What was done to each site
+    encoded_maps: tuple[Any, Arrays] = field(repr=False)  # The preconditioner and the whitening
     watch: Watch = field(repr=False)
     last_point: LastPoint | None = field(repr=False)  # None for a potential_fn
 
@@ -82,6 +83,7 @@ class ChainRecord:
                 "friction": group.friction,
                 "preconditioner": group.preconditioner,
                 "steps_per_draw": group.steps_per_draw,
+                **({"reparameterized": group.reparameterized} if group.reparameterized else {}),
             },
             RECORD_KEY: self,
         }
@@ -99,18 +101,19 @@ def group_record(sampler: Sampler, state: State, seed: int) -> GroupRecord:
         friction=tuning.friction,
         steps_per_draw=state.steps_per_draw,
         preconditioner=kind if isinstance(wanted, str) else f"fixed {kind}",
-        encoded_preconditioner=encode(tuning.preconditioner),
+        reparameterized=state.whitening.describe() if state.whitening else {},
+        encoded_maps=encode((tuning.preconditioner, state.whitening)),
         watch=sampler.watch(state),
         last_point=_last_point(sampler, state),
     )
 
 
 def _last_point(sampler: Sampler, state: State) -> LastPoint | None:
-    density, chains = sampler.target.density, state.walk.chains
+    density = sampler.target.density
     if not isinstance(density, ModelDensity):
         return None
-    energy = None if density.idle else float(chains.potential[0])
-    position = chains.position[0].cpu().numpy().copy()
+    energy = None if density.idle else float(sampler.own_energy(state)[0])
+    position = sampler.own_positions(state, 1)[0].cpu().numpy().copy()
     return LastPoint(position, energy, density.discrete, density.plate_nesting)
 
 
@@ -141,7 +144,8 @@ def tuned_settings(mcmc: Any, chain: int = 0) -> TunedSettings:
     if chain not in range(len(records)):
         raise ValueError(f"chain must be from 0 to {len(records) - 1}; got {chain!r}")
     group = records[chain].group
-    fitted = FixedPreconditioner(decode(*group.encoded_preconditioner, "cpu"), group.layout.dim)
+    preconditioner, whitening = decode(*group.encoded_maps, "cpu")
+    fitted = FixedPreconditioner(preconditioner, group.layout.dim, whitening)
     return TunedSettings(group.step_size, group.friction, fitted, group.steps_per_draw)
 
 

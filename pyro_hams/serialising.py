@@ -16,6 +16,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_hams.conditional.basis import Basis
+from pyro_hams.conditional.maps import Block, Quadratic, Scales, Whitening
+from pyro_hams.conditional.plan import Plan
+from pyro_hams.conditional.scales import Scaling
 from pyro_hams.dynamics.step import Chains
 from pyro_hams.engine.stepper import Walk
 from pyro_hams.engine.tuning import Tuning
@@ -23,8 +27,11 @@ from pyro_hams.model.target import Path
 from pyro_hams.preconditioners.choice import Structure
 from pyro_hams.preconditioners.maps import Banded, Blocks, Dense, Diagonal, LowRank, Triangular
 from pyro_hams.preconditioners.sparsity import Pattern
-from pyro_hams.sampler import State
+from pyro_hams.state import State
+from pyro_hams.warmup.coordinates import Setup
+from pyro_hams.warmup.geometry import Fit
 from pyro_hams.warmup.schedule import Warmup
+from pyro_hams.warmup.trials import Rival, Search
 from pyro_hams.warmup.window import Window
 
 
@@ -47,7 +54,7 @@ SCHEMA = (
     _stored(
         "State",
         State,
-        "walk tuning warmup steps_per_draw draws modes watched scale path",
+        "walk tuning warmup steps_per_draw draws modes watched scale whitening cut_short path",
     ),
     _stored("Path", Path, "name reason"),
     _stored("Walk", Walk, "chains steps"),
@@ -65,12 +72,24 @@ SCHEMA = (
     _stored("LowRank", LowRank, "scale directions stretch"),
     _stored("Banded", Banded, "scale levels order inverse_order global_factor regression runs"),
     _stored("Blocks", Blocks, "inverse inverse_t coupling"),
+    # Conditional whitening
+    _stored("Whitening", Whitening, "sites scales blocks"),
+    _stored("Scales", Scales, "coordinates bounded reference"),
+    _stored("Block", Block, "site by_site centre given given_centre powers quadratics basis"),
+    _stored("Quadratic", Quadratic, "shares curvature gradient coupling"),
+    _stored("Basis", Basis, "coarse segments log_det"),
     # Warm-up in progress
     _stored(
         "Warmup",
         Warmup,
-        "stage window structure undecided scale target_accept_prob steps_used progress slowest",
+        "stage window fit target_accept_prob steps_used progress search",
     ),
+    _stored("Fit", Fit, "structure undecided scale slowest"),
+    _stored("Search", Search, "plan tried refitted_in rival"),
+    _stored("Rival", Rival, "setup fit time cost"),
+    _stored("Setup", Setup, "whitening walk tuning modes"),
+    _stored("Plan", Plan, "by_precision by_site scalings is_scale"),
+    _stored("Scaling", Scaling, "site coordinate power bounded part"),
     _stored(
         "Window",
         Window,

@@ -8,8 +8,11 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
+from pyro_hams.conditional.density import carried_over
+from pyro_hams.conditional.maps import Whitening
 from pyro_hams.dynamics.schemes import Scheme
 from pyro_hams.engine.tuning import Tuning
+from pyro_hams.model.density import Density
 from pyro_hams.preconditioners.fixed import FixedPreconditioner
 from pyro_hams.preconditioners.maps import Diagonal, Preconditioner
 from pyro_hams.warmup.tuners import Tuner
@@ -51,6 +54,24 @@ class Settings:
         if isinstance(self.preconditioner, FixedPreconditioner):
             return self.preconditioner._placed_like(position)
         return Diagonal(torch.ones_like(position[0]))
+
+    @property
+    def may_whiten(self) -> bool:
+        """Not where the user has fixed the geometry, or asked for the paper's own chain."""
+        is_the_papers = self.friction != "auto" and self.steps_per_draw == 1
+        return self.reparameterize and self.adapted_preconditioner is not None and not is_the_papers
+
+    def fixed_whitening(self, density: Density, position: Tensor) -> Whitening | None:
+        """The change of variables that another run's preconditioner was tuned in, if any."""
+        wanted = self.preconditioner
+        if not isinstance(wanted, FixedPreconditioner) or wanted._whitening is None:
+            return None
+        if not self.reparameterize:
+            raise ValueError(
+                "reparameterize=False, but this preconditioner was tuned for reparameterized "
+                "sites. Take tuned_settings from a run that had reparameterize=False too."
+            )
+        return carried_over(wanted._whitening, density, position)
 
     def first_tuning(self, preconditioner: Preconditioner, step_size: float) -> Tuning:
         """The user's step size and friction where they gave them."""

@@ -125,7 +125,7 @@ class Checkpoint:
     def _take_probe(self, run: Run, state: State) -> None:
         """Energies are least where the posterior is, so that is where a change shows best."""
         sampler = run.samplers[0]
-        self._probe = probe_around(sampler.target.density, state.walk.chains.position)
+        self._probe = probe_around(sampler.target.density, sampler.own_positions(state))
         self._probed_in_warmup = state.draws < run.storage.warmup_steps
 
     def _unsaved_draws(

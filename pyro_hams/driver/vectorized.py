@@ -186,7 +186,7 @@ class VectorizedMCMC:
         notice = SlowPathNotice() if settings.jit_compile is False else None
         if notice:
             draws_left = max(until - done, 0) * self.num_chains
-            position = states[0].walk.chains.position
+            position = first_group.starts
             notice.before_run(first_group.target, position, draws_left, settings.steps_per_draw)
         progress = Progress(storage.warmup_steps, self.num_samples, done, self._disable_progbar)
         try:
@@ -202,7 +202,7 @@ class VectorizedMCMC:
                     if not group:
                         first_group.warn_if_not_compiled(state)
                         if notice:
-                            notice.during_run(first_group.target, state.walk.chains.position)
+                            notice.during_run(first_group.target, first_group.starts)
                     if checkpoint:
                         checkpoint.save(run, states, force=False)
         except KeyboardInterrupt:

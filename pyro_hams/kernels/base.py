@@ -201,7 +201,7 @@ class Kernel(MCMCKernel):
             if notice:
                 draws = warmup_steps + getattr(worker or driver, "num_samples", 0)
                 draws *= getattr(worker or driver, "num_chains", 1)
-                position = chain.state.walk.chains.position
+                position = chain.sampler.starts
                 notice.before_run(
                     chain.sampler.target, position, draws, job.settings.steps_per_draw
                 )
@@ -255,7 +255,7 @@ class Kernel(MCMCKernel):
         self._refuse_transforms_of(driver)
         job = self._job(driver._args, driver._kwargs, 0, 0)
         sampler = Sampler(job._replace(settings=replace(job.settings, jit_compile=False)))
-        return probe_around(sampler.target.density, sampler.initial_state().walk.chains.position)
+        return probe_around(sampler.target.density, sampler.starts[:1])
 
     def __getstate__(self) -> dict[str, Any]:
         probe = self._probe_for_worker()

@@ -25,12 +25,12 @@ class Chain:
         self._notice = notice
         self.sampler = Sampler(job)
         self.state = self.sampler.initial_state()
-        values = self.sampler.target.values(self.state.walk.chains.position)
+        values = self.sampler.target.values(self.sampler.starts[:1])
         self.first: Params = self.sampler.layout.split_values(values[0])
         self.status: dict[str, str] = {}
         self._last = dict(self.first)
         self._queue: deque[tuple[Tensor, ...]] = deque()
-        self._queued_lp = -self.state.walk.chains.potential  # Of the whole batch, served or not
+        self._queued_lp = -self.sampler.own_energy(self.state)  # Of the batch, served or not
         self._served = 0
         self._is_steered = False
         self._warmup = _Log()
@@ -74,7 +74,7 @@ class Chain:
         self.state, draws = sampler.advance(self.state, ahead)
         sampler.warn_if_not_compiled(self.state)
         if self._notice:
-            self._notice.during_run(sampler.target, self.state.walk.chains.position)
+            self._notice.during_run(sampler.target, sampler.starts)
         if draws is None:
             return
         sites = sampler.layout.split_values(draws.values[:, 0])

@@ -2,7 +2,6 @@
 
 import numpy as np
 import torch
-from scipy.linalg import cho_solve_banded, cholesky_banded
 from torch import Tensor
 
 from pyro_hams.preconditioners.linalg import inverse_root
@@ -22,6 +21,8 @@ def factor_banded(
     the locals, and ``corner`` those over the globals. Raises ``LinAlgError`` unless the banded
     part is positive definite. ``floor`` bounds the eigenvalues that are left to the globals.
     """
+    from scipy.linalg import cho_solve_banded, cholesky_banded
+
     factor = cholesky_banded(bands.numpy(), lower=True)
     global_factor = regression = None
     if len(cross):

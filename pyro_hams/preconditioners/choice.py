@@ -53,20 +53,27 @@ def dense_bytes(dim: int) -> int:
     return _DENSE_COPIES * 8 * dim**2
 
 
+def step_work(gradient_work: int, dim: int) -> int:
+    """The multiplications in one chain's step, apart from the preconditioner's."""
+    return gradient_work + _STEP_WORK * dim
+
+
 def most_efficient(
     potential: Potential, evidence: Evidence, scale: Tensor, gradient_work: int
 ) -> Structure:
     """Choose, for a Hessian with no sparse pattern, the least work per effective draw."""
     dim = len(scale)
-    fit = fit_low_rank(potential, _some(evidence, 4), evidence.draws, evidence.gradients, scale)
-    step_work = gradient_work + _STEP_WORK * dim
+    fit = fit_low_rank(
+        potential, some_points(evidence, 4), evidence.draws, evidence.gradients, scale
+    )
+    step = step_work(gradient_work, dim)
     # Steps per draw grow as the root of the condition number, from a floor that no map removes.
     work = {
-        "diagonal": (1 + sqrt(fit.diagonal_condition)) * step_work,
-        "low_rank": (1 + sqrt(fit.condition)) * (step_work + 4 * RANK * dim),
+        "diagonal": (1 + sqrt(fit.diagonal_condition)) * step,
+        "low_rank": (1 + sqrt(fit.condition)) * (step + 4 * RANK * dim),
     }
     if dim <= _LARGEST_AUTOMATIC_DENSE and dense_bytes(dim) < psutil.virtual_memory().total / 2:
-        work["dense"] = 2 * (step_work + dim**2)
+        work["dense"] = 2 * (step + dim**2)
     return Structure(min(work, key=work.__getitem__))
 
 
@@ -109,13 +116,15 @@ def fit_window(
         last = previous.scale if isinstance(previous, Diagonal) else scale
         return Diagonal(fisher_scale(draws, gradients, last))
     if structure.kind == "low_rank":
-        return fit_low_rank(potential, _some(evidence, 4), draws, gradients, scale).preconditioner
+        return fit_low_rank(
+            potential, some_points(evidence, 4), draws, gradients, scale
+        ).preconditioner
     if structure.kind == "banded":
         assert structure.pattern is not None
-        points = _some(evidence, max(4, cost // (2 * structure.pattern.width)))
+        points = some_points(evidence, max(4, cost // (2 * structure.pattern.width)))
         banded = hessian.fit_banded(potential, points, scale, structure.pattern)
         return _with_globals_from_draws(banded, evidence)
-    points = _some(evidence, max(4, min(cost // 64, 12), cost // (2 * dim)))
+    points = some_points(evidence, max(4, min(cost // 64, 12), cost // (2 * dim)))
     if dim > _EXPLICIT_DENSE:
         return hessian.fit_triangular(potential, points, scale)
     assert isinstance(previous, Dense)
@@ -137,7 +146,7 @@ def marginal_scale(
     return preconditioner.forward(torch.from_numpy(signs).to(like)).square().mean(0).sqrt()
 
 
-def _some(evidence: Evidence, count: int) -> Tensor:
+def some_points(evidence: Evidence, count: int) -> Tensor:
     points = evidence.points
     last = len(points) - 1  # The first quarter may still be on its way in.
     chosen = torch.linspace(last, last // 4, min(count, len(points)), device=points.device)

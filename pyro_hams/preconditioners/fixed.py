@@ -22,6 +22,7 @@ class FixedPreconditioner:
 
     _map: Preconditioner
     dim: int
+    _whitening: Any = None  # From tuned_settings: the change of variables that ``_map`` acts in
 
     @classmethod
     def from_covariance(cls, covariance: Any) -> "FixedPreconditioner":

@@ -4,7 +4,8 @@ from typing import TypeVar
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
+
+from pyro_hams.trees import map_tensors
 
 T = TypeVar("T")
 
@@ -20,7 +21,7 @@ def placed_like(tree: T, like: Tensor) -> T:
         dtype = like.dtype if tensor.is_floating_point() else tensor.dtype
         return tensor.to(like.device, dtype).contiguous()
 
-    return tree_map_only(Tensor, place, tree)
+    return map_tensors(place, tree)
 
 
 def symmetric_power(matrix: Tensor, power: float, floor: float = 1e-300) -> Tensor:

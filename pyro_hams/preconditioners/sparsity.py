@@ -5,8 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 from torch import Tensor
 
 from pyro_hams.dynamics.step import Potential
@@ -107,5 +105,8 @@ def _orderings(
     progress = np.concatenate([np.arange(size) / max(size, 1) for size in site_sizes])
     yield np.argsort(progress, kind="stable")
     if complete:
+        from scipy.sparse import coo_array
+        from scipy.sparse.csgraph import reverse_cuthill_mckee
+
         graph = coo_array((np.ones(len(pairs[0])), pairs), shape=(dim, dim)).tocsr()
         yield reverse_cuthill_mckee(graph).astype(np.int64)

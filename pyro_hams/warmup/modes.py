@@ -83,6 +83,17 @@ def survey(
     return Survey(modes, basin, bool(arrived[first]), scale, pattern)
 
 
+def climb_holding(
+    target: Target, starts: Tensor, held: Tensor, generator: np.random.Generator
+) -> Tensor:
+    """Climb with the scales held at their median. A spike needs a scale that is free to fall."""
+    position = torch.where(held, starts.median(0).values, starts)
+    for _ in range(2):
+        scale = local_scale(target, position[0], generator).masked_fill(held, 0)
+        position = descend(target, Diagonal(scale), position, _ITERATIONS)[0]
+    return position
+
+
 def local_scale(target: Target, point: Tensor, generator: np.random.Generator) -> Tensor:
     """Each coordinate's scale at a point, with no earlier guess to go on."""
     scale = 0.02 * (1 + point.abs())
@@ -128,6 +139,19 @@ def pulls_back_everywhere(target: Target, mode: Gaussian, generator: np.random.G
     slopes = (forces * offsets).sum(0) / sizes
     errors = ((forces - slopes * offsets).square().mean(0) / sizes).sqrt()
     return bool((slopes + 4 * errors > _WEAKEST_PULL).all())
+
+
+def energy_noise(
+    target: Target, position: Tensor, scale: Tensor, generator: np.random.Generator
+) -> float:
+    """The standard deviation of rounding errors in the energy, from its third differences."""
+    if all(latent.dtype == torch.float64 for latent in target.layout.latents):
+        return 0.0
+    direction = scale * normal_like(scale, generator) / len(scale) ** 0.5
+    line = position + position.new_tensor(np.linspace(0, 0.3, 24))[:, None] * direction
+    rough = target.energy(line).diff(n=3)
+    rough = rough[rough.isfinite()]
+    return float(rough.square().mean() / 20) ** 0.5 if len(rough) else 0.0
 
 
 def normal_like(like: Tensor, generator: np.random.Generator) -> Tensor:

@@ -1,25 +1,23 @@
 """Warm-up as a schedule of windows, advanced one round at a time from an explicit state."""
 
-from math import erfc, sqrt
+from math import erfc
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
+from pyro_hams.conditional.maps import Whitening
 from pyro_hams.engine.loop import Record
-from pyro_hams.engine.stepper import Stepper, Walk
-from pyro_hams.engine.tuning import Tuning
-from pyro_hams.model.target import Target
-from pyro_hams.preconditioners import choice
-from pyro_hams.preconditioners.choice import Structure
-from pyro_hams.preconditioners.maps import Diagonal, Preconditioner
-from pyro_hams.settings import MOST_STEPS_PER_DRAW, Settings
+from pyro_hams.engine.stepper import Walk
 from pyro_hams.warmup import window as windows
-from pyro_hams.warmup.mixing import step_size_cap, with_ladder, with_mixing_aids
-from pyro_hams.warmup.modes import normal_like
-from pyro_hams.warmup.start import Arrival, arrive
-from pyro_hams.warmup.window import Rules, Summary, Window
+from pyro_hams.warmup.budget import steps_per_draw
+from pyro_hams.warmup.coordinates import Setup
+from pyro_hams.warmup.geometry import Fit, first_fit, refit
+from pyro_hams.warmup.mixing import step_size_cap, with_mixing_aids
+from pyro_hams.warmup.modes import energy_noise
+from pyro_hams.warmup.start import arrive, arrive_briefly
+from pyro_hams.warmup.trials import Change, Context, Search, reconsider, starting_coordinates
+from pyro_hams.warmup.window import FEWEST_ROWS, Rules, Summary, Window
 
 
 class Stage(NamedTuple):
@@ -38,9 +36,13 @@ STAGES = (
     Stage(draws_per_chain=16, draws_in_all=120, fewest_steps=96, rounds=8, refits=True, share=0.35),
     Stage(draws_per_chain=24, draws_in_all=200, fewest_steps=160, rounds=20, refits=False, share=1),
 )
-_STEPS_PER_WARMUP_DRAW = 300
-_ACCEPTANCE_SAMPLES = 1000
-_ROUGH_FACTOR = 3
+_FINAL = len(STAGES) - 1
+_ACCEPTANCE_SAMPLES = 1000  # These give the acceptance rate to about 0.02.
+_ROUGH_FACTOR = 3  # Heavy-tailed forces mean rare slow spells, which only longer windows meet.
+_NEARLY_ENOUGH = 0.6  # Times are noisy, so a window with this share of its draws is not repeated.
+_LARGEST_GROWTH = 8  # From one window to the next, since a short one can only guess at the time
+_LEAST_ACCEPTANCE = 1e-3
+_STEPS_PER_ROUND, _MOST_ROUNDS = 50, 40  # Slow rules, such as the paper's, need many rounds.
 
 
 class Warmup(NamedTuple):
@@ -48,13 +50,11 @@ class Warmup(NamedTuple):
 
     stage: int
     window: Window
-    structure: Structure | None  # None when the preconditioner is not adapted
-    undecided: bool  # The first window will choose the structure.
-    scale: Tensor
+    fit: Fit
     target_accept_prob: float
     steps_used: int
     progress: float  # At the opening of the window
-    slowest: Tensor | None = None  # The slowest coordinates of the last window
+    search: Search
 
 
 class Outcome(NamedTuple):
@@ -63,43 +63,41 @@ class Outcome(NamedTuple):
     steps_per_draw: int
     slowest: Tensor
     scale: Tensor
+    cut_short: bool
 
 
 def begin(
-    stepper: Stepper,
-    settings: Settings,
+    context: Context,
+    carried: Whitening | None,
     starts: Tensor,
     num_chains: int,
     generator: np.random.Generator,
-) -> tuple[Warmup, Tuning, Walk, Tensor]:
-    """Find the posterior's bulk. Return the state of warm-up, and the modes that were seen."""
-    target, wanted = stepper.target, settings.adapted_preconditioner
-    arrival = arrive(stepper, settings.scheme, starts, num_chains, wanted, generator)
-    structure, preconditioner = _first_preconditioner(target, settings, arrival, generator)
-    walk = windows.with_preconditioner(arrival.walk, preconditioner)
-    dim = starts.shape[1]
-
-    force = float(walk.chains.force.square().sum(-1).median())
-    step_size = arrival.tuning.step_size
-    if preconditioner is not arrival.tuning.preconditioner:
-        step_size = min(0.5, 0.5 * sqrt(dim / max(force, 1e-300)))
-    tuning = settings.first_tuning(preconditioner, step_size)
-    if settings.friction == "auto":
-        tuning = with_ladder(tuning, settings.scheme, force, dim)
+) -> tuple[Warmup, Setup]:
+    """Find the posterior's bulk. Starts beyond the first ``num_chains`` look for other modes."""
+    steppers, settings, budget = context
+    starts = starts[: max(num_chains, budget.scouts)]
+    if budget.searches:
+        whitening, starts, found, search = starting_coordinates(context, carried, starts, generator)
+        stepper = steppers.of(whitening, starts)
+        arrival = arrive(stepper, settings.scheme, found, starts[:num_chains], generator)
+    else:
+        whitening, starts, search = carried, steppers.converted(starts, None, carried), Search()
+        stepper = steppers.of(whitening, starts)
+        arrival = arrive_briefly(stepper.target, starts, budget.steps, generator)
+    fit, tuning, walk = first_fit(stepper.target, settings, arrival, generator)
 
     # Rounding noise in the energy rejects some proposals at any step size.
-    noise = energy_noise(target, walk.chains.position[0], arrival.scale, generator)
+    noise = energy_noise(stepper.target, walk.chains.position[0], fit.scale, generator)
     state = Warmup(
         stage=0,
-        window=_open(STAGES[0], 0.0, walk),
-        structure=structure,
-        undecided=wanted == "auto" and structure == Structure("diagonal"),
-        scale=arrival.scale,
+        window=_open(STAGES[0], 0.0, budget.steps, walk),
+        fit=fit._replace(undecided=fit.undecided and budget.searches),
         target_accept_prob=settings.target_accept_prob * max(erfc(noise / 2), 0.1),
         steps_used=0,
         progress=0.05,
+        search=search,
     )
-    return state, tuning, walk, arrival.modes
+    return state, Setup(whitening, walk, tuning, arrival.modes)
 
 
 def progress_of(state: Warmup) -> float:
@@ -108,122 +106,89 @@ def progress_of(state: Warmup) -> float:
 
 
 def advance(
-    stepper: Stepper,
-    settings: Settings,
-    warmup_draws: int,
-    state: Warmup,
-    tuning: Tuning,
-    walk: Walk,
-    generator: np.random.Generator,
-) -> tuple[Warmup | Outcome, Tuning, Walk, Record]:
+    context: Context, state: Warmup, setup: Setup, generator: np.random.Generator
+) -> tuple[Warmup | Outcome, Setup, Record]:
     """Run one round, and close the window if that was its last."""
+    settings, (whitening, walk, tuning, _) = context.settings, setup
+    stepper = context.steppers.of(whitening, walk.chains.position)
     tuner = settings.tuner if settings.adapt_step_size else None
     cap = step_size_cap(settings.scheme, tuning)
     rules = Rules(settings.scheme, tuner, state.target_accept_prob, cap, settings.metropolis)
     window, tuning, walk, record = windows.run_round(stepper, rules, state.window, tuning, walk)
     state = state._replace(window=window)
     if window.share_done < 1:
-        return state, tuning, walk, record
+        return state, setup._replace(walk=walk, tuning=tuning), record
 
-    stage, summary = (
-        STAGES[state.stage],
-        windows.summarise(stepper, rules, window, tuning, state.slowest),
-    )
-    state = state._replace(
-        scale=windows.conditional_scale(summary.evidence, state.scale),
-        steps_used=state.steps_used + window.steps,
-        progress=progress_of(state),
-        slowest=summary.slowest,
-    )
+    summary = windows.summarise(stepper, rules, window, tuning, state.fit.slowest)
+    scale = windows.conditional_scale(summary.evidence, state.fit.scale)
+    fit = state.fit._replace(scale=scale, slowest=summary.slowest)
     walk = windows.without_stranded_chains(walk, window)
-    if stage.refits:
-        state, tuning = _refit(stepper.target, state, tuning, summary)
+    if STAGES[state.stage].refits:
+        fit, tuning = refit(stepper.target, fit, tuning, summary)
         walk = windows.with_preconditioner(walk, tuning.preconditioner)
         if settings.friction == "auto":
             tuning = with_mixing_aids(tuning, settings.scheme, summary, generator)
             if settings.adapt_step_size:
                 cap = step_size_cap(settings.scheme, tuning)
                 tuning = tuning._replace(step_size=min(tuning.step_size, cap))
-    return _next_window(settings, warmup_draws, state, summary, walk), tuning, walk, record
+    used = state.steps_used + window.steps
+    state = state._replace(fit=fit, steps_used=used, progress=progress_of(state))
+    setup = setup._replace(walk=walk, tuning=tuning)
+    return *_after_window(context, state, setup, summary, generator), record
 
 
-def energy_noise(
-    target: Target, position: Tensor, scale: Tensor, generator: np.random.Generator
-) -> float:
-    """The standard deviation of rounding errors in the energy, from its second differences."""
-    if all(latent.dtype == torch.float64 for latent in target.layout.latents):
-        return 0.0
-    direction = scale * normal_like(scale, generator) / sqrt(len(scale))
-    line = position + position.new_tensor(np.linspace(0, 0.3, 24))[:, None] * direction
-    rough = target.energy(line).diff(n=3)
-    rough = rough[rough.isfinite()]
-    return float(rough.square().mean() / 20) ** 0.5 if len(rough) else 0.0
-
-
-def _first_preconditioner(
-    target: Target, settings: Settings, arrival: Arrival, generator: np.random.Generator
-) -> tuple[Structure | None, Preconditioner]:
-    position, wanted = arrival.walk.chains.position, settings.adapted_preconditioner
-    if wanted is None:
-        return None, settings.fixed_preconditioner(position)
-    piloted = choice.cheap_structure(position.shape[1], arrival.pattern)
-    if wanted in ("auto", piloted.kind):
-        return piloted, arrival.tuning.preconditioner
-    structure = Structure(wanted, arrival.pattern)
-    if wanted == "diagonal":
-        return structure, Diagonal(arrival.scale)
-    if wanted == "banded" and arrival.pattern and arrival.pattern.width > 600:
-        raise ValueError(
-            'preconditioner="banded" needs a Hessian that is banded apart from a few rows, and '
-            'this model\'s is not. Use "auto" or "low_rank".'
-        )
-    return structure, choice.fit_at(structure, target, position[:2], arrival.scale, None, generator)
-
-
-def _refit(
-    target: Target, state: Warmup, tuning: Tuning, summary: Summary
-) -> tuple[Warmup, Tuning]:
-    structure = state.structure
-    if structure is None:
-        return state, tuning
-    if state.undecided:
-        structure = choice.most_efficient(target, summary.evidence, state.scale, target.work)
-    fitted = choice.fit_window(
-        structure, target, summary.evidence, state.scale, tuning.preconditioner
-    )
-    state = state._replace(structure=structure, undecided=False)
-    return state, tuning._replace(preconditioner=fitted)
-
-
-def _next_window(
-    settings: Settings, warmup_draws: int, state: Warmup, summary: Summary, walk: Walk
-) -> Warmup | Outcome:
-    chains, done = len(walk.chains.position), state.window.steps
+def _after_window(
+    context: Context, state: Warmup, setup: Setup, summary: Summary, generator: np.random.Generator
+) -> tuple[Warmup | Outcome, Setup]:
+    settings, stage, done = context.settings, STAGES[state.stage], state.window.steps
+    chains = len(setup.walk.chains.position)
     # With a fixed step size that is always rejected, no wait would help.
-    time = summary.time if settings.adapt_step_size or summary.acceptance > 1e-3 else 1.0
-    if settings.steps_per_draw == "auto":
-        owed, budget = 0, _STEPS_PER_WARMUP_DRAW * max(warmup_draws, 200)
-    else:
-        owed = warmup_draws * settings.steps_per_draw - state.steps_used
-        budget = max(warmup_draws * settings.steps_per_draw, 2000)
-    left, stage = budget - state.steps_used, STAGES[state.stage]
+    can_move = settings.adapt_step_size or summary.acceptance > _LEAST_ACCEPTANCE
+    time = summary.time if can_move else 1.0
+    left = context.budget.steps_for(settings, time) - state.steps_used
 
     off_target = settings.adapt_step_size and summary.acceptance < state.target_accept_prob / 2
-    fell_short = (
-        summary.drifting or off_target or done < 0.6 * _needed(stage, time, chains, summary.rough)
-    )
+    too_short = done < _NEARLY_ENOUGH * _needed(stage, time, chains, summary.rough)
+    fell_short = summary.drifting or off_target or too_short
     index = state.stage if fell_short and left * stage.share > done else state.stage + 1
-    if index == len(STAGES):
-        wanted = settings.steps_per_draw
-        thin = _steps_per_draw(time) if wanted == "auto" else wanted
-        return Outcome(thin, summary.slowest, state.scale)
+    if index > _FINAL or left < FEWEST_ROWS:
+        is_unsettled = summary.drifting or done < _needed(STAGES[0], time, chains, False)
+        return _outcome(context, state, setup, summary, time, is_unsettled), setup
+
+    longest = _LARGEST_GROWTH * done
+    steps = max(
+        _needed(STAGES[index], time, chains, summary.rough), 2 * done * (index == state.stage)
+    )
+    if context.may_whiten and stage.refits and (state.search.rival or left > longest):
+        current, is_tuned = Change(setup, state.fit), index == _FINAL
+        search, change = reconsider(
+            context, state.search, current, summary, state.stage, done, is_tuned, generator
+        )
+        state = state._replace(search=search)
+        if change is not None:
+            setup, state = change.setup, state._replace(fit=change.fit)
+            index, steps, longest = 0, 0.0, left
+            if change.time is not None:
+                index, steps = _FINAL, _needed(STAGES[_FINAL], change.time, chains, summary.rough)
 
     stage = STAGES[index]
-    steps = max(
-        _needed(stage, time, chains, summary.rough), 2 * done if index == state.stage else 0
-    )
-    steps = max(min(steps, 8 * done, left * stage.share), owed * stage.share)
-    return state._replace(stage=index, window=_open(stage, steps, walk, summary.slowest))
+    steps = min(steps, longest)
+    if settings.steps_per_draw != "auto":  # Warm-up draws are then as long as the kept ones.
+        owed = context.budget.warmup_draws * settings.steps_per_draw - state.steps_used
+        steps = max(steps, owed * stage.share)
+    window = _open(stage, steps, left, setup.walk, state.fit.slowest)
+    return state._replace(stage=index, window=window), setup
+
+
+def _outcome(
+    context: Context, state: Warmup, setup: Setup, summary: Summary, time: float, unsettled: bool
+) -> Outcome:
+    settings, budget, position = context.settings, context.budget, setup.walk.chains.position
+    cut_short = unsettled and budget.steps_for(settings, time) == budget.steps
+    if (thin := settings.steps_per_draw) == "auto":
+        target = context.steppers.of(setup.whitening, position).target
+        thin = min(steps_per_draw(time, target, len(position)), budget.steps_per_draw)
+    return Outcome(thin, summary.slowest, state.fit.scale, cut_short)
 
 
 def _needed(stage: Stage, time: float, chains: int, rough: bool) -> float:
@@ -231,16 +196,11 @@ def _needed(stage: Stage, time: float, chains: int, rough: bool) -> float:
     return time * max(stage.draws_per_chain, in_all / chains)
 
 
-def _steps_per_draw(time: float) -> int:
-    """Half the autocorrelation time, or more where that is long: such estimates run low."""
-    share = 0.5 if time < 40 else 0.7
-    return min(max(int(share * time + 0.45), 1), MOST_STEPS_PER_DRAW)
-
-
-def _open(stage: Stage, steps: float, walk: Walk, suspects: Tensor | None = None) -> Window:
+def _open(
+    stage: Stage, steps: float, left: int, walk: Walk, suspects: Tensor | None = None
+) -> Window:
     position = walk.chains.position
     fewest = max(stage.fewest_steps, 0 if stage.refits else _ACCEPTANCE_SAMPLES / len(position))
-    length = int(max(steps, fewest))
-    # Slow rules, such as the paper's, need many rounds, and a long window can afford them.
-    rounds = max(stage.rounds, min(length // 50, 40))
+    length = max(int(min(max(steps, fewest), left * stage.share)), FEWEST_ROWS)
+    rounds = max(stage.rounds, min(length // _STEPS_PER_ROUND, _MOST_ROUNDS))
     return windows.open_window(length, position, rounds, suspects)

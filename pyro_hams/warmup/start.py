@@ -17,10 +17,18 @@ from pyro_hams.engine.stepper import Stepper, Walk, chains_at
 from pyro_hams.engine.tuning import Tuning
 from pyro_hams.model.preparation import is_finite
 from pyro_hams.model.target import Target
-from pyro_hams.preconditioners.choice import Structure, cheap_structure, fit_at, fit_window
-from pyro_hams.preconditioners.maps import Preconditioner
+from pyro_hams.preconditioners.choice import (
+    ALWAYS_DENSE,
+    Structure,
+    cheap_structure,
+    fit_at,
+    fit_window,
+)
+from pyro_hams.preconditioners.hessian import fit_diagonal
+from pyro_hams.preconditioners.maps import Dense, Diagonal, Preconditioner
 from pyro_hams.preconditioners.sparsity import Pattern
 from pyro_hams.warmup import window as windows
+from pyro_hams.warmup.lbfgs import descend
 from pyro_hams.warmup.mixing import with_ladder, with_mixing_aids
 from pyro_hams.warmup.modes import (
     Gaussian,
@@ -29,10 +37,10 @@ from pyro_hams.warmup.modes import (
     local_scale,
     normal_like,
     pulls_back_everywhere,
-    survey,
 )
 from pyro_hams.warmup.tuners import robbins_monro
 
+_BRIEF_CLIMB = 40
 _PILOT_WINDOWS = (24, 36, 60)
 _LONGEST_PILOT_WINDOW = 4000
 _NEGLIGIBLE_MODE = 4.0  # In log evidence below the best, beyond the bound's own error
@@ -55,17 +63,31 @@ class _Pilot(NamedTuple):
     summary: windows.Summary | None = None
 
 
+def arrive_briefly(
+    target: Target, starts: Tensor, steps: int, generator: np.random.Generator
+) -> Arrival:
+    """A start for a warm-up of few ``steps``: one short climb, and a diagonal scale."""
+    identity = Diagonal(torch.ones_like(starts[0]))
+    position = descend(target, identity, starts, min(steps, _BRIEF_CLIMB))[0]
+    scale = fit_diagonal(target, position[:1], 0.02 * (1 + position[0].abs()), generator).scale
+    fitted = Dense(scale.diag()) if len(scale) <= ALWAYS_DENSE else Diagonal(scale)
+    return Arrival(*_pilot_at(target, position, fitted, scale, generator)[:3], None, position[:0])
+
+
+def is_gaussian(target: Target, found: Survey, generator: np.random.Generator) -> bool:
+    best = found.modes[0]
+    return found.converged and best.fits and pulls_back_everywhere(target, best, generator)
+
+
 def arrive(
     stepper: Stepper,
     scheme: Scheme,
+    found: Survey,
     starts: Tensor,
-    num_chains: int,
-    preconditioner: str | None,
     generator: np.random.Generator,
 ) -> Arrival:
-    """Starts beyond the first ``num_chains`` only look for other modes."""
-    target, dim = stepper.target, starts.shape[1]
-    found = survey(target, starts, preconditioner == "banded", generator)
+    """Bring a chain from each start, or from the mode that the survey climbed to from it."""
+    target, (num_chains, dim) = stepper.target, starts.shape
     best = found.modes[0]
     weighty = [
         mode for mode in found.modes if mode.bound >= best.bound - _NEGLIGIBLE_MODE - sqrt(dim)
@@ -73,7 +95,7 @@ def arrive(
     modes = torch.stack([mode.centre for mode in weighty])
     around_modes = _around_modes(target, found, len(weighty), num_chains, generator)
     from_mode = _pilot_at(target, around_modes, best.preconditioner, found.scale, generator)
-    if found.converged and best.fits and pulls_back_everywhere(target, best, generator):
+    if is_gaussian(target, found, generator):
         return Arrival(*from_mode[:3], found.pattern, modes)
 
     structure = cheap_structure(dim, found.pattern)
@@ -89,7 +111,7 @@ def arrive(
         return pilot, gaussian_at(target, centre, pilot.tuning.preconditioner, generator)
 
     from_mode, mode_fit = fly(from_mode, _PILOT_WINDOWS[1:])
-    plain = _plain_pilot(target, structure, starts[:num_chains], generator)
+    plain = _plain_pilot(target, structure, starts, generator)
     plain = plain._replace(walk=Walk(plain.walk.chains, from_mode.walk.steps))
     plain, plain_fit = fly(plain, _PILOT_WINDOWS)
     # Where the climb found no top, the plain pilot is the only safe one, so it gets more time.

@@ -18,6 +18,7 @@ from pyro_hams.preconditioners.linalg import on_host
 from pyro_hams.preconditioners.maps import Dense, Preconditioner
 from pyro_hams.warmup.tuners import Feedback, Tuner, TunerState
 
+FEWEST_ROWS = 4
 _STORED_ELEMENTS = 2**22
 _LONGEST_ROUND = 4096
 _SCREENED = 48
@@ -86,7 +87,7 @@ def open_window(
     dim = position.shape[1]
     finer = min(thin, ceil(_FINE_ROWS / most_rows)) if dim > _FINE_COORDINATES else 1
     thin = finer * ceil(thin / finer)
-    rows = max(4, round(steps / thin))
+    rows = max(FEWEST_ROWS, round(steps / thin))
     rounds = min(max(min(rounds, steps // 6), steps // _LONGEST_ROUND, 1), rows)
     window = Window(rounds, max(1, round(rows / rounds)), thin)
     if finer == 1:
@@ -225,7 +226,7 @@ def _slowest_time(
     )
     suspects = candidates[:0] if suspects is None else suspects[:2]
     series = torch.cat([draws[..., by_value], sizes[..., by_size], draws[..., suspects]], -1)
-    series = series.double().cpu()
+    series = on_host(series)
     # Short windows hide slow mixing unless chains are compared, but separate modes never mix.
     within = integrated_time(series, pooled=False)
     times = torch.minimum(integrated_time(series, pooled=True), 2 * within)
@@ -236,7 +237,7 @@ def _slowest_time(
     # Suspects were chosen on other draws, so their estimates need no such correction.
     noise = sqrt(3 * max(float(times[0]), 1) / (len(series) * series.shape[1]))
     if len(candidates) > _SCREENED:
-        rivals = float((times > times[0] / 2).double().mean()) * 2 * len(candidates)
+        rivals = float((times > times[0] / 2).to(times).mean()) * 2 * len(candidates)
     else:
         rivals = float((times * (1 + 2 * min(noise, 0.2)) > times[0]).sum())
     time = float(times[0]) / (1 + min(noise, 0.3) * sqrt(2 * log(max(rivals, 1))))

@@ -1,0 +1,1 @@
+"""Whitening that follows the scales: changes of variables that warm-up finds, then freezes."""

@@ -1,0 +1,141 @@
+"""Whiten a site given the coordinates that come before it.
+
+The site's energy is taken to be a sum of quadratics that are diagonal in one basis, and whose
+weights follow the model's scales. Their sum has a mean and a precision, and the map is
+``x = mean + z / √precision``. Neither depends on the site itself or on a later one, so the map
+is a bijection with a triangular Jacobian, however badly the quadratics were fitted.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from pyro_hams.conditional.basis import Basis
+
+
+class Scales(NamedTuple):
+    """Coordinates whose powers weigh parts of the energy."""
+
+    coordinates: Tensor
+    bounded: Tensor  # Where true the coordinate is the scale's logit, and elsewhere its logarithm.
+    reference: Tensor  # The logarithms at which every weight is one
+
+    def log_ratios(self, position: Tensor) -> Tensor:
+        chosen = position[self.coordinates]
+        return torch.where(self.bounded, logsigmoid(chosen), chosen) - self.reference
+
+
+class Quadratic(NamedTuple):
+    """Part of a site's energy, by its curvature and by its gradient at the site's centre."""
+
+    shares: Tensor  # (weights, size): how much of each entry follows each weight
+    curvature: Tensor
+    gradient: Tensor
+    coupling: Tensor  # (given, size): how the gradient moves with the given coordinates
+
+
+class Block(NamedTuple):
+    """The map of one site. With ``by_site``, the site's own prior is one more quadratic."""
+
+    site: str
+    by_site: bool
+    centre: Tensor
+    given: tuple[str, ...]
+    given_centre: Tensor
+    powers: Tensor  # (weights, scales). The first row is zero: it weighs what follows no scale.
+    quadratics: tuple[Quadratic, ...]
+    basis: Basis | None
+
+
+class Whitening(NamedTuple):
+    """Blocks in the order in which they are applied: those by precision, then those by site."""
+
+    sites: tuple[tuple[str, int], ...]  # Every latent site, with its number of coordinates
+    scales: Scales
+    blocks: tuple[Block, ...]
+
+    def describe(self) -> dict[str, str]:
+        return {block.site: "by site" if block.by_site else "by precision" for block in self.blocks}
+
+
+class Prior(NamedTuple):
+    """A site's location and scale in one run of the model, over its flat coordinates."""
+
+    loc: Tensor
+    scale: Tensor  # (size,), or (groups, k, k) Cholesky factors
+
+    @property
+    def is_multivariate(self) -> bool:
+        return self.scale.dim() > 1
+
+
+def apply(
+    block: Block,
+    log_ratios: Tensor,
+    known: Mapping[str, Tensor],
+    prior: Prior | None,
+    source: Tensor,
+    inverse: bool,
+) -> tuple[Tensor, Tensor]:
+    """Map whitened entries to the model's, or back. Also return log |dx/dz|."""
+    curvature, gradient = _summed(block, log_ratios, known)
+    if prior is None:
+        return _by_precision(block, curvature, gradient, source, inverse)
+    gradient = gradient + curvature * (prior.loc - block.centre)
+    by_site = _by_factor if prior.is_multivariate else _by_scale
+    return by_site(prior, curvature, gradient, source, inverse)
+
+
+def _summed(block: Block, log_ratios: Tensor, known: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
+    weights = (block.powers * log_ratios).sum(1, keepdim=True).exp()
+    if block.given:
+        offsets = torch.cat([known[site] for site in block.given]) - block.given_centre
+    curvatures, gradients = [], []
+    for shares, curvature, gradient, coupling in block.quadratics:
+        weight = (weights * shares).sum(0)
+        curvatures.append(weight * curvature)
+        gradients.append(weight * (gradient + offsets @ coupling if block.given else gradient))
+    return sum(curvatures[1:], curvatures[0]), sum(gradients[1:], gradients[0])
+
+
+def _by_scale(
+    prior: Prior, curvature: Tensor, gradient: Tensor, source: Tensor, inverse: bool
+) -> tuple[Tensor, Tensor]:
+    """Non-centred where the curvature is zero, and centred where it is large."""
+    width = prior.scale * (1 + curvature * prior.scale.square()).rsqrt()
+    if inverse:
+        return (source - prior.loc) / width + width * gradient, width.log().sum()
+    return prior.loc + width * (source - width * gradient), width.log().sum()
+
+
+def _by_factor(
+    prior: Prior, curvature: Tensor, gradient: Tensor, source: Tensor, inverse: bool
+) -> tuple[Tensor, Tensor]:
+    """The same for x = loc + L u, where u has the precision R Rᵀ."""
+    lower, solve = prior.scale, torch.linalg.solve_triangular
+    columns = (*lower.shape[:2], 1)
+    identity = torch.eye(lower.shape[-1], dtype=lower.dtype, device=lower.device)
+    root = torch.linalg.cholesky(identity + lower.mT @ (curvature.view(columns) * lower))
+    shift = solve(root, lower.mT @ gradient.view(columns), upper=False)
+    log_det = (lower.diagonal(0, 1, 2) / root.diagonal(0, 1, 2)).log().sum()
+    if inverse:
+        standard = solve(lower, (source - prior.loc).view(columns), upper=False)
+        return (root.mT @ standard + shift).flatten(), log_det
+    standard = solve(root.mT, source.view(columns) - shift, upper=True)
+    return prior.loc + (lower @ standard).flatten(), log_det
+
+
+def _by_precision(
+    block: Block, curvature: Tensor, gradient: Tensor, source: Tensor, inverse: bool
+) -> tuple[Tensor, Tensor]:
+    width, basis = curvature.rsqrt(), block.basis
+    log_det = width.log().sum() if basis is None else width.log().sum() + basis.log_det
+    if inverse:
+        offsets = source - block.centre
+        modes = offsets if basis is None else basis.inverse(offsets[None])[0]
+        return modes / width + width * gradient, log_det
+    modes = width * (source - width * gradient)
+    return block.centre + (modes if basis is None else basis.forward(modes)), log_det

@@ -1,0 +1,140 @@
+"""Decide which sites can be whitened, and given what."""
+
+from collections.abc import Mapping
+from itertools import accumulate
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from pyro_hams.conditional.families import prior_of
+from pyro_hams.conditional.maps import Prior
+from pyro_hams.conditional.scales import Scaling, find_scalings
+from pyro_hams.model.density import Density, ModelDensity, Site, evaluating, gradient_of
+from pyro_hams.model.layout import Layout
+from pyro_hams.model.target import Target
+
+_MOST_SCALES = 48  # Coordinates tried as scales, at two gradients each, smallest sites first
+_SMALLEST_FIELD = 3
+# A scale is whitened away in the largest site that it weighs, and in any of comparable size.
+_COMPARABLE = 4
+# The centred form is left alone while the prior's pull on the scale, given the entries, adds
+# less than this share to what the data say about it.
+_HARMLESS_TIE = 0.1
+# The size of a site times the variance of its log scale is 1/2 if the data fix every entry.
+_HARMLESS_SPREAD = 1.0
+
+
+class Plan(NamedTuple):
+    """The sites to whiten, in order, and the coordinates that are scales."""
+
+    by_precision: tuple[str, ...]
+    by_site: tuple[str, ...]
+    scalings: tuple[Scaling, ...]
+    is_scale: Tensor
+
+    @property
+    def sites(self) -> tuple[str, ...]:
+        return self.by_precision + self.by_site
+
+
+def slices_of(layout: Layout) -> dict[str, slice]:
+    ends = accumulate(layout.free_sizes)
+    sized = zip(layout.latents, layout.free_sizes, ends, strict=True)
+    return {latent.name: slice(end - size, end) for latent, size, end in sized}
+
+
+def size_of(entries: slice) -> int:
+    return entries.stop - entries.start
+
+
+def learnt_priors(density: Density, position: Tensor) -> dict[str, tuple[Site, Prior]]:
+    """The sites whose location or scale depends on a latent, in the order of the model.
+
+    Their tensors are differentiable in ``position``, which must require a gradient.
+    """
+    if not isinstance(density, ModelDensity) or len(density.layout.latents) < 2:
+        return {}
+    free_sizes = {name: size_of(entries) for name, entries in slices_of(density.layout).items()}
+    found = {}
+    for name, site in density.run(position)[0].nodes.items():
+        if name in free_sizes and name not in density.call.transforms:
+            prior = prior_of(site)
+            fits = prior is not None and len(prior.loc) == free_sizes[name] > 0
+            if prior and fits and (prior.loc.requires_grad or prior.scale.requires_grad):
+                found[name] = site, prior
+    return found
+
+
+def has_funnel(density: Density, point: Tensor, widths: Tensor) -> bool:
+    """Whether a prior with a learnt scale is what holds its site in at ``point``.
+
+    ``widths`` are the coordinates' conditional standard deviations. If the prior has the share k
+    of an entry's precision, the entry ties the log scale down by 2k², and informs it by 2(1 - k)².
+    """
+    slices = slices_of(density.layout)
+    with evaluating(gradient=True):
+        priors = learnt_priors(density, point.clone().requires_grad_())
+    for name, (_, prior) in priors.items():
+        if prior.scale.requires_grad:
+            scale = prior.scale.detach()
+            scale = scale.diagonal(0, 1, 2).flatten() if prior.is_multivariate else scale
+            share = (widths[slices[name]] / scale).square().nan_to_num(1.0).clamp(max=1)
+            if share.square().sum() > _HARMLESS_TIE * (1 - share).square().sum():
+                return True
+    return False
+
+
+def has_tied_field(plan: Plan, layout: Layout, spread: Tensor) -> bool:
+    """Whether a site ties down a scale whose marginal standard deviation is in ``spread``."""
+    slices = slices_of(layout)
+    return any(
+        size_of(slices[site]) * (power * spread[coordinate] / 2) ** 2 > _HARMLESS_SPREAD
+        for site, coordinate, power, *_ in plan.scalings
+        if site in plan.by_precision
+    )
+
+
+def make_plan(target: Target, point: Tensor, generator: np.random.Generator) -> Plan:
+    slices = slices_of(target.layout)
+    with evaluating(gradient=True):
+        position = point.clone().requires_grad_()
+        priors = {name: found[1] for name, found in learnt_priors(target.density, position).items()}
+        scaled = {name: p.scale for name, p in priors.items() if p.scale.requires_grad}
+        is_scale = _moves_any(list(scaled.values()), position, generator)
+
+    by_size = sorted(slices, key=lambda name: size_of(slices[name]))
+    free = np.concatenate([np.arange(len(point))[slices[name]] for name in by_size])
+    taken = is_scale.cpu().numpy().copy()
+    for name in scaled:
+        taken[slices[name]] = True
+    candidates = free[~taken[free]][:_MOST_SCALES].tolist()
+    fields = {name: s for name, s in slices.items() if size_of(s) >= _SMALLEST_FIELD}
+    scalings = find_scalings(target, point, candidates, fields, generator)
+
+    holders = {name for name in slices if _holds_any(slices[name], scalings)}
+    by_precision = [n for n in _largest_sites(scalings, slices) if n not in {*scaled, *holders}]
+    by_site = [name for name in priors if name not in {*by_precision, *holders}]
+    scalings = [scaling for scaling in scalings if scaling.site in {*by_precision, *by_site}]
+    is_scale[[scaling.coordinate for scaling in scalings]] = True
+    return Plan(tuple(by_precision), tuple(by_site), tuple(scalings), is_scale)
+
+
+def _moves_any(tensors: list[Tensor], position: Tensor, generator: np.random.Generator) -> Tensor:
+    total = position.new_zeros(())
+    for tensor in tensors:
+        total = total + (tensor * tensor.new_tensor(generator.uniform(1, 2, tensor.shape))).sum()
+    return gradient_of(total, position) != 0
+
+
+def _holds_any(entries: slice, scalings: list[Scaling]) -> bool:
+    return any(entries.start <= scaling.coordinate < entries.stop for scaling in scalings)
+
+
+def _largest_sites(scalings: list[Scaling], slices: Mapping[str, slice]) -> list[str]:
+    largest: dict[int, int] = {}
+    for site, coordinate, *_ in scalings:
+        largest[coordinate] = max(largest.get(coordinate, 0), size_of(slices[site]))
+    return sorted(
+        {s.site for s in scalings if _COMPARABLE * size_of(slices[s.site]) >= largest[s.coordinate]}
+    )

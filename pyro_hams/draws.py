@@ -1,0 +1,57 @@
+"""From a record of steps to draws of the user's model, with their statistics."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyro_hams.conditional.density import WhitenedDensity
+from pyro_hams.diagnostics.outcomes import outcome_statistics
+from pyro_hams.engine.loop import Record
+from pyro_hams.model.target import Target
+from pyro_hams.settings import Settings
+from pyro_hams.warmup.window import acceptance_probability
+
+
+class Draws(NamedTuple):
+    """Consecutive draws. Each tensor is ``(draws, chains, ...)``."""
+
+    values: Tensor  # The constrained latent values, flat
+    stats: dict[str, Tensor]
+
+
+def draws_of(
+    target: Target, settings: Settings, step_size: float, record: Record, rows: Tensor | slice
+) -> Draws:
+    position, lp = record.position[rows], -record.potential[rows]
+    delta = record.delta.unflatten(0, (len(record.position), -1))[rows]
+    accepted = record.accepted.unflatten(0, (len(record.position), -1))[rows]
+    values = target.values(position.flatten(0, 1)).unflatten(0, position.shape[:2])
+    if isinstance(target.density, WhitenedDensity):
+        values, lp = values[..., :-1], lp - values[..., -1]
+    probability = acceptance_probability(delta) if settings.metropolis else delta.isfinite().to(lp)
+    gradients = delta.shape[1] * (2 if settings.scheme.form.gradients_at == "shifted" else 1)
+    stats = {
+        "lp": lp,
+        "step_size": torch.full_like(lp, step_size),
+        "n_steps": torch.full_like(lp, gradients, dtype=torch.int64),
+        "acceptance_rate": probability.mean(1),
+        **outcome_statistics(delta, accepted),
+    }
+    if settings.keep_momentum:
+        stats["momentum"] = record.momentum[rows]
+    return Draws(values, stats)
+
+
+def warmup_draws_of(
+    target: Target, settings: Settings, rounds: Sequence[tuple[float, Record]], count: int
+) -> Draws:
+    """Let the rows stored in some rounds, each with its step size, stand for ``count`` draws."""
+    record = Record(*map(torch.cat, zip(*(record for _, record in rounds), strict=True)))
+    step_sizes = [size for size, record in rounds for _ in range(len(record.position))]
+    chosen = torch.linspace(len(step_sizes) - 1, 0, count, device=record.position.device).flip(0)
+    distinct, repeats = chosen.round().long().unique(return_inverse=True)
+    values, stats = draws_of(target, settings, 0.0, record, distinct)
+    stats["step_size"][:] = record.potential.new_tensor(step_sizes)[distinct, None]
+    return Draws(values[repeats], {name: column[repeats] for name, column in stats.items()})

@@ -1,0 +1,82 @@
+"""How much work warm-up may do, and how many steps a draw is worth."""
+
+from math import tanh
+from typing import NamedTuple
+
+from pyro_hams.model.target import Target
+from pyro_hams.preconditioners.choice import ALWAYS_DENSE, step_work
+from pyro_hams.settings import MOST_STEPS_PER_DRAW, Settings
+
+# Left to itself, warm-up stops at this many steps a draw, for at least this many draws.
+_STEPS_PER_DRAW, _FEWEST_DRAWS = 300, 200
+# Otherwise it costs what as many kept draws would, as NUTS's does, but may take this many steps.
+_STEPS_TO_SETTLE = 2000
+_SCOUTS = 8
+_DEAR_GRADIENT = 5e5  # In multiplications. Scouts then take a noticeable share of a second.
+# About the most gradients that the climbs, the pilots and their Hessians take.
+_SEARCH_PER_CHAIN, _SEARCH_PER_COORDINATE = 400, 10
+# What a script spends on imports and compiling, in multiplications for each of 1,000 draws.
+_FIXED_WORK_PER_DRAW = 1e7
+# Estimates of a longer autocorrelation time run low, so a draw takes a larger share of it.
+_LONG_TIME = 40
+
+
+class Budget(NamedTuple):
+    """Counts are for each chain."""
+
+    warmup_draws: int
+    steps: int  # What warmup_steps and max_tree_depth allow, after the start
+    steps_per_draw: int
+    searches: bool  # Whether there is room for climbs to the modes, Hessians and pilots
+    scouts: int  # How many starts to climb from, at least
+    is_dear: bool  # Every step runs the Python model.
+
+    def steps_for(self, settings: Settings, time: float) -> int:
+        """The steps that warm-up may take, given the steps per independent draw."""
+        if settings.steps_per_draw != "auto":
+            wanted = max(self.warmup_draws * settings.steps_per_draw, _STEPS_TO_SETTLE)
+        elif self.is_dear:
+            wanted = max(int(self.warmup_draws * time / 2), _STEPS_TO_SETTLE)
+        else:
+            wanted = _STEPS_PER_DRAW * max(self.warmup_draws, _FEWEST_DRAWS)
+        return min(wanted, self.steps)
+
+
+def budget_for(settings: Settings, target: Target, warmup_draws: int, chains: int) -> Budget:
+    gradients = 1 if settings.scheme.form.gradients_at == "ends" else 2
+    per_draw = max(2 ** min(settings.max_tree_depth, 30) // gradients, 1)
+    # A draw of more steps than that is the user's own wish.
+    allowed = warmup_draws * max(
+        per_draw, 0 if settings.steps_per_draw == "auto" else settings.steps_per_draw
+    )
+    dim, is_dear = target.layout.dim, target.traced is None
+    search = _SEARCH_PER_CHAIN + _SEARCH_PER_COORDINATE * min(dim, 4 * ALWAYS_DENSE) // chains
+    searches = allowed >= 2 * search or settings.preconditioner == "banded"
+    scouts = _SCOUTS // 2 if is_dear or target.work > _DEAR_GRADIENT else _SCOUTS
+    return Budget(
+        warmup_draws=warmup_draws,
+        steps=max(allowed - search, allowed // 2) if searches else allowed,
+        steps_per_draw=min(per_draw, MOST_STEPS_PER_DRAW),
+        searches=searches,
+        scouts=scouts if searches and dim <= ALWAYS_DENSE else 1,
+        is_dear=is_dear,
+    )
+
+
+def starts_wanted(chains: int) -> int:
+    return max(chains, _SCOUTS)
+
+
+def steps_per_draw(time: float, target: Target, chains: int) -> int:
+    """Between half the autocorrelation time and all of it, by the effective draws per second.
+
+    A draw of t steps is worth about tanh(t / time) independent ones. So shorter draws waste fewer
+    steps, and longer ones make more of what the script spends whatever their length.
+    """
+    work = chains * step_work(target.work, target.layout.dim)
+    least = 0.5 if time < _LONG_TIME else 0.7
+    share = max(
+        (least, 0.85, 1.0),
+        key=lambda share: tanh(share) / (_FIXED_WORK_PER_DRAW + share * time * work),
+    )
+    return max(int(share * time + 0.45), 1)

@@ -1,0 +1,173 @@
+"""Choose the coordinates: whiten where the model promises a gain, and keep what measures better."""
+
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from pyro_hams.conditional.maps import Whitening
+from pyro_hams.conditional.plan import Plan, has_funnel, has_tied_field, make_plan
+from pyro_hams.engine.stepper import Walk
+from pyro_hams.preconditioners.choice import marginal_scale, some_points, step_work
+from pyro_hams.settings import Settings
+from pyro_hams.warmup.budget import Budget
+from pyro_hams.warmup.coordinates import Setup, Steppers, whitened
+from pyro_hams.warmup.geometry import Fit, arrival_at, first_fit
+from pyro_hams.warmup.modes import Survey, climb_holding, survey
+from pyro_hams.warmup.start import is_gaussian
+from pyro_hams.warmup.window import Summary
+
+# In steps per independent draw. Below the first, a better map would not repay its tracing. Above
+# the second, a map has not done its job, and the model's own coordinates get their turn.
+_QUICK, _SLOW = 12, 64
+# A centred chain that misses the neck of a funnel looks quicker than it is.
+_MARGIN_OF_THE_CENTRED = 1.5
+_DRAWS_FOR_A_VERDICT = (
+    20  # A challenger may lose once its window would hold this many of the rival's.
+)
+_POINTS, _POINTS_IF_DEAR = 8, 3
+
+
+class Context(NamedTuple):
+    """What stays the same throughout warm-up."""
+
+    steppers: Steppers
+    settings: Settings
+    budget: Budget
+
+    @property
+    def may_whiten(self) -> bool:
+        return self.settings.may_whiten and self.budget.searches
+
+
+class Rival(NamedTuple):
+    """Tuned chains that were set aside while other coordinates are tried."""
+
+    setup: Setup
+    fit: Fit
+    time: float
+    cost: float
+
+
+class Search(NamedTuple):
+    """How far the choice of coordinates has got."""
+
+    plan: Plan | None = None
+    tried: tuple[str, ...] = ()  # "whitened", and "own" once those have been measured
+    refitted_in: int = -1  # The last stage that fitted the map again
+    rival: Rival | None = None
+
+
+class Change(NamedTuple):
+    """Other coordinates to go on in. ``time`` is known if they have been tuned before."""
+
+    setup: Setup
+    fit: Fit
+    time: float | None = None
+
+
+class Start(NamedTuple):
+    whitening: Whitening | None
+    starts: Tensor
+    found: Survey
+    search: Search
+
+
+def starting_coordinates(
+    context: Context, carried: Whitening | None, starts: Tensor, generator: np.random.Generator
+) -> Start:
+    """Climb, and if that ends in a funnel or a spike, climb again in coordinates that have none."""
+    steppers, find_bands = context.steppers, context.settings.preconditioner == "banded"
+    starts = steppers.converted(starts, None, carried)
+    target = steppers.of(carried, starts).target
+    found = survey(target, starts, find_bands, generator)
+    as_it_is, mode = Start(carried, starts, found, Search()), found.modes[0]
+    if carried is not None:
+        return as_it_is
+    is_funnel = not found.converged or has_funnel(target.density, mode.centre, found.scale)
+    if not is_funnel and is_gaussian(target, found, generator):
+        return as_it_is
+    plan = make_plan(target, starts[0], generator)
+    spread = marginal_scale(mode.preconditioner, found.scale, generator)
+    if not (plan.sites and (is_funnel or has_tied_field(plan, target.layout, spread))):
+        return as_it_is
+
+    starts = climb_holding(target, starts, plan.is_scale, generator)
+    best = starts[target.energy(starts).argmin()][None]
+    if not context.may_whiten or not (fitted := whitened(steppers, plan, best, generator)):
+        return as_it_is._replace(starts=starts)
+    whitening = fitted[0]
+    starts = steppers.converted_chains(starts, None, whitening)
+    found = survey(steppers.of(whitening, starts).target, starts, find_bands, generator)
+    return Start(whitening, starts, found, Search(plan, ("whitened",)))
+
+
+def reconsider(
+    context: Context,
+    search: Search,
+    current: Change,
+    summary: Summary,
+    stage: int,
+    steps: int,
+    is_tuned: bool,
+    generator: np.random.Generator,
+) -> tuple[Search, Change | None]:
+    """Judge a window of ``steps``. With ``is_tuned`` it was the last to fit the preconditioner."""
+    setup, time = current.setup, summary.time
+    target = context.steppers.of(setup.whitening, setup.walk.chains.position).target
+    cost = time * step_work(target.work, target.layout.dim)
+    cost *= _MARGIN_OF_THE_CENTRED if setup.whitening is None else 1
+    mine = Rival(setup, current.fit, time, cost) if is_tuned else None
+
+    if setup.whitening and stage > search.refitted_in and time > (_SLOW if stage else _QUICK / 2):
+        search = search._replace(refitted_in=stage)
+        return search, _whitened_again(context, search, setup, summary, generator)
+    if rival := search.rival:
+        is_beaten = cost > rival.cost and (is_tuned or steps > _DRAWS_FOR_A_VERDICT * rival.time)
+        if is_beaten:
+            walk = Walk(rival.setup.walk.chains, setup.walk.steps)
+            back = Change(rival.setup._replace(walk=walk), rival.fit, rival.time)
+            return search._replace(rival=None), back
+        return search._replace(rival=None if is_tuned else rival), None
+    if setup.whitening is None and "whitened" not in search.tried and time > _QUICK:
+        plan = make_plan(target, setup.walk.chains.position[0], generator)
+        search = Search(plan, ("whitened", "own") if mine else ("whitened",), refitted_in=0)
+        change = _whitened_again(context, search, setup, summary, generator)
+        return search._replace(rival=mine if change else None), change
+    if setup.whitening and "own" not in search.tried and is_tuned and time > _SLOW:
+        search = search._replace(tried=(*search.tried, "own"), rival=mine)
+        points = _own_points(context, setup, summary)
+        return search, _moved(context, setup, None, points, generator)
+    return search, None
+
+
+def _whitened_again(
+    context: Context, search: Search, setup: Setup, summary: Summary, generator: np.random.Generator
+) -> Change | None:
+    if search.plan is None or not search.plan.sites:
+        return None
+    points = _own_points(context, setup, summary)
+    fitted = whitened(context.steppers, search.plan, points, generator)
+    return fitted and _moved(context, setup, *fitted, generator)
+
+
+def _own_points(context: Context, setup: Setup, summary: Summary) -> Tensor:
+    points = some_points(summary.evidence, _POINTS_IF_DEAR if context.budget.is_dear else _POINTS)
+    return context.steppers.converted(points, setup.whitening, None)
+
+
+def _moved(
+    context: Context,
+    setup: Setup,
+    whitening: Whitening | None,
+    points: Tensor,
+    generator: np.random.Generator,
+) -> Change:
+    """The same chains in other coordinates, in which ``points`` are typical."""
+    steppers, settings = context.steppers, context.settings
+    target = steppers.of(whitening, points).target
+    position = steppers.converted_chains(setup.walk.chains.position, setup.whitening, whitening)
+    arrival = arrival_at(target, settings, position, points, generator)
+    fit, tuning, walk = first_fit(target, settings, arrival, generator)
+    modes = steppers.converted(setup.modes, setup.whitening, whitening)
+    return Change(Setup(whitening, Walk(walk.chains, setup.walk.steps), tuning, modes), fit)

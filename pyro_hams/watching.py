@@ -1,0 +1,73 @@
+"""What a run records for the checks on its draws. Positions are in the sampler's coordinates."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_hams.diagnostics.findings import Watch
+from pyro_hams.engine.loop import Record
+from pyro_hams.model.layout import Layout
+from pyro_hams.model.target import Target
+from pyro_hams.settings import Settings
+from pyro_hams.state import State
+from pyro_hams.warmup.modes import energy_noise
+
+_WATCHED = 16
+_SLOWEST_FIRST = 4
+_STEPS_ACROSS = 4  # A coordinate with fewer rounding steps to a standard deviation is too coarse.
+
+
+def watched_coordinates(layout: Layout, slowest: Tensor) -> Tensor:
+    """The slowest coordinates, then the first of each site, smallest sites first."""
+    sizes = layout.free_sizes
+    firsts = sorted(zip(sizes, np.cumsum([0, *sizes]).tolist(), strict=False))
+    wanted = [*slowest[:_SLOWEST_FIRST].tolist(), *(first for size, first in firsts if size)]
+    wanted += [*slowest.tolist(), *range(min(layout.dim, _WATCHED))]
+    return slowest.new_tensor(list(dict.fromkeys(wanted))[:_WATCHED])
+
+
+def watched_statistics(state: State, record: Record) -> dict[str, Tensor]:
+    stats = {
+        "watched": record.position[..., state.watched],
+        "watched_gradient": record.gradient[..., state.watched],
+    }
+    if len(state.modes) > 1:
+        unit = 1 if state.scale is None else state.scale
+        distances = [((record.position - mode) / unit).norm(dim=-1) for mode in state.modes]
+        stats["nearest_mode"] = torch.stack(distances).argmin(0)
+    return stats
+
+
+def watch_of(
+    own: Target,
+    in_use: Target,
+    settings: Settings,
+    state: State,
+    matches_model: bool,
+    generator: np.random.Generator,
+) -> Watch:
+    layout, position = own.layout, state.walk.chains.position
+    owners = np.searchsorted(np.cumsum(layout.free_sizes), state.watched.tolist(), side="right")
+    apart, coarse, noise = [], [], 0.0
+    if state.scale is not None:
+        if len(state.modes) > 1:
+            apart = layout.sites_at((state.modes.std(0) > state.scale).bool())
+        too_coarse = layout.resolution_at(position) > state.scale / _STEPS_ACROSS
+        coarse = layout.sites_at(too_coarse.any(0))
+        noise = energy_noise(in_use, position[0], state.scale, generator)
+    return Watch(
+        sites=tuple(layout.latents[owner].name for owner in owners),
+        has_gradients=settings.scheme.form.gradients_at == "ends",
+        metropolis=settings.metropolis,
+        num_modes=len(state.modes),
+        multimodal_sites=tuple(apart),
+        coarse_sites=tuple(coarse),
+        energy_noise=noise,
+        matches_model=matches_model,
+        is_float64=all(latent.dtype == torch.float64 for latent in layout.latents),
+        whitened_sites=tuple(block.site for block in state.whitening.blocks)
+        if state.whitening
+        else (),
+        staircase_sites=getattr(own.density, "staircase", ()),
+        warmup_cut_short=state.cut_short,
+    )
