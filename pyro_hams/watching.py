@@ -6,6 +6,7 @@ from torch import Tensor
 
 from pyro_hams.diagnostics.findings import Watch
 from pyro_hams.engine.loop import Record
+from pyro_hams.model.density import ModelDensity
 from pyro_hams.model.layout import Layout
 from pyro_hams.model.target import Target
 from pyro_hams.settings import Settings
@@ -68,6 +69,7 @@ def watch_of(
         whitened_sites=tuple(block.site for block in state.whitening.blocks)
         if state.whitening
         else (),
-        staircase_sites=getattr(own.density, "staircase", ()),
+        staircase_sites=own.density.staircase,
         warmup_cut_short=state.cut_short,
+        may_whiten=settings.may_whiten and isinstance(own.density, ModelDensity),
     )
