@@ -10,6 +10,8 @@ from pyro_hams.autocorrelation import integrated_time, slowest_series
 
 _MOST_SERIES = 64
 _ELEMENTS_AT_ONCE = 2**24
+# Only series that mix badly are of interest, and thinning loses little of what those show.
+_SCREENED_ELEMENTS, _JUDGED_DRAWS, _SHORTEST_CHAIN = 2**22, 2**15, 96
 _HEAVY_TAILS = 12.0  # A Gaussian has 3.8, a Student's t with 3 degrees 7.6, and a Cauchy 64.
 
 
@@ -24,6 +26,8 @@ class Convergence(NamedTuple):
 
 def convergence(draws: Tensor) -> Convergence:
     """Judge ``(draws, chains, series)``, with each chain split in halves."""
+    total = draws[..., 0].numel()
+    draws = _thinned(draws, total // _JUDGED_DRAWS)
     half = len(draws) // 2
     halves = torch.cat([draws[:half], draws[half : 2 * half]], 1)
     count = halves.shape[0] * halves.shape[1]
@@ -38,7 +42,7 @@ def convergence(draws: Tensor) -> Convergence:
     between = both.mean(0).var(0) / both.var(0).mean(0)
     r_hat = ((half - 1) / half + between).sqrt().nan_to_num(torch.inf, torch.inf)
     heavy = (distances > _HEAVY_TAILS * typical).sum(0) > len(distances) / 100
-    return Convergence(count, effective.view(2, -1).amin(0), r_hat.view(2, -1).amax(0), heavy)
+    return Convergence(total, effective.view(2, -1).amin(0), r_hat.view(2, -1).amax(0), heavy)
 
 
 def slowest_of(samples: Mapping[str, Tensor]) -> tuple[Tensor, list[str]] | None:
@@ -48,14 +52,22 @@ def slowest_of(samples: Mapping[str, Tensor]) -> tuple[Tensor, list[str]] | None
         if not values.numel():
             continue
         flat = values.reshape(*values.shape[:2], -1).transpose(0, 1)
-        for part in flat.split(max(_MOST_SERIES, _ELEMENTS_AT_ONCE // flat[..., 0].numel()), -1):
+        screened = _thinned(flat, flat.numel() // _SCREENED_ELEMENTS)
+        width = max(_MOST_SERIES, _ELEMENTS_AT_ONCE // screened[..., 0].numel())
+        for whole, part in zip(flat.split(width, -1), screened.split(width, -1), strict=True):
             # Constant entries, such as those above a Cholesky factor's diagonal, do not mix.
             varies = (part.amax((0, 1)) > part.amin((0, 1))).nonzero()[:, 0]
             part = part if len(varies) == part.shape[-1] else part[..., varies]
-            series.append(part[..., slowest_series(part, _MOST_SERIES // 4)].cpu().double())
+            chosen = varies[slowest_series(part, _MOST_SERIES // 4)]
+            series.append(whole[..., chosen].cpu().double())
             sites += [name] * series[-1].shape[-1]
     if not sites:
         return None
     draws = torch.cat(series, -1)
     chosen = slowest_series(draws, _MOST_SERIES)
     return draws[..., chosen], [sites[i] for i in chosen.tolist()]
+
+
+def _thinned(draws: Tensor, factor: int) -> Tensor:
+    """The stride is odd, since an antithetic chain alternates."""
+    return draws[:: min(factor, len(draws) // _SHORTEST_CHAIN) | 1]

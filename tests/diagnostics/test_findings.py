@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from pyro_hams.diagnostics.findings import Watch, chain_findings
+from pyro_hams.diagnostics.findings import Watch, chain_findings, run_findings
 from pyro_hams.diagnostics.outcomes import outcome_statistics, with_divergences
 
 WATCH = Watch(("a", "b"), True, True, 1, (), (), 0.0, True)
@@ -79,6 +79,14 @@ def test_the_advice_fits_the_run():
     assert "already reparameterised 'b'" in whitened and "centre" not in whitened
     assert "reparameterize=True" in kinds(gaussian(1.5), may_whiten=False)["identity"]
     assert "max_tree_depth" in kinds({}, warmup_cut_short=True)["budget"]
+
+
+@pytest.mark.parametrize("shape", [(4, 1000, 3000), (256, 1000, 2)])
+def test_one_slow_series_is_found_in_a_large_run(shape):
+    samples = {"wide": torch.randn(shape), "other": torch.randn(shape[:2])}
+    assert not run_findings(samples)
+    samples["wide"][..., -1] = samples["wide"][..., -1].cumsum(1)
+    assert "disagree about 'wide':" in run_findings(samples)[-1].text
 
 
 def test_a_staircase_has_no_identities():
