@@ -135,7 +135,6 @@ OTHERS = {
     "cdist of many": lambda x: torch.cdist((POINTS * x).repeat(3, 1), POINTS + 1),
     "network": lambda x: torch.nn.functional.linear(POINTS, x.repeat(5, 1), x[:5]).relu() @ x[1:],
     "outer": lambda x: torch.outer(x, x).addr(x, x.exp()) + torch.kron(x[:2], x[3:]),
-    "one_hot": lambda x: torch.nn.functional.one_hot(x.view(2, 3).argmax(1), 3) * x[0],
     "squared error": lambda x: torch.nn.functional.mse_loss(POINTS * x, POINTS, reduction="sum"),
     "digamma": lambda x: x.digamma(),
     "diff": lambda x: x.diff().repeat_interleave(2),

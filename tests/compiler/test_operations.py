@@ -167,6 +167,7 @@ def test_reductions_meet_nan_and_infinity_as_torch_does(name):
 @pytest.mark.parametrize("shape", [(3,), (2, 7), (40,)], ids=str)
 @pytest.mark.parametrize("name", ALGEBRA)
 def test_algebra(name, shape, dtype):
+    torch.set_default_dtype(dtype)  # torch's gradient of det makes a number in the default dtype.
     a, b = torch.randn(2, *shape, shape[-1], dtype=dtype), torch.randn(2, *shape, 6, dtype=dtype)
     loose = {k: 10 * v for k, v in tolerance(dtype).items()}
     assert_like_torch(with_gradient(ALGEBRA[name]), a, b, **loose)
