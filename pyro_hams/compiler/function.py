@@ -9,7 +9,7 @@ from torch import Tensor
 
 from pyro_hams.compiler.graph import Trace, Untraceable, needed_by
 from pyro_hams.compiler.interpreter import Interpreted
-from pyro_hams.compiler.session import ACTIVE, is_recording, summary_of
+from pyro_hams.compiler.session import ACTIVE, is_recording, summary_of, uncollected
 from pyro_hams.compiler.values import POINTWISE, REDUCTIONS
 
 MOST_TRACES = 8
@@ -149,7 +149,7 @@ def trace_of(
         raise Untraceable(
             f"this release of torch cannot be traced ({summary_of(error)})"
         ) from error
-    with torch.inference_mode(False):
+    with torch.inference_mode(False), uncollected():
         return record(function, inputs, shared)
 
 
@@ -157,7 +157,8 @@ def compile_trace(trace: Trace) -> Any:
     try:
         from pyro_hams.compiler.native.running import Native
 
-        return Native(trace)
+        with uncollected():
+            return Native(trace)
     except Exception as error:
         raise CompilationFailed(f"compiling raised {summary_of(error)}") from error
 

@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from pyro_hams import trees
 from pyro_hams.compiler import custom
+from pyro_hams.compiler.exits import ExitsToPython
 from pyro_hams.compiler.graph import Graph, Node, Trace, Untraceable, needed_by
 from pyro_hams.compiler.memory import Memory
 from pyro_hams.compiler.modes import WatchingMode
@@ -40,13 +40,14 @@ def record(
     opaque: list[type] = []
     while True:
         recorder = Recorder(inputs[0].device)
-        copies = [t.detach().clone(memory_format=torch.contiguous_format) for t in inputs]
-        copies += [t.detach().clone(memory_format=torch.contiguous_format) for t in shared]
+        copies = [
+            t.detach().clone(memory_format=torch.contiguous_format) for t in (*inputs, *shared)
+        ]
         values = [recorder.new_input(t, i >= len(inputs)) for i, t in enumerate(copies)]
         with (
             ACTIVE.set_to(recorder),
             custom.as_callbacks(opaque, recorder),
-            _ExitsToPython(recorder),
+            ExitsToPython(recorder),
             recorder,
         ):
             outputs = function(*copies)
@@ -122,6 +123,7 @@ class Recorder(WatchingMode):
             tuple(inputs), tuple(kept[:-1]), None if holds.number else kept[-1], self._guarded_at
         )
         self.graph.close()
+        self.paused = True  # A number that the function kept may still refer to this recorder.
         for node in needed_by(trace.results):
             if node.op == "random":
                 raise Untraceable(f"the result uses random numbers, drawn at {node.detail}")
@@ -168,7 +170,7 @@ class Recorder(WatchingMode):
 
     def pin(self, tensor: Tensor) -> None:
         """Python reads this tensor, so the trace holds only while its value stays the same."""
-        if self.paused or self._failure or not self._varies(tensor):
+        if not self.follows(tensor):
             return
         if tensor.is_floating_point() or tensor.is_complex() or tensor.layout != torch.strided:
             reason = "Python reads a real number (.item(), float(), .tolist() or .numpy())"
@@ -176,9 +178,9 @@ class Recorder(WatchingMode):
         with self.pausing():
             self._guard(self.memory.read(tensor).eq(self.memory.read(tensor.clone())).all())
 
-    def is_latent_index(self, index: Any) -> bool:
-        is_lone = isinstance(index, Tensor) and index.dtype == torch.int64 and not index.dim()
-        return is_lone and self._varies(index)
+    def follows(self, tensor: Tensor) -> bool:
+        """Whether what is done to this tensor now will enter the graph."""
+        return not (self.paused or self._failure) and self._varies(tensor)
 
     def pausing(self) -> Any:
         return custom.patched(self, paused=True)
@@ -330,27 +332,6 @@ class Recorder(WatchingMode):
             self._guard(~self.memory.read(args[0]).eq(0).all())
         else:
             self.fail(Untraceable(f"{about.name} raises an error that Python handles"))
-
-
-class _ExitsToPython(TorchFunctionMode):
-    """Sees values pass to Python without a tensor operation."""
-
-    _EXITS = (Tensor.numpy, Tensor.tolist, Tensor.__array__, Tensor.__dlpack__)
-
-    def __init__(self, recorder: Recorder) -> None:
-        super().__init__()
-        self._recorder = recorder
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if func in self._EXITS:
-            self._recorder.pin(args[0])
-        elif func in (torch.tensor, torch.as_tensor, torch.asarray, Tensor.new_tensor):
-            for arg in (*args, *(kwargs or {}).values()):
-                for tensor in trees.tensors(arg) if isinstance(arg, list | tuple) else ():
-                    self._recorder.pin(tensor)
-        elif func is Tensor.__getitem__ and self._recorder.is_latent_index(args[1]):
-            return args[0][args[1][None]][0]  # torch would read a lone index as a Python integer.
-        return func(*args, **(kwargs or {}))
 
 
 def _needs_torch(out: Any) -> bool:

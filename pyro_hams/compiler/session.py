@@ -1,5 +1,6 @@
 """Which recording, if any, this thread is making."""
 
+import gc
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -23,6 +24,18 @@ ACTIVE = _Active()
 
 def is_recording() -> bool:
     return ACTIVE.recorder is not None and not ACTIVE.recorder.paused
+
+
+@contextmanager
+def uncollected() -> Iterator[None]:
+    """A graph is many small objects that all stay alive, which the collector would walk in vain."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def summary_of(error: Exception) -> str:

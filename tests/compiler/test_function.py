@@ -1,11 +1,13 @@
 """Guards, safety, and the cost of long graphs."""
 
+import math
 import multiprocessing
 import os
 import signal
 import threading
 import time
 
+import numpy as np
 import pytest
 import torch
 from compiler.comparing import as_tuple, assert_like_torch, operations, with_gradient
@@ -30,6 +32,7 @@ def until_small(x):
 
 READERS = {
     "if": lambda x: x.exp() if x[0] > 0 else x.sin(),
+    "item": lambda x: x * 2 if 0.2 < x[0].item() <= x[1].item() else x,
     "any": lambda x: x * 2 if (x > 1).any() else x,
     "while": until_small,
     "try": caught,
@@ -85,6 +88,14 @@ def test_a_call_inside_another_trace_takes_the_right_branch_on_any_thread(monkey
     "read",
     [
         lambda x: x * x[0].item(),
+        lambda x: x * math.floor(x[0].item()),
+        lambda x: x * math.isnan(x[0].item()),
+        lambda x: x * (2 - x[0].item()),
+        lambda x: x * isinstance(x[0].item(), float),
+        lambda x: x * torch.tensor(x[0].item()),
+        lambda x: x.clamp(max=x[0].item()),
+        lambda x: x * np.exp(x[0].item()),
+        lambda x: x * float(x[0]),
         lambda x: x * x.tolist()[0],
         lambda x: x * torch.from_numpy(x.numpy()),
         lambda x: x * torch.tensor([x[0], x[1]]),

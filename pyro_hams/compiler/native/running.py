@@ -8,7 +8,7 @@ import ctypes
 import os
 import time
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import Any
@@ -85,7 +85,8 @@ class Native:
                     _moves(program.inputs, history, lanes, rows),
                     _moves(program.inputs, after, lanes),
                 ]
-                self._run(table, lists, lanes, (start, stop, thin))
+                arrays = [*inputs, *outcomes, *history, *after]
+                self._run(table, lists, arrays, lanes, (start, stop, thin))
                 inputs[:carried] = after
         return inputs[:carried], history, outcomes
 
@@ -97,7 +98,12 @@ class Native:
             start = stop
 
     def _run(
-        self, table: np.ndarray, lists: list[list[Move]], lanes: int, steps: tuple[int, int, int]
+        self,
+        table: np.ndarray,
+        lists: list[list[Move]],
+        arrays: list[Tensor],
+        lanes: int,
+        steps: tuple[int, int, int],
     ) -> None:
         flat = np.array(
             [0] * len(lists) + [n for moves in lists for n in (len(moves), *sum(moves, ()))],
@@ -110,7 +116,8 @@ class Native:
         if self.program.shares_matrices:
             width = max(1, min(-(-lanes // threads), _MOST_LANES, _MOST_BYTES // spacing))
 
-        def run_lanes(first: int, last: int) -> bool:
+        def run_lanes(first: int, last: int, _alive: Any = arrays) -> bool:
+            # After Ctrl-C a helper runs on for a moment, so it holds all that it writes to.
             memory = np.empty(spacing * width + CACHE_LINE, np.uint8)
             workspace = -(-memory.ctypes.data // CACHE_LINE) * CACHE_LINE
             began = time.perf_counter()
@@ -158,18 +165,7 @@ def _share_out(run: Callable[[int, int], bool], bounds: Sequence[tuple[int, int]
             raise error
 
     helpers = [_helpers().submit(run, *share) for share in bounds[1:]]
-    try:
-        here(bounds[0])
-    finally:
-        # Each helper's closure keeps only some of the memory that it writes to alive.
-        interrupt = None
-        while not all(helper.done() for helper in helpers):
-            try:
-                wait(helpers)
-            except KeyboardInterrupt as error:
-                interrupt = error
-        if interrupt:
-            raise interrupt
+    here(bounds[0])
     for helper, share in zip(helpers, bounds[1:], strict=True):
         if not helper.result():
             here(share)
