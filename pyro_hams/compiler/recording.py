@@ -7,6 +7,7 @@ Where Python reads a value that does, the graph keeps the outcome as a guard.
 import sys
 import sysconfig
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -46,6 +47,7 @@ def record(
         values = [recorder.new_input(t, i >= len(inputs)) for i, t in enumerate(copies)]
         with (
             ACTIVE.set_to(recorder),
+            _without_dynamo(),
             custom.as_callbacks(opaque, recorder),
             ExitsToPython(recorder),
             recorder,
@@ -54,6 +56,11 @@ def record(
         if recorder.culprit is None or recorder.culprit in opaque:
             return recorder.finish(values, outputs)
         opaque.append(recorder.culprit)
+
+
+def _without_dynamo() -> AbstractContextManager:
+    """Have what the user compiled with ``torch.compile`` run plainly, where it can be watched."""
+    return torch.compiler.set_stance("force_eager") if "torch._dynamo" in sys.modules else nullcontext()
 
 
 class _Operation(NamedTuple):

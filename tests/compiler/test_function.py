@@ -112,6 +112,11 @@ def test_randomness_that_no_result_uses_is_harmless():
     assert_like_torch(lambda x: (x + torch.randn(2), x.exp())[1], torch.randn(3, 2))
 
 
+@pytest.mark.slow
+def test_a_function_under_torch_compile_is_seen_through():
+    assert_like_torch(torch.compile(lambda x: x.exp() * x, backend="eager"), torch.randn(3, 2))
+
+
 UNSAFE = {
     "index": lambda x: torch.arange(4.0)[x.long()],
     "gather": lambda x: x.gather(0, x.long()),
