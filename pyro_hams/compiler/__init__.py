@@ -3,9 +3,9 @@
 This package knows nothing of Pyro or of MCMC.
 """
 
+from pyro_hams.compiler.context import is_recording, summary_of
 from pyro_hams.compiler.function import CompilationFailed, Function, compile_trace, trace_of
 from pyro_hams.compiler.graph import Untraceable
-from pyro_hams.compiler.session import is_recording, summary_of
 
 __all__ = [
     "CompilationFailed",

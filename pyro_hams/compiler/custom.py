@@ -55,7 +55,7 @@ def _wrappers(kind: Any, recorder: Any) -> dict[str, Any]:
         # A result may be an argument itself, whose storage must keep its own content.
         result = trees.map_tensors(torch.clone, result)
         try:
-            values = recorder.call_back(call, trees.tensors(result)) if call.values else ()
+            values = recorder.deferred.call_back(call, trees.tensors(result)) if call.values else ()
             for tensor, value in zip(trees.tensors(result), values, strict=False):
                 recorder.memory.create(tensor, value)
         except Exception as error:
@@ -67,7 +67,9 @@ def _wrappers(kind: Any, recorder: Any) -> dict[str, Any]:
             inputs = args[1:] if takes_context else args
             if takes_context:
                 args[0].recorded_inputs = inputs
-            call = recorder.put_off(lambda *given: trees.tensors(kind.apply(*given)), inputs, {})
+            call = recorder.deferred.put_off(
+                lambda *given: trees.tensors(kind.apply(*given)), inputs, {}
+            )
             return noted(call, forward(*args))
 
     def on_setup(context: Any, inputs: Any, output: Any) -> None:
@@ -84,7 +86,7 @@ def _wrappers(kind: Any, recorder: Any) -> dict[str, Any]:
                 for needed, g in zip(context.needs_input_grad, found, strict=False)
             ]
             arguments = kind, wanted, context.recorded_inputs, gradients
-            call = recorder.put_off(_gradients, arguments, {})
+            call = recorder.deferred.put_off(_gradients, arguments, {})
             return noted(call, tuple(g if w else None for g, w in zip(found, wanted, strict=False)))
 
     wrappers = {"forward": staticmethod(on_forward), "backward": staticmethod(on_backward)}

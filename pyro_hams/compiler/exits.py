@@ -10,8 +10,8 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from pyro_hams import trees
+from pyro_hams.compiler.context import summary_of
 from pyro_hams.compiler.graph import Untraceable
-from pyro_hams.compiler.session import summary_of
 
 _READERS = (Tensor.numpy, Tensor.tolist, Tensor.__array__, Tensor.__dlpack__)
 _BUILDERS = (torch.tensor, torch.as_tensor, torch.asarray, Tensor.new_tensor)

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from pyro_hams.compiler.context import ACTIVE, is_recording, summary_of, uncollected
 from pyro_hams.compiler.graph import Trace, Untraceable, needed_by
 from pyro_hams.compiler.interpreter import Interpreted
-from pyro_hams.compiler.session import ACTIVE, is_recording, summary_of, uncollected
 from pyro_hams.compiler.values import POINTWISE, REDUCTIONS
 
 MOST_TRACES = 8

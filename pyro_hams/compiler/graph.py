@@ -96,6 +96,7 @@ class Graph:
         self.device = device
         self.count = 0
         self.guards: list[View] = []
+        self.guarded_at = ""
         self._known: dict[Hashable, Node] = {}
 
     def node(

@@ -5,31 +5,28 @@ Where Python reads a value that does, the graph keeps the outcome as a guard.
 """
 
 import sys
-import sysconfig
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from functools import cache, partial
-from pathlib import Path
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from pyro_hams import trees
 from pyro_hams.compiler import custom
+from pyro_hams.compiler.context import ACTIVE, summary_of, users_line
+from pyro_hams.compiler.deferred import Deferred
 from pyro_hams.compiler.exits import ExitsToPython
 from pyro_hams.compiler.graph import Graph, Node, Trace, Untraceable, needed_by
 from pyro_hams.compiler.memory import Memory
 from pyro_hams.compiler.modes import WatchingMode
-from pyro_hams.compiler.routines import callback, routine
+from pyro_hams.compiler.operations import Operation, about_operation
+from pyro_hams.compiler.routines import routine
 from pyro_hams.compiler.rules import BY_LAYOUT, RULES, NoRule
-from pyro_hams.compiler.session import ACTIVE, summary_of
 from pyro_hams.compiler.values import Value
 
 _PLAIN = {torch.float64, torch.float32, torch.int64, torch.int32, torch.int16, torch.bool}
-# These use only the shape and dtype of their argument.
-_BLIND = "zeros_like ones_like empty_like full_like new_zeros new_ones new_empty new_full"
-_BLIND += " new_empty_strided is_same_size"
 
 
 def record(
@@ -60,41 +57,11 @@ def record(
 
 def _without_dynamo() -> AbstractContextManager:
     """Have what the user compiled with ``torch.compile`` run plainly, where it can be watched."""
-    return torch.compiler.set_stance("force_eager") if "torch._dynamo" in sys.modules else nullcontext()
-
-
-class _Operation(NamedTuple):
-    name: str
-    is_view: bool
-    is_blind: bool
-    is_random: bool
-    written: tuple[tuple[int, str], ...]  # The place and name of each argument that it changes
-
-
-@cache
-def _about(op: Any) -> _Operation:
-    name, arguments = op.overloadpacket.__name__, op._schema.arguments
-    written = [
-        (i, a.name) for i, a in enumerate(arguments) if a.alias_info and a.alias_info.is_write
-    ]
-    is_blind = name in _BLIND.split()
-    reshapes = torch.Tag.inplace_view in op.tags
-    return _Operation(
-        name=(name if name.endswith("__") else name.removesuffix("_"))
-        if op.namespace == "aten"
-        else str(op),
-        is_view=op.is_view or reshapes or name in ("_unsafe_view", "unsafe_split", "set_"),
-        is_blind=is_blind,
-        is_random=torch.Tag.nondeterministic_seeded in op.tags,
-        written=() if reshapes else tuple(written),
+    return (
+        torch.compiler.set_stance("force_eager")
+        if "torch._dynamo" in sys.modules
+        else nullcontext()
     )
-
-
-class Call(NamedTuple):
-    """Python work put off until the graph runs: ``run`` takes the tensors of ``values``."""
-
-    run: Callable[[Sequence[Tensor]], Any]
-    values: list[Value]
 
 
 class Recorder(WatchingMode):
@@ -104,11 +71,10 @@ class Recorder(WatchingMode):
         super().__init__()
         self.graph = Graph(device)
         self.memory = Memory(self.graph)
+        self.deferred = Deferred(self.memory)
         self.paused = False
         self.culprit: type | None = None  # A custom function that left torch
         self._failure = ""
-        self._guarded_at = ""
-        self._sparse: dict[int, tuple[Tensor, Call]] = {}
 
     def new_input(self, tensor: Tensor, is_shared: bool) -> Value:
         node = Node(
@@ -127,7 +93,10 @@ class Recorder(WatchingMode):
             holds = holds & guard
         kept = [v.copy() if not v.is_whole or not v.node.args else v for v in (*values, holds)]
         trace = Trace(
-            tuple(inputs), tuple(kept[:-1]), None if holds.number else kept[-1], self._guarded_at
+            tuple(inputs),
+            tuple(kept[:-1]),
+            None if holds.number else kept[-1],
+            self.graph.guarded_at,
         )
         self.graph.close()
         self.paused = True  # A number that the function kept may still refer to this recorder.
@@ -140,14 +109,14 @@ class Recorder(WatchingMode):
         kwargs = kwargs or {}
         if self.paused or self._failure:
             return op(*args, **kwargs)
-        about = _about(op)
+        about = about_operation(op)
         targets = [args[i] if i < len(args) else kwargs.get(name) for i, name in about.written]
         targets = trees.tensors(targets)
         try:
             if any(kind is not Tensor and kind is not torch.nn.Parameter for kind in types):
                 raise Untraceable("a subclass of Tensor is used")
             given = trees.tensors((args, kwargs))
-            varies = not about.is_blind and any(map(self._varies, given))
+            varies = not about.is_blind and any(map(self.deferred.varies, given))
             note = self._prepare(op, about, args, kwargs, given, targets) if varies else None
         except Exception as error:
             varies, note = False, None
@@ -173,7 +142,7 @@ class Recorder(WatchingMode):
     def fail(self, error: Exception) -> None:
         if not self._failure:
             cause = str(error) if isinstance(error, Untraceable) else f"{summary_of(error)}"
-            self._failure, self.culprit = f"{cause}, at {_location()}", custom.running_function()
+            self._failure, self.culprit = f"{cause}, at {users_line()}", custom.running_function()
 
     def pin(self, tensor: Tensor) -> None:
         """Python reads this tensor, so the trace holds only while its value stays the same."""
@@ -187,7 +156,7 @@ class Recorder(WatchingMode):
 
     def follows(self, tensor: Tensor) -> bool:
         """Whether what is done to this tensor now will enter the graph."""
-        return not (self.paused or self._failure) and self._varies(tensor)
+        return not (self.paused or self._failure) and self.deferred.varies(tensor)
 
     def pausing(self) -> Any:
         return custom.patched(self, paused=True)
@@ -200,78 +169,12 @@ class Recorder(WatchingMode):
         for result, part in zip(results, parts, strict=True):
             self.memory.create(result, part)
 
-    def put_off(self, function: Callable, args: Any, kwargs: Any, written: Sequence = ()) -> Call:
-        """Describe a call. With ``written`` tensors, its result is those and then its own."""
-        values: list[Value] = []
-
-        def plan(leaf: Any) -> Callable[[Sequence[Tensor]], Any]:
-            first = len(values)
-            if not isinstance(leaf, Tensor):
-                return lambda _: leaf
-            if id(leaf) in self._sparse:
-                inner = self._sparse[id(leaf)][1]
-                values.extend(inner.values)
-                return lambda given: inner.run(given[first : first + len(inner.values)])
-            if not self._varies(leaf):
-                return partial(lambda kept, _: kept, leaf.detach().clone())
-            values.append(self.memory.read(leaf))
-            flags = leaf.is_conj(), leaf.is_neg()
-            return lambda given: _with_lazy_signs(given[first], *flags)
-
-        plans = trees.map_leaves(plan, (args, kwargs))
-        is_written = [any(leaf is w for w in written) for leaf in trees.leaves((args, kwargs))]
-
-        def run(given: Sequence[Tensor]) -> Any:
-            flags, changed = iter(is_written), []
-
-            def fetch(each: Callable) -> Any:
-                if not next(flags):
-                    return each(given)
-                changed.append(each(given).clone())
-                return changed[-1]
-
-            filled = trees.map_leaves(fetch, plans)
-            result = function(*filled[0], **filled[1])
-            return (changed, result) if changed else result
-
-        return Call(run, values)
-
-    def call_back(self, call: Call, result: Any) -> list[Value | None]:
-        """A value for each leaf of the result. Sparse ones are made again at each use."""
-        leaves = trees.leaves(result)
-        examples = {i: _as_tensor(leaf) for i, leaf in enumerate(leaves) if leaf is not None}
-        for i in [i for i, example in examples.items() if example.layout != torch.strided]:
-            pick = partial(lambda i, given: trees.leaves(call.run(given))[i], i)
-            self._sparse[id(leaves[i])] = examples.pop(i), Call(pick, call.values)
-        if leaves and not examples and any(leaf is not None for leaf in leaves):
-            return [None] * len(leaves)
-        places = list(examples)
-
-        def run(*given: Tensor) -> list[Tensor]:
-            found = trees.leaves(call.run(given))
-            return [_as_tensor(found[i]) for i in places]
-
-        self._guarded_at = self._guarded_at or _location()
-        shapes = [(tuple(example.shape), example.dtype) for example in examples.values()]
-        values = dict(zip(places, callback(run, call.values, shapes), strict=True))
-        for i, value in values.items():
-            if not isinstance(leaves[i], Tensor):
-                if not isinstance(leaves[i], int):
-                    raise Untraceable("Python reads a real number that depends on a latent value")
-                self._guard(value.eq(leaves[i]))
-        return [
-            values.get(i) if isinstance(leaf, Tensor) else None for i, leaf in enumerate(leaves)
-        ]
-
-    def _varies(self, tensor: Tensor) -> bool:
-        return self.memory.varies(tensor) or id(tensor) in self._sparse
-
     def _guard(self, holds: Value) -> None:
         self.graph.guards.append(holds)
-        self._guarded_at = _location()
+        self.graph.guarded_at = users_line()
 
     def _prepare(
-        self, op: Any, about: _Operation, args: Any, kwargs: Any, given: list, targets: list
+        self, op: Any, about: Operation, args: Any, kwargs: Any, given: list, targets: list
     ) -> Callable[[Any], None] | None:
         """Read the arguments before they can change. Return what to do with the result."""
         if about.name == "_local_scalar_dense":
@@ -281,7 +184,7 @@ class Recorder(WatchingMode):
         is_plain = all(
             t.layout == torch.strided
             and not (t.is_neg() or t.is_complex())
-            and (t.dtype in _PLAIN or not self._varies(t))
+            and (t.dtype in _PLAIN or not self.deferred.varies(t))
             for t in given
         )
         if about.is_view and all(tensor.layout == torch.strided for tensor in given):
@@ -296,8 +199,10 @@ class Recorder(WatchingMode):
             options["is_contiguous"] = args[0].is_contiguous()
         lowered = trees.map_tensors(self.memory.read, (args, options)) if rule else None
         # What is about to be overwritten must be copied now, in case there is no rule for it.
-        early = self.put_off(op, args, kwargs, targets) if targets and not rule else None
-        originals = {id(t): t.detach().clone() for t in targets if rule and not self._varies(t)}
+        early = self.deferred.put_off(op, args, kwargs, targets) if targets and not rule else None
+        originals = {
+            id(t): t.detach().clone() for t in targets if rule and not self.deferred.varies(t)
+        }
 
         def note(result: Any) -> None:
             outputs = targets or trees.leaves(result)
@@ -305,12 +210,14 @@ class Recorder(WatchingMode):
                 if not rule or not lowered or any(_needs_torch(out) for out in outputs):
                     raise NoRule
                 values = trees.leaves(rule(result, *lowered[0], **lowered[1]))
-            except NoRule:
+                if [v.shape for v in values] != [tuple(out.shape) for out in outputs]:
+                    raise NoRule
+            except Exception:  # A case that the rule does not cover costs only its own time.
                 before = trees.map_tensors(
                     lambda t: originals.get(id(t), t), (args, kwargs, targets)
                 )
-                call = early or self.put_off(op, *before)
-                values = self.call_back(call, (targets, result) if targets else result)
+                call = early or self.deferred.put_off(op, *before)
+                values = self.deferred.call_back(call, (targets, result) if targets else result)
                 outputs = [*targets, *trees.leaves(result)]
             for i, (out, value) in enumerate(zip(outputs, values, strict=True)):
                 if i < len(targets):
@@ -322,19 +229,19 @@ class Recorder(WatchingMode):
 
     def _note_view(self, op: Any, args: Any, kwargs: Any, result: Any) -> None:
         if isinstance(result, Tensor) and result.dtype != args[0].dtype:
-            (value,) = self.call_back(self.put_off(op, args, kwargs), result)
+            (value,) = self.deferred.call_back(self.deferred.put_off(op, args, kwargs), result)
             assert value is not None
             self.memory.create(result, value)
 
     def _note_random(self, tensors: Sequence[Tensor]) -> None:
         for tensor in tensors:
             size = tensor.untyped_storage().nbytes() // tensor.element_size()
-            node = Node(self.graph, "random", (), size, tensor.dtype, _location())
+            node = Node(self.graph, "random", (), size, tensor.dtype, users_line())
             self.memory.change(
                 tensor.detach().as_strided((size,), (1,), 0), None, Value(node, (size,))
             )
 
-    def _raised(self, about: _Operation, args: Any) -> None:
+    def _raised(self, about: Operation, args: Any) -> None:
         if about.name == "_linalg_check_errors":
             self._guard(~self.memory.read(args[0]).eq(0).all())
         else:
@@ -343,33 +250,3 @@ class Recorder(WatchingMode):
 
 def _needs_torch(out: Any) -> bool:
     return not isinstance(out, Tensor) or out.dtype not in _PLAIN or out.layout != torch.strided
-
-
-def _as_tensor(leaf: Any) -> Tensor:
-    return leaf if isinstance(leaf, Tensor) else torch.tensor(leaf, device="cpu")
-
-
-def _with_lazy_signs(tensor: Tensor, conjugate: bool, negate: bool) -> Tensor:
-    tensor = tensor.conj() if conjugate else tensor
-    return -tensor if negate else tensor
-
-
-@cache
-def _library_folders() -> tuple[tuple[str, ...], tuple[str, ...]]:
-    core = (str(Path(torch.__file__).parent), str(Path(__file__).parents[1]))
-    return core, (sysconfig.get_path("stdlib"), str(Path(torch.__file__).parents[1]))
-
-
-def _location() -> str:
-    """The innermost line of the user's code, and of any library that it called."""
-    core, installed = _library_folders()
-    frame: Any = sys._getframe()
-    library = ""
-    while frame is not None and frame.f_code is not record.__code__:
-        file = frame.f_code.co_filename
-        if not file.startswith(core):
-            if not file.startswith(installed):
-                return f"{file}:{frame.f_lineno}" + (f" (through {library})" if library else "")
-            library = library or f"{file}:{frame.f_lineno}"
-        frame = frame.f_back
-    return library or "an unknown line"

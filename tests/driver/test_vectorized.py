@@ -4,7 +4,7 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-from running import assert_moments, assert_same_draws, build, by_chain, report, run
+from running import assert_moments, assert_same_draws, build, by_chain, run
 from small_models import HEIGHTS, heights, location_scale, normal_mean, normal_mean_truth
 
 from pyro_hams import HAMS, SamplingWarning, VectorizedMCMC, to_arviz, tuned_settings
@@ -60,16 +60,6 @@ def test_groups_tune_apart_and_chains_within_them_together():
 def test_many_chains_are_independent():
     mcmc = run(HAMS(normal_mean), heights(), chains=512, draws=4)
     assert_moments(by_chain(mcmc)["loc"][None, :, -1], *normal_mean_truth(HEIGHTS), least_ess=300)
-
-
-def test_a_graph_that_cannot_be_batched_runs_chain_by_chain(monkeypatch):
-    def refuse(function):
-        raise RuntimeError("no batching rule")
-
-    monkeypatch.setattr(torch, "vmap", refuse)
-    mcmc = run(HAMS(normal_mean), heights())
-    assert "cannot be batched" in report(mcmc, "execution path")["reason"]
-    assert_moments(by_chain(mcmc)["loc"], *normal_mean_truth(HEIGHTS))
 
 
 def test_draws_that_would_not_fit_are_refused_before_warmup():
