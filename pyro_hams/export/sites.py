@@ -10,7 +10,7 @@ from torch import Tensor
 
 from pyro_hams.model.density import ModelDensity
 from pyro_hams.model.elimination import Factor, eliminate
-from pyro_hams.model.parts import unwrapped
+from pyro_hams.model.parts import broadcast_shapes, unwrapped
 from pyro_hams.model.sites import Site, log_prob, sample_sites, scored_sites
 
 
@@ -34,9 +34,9 @@ def full_shape(site: Site) -> torch.Size:
         return shape
     cut = max(len(shape) - len(fn.event_shape), 0)
     weights = [tensor.shape for tensor in (site["mask"], site["scale"]) if torch.is_tensor(tensor)]
-    batch_shape = torch.broadcast_shapes(shape[:cut], fn.batch_shape, *weights)
+    batch_shape = broadcast_shapes(shape[:cut], fn.batch_shape, *weights)
     # A hidden Markov model may leave its length to the data.
-    return batch_shape + torch.broadcast_shapes(shape[cut:], fn.event_shape)
+    return batch_shape + broadcast_shapes(shape[cut:], fn.event_shape)
 
 
 def plate_names(site: Site) -> list[str | None]:

@@ -158,9 +158,12 @@ class CovarianceFactor(Transform):
         log_scale, z = _scales_and_partials(x)
         size = z.shape[-1]
         index = torch.arange(size, dtype=x.dtype, device=x.device)
-        last = torch.full_like(index, size) if squared else index + 1
-        total = ((last + squared) * log_scale).sum(-1) + squared * size * math.log(2)
-        return total + ((last[:, None] - index) * _log_sech(z)).sum((-2, -1))
+        # A scale and a partial correlation stretch every later entry of their row of the factor,
+        # and in the matrix those of their column as well.
+        last = torch.full_like(index, size) if squared else index
+        constant = squared * size * math.log(2) - size * (size - 1) / 4 * math.log(size)
+        partials = ((last[:, None] - index) * _log_sech(z)).sum((-2, -1))
+        return ((last + 1) * log_scale).sum(-1) + partials + constant
 
     def forward_shape(self, shape: torch.Size) -> torch.Size:
         return torch.Size((*shape[:-1], _side(shape[-1]), _side(shape[-1])))

@@ -18,7 +18,7 @@ from pyro_hams.model.charts import is_covariance, own_chart, pyro_chart
 from pyro_hams.model.density import ModelDensity, evaluating
 from pyro_hams.model.elimination import outside_any_plate
 from pyro_hams.model.layout import Latent, Layout
-from pyro_hams.model.parts import parameter_like, tensors_in
+from pyro_hams.model.parts import broadcast_shapes, free_shape, parameter_like, tensors_in
 from pyro_hams.model.sites import (
     Site,
     is_discrete,
@@ -67,7 +67,7 @@ def discover(
     def choose(site: Site) -> Tensor:
         _refuse_unless_continuous(site)
         name, shape, bijection = site["name"], site["fn"].shape(), call.bijection(site)
-        like = _like(site, call).new_empty(bijection.inverse_shape(shape))
+        like = _like(site, call).new_empty(free_shape(bijection, shape))
         if name in given:
             free[name] = _given_coordinates(site, call, given[name], like)
         elif (value := _by_strategy(init_strategy, site)) is not None:
@@ -200,7 +200,7 @@ def _plate_nesting(trace: Any, declared: int | None) -> int:
         dims = {frame.dim for frame in site["cond_indep_stack"] if frame.vectorized}
         deepest = max(deepest, -min(dims, default=0))
         value_dims = site["value"].dim() - len(site["fn"].event_shape)
-        shape = torch.broadcast_shapes(site["fn"].batch_shape, site["value"].shape[:value_dims])
+        shape = broadcast_shapes(site["fn"].batch_shape, site["value"].shape[:value_dims])
         if any(size > 1 and dim not in dims for dim, size in enumerate(shape, -len(shape))):
             raise outside_any_plate(site["name"], shape)
     return max(deepest, declared or 0)
@@ -231,7 +231,7 @@ def _given_coordinates(site: Site, call: Call, value: Any, like: Tensor) -> Tens
     if is_ours and is_covariance(fn) and value.shape == fn.shape():
         return _coordinates_of(site, bijection, value)
     differs = is_ours and not call.conventions.pyro_coordinates and own_chart(fn) is not None
-    shape = torch.Size(pyro_chart(fn).inverse_shape(fn.shape())) if differs else like.shape
+    shape = free_shape(pyro_chart(fn), fn.shape()) if differs else like.shape
     if value.squeeze().shape != tuple(size for size in shape if size != 1):
         raise ValueError(
             f"initial_params[{name!r}] has shape {tuple(value.shape)} for each chain, but the "

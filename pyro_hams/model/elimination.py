@@ -16,6 +16,7 @@ from pyro.distributions.util import is_identically_one
 from torch import Tensor
 
 from pyro_hams.errors import ModelError
+from pyro_hams.model.parts import broadcast_shapes
 from pyro_hams.model.sites import Site, is_discrete_latent
 
 Weight = Tensor | float
@@ -58,10 +59,10 @@ def factor_of(site: Site, terms: Tensor, plate_nesting: int) -> Factor:
     dims = [dim - terms.dim() for dim in range(cut) if terms.shape[dim] > 1]
     frames = [frame for frame in site["cond_indep_stack"] if frame.vectorized and frame.size > 1]
     plates = frozenset((frame.name, frame.dim) for frame in frames)
-    shape = torch.broadcast_shapes(terms.shape[cut:], getattr(weight, "shape", ()))
+    shape = broadcast_shapes(terms.shape[cut:], getattr(weight, "shape", ()))
     unplated = {d for d, size in enumerate(shape, -len(shape)) if size > 1} - {d for _, d in plates}
     if not ids.keys() >= set(dims) or (dims and unplated):
-        raise outside_any_plate(site["name"], torch.broadcast_shapes(terms.shape, shape))
+        raise outside_any_plate(site["name"], broadcast_shapes(terms.shape, shape))
     if dims:
         terms = terms.reshape(*(terms.shape[dim] for dim in dims), *terms.shape[cut:])
         order = sorted(range(len(dims)), key=lambda axis: -ids[dims[axis]])

@@ -1,14 +1,15 @@
 """What a distribution is made of: its wrappers, inner distributions and tensors."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
+import numpy as np
 import pyro.distributions as dist
 import torch
 from pyro.distributions.torch_distribution import ExpandedDistribution
 from torch import Tensor
-from torch.distributions import Distribution, Transform, constraints
+from torch.distributions import Distribution, IndependentTransform, Transform, constraints
 
 _WRAPPERS = (torch.distributions.Independent, dist.MaskedDistribution, ExpandedDistribution)
 _COMPONENTS = (
@@ -37,6 +38,19 @@ def elementwise(constraint: Any) -> Any:
     while isinstance(constraint, constraints.independent):
         constraint = constraint.base_constraint
     return constraint
+
+
+def broadcast_shapes(*shapes: Sequence[int]) -> torch.Size:
+    """Torch's own imports SymPy, which takes a third of a second."""
+    return torch.Size(np.broadcast_shapes(*shapes))
+
+
+def free_shape(onto: Transform, shape: torch.Size) -> torch.Size:
+    """The shape that ``onto`` maps to ``shape``. An interval's own method imports SymPy."""
+    while isinstance(onto, IndependentTransform):
+        onto = onto.base_transform
+    by_entry = onto.domain.event_dim == onto.codomain.event_dim == 0
+    return shape if by_entry else torch.Size(onto.inverse_shape(shape))
 
 
 def with_parts(fn: Any, changes: dict[str, Any]) -> Any:

@@ -9,11 +9,12 @@ from typing import Any
 
 import pyro.distributions as dist
 import torch
+from pyro.distributions.torch_distribution import ExpandedDistribution
 from torch import Tensor
-from torch.distributions import Distribution, TransformedDistribution, constraints
+from torch.distributions import Distribution, constraints
 from torch.distributions.utils import lazy_property
 
-from pyro_hams.model.parts import components, elementwise
+from pyro_hams.model.parts import elementwise
 
 _ROUNDING = 8  # In epsilons. A probability that rounds to just above one is no fault of the model.
 # Sums and inverses of float32 matrices miss an equality by far more than a few epsilons, and a
@@ -125,9 +126,11 @@ def _over_batch_of(fn: Any, inner: Any, holds: Tensor) -> Tensor:
         return holds | (fn.mask if inner is fn.component0 else ~fn.mask)
     if isinstance(fn, dist.DiscreteHMM):
         return all_over_last(holds, 2)  # Time and state
-    if isinstance(fn, torch.distributions.Independent | TransformedDistribution) or components(fn):
+    if isinstance(fn, torch.distributions.MixtureSameFamily):
+        return all_over_last(holds, int(inner is fn.component_distribution))
+    if inner.batch_shape[: len(fn.batch_shape)] == fn.batch_shape:
         return all_over_last(holds, len(inner.batch_shape) - len(fn.batch_shape))
-    return holds if inner.event_shape == fn.event_shape else holds.all()
+    return holds if isinstance(fn, ExpandedDistribution) else holds.all()
 
 
 def _without_repeats(parameter: Tensor, batch_dims: int) -> Tensor:

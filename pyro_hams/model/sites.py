@@ -12,7 +12,7 @@ from torch import Tensor
 
 from pyro_hams.errors import ModelError
 from pyro_hams.model.corrections import Confined, corrected
-from pyro_hams.model.parts import parameter_like, unwrapped
+from pyro_hams.model.parts import broadcast_shapes, parameter_like, unwrapped
 from pyro_hams.model.supports import in_support
 
 Site = dict[str, Any]
@@ -70,7 +70,7 @@ def masked_entries(site: Site, inside_events: bool = True) -> Tensor | None:
         for mask, batch_shape in masks
         if isinstance(mask, Tensor)
     ]
-    if not found or torch.broadcast_shapes(shape, *(mask.shape for mask in found)) != shape:
+    if not found or broadcast_shapes(shape, *(mask.shape for mask in found)) != shape:
         return None
     return reduce(torch.logical_or, found).expand(shape)
 

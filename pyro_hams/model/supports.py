@@ -17,7 +17,7 @@ from torch.distributions import (
     transform_to,
 )
 
-from pyro_hams.model.parts import components, elementwise, unwrapped
+from pyro_hams.model.parts import broadcast_shapes, components, elementwise, free_shape, unwrapped
 from pyro_hams.model.ranges import all_over_last, within
 
 # Their own checks branch on values.
@@ -118,12 +118,12 @@ def interior_point(fn: Any, like: Tensor) -> Tensor | None:
         onto = transform_to(support)
     except NotImplementedError:
         return None
-    return onto(like.new_zeros(onto.inverse_shape(fn.batch_shape + fn.event_shape))).detach()
+    return onto(like.new_zeros(free_shape(onto, fn.batch_shape + fn.event_shape))).detach()
 
 
 def _in_chain(fn: Any, value: Tensor) -> Tensor | None:
     """Each inverse must be given a value that it accepts: some, as the sigmoid's, clamp others."""
-    value = value.expand(torch.broadcast_shapes(value.shape, fn.batch_shape + fn.event_shape))
+    value = value.expand(broadcast_shapes(value.shape, fn.batch_shape + fn.event_shape))
     batch_dims, checks = value.dim() - len(fn.event_shape), []
     for transform in reversed(_steps(fn.transforms)):
         checks.append(_check(transform.codomain, value))

@@ -34,6 +34,14 @@ def test_an_example(name, tmp_path):
     assert (tmp_path / "results" / f"{name}.png").stat().st_size > 1000
 
 
+def test_the_mixture_is_as_sure_as_it_is_right(tmp_path):
+    done = run_example("mixture.py", tmp_path, "--small")
+    right, expected = (int(line.split()[-1][:-1]) for line in done.stdout.splitlines()[:2])
+    assert right > 85 and abs(right - expected) <= 8  # 4.5 standard errors of 120 points
+    assert "Warning" not in done.stderr
+    assert (tmp_path / "results" / "mixture.png").stat().st_size > 1000
+
+
 @pytest.mark.slow
 def test_the_benchmark(tmp_path):
     options = ["--workloads", "schools", "--samplers", "hams-pyro", "pyro-nuts", "--draws", "200"]

@@ -184,3 +184,35 @@ def test_a_potential_fn_and_runs_that_cannot_be_exported():
     assert groups(to_arviz(mcmc)) == {"posterior", "sample_stats"}
     with pytest.raises(TypeError, match="pyro_hams kernel"):
         to_arviz(run(NUTS(normal_mean), heights(), driver="pyro", chains=1, draws=2, warmup=2))
+
+
+@pytest.mark.parametrize("summed", [False, True])
+@pytest.mark.parametrize("shape", [(), (3,), (1, 3), (3, 1), (3, 3)], ids=str)
+def test_observations_that_broadcast_over_a_plate(shape, summed):
+    y = torch.randn(shape)
+
+    def model():
+        with pyro.plate("outer", 3, dim=-2):
+            loc = prior_loc()
+            with pyro.plate("inner", 3, dim=-1):
+                shift = pyro.sample("z", dist.Bernoulli(0.5)) if summed else 0.0
+                pyro.sample("y", dist.Normal(loc + 0 * shift, 1.0), obs=y)
+
+    result = export(model, prior=True, posterior_predictive=True)
+    assert result.observed_data["y"].dims == ("outer", "inner")
+    np.testing.assert_array_equal(result.observed_data["y"], y.expand(3, 3))
+    for group in ("log_likelihood", "posterior_predictive", "prior_predictive"):
+        assert result[group]["y"].dims == ("chain", "draw", "outer", "inner")
+    expected = stats.norm.logpdf(y.expand(3, 3), result.posterior["loc"].values)
+    np.testing.assert_allclose(result.log_likelihood["y"], expected)
+
+
+def test_a_site_that_some_draws_lack_is_left_out():
+    def model():
+        loc = pyro.deterministic("always", prior_loc())
+        if loc < 3:
+            pyro.deterministic("mostly", loc)
+
+    with pytest.warns(UserWarning, match="'mostly': the site is missing"):
+        result = export(model, draws=200)
+    np.testing.assert_array_equal(result.posterior["always"], result.posterior["loc"])
