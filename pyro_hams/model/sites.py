@@ -19,6 +19,8 @@ Site = dict[str, Any]
 
 # How torch's distributions begin the message when they refuse a parameter or a value.
 _REFUSALS = ("Expected parameter", "Expected value argument", "Value of df=", "The parameter ")
+# Data that a density refused in their own dtype. A trace cannot hold the attempt that failed.
+_NEEDING_A_CAST: set[tuple[str, type, torch.dtype | None]] = set()
 
 
 def sample_sites(trace: Any, with_plates: bool = False) -> Iterator[Site]:
@@ -83,6 +85,9 @@ def log_prob(site: Site) -> Tensor:
 def plain_log_prob(site: Site, confined: bool = False) -> Tensor:
     """Neither masked nor scaled. If ``confined``, the gradient is finite outside the support."""
     fn, value = site["fn"], site["value"]
+    pairing = site["name"], type(unwrapped(fn)), getattr(value, "dtype", None)
+    if pairing in _NEEDING_A_CAST and (like := parameter_like(fn)) is not None:
+        value = value.to(like)
     try:
         with torch.enable_grad():  # A flow's density may take derivatives.
             scorer = Confined(fn) if confined else corrected(fn)
@@ -98,7 +103,9 @@ def plain_log_prob(site: Site, confined: bool = False) -> Tensor:
             error.add_note(f"Raised by the density of site {site['name']!r}.")
             raise
         # Integer or boolean data, or data in the other precision.
-        return plain_log_prob({**site, "value": value.to(like)}, confined)
+        terms = plain_log_prob({**site, "value": value.to(like)}, confined)
+        _NEEDING_A_CAST.add(pairing)
+        return terms
 
 
 def means_zero_density(error: Exception) -> bool:

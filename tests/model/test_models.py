@@ -30,6 +30,14 @@ def posterior(model, *args, path="traced", **options):
     return by_chain(mcmc)
 
 
+def cut_off_posterior(model, *args):
+    """Draws that lean on an edge, which the one warning says."""
+    runs = []
+    (doubt,) = doubts_of(lambda: runs.append(posterior(model, *args)))
+    assert doubt.count("\n- ") == 1 and "zero density" in doubt
+    return runs[0]
+
+
 def observe(loc, y, **options):
     with pyro.plate("rows", len(y)):
         return pyro.sample("y", dist.Normal(loc, 1.0), obs=y, **options)
@@ -159,7 +167,7 @@ def test_an_observation_bounds_a_latent_far_from_the_usual_start():
         with pyro.plate("rows", len(y)):
             pyro.sample("y", dist.Uniform(0.0, limit), obs=y)
 
-    draws = posterior(model, torch.tensor([120.0, 300.0, 250.0, 80.0]))
+    draws = cut_off_posterior(model, torch.tensor([120.0, 300.0, 250.0, 80.0]))
     assert_moments(draws["limit"], *quadrature(lambda x: -x / 100 - 4 * x.log(), 300, 3000))
 
 
@@ -169,7 +177,7 @@ def test_an_observation_that_leaves_its_support_has_zero_density():
         with pyro.plate("rows", len(y)):
             pyro.sample("y", dist.Pareto(least, 2.0), obs=y)
 
-    draws = posterior(model, torch.tensor([1.5, 2.0, 4.0]))
+    draws = cut_off_posterior(model, torch.tensor([1.5, 2.0, 4.0]))
     truth = quadrature(lambda x: -(x.log() ** 2) / 2 + 5 * x.log(), 1e-6, 1.5)
     assert_moments(draws["least"], *truth)
 
@@ -180,7 +188,7 @@ def test_a_parameter_outside_its_range_has_zero_density():
         pyro.sample("y", dist.Bernoulli(share), obs=y)  # Its log_prob would clamp the share.
 
     truth = quadrature(lambda x: -2 * (x - 0.8) ** 2 + x.log(), 1e-9, 1)
-    assert_moments(posterior(model, torch.tensor(1.0))["share"], *truth)
+    assert_moments(cut_off_posterior(model, torch.tensor(1.0))["share"], *truth)
 
 
 def test_supports_that_a_distribution_does_not_state_exactly():

@@ -128,7 +128,7 @@ def spoilt(tensor):
     yield from (
         -tensor,
         tensor.flip(-1) if tensor.dim() else tensor,
-        tensor.mT if tensor.dim() > 1 else tensor,
+        tensor.mT if tensor.dim() == 2 else tensor,
     )
     for shift in (-9.0, -3.0, -1.0, 1.0, 3.0):
         yield tensor + shift
