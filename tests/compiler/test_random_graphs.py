@@ -54,6 +54,13 @@ STEPS = [
     ),
     lambda x, y, d, k: x @ x.transpose(-1, 0).reshape(x.shape[-1], -1)[:, :11].tanh() / x.shape[-1],
     assigned,
+    lambda x, y, d, k: x * ((x > 0.123) ^ (fitted(y, x) < 0.321)).any(d, keepdim=True),
+    lambda x, y, d, k: (
+        x + (x > 0.123).flip(d).to([torch.int16, torch.int32, torch.int64][k % 3]) * k % 7
+    ),
+    lambda x, y, d, k: x.gather(d, (x > 0.123).long() * (x.shape[d] - 1)),
+    lambda x, y, d, k: x.scatter_add(d, (x < 0.321).long() * (x.shape[d] - 1), x.cos()) / 9,
+    lambda x, y, d, k: x * (x > 0.123).sum(d, keepdim=True).float().to(x.dtype) / 32,
 ]
 
 

@@ -100,7 +100,7 @@ def _dot(code: Code, kind: str, a: Register, b: Register, start: Any, stop: Any)
             return [x.times_plus(y, total)]
 
         (total,) = code.loop(start, end, width or 1, add, [code.number(0, kind, width)])
-        sums.append(total.folded(Register.__add__, 0))
+        sums.append(total.folded(Register.__add__))
         start = end
     return sums[0] + sums[1] + sums[2]
 

@@ -41,7 +41,10 @@ def _comparison(real: str, integer: str) -> Callable[["Register", Any], "Registe
 
 
 class Register:
-    """A scalar if ``width`` is 0, and otherwise a vector."""
+    """A scalar if ``width`` is 0, and otherwise a vector.
+
+    A vector's width must be a power of two above one: on others, some releases of LLVM abort.
+    """
 
     __slots__ = ("code", "kind", "name", "width")
 
@@ -108,25 +111,22 @@ class Register:
             self.code.emit(f"extractelement {self}, i32 {i}", self.kind) for i in range(self.width)
         ]
 
-    def shuffled(self, places: Sequence[int], other: Any = 0) -> "Register":
-        """Places from ``width`` on are in ``other``."""
-        if not self.width:
-            return self.code.vector([self], 1).shuffled(places, other)
+    def shuffled(self, places: Sequence[int]) -> "Register":
         mask = f"<{len(places)} x i32> <{', '.join(f'i32 {place}' for place in places)}>"
         return self.code.emit(
-            f"shufflevector {self}, {self.like(other)}, {mask}", self.kind, len(places)
+            f"shufflevector {self}, {self.type} poison, {mask}", self.kind, len(places)
         )
 
     def spread(self, width: int) -> "Register":
-        return self.shuffled([0] * width) if width else self
+        return self.code.vector([self], width).shuffled([0] * width) if width else self
 
-    def folded(self, combine: Callable, neutral: Any) -> "Register":
+    def folded(self, combine: Callable) -> "Register":
         """All lanes combined into a scalar."""
         value = self
-        while value.width > 1:
-            half = 1 << (value.width - 1).bit_length() - 1
-            value = combine(*(value.shuffled(range(s, s + half), neutral) for s in (0, half)))
-        return value.lanes()[0]
+        while value.width > 2:
+            half = value.width // 2
+            value = combine(*(value.shuffled(range(s, s + half)) for s in (0, half)))
+        return combine(*value.lanes()) if value.width else value
 
     def at(self, index: Any, kind: str = "i8") -> "Register":
         """This pointer, moved on by ``index`` entries."""

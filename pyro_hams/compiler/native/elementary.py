@@ -35,12 +35,11 @@ def apply(name: str, *args: Register) -> Register:
     code, kind, width = args[0].code, args[0].kind, args[0].width
     args = tuple(x.convert("fpext", "double") if kind == "float" else x for x in args)
     if name in _FORMULAS:
-        count, pieces = max(width, 1), []
-        for first in range(0, count, WIDTH):
-            # Spare lanes repeat the last, since garbage could be slow or take a rare branch.
-            part = args[0].shuffled([min(i, count - 1) for i in range(first, first + WIDTH)])
-            pieces.append(code.call((_define, name), [part], "double", WIDTH))
-        result = pieces[0].shuffled(range(count), pieces[-1]) if width else pieces[0].lanes()[0]
+        # Spare lanes repeat the others, since garbage could be slow or take a rare branch.
+        (x,) = args
+        x = x.shuffled([i % width for i in range(WIDTH)]) if width else x.spread(WIDTH)
+        result = code.call((_define, name), [x], "double", WIDTH)
+        result = result.shuffled(range(width)) if width else result.lanes()[0]
     else:
         result = _lane_by_lane(name, *args)
     return result.convert("fptrunc", kind) if kind == "float" else result

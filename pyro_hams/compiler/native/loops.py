@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from pyro_hams.compiler.graph import Shape
 from pyro_hams.compiler.native.arithmetic import compute, neutral
-from pyro_hams.compiler.native.code import Code, Register
+from pyro_hams.compiler.native.code import Code, Register, bytes_of
 from pyro_hams.compiler.native.elementary import WIDTH
 
 _FOLD_COST = 6  # Of combining a vector's lanes, in operations
@@ -66,7 +66,9 @@ class _Nest:
     ) -> None:
         self.code, self.shape, self.operands, self.body = code, shape, operands, body
         self.reductions = [i for i, step in enumerate(body) if step.op == "reduce"]
-        self.along = min(reversed(range(len(shape))), key=self._cost, default=None)
+        can_be_vectors = all(bytes_of(operand.kind) <= 8 for operand in operands)
+        dims = reversed(range(len(shape))) if can_be_vectors else ()
+        self.along = min(dims, key=self._cost, default=None)
         self.width = 0 if self.along is None else _width_for(shape[self.along])
         self.overlaps = self.along is not None and shape[self.along] % self.width > 0
         self.order = self._order()
@@ -90,15 +92,12 @@ class _Nest:
             for i in self.reductions
             if not self._strides(i)[dim]
         )
-        return (
-            vectors * (len(self.body) * ceil(width / WIDTH) + scattered * width)
-            + _FOLD_COST * folds
-        )
+        return vectors * (len(self.body) + scattered * width) + _FOLD_COST * folds
 
     def _order(self) -> list[int]:
         """The loops, from the outside in. Short sums go innermost, to stay in registers."""
         if self.along is None:
-            return []
+            return list(range(len(self.shape)))
         others = [dim for dim in range(len(self.shape)) if dim != self.along]
         summed = [dim for dim in others if any(not self._strides(i)[dim] for i in self.reductions)]
         vector = [self.along] if self.shape[self.along] > self.width else []
@@ -202,7 +201,7 @@ class _Nest:
         step = self.body[i]
         combine = partial(compute, step.how, step.kind)
         if not self._step(i):
-            total = total.folded(combine, neutral(step.how, step.kind))
+            total = total.folded(combine)
         if self._is_in_memory(i):
             there = self._load(pointer, step.kind, self._step(i)) if total.width else None
             total = combine(there or pointer.load(step.kind), total)
@@ -233,4 +232,4 @@ class _Nest:
 
 
 def _width_for(size: int) -> int:
-    return size if size <= 2 * WIDTH else WIDTH
+    return min(1 << size.bit_length() - 1, WIDTH)
