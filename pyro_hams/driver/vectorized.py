@@ -130,7 +130,7 @@ class VectorizedMCMC:
 
     def summary(self, prob: float = 0.9) -> None:
         """Print a table of the posterior, with intervals that hold the share ``prob``."""
-        print_summary(self._finished(), prob=prob)
+        print_summary({name: draws.cpu() for name, draws in self._finished().items()}, prob=prob)
         print(f"Number of divergences: {sum(len(r['divergences']) for r in self._diagnostics)}")
 
     def __getstate__(self) -> dict[str, Any]:

@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pyro
 import pyro.distributions as dist
+import pytest
 import torch
 from engine import stand_in_device
 from pyro.infer import MCMC
@@ -111,7 +112,7 @@ def mixture(y):
 
 
 def discrete_sites_are_summed_out():
-    check(vectorized(HAMS(mixture, **BRIEF), on_device(heights())))
+    check(vectorized(HAMS(mixture, **BRIEF), on_device(heights())), discrete=True)
 
 
 def a_potential_runs_on_an_executor():
@@ -121,7 +122,17 @@ def a_potential_runs_on_an_executor():
         check(vectorized(kernel, [], initial_params={"x": start}, executor=pool))
 
 
+def the_stand_in_keeps_its_rules():
+    (x,) = on_device(torch.ones(2))
+    assert (x * torch.tensor(2.0))[torch.tensor([0])].tolist() == [2]
+    broken = [lambda: x + torch.ones(2), lambda: torch.stack([x[0], torch.ones(())]), x.numpy]
+    for action in broken + [x.double] * (not stand_in_device.Module.has_float64):
+        with pytest.raises((RuntimeError, TypeError)):
+            action()
+
+
 RUNS = [
+    the_stand_in_keeps_its_rules,
     plain_priors_give_the_right_posterior,
     everything_is_exported,
     a_seed_fixes_the_draws_and_a_checkpoint_resumes,

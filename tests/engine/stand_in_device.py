@@ -7,7 +7,6 @@ it needs a process of its own.
 """
 
 import torch
-from torch.utils._pytree import tree_leaves, tree_map_only
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 NAME = "standin"
@@ -17,8 +16,8 @@ FACTORIES = (
     "empty.memory_format empty_strided arange arange.start arange.start_step eye eye.m linspace "
     "tril_indices triu_indices randperm"
 )
-TAKE_CPU_SCALARS = {aten.fill_, aten.fill, aten.masked_fill_, aten.index_fill_, aten.index_put_}
 TAKE_CPU_INDICES = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
+TAKE_CPU_SCALARS = {aten.fill_, aten.fill, aten.masked_fill_, aten.index_fill_, *TAKE_CPU_INDICES}
 
 
 class Module:
@@ -52,13 +51,13 @@ class Module:
 
 
 class Generator(CpuGenerator):
-    """Python cannot give a backend a generator of its own, so this one only says where it is."""
+    """Python cannot give a backend a generator of its own, so the CPU's serves for it."""
 
     def __new__(cls, device="cpu"):
         return super().__new__(cls)
 
     def __init__(self, device="cpu"):
-        self.is_on_device = torch.device(device).type == NAME
+        pass
 
 
 class OnDevice(torch.Tensor):
@@ -77,6 +76,9 @@ class OnDevice(torch.Tensor):
     def tolist(self):
         return self.held.tolist()
 
+    def __format__(self, specification):
+        return format(self.held, specification)
+
     def __repr__(self):
         return f"{self.held} on {NAME}"
 
@@ -92,48 +94,59 @@ def device():
     return torch.device(NAME, 0)
 
 
-def refuse_mixture(operation, args, kwargs):
-    if operation.overloadpacket is aten.copy_:
-        return
-    if operation.overloadpacket in TAKE_CPU_INDICES and isinstance(args[0], OnDevice):
-        args = (args[0], *args[2:])
-    scalars_pass = torch.Tag.pointwise in operation.tags or operation.overloadpacket in (
-        TAKE_CPU_SCALARS | TAKE_CPU_INDICES
-    )
-    for tensor in tree_leaves((args, kwargs)):
-        if isinstance(tensor, torch.Tensor) and not isinstance(tensor, OnDevice):
-            is_written = operation._schema.is_mutable and tensor is args[0]
-            if tensor.dim() or is_written or not scalars_pass:
-                raise RuntimeError(
-                    f"Expected all tensors to be on the same device, but {operation} found at "
-                    f"least two devices, {NAME}:0 and {tensor.device}!"
-                )
+def mapped(function, tree):
+    if isinstance(tree, torch.Tensor):
+        return function(tree)
+    if type(tree) in (list, tuple):
+        return type(tree)([mapped(function, branch) for branch in tree])
+    return {k: mapped(function, v) for k, v in tree.items()} if type(tree) is dict else tree
+
+
+def refuse_mixture(operation, args, on_host):
+    packet = operation.overloadpacket
+    scalars_pass = torch.Tag.pointwise in operation.tags or packet in TAKE_CPU_SCALARS
+    indices = args[1] if packet in TAKE_CPU_INDICES and isinstance(args[0], OnDevice) else ()
+    for tensor in on_host:
+        is_written = operation._schema.is_mutable and tensor is args[0]
+        is_scalar = scalars_pass and not tensor.dim() and not is_written
+        if not (packet is aten.copy_ or is_scalar or any(tensor is index for index in indices)):
+            raise RuntimeError(
+                f"Expected all tensors to be on the same device, but {operation} found at least "
+                f"two devices, {NAME}:0 and {tensor.device}!"
+            )
 
 
 def run(operation, *args, **kwargs):
-    refuse_mixture(operation, args, kwargs)
+    given, on_host = {}, []
+
+    def unwrapped(tensor):
+        if not isinstance(tensor, OnDevice):
+            on_host.append(tensor)
+            return tensor
+        given[id(tensor.held)] = tensor
+        return tensor.held
+
+    plain_args, plain_kwargs = mapped(unwrapped, (args, kwargs))
+    if on_host:
+        refuse_mixture(operation, args, on_host)
     leaves = kwargs.get("device") is not None and kwargs["device"].type != NAME
     if kwargs.get("device") is not None and not leaves:
-        kwargs["device"] = torch.device("cpu")
-    given = {id(t.held): t for t in tree_leaves((args, kwargs)) if isinstance(t, OnDevice)}
-    plain_args, plain_kwargs = tree_map_only(OnDevice, lambda t: t.held, (args, kwargs))
-    with torch.device("cpu"):
-        if torch.Tag.nondeterministic_seeded in operation.tags:
-            with torch.random.fork_rng(devices=[]):
-                torch.set_rng_state(Module.generator.get_state())
-                result = operation(*plain_args, **plain_kwargs)
-                Module.generator.set_state(torch.get_rng_state())
-        else:
+        plain_kwargs["device"] = torch.device("cpu")
+    tags = operation.tags
+    if torch.Tag.nondeterministic_seeded in tags and kwargs.get("generator") is None:
+        with torch.random.fork_rng(devices=[]):
+            torch.set_rng_state(Module.generator.get_state())
             result = operation(*plain_args, **plain_kwargs)
-    if leaves or (operation.overloadpacket is aten.copy_ and not isinstance(args[0], OnDevice)):
+            Module.generator.set_state(torch.get_rng_state())
+    else:
+        result = operation(*plain_args, **plain_kwargs)
+    if leaves or (operation is aten.copy_.default and not isinstance(args[0], OnDevice)):
         return result
-    if torch.Tag.inplace_view in operation.tags:  # Such as squeeze_: the wrapper's shape follows.
+    if torch.Tag.inplace_view in tags:  # Such as squeeze_: the wrapper's shape follows.
         with torch._C._DisableTorchDispatch(), torch._C._IncludeDispatchKeyGuard(META):
             operation(*args, **kwargs)
     written = given if operation._schema.is_mutable else {}
-    return tree_map_only(
-        torch.Tensor, lambda t: written[id(t)] if id(t) in written else OnDevice(t), result
-    )
+    return mapped(lambda t: written[id(t)] if id(t) in written else OnDevice(t), result)
 
 
 META = torch._C.DispatchKey.Meta
