@@ -1,5 +1,6 @@
 """Run the model again at each draw, for discrete and deterministic sites and the log-likelihood."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -22,13 +23,12 @@ from pyro_hams.model import elimination
 from pyro_hams.model.call import LatentHandler
 from pyro_hams.model.density import ModelDensity
 from pyro_hams.model.discovery import WithoutEnumeration
-from pyro_hams.model.sites import Site, is_discrete_latent, sample_sites
+from pyro_hams.model.sites import Site, is_discrete_latent, log_prob, sample_sites
 
 Key = tuple[str, str]
 """A group of the export, and a site."""
 
 SUMMED_OUT = "it depends on discrete sites that were summed out, which discrete=True would draw"
-_TIED = "discrete sites that were summed out tie its observations to each other or to others"
 _ELEMENTS_PER_BATCH = 2**20
 _FEWEST_DRAWS_TO_TRACE = 50
 
@@ -120,8 +120,11 @@ class Replay:
         if self.draws_discrete:
             drawn = self._draw_discrete(trace, uniforms)
             found |= {("posterior", name): value for name, value in drawn.items()}
-            if any(map(is_deterministic, sample_sites(trace))):
+            tied = [name for (_, name), value in found.items() if value is None]
+            if tied or any(map(is_deterministic, sample_sites(trace))):
                 trace = _plain_trace(density, {**values, **drawn})
+            # Given the discrete sites that tied them, observations are independent.
+            found |= {("log_likelihood", name): log_prob(trace.nodes[name]) for name in tied}
         for site in filter(is_deterministic, sample_sites(trace)):
             found["posterior", site["name"]] = site["value"]
         return {key: value if value is None else value.detach() for key, value in found.items()}
@@ -148,17 +151,18 @@ class Replay:
         return drawn
 
     def _computable(self, likelihood: bool) -> dict[Key, Tensor]:
-        result = {}
-        for key, value in self.example(likelihood).items():
-            if value is None:
-                leave_out(self._label(key), _TIED)
-            elif key[0] == "posterior" and self._varies_with_discrete_sites(key[1], value):
-                leave_out(self._label(key), SUMMED_OUT)
+        result, lost = {}, defaultdict(list)
+        for (group, name), value in self.example(likelihood).items():
+            if value is None or (group == "posterior" and self._varies_with_discrete(name, value)):
+                lost[group].append(name)
             else:
-                result[key] = value
+                result[group, name] = value
+        for group, (first, *others) in lost.items():  # A chain has a site for each time.
+            more = f" and {len(others)} more" if others else ""
+            leave_out(self._label((group, first)) + more, SUMMED_OUT)
         return result
 
-    def _varies_with_discrete_sites(self, name: str, enumerated: Tensor) -> bool:
+    def _varies_with_discrete(self, name: str, enumerated: Tensor) -> bool:
         if self.draws_discrete or not self.density.discrete:
             return False
         plain = self.trace.nodes[name]["value"]

@@ -69,20 +69,22 @@ def _idle(density: ModelDensity, trace: Any, graph: _Graph | None) -> Iterator[t
         masked = masked_entries(site, inside_events=not is_first_version)
         if masked is None or (is_bounded(site["fn"]) and not is_first_version):
             continue
-        unused = _replaced_by_observations(latent.name, trace)
+        unused = _replaced_by_observations(latent.name, trace, masked.dim())
         # Where Python reads a latent, another branch may use what this one does not.
         if graph and not graph.tape.is_read:
             reach = reach or graph.tape.reach(graph.everything, "all", reads=True)
-            unused = (reach[latent.name] == 0).reshape(*masked.shape, -1).all(-1).to(masked.device)
+            unreached = (reach[latent.name] == 0).reshape(*masked.shape, -1).all(-1)
+            unused = unreached.to(masked.device) | unused
         if (masked & unused).any():
             yield latent.name, masked & unused
 
 
-def _replaced_by_observations(name: str, trace: Any) -> Tensor | bool:
+def _replaced_by_observations(name: str, trace: Any, dims: int) -> Tensor | bool:
     """``obs_mask`` makes a latent twin of a site, and drops its entries where there are data."""
     twin = trace.nodes.get(name.removesuffix("_unobserved") + "_observed")
-    is_twin = twin is not None and name.endswith("_unobserved") and torch.is_tensor(twin["mask"])
-    return twin["mask"] if is_twin else False
+    if twin is None or not name.endswith("_unobserved") or not torch.is_tensor(twin["mask"]):
+        return False
+    return twin["mask"][(..., *[None] * (dims - len(twin["fn"].batch_shape)))]
 
 
 def _staircase(graph: _Graph) -> tuple[str, ...]:

@@ -74,8 +74,13 @@ def test_a_mixture(driver):
 @pytest.mark.parametrize("driver", DRIVERS)
 def test_a_hidden_markov_chain(driver):
     mcmc = run(HAMS(chain), torch.tensor(Y), driver=driver, chains=2, draws=1000)
-    result = to_arviz(mcmc, discrete=True, log_likelihood=False)
+    result = to_arviz(mcmc, discrete=True)
     assert result.posterior["z0"].dtype == np.int64
+    mean = result.posterior["gap"].values * result.posterior["z2"].values
+    np.testing.assert_allclose(result.log_likelihood["y2"], stats.norm.logpdf(Y[2], mean))
+    with pytest.warns(UserWarning, match="site 'y0' and 3 more: .*discrete=True") as caught:
+        to_arviz(mcmc)
+    assert len(caught) == 1
     drawn = sum(result.posterior[f"z{t}"].values * 2 ** (3 - t) for t in range(4))
     prior = TRANSITION[np.c_[0 * PATHS[:, 0], PATHS[:, :-1]], PATHS].prod(1)
     assert_exact(drawn, likelihoods(result) * prior)
@@ -91,8 +96,7 @@ def test_sites_that_depend_on_each_other_across_plates():
                 pyro.sample("y", dist.Normal(size * count, 1.0), obs=y)
 
     mcmc = run(HAMS(model), torch.tensor(Y).reshape(2, 2), draws=500)
-    with pytest.warns(UserWarning, match="log-likelihood of site 'y': discrete sites .* tie"):
-        result = to_arviz(mcmc, discrete=True, posterior_predictive=True)
+    result = to_arviz(mcmc, discrete=True, posterior_predictive=True)
     draws, states = result.posterior, np.array(list(itertools.product([0, 1], range(3), range(3))))
     assert draws["count"].dims[2] == "groups" and not draws["only"].values.any()
     means = draws["gap"].values[..., None, None] * states[:, [1, 1, 2, 2]]
@@ -129,7 +133,7 @@ def test_the_model_does_not_run_once_for_each_draw():
     runs = []
     mcmc = run(HAMS(lambda y: runs.append(chain(y))), torch.randn(30), draws=1000)
     runs.clear()
-    assert to_arviz(mcmc, discrete=True, log_likelihood=False).posterior["z29"].shape == (4, 1000)
+    assert to_arviz(mcmc, discrete=True).posterior["z29"].shape == (4, 1000)
     assert len(runs) < 20
 
 

@@ -108,10 +108,10 @@ def test_obs_mask_needs_no_graph():
     def model():
         loc = pyro.sample("loc", dist.Normal(0.0, 1.0))
         with pyro.plate("rows", 3):
-            fn = dist.Normal(loc if loc < 1e3 else -loc, 1.0)
-            pyro.sample("y", fn, obs=torch.zeros(3), obs_mask=KEPT)
+            fn = dist.Normal(loc if loc < 1e3 else -loc, torch.ones(2)).to_event(1)
+            pyro.sample("y", fn, obs=torch.zeros(3, 2), obs_mask=KEPT)
 
-    assert density_of(model).idle["y_unobserved"].tolist() == KEPT.tolist()
+    assert torch.equal(density_of(model).idle["y_unobserved"], KEPT[:, None].expand(3, 2))
 
 
 @pytest.mark.parametrize("jit_compile", [None, False])

@@ -1,0 +1,15 @@
+"""Priors written without a device follow the data to theirs."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+TESTS = Path(__file__).parents[1]
+
+
+def test_a_model_has_the_same_density_with_its_data_on_a_gpu():
+    env = {**os.environ, "PYTHONPATH": os.pathsep.join([str(TESTS), *sys.path])}
+    command = [sys.executable, TESTS / "model" / "placed_on_device.py"]
+    done = subprocess.run(command, env=env, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
