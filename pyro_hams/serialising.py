@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from pyro_hams.conditional.basis import Basis
-from pyro_hams.conditional.maps import Block, Quadratic, Scales, Whitening
+from pyro_hams.conditional.maps import Block, Quadratic, Scales, Shapes, Whitening
 from pyro_hams.conditional.plan import Plan
 from pyro_hams.conditional.scales import Scaling
 from pyro_hams.dynamics.step import Chains
@@ -75,8 +75,9 @@ SCHEMA = (
     # Conditional whitening
     _stored("Whitening", Whitening, "sites scales blocks"),
     _stored("Scales", Scales, "coordinates bounded reference"),
+    _stored("Shapes", Shapes, "coordinates rates reference"),
     _stored("Block", Block, "site by_site centre given given_centre powers quadratics basis"),
-    _stored("Quadratic", Quadratic, "shares curvature gradient coupling"),
+    _stored("Quadratic", Quadratic, "shares shapes curvature gradient coupling"),
     _stored("Basis", Basis, "coarse segments log_det"),
     # Warm-up in progress
     _stored(
@@ -84,12 +85,12 @@ SCHEMA = (
         Warmup,
         "stage window fit target_accept_prob steps_used progress search",
     ),
-    _stored("Fit", Fit, "structure undecided scale slowest"),
+    _stored("Fit", Fit, "structure undecided scale slowest times"),
     _stored("Search", Search, "plan tried refitted_in rival"),
     _stored("Rival", Rival, "setup fit time cost"),
     _stored("Setup", Setup, "whitening walk tuning modes"),
     _stored("Plan", Plan, "by_precision by_site scalings is_scale"),
-    _stored("Scaling", Scaling, "site coordinate power bounded part"),
+    _stored("Scaling", Scaling, "site coordinate power bounded part shapes"),
     _stored(
         "Window",
         Window,

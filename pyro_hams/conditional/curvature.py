@@ -13,12 +13,13 @@ from torch import Tensor
 from pyro_hams.conditional.maps import Prior
 from pyro_hams.conditional.plan import learnt_priors, size_of
 from pyro_hams.dynamics.step import Potential
-from pyro_hams.model.density import ModelDensity, Site, evaluating
+from pyro_hams.model.density import ModelDensity, Site, evaluating, gradient_of
 from pyro_hams.preconditioners.hessian import hessian_products
 from pyro_hams.preconditioners.linalg import on_host
 
 _FEWEST_COLOURS = 8  # So that what lies outside a band is spread thin
 _SAMPLED_COLUMNS = 12
+_ROWS_IN_A_LOOP = 64  # A batched derivative makes torch import SymPy, in a quarter of a second.
 _DAMPINGS = (0.0, 1e-6, 1e-4, 1e-2, 0.1, 1.0, 10.0, 1e3)
 
 
@@ -148,17 +149,20 @@ def _slopes(locs: list[Tensor], position: Tensor, probed: np.ndarray) -> tuple[T
     slopes = on_host(joined).new_zeros(len(joined), len(probed))
     if joined.requires_grad:
         # A product with the transposed Jacobian is linear, so its derivative is the Jacobian.
-        weights = (
-            1 + torch.arange(len(joined), device=joined.device).to(joined).sin() / 2
-        ).detach()
-        weights.requires_grad_()
-        (pulled,) = torch.autograd.grad(joined, position, weights, create_graph=True)
+        weights = joined.new_tensor(np.random.default_rng(0).uniform(1, 2, len(joined)))
+        total = joined @ weights.requires_grad_()
+        (pulled,) = torch.autograd.grad(total, position, create_graph=True, materialize_grads=True)
         used = np.flatnonzero(_array(pulled)[probed])
         if len(used):
-            picks = torch.eye(len(used), dtype=pulled.dtype, device=pulled.device)
-            rows = torch.autograd.grad(pulled[probed[used]], weights, picks, is_grads_batched=True)
-            slopes[:, used] = on_host(rows[0]).T
+            slopes[:, used] = on_host(_jacobian(pulled[probed[used]], weights)).T
     return slopes.split([len(loc) for loc in locs])
+
+
+def _jacobian(outputs: Tensor, inputs: Tensor) -> Tensor:
+    if len(outputs) <= _ROWS_IN_A_LOOP:
+        return torch.stack([gradient_of(row, inputs, retain_graph=True) for row in outputs])
+    picks = torch.eye(len(outputs), dtype=outputs.dtype, device=outputs.device)
+    return torch.autograd.grad(outputs, inputs, picks, is_grads_batched=True)[0]
 
 
 def _columns(potential: Potential, points: Tensor, scale: Tensor, index: np.ndarray) -> np.ndarray:

@@ -30,6 +30,10 @@ class WhitenedDensity:
         log_det = Latent("log Jacobian", torch.Size(), torch.Size([0]), own.dtype)
         return replace(own, latents=(*own.latents, log_det))
 
+    @property
+    def staircase_coordinates(self) -> Tensor | None:
+        return self.model.staircase_coordinates
+
     def __call__(self, position: Tensor) -> tuple[Tensor, Tensor]:
         sweep = _Sweep(self.model, self.whitening, position, inverse=False)
         energy, values = sweep.density(sweep.position)
@@ -78,7 +82,7 @@ class _Sweep:
         self._known = self._sources if inverse else self.results  # In the model's coordinates
         self._inverse = inverse
         self._energy_dtype = layout.energy_dtype
-        self._log_ratios = whitening.scales.log_ratios(position)
+        self._scales = whitening.scales
         self._waiting = {block.site: block for block in whitening.blocks if block.by_site}
 
         self.position, self.density = position, model
@@ -94,7 +98,7 @@ class _Sweep:
     def _apply(self, block: Block, prior: Prior | None) -> None:
         source = self._sources[block.site]
         self.results[block.site], log_det = maps.apply(
-            block, self._log_ratios, self._known, prior, source, self._inverse
+            block, self._scales, self.position, self._known, prior, source, self._inverse
         )
         self.log_dets.append(log_det.to(self._energy_dtype))
 

@@ -22,9 +22,9 @@ from pyro_hams.conditional.curvature import (
     measure_priors,
     positive_definite,
 )
-from pyro_hams.conditional.maps import Block, Quadratic, Scales, Whitening
+from pyro_hams.conditional.maps import Block, Quadratic, Scales, Shapes, Whitening
 from pyro_hams.conditional.plan import Plan, learnt_priors, size_of, slices_of
-from pyro_hams.conditional.scales import SHIFT, Scaling, log_scale
+from pyro_hams.conditional.weights import Weight, measure_weights
 from pyro_hams.model.density import ModelDensity, evaluating
 from pyro_hams.model.target import Target
 from pyro_hams.preconditioners.linalg import on_host, placed_like
@@ -34,14 +34,6 @@ from pyro_hams.preconditioners.linalg import on_host, placed_like
 _PROBED_ENTRIES = 2**18
 _FEWEST_PROBED = 16
 _WEAK_COUPLING = 1e-3  # As a correlation. Weaker ones are errors of the differences.
-
-
-class _Weight(NamedTuple):
-    """A part of a site's energy that follows some scales."""
-
-    powers: np.ndarray
-    part: Part
-    is_exclusive: bool  # No other block feels these scales.
 
 
 class _Conditional(NamedTuple):
@@ -67,7 +59,7 @@ def fit_whitening(plan: Plan, target: Target, points: Tensor, scale: Tensor) -> 
 
     coordinates = {scaling.coordinate: scaling.bounded for scaling in plan.scalings}
     measured = measure(target, points, probes, sites)
-    weights = _weights(plan, target, centre, probes, list(coordinates), sites)
+    scalings = [scaling for scaling in plan.scalings if scaling.site in sites]
     priors = {}
     if plan.by_site:
         assert isinstance(target.density, ModelDensity)
@@ -80,12 +72,13 @@ def fit_whitening(plan: Plan, target: Target, points: Tensor, scale: Tensor) -> 
     for site in reversed(sites):
         is_given &= ~np.isin(probes.probed, np.r_[slices[site]])
         conditional = _integrate_out(site, remaining, probes, is_given)
-        found = measured[site], conditional, weights[site], is_given, resolution
+        weights = measure_weights(target, centre, probes, scalings, list(coordinates), site)
+        found = measured[site], conditional, weights, is_given, resolution
         if site in priors:
             quadratics, basis = _by_site(priors[site], *found), None
         else:
             quadratics, basis = _by_precision(probes.bandwidths.get(site), *found)
-        powers = np.array([np.zeros(len(coordinates)), *(w.powers for w in weights[site])])
+        powers = np.array([np.zeros(len(coordinates)), *(w.powers for w in weights)])
         given = _given_sites(conditional, probes, is_given)
         blocks.append(
             _block(site, site in priors, centre, probes, given, powers, quadratics, basis)
@@ -122,38 +115,6 @@ def _has_basis(site: str, probes: Probes) -> bool:
     return not bandwidth or segment_length(size_of(probes.slices[site]), bandwidth) is not None
 
 
-def _weights(
-    plan: Plan,
-    target: Target,
-    centre: Tensor,
-    probes: Probes,
-    coordinates: list[int],
-    sites: list[str],
-) -> dict[str, list[_Weight]]:
-    """Take each scaled part from the change that one of its scales makes."""
-    parts: dict[tuple[str, int], list[Scaling]] = {}
-    for scaling in plan.scalings:
-        if scaling.site in sites:
-            parts.setdefault((scaling.site, scaling.part), []).append(scaling)
-    base = measure(target, centre[None], probes, sites) if parts else {}
-    shifted: dict[int, dict[str, Part]] = {}
-    weights: dict[str, list[_Weight]] = {site: [] for site in sites}
-    for (site, _), scalings in parts.items():
-        _, coordinate, power, bounded, _ = scalings[0]
-        moved = centre.clone()
-        moved[coordinate] += SHIFT
-        felt_by = sorted({s.site for s in plan.scalings if s.coordinate == coordinate} & {*sites})
-        if coordinate not in shifted:
-            shifted[coordinate] = measure(target, moved[None], probes, felt_by)
-        ends = log_scale(on_host(torch.stack([centre, moved])[:, coordinate]), bounded)
-        growth = float((power * ends.diff()).expm1())
-        powers = np.zeros(len(coordinates))
-        powers[[coordinates.index(s.coordinate) for s in scalings]] = [s.power for s in scalings]
-        part = shifted[coordinate][site].minus(base[site]).times(1 / growth)
-        weights[site].append(_Weight(powers, part, felt_by == [site]))
-    return weights
-
-
 def _integrate_out(
     site: str, remaining: dict[str, Part], probes: Probes, is_given: np.ndarray
 ) -> _Conditional:
@@ -183,7 +144,7 @@ def _by_site(
     prior: Part,
     measured: Part,
     conditional: _Conditional,
-    weights: list[_Weight],
+    weights: list[Weight],
     is_given: np.ndarray,
     resolution: float,
 ) -> list[Quadratic]:
@@ -196,14 +157,14 @@ def _by_site(
     parts = [weight.part.hessian.diagonal() for weight in weights]
     shares = _shares(parts, measured.hessian.diagonal() - own)
     pull = _pull(rest, conditional.mean, is_given) - curvature[:, None] * conditional.mean
-    return [_quadratic(shares, curvature, pull)]
+    return [_quadratic(shares, None, curvature, pull * (curvature > 0)[:, None])]
 
 
 def _by_precision(
     bandwidth: int | None,
     measured: Part,
     conditional: _Conditional,
-    weights: list[_Weight],
+    weights: list[Weight],
     is_given: np.ndarray,
     resolution: float,
 ) -> tuple[list[Quadratic], FittedBasis | None]:
@@ -220,21 +181,31 @@ def _by_precision(
     def diagonal(part: Part) -> np.ndarray:
         return part.hessian.diagonal() if basis is None else basis.diagonal_of(part.hessian)
 
-    def quadratic(part: Part, shares: np.ndarray, least: float) -> Quadratic:
+    def diagonalised(part: Part) -> tuple[np.ndarray, np.ndarray]:
         curvature, pull = diagonal(part), _pull(part, mean, is_given)
-        curvature = np.where(curvature > least * diagonal(total), curvature, 0)
         pull = pull if basis is None else basis.transpose(pull)
-        return _quadratic(shares, curvature, pull - curvature[:, None] * modes)
+        return curvature, pull - curvature[:, None] * modes
+
+    def quadratic(
+        shares: np.ndarray, parts: list[Part], least: float, weight: Weight | None = None
+    ) -> Quadratic:
+        curvatures, pulls = map(np.array, zip(*map(diagonalised, parts), strict=True))
+        # A pull with no curvature to stop it would grow without bound with the scale.
+        is_felt = curvatures[0] > least * diagonal(total)
+        curvatures, pulls = curvatures * is_felt, pulls * is_felt[:, None]
+        if weight is None or weight.shapes is None:
+            return _quadratic(shares, None, curvatures[0], pulls[0])
+        polynomials = (np.tensordot(weight.interpolation, a, 1) for a in (curvatures, pulls))
+        return _quadratic(shares, weight.shapes, *polynomials)
 
     quadratics, rest, shared = [], total, []
     for row, weight in enumerate(weights, start=1):
         shared.append(diagonal(weight.part) * (not weight.is_exclusive))
         if weight.is_exclusive:
-            shares = np.zeros((1 + len(weights), 1))
-            shares[row] = 1
-            quadratics.append(quadratic(weight.part, shares, resolution**2))
+            shares = np.eye(1 + len(weights))[:, [row]]
+            quadratics.append(quadratic(shares, weight.parts, resolution**2, weight))
             rest, measured = rest.minus(weight.part), measured.minus(weight.part)
-    return [*quadratics, quadratic(rest, _shares(shared, diagonal(measured)), resolution)], basis
+    return [*quadratics, quadratic(_shares(shared, diagonal(measured)), [rest], resolution)], basis
 
 
 def _pull(part: Part, mean: np.ndarray, is_given: np.ndarray) -> np.ndarray:
@@ -242,10 +213,14 @@ def _pull(part: Part, mean: np.ndarray, is_given: np.ndarray) -> np.ndarray:
     return np.column_stack([part.gradient, part.coupling * is_given]) + part.hessian @ mean
 
 
-def _quadratic(shares: np.ndarray, curvature: np.ndarray, pull: np.ndarray) -> Quadratic:
-    # A pull with no curvature to stop it would grow without bound with the scale.
-    pull = np.where(curvature[:, None] > 0, pull, 0)
-    return Quadratic(*map(torch.from_numpy, (shares, curvature, pull[:, 0], pull[:, 1:].T)))
+def _quadratic(
+    shares: np.ndarray, shapes: Shapes | None, curvature: np.ndarray, pull: np.ndarray
+) -> Quadratic:
+    columns = torch.from_numpy(pull).mT
+    gradient, coupling = columns[..., 0, :], columns[..., 1:, :]
+    return Quadratic(
+        torch.from_numpy(shares), shapes, torch.from_numpy(curvature), gradient, coupling
+    )
 
 
 def _shares(parts: list[np.ndarray], whole: np.ndarray) -> np.ndarray:
@@ -284,14 +259,10 @@ def _block(
 ) -> Block:
     """Lay the couplings out over the whole of the given sites."""
     index = _entries_of(given, probes.slices)
-    is_probed = np.isin(index, probes.probed)
+    placement = torch.from_numpy(index[:, None] == probes.probed).double()
 
     def laid_out(quadratic: Quadratic) -> Quadratic:
-        coupling = quadratic.coupling.new_zeros(len(index), len(quadratic.gradient))
-        coupling[torch.from_numpy(is_probed)] = quadratic.coupling[
-            np.searchsorted(probes.probed, index[is_probed])
-        ]
-        return quadratic._replace(coupling=coupling)
+        return quadratic._replace(coupling=placement @ quadratic.coupling)
 
     return Block(
         site=site,

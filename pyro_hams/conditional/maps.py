@@ -15,6 +15,9 @@ from torch.nn.functional import logsigmoid
 
 from pyro_hams.conditional.basis import Basis
 
+# A fitted polynomial may dip below zero, where the map would lose part of the posterior.
+_LEAST_SHARE = 1e-6
+
 
 class Scales(NamedTuple):
     """Coordinates whose powers weigh parts of the energy."""
@@ -28,10 +31,28 @@ class Scales(NamedTuple):
         return torch.where(self.bounded, logsigmoid(chosen), chosen) - self.reference
 
 
+class Shapes(NamedTuple):
+    """Coordinates, such as an autoregression's coefficients, in which a prior is quadratic."""
+
+    coordinates: Tensor
+    rates: Tensor  # See ``shape_parameter``.
+    reference: Tensor
+
+    def monomials(self, position: Tensor) -> Tensor:
+        """Every product of two of: one, and the parameters' offsets. The first is one."""
+        offsets = shape_parameter(position[self.coordinates], self.rates) - self.reference
+        factors = torch.cat([torch.ones_like(offsets[:1]), offsets])
+        return (factors[:, None] * factors).flatten()
+
+
 class Quadratic(NamedTuple):
-    """Part of a site's energy, by its curvature and by its gradient at the site's centre."""
+    """Part of a site's energy, by its curvature and by its gradient at the site's centre.
+
+    With ``shapes``, the next three fields have a first dimension more, over their monomials.
+    """
 
     shares: Tensor  # (weights, size): how much of each entry follows each weight
+    shapes: Shapes | None
     curvature: Tensor
     gradient: Tensor
     coupling: Tensor  # (given, size): how the gradient moves with the given coordinates
@@ -72,16 +93,25 @@ class Prior(NamedTuple):
         return self.scale.dim() > 1
 
 
+def shape_parameter(coordinate: Tensor, rate: Tensor) -> Tensor:
+    """The coordinate itself at a rate of 0, its logistic function at 1, and its tanh at 2."""
+    return torch.where(rate > 0, (rate * coordinate).sigmoid(), coordinate)
+
+
 def apply(
     block: Block,
-    log_ratios: Tensor,
+    scales: Scales,
+    position: Tensor,
     known: Mapping[str, Tensor],
     prior: Prior | None,
     source: Tensor,
     inverse: bool,
 ) -> tuple[Tensor, Tensor]:
-    """Map whitened entries to the model's, or back. Also return log |dx/dz|."""
-    curvature, gradient = _summed(block, log_ratios, known)
+    """Map whitened entries to the model's, or back. Also return log |dx/dz|.
+
+    Only coordinates that no block maps are read from ``position``.
+    """
+    curvature, gradient = _summed(block, scales, position, known)
     if prior is None:
         return _by_precision(block, curvature, gradient, source, inverse)
     gradient = gradient + curvature * (prior.loc - block.centre)
@@ -89,15 +119,22 @@ def apply(
     return by_site(prior, curvature, gradient, source, inverse)
 
 
-def _summed(block: Block, log_ratios: Tensor, known: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
-    weights = (block.powers * log_ratios).sum(1, keepdim=True).exp()
+def _summed(
+    block: Block, scales: Scales, position: Tensor, known: Mapping[str, Tensor]
+) -> tuple[Tensor, Tensor]:
+    weights = (block.powers * scales.log_ratios(position)).sum(1, keepdim=True).exp()
     if block.given:
         offsets = torch.cat([known[site] for site in block.given]) - block.given_centre
     curvatures, gradients = [], []
-    for shares, curvature, gradient, coupling in block.quadratics:
+    for shares, shapes, curvature, gradient, coupling in block.quadratics:
+        gradient = gradient + offsets @ coupling if block.given else gradient
+        if shapes is not None:
+            monomials = shapes.monomials(position)
+            curvature = torch.maximum(monomials @ curvature, _LEAST_SHARE * curvature[0])
+            gradient = monomials @ gradient
         weight = (weights * shares).sum(0)
         curvatures.append(weight * curvature)
-        gradients.append(weight * (gradient + offsets @ coupling if block.given else gradient))
+        gradients.append(weight * gradient)
     return sum(curvatures[1:], curvatures[0]), sum(gradients[1:], gradients[0])
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from pyro_hams.conditional.families import prior_of
 from pyro_hams.conditional.maps import Prior
-from pyro_hams.conditional.scales import Scaling, find_scalings
+from pyro_hams.conditional.scales import Scaling, find_scalings, with_shapes
 from pyro_hams.model.density import Density, ModelDensity, Site, evaluating, gradient_of
 from pyro_hams.model.layout import Layout
 from pyro_hams.model.target import Target
@@ -117,6 +117,16 @@ def make_plan(target: Target, point: Tensor, generator: np.random.Generator) -> 
     by_site = [name for name in priors if name not in {*by_precision, *holders}]
     scalings = [scaling for scaling in scalings if scaling.site in {*by_precision, *by_site}]
     is_scale[[scaling.coordinate for scaling in scalings]] = True
+
+    taken = is_scale.cpu().numpy().copy()
+    for name in (*by_precision, *by_site):
+        taken[slices[name]] = True
+    candidates = [coordinate for coordinate in candidates if not taken[coordinate]]
+    for index, scaling in enumerate(scalings):
+        if scaling.site in by_precision and candidates:
+            entries = slices[scaling.site]
+            scalings[index] = with_shapes(target, point, scaling, candidates, entries, generator)
+            is_scale[[coordinate for coordinate, _ in scalings[index].shapes]] = True
     return Plan(tuple(by_precision), tuple(by_site), tuple(scalings), is_scale)
 
 

@@ -13,11 +13,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+from pyro_hams.conditional.maps import shape_parameter
 from pyro_hams.dynamics.step import Potential
 from pyro_hams.preconditioners.linalg import on_host
 
 SHIFT = 0.5  # Large enough to tell the powers apart in single precision
 _POWERS = (-2, -1, 1, 2)  # Of a standard deviation, a variance, a precision and its root
+_RATES = (0, 1, 2)
+_MOST_SHAPES = 3
 _TOLERANCE = 0.02  # The share of a change that may be unexplained
 
 
@@ -29,6 +32,7 @@ class Scaling(NamedTuple):
     power: int
     bounded: bool
     part: int
+    shapes: tuple[tuple[int, int], ...] = ()  # Coordinates that shape the quadratic, with rates
 
 
 def find_scalings(
@@ -67,6 +71,44 @@ def find_scalings(
                 parts += [] if any(same) else [slope]
                 found.append(Scaling(site, candidates[row], *law, [*same, True].index(True)))
     return found
+
+
+def with_shapes(
+    potential: Potential,
+    point: Tensor,
+    scaling: Scaling,
+    candidates: list[int],
+    entries: slice,
+    generator: np.random.Generator,
+) -> Scaling:
+    """Find the candidates in whose parameter the scaled part's Hessian is a quadratic."""
+    corners = point.new_zeros(4, len(point))
+    corners[::2, entries] = point.new_tensor(generator.uniform(-1, 1, len(point[entries])))
+    corners[:2, scaling.coordinate] = SHIFT
+
+    def products(moves: list[tuple[int, float]]) -> Tensor:
+        """The part's Hessian times one direction, after each move of one coordinate."""
+        moved = (point + corners).repeat(len(moves), 1, 1)
+        for row, (coordinate, shift) in enumerate(moves):
+            moved[row, :, coordinate] += shift
+        gradients = on_host(potential(moved.flatten(0, 1))[1][:, entries]).unflatten(0, (-1, 4))
+        return gradients.mT @ gradients.new_tensor([1, -1, -1, 1])
+
+    base, *others = products([(0, 0.0), *((coordinate, SHIFT) for coordinate in candidates)])
+    shapes = []
+    for coordinate, other in zip(candidates, others, strict=True):
+        if not (other - base).norm() > _TOLERANCE * base.norm():
+            continue
+        shifts = SHIFT * base.new_tensor([-2, -1, 0, 1, 2])
+        found = products([(coordinate, shift) for shift in shifts.tolist()]) - base
+        errors = {}
+        for rate in _RATES:
+            parameter = shape_parameter(on_host(point[coordinate]) + shifts, base.new_tensor(rate))
+            basis = torch.linalg.qr(torch.vander(parameter, 3)).Q
+            errors[rate] = float((found - basis @ basis.T @ found).norm() / found.norm())
+        if errors[best := min(errors, key=errors.__getitem__)] < _TOLERANCE / 10:
+            shapes.append((coordinate, best))
+    return scaling._replace(shapes=tuple(shapes[:_MOST_SHAPES]))
 
 
 def log_scale(coordinate: Tensor, bounded: bool) -> Tensor:

@@ -13,10 +13,11 @@ _LARGEST_CHANGE = 1e3
 
 
 def fisher_scale(draws: Tensor, gradients: Tensor, previous: Tensor) -> Tensor:
-    """The best diagonal. A coordinate that did not move, or felt no force, keeps its scale."""
+    """The best diagonal. A coordinate that did not move keeps its scale."""
     ratio = ((draws / previous).square().sum(0) / (gradients * previous).square().sum(0)) ** 0.25
     usable = ratio.isfinite() & (ratio > 0)
-    return torch.where(usable, ratio.clamp(1 / _LARGEST_CHANGE, _LARGEST_CHANGE), 1) * previous
+    fitted = torch.where(usable, ratio.clamp(1 / _LARGEST_CHANGE, _LARGEST_CHANGE), 1) * previous
+    return torch.where(gradients.any(0), fitted, _on_a_flat_floor(draws, previous))
 
 
 def fisher_factor(draws: Tensor, gradients: Tensor, previous: Tensor, effective: float) -> Tensor:
@@ -26,9 +27,9 @@ def fisher_factor(draws: Tensor, gradients: Tensor, previous: Tensor, effective:
     """
     felt = gradients.any(0)
     if felt.any() and not felt.all():
-        # A coordinate that felt no force would swamp the fit, so it keeps its scale, apart.
+        # A coordinate that felt no force would swamp the fit, so it is kept apart.
         own = torch.linalg.qr(on_host(previous[felt]).T).R.T.to(previous)
-        result, index = previous.norm(dim=1).diag(), felt.nonzero()
+        result, index = _on_a_flat_floor(draws, previous.norm(dim=1)).diag(), felt.nonzero()
         result[index, index.T] = fisher_factor(draws[:, felt], gradients[:, felt], own, effective)
         return result
     factor = on_host(previous)
@@ -46,6 +47,11 @@ def fisher_factor(draws: Tensor, gradients: Tensor, previous: Tensor, effective:
     inverse = symmetric_power(curvature, -0.5, trust)
     covariance = inverse @ symmetric_power(root @ spread @ root, 0.5) @ inverse
     return (factor @ symmetric_power(covariance, 0.5, _LARGEST_CHANGE**-2)).to(previous)
+
+
+def _on_a_flat_floor(draws: Tensor, previous: Tensor) -> Tensor:
+    """A coordinate that felt no force is at least as wide as it has wandered."""
+    return torch.maximum(previous, draws.square().mean(0).sqrt())
 
 
 def _nonlinear_share(positions: Tensor, forces: Tensor) -> float:

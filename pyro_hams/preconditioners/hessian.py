@@ -60,7 +60,9 @@ def fit_diagonal(
         if not (drowned := change < rounding).any():
             break
         scale = torch.where(drowned, 100 * scale, scale)
-    return Diagonal(torch.where(drowned, guess, scale * _unit_scale(change * scale)))
+    fitted = torch.where(drowned, guess, scale * _unit_scale(change * scale))
+    # On a flat floor nothing shows the width, and a short step might never find the walls.
+    return Diagonal(torch.where((change == 0) & (gradient == 0), guess.clamp(min=1), fitted))
 
 
 def fit_dense(

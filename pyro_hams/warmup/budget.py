@@ -11,6 +11,7 @@ from pyro_hams.settings import MOST_STEPS_PER_DRAW, Settings
 _STEPS_PER_DRAW, _FEWEST_DRAWS = 300, 200
 # Otherwise it costs what as many kept draws would, as NUTS's does, but may take this many steps.
 _STEPS_TO_SETTLE = 2000
+_USUAL_DRAWS, _MOST_THOROUGH = 400, 2
 _SCOUTS = 8
 _DEAR_GRADIENT = 5e5  # In multiplications. Scouts then take a noticeable share of a second.
 # About the most gradients that the climbs, the pilots and their Hessians take.
@@ -30,6 +31,11 @@ class Budget(NamedTuple):
     searches: bool  # Whether there is room for climbs to the modes, Hessians and pilots
     scouts: int  # How many starts to climb from, at least
     is_dear: bool  # Every step runs the Python model.
+
+    @property
+    def thoroughness(self) -> float:
+        """Windows hold this many times their usual draws, where that adds little to the run."""
+        return 1 if self.is_dear else min(max(self.warmup_draws / _USUAL_DRAWS, 1), _MOST_THOROUGH)
 
     def steps_for(self, settings: Settings, time: float) -> int:
         """The steps that warm-up may take, given the steps per independent draw."""

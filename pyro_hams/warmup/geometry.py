@@ -31,6 +31,7 @@ class Fit(NamedTuple):
     undecided: bool  # A window will choose the structure.
     scale: Tensor
     slowest: Tensor | None = None  # The slowest coordinates of the last window
+    times: tuple[float, ...] = ()  # Its steps per independent draw, after those of the one before
 
 
 def first_fit(

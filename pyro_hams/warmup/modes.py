@@ -7,14 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_hams.model.preparation import is_finite
 from pyro_hams.model.target import Target
 from pyro_hams.preconditioners.choice import ALWAYS_DENSE, Structure, cheap_structure, fit_at
 from pyro_hams.preconditioners.hessian import fit_diagonal
 from pyro_hams.preconditioners.maps import Diagonal, Preconditioner
 from pyro_hams.preconditioners.sparsity import Pattern, find_pattern
+from pyro_hams.warmup.barriers import are_joined
 from pyro_hams.warmup.lbfgs import descend
 
-_ROUNDS = 6
+_ROUNDS, _HELD_ROUNDS = 6, 3
 _ITERATIONS = 40
 _MOST_MODES = 4
 _DRAWS = 16
@@ -73,11 +75,12 @@ def survey(
     while apart.any() and len(modes) < _MOST_MODES:
         other = position[energy.masked_fill(~apart, torch.inf).argmin()]
         members = apart & ~_barrier_between(target, other, position, energy)
-        basin = [
-            len(modes) if member else b for member, b in zip(members.tolist(), basin, strict=True)
-        ]
+        joined = (are_joined(target, mode.centre, other, whitening, scale) for mode in modes)
+        home = next((index for index, is_joined in enumerate(joined) if is_joined), len(modes))
+        basin = [home if member else b for member, b in zip(members.tolist(), basin, strict=True)]
         apart &= ~members
-        modes.append(_gaussian_at_mode(target, structure, other, generator))
+        if home == len(modes):
+            modes.append(_gaussian_at_mode(target, structure, other, generator))
     ranking = sorted(range(len(modes)), key=lambda i: -modes[i].bound)
     modes, basin = [modes[i] for i in ranking], [ranking.index(b) for b in basin]
     return Survey(modes, basin, bool(arrived[first]), scale, pattern)
@@ -85,13 +88,36 @@ def survey(
 
 def climb_holding(
     target: Target, starts: Tensor, held: Tensor, generator: np.random.Generator
-) -> Tensor:
-    """Climb with the scales held at their median. A spike needs a scale that is free to fall."""
+) -> tuple[Tensor, Tensor]:
+    """Climb to the bulk given the ``held`` scales, at their median. Return centres and offsets.
+
+    A spike needs a scale that is free to fall. The energy is also averaged over a typical offset
+    and its negative, so that narrow places, which hold little mass, draw the climb less.
+    """
     position = torch.where(held, starts.median(0).values, starts)
-    for _ in range(2):
-        scale = local_scale(target, position[0], generator).masked_fill(held, 0)
-        position = descend(target, Diagonal(scale), position, _ITERATIONS)[0]
-    return position
+    signs = normal_like(position, generator).sign()
+    for _ in range(_HELD_ROUNDS):
+        best = position[target.energy(position).argmin()]
+        scale = local_scale(target, best, generator).masked_fill(held, 0)
+        offsets = signs * scale.clamp(max=1 + position.abs())
+        offsets[~is_finite(*_Blurred(target, offsets)(position))] = 0
+        position = descend(_Blurred(target, offsets), Diagonal(scale), position, _ITERATIONS // 2)[
+            0
+        ]
+    return position, offsets
+
+
+class _Blurred(NamedTuple):
+    target: Target
+    offsets: Tensor
+
+    def __call__(self, positions: Tensor) -> tuple[Tensor, Tensor]:
+        both = self.target(torch.cat([positions + self.offsets, positions - self.offsets]))
+        energy, gradient = (result.unflatten(0, (2, -1)).mean(0) for result in both)
+        return energy, gradient
+
+    def energy(self, positions: Tensor) -> Tensor:
+        return self(positions)[0]
 
 
 def local_scale(target: Target, point: Tensor, generator: np.random.Generator) -> Tensor:

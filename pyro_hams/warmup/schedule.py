@@ -1,5 +1,6 @@
 """Warm-up as a schedule of windows, advanced one round at a time from an explicit state."""
 
+from functools import partial
 from math import erfc
 from typing import NamedTuple
 
@@ -122,6 +123,7 @@ def advance(
     summary = windows.summarise(stepper, rules, window, tuning, state.fit.slowest)
     scale = windows.conditional_scale(summary.evidence, state.fit.scale)
     fit = state.fit._replace(scale=scale, slowest=summary.slowest)
+    fit = fit._replace(times=(*fit.times[-1:], summary.time))
     walk = windows.without_stranded_chains(walk, window)
     if STAGES[state.stage].refits:
         fit, tuning = refit(stepper.target, fit, tuning, summary)
@@ -141,35 +143,34 @@ def _after_window(
     context: Context, state: Warmup, setup: Setup, summary: Summary, generator: np.random.Generator
 ) -> tuple[Warmup | Outcome, Setup]:
     settings, stage, done = context.settings, STAGES[state.stage], state.window.steps
-    chains = len(setup.walk.chains.position)
+    effort = max(context.budget.thoroughness, _ROUGH_FACTOR if summary.rough else 1)
+    needed = partial(_needed, chains=len(setup.walk.chains.position), effort=effort)
     # With a fixed step size that is always rejected, no wait would help.
     can_move = settings.adapt_step_size or summary.acceptance > _LEAST_ACCEPTANCE
     time = summary.time if can_move else 1.0
     left = context.budget.steps_for(settings, time) - state.steps_used
 
     off_target = settings.adapt_step_size and summary.acceptance < state.target_accept_prob / 2
-    too_short = done < _NEARLY_ENOUGH * _needed(stage, time, chains, summary.rough)
+    too_short = done < _NEARLY_ENOUGH * needed(stage, time)
     fell_short = summary.drifting or off_target or too_short
     index = state.stage if fell_short and left * stage.share > done else state.stage + 1
     if index > _FINAL or left < FEWEST_ROWS:
-        is_unsettled = summary.drifting or done < _needed(STAGES[0], time, chains, False)
+        is_unsettled = summary.drifting or done < needed(STAGES[0], time)
         return _outcome(context, state, setup, summary, time, is_unsettled), setup
 
     longest = _LARGEST_GROWTH * done
-    steps = max(
-        _needed(STAGES[index], time, chains, summary.rough), 2 * done * (index == state.stage)
-    )
+    steps = max(needed(STAGES[index], time), 2 * done * (index == state.stage))
     if context.may_whiten and stage.refits and (state.search.rival or left > longest):
         current, is_tuned = Change(setup, state.fit), index == _FINAL
         search, change = reconsider(
-            context, state.search, current, summary, state.stage, done, is_tuned, generator
+            context, state.search, current, summary, done, is_tuned, generator
         )
         state = state._replace(search=search)
         if change is not None:
             setup, state = change.setup, state._replace(fit=change.fit)
             index, steps, longest = 0, 0.0, left
             if change.time is not None:
-                index, steps = _FINAL, _needed(STAGES[_FINAL], change.time, chains, summary.rough)
+                index, steps = _FINAL, needed(STAGES[_FINAL], change.time)
 
     stage = STAGES[index]
     steps = min(steps, longest)
@@ -191,8 +192,8 @@ def _outcome(
     return Outcome(thin, summary.slowest, state.fit.scale, cut_short)
 
 
-def _needed(stage: Stage, time: float, chains: int, rough: bool) -> float:
-    in_all = stage.draws_in_all * (_ROUGH_FACTOR if rough and stage is not STAGES[0] else 1)
+def _needed(stage: Stage, time: float, chains: int, effort: float) -> float:
+    in_all = stage.draws_in_all * (1 if stage is STAGES[0] else effort)
     return time * max(stage.draws_per_chain, in_all / chains)
 
 

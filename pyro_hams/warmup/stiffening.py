@@ -6,8 +6,6 @@ force measures curvature, so its logarithm is fitted by c + log(1 + exp(w·posit
 
 import numpy as np
 import torch
-from scipy.optimize import least_squares
-from scipy.special import expit
 from torch import Tensor
 
 from pyro_hams.preconditioners.linalg import on_host
@@ -15,6 +13,7 @@ from pyro_hams.preconditioners.linalg import on_host
 _MOST_COORDINATES = 16
 _LEAST_EXPLAINED = 0.1
 _FEWEST_DRAWS = 20
+_ITERATIONS = 8
 
 
 def fit_stiffening(points: Tensor, forces: Tensor, effective: float) -> Tensor | None:
@@ -36,14 +35,18 @@ def fit_stiffening(points: Tensor, forces: Tensor, effective: float) -> Tensor |
         fitted = np.logaddexp(0, design @ weights)
         return np.concatenate([fitted - fitted.mean() - response, ridge @ weights])
 
-    def jacobian(weights: np.ndarray) -> np.ndarray:
-        slopes = expit(design @ weights)[:, None] * design
-        return np.vstack([slopes - slopes.mean(0), ridge])
-
-    fit = least_squares(residuals, np.zeros(len(ridge)), jacobian, ftol=1e-3, max_nfev=12)
-    if not 2 * fit.cost < (1 - _LEAST_EXPLAINED) * (response @ response):
+    weights = np.zeros(len(ridge))
+    errors = residuals(weights)
+    for _ in range(_ITERATIONS):  # Gauss and Newton's, which spares the import of scipy.optimize
+        slopes = (1 + np.tanh(design @ weights / 2))[:, None] / 2 * design
+        jacobian = np.vstack([slopes - slopes.mean(0), ridge])
+        step = np.linalg.lstsq(jacobian.T @ jacobian, jacobian.T @ errors, rcond=None)[0]
+        trials = [weights - share * step for share in (1, 0.3, 0.1, 0)]
+        weights = min(trials, key=lambda trial: np.square(residuals(trial)).sum())
+        errors = residuals(weights)
+    if not errors @ errors < (1 - _LEAST_EXPLAINED) * (response @ response):
         return None
     index = torch.from_numpy(chosen).to(points.device)
-    weights = torch.zeros_like(centre)
-    weights[index] = (points.new_tensor(fit.x[:-1]) / spread[index]).nan_to_num(0.0, 0.0, 0.0)
-    return torch.cat([weights, (fit.x[-1] - weights @ centre)[None]])
+    fitted = torch.zeros_like(centre)
+    fitted[index] = (points.new_tensor(weights[:-1]) / spread[index]).nan_to_num(0.0, 0.0, 0.0)
+    return torch.cat([fitted, (weights[-1] - fitted @ centre)[None]])

@@ -3,12 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from pyro_hams.conditional.maps import Whitening
 from pyro_hams.conditional.plan import Plan, has_funnel, has_tied_field, make_plan
 from pyro_hams.engine.stepper import Walk
-from pyro_hams.preconditioners.choice import marginal_scale, some_points, step_work
+from pyro_hams.preconditioners.choice import Evidence, marginal_scale, some_points, step_work
 from pyro_hams.settings import Settings
 from pyro_hams.warmup.budget import Budget
 from pyro_hams.warmup.coordinates import Setup, Steppers, whitened
@@ -19,9 +20,11 @@ from pyro_hams.warmup.window import Summary
 
 # In steps per independent draw. Below the first, a better map would not repay its tracing. Above
 # the second, a map has not done its job, and the model's own coordinates get their turn.
-_QUICK, _SLOW = 12, 64
+_QUICK, _SLOW = 12, 100
+# A map is fitted again only to a much longer window, while the chains are slow and it fits badly.
+_REFIT_GROWTH, _TOO_SLOW_TO_KEEP, _LEAST_MISFIT = 6, 24, 0.05
 # A centred chain that misses the neck of a funnel looks quicker than it is.
-_MARGIN_OF_THE_CENTRED = 1.5
+_MARGIN_OF_THE_CENTRED = 2
 _DRAWS_FOR_A_VERDICT = (
     20  # A challenger may lose once its window would hold this many of the rival's.
 )
@@ -54,7 +57,7 @@ class Search(NamedTuple):
 
     plan: Plan | None = None
     tried: tuple[str, ...] = ()  # "whitened", and "own" once those have been measured
-    refitted_in: int = -1  # The last stage that fitted the map again
+    fitted_on: int = 0  # The length of the window that the map was last fitted to
     rival: Rival | None = None
 
 
@@ -92,9 +95,11 @@ def starting_coordinates(
     if not (plan.sites and (is_funnel or has_tied_field(plan, target.layout, spread))):
         return as_it_is
 
-    starts = climb_holding(target, starts, plan.is_scale, generator)
-    best = starts[target.energy(starts).argmin()][None]
-    if not context.may_whiten or not (fitted := whitened(steppers, plan, best, generator)):
+    centres, offsets = climb_holding(target, starts, plan.is_scale, generator)
+    starts = centres + offsets
+    best = target.energy(starts).argmin()
+    points = torch.stack([starts[best], centres[best] - offsets[best]])
+    if not context.may_whiten or not (fitted := whitened(steppers, plan, points, generator)):
         return as_it_is._replace(starts=starts)
     whitening = fitted[0]
     starts = steppers.converted_chains(starts, None, whitening)
@@ -107,7 +112,6 @@ def reconsider(
     search: Search,
     current: Change,
     summary: Summary,
-    stage: int,
     steps: int,
     is_tuned: bool,
     generator: np.random.Generator,
@@ -119,9 +123,11 @@ def reconsider(
     cost *= _MARGIN_OF_THE_CENTRED if setup.whitening is None else 1
     mine = Rival(setup, current.fit, time, cost) if is_tuned else None
 
-    if setup.whitening and stage > search.refitted_in and time > (_SLOW if stage else _QUICK / 2):
-        search = search._replace(refitted_in=stage)
-        return search, _whitened_again(context, search, setup, summary, generator)
+    if setup.whitening and steps > _REFIT_GROWTH * search.fitted_on:
+        is_slow = time > (_TOO_SLOW_TO_KEEP if search.fitted_on else _QUICK / 2)
+        if is_slow and _misfit(setup.whitening, summary.evidence) > _LEAST_MISFIT:
+            search = search._replace(fitted_on=steps)
+            return search, _whitened_again(context, search, setup, summary, generator)
     if rival := search.rival:
         is_beaten = cost > rival.cost and (is_tuned or steps > _DRAWS_FOR_A_VERDICT * rival.time)
         if is_beaten:
@@ -131,14 +137,27 @@ def reconsider(
         return search._replace(rival=None if is_tuned else rival), None
     if setup.whitening is None and "whitened" not in search.tried and time > _QUICK:
         plan = make_plan(target, setup.walk.chains.position[0], generator)
-        search = Search(plan, ("whitened", "own") if mine else ("whitened",), refitted_in=0)
+        search = Search(plan, ("whitened", "own") if mine else ("whitened",), fitted_on=steps)
         change = _whitened_again(context, search, setup, summary, generator)
         return search._replace(rival=mine if change else None), change
-    if setup.whitening and "own" not in search.tried and is_tuned and time > _SLOW:
+    if (
+        setup.whitening
+        and "own" not in search.tried
+        and is_tuned
+        and min(current.fit.times) > _SLOW
+    ):
         search = search._replace(tried=(*search.tried, "own"), rival=mine)
         points = _own_points(context, setup, summary)
         return search, _moved(context, setup, None, points, generator)
     return search, None
+
+
+def _misfit(whitening: Whitening, evidence: Evidence) -> float:
+    """The mean square, in the worst block, by which the gradient is not a standard normal's."""
+    sizes = [size for _, size in whitening.sites]
+    errors = (evidence.gradients - evidence.draws).square().mean(0)
+    by_site = dict(zip(dict(whitening.sites), errors.split(sizes), strict=True))
+    return max(float(by_site[block.site].mean()) for block in whitening.blocks)
 
 
 def _whitened_again(

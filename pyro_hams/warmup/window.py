@@ -25,6 +25,8 @@ _SCREENED = 48
 _COMPARED_CHAINS = 32
 _FINE_ROWS = _FINE_COORDINATES = 256
 _SMALLEST_STEP = 1e-30
+_STAIR_STIFFNESS = 4  # Steps half as long as its spread, so that a staircase causes few rejections
+_LONGEST_WAIT_FOR_STAIRS = 64  # In steps. The user has been told to sum such a site out.
 
 
 class Rules(NamedTuple):
@@ -153,6 +155,12 @@ def summarise(
     draws = settled - centres
     felt = gradients.abs().amax((0, 1)) > 0
     time, slowest = _slowest_time(draws, centres - centres.mean(0), felt, suspects)
+    if (stairs := stepper.target.density.staircase_coordinates) is not None:
+        # A staircase's gradient says nothing of its width, so the fits get a Gaussian's.
+        pull = _STAIR_STIFFNESS * draws / draws.square().mean((0, 1))
+        gradients = torch.where(stairs, pull.nan_to_num(0.0, 0.0, 0.0), gradients)
+        others = _slowest_time(draws, centres - centres.mean(0), felt & ~stairs, None)[0]
+        time = max(others, min(time, _LONGEST_WAIT_FOR_STAIRS / window.thin))
     if window.followed is not None:
         time, closely = _slowest_followed(window, window.followed, felt, suspects is not None)
         slowest = torch.cat([closely[: _SCREENED // 3], slowest])
