@@ -291,8 +291,8 @@ def _back_linear(entry: _Entry, reach: Tensor) -> list[tuple[_Place, Tensor]] | 
         args[3:] = [args[3:] == [True]]
     operation: Callable = getattr(torch.ops.aten, entry.name)
     with torch.enable_grad():
-        result = operation(*args)
-    shares = torch.autograd.grad(result, [ones for _, ones in standing], reach, allow_unused=True)
+        total = (operation(*args) * reach).sum()
+    shares = torch.autograd.grad(total, [ones for _, ones in standing], allow_unused=True)
     pairs = zip(standing, shares, strict=True)
     return [(place, share) for (place, _), share in pairs if share is not None]
 

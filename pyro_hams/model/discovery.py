@@ -33,11 +33,12 @@ from pyro_hams.trees import tensors
 Draw = Callable[[Tensor], Tensor]
 """Returns unconstrained coordinates shaped like its argument."""
 
-# Functions through which a latent can act without a gradient, less any underscores at their ends.
-_WITHOUT_GRADIENT = re.compile(
-    "[lg][te]|(less|greater)(_equal)?|floor|ceil|round|trunc|fix|si?gn|signbit|heaviside|floordiv|"
-    "floor_divide|div|int|long|short|bool|to|type(_as)?|searchsorted|bucketize|(arg)?(min|max|sort)"
-    "|topk|detach|item|float|tolist|numpy"
+# Functions through which a latent can act in steps, less any underscores at their ends. Those of
+# the second kind do so only where their result has no gradient.
+_ROUNDS = re.compile("floor|ceil|round|trunc|fix|si?gn|heaviside|r?floordiv|floor_divide")
+_MAY_LEAVE_AUTOGRAD = re.compile(
+    "[lg][te]|(less|greater)(_equal)?|signbit|int|long|short|bool|to|type(_as)?|searchsorted|"
+    "bucketize|(arg)?(min|max|sort)|topk|detach|item|float|tolist|numpy"
 )
 
 
@@ -122,11 +123,16 @@ class _Survey(TorchFunctionMode):
         self.lost_a_gradient = False
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        inputs = tensors((args, kwargs))
+        inputs, kwargs = tensors((args, kwargs)), kwargs or {}
         self.device = self.device or _first_off_the_cpu(inputs)
-        if _WITHOUT_GRADIENT.fullmatch(getattr(func, "__name__", "").strip("_")):
-            self.lost_a_gradient |= any(tensor.requires_grad for tensor in inputs)
-        return func(*args, **(kwargs or {}))
+        result, name = func(*args, **kwargs), getattr(func, "__name__", "").strip("_")
+        if not self.lost_a_gradient and any(tensor.requires_grad for tensor in inputs):
+            is_kept = isinstance(result, Tensor) and result.requires_grad
+            leaves = not is_kept and _MAY_LEAVE_AUTOGRAD.fullmatch(name)
+            self.lost_a_gradient = bool(
+                leaves or _ROUNDS.fullmatch(name) or kwargs.get("rounding_mode")
+            )
+        return result
 
 
 def _device_of_sites(trace: Any) -> torch.device | None:

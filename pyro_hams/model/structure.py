@@ -31,10 +31,12 @@ def with_structure(density: ModelDensity, position: Tensor) -> ModelDensity:
     with evaluating(gradient=False):
         try:
             graph = _graph(density, position)
-        except (ImportError, NotImplementedError):  # Then every entry counts as used.
-            return replace(density, idle=dict(_idle(density, density.run(position)[0], None)))
-        idle = dict(_idle(density, graph.trace, graph))
-        return replace(density, idle=idle, staircase=_staircase(graph))
+            idle, staircase = dict(_idle(density, graph.trace, graph)), _staircase(graph)
+        except Exception:
+            # The model ran a moment ago, so the fault lies in following it. To count every entry
+            # as used leaves the posterior as it was written.
+            idle, staircase = dict(_idle(density, density.run(position)[0], None)), ()
+    return replace(density, idle=idle, staircase=staircase)
 
 
 def _graph(density: ModelDensity, position: Tensor) -> _Graph:

@@ -1,5 +1,7 @@
 """Unused entries and staircases, which are found from the graph whatever the values."""
 
+import sys
+
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -104,6 +106,11 @@ def test_entries_whose_observations_are_masked_too():
     assert list(idle) == ["x"] and torch.equal(idle["x"], ~HAS_PRIOR[:, None].expand(3, 2))
 
 
+def test_without_torchs_hook_every_entry_counts_as_used(monkeypatch):
+    monkeypatch.setitem(sys.modules, "pyro_hams.compiler.modes", None)
+    assert not density_of(padded(USES["slice"])).idle
+
+
 def test_obs_mask_needs_no_graph():
     def model():
         loc = pyro.sample("loc", dist.Normal(0.0, 1.0))
@@ -130,6 +137,8 @@ STEPS = {
     "comparison": lambda tau: torch.where(tau > TIMES, 1.0, 0.0),
     "product": lambda tau: (tau <= TIMES).double(),
     "sign": lambda tau: (TIMES - tau).sign(),
+    "division": lambda tau: tau.div(1, rounding_mode="floor") + tau // 2,
+    "nearest": lambda tau: (TIMES - tau).abs().min(0).indices,
     "floor": lambda tau: tau.floor(),
     "index": lambda tau: TIMES[tau.long().clamp(max=7)],
     "searchsorted": lambda tau: torch.searchsorted(TIMES, tau).double(),
