@@ -129,9 +129,9 @@ def _zero_density(stats: Mapping[str, Tensor]) -> Iterator[Finding]:
         yield Finding(
             "zero density",
             f"In {share:.0%} of the draws a step met a point of zero density, or a NaN, so the "
-            "posterior is cut off where it has mass. If that edge is not meant, look for a "
-            "parameter that leaves its range, an observation that leaves its support, or a failed "
-            "Cholesky factorisation. If it is, give the site a prior with that support.",
+            "posterior lies against an edge that may cut it off. If that edge is not meant, look "
+            "for a parameter that leaves its range, an observation that leaves its support, or a "
+            "failed Cholesky factorisation. If it is, give the site a prior with that support.",
         )
 
 

@@ -96,10 +96,13 @@ class Checkpoint:
 
     def save(self, run: Run, states: Sequence[State], force: bool) -> None:
         """Start to save the states and the new draws, if it is time to or ``force``."""
-        # A forced save may follow an error in the model, and so does not run it.
-        if not force and self._probed_in_warmup and states[0].draws >= run.storage.warmup_steps:
+        is_due = time.monotonic() >= self._last_save + SECONDS_BETWEEN_SAVES
+        # The probe follows the chains until warm-up ends. A forced save may come after an error
+        # in the model, and so does not run it.
+        is_warm = states[0].draws >= run.storage.warmup_steps
+        if not force and self._probed_in_warmup and (is_due or is_warm):
             self._take_probe(run, states[0])
-        if force or time.monotonic() >= self._last_save + SECONDS_BETWEEN_SAVES:
+        if force or is_due:
             self._wait()
             unsaved = self._unsaved_draws(run, states)
             writer = ThreadPoolExecutor(1)
@@ -206,10 +209,9 @@ class Checkpoint:
             states = list(decode(described, arrays, sampler.layout.device))
             if [state.draws for state in states] != self._manifest["draws"]:
                 raise ValueError(f"it is not the state that {_MANIFEST} counts")
-        changed = next(filter(None, (differences(sampler.target.density, p) for p in probes)), "")
-        if changed or not sampler.is_exact(states[0]):
-            what = changed or "the density"
-            raise self._refusal(f"was made for another model or other data: {what} differs")
+        for probe in probes:
+            if changed := differences(sampler.target.density, probe):
+                raise self._refusal(f"was made for another model or other data: {changed} differs")
         if not has_fixed_preconditioner_of(states[0], sampler.job.settings):
             raise self._refusal("was made with other preconditioner values")
         return states

@@ -175,6 +175,37 @@ def test_a_model_that_only_rounds_differently_goes_on(tmp_path):
     assert_same_draws(sample(tmp_path, written(lambda loc: (y - loc).flip(0) ** 2 / 9), y), first)
 
 
+def test_a_model_whose_rounding_is_coarse_opens_its_own_checkpoint(tmp_path):
+    def model(y):
+        rate = pyro.sample("rate", dist.Beta(y.new_ones(()), 1.0))
+        pyro.sample("y", dist.Binomial(8_000_000, rate), obs=y)
+
+    y = torch.tensor(3e6, dtype=torch.float32)
+    for seed in range(3):
+        first = sample(tmp_path / str(seed), model, y, seed=seed)
+        assert_same_draws(sample(tmp_path / str(seed), model, y, seed=seed), first)
+
+
+@pytest.mark.parametrize("form", ["series", "sparse"])
+def test_tables_and_sparse_data_resume_and_are_compared(tmp_path, form):
+    import pandas as pd
+
+    def model(y):
+        loc = pyro.sample("loc", dist.Normal(0.0, 1.0))
+        total = torch.sparse.sum(y) if form == "sparse" else y.iloc[0]
+        pyro.sample("y", dist.Normal(loc, 1.0), obs=total)
+
+    def data(value):
+        if form == "series":
+            return pd.Series([1.0, value])
+        return torch.sparse_coo_tensor([[0], [5]], [value], (10**6,) * 2, check_invariants=True)
+
+    sample(tmp_path, model, data(2.0), draws=20)
+    assert_same_draws(sample(tmp_path, model, data(2.0)), sample(None, model, data(2.0)))
+    with pytest.raises(CheckpointError, match="other data"):
+        sample(tmp_path, model, data(3.0))
+
+
 def test_the_digest_reads_tables_and_sparse_data_without_making_them_dense():
     import pandas as pd
     from scipy import sparse

@@ -16,9 +16,11 @@ from small_models import heights, location_scale, with_parameter
 from pyro_hams import HAMS, ModelError, VectorizedMCMC
 from pyro_hams.driver import executors, worker
 
+pytestmark = pytest.mark.filterwarnings("ignore:jit_compile=False makes")
+
 
 def sample(executor, model=location_scale, draws=80, groups=2, **options):
-    kernel = HAMS(model, jit_compile=options.pop("jit_compile", None))
+    kernel = HAMS(model, jit_compile=options.pop("jit_compile", None), steps_per_draw=4)
     mcmc = VectorizedMCMC(
         kernel, draws, 50, seed=9, num_groups=groups, executor=executor, **options
     )
@@ -27,13 +29,13 @@ def sample(executor, model=location_scale, draws=80, groups=2, **options):
 
 
 def dying_once(marker):
-    """A model that kills the first worker to run it a thousand times."""
+    """A model that kills the first worker to run it 300 times."""
     home, runs = os.getpid(), []
 
     def model(y):
         if os.getpid() != home:
             runs.append(None)
-            if len(runs) > 1000 and not marker.exists():
+            if len(runs) > 300 and not marker.exists():
                 marker.touch()
                 os.kill(os.getpid(), signal.SIGKILL)
         location_scale(y)

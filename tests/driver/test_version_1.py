@@ -6,7 +6,7 @@ import shutil
 import numpy as np
 import pytest
 import torch
-from driver.version_1_cases import FOLDER, KEPT, cases, gaussian, probe_rows, sample
+from driver.version_1_cases import FOLDER, KEPT, cases, gaussian, many_rows, probe_rows, sample
 from running import assert_moments, assert_same_draws, by_chain, quadrature
 from small_models import schools_data
 
@@ -15,7 +15,7 @@ from pyro_hams.driver import version_1
 from pyro_hams.serialising import decode
 
 NAMES = sorted(path.name for path in FOLDER.iterdir() if path.is_dir())
-GAUSSIANS = [name for name in NAMES if not name.startswith("hierarchy")]
+GAUSSIANS = [name for name in NAMES if not name.startswith(("hierarchy", "many"))]
 
 
 def archive(name, file):
@@ -113,3 +113,11 @@ def test_another_run_is_still_refused(tmp_path):
     ]:
         with pytest.raises(CheckpointError, match=cause):
             sample(case._replace(**change), path, KEPT)
+
+
+def test_large_data_do_not_hide_an_edit(tmp_path):
+    case, path = cases()["many-rows"], copy_of("many-rows", tmp_path)
+    with pytest.raises(CheckpointError, match="another model"):
+        sample(case._replace(kernel=HAMS(lambda y: many_rows(y, 2.0))), path, KEPT)
+    draws = by_chain(sample(case, path, 2 * KEPT))["x"]
+    np.testing.assert_array_equal(draws[:, :KEPT], stored_draws("many-rows", "samples")["x"])

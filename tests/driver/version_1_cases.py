@@ -43,6 +43,11 @@ def angle(precision):
     pyro.sample("x", dist.VonMises(precision[0, 0].new_ones(1), precision[0]).to_event(1))
 
 
+def many_rows(y, prior_mean=0.0):
+    x = pyro.sample("x", dist.Normal(y.new_tensor(prior_mean), 1.0))
+    pyro.sample("y", dist.Normal(x, 1.0).expand(y.shape).to_event(1), obs=y)
+
+
 def chain_precision(size, shared=None, order=None):
     """Neighbours are coupled, and everything to the coordinate ``shared``."""
     differences = torch.eye(size).diff(dim=0)
@@ -88,6 +93,7 @@ def cases():
         "float32": Case(HAMS(gaussian), (small.float(),)),
         "sparse-data": Case(BAOAB(sparse_gaussian, jit_compile=False), (small.to_sparse(),)),
         "angle": Case(HAMS(angle), (torch.tensor([[1e4]]),)),  # It now has other coordinates.
+        "many-rows": Case(HAMS(many_rows), ((torch.arange(100_000) % 5 - 2).float(),)),
         "hierarchy-finished": schools(None),
         "hierarchy-warmup": schools(12),
     }

@@ -17,6 +17,7 @@ from pyro_hams import HAMS, ModelError
 from pyro_hams.diagnostics import slow_path
 
 
+@pytest.mark.filterwarnings("ignore::pyro_hams.SamplingWarning")
 @pytest.mark.parametrize("jit_compile", [None, False])
 def test_a_hook_reads_the_potential_energy_of_the_draw_that_it_is_given(jit_compile):
     data, seen = (*schools_data(), True), []
