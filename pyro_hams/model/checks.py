@@ -105,7 +105,7 @@ def raised_fault(error: Exception) -> str:
 def _site_faults(density: ModelDensity, site: Site, position: Tensor) -> Iterator[str]:
     """Yield the first thing that is wrong with this site, if anything is."""
     name, kind = site["name"], type(site["fn"]).__name__
-    broken = [subject for subject, holds in density.conditions(site) if not holds.all()]
+    broken = [subject for subject, holds, _ in density.conditions(site) if not holds.all()]
     try:
         total = log_prob(site).sum()
     except Exception as error:

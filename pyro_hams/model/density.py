@@ -18,7 +18,7 @@ from pyro_hams.model import elimination
 from pyro_hams.model.call import Call, LatentHandler, no_bijection
 from pyro_hams.model.layout import Layout
 from pyro_hams.model.parts import parameter_like, unwrapped
-from pyro_hams.model.ranges import parameter_conditions
+from pyro_hams.model.ranges import Condition, parameter_conditions
 from pyro_hams.model.sites import (
     Site,
     is_discrete,
@@ -111,7 +111,7 @@ class ModelDensity:
             return sum(map(elimination.total, roots), log_jacobian)
         total, conditions = log_jacobian, []
         for site in scored_sites(trace):
-            conditions += [holds.all() for _, holds in self.conditions(site)]
+            conditions += [condition.holds.all() for condition in self.conditions(site)]
             total = total + log_prob(site).sum(dtype=total.dtype)
         return (
             torch.where(reduce(torch.logical_and, conditions), total, -torch.inf)
@@ -148,8 +148,9 @@ class ModelDensity:
                     self.layout.device, self.layout.energy_dtype
                 )
                 terms = dist.util.scale_and_mask(terms, mask=site["mask"])
-                for _, holds in conditions:
-                    terms = torch.where(holds, terms, -torch.inf)
+                # A learnt parameter must be valid under every value, as in any other mixture.
+                for _, holds, is_learnt in conditions:
+                    terms = torch.where(holds.all() if is_learnt else holds, terms, -torch.inf)
                 found.append(elimination.factor_of(site, terms, self.plate_nesting or 0))
         return found
 
@@ -164,17 +165,18 @@ class ModelDensity:
         self.call.trace(LatentHandler(invert), self.plate_nesting)
         return self.layout.join(free).detach()
 
-    def conditions(self, site: Site, support: bool = True) -> Iterator[tuple[str, Tensor]]:
+    def conditions(self, site: Site, support: bool = True) -> Iterator[Condition]:
         """What must hold, wherever ``site`` is not masked, for its density to be positive.
 
-        Each mask comes with the name of the parameter that it checks, or ``OUTSIDE_SUPPORT``.
+        The subject of each is a parameter, or ``OUTSIDE_SUPPORT``.
         """
         found = list(parameter_conditions(site["fn"]))
         if support and self._may_leave_support(site):
             inside = in_support(site["fn"], site["value"])
-            found += [] if inside is None else [(OUTSIDE_SUPPORT, inside)]
-        for subject, holds in found if site["mask"] is not False else ():
-            yield subject, holds | ~site["mask"] if isinstance(site["mask"], Tensor) else holds
+            found += [] if inside is None else [Condition(OUTSIDE_SUPPORT, inside)]
+        mask = site["mask"]
+        for each in found if mask is not False else ():
+            yield each._replace(holds=each.holds | ~mask) if isinstance(mask, Tensor) else each
 
     @property
     def staircase_coordinates(self) -> Tensor | None:
@@ -188,8 +190,8 @@ class ModelDensity:
     def _total(self, site: Site) -> Tensor:
         conditions = list(self.conditions(site))
         total = log_prob(site).sum(dtype=self.layout.energy_dtype)
-        for _, holds in conditions:
-            total = torch.where(holds.all(), total, -torch.inf)
+        for condition in conditions:
+            total = torch.where(condition.holds.all(), total, -torch.inf)
         return total
 
     def _may_leave_support(self, site: Site) -> bool:

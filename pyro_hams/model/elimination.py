@@ -52,8 +52,17 @@ class Sum(NamedTuple):
 def factor_of(site: Site, terms: Tensor, plate_nesting: int) -> Factor:
     """``terms`` is the site's unweighted log density, in a trace that enumerates."""
     weight, ids = site["scale"], site["infer"].get("_dim_to_id", {})
-    if isinstance(weight, Tensor) and weight.shape[: max(weight.dim() - plate_nesting, 0)]:
-        terms, weight = terms * weight, 1.0  # It depends on a discrete site.
+    if isinstance(weight, Tensor) and (extra := weight.dim() - plate_nesting) > 0:
+        if weight.shape[:extra].numel() == 1:
+            weight = weight.reshape(weight.shape[extra:])
+        elif is_discrete_latent(site):
+            raise ModelError(
+                f"The discrete site {site['name']!r} has a weight (poutine.scale) that depends on "
+                "another discrete site, or has a dimension outside any plate. It cannot be summed "
+                "out: take it out of that scale."
+            )
+        else:
+            terms, weight = terms * weight, 1.0
     terms = terms[(None,) * (plate_nesting - terms.dim())]
     cut = terms.dim() - plate_nesting
     dims = [dim - terms.dim() for dim in range(cut) if terms.shape[dim] > 1]

@@ -20,6 +20,7 @@ from pyro_hams.model.density import FunctionDensity, ModelDensity, evaluating, s
 from pyro_hams.model.discovery import Found, discover
 from pyro_hams.model.elimination import eliminate
 from pyro_hams.model.layout import Conventions, Latent, Layout
+from pyro_hams.model.ranges import forget_data
 from pyro_hams.model.sites import means_zero_density
 from pyro_hams.model.structure import with_structure
 from pyro_hams.model.target import PythonPotential, Target
@@ -51,6 +52,7 @@ def prepare(
 
     Randomness comes from torch's global generator, since that is what models use.
     """
+    forget_data()
     if source.model is None:
         target, starts = _prepare_function(source, initial_params)
     else:

@@ -4,8 +4,9 @@ Pyro's validation raises where they do not, and with validation off the formula 
 runs on regardless. A sampler needs a third behaviour: a mask, made with no branch on a value.
 """
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
 
 import pyro.distributions as dist
 import torch
@@ -13,6 +14,7 @@ from pyro.distributions.torch_distribution import ExpandedDistribution
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 from torch.distributions.utils import lazy_property
+from torch.utils.weak import WeakTensorKeyDictionary
 
 from pyro_hams.model.parts import elementwise
 
@@ -20,6 +22,8 @@ _ROUNDING = 8  # In epsilons. A probability that rounds to just above one is no 
 # Sums and inverses of float32 matrices miss an equality by far more than a few epsilons, and a
 # mistake in a model misses it by far more than this share.
 _EQUALITY = 1e-2
+_WORTH_REMEMBERING = 4096  # Fewer entries take no longer to check than to look up.
+_REMEMBERED = WeakTensorKeyDictionary()
 _FACTORS = (
     type(constraints.lower_cholesky),
     type(constraints.corr_cholesky),
@@ -28,27 +32,55 @@ _FACTORS = (
 _ORDERED = (dist.constraints.ordered_vector, dist.constraints.positive_ordered_vector)
 
 
-def parameter_conditions(fn: Any) -> Iterator[tuple[str, Tensor]]:
-    """Yield parameters' names, each with a mask over the batch that is true where it is valid."""
+class Condition(NamedTuple):
+    subject: str  # The name of a parameter
+    holds: Tensor  # A mask over the batch
+    is_learnt: bool = False  # Whether the subject depends on continuous latents
+
+
+def parameter_conditions(fn: Any) -> Iterator[Condition]:
     if not isinstance(fn, Distribution):
         return
     if isinstance(fn, dist.MaskedDistribution):
         if fn._mask is not False:
-            for name, holds in parameter_conditions(fn.base_dist):
-                yield name, holds if fn._mask is True else holds | ~fn._mask
+            for found in parameter_conditions(fn.base_dist):
+                yield found if fn._mask is True else found._replace(holds=found.holds | ~fn._mask)
         return
     checked = {}
     for inner in _inner_distributions(fn):
-        for name, holds in parameter_conditions(inner):
+        for name, holds, is_learnt in parameter_conditions(inner):
             checked[name] = vars(inner).get(name)
-            yield name, _over_batch_of(fn, inner, holds)
+            yield Condition(name, _over_batch_of(fn, inner, holds), is_learnt)
     for name, constraint, parameter in _parameters(fn):
         if checked.get(name) is not parameter:
             # Such a constructor has factorised its matrix, and raised if it could not.
             factorised = "_unbroadcasted_scale_tril" in vars(fn)
             compact = _without_repeats(parameter, len(fn.batch_shape))
-            for holds in within(constraint, compact, factorised):
-                yield name, all_over_last(holds, holds.dim() - len(fn.batch_shape))
+            for holds in once_for_data(partial(within, factorised=factorised), constraint, compact):
+                holds = all_over_last(holds, holds.dim() - len(fn.batch_shape))
+                yield Condition(name, holds, parameter.requires_grad)
+
+
+def once_for_data(
+    check: Callable[[Any, Tensor], Iterable[Tensor]], constraint: Any, x: Tensor
+) -> Iterable[Tensor]:
+    """Remember the masks of large data, which a model in Python would check at every step."""
+    if x.requires_grad or x.numel() < _WORTH_REMEMBERING or x.layout != torch.strided:
+        return check(constraint, x)
+    bounds = tuple(vars(elementwise(constraint)).values())
+    if x.is_inference() or not all(isinstance(bound, int | float) for bound in bounds):
+        return check(constraint, x)
+    owner = x if x._base is None else x._base
+    kind = type(elementwise(constraint)), constraint.event_dim, bounds
+    key = kind, x._version, x.shape, x.stride(), x.storage_offset()
+    if (known := _REMEMBERED.get(owner)) is None or known[0] != key:
+        known = _REMEMBERED[owner] = key, list(check(constraint, x))
+    return known[1]
+
+
+def forget_data() -> None:
+    """For a new run: changes made through NumPy leave no mark on a tensor."""
+    _REMEMBERED.clear()
 
 
 def within(constraint: Any, x: Tensor, factorised: bool = False) -> Iterator[Tensor]:
@@ -59,7 +91,7 @@ def within(constraint: Any, x: Tensor, factorised: bool = False) -> Iterator[Ten
     if isinstance(constraint, constraints.independent):
         for holds in within(constraint.base_constraint, x, factorised):
             yield all_over_last(holds, constraint.reinterpreted_batch_ndims)
-    elif constraint is constraints.real or constraints.is_dependent(constraint):
+    elif constraint is constraints.real:
         return
     elif hasattr(constraint, "lower_bound") or hasattr(constraint, "upper_bound"):
         if (lower := getattr(constraint, "lower_bound", None)) is not None:
@@ -106,7 +138,7 @@ def _parameters(fn: Any) -> Iterator[tuple[str, Any, Tensor]]:
     except NotImplementedError:
         return
     for name, constraint in declared.items():
-        if elementwise(constraint) is constraints.real:
+        if elementwise(constraint) is constraints.real or constraints.is_dependent(constraint):
             continue
         if name in vars(fn) or not isinstance(getattr(type(fn), name, None), lazy_property):
             parameter = getattr(fn, name, None)

@@ -18,7 +18,7 @@ from torch.distributions import (
 )
 
 from pyro_hams.model.parts import broadcast_shapes, components, elementwise, free_shape, unwrapped
-from pyro_hams.model.ranges import all_over_last, within
+from pyro_hams.model.ranges import all_over_last, once_for_data, within
 
 # Their own checks branch on values.
 _MATRICES = (constraints.positive_definite, dist.constraints.corr_matrix)
@@ -155,12 +155,14 @@ def _stated_support(fn: Any) -> Any:
 def _check(support: Any, value: Tensor) -> Tensor | None:
     if elementwise(support) is constraints.real:
         return None
-    if elementwise(support) in _MATRICES:
-        return _all_of(within(support, value))
     try:
-        return support.check(value)
+        return _all_of(once_for_data(_exact_check, support, value))
     except (NotImplementedError, ValueError):  # The constraint cannot say.
         return None
+
+
+def _exact_check(support: Any, value: Tensor) -> Iterable[Tensor]:
+    return within(support, value) if elementwise(support) in _MATRICES else [support.check(value)]
 
 
 def _has_own_bounds(support: Any) -> bool:

@@ -10,6 +10,7 @@ import torch
 from densities import density_of, log_density
 from torch.distributions.utils import lazy_property
 
+from pyro_hams import ModelError
 from pyro_hams.model.ranges import parameter_conditions
 from pyro_hams.model.sites import means_zero_density
 from pyro_hams.model.supports import in_support
@@ -148,7 +149,7 @@ def is_valid_to_pyro(kind, arguments):
 def is_valid_to_us(kind, arguments, wrap):
     with pyro.validation_enabled(False):
         try:
-            return all(holds.all() for _, holds in parameter_conditions(wrap(kind(**arguments))))
+            return all(holds.all() for _, holds, _ in parameter_conditions(wrap(kind(**arguments))))
         except Exception as error:
             assert means_zero_density(error)
             return False
@@ -257,3 +258,22 @@ def test_a_tiny_probability_may_not_be_negative():
         pyro.sample("y", dist.Bernoulli(share), obs=torch.tensor(0.0))
 
     assert log_density(density_of(model), -0.5) == -torch.inf
+
+
+def test_large_data_are_checked_again_when_they_change():
+    factor, counts = torch.eye(100), torch.ones(5000)
+
+    def model():
+        x = pyro.sample("x", dist.Normal(0.0, 1.0))
+        pyro.sample("y", dist.MultivariateNormal(x.expand(100), scale_tril=factor), obs=factor[0])
+        pyro.sample("counts", dist.Poisson(x.exp()), obs=counts)
+
+    density = density_of(model)
+    for data, entry, wrong in [(factor, (3, 7), 0.5), (counts, 9, 0.5)]:
+        assert log_density(density, 0.0) > -torch.inf
+        right, data[entry] = float(data[entry]), wrong
+        assert log_density(density, 0.0) == -torch.inf
+        data[entry] = right
+    counts.numpy()[0] = -1
+    with pytest.raises(ModelError, match="'counts' lies outside"):
+        density_of(model)

@@ -137,7 +137,7 @@ STEPS = {
     "comparison": lambda tau: torch.where(tau > TIMES, 1.0, 0.0),
     "product": lambda tau: (tau <= TIMES).double(),
     "sign": lambda tau: (TIMES - tau).sign(),
-    "division": lambda tau: tau.div(1, rounding_mode="floor") + tau // 2,
+    "division": lambda tau: tau.div(1, rounding_mode="floor"),
     "nearest": lambda tau: (TIMES - tau).abs().min(0).indices,
     "floor": lambda tau: tau.floor(),
     "index": lambda tau: TIMES[tau.long().clamp(max=7)],

@@ -38,6 +38,7 @@ def mixture_terms(power=1.0):
 W = np.array([3.0, 0.0, 0.5])
 WEIGHTS = {
     "a tally": ({"outer": W}, W @ mixture_terms()),
+    "a tally with a spare dimension": ({"outer": W[None]}, W @ mixture_terms()),
     "a number": ({"outer": 2.5}, 2.5 * mixture_terms().sum()),
     "given twice": ({"on_site": W, "on_data": W.copy()}, W @ mixture_terms()),
     "observations alone": ({"on_data": W}, mixture_terms(W).sum()),
@@ -149,6 +150,27 @@ def test_states_that_cannot_be_reached_leave_the_gradient_finite():
     assert float(gradient(density, 1.2)) == pytest.approx(slope, rel=1e-5)
 
 
+def test_a_learnt_parameter_must_be_valid_for_every_component():
+    def model():
+        scales = torch.stack([flat(), torch.tensor(1.0)])
+        z = pyro.sample("z", dist.Categorical(torch.ones(2)))
+        pyro.sample("y", dist.Normal(0.0, scales[z]), obs=torch.tensor(0.3))
+
+    assert log_density(density_of(model), -0.5) == -np.inf
+
+
+def test_a_count_that_only_a_discrete_site_makes_negative_excludes_that_value():
+    def model():
+        x, size = flat(), pyro.sample("size", dist.Categorical(torch.ones(5)))
+        pyro.sample("y", dist.Binomial(size - 2, logits=x), obs=torch.tensor(1.0))
+
+    assert log_density(density_of(model), 0.0) == pytest.approx(np.log((0.5 + 0.5) / 5))
+
+
+def weight_set_by_a_discrete_site():
+    mixture(torch.tensor(Y), outer=1 + pyro.sample("twice", dist.Bernoulli(0.5)))
+
+
 def crossed():
     x, rows, columns = flat(), pyro.plate("rows", 2, dim=-2), pyro.plate("columns", 3, dim=-1)
     with rows:
@@ -174,6 +196,7 @@ def support_set_by_a_discrete_site():
     ("model", "words"),
     [
         (crossed, "crossed plates"),
+        (weight_set_by_a_discrete_site, "'z' has a weight .* that depends on another"),
         (used_outside_its_plate, "'y' depends on the discrete site 'z' from outside"),
         (support_set_by_a_discrete_site, "'x' has a support that depends on a discrete site"),
     ],
