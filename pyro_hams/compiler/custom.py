@@ -1,5 +1,6 @@
 """Custom autograd functions that leave torch, for NumPy or a solver, as calls back to Python."""
 
+import inspect
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -13,16 +14,15 @@ from pyro_hams import trees
 
 def running_function() -> type | None:
     """The outermost custom function on the stack, going forward or backward."""
+    kinds, by_code = torch.autograd.Function.__subclasses__(), {}
+    for kind in kinds:  # The list grows by their own subclasses.
+        kinds += kind.__subclasses__()
+        for name in {"forward", "setup_context", "backward"} & vars(kind).keys():
+            by_code[getattr(inspect.unwrap(getattr(kind, name)), "__code__", None)] = kind
     frame: Any = sys._getframe()
     found = None
     while frame is not None:
-        if frame.f_globals is vars(torch.autograd.function):
-            kind = frame.f_locals.get("cls") or getattr(
-                frame.f_locals.get("self"), "_forward_cls", 0
-            )
-            if isinstance(kind, type) and issubclass(kind, torch.autograd.Function):
-                found = kind
-        frame = frame.f_back
+        found, frame = by_code.get(frame.f_code, found), frame.f_back
     return found
 
 

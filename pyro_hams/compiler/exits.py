@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
+from torch.overrides import TorchFunctionMode, redispatch_function
 
 from pyro_hams import trees
 from pyro_hams.compiler.context import summary_of
 from pyro_hams.compiler.graph import Untraceable
 
 _READERS = (Tensor.numpy, Tensor.tolist, Tensor.__array__, Tensor.__dlpack__)
+_BACKWARD_PASSES = (torch.autograd.grad, torch.autograd.backward, Tensor.backward)
 _BUILDERS = (torch.tensor, torch.as_tensor, torch.asarray, Tensor.new_tensor)
 
 
@@ -34,6 +35,9 @@ class ExitsToPython(TorchFunctionMode):
             args, kwargs = trees.map_leaves(_plain, (args, kwargs))
         if func in _READERS:
             recorder.pin(args[0])
+        elif func in _BACKWARD_PASSES:
+            with self:  # They run the user's hooks and custom functions, so go on watching.
+                return redispatch_function(func, types, args, kwargs)
         elif func in _BUILDERS:
             for arg in (*args, *kwargs.values()):
                 for tensor in trees.tensors(arg) if isinstance(arg, list | tuple) else ():

@@ -196,6 +196,22 @@ class InNumPy(torch.autograd.Function):
         return gradient * torch.from_numpy(context.power * context.x ** (context.power - 1)), None
 
 
+class InTheNewStyle(torch.autograd.Function):
+    @staticmethod
+    def forward(x):
+        return x.sin(), x.cos()
+
+    @staticmethod
+    def setup_context(context, inputs, output):
+        context.save_for_backward(*inputs)
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(context, of_sin, of_cos):
+        x = torch.tensor(context.saved_tensors[0].tolist())
+        return of_sin * x.cos() - of_cos * x.sin()
+
+
 SPARSE = torch.eye(5, dtype=torch.float64).roll(1, 0).to_sparse()
 CALLBACKS = {
     "fft": lambda x: torch.fft.irfft(torch.fft.rfft(x) * torch.fft.rfft(x.exp()).conj()),
@@ -206,6 +222,7 @@ CALLBACKS = {
     "convolution": lambda x: torch.conv1d(x[None], x[None, :, :2]),
     "sort": lambda x: x.sort(1),
     "in place": lambda x: x.clone().renorm_(2, 0, 1.0),
+    "custom gradient": lambda x: InTheNewStyle.apply(2 * x),
     "custom": lambda x: InNumPy.apply(x.sin(), 3) + x,
 }
 
