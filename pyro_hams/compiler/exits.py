@@ -35,6 +35,9 @@ class ExitsToPython(TorchFunctionMode):
             args, kwargs = trees.map_leaves(_plain, (args, kwargs))
         if func in _READERS:
             recorder.pin(args[0])
+        elif func is Tensor.__format__:
+            with recorder.as_text(args[0]):
+                return func(*args, **kwargs)
         elif func in _BACKWARD_PASSES:
             with self:  # They run the user's hooks and custom functions, so go on watching.
                 return redispatch_function(func, types, args, kwargs)
@@ -61,6 +64,13 @@ class WatchedNumber:
     def __float__(self) -> float:
         self._recorder.pin(self._tensor)
         return float(self._tensor)
+
+    def __format__(self, specification: str) -> str:
+        with self._recorder.as_text(self._tensor):
+            return format(float(self._tensor), specification)
+
+    def __repr__(self) -> str:
+        return format(self)
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         return np.array(float(self), dtype)
@@ -105,7 +115,7 @@ def _delegated(name: str) -> Callable:
 for _name in ("lt", "le", "gt", "ge", "eq", "ne"):
     setattr(WatchedNumber, f"__{_name}__", _compared(_name))
 _ARITHMETIC = "add sub mul truediv floordiv mod divmod pow"
-_CONVERSIONS = "neg pos abs bool int round trunc floor ceil format repr str hash"
+_CONVERSIONS = "neg pos abs bool int round trunc floor ceil hash"
 for _name in (*_CONVERSIONS.split(), *(r + n for n in _ARITHMETIC.split() for r in ("", "r"))):
     setattr(WatchedNumber, f"__{_name}__", _delegated(f"__{_name}__"))
 

@@ -74,7 +74,7 @@ class Recorder(WatchingMode):
         self.deferred = Deferred(self.memory)
         self.paused = False
         self.culprit: type | None = None  # A custom function that left torch
-        self._failure = ""
+        self._failure = self._formatted_at = ""
 
     def new_input(self, tensor: Tensor, is_shared: bool) -> Value:
         node = Node(
@@ -88,6 +88,8 @@ class Recorder(WatchingMode):
         if self._failure:
             raise Untraceable(self._failure)
         values = [self.memory.read(output) for output in outputs]
+        if self._formatted_at and not all(value.is_constant for value in values):
+            raise Untraceable(f"Python turns a latent value into text, at {self._formatted_at}")
         holds = inputs[0].full(True, (), torch.bool)
         for guard in {guard.key: guard for guard in self.graph.guards}.values():
             holds = holds & guard
@@ -157,6 +159,13 @@ class Recorder(WatchingMode):
     def follows(self, tensor: Tensor) -> bool:
         """Whether what is done to this tensor now will enter the graph."""
         return not (self.paused or self._failure) and self.deferred.varies(tensor)
+
+    def as_text(self, tensor: Tensor) -> Any:
+        """Python formats this tensor. That is harmless on the way to an error, whose results are
+        the same at every point."""
+        if self.follows(tensor):
+            self._formatted_at = users_line()
+        return self.pausing()
 
     def pausing(self) -> Any:
         return custom.patched(self, paused=True)

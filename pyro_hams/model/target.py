@@ -15,6 +15,7 @@ from pyro_hams.model.density import Density, differentiate, evaluating, means_ze
 _PYTHON_WORK = 3_000_000  # A run of Pyro's handlers costs about as much as this arithmetic.
 # Traces that miss more points than this, and this share of all, only add to Python's time.
 _FEWEST_MISSES, _MISSED_SHARE = 200, 0.5
+_ROUNDINGS = 3  # Two ways to round the same sum differ by no more than a few of its errors.
 _FUSED_DEVICES = ("cuda", "xpu")  # Those that Inductor serves well
 _ENERGY, _GRADIENT, _VALUES = range(3)
 
@@ -63,6 +64,17 @@ class PythonPotential:
     def at(self, position: Tensor) -> Sequence[Tensor]:
         """``everything`` for one position. This is the function that gets traced."""
         return self._guarded(partial(differentiate, self.density), position)
+
+    def rounding_at(self, position: Tensor) -> Tensor:
+        """The largest rounding error seen in the energy at points very close by.
+
+        It is far more than the energy's size suggests where large terms cancel.
+        """
+        nudges = position.new_tensor([(-1) ** i * i * i / 4 for i in range(32)])[:, None]
+        moves = nudges * torch.finfo(torch.float32).eps * (1 + position.abs())
+        energy, gradient, _ = self.everything(position + moves)
+        errors = energy - energy[0] - (moves * (gradient + gradient[0]) / 2).sum(-1)
+        return errors.nan_to_num(0.0, 0.0, 0.0).abs().max()
 
     def _remember(self, positions: Tensor, values: Tensor) -> None:
         for position, value in zip(positions, values, strict=True):
@@ -155,6 +167,10 @@ class Target:
         single = any(latent.dtype != torch.float64 for latent in self.layout.latents)
         # An error in the energy biases the draws by its absolute size.
         same = torch.isclose(energy, expected, atol=0.02 if single else 1e-3, rtol=2e-5)
+        if single:
+            for row in (~same & expected.isfinite()).nonzero()[:, 0].tolist():
+                allowed = _ROUNDINGS * self.python.rounding_at(positions[row])
+                same[row] = (energy[row] - expected[row]).abs() <= allowed
         for found, wanted in zip(others, expected_others, strict=False):
             size = 1 + wanted.norm(dim=-1)
             same &= ((found - wanted).norm(dim=-1) <= 0.01 * size) | ~size.isfinite()

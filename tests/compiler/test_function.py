@@ -24,6 +24,15 @@ def caught(x):
         return x.sum()
 
 
+def refusing(x):
+    try:
+        if x[0] > 0:
+            raise ValueError(f"{x[0]:.2f} is too large, and so is {x[0].item()}")
+        return x.sum()
+    except ValueError:
+        return torch.tensor(-1.0)
+
+
 def until_small(x):
     while x.abs().max() > 1:
         x = x / 2
@@ -57,6 +66,16 @@ def test_whatever_python_reads_the_results_are_its_own(name, is_native):
     expected = [torch.stack(each) for each in zip(*map(function, rows), strict=True)]
     torch.testing.assert_close(compiled(rows), expected)
     assert 1 < len(compiled.traces) <= MOST_TRACES
+    assert not compiled.misses
+
+
+def test_an_error_may_quote_a_value():
+    compiled = Function(as_tuple(refusing), -torch.ones(2))
+    assert compiled(torch.tensor([[1.0, 2.0], [-1.0, -2.0], [3.0, 0.0]]))[0].tolist() == [
+        -1,
+        -3,
+        -1,
+    ]
     assert not compiled.misses
 
 
@@ -96,6 +115,7 @@ def test_a_call_inside_another_trace_takes_the_right_branch_on_any_thread(monkey
         lambda x: x.clamp(max=x[0].item()),
         lambda x: x * np.exp(x[0].item()),
         lambda x: x * float(x[0]),
+        lambda x: x * float(f"{x[0]:.1f}"),
         lambda x: x * x.tolist()[0],
         lambda x: x * torch.from_numpy(x.numpy()),
         lambda x: x * torch.tensor([x[0], x[1]]),

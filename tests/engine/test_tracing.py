@@ -144,6 +144,20 @@ def test_parts_of_a_long_vector_have_pyros_gradient(index):
     assert_equal_to_pyro(model, target.layout, starts, *target(starts))
 
 
+def test_rounding_in_float32_is_told_from_a_wrong_energy():
+    torch.set_default_dtype(torch.float32)
+
+    def model():
+        share = pyro.sample("share", dist.Beta(2.0, 2.0))
+        pyro.sample("count", dist.Binomial(4e6, share), obs=torch.tensor(1.2e6))
+
+    target, _ = target_of(model)
+    near_the_mode = torch.tensor(0.3).logit() + 1e-3 * torch.randn(50, 1)
+    energy = target.energy(near_the_mode)
+    assert target.path.name == "compiled" and target.agrees(near_the_mode, energy)
+    assert not target.agrees(near_the_mode, energy + 3)
+
+
 def test_other_data_of_the_same_shape_need_no_new_code():
     first = target_of(normal_mean, heights())[0]
     compiled = len(jit._ADDRESSES)
