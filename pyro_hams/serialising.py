@@ -31,7 +31,7 @@ from pyro_hams.state import State
 from pyro_hams.warmup.coordinates import Setup
 from pyro_hams.warmup.geometry import Fit
 from pyro_hams.warmup.schedule import Warmup
-from pyro_hams.warmup.trials import Rival, Search
+from pyro_hams.warmup.trials import Course, Search
 from pyro_hams.warmup.window import Window
 
 
@@ -86,8 +86,8 @@ SCHEMA = (
         "stage window fit target_accept_prob steps_used progress search",
     ),
     _stored("Fit", Fit, "structure undecided scale slowest times"),
-    _stored("Search", Search, "plan tried refitted_in rival"),
-    _stored("Rival", Rival, "setup fit time cost"),
+    _stored("Search", Search, "plan tried fitted_on rival rival_cost"),
+    _stored("Course", Course, "setup fit stage"),
     _stored("Setup", Setup, "whitening walk tuning modes"),
     _stored("Plan", Plan, "by_precision by_site scalings is_scale"),
     _stored("Scaling", Scaling, "site coordinate power bounded part shapes"),

@@ -14,7 +14,8 @@ import torch
 from torch import Tensor
 
 LARGEST_EIGENPROBLEM = 2048  # Takes a second or two.
-_NEVER_CUT = 256  # Up to this size the eigenvectors cost about as much as a model's gradient.
+_LARGEST_UNCUT = 256  # Up to here the eigenvectors cost about as much as a model's gradient.
+_LONGEST_SEGMENT = 256
 _COARSE_SHARE = 32  # The coarse problem may cost this many multiplications an entry.
 _SHORTEST_SEGMENT = 3  # In bandwidths. Shorter ones save nothing.
 
@@ -78,10 +79,10 @@ class FittedBasis(NamedTuple):
 def segment_length(size: int, bandwidth: int) -> int | None:
     """The length of a segment, 0 for none, or None if the field is too large and too wide."""
     length = ceil(bandwidth * sqrt(size / _COARSE_SHARE))
-    if size <= _NEVER_CUT or (length * 4 > size and size <= LARGEST_EIGENPROBLEM):
+    if size <= _LARGEST_UNCUT or (length * 4 > size and size <= LARGEST_EIGENPROBLEM):
         return 0
     length = max(length, _SHORTEST_SEGMENT * bandwidth, size * bandwidth // LARGEST_EIGENPROBLEM)
-    return length if length * 4 <= size and length <= _NEVER_CUT else None
+    return length if length * 4 <= size and length <= _LONGEST_SEGMENT else None
 
 
 def fit_basis(prior: Any, total: Any, bandwidth: int) -> FittedBasis:

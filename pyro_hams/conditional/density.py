@@ -10,8 +10,8 @@ from torch import Tensor
 from torch.distributions import Transform
 
 from pyro_hams.conditional import maps
-from pyro_hams.conditional.families import prior_of
-from pyro_hams.conditional.maps import Block, Prior, Whitening
+from pyro_hams.conditional.families import prior_of, standard_log_prob
+from pyro_hams.conditional.maps import Block, Mapped, Prior, Whitening
 from pyro_hams.model.density import Call, Density, ModelDensity, Site, evaluating
 from pyro_hams.model.layout import Latent, Layout
 from pyro_hams.preconditioners.linalg import placed_like
@@ -38,7 +38,8 @@ class WhitenedDensity:
         sweep = _Sweep(self.model, self.whitening, position, inverse=False)
         energy, values = sweep.density(sweep.position)
         log_det = sum(sweep.log_dets[1:], sweep.log_dets[0])
-        return energy - log_det, torch.cat([values, log_det.detach().to(values)[None]])
+        energy = energy - sum(sweep.log_priors, log_det)
+        return energy, torch.cat([values, log_det.detach().to(values)[None]])
 
     def to_model(self, positions: Tensor) -> Tensor:
         """The model's own unconstrained coordinates of each row."""
@@ -79,6 +80,7 @@ class _Sweep:
         self._sources = dict(zip(names, position.split(layout.free_sizes), strict=True))
         self.results = dict(self._sources)
         self.log_dets: list[Tensor] = []
+        self.log_priors: list[Tensor] = []  # Of the sites that were taken out of the model's score
         self._known = self._sources if inverse else self.results  # In the model's coordinates
         self._inverse = inverse
         self._energy_dtype = layout.energy_dtype
@@ -95,12 +97,14 @@ class _Sweep:
             call = {part.name: getattr(model.call, part.name) for part in fields(model.call)}
             self.density = replace(model, call=_InterceptedCall(**call, intercept=self._at_site))
 
-    def _apply(self, block: Block, prior: Prior | None) -> None:
+    def _apply(self, block: Block, prior: Prior | None) -> Mapped:
         source = self._sources[block.site]
-        self.results[block.site], log_det = maps.apply(
+        mapped = maps.apply(
             block, self._scales, self.position, self._known, prior, source, self._inverse
         )
-        self.log_dets.append(log_det.to(self._energy_dtype))
+        self.results[block.site] = mapped.result
+        self.log_dets.append(mapped.log_dets.sum(dtype=self._energy_dtype))
+        return mapped
 
     def _at_site(self, site: Site, bijection: Transform) -> Any:
         block = self._waiting.pop(site["name"], None)
@@ -113,8 +117,15 @@ class _Sweep:
                 "its place among the sites has changed. Pass reparameterize=False, and no "
                 "preconditioner from another model's tuned_settings."
             )
-        self._apply(block, Prior(*(part.to(block.centre.dtype) for part in prior)))
-        return _Substituted(bijection, self._known[block.site])
+        prior = Prior(*(part.to(block.centre) for part in prior))
+        standardised = self._apply(block, prior).standardised
+        # Deep in a neck x rounds to its location. The model would then see a flat density in z,
+        # over ever more volume, and the chain would never come back.
+        terms = None if standardised is None else standard_log_prob(site, standardised)
+        if terms is not None:
+            site["mask"] = False
+            self.log_priors.append((terms - prior.widths.log()).sum(dtype=self._energy_dtype))
+        return _Substituted(bijection, self._known[block.site], has_jacobian=terms is None)
 
 
 @dataclass(frozen=True)
@@ -131,11 +142,14 @@ class _Substituted:
 
     bijection: Transform
     coordinates: Tensor
+    has_jacobian: bool  # False if the prior is scored on the coordinates themselves
 
     def __call__(self, free: Tensor) -> Tensor:
         return self.bijection(self._like(free))
 
     def log_abs_det_jacobian(self, free: Tensor, value: Tensor) -> Tensor:
+        if not self.has_jacobian:
+            return free.new_zeros(())
         return self.bijection.log_abs_det_jacobian(self._like(free), value)
 
     def _like(self, free: Tensor) -> Tensor:

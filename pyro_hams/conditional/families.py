@@ -1,5 +1,6 @@
 """Read a location and a scale, in unconstrained coordinates, from a site's distribution."""
 
+from math import log, pi
 from typing import Any
 
 import torch
@@ -28,6 +29,23 @@ def prior_of(site: Site) -> Prior | None:
         return Prior(fn.loc.expand(shape).reshape(-1), factors)
     found = _location_and_scale(fn)
     return found and Prior(*(part.expand(shape).reshape(-1) for part in found))
+
+
+def standard_log_prob(site: Site, standardised: Tensor) -> Tensor | None:
+    """The log density of the site's family at location 0 and scale 1, if that is known for sure."""
+    fn = _without_event_dims(site["fn"])
+    if isinstance(fn, td.LogNormal) and type(fn).log_prob is td.LogNormal.log_prob:
+        fn = fn.base_dist
+    log_prob, zero = type(fn).log_prob, standardised.new_zeros(())
+    if log_prob in (td.Normal.log_prob, td.MultivariateNormal.log_prob):
+        return -(standardised.square() + log(2 * pi)) / 2
+    if log_prob is td.StudentT.log_prob:
+        df = fn.df.expand(site["fn"].shape()).reshape(-1).to(zero)
+        return td.StudentT(df, zero, zero + 1, validate_args=False).log_prob(standardised)
+    for family in (td.Cauchy, td.Laplace):
+        if log_prob is family.log_prob:
+            return family(zero, zero + 1, validate_args=False).log_prob(standardised)
+    return None
 
 
 def _location_and_scale(fn: Any) -> tuple[Tensor, Tensor] | None:

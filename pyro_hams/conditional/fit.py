@@ -191,7 +191,7 @@ def _by_precision(
     ) -> Quadratic:
         curvatures, pulls = map(np.array, zip(*map(diagonalised, parts), strict=True))
         # A pull with no curvature to stop it would grow without bound with the scale.
-        is_felt = curvatures[0] > least * diagonal(total)
+        is_felt = curvatures.max(0) > least * diagonal(total)
         curvatures, pulls = curvatures * is_felt, pulls * is_felt[:, None]
         if weight is None or weight.shapes is None:
             return _quadratic(shares, None, curvatures[0], pulls[0])

@@ -92,10 +92,23 @@ class Prior(NamedTuple):
     def is_multivariate(self) -> bool:
         return self.scale.dim() > 1
 
+    @property
+    def widths(self) -> Tensor:
+        """Each entry's scale given the entries before it."""
+        return self.scale.diagonal(0, 1, 2).flatten() if self.is_multivariate else self.scale
+
 
 def shape_parameter(coordinate: Tensor, rate: Tensor) -> Tensor:
     """The coordinate itself at a rate of 0, its logistic function at 1, and its tanh at 2."""
     return torch.where(rate > 0, (rate * coordinate).sigmoid(), coordinate)
+
+
+class Mapped(NamedTuple):
+    """A site's coordinates after the map, and the terms of log |dx/dz|."""
+
+    result: Tensor
+    log_dets: Tensor
+    standardised: Tensor | None = None  # (x - loc) / scale, free of the rounding of x
 
 
 def apply(
@@ -106,8 +119,8 @@ def apply(
     prior: Prior | None,
     source: Tensor,
     inverse: bool,
-) -> tuple[Tensor, Tensor]:
-    """Map whitened entries to the model's, or back. Also return log |dx/dz|.
+) -> Mapped:
+    """Map whitened entries to the model's, or back.
 
     Only coordinates that no block maps are read from ``position``.
     """
@@ -130,7 +143,7 @@ def _summed(
         gradient = gradient + offsets @ coupling if block.given else gradient
         if shapes is not None:
             monomials = shapes.monomials(position)
-            curvature = torch.maximum(monomials @ curvature, _LEAST_SHARE * curvature[0])
+            curvature = torch.maximum(monomials @ curvature, _LEAST_SHARE * curvature.abs().amax(0))
             gradient = monomials @ gradient
         weight = (weights * shares).sum(0)
         curvatures.append(weight * curvature)
@@ -140,39 +153,41 @@ def _summed(
 
 def _by_scale(
     prior: Prior, curvature: Tensor, gradient: Tensor, source: Tensor, inverse: bool
-) -> tuple[Tensor, Tensor]:
+) -> Mapped:
     """Non-centred where the curvature is zero, and centred where it is large."""
-    width = prior.scale * (1 + curvature * prior.scale.square()).rsqrt()
+    shrinkage = (1 + curvature * prior.scale.square()).rsqrt()
+    width = prior.scale * shrinkage
     if inverse:
-        return (source - prior.loc) / width + width * gradient, width.log().sum()
-    return prior.loc + width * (source - width * gradient), width.log().sum()
+        return Mapped((source - prior.loc) / width + width * gradient, width.log())
+    standardised = shrinkage * (source - width * gradient)
+    return Mapped(prior.loc + prior.scale * standardised, width.log(), standardised)
 
 
 def _by_factor(
     prior: Prior, curvature: Tensor, gradient: Tensor, source: Tensor, inverse: bool
-) -> tuple[Tensor, Tensor]:
+) -> Mapped:
     """The same for x = loc + L u, where u has the precision R Rᵀ."""
     lower, solve = prior.scale, torch.linalg.solve_triangular
     columns = (*lower.shape[:2], 1)
     identity = torch.eye(lower.shape[-1], dtype=lower.dtype, device=lower.device)
     root = torch.linalg.cholesky(identity + lower.mT @ (curvature.view(columns) * lower))
     shift = solve(root, lower.mT @ gradient.view(columns), upper=False)
-    log_det = (lower.diagonal(0, 1, 2) / root.diagonal(0, 1, 2)).log().sum()
+    log_dets = (prior.widths / root.diagonal(0, 1, 2).flatten()).log()
     if inverse:
-        standard = solve(lower, (source - prior.loc).view(columns), upper=False)
-        return (root.mT @ standard + shift).flatten(), log_det
-    standard = solve(root.mT, source.view(columns) - shift, upper=True)
-    return prior.loc + (lower @ standard).flatten(), log_det
+        standardised = solve(lower, (source - prior.loc).view(columns), upper=False)
+        return Mapped((root.mT @ standardised + shift).flatten(), log_dets)
+    standardised = solve(root.mT, source.view(columns) - shift, upper=True)
+    return Mapped(prior.loc + (lower @ standardised).flatten(), log_dets, standardised.flatten())
 
 
 def _by_precision(
     block: Block, curvature: Tensor, gradient: Tensor, source: Tensor, inverse: bool
-) -> tuple[Tensor, Tensor]:
+) -> Mapped:
     width, basis = curvature.rsqrt(), block.basis
-    log_det = width.log().sum() if basis is None else width.log().sum() + basis.log_det
+    log_dets = width.log() if basis is None else width.log() + basis.log_det / len(width)
     if inverse:
         offsets = source - block.centre
         modes = offsets if basis is None else basis.inverse(offsets[None])[0]
-        return modes / width + width * gradient, log_det
+        return Mapped(modes / width + width * gradient, log_dets)
     modes = width * (source - width * gradient)
-    return block.centre + (modes if basis is None else basis.forward(modes)), log_det
+    return Mapped(block.centre + (modes if basis is None else basis.forward(modes)), log_dets)

@@ -77,9 +77,8 @@ def has_funnel(density: Density, point: Tensor, widths: Tensor) -> bool:
         priors = learnt_priors(density, point.clone().requires_grad_())
     for name, (_, prior) in priors.items():
         if prior.scale.requires_grad:
-            scale = prior.scale.detach()
-            scale = scale.diagonal(0, 1, 2).flatten() if prior.is_multivariate else scale
-            share = (widths[slices[name]] / scale).square().nan_to_num(1.0).clamp(max=1)
+            share = widths[slices[name]] / prior.widths.detach()
+            share = share.square().nan_to_num(1.0).clamp(max=1)
             if share.square().sum() > _HARMLESS_TIE * (1 - share).square().sum():
                 return True
     return False

@@ -18,6 +18,7 @@ from pyro_hams.model.target import Target
 from pyro_hams.trees import leaves
 from pyro_hams.warmup.modes import local_scale
 
+_ROUNDING = 1e-3  # Of an energy, through the map and back in single precision
 _MOST_CONVERTED = 32  # Each conversion runs the Python model.
 
 
@@ -82,15 +83,18 @@ def whitened(
         whitening = fit_whitening(plan, own, points, local_scale(own, points[0], generator))
         if whitening is None:
             return None
-        points = steppers.converted(points, None, whitening)
+        own_energy, points = own.energy(points), steppers.converted(points, None, whitening)
     except (RuntimeError, np.linalg.LinAlgError):
         # A failed factorisation, or a location with no second derivative. The model itself ran.
         return None
     if not points.isfinite().all():
         return None
     target = steppers.of(whitening, points).target
-    is_slower = target.path.name != own.path.name
-    return None if is_slower or not is_finite(*target(points)).all() else (whitening, points)
+    energy, gradient = target(points)
+    as_the_model = energy + target.values(points)[:, -1]
+    is_same = torch.allclose(as_the_model, own_energy, rtol=_ROUNDING, atol=_ROUNDING**0.5)
+    is_usable = is_same and is_finite(energy, gradient).all() and target.path.name == own.path.name
+    return (whitening, points) if is_usable else None
 
 
 def _are_equal(first: Whitening, second: Whitening) -> bool:

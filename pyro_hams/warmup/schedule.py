@@ -17,7 +17,7 @@ from pyro_hams.warmup.geometry import Fit, first_fit, refit
 from pyro_hams.warmup.mixing import step_size_cap, with_mixing_aids
 from pyro_hams.warmup.modes import energy_noise
 from pyro_hams.warmup.start import arrive, arrive_briefly
-from pyro_hams.warmup.trials import Change, Context, Search, reconsider, starting_coordinates
+from pyro_hams.warmup.trials import Context, Course, Search, reconsider, starting_coordinates
 from pyro_hams.warmup.window import FEWEST_ROWS, Rules, Summary, Window
 
 
@@ -148,29 +148,33 @@ def _after_window(
     # With a fixed step size that is always rejected, no wait would help.
     can_move = settings.adapt_step_size or summary.acceptance > _LEAST_ACCEPTANCE
     time = summary.time if can_move else 1.0
-    left = context.budget.steps_for(settings, time) - state.steps_used
+    # A new preconditioner needs a last window for its step size, if the user allows one at all.
+    wanted = context.budget.steps_for(settings, time) - state.steps_used
+    wanted = max(wanted, STAGES[_FINAL].fewest_steps) if stage.refits else wanted
+    left = min(wanted, context.budget.steps - state.steps_used)
 
     off_target = settings.adapt_step_size and summary.acceptance < state.target_accept_prob / 2
     too_short = done < _NEARLY_ENOUGH * needed(stage, time)
     fell_short = summary.drifting or off_target or too_short
     index = state.stage if fell_short and left * stage.share > done else state.stage + 1
+    if stage.refits and left <= STAGES[_FINAL].fewest_steps < context.budget.steps:
+        index = _FINAL
     if index > _FINAL or left < FEWEST_ROWS:
         is_unsettled = summary.drifting or done < needed(STAGES[0], time)
         return _outcome(context, state, setup, summary, time, is_unsettled), setup
 
     longest = _LARGEST_GROWTH * done
     steps = max(needed(STAGES[index], time), 2 * done * (index == state.stage))
-    if context.may_whiten and stage.refits and (state.search.rival or left > longest):
-        current, is_tuned = Change(setup, state.fit), index == _FINAL
+    if context.may_whiten and stage.refits and (state.search.rival or left > 2 * done):
+        current, is_tuned = Course(setup, state.fit, index), index == _FINAL
         search, change = reconsider(
             context, state.search, current, summary, done, is_tuned, generator
         )
         state = state._replace(search=search)
         if change is not None:
             setup, state = change.setup, state._replace(fit=change.fit)
-            index, steps, longest = 0, 0.0, left
-            if change.time is not None:
-                index, steps = _FINAL, needed(STAGES[_FINAL], change.time)
+            index, longest = change.stage, left
+            steps = needed(STAGES[index], change.fit.times[-1]) if change.fit.times else 0
 
     stage = STAGES[index]
     steps = min(steps, longest)

@@ -21,6 +21,7 @@ from pyro_hams.warmup.window import Summary
 # In steps per independent draw. Below the first, a better map would not repay its tracing. Above
 # the second, a map has not done its job, and the model's own coordinates get their turn.
 _QUICK, _SLOW = 12, 100
+_HOPELESS = 300  # At this the turn comes before the preconditioner is tuned.
 # A map is fitted again only to a much longer window, while the chains are slow and it fits badly.
 _REFIT_GROWTH, _TOO_SLOW_TO_KEEP, _LEAST_MISFIT = 6, 24, 0.05
 # A centred chain that misses the neck of a funnel looks quicker than it is.
@@ -43,13 +44,12 @@ class Context(NamedTuple):
         return self.settings.may_whiten and self.budget.searches
 
 
-class Rival(NamedTuple):
-    """Tuned chains that were set aside while other coordinates are tried."""
+class Course(NamedTuple):
+    """Chains in one set of coordinates, and the stage of warm-up that they are ready for."""
 
     setup: Setup
     fit: Fit
-    time: float
-    cost: float
+    stage: int = 0
 
 
 class Search(NamedTuple):
@@ -58,15 +58,8 @@ class Search(NamedTuple):
     plan: Plan | None = None
     tried: tuple[str, ...] = ()  # "whitened", and "own" once those have been measured
     fitted_on: int = 0  # The length of the window that the map was last fitted to
-    rival: Rival | None = None
-
-
-class Change(NamedTuple):
-    """Other coordinates to go on in. ``time`` is known if they have been tuned before."""
-
-    setup: Setup
-    fit: Fit
-    time: float | None = None
+    rival: Course | None = None  # Set aside while other coordinates are tried
+    rival_cost: float = 0.0
 
 
 class Start(NamedTuple):
@@ -110,18 +103,17 @@ def starting_coordinates(
 def reconsider(
     context: Context,
     search: Search,
-    current: Change,
+    current: Course,
     summary: Summary,
     steps: int,
     is_tuned: bool,
     generator: np.random.Generator,
-) -> tuple[Search, Change | None]:
+) -> tuple[Search, Course | None]:
     """Judge a window of ``steps``. With ``is_tuned`` it was the last to fit the preconditioner."""
     setup, time = current.setup, summary.time
     target = context.steppers.of(setup.whitening, setup.walk.chains.position).target
     cost = time * step_work(target.work, target.layout.dim)
     cost *= _MARGIN_OF_THE_CENTRED if setup.whitening is None else 1
-    mine = Rival(setup, current.fit, time, cost) if is_tuned else None
 
     if setup.whitening and steps > _REFIT_GROWTH * search.fitted_on:
         is_slow = time > (_TOO_SLOW_TO_KEEP if search.fitted_on else _QUICK / 2)
@@ -129,26 +121,24 @@ def reconsider(
             search = search._replace(fitted_on=steps)
             return search, _whitened_again(context, search, setup, summary, generator)
     if rival := search.rival:
-        is_beaten = cost > rival.cost and (is_tuned or steps > _DRAWS_FOR_A_VERDICT * rival.time)
-        if is_beaten:
+        has_had_time = is_tuned or steps > _DRAWS_FOR_A_VERDICT * rival.fit.times[-1]
+        if has_had_time and cost > search.rival_cost:
             walk = Walk(rival.setup.walk.chains, setup.walk.steps)
-            back = Change(rival.setup._replace(walk=walk), rival.fit, rival.time)
-            return search._replace(rival=None), back
+            return search._replace(rival=None), rival._replace(
+                setup=rival.setup._replace(walk=walk)
+            )
         return search._replace(rival=None if is_tuned else rival), None
     if setup.whitening is None and "whitened" not in search.tried and time > _QUICK:
         plan = make_plan(target, setup.walk.chains.position[0], generator)
-        search = Search(plan, ("whitened", "own") if mine else ("whitened",), fitted_on=steps)
+        search = Search(plan, ("whitened",), fitted_on=steps)
         change = _whitened_again(context, search, setup, summary, generator)
-        return search._replace(rival=mine if change else None), change
-    if (
-        setup.whitening
-        and "own" not in search.tried
-        and is_tuned
-        and min(current.fit.times) > _SLOW
-    ):
-        search = search._replace(tried=(*search.tried, "own"), rival=mine)
-        points = _own_points(context, setup, summary)
-        return search, _moved(context, setup, None, points, generator)
+        if change and is_tuned:  # Any earlier, the time is only a lower bound.
+            search = search._replace(tried=("whitened", "own"), rival=current, rival_cost=cost)
+        return search, change
+    is_slow = min(current.fit.times) > (_SLOW if is_tuned else _HOPELESS)
+    if setup.whitening and "own" not in search.tried and is_slow:
+        search = search._replace(tried=(*search.tried, "own"), rival=current, rival_cost=cost)
+        return search, _moved(context, setup, None, _own_points(context, setup, summary), generator)
     return search, None
 
 
@@ -162,7 +152,7 @@ def _misfit(whitening: Whitening, evidence: Evidence) -> float:
 
 def _whitened_again(
     context: Context, search: Search, setup: Setup, summary: Summary, generator: np.random.Generator
-) -> Change | None:
+) -> Course | None:
     if search.plan is None or not search.plan.sites:
         return None
     points = _own_points(context, setup, summary)
@@ -181,7 +171,7 @@ def _moved(
     whitening: Whitening | None,
     points: Tensor,
     generator: np.random.Generator,
-) -> Change:
+) -> Course:
     """The same chains in other coordinates, in which ``points`` are typical."""
     steppers, settings = context.steppers, context.settings
     target = steppers.of(whitening, points).target
@@ -189,4 +179,4 @@ def _moved(
     arrival = arrival_at(target, settings, position, points, generator)
     fit, tuning, walk = first_fit(target, settings, arrival, generator)
     modes = steppers.converted(setup.modes, setup.whitening, whitening)
-    return Change(Setup(whitening, Walk(walk.chains, setup.walk.steps), tuning, modes), fit)
+    return Course(Setup(whitening, Walk(walk.chains, setup.walk.steps), tuning, modes), fit)
