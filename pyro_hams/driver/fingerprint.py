@@ -27,7 +27,8 @@ def fingerprint(
 ) -> dict[str, Any]:
     """Facts about a run that JSON can hold. ``hashed`` is the digest of the format's version."""
     job, layout = samplers[0].job, samplers[0].layout
-    given = [sorted(p.items()) for s in samplers for p in s.job.initial_params or ()]
+    starts = [params for sampler in samplers for params in sampler.job.initial_params or ()]
+    given = [[(name, torch.as_tensor(p[name])) for name in sorted(p)] for p in starts]
     return {
         "model's latent sites": [[s.name, list(s.shape), str(s.dtype)] for s in layout.latents],
         "data": hashed((job.args, sorted(job.kwargs.items()))),

@@ -36,6 +36,7 @@ from pyro_hams.results import (
 from pyro_hams.sampler import Job, Sampler, State
 from pyro_hams.settings import checked_count
 from pyro_hams.threads import thread_count, usable_threads
+from pyro_hams.trees import leaves
 
 
 class VectorizedMCMC:
@@ -91,7 +92,7 @@ class VectorizedMCMC:
             raise ValueError(f"checkpoint must be None or a path; got {checkpoint!r}")
         if executor is not None:
             executors.as_executor(executor)
-        self._initial_params = _by_chain(initial_params, self.num_chains)
+        self._initial_params = _by_chain(initial_params, self.num_chains, kernel.model is not None)
         self._save_params, self._disable_progbar = save_params, disable_progbar
         self._checkpoint, self._executor = checkpoint, executor
         # These four have the names that ArviZ's from_pyro reads.
@@ -263,18 +264,21 @@ def _first_given(*values: Any) -> Any:
 
 
 def _by_chain(
-    params: Mapping[str, Tensor] | None, chains: int
-) -> list[Mapping[str, Tensor]] | None:
+    params: Mapping[str, Any] | None, chains: int, for_a_model: bool
+) -> list[Mapping[str, Any]] | None:
     """Split initial values by chain. As in Pyro, a lone chain's have no chain dimension."""
     if not params:
         return None
-    tensors = {k: v if isinstance(v, Tensor) else torch.as_tensor(v) for k, v in params.items()}
-    if chains == 1:
-        return [tensors]
-    for name, value in tensors.items():
-        if value.shape[:1] != (chains,):
+    split = {}
+    for name, given in params.items():
+        value = torch.as_tensor(given) if not isinstance(given, Tensor) else given
+        if chains > 1 and value.shape[:1] != (chains,):
             raise ValueError(
                 f"initial_params[{name!r}] must have the {chains} chains along its first "
                 f"dimension; got shape {tuple(value.shape)}"
             )
-    return [{name: value[chain] for name, value in tensors.items()} for chain in range(chains)]
+        # Python's numbers stay exact until they meet their site's dtype.
+        is_exact = for_a_model and all(type(leaf) in (int, float) for leaf in leaves(given))
+        values = np.asarray(given).tolist() if is_exact else value
+        split[name] = values if chains > 1 else [values]
+    return [{name: values[chain] for name, values in split.items()} for chain in range(chains)]

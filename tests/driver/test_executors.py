@@ -20,7 +20,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:jit_compile=False makes")
 
 
 def sample(executor, model=location_scale, draws=80, groups=2, **options):
-    kernel = HAMS(model, jit_compile=options.pop("jit_compile", None), steps_per_draw=4)
+    in_python = options.pop("jit_compile", None) is False
+    kernel = HAMS(model, jit_compile=False, max_tree_depth=2) if in_python else HAMS(model)
     mcmc = VectorizedMCMC(
         kernel, draws, 50, seed=9, num_groups=groups, executor=executor, **options
     )

@@ -2,6 +2,8 @@ import io
 
 import pyro
 import pyro.distributions as dist
+import pyro
+import pyro.distributions as dist
 import pytest
 import torch
 from running import assert_moments, assert_same_draws, build, by_chain, run
@@ -94,3 +96,18 @@ def test_an_interrupt_keeps_the_draws_so_far(writes, monkeypatch):
     assert torch.equal(kept, by_chain(whole)["loc"][:, : kept.shape[1]])
     if writes > 2:
         assert to_arviz(cut).sample_stats["lp"].shape == kept.shape
+
+
+@pytest.mark.parametrize("chains", [1, 2])
+def test_initial_values_in_lists_are_not_rounded_to_the_default_dtype(chains):
+    torch.set_default_dtype(torch.float32)
+    epoch = 1.7e9 + 0.5
+
+    def model():
+        pyro.sample("time", dist.Normal(torch.tensor(epoch, dtype=torch.float64), 1.0))
+
+    start = {"time": epoch if chains == 1 else [epoch, epoch]}
+    kernel = HAMS(model, step_size=1e-6)
+    mcmc = VectorizedMCMC(kernel, 1, 0, num_chains=chains, initial_params=start)
+    mcmc.run()
+    assert (mcmc.get_samples()["time"] - epoch).abs().max() < 1e-3
