@@ -16,6 +16,7 @@ from pyro_hams.model.density import Density, evaluating
 from pyro_hams.model.sites import means_zero_density
 
 WHOLE = "the whole density"
+_VALUES = " (values)"
 _DISTANCES = (0.3, 1.5)  # Of the extra points: one near the given ones, and one in a tail
 _NEGLIGIBLE = 1e-6  # No posterior shows a change this small in its log density.
 _ULPS = 4  # Another machine's elementary functions and sums round this much differently.
@@ -23,7 +24,7 @@ _NUDGES = 4
 
 
 class Probe(NamedTuple):
-    """The log density of each site, and the whole of it, at a few points."""
+    """At a few points: each site's log density and values in brief, and the whole density."""
 
     positions: np.ndarray  # (points, dim)
     terms: Mapping[str, np.ndarray]  # (points,) each, and NaN wherever not finite
@@ -57,7 +58,7 @@ def differences(density: Density, probe: Probe) -> str:
     if suspects := [name for name in names if differs(name, 0.0)]:
         noise = _rounding_noise(density, points, found, rounding)
         suspects = [name for name in suspects if differs(name, noise.get(name, 0.0))]
-    if sites := [repr(name) for name in suspects if name != WHOLE]:
+    if sites := sorted({repr(name.removesuffix(_VALUES)) for name in suspects if name != WHOLE}):
         return f"the density of {', '.join(sites[:6])}{' and others' * (len(sites) > 6)}"
     return "the density" if suspects else ""
 
@@ -97,8 +98,13 @@ def _terms_at(density: Density, position: Tensor) -> dict[str, float]:
     try:
         with evaluating(gradient=False):
             terms = {name: float(term) for name, term in density.by_site(position).items()}
+            values = density.layout.split_values(density(position)[1].cpu())
     except Exception as error:
         if not means_zero_density(error):
             raise
-        terms = {WHOLE: np.nan}
-    return {**terms, WHOLE: sum(terms.values())}
+        return {WHOLE: np.nan}
+    # Moving a bound changes a site's values, but not its density in unconstrained coordinates.
+    sizes = {
+        name + _VALUES: float(v[v != 0].double().abs().log().sum()) for name, v in values.items()
+    }
+    return {**terms, **sizes, WHOLE: sum(terms.values())}

@@ -161,6 +161,15 @@ def test_large_data_do_not_hide_an_edit(tmp_path, edit, cause):
     assert_same_draws(sample(tmp_path, original, y, draws=5, warmup=5), first)
 
 
+def test_a_moved_bound_is_an_edit_though_nothing_depends_on_the_site(tmp_path):
+    def bounded_by(high):
+        return lambda y: pyro.sample("x", dist.Uniform(0.0, high))
+
+    sample(tmp_path, bounded_by(1e-9))
+    with pytest.raises(CheckpointError, match="density of 'x' differs"):
+        sample(tmp_path, bounded_by(2e-9))
+
+
 def test_a_model_that_only_rounds_differently_goes_on(tmp_path):
     y = 1000 + torch.randn(10_000, dtype=torch.float32)
 

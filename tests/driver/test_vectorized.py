@@ -2,8 +2,6 @@ import io
 
 import pyro
 import pyro.distributions as dist
-import pyro
-import pyro.distributions as dist
 import pytest
 import torch
 from running import assert_moments, assert_same_draws, build, by_chain, run
