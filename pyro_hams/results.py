@@ -145,7 +145,10 @@ def tuned_settings(mcmc: Any, chain: int = 0) -> TunedSettings:
         raise ValueError(f"chain must be from 0 to {len(records) - 1}; got {chain!r}")
     group = records[chain].group
     preconditioner, whitening = decode(*group.encoded_maps, "cpu")
-    fitted = FixedPreconditioner(preconditioner, group.layout.dim, whitening)
+    layout = group.layout
+    fitted = FixedPreconditioner(
+        preconditioner, layout.dim, whitening, layout.conventions.pyro_coordinates
+    )
     return TunedSettings(group.step_size, group.friction, fitted, group.steps_per_draw)
 
 

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from pyro_hams.engine.stepper import Stepper, Walk
 from pyro_hams.model.preparation import Source, prepare
 from pyro_hams.model.target import Path
 from pyro_hams.preconditioners.choice import dense_bytes
+from pyro_hams.preconditioners.fixed import FixedPreconditioner
 from pyro_hams.seeding import seeded
 from pyro_hams.settings import Settings
 from pyro_hams.state import State
@@ -55,9 +57,12 @@ class Sampler:
         self.job = job
         settings = job.settings
         self._tunes = job.warmup_steps > 0 and settings.tunes_anything
+        source, fixed = job.source, settings.preconditioner
+        if isinstance(fixed, FixedPreconditioner) and fixed._pyro_coordinates:
+            source = replace(source, pyro_coordinates=True)
         with seeded(job.seed):
             self.target, self.starts = prepare(
-                job.source,
+                source,
                 job.args,
                 job.kwargs,
                 job.initial_params,

@@ -1,6 +1,5 @@
 """Draws from the prior and of new observations."""
 
-import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 
@@ -12,7 +11,13 @@ from pyro_hams.export.replay import SUMMED_OUT, Replay, leave_out
 from pyro_hams.export.sites import full_shape, has_proper_prior, is_factor, is_observation
 from pyro_hams.model.call import LatentHandler
 from pyro_hams.model.parts import unwrapped
-from pyro_hams.model.sites import Site, is_discrete_latent, means_zero_density, sample_sites
+from pyro_hams.model.sites import (
+    Site,
+    drawing,
+    is_discrete_latent,
+    means_zero_density,
+    sample_sites,
+)
 
 Groups = dict[str, dict[str, np.ndarray]]
 
@@ -27,10 +32,7 @@ class _Simulator(LatentHandler):
     def _value_of(self, site: Site) -> Tensor:
         if site["name"] in self.values:
             return self.values[site["name"]]
-        with warnings.catch_warnings():
-            # Torch's Wishart says this of every sample that is not singular.
-            warnings.filterwarnings("ignore", message="Singular sample detected")
-            return site["fn"](*site["args"], **site["kwargs"]).detach()
+        return site["fn"](*site["args"], **site["kwargs"]).detach()
 
     def _pyro_sample(self, site: Site) -> None:
         if site["value"] is None and is_discrete_latent(site):
@@ -87,7 +89,9 @@ def _simulate(
     drawn: dict[bool, dict[str, list[np.ndarray]]] = {k: defaultdict(list) for k in (False, True)}
     try:
         for values in each_draw:
-            for site in sample_sites(replay.density.call.trace(_Simulator(values))):
+            with drawing():
+                trace = replay.density.call.trace(_Simulator(values))
+            for site in sample_sites(trace):
                 if not is_factor(site) and (latents or is_observation(site)):
                     drawn[is_observation(site)][site["name"]].append(
                         site["value"].detach().cpu().numpy()

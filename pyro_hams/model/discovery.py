@@ -21,6 +21,7 @@ from pyro_hams.model.layout import Latent, Layout
 from pyro_hams.model.parts import broadcast_shapes, free_shape, parameter_like, tensors_in
 from pyro_hams.model.sites import (
     Site,
+    drawing,
     is_discrete,
     is_discrete_latent,
     masked_entries,
@@ -222,8 +223,11 @@ def _like(site: Site, call: Call) -> Tensor:
 
 
 def _by_strategy(init_strategy: Callable | None, site: Site) -> Tensor | None:
+    if init_strategy is None:
+        return None
     try:
-        return None if init_strategy is None else init_strategy(site)
+        with drawing():
+            return init_strategy(site)
     except NotImplementedError:  # Most strategies sample the prior, which may be improper.
         return None
 

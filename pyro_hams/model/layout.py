@@ -23,7 +23,8 @@ class Latent:
 class Conventions:
     """How the model is run. Whoever runs it again at a stored position must do the same."""
 
-    # Angles and chains of transforms keep Pyro's coordinates, as in version 1 checkpoints.
+    # Angles and chains of transforms keep Pyro's coordinates: those of version 1 checkpoints, and
+    # of a preconditioner that the user built.
     pyro_coordinates: bool = False
     # The GPU that holds the data, to which every site is moved.
     device: torch.device | None = None

@@ -37,7 +37,7 @@ class Source:
     init_strategy: Callable | None
     transforms: Mapping[str, Any] | None
     max_plate_nesting: int | None
-    pyro_coordinates: bool = False  # To continue a version 1 checkpoint; see ``Conventions``
+    pyro_coordinates: bool = False  # See ``Conventions``.
 
 
 def prepare(

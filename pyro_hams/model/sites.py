@@ -1,6 +1,8 @@
 """The sites of a trace, and their log densities."""
 
+import warnings
 from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import reduce
 from typing import Any
 
@@ -106,6 +108,14 @@ def plain_log_prob(site: Site, confined: bool = False) -> Tensor:
         terms = plain_log_prob({**site, "value": value.to(like)}, confined)
         _NEEDING_A_CAST.add(pairing)
         return terms
+
+
+@contextmanager
+def drawing() -> Iterator[None]:
+    """Around draws from a site. Torch's Wishart calls every sample singular that is not."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message="Singular sample detected")
+        yield
 
 
 def means_zero_density(error: Exception) -> bool:

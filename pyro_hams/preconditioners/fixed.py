@@ -23,6 +23,7 @@ class FixedPreconditioner:
     _map: Preconditioner
     dim: int
     _whitening: Any = None  # From tuned_settings: the change of variables that ``_map`` acts in
+    _pyro_coordinates: bool = True  # A user's own numbers refer to those; see ``Conventions``.
 
     @classmethod
     def from_covariance(cls, covariance: Any) -> "FixedPreconditioner":

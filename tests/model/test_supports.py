@@ -10,10 +10,11 @@ import torch
 from densities import density_of, gradient, log_density, prepared
 from pyro.distributions import constraints
 from pyro.distributions import transforms as T
+from pyro.infer.autoguide import init_to_median
 from running import DRIVERS, assert_moments, by_chain, quadrature, report, run
 from scipy import integrate, special, stats
 
-from pyro_hams import HAMS, ModelError, to_arviz
+from pyro_hams import HAMS, FixedPreconditioner, ModelError, to_arviz, tuned_settings
 from pyro_hams.model.charts import Covariance, CovarianceFactor
 from pyro_hams.model.corrections import corrected
 from pyro_hams.model.density import evaluating
@@ -263,3 +264,19 @@ def test_initial_params_and_unconstrain_give_back_their_values():
 def test_version_1_keeps_an_angle_on_the_line():
     density = density_of(lambda: pyro.sample("a", dist.VonMises(0.0, 2.0)), pyro_coordinates=True)
     assert log_density(density, 7.0) == pytest.approx(stats.vonmises.logpdf(7, 2))
+
+
+@pytest.mark.filterwarnings("ignore::pyro_hams.SamplingWarning")
+def test_a_fixed_preconditioner_keeps_the_coordinates_that_it_was_made_in():
+    def model():
+        pyro.sample("a", dist.VonMises(0.5, 400.0))
+
+    for preconditioner, dim in [(FixedPreconditioner.from_precision([400.0]), 1), ("auto", 2)]:
+        tuned = tuned_settings(run(HAMS(model, preconditioner=preconditioner), draws=20))
+        assert tuned.preconditioner.dim == dim
+        draws = by_chain(run(HAMS(model, **tuned._asdict())))["a"]
+        assert_moments((draws - 0.5).sin(), 0, 0.05)
+
+
+def test_a_strategy_that_samples_these_priors_is_quiet():
+    HAMS(all_three, init_strategy=init_to_median).setup(0)
