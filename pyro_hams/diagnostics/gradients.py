@@ -56,10 +56,10 @@ def miss_a_curved_tail(positions: Tensor, gradients: Tensor, slack: float) -> Te
     for own in range(min(len(missed), _RIDGE_COORDINATES) if partners else 0):
         u, others = x[..., own, None], g[..., [j for j in range(partners + 1) if j != own]]
         series = u**3 * g[..., own, None] - 3 * u**2
-        straight = _residual(series, torch.cat([u**k * others for k in (2, 3)], -1))
-        curved = _residual(series, torch.cat([u**k * others for k in (2, 3, 4, 5)], -1))
-        if straight.var() > _CURVED * curved.var():
-            mean, error, _ = _mean_with_error(curved)
+        controls = torch.cat([u**k * others for k in (2, 3, 4, 5)], -1)
+        straight = controls[..., : 2 * others.shape[-1]]  # Those that a straight ridge needs
+        if _unexplained(series, straight) > _CURVED * _unexplained(series, controls):
+            mean, error, _ = _mean_with_error(series - controls @ _least_squares(series, controls))
             missed[own] = bool(mean < -_RIDGE_ERRORS * error - slack * u.abs().max() ** 2)
     return missed
 
@@ -75,10 +75,20 @@ def _mean_with_error(series: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return series.mean((0, 1)), (series.var((0, 1)) / effective).sqrt(), effective
 
 
-def _residual(series: Tensor, controls: Tensor) -> Tensor:
-    """``series`` less the combination of ``controls`` that leaves it the least variance."""
+def _unexplained(series: Tensor, controls: Tensor) -> Tensor:
+    """The variance that a regression on ``controls`` leaves.
+
+    Each half of the run takes the other's weights. Its own would fit a few far-out draws exactly,
+    and so feign a ridge.
+    """
+    halves = list(zip(series.tensor_split(2), controls.tensor_split(2), strict=True))
+    weights = [_least_squares(*half) for half in reversed(halves)]
+    left = [own - parts @ w for (own, parts), w in zip(halves, weights, strict=True)]
+    return torch.cat(left).var()
+
+
+def _least_squares(series: Tensor, controls: Tensor) -> Tensor:
     centred = controls.flatten(0, 1) - controls.mean((0, 1))
     gram = centred.T @ centred
     gram += (1e-10 * gram.diagonal() + 1e-300).diag()  # Some controls may repeat others.
-    weights = torch.linalg.solve_ex(gram, centred.T @ series.flatten(0, 1)).result
-    return series - controls @ weights
+    return torch.linalg.solve_ex(gram, centred.T @ series.flatten(0, 1)).result

@@ -5,6 +5,7 @@ import pytest
 import torch
 
 from pyro_hams.diagnostics.findings import Watch, chain_findings, run_findings
+from pyro_hams.diagnostics.gradients import miss_a_curved_tail
 from pyro_hams.diagnostics.outcomes import outcome_statistics, with_divergences
 
 WATCH = Watch(("a", "b"), True, True, 1, (), (), 0.0, True)
@@ -50,6 +51,17 @@ def kinds(stats, **watch):
 def test_a_ridge_is_reported_only_if_its_ends_are_missing(seed, bend):
     assert not kinds(ridge(seed, bend=bend))
     assert "'a' follows a narrow, curved" in kinds(ridge(seed, 2.5, bend))["curved tail"]
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_far_out_draw_does_not_feign_a_ridge(seed):
+    generator = np.random.default_rng(seed)
+    draws = generator.standard_normal((1000, 1, 12))
+    gradients = draws.copy()
+    draws[..., 0] = np.log(generator.exponential(size=(1000, 1)))
+    draws[7, 0, 0] = -14
+    gradients[..., 0] = np.exp(draws[..., 0]) - 1
+    assert not miss_a_curved_tail(torch.from_numpy(draws), torch.from_numpy(gradients), 0).any()
 
 
 def test_one_step_at_an_edge_leaves_the_identities_on():
