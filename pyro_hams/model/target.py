@@ -68,9 +68,10 @@ class PythonPotential:
     def rounding_at(self, position: Tensor) -> Tensor:
         """The largest rounding error seen in the energy at points very close by.
 
-        It is far more than the energy's size suggests where large terms cancel.
+        It is far more than the energy's size suggests where large terms cancel. The energy is
+        then a staircase, so the points reach out to some thousands of float32's steps.
         """
-        nudges = position.new_tensor([(-1) ** i * i * i / 4 for i in range(32)])[:, None]
+        nudges = position.new_tensor([0, *((-1.35) ** i for i in range(31))])[:, None]
         moves = nudges * torch.finfo(torch.float32).eps * (1 + position.abs())
         energy, gradient, _ = self.everything(position + moves)
         errors = energy - energy[0] - (moves * (gradient + gradient[0]) / 2).sum(-1)

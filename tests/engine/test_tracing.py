@@ -152,10 +152,10 @@ def test_rounding_in_float32_is_told_from_a_wrong_energy():
         pyro.sample("count", dist.Binomial(4e6, share), obs=torch.tensor(1.2e6))
 
     target, _ = target_of(model)
-    near_the_mode = torch.tensor(0.3).logit() + 1e-3 * torch.randn(50, 1)
+    near_the_mode = torch.tensor(0.3).logit() + 1e-3 * torch.randn(300, 1)
     energy = target.energy(near_the_mode)
     assert target.path.name == "compiled" and target.agrees(near_the_mode, energy)
-    assert not target.agrees(near_the_mode, energy + 3)
+    assert not any(target.agrees(near_the_mode[[i]], energy[[i]] + 3) for i in range(5))
 
 
 def test_other_data_of_the_same_shape_need_no_new_code():
