@@ -21,7 +21,7 @@ RANKS, THINNING, BINS = 99, 5, 10
 
 def hierarchy(y=None):
     mean = pyro.sample("mean", dist.Normal(0.0, 2.0))
-    spread = pyro.sample("spread", dist.LogNormal(0.0, 0.5))
+    spread = pyro.sample("spread", dist.HalfNormal(1.0))
     with pyro.plate("group", 8):
         effect = pyro.sample("effect", dist.Normal(mean, spread))
         with pyro.plate("repeat", 4):
@@ -39,14 +39,22 @@ def series(y=None):
     pyro.sample("y", dist.Poisson(state.exp()).to_event(1), obs=y)
 
 
+def walk(y=None):
+    step = pyro.sample("step", dist.HalfNormal(0.3))
+    noise = pyro.sample("noise", dist.LogNormal(-0.5, 0.5))
+    level = pyro.sample("level", dist.GaussianRandomWalk(step, num_steps=50))
+    pyro.sample("y", dist.Normal(level, noise).to_event(1), obs=y)
+
+
 def ranks_of(model, repetitions):
     """The rank of each site's last entry in every repetition, and the number that warned."""
     ranks, warned = {}, 0
     for seed in trange(repetitions, desc=model.__name__, disable=None):
         pyro.set_rng_seed(seed)
         truth = pyro.poutine.trace(model).get_trace().nodes
-        kernel = HAMS(model, jit_compile=repetitions > 10)
-        mcmc = VectorizedMCMC(kernel, RANKS * THINNING, 200, num_chains=1, disable_progbar=True)
+        mcmc = VectorizedMCMC(
+            HAMS(model), RANKS * THINNING, 200, num_chains=1, disable_progbar=True
+        )
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", SamplingWarning)
             mcmc.run(truth["y"]["value"])
@@ -60,8 +68,8 @@ def ranks_of(model, repetitions):
 args = options(__doc__)
 torch.set_default_dtype(torch.float64)
 repetitions = 1 if args.small else 200
-figure, rows = plt.subplots(2, 3, figsize=(9, 4.5), sharey=True, layout="constrained")
-for model, row in zip((hierarchy, series), rows, strict=True):
+figure, rows = plt.subplots(3, 3, figsize=(9, 6.5), sharey=True, layout="constrained")
+for model, row in zip((hierarchy, series, walk), rows, strict=True):
     ranks, warned = ranks_of(model, repetitions)
     print(f"{model.__name__}: {warned} of {repetitions} runs warned")
     for axes, (name, values) in zip(row, ranks.items(), strict=True):

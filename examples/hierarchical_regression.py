@@ -19,7 +19,8 @@ def model(x, group, y, varying_slopes):
     slope = pyro.sample("slope", dist.Normal(0.0, 5.0))
     noise = pyro.sample("noise", dist.HalfNormal(2.0))
     if varying_slopes:
-        spread = pyro.sample("spread", dist.LogNormal(0.0, 0.7))
+        # Centred, as one would write it on paper. Warm-up finds the form that samples best.
+        spread = pyro.sample("spread", dist.HalfNormal(1.0))
         with pyro.plate("group", int(group.max()) + 1):
             slope = pyro.sample("group_slope", dist.Normal(slope, spread))[group]
     with pyro.plate("row", len(y)):
@@ -28,16 +29,17 @@ def model(x, group, y, varying_slopes):
 
 args = options(__doc__)
 torch.manual_seed(0)
-group = torch.arange(6 if args.small else 12).repeat_interleave(25)
+group = torch.arange(12 if args.small else 30).repeat_interleave(16)
 x = torch.randn(len(group))
-y = 1 + (2 + torch.randn(12))[group] * x + 0.7 * torch.randn(len(group))
+y = 1 + (2 + 0.25 * torch.randn(30))[group] * x + 0.7 * torch.randn(len(group))
 
 fits = {}
 for name, varying_slopes in [("one slope", False), ("varying slopes", True)]:
-    mcmc = VectorizedMCMC(HAMS(model), num_samples=150 if args.small else 500, seed=0)
+    mcmc = VectorizedMCMC(HAMS(model), num_samples=300 if args.small else 1000, seed=0)
     mcmc.run(x, group, y, varying_slopes)
     fits[name] = to_arviz(mcmc, posterior_predictive=varying_slopes)
 
+print(mcmc.diagnostics()["tuned settings"]["chain 0"])
 best = fits["varying slopes"]
 print(az.summary(best, var_names=["intercept", "slope", "spread", "noise"]))
 print(az.loo(best))

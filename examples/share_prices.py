@@ -16,7 +16,7 @@ def model(returns):
     step = pyro.sample("step", dist.Exponential(zero + 10.0))
     tails = pyro.sample("tails", dist.Gamma(zero + 2.0, 0.1))
     with pyro.plate("day", len(returns)):
-        # A flat site, whose random-walk prior follows as factors
+        # A flat site, whose random-walk prior follows as factors, in the centred form
         level = pyro.sample("log_volatility", dist.Normal(zero, 1.0).mask(False))
         pyro.sample("returns", dist.StudentT(tails, 0.0, level.exp()), obs=returns)
     pyro.factor("first", dist.Normal(zero, 2.0).log_prob(level[0]))
@@ -27,10 +27,9 @@ args = options(__doc__)
 prices = get_sample_data("goog.npz")["price_data"][: 80 if args.small else None]
 days, returns = prices["date"][1:], 100 * np.diff(np.log(prices["adj_close"]))
 
-# Far from a Gaussian, a higher acceptance rate mixes better.
-kernel = HAMS(model, target_accept_prob=0.9, steps_per_draw=10 if args.small else "auto")
-mcmc = VectorizedMCMC(kernel, num_samples=50 if args.small else 500, seed=0)
+mcmc = VectorizedMCMC(HAMS(model), num_samples=200 if args.small else 1000, seed=0)
 mcmc.run(torch.from_numpy(returns))
+print(mcmc.diagnostics()["tuned settings"]["chain 0"])  # The walk is whitened given its step.
 
 posterior = to_arviz(mcmc, log_likelihood=False).posterior
 for name in ("step", "tails"):

@@ -20,6 +20,7 @@ from pyro_hams.conditional.basis import Basis
 from pyro_hams.conditional.maps import Block, Quadratic, Scales, Shapes, Whitening
 from pyro_hams.conditional.plan import Plan
 from pyro_hams.conditional.scales import Scaling
+from pyro_hams.conditional.warp import Warp
 from pyro_hams.dynamics.step import Chains
 from pyro_hams.engine.stepper import Walk
 from pyro_hams.engine.tuning import Tuning
@@ -73,7 +74,8 @@ SCHEMA = (
     _stored("Banded", Banded, "scale levels order inverse_order global_factor regression runs"),
     _stored("Blocks", Blocks, "inverse inverse_t coupling"),
     # Conditional whitening
-    _stored("Whitening", Whitening, "sites scales blocks"),
+    _stored("Whitening", Whitening, "sites scales blocks warp"),
+    _stored("Warp", Warp, "coordinates signs log_knees rates"),
     _stored("Scales", Scales, "coordinates bounded reference"),
     _stored("Shapes", Shapes, "coordinates rates reference"),
     _stored("Block", Block, "site by_site centre given given_centre powers quadratics basis"),
@@ -89,7 +91,7 @@ SCHEMA = (
     _stored("Search", Search, "plan tried fitted_on rival rival_cost"),
     _stored("Course", Course, "setup fit stage"),
     _stored("Setup", Setup, "whitening walk tuning modes"),
-    _stored("Plan", Plan, "by_precision by_site scalings is_scale"),
+    _stored("Plan", Plan, "by_precision by_site scalings is_scale signs"),
     _stored("Scaling", Scaling, "site coordinate power bounded part shapes"),
     _stored(
         "Window",

@@ -53,7 +53,8 @@ class WhitenedDensity:
             sweep = _Sweep(self.model, self.whitening, position, inverse)
             if isinstance(sweep.density, ModelDensity) and sweep.density is not self.model:
                 sweep.density.run(sweep.position)
-        return torch.cat(list(sweep.results.values())).detach()
+        result, warp = torch.cat(list(sweep.results.values())).detach(), self.whitening.warp
+        return warp.inverse(result) if warp and inverse else result
 
 
 def carried_over(whitening: Whitening, density: Density, like: Tensor) -> Whitening:
@@ -76,10 +77,13 @@ class _Sweep:
         self, model: Density, whitening: Whitening, position: Tensor, inverse: bool
     ) -> None:
         layout = model.layout
+        self.log_dets: list[Tensor] = []
+        if whitening.warp and not inverse:
+            position, log_dets = whitening.warp.forward(position)
+            self.log_dets.append(log_dets.sum(dtype=layout.energy_dtype))
         names = [latent.name for latent in layout.latents]
         self._sources = dict(zip(names, position.split(layout.free_sizes), strict=True))
         self.results = dict(self._sources)
-        self.log_dets: list[Tensor] = []
         self.log_priors: list[Tensor] = []  # Of the sites that were taken out of the model's score
         self._known = self._sources if inverse else self.results  # In the model's coordinates
         self._inverse = inverse

@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from pyro_hams.conditional.basis import Basis
+from pyro_hams.conditional.warp import Warp
 
 # A fitted polynomial may dip below zero, where the map would lose part of the posterior.
 _LEAST_SHARE = 1e-6
@@ -77,6 +78,7 @@ class Whitening(NamedTuple):
     sites: tuple[tuple[str, int], ...]  # Every latent site, with its number of coordinates
     scales: Scales
     blocks: tuple[Block, ...]
+    warp: Warp | None = None  # Comes before them all.
 
     def describe(self) -> dict[str, str]:
         return {block.site: "by site" if block.by_site else "by precision" for block in self.blocks}

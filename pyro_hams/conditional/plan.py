@@ -32,6 +32,7 @@ class Plan(NamedTuple):
     by_site: tuple[str, ...]
     scalings: tuple[Scaling, ...]
     is_scale: Tensor
+    signs: Tensor  # 1 where a larger coordinate widens a site, -1 where it narrows one, or else 0
 
     @property
     def sites(self) -> tuple[str, ...]:
@@ -101,6 +102,8 @@ def make_plan(target: Target, point: Tensor, generator: np.random.Generator) -> 
         priors = {name: found[1] for name, found in learnt_priors(target.density, position).items()}
         scaled = {name: p.scale for name, p in priors.items() if p.scale.requires_grad}
         is_scale = _moves_any(list(scaled.values()), position, generator)
+        log_widths = sum((priors[name].widths.log().sum() for name in scaled), point.new_zeros(()))
+        signs = gradient_of(log_widths, position).sign()
 
     by_size = sorted(slices, key=lambda name: size_of(slices[name]))
     free = np.concatenate([np.arange(len(point))[slices[name]] for name in by_size])
@@ -126,14 +129,18 @@ def make_plan(target: Target, point: Tensor, generator: np.random.Generator) -> 
             entries = slices[scaling.site]
             scalings[index] = with_shapes(target, point, scaling, candidates, entries, generator)
             is_scale[[coordinate for coordinate, _ in scalings[index].shapes]] = True
-    return Plan(tuple(by_precision), tuple(by_site), tuple(scalings), is_scale)
+        signs[scaling.coordinate] = -1 if scaling.power > 0 else 1
+    for latent in target.layout.latents:  # A correlation matrix, for one, has no end at zero.
+        if latent.name in {*by_precision, *by_site} or latent.free_shape != latent.shape:
+            signs[slices[latent.name]] = 0
+    return Plan(tuple(by_precision), tuple(by_site), tuple(scalings), is_scale, signs)
 
 
 def _moves_any(tensors: list[Tensor], position: Tensor, generator: np.random.Generator) -> Tensor:
     total = position.new_zeros(())
     for tensor in tensors:
         total = total + (tensor * tensor.new_tensor(generator.uniform(1, 2, tensor.shape))).sum()
-    return gradient_of(total, position) != 0
+    return gradient_of(total, position, retain_graph=True) != 0
 
 
 def _holds_any(entries: slice, scalings: list[Scaling]) -> bool:

@@ -18,7 +18,9 @@ _DEAR_GRADIENT = 5e5  # In multiplications. Scouts then take a noticeable share 
 _SEARCH_PER_CHAIN, _SEARCH_PER_COORDINATE = 400, 10
 # What a script spends on imports and compiling, in multiplications for each of 1,000 draws.
 _FIXED_WORK_PER_DRAW = 1e7
-# Estimates of a longer autocorrelation time run low, so a draw takes a larger share of it.
+# Of the autocorrelation time. Beyond these a step adds less than 60% of what the first ones do.
+_SHARES = (0.5, 0.75)
+# Estimates of a longer autocorrelation time run low, so a draw takes the larger share of it.
 _LONG_TIME = 40
 
 
@@ -74,15 +76,14 @@ def starts_wanted(chains: int) -> int:
 
 
 def steps_per_draw(time: float, target: Target, chains: int) -> int:
-    """Between half the autocorrelation time and all of it, by the effective draws per second.
+    """A share of the autocorrelation time, chosen by the effective draws per second.
 
     A draw of t steps is worth about tanh(t / time) independent ones. So shorter draws waste fewer
     steps, and longer ones make more of what the script spends whatever their length.
     """
     work = chains * step_work(target.work, target.layout.dim)
-    least = 0.5 if time < _LONG_TIME else 0.7
     share = max(
-        (least, 0.85, 1.0),
+        _SHARES if time < _LONG_TIME else _SHARES[1:],
         key=lambda share: tanh(share) / (_FIXED_WORK_PER_DRAW + share * time * work),
     )
     return max(int(share * time + 0.45), 1)

@@ -10,6 +10,7 @@ from pyro_hams.conditional.density import WhitenedDensity
 from pyro_hams.conditional.fit import fit_whitening
 from pyro_hams.conditional.maps import Whitening
 from pyro_hams.conditional.plan import Plan
+from pyro_hams.conditional.warp import Warp
 from pyro_hams.engine.stepper import Stepper, Walk
 from pyro_hams.engine.tuning import Tuning
 from pyro_hams.model.density import Density
@@ -75,7 +76,11 @@ class Steppers:
 
 
 def whitened(
-    steppers: Steppers, plan: Plan, points: Tensor, generator: np.random.Generator
+    steppers: Steppers,
+    plan: Plan,
+    warp: Warp | None,
+    points: Tensor,
+    generator: np.random.Generator,
 ) -> tuple[Whitening, Tensor] | None:
     """Fit to points of the model's own. Return them whitened too, or None if the map is no use."""
     own = steppers.own.target
@@ -83,6 +88,7 @@ def whitened(
         whitening = fit_whitening(plan, own, points, local_scale(own, points[0], generator))
         if whitening is None:
             return None
+        whitening = whitening._replace(warp=warp)
         own_energy, points = own.energy(points), steppers.converted(points, None, whitening)
     except (RuntimeError, np.linalg.LinAlgError):
         # A failed factorisation, or a location with no second derivative. The model itself ran.

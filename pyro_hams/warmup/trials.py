@@ -8,6 +8,7 @@ from torch import Tensor
 
 from pyro_hams.conditional.maps import Whitening
 from pyro_hams.conditional.plan import Plan, has_funnel, has_tied_field, make_plan
+from pyro_hams.conditional.warp import unfitted_warp
 from pyro_hams.engine.stepper import Walk
 from pyro_hams.preconditioners.choice import Evidence, marginal_scale, some_points, step_work
 from pyro_hams.settings import Settings
@@ -29,6 +30,7 @@ _MARGIN_OF_THE_CENTRED = 2
 _DRAWS_FOR_A_VERDICT = (
     20  # A challenger may lose once its window would hold this many of the rival's.
 )
+_SLOWEST = 4  # A scale among this many of the slowest coordinates is warped.
 _POINTS, _POINTS_IF_DEAR = 8, 3
 
 
@@ -92,7 +94,8 @@ def starting_coordinates(
     starts = centres + offsets
     best = target.energy(starts).argmin()
     points = torch.stack([starts[best], centres[best] - offsets[best]])
-    if not context.may_whiten or not (fitted := whitened(steppers, plan, points, generator)):
+    warp = unfitted_warp(plan.signs)
+    if not context.may_whiten or not (fitted := whitened(steppers, plan, warp, points, generator)):
         return as_it_is._replace(starts=starts)
     whitening = fitted[0]
     starts = steppers.converted_chains(starts, None, whitening)
@@ -117,7 +120,10 @@ def reconsider(
 
     if setup.whitening and steps > _REFIT_GROWTH * search.fitted_on:
         is_slow = time > (_TOO_SLOW_TO_KEEP if search.fitted_on else _QUICK / 2)
-        if is_slow and _misfit(setup.whitening, summary.evidence) > _LEAST_MISFIT:
+        warp, slowest = setup.whitening.warp, summary.slowest[0]
+        has_slow_tail = warp and ((warp.coordinates == slowest) & (warp.rates == 1)).any()
+        fits_badly = is_slow and _misfit(setup.whitening, summary.evidence) > _LEAST_MISFIT
+        if fits_badly or (has_slow_tail and time > _QUICK / 2):
             search = search._replace(fitted_on=steps)
             return search, _whitened_again(context, search, setup, summary, generator)
     if rival := search.rival:
@@ -156,7 +162,9 @@ def _whitened_again(
     if search.plan is None or not search.plan.sites:
         return None
     points = _own_points(context, setup, summary)
-    fitted = whitened(context.steppers, search.plan, points, generator)
+    warp = setup.whitening.warp if setup.whitening else unfitted_warp(search.plan.signs)
+    warp = warp and warp.fitted(summary.evidence.points, summary.slowest[:_SLOWEST])
+    fitted = whitened(context.steppers, search.plan, warp, points, generator)
     return fitted and _moved(context, setup, *fitted, generator)
 
 

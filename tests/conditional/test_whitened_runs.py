@@ -14,7 +14,6 @@ from scheme_cases import CASES
 from small_models import eight_schools, heights, location_scale, schools_data
 
 from pyro_hams import HAMS, FixedPreconditioner, to_arviz, tuned_settings
-from pyro_hams.conditional.maps import Whitening
 from pyro_hams.driver import checkpoint
 from pyro_hams.sampler import Sampler
 from pyro_hams.warmup import coordinates
@@ -175,10 +174,11 @@ def test_a_map_that_measures_worse_is_dropped(monkeypatch):
     fit = coordinates.fit_whitening
 
     def non_centred(*args):
-        sites, scales, (block,) = fit(*args)
+        whitening = fit(*args)
+        (block,) = whitening.blocks
         (rest,) = block.quadratics
         rest = rest._replace(curvature=0 * rest.curvature, gradient=0 * rest.gradient)
-        return Whitening(sites, scales, (block._replace(quadratics=(rest,), given=()),))
+        return whitening._replace(blocks=(block._replace(quadratics=(rest,), given=()),))
 
     def model():
         spread = pyro.sample("spread", dist.HalfNormal(2.0))

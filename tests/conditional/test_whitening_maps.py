@@ -13,6 +13,7 @@ from hierarchies import autoregression, funnel, groups, walk
 from pyro_hams.conditional import basis, fit
 from pyro_hams.conditional.density import WhitenedDensity
 from pyro_hams.conditional.plan import make_plan, slices_of
+from pyro_hams.conditional.warp import Warp, unfitted_warp
 from pyro_hams.model.density import differentiate
 from pyro_hams.model.preparation import Source, prepare
 from pyro_hams.warmup.modes import local_scale
@@ -53,6 +54,10 @@ def whitened(model, point=None):
     points, generator = starts / 2 if point is None else point[None], np.random.default_rng(0)
     plan = make_plan(target, points[0], generator)
     whitening = fit.fit_whitening(plan, target, points, local_scale(target, points[0], generator))
+    if whitening and (warp := unfitted_warp(plan.signs)):
+        warp = warp.fitted(points[:1] + torch.randn(20, len(points[0])), warp.coordinates)
+        assert (warp.rates < 1).all()
+        whitening = whitening._replace(warp=warp)
     return whitening and WhitenedDensity(target.density, whitening)
 
 
@@ -128,6 +133,16 @@ def test_a_long_series_gets_a_basis_of_linear_cost_that_diagonalises_its_prior()
     modes = torch.randn(size)
     pulled = fitted.transpose(prior @ fitted.basis.forward(modes).numpy()[:, None])[:, 0]
     np.testing.assert_allclose(pulled, fitted.diagonal_of(prior) * modes.numpy(), atol=1e-6)
+
+
+@pytest.mark.parametrize("rate", [1.0, 0.3, 1e-3])
+def test_a_warp_is_a_bijection_of_the_whole_line(rate):
+    source = torch.tensor([-2000.0, -20.5, -19.5, -3, 0, 4, 50, 2000], requires_grad=True)
+    ones = torch.ones(8)
+    warp = Warp(torch.arange(8), -ones, 2 * ones, rate * ones)
+    mapped, log_dets = warp.forward(source)
+    torch.testing.assert_close(torch.autograd.grad(-mapped.sum(), source)[0].log(), log_dets)
+    torch.testing.assert_close(warp.inverse(mapped), source)
 
 
 def test_a_neck_narrower_than_rounding_keeps_its_density():

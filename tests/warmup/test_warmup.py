@@ -114,7 +114,7 @@ def test_auto_picks_the_structure_that_the_hessian_has():
         assert tuned["steps_per_draw"] <= 16
 
 
-@pytest.mark.parametrize(("width", "fewest", "most"), [(1.0, 1, 3), (12.0, 8, 86)])
+@pytest.mark.parametrize(("width", "fewest", "most"), [(1.0, 1, 3), (12.0, 6, 64)])
 def test_mixing_is_measured_when_a_window_has_room_for_few_draws(monkeypatch, width, fewest, most):
     """As on a model with 100,000 coordinates, of which one may be slow."""
     monkeypatch.setattr(window, "_STORED_ELEMENTS", 1)

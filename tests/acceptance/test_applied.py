@@ -1,0 +1,75 @@
+"""Applied posteriors as their authors wrote them, with defaults."""
+
+import json
+from functools import cache, partial
+
+import pytest
+import torch
+from benchmark.workloads import prices
+from hierarchies import funnel
+from running import assert_moments, az, build, by_chain, columns, doubts_of, report
+from shared_data import shared_module, shared_path
+from small_models import eight_schools, schools_data
+
+from pyro_hams import HAMS
+
+APPLIED = shared_module("benchmarks/applied.py")
+REFERENCE = json.loads(shared_path("benchmarks/applied_data/reference.json").read_text())
+# The least effective draws from 1,000 gradients
+EFFICIENCY = {"funnel": 50, "schools": 50, "prices": 50, "growth": 40, "radon": 25}
+EFFICIENCY |= {"pilots": 10, "irt_2pl": 10}
+
+pytestmark = pytest.mark.slow
+
+
+def load(name):
+    if name in ("funnel", "schools"):
+        centred = partial(eight_schools, centred=True)
+        return (funnel, ()) if name == "funnel" else (centred, schools_data())
+    workload = prices() if name == "prices" else APPLIED.load(name)
+    return workload.model, workload.args
+
+
+@cache
+def by_numpyro(name):
+    """Moments from a long run of NUTS, for the models on which it mixes."""
+    numpyro, jax = pytest.importorskip("numpyro"), pytest.importorskip("jax")
+    numpyro.enable_x64()
+    workload = APPLIED.load(name)
+    kernel = numpyro.infer.NUTS(workload.numpyro_model, target_accept_prob=0.95)
+    mcmc = numpyro.infer.MCMC(kernel, num_warmup=1000, num_samples=8000, progress_bar=False)
+    mcmc.run(jax.random.PRNGKey(0), *map(jax.numpy.asarray, workload.arrays))
+    return {site: torch.tensor(draws.tolist()) for site, draws in mcmc.get_samples().items()}
+
+
+def least_ess(series):
+    return min(az.ess(series), az.ess((series - series.mean()) ** 2))
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("name", ["funnel", "schools", "prices", *APPLIED.NAMES])
+def test_it_mixes_well_and_raises_no_doubt(name, seed):
+    model, args = load(name)
+    mcmc = build("vectorized", HAMS(model), 1000, 1000, seed=seed)
+    assert not doubts_of(lambda: mcmc.run(*args))
+    draws = by_chain(mcmc)
+    series = [column for values in draws.values() for column in columns(values)]
+    assert max(map(az.rhat, series)) < 1.02
+    if name in EFFICIENCY:
+        gradients = 4000 * report(mcmc, "tuned settings")["steps_per_draw"]
+        assert 1000 * min(map(least_ess, series)) / gradients >= EFFICIENCY[name]
+    if reference := REFERENCE.get(name):
+        for site, (mean, sd) in reference["sites"].items():
+            assert_moments(draws[site], mean, sd, reference_draws=reference["ess"])
+
+
+@pytest.mark.parametrize("name", [name for name in APPLIED.NAMES if name not in REFERENCE])
+def test_it_agrees_with_numpyro(name):
+    """Through arctangents, since some of these sites have no variance."""
+    model, args = load(name)
+    mcmc = build("vectorized", HAMS(model), 1000, 1000)
+    mcmc.run(*args)
+    for site, draws in by_chain(mcmc).items():
+        expected = columns(by_numpyro(name)[site][None].atan())
+        for found, wanted in list(zip(columns(draws.atan()), expected, strict=True))[:4]:
+            assert_moments(found, wanted.mean(), wanted.std(), reference_draws=least_ess(wanted))
