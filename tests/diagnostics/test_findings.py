@@ -54,12 +54,12 @@ def test_a_ridge_is_reported_only_if_its_ends_are_missing(seed, bend):
 
 
 @pytest.mark.parametrize("seed", range(10))
-def test_a_far_out_draw_does_not_feign_a_ridge(seed):
+def test_one_long_excursion_does_not_feign_a_ridge(seed):
     generator = np.random.default_rng(seed)
-    draws = generator.standard_normal((1000, 1, 12))
+    draws = generator.standard_normal((1000, 1, 16))
     gradients = draws.copy()
     draws[..., 0] = np.log(generator.exponential(size=(1000, 1)))
-    draws[7, 0, 0] = -14
+    draws[7:22, 0, 0] = -generator.uniform(8, 16, 15)
     gradients[..., 0] = np.exp(draws[..., 0]) - 1
     assert not miss_a_curved_tail(torch.from_numpy(draws), torch.from_numpy(gradients), 0).any()
 

@@ -89,11 +89,26 @@ def a_seed_fixes_the_draws_and_a_checkpoint_resumes():
 
 def a_hierarchy_resumes_and_lends_its_tuning():
     data = [*on_device(*schools_data()), True]
+    kernel = HAMS(eight_schools, max_tree_depth=4)
     with tempfile.TemporaryDirectory() as path:
-        vectorized(HAMS(eight_schools, **BRIEF), data, 5, 100, checkpoint=path)
-        mcmc = vectorized(HAMS(eight_schools, **BRIEF), data, 24, 100, checkpoint=path)
+        vectorized(kernel, data, 5, 100, checkpoint=path)
+        mcmc = vectorized(kernel, data, 24, 100, checkpoint=path)
+    assert "theta" in mcmc.diagnostics()["tuned settings"]["chain 0"]["reparameterized"]
     check(mcmc)
     check(under_pyro(HAMS(eight_schools, **tuned_settings(mcmc)._asdict()), data, warmup=0))
+
+
+def learnt_walk(y):
+    step = pyro.sample("step", dist.LogNormal(-2.0, 1.0))
+    x = pyro.sample("x", dist.Normal(torch.zeros_like(y), 1.0).to_event(1).mask(False))
+    pyro.factor("steps", dist.Normal(x[:-1], step).log_prob(x[1:]).sum())
+    pyro.sample("y", dist.Normal(x, 1.0).to_event(1), obs=y)
+
+
+def a_series_with_a_learnt_scale_is_whitened():
+    mcmc = vectorized(HAMS(learnt_walk, max_tree_depth=5), on_device(torch.randn(70)), 24, 100)
+    assert "x" in mcmc.diagnostics()["tuned settings"]["chain 0"]["reparameterized"]
+    check(mcmc)
 
 
 def every_preconditioner_fits():
@@ -137,6 +152,7 @@ RUNS = [
     everything_is_exported,
     a_seed_fixes_the_draws_and_a_checkpoint_resumes,
     a_hierarchy_resumes_and_lends_its_tuning,
+    a_series_with_a_learnt_scale_is_whitened,
     every_preconditioner_fits,
     discrete_sites_are_summed_out,
     a_potential_runs_on_an_executor,
