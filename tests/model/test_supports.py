@@ -134,8 +134,8 @@ def test_the_jacobian_and_inverse_of_a_covariance(chart, size):
     torch.testing.assert_close(chart.log_abs_det_jacobian(x, chart(x))[0], jacobian.slogdet()[1])
 
 
-def posterior(model, driver="vectorized", **options):
-    mcmc = run(HAMS(model), driver=driver, draws=500, warmup=300, chains=2, **options)
+def posterior(model, driver="vectorized", draws=500):
+    mcmc = run(HAMS(model), driver=driver, draws=draws, warmup=300, chains=2)
     assert report(mcmc, "execution path")["name"] == "compiled"
     return mcmc
 
@@ -213,7 +213,8 @@ def test_angles_lie_within_one_turn_wherever_they_point(driver):
         with pyro.plate("angles", 5):
             pyro.sample("angle", dist.VonMises(torch.tensor(centres), torch.tensor(sizes)))
 
-    angle = to_arviz(posterior(model, driver)).posterior["angle"].values
+    # The square of a cosine's deviation is so skewed that its standard error needs many draws.
+    angle = to_arviz(posterior(model, driver, draws=8000)).posterior["angle"].values
     assert np.abs(angle).max() <= math.pi
     first, second = (special.ive(k, sizes) / special.ive(0, sizes) for k in (1, 2))
     assert_moments(np.cos(angle - centres), first, ((1 + second) / 2 - first**2) ** 0.5)
