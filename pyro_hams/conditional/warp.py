@@ -42,13 +42,12 @@ class Warp(NamedTuple):
         source = exponent + (-(-exponent).expm1()).log() + (log_ratio - near)
         return position.index_put((self.coordinates,), source)
 
-    def fitted(self, points: Tensor, chosen: Tensor) -> "Warp":
-        """Fit the ``chosen`` coordinates, and those fitted before, to draws that it has warped."""
+    def fitted(self, points: Tensor) -> "Warp":
+        """Fit anew, to draws that this warp acts on."""
         log_scales = self.signs * self._mapped(points[:, self.coordinates])[0]
         log_knees = log_scales.median(0).values
         rates = _softplus(log_scales - log_knees).std(0) / _UNITS_TO_A_DEVIATION
-        is_chosen = (self.coordinates[:, None] == chosen).any(1) | (self.rates < 1)
-        is_fitted = is_chosen & (rates > 0) & (rates < 1)
+        is_fitted = (rates > 0) & (rates < 1)
         return self._replace(
             log_knees=torch.where(is_fitted, log_knees, self.log_knees),
             rates=torch.where(is_fitted, rates, self.rates),

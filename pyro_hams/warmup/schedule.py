@@ -159,22 +159,23 @@ def _after_window(
     index = state.stage if fell_short and left * stage.share > done else state.stage + 1
     if stage.refits and left <= STAGES[_FINAL].fewest_steps < context.budget.steps:
         index = _FINAL
-    if index > _FINAL or left < FEWEST_ROWS:
-        is_unsettled = summary.drifting or done < needed(STAGES[0], time)
-        return _outcome(context, state, setup, summary, time, is_unsettled), setup
-
     longest = _LARGEST_GROWTH * done
-    steps = max(needed(STAGES[index], time), 2 * done * (index == state.stage))
-    if context.may_whiten and stage.refits and (state.search.rival or left > 2 * done):
-        current, is_tuned = Course(setup, state.fit, index), index == _FINAL
+    steps = needed(STAGES[min(index, _FINAL)], time)
+    steps = max(steps, 2 * done) if index == state.stage else steps
+    if context.may_whiten and (left > 2 * done or state.search.rival):
+        # Even the last window may reopen the question, if it meets a tail that no other did.
+        current, is_tuned = Course(setup, state.fit, min(index, _FINAL)), index >= _FINAL
         search, change = reconsider(
             context, state.search, current, summary, done, is_tuned, generator
         )
         state = state._replace(search=search)
         if change is not None:
             setup, state = change.setup, state._replace(fit=change.fit)
-            index, longest = change.stage, left
+            index, longest, left = change.stage, left, max(left, FEWEST_ROWS)
             steps = needed(STAGES[index], change.fit.times[-1]) if change.fit.times else 0
+    if index > _FINAL or left < FEWEST_ROWS:
+        is_unsettled = summary.drifting or done < needed(STAGES[0], time)
+        return _outcome(context, state, setup, summary, time, is_unsettled), setup
 
     stage = STAGES[index]
     steps = min(steps, longest)

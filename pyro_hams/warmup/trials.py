@@ -19,18 +19,17 @@ from pyro_hams.warmup.modes import Survey, climb_holding, survey
 from pyro_hams.warmup.start import is_gaussian
 from pyro_hams.warmup.window import Summary
 
-# In steps per independent draw. Below the first, a better map would not repay its tracing. Above
-# the second, a map has not done its job, and the model's own coordinates get their turn.
-_QUICK, _SLOW = 12, 100
-_HOPELESS = 300  # At this the turn comes before the preconditioner is tuned.
-# A map is fitted again only to a much longer window, while the chains are slow and it fits badly.
-_REFIT_GROWTH, _TOO_SLOW_TO_KEEP, _LEAST_MISFIT = 6, 24, 0.05
+# In steps per independent draw. Above these, in turn: the start's map, which saw no draw, is fitted
+# to a window; a model is whitened though its mode showed no need; a map is fitted once more; the
+# model's own coordinates get their turn; and they get it before the preconditioner is tuned.
+_FAST, _QUICK, _TOO_SLOW, _SLOW, _HOPELESS = 4, 12, 24, 100, 300
+_REFIT_GROWTH = 6  # A map is fitted again only to a window this much longer than the last.
+_LEAST_MISFIT = 0.05  # Below this a site is as good as standard normal.
 # A centred chain that misses the neck of a funnel looks quicker than it is.
 _MARGIN_OF_THE_CENTRED = 2
 _DRAWS_FOR_A_VERDICT = (
     20  # A challenger may lose once its window would hold this many of the rival's.
 )
-_SLOWEST = 4  # A scale among this many of the slowest coordinates is warped.
 _POINTS, _POINTS_IF_DEAR = 8, 3
 
 
@@ -118,14 +117,9 @@ def reconsider(
     cost = time * step_work(target.work, target.layout.dim)
     cost *= _MARGIN_OF_THE_CENTRED if setup.whitening is None else 1
 
-    if setup.whitening and steps > _REFIT_GROWTH * search.fitted_on:
-        is_slow = time > (_TOO_SLOW_TO_KEEP if search.fitted_on else _QUICK / 2)
-        warp, slowest = setup.whitening.warp, summary.slowest[0]
-        has_slow_tail = warp and ((warp.coordinates == slowest) & (warp.rates == 1)).any()
-        fits_badly = is_slow and _misfit(setup.whitening, summary.evidence) > _LEAST_MISFIT
-        if fits_badly or (has_slow_tail and time > _QUICK / 2):
-            search = search._replace(fitted_on=steps)
-            return search, _whitened_again(context, search, setup, summary, generator)
+    if setup.whitening and _is_worth_refitting(setup.whitening, search.fitted_on, summary, steps):
+        search = search._replace(fitted_on=steps)
+        return search, _whitened_again(context, search, setup, summary, generator)
     if rival := search.rival:
         has_had_time = is_tuned or steps > _DRAWS_FOR_A_VERDICT * rival.fit.times[-1]
         if has_had_time and cost > search.rival_cost:
@@ -148,6 +142,13 @@ def reconsider(
     return search, None
 
 
+def _is_worth_refitting(whitening: Whitening, fitted_on: int, summary: Summary, steps: int) -> bool:
+    if steps <= _REFIT_GROWTH * fitted_on or summary.time <= (_TOO_SLOW if fitted_on else _FAST):
+        return False
+    has_slow_scale = whitening.warp and (whitening.warp.coordinates == summary.slowest[0]).any()
+    return bool(has_slow_scale) or _misfit(whitening, summary.evidence) > _LEAST_MISFIT
+
+
 def _misfit(whitening: Whitening, evidence: Evidence) -> float:
     """The mean square, in the worst block, by which the gradient is not a standard normal's."""
     sizes = [size for _, size in whitening.sites]
@@ -163,7 +164,7 @@ def _whitened_again(
         return None
     points = _own_points(context, setup, summary)
     warp = setup.whitening.warp if setup.whitening else unfitted_warp(search.plan.signs)
-    warp = warp and warp.fitted(summary.evidence.points, summary.slowest[:_SLOWEST])
+    warp = warp and warp.fitted(summary.evidence.points)
     fitted = whitened(context.steppers, search.plan, warp, points, generator)
     return fitted and _moved(context, setup, *fitted, generator)
 

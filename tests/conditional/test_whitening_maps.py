@@ -55,7 +55,7 @@ def whitened(model, point=None):
     plan = make_plan(target, points[0], generator)
     whitening = fit.fit_whitening(plan, target, points, local_scale(target, points[0], generator))
     if whitening and (warp := unfitted_warp(plan.signs)):
-        warp = warp.fitted(points[:1] + torch.randn(20, len(points[0])), warp.coordinates)
+        warp = warp.fitted(points[:1] + torch.randn(20, len(points[0])))
         assert (warp.rates < 1).all()
         whitening = whitening._replace(warp=warp)
     return whitening and WhitenedDensity(target.density, whitening)
