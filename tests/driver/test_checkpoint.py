@@ -13,8 +13,16 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-from running import assert_moments, assert_same_draws, by_chain
-from small_models import heights, location_scale, normal_mean, random_walk, random_walk_truth
+from running import assert_moments, assert_same_draws, by_chain, report
+from small_models import (
+    eight_schools,
+    heights,
+    location_scale,
+    normal_mean,
+    random_walk,
+    random_walk_truth,
+    schools_data,
+)
 
 from pyro_hams import HAMS, CheckpointError, SamplingWarning, VectorizedMCMC, to_arviz
 from pyro_hams.driver import checkpoint, files
@@ -93,6 +101,24 @@ def test_a_run_interrupted_again_and_again_ends_with_the_same_results(tmp_path, 
     assert_same_draws(resumed, whole)
     for group in ("sample_stats", "warmup_posterior", "warmup_sample_stats"):
         assert to_arviz(resumed)[group].equals(to_arviz(whole)[group])
+
+
+@pytest.mark.filterwarnings("ignore:The run was interrupted")
+def test_a_whitened_run_resumes_from_every_piece_of_its_warmup(tmp_path, monkeypatch):
+    y, sd = schools_data()
+    options = {"model": lambda y: eight_schools(y, sd, centred=True), "y": y, "warmup": 200}
+    whole = sample(None, **options)
+    assert "reparameterized" in report(whole, "tuned settings")
+    interruptions = 0
+    while True:
+        with monkeypatch.context() as patch:
+            interrupt_at(patch, 2)
+            resumed = sample(tmp_path, **options)
+        if by_chain(resumed)["mu"].shape[1] == 60:
+            break
+        interruptions += 1
+    assert interruptions > 3
+    assert_same_draws(resumed, whole)
 
 
 def test_a_finished_run_extends_with_its_own_seed_and_warmup(tmp_path):

@@ -28,7 +28,7 @@ def failures(rules, names):
 
 
 def test_the_main_paths():
-    assert not "\n".join(failures("mps", QUICK)[name] for name in QUICK)
+    assert failures("mps", QUICK) == dict.fromkeys(QUICK, "")
 
 
 @pytest.mark.slow
