@@ -124,11 +124,12 @@ class Callee:
     function: Function
     outputs: Outputs
 
-    def program(self) -> Any:
-        return self.function.runner(0, self.outputs).program
+    def programs(self) -> list[Any]:
+        numbers = range(len(self.function.traces))
+        return [self.function.runner(number, self.outputs).program for number in numbers]
 
     def elsewhere(self, rows: Sequence[Tensor], results: Sequence[Tensor]) -> None:
-        """Fill in the results for one row at which the first trace does not hold."""
+        """Fill in the results for one row at which none of those programs holds."""
         found = self.function._one_row([row[0] for row in rows], self.outputs)
         for result, tensor in zip(results, found, strict=True):
             result.copy_(tensor.reshape(-1))

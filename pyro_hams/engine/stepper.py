@@ -72,7 +72,10 @@ class Stepper:
 
     def _loop(self, form: Form, tuned: Any, chains: Chains, counters: Tensor) -> Loop:
         shapes = trees.map_tensors(lambda t: (t.shape, t.dtype), tuned)
-        key = form, type(tuned[0]), shapes, 0 if self.target.is_native else len(counters)
+        # Native code serves any number of chains, but only the branches that are known so far.
+        traced = self.target.traced
+        varying = len(traced.traces) if traced and traced.is_native else -len(counters)
+        key = form, type(tuned[0]), shapes, varying
         if key not in self._loops:
             kind: Any = NativeLoop
             if not self.target.is_native:

@@ -15,6 +15,7 @@ from compiler.comparing import as_tuple, assert_like_torch, operations, with_gra
 from pyro_hams.compiler import Function, Untraceable, compile_trace, trace_of
 from pyro_hams.compiler.function import MOST_TRACES
 from pyro_hams.compiler.native import jit
+from pyro_hams.compiler.native.callbacks import THREAD
 
 
 def caught(x):
@@ -95,11 +96,14 @@ def test_a_call_inside_another_trace_takes_the_right_branch_on_any_thread(monkey
         return (x - 1 if x[0] > 0 else x + 2.5,)
 
     rows, compiled = torch.rand(6, 2), Function(inner, torch.ones(2))
-    loop = compile_trace(trace_of(lambda x: [compiled(x[None])[0][0]], [rows[0]]))
-    (found,), _, _ = loop.iterate([rows], [], 50, 1)
-    for _ in range(50):
-        rows = torch.where(rows[:, :1] > 0, rows - 1, rows + 2.5)
-    assert torch.equal(found, rows)
+    for knows_both_branches in (False, True):
+        loop = compile_trace(trace_of(lambda x: [compiled(x[None])[0][0]], [rows[0]]))
+        calls = THREAD.calls
+        (found,), _, _ = loop.iterate([rows], [], 50, 1)
+        for _ in range(50):
+            rows = torch.where(rows[:, :1] > 0, rows - 1, rows + 2.5)
+        assert torch.equal(found, rows)
+        assert (THREAD.calls == calls) == knows_both_branches
     assert threads == {threading.get_ident()}
 
 

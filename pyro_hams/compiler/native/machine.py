@@ -11,11 +11,35 @@ MOVE_FIELDS = 5
 """A move is a place in the workspace, an address, a length, and strides by lane and by time."""
 
 
-def move_kernel(code: Code) -> None:
-    workspace, row, _, _ = code.begin("i32", "ptr", "ptr", "i64", "i64")
-    target, source, count = (row.at(8 * i).load("i64") for i in range(3))
-    code.copy(workspace.at(target), workspace.at(source), count)
-    code.finish(code.number(0, "i32"))
+def call_kernel(
+    code: Code, args: int, results: int, is_guarded: bool, is_conditional: bool
+) -> None:
+    """Run another table inside this workspace, and note whether its trace held.
+
+    The row gives the table, its place, that of the note and that of its own flag. Then come a
+    target, a source and a length for each argument and result.
+    """
+    workspace, row, lanes, spacing = code.begin("i32", "ptr", "ptr", "i64", "i64")
+    start, note, flag, *moves = (
+        row.at(8 * i).load("i64") for i in range(1, 4 + 3 * (args + results))
+    )
+    if is_conditional:
+        code.finish_if(workspace.at(note).load("i1"), code.number(0, "i32"))
+
+    def move(lane: Register, chosen: range) -> None:
+        own = workspace.at(lane * spacing)
+        for i in chosen:
+            code.copy(own.at(moves[3 * i]), own.at(moves[3 * i + 1]), moves[3 * i + 2])
+
+    def finish(lane: Register) -> None:
+        own = workspace.at(lane * spacing)
+        move(lane, range(args, args + results))
+        own.at(note).store(own.at(flag).load("i1") if is_guarded else code.number(True, "i1"))
+
+    code.loop(0, lanes, 1, lambda lane: move(lane, range(args)))
+    status = code.call((_run_table,), [row.load("ptr"), workspace.at(start), lanes, spacing], "i32")
+    code.loop(0, lanes, 1, finish)
+    code.finish(status)
 
 
 def python_kernel(code: Code, is_conditional: bool) -> None:

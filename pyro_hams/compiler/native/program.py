@@ -24,7 +24,7 @@ from pyro_hams.compiler.native.fusion import (
     written_strides,
 )
 from pyro_hams.compiler.native.loops import Instruction, Operand, loop_kernel
-from pyro_hams.compiler.native.machine import move_kernel, python_kernel
+from pyro_hams.compiler.native.machine import call_kernel, python_kernel
 from pyro_hams.compiler.values import REDUCTIONS
 
 CACHE_LINE = 64
@@ -32,7 +32,6 @@ CACHE_LINE = 64
 
 class Program(NamedTuple):
     table: np.ndarray
-    local: np.ndarray  # Marks the entries that are places in the workspace
     patches: np.ndarray  # (entry, input): those to which a shared input's address must be added
     size: int  # Of the workspace, in bytes
     inputs: list[int | None]  # Their places; None for a shared one
@@ -51,7 +50,6 @@ class _Builder:
     def __init__(self, trace: Trace) -> None:
         self.trace, self.plan = trace, Plan(trace.results)
         self.entries: list[int] = []
-        self.local: list[int] = []
         self.kernels: list[tuple[int, Hashable]] = []
         self.patches: list[tuple[int, int]] = []
         self.numbers: list[tuple[int, Node]] = []
@@ -86,15 +84,12 @@ class _Builder:
                     self.free[_room(node)].append(self.places[node])
         results = [self._place(view.node) for view in self.trace.results]
 
-        table, local = np.array([*self.entries, 0], np.int64), np.zeros(len(self.entries) + 1, bool)
-        local[self.local] = True
+        table = np.array([*self.entries, 0], np.int64)
         table[[at for at, _ in self.kernels]] = jit.addresses([key for _, key in self.kernels])
         self._pool_numbers(table)
         patches = np.array(self.patches, np.int64).reshape(-1, 2)
         flags = self.shares_matrices, self.uses_blas, self.needs_python
-        return Program(
-            table, local, patches, _aligned(self.size), places, results, *flags, self.alive
-        )
+        return Program(table, patches, _aligned(self.size), places, results, *flags, self.alive)
 
     def _home(self, node: Node) -> Node:
         return self.plan.home.get(node, node)
@@ -115,14 +110,10 @@ class _Builder:
         self.kernels.append((len(self.entries), kernel))
         self.entries += [0, 8 * (3 + length), takes_lanes]
 
-    def _add_local(self, place: int) -> None:
-        self.local.append(len(self.entries))
-        self.entries.append(place)
-
     def _add_address(self, node: Node, offset: int) -> None:
         offset *= node.dtype.itemsize
         if _is_local(node):
-            return self._add_local(self._place(node) + offset)
+            return self.entries.append(self._place(node) + offset)
         if node.op == "shared":
             self.patches.append((len(self.entries), self.shared[node]))
         elif node.size == 1:
@@ -215,29 +206,31 @@ class _Builder:
             self._add_address(view.node, view.offset)
 
     def _add_call(self, node: Node) -> None:
-        """Copy in the rows of the callee's first trace, and ask Python where that does not hold."""
-        callee: Program = node.detail.program()
-        start = self._reserve(max(callee.size, CACHE_LINE))
-        for arg, place in zip(node.args, callee.inputs, strict=True):
-            assert place is not None
-            source = self._place(arg.node) + arg.offset * arg.dtype.itemsize
-            self._add_move(start + place, source, arg.size * arg.dtype.itemsize)
-        self.local += (len(self.entries) + np.flatnonzero(callee.local)).tolist()
-        self.entries += (callee.table + start * callee.local)[:-1].tolist()
-        for part, place in zip(node.parts, callee.results, strict=False):
-            self._add_move(self._place(part), start + place, part.size * part.dtype.itemsize)
-        self.alive.append(callee)
-        self.shares_matrices |= callee.shares_matrices
-        self.uses_blas |= callee.uses_blas
-        self.needs_python |= callee.needs_python
-        if len(callee.results) > len(node.parts):
-            self._add_python(node, node.detail.elsewhere, start + callee.results[-1])
-
-    def _add_move(self, target: int, source: int, count: int) -> None:
-        self._begin_row((move_kernel,), 3)
-        self._add_local(target)
-        self._add_local(source)
-        self.entries.append(count)
+        """Try each of the callee's traces until one holds, and then ask Python."""
+        holds = self._reserve(8)
+        for number, callee in enumerate(node.detail.programs()):
+            start = self._reserve(max(callee.size, CACHE_LINE))
+            moves: list[tuple[int, int, View | Node]] = [
+                (start + (place or 0), self._place(arg.node) + arg.offset * arg.dtype.itemsize, arg)
+                for arg, place in zip(node.args, callee.inputs, strict=True)
+            ]
+            moves += [
+                (self._place(part), start + place, part)
+                for part, place in zip(node.parts, callee.results, strict=False)
+            ]
+            is_guarded = len(callee.results) > len(node.parts)
+            kernel = call_kernel, len(node.args), len(node.parts), is_guarded, number > 0
+            self._begin_row(kernel, 4 + 3 * len(moves), takes_lanes=not number)
+            self.entries.append(callee.table.ctypes.data)
+            self.entries += [start, holds, start + callee.results[-1]]
+            for target, source, array in moves:
+                self.entries += [target, source, array.size * array.dtype.itemsize]
+            self.alive.append(callee)
+            self.uses_blas |= callee.uses_blas
+            if not number:
+                self.shares_matrices |= callee.shares_matrices
+                self.needs_python |= callee.needs_python
+        self._add_python(node, node.detail.elsewhere, holds)
 
     def _add_python(self, node: Node, function: Any, unless: int | None) -> None:
         views = [*node.args, *(View(part, (part.size,)) for part in node.parts)]
@@ -245,7 +238,7 @@ class _Builder:
         self.alive.append(entry := callbacks.Entry(function, arrays, len(node.args)))
         self._begin_row((python_kernel, unless is not None), 2 + len(views))
         self.entries.append(entry.address)
-        self._add_local(unless or 0)
+        self.entries.append(unless or 0)
         for view in views:
             self._add_address(view.node, view.offset)
 
