@@ -87,7 +87,7 @@ SCHEMA = (
         Warmup,
         "stage window fit target_accept_prob steps_used progress search",
     ),
-    _stored("Fit", Fit, "structure undecided scale slowest times"),
+    _stored("Fit", Fit, "structure is_open scale slowest times"),
     _stored("Search", Search, "plan tried fitted_on rival rival_cost"),
     _stored("Course", Course, "setup fit stage"),
     _stored("Setup", Setup, "whitening walk tuning modes"),

@@ -57,6 +57,14 @@ def correlated():
         pyro.sample("y", dist.Normal(pair, 0.7).to_event(1), obs=wiggle(8).view(4, 2))
 
 
+def with_a_known_correlation():
+    spread = pyro.sample("spread", dist.HalfNormal(1.0))
+    lags = torch.arange(300.0)
+    factor = spread * (0.8 ** (lags[:, None] - lags)).tril()
+    level = pyro.sample("level", dist.MultivariateNormal(torch.zeros(300), scale_tril=factor))
+    pyro.sample("y", dist.Normal(level, 0.7).to_event(1), obs=walk_data(300))
+
+
 def rates():
     mean = pyro.sample("mean", dist.Beta(2.0, 2.0))
     size = pyro.sample("size", dist.LogNormal(3.0, 1.0))

@@ -1,6 +1,6 @@
 """Decide which sites can be whitened, and given what."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -16,6 +16,8 @@ from pyro_hams.model.target import Target
 
 _MOST_SCALES = 48  # Coordinates tried as scales, at two gradients each, smallest sites first
 _SMALLEST_FIELD = 3
+_SMALL_FACTOR = 12
+_FACTORINGS = 4  # A larger factor may cost this many of the model's gradients.
 # A scale is whitened away in the largest site that it weighs, and in any of comparable size.
 _COMPARABLE = 4
 # The centred form is left alone while the prior's pull on the scale, given the entries, adds
@@ -100,30 +102,26 @@ def make_plan(target: Target, point: Tensor, generator: np.random.Generator) -> 
     with evaluating(gradient=True):
         position = point.clone().requires_grad_()
         priors = {name: found[1] for name, found in learnt_priors(target.density, position).items()}
+        # A large factor is left to the map by precision, unless the model pays for its like anyway.
+        priors = {
+            name: p for name, p in priors.items() if _factoring(p) < _FACTORINGS * target.work
+        }
         scaled = {name: p.scale for name, p in priors.items() if p.scale.requires_grad}
         is_scale = _moves_any(list(scaled.values()), position, generator)
         log_widths = sum((priors[name].widths.log().sum() for name in scaled), point.new_zeros(()))
         signs = gradient_of(log_widths, position).sign()
 
-    by_size = sorted(slices, key=lambda name: size_of(slices[name]))
-    free = np.concatenate([np.arange(len(point))[slices[name]] for name in by_size])
-    taken = is_scale.cpu().numpy().copy()
-    for name in scaled:
-        taken[slices[name]] = True
-    candidates = free[~taken[free]][:_MOST_SCALES].tolist()
+    candidates = _candidates(slices, is_scale, scaled)
     fields = {name: s for name, s in slices.items() if size_of(s) >= _SMALLEST_FIELD}
     scalings = find_scalings(target, point, candidates, fields, generator)
-
     holders = {name for name in slices if _holds_any(slices[name], scalings)}
     by_precision = [n for n in _largest_sites(scalings, slices) if n not in {*scaled, *holders}]
     by_site = [name for name in priors if name not in {*by_precision, *holders}]
-    scalings = [scaling for scaling in scalings if scaling.site in {*by_precision, *by_site}]
+    sites = (*by_precision, *by_site)
+    scalings = [scaling for scaling in scalings if scaling.site in sites]
     is_scale[[scaling.coordinate for scaling in scalings]] = True
 
-    taken = is_scale.cpu().numpy().copy()
-    for name in (*by_precision, *by_site):
-        taken[slices[name]] = True
-    candidates = [coordinate for coordinate in candidates if not taken[coordinate]]
+    candidates = _candidates(slices, is_scale, sites)
     for index, scaling in enumerate(scalings):
         if scaling.site in by_precision and candidates:
             entries = slices[scaling.site]
@@ -131,9 +129,22 @@ def make_plan(target: Target, point: Tensor, generator: np.random.Generator) -> 
             is_scale[[coordinate for coordinate, _ in scalings[index].shapes]] = True
         signs[scaling.coordinate] = -1 if scaling.power > 0 else 1
     for latent in target.layout.latents:  # A correlation matrix, for one, has no end at zero.
-        if latent.name in {*by_precision, *by_site} or latent.free_shape != latent.shape:
+        if latent.name in sites or latent.free_shape != latent.shape:
             signs[slices[latent.name]] = 0
     return Plan(tuple(by_precision), tuple(by_site), tuple(scalings), is_scale, signs)
+
+
+def _factoring(prior: Prior) -> int:
+    """The order of the multiplications that the map by site adds for a large factor."""
+    size = prior.scale.shape[-1]
+    return len(prior.scale) * size**3 if prior.is_multivariate and size > _SMALL_FACTOR else 0
+
+
+def _candidates(slices: Mapping[str, slice], is_taken: Tensor, taken: Container[str]) -> list[int]:
+    """The coordinates of the smallest other sites."""
+    by_size = sorted(slices, key=lambda name: size_of(slices[name]))
+    free = np.concatenate([np.r_[slices[name]][: 0 if name in taken else None] for name in by_size])
+    return free[~is_taken.cpu().numpy()[free]][:_MOST_SCALES].tolist()
 
 
 def _moves_any(tensors: list[Tensor], position: Tensor, generator: np.random.Generator) -> Tensor:

@@ -18,7 +18,9 @@ from pyro_hams.preconditioners.sparsity import Pattern
 
 ALWAYS_DENSE = 64
 """Up to this dimension a dense map costs next to nothing, and draws alone can fit it."""
-_EXPLICIT_DENSE = 256
+WIDEST_BAND = 600
+"""A fit takes this many probes at each point, and a step as many products for each coordinate."""
+_EXPLICIT_DENSE = 256  # Beyond this, eigenvectors cost more than a window does.
 _LARGEST_AUTOMATIC_DENSE = 8192
 _DENSE_COPIES = 8  # Matrices alive at the peak of a dense fit
 _STEP_WORK = 40  # Multiplications per coordinate in a step, apart from the gradient and the map
@@ -44,7 +46,7 @@ class Evidence(NamedTuple):
 
 def cheap_structure(dim: int, pattern: Pattern | None) -> Structure:
     """The best structure among those that are sure to be worth their cost."""
-    if dim > ALWAYS_DENSE and pattern is not None and pattern.width < min(dim / 4, 600):
+    if dim > ALWAYS_DENSE and pattern is not None and pattern.width < min(dim / 4, WIDEST_BAND):
         return Structure("diagonal" if pattern.width == 1 else "banded", pattern)
     return Structure("dense" if dim <= _EXPLICIT_DENSE else "diagonal")
 
@@ -59,22 +61,30 @@ def step_work(gradient_work: int, dim: int) -> int:
 
 
 def most_efficient(
-    potential: Potential, evidence: Evidence, scale: Tensor, gradient_work: int
+    potential: Potential,
+    evidence: Evidence,
+    scale: Tensor,
+    gradient_work: int,
+    measured: tuple[str, float] | None = None,
 ) -> Structure:
-    """Choose, for a Hessian with no sparse pattern, the least work per effective draw."""
+    """Choose, for a Hessian with no sparse pattern, the least work per effective draw.
+
+    ``measured`` is a fitted structure with its steps per independent draw. What its condition
+    number does not explain of those is due to curvature that changes, which no linear map removes.
+    """
     dim = len(scale)
     fit = fit_low_rank(
         potential, some_points(evidence, 4), evidence.draws, evidence.gradients, scale
     )
-    step = step_work(gradient_work, dim)
-    # Steps per draw grow as the root of the condition number, from a floor that no map removes.
-    work = {
-        "diagonal": (1 + sqrt(fit.diagonal_condition)) * step,
-        "low_rank": (1 + sqrt(fit.condition)) * (step + 4 * RANK * dim),
-    }
+    # Steps per draw grow as the root of the condition number.
+    conditions = {"diagonal": fit.diagonal_condition, "low_rank": fit.condition, "dense": 1.0}
+    steps = {kind: 1 + sqrt(condition) for kind, condition in conditions.items()}
+    floor = max(measured[1] - steps[measured[0]], 0) if measured else 0
+    products = {"diagonal": 0, "low_rank": 4 * RANK * dim}
     if dim <= _LARGEST_AUTOMATIC_DENSE and dense_bytes(dim) < psutil.virtual_memory().total / 2:
-        work["dense"] = 2 * (step + dim**2)
-    return Structure(min(work, key=work.__getitem__))
+        products["dense"] = dim**2
+    step = step_work(gradient_work, dim)
+    return Structure(min(products, key=lambda k: (floor + steps[k]) * (step + products[k])))
 
 
 def fit_at(

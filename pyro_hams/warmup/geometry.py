@@ -10,7 +10,7 @@ from pyro_hams.engine.stepper import Walk
 from pyro_hams.engine.tuning import Tuning
 from pyro_hams.model.target import Target
 from pyro_hams.preconditioners import choice
-from pyro_hams.preconditioners.choice import ALWAYS_DENSE, Structure
+from pyro_hams.preconditioners.choice import ALWAYS_DENSE, WIDEST_BAND, Structure
 from pyro_hams.preconditioners.hessian import fit_diagonal
 from pyro_hams.preconditioners.maps import Diagonal, Preconditioner, describe
 from pyro_hams.preconditioners.sparsity import find_pattern
@@ -20,15 +20,15 @@ from pyro_hams.warmup.modes import local_scale
 from pyro_hams.warmup.start import Arrival, fresh_walk
 from pyro_hams.warmup.window import Summary, with_preconditioner
 
-_WIDEST_BAND = 600
 _FIRST_STEP_SIZE = 0.5
+_WORTH_REVISING = 16  # Steps per independent draw. A quicker chain would not repay another fit.
 
 
 class Fit(NamedTuple):
     """What is known of the posterior's shape in one set of coordinates."""
 
     structure: Structure | None  # None when the preconditioner is not adapted
-    undecided: bool  # A window will choose the structure.
+    is_open: bool  # Windows choose the structure, and may change their mind.
     scale: Tensor
     slowest: Tensor | None = None  # The slowest coordinates of the last window
     times: tuple[float, ...] = ()  # Its steps per independent draw, after those of the one before
@@ -47,8 +47,8 @@ def first_fit(
     tuning = settings.first_tuning(preconditioner, step_size)
     if settings.friction == "auto":
         tuning = with_ladder(tuning, settings.scheme, force, dim)
-    undecided = settings.preconditioner == "auto" and structure == Structure("diagonal")
-    return Fit(structure, undecided, arrival.scale), tuning, walk
+    is_open = settings.preconditioner == "auto" and structure == Structure("diagonal")
+    return Fit(structure, is_open, arrival.scale), tuning, walk
 
 
 def arrival_at(
@@ -73,13 +73,15 @@ def refit(target: Target, fit: Fit, tuning: Tuning, summary: Summary) -> tuple[F
     structure = fit.structure
     if structure is None:
         return fit, tuning
-    if fit.undecided:
-        structure = choice.most_efficient(target, summary.evidence, fit.scale, target.work)
+    is_first = len(fit.times) == 1
+    if fit.is_open and (is_first or (summary.time > _WORTH_REVISING and structure.kind != "dense")):
+        measured = None if is_first else (structure.kind, summary.time)
+        evidence = summary.evidence
+        structure = choice.most_efficient(target, evidence, fit.scale, target.work, measured)
     fitted = choice.fit_window(
         structure, target, summary.evidence, fit.scale, tuning.preconditioner
     )
-    fit = fit._replace(structure=structure, undecided=False)
-    return fit, tuning._replace(preconditioner=fitted)
+    return fit._replace(structure=structure), tuning._replace(preconditioner=fitted)
 
 
 def _first_preconditioner(
@@ -96,7 +98,7 @@ def _first_preconditioner(
     structure = Structure(wanted, arrival.pattern)
     if wanted == "diagonal":
         return structure, Diagonal(arrival.scale)
-    if wanted == "banded" and arrival.pattern and arrival.pattern.width > _WIDEST_BAND:
+    if wanted == "banded" and arrival.pattern and arrival.pattern.width > WIDEST_BAND:
         raise ValueError(
             'preconditioner="banded" needs a Hessian that is banded apart from a few rows, and '
             'this model\'s is not. Use "auto" or "low_rank".'

@@ -13,7 +13,10 @@ from pyro_hams.warmup.window import Summary, is_rough, sampled_rows, squared_for
 # In units of the slowest frequency. Critical damping suits a near-Gaussian target, whose squares
 # mix slowest; elsewhere momentum must carry the chain out into the tails.
 _CRITICAL_DAMPING, _LIGHT_DAMPING = 2.0, 1.3
-_LARGEST_DRIFT = 0.4
+_LARGEST_DRIFT = 0.4  # Of the uniform. A faster one is as good as redrawn.
+_NEAR_GAUSSIAN_STEP = 0.8  # A target that allows no longer step is far from a Gaussian.
+_LIKE_A_GAUSSIAN = 0.9  # With a step size and an acceptance rate both this high, no ladder helps.
+_STEEP_IF_FORESEEN = 2.5  # The position is the less noisy guide; the force is left the surprises.
 _ROUGH_CAP = 0.92
 _TOP_LEVEL, _ROUGH_TOP_LEVEL = -0.7, -0.3  # One step in nine, or in five, is then a smaller one.
 # A scheme that does not know its force escapes a stiff tail only by a chance small step. With this
@@ -30,7 +33,7 @@ def with_mixing_aids(
     widths = spread / marginal_scale(tuning.preconditioner, spread, generator)
     # The slowest direction oscillates at a rate of one over its whitened width.
     rough = is_rough(forces, dim)
-    ratio = _LIGHT_DAMPING if rough or tuning.step_size < 0.8 else _CRITICAL_DAMPING
+    ratio = _LIGHT_DAMPING if rough or tuning.step_size < _NEAR_GAUSSIAN_STEP else _CRITICAL_DAMPING
     damping = ratio / max(float(widths[summary.slowest[:4]].nan_to_num(1.0).max()), 1e-3)
     tuning = tuning._replace(
         friction=scheme.friction_for(damping, tuning.step_size),
@@ -38,8 +41,8 @@ def with_mixing_aids(
         stiffening=None,
         level_spread=_BLIND_SPREAD if rough and scheme.form.gradients_at != "ends" else 1.0,
     )
-    like_a_gaussian = summary.acceptance > 0.9 and forces.max() < dim + 8 * sqrt(dim) + 20
-    if like_a_gaussian and tuning.step_size >= 0.9:
+    is_gentle = forces.max() < dim + 8 * sqrt(dim) + 20  # Beyond a chi-squared's reach
+    if is_gentle and min(summary.acceptance, tuning.step_size) >= _LIKE_A_GAUSSIAN:
         return tuning._replace(steep_force=inf, top_level=NO_JITTER)
     if rough and not summary.drifting:
         points = evidence.points[sampled_rows(evidence)]
@@ -57,8 +60,8 @@ def step_size_cap(scheme: Scheme, tuning: Tuning) -> float:
 def with_ladder(tuning: Tuning, scheme: Scheme, typical_force: float, dim: int) -> Tuning:
     """Step more finely where the squared force is well above its typical value."""
     typical = max(typical_force, dim) if isfinite(typical_force) else dim
-    steep = typical * (2.2 + 4 / sqrt(dim))
+    steep = typical * (2.2 + 4 / sqrt(dim))  # Doubled curvature, plus three deviations of chance
     if tuning.stiffening is not None:
-        steep *= 2.5  # The position is the less noisy guide; the force is left the surprises.
+        steep *= _STEEP_IF_FORESEEN
     knows_force = scheme.form.gradients_at == "ends"
     return tuning._replace(steep_force=steep if knows_force else inf, top_level=_TOP_LEVEL)

@@ -20,7 +20,10 @@ _ROUNDS, _HELD_ROUNDS = 6, 3
 _ITERATIONS = 40
 _MOST_MODES = 4
 _DRAWS = 16
-_WEAKEST_PULL = 0.25
+_WEAKEST_PULL = 0.25  # Of the Gaussian's. Less, and a direction is over twice as wide as it says.
+_TOLERATED_EXCESS = 1.3  # Of the energy at a Gaussian's draws, for chains to start from them
+_BARRIER = 1.0  # In log density. A chain crosses a lower one freely.
+_SHRINKINGS = (1.0, 0.5, 0.2, 0.02)
 _FEWEST_ROUNDING_STEPS = 100  # Across the width of a mode that can be believed
 
 
@@ -63,7 +66,7 @@ def survey(
             scale = fit_diagonal(target, best[None], scale, generator).scale
         structure = cheap_structure(dim, pattern)
         whitening = fit_at(structure, target, best[None], scale, whitening, generator)
-        arrived = whitening.transpose(gradient).square().sum(-1) < 0.1 + 1e-3 * dim
+        arrived = whitening.transpose(gradient).square().sum(-1) < _negligible_force(dim)
         if arrived.all() or (attempt and arrived[energy.argmin()]):
             break
 
@@ -120,9 +123,14 @@ class _Blurred(NamedTuple):
         return self(positions)[0]
 
 
+def first_guess_of_scale(point: Tensor) -> Tensor:
+    """Small, since a probe that is too short is lengthened, and one too long leaves the support."""
+    return 0.02 * (1 + point.abs())
+
+
 def local_scale(target: Target, point: Tensor, generator: np.random.Generator) -> Tensor:
     """Each coordinate's scale at a point, with no earlier guess to go on."""
-    scale = 0.02 * (1 + point.abs())
+    scale = first_guess_of_scale(point)
     for _ in range(2):
         scale = fit_diagonal(target, point[None], scale, generator).scale
     return scale
@@ -143,11 +151,12 @@ def gaussian_at(
     floor = float(target.energy(centre[None]))
     # Offsets that rounding swallows would leave every draw on the tip of a spike.
     blur = target.layout.resolution_at(centre) * normal_like(offsets, generator)
-    for shrink in (1.0, 0.5, 0.2, 0.02):
+    for shrink in _SHRINKINGS:
         energy = target.energy(centre + (shrink * offsets + blur))
         excess = (energy - floor).nan_to_num(*[torch.inf] * 3)
         if shrink == 1:  # On this sphere a Gaussian's excess is dim/2 everywhere.
-            fits = bool(excess.mean() < 0.65 * dim + 0.5 and excess.std() < 1 + dim**0.5)
+            is_level = excess.std() < 1 + dim**0.5
+            fits = bool(is_level and excess.mean() < _TOLERATED_EXCESS * dim / 2 + 0.5)
         bound = max(bound, log_det + dim * log(shrink) - floor - float(excess.median()))
         if excess.median() < dim:
             break
@@ -184,6 +193,11 @@ def normal_like(like: Tensor, generator: np.random.Generator) -> Tensor:
     return torch.from_numpy(generator.standard_normal(tuple(like.shape))).to(like)
 
 
+def _negligible_force(dim: int) -> float:
+    """The squared whitened force a third of a deviation from a mode, or a little further."""
+    return 0.1 + 1e-3 * dim
+
+
 def _gaussian_at_mode(
     target: Target, structure: Structure, mode: Tensor, generator: np.random.Generator
 ) -> Gaussian:
@@ -197,4 +211,4 @@ def _barrier_between(target: Target, mode: Tensor, others: Tensor, energies: Ten
     """Whether the density dips on the line from ``mode`` to each of the ``others``."""
     ends = torch.maximum(energies, target.energy(mode[None]))
     between = torch.cat([mode.lerp(others, share) for share in (0.2, 0.5, 0.8)])
-    return ~(target.energy(between).view(3, -1) < ends + 1).all(0)
+    return ~(target.energy(between).view(3, -1) < ends + _BARRIER).all(0)

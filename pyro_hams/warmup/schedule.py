@@ -92,7 +92,7 @@ def begin(
     state = Warmup(
         stage=0,
         window=_open(STAGES[0], 0.0, budget.steps, walk),
-        fit=fit._replace(undecided=fit.undecided and budget.searches),
+        fit=fit._replace(is_open=fit.is_open and budget.searches),
         target_accept_prob=settings.target_accept_prob * max(erfc(noise / 2), 0.1),
         steps_used=0,
         progress=0.05,

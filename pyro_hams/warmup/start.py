@@ -33,6 +33,7 @@ from pyro_hams.warmup.mixing import with_ladder, with_mixing_aids
 from pyro_hams.warmup.modes import (
     Gaussian,
     Survey,
+    first_guess_of_scale,
     gaussian_at,
     local_scale,
     normal_like,
@@ -42,8 +43,12 @@ from pyro_hams.warmup.tuners import robbins_monro
 
 _BRIEF_CLIMB = 40
 _PILOT_WINDOWS = (24, 36, 60)
+_PILOT_ACCEPTANCE, _PILOT_CAP = 0.8, 0.9  # Cautious, since a pilot's preconditioner is a guess
 _LONGEST_PILOT_WINDOW = 4000
+_CATCHING_UP = 1 / 4  # A pilot that gains less of its deficit in a doubled window will not win.
 _NEGLIGIBLE_MODE = 4.0  # In log evidence below the best, beyond the bound's own error
+# Spreads about a mode, in its standard deviations. The first is overdispersed, for R-hat's sake.
+_SPREADS = (1.4, 1.0, 0.5, -0.2, 0.05, -1e-3)
 
 
 class Arrival(NamedTuple):
@@ -69,7 +74,7 @@ def arrive_briefly(
     """A start for a warm-up of few ``steps``: one short climb, and a diagonal scale."""
     identity = Diagonal(torch.ones_like(starts[0]))
     position = descend(target, identity, starts, min(steps, _BRIEF_CLIMB))[0]
-    scale = fit_diagonal(target, position[:1], 0.02 * (1 + position[0].abs()), generator).scale
+    scale = fit_diagonal(target, position[:1], first_guess_of_scale(position[0]), generator).scale
     fitted = Dense(scale.diag()) if len(scale) <= ALWAYS_DENSE else Diagonal(scale)
     return Arrival(*_pilot_at(target, position, fitted, scale, generator)[:3], None, position[:0])
 
@@ -101,7 +106,7 @@ def arrive(
     structure = cheap_structure(dim, found.pattern)
     # The pilots share the run's compiled step where they can.
     pilot_scheme = HamsK(1e-12 if scheme.form.noises == 2 else 0)
-    rules = windows.Rules(pilot_scheme, robbins_monro, 0.8, 0.9)
+    rules = windows.Rules(pilot_scheme, robbins_monro, _PILOT_ACCEPTANCE, _PILOT_CAP)
 
     def fly(pilot: _Pilot, lengths: tuple[int, ...]) -> tuple[_Pilot, Gaussian]:
         for steps in lengths:
@@ -117,13 +122,13 @@ def arrive(
     # Where the climb found no top, the plain pilot is the only safe one, so it gets more time.
     steps, gain = 2 * _PILOT_WINDOWS[-1], torch.inf
     while plain_fit.bound < mode_fit.bound and steps < _LONGEST_PILOT_WINDOW:
-        if found.converged and not gain > (mode_fit.bound - plain_fit.bound) / 4:
+        if found.converged and not gain > _CATCHING_UP * (mode_fit.bound - plain_fit.bound):
             break
         before = plain_fit.bound
         plain, plain_fit = fly(plain, (steps,))
         steps, gain = 2 * steps, plain_fit.bound - before
 
-    margin = 2 + 0.1 * sqrt(dim)
+    margin = 2 + 0.1 * sqrt(dim)  # About the error of a bound from so few draws
     if plain_fit.bound > mode_fit.bound + (margin if found.converged else -margin):
         walk = _without_stragglers(plain)
         return Arrival(walk, plain.tuning, plain.scale, found.pattern, modes)
@@ -150,9 +155,9 @@ def _around_modes(
         rows = torch.tensor([h == home for h in homes], device=centres.device)
         offsets[rows] = found.modes[home].preconditioner.forward(offsets[rows])
     dim = centres.shape[1]
-    ceiling = target.energy(centres) + 1.5 * dim + 15
+    ceiling = target.energy(centres) + _beyond_the_bulk(dim)
     position, placed = centres, torch.zeros_like(ceiling, dtype=torch.bool)
-    for spread in (1.4, 1.0, 0.5, -0.2, 0.05, -1e-3):
+    for spread in _SPREADS:
         trial = centres + spread * offsets
         energy, gradient = target(trial)
         fits = is_finite(energy, gradient) & (energy < ceiling) & ~placed
@@ -160,6 +165,11 @@ def _around_modes(
         if placed.all():
             break
     return position
+
+
+def _beyond_the_bulk(dim: int) -> float:
+    """A rise in energy that even an overdispersed draw of a Gaussian hardly ever makes."""
+    return 1.5 * dim + 15
 
 
 def _pilot_at(
@@ -207,4 +217,6 @@ def _without_stragglers(pilot: _Pilot) -> Walk:
     """Move chains that are still far out to where the median chain is."""
     assert pilot.summary is not None
     energy, dim = pilot.summary.mean_energy, pilot.walk.chains.position.shape[1]
-    return windows.moved_to_median(pilot.walk, energy, energy > energy.median() + 20 + 2 * dim)
+    return windows.moved_to_median(
+        pilot.walk, energy, energy > energy.median() + _beyond_the_bulk(dim)
+    )

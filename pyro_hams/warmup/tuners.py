@@ -25,6 +25,8 @@ class Feedback(NamedTuple):
     max_step_size: float  # A larger result is cut back to this.
 
 
+_ALL_REJECTED = 0.02  # So low a rate says only that the step is far too long.
+
 Tuner = Callable[[TunerState, Feedback], TunerState]
 
 
@@ -37,8 +39,9 @@ def robbins_monro(state: TunerState, feedback: Feedback) -> TunerState:
     # The slope of the acceptance rate on a Gaussian, with energy errors of order step size cubed.
     slope = 0.7 * sin(pi * feedback.target)
     change = max(-0.7, min(0.5, error / slope)) / (1 + 0.7 * settled_rounds)
-    if feedback.acceptance < 0.02 and not settled_rounds:
+    if feedback.acceptance < _ALL_REJECTED and not settled_rounds:
         change = -1.5
+    # Likewise where rejections are twenty times too rare.
     elif feedback.acceptance > 1 - (1 - feedback.target) / 20 and not settled_rounds:
         change = 1.0
     return TunerState(state.step_size * exp(change), (settled_rounds, error))

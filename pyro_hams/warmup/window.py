@@ -25,6 +25,10 @@ _SCREENED = 48
 _COMPARED_CHAINS = 32
 _FINE_ROWS = _FINE_COORDINATES = 256
 _SMALLEST_STEP = 1e-30
+_DRIFT = 1.5  # In deviations of the energy, between a window's halves. Chance hardly reaches it.
+_ROUGHNESS = 0.1  # The squared force's relative variance beyond twice a Gaussian's
+_STRANDED = 0.9  # A still chain above this quantile of the others' energies is in a tail.
+_MOST_ROWS, _FEWEST_STORED_ROWS = 1024, 24
 _STAIR_STIFFNESS = 4  # Steps half as long as its spread, so that a staircase causes few rejections
 _LONGEST_WAIT_FOR_STAIRS = 64  # In steps. The user has been told to sum such a site out.
 
@@ -84,7 +88,7 @@ def open_window(
     steps: int, position: Tensor, rounds: int, suspects: Tensor | None = None
 ) -> Window:
     """A window of about ``steps`` steps, thinned so that its draws take bounded memory."""
-    most_rows = min(max(_STORED_ELEMENTS // position.numel(), 24), 1024)
+    most_rows = min(max(_STORED_ELEMENTS // position.numel(), _FEWEST_STORED_ROWS), _MOST_ROWS)
     thin = ceil(steps / most_rows)
     dim = position.shape[1]
     finer = min(thin, ceil(_FINE_ROWS / most_rows)) if dim > _FINE_COORDINATES else 1
@@ -179,7 +183,7 @@ def summarise(
         mean_energy=late.mean(0),
         time=time * window.thin,
         slowest=slowest,
-        drifting=bool((early.mean(0) - late.mean(0)).abs().median() > 1.5 * spread),
+        drifting=bool((early.mean(0) - late.mean(0)).abs().median() > _DRIFT * spread),
         rough=is_rough(squared_forces(evidence, tuning.preconditioner), positions.shape[-1]),
         acceptance=float(np.mean(window.acceptances[window.rounds // 2 :])),
     )
@@ -264,7 +268,7 @@ def squared_forces(evidence: Evidence, preconditioner: Preconditioner) -> Tensor
 
 def is_rough(forces: Tensor, dim: int) -> bool:
     """Whether the squared force varies far more than a Gaussian's, whose share is 2/dim."""
-    return bool(forces.var() / forces.mean() ** 2 > 0.1 + 4 / dim)
+    return bool(forces.var() / forces.mean() ** 2 > _ROUGHNESS + 4 / dim)
 
 
 def conditional_scale(evidence: Evidence, previous: Tensor) -> Tensor:
@@ -282,7 +286,7 @@ def without_stranded_chains(walk: Walk, window: Window) -> Walk:
     energy, still = late[-1], (late == late[-1]).all(0)
     if still.all():
         return walk
-    return moved_to_median(walk, energy, still & (energy > late[:, ~still].quantile(0.9)))
+    return moved_to_median(walk, energy, still & (energy > late[:, ~still].quantile(_STRANDED)))
 
 
 def moved_to_median(walk: Walk, energy: Tensor, chosen: Tensor) -> Walk:

@@ -76,6 +76,13 @@ def test_a_series_with_a_learnt_step(count):
 
 
 @without_doubt
+def test_a_large_normal_with_one_learnt_scale_is_not_factored_at_every_step():
+    mcmc = run(HAMS(hierarchies.with_a_known_correlation), draws=100)
+    assert reparameterized(mcmc) == {"level": "by precision"}
+    assert report(mcmc, "tuned settings")["steps_per_draw"] < 6
+
+
+@without_doubt
 def test_a_potential_function_is_whitened_by_precision():
     def potential(params):
         v, x = params["v"], params["x"]

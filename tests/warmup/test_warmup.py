@@ -14,6 +14,7 @@ from small_models import (
 )
 
 from pyro_hams import HAMS, Feedback, PaperRule, TunerState, to_arviz, tuned_settings
+from pyro_hams.preconditioners import choice
 from pyro_hams.warmup import window
 
 
@@ -112,6 +113,19 @@ def test_auto_picks_the_structure_that_the_hessian_has():
         tuned = report(run(HAMS(model), draws=10), "tuned settings")
         assert tuned["preconditioner"] == kind
         assert tuned["steps_per_draw"] <= 16
+
+
+def test_auto_changes_its_mind_when_its_first_choice_mixes_slowly(monkeypatch):
+    rotation = torch.linalg.qr(torch.randn(300, 300)).Q
+    model = gaussian_model(rotation * torch.logspace(-2, 2, 300) @ rotation.T)
+    choose = choice.most_efficient
+
+    def mistaken_at_first(*args):
+        return choose(*args) if args[-1] else choice.Structure("low_rank")
+
+    monkeypatch.setattr(choice, "most_efficient", mistaken_at_first)
+    tuned = report(run(HAMS(model), draws=10), "tuned settings")
+    assert tuned["preconditioner"] == "dense" and tuned["steps_per_draw"] <= 4
 
 
 @pytest.mark.parametrize(("width", "fewest", "most"), [(1.0, 1, 3), (12.0, 6, 64)])
