@@ -78,7 +78,9 @@ SCHEMA = (
     _stored("Warp", Warp, "coordinates signs log_knees rates"),
     _stored("Scales", Scales, "coordinates bounded reference"),
     _stored("Shapes", Shapes, "coordinates rates reference"),
-    _stored("Block", Block, "site by_site centre given given_centre powers quadratics basis"),
+    _stored(
+        "Block", Block, "site by_site centre given given_centre powers quadratics basis stretch"
+    ),
     _stored("Quadratic", Quadratic, "shares shapes curvature gradient coupling"),
     _stored("Basis", Basis, "coarse segments log_det"),
     # Warm-up in progress
@@ -91,7 +93,7 @@ SCHEMA = (
     _stored("Search", Search, "plan tried fitted_on rival rival_cost"),
     _stored("Course", Course, "setup fit stage"),
     _stored("Setup", Setup, "whitening walk tuning modes"),
-    _stored("Plan", Plan, "by_precision by_site scalings is_scale signs"),
+    _stored("Plan", Plan, "by_precision by_site scalings is_scale signs stretches"),
     _stored("Scaling", Scaling, "site coordinate power bounded part shapes"),
     _stored(
         "Window",

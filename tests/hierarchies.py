@@ -49,6 +49,18 @@ def crossed():
     pyro.sample("y", dist.Normal(row[:, None] + column, 0.3).to_event(2), obs=y)
 
 
+def non_centred(noise=0.3):
+    """Crossed effects with strong data, for which this form is the wrong one."""
+    mean = pyro.sample("mean", dist.Normal(0.0, 5.0))
+    spread = pyro.sample("spread", dist.Uniform(0.0, 10.0))
+    precision = pyro.sample("precision", dist.Gamma(2.0, 2.0))
+    row = pyro.sample("row", dist.Normal(torch.zeros(6, 1), 1.0).to_event(2))
+    column = pyro.sample("column", dist.Normal(torch.zeros(8), 1.0).to_event(1))
+    expected = mean + spread * row + column / precision.sqrt()
+    y = 2 * wiggle(6)[:, None] + wiggle(8, 0.4) + noise * wiggle(48, 0.9).view(6, 8)
+    pyro.sample("y", dist.Normal(expected, noise).to_event(2), obs=y)
+
+
 def correlated():
     spreads = pyro.sample("spreads", dist.HalfNormal(torch.ones(2)).to_event(1))
     factor = spreads[:, None] * pyro.sample("correlation", dist.LKJCholesky(2, 2.0))

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from pyro_hams.conditional.maps import Prior
-from pyro_hams.conditional.plan import learnt_priors, size_of
+from pyro_hams.conditional.plan import site_priors, size_of
 from pyro_hams.dynamics.step import Potential
 from pyro_hams.model.density import ModelDensity, Site, evaluating, gradient_of
 from pyro_hams.preconditioners.hessian import hessian_products
@@ -72,7 +72,7 @@ def measure_priors(
     for point in points:
         with evaluating(gradient=True):
             position = point.clone().requires_grad_()
-            found = learnt_priors(density, position)
+            found = site_priors(density, position)
             slopes = _slopes([found[site][1].loc for site in sites], position, probes.probed)
             for site, slope in zip(sites, slopes, strict=True):
                 free = point[probes.slices[site]]

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.distributions import Transform
 
 from pyro_hams.conditional import maps
-from pyro_hams.conditional.families import prior_of, standard_log_prob
+from pyro_hams.conditional.families import prior_by_moments, prior_of, standard_log_prob
 from pyro_hams.conditional.maps import Block, Mapped, Prior, Whitening
 from pyro_hams.model.density import Call, Density, ModelDensity, Site, evaluating
 from pyro_hams.model.layout import Latent, Layout
@@ -86,6 +86,7 @@ class _Sweep:
         self.results = dict(self._sources)
         self.log_priors: list[Tensor] = []  # Of the sites that were taken out of the model's score
         self._known = self._sources if inverse else self.results  # In the model's coordinates
+        self._stretched: dict[str, Tensor] = {}
         self._inverse = inverse
         self._energy_dtype = layout.energy_dtype
         self._scales = whitening.scales
@@ -104,28 +105,38 @@ class _Sweep:
     def _apply(self, block: Block, prior: Prior | None) -> Mapped:
         source = self._sources[block.site]
         mapped = maps.apply(
-            block, self._scales, self.position, self._known, prior, source, self._inverse
+            block,
+            self._scales,
+            self.position,
+            self._known | self._stretched,
+            prior,
+            source,
+            self._inverse,
         )
         self.results[block.site] = mapped.result
         self.log_dets.append(mapped.log_dets.sum(dtype=self._energy_dtype))
+        if block.stretch is not None:
+            factor = block.factor(self._scales, self.position)
+            self._stretched[block.site] = factor * self._known[block.site]
         return mapped
 
     def _at_site(self, site: Site, bijection: Transform) -> Any:
         block = self._waiting.pop(site["name"], None)
         if block is None:
             return bijection
-        prior = prior_of(site)
-        if prior is None or not self._waiting.keys().isdisjoint(block.given):
-            raise ValueError(
-                f"Site {block.site!r} is no longer as it was when it was whitened: its family or "
-                "its place among the sites has changed. Pass reparameterize=False, and no "
-                "preconditioner from another model's tuned_settings."
-            )
+        # A Python branch may give the site another family, or another place among the sites. Any
+        # map will do there, so long as it depends on earlier sites alone.
+        own = prior_of(site)
+        if not self._waiting.keys().isdisjoint(block.given):
+            block = block._replace(given=())
+        prior = own or prior_by_moments(site, bijection, block.centre)
         prior = Prior(*(part.to(block.centre) for part in prior))
         standardised = self._apply(block, prior).standardised
         # Deep in a neck x rounds to its location. The model would then see a flat density in z,
         # over ever more volume, and the chain would never come back.
-        terms = None if standardised is None else standard_log_prob(site, standardised)
+        terms = (
+            None if own is None or standardised is None else standard_log_prob(site, standardised)
+        )
         if terms is not None:
             site["mask"] = False
             self.log_priors.append((terms - prior.widths.log()).sum(dtype=self._energy_dtype))

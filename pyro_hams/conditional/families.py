@@ -31,6 +31,23 @@ def prior_of(site: Site) -> Prior | None:
     return found and Prior(*(part.expand(shape).reshape(-1) for part in found))
 
 
+def prior_by_moments(site: Site, bijection: td.Transform, centre: Tensor) -> Prior:
+    """For a site that a Python branch has given another family.
+
+    A map that jumped at the branch would keep the chain on one side of it.
+    """
+    try:
+        mean, spread = (m.expand(site["fn"].shape()) for m in (site["fn"].mean, site["fn"].stddev))
+    except NotImplementedError:
+        return Prior(centre, torch.ones_like(centre))
+    while isinstance(bijection, td.transforms.IndependentTransform):
+        bijection = bijection.base_transform
+    loc = bijection.inv(mean)
+    scale = (spread / bijection.log_abs_det_jacobian(loc, mean).exp()).reshape(-1)
+    is_known = scale.isfinite() & (scale > 0)
+    return Prior(torch.where(is_known, loc.reshape(-1), centre), torch.where(is_known, scale, 1))
+
+
 def standard_log_prob(site: Site, standardised: Tensor) -> Tensor | None:
     """The log density of the site's family at location 0 and scale 1, if that is known for sure."""
     fn = _without_event_dims(site["fn"])

@@ -23,7 +23,7 @@ from pyro_hams.conditional.curvature import (
     positive_definite,
 )
 from pyro_hams.conditional.maps import Block, Quadratic, Scales, Shapes, Whitening
-from pyro_hams.conditional.plan import Plan, learnt_priors, size_of, slices_of
+from pyro_hams.conditional.plan import Plan, site_priors, size_of, slices_of
 from pyro_hams.conditional.weights import Weight, measure_weights
 from pyro_hams.model.density import ModelDensity, evaluating
 from pyro_hams.model.target import Target
@@ -57,7 +57,7 @@ def fit_whitening(plan: Plan, target: Target, points: Tensor, scale: Tensor) -> 
     if not sites:
         return None
 
-    coordinates = {scaling.coordinate: scaling.bounded for scaling in plan.scalings}
+    coordinates = {s.coordinate: s.bounded for s in (*plan.scalings, *plan.stretches)}
     measured = measure(target, points, probes, sites)
     scalings = [scaling for scaling in plan.scalings if scaling.site in sites]
     priors = {}
@@ -80,9 +80,12 @@ def fit_whitening(plan: Plan, target: Target, points: Tensor, scale: Tensor) -> 
             quadratics, basis = _by_precision(probes.bandwidths.get(site), *found)
         powers = np.array([np.zeros(len(coordinates)), *(w.powers for w in weights)])
         given = _given_sites(conditional, probes, is_given)
-        blocks.append(
-            _block(site, site in priors, centre, probes, given, powers, quadratics, basis)
-        )
+        block = _block(site, site in priors, centre, probes, given, powers, quadratics, basis)
+        if stretch := {s.coordinate: s.power for s in plan.stretches if s.site == site}:
+            block = block._replace(
+                stretch=centre.new_tensor([stretch.get(c, 0) for c in coordinates])
+            )
+        blocks.append(block)
 
     index = torch.tensor([*coordinates], dtype=torch.int64, device="cpu")
     bounded = torch.tensor([*coordinates.values()], dtype=torch.bool, device="cpu")
@@ -105,7 +108,7 @@ def _probes(plan: Plan, target: Target, centre: Tensor, scale: Tensor, held: np.
             bandwidths[site] = bandwidth_of(target, centre, scale, slices[site])
         elif site in plan.by_site:
             with evaluating(gradient=True):
-                prior = learnt_priors(target.density, centre.clone().requires_grad_())[site][1]
+                prior = site_priors(target.density, centre.clone().requires_grad_())[site][1]
             bandwidths[site] = prior.scale.shape[-1] - 1 if prior.is_multivariate else 0
     return Probes(scale, np.array(sorted(probed), dtype=np.int64), slices, bandwidths)
 

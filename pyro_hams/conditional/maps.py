@@ -70,6 +70,13 @@ class Block(NamedTuple):
     powers: Tensor  # (weights, scales). The first row is zero: it weighs what follows no scale.
     quadratics: tuple[Quadratic, ...]
     basis: Basis | None
+    # The powers of the scales by which the model multiplies a site that its author non-centred.
+    # The quadratics, and the later blocks, then see the product.
+    stretch: Tensor | None = None
+
+    def factor(self, scales: Scales, position: Tensor) -> Tensor:
+        assert self.stretch is not None
+        return (self.stretch * scales.log_ratios(position)).sum().exp()
 
 
 class Whitening(NamedTuple):
@@ -130,6 +137,9 @@ def apply(
     if prior is None:
         return _by_precision(block, curvature, gradient, source, inverse)
     gradient = gradient + curvature * (prior.loc - block.centre)
+    if block.stretch is not None:
+        factor = block.factor(scales, position)
+        curvature, gradient = factor.square() * curvature, factor * gradient
     by_site = _by_factor if prior.is_multivariate else _by_scale
     return by_site(prior, curvature, gradient, source, inverse)
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from pyro_hams.conditional.families import prior_of
 from pyro_hams.conditional.maps import Prior
-from pyro_hams.conditional.scales import Scaling, find_scalings, with_shapes
+from pyro_hams.conditional.scales import Scaling, find_scalings, find_stretches, with_shapes
 from pyro_hams.model.density import Density, ModelDensity, Site, evaluating, gradient_of
 from pyro_hams.model.layout import Layout
 from pyro_hams.model.target import Target
@@ -35,6 +35,11 @@ class Plan(NamedTuple):
     scalings: tuple[Scaling, ...]
     is_scale: Tensor
     signs: Tensor  # 1 where a larger coordinate widens a site, -1 where it narrows one, or else 0
+    stretches: tuple[Scaling, ...]  # Of the sites that the model's author non-centred
+
+    @property
+    def is_all_non_centred(self) -> bool:
+        return {*self.sites} <= {stretch.site for stretch in self.stretches}
 
     @property
     def sites(self) -> tuple[str, ...]:
@@ -51,10 +56,10 @@ def size_of(entries: slice) -> int:
     return entries.stop - entries.start
 
 
-def learnt_priors(density: Density, position: Tensor) -> dict[str, tuple[Site, Prior]]:
-    """The sites whose location or scale depends on a latent, in the order of the model.
+def site_priors(density: Density, position: Tensor) -> dict[str, tuple[Site, Prior]]:
+    """The sites with a location and a scale, in the order of the model.
 
-    Their tensors are differentiable in ``position``, which must require a gradient.
+    Those that depend on a latent are differentiable in ``position``, which must require a gradient.
     """
     if not isinstance(density, ModelDensity) or len(density.layout.latents) < 2:
         return {}
@@ -63,8 +68,7 @@ def learnt_priors(density: Density, position: Tensor) -> dict[str, tuple[Site, P
     for name, site in density.run(position)[0].nodes.items():
         if name in free_sizes and name not in density.call.transforms:
             prior = prior_of(site)
-            fits = prior is not None and len(prior.loc) == free_sizes[name] > 0
-            if prior and fits and (prior.loc.requires_grad or prior.scale.requires_grad):
+            if prior is not None and len(prior.loc) == free_sizes[name] > 0:
                 found[name] = site, prior
     return found
 
@@ -77,7 +81,7 @@ def has_funnel(density: Density, point: Tensor, widths: Tensor) -> bool:
     """
     slices = slices_of(density.layout)
     with evaluating(gradient=True):
-        priors = learnt_priors(density, point.clone().requires_grad_())
+        priors = site_priors(density, point.clone().requires_grad_())
     for name, (_, prior) in priors.items():
         if prior.scale.requires_grad:
             share = widths[slices[name]] / prior.widths.detach()
@@ -101,10 +105,13 @@ def make_plan(target: Target, point: Tensor, generator: np.random.Generator) -> 
     slices = slices_of(target.layout)
     with evaluating(gradient=True):
         position = point.clone().requires_grad_()
-        priors = {name: found[1] for name, found in learnt_priors(target.density, position).items()}
+        every = {name: found[1] for name, found in site_priors(target.density, position).items()}
         # A large factor is left to the map by precision, unless the model pays for its like anyway.
         priors = {
-            name: p for name, p in priors.items() if _factoring(p) < _FACTORINGS * target.work
+            name: prior
+            for name, prior in every.items()
+            if (prior.loc.requires_grad or prior.scale.requires_grad)
+            and _factoring(prior) < _FACTORINGS * target.work
         }
         scaled = {name: p.scale for name, p in priors.items() if p.scale.requires_grad}
         is_scale = _moves_any(list(scaled.values()), position, generator)
@@ -114,12 +121,23 @@ def make_plan(target: Target, point: Tensor, generator: np.random.Generator) -> 
     candidates = _candidates(slices, is_scale, scaled)
     fields = {name: s for name, s in slices.items() if size_of(s) >= _SMALLEST_FIELD}
     scalings = find_scalings(target, point, candidates, fields, generator)
-    holders = {name for name in slices if _holds_any(slices[name], scalings)}
-    by_precision = [n for n in _largest_sites(scalings, slices) if n not in {*scaled, *holders}]
-    by_site = [name for name in priors if name not in {*by_precision, *holders}]
+    stretches = [
+        stretch
+        for name, prior in every.items()
+        if name in fields and name not in priors and not (prior.is_multivariate or prior.loc.any())
+        for stretch in find_stretches(
+            target, point, candidates, name, slices[name], prior.scale.detach()
+        )
+    ]
+    holders = {name for name in slices if _holds_any(slices[name], [*scalings, *stretches])}
+    stretches = [stretch for stretch in stretches if stretch.site not in holders]
+    stretched = {stretch.site for stretch in stretches}
+    taken = {*scaled, *holders, *stretched}
+    by_precision = [name for name in _largest_sites(scalings, slices) if name not in taken]
+    by_site = [n for n in every if n in {*priors, *stretched} - {*by_precision, *holders}]
     sites = (*by_precision, *by_site)
     scalings = [scaling for scaling in scalings if scaling.site in sites]
-    is_scale[[scaling.coordinate for scaling in scalings]] = True
+    is_scale[[scaling.coordinate for scaling in (*scalings, *stretches)]] = True
 
     candidates = _candidates(slices, is_scale, sites)
     for index, scaling in enumerate(scalings):
@@ -128,10 +146,14 @@ def make_plan(target: Target, point: Tensor, generator: np.random.Generator) -> 
             scalings[index] = with_shapes(target, point, scaling, candidates, entries, generator)
             is_scale[[coordinate for coordinate, _ in scalings[index].shapes]] = True
         signs[scaling.coordinate] = -1 if scaling.power > 0 else 1
+    for stretch in stretches:
+        signs[stretch.coordinate] = 1 if stretch.power > 0 else -1
     for latent in target.layout.latents:  # A correlation matrix, for one, has no end at zero.
         if latent.name in sites or latent.free_shape != latent.shape:
             signs[slices[latent.name]] = 0
-    return Plan(tuple(by_precision), tuple(by_site), tuple(scalings), is_scale, signs)
+    return Plan(
+        tuple(by_precision), tuple(by_site), tuple(scalings), is_scale, signs, tuple(stretches)
+    )
 
 
 def _factoring(prior: Prior) -> int:

@@ -6,6 +6,7 @@ is linear in the site.
 """
 
 from collections.abc import Mapping
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from pyro_hams.preconditioners.linalg import on_host
 
 SHIFT = 0.5  # Large enough to tell the powers apart in single precision
 _POWERS = (-2, -1, 1, 2)  # Of a standard deviation, a variance, a precision and its root
+_STRETCHES = (1, 0.5, -0.5)  # By a standard deviation, a variance and a precision
 _RATES = (0, 1, 2)
 _MOST_SHAPES = 3
 _TOLERANCE = 0.02  # The share of a change that may be unexplained
@@ -29,7 +31,7 @@ class Scaling(NamedTuple):
 
     site: str
     coordinate: int
-    power: int
+    power: float
     bounded: bool
     part: int
     shapes: tuple[tuple[int, int], ...] = ()  # Coordinates that shape the quadratic, with rates
@@ -71,6 +73,35 @@ def find_scalings(
                 parts += [] if any(same) else [slope]
                 found.append(Scaling(site, candidates[row], *law, [*same, True].index(True)))
     return found
+
+
+def find_stretches(
+    potential: Potential,
+    point: Tensor,
+    candidates: list[int],
+    site: str,
+    entries: slice,
+    sd: Tensor,
+) -> list[Scaling]:
+    """Find the scales by which a model multiplies a site whose prior is N(0, ``sd``²).
+
+    All but the prior then stays the same if the site shrinks as the scale grows.
+    """
+    candidates = [c for c in candidates if not entries.start <= c < entries.stop]
+    laws = list(product(candidates, _STRETCHES, (False, True)))
+    moved, factors = point.repeat(len(laws) + 1, 1), point.new_ones(len(laws) + 1, 1)
+    for row, (coordinate, power, bounded) in enumerate(laws):
+        moved[row, coordinate] += SHIFT
+        factors[row] = (power * log_scale(moved[[-1, row], coordinate], bounded).diff()).exp()
+    moved[:, entries] /= factors
+    rest = (potential(moved)[1][:, entries] - moved[:, entries] / sd.square()) / factors
+    errors = ((rest[:-1] - rest[-1]).norm(dim=1) / rest[-1].norm()).nan_to_num(torch.inf)
+    errors = errors.masked_fill((factors[:-1, 0] - 1).abs() < _TOLERANCE, torch.inf)
+    least, best = errors.view(len(candidates), 2 * len(_STRETCHES)).min(1)
+    rows = [
+        k * 2 * len(_STRETCHES) + int(b) for k, b in enumerate(best) if least[k] < _TOLERANCE / 10
+    ]
+    return [Scaling(site, *laws[row], part=0) for row in rows]
 
 
 def with_shapes(

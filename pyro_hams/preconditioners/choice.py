@@ -1,6 +1,6 @@
 """Which structure to fit, and how to fit each to a point or to a window of draws."""
 
-from math import sqrt
+from math import inf, sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -60,31 +60,27 @@ def step_work(gradient_work: int, dim: int) -> int:
     return gradient_work + _STEP_WORK * dim
 
 
-def most_efficient(
-    potential: Potential,
-    evidence: Evidence,
-    scale: Tensor,
-    gradient_work: int,
-    measured: tuple[str, float] | None = None,
-) -> Structure:
-    """Choose, for a Hessian with no sparse pattern, the least work per effective draw.
+def map_work(kind: str, dim: int) -> float:
+    """The multiplications that a structure with no pattern adds to a step; infinite if too big."""
+    if kind != "dense":
+        return 4 * RANK * dim if kind == "low_rank" else 0
+    fits = dim <= _LARGEST_AUTOMATIC_DENSE and dense_bytes(dim) < psutil.virtual_memory().total / 2
+    return dim**2 if fits else inf
 
-    ``measured`` is a fitted structure with its steps per independent draw. What its condition
-    number does not explain of those is due to curvature that changes, which no linear map removes.
-    """
-    dim = len(scale)
-    fit = fit_low_rank(
-        potential, some_points(evidence, 4), evidence.draws, evidence.gradients, scale
-    )
-    # Steps per draw grow as the root of the condition number.
+
+def most_efficient(
+    potential: Potential, evidence: Evidence, scale: Tensor, gradient_work: int
+) -> Structure:
+    """Choose, for a Hessian with no sparse pattern, the least work per effective draw."""
+    dim, points = len(scale), some_points(evidence, 4)
+    fit = fit_low_rank(potential, points, evidence.draws, evidence.gradients, scale)
     conditions = {"diagonal": fit.diagonal_condition, "low_rank": fit.condition, "dense": 1.0}
-    steps = {kind: 1 + sqrt(condition) for kind, condition in conditions.items()}
-    floor = max(measured[1] - steps[measured[0]], 0) if measured else 0
-    products = {"diagonal": 0, "low_rank": 4 * RANK * dim}
-    if dim <= _LARGEST_AUTOMATIC_DENSE and dense_bytes(dim) < psutil.virtual_memory().total / 2:
-        products["dense"] = dim**2
-    step = step_work(gradient_work, dim)
-    return Structure(min(products, key=lambda k: (floor + steps[k]) * (step + products[k])))
+
+    def work(kind: str) -> float:
+        # Steps per draw grow as the root of the condition number, from a floor that no map removes.
+        return (1 + sqrt(conditions[kind])) * (step_work(gradient_work, dim) + map_work(kind, dim))
+
+    return Structure(min(conditions, key=work))
 
 
 def fit_at(

@@ -90,8 +90,9 @@ def whitened(
             return None
         whitening = whitening._replace(warp=warp)
         own_energy, points = own.energy(points), steppers.converted(points, None, whitening)
-    except (RuntimeError, np.linalg.LinAlgError):
-        # A failed factorisation, or a location with no second derivative. The model itself ran.
+    except (RuntimeError, LookupError, ValueError):
+        # A failed factorisation, a location with no second derivative, or a site that changes its
+        # family from point to point. The model itself ran, so it can be sampled as it is.
         return None
     if not points.isfinite().all():
         return None

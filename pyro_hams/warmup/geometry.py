@@ -21,14 +21,13 @@ from pyro_hams.warmup.start import Arrival, fresh_walk
 from pyro_hams.warmup.window import Summary, with_preconditioner
 
 _FIRST_STEP_SIZE = 0.5
-_WORTH_REVISING = 16  # Steps per independent draw. A quicker chain would not repay another fit.
 
 
 class Fit(NamedTuple):
     """What is known of the posterior's shape in one set of coordinates."""
 
     structure: Structure | None  # None when the preconditioner is not adapted
-    is_open: bool  # Windows choose the structure, and may change their mind.
+    is_open: bool  # The first window chooses the structure, and a dense one may get a trial.
     scale: Tensor
     slowest: Tensor | None = None  # The slowest coordinates of the last window
     times: tuple[float, ...] = ()  # Its steps per independent draw, after those of the one before
@@ -73,11 +72,8 @@ def refit(target: Target, fit: Fit, tuning: Tuning, summary: Summary) -> tuple[F
     structure = fit.structure
     if structure is None:
         return fit, tuning
-    is_first = len(fit.times) == 1
-    if fit.is_open and (is_first or (summary.time > _WORTH_REVISING and structure.kind != "dense")):
-        measured = None if is_first else (structure.kind, summary.time)
-        evidence = summary.evidence
-        structure = choice.most_efficient(target, evidence, fit.scale, target.work, measured)
+    if fit.is_open and len(fit.times) == 1:
+        structure = choice.most_efficient(target, summary.evidence, fit.scale, target.work)
     fitted = choice.fit_window(
         structure, target, summary.evidence, fit.scale, tuning.preconditioner
     )

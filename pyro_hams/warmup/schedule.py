@@ -162,7 +162,7 @@ def _after_window(
     longest = _LARGEST_GROWTH * done
     steps = needed(STAGES[min(index, _FINAL)], time)
     steps = max(steps, 2 * done) if index == state.stage else steps
-    if context.may_whiten and (left > 2 * done or state.search.rival):
+    if context.budget.searches and (left > 2 * done or state.search.rival):
         # Even the last window may reopen the question, if it meets a tail that no other did.
         current, is_tuned = Course(setup, state.fit, min(index, _FINAL)), index >= _FINAL
         search, change = reconsider(

@@ -1,4 +1,4 @@
-"""Choose the coordinates: whiten where the model promises a gain, and keep what measures better."""
+"""Try other coordinates, or a dense preconditioner, where a gain is likely. Keep what is better."""
 
 from typing import NamedTuple
 
@@ -10,19 +10,30 @@ from pyro_hams.conditional.maps import Whitening
 from pyro_hams.conditional.plan import Plan, has_funnel, has_tied_field, make_plan
 from pyro_hams.conditional.warp import unfitted_warp
 from pyro_hams.engine.stepper import Walk
-from pyro_hams.preconditioners.choice import Evidence, marginal_scale, some_points, step_work
+from pyro_hams.model.target import Target
+from pyro_hams.preconditioners.choice import (
+    Evidence,
+    Structure,
+    fit_window,
+    map_work,
+    marginal_scale,
+    some_points,
+    step_work,
+)
 from pyro_hams.settings import Settings
 from pyro_hams.warmup.budget import Budget
 from pyro_hams.warmup.coordinates import Setup, Steppers, whitened
 from pyro_hams.warmup.geometry import Fit, arrival_at, first_fit
 from pyro_hams.warmup.modes import Survey, climb_holding, survey
 from pyro_hams.warmup.start import is_gaussian
-from pyro_hams.warmup.window import Summary
+from pyro_hams.warmup.window import Summary, with_preconditioner
 
 # In steps per independent draw. Above these, in turn: the start's map, which saw no draw, is fitted
 # to a window; a model is whitened though its mode showed no need; a map is fitted once more; the
 # model's own coordinates get their turn; and they get it before the preconditioner is tuned.
 _FAST, _QUICK, _TOO_SLOW, _SLOW, _HOPELESS = 4, 12, 24, 100, 300
+_DENSE_TIME = 6  # What a dense preconditioner may be hoped to reach
+_NON_CENTRED_SLOW = 28  # Below this, sampling costs less than a trial of other coordinates.
 _REFIT_GROWTH = 6  # A map is fitted again only to a window this much longer than the last.
 _LEAST_MISFIT = 0.05  # Below this a site is as good as standard normal.
 # A centred chain that misses the neck of a funnel looks quicker than it is.
@@ -57,7 +68,7 @@ class Search(NamedTuple):
     """How far the choice of coordinates has got."""
 
     plan: Plan | None = None
-    tried: tuple[str, ...] = ()  # "whitened", and "own" once those have been measured
+    tried: tuple[str, ...] = ()  # Of "whitened", "own" and "dense"
     fitted_on: int = 0  # The length of the window that the map was last fitted to
     rival: Course | None = None  # Set aside while other coordinates are tried
     rival_cost: float = 0.0
@@ -86,7 +97,7 @@ def starting_coordinates(
         return as_it_is
     plan = make_plan(target, starts[0], generator)
     spread = marginal_scale(mode.preconditioner, found.scale, generator)
-    if not (plan.sites and (is_funnel or has_tied_field(plan, target.layout, spread))):
+    if plan.is_all_non_centred or not (is_funnel or has_tied_field(plan, target.layout, spread)):
         return as_it_is
 
     centres, offsets = climb_holding(target, starts, plan.is_scale, generator)
@@ -111,39 +122,73 @@ def reconsider(
     is_tuned: bool,
     generator: np.random.Generator,
 ) -> tuple[Search, Course | None]:
-    """Judge a window of ``steps``. With ``is_tuned`` it was the last to fit the preconditioner."""
-    setup, time = current.setup, summary.time
-    target = context.steppers.of(setup.whitening, setup.walk.chains.position).target
-    cost = time * step_work(target.work, target.layout.dim)
-    cost *= _MARGIN_OF_THE_CENTRED if setup.whitening is None else 1
+    """Judge a window of ``steps``, and return any other course to take.
 
-    if setup.whitening and _is_worth_refitting(setup.whitening, search.fitted_on, summary, steps):
+    With ``is_tuned`` the preconditioner has had its last fit. Before that, a window's time is only
+    a lower bound, and sets a course aside only if it is hopeless.
+    """
+    setup, fit, time = current.setup, current.fit, summary.time
+    target = context.steppers.of(setup.whitening, setup.walk.chains.position).target
+    may_whiten = context.may_whiten
+    if may_whiten and search.plan is None and time > _QUICK:
+        search = search._replace(plan=make_plan(target, setup.walk.chains.position[0], generator))
+    work = _work(target, fit.structure)
+    cost = time * work * (_MARGIN_OF_THE_CENTRED if _may_miss_a_neck(search, setup) else 1)
+
+    def is_slower_than(limit: float) -> bool:
+        return min(fit.times) > (limit if is_tuned else max(limit, _HOPELESS))
+
+    def trial(name: str) -> Search:
+        return search._replace(tried=(*search.tried, name), rival=current, rival_cost=cost)
+
+    if may_whiten and _is_worth_refitting(setup.whitening, search.fitted_on, summary, steps):
         search = search._replace(fitted_on=steps)
         return search, _whitened_again(context, search, setup, summary, generator)
     if rival := search.rival:
-        has_had_time = is_tuned or steps > _DRAWS_FOR_A_VERDICT * rival.fit.times[-1]
+        has_had_time = is_tuned or steps * work > _DRAWS_FOR_A_VERDICT * search.rival_cost
         if has_had_time and cost > search.rival_cost:
-            walk = Walk(rival.setup.walk.chains, setup.walk.steps)
-            return search._replace(rival=None), rival._replace(
-                setup=rival.setup._replace(walk=walk)
-            )
+            back = rival.setup._replace(walk=Walk(rival.setup.walk.chains, setup.walk.steps))
+            return search._replace(rival=None), rival._replace(setup=back)
         return search._replace(rival=None if is_tuned else rival), None
-    if setup.whitening is None and "whitened" not in search.tried and time > _QUICK:
-        plan = make_plan(target, setup.walk.chains.position[0], generator)
-        search = Search(plan, ("whitened",), fitted_on=steps)
-        change = _whitened_again(context, search, setup, summary, generator)
-        if change and is_tuned:  # Any earlier, the time is only a lower bound.
-            search = search._replace(tried=("whitened", "own"), rival=current, rival_cost=cost)
-        return search, change
-    is_slow = min(current.fit.times) > (_SLOW if is_tuned else _HOPELESS)
-    if setup.whitening and "own" not in search.tried and is_slow:
-        search = search._replace(tried=(*search.tried, "own"), rival=current, rival_cost=cost)
-        return search, _moved(context, setup, None, _own_points(context, setup, summary), generator)
+
+    plan = search.plan
+    # A non-centred model has no neck to miss, so it waits for a fair trial.
+    is_due = (
+        is_slower_than(_NON_CENTRED_SLOW) if plan and plan.is_all_non_centred else time > _QUICK
+    )
+    if may_whiten and plan and plan.sites and "whitened" not in search.tried and is_due:
+        search = search._replace(tried=(*search.tried, "whitened"), fitted_on=steps)
+        if course := _whitened_again(context, search, setup, summary, generator):
+            return trial("own") if is_tuned else search, course
+    if may_whiten and setup.whitening and "own" not in search.tried and is_slower_than(_SLOW):
+        points = _own_points(context, setup, summary)
+        return trial("own"), _moved(context, setup, None, points, generator)
+    dense = Structure("dense")
+    may_be_dense = fit.is_open and fit.structure != dense and "dense" not in search.tried
+    if may_be_dense and is_slower_than(_DENSE_TIME * _work(target, dense) / work):
+        fitted = fit_window(dense, target, summary.evidence, fit.scale, setup.tuning.preconditioner)
+        tuning = setup.tuning._replace(preconditioner=fitted)
+        setup = setup._replace(walk=with_preconditioner(setup.walk, fitted), tuning=tuning)
+        return trial("dense"), Course(setup, Fit(dense, False, fit.scale))
     return search, None
 
 
-def _is_worth_refitting(whitening: Whitening, fitted_on: int, summary: Summary, steps: int) -> bool:
-    if steps <= _REFIT_GROWTH * fitted_on or summary.time <= (_TOO_SLOW if fitted_on else _FAST):
+def _work(target: Target, structure: Structure | None) -> float:
+    dim = target.layout.dim
+    return step_work(target.work, dim) + (map_work(structure.kind, dim) if structure else 0)
+
+
+def _may_miss_a_neck(search: Search, setup: Setup) -> bool:
+    return (
+        setup.whitening is None and search.plan is not None and not search.plan.is_all_non_centred
+    )
+
+
+def _is_worth_refitting(
+    whitening: Whitening | None, fitted_on: int, summary: Summary, steps: int
+) -> bool:
+    is_slow = summary.time > (_TOO_SLOW if fitted_on else _FAST)
+    if whitening is None or not is_slow or steps <= _REFIT_GROWTH * fitted_on:
         return False
     has_slow_scale = whitening.warp and (whitening.warp.coordinates == summary.slowest[0]).any()
     return bool(has_slow_scale) or _misfit(whitening, summary.evidence) > _LEAST_MISFIT

@@ -82,6 +82,24 @@ def test_a_large_normal_with_one_learnt_scale_is_not_factored_at_every_step():
     assert report(mcmc, "tuned settings")["steps_per_draw"] < 6
 
 
+def test_a_model_that_was_non_centred_against_strong_data_is_centred_again():
+    mcmc = run(HAMS(hierarchies.non_centred), 0.1, warmup=500)
+    assert reparameterized(mcmc) == {"row": "by site", "column": "by site"}
+    as_written = run(HAMS(hierarchies.non_centred, reparameterize=False), 0.1, warmup=500, draws=4)
+    steps = [report(each, "tuned settings")["steps_per_draw"] for each in (mcmc, as_written)]
+    assert 4 * steps[0] < steps[1]
+
+
+@pytest.mark.parametrize("edge", [-1.5, 0.0, 1.5])
+def test_a_site_whose_family_changes_on_a_python_branch(edge):
+    def model():
+        v = pyro.sample("v", dist.Normal(0.0, 1.0))
+        normal = dist.Normal(torch.zeros(6), v.exp())
+        pyro.sample("x", (normal if v > edge else normal.mask(v > -torch.inf)).to_event(1))
+
+    assert_moments(by_chain(run(HAMS(model), draws=1000))["v"], 0.0, 1.0, least_ess=200)
+
+
 @without_doubt
 def test_a_potential_function_is_whitened_by_precision():
     def potential(params):

@@ -118,12 +118,7 @@ def test_auto_picks_the_structure_that_the_hessian_has():
 def test_auto_changes_its_mind_when_its_first_choice_mixes_slowly(monkeypatch):
     rotation = torch.linalg.qr(torch.randn(300, 300)).Q
     model = gaussian_model(rotation * torch.logspace(-2, 2, 300) @ rotation.T)
-    choose = choice.most_efficient
-
-    def mistaken_at_first(*args):
-        return choose(*args) if args[-1] else choice.Structure("low_rank")
-
-    monkeypatch.setattr(choice, "most_efficient", mistaken_at_first)
+    monkeypatch.setattr(choice, "most_efficient", lambda *_: choice.Structure("low_rank"))
     tuned = report(run(HAMS(model), draws=10), "tuned settings")
     assert tuned["preconditioner"] == "dense" and tuned["steps_per_draw"] <= 4
 
