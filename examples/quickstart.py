@@ -21,8 +21,7 @@ def model(effects, errors):
     mean = pyro.sample("mean", dist.Normal(0.0, 5.0))
     spread = pyro.sample("spread", dist.HalfCauchy(5.0))
     with pyro.plate("school", len(effects)):
-        offset = pyro.sample("offset", dist.Normal(0.0, 1.0))
-        effect = pyro.deterministic("effect", mean + spread * offset)
+        effect = pyro.sample("effect", dist.Normal(mean, spread))
         pyro.sample("measured", dist.Normal(effect, errors), obs=effects)
 
 

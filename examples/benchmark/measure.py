@@ -65,7 +65,7 @@ def measure(name: str, sampler: str, draws: int, seed: int, more: Sequence[str])
         return time.perf_counter() - began, result
 
     seconds, result = timed_call()
-    repeats = sampler.startswith("hams") and seconds < _SHORT_SCRIPT
+    repeats = sampler in ("hams", "hams-pyro") and seconds < _SHORT_SCRIPT
     times = {"seconds": imports + seconds, "second_call": timed_call()[0] if repeats else None}
     return {**times, "gradients": result.gradients(), **statistics(result.draws)}
 

@@ -11,6 +11,7 @@ from samplers import SAMPLERS
 Run = dict[str, Any]
 RIVALS = {
     "hams-pyro": ["pyro-nuts"],
+    "hams-python": ["pyro-nuts-python"],
     "hams": ["numpyro", "nutpie"],
 }
 _AGREEMENT = 5.5  # Standard errors; the largest of thousands of honest ones is about 4.

@@ -14,11 +14,12 @@ from report import write_report
 from samplers import SAMPLERS
 
 HERE = Path(__file__).resolve().parent
+USUAL = ["hams-pyro", "pyro-nuts", "hams", "numpyro"]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--workloads", nargs="*", help="default: all")
-    parser.add_argument("--samplers", nargs="*", choices=SAMPLERS, default=list(SAMPLERS))
+    parser.add_argument("--samplers", nargs="*", choices=SAMPLERS, default=USUAL)
     parser.add_argument("--draws", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument(

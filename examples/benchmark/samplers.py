@@ -4,6 +4,7 @@ Each imports its own library, since that is part of what a user waits for.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,13 +19,14 @@ class Result(NamedTuple):
     gradients: Callable[[], int | None]
 
 
-def hams_pyro(workload: Any, draws: int, seed: int) -> Result:
+def hams_pyro(workload: Any, draws: int, seed: int, jit_compile: bool | None = None) -> Result:
     import pyro
 
     from pyro_hams import HAMS
 
     pyro.set_rng_seed(seed)
-    return _ours(pyro.infer.MCMC(HAMS(workload.model), draws, 500, disable_progbar=True), workload)
+    kernel = HAMS(workload.model, jit_compile=jit_compile)
+    return _ours(pyro.infer.MCMC(kernel, draws, 500, disable_progbar=True), workload)
 
 
 def hams(workload: Any, draws: int, seed: int) -> Result:
@@ -45,12 +47,12 @@ def _ours(mcmc: Any, workload: Any) -> Result:
     )
 
 
-def pyro_nuts(workload: Any, draws: int, seed: int) -> Result:
+def pyro_nuts(workload: Any, draws: int, seed: int, jit_compile: bool = True) -> Result:
     import pyro
     from pyro.infer import MCMC, NUTS
 
     pyro.set_rng_seed(seed)
-    kernel = NUTS(workload.model, jit_compile=True, ignore_jit_warnings=True)
+    kernel = NUTS(workload.model, jit_compile=jit_compile, ignore_jit_warnings=True)
     mcmc = MCMC(kernel, draws, 500, disable_progbar=True)
     mcmc.run(*workload.args)
     return Result(mcmc.get_samples(group_by_chain=True), lambda: None)
@@ -119,6 +121,8 @@ def _jax() -> tuple[Any, Any]:
 SAMPLERS: dict[str, Callable[..., Result]] = {
     "hams-pyro": hams_pyro,
     "pyro-nuts": pyro_nuts,
+    "hams-python": partial(hams_pyro, jit_compile=False),
+    "pyro-nuts-python": partial(pyro_nuts, jit_compile=False),
     "hams": hams,
     "numpyro": numpyro_nuts,
     "nutpie": nutpie_low_rank,

@@ -11,7 +11,7 @@ import psutil
 import torch
 import workloads
 from measure import statistics
-from pyro.infer import MCMC
+from pyro.infer import MCMC, NUTS
 
 from pyro_hams import HAMS, VectorizedMCMC
 
@@ -74,6 +74,16 @@ def checkpoint() -> None:
     print(f"Median cost: {median(saved / plain - 1 for plain, saved in pairs):.1%}")
 
 
+def refit() -> None:
+    """One more row of data, in the same process."""
+    kernels = {"HAMS": HAMS, "NUTS": lambda model: NUTS(model, jit_compile=True)}
+    for name, kernel in kernels.items():
+        for rows in (200, 201):
+            workload, began = workloads.logistic(rows, columns=5), time.perf_counter()
+            MCMC(kernel(workload.model), 1000, 500, disable_progbar=True).run(*workload.args)
+        print(f"{name} refits a logistic regression in {time.perf_counter() - began:.2f} s")
+
+
 def growth() -> None:
     workload, sizes = workloads.logistic(rows=100_000, columns=5), []
 
@@ -87,7 +97,9 @@ def growth() -> None:
 
 
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (length, memory, chains, checkpoint, growth)}
+    studies = {
+        study.__name__: study for study in (length, memory, chains, checkpoint, refit, growth)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
     studies[parser.parse_args().study]()

@@ -77,7 +77,6 @@ def run_batch(
         preconditioner="identity",
         steps_per_draw=1,
         keep_momentum=True,
-        jit_compile=options.jit_compile,
     )
     generator = torch.Generator().manual_seed(seed)
     start = 2 * torch.rand(chains, dtype=torch.float64, generator=generator) - 1

@@ -97,7 +97,6 @@ def kernel_for(
         friction=matched_friction if sampler.matched else "spectral",
         preconditioner=problem.preconditioner,
         steps_per_draw=steps_per_draw,
-        jit_compile=options.jit_compile,
     )
 
 

@@ -33,12 +33,6 @@ def parse(
     for name, option in counts.items():
         if getattr(options, name) is None:
             setattr(options, name, getattr(option, options.size))
-    # Left to itself, a run with no warm-up compiles only after thousands of steps.
-    options.jit_compile = True if options.size == "paper" else None
-    try:
-        options.output.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        parser.error(f"--output must be a folder that can be written: {error}")
     return options
 
 
