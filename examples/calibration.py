@@ -42,7 +42,12 @@ def series(y=None):
 def walk(y=None):
     step = pyro.sample("step", dist.HalfNormal(0.3))
     noise = pyro.sample("noise", dist.LogNormal(-0.5, 0.5))
-    level = pyro.sample("level", dist.GaussianRandomWalk(step, num_steps=50))
+    moves = dist.Normal(0.0, step).expand([50]).to_event(1)
+    if y is None:
+        level = pyro.deterministic("level", moves.sample().cumsum(0))
+    else:  # The same prior, as a factor on a flat site
+        level = pyro.sample("level", dist.Normal(torch.zeros(50), 1.0).mask(False).to_event(1))
+        pyro.factor("moves", moves.log_prob(level.diff(prepend=torch.zeros(1))))
     pyro.sample("y", dist.Normal(level, noise).to_event(1), obs=y)
 
 
