@@ -10,7 +10,7 @@ from pyro_hams.export.arviz import to_arviz
 from pyro_hams.kernels.hams import HAMS, HAMSB, GeneralHAMS, ShiftedHAMS
 from pyro_hams.kernels.integrators import ABOBA, BAOAB, BP, GJF, IL, SPV, VEC, Mannella
 from pyro_hams.preconditioners.fixed import FixedPreconditioner
-from pyro_hams.results import TunedSettings, tuned_settings
+from pyro_hams.sampler.results import TunedSettings, tuned_settings
 from pyro_hams.version import __version__
 from pyro_hams.warmup.tuners import Feedback, PaperRule, TunerState
 

@@ -2,8 +2,8 @@
 
 import torch
 
+from pyro_hams.engine.preparation import Source, prepare
 from pyro_hams.model.density import differentiate, evaluating
-from pyro_hams.model.preparation import Source, prepare
 
 
 def prepared(model, *args, given=None, traced=False, **options):

@@ -58,7 +58,7 @@ def run(problem: Problem, sampler: Sampler, options: Namespace, seed: int) -> tu
     x = torch.randn(shape, dtype=problem.dtype, generator=torch.Generator().manual_seed(seed))
     step_size, steps = FIRST_STEP_SIZE, ceil(options.burn_in / TUNING_ROUNDS)
     for number in trange(TUNING_ROUNDS, desc="Burn-in", disable=None):
-        kernel = kernel_for(problem, sampler, step_size, steps, options)
+        kernel = kernel_for(problem, sampler, step_size, steps)
         mcmc = finished_run(kernel, x, 1, seed + number + 1, progress=False)
         x = mcmc.get_samples()["x"]
         rates = torch.from_numpy(to_arviz(mcmc).sample_stats["acceptance_rate"].values[:, 0])
@@ -67,7 +67,7 @@ def run(problem: Problem, sampler: Sampler, options: Namespace, seed: int) -> tu
         # Near the target, acceptance falls by about as much as the log step size rises.
         step_size = min(step_size * exp(float(rates.mean()) - TARGET_ACCEPTANCE), 1.0)
 
-    kernel = kernel_for(problem, sampler, step_size, 1, options)
+    kernel = kernel_for(problem, sampler, step_size, 1)
     mcmc = finished_run(kernel, x, options.draws, seed + TUNING_ROUNDS + 1, progress=True)
     draws = mcmc.get_samples(group_by_chain=True)["x"]
     if problem.to_latents:
@@ -86,7 +86,7 @@ def without_stuck_chains(x: Tensor, rates: Tensor) -> Tensor:
 
 
 def kernel_for(
-    problem: Problem, sampler: Sampler, step_size: float, steps_per_draw: int, options: Namespace
+    problem: Problem, sampler: Sampler, step_size: float, steps_per_draw: int
 ) -> MCMCKernel:
     # At this friction an integrator's carryover, exp(-friction * eps), is the square of HAMS-A's.
     matched_friction = -2 * log(theory.optimal_carryover(step_size)) / step_size

@@ -25,8 +25,8 @@ from pyro_hams.conditional.curvature import (
 from pyro_hams.conditional.maps import Block, Quadratic, Scales, Shapes, Whitening
 from pyro_hams.conditional.plan import Plan, site_priors, size_of, slices_of
 from pyro_hams.conditional.weights import Weight, measure_weights
+from pyro_hams.engine.target import Target
 from pyro_hams.model.density import ModelDensity, evaluating
-from pyro_hams.model.target import Target
 from pyro_hams.preconditioners.linalg import on_host, placed_like
 
 # Sites are probed in full, and so can be conditioned on, while their columns of the Hessian have

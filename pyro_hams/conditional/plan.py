@@ -10,9 +10,9 @@ from torch import Tensor
 from pyro_hams.conditional.families import prior_of
 from pyro_hams.conditional.maps import Prior
 from pyro_hams.conditional.scales import Scaling, find_scalings, find_stretches, with_shapes
+from pyro_hams.engine.target import Target
 from pyro_hams.model.density import Density, ModelDensity, Site, evaluating, gradient_of
 from pyro_hams.model.layout import Layout
-from pyro_hams.model.target import Target
 
 _MOST_SCALES = 48  # Coordinates tried as scales, at two gradients each, smallest sites first
 _SMALLEST_FIELD = 3

@@ -5,9 +5,9 @@ import time
 import torch
 from torch import Tensor
 
+from pyro_hams.engine.target import Target
 from pyro_hams.errors import warn
 from pyro_hams.model.density import Density
-from pyro_hams.model.target import Target
 from pyro_hams.seeding import seeded
 
 LONG_RUN_SECONDS = 10.0  # Compiling takes about one, so here it would save most of the wait.

@@ -24,9 +24,9 @@ from pyro_hams.driver.lock import LOCK_FILE, DirectoryLock, InUse
 from pyro_hams.driver.storage import Storage
 from pyro_hams.errors import CheckpointError, warn
 from pyro_hams.model.probes import Probe, differences, probe_around
-from pyro_hams.results import as_arrays
 from pyro_hams.sampler import Sampler, State
-from pyro_hams.serialising import decode, encode
+from pyro_hams.sampler.results import as_arrays
+from pyro_hams.sampler.serialising import decode, encode
 
 FORMAT = "pyro_hams checkpoint"
 VERSION = 2

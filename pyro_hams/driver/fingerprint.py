@@ -16,8 +16,8 @@ from torch import Tensor
 
 from pyro_hams.preconditioners.fixed import FixedPreconditioner
 from pyro_hams.sampler import Sampler, State
-from pyro_hams.settings import Settings
 from pyro_hams.trees import leaves
+from pyro_hams.warmup.settings import Settings
 
 _SAME_MAP = 1e-4  # Far above what another machine's factorisation changes, even in float32
 

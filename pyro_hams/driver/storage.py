@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from pyro_hams.model.layout import Layout
-from pyro_hams.settings import Settings
+from pyro_hams.warmup.settings import Settings
 
 _STATISTICS_BYTES = 350  # For each draw, with its watched coordinates and their gradients
 _USABLE_SHARE = 0.85

@@ -26,17 +26,17 @@ from pyro_hams.driver.progress import Progress
 from pyro_hams.driver.storage import Storage
 from pyro_hams.errors import SamplingWarning, warn
 from pyro_hams.kernels.base import Kernel
-from pyro_hams.results import (
+from pyro_hams.sampler import Job, Sampler, State
+from pyro_hams.sampler.results import (
     ChainRecord,
     as_arrays,
     group_record,
     saved_sites,
     seed_from_global_generator,
 )
-from pyro_hams.sampler import Job, Sampler, State
-from pyro_hams.settings import checked_count
 from pyro_hams.threads import thread_count, usable_threads
 from pyro_hams.trees import leaves
+from pyro_hams.warmup.settings import checked_count
 
 
 class VectorizedMCMC:

@@ -14,8 +14,8 @@ from pyro_hams.dynamics.step import Chains, Whitening, transition
 from pyro_hams.engine.loop import Record, run_steps
 from pyro_hams.engine.native import NativeLoop
 from pyro_hams.engine.noise import counters_at
+from pyro_hams.engine.target import Path, Target
 from pyro_hams.engine.tuning import Tuning, controls_for
-from pyro_hams.model.target import Path, Target
 
 Loop = Callable[[Any, Chains, Tensor, int, int], tuple[Chains, Record]]
 """Takes a preconditioner with the controls, the chains, their counters, ``rows`` and ``thin``."""

@@ -12,16 +12,16 @@ from torch import Tensor
 
 from pyro_hams.diagnostics.findings import one_of_each_kind, run_findings, warn_about
 from pyro_hams.driver.vectorized import VectorizedMCMC
+from pyro_hams.engine.target import Target
 from pyro_hams.export import predictive
 from pyro_hams.export.datasets import container
 from pyro_hams.export.replay import Replay, leave_out
 from pyro_hams.export.sites import plate_names
 from pyro_hams.model.density import Call, ModelDensity, evaluating, sample_sites
-from pyro_hams.model.target import Target
-from pyro_hams.results import Arrays, ChainRecord, as_arrays, records_of
-from pyro_hams.sampler import seeded
-from pyro_hams.settings import checked_flag
+from pyro_hams.sampler.results import Arrays, ChainRecord, as_arrays, records_of
+from pyro_hams.seeding import seeded
 from pyro_hams.version import __version__
+from pyro_hams.warmup.settings import checked_flag
 
 _PACKAGES = ("torch", "pyro", "arviz")
 _STATISTICS = (

@@ -14,19 +14,19 @@ from torch import Tensor
 from torch.distributions import Transform
 from torch.distributions.transforms import identity_transform
 
-from pyro_hams import settings as checks
 from pyro_hams.diagnostics.findings import warn_about
 from pyro_hams.diagnostics.slow_path import SlowPathNotice
 from pyro_hams.dynamics.schemes import Scheme
+from pyro_hams.engine.preparation import Source
 from pyro_hams.kernels.caller import calling_driver, calling_worker
 from pyro_hams.kernels.chain import Chain, Params
-from pyro_hams.model.preparation import Source
 from pyro_hams.model.probes import Probe, probe_around, refuse_another_copy
 from pyro_hams.preconditioners.fixed import FixedPreconditioner
-from pyro_hams.results import saved_sites, seed_from_global_generator
 from pyro_hams.sampler import Job, Sampler
-from pyro_hams.settings import Settings
+from pyro_hams.sampler.results import saved_sites, seed_from_global_generator
 from pyro_hams.threads import thread_count, usable_threads
+from pyro_hams.warmup import settings as checks
+from pyro_hams.warmup.settings import Settings
 from pyro_hams.warmup.tuners import Tuner, robbins_monro
 
 

@@ -8,11 +8,11 @@ from torch import Tensor
 
 from pyro_hams.diagnostics.outcomes import with_divergences
 from pyro_hams.diagnostics.slow_path import SlowPathNotice
+from pyro_hams.engine.preparation import is_finite
 from pyro_hams.errors import ModelError
 from pyro_hams.model.density import evaluating
-from pyro_hams.model.preparation import is_finite
-from pyro_hams.results import ChainRecord, as_arrays, chain_record, group_record
 from pyro_hams.sampler import Draws, Job, Sampler
+from pyro_hams.sampler.results import ChainRecord, as_arrays, chain_record, group_record
 from pyro_hams.threads import thread_count, usable_threads
 
 Params = dict[str, Tensor]

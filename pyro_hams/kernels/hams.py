@@ -6,7 +6,7 @@ from typing import Unpack
 
 from pyro_hams.dynamics import schemes
 from pyro_hams.kernels.base import Kernel, KernelOptions
-from pyro_hams.settings import checked_number
+from pyro_hams.warmup.settings import checked_number
 
 
 class HAMS(Kernel):

@@ -8,7 +8,7 @@ from typing import ClassVar, Unpack
 
 from pyro_hams.dynamics import schemes
 from pyro_hams.kernels.base import Kernel, KernelOptions
-from pyro_hams.settings import checked_flag
+from pyro_hams.warmup.settings import checked_flag
 
 
 class _Rescalable(Kernel):

@@ -3,9 +3,9 @@
 from math import tanh
 from typing import NamedTuple
 
-from pyro_hams.model.target import Target
+from pyro_hams.engine.target import Target
 from pyro_hams.preconditioners.choice import ALWAYS_DENSE, step_work
-from pyro_hams.settings import MOST_STEPS_PER_DRAW, Settings
+from pyro_hams.warmup.settings import MOST_STEPS_PER_DRAW, Settings
 
 # Left to itself, warm-up stops at this many steps a draw, for at least this many draws.
 _STEPS_PER_DRAW, _FEWEST_DRAWS = 300, 200

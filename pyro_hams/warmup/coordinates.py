@@ -11,11 +11,11 @@ from pyro_hams.conditional.fit import fit_whitening
 from pyro_hams.conditional.maps import Whitening
 from pyro_hams.conditional.plan import Plan
 from pyro_hams.conditional.warp import Warp
+from pyro_hams.engine.preparation import is_finite
 from pyro_hams.engine.stepper import Stepper, Walk
+from pyro_hams.engine.target import Target
 from pyro_hams.engine.tuning import Tuning
 from pyro_hams.model.density import Density
-from pyro_hams.model.preparation import is_finite
-from pyro_hams.model.target import Target
 from pyro_hams.trees import leaves
 from pyro_hams.warmup.modes import local_scale
 

@@ -7,16 +7,16 @@ import numpy as np
 from torch import Tensor
 
 from pyro_hams.engine.stepper import Walk
+from pyro_hams.engine.target import Target
 from pyro_hams.engine.tuning import Tuning
-from pyro_hams.model.target import Target
 from pyro_hams.preconditioners import choice
 from pyro_hams.preconditioners.choice import ALWAYS_DENSE, WIDEST_BAND, Structure
 from pyro_hams.preconditioners.hessian import fit_diagonal
 from pyro_hams.preconditioners.maps import Diagonal, Preconditioner, describe
 from pyro_hams.preconditioners.sparsity import find_pattern
-from pyro_hams.settings import Settings
 from pyro_hams.warmup.mixing import with_ladder
 from pyro_hams.warmup.modes import local_scale
+from pyro_hams.warmup.settings import Settings
 from pyro_hams.warmup.start import Arrival, fresh_walk
 from pyro_hams.warmup.window import Summary, with_preconditioner
 

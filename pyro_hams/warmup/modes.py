@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_hams.model.preparation import is_finite
-from pyro_hams.model.target import Target
+from pyro_hams.engine.preparation import is_finite
+from pyro_hams.engine.target import Target
 from pyro_hams.preconditioners.choice import ALWAYS_DENSE, Structure, cheap_structure, fit_at
 from pyro_hams.preconditioners.hessian import fit_diagonal
 from pyro_hams.preconditioners.maps import Diagonal, Preconditioner

@@ -13,10 +13,10 @@ import torch
 from torch import Tensor
 
 from pyro_hams.dynamics.schemes import HamsK, Scheme
+from pyro_hams.engine.preparation import is_finite
 from pyro_hams.engine.stepper import Stepper, Walk, chains_at
+from pyro_hams.engine.target import Target
 from pyro_hams.engine.tuning import Tuning
-from pyro_hams.model.preparation import is_finite
-from pyro_hams.model.target import Target
 from pyro_hams.preconditioners.choice import (
     ALWAYS_DENSE,
     Structure,

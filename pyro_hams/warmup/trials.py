@@ -10,7 +10,7 @@ from pyro_hams.conditional.maps import Whitening
 from pyro_hams.conditional.plan import Plan, has_funnel, has_tied_field, make_plan
 from pyro_hams.conditional.warp import unfitted_warp
 from pyro_hams.engine.stepper import Walk
-from pyro_hams.model.target import Target
+from pyro_hams.engine.target import Target
 from pyro_hams.preconditioners.choice import (
     Evidence,
     Structure,
@@ -20,11 +20,11 @@ from pyro_hams.preconditioners.choice import (
     some_points,
     step_work,
 )
-from pyro_hams.settings import Settings
 from pyro_hams.warmup.budget import Budget
 from pyro_hams.warmup.coordinates import Setup, Steppers, whitened
 from pyro_hams.warmup.geometry import Fit, arrival_at, first_fit
 from pyro_hams.warmup.modes import Survey, climb_holding, survey
+from pyro_hams.warmup.settings import Settings
 from pyro_hams.warmup.start import is_gaussian
 from pyro_hams.warmup.window import Summary, with_preconditioner
 

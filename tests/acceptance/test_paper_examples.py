@@ -1,7 +1,6 @@
 """The paper's three experiments: their models against the definitions, and each at a tiny size."""
 
 import importlib
-from argparse import Namespace
 from math import exp, log
 from pathlib import Path
 
@@ -104,7 +103,7 @@ def test_matched_friction_squares_the_carryover(example):
     problem = example("volatility").volatility_problem(torch.ones(3))
     for sampler in example("paper_samplers").MATCHED_SAMPLERS:
         spy = sampler._replace(kernel=dict)
-        options = example("latent").kernel_for(problem, spy, 0.4, 1, Namespace(jit_compile=None))
+        options = example("latent").kernel_for(problem, spy, 0.4, 1)
         assert exp(-0.4 * options["friction"]) == pytest.approx(theory.optimal_carryover(0.4) ** 2)
 
 

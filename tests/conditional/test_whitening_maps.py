@@ -14,8 +14,8 @@ from pyro_hams.conditional import basis, fit
 from pyro_hams.conditional.density import WhitenedDensity
 from pyro_hams.conditional.plan import make_plan, slices_of
 from pyro_hams.conditional.warp import Warp, unfitted_warp
+from pyro_hams.engine.preparation import Source, prepare
 from pyro_hams.model.density import differentiate
-from pyro_hams.model.preparation import Source, prepare
 from pyro_hams.warmup.modes import local_scale
 
 BY_SITE, BY_PRECISION = "by site", "by precision"

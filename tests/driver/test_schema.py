@@ -8,9 +8,9 @@ import pytest
 import torch
 
 import pyro_hams
-from pyro_hams import serialising
 from pyro_hams.driver.fingerprint import _of_settings
-from pyro_hams.serialising import SCHEMA, decode, encode
+from pyro_hams.sampler import serialising
+from pyro_hams.sampler.serialising import SCHEMA, decode, encode
 
 
 @pytest.mark.parametrize("stored", SCHEMA, ids=lambda stored: stored.name)

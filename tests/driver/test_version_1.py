@@ -12,7 +12,7 @@ from small_models import schools_data
 
 from pyro_hams import HAMS, CheckpointError, FixedPreconditioner, to_arviz
 from pyro_hams.driver import version_1
-from pyro_hams.serialising import decode
+from pyro_hams.sampler.serialising import decode
 
 NAMES = sorted(path.name for path in FOLDER.iterdir() if path.is_dir())
 GAUSSIANS = [name for name in NAMES if not name.startswith(("hierarchy", "many"))]

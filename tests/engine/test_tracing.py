@@ -20,10 +20,10 @@ from pyro_hams import HAMS
 from pyro_hams.compiler.native import jit
 from pyro_hams.dynamics.schemes import HamsK
 from pyro_hams.engine import stepper as stepping
+from pyro_hams.engine import target as targets
+from pyro_hams.engine.preparation import Source, prepare
 from pyro_hams.engine.stepper import Stepper, Walk, chains_at
 from pyro_hams.engine.tuning import Tuning
-from pyro_hams.model import target as targets
-from pyro_hams.model.preparation import Source, prepare
 from pyro_hams.preconditioners.maps import Diagonal
 
 # Each takes a real and a positive number, which depend on the earlier sites.

@@ -6,8 +6,8 @@ from torch import Tensor
 
 from pyro_hams.conditional.maps import Whitening
 from pyro_hams.engine.stepper import Walk
+from pyro_hams.engine.target import Path
 from pyro_hams.engine.tuning import Tuning
-from pyro_hams.model.target import Path
 from pyro_hams.warmup.schedule import Warmup
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pyro_hams.engine.target import PythonPotential, Target
 from pyro_hams.errors import ModelError, SamplingWarning, warn
 from pyro_hams.model.call import Call
 from pyro_hams.model.checks import (
@@ -23,7 +24,6 @@ from pyro_hams.model.layout import Conventions, Latent, Layout
 from pyro_hams.model.ranges import forget_data
 from pyro_hams.model.sites import means_zero_density
 from pyro_hams.model.structure import with_structure
-from pyro_hams.model.target import PythonPotential, Target
 
 _ATTEMPTS = 120
 

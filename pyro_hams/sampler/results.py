@@ -10,13 +10,14 @@ from torch import Tensor
 
 from pyro_hams.diagnostics.findings import Finding, Watch, chain_findings
 from pyro_hams.dynamics.schemes import Friction
+from pyro_hams.engine.target import Path
 from pyro_hams.model.density import ModelDensity
 from pyro_hams.model.layout import Layout
-from pyro_hams.model.target import Path
 from pyro_hams.preconditioners.fixed import FixedPreconditioner
 from pyro_hams.preconditioners.maps import describe
-from pyro_hams.sampler import Sampler, State
-from pyro_hams.serialising import decode, encode
+from pyro_hams.sampler.sampler import Sampler
+from pyro_hams.sampler.serialising import decode, encode
+from pyro_hams.sampler.state import State
 
 RECORD_KEY = "chain record"
 Arrays = Mapping[str, np.ndarray]

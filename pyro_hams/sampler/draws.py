@@ -9,8 +9,8 @@ from torch import Tensor
 from pyro_hams.conditional.density import WhitenedDensity
 from pyro_hams.diagnostics.outcomes import outcome_statistics
 from pyro_hams.engine.loop import Record
-from pyro_hams.model.target import Target
-from pyro_hams.settings import Settings
+from pyro_hams.engine.target import Target
+from pyro_hams.warmup.settings import Settings
 from pyro_hams.warmup.window import acceptance_probability
 
 

@@ -23,12 +23,12 @@ from pyro_hams.conditional.scales import Scaling
 from pyro_hams.conditional.warp import Warp
 from pyro_hams.dynamics.step import Chains
 from pyro_hams.engine.stepper import Walk
+from pyro_hams.engine.target import Path
 from pyro_hams.engine.tuning import Tuning
-from pyro_hams.model.target import Path
 from pyro_hams.preconditioners.choice import Structure
 from pyro_hams.preconditioners.maps import Banded, Blocks, Dense, Diagonal, LowRank, Triangular
 from pyro_hams.preconditioners.sparsity import Pattern
-from pyro_hams.state import State
+from pyro_hams.sampler.state import State
 from pyro_hams.warmup.coordinates import Setup
 from pyro_hams.warmup.geometry import Fit
 from pyro_hams.warmup.schedule import Warmup

@@ -11,23 +11,21 @@ import torch
 from torch import Tensor
 
 from pyro_hams.diagnostics.findings import Watch
-from pyro_hams.draws import Draws, draws_of, warmup_draws_of
+from pyro_hams.engine.preparation import Source, prepare
 from pyro_hams.engine.stepper import Stepper, Walk
-from pyro_hams.model.preparation import Source, prepare
-from pyro_hams.model.target import Path
+from pyro_hams.engine.target import Path
 from pyro_hams.preconditioners.choice import dense_bytes
 from pyro_hams.preconditioners.fixed import FixedPreconditioner
+from pyro_hams.sampler.draws import Draws, draws_of, warmup_draws_of
+from pyro_hams.sampler.state import State
+from pyro_hams.sampler.watching import watch_of, watched_coordinates, watched_statistics
 from pyro_hams.seeding import seeded
-from pyro_hams.settings import Settings
-from pyro_hams.state import State
 from pyro_hams.warmup import schedule
 from pyro_hams.warmup.budget import budget_for, starts_wanted
 from pyro_hams.warmup.coordinates import Setup, Steppers
+from pyro_hams.warmup.settings import Settings
 from pyro_hams.warmup.start import fresh_walk
 from pyro_hams.warmup.trials import Context
-from pyro_hams.watching import watch_of, watched_coordinates, watched_statistics
-
-__all__ = ["Draws", "Job", "Sampler", "State"]
 
 _STEPS_PER_CALL = 2048
 _ELEMENTS_PER_CALL = 2**21

@@ -6,12 +6,12 @@ from torch import Tensor
 
 from pyro_hams.diagnostics.findings import Watch
 from pyro_hams.engine.loop import Record
+from pyro_hams.engine.target import Target
 from pyro_hams.model.density import ModelDensity
 from pyro_hams.model.layout import Layout
-from pyro_hams.model.target import Target
-from pyro_hams.settings import Settings
-from pyro_hams.state import State
+from pyro_hams.sampler.state import State
 from pyro_hams.warmup.modes import energy_noise
+from pyro_hams.warmup.settings import Settings
 
 _WATCHED = 16
 _SLOWEST_FIRST = 4

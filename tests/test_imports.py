@@ -1,0 +1,55 @@
+"""Imports point one way: each part of the package knows only the parts before it."""
+
+import ast
+from pathlib import Path
+
+import pytest
+
+import pyro_hams
+
+PACKAGE = Path(pyro_hams.__file__).parent
+HELPERS = "autocorrelation caching errors seeding threads trees version"
+LAYERS = [
+    HELPERS,
+    "compiler dynamics",
+    "model preconditioners theory",
+    "engine",
+    "conditional",
+    "diagnostics warmup",
+    "sampler",
+    "kernels",
+    "driver",
+    "export",
+    "__init__",
+]
+LEVEL = {part: level for level, parts in enumerate(LAYERS) for part in parts.split()}
+FILES = sorted(PACKAGE.rglob("*.py"))
+
+
+def part_of(file):
+    return file.relative_to(PACKAGE).parts[0].removesuffix(".py")
+
+
+def imported_by(file):
+    """Dotted names, those inside functions too."""
+    for node in ast.walk(ast.parse(file.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, "a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+@pytest.mark.parametrize("part", sorted({part_of(file) for file in FILES}))
+def test_a_part_imports_only_those_below_it(part):
+    for file in (file for file in FILES if part_of(file) == part):
+        for package, *rest in (name.split(".") for name in imported_by(file)):
+            if package == "pyro_hams" and rest[0] != part:
+                assert LEVEL[rest[0]] < LEVEL[part], f"{file.name} imports {rest[0]}"
+            if part in ("compiler", "dynamics", "preconditioners"):
+                assert package != "pyro", f"{file.name} imports Pyro"
+
+
+def test_every_folder_of_the_package_has_one_of_tests():
+    folders = {part_of(file) for file in FILES if file.parent != PACKAGE}
+    assert folders <= {path.parent.name for path in Path(__file__).parent.glob("*/test_*.py")}
