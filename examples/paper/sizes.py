@@ -33,6 +33,10 @@ def parse(
     for name, option in counts.items():
         if getattr(options, name) is None:
             setattr(options, name, getattr(option, options.size))
+    try:
+        options.output.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        parser.error(f"--output must be a folder that can be written: {error}")
     return options
 
 

@@ -30,14 +30,30 @@ def load(name):
     return workload.model, workload.args
 
 
+def non_centred_prices(y):
+    """The same posterior, in a form on which NUTS mixes."""
+    import jax.numpy as jnp
+    import numpyro
+    import numpyro.distributions as dist
+
+    step = numpyro.sample("step", dist.Exponential(10.0))
+    tails = numpyro.sample("tails", dist.Gamma(2.0, 0.1))
+    shocks = numpyro.sample("shocks", dist.Normal(jnp.zeros(len(y)), 1.0).to_event(1))
+    x = numpyro.deterministic("x", jnp.cumsum(shocks * jnp.full(len(y), step).at[0].set(2.0)))
+    numpyro.sample("y", dist.StudentT(tails, 0.0, jnp.exp(x)).to_event(1), obs=y)
+
+
 @cache
 def by_numpyro(name):
     """Moments from a long run of NUTS, for the models on which it mixes."""
     numpyro, jax = pytest.importorskip("numpyro"), pytest.importorskip("jax")
     numpyro.enable_x64()
-    workload = APPLIED.load(name)
-    kernel = numpyro.infer.NUTS(workload.numpyro_model, target_accept_prob=0.95)
-    mcmc = numpyro.infer.MCMC(kernel, num_warmup=1000, num_samples=8000, progress_bar=False)
+    workload = prices() if name == "prices" else APPLIED.load(name)
+    model, draws = (
+        (non_centred_prices, 3000) if name == "prices" else (workload.numpyro_model, 8000)
+    )
+    kernel = numpyro.infer.NUTS(model, target_accept_prob=0.95)
+    mcmc = numpyro.infer.MCMC(kernel, num_warmup=1000, num_samples=draws, progress_bar=False)
     mcmc.run(jax.random.PRNGKey(0), *map(jax.numpy.asarray, workload.arrays))
     return {site: torch.tensor(draws.tolist()) for site, draws in mcmc.get_samples().items()}
 
@@ -63,7 +79,9 @@ def test_it_mixes_well_and_raises_no_doubt(name, seed):
             assert_moments(draws[site], mean, sd, reference_draws=reference["ess"])
 
 
-@pytest.mark.parametrize("name", [name for name in APPLIED.NAMES if name not in REFERENCE])
+@pytest.mark.parametrize(
+    "name", [name for name in ("prices", *APPLIED.NAMES) if name not in REFERENCE]
+)
 def test_it_agrees_with_numpyro(name):
     """Through arctangents, since some of these sites have no variance."""
     model, args = load(name)
