@@ -14,7 +14,9 @@ _ERRORS = 5.0  # In standard errors; there are dozens of tests in every run.
 _SMALL_SAMPLE = 300  # Skewed series overshoot by about this over their effective size.
 _RIDGE_COORDINATES = 4  # A ridge is what is slowest, and the slowest come first.
 _RIDGE_ERRORS = 4.0  # This test is one-sided, and made on curved ridges only.
-_CURVED = 10.0  # The variance that a ridge's bends explain, over what they leave
+# The variance that a ridge's bends explain, over what they leave. A well-sampled latent Gaussian
+# process reaches 13 by chance, and ridges whose ends get missed have 300 or more.
+_CURVED = 50.0
 _DRAWS_PER_CONTROL = 10  # With fewer, the regression would fit the noise.
 _MOST_DRAWS = 2**14
 
