@@ -14,6 +14,7 @@ RIVALS = {
     "hams-python": ["pyro-nuts-python"],
     "hams": ["numpyro", "nutpie"],
 }
+_NAMES = {"numpyro": "NumPyro's NUTS", "pyro-nuts": "Pyro's NUTS"}
 _AGREEMENT = 5.5  # Standard errors; the largest of thousands of honest ones is about 4.
 _TRUSTED_ESS = 100
 
@@ -76,17 +77,23 @@ def write_report(folder: Path) -> bool:
 
 
 def _plot(ratios: dict[tuple[str, int], dict[str, float]], path: Path) -> None:
-    labels = sorted({label for by_workload in ratios.values() for label in by_workload})
-    figure, axes = plt.subplots(figsize=(8, 3.8))
+    longest = max(ratios.values(), key=len)
+    labels = {label for by_workload in ratios.values() for label in by_workload}
+    labels = sorted(labels, key=lambda label: longest.get(label, 0))
+    figure, axes = plt.subplots(figsize=(7, 1 + 0.22 * len(labels)))
     for ((rival, draws), by_workload), marker in zip(ratios.items(), "osD^v<>" * 9, strict=False):
         rows = [labels.index(label) for label in by_workload]
-        axes.plot(list(by_workload.values()), rows, marker, label=f"{rival}, {draws:,} draws")
+        name = _NAMES.get(rival, rival) + ("" if draws == 1000 else f", {draws:,} draws")
+        axes.plot(list(by_workload.values()), rows, marker, label=f"over {name}")
     axes.axvline(1, color="black", linewidth=1)
-    axes.set(xscale="log", xlabel="HAMS's effective draws per second, over the rival's")
+    axes.set(
+        xscale="log", xlabel="HAMS's effective draws per second of a whole script, as a multiple"
+    )
+    axes.xaxis.set_major_formatter("{x:,g}")
     axes.set_yticks(range(len(labels)), labels)
     axes.grid(alpha=0.3)
-    axes.legend(loc="center left", bbox_to_anchor=(1, 0.5))
-    figure.savefig(path, dpi=80, bbox_inches="tight")
+    axes.legend(loc="lower right")
+    figure.savefig(path, dpi=90, bbox_inches="tight")
 
 
 def _short(value: float) -> str:
