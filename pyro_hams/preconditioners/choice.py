@@ -64,6 +64,8 @@ def map_work(kind: str, dim: int) -> float:
     """The multiplications that a structure with no pattern adds to a step; infinite if too big."""
     if kind != "dense":
         return 4 * RANK * dim if kind == "low_rank" else 0
+    if dim <= _EXPLICIT_DENSE:
+        return 2 * dim**2  # Two products; a larger map is two triangular solves.
     fits = dim <= _LARGEST_AUTOMATIC_DENSE and dense_bytes(dim) < psutil.virtual_memory().total / 2
     return dim**2 if fits else inf
 

@@ -1,5 +1,6 @@
-"""Try other coordinates, or a dense preconditioner, where a gain is likely. Keep what is better."""
+"""Try other coordinates, or another preconditioner, where a gain is likely. Keep what is better."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from pyro_hams.conditional.warp import unfitted_warp
 from pyro_hams.engine.stepper import Walk
 from pyro_hams.engine.target import Target
 from pyro_hams.preconditioners.choice import (
+    ALWAYS_DENSE,
     Evidence,
     Structure,
     fit_window,
@@ -33,6 +35,7 @@ from pyro_hams.warmup.window import Summary, with_preconditioner
 # model's own coordinates get their turn; and they get it before the preconditioner is tuned.
 _FAST, _QUICK, _TOO_SLOW, _SLOW, _HOPELESS = 4, 12, 24, 100, 300
 _DENSE_TIME = 6  # What a dense preconditioner may be hoped to reach
+_DEAR_MAP = 2  # A map that multiplies the cost of a step by less is not worth a trial without it.
 _NON_CENTRED_SLOW = 28  # Below this, sampling costs less than a trial of other coordinates.
 _REFIT_GROWTH = 6  # A map is fitted again only to a window this much longer than the last.
 _LEAST_MISFIT = 0.05  # Below this a site is as good as standard normal.
@@ -68,7 +71,7 @@ class Search(NamedTuple):
     """How far the choice of coordinates has got."""
 
     plan: Plan | None = None
-    tried: tuple[str, ...] = ()  # Of "whitened", "own" and "dense"
+    tried: tuple[str, ...] = ()  # Of "whitened", "own" and "other map"
     fitted_on: int = 0  # The length of the window that the map was last fitted to
     rival: Course | None = None  # Set aside while other coordinates are tried
     rival_cost: float = 0.0
@@ -163,14 +166,27 @@ def reconsider(
     if may_whiten and setup.whitening and "own" not in search.tried and is_slower_than(_SLOW):
         points = _own_points(context, setup, summary)
         return trial("own"), _moved(context, setup, None, points, generator)
-    dense = Structure("dense")
-    may_be_dense = fit.is_open and fit.structure != dense and "dense" not in search.tried
-    if may_be_dense and is_slower_than(_DENSE_TIME * _work(target, dense) / work):
-        fitted = fit_window(dense, target, summary.evidence, fit.scale, setup.tuning.preconditioner)
+    if "other map" not in search.tried and (
+        other := _other_map(context, target, fit, is_slower_than)
+    ):
+        fitted = fit_window(other, target, summary.evidence, fit.scale, setup.tuning.preconditioner)
         tuning = setup.tuning._replace(preconditioner=fitted)
         setup = setup._replace(walk=with_preconditioner(setup.walk, fitted), tuning=tuning)
-        return trial("dense"), Course(setup, Fit(dense, False, fit.scale))
+        return trial("other map"), Course(setup, Fit(other, False, fit.scale))
     return search, None
+
+
+def _other_map(
+    context: Context, target: Target, fit: Fit, is_slower_than: Callable[[float], bool]
+) -> Structure | None:
+    """A dense map if that may pay, or a diagonal one if a dense one is dear and has not helped."""
+    dense, diagonal, work = Structure("dense"), Structure("diagonal"), _work(target, fit.structure)
+    if fit.structure != dense:
+        may_pay = fit.is_open and is_slower_than(_DENSE_TIME * _work(target, dense) / work)
+        return dense if may_pay else None
+    is_dear = work > _DEAR_MAP * _work(target, diagonal) and target.layout.dim > ALWAYS_DENSE
+    is_free = context.settings.preconditioner == "auto"
+    return diagonal if is_free and is_dear and is_slower_than(_SLOW) else None
 
 
 def _work(target: Target, structure: Structure | None) -> float:

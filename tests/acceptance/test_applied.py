@@ -7,7 +7,16 @@ import pytest
 import torch
 from benchmark.workloads import prices
 from hierarchies import funnel
-from running import assert_moments, az, build, by_chain, columns, doubts_of, report
+from running import (
+    assert_moments,
+    az,
+    build,
+    by_chain,
+    columns,
+    doubts_of,
+    report,
+    standard_errors_off,
+)
 from shared_data import shared_module, shared_path
 from small_models import eight_schools, schools_data
 
@@ -58,6 +67,23 @@ def by_numpyro(name):
     return {site: torch.tensor(draws.tolist()) for site, draws in mcmc.get_samples().items()}
 
 
+def log_spread_of_groups(group, scenario, y):
+    """The mean and sd of log sigma_a in pilots, by quadrature with the effects integrated out."""
+    parts = [(index[:, None] == index).double() for index in (group, scenario, 0 * group)]
+    # The design is balanced, so these matrices share their eigenvectors.
+    basis = torch.linalg.eigh(torch.pi * parts[0] + torch.e * parts[1] + parts[2]).eigenvectors
+    by_group, by_scenario, by_mean = ((basis.T @ part @ basis).diag().relu() for part in parts)
+    bounds = (-14, 4.6, 150), (-4, 3, 50), (-2.3, -0.6, 40)
+    a, b, noise = torch.meshgrid(*(torch.linspace(*each) for each in bounds), indexing="ij")
+    variance = 200 * by_mean + sum(
+        (2 * x).exp()[..., None] * part for x, part in ((a, by_group), (b, by_scenario), (noise, 1))
+    )
+    log_density = a + b + noise - (variance.log() + (basis.T @ y) ** 2 / variance).sum(-1) / 2
+    weights, logs = log_density.logsumexp((1, 2)).softmax(0), a[:, 0, 0]
+    mean = weights @ logs
+    return float(mean), float((weights @ (logs - mean) ** 2).sqrt())
+
+
 def least_ess(series):
     return min(az.ess(series), az.ess((series - series.mean()) ** 2))
 
@@ -76,7 +102,13 @@ def test_it_mixes_well_and_raises_no_doubt(name, seed):
         assert 1000 * min(map(least_ess, series)) / gradients >= EFFICIENCY[name]
     if reference := REFERENCE.get(name):
         for site, (mean, sd) in reference["sites"].items():
-            assert_moments(draws[site], mean, sd, reference_draws=reference["ess"])
+            if (name, site) == ("pilots", "sigma_a"):
+                # Its density falls as the fourth power, so its variance has no standard error:
+                # independent exact draws miss by over 4.5 apparent ones in one run of 16.
+                assert standard_errors_off(draws[site].numpy(), mean) < 4.5
+                assert_moments(draws[site].log(), *log_spread_of_groups(*args))
+            else:
+                assert_moments(draws[site], mean, sd, reference_draws=reference["ess"])
 
 
 @pytest.mark.parametrize(
