@@ -15,7 +15,7 @@ from small_models import (
 
 from pyro_hams import HAMS, Feedback, PaperRule, TunerState, to_arviz, tuned_settings
 from pyro_hams.preconditioners import choice
-from pyro_hams.warmup import window
+from pyro_hams.warmup import trials, window
 
 
 def quartic(params):
@@ -93,10 +93,10 @@ def gaussian_model(precision):
     return model
 
 
-def one_slow_direction(dim):
+def one_slow_direction(dim, share=0.999):
     def model():
         x = pyro.sample("x", dist.Normal(torch.zeros(dim), 1.0).to_event(1))
-        pyro.factor("slow", 0.999 * x.sum() ** 2 / (2 * dim))
+        pyro.factor("slow", share * x.sum() ** 2 / (2 * dim))
 
     return model
 
@@ -121,6 +121,13 @@ def test_auto_changes_its_mind_when_its_first_choice_mixes_slowly(monkeypatch):
     monkeypatch.setattr(choice, "most_efficient", lambda *_: choice.Structure("low_rank"))
     tuned = report(run(HAMS(model), draws=10), "tuned settings")
     assert tuned["preconditioner"] == "dense" and tuned["steps_per_draw"] <= 4
+
+
+@pytest.mark.parametrize(("share", "kind"), [(0.05, "diagonal"), (0.999, "dense")])
+def test_a_dense_map_is_kept_only_if_it_earns_its_cost(monkeypatch, share, kind):
+    monkeypatch.setattr(trials, "_SLOW", 0)  # As if the chains were slow enough for a trial
+    tuned = report(run(HAMS(one_slow_direction(100, share)), draws=10), "tuned settings")
+    assert tuned["preconditioner"] == kind and tuned["steps_per_draw"] <= 4
 
 
 @pytest.mark.parametrize(("width", "fewest", "most"), [(1.0, 1, 3), (12.0, 6, 64)])
