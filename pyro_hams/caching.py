@@ -1,4 +1,4 @@
-"""A bounded cache for graphs and compiled code."""
+"""A bounded cache."""
 
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
