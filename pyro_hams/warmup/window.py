@@ -286,7 +286,8 @@ def without_stranded_chains(walk: Walk, window: Window) -> Walk:
     energy, still = late[-1], (late == late[-1]).all(0)
     if still.all():
         return walk
-    return moved_to_median(walk, energy, still & (energy > late[:, ~still].quantile(_STRANDED)))
+    usual = float(on_host(late[:, ~still]).quantile(_STRANDED))
+    return moved_to_median(walk, energy, still & (energy > usual))
 
 
 def moved_to_median(walk: Walk, energy: Tensor, chosen: Tensor) -> Walk:
