@@ -19,7 +19,6 @@ Outputs = tuple[int, ...]
 
 
 class Size(NamedTuple):
-    operations: int
     largest_tensor: int
     work: int  # Roughly the arithmetic for one row, in multiplications
 
@@ -178,4 +177,4 @@ def _size_of(trace: Trace) -> Size:
         elif node.parts:  # A matrix, times its number of right-hand sides or else its own side
             vectors = node.args[-1].shape[1] if len(node.args[-1].shape) == 3 else 1
             work += node.args[0].size * (vectors if node.op != "callback" else 1)
-    return Size(len(nodes), max(sizes, default=1), work)
+    return Size(max(sizes, default=1), work)

@@ -93,7 +93,7 @@ def _same_step(before: Chains, *results: tuple[Chains, Record]) -> bool:
     delta = truth.delta[0]
     # Float32 arithmetic inside a float64 model rounds differently once it is fused.
     tolerance = 1e-3 if before.position.dtype == torch.float64 else 0.05
-    rounding = 10 * torch.finfo(torch.float32).eps
+    rounding = 1e-6  # About eight of float32's steps
     slack = tolerance * (1 + delta.abs()) + rounding * before.potential.abs()
     same = (record.delta[0] - delta).abs() <= slack
     for field in ("position", "momentum", "force"):
