@@ -15,6 +15,8 @@ from pyro_hams.compiler.values import POINTWISE, REDUCTIONS
 MOST_TRACES = 8
 """A point may try every trace in turn, so more would be little quicker than Python."""
 _ELEMENTS_PER_BATCH = 2**20  # Of the interpreter's largest tensor
+TABLE_WORK = 6
+"""A term from a table takes about as long as this many multiplications in a vectorised loop."""
 Outputs = tuple[int, ...]
 
 
@@ -31,11 +33,12 @@ class Function:
     the function's own. Rows that are not finite are never recorded.
     """
 
-    def __init__(self, function: Callable[..., Sequence[Tensor]], *example: Tensor) -> None:
-        self._function = function
-        self.traces = [trace_of(function, example)]
-        self.is_native = example[0].device.type == "cpu"
-        self.size = _size_of(self.traces[0])
+    def __init__(self, function: Callable[..., Sequence[Tensor]] | Trace, *example: Tensor) -> None:
+        """A trace with no guards may stand for the function."""
+        self._function: Any = function
+        self.traces = [function if isinstance(function, Trace) else trace_of(function, example)]
+        self.is_native = self.traces[0].inputs[0].node.graph.device.type == "cpu"
+        self.size = size_of(self.traces[0])
         self.misses = 0  # Finite rows that the function itself had to take
         self._attempts = 1
         self._runners: dict[tuple[int, Outputs], Any] = {}
@@ -127,6 +130,9 @@ class Callee:
         numbers = range(len(self.function.traces))
         return [self.function.runner(number, self.outputs).program for number in numbers]
 
+    def __call__(self, *rows: Tensor) -> list[Tensor]:
+        return self.function(*rows, outputs=self.outputs)
+
     def elsewhere(self, rows: Sequence[Tensor], results: Sequence[Tensor]) -> None:
         """Fill in the results for one row at which none of those programs holds."""
         found = self.function._one_row([row[0] for row in rows], self.outputs)
@@ -167,13 +173,15 @@ def _signature(trace: Trace) -> list[tuple]:
     return [(view.shape, view.dtype) for view in trace.outputs]
 
 
-def _size_of(trace: Trace) -> Size:
+def size_of(trace: Trace) -> Size:
     nodes = [node for node in needed_by(trace.results) if node.args and node.op != "part"]
     sizes = [max(node.size, *(arg.size for arg in node.args)) for node in nodes if not node.parts]
     work = 0
     for node in nodes:
         if node.op in POINTWISE or node.op in REDUCTIONS or node.op in ("gather", "update"):
             work += node.args[-1].size
+        elif node.op == "tables":
+            work += TABLE_WORK * node.args[2].size
         elif node.parts:  # A matrix, times its number of right-hand sides or else its own side
             vectors = node.args[-1].shape[1] if len(node.args[-1].shape) == 3 else 1
             work += node.args[0].size * (vectors if node.op != "callback" else 1)

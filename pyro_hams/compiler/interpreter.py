@@ -75,7 +75,9 @@ class Interpreted:
             for dim in reversed([dim for dim, stride in enumerate(node.detail) if not stride]):
                 result = getattr(result, node.op)(dim + 1)
             return result
-        return _called_back(node, args) if node.op == "callback" else _routine(node, *args)
+        if node.op == "call":
+            return node.detail(*args)
+        return _called_back(node, args) if node.op == "callback" else routine_in_torch(node, *args)
 
 
 def _indexed(node: Node, base: Tensor, places: Tensor, *args: Tensor) -> Tensor:
@@ -89,8 +91,10 @@ def _indexed(node: Node, base: Tensor, places: Tensor, *args: Tensor) -> Tensor:
     return (base.scatter_add if node.detail.adds else base.scatter)(1, places, source)
 
 
-def _routine(node: Node, a: Tensor, *others: Tensor) -> Sequence[Tensor]:
+def routine_in_torch(node: Node, a: Tensor, *others: Tensor) -> Sequence[Tensor]:
     match node.op:
+        case "tables":
+            return [node.detail.in_torch(a[:, 0], others[0][0, 0], others[1][0, 0])]
         case "scan":
             return [a.cumsum(-1) if node.detail == "add" else a.cumprod(-1)]
         case "cholesky":

@@ -4,6 +4,7 @@ Matrices are ``(batch, rows, columns)``. Right-hand sides and their solutions ar
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from math import prod
 from typing import Any
 
@@ -31,12 +32,17 @@ def routine(op: str, args: Sequence[Value], results: Sequence[Result], detail: A
     return [Value(part, shape) for part, (shape, _) in zip(node.parts, results, strict=True)]
 
 
-def callback(function: Callable, args: Sequence[Value], results: Sequence[Result]) -> list[Value]:
-    """Call Python with dense tensors. If it raises, or returns other shapes, a guard fails."""
+@dataclass(frozen=True, eq=False)
+class _Fill:
+    """Writes the results of ``function``, and last whether it worked."""
 
-    def fill(given: Sequence[Tensor], flat: Sequence[Tensor]) -> None:
+    function: Callable
+    results: Sequence[Result]
+
+    def __call__(self, given: Sequence[Tensor], flat: Sequence[Tensor]) -> None:
         try:
-            for place, (shape, _), found in zip(flat, results, function(*given), strict=False):
+            outputs = self.function(*given)
+            for place, (shape, _), found in zip(flat, self.results, outputs, strict=False):
                 if found.shape != shape:
                     raise ValueError("the shape has changed")
                 place.view(shape).copy_(found.detach())
@@ -45,7 +51,10 @@ def callback(function: Callable, args: Sequence[Value], results: Sequence[Result
             for place in flat:
                 place.zero_()
 
-    args = [arg.stored() for arg in args]
+
+def callback(function: Callable, args: Sequence[Value], results: Sequence[Result]) -> list[Value]:
+    """Call Python with dense tensors. If it raises, or returns other shapes, a guard fails."""
+    args, fill = [arg.stored() for arg in args], _Fill(function, results)
     *outputs, worked = routine("callback", args, [*results, ((), torch.bool)], fill)
     worked.node.graph.guards.append(worked)
     return outputs

@@ -1,205 +1,192 @@
-"""Whiten a site given the coordinates that come before it.
+"""The map x = m(θ) + L(θ)⁻ᵀ z of one field, and its inverse, as graphs.
 
-The site's energy is taken to be a sum of quadratics that are diagonal in one basis, and whose
-weights follow the model's scales. Their sum has a mean and a precision, and the map is
-``x = mean + z / √precision``. Neither depends on the site itself or on a later one, so the map
-is a bijection with a triangular Jacobian, however badly the quadratics were fitted.
+m and L Lᵀ are the mean and the precision of the field's quadratic form. They are computed from a
+position in which the field is blanked, so the map is a bijection with a triangular Jacobian
+however the form was fitted.
 """
 
-from collections.abc import Mapping
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import logsigmoid
 
-from pyro_hams.conditional.basis import Basis
-from pyro_hams.conditional.warp import Warp
+from pyro_hams.compiler import routines
+from pyro_hams.compiler.rewriting import constant, taken
+from pyro_hams.compiler.tables import ONE, Phase, Tables, joined, phase
+from pyro_hams.compiler.values import Value
+from pyro_hams.conditional.monomials import Program
+from pyro_hams.conditional.plan import Plan, summed
 
-# A fitted polynomial may dip below zero, where the map would lose part of the posterior.
-_LEAST_SHARE = 1e-6
-
-
-class Scales(NamedTuple):
-    """Coordinates whose powers weigh parts of the energy."""
-
-    coordinates: Tensor
-    bounded: Tensor  # Where true the coordinate is the scale's logit, and elsewhere its logarithm.
-    reference: Tensor  # The logarithms at which every weight is one
-
-    def log_ratios(self, position: Tensor) -> Tensor:
-        chosen = position[self.coordinates]
-        return torch.where(self.bounded, logsigmoid(chosen), chosen) - self.reference
+_INFLATION = (
+    64  # Of the diagonal, in rounding errors. It keeps the pivots of a stiff prior positive.
+)
 
 
-class Shapes(NamedTuple):
-    """Coordinates, such as an autoregression's coefficients, in which a prior is quadratic."""
+class _Factor(NamedTuple):
+    """Vectors are in the order of elimination."""
 
-    coordinates: Tensor
-    rates: Tensor  # See ``shape_parameter``.
-    reference: Tensor
-
-    def monomials(self, position: Tensor) -> Tensor:
-        """Every product of two of: one, and the parameters' offsets. The first is one."""
-        offsets = shape_parameter(position[self.coordinates], self.rates) - self.reference
-        factors = torch.cat([torch.ones_like(offsets[:1]), offsets])
-        return (factors[:, None] * factors).flatten()
+    slots: Value  # The monomials, and then the entries of the unit triangle
+    roots: Value  # Of the sparse part's pivots
+    corner: Value | None  # The dense part's Cholesky factor
+    updates: list[tuple[Value, Value]]  # Each a whitened row v, and √(1 + v·v)
+    mean: Value  # Whitened
 
 
-class Quadratic(NamedTuple):
-    """Part of a site's energy, by its curvature and by its gradient at the site's centre.
+class FieldMap:
+    """``hidden`` marks the field, and any coordinates that are mapped after it."""
 
-    With ``shapes``, the next three fields have a first dimension more, over their monomials.
-    """
+    def __init__(self, plan: Plan, hidden: np.ndarray, pairs: Tensor) -> None:
+        terms, order = plan.terms, plan.elimination
+        self._plan, self._hidden, self._order = plan, hidden, order
+        self._place = np.r_[order.place, len(order.place)]  # The constant comes last.
+        used = terms.powers, plan.powers, terms.rows.weight[plan.wide], terms.basis.stretches
+        self._monomials: Program = terms.monomials.program(*used)
+        size, count = len(order.place), len(plan.wide)
+        # The first slot of the triangle, the matrix, the right-hand sides and the wide rows
+        sizes = (
+            self._monomials.size,
+            len(order.rows),
+            order.sparse + len(order.rows) + order.dense**2,
+        )
+        self._lower, self._matrix, self._sides = np.cumsum(sizes).tolist()
+        self._wide = self._sides + size
+        self._width = size if plan.has_updates else order.dense
+        self._factors = terms.factors(pairs)
+        sides = self._sides + size * np.arange(1 + count * plan.has_updates)
+        phases = [self._assembly(pairs), self._wide_rows()]
+        phases += order.factoring(self._lower, self._matrix, sides)
+        self._tables = Tables(self._wide + count * self._width, self._monomials.phases + phases)
 
-    shares: Tensor  # (weights, size): how much of each entry follows each weight
-    shapes: Shapes | None
-    curvature: Tensor
-    gradient: Tensor
-    coupling: Tensor  # (given, size): how the gradient moves with the given coordinates
+    def forward(self, position: Value, rounding: float) -> tuple[Value, Value, Value]:
+        """The position with its field mapped, and log |dx/dz|.
+
+        Last comes the field's least width, in units of ``rounding`` times its value.
+        """
+        terms, order, factor = self._plan.terms, self._order, self._factor(position)
+        size, slots = len(order.place), self._monomials.slots
+        vector = taken(position, terms.field[np.argsort(order.place)]) + factor.mean
+        for row, root in reversed(factor.updates):
+            vector = _updated(vector, row, -1 / (root * (1 + root)))
+        pieces = [factor.slots, vector.slice(0, 0, order.sparse) / factor.roots]
+        widths = factor.roots
+        if factor.corner:
+            rest = vector.slice(0, order.sparse, None).unsqueeze(-1)
+            pieces.append(routines.solve_triangular(factor.corner.mT, rest, upper=True))
+            widths = joined([widths, factor.corner.diagonal()])
+
+        first, own = factor.slots.size, terms.vertices[:size].tocoo()
+        column = self._place[terms.columns[own.col]]
+        source = np.where(column < size, first + column, ONE)
+        to_model = phase(first + size + own.row, own.data, slots[terms.powers[own.col]], source)
+        phases = [*order.substitution(self._lower, first), to_model]
+        solved = Tables(first + 2 * size, phases)(joined(pieces))
+        places = np.arange(position.size)
+        places[terms.field] = position.size + np.arange(size)
+        result = taken(joined([position, solved.slice(0, first + size, None)]), places)
+
+        stretches, counts = np.unique(slots[terms.basis.stretches], return_counts=True)
+        weights = constant(position.node.graph, counts, position.dtype)
+        log_det = (abs(taken(factor.slots, stretches)).apply("log") * weights).reduce("sum")
+        log_det = log_det + terms.basis.log_constant - widths.apply("log").reduce("sum")
+        log_det = sum((-root.apply("log") for _, root in factor.updates), log_det)
+        # The values of a series are never rounded to the model's dtype, as its coordinates are.
+        is_own = terms.basis.coordinates[np.argsort(order.place)] <= size
+        errors = np.where(is_own, rounding, torch.finfo(position.dtype).eps)
+        errors = solved.slice(0, first, first + size) * constant(
+            position.node.graph, errors, position.dtype
+        )
+        return result, log_det, 1 / abs(errors * widths).reduce("amax")
+
+    def inverse(self, position: Value) -> Value:
+        terms, order, factor = self._plan.terms, self._order, self._factor(position)
+        size, first = len(order.place), factor.slots.size
+        values = taken(terms.values.at(position), 1 + np.argsort(order.place))
+        entries = self._lower + np.arange(len(order.rows))
+        product = phase(first + size + order.columns, 1.0, entries, first + order.rows)
+        below = Tables(first + size + order.sparse, [product])(joined([factor.slots, values]))
+        vector = (
+            values.slice(0, 0, order.sparse) + below.slice(0, first + size, None)
+        ) * factor.roots
+        if factor.corner:
+            rest = values.slice(0, order.sparse, None).unsqueeze(-1)
+            vector = joined([vector, routines.matmul(factor.corner.mT, rest)])
+        for row, root in factor.updates:
+            vector = _updated(vector, row, 1 / (1 + root))
+        places = np.arange(position.size)
+        places[terms.field[np.argsort(order.place)]] = position.size + np.arange(size)
+        return taken(joined([position, vector - factor.mean]), places)
+
+    def _assembly(self, pairs: Tensor) -> Phase:
+        """The sum over the rows is taken here, once, and not at every step."""
+        plan, terms, size = self._plan, self._plan.terms, len(self._order.place)
+        left, right = plan.left.multiply(self._factors[plan.row, None]), plan.right
+        if plan.dropped:  # Other blocks enter by their means.
+            from scipy.sparse import csr_array
+
+            means = terms.mean_features(pairs.flatten(0, 1))
+            rest = (terms.vertices @ means)[terms.rows.right[plan.row]] - right @ means
+            at = np.arange(len(rest)), np.full(len(rest), terms.vertices.indices[-1])
+            right = right + csr_array((rest, at), right.shape)
+        form = summed(left, right).tocoo()
+        i, j = self._place[plan.columns[form.row]], self._place[terms.columns[form.col]]
+        kept = (i >= j) | (j == size)
+        i, j, slots = i[kept], j[kept], self._monomials.slots
+        entry = self._matrix + self._order.entry(i, np.minimum(i, j))
+        signs = np.where(j == size, -1, 1 + (i == j) * _INFLATION * torch.finfo(pairs.dtype).eps)
+        lefts, rights = slots[plan.powers[form.row[kept]]], slots[terms.powers[form.col[kept]]]
+        return phase(
+            np.where(j == size, self._sides + i, entry), signs * form.data[kept], lefts, rights
+        )
+
+    def _wide_rows(self) -> Phase:
+        terms, size = self._plan.terms, len(self._order.place)
+        rows = terms.vertices[terms.rows.left[self._plan.wide]].tocoo()
+        column = self._place[terms.columns[rows.col]]
+        kept = column < size
+        targets = self._wide + (rows.row + 1) * self._width + column - size
+        return phase(
+            targets[kept], rows.data[kept], self._monomials.slots[terms.powers[rows.col[kept]]], ONE
+        )
+
+    def _factor(self, position: Value) -> _Factor:
+        plan, order, graph = self._plan, self._order, position.node.graph
+        blanked = constant(graph, self._hidden, torch.bool).where(0, position)
+        slots = self._tables(self._monomials.atoms.at(blanked))
+
+        def block(first: int, *shape: int) -> Value:
+            return slots.slice(0, first, first + int(np.prod(shape))).reshape(shape)
+
+        count, size, dense = len(plan.wide), len(order.place), order.dense
+        weights = taken(slots, self._monomials.slots[plan.terms.rows.weight[plan.wide]])
+        weights = abs(weights * constant(graph, self._factors[plan.wide], position.dtype))
+        roots = abs(block(self._matrix, order.sparse)).apply("sqrt")
+        sides = block(self._sides, 1 + count * plan.has_updates, size)
+        whitened, corner = sides.slice(1, 0, order.sparse) / roots, None
+        if dense:
+            matrix = block(self._sides - dense**2, dense, dense)
+            if not plan.has_updates:
+                rows = block(self._wide, count, dense)
+                matrix = matrix + routines.matmul(rows.mT, rows * weights.unsqueeze(-1))
+            corner, failed = routines.cholesky(matrix)
+            # Any triangle gives a bijection, and a failure must not cut the posterior off.
+            is_diagonal = matrix.positions(0).eq(matrix.positions(1))
+            spare = is_diagonal.where(abs(matrix.diagonal()).apply("sqrt"), 0)
+            corner = failed.eq(0).where(corner, spare)
+            rest = routines.solve_triangular(
+                corner, sides.slice(1, order.sparse, None).mT, upper=False
+            )
+            whitened = joined([whitened.mT, rest]).reshape((size, sides.shape[0])).mT
+        mean, *others = (whitened.select(0, k) for k in range(sides.shape[0]))
+        others = [row * weights.select(0, k).apply("sqrt") for k, row in enumerate(others)]
+        updates = []
+        while others:  # Multiply by (I + v vᵀ)^(-1/2), for each row v in turn.
+            row, *others = others
+            root = (1 + (row * row).reduce("sum")).apply("sqrt")
+            mean, *others = (_updated(v, row, -1 / (root * (1 + root))) for v in (mean, *others))
+            updates.append((row, root))
+        return _Factor(slots.slice(0, 0, self._matrix), roots, corner, updates, mean)
 
 
-class Block(NamedTuple):
-    """The map of one site. With ``by_site``, the site's own prior is one more quadratic."""
-
-    site: str
-    by_site: bool
-    centre: Tensor
-    given: tuple[str, ...]
-    given_centre: Tensor
-    powers: Tensor  # (weights, scales). The first row is zero: it weighs what follows no scale.
-    quadratics: tuple[Quadratic, ...]
-    basis: Basis | None
-    # The powers of the scales by which the model multiplies a site that its author non-centred.
-    # The quadratics, and the later blocks, then see the product.
-    stretch: Tensor | None = None
-
-    def factor(self, scales: Scales, position: Tensor) -> Tensor:
-        assert self.stretch is not None
-        return (self.stretch * scales.log_ratios(position)).sum().exp()
-
-
-class Whitening(NamedTuple):
-    """Blocks in the order in which they are applied: those by precision, then those by site."""
-
-    sites: tuple[tuple[str, int], ...]  # Every latent site, with its number of coordinates
-    scales: Scales
-    blocks: tuple[Block, ...]
-    warp: Warp | None = None  # Comes before them all.
-
-    def describe(self) -> dict[str, str]:
-        return {block.site: "by site" if block.by_site else "by precision" for block in self.blocks}
-
-
-class Prior(NamedTuple):
-    """A site's location and scale in one run of the model, over its flat coordinates."""
-
-    loc: Tensor
-    scale: Tensor  # (size,), or (groups, k, k) Cholesky factors
-
-    @property
-    def is_multivariate(self) -> bool:
-        return self.scale.dim() > 1
-
-    @property
-    def widths(self) -> Tensor:
-        """Each entry's scale given the entries before it."""
-        return self.scale.diagonal(0, 1, 2).flatten() if self.is_multivariate else self.scale
-
-
-def shape_parameter(coordinate: Tensor, rate: Tensor) -> Tensor:
-    """The coordinate itself at a rate of 0, its logistic function at 1, and its tanh at 2."""
-    return torch.where(rate > 0, (rate * coordinate).sigmoid(), coordinate)
-
-
-class Mapped(NamedTuple):
-    """A site's coordinates after the map, and the terms of log |dx/dz|."""
-
-    result: Tensor
-    log_dets: Tensor
-    standardised: Tensor | None = None  # (x - loc) / scale, free of the rounding of x
-
-
-def apply(
-    block: Block,
-    scales: Scales,
-    position: Tensor,
-    known: Mapping[str, Tensor],
-    prior: Prior | None,
-    source: Tensor,
-    inverse: bool,
-) -> Mapped:
-    """Map whitened entries to the model's, or back.
-
-    Only coordinates that no block maps are read from ``position``.
-    """
-    curvature, gradient = _summed(block, scales, position, known)
-    if prior is None:
-        return _by_precision(block, curvature, gradient, source, inverse)
-    gradient = gradient + curvature * (prior.loc - block.centre)
-    if block.stretch is not None:
-        factor = block.factor(scales, position)
-        curvature, gradient = factor.square() * curvature, factor * gradient
-    by_site = _by_factor if prior.is_multivariate else _by_scale
-    return by_site(prior, curvature, gradient, source, inverse)
-
-
-def _summed(
-    block: Block, scales: Scales, position: Tensor, known: Mapping[str, Tensor]
-) -> tuple[Tensor, Tensor]:
-    weights = (block.powers * scales.log_ratios(position)).sum(1, keepdim=True).exp()
-    if block.given:
-        offsets = torch.cat([known[site] for site in block.given]) - block.given_centre
-    curvatures, gradients = [], []
-    for shares, shapes, curvature, gradient, coupling in block.quadratics:
-        gradient = gradient + offsets @ coupling if block.given else gradient
-        if shapes is not None:
-            monomials = shapes.monomials(position)
-            curvature = torch.maximum(monomials @ curvature, _LEAST_SHARE * curvature.abs().amax(0))
-            gradient = monomials @ gradient
-        weight = (weights * shares).sum(0)
-        curvatures.append(weight * curvature)
-        gradients.append(weight * gradient)
-    return sum(curvatures[1:], curvatures[0]), sum(gradients[1:], gradients[0])
-
-
-def _by_scale(
-    prior: Prior, curvature: Tensor, gradient: Tensor, source: Tensor, inverse: bool
-) -> Mapped:
-    """Non-centred where the curvature is zero, and centred where it is large."""
-    shrinkage = (1 + curvature * prior.scale.square()).rsqrt()
-    width = prior.scale * shrinkage
-    if inverse:
-        return Mapped((source - prior.loc) / width + width * gradient, width.log())
-    standardised = shrinkage * (source - width * gradient)
-    return Mapped(prior.loc + prior.scale * standardised, width.log(), standardised)
-
-
-def _by_factor(
-    prior: Prior, curvature: Tensor, gradient: Tensor, source: Tensor, inverse: bool
-) -> Mapped:
-    """The same for x = loc + L u, where u has the precision R Rᵀ."""
-    lower, solve = prior.scale, torch.linalg.solve_triangular
-    columns = (*lower.shape[:2], 1)
-    identity = torch.eye(lower.shape[-1], dtype=lower.dtype, device=lower.device)
-    root = torch.linalg.cholesky(identity + lower.mT @ (curvature.view(columns) * lower))
-    shift = solve(root, lower.mT @ gradient.view(columns), upper=False)
-    log_dets = (prior.widths / root.diagonal(0, 1, 2).flatten()).log()
-    if inverse:
-        standardised = solve(lower, (source - prior.loc).view(columns), upper=False)
-        return Mapped((root.mT @ standardised + shift).flatten(), log_dets)
-    standardised = solve(root.mT, source.view(columns) - shift, upper=True)
-    return Mapped(prior.loc + (lower @ standardised).flatten(), log_dets, standardised.flatten())
-
-
-def _by_precision(
-    block: Block, curvature: Tensor, gradient: Tensor, source: Tensor, inverse: bool
-) -> Mapped:
-    width, basis = curvature.rsqrt(), block.basis
-    log_dets = width.log() if basis is None else width.log() + basis.log_det / len(width)
-    if inverse:
-        offsets = source - block.centre
-        modes = offsets if basis is None else basis.inverse(offsets[None])[0]
-        return Mapped(modes / width + width * gradient, log_dets)
-    modes = width * (source - width * gradient)
-    return Mapped(block.centre + (modes if basis is None else basis.forward(modes)), log_dets)
+def _updated(vector: Value, row: Value, share: Value) -> Value:
+    return vector + row * (share * (row * vector).reduce("sum"))

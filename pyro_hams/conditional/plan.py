@@ -1,189 +1,164 @@
-"""Decide which sites can be whitened, and given what."""
+"""Count what the field's factor would cost a step, and drop blocks until it is worth that."""
 
-from collections.abc import Container, Mapping
-from itertools import accumulate
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
-from torch import Tensor
 
-from pyro_hams.conditional.families import prior_of
-from pyro_hams.conditional.maps import Prior
-from pyro_hams.conditional.scales import Scaling, find_scalings, find_stretches, with_shapes
-from pyro_hams.engine.target import Target
-from pyro_hams.model.density import Density, ModelDensity, Site, evaluating, gradient_of
-from pyro_hams.model.layout import Layout
+from pyro_hams.compiler import TABLE_WORK
+from pyro_hams.conditional.elimination import Elimination, eliminate
+from pyro_hams.conditional.field import ROWS_OF_A_PRIOR
+from pyro_hams.conditional.monomials import numbered_pairs
+from pyro_hams.conditional.terms import Terms
 
-_MOST_SCALES = 48  # Coordinates tried as scales, at two gradients each, smallest sites first
-_SMALLEST_FIELD = 3
-_SMALL_FACTOR = 12
-_FACTORINGS = 4  # A larger factor may cost this many of the model's gradients.
-# A scale is whitened away in the largest site that it weighs, and in any of comparable size.
-_COMPARABLE = 4
-# The centred form is left alone while the prior's pull on the scale, given the entries, adds
-# less than this share to what the data say about it.
-_HARMLESS_TIE = 0.1
-# The size of a site times the variance of its log scale is 1/2 if the data fix every entry.
-_HARMLESS_SPREAD = 1.0
+_TERM_WORK = 3 * TABLE_WORK  # A term, and the two of its adjoint
+_BLAS_WORK = 0.75  # For each multiplication of a dense product, with its adjoint
+_WIDE = 32  # A row with more coordinates than this makes a block that is better kept dense.
+_MOST_UPDATES = 6  # Of rank one. Their cost grows as the square of their number.
+_LINKED = 3  # The coordinates in a row of a prior: an entry, its parent, and their mean
+_MOST_SITES_APART = 4
+# What the blocks between sites save, in gradients. The data tie two sites in few directions, which
+# the linear preconditioner can take over.
+_GAIN_OF_BLOCKS = 3
+_MOST_PRODUCTS = 5e8  # In summing over the rows, which each fit does once
 
 
 class Plan(NamedTuple):
-    """The sites to whiten, in order, and the coordinates that are scales."""
+    """``left.T @ diag(factors[row]) @ right`` is the quadratic form, but for the ``wide`` rows."""
 
-    by_precision: tuple[str, ...]
-    by_site: tuple[str, ...]
-    scalings: tuple[Scaling, ...]
-    is_scale: Tensor
-    signs: Tensor  # 1 where a larger coordinate widens a site, -1 where it narrows one, or else 0
-    stretches: tuple[Scaling, ...]  # Of the sites that the model's author non-centred
+    terms: Terms
+    row: np.ndarray  # A row that spans several blocks has a piece in each.
+    left: Any  # Over features of its own, which include the weights
+    columns: np.ndarray
+    powers: np.ndarray
+    right: Any
+    wide: np.ndarray  # Rows. A few are updates of rank one, and more go into the dense corner.
+    elimination: Elimination
+    dropped: str  # Which blocks, if any
+    work: float
 
     @property
-    def is_all_non_centred(self) -> bool:
-        return {*self.sites} <= {stretch.site for stretch in self.stretches}
-
-    @property
-    def sites(self) -> tuple[str, ...]:
-        return self.by_precision + self.by_site
+    def has_updates(self) -> bool:
+        return len(self.wide) <= _MOST_UPDATES
 
 
-def slices_of(layout: Layout) -> dict[str, slice]:
-    ends = accumulate(layout.free_sizes)
-    sized = zip(layout.latents, layout.free_sizes, ends, strict=True)
-    return {latent.name: slice(end - size, end) for latent, size, end in sized}
+def shaped_columns(terms: Terms) -> tuple[np.ndarray, np.ndarray]:
+    """The columns whose own terms follow a global, and all that share terms with those."""
+    from scipy.sparse import block_array
+    from scipy.sparse.csgraph import connected_components
 
-
-def size_of(entries: slice) -> int:
-    return entries.stop - entries.start
-
-
-def site_priors(density: Density, position: Tensor) -> dict[str, tuple[Site, Prior]]:
-    """The sites with a location and a scale, in the order of the model.
-
-    Those that depend on a latent are differentiable in ``position``, which must require a gradient.
-    """
-    if not isinstance(density, ModelDensity) or len(density.layout.latents) < 2:
-        return {}
-    free_sizes = {name: size_of(entries) for name, entries in slices_of(density.layout).items()}
-    found = {}
-    for name, site in density.run(position)[0].nodes.items():
-        if name in free_sizes and name not in density.call.transforms:
-            prior = prior_of(site)
-            if prior is not None and len(prior.loc) == free_sizes[name] > 0:
-                found[name] = site, prior
-    return found
-
-
-def has_funnel(density: Density, point: Tensor, widths: Tensor) -> bool:
-    """Whether a prior with a learnt scale is what holds its site in at ``point``.
-
-    ``widths`` are the coordinates' conditional standard deviations. If the prior has the share k
-    of an entry's precision, the entry ties the log scale down by 2k², and informs it by 2(1 - k)².
-    """
-    slices = slices_of(density.layout)
-    with evaluating(gradient=True):
-        priors = site_priors(density, point.clone().requires_grad_())
-    for name, (_, prior) in priors.items():
-        if prior.scale.requires_grad:
-            share = widths[slices[name]] / prior.widths.detach()
-            share = share.square().nan_to_num(1.0).clamp(max=1)
-            if share.square().sum() > _HARMLESS_TIE * (1 - share).square().sum():
-                return True
-    return False
-
-
-def has_tied_field(plan: Plan, layout: Layout, spread: Tensor) -> bool:
-    """Whether a site ties down a scale whose marginal standard deviation is in ``spread``."""
-    slices = slices_of(layout)
-    return any(
-        size_of(slices[site]) * (power * spread[coordinate] / 2) ** 2 > _HARMLESS_SPREAD
-        for site, coordinate, power, *_ in plan.scalings
-        if site in plan.by_precision
+    rows, size = terms.rows, len(terms.field)
+    follows, is_coordinate = terms.powers != 0, terms.columns < size
+    entries = abs(terms.vertices)
+    is_prior = rows.siblings <= ROWS_OF_A_PRIOR * size
+    is_moved = (rows.weight != 0) | (entries @ (follows & ~is_coordinate))[rows.right].astype(bool)
+    is_square = rows.right < entries.shape[0] - 1
+    shaped = entries[rows.left[is_prior & is_moved & is_square]].sum(0).astype(bool)
+    shaped |= follows & entries[rows.left[is_square]].sum(0).astype(bool)
+    shaped = np.isin(np.arange(size), terms.columns[shaped])
+    touched = _by_column(
+        entries[rows.left[is_square]] + entries[rows.right[is_square]], terms.columns, size
     )
-
-
-def make_plan(target: Target, point: Tensor, generator: np.random.Generator) -> Plan:
-    slices = slices_of(target.layout)
-    with evaluating(gradient=True):
-        position = point.clone().requires_grad_()
-        every = {name: found[1] for name, found in site_priors(target.density, position).items()}
-        # A large factor is left to the map by precision, unless the model pays for its like anyway.
-        priors = {
-            name: prior
-            for name, prior in every.items()
-            if (prior.loc.requires_grad or prior.scale.requires_grad)
-            and _factoring(prior) < _FACTORINGS * target.work
-        }
-        scaled = {name: p.scale for name, p in priors.items() if p.scale.requires_grad}
-        is_scale = _moves_any(list(scaled.values()), position, generator)
-        log_widths = sum((priors[name].widths.log().sum() for name in scaled), point.new_zeros(()))
-        signs = gradient_of(log_widths, position).sign()
-
-    candidates = _candidates(slices, is_scale, scaled)
-    fields = {name: s for name, s in slices.items() if size_of(s) >= _SMALLEST_FIELD}
-    scalings = find_scalings(target, point, candidates, fields, generator)
-    stretches = [
-        stretch
-        for name, prior in every.items()
-        if name in fields and name not in priors and not (prior.is_multivariate or prior.loc.any())
-        for stretch in find_stretches(
-            target, point, candidates, name, slices[name], prior.scale.detach()
-        )
+    labels = connected_components(block_array([[None, touched.T], [touched, None]]), False)[1][
+        :size
     ]
-    holders = {name for name in slices if _holds_any(slices[name], [*scalings, *stretches])}
-    stretches = [stretch for stretch in stretches if stretch.site not in holders]
-    stretched = {stretch.site for stretch in stretches}
-    taken = {*scaled, *holders, *stretched}
-    by_precision = [name for name in _largest_sites(scalings, slices) if name not in taken]
-    by_site = [n for n in every if n in {*priors, *stretched} - {*by_precision, *holders}]
-    sites = (*by_precision, *by_site)
-    scalings = [scaling for scaling in scalings if scaling.site in sites]
-    is_scale[[scaling.coordinate for scaling in (*scalings, *stretches)]] = True
+    return shaped, np.isin(labels, labels[shaped])
 
-    candidates = _candidates(slices, is_scale, sites)
-    for index, scaling in enumerate(scalings):
-        if scaling.site in by_precision and candidates:
-            entries = slices[scaling.site]
-            scalings[index] = with_shapes(target, point, scaling, candidates, entries, generator)
-            is_scale[[coordinate for coordinate, _ in scalings[index].shapes]] = True
-        signs[scaling.coordinate] = -1 if scaling.power > 0 else 1
-    for stretch in stretches:
-        signs[stretch.coordinate] = 1 if stretch.power > 0 else -1
-    for latent in target.layout.latents:  # A correlation matrix, for one, has no end at zero.
-        if latent.name in sites or latent.free_shape != latent.shape:
-            signs[slices[latent.name]] = 0
-    return Plan(
-        tuple(by_precision), tuple(by_site), tuple(scalings), is_scale, signs, tuple(stretches)
+
+def plan_for(terms: Terms, sites: np.ndarray, step_work: float, most_work: float) -> Plan | None:
+    """The fullest factor that is worth its work. ``sites`` gives each column's site."""
+    rows, size = terms.rows, len(terms.field)
+    widths = np.diff(_by_column(terms.vertices, terms.columns, size).indptr)
+    is_link = (widths[rows.left] <= _LINKED) & (rows.siblings <= size)
+    is_wide = (widths[rows.left] > _WIDE) & (rows.left == rows.right)
+    wide, none = is_wide.nonzero()[0], np.zeros(0, int)
+    best = _plan(terms, 0 * sites, is_link, wide, "", most_work)
+    if len(wide) > _MOST_UPDATES:
+        best = _plan(terms, 0 * sites, is_link, none, "", best.work if best else most_work) or best
+    limit = (
+        min((best.work + step_work) / _GAIN_OF_BLOCKS - step_work, most_work) if best else most_work
     )
+    has_learnt_prior = not best and bool((is_link & (rows.weight != 0)).any())
+    for dropped, blocks in _choices(sites, has_learnt_prior) if limit > 0 else ():
+        if found := _plan(terms, blocks, is_link, none, dropped, limit):
+            return found
+    return best
 
 
-def _factoring(prior: Prior) -> int:
-    """The order of the multiplications that the map by site adds for a large factor."""
-    size = prior.scale.shape[-1]
-    return len(prior.scale) * size**3 if prior.is_multivariate and size > _SMALL_FACTOR else 0
+def _choices(sites: np.ndarray, has_learnt_prior: bool) -> Iterator[tuple[str, np.ndarray]]:
+    """What is dropped, and the block of each column."""
+    sizes = np.bincount(sites)
+    ranked = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
+    for count in range(1, min(len(ranked), _MOST_SITES_APART + 1)):
+        yield "between sites", np.where(np.isin(sites, ranked[1 : count + 1]), sites + 1, 0)
+    # A field that its author non-centred gains nothing from a diagonal.
+    if has_learnt_prior:
+        yield "between entries", np.arange(len(sites))
 
 
-def _candidates(slices: Mapping[str, slice], is_taken: Tensor, taken: Container[str]) -> list[int]:
-    """The coordinates of the smallest other sites."""
-    by_size = sorted(slices, key=lambda name: size_of(slices[name]))
-    free = np.concatenate([np.r_[slices[name]][: 0 if name in taken else None] for name in by_size])
-    return free[~is_taken.cpu().numpy()[free]][:_MOST_SCALES].tolist()
+def _plan(
+    terms: Terms,
+    blocks: np.ndarray,
+    is_link: np.ndarray,
+    wide: np.ndarray,
+    dropped: str,
+    most_work: float,
+) -> Plan | None:
+    from scipy.sparse import csr_array, eye_array
+
+    rows, size, columns = terms.rows, len(terms.field), terms.columns
+    is_constant, is_wide = columns == size, np.isin(np.arange(len(rows.left)), wide)
+
+    def pieces(vertices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The entries that have a coordinate, each with a key for its row and block."""
+        found = terms.vertices[vertices].tocoo()
+        row, feature, value = (a[~is_constant[found.col]] for a in (*found.coords, found.data))
+        return row * np.int64(size + 1) + blocks[columns[feature]] * ~is_link[row], feature, value
+
+    keys, feature, value = pieces(rows.left)
+    keys, piece = np.unique(keys, return_inverse=True)
+    row = keys // (size + 1)
+    features, weights, own = numbered_pairs(feature, rows.weight[row[piece]])
+    left = csr_array((value, (piece, own)), (len(keys), len(features)))
+    others, feature, value = pieces(rows.right)
+    piece = np.searchsorted(keys, others).clip(max=len(keys) - 1)
+    kept = (keys[piece] == others) & ~is_wide[row[piece]]
+    right = csr_array((value[kept], (piece[kept], feature[kept])), (len(keys), len(columns)))
+    right = right + csr_array(terms.vertices[rows.right[row]].multiply(is_constant))
+    right.eliminate_zeros()
+
+    products = np.diff(left.indptr).astype(float) * np.diff(right.indptr)
+    if products.max(initial=0) / 2 * _TERM_WORK > most_work or products.sum() > _MOST_PRODUCTS:
+        return None
+    spread = _by_column(terms.vertices[rows.left[wide]], columns, size)
+    is_dense = spread.sum(0).astype(bool) & (len(wide) > _MOST_UPDATES)
+    work = _BLAS_WORK * len(wide) * float(is_dense.sum()) ** 2
+    if work + _BLAS_WORK * float(is_dense.sum()) ** 3 > most_work:
+        return None
+    form = summed(abs(left), abs(right))
+    work += _TERM_WORK * (form.nnz / 2 + len(features) + terms.vertices[rows.left[wide]].nnz)
+    pattern = _by_column(_by_column(form, columns, size).T.tocsr(), columns[features], size)
+    found = eliminate(
+        pattern + pattern.T + eye_array(size), is_dense, (most_work - work) / _TERM_WORK
+    )
+    if found is None:
+        return None
+    work += _TERM_WORK * found.terms + _BLAS_WORK * float(found.dense) ** 3
+    powers = terms.monomials.product(terms.powers[features], weights)
+    plan = Plan(terms, row, left, columns[features], powers, right, wide, found, dropped, work)
+    return plan if work <= most_work else None
 
 
-def _moves_any(tensors: list[Tensor], position: Tensor, generator: np.random.Generator) -> Tensor:
-    total = position.new_zeros(())
-    for tensor in tensors:
-        total = total + (tensor * tensor.new_tensor(generator.uniform(1, 2, tensor.shape))).sum()
-    return gradient_of(total, position, retain_graph=True) != 0
+def summed(left: Any, right: Any) -> Any:
+    """``left.T @ right``: the sum over rows."""
+    return (left.T.tocsr() @ right).tocsr()
 
 
-def _holds_any(entries: slice, scalings: list[Scaling]) -> bool:
-    return any(entries.start <= scaling.coordinate < entries.stop for scaling in scalings)
+def _by_column(matrix: Any, columns: np.ndarray, size: int) -> Any:
+    """The pattern of a matrix over features, by coordinate."""
+    from scipy.sparse import csr_array
 
-
-def _largest_sites(scalings: list[Scaling], slices: Mapping[str, slice]) -> list[str]:
-    largest: dict[int, int] = {}
-    for site, coordinate, *_ in scalings:
-        largest[coordinate] = max(largest.get(coordinate, 0), size_of(slices[site]))
-    return sorted(
-        {s.site for s in scalings if _COMPARABLE * size_of(slices[s.site]) >= largest[s.coordinate]}
+    kept = (columns < size).nonzero()[0]
+    return abs(matrix) @ csr_array(
+        (np.ones(len(kept)), (kept, columns[kept])), (len(columns), size)
     )

@@ -1,7 +1,7 @@
-"""A monotone map for each scale, which shortens its tail toward zero.
+"""A monotone map for each global, which shortens its longer tail.
 
-Once a site is whitened, nothing but the prior keeps its scale from zero. The logarithm then has a
-long, slow tail beside a narrow bulk. With ``scale = knee * ((1 + exp(u))**rate - 1)``, u follows
+Once the field is whitened, nothing but the prior keeps its scale from zero. The logarithm then has
+a long, slow tail beside a narrow bulk. With ``scale = knee * ((1 + exp(u))**rate - 1)``, u follows
 the logarithm of ``scale + knee``, and the whole tail lies within a few units of u = 0.
 """
 
@@ -9,57 +9,66 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import logsigmoid
+from torch.nn.functional import softplus
+
+from pyro_hams.compiler.rewriting import constant, taken
+from pyro_hams.compiler.tables import joined
+from pyro_hams.compiler.values import Value
+from pyro_hams.conditional.terms import evaluated
 
 _LINEAR_BELOW = -20.0  # From here on the map is a shift to within rounding, and might underflow.
 _UNITS_TO_A_DEVIATION = 2  # Of u in the bulk. More would make a wall of the tail.
 
 
 class Warp(NamedTuple):
-    """With a rate of one it changes nothing. A sign of -1 marks a precision, or the like."""
+    """A sign of -1 marks a long tail upward, as a precision has."""
 
     coordinates: Tensor
     signs: Tensor
     log_knees: Tensor
     rates: Tensor
 
-    def forward(self, position: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the position with these coordinates mapped, and the terms of log |dx/du|."""
-        result, log_dets = self._mapped(position[self.coordinates])
-        return position.index_put((self.coordinates,), result), log_dets
+    def forward(self, position: Value) -> tuple[Value, Value]:
+        """Return the position with these coordinates mapped, and log |dx/du|."""
+        source, signs, log_knees, rates = self._parts(position)
+        near = source.maximum(_LINEAR_BELOW)
+        exponent = rates * _softplus(near)
+        log_share = (-(-exponent).apply("expm1")).apply("log")
+        result = signs * (log_knees + exponent + log_share + (source - near))
+        log_dets = rates.apply("log") - _softplus(-near) - log_share
+        return self._placed(position, result), log_dets.reduce("sum")
 
-    def _mapped(self, source: Tensor) -> tuple[Tensor, Tensor]:
-        near = source.clamp(min=_LINEAR_BELOW)
-        exponent = self.rates * _softplus(near)
-        log_share = (-(-exponent).expm1()).log()
-        result = self.signs * (self.log_knees + exponent + log_share + (source - near))
-        return result, self.rates.log() + logsigmoid(near) - log_share
+    def inverse(self, position: Value) -> Value:
+        result, signs, log_knees, rates = self._parts(position)
+        log_ratio = signs * result - log_knees
+        near = log_ratio.maximum(_LINEAR_BELOW + rates.apply("log"))
+        exponent = _softplus(near) / rates
+        source = exponent + (-(-exponent).apply("expm1")).apply("log") + (log_ratio - near)
+        return self._placed(position, source)
 
-    def inverse(self, position: Tensor) -> Tensor:
-        log_ratio = self.signs * position[self.coordinates] - self.log_knees
-        near = torch.maximum(log_ratio, _LINEAR_BELOW + self.rates.log())
-        exponent = _softplus(near) / self.rates
-        source = exponent + (-(-exponent).expm1()).log() + (log_ratio - near)
-        return position.index_put((self.coordinates,), source)
+    def _parts(self, position: Value) -> list[Value]:
+        numbers = [constant(position.node.graph, part, position.dtype) for part in self[1:]]
+        return [taken(position, self.coordinates.cpu().numpy()), *numbers]
 
-    def fitted(self, points: Tensor) -> "Warp":
-        """Fit anew, to draws that this warp acts on."""
-        log_scales = self.signs * self._mapped(points[:, self.coordinates])[0]
-        log_knees = log_scales.median(0).values
-        rates = _softplus(log_scales - log_knees).std(0) / _UNITS_TO_A_DEVIATION
-        is_fitted = (rates > 0) & (rates < 1)
-        return self._replace(
-            log_knees=torch.where(is_fitted, log_knees, self.log_knees),
-            rates=torch.where(is_fitted, rates, self.rates),
-        )
+    def _placed(self, position: Value, values: Value) -> Value:
+        places = torch.arange(position.size, device="cpu")
+        places[self.coordinates.cpu()] = position.size + torch.arange(values.size, device="cpu")
+        return taken(joined([position, values]), places.numpy())
 
 
-def unfitted_warp(signs: Tensor) -> Warp | None:
-    """The identity on the coordinates with a sign, so that a later fit compiles nothing new."""
-    coordinates = signs.nonzero()[:, 0]
-    chosen = signs[coordinates]
-    return Warp(coordinates, chosen, 0 * chosen, chosen.abs()) if len(chosen) else None
+def fit_warp(coordinates: Tensor, positions: Tensor, old: Warp | None) -> Warp | None:
+    """For some ``coordinates`` of positions that the ``old`` warp acts on."""
+    if old is not None:
+        positions = positions.new_tensor(evaluated(lambda p: old.forward(p)[0], positions))
+    draws = positions[:, coordinates]
+    signs = torch.where(((draws - draws.mean(0)) ** 3).mean(0) > 0, -1.0, 1.0).to(draws)
+    log_knees = (signs * draws).median(0).values
+    rates = softplus(signs * draws - log_knees).std(0) / _UNITS_TO_A_DEVIATION
+    kept = (rates > 0) & (rates < 1)
+    return (
+        Warp(coordinates[kept], signs[kept], log_knees[kept], rates[kept]) if kept.any() else None
+    )
 
 
-def _softplus(x: Tensor) -> Tensor:
-    return -logsigmoid(-x)
+def _softplus(x: Value) -> Value:
+    return x.maximum(0) + (-abs(x)).apply("exp").apply("log1p")

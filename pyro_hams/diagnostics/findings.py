@@ -40,6 +40,7 @@ class Watch(NamedTuple):
     whitened_sites: tuple[str, ...] = ()  # Those that the sampler has itself reparameterised
     staircase_sites: tuple[str, ...] = ()
     warmup_cut_short: bool = False  # By the work that warmup_steps and max_tree_depth allow
+    retuned_at: int = 0  # The draw at which the watched coordinates changed their meaning
 
 
 class Finding(NamedTuple):
@@ -66,8 +67,10 @@ def one_of_each_kind(findings: Iterable[Finding]) -> list[Finding]:
 def chain_findings(stats: Mapping[str, np.ndarray], watch: Watch) -> list[Finding]:
     """Check chains that share a tuning, from their statistics and watched coordinates."""
     found = list(_of_the_setting(watch))
-    if len(stats.get("lp", ())) >= _FEWEST_DRAWS:
-        tensors = {name: torch.from_numpy(np.asarray(values)) for name, values in stats.items()}
+    count, change = len(stats.get("lp", ())), watch.retuned_at
+    rows = slice(change, count) if count - change >= _FEWEST_DRAWS else slice(0, change)
+    if min(rows.stop, count) - rows.start >= _FEWEST_DRAWS:
+        tensors = {name: torch.from_numpy(np.asarray(each[rows])) for name, each in stats.items()}
         found += _stuck(tensors, watch)
         found += _zero_density(tensors)
         found += _unvisited_modes(tensors, watch)
@@ -181,8 +184,8 @@ def _of_the_gradients(stats: Mapping[str, Tensor], watch: Watch) -> Iterator[Fin
 def _cure_for_geometry(watch: Watch) -> str:
     if not watch.may_whiten:
         return (
-            "The sampler non-centres such sites by itself if it has a Pyro model, "
-            "reparameterize=True and no FixedPreconditioner."
+            "The sampler non-centres such sites by itself if it has reparameterize=True and no "
+            "FixedPreconditioner."
         )
     cure = "Try target_accept_prob=0.9, more warmup_steps, or priors that rule out extreme scales."
     if watch.whitened_sites:

@@ -29,7 +29,7 @@ from pyro_hams.sampler.results import as_arrays
 from pyro_hams.sampler.serialising import decode, encode
 
 FORMAT = "pyro_hams checkpoint"
-VERSION = 2
+VERSION = 3
 SECONDS_BETWEEN_SAVES = 6.0
 _MANIFEST = "manifest.json"
 _UNFINISHED = "manifest.json.new"
@@ -154,7 +154,7 @@ class Checkpoint:
     ) -> None:
         number, run = self._manifest["saves"] + 1, self._run_id()
         files.write_archive(self.path / f"draws-{number}.npz", run, {"blocks": blocks}, draws)
-        description, arrays = encode(states)
+        description, arrays = encode(tuple(state.without_window() for state in states))
         arrays["probe_positions"] = probe.positions
         arrays["probe_terms"] = np.stack(list(probe.terms.values()))
         header = {"states": description, "probed": list(probe.terms)}

@@ -26,7 +26,7 @@ class Potential(Protocol):
         """Return the energy alone."""
 
 
-class Whitening(Protocol):
+class LinearMap(Protocol):
     """A linear map W from whitened coordinates, applied to each row."""
 
     def forward(self, rows: Tensor) -> Tensor: ...
@@ -74,7 +74,7 @@ class Controls(NamedTuple):
 def propose(
     form: Form,
     potential: Potential,
-    whitening: Whitening,
+    linear: LinearMap,
     chains: Chains,
     coefficients: Tensor,
     normal: Tensor,
@@ -84,18 +84,18 @@ def propose(
     x, u = chains.position, chains.momentum
 
     def force_ahead(position: Tensor, offset: Tensor) -> Tensor:
-        return whitening.transpose(potential(position + whitening.forward(offset))[1])
+        return linear.transpose(potential(position + linear.forward(offset))[1])
 
     g0 = chains.force if form.gradients_at == "ends" else force_ahead(x, shift * u)
     dx = p * u - a * g0 + l11 * normal[0]
     du = l21 * normal[0] - loss * u - q0 * g0
     if form.noises == 2:
         du = du + l22 * normal[1]
-    position = x + whitening.forward(dx)
+    position = x + linear.forward(dx)
 
     if form.gradients_at == "ends":
         energy, gradient = potential(position)
-        g1 = force = whitening.transpose(gradient)
+        g1 = force = linear.transpose(gradient)
         du = du - q1 * g1
     else:
         energy, gradient, force = potential.energy(position), chains.gradient, chains.force
@@ -110,7 +110,7 @@ def propose(
 def transition(
     form: Form,
     potential: Potential,
-    whitening: Whitening,
+    linear: LinearMap,
     controls: Controls,
     chains: Chains,
     noise: Noise,
@@ -130,7 +130,7 @@ def transition(
         .long()
     )
     coefficients = controls.ladder[level]
-    proposal, delta = propose(form, potential, whitening, chains, coefficients, noise.normal)
+    proposal, delta = propose(form, potential, linear, chains, coefficients, noise.normal)
     moved = (centre - _mean_level(proposal, controls)) / controls.level_spread
     delta = delta + moved * (noise.jitter + moved / 2)
 

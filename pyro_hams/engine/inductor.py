@@ -35,10 +35,8 @@ class FusedLoop:
 
         def step(*tensors: Tensor) -> list[Tensor]:
             remaining = iter(tensors)
-            (whitening, controls), before, noise = trees.map_tensors(
-                lambda _: next(remaining), given
-            )
-            return _flat(transition(form, potential, whitening, controls, before, noise))
+            (linear, controls), before, noise = trees.map_tensors(lambda _: next(remaining), given)
+            return _flat(transition(form, potential, linear, controls, before, noise))
 
         try:
             import torch._inductor

@@ -22,9 +22,9 @@ class NativeLoop:
         def step(*tensors: Tensor) -> tuple[Tensor, ...]:
             *fields, counter = (tensor[None] for tensor in tensors[: len(Chains._fields) + 1])
             before, shared = Chains(*fields), iter(tensors[len(fields) + 1 :])
-            whitening, controls = trees.map_tensors(lambda _: next(shared), tuned)
+            linear, controls = trees.map_tensors(lambda _: next(shared), tuned)
             noise = noise_of(counter, form.noises, before.position, before.potential.dtype)
-            after, *outcome = transition(form, potential, whitening, controls, before, noise)
+            after, *outcome = transition(form, potential, linear, controls, before, noise)
             return tuple(tensor[0] for tensor in (*after, advanced(counter), *outcome))
 
         with torch.no_grad():

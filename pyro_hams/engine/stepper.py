@@ -2,23 +2,38 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 from pyro_hams import trees
-from pyro_hams.compiler import CompilationFailed
+from pyro_hams.compiler import CompilationFailed, Function
 from pyro_hams.dynamics.schemes import Form, Scheme
-from pyro_hams.dynamics.step import Chains, Whitening, transition
+from pyro_hams.dynamics.step import Chains, LinearMap, Potential, transition
 from pyro_hams.engine.loop import Record, run_steps
 from pyro_hams.engine.native import NativeLoop
 from pyro_hams.engine.noise import counters_at
-from pyro_hams.engine.target import Path, Target
+from pyro_hams.engine.target import Path
 from pyro_hams.engine.tuning import Tuning, controls_for
 
 Loop = Callable[[Any, Chains, Tensor, int, int], tuple[Chains, Record]]
 """Takes a preconditioner with the controls, the chains, their counters, ``rows`` and ``thin``."""
+
+
+class Steppable(Potential, Protocol):
+    """A ``Target``, or a change of variables in front of one."""
+
+    @property
+    def path(self) -> Path: ...
+    @property
+    def traced(self) -> Function | None: ...
+    @property
+    def is_native(self) -> bool: ...
+    @property
+    def density(self) -> Any: ...
+    def count(self, evaluations: int) -> None: ...
+    def fall_back(self, path: Path) -> None: ...
 
 
 class Walk(NamedTuple):
@@ -31,7 +46,7 @@ class Walk(NamedTuple):
 class Stepper:
     """Holds only caches: the result of ``run`` depends on its arguments and the seed alone."""
 
-    def __init__(self, target: Target, seed: int) -> None:
+    def __init__(self, target: Steppable, seed: int) -> None:
         self.target = target
         self._seed = seed
         self._loops: dict[tuple, Loop] = {}
@@ -106,8 +121,8 @@ def _same_step(before: Chains, *results: tuple[Chains, Record]) -> bool:
 
 
 def chains_at(
-    target: Target, whitening: Whitening, position: Tensor, momentum: Tensor, uniform: Tensor
+    target: Potential, linear: LinearMap, position: Tensor, momentum: Tensor, uniform: Tensor
 ) -> Chains:
     potential, gradient = target(position)
-    force = whitening.transpose(gradient)
+    force = linear.transpose(gradient)
     return Chains(position, momentum, potential, gradient, force, uniform.to(potential))

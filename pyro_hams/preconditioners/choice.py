@@ -43,6 +43,13 @@ class Evidence(NamedTuple):
     cost: int
     """The gradients that the window took, which sets what a fit may spend."""
 
+    def with_draws(self, positions: Tensor, gradients: Tensor) -> "Evidence":
+        """The same window, by other ``(rows, chains, dim)`` positions and gradients."""
+        flat = [
+            t.flatten(0, 1) for t in (positions, *(t - t.mean(0) for t in (positions, gradients)))
+        ]
+        return Evidence(flat[0], flat[1], flat[2], min(self.effective, len(flat[0])), self.cost)
+
 
 def cheap_structure(dim: int, pattern: Pattern | None) -> Structure:
     """The best structure among those that are sure to be worth their cost."""
@@ -72,8 +79,8 @@ def map_work(kind: str, dim: int) -> float:
 
 def most_efficient(
     potential: Potential, evidence: Evidence, scale: Tensor, gradient_work: int
-) -> Structure:
-    """Choose, for a Hessian with no sparse pattern, the least work per effective draw."""
+) -> tuple[Structure, str]:
+    """Choose, for a Hessian with no sparse pattern, the least work per effective draw, and say why."""
     dim, points = len(scale), some_points(evidence, 4)
     fit = fit_low_rank(potential, points, evidence.draws, evidence.gradients, scale)
     conditions = {"diagonal": fit.diagonal_condition, "low_rank": fit.condition, "dense": 1.0}
@@ -82,7 +89,10 @@ def most_efficient(
         # Steps per draw grow as the root of the condition number, from a floor that no map removes.
         return (1 + sqrt(conditions[kind])) * (step_work(gradient_work, dim) + map_work(kind, dim))
 
-    return Structure(min(conditions, key=work))
+    reason = (
+        f"condition {fit.diagonal_condition:.3g} with a diagonal, {fit.condition:.3g} with low rank"
+    )
+    return Structure(min(conditions, key=work)), reason
 
 
 def fit_at(
@@ -91,9 +101,8 @@ def fit_at(
     points: Tensor,
     scale: Tensor,
     previous: Preconditioner | None,
-    generator: np.random.Generator,
 ) -> Preconditioner:
-    """Fit to the Hessian at a few points."""
+    """Fit to the Hessian at a few points, whose diagonal gave ``scale``."""
     dim = len(scale)
     if structure.kind == "banded":
         assert structure.pattern is not None
@@ -103,11 +112,16 @@ def fit_at(
             return hessian.fit_triangular(potential, points, scale)
         axes = previous if isinstance(previous, Dense) else Dense(scale.diag())
         return hessian.fit_dense(potential, points, axes)
-    diagonal = hessian.fit_diagonal(potential, points, scale, generator)
-    if structure.kind == "diagonal":
-        return diagonal
-    rank = min(RANK, dim)
-    return LowRank(diagonal.scale, scale.new_zeros(rank, dim), scale.new_ones(rank))
+    return of_scale(structure, scale)
+
+
+def of_scale(structure: Structure, scale: Tensor) -> Preconditioner:
+    """A diagonal, in the form that later fits of this structure will have where that is cheap."""
+    dim, rank = len(scale), min(RANK, len(scale))
+    if structure.kind == "low_rank":
+        return LowRank(scale, scale.new_zeros(rank, dim), scale.new_ones(rank))
+    is_small = structure.kind == "dense" and dim <= _EXPLICIT_DENSE
+    return Dense(scale.diag()) if is_small else Diagonal(scale)
 
 
 def fit_window(

@@ -65,6 +65,19 @@ def fit_diagonal(
     return Diagonal(torch.where((change == 0) & (gradient == 0), guess.clamp(min=1), fitted))
 
 
+def first_guess_of_scale(point: Tensor) -> Tensor:
+    """Small, since a probe that is too short is lengthened, and one too long leaves the support."""
+    return 0.02 * (1 + point.abs())
+
+
+def local_scale(potential: Potential, point: Tensor, generator: np.random.Generator) -> Tensor:
+    """Each coordinate's scale at a point, with no earlier guess to go on."""
+    scale = first_guess_of_scale(point)
+    for _ in range(2):
+        scale = fit_diagonal(potential, point[None], scale, generator).scale
+    return scale
+
+
 def fit_dense(
     potential: Potential, points: Tensor, previous: Dense, growth: float = _LARGEST_GROWTH
 ) -> Dense:

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pyro_hams.conditional.density import WhitenedDensity
+from pyro_hams.conditional.target import WhitenedTarget
 from pyro_hams.diagnostics.outcomes import outcome_statistics
 from pyro_hams.engine.loop import Record
-from pyro_hams.engine.target import Target
+from pyro_hams.warmup.coordinates import AnyTarget
 from pyro_hams.warmup.settings import Settings
 from pyro_hams.warmup.window import acceptance_probability
 
@@ -22,14 +22,16 @@ class Draws(NamedTuple):
 
 
 def draws_of(
-    target: Target, settings: Settings, step_size: float, record: Record, rows: Tensor | slice
+    target: AnyTarget, settings: Settings, step_size: float, record: Record, rows: Tensor | slice
 ) -> Draws:
     position, lp = record.position[rows], -record.potential[rows]
     delta = record.delta.unflatten(0, (len(record.position), -1))[rows]
     accepted = record.accepted.unflatten(0, (len(record.position), -1))[rows]
-    values = target.values(position.flatten(0, 1)).unflatten(0, position.shape[:2])
-    if isinstance(target.density, WhitenedDensity):
-        values, lp = values[..., :-1], lp - values[..., -1]
+    flat = position.flatten(0, 1)
+    if isinstance(target, WhitenedTarget):
+        (flat, log_det, _), target = target.to_model(flat), target.own
+        lp = lp - log_det.view_as(lp)
+    values = target.values(flat).unflatten(0, position.shape[:2])
     probability = acceptance_probability(delta) if settings.metropolis else delta.isfinite().to(lp)
     gradients = delta.shape[1] * (2 if settings.scheme.form.gradients_at == "shifted" else 1)
     stats = {
@@ -45,7 +47,7 @@ def draws_of(
 
 
 def warmup_draws_of(
-    target: Target, settings: Settings, rounds: Sequence[tuple[float, Record]], count: int
+    target: AnyTarget, settings: Settings, rounds: Sequence[tuple[float, Record]], count: int
 ) -> Draws:
     """Let the rows stored in some rounds, each with its step size, stand for ``count`` draws."""
     record = Record(*map(torch.cat, zip(*(record for _, record in rounds), strict=True)))

@@ -18,6 +18,7 @@ from pyro_hams.preconditioners.maps import describe
 from pyro_hams.sampler.sampler import Sampler
 from pyro_hams.sampler.serialising import decode, encode
 from pyro_hams.sampler.state import State
+from pyro_hams.warmup.decisions import Decision
 
 RECORD_KEY = "chain record"
 Arrays = Mapping[str, np.ndarray]
@@ -53,6 +54,8 @@ class GroupRecord:
     steps_per_draw: int
     preconditioner: str
     reparameterized: Mapping[str, str]  # What was done to each site
+    decisions: tuple[Decision, ...] = field(repr=False)
+    seconds: Mapping[str, float] = field(repr=False, compare=False)
     encoded_maps: tuple[Any, Arrays] = field(repr=False)  # The preconditioner and the whitening
     watch: Watch = field(repr=False)
     last_point: LastPoint | None = field(repr=False)  # None for a potential_fn
@@ -86,6 +89,8 @@ class ChainRecord:
                 "steps_per_draw": group.steps_per_draw,
                 **({"reparameterized": group.reparameterized} if group.reparameterized else {}),
             },
+            "warm-up decisions": [decision._asdict() for decision in group.decisions],
+            "seconds spent": dict(group.seconds),
             RECORD_KEY: self,
         }
 
@@ -102,7 +107,9 @@ def group_record(sampler: Sampler, state: State, seed: int) -> GroupRecord:
         friction=tuning.friction,
         steps_per_draw=state.steps_per_draw,
         preconditioner=kind if isinstance(wanted, str) else f"fixed {kind}",
-        reparameterized=state.whitening.describe() if state.whitening else {},
+        reparameterized=sampler.coordinates.described(state.whitening),
+        decisions=state.decisions,
+        seconds=dict(state.seconds),
         encoded_maps=encode((tuning.preconditioner, state.whitening)),
         watch=sampler.watch(state),
         last_point=_last_point(sampler, state),

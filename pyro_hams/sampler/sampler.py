@@ -1,5 +1,6 @@
 """A batch of chains: warm up, advance, report. Both drivers are thin faces on this."""
 
+import time
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
@@ -10,9 +11,10 @@ import psutil
 import torch
 from torch import Tensor
 
+from pyro_hams.conditional.target import WhitenedTarget
 from pyro_hams.diagnostics.findings import Watch
 from pyro_hams.engine.preparation import Source, prepare
-from pyro_hams.engine.stepper import Stepper, Walk
+from pyro_hams.engine.stepper import Walk
 from pyro_hams.engine.target import Path
 from pyro_hams.preconditioners.choice import dense_bytes
 from pyro_hams.preconditioners.fixed import FixedPreconditioner
@@ -22,10 +24,10 @@ from pyro_hams.sampler.watching import watch_of, watched_coordinates, watched_st
 from pyro_hams.seeding import seeded
 from pyro_hams.warmup import schedule
 from pyro_hams.warmup.budget import budget_for, starts_wanted
-from pyro_hams.warmup.coordinates import Setup, Steppers
+from pyro_hams.warmup.coordinates import AnyTarget, Coordinates
+from pyro_hams.warmup.schedule import Context, Progress, Setup
 from pyro_hams.warmup.settings import Settings
 from pyro_hams.warmup.start import fresh_walk
-from pyro_hams.warmup.trials import Context
 
 _STEPS_PER_CALL = 2048
 _ELEMENTS_PER_CALL = 2**21
@@ -52,7 +54,7 @@ class Sampler:
     """
 
     def __init__(self, job: Job) -> None:
-        self.job = job
+        began, self.job = time.perf_counter(), job
         settings = job.settings
         self._tunes = job.warmup_steps > 0 and settings.tunes_anything
         source, fixed = job.source, settings.preconditioner
@@ -69,16 +71,17 @@ class Sampler:
             )
         self.layout = self.target.layout
         self._refuse_oversized_preconditioner()
-        self._steppers = Steppers(self.target, job.seed)
+        self.coordinates = Coordinates(self.target, self.starts[:2], job.seed)
+        self._set_up_seconds = time.perf_counter() - began
         self._warned = False
 
     def initial_state(self) -> State:
         """The chains at their starting points, before any warm-up."""
         settings, position = self.job.settings, self.starts[: self.job.num_chains]
         preconditioner = settings.fixed_preconditioner(position)
-        whitening = settings.fixed_whitening(self.target.density, position)
-        position = self._steppers.converted(position, None, whitening)
-        target = self._steppers.of(whitening, position).target
+        whitening = settings.fixed_whitening(self.layout, position)
+        position = self.coordinates.converted(position, None, whitening)
+        target = self.coordinates.target(whitening)
         return State(
             walk=fresh_walk(target, position, preconditioner, self._generator(0)),
             tuning=settings.first_tuning(preconditioner, 0.5),
@@ -89,6 +92,7 @@ class Sampler:
             watched=watched_coordinates(self.layout, position.new_zeros(0, dtype=torch.int64)),
             scale=None,
             whitening=whitening,
+            seconds=(("set-up", self._set_up_seconds),),
         )
 
     @torch.no_grad()
@@ -98,7 +102,7 @@ class Sampler:
         They are all warm-up draws or all kept ones. Only the number of kept draws is bounded
         by ``most_draws``, and how they are cut into calls does not change them.
         """
-        in_warmup = state.draws < self.job.warmup_steps
+        began, in_warmup = time.perf_counter(), state.draws < self.job.warmup_steps
         if in_warmup and self._tunes:
             after, draws = self._tune(state)
         else:
@@ -106,74 +110,98 @@ class Sampler:
             after, draws = self._sample(state, min(left, max(most_draws, 1)))
         if in_warmup and after.draws == self.job.warmup_steps and not self.is_exact(after):
             after, draws = self._on_a_slower_path(after, state.draws), None
-        return after._replace(path=self.path(after)), draws
+        part = (
+            "sampling"
+            if not in_warmup
+            else "windows"
+            if state.warmup or not self._tunes
+            else "start"
+        )
+        return after._replace(path=self.path(after)).having_spent(
+            part, time.perf_counter() - began
+        ), draws
 
     def path(self, state: State) -> Path:
-        return self._stepper_of(state).target.path
+        return self._target_of(state).path
 
     def is_exact(self, state: State) -> bool:
         """Whether the energies that the chains carry are those of the Python model."""
-        target, chains = self._stepper_of(state).target, state.walk.chains
-        return not target.traced or target.agrees(
-            chains.position[:_CHECKED_CHAINS], chains.potential[:_CHECKED_CHAINS]
+        return not self._target_of(state).traced or self.target.agrees(
+            self.own_positions(state), self.own_energy(state)[:_CHECKED_CHAINS]
         )
 
     def own_positions(self, state: State, chains: int | None = _CHECKED_CHAINS) -> Tensor:
         """Where the first chains are, in the model's own unconstrained coordinates."""
-        return self._steppers.converted(state.walk.chains.position[:chains], state.whitening, None)
+        return self.coordinates.converted(
+            state.walk.chains.position[:chains], state.whitening, None
+        )
 
     def own_energy(self, state: State) -> Tensor:
         """The energy of the model itself, for each chain."""
-        chains = state.walk.chains
-        if state.whitening is None:
-            return chains.potential
-        return chains.potential + self._stepper_of(state).target.values(chains.position)[:, -1]
+        chains, target = state.walk.chains, self._target_of(state)
+        if isinstance(target, WhitenedTarget):
+            return chains.potential + target.to_model(chains.position)[1]
+        return chains.potential
 
     def watch(self, state: State) -> Watch:
         """What the checks on the draws need to know about the run."""
-        in_use, settings = self._stepper_of(state).target, self.job.settings
         is_exact = self.is_exact(state)
-        return watch_of(self.target, in_use, settings, state, is_exact, self._generator(0))
+        return watch_of(self.coordinates, self.job.settings, state, is_exact, self._generator(0))
+
+    @torch.no_grad()
+    def taken_over(self, old: State, position: Tensor) -> State:
+        """Go on from ``position``, in the model's own coordinates, without an old state's tuning."""
+        fresh = self.initial_state()._replace(path=old.path, decisions=old.decisions)
+        state = self.moved_to(
+            fresh._replace(walk=Walk(fresh.walk.chains, old.walk.steps)), position
+        )
+        if (kept := old.draws - self.job.warmup_steps) >= 0:
+            while self._tunes and state.draws < self.job.warmup_steps:
+                state = self._tune(state)[0]
+            state = state._replace(watched=old.watched, retuned_at=kept)
+        return state._replace(draws=old.draws)
 
     def moved_to(self, state: State, position: Tensor) -> State:
         """Restart, with fresh momentum, from a position in the model's own coordinates."""
         steps, preconditioner = state.walk.steps, state.tuning.preconditioner
         generator = np.random.default_rng([self.job.seed, steps, 1])
-        position = self._steppers.converted(position, None, state.whitening)
-        walk = fresh_walk(self._stepper_of(state).target, position, preconditioner, generator)
+        position = self.coordinates.converted(position, None, state.whitening)
+        walk = fresh_walk(self._target_of(state), position, preconditioner, generator)
         return state._replace(walk=Walk(walk.chains, steps))
 
-    def _stepper_of(self, state: State) -> Stepper:
+    def _target_of(self, state: State) -> AnyTarget:
         """For this state's coordinates and path, which another process may have chosen."""
         self.target.fall_back(state.path)
-        return self._steppers.of(state.whitening, state.walk.chains.position)
+        return self.coordinates.target(state.whitening)
 
     def _tune(self, state: State) -> tuple[State, Draws | None]:
-        job, target = self.job, self._stepper_of(state).target
+        job, target = self.job, self._target_of(state)
         budget = budget_for(job.settings, self.target, job.warmup_steps, job.num_chains)
-        context = Context(self._steppers, job.settings, budget)
-        if state.warmup is None:
+        context = Context(self.coordinates, job.settings, budget)
+        if state.warmup is None or state.scale is None:
             # A checkpoint may hold chains that have moved, and no record of their warm-up.
             chains = self.own_positions(state, None) if state.walk.steps else self.starts[:0]
             starts = torch.cat([chains, self.starts[len(chains) :]])
+            carried = job.settings.fixed_whitening(self.layout, starts)
             warmup, setup = schedule.begin(
-                context, state.whitening, starts, job.num_chains, self._generator(2**62)
+                context, carried, starts, job.num_chains, self._generator(2**62)
             )
+            setup = setup._replace(walk=Walk(setup.walk.chains, state.walk.steps))
             return state._replace(warmup=warmup, **setup._asdict()), None
 
         # Several rounds go into one call, since turning them into draws has a fixed cost.
-        result: schedule.Warmup | schedule.Outcome = state.warmup
-        setup, rounds = Setup(state.whitening, state.walk, state.tuning, state.modes), []
-        while isinstance(result, schedule.Warmup):
+        result: Progress | schedule.Outcome = state.warmup
+        setup, rounds = Setup(*(getattr(state, name) for name in Setup._fields)), []
+        while isinstance(result, Progress):
             step_size, generator = setup.tuning.step_size, self._generator(1 + setup.walk.steps)
             result, setup, record = schedule.advance(context, result, setup, generator)
             rounds.append((step_size, record))
-            new_window = isinstance(result, schedule.Warmup) and not result.window.share_done
+            new_window = isinstance(result, Progress) and result.window is None
             if new_window or setup.walk.steps - state.walk.steps >= self._steps_per_call():
                 break
         after = state._replace(**setup._asdict())
-        if isinstance(result, schedule.Warmup):
-            due = min(int(schedule.progress_of(result) * job.warmup_steps), job.warmup_steps - 1)
+        if isinstance(result, Progress):
+            due = min(int(schedule.share_done(result) * job.warmup_steps), job.warmup_steps - 1)
             after = after._replace(warmup=result, draws=max(due, state.draws))
         else:
             after = after._replace(
@@ -181,7 +209,6 @@ class Sampler:
                 draws=job.warmup_steps,
                 steps_per_draw=result.steps_per_draw,
                 watched=watched_coordinates(self.layout, result.slowest),
-                scale=result.scale,
                 cut_short=result.cut_short,
             )
         if count := after.draws - state.draws:
@@ -194,11 +221,11 @@ class Sampler:
             self._steps_per_call() // thin, _ELEMENTS_PER_CALL // state.walk.chains.position.numel()
         )
         rows = max(1, min(rows, most_draws))
-        stepper = self._stepper_of(state)
-        walk, record = stepper.run(
+        target = self._target_of(state)
+        walk, record = self.coordinates.stepper(state.whitening).run(
             settings.scheme, state.tuning, state.walk, rows, thin, metropolis=settings.metropolis
         )
-        draws = draws_of(stepper.target, settings, state.tuning.step_size, record, slice(None))
+        draws = draws_of(target, settings, state.tuning.step_size, record, slice(None))
         if state.draws >= self.job.warmup_steps:
             draws.stats.update(watched_statistics(state, record))
         return state._replace(walk=walk, draws=state.draws + rows), draws
@@ -210,13 +237,10 @@ class Sampler:
 
     def _on_a_slower_path(self, state: State, draws: int) -> State:
         """Warm up again, without the code that proved wrong. ``draws`` are already out."""
-        target = self._stepper_of(state).target
-        target.distrust(state.walk.chains.position[:_CHECKED_CHAINS], "at the end of warm-up")
-        self.target.fall_back(target.path)
+        position = self.own_positions(state, None)
+        self.target.distrust(position[:_CHECKED_CHAINS], "at the end of warm-up")
         fresh = self.initial_state()
-        if not self._tunes:
-            fresh = self.moved_to(fresh, self.own_positions(state, None))
-        return fresh._replace(draws=draws)
+        return (fresh if self._tunes else self.moved_to(fresh, position))._replace(draws=draws)
 
     def warn_if_not_compiled(self, state: State) -> None:
         """Tell a user who asked for compilation, once, that it did not happen."""

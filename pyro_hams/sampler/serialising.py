@@ -16,24 +16,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_hams.conditional.basis import Basis
-from pyro_hams.conditional.maps import Block, Quadratic, Scales, Shapes, Whitening
-from pyro_hams.conditional.plan import Plan
-from pyro_hams.conditional.scales import Scaling
+from pyro_hams.conditional.target import Whitening
 from pyro_hams.conditional.warp import Warp
 from pyro_hams.dynamics.step import Chains
 from pyro_hams.engine.stepper import Walk
 from pyro_hams.engine.target import Path
 from pyro_hams.engine.tuning import Tuning
-from pyro_hams.preconditioners.choice import Structure
 from pyro_hams.preconditioners.maps import Banded, Blocks, Dense, Diagonal, LowRank, Triangular
-from pyro_hams.preconditioners.sparsity import Pattern
 from pyro_hams.sampler.state import State
-from pyro_hams.warmup.coordinates import Setup
-from pyro_hams.warmup.geometry import Fit
-from pyro_hams.warmup.schedule import Warmup
-from pyro_hams.warmup.trials import Course, Search
-from pyro_hams.warmup.window import Window
+from pyro_hams.warmup.decisions import Decision
+from pyro_hams.warmup.schedule import Progress
 
 
 class Stored(NamedTuple):
@@ -42,20 +34,18 @@ class Stored(NamedTuple):
     name: str
     kind: Any
     attributes: Mapping[str, str]  # By the name under which each is stored
-    on_host: bool  # Its tensors stay on the CPU, whatever the model's device.
 
 
-def _stored(
-    name: str, kind: Any, fields: str, /, *, on_host: bool = False, **renamed: str
-) -> Stored:
-    return Stored(name, kind, {f: renamed.get(f, f) for f in fields.split()}, on_host)
+def _stored(name: str, kind: Any, fields: str, /, **renamed: str) -> Stored:
+    return Stored(name, kind, {f: renamed.get(f, f) for f in fields.split()})
 
 
 SCHEMA = (
     _stored(
         "State",
         State,
-        "walk tuning warmup steps_per_draw draws modes watched scale whitening cut_short path",
+        "walk tuning warmup steps_per_draw draws modes watched scale whitening cut_short path "
+        "decisions seconds retuned_at",
     ),
     _stored("Path", Path, "name reason"),
     _stored("Walk", Walk, "chains steps"),
@@ -74,35 +64,15 @@ SCHEMA = (
     _stored("Banded", Banded, "scale levels order inverse_order global_factor regression runs"),
     _stored("Blocks", Blocks, "inverse inverse_t coupling"),
     # Conditional whitening
-    _stored("Whitening", Whitening, "sites scales blocks warp"),
+    _stored("FieldWhitening", Whitening, "sites pairs warp"),
     _stored("Warp", Warp, "coordinates signs log_knees rates"),
-    _stored("Scales", Scales, "coordinates bounded reference"),
-    _stored("Shapes", Shapes, "coordinates rates reference"),
+    # The place in warm-up's schedule, and what it has chosen
     _stored(
-        "Block", Block, "site by_site centre given given_centre powers quadratics basis stretch"
+        "Progress",
+        Progress,
+        "number length is_last steps_used share_done target_accept_prob slowest",
     ),
-    _stored("Quadratic", Quadratic, "shares shapes curvature gradient coupling"),
-    _stored("Basis", Basis, "coarse segments log_det"),
-    # Warm-up in progress
-    _stored(
-        "Warmup",
-        Warmup,
-        "stage window fit target_accept_prob steps_used progress search",
-    ),
-    _stored("Fit", Fit, "structure is_open scale slowest times"),
-    _stored("Search", Search, "plan tried fitted_on rival rival_cost"),
-    _stored("Course", Course, "setup fit stage"),
-    _stored("Setup", Setup, "whitening walk tuning modes"),
-    _stored("Plan", Plan, "by_precision by_site scalings is_scale signs stretches"),
-    _stored("Scaling", Scaling, "site coordinate power bounded part shapes"),
-    _stored(
-        "Window",
-        Window,
-        "rounds rows_per_round thin tuner_memory positions gradients energies acceptances finer "
-        "followed series",
-    ),
-    _stored("Structure", Structure, "kind pattern"),
-    _stored("Pattern", Pattern, "order bandwidth num_globals", on_host=True),
+    _stored("Decision", Decision, "step subject choice reason"),
 )
 _BY_KIND = {stored.kind: stored for stored in SCHEMA}
 _BY_NAME = {stored.name: stored for stored in SCHEMA}
@@ -143,7 +113,6 @@ def decode(description: Any, arrays: Mapping[str, np.ndarray], device: torch.dev
     if "items" in description:
         return {key: decode(item, arrays, device) for key, item in description["items"].items()}
     stored, fields = _BY_NAME[description["type"]], description["fields"]
-    device = "cpu" if stored.on_host else device
     return stored.kind(
         **{stored.attributes[key]: decode(item, arrays, device) for key, item in fields.items()}
     )

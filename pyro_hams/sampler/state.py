@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from pyro_hams.conditional.maps import Whitening
+from pyro_hams.conditional.target import Whitening
 from pyro_hams.engine.stepper import Walk
 from pyro_hams.engine.target import Path
 from pyro_hams.engine.tuning import Tuning
-from pyro_hams.warmup.schedule import Warmup
+from pyro_hams.warmup.decisions import Decision
+from pyro_hams.warmup.schedule import Progress
 
 
 class State(NamedTuple):
@@ -16,7 +17,7 @@ class State(NamedTuple):
 
     walk: Walk
     tuning: Tuning
-    warmup: Warmup | None
+    warmup: Progress | None
     steps_per_draw: int
     draws: int
     modes: Tensor  # Separate modes that the start found, one a row
@@ -25,3 +26,19 @@ class State(NamedTuple):
     whitening: Whitening | None = None
     cut_short: bool = False  # Warm-up, or a draw, needed more work than the user allowed.
     path: Path = Path("compiled")  # The fastest that has not failed, in whichever process
+    decisions: tuple[Decision, ...] = ()
+    seconds: tuple[tuple[str, float], ...] = ()  # By part of the run. No draw depends on them.
+    retuned_at: int = 0  # The kept draws that an older release made, in coordinates of its own
+
+    def having_spent(self, part: str, seconds: float) -> "State":
+        totals = dict(self.seconds)
+        return self._replace(
+            seconds=tuple((totals | {part: totals.get(part, 0) + seconds}).items())
+        )
+
+    def without_window(self) -> "State":
+        """As at the opening of any window in progress. The same steps then follow."""
+        if self.warmup is None or self.warmup.window is None:
+            return self
+        walk, tuning = self.warmup.window.opening
+        return self._replace(walk=walk, tuning=tuning, warmup=self.warmup._replace(window=None))

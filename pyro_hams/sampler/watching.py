@@ -6,10 +6,9 @@ from torch import Tensor
 
 from pyro_hams.diagnostics.findings import Watch
 from pyro_hams.engine.loop import Record
-from pyro_hams.engine.target import Target
-from pyro_hams.model.density import ModelDensity
 from pyro_hams.model.layout import Layout
 from pyro_hams.sampler.state import State
+from pyro_hams.warmup.coordinates import Coordinates
 from pyro_hams.warmup.modes import energy_noise
 from pyro_hams.warmup.settings import Settings
 
@@ -40,13 +39,13 @@ def watched_statistics(state: State, record: Record) -> dict[str, Tensor]:
 
 
 def watch_of(
-    own: Target,
-    in_use: Target,
+    coordinates: Coordinates,
     settings: Settings,
     state: State,
     matches_model: bool,
     generator: np.random.Generator,
 ) -> Watch:
+    own, in_use = coordinates.own, coordinates.target(state.whitening)
     layout, position = own.layout, state.walk.chains.position
     owners = np.searchsorted(np.cumsum(layout.free_sizes), state.watched.tolist(), side="right")
     apart, coarse, noise = [], [], 0.0
@@ -66,10 +65,9 @@ def watch_of(
         energy_noise=noise,
         matches_model=matches_model,
         is_float64=all(latent.dtype == torch.float64 for latent in layout.latents),
-        whitened_sites=tuple(block.site for block in state.whitening.blocks)
-        if state.whitening
-        else (),
+        whitened_sites=tuple(coordinates.described(state.whitening)),
         staircase_sites=own.density.staircase,
         warmup_cut_short=state.cut_short,
-        may_whiten=settings.may_whiten and isinstance(own.density, ModelDensity),
+        may_whiten=settings.may_whiten,
+        retuned_at=state.retuned_at,
     )

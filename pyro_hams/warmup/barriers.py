@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pyro_hams.dynamics.step import Potential, Whitening
+from pyro_hams.dynamics.step import Potential, LinearMap
 from pyro_hams.warmup.lbfgs import descend
 
 _DIP = 1.0  # In log density below the lower end. A chain crosses such a dip freely.
@@ -14,23 +14,30 @@ _ITERATIONS = 40
 
 
 class _Sideways(NamedTuple):
-    """``whitening``, with each row's moves kept at right angles to its unit ``normal``."""
+    """``linear``, with each row's moves kept at right angles to its unit ``normal``."""
 
-    whitening: Whitening
+    linear: LinearMap
     normal: Tensor
 
     def forward(self, rows: Tensor) -> Tensor:
-        return self.whitening.forward(self._flattened(rows))
+        return self.linear.forward(self._flattened(rows))
 
     def transpose(self, rows: Tensor) -> Tensor:
-        return self._flattened(self.whitening.transpose(rows))
+        return self._flattened(self.linear.transpose(rows))
 
     def _flattened(self, rows: Tensor) -> Tensor:
         return rows - self.normal * (rows * self.normal).sum(-1, keepdim=True)
 
 
+def dips_between(potential: Potential, first: Tensor, others: Tensor) -> Tensor:
+    """Whether the density dips on the line from ``first`` to each of the ``others``."""
+    lines = torch.cat([first.lerp(others, share) for share in (0.0, 1.0, 0.2, 0.5, 0.8)])
+    ends, between = potential.energy(lines).view(5, -1).split([2, 3])
+    return ~(between < ends.amax(0) + _DIP).all(0) & (others != first).any(-1)
+
+
 def are_joined(
-    potential: Potential, first: Tensor, second: Tensor, whitening: Whitening, scale: Tensor
+    potential: Potential, first: Tensor, second: Tensor, linear: LinearMap, scale: Tensor
 ) -> bool:
     """Look for a path on which the density never dips, by bending the line between the two.
 
@@ -39,8 +46,8 @@ def are_joined(
     path = torch.stack([first, second])
     limit = potential.energy(path).max() + _DIP
     for _ in range(_BISECTIONS):
-        normal = whitening.transpose(path.diff(dim=0) / scale.square())
-        sideways = _Sideways(whitening, normal / normal.norm(dim=-1, keepdim=True))
+        normal = linear.transpose(path.diff(dim=0) / scale.square())
+        sideways = _Sideways(linear, normal / normal.norm(dim=-1, keepdim=True))
         middles, energy, _ = descend(
             potential, sideways, path[:-1].lerp(path[1:], 0.5), _ITERATIONS
         )

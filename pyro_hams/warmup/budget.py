@@ -3,6 +3,8 @@
 from math import tanh
 from typing import NamedTuple
 
+from torch import Tensor
+
 from pyro_hams.engine.target import Target
 from pyro_hams.preconditioners.choice import ALWAYS_DENSE, step_work
 from pyro_hams.warmup.settings import MOST_STEPS_PER_DRAW, Settings
@@ -14,7 +16,8 @@ _STEPS_TO_SETTLE = 2000
 _USUAL_DRAWS, _MOST_THOROUGH = 400, 2
 _SCOUTS = 8
 _DEAR_GRADIENT = 5e5  # In multiplications. Scouts then take a noticeable share of a second.
-# About the most gradients that the climbs, the pilots and their Hessians take.
+_ROUNDS, _ITERATIONS = 6, 30  # Of a climb. An iteration takes two gradients.
+# About the most gradients that the climbs and their Hessians take.
 _SEARCH_PER_CHAIN, _SEARCH_PER_COORDINATE = 400, 10
 # What a script spends on imports and compiling, in multiplications for each of 1,000 draws.
 _FIXED_WORK_PER_DRAW = 1e7
@@ -30,7 +33,9 @@ class Budget(NamedTuple):
     warmup_draws: int
     steps: int  # What warmup_steps and max_tree_depth allow, after the start
     steps_per_draw: int
-    searches: bool  # Whether there is room for climbs to the modes, Hessians and pilots
+    searches: bool  # Whether there is room for whole Hessians, and to climb on to other modes
+    rounds: int  # Of a climb
+    iterations: int  # In each round
     scouts: int  # How many starts to climb from, at least
     is_dear: bool  # Every step runs the Python model.
 
@@ -66,7 +71,9 @@ def budget_for(settings: Settings, target: Target, warmup_draws: int, chains: in
         steps=max(allowed - search, allowed // 2) if searches else allowed,
         steps_per_draw=min(per_draw, MOST_STEPS_PER_DRAW),
         searches=searches,
-        scouts=scouts if searches and dim <= ALWAYS_DENSE else 1,
+        rounds=_ROUNDS if searches else 1,
+        iterations=_ITERATIONS if searches else min(allowed // 4, _ITERATIONS),
+        scouts=scouts if searches else 1,
         is_dear=is_dear,
     )
 
@@ -75,13 +82,13 @@ def starts_wanted(chains: int) -> int:
     return max(chains, _SCOUTS)
 
 
-def steps_per_draw(time: float, target: Target, chains: int) -> int:
+def steps_per_draw(time: float, gradient_work: int, position: Tensor) -> int:
     """A share of the autocorrelation time, chosen by the effective draws per second.
 
     A draw of t steps is worth about tanh(t / time) independent ones. So shorter draws waste fewer
     steps, and longer ones make more of what the script spends whatever their length.
     """
-    work = chains * step_work(target.work, target.layout.dim)
+    work = len(position) * step_work(gradient_work, position.shape[1])
     share = max(
         _SHARES if time < _LONG_TIME else _SHARES[1:],
         key=lambda share: tanh(share) / (_FIXED_WORK_PER_DRAW + share * time * work),

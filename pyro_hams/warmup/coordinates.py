@@ -1,113 +1,91 @@
 """The coordinates in which the chains move: the model's own, or whitened ones."""
 
-from typing import NamedTuple, cast
+from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_hams.conditional.density import WhitenedDensity
-from pyro_hams.conditional.fit import fit_whitening
-from pyro_hams.conditional.maps import Whitening
-from pyro_hams.conditional.plan import Plan
+from pyro_hams.conditional.stages import Stage, find_stages
+from pyro_hams.conditional.target import WhitenedTarget, Whitening
 from pyro_hams.conditional.warp import Warp
-from pyro_hams.engine.preparation import is_finite
-from pyro_hams.engine.stepper import Stepper, Walk
+from pyro_hams.engine.stepper import Stepper
 from pyro_hams.engine.target import Target
-from pyro_hams.engine.tuning import Tuning
-from pyro_hams.model.density import Density
-from pyro_hams.trees import leaves
-from pyro_hams.warmup.modes import local_scale
+from pyro_hams.preconditioners.choice import step_work
+from pyro_hams.preconditioners.hessian import first_guess_of_scale
+from pyro_hams.preconditioners.sparsity import Pattern, find_pattern
+from pyro_hams.trees import tensors
 
-_ROUNDING = 1e-3  # Of an energy, through the map and back in single precision
-_MOST_CONVERTED = 32  # Each conversion runs the Python model.
-
-
-class Setup(NamedTuple):
-    """Chains and their tuning. Positions, and the separate ``modes``, are whitened ones."""
-
-    whitening: Whitening | None
-    walk: Walk
-    tuning: Tuning
-    modes: Tensor
+AnyTarget = Target | WhitenedTarget
 
 
-class Steppers:
-    """A cache of the stepper for the model's own coordinates, and of those for two whitenings."""
+class Coordinates:
+    """Caches what is read from the model's graph, and the stepper of the last whitening."""
 
-    def __init__(self, own: Target, seed: int) -> None:
-        self.own = Stepper(own, seed)
-        self._seed = seed
+    def __init__(self, own: Target, probes: Tensor, seed: int) -> None:
+        self.own, self._probes, self._seed = own, probes, seed
+        self._plain = Stepper(own, seed)
         self._recent: list[tuple[Whitening, Stepper]] = []
 
-    def of(self, whitening: Whitening | None, positions: Tensor) -> Stepper:
-        """A new density is traced at the first of its ``positions``."""
+    @cached_property
+    def found(self) -> tuple[list[Stage], str]:
+        return find_stages(self.own, self._probes, step_work(self.own.work, self.own.layout.dim))
+
+    @property
+    def stages(self) -> list[Stage]:
+        return self.found[0]
+
+    @cached_property
+    def is_field(self) -> Tensor:
+        hidden = self.stages[-1].hidden if self.stages else np.zeros(self.own.layout.dim, bool)
+        return torch.from_numpy(hidden).to(self.own.layout.device)
+
+    @property
+    def has_fitted_terms(self) -> bool:
+        return any(stage.plan.terms.fitted or stage.plan.dropped for stage in self.stages)
+
+    @cached_property
+    def pattern(self) -> Pattern:
+        """Of the Hessian, in the model's own coordinates."""
+        own, point = self.own, self._probes[0]
+        return find_pattern(
+            own, point, first_guess_of_scale(point), own.layout.free_sizes, np.random.default_rng(0)
+        )
+
+    def whitening(self, points: Tensor, mirrored: Tensor, warp: Warp | None = None) -> Whitening:
+        """Fitted between two sets of positions of the model's own."""
+        sites = tuple(zip(self.own.layout.shapes, self.own.layout.free_sizes, strict=True))
+        return Whitening(sites, torch.stack([points, mirrored]), warp)
+
+    def described(self, whitening: Whitening | None) -> dict[str, str]:
+        stages = self.stages if whitening else []
+        return {site: how for stage in stages for site, how in stage.sites.items()}
+
+    def stepper(self, whitening: Whitening | None) -> Stepper:
         if whitening is None:
-            return self.own
+            return self._plain
         for index, (known, stepper) in enumerate(self._recent):
             if known is whitening or _are_equal(known, whitening):
                 self._recent[index] = whitening, stepper
-                stepper.target.fall_back(self.own.target.path)
                 return stepper
-        own = self.own.target
-        target = Target(cast(Density, WhitenedDensity(own.density, whitening)))
-        if own.traced:
-            first = positions[0]
-            shifts = torch.arange(len(first), device=first.device).to(first).sin()
-            target.try_tracing(torch.stack([first, first + 0.3 * shifts, first - 0.01 * shifts]))
-        target.fall_back(own.path, always=not own.traced)
-        self._recent = [*self._recent[-1:], (whitening, Stepper(target, self._seed))]
-        return self._recent[-1][1]
+        stepper = Stepper(WhitenedTarget(self.own, self.stages, whitening), self._seed)
+        self._recent = [*self._recent[-1:], (whitening, stepper)]
+        return stepper
+
+    def target(self, whitening: Whitening | None) -> AnyTarget:
+        return self.stepper(whitening).target  # type: ignore[return-value]
 
     def converted(self, positions: Tensor, old: Whitening | None, new: Whitening | None) -> Tensor:
-        density = self.own.target.density
-        if old is not None and len(positions):
-            positions = WhitenedDensity(density, old).to_model(positions)
-        if new is not None and len(positions):
-            positions = WhitenedDensity(density, new).from_model(positions)
+        if old is new or not len(positions):
+            return positions
+        if isinstance(target := self.target(old), WhitenedTarget):
+            positions = target.to_model(positions)[0]
+        if isinstance(target := self.target(new), WhitenedTarget):
+            positions = target.from_model(positions)
         return positions
-
-    def converted_chains(
-        self, positions: Tensor, old: Whitening | None, new: Whitening | None
-    ) -> Tensor:
-        """For warm-up only: where chains are many, several take the same position."""
-        distinct = self.converted(positions[:_MOST_CONVERTED], old, new)
-        return distinct[torch.arange(len(positions), device=positions.device) % len(distinct)]
-
-
-def whitened(
-    steppers: Steppers,
-    plan: Plan,
-    warp: Warp | None,
-    points: Tensor,
-    generator: np.random.Generator,
-) -> tuple[Whitening, Tensor] | None:
-    """Fit to points of the model's own. Return them whitened too, or None if the map is no use."""
-    own = steppers.own.target
-    try:
-        whitening = fit_whitening(plan, own, points, local_scale(own, points[0], generator))
-        if whitening is None:
-            return None
-        whitening = whitening._replace(warp=warp)
-        own_energy, points = own.energy(points), steppers.converted(points, None, whitening)
-    except (RuntimeError, LookupError, ValueError):
-        # A failed factorisation, a location with no second derivative, or a site that changes its
-        # family from point to point. The model itself ran, so it can be sampled as it is.
-        return None
-    if not points.isfinite().all():
-        return None
-    target = steppers.of(whitening, points).target
-    energy, gradient = target(points)
-    as_the_model = energy + target.values(points)[:, -1]
-    is_same = torch.allclose(as_the_model, own_energy, rtol=_ROUNDING, atol=_ROUNDING**0.5)
-    is_usable = is_same and is_finite(energy, gradient).all() and target.path.name == own.path.name
-    return (whitening, points) if is_usable else None
 
 
 def _are_equal(first: Whitening, second: Whitening) -> bool:
     """A state that has crossed processes holds an equal whitening, and not the same one."""
-    mine, theirs = leaves(first), leaves(second)
-    return len(mine) == len(theirs) and all(
-        type(a) is type(b) and (torch.equal(a, b) if isinstance(a, Tensor) else a == b)
-        for a, b in zip(mine, theirs, strict=True)
-    )
+    mine, theirs = tensors(first), tensors(second)
+    return len(mine) == len(theirs) and all(map(torch.equal, mine, theirs))

@@ -1,102 +1,42 @@
-"""Fit the preconditioner: at the start, after a window, and in new coordinates."""
+"""Choose the preconditioner's structure, and refit it and the whitening to a window."""
 
-from math import sqrt
-from typing import NamedTuple
-
-import numpy as np
+import torch
 from torch import Tensor
 
-from pyro_hams.engine.stepper import Walk
-from pyro_hams.engine.target import Target
-from pyro_hams.engine.tuning import Tuning
-from pyro_hams.preconditioners import choice
-from pyro_hams.preconditioners.choice import ALWAYS_DENSE, WIDEST_BAND, Structure
-from pyro_hams.preconditioners.hessian import fit_diagonal
-from pyro_hams.preconditioners.maps import Diagonal, Preconditioner, describe
-from pyro_hams.preconditioners.sparsity import find_pattern
-from pyro_hams.warmup.mixing import with_ladder
-from pyro_hams.warmup.modes import local_scale
-from pyro_hams.warmup.settings import Settings
-from pyro_hams.warmup.start import Arrival, fresh_walk
-from pyro_hams.warmup.window import Summary, with_preconditioner
+from pyro_hams.conditional.target import Whitening
+from pyro_hams.conditional.warp import fit_warp
+from pyro_hams.preconditioners.choice import ALWAYS_DENSE, WIDEST_BAND, Structure, cheap_structure
+from pyro_hams.preconditioners.sparsity import Pattern
+from pyro_hams.warmup.coordinates import Coordinates
 
-_FIRST_STEP_SIZE = 0.5
+PAIRS = 16
+"""Of positions, between which the field's terms are fitted. More would change a map little."""
+_MOST_WARPED = 32  # More globals than this are local scales, whose draws are too noisy to warp by.
 
 
-class Fit(NamedTuple):
-    """What is known of the posterior's shape in one set of coordinates."""
-
-    structure: Structure | None  # None when the preconditioner is not adapted
-    is_open: bool  # The first window chooses the structure, and a dense one may get a trial.
-    scale: Tensor
-    slowest: Tensor | None = None  # The slowest coordinates of the last window
-    times: tuple[float, ...] = ()  # Its steps per independent draw, after those of the one before
-
-
-def first_fit(
-    target: Target, settings: Settings, arrival: Arrival, generator: np.random.Generator
-) -> tuple[Fit, Tuning, Walk]:
-    structure, preconditioner = _first_preconditioner(target, settings, arrival, generator)
-    walk = with_preconditioner(arrival.walk, preconditioner)
-    dim = len(arrival.scale)
-    force = float(walk.chains.force.square().sum(-1).median())
-    step_size = arrival.tuning.step_size
-    if preconditioner is not arrival.tuning.preconditioner:
-        step_size = _FIRST_STEP_SIZE * min(1, sqrt(dim / max(force, 1e-300)))
-    tuning = settings.first_tuning(preconditioner, step_size)
-    if settings.friction == "auto":
-        tuning = with_ladder(tuning, settings.scheme, force, dim)
-    is_open = settings.preconditioner == "auto" and structure == Structure("diagonal")
-    return Fit(structure, is_open, arrival.scale), tuning, walk
-
-
-def arrival_at(
-    target: Target,
-    settings: Settings,
-    position: Tensor,
-    points: Tensor,
-    generator: np.random.Generator,
-) -> Arrival:
-    """Chains that are in the bulk already, with a preconditioner fitted at some typical points."""
-    dim, pattern = points.shape[1], None
-    scale = fit_diagonal(target, points, local_scale(target, points[0], generator), generator).scale
-    if settings.preconditioner == "banded" or dim > ALWAYS_DENSE:
-        pattern = find_pattern(target, points[0], scale, target.layout.free_sizes, generator)
-    structure = choice.cheap_structure(dim, pattern)
-    fitted = choice.fit_at(structure, target, points, scale, None, generator)
-    walk = fresh_walk(target, position, fitted, generator)
-    return Arrival(walk, Tuning(_FIRST_STEP_SIZE, "spectral", fitted), scale, pattern, position[:0])
-
-
-def refit(target: Target, fit: Fit, tuning: Tuning, summary: Summary) -> tuple[Fit, Tuning]:
-    structure = fit.structure
-    if structure is None:
-        return fit, tuning
-    if fit.is_open and len(fit.times) == 1:
-        structure = choice.most_efficient(target, summary.evidence, fit.scale, target.work)
-    fitted = choice.fit_window(
-        structure, target, summary.evidence, fit.scale, tuning.preconditioner
-    )
-    return fit._replace(structure=structure), tuning._replace(preconditioner=fitted)
-
-
-def _first_preconditioner(
-    target: Target, settings: Settings, arrival: Arrival, generator: np.random.Generator
-) -> tuple[Structure | None, Preconditioner]:
-    position, wanted = arrival.walk.chains.position, settings.adapted_preconditioner
-    if wanted is None:
-        return None, settings.fixed_preconditioner(position)
-    piloted = choice.cheap_structure(position.shape[1], arrival.pattern)
-    if (kind := describe(arrival.tuning.preconditioner)) != piloted.kind:
-        piloted = Structure(kind)
-    if wanted in ("auto", piloted.kind):
-        return piloted, arrival.tuning.preconditioner
-    structure = Structure(wanted, arrival.pattern)
-    if wanted == "diagonal":
-        return structure, Diagonal(arrival.scale)
-    if wanted == "banded" and arrival.pattern and arrival.pattern.width > WIDEST_BAND:
+def structure_for(coordinates: Coordinates, wanted: str, is_whitened: bool) -> Structure:
+    """The structure that the user named, or for "auto" one that is sure to be worth its cost."""
+    dim, pattern = coordinates.own.layout.dim, None
+    if wanted == "banded" and is_whitened:  # The field's own band is in the map already.
+        is_global = ~coordinates.is_field.cpu()
+        pattern = Pattern(is_global.int().argsort(stable=True), 0, int(is_global.sum()))
+    elif wanted == "banded" or (wanted == "auto" and dim > ALWAYS_DENSE and not is_whitened):
+        pattern = coordinates.pattern
+    if wanted == "banded" and pattern and pattern.width > WIDEST_BAND:
         raise ValueError(
             'preconditioner="banded" needs a Hessian that is banded apart from a few rows, and '
             'this model\'s is not. Use "auto" or "low_rank".'
         )
-    return structure, choice.fit_at(structure, target, position[:2], arrival.scale, None, generator)
+    return cheap_structure(dim, pattern) if wanted == "auto" else Structure(wanted, pattern)
+
+
+def refitted_whitening(coordinates: Coordinates, old: Whitening, positions: Tensor) -> Whitening:
+    """From a window's ``(rows, chains, dim)`` positions, whose first half may still have drifted."""
+    late, is_field = positions[len(positions) // 2 :], coordinates.is_field
+    mirrored = torch.where(is_field, 2 * late.mean(0) - late, late)
+    chosen = torch.linspace(0, late[..., 0].numel() - 1, PAIRS, device=late.device).long()
+    pairs = (coordinates.converted(p.flatten(0, 1)[chosen], old, None) for p in (late, mirrored))
+    others, warp = (~is_field).nonzero()[:, 0], None
+    if len(others) <= _MOST_WARPED:
+        warp = fit_warp(others, positions.flatten(0, 1), old.warp)
+    return coordinates.whitening(*pairs, warp)

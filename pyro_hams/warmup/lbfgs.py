@@ -6,21 +6,21 @@ Library optimisers take one start at a time and stop at the first NaN.
 import torch
 from torch import Tensor
 
-from pyro_hams.dynamics.step import Potential, Whitening
+from pyro_hams.dynamics.step import Potential, LinearMap
 
 _HISTORY = 6
 _NEGLIGIBLE_GAIN = 1e-3
 
 
 def descend(
-    potential: Potential, whitening: Whitening, position: Tensor, iterations: int
+    potential: Potential, linear: LinearMap, position: Tensor, iterations: int
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Return the positions reached, with their energies and gradients.
 
     Each iteration costs one gradient. A row whose step fails tries a shorter one in the next.
     """
     energy, gradient = potential(position)
-    force = whitening.transpose(gradient)
+    force = linear.transpose(gradient)
     history: list[tuple[Tensor, Tensor, Tensor]] = []
     guess = torch.ones_like(force[:, :1])  # The inverse curvature before any correction
     reach = torch.ones_like(guess)  # The longest step allowed
@@ -32,9 +32,9 @@ def descend(
             break
         shortened = (reach / length).clamp(max=1)
         move, length = move * shortened, length * shortened
-        trial = position + whitening.forward(move)
+        trial = position + linear.forward(move)
         trial_energy, trial_gradient = potential(trial)
-        trial_force = whitening.transpose(trial_gradient)
+        trial_force = linear.transpose(trial_gradient)
         change = trial_force - force
         curvature = _dot(move, change)
         gain = (energy - trial_energy)[:, None]

@@ -1,4 +1,4 @@
-"""Climb to the modes, and weigh the Gaussians fitted there by their evidence bound."""
+"""Climb to the posterior's bulk, and tell its separate modes apart."""
 
 from math import log
 from typing import NamedTuple
@@ -7,115 +7,54 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_hams.dynamics.step import Potential
 from pyro_hams.engine.preparation import is_finite
-from pyro_hams.engine.target import Target
-from pyro_hams.preconditioners.choice import ALWAYS_DENSE, Structure, cheap_structure, fit_at
-from pyro_hams.preconditioners.hessian import fit_diagonal
+from pyro_hams.preconditioners.choice import Structure, fit_at
+from pyro_hams.preconditioners.hessian import fit_diagonal, local_scale
 from pyro_hams.preconditioners.maps import Diagonal, Preconditioner
-from pyro_hams.preconditioners.sparsity import Pattern, find_pattern
-from pyro_hams.warmup.barriers import are_joined
+from pyro_hams.warmup.barriers import are_joined, dips_between
+from pyro_hams.warmup.budget import Budget
+from pyro_hams.warmup.coordinates import AnyTarget
 from pyro_hams.warmup.lbfgs import descend
 
-_ROUNDS, _HELD_ROUNDS = 6, 3
-_ITERATIONS = 40
 _MOST_MODES = 4
 _DRAWS = 16
-_WEAKEST_PULL = 0.25  # Of the Gaussian's. Less, and a direction is over twice as wide as it says.
-_TOLERATED_EXCESS = 1.3  # Of the energy at a Gaussian's draws, for chains to start from them
-_BARRIER = 1.0  # In log density. A chain crosses a lower one freely.
 _SHRINKINGS = (1.0, 0.5, 0.2, 0.02)
 _FEWEST_ROUNDING_STEPS = 100  # Across the width of a mode that can be believed
 
 
-class Gaussian(NamedTuple):
-    """N(centre, W Wᵀ), and its lower bound on the log evidence, up to a constant."""
+class Climb(NamedTuple):
+    """Where some starts ended, and the shape of the posterior at the best of them."""
 
-    centre: Tensor
-    preconditioner: Preconditioner
-    bound: float
-    fits: bool
-    """Whether the energy at its draws is what it would be if the posterior were this Gaussian."""
-
-
-class Survey(NamedTuple):
-    """What the climbs found. ``modes`` has the best first, and ``basin`` indexes it by start."""
-
-    modes: list[Gaussian]
-    basin: list[int]
-    converged: bool
+    position: Tensor
+    energy: Tensor
     scale: Tensor
-    pattern: Pattern | None
+    preconditioner: Preconditioner
+    has_arrived: Tensor
+
+    @property
+    def best(self) -> Tensor:
+        return self.position[self.energy.argmin()]
 
 
-def survey(
-    target: Target, starts: Tensor, find_bands: bool, generator: np.random.Generator
-) -> Survey:
-    """Run L-BFGS in rounds, each preconditioned by the Hessian at the end of the last."""
-    dim = starts.shape[1]
-    position, pattern = starts, None
-    whitening: Preconditioner = Diagonal(torch.ones_like(starts[0]))
-    for attempt in range(_ROUNDS):
-        position, energy, gradient = descend(target, whitening, position, _ITERATIONS)
-        best = position[energy.argmin()]
-        if not attempt:
-            scale = local_scale(target, best, generator)
-            if find_bands or dim > ALWAYS_DENSE:
-                nearby = best + 0.3 * scale * normal_like(scale, generator)
-                pattern = find_pattern(target, nearby, scale, target.layout.free_sizes, generator)
-        else:
-            scale = fit_diagonal(target, best[None], scale, generator).scale
-        structure = cheap_structure(dim, pattern)
-        whitening = fit_at(structure, target, best[None], scale, whitening, generator)
-        arrived = whitening.transpose(gradient).square().sum(-1) < _negligible_force(dim)
-        if arrived.all() or (attempt and arrived[energy.argmin()]):
-            break
-
-    # A climb up an unbounded spike ends where rounding does, and then looks like an arrival.
-    arrived &= (scale > _FEWEST_ROUNDING_STEPS * target.layout.resolution_at(best)).all()
-    first = int(energy.argmin())
-    modes, basin = [gaussian_at(target, best, whitening, generator)], [0] * len(starts)
-    apart = arrived & arrived[first] & _barrier_between(target, best, position, energy)
-    while apart.any() and len(modes) < _MOST_MODES:
-        other = position[energy.masked_fill(~apart, torch.inf).argmin()]
-        members = apart & ~_barrier_between(target, other, position, energy)
-        joined = (are_joined(target, mode.centre, other, whitening, scale) for mode in modes)
-        home = next((index for index, is_joined in enumerate(joined) if is_joined), len(modes))
-        basin = [home if member else b for member, b in zip(members.tolist(), basin, strict=True)]
-        apart &= ~members
-        if home == len(modes):
-            modes.append(_gaussian_at_mode(target, structure, other, generator))
-    ranking = sorted(range(len(modes)), key=lambda i: -modes[i].bound)
-    modes, basin = [modes[i] for i in ranking], [ranking.index(b) for b in basin]
-    return Survey(modes, basin, bool(arrived[first]), scale, pattern)
-
-
-def climb_holding(
-    target: Target, starts: Tensor, held: Tensor, generator: np.random.Generator
-) -> tuple[Tensor, Tensor]:
-    """Climb to the bulk given the ``held`` scales, at their median. Return centres and offsets.
-
-    A spike needs a scale that is free to fall. The energy is also averaged over a typical offset
-    and its negative, so that narrow places, which hold little mass, draw the climb less.
-    """
-    position = torch.where(held, starts.median(0).values, starts)
-    signs = normal_like(position, generator).sign()
-    for _ in range(_HELD_ROUNDS):
-        best = position[target.energy(position).argmin()]
-        scale = local_scale(target, best, generator).masked_fill(held, 0)
-        offsets = signs * scale.clamp(max=1 + position.abs())
-        offsets[~is_finite(*_Blurred(target, offsets)(position))] = 0
-        position = descend(_Blurred(target, offsets), Diagonal(scale), position, _ITERATIONS // 2)[
-            0
-        ]
-    return position, offsets
+class Mode(NamedTuple):
+    climb: Climb
+    members: Tensor  # The starts that ended here
+    bound: float  # On its log mass, up to a constant
 
 
 class _Blurred(NamedTuple):
-    target: Target
-    offsets: Tensor
+    """The mean energy at a typical offset and at its negative.
+
+    A Gaussian keeps its mode. A spike that is narrower than the offset, such as a hierarchy has at
+    zero spread, holds little mass, and now no longer draws a climb.
+    """
+
+    target: Potential
+    offset: Tensor
 
     def __call__(self, positions: Tensor) -> tuple[Tensor, Tensor]:
-        both = self.target(torch.cat([positions + self.offsets, positions - self.offsets]))
+        both = self.target(torch.cat([positions + self.offset, positions - self.offset]))
         energy, gradient = (result.unflatten(0, (2, -1)).mean(0) for result in both)
         return energy, gradient
 
@@ -123,61 +62,103 @@ class _Blurred(NamedTuple):
         return self(positions)[0]
 
 
-def first_guess_of_scale(point: Tensor) -> Tensor:
-    """Small, since a probe that is too short is lengthened, and one too long leaves the support."""
-    return 0.02 * (1 + point.abs())
+def typical_offset(target: Potential, position: Tensor, scale: Tensor, signs: Tensor) -> Tensor:
+    """A conditional deviation in each coordinate, or less where that leaves the support."""
+    offset = signs * scale.clamp(max=1 + position.abs().amin(0))
+    for shrink in _SHRINKINGS:
+        if is_finite(*_Blurred(target, shrink * offset)(position)).all():
+            return shrink * offset
+    return 0 * offset
 
 
-def local_scale(target: Target, point: Tensor, generator: np.random.Generator) -> Tensor:
-    """Each coordinate's scale at a point, with no earlier guess to go on."""
-    scale = first_guess_of_scale(point)
-    for _ in range(2):
-        scale = fit_diagonal(target, point[None], scale, generator).scale
-    return scale
+def climb(
+    target: AnyTarget,
+    position: Tensor,
+    structure: Structure,
+    budget: Budget,
+    generator: np.random.Generator,
+    held: Tensor | None = None,
+) -> Climb:
+    """Run L-BFGS in rounds, each preconditioned by the Hessian at the end of the last."""
+    signs = normal_like(position[0], generator).sign()
+    scale = local_scale(target, position[target.energy(position).argmin()], generator)
+    fitted: Preconditioner = Diagonal(scale.clamp(max=1))
+    for _ in range(budget.rounds):
+        if held is not None:
+            signs, fitted = signs * ~held, Diagonal(scale * ~held)
+        blurred = _Blurred(target, typical_offset(target, position, scale, signs))
+        position, energy, gradient = descend(blurred, fitted, position, budget.iterations)
+        best = position[energy.argmin(), None]
+        scale = fit_diagonal(target, best, scale, generator).scale
+        fitted = (
+            Diagonal(scale) if held is not None else fit_at(structure, target, best, scale, fitted)
+        )
+        gradient = gradient if held is None else gradient * ~held
+        has_arrived = fitted.transpose(gradient).square().sum(-1) < _negligible_force(len(scale))
+        if has_arrived[energy.argmin()]:
+            break
+    # A climb up an unbounded spike ends where rounding does, and then looks like an arrival.
+    has_arrived &= (scale > _FEWEST_ROUNDING_STEPS * target.layout.resolution_at(best[0])).all()
+    return Climb(position, energy, scale, fitted, has_arrived)
 
 
-def gaussian_at(
-    target: Target, centre: Tensor, preconditioner: Preconditioner, generator: np.random.Generator
-) -> Gaussian:
+def separate_modes(
+    target: AnyTarget,
+    first: Climb,
+    structure: Structure,
+    budget: Budget,
+    generator: np.random.Generator,
+) -> tuple[list[Mode], Tensor]:
+    """The modes, the weightiest first, and where each start ended.
+
+    Starts that lie beyond a dip climb on with a preconditioner of their own, since their mode may
+    have another shape. Those that reach no top belong to no mode.
+    """
+    modes, position, found = list[Mode](), first.position.clone(), first
+    waiting = torch.ones_like(first.has_arrived)
+    while found.has_arrived[found.energy.argmin()] or not modes:
+        members = waiting.clone()
+        members[waiting] = ~dips_between(target, found.best, found.position)
+        for index, (known, others, bound) in enumerate(modes):
+            if are_joined(target, known.best, found.best, known.preconditioner, known.scale):
+                modes[index] = Mode(known, others | members, bound)
+                break
+        else:
+            modes.append(Mode(found, members, _log_mass(target, found, generator)))
+        waiting &= ~members
+        is_top = found.has_arrived[found.energy.argmin()]
+        if not (waiting.any() and is_top and budget.searches and len(modes) < _MOST_MODES):
+            break
+        found = climb(target, position[waiting], structure, budget, generator)
+        position[waiting] = found.position
+    return sorted(modes, key=lambda mode: -mode.bound), position
+
+
+def _log_mass(target: AnyTarget, found: Climb, generator: np.random.Generator) -> float:
     """Bound the evidence by log det W minus the energy at fresh draws.
 
     The median energy stands in for the mean, so that a few draws outside the support do not
     decide. A fit that is too wide is also tried narrower.
     """
-    dim = len(centre)
+    centre, dim = found.best, len(found.best)
     offsets = normal_like(centre.expand(_DRAWS, -1), generator)
-    offsets = preconditioner.forward(offsets * dim**0.5 / offsets.norm(dim=-1, keepdim=True))
-    log_det, bound = float(preconditioner.log_det()), -torch.inf
+    offsets = found.preconditioner.forward(offsets * dim**0.5 / offsets.norm(dim=-1, keepdim=True))
+    log_det, bound = float(found.preconditioner.log_det()), -torch.inf
     floor = float(target.energy(centre[None]))
     # Offsets that rounding swallows would leave every draw on the tip of a spike.
     blur = target.layout.resolution_at(centre) * normal_like(offsets, generator)
     for shrink in _SHRINKINGS:
-        energy = target.energy(centre + (shrink * offsets + blur))
-        excess = (energy - floor).nan_to_num(*[torch.inf] * 3)
-        if shrink == 1:  # On this sphere a Gaussian's excess is dim/2 everywhere.
-            is_level = excess.std() < 1 + dim**0.5
-            fits = bool(is_level and excess.mean() < _TOLERATED_EXCESS * dim / 2 + 0.5)
+        excess = (target.energy(centre + (shrink * offsets + blur)) - floor).nan_to_num(
+            *[torch.inf] * 3
+        )
         bound = max(bound, log_det + dim * log(shrink) - floor - float(excess.median()))
         if excess.median() < dim:
             break
-    return Gaussian(centre, preconditioner, bound, fits)
-
-
-def pulls_back_everywhere(target: Target, mode: Gaussian, generator: np.random.Generator) -> bool:
-    """Whether the whitened force grows with the whitened offset, as the Gaussian says it does.
-
-    The energy at draws hardly shows one direction among hundreds in which nothing pulls back.
-    """
-    offsets = normal_like(mode.centre.expand(_DRAWS, -1), generator)
-    gradients = target(mode.centre + mode.preconditioner.forward(offsets))[1]
-    forces, sizes = mode.preconditioner.transpose(gradients), offsets.square().sum(0)
-    slopes = (forces * offsets).sum(0) / sizes
-    errors = ((forces - slopes * offsets).square().mean(0) / sizes).sqrt()
-    return bool((slopes + 4 * errors > _WEAKEST_PULL).all())
+    return bound
 
 
 def energy_noise(
-    target: Target, position: Tensor, scale: Tensor, generator: np.random.Generator
+    target: AnyTarget, position: Tensor, scale: Tensor, generator: np.random.Generator
 ) -> float:
     """The standard deviation of rounding errors in the energy, from its third differences."""
     if all(latent.dtype == torch.float64 for latent in target.layout.latents):
@@ -196,19 +177,3 @@ def normal_like(like: Tensor, generator: np.random.Generator) -> Tensor:
 def _negligible_force(dim: int) -> float:
     """The squared whitened force a third of a deviation from a mode, or a little further."""
     return 0.1 + 1e-3 * dim
-
-
-def _gaussian_at_mode(
-    target: Target, structure: Structure, mode: Tensor, generator: np.random.Generator
-) -> Gaussian:
-    fitted = fit_at(
-        structure, target, mode[None], local_scale(target, mode, generator), None, generator
-    )
-    return gaussian_at(target, mode, fitted, generator)
-
-
-def _barrier_between(target: Target, mode: Tensor, others: Tensor, energies: Tensor) -> Tensor:
-    """Whether the density dips on the line from ``mode`` to each of the ``others``."""
-    ends = torch.maximum(energies, target.energy(mode[None]))
-    between = torch.cat([mode.lerp(others, share) for share in (0.2, 0.5, 0.8)])
-    return ~(target.energy(between).view(3, -1) < ends + _BARRIER).all(0)

@@ -1,69 +1,98 @@
-"""Warm-up as a schedule of windows, advanced one round at a time from an explicit state."""
+"""The one owner of warm-up: a start, then windows, advanced a round at a time.
 
-from functools import partial
-from math import erfc
+Windows double in length, and each ends in one refit. Once one holds enough independent draws, a
+last window tunes the step size for that fit. Nothing is tried and undone, and nothing restarts.
+"""
+
+from math import erfc, sqrt
 from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
 
-from pyro_hams.conditional.maps import Whitening
+from pyro_hams.conditional.target import Whitening
 from pyro_hams.engine.loop import Record
-from pyro_hams.engine.stepper import Walk
+from pyro_hams.engine.preparation import is_finite
+from pyro_hams.engine.stepper import Walk, chains_at
+from pyro_hams.engine.tuning import Tuning
+from pyro_hams.preconditioners import choice
+from pyro_hams.preconditioners.choice import Structure
+from pyro_hams.preconditioners.maps import describe
 from pyro_hams.warmup import window as windows
-from pyro_hams.warmup.budget import steps_per_draw
-from pyro_hams.warmup.coordinates import Setup
-from pyro_hams.warmup.geometry import Fit, first_fit, refit
-from pyro_hams.warmup.mixing import step_size_cap, with_mixing_aids
+from pyro_hams.warmup.budget import Budget, steps_per_draw
+from pyro_hams.warmup.coordinates import Coordinates
+from pyro_hams.warmup.decisions import Decision, decided
+from pyro_hams.warmup.geometry import refitted_whitening, structure_for
+from pyro_hams.warmup.mixing import step_size_cap, with_ladder, with_mixing_aids
 from pyro_hams.warmup.modes import energy_noise
-from pyro_hams.warmup.start import arrive, arrive_briefly
-from pyro_hams.warmup.trials import Context, Course, Search, reconsider, starting_coordinates
+from pyro_hams.warmup.settings import Settings
+from pyro_hams.warmup.start import arrive, first_whitening, fresh_walk
 from pyro_hams.warmup.window import FEWEST_ROWS, Rules, Summary, Window
 
 
-class Stage(NamedTuple):
-    """A window lasts until it holds enough independent draws, and repeats if it fell short."""
+class Phase(NamedTuple):
+    """What a window must hold, in independent draws, and the least that it lasts."""
 
     draws_per_chain: float
     draws_in_all: float
     fewest_steps: int
-    rounds: int
-    refits: bool
-    share: float  # Of the steps, and of the progress bar, that remain
+    rounds: int  # Each ends in one update of the step size.
+    share: float  # The most that it takes of the steps that remain
 
 
-STAGES = (
-    Stage(draws_per_chain=8, draws_in_all=24, fewest_steps=48, rounds=6, refits=True, share=0.15),
-    Stage(draws_per_chain=16, draws_in_all=120, fewest_steps=96, rounds=8, refits=True, share=0.35),
-    Stage(draws_per_chain=24, draws_in_all=200, fewest_steps=160, rounds=20, refits=False, share=1),
-)
-_FINAL = len(STAGES) - 1
+FITTING = Phase(draws_per_chain=10, draws_in_all=72, fewest_steps=48, rounds=8, share=0.4)
+LAST = Phase(draws_per_chain=24, draws_in_all=200, fewest_steps=160, rounds=20, share=1)
+
+_FIRST_STEP_SIZE = 0.5
 _ACCEPTANCE_SAMPLES = 1000  # These give the acceptance rate to about 0.02.
 _ROUGH_FACTOR = 3  # Heavy-tailed forces mean rare slow spells, which only longer windows meet.
-_NEARLY_ENOUGH = 0.6  # Times are noisy, so a window with this share of its draws is not repeated.
-_LARGEST_GROWTH = 8  # From one window to the next, since a short one can only guess at the time
 _LEAST_ACCEPTANCE = 1e-3
 _STEPS_PER_ROUND, _MOST_ROUNDS = 50, 40  # Slow rules, such as the paper's, need many rounds.
+_QUICK = 4  # Steps per independent draw. No better map would repay compiling it.
+_CONVERTED_DRAWS = 512  # Of a window, for the preconditioner behind a new map
 
 
-class Warmup(NamedTuple):
-    """Everything that the rest of warm-up depends on, apart from the chains and their tuning."""
+class Context(NamedTuple):
+    """What stays the same throughout warm-up."""
 
-    stage: int
-    window: Window
-    fit: Fit
+    coordinates: Coordinates
+    settings: Settings
+    budget: Budget
+
+
+class Setup(NamedTuple):
+    """Chains and their tuning. With a whitening, every position here is a whitened one."""
+
+    whitening: Whitening | None
+    walk: Walk
+    tuning: Tuning
+    modes: Tensor  # Separate modes that the start found, one a row
+    scale: Tensor  # Each coordinate's standard deviation given the others
+    decisions: tuple[Decision, ...]
+
+    def noting(self, subject: str, choice: str, reason: str) -> "Setup":
+        decision = decided(self.walk.steps, subject, choice, reason)
+        return self._replace(decisions=(*self.decisions, decision))
+
+
+class Progress(NamedTuple):
+    """The place in the schedule. A checkpoint keeps it without the ``window``, which is run again."""
+
+    number: int
+    length: int
+    is_last: bool
+    steps_used: int  # Before this window
+    share_done: float  # Likewise, of the progress bar
     target_accept_prob: float
-    steps_used: int
-    progress: float  # At the opening of the window
-    search: Search
+    slowest: Tensor | None  # The slowest coordinates of the window before
+    window: Window | None = None
 
 
 class Outcome(NamedTuple):
-    """What warm-up leaves to sampling, besides the tuning."""
+    """What warm-up leaves to sampling, besides the setup."""
 
     steps_per_draw: int
     slowest: Tensor
-    scale: Tensor
     cut_short: bool
 
 
@@ -73,140 +102,215 @@ def begin(
     starts: Tensor,
     num_chains: int,
     generator: np.random.Generator,
-) -> tuple[Warmup, Setup]:
-    """Find the posterior's bulk. Starts beyond the first ``num_chains`` look for other modes."""
-    steppers, settings, budget = context
-    starts = starts[: max(num_chains, budget.scouts)]
-    if budget.searches:
-        whitening, starts, found, search = starting_coordinates(context, carried, starts, generator)
-        stepper = steppers.of(whitening, starts)
-        arrival = arrive(stepper, settings.scheme, found, starts[:num_chains], generator)
+) -> tuple[Progress, Setup]:
+    """Choose the coordinates, and find the posterior's bulk in them."""
+    coordinates, settings, budget = context
+    starts, wanted = starts[: max(num_chains, budget.scouts)], settings.adapted_preconditioner
+    whitening, starts, decisions = _first_coordinates(context, carried, starts, generator)
+    target, dim = coordinates.target(whitening), starts.shape[1]
+    structure = structure_for(coordinates, wanted or "auto", whitening is not None)
+    climbing = structure if budget.searches else Structure("diagonal")
+    position, modes = arrive(target, starts, num_chains, climbing, budget, generator)
+
+    top = modes[0].climb
+    if wanted is None:
+        preconditioner = settings.fixed_preconditioner(position)
     else:
-        whitening, starts, search = carried, steppers.converted(starts, None, carried), Search()
-        stepper = steppers.of(whitening, starts)
-        arrival = arrive_briefly(stepper.target, starts, budget.steps, generator)
-    fit, tuning, walk = first_fit(stepper.target, settings, arrival, generator)
+        preconditioner = (
+            top.preconditioner if budget.searches else choice.of_scale(structure, top.scale)
+        )
+    walk = fresh_walk(target, position, preconditioner, generator)
+    force = float(walk.chains.force.square().sum(-1).median())
+    tuning = settings.first_tuning(
+        preconditioner, _FIRST_STEP_SIZE * min(1, sqrt(dim / max(force, 1e-300)))
+    )
+    if settings.friction == "auto":
+        tuning = with_ladder(tuning, settings.scheme, force, dim)
+    centres = position.new_empty(len(modes), dim)
+    for row, mode in enumerate(modes):
+        centres[row] = mode.climb.best
+    setup = Setup(whitening, walk, tuning, centres, top.scale, decisions)
+    arrived = "which reached a top" if top.has_arrived.any() else "which reached no top"
+    setup = setup.noting("modes", str(len(modes)), f"from {len(starts)} climbs, {arrived}")
+    setup = setup.noting("preconditioner", describe(preconditioner), _why(settings, structure, dim))
 
     # Rounding noise in the energy rejects some proposals at any step size.
-    noise = energy_noise(stepper.target, walk.chains.position[0], fit.scale, generator)
-    state = Warmup(
-        stage=0,
-        window=_open(STAGES[0], 0.0, budget.steps, walk),
-        fit=fit._replace(is_open=fit.is_open and budget.searches),
-        target_accept_prob=settings.target_accept_prob * max(erfc(noise / 2), 0.1),
-        steps_used=0,
-        progress=0.05,
-        search=search,
+    noise = energy_noise(target, position[0], top.scale, generator)
+    acceptance = settings.target_accept_prob * max(erfc(noise / 2), 0.1)
+    length = _length(FITTING, 0, budget.steps, num_chains)
+    return Progress(0, length, False, 0, 0.05, acceptance, None), setup
+
+
+def share_done(progress: Progress) -> float:
+    share = (0.98 if progress.is_last else 0.15) * (
+        progress.window.share_done if progress.window else 0
     )
-    return state, Setup(whitening, walk, tuning, arrival.modes)
-
-
-def progress_of(state: Warmup) -> float:
-    share = min(STAGES[state.stage].share, 0.98) * state.window.share_done
-    return state.progress + (1 - state.progress) * share
+    return progress.share_done + (1 - progress.share_done) * share
 
 
 def advance(
-    context: Context, state: Warmup, setup: Setup, generator: np.random.Generator
-) -> tuple[Warmup | Outcome, Setup, Record]:
+    context: Context, progress: Progress, setup: Setup, generator: np.random.Generator
+) -> tuple[Progress | Outcome, Setup, Record]:
     """Run one round, and close the window if that was its last."""
-    settings, (whitening, walk, tuning, _) = context.settings, setup
-    stepper = context.steppers.of(whitening, walk.chains.position)
+    settings, stepper = context.settings, context.coordinates.stepper(setup.whitening)
     tuner = settings.tuner if settings.adapt_step_size else None
-    cap = step_size_cap(settings.scheme, tuning)
-    rules = Rules(settings.scheme, tuner, state.target_accept_prob, cap, settings.metropolis)
-    window, tuning, walk, record = windows.run_round(stepper, rules, state.window, tuning, walk)
-    state = state._replace(window=window)
+    cap = step_size_cap(settings.scheme, setup.tuning)
+    rules = Rules(settings.scheme, tuner, progress.target_accept_prob, cap, settings.metropolis)
+    phase = LAST if progress.is_last else FITTING
+    rounds = max(phase.rounds, min(progress.length // _STEPS_PER_ROUND, _MOST_ROUNDS))
+    window = progress.window or windows.open_window(
+        progress.length, setup.walk, setup.tuning, rounds, progress.slowest
+    )
+    window, tuning, walk, record = windows.run_round(
+        stepper, rules, window, setup.tuning, setup.walk
+    )
+    progress, setup = progress._replace(window=window), setup._replace(walk=walk, tuning=tuning)
     if window.share_done < 1:
-        return state, setup._replace(walk=walk, tuning=tuning), record
+        return progress, setup, record
 
-    summary = windows.summarise(stepper, rules, window, tuning, state.fit.slowest)
-    scale = windows.conditional_scale(summary.evidence, state.fit.scale)
-    fit = state.fit._replace(scale=scale, slowest=summary.slowest)
-    fit = fit._replace(times=(*fit.times[-1:], summary.time))
-    walk = windows.without_stranded_chains(walk, window)
-    if STAGES[state.stage].refits:
-        fit, tuning = refit(stepper.target, fit, tuning, summary)
-        walk = windows.with_preconditioner(walk, tuning.preconditioner)
-        if settings.friction == "auto":
-            tuning = with_mixing_aids(tuning, settings.scheme, summary, generator)
-            if settings.adapt_step_size:
-                cap = step_size_cap(settings.scheme, tuning)
-                tuning = tuning._replace(step_size=min(tuning.step_size, cap))
-    used = state.steps_used + window.steps
-    state = state._replace(fit=fit, steps_used=used, progress=progress_of(state))
-    setup = setup._replace(walk=walk, tuning=tuning)
-    return *_after_window(context, state, setup, summary, generator), record
+    summary = windows.summarise(stepper.target, rules, window, tuning, progress.slowest)
+    figures = (
+        f"{summary.time:.1f} steps per independent draw, step size {tuning.step_size:.2g}, "
+        f"acceptance {summary.acceptance:.2f}{', still drifting' * summary.drifting}"
+    )
+    setup = setup.noting(
+        "last window" if progress.is_last else "window", f"{window.steps} steps", figures
+    )
+    setup = setup._replace(scale=windows.conditional_scale(summary.evidence, setup.scale))
+    if not progress.is_last:
+        setup = _refitted(context, setup, summary, progress.number, generator)
+    return *_after_window(context, progress, setup, summary, window.steps), record
+
+
+def _first_coordinates(
+    context: Context, carried: Whitening | None, starts: Tensor, generator: np.random.Generator
+) -> tuple[Whitening | None, Tensor, tuple[Decision, ...]]:
+    coordinates, settings, budget = context
+    whitening, whitened, reason = carried, starts, "the kernel's arguments fix the coordinates"
+    if carried is not None:
+        whitened = coordinates.converted(starts, None, carried)
+    elif settings.may_whiten and coordinates.stages:
+        whitening, whitened = first_whitening(coordinates, starts, budget, generator)
+    elif settings.may_whiten:
+        reason = coordinates.found[1]
+    if whitening is not None:
+        is_usable = is_finite(*coordinates.target(whitening)(whitened))
+        if is_usable.any():
+            whitened[~is_usable] = whitened[is_usable][0]
+            found = (decided(0, "whitening", *stage.summary) for stage in coordinates.stages)
+            return whitening, whitened, tuple(found)
+        reason = "the map is not finite at any start"
+    return None, starts, (decided(0, "whitening", "none", reason),)
+
+
+def _refitted(
+    context: Context, setup: Setup, summary: Summary, number: int, generator: np.random.Generator
+) -> Setup:
+    """The whitening, then the preconditioner behind it, then the friction and the ladder."""
+    coordinates, settings, budget = context
+    if settings.may_whiten and setup.whitening and summary.time > _QUICK:
+        setup, summary = _rewhitened(coordinates, setup, summary)
+    target, tuning = coordinates.target(setup.whitening), setup.tuning
+    if wanted := settings.adapted_preconditioner:
+        structure = structure_for(coordinates, wanted, setup.whitening is not None)
+        if wanted == "auto" and structure == Structure("diagonal"):
+            structure = Structure(describe(tuning.preconditioner))
+            # The first window's points are not yet typical.
+            if number and budget.searches and summary.time > _QUICK and structure.kind != "dense":
+                structure, reason = choice.most_efficient(
+                    target, summary.evidence, setup.scale, target.work
+                )
+                setup = setup.noting("preconditioner", structure.kind, reason)
+        fitted = choice.fit_window(
+            structure, target, summary.evidence, setup.scale, tuning.preconditioner
+        )
+        tuning = tuning._replace(preconditioner=fitted)
+    if settings.friction == "auto":
+        tuning = with_mixing_aids(tuning, settings.scheme, summary, generator)
+        if settings.adapt_step_size:
+            tuning = tuning._replace(
+                step_size=min(tuning.step_size, step_size_cap(settings.scheme, tuning))
+            )
+    return setup._replace(
+        walk=windows.with_preconditioner(setup.walk, tuning.preconditioner), tuning=tuning
+    )
+
+
+def _rewhitened(coordinates: Coordinates, setup: Setup, summary: Summary) -> tuple[Setup, Summary]:
+    """The same chains and the same window, behind a map that is fitted to that window."""
+    old, chains = setup.whitening, setup.walk.chains
+    assert old is not None
+    positions = summary.evidence.points.view(-1, *chains.position.shape)
+    new = refitted_whitening(coordinates, old, positions)
+    target = coordinates.target(new)
+    kept = max(_CONVERTED_DRAWS // len(chains.position), FEWEST_ROWS)
+    positions = positions.flip(0)[:: -(-len(positions) // kept)].flip(0)
+    positions = coordinates.converted(positions.flatten(0, 1), old, new).view_as(positions)
+    energies, gradients = target(positions.flatten(0, 1))
+    if not is_finite(energies, gradients).all():
+        return setup.noting("whitening", "kept", "a new fit is not finite at every draw"), summary
+    evidence = summary.evidence.with_draws(positions, gradients.view_as(positions))
+    chains = chains_at(
+        target, setup.tuning.preconditioner, positions[-1], chains.momentum, chains.uniform
+    )
+    setup = setup._replace(
+        whitening=new,
+        walk=Walk(chains, setup.walk.steps),
+        modes=coordinates.converted(setup.modes, old, new),
+        scale=windows.conditional_scale(evidence, setup.scale),
+    )
+    return setup.noting("whitening", "refitted", "to that window"), summary._replace(
+        evidence=evidence
+    )
 
 
 def _after_window(
-    context: Context, state: Warmup, setup: Setup, summary: Summary, generator: np.random.Generator
-) -> tuple[Warmup | Outcome, Setup]:
-    settings, stage, done = context.settings, STAGES[state.stage], state.window.steps
-    effort = max(context.budget.thoroughness, _ROUGH_FACTOR if summary.rough else 1)
-    needed = partial(_needed, chains=len(setup.walk.chains.position), effort=effort)
+    context: Context, progress: Progress, setup: Setup, summary: Summary, done: int
+) -> tuple[Progress | Outcome, Setup]:
+    coordinates, settings, budget = context
+    chains, used = len(setup.walk.chains.position), progress.steps_used + done
     # With a fixed step size that is always rejected, no wait would help.
     can_move = settings.adapt_step_size or summary.acceptance > _LEAST_ACCEPTANCE
     time = summary.time if can_move else 1.0
+    effort = max(budget.thoroughness, _ROUGH_FACTOR if summary.rough else 1)
+    needed, needed_last = (
+        time * max(p.draws_per_chain, p.draws_in_all * effort / chains) for p in (FITTING, LAST)
+    )
     # A new preconditioner needs a last window for its step size, if the user allows one at all.
-    wanted = context.budget.steps_for(settings, time) - state.steps_used
-    wanted = max(wanted, STAGES[_FINAL].fewest_steps) if stage.refits else wanted
-    left = min(wanted, context.budget.steps - state.steps_used)
+    left = max(budget.steps_for(settings, time) - used, LAST.fewest_steps)
+    left = min(left, budget.steps - used)
 
-    off_target = settings.adapt_step_size and summary.acceptance < state.target_accept_prob / 2
-    too_short = done < _NEARLY_ENOUGH * needed(stage, time)
-    fell_short = summary.drifting or off_target or too_short
-    index = state.stage if fell_short and left * stage.share > done else state.stage + 1
-    if stage.refits and left <= STAGES[_FINAL].fewest_steps < context.budget.steps:
-        index = _FINAL
-    longest = _LARGEST_GROWTH * done
-    steps = needed(STAGES[min(index, _FINAL)], time)
-    steps = max(steps, 2 * done) if index == state.stage else steps
-    if context.budget.searches and (left > 2 * done or state.search.rival):
-        # Even the last window may reopen the question, if it meets a tail that no other did.
-        current, is_tuned = Course(setup, state.fit, min(index, _FINAL)), index >= _FINAL
-        search, change = reconsider(
-            context, state.search, current, summary, done, is_tuned, generator
-        )
-        state = state._replace(search=search)
-        if change is not None:
-            setup, state = change.setup, state._replace(fit=change.fit)
-            index, longest, left = change.stage, left, max(left, FEWEST_ROWS)
-            steps = needed(STAGES[index], change.fit.times[-1]) if change.fit.times else 0
-    if index > _FINAL or left < FEWEST_ROWS:
-        is_unsettled = summary.drifting or done < needed(STAGES[0], time)
-        return _outcome(context, state, setup, summary, time, is_unsettled), setup
+    if progress.is_last or left < FEWEST_ROWS:
+        is_unsettled = summary.drifting or done < time * FITTING.draws_per_chain / 2
+        if (thin := settings.steps_per_draw) == "auto":
+            thin = steps_per_draw(
+                time, coordinates.target(setup.whitening).work, setup.walk.chains.position
+            )
+            thin = min(thin, budget.steps_per_draw)
+            setup = setup.noting(
+                "steps_per_draw", str(thin), f"{time:.1f} steps per independent draw"
+            )
+        cut_short = is_unsettled and budget.steps_for(settings, time) == budget.steps
+        return Outcome(thin, summary.slowest, cut_short), setup
 
-    stage = STAGES[index]
-    steps = min(steps, longest)
-    if settings.steps_per_draw != "auto":  # Warm-up draws are then as long as the kept ones.
-        owed = context.budget.warmup_draws * settings.steps_per_draw - state.steps_used
-        steps = max(steps, owed * stage.share)
-    window = _open(stage, steps, left, setup.walk, state.fit.slowest)
-    return state._replace(stage=index, window=window), setup
+    off_target = settings.adapt_step_size and summary.acceptance < progress.target_accept_prob / 2
+    is_settled = progress.number and done >= needed and not (summary.drifting or off_target)
+    is_last = is_settled or left * FITTING.share < done or left <= LAST.fewest_steps
+    steps = needed_last if is_last else 2 * done
+    if is_last and settings.steps_per_draw != "auto":  # Warm-up draws are as long as kept ones.
+        steps = max(steps, budget.warmup_draws * settings.steps_per_draw - used)
+    length = _length(LAST if is_last else FITTING, steps, left, chains)
+    place = progress.number + 1, length, is_last, used, share_done(progress)
+    return Progress(*place, progress.target_accept_prob, summary.slowest), setup
 
 
-def _outcome(
-    context: Context, state: Warmup, setup: Setup, summary: Summary, time: float, unsettled: bool
-) -> Outcome:
-    settings, budget, position = context.settings, context.budget, setup.walk.chains.position
-    cut_short = unsettled and budget.steps_for(settings, time) == budget.steps
-    if (thin := settings.steps_per_draw) == "auto":
-        target = context.steppers.of(setup.whitening, position).target
-        thin = min(steps_per_draw(time, target, len(position)), budget.steps_per_draw)
-    return Outcome(thin, summary.slowest, state.fit.scale, cut_short)
+def _length(phase: Phase, steps: float, left: int, chains: int) -> int:
+    fewest = max(phase.fewest_steps, _ACCEPTANCE_SAMPLES / chains if phase is LAST else 0)
+    return max(int(min(max(steps, fewest), left * phase.share)), FEWEST_ROWS)
 
 
-def _needed(stage: Stage, time: float, chains: int, effort: float) -> float:
-    in_all = stage.draws_in_all * (1 if stage is STAGES[0] else effort)
-    return time * max(stage.draws_per_chain, in_all / chains)
-
-
-def _open(
-    stage: Stage, steps: float, left: int, walk: Walk, suspects: Tensor | None = None
-) -> Window:
-    position = walk.chains.position
-    fewest = max(stage.fewest_steps, 0 if stage.refits else _ACCEPTANCE_SAMPLES / len(position))
-    length = max(int(min(max(steps, fewest), left * stage.share)), FEWEST_ROWS)
-    rounds = max(stage.rounds, min(length // _STEPS_PER_ROUND, _MOST_ROUNDS))
-    return windows.open_window(length, position, rounds, suspects)
+def _why(settings: Settings, structure: Structure, dim: int) -> str:
+    if settings.preconditioner != "auto":
+        return "as the kernel's arguments ask"
+    width = f", and a Hessian {structure.pattern.width} wide" if structure.pattern else ""
+    return f"{dim} coordinates{width}"

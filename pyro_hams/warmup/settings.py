@@ -8,12 +8,12 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from pyro_hams.conditional.density import carried_over
-from pyro_hams.conditional.maps import Whitening
+from pyro_hams.conditional.target import Whitening
 from pyro_hams.dynamics.schemes import Scheme
 from pyro_hams.engine.tuning import Tuning
-from pyro_hams.model.density import Density
+from pyro_hams.model.layout import Layout
 from pyro_hams.preconditioners.fixed import FixedPreconditioner
+from pyro_hams.preconditioners.linalg import placed_like
 from pyro_hams.preconditioners.maps import Diagonal, Preconditioner
 from pyro_hams.warmup.tuners import Tuner
 
@@ -61,7 +61,7 @@ class Settings:
         is_the_papers = self.friction != "auto" and self.steps_per_draw == 1
         return self.reparameterize and self.adapted_preconditioner is not None and not is_the_papers
 
-    def fixed_whitening(self, density: Density, position: Tensor) -> Whitening | None:
+    def fixed_whitening(self, layout: Layout, position: Tensor) -> Whitening | None:
         """The change of variables that another run's preconditioner was tuned in, if any."""
         wanted = self.preconditioner
         if not isinstance(wanted, FixedPreconditioner) or wanted._whitening is None:
@@ -71,7 +71,13 @@ class Settings:
                 "reparameterize=False, but this preconditioner was tuned for reparameterized "
                 "sites. Take tuned_settings from a run that had reparameterize=False too."
             )
-        return carried_over(wanted._whitening, density, position)
+        sites = dict(zip(layout.shapes, layout.free_sizes, strict=True))
+        if sites != (tuned := dict(wanted._whitening.sites)):
+            raise ValueError(
+                f"preconditioner was tuned for a model with the latent sites {tuned}, and this "
+                f'one has {sites}. Use preconditioner="auto".'
+            )
+        return placed_like(wanted._whitening, position)
 
     def first_tuning(self, preconditioner: Preconditioner, step_size: float) -> Tuning:
         """The user's step size and friction where they gave them."""

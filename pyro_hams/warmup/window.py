@@ -9,9 +9,8 @@ from torch import Tensor
 
 from pyro_hams.autocorrelation import integrated_time, slowest_series
 from pyro_hams.dynamics.schemes import Scheme
-from pyro_hams.dynamics.step import Chains
 from pyro_hams.engine.loop import Record
-from pyro_hams.engine.stepper import Stepper, Walk
+from pyro_hams.engine.stepper import Steppable, Stepper, Walk
 from pyro_hams.engine.tuning import Tuning
 from pyro_hams.preconditioners.choice import Evidence
 from pyro_hams.preconditioners.linalg import on_host
@@ -27,7 +26,6 @@ _FINE_ROWS = _FINE_COORDINATES = 256
 _SMALLEST_STEP = 1e-30
 _DRIFT = 1.5  # In deviations of the energy, between a window's halves. Chance hardly reaches it.
 _ROUGHNESS = 0.1  # The squared force's relative variance beyond twice a Gaussian's
-_STRANDED = 0.9  # A still chain above this quantile of the others' energies is in a tail.
 _MOST_ROWS, _FEWEST_STORED_ROWS = 1024, 24
 _STAIR_STIFFNESS = 4  # Steps half as long as its spread, so that a staircase causes few rejections
 _LONGEST_WAIT_FOR_STAIRS = 64  # In steps. The user has been told to sum such a site out.
@@ -53,6 +51,7 @@ class Window(NamedTuple):
     rounds: int
     rows_per_round: int
     thin: int
+    opening: tuple[Walk, Tuning]  # From which a resumed run repeats it
     tuner_memory: tuple[float, ...] = ()
     positions: tuple[Tensor, ...] = ()
     gradients: tuple[Tensor, ...] = ()
@@ -75,8 +74,6 @@ class Summary(NamedTuple):
     """What a finished window shows."""
 
     evidence: Evidence
-    means: Tensor  # (chains, dim)
-    mean_energy: Tensor  # (chains,)
     time: float  # Steps per independent draw in the slowest coordinate
     slowest: Tensor  # The indices of the slowest coordinates, the slowest first
     drifting: bool
@@ -85,9 +82,10 @@ class Summary(NamedTuple):
 
 
 def open_window(
-    steps: int, position: Tensor, rounds: int, suspects: Tensor | None = None
+    steps: int, walk: Walk, tuning: Tuning, rounds: int, suspects: Tensor | None = None
 ) -> Window:
     """A window of about ``steps`` steps, thinned so that its draws take bounded memory."""
+    position = walk.chains.position
     most_rows = min(max(_STORED_ELEMENTS // position.numel(), _FEWEST_STORED_ROWS), _MOST_ROWS)
     thin = ceil(steps / most_rows)
     dim = position.shape[1]
@@ -95,7 +93,7 @@ def open_window(
     thin = finer * ceil(thin / finer)
     rows = max(FEWEST_ROWS, round(steps / thin))
     rounds = min(max(min(rounds, steps // 6), steps // _LONGEST_ROUND, 1), rows)
-    window = Window(rounds, max(1, round(rows / rounds)), thin)
+    window = Window(rounds, max(1, round(rows / rounds)), thin, (walk, tuning))
     if finer == 1:
         return window
     spaced = np.linspace(0, dim - 1, _FINE_COORDINATES).astype(int).tolist()
@@ -143,23 +141,20 @@ def acceptance_probability(delta: Tensor) -> Tensor:
 
 
 def summarise(
-    stepper: Stepper, rules: Rules, window: Window, tuning: Tuning, suspects: Tensor | None = None
+    target: Steppable, rules: Rules, window: Window, tuning: Tuning, suspects: Tensor | None = None
 ) -> Summary:
     positions, energies = torch.cat(window.positions), torch.cat(window.energies)
     if rules.scheme.form.gradients_at == "ends":
         gradients = torch.cat(window.gradients)
     else:
-        gradients = (
-            stepper.target(positions.flatten(0, 1))[1].view_as(positions).nan_to_num(0, 0, 0)
-        )
+        gradients = target(positions.flatten(0, 1))[1].view_as(positions).nan_to_num(0, 0, 0)
     rows, chains, _ = positions.shape
-    means = positions.mean(0)
     settled = _without_flat_directions(positions, gradients, tuning.preconditioner)
     centres = settled.mean(0)
     draws = settled - centres
     felt = gradients.abs().amax((0, 1)) > 0
     time, slowest = _slowest_time(draws, centres - centres.mean(0), felt, suspects)
-    if (stairs := stepper.target.density.staircase_coordinates) is not None:
+    if (stairs := target.density.staircase_coordinates) is not None:
         # A staircase's gradient says nothing of its width, so the fits get a Gaussian's.
         pull = _STAIR_STIFFNESS * draws / draws.square().mean((0, 1))
         gradients = torch.where(stairs, pull.nan_to_num(0.0, 0.0, 0.0), gradients)
@@ -179,8 +174,6 @@ def summarise(
     spread = late.std(0).median() + 1
     return Summary(
         evidence=evidence,
-        means=means,
-        mean_energy=late.mean(0),
         time=time * window.thin,
         slowest=slowest,
         drifting=bool((early.mean(0) - late.mean(0)).abs().median() > _DRIFT * spread),
@@ -278,23 +271,6 @@ def conditional_scale(evidence: Evidence, previous: Tensor) -> Tensor:
     # Before the chain has moved far, gradients vary too little to say much.
     scale = torch.minimum(scale, (scale * spread).sqrt())
     return torch.where(scale.isfinite() & (scale > 0), scale, previous)
-
-
-def without_stranded_chains(walk: Walk, window: Window) -> Walk:
-    """Fetch chains from a steep tail in which the shared step size never let them move."""
-    late = torch.cat(window.energies[window.rounds // 2 :])
-    energy, still = late[-1], (late == late[-1]).all(0)
-    if still.all():
-        return walk
-    usual = float(on_host(late[:, ~still]).quantile(_STRANDED))
-    return moved_to_median(walk, energy, still & (energy > usual))
-
-
-def moved_to_median(walk: Walk, energy: Tensor, chosen: Tensor) -> Walk:
-    """Put the chosen chains where the chain of median energy is."""
-    median = energy.argsort()[(len(energy) - 1) // 2]
-    source = torch.where(chosen, median, torch.arange(len(energy), device=energy.device))
-    return Walk(Chains(*(field[source] for field in walk.chains)), walk.steps)
 
 
 def with_preconditioner(walk: Walk, preconditioner: Preconditioner) -> Walk:

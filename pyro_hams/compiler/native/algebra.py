@@ -237,6 +237,39 @@ def _scan(lanes: _Lanes, op: str, row: _Matrix, out: _Matrix) -> None:
     lanes.code.loop(0, row.rows, 1, extend, [lanes.code.number(neutral(op, row.kind), row.kind)])
 
 
+def _tables(
+    lanes: _Lanes,
+    _: None,
+    first: _Matrix,
+    slots: _Matrix,
+    factors: _Matrix,
+    bounds: _Matrix,
+    out: _Matrix,
+) -> None:
+    """See ``compiler/tables.py``."""
+    code, kind = lanes.code, out.kind
+    _copy(code, out.at, first.at, first)
+    rest = code.number((out.rows - first.rows) * bytes_of(kind))
+    zeros = [out.at.at(first.rows, kind), code.number(0, "i8"), rest, code.number(False, "i1")]
+    code.call("@llvm.memset.p0.i64", zeros, "void")
+
+    def add_term(number: Register, divides: bool) -> None:
+        row = slots.line(number)
+        target, left, right = (
+            out.at.at(row.at(k, "i32").load("i32").convert("zext", "i64"), kind) for k in range(3)
+        )
+        scaled, total = factors.at.at(number, kind).load(kind) * left.load(kind), target.load(kind)
+        other = right.load(kind)
+        target.store(total + scaled / other if divides else scaled.times_plus(other, total))
+
+    def run_phase(number: Register) -> None:
+        start, stop, divides = (bounds.line(number).at(k, "i64").load("i64") for k in range(3))
+        code.loop(start, divides.eq(0).select(stop, start), 1, lambda t: add_term(t, False))
+        code.loop(start, divides.eq(0).select(start, stop), 1, lambda t: add_term(t, True))
+
+    code.loop(0, bounds.rows, 1, run_phase)
+
+
 _ROUTINES: dict[str, Callable[..., None]] = {
     "product": _product,
     "solve_triangular": _solve_triangular,
@@ -244,4 +277,5 @@ _ROUTINES: dict[str, Callable[..., None]] = {
     "lu_factor": _lu_factor,
     "lu_solve": _lu_solve,
     "scan": _scan,
+    "tables": _tables,
 }

@@ -198,9 +198,10 @@ class _Builder:
         )
         takes_lanes = algebra.takes_lanes(node.op, operands)
         self.shares_matrices |= takes_lanes
-        self.uses_blas |= node.op != "scan"
+        self.uses_blas |= node.op not in ("scan", "tables")
+        detail = None if node.op == "tables" else node.detail  # Its tables are operands.
         self._begin_row(
-            (algebra.routine_kernel, node.op, node.detail, operands), len(views), takes_lanes
+            (algebra.routine_kernel, node.op, detail, operands), len(views), takes_lanes
         )
         for view in views:
             self._add_address(view.node, view.offset)
@@ -248,6 +249,8 @@ def _result_shapes(node: Node) -> Sequence[Shape]:
     match node.op:
         case "product":
             return [(last[0], first[0])]
+        case "tables":
+            return [(node.parts[0].size,)]
         case "cholesky":
             return [first, ()]
         case "lu_factor":

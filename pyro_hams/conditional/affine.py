@@ -1,0 +1,235 @@
+"""Follow the entries of a graph that are affine in the field.
+
+Each is a number, times a monomial in the globals, times a *vertex*. Vertex 0 is the constant one,
+the field's coordinates come next, and every sum makes a new vertex with edges to its parts.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from pyro_hams.compiler import routines
+from pyro_hams.compiler.graph import Node, View, needed_by
+from pyro_hams.compiler.interpreter import routine_in_torch
+from pyro_hams.compiler.rewriting import as_value, constant, places_of
+from pyro_hams.compiler.values import Value
+from pyro_hams.conditional.field import is_linear
+from pyro_hams.conditional.monomials import Monomials, Selection
+
+MOST_ENTRIES = 2**24
+"""Reading more would take gigabytes, and a map that had to touch them all would not pay."""
+
+
+class TooLarge(Exception):
+    """The field's terms have too many entries to be written out."""
+
+
+class Entries(NamedTuple):
+    vertex: np.ndarray
+    factor: np.ndarray
+    monomial: np.ndarray
+    depth: np.ndarray  # The longest chain of sums below the vertex
+
+    def map(self, function: Callable[[np.ndarray], np.ndarray]) -> "Entries":
+        return Entries(*map(function, self))
+
+    def __neg__(self) -> "Entries":
+        return self._replace(factor=-self.factor)
+
+
+class Edges(NamedTuple):
+    """Each adds ``factor * monomial * part`` to the vertex ``total``."""
+
+    total: np.ndarray
+    part: np.ndarray
+    factor: np.ndarray
+    monomial: np.ndarray
+
+
+def concatenated(records: Sequence[Any]) -> Any:
+    """Named tuples of arrays, joined field by field."""
+    return type(records[0])(*map(np.concatenate, zip(*records, strict=True)))
+
+
+class AffineReader:
+    """Sorts nodes into those free of the field, those affine in it, and the ``curved`` rest.
+
+    ``later`` marks coordinates that are whitened after the field, and so count as curved.
+    """
+
+    def __init__(self, position: Value, field: np.ndarray, later: np.ndarray) -> None:
+        self.monomials, self.curved = Monomials(position), set[Node]()
+        self.exits: dict[tuple[Node, int], Entries] = {}  # Affine arguments of curved nodes
+        self._position, self._later, self._seen = position, later, {position.node}
+        self._edges, self._size = [Edges(*(np.zeros(0, t) for t in (int, int, float, int)))], 0
+        self._depths = [np.zeros(1 + field.sum(), int)]
+        self._births = [(1, position.node, field.nonzero()[0])]  # Which entries the vertices are
+        self.count = len(self._depths[0])
+        atoms = self.monomials.atoms(position.node, np.arange(position.size))
+        own = field.cumsum() * field, np.ones(len(field)), atoms * ~field, 0 * atoms
+        self.affine = {position.node: Entries(*own)}
+
+    @property
+    def edges(self) -> Edges:
+        return concatenated(self._edges)
+
+    @property
+    def depths(self) -> np.ndarray:
+        return np.concatenate(self._depths)
+
+    def selection(self, vertices: np.ndarray) -> Selection:
+        """Where the graph holds the values of these vertices, which are in order."""
+        starts = [first for first, *_ in self._births]
+        groups = np.split(vertices, np.searchsorted(vertices, starts[1:]))
+        pairs = zip(self._births, groups, strict=True)
+        found = [(node, at[own - first]) for (first, node, at), own in pairs if len(own)]
+        return Selection(self._position, *zip(*found, strict=True))
+
+    def read(self, views: Sequence[View]) -> None:
+        nodes = [node for node in needed_by(views) if node not in self._seen]
+        self._seen.update(nodes)
+        self._unread = Counter(arg.node for node in nodes for arg in node.args)
+        for node in nodes:
+            is_curved = any(map(self.is_curved, node.args))
+            args = (
+                [] if node.op == "part" else [self._varying(node, p) for p in range(len(node.args))]
+            )
+            varies = [arg is not None for arg in args]
+            if is_curved or (any(varies) and not is_linear(node, varies)):
+                self.curved.add(node)
+                self.exits |= {(node, p): arg for p, arg in enumerate(args) if arg is not None}
+            elif any(varies):
+                given = [arg or self.entries(v) for arg, v in zip(args, node.args, strict=True)]
+                result = self._linear(node, given, varies)
+                self.affine[(node.parts or [node])[0]] = result.map(np.ravel)
+            self._unread.subtract(arg.node for arg in node.args)
+
+    def is_curved(self, view: View) -> bool:
+        if view.node is self._position.node:
+            return bool(self._later[places_of(view)].any())
+        return view.node in self.curved
+
+    def entries(self, view: View) -> Entries:
+        """For a view that is not curved."""
+        if view.size > MOST_ENTRIES:
+            raise TooLarge
+        if view.node in self.affine:
+            places = places_of(view)
+            return self.affine[view.node].map(lambda array: array[places])
+        zeros = np.broadcast_to(0, view.shape)
+        if view.is_constant:
+            return Entries(zeros, _numbers(view).astype(float), zeros, zeros)
+        return Entries(zeros, zeros + 1.0, self.monomials.atoms(view.node, places_of(view)), zeros)
+
+    def _varying(self, node: Node, place: int) -> Entries | None:
+        view = node.args[place]
+        if view.node not in self.affine:
+            return None
+        whole = self.affine[view.node]
+        if not place and (node.op == "update" or (node.op == "claim" and self._is_spent(view))):
+            return whole  # Changed in place, so that a Python loop takes linear time
+        if node.op == "gather" and not place:
+            if not node.args[1].is_constant:
+                return whole
+            places = places_of(view) + _numbers(node.args[1])
+            found = whole.map(lambda array: array[places])
+        else:
+            found = self.entries(view)
+        return found if found.vertex.any() else None
+
+    def _is_spent(self, view: View) -> bool:
+        return view.is_whole and view.node.op == "update" and self._unread[view.node] == 1
+
+    def _linear(self, node: Node, args: list[Entries], varies: list[bool]) -> Entries:
+        a, b, shape = args[0], args[-1], node.args[-1].shape
+        match node.op:
+            case "neg":
+                return -a
+            case "add" | "sub":
+                places = np.arange(node.size).reshape(shape)
+                return self._sums(node, [(places, a), (places, b if node.op == "add" else -b)])
+            case "mul":
+                return self._times(a, b)
+            case "div":
+                return self._times(a, self.entries(1 / as_value(node.args[1])))
+            case "where":
+                return Entries(*(np.where(a.factor, *p) for p in zip(args[1], b, strict=True)))
+            case "sum":
+                return self._sums(node, [(places_of(View(node, shape, node.detail)), a)])
+            case "update":
+                return self._updated(node, a if varies[0] else a.map(np.array), args[1])
+            case "scan":
+                places = np.arange(a.vertex.size).reshape(shape)
+                depth = np.maximum.accumulate(a.depth, -1) + np.arange(shape[-1])
+                result = self._sums(node.parts[0], [(places, a._replace(depth=depth))])
+                later = result.vertex.reshape(shape)[:, 1:].ravel()
+                self._edges.append(Edges(later, later - 1, np.ones(len(later)), 0 * later))
+                return result
+            case "product" | "solve_triangular" | "lu_solve":
+                a = a if node.op == "product" else self.entries(_inverse(node))
+                if a.vertex.size * shape[1] > MOST_ENTRIES:
+                    raise TooLarge
+                terms = self._times(a.map(lambda x: x[:, None]), b.map(lambda x: x[:, :, None]))
+                places = np.arange(node.parts[0].size).reshape(*terms.vertex.shape[:-1], 1)
+                return self._sums(node.parts[0], [(places, terms)])
+        return a  # A copy, a claim or a gather
+
+    def _times(self, a: Entries, b: Entries) -> Entries:
+        monomial = self.monomials.product(a.monomial, b.monomial)
+        return Entries(a.vertex + b.vertex, a.factor * b.factor, monomial, a.depth + b.depth)
+
+    def _updated(self, node: Node, base: Entries, source: Entries) -> Entries:
+        strides, offset, adds = node.detail
+        places = places_of(View(node, node.args[1].shape, strides, offset))
+        places = places + _numbers(node.args[2]) if len(node.args) > 2 else places
+        if adds:
+            touched, within = np.unique(places, return_inverse=True)
+            before = np.arange(len(touched)), base.map(lambda array: array[touched])
+            source = self._sums(node, [before, (within.reshape(places.shape), source)], touched)
+            places = touched
+        for array, new in zip(base, source, strict=True):
+            array[places] = new
+        return base
+
+    def _sums(
+        self, node: Node, parts: list[tuple[np.ndarray, Entries]], at: np.ndarray | None = None
+    ) -> Entries:
+        """A vertex for each entry of the node, or for those ``at`` some places."""
+        at = np.arange(node.size) if at is None else at
+        first, depth = self.count, np.zeros(len(at), int)
+        for places, entries in parts:
+            kept = entries.factor != 0
+            places, entries = (
+                np.broadcast_to(places, kept.shape)[kept],
+                entries.map(lambda x: x[kept]),
+            )  # noqa: B023
+            np.maximum.at(depth, places, entries.depth + 1)
+            self._edges.append(Edges(first + places, *entries[:3]))
+            self._size += len(places)
+        if self._size > MOST_ENTRIES:
+            raise TooLarge
+        self.count += len(at)
+        self._depths.append(depth)
+        self._births.append((first, node, at))
+        return Entries(first + np.arange(len(at)), np.ones(len(at)), 0 * depth, depth.copy())
+
+
+def _numbers(view: View) -> np.ndarray:
+    return as_value(view).tensor().cpu().numpy()
+
+
+def _inverse(node: Node) -> Value:
+    """The matrix by which a solve multiplies."""
+    matrix, *pivots, _ = map(as_value, node.args)
+    identity = matrix.positions(-2).eq(matrix.positions(-1)).to(matrix.dtype).expand(matrix.shape)
+    if not all(arg.is_constant for arg in (matrix, *pivots)):
+        args = [matrix, *pivots, identity.stored()]
+        return routines.routine(node.op, args, [(matrix.shape, matrix.dtype)], node.detail)[0].mT
+    given = [arg.tensor()[None].to(node.graph.device) for arg in (matrix, *pivots, identity)]
+    inverse = routine_in_torch(node, *given)[0][0].mT
+    # The inverse of a Markov chain's factor is banded, but for rounding.
+    rounding = inverse.abs().amax(-1, keepdim=True) * torch.finfo(torch.float32).eps * 4
+    return constant(node.graph, inverse * (inverse.abs() > rounding), matrix.dtype)

@@ -1,0 +1,124 @@
+"""The model behind a whitening: another potential for the engine, which calls the model's own."""
+
+from collections.abc import Sequence
+from math import inf
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyro_hams.compiler import CompilationFailed, Function, is_recording
+from pyro_hams.compiler.derivatives import gradient
+from pyro_hams.compiler.function import Callee
+from pyro_hams.compiler.graph import Graph
+from pyro_hams.compiler.rewriting import new_input, trace_between
+from pyro_hams.compiler.routines import routine
+from pyro_hams.conditional.maps import FieldMap
+from pyro_hams.conditional.stages import Stage
+from pyro_hams.conditional.warp import Warp
+from pyro_hams.engine.target import Path, Target
+
+
+class Whitening(NamedTuple):
+    """All that a map is made from, besides the model's graph. It so outlives a change of data."""
+
+    sites: tuple[tuple[str, int], ...]  # Every latent site, with its number of coordinates
+    pairs: Tensor  # (2, count, dim): typical positions, each beside a mirror image of its field
+    warp: Warp | None = None
+
+
+class WhitenedTarget:
+    """Has the interface of a ``Target``, and shares the path of the model's ``own``."""
+
+    def __init__(self, own: Target, stages: Sequence[Stage], whitening: Whitening) -> None:
+        self.own, self.layout, self.density = own, own.layout, own.density
+        self.count, self.fall_back = own.count, own.fall_back
+        pairs = whitening.pairs.to(own.layout.energy_dtype)
+        self._maps = [FieldMap(stage.plan, stage.hidden, pairs) for stage in stages]
+        self._warp = whitening.warp
+        self._map_work = sum(stage.plan.work for stage in stages)
+        self._functions: dict[tuple, Function] = {}
+
+    @property
+    def path(self) -> Path:
+        return self.own.path
+
+    @property
+    def traced(self) -> Function | None:
+        return self.own.traced
+
+    @property
+    def is_native(self) -> bool:
+        return self.own.is_native
+
+    @property
+    def work(self) -> int:
+        return self.own.work + int(self._map_work)
+
+    def __call__(self, positions: Tensor) -> tuple[Tensor, Tensor]:
+        energy, slope = self._run("gradient", positions)
+        return energy, slope
+
+    def energy(self, positions: Tensor) -> Tensor:
+        # Outside a compiled step, code for the energy alone would cost more than it saves.
+        return self._run(
+            "gradient" if self.is_native and not is_recording() else "energy", positions
+        )[0]
+
+    def to_model(self, positions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The model's own coordinates, log |dx/dz|, and the least width in steps of rounding."""
+        mapped, log_det, resolution = self._run("forward", positions)
+        return mapped, log_det, resolution
+
+    def from_model(self, positions: Tensor) -> Tensor:
+        return self._run("inverse", positions)[0]
+
+    def function(self, kind: str = "gradient") -> Function:
+        # Native code calls only those branches of the model that were known when it was made.
+        key = kind, self.is_native, self.traced and len(self.traced.traces)
+        if key not in self._functions:
+            self._functions[key] = made = Function(self._trace(kind))
+            if not self.is_native or kind == "inverse":  # Too rare a use to repay compiling
+                made.interpret()
+        return self._functions[key]
+
+    def _run(self, kind: str, positions: Tensor) -> list[Tensor]:
+        try:
+            return self.function(kind)(positions)
+        except CompilationFailed as failure:
+            self.fall_back(Path("traced", str(failure)))
+            return self._run(kind, positions)
+
+    def _trace(self, kind: str) -> Any:
+        layout = self.layout
+        source = new_input(Graph(layout.device), layout.dim, layout.dtype)
+        position = source.to(layout.energy_dtype)
+        if kind == "inverse":
+            for each in self._maps:
+                position = each.inverse(position)
+            position = self._warp.inverse(position) if self._warp else position
+            return trace_between([source], [position.to(layout.dtype)])
+
+        log_det, resolution = position.full(0), position.full(inf)
+        if self._warp:
+            position, log_det = self._warp.forward(position)
+        rounding = max(torch.finfo(latent.dtype).eps for latent in layout.latents)
+        for each in reversed(self._maps):
+            position, more, width = each.forward(position, rounding)
+            log_det, resolution = log_det + more, resolution.minimum(width)
+        position = position.to(layout.dtype).copy()
+        if kind == "forward":
+            return trace_between([source], [position, log_det, resolution])
+
+        results = [((), layout.energy_dtype), ((layout.dim,), layout.dtype)][
+            : 1 + (kind == "gradient")
+        ]
+        model: Any = self.own if kind == "gradient" else lambda rows: [self.own.energy(rows)]
+        callee = Callee(self.traced, (0, 1)[: len(results)]) if self.traced else model
+        energy, *slope = routine("call", [position], results, callee)
+        # Narrower than its rounding, the field stops following z. The density would be flat over
+        # ever more volume, and a chain that went there would never come back.
+        outputs = [(resolution < 1).where(inf, energy - log_det)]
+        if slope:
+            outputs.append(gradient([(position, slope[0]), (log_det, log_det.full(-1))], source))
+        return trace_between([source], outputs)

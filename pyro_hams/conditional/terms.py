@@ -1,0 +1,171 @@
+"""The field's part of the energy as a quadratic form, whose coefficients follow the globals.
+
+Wherever an affine η enters a curved operation, the backward pass gives ∂U/∂η. If that is affine
+too, the term is linear or quadratic, and is kept exactly. Any other becomes ``D η - h``, fitted.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_hams.compiler import size_of
+from pyro_hams.compiler.derivatives import pull_back
+from pyro_hams.compiler.graph import Graph
+from pyro_hams.compiler.interpreter import Interpreted
+from pyro_hams.compiler.rewriting import as_value, new_input, trace_between
+from pyro_hams.compiler.tables import Tables
+from pyro_hams.compiler.values import Value
+from pyro_hams.conditional.affine import AffineReader, Edges, Entries, concatenated
+from pyro_hams.conditional.monomials import Monomials, Program, Selection, numbered, numbered_pairs
+from pyro_hams.conditional.outline import Outline
+from pyro_hams.conditional.series import Basis, basis_for, written_out
+
+_ELEMENTS_PER_BATCH = 2**19
+
+
+class Rows(NamedTuple):
+    """Each adds ``factor * weight * right`` times the gradient of ``left`` to that of the energy."""
+
+    left: np.ndarray
+    right: np.ndarray
+    factor: np.ndarray
+    weight: np.ndarray  # A monomial
+    siblings: np.ndarray  # The number of rows that the same operation made
+
+
+class Fitted(NamedTuple):
+    """How to measure the terms that are not quadratic. Several uses may share one η."""
+
+    uses: Interpreted  # From a position to the entries of each use, and then to their slopes
+    kept: np.ndarray  # Those entries that are in the field
+    term: np.ndarray
+    factor: np.ndarray  # An entry is this times its term's η.
+
+    def coefficients(self, pairs: Tensor) -> np.ndarray:
+        """D, and then -h, from the secants between pairs of positions."""
+        sums, count = np.zeros((4, self.term.max() + 1)), pairs.shape[1]
+        batch = _ELEMENTS_PER_BATCH // size_of(self.uses.trace).largest_tensor
+        for some in pairs.split(max(batch, 1), 1):
+            flat = torch.cat([t.flatten(1) for t in self.uses(some.flatten(0, 1))], 1)
+            entries = flat.cpu().numpy().reshape(2, some.shape[1], 2, -1)[..., self.kept]
+            eta = np.zeros((*entries.shape[:2], len(sums[0])))
+            eta[..., self.term] = entries[:, :, 0] / self.factor
+            slopes = (entries[:, :, 1] * self.factor).reshape(-1, len(self.term))
+            slope = np.reshape([np.bincount(self.term, row) for row in slopes], eta.shape)
+            run, rise = eta[1] - eta[0], slope[1] - slope[0]
+            found = np.array([run * rise, run * run, eta.mean(0), slope.mean(0)])
+            sums += np.where(np.isfinite(found).all(0), found, 0).sum(1)
+        # Where a term is not convex, its curvature still says over what length it changes.
+        curvature = abs(sums[0]) / np.where(sums[1] > 0, sums[1], np.inf)
+        return np.r_[curvature, (sums[3] - curvature * sums[2]) / count]
+
+
+class Terms(NamedTuple):
+    """A *feature* is a monomial times a column: a coordinate of the basis, or last the constant."""
+
+    field: np.ndarray  # The model's coordinates, in order
+    basis: Basis
+    values: Selection  # Those of the basis's coordinates
+    monomials: Monomials
+    columns: np.ndarray  # By feature
+    powers: np.ndarray  # The monomial of each feature
+    vertices: Any  # A sparse matrix over the features. Its first rows are the model's coordinates.
+    rows: Rows  # The fitted ones come last, and their factors are yet to be multiplied.
+    fitted: Fitted | None
+
+    def factors(self, pairs: Tensor) -> np.ndarray:
+        if self.fitted is None:
+            return self.rows.factor
+        with np.errstate(all="ignore"):
+            fitted = self.fitted.coefficients(pairs)
+        return np.r_[self.rows.factor[: -len(fitted)], fitted]
+
+    def mean_features(self, points: Tensor) -> np.ndarray:
+        program = self.monomials.program(self.powers)
+        values = np.roll(evaluated(self.values.at, points), -1, 1)
+        return (values_of(program, points)[:, self.powers] * values[:, self.columns]).mean(0)
+
+
+def read_terms(outline: Outline, field: np.ndarray, later: np.ndarray, probes: Tensor) -> Terms:
+    """Raises ``TooLarge``. A weight that is zero at all the ``probes`` is taken to be always so."""
+    from scipy.sparse import csr_array
+
+    reader, size = AffineReader(outline.position, field, later), int(field.sum())
+    monomials, (rows, fitted) = reader.monomials, _read_rows(reader, outline)
+    edges = reader.edges
+    is_used = values_of(monomials.program(edges.monomial), probes).any(0)
+    edges = Edges(*(array[is_used[edges.monomial]] for array in edges))
+    basis = basis_for(edges, reader.depths, rows.left, size, monomials)
+
+    wanted, places = numbered(np.r_[np.arange(size + 1), rows.left, rows.right])
+    left, right = ((places[size + 1 :] - 1) % len(wanted)).reshape(2, -1)
+    found = written_out(np.roll(wanted, -1), basis.edges, monomials)
+    parts, powers, features = numbered_pairs(found.part, found.monomial)
+    columns = np.where(parts > 0, np.searchsorted(basis.coordinates, parts), size)
+    matrix = csr_array((found.factor, (found.total, features)), (len(wanted), len(parts)))
+    rows, values = rows._replace(left=left, right=right), reader.selection(basis.coordinates)
+    return Terms(
+        field.nonzero()[0], basis, values, monomials, columns, powers, matrix, rows, fitted
+    )
+
+
+def _read_rows(reader: AffineReader, outline: Outline) -> tuple[Rows, Fitted | None]:
+    reader.read([outline.energy])
+    exits, seeds = dict(reader.exits), [(outline.energy, outline.energy.full(1))]
+    shares = pull_back(seeds, reader.curved | reader.affine.keys(), reader.affine).shares
+    exits = {use: entries for use, entries in exits.items() if use in shares}
+    reader.read([shares[use] for use in exits])
+
+    exact, others = [Rows(*(np.zeros(0, t) for t in (int, int, float, int, int)))], []
+    for (node, place), eta in exits.items():
+        eta, share = eta.map(np.ravel), shares[node, place]
+        if reader.is_curved(share):
+            if node.op != "gather" and (node.op != "update" or place):
+                others.append((as_value(node.args[place]), share, eta))
+            continue
+        slope = reader.entries(share).map(np.ravel)
+        weight = reader.monomials.product(eta.monomial, slope.monomial)
+        size = np.full(len(weight), len(weight))
+        exact.append(Rows(eta.vertex, slope.vertex, eta.factor * slope.factor, weight, size))
+    rows = _merged(concatenated(exact))
+    if not others:
+        return rows, None
+
+    values, slopes, entries = zip(*others, strict=True)
+    eta: Entries = concatenated(entries)
+    kept = ((eta.vertex != 0) & (eta.factor != 0)).nonzero()[0]
+    vertex, monomial, term = numbered_pairs(eta.vertex[kept], eta.monomial[kept])
+    sizes, ones = [value.size for value in values], np.ones(len(vertex))
+    siblings = np.zeros(len(vertex), int)
+    siblings[term] = np.repeat(sizes, sizes)[kept]
+    curvatures = Rows(vertex, vertex, ones, reader.monomials.product(monomial, monomial), siblings)
+    uses = [value.reshape((value.size,)) for value in (*values, *slopes)]
+    fitted = Fitted(
+        Interpreted(trace_between([outline.position], uses)), kept, term, eta.factor[kept]
+    )
+    return concatenated(
+        [rows, curvatures, Rows(vertex, 0 * vertex, ones, monomial, siblings)]
+    ), fitted
+
+
+def _merged(rows: Rows) -> Rows:
+    """A square has two uses of its η, and many rows of data may have the same."""
+    rows = Rows(*(array[(rows.left != 0) & (rows.factor != 0)] for array in rows))
+    left, right, pairs = numbered_pairs(rows.left, rows.right)
+    pairs, weight, places = numbered_pairs(pairs, rows.weight)
+    siblings = np.zeros(len(pairs), int)
+    siblings[places] = rows.siblings
+    return Rows(left[pairs], right[pairs], np.bincount(places, rows.factor), weight, siblings)
+
+
+def values_of(program: Program, points: Tensor) -> np.ndarray:
+    """By point and monomial. Those that the program does not make read as one."""
+    tables = Tables(program.size, program.phases)
+    return evaluated(lambda position: tables(program.atoms.at(position)), points)[:, program.slots]
+
+
+def evaluated(function: Any, points: Tensor) -> np.ndarray:
+    position: Value = new_input(Graph(points.device), points.shape[1], points.dtype)
+    return Interpreted(trace_between([position], [function(position)]))(points)[0].cpu().numpy()
