@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from math import inf
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -36,6 +37,8 @@ class WhitenedTarget:
         pairs = whitening.pairs.to(own.layout.energy_dtype)
         self._maps = [FieldMap(stage.plan, stage.hidden, pairs) for stage in stages]
         self._warp = whitening.warp
+        is_field = stages[-1].hidden if stages else np.zeros(own.layout.dim, bool)
+        self.widest = whitening.pairs.new_tensor(np.where(is_field, 1, inf))
         self._map_work = sum(stage.plan.work for stage in stages)
         self._functions: dict[tuple, Function] = {}
 

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_hams.conditional.target import WhitenedTarget
 from pyro_hams.dynamics.step import Potential
 from pyro_hams.engine.preparation import is_finite
 from pyro_hams.preconditioners.choice import Structure, fit_at
@@ -81,6 +82,8 @@ def climb(
 ) -> Climb:
     """Run L-BFGS in rounds, each preconditioned by the Hessian at the end of the last."""
     signs = normal_like(position[0], generator).sign()
+    # A whitened field is no wider than one, whatever a kink or a flat spot says.
+    widest = target.widest if isinstance(target, WhitenedTarget) else torch.inf
     scale = local_scale(target, position[target.energy(position).argmin()], generator)
     fitted: Preconditioner = Diagonal(scale.clamp(max=1))
     for _ in range(budget.rounds):
@@ -89,7 +92,7 @@ def climb(
         blurred = _Blurred(target, typical_offset(target, position, scale, signs))
         position, energy, gradient = descend(blurred, fitted, position, budget.iterations)
         best = position[energy.argmin(), None]
-        scale = fit_diagonal(target, best, scale, generator).scale
+        scale = fit_diagonal(target, best, scale, generator).scale.clamp(max=widest)
         fitted = (
             Diagonal(scale) if held is not None else fit_at(structure, target, best, scale, fitted)
         )

@@ -109,7 +109,7 @@ def begin(
     whitening, starts, decisions = _first_coordinates(context, carried, starts, generator)
     target, dim = coordinates.target(whitening), starts.shape[1]
     structure = structure_for(coordinates, wanted or "auto", whitening is not None)
-    climbing = structure if budget.searches else Structure("diagonal")
+    climbing = structure if budget.searches and whitening is None else Structure("diagonal")
     position, modes = arrive(target, starts, num_chains, climbing, budget, generator)
 
     top = modes[0].climb
@@ -117,7 +117,7 @@ def begin(
         preconditioner = settings.fixed_preconditioner(position)
     else:
         preconditioner = (
-            top.preconditioner if budget.searches else choice.of_scale(structure, top.scale)
+            top.preconditioner if climbing is structure else choice.of_scale(structure, top.scale)
         )
     walk = fresh_walk(target, position, preconditioner, generator)
     force = float(walk.chains.force.square().sum(-1).median())

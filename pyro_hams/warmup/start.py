@@ -22,6 +22,7 @@ from pyro_hams.warmup.geometry import PAIRS
 from pyro_hams.warmup.modes import Mode, climb, normal_like, separate_modes, typical_offset
 
 _NEGLIGIBLE_MODE = 4.0  # In log evidence below the best, beyond the bound's own error
+_SHARES = (1.0, 0.3, 0.1, 1e-3, 1e-6)
 # Spreads about a mode, in its standard deviations. The first is overdispersed, for R-hat's sake.
 _SPREADS = (1.4, 1.0, 0.5, -0.2, 0.05, -1e-3)
 
@@ -42,12 +43,10 @@ def first_whitening(
     the globals held, then everything climbs behind the map from there, and the map is fitted again.
     """
     whitening: Whitening | None = None
-    if not coordinates.has_fitted_terms:
-        whitening = coordinates.whitening(starts[:1], starts[:1])
-        return whitening, coordinates.converted(starts, None, whitening)
     is_field, brief = coordinates.is_field, budget._replace(rounds=min(budget.rounds, 2))
-    for held in (~is_field, None):
+    for held in (~is_field, None) if coordinates.has_fitted_terms else ():
         target = coordinates.target(whitening)
+        starts = _drawn_in(target, starts, is_field)
         found = climb(target, starts, Structure("diagonal"), brief, generator, held)
         signs = normal_like(found.best.expand(PAIRS, -1), generator).sign() * is_field
         centres = found.best.expand_as(signs)
@@ -55,8 +54,19 @@ def first_whitening(
         pairs = (coordinates.converted(centres + o, whitening, None) for o in (offsets, -offsets))
         old, whitening = whitening, coordinates.whitening(*pairs)
         starts = coordinates.converted(found.position, old, whitening)
-    assert whitening is not None
-    return whitening, starts
+    if whitening is None:
+        whitening = coordinates.whitening(starts[:1], starts[:1])
+        starts = coordinates.converted(starts, None, whitening)
+    return whitening, _drawn_in(coordinates.target(whitening), starts, is_field)
+
+
+def _drawn_in(target: Potential, starts: Tensor, is_field: Tensor) -> Tensor:
+    """Shrink a field that lies far out. Under an exponential, a climb gains only a nat a step."""
+    shrunk = torch.stack([torch.where(is_field, share * starts, starts) for share in _SHARES])
+    energy = target.energy(shrunk.flatten(0, 1)).view(len(shrunk), -1)
+    energy = energy.nan_to_num(torch.inf, torch.inf, torch.inf)
+    energy[0] -= _beyond_the_bulk(starts.shape[1])
+    return shrunk[energy.argmin(0), torch.arange(len(starts), device=starts.device)]
 
 
 def arrive(
