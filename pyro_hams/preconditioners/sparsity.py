@@ -1,4 +1,4 @@
-"""Find, from a few gradients, whether the Hessian is banded apart from some dense rows."""
+"""Find whether the Hessian is banded apart from some dense rows."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -7,12 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_hams.compiler.dependence import jacobian_pattern
+from pyro_hams.compiler.graph import Trace
 from pyro_hams.dynamics.step import Potential
 
-_SAMPLED_COLUMNS = 32
-_EXHAUSTIVE_LIMIT = 3000
+Pairs = np.ndarray  # The rows of the Hessian's non-zero entries, above their columns
+_PROBES = 32  # Columns at a time. The first batch shows a band in the order of the sites.
+_MOST_PROBES = 3000  # Some seconds of a model in Python
+_NARROW = 12  # No other order could save enough to pay for probing every column.
 _MOST_GLOBALS = 512
-_NARROW = 12
 
 
 class Pattern(NamedTuple):
@@ -29,58 +32,52 @@ class Pattern(NamedTuple):
 
 
 def find_pattern(
+    trace: Trace | None,
     potential: Potential,
     point: Tensor,
     scale: Tensor,
     site_sizes: Sequence[int],
-    generator: np.random.Generator,
 ) -> Pattern:
-    """Return the narrowest pattern found. A dense Hessian gives one as wide as the matrix."""
+    """Return the narrowest pattern found. A dense Hessian gives one as wide as the matrix.
+
+    ``trace`` has the gradient as its second output. Only without one is ``potential`` probed.
+    """
     dim = len(point)
-    columns = np.sort(generator.choice(dim, min(dim, _SAMPLED_COLUMNS), replace=False))
-    rows, probed = _couplings(potential, point, scale, columns)
-    # The Hessian is symmetric, so a row that answers many probes is a dense column.
-    answers = np.bincount(rows, minlength=dim)
-    degree = np.where(answers > len(columns) / 4, answers, 0)
-    best = _narrowest(rows, probed, degree, site_sizes, complete=False)
-    if best.width <= _NARROW or dim > _EXHAUSTIVE_LIMIT or len(rows) > len(columns) * dim / 2:
+    if trace is not None:
+        if (coupled := jacobian_pattern(trace.only([1]))) is None:
+            return Pattern(torch.arange(dim, device="cpu"), dim - 1, 0)
+        return _narrowest(np.array((coupled + coupled.T).nonzero()), site_sizes, complete=True)
+    batches = np.split(np.random.default_rng(0).permutation(dim), range(_PROBES, dim, _PROBES))
+    probed = (_couplings(potential, point, scale, columns) for columns in batches)
+    best = _narrowest(sample := next(probed), site_sizes, complete=dim <= _PROBES)
+    if best.width <= _NARROW or dim > _MOST_PROBES or sample.shape[1] > _PROBES * dim / 2:
         return best
-    rows, probed = _couplings(potential, point, scale, np.arange(dim))
-    return _narrowest(rows, probed, np.bincount(rows, minlength=dim), site_sizes, complete=True)
+    return _narrowest(np.hstack([sample, *probed]), site_sizes, complete=True)
 
 
-def _couplings(
-    potential: Potential, point: Tensor, scale: Tensor, columns: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The (row, column) pairs at which moving a coordinate changes a gradient."""
-    index = torch.as_tensor(columns, device=point.device)
+def _couplings(potential: Potential, point: Tensor, scale: Tensor, columns: np.ndarray) -> Pairs:
+    """Where moving one of these coordinates changes the gradient."""
     moved = point.repeat(len(columns) + 1, 1)
-    moved[torch.arange(len(columns), device=point.device), index] += 0.1 * scale[index]
+    moved[range(len(columns)), columns.tolist()] += 0.1 * scale[columns.tolist()]
     gradients = potential(moved)[1] * scale
     rounding = 32 * torch.finfo(point.dtype).eps * (1 + gradients[-1].abs())
     probe, row = ((gradients[:-1] - gradients[-1]).abs() > rounding).nonzero().T.cpu().numpy()
-    return row, columns[probe]
+    return np.array([row, columns[probe]])
 
 
-def _narrowest(
-    rows: np.ndarray,
-    columns: np.ndarray,
-    degree: np.ndarray,
-    site_sizes: Sequence[int],
-    complete: bool,
-) -> Pattern:
-    dim = len(degree)
+def _narrowest(pairs: Pairs, site_sizes: Sequence[int], complete: bool) -> Pattern:
+    dim = sum(site_sizes)
+    degree = np.bincount(pairs[0], minlength=dim)
+    if not complete:  # The Hessian is symmetric, so a row that answers many probes is dense.
+        degree[degree <= _PROBES / 4] = 0
     best = Pattern(torch.arange(dim, device="cpu"), dim - 1, 0)
     for is_global in _global_candidates(degree):
-        num_globals = int(is_global.sum())
-        if num_globals >= best.width:
+        if (num_globals := int(is_global.sum())) >= best.width:
             break
-        local = ~(is_global[rows] | is_global[columns])
-        pairs = rows[local], columns[local]
-        for full_order in _orderings(pairs, site_sizes, complete):
+        local = pairs[:, ~is_global[pairs].any(0)]
+        for full_order in _orderings(local, site_sizes, complete):
             order = np.concatenate([full_order[~is_global[full_order]], is_global.nonzero()[0]])
-            place = np.argsort(order)
-            bandwidth = int(np.abs(place[pairs[0]] - place[pairs[1]]).max(initial=0))
+            bandwidth = int(np.ptp(np.argsort(order)[local], axis=0).max(initial=0))
             pattern = Pattern(torch.from_numpy(order), bandwidth, num_globals)
             best = min(best, pattern, key=lambda candidate: candidate.width)
     return best
@@ -96,9 +93,7 @@ def _global_candidates(degree: np.ndarray) -> Iterator[np.ndarray]:
             yield degree >= ranked[cut]
 
 
-def _orderings(
-    pairs: tuple[np.ndarray, np.ndarray], site_sizes: Sequence[int], complete: bool
-) -> Iterator[np.ndarray]:
+def _orderings(pairs: Pairs, site_sizes: Sequence[int], complete: bool) -> Iterator[np.ndarray]:
     dim = sum(site_sizes)
     yield np.arange(dim)
     # Several series over the same times are banded once their entries alternate.
@@ -108,5 +103,5 @@ def _orderings(
         from scipy.sparse import coo_array
         from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-        graph = coo_array((np.ones(len(pairs[0])), pairs), shape=(dim, dim)).tocsr()
+        graph = coo_array((np.ones(len(pairs[0])), tuple(pairs)), shape=(dim, dim)).tocsr()
         yield reverse_cuthill_mckee(graph).astype(np.int64)

@@ -61,7 +61,8 @@ def arrival_at(
     dim, pattern = points.shape[1], None
     scale = fit_diagonal(target, points, local_scale(target, points[0], generator), generator).scale
     if settings.preconditioner == "banded" or dim > ALWAYS_DENSE:
-        pattern = find_pattern(target, points[0], scale, target.layout.free_sizes, generator)
+        trace = target.traced.traces[0] if target.traced else None
+        pattern = find_pattern(trace, target, points[0], scale, target.layout.free_sizes)
     structure = choice.cheap_structure(dim, pattern)
     fitted = choice.fit_at(structure, target, points, scale, None, generator)
     walk = fresh_walk(target, position, fitted, generator)

@@ -61,7 +61,8 @@ def survey(
             scale = local_scale(target, best, generator)
             if find_bands or dim > ALWAYS_DENSE:
                 nearby = best + 0.3 * scale * normal_like(scale, generator)
-                pattern = find_pattern(target, nearby, scale, target.layout.free_sizes, generator)
+                trace = target.traced.traces[0] if target.traced else None
+                pattern = find_pattern(trace, target, nearby, scale, target.layout.free_sizes)
         else:
             scale = fit_diagonal(target, best[None], scale, generator).scale
         structure = cheap_structure(dim, pattern)

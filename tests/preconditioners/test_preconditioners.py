@@ -5,6 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from targets import gaussian
 
+from pyro_hams.compiler import trace_of
 from pyro_hams.preconditioners import hessian
 from pyro_hams.preconditioners.fisher import fisher_factor, fisher_scale
 from pyro_hams.preconditioners.fixed import FixedPreconditioner
@@ -31,9 +32,24 @@ def assert_whitens(preconditioner, precision, tolerance=1e-6):
     torch.testing.assert_close(factor.T @ precision @ factor, identity, atol=tolerance, rtol=0)
 
 
+def pattern_of(precision, site_sizes, traced):
+    """From the graph, with no potential to probe, or else from probes alone."""
+    scale = precision.diagonal().rsqrt()
+    if not traced:
+        return find_pattern(None, gaussian(precision), scale, scale, site_sizes)
+    trace = trace_of(lambda x: (x @ precision @ x / 2, precision @ x, x), [scale])
+    return find_pattern(trace, None, scale, scale, site_sizes)
+
+
+SOURCES = pytest.mark.parametrize("traced", [True, False], ids=["graph", "probes"])
+
+
+@SOURCES
 @settings(max_examples=40, deadline=None, derandomize=True)
 @given(st.integers(60, 400), st.integers(0, 12), st.integers(0, 3), st.booleans())
-def test_banded_structure_is_found_and_whitened(num_locals, bandwidth, num_globals, shuffled):
+def test_banded_structure_is_found_and_whitened(
+    traced, num_locals, bandwidth, num_globals, shuffled
+):
     torch.manual_seed(num_locals)
     precision = arrow_precision(num_locals, bandwidth, num_globals)
     dim = len(precision)
@@ -41,27 +57,40 @@ def test_banded_structure_is_found_and_whitened(num_locals, bandwidth, num_globa
         order = torch.randperm(dim)
         precision = precision[order][:, order]
     potential, scale = gaussian(precision), precision.diagonal().rsqrt()
-    pattern = find_pattern(potential, scale, scale, [dim], np.random.default_rng(0))
+    pattern = pattern_of(precision, [dim], traced)
     assert pattern.width <= (2 if shuffled else 1) * (2 * bandwidth + 1) + num_globals
     assert_whitens(hessian.fit_banded(potential, scale[None], 3 * scale, pattern), precision)
 
 
+@SOURCES
 @pytest.mark.parametrize("cut", [0, 70, 200])
-def test_globals_before_amid_or_after_the_series_need_no_gather(cut):
+def test_globals_before_amid_or_after_the_series_need_no_gather(cut, traced):
     order = torch.cat([torch.arange(cut), torch.tensor([200, 201]), torch.arange(cut, 200)])
     precision = arrow_precision(200, 1, 2)[order][:, order]
     potential, scale = gaussian(precision), precision.diagonal().rsqrt()
-    pattern = find_pattern(potential, scale, scale, [202], np.random.default_rng(0))
+    pattern = pattern_of(precision, [202], traced)
     fitted = hessian.fit_banded(potential, scale[None], scale, pattern)
     assert fitted.runs or fitted.order is None
     assert_whitens(fitted, precision)
 
 
-def test_two_series_are_interleaved():
+@SOURCES
+def test_two_series_are_interleaved(traced):
     precision = torch.kron(torch.tensor([[1, 0.4], [0.4, 1]]), arrow_precision(2000, 1, 0))
-    scale = precision.diagonal().rsqrt()
-    rng = np.random.default_rng(0)
-    assert find_pattern(gaussian(precision), scale, scale, [2000, 2000], rng).width == 7
+    assert pattern_of(precision, [2000, 2000], traced).width == 7
+
+
+@SOURCES
+@pytest.mark.parametrize("dim", [1, 5, 100])
+def test_a_dense_hessian_is_as_wide_as_its_matrix(dim, traced):
+    assert pattern_of(arrow_precision(0, 0, dim), [dim], traced).width >= dim
+
+
+@pytest.mark.parametrize(("bandwidth", "num_globals"), [(1, 2), (0, 300)], ids=["narrow", "dense"])
+def test_one_batch_of_probes_settles_a_clear_case(bandwidth, num_globals):
+    potential = gaussian(arrow_precision(300 - num_globals, bandwidth, num_globals))
+    find_pattern(None, potential, torch.ones(300), torch.ones(300), [300])
+    assert potential.gradient_calls == 1
 
 
 def test_dense_fits_whiten_a_gaussian():

@@ -1,0 +1,80 @@
+"""Which entries of a trace's inputs its outputs depend on, whatever their values.
+
+The answers err only towards dependence, and hold wherever the trace does: guards are not followed.
+"""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pyro_hams.compiler.graph import Node, Trace, View
+from pyro_hams.compiler.wiring import wiring_of
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+_ROUNDINGS = ("floor", "ceil", "trunc", "round")
+_MOST_LINKS = 2**20  # For one product of matrices: some hundredths of a second
+# A sparse pattern takes a few passes over the links. These bound the work before it counts as
+# dense: some hundredths of a second, and enough passes for a hundred dense columns.
+_LEAST_WORK, _MOST_PASSES = 2**22, 64
+_HUB = 16  # Sources. Copying more than these to each of several users costs more than waiting.
+
+
+def jacobian_pattern(trace: Trace) -> "csr_array | None":
+    """Where the outputs' derivatives in the inputs may be non-zero, each flattened and joined.
+
+    None means dense: over half of the entries, or too many to be worth listing.
+    """
+    links, inputs, outputs, _ = wiring_of(trace, _MOST_LINKS, ignores=_has_no_derivative)
+    pattern = _closure(links, np.concatenate(outputs), np.concatenate(inputs))
+    return None if pattern is None or 2 * pattern.nnz > np.prod(pattern.shape) else pattern
+
+
+def _has_no_derivative(node: Node, arg: View) -> bool:
+    return node.op in _ROUNDINGS or not (node.dtype.is_floating_point or node.dtype.is_complex)
+
+
+def _closure(links: "csr_array", outputs: np.ndarray, inputs: np.ndarray) -> "csr_array | None":
+    """Which inputs each output leads to.
+
+    Each round puts a vertex's sources in its place, and drops the vertices that no output then
+    needs. That halves every path, so a Python loop of ``T`` steps takes about ``log T`` rounds.
+    """
+    from scipy.sparse import csr_array, vstack
+
+    is_input = np.zeros(links.shape[0], bool)
+    is_input[inputs] = True
+    allowed = _LEAST_WORK + _MOST_PASSES * (links.nnz + len(inputs))
+    while True:
+        is_kept = _reached(links, outputs) | is_input
+        numbers = is_kept.cumsum(dtype=np.int32) - 1
+        links, is_input, outputs = links[is_kept], is_input[is_kept], numbers[outputs]
+        count = len(is_input)
+        links = csr_array((links.data, numbers[links.indices], links.indptr), (count, count))
+        users = np.bincount(links.indices, minlength=count)
+        is_hub = (users > 1) & (np.diff(links.indptr) > _HUB)
+        stays = is_input | (is_hub & (links @ ~is_input))
+        rows = np.arange(count + 1, dtype=np.int32)
+        identity = csr_array((np.ones(count, bool), rows[:-1], rows))
+        replacements = vstack([links, identity])[rows[:-1] + count * stays]
+        if not users[~is_input].any():
+            return replacements[outputs][:, is_input]
+        allowed -= int(users @ np.diff(replacements.indptr))
+        if allowed < 0:
+            return None
+        links = links @ replacements
+
+
+def _reached(links: "csr_array", starts: np.ndarray) -> np.ndarray:
+    """Whether each vertex is one of ``starts``, or a source of one at any remove."""
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import breadth_first_order
+
+    root = links.shape[0]  # One more vertex, whose sources are the starts
+    sources = np.concatenate([links.indices, starts], dtype=np.int32)
+    bounds = np.append(links.indptr, len(sources)).astype(np.int32)
+    rooted = csr_array((np.zeros(len(sources)), sources, bounds), shape=(root + 1, root + 1))
+    found = np.zeros(root + 1, bool)
+    found[breadth_first_order(rooted, root, return_predecessors=False)] = True
+    return found[:root]
