@@ -6,8 +6,10 @@ The answers err only towards dependence, and hold wherever the trace does: guard
 from typing import TYPE_CHECKING
 
 import numpy as np
+import torch
 
 from pyro_hams.compiler.graph import Node, Trace, View
+from pyro_hams.compiler.values import REDUCTIONS
 from pyro_hams.compiler.wiring import wiring_of
 
 if TYPE_CHECKING:
@@ -15,6 +17,9 @@ if TYPE_CHECKING:
 
 _ROUNDINGS = ("floor", "ceil", "trunc", "round")
 _MOST_LINKS = 2**20  # For one product of matrices: some hundredths of a second
+_MOST_LINKS_OF_A_SEARCH = 2**24  # Which passes over them only once
+_MANY = 1000  # The jumps that rounding counts for
+_WALL = 1e6  # A constant of this size in an arm of ``where`` stands for infinity.
 # A sparse pattern takes a few passes over the links. These bound the work before it counts as
 # dense: some hundredths of a second, and enough passes for a hundred dense columns.
 _LEAST_WORK, _MOST_PASSES = 2**22, 64
@@ -27,12 +32,52 @@ def jacobian_pattern(trace: Trace) -> "csr_array | None":
     None means dense: over half of the entries, or too many to be worth listing.
     """
     links, inputs, outputs, _ = wiring_of(trace, _MOST_LINKS, ignores=_has_no_derivative)
-    pattern = _closure(links, np.concatenate(outputs), np.concatenate(inputs))
+    pattern = _closure(links, outputs, np.concatenate(inputs))
     return None if pattern is None or 2 * pattern.nnz > np.prod(pattern.shape) else pattern
 
 
-def _has_no_derivative(node: Node, arg: View) -> bool:
+def used_entries(trace: Trace, smoothly: bool = False) -> list[np.ndarray]:
+    """For each input, whether an entry acts on any output; or does so with a derivative."""
+    ignores = _has_no_derivative if smoothly else lambda node, arg: False
+    links, inputs, outputs, _ = wiring_of(trace, _MOST_LINKS_OF_A_SEARCH, ignores)
+    is_used = _reached(links, outputs)
+    return [is_used[vertices] for vertices in inputs]
+
+
+def steps_taken(trace: Trace) -> list[np.ndarray]:
+    """For each input, the jumps that an entry can cause in the outputs, one for each comparison.
+
+    Rounding makes many. Comparisons that only bound a region, as walls, make none.
+    """
+    from scipy.sparse.linalg import spsolve_triangular
+
+    links, inputs, outputs, jumps = wiring_of(trace, _MOST_LINKS_OF_A_SEARCH, _is_wall, _jumps)
+    own = np.zeros(links.shape[0])
+    for node, vertices in jumps.items():
+        own[vertices] = 1 if node.dtype == torch.bool else _MANY
+    own[~_reached(links, outputs)] = 0
+    # A vertex has the jumps of all its users. A jump hides those that come after it.
+    users = links.multiply(own == 0).T.tocsr()
+    users.eliminate_zeros()
+    counts = spsolve_triangular(-users.astype(float), own, lower=False, unit_diagonal=True)
+    return [counts[vertices] for vertices in inputs]
+
+
+def _has_no_derivative(node: Node, arg: View | None = None) -> bool:
     return node.op in _ROUNDINGS or not (node.dtype.is_floating_point or node.dtype.is_complex)
+
+
+def _jumps(node: Node) -> bool:
+    args = node.args[0].node.args if node.op == "part" else node.args
+    return _has_no_derivative(node) and any(arg.dtype.is_floating_point for arg in args)
+
+
+def _is_wall(node: Node, arg: View) -> bool:
+    """Whether ``arg`` is a condition for a result to be finite, or one of several to check."""
+    if node.op == "where" and arg is node.args[0] and node.dtype.is_floating_point:
+        arms = [arm.node.detail for arm in node.args[1:] if arm.is_constant]
+        return any((torch.as_tensor(arm).abs() >= _WALL).any() for arm in arms)
+    return node.op in REDUCTIONS and node.dtype == torch.bool
 
 
 def _closure(links: "csr_array", outputs: np.ndarray, inputs: np.ndarray) -> "csr_array | None":

@@ -30,7 +30,7 @@ class Wiring(NamedTuple):
 
     links: "csr_array"
     inputs: list[np.ndarray]  # The vertices of each, flat
-    outputs: list[np.ndarray]
+    outputs: np.ndarray  # Those of all, joined
     marked: dict[Node, np.ndarray]
 
 
@@ -74,7 +74,7 @@ def wiring_of(
         for each in spent:
             del known[each]
     outputs = [_viewed(known[view.node], view).ravel() for view in trace.outputs]
-    return Wiring(linker.links(), inputs, outputs, marked)
+    return Wiring(linker.links(), inputs, np.concatenate([np.empty(0, np.int32), *outputs]), marked)
 
 
 class _Linker:

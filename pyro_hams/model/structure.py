@@ -7,75 +7,91 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from pyro_hams.compiler import trace_of
+from pyro_hams.compiler.dependence import steps_taken, used_entries
+from pyro_hams.compiler.graph import Trace
 from pyro_hams.model.call import LatentHandler
 from pyro_hams.model.charts import is_bounded
 from pyro_hams.model.density import ModelDensity, evaluating
-from pyro_hams.model.dependence import Tape
 from pyro_hams.model.sites import Site, log_prob, masked_entries, scored_sites
 
 _STEPS_OF_A_RANGE_CHECK = 2
 
 
 class _Graph(NamedTuple):
-    """A latent's own prior is no use of it, and does not descend from its seed."""
+    """Traces whose first inputs stand for the latents' values, in all uses but their own priors."""
 
-    tape: Tape
-    trace: Any
-    observed: list[Tensor]
-    everything: list[Tensor]
-    has_steps: bool
+    observed: Trace  # The log densities of the observations
+    terms: Trace  # All log densities and Jacobians
+    everything: Trace  # Those, and all that Python reads
+    branches: Trace  # What the model itself reads. A density's own checks choose no other graph.
 
 
 def with_structure(density: ModelDensity, position: Tensor) -> ModelDensity:
-    """The density with its ``idle`` entries and its ``staircase`` sites, from one run."""
+    """The density with its ``idle`` entries and its ``staircase`` sites."""
     with evaluating(gradient=False):
+        trace = density.run(position)[0]
         try:
-            graph = _graph(density, position)
-            idle, staircase = dict(_idle(density, graph.trace, graph)), _staircase(graph)
+            graph = _graph(density, position, trace)
+            idle, staircase = dict(_idle(density, trace, graph)), _staircase(density, graph)
         except Exception:
             # The model ran a moment ago, so the fault lies in following it. To count every entry
             # as used leaves the posterior as it was written.
-            idle, staircase = dict(_idle(density, density.run(position)[0], None)), ()
+            idle, staircase = dict(_idle(density, trace, None)), ()
     return replace(density, idle=idle, staircase=staircase)
 
 
-def _graph(density: ModelDensity, position: Tensor) -> _Graph:
-    tape, free = Tape(), density.layout.split_position(position.clone().requires_grad_())
-    unseeded, jacobians = {}, []
+def _graph(density: ModelDensity, position: Tensor, example: Any) -> _Graph:
+    """Record the model with a shift of zero added to each latent's value, as an input."""
+    from pyro_hams.compiler.outline import outlining  # It needs a private hook of torch.
 
-    def seeded(site: Site) -> Tensor:
-        name, bijection = site["name"], density.call.bijection(site)
-        unseeded[name] = bijection(free[name])
-        jacobians.append(bijection.log_abs_det_jacobian(free[name], unseeded[name]))
-        return tape.seed(name, unseeded[name])
+    names = [latent.name for latent in density.layout.latents]
+    parts: list[range] = []  # The outputs of each of the graph's traces
 
-    with tape.recording():
-        trace = density.call.trace(LatentHandler(seeded), density.plate_nesting)
-        has_steps, is_read = tape.has_steps(), tape.is_read
-        terms = [
-            (site, log_prob({**site, "value": unseeded.get(site["name"], site["value"])}))
-            for site in scored_sites(trace)
-        ]
-    tape.is_read = is_read  # A density's own checks choose no other graph.
-    observed = [term for site, term in terms if site["is_observed"]]
-    return _Graph(tape, trace, observed, [term for _, term in terms] + jacobians, has_steps)
+    def outputs(*inputs: Tensor) -> list[Tensor]:
+        shifts = dict(zip(names, inputs, strict=False))
+        free = density.layout.split_position(inputs[-1].requires_grad_())
+        unshifted, terms, observed = {}, list[Tensor](), list[Tensor]()
+
+        def shifted(site: Site) -> Tensor:
+            name, bijection = site["name"], density.call.bijection(site)
+            unshifted[name] = bijection(free[name])
+            terms.append(bijection.log_abs_det_jacobian(free[name], unshifted[name]))
+            return unshifted[name] + shifts[name]
+
+        with outlining() as reads:
+            trace = density.call.trace(LatentHandler(shifted), density.plate_nesting)
+            branches = len(reads)
+            for site in scored_sites(trace):
+                value = unshifted.get(site["name"], site["value"])
+                group = observed if site["is_observed"] else terms
+                group.append(log_prob({**site, "value": value}))
+        results = [*observed, *terms, *reads]
+        scored = len(observed) + len(terms)
+        parts[:] = range(len(observed)), range(scored), range(len(results))
+        parts.append(range(scored, scored + branches))
+        return results
+
+    zeros = [torch.zeros_like(example.nodes[name]["value"]) for name in names]
+    whole = trace_of(outputs, [*zeros, position])
+    return _Graph(*map(whole.only, parts))
 
 
 def _idle(density: ModelDensity, trace: Any, graph: _Graph | None) -> Iterator[tuple[str, Tensor]]:
     """Masked entries that nothing uses, as padding leaves. Bounded ones are proper as they are."""
     # Version 1 did not look for masks inside to_event, nor at bounds.
     is_first_version = density.call.conventions.pyro_coordinates
-    reach = None
-    for latent in density.layout.latents:
+    used = None
+    for index, latent in enumerate(density.layout.latents):
         site = trace.nodes[latent.name]
         masked = masked_entries(site, inside_events=not is_first_version)
         if masked is None or (is_bounded(site["fn"]) and not is_first_version):
             continue
         unused = _replaced_by_observations(latent.name, trace, masked.dim())
         # Where Python reads a latent, another branch may use what this one does not.
-        if graph and not graph.tape.is_read:
-            reach = reach or graph.tape.reach(graph.everything, "all", reads=True)
-            unreached = (reach[latent.name] == 0).reshape(*masked.shape, -1).all(-1)
+        if graph and not any(entries.any() for entries in used_entries(graph.branches)[:-1]):
+            used = used or used_entries(graph.everything)
+            unreached = ~torch.from_numpy(used[index]).reshape(*masked.shape, -1).any(-1)
             unused = unreached.to(masked.device) | unused
         if (masked & unused).any():
             yield latent.name, masked & unused
@@ -89,16 +105,15 @@ def _replaced_by_observations(name: str, trace: Any, dims: int) -> Tensor | bool
     return twin["mask"][(..., *[None] * (dims - len(twin["fn"].batch_shape)))]
 
 
-def _staircase(graph: _Graph) -> tuple[str, ...]:
+def _staircase(density: ModelDensity, graph: _Graph) -> tuple[str, ...]:
     """Sites with an entry that acts in steps alone: on the observations, or on anything."""
     names: set[str] = set()
-    for results, reads in ((graph.observed, False), (graph.everything, True)):
-        if not graph.has_steps:
+    for stepped, smooth in ((graph.observed, graph.observed), (graph.everything, graph.terms)):
+        is_smooth = used_entries(smooth, smoothly=True)[:-1]
+        if all(entries.all() for entries in is_smooth):
             break
-        smooth = graph.tape.reach(results, "smooth", reads)
-        if all(reach.all() for reach in smooth.values()):
-            break
-        for name, steps in graph.tape.reach(results, "stepped", reads).items():
-            if ((steps > _STEPS_OF_A_RANGE_CHECK) & (smooth[name] == 0)).any():
-                names.add(name)
+        sites = zip(density.layout.latents, steps_taken(stepped), is_smooth, strict=False)
+        for latent, steps, has_gradient in sites:
+            if (steps[~has_gradient] > _STEPS_OF_A_RANGE_CHECK).any():
+                names.add(latent.name)
     return tuple(sorted(names))

@@ -1,5 +1,6 @@
 """Unused entries and staircases, which are found from the graph whatever the values."""
 
+import math
 import sys
 
 import pyro
@@ -54,6 +55,9 @@ USES = {
     "softmax": lambda x: torch.stack([x, -x], -1).softmax(-1)[:2],
     "in place": filled,
     "vmap": lambda x: torch.vmap(torch.sin)(x)[:2],
+    "entrywise with no rule": lambda x: torch.special.bessel_j0(x.detach())[:2],
+    "along rows with no rule": lambda x: torch.stack([x, -x]).sort(0).values[:, :2],
+    "beside an unknown operation": lambda x: torch.fft.rfft(x[:2]).real,
 }
 
 
@@ -88,11 +92,37 @@ def test_masks_in_other_forms(form):
         lambda x: x[(x[0] > 1e3).long() * torch.tensor([1, 2])],
         lambda x: torch.fft.rfft(x).real[0],
         overwritten_factor,
+        lambda x: x if x[0].item() ** 2 > 1e3 else x[:1],
+        lambda x: x if int(x[0]) > 1e3 else x[:1],
+        lambda x: x if x.detach()[:1].numpy()[0] > 1e3 else x[:1],
+        lambda x: x if torch.equal(x[0], x[0] * 2) else x[:1],
+        lambda x: x if len(x[:1][x[:1] > 1e3]) else x[:1],
+        lambda x: torch.tensor([x[0].detach(), x[1].detach(), x[2].detach()]),
     ],
-    ids=["branch", "list", "index", "unknown operation", "overwritten factor"],
+    ids=[
+        *("branch", "list", "index", "unknown operation", "overwritten factor", "item", "int"),
+        *("numpy", "equal", "length", "rebuilt"),
+    ],
 )
 def test_an_entry_that_may_be_used_stays_flat(use):
     assert not density_of(padded(use)).idle
+
+
+def test_a_use_by_a_prior_counts_whatever_that_site_starts_at():
+    def model():
+        x = pyro.sample("x", dist.Normal(torch.zeros(3), 1.0).mask(HAS_PRIOR))
+        pyro.sample("angle", Tilted(x[1]))
+
+    class Tilted(dist.Normal):
+        def __init__(self, tilt):
+            super().__init__(0.0, 1.0)
+            self.tilt = tilt
+
+        def log_prob(self, value):
+            return super().log_prob(value) + value * self.tilt
+
+    density = density_of(model, given={"angle": torch.tensor(0.0)})
+    assert density.idle["x"].tolist() == [False, False, True]
 
 
 def test_entries_whose_observations_are_masked_too():
@@ -108,6 +138,7 @@ def test_entries_whose_observations_are_masked_too():
 
 def test_without_torchs_hook_every_entry_counts_as_used(monkeypatch):
     monkeypatch.setitem(sys.modules, "pyro_hams.compiler.modes", None)
+    monkeypatch.delitem(sys.modules, "pyro_hams.compiler.outline", raising=False)
     assert not density_of(padded(USES["slice"])).idle
 
 
@@ -144,11 +175,17 @@ STEPS = {
     "searchsorted": lambda tau: torch.searchsorted(TIMES, tau).double(),
     "slice": lambda tau: TIMES[: int(tau)].sum(),
     "loop": lambda tau: sum(1.0 for t in range(8) if t < tau),
+    "period": lambda tau: TIMES.div(tau + 1, rounding_mode="floor"),
+    "decimals": lambda tau: tau.round(decimals=1),
+    "two edges": lambda tau: torch.bucketize(tau, TIMES[2:4]).double(),
+    "beside a number": lambda tau: (tau > TIMES) * (1 + 0 * math.exp(tau.item())),
+    "beside text": lambda tau: (tau > TIMES) * float(bool(f"{tau:.2f}")),
 }
 NO_STEPS = {
     "sigmoid": lambda tau: (TIMES - tau).sigmoid(),
     "hinge": lambda tau: torch.where(tau < TIMES, TIMES - tau, 0.0),
     "one threshold": lambda tau: (tau > 3).double(),
+    "one threshold on many rows": lambda tau: ((tau > 3) * TIMES > 2).double(),
     "sawtooth": lambda tau: tau - tau.floor(),
     "a check": lambda tau: 0.0 if (tau > TIMES - 9).all() else 1.0,
     "reported only": lambda tau: 0 * len(pyro.deterministic("after", tau < TIMES)),
