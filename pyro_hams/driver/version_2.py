@@ -1,0 +1,183 @@
+"""Positions in checkpoints of format version 2, taken out of that version's whitened coordinates.
+
+Everything here works on what is stored, and knows no type of the sampler's. It must go on doing
+just what version 2 did. That warped the scales, and then mapped one site, or *block*, at a time:
+first those "by precision", and then those "by site", in the order in which the model draws them.
+"""
+
+from collections.abc import Mapping
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch import distributions as td
+from torch.nn.functional import logsigmoid
+
+from pyro_hams.model.call import LatentHandler
+from pyro_hams.model.density import Density, ModelDensity, Site, evaluating
+
+# Version 2's own numbers, which are part of its maps
+_LINEAR_BELOW, _LEAST_SHARE, _LARGEST_FACTOR = -20.0, 1e-6, 1024
+_LINKS = ([td.ExpTransform], [td.SigmoidTransform])
+
+
+def model_positions(
+    state: Mapping[str, Any], arrays: Mapping[str, np.ndarray], density: Density, positions: Tensor
+) -> Tensor:
+    """Rows in the coordinates of a stored ``state``, in the model's own unconstrained ones."""
+    whitening = _loaded(state["fields"].get("whitening"), arrays, positions.device)
+    if whitening is None or not len(positions):
+        return positions
+    with evaluating(gradient=False):
+        return torch.stack([_unwhitened(whitening, density, row) for row in positions]).detach()
+
+
+def _loaded(stored: Any, arrays: Mapping[str, np.ndarray], device: torch.device) -> Any:
+    if isinstance(stored, list):
+        return [_loaded(item, arrays, device) for item in stored]
+    if not isinstance(stored, dict):
+        return stored
+    if "array" in stored:
+        return torch.tensor(arrays[stored["array"]], device=device)
+    return SimpleNamespace(**{k: _loaded(v, arrays, device) for k, v in stored["fields"].items()})
+
+
+def _unwhitened(whitening: Any, density: Density, position: Tensor) -> Tensor:
+    position = _unwarped(whitening.warp, position) if whitening.warp else position
+    latents, scales = {latent.name: latent for latent in density.layout.latents}, whitening.scales
+    free = dict(zip(latents, position.split(density.layout.free_sizes), strict=True))
+    stretched: dict[str, Tensor] = {}  # Later blocks see a non-centred site times its scale.
+    waiting = {block.site: block for block in whitening.blocks if block.by_site}
+
+    def apply(block: Any, prior: tuple[Tensor, Tensor] | None) -> None:
+        chosen = position[scales.coordinates]
+        log_ratios = torch.where(scales.bounded, logsigmoid(chosen), chosen) - scales.reference
+        given = block.given if waiting.keys().isdisjoint(block.given) or not prior else []
+        parents = [stretched.get(name, free[name]) for name in given]
+        curvature, gradient = _quadratic(block, log_ratios, position, parents)
+        factor = 1 if block.stretch is None else (block.stretch * log_ratios).sum().exp()
+        if prior:
+            loc, scale = (part.to(block.centre) for part in prior)
+            gradient = factor * (gradient + curvature * (loc - block.centre))
+            offsets = _by_site(scale, factor**2 * curvature, gradient, free[block.site])
+        else:
+            modes = free[block.site] * curvature.rsqrt() - gradient / curvature
+            loc, offsets = block.centre, _from_modes(block.basis, modes) if block.basis else modes
+        free[block.site] = loc + offsets
+        stretched[block.site] = factor * free[block.site]
+
+    def value_of(site: Site) -> Tensor:
+        assert isinstance(density, ModelDensity)
+        latent, bijection = latents[site["name"]], density.call.bijection(site)
+        if block := waiting.pop(latent.name, None):
+            apply(block, _prior(site) or _prior_by_moments(site["fn"], bijection, block.centre))
+        return bijection(free[latent.name].reshape(latent.free_shape).to(latent.dtype))
+
+    for block in whitening.blocks:
+        if not block.by_site:
+            apply(block, None)
+    position = torch.cat(list(free.values()))
+    if waiting and isinstance(density, ModelDensity):
+        density.call.trace(LatentHandler(value_of), density.plate_nesting)
+    return torch.cat(list(free.values()))
+
+
+def _unwarped(warp: Any, position: Tensor) -> Tensor:
+    """``scale = knee * ((1 + exp(u))**rate - 1)``, as a logarithm."""
+    source = position[warp.coordinates]
+    near = source.clamp(min=_LINEAR_BELOW)
+    exponent = -warp.rates * logsigmoid(-near)
+    logarithm = warp.log_knees + exponent + (-(-exponent).expm1()).log() + (source - near)
+    return position.index_put((warp.coordinates,), warp.signs * logarithm)
+
+
+def _quadratic(
+    block: Any, log_ratios: Tensor, position: Tensor, parents: list[Tensor]
+) -> tuple[Tensor, Tensor]:
+    """The curvature of a block's energy, and its gradient at the block's centre."""
+    weights = (block.powers * log_ratios).sum(1, keepdim=True).exp()
+    total = block.centre.new_zeros(2, len(block.centre))
+    for part in block.quadratics:
+        curvature, gradient = part.curvature, part.gradient
+        if parents:
+            gradient = gradient + (torch.cat(parents) - block.given_centre) @ part.coupling
+        if shapes := part.shapes:
+            chosen = position[shapes.coordinates]
+            parameters = torch.where(shapes.rates > 0, (shapes.rates * chosen).sigmoid(), chosen)
+            factors = torch.cat([chosen.new_ones(1), parameters - shapes.reference])
+            monomials = factors.outer(factors).flatten()
+            curvature = (monomials @ curvature).maximum(_LEAST_SHARE * curvature.abs().amax(0))
+            gradient = monomials @ gradient
+        total += (weights * part.shares).sum(0) * torch.stack([curvature, gradient])
+    return total[0], total[1]
+
+
+def _from_modes(basis: Any, modes: Tensor) -> Tensor:
+    """A long field is cut into segments, each made from the cuts at its ends and its own modes."""
+    coarse = basis.coarse @ modes[: len(basis.coarse)]
+    if basis.segments is None:
+        return coarse
+    count, inputs, length = basis.segments.shape
+    width = inputs - length
+    cuts = coarse[: (count + 1) * width].view(-1, width)
+    sources = torch.cat([cuts[:-1], cuts[1:], modes[len(coarse) :].view(count, -1)], 1)
+    return torch.cat([(sources[:, None] @ basis.segments).flatten(), coarse[count * width :]])
+
+
+def _by_site(scale: Tensor, curvature: Tensor, gradient: Tensor, source: Tensor) -> Tensor:
+    """The offsets from the prior's location. ``scale`` is a vector, or a stack of factors."""
+    lower = scale if scale.dim() > 1 else scale[:, None, None]
+    columns, solve = (*lower.shape[:2], 1), torch.linalg.solve_triangular
+    precision = lower.mT @ (curvature.view(columns) * lower)
+    precision.diagonal(0, 1, 2).add_(1)
+    root = torch.linalg.cholesky(precision)
+    shift = solve(root, lower.mT @ gradient.view(columns), upper=False)
+    return (lower @ solve(root.mT, source.view(columns) - shift, upper=True)).flatten()
+
+
+def _prior(site: Site) -> tuple[Tensor, Tensor] | None:
+    """The location and scale of a site's flat coordinates, if version 2 knew its family."""
+    fn, shape = _without_event_dims(site["fn"]), site["fn"].shape()
+    is_weighted = isinstance(site["scale"], Tensor) or site["scale"] != 1
+    if is_weighted or not (site["mask"] is None or site["mask"] is True):
+        return None
+    if isinstance(fn, td.MultivariateNormal):
+        if (size := shape[-1]) > _LARGEST_FACTOR:
+            return None
+        factors = fn.scale_tril.expand(*shape, size).reshape(-1, size, size)
+        return fn.loc.expand(shape).flatten(), factors
+    if isinstance(fn, td.Gamma):
+        loc, scale = (fn.concentration / fn.rate).log(), fn.concentration.rsqrt()
+    elif isinstance(fn, td.Beta):
+        successes, failures = fn.concentration1, fn.concentration0
+        loc, scale = (successes / failures).log(), (1 / successes + 1 / failures).sqrt()
+    else:
+        if isinstance(fn, td.TransformedDistribution) and [*map(type, fn.transforms)] in _LINKS:
+            fn = _without_event_dims(fn.base_dist)
+        has_both = all(isinstance(vars(fn).get(name), Tensor) for name in ("loc", "scale"))
+        if not has_both or fn.support is not td.constraints.real:
+            return None
+        loc, scale = fn.loc, fn.scale
+    return loc.expand(shape).flatten(), scale.expand(shape).flatten()
+
+
+def _prior_by_moments(fn: Any, bijection: td.Transform, centre: Tensor) -> tuple[Tensor, Tensor]:
+    """For a site that a Python branch has given another family."""
+    try:
+        mean, spread = fn.mean.expand(fn.shape()), fn.stddev.expand(fn.shape())
+    except NotImplementedError:
+        return centre, torch.ones_like(centre)
+    while isinstance(bijection, td.transforms.IndependentTransform):
+        bijection = bijection.base_transform
+    loc = bijection.inv(mean)
+    scale = (spread / bijection.log_abs_det_jacobian(loc, mean).exp()).flatten()
+    is_known = scale.isfinite() & (scale > 0)
+    return torch.where(is_known, loc.flatten(), centre), torch.where(is_known, scale, 1)
+
+
+def _without_event_dims(fn: Any) -> Any:
+    while isinstance(fn, td.Independent):
+        fn = fn.base_dist
+    return fn
