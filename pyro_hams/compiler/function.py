@@ -15,7 +15,7 @@ from pyro_hams.compiler.values import POINTWISE, REDUCTIONS
 MOST_TRACES = 8
 """A point may try every trace in turn, so more would be little quicker than Python."""
 _ELEMENTS_PER_BATCH = 2**20  # Of the interpreter's largest tensor
-TABLE_WORK = 6
+TABLE_WORK = 8
 """A term from a table takes about as long as this many multiplications in a vectorised loop."""
 Outputs = tuple[int, ...]
 

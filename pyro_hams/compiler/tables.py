@@ -79,16 +79,30 @@ class Tables:
         return Tables(size + self.size, phases)
 
     def _tables(self, dtype: torch.dtype) -> list[Tensor]:
+        """The terms' slots and factors, and the stretches in which each target has equally many.
+
+        Native code then sums a target's terms in a register, in a loop whose length is foreseen.
+        """
         *columns, divides = zip(*self.phases, strict=True)
         targets, factors, lefts, rights = map(np.concatenate, columns)
         slots = np.stack([targets, lefts, rights], -1)
         if slots.min() < 0 or slots.max() >= self.size:  # Native code must not be able to crash.
             raise IndexError("a program names a slot that it does not have")
-        ends = np.cumsum([len(each.targets) for each in self.phases])
-        bounds = np.stack([np.r_[0, ends[:-1]], ends, divides], -1)
+        numbers = np.repeat(np.arange(len(divides)), [len(each) for each in columns[0]])
+        order = _sorting(numbers * self.size + targets)
+        firsts = np.diff((numbers * self.size + targets)[order], prepend=-1).nonzero()[0]
+        runs = np.diff(firsts, append=len(order))
+        lengths = np.repeat(runs, runs)
+        kinds = numbers * (runs.max() + 1) + lengths
+        again = _sorting(kinds)
+        order, starts = order[again], np.diff(kinds[again], prepend=-1).nonzero()[0]
+        ends = np.r_[starts[1:], len(order)]
+        bounds = np.stack(
+            [starts, ends, lengths[again][starts], np.array(divides)[numbers[starts]]], -1
+        )
         return [
-            torch.from_numpy(slots),
-            torch.from_numpy(factors).to(dtype),
+            torch.from_numpy(slots[order]),
+            torch.from_numpy(factors[order]).to(dtype),
             torch.from_numpy(bounds),
         ]
 
@@ -113,6 +127,11 @@ def joined(pieces: Sequence[Value]) -> Value:
             result = result.updated(lambda _, part=part: part, piece.reshape((piece.size,)))  # type: ignore[misc]
         start += piece.size
     return result
+
+
+def _sorting(keys: np.ndarray) -> np.ndarray:
+    """A stable ``argsort``, by the plain sort, which is several times quicker."""
+    return np.sort(keys * len(keys) + np.arange(len(keys))) % len(keys)
 
 
 def _constant(graph: Graph, table: Tensor) -> Value:

@@ -205,7 +205,7 @@ class AffineReader:
             places, entries = (
                 np.broadcast_to(places, kept.shape)[kept],
                 entries.map(lambda x: x[kept]),
-            )  # noqa: B023
+            )
             np.maximum.at(depth, places, entries.depth + 1)
             self._edges.append(Edges(first + places, *entries[:3]))
             self._size += len(places)

@@ -15,7 +15,8 @@ from pyro_hams.engine.target import Target
 from pyro_hams.model.density import ModelDensity
 
 _MOST_STAGES = 3  # Effects, their local scales, and the scales of those
-_WORTHWHILE = 30  # A map may cost this many plain steps: about the most that one has saved.
+# What a map may cost, in plain steps. Its gain grows with the entries that hold each global in.
+_GAIN_PER_ENTRY, _LARGEST_GAIN = 0.5, 100
 _ALWAYS_AFFORDABLE = 3e5  # In multiplications a step. A whole run then spends a second or two.
 _SMALLEST_LISTED = 3  # Smaller sites are means and slopes, which only ride along.
 _LARGEST_GROUP = 12  # Entries that share terms, in a site that is still whitened "by site"
@@ -54,7 +55,6 @@ def find_stages(target: Target, probes: Tensor, step_work: float) -> tuple[list[
         return stages, f"the model cannot be recorded: {reason}"
     probes, hidden = probes.to(layout.energy_dtype), np.zeros(layout.dim, bool)
     site_of = np.repeat(np.arange(len(layout.latents)), layout.free_sizes)
-    most_work = max(_WORTHWHILE * step_work, _ALWAYS_AFFORDABLE)
     while len(stages) < _MOST_STAGES and (field := find_field(outline, ~hidden)).any():
         try:
             terms = read_terms(outline, field, hidden, probes)
@@ -68,6 +68,8 @@ def find_stages(target: Target, probes: Tensor, step_work: float) -> tuple[list[
         if not shaped.any():
             break
         sites = site_of[_coordinates(terms)]
+        gain = min(_GAIN_PER_ENTRY * len(sites) / (~hidden & ~field).sum(), _LARGEST_GAIN)
+        most_work = max(gain * step_work, _ALWAYS_AFFORDABLE)
         if (plan := plan_for(terms, sites, step_work, most_work)) is None:
             return stages, f"a factor would take over {most_work:,.0f} multiplications a step"
         hidden = hidden | field

@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from pyro_hams.driver import files, version_1
+from pyro_hams.driver import files, version_1, version_2
 from pyro_hams.driver.fingerprint import digest, fingerprint, has_fixed_preconditioner_of
 from pyro_hams.driver.lock import LOCK_FILE, DirectoryLock, InUse
 from pyro_hams.driver.storage import Storage
@@ -105,8 +105,16 @@ class Checkpoint:
         if force or is_due:
             self._wait()
             unsaved = self._unsaved_draws(run, states)
+            kept = tuple(state.without_window() for state in states)
+            places = {
+                f"positions_{group}": sampler.own_positions(state, None)
+                for group, (sampler, state) in enumerate(zip(run.samplers, kept, strict=True))
+                if state.whitening
+            }
             writer = ThreadPoolExecutor(1)
-            self._writing = writer.submit(self._write, tuple(states), self._probe, *unsaved)
+            self._writing = writer.submit(
+                self._write, kept, as_arrays(places), self._probe, *unsaved
+            )
             writer.shutdown(wait=False)
             self._last_save = time.monotonic()
 
@@ -148,13 +156,15 @@ class Checkpoint:
     def _write(
         self,
         states: tuple[State, ...],
+        places: Mapping[str, np.ndarray],
         probe: Probe,
         blocks: list[list],
         draws: Mapping[str, np.ndarray],
     ) -> None:
         number, run = self._manifest["saves"] + 1, self._run_id()
         files.write_archive(self.path / f"draws-{number}.npz", run, {"blocks": blocks}, draws)
-        description, arrays = encode(tuple(state.without_window() for state in states))
+        description, arrays = encode(states)
+        arrays |= places
         arrays["probe_positions"] = probe.positions
         arrays["probe_terms"] = np.stack(list(probe.terms.values()))
         header = {"states": description, "probed": list(probe.terms)}
@@ -197,23 +207,33 @@ class Checkpoint:
                 raise self._refusal(f"was made with other {name}: {then!r} then, {now!r} now")
 
     def _read_states(self, run: Run) -> list[State]:
-        sampler, is_old = run.samplers[0], self._manifest["version"] == 1
-        with self._reading(f"state-{self._manifest['saves']}.npz") as (header, arrays):
-            described = header["states"]
-            if is_old:
+        density, version = run.samplers[0].target.density, self._manifest["version"]
+        with self._reading(f"state-{self._manifest['saves']}.npz") as (header, stored):
+            described, arrays = header["states"], dict(stored)
+            if version == 1:
                 probes = version_1.probes(described[0], arrays, self._manifest["fingerprint"])
                 described = [version_1.upgraded_state(state) for state in described]
             else:
                 terms = dict(zip(header["probed"], arrays["probe_terms"], strict=True))
                 probes = [Probe(arrays["probe_positions"], terms)]
-            states = list(decode(described, arrays, sampler.layout.device))
+            current = [version_2.upgraded_state(s) if version < VERSION else s for s in described]
+            states = list(decode(current, arrays, density.layout.device))
             if [state.draws for state in states] != self._manifest["draws"]:
                 raise ValueError(f"it is not the state that {_MANIFEST} counts")
+            # Where the chains stand in the model's own coordinates, which outlive any map
+            places = [arrays.get(f"positions_{group}") for group in range(len(states))]
         for probe in probes:
-            if changed := differences(sampler.target.density, probe):
+            if changed := differences(density, probe):
                 raise self._refusal(f"was made for another model or other data: {changed} differs")
-        if not has_fixed_preconditioner_of(states[0], sampler.job.settings):
-            raise self._refusal("was made with other preconditioner values")
+        for group, (sampler, state) in enumerate(zip(run.samplers, states, strict=True)):
+            position = state.walk.chains.position
+            if version < VERSION and described[group]["fields"].get("whitening"):
+                position = version_2.model_positions(described[group], arrays, density, position)
+                states[group] = sampler.taken_over(state, position)
+            elif not has_fixed_preconditioner_of(state, sampler.job.settings):
+                raise self._refusal("was made with other preconditioner values")
+            elif (place := places[group]) is not None:
+                states[group] = sampler.resumed(state, position.new_tensor(place))
         return states
 
     def _read_draws(self, run: Run, states: Sequence[State]) -> None:

@@ -23,6 +23,11 @@ _LINEAR_BELOW, _LEAST_SHARE, _LARGEST_FACTOR = -20.0, 1e-6, 1024
 _LINKS = ([td.ExpTransform], [td.SigmoidTransform])
 
 
+def upgraded_state(state: Mapping[str, Any]) -> dict[str, Any]:
+    """Without its whitening or its record of warm-up, a state tunes again from its positions."""
+    return {"type": "State", "fields": {**state["fields"], "warmup": None, "whitening": None}}
+
+
 def model_positions(
     state: Mapping[str, Any], arrays: Mapping[str, np.ndarray], density: Density, positions: Tensor
 ) -> Tensor:

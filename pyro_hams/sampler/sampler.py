@@ -31,6 +31,7 @@ from pyro_hams.warmup.start import fresh_walk
 
 _STEPS_PER_CALL = 2048
 _ELEMENTS_PER_CALL = 2**21
+_SAME_PLACE = 0.1  # In standard deviations. Rounding to float32 and back moves a chain less.
 _CHECKED_CHAINS = 4  # Each check runs the Python model.
 
 
@@ -147,6 +148,18 @@ class Sampler:
         """What the checks on the draws need to know about the run."""
         is_exact = self.is_exact(state)
         return watch_of(self.coordinates, self.job.settings, state, is_exact, self._generator(0))
+
+    def resumed(self, state: State, position: Tensor) -> State:
+        """A stored state, whose chains were at ``position`` in the model's own coordinates.
+
+        Another release may read another map from the same graph.
+        """
+        error = (
+            self.coordinates.converted(position, None, state.whitening) - state.walk.chains.position
+        )
+        unit = 1 if state.scale is None else state.scale
+        is_same = (error / unit).abs().mean() < _SAME_PLACE
+        return state if is_same else self.taken_over(state, position)
 
     @torch.no_grad()
     def taken_over(self, old: State, position: Tensor) -> State:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pyro_hams.dynamics.step import Potential, LinearMap
+from pyro_hams.dynamics.step import LinearMap, Potential
 from pyro_hams.warmup.lbfgs import descend
 
 _DIP = 1.0  # In log density below the lower end. A chain crosses such a dip freely.

@@ -48,9 +48,8 @@ class Coordinates:
     def pattern(self) -> Pattern:
         """Of the Hessian, in the model's own coordinates."""
         own, point = self.own, self._probes[0]
-        return find_pattern(
-            own, point, first_guess_of_scale(point), own.layout.free_sizes, np.random.default_rng(0)
-        )
+        trace, sizes = own.traced and own.traced.traces[0], own.layout.free_sizes
+        return find_pattern(trace, own, point, first_guess_of_scale(point), sizes)
 
     def whitening(self, points: Tensor, mirrored: Tensor, warp: Warp | None = None) -> Whitening:
         """Fitted between two sets of positions of the model's own."""

@@ -6,7 +6,7 @@ Library optimisers take one start at a time and stop at the first NaN.
 import torch
 from torch import Tensor
 
-from pyro_hams.dynamics.step import Potential, LinearMap
+from pyro_hams.dynamics.step import LinearMap, Potential
 
 _HISTORY = 6
 _NEGLIGIBLE_GAIN = 1e-3

@@ -65,11 +65,17 @@ class _Blurred(NamedTuple):
 
 def typical_offset(target: Potential, position: Tensor, scale: Tensor, signs: Tensor) -> Tensor:
     """A conditional deviation in each coordinate, or less where that leaves the support."""
-    offset = signs * scale.clamp(max=1 + position.abs().amin(0))
+    wanted = signs * scale.clamp(max=1 + position.abs().amin(0))
+    offset, is_placed = (
+        torch.zeros_like(position),
+        position.new_zeros(len(position), dtype=torch.bool),
+    )
     for shrink in _SHRINKINGS:
-        if is_finite(*_Blurred(target, shrink * offset)(position)).all():
-            return shrink * offset
-    return 0 * offset
+        fits = is_finite(*_Blurred(target, shrink * wanted)(position)) & ~is_placed
+        offset, is_placed = torch.where(fits[:, None], shrink * wanted, offset), is_placed | fits
+        if is_placed.all():
+            break
+    return offset
 
 
 def climb(
@@ -91,6 +97,10 @@ def climb(
             signs, fitted = signs * ~held, Diagonal(scale * ~held)
         blurred = _Blurred(target, typical_offset(target, position, scale, signs))
         position, energy, gradient = descend(blurred, fitted, position, budget.iterations)
+        # The middle of two points of positive density need not be one.
+        position = torch.where(
+            is_finite(*target(position))[:, None], position, position + blurred.offset
+        )
         best = position[energy.argmin(), None]
         scale = fit_diagonal(target, best, scale, generator).scale.clamp(max=widest)
         fitted = (

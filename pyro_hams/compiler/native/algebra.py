@@ -6,6 +6,7 @@ of its rows once for all the chains that share it.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 from pyro_hams.compiler.native.arithmetic import compute, neutral
@@ -15,6 +16,7 @@ from pyro_hams.compiler.native.symbols import linear_algebra
 
 FEWEST_LANES_FOR_BLAS = 12
 _WIDTHS = (32, 8, 0)  # Four vectors at once hide the latency of a sum; narrower ones finish it.
+_UNROLLED = 3  # Terms of one sum from a table
 
 
 class _Matrix(NamedTuple):
@@ -253,21 +255,36 @@ def _tables(
     zeros = [out.at.at(first.rows, kind), code.number(0, "i8"), rest, code.number(False, "i1")]
     code.call("@llvm.memset.p0.i64", zeros, "void")
 
-    def add_term(number: Register, divides: bool) -> None:
-        row = slots.line(number)
-        target, left, right = (
-            out.at.at(row.at(k, "i32").load("i32").convert("zext", "i64"), kind) for k in range(3)
+    def slot(term: Register, column: int) -> Register:
+        number = slots.line(term).at(column, "i32").load("i32")
+        return out.at.at(number.convert("zext", "i64"), kind)
+
+    def add_run(start: Register, length: Any, divides: bool) -> None:
+        def add(term: Register, total: Register) -> list[Register]:
+            scaled = factors.at.at(term, kind).load(kind) * slot(term, 1).load(kind)
+            other = slot(term, 2).load(kind)
+            return [total + scaled / other if divides else scaled.times_plus(other, total)]
+
+        target = slot(start, 0)
+        totals = [target.load(kind)]
+        if isinstance(length, int):
+            for step in range(length):
+                totals = add(start + step, *totals)
+        else:
+            totals = code.loop(start, start + length, 1, add, totals)
+        target.store(*totals)
+
+    def run_stretch(number: Register) -> None:
+        start, stop, length, divides = (
+            bounds.line(number).at(k, "i64").load("i64") for k in range(4)
         )
-        scaled, total = factors.at.at(number, kind).load(kind) * left.load(kind), target.load(kind)
-        other = right.load(kind)
-        target.store(total + scaled / other if divides else scaled.times_plus(other, total))
+        cases = [(divides.ne(0), 1, True), (divides.eq(0) & (length > _UNROLLED), length, False)]
+        cases += [(divides.eq(0) & length.eq(n), n, False) for n in range(1, _UNROLLED + 1)]
+        for applies, step, quotients in cases:
+            body = partial(add_run, length=step, divides=quotients)
+            code.loop(start, applies.select(stop, start), step, body)
 
-    def run_phase(number: Register) -> None:
-        start, stop, divides = (bounds.line(number).at(k, "i64").load("i64") for k in range(3))
-        code.loop(start, divides.eq(0).select(stop, start), 1, lambda t: add_term(t, False))
-        code.loop(start, divides.eq(0).select(start, stop), 1, lambda t: add_term(t, True))
-
-    code.loop(0, bounds.rows, 1, run_phase)
+    code.loop(0, bounds.rows, 1, run_stretch)
 
 
 _ROUTINES: dict[str, Callable[..., None]] = {
