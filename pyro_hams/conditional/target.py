@@ -55,6 +55,10 @@ class WhitenedTarget:
         return self.own.is_native
 
     @property
+    def whole_graph(self) -> Function | None:
+        return self.own.whole_graph and self.function()
+
+    @property
     def work(self) -> int:
         return self.own.work + int(self._map_work)
 

@@ -56,6 +56,7 @@ class Noise(NamedTuple):
     normal: Tensor  # (noises, chains, dim)
     uniform: Tensor  # (chains,), on [0, 1)
     jitter: Tensor  # (chains,), standard normal
+    length: Tensor  # (chains,), on [0, 1), for trajectories
 
 
 class Controls(NamedTuple):
@@ -69,6 +70,18 @@ class Controls(NamedTuple):
     uniform_drift: Tensor  # The uniform moves by drift + spread * noise a step.
     uniform_spread: Tensor
     accept_all: Tensor
+    length: Tensor  # The mean number of steps in a trajectory
+
+
+class Flight(NamedTuple):
+    """A trajectory under way. The chains wait at its start until it is accepted or rejected."""
+
+    point: Chains
+    delta: Tensor  # dG so far
+    steps_left: Tensor
+    jitter: Tensor  # It chose the level.
+    last_delta: Tensor  # Those of the trajectory before, which its steps report
+    last_accepted: Tensor
 
 
 def propose(
@@ -87,8 +100,9 @@ def propose(
         return linear.transpose(potential(position + linear.forward(offset))[1])
 
     g0 = chains.force if form.gradients_at == "ends" else force_ahead(x, shift * u)
-    dx = p * u - a * g0 + l11 * normal[0]
-    du = l21 * normal[0] - loss * u - q0 * g0
+    dx, du = p * u - a * g0, -loss * u - q0 * g0
+    if form.noises:
+        dx, du = dx + l11 * normal[0], du + l21 * normal[0]
     if form.noises == 2:
         du = du + l22 * normal[1]
     position = x + linear.forward(dx)
@@ -121,36 +135,73 @@ def transition(
     an auxiliary variable with density N(mean level at x, spread²), so its ratio enters dG and
     the target stays invariant.
     """
-    centre = _mean_level(chains, controls)
-    level = (
-        (centre + controls.level_spread * noise.jitter)
-        .round()
-        .nan_to_num()
-        .clamp(0, NUM_LEVELS - 1)
-        .long()
-    )
-    coefficients = controls.ladder[level]
+    coefficients = _coefficients(chains, controls, noise.jitter)
     proposal, delta = propose(form, potential, linear, chains, coefficients, noise.normal)
-    moved = (centre - _mean_level(proposal, controls)) / controls.level_spread
-    delta = delta + moved * (noise.jitter + moved / 2)
+    return _decided(controls, chains, proposal, delta, noise.jitter, noise.uniform)
+
+
+def trajectory_step(
+    form: Form,
+    potential: Potential,
+    linear: LinearMap,
+    controls: Controls,
+    state: tuple[Chains, Flight],
+    noise: Noise,
+) -> tuple[tuple[Chains, Flight], Tensor, Tensor]:
+    """Take one step of a trajectory. After its last, decide on the sum of dG, and start another.
+
+    No length depends on a position, so the chains keep the target at every step, and all of them
+    take one gradient a call. The last row of the normal noise is the next trajectory's momentum.
+    """
+    chains, flight = state
+    coefficients = _coefficients(chains, controls, flight.jitter)
+    point, delta = propose(form, potential, linear, flight.point, coefficients, noise.normal)
+    delta, ends = flight.delta + delta, flight.steps_left <= 1
+    decided, total, accepted = _decided(controls, chains, point, delta, flight.jitter, noise.uniform)
+    chains = _chosen(ends, decided._replace(momentum=noise.normal[-1]), chains)
+    is_real, lengths = flight.steps_left == 1, 1 + (noise.length * (2 * controls.length - 1)).floor()
+    flight = Flight(
+        # A trajectory that has met a NaN is lost, and the model need not run at any more of them.
+        point=_chosen(ends | ~delta.isfinite(), chains, point),
+        delta=torch.where(ends, 0, delta),
+        steps_left=torch.where(ends, lengths, flight.steps_left - 1),
+        jitter=torch.where(ends, noise.jitter, flight.jitter),
+        last_delta=torch.where(is_real, total, flight.last_delta),
+        last_accepted=torch.where(is_real, accepted, flight.last_accepted),
+    )
+    return (chains, flight), flight.last_delta, flight.last_accepted
+
+
+def take_off(chains: Chains) -> Flight:
+    """A flight that is bound to be rejected at once. The one after it is a proper one."""
+    zeros = torch.zeros_like(chains.potential)
+    return Flight(chains, zeros + torch.inf, zeros, zeros, zeros, zeros == 0)
+
+
+def _coefficients(start: Chains, controls: Controls, jitter: Tensor) -> Tensor:
+    level = (_mean_level(start, controls) + controls.level_spread * jitter).round().nan_to_num()
+    return controls.ladder[level.clamp(0, NUM_LEVELS - 1).long()]
+
+
+def _decided(
+    controls: Controls, chains: Chains, proposal: Chains, delta: Tensor, jitter: Tensor, fresh: Tensor
+) -> tuple[Chains, Tensor, Tensor]:
+    moved = (_mean_level(chains, controls) - _mean_level(proposal, controls)) / controls.level_spread
+    delta = delta + moved * (jitter + moved / 2)
 
     # Neal's update: a uniform that drifts slowly gathers the rejections into clusters.
-    uniform = chains.uniform + controls.uniform_drift + controls.uniform_spread * noise.uniform
+    uniform = chains.uniform + controls.uniform_drift + controls.uniform_spread * fresh
     uniform = torch.where(uniform > 1, uniform - 2, uniform)
     rescaled = uniform * delta.exp()
     passes = rescaled.abs() < 1
     accepted = delta.isfinite() & (passes | controls.accept_all)
+    after = _chosen(accepted, proposal, chains._replace(momentum=-chains.momentum))
+    return after._replace(uniform=torch.where(accepted & passes, rescaled, uniform)), delta, accepted
 
-    rows = accepted[:, None]
-    after = Chains(
-        position=torch.where(rows, proposal.position, chains.position),
-        momentum=torch.where(rows, proposal.momentum, -chains.momentum),
-        potential=torch.where(accepted, proposal.potential, chains.potential),
-        gradient=torch.where(rows, proposal.gradient, chains.gradient),
-        force=torch.where(rows, proposal.force, chains.force),
-        uniform=torch.where(accepted & passes, rescaled, uniform),
-    )
-    return after, delta, accepted
+
+def _chosen(condition: Tensor, first: Chains, second: Chains) -> Chains:
+    pairs = zip(first, second, strict=True)
+    return Chains(*(torch.where(condition[:, None] if a.dim() > 1 else condition, a, b) for a, b in pairs))
 
 
 def _mean_level(chains: Chains, controls: Controls) -> Tensor:

@@ -12,10 +12,10 @@ from torch import Tensor
 
 from pyro_hams import trees
 from pyro_hams.compiler import CompilationFailed, summary_of
-from pyro_hams.dynamics.schemes import Form
-from pyro_hams.dynamics.step import Chains, Noise, Potential, transition
-from pyro_hams.engine.loop import Record, run_steps
+from pyro_hams.dynamics.step import Noise, Potential
+from pyro_hams.engine.loop import Record, chains_of, run_steps
 from pyro_hams.engine.noise import noise_of
+from pyro_hams.engine.tuning import Move
 
 _OPTIONS = {"compile_threads": 1}  # A pool of compilers cannot start inside a daemon worker.
 
@@ -24,19 +24,15 @@ class FusedLoop:
     """Has the interface of ``NativeLoop``. The loop is in Python, and never waits for a GPU."""
 
     def __init__(
-        self, form: Form, potential: Potential, tuned: Any, chains: Chains, counters: Tensor
+        self, move: Move, potential: Potential, tuned: Any, state: Any, counters: Tensor
     ) -> None:
-        self._noises = form.noises
-        given = (
-            tuned,
-            chains,
-            noise_of(counters, form.noises, chains.position, chains.potential.dtype),
-        )
+        self._noises, chains = move.noises, chains_of(state)
+        given = tuned, state, noise_of(counters, move.noises, chains.position, chains.potential.dtype)
 
         def step(*tensors: Tensor) -> list[Tensor]:
             remaining = iter(tensors)
             (linear, controls), before, noise = trees.map_tensors(lambda _: next(remaining), given)
-            return _flat(transition(form, potential, linear, controls, before, noise))
+            return _flat(move.step(potential, linear, controls, before, noise))
 
         try:
             import torch._inductor
@@ -50,16 +46,14 @@ class FusedLoop:
             raise CompilationFailed(f"compiling raised {summary_of(error)}") from error
 
     def __call__(
-        self, tuned: Any, chains: Chains, counters: Tensor, rows: int, thin: int
-    ) -> tuple[Chains, Record]:
+        self, tuned: Any, state: Any, counters: Tensor, rows: int, thin: int
+    ) -> tuple[Any, Record]:
         step = partial(self._step, _flat(tuned))
-        return run_steps(step, self._noises, chains, counters, rows, thin)
+        return run_steps(step, self._noises, state, counters, rows, thin)
 
-    def _step(
-        self, tuned: list[Tensor], chains: Chains, noise: Noise
-    ) -> tuple[Chains, Tensor, Tensor]:
-        *after, delta, accepted = self._code(*tuned, *_flat((chains, noise)))
-        return Chains(*after), delta, accepted
+    def _step(self, tuned: list[Tensor], state: Any, noise: Noise) -> tuple[Any, Tensor, Tensor]:
+        remaining = iter(self._code(*tuned, *_flat((state, noise))))
+        return trees.map_tensors(lambda _: next(remaining), state), next(remaining), next(remaining)
 
 
 def _flat(tree: Any) -> list[Tensor]:

@@ -7,37 +7,40 @@ from torch import Tensor
 
 from pyro_hams import trees
 from pyro_hams.compiler import compile_trace, trace_of
-from pyro_hams.dynamics.schemes import Form
-from pyro_hams.dynamics.step import Chains, Potential, transition
-from pyro_hams.engine.loop import Record
+from pyro_hams.dynamics.step import Potential
+from pyro_hams.engine.loop import Record, chains_of
 from pyro_hams.engine.noise import advanced, noise_of
+from pyro_hams.engine.tuning import Move
 
 
 class NativeLoop:
     """``tuned`` is a preconditioner and the controls. Any others of the same shapes will do."""
 
     def __init__(
-        self, form: Form, potential: Potential, tuned: Any, chains: Chains, counters: Tensor
+        self, move: Move, potential: Potential, tuned: Any, state: Any, counters: Tensor
     ) -> None:
         def step(*tensors: Tensor) -> tuple[Tensor, ...]:
-            *fields, counter = (tensor[None] for tensor in tensors[: len(Chains._fields) + 1])
-            before, shared = Chains(*fields), iter(tensors[len(fields) + 1 :])
-            linear, controls = trees.map_tensors(lambda _: next(shared), tuned)
-            noise = noise_of(counter, form.noises, before.position, before.potential.dtype)
-            after, *outcome = transition(form, potential, linear, controls, before, noise)
-            return tuple(tensor[0] for tensor in (*after, advanced(counter), *outcome))
+            remaining = iter(tensors)
+            before, counter = trees.map_tensors(lambda _: next(remaining)[None], (state, counters))
+            linear, controls = trees.map_tensors(lambda _: next(remaining), tuned)
+            chains = chains_of(before)
+            noise = noise_of(counter, move.noises, chains.position, chains.potential.dtype)
+            after, *outcome = move.step(potential, linear, controls, before, noise)
+            return tuple(tensor[0] for tensor in trees.tensors((after, advanced(counter), outcome)))
 
         with torch.no_grad():
-            first = [tensor[0] for tensor in (*chains, counters)]
+            first = [tensor[0] for tensor in trees.tensors((state, counters))]
             self._code = compile_trace(trace_of(step, first, trees.tensors(tuned)))
 
     def __call__(
-        self, tuned: Any, chains: Chains, counters: Tensor, rows: int, thin: int
-    ) -> tuple[Chains, Record]:
-        state, kept, (delta, accepted, *holds) = self._code.iterate(
-            (*chains, counters), trees.tensors(tuned), rows, thin, kept=4
+        self, tuned: Any, state: Any, counters: Tensor, rows: int, thin: int
+    ) -> tuple[Any, Record]:
+        after, kept, (delta, accepted, *holds) = self._code.iterate(
+            trees.tensors((state, counters)), trees.tensors(tuned), rows, thin, kept=4
         )
         if not all(each.all() for each in holds):
             raise IndexError("the preconditioner's order of the coordinates is damaged")
         position, momentum, potential, gradient = kept
-        return Chains(*state[:-1]), Record(position, momentum, gradient, potential, delta, accepted)
+        remaining = iter(after)
+        state = trees.map_tensors(lambda _: next(remaining), state)
+        return state, Record(position, momentum, gradient, potential, delta, accepted)

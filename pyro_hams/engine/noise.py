@@ -42,6 +42,7 @@ def noise_of(counters: Tensor, noises: int, position: Tensor, real: torch.dtype)
         normal=normal[..., :count].unflatten(-1, (noises, -1)).transpose(-2, -3).to(position.dtype),
         uniform=_top(key, 53).to(real) * 2.0**-53,
         jitter=normal[..., count],
+        length=(key & (2**11 - 1)).to(real) * 2.0**-11,  # The bits that the uniform leaves
     )
 
 

@@ -9,16 +9,16 @@ from torch import Tensor
 
 from pyro_hams import trees
 from pyro_hams.compiler import CompilationFailed, Function
-from pyro_hams.dynamics.schemes import Form, Scheme
-from pyro_hams.dynamics.step import Chains, LinearMap, Potential, transition
-from pyro_hams.engine.loop import Record, run_steps
+from pyro_hams.dynamics.schemes import Scheme
+from pyro_hams.dynamics.step import Chains, Flight, LinearMap, Potential, take_off
+from pyro_hams.engine.loop import Record, chains_of, run_steps
 from pyro_hams.engine.native import NativeLoop
 from pyro_hams.engine.noise import counters_at
 from pyro_hams.engine.target import Path
-from pyro_hams.engine.tuning import Tuning, controls_for
+from pyro_hams.engine.tuning import Move, Tuning, controls_for, move_for
 
-Loop = Callable[[Any, Chains, Tensor, int, int], tuple[Chains, Record]]
-"""Takes a preconditioner with the controls, the chains, their counters, ``rows`` and ``thin``."""
+Loop = Callable[[Any, Any, Tensor, int, int], tuple[Any, Record]]
+"""Takes a preconditioner with the controls, a state, its counters, ``rows`` and ``thin``."""
 
 
 class Steppable(Potential, Protocol):
@@ -41,6 +41,7 @@ class Walk(NamedTuple):
 
     chains: Chains
     steps: int
+    flight: Flight | None = None  # Dropping it between two steps does no harm.
 
 
 class Stepper:
@@ -65,46 +66,50 @@ class Stepper:
         chains, position = walk.chains, walk.chains.position
         tuned = tuning.preconditioner, controls_for(scheme, tuning, metropolis, chains)
         counters = counters_at(self._seed, walk.steps, len(position), position.device)
-        after, record = self._run(scheme.form, tuned, chains, counters, rows, thin)
-        return Walk(after, walk.steps + rows * thin), record
+        move = move_for(scheme, tuning, metropolis)
+        state = (chains, walk.flight or take_off(chains)) if move.in_trajectories else chains
+        after, record = self._run(move, tuned, state, counters, rows, thin)
+        flight = after[1] if move.in_trajectories else None
+        return Walk(chains_of(after), walk.steps + rows * thin, flight), record
 
     def _run(
-        self, form: Form, tuned: Any, chains: Chains, counters: Tensor, rows: int, thin: int
-    ) -> tuple[Chains, Record]:
+        self, move: Move, tuned: Any, state: Any, counters: Tensor, rows: int, thin: int
+    ) -> tuple[Any, Record]:
         if self.target.path.name == "compiled":
             try:
-                result = self._loop(form, tuned, chains, counters)(
-                    tuned, chains, counters, rows, thin
-                )
+                result = self._loop(move, tuned, state, counters)(tuned, state, counters, rows, thin)
                 self.target.count(result[1].delta.numel())
                 return result
             except CompilationFailed as failure:
                 self.target.fall_back(Path("traced", str(failure)))
-        return self._in_python(form, tuned, chains, counters, rows, thin)
+        return self._in_python(move, tuned, state, counters, rows, thin)
 
-    def _in_python(self, form: Form, tuned: Any, *rest: Any) -> tuple[Chains, Record]:
-        return run_steps(partial(transition, form, self.target, *tuned), form.noises, *rest)
+    def _in_python(self, move: Move, tuned: Any, *rest: Any) -> tuple[Any, Record]:
+        return run_steps(partial(move.step, self.target, *tuned), move.noises, *rest)
 
-    def _loop(self, form: Form, tuned: Any, chains: Chains, counters: Tensor) -> Loop:
+    def _loop(self, move: Move, tuned: Any, state: Any, counters: Tensor) -> Loop:
         shapes = trees.map_tensors(lambda t: (t.shape, t.dtype), tuned)
         # Native code serves any number of chains, but only the branches that are known so far.
         traced = self.target.traced
         varying = len(traced.traces) if traced and traced.is_native else -len(counters)
-        key = form, type(tuned[0]), shapes, varying
+        key = move, type(tuned[0]), shapes, varying
         if key not in self._loops:
             kind: Any = NativeLoop
             if not self.target.is_native:
                 from pyro_hams.engine.inductor import FusedLoop as kind
-            loop = kind(form, self.target, tuned, chains, counters)
-            once = tuned, chains, counters, 1, 1
-            if not _same_step(chains, loop(*once), self._in_python(form, *once)):
+            loop, chains = kind(move, self.target, tuned, state, counters), chains_of(state)
+            if move.in_trajectories:  # One of a single step shows all that the code does.
+                zeros = torch.zeros_like(chains.potential)
+                state = chains, take_off(chains)._replace(delta=zeros, steps_left=zeros + 1)
+            once = tuned, state, counters, 1, 1
+            if not _same_step(chains, loop(*once), self._in_python(move, *once)):
                 raise CompilationFailed("the compiled step disagrees with the traced one")
             self._loops[key] = loop
         return self._loops[key]
 
 
-def _same_step(before: Chains, *results: tuple[Chains, Record]) -> bool:
-    (found, record), (expected, truth) = results
+def _same_step(before: Chains, *results: tuple[Any, Record]) -> bool:
+    (found, record), (expected, truth) = ((chains_of(state), each) for state, each in results)
     delta = truth.delta[0]
     # Float32 arithmetic inside a float64 model rounds differently once it is fused.
     tolerance = 1e-3 if before.position.dtype == torch.float64 else 0.05

@@ -182,6 +182,11 @@ class Target:
         return self.traced is not None and self.traced.is_native
 
     @property
+    def whole_graph(self) -> Function | None:
+        """The traced function, if one trace has served at every point so far."""
+        return self.traced if self.traced and len(self.traced.traces) == 1 else None
+
+    @property
     def work(self) -> int:
         """Roughly the cost of one gradient, in multiplications."""
         return self.traced.size.work if self.traced else _PYTHON_WORK + 30 * self.layout.dim

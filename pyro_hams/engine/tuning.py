@@ -1,21 +1,24 @@
 """What warm-up chooses, and its translation into the tensors of a step."""
 
+from collections.abc import Callable
+from functools import partial
 from math import inf
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_hams.dynamics.schemes import Friction, Scheme
-from pyro_hams.dynamics.step import LEVELS_PER_HALVING, NUM_LEVELS, Chains, Controls
+from pyro_hams.dynamics.schemes import Form, Friction, Scheme
+from pyro_hams.dynamics.step import LEVELS_PER_HALVING, NUM_LEVELS, Chains, Controls, trajectory_step, transition
 from pyro_hams.preconditioners.maps import Preconditioner
 
 NO_JITTER = -1e3
+_LEAST_FRICTION = 0.1
 
 
 class Tuning(NamedTuple):
-    """With the defaults of the last five fields, this is the paper's chain."""
+    """With the defaults of the last six fields, this is the paper's chain."""
 
     step_size: float
     friction: Friction
@@ -25,11 +28,42 @@ class Tuning(NamedTuple):
     stiffening: Tensor | None = None
     uniform_drift: float | None = None  # None draws each step's uniform afresh.
     level_spread: float = 1.0
+    length: int = 1  # The mean number of steps in a trajectory
+
+
+class Move(NamedTuple):
+    """What changes the code of a step, and not only its numbers."""
+
+    form: Form
+    in_trajectories: bool
+
+    @property
+    def noises(self) -> int:
+        return self.form.noises + self.in_trajectories
+
+    @property
+    def step(self) -> Callable[..., tuple[Any, Tensor, Tensor]]:
+        """Takes a potential, a preconditioner, the controls, a state and the noise."""
+        return partial(trajectory_step if self.in_trajectories else transition, self.form)
+
+
+def move_for(scheme: Scheme, tuning: Tuning, metropolis: bool) -> Move:
+    if tuning.length == 1 or not metropolis:
+        return Move(scheme.form, False)
+    row = scheme.coefficients(tuning.step_size, _friction_within(scheme))
+    return Move(scheme.form._replace(noises=scheme.form.noises * any((row.l11, row.l21, row.l22))), True)
+
+
+def _friction_within(scheme: Scheme) -> Friction:
+    """A trajectory starts with fresh momentum, and so needs no friction if it can do without."""
+    return _LEAST_FRICTION if scheme.obstacle_to_metropolis(0.0) else 0.0
 
 
 def controls_for(scheme: Scheme, tuning: Tuning, metropolis: bool, chains: Chains) -> Controls:
     if not metropolis:  # Only the accept step makes a ladder harmless.
         tuning = Tuning(tuning.step_size, tuning.friction, tuning.preconditioner)
+    if tuning.length > 1:
+        tuning = tuning._replace(friction=_friction_within(scheme), uniform_drift=None)
     levels = 1 if tuning.top_level == NO_JITTER else NUM_LEVELS
     rows = [
         scheme.coefficients(tuning.step_size * 0.5 ** (k / LEVELS_PER_HALVING), tuning.friction)
@@ -54,4 +88,5 @@ def controls_for(scheme: Scheme, tuning: Tuning, metropolis: bool, chains: Chain
         uniform_drift=number(drift),
         uniform_spread=number(spread),
         accept_all=number(not metropolis, dtype=torch.bool),
+        length=number(tuning.length),
     )

@@ -1,7 +1,6 @@
 """Fits to the Hessian averaged over a few points: the paper's rule, for any model.
 
-Products with the Hessian are differences of gradients, so a model needs no second
-derivative. ``scale`` is a guess at each coordinate's conditional standard deviation.
+``scale`` is a guess at each coordinate's conditional standard deviation.
 """
 
 import numpy as np
@@ -10,6 +9,7 @@ from torch import Tensor
 
 from pyro_hams.dynamics.step import Potential
 from pyro_hams.preconditioners.banded import factor_banded
+from pyro_hams.preconditioners.curvature import hessian_products, probe_length
 from pyro_hams.preconditioners.linalg import (
     curvature_floor,
     inverse_root,
@@ -19,30 +19,8 @@ from pyro_hams.preconditioners.linalg import (
 from pyro_hams.preconditioners.maps import Banded, Dense, Diagonal, Triangular
 from pyro_hams.preconditioners.sparsity import Pattern
 
-_BATCH_ELEMENTS = 2**22
 _LARGEST_GROWTH = 1e3
 _DAMPINGS = (0.0, 1e-6, 1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0, 1e3)
-
-
-def hessian_products(potential: Potential, points: Tensor, directions: Tensor) -> Tensor:
-    """The mean over ``points`` of the Hessian times each row of ``directions``.
-
-    Directions should be about one standard deviation long. Probes that leave the support
-    are left out of the mean.
-    """
-    length = _probe_length(points.dtype)
-    # Alternate signs, so that the errors of one-sided differences cancel.
-    offsets = length * (1 - 2 * (torch.arange(len(points), device=points.device) % 2).to(points))
-    bases = potential(points)[1]
-    total, count = torch.zeros_like(directions), directions.new_zeros(len(directions), 1)
-    batch = max(1, _BATCH_ELEMENTS // directions.numel())
-    for at, base, offset in zip(*(t.split(batch) for t in (points, bases, offsets)), strict=True):
-        moved = at[:, None] + offset[:, None, None] * directions
-        change = potential(moved.flatten(0, 1))[1].view_as(moved) - base[:, None]
-        usable = change.sum(-1, keepdim=True).isfinite()
-        total += (torch.where(usable, change, 0) / offset[:, None, None]).sum(0)
-        count += usable.sum(0)
-    return total / count.clamp(min=1)
 
 
 def fit_diagonal(
@@ -51,7 +29,7 @@ def fit_diagonal(
     """Scale each row of the Hessian to unit length, which no negative curvature upsets."""
     signs = torch.from_numpy(generator.choice([-1.0, 1.0], (16, len(scale)))).to(scale)
     gradient = potential(points[:1])[1][0].abs()
-    rounding = 10 * torch.finfo(scale.dtype).eps / _probe_length(scale.dtype) * gradient
+    rounding = 10 * torch.finfo(scale.dtype).eps / probe_length(scale.dtype) * gradient
     guess = scale
     for _ in range(4):
         products = hessian_products(potential, points, signs * scale)
@@ -149,10 +127,6 @@ def fit_banded(potential: Potential, points: Tensor, scale: Tensor, pattern: Pat
         return placed_like(fitted, points)
     bands[0], bands[1:] = 1, 0
     return placed_like(factor_banded(bands, 0 * cross, corner, new_scale, order, floor), points)
-
-
-def _probe_length(dtype: torch.dtype) -> float:
-    return 1e-4 if dtype == torch.float64 else 0.05
 
 
 def _unit_scale(curvature: Tensor) -> Tensor:

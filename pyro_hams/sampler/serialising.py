@@ -18,7 +18,7 @@ from torch import Tensor
 
 from pyro_hams.conditional.target import Whitening
 from pyro_hams.conditional.warp import Warp
-from pyro_hams.dynamics.step import Chains
+from pyro_hams.dynamics.step import Chains, Flight
 from pyro_hams.engine.stepper import Walk
 from pyro_hams.engine.target import Path
 from pyro_hams.engine.tuning import Tuning
@@ -48,13 +48,14 @@ SCHEMA = (
         "decisions seconds retuned_at",
     ),
     _stored("Path", Path, "name reason"),
-    _stored("Walk", Walk, "chains steps"),
+    _stored("Walk", Walk, "chains steps flight"),
+    _stored("Flight", Flight, "point delta steps_left jitter last_delta last_accepted"),
     _stored("Chains", Chains, "position momentum potential gradient force uniform"),
     _stored(
         "Tuning",
         Tuning,
         "step_size friction preconditioner steep_force top_level stiffening uniform_drift "
-        "level_spread",
+        "level_spread length",
     ),
     # Preconditioners
     _stored("Diagonal", Diagonal, "scale"),

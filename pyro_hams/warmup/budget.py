@@ -3,10 +3,8 @@
 from math import tanh
 from typing import NamedTuple
 
-from torch import Tensor
-
 from pyro_hams.engine.target import Target
-from pyro_hams.preconditioners.choice import ALWAYS_DENSE, step_work
+from pyro_hams.preconditioners.choice import ALWAYS_DENSE
 from pyro_hams.warmup.settings import MOST_STEPS_PER_DRAW, Settings
 
 # Left to itself, warm-up stops at this many steps a draw, for at least this many draws.
@@ -25,6 +23,11 @@ _FIXED_WORK_PER_DRAW = 1e7
 _SHARES = (0.5, 0.75)
 # Estimates of a longer autocorrelation time run low, so a draw takes the larger share of it.
 _LONG_TIME = 40
+_UNNOTICED_WORK = 5e7  # For a draw of all chains. A thousand then take some seconds.
+_STEPS_OF_NUTS = 32  # A draw, on an easy posterior
+_LEAST_SHARE = 0.2  # Four chains of 1,000 draws then hold about 800 independent ones.
+# A coordinate that is slower still is as slow under NUTS, and is usually not identified.
+_TRAJECTORIES_PER_DRAW = 3
 
 
 class Budget(NamedTuple):
@@ -44,14 +47,15 @@ class Budget(NamedTuple):
         """Windows hold this many times their usual draws, where that adds little to the run."""
         return 1 if self.is_dear else min(max(self.warmup_draws / _USUAL_DRAWS, 1), _MOST_THOROUGH)
 
-    def steps_for(self, settings: Settings, time: float) -> int:
-        """The steps that warm-up may take, given the steps per independent draw."""
+    def steps_for(self, settings: Settings, time: float, length: int, work: float) -> int:
+        """The steps that warm-up may take. See ``steps_per_draw`` for the arguments."""
         if settings.steps_per_draw != "auto":
             wanted = max(self.warmup_draws * settings.steps_per_draw, _STEPS_TO_SETTLE)
         elif self.is_dear:
-            wanted = max(int(self.warmup_draws * time / 2), _STEPS_TO_SETTLE)
+            wanted = max(self.warmup_draws * steps_per_draw(time, length, work), _STEPS_TO_SETTLE)
         else:
-            wanted = _STEPS_PER_DRAW * max(self.warmup_draws, _FEWEST_DRAWS)
+            each = min(_STEPS_PER_DRAW, max(_affordable(work), _TRAJECTORIES_PER_DRAW * length))
+            wanted = each * max(self.warmup_draws, _FEWEST_DRAWS)
         return min(wanted, self.steps)
 
 
@@ -82,15 +86,21 @@ def starts_wanted(chains: int) -> int:
     return max(chains, _SCOUTS)
 
 
-def steps_per_draw(time: float, gradient_work: int, position: Tensor) -> int:
+def steps_per_draw(time: float, length: int, work: float) -> int:
     """A share of the autocorrelation time, chosen by the effective draws per second.
 
     A draw of t steps is worth about tanh(t / time) independent ones. So shorter draws waste fewer
-    steps, and longer ones make more of what the script spends whatever their length.
+    steps, and longer ones make more of what the script spends whatever their length. ``length``
+    is that of a trajectory, and ``work`` that of a step of all chains.
     """
-    work = len(position) * step_work(gradient_work, position.shape[1])
     share = max(
         _SHARES if time < _LONG_TIME else _SHARES[1:],
         key=lambda share: tanh(share) / (_FIXED_WORK_PER_DRAW + share * time * work),
     )
-    return max(int(share * time + 0.45), 1)
+    if_dear = max(_affordable(work), min(_LEAST_SHARE * time, _TRAJECTORIES_PER_DRAW * length if length > 1 else time))
+    return max(int(min(share * time, if_dear) + 0.45), 1)
+
+
+def _affordable(work: float) -> int:
+    """The steps a draw that a user would not notice, or would give to NUTS as well."""
+    return max(int(_UNNOTICED_WORK / work), _STEPS_OF_NUTS)

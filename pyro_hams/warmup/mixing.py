@@ -18,6 +18,9 @@ _NEAR_GAUSSIAN_STEP = 0.8  # A target that allows no longer step is far from a G
 _LIKE_A_GAUSSIAN = 0.9  # With a step size and an acceptance rate both this high, no ladder helps.
 _STEEP_IF_FORESEEN = 2.5  # The position is the less noisy guide; the force is left the surprises.
 _ROUGH_CAP = 0.92
+import os
+_QUARTER_TURN = float(os.environ.get("Q", 1.57))
+_SHORTEST_TRAJECTORY = int(os.environ.get("S", 6))
 _TOP_LEVEL, _ROUGH_TOP_LEVEL = -0.7, -0.3  # One step in nine, or in five, is then a smaller one.
 # A scheme that does not know its force escapes a stiff tail only by a chance small step. With this
 # spread, one step in 12 is under 0.4 of the full size, against one in 400.
@@ -25,7 +28,7 @@ _BLIND_SPREAD = 2.0
 
 
 def with_mixing_aids(
-    tuning: Tuning, scheme: Scheme, summary: Summary, generator: np.random.Generator
+    tuning: Tuning, scheme: Scheme, summary: Summary, longest: int, generator: np.random.Generator
 ) -> Tuning:
     evidence, dim = summary.evidence, summary.evidence.points.shape[1]
     forces = squared_forces(evidence, tuning.preconditioner)
@@ -34,11 +37,14 @@ def with_mixing_aids(
     # The slowest direction oscillates at a rate of one over its whitened width.
     rough = is_rough(forces, dim)
     ratio = _LIGHT_DAMPING if rough or tuning.step_size < _NEAR_GAUSSIAN_STEP else _CRITICAL_DAMPING
-    damping = ratio / max(float(widths[summary.slowest[:4]].nan_to_num(1.0).max()), 1e-3)
+    width = max(float(widths[summary.slowest[:4]].nan_to_num(1.0).max()), 1e-3)
+    damping = ratio / width
+    length = min(round(_QUARTER_TURN * width / tuning.step_size), longest)
     tuning = tuning._replace(
         friction=scheme.friction_for(damping, tuning.step_size),
         uniform_drift=min(damping * tuning.step_size / 2, _LARGEST_DRIFT),
         stiffening=None,
+        length=length if length >= _SHORTEST_TRAJECTORY else 1,
         level_spread=_BLIND_SPREAD if rough and scheme.form.gradients_at != "ends" else 1.0,
     )
     is_gentle = forces.max() < dim + 8 * sqrt(dim) + 20  # Beyond a chi-squared's reach

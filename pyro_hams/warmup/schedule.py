@@ -48,6 +48,7 @@ _ACCEPTANCE_SAMPLES = 1000  # These give the acceptance rate to about 0.02.
 _ROUGH_FACTOR = 3  # Heavy-tailed forces mean rare slow spells, which only longer windows meet.
 _LEAST_ACCEPTANCE = 1e-3
 _STEPS_PER_ROUND, _MOST_ROUNDS = 50, 40  # Slow rules, such as the paper's, need many rounds.
+_ROUND = 4  # Trajectories. Their steps report on the one before, so a shorter round would lag.
 _QUICK = 4  # Steps per independent draw. No better map would repay compiling it.
 _CONVERTED_DRAWS = 512  # Of a window, for the preconditioner behind a new map
 
@@ -158,6 +159,7 @@ def advance(
     rules = Rules(settings.scheme, tuner, progress.target_accept_prob, cap, settings.metropolis)
     phase = LAST if progress.is_last else FITTING
     rounds = max(phase.rounds, min(progress.length // _STEPS_PER_ROUND, _MOST_ROUNDS))
+    rounds = min(rounds, max(progress.length // (_ROUND * setup.tuning.length), 1))
     window = progress.window or windows.open_window(
         progress.length, setup.walk, setup.tuning, rounds, progress.slowest
     )
@@ -171,7 +173,7 @@ def advance(
     summary = windows.summarise(stepper.target, rules, window, tuning, progress.slowest)
     figures = (
         f"{summary.time:.1f} steps per independent draw, step size {tuning.step_size:.2g}, "
-        f"acceptance {summary.acceptance:.2f}{', still drifting' * summary.drifting}"
+        f"length {tuning.length}, acceptance {summary.acceptance:.2f}{', still drifting' * summary.drifting}"
     )
     setup = setup.noting(
         "last window" if progress.is_last else "window", f"{window.steps} steps", figures
@@ -226,7 +228,9 @@ def _refitted(
         )
         tuning = tuning._replace(preconditioner=fitted)
     if settings.friction == "auto":
-        tuning = with_mixing_aids(tuning, settings.scheme, summary, generator)
+        thin = budget.steps_per_draw if settings.steps_per_draw == "auto" else settings.steps_per_draw
+        longest = thin // 2 if settings.metropolis else 1  # None then outlasts a draw.
+        tuning = with_mixing_aids(tuning, settings.scheme, summary, longest, generator)
         if settings.adapt_step_size:
             tuning = tuning._replace(
                 step_size=min(tuning.step_size, step_size_cap(settings.scheme, tuning))
@@ -277,29 +281,29 @@ def _after_window(
         time * max(p.draws_per_chain, p.draws_in_all * effort / chains) for p in (FITTING, LAST)
     )
     # A new preconditioner needs a last window for its step size, if the user allows one at all.
-    left = max(budget.steps_for(settings, time) - used, LAST.fewest_steps)
+    work = chains * choice.step_work(coordinates.target(setup.whitening).work, len(setup.scale))
+    costs = time, setup.tuning.length, work
+    left = max(budget.steps_for(settings, *costs) - used, LAST.fewest_steps)
     left = min(left, budget.steps - used)
 
     if progress.is_last or left < FEWEST_ROWS:
         is_unsettled = summary.drifting or done < time * FITTING.draws_per_chain / 2
         if (thin := settings.steps_per_draw) == "auto":
-            thin = steps_per_draw(
-                time, coordinates.target(setup.whitening).work, setup.walk.chains.position
-            )
-            thin = min(thin, budget.steps_per_draw)
+            thin = min(steps_per_draw(*costs), budget.steps_per_draw)
             setup = setup.noting(
                 "steps_per_draw", str(thin), f"{time:.1f} steps per independent draw"
             )
-        cut_short = is_unsettled and budget.steps_for(settings, time) == budget.steps
+        cut_short = is_unsettled and budget.steps_for(settings, *costs) == budget.steps
         return Outcome(thin, summary.slowest, cut_short), setup
 
     off_target = settings.adapt_step_size and summary.acceptance < progress.target_accept_prob / 2
     is_settled = progress.number and done >= needed and not (summary.drifting or off_target)
     is_last = is_settled or left * FITTING.share < done or left <= LAST.fewest_steps
-    steps = needed_last if is_last else 2 * done
+    phase = LAST if is_last else FITTING
+    steps = max(needed_last if is_last else 2 * done, phase.rounds * _ROUND * setup.tuning.length)
     if is_last and settings.steps_per_draw != "auto":  # Warm-up draws are as long as kept ones.
         steps = max(steps, budget.warmup_draws * settings.steps_per_draw - used)
-    length = _length(LAST if is_last else FITTING, steps, left, chains)
+    length = _length(phase, steps, left, chains)
     place = progress.number + 1, length, is_last, used, share_done(progress)
     return Progress(*place, progress.target_accept_prob, summary.slowest), setup
 
