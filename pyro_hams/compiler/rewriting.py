@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from pyro_hams.compiler.graph import Graph, Node, Trace, View, needed_by
+from pyro_hams.compiler.interpreter import Interpreted
 from pyro_hams.compiler.routines import routine
 from pyro_hams.compiler.values import Value, of_constant, pointwise
 
@@ -48,6 +49,11 @@ def taken(vector: Value, places: np.ndarray) -> Value:
 def trace_between(inputs: Sequence[Value], outputs: Sequence[Value]) -> Trace:
     whole = [v if v.is_whole and v.node.args and not v.offset else v.copy() for v in outputs]
     return Trace(tuple(inputs), tuple(whole), None, "")
+
+
+def evaluated(source: Value, value: Value, points: torch.Tensor) -> np.ndarray:
+    """The value for each row of ``points``, which stand for the input ``source``."""
+    return Interpreted(trace_between([source], [value]))(points)[0].cpu().numpy()
 
 
 def rebuilt(

@@ -1,7 +1,7 @@
 """Sparse arithmetic as a static program: loops over fixed tables, on one array of slots.
 
-A program runs in phases. No phase reads a slot that it or a later phase adds to, so the terms of
-a phase can run in any order or all at once. The adjoint of a program is then another program.
+A program runs in phases, and a phase in turns. No turn reads a slot that it or a later one adds
+to, so its terms can run in any order or all at once. The adjoint is then another program.
 """
 
 from collections.abc import Sequence
@@ -20,16 +20,21 @@ from pyro_hams.compiler.values import Value
 
 ONE = 0
 """The slot that holds the number one."""
+_SMALLEST_GROUPED = 64  # Fewer terms do not repay starting a loop for each length of sum.
 
 
 class Phase(NamedTuple):
-    """Adds ``factor * left * right`` to each target, or ``factor * left / right`` if it divides."""
+    """Adds ``factor * left * right`` to each target, or ``factor * left / right`` if it divides.
+
+    A quotient must have its target to itself.
+    """
 
     targets: np.ndarray
     factors: np.ndarray
     lefts: np.ndarray
     rights: np.ndarray
-    divides: bool
+    divides: np.ndarray
+    turns: np.ndarray  # Lower ones run first. A series has thousands, too many for a Python loop.
 
 
 def phase(
@@ -37,13 +42,29 @@ def phase(
     factors: ArrayLike,
     lefts: ArrayLike,
     rights: ArrayLike,
-    divides: bool = False,
+    divides: ArrayLike = False,
+    turns: ArrayLike = 0,
 ) -> Phase:
     """The arguments broadcast."""
-    k, c, i, j = (array.ravel() for array in np.broadcast_arrays(targets, factors, lefts, rights))
-    return Phase(
-        k.astype(np.int32), c.astype(float), i.astype(np.int32), j.astype(np.int32), divides
-    )
+    arrays = np.broadcast_arrays(targets, factors, lefts, rights, divides, turns)
+    kinds = np.int32, float, np.int32, np.int32, bool, np.int32
+    return Phase(*(array.astype(kind).ravel() for array, kind in zip(arrays, kinds, strict=True)))
+
+
+def interleaved(*phases: Phase) -> Phase:
+    """All their terms, each in its own turn."""
+    return Phase(*map(np.concatenate, zip(*phases, strict=True)))
+
+
+class _Schedule(NamedTuple):
+    """The terms in running order."""
+
+    slots: np.ndarray  # The target, the left and the right of each
+    factors: np.ndarray
+    # The start and the end of each, its number of terms for a target, and whether they divide.
+    # Native code sums a target's terms in a register, in a loop whose length is then foreseen.
+    stretches: np.ndarray
+    batches: list[tuple[int, bool]]  # The length of each that can run at once, and if it divides
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,64 +78,64 @@ class Tables:
         """All the slots, after the last phase. ``first`` begins with ``ONE``."""
         if not any(len(each.targets) for each in self.phases):
             return joined([first, first.full(0, (self.size - first.size,))])
-        graph = first.node.graph
-        slots, factors, bounds = (_constant(graph, table) for table in self._tables(first.dtype))
-        args = [first.reshape((1, first.size)).stored(), slots, factors, bounds]
+        graph, (slots, factors, stretches, _) = first.node.graph, self._schedule
+        tables = torch.tensor(slots), torch.tensor(factors).to(first.dtype), torch.tensor(stretches)
+        args = [first.reshape((1, first.size)).stored(), *(_constant(graph, t) for t in tables)]
         return routine("tables", args, [((self.size,), first.dtype)], self)[0]
 
     @cached_property
     def adjoint(self) -> "Tables":
         """Takes the final slots and then their cotangents, and adds up the cotangents of all."""
-        size, phases = self.size, []
-        for k, c, i, j, divides in reversed(self.phases):
-            by_left, by_right = i != ONE, j != ONE
-            if divides:  # A quotient has a slot to itself, so its value is at hand.
-                spare, size = size + self.size + np.arange(len(k)), size + len(k)
-                phases.append(phase(spare, 1.0, k + self.size, j, divides=True))
-                shares = (i, c, spare, np.full_like(k, ONE)), (j, -np.ones_like(c), spare, k)
-            else:
-                shares = (i, c, k + self.size, j), (j, c, k + self.size, i)
-            kept = [np.concatenate([a[by_left], b[by_right]]) for a, b in zip(*shares, strict=True)]
-            phases.append(phase(kept[0] + self.size, *kept[1:]))
-        return Tables(size + self.size, phases)
+        size, phases = 2 * self.size, []
+        for targets, factors, lefts, rights, divides, turns in reversed(self.phases):
+            # The cotangent of a quotient is first divided as the quotient was, into a spare slot.
+            seeds, spare = targets + self.size, size + np.arange(divides.sum())
+            divided = phase(spare, 1.0, seeds[divides], rights[divides], True, -2 * turns[divides])
+            seeds[divides], size = spare, size + len(spare)
+            shares = [
+                (lefts, factors, np.where(divides, ONE, rights)),
+                (rights, np.where(divides, -1, factors), np.where(divides, targets, lefts)),
+            ]
+            terms = interleaved(
+                divided,
+                *(phase(k + self.size, c, seeds, j, turns=1 - 2 * turns) for k, c, j in shares),
+            )
+            phases.append(Phase(*(array[terms.targets != self.size + ONE] for array in terms)))
+        return Tables(size, phases)
 
-    def _tables(self, dtype: torch.dtype) -> list[Tensor]:
-        """The terms' slots and factors, and the stretches in which each target has equally many.
-
-        Native code then sums a target's terms in a register, in a loop whose length is foreseen.
-        """
-        *columns, divides = zip(*self.phases, strict=True)
-        targets, factors, lefts, rights = map(np.concatenate, columns)
+    @cached_property
+    def _schedule(self) -> _Schedule:
+        phases, first = [], 0
+        for each in self.phases:
+            turns = first + each.turns - each.turns.min(initial=0)
+            phases.append(each._replace(turns=turns))
+            first = int(turns.max(initial=first)) + 1
+        targets, factors, lefts, rights, divides, turns = interleaved(*phases)
         slots = np.stack([targets, lefts, rights], -1)
         if slots.min() < 0 or slots.max() >= self.size:  # Native code must not be able to crash.
             raise IndexError("a program names a slot that it does not have")
-        numbers = np.repeat(np.arange(len(divides)), [len(each) for each in columns[0]])
-        order = _sorting(numbers * self.size + targets)
-        firsts = np.diff((numbers * self.size + targets)[order], prepend=-1).nonzero()[0]
-        runs = np.diff(firsts, append=len(order))
-        lengths = np.repeat(runs, runs)
-        kinds = numbers * (runs.max() + 1) + lengths
-        again = _sorting(kinds)
-        order, starts = order[again], np.diff(kinds[again], prepend=-1).nonzero()[0]
-        ends = np.r_[starts[1:], len(order)]
-        bounds = np.stack(
-            [starts, ends, lengths[again][starts], np.array(divides)[numbers[starts]]], -1
-        )
-        return [
-            torch.from_numpy(slots[order]),
-            torch.from_numpy(factors[order]).to(dtype),
-            torch.from_numpy(bounds),
-        ]
+        batches = 2 * turns.astype(np.int64) + divides
+        order = _sorting(keys := batches * self.size + targets)
+        counts = _runs(keys[order])[1]
+        batches, lengths = batches[order], np.repeat(counts, counts)
+        firsts, sizes = _runs(batches)
+        lengths[np.repeat(sizes < _SMALLEST_GROUPED, sizes)] = 1
+        again = _sorting(batches * (counts.max() + 1) + lengths)
+        order, lengths, divides = order[again], lengths[again], batches % 2
+        starts, spans = _runs(2 * lengths + divides)  # Native code keeps the order within one.
+        stretches = np.stack([starts, starts + spans, lengths[starts], divides[starts]], -1)
+        at_once = zip(sizes.tolist(), divides[firsts].tolist(), strict=True)
+        return _Schedule(slots[order], factors[order], stretches, [*at_once])
 
     def in_torch(self, first: Tensor, slots: Tensor, factors: Tensor) -> Tensor:
-        """For rows of inputs. Each phase is a few operations on all its terms."""
-        work = torch.nn.functional.pad(first.T, (0, 0, 0, self.size - first.shape[1])).contiguous()
-        lengths = [len(each.targets) for each in self.phases]
-        pieces = zip(slots.long().split(lengths), factors.split(lengths), strict=True)
-        for each, (places, factor) in zip(self.phases, pieces, strict=True):
-            left, right = (work.index_select(0, places[:, column]) for column in (1, 2))
-            terms = left / right if each.divides else left * right
-            work.index_add_(0, places[:, 0], terms * factor[:, None])
+        """For rows of inputs. Each turn is a few operations on all its terms."""
+        work = first.new_zeros((self.size, len(first)))
+        work[: first.shape[1]] = first.T
+        lengths, divides = zip(*self._schedule.batches, strict=True)
+        columns = (column.split(lengths) for column in (*slots.long().T, factors[:, None]))
+        for target, left, right, factor, is_quotient in zip(*columns, divides, strict=True):
+            left, right = work.index_select(0, left) * factor, work.index_select(0, right)
+            work.index_add_(0, target, left / right if is_quotient else left * right)
         return work.T
 
 
@@ -130,8 +151,16 @@ def joined(pieces: Sequence[Value]) -> Value:
 
 
 def _sorting(keys: np.ndarray) -> np.ndarray:
-    """A stable ``argsort``, by the plain sort, which is several times quicker."""
+    """A stable ``argsort``, by the plain sort if that cannot overflow: it is much quicker."""
+    if int(keys.max()) >= 2**62 // len(keys):
+        return np.argsort(keys, kind="stable")
     return np.sort(keys * len(keys) + np.arange(len(keys))) % len(keys)
+
+
+def _runs(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The start and the length of each run of equal keys, which are not negative."""
+    starts = np.diff(keys, prepend=-1).nonzero()[0]
+    return starts, np.diff(starts, append=len(keys))
 
 
 def _constant(graph: Graph, table: Tensor) -> Value:

@@ -9,12 +9,11 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
+from torch import Tensor
 
-from pyro_hams.compiler import routines
 from pyro_hams.compiler.graph import Node, View, needed_by
-from pyro_hams.compiler.interpreter import routine_in_torch
-from pyro_hams.compiler.rewriting import as_value, constant, places_of
+from pyro_hams.compiler.rewriting import as_value, evaluated, places_of
+from pyro_hams.compiler.routines import routine
 from pyro_hams.compiler.values import Value
 from pyro_hams.conditional.field import is_linear
 from pyro_hams.conditional.monomials import Monomials, Selection
@@ -49,6 +48,11 @@ class Edges(NamedTuple):
     monomial: np.ndarray
 
 
+def chosen(record: Any, index: Any) -> Any:
+    """The same entries of each array in a named tuple."""
+    return type(record)(*(array[index] for array in record))
+
+
 def concatenated(records: Sequence[Any]) -> Any:
     """Named tuples of arrays, joined field by field."""
     return type(records[0])(*map(np.concatenate, zip(*records, strict=True)))
@@ -60,10 +64,13 @@ class AffineReader:
     ``later`` marks coordinates that are whitened after the field, and so count as curved.
     """
 
-    def __init__(self, position: Value, field: np.ndarray, later: np.ndarray) -> None:
+    def __init__(
+        self, position: Value, field: np.ndarray, later: np.ndarray, probes: Tensor
+    ) -> None:
         self.monomials, self.curved = Monomials(position), set[Node]()
         self.exits: dict[tuple[Node, int], Entries] = {}  # Affine arguments of curved nodes
-        self._position, self._later, self._seen = position, later, {position.node}
+        self._position, self._later, self._probes = position, later, probes
+        self._seen = {position.node}
         self._edges, self._size = [Edges(*(np.zeros(0, t) for t in (int, int, float, int)))], 0
         self._depths = [np.zeros(1 + field.sum(), int)]
         self._births = [(1, position.node, field.nonzero()[0])]  # Which entries the vertices are
@@ -94,9 +101,8 @@ class AffineReader:
         self._unread = Counter(arg.node for node in nodes for arg in node.args)
         for node in nodes:
             is_curved = any(map(self.is_curved, node.args))
-            args = (
-                [] if node.op == "part" else [self._varying(node, p) for p in range(len(node.args))]
-            )
+            places = range(0 if node.op == "part" else len(node.args))
+            args = [self._varying(node, place) for place in places]
             varies = [arg is not None for arg in args]
             if is_curved or (any(varies) and not is_linear(node, varies)):
                 self.curved.add(node)
@@ -117,8 +123,7 @@ class AffineReader:
         if view.size > MOST_ENTRIES:
             raise TooLarge
         if view.node in self.affine:
-            places = places_of(view)
-            return self.affine[view.node].map(lambda array: array[places])
+            return chosen(self.affine[view.node], places_of(view))
         zeros = np.broadcast_to(0, view.shape)
         if view.is_constant:
             return Entries(zeros, _numbers(view).astype(float), zeros, zeros)
@@ -134,8 +139,7 @@ class AffineReader:
         if node.op == "gather" and not place:
             if not node.args[1].is_constant:
                 return whole
-            places = places_of(view) + _numbers(node.args[1])
-            found = whole.map(lambda array: array[places])
+            found = chosen(whole, places_of(view) + _numbers(node.args[1]))
         else:
             found = self.entries(view)
         return found if found.vertex.any() else None
@@ -169,13 +173,30 @@ class AffineReader:
                 self._edges.append(Edges(later, later - 1, np.ones(len(later)), 0 * later))
                 return result
             case "product" | "solve_triangular" | "lu_solve":
-                a = a if node.op == "product" else self.entries(_inverse(node))
+                a = a if node.op == "product" else self._inverse(node)
                 if a.vertex.size * shape[1] > MOST_ENTRIES:
                     raise TooLarge
                 terms = self._times(a.map(lambda x: x[:, None]), b.map(lambda x: x[:, :, None]))
                 places = np.arange(node.parts[0].size).reshape(*terms.vertex.shape[:-1], 1)
                 return self._sums(node.parts[0], [(places, terms)])
         return a  # A copy, a claim or a gather
+
+    def _inverse(self, node: Node) -> Entries:
+        """The matrix by which a solve multiplies."""
+        matrix, *pivots, _ = map(as_value, node.args)
+        identity = matrix.positions(-2).eq(matrix.positions(-1)).to(matrix.dtype)
+        args = [matrix, *pivots, identity.expand(matrix.shape).stored()]
+        inverse = routine(node.op, args, [(matrix.shape, matrix.dtype)], node.detail)[0].mT
+        scale = matrix.slice(1, 0, 1).slice(2, 0, 1)
+        found = evaluated(self._position, inverse * scale, self._probes)
+        # The inverse of a Markov chain's factor is banded, but for rounding, perhaps in float32.
+        rounding = abs(found).max(-1, keepdims=True) * np.finfo(np.float32).eps * 4
+        if not (abs(found - found[0]) < rounding).all():
+            return self.entries(inverse)
+        # A known matrix times a scale: no step need invert that.
+        known = found[0] * (abs(found[0]) > rounding[0])
+        entries = self.entries((1 / scale).expand(matrix.shape))
+        return entries._replace(factor=entries.factor * known)
 
     def _times(self, a: Entries, b: Entries) -> Entries:
         monomial = self.monomials.product(a.monomial, b.monomial)
@@ -187,7 +208,7 @@ class AffineReader:
         places = places + _numbers(node.args[2]) if len(node.args) > 2 else places
         if adds:
             touched, within = np.unique(places, return_inverse=True)
-            before = np.arange(len(touched)), base.map(lambda array: array[touched])
+            before = np.arange(len(touched)), chosen(base, touched)
             source = self._sums(node, [before, (within.reshape(places.shape), source)], touched)
             places = touched
         for array, new in zip(base, source, strict=True):
@@ -202,10 +223,7 @@ class AffineReader:
         first, depth = self.count, np.zeros(len(at), int)
         for places, entries in parts:
             kept = entries.factor != 0
-            places, entries = (
-                np.broadcast_to(places, kept.shape)[kept],
-                entries.map(lambda x: x[kept]),
-            )
+            places, entries = np.broadcast_to(places, kept.shape)[kept], chosen(entries, kept)
             np.maximum.at(depth, places, entries.depth + 1)
             self._edges.append(Edges(first + places, *entries[:3]))
             self._size += len(places)
@@ -219,17 +237,3 @@ class AffineReader:
 
 def _numbers(view: View) -> np.ndarray:
     return as_value(view).tensor().cpu().numpy()
-
-
-def _inverse(node: Node) -> Value:
-    """The matrix by which a solve multiplies."""
-    matrix, *pivots, _ = map(as_value, node.args)
-    identity = matrix.positions(-2).eq(matrix.positions(-1)).to(matrix.dtype).expand(matrix.shape)
-    if not all(arg.is_constant for arg in (matrix, *pivots)):
-        args = [matrix, *pivots, identity.stored()]
-        return routines.routine(node.op, args, [(matrix.shape, matrix.dtype)], node.detail)[0].mT
-    given = [arg.tensor()[None].to(node.graph.device) for arg in (matrix, *pivots, identity)]
-    inverse = routine_in_torch(node, *given)[0][0].mT
-    # The inverse of a Markov chain's factor is banded, but for rounding.
-    rounding = inverse.abs().amax(-1, keepdim=True) * torch.finfo(torch.float32).eps * 4
-    return constant(node.graph, inverse * (inverse.abs() > rounding), matrix.dtype)

@@ -55,7 +55,7 @@ class FieldMap:
         self._factors = terms.factors(pairs)
         sides = self._sides + size * np.arange(1 + count * plan.has_updates)
         phases = [self._assembly(pairs), self._wide_rows()]
-        phases += order.factoring(self._lower, self._matrix, sides)
+        phases.append(order.factoring(self._lower, self._matrix, sides))
         self._tables = Tables(self._wide + count * self._width, self._monomials.phases + phases)
 
     def forward(self, position: Value, rounding: float) -> tuple[Value, Value, Value]:
@@ -79,7 +79,7 @@ class FieldMap:
         column = self._place[terms.columns[own.col]]
         source = np.where(column < size, first + column, ONE)
         to_model = phase(first + size + own.row, own.data, slots[terms.powers[own.col]], source)
-        phases = [*order.substitution(self._lower, first), to_model]
+        phases = [order.substitution(self._lower, first), to_model]
         solved = Tables(first + 2 * size, phases)(joined(pieces))
         places = np.arange(position.size)
         places[terms.field] = position.size + np.arange(size)

@@ -17,23 +17,27 @@ from pyro_hams.compiler.rewriting import as_value, new_input, rebuilt
 from pyro_hams.compiler.values import Value
 from pyro_hams.engine.target import Target
 from pyro_hams.model.density import ModelDensity, Site, evaluating, sample_sites
+from pyro_hams.model.sites import scored_sites
 
 _LINKS = ([td.ExpTransform], [td.SigmoidTransform])  # Each is also its support's bijection.
 _STANDARDISED = (td.Normal, td.StudentT, td.Cauchy)  # Their graphs show (x - loc) / scale already.
+_DEEPEST_FACTOR = 4  # As in log(shape / (shape / exp(x)[group]))
 
 
 class Outline(NamedTuple):
     position: Value
     energy: Value
+    scored: set[str]  # The sites that state a prior of their own
 
 
 def outline_of(target: Target, point: Tensor) -> Outline:
     """Raises ``Untraceable`` if the model cannot be recorded."""
-    density, plain = target.density, {}
+    density, plain, scored = target.density, {}, set()
     if isinstance(density, ModelDensity):
         with evaluating(gradient=True):
             trace = density.run(point.clone().requires_grad_())[0]
             found = {s["name"]: _location_and_scale(density, s) for s in sample_sites(trace)}
+        scored = {site["name"] for site in scored_sites(trace)}
         plain = {k: v for k, v in found.items() if v and (v[0].requires_grad or v[1].requires_grad)}
     if target.traced and not plain:
         recorded = target.traced.traces[0]
@@ -42,7 +46,7 @@ def outline_of(target: Target, point: Tensor) -> Outline:
     graph, real = Graph(point.device), target.layout.energy_dtype
     position = new_input(graph, len(point), real)
     given = {recorded.inputs[0].node: position}
-    return Outline(position, *rebuilt(recorded.outputs[:1], graph, given, real, _simpler))
+    return Outline(position, rebuilt(recorded.outputs[:1], graph, given, real, _simpler)[0], scored)
 
 
 def _energy(density: Any, plain: set[str], position: Tensor) -> list[Tensor]:
@@ -72,8 +76,9 @@ def _location_and_scale(density: ModelDensity, site: Site) -> tuple[Tensor, Tens
     if density.layout.shapes.get(name) != site["fn"].shape():
         return None
     # The mode and the curvature there, of the logarithm and of the logit.
-    if isinstance(fn, td.Gamma):
-        return (fn.concentration / fn.rate).log(), fn.concentration.rsqrt()
+    if isinstance(fn, td.Gamma | td.InverseGamma):
+        sign = 1 if isinstance(fn, td.Gamma) else -1
+        return sign * (fn.concentration / fn.rate).log(), fn.concentration.rsqrt()
     if isinstance(fn, td.Beta):
         successes, failures = fn.concentration1, fn.concentration0
         return (successes / failures).log(), (1 / successes + 1 / failures).sqrt()
@@ -98,8 +103,31 @@ def _simpler(node: Node) -> Value | None:
         for wall, other in (args[1:], args[:0:-1]):
             if wall.number is not None and not isfinite(wall.number):
                 return other
-    if node.op == "log" and args[0].node.op == "exp":
-        return as_value(args[0], args[0].node.args[0].copy().node)  # type: ignore[attr-defined]
+    if node.op == "log":
+        return _logarithm(args[0])
     if node.op == "copy" and args[0].is_whole and args[0].dtype == node.dtype:
         return args[0] if args[0].node.op != "update" and node.dtype != torch.bool else None
     return None
+
+
+def _logarithm(value: Value, depth: int = _DEEPEST_FACTOR) -> Value | None:
+    """Of an exponential, or of a product or a choice of entries with one in it."""
+    node, args = value.node, [as_value(arg) for arg in value.node.args]
+    if node.op == "exp":
+        return as_value(value, args[0].copy().node)
+    if not (depth and node.dtype.is_floating_point) or node.op not in (
+        "mul",
+        "div",
+        "copy",
+        "gather",
+    ):
+        return None
+    logs = [_logarithm(arg, depth - 1) for arg in args]
+    if not any(logs):
+        return None
+    if node.op in ("mul", "div"):
+        args = [log or abs(arg).apply("log") for log, arg in zip(logs, args, strict=True)]
+    else:
+        args[0] = logs[0]  # type: ignore[call-overload]
+    op = {"mul": "add", "div": "sub"}.get(node.op, node.op)
+    return as_value(value, node.graph.node(op, args, node.size, node.dtype))

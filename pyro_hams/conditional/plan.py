@@ -1,21 +1,22 @@
 """Count what the field's factor would cost a step, and drop blocks until it is worth that."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pyro_hams.compiler import TABLE_WORK
 from pyro_hams.conditional.elimination import Elimination, eliminate
-from pyro_hams.conditional.field import ROWS_OF_A_PRIOR
 from pyro_hams.conditional.monomials import numbered_pairs
-from pyro_hams.conditional.terms import Terms
+from pyro_hams.conditional.terms import Terms, by_column
 
 _TERM_WORK = 3 * TABLE_WORK  # A term, and the two of its adjoint
 _BLAS_WORK = 0.75  # For each multiplication of a dense product, with its adjoint
 _WIDE = 32  # A row with more coordinates than this makes a block that is better kept dense.
 _MOST_UPDATES = 6  # Of rank one. Their cost grows as the square of their number.
 _LINKED = 3  # The coordinates in a row of a prior: an entry, its parent, and their mean
+_FEWEST_EFFECTS = 3
 _MOST_SITES_APART = 4
 # What the blocks between sites save, in gradients. The data tie two sites in few directions, which
 # the linear preconditioner can take over.
@@ -42,45 +43,56 @@ class Plan(NamedTuple):
         return len(self.wide) <= _MOST_UPDATES
 
 
-def shaped_columns(terms: Terms) -> tuple[np.ndarray, np.ndarray]:
-    """The columns whose own terms follow a global, and all that share terms with those."""
-    from scipy.sparse import block_array
+def columns_to_whiten(terms: Terms, sites: np.ndarray) -> np.ndarray:
+    """Those whose own terms follow a global, and all that share terms with them."""
+    rows, size = terms.rows, len(terms.field)
+    follows, entries = terms.powers != 0, abs(terms.vertices)
+    is_moved = (rows.weight != 0) | (entries @ (follows & (terms.columns == size)) > 0)[rows.right]
+    is_square = rows.right < entries.shape[0] - 1  # The last vertex is the constant.
+    features = entries[rows.left[terms.is_prior & is_moved & is_square]].sum(0) > 0
+    features |= follows & (entries[rows.left[is_square]].sum(0) > 0)
+    labels = components(*terms.pattern(is_square).tocoo().coords, size)
+    is_shaped = np.isin(labels, labels[np.isin(np.arange(size), terms.columns[features])])
+    # A lone mean waits for a later stage, in which the effects about it may be the field.
+    leading = labels[is_shaped][is_sizeable(sites[is_shaped])]
+    return np.isin(labels, leading)
+
+
+def is_sizeable(sites: np.ndarray) -> np.ndarray:
+    """Whether each column's site holds effects, and not a mean or a slope that rides along."""
+    sizes = np.bincount(sites)[sites]
+    return sizes >= min(_FEWEST_EFFECTS, sizes.max(initial=0))
+
+
+def components(rows: np.ndarray, columns: np.ndarray, size: int) -> np.ndarray:
+    """A label for each column, shared with all that some chain of rows ties it to."""
+    from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
-    rows, size = terms.rows, len(terms.field)
-    follows, is_coordinate = terms.powers != 0, terms.columns < size
-    entries = abs(terms.vertices)
-    is_prior = rows.siblings <= ROWS_OF_A_PRIOR * size
-    is_moved = (rows.weight != 0) | (entries @ (follows & ~is_coordinate))[rows.right].astype(bool)
-    is_square = rows.right < entries.shape[0] - 1
-    shaped = entries[rows.left[is_prior & is_moved & is_square]].sum(0).astype(bool)
-    shaped |= follows & entries[rows.left[is_square]].sum(0).astype(bool)
-    shaped = np.isin(np.arange(size), terms.columns[shaped])
-    touched = _by_column(
-        entries[rows.left[is_square]] + entries[rows.right[is_square]], terms.columns, size
-    )
-    labels = connected_components(block_array([[None, touched.T], [touched, None]]), False)[1][
-        :size
-    ]
-    return shaped, np.isin(labels, labels[shaped])
+    shape = (size + rows.max(initial=0) + 1,) * 2
+    links = coo_array((np.ones(len(rows), bool), (size + rows, columns)), shape)
+    return connected_components(links, directed=False)[1][:size]
 
 
-def plan_for(terms: Terms, sites: np.ndarray, step_work: float, most_work: float) -> Plan | None:
+def plan_for(
+    terms: Terms, sites: np.ndarray, step_work: float, most_work: float, is_native: bool
+) -> Plan | None:
     """The fullest factor that is worth its work. ``sites`` gives each column's site."""
     rows, size = terms.rows, len(terms.field)
-    widths = np.diff(_by_column(terms.vertices, terms.columns, size).indptr)
+    widths = np.diff(by_column(terms.vertices, terms.columns, size).indptr)
     is_link = (widths[rows.left] <= _LINKED) & (rows.siblings <= size)
     is_wide = (widths[rows.left] > _WIDE) & (rows.left == rows.right)
     wide, none = is_wide.nonzero()[0], np.zeros(0, int)
-    best = _plan(terms, 0 * sites, is_link, wide, "", most_work)
+    attempt = partial(_plan, terms, is_link, is_native)
+    best = attempt(0 * sites, wide, "", most_work)
     if len(wide) > _MOST_UPDATES:
-        best = _plan(terms, 0 * sites, is_link, none, "", best.work if best else most_work) or best
+        best = attempt(0 * sites, none, "", best.work if best else most_work) or best
     limit = (
         min((best.work + step_work) / _GAIN_OF_BLOCKS - step_work, most_work) if best else most_work
     )
     has_learnt_prior = not best and bool((is_link & (rows.weight != 0)).any())
     for dropped, blocks in _choices(sites, has_learnt_prior) if limit > 0 else ():
-        if found := _plan(terms, blocks, is_link, none, dropped, limit):
+        if found := attempt(blocks, none, dropped, limit):
             return found
     return best
 
@@ -98,8 +110,9 @@ def _choices(sites: np.ndarray, has_learnt_prior: bool) -> Iterator[tuple[str, n
 
 def _plan(
     terms: Terms,
-    blocks: np.ndarray,
     is_link: np.ndarray,
+    is_native: bool,
+    blocks: np.ndarray,
     wide: np.ndarray,
     dropped: str,
     most_work: float,
@@ -124,23 +137,24 @@ def _plan(
     piece = np.searchsorted(keys, others).clip(max=len(keys) - 1)
     kept = (keys[piece] == others) & ~is_wide[row[piece]]
     right = csr_array((value[kept], (piece[kept], feature[kept])), (len(keys), len(columns)))
-    right = right + csr_array(terms.vertices[rows.right[row]].multiply(is_constant))
-    right.eliminate_zeros()
+    right = (
+        right
+        + terms.vertices[:, is_constant][rows.right[row]]
+        @ eye_array(len(columns)).tocsr()[is_constant]
+    )
 
     products = np.diff(left.indptr).astype(float) * np.diff(right.indptr)
     if products.max(initial=0) / 2 * _TERM_WORK > most_work or products.sum() > _MOST_PRODUCTS:
         return None
-    spread = _by_column(terms.vertices[rows.left[wide]], columns, size)
+    spread = by_column(terms.vertices[rows.left[wide]], columns, size)
     is_dense = spread.sum(0).astype(bool) & (len(wide) > _MOST_UPDATES)
     work = _BLAS_WORK * len(wide) * float(is_dense.sum()) ** 2
     if work + _BLAS_WORK * float(is_dense.sum()) ** 3 > most_work:
         return None
     form = summed(abs(left), abs(right))
     work += _TERM_WORK * (form.nnz / 2 + len(features) + terms.vertices[rows.left[wide]].nnz)
-    pattern = _by_column(_by_column(form, columns, size).T.tocsr(), columns[features], size)
-    found = eliminate(
-        pattern + pattern.T + eye_array(size), is_dense, (most_work - work) / _TERM_WORK
-    )
+    pattern = by_column(by_column(form, columns, size).T.tocsr(), columns[features], size)
+    found = eliminate(pattern + pattern.T, is_dense, (most_work - work) / _TERM_WORK, is_native)
     if found is None:
         return None
     work += _TERM_WORK * found.terms + _BLAS_WORK * float(found.dense) ** 3
@@ -152,13 +166,3 @@ def _plan(
 def summed(left: Any, right: Any) -> Any:
     """``left.T @ right``: the sum over rows."""
     return (left.T.tocsr() @ right).tocsr()
-
-
-def _by_column(matrix: Any, columns: np.ndarray, size: int) -> Any:
-    """The pattern of a matrix over features, by coordinate."""
-    from scipy.sparse import csr_array
-
-    kept = (columns < size).nonzero()[0]
-    return abs(matrix) @ csr_array(
-        (np.ones(len(kept)), (kept, columns[kept])), (len(columns), size)
-    )

@@ -4,6 +4,7 @@ Wherever an affine η enters a curved operation, the backward pass gives ∂U/�
 too, the term is linear or quadratic, and is kept exactly. Any other becomes ``D η - h``, fitted.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,10 +15,11 @@ from pyro_hams.compiler import size_of
 from pyro_hams.compiler.derivatives import pull_back
 from pyro_hams.compiler.graph import Graph
 from pyro_hams.compiler.interpreter import Interpreted
-from pyro_hams.compiler.rewriting import as_value, new_input, trace_between
+from pyro_hams.compiler.rewriting import as_value, evaluated, new_input, trace_between
 from pyro_hams.compiler.tables import Tables
 from pyro_hams.compiler.values import Value
-from pyro_hams.conditional.affine import AffineReader, Edges, Entries, concatenated
+from pyro_hams.conditional.affine import AffineReader, Entries, chosen, concatenated
+from pyro_hams.conditional.field import ROWS_OF_A_PRIOR
 from pyro_hams.conditional.monomials import Monomials, Program, Selection, numbered, numbered_pairs
 from pyro_hams.conditional.outline import Outline
 from pyro_hams.conditional.series import Basis, basis_for, written_out
@@ -75,6 +77,20 @@ class Terms(NamedTuple):
     rows: Rows  # The fitted ones come last, and their factors are yet to be multiplied.
     fitted: Fitted | None
 
+    @property
+    def coordinates(self) -> np.ndarray:
+        """For each column, the model's coordinate that it is, or whose place it took."""
+        return self.field[self.basis.origins]
+
+    @property
+    def is_prior(self) -> np.ndarray:
+        return self.rows.siblings <= ROWS_OF_A_PRIOR * len(self.field)
+
+    def pattern(self, rows: np.ndarray) -> Any:
+        """The columns in each of these rows."""
+        touched = by_column(self.vertices, self.columns, len(self.field))
+        return touched[self.rows.left[rows]] + touched[self.rows.right[rows]]
+
     def factors(self, pairs: Tensor) -> np.ndarray:
         if self.fitted is None:
             return self.rows.factor
@@ -84,7 +100,7 @@ class Terms(NamedTuple):
 
     def mean_features(self, points: Tensor) -> np.ndarray:
         program = self.monomials.program(self.powers)
-        values = np.roll(evaluated(self.values.at, points), -1, 1)
+        values = np.roll(_at(self.values.at, points), -1, 1)
         return (values_of(program, points)[:, self.powers] * values[:, self.columns]).mean(0)
 
 
@@ -92,11 +108,11 @@ def read_terms(outline: Outline, field: np.ndarray, later: np.ndarray, probes: T
     """Raises ``TooLarge``. A weight that is zero at all the ``probes`` is taken to be always so."""
     from scipy.sparse import csr_array
 
-    reader, size = AffineReader(outline.position, field, later), int(field.sum())
+    reader, size = AffineReader(outline.position, field, later, probes), int(field.sum())
     monomials, (rows, fitted) = reader.monomials, _read_rows(reader, outline)
     edges = reader.edges
     is_used = values_of(monomials.program(edges.monomial), probes).any(0)
-    edges = Edges(*(array[is_used[edges.monomial]] for array in edges))
+    edges = chosen(edges, is_used[edges.monomial])
     basis = basis_for(edges, reader.depths, rows.left, size, monomials)
 
     wanted, places = numbered(np.r_[np.arange(size + 1), rows.left, rows.right])
@@ -152,7 +168,7 @@ def _read_rows(reader: AffineReader, outline: Outline) -> tuple[Rows, Fitted | N
 
 def _merged(rows: Rows) -> Rows:
     """A square has two uses of its η, and many rows of data may have the same."""
-    rows = Rows(*(array[(rows.left != 0) & (rows.factor != 0)] for array in rows))
+    rows = chosen(rows, (rows.left != 0) & (rows.factor != 0))
     left, right, pairs = numbered_pairs(rows.left, rows.right)
     pairs, weight, places = numbered_pairs(pairs, rows.weight)
     siblings = np.zeros(len(pairs), int)
@@ -160,12 +176,19 @@ def _merged(rows: Rows) -> Rows:
     return Rows(left[pairs], right[pairs], np.bincount(places, rows.factor), weight, siblings)
 
 
+def by_column(matrix: Any, columns: np.ndarray, size: int) -> Any:
+    """The pattern of a matrix over features, by coordinate."""
+    from scipy.sparse import eye_array
+
+    return abs(matrix) @ eye_array(size + 1, size, format="csr")[columns]
+
+
 def values_of(program: Program, points: Tensor) -> np.ndarray:
     """By point and monomial. Those that the program does not make read as one."""
     tables = Tables(program.size, program.phases)
-    return evaluated(lambda position: tables(program.atoms.at(position)), points)[:, program.slots]
+    return _at(lambda position: tables(program.atoms.at(position)), points)[:, program.slots]
 
 
-def evaluated(function: Any, points: Tensor) -> np.ndarray:
-    position: Value = new_input(Graph(points.device), points.shape[1], points.dtype)
-    return Interpreted(trace_between([position], [function(position)]))(points)[0].cpu().numpy()
+def _at(function: Callable[[Value], Value], points: Tensor) -> np.ndarray:
+    position = new_input(Graph(points.device), points.shape[1], points.dtype)
+    return evaluated(position, function(position), points)
