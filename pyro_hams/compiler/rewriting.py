@@ -51,9 +51,10 @@ def trace_between(inputs: Sequence[Value], outputs: Sequence[Value]) -> Trace:
     return Trace(tuple(inputs), tuple(whole), None, "")
 
 
-def evaluated(source: Value, value: Value, points: torch.Tensor) -> np.ndarray:
-    """The value for each row of ``points``, which stand for the input ``source``."""
-    return Interpreted(trace_between([source], [value]))(points)[0].cpu().numpy()
+def evaluated(function: Callable[[Value], Value], points: torch.Tensor) -> np.ndarray:
+    """For each row of ``points``."""
+    position = new_input(Graph(points.device), points.shape[1], points.dtype)
+    return Interpreted(trace_between([position], [function(position)]))(points)[0].cpu().numpy()
 
 
 def rebuilt(

@@ -12,7 +12,7 @@ import numpy as np
 from torch import Tensor
 
 from pyro_hams.compiler.graph import Node, View, needed_by
-from pyro_hams.compiler.rewriting import as_value, evaluated, places_of
+from pyro_hams.compiler.rewriting import as_value, evaluated, places_of, rebuilt
 from pyro_hams.compiler.routines import routine
 from pyro_hams.compiler.values import Value
 from pyro_hams.conditional.field import is_linear
@@ -188,7 +188,10 @@ class AffineReader:
         args = [matrix, *pivots, identity.expand(matrix.shape).stored()]
         inverse = routine(node.op, args, [(matrix.shape, matrix.dtype)], node.detail)[0].mT
         scale = matrix.slice(1, 0, 1).slice(2, 0, 1)
-        found = evaluated(self._position, inverse * scale, self._probes)
+        found = evaluated(
+            lambda at: rebuilt([inverse * scale], at.node.graph, {self._position.node: at})[0],
+            self._probes,
+        )
         # The inverse of a Markov chain's factor is banded, but for rounding, perhaps in float32.
         rounding = abs(found).max(-1, keepdims=True) * np.finfo(np.float32).eps * 4
         if not (abs(found - found[0]) < rounding).all():

@@ -4,7 +4,6 @@ Wherever an affine η enters a curved operation, the backward pass gives ∂U/�
 too, the term is linear or quadratic, and is kept exactly. Any other becomes ``D η - h``, fitted.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,11 +12,9 @@ from torch import Tensor
 
 from pyro_hams.compiler import size_of
 from pyro_hams.compiler.derivatives import pull_back
-from pyro_hams.compiler.graph import Graph
 from pyro_hams.compiler.interpreter import Interpreted
-from pyro_hams.compiler.rewriting import as_value, evaluated, new_input, trace_between
+from pyro_hams.compiler.rewriting import as_value, evaluated, trace_between
 from pyro_hams.compiler.tables import Tables
-from pyro_hams.compiler.values import Value
 from pyro_hams.conditional.affine import AffineReader, Entries, chosen, concatenated
 from pyro_hams.conditional.field import ROWS_OF_A_PRIOR
 from pyro_hams.conditional.monomials import Monomials, Program, Selection, numbered, numbered_pairs
@@ -100,7 +97,7 @@ class Terms(NamedTuple):
 
     def mean_features(self, points: Tensor) -> np.ndarray:
         program = self.monomials.program(self.powers)
-        values = np.roll(_at(self.values.at, points), -1, 1)
+        values = np.roll(evaluated(self.values.at, points), -1, 1)
         return (values_of(program, points)[:, self.powers] * values[:, self.columns]).mean(0)
 
 
@@ -186,9 +183,4 @@ def by_column(matrix: Any, columns: np.ndarray, size: int) -> Any:
 def values_of(program: Program, points: Tensor) -> np.ndarray:
     """By point and monomial. Those that the program does not make read as one."""
     tables = Tables(program.size, program.phases)
-    return _at(lambda position: tables(program.atoms.at(position)), points)[:, program.slots]
-
-
-def _at(function: Callable[[Value], Value], points: Tensor) -> np.ndarray:
-    position = new_input(Graph(points.device), points.shape[1], points.dtype)
-    return evaluated(position, function(position), points)
+    return evaluated(lambda position: tables(program.atoms.at(position)), points)[:, program.slots]
