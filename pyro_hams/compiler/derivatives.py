@@ -25,6 +25,11 @@ def _sign(x: Value) -> Value:
     return (x > 0).to(x.dtype) - (x < 0).to(x.dtype)
 
 
+def _never_zero(factors: Value) -> Value:
+    """A factor of zero then gets no share, which is right for a masked one, and not NaN."""
+    return factors.eq(0).where(1, factors)
+
+
 def _trigamma(x: Value) -> Value:
     """By recurrence up to where the asymptotic series holds to about eleven digits."""
     total, r = sum(1 / ((x + k) * (x + k)) for k in range(10)), 1 / (x + 10)
@@ -140,7 +145,7 @@ def _shares(node: Node, wanted: list[bool], g: Any, *others: Any) -> Sequence[Va
         if node.op == "sum":
             return [spread]
         if node.op == "prod":
-            return [spread * result / args[0]]
+            return [spread * result / _never_zero(args[0])]
         is_chosen = args[0].eq(result).to(g.dtype)
         gone = [dim for dim, stride in enumerate(node.detail) if not stride]
         return [spread * is_chosen / is_chosen.reduce("sum", gone, keep=True)]
@@ -165,7 +170,7 @@ def _of_routine(
             g, y = g.reshape(a.shape), Value(result, a.shape)
             backward = (g if op == "add" else g * y).slice(-1, None, None, -1)
             sums = routines.scan("add", backward, -1).slice(-1, None, None, -1)
-            return [sums if op == "add" else sums / a]
+            return [sums if op == "add" else sums / _never_zero(a)]
         case "product", _:
             g = g.reshape((*rest[0].shape[:2], a.shape[1]))
             of_a = routines.matmul(g.mT, rest[0]) if wanted[0] else None

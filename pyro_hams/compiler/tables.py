@@ -20,6 +20,7 @@ from pyro_hams.compiler.values import Value
 
 ONE = 0
 """The slot that holds the number one."""
+_FEWEST_SHARING = 4  # A shared product costs three terms with its adjoint, and saves each use one.
 _SMALLEST_GROUPED = 64  # Fewer terms do not repay starting a loop for each length of sum.
 
 
@@ -54,6 +55,18 @@ def phase(
 def interleaved(*phases: Phase) -> Phase:
     """All their terms, each in its own turn."""
     return Phase(*map(np.concatenate, zip(*phases, strict=True)))
+
+
+def with_shared_products(terms: Phase, spare: int) -> tuple[list[Phase], int]:
+    """Make each product once, in slots from ``spare`` on, if most recur. Also the slots' end.
+
+    A term that is one slot times a number has one term in the adjoint, where a product has two.
+    """
+    pairs, places = np.unique(terms.lefts * np.int64(spare) + terms.rights, return_inverse=True)
+    if len(pairs) * _FEWEST_SHARING > len(places):
+        return [terms], spare
+    products = phase(spare + np.arange(len(pairs)), 1.0, pairs // spare, pairs % spare)
+    return [products, phase(terms.targets, terms.factors, spare + places, ONE)], spare + len(pairs)
 
 
 class _Schedule(NamedTuple):

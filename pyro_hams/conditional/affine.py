@@ -20,6 +20,7 @@ from pyro_hams.conditional.monomials import Monomials, Selection
 
 MOST_ENTRIES = 2**24
 """Reading more would take gigabytes, and a map that had to touch them all would not pay."""
+_SUMS_A_STEP = 3  # A cumsum is as deep as the loop that it stands for, and so is seen as a series.
 
 
 class TooLarge(Exception):
@@ -167,7 +168,7 @@ class AffineReader:
                 return self._updated(node, a if varies[0] else a.map(np.array), args[1])
             case "scan":
                 places = np.arange(a.vertex.size).reshape(shape)
-                depth = np.maximum.accumulate(a.depth, -1) + np.arange(shape[-1])
+                depth = np.maximum.accumulate(a.depth, -1) + _SUMS_A_STEP * np.arange(shape[-1])
                 result = self._sums(node.parts[0], [(places, a._replace(depth=depth))])
                 later = result.vertex.reshape(shape)[:, 1:].ravel()
                 self._edges.append(Edges(later, later - 1, np.ones(len(later)), 0 * later))

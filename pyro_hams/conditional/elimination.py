@@ -71,6 +71,8 @@ def eliminate(
 ) -> Elimination | None:
     """For a symmetric sparse matrix. None if it takes too many terms."""
     size, pattern = len(is_dense), pattern.tocsr()
+    is_full = np.diff(pattern.indptr) > _DENSE_SHARE * size
+    is_dense = is_dense | (is_full & (is_full.sum() >= _SMALLEST_DENSE))
     lists = np.split(pattern.indices, pattern.indptr[1:-1])
     left = {v: {*lists[v].tolist()} - {v} for v in (~is_dense).nonzero()[0].tolist()}
     queue = [(len(neighbours), v) for v, neighbours in left.items()]

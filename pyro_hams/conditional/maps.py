@@ -13,14 +13,12 @@ from torch import Tensor
 
 from pyro_hams.compiler import routines
 from pyro_hams.compiler.rewriting import constant, taken
-from pyro_hams.compiler.tables import ONE, Phase, Tables, joined, phase
+from pyro_hams.compiler.tables import ONE, Phase, Tables, joined, phase, with_shared_products
 from pyro_hams.compiler.values import Value
 from pyro_hams.conditional.monomials import Program
 from pyro_hams.conditional.plan import Plan, summed
 
-_INFLATION = (
-    64  # Of the diagonal, in rounding errors. It keeps the pivots of a stiff prior positive.
-)
+_INFLATION = 64  # Of the diagonal, in rounding errors. It keeps a stiff prior's pivots positive.
 
 
 class _Factor(NamedTuple):
@@ -44,19 +42,16 @@ class FieldMap:
         self._monomials: Program = terms.monomials.program(*used)
         size, count = len(order.place), len(plan.wide)
         # The first slot of the triangle, the matrix, the right-hand sides and the wide rows
-        sizes = (
-            self._monomials.size,
-            len(order.rows),
-            order.sparse + len(order.rows) + order.dense**2,
-        )
+        entries = order.sparse + len(order.rows) + order.dense**2
+        sizes = self._monomials.size, len(order.rows), entries
         self._lower, self._matrix, self._sides = np.cumsum(sizes).tolist()
         self._wide = self._sides + size
         self._width = size if plan.has_updates else order.dense
         self._factors = terms.factors(pairs)
         sides = self._sides + size * np.arange(1 + count * plan.has_updates)
-        phases = [self._assembly(pairs), self._wide_rows()]
-        phases.append(order.factoring(self._lower, self._matrix, sides))
-        self._tables = Tables(self._wide + count * self._width, self._monomials.phases + phases)
+        phases, end = with_shared_products(self._assembly(pairs), self._wide + count * self._width)
+        phases += [self._wide_rows(), order.factoring(self._lower, self._matrix, sides)]
+        self._tables = Tables(end, self._monomials.phases + phases)
 
     def forward(self, position: Value, rounding: float) -> tuple[Value, Value, Value]:
         """The position with its field mapped, and log |dx/dz|.
@@ -93,9 +88,8 @@ class FieldMap:
         # The values of a series are never rounded to the model's dtype, as its coordinates are.
         is_own = terms.basis.coordinates[np.argsort(order.place)] <= size
         errors = np.where(is_own, rounding, torch.finfo(position.dtype).eps)
-        errors = solved.slice(0, first, first + size) * constant(
-            position.node.graph, errors, position.dtype
-        )
+        errors = constant(position.node.graph, errors, position.dtype)
+        errors = errors * solved.slice(0, first, first + size)
         return result, log_det, 1 / abs(errors * widths).reduce("amax")
 
     def inverse(self, position: Value) -> Value:
@@ -105,9 +99,8 @@ class FieldMap:
         entries = self._lower + np.arange(len(order.rows))
         product = phase(first + size + order.columns, 1.0, entries, first + order.rows)
         below = Tables(first + size + order.sparse, [product])(joined([factor.slots, values]))
-        vector = (
-            values.slice(0, 0, order.sparse) + below.slice(0, first + size, None)
-        ) * factor.roots
+        vector = values.slice(0, 0, order.sparse) + below.slice(0, first + size, None)
+        vector = vector * factor.roots
         if factor.corner:
             rest = values.slice(0, order.sparse, None).unsqueeze(-1)
             vector = joined([vector, routines.matmul(factor.corner.mT, rest)])
@@ -120,14 +113,16 @@ class FieldMap:
     def _assembly(self, pairs: Tensor) -> Phase:
         """The sum over the rows is taken here, once, and not at every step."""
         plan, terms, size = self._plan, self._plan.terms, len(self._order.place)
-        left, right = plan.left.multiply(self._factors[plan.row, None]), plan.right
-        if plan.dropped:  # Other blocks enter by their means.
+        factors, right = self._factors, plan.right
+        if plan.dropped:  # Other blocks enter by their means, and so do the weights of the data.
             from scipy.sparse import csr_array
 
-            means = terms.mean_features(pairs.flatten(0, 1))
+            means, weights = terms.means(pairs.flatten(0, 1))
+            factors = factors * np.where(terms.is_prior, 1, weights)
             rest = (terms.vertices @ means)[terms.rows.right[plan.row]] - right @ means
             at = np.arange(len(rest)), np.full(len(rest), terms.vertices.indices[-1])
             right = right + csr_array((rest, at), right.shape)
+        left = plan.left.multiply(factors[plan.row, None])
         form = summed(left, right).tocoo()
         i, j = self._place[plan.columns[form.row]], self._place[terms.columns[form.col]]
         kept = (i >= j) | (j == size)
@@ -135,9 +130,8 @@ class FieldMap:
         entry = self._matrix + self._order.entry(i, np.minimum(i, j))
         signs = np.where(j == size, -1, 1 + (i == j) * _INFLATION * torch.finfo(pairs.dtype).eps)
         lefts, rights = slots[plan.powers[form.row[kept]]], slots[terms.powers[form.col[kept]]]
-        return phase(
-            np.where(j == size, self._sides + i, entry), signs * form.data[kept], lefts, rights
-        )
+        targets = np.where(j == size, self._sides + i, entry)
+        return phase(targets, signs * form.data[kept], lefts, rights)
 
     def _wide_rows(self) -> Phase:
         terms, size = self._plan.terms, len(self._order.place)
@@ -145,9 +139,8 @@ class FieldMap:
         column = self._place[terms.columns[rows.col]]
         kept = column < size
         targets = self._wide + (rows.row + 1) * self._width + column - size
-        return phase(
-            targets[kept], rows.data[kept], self._monomials.slots[terms.powers[rows.col[kept]]], ONE
-        )
+        powers = self._monomials.slots[terms.powers[rows.col[kept]]]
+        return phase(targets[kept], rows.data[kept], powers, ONE)
 
     def _factor(self, position: Value) -> _Factor:
         plan, order, graph = self._plan, self._order, position.node.graph
@@ -173,9 +166,7 @@ class FieldMap:
             is_diagonal = matrix.positions(0).eq(matrix.positions(1))
             spare = is_diagonal.where(abs(matrix.diagonal()).apply("sqrt"), 0)
             corner = failed.eq(0).where(corner, spare)
-            rest = routines.solve_triangular(
-                corner, sides.slice(1, order.sparse, None).mT, upper=False
-            )
+            rest = routines.solve_triangular(corner, sides.slice(1, order.sparse, None).mT, False)
             whitened = joined([whitened.mT, rest]).reshape((size, sides.shape[0])).mT
         mean, *others = (whitened.select(0, k) for k in range(sides.shape[0]))
         others = [row * weights.select(0, k).apply("sqrt") for k, row in enumerate(others)]

@@ -8,16 +8,17 @@ from math import isfinite
 from typing import Any, NamedTuple
 
 import torch
+from pyro.distributions import ImproperUniform
 from torch import Tensor
 from torch import distributions as td
 
 from pyro_hams.compiler import trace_of
 from pyro_hams.compiler.graph import Graph, Node
-from pyro_hams.compiler.rewriting import as_value, new_input, rebuilt
+from pyro_hams.compiler.rewriting import as_sparse_product, as_value, new_input, rebuilt
 from pyro_hams.compiler.values import Value
 from pyro_hams.engine.target import Target
 from pyro_hams.model.density import ModelDensity, Site, evaluating, sample_sites
-from pyro_hams.model.sites import scored_sites
+from pyro_hams.model.sites import is_scored
 
 _LINKS = ([td.ExpTransform], [td.SigmoidTransform])  # Each is also its support's bijection.
 _STANDARDISED = (td.Normal, td.StudentT, td.Cauchy)  # Their graphs show (x - loc) / scale already.
@@ -37,7 +38,7 @@ def outline_of(target: Target, point: Tensor) -> Outline:
         with evaluating(gradient=True):
             trace = density.run(point.clone().requires_grad_())[0]
             found = {s["name"]: _location_and_scale(density, s) for s in sample_sites(trace)}
-        scored = {site["name"] for site in scored_sites(trace)}
+        scored = {site["name"] for site in sample_sites(trace) if _has_a_prior(site)}
         plain = {k: v for k, v in found.items() if v and (v[0].requires_grad or v[1].requires_grad)}
     if target.traced and not plain:
         recorded = target.traced.traces[0]
@@ -90,6 +91,11 @@ def _location_and_scale(density: ModelDensity, site: Site) -> tuple[Tensor, Tens
     return (loc, scale) if fn.support is td.constraints.real else None
 
 
+def _has_a_prior(site: Site) -> bool:
+    fn = _without_event_dims(site["fn"])
+    return is_scored({**site, "fn": fn}) and not isinstance(fn, ImproperUniform)
+
+
 def _without_event_dims(fn: Any) -> Any:
     while isinstance(fn, td.Independent):
         fn = fn.base_dist
@@ -97,12 +103,14 @@ def _without_event_dims(fn: Any) -> Any:
 
 
 def _simpler(node: Node) -> Value | None:
-    """Drop walls, and what would hide an affine function: log(exp(x)), and a needless cast."""
+    """Drop walls, and what would hide an affine function: log(exp(x)), a cast or a callback."""
     args = [as_value(arg) for arg in node.args]
     if node.op == "where":
         for wall, other in (args[1:], args[:0:-1]):
             if wall.number is not None and not isfinite(wall.number):
                 return other
+    if node.op == "callback":
+        return as_sparse_product(node)
     if node.op == "log":
         return _logarithm(args[0])
     if node.op == "copy" and args[0].is_whole and args[0].dtype == node.dtype:

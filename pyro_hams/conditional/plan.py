@@ -21,6 +21,8 @@ _MOST_SITES_APART = 4
 # What the blocks between sites save, in gradients. The data tie two sites in few directions, which
 # the linear preconditioner can take over.
 _GAIN_OF_BLOCKS = 3
+_LEAST_STEP_WORK = 3e4  # Cheaper steps gain nothing beside a script's imports and compiling.
+_DENSE_ROWS = 0.1  # From this share of entries on, BLAS sums the rows sooner than sparse code.
 _MOST_PRODUCTS = 5e8  # In summing over the rows, which each fit does once
 
 
@@ -87,9 +89,8 @@ def plan_for(
     best = attempt(0 * sites, wide, "", most_work)
     if len(wide) > _MOST_UPDATES:
         best = attempt(0 * sites, none, "", best.work if best else most_work) or best
-    limit = (
-        min((best.work + step_work) / _GAIN_OF_BLOCKS - step_work, most_work) if best else most_work
-    )
+    step_work = max(step_work, _LEAST_STEP_WORK)
+    limit = (best.work + step_work) / _GAIN_OF_BLOCKS - step_work if best else most_work
     has_learnt_prior = not best and bool((is_link & (rows.weight != 0)).any())
     for dropped, blocks in _choices(sites, has_learnt_prior) if limit > 0 else ():
         if found := attempt(blocks, none, dropped, limit):
@@ -131,7 +132,8 @@ def _plan(
     keys, feature, value = pieces(rows.left)
     keys, piece = np.unique(keys, return_inverse=True)
     row = keys // (size + 1)
-    features, weights, own = numbered_pairs(feature, rows.weight[row[piece]])
+    is_frozen = ~terms.is_prior & bool(dropped)
+    features, weights, own = numbered_pairs(feature, (rows.weight * ~is_frozen)[row[piece]])
     left = csr_array((value, (piece, own)), (len(keys), len(features)))
     others, feature, value = pieces(rows.right)
     piece = np.searchsorted(keys, others).clip(max=len(keys) - 1)
@@ -165,4 +167,6 @@ def _plan(
 
 def summed(left: Any, right: Any) -> Any:
     """``left.T @ right``: the sum over rows."""
+    if min(each.nnz / max(np.prod(each.shape), 1) for each in (left, right)) > _DENSE_ROWS:
+        return type(right)(left.toarray().T @ right.toarray())
     return (left.T.tocsr() @ right).tocsr()

@@ -79,7 +79,7 @@ def find_stages(target: Target, probes: Tensor, step_work: float) -> tuple[list[
 
 
 def _described(target: Target, outline: Outline, terms: Terms, sites: np.ndarray) -> dict[str, str]:
-    """A site is whitened "by precision" if it has no prior, or its entries form a chain or graph."""
+    """A site is "by precision" if it has no prior, or its entries form a chain or a graph."""
     found, rows = {}, terms.pattern(terms.is_prior).tocoo()
     # Each row ties only those of its columns that are in the same site.
     labels = components(numbered_pairs(rows.row, sites[rows.col])[2], rows.col, len(sites))

@@ -25,7 +25,7 @@ _ELEMENTS_PER_BATCH = 2**19
 
 
 class Rows(NamedTuple):
-    """Each adds ``factor * weight * right`` times the gradient of ``left`` to that of the energy."""
+    """Each adds ``factor * weight * right`` times the gradient of ``left`` to the energy's."""
 
     left: np.ndarray
     right: np.ndarray
@@ -95,10 +95,12 @@ class Terms(NamedTuple):
             fitted = self.fitted.coefficients(pairs)
         return np.r_[self.rows.factor[: -len(fitted)], fitted]
 
-    def mean_features(self, points: Tensor) -> np.ndarray:
-        program = self.monomials.program(self.powers)
+    def means(self, points: Tensor) -> tuple[np.ndarray, np.ndarray]:
+        """Of each feature, and of each row's weight."""
+        powers = values_of(self.monomials.program(self.powers, self.rows.weight), points)
         values = np.roll(evaluated(self.values.at, points), -1, 1)
-        return (values_of(program, points)[:, self.powers] * values[:, self.columns]).mean(0)
+        features = powers[:, self.powers] * values[:, self.columns]
+        return features.mean(0), powers.mean(0)[self.rows.weight]
 
 
 def read_terms(outline: Outline, field: np.ndarray, later: np.ndarray, probes: Tensor) -> Terms:
@@ -155,12 +157,9 @@ def _read_rows(reader: AffineReader, outline: Outline) -> tuple[Rows, Fitted | N
     siblings[term] = np.repeat(sizes, sizes)[kept]
     curvatures = Rows(vertex, vertex, ones, reader.monomials.product(monomial, monomial), siblings)
     uses = [value.reshape((value.size,)) for value in (*values, *slopes)]
-    fitted = Fitted(
-        Interpreted(trace_between([outline.position], uses)), kept, term, eta.factor[kept]
-    )
-    return concatenated(
-        [rows, curvatures, Rows(vertex, 0 * vertex, ones, monomial, siblings)]
-    ), fitted
+    measured = Interpreted(trace_between([outline.position], uses))
+    rows = concatenated([rows, curvatures, Rows(vertex, 0 * vertex, ones, monomial, siblings)])
+    return rows, Fitted(measured, kept, term, eta.factor[kept])
 
 
 def _merged(rows: Rows) -> Rows:

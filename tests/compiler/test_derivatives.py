@@ -1,0 +1,158 @@
+"""The graph's own backward pass, taken once and twice, against torch's."""
+
+import pytest
+import torch
+from torch import linalg
+
+from pyro_hams.compiler import Function, compile_trace, trace_of
+from pyro_hams.compiler.derivatives import gradient
+from pyro_hams.compiler.graph import Graph, needed_by
+from pyro_hams.compiler.interpreter import Interpreted
+from pyro_hams.compiler.rewriting import as_sparse_product, new_input, rebuilt, trace_between
+from pyro_hams.compiler.values import POINTWISE
+
+SIZE = 72  # Two matrices, each too large for its solves to be unrolled
+INDEX = torch.tensor([3, 0, 3, 7, 1, 3])
+UNARY = (
+    "neg abs sqrt floor ceil trunc round exp expm1 log log1p tanh sin cos digamma tan asin acos "
+    "atan sinh cosh asinh atanh log2 log10 exp2 erf erfc lgamma erfinv erfcx ndtri log_ndtr i0 i0e "
+    "i1 i1e"
+)
+BINARY = "add sub mul div maximum minimum copysign fmod pow atan2 hypot"
+
+
+def matrices(x):
+    a, b = x.view(2, 6, 6)
+    return a + 3 * torch.eye(6), b
+
+
+def wide(x, rows, columns):
+    return x.repeat(rows * columns // SIZE + 1)[: rows * columns].view(rows, columns)
+
+
+def written(x, write):
+    result = x.sin()
+    write(result, x)
+    return result
+
+
+def solved(upper, unit):
+    return lambda x: linalg.solve_triangular(*matrices(x), upper=upper, unitriangular=unit)
+
+
+def positive_definite(x):
+    a = matrices(x)[0]
+    return a @ a.T
+
+
+def orthogonal_and_triangular(x):
+    return torch.cat(linalg.qr(matrices(x)[0])).square()
+
+
+CASES = {
+    **{op: POINTWISE[op] for op in UNARY.split()},
+    **{op: lambda x, op=op: POINTWISE[op](x[:6, None], x[6:10]) for op in BINARY.split()},
+    "acosh": lambda x: (x + 1).acosh(),
+    "abs of both signs": lambda x: (x - 0.5).abs(),
+    "gammainc": lambda x: torch.special.gammainc(torch.tensor(2.5), x),
+    "gammaincc": lambda x: torch.special.gammaincc(torch.tensor(2.5), x),
+    "power of zero": lambda x: (x * (torch.arange(SIZE) % 2)) ** 3.5,
+    "where": lambda x: torch.where(x > 0.5, x.exp(), x.flip(0)),
+    "tied maximum": lambda x: torch.maximum(x, x.clone()),
+    "sum": lambda x: x.view(3, 4, 6).permute(2, 0, 1).sum(1),
+    "prod": lambda x: x.view(18, 4).prod(1),
+    "prod with a mask": lambda x: (x * (torch.arange(SIZE) % 7 > 0)).view(18, 4).prod(1),
+    "prod of repeats": lambda x: x[:3].expand(2, 3).prod(),
+    "amax": lambda x: x.view(8, 9).amax(0),
+    "tied amin": lambda x: x[INDEX].amin(),
+    "logsumexp": lambda x: x.view(8, 9).logsumexp(1),
+    "broadcast": lambda x: x[:4, None].expand(4, 5),
+    "backward view": lambda x: x.view(8, 9).flip(0, 1)[::2, 1:].T,
+    "overlapping view": lambda x: x.unfold(0, 5, 2),
+    "overlapping and backward": lambda x: x.flip(0).unfold(0, 4, 1).flip(1),
+    "diagonal": lambda x: x.view(8, 9).diagonal(1),
+    "gather": lambda x: x.view(8, 9)[INDEX],
+    "gather backward": lambda x: x.view(8, 9).flip(0, 1)[INDEX],
+    "gather by value": lambda x: x[(x[:6] * 9).long()],
+    "cat": lambda x: torch.cat([x[5:], x[:9].exp()]),
+    "set": lambda x: written(x, lambda y, x: y[2:20:3].copy_(x[:6])),
+    "set from itself": lambda x: written(x, lambda y, _: y[:6].copy_(2 * y[3:9])),
+    "set to one entry": lambda x: written(x, lambda y, x: y[:6].copy_(x[9])),
+    "set by index": lambda x: x.index_put((torch.tensor([4, 1, 9]),), x[:3].exp()),
+    "set twice by index": lambda x: x.index_put((INDEX,), x[9].exp().expand(6)),
+    "add by index": lambda x: x.index_add(0, INDEX, x[:6].exp()),
+    "cumsum": lambda x: x.view(8, 9).cumsum(0),
+    "cumprod": lambda x: x.view(8, 9).cumprod(1),
+    "cumprod with a mask": lambda x: (x * (torch.arange(SIZE) % 7 > 0)).view(18, 4).cumprod(1),
+    "small product": lambda x: torch.mm(*matrices(x)),
+    "product": lambda x: wide(x, 20, 15) @ wide(x.flip(0), 11, 15).T / 10,
+    "batch of products": lambda x: wide(x, 40, 15).view(2, 20, 15) @ wide(x, 15, 11) / 10,
+    "product with a vector": lambda x: wide(x, 300, 250) @ wide(x, 1, 250)[0] / 100,
+    **{f"solve {u} {n}": solved(u, n) for u in (False, True) for n in (False, True)},
+    "small solve": lambda x: linalg.solve_triangular(*(m[:3, :3] for m in matrices(x)), upper=True),
+    "cholesky": lambda x: linalg.cholesky(positive_definite(x)),
+    "inverse": lambda x: linalg.inv(matrices(x)[0]),
+    "general solve": lambda x: linalg.solve(*matrices(x)),
+    "log det": lambda x: linalg.slogdet(matrices(x)[0].flip(0))[1],
+    "callback": lambda x: linalg.matrix_exp(matrices(x)[1]),
+    "callback with two results": orthogonal_and_triangular,
+}
+
+
+def energy_of(function):
+    def energy(x):
+        y = function(x).flatten()
+        return [((y + y.square() / 3) * torch.linspace(1, 2, len(y))).sum()]
+
+    return energy
+
+
+def assert_derivatives(energy, recorded, back_ends=(compile_trace, Interpreted)):
+    points, directions = 0.1 + 0.8 * torch.rand(2, SIZE), torch.randn(2, SIZE)
+    trace, graph = trace_of(recorded, [points[0]]), Graph(points.device)
+    source, direction = (new_input(graph, SIZE, points.dtype) for _ in range(2))
+    (value,) = rebuilt(trace.outputs, graph, {trace.inputs[0].node: source})
+    slope = gradient([(value, value.full(1))], source)
+    product = gradient([(slope, direction)], source)
+    expected = []
+    for x, v in zip(points.clone(), directions, strict=True):
+        (first,) = torch.autograd.grad(energy(x.requires_grad_()), x, create_graph=True)
+        second = torch.autograd.grad(first, x, v)[0] if first.requires_grad else 0 * v
+        expected.append(torch.stack([first.detach(), second]))
+    for back_end in back_ends:
+        found = back_end(trace_between([source, direction], [slope, product]))(points, directions)
+        torch.testing.assert_close(torch.stack(found, 1), torch.stack(expected))
+    return {node.op for node in needed_by([value])}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_gradients_and_hessian_products(name):
+    energy = energy_of(CASES[name])
+    assert ("callback" in assert_derivatives(energy, energy)) == name.startswith("callback")
+
+
+@pytest.mark.parametrize("name", ["tanh", "cholesky", "add by index"])
+def test_through_a_call_of_another_function(name):
+    inner = Function(lambda x: [CASES[name](x), x.exp()], torch.rand(SIZE))
+    called = energy_of(lambda x: inner(x.sqrt()[None])[0])
+    assert "call" in assert_derivatives(energy_of(lambda x: CASES[name](x.sqrt())), called)
+
+
+def callback_of(function):
+    trace = trace_of(lambda x: [function(x)], [torch.rand(SIZE)])
+    (node,) = (node for node in needed_by(trace.outputs) if node.op == "callback")
+    return trace, node
+
+
+def test_a_sparse_product_is_read_from_its_callback():
+    matrix = torch.randn(30, SIZE) * (torch.rand(30, SIZE) < 0.1)
+    trace, node = callback_of(lambda x: torch.sparse.mm(matrix.to_sparse(), x[:, None]))
+    plain, points = as_sparse_product(node), torch.randn(3, SIZE)
+    assert all(node.op != "callback" for node in needed_by([plain]))
+    (found,) = Interpreted(trace_between(trace.inputs, [plain]))(points)
+    torch.testing.assert_close(found, points @ matrix.T)
+
+
+@pytest.mark.parametrize("function", [linalg.matrix_exp, lambda a: torch.polygamma(3, a)])
+def test_a_curved_callback_is_not_taken_for_a_product(function):
+    assert as_sparse_product(callback_of(lambda x: function(x[:36].view(6, 6)))[1]) is None

@@ -1,0 +1,78 @@
+"""Programs of sparse arithmetic, against the same arithmetic done one term at a time."""
+
+import numpy as np
+import pytest
+import torch
+
+from pyro_hams.compiler import compile_trace
+from pyro_hams.compiler.derivatives import gradient
+from pyro_hams.compiler.graph import Graph
+from pyro_hams.compiler.interpreter import Interpreted
+from pyro_hams.compiler.rewriting import new_input, trace_between
+from pyro_hams.compiler.tables import ONE, Tables, interleaved, joined, phase, with_shared_products
+
+INPUTS = 6
+
+
+def random_program(width, seed):
+    """Each turn fills ``width`` new slots with sums of unequal length, and as many quotients."""
+    rng, size, phases = np.random.default_rng(seed), 1 + INPUTS, []
+    for _ in range(2):
+        turns = []
+        for turn in (-3, 0, 1):
+            targets = size + np.r_[np.arange(width), rng.integers(width, size=2 * width)]
+            quotients = size + width + np.arange(width)
+            for slots, divides in ((targets, False), (quotients, True)):
+                factors = rng.uniform(0.2, 0.6, len(slots))
+                sources = rng.integers(size, size=(2, len(slots)))
+                turns.append(phase(slots, factors, *sources, divides, turn))
+            size += 2 * width
+        phases.append(interleaved(*reversed(turns)))
+    return Tables(size, phases)
+
+
+def term_by_term(tables, inputs):
+    slots = [torch.ones(()), *inputs, *torch.zeros(tables.size - 1 - len(inputs))]
+    for each in tables.phases:
+        for k, c, i, j, divides, _ in sorted(zip(*each, strict=True), key=lambda term: term[-1]):
+            slots[k] = slots[k] + float(c) * slots[i] * (1 / slots[j] if divides else slots[j])
+    return torch.stack(slots)
+
+
+def applied(tables, source):
+    return tables(joined([source.full(1, (1,)), source]))
+
+
+@pytest.mark.parametrize("back_end", [compile_trace, Interpreted])
+@pytest.mark.parametrize("width", [1, 4, 40])
+def test_a_program_its_adjoint_and_the_adjoint_of_that(width, back_end):
+    tables, graph = random_program(width, seed=width), Graph(torch.device("cpu"))
+    sources = [new_input(graph, size, torch.float64) for size in (INPUTS, tables.size, INPUTS)]
+    slots = applied(tables, sources[0])
+    slope = gradient([(slots, sources[1])], sources[0])
+    product = gradient([(slope, sources[2])], sources[0])
+    rows = [0.5 + torch.rand(3, source.size) for source in sources]
+    found = back_end(trace_between(sources, [slots, slope, product]))(*rows)
+    for row, (x, weights, direction) in enumerate(zip(*rows, strict=True)):
+        values = term_by_term(tables, x.requires_grad_())
+        (first,) = torch.autograd.grad(values, x, weights, create_graph=True)
+        (second,) = torch.autograd.grad(first, x, direction)
+        torch.testing.assert_close([each[row] for each in found], [values, first, second])
+
+
+def test_shared_products_give_the_same_sums_with_a_smaller_adjoint():
+    rng, size = np.random.default_rng(0), 1 + INPUTS + 50
+    targets, sources = rng.integers(1 + INPUTS, size, 400), rng.integers(1, 5, (2, 400))
+    plain = Tables(size, [phase(targets, rng.normal(size=400), *sources)])
+    phases, end = with_shared_products(plain.phases[0], size)
+    shared, x = Tables(end, phases), torch.randn(INPUTS)
+    torch.testing.assert_close(term_by_term(shared, x)[:size], term_by_term(plain, x))
+    counts = [sum(len(p.targets) for p in each.adjoint.phases) for each in (shared, plain)]
+    assert counts == [400 + 2 * 16, 2 * 400]
+
+
+@pytest.mark.parametrize("slot", [-1, 9])
+def test_a_slot_out_of_range_never_reaches_native_code(slot):
+    source = new_input(Graph(torch.device("cpu")), INPUTS, torch.float64)
+    with pytest.raises(IndexError, match="a slot that it does not have"):
+        applied(Tables(9, [phase(8, 1.0, slot, ONE)]), source)
