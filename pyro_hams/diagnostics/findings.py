@@ -18,6 +18,7 @@ from pyro_hams.model.checks import staircase_advice
 _FEWEST_DRAWS = 20
 _FEWEST_FOR_A_SIZE = 200  # An effective size from fewer draws is mostly noise.
 _RHAT = 1.05
+_RARE = 0.002  # Of the draws. A region that is met less often holds about as little mass.
 _ENOUGH_FOR_A_CHAIN, _ENOUGH_FOR_A_RUN = 50, 150
 _NOISY_ENERGY = 0.5  # Rounding of this standard deviation rejects a third of all proposals.
 # An edge's term in an identity, over the times that a chain meets it while crossing the posterior
@@ -40,6 +41,7 @@ class Watch(NamedTuple):
     whitened_sites: tuple[str, ...] = ()  # Those that the sampler has itself reparameterised
     staircase_sites: tuple[str, ...] = ()
     warmup_cut_short: bool = False  # By the work that warmup_steps and max_tree_depth allow
+    are_relabellings: bool = False  # Of the modes
     retuned_at: int = 0  # The draw at which the watched coordinates changed their meaning
 
 
@@ -125,6 +127,13 @@ def _stuck(stats: Mapping[str, Tensor], watch: Watch) -> Iterator[Finding]:
 
 def _zero_density(stats: Mapping[str, Tensor]) -> Iterator[Finding]:
     hits = stats["n_impossible"]
+    if (share := float((stats.get("n_without_gradient", 0 * hits) > 0).double().mean())) > _RARE:
+        yield Finding(
+            "gradient",
+            f"In {share:.1%} of the draws a step met a NaN gradient where the density is positive, "
+            "and the chains cannot enter such a region. The usual cause is torch.where(c, f(x), y) "
+            "where f has no derivative at an x that it does not use: write f(torch.where(c, x, 1)).",
+        )
     share = float((hits > 0).double().mean())
     # Steps that are far too long overflow now and then, but more often give a huge, finite error.
     overshoots = (stats.get("n_divergent", hits) - hits).clamp(min=0)
@@ -139,12 +148,19 @@ def _zero_density(stats: Mapping[str, Tensor]) -> Iterator[Finding]:
 
 
 def _unvisited_modes(stats: Mapping[str, Tensor], watch: Watch) -> Iterator[Finding]:
-    if watch.num_modes > 1 and any(len(chain.unique()) < 2 for chain in stats["nearest_mode"].T):
+    if watch.num_modes < 2 or (nearest := stats.get("nearest_mode")) is None:
+        return
+    if len(nearest.unique()) < watch.num_modes or any(len(c.unique()) < 2 for c in nearest.T):
+        advice = "Break the symmetry (order a mixture's means), or use a prior that selects one mode."
+        if watch.are_relabellings:
+            advice = (
+                "They look like relabellings of one another, by order or by sign, and what does "
+                f"not depend on the labels is then unaffected. {advice}"
+            )
         yield Finding(
             "modes",
             f"The posterior of {_names(watch.multimodal_sites or watch.sites)} has separate modes "
-            "of similar mass, and a chain stayed in one of them, so their weights are unknown. "
-            "Break the symmetry (order a mixture's means), or use a prior that selects one mode.",
+            f"of similar mass, and a chain did not visit them all, so their weights are unknown. {advice}",
         )
 
 

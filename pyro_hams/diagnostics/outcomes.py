@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_hams.dynamics.step import NO_GRADIENT
+
 DIVERGENCE = 1000.0  # The energy error at which NUTS, too, gives a step up
 _STRETCH = 32  # In steps: about one of NUTS's paths
 
@@ -17,6 +19,7 @@ def outcome_statistics(delta: Tensor, accepted: Tensor) -> dict[str, Tensor]:
         "max_energy_error": torch.where(finite, delta, -torch.inf).amax(1),
         "n_accepted": accepted.sum(1),
         "n_impossible": (~finite).sum(1),
+        "n_without_gradient": (delta == NO_GRADIENT).sum(1),
         "n_divergent": (~finite | (delta > DIVERGENCE)).sum(1),
     }
 

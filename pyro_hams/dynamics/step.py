@@ -14,6 +14,9 @@ from pyro_hams.dynamics.schemes import Form
 LEVELS_PER_HALVING = 2
 NUM_LEVELS = 24
 """Level k of the ladder has the step size ``eps * 2**(-k / LEVELS_PER_HALVING)``."""
+NO_GRADIENT = -torch.inf
+"""The dG of a proposal that has a fair density but a NaN gradient. It is rejected, and reported."""
+_WITHIN_REACH = 20.0  # In nats. Further out, a NaN is an overflow where there is no mass.
 
 
 class Potential(Protocol):
@@ -80,8 +83,6 @@ class Flight(NamedTuple):
     delta: Tensor  # dG so far
     steps_left: Tensor
     jitter: Tensor  # It chose the level.
-    last_delta: Tensor  # Those of the trajectory before, which its steps report
-    last_accepted: Tensor
 
 
 def propose(
@@ -117,7 +118,8 @@ def propose(
 
     dg, us = g1 - g0, 2 * u + du
     work = (g0 + g1) * (k1 * dx + k2 * dg + k3 * us) + du * (k4 * dx + k5 * dg + k6 * us)
-    delta = energy - chains.potential + work.sum(-1)
+    rise, work = energy - chains.potential, work.sum(-1)
+    delta = torch.where(work.isnan() & (rise.abs() < _WITHIN_REACH), NO_GRADIENT, rise + work)
     return Chains(position, u + du, energy, gradient, force, chains.uniform), delta
 
 
@@ -152,6 +154,7 @@ def trajectory_step(
 
     No length depends on a position, so the chains keep the target at every step, and all of them
     take one gradient a call. The last row of the normal noise is the next trajectory's momentum.
+    Return the new state, dG as if the trajectory ended here, and which chains moved.
     """
     chains, flight = state
     coefficients = _coefficients(chains, controls, flight.jitter)
@@ -159,23 +162,21 @@ def trajectory_step(
     delta, ends = flight.delta + delta, flight.steps_left <= 1
     decided, total, accepted = _decided(controls, chains, point, delta, flight.jitter, noise.uniform)
     chains = _chosen(ends, decided._replace(momentum=noise.normal[-1]), chains)
-    is_real, lengths = flight.steps_left == 1, 1 + (noise.length * (2 * controls.length - 1)).floor()
+    is_real, lengths = flight.steps_left > 0, 1 + (noise.length * (2 * controls.length - 1)).floor()
     flight = Flight(
         # A trajectory that has met a NaN is lost, and the model need not run at any more of them.
         point=_chosen(ends | ~delta.isfinite(), chains, point),
         delta=torch.where(ends, 0, delta),
         steps_left=torch.where(ends, lengths, flight.steps_left - 1),
         jitter=torch.where(ends, noise.jitter, flight.jitter),
-        last_delta=torch.where(is_real, total, flight.last_delta),
-        last_accepted=torch.where(is_real, accepted, flight.last_accepted),
     )
-    return (chains, flight), flight.last_delta, flight.last_accepted
+    return (chains, flight), torch.where(is_real, total, 0), ends & accepted
 
 
 def take_off(chains: Chains) -> Flight:
     """A flight that is bound to be rejected at once. The one after it is a proper one."""
     zeros = torch.zeros_like(chains.potential)
-    return Flight(chains, zeros + torch.inf, zeros, zeros, zeros, zeros == 0)
+    return Flight(chains, zeros + torch.inf, zeros, zeros)
 
 
 def _coefficients(start: Chains, controls: Controls, jitter: Tensor) -> Tensor:

@@ -48,7 +48,7 @@ def prepare(
     count: int,
     traced: bool,
 ) -> tuple[Target, Tensor]:
-    """Return the target and a start for each of ``initial_params``, or else ``count`` starts.
+    """Return the target and ``count`` starts, the first of them at any ``initial_params``.
 
     Randomness comes from torch's global generator, since that is what models use.
     """
@@ -66,7 +66,12 @@ def prepare(
         target, starts = _prepare_model(source, call, initial_params, count)
     if traced:
         target.try_tracing(torch.cat([starts[:1], _near(starts[0], 1.0), _near(starts[0], 0.01)]))
-    starts = _filled_up(target, starts, len(initial_params or ()) or count)
+    try:
+        starts = _filled_up(target, starts, count)
+    except Exception:
+        if not initial_params:
+            raise
+        # A user who says where to start need not have written the model for anywhere else.
     # This comes last, since the number of its runs varies, and they may use the generator.
     refuse_random_density(target.density, starts[0])
     if target.density.staircase:
@@ -174,7 +179,9 @@ def _filled_up(target: Target, starts: Tensor, count: int) -> Tensor:
     for attempt in range(30):
         if len(starts) >= count:
             break
-        spread = _draw(0, first.expand(count - len(starts), -1))
+        # A Latin hypercube: by chance, all might fall on one side, and so miss a mode.
+        like = first.expand(count - len(starts), -1)
+        spread = 4 * (torch.rand_like(like).argsort(0) + torch.rand_like(like)) / len(like) - 2
         candidates = spread if attempt < 5 else first + spread * 0.5 ** (attempt - 5)
         starts = torch.cat([starts, candidates[is_finite(*target(candidates))]])
     return torch.cat([starts, first.expand(count - len(starts), -1)])

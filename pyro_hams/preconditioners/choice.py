@@ -23,6 +23,12 @@ WIDEST_BAND = 600
 _EXPLICIT_DENSE = 256  # Beyond this, eigenvectors cost more than a window does.
 _LARGEST_AUTOMATIC_DENSE = 8192
 _DENSE_COPIES = 8  # Matrices alive at the peak of a dense fit
+# Where the stiff directions turn as a chain moves, a map that is fitted to them does harm. That
+# shows as a Hessian that varies, together with this many steps per independent draw.
+_STEADY, _SLOW = 0.1, 80
+_STEPS_IF_WHITE = 2  # Per independent draw of a standard normal's squares
+# Of marginal scales over Fisher's. Beyond this, coordinates are correlated, and not only heavy-tailed.
+_UNCORRELATED = 1.25
 _STEP_WORK = 40  # Multiplications per coordinate in a step, apart from the gradient and the map
 
 
@@ -67,10 +73,12 @@ def step_work(gradient_work: int, dim: int) -> int:
     return gradient_work + _STEP_WORK * dim
 
 
-def map_work(kind: str, dim: int) -> float:
-    """The multiplications that a structure with no pattern adds to a step; infinite if too big."""
-    if kind != "dense":
-        return 4 * RANK * dim if kind == "low_rank" else 0
+def map_work(structure: Structure, dim: int) -> float:
+    """The multiplications that a structure adds to a step; infinite if it is too big."""
+    if structure.pattern is not None:
+        return 4 * structure.pattern.width * dim
+    if structure.kind != "dense":
+        return 4 * RANK * dim if structure.kind == "low_rank" else 0
     if dim <= _EXPLICIT_DENSE:
         return 2 * dim**2  # Two products; a larger map is two triangular solves.
     fits = dim <= _LARGEST_AUTOMATIC_DENSE and dense_bytes(dim) < psutil.virtual_memory().total / 2
@@ -78,21 +86,34 @@ def map_work(kind: str, dim: int) -> float:
 
 
 def most_efficient(
-    potential: Potential, evidence: Evidence, scale: Tensor, gradient_work: int
+    potential: Potential,
+    evidence: Evidence,
+    scale: Tensor,
+    gradient_work: int,
+    structures: tuple[Structure, Structure],
+    time: float,
 ) -> tuple[Structure, str]:
-    """Choose, for a Hessian with no sparse pattern, the least work per effective draw, and say why."""
-    dim, points = len(scale), some_points(evidence, 4)
-    fit = fit_low_rank(potential, points, evidence.draws, evidence.gradients, scale)
-    conditions = {"diagonal": fit.diagonal_condition, "low_rank": fit.condition, "dense": 1.0}
+    """The structure with the least work per effective draw, and the figures behind it.
 
-    def work(kind: str) -> float:
-        # Steps per draw grow as the root of the condition number, from a floor that no map removes.
-        return (1 + sqrt(conditions[kind])) * (step_work(gradient_work, dim) + map_work(kind, dim))
+    ``structures`` are the one in use, which took ``time`` steps per draw, and the cheap one.
+    """
+    dim, (current, cheap) = len(scale), structures
+    fit = fit_low_rank(potential, some_points(evidence, 4), evidence.draws, evidence.gradients, scale)
+    conditions = {"diagonal": fit.diagonal_condition, "low_rank": fit.condition}
+    # Steps per draw grow as the root of the condition number, from a floor that no map removes.
+    steps = time / _STEPS_IF_WHITE
+    if current.kind in conditions:
+        steps = min(steps - sqrt(conditions[current.kind]), fit.varying_share * steps)
+    floor = max(steps, 1)
 
-    reason = (
-        f"condition {fit.diagonal_condition:.3g} with a diagonal, {fit.condition:.3g} with low rank"
-    )
-    return Structure(min(conditions, key=work)), reason
+    def work(structure: Structure) -> float:
+        return (floor + sqrt(conditions.get(structure.kind, 1))) * (step_work(gradient_work, dim) + map_work(structure, dim))
+
+    best = min(cheap, *map(Structure, ("diagonal", "low_rank", "dense")), key=work)
+    if fit.varying_share > _STEADY and time > _SLOW:
+        best = Structure("diagonal")
+    figures = ", ".join(f"{value:.3g} if {kind}" for kind, value in conditions.items())
+    return best, f"condition number {figures}; {fit.varying_share:.0%} of the misfit varies"
 
 
 def fit_at(
@@ -130,13 +151,17 @@ def fit_window(
     evidence: Evidence,
     scale: Tensor,
     previous: Preconditioner,
+    for_trajectories: bool = False,
 ) -> Preconditioner:
     """Fit to a window of draws."""
     _, draws, gradients, effective, cost = evidence
     dim = len(scale)
     if structure.kind == "diagonal":
         last = previous.scale if isinstance(previous, Diagonal) else scale
-        return Diagonal(fisher_scale(draws, gradients, last))
+        fitted, spread = fisher_scale(draws, gradients, last), draws.square().mean(0).sqrt()
+        # One length must carry every coordinate across, so the wide ones get longer steps.
+        is_marginal = for_trajectories and (spread / fitted).median() < _UNCORRELATED
+        return Diagonal(torch.maximum(fitted, spread) if is_marginal else fitted)
     if structure.kind == "low_rank":
         return fit_low_rank(
             potential, some_points(evidence, 4), draws, gradients, scale
@@ -149,7 +174,7 @@ def fit_window(
     points = some_points(evidence, max(4, min(cost // 64, 12), cost // (2 * dim)))
     if dim > _EXPLICIT_DENSE:
         return hessian.fit_triangular(potential, points, scale)
-    assert isinstance(previous, Dense)
+    previous = previous if isinstance(previous, Dense) else Dense(scale.diag())
     if dim > ALWAYS_DENSE:
         previous = hessian.fit_dense(potential, points, previous, growth=4)
     factor = fisher_factor(draws, gradients, previous.matrix, effective)

@@ -19,7 +19,8 @@ from pyro_hams.preconditioners.linalg import (
 from pyro_hams.preconditioners.maps import Banded, Dense, Diagonal, Triangular
 from pyro_hams.preconditioners.sparsity import Pattern
 
-_LARGEST_GROWTH = 1e3
+_LARGEST_GROWTH = 1e3  # Of a scale in one fit, since curvature may nearly vanish by chance
+_MOST_GROWTHS = 6
 _DAMPINGS = (0.0, 1e-6, 1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0, 1e3)
 
 
@@ -33,7 +34,7 @@ def fit_diagonal(
     guess = scale
     for _ in range(4):
         products = hessian_products(potential, points, signs * scale)
-        change = products.square().mean(0).sqrt()
+        change = (products * scale).square().mean(0).sqrt() / scale
         # Far from the mode, a short probe changes the gradient by less than its rounding.
         if not (drowned := change < rounding).any():
             break
@@ -51,8 +52,10 @@ def first_guess_of_scale(point: Tensor) -> Tensor:
 def local_scale(potential: Potential, point: Tensor, generator: np.random.Generator) -> Tensor:
     """Each coordinate's scale at a point, with no earlier guess to go on."""
     scale = first_guess_of_scale(point)
-    for _ in range(2):
-        scale = fit_diagonal(potential, point[None], scale, generator).scale
+    for _ in range(_MOST_GROWTHS):
+        before, scale = scale, fit_diagonal(potential, point[None], scale, generator).scale
+        if (scale < _LARGEST_GROWTH / 2 * before).all():
+            break
     return scale
 
 

@@ -21,6 +21,7 @@ class LowRankFit(NamedTuple):
     preconditioner: LowRank
     diagonal_condition: float
     condition: float
+    varying_share: float  # Of the scaled Hessian's distance from the identity, between two points
 
 
 def fit_low_rank(
@@ -40,7 +41,12 @@ def fit_low_rank(
 
     left = torch.cat([values[RANK:], values.new_ones(1)])
     fitted = LowRank(scale, vectors[:RANK].contiguous(), values[:RANK].rsqrt())
-    return LowRankFit(fitted, diagonal_condition, float(left.max() / left.min()))
+    probes = draws[:: max(len(draws) // 4, 1)].sign()
+    # A chain that is slow has not been far, so one point is as far as this fit says that it would go.
+    ends = points[0], points[-1] + fitted.forward(probes[:1])[0]
+    a, b = (hessian_products(potential, p[None], probes * scale) * scale - probes for p in ends)
+    share = float(((a - b).square().sum() / (a.square() + b.square()).sum()).nan_to_num(0.0))
+    return LowRankFit(fitted, diagonal_condition, float(left.max() / left.min()), min(share, 1))
 
 
 def _spectrum(
@@ -66,8 +72,13 @@ def _spectrum(
     values, vectors = torch.linalg.eigh((projected + projected.T) / 2)
     # No curvature at all is a flat direction, which no stretch would help.
     values = torch.where(values.abs() < curvature_floor(scale.dtype), 1, values.abs())
+    values, vectors = values.to(scale), vectors.T.to(scale) @ basis
+    # Where curvature varies, a few points overstate it. Only what the draws confirm is kept.
+    spreads = [(rows @ vectors.T).square().sum(0) for rows in (gradients * scale, draws / scale)]
+    seen = (spreads[0] / spreads[1]).sqrt().nan_to_num(1.0, 1.0)
+    values = values.clamp(seen.clamp(max=1), seen.clamp(min=1))
     order = values.log().abs().argsort(descending=True)
-    return values[order].to(scale), vectors.T[order].to(scale) @ basis
+    return values[order], vectors[order]
 
 
 def _leading_directions(rows: Tensor, count: int) -> Tensor:

@@ -83,9 +83,13 @@ class Sampler:
         whitening = settings.fixed_whitening(self.layout, position)
         position = self.coordinates.converted(position, None, whitening)
         target = self.coordinates.target(whitening)
+        walk = fresh_walk(target, position, preconditioner, self._generator(0))
+        tuning = settings.first_tuning(preconditioner, 0.5)
+        if not self.job.warmup_steps and settings.adapt_step_size and not settings.step_size:
+            tuning = schedule.without_warmup(self.coordinates.stepper(whitening), settings, tuning, walk)
         return State(
-            walk=fresh_walk(target, position, preconditioner, self._generator(0)),
-            tuning=settings.first_tuning(preconditioner, 0.5),
+            walk=walk,
+            tuning=tuning,
             warmup=None,
             steps_per_draw=1 if settings.steps_per_draw == "auto" else settings.steps_per_draw,
             draws=0,

@@ -49,7 +49,7 @@ SCHEMA = (
     ),
     _stored("Path", Path, "name reason"),
     _stored("Walk", Walk, "chains steps flight"),
-    _stored("Flight", Flight, "point delta steps_left jitter last_delta last_accepted"),
+    _stored("Flight", Flight, "point delta steps_left jitter"),
     _stored("Chains", Chains, "position momentum potential gradient force uniform"),
     _stored(
         "Tuning",

@@ -14,6 +14,7 @@ from pyro_hams.warmup.settings import Settings
 
 _WATCHED = 16
 _SLOWEST_FIRST = 4
+_COINCIDENT = 0.1  # Of the distance between two modes. Climbs end less exactly than that.
 _STEPS_ACROSS = 4  # A coordinate with fewer rounding steps to a standard deviation is too coarse.
 
 
@@ -69,5 +70,15 @@ def watch_of(
         staircase_sites=own.density.staircase,
         warmup_cut_short=state.cut_short,
         may_whiten=settings.may_whiten,
+        are_relabellings=len(state.modes) > 1 and _are_relabellings(coordinates, state),
         retuned_at=state.retuned_at,
     )
+
+
+def _are_relabellings(coordinates: Coordinates, state: State) -> bool:
+    """Whether the modes nearly coincide once each site's values lose their order and their signs."""
+    own = coordinates.own
+    values = own.values(coordinates.converted(state.modes, state.whitening, None))
+    plain = torch.cat([site.abs().sort().values for site in values.split(own.layout.sizes, 1)], 1)
+    before, after = ((each[1:] - each[0]).norm(dim=1) for each in (values, plain))
+    return bool((after < _COINCIDENT * before).all())

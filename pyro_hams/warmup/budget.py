@@ -16,7 +16,7 @@ _SCOUTS = 8
 _DEAR_GRADIENT = 5e5  # In multiplications. Scouts then take a noticeable share of a second.
 _ROUNDS, _ITERATIONS = 6, 30  # Of a climb. An iteration takes two gradients.
 # About the most gradients that the climbs and their Hessians take.
-_SEARCH_PER_CHAIN, _SEARCH_PER_COORDINATE = 400, 10
+_SEARCH_PER_START, _SEARCH_PER_COORDINATE = 500, 10
 # What a script spends on imports and compiling, in multiplications for each of 1,000 draws.
 _FIXED_WORK_PER_DRAW = 1e7
 # Of the autocorrelation time. Beyond these a step adds less than 60% of what the first ones do.
@@ -26,7 +26,7 @@ _LONG_TIME = 40
 _UNNOTICED_WORK = 5e7  # For a draw of all chains. A thousand then take some seconds.
 _STEPS_OF_NUTS = 32  # A draw, on an easy posterior
 _LEAST_SHARE = 0.2  # Four chains of 1,000 draws then hold about 800 independent ones.
-# A coordinate that is slower still is as slow under NUTS, and is usually not identified.
+_WARMUP_SHARE = 0.4  # Of the steps of as many dear draws
 _TRAJECTORIES_PER_DRAW = 3
 
 
@@ -54,8 +54,8 @@ class Budget(NamedTuple):
         elif self.is_dear:
             wanted = max(self.warmup_draws * steps_per_draw(time, length, work), _STEPS_TO_SETTLE)
         else:
-            each = min(_STEPS_PER_DRAW, max(_affordable(work), _TRAJECTORIES_PER_DRAW * length))
-            wanted = each * max(self.warmup_draws, _FEWEST_DRAWS)
+            each = max(min(_STEPS_PER_DRAW, _WARMUP_SHARE * _affordable(work)), _WARMUP_SHARE * _enough(length))
+            wanted = round(each) * max(self.warmup_draws, _FEWEST_DRAWS)
         return min(wanted, self.steps)
 
 
@@ -67,9 +67,10 @@ def budget_for(settings: Settings, target: Target, warmup_draws: int, chains: in
         per_draw, 0 if settings.steps_per_draw == "auto" else settings.steps_per_draw
     )
     dim, is_dear = target.layout.dim, target.traced is None
-    search = _SEARCH_PER_CHAIN + _SEARCH_PER_COORDINATE * min(dim, 4 * ALWAYS_DENSE) // chains
-    searches = allowed >= 2 * search or settings.preconditioner == "banded"
     scouts = _SCOUTS // 2 if is_dear or target.work > _DEAR_GRADIENT else _SCOUTS
+    hessians = _SEARCH_PER_COORDINATE * min(dim, 4 * ALWAYS_DENSE)
+    search = (_SEARCH_PER_START * max(scouts, chains) + hessians) // chains
+    searches = allowed >= 2 * search or settings.preconditioner == "banded"
     return Budget(
         warmup_draws=warmup_draws,
         steps=max(allowed - search, allowed // 2) if searches else allowed,
@@ -94,11 +95,16 @@ def steps_per_draw(time: float, length: int, work: float) -> int:
     is that of a trajectory, and ``work`` that of a step of all chains.
     """
     share = max(
-        _SHARES if time < _LONG_TIME else _SHARES[1:],
+        _SHARES[:1] if length > 1 else _SHARES if time < _LONG_TIME else _SHARES[1:],
         key=lambda share: tanh(share) / (_FIXED_WORK_PER_DRAW + share * time * work),
     )
-    if_dear = max(_affordable(work), min(_LEAST_SHARE * time, _TRAJECTORIES_PER_DRAW * length if length > 1 else time))
+    if_dear = max(_affordable(work), min(_LEAST_SHARE * time, _enough(length) if length > 1 else time))
     return max(int(min(share * time, if_dear) + 0.45), 1)
+
+
+def _enough(length: int) -> int:
+    """A coordinate that this leaves slow is as slow under NUTS, and is usually not identified."""
+    return max(_TRAJECTORIES_PER_DRAW * length, 2 * _STEPS_OF_NUTS)
 
 
 def _affordable(work: float) -> int:

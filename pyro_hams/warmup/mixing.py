@@ -1,6 +1,6 @@
 """Choose what helps far from a Gaussian: friction, a drifting uniform, a ladder of step sizes."""
 
-from math import inf, isfinite, sqrt
+from math import inf, isfinite, pi, sqrt
 
 import numpy as np
 
@@ -18,10 +18,12 @@ _NEAR_GAUSSIAN_STEP = 0.8  # A target that allows no longer step is far from a G
 _LIKE_A_GAUSSIAN = 0.9  # With a step size and an acceptance rate both this high, no ladder helps.
 _STEEP_IF_FORESEEN = 2.5  # The position is the less noisy guide; the force is left the surprises.
 _ROUGH_CAP = 0.92
-import os
-_QUARTER_TURN = float(os.environ.get("Q", 1.57))
-_SHORTEST_TRAJECTORY = int(os.environ.get("S", 6))
+_QUARTER_TURN = pi / 2  # In this time an oscillation forgets both its position and its square.
+# Below this length a persistent momentum does as well, and near-Gaussian targets resonate.
+_SHORTEST_TRAJECTORY = 6
+_LENGTH_GROWTH = 8  # From one window to the next, since a new fit may allow a far longer step
 _TOP_LEVEL, _ROUGH_TOP_LEVEL = -0.7, -0.3  # One step in nine, or in five, is then a smaller one.
+_FLYING_TOP_LEVEL = -1.2  # One trajectory in twenty
 # A scheme that does not know its force escapes a stiff tail only by a chance small step. With this
 # spread, one step in 12 is under 0.4 of the full size, against one in 400.
 _BLIND_SPREAD = 2.0
@@ -39,7 +41,9 @@ def with_mixing_aids(
     ratio = _LIGHT_DAMPING if rough or tuning.step_size < _NEAR_GAUSSIAN_STEP else _CRITICAL_DAMPING
     width = max(float(widths[summary.slowest[:4]].nan_to_num(1.0).max()), 1e-3)
     damping = ratio / width
-    length = min(round(_QUARTER_TURN * width / tuning.step_size), longest)
+    # A length for the slowest alone would waste the others' time, if that one is not identified.
+    length = _QUARTER_TURN * sqrt(width * float(widths.nan_to_num(1.0).median())) / tuning.step_size
+    length = min(round(length), _LENGTH_GROWTH * tuning.length, longest)
     tuning = tuning._replace(
         friction=scheme.friction_for(damping, tuning.step_size),
         uniform_drift=min(damping * tuning.step_size / 2, _LARGEST_DRIFT),
@@ -47,6 +51,8 @@ def with_mixing_aids(
         length=length if length >= _SHORTEST_TRAJECTORY else 1,
         level_spread=_BLIND_SPREAD if rough and scheme.form.gradients_at != "ends" else 1.0,
     )
+    if tuning.length > 1:  # Its own length varies, so a trajectory seldom needs a smaller step.
+        return with_ladder(tuning, scheme, float(forces.median()), dim)._replace(top_level=_FLYING_TOP_LEVEL, level_spread=_BLIND_SPREAD if rough else 1.0)
     is_gentle = forces.max() < dim + 8 * sqrt(dim) + 20  # Beyond a chi-squared's reach
     if is_gentle and min(summary.acceptance, tuning.step_size) >= _LIKE_A_GAUSSIAN:
         return tuning._replace(steep_force=inf, top_level=NO_JITTER)

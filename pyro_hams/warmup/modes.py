@@ -91,7 +91,7 @@ def climb(
     # A whitened field is no wider than one, whatever a kink or a flat spot says.
     widest = target.widest if isinstance(target, WhitenedTarget) else torch.inf
     scale = local_scale(target, position[target.energy(position).argmin()], generator)
-    fitted: Preconditioner = Diagonal(scale.clamp(max=1))
+    fitted: Preconditioner = Diagonal(scale.clamp(max=widest))
     for _ in range(budget.rounds):
         if held is not None:
             signs, fitted = signs * ~held, Diagonal(scale * ~held)

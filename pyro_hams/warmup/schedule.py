@@ -13,7 +13,7 @@ from torch import Tensor
 from pyro_hams.conditional.target import Whitening
 from pyro_hams.engine.loop import Record
 from pyro_hams.engine.preparation import is_finite
-from pyro_hams.engine.stepper import Walk, chains_at
+from pyro_hams.engine.stepper import Stepper, Walk, chains_at
 from pyro_hams.engine.tuning import Tuning
 from pyro_hams.preconditioners import choice
 from pyro_hams.preconditioners.choice import Structure
@@ -43,12 +43,12 @@ class Phase(NamedTuple):
 FITTING = Phase(draws_per_chain=10, draws_in_all=72, fewest_steps=48, rounds=8, share=0.4)
 LAST = Phase(draws_per_chain=24, draws_in_all=200, fewest_steps=160, rounds=20, share=1)
 
-_FIRST_STEP_SIZE = 0.5
+_FIRST_STEP_SIZE, _MOST_HALVINGS = 0.5, 40
 _ACCEPTANCE_SAMPLES = 1000  # These give the acceptance rate to about 0.02.
 _ROUGH_FACTOR = 3  # Heavy-tailed forces mean rare slow spells, which only longer windows meet.
 _LEAST_ACCEPTANCE = 1e-3
 _STEPS_PER_ROUND, _MOST_ROUNDS = 50, 40  # Slow rules, such as the paper's, need many rounds.
-_ROUND = 4  # Trajectories. Their steps report on the one before, so a shorter round would lag.
+_ROUND = 4  # Trajectories. Fewer would say little about the acceptance rate.
 _QUICK = 4  # Steps per independent draw. No better map would repay compiling it.
 _CONVERTED_DRAWS = 512  # Of a window, for the preconditioner behind a new map
 
@@ -142,6 +142,16 @@ def begin(
     return Progress(0, length, False, 0, 0.05, acceptance, None), setup
 
 
+def without_warmup(stepper: Stepper, settings: Settings, tuning: Tuning, walk: Walk) -> Tuning:
+    """As NUTS does, halve the step size until the chains would move. They stay where they are."""
+    for _ in range(_MOST_HALVINGS):
+        delta = stepper.run(settings.scheme, tuning, walk, 1, FITTING.fewest_steps)[1].delta
+        if windows.acceptance_probability(delta).mean(0).min() > settings.target_accept_prob:
+            break
+        tuning = tuning._replace(step_size=tuning.step_size / 2)
+    return tuning
+
+
 def share_done(progress: Progress) -> float:
     share = (0.98 if progress.is_last else 0.15) * (
         progress.window.share_done if progress.window else 0
@@ -215,17 +225,16 @@ def _refitted(
     target, tuning = coordinates.target(setup.whitening), setup.tuning
     if wanted := settings.adapted_preconditioner:
         structure = structure_for(coordinates, wanted, setup.whitening is not None)
-        if wanted == "auto" and structure == Structure("diagonal"):
-            structure = Structure(describe(tuning.preconditioner))
+        if wanted == "auto" and len(setup.scale) > choice.ALWAYS_DENSE:
+            cheap, kind = structure, describe(tuning.preconditioner)
+            structure = cheap if kind == cheap.kind else Structure(kind)
             # The first window's points are not yet typical.
-            if number and budget.searches and summary.time > _QUICK and structure.kind != "dense":
-                structure, reason = choice.most_efficient(
-                    target, summary.evidence, setup.scale, target.work
-                )
+            if number and budget.searches and summary.time > _QUICK:
+                given = summary.evidence, setup.scale, target.work, (structure, cheap), summary.time
+                structure, reason = choice.most_efficient(target, *given)
                 setup = setup.noting("preconditioner", structure.kind, reason)
-        fitted = choice.fit_window(
-            structure, target, summary.evidence, setup.scale, tuning.preconditioner
-        )
+        previous = tuning.preconditioner, tuning.length > 1
+        fitted = choice.fit_window(structure, target, summary.evidence, setup.scale, *previous)
         tuning = tuning._replace(preconditioner=fitted)
     if settings.friction == "auto":
         thin = budget.steps_per_draw if settings.steps_per_draw == "auto" else settings.steps_per_draw
