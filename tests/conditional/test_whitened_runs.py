@@ -16,7 +16,6 @@ from small_models import eight_schools, heights, location_scale, schools_data
 from pyro_hams import HAMS, FixedPreconditioner, to_arviz, tuned_settings
 from pyro_hams.driver import checkpoint
 from pyro_hams.sampler import Sampler
-from pyro_hams.warmup import coordinates
 
 without_doubt = pytest.mark.filterwarnings("error::pyro_hams.SamplingWarning")
 centred_schools = partial(eight_schools, centred=True)
@@ -181,42 +180,48 @@ def test_it_is_off_where_the_user_has_fixed_the_chain(options):
     assert not reparameterized(run(HAMS(funnel, **options), draws=4, warmup=20))
 
 
-def test_nothing_is_traced_again_where_there_is_nothing_to_gain(monkeypatch):
-    def strong_data():
-        spread = pyro.sample("spread", dist.HalfNormal(2.0))
-        with pyro.plate("groups", 30):
-            effect = pyro.sample("effect", dist.Normal(0.0, spread))
-            pyro.sample("y", dist.Normal(effect, 0.05), obs=hierarchies.wiggle(30))
-
-    monkeypatch.delattr(coordinates, "fit_whitening")
-    assert not reparameterized(run(HAMS(strong_data), draws=4))
-    assert not reparameterized(run(HAMS(location_scale), heights(), draws=4))
+def test_a_scale_that_only_the_data_have_brings_no_map():
+    mcmc = run(HAMS(location_scale), heights(), draws=4)
+    assert not reparameterized(mcmc)
+    assert report(mcmc, "warm-up decisions")[0]["choice"] == "none"
 
 
+@pytest.mark.parametrize("noise", [0.002, 2.0])
 @without_doubt
-def test_a_map_that_measures_worse_is_dropped(monkeypatch):
-    """This map takes data that fix every effect for none at all, and so makes a funnel."""
-    fit = coordinates.fit_whitening
-
-    def non_centred(*args):
-        whitening = fit(*args)
-        (block,) = whitening.blocks
-        (rest,) = block.quadratics
-        rest = rest._replace(curvature=0 * rest.curvature, gradient=0 * rest.gradient)
-        return whitening._replace(blocks=(block._replace(quadratics=(rest,), given=()),))
-
+def test_one_map_serves_strong_data_and_weak(noise):
     def model():
         spread = pyro.sample("spread", dist.HalfNormal(2.0))
         with pyro.plate("groups", 6):
             effect = pyro.sample("effect", dist.Normal(0.0, spread))
-            pyro.sample("y", dist.Normal(effect, 0.002), obs=hierarchies.wiggle(6))
+            pyro.sample("y", dist.Normal(effect, noise), obs=hierarchies.wiggle(6))
 
-    fits = []
-    monkeypatch.setattr(coordinates, "fit_whitening", lambda *a: fits.append(1) or non_centred(*a))
-    monkeypatch.setattr("pyro_hams.warmup.trials.has_funnel", lambda *_: True)
-    mcmc = run(HAMS(model))
-    assert fits and not reparameterized(mcmc)
-    assert report(mcmc, "tuned settings")["steps_per_draw"] < 10
+    assert report(run(HAMS(model)), "tuned settings")["steps_per_draw"] < 6
+
+
+@without_doubt
+def test_a_funnel_of_two_levels_with_other_families():
+    def model():
+        v = pyro.sample("v", dist.Normal(0.0, 2.0))
+        with pyro.plate("entries", 12):
+            inner = pyro.sample("inner", dist.StudentT(8.0, 1.0, (v / 2).exp()))
+            pyro.sample("outer", dist.Laplace(inner, (v / 2).exp()))
+
+    mcmc = run(HAMS(model), draws=1000, warmup=1000)
+    gradients = 4000 * report(mcmc, "tuned settings")["steps_per_draw"]
+    assert_moments(by_chain(mcmc)["v"], 0.0, 2.0, least_ess=0.015 * gradients)
+
+
+def test_a_checkpoint_goes_on_if_the_graph_gives_another_map(tmp_path, monkeypatch):
+    """As it may in a later release."""
+    options = {"checkpoint": tmp_path / "run", "seed": 1}
+    first = run(HAMS(centred_schools), *schools_data(), draws=50, **options)
+    monkeypatch.setattr("pyro_hams.conditional.warp._LINEAR_BELOW", 5.0)
+    monkeypatch.setattr("pyro_hams.conditional.maps._INFLATION", 1e17)
+    taken, take_over = [], Sampler.taken_over
+    monkeypatch.setattr(Sampler, "taken_over", lambda *a: taken.append(monkeypatch.undo()) or take_over(*a))
+    second = run(HAMS(centred_schools), *schools_data(), draws=1000, **options)
+    assert taken and torch.equal(by_chain(second)["tau"][:, :50], by_chain(first)["tau"])
+    assert_moments(by_chain(second)["tau"].log(), *log_tau_of_the_schools(), least_ess=300)
 
 
 @pytest.mark.parametrize("driver", DRIVERS)

@@ -15,7 +15,7 @@ from small_models import (
 
 from pyro_hams import HAMS, Feedback, PaperRule, TunerState, to_arviz, tuned_settings
 from pyro_hams.preconditioners import choice
-from pyro_hams.warmup import trials, window
+from pyro_hams.warmup import window
 
 
 def quartic(params):
@@ -118,16 +118,42 @@ def test_auto_picks_the_structure_that_the_hessian_has():
 def test_auto_changes_its_mind_when_its_first_choice_mixes_slowly(monkeypatch):
     rotation = torch.linalg.qr(torch.randn(300, 300)).Q
     model = gaussian_model(rotation * torch.logspace(-2, 2, 300) @ rotation.T)
-    monkeypatch.setattr(choice, "most_efficient", lambda *_: choice.Structure("low_rank"))
+    choices = [lambda *_: (choice.Structure("low_rank"), "")]
+    honest = choice.most_efficient
+    monkeypatch.setattr(choice, "most_efficient", lambda *a: (choices or [honest]).pop()(*a))
     tuned = report(run(HAMS(model), draws=10), "tuned settings")
+    assert not choices and tuned["preconditioner"] == "dense" and tuned["steps_per_draw"] <= 4
+
+
+def test_a_dense_map_is_kept_only_if_it_earns_its_cost():
+    def heavy_tails():
+        pyro.sample("x", dist.StudentT(torch.full((200,), 3.0)).to_event(1))
+
+    assert report(run(HAMS(heavy_tails), draws=10), "tuned settings")["preconditioner"] == "diagonal"
+    tuned = report(run(HAMS(one_slow_direction(100)), draws=10), "tuned settings")
     assert tuned["preconditioner"] == "dense" and tuned["steps_per_draw"] <= 4
 
 
-@pytest.mark.parametrize(("share", "kind"), [(0.05, "diagonal"), (0.999, "dense")])
-def test_a_dense_map_is_kept_only_if_it_earns_its_cost(monkeypatch, share, kind):
-    monkeypatch.setattr(trials, "_SLOW", 0)  # As if the chains were slow enough for a trial
-    tuned = report(run(HAMS(one_slow_direction(100, share)), draws=10), "tuned settings")
-    assert tuned["preconditioner"] == kind and tuned["steps_per_draw"] <= 4
+def test_decisions_go_to_logging_and_to_the_diagnostics(caplog):
+    with caplog.at_level("INFO", "pyro_hams"):
+        mcmc = run(HAMS(eight_schools), *schools_data(), draws=10)
+    decisions = report(mcmc, "warm-up decisions")
+    subjects = [decision["subject"] for decision in decisions]
+    assert subjects[:4] == ["whitening", "modes", "preconditioner", "window"]
+    assert subjects[-2:] == ["last window", "steps_per_draw"]
+    assert decisions[-1]["choice"] == str(tuned_settings(mcmc).steps_per_draw)
+    assert caplog.messages == [
+        "step {step}, {subject}: {choice} ({reason})".format(**each) for each in decisions
+    ]
+    assert [*report(mcmc, "seconds spent")] == ["set-up", "start", "windows", "sampling"]
+
+
+def test_windows_double_and_nothing_restarts():
+    mcmc = run(HAMS(random_walk, preconditioner="identity"), torch.randn(24), draws=10)
+    found = [each for each in report(mcmc, "warm-up decisions") if "window" in each["subject"]]
+    lengths = [int(each["choice"].split()[0]) for each in found]
+    assert len(lengths) > 3 and found[-1]["step"] == sum(lengths)
+    assert all(1.9 * a < b for a, b in zip(lengths, lengths[1:-1], strict=False))
 
 
 @pytest.mark.parametrize(("width", "fewest", "most"), [(1.0, 1, 3), (12.0, 6, 64)])
