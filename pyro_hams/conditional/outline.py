@@ -111,6 +111,8 @@ def _simpler(node: Node) -> Value | None:
                 return other
     if node.op == "callback":
         return as_sparse_product(node)
+    if node.op == "div" and args[0].node.op == "abs":  # As in a Laplace density
+        return abs(_argument_of(args[0]) / args[1])
     if node.op == "log":
         return _logarithm(args[0])
     if node.op == "copy" and args[0].is_whole and args[0].dtype == node.dtype:
@@ -118,11 +120,15 @@ def _simpler(node: Node) -> Value | None:
     return None
 
 
+def _argument_of(value: Value) -> Value:
+    return as_value(value, as_value(value.node.args[0]).copy().node)
+
+
 def _logarithm(value: Value, depth: int = _DEEPEST_FACTOR) -> Value | None:
     """Of an exponential, or of a product or a choice of entries with one in it."""
     node, args = value.node, [as_value(arg) for arg in value.node.args]
     if node.op == "exp":
-        return as_value(value, args[0].copy().node)
+        return _argument_of(value)
     if not (depth and node.dtype.is_floating_point) or node.op not in (
         "mul",
         "div",

@@ -117,6 +117,7 @@ def read_terms(outline: Outline, field: np.ndarray, later: np.ndarray, probes: T
     wanted, places = numbered(np.r_[np.arange(size + 1), rows.left, rows.right])
     left, right = ((places[size + 1 :] - 1) % len(wanted)).reshape(2, -1)
     found = written_out(np.roll(wanted, -1), basis.edges, monomials)
+    found = chosen(found, np.isin(found.part, np.r_[0, basis.coordinates]))  # Not empty sums
     parts, powers, features = numbered_pairs(found.part, found.monomial)
     columns = np.where(parts > 0, np.searchsorted(basis.coordinates, parts), size)
     matrix = csr_array((found.factor, (found.total, features)), (len(wanted), len(parts)))

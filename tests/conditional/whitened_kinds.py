@@ -59,6 +59,7 @@ KINDS = {
     "six slopes": Kind(partial(m.varying_slopes, "scale_tril", 3, 6), "noise root spreads"),
     "group-level predictor": Kind(m.group_level_predictor, "noise spread"),
     "design matrix": Kind(m.design_matrix, "spread"),
+    "treated only": Kind(m.treated_only, "spread"),
     "ridge": Kind(m.ridge, "noise spread"),
     "dense ridge": Kind(partial(m.ridge, 70, 45), "noise spread"),
     "site for each group": Kind(m.site_for_each_group, "noise spread"),
@@ -127,6 +128,9 @@ KINDS = {
     "volatility": Kind(partial(m.volatility, 20), "memory step", False),
     "drifting coefficients": Kind(m.drifting_coefficients, "noise spreads"),
     "robust walk": Kind(m.robust_walk, "noise step", False),
+    "walk with ties": Kind(m.walk_with_ties, "step steps"),
+    "trend filter": Kind(m.trend_filter, "step", False),
+    "drifting step": Kind(m.walk_with_drifting_step, "spread"),
     "moving average": Kind(m.moving_average, "echo step"),
 }
 

@@ -74,6 +74,12 @@ def design_matrix(count=40):
     observe(normal("mean") + torch.eye(count).repeat(3, 1) @ effect)
 
 
+def treated_only():
+    """The rows of the controls are sums of nothing."""
+    effect = normal("effect", 5, scale=positive("spread"))
+    observe(normal("mean") + torch.eye(7, 5).repeat(2, 1) @ effect)
+
+
 def ridge(rows=60, features=8):
     weights = normal("weights", features, scale=positive("spread"))
     x = wiggle(rows * features).view(rows, features)
@@ -465,6 +471,23 @@ def robust_walk(count=40):
         "steps", dist.StudentT(4.0, 0.0, positive("step")).expand([count]).to_event(1)
     )
     observe(steps.cumsum(0), positive("noise"))
+
+
+def walk_with_ties(count=30):
+    """No time passes before some of the readings, so their innovations do not count."""
+    gaps = wiggle(count).abs() * (torch.arange(count) % 9 > 0)
+    observe((positive("step") * gaps.sqrt() * normal("steps", count)).cumsum(0))
+
+
+def trend_filter(count=20):
+    level = flat("level", count)
+    pyro.factor("jumps", dist.Laplace(0.0, positive("step")).log_prob(level.diff()).sum())
+    observe(level)
+
+
+def walk_with_drifting_step(count=20):
+    log_step = (positive("spread") * normal("changes", count)).cumsum(0)
+    observe((log_step.exp() * normal("steps", count)).cumsum(0))
 
 
 def moving_average(count=40):
