@@ -8,10 +8,11 @@ import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-from samplers import JAX_SAMPLERS, SAMPLERS
+from samplers import SAMPLERS, WITHOUT_TORCH
 
 _SHORT_SCRIPT = (
     10.0  # Seconds. A longer one is all sampling, so a second call would show nothing new.
@@ -32,12 +33,31 @@ def workloads_in(more: Sequence[str]) -> dict[str, Callable[[], Any]]:
     return found
 
 
+def extras_in(more: Sequence[str], name: str) -> tuple[Any, Callable[[dict], dict]]:
+    """From the files' ``PROGRAMS`` and ``judged``: a Stan program, and what is identified."""
+    modules = [importlib.import_module(Path(path).stem) for path in more]
+    programs = [m.PROGRAMS[name] for m in modules if name in getattr(m, "PROGRAMS", ())]
+    judges = [partial(m.judged, name) for m in modules if hasattr(m, "judged")]
+    return next(iter(programs), None), next(iter(judges), dict)
+
+
+def for_stan(workload: Any, program: Any) -> Any:
+    import pyro
+
+    if program is None:
+        sys.exit("No --workloads-file has a Stan program for this workload.")
+    trace = pyro.poutine.trace(workload.model).get_trace(*workload.args)
+    sites = pyro.poutine.util.prune_subsample_sites(trace).stochastic_nodes
+    return SimpleNamespace(arrays=workload.arrays, stan=program, sites=sites)
+
+
 def statistics(draws: dict[str, Any]) -> dict[str, Any]:
     """The least bulk ESS of draws and squared deviations, and each coordinate's moments."""
     import arviz as az
 
     sites = [np.asarray(draws[name]) for name in sorted(draws)]
     series = np.concatenate([site.reshape(*site.shape[:2], -1) for site in sites], -1)
+    series = series[..., series.std((0, 1)) > 0]
     squares = (series - series.mean((0, 1))) ** 2
     result: dict[str, Any] = {}
     for name, values in (("mean", series), ("variance", squares)):
@@ -56,8 +76,9 @@ def measure(name: str, sampler: str, draws: int, seed: int, more: Sequence[str])
     """Time a script from before its library is imported. Making the data is left out."""
     began = time.perf_counter()
     make = workloads_in(more)[name]  # This imports torch and Pyro.
-    imports = 0.0 if sampler in JAX_SAMPLERS else time.perf_counter() - began
-    workload = make()
+    imports = 0.0 if sampler in WITHOUT_TORCH else time.perf_counter() - began
+    program, judged = extras_in(more, name)
+    workload = for_stan(make(), program) if sampler == "stan" else make()
 
     def timed_call() -> tuple[float, Any]:
         began = time.perf_counter()
@@ -67,7 +88,8 @@ def measure(name: str, sampler: str, draws: int, seed: int, more: Sequence[str])
     seconds, result = timed_call()
     repeats = sampler in ("hams", "hams-pyro") and seconds < _SHORT_SCRIPT
     times = {"seconds": imports + seconds, "second_call": timed_call()[0] if repeats else None}
-    return {**times, "gradients": result.gradients(), **statistics(result.draws)}
+    found = judged({site: np.asarray(values) for site, values in result.draws.items()})
+    return {**times, "gradients": result.gradients(), **statistics(found)}
 
 
 if __name__ == "__main__":

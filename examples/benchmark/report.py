@@ -12,9 +12,9 @@ Run = dict[str, Any]
 RIVALS = {
     "hams-pyro": ["pyro-nuts"],
     "hams-python": ["pyro-nuts-python"],
-    "hams": ["numpyro", "nutpie"],
+    "hams": ["numpyro", "stan", "nutpie"],
 }
-_NAMES = {"numpyro": "NumPyro's NUTS", "pyro-nuts": "Pyro's NUTS"}
+_NAMES = {"numpyro": "NumPyro's NUTS", "pyro-nuts": "Pyro's NUTS", "stan": "Stan"}
 _AGREEMENT = 5.5  # Standard errors; the largest of thousands of honest ones is about 4.
 _TRUSTED_ESS = 100
 

@@ -1,4 +1,4 @@
-"""Time whole scripts: HAMS beside Pyro's NUTS, NumPyro's NUTS and nutpie. Use an idle machine.
+"""Time whole scripts: HAMS beside Pyro's NUTS, NumPyro's, Stan and nutpie. Use an idle machine.
 
 Each measurement is a new process. The table and the plot cover every measurement in the output
 folder, so a long benchmark can run in parts.
@@ -29,7 +29,7 @@ if __name__ == "__main__":
         "--workloads-file",
         action="append",
         default=[],
-        help="more workloads: a Python file with NAMES and load(name)",
+        help="more workloads: a Python file with NAMES and load(name), or with Stan PROGRAMS",
     )
     parser.add_argument("--output", type=Path, default=Path("results/benchmark"))
     args = parser.parse_args()

@@ -69,6 +69,18 @@ def numpyro_nuts(workload: Any, draws: int, seed: int) -> Result:
     return Result(samples, lambda: int(mcmc.get_extra_fields()["num_steps"].sum()))
 
 
+def stan_nuts(workload: Any, draws: int, seed: int) -> Result:
+    """``workload.stan`` is a program, and a function from the workload's arrays to its data."""
+    import stanli
+
+    source, data_of = workload.stan
+    model = stanli.Model(stan_code=source, data=data_of(*workload.arrays), fast_math=True)
+    fit = model.sample(chains=CHAINS, seed=seed + 1, warmup=1000, samples=draws, refresh=0)
+    # A name that Stan reserves has an underscore after it.
+    found = {name: fit.draws(name if name in fit else f"{name}_") for name in workload.sites}
+    return Result(found, lambda: int(fit["n_leapfrog__"].sum()))
+
+
 def nutpie_low_rank(workload: Any, draws: int, seed: int) -> Result:
     """nutpie on the NumPyro model's density, which JAX compiles and nutpie calls from Python."""
     import nutpie
@@ -125,6 +137,7 @@ SAMPLERS: dict[str, Callable[..., Result]] = {
     "pyro-nuts-python": partial(pyro_nuts, jit_compile=False),
     "hams": hams,
     "numpyro": numpyro_nuts,
+    "stan": stan_nuts,
     "nutpie": nutpie_low_rank,
 }
-JAX_SAMPLERS = ("numpyro", "nutpie")
+WITHOUT_TORCH = ("numpyro", "stan", "nutpie")

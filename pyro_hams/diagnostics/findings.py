@@ -75,6 +75,8 @@ def chain_findings(stats: Mapping[str, np.ndarray], watch: Watch) -> list[Findin
         tensors = {name: torch.from_numpy(np.asarray(each[rows])) for name, each in stats.items()}
         found += _stuck(tensors, watch)
         found += _zero_density(tensors)
+        if "near_rounding" in tensors and tensors["near_rounding"].double().mean() > _RARE:
+            found.append(_too_coarse(watch.whitened_sites, watch))
         found += _unvisited_modes(tensors, watch)
         if watch.has_gradients:
             found += _of_the_gradients(tensors, watch)
@@ -151,7 +153,9 @@ def _unvisited_modes(stats: Mapping[str, Tensor], watch: Watch) -> Iterator[Find
     if watch.num_modes < 2 or (nearest := stats.get("nearest_mode")) is None:
         return
     if len(nearest.unique()) < watch.num_modes or any(len(c.unique()) < 2 for c in nearest.T):
-        advice = "Break the symmetry (order a mixture's means), or use a prior that selects one mode."
+        advice = (
+            "Break the symmetry (order a mixture's means), or use a prior that selects one mode."
+        )
         if watch.are_relabellings:
             advice = (
                 "They look like relabellings of one another, by order or by sign, and what does "
@@ -219,20 +223,23 @@ def _of_the_setting(watch: Watch) -> Iterator[Finding]:
             "chains may be badly tuned or not yet in the posterior's bulk. Raise either.",
         )
     if watch.coarse_sites or watch.energy_noise > _NOISY_ENERGY:
-        cure = "Centre and rescale the model"
-        if not watch.is_float64:
-            cure += ", or use float64 (torch.set_default_dtype, and .double() on the data)"
-        yield Finding(
-            "precision",
-            "Rounding errors are as large as the features of the posterior of "
-            f"{_names(watch.coarse_sites or watch.sites)}. {cure}.",
-        )
+        yield _too_coarse(watch.coarse_sites or watch.sites, watch)
     if not watch.matches_model:
         yield Finding(
             "trace",
             "The traced model no longer matches the Python model, whose data or parameters may "
             "have changed during the run. Run again with jit_compile=False.",
         )
+
+
+def _too_coarse(sites: Sequence[str], watch: Watch) -> Finding:
+    cure = "Centre and rescale the model"
+    if not watch.is_float64:
+        cure += ", or use float64 (torch.set_default_dtype, and .double() on the data)"
+    return Finding(
+        "precision",
+        f"Rounding errors are as large as the features of the posterior of {_names(sites)}. {cure}.",
+    )
 
 
 def _names(sites: Sequence[str], chosen: Tensor | None = None) -> str:

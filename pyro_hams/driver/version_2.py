@@ -25,7 +25,10 @@ _LINKS = ([td.ExpTransform], [td.SigmoidTransform])
 
 def upgraded_state(state: Mapping[str, Any]) -> dict[str, Any]:
     """Without its whitening or its record of warm-up, a state tunes again from its positions."""
-    return {"type": "State", "fields": {**state["fields"], "warmup": None, "whitening": None}}
+    # The ladder is exact without the fit of curvature to position that once guided it.
+    kept = {k: v for k, v in state["fields"]["tuning"]["fields"].items() if k != "stiffening"}
+    changed = {"warmup": None, "whitening": None, "tuning": {"type": "Tuning", "fields": kept}}
+    return {"type": "State", "fields": {**state["fields"], **changed}}
 
 
 def model_positions(

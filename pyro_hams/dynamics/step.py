@@ -69,7 +69,6 @@ class Controls(NamedTuple):
     steep_force: Tensor  # The squared force that maps to level 0; each doubling adds a level.
     top_level: Tensor  # The mean level wherever the force is gentler than that.
     level_spread: Tensor  # The standard deviation of the level about its mean
-    stiffening: Tensor  # Weights w, then b: curvature grows as 1 + exp(w·position + b).
     uniform_drift: Tensor  # The uniform moves by drift + spread * noise a step.
     uniform_spread: Tensor
     accept_all: Tensor
@@ -160,7 +159,9 @@ def trajectory_step(
     coefficients = _coefficients(chains, controls, flight.jitter)
     point, delta = propose(form, potential, linear, flight.point, coefficients, noise.normal)
     delta, ends = flight.delta + delta, flight.steps_left <= 1
-    decided, total, accepted = _decided(controls, chains, point, delta, flight.jitter, noise.uniform)
+    decided, total, accepted = _decided(
+        controls, chains, point, delta, flight.jitter, noise.uniform
+    )
     chains = _chosen(ends, decided._replace(momentum=noise.normal[-1]), chains)
     is_real, lengths = flight.steps_left > 0, 1 + (noise.length * (2 * controls.length - 1)).floor()
     flight = Flight(
@@ -185,9 +186,16 @@ def _coefficients(start: Chains, controls: Controls, jitter: Tensor) -> Tensor:
 
 
 def _decided(
-    controls: Controls, chains: Chains, proposal: Chains, delta: Tensor, jitter: Tensor, fresh: Tensor
+    controls: Controls,
+    chains: Chains,
+    proposal: Chains,
+    delta: Tensor,
+    jitter: Tensor,
+    fresh: Tensor,
 ) -> tuple[Chains, Tensor, Tensor]:
-    moved = (_mean_level(chains, controls) - _mean_level(proposal, controls)) / controls.level_spread
+    moved = (
+        _mean_level(chains, controls) - _mean_level(proposal, controls)
+    ) / controls.level_spread
     delta = delta + moved * (jitter + moved / 2)
 
     # Neal's update: a uniform that drifts slowly gathers the rejections into clusters.
@@ -197,16 +205,20 @@ def _decided(
     passes = rescaled.abs() < 1
     accepted = delta.isfinite() & (passes | controls.accept_all)
     after = _chosen(accepted, proposal, chains._replace(momentum=-chains.momentum))
-    return after._replace(uniform=torch.where(accepted & passes, rescaled, uniform)), delta, accepted
+    return (
+        after._replace(uniform=torch.where(accepted & passes, rescaled, uniform)),
+        delta,
+        accepted,
+    )
 
 
 def _chosen(condition: Tensor, first: Chains, second: Chains) -> Chains:
     pairs = zip(first, second, strict=True)
-    return Chains(*(torch.where(condition[:, None] if a.dim() > 1 else condition, a, b) for a, b in pairs))
+    return Chains(
+        *(torch.where(condition[:, None] if a.dim() > 1 else condition, a, b) for a, b in pairs)
+    )
 
 
 def _mean_level(chains: Chains, controls: Controls) -> Tensor:
     steepness = (chains.force.square().sum(-1) / controls.steep_force).log2()
-    exponent = (chains.position * controls.stiffening[:-1]).sum(-1) + controls.stiffening[-1]
-    expected = controls.top_level + (1 + exponent.exp()).log2()
-    return torch.fmax(steepness, expected).clamp(max=NUM_LEVELS)
+    return torch.fmax(steepness, controls.top_level).clamp(max=NUM_LEVELS)

@@ -27,7 +27,11 @@ class FusedLoop:
         self, move: Move, potential: Potential, tuned: Any, state: Any, counters: Tensor
     ) -> None:
         self._noises, chains = move.noises, chains_of(state)
-        given = tuned, state, noise_of(counters, move.noises, chains.position, chains.potential.dtype)
+        given = (
+            tuned,
+            state,
+            noise_of(counters, move.noises, chains.position, chains.potential.dtype),
+        )
 
         def step(*tensors: Tensor) -> list[Tensor]:
             remaining = iter(tensors)

@@ -77,7 +77,9 @@ class Stepper:
     ) -> tuple[Any, Record]:
         if self.target.path.name == "compiled":
             try:
-                result = self._loop(move, tuned, state, counters)(tuned, state, counters, rows, thin)
+                result = self._loop(move, tuned, state, counters)(
+                    tuned, state, counters, rows, thin
+                )
                 self.target.count(result[1].delta.numel())
                 return result
             except CompilationFailed as failure:

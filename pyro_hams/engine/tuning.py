@@ -10,7 +10,14 @@ import torch
 from torch import Tensor
 
 from pyro_hams.dynamics.schemes import Form, Friction, Scheme
-from pyro_hams.dynamics.step import LEVELS_PER_HALVING, NUM_LEVELS, Chains, Controls, trajectory_step, transition
+from pyro_hams.dynamics.step import (
+    LEVELS_PER_HALVING,
+    NUM_LEVELS,
+    Chains,
+    Controls,
+    trajectory_step,
+    transition,
+)
 from pyro_hams.preconditioners.maps import Preconditioner
 
 NO_JITTER = -1e3
@@ -18,14 +25,13 @@ _LEAST_FRICTION = 0.1
 
 
 class Tuning(NamedTuple):
-    """With the defaults of the last six fields, this is the paper's chain."""
+    """With the defaults of the last five fields, this is the paper's chain."""
 
     step_size: float
     friction: Friction
     preconditioner: Preconditioner
     steep_force: float = inf
     top_level: float = NO_JITTER
-    stiffening: Tensor | None = None
     uniform_drift: float | None = None  # None draws each step's uniform afresh.
     level_spread: float = 1.0
     length: int = 1  # The mean number of steps in a trajectory
@@ -51,7 +57,9 @@ def move_for(scheme: Scheme, tuning: Tuning, metropolis: bool) -> Move:
     if tuning.length == 1 or not metropolis:
         return Move(scheme.form, False)
     row = scheme.coefficients(tuning.step_size, _friction_within(scheme))
-    return Move(scheme.form._replace(noises=scheme.form.noises * any((row.l11, row.l21, row.l22))), True)
+    return Move(
+        scheme.form._replace(noises=scheme.form.noises * any((row.l11, row.l21, row.l22))), True
+    )
 
 
 def _friction_within(scheme: Scheme) -> Friction:
@@ -70,11 +78,6 @@ def controls_for(scheme: Scheme, tuning: Tuning, metropolis: bool, chains: Chain
         for k in range(levels)
     ]
     drift, spread = (0.0, 2.0) if tuning.uniform_drift is None else (tuning.uniform_drift, 0.0)
-    stiffening = tuning.stiffening
-    if stiffening is None:
-        stiffening = torch.nn.functional.pad(
-            torch.zeros_like(chains.position[0]), (0, 1), value=-50
-        )
     number = chains.potential.new_tensor
     return Controls(
         ladder=torch.from_numpy(np.array(rows))
@@ -84,7 +87,6 @@ def controls_for(scheme: Scheme, tuning: Tuning, metropolis: bool, chains: Chain
         steep_force=number(tuning.steep_force),
         top_level=number(tuning.top_level),
         level_spread=number(tuning.level_spread),
-        stiffening=stiffening,
         uniform_drift=number(drift),
         uniform_spread=number(spread),
         accept_all=number(not metropolis, dtype=torch.bool),

@@ -98,7 +98,9 @@ def most_efficient(
     ``structures`` are the one in use, which took ``time`` steps per draw, and the cheap one.
     """
     dim, (current, cheap) = len(scale), structures
-    fit = fit_low_rank(potential, some_points(evidence, 4), evidence.draws, evidence.gradients, scale)
+    fit = fit_low_rank(
+        potential, some_points(evidence, 4), evidence.draws, evidence.gradients, scale
+    )
     conditions = {"diagonal": fit.diagonal_condition, "low_rank": fit.condition}
     # Steps per draw grow as the root of the condition number, from a floor that no map removes.
     steps = time / _STEPS_IF_WHITE
@@ -107,7 +109,9 @@ def most_efficient(
     floor = max(steps, 1)
 
     def work(structure: Structure) -> float:
-        return (floor + sqrt(conditions.get(structure.kind, 1))) * (step_work(gradient_work, dim) + map_work(structure, dim))
+        return (floor + sqrt(conditions.get(structure.kind, 1))) * (
+            step_work(gradient_work, dim) + map_work(structure, dim)
+        )
 
     best = min(cheap, *map(Structure, ("diagonal", "low_rank", "dense")), key=work)
     if fit.varying_share > _STEADY and time > _SLOW:

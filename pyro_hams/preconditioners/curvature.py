@@ -76,4 +76,6 @@ def _by_differences(potential: Potential, points: Tensor, directions: Tensor) ->
     signs = 1 - 2 * (torch.arange(len(points), device=points.device) % 2).to(points)
     lengths = probe_length(points.dtype) * signs[:, None, None]
     moved = points[:, None] + lengths * directions
-    return (potential(moved.flatten(0, 1))[1].view_as(moved) - potential(points)[1][:, None]) / lengths
+    return (
+        potential(moved.flatten(0, 1))[1].view_as(moved) - potential(points)[1][:, None]
+    ) / lengths

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from pyro_hams.dynamics.step import Potential
-from pyro_hams.preconditioners.fisher import fisher_scale
 from pyro_hams.preconditioners.curvature import hessian_products
+from pyro_hams.preconditioners.fisher import fisher_scale
 from pyro_hams.preconditioners.linalg import curvature_floor, on_host
 from pyro_hams.preconditioners.maps import LowRank
 

@@ -13,6 +13,9 @@ from pyro_hams.warmup.coordinates import AnyTarget
 from pyro_hams.warmup.settings import Settings
 from pyro_hams.warmup.window import acceptance_probability
 
+# In steps of rounding. The whitened density is cut off where the field is narrower than one.
+_NEAR_ROUNDING = 4
+
 
 class Draws(NamedTuple):
     """Consecutive draws. Each tensor is ``(draws, chains, ...)``."""
@@ -27,10 +30,10 @@ def draws_of(
     position, lp = record.position[rows], -record.potential[rows]
     delta = record.delta.unflatten(0, (len(record.position), -1))[rows]
     accepted = record.accepted.unflatten(0, (len(record.position), -1))[rows]
-    flat = position.flatten(0, 1)
+    flat, more = position.flatten(0, 1), {}
     if isinstance(target, WhitenedTarget):
-        (flat, log_det, _), target = target.to_model(flat), target.own
-        lp = lp - log_det.view_as(lp)
+        (flat, log_det, width), target = target.to_model(flat), target.own
+        lp, more = lp - log_det.view_as(lp), {"near_rounding": width.view_as(lp) < _NEAR_ROUNDING}
     values = target.values(flat).unflatten(0, position.shape[:2])
     probability = acceptance_probability(delta) if settings.metropolis else delta.isfinite().to(lp)
     gradients = delta.shape[1] * (2 if settings.scheme.form.gradients_at == "shifted" else 1)
@@ -40,6 +43,7 @@ def draws_of(
         "n_steps": torch.full_like(lp, gradients, dtype=torch.int64),
         "acceptance_rate": probability.mean(1),
         **outcome_statistics(delta, accepted),
+        **more,
     }
     if settings.keep_momentum:
         stats["momentum"] = record.momentum[rows]

@@ -86,7 +86,9 @@ class Sampler:
         walk = fresh_walk(target, position, preconditioner, self._generator(0))
         tuning = settings.first_tuning(preconditioner, 0.5)
         if not self.job.warmup_steps and settings.adapt_step_size and not settings.step_size:
-            tuning = schedule.without_warmup(self.coordinates.stepper(whitening), settings, tuning, walk)
+            tuning = schedule.without_warmup(
+                self.coordinates.stepper(whitening), settings, tuning, walk
+            )
         return State(
             walk=walk,
             tuning=tuning,

@@ -54,8 +54,7 @@ SCHEMA = (
     _stored(
         "Tuning",
         Tuning,
-        "step_size friction preconditioner steep_force top_level stiffening uniform_drift "
-        "level_spread length",
+        "step_size friction preconditioner steep_force top_level uniform_drift level_spread length",
     ),
     # Preconditioners
     _stored("Diagonal", Diagonal, "scale"),

@@ -54,7 +54,10 @@ class Budget(NamedTuple):
         elif self.is_dear:
             wanted = max(self.warmup_draws * steps_per_draw(time, length, work), _STEPS_TO_SETTLE)
         else:
-            each = max(min(_STEPS_PER_DRAW, _WARMUP_SHARE * _affordable(work)), _WARMUP_SHARE * _enough(length))
+            each = max(
+                min(_STEPS_PER_DRAW, _WARMUP_SHARE * _affordable(work)),
+                _WARMUP_SHARE * _enough(length),
+            )
             wanted = round(each) * max(self.warmup_draws, _FEWEST_DRAWS)
         return min(wanted, self.steps)
 
@@ -98,7 +101,9 @@ def steps_per_draw(time: float, length: int, work: float) -> int:
         _SHARES[:1] if length > 1 else _SHARES if time < _LONG_TIME else _SHARES[1:],
         key=lambda share: tanh(share) / (_FIXED_WORK_PER_DRAW + share * time * work),
     )
-    if_dear = max(_affordable(work), min(_LEAST_SHARE * time, _enough(length) if length > 1 else time))
+    if_dear = max(
+        _affordable(work), min(_LEAST_SHARE * time, _enough(length) if length > 1 else time)
+    )
     return max(int(min(share * time, if_dear) + 0.45), 1)
 
 

@@ -1,4 +1,4 @@
-"""Choose what helps far from a Gaussian: friction, a drifting uniform, a ladder of step sizes."""
+"""Choose what helps far from a Gaussian: trajectories, friction, and a ladder of step sizes."""
 
 from math import inf, isfinite, pi, sqrt
 
@@ -7,8 +7,7 @@ import numpy as np
 from pyro_hams.dynamics.schemes import Scheme
 from pyro_hams.engine.tuning import NO_JITTER, Tuning
 from pyro_hams.preconditioners.choice import marginal_scale
-from pyro_hams.warmup.stiffening import fit_stiffening
-from pyro_hams.warmup.window import Summary, is_rough, sampled_rows, squared_forces
+from pyro_hams.warmup.window import Summary, is_rough, squared_forces
 
 # In units of the slowest frequency. Critical damping suits a near-Gaussian target, whose squares
 # mix slowest; elsewhere momentum must carry the chain out into the tails.
@@ -16,7 +15,6 @@ _CRITICAL_DAMPING, _LIGHT_DAMPING = 2.0, 1.3
 _LARGEST_DRIFT = 0.4  # Of the uniform. A faster one is as good as redrawn.
 _NEAR_GAUSSIAN_STEP = 0.8  # A target that allows no longer step is far from a Gaussian.
 _LIKE_A_GAUSSIAN = 0.9  # With a step size and an acceptance rate both this high, no ladder helps.
-_STEEP_IF_FORESEEN = 2.5  # The position is the less noisy guide; the force is left the surprises.
 _ROUGH_CAP = 0.92
 _QUARTER_TURN = pi / 2  # In this time an oscillation forgets both its position and its square.
 # Below this length a persistent momentum does as well, and near-Gaussian targets resonate.
@@ -24,8 +22,9 @@ _SHORTEST_TRAJECTORY = 6
 _LENGTH_GROWTH = 8  # From one window to the next, since a new fit may allow a far longer step
 _TOP_LEVEL, _ROUGH_TOP_LEVEL = -0.7, -0.3  # One step in nine, or in five, is then a smaller one.
 _FLYING_TOP_LEVEL = -1.2  # One trajectory in twenty
-# A scheme that does not know its force escapes a stiff tail only by a chance small step. With this
-# spread, one step in 12 is under 0.4 of the full size, against one in 400.
+# A trajectory, or a scheme that does not know its force, cannot see a stiff place coming, and
+# escapes one only by a chance small step. With this spread, about one step in 15 is under 0.4 of
+# the full size, against one in 400.
 _BLIND_SPREAD = 2.0
 
 
@@ -47,18 +46,17 @@ def with_mixing_aids(
     tuning = tuning._replace(
         friction=scheme.friction_for(damping, tuning.step_size),
         uniform_drift=min(damping * tuning.step_size / 2, _LARGEST_DRIFT),
-        stiffening=None,
         length=length if length >= _SHORTEST_TRAJECTORY else 1,
-        level_spread=_BLIND_SPREAD if rough and scheme.form.gradients_at != "ends" else 1.0,
     )
+    is_blind = tuning.length > 1 or scheme.form.gradients_at != "ends"
+    tuning = tuning._replace(level_spread=_BLIND_SPREAD if rough and is_blind else 1.0)
     if tuning.length > 1:  # Its own length varies, so a trajectory seldom needs a smaller step.
-        return with_ladder(tuning, scheme, float(forces.median()), dim)._replace(top_level=_FLYING_TOP_LEVEL, level_spread=_BLIND_SPREAD if rough else 1.0)
+        return with_ladder(tuning, scheme, float(forces.median()), dim)._replace(
+            top_level=_FLYING_TOP_LEVEL
+        )
     is_gentle = forces.max() < dim + 8 * sqrt(dim) + 20  # Beyond a chi-squared's reach
     if is_gentle and min(summary.acceptance, tuning.step_size) >= _LIKE_A_GAUSSIAN:
         return tuning._replace(steep_force=inf, top_level=NO_JITTER)
-    if rough and not summary.drifting:
-        points = evidence.points[sampled_rows(evidence)]
-        tuning = tuning._replace(stiffening=fit_stiffening(points, forces, evidence.effective))
     tuning = with_ladder(tuning, scheme, float(forces.median()), dim)
     return tuning._replace(top_level=_ROUGH_TOP_LEVEL) if rough else tuning
 
@@ -73,7 +71,5 @@ def with_ladder(tuning: Tuning, scheme: Scheme, typical_force: float, dim: int) 
     """Step more finely where the squared force is well above its typical value."""
     typical = max(typical_force, dim) if isfinite(typical_force) else dim
     steep = typical * (2.2 + 4 / sqrt(dim))  # Doubled curvature, plus three deviations of chance
-    if tuning.stiffening is not None:
-        steep *= _STEEP_IF_FORESEEN
     knows_force = scheme.form.gradients_at == "ends"
     return tuning._replace(steep_force=steep if knows_force else inf, top_level=_TOP_LEVEL)

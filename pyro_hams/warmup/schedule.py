@@ -237,7 +237,9 @@ def _refitted(
         fitted = choice.fit_window(structure, target, summary.evidence, setup.scale, *previous)
         tuning = tuning._replace(preconditioner=fitted)
     if settings.friction == "auto":
-        thin = budget.steps_per_draw if settings.steps_per_draw == "auto" else settings.steps_per_draw
+        thin = (
+            budget.steps_per_draw if settings.steps_per_draw == "auto" else settings.steps_per_draw
+        )
         longest = thin // 2 if settings.metropolis else 1  # None then outlasts a draw.
         tuning = with_mixing_aids(tuning, settings.scheme, summary, longest, generator)
         if settings.adapt_step_size:

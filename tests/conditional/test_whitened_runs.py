@@ -218,7 +218,9 @@ def test_a_checkpoint_goes_on_if_the_graph_gives_another_map(tmp_path, monkeypat
     monkeypatch.setattr("pyro_hams.conditional.warp._LINEAR_BELOW", 5.0)
     monkeypatch.setattr("pyro_hams.conditional.maps._INFLATION", 1e17)
     taken, take_over = [], Sampler.taken_over
-    monkeypatch.setattr(Sampler, "taken_over", lambda *a: taken.append(monkeypatch.undo()) or take_over(*a))
+    monkeypatch.setattr(
+        Sampler, "taken_over", lambda *a: taken.append(monkeypatch.undo()) or take_over(*a)
+    )
     second = run(HAMS(centred_schools), *schools_data(), draws=1000, **options)
     assert taken and torch.equal(by_chain(second)["tau"][:, :50], by_chain(first)["tau"])
     assert_moments(by_chain(second)["tau"].log(), *log_tau_of_the_schools(), least_ess=300)

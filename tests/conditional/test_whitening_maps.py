@@ -9,9 +9,9 @@ import pyro.distributions as dist
 import pytest
 import torch
 from hierarchies import autoregression, funnel, groups, walk
+from pyro_hams.conditional.density import WhitenedDensity
 
 from pyro_hams.conditional import basis, fit
-from pyro_hams.conditional.density import WhitenedDensity
 from pyro_hams.conditional.plan import make_plan, slices_of
 from pyro_hams.conditional.warp import Warp, unfitted_warp
 from pyro_hams.engine.preparation import Source, prepare

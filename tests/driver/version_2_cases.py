@@ -204,6 +204,7 @@ def probe_rows(positions):
 
 def write(name):
     from pyro_hams.conditional.density import WhitenedDensity
+
     from pyro_hams.driver import checkpoint
     from pyro_hams.sampler import Sampler
 

@@ -42,7 +42,8 @@ def cases(dtype=torch.float64):
     maps += [LowRank(ones, 20 * ones.diag()[:2], ones[:2])]
     maps += [fit_banded(target, starts, ones, Pattern(order, 1, 1)) for order in orders]
     walks = [Walk(chains_at(target, m, starts, 30 * starts, ones[:3]), 7) for m in maps]
-    return target, [(Tuning(0.3, 1.0, m, top_level=0), w) for m, w in zip(maps, walks, strict=True)]
+    tunings = [Tuning(0.3, 1.0, m, top_level=0) for m in maps]
+    return target, [*zip(tunings, walks, strict=True), (tunings[0]._replace(length=2), walks[0])]
 
 
 @SCHEMES
@@ -56,9 +57,10 @@ def test_native_steps_are_those_of_the_python_model(scheme):
         assert found[1].accepted.any()
 
 
-def test_neither_threads_nor_the_length_of_calls_change_a_bit(monkeypatch):
+@pytest.mark.parametrize("case", [2, -1], ids=["single steps", "trajectories"])
+def test_neither_threads_nor_the_length_of_calls_change_a_bit(monkeypatch, case):
     target, tunings = cases()
-    stepper, (tuning, walk) = Stepper(target, 1), tunings[2]
+    stepper, (tuning, walk) = Stepper(target, 1), tunings[case]
     monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
     monkeypatch.setattr(running, "_SHORTEST_SHARED_CALL", torch.inf)
     whole = stepper.run(schemes.HamsK(), tuning, walk, 4, 3)

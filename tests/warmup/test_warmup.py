@@ -129,7 +129,9 @@ def test_a_dense_map_is_kept_only_if_it_earns_its_cost():
     def heavy_tails():
         pyro.sample("x", dist.StudentT(torch.full((200,), 3.0)).to_event(1))
 
-    assert report(run(HAMS(heavy_tails), draws=10), "tuned settings")["preconditioner"] == "diagonal"
+    assert (
+        report(run(HAMS(heavy_tails), draws=10), "tuned settings")["preconditioner"] == "diagonal"
+    )
     tuned = report(run(HAMS(one_slow_direction(100)), draws=10), "tuned settings")
     assert tuned["preconditioner"] == "dense" and tuned["steps_per_draw"] <= 4
 

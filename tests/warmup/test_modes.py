@@ -1,0 +1,78 @@
+"""The start hides no mode, and invents none."""
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from running import DRIVERS, assert_moments, by_chain, doubts_of, report, run
+
+from pyro_hams import HAMS
+
+
+def mixture(means, sds):
+    parts = dist.Normal(torch.as_tensor(means), torch.as_tensor(sds))
+    parts = parts.to_event(len(parts.batch_shape) - 1)
+    weights = dist.Categorical(torch.ones(len(means)))
+    return lambda: pyro.sample("x", dist.MixtureSameFamily(weights, parts))
+
+
+def doubts_about_modes(model, **options):
+    return [
+        text for text in doubts_of(lambda: run(HAMS(model), **options)) if "separate modes" in text
+    ]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_chains_that_start_in_two_modes_of_unlike_shapes_stay_apart(seed):
+    sd = torch.logspace(-2, 0, 12)
+    means, sds = torch.stack([-torch.ones(12), torch.ones(12)]), torch.stack([sd, sd.flip(0)])
+    start = {"x": (means + sds * torch.randn(2, 2, 12)).reshape(4, 12)}
+    kernel = HAMS(mixture(means, sds), max_tree_depth=6)
+    with pytest.warns(match="separate modes"):
+        mcmc = run(kernel, initial_params=start, seed=seed, draws=50)
+    assert (by_chain(mcmc)["x"].sum(-1).mean(1) > 0).tolist() == [False, True, False, True]
+
+
+@pytest.mark.parametrize("driver", DRIVERS)
+@pytest.mark.parametrize("seed", range(3))
+def test_initial_params_leave_the_search_on(driver, seed):
+    options = {"driver": driver, "chains": 1, "initial_params": {"x": torch.tensor(-1.0)}}
+    assert doubts_about_modes(mixture([-1.5, 1.5], [0.15, 0.15]), seed=seed, **options)
+    assert not doubts_about_modes(mixture([-1.5, -1.4], [0.15, 0.15]), seed=seed, **options)
+
+
+def test_a_chain_that_moves_between_two_modes_is_told_of_a_third():
+    options = {"chains": 1, "initial_params": {"x": torch.tensor(-1.0)}, "draws": 2000}
+    assert doubts_about_modes(mixture([-1.6, -0.6, 1.7], [0.2, 0.2, 0.1]), **options)
+    assert not doubts_about_modes(mixture([-1.0, 0.0, 1.0], [0.2, 0.2, 0.2]), **options)
+
+
+def test_a_chain_in_a_mode_with_no_mass_is_moved_and_nothing_is_said():
+    def model():
+        parts = dist.Normal(torch.tensor([-1.5, 1.5]), 0.1)
+        pyro.sample(
+            "x", dist.MixtureSameFamily(dist.Categorical(logits=torch.tensor([0.0, -20])), parts)
+        )
+
+    mcmc = run(HAMS(model), initial_params={"x": torch.tensor([1.5, 1.4, -1.5, 1.6])})
+    assert not report(mcmc, "sampling warnings")
+    assert_moments(by_chain(mcmc)["x"], -1.5, 0.1)
+
+
+@pytest.mark.parametrize(("other", "are_named"), [([1.0, -0.3], True), ([1.7, -0.9], False)])
+def test_relabellings_are_named(other, are_named):
+    (text,) = doubts_about_modes(mixture([[-0.3, 1.0], other], torch.full((2, 2), 0.05)))
+    assert ("relabellings" in text) == are_named
+
+
+def test_a_potential_that_fails_away_from_its_start_still_runs():
+    def potential(params):
+        assert params["x"] > 10
+        return (params["x"] - 100) ** 2 / 2
+
+    mcmc = run(
+        HAMS(potential_fn=potential, jit_compile=False),
+        chains=1,
+        initial_params={"x": torch.tensor(99.0)},
+    )
+    assert_moments(by_chain(mcmc)["x"], 100.0, 1.0)
