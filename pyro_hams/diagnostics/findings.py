@@ -134,7 +134,8 @@ def _zero_density(stats: Mapping[str, Tensor]) -> Iterator[Finding]:
             "gradient",
             f"In {share:.1%} of the draws a step met a NaN gradient where the density is positive, "
             "and the chains cannot enter such a region. The usual cause is torch.where(c, f(x), y) "
-            "where f has no derivative at an x that it does not use: write f(torch.where(c, x, 1)).",
+            "where f has no derivative at an x that it does not use. Write f(torch.where(c, x, 1)) "
+            "there.",
         )
     share = float((hits > 0).double().mean())
     # Steps that are far too long overflow now and then, but more often give a huge, finite error.
@@ -164,7 +165,8 @@ def _unvisited_modes(stats: Mapping[str, Tensor], watch: Watch) -> Iterator[Find
         yield Finding(
             "modes",
             f"The posterior of {_names(watch.multimodal_sites or watch.sites)} has separate modes "
-            f"of similar mass, and a chain did not visit them all, so their weights are unknown. {advice}",
+            "of similar mass, and a chain did not visit them all, so their weights are unknown. "
+            + advice,
         )
 
 
@@ -238,7 +240,8 @@ def _too_coarse(sites: Sequence[str], watch: Watch) -> Finding:
         cure += ", or use float64 (torch.set_default_dtype, and .double() on the data)"
     return Finding(
         "precision",
-        f"Rounding errors are as large as the features of the posterior of {_names(sites)}. {cure}.",
+        f"Rounding errors are as large as the features of the posterior of {_names(sites)}. "
+        f"{cure}.",
     )
 
 

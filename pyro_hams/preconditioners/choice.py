@@ -27,7 +27,7 @@ _DENSE_COPIES = 8  # Matrices alive at the peak of a dense fit
 # shows as a Hessian that varies, together with this many steps per independent draw.
 _STEADY, _SLOW = 0.1, 80
 _STEPS_IF_WHITE = 2  # Per independent draw of a standard normal's squares
-# Of marginal scales over Fisher's. Beyond this, coordinates are correlated, and not only heavy-tailed.
+# Marginal scale over Fisher's. Beyond this, coordinates are correlated, not just heavy-tailed.
 _UNCORRELATED = 1.25
 _STEP_WORK = 40  # Multiplications per coordinate in a step, apart from the gradient and the map
 

@@ -55,7 +55,7 @@ def _exact(potential: Potential, points: Tensor, directions: Tensor) -> Tensor |
 
 
 def _second_backward_pass(recorded: Function) -> Function | None:
-    """None if a part is not recorded: what calls back into Python need have no second derivative."""
+    """None if a part calls back into Python, where it need have no second derivative."""
     trace = recorded.traces[0]
     (source,), graph = trace.inputs, Graph(trace.inputs[0].node.graph.device)
     point, direction = (new_input(graph, source.size, source.dtype) for _ in range(2))

@@ -42,7 +42,7 @@ def fit_low_rank(
     left = torch.cat([values[RANK:], values.new_ones(1)])
     fitted = LowRank(scale, vectors[:RANK].contiguous(), values[:RANK].rsqrt())
     probes = draws[:: max(len(draws) // 4, 1)].sign()
-    # A chain that is slow has not been far, so one point is as far as this fit says that it would go.
+    # A slow chain has not been far, so one point lies as far off as this fit would take it.
     ends = points[0], points[-1] + fitted.forward(probes[:1])[0]
     a, b = (hessian_products(potential, p[None], probes * scale) * scale - probes for p in ends)
     share = float(((a - b).square().sum() / (a.square() + b.square()).sum()).nan_to_num(0.0))

@@ -169,7 +169,7 @@ class Sampler:
 
     @torch.no_grad()
     def taken_over(self, old: State, position: Tensor) -> State:
-        """Go on from ``position``, in the model's own coordinates, without an old state's tuning."""
+        """Go on from ``position``, in the model's own coordinates, without the old tuning."""
         fresh = self.initial_state()._replace(path=old.path, decisions=old.decisions)
         state = self.moved_to(
             fresh._replace(walk=Walk(fresh.walk.chains, old.walk.steps)), position

@@ -76,7 +76,7 @@ def watch_of(
 
 
 def _are_relabellings(coordinates: Coordinates, state: State) -> bool:
-    """Whether the modes nearly coincide once each site's values lose their order and their signs."""
+    """Whether the modes nearly coincide once each site's values lose their order and sign."""
     own = coordinates.own
     values = own.values(coordinates.converted(state.modes, state.whitening, None))
     plain = torch.cat([site.abs().sort().values for site in values.split(own.layout.sizes, 1)], 1)

@@ -31,7 +31,7 @@ def structure_for(coordinates: Coordinates, wanted: str, is_whitened: bool) -> S
 
 
 def refitted_whitening(coordinates: Coordinates, old: Whitening, positions: Tensor) -> Whitening:
-    """From a window's ``(rows, chains, dim)`` positions, whose first half may still have drifted."""
+    """From a window's ``(rows, chains, dim)`` positions, whose first half may have drifted."""
     late, is_field = positions[len(positions) // 2 :], coordinates.is_field
     mirrored = torch.where(is_field, 2 * late.mean(0) - late, late)
     chosen = torch.linspace(0, late[..., 0].numel() - 1, PAIRS, device=late.device).long()

@@ -77,7 +77,7 @@ class Setup(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """The place in the schedule. A checkpoint keeps it without the ``window``, which is run again."""
+    """The place in the schedule. A checkpoint leaves out the ``window``, and runs it again."""
 
     number: int
     length: int
@@ -183,7 +183,8 @@ def advance(
     summary = windows.summarise(stepper.target, rules, window, tuning, progress.slowest)
     figures = (
         f"{summary.time:.1f} steps per independent draw, step size {tuning.step_size:.2g}, "
-        f"length {tuning.length}, acceptance {summary.acceptance:.2f}{', still drifting' * summary.drifting}"
+        f"length {tuning.length}, acceptance {summary.acceptance:.2f}"
+        + (", still drifting" if summary.drifting else "")
     )
     setup = setup.noting(
         "last window" if progress.is_last else "window", f"{window.steps} steps", figures

@@ -1,4 +1,4 @@
-"""Trajectories, the drifting uniform and the ladder of step sizes keep the target exactly invariant.
+"""Trajectories, the drifting uniform and the ladder keep the target exactly invariant.
 
 Chains start from exact draws, so after any number of steps they are independent exact draws.
 """

@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -155,7 +157,7 @@ def test_windows_double_and_nothing_restarts():
     found = [each for each in report(mcmc, "warm-up decisions") if "window" in each["subject"]]
     lengths = [int(each["choice"].split()[0]) for each in found]
     assert len(lengths) > 3 and found[-1]["step"] == sum(lengths)
-    assert all(1.9 * a < b for a, b in zip(lengths, lengths[1:-1], strict=False))
+    assert all(1.9 * a < b for a, b in pairwise(lengths[:-1]))
 
 
 @pytest.mark.parametrize(("width", "fewest", "most"), [(1.0, 1, 3), (12.0, 6, 64)])
