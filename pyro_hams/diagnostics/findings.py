@@ -75,6 +75,8 @@ def chain_findings(stats: Mapping[str, np.ndarray], watch: Watch) -> list[Findin
         tensors = {name: torch.from_numpy(np.asarray(each[rows])) for name, each in stats.items()}
         found += _stuck(tensors, watch)
         found += _zero_density(tensors)
+        if "near_rounding" in tensors and tensors["near_rounding"].double().mean() > _RARE:
+            found.append(_too_coarse(watch.whitened_sites, watch))
         found += _unvisited_modes(tensors, watch)
         if watch.has_gradients:
             found += _of_the_gradients(tensors, watch)
@@ -132,7 +134,8 @@ def _zero_density(stats: Mapping[str, Tensor]) -> Iterator[Finding]:
             "gradient",
             f"In {share:.1%} of the draws a step met a NaN gradient where the density is positive, "
             "and the chains cannot enter such a region. The usual cause is torch.where(c, f(x), y) "
-            "where f has no derivative at an x that it does not use: write f(torch.where(c, x, 1)).",
+            "where f has no derivative at an x that it does not use. Write f(torch.where(c, x, 1)) "
+            "there.",
         )
     share = float((hits > 0).double().mean())
     # Steps that are far too long overflow now and then, but more often give a huge, finite error.
@@ -151,7 +154,9 @@ def _unvisited_modes(stats: Mapping[str, Tensor], watch: Watch) -> Iterator[Find
     if watch.num_modes < 2 or (nearest := stats.get("nearest_mode")) is None:
         return
     if len(nearest.unique()) < watch.num_modes or any(len(c.unique()) < 2 for c in nearest.T):
-        advice = "Break the symmetry (order a mixture's means), or use a prior that selects one mode."
+        advice = (
+            "Break the symmetry (order a mixture's means), or use a prior that selects one mode."
+        )
         if watch.are_relabellings:
             advice = (
                 "They look like relabellings of one another, by order or by sign, and what does "
@@ -160,7 +165,8 @@ def _unvisited_modes(stats: Mapping[str, Tensor], watch: Watch) -> Iterator[Find
         yield Finding(
             "modes",
             f"The posterior of {_names(watch.multimodal_sites or watch.sites)} has separate modes "
-            f"of similar mass, and a chain did not visit them all, so their weights are unknown. {advice}",
+            "of similar mass, and a chain did not visit them all, so their weights are unknown. "
+            + advice,
         )
 
 
@@ -219,20 +225,24 @@ def _of_the_setting(watch: Watch) -> Iterator[Finding]:
             "chains may be badly tuned or not yet in the posterior's bulk. Raise either.",
         )
     if watch.coarse_sites or watch.energy_noise > _NOISY_ENERGY:
-        cure = "Centre and rescale the model"
-        if not watch.is_float64:
-            cure += ", or use float64 (torch.set_default_dtype, and .double() on the data)"
-        yield Finding(
-            "precision",
-            "Rounding errors are as large as the features of the posterior of "
-            f"{_names(watch.coarse_sites or watch.sites)}. {cure}.",
-        )
+        yield _too_coarse(watch.coarse_sites or watch.sites, watch)
     if not watch.matches_model:
         yield Finding(
             "trace",
             "The traced model no longer matches the Python model, whose data or parameters may "
             "have changed during the run. Run again with jit_compile=False.",
         )
+
+
+def _too_coarse(sites: Sequence[str], watch: Watch) -> Finding:
+    cure = "Centre and rescale the model"
+    if not watch.is_float64:
+        cure += ", or use float64 (torch.set_default_dtype, and .double() on the data)"
+    return Finding(
+        "precision",
+        f"Rounding errors are as large as the features of the posterior of {_names(sites)}. "
+        f"{cure}.",
+    )
 
 
 def _names(sites: Sequence[str], chosen: Tensor | None = None) -> str:

@@ -27,7 +27,7 @@ _DENSE_COPIES = 8  # Matrices alive at the peak of a dense fit
 # shows as a Hessian that varies, together with this many steps per independent draw.
 _STEADY, _SLOW = 0.1, 80
 _STEPS_IF_WHITE = 2  # Per independent draw of a standard normal's squares
-# Of marginal scales over Fisher's. Beyond this, coordinates are correlated, and not only heavy-tailed.
+# Marginal scale over Fisher's. Beyond this, coordinates are correlated, not just heavy-tailed.
 _UNCORRELATED = 1.25
 _STEP_WORK = 40  # Multiplications per coordinate in a step, apart from the gradient and the map
 
@@ -98,7 +98,9 @@ def most_efficient(
     ``structures`` are the one in use, which took ``time`` steps per draw, and the cheap one.
     """
     dim, (current, cheap) = len(scale), structures
-    fit = fit_low_rank(potential, some_points(evidence, 4), evidence.draws, evidence.gradients, scale)
+    fit = fit_low_rank(
+        potential, some_points(evidence, 4), evidence.draws, evidence.gradients, scale
+    )
     conditions = {"diagonal": fit.diagonal_condition, "low_rank": fit.condition}
     # Steps per draw grow as the root of the condition number, from a floor that no map removes.
     steps = time / _STEPS_IF_WHITE
@@ -107,7 +109,9 @@ def most_efficient(
     floor = max(steps, 1)
 
     def work(structure: Structure) -> float:
-        return (floor + sqrt(conditions.get(structure.kind, 1))) * (step_work(gradient_work, dim) + map_work(structure, dim))
+        return (floor + sqrt(conditions.get(structure.kind, 1))) * (
+            step_work(gradient_work, dim) + map_work(structure, dim)
+        )
 
     best = min(cheap, *map(Structure, ("diagonal", "low_rank", "dense")), key=work)
     if fit.varying_share > _STEADY and time > _SLOW:

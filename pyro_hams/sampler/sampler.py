@@ -86,7 +86,9 @@ class Sampler:
         walk = fresh_walk(target, position, preconditioner, self._generator(0))
         tuning = settings.first_tuning(preconditioner, 0.5)
         if not self.job.warmup_steps and settings.adapt_step_size and not settings.step_size:
-            tuning = schedule.without_warmup(self.coordinates.stepper(whitening), settings, tuning, walk)
+            tuning = schedule.without_warmup(
+                self.coordinates.stepper(whitening), settings, tuning, walk
+            )
         return State(
             walk=walk,
             tuning=tuning,
@@ -167,7 +169,7 @@ class Sampler:
 
     @torch.no_grad()
     def taken_over(self, old: State, position: Tensor) -> State:
-        """Go on from ``position``, in the model's own coordinates, without an old state's tuning."""
+        """Go on from ``position``, in the model's own coordinates, without the old tuning."""
         fresh = self.initial_state()._replace(path=old.path, decisions=old.decisions)
         state = self.moved_to(
             fresh._replace(walk=Walk(fresh.walk.chains, old.walk.steps)), position

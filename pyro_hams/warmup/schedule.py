@@ -77,7 +77,7 @@ class Setup(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """The place in the schedule. A checkpoint keeps it without the ``window``, which is run again."""
+    """The place in the schedule. A checkpoint leaves out the ``window``, and runs it again."""
 
     number: int
     length: int
@@ -183,7 +183,8 @@ def advance(
     summary = windows.summarise(stepper.target, rules, window, tuning, progress.slowest)
     figures = (
         f"{summary.time:.1f} steps per independent draw, step size {tuning.step_size:.2g}, "
-        f"length {tuning.length}, acceptance {summary.acceptance:.2f}{', still drifting' * summary.drifting}"
+        f"length {tuning.length}, acceptance {summary.acceptance:.2f}"
+        + (", still drifting" if summary.drifting else "")
     )
     setup = setup.noting(
         "last window" if progress.is_last else "window", f"{window.steps} steps", figures
@@ -237,7 +238,9 @@ def _refitted(
         fitted = choice.fit_window(structure, target, summary.evidence, setup.scale, *previous)
         tuning = tuning._replace(preconditioner=fitted)
     if settings.friction == "auto":
-        thin = budget.steps_per_draw if settings.steps_per_draw == "auto" else settings.steps_per_draw
+        thin = (
+            budget.steps_per_draw if settings.steps_per_draw == "auto" else settings.steps_per_draw
+        )
         longest = thin // 2 if settings.metropolis else 1  # None then outlasts a draw.
         tuning = with_mixing_aids(tuning, settings.scheme, summary, longest, generator)
         if settings.adapt_step_size:
