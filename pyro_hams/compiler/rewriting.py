@@ -1,7 +1,6 @@
 """Copy part of one graph into another, with other inputs or in another precision."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 
 import numpy as np
 import torch
@@ -9,10 +8,7 @@ import torch
 from pyro_hams.compiler.graph import Graph, Node, Trace, View, needed_by
 from pyro_hams.compiler.interpreter import Interpreted
 from pyro_hams.compiler.routines import routine
-from pyro_hams.compiler.values import Value, of_constant, pointwise, update
-
-_LARGEST_PROBED = 2**28  # Entries of a matrix that is read a column at a time, in about a second
-_LINEAR_TO = 1e-4  # Well above float32's rounding
+from pyro_hams.compiler.values import Value, of_constant, pointwise
 
 
 def as_value(view: View, node: Node | None = None) -> Value:
@@ -101,44 +97,6 @@ def rebuilt(
             node = _whole(replacement.to(kind(replacement.dtype)))
         made[old.parts[0] if old.parts and not node.parts else old] = node
     return [as_value(view, made[view.node]) for view in views]
-
-
-def as_sparse_product(node: Node) -> Value | None:
-    """A callback in plain nodes, if it seems linear at one point, as a sparse matrix's product is.
-
-    That is no proof, so the result must only guide the work, and never stand for the function.
-    """
-    source, *others = map(as_value, node.args)
-    result, *rest, _ = node.parts
-    if others or rest or not (source.dtype.is_floating_point and result.dtype.is_floating_point):
-        return None
-    if source.size * result.size > _LARGEST_PROBED:
-        return None
-
-    def at(vector: np.ndarray) -> np.ndarray:
-        given = torch.tensor(vector.reshape(source.shape), dtype=source.dtype, device=device)
-        return node.detail.function(given)[0].detach().cpu().numpy().ravel()
-
-    device, random = node.graph.device, np.random.default_rng(0).normal(size=source.size)
-    try:
-        expected, rows, values = at(random), [], []
-        close = partial(np.allclose, atol=_LINEAR_TO * abs(expected).max(), rtol=0)
-        if not close(at(-2 * random), -2 * expected):
-            return None
-        for column in range(source.size):
-            found = at(np.arange(source.size) == column)
-            rows.append(found.nonzero()[0])
-            values.append(found[rows[-1]])
-    except Exception:  # Not defined everywhere, and so not linear
-        return None
-    columns = np.repeat(np.arange(source.size), [len(each) for each in rows])
-    row, value = np.concatenate(rows), np.concatenate(values)
-    if not close(np.bincount(row, value * random[columns], result.size), expected):
-        return None
-    terms = taken(source.reshape((source.size,)), columns).to(result.dtype)
-    zeros, offsets = terms.full(0, (result.size,)), constant(node.graph, row, torch.int64)
-    terms = terms * constant(node.graph, value, result.dtype)
-    return update(zeros, View(zeros.node, terms.shape, (0,)), terms, offsets, adds=True)
 
 
 def _whole(value: Value) -> Node:

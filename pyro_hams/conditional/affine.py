@@ -12,7 +12,7 @@ import numpy as np
 from torch import Tensor
 
 from pyro_hams.compiler.graph import Node, View, needed_by
-from pyro_hams.compiler.rewriting import as_value, evaluated, places_of, rebuilt
+from pyro_hams.compiler.rewriting import as_value, evaluated, places_of
 from pyro_hams.compiler.routines import routine
 from pyro_hams.compiler.values import Value
 from pyro_hams.conditional.field import is_linear
@@ -72,21 +72,13 @@ class AffineReader:
         self.exits: dict[tuple[Node, int], Entries] = {}  # Affine arguments of curved nodes
         self._position, self._later, self._probes = position, later, probes
         self._seen = {position.node}
-        self._edges, self._size = [Edges(*(np.zeros(0, t) for t in (int, int, float, int)))], 0
-        self._depths = [np.zeros(1 + field.sum(), int)]
+        self.edges, self._size = [Edges(*(np.zeros(0, t) for t in (int, int, float, int)))], 0
+        self.depths = [np.zeros(1 + field.sum(), int)]
         self._births = [(1, position.node, field.nonzero()[0])]  # Which entries the vertices are
-        self.count = len(self._depths[0])
+        self.count = len(self.depths[0])
         atoms = self.monomials.atoms(position.node, np.arange(position.size))
         own = field.cumsum() * field, np.ones(len(field)), atoms * ~field, 0 * atoms
         self.affine = {position.node: Entries(*own)}
-
-    @property
-    def edges(self) -> Edges:
-        return concatenated(self._edges)
-
-    @property
-    def depths(self) -> np.ndarray:
-        return np.concatenate(self._depths)
 
     def selection(self, vertices: np.ndarray) -> Selection:
         """Where the graph holds the values of these vertices, which are in order."""
@@ -135,7 +127,8 @@ class AffineReader:
         if view.node not in self.affine:
             return None
         whole = self.affine[view.node]
-        if not place and (node.op == "update" or (node.op == "claim" and self._is_spent(view))):
+        is_spent = view.is_whole and view.node.op == "update" and self._unread[view.node] == 1
+        if not place and (node.op == "update" or (node.op == "claim" and is_spent)):
             return whole  # Changed in place, so that a Python loop takes linear time
         if node.op == "gather" and not place:
             if not node.args[1].is_constant:
@@ -144,9 +137,6 @@ class AffineReader:
         else:
             found = self.entries(view)
         return found if found.vertex.any() else None
-
-    def _is_spent(self, view: View) -> bool:
-        return view.is_whole and view.node.op == "update" and self._unread[view.node] == 1
 
     def _linear(self, node: Node, args: list[Entries], varies: list[bool]) -> Entries:
         a, b, shape = args[0], args[-1], node.args[-1].shape
@@ -171,7 +161,7 @@ class AffineReader:
                 depth = np.maximum.accumulate(a.depth, -1) + _SUMS_A_STEP * np.arange(shape[-1])
                 result = self._sums(node.parts[0], [(places, a._replace(depth=depth))])
                 later = result.vertex.reshape(shape)[:, 1:].ravel()
-                self._edges.append(Edges(later, later - 1, np.ones(len(later)), 0 * later))
+                self.edges.append(Edges(later, later - 1, np.ones(len(later)), 0 * later))
                 return result
             case "product" | "solve_triangular" | "lu_solve":
                 a = a if node.op == "product" else self._inverse(node)
@@ -189,18 +179,17 @@ class AffineReader:
         args = [matrix, *pivots, identity.expand(matrix.shape).stored()]
         inverse = routine(node.op, args, [(matrix.shape, matrix.dtype)], node.detail)[0].mT
         scale = matrix.slice(1, 0, 1).slice(2, 0, 1)
-        found = evaluated(
-            lambda at: rebuilt([inverse * scale], at.node.graph, {self._position.node: at})[0],
-            self._probes,
-        )
+        scaled = (inverse * scale).copy()
+        entries = Selection(self._position, [scaled.node], [np.arange(scaled.size)])
+        found = evaluated(entries.at, self._probes)[:, 1:].reshape(-1, *matrix.shape)
         # The inverse of a Markov chain's factor is banded, but for rounding, perhaps in float32.
         rounding = abs(found).max(-1, keepdims=True) * np.finfo(np.float32).eps * 4
         if not (abs(found - found[0]) < rounding).all():
             return self.entries(inverse)
         # A known matrix times a scale: no step need invert that.
         known = found[0] * (abs(found[0]) > rounding[0])
-        entries = self.entries((1 / scale).expand(matrix.shape))
-        return entries._replace(factor=entries.factor * known)
+        reciprocal = self.entries((1 / scale).expand(matrix.shape))
+        return reciprocal._replace(factor=reciprocal.factor * known)
 
     def _times(self, a: Entries, b: Entries) -> Entries:
         monomial = self.monomials.product(a.monomial, b.monomial)
@@ -229,12 +218,12 @@ class AffineReader:
             kept = entries.factor != 0
             places, entries = np.broadcast_to(places, kept.shape)[kept], chosen(entries, kept)
             np.maximum.at(depth, places, entries.depth + 1)
-            self._edges.append(Edges(first + places, *entries[:3]))
+            self.edges.append(Edges(first + places, *entries[:3]))
             self._size += len(places)
         if self._size > MOST_ENTRIES:
             raise TooLarge
         self.count += len(at)
-        self._depths.append(depth)
+        self.depths.append(depth)
         self._births.append((first, node, at))
         return Entries(first + np.arange(len(at)), np.ones(len(at)), 0 * depth, depth.copy())
 

@@ -4,7 +4,7 @@ Each round eliminates coordinates of the least degree, no two of them neighbours
 can run at once.
 """
 
-from heapq import heapify, heappop, heappush
+from heapq import heappop, heappush
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -75,9 +75,8 @@ def eliminate(
     is_dense = is_dense | (is_full & (is_full.sum() >= _SMALLEST_DENSE))
     lists = np.split(pattern.indices, pattern.indptr[1:-1])
     left = {v: {*lists[v].tolist()} - {v} for v in (~is_dense).nonzero()[0].tolist()}
-    queue = [(len(neighbours), v) for v, neighbours in left.items()]
-    heapify(queue)
-    columns, rounds, terms = dict[int, set[int]](), [], 0
+    queue = sorted((len(neighbours), v) for v, neighbours in left.items())  # A heap
+    columns, rounds, terms = dict[int, set[int]](), list[int](), 0
     while left:
         touched, least, count = set[int](), None, size - len(columns)
         untried = 0 if is_native else _SHARE_TRIED_IN_TORCH * len(left)
@@ -102,8 +101,7 @@ def eliminate(
             break
         for v in touched & left.keys():
             heappush(queue, (len(left[v]), v))
-    order = np.array([*columns], int)
-    place = np.argsort(np.r_[order, np.setdiff1d(np.arange(size), order)])
+    place = np.argsort([*columns, *(v for v in range(size) if v not in columns)])
     rows = place[np.fromiter(chain(*columns.values()), int)]
     keys = np.sort(expanded(np.fromiter(map(len, columns.values()), int))[0] * size + rows)
     return Elimination(place, np.array(rounds, int), keys % size, keys // size, terms)

@@ -85,9 +85,7 @@ def _through(
 ) -> _Dependence | int:
     """How the node depends on the field, or else the coordinates that must leave it."""
     sets = [each.coordinates & field if each else 0 for each in found]
-    inputs = [
-        (each, s, many) for each, s, many in zip(found, sets, shared, strict=True) if each and s
-    ]
+    inputs = [(d, s, many) for d, s, many in zip(found, sets, shared, strict=True) if d and s]
     everything = reduce(or_, (each.coordinates for each in found if each))
     if not inputs:
         return _Dependence(everything)
@@ -96,6 +94,7 @@ def _through(
     linear = is_linear(node, [bool(s) for s in sets])
     is_bilinear = node.op in ("mul", "product") and bend == _AFFINE and not linear
     if not culprits and len({s for _, s, _ in inputs}) > 1 and not (linear and bend == _AFFINE):
+        # Blame a shared value, or else the side with fewer coordinates, or the more bent one.
         culprits = min(inputs, key=lambda i: (not i[2], i[1].bit_count(), -i[0].bend))[1]
     if linear or is_bilinear:
         return _Dependence(everything, _QUADRATIC if is_bilinear else bend, culprits)
@@ -109,11 +108,8 @@ def _shapes(
     count = (result.coordinates & field).bit_count()
     if not count or all(each.coordinates & field for each in found if each):
         return False
-    size, moves = node.args[-1].size, node.op in ("add", "sub")
-    is_small = size <= ROWS_OF_A_PRIOR * count
-    if result.bend == _AFFINE:
-        return is_small or not moves
-    return is_small and not moves
+    is_small, moves = node.args[-1].size <= ROWS_OF_A_PRIOR * count, node.op in ("add", "sub")
+    return (is_small or not moves) if result.bend == _AFFINE else (is_small and not moves)
 
 
 def _name(view: View, source: Node) -> object:

@@ -59,7 +59,7 @@ class FieldMap:
         Last comes the field's least width, in units of ``rounding`` times its value.
         """
         terms, order, factor = self._plan.terms, self._order, self._factor(position)
-        size, slots = len(order.place), self._monomials.slots
+        size, slots, graph = len(order.place), self._monomials.slots, position.node.graph
         vector = taken(position, terms.field[np.argsort(order.place)]) + factor.mean
         for row, root in reversed(factor.updates):
             vector = _updated(vector, row, -1 / (root * (1 + root)))
@@ -81,15 +81,14 @@ class FieldMap:
         result = taken(joined([position, solved.slice(0, first + size, None)]), places)
 
         stretches, counts = np.unique(slots[terms.basis.stretches], return_counts=True)
-        weights = constant(position.node.graph, counts, position.dtype)
+        weights = constant(graph, counts, position.dtype)
         log_det = (abs(taken(factor.slots, stretches)).apply("log") * weights).reduce("sum")
         log_det = log_det + terms.basis.log_constant - widths.apply("log").reduce("sum")
         log_det = sum((-root.apply("log") for _, root in factor.updates), log_det)
         # The values of a series are never rounded to the model's dtype, as its coordinates are.
         is_own = terms.basis.coordinates[np.argsort(order.place)] <= size
-        errors = np.where(is_own, rounding, torch.finfo(position.dtype).eps)
-        errors = constant(position.node.graph, errors, position.dtype)
-        errors = errors * solved.slice(0, first, first + size)
+        steps = np.where(is_own, rounding, torch.finfo(position.dtype).eps)
+        errors = solved.slice(0, first, first + size) * constant(graph, steps, position.dtype)
         return result, log_det, 1 / abs(errors * widths).reduce("amax")
 
     def inverse(self, position: Value) -> Value:

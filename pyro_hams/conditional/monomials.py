@@ -92,18 +92,13 @@ class Monomials:
             block = slice(first, first + len(lefts))
             depth[block] = 1 + np.maximum(depth[lefts], depth[rights])
             made[0, block], made[1, block], made[2, block] = lefts, rights, divides
-        kept = needed.nonzero()[0]
-        kept = kept[np.argsort(depth[kept], kind="stable")]
-        slots = np.zeros(self.count, int)
+        kept, slots = needed.nonzero()[0], np.zeros(self.count, int)
+        kept = kept[np.argsort(depth[kept], kind="stable")]  # The atoms come first.
         slots[kept] = np.arange(len(kept))
-        phases = [
-            phase(slots[chosen], 1.0, slots[made[0, chosen]], slots[made[1, chosen]], divides)
-            for level in range(1, depth[kept].max() + 1)
-            for divides in (False, True)
-            if len(chosen := kept[(depth[kept] == level) & (made[2, kept] == divides)])
-        ]
+        own = kept[depth[kept] > 0]
+        lefts, rights, quotients = made[:, own]
+        products = phase(slots[own], 1.0, slots[lefts], slots[rights], quotients, turns=depth[own])
         atoms = {n: needed[at : at + n.size].nonzero()[0] for n, at in self._firsts.items()}
         atoms = {node: entries for node, entries in atoms.items() if len(entries)}
-        return Program(
-            Selection(self._source, [*atoms], [*atoms.values()]), phases, slots, len(kept)
-        )
+        selection = Selection(self._source, [*atoms], [*atoms.values()])
+        return Program(selection, [products], slots, len(kept))

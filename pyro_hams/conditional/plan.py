@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyro_hams.compiler import TABLE_WORK
+from pyro_hams.conditional.affine import MOST_ENTRIES
 from pyro_hams.conditional.elimination import Elimination, eliminate
 from pyro_hams.conditional.monomials import numbered_pairs
 from pyro_hams.conditional.terms import Terms, by_column
@@ -53,11 +54,11 @@ def columns_to_whiten(terms: Terms, sites: np.ndarray) -> np.ndarray:
     is_square = rows.right < entries.shape[0] - 1  # The last vertex is the constant.
     features = entries[rows.left[terms.is_prior & is_moved & is_square]].sum(0) > 0
     features |= follows & (entries[rows.left[is_square]].sum(0) > 0)
-    labels = components(*terms.pattern(is_square).tocoo().coords, size)
+    squares = terms.pattern(is_square).tocoo()
+    labels = components(squares.row, squares.col, size)
     is_shaped = np.isin(labels, labels[np.isin(np.arange(size), terms.columns[features])])
     # A lone mean waits for a later stage, in which the effects about it may be the field.
-    leading = labels[is_shaped][is_sizeable(sites[is_shaped])]
-    return np.isin(labels, leading)
+    return np.isin(labels, labels[is_shaped][is_sizeable(sites[is_shaped])])
 
 
 def is_sizeable(sites: np.ndarray) -> np.ndarray:
@@ -89,8 +90,8 @@ def plan_for(
     best = attempt(0 * sites, wide, "", most_work)
     if len(wide) > _MOST_UPDATES:
         best = attempt(0 * sites, none, "", best.work if best else most_work) or best
-    step_work = max(step_work, _LEAST_STEP_WORK)
-    limit = (best.work + step_work) / _GAIN_OF_BLOCKS - step_work if best else most_work
+    plain = max(step_work, _LEAST_STEP_WORK)
+    limit = (best.work + plain) / _GAIN_OF_BLOCKS - plain if best else most_work
     has_learnt_prior = not best and bool((is_link & (rows.weight != 0)).any())
     for dropped, blocks in _choices(sites, has_learnt_prior) if limit > 0 else ():
         if found := attempt(blocks, none, dropped, limit):
@@ -100,9 +101,8 @@ def plan_for(
 
 def _choices(sites: np.ndarray, has_learnt_prior: bool) -> Iterator[tuple[str, np.ndarray]]:
     """What is dropped, and the block of each column."""
-    sizes = np.bincount(sites)
-    ranked = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
-    for count in range(1, min(len(ranked), _MOST_SITES_APART + 1)):
+    ranked = np.argsort(-np.bincount(sites), kind="stable")[: len(np.unique(sites))]
+    for count in range(1, min(len(ranked), _MOST_SITES_APART + 1)):  # Small sites join the largest.
         yield "between sites", np.where(np.isin(sites, ranked[1 : count + 1]), sites + 1, 0)
     # A field that its author non-centred gains nothing from a diagonal.
     if has_learnt_prior:
@@ -118,7 +118,7 @@ def _plan(
     dropped: str,
     most_work: float,
 ) -> Plan | None:
-    from scipy.sparse import csr_array, eye_array
+    from scipy.sparse import csr_array
 
     rows, size, columns = terms.rows, len(terms.field), terms.columns
     is_constant, is_wide = columns == size, np.isin(np.arange(len(rows.left)), wide)
@@ -131,27 +131,24 @@ def _plan(
 
     keys, feature, value = pieces(rows.left)
     keys, piece = np.unique(keys, return_inverse=True)
-    row = keys // (size + 1)
-    is_frozen = ~terms.is_prior & bool(dropped)
+    # A block that followed the data's weights would pull against the others' frozen means.
+    row, is_frozen = keys // (size + 1), ~terms.is_prior & bool(dropped)
     features, weights, own = numbered_pairs(feature, (rows.weight * ~is_frozen)[row[piece]])
     left = csr_array((value, (piece, own)), (len(keys), len(features)))
     others, feature, value = pieces(rows.right)
     piece = np.searchsorted(keys, others).clip(max=len(keys) - 1)
     kept = (keys[piece] == others) & ~is_wide[row[piece]]
     right = csr_array((value[kept], (piece[kept], feature[kept])), (len(keys), len(columns)))
-    right = (
-        right
-        + terms.vertices[:, is_constant][rows.right[row]]
-        @ eye_array(len(columns)).tocsr()[is_constant]
-    )
+    constants = terms.vertices.multiply(is_constant).tocsr()
+    constants.eliminate_zeros()
+    right = right + constants[rows.right[row]]
 
     products = np.diff(left.indptr).astype(float) * np.diff(right.indptr)
-    if products.max(initial=0) / 2 * _TERM_WORK > most_work or products.sum() > _MOST_PRODUCTS:
-        return None
-    spread = by_column(terms.vertices[rows.left[wide]], columns, size)
-    is_dense = spread.sum(0).astype(bool) & (len(wide) > _MOST_UPDATES)
+    is_dense = terms.pattern(wide).sum(0).astype(bool) & (len(wide) > _MOST_UPDATES)
     work = _BLAS_WORK * len(wide) * float(is_dense.sum()) ** 2
-    if work + _BLAS_WORK * float(is_dense.sum()) ** 3 > most_work:
+    least = work + _BLAS_WORK * float(is_dense.sum()) ** 3 + products.max() / 2 * _TERM_WORK
+    entries = min(products.sum(), len(features) * len(columns))  # Of the form, at most
+    if least > most_work or products.sum() > _MOST_PRODUCTS or entries > MOST_ENTRIES:
         return None
     form = summed(abs(left), abs(right))
     work += _TERM_WORK * (form.nnz / 2 + len(features) + terms.vertices[rows.left[wide]].nnz)

@@ -30,8 +30,8 @@ class Basis(NamedTuple):
 def written_out(vertices: np.ndarray, edges: Edges, monomials: Monomials) -> Edges:
     """Each of the ``vertices``, by its place in that list, as a sum of those with no edges."""
     order = np.argsort(edges.total, kind="stable")
-    counts = np.bincount(edges.total, minlength=vertices.max(initial=0) + 1)
-    counts = np.r_[counts, np.zeros(max(edges.part.max(initial=0) + 1 - len(counts), 0), int)]
+    last = max(vertices.max(initial=0), edges.part.max(initial=0))
+    counts = np.bincount(edges.total, minlength=last + 1)
     starts = counts.cumsum() - counts
     front = Edges(np.arange(len(vertices)), vertices, np.ones(len(vertices)), 0 * vertices)
     done, size, merged_at = [], 0, 2 * len(edges.total)
@@ -46,9 +46,8 @@ def written_out(vertices: np.ndarray, edges: Edges, monomials: Monomials) -> Edg
         old, within = expanded(number)
         new = order[starts[front.part[old]] + within]
         monomial = monomials.product(front.monomial[old], edges.monomial[new])
-        front = Edges(
-            front.total[old], edges.part[new], front.factor[old] * edges.factor[new], monomial
-        )
+        factor = front.factor[old] * edges.factor[new]
+        front = Edges(front.total[old], edges.part[new], factor, monomial)
         if len(old) > merged_at:  # Paths that part and meet again would double at each step.
             front = _merged(front)
             merged_at = max(merged_at, 2 * len(front.total))
@@ -102,14 +101,10 @@ def _exchanged(basis: Basis, values: np.ndarray, count: int, monomials: Monomial
 
     # value = pivot * innovation + rest, so innovation = (value - rest) / pivot.
     is_pivot = np.isin(np.arange(len(rows.total)), pivots)
-    signed = rows._replace(
-        part=np.where(is_pivot, values[rows.total], rows.part),
-        factor=np.where(is_pivot, 1, -rows.factor),
-        monomial=np.where(is_pivot, 0, rows.monomial),
-    )
     pivot = chosen(rows, pivots[rows.total])
-    monomial = monomials.product(signed.monomial, pivot.monomial, divides=True)
-    solved = Edges(pivot.part, signed.part, signed.factor / pivot.factor, monomial)
+    part = np.where(is_pivot, values[rows.total], rows.part)
+    monomial = monomials.product(rows.monomial * ~is_pivot, pivot.monomial, divides=True)
+    solved = Edges(pivot.part, part, np.where(is_pivot, 1, -rows.factor) / pivot.factor, monomial)
     coordinates = basis.coordinates.copy()
     coordinates[np.searchsorted(coordinates, rows.part[pivots])] = values
     return Basis(

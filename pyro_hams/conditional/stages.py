@@ -46,9 +46,8 @@ class Stage(NamedTuple):
 
 def find_stages(target: Target, probes: Tensor, step_work: float) -> tuple[list[Stage], str]:
     """The stages, last applied first, and why there are no more."""
-    layout, stages = target.layout, list[Stage]()
+    layout, stages, hidden = target.layout, list[Stage](), np.zeros(target.layout.dim, bool)
     site_of = np.repeat(np.arange(len(layout.latents)), layout.free_sizes)
-    hidden = np.zeros(layout.dim, bool)
     try:
         outline = outline_of(target, probes[0])
         # Starts may be equal, or zero, where a weight would seem never to vary, or to be absent.

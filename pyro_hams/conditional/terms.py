@@ -15,7 +15,7 @@ from pyro_hams.compiler.derivatives import pull_back
 from pyro_hams.compiler.interpreter import Interpreted
 from pyro_hams.compiler.rewriting import as_value, evaluated, trace_between
 from pyro_hams.compiler.tables import Tables
-from pyro_hams.conditional.affine import AffineReader, Entries, chosen, concatenated
+from pyro_hams.conditional.affine import AffineReader, chosen, concatenated
 from pyro_hams.conditional.field import ROWS_OF_A_PRIOR
 from pyro_hams.conditional.monomials import Monomials, Program, Selection, numbered, numbered_pairs
 from pyro_hams.conditional.outline import Outline
@@ -109,10 +109,10 @@ def read_terms(outline: Outline, field: np.ndarray, later: np.ndarray, probes: T
 
     reader, size = AffineReader(outline.position, field, later, probes), int(field.sum())
     monomials, (rows, fitted) = reader.monomials, _read_rows(reader, outline)
-    edges = reader.edges
-    is_used = values_of(monomials.program(edges.monomial), probes).any(0)
+    edges, depths = concatenated(reader.edges), np.concatenate(reader.depths)
+    is_used = np.asarray(values_of(monomials.program(edges.monomial), probes).any(0))
     edges = chosen(edges, is_used[edges.monomial])
-    basis = basis_for(edges, reader.depths, rows.left, size, monomials)
+    basis = basis_for(edges, depths, rows.left, size, monomials)
 
     wanted, places = numbered(np.r_[np.arange(size + 1), rows.left, rows.right])
     left, right = ((places[size + 1 :] - 1) % len(wanted)).reshape(2, -1)
@@ -122,22 +122,21 @@ def read_terms(outline: Outline, field: np.ndarray, later: np.ndarray, probes: T
     columns = np.where(parts > 0, np.searchsorted(basis.coordinates, parts), size)
     matrix = csr_array((found.factor, (found.total, features)), (len(wanted), len(parts)))
     rows, values = rows._replace(left=left, right=right), reader.selection(basis.coordinates)
-    return Terms(
-        field.nonzero()[0], basis, values, monomials, columns, powers, matrix, rows, fitted
-    )
+    own = field.nonzero()[0]
+    return Terms(own, basis, values, monomials, columns, powers, matrix, rows, fitted)
 
 
 def _read_rows(reader: AffineReader, outline: Outline) -> tuple[Rows, Fitted | None]:
     reader.read([outline.energy])
-    exits, seeds = dict(reader.exits), [(outline.energy, outline.energy.full(1))]
+    seeds = [(outline.energy, outline.energy.full(1))]
     shares = pull_back(seeds, reader.curved | reader.affine.keys(), reader.affine).shares
-    exits = {use: entries for use, entries in exits.items() if use in shares}
+    exits = {use: entries for use, entries in reader.exits.items() if use in shares}
     reader.read([shares[use] for use in exits])
 
     exact, others = [Rows(*(np.zeros(0, t) for t in (int, int, float, int, int)))], []
     for (node, place), eta in exits.items():
         eta, share = eta.map(np.ravel), shares[node, place]
-        if reader.is_curved(share):
+        if reader.is_curved(share):  # Indexing by a latent has no one η, and so is left out.
             if node.op != "gather" and (node.op != "update" or place):
                 others.append((as_value(node.args[place]), share, eta))
             continue
@@ -150,7 +149,7 @@ def _read_rows(reader: AffineReader, outline: Outline) -> tuple[Rows, Fitted | N
         return rows, None
 
     values, slopes, entries = zip(*others, strict=True)
-    eta: Entries = concatenated(entries)
+    eta = concatenated(entries)
     kept = ((eta.vertex != 0) & (eta.factor != 0)).nonzero()[0]
     vertex, monomial, term = numbered_pairs(eta.vertex[kept], eta.monomial[kept])
     sizes, ones = [value.size for value in values], np.ones(len(vertex))

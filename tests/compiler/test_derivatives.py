@@ -8,7 +8,8 @@ from pyro_hams.compiler import Function, compile_trace, trace_of
 from pyro_hams.compiler.derivatives import gradient
 from pyro_hams.compiler.graph import Graph, needed_by
 from pyro_hams.compiler.interpreter import Interpreted
-from pyro_hams.compiler.rewriting import as_sparse_product, new_input, rebuilt, trace_between
+from pyro_hams.compiler.plainer import as_sparse_product
+from pyro_hams.compiler.rewriting import new_input, rebuilt, trace_between
 from pyro_hams.compiler.values import POINTWISE
 
 SIZE = 72  # Two matrices, each too large for its solves to be unrolled
