@@ -12,12 +12,11 @@ from torch import Tensor
 
 from pyro_hams.compiler import size_of
 from pyro_hams.compiler.derivatives import pull_back
-from pyro_hams.compiler.graph import Graph
 from pyro_hams.compiler.interpreter import Interpreted
-from pyro_hams.compiler.rewriting import as_value, new_input, trace_between
+from pyro_hams.compiler.rewriting import as_value, evaluated, trace_between
 from pyro_hams.compiler.tables import Tables
-from pyro_hams.compiler.values import Value
-from pyro_hams.conditional.affine import AffineReader, Edges, Entries, concatenated
+from pyro_hams.conditional.affine import AffineReader, Entries, chosen, concatenated
+from pyro_hams.conditional.field import ROWS_OF_A_PRIOR
 from pyro_hams.conditional.monomials import Monomials, Program, Selection, numbered, numbered_pairs
 from pyro_hams.conditional.outline import Outline
 from pyro_hams.conditional.series import Basis, basis_for, written_out
@@ -26,7 +25,7 @@ _ELEMENTS_PER_BATCH = 2**19
 
 
 class Rows(NamedTuple):
-    """Each adds ``factor * weight * right`` times the gradient of ``left`` to that of the energy."""
+    """Each adds ``factor * weight * right`` times the gradient of ``left`` to the energy's."""
 
     left: np.ndarray
     right: np.ndarray
@@ -75,6 +74,20 @@ class Terms(NamedTuple):
     rows: Rows  # The fitted ones come last, and their factors are yet to be multiplied.
     fitted: Fitted | None
 
+    @property
+    def coordinates(self) -> np.ndarray:
+        """For each column, the model's coordinate that it is, or whose place it took."""
+        return self.field[self.basis.origins]
+
+    @property
+    def is_prior(self) -> np.ndarray:
+        return self.rows.siblings <= ROWS_OF_A_PRIOR * len(self.field)
+
+    def pattern(self, rows: np.ndarray) -> Any:
+        """The columns in each of these rows."""
+        touched = by_column(self.vertices, self.columns, len(self.field))
+        return touched[self.rows.left[rows]] + touched[self.rows.right[rows]]
+
     def factors(self, pairs: Tensor) -> np.ndarray:
         if self.fitted is None:
             return self.rows.factor
@@ -82,26 +95,29 @@ class Terms(NamedTuple):
             fitted = self.fitted.coefficients(pairs)
         return np.r_[self.rows.factor[: -len(fitted)], fitted]
 
-    def mean_features(self, points: Tensor) -> np.ndarray:
-        program = self.monomials.program(self.powers)
+    def means(self, points: Tensor) -> tuple[np.ndarray, np.ndarray]:
+        """Of each feature, and of each row's weight."""
+        powers = values_of(self.monomials.program(self.powers, self.rows.weight), points)
         values = np.roll(evaluated(self.values.at, points), -1, 1)
-        return (values_of(program, points)[:, self.powers] * values[:, self.columns]).mean(0)
+        features = powers[:, self.powers] * values[:, self.columns]
+        return features.mean(0), powers.mean(0)[self.rows.weight]
 
 
 def read_terms(outline: Outline, field: np.ndarray, later: np.ndarray, probes: Tensor) -> Terms:
     """Raises ``TooLarge``. A weight that is zero at all the ``probes`` is taken to be always so."""
     from scipy.sparse import csr_array
 
-    reader, size = AffineReader(outline.position, field, later), int(field.sum())
+    reader, size = AffineReader(outline.position, field, later, probes), int(field.sum())
     monomials, (rows, fitted) = reader.monomials, _read_rows(reader, outline)
     edges = reader.edges
     is_used = values_of(monomials.program(edges.monomial), probes).any(0)
-    edges = Edges(*(array[is_used[edges.monomial]] for array in edges))
+    edges = chosen(edges, is_used[edges.monomial])
     basis = basis_for(edges, reader.depths, rows.left, size, monomials)
 
     wanted, places = numbered(np.r_[np.arange(size + 1), rows.left, rows.right])
     left, right = ((places[size + 1 :] - 1) % len(wanted)).reshape(2, -1)
     found = written_out(np.roll(wanted, -1), basis.edges, monomials)
+    found = chosen(found, np.isin(found.part, np.r_[0, basis.coordinates]))  # Not empty sums
     parts, powers, features = numbered_pairs(found.part, found.monomial)
     columns = np.where(parts > 0, np.searchsorted(basis.coordinates, parts), size)
     matrix = csr_array((found.factor, (found.total, features)), (len(wanted), len(parts)))
@@ -142,17 +158,14 @@ def _read_rows(reader: AffineReader, outline: Outline) -> tuple[Rows, Fitted | N
     siblings[term] = np.repeat(sizes, sizes)[kept]
     curvatures = Rows(vertex, vertex, ones, reader.monomials.product(monomial, monomial), siblings)
     uses = [value.reshape((value.size,)) for value in (*values, *slopes)]
-    fitted = Fitted(
-        Interpreted(trace_between([outline.position], uses)), kept, term, eta.factor[kept]
-    )
-    return concatenated(
-        [rows, curvatures, Rows(vertex, 0 * vertex, ones, monomial, siblings)]
-    ), fitted
+    measured = Interpreted(trace_between([outline.position], uses))
+    rows = concatenated([rows, curvatures, Rows(vertex, 0 * vertex, ones, monomial, siblings)])
+    return rows, Fitted(measured, kept, term, eta.factor[kept])
 
 
 def _merged(rows: Rows) -> Rows:
     """A square has two uses of its η, and many rows of data may have the same."""
-    rows = Rows(*(array[(rows.left != 0) & (rows.factor != 0)] for array in rows))
+    rows = chosen(rows, (rows.left != 0) & (rows.factor != 0))
     left, right, pairs = numbered_pairs(rows.left, rows.right)
     pairs, weight, places = numbered_pairs(pairs, rows.weight)
     siblings = np.zeros(len(pairs), int)
@@ -160,12 +173,14 @@ def _merged(rows: Rows) -> Rows:
     return Rows(left[pairs], right[pairs], np.bincount(places, rows.factor), weight, siblings)
 
 
+def by_column(matrix: Any, columns: np.ndarray, size: int) -> Any:
+    """The pattern of a matrix over features, by coordinate."""
+    from scipy.sparse import eye_array
+
+    return abs(matrix) @ eye_array(size + 1, size, format="csr")[columns]
+
+
 def values_of(program: Program, points: Tensor) -> np.ndarray:
     """By point and monomial. Those that the program does not make read as one."""
     tables = Tables(program.size, program.phases)
     return evaluated(lambda position: tables(program.atoms.at(position)), points)[:, program.slots]
-
-
-def evaluated(function: Any, points: Tensor) -> np.ndarray:
-    position: Value = new_input(Graph(points.device), points.shape[1], points.dtype)
-    return Interpreted(trace_between([position], [function(position)]))(points)[0].cpu().numpy()
