@@ -1,5 +1,6 @@
 """The coordinates in which the chains move: the model's own, or whitened ones."""
 
+from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
@@ -48,13 +49,13 @@ class Coordinates:
     def pattern(self) -> Pattern:
         """Of the Hessian, in the model's own coordinates."""
         own, point = self.own, self._probes[0]
-        trace, sizes = own.traced and own.traced.traces[0], own.layout.free_sizes
+        trace, sizes = own.traced.traces[0] if own.traced else None, own.layout.free_sizes
         return find_pattern(trace, own, point, first_guess_of_scale(point), sizes)
 
-    def whitening(self, points: Tensor, mirrored: Tensor, warp: Warp | None = None) -> Whitening:
+    def whitening(self, pairs: Iterable[Tensor], warp: Warp | None = None) -> Whitening:
         """Fitted between two sets of positions of the model's own."""
         sites = tuple(zip(self.own.layout.shapes, self.own.layout.free_sizes, strict=True))
-        return Whitening(sites, torch.stack([points, mirrored]), warp)
+        return Whitening(sites, torch.stack([*pairs]), warp)
 
     def described(self, whitening: Whitening | None) -> dict[str, str]:
         stages = self.stages if whitening else []

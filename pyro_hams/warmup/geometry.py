@@ -39,4 +39,4 @@ def refitted_whitening(coordinates: Coordinates, old: Whitening, positions: Tens
     others, warp = (~is_field).nonzero()[:, 0], None
     if len(others) <= _MOST_WARPED:
         warp = fit_warp(others, positions.flatten(0, 1), old.warp)
-    return coordinates.whitening(*pairs, warp)
+    return coordinates.whitening(pairs, warp)

@@ -52,10 +52,10 @@ def first_whitening(
         centres = found.best.expand_as(signs)
         offsets = typical_offset(target, centres, found.scale, signs)
         pairs = (coordinates.converted(centres + o, whitening, None) for o in (offsets, -offsets))
-        old, whitening = whitening, coordinates.whitening(*pairs)
+        old, whitening = whitening, coordinates.whitening(pairs)
         starts = coordinates.converted(found.position, old, whitening)
     if whitening is None:
-        whitening = coordinates.whitening(starts[:1], starts[:1])
+        whitening = coordinates.whitening([starts[:1]] * 2)
         starts = coordinates.converted(starts, None, whitening)
     return whitening, _drawn_in(coordinates.target(whitening), starts, is_field)
 
