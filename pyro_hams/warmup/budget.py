@@ -74,13 +74,16 @@ def budget_for(settings: Settings, target: Target, warmup_draws: int, chains: in
     hessians = _SEARCH_PER_COORDINATE * min(dim, 4 * ALWAYS_DENSE)
     search = (_SEARCH_PER_START * max(scouts, chains) + hessians) // chains
     searches = allowed >= 2 * search or settings.preconditioner == "banded"
+    iterations = min(allowed // 4, _ITERATIONS)
     return Budget(
         warmup_draws=warmup_draws,
-        steps=max(allowed - search, allowed // 2) if searches else allowed,
+        steps=max(allowed - search, allowed // 2)
+        if searches
+        else max(allowed - 2 * iterations, allowed // 2),
         steps_per_draw=min(per_draw, MOST_STEPS_PER_DRAW),
         searches=searches,
         rounds=_ROUNDS if searches else 1,
-        iterations=_ITERATIONS if searches else min(allowed // 4, _ITERATIONS),
+        iterations=iterations,
         scouts=scouts if searches else 1,
         is_dear=is_dear,
     )

@@ -43,6 +43,9 @@ def with_mixing_aids(
     # A length for the slowest alone would waste the others' time, if that one is not identified.
     length = _QUARTER_TURN * sqrt(width * float(widths.nan_to_num(1.0).median())) / tuning.step_size
     length = min(round(length), _LENGTH_GROWTH * tuning.length, longest)
+    # Long steps are seldom rejected in a row, and a trajectory meets an edge at any step size.
+    if tuning.step_size >= _NEAR_GAUSSIAN_STEP or summary.leans_on_an_edge:
+        length = 1
     tuning = tuning._replace(
         friction=scheme.friction_for(damping, tuning.step_size),
         uniform_drift=min(damping * tuning.step_size / 2, _LARGEST_DRIFT),

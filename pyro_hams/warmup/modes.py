@@ -11,7 +11,7 @@ from pyro_hams.conditional.target import WhitenedTarget
 from pyro_hams.dynamics.step import Potential
 from pyro_hams.engine.preparation import is_finite
 from pyro_hams.preconditioners.choice import Structure, fit_at
-from pyro_hams.preconditioners.hessian import fit_diagonal, local_scale
+from pyro_hams.preconditioners.hessian import first_guess_of_scale, fit_diagonal, local_scale
 from pyro_hams.preconditioners.maps import Diagonal, Preconditioner
 from pyro_hams.warmup.barriers import are_joined, dips_between
 from pyro_hams.warmup.budget import Budget
@@ -90,7 +90,9 @@ def climb(
     signs = normal_like(position[0], generator).sign()
     # A whitened field is no wider than one, whatever a kink or a flat spot says.
     widest = target.widest if isinstance(target, WhitenedTarget) else torch.inf
-    scale = local_scale(target, position[target.energy(position).argmin()], generator)
+    scale = first_guess_of_scale(position[0])
+    if budget.searches:
+        scale = local_scale(target, position[target.energy(position).argmin()], generator)
     fitted: Preconditioner = Diagonal(scale.clamp(max=widest))
     for _ in range(budget.rounds):
         if held is not None:
@@ -101,7 +103,10 @@ def climb(
         position = torch.where(
             is_finite(*target(position))[:, None], position, position + blurred.offset
         )
-        best = position[energy.argmin(), None]
+        # At the top itself, curvature may vanish, or be that of a spike.
+        best = torch.stack([position + blurred.offset, position - blurred.offset])[
+            :, energy.argmin()
+        ]
         scale = fit_diagonal(target, best, scale, generator).scale.clamp(max=widest)
         fitted = (
             Diagonal(scale) if held is not None else fit_at(structure, target, best, scale, fitted)
@@ -137,7 +142,10 @@ def separate_modes(
                 modes[index] = Mode(known, others | members, bound)
                 break
         else:
-            modes.append(Mode(found, members, _log_mass(target, found, generator)))
+            is_alone = members.all() or not budget.searches
+            modes.append(
+                Mode(found, members, 0 if is_alone else _log_mass(target, found, generator))
+            )
         waiting &= ~members
         is_top = found.has_arrived[found.energy.argmin()]
         if not (waiting.any() and is_top and budget.searches and len(modes) < _MOST_MODES):

@@ -133,7 +133,11 @@ def begin(
     setup = Setup(whitening, walk, tuning, centres, top.scale, decisions)
     arrived = "which reached a top" if top.has_arrived.any() else "which reached no top"
     setup = setup.noting("modes", str(len(modes)), f"from {len(starts)} climbs, {arrived}")
-    setup = setup.noting("preconditioner", describe(preconditioner), _why(settings, structure, dim))
+    setup = setup.noting(
+        "preconditioner",
+        describe(preconditioner) if wanted else "fixed",
+        _why(settings, structure, dim),
+    )
 
     # Rounding noise in the energy rejects some proposals at any step size.
     noise = energy_noise(target, position[0], top.scale, generator)
@@ -202,6 +206,8 @@ def _first_coordinates(
     whitening, whitened, reason = carried, starts, "the kernel's arguments fix the coordinates"
     if carried is not None:
         whitened = coordinates.converted(starts, None, carried)
+    elif settings.may_whiten and coordinates.has_fitted_terms and not budget.searches:
+        reason = "warmup_steps and max_tree_depth leave no room to fit the field's terms"
     elif settings.may_whiten and coordinates.stages:
         whitening, whitened = first_whitening(coordinates, starts, budget, generator)
     elif settings.may_whiten:
@@ -229,8 +235,9 @@ def _refitted(
         if wanted == "auto" and len(setup.scale) > choice.ALWAYS_DENSE:
             cheap, kind = structure, describe(tuning.preconditioner)
             structure = cheap if kind == cheap.kind else Structure(kind)
-            # The first window's points are not yet typical.
-            if number and budget.searches and summary.time > _QUICK:
+            # The first window's points are not yet typical. The second is examined even if it
+            # seems quick, since a slow direction may show little in any one coordinate.
+            if budget.searches and (number == 1 or (number and summary.time > _QUICK)):
                 given = summary.evidence, setup.scale, target.work, (structure, cheap), summary.time
                 structure, reason = choice.most_efficient(target, *given)
                 setup = setup.noting("preconditioner", structure.kind, reason)

@@ -25,6 +25,7 @@ _COMPARED_CHAINS = 32
 _FINE_ROWS = _FINE_COORDINATES = 256
 _SMALLEST_STEP = 1e-30
 _DRIFT = 1.5  # In deviations of the energy, between a window's halves. Chance hardly reaches it.
+_AT_AN_EDGE = 0.08  # Of the proposals: about a quarter of the rejections
 _ROUGHNESS = 0.1  # The squared force's relative variance beyond twice a Gaussian's
 _MOST_ROWS, _FEWEST_STORED_ROWS = 1024, 24
 _STAIR_STIFFNESS = 4  # Steps half as long as its spread, so that a staircase causes few rejections
@@ -57,6 +58,7 @@ class Window(NamedTuple):
     gradients: tuple[Tensor, ...] = ()
     energies: tuple[Tensor, ...] = ()
     acceptances: tuple[float, ...] = ()
+    edges: int = 0  # The proposals that went from a small error straight to zero density
     finer: int = 1
     followed: Tensor | None = None
     series: tuple[Tensor, ...] = ()
@@ -79,6 +81,7 @@ class Summary(NamedTuple):
     drifting: bool
     rough: bool  # The force has heavy tails, so rare slow spells may have been missed.
     acceptance: float
+    leans_on_an_edge: bool  # Many rejections are at an edge, which no shorter step would avoid.
 
 
 def open_window(
@@ -132,6 +135,8 @@ def run_round(
         gradients=(*window.gradients, record.gradient),
         energies=(*window.energies, record.potential),
         acceptances=(*window.acceptances, acceptance),
+        edges=window.edges
+        + int((~record.delta[1:].isfinite() & (record.delta[:-1].abs() < 1)).sum()),
     )
     return window, tuning, walk, record
 
@@ -179,6 +184,7 @@ def summarise(
         drifting=bool((early.mean(0) - late.mean(0)).abs().median() > _DRIFT * spread),
         rough=is_rough(squared_forces(evidence, tuning.preconditioner), positions.shape[-1]),
         acceptance=float(np.mean(window.acceptances[window.rounds // 2 :])),
+        leans_on_an_edge=window.edges > _AT_AN_EDGE * window.steps * chains / tuning.length,
     )
 
 

@@ -52,7 +52,7 @@ def test_a_mode_that_no_chain_visits_is_reported_once_and_kept(driver, chains):
 def test_the_export_finds_chains_that_disagree():
     start = {"x": torch.tensor([-7.0, 7.0])}
     mcmc, found = doubts("pyro", HAMS(two_modes), chains=2, initial_params=start)
-    assert not found
+    assert not any("R-hat" in text for text in found)  # Neither chain knows of the other.
     assert "R-hat" in doubts_of(lambda: to_arviz(mcmc))[0]
 
 

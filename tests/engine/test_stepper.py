@@ -92,8 +92,9 @@ def test_steps_run_on_meta_tensors(scheme, dtype):
 def test_noise_has_its_distribution_and_is_independent():
     def noise(seed):
         counters = advanced(counters_at(seed, 5, 3, "cpu"), torch.arange(60_000)[:, None])
-        normal, uniform, jitter = noise_of(counters, 2, torch.zeros(3), torch.float64)
-        return torch.cat([normal.flatten(1), torch.special.ndtri(uniform), jitter], 1)
+        normal, uniform, jitter, length = noise_of(counters, 2, torch.zeros(3), torch.float64)
+        uniforms = torch.cat([uniform, length + 2.0**-12], 1)
+        return torch.cat([normal.flatten(1), torch.special.ndtri(uniforms), jitter], 1)
 
     first = noise(0)
     assert min(stats.kstest(column, "norm").pvalue for column in first.T) > 1e-3

@@ -17,7 +17,8 @@ from pyro_hams.sampler.serialising import SCHEMA, decode, encode
 def test_every_field_is_stored(stored):
     kind = stored.kind
     fields = getattr(kind, "_fields", None) or [f.name for f in dataclasses.fields(kind) if f.init]
-    assert sorted(stored.attributes.values()) == sorted(fields)
+    repeated = ["window"] if stored.name == "Progress" else []  # A resumed run takes it again.
+    assert sorted([*stored.attributes.values(), *repeated]) == sorted(fields)
 
 
 def test_a_renamed_type_reads_and_writes_the_old_names(monkeypatch):

@@ -278,7 +278,10 @@ def _tables(
         start, stop, length, divides = (
             bounds.line(number).at(k, "i64").load("i64") for k in range(4)
         )
-        cases: list[tuple[Register, Any, bool]] = [(divides.ne(0), 1, True), (divides.eq(0) & (length > _UNROLLED), length, False)]
+        cases: list[tuple[Register, Any, bool]] = [
+            (divides.ne(0), 1, True),
+            (divides.eq(0) & (length > _UNROLLED), length, False),
+        ]
         cases += [(divides.eq(0) & length.eq(n), n, False) for n in range(1, _UNROLLED + 1)]
         for applies, step, quotients in cases:
             body = partial(add_run, length=step, divides=quotients)
