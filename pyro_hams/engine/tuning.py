@@ -21,7 +21,6 @@ from pyro_hams.dynamics.step import (
 from pyro_hams.preconditioners.maps import Preconditioner
 
 NO_JITTER = -1e3
-_LEAST_FRICTION = 0.1
 
 
 class Tuning(NamedTuple):
@@ -56,22 +55,22 @@ class Move(NamedTuple):
 def move_for(scheme: Scheme, tuning: Tuning, metropolis: bool) -> Move:
     if tuning.length == 1 or not metropolis:
         return Move(scheme.form, False)
-    row = scheme.coefficients(tuning.step_size, _friction_within(scheme))
+    row = scheme.coefficients(tuning.step_size, _friction_within(scheme, tuning))
     return Move(
         scheme.form._replace(noises=scheme.form.noises * any((row.l11, row.l21, row.l22))), True
     )
 
 
-def _friction_within(scheme: Scheme) -> Friction:
+def _friction_within(scheme: Scheme, tuning: Tuning) -> Friction:
     """A trajectory starts with fresh momentum, and so needs no friction if it can do without."""
-    return _LEAST_FRICTION if scheme.obstacle_to_metropolis(0.0) else 0.0
+    return tuning.friction if scheme.obstacle_to_metropolis(0.0) else 0.0
 
 
 def controls_for(scheme: Scheme, tuning: Tuning, metropolis: bool, chains: Chains) -> Controls:
     if not metropolis:  # Only the accept step makes a ladder harmless.
         tuning = Tuning(tuning.step_size, tuning.friction, tuning.preconditioner)
     if tuning.length > 1:
-        tuning = tuning._replace(friction=_friction_within(scheme), uniform_drift=None)
+        tuning = tuning._replace(friction=_friction_within(scheme, tuning), uniform_drift=None)
     levels = 1 if tuning.top_level == NO_JITTER else NUM_LEVELS
     rows = [
         scheme.coefficients(tuning.step_size * 0.5 ** (k / LEVELS_PER_HALVING), tuning.friction)

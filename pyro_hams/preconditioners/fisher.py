@@ -35,7 +35,7 @@ def fisher_factor(draws: Tensor, gradients: Tensor, previous: Tensor, effective:
     factor = on_host(previous)
     positions = torch.linalg.solve(factor, on_host(draws).T).T
     forces = on_host(gradients) @ factor
-    if not (positions.isfinite().all() and forces.square().sum().isfinite()):
+    if not (positions.square().sum() * forces.square().sum()).isfinite():
         return previous
     trust = max(len(factor) / effective * _nonlinear_share(positions, forces), 1e-10)
     prior = trust * torch.eye(len(factor), dtype=factor.dtype, device=factor.device)

@@ -194,7 +194,11 @@ def advance(
         "last window" if progress.is_last else "window", f"{window.steps} steps", figures
     )
     setup = setup._replace(scale=windows.conditional_scale(summary.evidence, setup.scale))
-    if not progress.is_last:
+    # A new fit needs a window after it, for its step size.
+    if (
+        not progress.is_last
+        and context.budget.steps - progress.steps_used - window.steps >= FEWEST_ROWS
+    ):
         setup = _refitted(context, setup, summary, progress.number, generator)
     return *_after_window(context, progress, setup, summary, window.steps), record
 

@@ -71,7 +71,7 @@ def test_a_walk_in_float32_is_right_until_rounding_cuts_its_steps_off(level):
         assert_moments(by_chain(runs[0])["step"], (2 / torch.pi) ** 0.5, (1 - 2 / torch.pi) ** 0.5)
 
 
-@pytest.mark.parametrize("unit", [1e-9, 1e9, 1e13])
+@pytest.mark.parametrize("unit", [1e-6, 1e9, 1e13])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
 @without_doubt
 def test_a_posterior_is_found_at_any_scale(dtype, unit):

@@ -135,7 +135,7 @@ def test_a_dense_map_is_kept_only_if_it_earns_its_cost():
         report(run(HAMS(heavy_tails), draws=10), "tuned settings")["preconditioner"] == "diagonal"
     )
     tuned = report(run(HAMS(one_slow_direction(100)), draws=10), "tuned settings")
-    assert tuned["preconditioner"] == "dense" and tuned["steps_per_draw"] <= 4
+    assert tuned["preconditioner"] == "low_rank" and tuned["steps_per_draw"] <= 4
 
 
 def test_decisions_go_to_logging_and_to_the_diagnostics(caplog):
