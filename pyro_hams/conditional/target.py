@@ -19,6 +19,8 @@ from pyro_hams.conditional.stages import Stage
 from pyro_hams.conditional.warp import Warp
 from pyro_hams.engine.target import Path, Target
 
+_SMALL_MAP = 3e4  # In multiplications. Its inverse is used too seldom to repay compiling.
+
 
 class Whitening(NamedTuple):
     """All that a map is made from, besides the model's graph. It so outlives a change of data."""
@@ -55,10 +57,6 @@ class WhitenedTarget:
         return self.own.is_native
 
     @property
-    def whole_graph(self) -> Function | None:
-        return self.own.whole_graph and self.function()
-
-    @property
     def work(self) -> int:
         return self.own.work + int(self._map_work)
 
@@ -85,7 +83,7 @@ class WhitenedTarget:
         key = kind, self.is_native, self.traced and len(self.traced.traces)
         if key not in self._functions:
             self._functions[key] = made = Function(self._trace(kind))
-            if not self.is_native or kind == "inverse":  # Too rare a use to repay compiling
+            if not self.is_native or (kind == "inverse" and self._map_work < _SMALL_MAP):
                 made.interpret()
         return self._functions[key]
 

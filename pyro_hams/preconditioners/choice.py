@@ -22,6 +22,7 @@ WIDEST_BAND = 600
 """A fit takes this many probes at each point, and a step as many products for each coordinate."""
 _EXPLICIT_DENSE = 256  # Beyond this, eigenvectors cost more than a window does.
 _LARGEST_AUTOMATIC_DENSE = 8192
+_LOW_RANK_POINTS = 2  # For the Hessian. The draws confirm what it says, so few will do.
 _DENSE_COPIES = 8  # Matrices alive at the peak of a dense fit
 # Where the stiff directions turn as a chain moves, a map that is fitted to them does harm. That
 # shows as a Hessian that varies, together with this many steps per independent draw.
@@ -99,7 +100,7 @@ def most_efficient(
     """
     dim, (current, cheap) = len(scale), structures
     fit = fit_low_rank(
-        potential, some_points(evidence, 4), evidence.draws, evidence.gradients, scale
+        potential, some_points(evidence, _LOW_RANK_POINTS), evidence.draws, evidence.gradients, scale
     )
     conditions = {"diagonal": fit.diagonal_condition, "low_rank": fit.condition}
     # Steps per draw grow as the root of the condition number, from a floor that no map removes.
@@ -168,7 +169,7 @@ def fit_window(
         return Diagonal(torch.maximum(fitted, spread) if is_marginal else fitted)
     if structure.kind == "low_rank":
         return fit_low_rank(
-            potential, some_points(evidence, 4), draws, gradients, scale
+            potential, some_points(evidence, _LOW_RANK_POINTS), draws, gradients, scale
         ).preconditioner
     if structure.kind == "banded":
         assert structure.pattern is not None

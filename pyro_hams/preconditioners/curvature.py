@@ -1,4 +1,8 @@
-"""Products with the Hessian: from the graph, or by differences of gradients where it has none."""
+"""Products with the Hessian: from the model's graph, or else by differences of gradients.
+
+A whitened target takes differences too. Its graph is new at each refit, and its second backward
+pass would take longer to compile than all its products take to run.
+"""
 
 from weakref import WeakKeyDictionary
 
@@ -12,9 +16,8 @@ from pyro_hams.compiler.rewriting import new_input, rebuilt, trace_between
 from pyro_hams.dynamics.step import Potential
 
 _BATCH_ELEMENTS = 2**22
-# A start takes some hundreds of products. Up to these sizes torch runs them all in less time than
-# compiling would take.
-_MOST_INTERPRETED_WORK, _MOST_INTERPRETED_NODES = 3e4, 1500
+# Up to these sizes a run takes few products, and torch runs them in less time than compiling takes.
+_MOST_INTERPRETED_WORK, _MOST_INTERPRETED_NODES = 1e4, 1500
 _PRODUCTS: WeakKeyDictionary[Function, Function | None] = WeakKeyDictionary()
 
 

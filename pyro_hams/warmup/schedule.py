@@ -240,8 +240,9 @@ def _refitted(
             cheap, kind = structure, describe(tuning.preconditioner)
             structure = cheap if kind == cheap.kind else Structure(kind)
             # The first window's points are not yet typical. The second is examined even if it
-            # seems quick, since a slow direction may show little in any one coordinate.
-            if budget.searches and (number == 1 or (number and summary.time > _QUICK)):
+            # seems quick, since a slow direction may show little in any one coordinate. Every
+            # other one after that has four times the draws, and so may have something new to say.
+            if budget.searches and (number == 1 or (number % 2 and summary.time > _QUICK)):
                 given = summary.evidence, setup.scale, target.work, (structure, cheap), summary.time
                 structure, reason = choice.most_efficient(target, *given)
                 setup = setup.noting("preconditioner", structure.kind, reason)

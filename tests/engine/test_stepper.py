@@ -43,7 +43,7 @@ def cases(dtype=torch.float64):
     maps += [fit_banded(target, starts, ones, Pattern(order, 1, 1)) for order in orders]
     walks = [Walk(chains_at(target, m, starts, 30 * starts, ones[:3]), 7) for m in maps]
     tunings = [Tuning(0.3, 1.0, m, top_level=0) for m in maps]
-    return target, [*zip(tunings, walks, strict=True), (tunings[0]._replace(length=2), walks[0])]
+    return target, [*zip(tunings, walks, strict=True), (tunings[0]._replace(step_size=0.05, length=2), walks[0])]
 
 
 @SCHEMES
