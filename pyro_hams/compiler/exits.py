@@ -10,18 +10,20 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode, redispatch_function
 
 from pyro_hams import trees
+from pyro_hams.compiler import sight
 from pyro_hams.compiler.context import summary_of
 from pyro_hams.compiler.graph import Untraceable
 
-_READERS = (Tensor.numpy, Tensor.tolist, Tensor.__array__, Tensor.__dlpack__)
+_WRITERS_OF_TEXT = (Tensor.__format__, Tensor.__repr__)
+_INDEXERS = (Tensor.__getitem__, Tensor.__setitem__)
+_MAPPERS = (Tensor.apply_, Tensor.map_, Tensor.map2_)  # They read and write entry by entry.
 _BACKWARD_PASSES = (torch.autograd.grad, torch.autograd.backward, Tensor.backward)
-_BUILDERS = (torch.tensor, torch.as_tensor, torch.asarray, Tensor.new_tensor)
 
 
 class ExitsToPython(TorchFunctionMode):
-    def __init__(self, recorder: Any) -> None:
+    def __init__(self, recorder: Any, copies_rows: bool) -> None:
         super().__init__()
-        self._recorder = recorder
+        self._recorder, self._copies_rows = recorder, copies_rows
         self._has_numbers = False
 
     def __exit__(self, kind: Any, error: Any, traceback: Any) -> None:
@@ -33,26 +35,58 @@ class ExitsToPython(TorchFunctionMode):
         recorder, kwargs = self._recorder, kwargs or {}
         if self._has_numbers:
             args, kwargs = trees.map_leaves(_plain, (args, kwargs))
-        if func in _READERS:
-            recorder.pin(args[0])
-        elif func is Tensor.__format__:
-            with recorder.as_text(args[0]):
+        name = getattr(func, "__name__", "")
+        if name in sight.DESCRIBING or recorder.paused or recorder.is_busy:
+            return func(*args, **kwargs)
+        if func in _WRITERS_OF_TEXT:
+            with recorder.as_text(*sight.plain_tensors(args[0])):
                 return func(*args, **kwargs)
-        elif func in _BACKWARD_PASSES:
+        if func in _BACKWARD_PASSES:
             with self:  # They run the user's hooks and custom functions, so go on watching.
                 return redispatch_function(func, types, args, kwargs)
-        elif func in _BUILDERS:
-            for arg in (*args, *kwargs.values()):
-                for tensor in trees.tensors(arg) if isinstance(arg, list | tuple) else ():
-                    recorder.pin(tensor)
-        elif func is Tensor.item and _is_real_on_cpu(args[0]) and recorder.follows(args[0]):
+        if func is Tensor.item and _is_real_on_cpu(args[0]) and self._followed(args[0]):
             self._has_numbers = True
             return WatchedNumber(
                 recorder, args[0].detach().reshape(()).to(torch.float64, copy=True)
             )
-        elif func is Tensor.__getitem__ and _is_lone_index(args[1]) and recorder.follows(args[1]):
-            return args[0][args[1][None]][0]  # torch would read the index as a Python integer.
-        return func(*args, **kwargs)
+        if func is Tensor.__getitem__ and self._may_copy_row(*args):
+            row = args[0][args[1][None]][0]
+            recorder.rows.add(*sight.plain_tensors((args[0], row)))
+            return row
+        if func in _INDEXERS and isinstance(args[1], tuple):
+            args = args[0], tuple(map(self._as_index, args[1])), *args[2:]
+        return self._accounted(name, func, args, kwargs)
+
+    def _accounted(self, name: str, func: Callable, args: Any, kwargs: Any) -> Any:
+        """Make a call, and pin whatever it may have read out of the recorder's sight."""
+        recorder = self._recorder
+        given = list(filter(recorder.follows, sight.with_values_in_use(name, args, kwargs)))
+        if not given:
+            return func(*args, **kwargs)
+        if func in _MAPPERS:
+            recorder.fail(Untraceable(f"{name} hands a latent value to Python"))
+        recorder.seen.clear()
+        result = func(*args, **kwargs)
+        for tensor in sight.unaccounted(name, given, recorder.seen, result):
+            recorder.pin(tensor)
+        return result
+
+    def _followed(self, tree: Any) -> list[Tensor]:
+        return list(filter(self._recorder.follows, sight.plain_tensors(tree)))
+
+    def _may_copy_row(self, table: Tensor, index: Any) -> bool:
+        is_row = _is_lone_index(index) and table.layout == torch.strided
+        return self._copies_rows and is_row and bool(self._followed(index))
+
+    def _as_index(self, part: Any) -> Any:
+        """Torch would make a list of indices into a tensor by reading each of them."""
+        if not isinstance(part, list | tuple) or not (followed := self._followed(part)):
+            return part
+        if all(type(item) is int or _is_lone_index(item) for item in part):
+            return torch.stack([torch.as_tensor(item, device=followed[0].device) for item in part])
+        for tensor in followed:
+            self._recorder.pin(tensor)
+        return part
 
 
 class WatchedNumber:

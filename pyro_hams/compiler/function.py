@@ -177,4 +177,4 @@ def _size_of(trace: Trace) -> Size:
         elif node.parts:  # A matrix, times its number of right-hand sides or else its own side
             vectors = node.args[-1].shape[1] if len(node.args[-1].shape) == 3 else 1
             work += node.args[0].size * (vectors if node.op != "callback" else 1)
-    return Size(max(sizes, default=1), work)
+    return Size(max([1, *sizes]), work)

@@ -97,6 +97,7 @@ class Graph:
         self.count = 0
         self.guards: list[View] = []
         self.guarded_at = ""
+        self.bounds: dict[Node, tuple[int, int]] = {}  # Those that torch promises, as for a sort
         self._known: dict[Hashable, Node] = {}
 
     def node(
@@ -133,6 +134,7 @@ class Graph:
     def close(self) -> None:
         """Let go of the nodes that no output needs."""
         self._known.clear()
+        self.bounds.clear()
 
 
 class Trace(NamedTuple):

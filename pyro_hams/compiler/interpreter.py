@@ -47,8 +47,9 @@ class Interpreted:
                 known[made] = tensor.to(made.dtype).reshape(len(tensor), made.size).contiguous()
             for spent in self._spent[node]:
                 del known[spent]
+        # Copies, since the caller may write to them, and a node may be a constant or an input.
         return [
-            known[view.node].expand(rows, -1).reshape(rows, *view.shape).contiguous()
+            known[view.node].expand(rows, -1).clone().reshape(rows, *view.shape)
             for view in self.trace.results
         ]
 

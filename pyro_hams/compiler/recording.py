@@ -5,7 +5,7 @@ Where Python reads a value that does, the graph keeps the outcome as a guard.
 """
 
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any
@@ -18,15 +18,20 @@ from pyro_hams.compiler import custom
 from pyro_hams.compiler.context import ACTIVE, summary_of, users_line
 from pyro_hams.compiler.deferred import Deferred
 from pyro_hams.compiler.exits import ExitsToPython
-from pyro_hams.compiler.graph import Graph, Node, Trace, Untraceable, needed_by
+from pyro_hams.compiler.graph import Graph, Node, Trace, Untraceable, View, needed_by
 from pyro_hams.compiler.memory import Memory
 from pyro_hams.compiler.modes import WatchingMode
-from pyro_hams.compiler.operations import Operation, about_operation
+from pyro_hams.compiler.operations import (
+    Operation,
+    about_operation,
+    arguments_of,
+    draws_random_numbers,
+)
 from pyro_hams.compiler.routines import routine
+from pyro_hams.compiler.rows import CopiedRows
 from pyro_hams.compiler.rules import BY_LAYOUT, RULES, NoRule
-from pyro_hams.compiler.values import Value
-
-_PLAIN = {torch.float64, torch.float32, torch.int64, torch.int32, torch.int16, torch.bool}
+from pyro_hams.compiler.sight import place_of
+from pyro_hams.compiler.values import PLAIN, Value
 
 
 def record(
@@ -36,6 +41,7 @@ def record(
 ) -> Trace:
     """Trace ``function(*inputs, *shared)``, or raise ``Untraceable``. Its errors pass through."""
     opaque: list[type] = []
+    copies_rows = True
     while True:
         recorder = Recorder(inputs[0].device)
         copies = [
@@ -46,13 +52,18 @@ def record(
             ACTIVE.set_to(recorder),
             _without_dynamo(),
             custom.as_callbacks(opaque, recorder),
-            ExitsToPython(recorder),
+            ExitsToPython(recorder, copies_rows),
             recorder,
         ):
-            outputs = function(*copies)
-        if recorder.culprit is None or recorder.culprit in opaque:
+            # A conjugate is a flag on a view, which the storage does not show.
+            outputs = [out.resolve_conj().resolve_neg() for out in function(*copies)]
+        recorder.rows.note(outputs)
+        if recorder.rows.is_exposed:
+            copies_rows = False
+        elif recorder.culprit is None or recorder.culprit in opaque:
             return recorder.finish(values, outputs)
-        opaque.append(recorder.culprit)
+        else:
+            opaque.append(recorder.culprit)
 
 
 def _without_dynamo() -> AbstractContextManager:
@@ -72,9 +83,13 @@ class Recorder(WatchingMode):
         self.graph = Graph(device)
         self.memory = Memory(self.graph)
         self.deferred = Deferred(self.memory)
+        self.rows = CopiedRows()
         self.paused = False
+        self.is_busy = False  # Whether the calls of torch that are made now are its own
+        self.seen: set[Hashable] = set()  # The places that operations have lately read
         self.culprit: type | None = None  # A custom function that left torch
         self._failure = self._formatted_at = ""
+        self._formalities: set[Node] = set()  # Guards that a total operation did not fail
 
     def new_input(self, tensor: Tensor, is_shared: bool) -> Value:
         node = Node(
@@ -91,7 +106,7 @@ class Recorder(WatchingMode):
         if self._formatted_at and not all(value.is_constant for value in values):
             raise Untraceable(f"Python turns a latent value into text, at {self._formatted_at}")
         holds = inputs[0].full(True, (), torch.bool)
-        for guard in {guard.key: guard for guard in self.graph.guards}.values():
+        for guard in self._needed_guards(values):
             holds = holds & guard
         kept = [v.copy() if not v.is_whole or not v.node.args else v for v in (*values, holds)]
         trace = Trace(
@@ -111,6 +126,13 @@ class Recorder(WatchingMode):
         kwargs = kwargs or {}
         if self.paused or self._failure:
             return op(*args, **kwargs)
+        self.is_busy = True
+        try:
+            return self._recorded(op, types, args, kwargs)
+        finally:
+            self.is_busy = False
+
+    def _recorded(self, op: Any, types: Any, args: Any, kwargs: Any) -> Any:
         about = about_operation(op)
         targets = [args[i] if i < len(args) else kwargs.get(name) for i, name in about.written]
         targets = trees.tensors(targets)
@@ -118,6 +140,9 @@ class Recorder(WatchingMode):
             if any(kind is not Tensor and kind is not torch.nn.Parameter for kind in types):
                 raise Untraceable("a subclass of Tensor is used")
             given = trees.tensors((args, kwargs))
+            self.rows.note(given, targets)
+            if not about.is_view:
+                self.seen.update(map(place_of, given))
             varies = not about.is_blind and any(map(self.deferred.varies, given))
             note = self._prepare(op, about, args, kwargs, given, targets) if varies else None
         except Exception as error:
@@ -130,10 +155,12 @@ class Recorder(WatchingMode):
                 self._raised(about, args)
             raise
         try:
-            if about.is_random:
+            if draws_random_numbers(op, args, kwargs):
                 self._note_random(targets or trees.tensors(result))
             elif note:
                 note(result)
+                for target in filter(_is_open_to_numpy, targets):
+                    self.pin(target)
             else:
                 for target in targets:
                     self.memory.forget_copies(target)
@@ -148,10 +175,11 @@ class Recorder(WatchingMode):
 
     def pin(self, tensor: Tensor) -> None:
         """Python reads this tensor, so the trace holds only while its value stays the same."""
+        self.rows.note([tensor])
         if not self.follows(tensor):
             return
         if tensor.is_floating_point() or tensor.is_complex() or tensor.layout != torch.strided:
-            reason = "Python reads a real number (.item(), float(), .tolist() or .numpy())"
+            reason = "Python reads a real number (.item(), float(), a list, or NumPy's memory)"
             return self.fail(Untraceable(f"{reason} that depends on a latent value"))
         with self.pausing():
             self._guard(self.memory.read(tensor).eq(self.memory.read(tensor.clone())).all())
@@ -163,8 +191,9 @@ class Recorder(WatchingMode):
     def as_text(self, tensor: Tensor) -> Any:
         """Python formats this tensor. That is harmless on the way to an error, whose results are
         the same at every point."""
-        if self.follows(tensor):
-            self._formatted_at = users_line()
+        with custom.patched(self, is_busy=True):
+            if self.follows(tensor):
+                self._formatted_at = users_line()
         return self.pausing()
 
     def pausing(self) -> Any:
@@ -177,6 +206,15 @@ class Recorder(WatchingMode):
         parts = routine("call", values, [(tuple(r.shape), r.dtype) for r in results], callee)
         for result, part in zip(results, parts, strict=True):
             self.memory.create(result, part)
+
+    def _needed_guards(self, outputs: Sequence[Value]) -> list[View]:
+        """All but those that would keep alive an operation which nothing uses."""
+        guards = list({guard.key: guard for guard in self.graph.guards}.values())
+        if not self._formalities:
+            return guards
+        real = [guard for guard in guards if guard.node not in self._formalities]
+        used = set(needed_by([*outputs, *real]))
+        return [g for g in guards if g.node in used or g.node.args[0].node in used]
 
     def _guard(self, holds: Value) -> None:
         self.graph.guards.append(holds)
@@ -193,7 +231,7 @@ class Recorder(WatchingMode):
         is_plain = all(
             t.layout == torch.strided
             and not (t.is_neg() or t.is_complex())
-            and (t.dtype in _PLAIN or not self.deferred.varies(t))
+            and (t.dtype in PLAIN or not self.deferred.varies(t))
             for t in given
         )
         if about.is_view and all(tensor.layout == torch.strided for tensor in given):
@@ -228,6 +266,7 @@ class Recorder(WatchingMode):
                 call = early or self.deferred.put_off(op, *before)
                 values = self.deferred.call_back(call, (targets, result) if targets else result)
                 outputs = [*targets, *trees.leaves(result)]
+                self._note_promises(op, args, kwargs, values)
             for i, (out, value) in enumerate(zip(outputs, values, strict=True)):
                 if i < len(targets):
                     self.memory.change(out, bases[i], value.to(out.dtype))
@@ -235,6 +274,21 @@ class Recorder(WatchingMode):
                     self.memory.create(out, value.to(out.dtype))
 
         return note
+
+    def _note_promises(self, op: Any, args: Any, kwargs: Any, values: list[Value | None]) -> None:
+        """What is certain about the results of an operation that calls back into torch."""
+        about, last = about_operation(op), values[-1] if values else None
+        if last is None:
+            return
+        # Arithmetic on integers may fail, as a division by zero does.
+        has_integers = not all(t.is_floating_point() for t in trees.tensors((args, kwargs)))
+        if about.is_total and (about.is_ordering or not has_integers):
+            self._formalities.add(last.node.args[0].node.parts[-1])
+        if about.is_ordering and len(values) == 2 and args[0].dim():
+            self.graph.bounds[last.node] = (
+                0,
+                args[0].shape[arguments_of(op, args, kwargs)["dim"]] - 1,
+            )
 
     def _note_view(self, op: Any, args: Any, kwargs: Any, result: Any) -> None:
         if isinstance(result, Tensor) and result.dtype != args[0].dtype:
@@ -257,5 +311,10 @@ class Recorder(WatchingMode):
             self.fail(Untraceable(f"{about.name} raises an error that Python handles"))
 
 
+def _is_open_to_numpy(tensor: Tensor) -> bool:
+    """Whether an array may share its memory. Torch cannot resize such a storage."""
+    return tensor.layout == torch.strided and not tensor.untyped_storage().resizable()
+
+
 def _needs_torch(out: Any) -> bool:
-    return not isinstance(out, Tensor) or out.dtype not in _PLAIN or out.layout != torch.strided
+    return not isinstance(out, Tensor) or out.dtype not in PLAIN or out.layout != torch.strided

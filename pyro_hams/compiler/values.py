@@ -33,6 +33,8 @@ POINTWISE: dict[str, Callable[..., Tensor]] = {
     "copy": lambda a: a,  # Also a cast, since a result takes the dtype of its node.
 }
 REDUCTIONS = {"sum": "add", "prod": "mul", "amax": "maximum", "amin": "minimum"}
+PLAIN = {torch.float64, torch.float32, torch.int64, torch.int32, torch.int16, torch.bool}
+"""The dtypes that primitives compute in. Native integers are signed, and it has no short floats."""
 _COMPARISONS = ("lt", "le", "eq", "ne")
 _LONGEST_SINGLE_SUM = 8  # Longer float32 sums run in float64, to match torch's pairwise accuracy.
 
@@ -78,7 +80,11 @@ class Value(View):
         return pointwise("where", self, chosen, other)
 
     def to(self, dtype: torch.dtype) -> "Value":
-        return self if dtype == self.dtype else pointwise("copy", self, dtype=dtype)
+        if dtype == self.dtype:
+            return self
+        if dtype not in PLAIN and not self.is_constant:
+            raise TypeError(f"no primitive computes in {dtype}")
+        return pointwise("copy", self, dtype=dtype)
 
     def full(self, number: Number, shape: Shape = (), dtype: torch.dtype | None = None) -> "Value":
         node = self.node.graph.number(number, dtype or self.dtype)

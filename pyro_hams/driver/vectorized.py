@@ -120,18 +120,21 @@ class VectorizedMCMC:
         self, num_samples: int | None = None, group_by_chain: bool = False
     ) -> dict[str, Tensor]:
         """Return the draws of the latent sites, or ``num_samples`` of them with replacement."""
-        return select_samples(self._finished(), num_samples, group_by_chain)
+        with thread_count(usable_threads()):
+            return select_samples(self._finished(), num_samples, group_by_chain)
 
     def diagnostics(self) -> dict[str, Any]:
         """Return each site's effective sample size and R-hat, and each chain's report."""
-        result = diagnostics(self._finished())
+        with thread_count(usable_threads()):
+            result = diagnostics(self._with_entries())
         for key in self._diagnostics[0]:
             result[key] = {f"chain {i}": report[key] for i, report in enumerate(self._diagnostics)}
         return result
 
     def summary(self, prob: float = 0.9) -> None:
         """Print a table of the posterior, with intervals that hold the share ``prob``."""
-        print_summary({name: draws.cpu() for name, draws in self._finished().items()}, prob=prob)
+        with thread_count(usable_threads()):
+            print_summary({name: draws.cpu() for name, draws in self._with_entries().items()}, prob)
         print(f"Number of divergences: {sum(len(r['divergences']) for r in self._diagnostics)}")
 
     def __getstate__(self) -> dict[str, Any]:
@@ -141,6 +144,10 @@ class VectorizedMCMC:
         if self._samples is None:
             raise RuntimeError("There are no draws yet: call run(...) first")
         return self._samples
+
+    def _with_entries(self) -> dict[str, Tensor]:
+        """Pyro's statistics fail on a site of size zero."""
+        return {name: draws for name, draws in self._finished().items() if draws.shape[2:].numel()}
 
     def _set_up(self, args: tuple, kwargs: dict, checkpoint: Checkpoint | None) -> Run:
         seed = _first_given(self._given_seed, checkpoint and checkpoint.stored("seed"))

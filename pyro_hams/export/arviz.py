@@ -20,6 +20,7 @@ from pyro_hams.export.sites import plate_names
 from pyro_hams.model.density import Call, ModelDensity, evaluating, sample_sites
 from pyro_hams.sampler.results import Arrays, ChainRecord, as_arrays, records_of
 from pyro_hams.seeding import seeded
+from pyro_hams.threads import thread_count, usable_threads
 from pyro_hams.version import __version__
 from pyro_hams.warmup.settings import checked_flag
 
@@ -67,6 +68,13 @@ def to_arviz(
         "discrete": discrete,
     }
     wanted = {name for name, flag in flags.items() if checked_flag(name, flag)}
+    with thread_count(usable_threads()):
+        return _exported(mcmc, wanted, coords or {}, dims or {})
+
+
+def _exported(
+    mcmc: Any, wanted: set[str], coords: Mapping[str, Any], dims: Mapping[str, Sequence[str]]
+) -> Any:
     records = records_of(mcmc)
     if not hasattr(mcmc, "get_samples"):
         raise TypeError("mcmc keeps no draws to export; use MCMC or VectorizedMCMC")
@@ -94,8 +102,8 @@ def to_arviz(
 
     attrs = _attributes(mcmc, records)
     attrs["sampling_warnings"] = "\n".join(f.text for f in one_of_each_kind(findings)) or "none"
-    named = {name: [d] if isinstance(d, str) else list(d) for name, d in (dims or {}).items()}
-    return container(groups, plates, coords or {}, named, attrs)
+    named = {name: [d] if isinstance(d, str) else list(d) for name, d in dims.items()}
+    return container(groups, plates, coords, named, attrs)
 
 
 def _stacked(chains: Sequence[Arrays], names: Sequence[str]) -> dict[str, np.ndarray]:

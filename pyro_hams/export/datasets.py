@@ -1,5 +1,7 @@
 """Arrays as labelled datasets, in the container of whichever ArviZ is installed."""
 
+# Xarray imports this through Dask, and Python refuses that once the main thread has ended.
+import concurrent.futures.process  # noqa: F401
 import warnings
 from collections.abc import Mapping, Sequence
 from importlib.metadata import version

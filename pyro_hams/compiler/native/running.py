@@ -6,11 +6,12 @@ has its own workspace, and lanes that share a matrix are grouped by their number
 
 import ctypes
 import os
+import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, nullcontext
-from functools import cache
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -74,7 +75,7 @@ class Native:
                 program.inputs, program.results, results[:carried], strict=False
             )
         ]
-        with self._blas_threads(lanes):
+        with self._shared_threads(lanes) as threads:
             for start, stop in self._stretches(lanes, rows * thin):
                 # A fresh state, so that a helper's share can be run again from the old one.
                 after = [empty(view) for view in results[:carried]]
@@ -86,7 +87,7 @@ class Native:
                     _moves(program.inputs, after, lanes),
                 ]
                 arrays = [*inputs, *outcomes, *history, *after]
-                self._run(table, lists, arrays, lanes, (start, stop, thin))
+                self._run(table, lists, arrays, lanes, threads, (start, stop, thin))
                 inputs[:carried] = after
         return inputs[:carried], history, outcomes
 
@@ -103,6 +104,7 @@ class Native:
         lists: list[list[Move]],
         arrays: list[Tensor],
         lanes: int,
+        threads: int,
         steps: tuple[int, int, int],
     ) -> None:
         flat = np.array(
@@ -111,7 +113,7 @@ class Native:
         )
         lengths = [1 + machine.MOVE_FIELDS * len(moves) for moves in lists]
         flat[: len(lists)] = flat.ctypes.data + 8 * np.cumsum([len(lists), *lengths[:-1]])
-        spacing, threads, count = self.program.size, torch.get_num_threads(), steps[1] - steps[0]
+        spacing, count = self.program.size, steps[1] - steps[0]
         width = 1
         if self.program.shares_matrices:
             width = max(1, min(-(-lanes // threads), _MOST_LANES, _MOST_BYTES // spacing))
@@ -120,6 +122,8 @@ class Native:
             # After Ctrl-C a helper runs on for a moment, so it holds all that it writes to.
             memory = np.empty(spacing * width + CACHE_LINE, np.uint8)
             workspace = -(-memory.ctypes.data // CACHE_LINE) * CACHE_LINE
+            if THREAD.is_helper and self.program.uses_blas:
+                _blas().select(threading_layer="openmp").limit(limits=_blas_share(threads, lanes))
             began = time.perf_counter()
             addresses = table.ctypes.data, flat.ctypes.data, workspace
             stopped = self._drive(*addresses, spacing, width, first, last, *steps)
@@ -139,11 +143,27 @@ class Native:
             self._used_python = THREAD.calls > calls
             first = bounds[0 if self.program.needs_python else -1][1]
 
-    def _blas_threads(self, lanes: int) -> AbstractContextManager:
-        """BLAS gets the cores that the lanes leave."""
+    @contextmanager
+    def _shared_threads(self, lanes: int) -> Iterator[int]:
+        """Yield torch's number of threads, of which BLAS gets those that the lanes leave.
+
+        For a BLAS built on OpenMP, the limit is a setting of the calling thread, and the very one
+        that torch reads. So torch is asked first, and each helper sets its own limit.
+        """
+        threads = torch.get_num_threads()
         if not self.program.uses_blas:
-            return nullcontext()
-        return _blas().limit(limits=max(1, torch.get_num_threads() // max(lanes, 1)))
+            yield threads
+            return
+        try:
+            with _blas().limit(limits=_blas_share(threads, lanes)):
+                yield threads
+        finally:
+            if torch.get_num_threads() != threads:  # BLAS has put back its own number.
+                torch.set_num_threads(threads)
+
+
+def _blas_share(threads: int, lanes: int) -> int:
+    return max(1, threads // max(lanes, 1))
 
 
 def _moves(
@@ -164,11 +184,32 @@ def _share_out(run: Callable[[int, int], bool], bounds: Sequence[tuple[int, int]
             error, THREAD.error = THREAD.error or KeyboardInterrupt(), None
             raise error
 
-    helpers = [_helpers().submit(run, *share) for share in bounds[1:]]
+    helpers = [_started(partial(run, *share)) for share in bounds[1:]]
     here(bounds[0])
     for helper, share in zip(helpers, bounds[1:], strict=True):
         if not helper.result():
             here(share)
+
+
+def _started(task: Callable[[], bool]) -> Future[bool]:
+    """Give a task to a helper. Its result is False if there was none to be had."""
+    try:
+        return _helpers().submit(task)
+    except RuntimeError:  # Python closes every pool when the main thread ends, while others go on.
+        result: Future[bool] = Future()
+
+    def help_once() -> None:
+        THREAD.is_helper, is_done = True, False
+        try:
+            is_done = task()
+        finally:
+            result.set_result(is_done)
+
+    try:
+        threading.Thread(target=help_once, name="pyro_hams").start()
+    except RuntimeError:
+        result.set_result(False)
+    return result
 
 
 @cache

@@ -1,10 +1,21 @@
 """The addresses of functions in the C library and in SciPy."""
 
 import ctypes
+import re
 import sys
 from functools import cache
 from importlib import import_module
 from typing import Any
+
+# Each argument points to a character, an integer or a real number.
+_ROUTINES = {
+    "gemm": ("blas", "cciiirririrri"),
+    "trsm": ("blas", "cccciirriri"),
+    "potrf": ("lapack", "cirii"),
+    "getrf": ("lapack", "iiriii"),
+    "getrs": ("lapack", "ciiriirii"),
+}
+_MODULE_PREFIX = re.compile(r"__pyx_t_\w+?cython_(blas|lapack)_")  # Of SciPy's types s and d
 
 
 @cache
@@ -28,8 +39,18 @@ def special_function(name: str, arguments: int) -> int:
 
 @cache
 def linear_algebra(name: str) -> int:
-    kind = "blas" if name[1:] in ("gemm", "trsm") else "lapack"
-    return _address(import_module(f"scipy.linalg.cython_{kind}").__pyx_capi__[name])
+    """A routine of BLAS or LAPACK, if it takes the arguments that native code passes.
+
+    SciPy may be built for 64-bit integers, and would then read and write beyond ours.
+    """
+    library, letters = _ROUTINES[name[1:]]
+    capsule = import_module(f"scipy.linalg.cython_{library}").__pyx_capi__[name]
+    types = {"c": "char", "i": "int", "r": name[0]}
+    wanted = f"void ({', '.join(f'{types[letter]} *' for letter in letters)})"
+    found = _MODULE_PREFIX.sub("", _signature(capsule).decode())
+    if found != wanted:
+        raise LookupError(f"SciPy's {name} does not take 32-bit integers as expected: {found}")
+    return _address(capsule)
 
 
 def _signature(capsule: Any) -> bytes:

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pyro_hams.compiler.bounds import bounds_of
 from pyro_hams.compiler.graph import View
 from pyro_hams.compiler.rules.table import RULES, NoRule, rule
 from pyro_hams.compiler.values import Value, broadcast_shape, of_constant, pointwise, update
@@ -19,10 +20,12 @@ def _checked(index: Value, size: int, wraps: bool = False) -> Value:
     if not size:
         raise NoRule
     index = index.to(torch.int64)
+    low, high = (-1, size) if index.is_constant else bounds_of(index)
     if wraps:
         index = (index < 0).where(index + size, index)
     safe = index.maximum(0).minimum(size - 1)
-    index.node.graph.guards.append(safe.eq(index).all())
+    if low < 0 or high >= size:
+        index.node.graph.guards.append(safe.eq(index).all())
     return safe
 
 
