@@ -156,7 +156,7 @@ class Recorder(WatchingMode):
             raise
         try:
             if draws_random_numbers(op, args, kwargs):
-                self._note_random(targets or trees.tensors(result))
+                self._note_random([*targets, *trees.tensors(result)])
             elif note:
                 note(result)
                 for target in filter(_is_open_to_numpy, targets):

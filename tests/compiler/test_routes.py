@@ -216,3 +216,8 @@ def test_an_operation_is_random_only_if_its_dropout_is_on(layer):
     assert_like_torch(with_gradient(lambda x: layer(x, 0.0)), ROWS, calls_back=True)
     with pytest.raises(Untraceable, match="random"):
         Function(as_tuple(lambda x: layer(x, 0.5)), ROWS[0])
+
+
+def test_an_operation_that_also_writes_out_its_noise_is_random():
+    with pytest.raises(Untraceable, match="random"):
+        Function(as_tuple(lambda x: F.rrelu(x, training=True)), ROWS[0])
