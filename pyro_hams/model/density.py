@@ -61,7 +61,8 @@ class ModelDensity:
 
     ``discrete`` names the sites that are summed out. ``idle`` marks entries of latent sites
     that nothing depends on; they get a standard normal, since a flat density never settles.
-    ``staircase`` names the sites that the observations depend on only in steps.
+    ``staircase`` names the sites that the observations depend on only in steps. ``scored`` names
+    those that added to the density in the first run.
     """
 
     call: Call
@@ -70,12 +71,18 @@ class ModelDensity:
     plate_nesting: int | None = None
     idle: Mapping[str, Tensor] = field(default_factory=dict)
     staircase: tuple[str, ...] = ()
+    scored: tuple[str, ...] = ()
 
     def __call__(self, position: Tensor) -> tuple[Tensor, Tensor]:
         """Return the energy, and the flat values of the latent sites."""
+        return self.with_terms(position)[:2]
+
+    def with_terms(self, position: Tensor) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
+        """Also return the terms of the log density: by site, and the Jacobians under ``""``."""
         trace, log_jacobian = self.run(position)
         values = {latent.name: trace.nodes[latent.name]["value"] for latent in self.layout.latents}
-        return -self.log_joint(trace, log_jacobian), self.layout.join(values).detach()
+        total, terms = self._log_joint_and_terms(trace, log_jacobian)
+        return -total, self.layout.join(values).detach(), {"": log_jacobian, **terms}
 
     def run(self, position: Tensor) -> tuple[Any, Tensor]:
         """Return the model's trace at ``position``, and the log Jacobian of the transforms."""
@@ -106,18 +113,23 @@ class ModelDensity:
 
     def log_joint(self, trace: Any, log_jacobian: Tensor) -> Tensor:
         """The log density of what ``run`` returned, with the discrete sites summed out."""
+        return self._log_joint_and_terms(trace, log_jacobian)[0]
+
+    def _log_joint_and_terms(
+        self, trace: Any, log_jacobian: Tensor
+    ) -> tuple[Tensor, dict[str, Tensor]]:
         if self.discrete:
             roots, _ = elimination.eliminate(self.factors(trace))
-            return sum(map(elimination.total, roots), log_jacobian)
-        total, conditions = log_jacobian, []
+            terms = {root.site: elimination.total(root) for root in roots}
+            return sum(terms.values(), log_jacobian), terms
+        total, terms, conditions = log_jacobian, {}, []
         for site in scored_sites(trace):
             conditions += [condition.holds.all() for condition in self.conditions(site)]
-            total = total + log_prob(site).sum(dtype=total.dtype)
-        return (
-            torch.where(reduce(torch.logical_and, conditions), total, -torch.inf)
-            if conditions
-            else total
-        )
+            terms[site["name"]] = log_prob(site).sum(dtype=total.dtype)
+            total = total + terms[site["name"]]
+        if conditions:
+            total = torch.where(reduce(torch.logical_and, conditions), total, -torch.inf)
+        return total, terms
 
     def by_site(self, position: Tensor) -> dict[str, Tensor]:
         """Each site's log density with its Jacobian. They add up to minus the energy.
