@@ -17,10 +17,13 @@ from torch.distributions import Transform
 
 from pyro_hams.errors import ModelError
 from pyro_hams.model.charts import chart, pyro_chart
+from pyro_hams.model.faithful import Faithful
 from pyro_hams.model.layout import Conventions
 from pyro_hams.model.parts import moved, tensors_in, unwrapped, widest
 from pyro_hams.model.sites import Site, is_discrete, is_enumerable
 from pyro_hams.trees import tensors
+
+_ENUMERATION = ("enumerate", "_enumerate_dim", "_dim_to_id")  # A replayed trace brings its own.
 
 
 @dataclass(frozen=True)
@@ -38,12 +41,13 @@ class Call:
 
         Autograd is always on, since a model may take derivatives of its own.
         """
-        model, device = self.model, self.conventions.device
+        model, device = _Given()(self.model), self.conventions.device
         if plate_nesting is not None:
             model = poutine.enum(config_enumerate(model), first_available_dim=-1 - plate_nesting)
         with (
             torch.enable_grad(),
             device if device and self.conventions.device_is_default else nullcontext(),
+            Faithful(self.conventions.exact_logs),
             poutine.block(),
             poutine.trace() as tracer,
             handler,
@@ -83,6 +87,15 @@ class LatentHandler(Messenger):
             # The model may differentiate with respect to a latent.
             is_ready = value.requires_grad or not value.is_floating_point()
             site["value"] = value if is_ready else value.clone().requires_grad_()
+
+
+class _Given(Messenger):
+    """A site whose value the model's own handlers have set, as ``replay`` does, is observed."""
+
+    def _pyro_sample(self, site: Site) -> None:
+        if site["value"] is not None and not site["is_observed"] and not site_is_subsample(site):
+            infer = {key: item for key, item in site["infer"].items() if key not in _ENUMERATION}
+            site.update(is_observed=True, done=False, infer=infer)
 
 
 class _Mover(Messenger):

@@ -15,6 +15,7 @@ from torch.distributions import (
 )
 from torch.nn.functional import softplus
 
+from pyro_hams.model.edges import StickBreaking, wide_interval
 from pyro_hams.model.parts import components, elementwise, unwrapped
 from pyro_hams.model.supports import enclosing_support, hides_support, is_plain_chain
 
@@ -41,6 +42,8 @@ def pyro_chart(fn: Any) -> Transform:
     inner = elementwise(support)
     if inner is dist.constraints.sphere:
         onto: Transform = Direction()
+    elif inner is constraints.simplex:
+        onto = StickBreaking()
     elif is_covariance(fn):
         onto = Covariance()
     elif isinstance(inner, type(constraints.lower_cholesky)):
@@ -51,7 +54,7 @@ def pyro_chart(fn: Any) -> Transform:
 
 
 def own_chart(fn: Any) -> Transform | None:
-    """A map for sites that Pyro takes for unrestricted: angles, and chains of transforms."""
+    """A map with other coordinates than Pyro's: for angles, chains and wide intervals."""
     inner = unwrapped(fn)
     if _is_angle(inner):
         return _over_event(Angle(), fn)
@@ -62,7 +65,8 @@ def own_chart(fn: Any) -> Transform | None:
             return _over_event(ComposeTransform([chart(inner.base_dist), *inner.transforms]), fn)
         except NotImplementedError:
             return None
-    return None
+    wide = wide_interval(elementwise(enclosing_support(fn)), fn)
+    return wide and _over_event(wide, fn)
 
 
 def is_covariance(fn: Any) -> bool:

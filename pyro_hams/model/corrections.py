@@ -7,8 +7,9 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
+from torch.nn.functional import logsigmoid, pad
 
-from pyro_hams.model.parts import components, with_parts
+from pyro_hams.model.parts import broadcast_shapes, components, with_parts
 from pyro_hams.model.supports import in_support, interior_point, is_restricted, support_may_vary
 
 _PROJECTED_BY_PYRO = (2, 3, 4)
@@ -25,6 +26,8 @@ def corrected(fn: Any) -> Any:
     """
     if isinstance(fn, dist.ProjectedNormal) and fn.event_shape[-1] > max(_PROJECTED_BY_PYRO):
         return _ProjectedNormal(fn)
+    if isinstance(fn, dist.OrderedLogistic):
+        return _OrderedLogistic(fn)
     inner = {n: p for n, p in getattr(fn, "__dict__", {}).items() if isinstance(p, Distribution)}
     if not inner:
         return fn
@@ -55,6 +58,21 @@ class Confined(_StandIn):
         if (point := interior_point(self.fn, value.detach())) is not None:
             value = torch.where(inside[(..., *[None] * len(self.fn.event_shape))], value, point)
         return torch.where(inside, corrected(self.fn).log_prob(value), -torch.inf)
+
+
+class _OrderedLogistic(_StandIn):
+    """Pyro subtracts one sigmoid from the next, which leaves nothing of a class in a tail."""
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        cuts, predictor = self.fn.cutpoints, self.fn.predictor
+        label = value.long().expand(broadcast_shapes(value.shape, predictor.shape))
+        cuts = pad(cuts, [1, 1]).expand(*label.shape, -1)
+        lower, upper = (cuts.gather(-1, label[..., None] + side)[..., 0] for side in (0, 1))
+        has_lower, has_upper = label > 0, label < cuts.shape[-1] - 2
+        gap = torch.where(has_lower & has_upper, upper - lower, torch.inf)
+        above = torch.where(has_lower, logsigmoid(predictor - lower), 0)
+        below = torch.where(has_upper, logsigmoid(upper - predictor), 0)
+        return above + below + (-(-gap).expm1()).log()
 
 
 class _ProjectedNormal(_StandIn):

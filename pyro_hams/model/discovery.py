@@ -17,6 +17,8 @@ from pyro_hams.model.call import Call, LatentHandler
 from pyro_hams.model.charts import is_covariance, own_chart, pyro_chart
 from pyro_hams.model.density import ModelDensity, evaluating
 from pyro_hams.model.elimination import outside_any_plate
+from pyro_hams.model.faithful import DifferentiatesAProbability
+from pyro_hams.model.integers import refuse_truncated
 from pyro_hams.model.layout import Latent, Layout
 from pyro_hams.model.parts import broadcast_shapes, free_shape, parameter_like, tensors_in
 from pyro_hams.model.sites import (
@@ -87,6 +89,8 @@ def discover(
         try:
             with survey:
                 trace = call.trace(WithoutEnumeration(choose))
+        except DifferentiatesAProbability:
+            return again(exact_logs=False)
         except RuntimeError as error:
             if not survey.device or conventions.device_is_default or "device" not in str(error):
                 raise
@@ -106,8 +110,10 @@ def discover(
         )
     device = max((value.device for value in free.values()), key=lambda d: d.type != "cpu")
     layout = Layout(tuple(sorted(latents, key=lambda latent: latent.name)), device, conventions)
+    summed_out = frozenset(site["name"] for site in discrete)
+    scored = tuple(site["name"] for site in scored_sites(trace))
     return Found(
-        ModelDensity(call, layout, frozenset(site["name"] for site in discrete), plate_nesting),
+        ModelDensity(call, layout, summed_out, plate_nesting, scored=scored),
         layout.join(free).detach(),
         may_be_stepped=survey.lost_a_gradient,
         has_masked_latents=any(masked_entries(trace.nodes[name]) is not None for name in free),
@@ -165,7 +171,9 @@ class WithoutEnumeration(LatentHandler):
                     f"Plate {site['name']!r} draws a random subsample, so the density differs from "
                     "run to run. Remove subsample_size: MCMC needs all the data at every step."
                 )
-        elif site["value"] is None and is_discrete_latent(site):
+            return
+        refuse_truncated(site["name"], site["fn"])
+        if site["value"] is None and is_discrete_latent(site):
             value = self.known.get(site["name"])
             site["value"] = _first_of_support(site) if value is None else value
         super()._pyro_sample(site)

@@ -1,7 +1,7 @@
 """The sites of a trace, and their log densities."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import reduce
 from typing import Any
@@ -14,6 +14,7 @@ from torch import Tensor
 
 from pyro_hams.errors import ModelError
 from pyro_hams.model.corrections import Confined, corrected
+from pyro_hams.model.faithful import DifferentiatesAProbability, Faithful
 from pyro_hams.model.parts import broadcast_shapes, parameter_like, unwrapped
 from pyro_hams.model.supports import in_support
 
@@ -93,7 +94,7 @@ def plain_log_prob(site: Site, confined: bool = False) -> Tensor:
     try:
         with torch.enable_grad():  # A flow's density may take derivatives.
             scorer = Confined(fn) if confined else corrected(fn)
-            return scorer.log_prob(value, *site["args"], **site["kwargs"])
+            return _faithfully(lambda: scorer.log_prob(value, *site["args"], **site["kwargs"]))
     except (RuntimeError, ValueError, IndexError) as error:
         # A label beyond the last class, for one, fails as an index.
         if (inside := in_support(fn, value)) is not None and not inside.all():
@@ -108,6 +109,15 @@ def plain_log_prob(site: Site, confined: bool = False) -> Tensor:
         terms = plain_log_prob({**site, "value": value.to(like)}, confined)
         _NEEDING_A_CAST.add(pairing)
         return terms
+
+
+def _faithfully(score: Callable[[], Tensor]) -> Tensor:
+    try:
+        with Faithful():
+            return score()
+    except DifferentiatesAProbability:
+        with Faithful(exact_logs=False):
+            return score()
 
 
 @contextmanager

@@ -1,0 +1,282 @@
+"""Probabilities that remember what they were made from, so that their logarithms stay exact.
+
+``sigmoid(40)`` rounds to one, and the logarithm of what it leaves is then lost. So its result
+carries a ``Share``, which follows it through views and through arithmetic with plain numbers. A
+logarithm of any such tensor is taken from the share. Values themselves are never changed, and
+nothing is computed until a logarithm is asked for.
+"""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+from functools import cache, partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from pyro_hams import trees
+
+_LONGEST_HISTORY = 64  # Tensors. It bounds the recursion, for a share that a long loop hands on.
+
+
+class Form(Enum):
+    LOG = auto()  # log p
+    LOG_REST = auto()  # log(1 - p)
+    LOGIT = auto()  # Their difference
+
+
+@dataclass(frozen=True)
+class Share:
+    """Says that a tensor is ``offset + scale * p``, while none in its ``history`` has changed."""
+
+    form: Callable[[Form], Tensor]
+    history: tuple[tuple[Tensor, int], ...]  # Each with its version
+    offset: float = 0.0
+    scale: float = 1.0
+    may_be_zero: bool = False  # Whether a finite model can make a logarithm infinite
+
+    def __reduce__(self) -> tuple:
+        return type(None), ()  # A tensor that the model keeps may be pickled.
+
+    def mapped(self, scale: float, offset: float) -> "Share":
+        return replace(self, offset=offset + scale * self.offset, scale=scale * self.scale)
+
+    def from_zero(self) -> "Share | None":
+        """The same tensor as a positive multiple of a probability, if it is one."""
+        if self.offset == 0 and self.scale > 0:
+            return self
+        if self.offset == -self.scale > 0:
+            return replace(self, form=partial(_of_rest, self.form), offset=0.0, scale=self.offset)
+        return None
+
+    def log(self) -> Tensor | None:
+        if (share := self.from_zero()) is None:
+            return None
+        return share.form(Form.LOG) + math.log(share.scale)
+
+
+def share_of(tensor: Any) -> Share | None:
+    share, version = getattr(tensor, "_pyro_hams_share", None) or (None, None)
+    return share if share and _version(tensor) == version and _is_current(share) else None
+
+
+def attached(tensor: Tensor, share: Share) -> Tensor:
+    if len(share.history) <= _LONGEST_HISTORY and tensor.is_floating_point():
+        tensor._pyro_hams_share = share, _version(tensor)  # type: ignore[attr-defined]
+    return tensor
+
+
+def from_logs(log: Callable[[], Tensor], log_rest: Callable[[], Tensor], *sources: Tensor) -> Share:
+    @cache
+    def form(which: Form) -> Tensor:
+        if which is Form.LOGIT:
+            return form(Form.LOG) - form(Form.LOG_REST)
+        return log() if which is Form.LOG else log_rest()
+
+    return Share(form, _history(sources))
+
+
+def from_simplex(logs: Callable[[], Tensor], dim: int, *sources: Tensor) -> Share:
+    """From the logarithms of probabilities that add up to one along ``dim``."""
+
+    def log_rest() -> Tensor:
+        # Only the largest can be so near one that its rest must be added up from the others.
+        own = share.form(Form.LOG)
+        is_large = own > math.log(0.75)
+        others = own.masked_fill(is_large, torch.finfo(own.dtype).min).logsumexp(dim, keepdim=True)
+        return torch.where(is_large, others, (-own.masked_fill(is_large, -1).exp()).log1p())
+
+    share = replace(from_logs(logs, log_rest, *sources), may_be_zero=True)
+    return share
+
+
+def _version(tensor: Tensor) -> int:
+    return 0 if tensor.is_inference() else tensor._version
+
+
+def _is_current(share: Share) -> bool:
+    return all(_version(tensor) == version for tensor, version in share.history)
+
+
+def _history(tensors: Iterable[Tensor]) -> tuple[tuple[Tensor, int], ...]:
+    return tuple((tensor, _version(tensor)) for tensor in tensors)
+
+
+def _of_rest(form: Callable[[Form], Tensor], which: Form) -> Tensor:
+    if which is Form.LOGIT:
+        return -form(which)
+    return form(Form.LOG_REST if which is Form.LOG else Form.LOG)
+
+
+Rule = Callable[[Callable, tuple, dict[str, Any]], Any]
+RULES: dict[str, Rule] = {}
+"""By the name of a function of torch. A rule makes the call, and returns its result."""
+
+
+def _rule(names: str) -> Callable[[Rule], Rule]:
+    def register(rule: Rule) -> Rule:
+        RULES.update(dict.fromkeys(names.split(), rule))
+        return rule
+
+    return register
+
+
+def _logistic(x: Tensor) -> Share:
+    @cache
+    def form(which: Form) -> Tensor:
+        return x if which is Form.LOGIT else logsigmoid(x if which is Form.LOG else -x)
+
+    return Share(form, _history([x]))
+
+
+def _normal(x: Tensor, stretch: float = 1.0) -> Share:
+    log_ndtr = torch.special.log_ndtr
+    return from_logs(lambda: log_ndtr(stretch * x), lambda: log_ndtr(-stretch * x), x)
+
+
+def _from_source(make: Callable[[Tensor], Share], func: Callable, args: tuple, kwargs: Any) -> Any:
+    result = func(*args, **kwargs)
+    return attached(result, make(args[0])) if not kwargs and args[0].is_floating_point() else result
+
+
+_rule("sigmoid special_expit")(partial(_from_source, _logistic))
+_rule("special_ndtr")(partial(_from_source, _normal))
+_rule("erf special_erf")(partial(_from_source, lambda x: _normal(x, 2**0.5).mapped(2, -1)))
+
+
+@_rule("softmax special_softmax")
+def _softmax(func: Callable, args: tuple, kwargs: dict[str, Any]) -> Any:
+    result, x, dim = func(*args, **kwargs), args[0], (*args, kwargs.get("dim"))[1]
+    if not isinstance(dim, int) or result.dtype != x.dtype:
+        return result
+    return attached(result, from_simplex(lambda: x.log_softmax(dim), dim, x))
+
+
+def _derived(share: Share, apply: Callable[[Tensor], Tensor], *sources: Tensor) -> Share:
+    form = cache(lambda which: apply(share.form(which)))
+    return replace(share, form=form, history=share.history + _history(sources))
+
+
+@_rule(
+    "__getitem__ expand expand_as broadcast_to reshape flatten squeeze unsqueeze transpose t "
+    "permute movedim gather index_select repeat clone contiguous to type_as float double"
+)
+def _rearranged(func: Callable, args: tuple, kwargs: dict[str, Any]) -> Any:
+    result, share, rest = func(*args, **kwargs), share_of(args[0]), args[1:]
+    if share is None or result is args[0] or "out" in kwargs:
+        return result
+    sources = args[0], *trees.tensors((rest, kwargs))
+    return attached(result, _derived(share, lambda form: func(form, *rest, **kwargs), *sources))
+
+
+@_rule("view")
+def _viewed(func: Callable, args: tuple, kwargs: dict[str, Any]) -> Any:
+    """The logarithms may lie otherwise in memory, so they are reshaped."""
+    result, share = func(*args, **kwargs), share_of(args[0])
+    if share is None or result.dtype != args[0].dtype:
+        return result
+    return attached(result, _derived(share, partial(torch.reshape, shape=result.shape), args[0]))
+
+
+@_rule("broadcast_tensors")
+def _broadcast(func: Callable, args: tuple, kwargs: dict[str, Any]) -> Any:
+    results = func(*args, **kwargs)
+    for given, result in zip(args, results, strict=False):
+        if result is not given and (share := share_of(given)):
+            attached(result, _derived(share, partial(Tensor.expand, size=result.shape), given))
+    return results
+
+
+@_rule("stack cat")
+def _joined(func: Callable, args: tuple, kwargs: dict[str, Any]) -> Any:
+    result, shares = func(*args, **kwargs), []
+    for piece in args[0]:
+        share = (found := share_of(piece)) and found.from_zero()
+        if not share or share.scale != 1 or "out" in kwargs:
+            return result
+        shares.append(share)
+    form = cache(lambda which: func([each.form(which) for each in shares], *args[1:], **kwargs))
+    history = sum((each.history for each in shares), ())
+    return attached(result, Share(form, history, may_be_zero=any(s.may_be_zero for s in shares)))
+
+
+def _affine(
+    terms: Callable[[float], tuple[float, float]], func: Callable, args: tuple, kwargs: Any
+) -> Any:
+    """``terms`` gives the scale and the offset that the number among the arguments stands for."""
+    result, share, number = func(*args, **kwargs), share_of(args[0]), (*args, 0)[1]
+    if share is None or kwargs or type(number) not in (int, float):
+        return result
+    return attached(result, share.mapped(*terms(number)))
+
+
+_rule("neg")(partial(_affine, lambda _: (-1, 0)))
+_rule("add")(partial(_affine, lambda number: (1, number)))
+_rule("mul")(partial(_affine, lambda number: (number, 0)))
+_rule("__rsub__ rsub")(partial(_affine, lambda number: (-1, number)))
+
+
+@_rule("sum")
+def _summed(func: Callable, args: tuple, kwargs: dict[str, Any]) -> Any:
+    result = func(*args, **kwargs)
+    if (share := share_of(args[0])) and args[1:] == (-1,) and kwargs == {"keepdim": True}:
+        result._pyro_hams_total = share
+    return result
+
+
+def _is_total(total: Any, parts: Tensor) -> bool:
+    return getattr(total, "_pyro_hams_total", None) is share_of(parts) and not _version(total)
+
+
+@_rule("div")
+def _divided(func: Callable, args: tuple, kwargs: dict[str, Any]) -> Any:
+    """By a number, or by their own total, as a categorical distribution divides probabilities."""
+    share = share_of(args[0])
+    if share is None or kwargs or not _is_total(args[1], args[0]):
+        return _affine(lambda number: (1 / number if number else math.nan, 0), func, args, kwargs)
+    result, total = func(*args), args[1]
+    if (known := share.from_zero()) is None or result.dtype != args[0].dtype:
+        return result
+    quotient = from_simplex(lambda: known.form(Form.LOG) - (total / known.scale).log(), -1, total)
+    return attached(result, replace(quotient, history=known.history + quotient.history))
+
+
+@_rule("sub")
+def _subtracted(func: Callable, args: tuple, kwargs: dict[str, Any]) -> Any:
+    """``log(p) - log1p(-p)`` is the logit itself, which leaves a compiled model far less to do."""
+    first, second = (getattr(arg, "_pyro_hams_log", None) for arg in (args[0], args[-1]))
+    if (
+        first
+        and second
+        and first.form is second.form
+        and (first.offset, first.scale, second.offset, second.scale) == (0, 1, 1, -1)
+        and not (kwargs or _version(args[0]) or _version(args[1]))
+        and _is_current(first)
+    ):
+        return first.form(Form.LOGIT).clone()
+    return _affine(lambda number: (1, -number), func, args, kwargs)
+
+
+def _logarithm(shift: float, func: Callable, args: tuple, kwargs: dict[str, Any]) -> Any:
+    """The logarithm of ``shift`` plus the last argument, times the first if there are two."""
+    share = None if kwargs else share_of(args[-1])
+    if share is None or (log := share.mapped(1, shift).log()) is None:
+        return func(*args, **kwargs)
+    log._pyro_hams_log = share.mapped(1, shift)  # type: ignore[attr-defined]
+    # Zero times the logarithm of zero is zero, as for a class that a softmax rules out.
+    return log if len(args) == 1 else args[0] * log.masked_fill(log.isinf() & (args[0] == 0), 0)
+
+
+_rule("log xlogy special_xlogy")(partial(_logarithm, 0))
+_rule("log1p special_log1p special_xlog1py")(partial(_logarithm, 1))
+
+
+@_rule("logit special_logit")
+def _logit(func: Callable, args: tuple, kwargs: dict[str, Any]) -> Any:
+    share = (found := share_of(args[0])) and found.from_zero()
+    if not share or share.scale != 1 or len(args) > 1 or kwargs:
+        return func(*args, **kwargs)
+    return share.form(Form.LOGIT).clone()
