@@ -25,7 +25,7 @@ Plates = frozenset[tuple[str, int]]
 
 # Minus infinity would give NaN gradients wherever a whole sum is impossible, as for a state that a
 # chain cannot reach. No real log density comes near either number.
-_FLOOR, _IMPOSSIBLE = -1e30, -1e20
+_FLOOR, IMPOSSIBLE = -1e30, -1e20
 
 
 class Factor(NamedTuple):
@@ -118,7 +118,7 @@ def eliminate(factors: Sequence[Factor], check: bool = False) -> tuple[list[Fact
 def total(factor: Factor) -> Tensor:
     """The log density of a factor without variables."""
     result = factor.weighted().sum()
-    return result.masked_fill(result < _IMPOSSIBLE, -torch.inf)
+    return result.masked_fill(result < IMPOSSIBLE, -torch.inf)
 
 
 def draw(sums: Sequence[Sum], uniforms: Mapping[str, Tensor]) -> dict[str, Tensor]:
@@ -139,7 +139,8 @@ def outside_any_plate(name: str, shape: Iterable[int]) -> ModelError:
     return ModelError(
         f"Site {name!r} has batch shape {tuple(shape)} with a dimension outside any plate, in a "
         "model whose discrete sites are summed out. Put it in a pyro.plate, or declare the "
-        "dimension with .to_event(1)."
+        "dimension with .to_event(1). In a chain, it may look further back than pyro.markov's "
+        "history."
     )
 
 

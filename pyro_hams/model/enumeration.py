@@ -1,0 +1,134 @@
+"""Whether a run that enumerates its discrete sites stands for all the runs at concrete values.
+
+It does only if the model broadcasts over the enumerated dimensions, and never mixes along them.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from itertools import takewhile
+from typing import Any
+
+import numpy as np
+import torch
+from pyro import poutine
+from torch import Tensor
+
+from pyro_hams.errors import ModelError
+from pyro_hams.model.call import LatentHandler
+from pyro_hams.model.density import ModelDensity, evaluating
+from pyro_hams.model.elimination import IMPOSSIBLE, Factor
+from pyro_hams.model.sites import Site, is_discrete_latent, means_zero_density, sample_sites
+
+Choose = Callable[[Site, int], np.ndarray | int]
+"""From a discrete site and its number of values to the index of each entry's value."""
+
+_TOLERANCE = 1e-3  # The two runs do the same arithmetic on tensors of other shapes.
+_MOST_SUSPECTS = 16  # Finding out whether a site is to blame takes three runs of the model.
+
+
+def refuse_wrong_sum(density: ModelDensity, position: Tensor) -> None:
+    """Compare at ``position`` and at its mirror image, where a latent may switch other terms on."""
+    with evaluating(gradient=False):
+        for point, end in ((position, 0), (-position, -1)):
+            try:
+                trace, _ = density.run(point)
+                factors = density.factors(trace)
+            except Exception:  # No chain need ever come near the mirror image.
+                continue
+            if all(factor.terms.amax() > IMPOSSIBLE for factor in factors if factor.terms.numel()):
+                # A maximum over a plate differs from its usual value only at one of the ends.
+                for choose in (all_at(end), _at_random(seed=-end)):
+                    _compare(density, trace, factors, choose)
+
+
+def all_at(index: int) -> Choose:
+    return lambda _, count: index % count
+
+
+class Concrete(LatentHandler):
+    """Gives the continuous sites these values, and the discrete ones those that are chosen."""
+
+    def __init__(self, values: Mapping[str, Tensor], choose: Choose) -> None:
+        super().__init__(lambda site: values[site["name"]])
+        self.indices: dict[str, Tensor] = {}
+        self._choose_index = choose
+
+    def _pyro_sample(self, site: Site) -> None:
+        if site["value"] is None and is_discrete_latent(site):
+            fn = site["fn"]
+            support = fn.enumerate_support(expand=False).reshape(-1, *fn.event_shape)
+            index = torch.as_tensor(self._choose_index(site, len(support)), device=support.device)
+            self.indices[site["name"]] = index = index.expand(fn.batch_shape)
+            site["value"] = support[index.reshape(-1)].reshape(fn.shape())
+        super()._pyro_sample(site)
+
+
+def _at_random(seed: int) -> Choose:
+    def choose(site: Site, count: int) -> np.ndarray:
+        generator = np.random.default_rng([seed, *site["name"].encode()])
+        return generator.integers(count, size=tuple(site["fn"].batch_shape))
+
+    return choose
+
+
+def _compare(density: ModelDensity, trace: Any, factors: list[Factor], choose: Choose) -> None:
+    values = {name: trace.nodes[name]["value"] for name in density.layout.shapes}
+    if (site := next(_mismatches(density, values, factors, choose), None)) is None:
+        return
+
+    def is_to_blame(suspect: str) -> bool:
+        """Whether the site is right once this one is no longer enumerated."""
+        value = density.call.trace(Concrete(values, choose)).nodes[suspect]["value"]
+        call = replace(density.call, model=poutine.condition(density.call.model, {suspect: value}))
+        others = call.trace(LatentHandler(lambda own: values[own["name"]]), density.plate_nesting)
+        try:
+            factors = density.factors(others)
+        except ModelError:
+            return False
+        return site not in _mismatches(replace(density, call=call), values, factors, choose)
+
+    earlier = [name for name in takewhile(site.__ne__, trace.nodes) if name in density.discrete]
+    suspects = earlier[-_MOST_SUSPECTS:]
+    names = " or ".join(map(repr, list(filter(is_to_blame, suspects)) or suspects or [site]))
+    raise ModelError(
+        f"The discrete site {names} cannot be summed out: the density of {site!r} under "
+        "enumeration is not its density at concrete values. Either the model mixes the enumerated "
+        "values, as a sum over their plate does, or it looks further back than pyro.markov's "
+        "history. Make the plate a Python loop and add the values with +, or raise history."
+    )
+
+
+def _mismatches(
+    density: ModelDensity, values: Mapping[str, Tensor], factors: list[Factor], choose: Choose
+) -> Iterator[str]:
+    """The sites whose ``factors``, at the chosen values, differ from a run at those values."""
+    try:
+        concrete = density.call.trace(handler := Concrete(values, choose))
+        for site in sample_sites(concrete):
+            site["is_observed"] |= site["name"] in handler.indices
+        expected = {factor.site: factor.weighted() for factor in density.factors(concrete)}
+    except Exception as error:
+        if means_zero_density(error):
+            return
+        raise
+    indices = {factor.own: handler.indices.get(factor.site) for factor in factors}
+    for factor in factors:
+        if (wanted := expected.pop(factor.site, None)) is None:
+            continue
+        found, wanted = (t.detach().clamp(min=IMPOSSIBLE) for t in (_at(factor, indices), wanted))
+        if found.numel() == wanted.numel():
+            found, wanted = found.flatten(), wanted.flatten()
+        else:
+            found, wanted = found.sum(), wanted.sum()
+        if not torch.allclose(found, wanted, _TOLERANCE, _TOLERANCE, equal_nan=True):
+            yield factor.site
+    yield from expected  # Sites that only some values bring about
+
+
+def _at(factor: Factor, indices: Mapping[int | None, Any]) -> Tensor:
+    """The factor's weighted terms at these values of its variables."""
+    terms = factor.terms
+    for variable in factor.variables:
+        index = indices[variable].to(terms.device)
+        terms = terms.take_along_dim(index[(None,) * (terms.dim() - index.dim())], 0)[0]
+    return factor._replace(terms=terms).weighted()
