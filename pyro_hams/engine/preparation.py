@@ -20,6 +20,7 @@ from pyro_hams.model.checks import (
 from pyro_hams.model.density import FunctionDensity, ModelDensity, evaluating, structure_changed
 from pyro_hams.model.discovery import Found, discover
 from pyro_hams.model.elimination import eliminate
+from pyro_hams.model.enumeration import refuse_wrong_sum
 from pyro_hams.model.layout import Conventions, Latent, Layout
 from pyro_hams.model.ranges import forget_data
 from pyro_hams.model.sites import means_zero_density
@@ -111,6 +112,8 @@ def _prepare_model(
             raise structure_changed(latent.name, "appears in some runs of the model only")
     if first.has_weighted_discrete:
         _refuse_unreadable_weights(density, first.position)
+    if density.discrete:
+        refuse_wrong_sum(density, first.position)
     if first.has_masked_latents or first.may_be_stepped:
         density = with_structure(density, first.position)
     return Target(density), torch.stack([each.position for each in found])

@@ -1,0 +1,76 @@
+"""A sum over discrete sites is refused unless it is the sum of the model's concrete runs."""
+
+import itertools
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from densities import density_of, log_density
+from pyro import poutine
+from scipy.special import logsumexp
+
+from pyro_hams import ModelError
+
+
+def pumps(effect):
+    def model():
+        x = pyro.sample("x", dist.Normal(0.0, 1.0))
+        with pyro.plate("pumps", 12):
+            is_on = pyro.sample("is_on", dist.Bernoulli(0.3))
+        bystander = pyro.sample("bystander", dist.Bernoulli(0.5))
+        pyro.sample("flow", dist.Normal(effect(is_on, x) + bystander, 1.0), obs=torch.tensor(0.7))
+
+    return model
+
+
+MIXING = {
+    "sum": lambda z, x: z.sum(),
+    "mean": lambda z, x: x * z.mean(),
+    "any": lambda z, x: (z > 0).any().double(),
+    "all": lambda z, x: z.prod(),
+    "one entry": lambda z, x: z.flatten()[0],
+    "for positive x": lambda z, x: x.relu() * z.sum(),
+    "for negative x": lambda z, x: (-x).relu() * z.sum(),
+}
+
+
+@pytest.mark.parametrize("name", MIXING)
+def test_mixing_the_enumerated_values_is_refused_by_the_sites_name(name):
+    with pytest.raises(ModelError, match="discrete site 'is_on' cannot be summed out"):
+        density_of(pumps(MIXING[name]))
+
+
+def test_mixing_inside_the_plate_is_refused_too():
+    def model():
+        x = pyro.sample("x", dist.Normal(0.0, 1.0))
+        with pyro.plate("rows", 8):
+            z = pyro.sample("z", dist.Bernoulli(0.3))
+            pyro.sample("y", dist.Normal(x + z.roll(1, -1), 1.0), obs=torch.arange(8.0))
+
+    with pytest.raises(ModelError, match="'z' cannot be summed out"):
+        density_of(model)
+
+
+def chain(lag, history):
+    def model():
+        x, states = pyro.sample("x", dist.Normal(0.0, 1.0)), [torch.tensor(0.0)] * lag
+        for t in pyro.markov(range(6), history=history):
+            states.append(pyro.sample(f"z{t}", dist.Bernoulli(logits=x + 2 * states[-lag])))
+            pyro.sample(f"y{t}", dist.Normal(states[-1], 1.0), obs=torch.tensor(t % 2.0))
+
+    return model
+
+
+@pytest.mark.parametrize("lag", [2, 3])
+def test_a_chain_is_summed_out_only_with_enough_history(lag):
+    with pytest.raises(ModelError, match="markov"):
+        density_of(chain(lag, lag - 1))
+    model, terms = chain(lag, lag), []
+    for path in itertools.product([0.0, 1.0], repeat=6):
+        values = {"x": torch.tensor(0.4)} | {f"z{t}": torch.tensor(z) for t, z in enumerate(path)}
+        terms.append(
+            float(poutine.trace(poutine.condition(model, values)).get_trace().log_prob_sum())
+        )
+    assert log_density(density_of(model), 0.4) == pytest.approx(logsumexp(np.array(terms)))
