@@ -1,6 +1,7 @@
 """A function of tensors, run from its traces wherever one of them holds."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -51,6 +52,12 @@ class Function:
             results = [rows[0].new_zeros((1, *view.shape), dtype=view.dtype) for view in shapes]
             recorder.call(Callee(self, outputs), rows, results)
         return results
+
+    def by_torch(self, *rows: Tensor, outputs: Outputs) -> list[Tensor]:
+        """A call that is made too seldom to be worth native code."""
+        twin = copy(self)
+        twin.is_native, twin._runners = False, {}
+        return twin(*rows, outputs=outputs)
 
     def interpret(self) -> None:
         """Run through torch from now on."""

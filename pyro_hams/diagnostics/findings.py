@@ -39,6 +39,7 @@ class Watch(NamedTuple):
     may_whiten: bool = True  # Whether warm-up was free to reparameterise the model
     whitened_sites: tuple[str, ...] = ()  # Those that the sampler has itself reparameterised
     staircase_sites: tuple[str, ...] = ()
+    term_sites: tuple[str, ...] = ()  # The site of each term of the density but the last
     warmup_cut_short: bool = False  # By the work that warmup_steps and max_tree_depth allow
 
 
@@ -65,7 +66,7 @@ def one_of_each_kind(findings: Iterable[Finding]) -> list[Finding]:
 
 def chain_findings(stats: Mapping[str, np.ndarray], watch: Watch) -> list[Finding]:
     """Check chains that share a tuning, from their statistics and watched coordinates."""
-    found = list(_of_the_setting(watch))
+    found = [*_of_the_setting(watch), *_clamped(stats, watch)]
     if len(stats.get("lp", ())) >= _FEWEST_DRAWS:
         tensors = {name: torch.from_numpy(np.asarray(values)) for name, values in stats.items()}
         found += _stuck(tensors, watch)
@@ -103,6 +104,19 @@ def _poor_mixing(draws: Tensor, sites: Sequence[str], enough: float) -> Iterator
             f"Chains, or halves of a chain, disagree about {_names(sites, disagree)}: R-hat is "
             f"{r_hat.max():.3g}. The posterior may have several modes; if not, raise warmup_steps "
             "and num_samples.",
+        )
+
+
+def _clamped(stats: Mapping[str, np.ndarray], watch: Watch) -> Iterator[Finding]:
+    if terms := [term - 1 for term in np.unique(stats.get("clamped_term", 0)).tolist() if term]:
+        sites = [watch.term_sites[term] for term in terms if term < len(watch.term_sites)]
+        yield Finding(
+            "clamp",
+            f"At some draws the density of {_names(sites) or 'a site'} rests on a number that "
+            "torch clamps at the edge of its range, or that has rounded to that edge, such as a "
+            "probability of 0 or 1. Pass logits= in place of probs="
+            f"{'' if watch.is_float64 else ', use float64'}, or use a prior that keeps off the "
+            "edge.",
         )
 
 
@@ -211,8 +225,9 @@ def _of_the_setting(watch: Watch) -> Iterator[Finding]:
     if not watch.matches_model:
         yield Finding(
             "trace",
-            "The traced model no longer matches the Python model, whose data or parameters may "
-            "have changed during the run. Run again with jit_compile=False.",
+            "The traced model no longer matches the Python model. Its data or parameters may have "
+            "changed during the run, or it uses a latent where no trace can follow, as in another "
+            "thread. Run again with jit_compile=False.",
         )
 
 

@@ -9,15 +9,25 @@ from torch import Tensor
 
 from pyro_hams.caching import RecentCache
 from pyro_hams.compiler import CompilationFailed, Function, Untraceable, is_recording, summary_of
+from pyro_hams.engine.agreement import is_negligible, is_rounding
 from pyro_hams.errors import ModelError
-from pyro_hams.model.density import Density, differentiate, evaluating, means_zero_density
+from pyro_hams.model import clamps
+from pyro_hams.model.density import (
+    Density,
+    ModelDensity,
+    differentiate,
+    evaluating,
+    gradient_of,
+    means_zero_density,
+)
 
 _PYTHON_WORK = 3_000_000  # A run of Pyro's handlers costs about as much as this arithmetic.
 # Traces that miss more points than this, and this share of all, only add to Python's time.
 _FEWEST_MISSES, _MISSED_SHARE = 200, 0.5
-_ROUNDINGS = 3  # Two ways to round the same sum differ by no more than a few of its errors.
+# Moving a clamp that holds up a density shifts its logarithm by about one, and any other by little.
+_CLAMP_SHIFT = 0.1
 _FUSED_DEVICES = ("cuda", "xpu")  # Those that Inductor serves well
-_ENERGY, _GRADIENT, _VALUES = range(3)
+_ENERGY, _GRADIENT, _VALUES, _TERMS = range(4)
 
 
 class Path(NamedTuple):
@@ -31,6 +41,12 @@ class Path(NamedTuple):
 
 
 _PATHS = ("compiled", "traced", "python")
+DISPROVED = Path("python", "the traced graph disagreed with the Python model at a kept draw")
+
+
+class Audit(NamedTuple):
+    is_disproved: bool = False
+    clamped_term: int | None = None  # One that depends on a clamp of torch's: see ``term_names``
 
 
 class PythonPotential:
@@ -62,20 +78,32 @@ class PythonPotential:
         return self._each(partial(differentiate, self.density), positions)
 
     def at(self, position: Tensor) -> Sequence[Tensor]:
-        """``everything`` for one position. This is the function that gets traced."""
-        return self._guarded(partial(differentiate, self.density), position)
+        """``everything`` for one position, and then the terms. This is what gets traced."""
+        return self._guarded(partial(self._with_terms, gradient=True), position, outputs=4)
 
-    def rounding_at(self, position: Tensor) -> Tensor:
-        """The largest rounding error seen in the energy at points very close by.
+    def in_detail(self, positions: Tensor, gradient: bool = False) -> Sequence[Tensor]:
+        """``everything``, and then the terms. Unless it is asked for, the gradient is zero."""
+        return self._each(partial(self._with_terms, gradient=gradient), positions, outputs=4)
 
-        It is far more than the energy's size suggests where large terms cancel. The energy is
-        then a staircase, so the points reach out to some thousands of float32's steps.
-        """
-        nudges = position.new_tensor([0, *((-1.35) ** i for i in range(31))])[:, None]
-        moves = nudges * torch.finfo(torch.float32).eps * (1 + position.abs())
-        energy, gradient, _ = self.everything(position + moves)
-        errors = energy - energy[0] - (moves * (gradient + gradient[0]) / 2).sum(-1)
-        return errors.nan_to_num(0.0, 0.0, 0.0).abs().max()
+    @property
+    def term_names(self) -> tuple[str, ...]:
+        """The site of each term but the last, which holds all else, such as the Jacobians."""
+        return self.density.scored if isinstance(self.density, ModelDensity) else ()
+
+    def _with_terms(self, position: Tensor, gradient: bool) -> Sequence[Tensor]:
+        with evaluating(gradient):
+            position = position.clone().requires_grad_(gradient)
+            if isinstance(self.density, ModelDensity):
+                energy, values, by_site = self.density.with_terms(position)
+            else:
+                energy, values = self.density(position)
+                by_site = {"": -energy}
+            slope = gradient_of(energy, position) if gradient else torch.zeros_like(position)
+        with torch.no_grad():
+            zero = energy.new_zeros(())
+            named = [by_site.pop(name, zero) for name in self.term_names]
+            terms = torch.stack([*named, sum(by_site.values(), zero)]).to(energy.dtype)
+        return energy.detach(), slope, values, terms
 
     def _remember(self, positions: Tensor, values: Tensor) -> None:
         for position, value in zip(positions, values, strict=True):
@@ -86,12 +114,14 @@ class PythonPotential:
             energy, values = self.density(position)
         return energy, position, values
 
-    def _each(self, evaluate: Callable[[Tensor], Sequence[Tensor]], rows: Tensor) -> list[Tensor]:
-        found = [self._guarded(evaluate, row) for row in rows]
-        return [torch.stack(outputs) for outputs in zip(*found, strict=True)]
+    def _each(
+        self, evaluate: Callable[[Tensor], Sequence[Tensor]], rows: Tensor, outputs: int = 3
+    ) -> list[Tensor]:
+        found = [self._guarded(evaluate, row, outputs) for row in rows]
+        return [torch.stack(each) for each in zip(*found, strict=True)]
 
     def _guarded(
-        self, evaluate: Callable[[Tensor], Sequence[Tensor]], position: Tensor
+        self, evaluate: Callable[[Tensor], Sequence[Tensor]], position: Tensor, outputs: int = 3
     ) -> Sequence[Tensor]:
         try:
             # The user's code should never meet the NaN of a step that has already failed.
@@ -101,7 +131,9 @@ class PythonPotential:
             if not means_zero_density(error):
                 raise
         layout, nan = self.density.layout, position.new_full((), torch.nan)
-        return nan.to(layout.energy_dtype), nan.expand(layout.dim), nan.expand(sum(layout.sizes))
+        energy = nan.to(layout.energy_dtype)
+        terms = energy.expand(len(self.term_names) + 1)
+        return (energy, nan.expand(layout.dim), nan.expand(sum(layout.sizes)), terms)[:outputs]
 
 
 class Target:
@@ -164,18 +196,47 @@ class Target:
 
     def agrees(self, positions: Tensor, energy: Tensor, *others: Tensor) -> bool:
         """Whether these are the Python model's energy, and then its gradient and values."""
-        expected, *expected_others = self.python.everything(positions)
-        single = any(latent.dtype != torch.float64 for latent in self.layout.latents)
-        # An error in the energy biases the draws by its absolute size.
-        same = torch.isclose(energy, expected, atol=0.02 if single else 1e-3, rtol=2e-5)
-        if single:
-            for row in (~same & expected.isfinite()).nonzero()[:, 0].tolist():
-                allowed = _ROUNDINGS * self.python.rounding_at(positions[row])
-                same[row] = (energy[row] - expected[row]).abs() <= allowed
-        for found, wanted in zip(others, expected_others, strict=False):
-            size = 1 + wanted.norm(dim=-1)
-            same &= ((found - wanted).norm(dim=-1) <= 0.01 * size) | ~size.isfinite()
-        return bool(torch.where(expected.isfinite(), same, ~energy.isfinite()).all())
+        expected, *expected_others, terms = self.python.in_detail(positions, gradient=bool(others))
+        pairs = zip(others, expected_others, strict=False)
+        return self._has_energy(positions, energy, expected, terms) and all(
+            _are_close(found, wanted)[expected.isfinite()].all() for found, wanted in pairs
+        )
+
+    def audit(self, positions: Tensor) -> Audit:
+        """Run the Python model at points that chains have reached, in this density's coordinates.
+
+        If the trace is wrong at any, the path becomes ``DISPROVED``.
+        """
+        if not len(positions) or not (self.traced or isinstance(self.density, ModelDensity)):
+            return Audit()
+        with clamps.inspected() as inspection:
+            expected, _, values, terms = self.python.in_detail(positions)
+        if self.traced:
+            is_right = self._has_energy(positions, self.energy(positions), expected, terms)
+            if not is_right or not _are_close(self.values(positions), values).all():
+                self.fall_back(DISPROVED)
+                return Audit(is_disproved=True)
+        if not inspection.met_one:
+            return Audit()
+        with clamps.inspected(moved=True):
+            shifts = (self.python.in_detail(positions)[-1] - terms).nan_to_num(0.0).abs().amax(0)
+        return Audit(clamped_term=int(shifts.argmax()) if shifts.max() > _CLAMP_SHIFT else None)
+
+    def _has_energy(self, positions: Tensor, found: Tensor, wanted: Tensor, terms: Tensor) -> bool:
+        if (found.isfinite() != wanted.isfinite()).any():
+            return False
+        doubtful = wanted.isfinite() & ~is_negligible(found - wanted, self.layout)
+        if not doubtful.any():
+            return True
+        positions, gaps, terms = positions[doubtful], (found - wanted)[doubtful], terms[doubtful]
+        traced = self.traced.by_torch(positions, outputs=(_TERMS,))[0] if self.traced else terms
+        return all(
+            is_rounding(gap, own - row, row, self._terms_at, position, self.layout)
+            for gap, own, row, position in zip(gaps, traced, terms, positions, strict=True)
+        )
+
+    def _terms_at(self, positions: Tensor) -> Tensor:
+        return self.python.in_detail(positions)[-1]
 
     @property
     def is_native(self) -> bool:
@@ -220,6 +281,11 @@ def _fastest_path(traced: Function, device: torch.device) -> Path:
         where = f", at {trace.guarded_at}" if trace.guarded_at else ""
         return Path("traced", f"each step must wait for the GPU to check a value{where}")
     return Path("compiled")
+
+
+def _are_close(found: Tensor, wanted: Tensor) -> Tensor:
+    size = 1 + wanted.norm(dim=-1)
+    return ((found - wanted).norm(dim=-1) <= 0.01 * size) | ~size.isfinite()
 
 
 def _key(position: Tensor) -> bytes:
