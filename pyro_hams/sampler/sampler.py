@@ -17,6 +17,7 @@ from pyro_hams.engine.target import Path
 from pyro_hams.preconditioners.choice import dense_bytes
 from pyro_hams.preconditioners.fixed import FixedPreconditioner
 from pyro_hams.sampler.draws import Draws, draws_of, warmup_draws_of
+from pyro_hams.sampler.extremes import Extremes
 from pyro_hams.sampler.state import State
 from pyro_hams.sampler.watching import watch_of, watched_coordinates, watched_statistics
 from pyro_hams.seeding import seeded
@@ -70,6 +71,7 @@ class Sampler:
         self.layout = self.target.layout
         self._refuse_oversized_preconditioner()
         self._steppers = Steppers(self.target, job.seed)
+        self._extremes = Extremes()
         self._warned = False
 
     def initial_state(self) -> State:
@@ -188,7 +190,7 @@ class Sampler:
             return after, warmup_draws_of(target, job.settings, rounds, count)
         return after, None
 
-    def _sample(self, state: State, most_draws: int) -> tuple[State, Draws]:
+    def _sample(self, state: State, most_draws: int) -> tuple[State, Draws | None]:
         settings, thin = self.job.settings, state.steps_per_draw
         rows = min(
             self._steps_per_call() // thin, _ELEMENTS_PER_CALL // state.walk.chains.position.numel()
@@ -200,7 +202,11 @@ class Sampler:
         )
         draws = draws_of(stepper.target, settings, state.tuning.step_size, record, slice(None))
         if state.draws >= self.job.warmup_steps:
-            draws.stats.update(watched_statistics(state, record))
+            far = self._extremes.among(record.position.flatten(0, 1), record.potential.flatten())
+            audit = self.target.audit(self._steppers.converted(far, state.whitening, None))
+            if audit.is_disproved:  # These draws are dropped, and made again in Python.
+                return self.moved_to(state, self.own_positions(state, None)), None
+            draws.stats.update(watched_statistics(state, record, audit))
         return state._replace(walk=walk, draws=state.draws + rows), draws
 
     def _steps_per_call(self) -> int:

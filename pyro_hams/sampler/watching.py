@@ -6,7 +6,7 @@ from torch import Tensor
 
 from pyro_hams.diagnostics.findings import Watch
 from pyro_hams.engine.loop import Record
-from pyro_hams.engine.target import Target
+from pyro_hams.engine.target import DISPROVED, Audit, Target
 from pyro_hams.model.density import ModelDensity
 from pyro_hams.model.layout import Layout
 from pyro_hams.sampler.state import State
@@ -27,10 +27,16 @@ def watched_coordinates(layout: Layout, slowest: Tensor) -> Tensor:
     return slowest.new_tensor(list(dict.fromkeys(wanted))[:_WATCHED])
 
 
-def watched_statistics(state: State, record: Record) -> dict[str, Tensor]:
+def watched_statistics(state: State, record: Record, audit: Audit) -> dict[str, Tensor]:
     stats = {
         "watched": record.position[..., state.watched],
         "watched_gradient": record.gradient[..., state.watched],
+        # Counted from one. It marks all the draws that were audited together.
+        "clamped_term": torch.full_like(
+            record.potential,
+            0 if audit.clamped_term is None else audit.clamped_term + 1,
+            dtype=torch.int32,
+        ),
     }
     if len(state.modes) > 1:
         unit = 1 if state.scale is None else state.scale
@@ -64,7 +70,8 @@ def watch_of(
         multimodal_sites=tuple(apart),
         coarse_sites=tuple(coarse),
         energy_noise=noise,
-        matches_model=matches_model,
+        matches_model=matches_model and in_use.path != DISPROVED,
+        term_sites=own.python.term_names,
         is_float64=all(latent.dtype == torch.float64 for latent in layout.latents),
         whitened_sites=tuple(block.site for block in state.whitening.blocks)
         if state.whitening
