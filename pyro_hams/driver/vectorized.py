@@ -121,7 +121,11 @@ class VectorizedMCMC:
     ) -> dict[str, Tensor]:
         """Return the draws of the latent sites, or ``num_samples`` of them with replacement."""
         with thread_count(usable_threads()):
-            return select_samples(self._finished(), num_samples, group_by_chain)
+            if group_by_chain:
+                return select_samples(self._finished(), num_samples, True)
+            # Pyro's own way to join the chains fails on a site of size zero.
+            joined = {name: draws.flatten(0, 1)[None] for name, draws in self._finished().items()}
+            return {name: one[0] for name, one in select_samples(joined, num_samples, True).items()}
 
     def diagnostics(self) -> dict[str, Any]:
         """Return each site's effective sample size and R-hat, and each chain's report."""

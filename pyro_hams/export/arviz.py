@@ -80,7 +80,7 @@ def _exported(
         raise TypeError("mcmc keeps no draws to export; use MCMC or VectorizedMCMC")
     if not len(records[0].stats.get("lp", ())):
         raise ValueError("mcmc was interrupted before it kept a draw; run it again")
-    samples = mcmc.get_samples(group_by_chain=True)
+    samples = _with_empty_sites(mcmc.get_samples(group_by_chain=True), records)
     findings = [finding for record in records for finding in record.findings]
     if not isinstance(mcmc, VectorizedMCMC):  # That driver has judged the whole run already.
         findings = run_findings(samples) + findings
@@ -104,6 +104,20 @@ def _exported(
     attrs["sampling_warnings"] = "\n".join(f.text for f in one_of_each_kind(findings)) or "none"
     named = {name: [d] if isinstance(d, str) else list(d) for name, d in dims.items()}
     return container(groups, plates, coords, named, attrs)
+
+
+def _with_empty_sites(
+    samples: Mapping[str, Tensor], records: Sequence[ChainRecord]
+) -> dict[str, Tensor]:
+    """Pyro's driver cannot keep a site of size zero."""
+    layout = records[0].group.layout
+    lead = next(iter(samples.values())).shape[:2] if samples else None
+    empty = {
+        latent.name: torch.empty(lead + latent.shape, dtype=latent.dtype, device=layout.device)
+        for latent in layout.latents
+        if lead and not latent.shape.numel()
+    }
+    return {**samples, **empty}
 
 
 def _stacked(chains: Sequence[Arrays], names: Sequence[str]) -> dict[str, np.ndarray]:
@@ -134,6 +148,10 @@ def _from_the_model(
     replay: Replay, samples: Mapping[str, Tensor], wanted: set[str]
 ) -> predictive.Groups:
     groups = {"observed_data": as_arrays(replay.observed_data())}
+    if replay.constraints and wanted & {"log_likelihood", "posterior_predictive"}:
+        names = ", ".join(map(repr, replay.constraints))
+        why = "its value depends on latents, so it may as well be a part of the prior"
+        leave_out(f"the observed site {names}", why)
     if "prior" in wanted:
         groups |= predictive.prior(replay, max((v.shape[1] for v in samples.values()), default=1))
     if missing := [s.name for s in replay.density.layout.latents if s.name not in samples]:

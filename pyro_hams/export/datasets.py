@@ -83,4 +83,4 @@ def _coordinates(sizes: Mapping[Any, int], coords: Mapping[str, Any]) -> dict[st
     for dim, size in sizes.items():
         if dim in coords and len(coords[dim]) != size:
             raise ValueError(f"coords[{dim!r}] has {len(coords[dim])} labels for {size} entries")
-    return {dim: np.asarray(coords.get(dim, range(size))) for dim, size in sizes.items()}
+    return {dim: np.array(coords.get(dim, range(size))) for dim, size in sizes.items()}

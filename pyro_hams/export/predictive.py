@@ -2,22 +2,26 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
+import pyro.distributions as dist
 import torch
+from pyro.distributions.hmm import HiddenMarkovModel
 from torch import Tensor
+from torch.distributions import Transform
 
 from pyro_hams.export.replay import SUMMED_OUT, Replay, leave_out
 from pyro_hams.export.sites import full_shape, has_proper_prior, is_factor, is_observation
 from pyro_hams.model.call import LatentHandler
-from pyro_hams.model.parts import unwrapped
+from pyro_hams.model.parts import unwrapped, with_parts
 from pyro_hams.model.sites import (
     Site,
     drawing,
     is_discrete_latent,
-    means_zero_density,
     sample_sites,
 )
+from pyro_hams.sampler.results import as_array
 
 Groups = dict[str, dict[str, np.ndarray]]
 
@@ -25,29 +29,53 @@ Groups = dict[str, dict[str, np.ndarray]]
 class _Simulator(LatentHandler):
     """Draws each observation afresh, and each latent site that has no value in ``values``."""
 
-    def __init__(self, values: Mapping[str, Tensor]) -> None:
+    def __init__(self, values: Mapping[str, Tensor], replay: Replay) -> None:
         super().__init__(self._value_of)
-        self.values = values
+        self.values, self.replay = values, replay
 
     def _value_of(self, site: Site) -> Tensor:
         if site["name"] in self.values:
             return self.values[site["name"]]
-        return site["fn"](*site["args"], **site["kwargs"]).detach()
+        value = site["fn"](*site["args"], **site["kwargs"]).detach()
+        transform = self.replay.density.call.transforms.get(site["name"])
+        if transform is not None and not _is_in_domain(transform, value):
+            raise NotImplementedError(f"transforms= keeps site {site['name']!r} from some values")
+        return value
 
     def _pyro_sample(self, site: Site) -> None:
         if site["value"] is None and is_discrete_latent(site):
             site["value"] = self._value_of(site)
         super()._pyro_sample(site)
-        if is_observation(site):
-            fn, data = site["fn"], site["value"]
+        if is_observation(site) and site["name"] not in self.replay.constraints:
+            data = site["value"]
+            fn = _with_duration(site["fn"], data)
             counts = unwrapped(fn)
             is_counts = isinstance(counts, torch.distributions.Multinomial)
             if is_counts and (data.sum(-1) != counts.total_count).any():
                 raise NotImplementedError(f"total_count of site {site['name']!r} is not its data's")
             # Data may broadcast against the distribution without a plate.
-            shape = full_shape(site)
-            shape = shape[: len(shape) - len(fn.event_shape)]
+            whole = full_shape(site)
+            shape = whole[: len(whole) - len(fn.event_shape)]
             site["value"] = (fn if shape == fn.batch_shape else fn.expand(shape)).sample()
+            if site["value"].shape != whole:
+                raise NotImplementedError(f"site {site['name']!r} takes its shape from its data")
+
+
+def _is_in_domain(transform: Transform, value: Tensor) -> bool:
+    """By a round trip, since a chain of transforms does not know its own range."""
+    tolerance = torch.finfo(value.dtype).eps ** 0.5
+    return transform.inv(transform(value)).allclose(value, tolerance, tolerance)
+
+
+def _with_duration(fn: Any, data: Tensor) -> Any:
+    """A hidden Markov model may leave its length to the data, but cannot then be sampled."""
+    if isinstance(fn, HiddenMarkovModel) and fn.duration is None:
+        duration = data.shape[-len(fn.event_shape)]
+        shape = torch.Size([duration, *fn.event_shape[1:]])
+        return with_parts(fn, {"_duration": duration, "_event_shape": shape})
+    if isinstance(fn, dist.IndependentHMM) and fn.duration is None:
+        return dist.IndependentHMM(_with_duration(fn.base_dist, data.mT[..., None]))
+    return fn
 
 
 def posterior_predictive(replay: Replay, samples: Mapping[str, Tensor]) -> Groups:
@@ -70,8 +98,11 @@ def posterior_predictive(replay: Replay, samples: Mapping[str, Tensor]) -> Group
 
 
 def prior(replay: Replay, draws: int) -> Groups:
-    if not has_proper_prior(replay.trace):
-        why = "the model has a flat, masked or scaled prior, or a pyro.factor that may be one"
+    if replay.constraints or not has_proper_prior(replay.trace):
+        why = (
+            "the model has a flat, masked or scaled prior, or a pyro.factor or an observed "
+            "function of latents that may be one"
+        )
         leave_out("the prior", why)
         return {}
     latent, new = _simulate(replay, [{}] * draws, (1, draws), "the prior", latents=True)
@@ -90,18 +121,25 @@ def _simulate(
     try:
         for values in each_draw:
             with drawing():
-                trace = replay.density.call.trace(_Simulator(values))
+                trace = replay.density.call.trace(_Simulator(values, replay))
             for site in sample_sites(trace):
-                if not is_factor(site) and (latents or is_observation(site)):
-                    drawn[is_observation(site)][site["name"]].append(
-                        site["value"].detach().cpu().numpy()
-                    )
-    except Exception as error:
-        if not isinstance(error, NotImplementedError) and not means_zero_density(error):
-            raise
+                if latents:
+                    _refuse_zero_density(replay, site)
+                is_wanted = latents or is_observation(site)
+                if is_wanted and not is_factor(site) and site["name"] not in replay.constraints:
+                    value = as_array(site["value"]).copy()
+                    drawn[is_observation(site)][site["name"]].append(value)
+    except Exception as error:  # The model has a density, which is all that the run needed of it.
         leave_out(label, f"the model cannot be simulated ({type(error).__name__}: {error})")
         return {}, {}
     return _stacked(drawn[False], lead, label), _stacked(drawn[True], lead, label)
+
+
+def _refuse_zero_density(replay: Replay, site: Site) -> None:
+    """The sampler rejected such a point, so a run forward is not the prior that it used."""
+    for subject, holds, _ in replay.density.conditions(site, support=False):
+        if not holds.all():
+            raise ValueError(f"{subject!r} of site {site['name']!r} leaves its range")
 
 
 def _stacked(

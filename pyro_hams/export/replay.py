@@ -23,7 +23,9 @@ from pyro_hams.model import elimination
 from pyro_hams.model.call import LatentHandler
 from pyro_hams.model.density import ModelDensity
 from pyro_hams.model.discovery import WithoutEnumeration
+from pyro_hams.model.enumeration import Concrete, all_at
 from pyro_hams.model.sites import Site, is_discrete_latent, log_prob, sample_sites
+from pyro_hams.sampler.results import as_array
 
 Key = tuple[str, str]
 """A group of the export, and a site."""
@@ -46,6 +48,7 @@ class Replay:
     """
 
     density: ModelDensity
+    position: Tensor
     values: Mapping[str, Tensor]
     trace: Any
     draws_discrete: bool
@@ -54,17 +57,45 @@ class Replay:
     def at(cls, density: ModelDensity, position: Tensor, discrete: bool) -> "Replay":
         values = density.layout.split_values(density(position)[1])
         trace = _plain_trace(density, values)
-        return cls(density, values, trace, discrete and bool(density.discrete))
+        return cls(density, position, values, trace, discrete and bool(density.discrete))
 
     def observed_data(self) -> dict[str, Tensor]:
         """The observed values that are data, and not computed from the latents."""
-        sites = [s for s in sample_sites(self.trace) if is_observation(s)]
-        latents = {id(self.trace.nodes[name]["value"]) for name in self.values}
         return {
-            site["name"]: site["value"].to_dense().expand(full_shape(site)).contiguous()
-            for site in sites
-            if site["value"].grad_fn is None and id(site["value"]) not in latents
+            site["name"]: site["value"].to_dense().expand(full_shape(site)).clone()
+            for site in sample_sites(self.trace)
+            if is_observation(site) and site["name"] not in self.constraints
         }
+
+    @cached_property
+    def constraints(self) -> list[str]:
+        """The observed sites whose values depend on latents, as in a soft sum to zero.
+
+        Autograd finds most. A second run finds those that depend in steps, or on discrete sites.
+        """
+        latents = [self.trace.nodes[name]["value"] for name in self.values]
+        other = self._other_trace
+
+        def depends(name: str, value: Tensor) -> bool:
+            if value.requires_grad:
+                slopes = torch.autograd.grad(
+                    value, latents, torch.ones_like(value), retain_graph=True, allow_unused=True
+                )
+                if any(slope is not None for slope in slopes):
+                    return True
+            return name in other and not _are_equal(other[name]["value"], value)
+
+        sites = filter(is_observation, sample_sites(self.trace))
+        return [site["name"] for site in sites if depends(site["name"], site["value"])]
+
+    @cached_property
+    def _other_trace(self) -> Mapping[str, Site]:
+        """The sites at the point's mirror image, with the discrete ones at their last values."""
+        try:
+            values = self.density.layout.split_values(self.density(-self.position)[1])
+            return self.density.call.trace(Concrete(values, all_at(-1))).nodes
+        except Exception:  # No chain need ever have come near that point.
+            return {}
 
     def example(self, likelihood: bool) -> dict[Key, Tensor | None]:
         """Everything computed from one draw. None marks what discrete sites make impossible."""
@@ -78,11 +109,11 @@ class Replay:
         results = {}
         room = free_bytes(torch.device("cpu")) * 0.8
         for key, example in examples.items():
-            if (size := lead.numel() * example.numel() * example.element_size()) > room:
+            if (size := lead.numel() * as_array(example).nbytes) > room:
                 leave_out(self._label(key), f"it needs {size / 1e9:,.1f} GB, more than is free")
                 continue
             room -= size
-            results[key] = np.empty((lead.numel(), *example.shape), _as_array(example).dtype)
+            results[key] = np.empty((lead.numel(), *example.shape), as_array(example).dtype)
         likelihood = any(group == "log_likelihood" for group, _ in results)
         for first, batch in self._batches(samples, list(results), likelihood) if results else ():
             for key in list(results):
@@ -92,7 +123,7 @@ class Replay:
                     )
                     del results[key]
                 else:
-                    results[key][first : first + len(batch[key])] = _as_array(batch[key])
+                    results[key][first : first + len(batch[key])] = as_array(batch[key])
         return {key: array.reshape(*lead, *array.shape[1:]) for key, array in results.items()}
 
     @cached_property
@@ -114,6 +145,8 @@ class Replay:
         found: dict[Key, Tensor | None] = {}
         if likelihood:
             for name, terms in pointwise_log_likelihood(density, trace).items():
+                if name in self.constraints:
+                    continue
                 if terms is not None and density.discrete:
                     terms = terms.reshape(self._batch_shape(name))
                 found["log_likelihood", name] = terms
@@ -165,8 +198,16 @@ class Replay:
     def _varies_with_discrete(self, name: str, enumerated: Tensor) -> bool:
         if self.draws_discrete or not self.density.discrete:
             return False
-        plain = self.trace.nodes[name]["value"]
-        return enumerated.shape != plain.shape or not enumerated.allclose(plain, equal_nan=True)
+        # A minimum over enumerated values, for one, is the same as at the first values.
+        plains = (trace.nodes[name]["value"] for trace in self._at_both_ends if name in trace.nodes)
+        return any(
+            enumerated.shape != plain.shape or not enumerated.allclose(plain, equal_nan=True)
+            for plain in plains
+        )
+
+    @cached_property
+    def _at_both_ends(self) -> tuple[Any, Any]:
+        return self.trace, self.density.call.trace(Concrete(self.values, all_at(-1)))
 
     def _batches(
         self, samples: Mapping[str, Tensor], keys: Sequence[Key], likelihood: bool
@@ -240,5 +281,8 @@ def _plain_trace(density: ModelDensity, values: Mapping[str, Tensor]) -> Any:
     return density.call.trace(WithoutEnumeration(lambda site: values[site["name"]], values))
 
 
-def _as_array(tensor: Tensor) -> np.ndarray:
-    return tensor.detach().cpu().numpy()
+def _are_equal(a: Tensor, b: Tensor) -> bool:
+    if a is b or a.shape != b.shape:
+        return a is b
+    a, b = a.to_dense(), b.to_dense()
+    return bool(((a == b) | (a.isnan() & b.isnan())).all())

@@ -162,7 +162,10 @@ class Kernel(MCMCKernel):
     @property
     def initial_params(self) -> Mapping[str, Tensor] | None:
         """Set in unconstrained coordinates. During a run it reads as ``sample`` returns draws."""
-        return self._given_params if self._chain is None else self._chain.first
+        if self._chain is None:
+            return self._given_params
+        # Pyro's driver keeps the sites that are named here, and fails on one with no entries.
+        return {name: value for name, value in self._chain.first.items() if value.numel()}
 
     @initial_params.setter
     def initial_params(self, params: Mapping[str, Tensor] | None) -> None:
@@ -197,7 +200,8 @@ class Kernel(MCMCKernel):
             if self._callers_probe:
                 refuse_another_copy(chain.sampler.target.density, self._callers_probe)
             if hasattr(self, "save_params"):
-                self.save_params: list[str] = saved_sites(chain.sampler.layout, self.save_params)
+                saved = saved_sites(chain.sampler.layout, self.save_params)
+                self.save_params: list[str] = [name for name in saved if chain.first[name].numel()]
             if notice:
                 draws = warmup_steps + getattr(worker or driver, "num_samples", 0)
                 draws *= getattr(worker or driver, "num_chains", 1)

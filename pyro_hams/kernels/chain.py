@@ -29,6 +29,7 @@ class Chain:
         self.first: Params = self.sampler.layout.split_values(values[0])
         self.status: dict[str, str] = {}
         self._last = dict(self.first)
+        self._empty = {name: value for name, value in self.first.items() if not value.numel()}
         self._queue: deque[tuple[Tensor, ...]] = deque()
         self._queued_lp = -self.sampler.own_energy(self.state)  # Of the batch, served or not
         self._served = 0
@@ -39,6 +40,7 @@ class Chain:
         self._acceptance_sum = 0.0
 
     def next_draw(self, params: Mapping[str, Tensor]) -> Params:
+        params = {**self._empty, **params}
         if any(params[name] is not value for name, value in self._last.items()):
             with thread_count(usable_threads()):
                 self._move_to(params)

@@ -154,7 +154,13 @@ def tuned_settings(mcmc: Any, chain: int = 0) -> TunedSettings:
 
 
 def as_arrays(tensors: Mapping[str, Tensor]) -> dict[str, np.ndarray]:
-    return {name: tensor.detach().cpu().numpy() for name, tensor in tensors.items()}
+    return {name: as_array(tensor) for name, tensor in tensors.items()}
+
+
+def as_array(tensor: Tensor) -> np.ndarray:
+    """It may share the tensor's memory. NumPy lacks bfloat16, and netCDF every short float."""
+    is_short = tensor.is_floating_point() and tensor.element_size() < 4
+    return (tensor.float() if is_short else tensor).detach().cpu().numpy()
 
 
 def saved_sites(layout: Layout, save_params: Any) -> list[str]:
