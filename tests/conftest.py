@@ -2,6 +2,8 @@ import pyro
 import pytest
 import torch
 
+from pyro_hams.diagnostics import slow_path
+
 
 @pytest.fixture(autouse=True)
 def clean_state():
@@ -11,3 +13,9 @@ def clean_state():
     pyro.set_rng_seed(0)
     yield
     torch.set_default_dtype(torch.float32)
+
+
+@pytest.fixture(autouse=True)
+def no_run_is_long(monkeypatch):
+    """Whether the notice about a long run is due would depend on the machine's speed."""
+    monkeypatch.setattr(slow_path, "LONG_RUN_SECONDS", float("inf"))

@@ -7,23 +7,35 @@ from running import DRIVERS, assert_moments, build, report
 from shared_data import shared_module
 
 from pyro_hams import HAMS, ModelError, to_arviz
+from pyro_hams.engine import target
 
-FILES = ("cases/user_models.py", "cases/harder_models.py")
-CASES = [case for name in FILES for case in shared_module(name).CASES]
-MODES = [None, *(pytest.param(mode, marks=pytest.mark.slow) for mode in (True, False))]
+FILES = ("cases/user_models.py", "cases/harder_models.py", "cases/third_models.py")
+CASES = [case for name in FILES for case in shared_module(name).CASES if case.name != "large_sales"]
+# Of the cases for which a posterior and an error are both right, those that get the error
+REFUSED = ("counted_switches", "short_history")
+PATHS = ["compiled", *(pytest.param(path, marks=pytest.mark.slow) for path in ("traced", "python"))]
 
 
-@pytest.mark.parametrize("jit_compile", MODES)
+def as_without_a_compiler(traced, device):
+    traced.interpret()
+    return target.Path("traced", "there is no compiler in this test")
+
+
+@pytest.mark.parametrize("path", PATHS)
 @pytest.mark.parametrize("driver", DRIVERS)
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
-def test_case_has_its_stated_outcome(case, driver, jit_compile, monkeypatch):
+def test_case_has_its_stated_outcome(case, driver, path, monkeypatch):
     torch.set_default_dtype(case.dtype)
-    options = {}
+    options, jit_compile = {}, False if path == "python" else None
+    if path == "traced":
+        monkeypatch.setattr(target, "_fastest_path", as_without_a_compiler)
     if case.name == "spawned_chains" and driver == "pyro":
+        if path == "traced":
+            pytest.skip("a spawned chain does not see the patch")
         monkeypatch.setattr(torch.multiprocessing, "cpu_count", lambda: 4)
         options["mp_context"] = "spawn"
     mcmc = build(driver, HAMS(case.model, jit_compile=jit_compile), 500, chains=2, **options)
-    if case.error:
+    if case.error and (not case.expect or case.name in REFUSED):
         with pytest.raises(ModelError, match=case.error):
             mcmc.run(*case.args, **case.kwargs)
         return
@@ -33,9 +45,29 @@ def test_case_has_its_stated_outcome(case, driver, jit_compile, monkeypatch):
     result = to_arviz(mcmc)
     for site, (mean, sd) in case.expect.items():
         assert_moments(result.posterior[site].values, np.squeeze(mean), np.squeeze(sd), 80)
-    if jit_compile is not False:
-        assert report(mcmc, "execution path")["name"] == "compiled"
+    assert report(mcmc, "execution path")["name"] == path
     if case.name == "matmul_log_likelihood":
         assert result.log_likelihood["y"].shape == (2, 500, 6)
     if case.name == "deterministic_site":
         assert list(result.observed_data.data_vars) == ["counts"]
+
+
+@pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
+def test_case_takes_the_same_steps_when_traced_as_when_compiled(case, monkeypatch):
+    """The quick suite's view of the path that a GPU takes."""
+    torch.set_default_dtype(case.dtype)
+
+    def outcome(path):
+        kernel = HAMS(case.model, step_size=0.01, steps_per_draw=2)
+        mcmc = build("vectorized", kernel, 10, 0, chains=2)
+        try:
+            mcmc.run(*case.args, **case.kwargs)
+        except ModelError:
+            return {}
+        assert report(mcmc, "execution path")["name"] == path
+        return mcmc.get_samples()
+
+    compiled = outcome("compiled")
+    assert compiled or case.error
+    monkeypatch.setattr(target, "_fastest_path", as_without_a_compiler)
+    torch.testing.assert_close(outcome("traced"), compiled, rtol=1e-3, atol=1e-3)

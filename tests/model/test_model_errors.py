@@ -11,9 +11,16 @@ import torch
 from running import DRIVERS, run
 
 from pyro_hams import HAMS, ModelError
+from pyro_hams.model import checks
 
 COIN = np.random.default_rng(0)
 VALIDATING = dist.Exponential(1.0, validate_args=True)
+
+
+@pytest.fixture(autouse=True)
+def no_model_is_slow(monkeypatch):
+    """A slow model gets fewer runs in which to show that it is random."""
+    monkeypatch.setattr(checks, "_SECONDS_FOR_REPEATS", float("inf"))
 
 
 def loc():

@@ -1,0 +1,32 @@
+"""Faults of the compiler and of the export that need more than a model to show."""
+
+import pytest
+import torch
+from pyro.infer import MCMC
+from shared_data import shared_module
+
+from pyro_hams import VectorizedMCMC
+
+# These read a clock. tests/compiler has a test of each that does not.
+TIMED = ("an_unused_deterministic_site_is_free", "diagnostics_return_in_a_forked_worker")
+LONG = ("large_data_do_not_blind_the_check", "a_fit_outlives_the_main_thread")
+OF_THE_COMPILER = [
+    pytest.param(check, marks=[pytest.mark.slow] * (check.__name__ in LONG))
+    for check in shared_module("cases/faults/compiler_faults.py").CHECKS
+    if check.__name__ not in TIMED
+]
+
+
+@pytest.mark.parametrize("check", OF_THE_COMPILER)
+def test_of_the_compiler(check):
+    torch.set_default_dtype(torch.float32)
+    holds, figure = check()
+    assert holds, figure
+
+
+@pytest.mark.filterwarnings("ignore:num_chains=")
+@pytest.mark.parametrize("driver", [VectorizedMCMC, MCMC])
+@pytest.mark.parametrize("check", shared_module("cases/faults/export_faults.py").CHECKS)
+def test_of_the_export(check, driver):
+    holds, figure = check(driver)
+    assert holds, figure
