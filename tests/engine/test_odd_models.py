@@ -72,7 +72,7 @@ STATEMENTS = [
     lambda s, k, x: s.table[k].add_(x),
     lambda s, k, x: s.table.T[k][1:].zero_(),
     lambda s, k, x: s.table.index_add_(0, k[None], x.expand(1, 3)),
-    lambda s, k, x: s.row.sub_(1.0),
+    lambda s, k, x: s.row.detach().sub_(1.0),
     swap,
     keep_a_row,
     halve_until_small,
