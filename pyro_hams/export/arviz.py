@@ -20,6 +20,7 @@ from pyro_hams.export.sites import plate_names
 from pyro_hams.model.density import Call, ModelDensity, evaluating, sample_sites
 from pyro_hams.sampler.results import Arrays, ChainRecord, as_arrays, records_of
 from pyro_hams.seeding import seeded
+from pyro_hams.threads import thread_count, usable_threads
 from pyro_hams.version import __version__
 from pyro_hams.warmup.settings import checked_flag
 
@@ -67,12 +68,19 @@ def to_arviz(
         "discrete": discrete,
     }
     wanted = {name for name, flag in flags.items() if checked_flag(name, flag)}
+    with thread_count(usable_threads()):
+        return _exported(mcmc, wanted, coords or {}, dims or {})
+
+
+def _exported(
+    mcmc: Any, wanted: set[str], coords: Mapping[str, Any], dims: Mapping[str, Sequence[str]]
+) -> Any:
     records = records_of(mcmc)
     if not hasattr(mcmc, "get_samples"):
         raise TypeError("mcmc keeps no draws to export; use MCMC or VectorizedMCMC")
     if not len(records[0].stats.get("lp", ())):
         raise ValueError("mcmc was interrupted before it kept a draw; run it again")
-    samples = mcmc.get_samples(group_by_chain=True)
+    samples = _with_empty_sites(mcmc.get_samples(group_by_chain=True), records)
     findings = [finding for record in records for finding in record.findings]
     if not isinstance(mcmc, VectorizedMCMC):  # That driver has judged the whole run already.
         findings = run_findings(samples) + findings
@@ -94,8 +102,22 @@ def to_arviz(
 
     attrs = _attributes(mcmc, records)
     attrs["sampling_warnings"] = "\n".join(f.text for f in one_of_each_kind(findings)) or "none"
-    named = {name: [d] if isinstance(d, str) else list(d) for name, d in (dims or {}).items()}
-    return container(groups, plates, coords or {}, named, attrs)
+    named = {name: [d] if isinstance(d, str) else list(d) for name, d in dims.items()}
+    return container(groups, plates, coords, named, attrs)
+
+
+def _with_empty_sites(
+    samples: Mapping[str, Tensor], records: Sequence[ChainRecord]
+) -> dict[str, Tensor]:
+    """Pyro's driver cannot keep a site of size zero."""
+    layout = records[0].group.layout
+    lead = next(iter(samples.values())).shape[:2] if samples else None
+    empty = {
+        latent.name: torch.empty(lead + latent.shape, dtype=latent.dtype, device=layout.device)
+        for latent in layout.latents
+        if lead and not latent.shape.numel()
+    }
+    return {**samples, **empty}
 
 
 def _stacked(chains: Sequence[Arrays], names: Sequence[str]) -> dict[str, np.ndarray]:
@@ -126,6 +148,10 @@ def _from_the_model(
     replay: Replay, samples: Mapping[str, Tensor], wanted: set[str]
 ) -> predictive.Groups:
     groups = {"observed_data": as_arrays(replay.observed_data())}
+    if replay.constraints and wanted & {"log_likelihood", "posterior_predictive"}:
+        names = ", ".join(map(repr, replay.constraints))
+        why = "its value depends on latents, so it may as well be a part of the prior"
+        leave_out(f"the observed site {names}", why)
     if "prior" in wanted:
         groups |= predictive.prior(replay, max((v.shape[1] for v in samples.values()), default=1))
     if missing := [s.name for s in replay.density.layout.latents if s.name not in samples]:

@@ -100,7 +100,11 @@ def most_efficient(
     """
     dim, (current, cheap) = len(scale), structures
     fit = fit_low_rank(
-        potential, some_points(evidence, _LOW_RANK_POINTS), evidence.draws, evidence.gradients, scale
+        potential,
+        some_points(evidence, _LOW_RANK_POINTS),
+        evidence.draws,
+        evidence.gradients,
+        scale,
     )
     conditions = {"diagonal": fit.diagonal_condition, "low_rank": fit.condition}
     # Steps per draw grow as the root of the condition number, from a floor that no map removes.
