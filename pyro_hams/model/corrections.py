@@ -9,9 +9,10 @@ from torch import Tensor
 from torch.distributions import Distribution
 from torch.nn.functional import logsigmoid, pad
 
-from pyro_hams.model.parts import broadcast_shapes, components, with_parts
+from pyro_hams.model.parts import broadcast_shapes, components, unwrapped, with_parts
 from pyro_hams.model.supports import in_support, interior_point, is_restricted, support_may_vary
 
+_CONCENTRATED = (torch.distributions.Gamma, torch.distributions.Beta, torch.distributions.Dirichlet)
 _PROJECTED_BY_PYRO = (2, 3, 4)
 # Nodes for the integral along a ray, in standard deviations of the log radius. The trapezoid rule
 # converges geometrically on a smooth peak: this one is within 1e-9 from five dimensions up.
@@ -38,6 +39,25 @@ def corrected(fn: Any) -> Any:
     return with_parts(
         fn, {n: Confined(p) if n in mixed else corrected(p) for n, p in inner.items()}
     )
+
+
+def without_cancellation(fn: Any, value: Tensor) -> tuple[Any, Tensor]:
+    """In double precision, if the family's log density is a small difference of large terms.
+
+    They grow with its concentration. In float32 one of a million leaves errors of whole nats, and a
+    chain then seeks out the points at which they flatter the density.
+    """
+    if getattr(value, "dtype", None) != torch.float32 or value.device.type == "mps":
+        return fn, value
+    if not isinstance(unwrapped(fn), _CONCENTRATED):
+        return fn, value
+    return _in_double(fn), value.double()
+
+
+def _in_double(part: Any) -> Any:
+    if isinstance(part, Distribution):
+        return with_parts(part, {name: _in_double(each) for name, each in vars(part).items()})
+    return part.double() if isinstance(part, Tensor) and part.is_floating_point() else part
 
 
 class _StandIn:

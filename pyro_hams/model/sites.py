@@ -13,7 +13,7 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from pyro_hams.errors import ModelError
-from pyro_hams.model.corrections import Confined, corrected
+from pyro_hams.model.corrections import Confined, corrected, without_cancellation
 from pyro_hams.model.faithful import DifferentiatesAProbability, Faithful
 from pyro_hams.model.parts import broadcast_shapes, parameter_like, unwrapped
 from pyro_hams.model.supports import in_support
@@ -91,6 +91,8 @@ def plain_log_prob(site: Site, confined: bool = False) -> Tensor:
     pairing = site["name"], type(unwrapped(fn)), getattr(value, "dtype", None)
     if pairing in _NEEDING_A_CAST and (like := parameter_like(fn)) is not None:
         value = value.to(like)
+    if not site["is_observed"]:
+        fn, value = without_cancellation(fn, value)
     try:
         with torch.enable_grad():  # A flow's density may take derivatives.
             scorer = Confined(fn) if confined else corrected(fn)

@@ -25,9 +25,9 @@ _LARGEST_AUTOMATIC_DENSE = 8192
 _LOW_RANK_POINTS = 2  # For the Hessian. The draws confirm what it says, so few will do.
 _DENSE_COPIES = 8  # Matrices alive at the peak of a dense fit
 # Where the stiff directions turn as a chain moves, a map that is fitted to them does harm. That
-# shows as a Hessian that varies, together with this many steps per independent draw.
-_STEADY, _SLOW = 0.1, 80
-_STEPS_IF_WHITE = 2  # Per independent draw of a standard normal's squares
+# shows as a Hessian that varies by more than this share, and steps so short that they need
+# trajectories.
+_STEADY = 0.1
 # Marginal scale over Fisher's. Beyond this, coordinates are correlated, not just heavy-tailed.
 _UNCORRELATED = 1.25
 _STEP_WORK = 40  # Multiplications per coordinate in a step, apart from the gradient and the map
@@ -91,14 +91,11 @@ def most_efficient(
     evidence: Evidence,
     scale: Tensor,
     gradient_work: int,
-    structures: tuple[Structure, Structure],
-    time: float,
+    cheap: Structure,
+    in_trajectories: bool,
 ) -> tuple[Structure, str]:
-    """The structure with the least work per effective draw, and the figures behind it.
-
-    ``structures`` are the one in use, which took ``time`` steps per draw, and the cheap one.
-    """
-    dim, (current, cheap) = len(scale), structures
+    """The structure with the least work per effective draw, and the figures behind it."""
+    dim = len(scale)
     fit = fit_low_rank(
         potential,
         some_points(evidence, _LOW_RANK_POINTS),
@@ -107,19 +104,14 @@ def most_efficient(
         scale,
     )
     conditions = {"diagonal": fit.diagonal_condition, "low_rank": fit.condition}
-    # Steps per draw grow as the root of the condition number, from a floor that no map removes.
-    steps = time / _STEPS_IF_WHITE
-    if current.kind in conditions:
-        steps = min(steps - sqrt(conditions[current.kind]), fit.varying_share * steps)
-    floor = max(steps, 1)
 
     def work(structure: Structure) -> float:
-        return (floor + sqrt(conditions.get(structure.kind, 1))) * (
-            step_work(gradient_work, dim) + map_work(structure, dim)
-        )
+        # Steps per draw grow as the root of the condition number, from a floor that no map removes.
+        steps = 1 + sqrt(conditions.get(structure.kind, 1))
+        return steps * (step_work(gradient_work, dim) + map_work(structure, dim))
 
     best = min(cheap, *map(Structure, ("diagonal", "low_rank", "dense")), key=work)
-    if fit.varying_share > _STEADY and time > _SLOW:
+    if in_trajectories and fit.varying_share > _STEADY:
         best = Structure("diagonal")
     figures = ", ".join(f"{value:.3g} if {kind}" for kind, value in conditions.items())
     return best, f"condition number {figures}; {fit.varying_share:.0%} of the misfit varies"

@@ -19,6 +19,7 @@ _ROUGH_CAP = 0.92
 _QUARTER_TURN = pi / 2  # In this time an oscillation forgets both its position and its square.
 # Below this length a persistent momentum does as well, and near-Gaussian targets resonate.
 _SHORTEST_TRAJECTORY = 6
+_HOPELESS = 50  # Trajectories per independent draw. Longer ones would not cure that.
 _LENGTH_GROWTH = 8  # From one window to the next, since a new fit may allow a far longer step
 _TOP_LEVEL, _ROUGH_TOP_LEVEL = -0.7, -0.3  # One step in nine, or in five, is then a smaller one.
 _FLYING_TOP_LEVEL = -1.2  # One trajectory in twenty
@@ -40,8 +41,11 @@ def with_mixing_aids(
     ratio = _LIGHT_DAMPING if rough or tuning.step_size < _NEAR_GAUSSIAN_STEP else _CRITICAL_DAMPING
     width = max(float(widths[summary.slowest[:4]].nan_to_num(1.0).max()), 1e-3)
     damping = ratio / width
-    # A length for the slowest alone would waste the others' time, if that one is not identified.
-    length = _QUARTER_TURN * sqrt(width * float(widths.nan_to_num(1.0).median())) / tuning.step_size
+    # A length for the slowest coordinate alone would waste the others' time, and all the more so
+    # if it is not identified.
+    typical = float(widths.nan_to_num(1.0).median())
+    wanted = typical if summary.time > _HOPELESS * tuning.length > _HOPELESS else width
+    length = _QUARTER_TURN * sqrt(typical * wanted) / tuning.step_size
     length = min(round(length), _LENGTH_GROWTH * tuning.length, longest)
     # Long steps are seldom rejected in a row, and a trajectory meets an edge at any step size.
     if tuning.step_size >= _NEAR_GAUSSIAN_STEP or summary.leans_on_an_edge:

@@ -243,7 +243,7 @@ def _refitted(
             # seems quick, since a slow direction may show little in any one coordinate. Every
             # other one after that has four times the draws, and so may have something new to say.
             if budget.searches and (number == 1 or (number % 2 and summary.time > _QUICK)):
-                given = summary.evidence, setup.scale, target.work, (structure, cheap), summary.time
+                given = summary.evidence, setup.scale, target.work, cheap, tuning.length > 1
                 structure, reason = choice.most_efficient(target, *given)
                 setup = setup.noting("preconditioner", structure.kind, reason)
         previous = tuning.preconditioner, tuning.length > 1

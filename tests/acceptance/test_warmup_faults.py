@@ -81,3 +81,15 @@ def test_a_posterior_is_found_at_any_scale(dtype, unit):
         pyro.sample("x", dist.Normal(torch.tensor([40.0, -6.0]) * unit, unit).to_event(1))
 
     assert_moments(by_chain(run(HAMS(model)))["x"] / unit, [40, -6], 1.0)
+
+
+@pytest.mark.parametrize("family", ["gamma", "beta"])
+def test_a_concentrated_hierarchy_is_right_in_float32(family):
+    torch.set_default_dtype(torch.float32)
+
+    def model():
+        spread = pyro.sample("spread", dist.Uniform(0.0, 0.1))
+        size = spread.expand(10) ** -2
+        pyro.sample("x", (dist.Gamma if family == "gamma" else dist.Beta)(size, size).to_event(1))
+
+    assert_moments(by_chain(run(HAMS(model), draws=1000))["spread"], 0.05, 0.1 / 12**0.5)
