@@ -26,8 +26,9 @@ from pyro_hams.seeding import seeded
 from pyro_hams.warmup import schedule
 from pyro_hams.warmup.budget import budget_for, starts_wanted
 from pyro_hams.warmup.coordinates import AnyTarget, Coordinates
-from pyro_hams.warmup.schedule import Context, Progress, Setup
+from pyro_hams.warmup.schedule import Progress
 from pyro_hams.warmup.settings import Settings
+from pyro_hams.warmup.setup import Context, Setup
 from pyro_hams.warmup.start import fresh_walk
 
 _STEPS_PER_CALL = 2048

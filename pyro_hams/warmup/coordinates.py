@@ -1,6 +1,7 @@
 """The coordinates in which the chains move: the model's own, or whitened ones."""
 
 from collections.abc import Iterable
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -25,12 +26,15 @@ class Coordinates:
 
     def __init__(self, own: Target, probes: Tensor, seed: int) -> None:
         self.own, self._probes, self._seed = own, probes, seed
+        # Every process must read the same map, whatever path the model falls back to later.
+        self._as_prepared = copy(own)
         self._plain = Stepper(own, seed)
         self._recent: list[tuple[Whitening, Stepper]] = []
 
     @cached_property
     def found(self) -> tuple[list[Stage], str]:
-        return find_stages(self.own, self._probes, step_work(self.own.work, self.own.layout.dim))
+        own = self._as_prepared
+        return find_stages(own, self._probes, step_work(own.work, own.layout.dim))
 
     @property
     def stages(self) -> list[Stage]:

@@ -1,4 +1,4 @@
-"""Choose the preconditioner's structure, and refit it and the whitening to a window."""
+"""Choose the preconditioner's structure, and the positions that a whitening is fitted between."""
 
 import torch
 from torch import Tensor

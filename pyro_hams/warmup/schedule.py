@@ -13,19 +13,20 @@ from torch import Tensor
 from pyro_hams.conditional.target import Whitening
 from pyro_hams.engine.loop import Record
 from pyro_hams.engine.preparation import is_finite
-from pyro_hams.engine.stepper import Stepper, Walk, chains_at
+from pyro_hams.engine.stepper import Stepper, Walk
 from pyro_hams.engine.tuning import Tuning
 from pyro_hams.preconditioners import choice
 from pyro_hams.preconditioners.choice import Structure
 from pyro_hams.preconditioners.maps import describe
 from pyro_hams.warmup import window as windows
-from pyro_hams.warmup.budget import Budget, steps_per_draw
-from pyro_hams.warmup.coordinates import Coordinates
+from pyro_hams.warmup.budget import steps_per_draw
 from pyro_hams.warmup.decisions import Decision, decided
-from pyro_hams.warmup.geometry import refitted_whitening, structure_for
-from pyro_hams.warmup.mixing import step_size_cap, with_ladder, with_mixing_aids
+from pyro_hams.warmup.geometry import structure_for
+from pyro_hams.warmup.mixing import step_size_cap, with_ladder
 from pyro_hams.warmup.modes import energy_noise
+from pyro_hams.warmup.refit import refitted
 from pyro_hams.warmup.settings import Settings
+from pyro_hams.warmup.setup import Context, Setup
 from pyro_hams.warmup.start import arrive, first_whitening, fresh_walk
 from pyro_hams.warmup.window import FEWEST_ROWS, Rules, Summary, Window
 
@@ -49,31 +50,6 @@ _ROUGH_FACTOR = 3  # Heavy-tailed forces mean rare slow spells, which only longe
 _LEAST_ACCEPTANCE = 1e-3
 _STEPS_PER_ROUND, _MOST_ROUNDS = 50, 40  # Slow rules, such as the paper's, need many rounds.
 _ROUND = 4  # Trajectories. Fewer would say little about the acceptance rate.
-_QUICK = 4  # Steps per independent draw. No better map would repay compiling it.
-_CONVERTED_DRAWS = 512  # Of a window, for the preconditioner behind a new map
-
-
-class Context(NamedTuple):
-    """What stays the same throughout warm-up."""
-
-    coordinates: Coordinates
-    settings: Settings
-    budget: Budget
-
-
-class Setup(NamedTuple):
-    """Chains and their tuning. With a whitening, every position here is a whitened one."""
-
-    whitening: Whitening | None
-    walk: Walk
-    tuning: Tuning
-    modes: Tensor  # Separate modes that the start found, one a row
-    scale: Tensor  # Each coordinate's standard deviation given the others
-    decisions: tuple[Decision, ...]
-
-    def noting(self, subject: str, choice: str, reason: str) -> "Setup":
-        decision = decided(self.walk.steps, subject, choice, reason)
-        return self._replace(decisions=(*self.decisions, decision))
 
 
 class Progress(NamedTuple):
@@ -199,7 +175,7 @@ def advance(
         not progress.is_last
         and context.budget.steps - progress.steps_used - window.steps >= FEWEST_ROWS
     ):
-        setup = _refitted(context, setup, summary, progress.number, generator)
+        setup = refitted(context, setup, summary, progress.number, generator)
     return *_after_window(context, progress, setup, summary, window.steps), record
 
 
@@ -224,72 +200,6 @@ def _first_coordinates(
             return whitening, whitened, tuple(found)
         reason = "the map is not finite at any start"
     return None, starts, (decided(0, "whitening", "none", reason),)
-
-
-def _refitted(
-    context: Context, setup: Setup, summary: Summary, number: int, generator: np.random.Generator
-) -> Setup:
-    """The whitening, then the preconditioner behind it, then the friction and the ladder."""
-    coordinates, settings, budget = context
-    if settings.may_whiten and setup.whitening and summary.time > _QUICK:
-        setup, summary = _rewhitened(coordinates, setup, summary)
-    target, tuning = coordinates.target(setup.whitening), setup.tuning
-    if wanted := settings.adapted_preconditioner:
-        structure = structure_for(coordinates, wanted, setup.whitening is not None)
-        if wanted == "auto" and len(setup.scale) > choice.ALWAYS_DENSE:
-            cheap, kind = structure, describe(tuning.preconditioner)
-            structure = cheap if kind == cheap.kind else Structure(kind)
-            # The first window's points are not yet typical. The second is examined even if it
-            # seems quick, since a slow direction may show little in any one coordinate. Every
-            # other one after that has four times the draws, and so may have something new to say.
-            if budget.searches and (number == 1 or (number % 2 and summary.time > _QUICK)):
-                given = summary.evidence, setup.scale, target.work, cheap, tuning.length > 1
-                structure, reason = choice.most_efficient(target, *given)
-                setup = setup.noting("preconditioner", structure.kind, reason)
-        previous = tuning.preconditioner, tuning.length > 1
-        fitted = choice.fit_window(structure, target, summary.evidence, setup.scale, *previous)
-        tuning = tuning._replace(preconditioner=fitted)
-    if settings.friction == "auto":
-        thin = (
-            budget.steps_per_draw if settings.steps_per_draw == "auto" else settings.steps_per_draw
-        )
-        longest = thin // 2 if settings.metropolis else 1  # None then outlasts a draw.
-        tuning = with_mixing_aids(tuning, settings.scheme, summary, longest, generator)
-        if settings.adapt_step_size:
-            tuning = tuning._replace(
-                step_size=min(tuning.step_size, step_size_cap(settings.scheme, tuning))
-            )
-    return setup._replace(
-        walk=windows.with_preconditioner(setup.walk, tuning.preconditioner), tuning=tuning
-    )
-
-
-def _rewhitened(coordinates: Coordinates, setup: Setup, summary: Summary) -> tuple[Setup, Summary]:
-    """The same chains and the same window, behind a map that is fitted to that window."""
-    old, chains = setup.whitening, setup.walk.chains
-    assert old is not None
-    positions = summary.evidence.points.view(-1, *chains.position.shape)
-    new = refitted_whitening(coordinates, old, positions)
-    target = coordinates.target(new)
-    kept = max(_CONVERTED_DRAWS // len(chains.position), FEWEST_ROWS)
-    positions = positions.flip(0)[:: -(-len(positions) // kept)].flip(0)
-    positions = coordinates.converted(positions.flatten(0, 1), old, new).view_as(positions)
-    energies, gradients = target(positions.flatten(0, 1))
-    if not is_finite(energies, gradients).all():
-        return setup.noting("whitening", "kept", "a new fit is not finite at every draw"), summary
-    evidence = summary.evidence.with_draws(positions, gradients.view_as(positions))
-    chains = chains_at(
-        target, setup.tuning.preconditioner, positions[-1], chains.momentum, chains.uniform
-    )
-    setup = setup._replace(
-        whitening=new,
-        walk=Walk(chains, setup.walk.steps),
-        modes=coordinates.converted(setup.modes, old, new),
-        scale=windows.conditional_scale(evidence, setup.scale),
-    )
-    return setup.noting("whitening", "refitted", "to that window"), summary._replace(
-        evidence=evidence
-    )
 
 
 def _after_window(

@@ -1,0 +1,84 @@
+"""The refit that ends a window."""
+
+import numpy as np
+
+from pyro_hams.engine.preparation import is_finite
+from pyro_hams.engine.stepper import Walk, chains_at
+from pyro_hams.preconditioners import choice
+from pyro_hams.preconditioners.choice import Structure
+from pyro_hams.preconditioners.maps import describe
+from pyro_hams.warmup import window as windows
+from pyro_hams.warmup.coordinates import Coordinates
+from pyro_hams.warmup.geometry import refitted_whitening, structure_for
+from pyro_hams.warmup.mixing import step_size_cap, with_mixing_aids
+from pyro_hams.warmup.setup import Context, Setup
+from pyro_hams.warmup.window import FEWEST_ROWS, Summary
+
+_QUICK = 4  # Steps per independent draw. No better map would repay compiling it.
+_CONVERTED_DRAWS = 512  # Of a window, for the preconditioner behind a new map
+
+
+def refitted(
+    context: Context, setup: Setup, summary: Summary, number: int, generator: np.random.Generator
+) -> Setup:
+    """The whitening, then the preconditioner behind it, then the friction and the ladder."""
+    coordinates, settings, budget = context
+    if settings.may_whiten and setup.whitening and summary.time > _QUICK:
+        setup, summary = _rewhitened(coordinates, setup, summary)
+    target, tuning = coordinates.target(setup.whitening), setup.tuning
+    if wanted := settings.adapted_preconditioner:
+        structure = structure_for(coordinates, wanted, setup.whitening is not None)
+        if wanted == "auto" and len(setup.scale) > choice.ALWAYS_DENSE:
+            cheap, kind = structure, describe(tuning.preconditioner)
+            structure = cheap if kind == cheap.kind else Structure(kind)
+            # The first window's points are not yet typical. The second is examined even if it
+            # seems quick, since a slow direction may show little in any one coordinate. Every
+            # other one after that has four times the draws, and so may have something new to say.
+            if budget.searches and (number == 1 or (number % 2 and summary.time > _QUICK)):
+                given = summary.evidence, setup.scale, target.work, cheap, tuning.length > 1
+                structure, reason = choice.most_efficient(target, *given)
+                setup = setup.noting("preconditioner", structure.kind, reason)
+        previous = tuning.preconditioner, tuning.length > 1
+        fitted = choice.fit_window(structure, target, summary.evidence, setup.scale, *previous)
+        tuning = tuning._replace(preconditioner=fitted)
+    if settings.friction == "auto":
+        thin = (
+            budget.steps_per_draw if settings.steps_per_draw == "auto" else settings.steps_per_draw
+        )
+        longest = thin // 2 if settings.metropolis else 1  # None then outlasts a draw.
+        tuning = with_mixing_aids(tuning, settings.scheme, summary, longest, generator)
+        if settings.adapt_step_size:
+            tuning = tuning._replace(
+                step_size=min(tuning.step_size, step_size_cap(settings.scheme, tuning))
+            )
+    return setup._replace(
+        walk=windows.with_preconditioner(setup.walk, tuning.preconditioner), tuning=tuning
+    )
+
+
+def _rewhitened(coordinates: Coordinates, setup: Setup, summary: Summary) -> tuple[Setup, Summary]:
+    """The same chains and the same window, behind a map that is fitted to that window."""
+    old, chains = setup.whitening, setup.walk.chains
+    assert old is not None
+    positions = summary.evidence.points.view(-1, *chains.position.shape)
+    new = refitted_whitening(coordinates, old, positions)
+    target = coordinates.target(new)
+    kept = max(_CONVERTED_DRAWS // len(chains.position), FEWEST_ROWS)
+    positions = positions.flip(0)[:: -(-len(positions) // kept)].flip(0)
+    positions = coordinates.converted(positions.flatten(0, 1), old, new).view_as(positions)
+    energies, gradients = target(positions.flatten(0, 1))
+    if not is_finite(energies, gradients).all():
+        return setup.noting("whitening", "kept", "a new fit is not finite at every draw"), summary
+    evidence = summary.evidence.with_draws(positions, gradients.view_as(positions))
+    chains = chains_at(
+        target, setup.tuning.preconditioner, positions[-1], chains.momentum, chains.uniform
+    )
+    setup = setup._replace(
+        whitening=new,
+        walk=Walk(chains, setup.walk.steps),
+        modes=coordinates.converted(setup.modes, old, new),
+        scale=windows.conditional_scale(evidence, setup.scale),
+    )
+    return setup.noting("whitening", "refitted", "to that window"), summary._replace(
+        evidence=evidence
+    )
