@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyro_hams.compiler import TABLE_WORK
-from pyro_hams.conditional.affine import MOST_ENTRIES
 from pyro_hams.conditional.elimination import Elimination, eliminate
 from pyro_hams.conditional.monomials import numbered_pairs
 from pyro_hams.conditional.terms import Terms, by_column
@@ -24,6 +23,7 @@ _MOST_SITES_APART = 4
 _GAIN_OF_BLOCKS = 3
 _LEAST_STEP_WORK = 3e4  # Cheaper steps gain nothing beside a script's imports and compiling.
 _DENSE_ROWS = 0.1  # From this share of entries on, BLAS sums the rows sooner than sparse code.
+_MOST_IN_FORM = 2**27  # Entries that the sum over the rows may have: about two gigabytes
 _MOST_PRODUCTS = 5e8  # In summing over the rows, which each fit does once
 
 
@@ -148,7 +148,7 @@ def _plan(
     work = _BLAS_WORK * len(wide) * float(is_dense.sum()) ** 2
     least = work + _BLAS_WORK * float(is_dense.sum()) ** 3 + products.max() / 2 * _TERM_WORK
     entries = min(products.sum(), len(features) * len(columns))  # Of the form, at most
-    if least > most_work or products.sum() > _MOST_PRODUCTS or entries > MOST_ENTRIES:
+    if least > most_work or products.sum() > _MOST_PRODUCTS or entries > _MOST_IN_FORM:
         return None
     form = summed(abs(left), abs(right))
     work += _TERM_WORK * (form.nnz / 2 + len(features) + terms.vertices[rows.left[wide]].nnz)
