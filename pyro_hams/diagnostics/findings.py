@@ -40,6 +40,7 @@ class Watch(NamedTuple):
     may_whiten: bool = True  # Whether warm-up was free to reparameterise the model
     whitened_sites: tuple[str, ...] = ()  # Those that the sampler has itself reparameterised
     staircase_sites: tuple[str, ...] = ()
+    term_sites: tuple[str, ...] = ()  # The site of each term of the density but the last
     warmup_cut_short: bool = False  # By the work that warmup_steps and max_tree_depth allow
     are_relabellings: bool = False  # Of the modes
     retuned_at: int = 0  # The draw at which the watched coordinates changed their meaning
@@ -68,7 +69,7 @@ def one_of_each_kind(findings: Iterable[Finding]) -> list[Finding]:
 
 def chain_findings(stats: Mapping[str, np.ndarray], watch: Watch) -> list[Finding]:
     """Check chains that share a tuning, from their statistics and watched coordinates."""
-    found = list(_of_the_setting(watch))
+    found = [*_of_the_setting(watch), *_clamped(stats, watch)]
     count, change = len(stats.get("lp", ())), watch.retuned_at
     rows = slice(change, count) if count - change >= _FEWEST_DRAWS else slice(0, change)
     if min(rows.stop, count) - rows.start >= _FEWEST_DRAWS:
@@ -110,6 +111,19 @@ def _poor_mixing(draws: Tensor, sites: Sequence[str], enough: float) -> Iterator
             f"Chains, or halves of a chain, disagree about {_names(sites, disagree)}: R-hat is "
             f"{r_hat.max():.3g}. The posterior may have several modes; if not, raise warmup_steps "
             "and num_samples.",
+        )
+
+
+def _clamped(stats: Mapping[str, np.ndarray], watch: Watch) -> Iterator[Finding]:
+    if terms := [term - 1 for term in np.unique(stats.get("clamped_term", 0)).tolist() if term]:
+        sites = [watch.term_sites[term] for term in terms if term < len(watch.term_sites)]
+        yield Finding(
+            "clamp",
+            f"At some draws the density of {_names(sites) or 'a site'} rests on a number that "
+            "torch clamps at the edge of its range, or that has rounded to that edge, such as a "
+            "probability of 0 or 1. Pass logits= in place of probs="
+            f"{'' if watch.is_float64 else ', use float64'}, or use a prior that keeps off the "
+            "edge.",
         )
 
 
@@ -229,8 +243,9 @@ def _of_the_setting(watch: Watch) -> Iterator[Finding]:
     if not watch.matches_model:
         yield Finding(
             "trace",
-            "The traced model no longer matches the Python model, whose data or parameters may "
-            "have changed during the run. Run again with jit_compile=False.",
+            "The traced model no longer matches the Python model. Its data or parameters may have "
+            "changed during the run, or it uses a latent where no trace can follow, as in another "
+            "thread. Run again with jit_compile=False.",
         )
 
 

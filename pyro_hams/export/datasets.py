@@ -1,5 +1,7 @@
 """Arrays as labelled datasets, in the container of whichever ArviZ is installed."""
 
+# Xarray imports this through Dask, and Python refuses that once the main thread has ended.
+import concurrent.futures.process  # noqa: F401
 import warnings
 from collections.abc import Mapping, Sequence
 from importlib.metadata import version
@@ -81,4 +83,4 @@ def _coordinates(sizes: Mapping[Any, int], coords: Mapping[str, Any]) -> dict[st
     for dim, size in sizes.items():
         if dim in coords and len(coords[dim]) != size:
             raise ValueError(f"coords[{dim!r}] has {len(coords[dim])} labels for {size} entries")
-    return {dim: np.asarray(coords.get(dim, range(size))) for dim, size in sizes.items()}
+    return {dim: np.array(coords.get(dim, range(size))) for dim, size in sizes.items()}
