@@ -13,13 +13,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyro_hams.compiler.graph import Node, View, needed_by
+from pyro_hams.compiler.graph import Node, needed_by
 from pyro_hams.compiler.rewriting import as_value, places_of
 from pyro_hams.conditional.outline import Outline
 
 ROWS_OF_A_PRIOR = 4
 """For each coordinate. A term with more rows is data, which fix its scale too well to matter."""
-_SHARED = 4  # A value with more uses is a parameter of a Python loop, however many entries it has.
+_SHARED = 4  # A value that meets other coordinates more often is a Python loop's parameter.
 _AFFINE, _QUADRATIC, _CURVED = range(3)
 _ALWAYS_LINEAR = ("add", "sub", "neg", "copy", "claim", "sum", "part")
 
@@ -54,13 +54,14 @@ class _Dependence(NamedTuple):
 def find_field(outline: Outline, candidates: np.ndarray) -> np.ndarray:
     """Which of the ``candidates`` form the field: none, if no global shapes their posterior."""
     nodes, source = needed_by([outline.energy]), outline.position.node
-    uses = Counter(_name(arg, source) for node in nodes for arg in node.args)
-    reads = {
-        (node, place): _bits(_read_by(node, place), source.size)
-        for node in nodes
-        for place, arg in enumerate(node.args)
-        if arg.node is source
-    }
+    reads, whole, names, uses = {}, dict[Node, int](), {}, Counter[object]()
+    for node in nodes:
+        names[node] = [arg.key if arg.node is source else arg.node for arg in node.args]
+        for place in (place for place, arg in enumerate(node.args) if arg.node is source):
+            reads[node, place] = _bits(_read_by(node, place), source.size)
+        sets = [reads.get((node, p)) or whole.get(arg.node, 0) for p, arg in enumerate(node.args)]
+        whole[node] = reduce(or_, sets, 0)
+        uses.update(name for name, s in zip(names[node], sets, strict=True) if s != whole[node])
     field, before, is_shaped = _bits(candidates.nonzero()[0], source.size), -1, False
     while field != before:  # What was found before a coordinate left is out of date.
         before, is_shaped, known = field, False, dict[Node, _Dependence]()
@@ -71,7 +72,7 @@ def find_field(outline: Outline, candidates: np.ndarray) -> np.ndarray:
             ]
             if not any(found):
                 continue
-            shared = [uses[_name(arg, source)] > _SHARED for arg in node.args]
+            shared = [uses[name] > _SHARED for name in names[node]]
             while isinstance(result := _through(node, found, shared, field), int):
                 field &= ~result
             known[node] = result
@@ -110,10 +111,6 @@ def _shapes(
         return False
     is_small, moves = node.args[-1].size <= ROWS_OF_A_PRIOR * count, node.op in ("add", "sub")
     return (is_small or not moves) if result.bend == _AFFINE else (is_small and not moves)
-
-
-def _name(view: View, source: Node) -> object:
-    return view.key if view.node is source else view.node
 
 
 def _read_by(node: Node, place: int) -> np.ndarray:
