@@ -55,7 +55,7 @@ STEPS = [
 
 
 @pytest.mark.parametrize(
-    "seed", [pytest.param(k, marks=pytest.mark.slow if k >= 20 else ()) for k in range(100)]
+    "seed", [pytest.param(k, marks=() if 7 <= k < 20 else pytest.mark.slow) for k in range(100)]
 )
 def test_the_field_is_standard_normal_and_the_map_has_its_inverse(seed):
     def model():
