@@ -11,10 +11,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from pyro_hams.compiler.rewriting import constant, taken
+from pyro_hams.compiler.rewriting import constant, evaluated, taken
 from pyro_hams.compiler.tables import joined
 from pyro_hams.compiler.values import Value
-from pyro_hams.conditional.terms import evaluated
 
 _LINEAR_BELOW = -20.0  # From here on the map is a shift to within rounding, and might underflow.
 _UNITS_TO_A_DEVIATION = 2  # Of u in the bulk. More would make a wall of the tail.
