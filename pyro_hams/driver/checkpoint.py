@@ -74,6 +74,11 @@ class Checkpoint:
         began_in_version_1 = self._manifest.get("version") == 1 and self._manifest["saves"] > 0
         return self._manifest.get("pyro_coordinates", began_in_version_1)
 
+    @property
+    def shifts_intervals(self) -> bool:
+        """Likewise, version 2 gave Pyro's coordinates to wide intervals."""
+        return self._manifest.get("shifts_intervals", not self._manifest.get("saves"))
+
     def resume(self, run: Run) -> list[State]:
         """Fill the run's storage and return the saved states, or start a new checkpoint."""
         facts = fingerprint(run.samplers, run.seed, run.storage.saved, digest)
@@ -81,6 +86,7 @@ class Checkpoint:
             self._refuse_other_settings(run, facts)
         current = {"format": FORMAT, "version": VERSION, "fingerprint": facts}
         current["pyro_coordinates"] = self.has_pyro_coordinates
+        current["shifts_intervals"] = self.shifts_intervals
         if self._manifest.get("saves"):
             states = self._read_states(run)
             self._read_draws(run, states)
@@ -216,6 +222,7 @@ class Checkpoint:
             else:
                 terms = dict(zip(header["probed"], arrays["probe_terms"], strict=True))
                 probes = [Probe(arrays["probe_positions"], terms)]
+                probes = [version_2.upgraded_probe(*probes)] if version == 2 else probes
             current = [version_2.upgraded_state(s) if version < VERSION else s for s in described]
             states = list(decode(current, arrays, density.layout.device))
             if [state.draws for state in states] != self._manifest["draws"]:

@@ -163,6 +163,8 @@ class VectorizedMCMC:
         source = self.kernel._source
         if checkpoint and checkpoint.has_pyro_coordinates:
             source = replace(source, pyro_coordinates=True)
+        if checkpoint and not checkpoint.shifts_intervals:
+            source = replace(source, shifts_intervals=False)
         whole = Job(source, self.kernel._settings, args, kwargs, None, 0, warmup_steps, seed)
         samplers = [Sampler(job) for job in self._jobs(whole, chains)]
         layout, settings = samplers[0].layout, self.kernel._settings

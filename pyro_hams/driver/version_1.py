@@ -32,15 +32,12 @@ def upgraded_state(saved: Mapping[str, Any]) -> dict[str, Any]:
 def probes(
     state: Mapping[str, Any], arrays: Mapping[str, np.ndarray], fingerprint: Mapping[str, Any]
 ) -> list[Probe]:
-    """Version 1 knew only whole energies: at one starting point, and where its chains stood."""
+    """Version 1 knew only whole energies. That at its starting point may rest on a clamp."""
     chains = state["fields"]["walk"]["fields"]["chains"]["fields"]
     position, energy = (arrays[chains[name]["array"]][:4] for name in ("position", "potential"))
     dtypes = {dtype for _, _, dtype in fingerprint["model's latent sites"]}
     slack = _SLACK_IN_FLOAT64 if dtypes == {"torch.float64"} else _SLACK_IN_FLOAT32
-    return [
-        Probe(arrays["probe_position"], {WHOLE: -arrays["probe_energy"]}),
-        Probe(position, {WHOLE: -energy}, slack),
-    ]
+    return [Probe(position, {WHOLE: -energy}, slack)]
 
 
 def digest(tree: Any) -> str:

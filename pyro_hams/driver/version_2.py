@@ -17,6 +17,9 @@ from torch.nn.functional import logsigmoid
 
 from pyro_hams.model.call import LatentHandler
 from pyro_hams.model.density import Density, ModelDensity, Site, evaluating
+from pyro_hams.model.probes import Probe
+
+_SLACK_IN_FLOAT32 = 0.1  # In nats: log(1 - p) was out by this much at a logit of 14.
 
 # Version 2's own numbers, which are part of its maps
 _LINEAR_BELOW, _LEAST_SHARE, _LARGEST_FACTOR = -20.0, 1e-6, 1024
@@ -29,6 +32,13 @@ def upgraded_state(state: Mapping[str, Any]) -> dict[str, Any]:
     kept = {k: v for k, v in state["fields"]["tuning"]["fields"].items() if k != "stiffening"}
     changed = {"warmup": None, "whitening": None, "tuning": {"type": "Tuning", "fields": kept}}
     return {"type": "State", "fields": {**state["fields"], **changed}}
+
+
+def upgraded_probe(probe: Probe) -> Probe:
+    """Only where the chains stood. Version 2 kept torch's clamps on probabilities, which change a
+    density in its tails, and its rounding anywhere."""
+    slack = _SLACK_IN_FLOAT32 if probe.positions.dtype == np.float32 else probe.slack
+    return Probe(probe.positions[:2], {name: at[:2] for name, at in probe.terms.items()}, slack)
 
 
 def model_positions(

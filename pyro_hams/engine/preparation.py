@@ -39,6 +39,7 @@ class Source:
     transforms: Mapping[str, Any] | None
     max_plate_nesting: int | None
     pyro_coordinates: bool = False  # See ``Conventions``.
+    shifts_intervals: bool = True
 
 
 def prepare(
@@ -62,7 +63,7 @@ def prepare(
             args,
             kwargs,
             source.transforms or {},
-            Conventions(source.pyro_coordinates),
+            Conventions(source.pyro_coordinates, shifts_intervals=source.shifts_intervals),
         )
         target, starts = _prepare_model(source, call, initial_params, count)
     if traced:

@@ -61,7 +61,9 @@ class Call:
         if site["name"] in self.transforms:
             return self.transforms[site["name"]].inv
         try:
-            return (pyro_chart if self.conventions.pyro_coordinates else chart)(site["fn"])
+            if self.conventions.pyro_coordinates:
+                return pyro_chart(site["fn"])
+            return chart(site["fn"], self.conventions.shifts_intervals)
         except NotImplementedError as error:
             raise no_bijection(site) from error
 

@@ -31,9 +31,9 @@ _BOUNDED = (
 _EXTRA_RADIAL_FREEDOM = 8
 
 
-def chart(fn: Any) -> Transform:
+def chart(fn: Any, shifts_intervals: bool = True) -> Transform:
     """The map that the sampler uses. Raises ``NotImplementedError`` if there is none."""
-    return own_chart(fn) or pyro_chart(fn)
+    return own_chart(fn, shifts_intervals) or pyro_chart(fn)
 
 
 def pyro_chart(fn: Any) -> Transform:
@@ -53,19 +53,22 @@ def pyro_chart(fn: Any) -> Transform:
     return _over_event(onto, fn)
 
 
-def own_chart(fn: Any) -> Transform | None:
+def own_chart(fn: Any, shifts_intervals: bool = True) -> Transform | None:
     """A map with other coordinates than Pyro's: for angles, chains and wide intervals."""
     inner = unwrapped(fn)
     if _is_angle(inner):
         return _over_event(Angle(), fn)
-    if is_plain_chain(inner) and (hides_support(inner) or own_chart(inner.base_dist)):
+    if is_plain_chain(inner) and (
+        hides_support(inner) or own_chart(inner.base_dist, shifts_intervals)
+    ):
         if not all(transform.bijective for transform in inner.transforms):
             return None
         try:
-            return _over_event(ComposeTransform([chart(inner.base_dist), *inner.transforms]), fn)
+            base = chart(inner.base_dist, shifts_intervals)
+            return _over_event(ComposeTransform([base, *inner.transforms]), fn)
         except NotImplementedError:
             return None
-    wide = wide_interval(elementwise(enclosing_support(fn)), fn)
+    wide = wide_interval(elementwise(enclosing_support(fn)), fn) if shifts_intervals else None
     return wide and _over_event(wide, fn)
 
 

@@ -30,6 +30,8 @@ class Conventions:
     device: torch.device | None = None
     # The model makes tensors without naming a device, and mixes them with its data.
     device_is_default: bool = False
+    # Off for a run that began in a version 2 checkpoint: see ``edges.py``.
+    shifts_intervals: bool = True
     # Off for a model that differentiates with respect to a probability: see ``faithful.py``.
     exact_logs: bool = True
 

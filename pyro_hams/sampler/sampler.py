@@ -274,8 +274,8 @@ class Sampler:
         if self.job.settings.jit_compile and path.name != "compiled" and not self._warned:
             self._warned = True
             warnings.warn(
-                f"jit_compile=True, but the model was not compiled: {path.reason}. The draws are "
-                f"right, and come from the slower {path.name} path.",
+                f"jit_compile=True, but the model was not compiled: {path.reason}. The draws "
+                f"come from the slower {path.name} path.",
                 stacklevel=2,
             )
 

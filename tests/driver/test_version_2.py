@@ -41,7 +41,8 @@ def density_of(name):
     case = CASES[name]
     torch.set_default_dtype(case.dtype)
     given = models.initial_params(case)
-    source = Source(*((None, case.model) if given else (case.model, None)), None, None, None)
+    model, potential = (None, case.model) if given else (case.model, None)
+    source = Source(model, potential, None, None, None, shifts_intervals=False)
     starts = given and [{site: values[0] for site, values in given.items()}]
     return prepare(source, (), {}, starts, 1, False)[0].density
 
@@ -150,7 +151,14 @@ def spreads_of_the_nested():
     return {"spreads": list(zip(*on_a_grid(nested, a=(0, 4), b=(0, 4)).values(), strict=True))}
 
 
+def clamped(slope):
+    x = torch.linspace(-2, 2, 12)
+    terms = dist.Bernoulli(logits=slope[:, None] * x).log_prob((x + wiggle(12) > 0).to(x))
+    return terms.sum(1) - slope**2 / 8
+
+
 TRUTHS = {
+    models.clamped: partial(on_a_grid, clamped, slope=(-3, 15)),
     models.plain: lambda: {"mean": (wiggle(6).sum() / 7, 7**-0.5)},
     models.padded: lambda: {"x": (0.0, [0.5**0.5, 0.5**0.5, 1.0])},
     models.centred: partial(on_a_grid, centred, spread=(0, 4)),

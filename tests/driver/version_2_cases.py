@@ -145,6 +145,14 @@ def autoregression():
     observe(dist.Normal(level, 0.5), series(12))
 
 
+def clamped():
+    """Later releases have other coordinates for this interval, and no clamp on these odds."""
+    slope = pyro.sample("slope", dist.Uniform(-100.0, 1000.0))
+    pyro.factor("near zero", -(slope**2) / 8)
+    x = torch.linspace(-2, 2, 12)
+    observe(dist.Bernoulli((slope * x).sigmoid()), (x + wiggle(12) > 0).float())
+
+
 def funnel(params):
     v, x = params["v"], params["x"]
     return v**2 / 18 + ((x - 1).square() * (-v).exp() + v).sum() / 2
@@ -170,6 +178,7 @@ CASES = {
     "walk-segments": Case(long_walk, dtype=torch.float32),
     "autoregression": Case(autoregression),
     "potential": Case(funnel),
+    "clamped": Case(clamped, dtype=torch.float32),
 }
 
 
