@@ -91,12 +91,15 @@ def plain_log_prob(site: Site, confined: bool = False) -> Tensor:
     pairing = site["name"], type(unwrapped(fn)), getattr(value, "dtype", None)
     if pairing in _NEEDING_A_CAST and (like := parameter_like(fn)) is not None:
         value = value.to(like)
-    if not site["is_observed"]:
-        fn, value = without_cancellation(fn, value)
+
+    def score() -> Tensor:
+        own, at = (fn, value) if site["is_observed"] else without_cancellation(fn, value)
+        scorer = Confined(own) if confined else corrected(own)
+        return scorer.log_prob(at, *site["args"], **site["kwargs"])
+
     try:
         with torch.enable_grad():  # A flow's density may take derivatives.
-            scorer = Confined(fn) if confined else corrected(fn)
-            return _faithfully(lambda: scorer.log_prob(value, *site["args"], **site["kwargs"]))
+            return _faithfully(score)
     except (RuntimeError, ValueError, IndexError) as error:
         # A label beyond the last class, for one, fails as an index.
         if (inside := in_support(fn, value)) is not None and not inside.all():

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-MOST_CHECKED = 16  # In a run. Each costs one to three runs of the model.
+MOST_CHECKED = 24  # In a run. Each costs one to three runs of the model.
 
 
 class Extremes:
@@ -42,4 +42,4 @@ class Extremes:
     def _furthest(self, reach: Tensor, width: Tensor) -> int | None:
         assert self._covered is not None
         beyond, direction = ((reach - self._covered) / width).nan_to_num(0.0, 0.0, 0.0).max(0)
-        return int(direction) if beyond > (self._chosen / MOST_CHECKED) ** 3 else None
+        return int(direction) if beyond > (self._chosen / MOST_CHECKED) ** 4 else None

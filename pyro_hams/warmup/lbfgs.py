@@ -23,7 +23,8 @@ def descend(
     force = linear.transpose(gradient)
     history: list[tuple[Tensor, Tensor, Tensor]] = []
     guess = torch.ones_like(force[:, :1])  # The inverse curvature before any correction
-    reach = torch.ones_like(guess)  # The longest step allowed
+    # The longest step allowed: one whitened unit, or one of the model's own if that is more.
+    reach = (_norm(force) / _norm(linear.forward(force))).nan_to_num(1.0, 1.0).clamp(min=1)
     for _ in range(iterations):
         move = -_apply_inverse_hessian(force, history, guess)
         length = _norm(move)

@@ -25,6 +25,7 @@ _COMPARED_CHAINS = 32
 _FINE_ROWS = _FINE_COORDINATES = 256
 _SMALLEST_STEP = 1e-30
 _DRIFT = 1.5  # In deviations of the energy, between a window's halves. Chance hardly reaches it.
+_CALM, _JUMP = 0.02, 0.5  # Energy errors. A smooth density seldom has one after the other.
 _AT_AN_EDGE = 0.08  # Of the proposals: about a quarter of the rejections
 _ROUGHNESS = 0.1  # The squared force's relative variance beyond twice a Gaussian's
 _MOST_ROWS, _FEWEST_STORED_ROWS = 1024, 24
@@ -58,7 +59,7 @@ class Window(NamedTuple):
     gradients: tuple[Tensor, ...] = ()
     energies: tuple[Tensor, ...] = ()
     acceptances: tuple[float, ...] = ()
-    edges: int = 0  # The proposals that went from a small error straight to zero density
+    edges: int = 0  # The proposals that met an edge of the support, or a jump in the density
     finer: int = 1
     followed: Tensor | None = None
     series: tuple[Tensor, ...] = ()
@@ -135,10 +136,15 @@ def run_round(
         gradients=(*window.gradients, record.gradient),
         energies=(*window.energies, record.potential),
         acceptances=(*window.acceptances, acceptance),
-        edges=window.edges
-        + int((~record.delta[1:].isfinite() & (record.delta[:-1].abs() < 1)).sum()),
+        edges=window.edges + _sudden_errors(record.delta),
     )
     return window, tuning, walk, record
+
+
+def _sudden_errors(delta: Tensor) -> int:
+    """Errors that did not build up over the steps before, and so came from an edge or a jump."""
+    before, after = delta[:-1].abs(), delta[1:]
+    return int(((~after.isfinite() & (before < 1)) | ((after > _JUMP) & (before < _CALM))).sum())
 
 
 def acceptance_probability(delta: Tensor) -> Tensor:
@@ -184,7 +190,8 @@ def summarise(
         drifting=bool((early.mean(0) - late.mean(0)).abs().median() > _DRIFT * spread),
         rough=is_rough(squared_forces(evidence, tuning.preconditioner), positions.shape[-1]),
         acceptance=float(np.mean(window.acceptances[window.rounds // 2 :])),
-        leans_on_an_edge=window.edges > _AT_AN_EDGE * window.steps * chains / tuning.length,
+        leans_on_an_edge=stairs is not None
+        or window.edges > _AT_AN_EDGE * window.steps * chains / tuning.length,
     )
 
 

@@ -10,7 +10,7 @@ from pyro_hams import HAMS, ModelError, to_arviz
 from pyro_hams.engine import target
 
 FILES = ("cases/user_models.py", "cases/harder_models.py", "cases/third_models.py")
-CASES = [case for name in FILES for case in shared_module(name).CASES if case.name != "large_sales"]
+CASES = [case for name in FILES for case in shared_module(name).CASES]
 # Of the cases for which a posterior and an error are both right, those that get the error
 REFUSED = ("counted_switches", "short_history")
 PATHS = ["compiled", *(pytest.param(path, marks=pytest.mark.slow) for path in ("traced", "python"))]

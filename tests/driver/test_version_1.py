@@ -11,7 +11,7 @@ from running import assert_moments, assert_same_draws, by_chain, quadrature
 from small_models import schools_data
 
 from pyro_hams import HAMS, CheckpointError, FixedPreconditioner, to_arviz
-from pyro_hams.driver import version_1
+from pyro_hams.driver import version_1, version_2
 from pyro_hams.sampler.serialising import decode
 
 NAMES = sorted(path.name for path in FOLDER.iterdir() if path.is_dir())
@@ -51,7 +51,9 @@ def test_the_files_hold_every_kind_of_map():
 @pytest.mark.parametrize("name", NAMES)
 def test_a_stored_map_acts_as_it_did(name):
     header, arrays = archive(name, "state-1.npz")
-    state = decode(version_1.upgraded_state(header["states"][0]), arrays, "cpu")
+    state = decode(
+        version_2.upgraded_state(version_1.upgraded_state(header["states"][0])), arrays, "cpu"
+    )
     position = state.walk.chains.position
     mapped = state.tuning.preconditioner.forward(probe_rows(position.shape[1]).to(position))
     expected = position.new_tensor(json.loads((FOLDER / f"{name}.json").read_text()))

@@ -78,3 +78,12 @@ def test_dear_draws_take_fewer_steps_but_keep_a_fifth_of_the_time():
     assert steps_per_draw(time=400, length=30, work=1e7) == 80
     assert steps_per_draw(time=10, length=1, work=1e9) == 5
     assert steps_per_draw(time=1e4, length=30, work=1e7) == 90
+
+
+def test_jumps_in_the_density_do_not_shrink_the_step_without_end():
+    def model():
+        ring()
+        y = pyro.sample("y", dist.Normal(torch.zeros(3), 1.0).to_event(1))
+        pyro.factor("jumps", 1.5 * ((5 * y).sin() > 0).sum() - y.square().sum() / 100)
+
+    assert report(run(HAMS(model), draws=4, warmup=500), "tuned settings")["step_size"] > 0.01
