@@ -25,7 +25,7 @@ _COMPARED_CHAINS = 32
 _FINE_ROWS = _FINE_COORDINATES = 256
 _SMALLEST_STEP = 1e-30
 _DRIFT = 1.5  # In deviations of the energy, between a window's halves. Chance hardly reaches it.
-_CALM, _JUMP = 0.02, 0.5  # Energy errors. A smooth density seldom has one after the other.
+_CALM, _JUMP = 1e-3, 0.5  # Energy errors. A smooth density seldom has one after the other.
 _AT_AN_EDGE = 0.08  # Of the proposals: about a quarter of the rejections
 _ROUGHNESS = 0.1  # The squared force's relative variance beyond twice a Gaussian's
 _MOST_ROWS, _FEWEST_STORED_ROWS = 1024, 24
