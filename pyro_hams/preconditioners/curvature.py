@@ -16,9 +16,11 @@ from pyro_hams.compiler.rewriting import new_input, rebuilt, trace_between
 from pyro_hams.dynamics.step import Potential
 
 _BATCH_ELEMENTS = 2**22
-# Up to these sizes a run takes few products, and torch runs them in less time than compiling takes.
-_MOST_INTERPRETED_WORK, _MOST_INTERPRETED_NODES = 1e4, 1500
-_PRODUCTS: WeakKeyDictionary[Function, Function | None] = WeakKeyDictionary()
+# In multiplications. Torch runs a batch of products this small in less time than compiling takes.
+_SMALL_BATCH = 3e6
+# A Python loop. Its second backward pass would take seconds to compile, and as long in torch.
+_MOST_NODES = 1000
+_PRODUCTS: WeakKeyDictionary[Function, tuple[Function, Function] | None] = WeakKeyDictionary()
 
 
 def hessian_products(potential: Potential, points: Tensor, directions: Tensor) -> Tensor:
@@ -47,9 +49,10 @@ def _exact(potential: Potential, points: Tensor, directions: Tensor) -> Tensor |
         return None
     if recorded not in _PRODUCTS:
         _PRODUCTS[recorded] = _second_backward_pass(recorded)
-    if (function := _PRODUCTS[recorded]) is None:
+    if (functions := _PRODUCTS[recorded]) is None:
         return None
     rows = [t.flatten(0, 1) for t in torch.broadcast_tensors(points[:, None], directions)]
+    function = functions[recorded.is_native and len(rows[0]) * recorded.size.work > _SMALL_BATCH]
     try:
         return function(*rows)[0].view(len(points), *directions.shape)
     except CompilationFailed:
@@ -57,21 +60,20 @@ def _exact(potential: Potential, points: Tensor, directions: Tensor) -> Tensor |
         return _exact(potential, points, directions)
 
 
-def _second_backward_pass(recorded: Function) -> Function | None:
-    """None if a part calls back into Python, where it need have no second derivative."""
+def _second_backward_pass(recorded: Function) -> tuple[Function, Function] | None:
+    """In torch, and compiled. A part that calls back into Python need have no second derivative."""
     trace = recorded.traces[0]
+    if len(needed_by(trace.outputs[1:2])) > _MOST_NODES:
+        return None
     (source,), graph = trace.inputs, Graph(trace.inputs[0].node.graph.device)
     point, direction = (new_input(graph, source.size, source.dtype) for _ in range(2))
     (slope,) = rebuilt(trace.outputs[1:2], graph, {source.node: point})
     product = gradient([(slope, direction)], point)
-    nodes = needed_by([product])
-    if any(node.op == "callback" for node in nodes):
+    if any(node.op == "callback" for node in needed_by([product])):
         return None
-    function = Function(trace_between([point, direction], [product]))
-    is_small = recorded.size.work < _MOST_INTERPRETED_WORK and len(nodes) < _MOST_INTERPRETED_NODES
-    if is_small or not recorded.is_native:
-        function.interpret()
-    return function
+    in_torch, compiled = (Function(trace_between([point, direction], [product])) for _ in range(2))
+    in_torch.interpret()
+    return in_torch, compiled
 
 
 def _by_differences(potential: Potential, points: Tensor, directions: Tensor) -> Tensor:

@@ -15,6 +15,7 @@ from pyro_hams.warmup.setup import Context, Setup
 from pyro_hams.warmup.window import FEWEST_ROWS, Summary
 
 _QUICK = 4  # Steps per independent draw. No better map would repay compiling it.
+_QUICK_IF_BANDED = 12  # A band holds the whole Hessian, so only a slow chain casts doubt on it.
 _CONVERTED_DRAWS = 512  # Of a window, for the preconditioner behind a new map
 
 
@@ -34,7 +35,8 @@ def refitted(
             # The first window's points are not yet typical. The second is examined even if it
             # seems quick, since a slow direction may show little in any one coordinate. Every
             # other one after that has four times the draws, and so may have something new to say.
-            if budget.searches and (number == 1 or (number % 2 and summary.time > _QUICK)):
+            is_due = number % 2 and summary.time > (_QUICK_IF_BANDED if cheap.pattern else _QUICK)
+            if budget.searches and (is_due or (number == 1 and not cheap.pattern)):
                 given = summary.evidence, setup.scale, target.work, cheap, tuning.length > 1
                 structure, reason = choice.most_efficient(target, *given)
                 setup = setup.noting("preconditioner", structure.kind, reason)

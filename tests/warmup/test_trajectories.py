@@ -16,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:jit_compile=False makes")
 def ring():
     """No map straightens it, and a step must be as short as it is thin."""
     x = pyro.sample("x", dist.Normal(torch.zeros(3), 10.0).to_event(1).mask(False))
-    pyro.factor("ring", -(((x.norm() - 1) / 0.05) ** 2) / 2)
+    pyro.factor("ring", -(((x.norm() - 1) / 0.03) ** 2) / 2)
 
 
 def length_of(mcmc):
@@ -32,9 +32,9 @@ def test_a_curved_posterior_gets_trajectories_and_is_right(driver, kernel):
     mcmc = run(kernel(ring), driver=driver, chains=chains, draws=2000 // chains, warmup=500)
     assert length_of(mcmc) > 5
     assert report(mcmc, "acceptance rate") == pytest.approx(0.7, abs=0.12)
-    # The radius has the density r² N(1, 0.05²).
+    # The radius has the density r² N(1, 0.03²).
     assert_moments(
-        by_chain(mcmc)["x"], 0.0, ((1 + 6 * 0.05**2 + 3 * 0.05**4) / (3 + 3 * 0.05**2)) ** 0.5
+        by_chain(mcmc)["x"], 0.0, ((1 + 6 * 0.03**2 + 3 * 0.03**4) / (3 + 3 * 0.03**2)) ** 0.5
     )
 
 
