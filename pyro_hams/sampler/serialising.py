@@ -70,7 +70,7 @@ SCHEMA = (
     _stored(
         "Progress",
         Progress,
-        "number length is_last steps_used share_done target_accept_prob slowest",
+        "number length is_last steps_used share_done target_accept_prob slowest settled_time",
     ),
     _stored("Decision", Decision, "step subject choice reason"),
 )

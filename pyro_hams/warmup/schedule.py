@@ -47,6 +47,7 @@ LAST = Phase(draws_per_chain=24, draws_in_all=200, fewest_steps=160, rounds=20, 
 _FIRST_STEP_SIZE, _MOST_HALVINGS = 0.5, 40
 _ACCEPTANCE_SAMPLES = 1000  # These give the acceptance rate to about 0.02.
 _ROUGH_FACTOR = 3  # Heavy-tailed forces mean rare slow spells, which only longer windows meet.
+_LARGEST_SURPRISE = 1.5  # Of the last window's time, over that of a settled one before it
 _LEAST_ACCEPTANCE = 1e-3
 _STEPS_PER_ROUND, _MOST_ROUNDS = 50, 40  # Slow rules, such as the paper's, need many rounds.
 _ROUND = 4  # Trajectories. Fewer would say little about the acceptance rate.
@@ -62,6 +63,7 @@ class Progress(NamedTuple):
     share_done: float  # Likewise, of the progress bar
     target_accept_prob: float
     slowest: Tensor | None  # The slowest coordinates of the window before
+    settled_time: float | None = None  # Its steps per independent draw, if it held enough draws
     window: Window | None = None
 
 
@@ -210,6 +212,8 @@ def _after_window(
     # With a fixed step size that is always rejected, no wait would help.
     can_move = settings.adapt_step_size or summary.acceptance > _LEAST_ACCEPTANCE
     time = summary.time if can_move else 1.0
+    if progress.settled_time:  # One rare, slow excursion need not lengthen every draw.
+        time = min(time, _LARGEST_SURPRISE * progress.settled_time)
     effort = max(budget.thoroughness, _ROUGH_FACTOR if summary.rough else 1)
     needed, needed_last = (
         time * max(p.draws_per_chain, p.draws_in_all * effort / chains) for p in (FITTING, LAST)
@@ -239,7 +243,8 @@ def _after_window(
         steps = max(steps, budget.warmup_draws * settings.steps_per_draw - used)
     length = _length(phase, steps, left, chains)
     place = progress.number + 1, length, is_last, used, share_done(progress)
-    return Progress(*place, progress.target_accept_prob, summary.slowest), setup
+    found = summary.slowest, time if is_settled else None
+    return Progress(*place, progress.target_accept_prob, *found), setup
 
 
 def _length(phase: Phase, steps: float, left: int, chains: int) -> int:

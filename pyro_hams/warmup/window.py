@@ -25,7 +25,7 @@ _COMPARED_CHAINS = 32
 _FINE_ROWS = _FINE_COORDINATES = 256
 _SMALLEST_STEP = 1e-30
 _DRIFT = 1.5  # In deviations of the energy, between a window's halves. Chance hardly reaches it.
-_CALM, _JUMP = 1e-3, 0.5  # Energy errors. A smooth density seldom has one after the other.
+_CALM, _JUMP = 2e-3, 0.5  # Energy errors. A smooth density seldom has two calm, then a jump.
 _AT_AN_EDGE = 0.08  # Of the proposals: about a quarter of the rejections
 _ROUGHNESS = 0.1  # The squared force's relative variance beyond twice a Gaussian's
 _MOST_ROWS, _FEWEST_STORED_ROWS = 1024, 24
@@ -143,8 +143,10 @@ def run_round(
 
 def _sudden_errors(delta: Tensor) -> int:
     """Errors that did not build up over the steps before, and so came from an edge or a jump."""
-    before, after = delta[:-1].abs(), delta[1:]
-    return int(((~after.isfinite() & (before < 1)) | ((after > _JUMP) & (before < _CALM))).sum())
+    before, after = torch.maximum(delta[:-2].abs(), delta[1:-1].abs()), delta[2:]
+    return int(
+        ((~after.isfinite() & (delta[1:-1].abs() < 1)) | ((after > _JUMP) & (before < _CALM))).sum()
+    )
 
 
 def acceptance_probability(delta: Tensor) -> Tensor:

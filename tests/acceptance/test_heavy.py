@@ -35,5 +35,7 @@ def test_it_is_right_and_efficient(name, seed):
     assert least > 400 and r_hat < 1.02
     for site, (mean, sd) in REFERENCE[name]["sites"].items():
         values = np.log(draws[site[4:]]) if site.startswith("log ") else draws[site]
-        assert_moments(values, mean, sd, reference_draws=REFERENCE[name]["ess"])
+        assert_moments(
+            values, np.squeeze(mean), np.squeeze(sd), reference_draws=REFERENCE[name]["ess"]
+        )
     assert rate >= EFFICIENCY[name]

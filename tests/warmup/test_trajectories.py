@@ -44,7 +44,7 @@ def test_single_steps_stay_near_a_gaussian_and_where_the_user_fixes_the_chain(op
     assert length_of(run(HAMS(model, **options), *args, draws=4)) == 1
 
 
-@pytest.mark.parametrize("options", [{"steps_per_draw": 30}, {"max_tree_depth": 4}], ids=str)
+@pytest.mark.parametrize("options", [{"steps_per_draw": 30}, {"max_tree_depth": 5}], ids=str)
 def test_gradients_are_counted_truly_and_bounded(options):
     runs = []
 
@@ -60,7 +60,7 @@ def test_gradients_are_counted_truly_and_bounded(options):
         counts.append(len(runs))
     assert kernel._chain.state.tuning.length > 1
     steps = kernel.diagnostics()["chain record"].stats["n_steps"]
-    assert steps.max() <= options.get("steps_per_draw", 16)
+    assert steps.max() <= options.get("steps_per_draw", 32)
     assert counts[-1] - counts[-11] == pytest.approx(steps.sum(), abs=10)
 
 
