@@ -47,8 +47,6 @@ class Stage(NamedTuple):
 def find_stages(target: Target, probes: Tensor, step_work: float) -> tuple[list[Stage], str]:
     """The stages, last applied first, and why there are no more."""
     layout, stages, hidden = target.layout, list[Stage](), np.zeros(target.layout.dim, bool)
-    # Not the path itself, which may change during a run. The map may not.
-    is_native = target.traced is not None and layout.device.type == "cpu"
     site_of = np.repeat(np.arange(len(layout.latents)), layout.free_sizes)
     try:
         outline = outline_of(target, probes[0])
@@ -66,7 +64,7 @@ def find_stages(target: Target, probes: Tensor, step_work: float) -> tuple[list[
                 terms = read_terms(outline, field, hidden, probes)
             sites, gain = site_of[terms.coordinates], min(gain_per_entry * len(kept), _LARGEST_GAIN)
             most_work = max(gain * step_work, _ALWAYS_AFFORDABLE)
-            if (plan := plan_for(terms, sites, step_work, most_work, is_native)) is None:
+            if (plan := plan_for(terms, sites, step_work, most_work, target.is_native)) is None:
                 return stages, f"a factor would take over {most_work:,.0f} multiplications a step"
             hidden = hidden | field
             stages.append(Stage(plan, hidden, _described(target, outline, terms, sites)))

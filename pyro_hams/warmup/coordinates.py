@@ -28,6 +28,7 @@ class Coordinates:
         self.own, self._probes, self._seed = own, probes, seed
         # Every process must read the same map, whatever path the model falls back to later.
         self._as_prepared = copy(own)
+        self._as_prepared.traced = copy(own.traced)
         self._plain = Stepper(own, seed)
         self._recent: list[tuple[Whitening, Stepper]] = []
 
