@@ -2,10 +2,12 @@
 
 import json
 import shutil
+from functools import partial
 
 import numpy as np
 import pytest
 import torch
+from driver.stored_files import archive_in, draws_in
 from driver.version_1_cases import FOLDER, KEPT, cases, gaussian, many_rows, probe_rows, sample
 from running import assert_moments, assert_same_draws, by_chain, quadrature
 from small_models import schools_data
@@ -16,16 +18,7 @@ from pyro_hams.sampler.serialising import decode
 
 NAMES = sorted(path.name for path in FOLDER.iterdir() if path.is_dir())
 GAUSSIANS = [name for name in NAMES if not name.startswith(("hierarchy", "many"))]
-
-
-def archive(name, file):
-    with np.load(FOLDER / name / file) as arrays:
-        return json.loads(arrays["header"].tobytes()), dict(arrays)
-
-
-def stored_draws(name, table):
-    header, arrays = archive(name, "draws-1.npz")
-    return {site: arrays[key] for key, _, own, site, _ in header["blocks"] if own == table}
+archive, stored_draws = partial(archive_in, FOLDER), partial(draws_in, FOLDER)
 
 
 def stored_map(name):

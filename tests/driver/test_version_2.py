@@ -8,6 +8,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 from driver import version_2_cases as models
+from driver.stored_files import archive_in, draws_in
 from driver.version_2_cases import CASES, FOLDER, KEPT, counts, probe_rows, sample, series, wiggle
 from running import assert_moments, assert_same_draws, by_chain
 
@@ -17,16 +18,7 @@ from pyro_hams.engine.preparation import Source, prepare
 from pyro_hams.model.density import evaluating
 
 IN_WARMUP = [name for name in CASES if name.endswith("warmup")]
-
-
-def archive(name, file):
-    with np.load(FOLDER / name / file) as arrays:
-        return json.loads(arrays["header"].tobytes()), dict(arrays)
-
-
-def stored_draws(name, table):
-    header, arrays = archive(name, "draws-1.npz")
-    return {site: arrays[key] for key, _, own, site, _ in header["blocks"] if own == table}
+archive, stored_draws = partial(archive_in, FOLDER), partial(draws_in, FOLDER)
 
 
 def stored_state(name):
