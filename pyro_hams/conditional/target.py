@@ -17,7 +17,8 @@ from pyro_hams.compiler.routines import routine
 from pyro_hams.conditional.maps import FieldMap
 from pyro_hams.conditional.stages import Stage
 from pyro_hams.conditional.warp import Warp
-from pyro_hams.engine.target import Path, Target
+from pyro_hams.engine.paths import Path
+from pyro_hams.engine.target import Target
 
 _SMALL_MAP = 3e4  # In multiplications. Its inverse is used too seldom to repay compiling.
 

@@ -14,7 +14,7 @@ from pyro_hams.dynamics.step import Chains, Flight, LinearMap, Potential, take_o
 from pyro_hams.engine.loop import Record, chains_of, run_steps
 from pyro_hams.engine.native import NativeLoop
 from pyro_hams.engine.noise import counters_at
-from pyro_hams.engine.target import Path
+from pyro_hams.engine.paths import Path
 from pyro_hams.engine.tuning import Move, Tuning, controls_for, move_for
 
 Loop = Callable[[Any, Any, Tensor, int, int], tuple[Any, Record]]

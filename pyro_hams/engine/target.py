@@ -10,6 +10,7 @@ from torch import Tensor
 from pyro_hams.caching import RecentCache
 from pyro_hams.compiler import CompilationFailed, Function, Untraceable, is_recording, summary_of
 from pyro_hams.engine.agreement import is_negligible, is_rounding
+from pyro_hams.engine.paths import Path, fastest_path
 from pyro_hams.errors import ModelError
 from pyro_hams.model import clamps
 from pyro_hams.model.density import (
@@ -26,18 +27,7 @@ _PYTHON_WORK = 3_000_000  # A run of Pyro's handlers costs about as much as this
 _FEWEST_MISSES, _MISSED_SHARE = 200, 0.5
 # Moving a clamp that holds up a density shifts its logarithm by about one, and any other by little.
 _CLAMP_SHIFT = 0.1
-_FUSED_DEVICES = ("cuda", "xpu")  # Those that Inductor serves well
 _ENERGY, _GRADIENT, _VALUES, _TERMS = range(4)
-
-
-class Path(NamedTuple):
-    """How steps run, and why on no faster path.
-
-    "compiled" is native code, "traced" is the graph run by torch, and "python" is the model itself.
-    """
-
-    name: str
-    reason: str = ""
 
 
 _PATHS = ("compiled", "traced", "python")
@@ -151,7 +141,7 @@ class Target:
         """Trace at the first position, and trust the trace if it is right at the others."""
         try:
             self.traced = Function(self.python.at, positions[0])
-            self.path = _fastest_path(self.traced, positions.device)
+            self.path = fastest_path(self.traced, positions.device)
             results = [*self(positions[1:]), self.values(positions[1:])]
         except ModelError:
             raise
@@ -275,17 +265,6 @@ class Target:
             return self._from_trace(positions, *outputs)
         self.count(len(positions))
         return results
-
-
-def _fastest_path(traced: Function, device: torch.device) -> Path:
-    if traced.is_native:
-        return Path("compiled")
-    if device.type not in _FUSED_DEVICES:
-        return Path("traced", f"there is no compiler for the device {device.type!r}")
-    if (trace := traced.traces[0]).holds is not None:
-        where = f", at {trace.guarded_at}" if trace.guarded_at else ""
-        return Path("traced", f"each step must wait for the GPU to check a value{where}")
-    return Path("compiled")
 
 
 def _are_close(found: Tensor, wanted: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from pyro_hams.diagnostics.findings import Finding, Watch, chain_findings
 from pyro_hams.dynamics.schemes import Friction
-from pyro_hams.engine.target import Path
+from pyro_hams.engine.paths import Path
 from pyro_hams.model.density import ModelDensity
 from pyro_hams.model.layout import Layout
 from pyro_hams.preconditioners.fixed import FixedPreconditioner

@@ -13,9 +13,9 @@ from torch import Tensor
 
 from pyro_hams.conditional.target import WhitenedTarget
 from pyro_hams.diagnostics.findings import Watch
+from pyro_hams.engine.paths import Path
 from pyro_hams.engine.preparation import Source, prepare
 from pyro_hams.engine.stepper import Walk
-from pyro_hams.engine.target import Path
 from pyro_hams.preconditioners.choice import dense_bytes
 from pyro_hams.preconditioners.fixed import FixedPreconditioner
 from pyro_hams.sampler.draws import Draws, draws_of, warmup_draws_of

@@ -19,8 +19,8 @@ from torch import Tensor
 from pyro_hams.conditional.target import Whitening
 from pyro_hams.conditional.warp import Warp
 from pyro_hams.dynamics.step import Chains, Flight
+from pyro_hams.engine.paths import Path
 from pyro_hams.engine.stepper import Walk
-from pyro_hams.engine.target import Path
 from pyro_hams.engine.tuning import Tuning
 from pyro_hams.preconditioners.maps import Banded, Blocks, Dense, Diagonal, LowRank, Triangular
 from pyro_hams.sampler.state import State

@@ -5,8 +5,8 @@ from typing import NamedTuple
 from torch import Tensor
 
 from pyro_hams.conditional.target import Whitening
+from pyro_hams.engine.paths import Path
 from pyro_hams.engine.stepper import Walk
-from pyro_hams.engine.target import Path
 from pyro_hams.engine.tuning import Tuning
 from pyro_hams.warmup.decisions import Decision
 from pyro_hams.warmup.schedule import Progress

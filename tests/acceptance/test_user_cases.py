@@ -28,7 +28,7 @@ def test_case_has_its_stated_outcome(case, driver, path, monkeypatch):
     torch.set_default_dtype(case.dtype)
     options, jit_compile = {}, False if path == "python" else None
     if path == "traced":
-        monkeypatch.setattr(target, "_fastest_path", as_without_a_compiler)
+        monkeypatch.setattr(target, "fastest_path", as_without_a_compiler)
     if case.name == "spawned_chains" and driver == "pyro":
         if path == "traced":
             pytest.skip("a spawned chain does not see the patch")
@@ -69,5 +69,5 @@ def test_case_takes_the_same_steps_when_traced_as_when_compiled(case, monkeypatc
 
     compiled = outcome("compiled")
     assert compiled or case.error
-    monkeypatch.setattr(target, "_fastest_path", as_without_a_compiler)
+    monkeypatch.setattr(target, "fastest_path", as_without_a_compiler)
     torch.testing.assert_close(outcome("traced"), compiled, rtol=1e-3, atol=1e-3)

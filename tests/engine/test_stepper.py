@@ -12,9 +12,9 @@ from pyro_hams.compiler.interpreter import Interpreted
 from pyro_hams.compiler.native import running
 from pyro_hams.dynamics import schemes
 from pyro_hams.engine.noise import advanced, counters_at, noise_of
+from pyro_hams.engine.paths import Path
 from pyro_hams.engine.preparation import Source, prepare
 from pyro_hams.engine.stepper import Stepper, Walk, chains_at
-from pyro_hams.engine.target import Path
 from pyro_hams.engine.tuning import Tuning
 from pyro_hams.preconditioners.hessian import fit_banded
 from pyro_hams.preconditioners.maps import Dense, Diagonal, LowRank, Triangular

@@ -274,7 +274,7 @@ def test_the_step_that_a_gpu_takes_is_right_when_inductor_compiles_it_for_the_cp
         traced.interpret()
         return targets.Path("compiled")
 
-    monkeypatch.setattr(targets, "_fastest_path", as_on_a_gpu)
+    monkeypatch.setattr(targets, "fastest_path", as_on_a_gpu)
     mcmc = run(HAMS(normal_mean), heights())
     assert report(mcmc, "execution path")["name"] == "compiled"
     assert_moments(by_chain(mcmc)["loc"], *normal_mean_truth(HEIGHTS))

@@ -14,7 +14,7 @@ from running import DRIVERS, assert_moments, build, by_chain, doubts_of, run
 from scipy import special, stats
 
 from pyro_hams import HAMS, ModelError
-from pyro_hams.engine.target import Path
+from pyro_hams.engine.paths import Path
 from pyro_hams.model.edges import StickBreaking, WideInterval
 from pyro_hams.model.faithful import Faithful
 
