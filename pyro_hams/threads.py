@@ -1,27 +1,133 @@
-"""How many threads torch uses while the package works."""
+"""Who gets the cores while the package works.
+
+Native code does, and torch and BLAS keep to one thread. Their threads spin while they wait for each
+other, so that a core which another program holds slows them many times over, and their number
+changes how a sum is rounded.
+"""
 
 import os
+import sys
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from math import ceil
+from pathlib import Path
+from typing import Any
 
 import torch
 
 _IMPORTED_BY = os.getpid()
+_CGROUP = Path("/sys/fs/cgroup")
+_QUOTA_FILES = (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"])  # Versions 2 and 1
 
 
-def usable_threads() -> int:
-    """Torch's own number, but one in a forked process, where OpenMP's threads would hang."""
-    return torch.get_num_threads() if os.getpid() == _IMPORTED_BY else 1
+class _Local(threading.local):
+    threads = 0  # Inside ``working``
+
+
+class _Users:
+    """The threads that are inside ``working``. BLAS's limit is shared, so the last one lifts it."""
+
+    def __init__(self) -> None:
+        self.lock, self.limits = threading.Lock(), ExitStack()
+        self.count = self.torch_threads = 0
+
+
+_LOCAL, _USERS = _Local(), _Users()
+
+
+def available_threads() -> int:
+    """For native code: as many as the user gave torch."""
+    return _LOCAL.threads or torch.get_num_threads()
 
 
 @contextmanager
-def thread_count(threads: int) -> Iterator[None]:
-    before = torch.get_num_threads()
-    if threads == before:
+def working(threads: int | None = None) -> Iterator[None]:
+    """Lend torch's threads to native code, and leave every setting as it was."""
+    if _LOCAL.threads:
         yield
         return
-    torch.set_num_threads(threads)
+    users = _USERS
+    with users.lock:
+        before = torch.get_num_threads()
+        if not users.count:
+            users.torch_threads = before
+            users.limits.enter_context(blas().limit(limits=1))
+        elif before == 1:  # A new thread starts from the number that was last set anywhere.
+            before = users.torch_threads
+        users.count += 1
+    # In a forked process OpenMP's threads would hang.
+    _LOCAL.threads = threads or (min(before, _quota()) if os.getpid() == _IMPORTED_BY else 1)
+    try:
+        _set_torch_threads(1)
+        yield
+    finally:
+        _LOCAL.threads = 0
+        with users.lock:
+            users.count -= 1
+            if not users.count:
+                users.limits.close()
+            _set_torch_threads(before)
+
+
+@contextmanager
+def with_torchs_threads() -> Iterator[None]:
+    """For steps that torch itself must take, as it would under NUTS."""
+    before = torch.get_num_threads()
+    _set_torch_threads(available_threads())
     try:
         yield
     finally:
-        torch.set_num_threads(before)
+        _set_torch_threads(before)
+
+
+@contextmanager
+def blas_threads(threads: int) -> Iterator[None]:
+    """For a BLAS built on OpenMP, the limit is the very one that torch reads."""
+    before = torch.get_num_threads()
+    try:
+        with blas().limit(limits=threads):
+            yield
+    finally:
+        _set_torch_threads(before)
+
+
+def blas() -> Any:
+    return _blas_libraries("scipy.linalg" in sys.modules)  # SciPy brings its own.
+
+
+@cache
+def _blas_libraries(_: bool) -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+def _set_torch_threads(threads: int) -> None:
+    if torch.get_num_threads() != threads:
+        torch.set_num_threads(threads)
+
+
+@cache
+def _quota() -> int:
+    """The cores' worth of time that a container may use. Torch counts those of its host."""
+    for names in _QUOTA_FILES:
+        try:
+            time, period = map(int, " ".join((_CGROUP / n).read_text() for n in names).split())
+        except (OSError, ValueError):  # No such file, or "max"
+            continue
+        if time > 0:
+            return ceil(time / period)
+    return sys.maxsize
+
+
+def _forget_other_threads() -> None:
+    _USERS.lock = threading.Lock()
+    _USERS.count = int(bool(_LOCAL.threads))
+    if not _USERS.count:
+        _USERS.limits = ExitStack()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_other_threads)

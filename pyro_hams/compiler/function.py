@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from pyro_hams.compiler.context import ACTIVE, is_recording, summary_of, uncollected
+from pyro_hams.compiler.fewer_rows import with_fewer_rows
 from pyro_hams.compiler.graph import Trace, Untraceable, needed_by
 from pyro_hams.compiler.interpreter import Interpreted
 from pyro_hams.compiler.values import POINTWISE, REDUCTIONS
@@ -163,7 +164,7 @@ def trace_of(
             f"this release of torch cannot be traced ({summary_of(error)})"
         ) from error
     with torch.inference_mode(False), uncollected():
-        return record(function, inputs, shared)
+        return with_fewer_rows(record(function, inputs, shared))
 
 
 def compile_trace(trace: Trace) -> Any:

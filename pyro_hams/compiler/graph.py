@@ -25,7 +25,7 @@ class Node:
     ``parts``, which are nodes of their own.
     """
 
-    __slots__ = ("args", "detail", "dtype", "graph", "index", "op", "parts", "size")
+    __slots__ = ("args", "detail", "dtype", "graph", "index", "op", "parts", "size", "stands_for")
 
     def __init__(
         self,
@@ -39,6 +39,7 @@ class Node:
         self.graph, self.op, self.args = graph, op, tuple(args)
         self.size, self.dtype, self.detail = size, dtype, detail
         self.parts: tuple[Node, ...] = ()
+        self.stands_for = 1.0  # Rows of data for each of its own, once they are merged
         self.index = graph.count = graph.count + 1
 
 

@@ -68,36 +68,57 @@ def rebuilt(
 
     All real numbers take the dtype ``real``. ``simpler`` may replace each new node.
     """
-
-    def kind(dtype: torch.dtype) -> torch.dtype:
-        return real if real and dtype.is_floating_point else dtype
-
     made = {old: _whole(value) for old, value in given.items()}
     for old in needed_by(views):
         if old in made:
             continue
-        args, dtype = [as_value(arg, made[arg.node]) for arg in old.args], kind(old.dtype)
-        if old.op == "constant":
-            is_number = old.size == 1
-            node = graph.number(old.detail, dtype) if is_number else None
-            node = node or Node(graph, "constant", (), old.size, dtype, old.detail.to(dtype))
-        elif old.parts:
-            kept = old.op == "callback"  # Python expects the dtypes that it was recorded with.
-            if kept:
-                args = [new.to(arg.dtype).stored() for new, arg in zip(args, old.args, strict=True)]
-            results = [((p.size,), p.dtype if kept else kind(p.dtype)) for p in old.parts]
-            parts = routine(old.op, args, results, old.detail)
-            made |= {p: new.to(kind(p.dtype)).node for p, new in zip(old.parts, parts, strict=True)}
-            node = parts[0].node.args[0].node
-        elif old.op in ("claim", "update"):  # These own their memory, and so are never shared.
-            node = Node(graph, old.op, args, old.size, dtype, old.detail)
-        else:
-            node = graph.node(old.op, args, old.size, dtype, old.detail)
+        node = _remade(old, graph, made, real)
+        node.stands_for = old.stands_for
         if simpler and (replacement := simpler(node)) is not None:
-            node = _whole(replacement.to(kind(replacement.dtype)))
+            node = _whole(replacement.to(_kind(replacement.dtype, real)))
         made[old.parts[0] if old.parts and not node.parts else old] = node
     return [as_value(view, made[view.node]) for view in views]
 
 
-def _whole(value: Value) -> Node:
-    return value.node if value.is_whole and not value.offset else value.copy().node
+def replaced(
+    results: Sequence[View], changes: Mapping[Node, Callable[[Sequence[Value]], Value]]
+) -> list[Value]:
+    """Whole results in the same graph, with some nodes made otherwise from their arguments."""
+    made: dict[Node, Node] = {}
+    for old in needed_by(results):
+        if old in changes:
+            made[old] = _whole(changes[old]([as_value(a, made[a.node]) for a in old.args]), True)
+        elif old not in made:
+            is_same = all(made[arg.node] is arg.node for arg in old.args)
+            made[old] = old if is_same else _remade(old, old.graph, made, None)
+    return [as_value(view, made[view.node]) for view in results]
+
+
+def _remade(old: Node, graph: Graph, made: dict[Node, Node], real: torch.dtype | None) -> Node:
+    """The node on the arguments that are ``made``, to which a routine adds its parts."""
+    args, dtype = [as_value(arg, made[arg.node]) for arg in old.args], _kind(old.dtype, real)
+    if old.op == "constant":
+        if old.size == 1:
+            return graph.number(old.detail, dtype)
+        return Node(graph, "constant", (), old.size, dtype, old.detail.to(dtype))
+    if old.parts:
+        kept = old.op == "callback"  # Python expects the dtypes that it was recorded with.
+        if kept:
+            args = [new.to(arg.dtype).stored() for new, arg in zip(args, old.args, strict=True)]
+        results = [((p.size,), p.dtype if kept else _kind(p.dtype, real)) for p in old.parts]
+        parts = routine(old.op, args, results, old.detail)
+        pairs = zip(old.parts, parts, strict=True)
+        made |= {part: new.to(_kind(part.dtype, real)).node for part, new in pairs}
+        return parts[0].node.args[0].node
+    if old.op in ("claim", "update"):  # These own their memory, and so are never shared.
+        return Node(graph, old.op, args, old.size, dtype, old.detail)
+    return graph.node(old.op, args, old.size, dtype, old.detail)
+
+
+def _kind(dtype: torch.dtype, real: torch.dtype | None) -> torch.dtype:
+    return real if real and dtype.is_floating_point else dtype
+
+
+def _whole(value: Value, is_computed: bool = False) -> Node:
+    is_fit = value.is_whole and not value.offset and (value.node.args or not is_computed)
+    return value.node if is_fit else value.copy().node

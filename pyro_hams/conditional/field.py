@@ -109,7 +109,8 @@ def _shapes(
     count = (result.coordinates & field).bit_count()
     if not count or all(each.coordinates & field for each in found if each):
         return False
-    is_small, moves = node.args[-1].size <= ROWS_OF_A_PRIOR * count, node.op in ("add", "sub")
+    is_small = node.args[-1].size * node.stands_for <= ROWS_OF_A_PRIOR * count
+    moves = node.op in ("add", "sub")
     return (is_small or not moves) if result.bend == _AFFINE else (is_small and not moves)
 
 

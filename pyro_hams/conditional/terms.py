@@ -138,23 +138,23 @@ def _read_rows(reader: AffineReader, outline: Outline) -> tuple[Rows, Fitted | N
         eta, share = eta.map(np.ravel), shares[node, place]
         if reader.is_curved(share):  # Indexing by a latent has no one η, and so is left out.
             if node.op != "gather" and (node.op != "update" or place):
-                others.append((as_value(node.args[place]), share, eta))
+                others.append((as_value(node.args[place]), share, eta, node.stands_for))
             continue
         slope = reader.entries(share).map(np.ravel)
         weight = reader.monomials.product(eta.monomial, slope.monomial)
-        size = np.full(len(weight), len(weight))
+        size = np.full(len(weight), round(len(weight) * node.stands_for))
         exact.append(Rows(eta.vertex, slope.vertex, eta.factor * slope.factor, weight, size))
     rows = _merged(concatenated(exact))
     if not others:
         return rows, None
 
-    values, slopes, entries = zip(*others, strict=True)
+    values, slopes, entries, merged = zip(*others, strict=True)
     eta = concatenated(entries)
     kept = ((eta.vertex != 0) & (eta.factor != 0)).nonzero()[0]
     vertex, monomial, term = numbered_pairs(eta.vertex[kept], eta.monomial[kept])
     sizes, ones = [value.size for value in values], np.ones(len(vertex))
     siblings = np.zeros(len(vertex), int)
-    siblings[term] = np.repeat(sizes, sizes)[kept]
+    siblings[term] = np.repeat(np.multiply(sizes, merged).round(), sizes)[kept]
     curvatures = Rows(vertex, vertex, ones, reader.monomials.product(monomial, monomial), siblings)
     uses = [value.reshape((value.size,)) for value in (*values, *slopes)]
     measured = Interpreted(trace_between([outline.position], uses))

@@ -20,6 +20,7 @@ from pyro_hams.driver import worker
 from pyro_hams.errors import warn
 from pyro_hams.model.probes import probe_around
 from pyro_hams.sampler import Draws, Sampler, State
+from pyro_hams.threads import available_threads
 
 _TASK_SECONDS = 3.0
 _RELEASE_SECONDS = 2.0  # A worker that is busy for longer drops the data by its own timer.
@@ -102,7 +103,7 @@ def _shipment(samplers: Sequence[Sampler], state: State) -> bytes:
         param_store=pyro.get_param_store().get_state(),
         dtype=torch.get_default_dtype(),
         device=torch.get_default_device(),
-        threads=torch.get_num_threads(),
+        threads=available_threads(),
         task_seconds=_TASK_SECONDS,
     )
     try:

@@ -34,7 +34,7 @@ from pyro_hams.sampler.results import (
     saved_sites,
     seed_from_global_generator,
 )
-from pyro_hams.threads import thread_count, usable_threads
+from pyro_hams.threads import working
 from pyro_hams.trees import leaves
 from pyro_hams.warmup.settings import checked_count
 
@@ -104,9 +104,9 @@ class VectorizedMCMC:
     def run(self, /, *args: Any, **kwargs: Any) -> None:
         """Warm up and sample, passing the arguments to the model. Ctrl-C keeps the draws so far."""
         checkpoint = None if self._checkpoint is None else Checkpoint(self._checkpoint)
-        # The number of threads changes the rounding, so groups get one wherever they run.
-        threads = usable_threads() if self._num_groups == 1 else 1
-        with closing(checkpoint) if checkpoint else nullcontext(), thread_count(threads):
+        # Groups may run side by side, so each gets one thread wherever it runs.
+        threads = None if self._num_groups == 1 else 1
+        with closing(checkpoint) if checkpoint else nullcontext(), working(threads):
             run = self._set_up(args, kwargs, checkpoint)
             if checkpoint is None:
                 states = [sampler.initial_state() for sampler in run.samplers]
@@ -120,7 +120,7 @@ class VectorizedMCMC:
         self, num_samples: int | None = None, group_by_chain: bool = False
     ) -> dict[str, Tensor]:
         """Return the draws of the latent sites, or ``num_samples`` of them with replacement."""
-        with thread_count(usable_threads()):
+        with working():
             if group_by_chain:
                 return select_samples(self._finished(), num_samples, True)
             # Pyro's own way to join the chains fails on a site of size zero.
@@ -129,7 +129,7 @@ class VectorizedMCMC:
 
     def diagnostics(self) -> dict[str, Any]:
         """Return each site's effective sample size and R-hat, and each chain's report."""
-        with thread_count(usable_threads()):
+        with working():
             result = diagnostics(self._with_entries())
         for key in self._diagnostics[0]:
             result[key] = {f"chain {i}": report[key] for i, report in enumerate(self._diagnostics)}
@@ -137,7 +137,7 @@ class VectorizedMCMC:
 
     def summary(self, prob: float = 0.9) -> None:
         """Print a table of the posterior, with intervals that hold the share ``prob``."""
-        with thread_count(usable_threads()):
+        with working():
             print_summary({name: draws.cpu() for name, draws in self._with_entries().items()}, prob)
         print(f"Number of divergences: {sum(len(r['divergences']) for r in self._diagnostics)}")
 

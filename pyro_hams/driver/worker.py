@@ -21,7 +21,7 @@ import torch
 
 from pyro_hams.model.probes import Probe, refuse_another_copy
 from pyro_hams.sampler import Draws, Job, Sampler, State
-from pyro_hams.threads import thread_count
+from pyro_hams.threads import working
 
 _TASK_ELEMENTS = 2**23
 _IDLE_SECONDS = 30.0  # Only a caller that has died or lost touch is silent for so long.
@@ -117,7 +117,7 @@ def _as_at_home(shipment: Shipment) -> Iterator[None]:
     if shipment.device != torch.get_default_device():
         torch.set_default_device(shipment.device)  # For this thread only, which ends with the task
     try:
-        with thread_count(shipment.threads), pyro.get_param_store().scope(shipment.param_store):
+        with working(shipment.threads), pyro.get_param_store().scope(shipment.param_store):
             yield
     finally:
         torch.set_default_dtype(dtype)

@@ -20,7 +20,7 @@ from pyro_hams.export.sites import plate_names
 from pyro_hams.model.density import Call, ModelDensity, evaluating, sample_sites
 from pyro_hams.sampler.results import Arrays, ChainRecord, as_arrays, records_of
 from pyro_hams.seeding import seeded
-from pyro_hams.threads import thread_count, usable_threads
+from pyro_hams.threads import working
 from pyro_hams.version import __version__
 from pyro_hams.warmup.settings import checked_flag
 
@@ -68,7 +68,7 @@ def to_arviz(
         "discrete": discrete,
     }
     wanted = {name for name, flag in flags.items() if checked_flag(name, flag)}
-    with thread_count(usable_threads()):
+    with working():
         return _exported(mcmc, wanted, coords or {}, dims or {})
 
 

@@ -24,7 +24,7 @@ from pyro_hams.model.probes import Probe, probe_around, refuse_another_copy
 from pyro_hams.preconditioners.fixed import FixedPreconditioner
 from pyro_hams.sampler import Job, Sampler
 from pyro_hams.sampler.results import saved_sites, seed_from_global_generator
-from pyro_hams.threads import thread_count, usable_threads
+from pyro_hams.threads import working
 from pyro_hams.warmup import settings as checks
 from pyro_hams.warmup.settings import Settings
 from pyro_hams.warmup.tuners import Tuner, robbins_monro
@@ -195,7 +195,7 @@ class Kernel(MCMCKernel):
             pyro.get_param_store().set_state(self._param_store)
         job = self._job(args, kwargs, warmup_steps, seed_from_global_generator())
         notice = None if worker and worker.chain_id else self._notice
-        with thread_count(usable_threads()):
+        with working():
             chain = Chain(job, notice)
             if self._callers_probe:
                 refuse_another_copy(chain.sampler.target.density, self._callers_probe)
@@ -220,7 +220,7 @@ class Kernel(MCMCKernel):
     def diagnostics(self) -> dict[str, Any]:
         if self._chain is None:
             return {}
-        with thread_count(usable_threads()):
+        with working():
             record = self._chain.record()
         warn_about(record.findings, "this chain")
         return record.diagnostics()

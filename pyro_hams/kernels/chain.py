@@ -13,7 +13,7 @@ from pyro_hams.errors import ModelError
 from pyro_hams.model.density import evaluating
 from pyro_hams.sampler import Draws, Job, Sampler
 from pyro_hams.sampler.results import ChainRecord, as_arrays, chain_record, group_record
-from pyro_hams.threads import thread_count, usable_threads
+from pyro_hams.threads import working
 
 Params = dict[str, Tensor]
 
@@ -42,10 +42,10 @@ class Chain:
     def next_draw(self, params: Mapping[str, Tensor]) -> Params:
         params = {**self._empty, **params}
         if any(params[name] is not value for name, value in self._last.items()):
-            with thread_count(usable_threads()):
+            with working():
                 self._move_to(params)
         while not self._queue:
-            with thread_count(usable_threads()):
+            with working():
                 self._refill()
         self._served += 1
         self._last = dict(zip(self.first, self._queue.popleft(), strict=True))

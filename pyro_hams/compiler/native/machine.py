@@ -1,6 +1,7 @@
 """The native code that runs any table: over its rows, over steps, and over a batch.
 
-A kernel returns zero, or else the run stops.
+A kernel returns zero, or else the run stops. Its last argument, which most ignore, is the crew of
+threads that may help it.
 """
 
 from typing import Any
@@ -19,7 +20,7 @@ def call_kernel(
     The row gives the table, its place, that of the note and that of its own flag. Then come a
     target, a source and a length for each argument and result.
     """
-    workspace, row, lanes, spacing = code.begin("i32", "ptr", "ptr", "i64", "i64")
+    workspace, row, lanes, spacing, crew = code.begin("i32", "ptr", "ptr", "i64", "i64", "ptr")
     start, note, flag, *moves = (
         row.at(8 * i).load("i64") for i in range(1, 4 + 3 * (args + results))
     )
@@ -37,7 +38,9 @@ def call_kernel(
         own.at(note).store(own.at(flag).load("i1") if is_guarded else code.number(True, "i1"))
 
     code.loop(0, lanes, 1, lambda lane: move(lane, range(args)))
-    status = code.call((_run_table,), [row.load("ptr"), workspace.at(start), lanes, spacing], "i32")
+    status = code.call(
+        (run_table,), [row.load("ptr"), workspace.at(start), lanes, spacing, crew], "i32"
+    )
     code.loop(0, lanes, 1, finish)
     code.finish(status)
 
@@ -52,8 +55,8 @@ def python_kernel(code: Code, is_conditional: bool) -> None:
     code.finish(status.load("i32"))
 
 
-def _run_table(code: Code) -> None:
-    table, workspace, lanes, spacing = code.begin("i32", "ptr", "ptr", "i64", "i64")
+def run_table(code: Code) -> None:
+    table, workspace, lanes, spacing, crew = code.begin("i32", "ptr", "ptr", "i64", "i64", "ptr")
 
     def run_row(_: Register, row: Register) -> list[Register]:
         code.finish_if(row.load("i64").eq(0), code.number(0, "i32"))
@@ -61,7 +64,7 @@ def _run_table(code: Code) -> None:
         together, calls = takes_lanes.select(lanes, 1), takes_lanes.select(1, lanes)
 
         def run_lane(lane: Register) -> None:
-            args = [workspace.at(lane * spacing), row.at(24), together, spacing]
+            args = [workspace.at(lane * spacing), row.at(24), together, spacing, crew]
             status = code.call(row.load("ptr"), args, "i32")
             code.finish_if(status.ne(0), status)
 
@@ -100,7 +103,7 @@ def drive(code: Code) -> None:
     ``moves`` points to five lists: the inputs; what each step puts out; what it hands to the next;
     what every ``thin``-th puts out; and what the last one does.
     """
-    table, moves, workspace, *numbers = code.begin("i32", "ptr", "ptr", "ptr", *["i64"] * 7)
+    table, moves, workspace, crew, *numbers = code.begin("i32", *["ptr"] * 4, *["i64"] * 7)
     spacing, width, first, last, start, stop, thin = numbers
     lists = [moves.at(8 * i).load("ptr") for i in range(5)]
 
@@ -112,7 +115,7 @@ def drive(code: Code) -> None:
             code.call((_make_moves, direction), args, "void")
 
         def run_step(step: Register) -> None:
-            status = code.call((_run_table,), [table, workspace, lanes, spacing], "i32")
+            status = code.call((run_table,), [table, workspace, lanes, spacing, crew], "i32")
             code.finish_if(status.ne(0), status)
             make(1, "out", step)
             make(2, "within")

@@ -12,7 +12,8 @@ import numpy as np
 import torch
 
 from pyro_hams.compiler.graph import Node, Shape, Trace, View
-from pyro_hams.compiler.native import algebra, callbacks, jit
+from pyro_hams.compiler.native import algebra, callbacks, crew, jit
+from pyro_hams.compiler.native.blocks import in_blocks
 from pyro_hams.compiler.native.code import type_of
 from pyro_hams.compiler.native.fusion import (
     Nest,
@@ -30,6 +31,17 @@ from pyro_hams.compiler.values import REDUCTIONS
 CACHE_LINE = 64
 
 
+class Streams(NamedTuple):
+    """The most that any sum in blocks needs, in bytes."""
+
+    data: int = 0
+    table: int = 0  # For each thread
+    workspace: int = 0  # For each thread and lane
+
+    def joined(self, other: "Streams") -> "Streams":
+        return Streams(*map(max, self, other))
+
+
 class Program(NamedTuple):
     table: np.ndarray
     patches: np.ndarray  # (entry, input): those to which a shared input's address must be added
@@ -40,10 +52,11 @@ class Program(NamedTuple):
     uses_blas: bool
     needs_python: bool  # At every run, and not only where a guard fails
     alive: list[Any]  # Whatever the table points to
+    streams: Streams
 
 
 def build(trace: Trace) -> Program:
-    return _Builder(trace).finish()
+    return _Builder(in_blocks(trace)).finish()
 
 
 class _Builder:
@@ -56,7 +69,7 @@ class _Builder:
         self.alive: list[Any] = []
         self.places: dict[Node, int] = {}
         self.free: dict[int, list[int]] = defaultdict(list)
-        self.size = 0
+        self.size, self.streams = 0, Streams()
         self.shares_matrices = self.uses_blas = self.needs_python = False
         self.shared = {view.node: i for i, view in enumerate(trace.inputs)}
 
@@ -89,7 +102,9 @@ class _Builder:
         self._pool_numbers(table)
         patches = np.array(self.patches, np.int64).reshape(-1, 2)
         flags = self.shares_matrices, self.uses_blas, self.needs_python
-        return Program(table, patches, _aligned(self.size), places, results, *flags, self.alive)
+        return Program(
+            table, patches, _aligned(self.size), places, results, *flags, self.alive, self.streams
+        )
 
     def _home(self, node: Node) -> Node:
         return self.plan.home.get(node, node)
@@ -184,6 +199,8 @@ class _Builder:
     def _add_routine(self, node: Node) -> None:
         if node.op == "call":
             return self._add_call(node)
+        if node.op == "blocks":
+            return self._add_blocks(node)
         if node.op == "callback":
             self.needs_python = True
             return self._add_python(node, node.detail, None)
@@ -228,10 +245,36 @@ class _Builder:
                 self.entries += [target, source, array.size * array.dtype.itemsize]
             self.alive.append(callee)
             self.uses_blas |= callee.uses_blas
+            self.streams = self.streams.joined(callee.streams)
             if not number:
                 self.shares_matrices |= callee.shares_matrices
                 self.needs_python |= callee.needs_python
         self._add_python(node, node.detail.elsewhere, holds)
+
+    def _add_blocks(self, node: Node) -> None:
+        block, data = _Builder(node.detail.trace).finish(), node.detail.data
+        streams = [(int(entry), data[which - len(node.args)]) for entry, which in block.patches]
+        needs = Streams(sum(each.nbytes for each in data), _aligned(block.table.nbytes), block.size)
+        row = crew.job_row(
+            block.table,
+            needs.table,
+            needs.workspace,
+            len(data[0]),
+            [(entry, each.data_ptr(), each[0].nbytes) for entry, each in streams],
+            [
+                (self._place(arg.node), place or 0, arg.size * arg.dtype.itemsize)
+                for arg, place in zip(node.args, block.inputs, strict=False)
+            ],
+            [
+                (self._place(part), place, part.size * part.dtype.itemsize // len(data[0]))
+                for part, place in zip(node.parts, block.results, strict=True)
+            ],
+        )
+        self._begin_row((crew.blocks_kernel,), len(row), takes_lanes=True)
+        self.entries += row
+        self.alive += [block, data]
+        self.streams = self.streams.joined(needs)
+        self.shares_matrices, self.uses_blas = True, self.uses_blas or block.uses_blas
 
     def _add_python(self, node: Node, function: Any, unless: int | None) -> None:
         views = [*node.args, *(View(part, (part.size,)) for part in node.parts)]

@@ -1,7 +1,7 @@
 """Run a program on a batch, on every core, in calls short enough for Ctrl-C to answer.
 
-Clocks decide how work is cut up and shared out. That never changes a result, since each lane
-has its own workspace, and lanes that share a matrix are grouped by their number alone.
+Clocks and the number of threads decide how work is cut up and shared out. That never changes a
+result: each lane has its own workspace, and groups that BLAS serves depend on the lanes alone.
 """
 
 import ctypes
@@ -10,7 +10,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache, partial
 from typing import Any
 
@@ -19,13 +19,21 @@ import torch
 from torch import Tensor
 
 from pyro_hams.compiler.graph import Trace
-from pyro_hams.compiler.native import jit, machine
+from pyro_hams.compiler.native import crew, jit, machine
+from pyro_hams.compiler.native.algebra import FEWEST_LANES_FOR_BLAS
 from pyro_hams.compiler.native.callbacks import THREAD
-from pyro_hams.compiler.native.program import CACHE_LINE, build
+from pyro_hams.compiler.native.program import CACHE_LINE, Program, build
+from pyro_hams.threads import available_threads, blas, blas_threads, with_torchs_threads
 
 _LONGEST_CALL = 0.1  # Seconds
 _SHORTEST_SHARED_CALL = 4e-4  # Waking a thread takes a good part of anything shorter.
-_MOST_LANES, _MOST_BYTES = 64, 2**26  # In a group that shares its matrices
+_MOST_BYTES = 2**26  # Of the workspaces of a group that shares its matrices
+_BLAS_GROUPS = (32, 16)  # The wider is quicker, if it leaves groups for several threads.
+_CACHED_BYTES = 2**22  # Of data. More are worth reading only once for all lanes.
+_BYTES_PER_THREAD = 2**18  # Of data. A smaller share takes less time than handing it over.
+# Of a workspace: a few matrices of 1,000 rows. BLAS's threads then gain enough to be worth their
+# spinning, and their rounding, which is the one way that threads change a result.
+_THREADED_BLAS = 2**25
 Move = tuple[int, int, int, int, int]
 
 
@@ -114,19 +122,19 @@ class Native:
         lengths = [1 + machine.MOVE_FIELDS * len(moves) for moves in lists]
         flat[: len(lists)] = flat.ctypes.data + 8 * np.cumsum([len(lists), *lengths[:-1]])
         spacing, count = self.program.size, steps[1] - steps[0]
-        width = 1
-        if self.program.shares_matrices:
-            width = max(1, min(-(-lanes // threads), _MOST_LANES, _MOST_BYTES // spacing))
+        width = _group_width(self.program, lanes, threads)
+        hands = min(threads, -(-lanes // width))  # Each takes groups, with a crew if some are over.
 
         def run_lanes(first: int, last: int, _alive: Any = arrays) -> bool:
             # After Ctrl-C a helper runs on for a moment, so it holds all that it writes to.
-            memory = np.empty(spacing * width + CACHE_LINE, np.uint8)
-            workspace = -(-memory.ctypes.data // CACHE_LINE) * CACHE_LINE
-            if THREAD.is_helper and self.program.uses_blas:
-                _blas().select(threading_layer="openmp").limit(limits=_blas_share(threads, lanes))
-            began = time.perf_counter()
-            addresses = table.ctypes.data, flat.ctypes.data, workspace
-            stopped = self._drive(*addresses, spacing, width, first, last, *steps)
+            memory, workspace = _aligned_memory(spacing * width)
+            _limit_own_blas(self.program, self._blas_share(threads, lanes))
+            is_long = self._seconds * count * (last - first) > _SHORTEST_SHARED_CALL
+            with _crew(self.program, width, threads // hands if is_long else 1) as fields:
+                began = time.perf_counter()
+                addresses = table.ctypes.data, flat.ctypes.data, workspace, fields
+                stopped = self._drive(*addresses, spacing, width, first, last, *steps)
+            del memory
             if not stopped:
                 self._seconds = (time.perf_counter() - began) / ((last - first) * count) + 1e-9
             return not stopped
@@ -134,10 +142,10 @@ class Native:
         first = 0
         while first < lanes:
             is_worth_sharing = self._seconds * count * (lanes - first) > _SHORTEST_SHARED_CALL
-            hands = threads if is_worth_sharing and not self._used_python else 1
-            groups = min(_LONGEST_CALL / (self._seconds * count), -(-(lanes - first) // hands))
+            used = hands if is_worth_sharing and not self._used_python else 1
+            groups = min(_LONGEST_CALL / (self._seconds * count), -(-(lanes - first) // used))
             each = width * max(1, -(-int(groups) // width))
-            bounds = [(at, min(at + each, lanes)) for at in range(first, lanes, each)[:hands]]
+            bounds = [(at, min(at + each, lanes)) for at in range(first, lanes, each)[:used]]
             calls = THREAD.calls
             _share_out(run_lanes, bounds[:1] if self.program.needs_python else bounds)
             self._used_python = THREAD.calls > calls
@@ -145,25 +153,67 @@ class Native:
 
     @contextmanager
     def _shared_threads(self, lanes: int) -> Iterator[int]:
-        """Yield torch's number of threads, of which BLAS gets those that the lanes leave.
-
-        For a BLAS built on OpenMP, the limit is a setting of the calling thread, and the very one
-        that torch reads. So torch is asked first, and each helper sets its own limit.
-        """
-        threads = torch.get_num_threads()
-        if not self.program.uses_blas:
+        threads = available_threads()
+        with ExitStack() as stack:
+            if self.program.uses_blas:
+                stack.enter_context(blas_threads(self._blas_share(threads, lanes)))
+            if self.program.needs_python:  # It then runs on this thread alone.
+                stack.enter_context(with_torchs_threads())
             yield threads
-            return
-        try:
-            with _blas().limit(limits=_blas_share(threads, lanes)):
-                yield threads
-        finally:
-            if torch.get_num_threads() != threads:  # BLAS has put back its own number.
-                torch.set_num_threads(threads)
+
+    def _blas_share(self, threads: int, lanes: int) -> int:
+        is_large = self.program.size >= _THREADED_BLAS and not self.program.streams.data
+        return max(1, threads // max(lanes, 1)) if is_large else 1
 
 
-def _blas_share(threads: int, lanes: int) -> int:
-    return max(1, threads // max(lanes, 1))
+def _limit_own_blas(program: Program, threads: int) -> None:
+    """For a BLAS built on OpenMP, the limit is a setting of the calling thread."""
+    if THREAD.is_helper and program.uses_blas:
+        blas().select(threading_layer="openmp").limit(limits=threads)
+
+
+def _group_width(program: Program, lanes: int, threads: int) -> int:
+    if not program.shares_matrices:
+        return 1
+    most = max(_MOST_BYTES // program.size, 1)
+    for groups, width in zip((4, 2), _BLAS_GROUPS, strict=True):
+        if lanes >= groups * width:
+            return min(width, most)
+    groups = 1 if program.streams.data > _CACHED_BYTES and crew.can_wait() else threads
+    groups = max(groups, -(-lanes // (FEWEST_LANES_FOR_BLAS - 1)))
+    return min(-(-lanes // groups), most)
+
+
+@contextmanager
+def _crew(program: Program, lanes: int, threads: int) -> Iterator[int]:
+    """The address of a crew that this thread leads."""
+    data, table, workspace = program.streams
+    if not data:
+        yield 0
+        return
+    memory, scratch = _aligned_memory(table + workspace * lanes)
+    fields = crew.new_crew(scratch)
+    helpers = min(threads, data // _BYTES_PER_THREAD) - 1 if crew.can_wait() else 0
+
+    def serve() -> bool:
+        own, scratch = _aligned_memory(table + workspace * lanes)
+        _limit_own_blas(program, 1)
+        _server()(fields.ctypes.data, scratch)
+        del own
+        return True
+
+    try:
+        for _ in range(helpers):
+            _started(serve)
+        yield fields.ctypes.data
+    finally:
+        crew.dismiss(fields)
+        del memory
+
+
+def _aligned_memory(size: int) -> tuple[np.ndarray, int]:
+    memory = np.empty(size + CACHE_LINE, np.uint8)
+    return memory, -(-memory.ctypes.data // CACHE_LINE) * CACHE_LINE
 
 
 def _moves(
@@ -214,7 +264,7 @@ def _started(task: Callable[[], bool]) -> Future[bool]:
 
 @cache
 def _driver() -> Callable[..., int]:
-    signature = ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.c_void_p] * 3, *[ctypes.c_int64] * 7)
+    signature = ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.c_void_p] * 4, *[ctypes.c_int64] * 7)
     return signature(jit.addresses([(machine.drive,)])[0])
 
 
@@ -226,10 +276,9 @@ def _helpers() -> ThreadPoolExecutor:
 
 
 @cache
-def _blas() -> Any:
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController().select(user_api="blas")
+def _server() -> Callable[..., int]:
+    signature = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_void_p, ctypes.c_void_p)
+    return signature(jit.addresses([(crew.serve,)])[0])
 
 
 if hasattr(os, "register_at_fork"):  # Threads do not survive a fork.

@@ -1,0 +1,145 @@
+"""Build a sum over rows again, on other rows, and put new totals in place of the old."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from functools import partial
+
+import torch
+
+from pyro_hams.compiler import routines
+from pyro_hams.compiler.graph import Node, Shape, Trace, View
+from pyro_hams.compiler.rewriting import as_value, replaced
+from pyro_hams.compiler.row_sums import Operand, RowSum, Step
+from pyro_hams.compiler.values import REDUCTIONS, Value, pointwise, update
+
+
+def totals_over(
+    part: RowSum,
+    columns: Mapping[Hashable, Value],
+    common: Mapping[Node, Node],
+    weights: Value | None = None,
+    real: torch.dtype | None = None,
+) -> list[Value]:
+    """Each of the part's totals, flat. All real numbers take the dtype ``real``."""
+    builder = _Builder(part.rows, columns, common, weights, real)
+    for step in part.steps:
+        builder.made[step.result] = builder.build(step)
+    return [builder.made[step.result].reshape((step.result.size,)) for step in part.totals]
+
+
+def with_totals(trace: Trace, totals: Sequence[tuple[Step, Value]]) -> Trace:
+    def instead(step: Step, total: Value, args: Sequence[Value]) -> Value:
+        total = total.to(step.result.dtype)
+        return args[0] + total if step.node.op == "update" else total
+
+    changes = {step.result: partial(instead, step, total) for step, total in totals}
+    results = replaced(trace.results, changes)
+    count = len(trace.outputs)
+    return trace._replace(outputs=tuple(results[:count]), holds=trace.holds and results[-1])
+
+
+class _Builder:
+    def __init__(
+        self,
+        old_rows: int,
+        columns: Mapping[Hashable, Value],
+        common: Mapping[Node, Node],
+        weights: Value | None,
+        real: torch.dtype | None,
+    ) -> None:
+        self.old_rows, self.rows = old_rows, next(iter(columns.values())).shape[0]
+        self.columns, self.common, self.weights, self.real = columns, common, weights, real
+        self.made: dict[Node, Value] = {}
+
+    def build(self, step: Step) -> Value:
+        node, axis = step.node, step.operands[-1].axis
+        if node.op == "update":
+            return self._update(step)
+        if node.op == "gather":
+            source, offsets = step.operands
+            indices = self._offsets(offsets, source.inner)
+            return pointwise("gather", self._in_memory(source), indices)
+        args = [self._value(operand) for operand in step.operands]
+        if node.op == "product":
+            # The weights go with the smaller of the two.
+            first = args[0].size < args[1].size
+            args[not first] = self._weighted(step, args[not first], 2)
+            return routines.matmul(args[0], args[1].mT).mT
+        if node.op == "solve_triangular":
+            return routines.solve_triangular(args[0], args[1].mT, *node.detail).mT
+        if node.op in REDUCTIONS:
+            terms = self._weighted(step, args[0], axis) if node.op == "sum" else args[0]
+            return terms.reduce(node.op, [d for d, stride in enumerate(node.detail) if not stride])
+        dtype = self._kind(node.dtype)
+        return args[0].to(dtype) if node.op == "copy" else pointwise(node.op, *args, dtype=dtype)
+
+    def _update(self, step: Step) -> Value:
+        (first, second, *rest), (strides, offset, adds) = step.operands, step.node.detail
+        source, size = self._weighted(step, self._value(second), second.axis), step.node.size
+        offsets = self._offsets(rest[0], step.inner) if rest else None
+        place = View(step.node, source.shape, strides, offset)
+        if not step.inner:
+            return update(source.full(0, (size,)), place, source, offsets, adds)
+        if first.view.number is not None:
+            base = source.full(first.view.number, (size // self.old_rows * self.rows,))
+        else:
+            base = self.made[first.view.node] if first.axis is None else self._value(first)
+        old = Operand(View(step.node, second.view.shape, strides, offset), second.axis, step.inner)
+        return update(base, View(step.node, *self._moved(old)), source, offsets, adds)
+
+    def _weighted(self, step: Step, terms: Value, axis: int | None) -> Value:
+        if self.weights is None or step.inner or axis is None:
+            return terms
+        weights = self.weights.reshape((self.rows, *[1] * (len(terms.shape) - 1 - axis)))
+        return terms * weights.to(terms.dtype)
+
+    def _value(self, operand: Operand) -> Value:
+        if operand.inner:
+            return self.made[operand.view.node].strided(*self._moved(operand))
+        if operand.columns:
+            return self._column(operand, operand.columns[0])
+        view, node = operand.view, self.common[operand.view.node]
+        cast = Value(node, (node.size,)).to(self._kind(node.dtype)).node
+        return Value(cast, self._shape(operand), view.strides, view.offset)
+
+    def _in_memory(self, operand: Operand) -> Value:
+        """With the strides that a gather's offsets assume."""
+        if not operand.inner:
+            return self._value(operand)
+        stored, (shape, strides, offset) = (
+            self.made[operand.view.node].stored(),
+            self._moved(operand),
+        )
+        return Value(stored.node, shape, strides, stored.offset + offset)
+
+    def _offsets(self, operand: Operand, inner: int) -> Value:
+        if len(operand.columns) < 2:
+            return self._value(operand)
+        outer, within = (self._column(operand, key) for key in operand.columns)
+        return outer * (self.rows * inner) + within
+
+    def _column(self, operand: Operand, key: Hashable) -> Value:
+        column = self.columns[key]
+        by_dim, shape = dict(zip(operand.dims, column.strides, strict=True)), self._shape(operand)
+        strides = tuple(by_dim.get(dim, 0) for dim in range(len(shape)))
+        return as_value(View(column.node, shape, strides, column.offset))
+
+    def _shape(self, operand: Operand) -> Shape:
+        return tuple(
+            self.rows if d == operand.axis else n for d, n in enumerate(operand.view.shape)
+        )
+
+    def _moved(self, operand: Operand) -> tuple[Shape, Shape, int]:
+        """The same view of a node by rows, now that it has another number of them."""
+
+        def moved(distance: int) -> int:
+            outer, within = divmod(distance, self.old_rows * operand.inner)
+            return outer * self.rows * operand.inner + within
+
+        view = operand.view
+        strides = [
+            operand.inner if d == operand.axis else moved(s) for d, s in enumerate(view.strides)
+        ]
+        return self._shape(operand), tuple(strides), moved(view.offset)
+
+    def _kind(self, dtype: torch.dtype) -> torch.dtype:
+        return self.real if self.real and dtype.is_floating_point else dtype
