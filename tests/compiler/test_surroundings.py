@@ -8,6 +8,7 @@ from contextlib import contextmanager
 import pytest
 import torch
 
+from pyro_hams import threads
 from pyro_hams.compiler import CompilationFailed, Function
 from pyro_hams.compiler.native import jit, running, symbols
 
@@ -57,7 +58,7 @@ class OpenMPBlas:
 
 def test_a_blas_built_on_openmp_leaves_the_chains_their_threads(monkeypatch):
     blas, before = OpenMPBlas(), torch.get_num_threads()
-    monkeypatch.setattr(running, "_blas", lambda: blas)
+    monkeypatch.setattr(threads, "_blas_libraries", lambda _: blas)
     monkeypatch.setattr(running, "_SHORTEST_SHARED_CALL", 0.0)
     torch.set_num_threads(2)
     try:

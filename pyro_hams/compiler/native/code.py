@@ -142,6 +142,11 @@ class Register:
         value = self.code.emit(text, stored.kind, width)
         return value.ne(0) if kind == "i1" else value
 
+    def prefetch(self) -> None:
+        """Into the second cache, for reading. Any address will do, since this never faults."""
+        options = [self.code.number(n, "i32") for n in (0, 2, 1)]
+        self.code.call("@llvm.prefetch.p0", [self, *options], "void")
+
     def store(self, value: "Register") -> None:
         value = value.convert("zext", "i8") if value.kind == "i1" else value
         self.code.lines.append(f"store {value}, {self}, align {min(bytes_of(value.kind), 8)}")

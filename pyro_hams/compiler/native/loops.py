@@ -25,6 +25,7 @@ class Operand(NamedTuple):
     strides: Shape
     is_local: bool
     shape: Shape = ()  # For routines only
+    ahead: int = 0  # The bytes from a block of data to the next, which is fetched meanwhile
 
 
 class Instruction(NamedTuple):
@@ -128,6 +129,8 @@ class _Nest:
         for i, step in enumerate(self.body):
             if step.op == "load" and self._depth(i) == depth:
                 self.values[i] = self._load(pointers[step.operand], step.kind, self._step(i))
+                if ahead := self.operands[step.operand].ahead:
+                    pointers[step.operand].at(ahead).prefetch()
         opened = [i for i in self.reductions if self._depth(i) == depth]
         totals = totals | {i: self._neutral(i, self.width) for i in opened}
         if depth == len(self.order):

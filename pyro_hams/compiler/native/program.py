@@ -60,8 +60,8 @@ def build(trace: Trace) -> Program:
 
 
 class _Builder:
-    def __init__(self, trace: Trace) -> None:
-        self.trace, self.plan = trace, Plan(trace.results)
+    def __init__(self, trace: Trace, is_block: bool = False) -> None:
+        self.trace, self.plan, self.is_block = trace, Plan(trace.results), is_block
         self.entries: list[int] = []
         self.kernels: list[tuple[int, Hashable]] = []
         self.patches: list[tuple[int, int]] = []
@@ -155,9 +155,9 @@ class _Builder:
         made: dict[Hashable, int] = {}
 
         def operand(node: Node, shape: Shape, strides: Shape, offset: int) -> int:
-            operands.append(
-                Operand(type_of(node.dtype), strides_in(nest, shape, strides), _is_local(node))
-            )
+            ahead = node.size * node.dtype.itemsize * (self.is_block and node.op == "shared")
+            strides = strides_in(nest, shape, strides)
+            operands.append(Operand(type_of(node.dtype), strides, _is_local(node), ahead=ahead))
             addresses.append((node, offset))
             return len(operands) - 1
 
@@ -252,7 +252,7 @@ class _Builder:
         self._add_python(node, node.detail.elsewhere, holds)
 
     def _add_blocks(self, node: Node) -> None:
-        block, data = _Builder(node.detail.trace).finish(), node.detail.data
+        block, data = _Builder(node.detail.trace, is_block=True).finish(), node.detail.data
         streams = [(int(entry), data[which - len(node.args)]) for entry, which in block.patches]
         needs = Streams(sum(each.nbytes for each in data), _aligned(block.table.nbytes), block.size)
         row = crew.job_row(
