@@ -12,7 +12,7 @@ from pyro_hams.dynamics.step import Potential
 from pyro_hams.preconditioners import hessian
 from pyro_hams.preconditioners.fisher import fisher_factor, fisher_scale
 from pyro_hams.preconditioners.linalg import on_host
-from pyro_hams.preconditioners.low_rank import RANK, fit_low_rank
+from pyro_hams.preconditioners.low_rank import RANK, LowRankFit, fit_low_rank
 from pyro_hams.preconditioners.maps import Banded, Dense, Diagonal, LowRank, Preconditioner
 from pyro_hams.preconditioners.sparsity import Pattern
 
@@ -86,23 +86,16 @@ def map_work(structure: Structure, dim: int) -> float:
     return dim**2 if fits else inf
 
 
+def low_rank_fit(potential: Potential, evidence: Evidence, scale: Tensor) -> LowRankFit:
+    points = some_points(evidence, _LOW_RANK_POINTS)
+    return fit_low_rank(potential, points, evidence.draws, evidence.gradients, scale)
+
+
 def most_efficient(
-    potential: Potential,
-    evidence: Evidence,
-    scale: Tensor,
-    gradient_work: int,
-    cheap: Structure,
-    in_trajectories: bool,
+    fit: LowRankFit, gradient_work: int, cheap: Structure, in_trajectories: bool
 ) -> tuple[Structure, str]:
     """The structure with the least work per effective draw, and the figures behind it."""
-    dim = len(scale)
-    fit = fit_low_rank(
-        potential,
-        some_points(evidence, _LOW_RANK_POINTS),
-        evidence.draws,
-        evidence.gradients,
-        scale,
-    )
+    dim = len(fit.preconditioner.scale)
     conditions = {"diagonal": fit.diagonal_condition, "low_rank": fit.condition}
 
     def work(structure: Structure) -> float:
@@ -164,9 +157,7 @@ def fit_window(
         is_marginal = for_trajectories and (spread / fitted).median() < _UNCORRELATED
         return Diagonal(torch.maximum(fitted, spread) if is_marginal else fitted)
     if structure.kind == "low_rank":
-        return fit_low_rank(
-            potential, some_points(evidence, _LOW_RANK_POINTS), draws, gradients, scale
-        ).preconditioner
+        return low_rank_fit(potential, evidence, scale).preconditioner
     if structure.kind == "banded":
         assert structure.pattern is not None
         points = some_points(evidence, max(4, cost // (2 * structure.pattern.width)))

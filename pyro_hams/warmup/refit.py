@@ -6,7 +6,7 @@ from pyro_hams.engine.preparation import is_finite
 from pyro_hams.engine.stepper import Walk, chains_at
 from pyro_hams.preconditioners import choice
 from pyro_hams.preconditioners.choice import Structure
-from pyro_hams.preconditioners.maps import describe
+from pyro_hams.preconditioners.maps import Preconditioner, describe
 from pyro_hams.warmup import window as windows
 from pyro_hams.warmup.coordinates import Coordinates
 from pyro_hams.warmup.geometry import refitted_whitening, structure_for
@@ -29,6 +29,7 @@ def refitted(
     target, tuning = coordinates.target(setup.whitening), setup.tuning
     if wanted := settings.adapted_preconditioner:
         structure = structure_for(coordinates, wanted, setup.whitening is not None)
+        fitted: Preconditioner | None = None
         if wanted == "auto" and len(setup.scale) > choice.ALWAYS_DENSE:
             cheap, kind = structure, describe(tuning.preconditioner)
             structure = cheap if kind == cheap.kind else Structure(kind)
@@ -37,12 +38,16 @@ def refitted(
             # other one after that has four times the draws, and so may have something new to say.
             is_due = number % 2 and summary.time > (_QUICK_IF_BANDED if cheap.pattern else _QUICK)
             if budget.searches and (is_due or (number == 1 and not cheap.pattern)):
-                given = summary.evidence, setup.scale, target.work, cheap, tuning.length > 1
-                structure, reason = choice.most_efficient(target, *given)
+                fit = choice.low_rank_fit(target, summary.evidence, setup.scale)
+                structure, reason = choice.most_efficient(
+                    fit, target.work, cheap, tuning.length > 1
+                )
                 setup = setup.noting("preconditioner", structure.kind, reason)
-        previous = tuning.preconditioner, tuning.length > 1
-        fitted = choice.fit_window(structure, target, summary.evidence, setup.scale, *previous)
-        tuning = tuning._replace(preconditioner=fitted)
+                fitted = fit.preconditioner if structure.kind == "low_rank" else None
+        given = summary.evidence, setup.scale, tuning.preconditioner, tuning.length > 1
+        tuning = tuning._replace(
+            preconditioner=fitted or choice.fit_window(structure, target, *given)
+        )
     if settings.friction == "auto":
         thin = (
             budget.steps_per_draw if settings.steps_per_draw == "auto" else settings.steps_per_draw
