@@ -25,6 +25,7 @@ _NEGLIGIBLE_MODE = 4.0  # In log evidence below the best, beyond the bound's own
 _SHARES = (1.0, 0.3, 0.1, 1e-3, 1e-6)
 # Spreads about a mode, in its standard deviations. The first is overdispersed, for R-hat's sake.
 _SPREADS = (1.4, 1.0, 0.5, -0.2, 0.05, -1e-3)
+_BULK = 1.5  # In nats for each coordinate: three times a Gaussian's mean rise above its mode
 
 
 class Arrival(NamedTuple):
@@ -94,7 +95,8 @@ def arrive(
     for mode in weighty:
         position[mode.members] = mode.climb.best
         offsets[mode.members] = mode.climb.preconditioner.forward(noise[mode.members])
-    return Arrival(_spread_out(target, position[:num_chains], offsets[:num_chains]), weighty)
+    chains = (each[:num_chains] for each in (position, offsets, noise.square().sum(-1) / 2))
+    return Arrival(_spread_out(target, *chains), weighty)
 
 
 def fresh_walk(
@@ -108,10 +110,12 @@ def fresh_walk(
     return Walk(chains_at(target, preconditioner, position, momentum, uniform), 0)
 
 
-def _spread_out(target: Potential, centres: Tensor, offsets: Tensor) -> Tensor:
-    ceiling = target.energy(centres) + _beyond_the_bulk(centres.shape[1])
-    position, placed = centres, torch.zeros_like(ceiling, dtype=torch.bool)
+def _spread_out(target: Potential, centres: Tensor, offsets: Tensor, rises: Tensor) -> Tensor:
+    """The ``rises`` in energy are a Gaussian's. A tail that is much steeper would trap a chain."""
+    floor, bulk = target.energy(centres), _BULK * centres.shape[1]
+    position, placed = centres, torch.zeros_like(floor, dtype=torch.bool)
     for spread in _SPREADS:
+        ceiling = floor + (spread**2 * rises + 1).clamp(min=bulk)
         trial = centres + spread * offsets
         energy, gradient = target(trial)
         fits = is_finite(energy, gradient) & (energy < ceiling) & ~placed
@@ -123,4 +127,4 @@ def _spread_out(target: Potential, centres: Tensor, offsets: Tensor) -> Tensor:
 
 def _beyond_the_bulk(dim: int) -> float:
     """A rise in energy that even an overdispersed draw of a Gaussian hardly ever makes."""
-    return 1.5 * dim + 15
+    return _BULK * dim + 15
