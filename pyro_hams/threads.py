@@ -9,7 +9,7 @@ import os
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import cache
 from math import ceil
 from pathlib import Path
@@ -26,15 +26,8 @@ class _Local(threading.local):
     threads = 0  # Inside ``working``
 
 
-class _Users:
-    """The threads that are inside ``working``. BLAS's limit is shared, so the last one lifts it."""
-
-    def __init__(self) -> None:
-        self.lock, self.limits = threading.Lock(), ExitStack()
-        self.count = self.torch_threads = 0
-
-
-_LOCAL, _USERS = _Local(), _Users()
+_LOCAL = _Local()
+_LENT: dict[int, int] = {}  # Torch's own number, for each thread that is inside ``working``
 
 
 def available_threads() -> int:
@@ -48,27 +41,20 @@ def working(threads: int | None = None) -> Iterator[None]:
     if _LOCAL.threads:
         yield
         return
-    users = _USERS
-    with users.lock:
-        before = torch.get_num_threads()
-        if not users.count:
-            users.torch_threads = before
-            users.limits.enter_context(blas().limit(limits=1))
-        elif before == 1:  # A new thread starts from the number that was last set anywhere.
-            before = users.torch_threads
-        users.count += 1
+    before = torch.get_num_threads()
+    if before == 1:  # A new thread starts from the number that was last set anywhere.
+        before = max([1, *_LENT.copy().values()])
+    _LENT[threading.get_ident()] = before
     # In a forked process OpenMP's threads would hang.
     _LOCAL.threads = threads or (min(before, _quota()) if os.getpid() == _IMPORTED_BY else 1)
     try:
         _set_torch_threads(1)
-        yield
+        with blas_threads(1):
+            yield
     finally:
         _LOCAL.threads = 0
-        with users.lock:
-            users.count -= 1
-            if not users.count:
-                users.limits.close()
-            _set_torch_threads(before)
+        _set_torch_threads(before)
+        del _LENT[threading.get_ident()]
 
 
 @contextmanager
@@ -86,8 +72,10 @@ def with_torchs_threads() -> Iterator[None]:
 def blas_threads(threads: int) -> Iterator[None]:
     """For a BLAS built on OpenMP, the limit is the very one that torch reads."""
     before = torch.get_num_threads()
+    # Another thread may hold this limit, which must then not be taken for the user's own.
+    is_set = all(library.num_threads == threads for library in blas().lib_controllers)
     try:
-        with blas().limit(limits=threads):
+        with nullcontext() if is_set else blas().limit(limits=threads):
             yield
     finally:
         _set_torch_threads(before)
@@ -120,14 +108,3 @@ def _quota() -> int:
         if time > 0:
             return ceil(time / period)
     return sys.maxsize
-
-
-def _forget_other_threads() -> None:
-    _USERS.lock = threading.Lock()
-    _USERS.count = int(bool(_LOCAL.threads))
-    if not _USERS.count:
-        _USERS.limits = ExitStack()
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_forget_other_threads)

@@ -65,15 +65,19 @@ GAUSSIAN = {
 }
 # Only where they repeat
 OTHERS = {
-    "logistic": lambda p, d: -F.binary_cross_entropy_with_logits(d.X @ p[:3] + p[4:8][d.group], d.coin, reduction="none"),
-    "softmax": lambda p, d: td.Categorical(logits=d.X @ p[:9].view(3, 3), validate_args=False).log_prob(d.label),
+    "logistic": lambda p, d: (
+        -F.binary_cross_entropy_with_logits(d.X @ p[:3] + p[4:8][d.group], d.coin, reduction="none")
+    ),
+    "softmax": lambda p, d: td.Categorical(
+        logits=d.X @ p[:9].view(3, 3), validate_args=False
+    ).log_prob(d.label),
     "indexed": lambda p, d: (d.X @ p[:9].view(3, 3)).log_softmax(-1)[torch.arange(d.rows), d.label],
     "stacked": lambda p, d: torch.stack([p[0] * d.x, d.X @ p[1:4], 0 * d.x], -1).logsumexp(-1),
     "mixture": lambda p, d: (p[:3, None] + normal(p[3:6, None], 1.0, d.count)).logsumexp(0),
     "network": lambda p, d: normal((d.X @ p[:18].view(3, 6)).tanh() @ p[18:], 1.0, d.y),
     "cubic": lambda p, d: (d.x * p[0] + p[1]) * (d.x * p[2]) * (d.x + d.y * p[3]),
     "greatest": lambda p, d: (d.X @ p[:3]).amax().detach() * p[5],
-}  # fmt: skip
+}
 # The rows' order matters, or one pass is not enough.
 NEITHER = {
     "running sum": lambda p, d: (p[0] * d.x).cumsum(0).sin(),

@@ -40,7 +40,7 @@ class OpenMPBlas:
     """Its limit is the calling thread's, which torch reads too. It puts back its own number."""
 
     def __init__(self):
-        self.limited = set()
+        self.limited, self.lib_controllers, self.num_threads = set(), [self], 3
 
     def select(self, **_):
         return self

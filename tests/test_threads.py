@@ -1,0 +1,101 @@
+"""Who gets the cores, and that the user's settings and draws do not depend on it."""
+
+import threading
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from pyro.infer import MCMC
+
+from pyro_hams import HAMS, VectorizedMCMC, threads
+from pyro_hams.threads import available_threads, with_torchs_threads, working
+
+
+def settings():
+    return torch.get_num_threads(), {each["num_threads"] for each in threads.blas().info()}
+
+
+@pytest.fixture(autouse=True)
+def three_threads(monkeypatch):
+    import scipy.linalg  # noqa: F401 (it loads a second BLAS)
+
+    before = torch.get_num_threads()
+    monkeypatch.setattr(threads, "_quota", lambda: 64)
+    with threads.blas().limit(limits=2):
+        torch.set_num_threads(3)
+        yield
+    torch.set_num_threads(before)
+
+
+def test_native_code_borrows_torchs_threads_and_gives_them_back():
+    with pytest.raises(KeyboardInterrupt), working(), working():
+        assert settings() == (1, {1}) and available_threads() == 3
+        with with_torchs_threads():
+            assert torch.get_num_threads() == 3
+        assert torch.get_num_threads() == 1
+        raise KeyboardInterrupt
+    assert settings() == (3, {2})
+
+
+def test_two_fits_that_overlap_leave_the_settings_as_they_were():
+    entered, first_left, seen = threading.Event(), threading.Event(), []
+
+    def second():
+        with working():
+            entered.set()
+            first_left.wait()
+            seen.append((available_threads(), torch.get_num_threads()))
+        seen.append(settings())
+
+    with working():
+        (thread := threading.Thread(target=second)).start()
+        entered.wait()
+    first_left.set()
+    thread.join()
+    assert seen == [(3, 1), (3, {2})] and settings() == (3, {2})
+
+
+@pytest.mark.parametrize(
+    ("files", "expected"),
+    [
+        ({"cpu.max": "150000 100000\n"}, 2),
+        ({"cpu.max": "max 100000\n"}, 3),
+        ({"cpu/cpu.cfs_quota_us": "50000\n", "cpu/cpu.cfs_period_us": "100000\n"}, 1),
+        ({"cpu/cpu.cfs_quota_us": "-1\n", "cpu/cpu.cfs_period_us": "100000\n"}, 3),
+        ({}, 3),
+    ],
+)
+def test_a_containers_quota_limits_the_threads(monkeypatch, tmp_path, files, expected):
+    (tmp_path / "cpu").mkdir()
+    for name, text in files.items():
+        (tmp_path / name).write_text(text)
+    monkeypatch.undo()
+    monkeypatch.setattr(threads, "_CGROUP", tmp_path)
+    monkeypatch.setattr(threads, "_quota", threads._quota.__wrapped__)
+    with working():
+        assert available_threads() == expected
+
+
+def logistic(X, y):
+    weights = pyro.sample("weights", dist.Normal(X.new_zeros(X.shape[1]), 1.0).to_event(1))
+    with pyro.plate("rows", len(y)):
+        pyro.sample("y", dist.Bernoulli(logits=X @ weights), obs=y)
+
+
+@pytest.mark.filterwarnings("ignore::pyro_hams.SamplingWarning")
+@pytest.mark.parametrize("chains", [1, 4])
+def test_a_seed_gives_the_same_draws_on_any_number_of_threads(chains):
+    generator = torch.Generator().manual_seed(0)
+    X = torch.randn(40_000, 5, generator=generator)
+    y = torch.bernoulli(X.sum(1).sigmoid(), generator=generator)
+    draws = []
+    for count in (1, 3):
+        torch.set_num_threads(count)
+        pyro.set_rng_seed(0)
+        driver = MCMC if chains == 1 else VectorizedMCMC
+        mcmc = driver(HAMS(logistic), 20, 20, num_chains=chains, disable_progbar=True)
+        mcmc.run(X, y)
+        draws.append(mcmc.get_samples()["weights"])
+        assert settings() == (count, {2})
+    assert torch.equal(*draws) and (draws[0] - 1).abs().max() < 0.1
