@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from pyro_hams.compiler.graph import Node, Trace, View, needed_by
+from pyro_hams.compiler.in_torch import IN_TORCH
 from pyro_hams.compiler.values import POINTWISE, REDUCTIONS, entries_of
 
 
@@ -93,11 +94,11 @@ def _indexed(node: Node, base: Tensor, places: Tensor, *args: Tensor) -> Tensor:
 
 
 def routine_in_torch(node: Node, a: Tensor, *others: Tensor) -> Sequence[Tensor]:
+    if node.op in IN_TORCH:
+        return IN_TORCH[node.op](node, a, *others)
     match node.op:
         case "tables":
             return [node.detail.in_torch(a[:, 0], others[0][0, 0], others[1][0, 0])]
-        case "scan":
-            return [a.cumsum(-1) if node.detail == "add" else a.cumprod(-1)]
         case "cholesky":
             return torch.linalg.cholesky_ex(a)
         case "lu_factor":

@@ -22,7 +22,7 @@ ZERO, FIXED = 0, 1
 _KEEP_ZERO = {"add", "sub", "mul", "div", "neg", "copy", "where", "sum", "bitwise_and"}
 _FEWEST_TO_MERGE = 256  # Below this, looking for repeats costs more than following them.
 _SOLVES = ("solve_triangular", "lu_solve")
-_FACTORISATIONS = ("cholesky", "lu_factor")
+_BY_MATRIX = ("cholesky", "cholesky_adjoint", "lu_factor", "eigh", "matrix_exp")
 
 
 class Wiring(NamedTuple):
@@ -188,8 +188,8 @@ def _result(linker: _Linker, node: Node, made: Node, args: list[np.ndarray]) -> 
         return result
     if op in _SOLVES:  # Each right-hand side is solved by itself.
         tied = [*(linker.along(arg, 1, 2) for arg in args[:-1]), linker.along(args[-1], 2)]
-    elif op in _FACTORISATIONS:
-        tied = [linker.along(args[0], 1, 2)]
+    elif op in _BY_MATRIX:
+        tied = [linker.along(arg, 1, 2) for arg in args]
     else:
         tied = [linker.along(arg).ravel() for arg in args if arg.size]
     result = linker.union(np.array(FIXED), *tied)

@@ -215,7 +215,7 @@ class _Builder:
         )
         takes_lanes = algebra.takes_lanes(node.op, operands)
         self.shares_matrices |= takes_lanes
-        self.uses_blas |= node.op not in ("scan", "tables")
+        self.uses_blas |= node.op not in ("scan", "sort", "tables")
         detail = None if node.op == "tables" else node.detail  # Its tables are operands.
         self._begin_row(
             (algebra.routine_kernel, node.op, detail, operands), len(views), takes_lanes
@@ -298,7 +298,7 @@ def _result_shapes(node: Node) -> Sequence[Shape]:
             return [first, ()]
         case "lu_factor":
             return [first, first[:1], ()]
-    return [last]
+    return [last, *((part.size // node.args[0].shape[0],) for part in node.parts[1:])]
 
 
 def _is_local(node: Node) -> bool:
