@@ -166,10 +166,11 @@ def _of_routine(
         case "tables", tables:
             slots = tables.adjoint(joined([Value(result, (tables.size,)), g]))
             return [slots.slice(0, tables.size, tables.size + a.size).unsqueeze(0)]
-        case "scan", op:
+        case "scan", "logaddexp":
+            return [_of_log_scan(a, Value(result, a.shape), g.reshape(a.shape))]
+        case "scan", "add" | "mul" as op:
             g, y = g.reshape(a.shape), Value(result, a.shape)
-            backward = (g if op == "add" else g * y).slice(-1, None, None, -1)
-            sums = routines.scan("add", backward, -1).slice(-1, None, None, -1)
+            sums = _from_the_end("add", g if op == "add" else g * y)
             return [sums if op == "add" else sums / _never_zero(a)]
         case "product", _:
             g = g.reshape((*rest[0].shape[:2], a.shape[1]))
@@ -182,13 +183,20 @@ def _of_routine(
             of_a = -routines.matmul(of_b, Value(result, shape)) if wanted[0] else None
             return of_a and below.where(of_a, 0), of_b.mT
         case "cholesky", _:
-            below, diagonal = a.positions(-2) > a.positions(-1), a.positions(-2).eq(a.positions(-1))
-            lower = (below | diagonal).where(Value(result, a.shape), 0)
-            inner = routines.matmul(lower.mT, (below | diagonal).where(g.reshape(a.shape), 0))
-            inner = below.where(inner, diagonal.where(inner / 2, 0))
-            half = routines.solve_triangular(lower.mT, inner, upper=True)
-            full = routines.solve_triangular(lower.mT, half.mT, upper=True)
-            return [below.where(full + full.mT, diagonal.where(full, 0))]
+            full = routines.cholesky_adjoint(Value(result, a.shape), g.reshape(a.shape))
+            return [2 * _half_of(full)]
+        case "cholesky_adjoint", _:  # Linear in its second argument, by the factor's own tangent
+            lower, g = routines.lower_part(a), g.reshape(a.shape)
+            half = routines.solve_triangular(lower, g + g.mT, upper=False)
+            inner = routines.solve_triangular(lower, half.mT, upper=False)
+            tangent = routines.lower_part(routines.matmul(lower, _half_of(inner)))
+            return -routines.lower_part(routines.matmul(Value(result, a.shape), tangent)), tangent
+        case "eigh", has_vectors:
+            own = Value(node.parts[1], a.shape[:2]), Value(result, a.shape).mT
+            values, vectors = own if has_vectors else routines.eigh(a, has_vectors=True)
+            return [2 * _half_of(_of_eigh(values, vectors, g, cotangents[1]))]
+        case "matrix_exp", _:
+            return [routines.matrix_exp_adjoint(a, g.reshape(a.shape))]
         case "call", callee:  # Through its first trace, whatever that one's guards say
             trace = callee.function.traces[0].only(callee.outputs)
             inputs = [arg.copy() for arg in args]
@@ -201,6 +209,41 @@ def _of_routine(
     return _by_autograd(
         lambda *given: routine_in_torch(node, *(t[None] for t in given)), args, wanted, cotangents
     )
+
+
+def _from_the_end(op: str, rows: Value) -> Value:
+    return routines.scan(op, rows.slice(-1, None, None, -1), -1).slice(-1, None, None, -1)
+
+
+def _of_log_scan(x: Value, y: Value, g: Value) -> Value:
+    """The cotangents of each sign are summed by their logarithms, so that nothing overflows."""
+
+    def share(part: Value) -> Value:
+        logs = (part > 0).where(_never_zero(abs(part)).apply("log") - y, torch.finfo(y.dtype).min)
+        return (x + _from_the_end("logaddexp", logs)).apply("exp")
+
+    return share(g) - share(-g)
+
+
+def _half_of(symmetric: Value) -> Value:
+    """The lower triangle that gives the matrix when its transpose is added."""
+    is_diagonal = symmetric.positions(-2).eq(symmetric.positions(-1))
+    return is_diagonal.where(symmetric / 2, routines.lower_part(symmetric))
+
+
+def _of_eigh(
+    values: Value, vectors: Value, of_rows: Value | None, of_values: Value | None
+) -> Value:
+    """The symmetric cotangent. The routine holds each eigenvector as a row."""
+    is_diagonal = vectors.positions(-2).eq(vectors.positions(-1))
+    inner = vectors.full(0, vectors.shape)
+    if of_rows is not None:
+        turns = routines.matmul(of_rows.reshape(vectors.shape), vectors)
+        gaps = is_diagonal.where(1, values.unsqueeze(-1) - values.unsqueeze(-2))
+        inner = (turns - turns.mT) / (2 * gaps)
+    if of_values is not None:
+        inner = is_diagonal.where(of_values.reshape(values.shape).unsqueeze(-1), inner)
+    return routines.matmul(routines.matmul(vectors, inner), vectors.mT)
 
 
 def _by_autograd(

@@ -12,12 +12,22 @@ from torch.overrides import TorchFunctionMode, redispatch_function
 from pyro_hams import trees
 from pyro_hams.compiler import sight
 from pyro_hams.compiler.context import summary_of
+from pyro_hams.compiler.custom import patched
 from pyro_hams.compiler.graph import Untraceable
 
 _WRITERS_OF_TEXT = (Tensor.__format__, Tensor.__repr__)
 _INDEXERS = (Tensor.__getitem__, Tensor.__setitem__)
 _MAPPERS = (Tensor.apply_, Tensor.map_, Tensor.map2_)  # They read and write entry by entry.
 _BACKWARD_PASSES = (torch.autograd.grad, torch.autograd.backward, Tensor.backward)
+# These take numbers. They read a tensor that is given for one, and so also lose its gradient.
+_BUILDERS = {
+    name: f"in {name}(), where {cure} would keep it a tensor"
+    for names, cure in {
+        "tensor as_tensor asarray new_tensor": "torch.stack",
+        "full full_like new_full": ".expand()",
+    }.items()
+    for name in names.split()
+}
 
 
 class ExitsToPython(TorchFunctionMode):
@@ -66,9 +76,10 @@ class ExitsToPython(TorchFunctionMode):
         if func in _MAPPERS:
             recorder.fail(Untraceable(f"{name} hands a latent value to Python"))
         recorder.seen.clear()
-        result = func(*args, **kwargs)
-        for tensor in sight.unaccounted(name, given, recorder.seen, result):
-            recorder.pin(tensor)
+        with patched(recorder, reader=_BUILDERS.get(name, "")):
+            result = func(*args, **kwargs)
+            for tensor in sight.unaccounted(name, given, recorder.seen, result):
+                recorder.pin(tensor)
         return result
 
     def _followed(self, tree: Any) -> list[Tensor]:

@@ -5,7 +5,7 @@ Where Python reads a value that does, the graph keeps the outcome as a guard.
 """
 
 import sys
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any
@@ -29,8 +29,10 @@ from pyro_hams.compiler.operations import (
 )
 from pyro_hams.compiler.routines import routine
 from pyro_hams.compiler.rows import CopiedRows
-from pyro_hams.compiler.rules import BY_LAYOUT, RULES, NoRule
+from pyro_hams.compiler.rules import BY_LAYOUT, RULES, TAKING_SPARSE, NoRule
 from pyro_hams.compiler.sight import place_of
+from pyro_hams.compiler.signs import depends_on_signs
+from pyro_hams.compiler.sparse import SparseMatrix, is_sparse_matrix
 from pyro_hams.compiler.values import PLAIN, Value
 
 
@@ -41,9 +43,9 @@ def record(
 ) -> Trace:
     """Trace ``function(*inputs, *shared)``, or raise ``Untraceable``. Its errors pass through."""
     opaque: list[type] = []
-    copies_rows = True
+    copies_rows, rules = True, RULES
     while True:
-        recorder = Recorder(inputs[0].device)
+        recorder = Recorder(inputs[0].device, rules)
         copies = [
             t.detach().clone(memory_format=torch.contiguous_format) for t in (*inputs, *shared)
         ]
@@ -60,10 +62,12 @@ def record(
         recorder.rows.note(outputs)
         if recorder.rows.is_exposed:
             copies_rows = False
-        elif recorder.culprit is None or recorder.culprit in opaque:
-            return recorder.finish(values, outputs)
-        else:
+        elif recorder.culprit is not None and recorder.culprit not in opaque:
             opaque.append(recorder.culprit)
+        elif depends_on_signs(trace := recorder.finish(values, outputs), (*inputs, *shared)):
+            rules = {name: rule for name, rule in RULES.items() if name != "_linalg_eigh"}
+        else:
+            return trace
 
 
 def _without_dynamo() -> AbstractContextManager:
@@ -78,8 +82,9 @@ def _without_dynamo() -> AbstractContextManager:
 class Recorder(WatchingMode):
     """Never raises into the function, which might catch the error. It keeps it for the end."""
 
-    def __init__(self, device: torch.device) -> None:
+    def __init__(self, device: torch.device, rules: Mapping[str, Callable]) -> None:
         super().__init__()
+        self._rules = rules
         self.graph = Graph(device)
         self.memory = Memory(self.graph)
         self.deferred = Deferred(self.memory)
@@ -87,6 +92,7 @@ class Recorder(WatchingMode):
         self.paused = False
         self.is_busy = False  # Whether the calls of torch that are made now are its own
         self.seen: set[Hashable] = set()  # The places that operations have lately read
+        self.reader = ""  # The function that is running, if it has a name in a report of a read
         self.culprit: type | None = None  # A custom function that left torch
         self._failure = self._formatted_at = ""
         self._formalities: set[Node] = set()  # Guards that a total operation did not fail
@@ -179,8 +185,9 @@ class Recorder(WatchingMode):
         if not self.follows(tensor):
             return
         if tensor.is_floating_point() or tensor.is_complex() or tensor.layout != torch.strided:
-            reason = "Python reads a real number (.item(), float(), a list, or NumPy's memory)"
-            return self.fail(Untraceable(f"{reason} that depends on a latent value"))
+            reader = self.reader or ".item(), float(), a list, or NumPy's memory"
+            reason = f"Python reads a real number ({reader}) that depends on a latent value"
+            return self.fail(Untraceable(reason))
         with self.pausing():
             self._guard(self.memory.read(tensor).eq(self.memory.read(tensor.clone())).all())
 
@@ -228,23 +235,18 @@ class Recorder(WatchingMode):
             return lambda _: self.pin(args[0])
         if about.name == "_linalg_check_errors":
             return lambda _: self._guard(self.memory.read(args[0]).eq(0).all())
-        is_plain = all(
-            t.layout == torch.strided
-            and not (t.is_neg() or t.is_complex())
-            and (t.dtype in PLAIN or not self.deferred.varies(t))
-            for t in given
-        )
+        is_plain = all(self._is_plain(tensor, about) for tensor in given)
         if about.is_view and all(tensor.layout == torch.strided for tensor in given):
             return partial(self._note_view, op, args, kwargs)
         if any(target.layout != torch.strided for target in targets) and about.name != "_coalesced":
             raise Untraceable("a sparse tensor is changed in place")
         targets = [target for target in targets if target.layout == torch.strided]
         bases = [self.memory.before_change(target) for target in targets]
-        rule = RULES.get(about.name) if is_plain and len(targets) <= 1 else None
+        rule = self._rules.get(about.name) if is_plain and len(targets) <= 1 else None
         options = {name: value for name, value in kwargs.items() if name != "out"}
         if about.name in BY_LAYOUT:
             options["is_contiguous"] = args[0].is_contiguous()
-        lowered = trees.map_tensors(self.memory.read, (args, options)) if rule else None
+        lowered = trees.map_tensors(self._lowered, (args, options)) if rule else None
         # What is about to be overwritten must be copied now, in case there is no rule for it.
         early = self.deferred.put_off(op, args, kwargs, targets) if targets and not rule else None
         originals = {
@@ -257,7 +259,8 @@ class Recorder(WatchingMode):
                 if not rule or not lowered or any(_needs_torch(out) for out in outputs):
                     raise NoRule
                 values = trees.leaves(rule(result, *lowered[0], **lowered[1]))
-                if [v.shape for v in values] != [tuple(out.shape) for out in outputs]:
+                shapes = [None if out is None else tuple(out.shape) for out in outputs]
+                if [value and value.shape for value in values] != shapes:
                     raise NoRule
             except Exception:  # A case that the rule does not cover costs only its own time.
                 before = trees.map_tensors(
@@ -274,6 +277,18 @@ class Recorder(WatchingMode):
                     self.memory.create(out, value.to(out.dtype))
 
         return note
+
+    def _is_plain(self, tensor: Tensor, about: Operation) -> bool:
+        """Whether the operation's rule can take it."""
+        if tensor.layout != torch.strided:
+            is_data = is_sparse_matrix(tensor) and not self.deferred.varies(tensor)
+            return is_data and about.name in TAKING_SPARSE
+        is_real = not (tensor.is_neg() or tensor.is_complex())
+        return is_real and (tensor.dtype in PLAIN or not self.deferred.varies(tensor))
+
+    def _lowered(self, tensor: Tensor) -> Value | SparseMatrix:
+        is_dense = tensor.layout == torch.strided
+        return self.memory.read(tensor) if is_dense else SparseMatrix.of(tensor, self.graph)
 
     def _note_promises(self, op: Any, args: Any, kwargs: Any, values: list[Value | None]) -> None:
         """What is certain about the results of an operation that calls back into torch."""
@@ -317,4 +332,6 @@ def _is_open_to_numpy(tensor: Tensor) -> bool:
 
 
 def _needs_torch(out: Any) -> bool:
-    return not isinstance(out, Tensor) or out.dtype not in PLAIN or out.layout != torch.strided
+    if not isinstance(out, Tensor):
+        return out is not None  # A backward operation gives None for what nobody asked of it.
+    return out.dtype not in PLAIN or out.layout != torch.strided

@@ -1,11 +1,12 @@
-"""Nodes that are no loop over entries: linear algebra, scans, and calls.
+"""Nodes that are no loop over entries: linear algebra, scans, sorting, and calls.
 
 Matrices are ``(batch, rows, columns)``. Right-hand sides and their solutions are stored as rows.
+A result that nothing reads is native code's scratch space.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from math import prod
+from math import inf, prod
 from typing import Any
 
 import torch
@@ -19,8 +20,11 @@ Result = tuple[Shape, torch.dtype]
 # Up to these sizes a fused loop beats a call of BLAS.
 _LARGEST_FUSED_PRODUCT = 2**11  # Multiplications
 _LARGEST_FUSED_MATRIX = 2**16  # Entries, against a vector. A larger one leaves the L2 cache.
+_NARROW = 7  # A side of a matrix against a vector. Shorter lines do not fill a vector register.
 _THIN = 3  # A side of a product
 _LARGEST_UNROLLED_SOLVE = 4
+POWERS_OF_A_SERIES = 4
+"""Those that a matrix's exponential keeps. About the root of the degree takes fewest products."""
 
 
 def routine(op: str, args: Sequence[Value], results: Sequence[Result], detail: Any = None) -> Any:
@@ -64,9 +68,8 @@ def matmul(a: Value, b: Value) -> Value:
     (rows, inner), columns = a.shape[-2:], b.shape[-1]
     by_vector = min(rows, columns) == 1
     if by_vector:
-        is_small = (
-            min(rows * columns, inner) == 1 or rows * columns * inner <= _LARGEST_FUSED_MATRIX
-        )
+        is_narrow = min(rows * columns, inner) <= _NARROW
+        is_small = is_narrow or rows * columns * inner <= _LARGEST_FUSED_MATRIX
     else:
         is_small = (
             rows * columns * inner <= _LARGEST_FUSED_PRODUCT or min(rows, inner, columns) <= _THIN
@@ -103,7 +106,67 @@ def cholesky(a: Value) -> tuple[Value, Value]:
     diagonal, size = factor.diagonal(), a.shape[-1]
     first = diagonal.ne(diagonal).where(diagonal.positions(-1), size).reduce("amin", [-1])
     info = (info.eq(0) & (first < size)).where((first + 1).to(torch.int32), info)
-    return (factor.positions(-2) >= factor.positions(-1)).where(factor, 0), info
+    return lower_part(factor), info
+
+
+def cholesky_adjoint(factor: Value, cotangent: Value) -> Value:
+    """The symmetric cotangent of a matrix, from that of its factor. Both are read below only.
+
+    It solves ``tril(2 A L) = tril(G)`` for ``A``, in as many operations as an inverse from the
+    factor takes. For a normal log density it is the closed form, ``(a aᵀ - Σ⁻¹) / 2``.
+    """
+    batch = broadcast_shape(factor.shape[:-2], cotangent.shape[:-2])
+    args = [_rows(each.mT, batch) for each in (factor, cotangent * 0.5)]
+    (result,) = routine("cholesky_adjoint", args, [(args[0].shape, factor.dtype)])
+    return result.reshape((*batch, *factor.shape[-2:]))
+
+
+def eigh(a: Value, has_vectors: bool) -> tuple[Value, Value]:
+    """From the lower triangle. A guard fails if that is not finite, or if LAPACK gives up."""
+    batch, size, a = a.shape[:-2], a.shape[-1], lower_part(a)
+    is_finite = abs(a) < inf
+    flat = _rows(is_finite.where(a, 0).mT, batch)  # LAPACK is not safe from a NaN.
+    results = [(flat.shape, a.dtype), (a.shape[:-1], a.dtype), (batch, torch.int32)]
+    scratch = [  # As much as syevd asks for
+        ((*batch, 1 + 6 * size + 2 * size**2), a.dtype),
+        ((*batch, 3 + 5 * size), torch.int32),
+    ]
+    vectors, values, info, *_ = routine("eigh", [flat], results + scratch, has_vectors)
+    a.node.graph.guards.append(is_finite.all() & info.eq(0).all())
+    return values, vectors.reshape(a.shape).mT
+
+
+def matrix_exp(a: Value) -> Value:
+    flat = _rows(a.mT, a.shape[:-2])
+    scratch = (POWERS_OF_A_SERIES + 1, *flat.shape)
+    return routine("matrix_exp", [flat], [(a.shape, a.dtype), (scratch, a.dtype)])[0]
+
+
+def matrix_exp_adjoint(a: Value, cotangent: Value) -> Value:
+    """A corner of the exponential of a matrix with twice the side."""
+    size = a.shape[-1]
+
+    def block(row: int, column: int) -> Callable[[Value], Value]:
+        return lambda x: x.slice(-2, row, row + size).slice(-1, column, column + size)
+
+    doubled = a.full(0, (*a.shape[:-2], 2 * size, 2 * size)).updated(block(0, size), cotangent)
+    doubled = doubled.updated(block(0, 0), a.mT).updated(block(size, size), a.mT)
+    return block(0, size)(matrix_exp(doubled))
+
+
+def sorted_order(value: Value, descending: bool = False) -> Value:
+    """The positions that sort the last dimension. Ties keep their order, and NaN is greatest."""
+    size = value.shape[-1]
+    if size == 1 or not value.size or value.number is not None:
+        return value.positions(-1).expand(value.shape)
+    rows = value.reshape((value.size // size, size)).stored()
+    order, _ = routine("sort", [rows], [(value.shape, torch.int64)] * 2, descending)
+    value.node.graph.bounds[order.node] = 0, size - 1
+    return order
+
+
+def lower_part(a: Value, diagonal: int = 0) -> Value:
+    return (a.positions(-1) - a.positions(-2) <= diagonal).where(a, 0)
 
 
 def lu_factor(a: Value) -> tuple[Value, Value, Value]:
@@ -125,7 +188,7 @@ def lu_solve(factors: Value, pivots: Value, b: Value, transposed: bool) -> Value
 
 
 def scan(op: str, value: Value, dim: int) -> Value:
-    """Running sums or products, for ``op`` "add" or "mul"."""
+    """Running totals, for ``op`` "add", "mul", "maximum", "minimum" or "logaddexp"."""
     if value.size <= 1 or value.shape[dim] == 1:
         return value
     moved, size = value.moved(dim, -1), value.shape[dim]

@@ -160,6 +160,12 @@ class Value(View):
             return dense.full(dense.number, shape)
         return Value(dense.node, shape, strides, dense.offset + offset)
 
+    def seen_as(self, view: View) -> "Value | None":
+        """As ``strided``, for a view of a node with this one's shape. None if it takes a copy."""
+        if min(view.strides, default=0) < 0:
+            return None
+        return _composed(self, view.shape, view.strides, view.offset)
+
     def dense(self) -> "Value":
         """The same entries, side by side in memory, unless they are all one known number."""
         if self.is_dense or self.number is not None:

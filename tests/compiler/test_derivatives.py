@@ -95,7 +95,19 @@ CASES = {
     "inverse": lambda x: linalg.inv(matrices(x)[0]),
     "general solve": lambda x: linalg.solve(*matrices(x)),
     "log det": lambda x: linalg.slogdet(matrices(x)[0].flip(0))[1],
-    "callback": lambda x: linalg.matrix_exp(matrices(x)[1]),
+    "large cholesky": lambda x: linalg.cholesky(
+        (wide(x, 30, 30) + wide(x, 30, 30).T) / 60 + 2 * torch.eye(30)
+    ),
+    "cholesky_inverse": lambda x: torch.cholesky_inverse(matrices(x)[0].tril()),
+    "logcumsumexp": lambda x: (5 * x).view(8, 9).logcumsumexp(1).sin(),
+    "sort": lambda x: x.view(8, 9).sort(0).values,
+    "cummax": lambda x: x.view(8, 9).cummax(1).values,
+    "eigvalsh": lambda x: linalg.eigvalsh(positive_definite(x)).log(),
+    "eigh": lambda x: linalg.eigh(positive_definite(x))[1].square(),
+    "matrix_exp": lambda x: linalg.matrix_exp(matrices(x)[1] - 0.5),
+    "convolution": lambda x: torch.conv1d(x.view(2, 36), x[:12].view(2, 2, 3), stride=2),
+    "sparse": lambda x: torch.eye(9).roll(1, 0).to_sparse() @ x.view(9, 8).exp(),
+    "callback": lambda x: linalg.svdvals(matrices(x)[1]),
     "callback with two results": orthogonal_and_triangular,
 }
 
@@ -147,13 +159,13 @@ def callback_of(function):
 
 def test_a_sparse_product_is_read_from_its_callback():
     matrix = torch.randn(30, SIZE) * (torch.rand(30, SIZE) < 0.1)
-    trace, node = callback_of(lambda x: torch.sparse.mm(matrix.to_sparse(), x[:, None]))
+    trace, node = callback_of(lambda x: torch.sparse.mm(matrix.to_sparse_bsr(1), x[:, None]))
     plain, points = as_sparse_product(node), torch.randn(3, SIZE)
     assert all(node.op != "callback" for node in needed_by([plain]))
     (found,) = Interpreted(trace_between(trace.inputs, [plain]))(points)
     torch.testing.assert_close(found, points @ matrix.T)
 
 
-@pytest.mark.parametrize("function", [linalg.matrix_exp, lambda a: torch.polygamma(3, a)])
+@pytest.mark.parametrize("function", [linalg.svdvals, lambda a: torch.polygamma(3, a)])
 def test_a_curved_callback_is_not_taken_for_a_product(function):
     assert as_sparse_product(callback_of(lambda x: function(x[:36].view(6, 6)))[1]) is None

@@ -227,3 +227,15 @@ def test_a_forked_worker_compiles_and_uses_threads_of_its_own():
             assert pool.apply_async(compile_and_run, (1001,)).get(60) == 2
     finally:
         torch.set_num_threads(threads)
+
+
+@pytest.mark.parametrize(
+    ("build", "advice"),
+    [
+        (lambda x: torch.tensor([x[0], x[1]]), r"in tensor\(\), where torch.stack"),
+        (lambda x: torch.full((2,), x[0]), r"in full\(\), where .expand"),
+    ],
+)
+def test_a_builder_that_reads_a_latent_is_named(build, advice):
+    with pytest.raises(Untraceable, match=advice):
+        Function(as_tuple(build), torch.ones(2))

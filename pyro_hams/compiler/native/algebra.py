@@ -1,50 +1,30 @@
 """The code of products, solves, factorisations and scans.
 
-BLAS and LAPACK take matrices by columns, so a matrix stored by rows is its own transpose to them.
-Against a few vectors they are slow, since they first copy the matrix. Plain loops then read each
+Against a few vectors BLAS is slow, since it first copies the matrix. Plain loops then read each
 of its rows once for all the chains that share it.
 """
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from math import inf
+from typing import Any
 
+from pyro_hams.compiler.native import dense
 from pyro_hams.compiler.native.arithmetic import compute, neutral
 from pyro_hams.compiler.native.code import Code, Register, bytes_of
 from pyro_hams.compiler.native.loops import Operand, begin_kernel
-from pyro_hams.compiler.native.symbols import linear_algebra
+from pyro_hams.compiler.native.matrices import (
+    Lanes,
+    Matrix,
+    add_multiple,
+    copy_matrix,
+    dot,
+    fortran,
+)
+from pyro_hams.compiler.native.sorting import sorted_order
 
 FEWEST_LANES_FOR_BLAS = 12
-_WIDTHS = (32, 8, 0)  # Four vectors at once hide the latency of a sum; narrower ones finish it.
 _UNROLLED = 3  # Terms of one sum from a table
-
-
-class _Matrix(NamedTuple):
-    """``by_rows`` says whether rows or columns are contiguous, ``gap`` entries apart."""
-
-    at: Register
-    kind: str
-    rows: int
-    columns: int
-    by_rows: bool
-    gap: int
-
-    def line(self, index: Register) -> Register:
-        return self.at.at(index * self.gap, self.kind)
-
-
-class _Lanes(NamedTuple):
-    code: Code
-    number: Register
-    spacing: Register
-
-    def each(self, body: Callable[..., Any], *pointers: Register) -> None:
-        self.code.loop(
-            0, self.number, 1, lambda n: body(*(p.at(n * self.spacing) for p in pointers))
-        )
-
-    def gap(self, kind: str) -> Register:
-        return self.spacing / bytes_of(kind)
 
 
 def routine_kernel(code: Code, op: str, detail: Any, operands: tuple[Operand, ...]) -> None:
@@ -56,7 +36,7 @@ def routine_kernel(code: Code, op: str, detail: Any, operands: tuple[Operand, ..
             _matrix(pointer.at(index * operand.strides[0], operand.kind), operand)
             for pointer, operand in zip(pointers, operands, strict=True)
         ]
-        _ROUTINES[op](_Lanes(code, count, spacing), detail, *matrices)
+        _ROUTINES[op](Lanes(code, count, spacing), detail, *matrices)
 
     code.loop(0, operands[0].shape[0], 1, one)
     code.finish(code.number(0, "i32"))
@@ -70,83 +50,36 @@ def takes_lanes(op: str, operands: Sequence[Operand]) -> bool:
     return not matrix.is_local and vectors.is_local and vectors.shape[1] == 1
 
 
-def _matrix(at: Register, operand: Operand) -> _Matrix:
+def _matrix(at: Register, operand: Operand) -> Matrix:
     rows, columns = (*operand.shape[1:], 1, 1)[:2]
     down, across = (*operand.strides[1:], 0, 0)[:2]
     by_rows = across == 1 or columns == 1
-    return _Matrix(
+    return Matrix(
         at, operand.kind, rows, columns, by_rows, max(down, columns) if by_rows else across
     )
 
 
-def _fortran(code: Code, name: str, kind: str, *args: Any) -> None:
-    def by_address(arg: Any) -> Register:
-        if isinstance(arg, Register):
-            return arg if arg.kind == "ptr" else code.slot(arg.convert("trunc", "i32"))
-        if isinstance(arg, str):
-            return code.slot(code.number(ord(arg), "i8"))
-        return code.slot(code.number(arg, kind if isinstance(arg, float) else "i32"))
-
-    address = linear_algebra(("d" if kind == "double" else "s") + name)
-    code.call(address, [by_address(arg) for arg in args], "void")
-
-
-def _dot(code: Code, kind: str, a: Register, b: Register, start: Any, stop: Any) -> Register:
-    """The sum of products from ``start`` to ``stop``."""
-    sums = []
-    for width in _WIDTHS:
-        end = _whole_vectors(code, start, stop, width)
-
-        def add(i: Register, total: Register, width: int = width) -> list[Register]:
-            x, y = (p.at(i, kind).load(kind, width) for p in (a, b))
-            return [x.times_plus(y, total)]
-
-        (total,) = code.loop(start, end, width or 1, add, [code.number(0, kind, width)])
-        sums.append(total.folded(Register.__add__))
-        start = end
-    return sums[0] + sums[1] + sums[2]
-
-
-def _add_multiple(
-    code: Code, target: Register, factor: Register, a: Register, start: Any, stop: Any
-) -> None:
-    kind = factor.kind
-    for width in _WIDTHS:
-        end, spread = _whole_vectors(code, start, stop, width), factor.spread(width)
-
-        def add(i: Register, width: int = width, spread: Register = spread) -> None:
-            place = target.at(i, kind)
-            place.store(a.at(i, kind).load(kind, width).times_plus(spread, place.load(kind, width)))
-
-        code.loop(start, end, width or 1, add)
-        start = end
-
-
-def _whole_vectors(code: Code, start: Any, stop: Any, width: int) -> Register:
-    return code.integer(start) + ((code.integer(stop) - start) & -(width or 1))
-
-
-def _product(lanes: _Lanes, _: None, a: _Matrix, b: _Matrix, out: _Matrix) -> None:
+def _product(lanes: Lanes, _: None, a: Matrix, b: Matrix, out: Matrix) -> None:
     """Each row of ``out`` is ``a`` times that row of ``b``."""
     code, kind = lanes.code, a.kind
 
     def by_blas(count: Any, b_gap: Any, out_gap: Any) -> None:
         flags = "T" if a.by_rows else "N", "N" if b.by_rows else "T"
         sizes = a.rows, count, a.columns
-        _fortran(
+        fortran(
             code, "gemm", kind, *flags, *sizes, 1.0, a.at, a.gap, b.at, b_gap, 0.0, out.at, out_gap
         )
 
     def by_row(i: Register) -> None:
         line = a.line(i)
         lanes.each(
-            lambda x, y: y.at(i, kind).store(_dot(code, kind, line, x, 0, a.columns)), b.at, out.at
+            lambda x, y: y.at(i, kind).store(dot(code, kind, line, x, 0, a.columns)), b.at, out.at
         )
 
     def by_column(j: Register) -> None:
         line = a.line(j)
         lanes.each(
-            lambda x, y: _add_multiple(code, y, x.at(j, kind).load(kind), line, 0, a.rows),
+            lambda x, y: add_multiple(code, y, x.at(j, kind).load(kind), line, 0, a.rows),
             b.at,
             out.at,
         )
@@ -167,10 +100,10 @@ def _product(lanes: _Lanes, _: None, a: _Matrix, b: _Matrix, out: _Matrix) -> No
 
 
 def _solve_triangular(
-    lanes: _Lanes, detail: tuple[bool, bool], a: _Matrix, b: _Matrix, out: _Matrix
+    lanes: Lanes, detail: tuple[bool, bool], a: Matrix, b: Matrix, out: Matrix
 ) -> None:
     code, kind, size, (upper, unit) = lanes.code, a.kind, a.rows, detail
-    lanes.each(lambda x, y: _copy(code, y, x, b), b.at, out.at)
+    lanes.each(lambda x, y: copy_matrix(code, y, x, b), b.at, out.at)
 
     def by_blas(count: Any, gap: Any) -> None:
         flags = (
@@ -179,7 +112,7 @@ def _solve_triangular(
             "T" if a.by_rows else "N",
             "U" if unit else "N",
         )
-        _fortran(code, "trsm", kind, *flags, size, count, 1.0, a.at, a.gap, out.at, gap)
+        fortran(code, "trsm", kind, *flags, size, count, 1.0, a.at, a.gap, out.at, gap)
 
     def substitute(turn: Register) -> None:
         i = size - 1 - turn if upper else turn
@@ -190,11 +123,11 @@ def _solve_triangular(
         def in_lane(x: Register) -> None:
             rest = x.at(i, kind).load(kind)
             if a.by_rows:
-                rest = rest - _dot(code, kind, line, x, *span)
+                rest = rest - dot(code, kind, line, x, *span)
             solved = rest if unit else rest / line.at(i, kind).load(kind)
             x.at(i, kind).store(solved)
             if not a.by_rows:
-                _add_multiple(code, x, -solved, line, *span)
+                add_multiple(code, x, -solved, line, *span)
 
         lanes.each(in_lane, out.at)
 
@@ -204,33 +137,28 @@ def _solve_triangular(
     code.when(lanes.number >= FEWEST_LANES_FOR_BLAS, lambda: by_blas(lanes.number, lanes.gap(kind)))
 
 
-def _copy(code: Code, target: Register, source: Register, like: _Matrix) -> None:
-    code.copy(target, source, like.rows * like.columns * bytes_of(like.kind))
+def _cholesky(lanes: Lanes, _: None, a: Matrix, out: Matrix, info: Matrix) -> None:
+    copy_matrix(lanes.code, out.at, a.at, a)
+    fortran(lanes.code, "potrf", a.kind, "U", a.rows, out.at, a.rows, info.at)
 
 
-def _cholesky(lanes: _Lanes, _: None, a: _Matrix, out: _Matrix, info: _Matrix) -> None:
-    _copy(lanes.code, out.at, a.at, a)
-    _fortran(lanes.code, "potrf", a.kind, "U", a.rows, out.at, a.rows, info.at)
-
-
-def _lu_factor(
-    lanes: _Lanes, _: None, a: _Matrix, out: _Matrix, pivots: _Matrix, info: _Matrix
-) -> None:
-    _copy(lanes.code, out.at, a.at, a)
-    _fortran(lanes.code, "getrf", a.kind, a.rows, a.rows, out.at, a.rows, pivots.at, info.at)
+def _lu_factor(lanes: Lanes, _: None, a: Matrix, out: Matrix, pivots: Matrix, info: Matrix) -> None:
+    copy_matrix(lanes.code, out.at, a.at, a)
+    fortran(lanes.code, "getrf", a.kind, a.rows, a.rows, out.at, a.rows, pivots.at, info.at)
 
 
 def _lu_solve(
-    lanes: _Lanes, transposed: bool, a: _Matrix, pivots: _Matrix, b: _Matrix, out: _Matrix
+    lanes: Lanes, transposed: bool, a: Matrix, pivots: Matrix, b: Matrix, out: Matrix
 ) -> None:
-    _copy(lanes.code, out.at, b.at, b)
+    copy_matrix(lanes.code, out.at, b.at, b)
     flag, size = "T" if transposed else "N", a.rows
-    _fortran(
-        lanes.code, "getrs", a.kind, flag, size, b.rows, a.at, size, pivots.at, out.at, size, 0
-    )
+    fortran(lanes.code, "getrs", a.kind, flag, size, b.rows, a.at, size, pivots.at, out.at, size, 0)
 
 
-def _scan(lanes: _Lanes, op: str, row: _Matrix, out: _Matrix) -> None:
+def _scan(lanes: Lanes, op: str, row: Matrix, out: Matrix) -> None:
+    if op == "logaddexp":
+        return _log_scan(lanes.code, row, out)
+
     def extend(i: Register, total: Register) -> list[Register]:
         total = compute(op, row.kind, total, row.at.at(i, row.kind).load(row.kind))
         out.at.at(i, row.kind).store(total)
@@ -239,18 +167,35 @@ def _scan(lanes: _Lanes, op: str, row: _Matrix, out: _Matrix) -> None:
     lanes.code.loop(0, row.rows, 1, extend, [lanes.code.number(neutral(op, row.kind), row.kind)])
 
 
+def _log_scan(code: Code, row: Matrix, out: Matrix) -> None:
+    """Carry the largest term, and the sum of the others as a multiple of it.
+
+    No exponential or logarithm then waits for the one before.
+    """
+    kind = row.kind
+
+    def extend(i: Register, top: Register, rest: Register) -> list[Register]:
+        x = row.at.at(i, kind).load(kind)
+        ratio = compute("exp", kind, x.eq(top).select(0, -abs(x - top)))  # Also for infinities
+        top, rest = (x > top).select(x, top), (x > top).select((rest + 1) * ratio, rest + ratio)
+        out.at.at(i, kind).store(top + compute("log1p", kind, rest))
+        return [top, rest]
+
+    code.loop(0, row.rows, 1, extend, [code.number(-inf, kind), code.number(0, kind)])
+
+
 def _tables(
-    lanes: _Lanes,
+    lanes: Lanes,
     _: None,
-    first: _Matrix,
-    slots: _Matrix,
-    factors: _Matrix,
-    bounds: _Matrix,
-    out: _Matrix,
+    first: Matrix,
+    slots: Matrix,
+    factors: Matrix,
+    bounds: Matrix,
+    out: Matrix,
 ) -> None:
     """See ``compiler/tables.py``."""
     code, kind = lanes.code, out.kind
-    _copy(code, out.at, first.at, first)
+    copy_matrix(code, out.at, first.at, first)
     rest = code.number((out.rows - first.rows) * bytes_of(kind))
     zeros = [out.at.at(first.rows, kind), code.number(0, "i8"), rest, code.number(False, "i1")]
     code.call("@llvm.memset.p0.i64", zeros, "void")
@@ -294,6 +239,10 @@ _ROUTINES: dict[str, Callable[..., None]] = {
     "product": _product,
     "solve_triangular": _solve_triangular,
     "cholesky": _cholesky,
+    "cholesky_adjoint": dense.cholesky_adjoint,
+    "eigh": dense.eigh,
+    "matrix_exp": dense.matrix_exp,
+    "sort": sorted_order,
     "lu_factor": _lu_factor,
     "lu_solve": _lu_solve,
     "scan": _scan,

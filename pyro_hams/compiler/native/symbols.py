@@ -13,6 +13,7 @@ _ROUTINES = {
     "trsm": ("blas", "cccciirriri"),
     "potrf": ("lapack", "cirii"),
     "getrf": ("lapack", "iiriii"),
+    "syevd": ("lapack", "ccirirriiii"),
     "getrs": ("lapack", "ciiriirii"),
 }
 _MODULE_PREFIX = re.compile(r"__pyx_t_\w+?cython_(blas|lapack)_")  # Of SciPy's types s and d

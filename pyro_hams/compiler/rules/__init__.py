@@ -1,15 +1,28 @@
 """torch's operations in terms of the primitives. docs/architecture.md says how to add one."""
 
-from pyro_hams.compiler.rules import composites, elementwise, indexing, linalg, reductions
-from pyro_hams.compiler.rules.table import BY_LAYOUT, RULES, NoRule
+from pyro_hams.compiler.rules import (
+    composites,
+    convolution,
+    elementwise,
+    indexing,
+    linalg,
+    losses,
+    ordering,
+    reductions,
+)
+from pyro_hams.compiler.rules.table import BY_LAYOUT, RULES, TAKING_SPARSE, NoRule
 
 __all__ = [
     "BY_LAYOUT",
     "RULES",
+    "TAKING_SPARSE",
     "NoRule",
     "composites",
+    "convolution",
     "elementwise",
     "indexing",
     "linalg",
+    "losses",
+    "ordering",
     "reductions",
 ]

@@ -7,11 +7,9 @@ from typing import Any
 from torch import Tensor
 
 from pyro_hams.compiler.routines import matmul
-from pyro_hams.compiler.rules.elementwise import elementwise, log_sigmoid
+from pyro_hams.compiler.rules.elementwise import elementwise
 from pyro_hams.compiler.rules.table import RULES, NoRule, rule
 from pyro_hams.compiler.values import Value
-
-_MEAN = 1  # torch's code for a loss's reduction; 0 is none and 2 is the sum.
 
 
 @elementwise("mvlgamma")
@@ -33,29 +31,6 @@ def _trigamma(out: Tensor, order: Any, x: Any) -> Value:
     z = 1 / (y * y)
     total = total + (1 + 0.5 / y + z * (1 / 6 - z * (1 / 30 - z / 42))) / y
     return (x < 0.5).where(pi**2 / (sine * sine) - total, total)
-
-
-def _reduced(loss: Value, reduction: int) -> Value:
-    return loss.reduce("sum") / (loss.size if reduction == _MEAN else 1) if reduction else loss
-
-
-@elementwise("binary_cross_entropy_with_logits", 2)
-def _logistic_loss(
-    x: Value, target: Value, weight: Any = None, pos_weight: Any = None, reduction: int = _MEAN
-) -> Value:
-    log_share = log_sigmoid(x)
-    if pos_weight is not None:
-        log_share = log_share * ((pos_weight - 1) * target + 1)
-    loss = (1 - target) * x - log_share
-    return _reduced(loss if weight is None else loss * weight, reduction)
-
-
-elementwise("mse_loss", 2)(lambda a, b, reduction=_MEAN: _reduced((a - b) * (a - b), reduction))
-
-
-@elementwise("mse_loss_backward", 3)
-def _mse_loss_backward(g: Value, a: Value, b: Value, reduction: int) -> Value:
-    return (a - b) * (2 / ((a - b).size if reduction == _MEAN else 1)) * g
 
 
 @elementwise("addr", 3)

@@ -88,8 +88,12 @@ def _write(x: Value, locate: Callable[[Value], Located], source: Any, adds: bool
     return update(x, place, source.expand(place.shape), offsets, adds)
 
 
+def gathered(x: Value, dim: int, index: Value) -> Value:
+    return _read(*_along(x, dim, index))
+
+
 RULES["index"] = RULES["_unsafe_index"] = lambda out, x, indices: _read(*_by_indices(x, indices))
-RULES["gather"] = lambda out, x, dim, index, **_: _read(*_along(x, dim, index))
+RULES["gather"] = lambda out, x, dim, index, **_: gathered(x, dim, index)
 RULES["index_select"] = lambda out, x, dim, index: _read(*_rows_at(x, dim, index))
 RULES["take"] = lambda out, x, index: _read(*_by_indices(x.reshape((x.size,)), [index]))
 RULES["embedding"] = lambda out, x, index, *_: _read(*_by_indices(x, [index], wraps=False))
@@ -123,7 +127,7 @@ def _index_put(
     return _write(x, lambda dense: _by_indices(dense, indices), source, adds)
 
 
-def _scatter(x: Value, dim: int, index: Value, source: Any, adds: bool) -> Value:
+def scattered(x: Value, dim: int, index: Value, source: Any, adds: bool) -> Value:
     if isinstance(source, Value) and source.shape:
         source = Value(source.node, index.shape, source.strides, source.offset)
     return _write(x, lambda dense: _along(dense, dim, index), source, adds)
@@ -133,10 +137,10 @@ def _scatter(x: Value, dim: int, index: Value, source: Any, adds: bool) -> Value
 def _scatter_rule(out: Tensor, x: Value, dim: int, index: Value, source: Any, **how: Any) -> Value:
     if how:
         raise NoRule
-    return _scatter(x, dim, index, source, adds=False)
+    return scattered(x, dim, index, source, adds=False)
 
 
-RULES["scatter_add"] = lambda out, x, dim, index, source: _scatter(x, dim, index, source, True)
+RULES["scatter_add"] = lambda out, x, dim, index, source: scattered(x, dim, index, source, True)
 
 
 @rule("index_add")
@@ -168,6 +172,18 @@ def _cat(out: Tensor, pieces: Sequence[Value], dim: int = 0) -> Value:
         place = whole.slice(dim, start, start := start + piece.shape[dim])
         if piece.number != 0:
             result = update(result, place, piece.to(out.dtype), None, adds=False)
+    return result
+
+
+@rule("block_diag")
+def _block_diag(out: Tensor, blocks: Sequence[Value]) -> Value:
+    result, row, column = _zeros(out, blocks[0]), 0, 0
+    whole = Value(result.node, result.shape)
+    for block in blocks:
+        block = block.to(out.dtype).expand((1, 1, *block.shape)[-2:])
+        place = whole.slice(0, row, row := row + block.shape[0])
+        place = place.slice(1, column, column := column + block.shape[1])
+        result = update(result, place, block, None, adds=False)
     return result
 
 
@@ -211,6 +227,24 @@ def _pad(out: Tensor, x: Value, widths: Sequence[int], filling: Any = 0) -> Valu
     return update(result, place, x, None, adds=False)
 
 
+def _edge_rules(name: str, source: Callable[[Value, int], Value]) -> None:
+    """For padding that repeats entries. ``source`` maps a position to one from 0 to the last."""
+
+    def located(x: Value, widths: Sequence[int]) -> Located:
+        size = x.shape[-1]
+        places = x.full(0, (size + sum(widths),)).positions(0) - widths[0]
+        return _rows_at(x, -1, source(places, size - 1))
+
+    RULES[name] = lambda out, x, widths: _read(*located(x, widths))
+    RULES[f"{name}_backward"] = lambda out, g, x, widths: _write(
+        _zeros(out, g), lambda dense: located(dense, widths), g, adds=True
+    )
+
+
+_edge_rules("reflection_pad1d", lambda places, last: last - abs(last - abs(places)))
+_edge_rules("replication_pad1d", lambda places, last: places.maximum(0).minimum(last))
+
+
 @rule("flip")
 def _flip(out: Tensor, x: Value, dims: Sequence[int]) -> Value:
     for dim in dims if x.shape else ():
@@ -245,5 +279,4 @@ def _unfold_backward(out: Tensor, g: Value, _: Any, dim: int, size: int, step: i
     return _index_put(out, _zeros(out, g), indices, g.moved(-1, dim % out.dim() + 1), True)
 
 
-RULES["tril"] = lambda out, x, k=0: (x.positions(-1) - x.positions(-2) <= k).where(x, 0)
 RULES["triu"] = lambda out, x, k=0: (x.positions(-1) - x.positions(-2) >= k).where(x, 0)

@@ -6,28 +6,41 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyro_hams.compiler.routines import cholesky, lu_factor, lu_solve, matmul, solve_triangular
+from pyro_hams.compiler.routines import (
+    cholesky,
+    cholesky_adjoint,
+    eigh,
+    lu_factor,
+    lu_solve,
+    matrix_exp,
+    solve_triangular,
+)
 from pyro_hams.compiler.rules.elementwise import log
 from pyro_hams.compiler.rules.table import RULES, NoRule, rule
+from pyro_hams.compiler.sparse import SparseMatrix
+from pyro_hams.compiler.structure import as_cholesky_adjoint, matmul, tril
 from pyro_hams.compiler.values import Value
 
+_LARGEST_EIGENPROBLEM = 32_000  # LAPACK counts its scratch space in 32 bits.
 
-@rule("mm bmm")
-def _mm(out: Tensor, a: Value, b: Value) -> Value:
-    return matmul(a, b)
-
-
-@rule("mv")
-def _mv(out: Tensor, a: Value, b: Value) -> Value:
-    return matmul(a, b.unsqueeze(-1)).select(-1, 0)
-
-
+RULES["tril"] = lambda out, x, diagonal=0: tril(x, diagonal)
 RULES["dot"] = RULES["vdot"] = lambda out, a, b: (a * b).reduce("sum")
 
 
-@rule("addmm baddbmm addmv")
-def _addmm(out: Tensor, x: Value, a: Value, b: Value, beta: Any = 1, alpha: Any = 1) -> Value:
-    product = (_mv if len(b.shape) == 1 else _mm)(out, a, b) * alpha
+@rule("mm bmm mv", takes_sparse=True)
+def _product(out: Tensor, a: Value | SparseMatrix, b: Value | SparseMatrix) -> Value:
+    if isinstance(b, SparseMatrix):
+        if isinstance(a, SparseMatrix):
+            raise NoRule
+        return b.mT.times(a.mT).mT
+    if len(b.shape) == 1:
+        return _product(out, a, b.unsqueeze(-1)).select(-1, 0)
+    return a.times(b) if isinstance(a, SparseMatrix) else matmul(a, b)
+
+
+@rule("addmm baddbmm addmv _sparse_addmm", takes_sparse=True)
+def _addmm(out: Tensor, x: Value, a: Any, b: Any, beta: Any = 1, alpha: Any = 1) -> Value:
+    product = _product(out, a, b) * alpha
     return product + x * beta if beta else product
 
 
@@ -37,6 +50,8 @@ def _solve_triangular(
 ) -> Value:
     if left:
         return solve_triangular(a, b, upper, unitriangular)
+    if not (upper or unitriangular) and (adjoint := as_cholesky_adjoint(a, b)):
+        return adjoint
     return solve_triangular(a.mT, b.mT, not upper, unitriangular).mT
 
 
@@ -55,7 +70,20 @@ def _cholesky_solve(out: Tensor, b: Value, factor: Value, upper: bool = False) -
 @rule("cholesky_inverse")
 def _cholesky_inverse(out: Tensor, factor: Value, upper: bool = False) -> Value:
     factor.node.graph.guards.append(factor.diagonal().ne(0).all())
-    return _cholesky_solve(out, _identity(factor), factor, upper)
+    # The inverse is the gradient of the log determinant.
+    slopes = factor.full(0, factor.shape).updated(Value.diagonal, 2 / factor.diagonal())
+    return cholesky_adjoint(_square(factor.mT if upper else factor), slopes)
+
+
+@rule("_linalg_eigh")
+def _eigh(out: Any, a: Value, triangle: str = "L", has_vectors: bool = True) -> tuple[Value, Value]:
+    if a.shape[-1] > _LARGEST_EIGENPROBLEM:
+        raise NoRule
+    values, vectors = eigh(_square(a if triangle.upper() == "L" else a.mT), has_vectors)
+    return values, vectors if has_vectors else a.full(0, (0,))
+
+
+RULES["linalg_matrix_exp"] = lambda out, a: matrix_exp(_square(a))
 
 
 @rule("linalg_lu_factor_ex")

@@ -14,7 +14,6 @@ from pyro_hams.compiler.rules.table import RULES, NoRule, rule
 from pyro_hams.compiler.values import Value
 
 Dims = int | Sequence[int] | None
-_LARGEST_SEARCH = 256  # Up to here, counting smaller entries is quicker than a call into torch.
 
 
 def _dims(dim: Dims) -> Sequence[int] | None:
@@ -56,6 +55,7 @@ for _name in ("max", "min"):
     RULES[f"arg{_name}"] = partial(_place_of, f"a{_name}")
 RULES["cumsum"] = lambda out, x, dim, **_: scan("add", x.to(out.dtype), dim)
 RULES["cumprod"] = lambda out, x, dim, **_: scan("mul", x.to(out.dtype), dim)
+RULES["_logcumsumexp"] = RULES["logcumsumexp"] = lambda out, x, dim: scan("logaddexp", x, dim)
 RULES["trace"] = lambda out, x: x.to(out.dtype).diagonal().reduce("sum")
 RULES["count_nonzero"] = lambda out, x, dim=None: _reduce("sum", out, x.ne(0), dim)
 
@@ -123,19 +123,3 @@ def _log_softmax(out: Tensor, x: Value, dim: int, half_to_float: bool) -> Value:
 
 RULES["_softmax_backward_data"] = lambda out, g, y, dim, _: y * (g - _sum_along(g * y, dim))
 RULES["_log_softmax_backward_data"] = lambda out, g, y, dim, _: g - exp(y) * _sum_along(g, dim)
-
-
-@rule("searchsorted")
-def _searchsorted(out: Tensor, edges: Value, x: Any, **options: Any) -> Value:
-    is_plain = isinstance(x, Value) and x.dtype == edges.dtype and options.get("sorter") is None
-    if not is_plain or not edges.is_constant or edges.shape != (edges.size,):
-        raise NoRule
-    table = edges.tensor()
-    if edges.size > _LARGEST_SEARCH or not bool((table[1:] >= table[:-1]).all()):
-        raise NoRule
-    right = options.get("right") or options.get("side") == "right"
-    before = edges > x.unsqueeze(-1) if right else edges >= x.unsqueeze(-1)
-    return (~before).to(out.dtype).reduce("sum", [-1])
-
-
-RULES["bucketize"] = lambda out, x, edges, **options: _searchsorted(out, edges, x, **options)
