@@ -8,7 +8,7 @@ from torch.overrides import TorchFunctionMode
 
 from pyro_hams import trees
 from pyro_hams.errors import ModelError
-from pyro_hams.model import clamps, integers, shares
+from pyro_hams.model import builders, clamps, integers, shares
 
 _DERIVATIVES = (
     torch.autograd.grad,
@@ -16,7 +16,9 @@ _DERIVATIVES = (
     Tensor.retain_grad,
     Tensor.register_hook,
 )
+_TO_NUMPY = ("numpy", "__array__")
 _WATCHED = {*shares.RULES, "clamp", *(function.__name__ for function in _DERIVATIVES)}
+_WATCHED |= {*builders.ENTRIES, *_TO_NUMPY}
 
 
 class DifferentiatesAProbability(ModelError):
@@ -24,11 +26,15 @@ class DifferentiatesAProbability(ModelError):
 
 
 class Faithful(TorchFunctionMode):
-    """Keeps real parameters real, and with ``exact_logs`` the logarithms of probabilities exact."""
+    """Keeps real parameters real, and with ``exact_logs`` the logarithms of probabilities exact.
+
+    With those, a tensor that is built from a list of tensors also keeps their gradients.
+    """
 
     def __init__(self, exact_logs: bool = True) -> None:
         super().__init__()
         self._exact_logs = exact_logs
+        self._has_built = False  # A tensor that its author may take to be outside autograd
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, name = kwargs or {}, getattr(func, "__name__", "")
@@ -38,14 +44,24 @@ class Faithful(TorchFunctionMode):
             args = integers.as_written(args)
         if name == "clamp":
             return clamps.clamp(func, args, kwargs)
+        if name in builders.ENTRIES and self._exact_logs:
+            built = builders.built_from_tensors(func, args, kwargs)
+            self._has_built |= built is not None
+            return func(*args, **kwargs) if built is None else built
+        if name in _TO_NUMPY and self._has_built:
+            return func(args[0].detach(), *args[1:], **kwargs)
         # What the model keeps from autograd must not come back by way of a logarithm.
         if not self._exact_logs or not torch.is_grad_enabled():
             return func(*args, **kwargs)
         if name in shares.RULES:
             return shares.RULES[name](func, args, kwargs)
-        if func in _DERIVATIVES and any(map(shares.share_of, trees.tensors((args, kwargs)))):
+        is_derivative = func in _DERIVATIVES
+        if (self._has_built and (is_derivative or func is Tensor.backward)) or (
+            is_derivative and any(map(shares.share_of, trees.tensors((args, kwargs))))
+        ):
             raise DifferentiatesAProbability(
-                "The model takes a derivative that involves a probability in some of its runs "
-                "only. Take it in every run, or take it with torch.func.grad."
+                "The model takes a derivative that involves a probability, or a tensor built from "
+                "a list of tensors, in some of its runs only. Take it in every run, or take it "
+                "with torch.func.grad."
             )
         return func(*args, **kwargs)

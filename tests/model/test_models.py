@@ -231,7 +231,7 @@ def test_a_python_loop_that_fills_a_tensor():
         pytest.param(float, marks=pytest.mark.slow),
         pytest.param(lambda x: x.tolist(), marks=pytest.mark.slow),
         lambda x: x.detach().numpy(),
-        pytest.param(lambda x: torch.tensor([x])[0], marks=pytest.mark.slow),
+        pytest.param(lambda x: torch.Tensor([x])[0], marks=pytest.mark.slow),
     ],
 )
 @pytest.mark.filterwarnings("ignore:Converting a tensor")
