@@ -236,6 +236,9 @@ class Recorder(WatchingMode):
         if about.name == "_linalg_check_errors":
             return lambda _: self._guard(self.memory.read(args[0]).eq(0).all())
         is_plain = all(self._is_plain(tensor, about) for tensor in given)
+        if about.name == "equal" and is_plain and len({(t.shape, t.dtype) for t in given}) == 1:
+            first, second = map(self.memory.read, given)
+            return lambda are_equal: self._guard(first.eq(second).all().eq(are_equal))
         if about.is_view and all(tensor.layout == torch.strided for tensor in given):
             return partial(self._note_view, op, args, kwargs)
         if any(target.layout != torch.strided for target in targets) and about.name != "_coalesced":

@@ -10,6 +10,7 @@ from torch.distributions import MultivariateNormal
 
 from pyro_hams.compiler.graph import needed_by
 
+pytestmark = pytest.mark.filterwarnings("ignore:torch.*is deprecated")
 SIDE = 20
 
 
@@ -40,6 +41,12 @@ def by_two_solves(matrix, r):
 def by_cholesky_solve(matrix, r, upper=False):
     factor = linalg.cholesky(matrix, upper=upper)
     return (r * torch.cholesky_solve(r, factor, upper)).sum((-2, -1)) / 2 + log_diagonal(factor)
+
+
+def by_older_names(matrix, r):
+    factor = torch.cholesky(matrix)
+    white = torch.triangular_solve(r, factor.mT, transpose=True).solution
+    return white.square().sum((-2, -1)) / 2 + log_diagonal(factor)
 
 
 def as_distribution(name, parameter=lambda matrix: matrix):
@@ -77,6 +84,7 @@ FORMS = {
         lambda matrix, r: by_cholesky_solve(matrix, r, upper=True),
         FACTORED | {"product": 1},
     ),
+    "older names": (by_older_names, FACTORED),
     "not centred": (lambda matrix, r: (linalg.cholesky(matrix) @ r).sin(), FACTORED),
     "gpytorch": (by_gpytorch, FACTORED),
     "solve and slogdet": (

@@ -72,7 +72,11 @@ CASES = {
         lambda x, **k: F.binary_cross_entropy_with_logits(x[0], x[1], pos_weight=weights(x), **k)
     ),
     "logcumsumexp": lambda x: (x.logcumsumexp(0), -(9 * x).logcumsumexp(1), x[:1].logcumsumexp(0)),
+    "long logcumsumexp": lambda x: x.flatten().logcumsumexp(0),
+    "diag": lambda x: (x.diag(), x.diag(-1)),
+    "equal": lambda x: x * (torch.equal(x, x.clone()) + 2 * torch.equal(x, x.flip(0))),
     "sort": lambda x: (*x.sort(0), *x.sort(descending=True), x.flatten().argsort(), x[:1].msort()),
+    "ranks": lambda x: x.argsort(0).argsort(0) * x,
     "topk": lambda x: (*x.topk(2), *x.topk(3, 0, largest=False), *x.topk(0), *x.kthvalue(2, 0)),
     "median": lambda x: (x.median(), *x.median(0), *x.median(1, True), x.nanmedian()),
     "quantile": lambda x: (x.quantile(0.3), x.quantile(weights(x) / 6, 1)),
@@ -142,6 +146,11 @@ def test_ties_infinities_and_nan(name, dtype):
 def test_a_sort_of_any_length_is_stable(size):
     rows = torch.randint(5, (2, size))
     assert_like_torch(lambda x: (*x.sort(stable=True), *(x > 2).sort(stable=True)), rows)
+
+
+def test_integers_keep_torchs_own_order_of_ties():
+    rows = torch.randint(5, (2, 8000))
+    assert_like_torch(lambda x: (x.argsort(), x.topk(9).indices), rows, calls_back=True)
 
 
 def test_empty_tensors_are_left_to_torch():

@@ -12,6 +12,7 @@ from typing import Any
 from pyro_hams.compiler.native import dense
 from pyro_hams.compiler.native.arithmetic import compute, neutral
 from pyro_hams.compiler.native.code import Code, Register, bytes_of
+from pyro_hams.compiler.native.elementary import WIDTH
 from pyro_hams.compiler.native.loops import Operand, begin_kernel
 from pyro_hams.compiler.native.matrices import (
     Lanes,
@@ -168,20 +169,39 @@ def _scan(lanes: Lanes, op: str, row: Matrix, out: Matrix) -> None:
 
 
 def _log_scan(code: Code, row: Matrix, out: Matrix) -> None:
-    """Carry the largest term, and the sum of the others as a multiple of it.
+    """Carry the largest term so far, and the sum of the others as a multiple of it.
 
-    No exponential or logarithm then waits for the one before.
+    No exponential or logarithm then waits for the one before, so they run in vectors.
     """
-    kind = row.kind
+    kind, size = row.kind, row.rows
 
-    def extend(i: Register, top: Register, rest: Register) -> list[Register]:
-        x = row.at.at(i, kind).load(kind)
-        ratio = compute("exp", kind, x.eq(top).select(0, -abs(x - top)))  # Also for infinities
-        top, rest = (x > top).select(x, top), (x > top).select((rest + 1) * ratio, rest + ratio)
-        out.at.at(i, kind).store(top + compute("log1p", kind, rest))
-        return [top, rest]
+    def in_order(step: Callable[..., tuple[Register, Register]]) -> None:
+        def extend(i: Register, top: Register, rest: Register) -> list[Register]:
+            x, place = row.at.at(i, kind).load(kind), out.at.at(i, kind)
+            result, rest = step(x, top, rest, place)
+            place.store(result)
+            return [(x > top).select(x, top), rest]
 
-    code.loop(0, row.rows, 1, extend, [code.number(-inf, kind), code.number(0, kind)])
+        code.loop(0, size, 1, extend, [code.number(-inf, kind), code.number(0, kind)])
+
+    def in_vectors(op: str) -> None:
+        def apply(i: Register, width: int) -> None:
+            place = out.at.at(i, kind)
+            place.store(compute(op, kind, place.load(kind, width)))
+
+        code.loop(0, size - size % WIDTH, WIDTH, partial(apply, width=WIDTH))
+        code.loop(size - size % WIDTH, size, 1, partial(apply, width=0))
+
+    def add_ratio(x: Register, top: Register, rest: Register, place: Register) -> Any:
+        ratio = place.load(kind)
+        return ((x > top).select((rest + 1) * ratio, rest + ratio),) * 2
+
+    # Equal infinities have no gap.
+    in_order(lambda x, top, rest, _: (x.eq(top).select(0, -abs(x - top)), rest))
+    in_vectors("exp")
+    in_order(add_ratio)
+    in_vectors("log1p")
+    in_order(lambda x, top, rest, place: ((x > top).select(x, top) + place.load(kind), rest))
 
 
 def _tables(

@@ -204,6 +204,7 @@ def _add_rules_for_view(name: str, view: Callable[..., View]) -> None:
     def scatter(out: Tensor, x: Value, source: Value, *args: Any) -> Value:
         return x.updated(lambda dense: view(dense, *args), source)
 
+    RULES[f"{name}_copy"] = lambda out, x, *args: view(x, *args)
     RULES[f"{name}_scatter"] = scatter
     RULES[f"{name}_backward"] = lambda out, g, _, *args: scatter(out, _zeros(out, g), g, *args)
 

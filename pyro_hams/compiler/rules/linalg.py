@@ -61,6 +61,18 @@ def _cholesky(out: Any, a: Value, upper: bool = False, check_errors: bool = Fals
     return factor.mT if upper else factor, _checked(info, check_errors)
 
 
+# The older names of those two
+RULES["cholesky"] = lambda out, a, upper=False: _cholesky(out, a, upper, check_errors=True)[0]
+
+
+@rule("triangular_solve")
+def _triangular_solve(
+    out: Any, b: Value, a: Value, upper: bool = True, transposed: bool = False, unit: bool = False
+) -> tuple[Value, Value]:
+    solved = solve_triangular(a.mT if transposed else a, b, upper != transposed, unit)
+    return solved, a.expand(tuple(out[1].shape))
+
+
 @rule("cholesky_solve")
 def _cholesky_solve(out: Tensor, b: Value, factor: Value, upper: bool = False) -> Value:
     lower = factor.mT if upper else factor

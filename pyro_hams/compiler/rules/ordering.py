@@ -32,7 +32,12 @@ def _refuse_integers(x: Value) -> None:
 
 
 @rule("sort")
-def _sort(out: Any, x: Value, dim: int = -1, descending: bool = False, **_: Any) -> list[Value]:
+def _sort(
+    out: Any, x: Value, dim: int = -1, descending: bool = False, stable: bool | None = False
+) -> list[Value]:
+    is_order = x.node.op == "part" and x.node.args[0].node.op == "sort" and x.strides[dim] == 1
+    if not (stable or is_order):  # An order has no ties, and its own order is the ranks.
+        _refuse_integers(x)
     return _at(out, x, dim, _order(x, dim, descending))
 
 
