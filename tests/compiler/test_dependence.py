@@ -72,7 +72,9 @@ EXACT = {
 CAUTIOUS = {
     "varying index": lambda x: x.gather(1, x.argmax(1, keepdim=True)),
     "varying place": lambda x: x.scatter_add(1, (x > 0).long(), x.flip(0)),
-    "no rule": lambda x: x.sort(1).values,
+    "no rule": lambda x: x.renorm(2, 0, 0.1),
+    "sort": lambda x: x.sort(1).values,
+    "matrix_exp": lambda x: x[:2, :2].matrix_exp(),
     "complex": lambda x: torch.fft.irfft(torch.fft.rfft(x) ** 2),
     "triangular solve": lambda x: linalg.solve_triangular(blocks(x), x[..., None], upper=False),
 }

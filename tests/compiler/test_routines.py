@@ -83,7 +83,7 @@ CASES = {
     "cummax": lambda x: (*x.cummax(1), *x.cummin(0)),
     "searchsorted": lambda x: (
         torch.searchsorted(x[0].sort().values, x),
-        torch.searchsorted(x, x[:, 1:], right=True),
+        torch.searchsorted(x, 2 * x[:, 1:], right=True),
         torch.bucketize(x, torch.linspace(-1, 1, 300, dtype=x.dtype), out_int32=True),
     ),
     "block_diag": lambda x: torch.block_diag(x, x[0], x[0, 0], x[:0], x.T[:2], PATTERN.float()),
