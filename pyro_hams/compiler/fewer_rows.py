@@ -20,6 +20,7 @@ from pyro_hams.compiler.values import Value
 
 _LARGEST_SHARE = 0.5  # Of the rows. Weights cost a little, so a smaller saving is not worth it.
 _ENTRIES_AT_ONCE = 2**17  # No copy of the data is made, and a piece stays in the cache.
+_SPARSE = 0.1  # The share of entries that are not zero. With more, a Hessian is dense anyway.
 _SAMPLED = 1000  # Entries, to tell a column of few values from one of many
 # The arguments in which an operation is linear, one at a time if it is also a product.
 _LINEAR: dict[str, tuple[int, ...]] = dict.fromkeys(
@@ -114,9 +115,7 @@ def _polynomial_columns(
         linear = _LINEAR.get(step.node.op, ()) if step.result.dtype.is_floating_point else ()
         curved.update(*(of(each) for i, each in enumerate(step.operands) if i not in linear))
         sources[step.result] = frozenset().union(*map(of, step.operands))
-    free = [key for key, column in data.items() if key not in curved and column.dtype.kind == "f"]
-    # The least and the greatest are finite only if all are.
-    free = [key for key in free if np.isfinite([data[key].min(), data[key].max()]).all()]
+    free = [key for key, column in data.items() if key not in curved and _may_be_mixed(column)]
     free.sort(key=lambda key: len(np.unique(data[key].flat[:_SAMPLED])) / data[key][0].size)
 
     while True:  # Those of few values cost least as groups.
@@ -134,6 +133,15 @@ def _polynomial_columns(
         if not too_high:
             return free, [key for key in free if key in multiplied]
         free.remove(next(key for key in free if key in too_high[0]))
+
+
+def _may_be_mixed(column: np.ndarray) -> bool:
+    if column.dtype.kind != "f" or not np.isfinite([column.min(), column.max()]).all():
+        return False
+    # Made-up rows have no zeros, and so a matrix of dummies would lose its sparse Hessian. That
+    # matters where a dense factor of it would cost more than a pass over the data.
+    is_wide = column[0].size ** 2 > len(column)
+    return not (is_wide and np.count_nonzero(column) < _SPARSE * column.size)
 
 
 def _pieces(count: int, width: int, least: int = 1) -> Iterator[slice]:
