@@ -7,6 +7,7 @@ public interface. Every other module may change.
 from pyro_hams.driver.vectorized import VectorizedMCMC
 from pyro_hams.errors import CheckpointError, ModelError, SamplingWarning
 from pyro_hams.export.arviz import to_arviz
+from pyro_hams.export.prediction import predict
 from pyro_hams.kernels.hams import HAMS, HAMSB, GeneralHAMS, ShiftedHAMS
 from pyro_hams.kernels.integrators import ABOBA, BAOAB, BP, GJF, IL, SPV, VEC, Mannella
 from pyro_hams.preconditioners.fixed import FixedPreconditioner
@@ -37,6 +38,7 @@ __all__ = [
     "TunerState",
     "VectorizedMCMC",
     "__version__",
+    "predict",
     "to_arviz",
     "tuned_settings",
 ]

@@ -1,7 +1,6 @@
 """``to_arviz``: a finished run as the groups that ArviZ expects."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
 from datetime import UTC, datetime
 from importlib import import_module
 from typing import Any
@@ -10,30 +9,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_hams.diagnostics.findings import one_of_each_kind, run_findings, warn_about
-from pyro_hams.driver.vectorized import VectorizedMCMC
-from pyro_hams.engine.target import Target
+from pyro_hams.errors import ModelError
 from pyro_hams.export import predictive
-from pyro_hams.export.datasets import container
+from pyro_hams.export.datasets import Labels, container
+from pyro_hams.export.loops import Loop, loops_of
 from pyro_hams.export.replay import Replay, leave_out
+from pyro_hams.export.runs import Run, run_of
 from pyro_hams.export.sites import plate_names
-from pyro_hams.model.density import Call, ModelDensity, evaluating, sample_sites
-from pyro_hams.sampler.results import Arrays, ChainRecord, as_arrays, records_of
+from pyro_hams.model.density import evaluating, sample_sites
+from pyro_hams.sampler.results import as_array, as_arrays
 from pyro_hams.seeding import seeded
 from pyro_hams.threads import working
-from pyro_hams.version import __version__
 from pyro_hams.warmup.settings import checked_flag
 
 _PACKAGES = ("torch", "pyro", "arviz")
-_STATISTICS = (
-    "lp",
-    "step_size",
-    "n_steps",
-    "acceptance_rate",
-    "diverging",
-    "max_energy_error",
-    "momentum",
-)
 
 
 def to_arviz(
@@ -43,6 +32,7 @@ def to_arviz(
     prior: bool = False,
     posterior_predictive: bool = False,
     discrete: bool = False,
+    predictions: Mapping[str, Any] | None = None,
     coords: Mapping[str, Any] | None = None,
     dims: Mapping[str, Sequence[str]] | None = None,
 ) -> Any:
@@ -52,12 +42,13 @@ def to_arviz(
     included if the kernel had ``keep_warmup=True`` or ``keep_momentum=True``.
 
     Args:
-        mcmc: A finished ``MCMC`` or ``VectorizedMCMC`` with a kernel of this package.
+        mcmc: A finished ``MCMC`` or ``VectorizedMCMC``, with a kernel of this package, NUTS or HMC.
         log_likelihood: Add each observation's log-likelihood at each draw.
         prior: Add draws from the prior and the prior predictive distribution.
         posterior_predictive: Add a new draw of the observations for each draw.
         discrete: Add an exact draw of the summed-out discrete sites for each draw, and the
             deterministic sites that depend on them. Predictive draws are then given those values.
+        predictions: What ``predict`` or Pyro's ``Predictive`` returned, to keep as a group.
         coords: Labels for the entries of dimensions, by the dimension's name.
         dims: Names for a site's dimensions, by site. Plates name the rest.
     """
@@ -68,80 +59,83 @@ def to_arviz(
         "discrete": discrete,
     }
     wanted = {name for name, flag in flags.items() if checked_flag(name, flag)}
+    for name, given in {"predictions": predictions, "coords": coords, "dims": dims}.items():
+        if given is not None and not isinstance(given, Mapping):
+            raise ValueError(f"{name} must be None or a dict by name; got {type(given).__name__}")
     with working():
-        return _exported(mcmc, wanted, coords or {}, dims or {})
+        return _exported(mcmc, wanted, predictions or {}, coords or {}, dims or {})
 
 
 def _exported(
-    mcmc: Any, wanted: set[str], coords: Mapping[str, Any], dims: Mapping[str, Sequence[str]]
+    mcmc: Any,
+    wanted: set[str],
+    predictions: Mapping[str, Any],
+    coords: Mapping[str, Any],
+    dims: Mapping[str, Sequence[str]],
 ) -> Any:
-    records = records_of(mcmc)
-    if not hasattr(mcmc, "get_samples"):
-        raise TypeError("mcmc keeps no draws to export; use MCMC or VectorizedMCMC")
-    if not len(records[0].stats.get("lp", ())):
-        raise ValueError("mcmc was interrupted before it kept a draw; run it again")
-    samples = _with_empty_sites(mcmc.get_samples(group_by_chain=True), records)
-    findings = [finding for record in records for finding in record.findings]
-    if not isinstance(mcmc, VectorizedMCMC):  # That driver has judged the whole run already.
-        findings = run_findings(samples) + findings
-        warn_about(findings)
-
-    groups = {
-        "posterior": as_arrays(samples),
-        "sample_stats": _stacked([record.stats for record in records], _STATISTICS),
-        "warmup_posterior": _stacked([record.warmup_samples for record in records], list(samples)),
-        "warmup_sample_stats": _stacked([record.warmup_stats for record in records], _STATISTICS),
+    run = run_of(mcmc)
+    groups = {"posterior": as_arrays(run.samples), **run.groups()}
+    groups["predictions"] = _by_chain(predictions, run.samples)
+    attrs = {
+        "created_at": datetime.now(UTC).isoformat(),
+        **{f"{name}_version": str(import_module(name).__version__) for name in _PACKAGES},
+        "scheme": type(mcmc.kernel).__name__,
+        "driver": type(mcmc).__name__,
+        "tuning_steps": mcmc.warmup_steps,
+        **run.attributes(),
+        **run.judged(),
     }
     plates: dict[str, list[str | None]] = {}
-    with evaluating(gradient=False), seeded(records[0].group.seed % 2**32):
-        if replay := _replay(mcmc, records[0], wanted):
-            for group, arrays in _from_the_model(replay, samples, wanted).items():
+    loops: list[Loop] = []
+    with evaluating(gradient=False), seeded(run.seed):
+        if replay := _replay(run, wanted):
+            for group, arrays in _from_the_model(replay, run.samples, wanted).items():
                 groups[group] = groups.get(group, {}) | arrays
-            for site in sample_sites(replay.trace):
-                plates[site["name"]] = plate_names(site)
-
-    attrs = _attributes(mcmc, records)
-    attrs["sampling_warnings"] = "\n".join(f.text for f in one_of_each_kind(findings)) or "none"
+            plates = {site["name"]: plate_names(site) for site in sample_sites(replay.trace)}
+            loops = loops_of(replay.trace, replay.constraints)
     named = {name: [d] if isinstance(d, str) else list(d) for name, d in dims.items()}
-    return container(groups, plates, coords, named, attrs)
+    return container(groups, loops, Labels(plates, named, coords, frozenset(run.samples)), attrs)
 
 
-def _with_empty_sites(
-    samples: Mapping[str, Tensor], records: Sequence[ChainRecord]
-) -> dict[str, Tensor]:
-    """Pyro's driver cannot keep a site of size zero."""
-    layout = records[0].group.layout
-    lead = next(iter(samples.values())).shape[:2] if samples else None
-    empty = {
-        latent.name: torch.empty(lead + latent.shape, dtype=latent.dtype, device=layout.device)
-        for latent in layout.latents
-        if lead and not latent.shape.numel()
+def _by_chain(
+    predictions: Mapping[str, Any], samples: Mapping[str, Tensor]
+) -> dict[str, np.ndarray]:
+    """``predict`` puts the chain and the draw first, and ``Predictive`` the draws of all chains."""
+    arrays = {
+        name: np.array(as_array(value) if isinstance(value, Tensor) else value)
+        for name, value in predictions.items()
     }
-    return {**samples, **empty}
+    if not arrays:
+        return {}
+    chains, draws = next((value.shape[:2] for value in samples.values()), (1, 1))
+    shapes = {name: array.shape for name, array in arrays.items()}
+    if all(shape[:2] == (chains, draws) for shape in shapes.values()):
+        return arrays
+    counts = {shape[0] if shape else None for shape in shapes.values()}
+    count = counts.pop()
+    # As many rows as chains are more likely chains of another length than so few draws.
+    if counts or count is None or (count == chains and draws > 1):
+        raise ValueError(
+            f"predictions must all begin with the run's {(chains, draws)} chains and draws, as "
+            f"predict's do, or with one dimension of draws, as Predictive's do; got {shapes}"
+        )
+    lead = (chains, draws) if count == chains * draws else (1, count)
+    return {name: array.reshape(*lead, *array.shape[1:]) for name, array in arrays.items()}
 
 
-def _stacked(chains: Sequence[Arrays], names: Sequence[str]) -> dict[str, np.ndarray]:
-    return {
-        name: np.stack([chain[name] for chain in chains]) for name in names if name in chains[0]
-    }
-
-
-def _replay(mcmc: Any, record: ChainRecord, wanted: set[str]) -> Replay | None:
-    layout, last, source = record.group.layout, record.group.last_point, mcmc.kernel._source
-    if last is None:
+def _replay(run: Run, wanted: set[str]) -> Replay | None:
+    if not run.has_model:
         if wanted - {"log_likelihood", "discrete"}:
             leave_out("predictive draws", "they need a model, not a potential_fn")
         return None
-    call = Call(source.model, mcmc._args, mcmc._kwargs, source.transforms or {}, layout.conventions)
-    density = ModelDensity(call, layout, last.discrete, last.plate_nesting)
-    position = torch.from_numpy(last.position).to(layout.device)
-    if last.energy is not None:
-        energy = torch.tensor([last.energy], dtype=layout.energy_dtype, device=layout.device)
-        if not Target(density).agrees(position[None], energy):
-            why = "its data or its pyro.param values have changed since the run"
-            leave_out("all that needs the model", why)
-            return None
-    return Replay.at(density, position, "discrete" in wanted)
+    why = "its data or its pyro.param values have changed since the run"
+    try:
+        if not run.has_changed():
+            return run.replay("discrete" in wanted)
+    except ModelError as error:
+        why = str(error).rstrip(".")
+    leave_out("all that needs the model", why)
+    return None
 
 
 def _from_the_model(
@@ -169,34 +163,3 @@ def _from_the_model(
         }
         groups |= predictive.posterior_predictive(replay, {**samples, **drawn})
     return groups
-
-
-def _attributes(mcmc: Any, records: Sequence[ChainRecord]) -> dict[str, Any]:
-    """Strings and numbers only, since netCDF holds nothing else."""
-    settings, groups = mcmc.kernel._settings, list({id(r.group): r.group for r in records}.values())
-    seeds = list(dict.fromkeys(group.seed for group in groups))
-    attrs = {
-        "created_at": datetime.now(UTC).isoformat(),
-        "inference_library": "pyro_hams",
-        "inference_library_version": __version__,
-        **{f"{name}_version": str(import_module(name).__version__) for name in _PACKAGES},
-        "scheme": type(mcmc.kernel).__name__,
-        "scheme_options": repr(asdict(settings.scheme)),
-        "driver": type(mcmc).__name__,
-        "metropolis": int(settings.metropolis),
-        "target_accept_prob": settings.target_accept_prob,
-        "adapt_step_size": int(settings.adapt_step_size),
-        "tuning_steps": mcmc.warmup_steps,
-        "seed": seeds[0] if len(seeds) == 1 and seeds[0] < 2**63 else _listed(seeds),
-        "execution_path": _listed([group.path.name for group in groups]),
-    }
-    for name in ("step_size", "friction", "preconditioner", "steps_per_draw"):
-        values = [getattr(group, name) for group in groups]
-        attrs[name] = values[0] if len(set(values)) == 1 else _listed(values)
-    if not settings.metropolis:
-        attrs["bias"] = "biased: metropolis=False leaves the integrator's error uncorrected"
-    return attrs
-
-
-def _listed(values: Sequence[Any]) -> str:
-    return ", ".join(map(str, values[:1] if len(set(values)) == 1 else values))

@@ -3,47 +3,56 @@
 # Xarray imports this through Dask, and Python refuses that once the main thread has ended.
 import concurrent.futures.process  # noqa: F401
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from difflib import get_close_matches
 from importlib.metadata import version
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from pyro_hams.errors import warn
+from pyro_hams.export.loops import Loop
+
 _SAMPLE_DIMS = ("chain", "draw")
+_OF_OBSERVATIONS = ("observed_data", "log_likelihood", "posterior_predictive", "prior_predictive")
+Groups = Mapping[str, Mapping[str, np.ndarray]]
+
+
+class Labels(NamedTuple):
+    """``plates`` and ``dims`` name a site's leading dimensions; ``dims`` wins."""
+
+    plates: Mapping[str, Sequence[str | None]]
+    dims: Mapping[str, Sequence[str]]
+    coords: Mapping[str, Any]
+    latents: frozenset[str]
 
 
 def container(
-    groups: Mapping[str, Mapping[str, np.ndarray]],
-    plates: Mapping[str, Sequence[str | None]],
-    coords: Mapping[str, Any],
-    dims: Mapping[str, Sequence[str]],
-    attrs: Mapping[str, Any],
+    groups: Groups, loops: Sequence[Loop], labels: Labels, attrs: Mapping[str, Any]
 ) -> Any:
-    """Return an ``InferenceData`` under ArviZ 0.x and a ``DataTree`` under 1.x.
-
-    ``plates`` and ``dims`` name a site's leading dimensions; ``dims`` wins.
-    """
+    """Return an ``InferenceData`` under ArviZ 0.x and a ``DataTree`` under 1.x."""
     import xarray
 
+    groups = {group: _with_loops(group, arrays, loops) for group, arrays in groups.items()}
+    labels = labels._replace(plates={**labels.plates, **{x.name: x.plates for x in loops}})
     sites = {name for arrays in groups.values() for name in arrays}
-    if clashes := sorted(
-        {dim for named in dims.values() for dim in named} & (sites | set(_SAMPLE_DIMS))
-    ):
+    used = {dim for named in labels.dims.values() for dim in named}
+    if clashes := sorted(used & (sites | set(_SAMPLE_DIMS))):
         raise ValueError(f"dims uses {clashes}, which also name variables; choose other names")
-    labels = {name: _storable(name, sites) for name in sorted(sites)}
-    datasets = {}
-    for group, arrays in groups.items():
-        lead = () if group == "observed_data" else _SAMPLE_DIMS
-        variables = {}
-        for name, array in arrays.items():
-            is_site = not group.endswith("sample_stats")
-            given = dims.get(name, ()) if is_site else ()
-            own = plates.get(name, ()) if is_site else ()
-            names = _dimension_names(labels[name], array.ndim - len(lead), own, given, sites)
-            variables[labels[name]] = ((*lead, *names), array)
-        if variables:
-            dataset = xarray.Dataset(variables, attrs=dict(attrs))
-            datasets[group] = dataset.assign_coords(_coordinates(dataset.sizes, coords))
+    stored = {name: _storable(name, sites) for name in sorted(sites)}
+    datasets = {
+        group: xarray.Dataset(_variables(group, arrays, labels, stored), attrs=dict(attrs))
+        for group, arrays in groups.items()
+        if arrays
+    }
+    _warn_of_unused(labels, groups, {dim for each in datasets.values() for dim in each.sizes})
+    for group, dataset in datasets.items():
+        coords = _of_predictions(datasets, labels) if group == "predictions" else labels.coords
+        datasets[group] = dataset.assign_coords(_coordinates(dataset.sizes, coords))
+    if terms := datasets.get("log_likelihood"):
+        # ArviZ wants one variable. As coordinates, its parts can still be read by their names.
+        parts = [stored[name] for x in loops if stored.get(x.name) in terms for name in x.sites]
+        datasets["log_likelihood"] = terms.set_coords(parts)
     if not version("arviz").startswith("0."):
         return xarray.DataTree.from_dict({"/": xarray.Dataset(attrs=dict(attrs)), **datasets})
     with warnings.catch_warnings():
@@ -52,18 +61,96 @@ def container(
     return arviz.InferenceData(attrs=dict(attrs), **datasets)
 
 
+def _lead(group: str) -> tuple[str, ...]:
+    return () if group == "observed_data" else _SAMPLE_DIMS
+
+
+def _with_loops(
+    group: str, arrays: Mapping[str, np.ndarray], loops: Sequence[Loop]
+) -> Mapping[str, np.ndarray]:
+    if group not in (*_OF_OBSERVATIONS, "predictions"):
+        return arrays
+    joined = {loop.name: loop.joined(arrays, len(_lead(group))) for loop in loops}
+    return {**arrays, **{name: array for name, array in joined.items() if array is not None}}
+
+
+def _variables(
+    group: str, arrays: Mapping[str, np.ndarray], labels: Labels, stored: Mapping[str, str]
+) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
+    lead, variables, sizes = _lead(group), {}, dict[str, int]()
+    is_of_sites = not group.endswith("sample_stats")
+    for name, array in arrays.items():
+        shape = array.shape[len(lead) :]
+        given = labels.dims.get(name, ()) if is_of_sites else ()
+        own = labels.plates.get(name, ()) if is_of_sites else ()
+        if group == "predictions" and len(own) != len(shape):  # Predictive pads with dimensions.
+            own = ()
+        plates = [
+            plate if plate and sizes.setdefault(plate, size) == size else None
+            for plate, size in zip(own, shape, strict=False)
+        ]
+        names = _dimension_names(stored[name], len(shape), plates, given, stored)
+        variables[stored[name]] = ((*lead, *names), array)
+    return variables
+
+
+def _of_predictions(datasets: Mapping[str, Any], labels: Labels) -> dict[str, Any]:
+    """Predictions may be for other rows, so the run's labels hold only along its latent sites."""
+    new, posterior = datasets["predictions"].sizes, datasets.get("posterior", {})
+    of_the_run = {dim for g, each in datasets.items() if g != "predictions" for dim in each.sizes}
+    shared = {
+        dim
+        for name in labels.latents & set(posterior)
+        for dim, size in posterior[name].sizes.items()
+        if new.get(dim) == size
+    }
+    return {dim: each for dim, each in labels.coords.items() if dim not in of_the_run - shared}
+
+
+def _warn_of_unused(labels: Labels, groups: Groups, dimensions: Collection[str]) -> None:
+    """Not an error, since one dict of labels may serve several models."""
+    ranks: dict[str, int] = {}
+    for group, arrays in groups.items():
+        for name, array in arrays.items() if not group.endswith("sample_stats") else ():
+            ranks[name] = max(ranks.get(name, 0), array.ndim - len(_lead(group)))
+    faults = [
+        f"{argument}[{name!r}] names no {kind}{_guess(name, known)}"
+        for argument, given, kind, known in (
+            ("coords", labels.coords, "dimension", dimensions),
+            ("dims", labels.dims, "exported site", ranks),
+        )
+        for name in given
+        if name not in known
+    ]
+    faults += [
+        f"dims[{name!r}] has {len(named)} names for {ranks[name]} dimensions"
+        for name, named in labels.dims.items()
+        if len(named) > ranks.get(name, len(named))
+    ]
+    if faults:
+        warn(f"to_arviz cannot use some labels: {'; '.join(faults)}.")
+
+
+def _guess(name: Any, known: Collection[str]) -> str:
+    return "".join(f" (is it {m!r}?)" for m in get_close_matches(str(name), list(known), n=1))
+
+
 def _storable(name: str, sites: set[str]) -> str:
     """A variable named like a dimension would vanish, and netCDF reads a slash as a path."""
     label = name.replace("/", ".")
     while label in _SAMPLE_DIMS or (label != name and label in sites):
         label += "_"
     if label != name:
-        warnings.warn(f"to_arviz stores site {name!r} as {label!r}.", stacklevel=5)
+        warn(f"to_arviz stores site {name!r} as {label!r}.")
     return label
 
 
 def _dimension_names(
-    label: str, count: int, plates: Sequence[str | None], given: Sequence[str], sites: set[str]
+    label: str,
+    count: int,
+    plates: Sequence[str | None],
+    given: Sequence[str],
+    sites: Collection[str],
 ) -> list[str]:
     names = []
     for axis in range(count):
@@ -74,7 +161,8 @@ def _dimension_names(
             names.append(f"{label}_dim_{axis}")
         else:
             names.append(
-                plate.replace("/", ".") + ("_dim" if plate in (*sites, *_SAMPLE_DIMS) else "")
+                plate.replace("/", ".")
+                + ("_dim" if plate in sites or plate in _SAMPLE_DIMS else "")
             )
     return names
 
@@ -83,4 +171,4 @@ def _coordinates(sizes: Mapping[Any, int], coords: Mapping[str, Any]) -> dict[st
     for dim, size in sizes.items():
         if dim in coords and len(coords[dim]) != size:
             raise ValueError(f"coords[{dim!r}] has {len(coords[dim])} labels for {size} entries")
-    return {dim: np.array(coords.get(dim, range(size))) for dim, size in sizes.items()}
+    return {dim: np.asarray(coords.get(dim, range(size))).copy() for dim, size in sizes.items()}

@@ -1,52 +1,78 @@
-"""Draws from the prior and of new observations."""
+"""The model run forward: for the prior, for new observations, and on new arguments."""
 
-from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
 import pyro.distributions as dist
 import torch
 from pyro.distributions.hmm import HiddenMarkovModel
+from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import Transform
 
+from pyro_hams.export.batches import at_each_row
 from pyro_hams.export.replay import SUMMED_OUT, Replay, leave_out
-from pyro_hams.export.sites import full_shape, has_proper_prior, is_factor, is_observation
-from pyro_hams.model.call import LatentHandler
-from pyro_hams.model.parts import unwrapped, with_parts
-from pyro_hams.model.sites import (
-    Site,
-    drawing,
-    is_discrete_latent,
-    sample_sites,
+from pyro_hams.export.sites import (
+    full_shape,
+    has_proper_prior,
+    is_deterministic,
+    is_factor,
+    is_observation,
 )
-from pyro_hams.sampler.results import as_array
+from pyro_hams.model.call import Call, LatentHandler
+from pyro_hams.model.parts import unwrapped, with_parts
+from pyro_hams.model.ranges import parameter_conditions
+from pyro_hams.model.sites import Site, drawing, sample_sites
+from pyro_hams.sampler.results import as_arrays
 
 Groups = dict[str, dict[str, np.ndarray]]
+RAGGED = "it is missing or has another shape at some draws"
 
 
-class _Simulator(LatentHandler):
-    """Draws each observation afresh, and each latent site that has no value in ``values``."""
+class Simulator(LatentHandler):
+    """Draws each unobserved site for which ``known`` returns None."""
 
-    def __init__(self, values: Mapping[str, Tensor], replay: Replay) -> None:
+    def __init__(self, call: Call, known: Callable[[Site], Tensor | None]) -> None:
         super().__init__(self._value_of)
-        self.values, self.replay = values, replay
+        self._transforms, self._known = call.transforms, known
+        self.drawn: set[str] = set()
 
     def _value_of(self, site: Site) -> Tensor:
-        if site["name"] in self.values:
-            return self.values[site["name"]]
-        value = site["fn"](*site["args"], **site["kwargs"]).detach()
-        transform = self.replay.density.call.transforms.get(site["name"])
+        if (value := self._known(site)) is not None:
+            return value
+        value = self._draw(site, site["fn"])
+        transform = self._transforms.get(site["name"])
         if transform is not None and not _is_in_domain(transform, value):
-            raise NotImplementedError(f"transforms= keeps site {site['name']!r} from some values")
+            raise ValueError(
+                f"transforms= keeps site {site['name']!r} from some values of its distribution, "
+                "so it cannot be drawn from that"
+            )
         return value
 
+    def _draw(self, site: Site, fn: Any) -> Tensor:
+        _refuse_invalid_parameters(site)
+        self.drawn.add(site["name"])
+        return getattr(fn, "sample", fn)(*site["args"], **site["kwargs"]).detach()
+
     def _pyro_sample(self, site: Site) -> None:
-        if site["value"] is None and is_discrete_latent(site):
-            site["value"] = self._value_of(site)
+        if site["value"] is None and not site_is_subsample(site) and not is_deterministic(site):
+            value = self._value_of(site)
+            # The model may differentiate with respect to a latent.
+            site["value"] = value.detach().requires_grad_(value.is_floating_point())
         super()._pyro_sample(site)
-        if is_observation(site) and site["name"] not in self.replay.constraints:
+
+
+class _Replicator(Simulator):
+    """Also draws each observation afresh, in the shape of its data."""
+
+    def __init__(self, call: Call, values: Mapping[str, Tensor], kept: Collection[str]) -> None:
+        super().__init__(call, lambda site: values.get(site["name"]))
+        self._kept = kept
+
+    def _pyro_sample(self, site: Site) -> None:
+        super()._pyro_sample(site)
+        if is_observation(site) and site["name"] not in self._kept:
             data = site["value"]
             fn = _with_duration(site["fn"], data)
             counts = unwrapped(fn)
@@ -56,9 +82,20 @@ class _Simulator(LatentHandler):
             # Data may broadcast against the distribution without a plate.
             whole = full_shape(site)
             shape = whole[: len(whole) - len(fn.event_shape)]
-            site["value"] = (fn if shape == fn.batch_shape else fn.expand(shape)).sample()
+            site["value"] = self._draw(site, fn if shape == fn.batch_shape else fn.expand(shape))
             if site["value"].shape != whole:
                 raise NotImplementedError(f"site {site['name']!r} takes its shape from its data")
+
+
+def _refuse_invalid_parameters(site: Site) -> None:
+    """Torch would draw regardless, from something that is not the site's distribution."""
+    mask = site["mask"]
+    for subject, holds, _ in parameter_conditions(site["fn"]) if mask is not False else ():
+        if not (holds | ~mask if isinstance(mask, Tensor) else holds).all():
+            raise ValueError(
+                f"{subject!r} of site {site['name']!r} is NaN or leaves its range at some draw. "
+                "Check the inputs to that site"
+            )
 
 
 def _is_in_domain(transform: Transform, value: Tensor) -> bool:
@@ -78,6 +115,18 @@ def _with_duration(fn: Any, data: Tensor) -> Any:
     return fn
 
 
+def at_each_draw(
+    simulate: Callable[[Mapping[str, Tensor]], Mapping[str, Tensor]],
+    samples: Mapping[str, Tensor],
+    lead: tuple[int, ...],
+) -> tuple[dict[str, Tensor], list[str]]:
+    """What ``simulate`` returns, with the chain and the draw first, and the names of the ragged."""
+    columns = {name: values.flatten(0, 1) for name, values in samples.items()}
+    with drawing():
+        results = at_each_row(simulate, columns, lead[0] * lead[1])
+    return {name: rows.unflatten(0, lead) for name, rows in results.whole.items()}, results.ragged
+
+
 def posterior_predictive(replay: Replay, samples: Mapping[str, Tensor]) -> Groups:
     """``samples`` holds the discrete sites too, if they were drawn."""
     # Otherwise one that belongs to one observation is new with it; a shared one cannot be.
@@ -86,14 +135,8 @@ def posterior_predictive(replay: Replay, samples: Mapping[str, Tensor]) -> Group
     ):
         leave_out("posterior_predictive", SUMMED_OUT)
         return {}
-    chains, draws = next(iter(samples.values())).shape[:2]
-    likes = {name: replay.trace.nodes[name]["value"] for name in samples}
-    each_draw = (
-        {name: values[chain, draw].to(likes[name]) for name, values in samples.items()}
-        for chain in range(chains)
-        for draw in range(draws)
-    )
-    _, new = _simulate(replay, each_draw, (chains, draws), "posterior_predictive", latents=False)
+    lead = next(iter(samples.values())).shape[:2]
+    _, new = _replicated(replay, replay.placed(samples), lead, "posterior_predictive")
     return {"posterior_predictive": new}
 
 
@@ -105,50 +148,33 @@ def prior(replay: Replay, draws: int) -> Groups:
         )
         leave_out("the prior", why)
         return {}
-    latent, new = _simulate(replay, [{}] * draws, (1, draws), "the prior", latents=True)
+    latent, new = _replicated(replay, {}, (1, draws), "the prior")
     return {"prior": latent, "prior_predictive": new}
 
 
-def _simulate(
-    replay: Replay,
-    each_draw: Iterable[Mapping[str, Tensor]],
-    lead: tuple[int, int],
-    label: str,
-    latents: bool,
+def _replicated(
+    replay: Replay, samples: Mapping[str, Tensor], lead: tuple[int, ...], label: str
 ) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-    """Return the draws of the unobserved sites, if ``latents``, and of the observed ones."""
-    drawn: dict[bool, dict[str, list[np.ndarray]]] = {k: defaultdict(list) for k in (False, True)}
+    """The draws of the unobserved sites, if there are no ``samples``, and of the observed."""
+    call, constraints, observed = replay.density.call, replay.constraints, set()
+
+    def simulate(values: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        sites = list(sample_sites(call.trace(_Replicator(call, values, constraints))))
+        observed.update(site["name"] for site in sites if is_observation(site))
+        return {
+            site["name"]: site["value"].detach()
+            for site in sites
+            if (is_observation(site) or not samples)
+            and not is_factor(site)
+            and site["name"] not in constraints
+        }
+
     try:
-        for values in each_draw:
-            with drawing():
-                trace = replay.density.call.trace(_Simulator(values, replay))
-            for site in sample_sites(trace):
-                if latents:
-                    _refuse_zero_density(replay, site)
-                is_wanted = latents or is_observation(site)
-                if is_wanted and not is_factor(site) and site["name"] not in replay.constraints:
-                    value = as_array(site["value"]).copy()
-                    drawn[is_observation(site)][site["name"]].append(value)
+        drawn, ragged = at_each_draw(simulate, samples, lead)
     except Exception as error:  # The model has a density, which is all that the run needed of it.
         leave_out(label, f"the model cannot be simulated ({type(error).__name__}: {error})")
         return {}, {}
-    return _stacked(drawn[False], lead, label), _stacked(drawn[True], lead, label)
-
-
-def _refuse_zero_density(replay: Replay, site: Site) -> None:
-    """The sampler rejected such a point, so a run forward is not the prior that it used."""
-    for subject, holds, _ in replay.density.conditions(site, support=False):
-        if not holds.all():
-            raise ValueError(f"{subject!r} of site {site['name']!r} leaves its range")
-
-
-def _stacked(
-    drawn: Mapping[str, list[np.ndarray]], lead: tuple[int, int], label: str
-) -> dict[str, np.ndarray]:
-    result = {}
-    for name, values in drawn.items():
-        if len(values) != lead[0] * lead[1] or len({value.shape for value in values}) > 1:
-            leave_out(f"site {name!r} of {label}", "it is missing or has another shape at times")
-        else:
-            result[name] = np.stack(values).reshape(*lead, *values[0].shape)
-    return result
+    for name in ragged:
+        leave_out(f"site {name!r} of {label}", RAGGED)
+    new = {name: drawn.pop(name) for name in list(drawn) if name in observed}
+    return as_arrays(drawn), as_arrays(new)

@@ -17,6 +17,7 @@ from pyro_hams.export.sites import (
     full_shape,
     is_deterministic,
     is_observation,
+    own_discrete_sites,
     pointwise_log_likelihood,
 )
 from pyro_hams.model import elimination
@@ -58,6 +59,10 @@ class Replay:
         values = density.layout.split_values(density(position)[1])
         trace = _plain_trace(density, values)
         return cls(density, position, values, trace, discrete and bool(density.discrete))
+
+    def placed(self, samples: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """Draws with the dtype and the device that the model gives each site."""
+        return {name: draws.to(self.trace.nodes[name]["value"]) for name, draws in samples.items()}
 
     def observed_data(self) -> dict[str, Tensor]:
         """The observed values that are data, and not computed from the latents."""
@@ -104,7 +109,27 @@ class Replay:
 
     def over_draws(self, samples: Mapping[str, Tensor], likelihood: bool) -> dict[Key, np.ndarray]:
         """The quantities at every draw of ``(chains, draws, ...)`` samples."""
-        examples = self._computable(likelihood)
+        return self._over_draws(samples, self._computable(likelihood))
+
+    def summed_out_sites(self, samples: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """An exact draw of them for each draw of the samples."""
+        examples = {("posterior", site["name"]): site["value"] for site in self._discrete_sites}
+        arrays = self._over_draws(samples, examples)
+        return {name: torch.from_numpy(arrays[group, name]) for group, name in examples}
+
+    def own_discrete_sites(self) -> set[str]:
+        """The summed-out sites of which each entry bears on one observation alone."""
+        if not self.density.discrete:
+            return set()
+        return own_discrete_sites(self.density, self._enumerated(self.values))
+
+    def _enumerated(self, values: Mapping[str, Tensor]) -> Any:
+        handler = LatentHandler(lambda site: values[site["name"]])
+        return self.density.call.trace(handler, self.density.plate_nesting)
+
+    def _over_draws(
+        self, samples: Mapping[str, Tensor], examples: Mapping[Key, Tensor]
+    ) -> dict[Key, np.ndarray]:
         lead = next(iter(samples.values())).shape[:2]
         results = {}
         room = free_bytes(torch.device("cpu")) * 0.8
@@ -139,9 +164,7 @@ class Replay:
     def _quantities(
         self, values: Mapping[str, Tensor], uniforms: Tensor, likelihood: bool
     ) -> dict[Key, Tensor | None]:
-        density = self.density
-        handler = LatentHandler(lambda site: values[site["name"]])
-        trace = density.call.trace(handler, density.plate_nesting)
+        density, trace = self.density, self._enumerated(values)
         found: dict[Key, Tensor | None] = {}
         if likelihood:
             for name, terms in pointwise_log_likelihood(density, trace).items():

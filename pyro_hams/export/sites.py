@@ -39,6 +39,11 @@ def full_shape(site: Site) -> torch.Size:
     return batch_shape + broadcast_shapes(shape[cut:], fn.event_shape)
 
 
+def plate_sizes(site: Site) -> dict[str, int]:
+    """Of the plates around the site, vectorised or not."""
+    return {frame.name: frame.size for frame in site["cond_indep_stack"]}
+
+
 def plate_names(site: Site) -> list[str | None]:
     """For each dimension of the site's full shape, the plate that it runs along, if any."""
     shape, event_dims = full_shape(site), len(site["fn"].event_shape)
@@ -64,6 +69,20 @@ def pointwise_log_likelihood(density: ModelDensity, trace: Any) -> dict[str, Ten
     for site in observed:
         terms = _summed_out(site["name"], groups[site["name"]])
         found[site["name"]] = None if terms is None else terms.to(density.layout.dtype)
+    return found
+
+
+def own_discrete_sites(density: ModelDensity, trace: Any) -> set[str]:
+    """Those that share their plates with an observed site, and that no other site depends on."""
+    groups, found = _tied_groups(density.factors(trace)), set[str]()
+    for site in filter(is_observation, scored_sites(trace)):
+        others = [factor for factor in groups[site["name"]] if factor.site != site["name"]]
+        plates = plate_sizes(site)
+        if plates and all(
+            factor.own is not None and plate_sizes(trace.nodes[factor.site]) == plates
+            for factor in others
+        ):
+            found.update(factor.site for factor in others)
     return found
 
 
@@ -94,10 +113,10 @@ def _summed_out(name: str, group: Sequence[Factor]) -> Tensor | None:
 def has_proper_prior(trace: Any) -> bool:
     """Whether running the model forward draws from the prior that MCMC used."""
     latents = [s for s in sample_sites(trace) if not s["is_observed"] and not is_deterministic(s)]
-    return not any(map(is_factor, sample_sites(trace))) and all(map(_is_drawn_as_scored, latents))
+    return not any(map(is_factor, sample_sites(trace))) and all(map(is_drawn_as_scored, latents))
 
 
-def _is_drawn_as_scored(site: Site) -> bool:
+def is_drawn_as_scored(site: Site) -> bool:
     # The masked entries that obs_mask makes are unused, so any draw of them will do.
     unmasked = site["mask"] is None or site["mask"] is True or site["name"].endswith("_unobserved")
     fn = site["fn"]

@@ -7,7 +7,6 @@ import pyro.distributions as dist
 import pytest
 import torch
 from pyro import poutine
-from pyro.infer import NUTS
 from running import DRIVERS, assert_moments, az, build, by_chain, run
 from scipy import stats
 from small_models import heights, location_scale, normal_mean, standard_normal
@@ -182,8 +181,6 @@ def test_a_potential_fn_and_runs_that_cannot_be_exported():
         to_arviz(mcmc)
     mcmc.run()
     assert groups(to_arviz(mcmc)) == {"posterior", "sample_stats"}
-    with pytest.raises(TypeError, match="pyro_hams kernel"):
-        to_arviz(run(NUTS(normal_mean), heights(), driver="pyro", chains=1, draws=2, warmup=2))
 
 
 @pytest.mark.parametrize("summed", [False, True])

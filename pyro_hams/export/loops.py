@@ -1,0 +1,80 @@
+"""Observed sites that a Python loop made, one a turn, as the one variable that ``az.loo`` needs."""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping
+from itertools import takewhile
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyro_hams.export.sites import full_shape, is_observation, plate_names
+from pyro_hams.model.sites import Site, sample_sites
+
+_NUMBER = re.compile(r"\d+")
+_PUNCTUATION = " _-.,:/[](){}"
+
+
+class Loop(NamedTuple):
+    name: str
+    sites: list[str]
+    plates: list[str | None]  # For each dimension of the joined variable
+
+    def joined(self, arrays: Mapping[str, np.ndarray], lead: int) -> np.ndarray | None:
+        """The turns follow the ``lead`` dimensions. Turns of several shapes are laid end to end."""
+        if not all(name in arrays for name in self.sites):
+            return None
+        parts = [arrays[name] for name in self.sites]
+        if self.plates:
+            return np.stack(parts, lead)
+        return np.concatenate([part.reshape(*part.shape[:lead], -1) for part in parts], lead)
+
+
+def loops_of(trace: Any, left_out: Iterable[str]) -> list[Loop]:
+    """Sites go together if their names differ only in numbers, or else by their place in a turn.
+
+    Outside a sequential plate only sites of one term do, as ``y1`` and ``y2`` may be two outcomes.
+    """
+    families, places = defaultdict(list), Counter[tuple]()
+    for site in filter(is_observation, sample_sites(trace)):
+        frames, name = _sequential_frames(site), site["name"]
+        plates = tuple(_NUMBER.sub("0", frame.name) for frame in frames)
+        if name in left_out:
+            continue
+        if _NUMBER.search(name):
+            if frames or full_shape(site).numel() == site["fn"].event_shape.numel():
+                families[plates, _NUMBER.sub("0", name)].append(site)
+        elif frames:
+            places[turn := tuple((frame.name, frame.counter) for frame in frames)] += 1
+            families[plates, str(places[turn])].append(site)
+    loops, taken = [], set(trace.nodes)
+    for sites in (family for family in families.values() if len(family) > 1):
+        names = [site["name"] for site in sites]
+        name = _common_stem(names) or "observed"
+        while name in taken:
+            name += "_all"
+        taken.add(name)
+        loops.append(Loop(name, names, _plates_of(sites)))
+    return loops
+
+
+def _common_stem(names: Iterable[str]) -> str:
+    columns = zip(*(_NUMBER.sub("", name) for name in names), strict=False)
+    shared = takewhile(lambda letters: len(set(letters)) == 1, columns)
+    return "".join(letters[0] for letters in shared).strip(_PUNCTUATION)
+
+
+def _sequential_frames(site: Site) -> list[Any]:
+    return [frame for frame in site["cond_indep_stack"] if not frame.vectorized]
+
+
+def _plates_of(sites: list[Site]) -> list[str | None]:
+    if len({(full_shape(site), len(site["fn"].event_shape)) for site in sites}) > 1:
+        return []
+    frames = _sequential_frames(sites[0])
+    is_whole = len(frames) == 1 and frames[0].size == len(sites)
+    inner = zip(*map(plate_names, sites), strict=True)
+    return [
+        frames[0].name if is_whole else None,
+        *(names[0] if len(set(names)) == 1 else None for names in inner),
+    ]

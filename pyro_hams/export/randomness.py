@@ -1,0 +1,74 @@
+"""Torch's random operations as requests, which can be served for many rows at once, or again."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyro_hams import trees
+from pyro_hams.compiler.modes import WatchingMode
+from pyro_hams.compiler.operations import about_operation, arguments_of
+
+_aten = torch.ops.aten
+# These make a tensor of noise, as the operation beside them would fill an empty one.
+_MAKING = {"rand": _aten.uniform_.default, "randn": _aten.normal_.default}
+# These take parameters as their first arguments, and treat leading dimensions as a batch.
+_BY_PARAMETER = ("bernoulli", "binomial", "poisson", "_standard_gamma", "_sample_dirichlet")
+
+
+class Request(NamedTuple):
+    """A random operation, less its tensors. ``shape`` and ``dtype`` are those of one result."""
+
+    op: Any
+    options: dict[str, Any]
+    shape: torch.Size
+    dtype: torch.dtype
+    device: torch.device
+
+    def draw(self, rows: int, parameters: Sequence[Tensor]) -> Tensor:
+        """Each parameter has a leading dimension of ``rows`` entries, or of one for all."""
+        shape, given = (rows, *self.shape), [p.expand(rows, *p.shape[1:]) for p in parameters]
+        if not given:
+            given = [torch.empty(shape, dtype=self.dtype, device=self.device)]
+        elif self.op is _aten.multinomial.default:  # It takes one batch dimension only.
+            given = [given[0].flatten(0, -2)]
+        return self.op(*(p.contiguous() for p in given), **self.options).reshape(shape)
+
+
+class Requesting(WatchingMode):
+    """Has ``serve`` make each random draw. An operation that is unknown here runs as it is."""
+
+    def __init__(self, serve: Callable[[Request, Sequence[Tensor]], Tensor]) -> None:
+        super().__init__()
+        self._serve = serve
+
+    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        about, kwargs = about_operation(op), kwargs or {}
+        if not about.may_be_random or "out" in kwargs:
+            return op(*args, **kwargs)
+        given = arguments_of(op, args, kwargs)
+        tensors = trees.tensors(given)
+        options = {name: item for name, item in given.items() if not isinstance(item, Tensor)}
+        source = {"generator": given.get("generator")}
+        if about.written and len(tensors) == 1:
+            return args[0].copy_(self._like(args[0], op, options))
+        if filler := _MAKING.get(about.name.removesuffix("_like")):
+            empty = torch.empty_like if tensors else torch.empty
+            placement = {key: item for key, item in kwargs.items() if key != "generator"}
+            return self._like(empty(args[0], **placement), filler, source)
+        if about.name == "normal" and tensors:
+            mean, std = given["mean"], given["std"]
+            return mean + std * self._like(mean + std, _aten.normal_.default, source)
+        if about.name in _BY_PARAMETER and not about.written and options == source:
+            parameters = torch.broadcast_tensors(*tensors)
+            return self._like(parameters[0], op, options, parameters)
+        if about.name == "multinomial":
+            like = args[0].new_empty((*args[0].shape[:-1], given["num_samples"]), dtype=torch.int64)
+            return self._like(like, op, options, tensors)
+        return op(*args, **kwargs)
+
+    def _like(
+        self, like: Tensor, op: Any, options: dict[str, Any], parameters: Sequence[Tensor] = ()
+    ) -> Tensor:
+        return self._serve(Request(op, options, like.shape, like.dtype, like.device), parameters)

@@ -1,0 +1,213 @@
+"""A finished run as the export reads it, whether its kernel is ours or Pyro's NUTS or HMC."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyro
+import torch
+from pyro.infer import HMC
+from torch import Tensor
+from torch.distributions import Transform, biject_to
+
+from pyro_hams.diagnostics.findings import one_of_each_kind, run_findings, warn_about
+from pyro_hams.driver.vectorized import VectorizedMCMC
+from pyro_hams.engine.target import Target
+from pyro_hams.errors import ModelError
+from pyro_hams.export.predictive import Groups
+from pyro_hams.export.replay import Replay
+from pyro_hams.model.call import Call
+from pyro_hams.model.density import ModelDensity
+from pyro_hams.model.discovery import Found, discover
+from pyro_hams.model.enumeration import refuse_wrong_sum
+from pyro_hams.model.sites import Site
+from pyro_hams.sampler.results import Arrays, records_of
+from pyro_hams.version import __version__
+
+_STATISTICS = (
+    "lp",
+    "step_size",
+    "n_steps",
+    "acceptance_rate",
+    "diverging",
+    "max_energy_error",
+    "momentum",
+)
+
+
+class OwnRun:
+    """``samples`` have the chain and the draw first. Attributes are strings and numbers only,
+    since netCDF holds nothing else."""
+
+    def __init__(self, mcmc: Any) -> None:
+        self._mcmc, self._records = mcmc, records_of(mcmc)
+        self._group = self._records[0].group
+        samples = _samples_of(mcmc)
+        if not len(self._records[0].stats.get("lp", ())):
+            raise ValueError("mcmc was interrupted before it kept a draw; run it again")
+        self.samples = self._with_empty_sites(samples)
+        self.seed = self._group.seed % 2**32
+        self.has_model = self._group.last_point is not None
+
+    def groups(self) -> Groups:
+        records = self._records
+        return {
+            "sample_stats": _stacked([r.stats for r in records], _STATISTICS),
+            "warmup_posterior": _stacked([r.warmup_samples for r in records], list(self.samples)),
+            "warmup_sample_stats": _stacked([r.warmup_stats for r in records], _STATISTICS),
+        }
+
+    def judged(self) -> dict[str, str]:
+        """Warn about the chains together, and return all doubts as an attribute."""
+        findings = [finding for record in self._records for finding in record.findings]
+        if not isinstance(self._mcmc, VectorizedMCMC):  # That one has judged the whole run already.
+            findings = run_findings(self.samples) + findings
+            warn_about(findings)
+        texts = [finding.text for finding in one_of_each_kind(findings)]
+        return {"sampling_warnings": "\n".join(texts) or "none"}
+
+    def attributes(self) -> dict[str, Any]:
+        settings = self._mcmc.kernel._settings
+        groups = list({id(record.group): record.group for record in self._records}.values())
+        seeds = list(dict.fromkeys(group.seed for group in groups))
+        attrs = {
+            "inference_library": "pyro_hams",
+            "inference_library_version": __version__,
+            "scheme_options": repr(asdict(settings.scheme)),
+            "metropolis": int(settings.metropolis),
+            "target_accept_prob": settings.target_accept_prob,
+            "adapt_step_size": int(settings.adapt_step_size),
+            "seed": seeds[0] if len(seeds) == 1 and seeds[0] < 2**63 else _listed(seeds),
+            "execution_path": _listed([group.path.name for group in groups]),
+        }
+        for name in ("step_size", "friction", "preconditioner", "steps_per_draw"):
+            values = [getattr(group, name) for group in groups]
+            attrs[name] = values[0] if len(set(values)) == 1 else _listed(values)
+        if not settings.metropolis:
+            attrs["bias"] = "biased: metropolis=False leaves the integrator's error uncorrected"
+        return attrs
+
+    def replay(self, discrete: bool) -> Replay:
+        return Replay.at(*self._last_point, discrete)
+
+    def has_changed(self) -> bool:
+        """Whether the model's data or its ``pyro.param`` values are not those of the run."""
+        last, layout = self._group.last_point, self._group.layout
+        if last is None or last.energy is None:
+            return False
+        density, position = self._last_point
+        energy = torch.tensor([last.energy], dtype=layout.energy_dtype, device=layout.device)
+        return not Target(density).agrees(position[None], energy)
+
+    @cached_property
+    def _last_point(self) -> tuple[ModelDensity, Tensor]:
+        mcmc, layout, last = self._mcmc, self._group.layout, self._group.last_point
+        assert last is not None
+        source = mcmc.kernel._source
+        transforms = source.transforms or {}
+        call = Call(source.model, mcmc._args, mcmc._kwargs, transforms, layout.conventions)
+        density = ModelDensity(call, layout, last.discrete, last.plate_nesting)
+        return density, torch.from_numpy(last.position).to(layout.device)
+
+    def _with_empty_sites(self, samples: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """Pyro's driver cannot keep a site of size zero."""
+        layout = self._group.layout
+        lead = next(iter(samples.values())).shape[:2] if samples else None
+        empty = {
+            latent.name: torch.empty(lead + latent.shape, dtype=latent.dtype, device=layout.device)
+            for latent in layout.latents
+            if lead and not latent.shape.numel()
+        }
+        return {**samples, **empty}
+
+
+class PyroRun:
+    """A run of NUTS or HMC, which keeps nothing about a draw but whether it diverged."""
+
+    seed = 0
+
+    def __init__(self, mcmc: Any) -> None:
+        self._mcmc, self._kernel = mcmc, mcmc.kernel
+        if not mcmc._diagnostics or None in mcmc._diagnostics:
+            raise ValueError("mcmc has no draws yet: call mcmc.run(...) first")
+        self.samples = {name: draws.detach() for name, draws in _samples_of(mcmc).items()}
+        if not self.samples:
+            raise ValueError("mcmc has no draws: its model has no continuous latent site")
+        self.has_model = self._kernel.model is not None
+
+    def groups(self) -> Groups:
+        diverging = np.zeros(next(iter(self.samples.values())).shape[:2], dtype=bool)
+        for flags, report in zip(diverging, self._mcmc._diagnostics, strict=True):
+            flags[report["divergences"]] = True
+        return {"sample_stats": {"diverging": diverging}}
+
+    def judged(self) -> dict[str, str]:
+        return {}
+
+    def attributes(self) -> dict[str, Any]:
+        return {"inference_library": "pyro", "inference_library_version": str(pyro.__version__)}
+
+    def replay(self, discrete: bool) -> Replay:
+        """Raises ``ModelError`` for a model that this package would not read as Pyro did."""
+        return Replay.at(self._found.density, self._found.position, discrete)
+
+    def has_changed(self) -> bool:
+        return False  # Nothing that the run kept could show it.
+
+    @cached_property
+    def _found(self) -> Found:
+        mcmc, narrowing = self._mcmc, {}
+        used = mcmc.transforms or {}
+
+        def last_draw(site: Site) -> Tensor | None:
+            if (name := site["name"]) not in self.samples:
+                return None
+            value = self.samples[name][0, -1]
+            if name in used and not _is_pyros_own(used[name], site, value):
+                narrowing[name] = used[name]
+            return value
+
+        def found_with(transforms: Mapping[str, Transform]) -> Found:
+            call = Call(self._kernel.model, mcmc._args, mcmc._kwargs, transforms)
+            return discover(call, torch.zeros_like, last_draw, {}, self._kernel._max_plate_nesting)
+
+        found_with(used)  # The kernel does not say which of its transforms are the user's.
+        found = found_with(dict(narrowing))
+        if found.has_weighted_discrete:
+            raise ModelError("Pyro sums out a discrete site with a weight otherwise than we do.")
+        if found.density.discrete:
+            refuse_wrong_sum(found.density, found.position)
+        return found
+
+
+Run = OwnRun | PyroRun
+
+
+def run_of(mcmc: Any) -> Run:
+    return PyroRun(mcmc) if isinstance(getattr(mcmc, "kernel", None), HMC) else OwnRun(mcmc)
+
+
+def _samples_of(mcmc: Any) -> Mapping[str, Tensor]:
+    if not hasattr(mcmc, "get_samples"):
+        raise TypeError("mcmc keeps no draws; use MCMC or VectorizedMCMC")
+    return mcmc.get_samples(group_by_chain=True)
+
+
+def _is_pyros_own(transform: Transform, site: Site, value: Tensor) -> bool:
+    try:
+        found, usual = transform(value), biject_to(site["fn"].support).inv(value)
+    except NotImplementedError:
+        return False
+    return found.shape == usual.shape and found.allclose(usual, equal_nan=True)
+
+
+def _stacked(chains: Sequence[Arrays], names: Sequence[str]) -> dict[str, np.ndarray]:
+    return {
+        name: np.stack([chain[name] for chain in chains]) for name in names if name in chains[0]
+    }
+
+
+def _listed(values: Sequence[Any]) -> str:
+    return ", ".join(map(str, values[:1] if len(set(values)) == 1 else values))
