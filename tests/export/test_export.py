@@ -33,7 +33,7 @@ def prior_loc():
 @pytest.mark.parametrize("driver", DRIVERS)
 def test_the_whole_workflow(driver, tmp_path):
     kernel = HAMS(location_scale, keep_warmup=True, keep_momentum=True)
-    mcmc = run(kernel, heights(), driver=driver, chains=2, draws=200)
+    mcmc = run(kernel, heights(), driver=driver, chains=2, draws=400)
     result = to_arviz(mcmc, prior=True, posterior_predictive=True, coords={"rows": list("abcdef")})
     assert type(result).__name__ == ("InferenceData" if IS_OLD else "DataTree")
     assert groups(result) == {
@@ -56,7 +56,7 @@ def test_the_whole_workflow(driver, tmp_path):
     assert_moments(residuals, 0, 1)
 
     assert "ratio" in az.summary(result).index
-    simpler = to_arviz(run(HAMS(normal_mean), heights(), chains=2, draws=200))
+    simpler = to_arviz(run(HAMS(normal_mean), heights(), chains=2, draws=400))
     assert np.isfinite(getattr(az.loo(result), "elpd_loo" if IS_OLD else "elpd"))
     assert len(az.compare({"scale": result, "unit": simpler})) == 2
     for plot in (
