@@ -1,7 +1,10 @@
 """What a chain leaves behind, in one form for both drivers."""
 
+import pickle
+from collections import OrderedDict
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -60,6 +63,10 @@ class GroupRecord:
     watch: Watch = field(repr=False)
     last_point: LastPoint | None = field(repr=False)  # None for a potential_fn
 
+    @cached_property
+    def pickled(self) -> bytes:
+        return pickle.dumps(self)
+
 
 @dataclass(frozen=True, repr=False)
 class ChainRecord:
@@ -73,6 +80,11 @@ class ChainRecord:
 
     def __repr__(self) -> str:
         return f"<ChainRecord of {len(self.stats.get('lp', ()))} draws, for to_arviz>"
+
+    def __reduce__(self) -> tuple:
+        """As bytes in a dict, which ``torch.load`` takes for safe. ``records_of`` reads them."""
+        own = pickle.dumps((self.stats, self.warmup_samples, self.warmup_stats, self.findings))
+        return OrderedDict, ([("group", self.group.pickled), ("chain", own)],)
 
     def diagnostics(self) -> dict[str, Any]:
         """The chain's entries in ``diagnostics()``. Spaces keep their keys apart from sites."""
@@ -143,6 +155,11 @@ def records_of(mcmc: Any) -> list[ChainRecord]:
         raise ValueError("mcmc has no draws yet: call mcmc.run(...) first")
     if RECORD_KEY not in reports[0]:
         raise TypeError(f"mcmc must have a pyro_hams kernel; got {type(mcmc.kernel).__name__}")
+    group_from = cache(pickle.loads)
+    for report in reports:
+        if isinstance(stored := report[RECORD_KEY], dict):
+            own = pickle.loads(stored["chain"])
+            report[RECORD_KEY] = ChainRecord(group_from(stored["group"]), *own)
     return [report[RECORD_KEY] for report in reports]
 
 
