@@ -37,7 +37,7 @@ class Watch(NamedTuple):
     energy_noise: float
     matches_model: bool
     is_float64: bool = False  # Of every latent site
-    may_whiten: bool = True  # Whether warm-up was free to reparameterise the model
+    against_whitening: tuple[str, ...] = ()  # The arguments that kept warm-up from it
     whitened_sites: tuple[str, ...] = ()  # Those that the sampler has itself reparameterised
     staircase_sites: tuple[str, ...] = ()
     term_sites: tuple[str, ...] = ()  # The site of each term of the density but the last
@@ -218,14 +218,12 @@ def _of_the_gradients(stats: Mapping[str, Tensor], watch: Watch) -> Iterator[Fin
 
 
 def _cure_for_geometry(watch: Watch) -> str:
-    if not watch.may_whiten:
-        return (
-            "The sampler non-centres such sites by itself if it has reparameterize=True and no "
-            "FixedPreconditioner."
-        )
     cure = "Try target_accept_prob=0.9, more warmup_steps, or priors that rule out extreme scales."
     if watch.whitened_sites:
         return f"The sampler has already reparameterised {_names(watch.whitened_sites)}. {cure}"
+    if watch.against_whitening:
+        culprits = ", and ".join(watch.against_whitening)
+        return f"Leave out {culprits}: the sampler then non-centres such sites by itself."
     return cure
 
 

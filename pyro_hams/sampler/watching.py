@@ -77,7 +77,7 @@ def watch_of(
         whitened_sites=tuple(coordinates.described(state.whitening)),
         staircase_sites=own.density.staircase,
         warmup_cut_short=state.cut_short,
-        may_whiten=settings.may_whiten,
+        against_whitening=settings.against_whitening,
         are_relabellings=len(state.modes) > 1 and _are_relabellings(coordinates, state),
         retuned_at=state.retuned_at,
     )

@@ -57,9 +57,20 @@ class Settings:
 
     @property
     def may_whiten(self) -> bool:
-        """Not where the user has fixed the geometry, or asked for the paper's own chain."""
+        return not self.against_whitening
+
+    @property
+    def against_whitening(self) -> tuple[str, ...]:
+        """The arguments by which the user fixed the geometry, or asked for the paper's chain."""
         is_the_papers = self.friction != "auto" and self.steps_per_draw == 1
-        return self.reparameterize and self.adapted_preconditioner is not None and not is_the_papers
+        is_identity = self.preconditioner == "identity"
+        reasons = {
+            "reparameterize=False": not self.reparameterize,
+            'adapt_mass_matrix=False or preconditioner="identity"': is_identity,
+            "the FixedPreconditioner": isinstance(self.preconditioner, FixedPreconditioner),
+            "steps_per_draw=1 with a friction of your own": is_the_papers,
+        }
+        return tuple(reason for reason, holds in reasons.items() if holds)
 
     def fixed_whitening(self, layout: Layout, position: Tensor) -> Whitening | None:
         """The change of variables that another run's preconditioner was tuned in, if any."""

@@ -89,7 +89,8 @@ def test_the_advice_fits_the_run():
         assert ["float64" in found[kind] for kind in ("stuck", "precision")] == [not is_float64] * 2
     whitened = kinds(gaussian(1.5), whitened_sites=("b",))["identity"]
     assert "already reparameterised 'b'" in whitened and "centre" not in whitened
-    assert "reparameterize=True" in kinds(gaussian(1.5), may_whiten=False)["identity"]
+    fixed = kinds(gaussian(1.5), against_whitening=("reparameterize=False",))
+    assert "Leave out reparameterize=False" in fixed["identity"]
     assert "max_tree_depth" in kinds({}, warmup_cut_short=True)["budget"]
 
 
