@@ -2,14 +2,17 @@
 
 import sys
 import warnings
+from collections import defaultdict
 from collections.abc import Sequence
 
+from pyro_hams.diagnostics.tally import Tally
 from pyro_hams.sampler import Draws, State
 
 
 class Progress:
     def __init__(self, warmup_steps: int, num_samples: int, done: int, disable: bool) -> None:
         self._warmup_steps, self._total = warmup_steps, warmup_steps + num_samples
+        self._divergences: dict[int, Tally] = defaultdict(Tally)
         watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", lambda: False)()
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # Without widgets a notebook gets the text bar.
@@ -24,13 +27,12 @@ class Progress:
             bar_format="{desc:<9} {percentage:3.0f}%|{bar}| {elapsed}, {remaining} left{postfix}",
         )
 
-    def update(self, states: Sequence[State], latest: State, draws: Draws | None) -> None:
+    def update(self, states: Sequence[State], group: int, made: Sequence[Draws]) -> None:
+        """``made`` are the draws that led up to the group's state."""
         if self._bar.disable:
             return
-        if draws is not None:
-            acceptance = float(draws.stats["acceptance_rate"].mean())
-            status = f"step size={latest.tuning.step_size:.3g}, acceptance={acceptance:.2f}"
-            self._bar.set_postfix_str(status, refresh=False)
+        if made:
+            self._bar.set_postfix_str(self._status(group, states[group], made), refresh=False)
         counts = [min(state.draws, self._total) for state in states]
         phase = self._phase(min(counts))
         self._bar.set_description_str(phase, refresh=phase != self._bar.desc)
@@ -41,3 +43,18 @@ class Progress:
 
     def _phase(self, done: int) -> str:
         return "Warm-up" if done < self._warmup_steps else "Sampling"
+
+    def _status(self, group: int, state: State, made: Sequence[Draws]) -> str:
+        acceptance = float(made[-1].stats["acceptance_rate"].mean())
+        status = f"step size={state.tuning.step_size:.2g}, acceptance={acceptance:.2f}"
+        first, steps = state.draws - sum(len(draws.values) for draws in made), state.steps_per_draw
+        for draws in made:
+            if first >= self._warmup_steps:
+                counts = draws.stats["n_divergent"]
+                self._divergences[group] = self._divergences[group].after(counts, steps)
+            first += len(draws.values)
+        if state.draws <= self._warmup_steps:
+            return status
+        # A narrow terminal cuts the end off, so what matters most comes first.
+        total = sum(tally.total for tally in self._divergences.values())
+        return f"divergences={total}, steps/draw={steps}, {status}"

@@ -1,7 +1,7 @@
 """A driver that runs all chains in one tensor."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing, nullcontext
 from dataclasses import replace
 from itertools import pairwise
@@ -22,6 +22,7 @@ from pyro_hams.diagnostics.outcomes import with_divergences
 from pyro_hams.diagnostics.slow_path import SlowPathNotice
 from pyro_hams.driver import executors
 from pyro_hams.driver.checkpoint import Checkpoint, Run
+from pyro_hams.driver.hooks import call_hook
 from pyro_hams.driver.progress import Progress
 from pyro_hams.driver.storage import Storage
 from pyro_hams.errors import SamplingWarning, warn
@@ -50,6 +51,8 @@ class VectorizedMCMC:
         seed: Fixes the draws; by default that of the checkpoint, else one from torch's generator.
         initial_params: Unconstrained starting values, with the chains along the first dimension.
         save_params: The latent sites to keep, if not all.
+        hook_fn: Called as ``hook_fn(kernel, samples, stage, i)`` for each draw of each chain, as
+            by Pyro's ``MCMC``, once the batch of draws that holds it is done.
         disable_progbar: Hide the progress bar.
         num_groups: Chains pool their warm-up within a group, and groups are independent. The
             default is 1, or with an executor ``min(num_chains, 4)``.
@@ -67,6 +70,7 @@ class VectorizedMCMC:
         seed: int | None = None,
         initial_params: Mapping[str, Tensor] | None = None,
         save_params: Sequence[str] | None = None,
+        hook_fn: Callable[[Kernel, dict[str, Tensor], str, int], object] | None = None,
         disable_progbar: bool = False,
         num_groups: int | None = None,
         checkpoint: str | os.PathLike | None = None,
@@ -90,11 +94,13 @@ class VectorizedMCMC:
             )
         if checkpoint is not None and not isinstance(checkpoint, str | os.PathLike):
             raise ValueError(f"checkpoint must be None or a path; got {checkpoint!r}")
+        if hook_fn is not None and not callable(hook_fn):
+            raise ValueError(f"hook_fn must be None or callable; got {hook_fn!r}")
         if executor is not None:
             executors.as_executor(executor)
         self._initial_params = _by_chain(initial_params, self.num_chains, kernel.model is not None)
         self._save_params, self._disable_progbar = save_params, disable_progbar
-        self._checkpoint, self._executor = checkpoint, executor
+        self._checkpoint, self._executor, self._hook_fn = checkpoint, executor, hook_fn
         # These four have the names that ArviZ's from_pyro reads.
         self._samples: dict[str, Tensor] | None = None
         self._diagnostics: list[dict[str, Any]] = []
@@ -112,7 +118,9 @@ class VectorizedMCMC:
                 states = [sampler.initial_state() for sampler in run.samplers]
             else:
                 states = checkpoint.resume(run)
+            self.kernel._note_arguments(args, kwargs)
             self._advance(run, states, checkpoint)
+            self.kernel._step_size = states[0].tuning.step_size
             self.warmup_steps, self._args, self._kwargs = run.storage.warmup_steps, args, kwargs
             self._collect(run, states)
 
@@ -142,7 +150,7 @@ class VectorizedMCMC:
         print(f"Number of divergences: {sum(len(r['divergences']) for r in self._diagnostics)}")
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_executor": None}
+        return {**vars(self), "_executor": None, "_hook_fn": None}
 
     def _finished(self) -> dict[str, Tensor]:
         if self._samples is None:
@@ -206,13 +214,15 @@ class VectorizedMCMC:
         try:
             with closing(progress), closing(updates):  # type: ignore[type-var]
                 for group, state, made in updates:
-                    first = states[group].draws
+                    first = before = states[group].draws
                     for draws in made:
                         sites = samplers[group].layout.split_values(draws.values)
                         storage.write(chains[group], first, self._transformed(sites), draws.stats)
                         first += len(draws.values)
                     states[group] = state  # Last, so that an interrupt finds its draws stored.
-                    progress.update(states, state, made[-1] if made else None)
+                    progress.update(states, group, made)
+                    if self._hook_fn:
+                        call_hook(self._hook_fn, self.kernel, run, group, before, made)
                     if not group:
                         first_group.warn_if_not_compiled(state)
                         if notice:

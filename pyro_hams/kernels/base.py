@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from multiprocessing.context import get_spawning_popen
-from typing import Any, Literal, TypedDict
+from typing import Any, Literal
 
 import pyro
 import torch
@@ -20,6 +20,7 @@ from pyro_hams.dynamics.schemes import Scheme
 from pyro_hams.engine.preparation import Source
 from pyro_hams.kernels.caller import calling_driver, calling_worker
 from pyro_hams.kernels.chain import Chain, Params
+from pyro_hams.kernels.potential import AlreadyConstrained, ModelPotential, NoTransforms
 from pyro_hams.model.probes import Probe, probe_around, refuse_another_copy
 from pyro_hams.preconditioners.fixed import FixedPreconditioner
 from pyro_hams.sampler import Job, Sampler
@@ -28,43 +29,6 @@ from pyro_hams.threads import working
 from pyro_hams.warmup import settings as checks
 from pyro_hams.warmup.settings import Settings
 from pyro_hams.warmup.tuners import Tuner, robbins_monro
-
-
-class KernelOptions(TypedDict, total=False):
-    """The keyword arguments of every kernel. docs/reference.md describes them."""
-
-    step_size: float | None
-    adapt_step_size: bool
-    target_accept_prob: float
-    friction: float | Literal["auto", "spectral"]
-    preconditioner: str | FixedPreconditioner
-    reparameterize: bool
-    steps_per_draw: int | Literal["auto"]
-    metropolis: bool
-    jit_compile: bool | None
-    tuner: Tuner
-    keep_warmup: bool
-    keep_momentum: bool
-    init_strategy: Callable
-    max_plate_nesting: int | None
-    transforms: Mapping[str, Transform] | None
-    ignore_jit_warnings: bool
-    adapt_mass_matrix: bool
-    full_mass: bool
-    jit_options: Any
-    max_tree_depth: int
-    use_multinomial_sampling: bool
-    num_steps: int | None
-    trajectory_length: float | None
-    min_stepsize: float
-    max_stepsize: float
-
-
-class _NoTransforms(dict):
-    """Tells Pyro's driver that draws are already constrained, and serves hooks written for NUTS."""
-
-    def __missing__(self, name: str) -> Transform:
-        return identity_transform
 
 
 class Kernel(MCMCKernel):
@@ -107,6 +71,31 @@ class Kernel(MCMCKernel):
         min_stepsize: float = 1e-10,
         max_stepsize: float = 1e10,
     ) -> None:
+        """None of the options needs setting. A bad one raises ``ValueError``.
+
+        Args:
+            model: A Pyro model.
+            potential_fn: In place of a model, a negative log density of a dict of tensors.
+            step_size: In whitened coordinates: a first guess, or the value if it is not adapted.
+            adapt_step_size: Tune the step size during warm-up.
+            target_accept_prob: The mean acceptance probability that tuning aims at.
+            friction: "auto", "spectral" (the paper's default carryover) or a number.
+            preconditioner: "auto", "identity", "diagonal", "dense", "low_rank", "banded" or a
+                ``FixedPreconditioner``.
+            reparameterize: Let warm-up non-centre hierarchies, series and fields.
+            steps_per_draw: The steps behind each draw, or "auto".
+            metropolis: False accepts every finite proposal, which is biased.
+            jit_compile: None compiles whenever that is safe, and True also warns if it is not.
+                False runs the Python model at every step, which is many times slower.
+            tuner: The rule for the step size.
+            keep_warmup, keep_momentum: Keep these for ``to_arviz``.
+            max_tree_depth: A draw costs at most ``2**max_tree_depth`` gradients, as for NUTS.
+            init_strategy, max_plate_nesting, transforms: As for NUTS.
+            adapt_mass_matrix: False means ``preconditioner="identity"``.
+            full_mass: True means ``preconditioner="dense"``.
+            ignore_jit_warnings, jit_options, use_multinomial_sampling, num_steps,
+                trajectory_length, min_stepsize, max_stepsize: Accepted, and have no effect.
+        """
         super().__init__()
         if (model is None) == (potential_fn is None):
             raise ValueError("Pass exactly one of model and potential_fn")
@@ -151,9 +140,11 @@ class Kernel(MCMCKernel):
         strategy = None if init_strategy is init_to_uniform else init_strategy
         self._source = Source(model, potential_fn, strategy, transforms, max_plate_nesting)
         self.model, self.potential_fn = model, potential_fn
-        self.transforms = _NoTransforms(transforms or {} if model is None else {})
+        self.transforms = NoTransforms(transforms or {} if model is None else {})
         self._given_params: Mapping[str, Tensor] | None = None
         self._chain: Chain | None = None
+        self._step_size = self._settings.step_size
+        self._served_energy: Tensor | None = None
         self._home_process = os.getpid()
         self._param_store: Any = None
         self._callers_probe: Probe | None = None
@@ -173,14 +164,13 @@ class Kernel(MCMCKernel):
 
     @property
     def step_size(self) -> float | None:
-        """The step size in use during a run, and otherwise the one that was given."""
-        chain = self._chain
-        return self._settings.step_size if chain is None else chain.state.tuning.step_size
+        """The step size in use, or last used in this process, or else the one that was given."""
+        return self._step_size if self._chain is None else self._chain.state.tuning.step_size
 
     @property
     def potential_energy(self) -> Tensor | None:
         """Minus the log density at the draw just served, Jacobians included; None between runs."""
-        return None if self._chain is None else self._chain.potential_energy
+        return self._served_energy if self._chain is None else self._chain.potential_energy
 
     _potential_energy_last = potential_energy  # The name that hooks written for NUTS read
 
@@ -193,6 +183,7 @@ class Kernel(MCMCKernel):
         is_abroad = os.getpid() != self._home_process
         if is_abroad and self._param_store and not len(pyro.get_param_store().keys()):
             pyro.get_param_store().set_state(self._param_store)
+        self._note_arguments(args, kwargs)
         job = self._job(args, kwargs, warmup_steps, seed_from_global_generator())
         notice = None if worker and worker.chain_id else self._notice
         with working():
@@ -226,9 +217,13 @@ class Kernel(MCMCKernel):
         return record.diagnostics()
 
     def cleanup(self) -> None:
-        self._chain = None
+        self._step_size, self._chain = self.step_size, None
         if self.model is not None:
             self._given_params = None  # They belong to the driver, which sets them for each chain.
+
+    def _note_arguments(self, args: tuple, kwargs: Mapping[str, Any]) -> None:
+        if self.model is not None:
+            self.potential_fn = ModelPotential(self._source, args, kwargs)
 
     def _running(self) -> Chain:
         if self._chain is None:
@@ -242,7 +237,8 @@ class Kernel(MCMCKernel):
     def _refuse_transforms_of(self, driver: Any) -> None:
         """``MCMC(..., transforms=...)`` would constrain the draws a second time."""
         transforms = getattr(driver, "transforms", None) or {}
-        if self.model is not None and any(t != identity_transform for t in transforms.values()):
+        identities = identity_transform, AlreadyConstrained()
+        if self.model is not None and any(t not in identities for t in transforms.values()):
             raise ValueError(
                 "Pass transforms to the kernel and not to MCMC: with a model, the kernel's draws "
                 "are already constrained."
@@ -265,4 +261,5 @@ class Kernel(MCMCKernel):
         probe = self._probe_for_worker()
         # A spawned worker starts with an empty store, and would make up new values of pyro.param.
         store = pyro.get_param_store().get_state()
-        return {**vars(self), "_chain": None, "_param_store": store, "_callers_probe": probe}
+        of_a_run = {"_chain": None, "potential_fn": self._source.potential_fn}
+        return {**vars(self), **of_a_run, "_param_store": store, "_callers_probe": probe}

@@ -8,8 +8,10 @@ from torch import Tensor
 
 from pyro_hams.diagnostics.outcomes import with_divergences
 from pyro_hams.diagnostics.slow_path import SlowPathNotice
+from pyro_hams.diagnostics.tally import Tally
 from pyro_hams.engine.preparation import is_finite
 from pyro_hams.errors import ModelError
+from pyro_hams.kernels.potential import as_constrained
 from pyro_hams.model.density import evaluating
 from pyro_hams.sampler import Draws, Job, Sampler
 from pyro_hams.sampler.results import ChainRecord, as_arrays, chain_record, group_record
@@ -26,7 +28,7 @@ class Chain:
         self.sampler = Sampler(job)
         self.state = self.sampler.initial_state()
         values = self.sampler.target.values(self.sampler.starts[:1])
-        self.first: Params = self.sampler.layout.split_values(values[0])
+        self.first: Params = served(self.sampler, values[0])
         self.status: dict[str, str] = {}
         self._last = dict(self.first)
         self._empty = {name: value for name, value in self.first.items() if not value.numel()}
@@ -38,6 +40,7 @@ class Chain:
         self._warmup_values = _Log()
         self._kept = _Log()
         self._acceptance_sum = 0.0
+        self._divergences = Tally()
 
     def next_draw(self, params: Mapping[str, Tensor]) -> Params:
         params = {**self._empty, **params}
@@ -79,7 +82,7 @@ class Chain:
             self._notice.during_run(sampler.target, sampler.starts)
         if draws is None:
             return
-        sites = sampler.layout.split_values(draws.values[:, 0])
+        sites = served(sampler, draws.values[:, 0])
         self._queue.extend(zip(*(values.unbind() for values in sites.values()), strict=True))
         stats = {name: values[:, 0] for name, values in draws.stats.items()}
         self._queued_lp = stats["lp"]
@@ -97,6 +100,10 @@ class Chain:
             "step size": f"{self.state.tuning.step_size:.2e}",
             "acc. prob": f"{self._acceptance_sum / (max(kept, 0) + len(rates)):.3f}",
         }
+        if kept >= 0:
+            steps = self.state.steps_per_draw
+            self._divergences = self._divergences.after(draws.stats["n_divergent"], steps)
+            self.status |= {"steps/draw": str(steps), "divergences": str(self._divergences.total)}
 
     def _move_to(self, params: Mapping[str, Tensor]) -> None:
         """Honour values that the caller has changed, as a Gibbs sweep does."""
@@ -114,6 +121,14 @@ class Chain:
             self._kept.length -= len(self._queue)
             self._queue.clear()
         self.state, self._is_steered = state, True
+
+
+def served(sampler: Sampler, values: Tensor) -> Params:
+    """Flat values by site, as a hook gets them. A model's are constrained."""
+    sites = sampler.layout.split_values(values)
+    if sampler.job.source.model is None:
+        return sites
+    return {name: as_constrained(value) for name, value in sites.items()}
 
 
 class _Log:

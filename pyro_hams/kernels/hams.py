@@ -5,7 +5,8 @@ from math import inf
 from typing import Unpack
 
 from pyro_hams.dynamics import schemes
-from pyro_hams.kernels.base import Kernel, KernelOptions
+from pyro_hams.kernels.base import Kernel
+from pyro_hams.kernels.options import KernelOptions, listing_options
 from pyro_hams.warmup.settings import checked_number
 
 
@@ -20,10 +21,11 @@ class HAMS(Kernel):
         potential_fn: In place of a model, a negative log density of a dict of tensors.
         k: 0 for HAMS-A. A positive ``k`` gives HAMS-k, whose position carries over
             ``c1 = exp(-k*eps**2/2)``.
-        **options: Those of every kernel, none of which needs setting; see docs/reference.md.
+        **options: Those of every kernel, listed under ``__init__``. None needs setting.
             A number for ``friction`` means ``c2 = exp(-friction*eps/2)``.
     """
 
+    @listing_options
     def __init__(
         self,
         model: Callable | None = None,
@@ -38,6 +40,7 @@ class HAMS(Kernel):
 class HAMSB(Kernel):
     """HAMS-B. A number for ``friction`` means ``c1 = exp(-friction*eps/2)``, and c2 is 1."""
 
+    @listing_options
     def __init__(
         self,
         model: Callable | None = None,
@@ -56,6 +59,7 @@ class GeneralHAMS(Kernel):
         a1, a2, a3: The paper's matrix A, in place of a step size and frictions.
     """
 
+    @listing_options
     def __init__(
         self,
         model: Callable | None = None,
@@ -95,6 +99,7 @@ class ShiftedHAMS(Kernel):
         shift: The paper's b. None is ``a2/a3``.
     """
 
+    @listing_options
     def __init__(
         self,
         model: Callable | None = None,

@@ -7,13 +7,15 @@ from collections.abc import Callable
 from typing import ClassVar, Unpack
 
 from pyro_hams.dynamics import schemes
-from pyro_hams.kernels.base import Kernel, KernelOptions
+from pyro_hams.kernels.base import Kernel
+from pyro_hams.kernels.options import KernelOptions, listing_options
 from pyro_hams.warmup.settings import checked_flag
 
 
 class _Rescalable(Kernel):
     _scheme: ClassVar[type[schemes.Integrator]]
 
+    @listing_options
     def __init__(
         self,
         model: Callable | None = None,
@@ -29,6 +31,7 @@ class _Rescalable(Kernel):
 class _Modifiable(Kernel):
     _scheme: ClassVar[type[schemes.Integrator]]
 
+    @listing_options
     def __init__(
         self,
         model: Callable | None = None,

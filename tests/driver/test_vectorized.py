@@ -1,5 +1,7 @@
 import io
+from collections import defaultdict
 
+import numpy as np
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -38,6 +40,7 @@ def test_a_terminal_gets_one_bar_with_the_phases(monkeypatch):
     assert all(
         word in shown for word in ("Warm-up", "Sampling", "100%", "step size", "acceptance", "left")
     )
+    assert "divergences=0, steps/draw=" in shown
     assert shown.count("\n") == 1
 
 
@@ -109,3 +112,34 @@ def test_initial_values_in_lists_are_not_rounded_to_the_default_dtype(chains):
     mcmc = VectorizedMCMC(kernel, 1, 0, num_chains=chains, initial_params=start)
     mcmc.run()
     assert (mcmc.get_samples()["time"] - epoch).abs().max() < 1e-3
+
+
+@pytest.mark.parametrize(("chains", "groups"), [(1, 1), (3, 1), (3, 2)])
+def test_a_hook_sees_every_draw_as_under_pyros_driver(chains, groups):
+    seen = defaultdict(list)
+
+    def hook(kernel, samples, stage, i):
+        assert i == len(seen[stage])
+        seen[stage].append([samples["scale"], -kernel.potential_energy, kernel.step_size])
+
+    options = {"chains": chains, "num_groups": groups, "draws": 20, "warmup": 30}
+    kernel = HAMS(location_scale, keep_warmup=True)
+    mcmc = run(kernel, heights(), hook_fn=hook, **options)
+    assert kernel.potential_energy is None and len(seen) == 2 * chains
+    assert_same_draws(mcmc, run(kernel, heights(), **options))
+    result = to_arviz(mcmc)
+    for stage, prefix in (("Warmup", "warmup_"), ("Sample", "")):
+        draws, stats = (getattr(result, prefix + name) for name in ("posterior", "sample_stats"))
+        expected = np.stack([draws["scale"], stats["lp"], stats["step_size"]], -1)
+        names = [stage] if chains == 1 else [f"{stage} [{chain}]" for chain in range(chains)]
+        np.testing.assert_array_equal(torch.tensor([seen[name] for name in names]), expected)
+
+
+def test_a_hook_can_end_the_run_and_keep_its_draws():
+    def hook(kernel, samples, stage, i):
+        if stage.startswith("Sample"):
+            raise KeyboardInterrupt
+
+    with pytest.warns(SamplingWarning, match="interrupted"):
+        mcmc = run(HAMS(normal_mean), heights(), draws=100_000, hook_fn=hook)
+    assert 0 < by_chain(mcmc)["loc"].shape[1] < 100_000

@@ -65,6 +65,7 @@ def test_messages_give_the_valid_values():
         ("num_groups", 5),
         ("checkpoint", True),
         ("executor", "dask"),
+        ("hook_fn", "print"),
         ("initial_params", {"loc": torch.zeros(3)}),
     ],
 )

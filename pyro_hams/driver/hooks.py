@@ -1,0 +1,32 @@
+"""Show a batch of draws to a hook that was written for Pyro's ``MCMC``."""
+
+from collections.abc import Callable, Sequence
+
+from pyro_hams.driver.checkpoint import Run
+from pyro_hams.kernels.base import Kernel
+from pyro_hams.kernels.chain import served
+from pyro_hams.sampler import Draws
+
+
+def call_hook(
+    hook_fn: Callable, kernel: Kernel, run: Run, group: int, first: int, made: Sequence[Draws]
+) -> None:
+    """``first`` is the number of the first draw, with warm-up counted in."""
+    own, warmup_steps = run.chains[group], run.storage.warmup_steps
+    is_alone = run.chains[-1].stop == 1
+    suffixes = ["" if is_alone else f" [{chain}]" for chain in range(own.start, own.stop)]
+    try:
+        for draws in made:
+            sites = served(run.samplers[group], draws.values)
+            energies, step_sizes = -draws.stats["lp"], draws.stats["step_size"][:, 0].tolist()
+            for row, step_size in enumerate(step_sizes):
+                number = first + row
+                stage = "Warmup" if number < warmup_steps else "Sample"
+                i = number if number < warmup_steps else number - warmup_steps
+                for chain, suffix in enumerate(suffixes):
+                    kernel._step_size, kernel._served_energy = step_size, energies[row, chain]
+                    samples = {name: values[row, chain] for name, values in sites.items()}
+                    hook_fn(kernel, samples, stage + suffix, i)
+            first += len(step_sizes)
+    finally:
+        kernel._served_energy = None
