@@ -11,6 +11,8 @@ from pyro_hams.warmup.settings import MOST_STEPS_PER_DRAW, Settings
 _STEPS_PER_DRAW, _FEWEST_DRAWS = 300, 200
 # Otherwise it costs what as many kept draws would, as NUTS's does, but may take this many steps.
 _STEPS_TO_SETTLE = 2000
+# In Python it takes those only until they hold this many independent draws: ample for a last fit.
+_DRAWS_TO_SETTLE = 100
 _USUAL_DRAWS, _MOST_THOROUGH = 400, 2
 _SCOUTS = 8
 _DEAR_GRADIENT = 5e5  # In multiplications. Scouts then take a noticeable share of a second.
@@ -52,7 +54,8 @@ class Budget(NamedTuple):
         if settings.steps_per_draw != "auto":
             wanted = max(self.warmup_draws * settings.steps_per_draw, _STEPS_TO_SETTLE)
         elif self.is_dear:
-            wanted = max(self.warmup_draws * steps_per_draw(time, length, work), _STEPS_TO_SETTLE)
+            to_settle = min(round(_DRAWS_TO_SETTLE * time), _STEPS_TO_SETTLE)
+            wanted = max(self.warmup_draws * steps_per_draw(time, length, work), to_settle)
         else:
             each = max(
                 min(_STEPS_PER_DRAW, _WARMUP_SHARE * _affordable(work)),
