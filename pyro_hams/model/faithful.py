@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import pyro.distributions as dist
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
@@ -9,6 +10,7 @@ from torch.overrides import TorchFunctionMode
 from pyro_hams import trees
 from pyro_hams.errors import ModelError
 from pyro_hams.model import builders, clamps, integers, shares
+from pyro_hams.model.parts import tensors_in
 
 _DERIVATIVES = (
     torch.autograd.grad,
@@ -19,6 +21,25 @@ _DERIVATIVES = (
 _TO_NUMPY = ("numpy", "__array__")
 _WATCHED = {*shares.RULES, "clamp", *(function.__name__ for function in _DERIVATIVES)}
 _WATCHED |= {*builders.ENTRIES, *_TO_NUMPY}
+# The densities of exactly these classes make no probability and clamp nothing.
+PLAIN_FAMILIES = frozenset(
+    getattr(dist, name)
+    for name in ("Normal", "HalfNormal", "LogNormal", "Cauchy", "HalfCauchy", "Exponential")
+)
+_REALS = (torch.float32, torch.float64)
+_WRAPPERS = (dist.Independent, dist.MaskedDistribution)
+
+
+def is_left_alone(fn: Any, value: Any) -> bool:
+    """Whether the mode would change nothing in this density, whose time it would double."""
+    inner = fn
+    while type(inner) in _WRAPPERS:
+        inner = inner.base_dist
+    # What the mode knows about a tensor, it keeps in the tensor's attributes.
+    return type(inner) in PLAIN_FAMILIES and all(
+        type(tensor) is Tensor and tensor.dtype in _REALS and not vars(tensor)
+        for tensor in (value, *tensors_in(fn))
+    )
 
 
 class DifferentiatesAProbability(ModelError):

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from pyro_hams.errors import ModelError
 from pyro_hams.model.corrections import Confined, corrected, without_cancellation
-from pyro_hams.model.faithful import DifferentiatesAProbability, Faithful
+from pyro_hams.model.faithful import DifferentiatesAProbability, Faithful, is_left_alone
 from pyro_hams.model.parts import broadcast_shapes, parameter_like, unwrapped
 from pyro_hams.model.supports import in_support
 
@@ -99,7 +99,7 @@ def plain_log_prob(site: Site, confined: bool = False) -> Tensor:
 
     try:
         with torch.enable_grad():  # A flow's density may take derivatives.
-            return _faithfully(score)
+            return score() if is_left_alone(fn, value) else _faithfully(score)
     except (RuntimeError, ValueError, IndexError) as error:
         # A label beyond the last class, for one, fails as an index.
         if (inside := in_support(fn, value)) is not None and not inside.all():

@@ -1,0 +1,29 @@
+"""The densities that are scored outside the mode are those that it would leave alone."""
+
+import pyro.distributions as dist
+import pytest
+import torch
+
+from pyro_hams.model.faithful import PLAIN_FAMILIES, Faithful, is_left_alone
+
+
+@pytest.mark.parametrize("family", sorted(PLAIN_FAMILIES, key=repr))
+def test_the_mode_changes_nothing_in_a_plain_family(family):
+    sizes = torch.tensor([1e-30, 1.0, 1e30], requires_grad=True)
+    fn, value = family(*[sizes] * len(family.arg_constraints)).to_event(1), 2 * sizes.flip(0)
+    with Faithful():
+        expected = fn.log_prob(value)
+    assert is_left_alone(fn, value) and torch.equal(fn.log_prob(value), expected)
+
+
+def test_a_probability_integers_and_a_subclass_are_watched():
+    class Own(dist.Normal):
+        pass
+
+    one = torch.ones(2)
+    with Faithful():
+        share = torch.sigmoid(-800 * one)
+        assert not is_left_alone(dist.Exponential(share, validate_args=False), one)
+        assert not is_left_alone(dist.LogNormal(one, one), share)
+    assert not is_left_alone(dist.Normal(one, one), one.long())
+    assert not is_left_alone(Own(one, one), one)
