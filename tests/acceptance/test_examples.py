@@ -1,6 +1,7 @@
 """Each example runs, at a small size, and leaves its picture."""
 
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -47,3 +48,11 @@ def test_the_benchmark(tmp_path):
     options = ["--workloads", "schools", "--samplers", "hams-pyro", "pyro-nuts", "--draws", "200"]
     assert "over pyro-nuts" in run_example("benchmark/run.py", tmp_path, *options).stdout
     assert (tmp_path / "results/benchmark/speed.png").exists()
+
+
+def test_the_analysis_prefers_the_model_that_made_its_data(tmp_path):
+    done = run_example("analysis.py", tmp_path, "--small")
+    assert re.search(r"^negative binomial +0 ", done.stdout, re.MULTILINE)
+    assert "SamplingWarning" not in done.stderr and "predict" not in done.stderr
+    for name in ("checks", "predictions"):
+        assert (tmp_path / "results" / f"analysis-{name}.png").stat().st_size > 1000

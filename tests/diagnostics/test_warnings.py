@@ -16,7 +16,7 @@ from running import (
 )
 from small_models import eight_schools, heights, location_scale, schools_data
 
-from pyro_hams import HAMS, to_arviz
+from pyro_hams import HAMS, FixedPreconditioner, to_arviz
 
 
 def two_modes():
@@ -186,3 +186,22 @@ def test_divergences_mean_trouble(driver, capsys):
     stuck, _ = doubts(driver, kernel, y, chains=1, warmup=0, initial_params=start)
     assert len(report(stuck, "divergences")) > 300
     assert to_arviz(stuck).sample_stats["diverging"].sum() == len(report(stuck, "divergences"))
+
+
+@pytest.mark.parametrize(
+    ("options", "culprit"),
+    [
+        ({"adapt_mass_matrix": False}, "adapt_mass_matrix=False"),
+        ({"reparameterize": False}, "reparameterize=False"),
+        ({"preconditioner": FixedPreconditioner.from_precision([1.0] * 6)}, "FixedPreconditioner"),
+        ({"steps_per_draw": 1, "friction": "spectral"}, "steps_per_draw=1"),
+    ],
+)
+def test_the_advice_on_a_funnel_names_the_one_argument_at_fault(options, culprit):
+    def model():
+        spread = pyro.sample("spread", dist.LogNormal(0.0, 3.0))
+        pyro.sample("effects", dist.Normal(0.0, spread).expand([5]).to_event(1))
+
+    (doubt,) = doubts_of(lambda: run(HAMS(model, **options), draws=1000))
+    advice = doubt.partition("Leave out")[2].partition(":")[0]
+    assert culprit in advice and ", and " not in advice
