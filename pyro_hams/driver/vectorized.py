@@ -118,7 +118,7 @@ class VectorizedMCMC:
                 states = [sampler.initial_state() for sampler in run.samplers]
             else:
                 states = checkpoint.resume(run)
-            self.kernel._note_arguments(args, kwargs)
+            self.kernel._offer_potential(run.samplers[0])
             self._advance(run, states, checkpoint)
             self.kernel._step_size = states[0].tuning.step_size
             self.warmup_steps, self._args, self._kwargs = run.storage.warmup_steps, args, kwargs

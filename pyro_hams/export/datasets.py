@@ -45,7 +45,7 @@ def container(
         for group, arrays in groups.items()
         if arrays
     }
-    _warn_of_unused(labels, groups, {dim for each in datasets.values() for dim in each.sizes})
+    _warn_of_unused(labels, groups, {str(d) for each in datasets.values() for d in each.sizes})
     for group, dataset in datasets.items():
         coords = _of_predictions(datasets, labels) if group == "predictions" else labels.coords
         datasets[group] = dataset.assign_coords(_coordinates(dataset.sizes, coords))

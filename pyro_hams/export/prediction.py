@@ -83,9 +83,9 @@ class _Forward:
     def __init__(self, replay: Replay, call: Call) -> None:
         self._replay, self._call = replay, call
         self._fitted = {site["name"]: site for site in sample_sites(replay.trace)}
-        self._latents = {name for name, site in self._fitted.items() if not site["is_observed"]}
+        self._observed = {name for name, site in self._fitted.items() if is_observation(site)}
         self._observed_plates = {
-            frozenset(plate_sizes(site)) for site in self._fitted.values() if is_observation(site)
+            frozenset(plate_sizes(self._fitted[name])) for name in self._observed
         } - {frozenset()}
         self._resized: dict[str, str] = {}  # The change of plate, by site
         self._kept_by_row: dict[str, None] = {}
@@ -99,7 +99,7 @@ class _Forward:
             is_drawn = name in simulator.drawn
             if is_drawn or is_deterministic(site) or (name in summed_out and name in values):
                 found[name] = site["value"].detach()
-            if is_drawn and name in self._latents:
+            if is_drawn and name not in self._observed:
                 redrawn.append(name)
             elif redrawn and is_observation(site):
                 self._unconditioned |= dict.fromkeys(redrawn)

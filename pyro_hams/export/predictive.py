@@ -156,7 +156,7 @@ def _replicated(
     replay: Replay, samples: Mapping[str, Tensor], lead: tuple[int, ...], label: str
 ) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
     """The draws of the unobserved sites, if there are no ``samples``, and of the observed."""
-    call, constraints, observed = replay.density.call, replay.constraints, set()
+    call, constraints, observed = replay.density.call, replay.constraints, set[str]()
 
     def simulate(values: Mapping[str, Tensor]) -> dict[str, Tensor]:
         sites = list(sample_sites(call.trace(_Replicator(call, values, constraints))))

@@ -1,5 +1,6 @@
 """A finished run as the export reads it, whether its kernel is ours or Pyro's NUTS or HMC."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from functools import cached_property
@@ -8,22 +9,23 @@ from typing import Any
 import numpy as np
 import pyro
 import torch
+from pyro.distributions.util import is_identically_one
 from pyro.infer import HMC
 from torch import Tensor
 from torch.distributions import Transform, biject_to
 
 from pyro_hams.diagnostics.findings import one_of_each_kind, run_findings, warn_about
 from pyro_hams.driver.vectorized import VectorizedMCMC
+from pyro_hams.engine.preparation import Source, prepare
 from pyro_hams.engine.target import Target
-from pyro_hams.errors import ModelError
+from pyro_hams.errors import ModelError, SamplingWarning
 from pyro_hams.export.predictive import Groups
 from pyro_hams.export.replay import Replay
 from pyro_hams.model.call import Call
 from pyro_hams.model.density import ModelDensity
-from pyro_hams.model.discovery import Found, discover
-from pyro_hams.model.enumeration import refuse_wrong_sum
 from pyro_hams.model.sites import Site
 from pyro_hams.sampler.results import Arrays, records_of
+from pyro_hams.seeding import seeded
 from pyro_hams.version import __version__
 
 _STATISTICS = (
@@ -151,13 +153,20 @@ class PyroRun:
 
     def replay(self, discrete: bool) -> Replay:
         """Raises ``ModelError`` for a model that this package would not read as Pyro did."""
-        return Replay.at(self._found.density, self._found.position, discrete)
+        replay = Replay.at(*self._last_point, discrete)
+        for name in replay.density.discrete:
+            if not is_identically_one(replay.trace.nodes[name]["scale"]):
+                raise ModelError(
+                    f"Pyro applies the weight of the discrete site {name!r} inside its sum, which "
+                    "is no likelihood of repeated rows. Run the model with HAMS."
+                )
+        return replay
 
     def has_changed(self) -> bool:
         return False  # Nothing that the run kept could show it.
 
     @cached_property
-    def _found(self) -> Found:
+    def _last_point(self) -> tuple[ModelDensity, Tensor]:
         mcmc, narrowing = self._mcmc, {}
         used = mcmc.transforms or {}
 
@@ -169,17 +178,17 @@ class PyroRun:
                 narrowing[name] = used[name]
             return value
 
-        def found_with(transforms: Mapping[str, Transform]) -> Found:
-            call = Call(self._kernel.model, mcmc._args, mcmc._kwargs, transforms)
-            return discover(call, torch.zeros_like, last_draw, {}, self._kernel._max_plate_nesting)
+        def prepared(transforms: Mapping[str, Transform]) -> tuple[ModelDensity, Tensor]:
+            kernel = self._kernel
+            source = Source(kernel.model, None, last_draw, transforms, kernel._max_plate_nesting)
+            with warnings.catch_warnings(), seeded(self.seed):
+                warnings.simplefilter("ignore", SamplingWarning)  # Advice on a run of ours
+                target, starts = prepare(source, mcmc._args, mcmc._kwargs, None, 1, traced=False)
+            assert isinstance(target.density, ModelDensity)
+            return target.density, starts[0]
 
-        found_with(used)  # The kernel does not say which of its transforms are the user's.
-        found = found_with(dict(narrowing))
-        if found.has_weighted_discrete:
-            raise ModelError("Pyro sums out a discrete site with a weight otherwise than we do.")
-        if found.density.discrete:
-            refuse_wrong_sum(found.density, found.position)
-        return found
+        prepared(used)  # The kernel does not say which of its transforms are the user's.
+        return prepared(dict(narrowing))
 
 
 Run = OwnRun | PyroRun

@@ -21,6 +21,7 @@ from pyro_hams.engine.preparation import Source
 from pyro_hams.kernels.caller import calling_driver, calling_worker
 from pyro_hams.kernels.chain import Chain, Params
 from pyro_hams.kernels.potential import AlreadyConstrained, ModelPotential, NoTransforms
+from pyro_hams.model.density import ModelDensity
 from pyro_hams.model.probes import Probe, probe_around, refuse_another_copy
 from pyro_hams.preconditioners.fixed import FixedPreconditioner
 from pyro_hams.sampler import Job, Sampler
@@ -183,7 +184,6 @@ class Kernel(MCMCKernel):
         is_abroad = os.getpid() != self._home_process
         if is_abroad and self._param_store and not len(pyro.get_param_store().keys()):
             pyro.get_param_store().set_state(self._param_store)
-        self._note_arguments(args, kwargs)
         job = self._job(args, kwargs, warmup_steps, seed_from_global_generator())
         notice = None if worker and worker.chain_id else self._notice
         with working():
@@ -200,6 +200,7 @@ class Kernel(MCMCKernel):
                 notice.before_run(
                     chain.sampler.target, position, draws, job.settings.steps_per_draw
                 )
+        self._offer_potential(chain.sampler)
         self._chain = chain
 
     def sample(self, params: Mapping[str, Tensor]) -> Params:
@@ -221,9 +222,9 @@ class Kernel(MCMCKernel):
         if self.model is not None:
             self._given_params = None  # They belong to the driver, which sets them for each chain.
 
-    def _note_arguments(self, args: tuple, kwargs: Mapping[str, Any]) -> None:
-        if self.model is not None:
-            self.potential_fn = ModelPotential(self._source, args, kwargs)
+    def _offer_potential(self, sampler: Sampler) -> None:
+        if isinstance(density := sampler.target.density, ModelDensity):
+            self.potential_fn = ModelPotential(density)
 
     def _running(self) -> Chain:
         if self._chain is None:

@@ -1,6 +1,7 @@
 """The ``potential_fn`` that a kernel has once it has run a model, as NUTS's does."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 from weakref import WeakSet
 
@@ -8,11 +9,8 @@ import torch
 from torch import Tensor
 from torch.distributions import AffineTransform, Transform
 
-from pyro_hams.engine.preparation import Source
-from pyro_hams.model.call import Call
-from pyro_hams.model.density import evaluating
+from pyro_hams.model.density import ModelDensity, evaluating
 from pyro_hams.model.discovery import discover
-from pyro_hams.model.layout import Conventions
 from pyro_hams.threads import working
 
 # Scripts pass potential_fn what a hook or kernel.transforms gave them. NUTS's give unconstrained
@@ -48,11 +46,11 @@ class NoTransforms(dict):
 class ModelPotential:
     """Minus the log density, with its Jacobians, of a dict of Pyro's unconstrained values."""
 
-    def __init__(self, source: Source, args: tuple, kwargs: Mapping[str, Any]) -> None:
-        assert source.model is not None
-        conventions = Conventions(pyro_coordinates=True, shifts_intervals=False)
-        self._call = Call(source.model, args, kwargs, source.transforms or {}, conventions)
-        self._plate_nesting = source.max_plate_nesting
+    def __init__(self, density: ModelDensity) -> None:
+        own = density.layout.conventions
+        conventions = replace(own, pyro_coordinates=True, shifts_intervals=False)
+        self._call = replace(density.call, conventions=conventions)
+        self._plate_nesting = density.plate_nesting
 
     def __call__(self, params: Mapping[str, Tensor]) -> Tensor:
         ours = {name: p for name, p in params.items() if p.untyped_storage() in _CONSTRAINED}

@@ -12,6 +12,7 @@ from running import (
     by_chain,
     doubts_of,
     report,
+    run,
     standard_errors_off,
 )
 from small_models import eight_schools, heights, location_scale, schools_data
