@@ -9,6 +9,7 @@ from torch import Tensor
 from pyro_hams import trees
 from pyro_hams.compiler.modes import WatchingMode
 from pyro_hams.compiler.operations import about_operation, arguments_of
+from pyro_hams.model.parts import broadcast_shapes
 
 _aten = torch.ops.aten
 # These make a tensor of noise, as the operation beside them would fill an empty one.
@@ -61,7 +62,8 @@ class Requesting(WatchingMode):
             mean, std = given["mean"], given["std"]
             return mean + std * self._like(mean + std, _aten.normal_.default, source)
         if about.name in _BY_PARAMETER and not about.written and options == source:
-            parameters = torch.broadcast_tensors(*tensors)
+            shape = broadcast_shapes(*(tensor.shape for tensor in tensors))
+            parameters = [tensor.expand(shape) for tensor in tensors]
             return self._like(parameters[0], op, options, parameters)
         if about.name == "multinomial":
             like = args[0].new_empty((*args[0].shape[:-1], given["num_samples"]), dtype=torch.int64)

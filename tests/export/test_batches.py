@@ -8,6 +8,7 @@ import pytest
 import torch
 from scipy import stats
 
+from pyro_hams.compiler import interpreter
 from pyro_hams.export import batches
 from pyro_hams.export.batches import at_each_row
 from pyro_hams.model.density import evaluating
@@ -63,7 +64,8 @@ DISTRIBUTIONS = {
 
 
 @pytest.mark.parametrize("name", DISTRIBUTIONS)
-def test_a_distribution_is_drawn_in_batches_as_torch_draws_it(name):
+def test_a_distribution_is_drawn_in_batches_as_torch_draws_it(name, monkeypatch):
+    monkeypatch.setattr(interpreter, "_called_back", None)  # That would go row by row.
     x = torch.tensor([0.5, 1.5]).repeat(ROWS // 2)
     found, calls = simulated(lambda x: DISTRIBUTIONS[name](x).sample(), x)
     assert calls < 10
