@@ -37,6 +37,14 @@ def test_links_and_scripts_exist(page):
         assert (ROOT / script).exists(), script
 
 
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_name_headings_that_exist(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#([^)]+)\)", page.read_text()):
+        text = (page.parent / target if target else page).read_text()
+        headings = re.findall(r"^#+ (.*)", text.lower(), re.MULTILINE)
+        assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings], target
+
+
 def test_the_reference_is_complete():
     reference = (ROOT / "docs/reference.md").read_text()
     for name in [*pyro_hams.__all__, *KernelOptions.__annotations__]:

@@ -189,6 +189,7 @@ def test_divergences_mean_trouble(driver, capsys):
     assert to_arviz(stuck).sample_stats["diverging"].sum() == len(report(stuck, "divergences"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "culprit"),
     [
