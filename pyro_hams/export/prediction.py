@@ -96,7 +96,7 @@ class _Forward:
         found, redrawn, summed_out = {}, list[str](), self._replay.density.discrete
         for site in sample_sites(self._call.trace(simulator)):
             name = site["name"]
-            is_drawn = name in simulator.drawn
+            is_drawn = name in simulator.drawn and not is_factor(site)
             if is_drawn or is_deterministic(site) or (name in summed_out and name in values):
                 found[name] = site["value"].detach()
             if is_drawn and name not in self._observed:
