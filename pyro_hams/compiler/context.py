@@ -15,6 +15,7 @@ import torch
 
 class _Active(threading.local):
     recorder: Any = None
+    unread_guards: list[torch.Tensor] | None = None
 
     @contextmanager
     def set_to(self, recorder: Any) -> Iterator[None]:
@@ -30,6 +31,23 @@ ACTIVE = _Active()
 
 def is_recording() -> bool:
     return ACTIVE.recorder is not None and not ACTIVE.recorder.paused
+
+
+def is_deferring_guards() -> bool:
+    return ACTIVE.unread_guards is not None
+
+
+@contextmanager
+def deferring_guards() -> Iterator[list[torch.Tensor]]:
+    """Have functions that torch runs leave their guards in this list, where they would read them.
+
+    Reading one waits for the device. The caller must drop the results unless all are true.
+    """
+    before, ACTIVE.unread_guards = ACTIVE.unread_guards, []
+    try:
+        yield ACTIVE.unread_guards
+    finally:
+        ACTIVE.unread_guards = before
 
 
 @contextmanager

@@ -13,10 +13,12 @@ from pyro_hams.compiler.fewer_rows import with_fewer_rows
 from pyro_hams.compiler.graph import Trace, Untraceable, needed_by
 from pyro_hams.compiler.interpreter import Interpreted
 from pyro_hams.compiler.values import POINTWISE, REDUCTIONS
+from pyro_hams.devices import batch_for
 
 MOST_TRACES = 8
 """A point may try every trace in turn, so more would be little quicker than Python."""
 _ELEMENTS_PER_BATCH = 2**20  # Of the interpreter's largest tensor
+_FEWEST_ROWS_PER_BATCH = 4  # The usual number of chains, which then share one pass over the data
 TABLE_WORK = 8
 """A term from a table takes about as long as this many multiplications in a vectorised loop."""
 Outputs = tuple[int, ...]
@@ -32,7 +34,8 @@ class Function:
 
     Construction records it, or raises ``Untraceable``. Calls take a batch of rows. A row at which
     no trace holds is recorded anew, or else goes to the function itself, so the results are always
-    the function's own. Rows that are not finite are never recorded.
+    the function's own. Rows that are not finite are never recorded. Under
+    ``deferring_guards`` only the known traces run, and the caller learns where none held.
     """
 
     def __init__(self, function: Callable[..., Sequence[Tensor]] | Trace, *example: Tensor) -> None:
@@ -49,7 +52,7 @@ class Function:
         """``outputs`` chooses among the results, and spares the work of the others."""
         outputs = outputs or tuple(range(len(self.traces[0].outputs)))
         if not is_recording():
-            return self._from_trace(0, rows, outputs)
+            return self._from_traces(rows, outputs)
         recorder = ACTIVE.recorder
         with recorder.pausing():
             shapes = [self.traces[0].outputs[i] for i in outputs]
@@ -76,23 +79,41 @@ class Function:
             )
         return self._runners[number, outputs]
 
-    def _from_trace(self, number: int, rows: Sequence[Tensor], outputs: Outputs) -> list[Tensor]:
-        if number == len(self.traces):
-            return self._untraced(rows, outputs)
-        runner, batch = (
-            self.runner(number, outputs),
-            _ELEMENTS_PER_BATCH // self.size.largest_tensor,
-        )
-        if self.is_native or len(rows[0]) <= batch:
-            results = runner(*rows)
-        else:
-            parts = zip(*(tensor.split(max(batch, 4)) for tensor in rows), strict=True)
-            results = [torch.cat(each) for each in zip(*(runner(*p) for p in parts), strict=True)]
-        if len(results) > len(outputs) and not (holds := results.pop()).all():
-            rest = self._from_trace(number + 1, [tensor[~holds] for tensor in rows], outputs)
+    def _from_traces(self, rows: Sequence[Tensor], outputs: Outputs) -> list[Tensor]:
+        results, holds = self._run(0, rows, outputs)
+        if holds is None:
+            return results
+        unread = None if self.is_native else ACTIVE.unread_guards
+        for number in range(1, len(self.traces)):
+            if unread is None and holds.all():
+                return results
+            # Every row goes to every trace, so that deferring the guards changes no rounding.
+            others, also = self._run(number, rows, outputs)
+            results = [_by_row(holds, *pair) for pair in zip(results, others, strict=True)]
+            holds = holds | (True if also is None else also)
+        if unread is not None:
+            unread.append(holds)
+        elif not holds.all():
+            rest = self._untraced([tensor[~holds] for tensor in rows], outputs)
             for result, others in zip(results, rest, strict=True):
                 result[~holds] = others
         return results
+
+    def _run(
+        self, number: int, rows: Sequence[Tensor], outputs: Outputs
+    ) -> tuple[list[Tensor], Tensor | None]:
+        """One trace's results, and the rows at which it holds if it has guards."""
+        runner, elements = (
+            self.runner(number, outputs),
+            batch_for(rows[0].device, _ELEMENTS_PER_BATCH),
+        )
+        batch = max(elements // self.size.largest_tensor, _FEWEST_ROWS_PER_BATCH)
+        if self.is_native or len(rows[0]) <= batch:
+            results = runner(*rows)
+        else:
+            parts = zip(*(tensor.split(batch) for tensor in rows), strict=True)
+            results = [torch.cat(each) for each in zip(*(runner(*p) for p in parts), strict=True)]
+        return results[: len(outputs)], results[-1] if len(results) > len(outputs) else None
 
     def _untraced(self, rows: Sequence[Tensor], outputs: Outputs) -> list[Tensor]:
         found = [
@@ -175,6 +196,10 @@ def compile_trace(trace: Trace) -> Any:
             return Native(trace)
     except Exception as error:
         raise CompilationFailed(f"compiling raised {summary_of(error)}") from error
+
+
+def _by_row(is_first: Tensor, first: Tensor, second: Tensor) -> Tensor:
+    return torch.where(is_first.view(-1, *[1] * (first.dim() - 1)), first, second)
 
 
 def _signature(trace: Trace) -> list[tuple]:

@@ -63,7 +63,7 @@ class Interpreted:
 
     def _run(self, node: Node, known: dict[Node, Tensor]) -> Any:
         def read(views: Sequence[View]) -> list[Tensor]:
-            return [entries_of(known[view.node], view) for view in views]
+            return [_entries(known[view.node], view) for view in views]
 
         if node.op in ("gather", "update"):
             return _indexed(
@@ -82,6 +82,13 @@ class Interpreted:
         return _called_back(node, args) if node.op == "callback" else routine_in_torch(node, *args)
 
 
+def _entries(rows: Tensor, view: View) -> Tensor:
+    """Inductor stores whatever is read by strides, and fuses what is only reshaped."""
+    if view.node.size == 1:
+        return rows.view(len(rows), *[1] * len(view.shape)).expand(-1, *view.shape)
+    return rows.view(len(rows), *view.shape) if view.is_whole else entries_of(rows, view)
+
+
 def _indexed(node: Node, base: Tensor, places: Tensor, *args: Tensor) -> Tensor:
     has_offsets = node.op == "gather" or len(args) == 2
     places = (places + args[-1] if has_offsets else places).reshape(-1, args[0][0].numel())
@@ -94,6 +101,8 @@ def _indexed(node: Node, base: Tensor, places: Tensor, *args: Tensor) -> Tensor:
 
 
 def routine_in_torch(node: Node, a: Tensor, *others: Tensor) -> Sequence[Tensor]:
+    if node.op == "scan" and not a.is_cpu and torch.are_deterministic_algorithms_enabled():
+        return [_scanned(a, node.detail)]
     if node.op in IN_TORCH:
         return IN_TORCH[node.op](node, a, *others)
     match node.op:
@@ -119,6 +128,18 @@ def routine_in_torch(node: Node, a: Tensor, *others: Tensor) -> Sequence[Tensor]
         upper, unit = node.detail
         result = torch.linalg.solve_triangular(a, vectors.mT, upper=upper, unitriangular=unit).mT
     return [result[0].unflatten(1, (len(b), -1)).transpose(0, 1) if len(a) == 1 else result]
+
+
+def _scanned(rows: Tensor, op: str) -> Tensor:
+    """Running totals along the last dimension, in one fixed order.
+
+    A GPU's own scan groups its terms as its threads happen to finish, and Inductor's does so even
+    in deterministic mode.
+    """
+    for reach in (2**k for k in range((rows.shape[-1] - 1).bit_length())):
+        combined = getattr(torch, op)(rows[..., reach:], rows[..., :-reach])
+        rows = torch.cat([rows[..., :reach], combined], -1)
+    return rows
 
 
 def _called_back(node: Node, args: Sequence[Tensor]) -> list[Tensor]:

@@ -1,8 +1,8 @@
-"""One step of all chains, fused by Inductor. Only a GPU run imports this."""
+"""One step of all chains, with its noise, fused by Inductor. Only a GPU run imports this."""
 
 import logging
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -11,57 +11,118 @@ import torch
 from torch import Tensor
 
 from pyro_hams import trees
+from pyro_hams.caching import RecentCache
 from pyro_hams.compiler import CompilationFailed, summary_of
-from pyro_hams.dynamics.step import Noise, Potential
-from pyro_hams.engine.loop import Record, chains_of, run_steps
-from pyro_hams.engine.noise import noise_of
+from pyro_hams.engine.loop import Record, Taken, chains_of, run_steps, unguarded
+from pyro_hams.engine.noise import advanced, noise_of, pair_offsets
+from pyro_hams.engine.paths import obstacle_to_fusing
 from pyro_hams.engine.tuning import Move
 
-_OPTIONS = {"compile_threads": 1}  # A pool of compilers cannot start inside a daemon worker.
+_OPTIONS = {
+    "compile_threads": 1,  # A pool of compilers cannot start inside a daemon worker.
+    "comprehensive_padding": False,  # The interpreter's views count on contiguous rows.
+}
+_COMPILED: RecentCache[Callable] = RecentCache(32)  # A run needs one for each kind of step.
+_NOISE_ROUNDING = 1e-3  # A GPU's float32 logarithm and cosine are good to far less than this.
 
 
 class FusedLoop:
-    """Has the interface of ``NativeLoop``. The loop is in Python, and never waits for a GPU."""
+    """Has the interface of ``NativeLoop``.
 
-    def __init__(
-        self, move: Move, potential: Potential, tuned: Any, state: Any, counters: Tensor
-    ) -> None:
-        self._noises, chains = move.noises, chains_of(state)
-        given = (
-            tuned,
-            state,
-            noise_of(counters, move.noises, chains.position, chains.potential.dtype),
-        )
+    The loop stays in Python, since a compiled one would wait for the GPU to test its counter.
+    """
+
+    def __init__(self, move: Move, target: Any, tuned: Any, state: Any, counters: Tensor) -> None:
+        if obstacle := obstacle_to_fusing(target.traced):
+            raise CompilationFailed(obstacle)
+        self._move, self._target = move, target
+        chains, given = chains_of(state), (tuned, state, counters)
+        # Made out of Inductor's sight. It would take them for indices, which must not overflow.
+        offsets = pair_offsets(move.noises, chains.position)
 
         def step(*tensors: Tensor) -> list[Tensor]:
-            remaining = iter(tensors)
-            (linear, controls), before, noise = trees.map_tensors(lambda _: next(remaining), given)
-            return _flat(move.step(potential, linear, controls, before, noise))
+            tuned, before, counters = _filled(given, iter(tensors))
+            noise = noise_of(
+                counters, move.noises, chains.position, chains.potential.dtype, offsets
+            )
+            *results, guards = unguarded(partial(move.step, target, *tuned), before, noise)
+            holds = [torch.cat(guards).all()[None]] if guards else []
+            return _flat((advanced(counters), torch.stack(noise[1:]), results, holds))
 
         try:
-            import torch._inductor
-            from torch.fx.experimental.proxy_tensor import make_fx
-
             examples = [tensor.clone() for tensor in _flat(given)]  # So that none are aliases
             with _quietly():
-                graph = make_fx(step)(*examples)
-                self._code = torch._inductor.compile(graph, examples, options=_OPTIONS)  # type: ignore[arg-type]
+                expected = step(*examples)  # It also puts the traces' constants on the device.
+                self._code = _fused(step, examples)
+                found = self._code(*examples)
         except Exception as error:
             raise CompilationFailed(f"compiling raised {summary_of(error)}") from error
+        # The stepper checks a proposal, which does not show the noise that decides on it.
+        is_close = torch.allclose(found[1], expected[1], rtol=0, atol=_NOISE_ROUNDING)
+        if not (is_close and torch.equal(found[0], expected[0])):
+            raise CompilationFailed("the compiled noise disagrees with torch's")
 
     def __call__(
         self, tuned: Any, state: Any, counters: Tensor, rows: int, thin: int
     ) -> tuple[Any, Record]:
-        step = partial(self._step, _flat(tuned))
-        return run_steps(step, self._noises, state, counters, rows, thin)
+        move, target = self._move, self._target
+        step, fused = partial(move.step, target, *tuned), partial(self._block, _flat(tuned))
+        return run_steps(step, move.noises, target.count, state, counters, rows, thin, fused)
 
-    def _step(self, tuned: list[Tensor], state: Any, noise: Noise) -> tuple[Any, Tensor, Tensor]:
-        remaining = iter(self._code(*tuned, *_flat((state, noise))))
-        return trees.map_tensors(lambda _: next(remaining), state), next(remaining), next(remaining)
+    def _block(
+        self, tuned: list[Tensor], state: Any, counters: Tensor, length: int
+    ) -> Iterator[Taken]:
+        for _ in range(length):
+            counters, _, *results = self._code(*tuned, *_flat((state, counters)))
+            remaining = iter(results)
+            state = _filled(state, remaining)
+            yield Taken(state, next(remaining), next(remaining), [*remaining])
+
+
+def _fused(function: Callable, examples: Sequence[Tensor]) -> Callable[..., list[Tensor]]:
+    """Compile it, unless a function that differs only in its constants was compiled before.
+
+    Each refit of a whitening makes such a function, and so does each new set of data.
+    """
+    from torch.fx.experimental.proxy_tensor import make_fx
+
+    module = make_fx(function)(*examples)
+    constants = _constants_as_arguments(module)
+    arguments = [*constants, *examples]
+    layouts = [(t.shape, t.stride(), t.storage_offset(), t.dtype, t.device) for t in arguments]
+    # Inductor reads the mode as it compiles, and then leaves scattered sums to torch.
+    key = module.code, *layouts, torch.are_deterministic_algorithms_enabled()
+    return partial(_COMPILED.get(key, partial(_by_inductor, module, arguments)), *constants)
+
+
+def _constants_as_arguments(module: Any) -> list[Tensor]:
+    """Make the graph take its constants before its own arguments, and return them."""
+    graph = module.graph
+    first, arguments, constants = next(iter(graph.nodes)), {}, []
+    for node in graph.find_nodes(op="get_attr"):
+        if node.target not in arguments:
+            with graph.inserting_before(first):
+                arguments[node.target] = graph.placeholder(f"constant_{len(constants)}")
+            constants.append(getattr(module, node.target))
+            delattr(module, node.target)  # The cache must not keep the user's data alive.
+        node.replace_all_uses_with(arguments[node.target])
+        graph.erase_node(node)
+    module.recompile()
+    return constants
+
+
+def _by_inductor(module: Any, arguments: list[Any]) -> Callable:
+    import torch._inductor
+
+    return torch._inductor.compile(module, arguments, options=_OPTIONS)
 
 
 def _flat(tree: Any) -> list[Tensor]:
     return [tensor.contiguous() for tensor in trees.tensors(tree)]
+
+
+def _filled(tree: Any, tensors: Iterator[Tensor]) -> Any:
+    return trees.map_tensors(lambda _: next(tensors), tree)
 
 
 @contextmanager

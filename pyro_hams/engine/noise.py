@@ -31,10 +31,25 @@ def advanced(counters: Tensor, steps: int | Tensor = 1) -> Tensor:
     return counters + (_signed(steps * _GOLDEN) if isinstance(steps, int) else steps * _GOLDEN)
 
 
-def noise_of(counters: Tensor, noises: int, position: Tensor, real: torch.dtype) -> Noise:
-    """The noise for counters shaped ``(..., chains)``, by Box and Muller's transform."""
+def pair_offsets(noises: int, position: Tensor) -> Tensor:
+    """How far from a chain's key each pair of its normal numbers lies. One is for the jitter."""
+    pairs = noises * position.shape[-1] // 2 + 1
+    return torch.arange(1, pairs + 1, device=position.device) * _GOLDEN
+
+
+def noise_of(
+    counters: Tensor,
+    noises: int,
+    position: Tensor,
+    real: torch.dtype,
+    offsets: Tensor | None = None,
+) -> Noise:
+    """The noise for counters shaped ``(..., chains)``, by Box and Muller's transform.
+
+    ``offsets`` are the ``pair_offsets``, if they are at hand.
+    """
     key, count = _mixed(counters), noises * position.shape[-1]
-    bits = _mixed(advanced(key[..., None], torch.arange(1, count // 2 + 2, device=key.device)))
+    bits = _mixed(key[..., None] + (pair_offsets(noises, position) if offsets is None else offsets))
     radius = (-2 * ((_top(bits, 32).to(real) + 0.5) * 2.0**-32).log()).sqrt()
     angle = (bits & (2**32 - 1)).to(real) * (2 * pi * 2.0**-32)
     normal = torch.cat([radius * angle.cos(), radius * angle.sin()], -1)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 
 from pyro_hams.compiler import Function
+from pyro_hams.compiler.graph import needed_by
 
 _FUSED_DEVICES = ("cuda", "xpu")  # Those that Inductor serves well
 
@@ -24,7 +25,14 @@ def fastest_path(traced: Function, device: torch.device) -> Path:
         return Path("compiled")
     if device.type not in _FUSED_DEVICES:
         return Path("traced", f"there is no compiler for the device {device.type!r}")
-    if (trace := traced.traces[0]).holds is not None:
-        where = f", at {trace.guarded_at}" if trace.guarded_at else ""
-        return Path("traced", f"each step must wait for the GPU to check a value{where}")
-    return Path("compiled")
+    obstacle = obstacle_to_fusing(traced)
+    return Path("traced", obstacle) if obstacle else Path("compiled")
+
+
+def obstacle_to_fusing(traced: Function) -> str:
+    """Inductor would take whatever path a call of Python took once for the only one."""
+    for trace in traced.traces:
+        if any(node.op == "callback" for node in needed_by(trace.results)):
+            where = f", near {trace.guarded_at}" if trace.guarded_at else ""
+            return f"an operation calls back into Python, so the GPU's step is not fused{where}"
+    return ""

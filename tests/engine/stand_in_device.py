@@ -4,10 +4,18 @@ As on CUDA, an operation refuses a mixture of devices, but for the CPU's scalars
 operations and its indices; there is no ``numpy()``; and the device has its own generator. With
 ``float64=False`` it also refuses that dtype, as Apple's MPS does. Installing it is for good, so
 it needs a process of its own.
+
+It counts the operations that would launch a kernel, and those that would make the host wait. Its
+scattered sums take their terms in a random order, unless torch is in deterministic mode.
 """
+
+from collections import Counter
+from contextlib import contextmanager
 
 import torch
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
+
+from pyro_hams.compiler.recording import Recorder
 
 NAME = "standin"
 aten = torch.ops.aten
@@ -18,6 +26,14 @@ FACTORIES = (
 )
 TAKE_CPU_INDICES = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
 TAKE_CPU_SCALARS = {aten.fill_, aten.fill, aten.masked_fill_, aten.index_fill_, *TAKE_CPU_INDICES}
+# The host needs their values, for a result, for its shape, or to see whether to raise.
+WAITING = (
+    "_local_scalar_dense equal allclose is_nonzero nonzero masked_select _unique2 unique_dim "
+    "unique_consecutive bincount repeat_interleave _linalg_check_errors _linalg_eigh _linalg_svd"
+)
+FREE = "empty empty_like empty_strided new_empty _unsafe_view"
+COUNTS = Counter()
+THREADS = CpuGenerator()
 
 
 class Module:
@@ -64,16 +80,25 @@ class OnDevice(torch.Tensor):
     __torch_function__ = torch._C._disabled_torch_function_impl
 
     @staticmethod
-    def __new__(cls, held):
+    def __new__(cls, held, base=None):
         if held.dtype in (torch.float64, torch.complex128) and not Module.has_float64:
             raise TypeError("Cannot convert a tensor to float64: this device does not support it")
         self = torch.Tensor._make_wrapper_subclass(
-            cls, held.shape, held.stride(), held.storage_offset(), dtype=held.dtype, device=device()
+            cls,
+            held.shape,
+            held.stride(),
+            held.storage_offset(),
+            dtype=held.dtype,
+            device=device(),
+            storage_size=held.untyped_storage().nbytes(),
         )
+        if base is not None and held.untyped_storage() is base.held.untyped_storage():
+            torch._functionalize_unsafe_set(self, base)  # The recorder knows a view by its storage.
         self.held = held
         return self
 
     def tolist(self):
+        COUNTS["waits"] += 1
         return self.held.tolist()
 
     def __format__(self, specification):
@@ -116,6 +141,33 @@ def refuse_mixture(operation, args, on_host):
             )
 
 
+@contextmanager
+def counting():
+    """The "launches" and the "waits" of the operations inside."""
+    before, counts = COUNTS.copy(), Counter()
+    yield counts
+    counts.update(COUNTS - before)
+
+
+def count(operation, args, crosses):
+    packet = operation.overloadpacket
+    indices = args[1] if packet in TAKE_CPU_INDICES else ()
+    has_mask = any(index is not None and index.dtype == torch.bool for index in indices)
+    COUNTS["waits"] += crosses or has_mask or packet.__name__ in WAITING.split()
+    COUNTS["launches"] += not (operation.is_view or packet.__name__ in FREE.split())
+
+
+def as_threads_finish(operation, args):
+    """The arguments of a scattered sum, with its terms in any order."""
+    is_scattered = operation.overloadpacket.__name__.rstrip("_") in ("scatter_add", "index_add")
+    if not is_scattered or torch.are_deterministic_algorithms_enabled() or not args[2].dim():
+        return args
+    base, dim, index, terms = args
+    along = dim if index.dim() > 1 else 0
+    order = torch.randperm(index.shape[along], generator=THREADS, device="cpu")
+    return base, dim, index.index_select(along, order), terms.index_select(dim, order)
+
+
 def run(operation, *args, **kwargs):
     given, on_host = {}, []
 
@@ -130,9 +182,13 @@ def run(operation, *args, **kwargs):
     if on_host:
         refuse_mixture(operation, args, on_host)
     leaves = kwargs.get("device") is not None and kwargs["device"].type != NAME
+    is_copy_across = bool(on_host) and operation.overloadpacket in (aten.copy_, aten._to_copy)
     if kwargs.get("device") is not None and not leaves:
         plain_kwargs["device"] = torch.device("cpu")
-    tags = operation.tags
+    count(
+        operation, args, crosses=leaves or any(tensor.dim() for tensor in on_host) or is_copy_across
+    )
+    plain_args, tags = as_threads_finish(operation, plain_args), operation.tags
     if torch.Tag.nondeterministic_seeded in tags and kwargs.get("generator") is None:
         with torch.random.fork_rng(devices=[]):
             torch.set_rng_state(Module.generator.get_state())
@@ -146,7 +202,8 @@ def run(operation, *args, **kwargs):
         with torch._C._DisableTorchDispatch(), torch._C._IncludeDispatchKeyGuard(META):
             operation(*args, **kwargs)
     written = given if operation._schema.is_mutable else {}
-    return mapped(lambda t: written[id(t)] if id(t) in written else OnDevice(t), result)
+    base = next(iter(given.values()), None)
+    return mapped(lambda t: written[id(t)] if id(t) in written else OnDevice(t, base), result)
 
 
 META = torch._C.DispatchKey.Meta
@@ -158,6 +215,11 @@ def install(float64):
     _setup_privateuseone_for_python_backend(NAME, Module())
     torch.Generator = Generator
     torch.autograd.set_multithreading_enabled(False)
+    # A real device's tensors are of no subclass.
+    recorded = Recorder.__torch_dispatch__
+    Recorder.__torch_dispatch__ = lambda self, operation, types, *rest: recorded(
+        self, operation, [kind for kind in types if kind is not OnDevice], *rest
+    )
     for name in FACTORIES.split():
         packet, _, overload = name.partition(".")
         operation = getattr(getattr(aten, packet), overload or "default")
