@@ -8,7 +8,7 @@ import pytest
 import pyro_hams
 
 PACKAGE = Path(pyro_hams.__file__).parent
-HELPERS = "autocorrelation caching errors seeding threads trees version"
+HELPERS = "autocorrelation caching devices errors seeding threads trees version"
 LAYERS = [
     HELPERS,
     "compiler dynamics",
@@ -21,6 +21,7 @@ LAYERS = [
     "driver",
     "export",
     "__init__",
+    "check_gpu",
 ]
 LEVEL = {part: level for level, parts in enumerate(LAYERS) for part in parts.split()}
 FILES = sorted(PACKAGE.rglob("*.py"))

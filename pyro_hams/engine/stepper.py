@@ -80,21 +80,22 @@ class Stepper:
                 result = self._loop(move, tuned, state, counters)(
                     tuned, state, counters, rows, thin
                 )
-                self.target.count(result[1].delta.numel())
+                if self.target.is_native:
+                    self.target.count(result[1].delta.numel())
                 return result
             except CompilationFailed as failure:
                 self.target.fall_back(Path("traced", str(failure)))
         return self._in_python(move, tuned, state, counters, rows, thin)
 
     def _in_python(self, move: Move, tuned: Any, *rest: Any) -> tuple[Any, Record]:
-        return run_steps(partial(move.step, self.target, *tuned), move.noises, *rest)
+        step = partial(move.step, self.target, *tuned)
+        return run_steps(step, move.noises, self.target.count, *rest)
 
     def _loop(self, move: Move, tuned: Any, state: Any, counters: Tensor) -> Loop:
         shapes = trees.map_tensors(lambda t: (t.shape, t.dtype), tuned)
-        # Native code serves any number of chains, but only the branches that are known so far.
-        traced = self.target.traced
-        varying = len(traced.traces) if traced and traced.is_native else -len(counters)
-        key = move, type(tuned[0]), shapes, varying
+        # Code serves only the branches that are known so far. Native code serves any chains.
+        branches = self.target.traced and len(self.target.traced.traces)
+        key = move, type(tuned[0]), shapes, branches, self.target.is_native or -len(counters)
         if key not in self._loops:
             kind: Any = NativeLoop
             if not self.target.is_native:

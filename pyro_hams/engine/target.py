@@ -9,6 +9,7 @@ from torch import Tensor
 
 from pyro_hams.caching import RecentCache
 from pyro_hams.compiler import CompilationFailed, Function, Untraceable, is_recording, summary_of
+from pyro_hams.compiler.context import is_deferring_guards
 from pyro_hams.engine.agreement import is_negligible, is_rounding
 from pyro_hams.engine.paths import Path, fastest_path
 from pyro_hams.errors import ModelError
@@ -263,7 +264,8 @@ class Target:
         except CompilationFailed as failure:
             self.fall_back(Path("traced", str(failure)))
             return self._from_trace(positions, *outputs)
-        self.count(len(positions))
+        if not is_deferring_guards():  # The loop counts those of its steps that it keeps.
+            self.count(len(positions))
         return results
 
 
