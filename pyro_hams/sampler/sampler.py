@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from pyro_hams.conditional.target import WhitenedTarget
+from pyro_hams.devices import batch_for
 from pyro_hams.diagnostics.findings import Watch
 from pyro_hams.engine.paths import Path
 from pyro_hams.engine.preparation import Source, prepare
@@ -239,9 +240,8 @@ class Sampler:
 
     def _sample(self, state: State, most_draws: int) -> tuple[State, Draws | None]:
         settings, thin = self.job.settings, state.steps_per_draw
-        rows = min(
-            self._steps_per_call() // thin, _ELEMENTS_PER_CALL // state.walk.chains.position.numel()
-        )
+        elements = batch_for(self.layout.device, _ELEMENTS_PER_CALL)
+        rows = min(self._steps_per_call() // thin, elements // state.walk.chains.position.numel())
         rows = max(1, min(rows, most_draws))
         target = self._target_of(state)
         walk, record = self.coordinates.stepper(state.whitening).run(
@@ -259,7 +259,8 @@ class Sampler:
     def _steps_per_call(self) -> int:
         """Enough to hide the cost of a call, and few enough to return within a second or so."""
         steps = _STEPS_PER_CALL if self.target.traced else 16
-        return min(steps, 2**31 // (self.target.work * self.job.num_chains + 1))
+        work = batch_for(self.layout.device, 2**31)
+        return min(steps, work // (self.target.work * self.job.num_chains + 1))
 
     def _on_a_slower_path(self, state: State, draws: int) -> State:
         """Warm up again, without the code that proved wrong. ``draws`` are already out."""
