@@ -61,7 +61,8 @@ def fit_warp(coordinates: Tensor, positions: Tensor, old: Warp | None) -> Warp |
         positions = positions.new_tensor(evaluated(lambda p: old.forward(p)[0], positions))
     draws = positions[:, coordinates]
     signs = torch.where(((draws - draws.mean(0)) ** 3).mean(0) > 0, -1.0, 1.0).to(draws)
-    log_knees = (signs * draws).median(0).values
+    # The median. CUDA refuses ``median(0)`` in deterministic mode.
+    log_knees = (signs * draws).sort(0).values[(len(draws) - 1) // 2]
     rates = softplus(signs * draws - log_knees).std(0) / _UNITS_TO_A_DEVIATION
     kept = (rates > 0) & (rates < 1)
     return (
