@@ -105,6 +105,7 @@ def _shipment(samplers: Sequence[Sampler], state: State) -> bytes:
         device=torch.get_default_device(),
         threads=available_threads(),
         task_seconds=_TASK_SECONDS,
+        determinism=torch.get_deterministic_debug_mode(),
     )
     try:
         return cloudpickle.dumps(shipment)

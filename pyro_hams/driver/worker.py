@@ -39,6 +39,7 @@ class Shipment(NamedTuple):
     device: torch.device
     threads: int
     task_seconds: float
+    determinism: int  # Torch's deterministic mode
 
 
 class Reply(NamedTuple):
@@ -112,8 +113,9 @@ def _advance_for_a_while(
 
 @contextmanager
 def _as_at_home(shipment: Shipment) -> Iterator[None]:
-    dtype = torch.get_default_dtype()
+    dtype, determinism = torch.get_default_dtype(), torch.get_deterministic_debug_mode()
     torch.set_default_dtype(shipment.dtype)
+    torch.set_deterministic_debug_mode(shipment.determinism)
     if shipment.device != torch.get_default_device():
         torch.set_default_device(shipment.device)  # For this thread only, which ends with the task
     try:
@@ -121,3 +123,4 @@ def _as_at_home(shipment: Shipment) -> Iterator[None]:
             yield
     finally:
         torch.set_default_dtype(dtype)
+        torch.set_deterministic_debug_mode(determinism)
