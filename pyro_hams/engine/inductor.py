@@ -114,7 +114,9 @@ def _constants_as_arguments(module: Any) -> list[Tensor]:
 def _by_inductor(module: Any, arguments: list[Any]) -> Callable:
     import torch._inductor
 
-    return torch._inductor.compile(module, arguments, options=_OPTIONS)
+    # ``set_deterministic_debug_mode`` does not pass the mode on to Inductor's tuning of kernels.
+    options = {**_OPTIONS, "deterministic": torch.are_deterministic_algorithms_enabled()}
+    return torch._inductor.compile(module, arguments, options=options)
 
 
 def _flat(tree: Any) -> list[Tensor]:

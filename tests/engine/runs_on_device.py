@@ -6,12 +6,13 @@ import sys
 import tempfile
 import traceback
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 
 import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-from engine import stand_in_device
+from engine import stand_in_device, step_cases
 from pyro.infer import MCMC
 from small_models import (
     eight_schools,
@@ -23,7 +24,10 @@ from small_models import (
     schools_data,
 )
 
-from pyro_hams import HAMS, FixedPreconditioner, VectorizedMCMC, to_arviz, tuned_settings
+from pyro_hams import HAMS, FixedPreconditioner, VectorizedMCMC, check_gpu, to_arviz, tuned_settings
+from pyro_hams.compiler import Function
+from pyro_hams.conditional.warp import fit_warp
+from pyro_hams.engine import inductor, loop, paths
 
 BRIEF = {"max_tree_depth": 3}  # Each operation on the stand-in costs a hundred of the CPU's.
 
@@ -44,7 +48,8 @@ def on_device(*tensors):
     return [tensor.to(stand_in_device.device()) for tensor in tensors]
 
 
-def check(mcmc, **export):
+def check(mcmc, path="traced", **export):
+    assert mcmc.diagnostics()["execution path"]["chain 0"]["name"] == path
     for draws in mcmc.get_samples().values():
         assert draws.device.type == stand_in_device.NAME and draws.isfinite().all()
     assert mcmc.diagnostics()["acceptance rate"]["chain 0"] > 0
@@ -70,7 +75,11 @@ def everything_is_exported():
     for driver, jit_compile in [(vectorized, None), (under_pyro, False)]:
         kept = {"keep_warmup": True, "keep_momentum": True}
         kernel = HAMS(location_scale, jit_compile=jit_compile, **kept, **BRIEF)
-        result = check(driver(kernel, on_device(heights())), prior=True, posterior_predictive=True)
+        mcmc, path = (
+            driver(kernel, on_device(heights())),
+            "python" if jit_compile is False else "traced",
+        )
+        result = check(mcmc, path, prior=True, posterior_predictive=True)
         assert result.log_likelihood["y"].shape[1:] == (24, 6)
         assert result.posterior_predictive["y"].shape[1:] == (24, 6)
 
@@ -144,18 +153,127 @@ def the_stand_in_keeps_its_rules():
     for action in broken + [x.double] * (not stand_in_device.Module.has_float64):
         with pytest.raises((RuntimeError, TypeError)):
             action()
+    with stand_in_device.counting() as counts:
+        float((x + 1)[x > 0][0]), x.cpu(), x.tolist(), on_device(torch.ones(2))
+    assert (counts["waits"], counts["add"]) == (5, 1)
 
 
-RUNS = [
+def case_on_device(name):
+    return step_cases.case(name, stand_in_device.device())
+
+
+def counts_of(case, steps):
+    with stand_in_device.counting() as counts:
+        step_cases.run(case, steps)
+    return counts
+
+
+def a_block_of_steps_waits_once_if_it_has_guards_and_else_never():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(loop, "_LONGEST_BLOCK", 4)
+        for name, waits in [("trajectories", 0), ("whitened", 0), ("cholesky", 1)]:
+            case = case_on_device(name)
+            _, one, two = (counts_of(case, steps) for steps in (1, 4, 8))
+            assert two["waits"] - one["waits"] == waits, (name, two - one)
+
+
+def a_step_launches_nothing_for_its_noise_or_for_more_chains():
+    case = case_on_device("plain")
+    _, one, two = (counts_of(case, steps) for steps in (1, 1, 2))
+    assert one["cos"] == two["cos"] == 1 and 0 < two["launches"] - one["launches"] <= 200, two - one
+    many = step_cases.case("plain", stand_in_device.device(), chains=512)
+    assert [counts_of(many, 2) for _ in range(2)][-1]["launches"] == two["launches"]
+
+
+def a_batch_is_larger_than_the_cpus():
+    (data,) = on_device(torch.randn(2**16))
+    function = Function(lambda x: [(x * data).sin().sum()], *on_device(torch.ones(())))
+    for rows, batches in [(256, 1), (257, 2)]:
+        with stand_in_device.counting() as counts:
+            function(*on_device(torch.ones(rows)))
+        assert counts["sin"] == batches
+
+
+@contextmanager
+def as_if_fused():
+    """Run the very graph that Inductor would get, which has no code for this device."""
+    from torch.fx.experimental import proxy_tensor
+
+    with pytest.MonkeyPatch.context() as patch:
+        plain = (*proxy_tensor.HANDLED_TYPES, stand_in_device.OnDevice)
+        patch.setattr(proxy_tensor, "HANDLED_TYPES", plain)
+        patch.setattr(paths, "_FUSED_DEVICES", (stand_in_device.NAME,))
+        patch.setattr(inductor, "_by_inductor", lambda module, arguments: module)
+        yield
+
+
+def a_fused_block_waits_once():
+    with as_if_fused():
+        case = case_on_device("cholesky")
+        _, short, long = (counts_of(case, steps) for steps in (1, 1, 6))
+    assert case.stepper.target.path.name == "compiled", case.stepper.target.path
+    assert long["waits"] == short["waits"]
+
+
+def failed_guards_give_the_careful_draws():
+    step_cases.assert_careful_draws(lambda: case_on_device("failing cholesky"), 24)
+
+
+@contextmanager
+def deterministic():
+    torch.set_deterministic_debug_mode("error")
+    try:
+        yield
+    finally:
+        torch.set_deterministic_debug_mode("default")
+
+
+def deterministic_mode_makes_scattered_sums_and_scans_repeat():
+    case = case_on_device("scattered")
+    usual, again = (step_cases.run(case, 4)[1].gradient for _ in range(2))
+    assert not torch.equal(usual, again)
+    with deterministic(), stand_in_device.counting() as counts:
+        first, second = (step_cases.run(case, 4)[1].gradient for _ in range(2))
+        fit_warp(*on_device(torch.arange(2), torch.randn(50, 2)), None)
+    assert torch.equal(first, second) and not counts["cumsum"]
+    torch.testing.assert_close(first.cpu(), usual.cpu(), rtol=1e-3, atol=1e-3)
+
+
+def a_whitened_run_repeats_in_deterministic_mode():
+    data = [*on_device(*schools_data()), True]
+    with deterministic():
+        first, second = (vectorized(HAMS(eight_schools, **BRIEF), data, 8, 60) for _ in range(2))
+        assert same(first, second)
+        assert "theta" in first.diagnostics()["tuned settings"]["chain 0"]["reparameterized"]
+        check(first)
+
+
+def the_command_finds_the_device_and_the_cpus_posteriors():
+    sizes = ["--chains", "16", "--warmup", "60", "--draws", "40", "--rows", "1000"]
+    assert check_gpu.main(sizes) == 0
+
+
+QUICK_RUNS = [
     the_stand_in_keeps_its_rules,
+    a_block_of_steps_waits_once_if_it_has_guards_and_else_never,
+    a_step_launches_nothing_for_its_noise_or_for_more_chains,
+    a_batch_is_larger_than_the_cpus,
+    failed_guards_give_the_careful_draws,
+    deterministic_mode_makes_scattered_sums_and_scans_repeat,
     plain_priors_give_the_right_posterior,
     everything_is_exported,
     a_seed_fixes_the_draws_and_a_checkpoint_resumes,
+]
+RUNS = [
+    *QUICK_RUNS,
+    a_fused_block_waits_once,
+    a_whitened_run_repeats_in_deterministic_mode,
     a_hierarchy_resumes_and_lends_its_tuning,
     a_series_with_a_learnt_scale_is_whitened,
     every_preconditioner_fits,
     discrete_sites_are_summed_out,
     a_potential_runs_on_an_executor,
+    the_command_finds_the_device_and_the_cpus_posteriors,
 ]
 
 

@@ -31,6 +31,8 @@ WAITING = (
     "_local_scalar_dense equal allclose is_nonzero nonzero masked_select _unique2 unique_dim "
     "unique_consecutive bincount repeat_interleave _linalg_check_errors _linalg_eigh _linalg_svd"
 )
+# From the list in the manual of ``torch.use_deterministic_algorithms``
+NEVER_DETERMINISTIC = {aten.median.dim, aten.nanmedian.dim, aten.histc.default, aten.put_.default}
 FREE = "empty empty_like empty_strided new_empty _unsafe_view"
 COUNTS = Counter()
 THREADS = CpuGenerator()
@@ -143,7 +145,7 @@ def refuse_mixture(operation, args, on_host):
 
 @contextmanager
 def counting():
-    """The "launches" and the "waits" of the operations inside."""
+    """The "launches" and the "waits" of the operations inside, and each of those by its name."""
     before, counts = COUNTS.copy(), Counter()
     yield counts
     counts.update(COUNTS - before)
@@ -155,6 +157,7 @@ def count(operation, args, crosses):
     has_mask = any(index is not None and index.dtype == torch.bool for index in indices)
     COUNTS["waits"] += crosses or has_mask or packet.__name__ in WAITING.split()
     COUNTS["launches"] += not (operation.is_view or packet.__name__ in FREE.split())
+    COUNTS[packet.__name__] += 1
 
 
 def as_threads_finish(operation, args):
@@ -181,6 +184,8 @@ def run(operation, *args, **kwargs):
     plain_args, plain_kwargs = mapped(unwrapped, (args, kwargs))
     if on_host:
         refuse_mixture(operation, args, on_host)
+    if operation in NEVER_DETERMINISTIC and torch.are_deterministic_algorithms_enabled():
+        raise RuntimeError(f"{operation} does not have a deterministic implementation")
     leaves = kwargs.get("device") is not None and kwargs["device"].type != NAME
     is_copy_across = bool(on_host) and operation.overloadpacket in (aten.copy_, aten._to_copy)
     if kwargs.get("device") is not None and not leaves:

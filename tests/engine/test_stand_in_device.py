@@ -14,7 +14,7 @@ from engine import runs_on_device
 from pyro_hams.driver.storage import free_bytes
 
 NAMES = [run.__name__ for run in runs_on_device.RUNS]
-QUICK = tuple(NAMES[:4])  # Under MPS's rules, which include CUDA's
+QUICK = tuple(run.__name__ for run in runs_on_device.QUICK_RUNS)
 
 
 @cache
@@ -28,6 +28,7 @@ def failures(rules, names):
 
 
 def test_the_main_paths():
+    """Under MPS's rules, which include CUDA's."""
     assert failures("mps", QUICK) == dict.fromkeys(QUICK, "")
 
 

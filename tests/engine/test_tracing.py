@@ -268,18 +268,6 @@ def test_wrongly_compiled_code_is_not_used(monkeypatch):
     assert_moments(by_chain(mcmc)["loc"], *normal_mean_truth(HEIGHTS))
 
 
-@pytest.mark.slow
-def test_the_step_that_a_gpu_takes_is_right_when_inductor_compiles_it_for_the_cpu(monkeypatch):
-    def as_on_a_gpu(traced, device):
-        traced.interpret()
-        return targets.Path("compiled")
-
-    monkeypatch.setattr(targets, "fastest_path", as_on_a_gpu)
-    mcmc = run(HAMS(normal_mean), heights())
-    assert report(mcmc, "execution path")["name"] == "compiled"
-    assert_moments(by_chain(mcmc)["loc"], *normal_mean_truth(HEIGHTS))
-
-
 SCRIPT = """
 import sys
 import pyro

@@ -1,0 +1,195 @@
+"""Fit a few models on a GPU and on the CPU, compare the posteriors, and print the speeds.
+
+The status is 0 if all agree, 1 if any differs, fails or is too short to judge, and 2 without a GPU.
+"""
+
+import argparse
+import sys
+import time
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import pyro
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+
+from pyro_hams.autocorrelation import integrated_time
+from pyro_hams.driver.vectorized import VectorizedMCMC
+from pyro_hams.errors import SamplingWarning
+from pyro_hams.kernels.hams import HAMS
+from pyro_hams.seeding import seeded
+from pyro_hams.version import __version__
+
+_AGREEMENT = 5.5  # Standard errors. The largest of a thousand honest ones is about 3.5.
+_LEAST_ESS = 100  # With fewer, a standard error is itself too uncertain.
+_FEATURES, _GROUPS, _POINTS = 20, 100, 100
+
+
+def regression(features: Tensor, y: Tensor) -> None:
+    """Large products with a matrix."""
+    weights = pyro.sample("weights", dist.Normal(y.new_zeros(_FEATURES), 1.0).to_event(1))
+    pyro.sample("y", dist.Bernoulli(logits=features @ weights).to_event(1), obs=y)
+
+
+def hierarchy(group: Tensor, y: Tensor) -> None:
+    """The whitening, and scattered sums."""
+    centre = pyro.sample("centre", dist.Normal(y.new_zeros(()), 2.0))
+    spread = pyro.sample("spread", dist.HalfNormal(y.new_ones(())))
+    effect = pyro.sample("effect", dist.Normal(centre, spread).expand([_GROUPS]).to_event(1))
+    pyro.sample("y", dist.Poisson(effect[group].exp()).to_event(1), obs=y)
+
+
+def gaussian_process(x: Tensor, y: Tensor) -> None:
+    """A Cholesky factorisation, and its guard."""
+    scales = pyro.sample("scales", dist.LogNormal(y.new_zeros(3), 1.0).to_event(1))
+    height, reach, noise = scales.unbind()
+    covariance = height * (-(x[:, None] - x).abs() / reach).exp() + noise.expand(len(x)).diag()
+    pyro.sample("y", dist.MultivariateNormal(torch.zeros_like(y), covariance), obs=y)
+
+
+def _regression_data(rows: int) -> Sequence[Tensor]:
+    features = torch.randn(rows, _FEATURES)
+    return features, (features @ torch.linspace(-0.5, 0.5, _FEATURES)).sigmoid().bernoulli()
+
+
+def _hierarchy_data(rows: int) -> Sequence[Tensor]:
+    group = torch.arange(max(rows // 10, _GROUPS)) % _GROUPS
+    return group, torch.poisson((1 + torch.randn(_GROUPS) / 2)[group].exp())
+
+
+def _curve_data(_: int) -> Sequence[Tensor]:
+    x = torch.linspace(0, 10, _POINTS)
+    return x, x.sin() + torch.randn(_POINTS) / 2
+
+
+_MODELS: dict[str, tuple[Callable, Callable[[int], Sequence[Tensor]]]] = {
+    "regression": (regression, _regression_data),
+    "hierarchy": (hierarchy, _hierarchy_data),
+    "gaussian_process": (gaussian_process, _curve_data),
+}
+
+
+class Fit(NamedTuple):
+    """The moments are each coordinate's mean and then each one's variance."""
+
+    moments: Tensor
+    errors: Tensor
+    ess: float
+    seconds: float
+    path: dict[str, str]
+    doubts: list[str]
+
+
+def fitted(model: Callable, data: Sequence[Tensor], seed: int, options: Any) -> Fit:
+    mcmc = VectorizedMCMC(
+        HAMS(model), options.draws, options.warmup, num_chains=options.chains, seed=seed
+    )
+    began = time.perf_counter()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", SamplingWarning)
+        mcmc.run(*data)
+    # The copy waits for whatever the device has still to do.
+    sites = [site.cpu().double() for site in mcmc.get_samples(group_by_chain=True).values()]
+    seconds = time.perf_counter() - began
+    draws = torch.cat([site.reshape(*site.shape[:2], -1) for site in sites], -1).transpose(0, 1)
+    if len(draws) < options.draws:  # The run keeps its draws at Ctrl-C, and returns.
+        raise KeyboardInterrupt
+    series = torch.cat([draws, (draws - draws.mean((0, 1))).square()], -1)
+    sizes = series[..., 0].numel() / integrated_time(series, pooled=True)
+    return Fit(
+        moments=series.mean((0, 1)),
+        errors=series.std((0, 1)) / sizes.sqrt(),
+        ess=float(sizes.min()),
+        seconds=seconds,
+        path=mcmc.diagnostics()["execution path"]["chain 0"],
+        doubts=[str(each.message) for each in caught if each.category is SamplingWarning],
+    )
+
+
+def verdict(first: Fit, second: Fit) -> tuple[bool, str]:
+    if not (first.ess >= _LEAST_ESS and second.ess >= _LEAST_ESS):
+        return False, f"NOT JUDGED: each side needs {_LEAST_ESS} effective draws. Raise --draws."
+    gap = float(((first.moments - second.moments).abs() / first.errors.hypot(second.errors)).max())
+    agree = gap < _AGREEMENT
+    return agree, (
+        f"{'The posteriors agree' if agree else 'THE POSTERIORS DIFFER'}: means and variances are "
+        f"at most {gap:.1f} standard errors apart (the limit is {_AGREEMENT})."
+    )
+
+
+def _compare(name: str, options: Any) -> bool:
+    model, simulate = _MODELS[name]
+    with seeded(0), torch.device("cpu"):
+        data = simulate(options.rows)
+    dtype, fits = getattr(torch, options.dtype), []
+    data = [each.to(dtype) if each.is_floating_point() else each for each in data]
+    print(f"\n{name}", flush=True)
+    # The seeds differ, so that the two errors are independent.
+    for seed, device in enumerate([torch.device("cpu"), options.device]):
+        try:
+            fit = fitted(model, [each.to(device) for each in data], seed, options)
+        except Exception as error:
+            print(f"  FAILED on {device}: {type(error).__name__}: {error}")
+            return False
+        fits.append(fit)
+        print(
+            f"  {device!s:<8}{fit.seconds:8.1f} s{fit.ess:9,.0f} effective draws"
+            f"{fit.ess / fit.seconds:10,.1f} a second   {fit.path['name']} path",
+            flush=True,
+        )
+        for note in filter(None, [fit.path["reason"], *fit.doubts]):
+            print(f"  {'':<8}{note}")
+    agree, words = verdict(*fits)
+    print(f"  {words}")
+    if agree:
+        on_cpu, on_device = (fit.ess / fit.seconds for fit in fits)
+        print(f"  {options.device} has {on_device / on_cpu:.2g} times the CPU's speed.")
+    return agree
+
+
+def _options(arguments: Sequence[str] | None) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog="pyro-hams-check-gpu", description=__doc__)
+    parser.add_argument("--device", help="such as cuda:1 (default: the GPU that torch finds)")
+    parser.add_argument("--dtype", choices=["float32", "float64"], default="float32")
+    parser.add_argument("--models", nargs="+", choices=_MODELS, default=[*_MODELS])
+    counts = {"chains": 32, "warmup": 300, "draws": 300, "rows": 50_000}
+    for name, default in counts.items():
+        parser.add_argument(f"--{name}", type=int, default=default, help=f"default: {default}")
+    options = parser.parse_args(arguments)
+    for name in counts:
+        least = 4 if name == "draws" else 1  # An autocorrelation needs a few.
+        if getattr(options, name) < least:
+            parser.error(f"--{name} must be at least {least}")
+    device = options.device or torch.accelerator.current_accelerator(check_available=True)
+    if device is None:
+        parser.exit(
+            2,
+            f"Torch {torch.__version__} finds no GPU, so there is nothing to check. If this machine "
+            "has one, install a build of torch for it: https://pytorch.org/get-started/locally/\n",
+        )
+    try:
+        options.device = torch.device(device)
+        torch.ones((), dtype=getattr(torch, options.dtype)).to(options.device).item()
+    except Exception as error:
+        parser.error(f"--device {device} cannot hold a tensor of --dtype {options.dtype}: {error}")
+    return options
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = _options(arguments)
+    device = options.device
+    hardware = f" ({torch.cuda.get_device_name(device)})" if device.type == "cuda" else ""
+    print(
+        f"pyro_hams {__version__}, torch {torch.__version__}: {device}{hardware} beside "
+        f"{torch.get_num_threads()} CPU threads, with {options.chains} chains in {options.dtype}.\n"
+        "Times include warm-up and compiling, which can take minutes on a GPU."
+    )
+    failed = [name for name in options.models if not _compare(name, options)]
+    print(f"\nNot confirmed: {', '.join(failed)}." if failed else "\nAll the posteriors agree.")
+    return int(bool(failed))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
