@@ -1,51 +1,91 @@
-"""Measure one sampler on one workload, and write the figures to a JSON file."""
+"""Measure one sampler on one workload, in a new process."""
 
+import compileall
 import importlib
 import json
+import os
+import signal
+import subprocess
 import sys
+import tempfile
 import time
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from samplers import SAMPLERS, WITHOUT_TORCH
+from samplers import CHAINS, ONE_CHAIN, SAMPLERS, WITHOUT_TORCH
 
-_SHORT_SCRIPT = (
-    10.0  # Seconds. A longer one is all sampling, so a second call would show nothing new.
-)
+THIS_CHECKOUT = Path(__file__).resolve().parents[2]
+_SHORT_SCRIPT = 10.0  # Seconds. A longer one is all sampling: a second call would show no more.
 
 
-def workloads_in(more: Sequence[str]) -> dict[str, Callable[[], Any]]:
-    """This folder's workloads, and those of files that have ``NAMES`` and ``load(name)``."""
-    from workloads import WORKLOADS
+class Task(NamedTuple):
+    workload: str
+    sampler: str
+    draws: int = 1000
+    seed: int = 0
+    time_limit: float = 0.0  # Seconds of the script. Zero is none.
+    checkout: str = str(THIS_CHECKOUT)  # It holds the ``pyro_hams`` that is timed.
+    files: Sequence[str] = ()
 
-    found = dict(WORKLOADS)
-    for path in map(Path, more):
+
+def measured(task: Task) -> dict[str, Any]:
+    """The task's figures, or ``CalledProcessError``.
+
+    A sampler that is stopped is credited with independent draws, all of them, at that moment.
+    """
+    # An installed package has its bytecode, so a fresh checkout should not pay for it.
+    compileall.compile_dir(Path(task.checkout, "pyro_hams"), quiet=2)
+    paths = os.pathsep.join(filter(None, [task.checkout, os.environ.get("PYTHONPATH")]))
+    names = {"workload": task.workload, "sampler": task.sampler, "draws": task.draws}
+    with tempfile.TemporaryDirectory() as folder:
+        output = Path(folder, "figures.json")
+        command = [sys.executable, __file__, json.dumps(task), output]
+        done = subprocess.run(command, env={**os.environ, "PYTHONPATH": paths})
+        if done.returncode == -signal.SIGALRM:
+            credit = task.draws * (1 if task.sampler in ONE_CHAIN else CHAINS)
+            return {**names, "stopped": True, "seconds": task.time_limit, "ess": credit}
+        done.check_returncode()
+        return {**names, "stopped": False, **json.loads(output.read_text())}
+
+
+def _modules_in(files: Sequence[str]) -> list[Any]:
+    for path in map(Path, files):
         if not path.is_file():
             sys.exit(f"--workloads-file: there is no file at {path}")
         sys.path.append(str(path.parent))
-        module = importlib.import_module(path.stem)
+    return [importlib.import_module(Path(path).stem) for path in files]
+
+
+def workloads_in(files: Sequence[str]) -> dict[str, Callable[[], Any]]:
+    """This folder's workloads. Files with ``NAMES`` and ``load(name)`` add or replace some."""
+    from workloads import WORKLOADS
+
+    found = dict(WORKLOADS)
+    for module in _modules_in(files):
         found |= {name: partial(module.load, name) for name in getattr(module, "NAMES", ())}
     return found
 
 
-def extras_in(more: Sequence[str], name: str) -> tuple[Any, Callable[[dict], dict]]:
-    """From the files' ``PROGRAMS`` and ``judged``: a Stan program, and what is identified."""
-    modules = [importlib.import_module(Path(path).stem) for path in more]
-    programs = [m.PROGRAMS[name] for m in modules if name in getattr(m, "PROGRAMS", ())]
-    judges = [partial(m.judged, name) for m in modules if hasattr(m, "judged")]
-    return next(iter(programs), None), next(iter(judges), dict)
+def extras_in(files: Sequence[str], name: str) -> tuple[Any, Callable[[dict], dict]]:
+    """A Stan program, and what is identified. The files' ``PROGRAMS`` and ``judged`` go first."""
+    import workloads
+
+    modules = _modules_in(files)
+    programs = [m.PROGRAMS.get(name) for m in (*modules, workloads) if hasattr(m, "PROGRAMS")]
+    judges = [m for m in modules if hasattr(m, "judged") and name in getattr(m, "NAMES", [name])]
+    return next(filter(None, programs), None), partial([*judges, workloads][0].judged, name)
 
 
 def for_stan(workload: Any, program: Any) -> Any:
     import pyro
 
     if program is None:
-        sys.exit("No --workloads-file has a Stan program for this workload.")
+        sys.exit("This workload has no Stan program. Give it one in a --workloads-file's PROGRAMS.")
     trace = pyro.poutine.trace(workload.model).get_trace(*workload.args)
     sites = pyro.poutine.util.prune_subsample_sites(trace).stochastic_nodes
     return SimpleNamespace(arrays=workload.arrays, stan=program, sites=sites)
@@ -72,21 +112,27 @@ def statistics(draws: dict[str, Any]) -> dict[str, Any]:
     return result
 
 
-def measure(name: str, sampler: str, draws: int, seed: int, more: Sequence[str]) -> dict[str, Any]:
+def _measure_here(task: Task) -> dict[str, Any]:
     """Time a script from before its library is imported. Making the data is left out."""
     began = time.perf_counter()
-    make = workloads_in(more)[name]  # This imports torch and Pyro.
-    imports = 0.0 if sampler in WITHOUT_TORCH else time.perf_counter() - began
-    program, judged = extras_in(more, name)
-    workload = for_stan(make(), program) if sampler == "stan" else make()
+    make = workloads_in(task.files)[task.workload]  # This imports torch and Pyro.
+    imports = 0.0 if task.sampler in WITHOUT_TORCH else time.perf_counter() - began
+    program, judged = extras_in(task.files, task.workload)
+    workload = for_stan(make(), program) if task.sampler == "stan" else make()
 
     def timed_call() -> tuple[float, Any]:
         began = time.perf_counter()
-        result = SAMPLERS[sampler](workload, draws, seed)
+        result = SAMPLERS[task.sampler](workload, task.draws, task.seed)
         return time.perf_counter() - began, result
 
+    # The alarm ends the process even inside native code. At zero it is off.
+    signal.setitimer(signal.ITIMER_REAL, task.time_limit and max(task.time_limit - imports, 1e-3))
     seconds, result = timed_call()
-    repeats = sampler in ("hams", "hams-pyro") and seconds < _SHORT_SCRIPT
+    signal.setitimer(signal.ITIMER_REAL, 0)
+    package = sys.modules.get("pyro_hams")
+    if package and not Path(package.__file__).is_relative_to(task.checkout):
+        sys.exit(f"Python imported {package.__file__}, which is not in {task.checkout}.")
+    repeats = task.sampler in ("hams", "hams-pyro") and seconds < _SHORT_SCRIPT
     times = {"seconds": imports + seconds, "second_call": timed_call()[0] if repeats else None}
     found = judged({site: np.asarray(values) for site, values in result.draws.items()})
     return {**times, "gradients": result.gradients(), **statistics(found)}
@@ -94,8 +140,4 @@ def measure(name: str, sampler: str, draws: int, seed: int, more: Sequence[str])
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    name, sampler, draws, seed, output, *more = sys.argv[1:]
-    figures = measure(name, sampler, int(draws), int(seed), more)
-    Path(output).write_text(
-        json.dumps({"workload": name, "sampler": sampler, "draws": int(draws), **figures})
-    )
+    Path(sys.argv[2]).write_text(json.dumps(_measure_here(Task(*json.loads(sys.argv[1])))))

@@ -1,89 +1,233 @@
-"""The table and the plot of a folder of measurements."""
+"""The manual's tables, and a plot, from a folder of measurements."""
 
+import argparse
 import json
+import sys
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from statistics import geometric_mean, median
+from typing import Any, NamedTuple
 
-import matplotlib.pyplot as plt
 import numpy as np
 from samplers import SAMPLERS
+from workloads import GROUPS
 
 Run = dict[str, Any]
-RIVALS = {
-    "hams-pyro": ["pyro-nuts"],
-    "hams-python": ["pyro-nuts-python"],
-    "hams": ["numpyro", "stan", "nutpie"],
-}
-_NAMES = {"numpyro": "NumPyro's NUTS", "pyro-nuts": "Pyro's NUTS", "stan": "Stan"}
+Runs = dict[str, Run]
+"""Those of one workload and length, by sampler."""
+DISAGREEMENT = "The samplers disagree on a posterior: see the last column of details.md."
 _AGREEMENT = 5.5  # Standard errors; the largest of thousands of honest ones is about 4.
-_TRUSTED_ESS = 100
+_TRUSTED_ESS = 100  # With fewer, neither the ESS nor a standard error can be relied on.
+_LARGEST_R_HAT = 1.02  # The largest of thousands of coordinates passes 1.01 by chance.
+_FOOTNOTE = (
+    f"† did not converge: R-hat is above {_LARGEST_R_HAT} or the ESS is below {_TRUSTED_ESS}. Such "
+    "a run is in no ratio and no mean. A run that was stopped is credited with as many effective "
+    "draws as it was to make draws."
+)
+_NAMES = {
+    "hams": "HAMS",
+    "hams-pyro": "HAMS",
+    "hams-python": "HAMS",
+    "stan": "Stan",
+    "numpyro": "NumPyro",
+    "nutpie": "nutpie",
+    "pyro-nuts": "Pyro's NUTS",
+    "pyro-nuts-python": "Pyro's NUTS in Python",
+    "release": "The release",
+    "release-pyro": "The release, one chain",
+}
+
+
+class Comparison(NamedTuple):
+    title: str
+    ours: str
+    rivals: Sequence[str]
+
+
+COMPARISONS = [
+    Comparison("Four chains", "hams", ["stan", "numpyro", "nutpie"]),
+    Comparison("One chain under Pyro's MCMC", "hams-pyro", ["pyro-nuts"]),
+    Comparison("One chain, with jit_compile=False", "hams-python", ["pyro-nuts-python"]),
+    Comparison("Four chains, beside the release", "hams", ["release"]),
+    Comparison("One chain, beside the release", "hams-pyro", ["release-pyro"]),
+]
+
+
+class SpeedUp(NamedTuple):
+    ratio: float
+    is_bound: bool  # The rival was stopped.
 
 
 def speed(run: Run) -> float:
     return run["ess"] / run["seconds"]
 
 
-def disagreement(a: Run, b: Run) -> float:
-    """The largest difference in a mean or a variance, in standard errors."""
+def has_converged(run: Run) -> bool:
+    if run["stopped"]:
+        return False
+    return run["ess"] >= _TRUSTED_ESS and (run["r_hat"] is None or run["r_hat"] <= _LARGEST_R_HAT)
+
+
+def disagreement(a: Run, b: Run) -> float | None:
+    """The largest difference in a mean or a variance, in standard errors, if both converged."""
+    if not (has_converged(a) and has_converged(b)):
+        return None
     return max(
         np.max(abs(np.subtract(a[m], b[m])) / np.hypot(a[f"{m}_error"], b[f"{m}_error"]))
         for m in ("mean", "variance")
     )
 
 
+def speed_up(ours: Run, rivals: Sequence[Run]) -> SpeedUp | None:
+    """Over the best of the rivals that count. Speed counts only where the posterior is right."""
+    fair = [rival for rival in rivals if rival["stopped"] or has_converged(rival)]
+    differs = any((disagreement(ours, rival) or 0) >= _AGREEMENT for rival in fair)
+    if not fair or differs or not has_converged(ours):
+        return None
+    best = max(fair, key=speed)
+    return SpeedUp(speed(ours) / speed(best), best["stopped"])
+
+
 def write_report(folder: Path) -> bool:
-    """Write table.md and speed.png. Return whether the samplers agree on every posterior."""
-    found = [json.loads(path.read_text()) for path in folder.glob("*.json")]
-    found.sort(
-        key=lambda run: (run["draws"], run["workload"], list(SAMPLERS).index(run["sampler"]))
-    )
-    runs = {(run["draws"], run["workload"], run["sampler"]): run for run in found}
-    lines = [
-        "| Workload | Draws | Sampler | Seconds | Second call | ESS | R-hat "
-        "| ESS per 1,000 gradients | ESS per second | Speed-up | Largest difference |",
-        "| --- | --: | --- | --: | --: | --: | --: | --: | --: | --- | --: |",
+    """Write table.md, details.md and speed.png. Return whether all the posteriors agree."""
+    listed = [name for names in GROUPS.values() for name in names]
+    found: dict[int, dict[str, Runs]] = {}
+    for run in sorted(
+        (json.loads(path.read_text()) for path in folder.glob("*.json")),
+        key=lambda run: (
+            run["draws"],
+            [*listed, run["workload"]].index(run["workload"]),
+            run["workload"],
+            list(SAMPLERS).index(run["sampler"]),
+        ),
+    ):
+        found.setdefault(run["draws"], {}).setdefault(run["workload"], {})[run["sampler"]] = run
+    sections = [
+        section
+        for draws, workloads in found.items()
+        for comparison in COMPARISONS
+        for section in _sections(comparison, draws, workloads)
     ]
-    agree, ratios = True, {}
-    for (draws, workload, sampler), run in runs.items():
-        rivals = [
-            runs[key] for r in RIVALS.get(sampler, ()) if (key := (draws, workload, r)) in runs
-        ]
-        gaps = [disagreement(run, r) for r in rivals if min(r["ess"], run["ess"]) >= _TRUSTED_ESS]
-        agree &= all(gap < _AGREEMENT for gap in gaps)
-        for rival in rivals:
-            ratios.setdefault((rival["sampler"], draws), {})[workload] = speed(run) / speed(rival)
-        cells = [
-            workload,
-            f"{draws:,}",
-            sampler,
-            _short(run["seconds"]),
-            _short(run["second_call"]) if run["second_call"] else "",
-            _short(run["ess"]),
-            f"{run['r_hat']:.2f}" if run["r_hat"] else "",
-            _short(1000 * run["ess"] / run["gradients"]) if run["gradients"] else "",
-            _short(speed(run)),
-            ", ".join(f"{_short(speed(run) / speed(r))} over {r['sampler']}" for r in rivals),
-            f"{max(gaps):.1f}" if gaps else "",
-        ]
-        lines.append(f"| {' | '.join(cells)} |")
-    (folder / "table.md").write_text(table := "\n".join(lines) + "\n")
-    print(table)
-    for (rival, draws), by_workload in ratios.items():
-        mean = np.exp(np.mean(np.log(list(by_workload.values()))))
-        print(f"Geometric mean over {rival} with {draws:,} draws: {_short(mean)}")
-    if ratios:
+    (folder / "table.md").write_text(tables := "\n\n".join([*sections, _FOOTNOTE]) + "\n")
+    print(tables)
+    every = [runs for workloads in found.values() for runs in workloads.values()]
+    (folder / "details.md").write_text(_details(every) + "\n")
+    if ratios := _ratios(every):
         _plot(ratios, folder / "speed.png")
-    return agree
+    return all(gap < _AGREEMENT for runs in every for name in runs for gap in _gaps(name, runs))
+
+
+def _sections(comparison: Comparison, draws: int, workloads: dict[str, Runs]) -> Iterator[str]:
+    """A table for each group of workloads, with its median and its mean."""
+    title, ours, all_rivals = comparison
+    group_of = {name: group for group, names in GROUPS.items() for name in names}
+    for group in [*GROUPS, "other"]:
+        rows = {
+            name: runs
+            for name, runs in workloads.items()
+            if group_of.get(name, "other") == group and ours in runs
+        }
+        rivals = [rival for rival in all_rivals if any(rival in runs for runs in rows.values())]
+        if not rivals:
+            continue
+        header = ["Workload", *(_NAMES[sampler] for sampler in (ours, *rivals)), "Speed-up"]
+        lines, gains = [], []
+        for name, runs in rows.items():
+            others = [runs[rival] for rival in rivals if rival in runs]
+            gains.append(gain := speed_up(runs[ours], others))
+            rates = [_rate(other) for other in others if has_converged(other)]
+            lines.append(
+                [
+                    f"`{name}`",
+                    *(_outcome(runs.get(sampler)) for sampler in (ours, *rivals)),
+                    f"{'at least ' * gain.is_bound}**{_short(gain.ratio)}**" if gain else "",
+                    _short(_rate(runs[ours])),
+                    _short(max(filter(None, rates), default=None)),
+                ]
+            )
+        table = _table([*header, "HAMS, per 1,000 gradients", "Best rival's"], lines)
+        yield f"## {title}: {group} models, {draws:,} draws\n\n{table}\n\n{_summary(gains)}"
+
+
+def _summary(speed_ups: Sequence[SpeedUp | None]) -> str:
+    gains = [gain for gain in speed_ups if gain]
+    if not gains:
+        return "No workload has a ratio."
+    ratios, bound = [gain.ratio for gain in gains], "at least " * any(g.is_bound for g in gains)
+    return (
+        f"On the {len(gains)} of {len(speed_ups)} with a ratio, the median speed-up is {bound}"
+        f"{_short(median(ratios))}, and the geometric mean {bound}{_short(geometric_mean(ratios))}."
+    )
+
+
+def _outcome(run: Run | None) -> str:
+    if run is None:
+        return "not run"
+    if run["stopped"]:
+        return f"over {run['seconds']:g}"
+    return f"{_short(run['seconds'])} ({run['ess']:,.0f}){'' if has_converged(run) else '†'}"
+
+
+def _rate(run: Run) -> float | None:
+    return 1000 * run["ess"] / run["gradients"] if run["gradients"] else None
+
+
+def _rivals_of(sampler: str, runs: Runs) -> list[Run]:
+    rivals = [rival for each in COMPARISONS if each.ours == sampler for rival in each.rivals]
+    return [runs[rival] for rival in rivals if rival in runs]
+
+
+def _gaps(sampler: str, runs: Runs) -> list[float]:
+    gaps = [disagreement(runs[sampler], rival) for rival in _rivals_of(sampler, runs)]
+    return [gap for gap in gaps if gap is not None]
+
+
+def _details(every: Sequence[Runs]) -> str:
+    header = ["Workload", "Draws", "Sampler", "Seconds (ESS)", "Second call", "R-hat"]
+    lines = [
+        [
+            run["workload"],
+            f"{run['draws']:,}",
+            sampler,
+            _outcome(run),
+            _short(run.get("second_call")),
+            f"{run['r_hat']:.3f}" if run.get("r_hat") else "",
+            _short(speed(run)),
+            _short(max(_gaps(sampler, runs), default=None)),
+        ]
+        for runs in every
+        for sampler, run in runs.items()
+    ]
+    return _table([*header, "ESS per second", "Largest difference"], lines)
+
+
+def _table(header: Sequence[str], lines: Sequence[Sequence[str]]) -> str:
+    rule = ["---", *["--:"] * (len(header) - 1)]
+    return "\n".join(f"| {' | '.join(cells)} |" for cells in (header, rule, *lines))
+
+
+def _ratios(every: Sequence[Runs]) -> dict[tuple[str, int], dict[str, float]]:
+    """For each rival and length of run, the speed-up on each workload that has one."""
+    ratios: dict[tuple[str, int], dict[str, float]] = {}
+    for runs in every:
+        for sampler, run in runs.items():
+            for rival in _rivals_of(sampler, runs):
+                if gain := speed_up(run, [rival]):
+                    by_workload = ratios.setdefault((rival["sampler"], run["draws"]), {})
+                    by_workload[run["workload"]] = gain.ratio
+    return ratios
 
 
 def _plot(ratios: dict[tuple[str, int], dict[str, float]], path: Path) -> None:
+    import matplotlib.pyplot as plt
+
     longest = max(ratios.values(), key=len)
     labels = {label for by_workload in ratios.values() for label in by_workload}
     labels = sorted(labels, key=lambda label: longest.get(label, 0))
     figure, axes = plt.subplots(figsize=(7, 1 + 0.22 * len(labels)))
     for ((rival, draws), by_workload), marker in zip(ratios.items(), "osD^v<>" * 9, strict=False):
         rows = [labels.index(label) for label in by_workload]
-        name = _NAMES.get(rival, rival) + ("" if draws == 1000 else f", {draws:,} draws")
+        name = _NAMES[rival] + ("" if draws == 1000 else f", {draws:,} draws")
         axes.plot(list(by_workload.values()), rows, marker, label=f"over {name}")
     axes.axvline(1, color="black", linewidth=1)
     axes.set(
@@ -96,5 +240,17 @@ def _plot(ratios: dict[tuple[str, int], dict[str, float]], path: Path) -> None:
     figure.savefig(path, dpi=90, bbox_inches="tight")
 
 
-def _short(value: float) -> str:
-    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+def _short(value: float | None) -> str:
+    """To two figures, which is all that one run can claim."""
+    if value is None:
+        return ""
+    return f"{value:,.0f}" if value >= 9.95 else f"{value:#.2g}"
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, nargs="?", default=Path("results/benchmark"))
+    folder = parser.parse_args().folder
+    if not any(folder.glob("*.json")):
+        parser.error(f"{folder} holds no measurements. Give the --output of run.py.")
+    sys.exit(None if write_report(folder) else DISAGREEMENT)

@@ -1,29 +1,43 @@
-"""Time whole scripts: HAMS beside Pyro's NUTS, NumPyro's, Stan and nutpie. Use an idle machine.
+"""Time whole scripts: HAMS beside Stan, NumPyro, Pyro's NUTS, nutpie and another release of itself.
 
-Each measurement is a new process. The table and the plot cover every measurement in the output
-folder, so a long benchmark can run in parts.
+Use an idle machine. Each measurement is a new process. The tables and the plot cover every
+measurement in the output folder, so a long benchmark can run in parts.
 """
 
 import argparse
+import json
 import subprocess
 import sys
 from pathlib import Path
 
-from measure import workloads_in
-from report import write_report
-from samplers import SAMPLERS
+from measure import THIS_CHECKOUT, Task, measured, workloads_in
+from report import DISAGREEMENT, write_report
+from samplers import OURS, RELEASES, SAMPLERS
+from workloads import GROUPS
 
-HERE = Path(__file__).resolve().parent
-USUAL = ["hams-pyro", "pyro-nuts", "hams", "numpyro"]
+USUAL = ["hams", "stan", "numpyro"]
 
-if __name__ == "__main__":
+
+def options() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--workloads", nargs="*", help="default: all")
-    parser.add_argument("--samplers", nargs="*", choices=SAMPLERS, default=USUAL)
+    parser.add_argument(
+        "--workloads", nargs="*", help=f"names, or the groups {', '.join(GROUPS)} (default: all)"
+    )
+    parser.add_argument(
+        "--samplers",
+        nargs="*",
+        choices=SAMPLERS,
+        default=USUAL,
+        help=f"those with 'pyro' or 'python' run one chain under Pyro's MCMC (default: {USUAL})",
+    )
+    parser.add_argument("--release", type=Path, help="the checkout that the release samplers time")
     parser.add_argument("--draws", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument(
-        "--time-limit", type=float, default=1800, help="seconds for each measurement"
+        "--time-limit",
+        type=float,
+        default=1800,
+        help="seconds after which a rival or the release is stopped (default: 1800)",
     )
     parser.add_argument(
         "--workloads-file",
@@ -34,19 +48,37 @@ if __name__ == "__main__":
     parser.add_argument("--output", type=Path, default=Path("results/benchmark"))
     args = parser.parse_args()
     known = list(workloads_in(args.workloads_file))
-    if unknown := set(args.workloads or ()) - set(known):
-        parser.error(f"unknown workloads {sorted(unknown)}; choose from {known}")
-    args.output.mkdir(parents=True, exist_ok=True)
+    args.workloads = [name for each in args.workloads or known for name in GROUPS.get(each, [each])]
+    if unknown := set(args.workloads) - set(known):
+        parser.error(f"unknown workloads {sorted(unknown)}; choose from {[*GROUPS, *known]}")
+    if not args.time_limit > 0:
+        parser.error("--time-limit must be a positive number of seconds")
+    if bool(args.release) != any(sampler in RELEASES for sampler in args.samplers):
+        parser.error(f"--release FOLDER and --samplers {' or '.join(RELEASES)} go together")
+    if args.release and not (args.release / "pyro_hams").is_dir():
+        parser.error(
+            f"--release: {args.release} holds no pyro_hams. Make it with git worktree add."
+        )
+    return args
 
-    for workload in args.workloads or known:
+
+if __name__ == "__main__":
+    args, failed = options(), []
+    args.output.mkdir(parents=True, exist_ok=True)
+    for workload in args.workloads:
         for sampler in args.samplers:
             print(f"{workload}: {sampler}", file=sys.stderr, flush=True)
+            limit = 0.0 if sampler in OURS else args.time_limit
+            checkout = str(args.release.resolve() if sampler in RELEASES else THIS_CHECKOUT)
+            task = Task(
+                workload, sampler, args.draws, args.seed, limit, checkout, args.workloads_file
+            )
             output = args.output / f"{workload}-{sampler}-{args.draws}.json"
-            task = [workload, sampler, args.draws, args.seed, output, *args.workloads_file]
-            command = [sys.executable, HERE / "measure.py", *map(str, task)]
             try:
-                subprocess.run(command, timeout=args.time_limit, check=True)
-            except subprocess.SubprocessError as error:
-                print(f"  not measured: {type(error).__name__}", file=sys.stderr)
-    if not write_report(args.output):
-        sys.exit("The samplers disagree on a posterior: see the last column.")
+                output.write_text(json.dumps(measured(task)))
+            except subprocess.CalledProcessError:
+                output.unlink(missing_ok=True)  # An older figure must not pass for this one.
+                failed.append(f"{sampler} on {workload}")
+    faults = [] if write_report(args.output) else [DISAGREEMENT]
+    faults += [f"Not measured: {', '.join(failed)}."] if failed else []
+    sys.exit(" ".join(faults) or None)

@@ -140,4 +140,8 @@ SAMPLERS: dict[str, Callable[..., Result]] = {
     "stan": stan_nuts,
     "nutpie": nutpie_low_rank,
 }
+RELEASES = {"release": "hams", "release-pyro": "hams-pyro"}  # The same, from another checkout
+SAMPLERS |= {name: SAMPLERS[ours] for name, ours in RELEASES.items()}
+OURS = ("hams", "hams-pyro", "hams-python")
+ONE_CHAIN = ("hams-pyro", "pyro-nuts", "hams-python", "pyro-nuts-python", "release-pyro")
 WITHOUT_TORCH = ("numpyro", "stan", "nutpie")

@@ -43,13 +43,6 @@ def test_the_mixture_is_as_sure_as_it_is_right(tmp_path):
     assert (tmp_path / "results" / "mixture.png").stat().st_size > 1000
 
 
-@pytest.mark.slow
-def test_the_benchmark(tmp_path):
-    options = ["--workloads", "schools", "--samplers", "hams-pyro", "pyro-nuts", "--draws", "200"]
-    assert "over pyro-nuts" in run_example("benchmark/run.py", tmp_path, *options).stdout
-    assert (tmp_path / "results/benchmark/speed.png").exists()
-
-
 def test_the_analysis_prefers_the_model_that_made_its_data(tmp_path):
     done = run_example("analysis.py", tmp_path, "--small")
     assert re.search(r"^negative binomial +0 ", done.stdout, re.MULTILINE)

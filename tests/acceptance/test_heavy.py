@@ -4,12 +4,13 @@ import json
 
 import numpy as np
 import pytest
+from benchmark.workloads import WORKLOADS, judged
 from running import assert_moments, az, build, by_chain, columns, doubts_of, report
 from shared_data import shared_module, shared_path
 
 from pyro_hams import HAMS
 
-HEAVY, APPLIED = (shared_module(f"benchmarks/{name}.py") for name in ("heavy", "applied"))
+APPLIED = shared_module("benchmarks/applied.py")  # It has the real data behind the reference.
 REFERENCE = json.loads(shared_path("benchmarks/heavy_reference.json").read_text())
 # The least effective draws from 1,000 gradients
 EFFICIENCY = {"slopes": 50, "latent_gp": 50, "trend": 50, "bym2": 30, "ratings": 70}
@@ -22,10 +23,10 @@ pytestmark = pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("name", EFFICIENCY)
 def test_it_is_right_and_efficient(name, seed):
-    workload = (HEAVY if name in HEAVY.NAMES else APPLIED).load(name)
+    workload = APPLIED.load(name) if name in APPLIED.NAMES else WORKLOADS[name]()
     mcmc = build("vectorized", HAMS(workload.model), 1000, 1000, seed=seed)
     doubts = doubts_of(lambda: mcmc.run(*workload.args))
-    draws = HEAVY.judged(name, {site: each.numpy() for site, each in by_chain(mcmc).items()})
+    draws = judged(name, {site: each.numpy() for site, each in by_chain(mcmc).items()})
     series = [column for values in draws.values() for column in columns(values)]
     least = min(az.ess(x) for s in series for x in (s, (s - s.mean()) ** 2))
     rate = 1000 * least / (4000 * report(mcmc, "tuned settings")["steps_per_draw"])

@@ -1,0 +1,28 @@
+"""The benchmark's posteriors. ``WORKLOADS[name]()`` returns a ``Workload``, in float64.
+
+The Pyro models are written as a user would write them, and give the sampler no hints.
+"""
+
+from . import applied, heavy, large, small
+from .heavy import judged
+from .ppl import Workload
+from .small import logistic, prices, schools, volatility
+from .stan_programs import PROGRAMS
+
+__all__ = [
+    "GROUPS",
+    "PROGRAMS",
+    "WORKLOADS",
+    "Workload",
+    "judged",
+    "logistic",
+    "prices",
+    "schools",
+    "volatility",
+]
+
+WORKLOADS = small.WORKLOADS | applied.WORKLOADS | heavy.WORKLOADS | large.WORKLOADS
+_HEAVY = "slopes trend latent_gp bym2 ratings factors wide_horseshoe ovarian network"
+_LARGE = "big_logistic exact_gp survey big_linear"
+GROUPS = {"heavy": _HEAVY.split(), "large": _LARGE.split()}
+GROUPS["small"] = [name for name in WORKLOADS if name not in GROUPS["heavy"] + GROUPS["large"]]

@@ -1,0 +1,149 @@
+"""The benchmark gives every sampler the same posterior, and its report counts only fair ratios."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pyro
+import pytest
+import torch
+from benchmark.workloads import GROUPS, PROGRAMS, WORKLOADS
+from pyro.infer.mcmc.util import initialize_model
+from shared_data import shared_module
+
+ROOT = Path(__file__).parents[2]
+SIMULATED = {
+    "heavy": "big_logistic ratings slopes wide_horseshoe trend exact_gp latent_gp network factors",
+    "large": "survey big_linear",
+    "applied": "growth sparse_gp",
+}
+IMITATED = "radon pilots irt_2pl bym2 drivers ovarian capture lotka_volterra"
+
+
+def script(name, *options, check=True):
+    command = [sys.executable, ROOT / "examples/benchmark" / name, *map(str, options)]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert not check or done.returncode == 0, done.stderr
+    return done
+
+
+def test_every_workload_has_one_group_and_a_stan_program():
+    grouped = [name for names in GROUPS.values() for name in names]
+    assert sorted(grouped) == sorted(WORKLOADS) == sorted(PROGRAMS)
+
+
+@pytest.mark.parametrize("file", SIMULATED)
+def test_simulated_data_are_those_behind_the_reference_moments(file):
+    for name in SIMULATED[file].split():
+        expected = shared_module(f"benchmarks/{file}.py").load(name).arrays
+        for found, wanted in zip(WORKLOADS[name]().arrays, expected, strict=True):
+            np.testing.assert_array_equal(found, wanted, strict=True)
+
+
+@pytest.mark.parametrize("name", IMITATED.split())
+def test_imitations_have_the_size_of_the_real_data(name):
+    real = shared_module("benchmarks/applied.py").load(name).arrays
+    for found, wanted in zip(WORKLOADS[name]().arrays, real, strict=True):
+        assert (found.dtype, found.ndim) == (wanted.dtype, wanted.ndim)
+        assert found.size == pytest.approx(wanted.size, rel=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name in WORKLOADS if name != "cox64"])
+def test_stan_and_numpyro_have_pyros_density(name):
+    """Up to a constant, so between two points."""
+    stanli, numpyro = pytest.importorskip("stanli"), pytest.importorskip("numpyro")
+    numpyro.enable_x64()
+    workload, (source, data_of) = WORKLOADS[name](), PROGRAMS[name]
+    strategy = pyro.infer.autoguide.init_to_feasible
+    start, potential, transforms, _ = initialize_model(
+        workload.model, workload.args, init_strategy=strategy
+    )
+    stan, found = stanli.Model(stan_code=source, data=data_of(*workload.arrays)), []
+    for _ in range(2):
+        free = {site: 0.1 * torch.randn_like(value) for site, value in start.items()}
+        if name == "lotka_volterra":  # Its steps overflow unless the species meet seldom.
+            free["coupling"] -= 3
+        values = {site: transforms[site].inv(value).numpy() for site, value in free.items()}
+        reserved = {site for site in values if f" {site}_" in source}
+        point = stan.unconstrain({s + "_" * (s in reserved): v.tolist() for s, v in values.items()})
+        trace = pyro.poutine.trace(
+            pyro.condition(workload.model, {s: torch.from_numpy(v) for s, v in values.items()})
+        )
+        joint = numpyro.infer.util.log_density(workload.numpyro_model, workload.arrays, {}, values)
+        gaps = (
+            stan.log_prob_grad(point)[0] + potential(free),
+            float(joint[0]) - trace.get_trace(*workload.args).log_prob_sum(),
+        )
+        found.append([float(gap) for gap in gaps])
+    np.testing.assert_allclose(*found, atol=1e-5, rtol=0)
+
+
+def measurement(workload, sampler, seconds, ess=1000, r_hat=1.0, mean=0.0, stopped=False):
+    names = {"workload": workload, "sampler": sampler, "draws": 1000, "stopped": stopped}
+    moments = {"mean": [mean], "variance": [1], "mean_error": [0.1], "variance_error": [0.1]}
+    rest = {} if stopped else {"r_hat": r_hat, "gradients": 10_000, "second_call": None, **moments}
+    return {**names, "seconds": seconds, "ess": ess, **rest}
+
+
+def test_only_right_and_converged_runs_have_ratios(tmp_path):
+    runs = [measurement(name, "hams", 1) for name in ("slopes", "trend", "bym2", "ratings")]
+    runs += [
+        measurement("slopes", "stan", 4),
+        measurement("slopes", "numpyro", 2),
+        measurement("trend", "stan", 1, r_hat=1.5),
+        measurement("trend", "numpyro", 1, ess=5),
+        measurement("bym2", "stan", 32, ess=4000, stopped=True),
+        measurement("bym2", "numpyro", 0.1, r_hat=1.1),
+        measurement("ratings", "stan", 100, mean=1.0),
+        measurement("factors", "hams", 1, r_hat=1.1),
+        measurement("factors", "stan", 100),
+    ]
+    for number, run in enumerate(runs):
+        (tmp_path / f"{number}.json").write_text(json.dumps(run))
+    done = script("report.py", tmp_path, check=False)
+    assert done.returncode == 1 and "disagree" in done.stderr
+    rows = [line.split("|") for line in done.stdout.splitlines() if line.startswith("| `")]
+    assert {row[1].strip(" `"): row[5].strip() for row in rows} == {
+        "slopes": "**2.0**",
+        "trend": "",
+        "bym2": "at least **8.0**",
+        "ratings": "",
+        "factors": "",
+    }
+    assert "2 of 5" in done.stdout and "geometric mean at least 4.0" in done.stdout
+    assert "over 32" in done.stdout and "1.0 (5)†" in done.stdout
+    assert (tmp_path / "speed.png").exists()
+
+
+@pytest.mark.slow
+def test_a_rival_is_stopped_and_ours_is_not(tmp_path):
+    options = ["--samplers", "hams-pyro", "pyro-nuts", "--time-limit", 0.5, "--output", tmp_path]
+    out = script("run.py", "--workloads", "schools", *options).stdout
+    assert "| over 0.5 | at least **" in out
+
+
+@pytest.mark.slow
+def test_a_release_is_timed_from_its_own_checkout(tmp_path):
+    (tmp_path / "pyro_hams").mkdir()
+    (tmp_path / "pyro_hams/__init__.py").write_text("raise ImportError('the other checkout')")
+    options = ["--workloads", "schools", "--output", tmp_path / "results", "--samplers", "release"]
+    done = script("run.py", *options, "--release", tmp_path, check=False)
+    assert "the other checkout" in done.stderr and "Not measured: release on" in done.stderr
+    assert "beside the release" in script("run.py", *options, "hams", "--release", ROOT).stdout
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="reads Linux's accounts of a process")
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ("gradient --rows 2000", "of reading the data once"),
+        ("busy --workloads schools --draws 20", "times as long"),
+        ("rows --workloads survey --rows 2000 --draws 20", "| `survey` | 2,000 |"),
+    ],
+)
+def test_the_studies_of_large_data_run(options, words):
+    assert words in script("large_data.py", *options.split()).stdout
