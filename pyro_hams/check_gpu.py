@@ -166,8 +166,8 @@ def _options(arguments: Sequence[str] | None) -> argparse.Namespace:
     if device is None:
         parser.exit(
             2,
-            f"Torch {torch.__version__} finds no GPU, so there is nothing to check. If this machine "
-            "has one, install a build of torch for it: https://pytorch.org/get-started/locally/\n",
+            f"Torch {torch.__version__} finds no GPU, so there is nothing to check. If this "
+            "machine has one, install a build of torch for it: see https://pytorch.org.\n",
         )
     try:
         options.device = torch.device(device)
