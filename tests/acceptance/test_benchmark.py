@@ -64,8 +64,9 @@ def test_stan_and_numpyro_have_pyros_density(name):
     stan, found = stanli.Model(stan_code=source, data=data_of(*workload.arrays)), []
     for _ in range(2):
         free = {site: 0.1 * torch.randn_like(value) for site, value in start.items()}
-        if name == "lotka_volterra":  # Its steps overflow unless the species meet seldom.
+        if name == "lotka_volterra":  # Its steps overflow far from the balance of the species.
             free["coupling"] -= 3
+            free["start"] += 3
         values = {site: transforms[site].inv(value).numpy() for site, value in free.items()}
         reserved = {site for site in values if f" {site}_" in source}
         point = stan.unconstrain({s + "_" * (s in reserved): v.tolist() for s, v in values.items()})

@@ -24,7 +24,6 @@ from pyro_hams.engine import target as targets
 from pyro_hams.engine.preparation import Source, prepare
 
 case = partial(step_cases.case, device="cpu")
-FAILING = pytest.mark.parametrize("name", ["failing cholesky", "branching"])
 
 
 @pytest.fixture
@@ -52,7 +51,26 @@ def graphs(monkeypatch, as_on):
     return found
 
 
-@FAILING
+@pytest.fixture
+def by_inductor(monkeypatch, as_on):
+    """In torch 2.13, the C++ back end forgets writes in place when it fuses loops of unequal
+    ranges, and may read a whitening's sums too soon. No other back end calls that method."""
+    from torch._inductor import config
+    from torch._inductor.scheduler import SchedulerNode
+
+    forgetful = SchedulerNode.recompute_size_and_body
+
+    def recompute(node, *args, **kwargs):
+        forgetful(node, *args, **kwargs)
+        node.set_read_writes(node.read_writes.rename(node.mutation_renames))
+
+    monkeypatch.setattr(SchedulerNode, "recompute_size_and_body", recompute)
+    as_on("cuda")
+    with config.patch(fx_graph_cache=False):
+        yield
+
+
+@pytest.mark.parametrize("name", ["failing cholesky", "branching"])
 def test_failed_guards_give_exactly_the_careful_draws(as_on, name):
     as_on("mps")
     step_cases.assert_careful_draws(partial(case, name), 150)
@@ -136,34 +154,30 @@ def test_a_scan_in_a_fixed_order_has_torchs_values(monkeypatch, length):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["plain", "whitened", "cholesky", "scattered"])
-def test_inductor_takes_the_traced_steps_in_few_kernels(as_on, name, monkeypatch):
-    from torch._inductor import config, metrics
+def test_inductor_takes_the_traced_steps_in_few_kernels(by_inductor, as_on, name):
+    from torch._inductor import metrics
 
     as_on("mps")
-    with torch.no_grad():
-        expected = step_cases.run(case(name), 20)
+    expected = step_cases.run(case(name), 20)
     as_on("cuda")
     metrics.reset()
-    with config.patch(force_disable_caches=True):
-        found = step_cases.run(made := case(name), 20)
+    found = step_cases.run(made := case(name), 20)
     assert made.stepper.target.path.name == "compiled", made.stepper.target.path
     torch.testing.assert_close(found, expected)
     print(f"{name}: {metrics.generated_kernel_count} kernels")
-    assert 0 < metrics.generated_kernel_count <= 300
+    assert 0 < metrics.generated_kernel_count <= (150 if name == "whitened" else 30)
 
 
 @pytest.mark.slow
-def test_inductor_keeps_the_guards(as_on):
-    as_on("cuda")
+def test_inductor_keeps_the_guards(by_inductor):
     step_cases.assert_careful_draws(partial(case, "failing cholesky"), 40, tolerance=1e-6)
     assert inductor._COMPILED._values
 
 
 @pytest.mark.slow
-def test_inductor_leaves_scattered_sums_to_torch_in_deterministic_mode(as_on):
+def test_inductor_leaves_scattered_sums_to_torch_in_deterministic_mode(by_inductor):
     from torch._inductor.utils import run_and_get_code
 
-    as_on("cuda")
     torch.set_deterministic_debug_mode("error")
     try:
         _, (code,) = run_and_get_code(step_cases.run, case("scattered"), 2)
@@ -173,18 +187,16 @@ def test_inductor_leaves_scattered_sums_to_torch_in_deterministic_mode(as_on):
 
 
 @pytest.mark.slow
-def test_a_whole_run_is_right_when_inductor_compiles_it(as_on):
-    as_on("cuda")
+def test_a_whole_run_is_right_when_inductor_compiles_it(by_inductor):
     mcmc = run(HAMS(normal_mean), heights())
     assert report(mcmc, "execution path")["name"] == "compiled"
     assert_moments(by_chain(mcmc)["loc"], *normal_mean_truth(HEIGHTS))
 
 
 @pytest.mark.slow
-def test_so_is_a_whitened_one(as_on):
-    as_on("cuda")
+def test_so_is_a_whitened_one(by_inductor):
     mcmc = run(HAMS(eight_schools), *schools_data(), True, warmup=400)
     assert report(mcmc, "execution path")["name"] == "compiled"
     assert "theta" in report(mcmc, "tuned settings")["reparameterized"]
     assert_moments(by_chain(mcmc)["mu"], 4.40, 3.32)  # By quadrature over tau
-    print(f"{len(inductor._COMPILED._values)} compilations")
+    assert len(inductor._COMPILED._values) <= 3  # Fewer than the windows, each with its own fit
