@@ -249,7 +249,7 @@ def a_whitened_run_repeats_in_deterministic_mode():
 
 
 def the_command_finds_the_device_and_the_cpus_posteriors():
-    sizes = ["--chains", "16", "--warmup", "60", "--draws", "40", "--rows", "1000"]
+    sizes = ["--chains", "48", "--warmup", "60", "--draws", "40", "--rows", "1000"]
     assert check_gpu.main(sizes) == 0
 
 
