@@ -95,8 +95,8 @@ class Function:
             unread.append(holds)
         elif not holds.all():
             rest = self._untraced([tensor[~holds] for tensor in rows], outputs)
-            for result, others in zip(results, rest, strict=True):
-                result[~holds] = others
+            for result, missing in zip(results, rest, strict=True):
+                result[~holds] = missing
         return results
 
     def _run(

@@ -46,7 +46,7 @@ class FusedLoop:
                 counters, move.noises, chains.position, chains.potential.dtype, offsets
             )
             *results, guards = unguarded(partial(move.step, target, *tuned), before, noise)
-            holds = [torch.cat(guards).all()[None]] if guards else []
+            holds = [torch.cat([*guards]).all()[None]] if guards else []
             return _flat((advanced(counters), torch.stack(noise[1:]), results, holds))
 
         try:
@@ -98,7 +98,7 @@ def _fused(function: Callable, examples: Sequence[Tensor]) -> Callable[..., list
 def _constants_as_arguments(module: Any) -> list[Tensor]:
     """Make the graph take its constants before its own arguments, and return them."""
     graph = module.graph
-    first, arguments, constants = next(iter(graph.nodes)), {}, []
+    first, arguments, constants = next(iter(graph.nodes)), {}, list[Tensor]()
     for node in graph.find_nodes(op="get_attr"):
         if node.target not in arguments:
             with graph.inserting_before(first):
