@@ -1,4 +1,6 @@
-"""How much work to hand a device at once."""
+"""What a device can compute in, and how much work to hand it at once."""
+
+from functools import cache
 
 import torch
 
@@ -10,3 +12,12 @@ _GPU_BATCHES = 16
 def batch_for(device: torch.device, on_cpu: int) -> int:
     """The size of a batch on this device, from the size that suits a CPU."""
     return on_cpu if device.type == "cpu" else on_cpu * _GPU_BATCHES
+
+
+@cache
+def has_float64(device: torch.device) -> bool:
+    try:
+        torch.empty(0, dtype=torch.float64, device=device)
+    except (TypeError, RuntimeError):
+        return False
+    return True

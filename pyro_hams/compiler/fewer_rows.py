@@ -17,6 +17,7 @@ from pyro_hams.compiler.other_rows import totals_over, with_totals
 from pyro_hams.compiler.rewriting import constant
 from pyro_hams.compiler.row_sums import Operand, RowSum, Step, row_sums
 from pyro_hams.compiler.values import Value
+from pyro_hams.devices import has_float64
 
 _LARGEST_SHARE = 0.5  # Of the rows. Weights cost a little, so a smaller saving is not worth it.
 _ENTRIES_AT_ONCE = 2**17  # No copy of the data is made, and a piece stays in the cache.
@@ -49,7 +50,7 @@ def with_fewer_rows(trace: Trace) -> Trace:
 def _new_totals(part: RowSum) -> list[tuple[Step, Value]]:
     data = {key: column.cpu().numpy() for key, column in part.columns.items()}
     graph = part.steps[0].node.graph
-    free, squared = _polynomial_columns(part, data, _has_float64(graph.device))
+    free, squared = _polynomial_columns(part, data, has_float64(graph.device))
     groups = _grouped([column for key, column in data.items() if key not in free], part.rows)
     if groups is None:
         return []
@@ -83,7 +84,7 @@ def _new_totals(part: RowSum) -> list[tuple[Step, Value]]:
         key: constant(graph, rows[key], real if real and kind.is_floating_point else kind)
         for key, kind in kinds.items()
     }
-    finest = torch.float64 if _has_float64(graph.device) else torch.float32
+    finest = torch.float64 if has_float64(graph.device) else torch.float32
     weights = constant(graph, (groups.sizes / counts)[group], finest)
     older = graph.count
     totals = totals_over(part, columns, {node: node for node in part.common}, weights, real)
@@ -91,14 +92,6 @@ def _new_totals(part: RowSum) -> list[tuple[Step, Value]]:
         if node.index > older:
             node.stands_for = part.rows / len(group)
     return list(zip(part.totals, totals, strict=True))
-
-
-def _has_float64(device: torch.device) -> bool:
-    try:
-        torch.empty(0, dtype=torch.float64, device=device)
-    except (TypeError, RuntimeError):
-        return False
-    return True
 
 
 def _polynomial_columns(

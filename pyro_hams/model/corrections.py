@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 from torch.nn.functional import logsigmoid, pad
 
+from pyro_hams.devices import has_float64
 from pyro_hams.model.parts import broadcast_shapes, components, unwrapped, with_parts
 from pyro_hams.model.supports import in_support, interior_point, is_restricted, support_may_vary
 
@@ -47,7 +48,7 @@ def without_cancellation(fn: Any, value: Tensor) -> tuple[Any, Tensor]:
     They grow with its concentration. In float32 one of a million leaves errors of whole nats, and a
     chain then seeks out the points at which they flatter the density.
     """
-    if getattr(value, "dtype", None) != torch.float32 or value.device.type == "mps":
+    if getattr(value, "dtype", None) != torch.float32 or not has_float64(value.device):
         return fn, value
     if not isinstance(unwrapped(fn), _CONCENTRATED):
         return fn, value
