@@ -8,6 +8,7 @@ from pyro_hams.compiler import Function
 from pyro_hams.compiler.graph import needed_by
 
 _FUSED_DEVICES = ("cuda", "xpu")  # Those that Inductor serves well
+_IN_PYTHON = ("callback", "eigh")  # Torch reports that eigh failed only by raising.
 
 
 class Path(NamedTuple):
@@ -32,7 +33,7 @@ def fastest_path(traced: Function, device: torch.device) -> Path:
 def obstacle_to_fusing(traced: Function) -> str:
     """Inductor would take whatever path a call of Python took once for the only one."""
     for trace in traced.traces:
-        if any(node.op == "callback" for node in needed_by(trace.results)):
+        if any(node.op in _IN_PYTHON for node in needed_by(trace.results)):
             where = f", near {trace.guarded_at}" if trace.guarded_at else ""
             return f"an operation calls back into Python, so the GPU's step is not fused{where}"
     return ""
