@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from pyro_hams.compiler.graph import Graph, Node, Trace
-from pyro_hams.compiler.native.elementary import WIDTH
+from pyro_hams.compiler.native.loops import WIDEST
 from pyro_hams.compiler.other_rows import totals_over, with_totals
 from pyro_hams.compiler.rewriting import new_input, rebuilt
 from pyro_hams.compiler.routines import routine
@@ -22,7 +22,7 @@ from pyro_hams.compiler.row_sums import RowSum, Step, row_sums
 from pyro_hams.compiler.values import REDUCTIONS, Value, of_constant, pointwise
 
 _LEAST_WORK = 400_000  # Entries that a sum touches. Fewer stay in the cache, and are soon done.
-_BLOCK_BYTES = 2**16  # Of data and of results along the way
+_BLOCK_BYTES = 2**15  # Of data and of results along the way. They then stay in the first cache.
 _LEAST_ROWS = 64  # Eight vectors, which hide the cost of adding up a vector's lanes
 _WORK_PER_TOTAL = 32  # A block zeroes, stores and adds each entry of its totals.
 _FEWEST_BLOCKS = 4
@@ -59,7 +59,7 @@ def _cut(part: RowSum) -> _Cut | None:
     size = live + sum(column.numel() * column.itemsize for column in part.columns.values())
     totals = sum(step.result.size for step in part.totals)
     wanted = max(part.rows * max(_BLOCK_BYTES / size, _WORK_PER_TOTAL * totals / work), _LEAST_ROWS)
-    near = range(WIDTH * int(wanted / 1.5 / WIDTH + 1), int(wanted * 1.5), WIDTH)
+    near = range(WIDEST * int(wanted / 1.5 / WIDEST + 1), int(wanted * 1.5), WIDEST)
     # Rows that are left over need code of their own.
     rows = min(near, key=lambda rows: (part.rows % rows > 0, abs(rows - wanted)))
     return _Cut(part.rows // rows, rows) if part.rows >= _FEWEST_BLOCKS * rows else None

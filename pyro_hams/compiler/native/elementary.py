@@ -37,16 +37,17 @@ def apply(name: str, *args: Register) -> Register:
     if name in _FORMULAS:
         # Spare lanes repeat the others, since garbage could be slow or take a rare branch.
         (x,) = args
-        x = x.shuffled([i % width for i in range(WIDTH)]) if width else x.spread(WIDTH)
-        result = code.call((_define, name), [x], "double", WIDTH)
+        full = max(width, WIDTH)
+        x = x.shuffled([i % width for i in range(full)]) if width else x.spread(full)
+        result = code.call((_define, name, full), [x], "double", full)
         result = result.shuffled(range(width)) if width else result.lanes()[0]
     else:
         result = _lane_by_lane(name, *args)
     return result.convert("fptrunc", kind) if kind == "float" else result
 
 
-def _define(code: Code, name: str) -> None:
-    code.finish(_FORMULAS[name](*code.begin("double", "double", width=WIDTH)))
+def _define(code: Code, name: str, width: int) -> None:
+    code.finish(_FORMULAS[name](*code.begin("double", "double", width=width)))
 
 
 def _lane_by_lane(name: str, *args: Register) -> Register:

@@ -14,6 +14,10 @@ from pyro_hams.compiler.native.arithmetic import compute, neutral
 from pyro_hams.compiler.native.code import Code, Register, bytes_of
 from pyro_hams.compiler.native.elementary import WIDTH
 
+CACHE_LINE = 64
+WIDEST = 4 * WIDTH
+"""A hot loop takes several vectors at once, whose steps need not wait for each other."""
+_SHORT_BODY = 8  # In instructions. With more, that many vectors would spill from the registers.
 _FOLD_COST = 6  # Of combining a vector's lanes, in operations
 _MOST_STREAMS = 64  # Rows that a sum may walk down side by side, and stay in the cache
 
@@ -55,15 +59,24 @@ def begin_kernel(
 
 
 def loop_kernel(
-    code: Code, shape: Shape, operands: tuple[Operand, ...], instructions: tuple[Instruction, ...]
+    code: Code,
+    shape: Shape,
+    operands: tuple[Operand, ...],
+    instructions: tuple[Instruction, ...],
+    is_hot: bool = False,
 ) -> None:
-    _Nest(code, shape, operands, instructions).write(begin_kernel(code, operands)[0])
+    _Nest(code, shape, operands, instructions, is_hot).write(begin_kernel(code, operands)[0])
     code.finish(code.number(0, "i32"))
 
 
 class _Nest:
     def __init__(
-        self, code: Code, shape: Shape, operands: Sequence[Operand], body: Sequence[Instruction]
+        self,
+        code: Code,
+        shape: Shape,
+        operands: Sequence[Operand],
+        body: Sequence[Instruction],
+        is_hot: bool,
     ) -> None:
         self.code, self.shape, self.operands, self.body = code, shape, operands, body
         self.reductions = [i for i, step in enumerate(body) if step.op == "reduce"]
@@ -71,6 +84,8 @@ class _Nest:
         dims = reversed(range(len(shape))) if can_be_vectors else ()
         self.along = min(dims, key=self._cost, default=None)
         self.width = 0 if self.along is None else _width_for(shape[self.along])
+        if is_hot and self._runs_in_whole_vectors():
+            self.width = WIDEST if len(body) <= _SHORT_BODY else WIDEST // 2
         self.overlaps = self.along is not None and shape[self.along] % self.width > 0
         self.order = self._order()
         self.values: dict[int, Register] = {}
@@ -83,6 +98,12 @@ class _Nest:
             start, pointer = self._neutral(i, 0), pointers[step.operand]
             self.code.loop(0, count, 1, lambda j, p=pointer, s=start: p.at(j, s.kind).store(s))
         self._level(0, pointers, {})
+
+    def _runs_in_whole_vectors(self) -> bool:
+        if self.along is None or self.shape[self.along] % WIDEST:
+            return False
+        is_indexed = any(step.op in ("gather", "accumulate") for step in self.body)
+        return not is_indexed and all(o.strides[self.along] in (0, 1) for o in self.operands)
 
     def _cost(self, dim: int) -> float:
         width = _width_for(self.shape[dim])
@@ -130,7 +151,8 @@ class _Nest:
             if step.op == "load" and self._depth(i) == depth:
                 self.values[i] = self._load(pointers[step.operand], step.kind, self._step(i))
                 if ahead := self.operands[step.operand].ahead:
-                    pointers[step.operand].at(ahead).prefetch()
+                    for line in range(0, self.width * bytes_of(step.kind) or 1, CACHE_LINE):
+                        pointers[step.operand].at(ahead + line).prefetch()
         opened = [i for i in self.reductions if self._depth(i) == depth]
         totals = totals | {i: self._neutral(i, self.width) for i in opened}
         if depth == len(self.order):

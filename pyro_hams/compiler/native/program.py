@@ -24,11 +24,9 @@ from pyro_hams.compiler.native.fusion import (
     strides_in,
     written_strides,
 )
-from pyro_hams.compiler.native.loops import Instruction, Operand, loop_kernel
+from pyro_hams.compiler.native.loops import CACHE_LINE, Instruction, Operand, loop_kernel
 from pyro_hams.compiler.native.machine import call_kernel, python_kernel
 from pyro_hams.compiler.values import REDUCTIONS
-
-CACHE_LINE = 64
 
 
 class Streams(NamedTuple):
@@ -192,7 +190,8 @@ class _Builder:
                 emit("reduce", kind, args, target, REDUCTIONS[node.op])
             elif node in self.stored:
                 emit("store", kind, (made[node],), operand(node, shape, written_strides(node), 0))
-        self._begin_row((loop_kernel, nest.shape, tuple(operands), tuple(body)), len(operands))
+        kernel = loop_kernel, nest.shape, tuple(operands), tuple(body), self.is_block
+        self._begin_row(kernel, len(operands))
         for address in addresses:
             self._add_address(*address)
 

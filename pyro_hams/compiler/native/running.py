@@ -22,7 +22,8 @@ from pyro_hams.compiler.graph import Trace
 from pyro_hams.compiler.native import crew, jit, machine
 from pyro_hams.compiler.native.algebra import FEWEST_LANES_FOR_BLAS
 from pyro_hams.compiler.native.callbacks import THREAD
-from pyro_hams.compiler.native.program import CACHE_LINE, Program, build
+from pyro_hams.compiler.native.loops import CACHE_LINE
+from pyro_hams.compiler.native.program import Program, build
 from pyro_hams.threads import available_threads, blas, blas_threads, with_torchs_threads
 
 _LONGEST_CALL = 0.1  # Seconds
