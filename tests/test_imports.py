@@ -13,6 +13,7 @@ LAYERS = [
     HELPERS,
     "compiler dynamics",
     "model preconditioners theory",
+    "discrete",
     "engine",
     "conditional",
     "diagnostics warmup",

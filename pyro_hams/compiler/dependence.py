@@ -36,6 +36,15 @@ def jacobian_pattern(trace: Trace) -> "csr_array | None":
     return None if pattern is None or 2 * pattern.nnz > np.prod(pattern.shape) else pattern
 
 
+def dependence_pattern(trace: Trace, chosen: np.ndarray) -> "csr_array | None":
+    """Which outputs may change in any way with each of the ``chosen`` entries of the inputs.
+
+    None means that there are too many such pairs to be worth listing.
+    """
+    links, inputs, outputs, _ = wiring_of(trace, _MOST_LINKS)
+    return _closure(links, outputs, np.concatenate(inputs)[chosen])
+
+
 def used_entries(trace: Trace, smoothly: bool = False) -> list[np.ndarray]:
     """For each input, whether an entry acts on any output; or does so with a derivative."""
     ignores = _has_no_derivative if smoothly else lambda node, arg: False

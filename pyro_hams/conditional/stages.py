@@ -48,13 +48,16 @@ def find_stages(target: Target, probes: Tensor, step_work: float) -> tuple[list[
     """The stages, last applied first, and why there are no more."""
     layout, stages, hidden = target.layout, list[Stage](), np.zeros(target.layout.dim, bool)
     site_of = np.repeat(np.arange(len(layout.latents)), layout.free_sizes)
+    is_free = ~layout.is_discrete.cpu().numpy()
     try:
         outline = outline_of(target, probes[0])
         # Starts may be equal, or zero, where a weight would seem never to vary, or to be absent.
-        nudges = np.random.default_rng(0).uniform(-1, 1, probes.shape)
+        nudges = np.random.default_rng(0).uniform(-1, 1, probes.shape) * is_free
         probes = probes.to(layout.energy_dtype) + probes.new_tensor(nudges)
-        while len(stages) < _MOST_STAGES and (field := find_field(outline, ~hidden)).any():
-            gain_per_entry = _GAIN_PER_ENTRY / max((~hidden & ~field).sum(), 1)
+        while (
+            len(stages) < _MOST_STAGES and (field := find_field(outline, is_free & ~hidden)).any()
+        ):
+            gain_per_entry = _GAIN_PER_ENTRY / max((is_free & ~hidden & ~field).sum(), 1)
             terms = read_terms(outline, field, hidden, probes)
             kept = terms.coordinates[columns_to_whiten(terms, site_of[terms.coordinates])]
             if not len(kept):

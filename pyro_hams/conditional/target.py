@@ -5,7 +5,6 @@ from math import inf
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from pyro_hams.compiler import CompilationFailed, Function, is_recording
@@ -17,10 +16,12 @@ from pyro_hams.compiler.routines import routine
 from pyro_hams.conditional.maps import FieldMap
 from pyro_hams.conditional.stages import Stage
 from pyro_hams.conditional.warp import Warp
+from pyro_hams.discrete.scan import Scan
 from pyro_hams.engine.paths import Path
 from pyro_hams.engine.target import Target
 
 _SMALL_MAP = 3e4  # In multiplications. Its inverse is used too seldom to repay compiling.
+_MAPS_PER_DISCRETE_STEP = 2  # Three passes with no gradient, and one with
 
 
 class Whitening(NamedTuple):
@@ -58,6 +59,15 @@ class WhitenedTarget:
         return self.own.is_native
 
     @property
+    def scan(self) -> Scan:
+        return self.own.scan
+
+    @property
+    def discrete_work(self) -> int:
+        maps = _MAPS_PER_DISCRETE_STEP * self.layout.has_discrete
+        return self.own.discrete_work + int(maps * self._map_work)
+
+    @property
     def work(self) -> int:
         return self.own.work + int(self._map_work)
 
@@ -76,6 +86,9 @@ class WhitenedTarget:
         mapped, log_det, resolution = self._run("forward", positions)
         return mapped, log_det, resolution
 
+    def own_coordinates(self, positions: Tensor) -> tuple[Tensor, Tensor]:
+        return self.to_model(positions)[:2]
+
     def from_model(self, positions: Tensor) -> Tensor:
         return self._run("inverse", positions)[0]
 
@@ -84,7 +97,8 @@ class WhitenedTarget:
         key = kind, self.is_native, self.traced and len(self.traced.traces)
         if key not in self._functions:
             self._functions[key] = made = Function(self._trace(kind))
-            if not self.is_native or (kind == "inverse" and self._map_work < _SMALL_MAP):
+            is_seldom_used = kind == "inverse" and not self.layout.has_discrete
+            if not self.is_native or (is_seldom_used and self._map_work < _SMALL_MAP):
                 made.interpret()
         return self._functions[key]
 
@@ -108,9 +122,8 @@ class WhitenedTarget:
         log_det, resolution = position.full(0), position.full(inf)
         if self._warp:
             position, log_det = self._warp.forward(position)
-        rounding = max(torch.finfo(latent.dtype).eps for latent in layout.latents)
         for each in reversed(self._maps):
-            position, more, width = each.forward(position, rounding)
+            position, more, width = each.forward(position, layout.epsilon)
             log_det, resolution = log_det + more, resolution.minimum(width)
         position = position.to(layout.dtype).copy()
         if kind == "forward":

@@ -35,6 +35,8 @@ def convergence(draws: Tensor) -> Convergence:
     centre = sample.median(0).values
     distances = (sample - centre).abs()
     typical = distances.median(0).values
+    # A discrete series may sit at its centre most of the time, and is then measured in whole steps.
+    typical = torch.where((typical == 0) & (sample == sample.round()).all(0), 1, typical)
     # Squashing does the job of ranks: heavy tails then cannot hide or fake slow mixing.
     squashed = ((halves - centre) / (2 * typical + 1e-300)).atan()
     both = torch.cat([squashed, squashed.abs()], -1)

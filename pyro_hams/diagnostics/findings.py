@@ -44,6 +44,8 @@ class Watch(NamedTuple):
     warmup_cut_short: bool = False  # By the work that warmup_steps and max_tree_depth allow
     are_relabellings: bool = False  # Of the modes
     retuned_at: int = 0  # The draw at which the watched coordinates changed their meaning
+    discrete_sites: tuple[str, ...] = ()  # Those that are sampled
+    unmoved_sites: tuple[str, ...] = ()  # Those of them that kept one value in every chain
 
 
 class Finding(NamedTuple):
@@ -81,8 +83,29 @@ def chain_findings(stats: Mapping[str, np.ndarray], watch: Watch) -> list[Findin
         found += _unvisited_modes(tensors, watch)
         if watch.has_gradients:
             found += _of_the_gradients(tensors, watch)
-        found += _poor_mixing(tensors["watched"].double(), watch.sites, _ENOUGH_FOR_A_CHAIN)
+        found += _of_the_discrete(watch)
+        found += _of_the_mixing(tensors["watched"].double(), watch)
     return found
+
+
+def _of_the_discrete(watch: Watch) -> Iterator[Finding]:
+    if watch.unmoved_sites:
+        yield Finding(
+            "unmoved",
+            f"The discrete site {_names(watch.unmoved_sites)} never moved. Either the data leave "
+            "no doubt about it, or it is trapped, because its entries can only change together, or "
+            "only with a continuous site. Compare chains from other seeds. If they differ, soften "
+            "any hard constraint, or write the site so that it can be summed out.",
+        )
+
+
+def _of_the_mixing(draws: Tensor, watch: Watch) -> Iterator[Finding]:
+    """A discrete entry may well be certain."""
+    varies = (draws.amax((0, 1)) > draws.amin((0, 1))).tolist()
+    if kept := [i for i, s in enumerate(watch.sites) if varies[i] or s not in watch.discrete_sites]:
+        yield from _poor_mixing(
+            draws[..., kept], [watch.sites[i] for i in kept], _ENOUGH_FOR_A_CHAIN
+        )
 
 
 def run_findings(samples: Mapping[str, Tensor]) -> list[Finding]:
@@ -185,7 +208,8 @@ def _unvisited_modes(stats: Mapping[str, Tensor], watch: Watch) -> Iterator[Find
 
 
 def _of_the_gradients(stats: Mapping[str, Tensor], watch: Watch) -> Iterator[Finding]:
-    smooth = [i for i, site in enumerate(watch.sites) if site not in watch.staircase_sites]
+    stepped = (*watch.staircase_sites, *watch.discrete_sites)
+    smooth = [i for i, site in enumerate(watch.sites) if site not in stepped]
     if not smooth:
         return
     sites = [watch.sites[i] for i in smooth]

@@ -73,6 +73,7 @@ class Controls(NamedTuple):
     uniform_spread: Tensor
     accept_all: Tensor
     length: Tensor  # The mean number of steps in a trajectory
+    jump_rate: Tensor | None = None  # How fast the jumps of any discrete entries are tuned
 
 
 class Flight(NamedTuple):
@@ -162,11 +163,11 @@ def trajectory_step(
     decided, total, accepted = _decided(
         controls, chains, point, delta, flight.jitter, noise.uniform
     )
-    chains = _chosen(ends, decided._replace(momentum=noise.normal[-1]), chains)
+    chains = chosen(ends, decided._replace(momentum=noise.normal[-1]), chains)
     is_real, lengths = flight.steps_left > 0, 1 + (noise.length * (2 * controls.length - 1)).floor()
     flight = Flight(
         # A trajectory that has met a NaN is lost, and the model need not run at any more of them.
-        point=_chosen(ends | ~delta.isfinite(), chains, point),
+        point=chosen(ends | ~delta.isfinite(), chains, point),
         delta=torch.where(ends, 0, delta),
         steps_left=torch.where(ends, lengths, flight.steps_left - 1),
         jitter=torch.where(ends, noise.jitter, flight.jitter),
@@ -204,7 +205,7 @@ def _decided(
     rescaled = uniform * delta.exp()
     passes = rescaled.abs() < 1
     accepted = delta.isfinite() & (passes | controls.accept_all)
-    after = _chosen(accepted, proposal, chains._replace(momentum=-chains.momentum))
+    after = chosen(accepted, proposal, chains._replace(momentum=-chains.momentum))
     return (
         after._replace(uniform=torch.where(accepted & passes, rescaled, uniform)),
         delta,
@@ -212,7 +213,7 @@ def _decided(
     )
 
 
-def _chosen(condition: Tensor, first: Chains, second: Chains) -> Chains:
+def chosen(condition: Tensor, first: Chains, second: Chains) -> Chains:
     pairs = zip(first, second, strict=True)
     return Chains(
         *(torch.where(condition[:, None] if a.dim() > 1 else condition, a, b) for a, b in pairs)

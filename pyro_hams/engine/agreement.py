@@ -22,7 +22,7 @@ _ROUNDS = 5  # Most gaps are explained by the first few nudges, each of which ru
 
 
 def is_negligible(gap: Tensor, layout: Layout) -> Tensor:
-    return gap.abs() <= _NEGLIGIBLE[_is_single(layout)]
+    return gap.abs() <= _NEGLIGIBLE[not layout.is_float64]
 
 
 def is_rounding(
@@ -34,8 +34,8 @@ def is_rounding(
     layout: Layout,
 ) -> bool:
     """Judge the gap in the energy at one position, and those in its ``terms``."""
-    usual = _RELATIVE[_is_single(layout)] * terms.abs()
-    for noise in chain([0 * usual], _noise_near(position, terms, terms_at)):
+    usual = _RELATIVE[not layout.is_float64] * terms.abs()
+    for noise in chain([0 * usual], _noise_near(position, terms, terms_at, layout)):
         allowed = usual + _ROUNDINGS * noise
         excess = torch.cat([term_gaps.abs() - allowed, (gap.abs() - allowed.sum())[None]])
         if is_negligible(excess.clamp(min=0), layout).all():
@@ -44,20 +44,17 @@ def is_rounding(
 
 
 def _noise_near(
-    position: Tensor, terms: Tensor, terms_at: Callable[[Tensor], Tensor]
+    position: Tensor, terms: Tensor, terms_at: Callable[[Tensor], Tensor], layout: Layout
 ) -> Iterator[Tensor]:
     """Each term's largest departure from a parabola, over ever more points very close by."""
     nudges, changes = np.zeros(1), np.zeros((1, len(terms)))
+    reach = (1 + position.abs()) * ~layout.is_discrete
     for first in range(_ROUNDS):
         more = _NUDGES[first::_ROUNDS]
-        points = position + position.new_tensor(more)[:, None] * (1 + position.abs())
+        points = position + position.new_tensor(more)[:, None] * reach
         found = (terms_at(points) - terms).cpu().double().numpy()
         finite = np.isfinite(found).all(-1)
         nudges, changes = np.r_[nudges, more[finite]], np.r_[changes, found[finite]]
         powers = np.vander(nudges / np.abs(_NUDGES).max(), 3)
         residuals = changes - powers @ np.linalg.lstsq(powers, changes, rcond=None)[0]
         yield terms.new_tensor(np.abs(residuals).max(0))
-
-
-def _is_single(layout: Layout) -> bool:
-    return any(latent.dtype != torch.float64 for latent in layout.latents)

@@ -1,14 +1,16 @@
 """From a user's model and arguments to a checked target and finite starting points."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from pyro_hams.engine.target import PythonPotential, Target
+from pyro_hams.discrete.scan import Scan, scan_for
+from pyro_hams.discrete.start import repaired
+from pyro_hams.engine.target import PythonPotential, Target, graph_of
 from pyro_hams.errors import ModelError, SamplingWarning, warn
 from pyro_hams.model.call import Call
 from pyro_hams.model.checks import (
@@ -20,13 +22,17 @@ from pyro_hams.model.checks import (
 from pyro_hams.model.density import FunctionDensity, ModelDensity, evaluating, structure_changed
 from pyro_hams.model.discovery import Found, discover
 from pyro_hams.model.elimination import eliminate
-from pyro_hams.model.enumeration import refuse_wrong_sum
 from pyro_hams.model.layout import Conventions, Latent, Layout
 from pyro_hams.model.ranges import forget_data
 from pyro_hams.model.sites import means_zero_density
 from pyro_hams.model.structure import with_structure
+from pyro_hams.model.summing import can_enumerate, can_sum, families
 
 _ATTEMPTS = 120
+DISCRETE_STARTS = 4
+"""Each takes runs of the model and a climb of its own. Further chains share their values."""
+_REPAIRED_ATTEMPTS = (0, 5, 20)  # A repair that fails is dear, and mostly fails again.
+_MOST_FAMILIES = 16  # Finding out whether one can be summed out takes some ten runs of the model.
 
 
 @dataclass(frozen=True)
@@ -67,7 +73,9 @@ def prepare(
         )
         target, starts = _prepare_model(source, call, initial_params, count)
     if traced:
-        target.try_tracing(torch.cat([starts[:1], _near(starts[0], 1.0), _near(starts[0], 0.01)]))
+        far = starts[-1] if target.layout.has_discrete else starts[0]  # With other discrete values
+        others = _near(target.layout, far, 1.0), _near(target.layout, starts[0], 0.01)
+        target.try_tracing(torch.cat([starts[:1], *others]))
     try:
         starts = _filled_up(target, starts, count)
     except Exception:
@@ -110,19 +118,24 @@ def _prepare_model(
 ) -> tuple[Target, Tensor]:
     # The default strategy needs no run of the model for each chain.
     givens = initial_params or [{}] * (count if source.init_strategy else 1)
-    found = [_find_start(source, call, given) for given in givens]
-    first = found[0]
-    density = first.density
+    search = _Search(source)
+    first = search.with_every_possible_sum(call, givens[0])
+    density, layout = first.density, first.density.layout
+    if unknown := sorted(givens[0].keys() - layout.shapes.keys()):
+        raise ValueError(
+            f"initial_params has {unknown}, but the sites that are sampled are {[*layout.shapes]}"
+        )
+    if layout.has_discrete and not initial_params:
+        givens = [{}] * max(len(givens), min(count, DISCRETE_STARTS))
+    found = [first, *(search.start(density.call, given) for given in givens[1:])]
     for other in found[1:]:
-        for latent in set(other.density.layout.latents) ^ set(density.layout.latents):
+        for latent in set(other.density.layout.latents) ^ set(layout.latents):
             raise structure_changed(latent.name, "appears in some runs of the model only")
     if first.has_weighted_discrete:
         _refuse_unreadable_weights(density, first.position)
-    if density.discrete:
-        refuse_wrong_sum(density, first.position)
     if first.has_masked_latents or first.may_be_stepped:
         density = with_structure(density, first.position)
-    return Target(density), torch.stack([each.position for each in found])
+    return Target(density, first.position), torch.stack([each.position for each in found])
 
 
 def _refuse_unreadable_weights(density: ModelDensity, position: Tensor) -> None:
@@ -130,32 +143,91 @@ def _refuse_unreadable_weights(density: ModelDensity, position: Tensor) -> None:
         eliminate(density.factors(density.run(position)[0]), check=True)
 
 
-def _find_start(source: Source, call: Call, given: Mapping[str, Tensor]) -> Found:
-    density, failures, last_error = None, [], None
-    for attempt in range(_ATTEMPTS):
-        # A strategy that keeps failing gives way to the search.
-        strategy = source.init_strategy if attempt < _ATTEMPTS / 4 else None
-        try:
-            found = discover(
-                call, partial(_draw, attempt), strategy, given, source.max_plate_nesting
-            )
-        except Exception as error:
-            if not means_zero_density(error):
-                raise
-            last_error = error
-            continue
-        density, call = found.density, found.density.call
-        if is_finite(*PythonPotential(density)(found.position[None])):
-            return found
-        failures.append(found.position)
-        if len(given) == len(density.layout.latents):
-            fault = str(no_start_error(density, failures))
-            raise ModelError(f"initial_params, which are unconstrained, have zero density. {fault}")
-    if density is None:
-        assert last_error is not None
-        fault = raised_fault(last_error)
-        raise ModelError(f"Found no finite starting point. {fault}") from last_error
-    raise no_start_error(density, failures[:: max(1, len(failures) // 8)])
+class _Search:
+    """For points of positive density. It keeps the terms that repairs need."""
+
+    def __init__(self, source: Source) -> None:
+        self._source = source
+        self._scans: dict[Layout, Scan] = {}
+
+    def with_every_possible_sum(self, call: Call, given: Mapping[str, Tensor]) -> Found:
+        """If the sum over all discrete sites fails, sample them all, and then sum what can be."""
+        found = self.start(call, given, unless=lambda found: not can_enumerate(found))
+        if found.density.discrete and not can_sum(found):
+            summed = found.density.discrete
+            found = self.start(_sampling(found, add=summed), given)
+            with evaluating(gradient=False):
+                values = found.density.layout.split_values(found.density(found.position)[1])
+            candidates = families(summed)
+            for family in candidates if 1 < len(candidates) <= _MOST_FAMILIES else ():
+                trial = discover(
+                    _sampling(found, remove=family),
+                    torch.zeros_like,
+                    lambda site: values[site["name"]],
+                    {},
+                    self._source.max_plate_nesting,
+                )
+                found = trial if can_sum(trial) else found
+        return found
+
+    def start(
+        self,
+        call: Call,
+        given: Mapping[str, Tensor],
+        unless: Callable[[Found], bool] = lambda found: False,
+    ) -> Found:
+        """A point of positive density, ``unless`` the first point shows the search to be vain."""
+        source, density, failures, last_error = self._source, None, [], None
+        for attempt in range(_ATTEMPTS):
+            # A strategy that keeps failing gives way to the search.
+            strategy = source.init_strategy if attempt < _ATTEMPTS / 4 else None
+            try:
+                found = discover(
+                    call, partial(_draw, attempt), strategy, given, source.max_plate_nesting
+                )
+            except Exception as error:
+                if not means_zero_density(error):
+                    raise
+                last_error = error
+                continue
+            density, call = found.density, found.density.call
+            if (not failures and unless(found)) or _has_mass(found):
+                return found
+            failures.append(found.position)
+            if given.keys() >= density.layout.shapes.keys():
+                fault = str(no_start_error(density, failures))
+                raise ModelError(
+                    f"initial_params, which are unconstrained, have zero density. {fault}"
+                )
+            if density.layout.has_discrete and attempt in _REPAIRED_ATTEMPTS:
+                if _has_mass(found := self._repaired(found)):
+                    return found
+        if density is None:
+            assert last_error is not None
+            fault = raised_fault(last_error)
+            raise ModelError(f"Found no finite starting point. {fault}") from last_error
+        raise no_start_error(density, failures[:: max(1, len(failures) // 8)])
+
+    def _repaired(self, found: Found) -> Found:
+        layout = found.density.layout
+        if layout not in self._scans:
+            self._scans[layout] = scan = scan_for(layout, graph_of(found.density, found.position))
+            if scan.terms:
+                scan.terms.interpret()
+        scan = self._scans[layout]
+        return found._replace(position=repaired(scan, found.position)) if scan.terms else found
+
+
+def _has_mass(found: Found) -> bool:
+    return bool(is_finite(*PythonPotential(found.density)(found.position[None])))
+
+
+def _sampling(
+    found: Found, add: frozenset[str] = frozenset(), remove: frozenset[str] = frozenset()
+) -> Call:
+    call = found.density.call
+    sampled = (call.conventions.sampled | add) - remove
+    return replace(call, conventions=replace(call.conventions, sampled=sampled))
 
 
 def _draw(attempt: int, like: Tensor) -> Tensor:
@@ -173,13 +245,13 @@ def _draw(attempt: int, like: Tensor) -> Tensor:
             return 0.1 * noise + reach * torch.randn((), dtype=like.dtype, device=like.device)
 
 
-def _near(position: Tensor, distance: float) -> Tensor:
-    return (position + distance * torch.randn_like(position))[None]
+def _near(layout: Layout, position: Tensor, distance: float) -> Tensor:
+    return (position + distance * torch.randn_like(position) * ~layout.is_discrete)[None]
 
 
 def _filled_up(target: Target, starts: Tensor, count: int) -> Tensor:
     """Add dispersed starts. Where few points are valid, close in on the first start."""
-    first = starts[0]
+    first, found = starts[0], len(starts)
     for attempt in range(30):
         if len(starts) >= count:
             break
@@ -187,6 +259,8 @@ def _filled_up(target: Target, starts: Tensor, count: int) -> Tensor:
         like = first.expand(count - len(starts), -1)
         spread = 4 * (torch.rand_like(like).argsort(0) + torch.rand_like(like)) / len(like) - 2
         candidates = spread if attempt < 5 else first + spread * 0.5 ** (attempt - 5)
+        in_turn = starts[torch.arange(len(starts), count, device=starts.device) % found]
+        candidates = torch.where(target.layout.is_discrete, in_turn, candidates)
         starts = torch.cat([starts, candidates[is_finite(*target(candidates))]])
     return torch.cat([starts, first.expand(count - len(starts), -1)])
 

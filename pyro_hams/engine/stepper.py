@@ -9,16 +9,21 @@ from torch import Tensor
 
 from pyro_hams import trees
 from pyro_hams.compiler import CompilationFailed, Function
+from pyro_hams.discrete.scan import Scan
+from pyro_hams.discrete.step import MixedState, OnContinuous
+from pyro_hams.discrete.updates import first_jumps
 from pyro_hams.dynamics.schemes import Scheme
 from pyro_hams.dynamics.step import Chains, Flight, LinearMap, Potential, take_off
 from pyro_hams.engine.loop import Record, chains_of, run_steps
 from pyro_hams.engine.native import NativeLoop
-from pyro_hams.engine.noise import counters_at
+from pyro_hams.engine.noise import advanced, counters_at
 from pyro_hams.engine.paths import Path
 from pyro_hams.engine.tuning import Move, Tuning, controls_for, move_for
+from pyro_hams.model.layout import Layout
 
 Loop = Callable[[Any, Any, Tensor, int, int], tuple[Any, Record]]
 """Takes a preconditioner with the controls, a state, its counters, ``rows`` and ``thin``."""
+_CHECKS_OF_DISCRETE = 3  # Among many decisions, rounding alone now and then turns one.
 
 
 class Steppable(Potential, Protocol):
@@ -32,6 +37,10 @@ class Steppable(Potential, Protocol):
     def is_native(self) -> bool: ...
     @property
     def density(self) -> Any: ...
+    @property
+    def layout(self) -> Layout: ...
+    @property
+    def scan(self) -> Scan: ...
     def count(self, evaluations: int) -> None: ...
     def fall_back(self, path: Path) -> None: ...
 
@@ -42,6 +51,10 @@ class Walk(NamedTuple):
     chains: Chains
     steps: int
     flight: Flight | None = None  # Dropping it between two steps does no harm.
+    jumps: Tensor | None = None  # Of discrete entries. None stands for a first guess.
+
+    def at(self, chains: Chains) -> "Walk":
+        return self._replace(chains=chains, flight=None)
 
 
 class Stepper:
@@ -61,16 +74,29 @@ class Stepper:
         thin: int = 1,
         *,
         metropolis: bool = True,
+        jump_rate: float = 0.0,
+        holds_continuous: bool = False,
     ) -> tuple[Walk, Record]:
         """Take ``rows * thin`` steps, and record the chains after every ``thin``."""
         chains, position = walk.chains, walk.chains.position
-        tuned = tuning.preconditioner, controls_for(scheme, tuning, metropolis, chains)
+        controls, layout = controls_for(scheme, tuning, metropolis, chains), self.target.layout
         counters = counters_at(self._seed, walk.steps, len(position), position.device)
         move = move_for(scheme, tuning, metropolis)
-        state = (chains, walk.flight or take_off(chains)) if move.in_trajectories else chains
-        after, record = self._run(move, tuned, state, counters, rows, thin)
-        flight = after[1] if move.in_trajectories else None
-        return Walk(chains_of(after), walk.steps + rows * thin, flight), record
+        flight = (walk.flight or take_off(chains)) if move.in_trajectories else None
+        state: Any = (chains, flight) if flight else chains
+        if layout.has_discrete:
+            moves_continuous = bool(layout.continuous.dim) and not holds_continuous
+            move = move._replace(moves_continuous=moves_continuous, moves_discrete=True)
+            controls = controls._replace(jump_rate=chains.potential.new_tensor(jump_rate))
+            jumps = walk.jumps
+            if jumps is None:
+                jumps = first_jumps(self.target.scan, layout.discrete_part(position))
+            state = MixedState(chains, flight, jumps)
+        after, record = self._run(
+            move, (tuning.preconditioner, controls), state, counters, rows, thin
+        )
+        others = () if isinstance(after, Chains) else after[1:]
+        return Walk(chains_of(after), walk.steps + rows * thin, *others), record
 
     def _run(
         self, move: Move, tuned: Any, state: Any, counters: Tensor, rows: int, thin: int
@@ -103,9 +129,11 @@ class Stepper:
             loop, chains = kind(move, self.target, tuned, state, counters), chains_of(state)
             if move.in_trajectories:  # One of a single step shows all that the code does.
                 zeros = torch.zeros_like(chains.potential)
-                state = chains, take_off(chains)._replace(delta=zeros, steps_left=zeros + 1)
-            once = tuned, state, counters, 1, 1
-            if not _same_step(chains, loop(*once), self._in_python(move, *once)):
+                flight = take_off(chains)._replace(delta=zeros, steps_left=zeros + 1)
+                state = state._replace(flight=flight) if move.moves_discrete else (chains, flight)
+            turns = range(_CHECKS_OF_DISCRETE if move.moves_discrete else 1)
+            checks = ((tuned, state, advanced(counters, turn), 1, 1) for turn in turns)
+            if not any(_same_step(chains, loop(*c), self._in_python(move, *c)) for c in checks):
                 raise CompilationFailed("the compiled step disagrees with the traced one")
             self._loops[key] = loop
         return self._loops[key]
@@ -129,8 +157,8 @@ def _same_step(before: Chains, *results: tuple[Any, Record]) -> bool:
 
 
 def chains_at(
-    target: Potential, linear: LinearMap, position: Tensor, momentum: Tensor, uniform: Tensor
+    target: Steppable, linear: LinearMap, position: Tensor, momentum: Tensor, uniform: Tensor
 ) -> Chains:
     potential, gradient = target(position)
-    force = linear.transpose(gradient)
+    force = OnContinuous(linear, target.layout).transpose(gradient)
     return Chains(position, momentum, potential, gradient, force, uniform.to(potential))

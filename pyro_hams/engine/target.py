@@ -8,8 +8,17 @@ import torch
 from torch import Tensor
 
 from pyro_hams.caching import RecentCache
-from pyro_hams.compiler import CompilationFailed, Function, Untraceable, is_recording, summary_of
+from pyro_hams.compiler import (
+    CompilationFailed,
+    Function,
+    Untraceable,
+    is_recording,
+    summary_of,
+    trace_of,
+)
 from pyro_hams.compiler.context import is_deferring_guards
+from pyro_hams.compiler.graph import Trace
+from pyro_hams.discrete.scan import Scan, scan_for
 from pyro_hams.engine.agreement import is_negligible, is_rounding
 from pyro_hams.engine.paths import Path, fastest_path
 from pyro_hams.errors import ModelError
@@ -32,6 +41,7 @@ _ENERGY, _GRADIENT, _VALUES, _TERMS = range(4)
 
 
 _PATHS = ("compiled", "traced", "python")
+_NOT_TRIED = Path("python", "jit_compile=False")
 DISPROVED = Path("python", "the traced graph disagreed with the Python model at a kept draw")
 
 
@@ -130,12 +140,14 @@ class PythonPotential:
 class Target:
     """A potential, and the one place that holds its path. The path only ever gets slower."""
 
-    def __init__(self, density: Density) -> None:
-        self.density = density
+    def __init__(self, density: Density, example: Tensor | None = None) -> None:
+        """``example`` is a position at which the model can be recorded for its discrete terms."""
+        self.density, self._example = density, example
+        self._scan: Scan | None = None
         self.layout = density.layout
         self.python = PythonPotential(density)
         self.traced: Function | None = None
-        self.path = Path("python", "jit_compile=False")
+        self.path = _NOT_TRIED
         self._evaluations = 0
 
     def try_tracing(self, positions: Tensor) -> None:
@@ -163,6 +175,7 @@ class Target:
                 self.traced = None
             elif self.traced:
                 self.traced.interpret()
+            self._scan = None
 
     def distrust(self, positions: Tensor, when: str) -> None:
         """Steps gave wrong energies at these positions, so leave the code that is at fault."""
@@ -243,6 +256,41 @@ class Target:
         """Roughly the cost of one gradient, in multiplications."""
         return self.traced.size.work if self.traced else _PYTHON_WORK + 30 * self.layout.dim
 
+    @property
+    def scan(self) -> Scan:
+        """How the discrete entries are updated."""
+        if self._scan is None:
+            self._scan = scan_for(self.layout, self._graph_of_terms())
+            if self._scan.terms and self.path.name != "compiled":
+                self._scan.terms.interpret()
+        return self._scan
+
+    def _graph_of_terms(self) -> Trace | None:
+        """None where a graph has proved wrong, or holds only for some of Python's branches."""
+        graph = self.traced.traces[0] if self.traced else None
+        if self.path == _NOT_TRIED and self._example is not None:
+            graph = graph_of(self.density, self._example)
+        return None if graph is None or graph.guarded_at else graph
+
+    @property
+    def discrete_work(self) -> int:
+        """Roughly what the updates of discrete entries add to a step, in multiplications."""
+        if not self.layout.has_discrete:
+            return 0
+        each = self.scan.terms.size.work if self.scan.terms else self.work // 2
+        return self.work + (1 + self.scan.groups_per_step) * each
+
+    # A whitened target has these too, and there they are not trivial.
+    @property
+    def own(self) -> "Target":
+        return self
+
+    def own_coordinates(self, positions: Tensor) -> tuple[Tensor, float]:
+        return positions, 0.0
+
+    def from_model(self, positions: Tensor) -> Tensor:
+        return positions
+
     def __call__(self, positions: Tensor) -> tuple[Tensor, Tensor]:
         energy, gradient = self._from_trace(positions, _ENERGY, _GRADIENT) or self.python(positions)
         return energy, gradient
@@ -267,6 +315,15 @@ class Target:
         if not is_deferring_guards():  # The loop counts those of its steps that it keeps.
             self.count(len(positions))
         return results
+
+
+def graph_of(density: Density, position: Tensor) -> Trace | None:
+    """The energy as it is recorded at one position, and not checked."""
+    try:
+        with evaluating(gradient=False):
+            return trace_of(lambda at: [density(at)[0]], [position])
+    except Exception:  # The model ran a moment ago, so the fault lies in recording it.
+        return None
 
 
 def _are_close(found: Tensor, wanted: Tensor) -> Tensor:

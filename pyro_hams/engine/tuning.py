@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_hams.discrete.step import NOISES, mixed_step
 from pyro_hams.dynamics.schemes import Form, Friction, Scheme
 from pyro_hams.dynamics.step import (
     LEVELS_PER_HALVING,
@@ -41,15 +42,20 @@ class Move(NamedTuple):
 
     form: Form
     in_trajectories: bool
+    moves_continuous: bool = True
+    moves_discrete: bool = False
 
     @property
     def noises(self) -> int:
-        return self.form.noises + self.in_trajectories
+        return NOISES if self.moves_discrete else self.form.noises + self.in_trajectories
 
     @property
     def step(self) -> Callable[..., tuple[Any, Tensor, Tensor]]:
         """Takes a potential, a preconditioner, the controls, a state and the noise."""
-        return partial(trajectory_step if self.in_trajectories else transition, self.form)
+        step = partial(trajectory_step if self.in_trajectories else transition, self.form)
+        if self.moves_discrete:
+            return partial(mixed_step, step if self.moves_continuous else None)
+        return step
 
 
 def move_for(scheme: Scheme, tuning: Tuning, metropolis: bool) -> Move:

@@ -18,9 +18,10 @@ from torch.distributions import Transform
 from pyro_hams.errors import ModelError
 from pyro_hams.model.charts import chart, pyro_chart
 from pyro_hams.model.faithful import Faithful
+from pyro_hams.model.lattices import lattice_of
 from pyro_hams.model.layout import Conventions
 from pyro_hams.model.parts import moved, tensors_in, unwrapped, widest
-from pyro_hams.model.sites import Site, is_discrete, is_enumerable
+from pyro_hams.model.sites import SAMPLED, Site, is_discrete, is_enumerable
 from pyro_hams.trees import tensors
 
 _ENUMERATION = ("enumerate", "_enumerate_dim", "_dim_to_id")  # A replayed trace brings its own.
@@ -42,6 +43,8 @@ class Call:
         Autograd is always on, since a model may take derivatives of its own.
         """
         model, device = _Given()(self.model), self.conventions.device
+        if self.conventions.sampled:
+            model = _Sampled(self.conventions.sampled)(model)
         if plate_nesting is not None:
             model = poutine.enum(config_enumerate(model), first_available_dim=-1 - plate_nesting)
         with (
@@ -58,6 +61,8 @@ class Call:
 
     def bijection(self, site: Site) -> Transform:
         """The map onto the support as it is in this run, which may depend on other latents."""
+        if site["name"] in self.conventions.sampled:
+            return lattice_of(site)
         if site["name"] in self.transforms:
             return self.transforms[site["name"]].inv
         try:
@@ -69,7 +74,7 @@ class Call:
 
 
 class LatentHandler(Messenger):
-    """Gives each continuous latent site the value that ``choose`` returns."""
+    """Gives each latent site that is not summed out the value that ``choose`` returns."""
 
     def __init__(self, choose: Callable[[Site], Tensor]) -> None:
         super().__init__()
@@ -98,6 +103,19 @@ class _Given(Messenger):
         if site["value"] is not None and not site["is_observed"] and not site_is_subsample(site):
             infer = {key: item for key, item in site["infer"].items() if key not in _ENUMERATION}
             site.update(is_observed=True, done=False, infer=infer)
+
+
+class _Sampled(Messenger):
+    """Keeps these discrete sites from being enumerated."""
+
+    def __init__(self, names: frozenset[str]) -> None:
+        super().__init__()
+        self.names = names
+
+    def _pyro_sample(self, site: Site) -> None:
+        site[SAMPLED] = site["name"] in self.names
+        if site[SAMPLED]:
+            site["infer"] = {**site["infer"], "enumerate": None}
 
 
 class _Mover(Messenger):

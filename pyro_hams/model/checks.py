@@ -34,7 +34,7 @@ def refuse_random_density(density: Density, position: Tensor) -> None:
     It takes many runs: randomness may show only now and then, from a generator that we cannot see.
     """
     # The tolerance allows for sums in another order, as on a GPU.
-    tolerance = 100 * max(torch.finfo(latent.dtype).eps for latent in density.layout.latents)
+    tolerance = 100 * density.layout.epsilon
     deadline = time.thread_time() + _SECONDS_FOR_REPEATS
     with evaluating(gradient=False):
         before = _global_generators()

@@ -42,6 +42,14 @@ def corrected(fn: Any) -> Any:
     )
 
 
+def with_vanishing_rates(fn: Any) -> Any:
+    """A count or a switch of zero may take a Poisson rate with it, where torch's gradient is NaN."""
+    if type(fn) is dist.Poisson:
+        return _VanishingPoisson(fn.rate, validate_args=False)
+    inner = {n: p for n, p in getattr(fn, "__dict__", {}).items() if isinstance(p, Distribution)}
+    return with_parts(fn, {n: with_vanishing_rates(p) for n, p in inner.items()}) if inner else fn
+
+
 def without_cancellation(fn: Any, value: Tensor) -> tuple[Any, Tensor]:
     """In double precision, if the family's log density is a small difference of large terms.
 
@@ -79,6 +87,11 @@ class Confined(_StandIn):
         if (point := interior_point(self.fn, value.detach())) is not None:
             value = torch.where(inside[(..., *[None] * len(self.fn.event_shape))], value, point)
         return torch.where(inside, corrected(self.fn).log_prob(value), -torch.inf)
+
+
+class _VanishingPoisson(dist.Poisson):
+    def log_prob(self, value: Tensor) -> Tensor:
+        return value.xlogy(self.rate + (value == 0)) - self.rate - (value + 1).lgamma()
 
 
 class _OrderedLogistic(_StandIn):

@@ -59,7 +59,8 @@ _FIXED_SITES = "Every run of the model must sample the same latent sites, in the
 class ModelDensity:
     """A Pyro model.
 
-    ``discrete`` names the sites that are summed out. ``idle`` marks entries of latent sites
+    ``discrete`` names the sites that are summed out; other discrete ones are in the ``layout``.
+    ``idle`` marks entries of latent sites
     that nothing depends on; they get a standard normal, since a flat density never settles.
     ``staircase`` names the sites that the observations depend on only in steps. ``scored`` names
     those that added to the density in the first run.

@@ -1,4 +1,4 @@
-"""Run a model to find its sites, and refuse those that no gradient sampler can draw."""
+"""Run a model to find its sites, and refuse those that cannot be drawn."""
 
 import re
 from collections.abc import Callable, Mapping
@@ -16,12 +16,19 @@ from pyro_hams.errors import ModelError
 from pyro_hams.model.call import Call, LatentHandler
 from pyro_hams.model.charts import is_covariance, own_chart, pyro_chart
 from pyro_hams.model.density import ModelDensity, evaluating
-from pyro_hams.model.elimination import outside_any_plate
 from pyro_hams.model.faithful import DifferentiatesAProbability
 from pyro_hams.model.integers import refuse_truncated
+from pyro_hams.model.lattices import Lattice, lattice_of
 from pyro_hams.model.layout import Latent, Layout
-from pyro_hams.model.parts import broadcast_shapes, free_shape, parameter_like, tensors_in
+from pyro_hams.model.parts import (
+    broadcast_shapes,
+    free_shape,
+    parameter_like,
+    tensors_in,
+    unwrapped,
+)
 from pyro_hams.model.sites import (
+    SAMPLED,
     Site,
     drawing,
     is_discrete,
@@ -36,6 +43,7 @@ from pyro_hams.trees import tensors
 Draw = Callable[[Tensor], Tensor]
 """Returns unconstrained coordinates shaped like its argument."""
 
+_LONGEST_LIST = 2**16  # Trials of a binomial. Nearly all of a longer sum would be spent on zeros.
 # Functions through which a latent can act in steps, less any underscores at their ends. Those of
 # the second kind do so only where their result has no gradient.
 _ROUNDS = re.compile("floor|ceil|round|trunc|fix|si?gn|heaviside|r?floordiv|floor_divide")
@@ -51,6 +59,7 @@ class Found(NamedTuple):
     may_be_stepped: bool  # Whether a latent met one of those functions
     has_masked_latents: bool
     has_weighted_discrete: bool
+    largest_tensor: int  # In a run at concrete values
 
 
 def discover(
@@ -63,15 +72,25 @@ def discover(
     """Run the model once, or again if it has to be moved to the device of its data.
 
     A site takes its coordinates from ``given``, else from ``init_strategy``, else from ``draw``.
+    A discrete one that has no list of values joins those that ``call`` says are sampled.
     """
     latents: list[Latent] = []
     free: dict[str, Tensor] = {}
     survey, conventions = _Survey(), call.conventions
 
     def choose(site: Site) -> Tensor:
-        _refuse_unless_continuous(site)
-        name, shape, bijection = site["name"], site["fn"].shape(), call.bijection(site)
+        _refuse_without_support(site)
+        name, shape = site["name"], site["fn"].shape()
+        is_whole = bool(site.get(SAMPLED)) or is_discrete(site)
+        bijection = lattice_of(site) if is_whole else call.bijection(site)
         like = _like(site, call).new_empty(free_shape(bijection, shape))
+        if isinstance(bijection, Lattice):
+            _refuse_weighted(site)
+            value = given.get(name) if name in given else _by_strategy(init_strategy, site)
+            free[name] = _whole_coordinates(site, bijection, value, like, draw)
+            kind = True, bijection.period, bijection.dtype is not None
+            latents.append(Latent(name, shape, like.shape, like.dtype, *kind))
+            return bijection(free[name])
         if name in given:
             free[name] = _given_coordinates(site, call, given[name], like)
         elif (value := _by_strategy(init_strategy, site)) is not None:
@@ -88,7 +107,7 @@ def discover(
     with evaluating(gradient=False):
         try:
             with survey:
-                trace = call.trace(WithoutEnumeration(choose))
+                trace = call.trace(_Sorting(choose))
         except DifferentiatesAProbability:
             return again(exact_logs=False)
         except RuntimeError as error:
@@ -99,18 +118,19 @@ def discover(
             return again(device=device)
         discrete = [site for site in sample_sites(trace) if is_discrete_latent(site)]
         plate_nesting = _plate_nesting(trace, max_plate_nesting) if discrete else None
-    if not sum(latent.free_shape.numel() for latent in latents):
+    summed_out = frozenset(site["name"] for site in discrete)
+    is_empty = not sum(latent.free_shape.numel() for latent in latents)
+    if discrete and (is_empty or plate_nesting is None):
+        return again(sampled=conventions.sampled | summed_out)
+    if is_empty:
         raise ModelError(
-            "The model has no continuous latent site to sample. Check that a site is left "
-            "without obs=; for discrete sites alone, use pyro.infer.infer_discrete."
+            "The model has no latent site to sample. Check that a site is left without obs=."
         )
-    if unknown := sorted(given.keys() - free.keys()):
-        raise ValueError(
-            f"initial_params has {unknown}, but the continuous latent sites are {sorted(free)}"
-        )
+    sampled = frozenset(latent.name for latent in latents if latent.is_discrete)
+    conventions = replace(conventions, sampled=conventions.sampled | sampled)
+    call = replace(call, conventions=conventions)
     device = max((value.device for value in free.values()), key=lambda d: d.type != "cpu")
     layout = Layout(tuple(sorted(latents, key=lambda latent: latent.name)), device, conventions)
-    summed_out = frozenset(site["name"] for site in discrete)
     scored = tuple(site["name"] for site in scored_sites(trace))
     return Found(
         ModelDensity(call, layout, summed_out, plate_nesting, scored=scored),
@@ -118,21 +138,24 @@ def discover(
         may_be_stepped=survey.lost_a_gradient,
         has_masked_latents=any(masked_entries(trace.nodes[name]) is not None for name in free),
         has_weighted_discrete=any(not is_identically_one(site["scale"]) for site in discrete),
+        largest_tensor=survey.largest_tensor,
     )
 
 
 class _Survey(TorchFunctionMode):
-    """Notes a GPU that the model uses, and whether a latent may act without a gradient."""
+    """Notes a GPU, the largest tensor, and whether a latent may act without a gradient."""
 
     def __init__(self) -> None:
         super().__init__()
         self.device: torch.device | None = None
         self.lost_a_gradient = False
+        self.largest_tensor = 0
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         inputs, kwargs = tensors((args, kwargs)), kwargs or {}
         self.device = self.device or _first_off_the_cpu(inputs)
         result, name = func(*args, **kwargs), getattr(func, "__name__", "").strip("_")
+        self.largest_tensor = max([self.largest_tensor, *map(Tensor.numel, inputs)])
         if not self.lost_a_gradient and any(tensor.requires_grad for tensor in inputs):
             is_kept = isinstance(result, Tensor) and result.requires_grad
             leaves = not is_kept and _MAY_LEAVE_AUTOGRAD.fullmatch(name)
@@ -152,7 +175,7 @@ def _first_off_the_cpu(found: list[Tensor]) -> torch.device | None:
 
 
 class WithoutEnumeration(LatentHandler):
-    """Gives each discrete site its value in ``known``, or else its first.
+    """Gives each summed site its value in ``known``, or else its first.
 
     It refuses sites that MCMC cannot handle.
     """
@@ -179,37 +202,51 @@ class WithoutEnumeration(LatentHandler):
         super()._pyro_sample(site)
 
 
-def _first_of_support(site: Site) -> Tensor:
+class _Sorting(WithoutEnumeration):
+    """Passes on to ``choose`` the discrete sites that have no fixed list of values to sum over."""
+
+    def _pyro_sample(self, site: Site) -> None:
+        if site["value"] is None and is_discrete_latent(site) and not _has_a_list(site):
+            site[SAMPLED] = True
+        super()._pyro_sample(site)
+
+
+def _has_a_list(site: Site) -> bool:
     if site["infer"].get("enumerate", "parallel") != "parallel" or "num_samples" in site["infer"]:
-        raise ModelError(
-            f"Discrete site {site['name']!r} must be summed out in parallel. Remove its "
-            "infer= argument, or set infer={'enumerate': 'parallel'}."
-        )
+        return False
+    trials = torch.as_tensor(getattr(unwrapped(site["fn"]), "total_count", 0))
+    if trials.requires_grad or (trials > _LONGEST_LIST).any():
+        return False
     try:
-        return site["fn"].enumerate_support(expand=True)[0]
-    except NotImplementedError as error:
-        raise _not_summable(site) from error
+        site["fn"].enumerate_support(expand=False)
+    except NotImplementedError:  # As for binomials whose numbers of trials differ
+        return False
+    return True
 
 
-def _refuse_unless_continuous(site: Site) -> None:
+def _first_of_support(site: Site) -> Tensor:
+    return site["fn"].enumerate_support(expand=True)[0]
+
+
+def _refuse_without_support(site: Site) -> None:
     if not hasattr(site["fn"], "support"):
         raise ModelError(
             f"Site {site['name']!r} needs a distribution with a density and a support."
         )
-    if is_discrete(site):
-        raise _not_summable(site)
 
 
-def _not_summable(site: Site) -> ModelError:
-    return ModelError(
-        f"Site {site['name']!r} is discrete and cannot be summed out, so no gradient sampler can "
-        "draw it. Observe it, or give it a finite support (Categorical, Bernoulli) inside "
-        "pyro.plate and not to_event, or use a continuous distribution."
-    )
+def _refuse_weighted(site: Site) -> None:
+    """A weight stands for repeated rows, and each would need a value of its own."""
+    if not (torch.as_tensor(site["scale"]) == 1).all():
+        raise ModelError(
+            f"The discrete site {site['name']!r} cannot be summed out, so its weight "
+            "(poutine.scale) cannot stand for repeated rows. Repeat the rows in the data, or take "
+            "the site out of that scale."
+        )
 
 
-def _plate_nesting(trace: Any, declared: int | None) -> int:
-    """The dimensions that plates use. Enumeration would mistake any other for its own."""
+def _plate_nesting(trace: Any, declared: int | None) -> int | None:
+    """The dimensions that plates use. None if a site has another, which enumeration would take."""
     deepest = 0
     for site in scored_sites(trace):
         dims = {frame.dim for frame in site["cond_indep_stack"] if frame.vectorized}
@@ -217,7 +254,7 @@ def _plate_nesting(trace: Any, declared: int | None) -> int:
         value_dims = site["value"].dim() - len(site["fn"].event_shape)
         shape = broadcast_shapes(site["fn"].batch_shape, site["value"].shape[:value_dims])
         if any(size > 1 and dim not in dims for dim, size in enumerate(shape, -len(shape))):
-            raise outside_any_plate(site["name"], shape)
+            return None
     return max(deepest, declared or 0)
 
 
@@ -257,6 +294,29 @@ def _given_coordinates(site: Site, call: Call, value: Any, like: Tensor) -> Tens
         )
     value = value.reshape(shape)
     return _coordinates_of(site, bijection, pyro_chart(fn)(value)) if differs else value
+
+
+def _whole_coordinates(
+    site: Site, lattice: Lattice, value: Any, like: Tensor, draw: Draw
+) -> Tensor:
+    """Those of ``value``, or else of a draw from the prior, which fits the site's parents.
+
+    That is moved only once ``draw`` reaches beyond its first range, of two either way.
+    """
+    fn = site["fn"]
+    if value is None:
+        try:
+            free = lattice.inv(fn.sample().to(like))
+        except (NotImplementedError, RuntimeError):  # It has no sampler, or an invalid parameter.
+            free = torch.zeros_like(like)
+        return lattice.inv(lattice(free + (draw(like) / 2).trunc()).to(like))
+    value = _cast(value, like)
+    if value.squeeze().shape != tuple(size for size in fn.shape() if size != 1) and value.dim():
+        raise ValueError(
+            f"The initial value of {site['name']!r} has shape {tuple(value.shape)} for each "
+            f"chain, but the site's shape is {tuple(fn.shape())}"
+        )
+    return lattice.inv(value.reshape(fn.shape()) if value.dim() else value.expand(fn.shape()))
 
 
 def _coordinates_of(site: Site, bijection: Transform, value: Tensor) -> Tensor:

@@ -117,8 +117,8 @@ def eliminate(factors: Sequence[Factor], check: bool = False) -> tuple[list[Fact
 
 def total(factor: Factor) -> Tensor:
     """The log density of a factor without variables."""
-    result = factor.weighted().sum()
-    return result.masked_fill(result < IMPOSSIBLE, -torch.inf)
+    terms = factor.weighted()
+    return terms.masked_fill(terms < IMPOSSIBLE, -torch.inf).sum()
 
 
 def draw(sums: Sequence[Sum], uniforms: Mapping[str, Tensor]) -> dict[str, Tensor]:

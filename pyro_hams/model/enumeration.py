@@ -4,16 +4,12 @@ It does only if the model broadcasts over the enumerated dimensions, and never m
 """
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import replace
-from itertools import takewhile
 from typing import Any
 
 import numpy as np
 import torch
-from pyro import poutine
 from torch import Tensor
 
-from pyro_hams.errors import ModelError
 from pyro_hams.model.call import LatentHandler
 from pyro_hams.model.density import ModelDensity, evaluating
 from pyro_hams.model.elimination import IMPOSSIBLE, Factor
@@ -23,13 +19,13 @@ Choose = Callable[[Site, int], np.ndarray | int]
 """From a discrete site and its number of values to the index of each entry's value."""
 
 _TOLERANCE = 1e-3  # The two runs do the same arithmetic on tensors of other shapes.
-_MOST_SUSPECTS = 16  # Finding out whether a site is to blame takes three runs of the model.
 
 
-def refuse_wrong_sum(density: ModelDensity, position: Tensor) -> None:
+def is_right_sum(density: ModelDensity, position: Tensor) -> bool:
     """Compare at ``position`` and at its mirror image, where a latent may switch other terms on."""
     with evaluating(gradient=False):
-        for point, end in ((position, 0), (-position, -1)):
+        mirrored = torch.where(density.layout.is_discrete, position, -position)
+        for point, end in ((position, 0), (mirrored, -1)):
             try:
                 trace, _ = density.run(point)
                 factors = density.factors(trace)
@@ -37,8 +33,11 @@ def refuse_wrong_sum(density: ModelDensity, position: Tensor) -> None:
                 continue
             if all(factor.terms.amax() > IMPOSSIBLE for factor in factors if factor.terms.numel()):
                 # A maximum over a plate differs from its usual value only at one of the ends.
+                values = {name: trace.nodes[name]["value"] for name in density.layout.shapes}
                 for choose in (all_at(end), _at_random(seed=-end)):
-                    _compare(density, trace, factors, choose)
+                    if any(_mismatches(density, values, factors, choose)):
+                        return False
+    return True
 
 
 def all_at(index: int) -> Choose:
@@ -46,7 +45,7 @@ def all_at(index: int) -> Choose:
 
 
 class Concrete(LatentHandler):
-    """Gives the continuous sites these values, and the discrete ones those that are chosen."""
+    """Gives the sampled sites these values, and the summed ones those that are chosen."""
 
     def __init__(self, values: Mapping[str, Tensor], choose: Choose) -> None:
         super().__init__(lambda site: values[site["name"]])
@@ -69,33 +68,6 @@ def _at_random(seed: int) -> Choose:
         return generator.integers(count, size=tuple(site["fn"].batch_shape))
 
     return choose
-
-
-def _compare(density: ModelDensity, trace: Any, factors: list[Factor], choose: Choose) -> None:
-    values = {name: trace.nodes[name]["value"] for name in density.layout.shapes}
-    if (site := next(_mismatches(density, values, factors, choose), None)) is None:
-        return
-
-    def is_to_blame(suspect: str) -> bool:
-        """Whether the site is right once this one is no longer enumerated."""
-        value = density.call.trace(Concrete(values, choose)).nodes[suspect]["value"]
-        call = replace(density.call, model=poutine.condition(density.call.model, {suspect: value}))
-        others = call.trace(LatentHandler(lambda own: values[own["name"]]), density.plate_nesting)
-        try:
-            factors = density.factors(others)
-        except ModelError:
-            return False
-        return site not in _mismatches(replace(density, call=call), values, factors, choose)
-
-    earlier = [name for name in takewhile(site.__ne__, trace.nodes) if name in density.discrete]
-    suspects = earlier[-_MOST_SUSPECTS:]
-    names = " or ".join(map(repr, list(filter(is_to_blame, suspects)) or suspects or [site]))
-    raise ModelError(
-        f"The discrete site {names} cannot be summed out: the density of {site!r} under "
-        "enumeration is not its density at concrete values. Either the model mixes the enumerated "
-        "values, as a sum over their plate does, or it looks further back than pyro.markov's "
-        "history. Make the plate a Python loop and add the values with +, or raise history."
-    )
 
 
 def _mismatches(

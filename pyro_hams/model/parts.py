@@ -53,6 +53,14 @@ def free_shape(onto: Transform, shape: torch.Size) -> torch.Size:
     return shape if by_entry else torch.Size(onto.inverse_shape(shape))
 
 
+def without_repeats(parameter: Tensor, batch_dims: int) -> Tensor:
+    """Undo a plate's expansion, so that one scale for a million rows is checked once."""
+    for dim, stride in enumerate(parameter.stride()[:batch_dims]):
+        if stride == 0 and parameter.shape[dim] > 1:
+            parameter = parameter.narrow(dim, 0, 1)
+    return parameter
+
+
 def with_parts(fn: Any, changes: dict[str, Any]) -> Any:
     """A copy of ``fn`` with other attributes, or ``fn`` itself if none differs."""
     if all(vars(fn)[name] is part for name, part in changes.items()):

@@ -35,6 +35,7 @@ def probe_around(density: Density, positions: Tensor) -> Probe:
     """Probe at the first and the last of ``positions``, and some way off each."""
     given = positions.detach().cpu().numpy()[[0, -1]]
     offsets = np.random.default_rng(0).standard_normal(given.shape) * np.c_[list(_DISTANCES)]
+    offsets[:, density.layout.is_discrete.cpu().numpy()] = 0  # Other values may be impossible.
     points = np.concatenate([given, given + offsets.astype(given.dtype)])
     return Probe(points, _terms(density, points))
 
@@ -46,8 +47,7 @@ def differences(density: Density, probe: Probe) -> str:
         return "the shapes of the latent sites"
     found, missing = _terms(density, points), np.full(len(points), np.nan)
     # Python's numbers become tensors of the default dtype, so its rounding counts too.
-    dtypes = (torch.get_default_dtype(), *(latent.dtype for latent in layout.latents))
-    rounding = _ULPS * max(torch.finfo(dtype).eps for dtype in dtypes)
+    rounding = _ULPS * max(torch.finfo(torch.get_default_dtype()).eps, layout.epsilon)
     names = [WHOLE] if set(probe.terms) == {WHOLE} else list({**probe.terms, **found})
 
     def differs(name: str, noise: np.ndarray | float) -> bool:

@@ -16,7 +16,7 @@ from torch.distributions import Distribution, constraints
 from torch.distributions.utils import lazy_property
 from torch.utils.weak import WeakTensorKeyDictionary
 
-from pyro_hams.model.parts import elementwise
+from pyro_hams.model.parts import elementwise, without_repeats
 
 _ROUNDING = 8  # In epsilons. A probability that rounds to just above one is no fault of the model.
 # Sums and inverses of float32 matrices miss an equality by far more than a few epsilons, and a
@@ -55,7 +55,7 @@ def parameter_conditions(fn: Any) -> Iterator[Condition]:
         if checked.get(name) is not parameter:
             # Such a constructor has factorised its matrix, and raised if it could not.
             factorised = "_unbroadcasted_scale_tril" in vars(fn)
-            compact = _without_repeats(parameter, len(fn.batch_shape))
+            compact = without_repeats(parameter, len(fn.batch_shape))
             for holds in once_for_data(partial(within, factorised=factorised), constraint, compact):
                 holds = all_over_last(holds, holds.dim() - len(fn.batch_shape))
                 yield Condition(name, holds, parameter.requires_grad)
@@ -163,14 +163,6 @@ def _over_batch_of(fn: Any, inner: Any, holds: Tensor) -> Tensor:
     if inner.batch_shape[: len(fn.batch_shape)] == fn.batch_shape:
         return all_over_last(holds, len(inner.batch_shape) - len(fn.batch_shape))
     return holds if isinstance(fn, ExpandedDistribution) else holds.all()
-
-
-def _without_repeats(parameter: Tensor, batch_dims: int) -> Tensor:
-    """Undo a plate's expansion, so that one scale for a million rows is checked once."""
-    for dim, stride in enumerate(parameter.stride()[:batch_dims]):
-        if stride == 0 and parameter.shape[dim] > 1:
-            parameter = parameter.narrow(dim, 0, 1)
-    return parameter
 
 
 def _rounding(x: Tensor) -> float:

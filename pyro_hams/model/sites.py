@@ -13,12 +13,19 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from pyro_hams.errors import ModelError
-from pyro_hams.model.corrections import Confined, corrected, without_cancellation
+from pyro_hams.model.corrections import (
+    Confined,
+    corrected,
+    with_vanishing_rates,
+    without_cancellation,
+)
 from pyro_hams.model.faithful import DifferentiatesAProbability, Faithful, is_left_alone
 from pyro_hams.model.parts import broadcast_shapes, parameter_like, unwrapped
 from pyro_hams.model.supports import in_support
 
 Site = dict[str, Any]
+SAMPLED = "is_sampled"
+"""A key of every site in a model that has discrete sites in its position. It is true for those."""
 
 # How torch's distributions begin the message when they refuse a parameter or a value.
 _REFUSALS = ("Expected parameter", "Expected value argument", "Value of df=", "The parameter ")
@@ -42,10 +49,11 @@ def is_scored(site: Site) -> bool:
 
 
 def is_enumerable(site: Site) -> bool:
-    return bool(getattr(site["fn"], "has_enumerate_support", False))
+    return bool(getattr(site["fn"], "has_enumerate_support", False)) and not site.get(SAMPLED)
 
 
 def is_discrete_latent(site: Site) -> bool:
+    """Whether the site is summed out."""
     return not site["is_observed"] and is_enumerable(site)
 
 
@@ -94,6 +102,7 @@ def plain_log_prob(site: Site, confined: bool = False) -> Tensor:
 
     def score() -> Tensor:
         own, at = (fn, value) if site["is_observed"] else without_cancellation(fn, value)
+        own = with_vanishing_rates(own) if SAMPLED in site else own
         scorer = Confined(own) if confined else corrected(own)
         return scorer.log_prob(at, *site["args"], **site["kwargs"])
 

@@ -114,6 +114,6 @@ def _staircase(density: ModelDensity, graph: _Graph) -> tuple[str, ...]:
             break
         sites = zip(density.layout.latents, steps_taken(stepped), is_smooth, strict=False)
         for latent, steps, has_gradient in sites:
-            if (steps[~has_gradient] > _STEPS_OF_A_RANGE_CHECK).any():
+            if not latent.is_discrete and (steps[~has_gradient] > _STEPS_OF_A_RANGE_CHECK).any():
                 names.add(latent.name)
     return tuple(sorted(names))

@@ -27,8 +27,12 @@ def hessian_products(potential: Potential, points: Tensor, directions: Tensor) -
     """The mean over ``points`` of the Hessian times each row of ``directions``.
 
     Directions should be about one standard deviation long. Results that are not finite are left
-    out of the mean.
+    out of the mean. Points may have discrete coordinates, which directions and results lack.
     """
+    if points.shape[1] > directions.shape[1]:
+        layout = potential.layout  # type: ignore[attr-defined]
+        whole = layout.with_continuous(points.new_zeros(layout.dim), directions)
+        return layout.continuous_part(hessian_products(potential, points, whole))
     total, count = torch.zeros_like(directions), directions.new_zeros(len(directions), 1)
     for some in points.split(max(1, _BATCH_ELEMENTS // directions.numel())):
         found = _exact(potential, some, directions)

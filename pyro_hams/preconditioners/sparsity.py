@@ -37,15 +37,18 @@ def find_pattern(
     point: Tensor,
     scale: Tensor,
     site_sizes: Sequence[int],
+    kept: np.ndarray | None = None,
 ) -> Pattern:
     """Return the narrowest pattern found. A dense Hessian gives one as wide as the matrix.
 
     ``trace`` has the gradient as its second output. Only without one is ``potential`` probed.
+    ``kept`` lists the coordinates of ``trace`` that the other arguments have, if not all.
     """
     dim = len(point)
     if trace is not None:
         if (coupled := jacobian_pattern(trace.only([1]))) is None:
             return Pattern(torch.arange(dim, device="cpu"), dim - 1, 0)
+        coupled = coupled if kept is None else coupled[kept][:, kept]
         return _narrowest(np.array((coupled + coupled.T).nonzero()), site_sizes, complete=True)
     batches = np.split(np.random.default_rng(0).permutation(dim), range(_PROBES, dim, _PROBES))
     probed = (_couplings(potential, point, scale, columns) for columns in batches)

@@ -172,7 +172,7 @@ def tuned_settings(mcmc: Any, chain: int = 0) -> TunedSettings:
     preconditioner, whitening = decode(*group.encoded_maps, "cpu")
     layout = group.layout
     fitted = FixedPreconditioner(
-        preconditioner, layout.dim, whitening, layout.conventions.pyro_coordinates
+        preconditioner, layout.continuous.dim, whitening, layout.conventions.pyro_coordinates
     )
     return TunedSettings(group.step_size, group.friction, fitted, group.steps_per_draw)
 
@@ -195,7 +195,7 @@ def saved_sites(layout: Layout, save_params: Any) -> list[str]:
     wanted = [save_params] if isinstance(save_params, str) else list(save_params)
     if unknown := [name for name in wanted if name not in names]:
         raise ValueError(
-            f"save_params has {unknown}, but the continuous latent sites are {names}. "
+            f"save_params has {unknown}, but the sites that are sampled are {names}. "
             "Deterministic sites come from to_arviz or Predictive."
         )
     return sorted(set(wanted))

@@ -22,7 +22,12 @@ from pyro_hams.preconditioners.fixed import FixedPreconditioner
 from pyro_hams.sampler.draws import Draws, draws_of, warmup_draws_of
 from pyro_hams.sampler.extremes import Extremes
 from pyro_hams.sampler.state import State
-from pyro_hams.sampler.watching import watch_of, watched_coordinates, watched_statistics
+from pyro_hams.sampler.watching import (
+    having_moved,
+    watch_of,
+    watched_coordinates,
+    watched_statistics,
+)
 from pyro_hams.seeding import seeded
 from pyro_hams.warmup import schedule
 from pyro_hams.warmup.budget import budget_for, starts_wanted
@@ -31,6 +36,7 @@ from pyro_hams.warmup.schedule import Progress
 from pyro_hams.warmup.settings import Settings
 from pyro_hams.warmup.setup import Context, Setup
 from pyro_hams.warmup.start import fresh_walk
+from pyro_hams.warmup.window import JUMP_RATE
 
 _STEPS_PER_CALL = 2048
 _ELEMENTS_PER_CALL = 2**21
@@ -74,6 +80,8 @@ class Sampler:
                 traced=settings.jit_compile is not False,
             )
         self.layout = self.target.layout
+        if not self.layout.continuous.dim:
+            self.job = job._replace(settings=settings.without_continuous())
         self._refuse_oversized_preconditioner()
         self._extremes = Extremes()
         self.coordinates = Coordinates(self.target, self.starts[:2], job.seed)
@@ -83,7 +91,7 @@ class Sampler:
     def initial_state(self) -> State:
         """The chains at their starting points, before any warm-up."""
         settings, position = self.job.settings, self.starts[: self.job.num_chains]
-        preconditioner = settings.fixed_preconditioner(position)
+        preconditioner = settings.fixed_preconditioner(self.layout.continuous_part(position))
         whitening = settings.fixed_whitening(self.layout, position)
         position = self.coordinates.converted(position, None, whitening)
         target = self.coordinates.target(whitening)
@@ -168,7 +176,8 @@ class Sampler:
             self.coordinates.converted(position, None, state.whitening) - state.walk.chains.position
         )
         unit = 1 if state.scale is None else state.scale
-        is_same = (error / unit).abs().mean() < _SAME_PLACE
+        offsets = (self.layout.continuous_part(error) / unit).abs()
+        is_same = not offsets.numel() or offsets.mean() < _SAME_PLACE
         return state if is_same else self.taken_over(state, position)
 
     @torch.no_grad()
@@ -190,7 +199,7 @@ class Sampler:
         generator = np.random.default_rng([self.job.seed, steps, 1])
         position = self.coordinates.converted(position, None, state.whitening)
         walk = fresh_walk(self._target_of(state), position, preconditioner, generator)
-        return state._replace(walk=Walk(walk.chains, steps))
+        return state._replace(walk=state.walk.at(walk.chains))
 
     def _target_of(self, state: State) -> AnyTarget:
         """For this state's coordinates and path, which another process may have chosen."""
@@ -244,23 +253,31 @@ class Sampler:
         rows = min(self._steps_per_call() // thin, elements // state.walk.chains.position.numel())
         rows = max(1, min(rows, most_draws))
         target = self._target_of(state)
+        is_kept = state.draws >= self.job.warmup_steps
         walk, record = self.coordinates.stepper(state.whitening).run(
-            settings.scheme, state.tuning, state.walk, rows, thin, metropolis=settings.metropolis
+            settings.scheme,
+            state.tuning,
+            state.walk,
+            rows,
+            thin,
+            metropolis=settings.metropolis,
+            jump_rate=0.0 if is_kept else JUMP_RATE,
         )
         draws = draws_of(target, settings, state.tuning.step_size, record, slice(None))
-        if state.draws >= self.job.warmup_steps:
+        if is_kept:
             far = self._extremes.among(record.position.flatten(0, 1), record.potential.flatten())
             audit = self.target.audit(self.coordinates.converted(far, state.whitening, None))
             if audit.is_disproved:  # These draws are dropped, and made again in Python.
                 return self.moved_to(state, self.own_positions(state, None)), None
-            draws.stats.update(watched_statistics(state, record, audit))
+            draws.stats.update(watched_statistics(self.layout, state, record, audit))
+            state = state._replace(has_moved=having_moved(self.layout, state, record))
         return state._replace(walk=walk, draws=state.draws + rows), draws
 
     def _steps_per_call(self) -> int:
         """Enough to hide the cost of a call, and few enough to return within a second or so."""
         steps = _STEPS_PER_CALL if self.target.traced else 16
-        work = batch_for(self.layout.device, 2**31)
-        return min(steps, work // (self.target.work * self.job.num_chains + 1))
+        work = (self.target.work + self.target.discrete_work) * self.job.num_chains
+        return min(steps, batch_for(self.layout.device, 2**31) // (work + 1))
 
     def _on_a_slower_path(self, state: State, draws: int) -> State:
         """Warm up again, without the code that proved wrong. ``draws`` are already out."""
@@ -281,11 +298,11 @@ class Sampler:
             )
 
     def _refuse_oversized_preconditioner(self) -> None:
-        needed = dense_bytes(self.layout.dim)
+        needed = dense_bytes(dim := self.layout.continuous.dim)
         if self.job.settings.preconditioner == "dense" and needed > psutil.virtual_memory().total:
             raise ValueError(
                 f'preconditioner="dense" (or full_mass=True) needs {needed / 1e9:,.0f} GB for '
-                f'{self.layout.dim:,} coordinates. Use "auto", "banded" or "low_rank".'
+                f'{dim:,} coordinates. Use "auto", "banded" or "low_rank".'
             )
 
     def _generator(self, stream: int) -> np.random.Generator:

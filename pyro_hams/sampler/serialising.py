@@ -45,10 +45,10 @@ SCHEMA = (
         "State",
         State,
         "walk tuning warmup steps_per_draw draws modes watched scale whitening cut_short path "
-        "decisions seconds retuned_at",
+        "decisions seconds retuned_at has_moved",
     ),
     _stored("Path", Path, "name reason"),
-    _stored("Walk", Walk, "chains steps flight"),
+    _stored("Walk", Walk, "chains steps flight jumps"),
     _stored("Flight", Flight, "point delta steps_left jitter"),
     _stored("Chains", Chains, "position momentum potential gradient force uniform"),
     _stored(

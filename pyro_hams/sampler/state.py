@@ -29,6 +29,7 @@ class State(NamedTuple):
     decisions: tuple[Decision, ...] = ()
     seconds: tuple[tuple[str, float], ...] = ()  # By part of the run. No draw depends on them.
     retuned_at: int = 0  # The kept draws that an older release made, in coordinates of its own
+    has_moved: Tensor | None = None  # For each discrete entry: in the kept draws of any chain
 
     def having_spent(self, part: str, seconds: float) -> "State":
         totals = dict(self.seconds)

@@ -9,7 +9,7 @@ from pyro_hams.engine.loop import Record
 from pyro_hams.engine.target import DISPROVED, Audit
 from pyro_hams.model.layout import Layout
 from pyro_hams.sampler.state import State
-from pyro_hams.warmup.coordinates import Coordinates
+from pyro_hams.warmup.coordinates import Coordinates, conditioned
 from pyro_hams.warmup.modes import energy_noise
 from pyro_hams.warmup.settings import Settings
 
@@ -28,7 +28,18 @@ def watched_coordinates(layout: Layout, slowest: Tensor) -> Tensor:
     return slowest.new_tensor(list(dict.fromkeys(wanted))[:_WATCHED])
 
 
-def watched_statistics(state: State, record: Record, audit: Audit) -> dict[str, Tensor]:
+def having_moved(layout: Layout, state: State, record: Record) -> Tensor | None:
+    if not layout.has_discrete:
+        return None
+    is_new = (
+        layout.discrete_part(record.position != state.walk.chains.position).flatten(0, 1).any(0)
+    )
+    return is_new if state.has_moved is None else is_new | state.has_moved
+
+
+def watched_statistics(
+    layout: Layout, state: State, record: Record, audit: Audit
+) -> dict[str, Tensor]:
     stats = {
         "watched": record.position[..., state.watched],
         "watched_gradient": record.gradient[..., state.watched],
@@ -41,7 +52,10 @@ def watched_statistics(state: State, record: Record, audit: Audit) -> dict[str, 
     }
     if len(state.modes) > 1:
         unit = 1 if state.scale is None else state.scale
-        distances = [((record.position - mode) / unit).norm(dim=-1) for mode in state.modes]
+        distances = [
+            (layout.continuous_part(record.position - mode) / unit).norm(dim=-1)
+            for mode in state.modes
+        ]
         stats["nearest_mode"] = torch.stack(distances).argmin(0)
     return stats
 
@@ -58,11 +72,12 @@ def watch_of(
     owners = np.searchsorted(np.cumsum(layout.free_sizes), state.watched.tolist(), side="right")
     apart, coarse, noise = [], [], 0.0
     if state.scale is not None:
+        scale = layout.with_continuous(torch.ones_like(position[0]), state.scale)
         if len(state.modes) > 1:
-            apart = layout.sites_at((state.modes.std(0) > state.scale).bool())
-        too_coarse = layout.resolution_at(position) > state.scale / _STEPS_ACROSS
-        coarse = layout.sites_at(too_coarse.any(0))
-        noise = energy_noise(in_use, position[0], state.scale, generator)
+            apart = layout.sites_at((state.modes.std(0) > scale).bool())
+        coarse = layout.sites_at((layout.resolution_at(position) > scale / _STEPS_ACROSS).any(0))
+        if len(first := layout.continuous_part(position[0])):
+            noise = energy_noise(conditioned(in_use, position[0]), first, state.scale, generator)
     return Watch(
         sites=tuple(layout.latents[owner].name for owner in owners),
         has_gradients=settings.scheme.form.gradients_at == "ends",
@@ -73,14 +88,23 @@ def watch_of(
         energy_noise=noise,
         matches_model=matches_model and in_use.path != DISPROVED,
         term_sites=own.python.term_names,
-        is_float64=all(latent.dtype == torch.float64 for latent in layout.latents),
+        is_float64=layout.is_float64,
         whitened_sites=tuple(coordinates.described(state.whitening)),
         staircase_sites=own.density.staircase,
         warmup_cut_short=state.cut_short,
         against_whitening=settings.against_whitening,
         are_relabellings=len(state.modes) > 1 and _are_relabellings(coordinates, state),
         retuned_at=state.retuned_at,
+        discrete_sites=tuple(latent.name for latent in layout.latents if latent.is_discrete),
+        unmoved_sites=() if state.has_moved is None else _unmoved_sites(layout, state.has_moved),
     )
+
+
+def _unmoved_sites(layout: Layout, has_moved: Tensor) -> tuple[str, ...]:
+    """Among the discrete ones that have a choice."""
+    moved = layout.sites_at(layout.with_discrete(layout.is_discrete, has_moved))
+    free = (s for s in layout.latents if s.is_discrete and s.free_shape.numel() and s.period != 1)
+    return tuple(latent.name for latent in free if latent.name not in moved)
 
 
 def _are_relabellings(coordinates: Coordinates, state: State) -> bool:

@@ -21,6 +21,32 @@ from pyro_hams.trees import tensors
 AnyTarget = Target | WhitenedTarget
 
 
+class Conditioned:
+    """A target over the continuous coordinates alone, at the discrete values of one position."""
+
+    def __init__(self, target: AnyTarget, position: Tensor) -> None:
+        self._target, self._position, self.layout = target, position, target.layout.continuous
+        if isinstance(target, WhitenedTarget):
+            self.widest = target.layout.continuous_part(target.widest)
+
+    def whole(self, positions: Tensor) -> Tensor:
+        return self._target.layout.with_continuous(self._position, positions)
+
+    def __call__(self, positions: Tensor) -> tuple[Tensor, Tensor]:
+        energy, gradient = self._target(self.whole(positions))
+        return energy, self._target.layout.continuous_part(gradient)
+
+    def energy(self, positions: Tensor) -> Tensor:
+        return self._target.energy(self.whole(positions))
+
+
+Smooth = AnyTarget | Conditioned
+
+
+def conditioned(target: AnyTarget, position: Tensor) -> Smooth:
+    return Conditioned(target, position) if target.layout.has_discrete else target
+
+
 class Coordinates:
     """Caches what is read from the model's graph, and the stepper of the last whitening."""
 
@@ -53,9 +79,14 @@ class Coordinates:
     @cached_property
     def pattern(self) -> Pattern:
         """Of the Hessian, in the model's own coordinates."""
-        own, point = self.own, self._probes[0]
-        trace, sizes = own.traced.traces[0] if own.traced else None, own.layout.free_sizes
-        return find_pattern(trace, own, point, first_guess_of_scale(point), sizes)
+        own, layout = self.own, self.own.layout
+        trace, given = (
+            own.traced.traces[0] if own.traced else None,
+            conditioned(own, self._probes[0]),
+        )
+        point, sizes = layout.continuous_part(self._probes[0]), layout.continuous.free_sizes
+        kept = np.flatnonzero(~layout.is_discrete.cpu().numpy()) if layout.has_discrete else None
+        return find_pattern(trace, given, point, first_guess_of_scale(point), sizes, kept)
 
     def whitening(self, pairs: Iterable[Tensor], warp: Warp | None = None) -> Whitening:
         """Fitted between two sets of positions of the model's own."""

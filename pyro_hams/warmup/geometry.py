@@ -16,9 +16,10 @@ _MOST_WARPED = 32  # More globals than this are local scales, whose draws are to
 
 def structure_for(coordinates: Coordinates, wanted: str, is_whitened: bool) -> Structure:
     """The structure that the user named, or for "auto" one that is sure to be worth its cost."""
-    dim, pattern = coordinates.own.layout.dim, None
+    layout = coordinates.own.layout
+    dim, pattern = layout.continuous.dim, None
     if wanted == "banded" and is_whitened:  # The field's own band is in the map already.
-        is_global = ~coordinates.is_field.cpu()
+        is_global = ~layout.continuous_part(coordinates.is_field).cpu()
         pattern = Pattern(is_global.int().argsort(stable=True), 0, int(is_global.sum()))
     elif wanted == "banded" or (wanted == "auto" and dim > ALWAYS_DENSE and not is_whitened):
         pattern = coordinates.pattern
@@ -36,7 +37,7 @@ def refitted_whitening(coordinates: Coordinates, old: Whitening, positions: Tens
     mirrored = torch.where(is_field, 2 * late.mean(0) - late, late)
     chosen = torch.linspace(0, late[..., 0].numel() - 1, PAIRS, device=late.device).long()
     pairs = (coordinates.converted(p.flatten(0, 1)[chosen], old, None) for p in (late, mirrored))
-    others, warp = (~is_field).nonzero()[:, 0], None
+    others, warp = (~is_field & ~coordinates.own.layout.is_discrete).nonzero()[:, 0], None
     if len(others) <= _MOST_WARPED:
         warp = fit_warp(others, positions.flatten(0, 1), old.warp)
     return coordinates.whitening(pairs, warp)

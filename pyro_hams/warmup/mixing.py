@@ -32,7 +32,7 @@ _BLIND_SPREAD = 2.0
 def with_mixing_aids(
     tuning: Tuning, scheme: Scheme, summary: Summary, longest: int, generator: np.random.Generator
 ) -> Tuning:
-    evidence, dim = summary.evidence, summary.evidence.points.shape[1]
+    evidence, dim = summary.evidence, summary.evidence.draws.shape[1]
     forces = squared_forces(evidence, tuning.preconditioner)
     spread = evidence.draws.square().mean(0).sqrt()
     widths = spread / marginal_scale(tuning.preconditioner, spread, generator)

@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_hams.conditional.target import WhitenedTarget
 from pyro_hams.dynamics.step import Potential
 from pyro_hams.engine.preparation import is_finite
 from pyro_hams.preconditioners.choice import Structure, fit_at
@@ -15,7 +14,7 @@ from pyro_hams.preconditioners.hessian import first_guess_of_scale, fit_diagonal
 from pyro_hams.preconditioners.maps import Diagonal, Preconditioner
 from pyro_hams.warmup.barriers import are_joined, dips_between
 from pyro_hams.warmup.budget import Budget
-from pyro_hams.warmup.coordinates import AnyTarget
+from pyro_hams.warmup.coordinates import Smooth
 from pyro_hams.warmup.lbfgs import descend
 
 _MOST_MODES = 4
@@ -79,7 +78,7 @@ def typical_offset(target: Potential, position: Tensor, scale: Tensor, signs: Te
 
 
 def climb(
-    target: AnyTarget,
+    target: Smooth,
     position: Tensor,
     structure: Structure,
     budget: Budget,
@@ -89,7 +88,7 @@ def climb(
     """Run L-BFGS in rounds, each preconditioned by the Hessian at the end of the last."""
     signs = normal_like(position[0], generator).sign()
     # A whitened field is no wider than one, whatever a kink or a flat spot says.
-    widest = target.widest if isinstance(target, WhitenedTarget) else torch.inf
+    widest = getattr(target, "widest", torch.inf)
     scale = first_guess_of_scale(position[0])
     if budget.searches:
         scale = local_scale(target, position[target.energy(position).argmin()], generator)
@@ -121,7 +120,7 @@ def climb(
 
 
 def separate_modes(
-    target: AnyTarget,
+    target: Smooth,
     first: Climb,
     structure: Structure,
     budget: Budget,
@@ -155,7 +154,7 @@ def separate_modes(
     return sorted(modes, key=lambda mode: -mode.bound), position
 
 
-def _log_mass(target: AnyTarget, found: Climb, generator: np.random.Generator) -> float:
+def _log_mass(target: Smooth, found: Climb, generator: np.random.Generator) -> float:
     """Bound the evidence by log det W minus the energy at fresh draws.
 
     The median energy stands in for the mean, so that a few draws outside the support do not
@@ -179,10 +178,10 @@ def _log_mass(target: AnyTarget, found: Climb, generator: np.random.Generator) -
 
 
 def energy_noise(
-    target: AnyTarget, position: Tensor, scale: Tensor, generator: np.random.Generator
+    target: Smooth, position: Tensor, scale: Tensor, generator: np.random.Generator
 ) -> float:
     """The standard deviation of rounding errors in the energy, from its third differences."""
-    if all(latent.dtype == torch.float64 for latent in target.layout.latents):
+    if target.layout.is_float64:
         return 0.0
     direction = scale * normal_like(scale, generator) / len(scale) ** 0.5
     line = position + position.new_tensor(np.linspace(0, 0.3, 24))[:, None] * direction

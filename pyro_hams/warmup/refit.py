@@ -1,9 +1,11 @@
 """The refit that ends a window."""
 
 import numpy as np
+from torch import Tensor
 
 from pyro_hams.engine.preparation import is_finite
-from pyro_hams.engine.stepper import Walk, chains_at
+from pyro_hams.engine.stepper import chains_at
+from pyro_hams.model.layout import Layout
 from pyro_hams.preconditioners import choice
 from pyro_hams.preconditioners.choice import Structure
 from pyro_hams.preconditioners.maps import Preconditioner, describe
@@ -53,14 +55,23 @@ def refitted(
             budget.steps_per_draw if settings.steps_per_draw == "auto" else settings.steps_per_draw
         )
         longest = thin // 2 if settings.metropolis else 1  # None then outlasts a draw.
-        tuning = with_mixing_aids(tuning, settings.scheme, summary, longest, generator)
+        smooth = summary._replace(slowest=_among_continuous(target.layout, summary.slowest))
+        tuning = with_mixing_aids(tuning, settings.scheme, smooth, longest, generator)
         if settings.adapt_step_size:
             tuning = tuning._replace(
                 step_size=min(tuning.step_size, step_size_cap(settings.scheme, tuning))
             )
     return setup._replace(
-        walk=windows.with_preconditioner(setup.walk, tuning.preconditioner), tuning=tuning
+        walk=windows.with_preconditioner(setup.walk, tuning.preconditioner, target.layout),
+        tuning=tuning,
     )
+
+
+def _among_continuous(layout: Layout, coordinates: Tensor) -> Tensor:
+    """The places of these among the continuous coordinates, or the first if none is one."""
+    is_continuous = ~layout.is_discrete
+    places = (is_continuous.cumsum(0) - 1)[coordinates[is_continuous[coordinates]]]
+    return places if len(places) else coordinates.new_zeros(1)
 
 
 def _rewhitened(coordinates: Coordinates, setup: Setup, summary: Summary) -> tuple[Setup, Summary]:
@@ -76,13 +87,15 @@ def _rewhitened(coordinates: Coordinates, setup: Setup, summary: Summary) -> tup
     energies, gradients = target(positions.flatten(0, 1))
     if not is_finite(energies, gradients).all():
         return setup.noting("whitening", "kept", "a new fit is not finite at every draw"), summary
-    evidence = summary.evidence.with_draws(positions, gradients.view_as(positions))
+    smooth = target.layout.continuous_part
+    evidence = summary.evidence.with_draws(smooth(positions), smooth(gradients.view_as(positions)))
+    evidence = evidence._replace(points=positions.flatten(0, 1))
     chains = chains_at(
         target, setup.tuning.preconditioner, positions[-1], chains.momentum, chains.uniform
     )
     setup = setup._replace(
         whitening=new,
-        walk=Walk(chains, setup.walk.steps),
+        walk=setup.walk.at(chains),
         modes=coordinates.converted(setup.modes, old, new),
         scale=windows.conditional_scale(evidence, setup.scale),
     )

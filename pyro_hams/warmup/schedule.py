@@ -8,6 +8,7 @@ from math import erfc, sqrt
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from pyro_hams.conditional.target import Whitening
@@ -17,9 +18,10 @@ from pyro_hams.engine.stepper import Stepper, Walk
 from pyro_hams.engine.tuning import Tuning
 from pyro_hams.preconditioners import choice
 from pyro_hams.preconditioners.choice import Structure
-from pyro_hams.preconditioners.maps import describe
+from pyro_hams.preconditioners.maps import Diagonal, describe
 from pyro_hams.warmup import window as windows
 from pyro_hams.warmup.budget import steps_per_draw
+from pyro_hams.warmup.coordinates import AnyTarget, conditioned
 from pyro_hams.warmup.decisions import Decision, decided
 from pyro_hams.warmup.geometry import structure_for
 from pyro_hams.warmup.mixing import step_size_cap, with_ladder
@@ -27,7 +29,13 @@ from pyro_hams.warmup.modes import energy_noise
 from pyro_hams.warmup.refit import refitted
 from pyro_hams.warmup.settings import Settings
 from pyro_hams.warmup.setup import Context, Setup
-from pyro_hams.warmup.start import arrive, first_whitening, fresh_walk
+from pyro_hams.warmup.start import (
+    arrive,
+    arrive_given_discrete,
+    first_whitening,
+    fresh_walk,
+    with_fitting_discrete,
+)
 from pyro_hams.warmup.window import FEWEST_ROWS, Rules, Summary, Window
 
 
@@ -85,15 +93,22 @@ def begin(
     """Choose the coordinates, and find the posterior's bulk in them."""
     coordinates, settings, budget = context
     starts, wanted = starts[: max(num_chains, budget.scouts)], settings.adapted_preconditioner
+    layout, dim = coordinates.own.layout, coordinates.own.layout.continuous.dim
+    if layout.has_discrete:
+        starts = with_fitting_discrete(coordinates.stepper(None), settings, starts, generator)
+    if not dim:
+        return _begin_discrete(context, starts[:num_chains], generator)
     whitening, starts, decisions = _first_coordinates(context, carried, starts, generator)
-    target, dim = coordinates.target(whitening), starts.shape[1]
+    target = coordinates.target(whitening)
     structure = structure_for(coordinates, wanted or "auto", whitening is not None)
     climbing = structure if budget.searches and whitening is None else Structure("diagonal")
-    position, modes = arrive(target, starts, num_chains, climbing, budget, generator)
+    position, modes = (arrive_given_discrete if layout.has_discrete else arrive)(
+        target, starts, num_chains, climbing, budget, generator
+    )
 
     top = modes[0].climb
     if wanted is None:
-        preconditioner = settings.fixed_preconditioner(position)
+        preconditioner = settings.fixed_preconditioner(layout.continuous_part(position))
     else:
         preconditioner = (
             top.preconditioner if climbing is structure else choice.of_scale(structure, top.scale)
@@ -105,10 +120,8 @@ def begin(
     )
     if settings.friction == "auto":
         tuning = with_ladder(tuning, settings.scheme, force, dim)
-    centres = position.new_empty(len(modes), dim)
-    for row, mode in enumerate(modes):
-        centres[row] = mode.climb.best
-    setup = Setup(whitening, walk, tuning, centres, top.scale, decisions)
+    centres = layout.with_continuous(position[0], torch.stack([mode.climb.best for mode in modes]))
+    setup = _noting_discrete(Setup(whitening, walk, tuning, centres, top.scale, decisions), target)
     arrived = "which reached a top" if top.has_arrived.any() else "which reached no top"
     setup = setup.noting("modes", str(len(modes)), f"from {len(starts)} climbs, {arrived}")
     setup = setup.noting(
@@ -118,10 +131,34 @@ def begin(
     )
 
     # Rounding noise in the energy rejects some proposals at any step size.
-    noise = energy_noise(target, position[0], top.scale, generator)
+    first = layout.continuous_part(position[0])
+    noise = energy_noise(conditioned(target, position[0]), first, top.scale, generator)
     acceptance = settings.target_accept_prob * max(erfc(noise / 2), 0.1)
     length = _length(FITTING, 0, budget.steps, num_chains)
     return Progress(0, length, False, 0, 0.05, acceptance, None), setup
+
+
+def _begin_discrete(
+    context: Context, position: Tensor, generator: np.random.Generator
+) -> tuple[Progress, Setup]:
+    """With no continuous coordinate, the windows tune only the jumps and the length of a draw."""
+    target, nothing = context.coordinates.own, position[:, :0]
+    tuning = context.settings.first_tuning(Diagonal(nothing[0]), _FIRST_STEP_SIZE)
+    walk = fresh_walk(target, position, tuning.preconditioner, generator)
+    setup = _noting_discrete(Setup(None, walk, tuning, position[:0], nothing[0], ()), target)
+    length = _length(FITTING, 0, context.budget.steps, len(position))
+    return Progress(0, length, False, 0, 0.05, context.settings.target_accept_prob, None), setup
+
+
+def _noting_discrete(setup: Setup, target: AnyTarget) -> Setup:
+    if not target.layout.has_discrete:
+        return setup
+    scan, sites = target.scan, sorted(target.layout.conventions.sampled)
+    return setup.noting(
+        "discrete sites",
+        f"{', '.join(sites)} sampled",
+        f"{len(scan.groups)} entries in {scan.num_groups} groups, {scan.groups_per_step} a step",
+    )
 
 
 def without_warmup(stepper: Stepper, settings: Settings, tuning: Tuning, walk: Walk) -> Tuning:
@@ -219,8 +256,10 @@ def _after_window(
         time * max(p.draws_per_chain, p.draws_in_all * effort / chains) for p in (FITTING, LAST)
     )
     # A new preconditioner needs a last window for its step size, if the user allows one at all.
-    work = chains * choice.step_work(coordinates.target(setup.whitening).work, len(setup.scale))
-    costs = time, setup.tuning.length, work
+    target = coordinates.target(setup.whitening)
+    work = chains * choice.step_work(target.work + target.discrete_work, target.layout.dim)
+    # Discrete entries mix by the step, however long a trajectory is.
+    costs = time, 1 if target.layout.has_discrete else setup.tuning.length, work
     left = max(budget.steps_for(settings, *costs) - used, LAST.fewest_steps)
     left = min(left, budget.steps - used)
 

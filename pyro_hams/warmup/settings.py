@@ -1,6 +1,6 @@
 """A kernel's arguments, checked."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import isfinite
 from numbers import Integral, Real
 from typing import Any, Literal
@@ -48,6 +48,16 @@ class Settings:
     def tunes_anything(self) -> bool:
         automatic = "auto" in (self.friction, self.steps_per_draw)
         return automatic or self.adapt_step_size or self.adapted_preconditioner is not None
+
+    def without_continuous(self) -> "Settings":
+        """For a model whose latents are all discrete, where most settings have nothing to act on."""
+        return replace(
+            self,
+            adapt_step_size=False,
+            friction="spectral",
+            preconditioner="identity",
+            step_size=None,
+        )
 
     def fixed_preconditioner(self, position: Tensor) -> Preconditioner:
         """The user's preconditioner, or else the identity."""

@@ -12,20 +12,25 @@ from torch import Tensor
 
 from pyro_hams.conditional.target import Whitening
 from pyro_hams.dynamics.step import Potential
-from pyro_hams.engine.preparation import is_finite
-from pyro_hams.engine.stepper import Walk, chains_at
+from pyro_hams.engine.preparation import DISCRETE_STARTS, is_finite
+from pyro_hams.engine.stepper import Steppable, Stepper, Walk, chains_at
+from pyro_hams.engine.tuning import Tuning
 from pyro_hams.preconditioners.choice import Structure
-from pyro_hams.preconditioners.maps import Preconditioner
+from pyro_hams.preconditioners.maps import Diagonal, Preconditioner
 from pyro_hams.warmup.budget import Budget
-from pyro_hams.warmup.coordinates import AnyTarget, Coordinates
+from pyro_hams.warmup.coordinates import AnyTarget, Conditioned, Coordinates, Smooth
 from pyro_hams.warmup.geometry import PAIRS
 from pyro_hams.warmup.modes import Mode, climb, normal_like, separate_modes, typical_offset
+from pyro_hams.warmup.settings import Settings
 
 _NEGLIGIBLE_MODE = 4.0  # In log evidence below the best, beyond the bound's own error
 _SHARES = (1.0, 0.3, 0.1, 1e-3, 1e-6)
 # Spreads about a mode, in its standard deviations. The first is overdispersed, for R-hat's sake.
 _SPREADS = (1.4, 1.0, 0.5, -0.2, 0.05, -1e-3)
 _BULK = 1.5  # In nats for each coordinate: three times a Gaussian's mean rise above its mode
+# Over the discrete entries. At this rate a jump can grow ten thousand times in as many sweeps.
+_FIRST_SWEEPS, _FIRST_JUMP_RATE = 50, 0.7
+_MOST_FIRST_STEPS = 500  # The windows do the rest.
 
 
 class Arrival(NamedTuple):
@@ -45,7 +50,9 @@ def first_whitening(
     """
     whitening: Whitening | None = None
     is_field, brief = coordinates.is_field, budget._replace(rounds=min(budget.rounds, 2))
-    for held in (~is_field, None) if coordinates.has_fitted_terms else ():
+    layout = coordinates.own.layout
+    always_held = layout.is_discrete if layout.has_discrete else None
+    for held in (~is_field, always_held) if coordinates.has_fitted_terms else ():
         target = coordinates.target(whitening)
         starts = _drawn_in(target, starts, is_field)
         found = climb(target, starts, Structure("diagonal"), brief, generator, held)
@@ -70,8 +77,50 @@ def _drawn_in(target: Potential, starts: Tensor, is_field: Tensor) -> Tensor:
     return shrunk[energy.argmin(0), torch.arange(len(starts), device=starts.device)]
 
 
-def arrive(
+def with_fitting_discrete(
+    stepper: Stepper, settings: Settings, starts: Tensor, generator: np.random.Generator
+) -> Tensor:
+    """Update the discrete entries alone, so that the climbs begin at values that suit the data."""
+    scan = stepper.target.scan
+    tuning = Tuning(0.5, "spectral", Diagonal(scan.layout.continuous_part(starts[0])))
+    walk = fresh_walk(stepper.target, starts, tuning.preconditioner, generator)
+    sweeps = _FIRST_SWEEPS if stepper.target.traced else _FIRST_SWEEPS // 5
+    steps = min(sweeps * scan.num_groups // scan.groups_per_step, _MOST_FIRST_STEPS)
+    walk = walk._replace(steps=-steps)  # Noise that no later step will use
+    walk = stepper.run(
+        settings.scheme, tuning, walk, 1, steps, jump_rate=_FIRST_JUMP_RATE, holds_continuous=True
+    )[0]
+    is_usable = is_finite(walk.chains.potential, walk.chains.gradient)
+    return torch.where(is_usable[:, None], walk.chains.position, starts)
+
+
+def arrive_given_discrete(
     target: AnyTarget,
+    starts: Tensor,
+    num_chains: int,
+    structure: Structure,
+    budget: Budget,
+    generator: np.random.Generator,
+) -> Arrival:
+    """Chains arrive in up to four parties, each at the discrete values of its first start.
+
+    So they stay apart for R-hat. The modes are those of the first party, which the scouts join.
+    """
+    layout, parties = target.layout, min(num_chains, DISCRETE_STARTS)
+    position, found = starts[:num_chains].clone(), []
+    for party in range(parties):
+        given, members = Conditioned(target, starts[party]), position[party::parties]
+        own = layout.continuous_part(
+            torch.cat([members, starts[num_chains:][: None if not party else 0]])
+        )
+        own = torch.where(is_finite(*given(own))[:, None], own, own[0])
+        found.append(arrive(given, own, len(members), structure, budget, generator))
+        members[:] = given.whole(found[-1].position)
+    return Arrival(position, found[0].modes)
+
+
+def arrive(
+    target: Smooth,
     starts: Tensor,
     num_chains: int,
     structure: Structure,
@@ -100,13 +149,13 @@ def arrive(
 
 
 def fresh_walk(
-    target: Potential,
+    target: Steppable,
     position: Tensor,
     preconditioner: Preconditioner,
     generator: np.random.Generator,
 ) -> Walk:
     uniform = torch.from_numpy(generator.uniform(-1, 1, len(position)))
-    momentum = normal_like(position, generator)
+    momentum = normal_like(target.layout.continuous_part(position), generator)
     return Walk(chains_at(target, preconditioner, position, momentum, uniform), 0)
 
 

@@ -8,16 +8,20 @@ import torch
 from torch import Tensor
 
 from pyro_hams.autocorrelation import integrated_time, slowest_series
+from pyro_hams.discrete.step import OnContinuous
 from pyro_hams.dynamics.schemes import Scheme
 from pyro_hams.engine.loop import Record
 from pyro_hams.engine.stepper import Steppable, Stepper, Walk
 from pyro_hams.engine.tuning import Tuning
+from pyro_hams.model.layout import Layout
 from pyro_hams.preconditioners.choice import Evidence
 from pyro_hams.preconditioners.linalg import on_host
 from pyro_hams.preconditioners.maps import Dense, Preconditioner
 from pyro_hams.warmup.tuners import Feedback, Tuner, TunerState
 
 FEWEST_ROWS = 4
+JUMP_RATE = 0.05
+"""Of tuning the jumps of discrete entries. Each then wavers by about a quarter."""
 _STORED_ELEMENTS = 2**22
 _LONGEST_ROUND = 4096
 _SCREENED = 48
@@ -115,6 +119,7 @@ def run_round(
         window.rows_per_round * window.finer,
         window.thin // window.finer,
         metropolis=rules.metropolis,
+        jump_rate=JUMP_RATE,
     )
     if window.followed is not None:
         series = record.position[:, :_COMPARED_CHAINS, window.followed]
@@ -161,11 +166,17 @@ def summarise(
         gradients = torch.cat(window.gradients)
     else:
         gradients = target(positions.flatten(0, 1))[1].view_as(positions).nan_to_num(0, 0, 0)
-    rows, chains, _ = positions.shape
-    settled = _without_flat_directions(positions, gradients, tuning.preconditioner)
+    (rows, chains, _), layout = positions.shape, target.layout
+    smooth = layout.continuous_part
+    if layout.has_discrete:  # Their updates may lead to a point whose gradient is NaN.
+        gradients = gradients.nan_to_num(0, 0, 0)
+    settled = layout.with_continuous(
+        positions,
+        _without_flat_directions(smooth(positions), smooth(gradients), tuning.preconditioner),
+    )
     centres = settled.mean(0)
     draws = settled - centres
-    felt = gradients.abs().amax((0, 1)) > 0
+    felt = torch.where(layout.is_discrete, draws, gradients).abs().amax((0, 1)) > 0
     time, slowest = _slowest_time(draws, centres - centres.mean(0), felt, suspects)
     if (stairs := target.density.staircase_coordinates) is not None:
         # A staircase's gradient says nothing of its width, so the fits get a Gaussian's.
@@ -178,19 +189,19 @@ def summarise(
         slowest = torch.cat([closely[: _SCREENED // 3], slowest])
     evidence = Evidence(
         points=positions.flatten(0, 1),
-        draws=draws.flatten(0, 1),
-        gradients=(gradients - gradients.mean(0)).flatten(0, 1),
+        draws=smooth(draws).flatten(0, 1),
+        gradients=smooth(gradients - gradients.mean(0)).flatten(0, 1),
         effective=rows * chains / (max(time, 1) if window.finer > 1 else time),
         cost=window.steps * chains,
     )
     early, late = energies[: rows // 2], energies[rows // 2 :]
-    spread = late.std(0).median() + 1
+    spread, dim = late.std(0).median() + 1, layout.continuous.dim
     return Summary(
         evidence=evidence,
         time=time * window.thin,
         slowest=slowest,
         drifting=bool((early.mean(0) - late.mean(0)).abs().median() > _DRIFT * spread),
-        rough=is_rough(squared_forces(evidence, tuning.preconditioner), positions.shape[-1]),
+        rough=dim > 0 and is_rough(squared_forces(evidence, tuning.preconditioner), dim),
         acceptance=float(np.mean(window.acceptances[window.rounds // 2 :])),
         leans_on_an_edge=stairs is not None
         or window.edges > _AT_AN_EDGE * window.steps * chains / tuning.length,
@@ -288,6 +299,6 @@ def conditional_scale(evidence: Evidence, previous: Tensor) -> Tensor:
     return torch.where(scale.isfinite() & (scale > 0), scale, previous)
 
 
-def with_preconditioner(walk: Walk, preconditioner: Preconditioner) -> Walk:
-    chains = walk.chains
-    return Walk(chains._replace(force=preconditioner.transpose(chains.gradient)), walk.steps)
+def with_preconditioner(walk: Walk, preconditioner: Preconditioner, layout: Layout) -> Walk:
+    force = OnContinuous(preconditioner, layout).transpose(walk.chains.gradient)
+    return walk.at(walk.chains._replace(force=force))

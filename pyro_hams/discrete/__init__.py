@@ -1,0 +1,5 @@
+"""Exact updates for the discrete sites that cannot be summed out.
+
+``terms`` splits the energy, ``scan`` groups the entries that share no term, ``updates`` moves one
+group after another, and ``step`` puts that between the steps of the continuous coordinates.
+"""
