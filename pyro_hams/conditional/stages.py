@@ -53,6 +53,7 @@ def find_stages(target: Target, probes: Tensor, step_work: float) -> tuple[list[
         outline = outline_of(target, probes[0])
         # Starts may be equal, or zero, where a weight would seem never to vary, or to be absent.
         nudges = np.random.default_rng(0).uniform(-1, 1, probes.shape) * is_free
+        nudges[0] += ~is_free & (probes[0] == 0).cpu().numpy()
         probes = probes.to(layout.energy_dtype) + probes.new_tensor(nudges)
         while (
             len(stages) < _MOST_STAGES and (field := find_field(outline, is_free & ~hidden)).any()
@@ -67,6 +68,8 @@ def find_stages(target: Target, probes: Tensor, step_work: float) -> tuple[list[
                 terms = read_terms(outline, field, hidden, probes)
             sites, gain = site_of[terms.coordinates], min(gain_per_entry * len(kept), _LARGEST_GAIN)
             most_work = max(gain * step_work, _ALWAYS_AFFORDABLE)
+            if layout.has_discrete:  # No map hastens those, so it may cost only one step.
+                most_work = step_work + target.discrete_work
             if (plan := plan_for(terms, sites, step_work, most_work, target.is_native)) is None:
                 return stages, f"a factor would take over {most_work:,.0f} multiplications a step"
             hidden = hidden | field

@@ -46,6 +46,7 @@ class Watch(NamedTuple):
     retuned_at: int = 0  # The draw at which the watched coordinates changed their meaning
     discrete_sites: tuple[str, ...] = ()  # Those that are sampled
     unmoved_sites: tuple[str, ...] = ()  # Those of them that kept one value in every chain
+    switched_sites: tuple[str, ...] = ()  # Those that share a term with one of them
 
 
 class Finding(NamedTuple):
@@ -214,7 +215,9 @@ def _of_the_gradients(stats: Mapping[str, Tensor], watch: Watch) -> Iterator[Fin
         return
     sites = [watch.sites[i] for i in smooth]
     draws = [stats[name][..., smooth].double() for name in ("watched", "watched_gradient")]
-    if (narrow := by_gradients.in_a_funnel(*draws)).any():
+    # A switch changes a scale at a stroke, and leaves no neck to get lost in.
+    may_narrow = torch.tensor([site not in watch.switched_sites for site in sites], device="cpu")
+    if (narrow := by_gradients.in_a_funnel(*draws) & may_narrow).any():
         yield Finding(
             "funnel",
             f"The scale of {_names(sites, narrow)} changes by orders of magnitude across the "

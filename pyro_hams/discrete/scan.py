@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from pyro_hams.compiler import Function
-from pyro_hams.compiler.dependence import dependence_pattern
+from pyro_hams.compiler.dependence import dependence_pattern, used_entries
 from pyro_hams.compiler.graph import Trace
 from pyro_hams.discrete.terms import terms_of
 from pyro_hams.model.layout import Layout
@@ -35,6 +35,13 @@ class Scan(NamedTuple):
     @property
     def groups_per_step(self) -> int:
         return min(self.num_groups, _GROUPS_PER_STEP)
+
+    @property
+    def neighbours(self) -> Tensor:
+        """Whether each coordinate may share a term with a discrete one."""
+        if self.terms is None:
+            return torch.ones_like(self.layout.is_discrete)
+        return torch.from_numpy(used_entries(self.terms.traces[0])[0]).to(self.layout.device)
 
     def merged(self, terms: Tensor) -> Tensor:
         return terms.sum(-1, keepdim=True) if self.owners is None else terms

@@ -10,6 +10,7 @@ from pyro_hams.discrete.scan import Scan
 from pyro_hams.discrete.updates import in_turn, proposed, tuned_jumps, updated
 from pyro_hams.dynamics.step import Chains, Controls, Flight, LinearMap, Noise, Potential, chosen
 from pyro_hams.model.layout import Layout
+from pyro_hams.preconditioners.maps import Switched
 
 NOISES = 3
 """Rows of normal noise. The continuous columns serve any scheme, and the discrete ones these."""
@@ -39,15 +40,20 @@ class OnContinuous(NamedTuple):
 
     linear: LinearMap
     layout: Layout
+    position: Tensor  # The map may follow its discrete values.
 
     def forward(self, rows: Tensor) -> Tensor:
-        return self.layout.with_continuous(
-            rows.new_zeros(self.layout.dim), self.linear.forward(rows)
-        )
+        rows = self._with_gains(self.linear.forward(rows))
+        return self.layout.with_continuous(rows.new_zeros(self.layout.dim), rows)
 
     def transpose(self, rows: Tensor) -> Tensor:
-        rows = self.layout.continuous_part(rows)
+        rows = self._with_gains(self.layout.continuous_part(rows))
         return self.linear.transpose(rows) if rows.shape[-1] else rows
+
+    def _with_gains(self, rows: Tensor) -> Tensor:
+        if not isinstance(self.linear, Switched):
+            return rows
+        return rows * self.linear.gains_at(self.layout.discrete_part(self.position))
 
 
 def mixed_step(
@@ -64,9 +70,9 @@ def mixed_step(
     reversible and come between any two steps, so the sum of dG still decides on the whole.
     """
     (chains, flight, jumps), layout = state, potential.scan.layout
-    linear = OnContinuous(linear, layout)
+    start = chains if flight is None else flight.point
     own_noise = noise._replace(normal=layout.continuous_part(noise.normal))
-    given = potential, linear, controls
+    given = potential, OnContinuous(linear, layout, start.position), controls
     if continuous_step is None:
         delta = torch.zeros_like(chains.potential)
         accepted = torch.ones_like(delta, dtype=torch.bool)
@@ -77,7 +83,8 @@ def mixed_step(
         (chains, flight), delta, accepted = continuous_step(*given, (chains, flight), own_noise)
 
     moving = chains if flight is None else flight.point
-    moved, jumps = _discrete_step(*given, moving, jumps, layout.discrete_part(noise.normal))
+    normal = layout.discrete_part(noise.normal)
+    moved, jumps = _discrete_step(potential, linear, controls, moving, jumps, normal)
     if flight is None:
         return MixedState(moved, None, jumps), delta, accepted
     after = MixedState(chosen(ends, moved, chains), flight._replace(point=moved), jumps)
@@ -114,8 +121,7 @@ def _discrete_step(
     rise = after + potential.own_coordinates(position)[1] - energy
     gap = rise - (outcome.terms - terms).sum(-1)
     passes = gap.isfinite() & (spare < (-gap).exp())
-    moved = Chains(
-        position, chains.momentum, after, gradient, linear.transpose(gradient), chains.uniform
-    )
+    force = OnContinuous(linear, scan.layout, position).transpose(gradient)
+    moved = Chains(position, chains.momentum, after, gradient, force, chains.uniform)
     assert controls.jump_rate is not None
     return chosen(passes, moved, chains), tuned_jumps(scan, jumps, outcome, controls.jump_rate)

@@ -68,7 +68,7 @@ def has_fixed_preconditioner_of(state: State, settings: Settings) -> bool:
     """Whether the saved map acts as the user's does. Its bytes depend on machine and release."""
     if not isinstance(settings.preconditioner, FixedPreconditioner):
         return True
-    position = state.walk.chains.position
+    position = state.walk.chains.momentum  # It has the map's coordinates.
     rows = position.new_tensor(np.random.default_rng(0).standard_normal((8, position.shape[1])))
     then = state.tuning.preconditioner.forward(rows)
     now = settings.fixed_preconditioner(position).forward(rows)

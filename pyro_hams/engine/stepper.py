@@ -20,6 +20,7 @@ from pyro_hams.engine.noise import advanced, counters_at
 from pyro_hams.engine.paths import Path
 from pyro_hams.engine.tuning import Move, Tuning, controls_for, move_for
 from pyro_hams.model.layout import Layout
+from pyro_hams.preconditioners.maps import without_switches
 
 Loop = Callable[[Any, Any, Tensor, int, int], tuple[Any, Record]]
 """Takes a preconditioner with the controls, a state, its counters, ``rows`` and ``thin``."""
@@ -121,7 +122,8 @@ class Stepper:
         shapes = trees.map_tensors(lambda t: (t.shape, t.dtype), tuned)
         # Code serves only the branches that are known so far. Native code serves any chains.
         branches = self.target.traced and len(self.target.traced.traces)
-        key = move, type(tuned[0]), shapes, branches, self.target.is_native or -len(counters)
+        kinds = move, type(without_switches(tuned[0])), shapes
+        key = *kinds, branches, self.target.is_native or -len(counters)
         if key not in self._loops:
             kind: Any = NativeLoop
             if not self.target.is_native:
@@ -160,5 +162,5 @@ def chains_at(
     target: Steppable, linear: LinearMap, position: Tensor, momentum: Tensor, uniform: Tensor
 ) -> Chains:
     potential, gradient = target(position)
-    force = OnContinuous(linear, target.layout).transpose(gradient)
+    force = OnContinuous(linear, target.layout, position).transpose(gradient)
     return Chains(position, momentum, potential, gradient, force, uniform.to(potential))

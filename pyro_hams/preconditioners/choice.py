@@ -13,7 +13,14 @@ from pyro_hams.preconditioners import hessian
 from pyro_hams.preconditioners.fisher import fisher_factor, fisher_scale
 from pyro_hams.preconditioners.linalg import on_host
 from pyro_hams.preconditioners.low_rank import RANK, LowRankFit, fit_low_rank
-from pyro_hams.preconditioners.maps import Banded, Dense, Diagonal, LowRank, Preconditioner
+from pyro_hams.preconditioners.maps import (
+    Banded,
+    Dense,
+    Diagonal,
+    LowRank,
+    Preconditioner,
+    without_switches,
+)
 from pyro_hams.preconditioners.sparsity import Pattern
 
 ALWAYS_DENSE = 64
@@ -139,6 +146,11 @@ def of_scale(structure: Structure, scale: Tensor) -> Preconditioner:
     return Dense(scale.diag()) if is_small else Diagonal(scale)
 
 
+def is_fitted_to_draws(structure: Structure, dim: int) -> bool:
+    """Alone, with no Hessian."""
+    return structure.kind == "diagonal" or (structure.kind == "dense" and dim <= ALWAYS_DENSE)
+
+
 def fit_window(
     structure: Structure,
     potential: Potential,
@@ -177,6 +189,7 @@ def marginal_scale(
     preconditioner: Preconditioner, like: Tensor, generator: np.random.Generator
 ) -> Tensor:
     """The standard deviation of each coordinate under N(0, W Wᵀ), exactly or by simulation."""
+    preconditioner = without_switches(preconditioner)
     if isinstance(preconditioner, Diagonal):
         return preconditioner.scale
     if isinstance(preconditioner, Dense):

@@ -4,6 +4,7 @@ A whitened target takes differences too. Its graph is new at each refit, and its
 pass would take longer to compile than all its products take to run.
 """
 
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import torch
@@ -30,9 +31,8 @@ def hessian_products(potential: Potential, points: Tensor, directions: Tensor) -
     out of the mean. Points may have discrete coordinates, which directions and results lack.
     """
     if points.shape[1] > directions.shape[1]:
-        layout = potential.layout  # type: ignore[attr-defined]
-        whole = layout.with_continuous(points.new_zeros(layout.dim), directions)
-        return layout.continuous_part(hessian_products(potential, points, whole))
+        products = hessian_products(potential, points, in_whole(potential, points, directions))
+        return potential.layout.continuous_part(products)  # type: ignore[attr-defined]
     total, count = torch.zeros_like(directions), directions.new_zeros(len(directions), 1)
     for some in points.split(max(1, _BATCH_ELEMENTS // directions.numel())):
         found = _exact(potential, some, directions)
@@ -41,6 +41,13 @@ def hessian_products(potential: Potential, points: Tensor, directions: Tensor) -
         total += torch.where(usable, found, 0).sum(0)
         count += usable.sum(0)
     return total / count.clamp(min=1)
+
+
+def in_whole(potential: Any, points: Tensor, directions: Tensor) -> Tensor:
+    """The directions, with a zero for each discrete coordinate that ``points`` have."""
+    if points.shape[1] == directions.shape[1]:
+        return directions
+    return potential.layout.with_continuous(torch.zeros_like(points[0]), directions)
 
 
 def probe_length(dtype: torch.dtype) -> float:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from pyro_hams.dynamics.step import Potential
-from pyro_hams.preconditioners.curvature import hessian_products
+from pyro_hams.preconditioners.curvature import hessian_products, in_whole
 from pyro_hams.preconditioners.fisher import fisher_scale
 from pyro_hams.preconditioners.linalg import curvature_floor, on_host
 from pyro_hams.preconditioners.maps import LowRank
@@ -43,7 +43,7 @@ def fit_low_rank(
     fitted = LowRank(scale, vectors[:RANK].contiguous(), values[:RANK].rsqrt())
     probes = draws[:: max(len(draws) // 4, 1)].sign()
     # A slow chain has not been far, so one point lies as far off as this fit would take it.
-    ends = points[0], points[-1] + fitted.forward(probes[:1])[0]
+    ends = points[0], points[-1] + in_whole(potential, points, fitted.forward(probes[:1]))[0]
     a, b = (hessian_products(potential, p[None], probes * scale) * scale - probes for p in ends)
     share = float(((a - b).square().sum() / (a.square() + b.square()).sum()).nan_to_num(0.0))
     return LowRankFit(fitted, diagonal_condition, float(left.max() / left.min()), min(share, 1))

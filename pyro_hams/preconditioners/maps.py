@@ -140,11 +140,39 @@ class Banded(NamedTuple):
         return rows if self.inverse_order is None else rows[:, self.inverse_order]
 
 
-Preconditioner = Diagonal | Dense | Triangular | LowRank | Banded
+class Switched(NamedTuple):
+    """Another map, after which a coordinate takes its gain wherever its partner is not zero.
+
+    The partners are discrete entries, which a step holds fixed. The methods leave the gains out.
+    """
+
+    inner: "Preconditioner"
+    partners: Tensor
+    gains: Tensor
+
+    def gains_at(self, entries: Tensor) -> Tensor:
+        return torch.where(entries[:, self.partners] != 0, self.gains, 1)
+
+    def forward(self, rows: Tensor) -> Tensor:
+        return self.inner.forward(rows)
+
+    def transpose(self, rows: Tensor) -> Tensor:
+        return self.inner.transpose(rows)
+
+    def log_det(self) -> Tensor:
+        return self.inner.log_det()
+
+
+Preconditioner = Switched | Diagonal | Dense | Triangular | LowRank | Banded
+
+
+def without_switches(preconditioner: Preconditioner) -> Preconditioner:
+    return preconditioner.inner if isinstance(preconditioner, Switched) else preconditioner
 
 
 def describe(preconditioner: Preconditioner) -> str:
     """The name under which users ask for this kind of preconditioner."""
+    preconditioner = without_switches(preconditioner)
     names = {Diagonal: "diagonal", LowRank: "low_rank", Banded: "banded"}
     return names.get(type(preconditioner), "dense")
 

@@ -22,7 +22,15 @@ from pyro_hams.dynamics.step import Chains, Flight
 from pyro_hams.engine.paths import Path
 from pyro_hams.engine.stepper import Walk
 from pyro_hams.engine.tuning import Tuning
-from pyro_hams.preconditioners.maps import Banded, Blocks, Dense, Diagonal, LowRank, Triangular
+from pyro_hams.preconditioners.maps import (
+    Banded,
+    Blocks,
+    Dense,
+    Diagonal,
+    LowRank,
+    Switched,
+    Triangular,
+)
 from pyro_hams.sampler.state import State
 from pyro_hams.warmup.decisions import Decision
 from pyro_hams.warmup.schedule import Progress
@@ -62,6 +70,7 @@ SCHEMA = (
     _stored("Triangular", Triangular, "lower"),
     _stored("LowRank", LowRank, "scale directions stretch"),
     _stored("Banded", Banded, "scale levels order inverse_order global_factor regression runs"),
+    _stored("Switched", Switched, "inner partners gains"),
     _stored("Blocks", Blocks, "inverse inverse_t coupling"),
     # Conditional whitening
     _stored("FieldWhitening", Whitening, "sites pairs warp"),

@@ -3,14 +3,16 @@
 import numpy as np
 from torch import Tensor
 
+from pyro_hams.discrete.gains import fit_gains, without_gains
 from pyro_hams.engine.preparation import is_finite
 from pyro_hams.engine.stepper import chains_at
+from pyro_hams.engine.tuning import Tuning
 from pyro_hams.model.layout import Layout
 from pyro_hams.preconditioners import choice
-from pyro_hams.preconditioners.choice import Structure
-from pyro_hams.preconditioners.maps import Preconditioner, describe
+from pyro_hams.preconditioners.choice import Evidence, Structure
+from pyro_hams.preconditioners.maps import Preconditioner, Switched, describe, without_switches
 from pyro_hams.warmup import window as windows
-from pyro_hams.warmup.coordinates import Coordinates
+from pyro_hams.warmup.coordinates import AnyTarget, Coordinates
 from pyro_hams.warmup.geometry import refitted_whitening, structure_for
 from pyro_hams.warmup.mixing import step_size_cap, with_mixing_aids
 from pyro_hams.warmup.setup import Context, Setup
@@ -30,6 +32,8 @@ def refitted(
         setup, summary = _rewhitened(coordinates, setup, summary)
     target, tuning = coordinates.target(setup.whitening), setup.tuning
     if wanted := settings.adapted_preconditioner:
+        # Or would need them, were it not for its gains
+        needs_short_steps = tuning.length > 1 or isinstance(tuning.preconditioner, Switched)
         structure = structure_for(coordinates, wanted, setup.whitening is not None)
         fitted: Preconditioner | None = None
         if wanted == "auto" and len(setup.scale) > choice.ALWAYS_DENSE:
@@ -42,20 +46,21 @@ def refitted(
             if budget.searches and (is_due or (number == 1 and not cheap.pattern)):
                 fit = choice.low_rank_fit(target, summary.evidence, setup.scale)
                 structure, reason = choice.most_efficient(
-                    fit, target.work, cheap, tuning.length > 1
+                    fit, target.work, cheap, needs_short_steps
                 )
                 setup = setup.noting("preconditioner", structure.kind, reason)
                 fitted = fit.preconditioner if structure.kind == "low_rank" else None
-        given = summary.evidence, setup.scale, tuning.preconditioner, tuning.length > 1
-        tuning = tuning._replace(
-            preconditioner=fitted or choice.fit_window(structure, target, *given)
-        )
+        given = summary.evidence, setup.scale, tuning, generator
+        tuning = tuning._replace(preconditioner=fitted or _fitted(structure, target, *given))
     if settings.friction == "auto":
         thin = (
             budget.steps_per_draw if settings.steps_per_draw == "auto" else settings.steps_per_draw
         )
         longest = thin // 2 if settings.metropolis else 1  # None then outlasts a draw.
-        smooth = summary._replace(slowest=_among_continuous(target.layout, summary.slowest))
+        smooth = summary._replace(
+            evidence=windows.as_met_by(tuning.preconditioner, summary.evidence, target.layout),
+            slowest=_among_continuous(target.layout, summary.slowest),
+        )
         tuning = with_mixing_aids(tuning, settings.scheme, smooth, longest, generator)
         if settings.adapt_step_size:
             tuning = tuning._replace(
@@ -65,6 +70,24 @@ def refitted(
         walk=windows.with_preconditioner(setup.walk, tuning.preconditioner, target.layout),
         tuning=tuning,
     )
+
+
+def _fitted(
+    structure: Structure,
+    target: AnyTarget,
+    evidence: Evidence,
+    scale: Tensor,
+    tuning: Tuning,
+    generator: np.random.Generator,
+) -> Preconditioner:
+    """With gains where widths follow switches, if the fit is to draws, which can take them out."""
+    gains, layout = None, target.layout
+    if layout.has_discrete and choice.is_fitted_to_draws(structure, len(scale)):
+        gains = fit_gains(target, evidence, scale, generator)
+    evidence = without_gains(evidence, layout, *gains) if gains else evidence
+    previous = without_switches(tuning.preconditioner), tuning.length > 1
+    fitted = choice.fit_window(structure, target, evidence, scale, *previous)
+    return Switched(fitted, *gains) if gains else fitted
 
 
 def _among_continuous(layout: Layout, coordinates: Tensor) -> Tensor:

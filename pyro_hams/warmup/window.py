@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from pyro_hams.autocorrelation import integrated_time, slowest_series
+from pyro_hams.discrete.gains import without_gains
 from pyro_hams.discrete.step import OnContinuous
 from pyro_hams.dynamics.schemes import Scheme
 from pyro_hams.engine.loop import Record
@@ -16,7 +17,7 @@ from pyro_hams.engine.tuning import Tuning
 from pyro_hams.model.layout import Layout
 from pyro_hams.preconditioners.choice import Evidence
 from pyro_hams.preconditioners.linalg import on_host
-from pyro_hams.preconditioners.maps import Dense, Preconditioner
+from pyro_hams.preconditioners.maps import Dense, Preconditioner, Switched, without_switches
 from pyro_hams.warmup.tuners import Feedback, Tuner, TunerState
 
 FEWEST_ROWS = 4
@@ -196,12 +197,15 @@ def summarise(
     )
     early, late = energies[: rows // 2], energies[rows // 2 :]
     spread, dim = late.std(0).median() + 1, layout.continuous.dim
+    forces = squared_forces(
+        as_met_by(tuning.preconditioner, evidence, layout), tuning.preconditioner
+    )
     return Summary(
         evidence=evidence,
         time=time * window.thin,
         slowest=slowest,
         drifting=bool((early.mean(0) - late.mean(0)).abs().median() > _DRIFT * spread),
-        rough=dim > 0 and is_rough(squared_forces(evidence, tuning.preconditioner), dim),
+        rough=dim > 0 and is_rough(forces, dim),
         acceptance=float(np.mean(window.acceptances[window.rounds // 2 :])),
         leans_on_an_edge=stairs is not None
         or window.edges > _AT_AN_EDGE * window.steps * chains / tuning.length,
@@ -213,6 +217,7 @@ def _without_flat_directions(
 ) -> Tensor:
     """Remove the drift along combinations that feel no force, which no warm-up would settle."""
     dim = positions.shape[-1]
+    preconditioner = without_switches(preconditioner)
     if not isinstance(preconditioner, Dense) or dim == 1:
         return positions
     factor = on_host(preconditioner.matrix)
@@ -276,6 +281,12 @@ def _slowest_time(
     return max(time, 0.5, *of_suspects.tolist()), slowest
 
 
+def as_met_by(preconditioner: Preconditioner, evidence: Evidence, layout: Layout) -> Evidence:
+    if not isinstance(preconditioner, Switched):
+        return evidence
+    return without_gains(evidence, layout, *preconditioner[1:])
+
+
 def sampled_rows(evidence: Evidence) -> slice:
     rows, dim = evidence.gradients.shape
     return slice(None, None, max(1, rows // max(32, 2**15 // dim)) | 1)
@@ -300,5 +311,6 @@ def conditional_scale(evidence: Evidence, previous: Tensor) -> Tensor:
 
 
 def with_preconditioner(walk: Walk, preconditioner: Preconditioner, layout: Layout) -> Walk:
-    force = OnContinuous(preconditioner, layout).transpose(walk.chains.gradient)
-    return walk.at(walk.chains._replace(force=force))
+    chains = walk.chains
+    force = OnContinuous(preconditioner, layout, chains.position).transpose(chains.gradient)
+    return walk.at(chains._replace(force=force))
