@@ -163,7 +163,9 @@ class ModelDensity:
                 terms = dist.util.scale_and_mask(terms, mask=site["mask"])
                 # A learnt parameter must be valid under every value, as in any other mixture.
                 for _, holds, is_learnt in conditions:
-                    terms = torch.where(holds.all() if is_learnt else holds, terms, -torch.inf)
+                    for _ in range(holds.dim() - (self.plate_nesting or 0) if is_learnt else 0):
+                        holds = holds.all(0)
+                    terms = torch.where(holds, terms, -torch.inf)
                 found.append(elimination.factor_of(site, terms, self.plate_nesting or 0))
         return found
 

@@ -289,7 +289,7 @@ def as_met_by(preconditioner: Preconditioner, evidence: Evidence, layout: Layout
 
 def sampled_rows(evidence: Evidence) -> slice:
     rows, dim = evidence.gradients.shape
-    return slice(None, None, max(1, rows // max(32, 2**15 // dim)) | 1)
+    return slice(None, None, max(1, rows // max(32, 2**15 // max(dim, 1))) | 1)
 
 
 def squared_forces(evidence: Evidence, preconditioner: Preconditioner) -> Tensor:
