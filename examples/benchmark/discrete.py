@@ -21,7 +21,7 @@ LARGEST_R_HAT = 1.05
 
 
 def data(switches: int, rows: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """Correlated inputs, of which the first three matter. The noise is evenly spread normal scores."""
+    """Correlated inputs, of which the first three matter, and evenly spread normal noise."""
     generator = np.random.default_rng(seed)
     x = generator.normal(size=(rows, switches)) + 0.5 * generator.normal(size=(rows, 1))
     noise = [NormalDist().inv_cdf(row * 0.6180339887 % 1) for row in range(1, rows + 1)]

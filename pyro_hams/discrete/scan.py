@@ -48,7 +48,7 @@ class Scan(NamedTuple):
 
 
 def scan_for(layout: Layout, model: Trace | None) -> Scan:
-    """``model`` has the energy as its first output, and is None if no one graph holds everywhere."""
+    """``model`` has the energy as its first output. It is None if no one graph will do."""
     discrete = [latent for latent in layout.latents if latent.is_discrete]
     sizes = [latent.free_shape.numel() for latent in discrete]
     periods = np.repeat([latent.period or 0 for latent in discrete], sizes)

@@ -77,10 +77,10 @@ class _Splitter:
             seen.add((view.key, wanted))
             node = view.node
             joins = ("bitwise_and", "amin") if wanted else ("bitwise_or", "amax")
-            if node.op in (*joins, "copy", "bitwise_not") and _repeats(view):
-                if all(arg.dtype == torch.bool for arg in node.args):
-                    waiting += [(arg, wanted != (node.op == "bitwise_not")) for arg in node.args]
-                    continue
+            is_logic = all(arg.dtype == torch.bool for arg in node.args)
+            if is_logic and node.op in (*joins, "copy", "bitwise_not") and _repeats(view):
+                waiting += [(arg, wanted != (node.op == "bitwise_not")) for arg in node.args]
+                continue
             distinct = as_value(view).pick([d for d, step in enumerate(view.strides) if step])
             found.append(distinct.where(zero, inf) if wanted else distinct.where(inf, zero))
         return found

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pyro_hams.compiler import CompilationFailed
 from pyro_hams.discrete.scan import Scan, scan_for
 from pyro_hams.discrete.start import repaired
 from pyro_hams.engine.target import PythonPotential, Target, graph_of
@@ -22,11 +23,12 @@ from pyro_hams.model.checks import (
 from pyro_hams.model.density import FunctionDensity, ModelDensity, evaluating, structure_changed
 from pyro_hams.model.discovery import Found, discover
 from pyro_hams.model.elimination import eliminate
+from pyro_hams.model.enumeration import is_right_sum
 from pyro_hams.model.layout import Conventions, Latent, Layout
 from pyro_hams.model.ranges import forget_data
 from pyro_hams.model.sites import means_zero_density
 from pyro_hams.model.structure import with_structure
-from pyro_hams.model.summing import can_enumerate, can_sum, families
+from pyro_hams.model.summing import can_enumerate, families
 
 _ATTEMPTS = 120
 DISCRETE_STARTS = 4
@@ -71,7 +73,7 @@ def prepare(
             source.transforms or {},
             Conventions(source.pyro_coordinates, shifts_intervals=source.shifts_intervals),
         )
-        target, starts = _prepare_model(source, call, initial_params, count)
+        target, starts = _prepare_model(source, call, initial_params, count, traced)
     if traced:
         far = starts[-1] if target.layout.has_discrete else starts[0]  # With other discrete values
         others = _near(target.layout, far, 1.0), _near(target.layout, starts[0], 0.01)
@@ -114,11 +116,15 @@ def _prepare_function(
 
 
 def _prepare_model(
-    source: Source, call: Call, initial_params: list[Mapping[str, Tensor]] | None, count: int
+    source: Source,
+    call: Call,
+    initial_params: list[Mapping[str, Tensor]] | None,
+    count: int,
+    traced: bool,
 ) -> tuple[Target, Tensor]:
     # The default strategy needs no run of the model for each chain.
     givens = initial_params or [{}] * (count if source.init_strategy else 1)
-    search = _Search(source)
+    search = _Search(source, traced)
     first = search.with_every_possible_sum(call, givens[0])
     density, layout = first.density, first.density.layout
     if unknown := sorted(givens[0].keys() - layout.shapes.keys()):
@@ -143,40 +149,42 @@ def _refuse_unreadable_weights(density: ModelDensity, position: Tensor) -> None:
         eliminate(density.factors(density.run(position)[0]), check=True)
 
 
+class _NoSum(Exception):
+    """The model cannot run with its sums. The argument is what was found at concrete values."""
+
+
 class _Search:
     """For points of positive density. It keeps the terms that repairs need."""
 
-    def __init__(self, source: Source) -> None:
-        self._source = source
+    def __init__(self, source: Source, may_compile: bool) -> None:
+        self._source, self._may_compile = source, may_compile
         self._scans: dict[Layout, Scan] = {}
 
     def with_every_possible_sum(self, call: Call, given: Mapping[str, Tensor]) -> Found:
         """If the sum over all discrete sites fails, sample them all, and then sum what can be."""
-        found = self.start(call, given, unless=lambda found: not can_enumerate(found))
-        if found.density.discrete and not can_sum(found):
-            summed = found.density.discrete
-            found = self.start(_sampling(found, add=summed), given)
-            with evaluating(gradient=False):
-                values = found.density.layout.split_values(found.density(found.position)[1])
-            candidates = families(summed)
-            for family in candidates if 1 < len(candidates) <= _MOST_FAMILIES else ():
-                trial = discover(
-                    _sampling(found, remove=family),
-                    torch.zeros_like,
-                    lambda site: values[site["name"]],
-                    {},
-                    self._source.max_plate_nesting,
-                )
-                found = trial if can_sum(trial) else found
+        try:
+            found = self.start(call, given, tries_sum=True)
+            if not found.density.discrete or is_right_sum(found.density, found.position):
+                return found
+        except _NoSum as failure:
+            (found,) = failure.args
+        candidates = families(found.density.discrete)
+        found = self.start(_sampling(found, add=found.density.discrete), given)
+        with evaluating(gradient=False):
+            values = found.density.layout.split_values(found.density(found.position)[1])
+        for family in candidates if 1 < len(candidates) <= _MOST_FAMILIES else ():
+            trial = discover(
+                _sampling(found, remove=family),
+                torch.zeros_like,
+                lambda site: values[site["name"]],
+                {},
+                self._source.max_plate_nesting,
+            )
+            if can_enumerate(trial) and is_right_sum(trial.density, trial.position):
+                found = trial
         return found
 
-    def start(
-        self,
-        call: Call,
-        given: Mapping[str, Tensor],
-        unless: Callable[[Found], bool] = lambda found: False,
-    ) -> Found:
-        """A point of positive density, ``unless`` the first point shows the search to be vain."""
+    def start(self, call: Call, given: Mapping[str, Tensor], tries_sum: bool = False) -> Found:
         source, density, failures, last_error = self._source, None, [], None
         for attempt in range(_ATTEMPTS):
             # A strategy that keeps failing gives way to the search.
@@ -191,7 +199,9 @@ class _Search:
                 last_error = error
                 continue
             density, call = found.density, found.density.call
-            if (not failures and unless(found)) or _has_mass(found):
+            if tries_sum and not failures and not can_enumerate(found):
+                raise _NoSum(found)
+            if _has_mass(found):
                 return found
             failures.append(found.position)
             if given.keys() >= density.layout.shapes.keys():
@@ -199,9 +209,9 @@ class _Search:
                 raise ModelError(
                     f"initial_params, which are unconstrained, have zero density. {fault}"
                 )
-            if density.layout.has_discrete and attempt in _REPAIRED_ATTEMPTS:
-                if _has_mass(found := self._repaired(found)):
-                    return found
+            may_repair = density.layout.has_discrete and attempt in _REPAIRED_ATTEMPTS
+            if may_repair and _has_mass(found := self._repaired(found)):
+                return found
         if density is None:
             assert last_error is not None
             fault = raised_fault(last_error)
@@ -211,11 +221,16 @@ class _Search:
     def _repaired(self, found: Found) -> Found:
         layout = found.density.layout
         if layout not in self._scans:
-            self._scans[layout] = scan = scan_for(layout, graph_of(found.density, found.position))
-            if scan.terms:
-                scan.terms.interpret()
-        scan = self._scans[layout]
-        return found._replace(position=repaired(scan, found.position)) if scan.terms else found
+            self._scans[layout] = scan_for(layout, graph_of(found.density, found.position))
+        if (scan := self._scans[layout]).terms is None:
+            return found
+        if not self._may_compile:
+            scan.terms.interpret()
+        try:
+            return found._replace(position=repaired(scan, found.position))
+        except CompilationFailed:
+            self._may_compile = False
+            return self._repaired(found)
 
 
 def _has_mass(found: Found) -> bool:

@@ -43,7 +43,7 @@ def corrected(fn: Any) -> Any:
 
 
 def with_vanishing_rates(fn: Any) -> Any:
-    """A count or a switch of zero may take a Poisson rate with it, where torch's gradient is NaN."""
+    """A discrete zero may take a Poisson rate with it, and torch's gradient there is NaN."""
     if type(fn) is dist.Poisson:
         return _VanishingPoisson(fn.rate, validate_args=False)
     inner = {n: p for n, p in getattr(fn, "__dict__", {}).items() if isinstance(p, Distribution)}

@@ -13,6 +13,7 @@ from torch import Tensor
 from pyro_hams.model.call import LatentHandler
 from pyro_hams.model.density import ModelDensity, evaluating
 from pyro_hams.model.elimination import IMPOSSIBLE, Factor
+from pyro_hams.model.layout import Layout
 from pyro_hams.model.sites import Site, is_discrete_latent, means_zero_density, sample_sites
 
 Choose = Callable[[Site, int], np.ndarray | int]
@@ -24,8 +25,7 @@ _TOLERANCE = 1e-3  # The two runs do the same arithmetic on tensors of other sha
 def is_right_sum(density: ModelDensity, position: Tensor) -> bool:
     """Compare at ``position`` and at its mirror image, where a latent may switch other terms on."""
     with evaluating(gradient=False):
-        mirrored = torch.where(density.layout.is_discrete, position, -position)
-        for point, end in ((position, 0), (mirrored, -1)):
+        for point, end in _points(density.layout, position):
             try:
                 trace, _ = density.run(point)
                 factors = density.factors(trace)
@@ -38,6 +38,14 @@ def is_right_sum(density: ModelDensity, position: Tensor) -> bool:
                     if any(_mismatches(density, values, factors, choose)):
                         return False
     return True
+
+
+def _points(layout: Layout, position: Tensor) -> Iterator[tuple[Tensor, int]]:
+    """Each with an end of the summed sites' values. A sampled zero may switch terms off too."""
+    is_discrete = layout.is_discrete
+    is_off = is_discrete & (position == 0)
+    for point in [position, position + is_off][: 1 + bool(is_off.any())]:
+        yield from ((point, 0), (torch.where(is_discrete, point, -point), -1))
 
 
 def all_at(index: int) -> Choose:

@@ -9,7 +9,6 @@ from torch.overrides import TorchFunctionMode
 
 from pyro_hams.model.density import evaluating
 from pyro_hams.model.discovery import Found
-from pyro_hams.model.enumeration import is_right_sum
 from pyro_hams.model.sites import means_zero_density
 
 # A sum is too large if one of its tensors has this many entries, which takes a gradient some
@@ -50,11 +49,6 @@ def can_enumerate(found: Found) -> bool:
     except Exception as error:
         return means_zero_density(error)
     return True
-
-
-def can_sum(found: Found) -> bool:
-    """At a position of positive density."""
-    return can_enumerate(found) and is_right_sum(found.density, found.position)
 
 
 def families(names: Iterable[str]) -> list[frozenset[str]]:

@@ -50,7 +50,7 @@ class Settings:
         return automatic or self.adapt_step_size or self.adapted_preconditioner is not None
 
     def without_continuous(self) -> "Settings":
-        """For a model whose latents are all discrete, where most settings have nothing to act on."""
+        """Where all latents are discrete, these settings have nothing to act on."""
         return replace(
             self,
             adapt_step_size=False,
