@@ -158,8 +158,11 @@ class VectorizedMCMC:
         return self._samples
 
     def _with_entries(self) -> dict[str, Tensor]:
-        """Pyro's statistics fail on a site of size zero."""
-        return {name: draws for name, draws in self._finished().items() if draws.shape[2:].numel()}
+        """Pyro's statistics fail on a site of size zero, and on the integers of a label."""
+        sites = {k: draws for k, draws in self._finished().items() if draws.shape[2:].numel()}
+        return {
+            k: draws if draws.is_floating_point() else draws.float() for k, draws in sites.items()
+        }
 
     def _set_up(self, args: tuple, kwargs: dict, checkpoint: Checkpoint | None) -> Run:
         seed = _first_given(self._given_seed, checkpoint and checkpoint.stored("seed"))

@@ -79,10 +79,11 @@ class Replay:
         Autograd finds most. A second run finds those that depend in steps, or on discrete sites.
         """
         latents = [self.trace.nodes[name]["value"] for name in self.values]
+        latents = [value for value in latents if value.requires_grad]  # Labels have no gradient.
         other = self._other_trace
 
         def depends(name: str, value: Tensor) -> bool:
-            if value.requires_grad:
+            if value.requires_grad and latents:
                 slopes = torch.autograd.grad(
                     value, latents, torch.ones_like(value), retain_graph=True, allow_unused=True
                 )
