@@ -4,17 +4,18 @@ import torch
 from torch import Tensor
 
 from pyro_hams.discrete.scan import Scan
-from pyro_hams.discrete.updates import first_jumps, proposed, updated
+from pyro_hams.discrete.updates import Proposal, first_jumps, proposed, updated
 
-_SWEEPS = 60
-_MOST_UPDATES = 2000  # Of a group. About a second.
-_WIDENING = 1.3  # Of the longest jump, each sweep. The last ones reach any count of use.
-_TRIES = 8  # Jumps of as many lengths are tried at once.
+_MOST_UPDATES = 4000  # Of a group. A second or two.
+_PATIENCE = 1000  # Updates that mend nothing
+_TRIES = 8  # Side by side
+_STRETCH = 2.0  # The mean logarithm of a jump over its usual length. A few reach any count of use.
 
 
 def repaired(scan: Scan, position: Tensor) -> Tensor:
-    """Move the entries whose terms are not finite, and keep any move that adds no such term.
+    """Move the entries whose terms are not finite, and keep the moves that leave fewer such terms.
 
+    Half of the tries also keep those that leave as many, since one fault may take several moves.
     The result need not have a positive density, if there is none or it is hard to find.
     """
 
@@ -23,22 +24,22 @@ def repaired(scan: Scan, position: Tensor) -> Tensor:
         return scan.merged((~scan.terms(positions)[0].isfinite()).to(position.dtype))
 
     rows = position.expand(_TRIES, -1)
-    faults = faults_at(rows)
-    for turn in range(min(_SWEEPS * scan.num_groups, _MOST_UPDATES)):
-        if not faults.any(-1).all():
+    faults, jumps = faults_at(rows), first_jumps(scan, scan.layout.discrete_part(rows))
+    allowance = position.new_tensor([[-0.5], [0.5]] * (_TRIES // 2)).expand_as(jumps)
+    fewest, since = torch.inf, 0
+    for turn in range(_MOST_UPDATES):
+        if (count := float(faults.sum(-1).min())) < fewest:
+            fewest, since = count, turn
+        if not fewest or turn - since > _PATIENCE:
             break
-        sweep, group = divmod(turn, scan.num_groups)
-        values = scan.layout.discrete_part(rows)
-        jumps = first_jumps(scan, values) * (_WIDENING**sweep) ** torch.rand_like(values)
-        trial = proposed(scan, values, jumps, torch.randn_like(values.expand(2, -1, -1)))
-        is_at_fault = torch.ones_like(values, dtype=torch.bool)
+        values, group = scan.layout.discrete_part(rows), turn % scan.num_groups
+        stretched = jumps * (1 - torch.rand_like(jumps)) ** -_STRETCH
+        trial = proposed(scan, values, stretched, torch.randn_like(values.expand(2, -1, -1))).values
         if scan.owners is not None:
             is_at_fault = torch.zeros_like(values).index_add(1, scan.owners[group], faults) > 0
-        trial = trial._replace(
-            values=torch.where(is_at_fault, trial.values, values),
-            allowance=torch.full_like(values, 0.5),  # Less than one more fault
-        )
+            trial = torch.where(is_at_fault, trial, values)
+        groups = [rows.new_full((_TRIES,), group)]
         rows, faults, *_ = updated(
-            scan, faults_at, rows, faults, trial, [rows.new_full((len(rows),), group)]
+            scan, faults_at, rows, faults, Proposal(trial, allowance), groups
         )
     return rows[faults.sum(-1).argmin()]

@@ -131,6 +131,12 @@ def _prepare_model(
         raise ValueError(
             f"initial_params has {unknown}, but the sites that are sampled are {[*layout.shapes]}"
         )
+    for name in first.weighted_sampled:
+        raise ModelError(
+            f"The discrete site {name!r} cannot be summed out, so its weight (poutine.scale) "
+            "cannot stand for repeated rows, which would each need a value of their own. Repeat "
+            "the rows in the data, or take the site out of that scale."
+        )
     if layout.has_discrete and not initial_params:
         givens = [{}] * max(len(givens), min(count, DISCRETE_STARTS))
     found = [first, *(search.start(density.call, given) for given in givens[1:])]

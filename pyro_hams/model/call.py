@@ -18,7 +18,7 @@ from torch.distributions import Transform
 from pyro_hams.errors import ModelError
 from pyro_hams.model.charts import chart, pyro_chart
 from pyro_hams.model.faithful import Faithful
-from pyro_hams.model.lattices import lattice_of
+from pyro_hams.model.lattices import is_label, lattice_of
 from pyro_hams.model.layout import Conventions
 from pyro_hams.model.parts import moved, tensors_in, unwrapped, widest
 from pyro_hams.model.sites import SAMPLED, Site, is_discrete, is_enumerable
@@ -106,7 +106,7 @@ class _Given(Messenger):
 
 
 class _Sampled(Messenger):
-    """Keeps these discrete sites from being enumerated."""
+    """Keeps these discrete sites from being enumerated, and their values in their own dtypes."""
 
     def __init__(self, names: frozenset[str]) -> None:
         super().__init__()
@@ -116,6 +116,10 @@ class _Sampled(Messenger):
         site[SAMPLED] = site["name"] in self.names
         if site[SAMPLED]:
             site["infer"] = {**site["infer"], "enumerate": None}
+
+    def _pyro_post_sample(self, site: Site) -> None:
+        if site[SAMPLED] and is_label(site):  # Pyro's driver keeps all draws in one real dtype.
+            site["value"] = site["value"].long()
 
 
 class _Mover(Messenger):

@@ -59,6 +59,7 @@ class Found(NamedTuple):
     may_be_stepped: bool  # Whether a latent met one of those functions
     has_masked_latents: bool
     has_weighted_discrete: bool
+    weighted_sampled: tuple[str, ...]  # The sampled discrete sites that have a weight
     largest_tensor: int  # In a run at concrete values
 
 
@@ -85,7 +86,6 @@ def discover(
         bijection = lattice_of(site) if is_whole else call.bijection(site)
         like = _like(site, call).new_empty(free_shape(bijection, shape))
         if isinstance(bijection, Lattice):
-            _refuse_weighted(site)
             value = given.get(name) if name in given else _by_strategy(init_strategy, site)
             free[name] = _whole_coordinates(site, bijection, value, like, draw)
             kind = True, bijection.period, bijection.dtype is not None
@@ -138,6 +138,9 @@ def discover(
         may_be_stepped=survey.lost_a_gradient,
         has_masked_latents=any(masked_entries(trace.nodes[name]) is not None for name in free),
         has_weighted_discrete=any(not is_identically_one(site["scale"]) for site in discrete),
+        weighted_sampled=tuple(
+            name for name in sorted(sampled) if not is_identically_one(trace.nodes[name]["scale"])
+        ),
         largest_tensor=survey.largest_tensor,
     )
 
@@ -232,16 +235,6 @@ def _refuse_without_support(site: Site) -> None:
     if not hasattr(site["fn"], "support"):
         raise ModelError(
             f"Site {site['name']!r} needs a distribution with a density and a support."
-        )
-
-
-def _refuse_weighted(site: Site) -> None:
-    """A weight stands for repeated rows, and each would need a value of its own."""
-    if not (torch.as_tensor(site["scale"]) == 1).all():
-        raise ModelError(
-            f"The discrete site {site['name']!r} cannot be summed out, so its weight "
-            "(poutine.scale) cannot stand for repeated rows. Repeat the rows in the data, or take "
-            "the site out of that scale."
         )
 
 

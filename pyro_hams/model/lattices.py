@@ -13,12 +13,11 @@ from torch.distributions import Transform, constraints
 from torch.nn.functional import pad
 
 from pyro_hams.errors import ModelError
-from pyro_hams.model.parts import elementwise, parameter_like, unwrapped, without_repeats
+from pyro_hams.model.parts import elementwise, unwrapped, without_repeats
 from pyro_hams.model.sites import Site
 from pyro_hams.model.supports import enclosing_support
 
 Bound = Tensor | int | None
-_LABELS = (torch.distributions.Categorical,)  # Their draws are int64, and are used as indices.
 _SHARING_A_TOTAL = (torch.distributions.Multinomial, dist.DirichletMultinomial)
 
 
@@ -112,8 +111,12 @@ def lattice_of(site: Site) -> Lattice:
     if support is constraints.boolean:
         return Lattice(0, 1)
     lower, upper = (_bound(getattr(support, end, None)) for end in ("lower_bound", "upper_bound"))
-    is_label = isinstance(inner, _LABELS) or parameter_like(fn) is None
-    return Lattice(lower, upper, torch.int64 if is_label else None)
+    return Lattice(lower, upper, torch.int64 if is_label(site) else None)
+
+
+def is_label(site: Site) -> bool:
+    """Whether its values are int64, and so can be indices."""
+    return isinstance(unwrapped(site["fn"]), torch.distributions.Categorical)
 
 
 def _bound(bound: Any) -> Any:

@@ -10,9 +10,13 @@ from pyro_hams import HAMS, ModelError, to_arviz
 from pyro_hams.engine import target
 
 FILES = ("cases/user_models.py", "cases/harder_models.py", "cases/third_models.py")
-CASES = [case for name in FILES for case in shared_module(name).CASES]
-# Of the cases for which a posterior and an error are both right, those that get the error
-REFUSED = ("counted_switches", "short_history")
+ALL = [case for name in FILES for case in shared_module(name).CASES]
+# Their discrete sites are sampled. The case ``visits`` stands for ``poisson_latent``.
+DISCRETE = [
+    *shared_module("cases/discrete_models.py").CASES,
+    *(case for case in ALL if case.error and case.name in ("counted_switches", "short_history")),
+]
+CASES = [c for c in ALL if c.name != "poisson_latent" and not any(c is d for d in DISCRETE)]
 PATHS = ["compiled", *(pytest.param(path, marks=pytest.mark.slow) for path in ("traced", "python"))]
 
 
@@ -35,7 +39,7 @@ def test_case_has_its_stated_outcome(case, driver, path, monkeypatch):
         monkeypatch.setattr(torch.multiprocessing, "cpu_count", lambda: 4)
         options["mp_context"] = "spawn"
     mcmc = build(driver, HAMS(case.model, jit_compile=jit_compile), 500, chains=2, **options)
-    if case.error and (not case.expect or case.name in REFUSED):
+    if case.error and not case.expect:
         with pytest.raises(ModelError, match=case.error):
             mcmc.run(*case.args, **case.kwargs)
         return
@@ -52,7 +56,19 @@ def test_case_has_its_stated_outcome(case, driver, path, monkeypatch):
         assert list(result.observed_data.data_vars) == ["counts"]
 
 
-@pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
+@pytest.mark.filterwarnings("error::pyro_hams.SamplingWarning")
+@pytest.mark.parametrize("driver", DRIVERS)
+@pytest.mark.parametrize("case", DISCRETE, ids=lambda case: case.name)
+def test_case_with_sampled_discrete_sites_has_its_posterior(case, driver):
+    mcmc = build(driver, HAMS(case.model), 1500, 500, chains=2)
+    mcmc.run(*case.args)
+    result = to_arviz(mcmc)
+    for site, (mean, sd) in case.expect.items():
+        assert_moments(result.posterior[site].values, mean, sd, 200)
+    assert report(mcmc, "execution path")["name"] == "compiled"
+
+
+@pytest.mark.parametrize("case", CASES + DISCRETE, ids=lambda case: case.name)
 def test_case_takes_the_same_steps_when_traced_as_when_compiled(case, monkeypatch):
     """The quick suite's view of the path that a GPU takes."""
     torch.set_default_dtype(case.dtype)

@@ -106,7 +106,7 @@ def test_errors_come_before_any_task():
     with ThreadPoolExecutor(1) as pool:
         with pytest.raises(ValueError, match="pickled"):
             sample(pool, unpicklable)
-        with pytest.raises(ModelError, match="no continuous"):
+        with pytest.raises(ModelError, match="no latent site"):
             sample(pool, lambda y: None)
 
 

@@ -1,4 +1,4 @@
-"""A sum over discrete sites is refused unless it is the sum of the model's concrete runs."""
+"""A sum over discrete sites is used only if it is the sum of the model's concrete runs."""
 
 import itertools
 
@@ -10,8 +10,6 @@ import torch
 from densities import density_of, log_density
 from pyro import poutine
 from scipy.special import logsumexp
-
-from pyro_hams import ModelError
 
 
 def pumps(effect):
@@ -37,20 +35,26 @@ MIXING = {
 
 
 @pytest.mark.parametrize("name", MIXING)
-def test_mixing_the_enumerated_values_is_refused_by_the_sites_name(name):
-    with pytest.raises(ModelError, match="discrete site 'is_on' cannot be summed out"):
-        density_of(pumps(MIXING[name]))
+def test_only_the_site_whose_enumerated_values_are_mixed_is_sampled(name):
+    density = density_of(pumps(MIXING[name]))
+    assert density.discrete == {"bystander"} and "is_on" in density.layout.shapes
 
 
-def test_mixing_inside_the_plate_is_refused_too():
+def test_mixing_is_found_behind_a_sampled_switch_that_is_off():
+    def behind_a_count(z, x):
+        return pyro.sample("count", dist.Poisson(1e-6)) * z.sum()
+
+    assert density_of(pumps(behind_a_count)).discrete == {"bystander"}
+
+
+def test_mixing_inside_the_plate_is_found_too():
     def model():
         x = pyro.sample("x", dist.Normal(0.0, 1.0))
         with pyro.plate("rows", 8):
             z = pyro.sample("z", dist.Bernoulli(0.3))
             pyro.sample("y", dist.Normal(x + z.roll(1, -1), 1.0), obs=torch.arange(8.0))
 
-    with pytest.raises(ModelError, match="'z' cannot be summed out"):
-        density_of(model)
+    assert "z" in density_of(model).layout.shapes
 
 
 def chain(lag, history):
@@ -65,8 +69,7 @@ def chain(lag, history):
 
 @pytest.mark.parametrize("lag", [2, 3])
 def test_a_chain_is_summed_out_only_with_enough_history(lag):
-    with pytest.raises(ModelError, match="markov"):
-        density_of(chain(lag, lag - 1))
+    assert not density_of(chain(lag, lag - 1)).discrete
     model, terms = chain(lag, lag), []
     for path in itertools.product([0.0, 1.0], repeat=6):
         values = {"x": torch.tensor(0.4)} | {f"z{t}": torch.tensor(z) for t, z in enumerate(path)}

@@ -53,13 +53,8 @@ def changes_shape():
     pyro.sample("culprit", dist.Normal(torch.zeros(size), 1.0).to_event(1))
 
 
-def batch_outside_a_plate():
-    shifted = pyro.sample("shifted", dist.Bernoulli(0.5))
-    pyro.sample("culprit", dist.Normal(shifted + loc(), 1.0), obs=torch.zeros(2))
-
-
-def latent(fn, **options):
-    return lambda: (loc(), pyro.sample("culprit", fn, **options))
+def latent(fn):
+    return lambda: (loc(), pyro.sample("culprit", fn))
 
 
 def dropout(x):
@@ -79,14 +74,10 @@ FAULTS = {
     "negative scale": (observing(lambda x: dist.Normal(x, -1.0), 0.0), "'scale'"),
     "nan gradient": (observing(lambda x: dist.Normal((0 * x).sqrt(), 1.0), 1.0), "gradient"),
     "impossible": (lambda: pyro.factor("culprit", loc() - torch.inf), "not finite"),
-    "geometric": (latent(dist.Geometric(0.5)), "discrete"),
-    "discrete event": (latent(dist.Bernoulli(torch.ones(3) / 2).to_event(1)), "discrete"),
-    "sequential": (latent(dist.Bernoulli(0.5), infer={"enumerate": "sequential"}), "parallel"),
     "symmetric": (
         latent(dist.ImproperUniform(dist.constraints.symmetric, (), (2, 2))),
         "bijection",
     ),
-    "undeclared batch": (batch_outside_a_plate, "plate"),
     "subsample_size": (subsampled(subsample_size=lambda: 3), "subsample"),
     "random indices": (subsampled(subsample=lambda: torch.randperm(10)[:3]), "random"),
     "dropout": (observing(dropout, 1.0), "random"),
@@ -117,10 +108,9 @@ def test_rare_randomness_from_a_private_generator_is_found_before_warmup(seed):
         HAMS(model).setup(10)
 
 
-@pytest.mark.parametrize("model", [lambda: None, lambda: pyro.sample("z", dist.Bernoulli(0.5))])
-def test_a_model_needs_a_continuous_latent(model):
-    with pytest.raises(ModelError, match="no continuous latent"):
-        run(HAMS(model))
+def test_a_model_needs_a_latent():
+    with pytest.raises(ModelError, match="no latent site"):
+        run(HAMS(lambda: None))
 
 
 def test_the_argument_that_holds_nan_is_named():

@@ -192,18 +192,47 @@ def support_set_by_a_discrete_site():
     pyro.sample("x", dist.Uniform(0.0, 1 + pyro.sample("z", dist.Bernoulli(0.5))))
 
 
+def batch_outside_a_plate():
+    z = pyro.sample("z", dist.Bernoulli(0.5))
+    pyro.sample("y", dist.Normal(z + flat(), 1.0), obs=torch.zeros(2))
+
+
+def not_in_parallel():
+    flat(), pyro.sample("z", dist.Bernoulli(0.5), infer={"enumerate": "sequential"})
+
+
+def branching():
+    pyro.sample("x", dist.Normal(1.0 if pyro.sample("z", dist.Bernoulli(0.5)) > 0 else 0.0, 1.0))
+
+
+def trials_set_by_a_count():
+    flat(), pyro.sample("z", dist.Binomial(pyro.sample("n", dist.Poisson(3.0)), 0.5))
+
+
 @pytest.mark.parametrize(
-    ("model", "words"),
+    ("model", "sampled"),
     [
-        (crossed, "crossed plates"),
-        (weight_set_by_a_discrete_site, "'z' has a weight .* that depends on another"),
-        (used_outside_its_plate, "'y' depends on the discrete site 'z' from outside"),
-        (support_set_by_a_discrete_site, "'x' has a support that depends on a discrete site"),
+        (crossed, {"b"}),
+        (weight_set_by_a_discrete_site, {"twice"}),
+        (used_outside_its_plate, {"z"}),
+        (support_set_by_a_discrete_site, {"z"}),
+        (batch_outside_a_plate, {"z"}),
+        (not_in_parallel, {"z"}),
+        (branching, {"z"}),
+        (trials_set_by_a_count, {"n", "z"}),
     ],
 )
-def test_sums_that_cannot_be_done_are_refused(model, words):
-    with pytest.raises(ModelError, match=words):
-        density_of(model)
+def test_sites_whose_sum_cannot_be_done_are_sampled(model, sampled):
+    assert density_of(model).layout.conventions.sampled == sampled
+
+
+@pytest.mark.parametrize(("count", "is_summed"), [(6, True), (40, False)])
+def test_switches_in_one_term_are_summed_out_while_they_are_few(count, is_summed):
+    def model():
+        total = sum(pyro.sample(f"z{i}", dist.Bernoulli(0.5)) for i in range(count))
+        pyro.sample("y", dist.Normal(flat() + total, 1.0), obs=torch.tensor(1.0))
+
+    assert len(density_of(model).discrete) == count * is_summed
 
 
 def test_log_densities_by_site_add_up_to_the_whole():

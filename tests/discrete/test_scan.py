@@ -1,0 +1,90 @@
+"""Entries are grouped as finely as the model allows, and the terms add up to the energy."""
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from densities import prepared
+
+Y = torch.arange(12.0, dtype=torch.float64) % 3
+
+
+def grid(term):
+    def model():
+        weight = pyro.sample("weight", dist.LogNormal(0.0, 1.0))
+        lit = pyro.sample("lit", dist.Bernoulli(torch.full((3, 4), 0.4)).to_event(2))
+        pyro.factor("term", term(lit, weight))
+
+    return model
+
+
+def edges(lit):
+    return (lit[1:] * lit[:-1]).sum() + (lit[:, 1:] * lit[:, :-1]).sum()
+
+
+def ponds():
+    seen = pyro.sample("seen", dist.Beta(2.0, 2.0))
+    animals = pyro.sample("animals", dist.Poisson(torch.full((12,), 4.0)).to_event(1))
+    pyro.sample("y", dist.Binomial(animals, seen).to_event(1), obs=Y)
+
+
+def ponds_of_two_kinds():
+    share = pyro.sample("share", dist.Beta(2.0, 2.0))
+    with pyro.plate("ponds", 12):
+        is_rich = pyro.sample("is_rich", dist.Bernoulli(share))
+        animals = pyro.sample("animals", dist.Poisson(2 + 5 * is_rich))
+        pyro.sample("y", dist.Binomial(animals, share), obs=Y)
+
+
+def ponds_below_one_count():
+    season = pyro.sample("season", dist.Poisson(3.0))
+    with pyro.plate("ponds", 12):
+        pyro.sample("animals", dist.Poisson(1 + season))
+
+
+def chain_in_a_loop():
+    count = torch.tensor(3.0)
+    for t in range(8):
+        count = pyro.sample(f"count_{t}", dist.Poisson(1 + count))
+
+
+GROUPS = {
+    "apart": (grid(lambda lit, w: (w * lit).sin().sum()), 1),
+    "neighbours, with a learnt weight": (grid(lambda lit, w: w * edges(lit)), 2),
+    "neighbours, divided and negated": (grid(lambda lit, w: -(edges(lit) - w) / (1 + w)), 2),
+    "neighbours in a mean": (grid(lambda lit, w: lit.diff().abs().mean()), 2),
+    "the same sum twice": (grid(lambda lit, w: edges(lit) + w * edges(lit)), 2),
+    "rows": (grid(lambda lit, w: lit.sum(1).square().sum()), 4),
+    "a wall in each row": (
+        grid(lambda lit, w: torch.where((lit.sum(1) > 3).any(), -torch.inf, w)),
+        4,
+    ),
+    "a function of the sum": (grid(lambda lit, w: edges(lit).square() / 50), 12),
+    "a weight that is a switch": (grid(lambda lit, w: lit[0, 0] * edges(lit)), 12),
+    "counts in an event": (ponds, 1),
+    "counts beside a sum": (ponds_of_two_kinds, 1),
+    "counts below a count": (ponds_below_one_count, 2),
+    "a chain in a loop": (chain_in_a_loop, 2),
+}
+
+
+@pytest.mark.parametrize("traced", [True, False])
+@pytest.mark.parametrize("name", GROUPS)
+def test_a_move_changes_the_energy_by_the_terms_that_its_entry_owns(name, traced):
+    model, groups = GROUPS[name]
+    target, start = prepared(model, traced=traced)
+    scan, layout = target.scan, target.layout
+    assert scan.num_groups == groups
+    values = layout.discrete_part(start)
+    moved = values + torch.eye(len(values))
+    moved = layout.with_discrete(start, torch.where(scan.periods == 2, moved % 2, moved))
+    rises = target.python.energy(moved) - target.python.energy(start[None])
+    changes = scan.terms(moved)[0] - scan.terms(start[None])[0]
+    torch.testing.assert_close(changes.sum(1), rises.nan_to_num(torch.inf, torch.inf))
+    for entry, change in enumerate(changes if scan.owners is not None else ()):
+        assert (scan.owners[int(scan.groups[entry])][change != 0] == entry).all()
+
+
+def test_a_branch_in_python_leaves_only_the_whole_energy():
+    target, _ = prepared(grid(lambda lit, w: edges(lit) if lit[0, 0] > 0 else w), traced=True)
+    assert target.scan.terms is None and target.scan.num_groups == 12
