@@ -191,7 +191,7 @@ class _Search:
         return found
 
     def start(self, call: Call, given: Mapping[str, Tensor], tries_sum: bool = False) -> Found:
-        source, density, failures, last_error = self._source, None, [], None
+        source, density, failures, last_error = self._source, None, list[Tensor](), None
         for attempt in range(_ATTEMPTS):
             # A strategy that keeps failing gives way to the search.
             strategy = source.init_strategy if attempt < _ATTEMPTS / 4 else None

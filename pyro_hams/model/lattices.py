@@ -24,7 +24,8 @@ _SHARING_A_TOTAL = (torch.distributions.Multinomial, dist.DirichletMultinomial)
 class Lattice(Transform):
     """Each entry is its own coordinate. ``period`` counts its values, if they never change."""
 
-    domain = codomain = constraints.real
+    domain: constraints.Constraint = constraints.real
+    codomain: constraints.Constraint = constraints.real
 
     def __init__(self, lower: Bound, upper: Bound, dtype: torch.dtype | None = None) -> None:
         super().__init__()

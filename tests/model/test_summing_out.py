@@ -213,7 +213,6 @@ def trials_set_by_a_count():
     ("model", "sampled"),
     [
         (crossed, {"b"}),
-        (weight_set_by_a_discrete_site, {"twice"}),
         (used_outside_its_plate, {"z"}),
         (support_set_by_a_discrete_site, {"z"}),
         (batch_outside_a_plate, {"z"}),
@@ -224,6 +223,11 @@ def trials_set_by_a_count():
 )
 def test_sites_whose_sum_cannot_be_done_are_sampled(model, sampled):
     assert density_of(model).layout.conventions.sampled == sampled
+
+
+def test_a_weight_that_a_discrete_site_sets_is_refused():
+    with pytest.raises(ModelError, match=r"'z' .* weight"):
+        density_of(weight_set_by_a_discrete_site)
 
 
 @pytest.mark.parametrize(("count", "is_summed"), [(6, True), (40, False)])
