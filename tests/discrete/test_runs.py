@@ -217,7 +217,7 @@ def test_a_start_is_found_for_a_model_that_cannot_be_recorded():
 
 
 def test_with_no_start_the_site_is_named():
-    with pytest.raises(ModelError, match="no finite starting point.*'bounds'"):
+    with pytest.raises(ModelError, match=r"no finite starting point.*'bounds'"):
         prepared(between(torch.ones(2), torch.zeros(2)), traced=True)
 
 
