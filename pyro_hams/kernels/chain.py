@@ -128,6 +128,8 @@ def served(sampler: Sampler, values: Tensor) -> Params:
     sites = sampler.layout.split_values(values)
     if sampler.job.source.model is None:
         return sites
+    if all(latent.is_label for latent in sampler.layout.latents):  # Pyro's summary needs reals.
+        sites = {name: value.to(values.dtype) for name, value in sites.items()}
     return {name: as_constrained(value) for name, value in sites.items()}
 
 
