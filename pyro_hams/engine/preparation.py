@@ -21,7 +21,7 @@ from pyro_hams.model.checks import (
     staircase_advice,
 )
 from pyro_hams.model.density import FunctionDensity, ModelDensity, evaluating, structure_changed
-from pyro_hams.model.discovery import Found, discover
+from pyro_hams.model.discovery import Found, discover, refuse_unknown_sites
 from pyro_hams.model.elimination import eliminate
 from pyro_hams.model.enumeration import is_right_sum
 from pyro_hams.model.layout import Conventions, Latent, Layout
@@ -127,10 +127,7 @@ def _prepare_model(
     search = _Search(source, traced)
     first = search.with_every_possible_sum(call, givens[0])
     density, layout = first.density, first.density.layout
-    if unknown := sorted(givens[0].keys() - layout.shapes.keys()):
-        raise ValueError(
-            f"initial_params has {unknown}, but the sites that are sampled are {[*layout.shapes]}"
-        )
+    refuse_unknown_sites(givens[0], layout)
     for name in first.weighted_sampled:
         raise ModelError(
             f"The discrete site {name!r} cannot be summed out, so its weight (poutine.scale) "

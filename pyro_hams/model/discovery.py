@@ -145,6 +145,13 @@ def discover(
     )
 
 
+def refuse_unknown_sites(given: Mapping[str, Tensor], layout: Layout) -> None:
+    if unknown := sorted(given.keys() - layout.shapes.keys()):
+        raise ValueError(
+            f"initial_params has {unknown}, but the sites that are sampled are {[*layout.shapes]}"
+        )
+
+
 class _Survey(TorchFunctionMode):
     """Notes a GPU, the largest tensor, and whether a latent may act without a gradient."""
 

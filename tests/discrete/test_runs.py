@@ -26,7 +26,15 @@ from running import (
 )
 from scipy import stats
 
-from pyro_hams import HAMS, ModelError, SamplingWarning, VectorizedMCMC, to_arviz, tuned_settings
+from pyro_hams import (
+    HAMS,
+    ModelError,
+    SamplingWarning,
+    VectorizedMCMC,
+    predict,
+    to_arviz,
+    tuned_settings,
+)
 
 pytestmark = pytest.mark.filterwarnings("error::pyro_hams.SamplingWarning")
 
@@ -62,6 +70,7 @@ def test_draws_are_reported_and_exported_like_any_other(driver, dtype):
     assert_is_thinned(draws := by_chain(mcmc))
     assert report(mcmc, "execution path")["name"] == "compiled"
     mcmc.summary()
+    np.testing.assert_array_equal(predict(mcmc)["size"], 2 ** draws["label"])
     result = to_arviz(mcmc, posterior_predictive=True)
     np.testing.assert_array_equal(result.posterior["size"], 2 ** draws["label"])
     expected = stats.binom.logpmf([0, 3, 9], draws["count"], 0.5)

@@ -139,6 +139,20 @@ def discrete_sites_are_summed_out():
     check(vectorized(HAMS(mixture, **BRIEF), on_device(heights())), discrete=True)
 
 
+def counts_and_switches(x, y):
+    with pyro.plate("inputs", x.shape[1]):
+        slopes = pyro.sample("slopes", dist.Normal(0.0, 1.0))
+        is_in = pyro.sample("is_in", dist.Bernoulli(0.5))
+    with pyro.plate("rows", len(y)):
+        count = pyro.sample("count", dist.Poisson((x @ (is_in * slopes)).exp()))
+        pyro.sample("y", dist.Binomial(count, 0.5), obs=y)
+
+
+def discrete_sites_are_sampled():
+    data = on_device(torch.arange(16.0).sin().reshape(8, 2), torch.arange(8.0) % 3)
+    check(vectorized(HAMS(counts_and_switches, **BRIEF), data))
+
+
 def a_potential_runs_on_an_executor():
     (start,) = on_device(torch.ones(2, 3))
     kernel = HAMS(potential_fn=lambda params: params["x"].square().sum() / 2, **BRIEF)
@@ -272,6 +286,7 @@ RUNS = [
     a_series_with_a_learnt_scale_is_whitened,
     every_preconditioner_fits,
     discrete_sites_are_summed_out,
+    discrete_sites_are_sampled,
     a_potential_runs_on_an_executor,
     the_command_finds_the_device_and_the_cpus_posteriors,
 ]
