@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.distributions import AffineTransform, Transform
 
 from pyro_hams.model.density import ModelDensity, evaluating
-from pyro_hams.model.discovery import discover
+from pyro_hams.model.discovery import discover, refuse_unknown_sites
 from pyro_hams.threads import working
 
 # Scripts pass potential_fn what a hook or kernel.transforms gave them. NUTS's give unconstrained
@@ -65,7 +65,7 @@ class ModelPotential:
             density, position, *_ = discover(
                 self._call, _refuse, lambda site: ours.get(site["name"]), free, self._plate_nesting
             )
-            layout = density.layout
+            refuse_unknown_sites(free, layout := density.layout)
             energy = density(layout.join(layout.split_position(position) | free))[0]
         energy = energy.to(layout.dtype)
         return energy if any(p.requires_grad for p in free.values()) else energy.detach()
