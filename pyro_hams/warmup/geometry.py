@@ -38,6 +38,6 @@ def refitted_whitening(coordinates: Coordinates, old: Whitening, positions: Tens
     chosen = torch.linspace(0, late[..., 0].numel() - 1, PAIRS, device=late.device).long()
     pairs = (coordinates.converted(p.flatten(0, 1)[chosen], old, None) for p in (late, mirrored))
     others, warp = (~is_field & ~coordinates.own.layout.is_discrete).nonzero()[:, 0], None
-    if len(others) <= _MOST_WARPED:
+    if 0 < len(others) <= _MOST_WARPED:
         warp = fit_warp(others, positions.flatten(0, 1), old.warp)
     return coordinates.whitening(pairs, warp)
