@@ -57,6 +57,7 @@ def slowest_of(samples: Mapping[str, Tensor]) -> tuple[Tensor, list[str]] | None
         screened = _thinned(flat, flat.numel() // _SCREENED_ELEMENTS)
         width = max(_MOST_SERIES, _ELEMENTS_AT_ONCE // screened[..., 0].numel())
         for whole, part in zip(flat.split(width, -1), screened.split(width, -1), strict=True):
+            part = part if part.is_floating_point() else part.float()  # Labels are integers.
             # Constant entries, such as those above a Cholesky factor's diagonal, do not mix.
             varies = (part.amax((0, 1)) > part.amin((0, 1))).nonzero()[:, 0]
             part = part if len(varies) == part.shape[-1] else part[..., varies]

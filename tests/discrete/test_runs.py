@@ -153,6 +153,7 @@ def alone(fn):
 KINDS = {
     "switch that is free to flip": lambda: dist.Bernoulli(0.5),
     "label": lambda: dist.Categorical(torch.tensor([0.5, 0.0, 0.1, 0.4])),
+    "many labels": lambda: dist.Categorical(torch.ones(40, 3)),
     "one-hot": lambda: dist.OneHotCategorical(torch.tensor([[0.2, 0.5, 0.3]] * 2)),
     "binomials of several sizes": lambda: dist.Binomial(torch.tensor([1.0, 40.0]), 0.3),
     "large count": lambda: dist.NegativeBinomial(5.0, logits=9.0),
