@@ -89,9 +89,9 @@ class Stepper:
             moves_continuous = bool(layout.continuous.dim) and not holds_continuous
             move = move._replace(moves_continuous=moves_continuous, moves_discrete=True)
             controls = controls._replace(jump_rate=chains.potential.new_tensor(jump_rate))
-            jumps = walk.jumps
+            scan, jumps = self.target.scan, walk.jumps  # The scan is made here, outside any trace.
             if jumps is None:
-                jumps = first_jumps(self.target.scan, layout.discrete_part(position))
+                jumps = first_jumps(scan, layout.discrete_part(position))
             state = MixedState(chains, flight, jumps)
         after, record = self._run(
             move, (tuning.preconditioner, controls), state, counters, rows, thin
