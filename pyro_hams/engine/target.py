@@ -261,7 +261,7 @@ class Target:
         """How the discrete entries are updated."""
         if self._scan is None:
             self._scan = scan_for(self.layout, self._graph_of_terms())
-            if self._scan.terms and self.path.name != "compiled":
+            if self._scan.terms and not self.is_native:
                 self._scan.terms.interpret()
         return self._scan
 

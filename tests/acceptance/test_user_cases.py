@@ -58,7 +58,11 @@ def test_case_has_its_stated_outcome(case, driver, path, monkeypatch):
 
 @pytest.mark.filterwarnings("error::pyro_hams.SamplingWarning")
 @pytest.mark.parametrize("driver", DRIVERS)
-@pytest.mark.parametrize("case", DISCRETE, ids=lambda case: case.name)
+@pytest.mark.parametrize(
+    "case",
+    [pytest.param(c, marks=[pytest.mark.slow] * (c.name == "abundance")) for c in DISCRETE],
+    ids=lambda case: case.name,
+)
 def test_case_with_sampled_discrete_sites_has_its_posterior(case, driver):
     mcmc = build(driver, HAMS(case.model), 1500, 500, chains=2)
     mcmc.run(*case.args)

@@ -5,6 +5,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 from densities import prepared
+from engine.test_gpu_loop import as_on, by_inductor  # noqa: F401
 
 from pyro_hams import ABOBA, HAMS
 from pyro_hams.compiler import Function
@@ -115,4 +116,18 @@ def test_every_path_takes_the_same_steps_however_they_are_cut(path, kind):
             walk, _ = Stepper(target, 0).run(scheme, tuning, walk, 1, steps, jump_rate=0.1)
         assert target.path.name == name
         ends.append((walk.chains, walk.jumps))
+    torch.testing.assert_close(*ends)
+
+
+@pytest.mark.slow
+def test_inductor_takes_the_same_steps(request):
+    tuning, scheme, ends = tuning_for("gains"), HAMS(model)._settings.scheme, []
+    for is_native in (True, False):
+        if not is_native:
+            request.getfixturevalue("by_inductor")
+        target, _ = prepared(model, traced=True)
+        pyro.set_rng_seed(1)
+        walk = walk_from(target, tuning.preconditioner, exact_draws(2))
+        ends.append(Stepper(target, 0).run(scheme, tuning, walk, 1, 12, jump_rate=0.1)[0].chains)
+        assert target.path.name == "compiled" and target.is_native == is_native, target.path
     torch.testing.assert_close(*ends)
