@@ -153,6 +153,11 @@ class PyroRun:
 
     def replay(self, discrete: bool) -> Replay:
         """Raises ``ModelError`` for a model that this package would not read as Pyro did."""
+        for name in sorted(self._last_point[0].layout.conventions.sampled):
+            raise ModelError(
+                f"The discrete site {name!r} cannot be summed out, or its sum is too large to "
+                "check, so Pyro's draws may be of another model. Run it with HAMS."
+            )
         replay = Replay.at(*self._last_point, discrete)
         for name in replay.density.discrete:
             if not is_identically_one(replay.trace.nodes[name]["scale"]):
