@@ -21,6 +21,7 @@ from pyro_hams.engine.paths import Path
 from pyro_hams.engine.tuning import Move, Tuning, controls_for, move_for
 from pyro_hams.model.layout import Layout
 from pyro_hams.preconditioners.maps import without_switches
+from pyro_hams.threads import with_torchs_threads
 
 Loop = Callable[[Any, Any, Tensor, int, int], tuple[Any, Record]]
 """Takes a preconditioner with the controls, a state, its counters, ``rows`` and ``thin``."""
@@ -112,7 +113,8 @@ class Stepper:
                 return result
             except CompilationFailed as failure:
                 self.target.fall_back(Path("traced", str(failure)))
-        return self._in_python(move, tuned, state, counters, rows, thin)
+        with with_torchs_threads():
+            return self._in_python(move, tuned, state, counters, rows, thin)
 
     def _in_python(self, move: Move, tuned: Any, *rest: Any) -> tuple[Any, Record]:
         step = partial(move.step, self.target, *tuned)

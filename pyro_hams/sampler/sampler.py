@@ -129,16 +129,10 @@ class Sampler:
             after, draws = self._sample(state, min(left, max(most_draws, 1)))
         if in_warmup and after.draws == self.job.warmup_steps and not self.is_exact(after):
             after, draws = self._on_a_slower_path(after, state.draws), None
-        part = (
-            "sampling"
-            if not in_warmup
-            else "windows"
-            if state.warmup or not self._tunes
-            else "start"
-        )
-        return after._replace(path=self.path(after)).having_spent(
-            part, time.perf_counter() - began
-        ), draws
+        part = "windows" if state.warmup or not self._tunes else "start"
+        after = after._replace(path=self.path(after))
+        seconds = time.perf_counter() - began
+        return after.having_spent(part if in_warmup else "sampling", seconds), draws
 
     def path(self, state: State) -> Path:
         return self._target_of(state).path
