@@ -39,7 +39,9 @@ def fit_diagonal(
         if not (drowned := change < rounding).any():
             break
         scale = torch.where(drowned, 100 * scale, scale)
-    fitted = torch.where(drowned, guess, scale * _unit_scale(change * scale))
+    # On a straight slope, the posterior is no narrower than the distance to climb one nat.
+    along_a_slope = (1 / gradient).clamp(guess, _LARGEST_GROWTH * guess)
+    fitted = torch.where(drowned, along_a_slope, scale * _unit_scale(change * scale))
     # On a flat floor nothing shows the width, and a short step might never find the walls.
     return Diagonal(torch.where((change == 0) & (gradient == 0), guess.clamp(min=1), fitted))
 

@@ -4,7 +4,7 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-from running import assert_moments, by_chain, doubts_of, run
+from running import assert_moments, by_chain, doubts_of, report, run
 from shared_data import shared_module
 
 from pyro_hams import HAMS, tuned_settings
@@ -80,7 +80,10 @@ def test_a_posterior_is_found_at_any_scale(dtype, unit):
     def model():
         pyro.sample("x", dist.Normal(torch.tensor([40.0, -6.0]) * unit, unit).to_event(1))
 
-    assert_moments(by_chain(run(HAMS(model)))["x"] / unit, [40, -6], 1.0)
+    mcmc = run(HAMS(model))
+    assert_moments(by_chain(mcmc)["x"] / unit, [40, -6], 1.0)
+    # The start finds the scale. Windows alone would take a hundred times as many steps.
+    assert report(mcmc, "warm-up decisions")[-1]["step"] < 1000
 
 
 @pytest.mark.parametrize("family", ["gamma", "beta"])
