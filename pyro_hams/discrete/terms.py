@@ -11,7 +11,14 @@ import numpy as np
 import torch
 
 from pyro_hams.compiler.graph import Graph, Node, Trace, View, needed_by
-from pyro_hams.compiler.rewriting import as_value, new_input, places_of, rebuilt, trace_between
+from pyro_hams.compiler.rewriting import (
+    as_value,
+    constant,
+    new_input,
+    places_of,
+    rebuilt,
+    trace_between,
+)
 from pyro_hams.compiler.values import Value, update
 
 Part = tuple[View, Value | float]
@@ -22,7 +29,19 @@ def terms_of(model: Trace, is_discrete: np.ndarray) -> Trace:
     """Those terms of the first output that vary with a discrete coordinate. It has no guards."""
     (old,), graph = model.inputs, Graph(model.inputs[0].node.graph.device)
     position = new_input(graph, old.size, old.dtype)
-    (energy,) = rebuilt(model.outputs[:1], graph, {old.node: position})
+    continuous = constant(graph, is_discrete, torch.bool).where(position.full(0), position).stored()
+
+    def apart(node: Node) -> Value | None:
+        """``means[label]`` stays within its site, but would seem to reach the whole position."""
+        if node.op != "gather" or node.args[0].node is not position.node:
+            return None
+        source, offsets = node.args
+        if offsets.is_constant or is_discrete[source.offset] or is_discrete.all():
+            return None
+        args = [as_value(source, continuous.node), offsets]
+        return Value(graph.node("gather", args, node.size, node.dtype), (node.size,))
+
+    (energy,) = rebuilt(model.outputs[:1], graph, {old.node: position}, simpler=apart)
     terms = _Splitter(energy, position.node, is_discrete).terms()
     joined, start = energy.full(0, (max(sum(term.size for term in terms), 1),)), 0
     for term in terms:
@@ -61,8 +80,7 @@ class _Splitter:
         for node in reversed(self._parts):  # Every user of a node has its turn before the node.
             if node in weights:
                 for view, factor in self._parts[node]:
-                    is_number = isinstance(factor, float)
-                    add(view, weights[node] * (factor if is_number else factor.to(energy.dtype)))  # type: ignore[union-attr]
+                    add(view, weights[node] * factor)
                 if node.op == "where":
                     walls.append((node.args[0], _is_infinite(node.args[2])))
         return terms + self._walls(walls)
@@ -91,9 +109,11 @@ class _Splitter:
         return view.node in self._varying
 
     def _linear_parts(self, node: Node) -> list[Part]:
-        """None if the sum of the node's entries is no weighted sum of those of its arguments."""
+        """Empty if the sum of the node's entries is no weighted sum of those of its arguments."""
         args = node.args
-        if not (node.dtype.is_floating_point and args[-1].dtype.is_floating_point):
+        # A count of matches is a sum too. Any other integer or truth value has lost something.
+        counts = node.dtype == torch.int64 and not any(a.dtype.is_floating_point for a in args)
+        if not (node.dtype.is_floating_point or counts):
             return []
         match node.op:
             case "sum" | "copy" | "add":
@@ -103,10 +123,10 @@ class _Splitter:
             case "sub":
                 return [(args[0], 1.0), (args[1], -1.0)]
             case "mul" | "div" if self._is_common_factor(args[1]):
-                factor = as_value(args[1]).pick([])
+                factor = as_value(args[1]).pick([]).to(self._energy.dtype)
                 return [(args[0], factor if node.op == "mul" else 1 / factor)]
             case "mul" if self._is_common_factor(args[0]):
-                return [(args[1], as_value(args[0]).pick([]))]
+                return [(args[1], as_value(args[0]).pick([]).to(self._energy.dtype))]
             case "where" if _is_infinite(args[1]) != _is_infinite(args[2]):
                 return [(args[1 + _is_infinite(args[1])], 1.0)]
         return []

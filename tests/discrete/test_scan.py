@@ -42,6 +42,12 @@ def ponds_below_one_count():
         pyro.sample("animals", dist.Poisson(1 + season))
 
 
+def labels_that_index():
+    means = pyro.sample("means", dist.Normal(torch.zeros(3), 1.0).to_event(1))
+    label = pyro.sample("label", dist.Categorical(torch.ones(12, 3)).to_event(1))
+    pyro.sample("y", dist.Normal(means[label], 1.0).to_event(1), obs=Y)
+
+
 def chain_in_a_loop():
     count = torch.tensor(3.0)
     for t in range(8):
@@ -53,6 +59,8 @@ GROUPS = {
     "neighbours, with a learnt weight": (grid(lambda lit, w: w * edges(lit)), 2),
     "neighbours, divided and negated": (grid(lambda lit, w: -(edges(lit) - w) / (1 + w)), 2),
     "neighbours in a mean": (grid(lambda lit, w: lit.diff().abs().mean()), 2),
+    "a count of matches": (grid(lambda lit, w: w * (2 * (lit[1:] == lit[:-1]).sum() - 1)), 2),
+    "a rounded sum": (grid(lambda lit, w: w * (0.4 * edges(lit)).long()), 12),
     "the same sum twice": (grid(lambda lit, w: edges(lit) + w * edges(lit)), 2),
     "rows": (grid(lambda lit, w: lit.sum(1).square().sum()), 4),
     "a wall in each row": (
@@ -64,6 +72,7 @@ GROUPS = {
     "counts in an event": (ponds, 1),
     "counts beside a sum": (ponds_of_two_kinds, 1),
     "counts below a count": (ponds_below_one_count, 2),
+    "labels that index": (labels_that_index, 1),
     "a chain in a loop": (chain_in_a_loop, 2),
 }
 
@@ -77,7 +86,7 @@ def test_a_move_changes_the_energy_by_the_terms_that_its_entry_owns(name, traced
     assert scan.num_groups == groups
     values = layout.discrete_part(start)
     moved = values + torch.eye(len(values))
-    moved = layout.with_discrete(start, torch.where(scan.periods == 2, moved % 2, moved))
+    moved = layout.with_discrete(start, torch.where(scan.periods > 0, moved % scan.periods, moved))
     rises = target.python.energy(moved) - target.python.energy(start[None])
     changes = scan.terms(moved)[0] - scan.terms(start[None])[0]
     torch.testing.assert_close(changes.sum(1), rises.nan_to_num(torch.inf, torch.inf))
