@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributions import constraints
 
 from pyro_hams.compiler import CompilationFailed
 from pyro_hams.discrete.scan import Scan, scan_for
@@ -25,8 +26,9 @@ from pyro_hams.model.discovery import Found, discover, refuse_unknown_sites
 from pyro_hams.model.elimination import eliminate
 from pyro_hams.model.enumeration import is_right_sum
 from pyro_hams.model.layout import Conventions, Latent, Layout
+from pyro_hams.model.parts import elementwise
 from pyro_hams.model.ranges import forget_data
-from pyro_hams.model.sites import means_zero_density
+from pyro_hams.model.sites import Site, means_zero_density
 from pyro_hams.model.structure import with_structure
 from pyro_hams.model.summing import can_enumerate, families
 
@@ -34,6 +36,7 @@ _ATTEMPTS = 120
 DISCRETE_STARTS = 4
 """Each takes runs of the model and a climb of its own. Further chains share their values."""
 _REPAIRED_ATTEMPTS = (0, 5, 20)  # A repair that fails is dear, and mostly fails again.
+_PRIOR_DRAWS = 5  # Their median varies enough for R-hat, and keeps out of a heavy tail.
 _MOST_FAMILIES = 16  # Finding out whether one can be summed out takes some ten runs of the model.
 
 
@@ -136,6 +139,9 @@ def _prepare_model(
         )
     if layout.has_discrete and not initial_params:
         givens = [{}] * max(len(givens), min(count, DISCRETE_STARTS))
+    if any(latent.period for latent in layout.latents) and not source.init_strategy:
+        search.init_strategy = _where_the_prior_puts_it
+        first = search.start(density.call, givens[0])
     found = [first, *(search.start(density.call, given) for given in givens[1:])]
     for other in found[1:]:
         for latent in set(other.density.layout.latents) ^ set(layout.latents):
@@ -161,6 +167,7 @@ class _Search:
 
     def __init__(self, source: Source, may_compile: bool) -> None:
         self._source, self._may_compile = source, may_compile
+        self.init_strategy = source.init_strategy
         self._scans: dict[Layout, Scan] = {}
 
     def with_every_possible_sum(self, call: Call, given: Mapping[str, Tensor]) -> Found:
@@ -191,7 +198,7 @@ class _Search:
         source, density, failures, last_error = self._source, None, list[Tensor](), None
         for attempt in range(_ATTEMPTS):
             # A strategy that keeps failing gives way to the search.
-            strategy = source.init_strategy if attempt < _ATTEMPTS / 4 else None
+            strategy = self.init_strategy if attempt < _ATTEMPTS / 4 else None
             try:
                 found = discover(
                     call, partial(_draw, attempt), strategy, given, source.max_plate_nesting
@@ -234,6 +241,13 @@ class _Search:
         except CompilationFailed:
             self._may_compile = False
             return self._repaired(found)
+
+
+def _where_the_prior_puts_it(site: Site) -> Tensor | None:
+    """For a location. Labels settle on the means that they start with, and then hold them there."""
+    if elementwise(site["fn"].support) is not constraints.real:
+        return None
+    return site["fn"].sample((_PRIOR_DRAWS,)).median(0).values
 
 
 def _has_mass(found: Found) -> bool:

@@ -113,8 +113,8 @@ def test_a_resumed_run_is_the_uninterrupted_one(call, tmp_path, monkeypatch):
 
     with monkeypatch.context() as patch, pytest.warns(SamplingWarning, match="interrupted"):
         interrupt_at(patch, call)
-        sample(2000, checkpoint=tmp_path)
-    assert_same_draws(sample(2000, checkpoint=tmp_path), sample(2000))
+        sample(5000, checkpoint=tmp_path)
+    assert_same_draws(sample(5000, checkpoint=tmp_path), sample(5000))
 
 
 def test_workers_give_the_same_draws():
@@ -201,6 +201,19 @@ def test_missing_counts_are_drawn():
     mean = 122 / 4.1
     draws = by_chain(run(HAMS(model)))["y_unobserved"]
     assert_moments(draws[..., 0], mean, (mean + mean / 4.1) ** 0.5)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_lone_chain_takes_the_labelling_that_the_priors_favour(seed):
+    y = (torch.arange(300) // 100) + 0.2 * torch.arange(300.0).square().sin()
+
+    def model():
+        means = pyro.sample("means", dist.Normal(torch.arange(3.0), 0.3).to_event(1))
+        label = pyro.sample("label", dist.Categorical(torch.ones(300, 3)).to_event(1))
+        pyro.sample("y", dist.Normal(means[label], 0.3).to_event(1), obs=y)
+
+    means = run(HAMS(model), chains=1, seed=seed).get_samples()["means"]
+    assert means.mean(0).round().tolist() == [0, 1, 2]
 
 
 def between(lows, highs):

@@ -71,6 +71,8 @@ def tuning_for(kind):
 def test_the_joint_posterior_is_kept(kind, kernel):
     target, tuning = prepared(model, traced=True)[0], tuning_for(kind)
     before, scheme = exact_draws(CHAINS), kernel(model)._settings.scheme
+    if scheme.form.gradients_at != "ends":  # It does not know its force, so warm-up ignores that.
+        tuning = tuning._replace(steep_force=torch.inf)
     walk = walk_from(target, tuning.preconditioner, before)
     walk, _ = Stepper(target, 0).run(scheme, tuning, walk, 1, 20)
     assert target.path.name == "compiled"
