@@ -41,7 +41,9 @@ def features(position):
 
 def walk_from(target, linear, position):
     momentum, uniform = torch.randn(len(position), 3), 2 * torch.rand(len(position)) - 1
-    return Walk(chains_at(target, linear, position, momentum, uniform), 0)
+    # The first guess at the jumps follows the position, which would bias the first steps.
+    jumps = torch.ones(len(position), 4)
+    return Walk(chains_at(target, linear, position, momentum, uniform), 0, jumps=jumps)
 
 
 def assert_kept(before, after):
