@@ -196,7 +196,10 @@ class _Nest:
     ) -> dict[int, Register]:
         for i, step in enumerate(self.body):
             args = [self.values[arg] for arg in step.args]
-            if step.op == "reduce":
+            if self._is_sum_of_products(step):
+                a, b = (self.values[arg] for arg in self.body[step.args[0]].args)
+                totals = totals | {i: a.times_plus(b, totals[i])}
+            elif step.op == "reduce":
                 if not self._step(i) or self._is_in_memory(i):
                     args[0] = self._once(args[0], self._neutral(i, self.width))
                 totals = totals | {i: compute(step.how, step.kind, totals[i], args[0])}
@@ -208,6 +211,10 @@ class _Nest:
             elif step.op != "load":
                 self.values[i] = compute(step.op, step.kind, *args)
         return totals
+
+    def _is_sum_of_products(self, step: Instruction) -> bool:
+        """In a hot loop, each term of one takes a single instruction."""
+        return self.width > WIDTH and step.how == "add" and self.body[step.args[0]].op == "mul"
 
     def _write(
         self, i: int, pointer: Register, value: Register, offsets: Register | None = None
