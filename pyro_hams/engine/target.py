@@ -118,8 +118,18 @@ class PythonPotential:
     def _each(
         self, evaluate: Callable[[Tensor], Sequence[Tensor]], rows: Tensor, outputs: int = 3
     ) -> list[Tensor]:
-        found = [self._guarded(evaluate, row, outputs) for row in rows]
-        return [torch.stack(each) for each in zip(*found, strict=True)]
+        if len(rows) == 1:
+            return [torch.stack([each]) for each in self._guarded(evaluate, rows[0], outputs)]
+        # A small result that outlived its run would split the memory that the next run needs.
+        results: list[Tensor] = []
+        for number, row in enumerate(rows):
+            found = self._guarded(evaluate, row, outputs)
+            results = results or [each.new_empty((len(rows), *each.shape)) for each in found]
+            for place, each in enumerate(found):
+                results[place] = results[place].to(torch.result_type(results[place][number], each))
+                results[place][number] = each
+            del found, each
+        return results
 
     def _guarded(
         self, evaluate: Callable[[Tensor], Sequence[Tensor]], position: Tensor, outputs: int = 3
