@@ -236,7 +236,7 @@ def _plot(ratios: dict[tuple[str, int], dict[str, float]], path: Path) -> None:
     axes.xaxis.set_major_formatter("{x:,g}")
     axes.set_yticks(range(len(labels)), labels)
     axes.grid(alpha=0.3)
-    axes.legend(loc="lower right")
+    axes.legend(loc="upper left")
     figure.savefig(path, dpi=90, bbox_inches="tight")
 
 
