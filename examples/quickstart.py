@@ -11,6 +11,7 @@ from pyro.infer import MCMC
 from pyro_hams import HAMS, to_arviz
 
 warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing")  # A daily notice from ArviZ 0.23
+warnings.filterwarnings("ignore", "Dataset.to_array is deprecated")  # In ArviZ's own plots
 import arviz as az  # noqa: E402
 
 effects = torch.tensor([28.0, 8, -3, 7, -1, 1, 18, 12])
