@@ -45,8 +45,7 @@ def working(threads: int | None = None) -> Iterator[None]:
     if before == 1:  # A new thread starts from the number that was last set anywhere.
         before = max([1, *_LENT.copy().values()])
     _LENT[threading.get_ident()] = before
-    # In a forked process OpenMP's threads would hang.
-    _LOCAL.threads = threads or (min(before, _quota()) if os.getpid() == _IMPORTED_BY else 1)
+    _LOCAL.threads = threads or (1 if _is_forked() else min(before, _quota()))
     try:
         _set_torch_threads(1)
         with blas_threads(1):
@@ -61,7 +60,7 @@ def working(threads: int | None = None) -> Iterator[None]:
 def with_torchs_threads() -> Iterator[None]:
     """For steps that torch itself must take, as it would under NUTS."""
     before = torch.get_num_threads()
-    _set_torch_threads(available_threads())
+    _set_torch_threads(1 if _is_forked() else available_threads())
     try:
         yield
     finally:
@@ -90,6 +89,11 @@ def _blas_libraries(_: bool) -> Any:
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController().select(user_api="blas")
+
+
+def _is_forked() -> bool:
+    """OpenMP's threads would then hang."""
+    return os.getpid() != _IMPORTED_BY
 
 
 def _set_torch_threads(threads: int) -> None:
