@@ -44,7 +44,8 @@ def by_cholesky_solve(matrix, r, upper=False):
 
 
 def by_older_names(matrix, r):
-    factor = torch.cholesky(matrix)
+    # Torch 2.14 has removed the first of these.
+    factor = (torch.cholesky if torch.__version__ < "2.14" else linalg.cholesky)(matrix)
     white = torch.triangular_solve(r, factor.mT, transpose=True).solution
     return white.square().sum((-2, -1)) / 2 + log_diagonal(factor)
 
