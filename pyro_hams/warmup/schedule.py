@@ -27,7 +27,7 @@ from pyro_hams.warmup.geometry import structure_for
 from pyro_hams.warmup.mixing import step_size_cap, with_ladder
 from pyro_hams.warmup.modes import energy_noise
 from pyro_hams.warmup.refit import refitted
-from pyro_hams.warmup.settings import Settings
+from pyro_hams.warmup.settings import MOST_STEPS_PER_DRAW, Settings
 from pyro_hams.warmup.setup import Context, Setup
 from pyro_hams.warmup.start import (
     arrive,
@@ -271,6 +271,8 @@ def _after_window(
                 "steps_per_draw", str(thin), f"{time:.1f} steps per independent draw"
             )
         cut_short = is_unsettled and budget.steps_for(settings, *costs) == budget.steps
+        # A chain this slow may never have met its far tails, and then its own draws look sound.
+        cut_short |= steps_per_draw(*costs) > MOST_STEPS_PER_DRAW >= thin
         return Outcome(thin, summary.slowest, cut_short), setup
 
     off_target = settings.adapt_step_size and summary.acceptance < progress.target_accept_prob / 2
