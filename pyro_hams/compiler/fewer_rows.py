@@ -14,7 +14,7 @@ import torch
 
 from pyro_hams.compiler.graph import Node, Trace, needed_by
 from pyro_hams.compiler.other_rows import totals_over, with_totals
-from pyro_hams.compiler.rewriting import constant
+from pyro_hams.compiler.rewriting import constant, in_precision
 from pyro_hams.compiler.row_sums import Operand, RowSum, Step, row_sums
 from pyro_hams.compiler.values import Value
 from pyro_hams.devices import has_float64
@@ -81,8 +81,7 @@ def _new_totals(part: RowSum) -> list[tuple[Step, Value]]:
     real = torch.float64 if squared else None
     kinds = {key: column.dtype for key, column in part.columns.items()}
     columns = {
-        key: constant(graph, rows[key], real if real and kind.is_floating_point else kind)
-        for key, kind in kinds.items()
+        key: constant(graph, rows[key], in_precision(kind, real)) for key, kind in kinds.items()
     }
     finest = torch.float64 if has_float64(graph.device) else torch.float32
     weights = constant(graph, (groups.sizes / counts)[group], finest)

@@ -7,7 +7,7 @@ import torch
 
 from pyro_hams.compiler import routines
 from pyro_hams.compiler.graph import Node, Shape, Trace, View
-from pyro_hams.compiler.rewriting import as_value, replaced
+from pyro_hams.compiler.rewriting import as_value, in_precision, replaced
 from pyro_hams.compiler.row_sums import Operand, RowSum, Step
 from pyro_hams.compiler.values import REDUCTIONS, Value, pointwise, update
 
@@ -69,7 +69,7 @@ class _Builder:
         if node.op in REDUCTIONS:
             terms = self._weighted(step, args[0], axis) if node.op == "sum" else args[0]
             return terms.reduce(node.op, [d for d, stride in enumerate(node.detail) if not stride])
-        dtype = self._kind(node.dtype)
+        dtype = in_precision(node.dtype, self.real)
         return args[0].to(dtype) if node.op == "copy" else pointwise(node.op, *args, dtype=dtype)
 
     def _update(self, step: Step) -> Value:
@@ -98,7 +98,7 @@ class _Builder:
         if operand.columns:
             return self._column(operand, operand.columns[0])
         view, node = operand.view, self.common[operand.view.node]
-        cast = Value(node, (node.size,)).to(self._kind(node.dtype)).node
+        cast = Value(node, (node.size,)).to(in_precision(node.dtype, self.real)).node
         return Value(cast, self._shape(operand), view.strides, view.offset)
 
     def _in_memory(self, operand: Operand) -> Value:
@@ -140,6 +140,3 @@ class _Builder:
             operand.inner if d == operand.axis else moved(s) for d, s in enumerate(view.strides)
         ]
         return self._shape(operand), tuple(strides), moved(view.offset)
-
-    def _kind(self, dtype: torch.dtype) -> torch.dtype:
-        return self.real if self.real and dtype.is_floating_point else dtype

@@ -75,7 +75,7 @@ def rebuilt(
         node = _remade(old, graph, made, real)
         node.stands_for = old.stands_for
         if simpler and (replacement := simpler(node)) is not None:
-            node = _whole(replacement.to(_kind(replacement.dtype, real)))
+            node = _whole(replacement.to(in_precision(replacement.dtype, real)))
         made[old.parts[0] if old.parts and not node.parts else old] = node
     return [as_value(view, made[view.node]) for view in views]
 
@@ -96,7 +96,7 @@ def replaced(
 
 def _remade(old: Node, graph: Graph, made: dict[Node, Node], real: torch.dtype | None) -> Node:
     """The node on the arguments that are ``made``, to which a routine adds its parts."""
-    args, dtype = [as_value(arg, made[arg.node]) for arg in old.args], _kind(old.dtype, real)
+    args, dtype = [as_value(arg, made[arg.node]) for arg in old.args], in_precision(old.dtype, real)
     if old.op == "constant":
         if old.size == 1:
             return graph.number(old.detail, dtype)
@@ -105,17 +105,17 @@ def _remade(old: Node, graph: Graph, made: dict[Node, Node], real: torch.dtype |
         kept = old.op == "callback"  # Python expects the dtypes that it was recorded with.
         if kept:
             args = [new.to(arg.dtype).stored() for new, arg in zip(args, old.args, strict=True)]
-        results = [((p.size,), p.dtype if kept else _kind(p.dtype, real)) for p in old.parts]
+        results = [((p.size,), p.dtype if kept else in_precision(p.dtype, real)) for p in old.parts]
         parts = routine(old.op, args, results, old.detail)
         pairs = zip(old.parts, parts, strict=True)
-        made |= {part: new.to(_kind(part.dtype, real)).node for part, new in pairs}
+        made |= {part: new.to(in_precision(part.dtype, real)).node for part, new in pairs}
         return parts[0].node.args[0].node
     if old.op in ("claim", "update"):  # These own their memory, and so are never shared.
         return Node(graph, old.op, args, old.size, dtype, old.detail)
     return graph.node(old.op, args, old.size, dtype, old.detail)
 
 
-def _kind(dtype: torch.dtype, real: torch.dtype | None) -> torch.dtype:
+def in_precision(dtype: torch.dtype, real: torch.dtype | None) -> torch.dtype:
     return real if real and dtype.is_floating_point else dtype
 
 

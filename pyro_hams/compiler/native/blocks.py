@@ -16,7 +16,7 @@ from torch import Tensor
 from pyro_hams.compiler.graph import Graph, Node, Trace
 from pyro_hams.compiler.native.loops import WIDEST
 from pyro_hams.compiler.other_rows import totals_over, with_totals
-from pyro_hams.compiler.rewriting import new_input, rebuilt
+from pyro_hams.compiler.rewriting import new_input, rebuilt, trace_between
 from pyro_hams.compiler.routines import routine
 from pyro_hams.compiler.row_sums import RowSum, Step, row_sums
 from pyro_hams.compiler.values import REDUCTIONS, Value, of_constant, pointwise
@@ -79,15 +79,12 @@ def _totals(part: RowSum, cut: _Cut) -> list[Value]:
         for each in data
     ]
     columns = {key: each.moved(-1, 0) for key, each in zip(part.columns, streams, strict=True)}
-    outputs = [
-        total if total.is_whole and total.node.args else total.copy()
-        for total in totals_over(part, columns, common)
-    ]
-    detail = Blocks(Trace((*inputs, *streams), tuple(outputs), None, ""), data)
+    block = trace_between([*inputs, *streams], totals_over(part, columns, common))
     args = [
         Value(n, (n.size,)) if n.op != "shared" else Value(n, (n.size,)).copy() for n in varying
     ]
-    by_block = routine("blocks", args, [((cut.blocks, v.size), v.dtype) for v in outputs], detail)
+    results = [((cut.blocks, total.size), total.dtype) for total in block.outputs]
+    by_block = routine("blocks", args, results, Blocks(block, data))
 
     how = [step.node.op if step.node.op in REDUCTIONS else "sum" for step in part.totals]
     totals = [each.reduce(op, [0]) for op, each in zip(how, by_block, strict=True)]
