@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from pyro_hams.compiler.graph import Graph, Node
+from pyro_hams.compiler.rewriting import taken
 from pyro_hams.compiler.routines import routine
 from pyro_hams.compiler.values import Value
 
@@ -161,6 +162,13 @@ def joined(pieces: Sequence[Value]) -> Value:
             result = result.updated(lambda _, part=part: part, piece.reshape((piece.size,)))  # type: ignore[misc]
         start += piece.size
     return result
+
+
+def placed(vector: Value, places: np.ndarray, entries: Value) -> Value:
+    """A copy of the vector with these entries at these places."""
+    sources = np.arange(vector.size)
+    sources[places] = vector.size + np.arange(entries.size)
+    return taken(joined([vector, entries]), sources)
 
 
 def _sorting(keys: np.ndarray) -> np.ndarray:

@@ -2,5 +2,6 @@
 
 ``outline`` records the energy, ``field`` splits its coordinates, and ``terms`` writes the field's
 part as rows of a sparse matrix. ``plan`` counts what a factor would cost, ``maps`` builds the map
-as a graph, and ``target`` puts it in front of the model.
+as a graph, and ``target`` puts it in front of the model. ``warp`` and ``stretch`` shorten the
+long tails of coordinates that are in no field.
 """

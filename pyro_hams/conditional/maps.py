@@ -13,7 +13,15 @@ from torch import Tensor
 
 from pyro_hams.compiler import routines
 from pyro_hams.compiler.rewriting import constant, taken
-from pyro_hams.compiler.tables import ONE, Phase, Tables, joined, phase, with_shared_products
+from pyro_hams.compiler.tables import (
+    ONE,
+    Phase,
+    Tables,
+    joined,
+    phase,
+    placed,
+    with_shared_products,
+)
 from pyro_hams.compiler.values import Value
 from pyro_hams.conditional.monomials import Program
 from pyro_hams.conditional.plan import Plan, summed
@@ -76,9 +84,7 @@ class FieldMap:
         to_model = phase(first + size + own.row, own.data, slots[terms.powers[own.col]], source)
         phases = [order.substitution(self._lower, first), to_model]
         solved = Tables(first + 2 * size, phases)(joined(pieces))
-        places = np.arange(position.size)
-        places[terms.field] = position.size + np.arange(size)
-        result = taken(joined([position, solved.slice(0, first + size, None)]), places)
+        result = placed(position, terms.field, solved.slice(0, first + size, None))
 
         stretches, counts = np.unique(slots[terms.basis.stretches], return_counts=True)
         weights = constant(graph, counts, position.dtype)
@@ -105,9 +111,7 @@ class FieldMap:
             vector = joined([vector, routines.matmul(factor.corner.mT, rest)])
         for row, root in factor.updates:
             vector = _updated(vector, row, 1 / (1 + root))
-        places = np.arange(position.size)
-        places[terms.field[np.argsort(order.place)]] = position.size + np.arange(size)
-        return taken(joined([position, vector - factor.mean]), places)
+        return placed(position, terms.field[np.argsort(order.place)], vector - factor.mean)
 
     def _assembly(self, pairs: Tensor) -> Phase:
         """The sum over the rows is taken here, once, and not at every step."""

@@ -15,6 +15,7 @@ from pyro_hams.compiler.rewriting import new_input, trace_between
 from pyro_hams.compiler.routines import routine
 from pyro_hams.conditional.maps import FieldMap
 from pyro_hams.conditional.stages import Stage
+from pyro_hams.conditional.stretch import Stretch
 from pyro_hams.conditional.warp import Warp
 from pyro_hams.discrete.scan import Scan
 from pyro_hams.engine.paths import Path
@@ -35,12 +36,18 @@ class Whitening(NamedTuple):
 class WhitenedTarget:
     """Has the interface of a ``Target``, and shares the path of the model's ``own``."""
 
-    def __init__(self, own: Target, stages: Sequence[Stage], whitening: Whitening) -> None:
+    def __init__(
+        self,
+        own: Target,
+        stages: Sequence[Stage],
+        whitening: Whitening,
+        stretch: Stretch | None = None,
+    ) -> None:
         self.own, self.layout, self.density = own, own.layout, own.density
         self.count, self.fall_back = own.count, own.fall_back
         pairs = whitening.pairs.to(own.layout.energy_dtype)
         self._maps = [FieldMap(stage.plan, stage.hidden, pairs) for stage in stages]
-        self._warp = whitening.warp
+        self._bends = [bend for bend in (whitening.warp, stretch) if bend]
         is_field = stages[-1].hidden if stages else np.zeros(own.layout.dim, bool)
         self.widest = whitening.pairs.new_tensor(np.where(is_field, 1, inf))
         self._map_work = sum(stage.plan.work for stage in stages)
@@ -116,12 +123,14 @@ class WhitenedTarget:
         if kind == "inverse":
             for each in self._maps:
                 position = each.inverse(position)
-            position = self._warp.inverse(position) if self._warp else position
+            for bend in reversed(self._bends):
+                position = bend.inverse(position)
             return trace_between([source], [position.to(layout.dtype)])
 
         log_det, resolution = position.full(0), position.full(inf)
-        if self._warp:
-            position, log_det = self._warp.forward(position)
+        for bend in self._bends:
+            position, more = bend.forward(position)
+            log_det = log_det + more
         for each in reversed(self._maps):
             position, more, width = each.forward(position, layout.epsilon)
             log_det, resolution = log_det + more, resolution.minimum(width)

@@ -7,12 +7,13 @@ the logarithm of ``scale + knee``, and the whole tail lies within a few units of
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
 from pyro_hams.compiler.rewriting import constant, evaluated, taken
-from pyro_hams.compiler.tables import joined
+from pyro_hams.compiler.tables import placed
 from pyro_hams.compiler.values import Value
 
 _LINEAR_BELOW = -20.0  # From here on the map is a shift to within rounding, and might underflow.
@@ -35,7 +36,7 @@ class Warp(NamedTuple):
         log_share = (-(-exponent).apply("expm1")).apply("log")
         result = signs * (log_knees + exponent + log_share + (source - near))
         log_dets = rates.apply("log") - _softplus(-near) - log_share
-        return self._placed(position, result), log_dets.reduce("sum")
+        return placed(position, self._places, result), log_dets.reduce("sum")
 
     def inverse(self, position: Value) -> Value:
         result, signs, log_knees, rates = self._parts(position)
@@ -43,16 +44,15 @@ class Warp(NamedTuple):
         near = log_ratio.maximum(_LINEAR_BELOW + rates.apply("log"))
         exponent = _softplus(near) / rates
         source = exponent + (-(-exponent).apply("expm1")).apply("log") + (log_ratio - near)
-        return self._placed(position, source)
+        return placed(position, self._places, source)
+
+    @property
+    def _places(self) -> np.ndarray:
+        return self.coordinates.cpu().numpy()
 
     def _parts(self, position: Value) -> list[Value]:
         numbers = [constant(position.node.graph, part, position.dtype) for part in self[1:]]
-        return [taken(position, self.coordinates.cpu().numpy()), *numbers]
-
-    def _placed(self, position: Value, values: Value) -> Value:
-        places = torch.arange(position.size, device="cpu")
-        places[self.coordinates.cpu()] = position.size + torch.arange(values.size, device="cpu")
-        return taken(joined([position, values]), places.numpy())
+        return [taken(position, self._places), *numbers]
 
 
 def fit_warp(coordinates: Tensor, positions: Tensor, old: Warp | None) -> Warp | None:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from pyro_hams.conditional.stages import Stage, find_stages
+from pyro_hams.conditional.stretch import Stretch, find_stretch
 from pyro_hams.conditional.target import WhitenedTarget, Whitening
 from pyro_hams.conditional.warp import Warp
 from pyro_hams.engine.stepper import Stepper
@@ -72,6 +73,14 @@ class Coordinates:
         hidden = self.stages[-1].hidden if self.stages else np.zeros(self.own.layout.dim, bool)
         return torch.from_numpy(hidden).to(self.own.layout.device)
 
+    @cached_property
+    def stretch(self) -> Stretch | None:
+        return find_stretch(self.own, self._probes[0], self.is_field.cpu().numpy())
+
+    @property
+    def maps(self) -> list[Stage | Stretch]:
+        return [*self.stages, *filter(None, [self.stretch])]
+
     @property
     def has_fitted_terms(self) -> bool:
         return any(stage.plan.terms.fitted or stage.plan.dropped for stage in self.stages)
@@ -94,8 +103,8 @@ class Coordinates:
         return Whitening(sites, torch.stack([*pairs]), warp)
 
     def described(self, whitening: Whitening | None) -> dict[str, str]:
-        stages = self.stages if whitening else []
-        return {site: how for stage in stages for site, how in stage.sites.items()}
+        maps = self.maps if whitening else []
+        return {site: how for each in maps for site, how in each.sites.items()}
 
     def stepper(self, whitening: Whitening | None) -> Stepper:
         if whitening is None:
@@ -104,7 +113,9 @@ class Coordinates:
             if known is whitening or _are_equal(known, whitening):
                 self._recent[index] = whitening, stepper
                 return stepper
-        stepper = Stepper(WhitenedTarget(self.own, self.stages, whitening), self._seed)
+        stepper = Stepper(
+            WhitenedTarget(self.own, self.stages, whitening, self.stretch), self._seed
+        )
         self._recent = [*self._recent[-1:], (whitening, stepper)]
         return stepper
 

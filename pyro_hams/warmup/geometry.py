@@ -18,6 +18,7 @@ def structure_for(coordinates: Coordinates, wanted: str, is_whitened: bool) -> S
     """The structure that the user named, or for "auto" one that is sure to be worth its cost."""
     layout = coordinates.own.layout
     dim, pattern = layout.continuous.dim, None
+    is_whitened = is_whitened and bool(coordinates.stages)  # Other maps keep the Hessian's pattern.
     if wanted == "banded" and is_whitened:  # The field's own band is in the map already.
         is_global = ~layout.continuous_part(coordinates.is_field).cpu()
         pattern = Pattern(is_global.int().argsort(stable=True), 0, int(is_global.sum()))
@@ -34,7 +35,9 @@ def structure_for(coordinates: Coordinates, wanted: str, is_whitened: bool) -> S
 def refitted_whitening(coordinates: Coordinates, old: Whitening, positions: Tensor) -> Whitening:
     """From a window's ``(rows, chains, dim)`` positions, whose first half may have drifted."""
     late, is_field = positions[len(positions) // 2 :], coordinates.is_field
-    mirrored = torch.where(is_field, 2 * late.mean(0) - late, late)
+    # The image of a long tail may lie far up a wall on the other side, where no draw ever was.
+    images = (2 * late.mean(0) - late).clamp(positions.amin((0, 1)), positions.amax((0, 1)))
+    mirrored = torch.where(is_field, images, late)
     chosen = torch.linspace(0, late[..., 0].numel() - 1, PAIRS, device=late.device).long()
     pairs = (coordinates.converted(p.flatten(0, 1)[chosen], old, None) for p in (late, mirrored))
     others, warp = (~is_field & ~coordinates.own.layout.is_discrete).nonzero()[:, 0], None

@@ -28,7 +28,7 @@ def refitted(
 ) -> Setup:
     """The whitening, then the preconditioner behind it, then the friction and the ladder."""
     coordinates, settings, budget = context
-    if settings.may_whiten and setup.whitening and summary.time > _QUICK:
+    if settings.may_whiten and setup.whitening and coordinates.stages and summary.time > _QUICK:
         setup, summary = _rewhitened(coordinates, setup, summary)
     target, tuning = coordinates.target(setup.whitening), setup.tuning
     if wanted := settings.adapted_preconditioner:

@@ -227,7 +227,7 @@ def _first_coordinates(
         whitened = coordinates.converted(starts, None, carried)
     elif settings.may_whiten and coordinates.has_fitted_terms and not budget.searches:
         reason = "warmup_steps and max_tree_depth leave no room to fit the field's terms"
-    elif settings.may_whiten and coordinates.stages:
+    elif settings.may_whiten and coordinates.maps:
         whitening, whitened = first_whitening(coordinates, starts, budget, generator)
     elif settings.may_whiten:
         reason = coordinates.found[1]
@@ -235,7 +235,7 @@ def _first_coordinates(
         is_usable = is_finite(*coordinates.target(whitening)(whitened))
         if is_usable.any():
             whitened[~is_usable] = whitened[is_usable][0]
-            found = (decided(0, "whitening", *stage.summary) for stage in coordinates.stages)
+            found = (decided(0, "whitening", *each.summary) for each in coordinates.maps)
             return whitening, whitened, tuple(found)
         reason = "the map is not finite at any start"
     return None, starts, (decided(0, "whitening", "none", reason),)
