@@ -47,7 +47,7 @@ DISPROVED = Path("python", "the traced graph disagreed with the Python model at 
 
 class Audit(NamedTuple):
     is_disproved: bool = False
-    clamped_term: int | None = None  # One that depends on a clamp of torch's: see ``term_names``
+    clamped_term: int | None = None  # One that a clamp or an overflow cuts off: see ``term_names``
 
 
 class PythonPotential:
@@ -230,6 +230,10 @@ class Target:
             if not is_right or not _are_close(self.values(positions), values).all():
                 self.fall_back(DISPROVED)
                 return Audit(is_disproved=True)
+        by_site = self.layout.split_values(values)
+        for term, name in enumerate(self.python.term_names):
+            if name in by_site and clamps.nears_overflow(by_site[name]):
+                return Audit(clamped_term=term)
         if not inspection.met_one:
             return Audit()
         with clamps.inspected(moved=True):

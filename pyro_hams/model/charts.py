@@ -15,7 +15,7 @@ from torch.distributions import (
 )
 from torch.nn.functional import softplus
 
-from pyro_hams.model.edges import StickBreaking, wide_interval
+from pyro_hams.model.edges import Exponential, StickBreaking, wide_interval
 from pyro_hams.model.parts import components, elementwise, unwrapped
 from pyro_hams.model.supports import enclosing_support, hides_support, is_plain_chain
 
@@ -44,6 +44,8 @@ def pyro_chart(fn: Any) -> Transform:
         onto: Transform = Direction()
     elif inner is constraints.simplex:
         onto = StickBreaking()
+    elif isinstance(unwrapped(fn), torch.distributions.Gamma):
+        onto = Exponential()
     elif is_covariance(fn):
         onto = Covariance()
     elif isinstance(inner, type(constraints.lower_cholesky)):

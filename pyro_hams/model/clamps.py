@@ -21,6 +21,8 @@ from pyro_hams.model.shares import Form, Share, attached, from_logs, share_of
 # in the formulas of torch's densities, even for an outcome that is certain.
 LOG_OF_ZERO = -745.0
 _STEPS = 4  # A clamp is moved this many times as far from its edge.
+# Of a dtype's largest exponent. A tail that comes this near has about as much mass beyond it.
+_NEAR_OVERFLOW = 0.9
 
 
 @dataclass
@@ -40,6 +42,13 @@ def inspected(moved: bool = False) -> Iterator[Inspection]:
         yield inspection
     finally:
         _INSPECTION.reset(token)
+
+
+def nears_overflow(values: Tensor) -> bool:
+    """The end of a dtype's range cuts a density off as a clamp does, and cannot be moved."""
+    if not values.is_floating_point():
+        return False
+    return bool((values.abs() > torch.finfo(values.dtype).max ** _NEAR_OVERFLOW).any())
 
 
 def clamp(func: Callable, args: tuple, kwargs: dict[str, Any]) -> Tensor:

@@ -4,13 +4,21 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import StickBreakingTransform, Transform, constraints
+from torch.distributions import ExpTransform, StickBreakingTransform, Transform, constraints
 from torch.nn.functional import logsigmoid, pad
 
 from pyro_hams.model.parts import parameter_like
-from pyro_hams.model.shares import Form, attached, from_simplex, share_of
+from pyro_hams.model.shares import Form, attached, from_logs, from_simplex, share_of
 
 _COARSEST = 1e-5  # The spacing of values near zero that torch's map onto an interval may have
+
+
+class Exponential(ExpTransform):
+    """Keeps the logarithm of a value that underflows, as a gamma variable of small shape does."""
+
+    def _call(self, x: Tensor) -> Tensor:
+        y = x.exp().clamp(min=torch.finfo(x.dtype).tiny)
+        return attached(y, from_logs(lambda: x, lambda: (-x.expm1()).log(), x))
 
 
 class StickBreaking(StickBreakingTransform):

@@ -212,6 +212,10 @@ def test_a_latent_may_come_as_near_to_its_edge_as_its_prior_says(far, dtype):
         lambda x: 0.1 * ls(x) + 0.2 * ls(-x) - special.betaln(0.1, 0.2),
         rtol=1e-4,
     )
+    if far < 80:
+        gamma = latent(lambda: dist.Gamma(0.1, 1e-26))
+        constant = 0.1 * np.log(1e-26) - special.gammaln(0.1)
+        assert_on_every_path(gamma, [far], lambda x: 0.1 * x - np.exp(x) / 1e26 + constant, 1e-4)
     shares = latent(lambda: dist.Dirichlet(torch.full((3,), 0.1)))
     assert_on_every_path(shares, [far, -far / 2], sparse_shares, rtol=1e-4)
     squashed = dist.TransformedDistribution(
@@ -325,6 +329,9 @@ def occupancy():
         (stretched_beta(3.0), False),
         (occupancy, False),
         (lambda: pyro.sample("died", dist.Beta(0.1, 0.1)), False),
+        (lambda: pyro.sample("died", dist.Gamma(0.02, 1.0)), False),
+        (lambda: pyro.sample("died", dist.Pareto(1.0, 0.02)), True),
+        (lambda: pyro.sample("died", dist.Pareto(1.0, 0.5)), False),
     ],
 )
 def test_a_clamp_that_remains_is_named_if_it_holds_up_a_draw(model, warns, driver):
