@@ -42,6 +42,7 @@ class Watch(NamedTuple):
     staircase_sites: tuple[str, ...] = ()
     term_sites: tuple[str, ...] = ()  # The site of each term of the density but the last
     warmup_cut_short: bool = False  # By the work that warmup_steps and max_tree_depth allow
+    steps_wanted: int = 0  # For a draw, if that is more than an automatic one may take
     are_relabellings: bool = False  # Of the modes
     retuned_at: int = 0  # The draw at which the watched coordinates changed their meaning
     discrete_sites: tuple[str, ...] = ()  # Those that are sampled
@@ -144,8 +145,8 @@ def _clamped(stats: Mapping[str, np.ndarray], watch: Watch) -> Iterator[Finding]
         yield Finding(
             "clamp",
             f"At some draws the density of {_names(sites) or 'a site'} rests on a number that "
-            "torch clamps at the edge of its range, or that has rounded to that edge, such as a "
-            "probability of 0 or 1. Pass logits= in place of probs="
+            "torch clamps at the edge of its range, or that has reached that edge, such as a "
+            "probability of 0 or 1 or a value about to overflow. Pass logits= in place of probs="
             f"{'' if watch.is_float64 else ', use float64'}, or use a prior that keeps off the "
             "edge.",
         )
@@ -173,7 +174,7 @@ def _zero_density(stats: Mapping[str, Tensor]) -> Iterator[Finding]:
             f"In {share:.1%} of the draws a step met a NaN gradient where the density is positive, "
             "and the chains cannot enter such a region. The usual cause is torch.where(c, f(x), y) "
             "where f has no derivative at an x that it does not use. Write f(torch.where(c, x, 1)) "
-            "there.",
+            "there. The other is a value that underflows or overflows, under a very wide prior.",
         )
     share = float((hits > 0).double().mean())
     # Steps that are far too long overflow now and then, but more often give a huge, finite error.
@@ -262,6 +263,13 @@ def _of_the_setting(watch: Watch) -> Iterator[Finding]:
             "budget",
             "Warm-up needed more gradients than warmup_steps and max_tree_depth allow, so the "
             "chains may be badly tuned or not yet in the posterior's bulk. Raise either.",
+        )
+    if watch.steps_wanted:
+        yield Finding(
+            "slow",
+            f"A draw of {_names(watch.sites[:1])} needs about {watch.steps_wanted:,} steps, and "
+            "takes fewer. A chain this slow may never meet its far tails, and its draws then look "
+            "sound. Look for a narrow, curved ridge. " + _cure_for_geometry(watch),
         )
     if watch.coarse_sites or watch.energy_noise > _NOISY_ENERGY:
         yield _too_coarse(watch.coarse_sites or watch.sites, watch)

@@ -24,12 +24,13 @@ class State(NamedTuple):
     watched: Tensor  # The coordinates whose positions and gradients the checks follow
     scale: Tensor | None
     whitening: Whitening | None = None
-    cut_short: bool = False  # Warm-up, or a draw, needed more work than the user allowed.
+    cut_short: bool = False  # Warm-up needed more work than the user allowed.
     path: Path = Path("compiled")  # The fastest that has not failed, in whichever process
     decisions: tuple[Decision, ...] = ()
     seconds: tuple[tuple[str, float], ...] = ()  # By part of the run. No draw depends on them.
     retuned_at: int = 0  # The kept draws that an older release made, in coordinates of its own
     has_moved: Tensor | None = None  # For each discrete entry: in the kept draws of any chain
+    steps_wanted: int = 0  # For a draw, by warm-up's measure, if nothing limited it
 
     def having_spent(self, part: str, seconds: float) -> "State":
         totals = dict(self.seconds)

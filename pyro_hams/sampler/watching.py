@@ -11,7 +11,7 @@ from pyro_hams.model.layout import Layout
 from pyro_hams.sampler.state import State
 from pyro_hams.warmup.coordinates import Coordinates, conditioned
 from pyro_hams.warmup.modes import energy_noise
-from pyro_hams.warmup.settings import Settings
+from pyro_hams.warmup.settings import MOST_STEPS_PER_DRAW, Settings
 
 _WATCHED = 16
 _SLOWEST_FIRST = 4
@@ -78,6 +78,7 @@ def watch_of(
         coarse = layout.sites_at((layout.resolution_at(position) > scale / _STEPS_ACROSS).any(0))
         if len(first := layout.continuous_part(position[0])):
             noise = energy_noise(conditioned(in_use, position[0]), first, state.scale, generator)
+    is_too_slow = state.steps_wanted > MOST_STEPS_PER_DRAW >= state.steps_per_draw
     return Watch(
         sites=tuple(layout.latents[owner].name for owner in owners),
         has_gradients=settings.scheme.form.gradients_at == "ends",
@@ -92,6 +93,7 @@ def watch_of(
         whitened_sites=tuple(coordinates.described(state.whitening)),
         staircase_sites=own.density.staircase,
         warmup_cut_short=state.cut_short,
+        steps_wanted=state.steps_wanted * is_too_slow,
         against_whitening=settings.against_whitening,
         are_relabellings=len(state.modes) > 1 and _are_relabellings(coordinates, state),
         retuned_at=state.retuned_at,

@@ -27,7 +27,7 @@ from pyro_hams.warmup.geometry import structure_for
 from pyro_hams.warmup.mixing import step_size_cap, with_ladder
 from pyro_hams.warmup.modes import energy_noise
 from pyro_hams.warmup.refit import refitted
-from pyro_hams.warmup.settings import MOST_STEPS_PER_DRAW, Settings
+from pyro_hams.warmup.settings import Settings
 from pyro_hams.warmup.setup import Context, Setup
 from pyro_hams.warmup.start import (
     arrive,
@@ -79,6 +79,7 @@ class Outcome(NamedTuple):
     """What warm-up leaves to sampling, besides the setup."""
 
     steps_per_draw: int
+    steps_wanted: int  # For a draw, if nothing limited it
     slowest: Tensor
     cut_short: bool
 
@@ -265,15 +266,14 @@ def _after_window(
 
     if progress.is_last or left < FEWEST_ROWS:
         is_unsettled = summary.drifting or done < time * FITTING.draws_per_chain / 2
+        wanted = steps_per_draw(*costs)
         if (thin := settings.steps_per_draw) == "auto":
-            thin = min(steps_per_draw(*costs), budget.steps_per_draw)
+            thin = min(wanted, budget.steps_per_draw)
             setup = setup.noting(
                 "steps_per_draw", str(thin), f"{time:.1f} steps per independent draw"
             )
         cut_short = is_unsettled and budget.steps_for(settings, *costs) == budget.steps
-        # A chain this slow may never have met its far tails, and then its own draws look sound.
-        cut_short |= steps_per_draw(*costs) > MOST_STEPS_PER_DRAW >= thin
-        return Outcome(thin, summary.slowest, cut_short), setup
+        return Outcome(thin, wanted, summary.slowest, cut_short), setup
 
     off_target = settings.adapt_step_size and summary.acceptance < progress.target_accept_prob / 2
     is_settled = progress.number and done >= needed and not (summary.drifting or off_target)
