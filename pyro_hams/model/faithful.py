@@ -19,8 +19,9 @@ _DERIVATIVES = (
     Tensor.register_hook,
 )
 _TO_NUMPY = ("numpy", "__array__")
+_ARITHMETIC = frozenset({"add", "sub", "mul", "div", "pow"})
 _WATCHED = {*shares.RULES, "clamp", *(function.__name__ for function in _DERIVATIVES)}
-_WATCHED |= {*builders.ENTRIES, *_TO_NUMPY}
+_WATCHED |= {*builders.ENTRIES, *_TO_NUMPY, *_ARITHMETIC}
 # The densities of exactly these classes make no probability and clamp nothing.
 PLAIN_FAMILIES = frozenset(
     getattr(dist, name)
@@ -63,6 +64,8 @@ class Faithful(TorchFunctionMode):
             return func(*args, **kwargs)
         if name == "broadcast_tensors":
             args = integers.as_written(args)
+        if name in _ARITHMETIC:
+            args = integers.in_the_wider_dtype(args)
         if name == "clamp":
             return clamps.clamp(func, args, kwargs)
         if name in builders.ENTRIES and self._exact_logs:

@@ -1,4 +1,4 @@
-"""Real parameters beside a tensor of integers.
+"""Real parameters beside a tensor of integers, and data in a narrow dtype.
 
 A distribution gives each Python number the dtype of its first tensor, so ``Normal(ages, 1.9)``
 would have a scale of 1.
@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 from pyro.distributions import Delta
+from torch import Tensor
 from torch.distributions import Distribution, constraints
 from torch.distributions.utils import broadcast_all
 
@@ -36,6 +37,24 @@ def as_written(tensors: tuple) -> tuple:
         else torch.as_tensor(value, dtype=dtype, device=tensor.device)
         for value, tensor in zip(written, tensors, strict=True)
     )
+
+
+def widened(data: Any) -> Any:
+    """A density would do its own arithmetic in the data's dtype, where 255 + 1 may be zero."""
+    dtype = getattr(data, "dtype", None)
+    if not isinstance(dtype, torch.dtype) or dtype == torch.bool or dtype.itemsize >= 4:
+        return data
+    return data.float() if dtype.is_floating_point else data.long()
+
+
+def in_the_wider_dtype(args: tuple) -> tuple:
+    """The arguments of arithmetic. Beside a short float, torch rounds a scalar latent to that."""
+    match args:
+        case (Tensor() as a, Tensor() as b) if a.dtype != b.dtype:
+            are_real = a.is_floating_point() and b.is_floating_point()
+            if are_real and any(each.requires_grad and _holds_reals(each) for each in args):
+                return widened(a), widened(b)
+    return args
 
 
 def refuse_truncated(name: str, fn: Any) -> None:

@@ -20,6 +20,7 @@ from pyro_hams.model.corrections import (
     without_cancellation,
 )
 from pyro_hams.model.faithful import DifferentiatesAProbability, Faithful, is_left_alone
+from pyro_hams.model.integers import widened
 from pyro_hams.model.parts import broadcast_shapes, parameter_like, unwrapped
 from pyro_hams.model.supports import in_support
 
@@ -95,7 +96,7 @@ def log_prob(site: Site) -> Tensor:
 
 def plain_log_prob(site: Site, confined: bool = False) -> Tensor:
     """Neither masked nor scaled. If ``confined``, the gradient is finite outside the support."""
-    fn, value = site["fn"], site["value"]
+    fn, value = site["fn"], widened(site["value"])
     pairing = site["name"], type(unwrapped(fn)), getattr(value, "dtype", None)
     if pairing in _NEEDING_A_CAST and (like := parameter_like(fn)) is not None:
         value = value.to(like)

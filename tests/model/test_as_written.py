@@ -67,6 +67,39 @@ def test_a_number_beside_integers_keeps_its_fraction(name):
     assert log_density(density_of(model), 0.0) == pytest.approx(2 * truth(3).sum())
 
 
+@pytest.mark.parametrize("dtype", [torch.uint8, torch.int8, torch.int16])
+@pytest.mark.parametrize(
+    ("make", "truth"),
+    [
+        (lambda x: dist.Geometric(logits=x), lambda k, x: k * ls(-x) + ls(x)),
+        (lambda x: dist.Poisson(x.exp()), lambda k, x: stats.poisson(np.exp(x)).logpmf(k)),
+    ],
+)
+def test_narrow_integer_data_do_not_wrap_around_in_a_density(make, truth, dtype):
+    largest = torch.iinfo(dtype).max
+    counts = torch.tensor([3, largest], dtype=dtype)
+    assert_on_every_path(
+        lambda: pyro.sample("y", make(flat()), obs=counts),
+        [0.7],
+        lambda x: truth(np.array([3, largest]), x).sum(),
+    )
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_short_float_data_do_not_round_a_scalar_latent(dtype):
+    data = torch.tensor([100.0, 101.0], dtype=dtype)
+
+    def model():
+        x = flat()
+        pyro.sample("y", dist.Normal(x, 0.5), obs=data)
+        pyro.factor("again", -(data / x - 1).sum() * 10)
+
+    def expected(x):
+        return stats.norm(x, 0.5).logpdf([100, 101]).sum() - (201 / x - 2) * 10
+
+    assert_on_every_path(model, [100.3], expected)
+
+
 def test_a_distribution_that_was_truncated_before_the_run_is_refused():
     def model(prior):
         pyro.sample("age", prior.to_event(1))
