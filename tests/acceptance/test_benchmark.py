@@ -148,3 +148,9 @@ def test_a_release_is_timed_from_its_own_checkout(tmp_path):
 )
 def test_the_studies_of_large_data_run(options, words):
     assert words in script("large_data.py", *options.split()).stdout
+
+
+@pytest.mark.slow
+def test_the_study_of_the_checks_runs():
+    printed = script("checks.py", "schools", "unused").stdout
+    assert "| compiled | none |" in printed and "times the CPU time" in printed

@@ -7,7 +7,8 @@ from shared_data import shared_module
 
 from pyro_hams import VectorizedMCMC
 
-# These read a clock. tests/compiler has a test of each that does not.
+# These read a clock. tests/compiler has a test of each that does not, and
+# examples/benchmark/checks.py times the first.
 TIMED = ("an_unused_deterministic_site_is_free", "diagnostics_return_in_a_forked_worker")
 LONG = ("large_data_do_not_blind_the_check", "a_fit_outlives_the_main_thread")
 OF_THE_COMPILER = [

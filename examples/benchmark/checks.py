@@ -1,0 +1,81 @@
+"""What the checks against the Python model cost a whole script, and whether they raise an alarm.
+
+``checks.py NAME ...`` times these workloads, each in a new process. ``unused`` times a site that
+no density uses.
+"""
+
+import subprocess
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from contextlib import ExitStack
+from pkgutil import resolve_name
+from unittest import mock
+
+import psutil
+import pyro
+import pyro.distributions as dist
+import torch
+from workloads import GROUPS, WORKLOADS
+
+from pyro_hams import HAMS, VectorizedMCMC
+
+CHECKS = (
+    "pyro_hams.engine.target.Target.audit",
+    "pyro_hams.engine.preparation.is_right_sum",
+)
+ALARMS = ("rests on a number", "no longer matches")
+
+
+def share_of_checks(name: str) -> str:
+    spent, imports = [], time.time() - psutil.Process().create_time()
+    workload = WORKLOADS[name]()
+
+    def timed(check: Callable) -> Callable:
+        def call(*args):
+            began = time.perf_counter()
+            result = check(*args)
+            spent.append(time.perf_counter() - began)
+            return result
+
+        return call
+
+    began = time.perf_counter()
+    mcmc = VectorizedMCMC(HAMS(workload.model), 1000, seed=0, disable_progbar=True)
+    with ExitStack() as patches, warnings.catch_warnings(record=True) as caught:
+        for check in CHECKS:
+            patches.enter_context(mock.patch(check, timed(resolve_name(check))))
+        mcmc.run(*workload.args)
+    whole = imports + time.perf_counter() - began
+    path = mcmc.diagnostics()["execution path"]["chain 0"]["name"]
+    alarms = [words for words in ALARMS if any(words in str(each.message) for each in caught)]
+    return f"| `{name}` | {whole:.1f} | {sum(spent) / whole:.1%} | {path} | {alarms or 'none'} |"
+
+
+def cost_of_an_unused_site() -> str:
+    def seconds(is_ranked: bool) -> float:
+        def model():
+            skill = pyro.sample("skill", dist.Normal(torch.zeros(10), 1.0).to_event(1))
+            if is_ranked:
+                pyro.deterministic("rank", skill.argsort())
+
+        began = time.process_time()
+        VectorizedMCMC(HAMS(model, steps_per_draw=200), 1000, seed=0, disable_progbar=True).run()
+        return time.process_time() - began
+
+    seconds(False)  # This compiles what the two share.
+    return f"An unused site that sorts: {seconds(True) / seconds(False):.2f} times the CPU time"
+
+
+if __name__ == "__main__":
+    names = [name for each in sys.argv[1:] or GROUPS for name in GROUPS.get(each, [each])]
+    if unknown := set(names) - {*WORKLOADS, "unused"}:
+        sys.exit(f"Unknown {sorted(unknown)}; choose from {[*GROUPS, *WORKLOADS, 'unused']}")
+    if len(names) == 1:
+        print(cost_of_an_unused_site() if names == ["unused"] else share_of_checks(*names))
+    else:
+        print("| Workload | Seconds | In checks | Path | Alarms |\n| --- | --: | --: | --- | --- |")
+        sys.stdout.flush()
+        for name in names:
+            subprocess.run([sys.executable, __file__, name], check=True)
