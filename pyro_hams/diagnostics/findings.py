@@ -46,6 +46,7 @@ class Watch(NamedTuple):
     are_relabellings: bool = False  # Of the modes
     retuned_at: int = 0  # The draw at which the watched coordinates changed their meaning
     discrete_sites: tuple[str, ...] = ()  # Those that are sampled
+    summed_sites: tuple[str, ...] = ()
     unmoved_sites: tuple[str, ...] = ()  # Those of them that kept one value in every chain
     switched_sites: tuple[str, ...] = ()  # Those that share a term with one of them
 
@@ -73,7 +74,7 @@ def one_of_each_kind(findings: Iterable[Finding]) -> list[Finding]:
 
 def chain_findings(stats: Mapping[str, np.ndarray], watch: Watch) -> list[Finding]:
     """Check chains that share a tuning, from their statistics and watched coordinates."""
-    found = [*_of_the_setting(watch), *_clamped(stats, watch)]
+    found = [*_of_the_setting(watch), *_clamped(stats, watch), *_wrong_sum(stats, watch)]
     count, change = len(stats.get("lp", ())), watch.retuned_at
     rows = slice(change, count) if count - change >= _FEWEST_DRAWS else slice(0, change)
     if min(rows.stop, count) - rows.start >= _FEWEST_DRAWS:
@@ -149,6 +150,16 @@ def _clamped(stats: Mapping[str, np.ndarray], watch: Watch) -> Iterator[Finding]
             "probability of 0 or 1 or a value about to overflow. Pass logits= in place of probs="
             f"{'' if watch.is_float64 else ', use float64'}, or use a prior that keeps off the "
             "edge.",
+        )
+
+
+def _wrong_sum(stats: Mapping[str, np.ndarray], watch: Watch) -> Iterator[Finding]:
+    if np.any(stats.get("wrong_sum", False)):
+        yield Finding(
+            "sum",
+            f"At some draws, summing out {_names(watch.summed_sites)} gives a wrong density: the "
+            "model there mixes their values, as by a sum over a plate. Have them sampled instead, "
+            'with infer={"enumerate": None}.',
         )
 
 

@@ -31,6 +31,7 @@ from pyro_hams.model.density import (
     gradient_of,
     means_zero_density,
 )
+from pyro_hams.model.enumeration import is_right_sum_at_draws
 
 _PYTHON_WORK = 3_000_000  # A run of Pyro's handlers costs about as much as this arithmetic.
 # Traces that miss more points than this, and this share of all, only add to Python's time.
@@ -48,6 +49,7 @@ DISPROVED = Path("python", "the traced graph disagreed with the Python model at 
 class Audit(NamedTuple):
     is_disproved: bool = False
     clamped_term: int | None = None  # One that a clamp or an overflow cuts off: see ``term_names``
+    has_wrong_sum: bool = False  # Over the discrete sites
 
 
 class PythonPotential:
@@ -230,6 +232,8 @@ class Target:
             if not is_right or not _are_close(self.values(positions), values).all():
                 self.fall_back(DISPROVED)
                 return Audit(is_disproved=True)
+        if not is_right_sum_at_draws(self.density, positions):
+            return Audit(has_wrong_sum=True)
         by_site = self.layout.split_values(values)
         for term, name in enumerate(self.python.term_names):
             if name in by_site and clamps.nears_overflow(by_site[name]):

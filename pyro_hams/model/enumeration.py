@@ -3,15 +3,16 @@
 It does only if the model broadcasts over the enumerated dimensions, and never mixes along them.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
+from zlib import crc32
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from pyro_hams.model.call import LatentHandler
-from pyro_hams.model.density import ModelDensity, evaluating
+from pyro_hams.model.density import Density, ModelDensity, evaluating
 from pyro_hams.model.elimination import IMPOSSIBLE, Factor
 from pyro_hams.model.layout import Layout
 from pyro_hams.model.sites import Site, is_discrete_latent, means_zero_density, sample_sites
@@ -24,20 +25,35 @@ _TOLERANCE = 1e-3  # The two runs do the same arithmetic on tensors of other sha
 
 def is_right_sum(density: ModelDensity, position: Tensor) -> bool:
     """Compare at ``position`` and at its mirror image, where a latent may switch other terms on."""
-    with evaluating(gradient=False):
-        for point, end in _points(density.layout, position):
-            try:
-                trace, _ = density.run(point)
-                factors = density.factors(trace)
-            except Exception:  # No chain need ever come near the mirror image.
-                continue
-            if all(factor.terms.amax() > IMPOSSIBLE for factor in factors if factor.terms.numel()):
-                # A maximum over a plate differs from its usual value only at one of the ends.
-                values = {name: trace.nodes[name]["value"] for name in density.layout.shapes}
-                for choose in (all_at(end), _at_random(seed=-end)):
-                    if any(_mismatches(density, values, factors, choose)):
-                        return False
-    return True
+    # A maximum over a plate differs from its usual value only at one of the ends.
+    return all(
+        _is_right_at(density, point, (all_at(end), _at_random(seed=-end)))
+        for point, end in _points(density.layout, position)
+    )
+
+
+def is_right_sum_at_draws(density: Density, positions: Tensor) -> bool:
+    """Each draw tries other values of the discrete sites, and then the opposite ones."""
+    if not isinstance(density, ModelDensity) or not density.discrete:
+        return True
+    choices = (_at_random(seed=crc32(row.tobytes())) for row in positions.cpu().numpy())
+    return all(
+        _is_right_at(density, position, (choose, _opposite(choose)))
+        for position, choose in zip(positions, choices, strict=True)
+    )
+
+
+@evaluating(gradient=False)
+def _is_right_at(density: ModelDensity, point: Tensor, choices: Iterable[Choose]) -> bool:
+    try:
+        trace, _ = density.run(point)
+        factors = density.factors(trace)
+    except Exception:  # No chain need ever come near a mirror image.
+        return True
+    if not all(factor.terms.amax() > IMPOSSIBLE for factor in factors if factor.terms.numel()):
+        return True
+    values = {name: trace.nodes[name]["value"] for name in density.layout.shapes}
+    return not any(any(_mismatches(density, values, factors, choose)) for choose in choices)
 
 
 def _points(layout: Layout, position: Tensor) -> Iterator[tuple[Tensor, int]]:
@@ -76,6 +92,10 @@ def _at_random(seed: int) -> Choose:
         return generator.integers(count, size=tuple(site["fn"].batch_shape))
 
     return choose
+
+
+def _opposite(choose: Choose) -> Choose:
+    return lambda site, count: count - 1 - choose(site, count)
 
 
 def _mismatches(

@@ -49,6 +49,7 @@ def watched_statistics(
             0 if audit.clamped_term is None else audit.clamped_term + 1,
             dtype=torch.int32,
         ),
+        "wrong_sum": torch.full_like(record.potential, audit.has_wrong_sum, dtype=torch.bool),
     }
     if len(state.modes) > 1:
         unit = 1 if state.scale is None else state.scale
@@ -89,6 +90,7 @@ def watch_of(
         energy_noise=noise,
         matches_model=matches_model and in_use.path != DISPROVED,
         term_sites=own.python.term_names,
+        summed_sites=tuple(sorted(getattr(own.density, "discrete", ()))),
         is_float64=layout.is_float64,
         whitened_sites=tuple(coordinates.described(state.whitening)),
         staircase_sites=own.density.staircase,

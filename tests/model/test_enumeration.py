@@ -9,7 +9,10 @@ import pytest
 import torch
 from densities import density_of, log_density
 from pyro import poutine
+from running import DRIVERS, doubts_of, run
 from scipy.special import logsumexp
+
+from pyro_hams import HAMS
 
 
 def pumps(effect):
@@ -77,3 +80,17 @@ def test_a_chain_is_summed_out_only_with_enough_history(lag):
             float(poutine.trace(poutine.condition(model, values)).get_trace().log_prob_sum())
         )
     assert log_density(density_of(model), 0.4) == pytest.approx(logsumexp(np.array(terms)))
+
+
+@pytest.mark.parametrize("driver", DRIVERS)
+@pytest.mark.parametrize(("enumerate_", "warns"), [("parallel", True), (None, False)])
+def test_mixing_far_from_the_start_is_reported_and_has_a_cure(enumerate_, warns, driver):
+    def model():
+        x = pyro.sample("x", dist.Normal(5.0, 1.0))
+        with pyro.plate("rows", 3):
+            z = pyro.sample("z", dist.Bernoulli(0.5), infer={"enumerate": enumerate_})
+            mean = z + 0.3 * (x - 6).relu() * z.roll(1, -1)
+            pyro.sample("y", dist.Normal(mean, 1.0), obs=torch.tensor([1.0, 0.0, 2.0]))
+
+    doubts = doubts_of(lambda: run(HAMS(model), driver=driver, chains=1))
+    assert "summing out 'z'" in doubts[0] if warns else not doubts
