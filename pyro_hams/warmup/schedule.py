@@ -204,6 +204,7 @@ def advance(
     figures = (
         f"{summary.time:.1f} steps per independent draw, step size {tuning.step_size:.2g}, "
         f"length {tuning.length}, acceptance {summary.acceptance:.2f}"
+        + (", far less in a tail" if summary.has_stiff_tail else "")
         + (", still drifting" if summary.drifting else "")
     )
     setup = setup.noting(
@@ -285,7 +286,11 @@ def _after_window(
     length = _length(phase, steps, left, chains)
     place = progress.number + 1, length, is_last, used, share_done(progress)
     found = summary.slowest, time if is_settled else None
-    return Progress(*place, progress.target_accept_prob, *found), setup
+    acceptance = progress.target_accept_prob
+    # Further out in such a tail no step would be accepted, and its mass would go unseen.
+    if is_last and summary.has_stiff_tail and not summary.leans_on_an_edge:
+        acceptance = (1 + acceptance) / 2
+    return Progress(*place, acceptance, *found), setup
 
 
 def _length(phase: Phase, steps: float, left: int, chains: int) -> int:

@@ -32,6 +32,8 @@ _SMALLEST_STEP = 1e-30
 _DRIFT = 1.5  # In deviations of the energy, between a window's halves. Chance hardly reaches it.
 _CALM, _JUMP = 2e-3, 0.5  # Energy errors. A smooth density seldom has two calm, then a jump.
 _AT_AN_EDGE = 0.08  # Of the proposals: about a quarter of the rejections
+_TAIL = 0.05  # Of the draws, at either end of a coordinate
+_STIFF = 0.65  # A tail's acceptance rate over the mean rate. Near a Gaussian it is above 0.75.
 _ROUGHNESS = 0.1  # The squared force's relative variance beyond twice a Gaussian's
 _MOST_ROWS, _FEWEST_STORED_ROWS = 1024, 24
 _STAIR_STIFFNESS = 4  # Steps half as long as its spread, so that a staircase causes few rejections
@@ -63,7 +65,7 @@ class Window(NamedTuple):
     positions: tuple[Tensor, ...] = ()
     gradients: tuple[Tensor, ...] = ()
     energies: tuple[Tensor, ...] = ()
-    acceptances: tuple[float, ...] = ()
+    acceptances: tuple[Tensor, ...] = ()  # Of the steps that led to each stored position
     edges: int = 0  # The proposals that met an edge of the support, or a jump in the density
     finer: int = 1
     followed: Tensor | None = None
@@ -87,6 +89,7 @@ class Summary(NamedTuple):
     drifting: bool
     rough: bool  # The force has heavy tails, so rare slow spells may have been missed.
     acceptance: float
+    has_stiff_tail: bool  # In a slow coordinate. Steps that suit the bulk fail there.
     leans_on_an_edge: bool  # Many rejections are at an edge, which no shorter step would avoid.
 
 
@@ -127,7 +130,9 @@ def run_round(
         window = window._replace(series=(*window.series, series))
         kept = [states[window.finer - 1 :: window.finer].clone() for states in record[:4]]
         record = Record._make([*kept, *record[4:]])
-    acceptance = float(acceptance_probability(record.delta).mean())
+    probability = acceptance_probability(record.delta)
+    acceptance = float(probability.mean())
+    by_row = probability.unflatten(0, (len(record.position), -1)).mean(1)
     state = TunerState(tuning.step_size, window.tuner_memory)
     if rules.tuner is not None:
         cap = rules.max_step_size
@@ -141,7 +146,7 @@ def run_round(
         positions=(*window.positions, record.position),
         gradients=(*window.gradients, record.gradient),
         energies=(*window.energies, record.potential),
-        acceptances=(*window.acceptances, acceptance),
+        acceptances=(*window.acceptances, by_row),
         edges=window.edges + _sudden_errors(record.delta),
     )
     return window, tuning, walk, record
@@ -206,10 +211,18 @@ def summarise(
         slowest=slowest,
         drifting=bool((early.mean(0) - late.mean(0)).abs().median() > _DRIFT * spread),
         rough=dim > 0 and is_rough(forces, dim),
-        acceptance=float(np.mean(window.acceptances[window.rounds // 2 :])),
+        acceptance=float(torch.cat(window.acceptances[window.rounds // 2 :]).mean()),
+        has_stiff_tail=_has_stiff_tail(torch.cat(window.acceptances), positions[..., slowest[:4]]),
         leans_on_an_edge=stairs is not None
         or window.edges > _AT_AN_EDGE * window.steps * chains / tuning.length,
     )
+
+
+def _has_stiff_tail(acceptance: Tensor, series: Tensor) -> bool:
+    order = series.flatten(0, 1).argsort(0)
+    count = ceil(_TAIL * len(order))
+    in_tails = acceptance.flatten()[torch.cat([order[:count], order[-count:]], 1)].mean(0)
+    return bool((in_tails < _STIFF * acceptance.mean()).any())
 
 
 def _without_flat_directions(
