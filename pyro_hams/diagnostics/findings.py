@@ -42,7 +42,6 @@ class Watch(NamedTuple):
     staircase_sites: tuple[str, ...] = ()
     term_sites: tuple[str, ...] = ()  # The site of each term of the density but the last
     warmup_cut_short: bool = False  # By the work that warmup_steps and max_tree_depth allow
-    steps_wanted: int = 0  # For a draw, if that is more than an automatic one may take
     are_relabellings: bool = False  # Of the modes
     retuned_at: int = 0  # The draw at which the watched coordinates changed their meaning
     discrete_sites: tuple[str, ...] = ()  # Those that are sampled
@@ -177,8 +176,12 @@ def _stuck(stats: Mapping[str, Tensor], watch: Watch) -> Iterator[Finding]:
         )
 
 
+def _at_an_edge(stats: Mapping[str, Tensor]) -> Tensor:
+    return stats["n_impossible"] - stats.get("n_lost_otherwise", 0)
+
+
 def _zero_density(stats: Mapping[str, Tensor]) -> Iterator[Finding]:
-    hits = stats["n_impossible"]
+    hits, impossible = _at_an_edge(stats), stats["n_impossible"]
     if (share := float((stats.get("n_without_gradient", 0 * hits) > 0).double().mean())) > _RARE:
         yield Finding(
             "gradient",
@@ -189,7 +192,7 @@ def _zero_density(stats: Mapping[str, Tensor]) -> Iterator[Finding]:
         )
     share = float((hits > 0).double().mean())
     # Steps that are far too long overflow now and then, but more often give a huge, finite error.
-    overshoots = (stats.get("n_divergent", hits) - hits).clamp(min=0)
+    overshoots = (stats.get("n_divergent", impossible) - impossible).clamp(min=0)
     if share > 0.5 and hits.sum() > overshoots.sum():
         yield Finding(
             "zero density",
@@ -239,7 +242,7 @@ def _of_the_gradients(stats: Mapping[str, Tensor], watch: Watch) -> Iterator[Fin
     if not watch.metropolis:
         return
     crossed = min(1.0, float(stats["step_size"][0, 0] * stats["n_steps"][0, 0]))  # In one draw
-    slack = _EDGE_TERM * float(stats["n_impossible"].double().mean()) / crossed
+    slack = _EDGE_TERM * float(_at_an_edge(stats).double().mean()) / crossed
     if (off := by_gradients.break_identities(draws[0], draws[1], slack)).any():
         yield Finding(
             "identity",
@@ -274,13 +277,6 @@ def _of_the_setting(watch: Watch) -> Iterator[Finding]:
             "budget",
             "Warm-up needed more gradients than warmup_steps and max_tree_depth allow, so the "
             "chains may be badly tuned or not yet in the posterior's bulk. Raise either.",
-        )
-    if watch.steps_wanted:
-        yield Finding(
-            "slow",
-            f"A draw of {_names(watch.sites[:1])} needs about {watch.steps_wanted:,} steps, and "
-            "takes fewer. A chain this slow may never meet its far tails, and its draws then look "
-            "sound. Look for a narrow, curved ridge. " + _cure_for_geometry(watch),
         )
     if watch.coarse_sites or watch.energy_noise > _NOISY_ENERGY:
         yield _too_coarse(watch.coarse_sites or watch.sites, watch)

@@ -24,6 +24,15 @@ def outcome_statistics(delta: Tensor, accepted: Tensor) -> dict[str, Tensor]:
     }
 
 
+def steps_lost_otherwise(delta: Tensor) -> Tensor:
+    """How many of each draw's impossible steps met no edge, for steps within trajectories.
+
+    A trajectory that is lost stays so to its end, and one whose error built up has only overflowed.
+    """
+    is_lost = ~delta.isfinite()
+    return is_lost.sum(1) - (is_lost[:, 1:] & (delta[:, :-1].abs() < DIVERGENCE)).sum(1)
+
+
 def with_divergences(stats: Mapping[str, np.ndarray], steps_per_draw: int) -> dict[str, np.ndarray]:
     """Add ``diverging`` to one chain's statistics.
 

@@ -234,7 +234,6 @@ class Sampler:
                 warmup=None,
                 draws=job.warmup_steps,
                 steps_per_draw=result.steps_per_draw,
-                steps_wanted=result.steps_wanted,
                 watched=watched_coordinates(self.layout, result.slowest),
                 cut_short=result.cut_short,
             )

@@ -30,7 +30,6 @@ class State(NamedTuple):
     seconds: tuple[tuple[str, float], ...] = ()  # By part of the run. No draw depends on them.
     retuned_at: int = 0  # The kept draws that an older release made, in coordinates of its own
     has_moved: Tensor | None = None  # For each discrete entry: in the kept draws of any chain
-    steps_wanted: int = 0  # For a draw, by warm-up's measure, if nothing limited it
 
     def having_spent(self, part: str, seconds: float) -> "State":
         totals = dict(self.seconds)

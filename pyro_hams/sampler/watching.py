@@ -5,13 +5,14 @@ import torch
 from torch import Tensor
 
 from pyro_hams.diagnostics.findings import Watch
+from pyro_hams.diagnostics.outcomes import steps_lost_otherwise
 from pyro_hams.engine.loop import Record
 from pyro_hams.engine.target import DISPROVED, Audit
 from pyro_hams.model.layout import Layout
 from pyro_hams.sampler.state import State
 from pyro_hams.warmup.coordinates import Coordinates, conditioned
 from pyro_hams.warmup.modes import energy_noise
-from pyro_hams.warmup.settings import MOST_STEPS_PER_DRAW, Settings
+from pyro_hams.warmup.settings import Settings
 
 _WATCHED = 16
 _SLOWEST_FIRST = 4
@@ -51,6 +52,9 @@ def watched_statistics(
         ),
         "wrong_sum": torch.full_like(record.potential, audit.has_wrong_sum, dtype=torch.bool),
     }
+    if state.tuning.length > 1:
+        delta = record.delta.unflatten(0, (len(record.position), -1))
+        stats["n_lost_otherwise"] = steps_lost_otherwise(delta)
     if len(state.modes) > 1:
         unit = 1 if state.scale is None else state.scale
         distances = [
@@ -79,7 +83,6 @@ def watch_of(
         coarse = layout.sites_at((layout.resolution_at(position) > scale / _STEPS_ACROSS).any(0))
         if len(first := layout.continuous_part(position[0])):
             noise = energy_noise(conditioned(in_use, position[0]), first, state.scale, generator)
-    is_too_slow = state.steps_wanted > MOST_STEPS_PER_DRAW >= state.steps_per_draw
     return Watch(
         sites=tuple(layout.latents[owner].name for owner in owners),
         has_gradients=settings.scheme.form.gradients_at == "ends",
@@ -95,7 +98,6 @@ def watch_of(
         whitened_sites=tuple(coordinates.described(state.whitening)),
         staircase_sites=own.density.staircase,
         warmup_cut_short=state.cut_short,
-        steps_wanted=state.steps_wanted * is_too_slow,
         against_whitening=settings.against_whitening,
         are_relabellings=len(state.modes) > 1 and _are_relabellings(coordinates, state),
         retuned_at=state.retuned_at,

@@ -57,6 +57,7 @@ _ACCEPTANCE_SAMPLES = 1000  # These give the acceptance rate to about 0.02.
 _ROUGH_FACTOR = 3  # Heavy-tailed forces mean rare slow spells, which only longer windows meet.
 _LARGEST_SURPRISE = 1.5  # Of the last window's time, over that of a settled one before it
 _LEAST_ACCEPTANCE = 1e-3
+_FEW_COORDINATES = 32  # Among these a stiff tail shows in the force, and the ladder answers it.
 _STEPS_PER_ROUND, _MOST_ROUNDS = 50, 40  # Slow rules, such as the paper's, need many rounds.
 _ROUND = 4  # Trajectories. Fewer would say little about the acceptance rate.
 
@@ -79,7 +80,6 @@ class Outcome(NamedTuple):
     """What warm-up leaves to sampling, besides the setup."""
 
     steps_per_draw: int
-    steps_wanted: int  # For a draw, if nothing limited it
     slowest: Tensor
     cut_short: bool
 
@@ -267,14 +267,13 @@ def _after_window(
 
     if progress.is_last or left < FEWEST_ROWS:
         is_unsettled = summary.drifting or done < time * FITTING.draws_per_chain / 2
-        wanted = steps_per_draw(*costs)
         if (thin := settings.steps_per_draw) == "auto":
-            thin = min(wanted, budget.steps_per_draw)
+            thin = min(steps_per_draw(*costs), budget.steps_per_draw)
             setup = setup.noting(
                 "steps_per_draw", str(thin), f"{time:.1f} steps per independent draw"
             )
         cut_short = is_unsettled and budget.steps_for(settings, *costs) == budget.steps
-        return Outcome(thin, wanted, summary.slowest, cut_short), setup
+        return Outcome(thin, summary.slowest, cut_short), setup
 
     off_target = settings.adapt_step_size and summary.acceptance < progress.target_accept_prob / 2
     is_settled = progress.number and done >= needed and not (summary.drifting or off_target)
@@ -288,7 +287,8 @@ def _after_window(
     found = summary.slowest, time if is_settled else None
     acceptance = progress.target_accept_prob
     # Further out in such a tail no step would be accepted, and its mass would go unseen.
-    if is_last and summary.has_stiff_tail and not summary.leans_on_an_edge:
+    is_large = target.layout.continuous.dim > _FEW_COORDINATES
+    if is_last and is_large and summary.has_stiff_tail and not summary.leans_on_an_edge:
         acceptance = (1 + acceptance) / 2
     return Progress(*place, acceptance, *found), setup
 

@@ -6,7 +6,11 @@ import torch
 
 from pyro_hams.diagnostics.findings import Watch, chain_findings, run_findings
 from pyro_hams.diagnostics.gradients import miss_a_curved_tail
-from pyro_hams.diagnostics.outcomes import outcome_statistics, with_divergences
+from pyro_hams.diagnostics.outcomes import (
+    outcome_statistics,
+    steps_lost_otherwise,
+    with_divergences,
+)
 
 WATCH = Watch(("a", "b"), True, True, 1, (), (), 0.0, True)
 SHAPE = 1000, 4
@@ -51,6 +55,19 @@ def kinds(stats, **watch):
 def test_a_ridge_is_reported_only_if_its_ends_are_missing(seed, bend):
     assert not kinds(ridge(seed, bend=bend))
     assert "'a' follows a narrow, curved" in kinds(ridge(seed, 2.5, bend))["curved tail"]
+
+
+def test_a_trajectory_meets_an_edge_once_and_not_by_overflowing():
+    inf = torch.inf
+    delta = torch.tensor([[0.1, inf, inf, inf, 0.2], [0.1, 1e4, 1e30, inf, inf]])[..., None]
+    assert steps_lost_otherwise(delta).flatten().tolist() == [2, 2]
+
+
+def test_overflows_excuse_no_missing_tail_and_feign_no_edge():
+    lost = np.full(SHAPE, 3)
+    stats = ridge(0, 2.5) | {"n_impossible": lost, "n_divergent": lost}
+    assert set(kinds(stats)) == {"zero density"}
+    assert set(kinds(stats | {"n_lost_otherwise": lost})) == {"curved tail"}
 
 
 @pytest.mark.parametrize("seed", range(10))

@@ -168,15 +168,6 @@ def test_a_curved_ridge_is_right_or_raises_the_warning(form, driver, seed):
         assert_moments(by_chain(mcmc)["b"], 3, 18.01**0.5, least_ess=0)
 
 
-@pytest.mark.parametrize(("step_size", "warns"), [(0.001, True), (0.1, False)])
-def test_a_draw_that_needs_more_steps_than_it_may_take_is_reported(step_size, warns):
-    kernel = HAMS(
-        lambda: pyro.sample("x", dist.Normal(0.0, 1.0)), step_size=step_size, adapt_step_size=False
-    )
-    found = doubts("vectorized", kernel, draws=300)[1]
-    assert "A draw of 'x' needs about" in found[0] if warns else not found
-
-
 @pytest.mark.parametrize("driver", DRIVERS)
 def test_a_posterior_that_is_cut_off_where_it_has_mass(driver):
     def model():
