@@ -251,6 +251,9 @@ def _after_window(
     # With a fixed step size that is always rejected, no wait would help.
     can_move = settings.adapt_step_size or summary.acceptance > _LEAST_ACCEPTANCE
     time = summary.time if can_move else 1.0
+    off_target = settings.adapt_step_size and summary.acceptance < progress.target_accept_prob / 2
+    if off_target and not progress.is_last:  # A chain that hardly moved shows no autocorrelation.
+        time = max(time, 1 / max(summary.acceptance, _LEAST_ACCEPTANCE))
     if progress.settled_time:  # One rare, slow excursion need not lengthen every draw.
         time = min(time, _LARGEST_SURPRISE * progress.settled_time)
     effort = max(budget.thoroughness, _ROUGH_FACTOR if summary.rough else 1)
@@ -275,7 +278,6 @@ def _after_window(
         cut_short = is_unsettled and budget.steps_for(settings, *costs) == budget.steps
         return Outcome(thin, summary.slowest, cut_short), setup
 
-    off_target = settings.adapt_step_size and summary.acceptance < progress.target_accept_prob / 2
     is_settled = progress.number and done >= needed and not (summary.drifting or off_target)
     is_last = is_settled or left * FITTING.share < done or left <= LAST.fewest_steps
     phase = LAST if is_last else FITTING

@@ -6,6 +6,7 @@ from running import az, by_chain, columns, doubts_of, report, run
 from small_models import eight_schools, heights, location_scale, schools_data
 
 from pyro_hams import HAMS
+from pyro_hams.warmup import window
 
 pytestmark = pytest.mark.filterwarnings("ignore:jit_compile=False makes")
 
@@ -41,6 +42,19 @@ def test_a_draw_costs_at_most_two_to_the_depth(warmup, depth):
 def test_a_small_allowance_that_suffices_raises_no_doubt():
     kernel = HAMS(location_scale, max_tree_depth=3)
     assert not doubts_of(lambda: run(kernel, heights(), warmup=80))
+
+
+def test_a_window_that_hardly_moved_does_not_cut_the_python_path_short(monkeypatch):
+    """One late move in 48 steps reads as 1.4 steps per independent draw."""
+    summarise, changes = window.summarise, [{"time": 1.4, "acceptance": 0.02}]
+
+    def with_a_stuck_first_window(*args):
+        return summarise(*args)._replace(**(changes.pop() if changes else {}))
+
+    monkeypatch.setattr(window, "summarise", with_a_stuck_first_window)
+    mcmc = run(HAMS(location_scale, jit_compile=False), heights(), chains=1, warmup=20, draws=4)
+    subjects = [decision["subject"] for decision in report(mcmc, "warm-up decisions")]
+    assert subjects.count("window") > 1
 
 
 @pytest.mark.slow
