@@ -288,8 +288,8 @@ def _after_window(
     place = progress.number + 1, length, is_last, used, share_done(progress)
     found = summary.slowest, time if is_settled else None
     acceptance = progress.target_accept_prob
-    # Further out in such a tail no step would be accepted, and its mass would go unseen.
     is_large = target.layout.continuous.dim > _FEW_COORDINATES
+    # Further out in a stiff tail no step would be accepted, and its mass would go unseen.
     if is_last and is_large and summary.has_stiff_tail and not summary.leans_on_an_edge:
         acceptance = (1 + acceptance) / 2
     return Progress(*place, acceptance, *found), setup
