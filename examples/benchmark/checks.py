@@ -25,7 +25,7 @@ CHECKS = (
     "pyro_hams.engine.target.Target.audit",
     "pyro_hams.engine.preparation.is_right_sum",
 )
-ALARMS = ("rests on a number", "no longer matches")
+ALARMS = ("rests on a number", "no longer matches", "gives a wrong density")
 
 
 def share_of_checks(name: str) -> str:

@@ -45,9 +45,9 @@ class Watch(NamedTuple):
     are_relabellings: bool = False  # Of the modes
     retuned_at: int = 0  # The draw at which the watched coordinates changed their meaning
     discrete_sites: tuple[str, ...] = ()  # Those that are sampled
-    summed_sites: tuple[str, ...] = ()
     unmoved_sites: tuple[str, ...] = ()  # Those of them that kept one value in every chain
     switched_sites: tuple[str, ...] = ()  # Those that share a term with one of them
+    summed_sites: tuple[str, ...] = ()  # The discrete sites that are summed out
 
 
 class Finding(NamedTuple):
