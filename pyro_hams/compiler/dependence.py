@@ -10,12 +10,12 @@ import torch
 
 from pyro_hams.compiler.graph import Node, Trace, View
 from pyro_hams.compiler.values import REDUCTIONS
+from pyro_hams.compiler.whole_numbers import is_stepwise
 from pyro_hams.compiler.wiring import wiring_of
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-_ROUNDINGS = ("floor", "ceil", "trunc", "round")
 _MOST_LINKS = 2**20  # For one product of matrices: some hundredths of a second
 _MOST_LINKS_OF_A_SEARCH = 2**24  # Which passes over them only once
 _MANY = 1000  # The jumps that rounding counts for
@@ -73,7 +73,7 @@ def steps_taken(trace: Trace) -> list[np.ndarray]:
 
 
 def _has_no_derivative(node: Node, arg: View | None = None) -> bool:
-    return node.op in _ROUNDINGS or not (node.dtype.is_floating_point or node.dtype.is_complex)
+    return is_stepwise(node)
 
 
 def _jumps(node: Node) -> bool:

@@ -4,19 +4,23 @@ Rows are grouped by the columns that enter a total in any way but as a polynomia
 Within a group the totals then depend on the other columns only through their means and
 covariances, which a handful of made-up rows can match. The graph still takes residuals and
 squares them, so no large sums cancel, as they would in ``Σy² - 2μΣy + nμ²``.
+
+Made-up rows and their fractional weights are right only up to rounding. A count must be exact, so
+it is taken over real rows, with whole weights.
 """
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Collection, Hashable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from pyro_hams.compiler.graph import Node, Trace, needed_by
-from pyro_hams.compiler.other_rows import totals_over, with_totals
+from pyro_hams.compiler.graph import Node, Trace, View, needed_by
+from pyro_hams.compiler.other_rows import Weights, totals_over, with_totals
 from pyro_hams.compiler.rewriting import constant, in_precision
 from pyro_hams.compiler.row_sums import Operand, RowSum, Step, row_sums
 from pyro_hams.compiler.values import Value
+from pyro_hams.compiler.whole_numbers import find_whole_nodes
 from pyro_hams.devices import has_float64
 
 _LARGEST_SHARE = 0.5  # Of the rows. Weights cost a little, so a smaller saving is not worth it.
@@ -39,7 +43,9 @@ class _Groups(NamedTuple):
 
 
 def with_fewer_rows(trace: Trace) -> Trace:
-    totals = [pair for part in row_sums(trace.results) for pair in _new_totals(part)]
+    parts = row_sums(trace.results)
+    whole = find_whole_nodes([View(step.result, ()) for part in parts for step in part.totals])
+    totals = [pair for part in parts for pair in _new_totals(part, whole)]
     if not totals:
         return trace
     trace = with_totals(trace, totals)
@@ -47,10 +53,10 @@ def with_fewer_rows(trace: Trace) -> Trace:
     return trace
 
 
-def _new_totals(part: RowSum) -> list[tuple[Step, Value]]:
+def _new_totals(part: RowSum, whole: Collection[Node]) -> list[tuple[Step, Value]]:
     data = {key: column.cpu().numpy() for key, column in part.columns.items()}
     graph = part.steps[0].node.graph
-    free, squared = _polynomial_columns(part, data, has_float64(graph.device))
+    free, squared = _polynomial_columns(part, data, whole, has_float64(graph.device))
     groups = _grouped([column for key, column in data.items() if key not in free], part.rows)
     if groups is None:
         return []
@@ -84,7 +90,12 @@ def _new_totals(part: RowSum) -> list[tuple[Step, Value]]:
         key: constant(graph, rows[key], in_precision(kind, real)) for key, kind in kinds.items()
     }
     finest = torch.float64 if has_float64(graph.device) else torch.float32
-    weights = constant(graph, (groups.sizes / counts)[group], finest)
+    each, left_over = np.divmod(groups.sizes[group], counts[group])
+    weights = Weights(
+        even=constant(graph, (groups.sizes / counts)[group], finest),
+        whole=constant(graph, each + (within < left_over), torch.int64),
+        counts={step.result for step in part.totals if step.result in whole},
+    )
     older = graph.count
     totals = totals_over(part, columns, {node: node for node in part.common}, weights, real)
     for node in needed_by(totals):
@@ -94,7 +105,7 @@ def _new_totals(part: RowSum) -> list[tuple[Step, Value]]:
 
 
 def _polynomial_columns(
-    part: RowSum, data: dict[Hashable, np.ndarray], may_square: bool
+    part: RowSum, data: dict[Hashable, np.ndarray], whole: Collection[Node], may_square: bool
 ) -> tuple[list[Hashable], list[Hashable]]:
     """Columns in which every total is at most quadratic, and those of them that are multiplied."""
     sources: dict[Node, frozenset[Hashable]] = {}
@@ -104,7 +115,9 @@ def _polynomial_columns(
         return sources[operand.view.node] if operand.inner else frozenset(operand.columns)
 
     for step in part.steps:
-        linear = _LINEAR.get(step.node.op, ()) if step.result.dtype.is_floating_point else ()
+        is_count = not step.inner and step.result in whole
+        may_round = step.result.dtype.is_floating_point and not is_count
+        linear = _LINEAR.get(step.node.op, ()) if may_round else ()
         curved.update(*(of(each) for i, each in enumerate(step.operands) if i not in linear))
         sources[step.result] = frozenset().union(*map(of, step.operands))
     free = [key for key, column in data.items() if key not in curved and _may_be_mixed(column)]

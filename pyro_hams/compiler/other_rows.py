@@ -1,7 +1,8 @@
 """Build a sum over rows again, on other rows, and put new totals in place of the old."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import torch
 
@@ -10,18 +11,31 @@ from pyro_hams.compiler.graph import Node, Shape, Trace, View
 from pyro_hams.compiler.rewriting import as_value, in_precision, replaced
 from pyro_hams.compiler.row_sums import Operand, RowSum, Step
 from pyro_hams.compiler.values import REDUCTIONS, Value, pointwise, update
+from pyro_hams.compiler.whole_numbers import is_stepwise
+
+
+class Weights(NamedTuple):
+    """How many of the old rows each new one stands for. Both kinds add up to a group's size."""
+
+    even: Value  # The same for all rows of a group
+    whole: Value  # Integers
+    counts: Collection[Node]  # The totals that take the integers. Their terms are equal in a group.
 
 
 def totals_over(
     part: RowSum,
     columns: Mapping[Hashable, Value],
     common: Mapping[Node, Node],
-    weights: Value | None = None,
+    weights: Weights | None = None,
     real: torch.dtype | None = None,
 ) -> list[Value]:
-    """Each of the part's totals, flat. All real numbers take the dtype ``real``."""
-    builder = _Builder(part.rows, columns, common, weights, real)
+    """Each of the part's totals, flat. Real numbers take the dtype ``real``.
+
+    Those that are compared or rounded keep their own, since another could break a tie otherwise.
+    """
+    builder, compared = _Builder(part.rows, columns, common, weights), _find_compared(part)
     for step in part.steps:
+        builder.real = None if step.result in compared else real
         builder.made[step.result] = builder.build(step)
     return [builder.made[step.result].reshape((step.result.size,)) for step in part.totals]
 
@@ -37,17 +51,26 @@ def with_totals(trace: Trace, totals: Sequence[tuple[Step, Value]]) -> Trace:
     return trace._replace(outputs=tuple(results[:count]), holds=trace.holds and results[-1])
 
 
+def _find_compared(part: RowSum) -> set[Node]:
+    """The steps that compare or round, and all that lead up to them."""
+    found = {step.result for step in part.steps if is_stepwise(step.result)}
+    for step in reversed(part.steps):
+        if step.result in found:
+            found.update(operand.view.node for operand in step.operands if operand.inner)
+    return found
+
+
 class _Builder:
     def __init__(
         self,
         old_rows: int,
         columns: Mapping[Hashable, Value],
         common: Mapping[Node, Node],
-        weights: Value | None,
-        real: torch.dtype | None,
+        weights: Weights | None,
     ) -> None:
         self.old_rows, self.rows = old_rows, next(iter(columns.values())).shape[0]
-        self.columns, self.common, self.weights, self.real = columns, common, weights, real
+        self.columns, self.common, self.weights = columns, common, weights
+        self.real: torch.dtype | None = None  # The dtype of real numbers in the present step
         self.made: dict[Node, Value] = {}
 
     def build(self, step: Step) -> Value:
@@ -82,21 +105,26 @@ class _Builder:
         if first.view.number is not None:
             base = source.full(first.view.number, (size // self.old_rows * self.rows,))
         else:
-            base = self.made[first.view.node] if first.axis is None else self._value(first)
+            base = self._made(first) if first.axis is None else self._value(first)
         old = Operand(View(step.node, second.view.shape, strides, offset), second.axis, step.inner)
         return update(base, View(step.node, *self._moved(old)), source, offsets, adds)
 
     def _weighted(self, step: Step, terms: Value, axis: int | None) -> Value:
         if self.weights is None or step.inner or axis is None:
             return terms
-        weights = self.weights.reshape((self.rows, *[1] * (len(terms.shape) - 1 - axis)))
+        weights = self.weights.whole if step.result in self.weights.counts else self.weights.even
+        weights = weights.reshape((self.rows, *[1] * (len(terms.shape) - 1 - axis)))
         return terms * weights.to(terms.dtype)
+
+    def _made(self, operand: Operand) -> Value:
+        return self.made[operand.view.node].to(in_precision(operand.view.dtype, self.real))
 
     def _value(self, operand: Operand) -> Value:
         if operand.inner:
-            return self.made[operand.view.node].strided(*self._moved(operand))
+            return self._made(operand).strided(*self._moved(operand))
         if operand.columns:
-            return self._column(operand, operand.columns[0])
+            column = self._column(operand, operand.columns[0])
+            return column.to(in_precision(operand.view.dtype, self.real))
         view, node = operand.view, self.common[operand.view.node]
         cast = Value(node, (node.size,)).to(in_precision(node.dtype, self.real)).node
         return Value(cast, self._shape(operand), view.strides, view.offset)
@@ -105,10 +133,7 @@ class _Builder:
         """With the strides that a gather's offsets assume."""
         if not operand.inner:
             return self._value(operand)
-        stored, (shape, strides, offset) = (
-            self.made[operand.view.node].stored(),
-            self._moved(operand),
-        )
+        stored, (shape, strides, offset) = self._made(operand).stored(), self._moved(operand)
         return Value(stored.node, shape, strides, stored.offset + offset)
 
     def _offsets(self, operand: Operand, inner: int) -> Value:

@@ -362,6 +362,8 @@ def _folded(graph: Graph, op: str, args: Sequence[Value], dtype: torch.dtype) ->
 
 
 def _reduced(op: str, value: Value, gone: set[int]) -> Value:
+    if op == "sum" and value.dtype == torch.bool:
+        op = "amax"  # Torch's sum of booleans is true if any is, where native code would wrap.
     shape = tuple(1 if dim in gone else size for dim, size in enumerate(value.shape))
     if not value.size:
         return value.full(op in ("prod", "amin"), shape)
