@@ -1,14 +1,17 @@
 """Which entries of a trace's inputs its outputs depend on, whatever their values.
 
 The answers err only towards dependence, and hold wherever the trace does: guards are not followed.
+``find_visible_dependence`` alone errs the other way.
 """
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 
-from pyro_hams.compiler.graph import Node, Trace, View
+from pyro_hams.compiler.graph import Node, Trace, View, needed_by
+from pyro_hams.compiler.interpreter import Interpreted
 from pyro_hams.compiler.values import REDUCTIONS
 from pyro_hams.compiler.whole_numbers import is_stepwise
 from pyro_hams.compiler.wiring import wiring_of
@@ -45,6 +48,25 @@ def dependence_pattern(trace: Trace, chosen: np.ndarray) -> "csr_array | None":
     return _closure(links, outputs, np.concatenate(inputs)[chosen])
 
 
+def find_visible_dependence(
+    trace: Trace, example: Sequence[torch.Tensor], count: int
+) -> "csr_array | None":
+    """As ``dependence_pattern``, for the first ``count`` inputs, but with no link that is assumed.
+
+    It does not look through operations whose entries cannot be followed one by one. An index that
+    varies reaches what it does at ``example``.
+    """
+    nodes = needed_by(trace.outputs)
+    indexers = (n for n in nodes if (n.op, len(n.args)) in (("gather", 2), ("update", 3)))
+    varying = list({n.args[-1].node: None for n in indexers if not n.args[-1].is_constant})
+    offsets = trace._replace(outputs=tuple(View(n, (n.size,)) for n in varying), holds=None)
+    found = Interpreted(offsets)(*(tensor[None] for tensor in example))
+    seen = {node: rows[0].cpu().numpy() for node, rows in zip(varying, found, strict=True)}
+    chosen = trace._replace(inputs=trace.inputs[:count])
+    links, inputs, outputs, _ = wiring_of(chosen, _MOST_LINKS, _is_opaque, seen_offsets=seen)
+    return _closure(links, outputs, np.concatenate(inputs))
+
+
 def used_entries(trace: Trace, smoothly: bool = False) -> list[np.ndarray]:
     """For each input, whether an entry acts on any output; or does so with a derivative."""
     ignores = _has_no_derivative if smoothly else lambda node, arg: False
@@ -74,6 +96,10 @@ def steps_taken(trace: Trace) -> list[np.ndarray]:
 
 def _has_no_derivative(node: Node, arg: View | None = None) -> bool:
     return is_stepwise(node)
+
+
+def _is_opaque(node: Node, arg: View) -> bool:
+    return node.op == "part" and node.args[0].node.op in ("callback", "call", "sort")
 
 
 def _jumps(node: Node) -> bool:

@@ -6,7 +6,7 @@ nothing. The links err only towards dependence: an operation that is not known h
 results to all its arguments. A constant zero or a constant condition cuts a link.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -39,13 +39,16 @@ def wiring_of(
     most_links: int,
     ignores: Callable[[Node, View], bool] = lambda node, arg: False,
     marks: Callable[[Node], bool] = lambda node: False,
+    seen_offsets: Mapping[Node, np.ndarray] | None = None,
 ) -> Wiring:
     """Link the outputs to the inputs, except through the arguments that a node ``ignores``.
 
     The entries of a node that ``marks`` picks get vertices of their own. A product of matrices
     that would take over ``most_links`` is linked as if only whole rows and columns could be zero.
+    An index that varies may reach any entry, unless ``seen_offsets`` has the entries of its node at
+    one input. It then reaches only what it did there, and so some links may be missing.
     """
-    linker, marked = _Linker(most_links), {}
+    linker, marked = _Linker(most_links, seen_offsets or {}), {}
     known = {view.node: linker.new(view.node.size) for view in trace.inputs}
     inputs = [known[view.node].copy() for view in trace.inputs]
     nodes = [node for node in needed_by(trace.outputs) if node not in known]
@@ -80,8 +83,8 @@ def wiring_of(
 class _Linker:
     """Hands out vertices for unions of others."""
 
-    def __init__(self, most_links: int) -> None:
-        self.most_links = most_links
+    def __init__(self, most_links: int, seen_offsets: Mapping[Node, np.ndarray]) -> None:
+        self.most_links, self.seen_offsets = most_links, seen_offsets
         self._count = FIXED + 1
         self._targets, self._sources = [np.empty(0, np.int32)], [np.empty(0, np.int32)]
         # Two sources of each vertex. A gradient meets the same operands again and again, and a
@@ -227,18 +230,22 @@ def _through(linker: _Linker, factors: np.ndarray, vectors: np.ndarray) -> np.nd
     return linker.grouped(groups.ravel(), members.ravel(), int(np.prod(shape))).reshape(shape)
 
 
-def _places(start: Any, offsets: View) -> np.ndarray:
-    """Where in its node each entry of a view or a region lies, once moved by constant offsets."""
-    detail = offsets.node.detail
-    moves = _viewed(np.array([detail]) if offsets.node.size == 1 else detail.cpu().numpy(), offsets)
+def _places(linker: _Linker, start: Any, offsets: View) -> np.ndarray | None:
+    """Where in its node each entry of a view or a region lies, if its offsets are known."""
+    node, entries = offsets.node, linker.seen_offsets.get(offsets.node)
+    if offsets.is_constant:
+        entries = np.array([node.detail]) if node.size == 1 else node.detail.cpu().numpy()
+    if entries is None:
+        return None
+    moves = _viewed(entries, offsets)
     grid = np.indices(offsets.shape, sparse=True)
     return sum(map(np.multiply, grid, start.strides), moves + start.offset)
 
 
 def _gather(linker: _Linker, node: Node, source: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    if node.args[1].is_constant:
-        return np.asarray(source[_places(*node.args)])
-    return linker.union(linker.along(source), offsets)
+    places = _places(linker, *node.args)
+    reached = linker.along(source) if places is None else np.asarray(source[places])
+    return reached if node.args[1].is_constant else linker.union(reached, offsets)
 
 
 def _update(
@@ -248,8 +255,9 @@ def _update(
     if not offsets:
         place = _viewed(base, region, source.shape)
         place[...] = linker.union(place, source) if region.adds else source
-    elif node.args[2].is_constant:
-        places, groups = np.unique(_places(region, node.args[2]).ravel(), return_inverse=True)
+    elif (reached := _places(linker, region, node.args[2])) is not None:
+        source = source if node.args[2].is_constant else linker.union(source, *offsets)
+        places, groups = np.unique(reached.ravel(), return_inverse=True)
         written = linker.grouped(groups, source.ravel(), len(places))
         base[places] = linker.union(base[places], written) if region.adds else written
     else:

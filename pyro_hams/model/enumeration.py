@@ -1,6 +1,8 @@
 """Whether a run that enumerates its discrete sites stands for all the runs at concrete values.
 
 It does only if the model broadcasts over the enumerated dimensions, and never mixes along them.
+The graph shows mixing wherever it would act. What no graph shows, as in a branch that Python did
+not take, is left to comparisons of values: at the start, and at the draws of the run.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -11,10 +13,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_hams.compiler import Untraceable
 from pyro_hams.model.call import LatentHandler
 from pyro_hams.model.density import Density, ModelDensity, evaluating
 from pyro_hams.model.elimination import IMPOSSIBLE, Factor
 from pyro_hams.model.layout import Layout
+from pyro_hams.model.links import has_stray_link
 from pyro_hams.model.sites import Site, is_discrete_latent, means_zero_density, sample_sites
 
 Choose = Callable[[Site, int], np.ndarray | int]
@@ -26,10 +30,11 @@ _TOLERANCE = 1e-3  # The two runs do the same arithmetic on tensors of other sha
 def is_right_sum(density: ModelDensity, position: Tensor) -> bool:
     """Compare at ``position`` and at its mirror image, where a latent may switch other terms on."""
     # A maximum over a plate differs from its usual value only at one of the ends.
-    return all(
+    agrees = all(
         _is_right_at(density, point, (all_at(end), _at_random(seed=-end)))
         for point, end in _points(density.layout, position)
     )
+    return agrees and not _mixes_in_graph(density, position)
 
 
 def is_right_sum_at_draws(density: Density, positions: Tensor) -> bool:
@@ -41,6 +46,22 @@ def is_right_sum_at_draws(density: Density, positions: Tensor) -> bool:
         _is_right_at(density, position, (choose, _opposite(choose)))
         for position, choose in zip(positions, choices, strict=True)
     )
+
+
+@evaluating(gradient=False)
+def _mixes_in_graph(density: ModelDensity, position: Tensor) -> bool:
+    """Between the values of a site, or else between its rows."""
+    try:
+        run, _ = density.run(position)
+        if has_stray_link(density, run, density.plate_nesting):
+            return True
+        frames = (f for name in density.discrete for f in run.nodes[name]["cond_indep_stack"])
+        if not any(frame.vectorized and frame.size > 1 for frame in frames):
+            return False
+        values = {name: run.nodes[name]["value"] for name in density.layout.shapes}
+        return has_stray_link(density, density.call.trace(Concrete(values, _in_turn)), None)
+    except (Untraceable, RuntimeError, ValueError):  # There is no graph, or no density to record.
+        return False
 
 
 @evaluating(gradient=False)
@@ -92,6 +113,12 @@ def _at_random(seed: int) -> Choose:
         return generator.integers(count, size=tuple(site["fn"].batch_shape))
 
     return choose
+
+
+def _in_turn(site: Site, count: int) -> np.ndarray:
+    """The graph follows an index only to where it points, so the rows take all of the values."""
+    shape = site["fn"].batch_shape
+    return np.asarray(np.arange(shape.numel()).reshape(shape) % count)
 
 
 def _opposite(choose: Choose) -> Choose:
