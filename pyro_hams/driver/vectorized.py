@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from pyro.infer.mcmc.util import diagnostics, print_summary, select_samples
+from pyro.infer.mcmc.util import select_samples
 from torch import Tensor
 
 from pyro_hams.diagnostics.findings import (
@@ -20,6 +20,7 @@ from pyro_hams.diagnostics.findings import (
 )
 from pyro_hams.diagnostics.outcomes import with_divergences
 from pyro_hams.diagnostics.slow_path import SlowPathNotice
+from pyro_hams.diagnostics.summary import diagnose_sites, print_summary
 from pyro_hams.driver import executors
 from pyro_hams.driver.checkpoint import Checkpoint, Run
 from pyro_hams.driver.hooks import call_hook
@@ -138,7 +139,7 @@ class VectorizedMCMC:
     def diagnostics(self) -> dict[str, Any]:
         """Return each site's effective sample size and R-hat, and each chain's report."""
         with working():
-            result = diagnostics(self._with_entries())
+            result: dict[str, Any] = diagnose_sites(self._with_entries())
         for key in self._diagnostics[0]:
             result[key] = {f"chain {i}": report[key] for i, report in enumerate(self._diagnostics)}
         return result
@@ -146,7 +147,7 @@ class VectorizedMCMC:
     def summary(self, prob: float = 0.9) -> None:
         """Print a table of the posterior, with intervals that hold the share ``prob``."""
         with working():
-            print_summary({name: draws.cpu() for name, draws in self._with_entries().items()}, prob)
+            print_summary(self._with_entries(), prob)
         print(f"Number of divergences: {sum(len(r['divergences']) for r in self._diagnostics)}")
 
     def __getstate__(self) -> dict[str, Any]:
@@ -158,11 +159,8 @@ class VectorizedMCMC:
         return self._samples
 
     def _with_entries(self) -> dict[str, Tensor]:
-        """Pyro's statistics fail on a site of size zero, and on the integers of a label."""
-        sites = {k: draws for k, draws in self._finished().items() if draws.shape[2:].numel()}
-        return {
-            k: draws if draws.is_floating_point() else draws.float() for k, draws in sites.items()
-        }
+        """A site of size zero has no statistics."""
+        return {k: draws for k, draws in self._finished().items() if draws.shape[2:].numel()}
 
     def _set_up(self, args: tuple, kwargs: dict, checkpoint: Checkpoint | None) -> Run:
         seed = _first_given(self._given_seed, checkpoint and checkpoint.stored("seed"))
