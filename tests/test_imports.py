@@ -8,7 +8,7 @@ import pytest
 import pyro_hams
 
 PACKAGE = Path(pyro_hams.__file__).parent
-HELPERS = "autocorrelation caching devices errors seeding threads trees version"
+HELPERS = "autocorrelation caching devices errors memory seeding threads trees version"
 LAYERS = [
     HELPERS,
     "compiler dynamics",

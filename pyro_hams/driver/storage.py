@@ -1,13 +1,11 @@
 """The draws of all chains, allocated once."""
 
-import contextlib
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 
-import psutil
 import torch
 from torch import Tensor
 
+from pyro_hams.memory import measure_memory
 from pyro_hams.model.layout import Layout
 from pyro_hams.warmup.settings import Settings
 
@@ -96,12 +94,7 @@ def free_bytes(device: torch.device) -> int:
         # The driver counts as used the blocks that torch has freed and keeps for reuse.
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return torch.cuda.mem_get_info(device)[0] + cached
-    free = psutil.virtual_memory().available
-    # In a container the limit may be far below what the machine has.
-    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with contextlib.suppress(OSError, ValueError):
-            free = min(free, int(Path(limit).read_text()) - psutil.Process().memory_info().rss)
-    return free
+    return measure_memory().free
 
 
 def _refuse_unless_it_fits(needed: int, chains: int, draws: int, device: torch.device) -> None:

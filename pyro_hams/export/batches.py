@@ -23,6 +23,7 @@ from pyro_hams.compiler.function import MOST_TRACES
 from pyro_hams.compiler.graph import needed_by
 from pyro_hams.compiler.interpreter import Interpreted
 from pyro_hams.driver.storage import free_bytes
+from pyro_hams.export.replay import SHARE_OF_MEMORY
 
 Named = Mapping[str, Tensor]
 RowFunction = Callable[[Named], Named]
@@ -33,7 +34,6 @@ _FIRST_BATCH = 16
 _CHECKED_ROWS = 3
 # A run from the tape takes twice as long as a plain one, so beyond this share nothing is saved.
 _MOST_RERUN = 0.5
-_SHARE_OF_MEMORY = 0.8
 
 
 class Results:
@@ -64,7 +64,7 @@ class Results:
 
     def _room_for(self, name: str, like: Tensor, shape: torch.Size) -> Tensor:
         size = self.rows * shape.numel() * like.element_size()
-        if size > _ELEMENTS_PER_BATCH and size > _SHARE_OF_MEMORY * free_bytes(like.device):
+        if size > _ELEMENTS_PER_BATCH and size > SHARE_OF_MEMORY * free_bytes(like.device):
             raise MemoryError(f"site {name!r} needs {size / 1e9:,.1f} GB, more than is free")
         return like.new_zeros(
             (self.rows, *shape)

@@ -12,6 +12,8 @@ import numpy as np
 
 from pyro_hams.errors import warn
 from pyro_hams.export.loops import Loop
+from pyro_hams.export.replay import SHARE_OF_MEMORY, leave_out
+from pyro_hams.memory import measure_memory
 
 _SAMPLE_DIMS = ("chain", "draw")
 _OF_OBSERVATIONS = ("observed_data", "log_likelihood", "posterior_predictive", "prior_predictive")
@@ -70,8 +72,15 @@ def _with_loops(
 ) -> Mapping[str, np.ndarray]:
     if group not in (*_OF_OBSERVATIONS, "predictions"):
         return arrays
-    joined = {loop.name: loop.joined(arrays, len(_lead(group))) for loop in loops}
-    return {**arrays, **{name: array for name, array in joined.items() if array is not None}}
+    result = dict(arrays)
+    for loop in loops:
+        size = sum(arrays[name].nbytes for name in loop.sites if name in arrays)
+        if size > SHARE_OF_MEMORY * measure_memory().free:
+            what = f"{loop.name!r}, which joins the sites of a loop, from {group}"
+            leave_out(what, f"it needs {size / 1e9:,.1f} GB, more than is free")
+        elif (joined := loop.joined(arrays, len(_lead(group)))) is not None:
+            result[loop.name] = joined
+    return result
 
 
 def _variables(

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from pyro_hams.compiler import Function
-from pyro_hams.driver.storage import free_bytes
 from pyro_hams.errors import warn
 from pyro_hams.export.sites import (
     full_shape,
@@ -20,6 +19,7 @@ from pyro_hams.export.sites import (
     own_discrete_sites,
     pointwise_log_likelihood,
 )
+from pyro_hams.memory import measure_memory
 from pyro_hams.model import elimination
 from pyro_hams.model.call import LatentHandler
 from pyro_hams.model.density import ModelDensity
@@ -32,6 +32,7 @@ Key = tuple[str, str]
 """A group of the export, and a site."""
 
 SUMMED_OUT = "it depends on discrete sites that were summed out, which discrete=True would draw"
+SHARE_OF_MEMORY = 0.8  # The rest of what is free is left for the work that fills the arrays.
 _ELEMENTS_PER_BATCH = 2**20
 _FEWEST_DRAWS_TO_TRACE = 50
 
@@ -133,7 +134,7 @@ class Replay:
     ) -> dict[Key, np.ndarray]:
         lead = next(iter(samples.values())).shape[:2]
         results = {}
-        room = free_bytes(torch.device("cpu")) * 0.8
+        room = SHARE_OF_MEMORY * measure_memory().free
         for key, example in examples.items():
             if (size := lead.numel() * as_array(example).nbytes) > room:
                 leave_out(self._label(key), f"it needs {size / 1e9:,.1f} GB, more than is free")

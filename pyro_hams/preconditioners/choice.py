@@ -4,11 +4,11 @@ from math import inf, sqrt
 from typing import NamedTuple
 
 import numpy as np
-import psutil
 import torch
 from torch import Tensor
 
 from pyro_hams.dynamics.step import Potential
+from pyro_hams.memory import measure_memory
 from pyro_hams.preconditioners import hessian
 from pyro_hams.preconditioners.fisher import fisher_factor, fisher_scale
 from pyro_hams.preconditioners.linalg import on_host
@@ -89,7 +89,7 @@ def map_work(structure: Structure, dim: int) -> float:
         return 4 * RANK * dim if structure.kind == "low_rank" else 0
     if dim <= _EXPLICIT_DENSE:
         return 2 * dim**2  # Two products; a larger map is two triangular solves.
-    fits = dim <= _LARGEST_AUTOMATIC_DENSE and dense_bytes(dim) < psutil.virtual_memory().total / 2
+    fits = dim <= _LARGEST_AUTOMATIC_DENSE and dense_bytes(dim) < measure_memory().total / 2
     return dim**2 if fits else inf
 
 
