@@ -8,14 +8,19 @@ changes how a sum is rounded.
 import os
 import sys
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from contextlib import ExitStack, contextmanager, nullcontext
 from functools import cache
 from math import ceil
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
+
+from pyro_hams.turns import taking_turn
+
+T = TypeVar("T")
 
 _IMPORTED_BY = os.getpid()
 _CGROUP = Path("/sys/fs/cgroup")
@@ -24,6 +29,7 @@ _QUOTA_FILES = (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]) 
 
 class _Local(threading.local):
     threads = 0  # Inside ``working``
+    undo: ExitStack  # Closing it ends ``working``.
 
 
 _LOCAL = _Local()
@@ -37,23 +43,62 @@ def available_threads() -> int:
 
 @contextmanager
 def working(threads: int | None = None) -> Iterator[None]:
-    """Lend torch's threads to native code, and leave every setting as it was."""
+    """Take a turn, lend torch's threads to native code, and leave every setting as it was."""
     if _LOCAL.threads:
         yield
         return
+    with ExitStack() as undo:
+        _begin_work(undo, threads)
+        yield
+
+
+@contextmanager
+def pausing() -> Iterator[None]:
+    """Step outside ``working``, to run a user's code or to wait for another thread."""
+    if not _LOCAL.threads:
+        yield
+        return
+    undo, threads = _LOCAL.undo, _LOCAL.threads
+    try:
+        undo.close()
+        yield
+    finally:
+        _begin_work(undo, threads)
+
+
+def _begin_work(undo: ExitStack, threads: int | None) -> None:
     before = torch.get_num_threads()
     if before == 1:  # A new thread starts from the number that was last set anywhere.
         before = max([1, *_LENT.copy().values()])
+    undo.enter_context(taking_turn())
+    undo.callback(_end_work, before)
     _LENT[threading.get_ident()] = before
-    _LOCAL.threads = threads or (1 if _is_forked() else min(before, _quota()))
+    _LOCAL.undo, _LOCAL.threads = undo, threads or (1 if _is_forked() else min(before, _quota()))
+    _set_torch_threads(1)
+    undo.enter_context(blas_threads(1))
+
+
+def _end_work(torch_threads: int) -> None:
+    _LOCAL.threads = 0
+    _set_torch_threads(torch_threads)
+    _LENT.pop(threading.get_ident(), None)
+
+
+def start_in_thread(task: Callable[[], T]) -> Future[T]:
+    """Run ``task`` in a new thread. Python closes every pool once the main thread has ended."""
+    future: Future[T] = Future()
+
+    def run() -> None:
+        try:
+            future.set_result(task())
+        except BaseException as error:
+            future.set_exception(error)
+
     try:
-        _set_torch_threads(1)
-        with blas_threads(1):
-            yield
-    finally:
-        _LOCAL.threads = 0
-        _set_torch_threads(before)
-        del _LENT[threading.get_ident()]
+        threading.Thread(target=run, name="pyro_hams", daemon=False).start()
+    except RuntimeError:  # Early releases of Python 3.12 then refuse new threads as well.
+        run()
+    return future
 
 
 @contextmanager
@@ -71,7 +116,6 @@ def with_torchs_threads() -> Iterator[None]:
 def blas_threads(threads: int) -> Iterator[None]:
     """For a BLAS built on OpenMP, the limit is the very one that torch reads."""
     before = torch.get_num_threads()
-    # Another thread may hold this limit, which must then not be taken for the user's own.
     is_set = all(library.num_threads == threads for library in blas().lib_controllers)
     try:
         with nullcontext() if is_set else blas().limit(limits=threads):
@@ -112,3 +156,7 @@ def _quota() -> int:
         if time > 0:
             return ceil(time / period)
     return sys.maxsize
+
+
+if hasattr(os, "register_at_fork"):  # A pool's worker may be forked from inside ``working``.
+    os.register_at_fork(after_in_child=lambda: setattr(_LOCAL, "threads", 0))

@@ -8,9 +8,10 @@ import pytest
 import pyro_hams
 
 PACKAGE = Path(pyro_hams.__file__).parent
-HELPERS = "autocorrelation caching devices errors memory seeding threads trees version"
+HELPERS = "autocorrelation caching devices errors memory seeding trees turns version"
 LAYERS = [
     HELPERS,
+    "threads",
     "compiler dynamics",
     "model preconditioners theory",
     "discrete",

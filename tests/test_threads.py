@@ -1,6 +1,7 @@
 """Who gets the cores, and that the user's settings and draws do not depend on it."""
 
 import threading
+import time
 
 import pyro
 import pyro.distributions as dist
@@ -9,7 +10,8 @@ import torch
 from pyro.infer import MCMC
 
 from pyro_hams import HAMS, VectorizedMCMC, threads
-from pyro_hams.threads import available_threads, with_torchs_threads, working
+from pyro_hams.threads import available_threads, pausing, with_torchs_threads, working
+from pyro_hams.turns import is_another_thread_waiting
 
 
 def settings():
@@ -38,22 +40,32 @@ def test_native_code_borrows_torchs_threads_and_gives_them_back():
     assert settings() == (3, {2})
 
 
-def test_two_fits_that_overlap_leave_the_settings_as_they_were():
-    entered, first_left, seen = threading.Event(), threading.Event(), []
+def test_a_thread_that_starts_during_a_fit_gets_the_users_settings():
+    started, seen = threading.Event(), []
 
     def second():
+        torch.get_num_threads()  # The thread now keeps the number that the first one has set.
+        started.set()
         with working():
-            entered.set()
-            first_left.wait()
             seen.append((available_threads(), torch.get_num_threads()))
         seen.append(settings())
 
     with working():
         (thread := threading.Thread(target=second)).start()
-        entered.wait()
-    first_left.set()
+        started.wait()
+        while not is_another_thread_waiting():
+            time.sleep(0.001)
+        assert not seen
     thread.join()
     assert seen == [(3, 1), (3, {2})] and settings() == (3, {2})
+
+
+def test_a_pause_gives_the_settings_back_for_a_while():
+    with working(2):
+        with pausing():
+            assert settings() == (3, {2})
+        assert settings() == (1, {1}) and available_threads() == 2
+    assert settings() == (3, {2})
 
 
 @pytest.mark.parametrize(

@@ -9,9 +9,10 @@ import contextlib
 import json
 import os
 import secrets
+import threading
 import time
 from collections.abc import Iterator, Mapping, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -27,6 +28,7 @@ from pyro_hams.model.probes import Probe, differences, probe_around
 from pyro_hams.sampler import Sampler, State
 from pyro_hams.sampler.results import as_arrays
 from pyro_hams.sampler.serialising import decode, encode
+from pyro_hams.threads import start_in_thread
 
 FORMAT = "pyro_hams checkpoint"
 VERSION = 3
@@ -52,6 +54,8 @@ class Checkpoint:
         self._last_save = time.monotonic()
         self._warned = False
         self._writing: Future[None] | None = None
+        self._one_writer = threading.Lock()
+        self._settled_states: list[State] = []  # Those that need no last save
         if self.path.is_file():
             raise self._refusal("is a file, and a checkpoint is a directory")
         try:
@@ -98,43 +102,58 @@ class Checkpoint:
             with self._surviving_a_full_disk():
                 self._write_manifest(self._manifest)
         self._take_probe(run, states[0])
+        self._settled_states = list(states)
         return states
 
-    def save(self, run: Run, states: Sequence[State], force: bool) -> None:
-        """Start to save the states and the new draws, if it is time to or ``force``."""
+    def save_if_due(self, run: Run, states: Sequence[State]) -> None:
+        """Start to save the states and the new draws, if it is time to."""
         is_due = time.monotonic() >= self._last_save + SECONDS_BETWEEN_SAVES
-        # The probe follows the chains until warm-up ends. A forced save may come after an error
-        # in the model, and so does not run it.
+        # The probe follows the chains until warm-up ends.
         is_warm = states[0].draws >= run.storage.warmup_steps
-        if not force and self._probed_in_warmup and (is_due or is_warm):
+        if self._probed_in_warmup and (is_due or is_warm):
             self._take_probe(run, states[0])
-        if force or is_due:
-            self._wait()
-            unsaved = self._unsaved_draws(run, states)
-            kept = tuple(state.without_window() for state in states)
-            places = {
-                f"positions_{group}": sampler.own_positions(state, None)
-                for group, (sampler, state) in enumerate(zip(run.samplers, kept, strict=True))
-                if state.whitening
-            }
-            writer = ThreadPoolExecutor(1)
-            self._writing = writer.submit(
-                self._write, kept, as_arrays(places), self._probe, *unsaved
-            )
-            writer.shutdown(wait=False)
-            self._last_save = time.monotonic()
+        if is_due:
+            self._start_saving(run, states)
+
+    def save_last(self, run: Run, states: Sequence[State]) -> None:
+        """Start the run's last save, unless it has begun or the chains have not moved.
+
+        It may come after an error in the model, and so does not run the model.
+        """
+        if any(a is not b for a, b in zip(states, self._settled_states, strict=True)):
+            self._start_saving(run, states)
+            self._settled_states = list(states)
+
+    def _start_saving(self, run: Run, states: Sequence[State]) -> None:
+        self.wait()
+        unsaved = self._unsaved_draws(run, states)
+        kept = tuple(state.without_window() for state in states)
+        places = {
+            f"positions_{group}": sampler.own_positions(state, None)
+            for group, (sampler, state) in enumerate(zip(run.samplers, kept, strict=True))
+            if state.whitening
+        }
+        arguments = kept, as_arrays(places), self._probe, *unsaved
+
+        def write() -> None:
+            with self._one_writer:  # Ctrl-C may have lost the future of the last one.
+                self._write(*arguments)
+
+        self._writing = start_in_thread(write)
+        self._last_save = time.monotonic()
 
     def close(self) -> None:
         """Return when the last save is on disk, or has failed with a warning, and unlock."""
         try:
-            self._wait()
+            self.wait()
         finally:
             if self._writing is None or self._writing.done():
                 self._lock.release()
             else:  # An interrupt cut the wait short.
                 self._writing.add_done_callback(lambda _: self._lock.release())
 
-    def _wait(self) -> None:
+    def wait(self) -> None:
+        """Return when the save in progress is on disk, or has failed with a warning."""
         if self._writing is not None:
             with self._surviving_a_full_disk():
                 self._writing.result()

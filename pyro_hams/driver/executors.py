@@ -5,6 +5,7 @@ caller holds everything: a lost worker costs one task, and workers need no share
 """
 
 import pickle
+import threading
 import time
 import uuid
 import warnings
@@ -20,7 +21,8 @@ from pyro_hams.driver import worker
 from pyro_hams.errors import warn
 from pyro_hams.model.probes import probe_around
 from pyro_hams.sampler import Draws, Sampler, State
-from pyro_hams.threads import available_threads
+from pyro_hams.threads import available_threads, pausing
+from pyro_hams.turns import is_another_thread_waiting
 
 _TASK_SECONDS = 3.0
 _RELEASE_SECONDS = 2.0  # A worker that is busy for longer drops the data by its own timer.
@@ -33,6 +35,10 @@ class Update(NamedTuple):
     group: int
     state: State
     draws: list[Draws]
+
+
+class _ExecutorClosed(Exception):
+    """The executor takes no more tasks, though it was open when the caller passed it."""
 
 
 def as_executor(executor: Any) -> futures.Executor:
@@ -54,6 +60,9 @@ def in_this_process(
         group = next(i for i, candidate in enumerate(states) if candidate is state)
         states[group], draws = samplers[group].advance(state, until - state.draws)
         yield Update(group, states[group], [] if draws is None else [draws])
+        if is_another_thread_waiting():
+            with pausing():
+                pass
 
 
 def on_executor(
@@ -67,16 +76,24 @@ def on_executor(
     def submit(group: int, shipment: bytes | None) -> None:
         # Bytes keep torch from sharing memory through file descriptors, which die with a worker.
         state = pickle.dumps(states[group])
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", message="Sending large graph")
-            pending[executor.submit(worker.advance, name, shipment, group, state, until)] = group
+        try:
+            task = _submit(executor, worker.advance, name, shipment, group, state, until)
+        except futures.BrokenExecutor:
+            raise
+        except RuntimeError as error:
+            if threading.main_thread().is_alive() and not holders:
+                raise  # The caller passed an executor that was already shut down.
+            raise _ExecutorClosed from error
+        pending[task] = group
 
     try:
         for group, state in enumerate(states):
             if state.draws < until:
                 submit(group, shipment)
         while pending:
-            for task in futures.wait(pending, 1, futures.FIRST_COMPLETED).done:
+            with pausing():  # The workers may be threads of this process.
+                done = futures.wait(pending, 1, futures.FIRST_COMPLETED).done
+            for task in done:
                 group, reply = pending.pop(task), task.result()
                 if reply.result is not None:
                     holders.add(reply.worker)
@@ -87,11 +104,29 @@ def on_executor(
     except futures.BrokenExecutor:
         warn("A worker died and broke the executor. The run goes on in this process.")
         yield from in_this_process(samplers, states, until)
+    except _ExecutorClosed:
+        warn(
+            "The executor has shut down, as it does when the main thread ends. "
+            "The run goes on in this process."
+        )
+        yield from in_this_process(samplers, states, until)
     finally:
         for task in pending:
             task.cancel()
-        with suppress(Exception):  # The draws matter more than a broken executor's memory.
+        # The draws matter more than a broken executor's memory.
+        with pausing(), suppress(Exception):
             _release(executor, name, holders)
+
+
+def _submit(executor: futures.Executor, *task: Any) -> futures.Future:
+    """A process pool may fork here and Dask may warn, and both need the other threads to wait."""
+    is_dask = type(executor).__module__.startswith("distributed.")
+    if is_dask or isinstance(executor, futures.ProcessPoolExecutor):
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", message="Sending large graph")
+            return executor.submit(*task)
+    with pausing():  # Any other executor may run a task, or wait for one, before it returns.
+        return executor.submit(*task)
 
 
 def _shipment(samplers: Sequence[Sampler], state: State) -> bytes:

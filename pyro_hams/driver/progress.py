@@ -47,12 +47,12 @@ class Progress:
     def _status(self, group: int, state: State, made: Sequence[Draws]) -> str:
         acceptance = float(made[-1].stats["acceptance_rate"].mean())
         status = f"step size={state.tuning.step_size:.2g}, acceptance={acceptance:.2f}"
-        first, steps = state.draws - sum(len(draws.values) for draws in made), state.steps_per_draw
+        first, steps = state.draws - sum(draws.length for draws in made), state.steps_per_draw
         for draws in made:
             if first >= self._warmup_steps:
                 counts = draws.stats["n_divergent"]
                 self._divergences[group] = self._divergences[group].after(counts, steps)
-            first += len(draws.values)
+            first += draws.length
         if state.draws <= self._warmup_steps:
             return status
         # A narrow terminal cuts the end off, so what matters most comes first.

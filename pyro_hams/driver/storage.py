@@ -4,9 +4,11 @@ from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor
+from torch.distributions import Transform
 
 from pyro_hams.memory import measure_memory
 from pyro_hams.model.layout import Layout
+from pyro_hams.sampler import Draws
 from pyro_hams.warmup.settings import Settings
 
 _STATISTICS_BYTES = 350  # For each draw, with its watched coordinates and their gradients
@@ -44,8 +46,8 @@ class Storage:
         warmup_steps: int,
         num_samples: int,
     ) -> None:
-        self.warmup_steps, self.saved = warmup_steps, saved
-        self._keeps_warmup = settings.keep_warmup
+        self.warmup_steps, self.num_samples, self.saved = warmup_steps, num_samples, saved
+        self._layout, self._keeps_warmup = layout, settings.keep_warmup
         latents = [latent for latent in layout.latents if latent.name in saved]
         per_draw = sum(latent.shape.numel() * latent.dtype.itemsize for latent in latents)
         per_draw += settings.keep_momentum * layout.dim * layout.dtype.itemsize + _STATISTICS_BYTES
@@ -62,13 +64,19 @@ class Storage:
             self.tables["samples"].write(slice(None), 0, {latent.name: empty})
 
     def write(
-        self, chains: slice, first: int, sites: Mapping[str, Tensor], stats: Mapping[str, Tensor]
+        self, chains: slice, first: int, draws: Draws, transforms: Mapping[str, Transform]
     ) -> None:
+        """Store what is kept of ``draws``, the first of which has the number ``first``."""
         prefix = "warmup_" if first < self.warmup_steps else ""
-        if self._keeps_warmup or not prefix:
-            row = first if prefix else first - self.warmup_steps
-            self.tables[prefix + "samples"].write(chains, row, {n: sites[n] for n in self.saved})
-            self.tables[prefix + "stats"].write(chains, row, stats)
+        if prefix and not self._keeps_warmup:
+            return
+        row = first if prefix else first - self.warmup_steps
+        for batch in draws.expand_rows():
+            sites = self._layout.split_values(batch.values)
+            saved = {name: transforms[name].inv(sites[name]) for name in self.saved}
+            self.tables[prefix + "samples"].write(chains, row, saved)
+            self.tables[prefix + "stats"].write(chains, row, batch.stats)
+            row += batch.length
 
     def essential_columns(self) -> list[tuple[str, str]]:
         """The table and name of the columns that every release has written for each draw."""

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import closing, nullcontext
+from contextlib import AbstractContextManager, closing, nullcontext, suppress
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
@@ -12,16 +12,10 @@ import torch
 from pyro.infer.mcmc.util import select_samples
 from torch import Tensor
 
-from pyro_hams.diagnostics.findings import (
-    chain_findings,
-    one_of_each_kind,
-    run_findings,
-    warn_about,
-)
-from pyro_hams.diagnostics.outcomes import with_divergences
+from pyro_hams.diagnostics.findings import Finding, warn_about
 from pyro_hams.diagnostics.slow_path import SlowPathNotice
 from pyro_hams.diagnostics.summary import diagnose_sites, print_summary
-from pyro_hams.driver import executors
+from pyro_hams.driver import executors, reports
 from pyro_hams.driver.checkpoint import Checkpoint, Run
 from pyro_hams.driver.hooks import call_hook
 from pyro_hams.driver.progress import Progress
@@ -29,13 +23,7 @@ from pyro_hams.driver.storage import Storage
 from pyro_hams.errors import SamplingWarning, warn
 from pyro_hams.kernels.base import Kernel
 from pyro_hams.sampler import Job, Sampler, State
-from pyro_hams.sampler.results import (
-    ChainRecord,
-    as_arrays,
-    group_record,
-    saved_sites,
-    seed_from_global_generator,
-)
+from pyro_hams.sampler.results import UNFINISHED_CHECKS, saved_sites, seed_from_global_generator
 from pyro_hams.threads import working
 from pyro_hams.trees import leaves
 from pyro_hams.warmup.settings import checked_count
@@ -111,19 +99,23 @@ class VectorizedMCMC:
     def run(self, /, *args: Any, **kwargs: Any) -> None:
         """Warm up and sample, passing the arguments to the model. Ctrl-C keeps the draws so far."""
         checkpoint = None if self._checkpoint is None else Checkpoint(self._checkpoint)
-        # Groups may run side by side, so each gets one thread wherever it runs.
-        threads = None if self._num_groups == 1 else 1
-        with closing(checkpoint) if checkpoint else nullcontext(), working(threads):
+        with closing(checkpoint) if checkpoint else nullcontext(), self._working():
             run = self._set_up(args, kwargs, checkpoint)
             if checkpoint is None:
                 states = [sampler.initial_state() for sampler in run.samplers]
             else:
                 states = checkpoint.resume(run)
             self.kernel._offer_potential(run.samplers[0])
-            self._advance(run, states, checkpoint)
-            self.kernel._step_size = states[0].tuning.step_size
-            self.warmup_steps, self._args, self._kwargs = run.storage.warmup_steps, args, kwargs
-            self._collect(run, states)
+            findings: tuple[Finding, ...] = (UNFINISHED_CHECKS,)
+            try:
+                with suppress(KeyboardInterrupt):  # The draws so far are still checked.
+                    self._advance(run, states, checkpoint)
+                self._keep_draws(run, states)  # An error in the checks must not lose them.
+                findings = reports.check_draws(run, states)
+                self._finish(run, states, findings, checkpoint)
+            except KeyboardInterrupt:
+                with self._working():  # The interrupt may have ended the wait for a turn.
+                    self._finish(run, states, findings, checkpoint)
 
     def get_samples(
         self, num_samples: int | None = None, group_by_chain: bool = False
@@ -140,7 +132,7 @@ class VectorizedMCMC:
         """Return each site's effective sample size and R-hat, and each chain's report."""
         with working():
             result: dict[str, Any] = diagnose_sites(self._with_entries())
-        for key in self._diagnostics[0]:
+        for key in self._diagnostics[0] if self._diagnostics else ():
             result[key] = {f"chain {i}": report[key] for i, report in enumerate(self._diagnostics)}
         return result
 
@@ -152,6 +144,10 @@ class VectorizedMCMC:
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_executor": None, "_hook_fn": None}
+
+    def _working(self) -> AbstractContextManager:
+        """Groups may run side by side, so each gets one thread wherever it runs."""
+        return working(None if self._num_groups == 1 else 1)
 
     def _finished(self) -> dict[str, Tensor]:
         if self._samples is None:
@@ -197,7 +193,7 @@ class VectorizedMCMC:
     def _advance(self, run: Run, states: list[State], checkpoint: Checkpoint | None) -> None:
         """Bring ``states`` to the end of the run, or as far as an interrupt allows."""
         samplers, chains, storage, _ = run
-        until, at_start = storage.warmup_steps + self.num_samples, list(states)
+        until = storage.warmup_steps + self.num_samples
         if self._executor is None:
             updates = executors.in_this_process(samplers, states, until)
         else:
@@ -217,9 +213,8 @@ class VectorizedMCMC:
                 for group, state, made in updates:
                     first = before = states[group].draws
                     for draws in made:
-                        sites = samplers[group].layout.split_values(draws.values)
-                        storage.write(chains[group], first, self._transformed(sites), draws.stats)
-                        first += len(draws.values)
+                        storage.write(chains[group], first, draws, self.kernel.transforms)
+                        first += draws.length
                     states[group] = state  # Last, so that an interrupt finds its draws stored.
                     progress.update(states, group, made)
                     if self._hook_fn:
@@ -229,46 +224,33 @@ class VectorizedMCMC:
                         if notice:
                             notice.during_run(first_group.target, first_group.starts)
                     if checkpoint:
-                        checkpoint.save(run, states, force=False)
-        except KeyboardInterrupt:
-            pass
+                        checkpoint.save_if_due(run, states)
         finally:
-            if checkpoint and any(a is not b for a, b in zip(states, at_start, strict=True)):
-                checkpoint.save(run, states, force=True)
+            if checkpoint:
+                with self._working():
+                    checkpoint.save_last(run, states)
 
-    def _transformed(self, sites: dict[str, Tensor]) -> dict[str, Tensor]:
-        return {name: self.kernel.transforms[name].inv(value) for name, value in sites.items()}
+    def _keep_draws(self, run: Run, states: Sequence[State]) -> None:
+        job = run.samplers[0].job
+        self._samples, self._diagnostics = reports.read_samples(run, states), []
+        self.warmup_steps, self._args, self._kwargs = job.warmup_steps, job.args, dict(job.kwargs)
+        self.kernel._step_size = states[0].tuning.step_size
 
-    def _collect(self, run: Run, states: Sequence[State]) -> None:
-        """Keep the draws that every chain has reached, and judge them."""
-        samplers, chains, storage, seed = run
-        last = min(self.warmup_steps + self.num_samples, *(state.draws for state in states))
-        samples = storage.read(slice(None), 0, last)["samples"]
-        findings, parts = run_findings(samples), []
-        for sampler, state, own in zip(samplers, states, chains, strict=True):
-            tables = storage.read(own, 0, last)
-            arrays = [as_arrays(tables[t]) for t in ("stats", "warmup_samples", "warmup_stats")]
-            group = group_record(sampler, state, seed)
-            findings += chain_findings(
-                {k: v.swapaxes(0, 1) for k, v in arrays[0].items()}, group.watch
-            )
-            for chain in range(own.stop - own.start):
-                rows = [{k: v[chain] for k, v in table.items()} for table in arrays]
-                parts.append((group, rows))
-        distinct = tuple(one_of_each_kind(findings))
-        self._samples = samples
-        self._diagnostics = [
-            ChainRecord(
-                group,
-                with_divergences(stats, group.steps_per_draw),
-                early_samples,
-                with_divergences(early_stats, group.steps_per_draw),
-                distinct,
-            ).diagnostics()
-            for group, (stats, early_samples, early_stats) in parts
-        ]
-
-        kept = max(last - self.warmup_steps, 0)
+    def _finish(
+        self,
+        run: Run,
+        states: Sequence[State],
+        findings: tuple[Finding, ...],
+        checkpoint: Checkpoint | None,
+    ) -> None:
+        """Keep the results and warn. If this is interrupted, it may be called again."""
+        self._keep_draws(run, states)
+        records = reports.record_chains(run, states, findings)
+        self._diagnostics = [record.diagnostics() for record in records]
+        if checkpoint:
+            checkpoint.save_last(run, states)
+            checkpoint.wait()
+        kept = reports.count_kept_draws(run, states)
         if kept < self.num_samples:
             resume = " The same call goes on from the checkpoint." if self._checkpoint else ""
             warn(
@@ -276,7 +258,7 @@ class VectorizedMCMC:
                 f"chain.{resume}",
                 SamplingWarning,
             )
-        warn_about(distinct)
+        warn_about(findings)
 
 
 def _count_or_none(name: str, value: int | None, least: int) -> int | None:

@@ -11,7 +11,6 @@ import threading
 import time
 import uuid
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -21,11 +20,11 @@ import torch
 
 from pyro_hams.model.probes import Probe, refuse_another_copy
 from pyro_hams.sampler import Draws, Job, Sampler, State
-from pyro_hams.threads import working
+from pyro_hams.threads import start_in_thread, working
+from pyro_hams.turns import taking_turn
 
 _TASK_ELEMENTS = 2**23
 _IDLE_SECONDS = 30.0  # Only a caller that has died or lost touch is silent for so long.
-_ONE_TASK_AT_A_TIME = threading.Lock()  # Pyro's handlers and torch's defaults are global.
 _INTERPRETER = uuid.uuid4().hex
 
 
@@ -58,10 +57,12 @@ _RUNS: dict[str, _Run] = {}
 
 
 def advance(name: str, shipment: bytes | None, group: int, state: bytes, until: int) -> Reply:
+    def advance_in_turn() -> bytes | None:
+        with taking_turn():
+            return _advance_for_a_while(name, shipment, group, state, until)
+
     # A new thread gets a new OpenMP pool; the main thread's hangs in a forked worker.
-    with _ONE_TASK_AT_A_TIME, ThreadPoolExecutor(1) as thread:
-        result = thread.submit(_advance_for_a_while, name, shipment, group, state, until).result()
-    return Reply(_identity(), result)
+    return Reply(_identity(), start_in_thread(advance_in_turn).result())
 
 
 def forget(name: str, linger: float = 0.0) -> str:

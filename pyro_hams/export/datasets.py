@@ -1,9 +1,8 @@
 """Arrays as labelled datasets, in the container of whichever ArviZ is installed."""
 
-# Xarray imports this through Dask, and Python refuses that once the main thread has ended.
-import concurrent.futures.process  # noqa: F401
 import warnings
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from difflib import get_close_matches
 from importlib.metadata import version
 from typing import Any, NamedTuple
@@ -14,6 +13,11 @@ from pyro_hams.errors import warn
 from pyro_hams.export.loops import Loop
 from pyro_hams.export.replay import SHARE_OF_MEMORY, leave_out
 from pyro_hams.memory import measure_memory
+
+# Xarray imports this through Dask, and Python refuses that once the main thread has ended. If it
+# has ended already, the rest of the package should still be usable.
+with suppress(RuntimeError):
+    import concurrent.futures.process  # noqa: F401
 
 _SAMPLE_DIMS = ("chain", "draw")
 _OF_OBSERVATIONS = ("observed_data", "log_likelihood", "posterior_predictive", "prior_predictive")

@@ -52,12 +52,12 @@ def predict(mcmc: Any, /, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
         samples = _posterior(run, replay)
         forward = _Forward(replay, replace(replay.density.call, args=args, kwargs=kwargs))
         drawn, ragged = at_each_draw(forward, samples, next(iter(samples.values())).shape[:2])
-    for doubt in forward.doubts():
-        warn(doubt)
-    if ragged:
-        warn(f"predict leaves out {_listed(ragged)}: {RAGGED}.")
-    elif not drawn:
-        warn("predict has nothing to draw: pass None in place of the observations to predict.")
+        for doubt in forward.doubts():
+            warn(doubt)
+        if ragged:
+            warn(f"predict leaves out {_listed(ragged)}: {RAGGED}.")
+        elif not drawn:
+            warn("predict has nothing to draw: pass None in place of the observations to predict.")
     return drawn
 
 

@@ -14,18 +14,19 @@ from torch import Tensor
 from torch.distributions import Transform
 from torch.distributions.transforms import identity_transform
 
-from pyro_hams.diagnostics.findings import warn_about
+from pyro_hams.diagnostics.findings import Finding, warn_about
 from pyro_hams.diagnostics.slow_path import SlowPathNotice
 from pyro_hams.dynamics.schemes import Scheme
 from pyro_hams.engine.preparation import Source
 from pyro_hams.kernels.caller import calling_driver, calling_worker
 from pyro_hams.kernels.chain import Chain, Params
 from pyro_hams.kernels.potential import AlreadyConstrained, ModelPotential, NoTransforms
+from pyro_hams.kernels.pyro_driver import wrap_pyro_drivers
 from pyro_hams.model.density import ModelDensity
 from pyro_hams.model.probes import Probe, probe_around, refuse_another_copy
 from pyro_hams.preconditioners.fixed import FixedPreconditioner
 from pyro_hams.sampler import Job, Sampler
-from pyro_hams.sampler.results import saved_sites, seed_from_global_generator
+from pyro_hams.sampler.results import UNFINISHED_CHECKS, saved_sites, seed_from_global_generator
 from pyro_hams.threads import working
 from pyro_hams.warmup import settings as checks
 from pyro_hams.warmup.settings import Settings
@@ -184,14 +185,14 @@ class Kernel(MCMCKernel):
         is_abroad = os.getpid() != self._home_process
         if is_abroad and self._param_store and not len(pyro.get_param_store().keys()):
             pyro.get_param_store().set_state(self._param_store)
-        job = self._job(args, kwargs, warmup_steps, seed_from_global_generator())
         notice = None if worker and worker.chain_id else self._notice
         with working():
+            job = self._job(args, kwargs, warmup_steps, seed_from_global_generator())
             chain = Chain(job, notice)
             if self._callers_probe:
                 refuse_another_copy(chain.sampler.target.density, self._callers_probe)
             if hasattr(self, "save_params"):
-                saved = saved_sites(chain.sampler.layout, self.save_params)
+                chain.saved = saved = saved_sites(chain.sampler.layout, self.save_params)
                 self.save_params: list[str] = [name for name in saved if chain.first[name].numel()]
             if notice:
                 draws = warmup_steps + getattr(worker or driver, "num_samples", 0)
@@ -212,10 +213,20 @@ class Kernel(MCMCKernel):
     def diagnostics(self) -> dict[str, Any]:
         if self._chain is None:
             return {}
-        with working():
-            record = self._chain.record()
-        warn_about(record.findings, "this chain")
-        return record.diagnostics()
+        # Pyro's driver asks for this before it stores the draws, and would lose them to Ctrl-C.
+        findings: tuple[Finding, ...] = (UNFINISHED_CHECKS,)
+        try:
+            with working():
+                findings = self._chain.check_draws()
+                return self._report(findings)
+        except KeyboardInterrupt:
+            with working():
+                return self._report(findings)
+
+    def _report(self, findings: tuple[Finding, ...]) -> dict[str, Any]:
+        report = self._running().record(findings).diagnostics()
+        warn_about(findings, "this chain")
+        return report
 
     def cleanup(self) -> None:
         self._step_size, self._chain = self.step_size, None
@@ -264,3 +275,6 @@ class Kernel(MCMCKernel):
         store = pyro.get_param_store().get_state()
         of_a_run = {"_chain": None, "potential_fn": self._source.potential_fn}
         return {**vars(self), **of_a_run, "_param_store": store, "_callers_probe": probe}
+
+
+wrap_pyro_drivers(Kernel)

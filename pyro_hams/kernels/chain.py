@@ -1,11 +1,12 @@
 """One chain as Pyro's drivers see it: a draw for each call."""
 
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import torch
 from torch import Tensor
 
+from pyro_hams.diagnostics.findings import Finding, chain_findings
 from pyro_hams.diagnostics.outcomes import with_divergences
 from pyro_hams.diagnostics.slow_path import SlowPathNotice
 from pyro_hams.diagnostics.tally import Tally
@@ -14,7 +15,7 @@ from pyro_hams.errors import ModelError
 from pyro_hams.kernels.potential import as_constrained
 from pyro_hams.model.density import evaluating
 from pyro_hams.sampler import Draws, Job, Sampler
-from pyro_hams.sampler.results import ChainRecord, as_arrays, chain_record, group_record
+from pyro_hams.sampler.results import Arrays, ChainRecord, as_arrays, group_record
 from pyro_hams.threads import working
 
 Params = dict[str, Tensor]
@@ -29,7 +30,9 @@ class Chain:
         self.state = self.sampler.initial_state()
         values = self.sampler.target.values(self.sampler.starts[:1])
         self.first: Params = served(self.sampler, values[0])
+        self.saved = list(self.first)  # The sites that keep_warmup keeps
         self.status: dict[str, str] = {}
+        self._batches: Iterator[Draws] = iter(())  # Draws that are made but not yet queued
         self._last = dict(self.first)
         self._empty = {name: value for name, value in self.first.items() if not value.numel()}
         self._queue: deque[tuple[Tensor, ...]] = deque()
@@ -47,9 +50,10 @@ class Chain:
         if any(params[name] is not value for name, value in self._last.items()):
             with working():
                 self._move_to(params)
-        while not self._queue:
+        if not self._queue:
             with working():
-                self._refill()
+                while not self._queue:
+                    self._refill()
         self._served += 1
         self._last = dict(zip(self.first, self._queue.popleft(), strict=True))
         return dict(self._last)
@@ -58,29 +62,30 @@ class Chain:
     def potential_energy(self) -> Tensor:
         return -self._queued_lp[-1 - len(self._queue)]
 
-    def record(self) -> ChainRecord:
+    def check_draws(self) -> tuple[Finding, ...]:
+        """A chain that runs alone must judge itself. This runs the model, and may take long."""
+        stats = {name: values[:, None] for name, values in self._kept_statistics().items()}
+        return tuple(chain_findings(stats, self.sampler.watch(self.state)))
+
+    def record(self, findings: tuple[Finding, ...]) -> ChainRecord:
         job, warmup_draws = self.sampler.job, min(self._served, self.sampler.job.warmup_steps)
-        kept, early = (
-            self._kept.first(self._served - warmup_draws),
-            self._warmup.first(warmup_draws),
-        )
-        return chain_record(
+        early = self._warmup.first(warmup_draws)
+        return ChainRecord(
             group_record(self.sampler, self.state, job.seed),
-            with_divergences(as_arrays(kept), self.state.steps_per_draw),
+            self._kept_statistics(),
             as_arrays(self._warmup_values.first(warmup_draws)),
             with_divergences(as_arrays(early), self.state.steps_per_draw),
+            findings,
         )
+
+    def _kept_statistics(self) -> Arrays:
+        kept = self._kept.first(max(self._served - self.sampler.job.warmup_steps, 0))
+        return with_divergences(as_arrays(kept), self.state.steps_per_draw)
 
     def _refill(self) -> None:
         sampler, kept = self.sampler, self._served - self.sampler.job.warmup_steps
-        # The driver does not say how many draws it wants; round batches seldom overshoot.
-        batch = 100 if kept >= 100 else 25
-        ahead = 1 if self._is_steered or not sampler.target.traced else batch - kept % batch
-        self.state, draws = sampler.advance(self.state, ahead)
-        sampler.warn_if_not_compiled(self.state)
-        if self._notice:
-            self._notice.during_run(sampler.target, sampler.starts)
-        if draws is None:
+        if (draws := next(self._batches, None)) is None:
+            self._advance(kept)
             return
         sites = served(sampler, draws.values[:, 0])
         self._queue.extend(zip(*(values.unbind() for values in sites.values()), strict=True))
@@ -90,8 +95,20 @@ class Chain:
             self._kept.append(stats)
         elif sampler.job.settings.keep_warmup:
             self._warmup.append(stats)
-            self._warmup_values.append(sites)
+            if self.saved:
+                self._warmup_values.append({name: sites[name] for name in self.saved})
         self._update_status(draws, kept)
+
+    def _advance(self, kept: int) -> None:
+        sampler = self.sampler
+        # The driver does not say how many draws it wants; round batches seldom overshoot.
+        batch = 100 if kept >= 100 else 25
+        ahead = 1 if self._is_steered or not sampler.target.traced else batch - kept % batch
+        self.state, draws = sampler.advance(self.state, ahead)
+        self._batches = iter(()) if draws is None else draws.expand_rows()
+        sampler.warn_if_not_compiled(self.state)
+        if self._notice:
+            self._notice.during_run(sampler.target, sampler.starts)
 
     def _update_status(self, draws: Draws, kept: int) -> None:
         rates = draws.stats["acceptance_rate"]

@@ -1,6 +1,6 @@
 """From a record of steps to draws of the user's model, with their statistics."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -15,13 +15,31 @@ from pyro_hams.warmup.window import acceptance_probability
 
 # In steps of rounding. The whitened density is cut off where the field is narrower than one.
 _NEAR_ROUNDING = 4
+_ELEMENTS_PER_BATCH = 2**21  # Of repeated rows, which are copied only as they are needed
 
 
 class Draws(NamedTuple):
-    """Consecutive draws. Each tensor is ``(draws, chains, ...)``."""
+    """Consecutive draws. Each tensor is ``(rows, chains, ...)``, and as a rule a row is a draw.
+
+    A short warm-up may have to stand for any number of draws. It then repeats its rows, and
+    ``rows`` gives the row of each draw, so that draws which nobody reads take no memory.
+    """
 
     values: Tensor  # The constrained latent values, flat
     stats: dict[str, Tensor]
+    rows: Tensor | None = None
+
+    @property
+    def length(self) -> int:
+        return len(self.values if self.rows is None else self.rows)
+
+    def expand_rows(self) -> Iterator["Draws"]:
+        """Yield the same draws in batches of bounded size, with a row for each draw."""
+        if self.rows is None:
+            yield self
+            return
+        for rows in self.rows.split(max(1, _ELEMENTS_PER_BATCH // max(1, self.values[0].numel()))):
+            yield Draws(self.values[rows], {name: each[rows] for name, each in self.stats.items()})
 
 
 def draws_of(
@@ -58,6 +76,6 @@ def warmup_draws_of(
     step_sizes = [size for size, record in rounds for _ in range(len(record.position))]
     chosen = torch.linspace(len(step_sizes) - 1, 0, count, device=record.position.device).flip(0)
     distinct, repeats = chosen.round().long().unique(return_inverse=True)
-    values, stats = draws_of(target, settings, 0.0, record, distinct)
+    values, stats, _ = draws_of(target, settings, 0.0, record, distinct)
     stats["step_size"][:] = record.potential.new_tensor(step_sizes)[distinct, None]
-    return Draws(values[repeats], {name: column[repeats] for name, column in stats.items()})
+    return Draws(values, stats, repeats)

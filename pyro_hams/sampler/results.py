@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_hams.diagnostics.findings import Finding, Watch, chain_findings
+from pyro_hams.diagnostics.findings import Finding
 from pyro_hams.dynamics.schemes import Friction
 from pyro_hams.engine.paths import Path
 from pyro_hams.model.density import ModelDensity
@@ -25,6 +25,12 @@ from pyro_hams.warmup.decisions import Decision
 
 RECORD_KEY = "chain record"
 Arrays = Mapping[str, np.ndarray]
+UNFINISHED_CHECKS = Finding(
+    "unchecked",
+    "The run was interrupted before the checks on its draws finished. The draws are kept, but poor "
+    "mixing or a missed mode would have gone unnoticed. Look at n_eff and r_hat in summary(), or "
+    "run again; with a checkpoint, the same call repeats the checks without sampling afresh.",
+)
 
 
 class TunedSettings(NamedTuple):
@@ -60,7 +66,6 @@ class GroupRecord:
     decisions: tuple[Decision, ...] = field(repr=False)
     seconds: Mapping[str, float] = field(repr=False, compare=False)
     encoded_maps: tuple[Any, Arrays] = field(repr=False)  # The preconditioner and the whitening
-    watch: Watch = field(repr=False)
     last_point: LastPoint | None = field(repr=False)  # None for a potential_fn
 
     @cached_property
@@ -123,7 +128,6 @@ def group_record(sampler: Sampler, state: State, seed: int) -> GroupRecord:
         decisions=state.decisions,
         seconds=dict(state.seconds),
         encoded_maps=encode((tuning.preconditioner, state.whitening)),
-        watch=sampler.watch(state),
         last_point=_last_point(sampler, state),
     )
 
@@ -137,20 +141,14 @@ def _last_point(sampler: Sampler, state: State) -> LastPoint | None:
     return LastPoint(position, energy, density.discrete, density.plate_nesting)
 
 
-def chain_record(
-    group: GroupRecord, stats: Arrays, warmup_samples: Arrays, warmup_stats: Arrays
-) -> ChainRecord:
-    """The record of a chain that ran alone, and so must judge itself."""
-    findings = chain_findings(
-        {name: values[:, None] for name, values in stats.items()}, group.watch
-    )
-    return ChainRecord(group, stats, warmup_samples, warmup_stats, tuple(findings))
-
-
 def records_of(mcmc: Any) -> list[ChainRecord]:
     reports = getattr(mcmc, "_diagnostics", None)
     if not isinstance(reports, list):
         raise TypeError(f"mcmc must be a Pyro MCMC or a VectorizedMCMC; got {type(mcmc).__name__}")
+    if not reports and getattr(mcmc, "_samples", None) is not None:
+        raise ValueError(
+            "mcmc was stopped before it recorded its chains; get_samples has its draws"
+        )
     if not reports or None in reports:
         raise ValueError("mcmc has no draws yet: call mcmc.run(...) first")
     if RECORD_KEY not in reports[0]:

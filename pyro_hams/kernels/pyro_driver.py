@@ -1,0 +1,62 @@
+"""Make Pyro's drivers take turns with other threads when they run one of our kernels.
+
+``MCMC.run`` pushes a handler and turns validation off before it first calls the kernel, and undoes
+both after its last call. No kernel can keep that from upsetting another thread's fit, so ``run``
+itself is wrapped. With any other kernel the wrapper only passes the call on.
+"""
+
+import os
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from pyro.infer.mcmc.api import MCMC, StreamingMCMC
+
+from pyro_hams.turns import out_of_turn, taking_turn
+
+# All runs of a driver share one handler object, which Pyro refuses to push twice.
+_one_run_at_a_time = threading.RLock()
+
+
+def wrap_pyro_drivers(kernel_class: type) -> None:
+    for driver_class in (MCMC, StreamingMCMC):
+        driver_class.run = _wrap_run(driver_class.run, kernel_class)
+
+
+def _wrap_run(pyros_run: Callable, kernel_class: type) -> Callable:
+    def run(driver: Any, /, *args: Any, **kwargs: Any) -> Any:
+        if not isinstance(driver.kernel, kernel_class):
+            return pyros_run(driver, *args, **kwargs)
+        with _one_run_at_a_time, taking_turn(), _calling_hook_out_of_turn(driver.sampler):
+            return pyros_run(driver, *args, **kwargs)
+
+    run.__doc__ = pyros_run.__doc__
+    return run
+
+
+@contextmanager
+def _calling_hook_out_of_turn(sampler: Any) -> Iterator[None]:
+    """Let other threads work after each draw. A hook may well be waiting for one of them."""
+    users_hook = sampler.hook
+
+    def hook(*args: Any) -> None:
+        with out_of_turn():
+            if users_hook:
+                users_hook(*args)
+
+    if not hasattr(sampler, "workers"):  # Parallel chains call the hook in their own processes.
+        sampler.hook = hook
+    try:
+        yield
+    finally:
+        sampler.hook = users_hook
+
+
+def _reset_after_fork() -> None:
+    global _one_run_at_a_time
+    _one_run_at_a_time = threading.RLock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_reset_after_fork)
