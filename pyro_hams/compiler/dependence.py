@@ -14,7 +14,7 @@ from pyro_hams.compiler.graph import Node, Trace, View, needed_by
 from pyro_hams.compiler.interpreter import Interpreted
 from pyro_hams.compiler.values import REDUCTIONS
 from pyro_hams.compiler.whole_numbers import is_stepwise
-from pyro_hams.compiler.wiring import wiring_of
+from pyro_hams.compiler.wiring import FIXED, wiring_of
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -73,6 +73,11 @@ def used_entries(trace: Trace, smoothly: bool = False) -> list[np.ndarray]:
     links, inputs, outputs, _ = wiring_of(trace, _MOST_LINKS_OF_A_SEARCH, ignores)
     is_used = _reached(links, outputs)
     return [is_used[vertices] for vertices in inputs]
+
+
+def find_fixed_outputs(trace: Trace) -> np.ndarray:
+    """Whether each entry of the outputs, flattened and joined, is the same at every input."""
+    return wiring_of(trace, _MOST_LINKS_OF_A_SEARCH).outputs <= FIXED
 
 
 def steps_taken(trace: Trace) -> list[np.ndarray]:

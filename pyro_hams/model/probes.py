@@ -2,6 +2,8 @@
 
 Each site is compared on its own, since the rounding of a large likelihood would hide a changed
 prior. Positions are the model's own unconstrained coordinates.
+A few points can only refute that two densities are the same. Nothing about the model is built on
+what they show.
 """
 
 from collections.abc import Mapping

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from pyro_hams.compiler import trace_of
-from pyro_hams.compiler.dependence import steps_taken, used_entries
+from pyro_hams.compiler.dependence import find_fixed_outputs, steps_taken, used_entries
 from pyro_hams.compiler.graph import Trace
 from pyro_hams.model.call import LatentHandler
 from pyro_hams.model.charts import is_bounded
@@ -25,6 +25,7 @@ class _Graph(NamedTuple):
     terms: Trace  # All log densities and Jacobians
     everything: Trace  # Those, and all that Python reads
     branches: Trace  # What the model itself reads. A density's own checks choose no other graph.
+    masks: dict[str, Trace]  # The masked entries of each latent site that has any
 
 
 def with_structure(density: ModelDensity, position: Tensor) -> ModelDensity:
@@ -47,6 +48,7 @@ def _graph(density: ModelDensity, position: Tensor, example: Any) -> _Graph:
 
     names = [latent.name for latent in density.layout.latents]
     parts: list[range] = []  # The outputs of each of the graph's traces
+    masks: dict[str, Tensor] = {}
 
     def outputs(*inputs: Tensor) -> list[Tensor]:
         shifts = dict(zip(names, inputs, strict=False))
@@ -66,15 +68,19 @@ def _graph(density: ModelDensity, position: Tensor, example: Any) -> _Graph:
                 value = unshifted.get(site["name"], site["value"])
                 group = observed if site["is_observed"] else terms
                 group.append(log_prob({**site, "value": value}))
+            found = ((name, masked_entries(trace.nodes[name])) for name in names)
+            masks.update((name, masked) for name, masked in found if masked is not None)
         results = [*observed, *terms, *reads]
         scored = len(observed) + len(terms)
         parts[:] = range(len(observed)), range(scored), range(len(results))
         parts.append(range(scored, scored + branches))
-        return results
+        return [*results, *masks.values()]
 
     zeros = [torch.zeros_like(example.nodes[name]["value"]) for name in names]
     whole = trace_of(outputs, [*zeros, position])
-    return _Graph(*map(whole.only, parts))
+    observed, terms, everything, branches = map(whole.only, parts)
+    by_site = {name: whole.only([place]) for place, name in enumerate(masks, len(parts[2]))}
+    return _Graph(observed, terms, everything, branches, by_site)
 
 
 def _idle(density: ModelDensity, trace: Any, graph: _Graph | None) -> Iterator[tuple[str, Tensor]]:
@@ -93,6 +99,10 @@ def _idle(density: ModelDensity, trace: Any, graph: _Graph | None) -> Iterator[t
             used = used or used_entries(graph.everything)
             unreached = ~torch.from_numpy(used[index]).reshape(*masked.shape, -1).any(-1)
             unused = unreached.to(masked.device) | unused
+        if graph and (masked & unused).any():
+            # An entry that a latent may unmask has a prior then, and must not get a second one.
+            is_fixed = torch.from_numpy(find_fixed_outputs(graph.masks[latent.name]))
+            masked = masked & is_fixed.reshape(*masked.shape, -1).all(-1).to(masked.device)
         if (masked & unused).any():
             yield latent.name, masked & unused
 
@@ -106,7 +116,10 @@ def _replaced_by_observations(name: str, trace: Any, dims: int) -> Tensor | bool
 
 
 def _staircase(density: ModelDensity, graph: _Graph) -> tuple[str, ...]:
-    """Sites with an entry that acts in steps alone: on the observations, or on anything."""
+    """Sites with an entry that acts in steps alone: on the observations, or on anything.
+
+    The answer brings a warning and shapes the mass matrix, and has no bearing on the density.
+    """
     names: set[str] = set()
     for stepped, smooth in ((graph.observed, graph.observed), (graph.everything, graph.terms)):
         is_smooth = used_entries(smooth, smoothly=True)[:-1]

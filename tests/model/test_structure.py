@@ -136,6 +136,15 @@ def test_entries_whose_observations_are_masked_too():
     assert list(idle) == ["x"] and torch.equal(idle["x"], ~HAS_PRIOR[:, None].expand(3, 2))
 
 
+def test_an_entry_that_a_latent_may_unmask_gets_no_second_prior():
+    def model():
+        has_prior = KEPT & (torch.arange(3) <= pyro.sample("count", dist.Poisson(1e-6)))
+        x = pyro.sample("x", dist.Normal(torch.zeros(3), 1.0).mask(has_prior).to_event(1))
+        pyro.sample("y", dist.Normal(x[0], 1.0), obs=torch.tensor(0.5))
+
+    assert density_of(model).idle["x"].tolist() == [False, False, True]
+
+
 def test_without_torchs_hook_every_entry_counts_as_used(monkeypatch):
     monkeypatch.setitem(sys.modules, "pyro_hams.compiler.modes", None)
     monkeypatch.delitem(sys.modules, "pyro_hams.compiler.outline", raising=False)
