@@ -13,12 +13,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_hams.compiler import Untraceable
 from pyro_hams.model.call import LatentHandler
 from pyro_hams.model.density import Density, ModelDensity, evaluating
+from pyro_hams.model.dependents import find_dependents
 from pyro_hams.model.elimination import IMPOSSIBLE, Factor
 from pyro_hams.model.layout import Layout
 from pyro_hams.model.links import has_stray_link
+from pyro_hams.model.parts import unwrapped
 from pyro_hams.model.sites import Site, is_discrete_latent, means_zero_density, sample_sites
 
 Choose = Callable[[Site, int], np.ndarray | int]
@@ -34,7 +35,7 @@ def is_right_sum(density: ModelDensity, position: Tensor) -> bool:
         _is_right_at(density, point, (all_at(end), _at_random(seed=-end)))
         for point, end in _points(density.layout, position)
     )
-    return agrees and not _mixes_in_graph(density, position)
+    return agrees and not _is_wrong_in_graph(density, position)
 
 
 def is_right_sum_at_draws(density: Density, positions: Tensor) -> bool:
@@ -49,19 +50,30 @@ def is_right_sum_at_draws(density: Density, positions: Tensor) -> bool:
 
 
 @evaluating(gradient=False)
-def _mixes_in_graph(density: ModelDensity, position: Tensor) -> bool:
-    """Between the values of a site, or else between its rows."""
+def _is_wrong_in_graph(density: ModelDensity, position: Tensor) -> bool:
+    """Whether the model mixes a site's values or its rows, or a latent changes its support."""
     try:
         run, _ = density.run(position)
         if has_stray_link(density, run, density.plate_nesting):
             return True
         frames = (f for name in density.discrete for f in run.nodes[name]["cond_indep_stack"])
-        if not any(frame.vectorized and frame.size > 1 for frame in frames):
+        has_rows = any(frame.vectorized and frame.size > 1 for frame in frames)
+        has_trials = any(_get_trials(site) is not None for site in sample_sites(run))
+        if not (has_rows or has_trials):
             return False
         values = {name: run.nodes[name]["value"] for name in density.layout.shapes}
-        return has_stray_link(density, density.call.trace(Concrete(values, _in_turn)), None)
-    except (Untraceable, RuntimeError, ValueError):  # There is no graph, or no density to record.
+        run = density.call.trace(Concrete(values, _in_turn))
+        if has_trials and find_dependents(density, run, _get_trials):
+            return True
+        return has_rows and has_stray_link(density, run, None)
+    except (RuntimeError, ValueError):  # The model may have no density at these concrete values.
         return False
+
+
+def _get_trials(site: Site) -> Tensor | None:
+    """The number of trials of a binomial that is summed out, which sets its list of values."""
+    trials = getattr(unwrapped(site["fn"]), "total_count", None)
+    return trials if is_discrete_latent(site) and isinstance(trials, Tensor) else None
 
 
 @evaluating(gradient=False)

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from pyro_hams.compiler import size_of, trace_of
+from pyro_hams.compiler import Untraceable, size_of, trace_of
 from pyro_hams.compiler.dependence import find_visible_dependence
 from pyro_hams.compiler.graph import Shape
 from pyro_hams.model.call import LatentHandler
@@ -66,7 +66,10 @@ def has_stray_link(density: ModelDensity, run: Any, plate_nesting: int | None) -
         terms[:] = (_Entries(tuple(t.shape), 1, _variables(site)) for site, t in found)
         return [term for _, term in found]
 
-    graph = trace_of(score, list(given.values()))
+    try:
+        graph = trace_of(score, list(given.values()))
+    except Untraceable:
+        return False
     if size_of(graph).largest_tensor > _MOST_ENTRIES:
         return False
     pattern = find_visible_dependence(graph, list(given.values()), len(summed))

@@ -134,6 +134,19 @@ def test_a_wrong_sum_cannot_cut_off_the_region_where_it_is_wrong():
     assert_moments(by_chain(mcmc)["x"], *quadrature(log_density, -4, 11))
 
 
+@pytest.mark.parametrize("rows", [1, 2])
+@pytest.mark.parametrize("varies", [False, True])
+def test_trials_that_follow_a_latent_in_steps_are_no_fixed_list(varies, rows):
+    def model():
+        x = pyro.sample("x", dist.Normal(0.0, 1.0))
+        with pyro.plate("rows", rows):
+            trials = torch.where(x > 6 + torch.arange(rows), 9.0, 2.0) if varies else 2
+            count = pyro.sample("count", dist.Binomial(trials, logits=x))
+            pyro.sample("y", dist.Normal(count, 1.0), obs=torch.ones(rows))
+
+    assert ("count" in density_of(model).layout.shapes) == varies
+
+
 def chain(lag, history, weight=lambda x: 2):
     def model():
         x, states = pyro.sample("x", dist.Normal(0.0, 1.0)), [torch.tensor(0.0)] * lag

@@ -1,0 +1,50 @@
+"""Which tensors of a model are computed from its latents, read from its graph.
+
+Autograd misses a comparison, and two runs miss whatever is the same at both. The graph misses only
+what passes through Python, and says nothing of a model that cannot be recorded.
+"""
+
+from collections.abc import Callable, Collection
+from typing import Any
+
+from torch import Tensor
+
+from pyro_hams.compiler import Untraceable, trace_of
+from pyro_hams.compiler.graph import needed_by
+from pyro_hams.model.density import ModelDensity
+from pyro_hams.model.links import Substituting
+from pyro_hams.model.sites import Site, sample_sites
+
+
+def find_dependents(
+    density: ModelDensity,
+    run: Any,
+    pick: Callable[[Site], Tensor | None],
+    sources: Collection[str] | None = None,
+) -> set[str]:
+    """The sites for which ``pick`` returns a tensor that depends on ``sources``, or on any latent.
+
+    ``run`` is Pyro's trace of a run in which the summed sites have concrete values.
+    """
+    latents = [*density.layout.shapes, *sorted(density.discrete)]
+    picked: dict[str, Tensor] = {}
+
+    def outputs(*inputs: Tensor) -> list[Tensor]:
+        from pyro_hams.compiler.outline import outlining  # It needs a private hook of torch.
+
+        with outlining():
+            again = density.call.trace(Substituting(dict(zip(latents, inputs, strict=True))))
+        picked.clear()
+        picked.update((s["name"], t) for s in sample_sites(again) if (t := pick(s)) is not None)
+        return list(picked.values())
+
+    try:
+        graph = trace_of(outputs, [run.nodes[name]["value"] for name in latents])
+    except Untraceable:
+        return set()
+    inputs = zip(latents, graph.inputs, strict=True)
+    reached = {view.node for name, view in inputs if sources is None or name in sources}
+    for node in needed_by(graph.outputs):
+        if any(arg.node in reached for arg in node.args):
+            reached.add(node)
+    return {name for name, view in zip(picked, graph.outputs, strict=True) if view.node in reached}
