@@ -3,6 +3,7 @@
 A slope is as wide as its prior while its switch is off, and narrow while it is on. One scale for
 both would hold every step to the narrow width. Widths come from the curvature with the switch set
 each way, so they are right for a side that the chains have seldom or never been on.
+They are measured at a few points, which is safe: any positive gains leave the posterior as it is.
 """
 
 from math import log

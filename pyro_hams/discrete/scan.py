@@ -1,4 +1,7 @@
-"""Which discrete entries move together: those that share no term of the energy."""
+"""Which discrete entries move together: those that share no term of the energy.
+
+The terms come from the graph, so the groups hold at every value of the latents.
+"""
 
 from typing import TYPE_CHECKING, NamedTuple
 

@@ -1,4 +1,8 @@
-"""Find whether the Hessian is banded apart from some dense rows."""
+"""Find whether the Hessian is banded apart from some dense rows.
+
+A model with no graph is probed at one point, and so may show fewer couplings than it has elsewhere.
+That costs only speed: every mass matrix leaves the posterior as it is.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
