@@ -3,6 +3,7 @@
 import sys
 from types import SimpleNamespace
 
+import numpy as np
 import psutil
 import pyro
 import pyro.distributions as dist
@@ -11,6 +12,9 @@ import torch
 from running import run
 
 from pyro_hams import HAMS, memory, predict, to_arviz
+from pyro_hams.export import replay
+from pyro_hams.export.datasets import Labels, container
+from pyro_hams.export.loops import Loop
 from pyro_hams.memory import measure_memory
 from pyro_hams.preconditioners.choice import Structure, dense_bytes, map_work
 
@@ -141,14 +145,24 @@ def test_every_guard_respects_the_limit(system):
         run(HAMS(mean_of), y, draws=10_000)
 
 
-def test_the_joined_copy_of_a_loops_sites_respects_the_limit(system, monkeypatch):
+def test_the_exports_copies_respect_the_limit(system, monkeypatch):
     def looped():
         mean = pyro.sample("mean", dist.Normal(0.0, 1.0))
         for i in range(3):
             pyro.sample(f"y_{i}", dist.Normal(mean, 1.0), obs=torch.tensor(0.5))
 
-    mcmc = run(HAMS(looped), draws=50, warmup=20)
-    # The sites' own arrays fit, and leave too little for a copy.
-    monkeypatch.setattr("pyro_hams.export.datasets.measure_memory", lambda: memory.Memory(0, 1000))
+    mcmc = run(HAMS(looped, keep_warmup=True), draws=50, warmup=500)
+    monkeypatch.setattr(replay, "_SMALL_BYTES", 0)
+    # Each site's log-likelihood takes 1,600 bytes, and the three of them just fit.
+    system(2, "/", "/", {"memory.max": 6100})
+    with pytest.warns(UserWarning, match="more than is free") as caught:
+        result = to_arviz(mcmc, predictions={"new": torch.zeros(4, 50, 10)})
+    assert "y" in result.log_likelihood and "predictions" not in result
+    assert any("'mean' of warmup_posterior" in str(each.message) for each in caught)
+
+    system(2, "/", "/", {"memory.max": 2100})
+    sites = {f"y_{i}": np.zeros((4, 50)) for i in range(3)}
+    labels = Labels({}, {}, {}, frozenset())
     with pytest.warns(UserWarning, match="leaves out 'y', which joins"):
-        assert set(to_arviz(mcmc).log_likelihood) == {"y_0", "y_1", "y_2"}
+        result = container({"log_likelihood": sites}, [Loop("y", [*sites], [None])], labels, {})
+    assert set(result.log_likelihood) == set(sites)

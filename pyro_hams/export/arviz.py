@@ -13,7 +13,7 @@ from pyro_hams.errors import ModelError
 from pyro_hams.export import predictive
 from pyro_hams.export.datasets import Labels, container
 from pyro_hams.export.loops import Loop, loops_of
-from pyro_hams.export.replay import Replay, leave_out
+from pyro_hams.export.replay import Replay, check_room, leave_out
 from pyro_hams.export.runs import Run, run_of
 from pyro_hams.export.sites import plate_names
 from pyro_hams.model.density import evaluating, sample_sites
@@ -104,6 +104,7 @@ def _by_chain(
     arrays = {
         name: np.array(as_array(value) if isinstance(value, Tensor) else value)
         for name, value in predictions.items()
+        if check_room(f"{name!r} of predictions", getattr(value, "nbytes", 0))
     }
     if not arrays:
         return {}

@@ -11,8 +11,7 @@ import numpy as np
 
 from pyro_hams.errors import warn
 from pyro_hams.export.loops import Loop
-from pyro_hams.export.replay import SHARE_OF_MEMORY, leave_out
-from pyro_hams.memory import measure_memory
+from pyro_hams.export.replay import check_room
 
 # Xarray imports this through Dask, and Python refuses that once the main thread has ended. If it
 # has ended already, the rest of the package should still be usable.
@@ -79,10 +78,8 @@ def _with_loops(
     result = dict(arrays)
     for loop in loops:
         size = sum(arrays[name].nbytes for name in loop.sites if name in arrays)
-        if size > SHARE_OF_MEMORY * measure_memory().free:
-            what = f"{loop.name!r}, which joins the sites of a loop, from {group}"
-            leave_out(what, f"it needs {size / 1e9:,.1f} GB, more than is free")
-        elif (joined := loop.joined(arrays, len(_lead(group)))) is not None:
+        fits = check_room(f"{loop.name!r}, which joins the sites of a loop, from {group}", size)
+        if fits and (joined := loop.joined(arrays, len(_lead(group)))) is not None:
             result[loop.name] = joined
     return result
 

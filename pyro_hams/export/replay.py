@@ -33,12 +33,21 @@ Key = tuple[str, str]
 
 SUMMED_OUT = "it depends on discrete sites that were summed out, which discrete=True would draw"
 SHARE_OF_MEMORY = 0.8  # The rest of what is free is left for the work that fills the arrays.
+_SMALL_BYTES = 2**20  # Less is copied sooner than the limits are read.
 _ELEMENTS_PER_BATCH = 2**20
 _FEWEST_DRAWS_TO_TRACE = 50
 
 
 def leave_out(what: str, why: str) -> None:
     warn(f"to_arviz leaves out {what}: {why}.", UserWarning)
+
+
+def check_room(what: str, size: int) -> bool:
+    """Return whether ``size`` more bytes fit, and if not warn that ``what`` is left out."""
+    fits = size < _SMALL_BYTES or size <= SHARE_OF_MEMORY * measure_memory().free
+    if not fits:
+        leave_out(what, f"it needs {size / 1e9:,.1f} GB, more than is free")
+    return fits
 
 
 @dataclass(frozen=True)

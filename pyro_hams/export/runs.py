@@ -20,7 +20,7 @@ from pyro_hams.engine.preparation import Source, prepare
 from pyro_hams.engine.target import Target
 from pyro_hams.errors import ModelError, SamplingWarning
 from pyro_hams.export.predictive import Groups
-from pyro_hams.export.replay import Replay
+from pyro_hams.export.replay import Replay, check_room
 from pyro_hams.model.call import Call
 from pyro_hams.model.density import ModelDensity
 from pyro_hams.model.sites import Site
@@ -55,11 +55,12 @@ class OwnRun:
 
     def groups(self) -> Groups:
         records = self._records
-        return {
-            "sample_stats": _stacked([r.stats for r in records], _STATISTICS),
-            "warmup_posterior": _stacked([r.warmup_samples for r in records], list(self.samples)),
-            "warmup_sample_stats": _stacked([r.warmup_stats for r in records], _STATISTICS),
+        tables = {
+            "sample_stats": ([r.stats for r in records], _STATISTICS),
+            "warmup_posterior": ([r.warmup_samples for r in records], tuple(self.samples)),
+            "warmup_sample_stats": ([r.warmup_stats for r in records], _STATISTICS),
         }
+        return {group: _stacked(group, *table) for group, table in tables.items()}
 
     def judged(self) -> dict[str, str]:
         """Warn about the chains together, and return all doubts as an attribute."""
@@ -217,9 +218,12 @@ def _is_pyros_own(transform: Transform, site: Site, value: Tensor) -> bool:
     return found.shape == usual.shape and found.allclose(usual, equal_nan=True)
 
 
-def _stacked(chains: Sequence[Arrays], names: Sequence[str]) -> dict[str, np.ndarray]:
+def _stacked(group: str, chains: Sequence[Arrays], names: Sequence[str]) -> dict[str, np.ndarray]:
     return {
-        name: np.stack([chain[name] for chain in chains]) for name in names if name in chains[0]
+        name: np.stack([chain[name] for chain in chains])
+        for name in names
+        if name in chains[0]
+        and check_room(f"{name!r} of {group}", len(chains) * chains[0][name].nbytes)
     }
 
 
