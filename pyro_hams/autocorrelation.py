@@ -5,6 +5,7 @@ from torch import Tensor
 
 _ENOUGH_DRAWS = 2**17  # For an autocorrelation; more chains than this needs add only to its cost.
 _FEWEST_CHAINS = 16
+_ELEMENTS_PER_BLOCK = 2**21  # The Fourier transforms hold about ten copies of a block.
 
 
 def autocovariance(centred: Tensor) -> Tensor:
@@ -20,6 +21,11 @@ def integrated_time(draws: Tensor, pooled: bool) -> Tensor:
 
     With ``pooled``, disagreement between the chains counts as slow mixing.
     """
+    width = max(1, _ELEMENTS_PER_BLOCK // draws.shape[:2].numel())
+    return torch.cat([_integrate_block(block, pooled) for block in draws.split(width, -1)])
+
+
+def _integrate_block(draws: Tensor, pooled: bool) -> Tensor:
     means = draws.mean(0)
     some = slice(None, None, max(1, len(means) // max(_FEWEST_CHAINS, _ENOUGH_DRAWS // len(draws))))
     covariance = autocovariance(draws[:, some] - means[some]).mean(1)

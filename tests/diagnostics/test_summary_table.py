@@ -4,6 +4,7 @@ import pytest
 import torch
 from pyro.infer.mcmc import util
 
+from pyro_hams import autocorrelation
 from pyro_hams.diagnostics import summary
 from pyro_hams.diagnostics.summary import diagnose_sites, print_summary
 
@@ -36,6 +37,13 @@ def test_the_table_is_pyros(names, capsys):
     expected = capsys.readouterr().out
     print_summary(samples, 0.8)
     assert capsys.readouterr().out == expected
+
+
+def test_blocks_change_no_autocorrelation_time(monkeypatch):
+    draws = torch.randn(100, 4, 7).cumsum(0)
+    whole = autocorrelation.integrated_time(draws, pooled=True)
+    monkeypatch.setattr(autocorrelation, "_ELEMENTS_PER_BLOCK", 1200)
+    torch.testing.assert_close(autocorrelation.integrated_time(draws, pooled=True), whole)
 
 
 def test_a_long_chain_is_diagnosed():
