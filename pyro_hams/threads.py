@@ -72,6 +72,8 @@ def _begin_work(undo: ExitStack, threads: int | None) -> None:
         before = max([1, *_LENT.copy().values()])
     undo.enter_context(taking_turn())
     undo.callback(_end_work, before)
+    # Ctrl-C inside one of torch's own context managers can leave gradients off.
+    undo.callback(torch.set_grad_enabled, torch.is_grad_enabled())
     _LENT[threading.get_ident()] = before
     _LOCAL.undo, _LOCAL.threads = undo, threads or (1 if _is_forked() else min(before, _quota()))
     _set_torch_threads(1)

@@ -60,6 +60,13 @@ def test_a_thread_that_starts_during_a_fit_gets_the_users_settings():
     assert seen == [(3, 1), (3, {2})] and settings() == (3, {2})
 
 
+def test_an_interrupt_cannot_leave_gradients_off():
+    with pytest.raises(KeyboardInterrupt), working():
+        torch.no_grad().__enter__()
+        raise KeyboardInterrupt
+    assert torch.is_grad_enabled()
+
+
 def test_a_pause_gives_the_settings_back_for_a_while():
     with working(2):
         with pausing():
