@@ -40,7 +40,8 @@ def find_dependents(
 
     try:
         graph = trace_of(outputs, [run.nodes[name]["value"] for name in latents])
-    except Untraceable:
+    except (Untraceable, RuntimeError, TypeError, ValueError):
+        # The model has just run at these values, so the fault lies in recording it.
         return set()
     inputs = zip(latents, graph.inputs, strict=True)
     reached = {view.node for name, view in inputs if sources is None or name in sources}

@@ -66,7 +66,8 @@ def _is_wrong_in_graph(density: ModelDensity, position: Tensor) -> bool:
         if has_trials and find_dependents(density, run, _get_trials):
             return True
         return has_rows and has_stray_link(density, run, None)
-    except (RuntimeError, ValueError):  # The model may have no density at these concrete values.
+    except (RuntimeError, TypeError, ValueError):
+        # The model cannot be recorded, or has no density at these concrete values.
         return False
 
 
