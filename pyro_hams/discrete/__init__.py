@@ -2,4 +2,5 @@
 
 ``terms`` splits the energy, ``scan`` groups the entries that share no term, ``updates`` moves one
 group after another, and ``step`` puts that between the steps of the continuous coordinates.
+``transfers`` proposes the moves of multinomials, which change two entries at once.
 """

@@ -35,11 +35,12 @@ def _with_fewest_faults(scan: Scan, position: Tensor) -> Tensor:
             break
         values, group = scan.layout.discrete_part(rows), turn % scan.num_groups
         stretched = jumps * (1 - torch.rand_like(jumps)) ** -_STRETCH
-        trial = proposed(scan, values, stretched, torch.randn_like(values.expand(2, -1, -1))).values
+        normal = torch.randn_like(values.expand(2, -1, -1))
+        trial, _, transfers = proposed(scan, values, stretched, normal)
         if scan.owners is not None:
             is_at_fault = torch.zeros_like(values).index_add(1, scan.owners[group], faults) > 0
             trial = torch.where(is_at_fault, trial, values)
-        rows, faults = _tried(scan, rows, faults, Proposal(trial, allowance), group)
+        rows, faults = _tried(scan, rows, faults, Proposal(trial, allowance, transfers), group)
     return rows[faults.sum(-1).argmin()]
 
 

@@ -10,6 +10,14 @@ import torch
 from torch import Tensor
 
 from pyro_hams.discrete.scan import Scan
+from pyro_hams.discrete.transfers import (
+    Transfers,
+    draw_transfers,
+    has_transfers,
+    include_partners,
+    mark_tuned_entries,
+    propose_transfers,
+)
 
 Terms = Callable[[Tensor], Tensor]
 """From positions to the terms of their energies, as ``Scan.merged`` leaves them."""
@@ -27,6 +35,8 @@ _SHORTEST_CYCLIC_JUMP = 4.0
 class Proposal(NamedTuple):
     values: Tensor
     allowance: Tensor  # The rise in energy up to which each is accepted
+    # For multinomials, whose new values depend on the turns before theirs, and replace ``values``
+    transfers: Transfers | None = None
 
 
 class Updated(NamedTuple):
@@ -50,6 +60,7 @@ def proposed(scan: Scan, values: Tensor, jumps: Tensor, normal: Tensor) -> Propo
     return Proposal(
         torch.where(is_cyclic, _wrapped(moved, scan.periods), moved),
         (normal[0].square() + normal[1].square()) / 2,
+        draw_transfers(scan.layout, ratio, jumps) if has_transfers(scan.layout) else None,
     )
 
 
@@ -78,26 +89,35 @@ def updated(
 
     The entries of a group share no term, so each is accepted or rejected on its own.
     """
-    layout = scan.layout
+    layout, transfers = scan.layout, proposal.transfers
     first = values = layout.discrete_part(position)
-    is_new, is_tried = proposal.values != values, torch.zeros_like(values, dtype=torch.bool)
+    is_tried = is_accepted = torch.zeros_like(values, dtype=torch.bool)
     for group in groups:
         is_member = scan.groups == group[:, None]
-        trial = torch.where(is_member, proposal.values, values)
+        trial, allowance = torch.where(is_member, proposal.values, values), proposal.allowance
+        if transfers:
+            trial, log_ratio = propose_transfers(layout, transfers, values, trial, is_member)
+            allowance = allowance + log_ratio
         found = terms_at(layout.with_discrete(position, trial))
         if scan.owners is None:
-            allowance = torch.where(is_member, proposal.allowance, 0).sum(-1, keepdim=True)
+            allowance = torch.where(is_member, allowance, 0).sum(-1, keepdim=True)
             takes_term = passes = _passes(found - terms, allowance)
         else:
             owners = scan.owners[group.nan_to_num().clamp(0, scan.num_groups - 1).long()]
             rise = found.new_zeros(values.shape).scatter_add(1, owners, found - terms)
-            passes = _passes(rise, proposal.allowance)
+            passes = _passes(rise, allowance)
             takes_term = (passes | ~is_member).gather(1, owners)
+        if transfers:
+            is_accepted = is_accepted | (passes & is_member)
+            passes = include_partners(layout, passes & is_member)
         values, terms = torch.where(passes, trial, values), torch.where(takes_term, found, terms)
         is_tried = is_tried | is_member
-    return Updated(
-        layout.with_discrete(position, values), terms, is_tried & is_new, values != first
-    )
+    is_new = proposal.values != first
+    if transfers:
+        is_new = mark_tuned_entries(layout, transfers, is_new)
+    else:  # Without partners, an entry changes only in its own turn.
+        is_accepted = values != first
+    return Updated(layout.with_discrete(position, values), terms, is_tried & is_new, is_accepted)
 
 
 def first_jumps(scan: Scan, values: Tensor) -> Tensor:

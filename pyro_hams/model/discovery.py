@@ -88,9 +88,10 @@ def discover(
         if isinstance(bijection, Lattice):
             value = given.get(name) if name in given else _by_strategy(init_strategy, site)
             free[name] = _whole_coordinates(site, bijection, value, like, draw)
-            kind = True, bijection.period, bijection.dtype is not None
+            value = bijection(free[name])
+            kind = True, bijection.period, bijection.dtype is not None, bijection.totals_of(value)
             latents.append(Latent(name, shape, like.shape, like.dtype, *kind))
-            return bijection(free[name])
+            return value
         if name in given:
             free[name] = _given_coordinates(site, call, given[name], like)
         elif (value := _by_strategy(init_strategy, site)) is not None:

@@ -10,7 +10,6 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 from torch.distributions import Transform, constraints
-from torch.nn.functional import pad
 
 from pyro_hams.errors import ModelError
 from pyro_hams.model.parts import elementwise, unwrapped, without_repeats
@@ -42,6 +41,10 @@ class Lattice(Transform):
     def log_abs_det_jacobian(self, free: Tensor, value: Tensor) -> Tensor:
         return _wall(self._nearest(free) == free.detach().round(), free)
 
+    def totals_of(self, value: Tensor) -> tuple[float, ...]:
+        """The sums that a move must keep, if there are any."""
+        return ()
+
     def _nearest(self, free: Tensor) -> Tensor:
         largest = 1 / torch.finfo(free.dtype).eps  # Beyond this a step of one may be rounded away.
         lower = -largest if self.lower is None else self.lower
@@ -70,7 +73,12 @@ class _OneHot(Lattice):
 
 
 class _Allocation(Lattice):
-    """Counts with a given total. The last is what the others leave."""
+    """Counts with a given total. The last is what the others leave.
+
+    Coordinates that do not fit put everything in the last class. So each count depends on all the
+    coordinates of its multinomial, and they all share their terms. The updates rely on that, since
+    they accept a transfer between two classes on the terms of one.
+    """
 
     domain = codomain = constraints.real_vector
 
@@ -79,11 +87,12 @@ class _Allocation(Lattice):
         super().__init__(0, None)
 
     def _call(self, free: Tensor) -> Tensor:
-        reached = self._nearest(free).cumsum(-1).clamp(max=self.total)
-        ends = torch.cat(
-            [pad(reached, [1, 0]), free.new_zeros(*free.shape[:-1], 1) + self.total], -1
-        )
-        return ends[..., 1:] - ends[..., :-1]
+        counts = self._nearest(free)
+        counts = torch.where(counts.sum(-1, keepdim=True) <= self.total, counts, 0)
+        return torch.cat([counts, self.total - counts.sum(-1, keepdim=True)], -1)
+
+    def totals_of(self, value: Tensor) -> tuple[float, ...]:
+        return tuple(value.sum(-1).flatten().tolist())
 
     def _inverse(self, value: Tensor) -> Tensor:
         return value[..., :-1].round()

@@ -21,6 +21,9 @@ class Latent:
     is_discrete: bool = False  # Its coordinates are whole numbers: see ``lattices.py``.
     period: int | None = None  # They run from zero to below this, in every run of the model.
     is_label: bool = False
+    # The total of each multinomial in a batch, as it was at the start. It only guides proposals,
+    # which stay exact where the total is itself latent.
+    totals: tuple[float, ...] = field(default=(), compare=False)
 
     @property
     def dtype(self) -> torch.dtype:
