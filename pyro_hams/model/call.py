@@ -22,6 +22,7 @@ from pyro_hams.model.lattices import is_label, lattice_of
 from pyro_hams.model.layout import Conventions
 from pyro_hams.model.parts import moved, tensors_in, unwrapped, widest
 from pyro_hams.model.sites import SAMPLED, Site, is_discrete, is_enumerable
+from pyro_hams.model.untraced import KeepEverySite
 from pyro_hams.trees import tensors
 
 _ENUMERATION = ("enumerate", "_enumerate_dim", "_dim_to_id")  # A replayed trace brings its own.
@@ -42,7 +43,7 @@ class Call:
 
         Autograd is always on, since a model may take derivatives of its own.
         """
-        model, device = _Given()(self.model), self.conventions.device
+        model, device = _Given()(KeepEverySite()(self.model)), self.conventions.device
         if self.conventions.sampled:
             model = _Sampled(self.conventions.sampled)(model)
         if plate_nesting is not None:

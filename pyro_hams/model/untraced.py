@@ -1,0 +1,67 @@
+"""Sites that ask to be left out of traces, as the one that ``ConjugateReparam`` draws does.
+
+Pyro's NUTS draws such a site afresh at each evaluation, which is right only if the density does not
+depend on the draw. Here every latent is part of the position, so any guide gives the right answer.
+"""
+
+from typing import Any
+
+import torch
+from pyro.poutine.messenger import Messenger
+
+from pyro_hams.model.parts import parameter_like
+from pyro_hams.model.sites import Site
+from pyro_hams.model.supports import interior_point
+
+_AS_WRITTEN = "as_written"
+
+
+class KeepEverySite(Messenger):
+    """Undoes ``ConjugateReparam``, and makes any other untraced site an ordinary one.
+
+    ``ConjugateReparam`` draws from an updated distribution, and corrects for that with a weight.
+    The weight would be lost whenever the model is simulated, so the site gets its prior back.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._watcher = _ReparameterizedSiteWatcher()
+
+    def _pyro_get_init_messengers(self, message: dict[str, Any]) -> None:
+        # Pyro shows each site to these messengers just before it reparameterizes the site.
+        message["value"] = [*(message["value"] or ()), self._watcher]
+
+    def _pyro_sample(self, site: Site) -> None:
+        original = self._watcher.site
+        if _AS_WRITTEN in site:
+            _restore_prior(site)
+        elif site["infer"].get("_do_not_trace"):
+            if original is not None and site["name"].endswith(f"{original['name']}_updated"):
+                _skip_update(site, original)
+            else:
+                site["infer"] = {**site["infer"], "_do_not_trace": False}
+
+
+class _ReparameterizedSiteWatcher(Messenger):
+    site: Site | None = None
+
+    def _pyro_sample(self, site: Site) -> None:
+        self.site = site
+
+
+def _skip_update(update: Site, original: Site) -> None:
+    """Hide the update from all other handlers. Its value goes only into the discarded weight."""
+    if update["value"] is None:
+        like = parameter_like(original["fn"])
+        update["value"] = interior_point(update["fn"], torch.empty(0) if like is None else like)
+    update["stop"] = True
+    written = {key: original[key] for key in ("fn", "value", "is_observed")}
+    original[_AS_WRITTEN] = written, update["value"]
+
+
+def _restore_prior(site: Site) -> None:
+    """Keep what handlers outside the reparameterization did: a plate's shape, or a given value."""
+    written, placeholder = site.pop(_AS_WRITTEN)
+    site["fn"] = written["fn"].expand(site["fn"].batch_shape)
+    if site["value"] is placeholder:
+        site.update(value=written["value"], is_observed=written["is_observed"])

@@ -1,0 +1,147 @@
+"""Models under Pyro's reparameterizers, above all those that draw a site which no trace keeps."""
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from densities import prepared
+from pyro import poutine
+from pyro.infer import Predictive, reparam
+from pyro.infer.reparam import ConjugateReparam
+from running import DRIVERS, assert_moments, run
+
+from pyro_hams import HAMS, predict, to_arviz
+
+
+def counts():
+    return torch.tensor([3.0, 0.0, 7.0])
+
+
+def gamma_poisson():
+    shape = pyro.sample("hyper", dist.LogNormal(0.5, 0.7))
+    with pyro.plate("rows", 3):
+        pyro.sample("y", dist.Poisson(pyro.sample("x", dist.Gamma(shape, 0.5))), obs=counts())
+
+
+def beta_binomial():
+    pyro.sample("y", dist.Binomial(10, pyro.sample("x", dist.Beta(0.5, 1.5))), obs=counts()[0])
+
+
+def dirichlet_multinomial():
+    shares = pyro.sample("x", dist.Dirichlet(pyro.sample("hyper", dist.Gamma(2.0, 1.0)).expand(3)))
+    pyro.sample("y", dist.Multinomial(10, shares), obs=counts())
+
+
+def hidden_series():
+    matrix, noise = torch.eye(1), dist.Normal(torch.zeros(1), 1.0).to_event(1)
+    step = dist.Normal(torch.zeros(1), pyro.sample("hyper", dist.Gamma(2.0, 1.0))).to_event(1)
+    x = pyro.sample("x", dist.GaussianHMM(noise, matrix, step, matrix, noise, duration=3))
+    pyro.sample("y", dist.Normal(x, 0.5).to_event(2), obs=counts()[:, None])
+
+
+def summed_out_shape():
+    with pyro.plate("rows", 3):
+        shape = 1 + 2 * pyro.sample("is_large", dist.Bernoulli(0.5))
+        pyro.sample("y", dist.Poisson(pyro.sample("x", dist.Gamma(shape, 0.5))), obs=counts())
+
+
+def observed_rate():
+    pyro.sample("x", dist.Gamma(pyro.sample("hyper", dist.Gamma(2.0, 1.0)), 1.0), obs=counts()[0])
+
+
+def in_a_plate(model):
+    return pyro.plate("copies", 2, dim=-2)(model)
+
+
+def unchanged(model):
+    return model
+
+
+def poisson_guide():
+    return dist.Gamma(1 + counts(), 1.0)
+
+
+# A model, its guide, and what is put around the reparameterized model
+CONJUGATE = {
+    "gamma": (gamma_poisson, poisson_guide, unchanged),
+    "inexact guide": (gamma_poisson, lambda: dist.Gamma(9.0, 0.1), unchanged),
+    "beta": (beta_binomial, lambda: dist.Beta(4.0, 8.0), unchanged),
+    "dirichlet": (dirichlet_multinomial, lambda: dist.Dirichlet(1 + counts()), unchanged),
+    "series": (hidden_series, lambda: dist.Normal(counts()[:, None], 0.5).to_event(2), unchanged),
+    "summed-out parent": (summed_out_shape, poisson_guide, unchanged),
+    "observed": (observed_rate, lambda: dist.Gamma(2.0, 1.0), unchanged),
+    "plate outside": (gamma_poisson, poisson_guide, in_a_plate),
+    "conditioned": (
+        gamma_poisson,
+        poisson_guide,
+        lambda m: poutine.condition(m, {"x": 1 + counts()}),
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", CONJUGATE)
+def test_a_conjugate_update_leaves_the_density_as_it_was(kind):
+    model, guide, wrap = CONJUGATE[kind]
+    updated = wrap(poutine.reparam(model, {"x": ConjugateReparam(guide)}))
+    target, plain = prepared(updated, traced=True)[0], prepared(wrap(model))[0]
+    assert target.layout.shapes == plain.layout.shapes and target.path.name == "compiled"
+    points = torch.randn(3, plain.layout.dim)
+    torch.testing.assert_close(target(points), plain(points))
+    torch.testing.assert_close(target.python(points), plain(points))
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("driver", DRIVERS)
+def test_the_prior_and_predictions_do_not_come_from_the_guide(driver):
+    def rates(y):
+        with pyro.plate("rows", 3):
+            pyro.sample("y", dist.Poisson(pyro.sample("x", dist.Gamma(2.0, 0.5))), obs=y)
+
+    model = poutine.reparam(rates, {"x": ConjugateReparam(dist.Gamma(9.0, 0.1))})
+    mcmc = run(HAMS(model), counts(), driver=driver, draws=600, chains=1)
+    mean, variance = (2 + counts()) / 1.5, (2 + counts()) / 1.5**2
+    result = to_arviz(mcmc, posterior_predictive=True, prior=True)
+    assert list(result.posterior) == ["x"] and list(result.log_likelihood) == ["y"]
+    assert_moments(result.posterior["x"].values, mean, variance.sqrt())
+    assert_moments(result.prior["x"].values, 4, 8**0.5)
+    by_pyro = Predictive(model, mcmc.get_samples())(None)["y"][None]
+    ours = predict(mcmc, None)["y"].reshape(by_pyro.shape)
+    for new in (result.posterior_predictive["y"].values, ours, by_pyro):
+        assert_moments(new, mean, (mean + variance).sqrt())
+
+
+def test_any_other_untraced_site_is_an_ordinary_latent():
+    def model(infer):
+        x = pyro.sample("x", dist.Gamma(2.0, 1.0), infer=infer)
+        pyro.sample("y", dist.Poisson(x), obs=counts()[0])
+
+    untraced = prepared(model, {"is_auxiliary": True, "_do_not_trace": True})[0]
+    points = torch.randn(3, 1)
+    torch.testing.assert_close(untraced(points), prepared(model, {})[0](points))
+
+
+def vector():
+    return dist.Normal(torch.arange(4.0), 2.0).to_event(1)
+
+
+OTHERS = {
+    "cosine": lambda: (vector(), reparam.DiscreteCosineReparam()),
+    "Haar": lambda: (vector(), reparam.HaarReparam()),
+    "split": lambda: (vector(), reparam.SplitReparam([1, 3], -1)),
+    "transform": lambda: (dist.LogNormal(0.0, 0.3), reparam.TransformReparam()),
+    "Student": lambda: (dist.StudentT(12.0, 1.0, 2.0), reparam.StudentTReparam()),
+    "projected": lambda: (dist.ProjectedNormal(torch.ones(3)), reparam.ProjectedNormalReparam()),
+    "softmax": lambda: (
+        dist.RelaxedOneHotCategorical(torch.tensor(1.0), logits=torch.arange(3.0)),
+        reparam.GumbelSoftmaxReparam(),
+    ),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", OTHERS)
+def test_a_site_keeps_its_distribution_under_any_other_reparameterizer(kind):
+    fn, reparameterizer = OTHERS[kind]()
+    mcmc = run(HAMS(poutine.reparam(lambda: pyro.sample("x", fn), {"x": reparameterizer})))
+    draws, truth = to_arviz(mcmc).posterior["x"].values, fn.sample((100_000,))
+    assert_moments(draws, truth.mean(0), truth.std(0), reference_draws=len(truth))
