@@ -28,11 +28,14 @@ from pyro_hams.model.enumeration import is_right_sum
 from pyro_hams.model.layout import Conventions, Latent, Layout
 from pyro_hams.model.parts import elementwise
 from pyro_hams.model.ranges import forget_data
+from pyro_hams.model.singularities import EVERY_GUARD, noting_singularities
 from pyro_hams.model.sites import Site, means_zero_density
 from pyro_hams.model.structure import with_structure
 from pyro_hams.model.summing import can_enumerate, families
+from pyro_hams.model.underflow import WithoutUnderflow
 
 _ATTEMPTS = 120
+_NEAR_ATTEMPTS = 10  # These stay within two of zero in every coordinate.
 DISCRETE_STARTS = 4
 """Each takes runs of the model and a climb of its own. Further chains share their values."""
 _REPAIRED_ATTEMPTS = (0, 5, 20)  # A repair that fails is dear, and mostly fails again.
@@ -146,6 +149,8 @@ def _prepare_model(
     for other in found[1:]:
         for latent in set(other.density.layout.latents) ^ set(layout.latents):
             raise structure_changed(latent.name, "appears in some runs of the model only")
+    guarded = frozenset().union(*(each.density.call.conventions.guarded for each in found))
+    density = _with_guards(density, guarded)
     if first.has_weighted_discrete:
         _refuse_unreadable_weights(density, first.position)
     if first.has_masked_latents or first.may_be_stepped:
@@ -211,8 +216,10 @@ class _Search:
             density, call = found.density, found.density.call
             if tries_sum and not failures and not can_enumerate(found):
                 raise _NoSum(found)
-            if _has_mass(found):
+            found, has_mass = _guard_where_needed(found)
+            if has_mass and (attempt < _NEAR_ATTEMPTS or not _rests_on_underflow(found)):
                 return found
+            density = found.density
             failures.append(found.position)
             if given.keys() >= density.layout.shapes.keys():
                 fault = str(no_start_error(density, failures))
@@ -254,6 +261,33 @@ def _has_mass(found: Found) -> bool:
     return bool(is_finite(*PythonPotential(found.density)(found.position[None])))
 
 
+def _rests_on_underflow(found: Found) -> bool:
+    with WithoutUnderflow():
+        return not _has_mass(found)
+
+
+def _guard_where_needed(found: Found) -> tuple[Found, bool]:
+    """Guard any singular points that spoil this position, and say whether it then has mass."""
+    if _has_mass(found):
+        return found, True
+    with noting_singularities() as met:
+        PythonPotential(_with_guards(found.density, EVERY_GUARD)).energy(found.position[None])
+    found = found._replace(density=_with_guards(found.density, frozenset(met)))
+    return found, bool(met) and _has_mass(found)
+
+
+def _with_guards(density: ModelDensity, names: frozenset[str]) -> ModelDensity:
+    conventions = density.call.conventions
+    if names <= conventions.guarded:
+        return density
+    conventions = replace(conventions, guarded=conventions.guarded | names)
+    return replace(
+        density,
+        call=replace(density.call, conventions=conventions),
+        layout=replace(density.layout, conventions=conventions),
+    )
+
+
 def _sampling(
     found: Found, add: frozenset[str] = frozenset(), remove: frozenset[str] = frozenset()
 ) -> Call:
@@ -265,9 +299,9 @@ def _sampling(
 def _draw(attempt: int, like: Tensor) -> Tensor:
     """Uniform on (-2, 2) at first. Later attempts shrink, widen and move whole sites."""
     noise = 2 * torch.rand_like(like) - 1
-    if attempt < 10:
+    if attempt < _NEAR_ATTEMPTS:
         return 2 * noise
-    reach = 2 ** ((attempt - 10) / 8)
+    reach = 2 ** ((attempt - _NEAR_ATTEMPTS) / 8)
     match attempt % 4:
         case 0:
             return noise / reach

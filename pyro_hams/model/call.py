@@ -21,7 +21,8 @@ from pyro_hams.model.faithful import Faithful
 from pyro_hams.model.lattices import is_label, lattice_of
 from pyro_hams.model.layout import Conventions
 from pyro_hams.model.parts import moved, tensors_in, unwrapped, widest
-from pyro_hams.model.sites import SAMPLED, Site, is_discrete, is_enumerable
+from pyro_hams.model.singularities import guard_operations
+from pyro_hams.model.sites import GUARDED, SAMPLED, Site, is_discrete, is_enumerable
 from pyro_hams.model.untraced import KeepEverySite
 from pyro_hams.trees import tensors
 
@@ -51,6 +52,7 @@ class Call:
         with (
             torch.enable_grad(),
             device if device and self.conventions.device_is_default else nullcontext(),
+            guard_operations(self.conventions.guarded),
             Faithful(self.conventions.exact_logs),
             poutine.block(),
             poutine.trace() as tracer,
@@ -58,6 +60,8 @@ class Call:
             _Mover(device) if device else nullcontext(),
         ):
             model(*self.args, **self.kwargs)
+        for site in tracer.trace.nodes.values() if self.conventions.guarded else ():
+            site[GUARDED] = self.conventions.guarded
         return tracer.trace
 
     def bijection(self, site: Site) -> Transform:

@@ -13,7 +13,7 @@ from torch import Tensor
 from pyro_hams.errors import ModelError
 from pyro_hams.model.call import Call
 from pyro_hams.model.density import OUTSIDE_SUPPORT, Density, ModelDensity, evaluating, gradient_of
-from pyro_hams.model.sites import Site, log_prob, means_zero_density, scored_sites
+from pyro_hams.model.sites import Site, is_discrete, log_prob, means_zero_density, scored_sites
 
 # Randomness that shows in one run of five escapes this many runs once in a thousand times.
 _REPEATS_IF_RANDOM = 30
@@ -107,11 +107,12 @@ def _site_faults(density: ModelDensity, site: Site, position: Tensor) -> Iterato
     name, kind = site["name"], type(site["fn"]).__name__
     broken = [subject for subject, holds, _ in density.conditions(site) if not holds.all()]
     try:
-        total = log_prob(site).sum()
+        terms = log_prob(site)
     except Exception as error:
         if not means_zero_density(error):
             raise
-        total = position.new_tensor(torch.nan)
+        terms = position.new_tensor(torch.nan)
+    total = terms.sum()
     smooth = bool(gradient_of(total, position, retain_graph=True).isfinite().all())
     if not broken and total.isfinite() and smooth:
         return
@@ -134,6 +135,12 @@ def _site_faults(density: ModelDensity, site: Site, position: Tensor) -> Iterato
             f"The parameter {broken[0]!r} of site {name!r} is NaN or outside its valid range. "
             "Check the data that it depends on and the priors of the latents, or pass a valid "
             "point as initial_params."
+        )
+    elif is_data and is_discrete(site) and total == -torch.inf:
+        yield (
+            f"The log density of site {name!r} is not finite: some of its observations have "
+            "probability zero, as a positive count has at an exposure of zero. Correct or mask "
+            "those rows, or give them a positive rate or probability."
         )
     else:
         what = "gradient" if total.isfinite() else "log density"

@@ -48,6 +48,8 @@ class Conventions:
     exact_logs: bool = True
     # The discrete sites that are part of the position. All others are summed out.
     sampled: frozenset[str] = frozenset()
+    # The operations and families that meet a term such as 0 log 0: see ``singularities.py``.
+    guarded: frozenset[str] = frozenset()
 
 
 @dataclass(frozen=True)

@@ -22,11 +22,14 @@ from pyro_hams.model.corrections import (
 from pyro_hams.model.faithful import DifferentiatesAProbability, Faithful, is_left_alone
 from pyro_hams.model.integers import widened
 from pyro_hams.model.parts import broadcast_shapes, parameter_like, unwrapped
+from pyro_hams.model.singularities import guard_families, guard_operations
 from pyro_hams.model.supports import in_support
 
 Site = dict[str, Any]
 SAMPLED = "is_sampled"
 """A key of every site in a model that has discrete sites in its position. It is true for those."""
+GUARDED = "guarded"
+"""A key of every site in a model that has guards. It holds ``Conventions.guarded``."""
 
 # How torch's distributions begin the message when they refuse a parameter or a value.
 _REFUSALS = ("Expected parameter", "Expected value argument", "Value of df=", "The parameter ")
@@ -96,7 +99,7 @@ def log_prob(site: Site) -> Tensor:
 
 def plain_log_prob(site: Site, confined: bool = False) -> Tensor:
     """Neither masked nor scaled. If ``confined``, the gradient is finite outside the support."""
-    fn, value = site["fn"], widened(site["value"])
+    fn, value, guarded = site["fn"], widened(site["value"]), site.get(GUARDED, frozenset())
     pairing = site["name"], type(unwrapped(fn)), getattr(value, "dtype", None)
     if pairing in _NEEDING_A_CAST and (like := parameter_like(fn)) is not None:
         value = value.to(like)
@@ -104,12 +107,13 @@ def plain_log_prob(site: Site, confined: bool = False) -> Tensor:
     def score() -> Tensor:
         own, at = (fn, value) if site["is_observed"] else without_cancellation(fn, value)
         own = with_vanishing_rates(own) if SAMPLED in site else own
+        own = guard_families(own, guarded)
         scorer = Confined(own) if confined else corrected(own)
         return scorer.log_prob(at, *site["args"], **site["kwargs"])
 
     try:
         with torch.enable_grad():  # A flow's density may take derivatives.
-            return score() if is_left_alone(fn, value) else _faithfully(score)
+            return score() if is_left_alone(fn, value) else _faithfully(score, guarded)
     except (RuntimeError, ValueError, IndexError) as error:
         # A label beyond the last class, for one, fails as an index.
         if (inside := in_support(fn, value)) is not None and not inside.all():
@@ -126,12 +130,12 @@ def plain_log_prob(site: Site, confined: bool = False) -> Tensor:
         return terms
 
 
-def _faithfully(score: Callable[[], Tensor]) -> Tensor:
+def _faithfully(score: Callable[[], Tensor], guarded: frozenset[str]) -> Tensor:
     try:
-        with Faithful():
+        with guard_operations(guarded), Faithful():
             return score()
     except DifferentiatesAProbability:
-        with Faithful(exact_logs=False):
+        with guard_operations(guarded), Faithful(exact_logs=False):
             return score()
 
 
