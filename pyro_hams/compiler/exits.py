@@ -1,13 +1,15 @@
 """The ways by which values pass to Python without a tensor operation."""
 
+import inspect
 import operator
 from collections.abc import Callable
+from types import FunctionType
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode, redispatch_function
+from torch.overrides import TorchFunctionMode
 
 from pyro_hams import trees
 from pyro_hams.compiler import sight
@@ -53,7 +55,7 @@ class ExitsToPython(TorchFunctionMode):
                 return func(*args, **kwargs)
         if func in _BACKWARD_PASSES:
             with self:  # They run the user's hooks and custom functions, so go on watching.
-                return redispatch_function(func, types, args, kwargs)
+                return _copy_without_overrides(func)(*args, **kwargs)
         if func is Tensor.item and _is_real_on_cpu(args[0]) and self._followed(args[0]):
             self._has_numbers = True
             return WatchedNumber(
@@ -98,6 +100,25 @@ class ExitsToPython(TorchFunctionMode):
         for tensor in followed:
             self._recorder.pin(tensor)
         return part
+
+
+def _copy_without_overrides(func: Callable) -> Callable:
+    """A copy of a Python function of torch that runs its own body although a mode is active.
+
+    The original would hand the call back to the mode, without end. Whatever the body calls still
+    goes to the mode. ``torch.overrides.redispatch_function`` does this too, but older releases of
+    torch lack it. Only the copy's globals differ, so other threads are not affected.
+    """
+    original = inspect.unwrap(func)
+    tests = dict.fromkeys(("has_torch_function", "has_torch_function_unary"), lambda _: False)
+    copy = FunctionType(
+        original.__code__,
+        original.__globals__ | tests,
+        argdefs=original.__defaults__,
+        closure=original.__closure__,
+    )
+    copy.__kwdefaults__ = original.__kwdefaults__
+    return copy
 
 
 class WatchedNumber:

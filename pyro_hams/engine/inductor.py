@@ -116,7 +116,9 @@ def _by_inductor(module: Any, arguments: list[Any]) -> Callable:
 
     # ``set_deterministic_debug_mode`` does not pass the mode on to Inductor's tuning of kernels.
     options = {**_OPTIONS, "deterministic": torch.are_deterministic_algorithms_enabled()}
-    return torch._inductor.compile(module, arguments, options=options)
+    # Inductor refuses an option that it lacks, as torch 2.9 lacks that one.
+    known = options.keys() & torch._inductor.list_options()
+    return torch._inductor.compile(module, arguments, options={key: options[key] for key in known})
 
 
 def _flat(tree: Any) -> list[Tensor]:
