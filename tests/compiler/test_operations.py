@@ -117,6 +117,8 @@ ALGEBRA = {
     "cholesky_solve": lambda a, b: torch.cholesky_solve(b, linalg.cholesky(positive(a))),
     "cholesky_inverse": lambda a, b: torch.cholesky_inverse(linalg.cholesky(positive(a))) @ b,
     "solve": lambda a, b: linalg.solve(positive(a).flip(-1), b),
+    "solve, stored by columns": lambda a, b: linalg.solve(positive(a).flip(-1).mT, b),
+    "solve from the right": lambda a, b: linalg.solve(positive(a).flip(-1), b.mT, left=False),
     "inverse": lambda a, b: linalg.inv(positive(a).flip(-1)) @ b,
     "det": lambda a, b: (
         linalg.det(positive(a).flip(-1) / 2),

@@ -123,13 +123,20 @@ def _inverse(out: Any, a: Value, check_errors: bool = False) -> tuple[Value, Val
     return lu_solve(factors, pivots, _identity(a), transposed=False), info
 
 
-@rule("_linalg_solve_ex")
-def _solve(out: Any, a: Value, b: Value, left: bool = True, check_errors: bool = False) -> Any:
-    if _factors_the_transpose("_linalg_solve_ex", is_contiguous=True):
-        raise NoRule
-    factors, pivots, info = _lu_factor(out, a, check_errors=check_errors)
+@rule("_linalg_solve_ex", by_layout=True)
+def _solve(
+    out: Any,
+    a: Value,
+    b: Value,
+    left: bool = True,
+    check_errors: bool = False,
+    *,
+    is_contiguous: bool,
+) -> Any:
+    transposed = _factors_the_transpose("_linalg_solve_ex", is_contiguous)
+    factors, pivots, info = _lu_factor(out, a.mT if transposed else a, check_errors=check_errors)
     is_vector = len(b.shape) == 1 or b.shape == a.shape[:-1]
-    solved = _lu_solve(out, factors, pivots, b.unsqueeze(-1) if is_vector else b, left)
+    solved = _lu_solve(out, factors, pivots, b.unsqueeze(-1) if is_vector else b, left, transposed)
     return solved.reshape(tuple(out[0].shape)), factors, pivots, info
 
 
