@@ -12,6 +12,7 @@ from pyro_hams.compiler.context import ACTIVE, is_recording, summary_of, uncolle
 from pyro_hams.compiler.fewer_rows import with_fewer_rows
 from pyro_hams.compiler.graph import Trace, Untraceable, needed_by
 from pyro_hams.compiler.interpreter import Interpreted
+from pyro_hams.compiler.self_check import check_recorder
 from pyro_hams.compiler.values import POINTWISE, REDUCTIONS
 from pyro_hams.devices import batch_for
 
@@ -178,12 +179,9 @@ def trace_of(
     inputs: Sequence[Tensor],
     shared: Sequence[Tensor] = (),
 ) -> Trace:
-    try:
-        from pyro_hams.compiler.recording import record
-    except (ImportError, AttributeError) as error:
-        raise Untraceable(
-            f"this release of torch cannot be traced ({summary_of(error)})"
-        ) from error
+    check_recorder()
+    from pyro_hams.compiler.recording import record  # It needs private parts of torch.
+
     with torch.inference_mode(False), uncollected():
         return with_fewer_rows(record(function, inputs, shared))
 
