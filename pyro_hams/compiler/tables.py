@@ -63,7 +63,8 @@ def with_shared_products(terms: Phase, spare: int) -> tuple[list[Phase], int]:
 
     A term that is one slot times a number has one term in the adjoint, where a product has two.
     """
-    pairs, places = np.unique(terms.lefts * np.int64(spare) + terms.rights, return_inverse=True)
+    keys = terms.lefts.astype(np.int64) * spare + terms.rights
+    pairs, places = np.unique(keys, return_inverse=True)
     if len(pairs) * _FEWEST_SHARING > len(places):
         return [terms], spare
     products = phase(spare + np.arange(len(pairs)), 1.0, pairs // spare, pairs % spare)

@@ -17,6 +17,7 @@ from pyro_hams.compiler.routines import routine
 from pyro_hams.compiler.values import Value
 from pyro_hams.conditional.field import is_linear
 from pyro_hams.conditional.monomials import Monomials, Selection
+from pyro_hams.conditional.structural import StructuralZeros, is_multiple_of_a_constant
 
 MOST_ENTRIES = 2**24
 """Reading more would take gigabytes, and a map that had to touch them all would not pay."""
@@ -49,6 +50,16 @@ class Edges(NamedTuple):
     monomial: np.ndarray
 
 
+class Rows(NamedTuple):
+    """Each adds ``factor * weight * right`` times the gradient of ``left`` to the energy's."""
+
+    left: np.ndarray
+    right: np.ndarray
+    factor: np.ndarray
+    weight: np.ndarray  # A monomial
+    siblings: np.ndarray  # The number of rows that the same operation made
+
+
 def chosen(record: Any, index: Any) -> Any:
     """The same entries of each array in a named tuple."""
     return type(record)(*(array[index] for array in record))
@@ -71,7 +82,7 @@ class AffineReader:
         self.monomials, self.curved = Monomials(position), set[Node]()
         self.exits: dict[tuple[Node, int], Entries] = {}  # Affine arguments of curved nodes
         self._position, self._later, self._probes = position, later, probes
-        self._seen = {position.node}
+        self._seen, self._zeros = {position.node}, StructuralZeros()
         self.edges, self._size = [Edges(*(np.zeros(0, t) for t in (int, int, float, int)))], 0
         self.depths = [np.zeros(1 + field.sum(), int)]
         self._births = [(1, position.node, field.nonzero()[0])]  # Which entries the vertices are
@@ -120,7 +131,8 @@ class AffineReader:
         zeros = np.broadcast_to(0, view.shape)
         if view.is_constant:
             return Entries(zeros, _numbers(view).astype(float), zeros, zeros)
-        return Entries(zeros, zeros + 1.0, self.monomials.atoms(view.node, places_of(view)), zeros)
+        factor = self._zeros.find_nonzeros(view).astype(float)
+        return Entries(zeros, factor, self.monomials.atoms(view.node, places_of(view)), zeros)
 
     def _varying(self, node: Node, place: int) -> Entries | None:
         view = node.args[place]
@@ -151,7 +163,7 @@ class AffineReader:
             case "div":
                 return self._times(a, self.entries(1 / as_value(node.args[1])))
             case "where":
-                return Entries(*(np.where(a.factor, *p) for p in zip(args[1], b, strict=True)))
+                return self._select(node, args[1], b)
             case "sum":
                 return self._sums(node, [(places_of(View(node, shape, node.detail)), a)])
             case "update":
@@ -172,22 +184,35 @@ class AffineReader:
                 return self._sums(node.parts[0], [(places, terms)])
         return a  # A copy, a claim or a gather
 
+    def _select(self, node: Node, if_true: Entries, if_false: Entries) -> Entries:
+        """A condition on the hyperparameters is a weight of zero or one for each branch."""
+        condition = as_value(node.args[0])
+        if condition.is_constant:
+            pairs = zip(if_true, if_false, strict=True)
+            return Entries(*(np.where(_numbers(condition), *pair) for pair in pairs))
+        weight, places = condition.to(node.dtype), np.arange(node.size).reshape(condition.shape)
+        branches = (if_true, weight), (if_false, 1 - weight)
+        return self._sums(node, [(places, self._times(x, self.entries(w))) for x, w in branches])
+
     def _inverse(self, node: Node) -> Entries:
         """The matrix by which a solve multiplies."""
         matrix, *pivots, _ = map(as_value, node.args)
         identity = matrix.positions(-2).eq(matrix.positions(-1)).to(matrix.dtype)
         args = [matrix, *pivots, identity.expand(matrix.shape).stored()]
         inverse = routine(node.op, args, [(matrix.shape, matrix.dtype)], node.detail)[0].mT
+        if not is_multiple_of_a_constant(matrix):
+            return self.entries(inverse)
+        # The inverse is then a constant over the first entry, and no step need compute it.
         scale = matrix.slice(1, 0, 1).slice(2, 0, 1)
         scaled = (inverse * scale).copy()
         entries = Selection(self._position, [scaled.node], [np.arange(scaled.size)])
         found = evaluated(entries.at, self._probes)[:, 1:].reshape(-1, *matrix.shape)
-        # The inverse of a Markov chain's factor is banded, but for rounding, perhaps in float32.
-        rounding = abs(found).max(-1, keepdims=True) * np.finfo(np.float32).eps * 4
-        if not (abs(found - found[0]) < rounding).all():
+        found = found[np.isfinite(found).all((1, 2, 3))]
+        if not len(found):
             return self.entries(inverse)
-        # A known matrix times a scale: no step need invert that.
-        known = found[0] * (abs(found[0]) > rounding[0])
+        # The inverse of a Markov chain's factor is banded, but for rounding, perhaps in float32.
+        rounding = abs(found[0]).max(-1, keepdims=True) * np.finfo(np.float32).eps * 4
+        known = found[0] * (abs(found[0]) > rounding)
         reciprocal = self.entries((1 / scale).expand(matrix.shape))
         return reciprocal._replace(factor=reciprocal.factor * known)
 

@@ -36,7 +36,7 @@ def is_linear(node: Node, varies: Sequence[bool]) -> bool:
         case "solve_triangular" | "lu_solve":
             return not varies[0]
         case "where":
-            return node.args[0].is_constant
+            return not varies[0]
         case "gather" | "update":
             return all(arg.is_constant for arg in node.args[1 + (node.op == "update") :])
         case "scan":
@@ -63,6 +63,7 @@ def find_field(outline: Outline, candidates: np.ndarray) -> np.ndarray:
         whole[node] = reduce(or_, sets, 0)
         uses.update(name for name, s in zip(names[node], sets, strict=True) if s != whole[node])
     field, before, is_shaped = _bits(candidates.nonzero()[0], source.size), -1, False
+    of_shared = set[object]()
     while field != before:  # What was found before a coordinate left is out of date.
         before, is_shaped, known = field, False, dict[Node, _Dependence]()
         for node in nodes:
@@ -72,7 +73,11 @@ def find_field(outline: Outline, candidates: np.ndarray) -> np.ndarray:
             ]
             if not any(found):
                 continue
-            shared = [uses[name] > _SHARED for name in names[node]]
+            shared = [uses[name] > _SHARED or name in of_shared for name in names[node]]
+            # A function of a loop's parameter alone, such as its product with a first state of
+            # zero, is as much a parameter.
+            if [many for many, each in zip(shared, found, strict=True) if each] == [True]:
+                of_shared.add(node)
             while isinstance(result := _through(node, found, shared, field), int):
                 field &= ~result
             known[node] = result

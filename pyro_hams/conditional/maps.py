@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from pyro_hams.compiler import routines
-from pyro_hams.compiler.rewriting import constant, taken
+from pyro_hams.compiler.rewriting import constant, evaluated, taken
 from pyro_hams.compiler.tables import (
     ONE,
     Phase,
@@ -25,8 +25,7 @@ from pyro_hams.compiler.tables import (
 from pyro_hams.compiler.values import Value
 from pyro_hams.conditional.monomials import Program
 from pyro_hams.conditional.plan import Plan, summed
-
-_INFLATION = 64  # Of the diagonal, in rounding errors. It keeps a stiff prior's pivots positive.
+from pyro_hams.conditional.series_map import DIAGONAL_INFLATION, SeriesMap, Weights
 
 
 class _Factor(NamedTuple):
@@ -46,7 +45,7 @@ class FieldMap:
         terms, order = plan.terms, plan.elimination
         self._plan, self._hidden, self._order = plan, hidden, order
         self._place = np.r_[order.place, len(order.place)]  # The constant comes last.
-        used = terms.powers, plan.powers, terms.rows.weight[plan.wide], terms.basis.stretches
+        used = terms.powers, plan.powers, terms.rows.weight[plan.wide]
         self._monomials: Program = terms.monomials.program(*used)
         size, count = len(order.place), len(plan.wide)
         # The first slot of the triangle, the matrix, the right-hand sides and the wide rows
@@ -56,6 +55,7 @@ class FieldMap:
         self._wide = self._sides + size
         self._width = size if plan.has_updates else order.dense
         self._factors = terms.factors(pairs)
+        self._series = SeriesMap(terms, self._factors, pairs.flatten(0, 1))
         sides = self._sides + size * np.arange(1 + count * plan.has_updates)
         phases, end = with_shared_products(self._assembly(pairs), self._wide + count * self._width)
         phases += [self._wide_rows(), order.factoring(self._lower, self._matrix, sides)]
@@ -66,7 +66,9 @@ class FieldMap:
 
         Last comes the field's least width, in units of ``rounding`` times its value.
         """
-        terms, order, factor = self._plan.terms, self._order, self._factor(position)
+        terms, order, blanked = self._plan.terms, self._order, self._blank(position)
+        weights = self._series.floor_weights(blanked)
+        factor = self._factor(blanked, weights)
         size, slots, graph = len(order.place), self._monomials.slots, position.node.graph
         vector = taken(position, terms.field[np.argsort(order.place)]) + factor.mean
         for row, root in reversed(factor.updates):
@@ -84,23 +86,26 @@ class FieldMap:
         to_model = phase(first + size + own.row, own.data, slots[terms.powers[own.col]], source)
         phases = [order.substitution(self._lower, first), to_model]
         solved = Tables(first + 2 * size, phases)(joined(pieces))
-        result = placed(position, terms.field, solved.slice(0, first + size, None))
+        field = solved.slice(0, first + size, None)
 
-        stretches, counts = np.unique(slots[terms.basis.stretches], return_counts=True)
-        weights = constant(graph, counts, position.dtype)
-        log_det = (abs(taken(factor.slots, stretches)).apply("log") * weights).reduce("sum")
-        log_det = log_det + terms.basis.log_constant - widths.apply("log").reduce("sum")
+        log_det = self._series.compute_log_det(weights, field) - widths.apply("log").reduce("sum")
         log_det = sum((-root.apply("log") for _, root in factor.updates), log_det)
         # The values of a series are never rounded to the model's dtype, as its coordinates are.
         is_own = terms.basis.coordinates[np.argsort(order.place)] <= size
         steps = np.where(is_own, rounding, torch.finfo(position.dtype).eps)
         errors = solved.slice(0, first, first + size) * constant(graph, steps, position.dtype)
-        return result, log_det, 1 / abs(errors * widths).reduce("amax")
+        largest = abs(errors * widths).reduce("amax")
+        for innovations in self._series.standardize_innovations(weights, field):
+            largest = largest.maximum(rounding * abs(innovations).reduce("amax"))
+        return placed(position, terms.field, field), log_det, 1 / largest
 
     def inverse(self, position: Value) -> Value:
-        terms, order, factor = self._plan.terms, self._order, self._factor(position)
+        terms, order, blanked = self._plan.terms, self._order, self._blank(position)
+        weights = self._series.floor_weights(blanked)
+        factor = self._factor(blanked, weights)
         size, first = len(order.place), factor.slots.size
-        values = taken(terms.values.at(position), 1 + np.argsort(order.place))
+        values = self._series.run_recurrences(blanked, weights, taken(position, terms.field))
+        values = taken(values, np.argsort(order.place))
         entries = self._lower + np.arange(len(order.rows))
         product = phase(first + size + order.columns, 1.0, entries, first + order.rows)
         below = Tables(first + size + order.sparse, [product])(joined([factor.slots, values]))
@@ -120,7 +125,7 @@ class FieldMap:
         if plan.dropped:  # Other blocks enter by their means, and so do the weights of the data.
             from scipy.sparse import csr_array
 
-            means, weights = terms.means(pairs.flatten(0, 1))
+            means, weights = self._average_features(pairs.flatten(0, 1))
             factors = factors * np.where(terms.is_prior, 1, weights)
             rest = (terms.vertices @ means)[terms.rows.right[plan.row]] - right @ means
             at = np.arange(len(rest)), np.full(len(rest), terms.vertices.indices[-1])
@@ -131,10 +136,25 @@ class FieldMap:
         kept = (i >= j) | (j == size)
         i, j, slots = i[kept], j[kept], self._monomials.slots
         entry = self._matrix + self._order.entry(i, np.minimum(i, j))
-        signs = np.where(j == size, -1, 1 + (i == j) * _INFLATION * torch.finfo(pairs.dtype).eps)
+        inflation = DIAGONAL_INFLATION * torch.finfo(pairs.dtype).eps
+        signs = np.where(j == size, -1, 1 + (i == j) * inflation)
         lefts, rights = slots[plan.powers[form.row[kept]]], slots[terms.powers[form.col[kept]]]
         targets = np.where(j == size, self._sides + i, entry)
         return phase(targets, signs * form.data[kept], lefts, rights)
+
+    def _average_features(self, points: Tensor) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean of each feature, and that of each row's weight."""
+        terms = self._plan.terms
+        program = terms.monomials.program(terms.powers, terms.rows.weight)
+
+        def compute_monomials(position: Value) -> Value:
+            atoms = program.read_atoms(position, self._series.floor_weights(position).floored)
+            return Tables(program.size, program.phases)(atoms)
+
+        powers = evaluated(compute_monomials, points)[:, program.slots]
+        values = np.roll(evaluated(terms.values.at, points), -1, 1)
+        features = powers[:, terms.powers] * values[:, terms.columns]
+        return features.mean(0), powers.mean(0)[terms.rows.weight]
 
     def _wide_rows(self) -> Phase:
         terms, size = self._plan.terms, len(self._order.place)
@@ -145,17 +165,19 @@ class FieldMap:
         powers = self._monomials.slots[terms.powers[rows.col[kept]]]
         return phase(targets[kept], rows.data[kept], powers, ONE)
 
-    def _factor(self, position: Value) -> _Factor:
-        plan, order, graph = self._plan, self._order, position.node.graph
-        blanked = constant(graph, self._hidden, torch.bool).where(0, position)
-        slots = self._tables(self._monomials.atoms.at(blanked))
+    def _blank(self, position: Value) -> Value:
+        return constant(position.node.graph, self._hidden, torch.bool).where(0, position)
+
+    def _factor(self, blanked: Value, series_weights: Weights) -> _Factor:
+        plan, order, graph = self._plan, self._order, blanked.node.graph
+        slots = self._tables(self._monomials.read_atoms(blanked, series_weights.floored))
 
         def block(first: int, *shape: int) -> Value:
             return slots.slice(0, first, first + int(np.prod(shape))).reshape(shape)
 
         count, size, dense = len(plan.wide), len(order.place), order.dense
         weights = taken(slots, self._monomials.slots[plan.terms.rows.weight[plan.wide]])
-        weights = abs(weights * constant(graph, self._factors[plan.wide], position.dtype))
+        weights = abs(weights * constant(graph, self._factors[plan.wide], blanked.dtype))
         roots = abs(block(self._matrix, order.sparse)).apply("sqrt")
         sides = block(self._sides, 1 + count * plan.has_updates, size)
         whitened, corner = sides.slice(1, 0, order.sparse) / roots, None

@@ -3,7 +3,8 @@
 A monomial is a number in a table. Zero is the empty product, so it is also the slot ``ONE``.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from math import inf
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +30,7 @@ def numbered(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def numbered_pairs(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The two halves of each distinct pair, and the place of each pair among them."""
     seconds, b = numbered(b)
-    keys, places = numbered(a * np.int64(len(seconds)) + b)
+    keys, places = numbered(a.astype(np.int64) * len(seconds) + b)
     return keys // max(len(seconds), 1), seconds[keys % max(len(seconds), 1)], places
 
 
@@ -40,10 +41,10 @@ class Selection(NamedTuple):
     nodes: Sequence[Node]
     entries: Sequence[np.ndarray]
 
-    def at(self, position: Value) -> Value:
-        """A one, and then the entries."""
+    def at(self, position: Value, others: Mapping[Node, Value] | None = None) -> Value:
+        """Return a one, and then the entries. ``others`` holds the graph's other inputs."""
         whole = [Value(node, (node.size,)) for node in self.nodes]
-        values = rebuilt(whole, position.node.graph, {self.source.node: position})
+        values = rebuilt(whole, position.node.graph, {self.source.node: position, **(others or {})})
         chosen = [taken(v, e).to(position.dtype) for v, e in zip(values, self.entries, strict=True)]
         return joined([position.full(1, (1,)), *chosen])
 
@@ -56,12 +57,20 @@ class Program(NamedTuple):
     slots: np.ndarray  # By monomial
     size: int
 
+    def read_atoms(self, position: Value, floored: Mapping[Node, Value]) -> Value:
+        """Return the program's input, with a zero for any entry that is not finite.
+
+        The model may never use such an entry, as in the other branch of a ``torch.where``.
+        """
+        atoms = self.atoms.at(position, floored)
+        return (abs(atoms) < inf).where(atoms, 0)
+
 
 class Monomials:
     """A table that only grows."""
 
     def __init__(self, source: Value) -> None:
-        self._source, self.count = source, 1
+        self.source, self.count = source, 1
         self._firsts: dict[Node, int] = {}
         self._made: list[tuple[int, np.ndarray, np.ndarray, bool]] = []
 
@@ -100,5 +109,5 @@ class Monomials:
         products = phase(slots[own], 1.0, slots[lefts], slots[rights], quotients, turns=depth[own])
         atoms = {n: needed[at : at + n.size].nonzero()[0] for n, at in self._firsts.items()}
         atoms = {node: entries for node, entries in atoms.items() if len(entries)}
-        selection = Selection(self._source, [*atoms], [*atoms.values()])
+        selection = Selection(self.source, [*atoms], [*atoms.values()])
         return Program(selection, [products], slots, len(kept))

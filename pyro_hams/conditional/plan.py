@@ -127,7 +127,8 @@ def _plan(
         """The entries that have a coordinate, each with a key for its row and block."""
         found = terms.vertices[vertices].tocoo()
         row, feature, value = (a[~is_constant[found.col]] for a in (*found.coords, found.data))
-        return row * np.int64(size + 1) + blocks[columns[feature]] * ~is_link[row], feature, value
+        block = blocks[columns[feature]] * ~is_link[row]
+        return row.astype(np.int64) * (size + 1) + block, feature, value
 
     keys, feature, value = pieces(rows.left)
     keys, piece = np.unique(keys, return_inverse=True)

@@ -51,10 +51,7 @@ def find_stages(target: Target, probes: Tensor, step_work: float) -> tuple[list[
     is_free = ~layout.is_discrete.cpu().numpy()
     try:
         outline = outline_of(target, probes[0])
-        # Starts may be equal, or zero, where a weight would seem never to vary, or to be absent.
-        nudges = np.random.default_rng(0).uniform(-1, 1, probes.shape) * is_free
-        nudges[0] += ~is_free & (probes[0] == 0).cpu().numpy()
-        probes = probes.to(layout.energy_dtype) + probes.new_tensor(nudges)
+        probes = probes.to(layout.energy_dtype)
         while (
             len(stages) < _MOST_STAGES and (field := find_field(outline, is_free & ~hidden)).any()
         ):

@@ -5,6 +5,7 @@ from math import inf
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from pyro_hams.compiler import CompilationFailed, Function, is_recording
@@ -13,6 +14,7 @@ from pyro_hams.compiler.function import Callee
 from pyro_hams.compiler.graph import Graph
 from pyro_hams.compiler.rewriting import new_input, trace_between
 from pyro_hams.compiler.routines import routine
+from pyro_hams.compiler.values import Value
 from pyro_hams.conditional.maps import FieldMap
 from pyro_hams.conditional.stages import Stage
 from pyro_hams.conditional.stretch import Stretch
@@ -49,6 +51,7 @@ class WhitenedTarget:
         self._maps = [FieldMap(stage.plan, stage.hidden, pairs) for stage in stages]
         self._bends = [bend for bend in (whitening.warp, stretch) if bend]
         is_field = stages[-1].hidden if stages else np.zeros(own.layout.dim, bool)
+        self.is_field = torch.from_numpy(is_field).to(own.layout.device)
         self.widest = whitening.pairs.new_tensor(np.where(is_field, 1, inf))
         self._map_work = sum(stage.plan.work for stage in stages)
         self._functions: dict[tuple, Function] = {}
@@ -148,5 +151,15 @@ class WhitenedTarget:
         # ever more volume, and a chain that went there would never come back.
         outputs = [(resolution < 1).where(inf, energy - log_det)]
         if slope:
-            outputs.append(gradient([(position, slope[0]), (log_det, log_det.full(-1))], source))
+            seeds = [(position, slope[0]), (log_det, log_det.full(-1))]
+            outputs.append(_keep_finite(gradient(seeds, source), slope[0]))
         return trace_between([source], outputs)
+
+
+def _keep_finite(slope: Value, models_slope: Value) -> Value:
+    """Put zero where only the map has no derivative, as at the square root of a zero weight.
+
+    A step is exact with any gradient, whereas a NaN would keep the chains out of that region.
+    """
+    has_gradient = (abs(models_slope) < inf).all()
+    return (has_gradient & ~(abs(slope) < inf)).where(0, slope)

@@ -13,25 +13,16 @@ from torch import Tensor
 from pyro_hams.compiler import size_of
 from pyro_hams.compiler.derivatives import pull_back
 from pyro_hams.compiler.interpreter import Interpreted
-from pyro_hams.compiler.rewriting import as_value, evaluated, trace_between
-from pyro_hams.compiler.tables import Tables
-from pyro_hams.conditional.affine import AffineReader, chosen, concatenated
+from pyro_hams.compiler.rewriting import as_value, trace_between
+from pyro_hams.conditional.affine import AffineReader, Rows, chosen, concatenated
 from pyro_hams.conditional.field import ROWS_OF_A_PRIOR
-from pyro_hams.conditional.monomials import Monomials, Program, Selection, numbered, numbered_pairs
+from pyro_hams.conditional.monomials import Monomials, Selection, numbered, numbered_pairs
 from pyro_hams.conditional.outline import Outline
 from pyro_hams.conditional.series import Basis, basis_for, written_out
 
 _ELEMENTS_PER_BATCH = 2**19
-
-
-class Rows(NamedTuple):
-    """Each adds ``factor * weight * right`` times the gradient of ``left`` to the energy's."""
-
-    left: np.ndarray
-    right: np.ndarray
-    factor: np.ndarray
-    weight: np.ndarray  # A monomial
-    siblings: np.ndarray  # The number of rows that the same operation made
+_KINKS = ("abs", "maximum", "minimum")
+_ROUNDING_OF_A_SECANT = 1e-12  # Relative to the slope. Less curvature than this is none.
 
 
 class Fitted(NamedTuple):
@@ -41,10 +32,11 @@ class Fitted(NamedTuple):
     kept: np.ndarray  # Those entries that are in the field
     term: np.ndarray
     factor: np.ndarray  # An entry is this times its term's η.
+    has_kink: np.ndarray  # By term
 
     def coefficients(self, pairs: Tensor) -> np.ndarray:
         """D, and then -h, from the secants between pairs of positions."""
-        sums, count = np.zeros((4, self.term.max() + 1)), pairs.shape[1]
+        sums, count = np.zeros((6, self.term.max() + 1)), pairs.shape[1]
         batch = _ELEMENTS_PER_BATCH // size_of(self.uses.trace).largest_tensor
         for some in pairs.split(max(batch, 1), 1):
             flat = torch.cat([t.flatten(1) for t in self.uses(some.flatten(0, 1))], 1)
@@ -54,10 +46,15 @@ class Fitted(NamedTuple):
             slopes = (entries[:, :, 1] * self.factor).reshape(-1, len(self.term))
             slope = np.reshape([np.bincount(self.term, row) for row in slopes], eta.shape)
             run, rise = eta[1] - eta[0], slope[1] - slope[0]
-            found = np.array([run * rise, run * run, eta.mean(0), slope.mean(0)])
+            means = (each.mean(0) for each in (eta, slope, abs(eta), abs(slope)))
+            found = np.array([run * rise, run * run, *means])
             sums += np.where(np.isfinite(found).all(0), found, 0).sum(1)
         # Where a term is not convex, its curvature still says over what length it changes.
         curvature = abs(sums[0]) / np.where(sums[1] > 0, sums[1], np.inf)
+        # A term such as |η| shows no curvature on one side of its kink, and may be all that holds
+        # a coordinate at other hyperparameters. It gets that of the parabola that touches it there.
+        touching = self.has_kink * sums[5] / np.where(sums[4] > 0, sums[4], np.inf)
+        curvature = np.where(curvature > _ROUNDING_OF_A_SECANT * touching, curvature, touching)
         return np.r_[curvature, (sums[3] - curvature * sums[2]) / count]
 
 
@@ -95,24 +92,15 @@ class Terms(NamedTuple):
             fitted = self.fitted.coefficients(pairs)
         return np.r_[self.rows.factor[: -len(fitted)], fitted]
 
-    def means(self, points: Tensor) -> tuple[np.ndarray, np.ndarray]:
-        """Of each feature, and of each row's weight."""
-        powers = values_of(self.monomials.program(self.powers, self.rows.weight), points)
-        values = np.roll(evaluated(self.values.at, points), -1, 1)
-        features = powers[:, self.powers] * values[:, self.columns]
-        return features.mean(0), powers.mean(0)[self.rows.weight]
-
 
 def read_terms(outline: Outline, field: np.ndarray, later: np.ndarray, probes: Tensor) -> Terms:
-    """Raises ``TooLarge``. A weight that is zero at all the ``probes`` is taken to be always so."""
+    """Raises ``TooLarge``. The ``probes`` supply constants, and decide no structure."""
     from scipy.sparse import csr_array
 
     reader, size = AffineReader(outline.position, field, later, probes), int(field.sum())
     monomials, (rows, fitted) = reader.monomials, _read_rows(reader, outline)
     edges, depths = concatenated(reader.edges), np.concatenate(reader.depths)
-    is_used = np.asarray(values_of(monomials.program(edges.monomial), probes).any(0))
-    edges = chosen(edges, is_used[edges.monomial])
-    basis = basis_for(edges, depths, rows.left, size, monomials)
+    basis = basis_for(edges, depths, rows, size, monomials)
 
     wanted, places = numbered(np.r_[np.arange(size + 1), rows.left, rows.right])
     left, right = ((places[size + 1 :] - 1) % len(wanted)).reshape(2, -1)
@@ -138,7 +126,8 @@ def _read_rows(reader: AffineReader, outline: Outline) -> tuple[Rows, Fitted | N
         eta, share = eta.map(np.ravel), shares[node, place]
         if reader.is_curved(share):  # Indexing by a latent has no one η, and so is left out.
             if node.op != "gather" and (node.op != "update" or place):
-                others.append((as_value(node.args[place]), share, eta, node.stands_for))
+                value, is_kink = as_value(node.args[place]), node.op in _KINKS
+                others.append((value, share, eta, node.stands_for, is_kink))
             continue
         slope = reader.entries(share).map(np.ravel)
         weight = reader.monomials.product(eta.monomial, slope.monomial)
@@ -148,7 +137,7 @@ def _read_rows(reader: AffineReader, outline: Outline) -> tuple[Rows, Fitted | N
     if not others:
         return rows, None
 
-    values, slopes, entries, merged = zip(*others, strict=True)
+    values, slopes, entries, merged, are_kinks = zip(*others, strict=True)
     eta = concatenated(entries)
     kept = ((eta.vertex != 0) & (eta.factor != 0)).nonzero()[0]
     vertex, monomial, term = numbered_pairs(eta.vertex[kept], eta.monomial[kept])
@@ -159,7 +148,8 @@ def _read_rows(reader: AffineReader, outline: Outline) -> tuple[Rows, Fitted | N
     uses = [value.reshape((value.size,)) for value in (*values, *slopes)]
     measured = Interpreted(trace_between([outline.position], uses))
     rows = concatenated([rows, curvatures, Rows(vertex, 0 * vertex, ones, monomial, siblings)])
-    return rows, Fitted(measured, kept, term, eta.factor[kept])
+    has_kink = np.bincount(term, np.repeat(are_kinks, sizes)[kept]) > 0
+    return rows, Fitted(measured, kept, term, eta.factor[kept], has_kink)
 
 
 def _merged(rows: Rows) -> Rows:
@@ -177,9 +167,3 @@ def by_column(matrix: Any, columns: np.ndarray, size: int) -> Any:
     from scipy.sparse import eye_array
 
     return abs(matrix) @ eye_array(size + 1, size, format="csr")[columns]
-
-
-def values_of(program: Program, points: Tensor) -> np.ndarray:
-    """By point and monomial. Those that the program does not make read as one."""
-    tables = Tables(program.size, program.phases)
-    return evaluated(lambda position: tables(program.atoms.at(position)), points)[:, program.slots]

@@ -48,6 +48,7 @@ class Watch(NamedTuple):
     unmoved_sites: tuple[str, ...] = ()  # Those of them that kept one value in every chain
     switched_sites: tuple[str, ...] = ()  # Those that share a term with one of them
     summed_sites: tuple[str, ...] = ()  # The discrete sites that are summed out
+    map_failed_at: tuple[str, ...] = ()  # The sites whose reparameterization was given up
 
 
 class Finding(NamedTuple):
@@ -261,6 +262,11 @@ def _of_the_gradients(stats: Mapping[str, Tensor], watch: Watch) -> Iterator[Fin
 
 def _cure_for_geometry(watch: Watch) -> str:
     cure = "Try target_accept_prob=0.9, more warmup_steps, or priors that rule out extreme scales."
+    if watch.map_failed_at:
+        return (
+            f"pyro_hams could not reparameterize {_names(watch.map_failed_at)}, which is a fault "
+            f"of the package, and so sampled the model as it is written. {cure}"
+        )
     if watch.whitened_sites:
         return f"The sampler has already reparameterised {_names(watch.whitened_sites)}. {cure}"
     if watch.against_whitening:
@@ -272,6 +278,14 @@ def _cure_for_geometry(watch: Watch) -> str:
 def _of_the_setting(watch: Watch) -> Iterator[Finding]:
     if watch.staircase_sites:
         yield Finding("staircase", staircase_advice(watch.staircase_sites))
+    if watch.map_failed_at and watch.retuned_at:
+        yield Finding(
+            "reparameterization",
+            f"pyro_hams's own reparameterization of {_names(watch.map_failed_at)} failed a check "
+            f"after {watch.retuned_at} draws, which may miss part of the posterior. This is a "
+            "fault of the package, and not of the model. The later draws were made without it. "
+            "Drop the earlier ones, or run again with reparameterize=False.",
+        )
     if watch.warmup_cut_short:
         yield Finding(
             "budget",

@@ -31,7 +31,7 @@ from pyro_hams.sampler.serialising import decode, encode
 from pyro_hams.threads import start_in_thread
 
 FORMAT = "pyro_hams checkpoint"
-VERSION = 3
+VERSION = 4
 SECONDS_BETWEEN_SAVES = 6.0
 _MANIFEST = "manifest.json"
 _UNFINISHED = "manifest.json.new"
@@ -242,7 +242,7 @@ class Checkpoint:
                 terms = dict(zip(header["probed"], arrays["probe_terms"], strict=True))
                 probes = [Probe(arrays["probe_positions"], terms)]
                 probes = [version_2.upgraded_probe(*probes)] if version == 2 else probes
-            current = [version_2.upgraded_state(s) if version < VERSION else s for s in described]
+            current = [version_2.upgraded_state(s) if version <= 2 else s for s in described]
             states = list(decode(current, arrays, density.layout.device))
             if [state.draws for state in states] != self._manifest["draws"]:
                 raise ValueError(f"it is not the state that {_MANIFEST} counts")
@@ -253,7 +253,7 @@ class Checkpoint:
                 raise self._refusal(f"was made for another model or other data: {changed} differs")
         for group, (sampler, state) in enumerate(zip(run.samplers, states, strict=True)):
             position = state.walk.chains.position
-            if version < VERSION and described[group]["fields"].get("whitening"):
+            if version <= 2 and described[group]["fields"].get("whitening"):
                 position = version_2.model_positions(described[group], arrays, density, position)
                 states[group] = sampler.taken_over(state, position)
             elif not has_fixed_preconditioner_of(state, sampler.job.settings):

@@ -66,7 +66,8 @@ def _of_settings(settings: Settings) -> dict[str, Any]:
 
 def has_fixed_preconditioner_of(state: State, settings: Settings) -> bool:
     """Whether the saved map acts as the user's does. Its bytes depend on machine and release."""
-    if not isinstance(settings.preconditioner, FixedPreconditioner):
+    # A run whose reparameterization failed has left the user's preconditioner behind with it.
+    if not isinstance(settings.preconditioner, FixedPreconditioner) or state.map_failed_at:
         return True
     position = state.walk.chains.momentum  # It has the map's coordinates.
     rows = position.new_tensor(np.random.default_rng(0).standard_normal((8, position.shape[1])))

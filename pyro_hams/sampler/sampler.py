@@ -7,18 +7,20 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import psutil
 import torch
 from torch import Tensor
 
 from pyro_hams.conditional.target import WhitenedTarget
+from pyro_hams.conditional.verification import find_failing_sites
 from pyro_hams.devices import batch_for
 from pyro_hams.diagnostics.findings import Watch
 from pyro_hams.engine.paths import Path
 from pyro_hams.engine.preparation import Source, prepare
 from pyro_hams.engine.stepper import Walk
+from pyro_hams.memory import measure_memory
 from pyro_hams.preconditioners.choice import dense_bytes
 from pyro_hams.preconditioners.fixed import FixedPreconditioner
+from pyro_hams.preconditioners.maps import without_switches
 from pyro_hams.sampler.draws import Draws, draws_of, warmup_draws_of
 from pyro_hams.sampler.extremes import Extremes
 from pyro_hams.sampler.state import State
@@ -42,6 +44,9 @@ _STEPS_PER_CALL = 2048
 _ELEMENTS_PER_CALL = 2**21
 _SAME_PLACE = 0.1  # In standard deviations. Rounding to float32 and back moves a chain less.
 _CHECKED_CHAINS = 4  # Each check runs the Python model.
+# Points at which the reparameterization is checked: at the end of warm-up, and then near each
+# extreme draw. A region that one in eight of them enters is missed by the first in 1% of runs.
+_POINTS_AFTER_WARMUP, _POINTS_PER_EXTREME = 32, 4
 
 
 class Job(NamedTuple):
@@ -66,7 +71,7 @@ class Sampler:
     def __init__(self, job: Job) -> None:
         began, self.job = time.perf_counter(), job
         settings = job.settings
-        self._tunes = job.warmup_steps > 0 and settings.tunes_anything
+        tunes = job.warmup_steps > 0 and settings.tunes_anything
         source, fixed = job.source, settings.preconditioner
         if isinstance(fixed, FixedPreconditioner) and fixed._pyro_coordinates:
             source = replace(source, pyro_coordinates=True)
@@ -76,10 +81,10 @@ class Sampler:
                 job.args,
                 job.kwargs,
                 job.initial_params,
-                starts_wanted(job.num_chains) if self._tunes else job.num_chains,
+                starts_wanted(job.num_chains) if tunes else job.num_chains,
                 traced=settings.jit_compile is not False,
             )
-        self.layout = self.target.layout
+        self.layout, self._has_tuning = self.target.layout, tunes
         if not self.layout.continuous.dim:
             self.job = job._replace(settings=settings.without_continuous())
         self._refuse_oversized_preconditioner()
@@ -88,9 +93,9 @@ class Sampler:
         self._set_up_seconds = time.perf_counter() - began
         self._warned = False
 
-    def initial_state(self) -> State:
+    def initial_state(self, map_failed_at: tuple[str, ...] = ()) -> State:
         """The chains at their starting points, before any warm-up."""
-        settings, position = self.job.settings, self.starts[: self.job.num_chains]
+        settings, position = self._settings(map_failed_at), self.starts[: self.job.num_chains]
         preconditioner = settings.fixed_preconditioner(self.layout.continuous_part(position))
         whitening = settings.fixed_whitening(self.layout, position)
         position = self.coordinates.converted(position, None, whitening)
@@ -112,6 +117,7 @@ class Sampler:
             scale=None,
             whitening=whitening,
             seconds=(("set-up", self._set_up_seconds),),
+            map_failed_at=map_failed_at,
         )
 
     @torch.no_grad()
@@ -122,14 +128,20 @@ class Sampler:
         by ``most_draws``, and how they are cut into calls does not change them.
         """
         began, in_warmup = time.perf_counter(), state.draws < self.job.warmup_steps
-        if in_warmup and self._tunes:
+        if in_warmup and self._tunes(state):
             after, draws = self._tune(state)
         else:
             left = self.job.warmup_steps - state.draws if in_warmup else most_draws
             after, draws = self._sample(state, min(left, max(most_draws, 1)))
-        if in_warmup and after.draws == self.job.warmup_steps and not self.is_exact(after):
-            after, draws = self._on_a_slower_path(after, state.draws), None
-        part = "windows" if state.warmup or not self._tunes else "start"
+        if in_warmup and after.draws == self.job.warmup_steps:
+            position = after.walk.chains.position
+            if not self.is_exact(after):
+                self.target.distrust(self.own_positions(after), "at the end of warm-up")
+                after, draws = self._warm_up_again(after, state.draws), None
+            elif failed := self._check_map(after, position, _POINTS_AFTER_WARMUP):
+                after = after._replace(map_failed_at=failed)
+                after, draws = self._warm_up_again(after, state.draws), None
+        part = "windows" if state.warmup or not self._tunes(state) else "start"
         after = after._replace(path=self.path(after))
         seconds = time.perf_counter() - began
         return after.having_spent(part if in_warmup else "sampling", seconds), draws
@@ -177,12 +189,13 @@ class Sampler:
     @torch.no_grad()
     def taken_over(self, old: State, position: Tensor) -> State:
         """Go on from ``position``, in the model's own coordinates, without the old tuning."""
-        fresh = self.initial_state()._replace(path=old.path, decisions=old.decisions)
+        fresh = self.initial_state(old.map_failed_at)
+        fresh = fresh._replace(path=old.path, decisions=old.decisions)
         state = self.moved_to(
             fresh._replace(walk=Walk(fresh.walk.chains, old.walk.steps)), position
         )
         if (kept := old.draws - self.job.warmup_steps) >= 0:
-            while self._tunes and state.draws < self.job.warmup_steps:
+            while self._tunes(state) and state.draws < self.job.warmup_steps:
                 state = self._tune(state)[0]
             state = state._replace(watched=old.watched, retuned_at=kept)
         return state._replace(draws=old.draws)
@@ -195,6 +208,22 @@ class Sampler:
         walk = fresh_walk(self._target_of(state), position, preconditioner, generator)
         return state._replace(walk=state.walk.at(walk.chains))
 
+    def _settings(self, map_failed_at: tuple[str, ...]) -> Settings:
+        return self.job.settings.without_fixed_whitening() if map_failed_at else self.job.settings
+
+    def _tunes(self, state: State) -> bool:
+        """Return whether warm-up adapts anything, as it must once a map has failed."""
+        return self._has_tuning or bool(state.map_failed_at and self.job.warmup_steps)
+
+    def _check_map(self, state: State, positions: Tensor, count: int) -> tuple[str, ...]:
+        """Return the sites at which the reparameterization fails near these positions."""
+        target = self._target_of(state)
+        if not isinstance(target, WhitenedTarget) or not len(positions):
+            return ()
+        preconditioner = without_switches(state.tuning.preconditioner)
+        generator = np.random.default_rng([self.job.seed, state.walk.steps, 2])
+        return tuple(find_failing_sites(target, positions, preconditioner, count, generator))
+
     def _target_of(self, state: State) -> AnyTarget:
         """For this state's coordinates and path, which another process may have chosen."""
         self.target.fall_back(state.path)
@@ -202,13 +231,15 @@ class Sampler:
 
     def _tune(self, state: State) -> tuple[State, Draws | None]:
         job, target = self.job, self._target_of(state)
-        budget = budget_for(job.settings, self.target, job.warmup_steps, job.num_chains)
-        context = Context(self.coordinates, job.settings, budget)
+        settings = self._settings(state.map_failed_at)
+        budget = budget_for(settings, self.target, job.warmup_steps, job.num_chains)
+        coordinates = self.coordinates.without_maps if state.map_failed_at else self.coordinates
+        context = Context(coordinates, settings, budget)
         if state.warmup is None or state.scale is None:
             # A checkpoint may hold chains that have moved, and no record of their warm-up.
             chains = self.own_positions(state, None) if state.walk.steps else self.starts[:0]
             starts = torch.cat([chains, self.starts[len(chains) :]])
-            carried = job.settings.fixed_whitening(self.layout, starts)
+            carried = settings.fixed_whitening(self.layout, starts)
             warmup, setup = schedule.begin(
                 context, carried, starts, job.num_chains, self._generator(2**62)
             )
@@ -263,6 +294,9 @@ class Sampler:
             audit = self.target.audit(self.coordinates.converted(far, state.whitening, None))
             if audit.is_disproved:  # These draws are dropped, and made again in Python.
                 return self.moved_to(state, self.own_positions(state, None)), None
+            if failed := self._check_map(state, far, _POINTS_PER_EXTREME * len(far)):
+                position = self.own_positions(state, None)
+                return self.taken_over(state._replace(map_failed_at=failed), position), None
             draws.stats.update(watched_statistics(self.layout, state, record, audit))
             state = state._replace(has_moved=having_moved(self.layout, state, record))
         return state._replace(walk=walk, draws=state.draws + rows), draws
@@ -273,12 +307,12 @@ class Sampler:
         work = (self.target.work + self.target.discrete_work) * self.job.num_chains
         return min(steps, batch_for(self.layout.device, 2**31) // (work + 1))
 
-    def _on_a_slower_path(self, state: State, draws: int) -> State:
-        """Warm up again, without the code that proved wrong. ``draws`` are already out."""
-        position = self.own_positions(state, None)
-        self.target.distrust(position[:_CHECKED_CHAINS], "at the end of warm-up")
-        fresh = self.initial_state()
-        return (fresh if self._tunes else self.moved_to(fresh, position))._replace(draws=draws)
+    def _warm_up_again(self, state: State, draws: int) -> State:
+        """Start again without the code that proved wrong. ``draws`` are already out."""
+        fresh = self.initial_state(state.map_failed_at)
+        if not self._tunes(fresh):
+            fresh = self.moved_to(fresh, self.own_positions(state, None))
+        return fresh._replace(draws=draws)
 
     def warn_if_not_compiled(self, state: State) -> None:
         """Tell a user who asked for compilation, once, that it did not happen."""
@@ -293,7 +327,7 @@ class Sampler:
 
     def _refuse_oversized_preconditioner(self) -> None:
         needed = dense_bytes(dim := self.layout.continuous.dim)
-        if self.job.settings.preconditioner == "dense" and needed > psutil.virtual_memory().total:
+        if self.job.settings.preconditioner == "dense" and needed > measure_memory().total:
             raise ValueError(
                 f'preconditioner="dense" (or full_mass=True) needs {needed / 1e9:,.0f} GB for '
                 f'{dim:,} coordinates. Use "auto", "banded" or "low_rank".'

@@ -53,7 +53,7 @@ SCHEMA = (
         "State",
         State,
         "walk tuning warmup steps_per_draw draws modes watched scale whitening cut_short path "
-        "decisions seconds retuned_at has_moved",
+        "decisions seconds retuned_at has_moved map_failed_at",
     ),
     _stored("Path", Path, "name reason"),
     _stored("Walk", Walk, "chains steps flight jumps"),

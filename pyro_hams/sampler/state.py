@@ -28,8 +28,12 @@ class State(NamedTuple):
     path: Path = Path("compiled")  # The fastest that has not failed, in whichever process
     decisions: tuple[Decision, ...] = ()
     seconds: tuple[tuple[str, float], ...] = ()  # By part of the run. No draw depends on them.
-    retuned_at: int = 0  # The kept draws that an older release made, in coordinates of its own
+    retuned_at: int = (
+        0  # The kept draws that were made in other coordinates, as by an older release
+    )
     has_moved: Tensor | None = None  # For each discrete entry: in the kept draws of any chain
+    # The sites at which the reparameterization failed its check. The run then goes on without it.
+    map_failed_at: tuple[str, ...] = ()
 
     def having_spent(self, part: str, seconds: float) -> "State":
         totals = dict(self.seconds)

@@ -101,6 +101,7 @@ def watch_of(
         against_whitening=settings.against_whitening,
         are_relabellings=len(state.modes) > 1 and _are_relabellings(coordinates, state),
         retuned_at=state.retuned_at,
+        map_failed_at=state.map_failed_at,
         discrete_sites=tuple(latent.name for latent in layout.latents if latent.is_discrete),
         unmoved_sites=() if state.has_moved is None else _unmoved_sites(layout, state.has_moved),
         switched_sites=tuple(layout.sites_at(own.scan.neighbours) if layout.has_discrete else ()),

@@ -81,6 +81,18 @@ class Coordinates:
     def maps(self) -> list[Stage | Stretch]:
         return [*self.stages, *filter(None, [self.stretch])]
 
+    @cached_property
+    def without_maps(self) -> "Coordinates":
+        """These coordinates for a run whose reparameterization has failed its check."""
+        plain = Coordinates(self.own, self._probes, self._seed)
+        plain._plain, plain.stretch = self._plain, None
+        plain.found = [], "the reparameterization failed its check, through no fault of the model"
+        return plain
+
+    @property
+    def has_series(self) -> bool:
+        return any(stage.plan.terms.basis.recurrences for stage in self.stages)
+
     @property
     def has_fitted_terms(self) -> bool:
         return any(stage.plan.terms.fitted or stage.plan.dropped for stage in self.stages)

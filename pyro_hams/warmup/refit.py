@@ -28,7 +28,7 @@ def refitted(
 ) -> Setup:
     """The whitening, then the preconditioner behind it, then the friction and the ladder."""
     coordinates, settings, budget = context
-    if settings.may_whiten and setup.whitening and coordinates.stages and summary.time > _QUICK:
+    if settings.may_whiten and setup.whitening and _needs_a_new_map(coordinates, summary, number):
         setup, summary = _rewhitened(coordinates, setup, summary)
     target, tuning = coordinates.target(setup.whitening), setup.tuning
     if wanted := settings.adapted_preconditioner:
@@ -70,6 +70,14 @@ def refitted(
         walk=windows.with_preconditioner(setup.walk, tuning.preconditioner, target.layout),
         tuning=tuning,
     )
+
+
+def _needs_a_new_map(coordinates: Coordinates, summary: Summary, number: int) -> bool:
+    # Only draws show how small a series' steps may be. Until then the chains may seem quick merely
+    # because they cannot enter the region where a step vanishes.
+    if number == 0 and coordinates.has_series:
+        return True
+    return bool(coordinates.stages) and summary.time > _QUICK
 
 
 def _fitted(

@@ -59,6 +59,13 @@ class Settings:
             step_size=None,
         )
 
+    def without_fixed_whitening(self) -> "Settings":
+        """Drop a preconditioner and a step size that suit only another run's reparameterization."""
+        wanted = self.preconditioner
+        if not isinstance(wanted, FixedPreconditioner) or wanted._whitening is None:
+            return self
+        return replace(self, preconditioner="auto", step_size=None, adapt_step_size=True)
+
     def fixed_preconditioner(self, position: Tensor) -> Preconditioner:
         """The user's preconditioner, or else the identity."""
         if isinstance(self.preconditioner, FixedPreconditioner):

@@ -216,7 +216,7 @@ def test_a_checkpoint_goes_on_if_the_graph_gives_another_map(tmp_path, monkeypat
     options = {"checkpoint": tmp_path / "run", "seed": 1}
     first = run(HAMS(centred_schools), *schools_data(), draws=50, **options)
     monkeypatch.setattr("pyro_hams.conditional.warp._LINEAR_BELOW", 5.0)
-    monkeypatch.setattr("pyro_hams.conditional.maps._INFLATION", 1e17)
+    monkeypatch.setattr("pyro_hams.conditional.maps.DIAGONAL_INFLATION", 1e17)
     taken, take_over = [], Sampler.taken_over
     monkeypatch.setattr(
         Sampler, "taken_over", lambda *a: taken.append(monkeypatch.undo()) or take_over(*a)
