@@ -87,6 +87,8 @@ class _Forward:
         self._observed_plates = {
             frozenset(plate_sizes(self._fitted[name])) for name in self._observed
         } - {frozenset()}
+        # Finding the constraints runs the model, which cannot be done from inside its own plates.
+        self._has_terms = bool(replay.constraints) or any(map(is_factor, self._fitted.values()))
         self._resized: dict[str, str] = {}  # The change of plate, by site
         self._kept_by_row: dict[str, None] = {}
         self._unconditioned: dict[str, None] = {}
@@ -147,8 +149,7 @@ class _Forward:
         return values[name]
 
     def _refuse_unless_drawable(self, site: Site, change: str) -> None:
-        has_terms = self._replay.constraints or any(map(is_factor, self._fitted.values()))
-        if has_terms or not is_drawn_as_scored(site):
+        if self._has_terms or not is_drawn_as_scored(site):
             raise ModelError(
                 f"The draws of site {site['name']!r} do not fit, because {change}. It cannot be "
                 "drawn afresh either: its prior is flat, masked or scaled, or a pyro.factor or an "

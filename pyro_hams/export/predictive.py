@@ -159,7 +159,10 @@ def _replicated(
     call, constraints, observed = replay.density.call, replay.constraints, set[str]()
 
     def simulate(values: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        sites = list(sample_sites(call.trace(_Replicator(call, values, constraints))))
+        trace = call.trace(_Replicator(call, values, constraints))
+        if not samples and not has_proper_prior(trace):  # Python may take another branch here.
+            raise ValueError("some draws meet a pyro.factor, or a flat, masked or scaled prior")
+        sites = list(sample_sites(trace))
         observed.update(site["name"] for site in sites if is_observation(site))
         return {
             site["name"]: site["value"].detach()

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from pyro_hams.compiler import Function
+from pyro_hams.compiler.sight import place_of
 from pyro_hams.errors import warn
 from pyro_hams.export.sites import (
     full_shape,
@@ -23,6 +24,7 @@ from pyro_hams.memory import measure_memory
 from pyro_hams.model import elimination
 from pyro_hams.model.call import LatentHandler
 from pyro_hams.model.density import ModelDensity
+from pyro_hams.model.dependents import find_dependents
 from pyro_hams.model.discovery import WithoutEnumeration
 from pyro_hams.model.enumeration import Concrete, all_at
 from pyro_hams.model.sites import Site, is_discrete_latent, log_prob, sample_sites
@@ -86,7 +88,8 @@ class Replay:
     def constraints(self) -> list[str]:
         """The observed sites whose values depend on latents, as in a soft sum to zero.
 
-        Autograd finds most. A second run finds those that depend in steps, or on discrete sites.
+        The graph shows them. Autograd and a second run find some that it cannot, as where the
+        model is not recorded, or Python reads a latent.
         """
         latents = [self.trace.nodes[name]["value"] for name in self.values]
         latents = [value for value in latents if value.requires_grad]  # Labels have no gradient.
@@ -101,8 +104,14 @@ class Replay:
                     return True
             return name in other and not _are_equal(other[name]["value"], value)
 
-        sites = filter(is_observation, sample_sites(self.trace))
-        return [site["name"] for site in sites if depends(site["name"], site["value"])]
+        values = {s["name"]: s["value"] for s in sample_sites(self.trace) if is_observation(s)}
+        # Data lie in the same memory in every run, so most models need not be recorded.
+        are_data = all(
+            name in other and place_of(other[name]["value"]) == place_of(value)
+            for name, value in values.items()
+        )
+        found = set() if are_data else find_dependents(self.density, self.trace, _observed_value)
+        return [name for name, value in values.items() if name in found or depends(name, value)]
 
     @cached_property
     def _other_trace(self) -> Mapping[str, Site]:
@@ -232,12 +241,20 @@ class Replay:
     def _varies_with_discrete(self, name: str, enumerated: Tensor) -> bool:
         if self.draws_discrete or not self.density.discrete:
             return False
+        if name in self._follows_discrete:
+            return True
         # A minimum over enumerated values, for one, is the same as at the first values.
         plains = (trace.nodes[name]["value"] for trace in self._at_both_ends if name in trace.nodes)
         return any(
             enumerated.shape != plain.shape or not enumerated.allclose(plain, equal_nan=True)
             for plain in plains
         )
+
+    @cached_property
+    def _follows_discrete(self) -> set[str]:
+        """The deterministic sites that the graph shows to depend on a summed one."""
+        density = self.density
+        return find_dependents(density, self.trace, _deterministic_value, density.discrete)
 
     @cached_property
     def _at_both_ends(self) -> tuple[Any, Any]:
@@ -259,9 +276,12 @@ class Replay:
             flat = [piece.reshape(len(piece), piece[0].numel()) for piece in pieces]
             return torch.cat([piece.to(layout.device, layout.dtype) for piece in flat], -1)
 
+        unforeseen = set[Key]()  # Sites on a branch of Python that the last draw did not take
+
         def in_python(row: Tensor) -> dict[Key, Tensor]:
             values, uniforms = row.split(sizes)
             found = self._quantities(layout.split_values(values), uniforms, likelihood)
+            unforeseen.update(key for key in found if key[1] not in self.trace.nodes)
             return {key: value[None] for key, value in found.items() if value is not None}
 
         probes = torch.cat(
@@ -282,6 +302,8 @@ class Replay:
                     yield start, found
                 else:
                     yield from enumerate(map(in_python, batch), start)
+        for key in sorted(unforeseen):
+            leave_out(self._label(key), "the site is missing at some draws")
 
 
 def _traced(
@@ -309,6 +331,14 @@ def _traced(
     except Exception:  # Whatever went wrong, the Python model is still right.
         return None
     return evaluate, max(1, _ELEMENTS_PER_BATCH // compiled.size.largest_tensor)
+
+
+def _observed_value(site: Site) -> Tensor | None:
+    return site["value"].to_dense() if is_observation(site) else None
+
+
+def _deterministic_value(site: Site) -> Tensor | None:
+    return site["value"] if is_deterministic(site) else None
 
 
 def _plain_trace(density: ModelDensity, values: Mapping[str, Tensor]) -> Any:
