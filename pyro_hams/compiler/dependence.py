@@ -75,9 +75,13 @@ def used_entries(trace: Trace, smoothly: bool = False) -> list[np.ndarray]:
     return [is_used[vertices] for vertices in inputs]
 
 
-def find_fixed_outputs(trace: Trace) -> np.ndarray:
-    """Whether each entry of the outputs, flattened and joined, is the same at every input."""
-    return wiring_of(trace, _MOST_LINKS_OF_A_SEARCH).outputs <= FIXED
+def find_fixed_outputs(trace: Trace, where_finite: bool = False) -> np.ndarray:
+    """Whether each entry of the outputs, flattened and joined, is the same at every input.
+
+    With ``where_finite``, the conditions for an output to be finite do not count.
+    """
+    ignores = _is_wall if where_finite else lambda node, arg: False
+    return wiring_of(trace, _MOST_LINKS_OF_A_SEARCH, ignores).outputs <= FIXED
 
 
 def steps_taken(trace: Trace) -> list[np.ndarray]:

@@ -13,6 +13,7 @@ from torch import Tensor
 from pyro_hams.errors import ModelError
 from pyro_hams.model.call import Call
 from pyro_hams.model.density import OUTSIDE_SUPPORT, Density, ModelDensity, evaluating, gradient_of
+from pyro_hams.model.noise import find_random_sites
 from pyro_hams.model.sites import Site, is_discrete, log_prob, means_zero_density, scored_sites
 
 # Randomness that shows in one run of five escapes this many runs once in a thousand times.
@@ -40,6 +41,8 @@ def refuse_random_density(density: Density, position: Tensor) -> None:
         before = _global_generators()
         first = _as_numbers(density.by_site(position))
         is_suspect = _global_generators() != before
+        if is_suspect and (names := find_random_sites(density, position)):
+            raise _random_density_error(density, names)
         for repeat in range(_REPEATS_IF_RANDOM):
             if repeat >= _FEWEST_REPEATS and not is_suspect and time.thread_time() > deadline:
                 return
@@ -50,13 +53,16 @@ def refuse_random_density(density: Density, position: Tensor) -> None:
                 if not abs(first.get(name, np.nan) - again.get(name, np.nan))
                 <= tolerance * (1 + abs(first.get(name, 0)))
             ):
-                sites = "site " + ", ".join(map(repr, names))
-                raise ModelError(
-                    f"The density of {sites if isinstance(density, ModelDensity) else names[0]} is "
-                    "random: it differs between runs at the same latent values. Remove random "
-                    "subsampling, switch dropout off with module.eval(), and draw any other noise "
-                    "with pyro.sample."
-                )
+                raise _random_density_error(density, names)
+
+
+def _random_density_error(density: Density, names: Sequence[str]) -> ModelError:
+    sites = "site " + ", ".join(map(repr, names))
+    return ModelError(
+        f"The density of {sites if isinstance(density, ModelDensity) else names[0]} is random: it "
+        "differs between runs at the same latent values. Remove random subsampling, switch "
+        "dropout off with module.eval(), and draw any other noise with pyro.sample."
+    )
 
 
 def _as_numbers(log_densities: Mapping[str, Tensor]) -> dict[str, float]:
