@@ -64,7 +64,7 @@ def record(
             copies_rows = False
         elif recorder.culprit is not None and recorder.culprit not in opaque:
             opaque.append(recorder.culprit)
-        elif depends_on_signs(trace := recorder.finish(values, outputs), (*inputs, *shared)):
+        elif depends_on_signs(trace := recorder.finish(values, outputs)):
             rules = {name: rule for name, rule in RULES.items() if name != "_linalg_eigh"}
         else:
             return trace

@@ -8,11 +8,9 @@ eigenvector has a random key, and a set is the exclusive or of its keys. A produ
 parities of its factors, and a sum has one only if all of its terms agree.
 """
 
-from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
-from torch import Tensor
 
 from pyro_hams.compiler.graph import Node, Trace, View, needed_by
 from pyro_hams.compiler.rewriting import as_value, places_of
@@ -27,8 +25,7 @@ class _NoParity(Exception):
     """A change of sign may do more to an entry than negate it."""
 
 
-def depends_on_signs(trace: Trace, example: Sequence[Tensor] = ()) -> bool:
-    """No value has a say in this, so ``example`` is not read."""
+def depends_on_signs(trace: Trace) -> bool:
     nodes = needed_by(trace.results)
     vectors = {node.parts[0] for node in nodes if node.op == "eigh"}
     if vectors.isdisjoint(nodes):
