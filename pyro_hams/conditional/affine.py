@@ -74,14 +74,21 @@ class AffineReader:
     """Sorts nodes into those free of the field, those affine in it, and the ``curved`` rest.
 
     ``later`` marks coordinates that are whitened after the field, and so count as curved.
+    ``most_weights`` limits the terms of a matrix product whose matrix follows the globals.
     """
 
     def __init__(
-        self, position: Value, field: np.ndarray, later: np.ndarray, probes: Tensor
+        self,
+        position: Value,
+        field: np.ndarray,
+        later: np.ndarray,
+        probes: Tensor,
+        most_weights: float,
     ) -> None:
         self.monomials, self.curved = Monomials(position), set[Node]()
         self.exits: dict[tuple[Node, int], Entries] = {}  # Affine arguments of curved nodes
         self._position, self._later, self._probes = position, later, probes
+        self._most_weights = most_weights
         self._seen, self._zeros = {position.node}, StructuralZeros()
         self.edges, self._size = [Edges(*(np.zeros(0, t) for t in (int, int, float, int)))], 0
         self.depths = [np.zeros(1 + field.sum(), int)]
@@ -177,7 +184,9 @@ class AffineReader:
                 return result
             case "product" | "solve_triangular" | "lu_solve":
                 a = a if node.op == "product" else self._inverse(node)
-                if a.vertex.size * shape[1] > MOST_ENTRIES:
+                is_weighted = (a if varies[-1] else b).monomial.any()
+                limit = min(self._most_weights, MOST_ENTRIES) if is_weighted else MOST_ENTRIES
+                if a.vertex.size * shape[1] > limit:
                     raise TooLarge
                 terms = self._times(a.map(lambda x: x[:, None]), b.map(lambda x: x[:, :, None]))
                 places = np.arange(node.parts[0].size).reshape(*terms.vertex.shape[:-1], 1)

@@ -91,11 +91,15 @@ class FieldMap:
         log_det = self._series.compute_log_det(weights, field) - widths.apply("log").reduce("sum")
         log_det = sum((-root.apply("log") for _, root in factor.updates), log_det)
         # The values of a series are never rounded to the model's dtype, as its coordinates are.
-        is_own = terms.basis.coordinates[np.argsort(order.place)] <= size
+        # One that feeds a series is narrow only given those values, which follow its rounding.
+        coordinates = terms.basis.coordinates[np.argsort(order.place)]
+        is_own = coordinates <= size
+        for recurrence in terms.basis.recurrences:
+            is_own &= ~np.isin(coordinates, recurrence.rest.part)
         steps = np.where(is_own, rounding, torch.finfo(position.dtype).eps)
         errors = solved.slice(0, first, first + size) * constant(graph, steps, position.dtype)
         largest = abs(errors * widths).reduce("amax")
-        for innovations in self._series.standardize_innovations(weights, field):
+        if innovations := self._series.standardize_innovations(weights, field):
             largest = largest.maximum(rounding * abs(innovations).reduce("amax"))
         return placed(position, terms.field, field), log_det, 1 / largest
 

@@ -11,7 +11,7 @@ from pyro_hams.conditional.elimination import Elimination, eliminate
 from pyro_hams.conditional.monomials import numbered_pairs
 from pyro_hams.conditional.terms import Terms, by_column
 
-_TERM_WORK = 3 * TABLE_WORK  # A term, and the two of its adjoint
+TERM_WORK = 3 * TABLE_WORK  # A term, and the two of its adjoint
 _BLAS_WORK = 0.75  # For each multiplication of a dense product, with its adjoint
 _WIDE = 32  # A row with more coordinates than this makes a block that is better kept dense.
 _MOST_UPDATES = 6  # Of rank one. Their cost grows as the square of their number.
@@ -147,20 +147,31 @@ def _plan(
     products = np.diff(left.indptr).astype(float) * np.diff(right.indptr)
     is_dense = terms.pattern(wide).sum(0).astype(bool) & (len(wide) > _MOST_UPDATES)
     work = _BLAS_WORK * len(wide) * float(is_dense.sum()) ** 2
-    least = work + _BLAS_WORK * float(is_dense.sum()) ** 3 + products.max() / 2 * _TERM_WORK
+    least = work + _BLAS_WORK * float(is_dense.sum()) ** 3
+    least += _count_fewest_entries(left, right) / 2 * TERM_WORK
     entries = min(products.sum(), len(features) * len(columns))  # Of the form, at most
     if least > most_work or products.sum() > _MOST_PRODUCTS or entries > _MOST_IN_FORM:
         return None
     form = summed(abs(left), abs(right))
-    work += _TERM_WORK * (form.nnz / 2 + len(features) + terms.vertices[rows.left[wide]].nnz)
+    work += TERM_WORK * (form.nnz / 2 + len(features) + terms.vertices[rows.left[wide]].nnz)
     pattern = by_column(by_column(form, columns, size).T.tocsr(), columns[features], size)
-    found = eliminate(pattern + pattern.T, is_dense, (most_work - work) / _TERM_WORK, is_native)
+    found = eliminate(pattern + pattern.T, is_dense, (most_work - work) / TERM_WORK, is_native)
     if found is None:
         return None
-    work += _TERM_WORK * found.terms + _BLAS_WORK * float(found.dense) ** 3
+    work += TERM_WORK * found.terms + _BLAS_WORK * float(found.dense) ** 3
     powers = terms.monomials.product(terms.powers[features], weights)
     plan = Plan(terms, row, left, columns[features], powers, right, wide, found, dropped, work)
     return plan if work <= most_work else None
+
+
+def _count_fewest_entries(left: Any, right: Any) -> int:
+    """Return a lower bound on the entries of ``left.T @ right``, which may take gigabytes to make.
+
+    Each of its rows is at least as long as the longest row of ``right`` that is added to it.
+    """
+    longest = np.zeros(left.shape[1], int)
+    np.maximum.at(longest, left.indices, np.repeat(np.diff(right.indptr), np.diff(left.indptr)))
+    return int(longest.sum())
 
 
 def summed(left: Any, right: Any) -> Any:

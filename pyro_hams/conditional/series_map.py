@@ -4,6 +4,7 @@ The floors of the pivots (see ``pivots.py``) are fitted here, to the spread of t
 """
 
 from collections.abc import Mapping
+from math import inf
 from typing import NamedTuple
 
 import numpy as np
@@ -58,6 +59,8 @@ class SeriesMap:
         for sums, floors in zip(self._sums, self._floors, strict=True):
             weights, precisions = sums.evaluate(position, found.floored)
             slope, fixed = (constant(position.node.graph, each, position.dtype) for each in floors)
+            if len(sums.varying) > 1:
+                slope = slope + _find_relative_floor(weights, precisions, sums.varying)
             floor = (precisions * slope + fixed + torch.finfo(position.dtype).tiny).apply("sqrt")
             size = abs(weights).maximum(floor)
             found.floored[sums.pivots.floored.node] = (weights < 0).where(-size, size)
@@ -73,14 +76,12 @@ class SeriesMap:
             total = total - (logs * counts).reduce("sum") - float(np.log(abs(pivots.factor)).sum())
         return total
 
-    def standardize_innovations(self, weights: Weights, field: Value) -> list[Value]:
-        """Return the model's own innovations, over their standard deviations."""
-        found = []
-        for recurrence, precisions in zip(self._recurrences, weights.precisions, strict=True):
-            if (is_own := ~self._is_link(recurrence)).any():
-                roots = taken(precisions.apply("sqrt"), recurrence.pivots.group[is_own])
-                found.append(taken(field, recurrence.innovations[is_own] - 1) * roots)
-        return found
+    def standardize_innovations(self, weights: Weights, field: Value) -> Value | None:
+        """Return the innovations of the first series, over their standard deviations."""
+        if not self._recurrences:
+            return None
+        first, roots = self._recurrences[0], weights.precisions[0].apply("sqrt")
+        return taken(field, first.innovations - 1) * taken(roots, first.pivots.group)
 
     def run_recurrences(self, blanked: Value, weights: Weights, field: Value) -> Value:
         """Return the coordinates of the basis, given the model's own."""
@@ -144,6 +145,8 @@ class _Sums:
         group, monomial, term = numbered_pairs(pivots.group[pivot], monomial)
         means = np.bincount(term, factor) / np.bincount(pivots.group)[group]
         polynomials = pivots.weights, Polynomials(group, means, monomial)
+        # These are the groups whose steps follow the hyperparameters.
+        self.varying = np.union1d(*(each.index[each.monomial != 0] for each in polynomials))
         self._program = program = monomials.program(*(each.monomial for each in polynomials))
         first, count = program.size, pivots.floored.size
         sums = [
@@ -156,6 +159,17 @@ class _Sums:
         slots = self._tables(self._program.read_atoms(position, floored))
         first, count = self._program.size, self.pivots.floored.size
         return slots.slice(0, first, first + count), abs(slots.slice(0, first + count, None))
+
+
+def _find_relative_floor(weights: Value, precisions: Value, groups: np.ndarray) -> Value:
+    """Return the square of the smallest step that leaves the largest one of these groups intact.
+
+    The fitted floors know only the sizes that steps had at some points. This one holds at any.
+    """
+    weights, precisions = taken(weights, groups), taken(precisions, groups)
+    squares = weights * weights / (precisions > 0).where(precisions, inf)
+    inflation = DIAGONAL_INFLATION * torch.finfo(weights.dtype).eps
+    return squares.reduce("amax") * (inflation / _ALLOWED_VARIANCE_ERROR)
 
 
 def find_smallest_steps(values: np.ndarray) -> np.ndarray:

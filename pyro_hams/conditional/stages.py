@@ -10,7 +10,14 @@ from pyro_hams.conditional.affine import TooLarge
 from pyro_hams.conditional.field import find_field
 from pyro_hams.conditional.monomials import numbered_pairs
 from pyro_hams.conditional.outline import Outline, outline_of
-from pyro_hams.conditional.plan import Plan, columns_to_whiten, components, is_sizeable, plan_for
+from pyro_hams.conditional.plan import (
+    TERM_WORK,
+    Plan,
+    columns_to_whiten,
+    components,
+    is_sizeable,
+    plan_for,
+)
 from pyro_hams.conditional.terms import Terms, read_terms
 from pyro_hams.engine.target import Target
 
@@ -18,6 +25,9 @@ _MOST_STAGES = 3  # Effects, their local scales, and the scales of those
 # What a map may cost, in plain steps. Its gain grows with the entries that hold each global in.
 _GAIN_PER_ENTRY, _LARGEST_GAIN = 0.5, 100
 _ALWAYS_AFFORDABLE = 3e5  # In multiplications a step. A whole run then spends a second or two.
+# A product with a matrix that follows the globals, as in a network's layer, has a weight for each
+# multiplication. This many take 200 MB to read. More are read only if they cost less than a step.
+_WEIGHTS_ALWAYS_READ = 2**19
 _LARGEST_GROUP = 12  # Entries that share terms, in a site that is still whitened "by site"
 
 
@@ -49,6 +59,7 @@ def find_stages(target: Target, probes: Tensor, step_work: float) -> tuple[list[
     layout, stages, hidden = target.layout, list[Stage](), np.zeros(target.layout.dim, bool)
     site_of = np.repeat(np.arange(len(layout.latents)), layout.free_sizes)
     is_free = ~layout.is_discrete.cpu().numpy()
+    most_weights = max(_WEIGHTS_ALWAYS_READ, step_work / TERM_WORK)
     try:
         outline = outline_of(target, probes[0])
         probes = probes.to(layout.energy_dtype)
@@ -56,13 +67,13 @@ def find_stages(target: Target, probes: Tensor, step_work: float) -> tuple[list[
             len(stages) < _MOST_STAGES and (field := find_field(outline, is_free & ~hidden)).any()
         ):
             gain_per_entry = _GAIN_PER_ENTRY / max((is_free & ~hidden & ~field).sum(), 1)
-            terms = read_terms(outline, field, hidden, probes)
+            terms = read_terms(outline, field, hidden, probes, most_weights)
             kept = terms.coordinates[columns_to_whiten(terms, site_of[terms.coordinates])]
             if not len(kept):
                 break
             if len(kept) < field.sum():
                 field = np.isin(np.arange(layout.dim), kept)
-                terms = read_terms(outline, field, hidden, probes)
+                terms = read_terms(outline, field, hidden, probes, most_weights)
             sites, gain = site_of[terms.coordinates], min(gain_per_entry * len(kept), _LARGEST_GAIN)
             most_work = max(gain * step_work, _ALWAYS_AFFORDABLE)
             if layout.has_discrete:  # No map hastens those, so it may cost only one step.

@@ -93,11 +93,16 @@ class Terms(NamedTuple):
         return np.r_[self.rows.factor[: -len(fitted)], fitted]
 
 
-def read_terms(outline: Outline, field: np.ndarray, later: np.ndarray, probes: Tensor) -> Terms:
+def read_terms(
+    outline: Outline, field: np.ndarray, later: np.ndarray, probes: Tensor, most_weights: float
+) -> Terms:
     """Raises ``TooLarge``. The ``probes`` supply constants, and decide no structure."""
     from scipy.sparse import csr_array
 
-    reader, size = AffineReader(outline.position, field, later, probes), int(field.sum())
+    reader, size = (
+        AffineReader(outline.position, field, later, probes, most_weights),
+        int(field.sum()),
+    )
     monomials, (rows, fitted) = reader.monomials, _read_rows(reader, outline)
     edges, depths = concatenated(reader.edges), np.concatenate(reader.depths)
     basis = basis_for(edges, depths, rows, size, monomials)

@@ -31,3 +31,17 @@ def test_of_the_compiler(check):
 def test_of_the_export(check, driver):
     holds, figure = check(driver)
     assert holds, figure
+
+
+OF_EXACTNESS = [
+    *shared_module("cases/faults/stress_faults.py").CHECKS[:7],
+    *shared_module("cases/faults/exactness_faults.py").CHECKS,
+]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("check", OF_EXACTNESS)
+def test_of_exactness(check):
+    torch.set_default_dtype(torch.float32)
+    holds, figure = check()
+    assert holds, figure

@@ -39,7 +39,8 @@ def draw_discrete(name, prior, *shape):
 # Each function samples its own hyperparameter, and returns one weight or one for each day.
 POSITIVE_WEIGHTS = {
     "positive": draw_positive,
-    "decaying": lambda name: (-draw_positive(name) * days() / 4).exp(),
+    # No float64 holds the precision of a smaller scale. A run's own check covers that range.
+    "decaying": lambda name: (-draw_positive(name) * days() / 4).exp().clamp(min=1e-140),
     "logistic": lambda name: (days() - draw_day(name)).sigmoid(),
 }
 WEIGHTS = {

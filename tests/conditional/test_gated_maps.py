@@ -7,6 +7,7 @@ from gated_models import STRUCTURES, generate_model, weighted_sum_of_a_walk
 from whitened_kinds import prepared, whitened
 
 from pyro_hams.conditional.stages import find_stages
+from pyro_hams.engine.preparation import is_finite
 
 pytestmark = pytest.mark.filterwarnings("ignore:The density of .* is a staircase")
 POINTS = 24
@@ -87,6 +88,7 @@ def test_the_map_is_a_bijection_at_any_hyperparameters(seed):
 def test_a_gaussian_field_stays_near_standard_normal_where_weights_vanish(seed):
     own, target, is_field = build_map(seed)
     z = draw_far_points(own, is_field, spread=1.0)
-    z = z[own.energy(torch.where(is_field, 0, z)).isfinite()]
+    z = z[is_finite(*own(target.to_model(z)[0]))]
+    assert len(z) >= POINTS / 2
     # An error of this size in the gradient costs a step almost nothing.
     torch.testing.assert_close(target(z)[1][:, is_field], z[:, is_field], atol=0.1, rtol=0)
