@@ -1,7 +1,10 @@
 """The warning and the errors that the package raises."""
 
 import inspect
+import signal
+import traceback
 import warnings
+from typing import Any
 
 _LIBRARIES = ("pyro_hams", "pyro", "torch", "contextlib")
 
@@ -24,3 +27,25 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def raise_if_interruption(error: Exception) -> None:
+    """Raise the error again if it is a user's way to stop the run, such as a time limit.
+
+    Such an error can strike any line, so it says nothing about the code that was running. Every
+    handler that would take an error for a fault of that code, and go on, calls this first.
+    """
+    # A file system that times out sets an error number, and a user's own TimeoutError has none.
+    is_time_limit = isinstance(error, TimeoutError) and error.errno is None
+    handlers = {_get_code(signal.getsignal(number)) for number in signal.valid_signals()}
+    frames = traceback.walk_tb(error.__traceback__)
+    if is_time_limit or any(frame.f_code in handlers for frame, _ in frames):
+        raise error
+
+
+def _get_code(handler: Any) -> Any:
+    """Return the code that runs for a function, a method, a partial or a callable object."""
+    handler = getattr(handler, "func", handler)
+    if callable(handler) and not inspect.isroutine(handler):
+        handler = handler.__call__
+    return getattr(handler, "__code__", None)

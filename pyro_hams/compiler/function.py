@@ -15,6 +15,7 @@ from pyro_hams.compiler.interpreter import Interpreted
 from pyro_hams.compiler.self_check import check_recorder
 from pyro_hams.compiler.values import POINTWISE, REDUCTIONS
 from pyro_hams.devices import batch_for
+from pyro_hams.errors import raise_if_interruption
 
 MOST_TRACES = 8
 """A point may try every trace in turn, so more would be little quicker than Python."""
@@ -193,6 +194,7 @@ def compile_trace(trace: Trace) -> Any:
         with uncollected():
             return Native(trace)
     except Exception as error:
+        raise_if_interruption(error)
         raise CompilationFailed(f"compiling raised {summary_of(error)}") from error
 
 

@@ -13,6 +13,7 @@ import torch
 from pyro_hams.compiler.graph import Node, View
 from pyro_hams.compiler.rewriting import as_value, constant, taken
 from pyro_hams.compiler.values import Value, update
+from pyro_hams.errors import raise_if_interruption
 
 _DEEPEST_FACTOR = 4  # As in log(shape / (shape / exp(x)[group]))
 _LARGEST_PROBED = 2**28  # Entries of a matrix that is read a column at a time, in about a second
@@ -87,7 +88,9 @@ def as_sparse_product(node: Node) -> Value | None:
             found = at(np.arange(source.size) == column)
             rows.append(found.nonzero()[0])
             values.append(found[rows[-1]])
-    except Exception:  # Not defined everywhere, and so not linear
+    except Exception as error:
+        raise_if_interruption(error)
+        # Not defined everywhere, and so not linear
         return None
     columns = np.repeat(np.arange(source.size), [len(each) for each in rows])
     row, value = np.concatenate(rows), np.concatenate(values)

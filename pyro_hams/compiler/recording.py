@@ -34,6 +34,7 @@ from pyro_hams.compiler.sight import place_of
 from pyro_hams.compiler.signs import depends_on_signs
 from pyro_hams.compiler.sparse import SparseMatrix, is_sparse_matrix
 from pyro_hams.compiler.values import PLAIN, Value
+from pyro_hams.errors import raise_if_interruption
 
 
 def record(
@@ -175,6 +176,7 @@ class Recorder(WatchingMode):
         return result
 
     def fail(self, error: Exception) -> None:
+        raise_if_interruption(error)
         if not self._failure:
             cause = str(error) if isinstance(error, Untraceable) else f"{summary_of(error)}"
             self._failure, self.culprit = f"{cause}, at {users_line()}", custom.running_function()
@@ -265,7 +267,9 @@ class Recorder(WatchingMode):
                 shapes = [None if out is None else tuple(out.shape) for out in outputs]
                 if [value and value.shape for value in values] != shapes:
                     raise NoRule
-            except Exception:  # A case that the rule does not cover costs only its own time.
+            except Exception as error:
+                raise_if_interruption(error)
+                # A case that the rule does not cover costs only its own time.
                 before = trees.map_tensors(
                     lambda t: originals.get(id(t), t), (args, kwargs, targets)
                 )

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from pyro_hams.compiler.graph import Node, Shape, View
 from pyro_hams.compiler.values import Value, broadcast_shape
+from pyro_hams.errors import raise_if_interruption
 
 Result = tuple[Shape, torch.dtype]
 
@@ -51,7 +52,9 @@ class _Fill:
                     raise ValueError("the shape has changed")
                 place.view(shape).copy_(found.detach())
             flat[-1].fill_(True)
-        except Exception:  # The traced function will meet this error again, and decide.
+        except Exception as error:
+            raise_if_interruption(error)
+            # The traced function will meet this error again, and decide.
             for place in flat:
                 place.zero_()
 

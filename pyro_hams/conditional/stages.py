@@ -20,6 +20,7 @@ from pyro_hams.conditional.plan import (
 )
 from pyro_hams.conditional.terms import Terms, read_terms
 from pyro_hams.engine.target import Target
+from pyro_hams.errors import raise_if_interruption
 
 _MOST_STAGES = 3  # Effects, their local scales, and the scales of those
 # What a map may cost, in plain steps. Its gain grows with the entries that hold each global in.
@@ -86,7 +87,9 @@ def find_stages(target: Target, probes: Tensor, step_work: float) -> tuple[list[
         return stages, f"the model cannot be recorded: {reason}"
     except TooLarge:
         return stages, "the field's terms have too many entries"
-    except Exception as error:  # The model runs, and can be sampled as it is written.
+    except Exception as error:
+        raise_if_interruption(error)
+        # The model runs, and can be sampled as it is written.
         return stages, f"reading the graph raised {summary_of(error)}"
     return stages, "no other coordinates have widths that follow a global"
 

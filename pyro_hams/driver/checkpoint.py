@@ -23,7 +23,7 @@ from pyro_hams.driver import files, version_1, version_2
 from pyro_hams.driver.fingerprint import digest, fingerprint, has_fixed_preconditioner_of
 from pyro_hams.driver.lock import LOCK_FILE, DirectoryLock, InUse
 from pyro_hams.driver.storage import Storage
-from pyro_hams.errors import CheckpointError, warn
+from pyro_hams.errors import CheckpointError, raise_if_interruption, warn
 from pyro_hams.model.probes import Probe, differences, probe_around
 from pyro_hams.sampler import Sampler, State
 from pyro_hams.sampler.results import as_arrays
@@ -285,6 +285,7 @@ class Checkpoint:
             with files.open_archive(self.path / name, self._run_id()) as content:
                 yield content
         except files.UNREADABLE as error:
+            raise_if_interruption(error)
             raise self._refusal(f"is damaged: {name} cannot be read ({error})") from error
 
     @contextlib.contextmanager
@@ -292,6 +293,7 @@ class Checkpoint:
         try:
             yield
         except OSError as error:
+            raise_if_interruption(error)
             if not self._warned:
                 self._warned = True
                 warn(

@@ -11,14 +11,13 @@ import uuid
 import warnings
 from collections.abc import Iterator, Sequence
 from concurrent import futures
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import pyro
 import torch
 
 from pyro_hams.driver import worker
-from pyro_hams.errors import warn
+from pyro_hams.errors import raise_if_interruption, warn
 from pyro_hams.model.probes import probe_around
 from pyro_hams.sampler import Draws, Sampler, State
 from pyro_hams.threads import available_threads, pausing
@@ -113,9 +112,11 @@ def on_executor(
     finally:
         for task in pending:
             task.cancel()
-        # The draws matter more than a broken executor's memory.
-        with pausing(), suppress(Exception):
-            _release(executor, name, holders)
+        try:
+            with pausing():
+                _release(executor, name, holders)
+        except Exception as error:  # The draws matter more than a broken executor's memory.
+            raise_if_interruption(error)
 
 
 def _submit(executor: futures.Executor, *task: Any) -> futures.Future:
@@ -145,6 +146,7 @@ def _shipment(samplers: Sequence[Sampler], state: State) -> bytes:
     try:
         return cloudpickle.dumps(shipment)
     except Exception as error:
+        raise_if_interruption(error)
         raise ValueError(
             f"executor= needs a model and arguments that can be pickled, and these cannot: {error}"
         ) from error

@@ -17,6 +17,7 @@ from pyro_hams.engine.loop import Record, Taken, chains_of, run_steps, unguarded
 from pyro_hams.engine.noise import advanced, noise_of, pair_offsets
 from pyro_hams.engine.paths import obstacle_to_fusing
 from pyro_hams.engine.tuning import Move
+from pyro_hams.errors import raise_if_interruption
 
 _OPTIONS = {
     "compile_threads": 1,  # A pool of compilers cannot start inside a daemon worker.
@@ -56,6 +57,7 @@ class FusedLoop:
                 self._code = _fused(step, examples)
                 found = self._code(*examples)
         except Exception as error:
+            raise_if_interruption(error)
             raise CompilationFailed(f"compiling raised {summary_of(error)}") from error
         # The stepper checks a proposal, which does not show the noise that decides on it.
         is_close = torch.allclose(found[1], expected[1], rtol=0, atol=_NOISE_ROUNDING)

@@ -13,7 +13,7 @@ from pyro_hams.compiler import CompilationFailed
 from pyro_hams.discrete.scan import Scan, scan_for
 from pyro_hams.discrete.start import repaired
 from pyro_hams.engine.target import PythonPotential, Target, graph_of
-from pyro_hams.errors import ModelError, SamplingWarning, warn
+from pyro_hams.errors import ModelError, SamplingWarning, raise_if_interruption, warn
 from pyro_hams.model.call import Call
 from pyro_hams.model.checks import (
     no_start_error,
@@ -86,7 +86,8 @@ def prepare(
         target.try_tracing(torch.cat([starts[:1], *others]))
     try:
         starts = _filled_up(target, starts, count)
-    except Exception:
+    except Exception as error:
+        raise_if_interruption(error)
         if not initial_params:
             raise
         # A user who says where to start need not have written the model for anywhere else.

@@ -21,7 +21,7 @@ from pyro_hams.compiler.graph import Trace
 from pyro_hams.discrete.scan import Scan, scan_for
 from pyro_hams.engine.agreement import is_negligible, is_rounding
 from pyro_hams.engine.paths import Path, fastest_path
-from pyro_hams.errors import ModelError
+from pyro_hams.errors import ModelError, raise_if_interruption
 from pyro_hams.model import clamps
 from pyro_hams.model.density import (
     Density,
@@ -172,7 +172,9 @@ class Target:
             raise
         except Untraceable as reason:
             return self.fall_back(Path("python", str(reason)), always=True)
-        except Exception as error:  # The model ran a moment ago, so the fault lies in tracing.
+        except Exception as error:
+            raise_if_interruption(error)
+            # The model ran a moment ago, so the fault lies in tracing.
             return self.fall_back(
                 Path("python", f"tracing raised {summary_of(error)}"), always=True
             )
@@ -340,7 +342,9 @@ def graph_of(density: Density, position: Tensor) -> Trace | None:
     try:
         with evaluating(gradient=False):
             return trace_of(lambda at: [density(at)[0]], [position])
-    except Exception:  # The model ran a moment ago, so the fault lies in recording it.
+    except Exception as error:
+        raise_if_interruption(error)
+        # The model ran a moment ago, so the fault lies in recording it.
         return None
 
 

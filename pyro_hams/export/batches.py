@@ -23,6 +23,7 @@ from pyro_hams.compiler.function import MOST_TRACES
 from pyro_hams.compiler.graph import needed_by
 from pyro_hams.compiler.interpreter import Interpreted
 from pyro_hams.driver.storage import free_bytes
+from pyro_hams.errors import raise_if_interruption
 from pyro_hams.export.replay import SHARE_OF_MEMORY
 
 Named = Mapping[str, Tensor]
@@ -75,7 +76,9 @@ def at_each_row(function: RowFunction, columns: Named, rows: int) -> Results:
     """Call ``function`` on each row of ``columns``, or do the same faster. Its errors pass on."""
     try:
         results, left = _by_graphs(function, columns, rows)
-    except Exception:  # Whatever went wrong, the function itself is still right.
+    except Exception as error:
+        raise_if_interruption(error)
+        # Whatever went wrong, the function itself is still right.
         results, left = Results(rows), list(range(rows))
     for row in left:
         results.write(row, function(_at(columns, row)))

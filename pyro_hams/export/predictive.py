@@ -11,6 +11,7 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import Transform
 
+from pyro_hams.errors import raise_if_interruption
 from pyro_hams.export.batches import at_each_row
 from pyro_hams.export.replay import SUMMED_OUT, Replay, leave_out
 from pyro_hams.export.sites import (
@@ -174,7 +175,9 @@ def _replicated(
 
     try:
         drawn, ragged = at_each_draw(simulate, samples, lead)
-    except Exception as error:  # The model has a density, which is all that the run needed of it.
+    except Exception as error:
+        raise_if_interruption(error)
+        # The model has a density, which is all that the run needed of it.
         leave_out(label, f"the model cannot be simulated ({type(error).__name__}: {error})")
         return {}, {}
     for name in ragged:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from pyro_hams.compiler import Function
 from pyro_hams.compiler.sight import place_of
-from pyro_hams.errors import warn
+from pyro_hams.errors import raise_if_interruption, warn
 from pyro_hams.export.sites import (
     full_shape,
     is_deterministic,
@@ -119,7 +119,9 @@ class Replay:
         try:
             values = self.density.layout.split_values(self.density(-self.position)[1])
             return self.density.call.trace(Concrete(values, all_at(-1))).nodes
-        except Exception:  # No chain need ever have come near that point.
+        except Exception as error:
+            raise_if_interruption(error)
+            # No chain need ever have come near that point.
             return {}
 
     def example(self, likelihood: bool) -> dict[Key, Tensor | None]:
@@ -318,7 +320,9 @@ def _traced(
     def evaluate(batch: Tensor) -> dict[Key, Tensor]:
         try:
             return dict(zip(keys, compiled(batch), strict=True))
-        except (KeyError, RuntimeError):  # On another branch, a site is missing or changes shape.
+        except (KeyError, RuntimeError) as error:
+            raise_if_interruption(error)
+            # On another branch, a site is missing or changes shape.
             return {}
 
     try:
@@ -328,7 +332,9 @@ def _traced(
             expected = in_python(row)
             for key in keys:
                 torch.testing.assert_close(found[key][index], expected[key][0], equal_nan=True)
-    except Exception:  # Whatever went wrong, the Python model is still right.
+    except Exception as error:
+        raise_if_interruption(error)
+        # Whatever went wrong, the Python model is still right.
         return None
     return evaluate, max(1, _ELEMENTS_PER_BATCH // compiled.size.largest_tensor)
 

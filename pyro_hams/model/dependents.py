@@ -11,6 +11,7 @@ from torch import Tensor
 
 from pyro_hams.compiler import Untraceable, trace_of
 from pyro_hams.compiler.graph import needed_by
+from pyro_hams.errors import raise_if_interruption
 from pyro_hams.model.density import ModelDensity
 from pyro_hams.model.links import Substituting
 from pyro_hams.model.sites import Site, sample_sites
@@ -40,7 +41,8 @@ def find_dependents(
 
     try:
         graph = trace_of(outputs, [run.nodes[name]["value"] for name in latents])
-    except (Untraceable, RuntimeError, TypeError, ValueError):
+    except (Untraceable, RuntimeError, TypeError, ValueError) as error:
+        raise_if_interruption(error)
         # The model has just run at these values, so the fault lies in recording it.
         return set()
     inputs = zip(latents, graph.inputs, strict=True)

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_hams.errors import raise_if_interruption
 from pyro_hams.model.call import LatentHandler
 from pyro_hams.model.density import Density, ModelDensity, evaluating
 from pyro_hams.model.dependents import find_dependents
@@ -66,7 +67,8 @@ def _is_wrong_in_graph(density: ModelDensity, position: Tensor) -> bool:
         if has_trials and find_dependents(density, run, _get_trials):
             return True
         return has_rows and has_stray_link(density, run, None)
-    except (RuntimeError, TypeError, ValueError):
+    except (RuntimeError, TypeError, ValueError) as error:
+        raise_if_interruption(error)
         # The model cannot be recorded, or has no density at these concrete values.
         return False
 
@@ -82,7 +84,9 @@ def _is_right_at(density: ModelDensity, point: Tensor, choices: Iterable[Choose]
     try:
         trace, _ = density.run(point)
         factors = density.factors(trace)
-    except Exception:  # No chain need ever come near a mirror image.
+    except Exception as error:
+        raise_if_interruption(error)
+        # No chain need ever come near a mirror image.
         return True
     if not all(factor.terms.amax() > IMPOSSIBLE for factor in factors if factor.terms.numel()):
         return True

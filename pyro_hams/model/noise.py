@@ -3,14 +3,13 @@
 Repeated runs at one point miss noise that is switched off there, as by ``relu(a) * randn()``.
 """
 
-from contextlib import suppress
-
 from torch import Tensor
 
 from pyro_hams.compiler import Untraceable, trace_of
 from pyro_hams.compiler.context import ACTIVE
 from pyro_hams.compiler.dependence import find_fixed_outputs
 from pyro_hams.compiler.graph import Trace, View, needed_by
+from pyro_hams.errors import raise_if_interruption
 from pyro_hams.model.density import Density
 
 
@@ -27,8 +26,11 @@ def find_random_sites(density: Density, position: Tensor) -> list[str]:
         terms.update((name, ACTIVE.recorder.memory.read(term)) for name, term in found.items())
         return []
 
-    with suppress(Untraceable, RuntimeError, TypeError, ValueError):  # As in ``dependents.py``
+    try:
         trace_of(record, [position])
+    except (Untraceable, RuntimeError, TypeError, ValueError) as error:
+        # The model has just run here, so the fault lies in recording it.
+        raise_if_interruption(error)
     noise = [View(node, (node.size,)) for node in needed_by(terms.values()) if node.op == "random"]
     if not noise:
         return []

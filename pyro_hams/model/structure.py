@@ -10,6 +10,7 @@ from torch import Tensor
 from pyro_hams.compiler import trace_of
 from pyro_hams.compiler.dependence import find_fixed_outputs, steps_taken, used_entries
 from pyro_hams.compiler.graph import Trace
+from pyro_hams.errors import raise_if_interruption
 from pyro_hams.model.call import LatentHandler
 from pyro_hams.model.charts import is_bounded
 from pyro_hams.model.density import ModelDensity, evaluating
@@ -35,7 +36,8 @@ def with_structure(density: ModelDensity, position: Tensor) -> ModelDensity:
         try:
             graph = _graph(density, position, trace)
             idle, staircase = dict(_idle(density, trace, graph)), _staircase(density, graph)
-        except Exception:
+        except Exception as error:
+            raise_if_interruption(error)
             # The model ran a moment ago, so the fault lies in following it. To count every entry
             # as used leaves the posterior as it was written.
             idle, staircase = dict(_idle(density, trace, None)), ()

@@ -7,6 +7,7 @@ from typing import Any
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from pyro_hams.errors import raise_if_interruption
 from pyro_hams.model.density import evaluating
 from pyro_hams.model.discovery import Found
 from pyro_hams.model.sites import means_zero_density
@@ -47,6 +48,7 @@ def can_enumerate(found: Found) -> bool:
         with evaluating(gradient=False), limit:
             found.density(found.position)
     except Exception as error:
+        raise_if_interruption(error)
         return means_zero_density(error)
     return True
 
