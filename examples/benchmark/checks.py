@@ -24,6 +24,7 @@ from pyro_hams import HAMS, VectorizedMCMC
 CHECKS = (
     "pyro_hams.engine.target.Target.audit",
     "pyro_hams.engine.preparation.is_right_sum",
+    "pyro_hams.sampler.sampler.find_failing_sites",
 )
 ALARMS = ("rests on a number", "no longer matches", "gives a wrong density")
 
@@ -48,8 +49,11 @@ def share_of_checks(name: str) -> str:
             patches.enter_context(mock.patch(check, timed(resolve_name(check))))
         mcmc.run(*workload.args)
     whole = imports + time.perf_counter() - began
-    path = mcmc.diagnostics()["execution path"]["chain 0"]["name"]
+    report = mcmc.diagnostics()
+    path = report["execution path"]["chain 0"]["name"]
     alarms = [words for words in ALARMS if any(words in str(each.message) for each in caught)]
+    if any("failed its check" in each["reason"] for each in report["warm-up decisions"]["chain 0"]):
+        alarms.append("reparameterization dropped")
     return f"| `{name}` | {whole:.1f} | {sum(spent) / whole:.1%} | {path} | {alarms or 'none'} |"
 
 

@@ -1,7 +1,8 @@
 """Rewrites that lay bare the affine parts of a graph.
 
 They keep its values only where those are finite, and one rests on probes. So the result may guide
-the work, but must never stand for the function.
+the work, but must never stand for the function. The reparameterization that is read from it is a
+bijection whatever it says, so a wrong reading costs only speed.
 """
 
 from functools import partial

@@ -19,9 +19,9 @@ _BITS_PER_GROUP = 4  # Pivots whose constant factors differ by less than 2**4 ca
 
 
 class Polynomials(NamedTuple):
-    """Each term adds ``factor * monomial`` to the polynomial with the number ``index``."""
+    """Each term adds ``factor * monomial`` to the polynomial with its ``number``."""
 
-    index: np.ndarray
+    number: np.ndarray
     factor: np.ndarray
     monomial: np.ndarray
 
@@ -45,16 +45,16 @@ def group_pivots(
     pivots: Polynomials, precisions: Polynomials, precision_rows: np.ndarray, position: Value
 ) -> Pivots:
     """``pivots`` has its terms in order, and at least one for each pivot."""
-    _, first, lengths = np.unique(pivots.index, return_index=True, return_counts=True)
+    _, first, lengths = np.unique(pivots.number, return_index=True, return_counts=True)
     exponent = np.frexp(pivots.factor[first])[1] // _BITS_PER_GROUP * _BITS_PER_GROUP
     precision_monomial = np.full(len(first), -1)
-    np.maximum.at(precision_monomial, precisions.index, precisions.monomial)
+    np.maximum.at(precision_monomial, precisions.number, precisions.monomial)
     alone = np.where(lengths > 1, np.arange(len(first)), -1)
     keys = np.stack([pivots.monomial[first], exponent, precision_monomial, alone], -1)
     _, leaders, group = np.unique(keys, axis=0, return_index=True, return_inverse=True)
     group, factor = group.ravel(), np.ldexp(pivots.factor[first], -exponent)
-    kept = np.isin(pivots.index, leaders)
-    index = pivots.index[kept]
+    kept = np.isin(pivots.number, leaders)
+    index = pivots.number[kept]
     weights = Polynomials(group[index], pivots.factor[kept] / factor[index], pivots.monomial[kept])
     floored = new_input(position.node.graph, len(leaders), position.dtype)
     return Pivots(group, factor, weights, floored, precisions, precision_rows)

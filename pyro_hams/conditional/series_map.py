@@ -146,11 +146,11 @@ class _Sums:
         means = np.bincount(term, factor) / np.bincount(pivots.group)[group]
         polynomials = pivots.weights, Polynomials(group, means, monomial)
         # These are the groups whose steps follow the hyperparameters.
-        self.varying = np.union1d(*(each.index[each.monomial != 0] for each in polynomials))
+        self.varying = np.union1d(*(each.number[each.monomial != 0] for each in polynomials))
         self._program = program = monomials.program(*(each.monomial for each in polynomials))
         first, count = program.size, pivots.floored.size
         sums = [
-            phase(start + each.index, each.factor, program.slots[each.monomial], ONE)
+            phase(start + each.number, each.factor, program.slots[each.monomial], ONE)
             for start, each in zip((first, first + count), polynomials, strict=True)
         ]
         self._tables = Tables(first + 2 * count, program.phases + sums)

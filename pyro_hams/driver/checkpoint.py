@@ -83,6 +83,11 @@ class Checkpoint:
         """Likewise, version 2 gave Pyro's coordinates to wide intervals."""
         return self._manifest.get("shifts_intervals", not self._manifest.get("saves"))
 
+    @property
+    def checks_sums_in_graph(self) -> bool:
+        """Likewise, version 3 summed out some discrete sites that would now be sampled."""
+        return self._manifest.get("checks_sums_in_graph", not self._manifest.get("saves"))
+
     def resume(self, run: Run) -> list[State]:
         """Fill the run's storage and return the saved states, or start a new checkpoint."""
         facts = fingerprint(run.samplers, run.seed, run.storage.saved, digest)
@@ -91,6 +96,7 @@ class Checkpoint:
         current = {"format": FORMAT, "version": VERSION, "fingerprint": facts}
         current["pyro_coordinates"] = self.has_pyro_coordinates
         current["shifts_intervals"] = self.shifts_intervals
+        current["checks_sums_in_graph"] = self.checks_sums_in_graph
         if self._manifest.get("saves"):
             states = self._read_states(run)
             self._read_draws(run, states)

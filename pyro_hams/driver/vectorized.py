@@ -170,6 +170,8 @@ class VectorizedMCMC:
             source = replace(source, pyro_coordinates=True)
         if checkpoint and not checkpoint.shifts_intervals:
             source = replace(source, shifts_intervals=False)
+        if checkpoint and not checkpoint.checks_sums_in_graph:
+            source = replace(source, checks_sums_in_graph=False)
         whole = Job(source, self.kernel._settings, args, kwargs, None, 0, warmup_steps, seed)
         samplers = [Sampler(job) for job in self._jobs(whole, chains)]
         layout, settings = samplers[0].layout, self.kernel._settings

@@ -54,6 +54,8 @@ class Source:
     max_plate_nesting: int | None
     pyro_coordinates: bool = False  # See ``Conventions``.
     shifts_intervals: bool = True
+    # Off for a run that began before checkpoints of version 4, which must keep its latent sites.
+    checks_sums_in_graph: bool = True
 
 
 def prepare(
@@ -180,7 +182,7 @@ class _Search:
         """If the sum over all discrete sites fails, sample them all, and then sum what can be."""
         try:
             found = self.start(call, given, tries_sum=True)
-            if not found.density.discrete or is_right_sum(found.density, found.position):
+            if not found.density.discrete or self._is_right_sum(found):
                 return found
         except _NoSum as failure:
             (found,) = failure.args
@@ -196,9 +198,12 @@ class _Search:
                 {},
                 self._source.max_plate_nesting,
             )
-            if can_enumerate(trial) and is_right_sum(trial.density, trial.position):
+            if can_enumerate(trial) and self._is_right_sum(trial):
                 found = trial
         return found
+
+    def _is_right_sum(self, found: Found) -> bool:
+        return is_right_sum(found.density, found.position, self._source.checks_sums_in_graph)
 
     def start(self, call: Call, given: Mapping[str, Tensor], tries_sum: bool = False) -> Found:
         source, density, failures, last_error = self._source, None, list[Tensor](), None

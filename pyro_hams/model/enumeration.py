@@ -29,14 +29,14 @@ Choose = Callable[[Site, int], np.ndarray | int]
 _TOLERANCE = 1e-3  # The two runs do the same arithmetic on tensors of other shapes.
 
 
-def is_right_sum(density: ModelDensity, position: Tensor) -> bool:
+def is_right_sum(density: ModelDensity, position: Tensor, in_graph: bool = True) -> bool:
     """Compare at ``position`` and at its mirror image, where a latent may switch other terms on."""
     # A maximum over a plate differs from its usual value only at one of the ends.
     agrees = all(
         _is_right_at(density, point, (all_at(end), _at_random(seed=-end)))
         for point, end in _points(density.layout, position)
     )
-    return agrees and not _is_wrong_in_graph(density, position)
+    return agrees and not (in_graph and _is_wrong_in_graph(density, position))
 
 
 def is_right_sum_at_draws(density: Density, positions: Tensor) -> bool:
