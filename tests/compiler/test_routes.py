@@ -85,6 +85,7 @@ ROUTES = {
     "a size": lambda x: torch.ones(k(x), 2).sum(),
     "a number": lambda x: torch.full((2,), x[0]),
     "a dimension": lambda x: TABLE[:, :3].sum((x[0] > 0).long()),
+    "a lone dimension": lambda x: TABLE.cumsum((x[0] > 0).long()),
     "shifts": lambda x: TABLE.roll([k(x)], [0]),
     "tensor_split": lambda x: TABLE.tensor_split(k(x)[None])[0].sum(),
     "tensordot": lambda x: torch.tensordot(
@@ -126,6 +127,8 @@ READS_A_REAL_NUMBER = {
 @pytest.mark.parametrize("is_native", [True, False])
 @pytest.mark.parametrize("name", ROUTES)
 def test_a_route_is_followed_or_refused(name, is_native):
+    if name == "a dimension" and not TABLE.sum(torch.tensor(0)).dim():
+        pytest.skip("this torch ignores a tensor that is given for a list of dimensions")
     function = as_tuple(ROUTES[name])
     expected = torch.stack([function(row.clone())[0] for row in ROWS])
     assert (expected != expected[0]).any()

@@ -13,11 +13,12 @@ from collections import Counter
 from contextlib import contextmanager
 
 import torch
-from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
+from torch.utils import backend_registration
 
 from pyro_hams.compiler.recording import Recorder
 
 NAME = "standin"
+IS_POSSIBLE = hasattr(backend_registration, "_setup_privateuseone_for_python_backend")
 aten = torch.ops.aten
 CpuGenerator = torch.Generator
 FACTORIES = (
@@ -217,7 +218,7 @@ LIBRARY = torch.library.Library("aten", "IMPL")
 
 def install(float64):
     Module.has_float64 = float64
-    _setup_privateuseone_for_python_backend(NAME, Module())
+    backend_registration._setup_privateuseone_for_python_backend(NAME, Module())
     torch.Generator = Generator
     torch.autograd.set_multithreading_enabled(False)
     # A real device's tensors are of no subclass.

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from engine import runs_on_device
+from engine import runs_on_device, stand_in_device
 
 from pyro_hams.driver.storage import free_bytes
 
@@ -19,6 +19,8 @@ QUICK = tuple(run.__name__ for run in runs_on_device.QUICK_RUNS)
 
 @cache
 def failures(rules, names):
+    if not stand_in_device.IS_POSSIBLE:
+        pytest.skip("this torch cannot define a device in Python")
     paths = os.pathsep.join([str(Path(__file__).parents[1]), *sys.path])
     command = [sys.executable, "-m", runs_on_device.__name__, rules, *names]
     done = subprocess.run(
