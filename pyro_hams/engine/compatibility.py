@@ -7,7 +7,7 @@ from pyro_hams.compiler.self_check import BrokenRecorder, check_recorder
 from pyro_hams.errors import SamplingWarning, warn
 from pyro_hams.model.self_check import find_failed_corrections
 
-_CURE = "Upgrade pyro-hams, or install versions that it was tested with: torch 2.9 to 2.16"
+_CURE = "Upgrade pyro-hams, or install versions that it was tested with: torch 2.9 to 2.15"
 
 
 def warn_if_recorder_is_broken() -> None:
