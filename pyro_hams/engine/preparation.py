@@ -12,6 +12,7 @@ from torch.distributions import constraints
 from pyro_hams.compiler import CompilationFailed
 from pyro_hams.discrete.scan import Scan, scan_for
 from pyro_hams.discrete.start import repaired
+from pyro_hams.engine.compatibility import warn_if_corrections_fail, warn_if_recorder_is_broken
 from pyro_hams.engine.target import PythonPotential, Target, graph_of
 from pyro_hams.errors import ModelError, SamplingWarning, raise_if_interruption, warn
 from pyro_hams.model.call import Call
@@ -71,9 +72,12 @@ def prepare(
     Randomness comes from torch's global generator, since that is what models use.
     """
     forget_data()
+    if traced:
+        warn_if_recorder_is_broken()
     if source.model is None:
         target, starts = _prepare_function(source, initial_params)
     else:
+        warn_if_corrections_fail()
         call = Call(
             source.model,
             args,

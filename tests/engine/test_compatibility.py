@@ -5,13 +5,15 @@ import sys
 import warnings
 from contextlib import nullcontext
 
+import pyro
 import pyro.distributions as dist
 import pytest
 import torch
+from running import DRIVERS, report, run
 from torch.distributions import bernoulli, binomial, categorical, normal, transforms, utils
 from torch.overrides import TorchFunctionMode
 
-from pyro_hams import SamplingWarning
+from pyro_hams import HAMS, SamplingWarning, to_arviz
 from pyro_hams.compiler import Function, Untraceable, modes
 from pyro_hams.compiler.self_check import check_recorder
 from pyro_hams.engine.compatibility import warn_if_corrections_fail, warn_if_recorder_is_broken
@@ -145,3 +147,47 @@ def test_the_installed_torch_is_not_reported_whatever_the_callers_modes(context,
         warn_if_recorder_is_broken()
         warn_if_corrections_fail()
     assert torch.equal(torch.get_rng_state(), generator)
+
+
+def traceable():
+    pyro.sample("x", dist.Normal(0.0, 1.0))
+
+
+def untraceable():
+    x = pyro.sample("x", dist.Normal(0.0, 1.0))
+    pyro.factor("nothing", torch.tensor(0 * float(x.detach())))
+
+
+def fit(model, driver="vectorized", **options):
+    """The run, and its warnings about the installed torch."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        mcmc = run(HAMS(model, **options), driver=driver, draws=10, warmup=10, chains=1)
+    return mcmc, [str(each.message) for each in caught if torch.__version__ in str(each.message)]
+
+
+@pytest.mark.parametrize("driver", DRIVERS)
+def test_a_run_warns_once_of_a_broken_recorder_and_goes_on(driver, monkeypatch):
+    move_the_dispatch_mode(monkeypatch)
+    mcmc, (message,) = fit(traceable, driver)
+    assert "No model can be compiled" in message
+    assert report(mcmc, "execution path")["name"] == "python"
+    assert to_arviz(mcmc).posterior["x"].shape == (1, 10)
+
+
+def test_a_run_that_asks_for_no_compiling_is_not_warned_of_the_recorder(monkeypatch):
+    move_the_dispatch_mode(monkeypatch)
+    assert not fit(traceable, jit_compile=False)[1]
+
+
+@pytest.mark.parametrize("driver", DRIVERS)
+def test_a_run_warns_once_of_failed_corrections(driver, monkeypatch):
+    convert_numbers_before_broadcasting(monkeypatch)
+    (message,) = fit(traceable, driver)[1]
+    assert "The posterior may be wrong" in message
+
+
+@pytest.mark.parametrize(("model", "path"), [(traceable, "compiled"), (untraceable, "python")])
+def test_a_working_torch_is_not_blamed_for_the_path(model, path):
+    mcmc, messages = fit(model)
+    assert not messages and report(mcmc, "execution path")["name"] == path
