@@ -89,6 +89,7 @@ def steps_taken(trace: Trace) -> list[np.ndarray]:
 
     Rounding makes many. Comparisons that only bound a region, as walls, make none.
     """
+    from scipy.sparse import eye_array
     from scipy.sparse.linalg import spsolve_triangular
 
     links, inputs, outputs, jumps = wiring_of(trace, _MOST_LINKS_OF_A_SEARCH, _is_wall, _jumps)
@@ -99,7 +100,10 @@ def steps_taken(trace: Trace) -> list[np.ndarray]:
     # A vertex has the jumps of all its users. A jump hides those that come after it.
     users = links.multiply(own == 0).T.tocsr()
     users.eliminate_zeros()
-    counts = spsolve_triangular(-users.astype(float), own, lower=False, unit_diagonal=True)
+    # SciPy 1.13 needs the diagonal to be stored, and SciPy 1.14 takes only 32-bit indices.
+    system = eye_array(len(own), format="csr") - users
+    system.indices, system.indptr = system.indices.astype(np.int32), system.indptr.astype(np.int32)
+    counts = spsolve_triangular(system, own, lower=False, unit_diagonal=True)
     return [counts[vertices] for vertices in inputs]
 
 
