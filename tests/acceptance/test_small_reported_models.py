@@ -92,7 +92,10 @@ def as_without_a_compiler(traced, device):
 def test_model_has_its_posterior(model, driver, path, monkeypatch):
     if path == "traced":
         monkeypatch.setattr(target, "fastest_path", as_without_a_compiler)
-    kernel = HAMS(model, jit_compile=False if path == "python" else None)
+    # Left to itself this model takes some 35,000 steps, which is too many without the compiler.
+    is_shortened = model is late_reports and path != "compiled"
+    options = {"steps_per_draw": 10, "max_tree_depth": 4} if is_shortened else {}
+    kernel = HAMS(model, jit_compile=False if path == "python" else None, **options)
     mcmc = build(driver, kernel, 500, chains=2 if driver == "vectorized" else 1)
     mcmc.run()
     site, mean, sd = TRUTHS[model]()
