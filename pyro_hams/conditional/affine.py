@@ -137,7 +137,9 @@ class AffineReader:
             return chosen(self.affine[view.node], places_of(view))
         zeros = np.broadcast_to(0, view.shape)
         if view.is_constant:
-            return Entries(zeros, _numbers(view).astype(float), zeros, zeros)
+            # An infinite offset, such as the logarithm of a zero exposure, switches its term off.
+            numbers = np.nan_to_num(_numbers(view).astype(float), posinf=0, neginf=0)
+            return Entries(zeros, numbers, zeros, zeros)
         factor = self._zeros.find_nonzeros(view).astype(float)
         return Entries(zeros, factor, self.monomials.atoms(view.node, places_of(view)), zeros)
 

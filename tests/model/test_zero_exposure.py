@@ -158,15 +158,10 @@ WITH_EFFECTS = {
     "GammaPoisson": lambda e, effect: dist.GammaPoisson(5.0, 5 / (e * effect.exp())),
     "offset": lambda e, effect: dist.NegativeBinomial(5.0, logits=(e / 5).log() + effect),
 }
-INFINITE_OFFSET = pytest.mark.xfail(
-    reason="an infinite offset makes the map NaN", raises=KeyError, strict=True
-)
 
 
 @pytest.mark.filterwarnings("error::pyro_hams.SamplingWarning")
-@pytest.mark.parametrize(
-    "family", ["Poisson", "GammaPoisson", pytest.param("offset", marks=INFINITE_OFFSET)]
-)
+@pytest.mark.parametrize("family", ["Poisson", "GammaPoisson", "offset"])
 def test_a_hierarchy_with_no_exposure_in_a_group_is_still_reparameterized(family):
     exposure = torch.tensor([0.0, 1, 2, 0.5, 1, 3, 0, 1])
     counts = torch.tensor([0.0, 1, 3, 0, 2, 2, 0, 1])
