@@ -4,16 +4,16 @@ The names exported here, and those of ``pyro_hams.theory`` and ``pyro_hams.diagn
 public interface. Every other module may change.
 """
 
-from pyro_hams.driver.vectorized import VectorizedMCMC
+from pyro_hams.adaptation.step_size import Feedback, PaperRule, TunerState
 from pyro_hams.errors import CheckpointError, ModelError, SamplingWarning
 from pyro_hams.export.arviz import to_arviz
 from pyro_hams.export.prediction import predict
-from pyro_hams.kernels.hams import HAMS, HAMSB, GeneralHAMS, ShiftedHAMS
-from pyro_hams.kernels.integrators import ABOBA, BAOAB, BP, GJF, IL, SPV, VEC, Mannella
-from pyro_hams.preconditioners.fixed import FixedPreconditioner
-from pyro_hams.sampler.results import TunedSettings, tuned_settings
+from pyro_hams.mcmc.metrics.fixed import FixedPreconditioner
+from pyro_hams.run.kernels.hams import HAMS, HAMSB, GeneralHAMS, ShiftedHAMS
+from pyro_hams.run.kernels.integrators import ABOBA, BAOAB, BP, GJF, IL, SPV, VEC, Mannella
+from pyro_hams.run.results import TunedSettings, tuned_settings
+from pyro_hams.run.vectorized import VectorizedMCMC
 from pyro_hams.version import __version__
-from pyro_hams.warmup.tuners import Feedback, PaperRule, TunerState
 
 __all__ = [
     "ABOBA",

@@ -16,9 +16,9 @@ import torch
 from torch import Tensor
 
 from pyro_hams.autocorrelation import integrated_time
-from pyro_hams.driver.vectorized import VectorizedMCMC
 from pyro_hams.errors import SamplingWarning
-from pyro_hams.kernels.hams import HAMS
+from pyro_hams.run.kernels.hams import HAMS
+from pyro_hams.run.vectorized import VectorizedMCMC
 from pyro_hams.seeding import seeded
 from pyro_hams.version import __version__
 

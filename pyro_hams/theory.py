@@ -15,8 +15,8 @@ from typing import Any, Literal, NamedTuple, TypedDict, Unpack
 
 import numpy as np
 
-from pyro_hams.dynamics import schemes
-from pyro_hams.dynamics.coefficients import Coefficients, spectral_loss
+from pyro_hams.mcmc.dynamics import schemes
+from pyro_hams.mcmc.dynamics.coefficients import Coefficients, spectral_loss
 
 __all__ = [
     "Covariance",

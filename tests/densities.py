@@ -2,7 +2,7 @@
 
 import torch
 
-from pyro_hams.engine.preparation import Source, prepare
+from pyro_hams.adaptation.preparation import Source, prepare
 from pyro_hams.model.density import differentiate, evaluating
 
 

@@ -2,7 +2,7 @@
 
 import torch
 
-from pyro_hams.dynamics.step import Chains
+from pyro_hams.mcmc.dynamics.step import Chains
 
 
 class AutogradPotential:

@@ -12,19 +12,18 @@ HELPERS = "autocorrelation caching devices errors memory seeding trees turns ver
 LAYERS = [
     HELPERS,
     "threads",
-    "compiler dynamics",
-    "model preconditioners theory",
-    "discrete",
-    "engine",
-    "conditional",
-    "diagnostics warmup",
-    "sampler",
-    "kernels",
-    "driver",
+    "compiler",
+    "model",
+    "target",
+    "mcmc",
+    "reparam theory",
+    "adaptation diagnostics",
+    "run",
     "export",
     "__init__",
     "check_gpu",
 ]
+FREE_OF_PYRO = {"compiler", "dynamics", "metrics", "mass_matrix"}
 LEVEL = {part: level for level, parts in enumerate(LAYERS) for part in parts.split()}
 FILES = sorted(PACKAGE.rglob("*.py"))
 
@@ -49,7 +48,9 @@ def test_a_part_imports_only_those_below_it(part):
         for package, *rest in (name.split(".") for name in imported_by(file)):
             if package == "pyro_hams" and rest[0] != part:
                 assert LEVEL[rest[0]] < LEVEL[part], f"{file.name} imports {rest[0]}"
-            if part in ("compiler", "dynamics", "preconditioners"):
+            if {"compiler", "dynamics", "metrics", "mass_matrix"} & set(
+                file.relative_to(PACKAGE).parts
+            ):
                 assert package != "pyro", f"{file.name} imports Pyro"
 
 

@@ -12,11 +12,11 @@ import torch
 from running import run
 
 from pyro_hams import HAMS, memory, predict, to_arviz
+from pyro_hams.adaptation.mass_matrix.selection import Structure, dense_bytes, map_work
 from pyro_hams.export import replay
 from pyro_hams.export.datasets import Labels, container
 from pyro_hams.export.loops import Loop
 from pyro_hams.memory import measure_memory
-from pyro_hams.preconditioners.choice import Structure, dense_bytes, map_work
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="The limits are those of Linux.")
 MACHINE = (10**12, 10**11)

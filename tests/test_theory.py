@@ -12,9 +12,9 @@ from targets import chains_at, gaussian
 
 import pyro_hams
 from pyro_hams import HAMS, GeneralHAMS, theory
-from pyro_hams.dynamics.step import propose
-from pyro_hams.kernels.base import Kernel
-from pyro_hams.preconditioners.maps import Diagonal
+from pyro_hams.mcmc.dynamics.step import propose
+from pyro_hams.mcmc.metrics.linear_maps import Diagonal
+from pyro_hams.run.kernels.base import Kernel
 
 EPS, ETA, GAMMA = 0.6, 0.7, 2.5
 SETTING = {"step_size": EPS, "friction": ETA}

@@ -17,12 +17,12 @@ from pyro.infer import MCMC
 import pyro_hams
 
 ROOT = Path(__file__).resolve().parents[1]
-sys.path += [str(ROOT / folder) for folder in ("tests", "tests/conditional", "examples/benchmark")]
+sys.path += [str(ROOT / folder) for folder in ("tests", "tests/reparam", "examples")]
 
 import gated_posteriors  # noqa: E402
 import whitened_models as fields  # noqa: E402
-from driver import version_3_cases as stored  # noqa: E402
-from workloads import WORKLOADS  # noqa: E402
+from benchmark.workloads import WORKLOADS  # noqa: E402
+from run import version_3_cases as stored  # noqa: E402
 
 
 class Case(NamedTuple):

@@ -22,9 +22,9 @@ from workloads import GROUPS, WORKLOADS
 from pyro_hams import HAMS, VectorizedMCMC
 
 CHECKS = (
-    "pyro_hams.engine.target.Target.audit",
-    "pyro_hams.engine.preparation.is_right_sum",
-    "pyro_hams.sampler.sampler.find_failing_sites",
+    "pyro_hams.target.target.Target.audit",
+    "pyro_hams.adaptation.preparation.is_right_sum",
+    "pyro_hams.run.sampler.find_failing_sites",
 )
 ALARMS = ("rests on a number", "no longer matches", "gives a wrong density")
 

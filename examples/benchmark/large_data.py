@@ -25,7 +25,7 @@ from measure import Task, measured
 from samplers import CHAINS, hams
 from workloads import WORKLOADS, Workload
 
-from pyro_hams.engine.preparation import Source, prepare
+from pyro_hams.adaptation.preparation import Source, prepare
 from pyro_hams.threads import working
 
 WITH_ROWS = ["big_logistic", "big_linear", "survey"]  # Their data come in any size.

@@ -12,7 +12,7 @@ from pyro_hams.compiler.function import (
     size_of,
     trace_of,
 )
-from pyro_hams.compiler.graph import Untraceable
+from pyro_hams.compiler.ir.graph import Untraceable
 
 __all__ = [
     "TABLE_WORK",

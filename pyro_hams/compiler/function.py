@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from pyro_hams.compiler.backends.torch.interpreter import Interpreted
 from pyro_hams.compiler.context import ACTIVE, is_recording, summary_of, uncollected
-from pyro_hams.compiler.fewer_rows import with_fewer_rows
-from pyro_hams.compiler.graph import Trace, Untraceable, needed_by
-from pyro_hams.compiler.interpreter import Interpreted
-from pyro_hams.compiler.self_check import check_recorder
-from pyro_hams.compiler.values import POINTWISE, REDUCTIONS
+from pyro_hams.compiler.ir.graph import Trace, Untraceable, needed_by
+from pyro_hams.compiler.ir.values import POINTWISE, REDUCTIONS
+from pyro_hams.compiler.passes.sufficient_statistics import with_fewer_rows
+from pyro_hams.compiler.tracing.self_check import check_recorder
 from pyro_hams.devices import batch_for
 from pyro_hams.errors import raise_if_interruption
 
@@ -181,7 +181,7 @@ def trace_of(
     shared: Sequence[Tensor] = (),
 ) -> Trace:
     check_recorder()
-    from pyro_hams.compiler.recording import record  # It needs private parts of torch.
+    from pyro_hams.compiler.tracing.recorder import record  # It needs private parts of torch.
 
     with torch.inference_mode(False), uncollected():
         return with_fewer_rows(record(function, inputs, shared))
@@ -189,7 +189,7 @@ def trace_of(
 
 def compile_trace(trace: Trace) -> Any:
     try:
-        from pyro_hams.compiler.native.running import Native
+        from pyro_hams.compiler.backends.llvm.runtime import Native
 
         with uncollected():
             return Native(trace)

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_hams.dynamics.step import NO_GRADIENT
+from pyro_hams.mcmc.dynamics.step import NO_GRADIENT
 
 DIVERGENCE = 1000.0  # The energy error at which NUTS, too, gives a step up
 _STRETCH = 32  # In steps: about one of NUTS's paths

@@ -5,10 +5,10 @@ import time
 import torch
 from torch import Tensor
 
-from pyro_hams.engine.target import Target
 from pyro_hams.errors import warn
 from pyro_hams.model.density import Density
 from pyro_hams.seeding import seeded
+from pyro_hams.target.target import Target
 
 LONG_RUN_SECONDS = 10.0  # Compiling takes about one, so here it would save most of the wait.
 _GRADIENTS_PER_DRAW = 5  # Typical of an easy posterior, warm-up included

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_hams.adaptation.settings import checked_flag
 from pyro_hams.errors import ModelError
 from pyro_hams.export import predictive
 from pyro_hams.export.datasets import Labels, container
@@ -17,10 +18,9 @@ from pyro_hams.export.replay import Replay, check_room, leave_out
 from pyro_hams.export.runs import Run, run_of
 from pyro_hams.export.sites import plate_names
 from pyro_hams.model.density import evaluating, sample_sites
-from pyro_hams.sampler.results import as_array, as_arrays
+from pyro_hams.run.results import as_array, as_arrays
 from pyro_hams.seeding import seeded
 from pyro_hams.threads import working
-from pyro_hams.warmup.settings import checked_flag
 
 _PACKAGES = ("torch", "pyro", "arviz")
 

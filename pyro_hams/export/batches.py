@@ -18,13 +18,13 @@ import torch
 from torch import Tensor
 
 from pyro_hams.compiler import Untraceable, trace_of
+from pyro_hams.compiler.backends.torch.interpreter import Interpreted
 from pyro_hams.compiler.context import ACTIVE
 from pyro_hams.compiler.function import MOST_TRACES
-from pyro_hams.compiler.graph import needed_by
-from pyro_hams.compiler.interpreter import Interpreted
-from pyro_hams.driver.storage import free_bytes
+from pyro_hams.compiler.ir.graph import needed_by
 from pyro_hams.errors import raise_if_interruption
 from pyro_hams.export.replay import SHARE_OF_MEMORY
+from pyro_hams.run.storage import free_bytes
 
 Named = Mapping[str, Tensor]
 RowFunction = Callable[[Named], Named]

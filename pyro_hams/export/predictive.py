@@ -22,10 +22,10 @@ from pyro_hams.export.sites import (
     is_observation,
 )
 from pyro_hams.model.call import Call, LatentHandler
-from pyro_hams.model.parts import unwrapped, with_parts
-from pyro_hams.model.ranges import parameter_conditions
+from pyro_hams.model.distribution_utils import unwrapped, with_parts
+from pyro_hams.model.parameter_checks import parameter_conditions
 from pyro_hams.model.sites import Site, drawing, sample_sites
-from pyro_hams.sampler.results import as_arrays
+from pyro_hams.run.results import as_arrays
 
 Groups = dict[str, dict[str, np.ndarray]]
 RAGGED = "it is missing or has another shape at some draws"

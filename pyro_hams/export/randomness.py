@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from pyro_hams import trees
-from pyro_hams.compiler.modes import WatchingMode
-from pyro_hams.compiler.operations import about_operation, arguments_of
-from pyro_hams.model.parts import broadcast_shapes
+from pyro_hams.compiler.tracing.dispatch_mode import WatchingMode
+from pyro_hams.compiler.tracing.op_schema import about_operation, arguments_of
+from pyro_hams.model.distribution_utils import broadcast_shapes
 
 _aten = torch.ops.aten
 # These make a tensor of noise, as the operation beside them would fill an empty one.

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from pyro_hams.compiler import Function
-from pyro_hams.compiler.sight import place_of
+from pyro_hams.compiler.tracing.untraced_reads import place_of
 from pyro_hams.errors import raise_if_interruption, warn
 from pyro_hams.export.sites import (
     full_shape,
@@ -21,14 +21,14 @@ from pyro_hams.export.sites import (
     pointwise_log_likelihood,
 )
 from pyro_hams.memory import measure_memory
-from pyro_hams.model import elimination
 from pyro_hams.model.call import LatentHandler
 from pyro_hams.model.density import ModelDensity
 from pyro_hams.model.dependents import find_dependents
 from pyro_hams.model.discovery import WithoutEnumeration
-from pyro_hams.model.enumeration import Concrete, all_at
+from pyro_hams.model.enumeration import variable_elimination as elimination
+from pyro_hams.model.enumeration.validation import Concrete, all_at
 from pyro_hams.model.sites import Site, is_discrete_latent, log_prob, sample_sites
-from pyro_hams.sampler.results import as_array
+from pyro_hams.run.results import as_array
 
 Key = tuple[str, str]
 """A group of the export, and a site."""

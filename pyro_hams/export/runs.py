@@ -14,18 +14,18 @@ from pyro.infer import HMC
 from torch import Tensor
 from torch.distributions import Transform, biject_to
 
+from pyro_hams.adaptation.preparation import Source, prepare
 from pyro_hams.diagnostics.findings import one_of_each_kind, run_findings, warn_about
-from pyro_hams.driver.vectorized import VectorizedMCMC
-from pyro_hams.engine.preparation import Source, prepare
-from pyro_hams.engine.target import Target
 from pyro_hams.errors import ModelError, SamplingWarning
 from pyro_hams.export.predictive import Groups
 from pyro_hams.export.replay import Replay, check_room
 from pyro_hams.model.call import Call
 from pyro_hams.model.density import ModelDensity
 from pyro_hams.model.sites import Site
-from pyro_hams.sampler.results import Arrays, records_of
+from pyro_hams.run.results import Arrays, records_of
+from pyro_hams.run.vectorized import VectorizedMCMC
 from pyro_hams.seeding import seeded
+from pyro_hams.target.target import Target
 from pyro_hams.version import __version__
 
 _STATISTICS = (

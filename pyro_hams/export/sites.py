@@ -9,8 +9,8 @@ from pyro.distributions.util import is_identically_one
 from torch import Tensor
 
 from pyro_hams.model.density import ModelDensity
-from pyro_hams.model.elimination import Factor, eliminate
-from pyro_hams.model.parts import broadcast_shapes, unwrapped
+from pyro_hams.model.distribution_utils import broadcast_shapes, unwrapped
+from pyro_hams.model.enumeration.variable_elimination import Factor, eliminate
 from pyro_hams.model.sites import Site, log_prob, sample_sites, scored_sites
 
 

@@ -16,13 +16,13 @@ from torch import Tensor
 from torch.distributions import Transform
 
 from pyro_hams.errors import ModelError
-from pyro_hams.model.charts import chart, pyro_chart
-from pyro_hams.model.faithful import Faithful
-from pyro_hams.model.lattices import is_label, lattice_of
+from pyro_hams.model.distribution_utils import moved, tensors_in, unwrapped, widest
 from pyro_hams.model.layout import Conventions
-from pyro_hams.model.parts import moved, tensors_in, unwrapped, widest
-from pyro_hams.model.singularities import guard_operations
+from pyro_hams.model.numerics.mode import Faithful
+from pyro_hams.model.numerics.singularities import guard_operations
 from pyro_hams.model.sites import GUARDED, SAMPLED, Site, is_discrete, is_enumerable
+from pyro_hams.model.transforms.continuous import chart, pyro_chart
+from pyro_hams.model.transforms.discrete import is_label, lattice_of
 from pyro_hams.model.untraced import KeepEverySite
 from pyro_hams.trees import tensors
 

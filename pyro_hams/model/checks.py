@@ -13,7 +13,7 @@ from torch import Tensor
 from pyro_hams.errors import ModelError
 from pyro_hams.model.call import Call
 from pyro_hams.model.density import OUTSIDE_SUPPORT, Density, ModelDensity, evaluating, gradient_of
-from pyro_hams.model.noise import find_random_sites
+from pyro_hams.model.randomness import find_random_sites
 from pyro_hams.model.sites import Site, is_discrete, log_prob, means_zero_density, scored_sites
 
 # Randomness that shows in one run of five escapes this many runs once in a thousand times.

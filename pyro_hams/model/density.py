@@ -14,11 +14,11 @@ from torch.distributions import IndependentTransform, Transform
 from torch.distributions.transforms import identity_transform
 
 from pyro_hams.errors import ModelError
-from pyro_hams.model import elimination
 from pyro_hams.model.call import Call, LatentHandler, no_bijection
+from pyro_hams.model.distribution_utils import parameter_like, unwrapped
+from pyro_hams.model.enumeration import variable_elimination as elimination
 from pyro_hams.model.layout import Layout
-from pyro_hams.model.parts import parameter_like, unwrapped
-from pyro_hams.model.ranges import Condition, parameter_conditions
+from pyro_hams.model.parameter_checks import Condition, parameter_conditions
 from pyro_hams.model.sites import (
     Site,
     is_discrete,
@@ -30,7 +30,7 @@ from pyro_hams.model.sites import (
     sample_sites,
     scored_sites,
 )
-from pyro_hams.model.supports import has_inexact_support, in_support, is_restricted
+from pyro_hams.model.transforms.supports import has_inexact_support, in_support, is_restricted
 
 __all__ = [
     "Call",

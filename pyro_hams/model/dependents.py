@@ -10,10 +10,10 @@ from typing import Any
 from torch import Tensor
 
 from pyro_hams.compiler import Untraceable, trace_of
-from pyro_hams.compiler.graph import needed_by
+from pyro_hams.compiler.ir.graph import needed_by
 from pyro_hams.errors import raise_if_interruption
 from pyro_hams.model.density import ModelDensity
-from pyro_hams.model.links import Substituting
+from pyro_hams.model.enumeration.cross_dependence import Substituting
 from pyro_hams.model.sites import Site, sample_sites
 
 
@@ -31,7 +31,9 @@ def find_dependents(
     picked: dict[str, Tensor] = {}
 
     def outputs(*inputs: Tensor) -> list[Tensor]:
-        from pyro_hams.compiler.outline import outlining  # It needs a private hook of torch.
+        from pyro_hams.compiler.tracing.dependency_tracing import (
+            outlining,  # It needs a private hook of torch.
+        )
 
         with outlining():
             again = density.call.trace(Substituting(dict(zip(latents, inputs, strict=True))))

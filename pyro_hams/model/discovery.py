@@ -14,19 +14,17 @@ from torch.overrides import TorchFunctionMode
 
 from pyro_hams.errors import ModelError
 from pyro_hams.model.call import Call, LatentHandler
-from pyro_hams.model.charts import is_covariance, own_chart, pyro_chart
 from pyro_hams.model.density import ModelDensity, evaluating
-from pyro_hams.model.faithful import DifferentiatesAProbability
-from pyro_hams.model.integers import refuse_truncated
-from pyro_hams.model.lattices import Lattice, lattice_of
-from pyro_hams.model.layout import Latent, Layout
-from pyro_hams.model.parts import (
+from pyro_hams.model.distribution_utils import (
     broadcast_shapes,
     free_shape,
     parameter_like,
     tensors_in,
     unwrapped,
 )
+from pyro_hams.model.layout import Latent, Layout
+from pyro_hams.model.numerics.dtype_promotion import refuse_truncated
+from pyro_hams.model.numerics.mode import DifferentiatesAProbability
 from pyro_hams.model.sites import (
     SAMPLED,
     Site,
@@ -37,7 +35,9 @@ from pyro_hams.model.sites import (
     sample_sites,
     scored_sites,
 )
-from pyro_hams.model.supports import has_inexact_support, in_support
+from pyro_hams.model.transforms.continuous import is_covariance, own_chart, pyro_chart
+from pyro_hams.model.transforms.discrete import Lattice, lattice_of
+from pyro_hams.model.transforms.supports import has_inexact_support, in_support
 from pyro_hams.trees import tensors
 
 Draw = Callable[[Tensor], Tensor]

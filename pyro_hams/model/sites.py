@@ -13,17 +13,17 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from pyro_hams.errors import ModelError
-from pyro_hams.model.corrections import (
+from pyro_hams.model.distribution_utils import broadcast_shapes, parameter_like, unwrapped
+from pyro_hams.model.numerics.corrections import (
     Confined,
     corrected,
     with_vanishing_rates,
     without_cancellation,
 )
-from pyro_hams.model.faithful import DifferentiatesAProbability, Faithful, is_left_alone
-from pyro_hams.model.integers import widened
-from pyro_hams.model.parts import broadcast_shapes, parameter_like, unwrapped
-from pyro_hams.model.singularities import guard_families, guard_operations
-from pyro_hams.model.supports import in_support
+from pyro_hams.model.numerics.dtype_promotion import widened
+from pyro_hams.model.numerics.mode import DifferentiatesAProbability, Faithful, is_left_alone
+from pyro_hams.model.numerics.singularities import guard_families, guard_operations
+from pyro_hams.model.transforms.supports import in_support
 
 Site = dict[str, Any]
 SAMPLED = "is_sampled"

@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from pyro.poutine.messenger import Messenger
 
-from pyro_hams.model.parts import parameter_like
+from pyro_hams.model.distribution_utils import parameter_like
 from pyro_hams.model.sites import Site
-from pyro_hams.model.supports import interior_point
+from pyro_hams.model.transforms.supports import interior_point
 
 _AS_WRITTEN = "as_written"
 

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import pyro_hams
-from pyro_hams.kernels.options import KernelOptions
+from pyro_hams.run.kernels.options import KernelOptions
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

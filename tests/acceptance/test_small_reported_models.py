@@ -14,7 +14,7 @@ from running import DRIVERS, assert_moments, build, report
 from scipy import stats
 
 from pyro_hams import HAMS, to_arviz
-from pyro_hams.engine import target
+from pyro_hams.target import target
 
 FAULTS = [3.0, 0, 7, 2, 4, 1, 9, 2]
 

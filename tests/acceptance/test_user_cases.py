@@ -7,7 +7,7 @@ from running import DRIVERS, assert_moments, build, report
 from shared_data import shared_module
 
 from pyro_hams import HAMS, ModelError, to_arviz
-from pyro_hams.engine import target
+from pyro_hams.target import target
 
 FILES = ("cases/user_models.py", "cases/harder_models.py", "cases/third_models.py")
 ALL = [case for name in FILES for case in shared_module(name).CASES]

@@ -3,8 +3,8 @@
 import torch
 
 from pyro_hams.compiler import Function, compile_trace
-from pyro_hams.compiler.graph import needed_by
-from pyro_hams.compiler.interpreter import Interpreted
+from pyro_hams.compiler.backends.torch.interpreter import Interpreted
+from pyro_hams.compiler.ir.graph import needed_by
 
 EDGES = [0.0, -0.0, 1.0, -1.0, 0.5, 2.0, -3.0, 1e-30, -1e30, torch.inf, -torch.inf, torch.nan]
 

@@ -10,8 +10,9 @@ from compiler.test_random_graphs import SIZES, random_program
 from densities import prepared
 from torch import linalg
 
-from pyro_hams.compiler import dependence, trace_of
-from pyro_hams.compiler.dependence import jacobian_pattern
+from pyro_hams.compiler import trace_of
+from pyro_hams.compiler.analysis import dependence
+from pyro_hams.compiler.analysis.dependence import jacobian_pattern
 from pyro_hams.model.density import evaluating
 
 

@@ -5,12 +5,12 @@ import torch
 from torch import linalg
 
 from pyro_hams.compiler import Function, compile_trace, trace_of
-from pyro_hams.compiler.derivatives import gradient
-from pyro_hams.compiler.graph import Graph, needed_by
-from pyro_hams.compiler.interpreter import Interpreted
-from pyro_hams.compiler.plainer import as_sparse_product
-from pyro_hams.compiler.rewriting import new_input, rebuilt, trace_between
-from pyro_hams.compiler.values import POINTWISE
+from pyro_hams.compiler.backends.torch.interpreter import Interpreted
+from pyro_hams.compiler.ir.graph import Graph, needed_by
+from pyro_hams.compiler.ir.rewriting import new_input, rebuilt, trace_between
+from pyro_hams.compiler.ir.values import POINTWISE
+from pyro_hams.compiler.passes.autodiff import gradient
+from pyro_hams.compiler.passes.expose_affine import as_sparse_product
 
 SIZE = 72  # Two matrices, each too large for its solves to be unrolled
 INDEX = torch.tensor([3, 0, 3, 7, 1, 3])

@@ -13,9 +13,9 @@ import torch
 from compiler.comparing import as_tuple, assert_like_torch, operations, with_gradient
 
 from pyro_hams.compiler import Function, Untraceable, compile_trace, trace_of
+from pyro_hams.compiler.backends.llvm import jit
+from pyro_hams.compiler.backends.llvm.callbacks import THREAD
 from pyro_hams.compiler.function import MOST_TRACES
-from pyro_hams.compiler.native import jit
-from pyro_hams.compiler.native.callbacks import THREAD
 
 
 def caught(x):

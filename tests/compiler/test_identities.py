@@ -8,7 +8,7 @@ from compiler.comparing import assert_like_torch, with_gradient
 from torch import linalg
 from torch.distributions import MultivariateNormal
 
-from pyro_hams.compiler.graph import needed_by
+from pyro_hams.compiler.ir.graph import needed_by
 
 pytestmark = pytest.mark.filterwarnings("ignore:torch.*is deprecated")
 SIDE = 20

@@ -11,10 +11,10 @@ from running import by_chain, run
 
 from pyro_hams import HAMS, predict
 from pyro_hams.compiler import compile_trace, size_of
-from pyro_hams.compiler.fewer_rows import with_fewer_rows
-from pyro_hams.compiler.interpreter import Interpreted
-from pyro_hams.compiler.native import blocks
-from pyro_hams.compiler.recording import record
+from pyro_hams.compiler.backends.llvm import blocked_sums as blocks
+from pyro_hams.compiler.backends.torch.interpreter import Interpreted
+from pyro_hams.compiler.passes.sufficient_statistics import with_fewer_rows
+from pyro_hams.compiler.tracing.recorder import record
 
 
 class Rows:

@@ -12,7 +12,7 @@ from compiler.comparing import as_tuple, assert_like_torch, operations, with_gra
 from torch.nn.utils.rnn import pack_padded_sequence
 
 from pyro_hams.compiler import Function, Untraceable
-from pyro_hams.compiler.interpreter import Interpreted
+from pyro_hams.compiler.backends.torch.interpreter import Interpreted
 
 TABLE = torch.arange(12.0, dtype=torch.float64).view(3, 4).square()
 ROWS = torch.tensor([[-1.0, -2.0], [0.5, -1.0], [2.0, 3.0], [-0.3, 0.8], [1.0, 1.5]]).double()

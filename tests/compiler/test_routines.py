@@ -9,7 +9,7 @@ from torch import linalg
 from torch.nn import functional as F
 
 from pyro_hams.compiler import Function, compile_trace
-from pyro_hams.compiler.interpreter import Interpreted
+from pyro_hams.compiler.backends.torch.interpreter import Interpreted
 
 pytestmark = pytest.mark.filterwarnings("ignore:Sparse")
 DTYPES = pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)

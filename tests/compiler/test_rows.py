@@ -10,11 +10,12 @@ from torch import distributions as td
 from torch.nn import functional as F
 
 from pyro_hams.compiler import Function, compile_trace, size_of
-from pyro_hams.compiler.fewer_rows import with_fewer_rows
-from pyro_hams.compiler.graph import needed_by
-from pyro_hams.compiler.interpreter import Interpreted
-from pyro_hams.compiler.native import blocks, running
-from pyro_hams.compiler.recording import record
+from pyro_hams.compiler.backends.llvm import blocked_sums as blocks
+from pyro_hams.compiler.backends.llvm import runtime as running
+from pyro_hams.compiler.backends.torch.interpreter import Interpreted
+from pyro_hams.compiler.ir.graph import needed_by
+from pyro_hams.compiler.passes.sufficient_statistics import with_fewer_rows
+from pyro_hams.compiler.tracing.recorder import record
 from pyro_hams.threads import working
 
 DIM = 24

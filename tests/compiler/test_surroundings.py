@@ -10,7 +10,8 @@ import torch
 
 from pyro_hams import threads
 from pyro_hams.compiler import CompilationFailed, Function
-from pyro_hams.compiler.native import jit, running, symbols
+from pyro_hams.compiler.backends.llvm import jit, symbols
+from pyro_hams.compiler.backends.llvm import runtime as running
 
 
 def factorised(x):

@@ -5,11 +5,18 @@ import pytest
 import torch
 
 from pyro_hams.compiler import compile_trace
-from pyro_hams.compiler.derivatives import gradient
-from pyro_hams.compiler.graph import Graph
-from pyro_hams.compiler.interpreter import Interpreted
-from pyro_hams.compiler.rewriting import new_input, trace_between
-from pyro_hams.compiler.tables import ONE, Tables, interleaved, joined, phase, with_shared_products
+from pyro_hams.compiler.backends.torch.interpreter import Interpreted
+from pyro_hams.compiler.ir.graph import Graph
+from pyro_hams.compiler.ir.rewriting import new_input, trace_between
+from pyro_hams.compiler.ir.sparse_program import (
+    ONE,
+    Tables,
+    interleaved,
+    joined,
+    phase,
+    with_shared_products,
+)
+from pyro_hams.compiler.passes.autodiff import gradient
 
 INPUTS = 6
 

@@ -8,7 +8,7 @@ import pytest
 import torch
 from scipy import stats
 
-from pyro_hams.compiler import interpreter
+from pyro_hams.compiler.backends.torch import interpreter
 from pyro_hams.export import batches
 from pyro_hams.export.batches import at_each_row
 from pyro_hams.model.density import evaluating

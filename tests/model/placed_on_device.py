@@ -4,7 +4,7 @@ import pyro
 import pyro.distributions as dist
 import torch
 from densities import prepared
-from engine import stand_in_device
+from mcmc import stand_in_device
 from pyro.distributions import constraints
 from pyro.distributions import transforms as T
 

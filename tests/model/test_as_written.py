@@ -14,9 +14,9 @@ from running import DRIVERS, assert_moments, build, by_chain, doubts_of, run
 from scipy import special, stats
 
 from pyro_hams import HAMS, ModelError
-from pyro_hams.engine.paths import Path
-from pyro_hams.model.edges import StickBreaking, WideInterval
-from pyro_hams.model.faithful import Faithful
+from pyro_hams.model.numerics.mode import Faithful
+from pyro_hams.model.transforms.stable import StickBreaking, WideInterval
+from pyro_hams.target.backend import Path
 
 AGES = torch.tensor([31, 45])
 ls, Phi = special.log_expit, special.log_ndtr

@@ -7,8 +7,8 @@ import pytest
 import torch
 from densities import prepared
 
-from pyro_hams.engine.paths import Path
-from pyro_hams.model.faithful import Faithful
+from pyro_hams.model.numerics.mode import Faithful
+from pyro_hams.target.backend import Path
 
 pytestmark = pytest.mark.filterwarnings("ignore:Converting a tensor")
 POINT = torch.tensor([[0.3, -0.8]], dtype=torch.float64)

@@ -4,7 +4,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 
-from pyro_hams.model.faithful import PLAIN_FAMILIES, Faithful, is_left_alone
+from pyro_hams.model.numerics.mode import PLAIN_FAMILIES, Faithful, is_left_alone
 
 
 @pytest.mark.parametrize("family", sorted(PLAIN_FAMILIES, key=repr))

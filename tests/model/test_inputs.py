@@ -14,7 +14,7 @@ from running import DRIVERS, assert_moments, by_chain, quadrature, run
 from scipy import stats
 
 from pyro_hams import HAMS, ModelError, to_arviz
-from pyro_hams.engine.preparation import Source, prepare
+from pyro_hams.adaptation.preparation import Source, prepare
 from pyro_hams.model import checks
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore:Sparse CSR")

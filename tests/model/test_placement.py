@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from engine import stand_in_device
+from mcmc import stand_in_device
 
 TESTS = Path(__file__).parents[1]
 

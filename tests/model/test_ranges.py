@@ -11,9 +11,9 @@ from densities import density_of, log_density
 from torch.distributions.utils import lazy_property
 
 from pyro_hams import ModelError
-from pyro_hams.model.ranges import parameter_conditions
+from pyro_hams.model.parameter_checks import parameter_conditions
 from pyro_hams.model.sites import means_zero_density
-from pyro_hams.model.supports import in_support
+from pyro_hams.model.transforms.supports import in_support
 
 
 def double(values):

@@ -146,8 +146,8 @@ def test_an_entry_that_a_latent_may_unmask_gets_no_second_prior():
 
 
 def test_without_torchs_hook_every_entry_counts_as_used(monkeypatch):
-    monkeypatch.setitem(sys.modules, "pyro_hams.compiler.modes", None)
-    monkeypatch.delitem(sys.modules, "pyro_hams.compiler.outline", raising=False)
+    monkeypatch.setitem(sys.modules, "pyro_hams.compiler.tracing.dispatch_mode", None)
+    monkeypatch.delitem(sys.modules, "pyro_hams.compiler.tracing.dependency_tracing", raising=False)
     assert not density_of(padded(USES["slice"])).idle
 
 

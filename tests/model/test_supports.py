@@ -15,9 +15,9 @@ from running import DRIVERS, assert_moments, by_chain, quadrature, report, run
 from scipy import integrate, special, stats
 
 from pyro_hams import HAMS, FixedPreconditioner, ModelError, to_arviz, tuned_settings
-from pyro_hams.model.charts import Covariance, CovarianceFactor
-from pyro_hams.model.corrections import corrected
 from pyro_hams.model.density import evaluating
+from pyro_hams.model.numerics.corrections import corrected
+from pyro_hams.model.transforms.continuous import Covariance, CovarianceFactor
 
 pytestmark = pytest.mark.filterwarnings("error")
 SHIFTS, Y = np.array([0.0, 2.0]), np.array([0.5, 1.5, 3.0])

@@ -1,0 +1,1 @@
+"""Estimators of the mass matrix, and the choice among its structures."""

@@ -1,0 +1,1 @@
+"""Analyses, which prove facts about a graph and leave it unchanged."""

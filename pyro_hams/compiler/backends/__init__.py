@@ -1,0 +1,1 @@
+"""Back ends, which run a graph as native code or through torch."""

@@ -1,0 +1,1 @@
+"""The intermediate representation: graph nodes, the primitives on them, and graph rewriting."""

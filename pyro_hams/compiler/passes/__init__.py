@@ -1,0 +1,1 @@
+"""Passes, which build a new graph from an old one."""

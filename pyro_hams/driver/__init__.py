@@ -1,1 +1,0 @@
-"""The batched driver: storage, progress, checkpoints and executors."""

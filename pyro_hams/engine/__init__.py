@@ -1,1 +1,0 @@
-"""Many steps at once: their noise, the loop over them, and its compilation."""

@@ -1,0 +1,1 @@
+"""The three loops over steps: in Python, as native code, and fused by Inductor on a GPU."""

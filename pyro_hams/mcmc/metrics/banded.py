@@ -1,0 +1,98 @@
+"""Factor a banded precision, with optional dense rows, in O(dim) time and memory."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_hams.mcmc.metrics.linalg import inverse_root
+from pyro_hams.mcmc.metrics.linear_maps import Banded, Blocks
+
+_BLOCK_SIZE = 16
+_LAST_BLOCK_SIZE = 80
+_MOST_RUNS = 6
+
+
+def factor_banded(
+    bands: Tensor, cross: Tensor, corner: Tensor, scale: Tensor, order: Tensor, floor: float
+) -> Banded:
+    """Factor the precision of ``x / scale``, given in float64 on the CPU.
+
+    ``bands[k, i]`` is the entry of locals i and i + k, ``cross`` holds the globals' rows over
+    the locals, and ``corner`` those over the globals. Raises ``LinAlgError`` unless the banded
+    part is positive definite. ``floor`` bounds the eigenvalues that are left to the globals.
+    """
+    from scipy.linalg import cho_solve_banded, cholesky_banded
+
+    factor = cholesky_banded(bands.numpy(), lower=True)
+    global_factor = regression = None
+    if len(cross):
+        regression = -torch.from_numpy(cho_solve_banded((factor, True), cross.numpy().T)).T
+        regression = regression.contiguous()
+        global_factor = inverse_root(corner + regression @ cross.T, floor)
+    if len(factor) == 1:
+        # A diagonal needs no solve: fold it into the scale.
+        root = torch.from_numpy(factor[0])
+        scale = scale.index_put((order[: len(root)],), scale[order[: len(root)]] / root)
+        regression = None if regression is None else regression * root
+    is_sorted = bool((order.diff() == 1).all())
+    return Banded(
+        scale=scale,
+        levels=() if len(factor) == 1 else _levels(torch.from_numpy(np.array(factor))),
+        order=None if is_sorted else order,
+        inverse_order=None if is_sorted else order.argsort(),
+        global_factor=global_factor,
+        regression=regression,
+        runs=() if is_sorted else _runs(order),
+    )
+
+
+def _runs(order: Tensor) -> tuple[tuple[int, int], ...]:
+    """The bounds of the slices that make up ``order``, if they are few."""
+    breaks = (order.diff() != 1).nonzero()[:, 0] + 1
+    if len(breaks) >= _MOST_RUNS:
+        return ()
+    return tuple((int(run[0]), int(run[-1]) + 1) for run in order.tensor_split(breaks))
+
+
+def _levels(upper_bands: Tensor) -> tuple[Blocks, ...]:
+    """Cut the triangular matrix with ``upper_bands[k, i]`` at (i, i + k) into blocks."""
+    width, length = upper_bands.shape[0] - 1, upper_bands.shape[1]
+    count, size = _partition(length, width)
+    padded = torch.nn.functional.pad(upper_bands, (0, count * size - length))
+    padded[0, length:] = 1
+    strips = padded.new_zeros(count, size, size + width)
+    for offset, band in enumerate(padded):
+        if offset:
+            band[max(length - offset, 0) :] = 0
+        strips.diagonal(offset, 1, 2).copy_(band.view(count, size))
+    return _solve_strips(strips, width)
+
+
+def _solve_strips(strips: Tensor, width: int) -> tuple[Blocks, ...]:
+    """Each strip is a diagonal block, then its coupling to the head of the next block."""
+    count, size, _ = strips.shape
+    identity = torch.eye(size, dtype=strips.dtype, device=strips.device)
+    inverse = torch.linalg.solve_triangular(strips[:, :, :size], identity, upper=True).contiguous()
+    if count == 1:
+        return (Blocks(inverse, inverse.mT.contiguous(), None),)
+    coupling = -inverse @ strips[:, :, size:]
+
+    # The heads of blocks 1, 2, ... obey h[k] - coupling[k, :width] @ h[k + 1] = r[k].
+    links = coupling[1:, :width]
+    groups, group_size = _partition(len(links) * width, width)
+    per_group = group_size // width
+    links = torch.nn.functional.pad(links, (0, 0, 0, 0, 0, groups * per_group - len(links)))
+    reduced = strips.new_zeros(groups, group_size, group_size + width)
+    reduced.diagonal(0, 1, 2).fill_(1)
+    for i, link in enumerate(links.view(groups, per_group, width, width).unbind(1)):
+        reduced[:, i * width : (i + 1) * width, (i + 1) * width : (i + 2) * width] = -link
+    level = Blocks(inverse, inverse.mT.contiguous(), coupling.mT.contiguous())
+    return (level, *_solve_strips(reduced, width))
+
+
+def _partition(length: int, width: int) -> tuple[int, int]:
+    """The number and the size of the blocks for a system of this length and bandwidth."""
+    size = width * max(2, _BLOCK_SIZE // width)
+    if length <= max(size, _LAST_BLOCK_SIZE):
+        return 1, length
+    return -(-length // size), size

@@ -1,0 +1,1 @@
+"""Marginalization of discrete sites by enumeration."""

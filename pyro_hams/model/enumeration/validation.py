@@ -1,0 +1,178 @@
+"""Whether a run that enumerates its discrete sites stands for all the runs at concrete values.
+
+It does only if the model broadcasts over the enumerated dimensions, and never mixes along them.
+The graph shows mixing wherever it would act. What no graph shows, as in a branch that Python did
+not take, is left to comparisons of values: at the start, and at the draws of the run.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any
+from zlib import crc32
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_hams.errors import raise_if_interruption
+from pyro_hams.model.call import LatentHandler
+from pyro_hams.model.density import Density, ModelDensity, evaluating
+from pyro_hams.model.dependents import find_dependents
+from pyro_hams.model.distribution_utils import unwrapped
+from pyro_hams.model.enumeration.cross_dependence import has_stray_link
+from pyro_hams.model.enumeration.variable_elimination import IMPOSSIBLE, Factor
+from pyro_hams.model.layout import Layout
+from pyro_hams.model.sites import Site, is_discrete_latent, means_zero_density, sample_sites
+
+Choose = Callable[[Site, int], np.ndarray | int]
+"""From a discrete site and its number of values to the index of each entry's value."""
+
+_TOLERANCE = 1e-3  # The two runs do the same arithmetic on tensors of other shapes.
+
+
+def is_right_sum(density: ModelDensity, position: Tensor, in_graph: bool = True) -> bool:
+    """Compare at ``position`` and at its mirror image, where a latent may switch other terms on."""
+    # A maximum over a plate differs from its usual value only at one of the ends.
+    agrees = all(
+        _is_right_at(density, point, (all_at(end), _at_random(seed=-end)))
+        for point, end in _points(density.layout, position)
+    )
+    return agrees and not (in_graph and _is_wrong_in_graph(density, position))
+
+
+def is_right_sum_at_draws(density: Density, positions: Tensor) -> bool:
+    """Each draw tries other values of the discrete sites, and then the opposite ones."""
+    if not isinstance(density, ModelDensity) or not density.discrete:
+        return True
+    choices = (_at_random(seed=crc32(row.tobytes())) for row in positions.cpu().numpy())
+    return all(
+        _is_right_at(density, position, (choose, _opposite(choose)))
+        for position, choose in zip(positions, choices, strict=True)
+    )
+
+
+@evaluating(gradient=False)
+def _is_wrong_in_graph(density: ModelDensity, position: Tensor) -> bool:
+    """Whether the model mixes a site's values or its rows, or a latent changes its support."""
+    try:
+        run, _ = density.run(position)
+        if has_stray_link(density, run, density.plate_nesting):
+            return True
+        frames = (f for name in density.discrete for f in run.nodes[name]["cond_indep_stack"])
+        has_rows = any(frame.vectorized and frame.size > 1 for frame in frames)
+        has_trials = any(_get_trials(site) is not None for site in sample_sites(run))
+        if not (has_rows or has_trials):
+            return False
+        values = {name: run.nodes[name]["value"] for name in density.layout.shapes}
+        run = density.call.trace(Concrete(values, _in_turn))
+        if has_trials and find_dependents(density, run, _get_trials):
+            return True
+        return has_rows and has_stray_link(density, run, None)
+    except (RuntimeError, TypeError, ValueError) as error:
+        raise_if_interruption(error)
+        # The model cannot be recorded, or has no density at these concrete values.
+        return False
+
+
+def _get_trials(site: Site) -> Tensor | None:
+    """The number of trials of a binomial that is summed out, which sets its list of values."""
+    trials = getattr(unwrapped(site["fn"]), "total_count", None)
+    return trials if is_discrete_latent(site) and isinstance(trials, Tensor) else None
+
+
+@evaluating(gradient=False)
+def _is_right_at(density: ModelDensity, point: Tensor, choices: Iterable[Choose]) -> bool:
+    try:
+        trace, _ = density.run(point)
+        factors = density.factors(trace)
+    except Exception as error:
+        raise_if_interruption(error)
+        # No chain need ever come near a mirror image.
+        return True
+    if not all(factor.terms.amax() > IMPOSSIBLE for factor in factors if factor.terms.numel()):
+        return True
+    values = {name: trace.nodes[name]["value"] for name in density.layout.shapes}
+    return not any(any(_mismatches(density, values, factors, choose)) for choose in choices)
+
+
+def _points(layout: Layout, position: Tensor) -> Iterator[tuple[Tensor, int]]:
+    """Each with an end of the summed sites' values. A sampled zero may switch terms off too."""
+    is_discrete = layout.is_discrete
+    is_off = is_discrete & (position == 0)
+    for point in [position, position + is_off][: 1 + bool(is_off.any())]:
+        yield from ((point, 0), (torch.where(is_discrete, point, -point), -1))
+
+
+def all_at(index: int) -> Choose:
+    return lambda _, count: index % count
+
+
+class Concrete(LatentHandler):
+    """Gives the sampled sites these values, and the summed ones those that are chosen."""
+
+    def __init__(self, values: Mapping[str, Tensor], choose: Choose) -> None:
+        super().__init__(lambda site: values[site["name"]])
+        self.indices: dict[str, Tensor] = {}
+        self._choose_index = choose
+
+    def _pyro_sample(self, site: Site) -> None:
+        if site["value"] is None and is_discrete_latent(site):
+            fn = site["fn"]
+            support = fn.enumerate_support(expand=False).reshape(-1, *fn.event_shape)
+            index = torch.as_tensor(self._choose_index(site, len(support)), device=support.device)
+            self.indices[site["name"]] = index = index.expand(fn.batch_shape)
+            site["value"] = support[index.reshape(-1)].reshape(fn.shape())
+        super()._pyro_sample(site)
+
+
+def _at_random(seed: int) -> Choose:
+    def choose(site: Site, count: int) -> np.ndarray:
+        generator = np.random.default_rng([seed, *site["name"].encode()])
+        return generator.integers(count, size=tuple(site["fn"].batch_shape))
+
+    return choose
+
+
+def _in_turn(site: Site, count: int) -> np.ndarray:
+    """The graph follows an index only to where it points, so the rows take all of the values."""
+    shape = site["fn"].batch_shape
+    return np.asarray(np.arange(shape.numel()).reshape(shape) % count)
+
+
+def _opposite(choose: Choose) -> Choose:
+    return lambda site, count: count - 1 - choose(site, count)
+
+
+def _mismatches(
+    density: ModelDensity, values: Mapping[str, Tensor], factors: list[Factor], choose: Choose
+) -> Iterator[str]:
+    """The sites whose ``factors``, at the chosen values, differ from a run at those values."""
+    try:
+        concrete = density.call.trace(handler := Concrete(values, choose))
+        for site in sample_sites(concrete):
+            site["is_observed"] |= site["name"] in handler.indices
+        expected = {factor.site: factor.weighted() for factor in density.factors(concrete)}
+    except Exception as error:
+        if means_zero_density(error):
+            return
+        raise
+    indices = {factor.own: handler.indices.get(factor.site) for factor in factors}
+    for factor in factors:
+        if (wanted := expected.pop(factor.site, None)) is None:
+            continue
+        found, wanted = (t.detach().clamp(min=IMPOSSIBLE) for t in (_at(factor, indices), wanted))
+        if found.numel() == wanted.numel():
+            found, wanted = found.flatten(), wanted.flatten()
+        else:
+            found, wanted = found.sum(), wanted.sum()
+        if not torch.allclose(found, wanted, _TOLERANCE, _TOLERANCE, equal_nan=True):
+            yield factor.site
+    yield from expected  # Sites that only some values bring about
+
+
+def _at(factor: Factor, indices: Mapping[int | None, Any]) -> Tensor:
+    """The factor's weighted terms at these values of its variables."""
+    terms = factor.terms
+    for variable in factor.variables:
+        index = indices[variable].to(terms.device)
+        terms = terms.take_along_dim(index[(None,) * (terms.dim() - index.dim())], 0)[0]
+    return factor._replace(terms=terms).weighted()

@@ -1,0 +1,231 @@
+"""Sum discrete sites out of a density, one at a time, and draw them again.
+
+Pyro's own contraction applies every weight inside the sum. A weight that a discrete site shares
+with its observations stands for repeated rows, each with its own value of the site, and so belongs
+outside. Here a term enters a site's sum with its weight divided by the site's.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from functools import lru_cache, reduce
+from typing import NamedTuple
+
+import torch
+from pyro.distributions.util import is_identically_one
+from torch import Tensor
+
+from pyro_hams.errors import ModelError
+from pyro_hams.model.distribution_utils import broadcast_shapes
+from pyro_hams.model.sites import Site, is_discrete_latent
+
+Weight = Tensor | float
+Plates = frozenset[tuple[str, int]]
+"""The name and the dimension of each."""
+
+# Minus infinity would give NaN gradients wherever a whole sum is impossible, as for a state that a
+# chain cannot reach. No real log density comes near either number.
+_FLOOR, IMPOSSIBLE = -1e30, -1e20
+
+
+class Factor(NamedTuple):
+    """A log density, with a dimension for each of its ``variables`` and then those of plates."""
+
+    site: str
+    terms: Tensor
+    variables: tuple[int, ...]  # In descending order
+    plates: Plates
+    weight: Weight
+    own: int | None = None  # The variable that its site draws, if any
+
+    def weighted(self) -> Tensor:
+        return self.terms if is_identically_one(self.weight) else self.terms * self.weight
+
+
+class Sum(NamedTuple):
+    """One step of the elimination: a discrete site's factor, and all terms that involve it."""
+
+    source: Factor
+    joint: Factor
+
+
+def factor_of(site: Site, terms: Tensor, plate_nesting: int) -> Factor:
+    """``terms`` is the site's unweighted log density, in a trace that enumerates."""
+    weight, ids = site["scale"], site["infer"].get("_dim_to_id", {})
+    if isinstance(weight, Tensor) and (extra := weight.dim() - plate_nesting) > 0:
+        if weight.shape[:extra].numel() == 1:
+            weight = weight.reshape(weight.shape[extra:])
+        elif is_discrete_latent(site):
+            raise ModelError(
+                f"The discrete site {site['name']!r} has a weight (poutine.scale) that depends on "
+                "another discrete site, or has a dimension outside any plate. It cannot be summed "
+                "out: take it out of that scale."
+            )
+        else:
+            terms, weight = terms * weight, 1.0
+    terms = terms[(None,) * (plate_nesting - terms.dim())]
+    cut = terms.dim() - plate_nesting
+    dims = [dim - terms.dim() for dim in range(cut) if terms.shape[dim] > 1]
+    frames = [frame for frame in site["cond_indep_stack"] if frame.vectorized and frame.size > 1]
+    plates = frozenset((frame.name, frame.dim) for frame in frames)
+    shape = broadcast_shapes(terms.shape[cut:], getattr(weight, "shape", ()))
+    unplated = {d for d, size in enumerate(shape, -len(shape)) if size > 1} - {d for _, d in plates}
+    if not ids.keys() >= set(dims) or (dims and unplated):
+        raise outside_any_plate(site["name"], broadcast_shapes(terms.shape, shape))
+    if dims:
+        terms = terms.reshape(*(terms.shape[dim] for dim in dims), *terms.shape[cut:])
+        order = sorted(range(len(dims)), key=lambda axis: -ids[dims[axis]])
+        terms = terms.permute(*order, *range(len(dims), terms.dim())).clamp(min=_FLOOR)
+    variables = tuple(sorted((ids[dim] for dim in dims), reverse=True))
+    own = ids[site["infer"]["_enumerate_dim"]] if is_discrete_latent(site) else None
+    return Factor(site["name"], terms, variables, plates, weight, own if own in variables else None)
+
+
+def eliminate(factors: Sequence[Factor], check: bool = False) -> tuple[list[Factor], list[Sum]]:
+    """Return factors without variables, and the sums that made them.
+
+    Each is named after its site, or after a discrete site among those that were tied together.
+    ``check`` reads the weights, and refuses those that do not stand for repeated rows.
+    """
+    sources = {factor.own: factor for factor in factors if factor.own is not None}
+    order = _order(
+        tuple(factor.variables for factor in factors),
+        tuple((v, f.terms.shape[f.variables.index(v)], _depth(f)) for v, f in sources.items()),
+    )
+    turn = {variable: index for index, variable in enumerate(order)}
+    waiting: dict[int | None, list[Factor]] = defaultdict(list)
+
+    def file(factor: Factor) -> None:
+        waiting[min(factor.variables, key=turn.__getitem__, default=None)].append(factor)
+
+    for factor in factors:
+        file(factor)
+    sums = []
+    for variable in order:
+        source, involved = sources[variable], waiting.pop(variable)
+        scope = tuple(sorted({v for factor in involved for v in factor.variables}, reverse=True))
+        _refuse_tangled_plates(source, involved, [sources[v] for v in scope])
+        if check:
+            _refuse_unreadable_weights(source, involved)
+        terms = reduce(torch.add, (_inside(source, factor, scope) for factor in involved))
+        joint = Factor(source.site, terms, scope, source.plates, source.weight)
+        sums.append(Sum(source, joint))
+        rest = tuple(v for v in scope if v != variable)
+        file(joint._replace(terms=terms.logsumexp(scope.index(variable)), variables=rest))
+    return waiting[None], sums
+
+
+def total(factor: Factor) -> Tensor:
+    """The log density of a factor without variables."""
+    terms = factor.weighted()
+    return terms.masked_fill(terms < IMPOSSIBLE, -torch.inf).sum()
+
+
+def draw(sums: Sequence[Sum], uniforms: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """Each site's index into its support, from the joint posterior, given numbers in [0, 1)."""
+    drawn: dict[int | None, Tensor] = {}
+    for source, joint in reversed(sums):
+        logits = joint.terms
+        for axis, variable in reversed(list(enumerate(joint.variables))):
+            if variable != source.own:
+                index = drawn[variable][(None,) * (logits.dim() - drawn[variable].dim())]
+                logits = logits.take_along_dim(index, axis).squeeze(axis)
+        mass = (logits - logits.amax(0)).exp().cumsum(0)
+        drawn[source.own] = (mass[:-1] <= uniforms[source.site] * mass[-1]).sum(0)
+    return {source.site: drawn[source.own] for source, _ in sums}
+
+
+def outside_any_plate(name: str, shape: Iterable[int]) -> ModelError:
+    return ModelError(
+        f"Site {name!r} has batch shape {tuple(shape)} with a dimension outside any plate, in a "
+        "model whose discrete sites are summed out. Put it in a pyro.plate, or declare the "
+        "dimension with .to_event(1). In a chain, it may look further back than pyro.markov's "
+        "history."
+    )
+
+
+def _inside(source: Factor, factor: Factor, scope: tuple[int, ...]) -> Tensor:
+    """The terms of ``factor`` as they enter the sum over the site of ``source``."""
+    terms = factor._replace(weight=_ratio(factor.weight, source.weight)).weighted()
+    if inner := sorted(dim for _, dim in factor.plates - source.plates):
+        terms = terms.sum(inner, keepdim=True)
+    if factor.variables == scope:
+        return terms
+    return terms[tuple(slice(None) if v in factor.variables else None for v in scope)]
+
+
+def _ratio(weight: Weight, outer: Weight) -> Weight:
+    if weight is outer:
+        return 1.0
+    if is_identically_one(outer):
+        return weight
+    if not isinstance(outer, Tensor):
+        return weight / outer
+    # A row of weight zero is dropped outside the sum, whatever happens inside.
+    return torch.where(outer == 0, 1.0, weight / torch.where(outer == 0, 1.0, outer))
+
+
+def _depth(source: Factor) -> int:
+    """Inner sites go first, and a weight acts as a plate of repeated rows."""
+    return 2 * len(source.plates) + (not is_identically_one(source.weight))
+
+
+@lru_cache(maxsize=16)
+def _order(
+    scopes: tuple[tuple[int, ...], ...], variables: tuple[tuple[int, int, int], ...]
+) -> tuple[int, ...]:
+    """Among the deepest variables, take the one with the smallest sum, and repeat."""
+    sizes = {variable: size for variable, size, _ in variables}
+    depths = {variable: depth for variable, _, depth in variables}
+    tied: dict[int, set[int]] = {variable: set() for variable in sizes}
+    for scope in scopes:
+        for variable in scope:
+            tied[variable].update(scope)
+
+    def cost(variable: int) -> tuple[int, int, int]:
+        return -depths[variable], math.prod(sizes[v] for v in tied[variable]), variable
+
+    costs, order = {variable: cost(variable) for variable in sizes}, []
+    while costs:
+        order.append(chosen := min(costs.values())[-1])
+        del costs[chosen]
+        for other in tied[chosen] - {chosen}:
+            tied[other] = (tied[other] | tied[chosen]) - {chosen}
+            costs[other] = cost(other)
+    return tuple(order)
+
+
+def _refuse_tangled_plates(source: Factor, involved: list[Factor], tied: list[Factor]) -> None:
+    for factor in involved:
+        if outside := source.plates - factor.plates:
+            raise ModelError(
+                f"Site {factor.site!r} depends on the discrete site {source.site!r} from outside "
+                f"its plate {min(outside)[0]!r}, so that site cannot be summed out row by row. "
+                "Move the dependent site into the plate, or make the plate a Python loop."
+            )
+    for other in tied:
+        if not other.plates <= source.plates:
+            raise ModelError(
+                f"The discrete sites {source.site!r} and {other.site!r} lie in crossed plates and "
+                "act on the same site, so they cannot be summed out row by row. Make one of the "
+                "plates a Python loop, if it is short."
+            )
+
+
+def _refuse_unreadable_weights(source: Factor, involved: list[Factor]) -> None:
+    """Each repeat of a weighted site must come with a whole number of each of its dependents."""
+    if is_identically_one(source.weight):
+        return
+    outer = torch.as_tensor(source.weight).cpu()
+    for factor in involved:
+        ratio = torch.as_tensor(_ratio(factor.weight, source.weight)).cpu()
+        is_whole = torch.isclose(ratio, ratio.round(), rtol=1e-4, atol=0)
+        is_whole &= not is_identically_one(factor.weight)
+        is_dropped_alike = (outer != 0) | (torch.as_tensor(factor.weight).cpu() == 0)
+        if not ((outer == 1) | (is_whole & is_dropped_alike)).all():
+            raise ModelError(
+                f"The discrete site {source.site!r} is summed out, and has a weight "
+                f"(poutine.scale) that {factor.site!r}, which shares its sum, does not have. To "
+                "repeat rows, put both sites under the same scale; to weight the observations "
+                "alone, take the discrete site out of it."
+            )

@@ -1,0 +1,130 @@
+"""Densities that ``log_prob`` gets wrong or lacks."""
+
+import math
+from typing import Any
+
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+from torch.nn.functional import logsigmoid, pad
+
+from pyro_hams.devices import has_float64
+from pyro_hams.model.distribution_utils import broadcast_shapes, components, unwrapped, with_parts
+from pyro_hams.model.transforms.supports import (
+    in_support,
+    interior_point,
+    is_restricted,
+    support_may_vary,
+)
+
+_CONCENTRATED = (torch.distributions.Gamma, torch.distributions.Beta, torch.distributions.Dirichlet)
+_PROJECTED_BY_PYRO = (2, 3, 4)
+# Nodes for the integral along a ray, in standard deviations of the log radius. The trapezoid rule
+# converges geometrically on a smooth peak: this one is within 1e-9 from five dimensions up.
+_RAY_START, _RAY_SPACING, _RAY_NODES = -14.0, 0.4, 53
+
+
+def corrected(fn: Any) -> Any:
+    """``fn``, or a stand-in with the right ``log_prob``.
+
+    A mixture adds up its components' formulas, even those of components that cannot produce the
+    value.
+    """
+    if isinstance(fn, dist.ProjectedNormal) and fn.event_shape[-1] > max(_PROJECTED_BY_PYRO):
+        return _ProjectedNormal(fn)
+    if isinstance(fn, dist.OrderedLogistic):
+        return _OrderedLogistic(fn)
+    inner = {n: p for n, p in getattr(fn, "__dict__", {}).items() if isinstance(p, Distribution)}
+    if not inner:
+        return fn
+    if isinstance(fn, dist.MaskedMixture | dist.FoldedDistribution):
+        mixed = {name for name, part in inner.items() if is_restricted(part)}
+    else:
+        mixed = {name for name, part in components(fn).items() if support_may_vary(part)}
+    return with_parts(
+        fn, {n: Confined(p) if n in mixed else corrected(p) for n, p in inner.items()}
+    )
+
+
+def with_vanishing_rates(fn: Any) -> Any:
+    """A discrete zero may take a Poisson rate with it, and torch's gradient there is NaN."""
+    if type(fn) is dist.Poisson:
+        return _VanishingPoisson(fn.rate, validate_args=False)
+    inner = {n: p for n, p in getattr(fn, "__dict__", {}).items() if isinstance(p, Distribution)}
+    return with_parts(fn, {n: with_vanishing_rates(p) for n, p in inner.items()}) if inner else fn
+
+
+def without_cancellation(fn: Any, value: Tensor) -> tuple[Any, Tensor]:
+    """In double precision, if the family's log density is a small difference of large terms.
+
+    They grow with its concentration. In float32 one of a million leaves errors of whole nats, and a
+    chain then seeks out the points at which they flatter the density.
+    """
+    if getattr(value, "dtype", None) != torch.float32 or not has_float64(value.device):
+        return fn, value
+    if not isinstance(unwrapped(fn), _CONCENTRATED):
+        return fn, value
+    return _in_double(fn), value.double()
+
+
+def _in_double(part: Any) -> Any:
+    if isinstance(part, Distribution):
+        return with_parts(part, {name: _in_double(each) for name, each in vars(part).items()})
+    return part.double() if isinstance(part, Tensor) and part.is_floating_point() else part
+
+
+class _StandIn:
+    def __init__(self, fn: Any) -> None:
+        self.fn = fn
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.fn, name)
+
+
+class Confined(_StandIn):
+    """Has a log density of minus infinity outside the support, and a finite gradient there."""
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        inside = in_support(self.fn, value.detach())
+        if inside is None:
+            return corrected(self.fn).log_prob(value)
+        if (point := interior_point(self.fn, value.detach())) is not None:
+            value = torch.where(inside[(..., *[None] * len(self.fn.event_shape))], value, point)
+        return torch.where(inside, corrected(self.fn).log_prob(value), -torch.inf)
+
+
+class _VanishingPoisson(dist.Poisson):
+    def log_prob(self, value: Tensor) -> Tensor:
+        return value.xlogy(self.rate + (value == 0)) - self.rate - (value + 1).lgamma()
+
+
+class _OrderedLogistic(_StandIn):
+    """Pyro subtracts one sigmoid from the next, which leaves nothing of a class in a tail."""
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        cuts, predictor = self.fn.cutpoints, self.fn.predictor
+        label = value.long().expand(broadcast_shapes(value.shape, predictor.shape))
+        cuts = pad(cuts, [1, 1]).expand(*label.shape, -1)
+        lower, upper = (cuts.gather(-1, label[..., None] + side)[..., 0] for side in (0, 1))
+        has_lower, has_upper = label > 0, label < cuts.shape[-1] - 2
+        gap = torch.where(has_lower & has_upper, upper - lower, torch.inf)
+        above = torch.where(has_lower, logsigmoid(predictor - lower), 0)
+        below = torch.where(has_upper, logsigmoid(upper - predictor), 0)
+        return above + below + (-(-gap).expm1()).log()
+
+
+class _ProjectedNormal(_StandIn):
+    """The normal density, integrated along the ray through the value."""
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        centre, dim = self.fn.concentration, value.shape[-1]
+        along = (centre * value).sum(-1, keepdim=True)
+        across = (centre - along * value).square().sum(-1)
+        peak = dim**0.5 * (along.detach() / (2 * dim**0.5)).asinh().exp()
+        width = (peak.square() + dim).rsqrt()
+        nodes = torch.arange(_RAY_NODES, dtype=along.dtype, device=along.device)
+        log_radius = peak.log() + width * (_RAY_START + _RAY_SPACING * nodes)
+        terms = dim * log_radius - (log_radius.exp() - along).square() / 2
+        ray = (terms + (width * _RAY_SPACING).log()).logsumexp(-1)
+        return ray - across / 2 - dim / 2 * math.log(2 * math.pi)

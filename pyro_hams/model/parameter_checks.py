@@ -1,0 +1,173 @@
+"""Whether a distribution's parameters lie in their ranges.
+
+Pyro's validation raises where they do not, and with validation off the formula for the density
+runs on regardless. A sampler needs a third behaviour: a mask, made with no branch on a value.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import pyro.distributions as dist
+import torch
+from pyro.distributions.torch_distribution import ExpandedDistribution
+from torch import Tensor
+from torch.distributions import Distribution, constraints
+from torch.distributions.utils import lazy_property
+from torch.utils.weak import WeakTensorKeyDictionary
+
+from pyro_hams.model.distribution_utils import elementwise, without_repeats
+
+_ROUNDING = 8  # In epsilons. A probability that rounds to just above one is no fault of the model.
+# Sums and inverses of float32 matrices miss an equality by far more than a few epsilons, and a
+# mistake in a model misses it by far more than this share.
+_EQUALITY = 1e-2
+_WORTH_REMEMBERING = 4096  # Fewer entries take no longer to check than to look up.
+_REMEMBERED = WeakTensorKeyDictionary()
+_FACTORS = (
+    type(constraints.lower_cholesky),
+    type(constraints.corr_cholesky),
+    type(dist.constraints.unit_lower_cholesky),
+)
+_ORDERED = (dist.constraints.ordered_vector, dist.constraints.positive_ordered_vector)
+
+
+class Condition(NamedTuple):
+    subject: str  # The name of a parameter
+    holds: Tensor  # A mask over the batch
+    is_learnt: bool = False  # Whether the subject depends on continuous latents
+
+
+def parameter_conditions(fn: Any) -> Iterator[Condition]:
+    if not isinstance(fn, Distribution):
+        return
+    if isinstance(fn, dist.MaskedDistribution):
+        if fn._mask is not False:
+            for found in parameter_conditions(fn.base_dist):
+                yield found if fn._mask is True else found._replace(holds=found.holds | ~fn._mask)
+        return
+    checked = {}
+    for inner in _inner_distributions(fn):
+        for name, holds, is_learnt in parameter_conditions(inner):
+            checked[name] = vars(inner).get(name)
+            yield Condition(name, _over_batch_of(fn, inner, holds), is_learnt)
+    for name, constraint, parameter in _parameters(fn):
+        if checked.get(name) is not parameter:
+            # Such a constructor has factorised its matrix, and raised if it could not.
+            factorised = "_unbroadcasted_scale_tril" in vars(fn)
+            compact = without_repeats(parameter, len(fn.batch_shape))
+            for holds in once_for_data(partial(within, factorised=factorised), constraint, compact):
+                holds = all_over_last(holds, holds.dim() - len(fn.batch_shape))
+                yield Condition(name, holds, parameter.requires_grad)
+
+
+def once_for_data(
+    check: Callable[[Any, Tensor], Iterable[Tensor]], constraint: Any, x: Tensor
+) -> Iterable[Tensor]:
+    """Remember the masks of large data, which a model in Python would check at every step."""
+    if x.requires_grad or x.numel() < _WORTH_REMEMBERING or x.layout != torch.strided:
+        return check(constraint, x)
+    bounds = tuple(vars(elementwise(constraint)).values())
+    if x.is_inference() or not all(isinstance(bound, int | float) for bound in bounds):
+        return check(constraint, x)
+    owner = x if x._base is None else x._base
+    kind = type(elementwise(constraint)), constraint.event_dim, bounds
+    key = kind, x._version, x.shape, x.stride(), x.storage_offset()
+    if (known := _REMEMBERED.get(owner)) is None or known[0] != key:
+        known = _REMEMBERED[owner] = key, list(check(constraint, x))
+    return known[1]
+
+
+def forget_data() -> None:
+    """For a new run: changes made through NumPy leave no mark on a tensor."""
+    _REMEMBERED.clear()
+
+
+def within(constraint: Any, x: Tensor, factorised: bool = False) -> Iterator[Tensor]:
+    """Masks that are all true where ``x`` meets the constraint, up to rounding.
+
+    Counts need not be whole, since models relax them on purpose, as a binomial's number of trials.
+    """
+    if isinstance(constraint, constraints.independent):
+        for holds in within(constraint.base_constraint, x, factorised):
+            yield all_over_last(holds, constraint.reinterpreted_batch_ndims)
+    elif constraint is constraints.real:
+        return
+    elif hasattr(constraint, "lower_bound") or hasattr(constraint, "upper_bound"):
+        if (lower := getattr(constraint, "lower_bound", None)) is not None:
+            yield x >= lower - _rounding(x) * abs(lower)
+        if (upper := getattr(constraint, "upper_bound", None)) is not None:
+            yield x <= upper + _rounding(x) * abs(upper)
+    elif constraint is constraints.simplex:
+        yield (x >= -_rounding(x)).all(-1) & ((x.sum(-1) - 1).abs() < _EQUALITY)
+    elif constraint in _ORDERED:
+        yield (x[..., 1:] >= x[..., :-1]).all(-1)
+        if constraint is dist.constraints.positive_ordered_vector:
+            yield x[..., 0] >= 0
+    elif isinstance(constraint, _FACTORS):
+        yield all_over_last(x.triu(1) == 0, 2) & (x.diagonal(0, -2, -1) > 0).all(-1)
+        if constraint is constraints.corr_cholesky:
+            yield _are_ones(x.square().sum(-1))
+        elif constraint is dist.constraints.unit_lower_cholesky:
+            yield _are_ones(x.diagonal(0, -2, -1))
+    elif constraint in (constraints.positive_definite, dist.constraints.corr_matrix):
+        diagonal = x.diagonal(0, -2, -1)
+        size = diagonal[..., None] + diagonal[..., None, :]
+        yield all_over_last((x - x.mT).abs() <= _EQUALITY * size, 2)
+        if not factorised:
+            yield torch.linalg.cholesky_ex(x).info == 0
+        if constraint is dist.constraints.corr_matrix:
+            yield _are_ones(diagonal)
+    else:
+        try:
+            yield constraint.check(x)
+        except NotImplementedError:
+            return
+
+
+def all_over_last(holds: Tensor, dims: int) -> Tensor:
+    for _ in range(min(dims, holds.dim())):
+        holds = holds.all(-1)
+    return holds
+
+
+def _parameters(fn: Any) -> Iterator[tuple[str, Any, Tensor]]:
+    """Those that validation checks: attributes and properties, but none that is computed lazily."""
+    try:
+        declared = fn.arg_constraints
+    except NotImplementedError:
+        return
+    for name, constraint in declared.items():
+        if elementwise(constraint) is constraints.real or constraints.is_dependent(constraint):
+            continue
+        if name in vars(fn) or not isinstance(getattr(type(fn), name, None), lazy_property):
+            parameter = getattr(fn, name, None)
+            if isinstance(parameter, Tensor) and parameter.layout == torch.strided:
+                yield name, constraint, parameter
+
+
+def _inner_distributions(fn: Any) -> list[Any]:
+    """Those that the user passed in. Private ones only repeat the parameters of ``fn``."""
+    if isinstance(fn, torch.distributions.MixtureSameFamily):
+        return [fn.mixture_distribution, fn.component_distribution]
+    return [p for name, p in vars(fn).items() if isinstance(p, Distribution) and name[0] != "_"]
+
+
+def _over_batch_of(fn: Any, inner: Any, holds: Tensor) -> Tensor:
+    if isinstance(fn, dist.MaskedMixture):
+        return holds | (fn.mask if inner is fn.component0 else ~fn.mask)
+    if isinstance(fn, dist.DiscreteHMM):
+        return all_over_last(holds, 2)  # Time and state
+    if isinstance(fn, torch.distributions.MixtureSameFamily):
+        return all_over_last(holds, int(inner is fn.component_distribution))
+    if inner.batch_shape[: len(fn.batch_shape)] == fn.batch_shape:
+        return all_over_last(holds, len(inner.batch_shape) - len(fn.batch_shape))
+    return holds if isinstance(fn, ExpandedDistribution) else holds.all()
+
+
+def _rounding(x: Tensor) -> float:
+    return _ROUNDING * torch.finfo(x.dtype).eps if x.is_floating_point() else 0.0
+
+
+def _are_ones(x: Tensor) -> Tensor:
+    return ((x - 1).abs() < _EQUALITY).all(-1)

@@ -1,0 +1,1 @@
+"""Transforms from the sampler's coordinates onto the support of each site."""

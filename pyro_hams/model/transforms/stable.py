@@ -1,0 +1,100 @@
+"""Charts that keep their precision where torch's own lose it: see also ``charts.py``."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import ExpTransform, StickBreakingTransform, Transform, constraints
+from torch.nn.functional import logsigmoid, pad
+
+from pyro_hams.model.distribution_utils import parameter_like
+from pyro_hams.model.numerics.log_space import Form, attached, from_logs, from_simplex, share_of
+
+_COARSEST = 1e-5  # The spacing of values near zero that torch's map onto an interval may have
+
+
+class Exponential(ExpTransform):
+    """Keeps the logarithm of a value that underflows, as a gamma variable of small shape does."""
+
+    def _call(self, x: Tensor) -> Tensor:
+        y = x.exp().clamp(min=torch.finfo(x.dtype).tiny)
+        return attached(y, from_logs(lambda: x, lambda: (-x.expm1()).log(), x))
+
+
+class StickBreaking(StickBreakingTransform):
+    """Torch's map, worked out in logarithms, so that a break may leave any part of the stick."""
+
+    def _call(self, x: Tensor) -> Tensor:
+        logs = _log_shares(x)
+        y = logs.exp().clamp(min=torch.finfo(x.dtype).tiny)
+        return attached(y, from_simplex(lambda: logs, -1))
+
+    def _inverse(self, y: Tensor) -> Tensor:
+        left = y.flip(-1).cumsum(-1).flip(-1)[..., 1:].clamp(min=torch.finfo(y.dtype).tiny)
+        return y[..., :-1].log() - left.log() + _log_counts(left)
+
+    def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
+        share = share_of(y)
+        return (share.form(Form.LOG) if share else _log_shares(x)).sum(-1)
+
+
+def _log_counts(x: Tensor) -> Tensor:
+    """Of the pieces that are to come after each break. They make zero the simplex's centre."""
+    return torch.arange(x.shape[-1], 0, -1, dtype=x.dtype, device=x.device).log()
+
+
+def _log_shares(x: Tensor) -> Tensor:
+    x = x - _log_counts(x)
+    return pad(logsigmoid(x), [0, 1]) + pad(logsigmoid(-x).cumsum(-1), [1, 0])
+
+
+class WideInterval(Transform):
+    """Torch's scaled sigmoid, with its coordinate and its value both measured from an anchor.
+
+    Torch adds the lower bound last, so no value is finer than the rounding of that bound. Here the
+    anchor is the point nearest zero that is at least one below the upper bound. An interval that
+    stays far from zero is anchored at its middle, and so keeps torch's coordinates.
+    """
+
+    domain = constraints.real
+    bijective = True
+    sign = 1
+
+    def __init__(self, low: Tensor, high: Tensor) -> None:
+        super().__init__()
+        self.codomain = constraints.interval(low, high)
+        nears_zero = _is_coarse(low) & (high > low / 2)
+        self.anchor = torch.where(nears_zero, (high - 1).clamp(max=0), (low + high) / 2)
+        self.below, self.above = self.anchor - low, high - self.anchor
+
+    def _call(self, x: Tensor) -> Tensor:
+        is_up = x > 0
+        ahead, behind = self.above.where(is_up, self.below), self.below.where(is_up, self.above)
+        back = torch.where(is_up, -x, x)
+        distance = ahead * (-back.expm1() / (1 + ahead / behind * back.exp()))
+        return (self.anchor + torch.where(is_up, distance, -distance)).to(x.dtype)
+
+    def _inverse(self, y: Tensor) -> Tensor:
+        distance = y - self.anchor
+        return (distance / self.below).log1p() - (-distance / self.above).log1p()
+
+    def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
+        logit = x + (self.below / self.above).log()
+        return (self.below + self.above).log() + logsigmoid(logit) + logsigmoid(-logit)
+
+
+def wide_interval(support: Any, fn: Any) -> WideInterval | None:
+    """A chart for an interval whose lower bound is fixed, and so large that torch's is coarse."""
+    if not isinstance(support, constraints.interval | constraints.half_open_interval):
+        return None
+    if getattr(support.lower_bound, "requires_grad", False):
+        return None
+    if (like := parameter_like(fn)) is None:  # An improper prior has no parameter.
+        like = torch.empty(0)
+    bounds = support.lower_bound, support.upper_bound
+    low, high = (torch.as_tensor(bound, dtype=like.dtype, device=like.device) for bound in bounds)
+    return WideInterval(low, high) if _is_coarse(low).any() else None
+
+
+def _is_coarse(low: Tensor) -> Tensor:
+    return -low * torch.finfo(low.dtype).eps > _COARSEST

@@ -1,0 +1,113 @@
+"""Products and quotients of entries of the graph that depend on the globals alone.
+
+A monomial is a number in a table. Zero is the empty product, so it is also the slot ``ONE``.
+"""
+
+from collections.abc import Mapping, Sequence
+from math import inf
+from typing import NamedTuple
+
+import numpy as np
+
+from pyro_hams.compiler.ir.graph import Node
+from pyro_hams.compiler.ir.rewriting import rebuilt, taken
+from pyro_hams.compiler.ir.sparse_program import Phase, joined, phase
+from pyro_hams.compiler.ir.values import Value
+
+_DIRECT_RANGE = 4  # Keys that span at most this many times their number need no sorting.
+
+
+def numbered(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct keys in order, and the place of each key among them."""
+    span = int(keys.max(initial=0)) + 1
+    if span > _DIRECT_RANGE * keys.size:
+        return np.unique(keys, return_inverse=True)
+    is_present = np.zeros(span, bool)
+    is_present[keys] = True
+    return is_present.nonzero()[0], (is_present.cumsum() - 1)[keys]
+
+
+def numbered_pairs(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The two halves of each distinct pair, and the place of each pair among them."""
+    seconds, b = numbered(b)
+    keys, places = numbered(a.astype(np.int64) * len(seconds) + b)
+    return keys // max(len(seconds), 1), seconds[keys % max(len(seconds), 1)], places
+
+
+class Selection(NamedTuple):
+    """Some entries of some nodes of the outline."""
+
+    source: Value
+    nodes: Sequence[Node]
+    entries: Sequence[np.ndarray]
+
+    def at(self, position: Value, others: Mapping[Node, Value] | None = None) -> Value:
+        """Return a one, and then the entries. ``others`` holds the graph's other inputs."""
+        whole = [Value(node, (node.size,)) for node in self.nodes]
+        values = rebuilt(whole, position.node.graph, {self.source.node: position, **(others or {})})
+        chosen = [taken(v, e).to(position.dtype) for v, e in zip(values, self.entries, strict=True)]
+        return joined([position.full(1, (1,)), *chosen])
+
+
+class Program(NamedTuple):
+    """Phases that leave each wanted monomial in its slot, given the ``atoms``."""
+
+    atoms: Selection
+    phases: list[Phase]
+    slots: np.ndarray  # By monomial
+    size: int
+
+    def read_atoms(self, position: Value, floored: Mapping[Node, Value]) -> Value:
+        """Return the program's input, with a zero for any entry that is not finite.
+
+        The model may never use such an entry, as in the other branch of a ``torch.where``.
+        """
+        atoms = self.atoms.at(position, floored)
+        return (abs(atoms) < inf).where(atoms, 0)
+
+
+class Monomials:
+    """A table that only grows."""
+
+    def __init__(self, source: Value) -> None:
+        self.source, self.count = source, 1
+        self._firsts: dict[Node, int] = {}
+        self._made: list[tuple[int, np.ndarray, np.ndarray, bool]] = []
+
+    def atoms(self, node: Node, entries: np.ndarray) -> np.ndarray:
+        if node not in self._firsts:
+            self._firsts[node], self.count = self.count, self.count + node.size
+        return self._firsts[node] + entries
+
+    def product(self, a: np.ndarray, b: np.ndarray, divides: bool = False) -> np.ndarray:
+        a, b = np.broadcast_arrays(a, b)
+        result, is_new = np.array(a + b), (b != 0) & ((a != 0) | divides)
+        if is_new.any():
+            a, b = a[is_new], b[is_new]
+            pairs = (a, b) if divides else (np.minimum(a, b), np.maximum(a, b))
+            lefts, rights, places = numbered_pairs(*pairs)
+            self._made.append((self.count, lefts, rights, divides))
+            result[is_new], self.count = self.count + places, self.count + len(lefts)
+        return result
+
+    def program(self, *wanted: np.ndarray) -> Program:
+        needed, depth = np.zeros(self.count, bool), np.zeros(self.count, int)
+        needed[np.concatenate([[0], *wanted])] = True
+        made = np.zeros((3, self.count), int)  # The left and right factors, and whether they divide
+        for first, lefts, rights, _ in reversed(self._made):
+            used = needed[first : first + len(lefts)]
+            needed[lefts[used]] = needed[rights[used]] = True
+        for first, lefts, rights, divides in self._made:
+            block = slice(first, first + len(lefts))
+            depth[block] = 1 + np.maximum(depth[lefts], depth[rights])
+            made[0, block], made[1, block], made[2, block] = lefts, rights, divides
+        kept, slots = needed.nonzero()[0], np.zeros(self.count, int)
+        kept = kept[np.argsort(depth[kept], kind="stable")]  # The atoms come first.
+        slots[kept] = np.arange(len(kept))
+        own = kept[depth[kept] > 0]
+        lefts, rights, quotients = made[:, own]
+        products = phase(slots[own], 1.0, slots[lefts], slots[rights], quotients, turns=depth[own])
+        atoms = {n: needed[at : at + n.size].nonzero()[0] for n, at in self._firsts.items()}
+        atoms = {node: entries for node, entries in atoms.items() if len(entries)}
+        selection = Selection(self.source, [*atoms], [*atoms.values()])
+        return Program(selection, [products], slots, len(kept))

@@ -1,0 +1,60 @@
+"""Keep the weights that a series' reparameterization divides by away from zero.
+
+A series has the form ``value = pivot * innovation + rest``. The pivot is a function of the
+hyperparameters, and may vanish or underflow. The map uses a floored pivot in its place, in both
+directions and in the Jacobian, so it is a bijection everywhere. The model keeps the true one.
+
+The floor lies where rounding would begin to spoil the factor of the precision matrix. That is far
+below any weight that the data could tell from zero, so the map stays a good one there.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyro_hams.compiler.ir.rewriting import new_input
+from pyro_hams.compiler.ir.values import Value
+
+_BITS_PER_GROUP = 4  # Pivots whose constant factors differ by less than 2**4 can share a floor.
+
+
+class Polynomials(NamedTuple):
+    """Each term adds ``factor * monomial`` to the polynomial with its ``number``."""
+
+    number: np.ndarray
+    factor: np.ndarray
+    monomial: np.ndarray
+
+
+class Pivots(NamedTuple):
+    """Each pivot is its ``factor`` times the weight of its ``group``.
+
+    Pivots that differ by little more than a constant form a group, so that a series with one step
+    size has one weight to floor and to divide by.
+    """
+
+    group: np.ndarray
+    factor: np.ndarray
+    weights: Polynomials  # The model's own, by group
+    floored: Value  # An input of the graph, which stands for the floored weights
+    precisions: Polynomials  # Of the innovations given all the series' values, by pivot
+    precision_rows: np.ndarray  # Each term is yet to be multiplied by the factor of this row.
+
+
+def group_pivots(
+    pivots: Polynomials, precisions: Polynomials, precision_rows: np.ndarray, position: Value
+) -> Pivots:
+    """``pivots`` has its terms in order, and at least one for each pivot."""
+    _, first, lengths = np.unique(pivots.number, return_index=True, return_counts=True)
+    exponent = np.frexp(pivots.factor[first])[1] // _BITS_PER_GROUP * _BITS_PER_GROUP
+    precision_monomial = np.full(len(first), -1)
+    np.maximum.at(precision_monomial, precisions.number, precisions.monomial)
+    alone = np.where(lengths > 1, np.arange(len(first)), -1)
+    keys = np.stack([pivots.monomial[first], exponent, precision_monomial, alone], -1)
+    _, leaders, group = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    group, factor = group.ravel(), np.ldexp(pivots.factor[first], -exponent)
+    kept = np.isin(pivots.number, leaders)
+    index = pivots.number[kept]
+    weights = Polynomials(group[index], pivots.factor[kept] / factor[index], pivots.monomial[kept])
+    floored = new_input(position.node.graph, len(leaders), position.dtype)
+    return Pivots(group, factor, weights, floored, precisions, precision_rows)

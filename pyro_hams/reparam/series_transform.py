@@ -1,0 +1,192 @@
+"""The graphs that relate a latent field's innovations to the values of its series.
+
+The floors of the pivots (see ``pivots.py``) are fitted here, to the spread of those values.
+"""
+
+from collections.abc import Mapping
+from math import inf
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_hams.compiler.ir.graph import Node
+from pyro_hams.compiler.ir.rewriting import constant, evaluated, taken
+from pyro_hams.compiler.ir.sparse_program import ONE, Tables, joined, phase
+from pyro_hams.compiler.ir.values import Value
+from pyro_hams.reparam.affine import concatenated
+from pyro_hams.reparam.monomials import Monomials, numbered_pairs
+from pyro_hams.reparam.pivots import Pivots, Polynomials
+from pyro_hams.reparam.quadratic_form import Terms
+from pyro_hams.reparam.series import Recurrence
+
+DIAGONAL_INFLATION = 64
+"""In rounding errors. The precision's diagonal grows by this much, so that it stays positive."""
+_ALLOWED_VARIANCE_ERROR = 0.03  # The inflation may shrink a series' variance by this fraction.
+# A pivot that links two series has no prior to give it a scale, so the largest such pivot does.
+_FLOOR_OF_A_LINK = 1e-4
+
+
+class Weights(NamedTuple):
+    """The weights of all series at one value of the hyperparameters."""
+
+    floored: dict[Node, Value]  # By the input that stands for them
+    precisions: list[Value]  # For each recurrence, those of its innovations, by group
+
+
+class _Floors(NamedTuple):
+    """By group, the square of a floor is ``per_precision * precision + fixed``."""
+
+    per_precision: np.ndarray
+    fixed: np.ndarray
+
+
+class SeriesMap:
+    """``row_factors`` are those of the quadratic form, and ``points`` are typical positions."""
+
+    def __init__(self, terms: Terms, row_factors: np.ndarray, points: Tensor) -> None:
+        self._terms, self._recurrences = terms, terms.basis.recurrences
+        self._sums = [_Sums(r.pivots, row_factors, terms.monomials) for r in self._recurrences]
+        # The first floors are zero, so that the model's own weights can be measured.
+        self._floors = [_Floors(*np.zeros((2, r.pivots.floored.size))) for r in self._recurrences]
+        if self._recurrences:
+            self._floors = self._fit_floors(points)
+
+    def floor_weights(self, position: Value) -> Weights:
+        """``position`` must have its field blanked."""
+        found = Weights({}, [])
+        for sums, floors in zip(self._sums, self._floors, strict=True):
+            weights, precisions = sums.evaluate(position, found.floored)
+            slope, fixed = (constant(position.node.graph, each, position.dtype) for each in floors)
+            if len(sums.varying) > 1:
+                slope = slope + _find_relative_floor(weights, precisions, sums.varying)
+            floor = (precisions * slope + fixed + torch.finfo(position.dtype).tiny).apply("sqrt")
+            size = abs(weights).maximum(floor)
+            found.floored[sums.pivots.floored.node] = (weights < 0).where(-size, size)
+            found.precisions.append(precisions)
+        return found
+
+    def compute_log_det(self, weights: Weights, like: Value) -> Value:
+        """Return the log determinant of the map from the values to the innovations."""
+        total = like.full(0)
+        for pivots in (recurrence.pivots for recurrence in self._recurrences):
+            counts = constant(like.node.graph, np.bincount(pivots.group), like.dtype)
+            logs = abs(weights.floored[pivots.floored.node]).apply("log")
+            total = total - (logs * counts).reduce("sum") - float(np.log(abs(pivots.factor)).sum())
+        return total
+
+    def standardize_innovations(self, weights: Weights, field: Value) -> Value | None:
+        """Return the innovations of the first series, over their standard deviations."""
+        if not self._recurrences:
+            return None
+        first, roots = self._recurrences[0], weights.precisions[0].apply("sqrt")
+        return taken(field, first.innovations - 1) * taken(roots, first.pivots.group)
+
+    def run_recurrences(self, blanked: Value, weights: Weights, field: Value) -> Value:
+        """Return the coordinates of the basis, given the model's own."""
+        if not self._recurrences:
+            return field
+        edges = concatenated([recurrence.edges for recurrence in self._recurrences])
+        program = self._terms.monomials.program(edges.monomial)
+        inputs = Tables(program.size, program.phases)(program.read_atoms(blanked, weights.floored))
+        values = np.concatenate([recurrence.values for recurrence in self._recurrences])
+        # Any other vertex is an empty sum, and reads the last slot, which stays zero.
+        size = program.size + field.size + len(values)
+        slots = np.full(1 + max(edges.total.max(), edges.part.max()), size)
+        slots[0] = ONE
+        slots[np.r_[1 : field.size + 1, values]] = np.arange(program.size, size)
+        phases = []
+        for recurrence in self._recurrences:
+            total, part, factor, monomial = recurrence.edges
+            turns = recurrence.depths[np.searchsorted(recurrence.values, total)]
+            phases.append(
+                phase(slots[total], factor, program.slots[monomial], slots[part], turns=turns)
+            )
+        results = Tables(size + 1, phases)(joined([inputs, field]))
+        return taken(results, slots[self._terms.basis.coordinates])
+
+    def _is_link(self, recurrence: Recurrence) -> np.ndarray:
+        """Return which innovations are the values of an earlier series."""
+        return recurrence.innovations > len(self._terms.field)
+
+    def _fit_floors(self, points: Tensor) -> list[_Floors]:
+        """Work back from the last series, whose values are the ones that are factored."""
+        coordinates, floors = self._terms.basis.coordinates, []
+        is_value = coordinates > len(self._terms.field)
+        values = evaluated(self._terms.values.at, points)[:, 1:][:, is_value]
+        steps = np.zeros(1 + max(recurrence.values.max() for recurrence in self._recurrences))
+        steps[coordinates[is_value]] = find_smallest_steps(values)
+        for recurrence in reversed(self._recurrences):
+            pivots, is_link = recurrence.pivots, self._is_link(recurrence)
+            largest = self._find_largest(pivots, is_link, points)
+            steps[recurrence.innovations] = steps[recurrence.values] / largest
+            # An innovation with the precision P moves its value by about pivot / sqrt(P).
+            wanted = steps[recurrence.values], is_link * _FLOOR_OF_A_LINK * largest
+            floors.append(_Floors(*(_average(pivots, (w / pivots.factor) ** 2) for w in wanted)))
+        return floors[::-1]
+
+    def _find_largest(self, pivots: Pivots, among: np.ndarray, points: Tensor) -> float:
+        """Return the size of the largest of these pivots at any point, or one if all are zero."""
+        if not among.any():
+            return 1.0
+        weights = evaluated(lambda at: self.floor_weights(at).floored[pivots.floored.node], points)
+        sizes = abs(weights[:, pivots.group] * pivots.factor)[:, among]
+        sizes = sizes[np.isfinite(sizes) & (sizes > np.finfo(sizes.dtype).tiny ** 0.25)]
+        return float(sizes.max()) if len(sizes) else 1.0
+
+
+class _Sums:
+    """The tables that give each group's own weight, and the mean precision of its innovations."""
+
+    def __init__(self, pivots: Pivots, row_factors: np.ndarray, monomials: Monomials) -> None:
+        self.pivots, (pivot, factor, monomial) = pivots, pivots.precisions
+        factor = factor * row_factors[pivots.precision_rows]
+        group, monomial, term = numbered_pairs(pivots.group[pivot], monomial)
+        means = np.bincount(term, factor) / np.bincount(pivots.group)[group]
+        polynomials = pivots.weights, Polynomials(group, means, monomial)
+        # These are the groups whose steps follow the hyperparameters.
+        self.varying = np.union1d(*(each.number[each.monomial != 0] for each in polynomials))
+        self._program = program = monomials.program(*(each.monomial for each in polynomials))
+        first, count = program.size, pivots.floored.size
+        sums = [
+            phase(start + each.number, each.factor, program.slots[each.monomial], ONE)
+            for start, each in zip((first, first + count), polynomials, strict=True)
+        ]
+        self._tables = Tables(first + 2 * count, program.phases + sums)
+
+    def evaluate(self, position: Value, floored: Mapping[Node, Value]) -> tuple[Value, Value]:
+        slots = self._tables(self._program.read_atoms(position, floored))
+        first, count = self._program.size, self.pivots.floored.size
+        return slots.slice(0, first, first + count), abs(slots.slice(0, first + count, None))
+
+
+def _find_relative_floor(weights: Value, precisions: Value, groups: np.ndarray) -> Value:
+    """Return the square of the smallest step that leaves the largest one of these groups intact.
+
+    The fitted floors know only the sizes that steps had at some points. This one holds at any.
+    """
+    weights, precisions = taken(weights, groups), taken(precisions, groups)
+    squares = weights * weights / (precisions > 0).where(precisions, inf)
+    inflation = DIAGONAL_INFLATION * torch.finfo(weights.dtype).eps
+    return squares.reduce("amax") * (inflation / _ALLOWED_VARIANCE_ERROR)
+
+
+def find_smallest_steps(values: np.ndarray) -> np.ndarray:
+    """Return how small each step of a series may be, from its values at some typical points.
+
+    A step s puts 1/s² on the precision's diagonal, whose inflation then acts as a reading of zero
+    for each value. All those readings together must neither narrow the series nor pull it far.
+    """
+    values, epsilon = np.nan_to_num(values, posinf=0, neginf=0), np.finfo(values.dtype).eps
+    size = abs(values).mean(0)
+    # Before warm-up the points are all the same. Any floor then serves to keep the map finite.
+    spread = np.maximum(values.std(0), np.sqrt(epsilon) * size)
+    squares = spread * (spread / _ALLOWED_VARIANCE_ERROR + size)
+    # A value that was zero at every point may move at others, and then as the rest do.
+    squares[squares == 0] = np.median(squares[squares > 0]) if squares.any() else 1
+    return np.sqrt(DIAGONAL_INFLATION * epsilon * len(squares) * squares)
+
+
+def _average(pivots: Pivots, numbers: np.ndarray) -> np.ndarray:
+    return np.bincount(pivots.group, numbers) / np.bincount(pivots.group)

@@ -1,0 +1,61 @@
+"""A fixed map that draws in the long tails of sparse shares.
+
+Under a Dirichlet prior of concentration c, the logit of a share that no data support has a tail of
+length 1/c, beside a bend of width one near zero. The bend limits the step size, so the tail is slow
+to cross, and a learnt c makes a funnel of it. ``x = knee * sinh(u / knee)`` leaves the bend as it
+is and makes the tail logarithmic, so that c only shifts it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+from torch.distributions import Dirichlet
+
+from pyro_hams.compiler.ir.rewriting import taken
+from pyro_hams.compiler.ir.sparse_program import placed
+from pyro_hams.compiler.ir.values import Value
+from pyro_hams.model.density import ModelDensity, evaluating, unwrapped
+from pyro_hams.target.target import Target
+
+_KNEE = 3.0  # In logits. The data of a row seldom put the bend further out than this.
+
+
+class Stretch(NamedTuple):
+    coordinates: np.ndarray
+    sites: dict[str, str]  # As for a ``Stage``
+
+    @property
+    def summary(self) -> tuple[str, str]:
+        choice = ", ".join(f"{site} {how}" for site, how in self.sites.items())
+        return choice, f"the tails of {len(self.coordinates)} sparse shares are drawn in"
+
+    def forward(self, position: Value) -> tuple[Value, Value]:
+        """Return the position with these coordinates mapped, and log |dx/du|."""
+        up = (taken(position, self.coordinates) / _KNEE).apply("exp")
+        mapped = placed(position, self.coordinates, _KNEE / 2 * (up - 1 / up))
+        return mapped, ((up + 1 / up) / 2).apply("log").reduce("sum")
+
+    def inverse(self, position: Value) -> Value:
+        result = taken(position, self.coordinates) / _KNEE
+        return placed(position, self.coordinates, _KNEE * result.apply("asinh"))
+
+
+def find_stretch(target: Target, point: Tensor, is_field: np.ndarray) -> Stretch | None:
+    """For the Dirichlet sites whose concentration is learnt, or below one."""
+    density, layout = target.density, target.layout
+    # A simplex has fewer coordinates than entries. Models with none are spared the run.
+    if not isinstance(density, ModelDensity) or layout.sizes == layout.free_sizes:
+        return None
+    with evaluating(gradient=True):
+        trace = density.run(point.clone().requires_grad_())[0]
+    priors = (unwrapped(trace.nodes[name]["fn"]) for name in layout.shapes)
+    is_sparse = [
+        isinstance(fn, Dirichlet)
+        and name not in density.call.transforms
+        and (fn.concentration.requires_grad or bool((fn.concentration < 1).any()))
+        for name, fn in zip(layout.shapes, priors, strict=True)
+    ]
+    chosen = np.repeat(is_sparse, layout.free_sizes) & ~is_field
+    sites = dict.fromkeys(layout.sites_at(point.new_tensor(chosen).bool()), "by site")
+    return Stretch(np.flatnonzero(chosen), sites) if sites else None

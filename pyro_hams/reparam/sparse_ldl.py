@@ -1,0 +1,107 @@
+"""Order a sparse matrix for factoring, and list the arithmetic of its factor L D Lᵀ.
+
+Each round eliminates coordinates of the least degree, no two of them neighbours, so that its terms
+can run at once.
+"""
+
+from heapq import heappop, heappush
+from itertools import chain
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyro_hams.compiler.ir.sparse_program import Phase, interleaved, phase
+from pyro_hams.reparam.series import expanded
+
+_SMALLEST_DENSE = 40  # Below this, tables are as quick as LAPACK, and need not load it.
+_DENSE_SHARE = 0.4  # A coordinate with this share of the rest for neighbours is cheaper as dense.
+# Torch pays by the round, so there each round tries this share of what is left. A series then
+# takes about the logarithm of its length in rounds, for two or three times the terms.
+_SHARE_TRIED_IN_TORCH = 0.5
+
+
+class Elimination(NamedTuple):
+    """Coordinates go by their ``place``. Those beyond the last round form a dense corner."""
+
+    place: np.ndarray
+    rounds: np.ndarray  # By place
+    rows: np.ndarray  # The factor's entries below the diagonal, by column and then by row
+    columns: np.ndarray
+    terms: int
+
+    @property
+    def sparse(self) -> int:
+        return len(self.rounds)
+
+    @property
+    def dense(self) -> int:
+        return len(self.place) - self.sparse
+
+    def entry(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+        """For i >= j. The diagonal comes first, then the other entries, and then the corner."""
+        size, sparse = len(self.place), self.sparse
+        below = sparse + np.searchsorted(self.columns * size + self.rows, j * size + i)
+        corner = sparse + len(self.rows) + (i - sparse) * self.dense + j - sparse
+        return np.where(j >= sparse, corner, np.where(i == j, j, below))
+
+    def factoring(self, lower: int, matrix: int, sides: np.ndarray) -> Phase:
+        """Fill the slots from ``lower`` with L, leave D on the diagonal of ``matrix``, and solve.
+
+        ``sides`` holds the first slot of each right-hand side.
+        """
+        i, j, entries = self.rows, self.columns, np.arange(len(self.rows))
+        first, below, turns = np.searchsorted(j, j), matrix + self.sparse, 2 * self.rounds[j]
+        own, within = expanded(entries - first + 1)  # Each pair of entries in a column
+        other, sides = first[own] + within, sides[:, None]
+        targets = matrix + self.entry(i[own], i[other])
+        return interleaved(
+            phase(lower + entries, 1.0, below + entries, matrix + j, divides=True, turns=turns),
+            phase(targets, -1.0, lower + own, below + other, turns=turns[own] + 1),
+            phase(sides + i, -1.0, lower + entries, sides + j, turns=turns + 1),
+        )
+
+    def substitution(self, lower: int, vector: int) -> Phase:
+        """Multiply the slots from ``vector`` by L⁻ᵀ."""
+        entries, turns = lower + np.arange(len(self.rows)), -self.rounds[self.columns]
+        return phase(vector + self.columns, -1.0, entries, vector + self.rows, turns=turns)
+
+
+def eliminate(
+    pattern: Any, is_dense: np.ndarray, most_terms: float, is_native: bool
+) -> Elimination | None:
+    """For a symmetric sparse matrix. None if it takes too many terms."""
+    size, pattern = len(is_dense), pattern.tocsr()
+    is_full = np.diff(pattern.indptr) > _DENSE_SHARE * size
+    is_dense = is_dense | (is_full & (is_full.sum() >= _SMALLEST_DENSE))
+    lists = np.split(pattern.indices, pattern.indptr[1:-1])
+    left = {v: {*lists[v].tolist()} - {v} for v in (~is_dense).nonzero()[0].tolist()}
+    queue = sorted((len(neighbours), v) for v, neighbours in left.items())  # A heap
+    columns, rounds, terms = dict[int, set[int]](), list[int](), 0
+    while left:
+        touched, least, count = set[int](), None, size - len(columns)
+        untried = 0 if is_native else _SHARE_TRIED_IN_TORCH * len(left)
+        number = rounds[-1] + 1 if rounds else 0
+        while queue and (least is None or queue[0][0] <= least or untried > 0):
+            degree, v = heappop(queue)
+            untried -= v in left
+            if v in touched or v not in left or degree != len(left[v]):
+                continue  # The queue keeps old entries.
+            if count >= _SMALLEST_DENSE and degree > _DENSE_SHARE * count:
+                continue
+            least = degree if least is None else least
+            if (terms := terms + degree * (degree + 7) // 2) > most_terms:
+                return None
+            columns[v] = neighbours = left.pop(v)
+            rounds.append(number)
+            touched |= neighbours
+            for other in neighbours & left.keys():
+                left[other] |= neighbours
+                left[other] -= {v, other}
+        if least is None:
+            break
+        for v in touched & left.keys():
+            heappush(queue, (len(left[v]), v))
+    place = np.argsort([*columns, *(v for v in range(size) if v not in columns)])
+    rows = place[np.fromiter(chain(*columns.values()), int)]
+    keys = np.sort(expanded(np.fromiter(map(len, columns.values()), int))[0] * size + rows)
+    return Elimination(place, np.array(rounds, int), keys % size, keys // size, terms)

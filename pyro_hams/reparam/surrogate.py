@@ -1,0 +1,99 @@
+"""The graph that the whitening reads: the model's energy, with some priors written more plainly.
+
+Nothing is sampled from this graph, so it need only resemble the model.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+from pyro.distributions import ImproperUniform
+from torch import Tensor
+from torch import distributions as td
+
+from pyro_hams.compiler import trace_of
+from pyro_hams.compiler.ir.graph import Graph
+from pyro_hams.compiler.ir.rewriting import new_input, rebuilt
+from pyro_hams.compiler.ir.values import Value
+from pyro_hams.compiler.passes.expose_affine import plainer
+from pyro_hams.model.density import ModelDensity, Site, evaluating, sample_sites
+from pyro_hams.model.sites import is_scored
+from pyro_hams.target.target import Target
+
+_LINKS = ([td.ExpTransform], [td.SigmoidTransform])  # Each is also its support's bijection.
+_STANDARDISED = (td.Normal, td.StudentT, td.Cauchy)  # Their graphs show (x - loc) / scale already.
+
+
+class Outline(NamedTuple):
+    position: Value
+    energy: Value
+    scored: set[str]  # The sites that state a prior of their own
+
+
+def outline_of(target: Target, point: Tensor) -> Outline:
+    """Raises ``Untraceable`` if the model cannot be recorded."""
+    density, plain, scored = target.density, {}, set()
+    if isinstance(density, ModelDensity):
+        with evaluating(gradient=True):
+            trace = density.run(point.clone().requires_grad_())[0]
+            found = {s["name"]: _location_and_scale(density, s) for s in sample_sites(trace)}
+        scored = {site["name"] for site in sample_sites(trace) if _has_a_prior(site)}
+        plain = {k: v for k, v in found.items() if v and (v[0].requires_grad or v[1].requires_grad)}
+    if target.traced and not plain:
+        recorded = target.traced.traces[0]
+    else:
+        recorded = trace_of(partial(_energy, density, set(plain)), [point])
+    graph, real = Graph(point.device), target.layout.energy_dtype
+    position = new_input(graph, len(point), real)
+    given = {recorded.inputs[0].node: position}
+    return Outline(position, rebuilt(recorded.outputs[:1], graph, given, real, plainer)[0], scored)
+
+
+def _energy(density: Any, plain: set[str], position: Tensor) -> list[Tensor]:
+    """The ``plain`` sites get a normal prior on their unconstrained coordinates."""
+    with evaluating(gradient=False):
+        if not plain:
+            return [density(position)[0]]
+        trace, total = density.run(position)
+        sites = [site for site in sample_sites(trace) if "log_jacobian" in site]
+        jacobians = (site["log_jacobian"] for site in sites if site["name"] not in plain)
+        total = sum(jacobians, total.new_zeros(()))
+        for name, free in density.layout.split_position(position).items():
+            if name in plain and (prior := _location_and_scale(density, trace.nodes[name])):
+                total = total + td.Normal(*prior, validate_args=False).log_prob(free).sum()
+                trace.nodes[name]["mask"] = False
+        return [-density.log_joint(trace, total)]
+
+
+def _location_and_scale(density: ModelDensity, site: Site) -> tuple[Tensor, Tensor] | None:
+    """Of a latent's unconstrained coordinates, if its family has them and its graph hides them."""
+    name, fn = site["name"], _without_event_dims(site["fn"])
+    is_weighted = isinstance(site["scale"], Tensor) or site["scale"] != 1
+    is_masked = not (site["mask"] is None or site["mask"] is True)
+    if is_weighted or is_masked or name in density.call.transforms or isinstance(fn, _STANDARDISED):
+        return None
+    if density.layout.shapes.get(name) != site["fn"].shape():
+        return None
+    # The mode and the curvature there, of the logarithm and of the logit.
+    if isinstance(fn, td.Gamma | td.InverseGamma):
+        sign = 1 if isinstance(fn, td.Gamma) else -1
+        return sign * (fn.concentration / fn.rate).log(), fn.concentration.rsqrt()
+    if isinstance(fn, td.Beta):
+        successes, failures = fn.concentration1, fn.concentration0
+        return (successes / failures).log(), (1 / successes + 1 / failures).sqrt()
+    if isinstance(fn, td.TransformedDistribution) and [*map(type, fn.transforms)] in _LINKS:
+        fn = _without_event_dims(fn.base_dist)
+    loc, scale = vars(fn).get("loc"), vars(fn).get("scale")
+    if not (isinstance(loc, Tensor) and isinstance(scale, Tensor)):
+        return None
+    return (loc, scale) if fn.support is td.constraints.real else None
+
+
+def _has_a_prior(site: Site) -> bool:
+    fn = _without_event_dims(site["fn"])
+    return is_scored({**site, "fn": fn}) and not isinstance(fn, ImproperUniform)
+
+
+def _without_event_dims(fn: Any) -> Any:
+    while isinstance(fn, td.Independent):
+        fn = fn.base_dist
+    return fn

@@ -1,0 +1,165 @@
+"""The model behind a whitening: another potential for the engine, which calls the model's own."""
+
+from collections.abc import Sequence
+from math import inf
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_hams.compiler import CompilationFailed, Function, is_recording
+from pyro_hams.compiler.function import Callee
+from pyro_hams.compiler.ir.graph import Graph
+from pyro_hams.compiler.ir.library_ops import routine
+from pyro_hams.compiler.ir.rewriting import new_input, trace_between
+from pyro_hams.compiler.ir.values import Value
+from pyro_hams.compiler.passes.autodiff import gradient
+from pyro_hams.reparam.scale_transform import Warp
+from pyro_hams.reparam.sinh_transform import Stretch
+from pyro_hams.reparam.stages import Stage
+from pyro_hams.reparam.transform import FieldMap
+from pyro_hams.target.backend import Path
+from pyro_hams.target.gibbs_blocks import Scan
+from pyro_hams.target.target import Target
+
+_SMALL_MAP = 3e4  # In multiplications. Its inverse is used too seldom to repay compiling.
+_MAPS_PER_DISCRETE_STEP = 2  # Three passes with no gradient, and one with
+
+
+class Whitening(NamedTuple):
+    """All that a map is made from, besides the model's graph. It so outlives a change of data."""
+
+    sites: tuple[tuple[str, int], ...]  # Every latent site, with its number of coordinates
+    pairs: Tensor  # (2, count, dim): typical positions, each beside a mirror image of its field
+    warp: Warp | None = None
+
+
+class WhitenedTarget:
+    """Has the interface of a ``Target``, and shares the path of the model's ``own``."""
+
+    def __init__(
+        self,
+        own: Target,
+        stages: Sequence[Stage],
+        whitening: Whitening,
+        stretch: Stretch | None = None,
+    ) -> None:
+        self.own, self.layout, self.density = own, own.layout, own.density
+        self.count, self.fall_back = own.count, own.fall_back
+        pairs = whitening.pairs.to(own.layout.energy_dtype)
+        self._maps = [FieldMap(stage.plan, stage.hidden, pairs) for stage in stages]
+        self._bends = [bend for bend in (whitening.warp, stretch) if bend]
+        is_field = stages[-1].hidden if stages else np.zeros(own.layout.dim, bool)
+        self.is_field = torch.from_numpy(is_field).to(own.layout.device)
+        self.widest = whitening.pairs.new_tensor(np.where(is_field, 1, inf))
+        self._map_work = sum(stage.plan.work for stage in stages)
+        self._functions: dict[tuple, Function] = {}
+
+    @property
+    def path(self) -> Path:
+        return self.own.path
+
+    @property
+    def traced(self) -> Function | None:
+        return self.own.traced
+
+    @property
+    def is_native(self) -> bool:
+        return self.own.is_native
+
+    @property
+    def scan(self) -> Scan:
+        return self.own.scan
+
+    @property
+    def discrete_work(self) -> int:
+        maps = _MAPS_PER_DISCRETE_STEP * self.layout.has_discrete
+        return self.own.discrete_work + int(maps * self._map_work)
+
+    @property
+    def work(self) -> int:
+        return self.own.work + int(self._map_work)
+
+    def __call__(self, positions: Tensor) -> tuple[Tensor, Tensor]:
+        energy, slope = self._run("gradient", positions)
+        return energy, slope
+
+    def energy(self, positions: Tensor) -> Tensor:
+        # Outside a compiled step, code for the energy alone would cost more than it saves.
+        return self._run(
+            "gradient" if self.is_native and not is_recording() else "energy", positions
+        )[0]
+
+    def to_model(self, positions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The model's own coordinates, log |dx/dz|, and the least width in steps of rounding."""
+        mapped, log_det, resolution = self._run("forward", positions)
+        return mapped, log_det, resolution
+
+    def own_coordinates(self, positions: Tensor) -> tuple[Tensor, Tensor]:
+        return self.to_model(positions)[:2]
+
+    def from_model(self, positions: Tensor) -> Tensor:
+        return self._run("inverse", positions)[0]
+
+    def function(self, kind: str = "gradient") -> Function:
+        # Native code calls only those branches of the model that were known when it was made.
+        key = kind, self.is_native, self.traced and len(self.traced.traces)
+        if key not in self._functions:
+            self._functions[key] = made = Function(self._trace(kind))
+            is_seldom_used = kind == "inverse" and not self.layout.has_discrete
+            if not self.is_native or (is_seldom_used and self._map_work < _SMALL_MAP):
+                made.interpret()
+        return self._functions[key]
+
+    def _run(self, kind: str, positions: Tensor) -> list[Tensor]:
+        try:
+            return self.function(kind)(positions)
+        except CompilationFailed as failure:
+            self.fall_back(Path("traced", str(failure)))
+            return self._run(kind, positions)
+
+    def _trace(self, kind: str) -> Any:
+        layout = self.layout
+        source = new_input(Graph(layout.device), layout.dim, layout.dtype)
+        position = source.to(layout.energy_dtype)
+        if kind == "inverse":
+            for each in self._maps:
+                position = each.inverse(position)
+            for bend in reversed(self._bends):
+                position = bend.inverse(position)
+            return trace_between([source], [position.to(layout.dtype)])
+
+        log_det, resolution = position.full(0), position.full(inf)
+        for bend in self._bends:
+            position, more = bend.forward(position)
+            log_det = log_det + more
+        for each in reversed(self._maps):
+            position, more, width = each.forward(position, layout.epsilon)
+            log_det, resolution = log_det + more, resolution.minimum(width)
+        position = position.to(layout.dtype).copy()
+        if kind == "forward":
+            return trace_between([source], [position, log_det, resolution])
+
+        results = [((), layout.energy_dtype), ((layout.dim,), layout.dtype)][
+            : 1 + (kind == "gradient")
+        ]
+        model: Any = self.own if kind == "gradient" else lambda rows: [self.own.energy(rows)]
+        callee = Callee(self.traced, (0, 1)[: len(results)]) if self.traced else model
+        energy, *slope = routine("call", [position], results, callee)
+        # Narrower than its rounding, the field stops following z. The density would be flat over
+        # ever more volume, and a chain that went there would never come back.
+        outputs = [(resolution < 1).where(inf, energy - log_det)]
+        if slope:
+            seeds = [(position, slope[0]), (log_det, log_det.full(-1))]
+            outputs.append(_keep_finite(gradient(seeds, source), slope[0]))
+        return trace_between([source], outputs)
+
+
+def _keep_finite(slope: Value, models_slope: Value) -> Value:
+    """Put zero where only the map has no derivative, as at the square root of a zero weight.
+
+    A step is exact with any gradient, whereas a NaN would keep the chains out of that region.
+    """
+    has_gradient = (abs(models_slope) < inf).all()
+    return (has_gradient & ~(abs(slope) < inf)).where(0, slope)

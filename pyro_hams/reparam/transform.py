@@ -1,0 +1,212 @@
+"""The map x = m(θ) + L(θ)⁻ᵀ z of one field, and its inverse, as graphs.
+
+m and L Lᵀ are the mean and the precision of the field's quadratic form. They are computed from a
+position in which the field is blanked, so the map is a bijection with a triangular Jacobian
+however the form was fitted.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_hams.compiler.ir import library_ops as routines
+from pyro_hams.compiler.ir.rewriting import constant, evaluated, taken
+from pyro_hams.compiler.ir.sparse_program import (
+    ONE,
+    Phase,
+    Tables,
+    joined,
+    phase,
+    placed,
+    with_shared_products,
+)
+from pyro_hams.compiler.ir.values import Value
+from pyro_hams.reparam.factor_plan import Plan, summed
+from pyro_hams.reparam.monomials import Program
+from pyro_hams.reparam.series_transform import DIAGONAL_INFLATION, SeriesMap, Weights
+
+
+class _Factor(NamedTuple):
+    """Vectors are in the order of elimination."""
+
+    slots: Value  # The monomials, and then the entries of the unit triangle
+    roots: Value  # Of the sparse part's pivots
+    corner: Value | None  # The dense part's Cholesky factor
+    updates: list[tuple[Value, Value]]  # Each a whitened row v, and √(1 + v·v)
+    mean: Value  # Whitened
+
+
+class FieldMap:
+    """``hidden`` marks the field, and any coordinates that are mapped after it."""
+
+    def __init__(self, plan: Plan, hidden: np.ndarray, pairs: Tensor) -> None:
+        terms, order = plan.terms, plan.elimination
+        self._plan, self._hidden, self._order = plan, hidden, order
+        self._place = np.r_[order.place, len(order.place)]  # The constant comes last.
+        used = terms.powers, plan.powers, terms.rows.weight[plan.wide]
+        self._monomials: Program = terms.monomials.program(*used)
+        size, count = len(order.place), len(plan.wide)
+        # The first slot of the triangle, the matrix, the right-hand sides and the wide rows
+        entries = order.sparse + len(order.rows) + order.dense**2
+        sizes = self._monomials.size, len(order.rows), entries
+        self._lower, self._matrix, self._sides = np.cumsum(sizes).tolist()
+        self._wide = self._sides + size
+        self._width = size if plan.has_updates else order.dense
+        self._factors = terms.factors(pairs)
+        self._series = SeriesMap(terms, self._factors, pairs.flatten(0, 1))
+        sides = self._sides + size * np.arange(1 + count * plan.has_updates)
+        phases, end = with_shared_products(self._assembly(pairs), self._wide + count * self._width)
+        phases += [self._wide_rows(), order.factoring(self._lower, self._matrix, sides)]
+        self._tables = Tables(end, self._monomials.phases + phases)
+
+    def forward(self, position: Value, rounding: float) -> tuple[Value, Value, Value]:
+        """The position with its field mapped, and log |dx/dz|.
+
+        Last comes the field's least width, in units of ``rounding`` times its value.
+        """
+        terms, order, blanked = self._plan.terms, self._order, self._blank(position)
+        weights = self._series.floor_weights(blanked)
+        factor = self._factor(blanked, weights)
+        size, slots, graph = len(order.place), self._monomials.slots, position.node.graph
+        vector = taken(position, terms.field[np.argsort(order.place)]) + factor.mean
+        for row, root in reversed(factor.updates):
+            vector = _updated(vector, row, -1 / (root * (1 + root)))
+        pieces = [factor.slots, vector.slice(0, 0, order.sparse) / factor.roots]
+        widths = factor.roots
+        if factor.corner:
+            rest = vector.slice(0, order.sparse, None).unsqueeze(-1)
+            pieces.append(routines.solve_triangular(factor.corner.mT, rest, upper=True))
+            widths = joined([widths, factor.corner.diagonal()])
+
+        first, own = factor.slots.size, terms.vertices[:size].tocoo()
+        column = self._place[terms.columns[own.col]]
+        source = np.where(column < size, first + column, ONE)
+        to_model = phase(first + size + own.row, own.data, slots[terms.powers[own.col]], source)
+        phases = [order.substitution(self._lower, first), to_model]
+        solved = Tables(first + 2 * size, phases)(joined(pieces))
+        field = solved.slice(0, first + size, None)
+
+        log_det = self._series.compute_log_det(weights, field) - widths.apply("log").reduce("sum")
+        log_det = sum((-root.apply("log") for _, root in factor.updates), log_det)
+        # The values of a series are never rounded to the model's dtype, as its coordinates are.
+        # One that feeds a series is narrow only given those values, which follow its rounding.
+        coordinates = terms.basis.coordinates[np.argsort(order.place)]
+        is_own = coordinates <= size
+        for recurrence in terms.basis.recurrences:
+            is_own &= ~np.isin(coordinates, recurrence.rest.part)
+        steps = np.where(is_own, rounding, torch.finfo(position.dtype).eps)
+        errors = solved.slice(0, first, first + size) * constant(graph, steps, position.dtype)
+        largest = abs(errors * widths).reduce("amax")
+        if innovations := self._series.standardize_innovations(weights, field):
+            largest = largest.maximum(rounding * abs(innovations).reduce("amax"))
+        return placed(position, terms.field, field), log_det, 1 / largest
+
+    def inverse(self, position: Value) -> Value:
+        terms, order, blanked = self._plan.terms, self._order, self._blank(position)
+        weights = self._series.floor_weights(blanked)
+        factor = self._factor(blanked, weights)
+        size, first = len(order.place), factor.slots.size
+        values = self._series.run_recurrences(blanked, weights, taken(position, terms.field))
+        values = taken(values, np.argsort(order.place))
+        entries = self._lower + np.arange(len(order.rows))
+        product = phase(first + size + order.columns, 1.0, entries, first + order.rows)
+        below = Tables(first + size + order.sparse, [product])(joined([factor.slots, values]))
+        vector = values.slice(0, 0, order.sparse) + below.slice(0, first + size, None)
+        vector = vector * factor.roots
+        if factor.corner:
+            rest = values.slice(0, order.sparse, None).unsqueeze(-1)
+            vector = joined([vector, routines.matmul(factor.corner.mT, rest)])
+        for row, root in factor.updates:
+            vector = _updated(vector, row, 1 / (1 + root))
+        return placed(position, terms.field[np.argsort(order.place)], vector - factor.mean)
+
+    def _assembly(self, pairs: Tensor) -> Phase:
+        """The sum over the rows is taken here, once, and not at every step."""
+        plan, terms, size = self._plan, self._plan.terms, len(self._order.place)
+        factors, right = self._factors, plan.right
+        if plan.dropped:  # Other blocks enter by their means, and so do the weights of the data.
+            from scipy.sparse import csr_array
+
+            means, weights = self._average_features(pairs.flatten(0, 1))
+            factors = factors * np.where(terms.is_prior, 1, weights)
+            rest = (terms.vertices @ means)[terms.rows.right[plan.row]] - right @ means
+            at = np.arange(len(rest)), np.full(len(rest), terms.vertices.indices[-1])
+            right = right + csr_array((rest, at), right.shape)
+        left = plan.left.multiply(factors[plan.row, None])
+        form = summed(left, right).tocoo()
+        i, j = self._place[plan.columns[form.row]], self._place[terms.columns[form.col]]
+        kept = (i >= j) | (j == size)
+        i, j, slots = i[kept], j[kept], self._monomials.slots
+        entry = self._matrix + self._order.entry(i, np.minimum(i, j))
+        inflation = DIAGONAL_INFLATION * torch.finfo(pairs.dtype).eps
+        signs = np.where(j == size, -1, 1 + (i == j) * inflation)
+        lefts, rights = slots[plan.powers[form.row[kept]]], slots[terms.powers[form.col[kept]]]
+        targets = np.where(j == size, self._sides + i, entry)
+        return phase(targets, signs * form.data[kept], lefts, rights)
+
+    def _average_features(self, points: Tensor) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean of each feature, and that of each row's weight."""
+        terms = self._plan.terms
+        program = terms.monomials.program(terms.powers, terms.rows.weight)
+
+        def compute_monomials(position: Value) -> Value:
+            atoms = program.read_atoms(position, self._series.floor_weights(position).floored)
+            return Tables(program.size, program.phases)(atoms)
+
+        powers = evaluated(compute_monomials, points)[:, program.slots]
+        values = np.roll(evaluated(terms.values.at, points), -1, 1)
+        features = powers[:, terms.powers] * values[:, terms.columns]
+        return features.mean(0), powers.mean(0)[terms.rows.weight]
+
+    def _wide_rows(self) -> Phase:
+        terms, size = self._plan.terms, len(self._order.place)
+        rows = terms.vertices[terms.rows.left[self._plan.wide]].tocoo()
+        column = self._place[terms.columns[rows.col]]
+        kept = column < size
+        targets = self._wide + (rows.row + 1) * self._width + column - size
+        powers = self._monomials.slots[terms.powers[rows.col[kept]]]
+        return phase(targets[kept], rows.data[kept], powers, ONE)
+
+    def _blank(self, position: Value) -> Value:
+        return constant(position.node.graph, self._hidden, torch.bool).where(0, position)
+
+    def _factor(self, blanked: Value, series_weights: Weights) -> _Factor:
+        plan, order, graph = self._plan, self._order, blanked.node.graph
+        slots = self._tables(self._monomials.read_atoms(blanked, series_weights.floored))
+
+        def block(first: int, *shape: int) -> Value:
+            return slots.slice(0, first, first + int(np.prod(shape))).reshape(shape)
+
+        count, size, dense = len(plan.wide), len(order.place), order.dense
+        weights = taken(slots, self._monomials.slots[plan.terms.rows.weight[plan.wide]])
+        weights = abs(weights * constant(graph, self._factors[plan.wide], blanked.dtype))
+        roots = abs(block(self._matrix, order.sparse)).apply("sqrt")
+        sides = block(self._sides, 1 + count * plan.has_updates, size)
+        whitened, corner = sides.slice(1, 0, order.sparse) / roots, None
+        if dense:
+            matrix = block(self._sides - dense**2, dense, dense)
+            if not plan.has_updates:
+                rows = block(self._wide, count, dense)
+                matrix = matrix + routines.matmul(rows.mT, rows * weights.unsqueeze(-1))
+            corner, failed = routines.cholesky(matrix)
+            # Any triangle gives a bijection, and a failure must not cut the posterior off.
+            is_diagonal = matrix.positions(0).eq(matrix.positions(1))
+            spare = is_diagonal.where(abs(matrix.diagonal()).apply("sqrt"), 0)
+            corner = failed.eq(0).where(corner, spare)
+            rest = routines.solve_triangular(corner, sides.slice(1, order.sparse, None).mT, False)
+            whitened = joined([whitened.mT, rest]).reshape((size, sides.shape[0])).mT
+        mean, *others = (whitened.select(0, k) for k in range(sides.shape[0]))
+        others = [row * weights.select(0, k).apply("sqrt") for k, row in enumerate(others)]
+        updates = []
+        while others:  # Multiply by (I + v vᵀ)^(-1/2), for each row v in turn.
+            row, *others = others
+            root = (1 + (row * row).reduce("sum")).apply("sqrt")
+            mean, *others = (_updated(v, row, -1 / (root * (1 + root))) for v in (mean, *others))
+            updates.append((row, root))
+        return _Factor(slots.slice(0, 0, self._matrix), roots, corner, updates, mean)
+
+
+def _updated(vector: Value, row: Value, share: Value) -> Value:
+    return vector + row * (share * (row * vector).reduce("sum"))

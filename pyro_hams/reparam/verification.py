@@ -1,0 +1,72 @@
+"""Check, while a run goes on, that the reparameterization cuts nothing off the posterior.
+
+A chain cannot show a region that it cannot enter. So the check moves the hyperparameters well
+beyond the chains' positions, holds the latent field, and maps each such point to the sampler's
+coordinates and back. Wherever that fails, as it does where the reparameterized energy is NaN, the
+model itself is asked whether the point is within reach.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_hams.mcmc.discrete.updates import first_jumps, proposed
+from pyro_hams.mcmc.dynamics.step import LinearMap
+from pyro_hams.reparam.target import WhitenedTarget
+
+# Each position is checked as it is, and then moved by about this many standard deviations.
+_DISTANCES = (0.0, 1.0, 2.0, 4.0)
+_WITHIN_REACH = 1000.0  # In nats above the chain: the energy error at which NUTS gives a step up.
+# A round trip may err by this fraction of a coordinate's spread, plus this many rounding errors.
+_ALLOWED_ERROR, _ALLOWED_ROUNDINGS = 0.1, 64
+
+
+def find_failing_sites(
+    target: WhitenedTarget,
+    positions: Tensor,
+    preconditioner: LinearMap,
+    count: int,
+    generator: np.random.Generator,
+) -> list[str]:
+    """Return the sites that the map fails to restore, at ``count`` points near these positions."""
+    layout, own = target.layout, target.own
+    rounds = torch.arange(count, device=positions.device)
+    origins = positions[rounds // len(_DISTANCES) % len(positions)]
+    distances = positions.new_tensor(_DISTANCES)[rounds % len(_DISTANCES), None]
+    moved = _move(target, origins, distances, preconditioner, generator)
+    origins, moved = target.to_model(torch.cat([origins, moved]))[0].split(count)
+    points = torch.where(target.is_field, origins, moved)
+
+    restored, log_det, _ = target.to_model(target.from_model(points))
+    spread = (moved - origins).abs().nan_to_num(0.0, 0.0).mean(0)
+    allowed = _ALLOWED_ERROR * spread + _ALLOWED_ROUNDINGS * layout.epsilon * points.abs()
+    is_wrong = ~((restored - points).abs() <= allowed)
+    is_wrong |= ~log_det.isfinite()[:, None] & target.is_field
+    if not (is_suspect := is_wrong.any(-1)).any():
+        return []
+    rise = own.energy(points[is_suspect]) - own.energy(origins[is_suspect])
+    return layout.sites_at(is_wrong[is_suspect][rise < _WITHIN_REACH].any(0))
+
+
+def _move(
+    target: WhitenedTarget,
+    positions: Tensor,
+    distances: Tensor,
+    preconditioner: LinearMap,
+    generator: np.random.Generator,
+) -> Tensor:
+    """Move all continuous coordinates, and some of the discrete ones as a step would."""
+    layout = target.layout
+    continuous, discrete = layout.continuous_part(positions), layout.discrete_part(positions)
+    noise = positions.new_tensor(generator.normal(size=continuous.shape))
+    moved = layout.with_continuous(
+        positions, continuous + distances * preconditioner.forward(noise)
+    )
+    if not layout.has_discrete:
+        return moved
+    noise = positions.new_tensor(generator.normal(size=(2, *discrete.shape)))
+    proposals = proposed(target.scan, discrete, first_jumps(target.scan, discrete), noise).values
+    # One entry outside its support spoils a point, so some points change few entries and some many.
+    fractions = float(discrete.shape[1]) ** -generator.uniform(size=(len(discrete), 1))
+    changes = positions.new_tensor(generator.uniform(size=discrete.shape) < fractions) * distances
+    return layout.with_discrete(moved, torch.where(changes > 0, proposals, discrete))

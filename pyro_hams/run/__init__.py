@@ -1,0 +1,1 @@
+"""A whole run: the sampler, its two drivers, their results and checkpoints."""

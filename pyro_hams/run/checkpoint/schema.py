@@ -1,0 +1,127 @@
+"""The stored form of a sampler's state: JSON for the structure, NumPy arrays for the tensors.
+
+``SCHEMA`` is the checkpoint format. Its strings never change, whatever the types and their
+fields come to be called. Reading builds only the types listed there, so it runs no code from
+the input.
+
+- To store a new type, add a line for it.
+- To store a new field, add its name, and give it a default that older checkpoints can take.
+- To rename a field, keep its stored name and add ``stored_name="new_name"`` to the line.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_hams.adaptation.decisions import Decision
+from pyro_hams.adaptation.schedule import Progress
+from pyro_hams.mcmc.dynamics.step import Chains, Flight
+from pyro_hams.mcmc.metrics.linear_maps import (
+    Banded,
+    Blocks,
+    Dense,
+    Diagonal,
+    LowRank,
+    Switched,
+    Triangular,
+)
+from pyro_hams.mcmc.stepper import Walk
+from pyro_hams.mcmc.tuning import Tuning
+from pyro_hams.reparam.scale_transform import Warp
+from pyro_hams.reparam.target import Whitening
+from pyro_hams.run.state import State
+from pyro_hams.target.backend import Path
+
+
+class Stored(NamedTuple):
+    """How a named tuple or a dataclass is stored."""
+
+    name: str
+    kind: Any
+    attributes: Mapping[str, str]  # By the name under which each is stored
+
+
+def _stored(name: str, kind: Any, fields: str, /, **renamed: str) -> Stored:
+    return Stored(name, kind, {f: renamed.get(f, f) for f in fields.split()})
+
+
+SCHEMA = (
+    _stored(
+        "State",
+        State,
+        "walk tuning warmup steps_per_draw draws modes watched scale whitening cut_short path "
+        "decisions seconds retuned_at has_moved map_failed_at",
+    ),
+    _stored("Path", Path, "name reason"),
+    _stored("Walk", Walk, "chains steps flight jumps"),
+    _stored("Flight", Flight, "point delta steps_left jitter"),
+    _stored("Chains", Chains, "position momentum potential gradient force uniform"),
+    _stored(
+        "Tuning",
+        Tuning,
+        "step_size friction preconditioner steep_force top_level uniform_drift level_spread length",
+    ),
+    # Preconditioners
+    _stored("Diagonal", Diagonal, "scale"),
+    _stored("Dense", Dense, "matrix"),
+    _stored("Triangular", Triangular, "lower"),
+    _stored("LowRank", LowRank, "scale directions stretch"),
+    _stored("Banded", Banded, "scale levels order inverse_order global_factor regression runs"),
+    _stored("Switched", Switched, "inner partners gains"),
+    _stored("Blocks", Blocks, "inverse inverse_t coupling"),
+    # Conditional whitening
+    _stored("FieldWhitening", Whitening, "sites pairs warp"),
+    _stored("Warp", Warp, "coordinates signs log_knees rates"),
+    # The place in warm-up's schedule, and what it has chosen
+    _stored(
+        "Progress",
+        Progress,
+        "number length is_last steps_used share_done target_accept_prob slowest settled_time",
+    ),
+    _stored("Decision", Decision, "step subject choice reason"),
+)
+_BY_KIND = {stored.kind: stored for stored in SCHEMA}
+_BY_NAME = {stored.name: stored for stored in SCHEMA}
+
+
+def encode(tree: Any) -> tuple[Any, dict[str, np.ndarray]]:
+    """Return a description that JSON can hold, and the arrays that it names."""
+    arrays: dict[str, np.ndarray] = {}
+
+    def describe(node: Any) -> Any:
+        if isinstance(node, Tensor):
+            name = f"array_{len(arrays)}"
+            arrays[name] = node.detach().cpu().numpy()
+            return {"array": name}
+        if stored := _BY_KIND.get(type(node)):
+            fields = {k: describe(getattr(node, own)) for k, own in stored.attributes.items()}
+            return {"type": stored.name, "fields": fields}
+        if type(node) is tuple:
+            return [describe(item) for item in node]
+        if type(node) is dict:
+            return {"items": {key: describe(item) for key, item in node.items()}}
+        if isinstance(node, np.generic):
+            return node.item()
+        if node is None or isinstance(node, int | float | str):
+            return node
+        raise TypeError(f"A {type(node).__name__} has no stored form; add it to SCHEMA")
+
+    return describe(tree), arrays
+
+
+def decode(description: Any, arrays: Mapping[str, np.ndarray], device: torch.device | str) -> Any:
+    if isinstance(description, list):
+        return tuple(decode(item, arrays, device) for item in description)
+    if not isinstance(description, dict):
+        return description
+    if "array" in description:
+        return torch.from_numpy(arrays[description["array"]]).to(device, copy=True)
+    if "items" in description:
+        return {key: decode(item, arrays, device) for key, item in description["items"].items()}
+    stored, fields = _BY_NAME[description["type"]], description["fields"]
+    return stored.kind(
+        **{stored.attributes[key]: decode(item, arrays, device) for key, item in fields.items()}
+    )

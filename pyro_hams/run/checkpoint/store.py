@@ -1,0 +1,320 @@
+"""A run on disk. docs/checkpoints.md gives the format.
+
+New files are written first, and then the manifest that names them is replaced in one step. A
+crash at any moment so leaves the last complete save. A thread writes them while sampling goes on,
+which is safe because neither a state nor a stored draw is ever changed.
+"""
+
+import contextlib
+import json
+import os
+import secrets
+import threading
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import Future
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from pyro_hams.errors import CheckpointError, raise_if_interruption, warn
+from pyro_hams.model.probes import Probe, differences, probe_around
+from pyro_hams.run.checkpoint import files
+from pyro_hams.run.checkpoint.fingerprint import digest, fingerprint, has_fixed_preconditioner_of
+from pyro_hams.run.checkpoint.legacy import version_1, version_2
+from pyro_hams.run.checkpoint.lock import LOCK_FILE, DirectoryLock, InUse
+from pyro_hams.run.checkpoint.schema import decode, encode
+from pyro_hams.run.results import as_arrays
+from pyro_hams.run.sampler import Sampler
+from pyro_hams.run.state import State
+from pyro_hams.run.storage import Storage
+from pyro_hams.threads import start_in_thread
+
+FORMAT = "pyro_hams checkpoint"
+VERSION = 4
+SECONDS_BETWEEN_SAVES = 6.0
+_MANIFEST = "manifest.json"
+_UNFINISHED = "manifest.json.new"
+
+
+class Run(NamedTuple):
+    """The parts of a run that last from its start to its end. A group has a slice of chains."""
+
+    samplers: Sequence[Sampler]
+    chains: Sequence[slice]
+    storage: Storage
+    seed: int
+
+
+class Checkpoint:
+    """Opening takes the directory's lock, and reads the manifest if there is one."""
+
+    def __init__(self, path: str | os.PathLike) -> None:
+        self.path = Path(path).expanduser()
+        self._last_save = time.monotonic()
+        self._warned = False
+        self._writing: Future[None] | None = None
+        self._one_writer = threading.Lock()
+        self._settled_states: list[State] = []  # Those that need no last save
+        if self.path.is_file():
+            raise self._refusal("is a file, and a checkpoint is a directory")
+        try:
+            self._lock = DirectoryLock(self.path)
+        except InUse:
+            raise self._refusal("is in use by another run, which holds its lock") from None
+        try:
+            self._manifest = self._read_manifest()
+        except BaseException:
+            self._lock.release()
+            raise
+
+    def stored(self, name: str) -> Any:
+        """A fact from the fingerprint of the saved run, or None if nothing is saved."""
+        return self._manifest.get("fingerprint", {}).get(name)
+
+    @property
+    def has_pyro_coordinates(self) -> bool:
+        """Version 1 gave every site Pyro's coordinates, and a run that began in them keeps them."""
+        began_in_version_1 = self._manifest.get("version") == 1 and self._manifest["saves"] > 0
+        return self._manifest.get("pyro_coordinates", began_in_version_1)
+
+    @property
+    def shifts_intervals(self) -> bool:
+        """Likewise, version 2 gave Pyro's coordinates to wide intervals."""
+        return self._manifest.get("shifts_intervals", not self._manifest.get("saves"))
+
+    @property
+    def checks_sums_in_graph(self) -> bool:
+        """Likewise, version 3 summed out some discrete sites that would now be sampled."""
+        return self._manifest.get("checks_sums_in_graph", not self._manifest.get("saves"))
+
+    def resume(self, run: Run) -> list[State]:
+        """Fill the run's storage and return the saved states, or start a new checkpoint."""
+        facts = fingerprint(run.samplers, run.seed, run.storage.saved, digest)
+        if self._manifest:
+            self._refuse_other_settings(run, facts)
+        current = {"format": FORMAT, "version": VERSION, "fingerprint": facts}
+        current["pyro_coordinates"] = self.has_pyro_coordinates
+        current["shifts_intervals"] = self.shifts_intervals
+        current["checks_sums_in_graph"] = self.checks_sums_in_graph
+        if self._manifest.get("saves"):
+            states = self._read_states(run)
+            self._read_draws(run, states)
+            self._manifest = {**self._manifest, **current, "run": self._run_id()}
+        else:
+            states = [sampler.initial_state() for sampler in run.samplers]
+            empty = {"run": secrets.randbits(48), "saves": 0, "draws": [0] * len(states)}
+            self._manifest = current | empty
+            with self._surviving_a_full_disk():
+                self._write_manifest(self._manifest)
+        self._take_probe(run, states[0])
+        self._settled_states = list(states)
+        return states
+
+    def save_if_due(self, run: Run, states: Sequence[State]) -> None:
+        """Start to save the states and the new draws, if it is time to."""
+        is_due = time.monotonic() >= self._last_save + SECONDS_BETWEEN_SAVES
+        # The probe follows the chains until warm-up ends.
+        is_warm = states[0].draws >= run.storage.warmup_steps
+        if self._probed_in_warmup and (is_due or is_warm):
+            self._take_probe(run, states[0])
+        if is_due:
+            self._start_saving(run, states)
+
+    def save_last(self, run: Run, states: Sequence[State]) -> None:
+        """Start the run's last save, unless it has begun or the chains have not moved.
+
+        It may come after an error in the model, and so does not run the model.
+        """
+        if any(a is not b for a, b in zip(states, self._settled_states, strict=True)):
+            self._start_saving(run, states)
+            self._settled_states = list(states)
+
+    def _start_saving(self, run: Run, states: Sequence[State]) -> None:
+        self.wait()
+        unsaved = self._unsaved_draws(run, states)
+        kept = tuple(state.without_window() for state in states)
+        places = {
+            f"positions_{group}": sampler.own_positions(state, None)
+            for group, (sampler, state) in enumerate(zip(run.samplers, kept, strict=True))
+            if state.whitening
+        }
+        arguments = kept, as_arrays(places), self._probe, *unsaved
+
+        def write() -> None:
+            with self._one_writer:  # Ctrl-C may have lost the future of the last one.
+                self._write(*arguments)
+
+        self._writing = start_in_thread(write)
+        self._last_save = time.monotonic()
+
+    def close(self) -> None:
+        """Return when the last save is on disk, or has failed with a warning, and unlock."""
+        try:
+            self.wait()
+        finally:
+            if self._writing is None or self._writing.done():
+                self._lock.release()
+            else:  # An interrupt cut the wait short.
+                self._writing.add_done_callback(lambda _: self._lock.release())
+
+    def wait(self) -> None:
+        """Return when the save in progress is on disk, or has failed with a warning."""
+        if self._writing is not None:
+            with self._surviving_a_full_disk():
+                self._writing.result()
+
+    def _take_probe(self, run: Run, state: State) -> None:
+        """Energies are least where the posterior is, so that is where a change shows best."""
+        sampler = run.samplers[0]
+        self._probe = probe_around(sampler.target.density, sampler.own_positions(state))
+        self._probed_in_warmup = state.draws < run.storage.warmup_steps
+
+    def _unsaved_draws(
+        self, run: Run, states: Sequence[State]
+    ) -> tuple[list[list], dict[str, np.ndarray]]:
+        blocks, storage = [], run.storage
+        arrays: dict[str, np.ndarray] = {}
+        for group, (state, first) in enumerate(zip(states, self._manifest["draws"], strict=True)):
+            for table, columns in storage.read(run.chains[group], first, state.draws).items():
+                for name, values in as_arrays(columns).items():
+                    if values.shape[1]:
+                        key = f"array_{len(arrays)}"
+                        blocks.append([key, group, table, name, storage.first_row(table, first)])
+                        arrays[key] = values
+        return blocks, arrays
+
+    def _write(
+        self,
+        states: tuple[State, ...],
+        places: Mapping[str, np.ndarray],
+        probe: Probe,
+        blocks: list[list],
+        draws: Mapping[str, np.ndarray],
+    ) -> None:
+        number, run = self._manifest["saves"] + 1, self._run_id()
+        files.write_archive(self.path / f"draws-{number}.npz", run, {"blocks": blocks}, draws)
+        description, arrays = encode(states)
+        arrays |= places
+        arrays["probe_positions"] = probe.positions
+        arrays["probe_terms"] = np.stack(list(probe.terms.values()))
+        header = {"states": description, "probed": list(probe.terms)}
+        files.write_archive(self.path / f"state-{number}.npz", run, header, arrays)
+        manifest = {**self._manifest, "saves": number, "draws": [state.draws for state in states]}
+        self._write_manifest(manifest)
+        self._manifest = manifest
+        for stale in (number - 1, number - 2):  # A crash may have left the one before.
+            (self.path / f"state-{stale}.npz").unlink(missing_ok=True)
+
+    def _write_manifest(self, manifest: dict) -> None:
+        files.replace_json(self.path / _MANIFEST, self.path / _UNFINISHED, manifest)
+
+    def _read_manifest(self) -> dict[str, Any]:
+        if not (self.path / _MANIFEST).exists():
+            if set(os.listdir(self.path)) - {_UNFINISHED, LOCK_FILE}:
+                raise self._refusal(f"is damaged, or is no checkpoint: it has no {_MANIFEST}")
+            return {}
+        try:
+            manifest = json.loads((self.path / _MANIFEST).read_bytes())
+            is_ours, version = manifest["format"] == FORMAT, int(manifest["version"])
+        except (ValueError, KeyError, TypeError) as error:
+            raise self._refusal(f"is damaged: {_MANIFEST} cannot be read ({error!r})") from error
+        if is_ours and version > VERSION:
+            raise CheckpointError(
+                f"The checkpoint at {self.path} has format version {version}, newer than the "
+                f"version {VERSION} that this pyro_hams reads. Upgrade pyro-hams."
+            )
+        if manifest.pop("checksum", None) != files.checksum(manifest) or not is_ours:
+            raise self._refusal(f"is damaged: {_MANIFEST} fails its checksum")
+        return manifest
+
+    def _refuse_other_settings(self, run: Run, facts: Mapping[str, Any]) -> None:
+        saved = self._manifest["fingerprint"]
+        if self._manifest["version"] == 1:
+            saved = version_1.upgraded_fingerprint(saved)
+            facts = fingerprint(run.samplers, run.seed, run.storage.saved, version_1.digest)
+        for name, then in saved.items():
+            if (now := facts[name]) != then:
+                raise self._refusal(f"was made with other {name}: {then!r} then, {now!r} now")
+
+    def _read_states(self, run: Run) -> list[State]:
+        density, version = run.samplers[0].target.density, self._manifest["version"]
+        with self._reading(f"state-{self._manifest['saves']}.npz") as (header, stored):
+            described, arrays = header["states"], dict(stored)
+            if version == 1:
+                probes = version_1.probes(described[0], arrays, self._manifest["fingerprint"])
+                described = [version_1.upgraded_state(state) for state in described]
+            else:
+                terms = dict(zip(header["probed"], arrays["probe_terms"], strict=True))
+                probes = [Probe(arrays["probe_positions"], terms)]
+                probes = [version_2.upgraded_probe(*probes)] if version == 2 else probes
+            current = [version_2.upgraded_state(s) if version <= 2 else s for s in described]
+            states = list(decode(current, arrays, density.layout.device))
+            if [state.draws for state in states] != self._manifest["draws"]:
+                raise ValueError(f"it is not the state that {_MANIFEST} counts")
+            # Where the chains stand in the model's own coordinates, which outlive any map
+            places = [arrays.get(f"positions_{group}") for group in range(len(states))]
+        for probe in probes:
+            if changed := differences(density, probe):
+                raise self._refusal(f"was made for another model or other data: {changed} differs")
+        for group, (sampler, state) in enumerate(zip(run.samplers, states, strict=True)):
+            position = state.walk.chains.position
+            if version <= 2 and described[group]["fields"].get("whitening"):
+                position = version_2.model_positions(described[group], arrays, density, position)
+                states[group] = sampler.taken_over(state, position)
+            elif not has_fixed_preconditioner_of(state, sampler.job.settings):
+                raise self._refusal("was made with other preconditioner values")
+            elif (place := places[group]) is not None:
+                states[group] = sampler.resumed(state, position.new_tensor(place))
+        return states
+
+    def _read_draws(self, run: Run, states: Sequence[State]) -> None:
+        storage, device = run.storage, run.samplers[0].layout.device
+        filled: dict[tuple[int, str, str], int] = {}  # Each column's rows, up to its first gap
+        for save in range(1, self._manifest["saves"] + 1):
+            with self._reading(f"draws-{save}.npz") as (header, arrays):
+                for key, group, table, name, row in header["blocks"]:
+                    block = torch.from_numpy(arrays[key]).to(device).transpose(0, 1)
+                    storage.tables[table].write(run.chains[group], row, {name: block})
+                    if row <= (end := filled.get((group, table, name), 0)):
+                        filled[group, table, name] = max(end, row + len(block))
+        for group, state in enumerate(states):
+            for table, name in storage.essential_columns():
+                if (end := filled.get((group, table, name), 0)) < storage.first_row(
+                    table, state.draws
+                ):
+                    raise self._refusal(f"is damaged: no file holds row {end} of its {table}")
+
+    @contextlib.contextmanager
+    def _reading(self, name: str) -> Iterator[tuple[dict, Mapping[str, np.ndarray]]]:
+        try:
+            with files.open_archive(self.path / name, self._run_id()) as content:
+                yield content
+        except files.UNREADABLE as error:
+            raise_if_interruption(error)
+            raise self._refusal(f"is damaged: {name} cannot be read ({error})") from error
+
+    @contextlib.contextmanager
+    def _surviving_a_full_disk(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise_if_interruption(error)
+            if not self._warned:
+                self._warned = True
+                warn(
+                    f"Could not save the checkpoint at {self.path}: {error}. Sampling goes on, "
+                    "with every draw in memory, and saving will be tried again."
+                )
+
+    def _run_id(self) -> int:
+        """The number that marks this run's archives. Version 1 took it from the fingerprint."""
+        return self._manifest.get("run", files.checksum(self._manifest["fingerprint"]))
+
+    def _refusal(self, cause: str) -> CheckpointError:
+        return CheckpointError(
+            f"The checkpoint at {self.path} {cause}. It is left as it is; to start afresh, pass "
+            "another checkpoint path."
+        )

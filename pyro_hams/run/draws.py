@@ -1,0 +1,81 @@
+"""From a record of steps to draws of the user's model, with their statistics."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pyro_hams.adaptation.coordinates import AnyTarget
+from pyro_hams.adaptation.settings import Settings
+from pyro_hams.adaptation.window_stats import acceptance_probability
+from pyro_hams.diagnostics.outcomes import outcome_statistics
+from pyro_hams.mcmc.loops.python import Record
+from pyro_hams.reparam.target import WhitenedTarget
+
+# In steps of rounding. The whitened density is cut off where the field is narrower than one.
+_NEAR_ROUNDING = 4
+_ELEMENTS_PER_BATCH = 2**21  # Of repeated rows, which are copied only as they are needed
+
+
+class Draws(NamedTuple):
+    """Consecutive draws. Each tensor is ``(rows, chains, ...)``, and as a rule a row is a draw.
+
+    A short warm-up may have to stand for any number of draws. It then repeats its rows, and
+    ``rows`` gives the row of each draw, so that draws which nobody reads take no memory.
+    """
+
+    values: Tensor  # The constrained latent values, flat
+    stats: dict[str, Tensor]
+    rows: Tensor | None = None
+
+    @property
+    def length(self) -> int:
+        return len(self.values if self.rows is None else self.rows)
+
+    def expand_rows(self) -> Iterator["Draws"]:
+        """Yield the same draws in batches of bounded size, with a row for each draw."""
+        if self.rows is None:
+            yield self
+            return
+        for rows in self.rows.split(max(1, _ELEMENTS_PER_BATCH // max(1, self.values[0].numel()))):
+            yield Draws(self.values[rows], {name: each[rows] for name, each in self.stats.items()})
+
+
+def draws_of(
+    target: AnyTarget, settings: Settings, step_size: float, record: Record, rows: Tensor | slice
+) -> Draws:
+    position, lp = record.position[rows], -record.potential[rows]
+    delta = record.delta.unflatten(0, (len(record.position), -1))[rows]
+    accepted = record.accepted.unflatten(0, (len(record.position), -1))[rows]
+    flat, more = position.flatten(0, 1), {}
+    if isinstance(target, WhitenedTarget):
+        (flat, log_det, width), target = target.to_model(flat), target.own
+        lp, more = lp - log_det.view_as(lp), {"near_rounding": width.view_as(lp) < _NEAR_ROUNDING}
+    values = target.values(flat).unflatten(0, position.shape[:2])
+    probability = acceptance_probability(delta) if settings.metropolis else delta.isfinite().to(lp)
+    gradients = delta.shape[1] * (2 if settings.scheme.form.gradients_at == "shifted" else 1)
+    stats = {
+        "lp": lp,
+        "step_size": torch.full_like(lp, step_size),
+        "n_steps": torch.full_like(lp, gradients, dtype=torch.int64),
+        "acceptance_rate": probability.mean(1),
+        **outcome_statistics(delta, accepted),
+        **more,
+    }
+    if settings.keep_momentum:
+        stats["momentum"] = record.momentum[rows]
+    return Draws(values, stats)
+
+
+def warmup_draws_of(
+    target: AnyTarget, settings: Settings, rounds: Sequence[tuple[float, Record]], count: int
+) -> Draws:
+    """Let the rows stored in some rounds, each with its step size, stand for ``count`` draws."""
+    record = Record(*map(torch.cat, zip(*(record for _, record in rounds), strict=True)))
+    step_sizes = [size for size, record in rounds for _ in range(len(record.position))]
+    chosen = torch.linspace(len(step_sizes) - 1, 0, count, device=record.position.device).flip(0)
+    distinct, repeats = chosen.round().long().unique(return_inverse=True)
+    values, stats, _ = draws_of(target, settings, 0.0, record, distinct)
+    stats["step_size"][:] = record.potential.new_tensor(step_sizes)[distinct, None]
+    return Draws(values, stats, repeats)

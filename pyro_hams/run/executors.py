@@ -1,0 +1,163 @@
+"""Advance groups of chains, in this process or as tasks of an executor.
+
+A task takes a group's state and returns a later one with the draws in between. So the
+caller holds everything: a lost worker costs one task, and workers need no shared disk.
+"""
+
+import pickle
+import threading
+import time
+import uuid
+import warnings
+from collections.abc import Iterator, Sequence
+from concurrent import futures
+from typing import Any, NamedTuple
+
+import pyro
+import torch
+
+from pyro_hams.errors import raise_if_interruption, warn
+from pyro_hams.model.probes import probe_around
+from pyro_hams.run import worker
+from pyro_hams.run.draws import Draws
+from pyro_hams.run.sampler import Sampler
+from pyro_hams.run.state import State
+from pyro_hams.threads import available_threads, pausing
+from pyro_hams.turns import is_another_thread_waiting
+
+_TASK_SECONDS = 3.0
+_RELEASE_SECONDS = 2.0  # A worker that is busy for longer drops the data by its own timer.
+_LINGER_SECONDS = 0.02
+
+
+class Update(NamedTuple):
+    """A group's new state, and the draws that lead up to it."""
+
+    group: int
+    state: State
+    draws: list[Draws]
+
+
+class _ExecutorClosed(Exception):
+    """The executor takes no more tasks, though it was open when the caller passed it."""
+
+
+def as_executor(executor: Any) -> futures.Executor:
+    if hasattr(executor, "get_executor"):  # A Dask client
+        return executor.get_executor(pure=False)
+    if not isinstance(executor, futures.Executor):
+        raise ValueError(
+            f"executor must be a concurrent.futures.Executor or a Dask Client; got {executor!r}"
+        )
+    return executor
+
+
+def in_this_process(
+    samplers: Sequence[Sampler], states: Sequence[State], until: int
+) -> Iterator[Update]:
+    """Always advance the group that is furthest behind, so that an interrupt finds them level."""
+    states = list(states)
+    while (state := min(states, key=lambda state: state.draws)).draws < until:
+        group = next(i for i, candidate in enumerate(states) if candidate is state)
+        states[group], draws = samplers[group].advance(state, until - state.draws)
+        yield Update(group, states[group], [] if draws is None else [draws])
+        if is_another_thread_waiting():
+            with pausing():
+                pass
+
+
+def on_executor(
+    executor: futures.Executor, samplers: Sequence[Sampler], states: Sequence[State], until: int
+) -> Iterator[Update]:
+    states, name = list(states), uuid.uuid4().hex
+    shipment = _shipment(samplers, states[0])
+    pending: dict[futures.Future, int] = {}
+    holders: set[str] = set()
+
+    def submit(group: int, shipment: bytes | None) -> None:
+        # Bytes keep torch from sharing memory through file descriptors, which die with a worker.
+        state = pickle.dumps(states[group])
+        try:
+            task = _submit(executor, worker.advance, name, shipment, group, state, until)
+        except futures.BrokenExecutor:
+            raise
+        except RuntimeError as error:
+            if threading.main_thread().is_alive() and not holders:
+                raise  # The caller passed an executor that was already shut down.
+            raise _ExecutorClosed from error
+        pending[task] = group
+
+    try:
+        for group, state in enumerate(states):
+            if state.draws < until:
+                submit(group, shipment)
+        while pending:
+            with pausing():  # The workers may be threads of this process.
+                done = futures.wait(pending, 1, futures.FIRST_COMPLETED).done
+            for task in done:
+                group, reply = pending.pop(task), task.result()
+                if reply.result is not None:
+                    holders.add(reply.worker)
+                    states[group], draws = pickle.loads(reply.result)
+                    yield Update(group, states[group], draws)
+                if states[group].draws < until:
+                    submit(group, shipment if reply.result is None else None)
+    except futures.BrokenExecutor:
+        warn("A worker died and broke the executor. The run goes on in this process.")
+        yield from in_this_process(samplers, states, until)
+    except _ExecutorClosed:
+        warn(
+            "The executor has shut down, as it does when the main thread ends. "
+            "The run goes on in this process."
+        )
+        yield from in_this_process(samplers, states, until)
+    finally:
+        for task in pending:
+            task.cancel()
+        try:
+            with pausing():
+                _release(executor, name, holders)
+        except Exception as error:  # The draws matter more than a broken executor's memory.
+            raise_if_interruption(error)
+
+
+def _submit(executor: futures.Executor, *task: Any) -> futures.Future:
+    """A process pool may fork here and Dask may warn, and both need the other threads to wait."""
+    is_dask = type(executor).__module__.startswith("distributed.")
+    if is_dask or isinstance(executor, futures.ProcessPoolExecutor):
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", message="Sending large graph")
+            return executor.submit(*task)
+    with pausing():  # Any other executor may run a task, or wait for one, before it returns.
+        return executor.submit(*task)
+
+
+def _shipment(samplers: Sequence[Sampler], state: State) -> bytes:
+    import cloudpickle
+
+    shipment = worker.Shipment(
+        jobs=[sampler.job for sampler in samplers],
+        probe=probe_around(samplers[0].target.density, samplers[0].own_positions(state)),
+        param_store=pyro.get_param_store().get_state(),
+        dtype=torch.get_default_dtype(),
+        device=torch.get_default_device(),
+        threads=available_threads(),
+        task_seconds=_TASK_SECONDS,
+        determinism=torch.get_deterministic_debug_mode(),
+    )
+    try:
+        return cloudpickle.dumps(shipment)
+    except Exception as error:
+        raise_if_interruption(error)
+        raise ValueError(
+            f"executor= needs a model and arguments that can be pickled, and these cannot: {error}"
+        ) from error
+
+
+def _release(executor: futures.Executor, name: str, holders: set[str]) -> None:
+    """Have the workers drop the run's data. No executor can address one, so ask until all have."""
+    deadline, count = time.monotonic() + _RELEASE_SECONDS, len(holders)
+    while holders and (left := deadline - time.monotonic()) > 0:
+        tasks = [executor.submit(worker.forget, name, _LINGER_SECONDS) for _ in range(count)]
+        holders = holders - {task.result() for task in futures.wait(tasks, left).done}
+        count *= 2

@@ -1,0 +1,47 @@
+"""Show a batch of draws to a hook that was written for Pyro's ``MCMC``."""
+
+from collections.abc import Callable, Sequence
+
+from pyro_hams.run.checkpoint.store import Run
+from pyro_hams.run.draws import Draws
+from pyro_hams.run.kernels.base import Kernel
+from pyro_hams.run.kernels.chain import Params, served
+from pyro_hams.threads import pausing
+
+
+def call_hook(
+    hook_fn: Callable, kernel: Kernel, run: Run, group: int, first: int, made: Sequence[Draws]
+) -> None:
+    """``first`` is the number of the first draw, with warm-up counted in."""
+    for draws in made:
+        for batch in draws.expand_rows():
+            sites = served(run.samplers[group], batch.values)
+            with pausing():  # The hook may wait for another thread, which then needs a turn.
+                _show_batch(hook_fn, kernel, run, group, first, sites, batch.stats)
+            first += batch.length
+
+
+def _show_batch(
+    hook_fn: Callable,
+    kernel: Kernel,
+    run: Run,
+    group: int,
+    first: int,
+    sites: Params,
+    stats: Params,
+) -> None:
+    own, warmup_steps = run.chains[group], run.storage.warmup_steps
+    is_alone = run.chains[-1].stop == 1
+    suffixes = ["" if is_alone else f" [{chain}]" for chain in range(own.start, own.stop)]
+    energies, step_sizes = -stats["lp"], stats["step_size"][:, 0].tolist()
+    try:
+        for row, step_size in enumerate(step_sizes):
+            number = first + row
+            stage = "Warmup" if number < warmup_steps else "Sample"
+            i = number if number < warmup_steps else number - warmup_steps
+            for chain, suffix in enumerate(suffixes):
+                kernel._step_size, kernel._served_energy = step_size, energies[row, chain]
+                samples = {name: values[row, chain] for name, values in sites.items()}
+                hook_fn(kernel, samples, stage + suffix, i)
+    finally:
+        kernel._served_energy = None

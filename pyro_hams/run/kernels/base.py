@@ -1,0 +1,280 @@
+"""The arguments that every kernel shares, and Pyro's kernel protocol."""
+
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from multiprocessing.context import get_spawning_popen
+from typing import Any, Literal
+
+import pyro
+import torch
+from pyro.infer.autoguide.initialization import init_to_uniform
+from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
+from torch import Tensor
+from torch.distributions import Transform
+from torch.distributions.transforms import identity_transform
+
+from pyro_hams.adaptation import settings as checks
+from pyro_hams.adaptation.preparation import Source
+from pyro_hams.adaptation.settings import Settings
+from pyro_hams.adaptation.step_size import Tuner, robbins_monro
+from pyro_hams.diagnostics.findings import Finding, warn_about
+from pyro_hams.diagnostics.slow_path import SlowPathNotice
+from pyro_hams.mcmc.dynamics.schemes import Scheme
+from pyro_hams.mcmc.metrics.fixed import FixedPreconditioner
+from pyro_hams.model.density import ModelDensity
+from pyro_hams.model.probes import Probe, probe_around, refuse_another_copy
+from pyro_hams.run.kernels.caller import calling_driver, calling_worker
+from pyro_hams.run.kernels.chain import Chain, Params
+from pyro_hams.run.kernels.potential import AlreadyConstrained, ModelPotential, NoTransforms
+from pyro_hams.run.kernels.pyro_driver import wrap_pyro_drivers
+from pyro_hams.run.results import UNFINISHED_CHECKS, saved_sites, seed_from_global_generator
+from pyro_hams.run.sampler import Job, Sampler
+from pyro_hams.threads import working
+
+
+class Kernel(MCMCKernel):
+    """A scheme as a Pyro kernel.
+
+    With a model, ``sample`` returns constrained values: one fixed set of transforms, which is
+    all that Pyro's driver keeps, is wrong for a support that depends on latents or on new data.
+    """
+
+    def __init__(
+        self,
+        scheme: Scheme,
+        model: Callable | None,
+        potential_fn: Callable | None,
+        *,
+        step_size: float | None = None,
+        adapt_step_size: bool = True,
+        target_accept_prob: float = 0.7,
+        friction: float | Literal["auto", "spectral"] = "auto",
+        preconditioner: str | FixedPreconditioner = "auto",
+        reparameterize: bool = True,
+        steps_per_draw: int | Literal["auto"] = "auto",
+        metropolis: bool = True,
+        jit_compile: bool | None = None,
+        tuner: Tuner = robbins_monro,
+        keep_warmup: bool = False,
+        keep_momentum: bool = False,
+        init_strategy: Callable = init_to_uniform,
+        max_plate_nesting: int | None = None,
+        transforms: Mapping[str, Transform] | None = None,
+        ignore_jit_warnings: bool = False,
+        adapt_mass_matrix: bool = True,
+        full_mass: bool = False,
+        max_tree_depth: int = 10,
+        # These steer the tracer and the paths of NUTS and HMC, whose scripts should run unchanged.
+        jit_options: Any = None,
+        use_multinomial_sampling: bool = True,
+        num_steps: int | None = None,
+        trajectory_length: float | None = None,
+        min_stepsize: float = 1e-10,
+        max_stepsize: float = 1e10,
+    ) -> None:
+        """None of the options needs setting. A bad one raises ``ValueError``.
+
+        Args:
+            model: A Pyro model.
+            potential_fn: In place of a model, a negative log density of a dict of tensors.
+            step_size: In whitened coordinates: a first guess, or the value if it is not adapted.
+            adapt_step_size: Tune the step size during warm-up.
+            target_accept_prob: The mean acceptance probability that tuning aims at.
+            friction: "auto", "spectral" (the paper's default carryover) or a number.
+            preconditioner: "auto", "identity", "diagonal", "dense", "low_rank", "banded" or a
+                ``FixedPreconditioner``.
+            reparameterize: Let warm-up non-centre hierarchies, series and fields.
+            steps_per_draw: The steps behind each draw, or "auto".
+            metropolis: False accepts every finite proposal, which is biased.
+            jit_compile: None compiles whenever that is safe, and True also warns if it is not.
+                False runs the Python model at every step, which is many times slower.
+            tuner: The rule for the step size.
+            keep_warmup, keep_momentum: Keep these for ``to_arviz``.
+            max_tree_depth: A draw costs at most ``2**max_tree_depth`` gradients, as for NUTS.
+            init_strategy, max_plate_nesting, transforms: As for NUTS.
+            adapt_mass_matrix: False means ``preconditioner="identity"``.
+            full_mass: True means ``preconditioner="dense"``.
+            ignore_jit_warnings, jit_options, use_multinomial_sampling, num_steps,
+                trajectory_length, min_stepsize, max_stepsize: Accepted, and have no effect.
+        """
+        super().__init__()
+        if (model is None) == (potential_fn is None):
+            raise ValueError("Pass exactly one of model and potential_fn")
+        functions = {"tuner": tuner, "init_strategy": init_strategy}
+        functions |= {"potential_fn": potential_fn} if model is None else {"model": model}  # type: ignore[dict-item]
+        for name, function in functions.items():
+            if not callable(function):
+                raise ValueError(f"{name} must be callable; got {function!r}")
+        if max_plate_nesting is not None:
+            checks.checked_count("max_plate_nesting", max_plate_nesting, 0, "None or ")
+        if steps_per_draw != "auto":
+            steps_per_draw = checks.checked_count("steps_per_draw", steps_per_draw, 1, '"auto" or ')
+        friction = checks.checked_friction(friction)
+        if metropolis and (obstacle := scheme.obstacle_to_metropolis(friction)):  # type: ignore[arg-type]
+            raise ValueError(
+                f"This setting cannot be Metropolized: {obstacle}. Change it, or pass "
+                "metropolis=False for the biased integrator."
+            )
+        self._settings = Settings(
+            scheme=scheme,
+            step_size=checks.checked_step_size(step_size, scheme, friction),
+            adapt_step_size=checks.checked_flag("adapt_step_size", adapt_step_size),
+            target_accept_prob=checks.checked_number(
+                "target_accept_prob", target_accept_prob, "between 0 and 1", 1e-6, 1 - 1e-9
+            ),
+            friction=friction,
+            preconditioner=checks.checked_preconditioner(
+                preconditioner, adapt_mass_matrix, full_mass
+            ),
+            steps_per_draw=steps_per_draw,
+            metropolis=checks.checked_flag("metropolis", metropolis),
+            jit_compile=None
+            if jit_compile is None
+            else checks.checked_flag("jit_compile", jit_compile),
+            tuner=tuner,
+            keep_warmup=checks.checked_flag("keep_warmup", keep_warmup),
+            keep_momentum=checks.checked_flag("keep_momentum", keep_momentum),
+            reparameterize=checks.checked_flag("reparameterize", reparameterize),
+            max_tree_depth=checks.checked_count("max_tree_depth", max_tree_depth, 1),
+        )
+        # Our own uniform start needs no draw from the prior, and widens if it must.
+        strategy = None if init_strategy is init_to_uniform else init_strategy
+        self._source = Source(model, potential_fn, strategy, transforms, max_plate_nesting)
+        self.model, self.potential_fn = model, potential_fn
+        self.transforms = NoTransforms(transforms or {} if model is None else {})
+        self._given_params: Mapping[str, Tensor] | None = None
+        self._chain: Chain | None = None
+        self._step_size = self._settings.step_size
+        self._served_energy: Tensor | None = None
+        self._home_process = os.getpid()
+        self._param_store: Any = None
+        self._callers_probe: Probe | None = None
+        self._notice = SlowPathNotice() if self._settings.jit_compile is False else None
+
+    @property
+    def initial_params(self) -> Mapping[str, Tensor] | None:
+        """Set in unconstrained coordinates. During a run it reads as ``sample`` returns draws."""
+        if self._chain is None:
+            return self._given_params
+        # Pyro's driver keeps the sites that are named here, and fails on one with no entries.
+        return {name: value for name, value in self._chain.first.items() if value.numel()}
+
+    @initial_params.setter
+    def initial_params(self, params: Mapping[str, Tensor] | None) -> None:
+        self._given_params, self._chain = params, None
+
+    @property
+    def step_size(self) -> float | None:
+        """The step size in use, or last used in this process, or else the one that was given."""
+        return self._step_size if self._chain is None else self._chain.state.tuning.step_size
+
+    @property
+    def potential_energy(self) -> Tensor | None:
+        """Minus the log density at the draw just served, Jacobians included; None between runs."""
+        return self._served_energy if self._chain is None else self._chain.potential_energy
+
+    _potential_energy_last = potential_energy  # The name that hooks written for NUTS read
+
+    def setup(self, warmup_steps: int, /, *args: Any, **kwargs: Any) -> None:
+        self._chain = None
+        driver, worker = calling_driver(), calling_worker()
+        self._refuse_transforms_of(driver)
+        if worker:  # The process is Pyro's own, and shares the cores with the other chains.
+            torch.set_num_threads(1)
+        is_abroad = os.getpid() != self._home_process
+        if is_abroad and self._param_store and not len(pyro.get_param_store().keys()):
+            pyro.get_param_store().set_state(self._param_store)
+        notice = None if worker and worker.chain_id else self._notice
+        with working():
+            job = self._job(args, kwargs, warmup_steps, seed_from_global_generator())
+            chain = Chain(job, notice)
+            if self._callers_probe:
+                refuse_another_copy(chain.sampler.target.density, self._callers_probe)
+            if hasattr(self, "save_params"):
+                chain.saved = saved = saved_sites(chain.sampler.layout, self.save_params)
+                self.save_params: list[str] = [name for name in saved if chain.first[name].numel()]
+            if notice:
+                draws = warmup_steps + getattr(worker or driver, "num_samples", 0)
+                draws *= getattr(worker or driver, "num_chains", 1)
+                position = chain.sampler.starts
+                notice.before_run(
+                    chain.sampler.target, position, draws, job.settings.steps_per_draw
+                )
+        self._offer_potential(chain.sampler)
+        self._chain = chain
+
+    def sample(self, params: Mapping[str, Tensor]) -> Params:
+        return self._running().next_draw(params)
+
+    def logging(self) -> dict[str, str] | None:
+        return None if self._chain is None else self._chain.status
+
+    def diagnostics(self) -> dict[str, Any]:
+        if self._chain is None:
+            return {}
+        # Pyro's driver asks for this before it stores the draws, and would lose them to Ctrl-C.
+        findings: tuple[Finding, ...] = (UNFINISHED_CHECKS,)
+        try:
+            with working():
+                findings = self._chain.check_draws()
+                return self._report(findings)
+        except KeyboardInterrupt:
+            with working():
+                return self._report(findings)
+
+    def _report(self, findings: tuple[Finding, ...]) -> dict[str, Any]:
+        report = self._running().record(findings).diagnostics()
+        warn_about(findings, "this chain")
+        return report
+
+    def cleanup(self) -> None:
+        self._step_size, self._chain = self.step_size, None
+        if self.model is not None:
+            self._given_params = None  # They belong to the driver, which sets them for each chain.
+
+    def _offer_potential(self, sampler: Sampler) -> None:
+        if isinstance(density := sampler.target.density, ModelDensity):
+            self.potential_fn = ModelPotential(density)
+
+    def _running(self) -> Chain:
+        if self._chain is None:
+            raise RuntimeError("Call setup(warmup_steps, *args, **kwargs) before sample()")
+        return self._chain
+
+    def _job(self, args: tuple, kwargs: Mapping[str, Any], warmup_steps: int, seed: int) -> Job:
+        given = [self._given_params] if self._given_params else None
+        return Job(self._source, self._settings, args, kwargs, given, 1, warmup_steps, seed)
+
+    def _refuse_transforms_of(self, driver: Any) -> None:
+        """``MCMC(..., transforms=...)`` would constrain the draws a second time."""
+        transforms = getattr(driver, "transforms", None) or {}
+        identities = identity_transform, AlreadyConstrained()
+        if self.model is not None and any(t not in identities for t in transforms.values()):
+            raise ValueError(
+                "Pass transforms to the kernel and not to MCMC: with a model, the kernel's draws "
+                "are already constrained."
+            )
+
+    def _probe_for_worker(self) -> Probe | None:
+        """The density as the caller has it, if Pyro's driver is just now spawning a chain.
+
+        A forked chain needs none: it is a copy of this process, made during the same ``run``.
+        """
+        driver = calling_driver() if get_spawning_popen() else None
+        if driver is None or driver.kernel is not self:
+            return None
+        self._refuse_transforms_of(driver)
+        job = self._job(driver._args, driver._kwargs, 0, 0)
+        sampler = Sampler(job._replace(settings=replace(job.settings, jit_compile=False)))
+        return probe_around(sampler.target.density, sampler.starts[:1])
+
+    def __getstate__(self) -> dict[str, Any]:
+        probe = self._probe_for_worker()
+        # A spawned worker starts with an empty store, and would make up new values of pyro.param.
+        store = pyro.get_param_store().get_state()
+        of_a_run = {"_chain": None, "potential_fn": self._source.potential_fn}
+        return {**vars(self), **of_a_run, "_param_store": store, "_callers_probe": probe}
+
+
+wrap_pyro_drivers(Kernel)

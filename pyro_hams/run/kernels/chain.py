@@ -1,0 +1,173 @@
+"""One chain as Pyro's drivers see it: a draw for each call."""
+
+from collections import deque
+from collections.abc import Iterator, Mapping
+
+import torch
+from torch import Tensor
+
+from pyro_hams.adaptation.preparation import is_finite
+from pyro_hams.diagnostics.findings import Finding, chain_findings
+from pyro_hams.diagnostics.outcomes import with_divergences
+from pyro_hams.diagnostics.slow_path import SlowPathNotice
+from pyro_hams.diagnostics.tally import Tally
+from pyro_hams.errors import ModelError
+from pyro_hams.model.density import evaluating
+from pyro_hams.run.draws import Draws
+from pyro_hams.run.kernels.potential import as_constrained
+from pyro_hams.run.results import Arrays, ChainRecord, as_arrays, group_record
+from pyro_hams.run.sampler import Job, Sampler
+from pyro_hams.threads import working
+
+Params = dict[str, Tensor]
+
+
+class Chain:
+    """Makes draws in batches, since a call into the sampler costs more than a compiled step."""
+
+    def __init__(self, job: Job, notice: SlowPathNotice | None) -> None:
+        self._notice = notice
+        self.sampler = Sampler(job)
+        self.state = self.sampler.initial_state()
+        values = self.sampler.target.values(self.sampler.starts[:1])
+        self.first: Params = served(self.sampler, values[0])
+        self.saved = list(self.first)  # The sites that keep_warmup keeps
+        self.status: dict[str, str] = {}
+        self._batches: Iterator[Draws] = iter(())  # Draws that are made but not yet queued
+        self._last = dict(self.first)
+        self._empty = {name: value for name, value in self.first.items() if not value.numel()}
+        self._queue: deque[tuple[Tensor, ...]] = deque()
+        self._queued_lp = -self.sampler.own_energy(self.state)  # Of the batch, served or not
+        self._served = 0
+        self._is_steered = False
+        self._warmup = _Log()
+        self._warmup_values = _Log()
+        self._kept = _Log()
+        self._acceptance_sum = 0.0
+        self._divergences = Tally()
+
+    def next_draw(self, params: Mapping[str, Tensor]) -> Params:
+        params = {**self._empty, **params}
+        if any(params[name] is not value for name, value in self._last.items()):
+            with working():
+                self._move_to(params)
+        if not self._queue:
+            with working():
+                while not self._queue:
+                    self._refill()
+        self._served += 1
+        self._last = dict(zip(self.first, self._queue.popleft(), strict=True))
+        return dict(self._last)
+
+    @property
+    def potential_energy(self) -> Tensor:
+        return -self._queued_lp[-1 - len(self._queue)]
+
+    def check_draws(self) -> tuple[Finding, ...]:
+        """A chain that runs alone must judge itself. This runs the model, and may take long."""
+        stats = {name: values[:, None] for name, values in self._kept_statistics().items()}
+        return tuple(chain_findings(stats, self.sampler.watch(self.state)))
+
+    def record(self, findings: tuple[Finding, ...]) -> ChainRecord:
+        job, warmup_draws = self.sampler.job, min(self._served, self.sampler.job.warmup_steps)
+        early = self._warmup.first(warmup_draws)
+        return ChainRecord(
+            group_record(self.sampler, self.state, job.seed),
+            self._kept_statistics(),
+            as_arrays(self._warmup_values.first(warmup_draws)),
+            with_divergences(as_arrays(early), self.state.steps_per_draw),
+            findings,
+        )
+
+    def _kept_statistics(self) -> Arrays:
+        kept = self._kept.first(max(self._served - self.sampler.job.warmup_steps, 0))
+        return with_divergences(as_arrays(kept), self.state.steps_per_draw)
+
+    def _refill(self) -> None:
+        sampler, kept = self.sampler, self._served - self.sampler.job.warmup_steps
+        if (draws := next(self._batches, None)) is None:
+            self._advance(kept)
+            return
+        sites = served(sampler, draws.values[:, 0])
+        self._queue.extend(zip(*(values.unbind() for values in sites.values()), strict=True))
+        stats = {name: values[:, 0] for name, values in draws.stats.items()}
+        self._queued_lp = stats["lp"]
+        if kept >= 0:
+            self._kept.append(stats)
+        elif sampler.job.settings.keep_warmup:
+            self._warmup.append(stats)
+            if self.saved:
+                self._warmup_values.append({name: sites[name] for name in self.saved})
+        self._update_status(draws, kept)
+
+    def _advance(self, kept: int) -> None:
+        sampler = self.sampler
+        # The driver does not say how many draws it wants; round batches seldom overshoot.
+        batch = 100 if kept >= 100 else 25
+        ahead = 1 if self._is_steered or not sampler.target.traced else batch - kept % batch
+        self.state, draws = sampler.advance(self.state, ahead)
+        self._batches = iter(()) if draws is None else draws.expand_rows()
+        sampler.warn_if_not_compiled(self.state)
+        if self._notice:
+            self._notice.during_run(sampler.target, sampler.starts)
+
+    def _update_status(self, draws: Draws, kept: int) -> None:
+        rates = draws.stats["acceptance_rate"]
+        self._acceptance_sum = float(rates.sum()) + (self._acceptance_sum if kept > 0 else 0)
+        self.status = {
+            "step size": f"{self.state.tuning.step_size:.2e}",
+            "acc. prob": f"{self._acceptance_sum / (max(kept, 0) + len(rates)):.3f}",
+        }
+        if kept >= 0:
+            steps = self.state.steps_per_draw
+            self._divergences = self._divergences.after(draws.stats["n_divergent"], steps)
+            self.status |= {"steps/draw": str(steps), "divergences": str(self._divergences.total)}
+
+    def _move_to(self, params: Mapping[str, Tensor]) -> None:
+        """Honour values that the caller has changed, as a Gibbs sweep does."""
+        if all(torch.equal(params[name], value) for name, value in self._last.items()):
+            return
+        with evaluating(gradient=False):
+            position = self.sampler.target.density.unconstrain(params).detach()
+        state = self.sampler.moved_to(self.state, position[None])
+        if not is_finite(state.walk.chains.potential, state.walk.chains.gradient).all():
+            raise ModelError(
+                "The params passed to sample() have zero density. They are constrained values, "
+                "like those that it returns."
+            )
+        if self._served >= self.sampler.job.warmup_steps:
+            self._kept.length -= len(self._queue)
+            self._queue.clear()
+        self.state, self._is_steered = state, True
+
+
+def served(sampler: Sampler, values: Tensor) -> Params:
+    """Flat values by site, as a hook gets them. A model's are constrained."""
+    sites = sampler.layout.split_values(values)
+    if sampler.job.source.model is None:
+        return sites
+    if all(latent.is_label for latent in sampler.layout.latents):  # Pyro's summary needs reals.
+        sites = {name: value.to(values.dtype) for name, value in sites.items()}
+    return {name: as_constrained(value) for name, value in sites.items()}
+
+
+class _Log:
+    """Growing arrays. A few large buffers do not fragment the heap as many small ones do."""
+
+    def __init__(self) -> None:
+        self.length = 0
+        self._buffers: dict[str, Tensor] = {}
+
+    def append(self, columns: Mapping[str, Tensor]) -> None:
+        end = self.length + len(next(iter(columns.values())))
+        for name, column in columns.items():
+            buffer = self._buffers.get(name, column[:0])
+            if len(buffer) < end:
+                grown = column.new_empty(2 * end, *column.shape[1:])
+                grown[: self.length] = buffer[: self.length]
+                buffer = self._buffers[name] = grown
+            buffer[self.length : end] = column
+        self.length = end
+
+    def first(self, count: int) -> dict[str, Tensor]:
+        return {name: buffer[:count].clone() for name, buffer in self._buffers.items()}

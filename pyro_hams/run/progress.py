@@ -1,0 +1,61 @@
+"""One progress bar for all chains, shown only where a person can see it."""
+
+import sys
+import warnings
+from collections import defaultdict
+from collections.abc import Sequence
+
+from pyro_hams.diagnostics.tally import Tally
+from pyro_hams.run.draws import Draws
+from pyro_hams.run.state import State
+
+
+class Progress:
+    def __init__(self, warmup_steps: int, num_samples: int, done: int, disable: bool) -> None:
+        self._warmup_steps, self._total = warmup_steps, warmup_steps + num_samples
+        self._divergences: dict[int, Tally] = defaultdict(Tally)
+        watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", lambda: False)()
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # Without widgets a notebook gets the text bar.
+            from tqdm.auto import tqdm
+        self._bar = tqdm(
+            desc=self._phase(done),
+            total=self._total,
+            initial=min(done, self._total),
+            disable=disable or not watched,
+            dynamic_ncols=True,
+            miniters=0,
+            bar_format="{desc:<9} {percentage:3.0f}%|{bar}| {elapsed}, {remaining} left{postfix}",
+        )
+
+    def update(self, states: Sequence[State], group: int, made: Sequence[Draws]) -> None:
+        """``made`` are the draws that led up to the group's state."""
+        if self._bar.disable:
+            return
+        if made:
+            self._bar.set_postfix_str(self._status(group, states[group], made), refresh=False)
+        counts = [min(state.draws, self._total) for state in states]
+        phase = self._phase(min(counts))
+        self._bar.set_description_str(phase, refresh=phase != self._bar.desc)
+        self._bar.update(sum(counts) // len(counts) - self._bar.n)
+
+    def close(self) -> None:
+        self._bar.close()
+
+    def _phase(self, done: int) -> str:
+        return "Warm-up" if done < self._warmup_steps else "Sampling"
+
+    def _status(self, group: int, state: State, made: Sequence[Draws]) -> str:
+        acceptance = float(made[-1].stats["acceptance_rate"].mean())
+        status = f"step size={state.tuning.step_size:.2g}, acceptance={acceptance:.2f}"
+        first, steps = state.draws - sum(draws.length for draws in made), state.steps_per_draw
+        for draws in made:
+            if first >= self._warmup_steps:
+                counts = draws.stats["n_divergent"]
+                self._divergences[group] = self._divergences[group].after(counts, steps)
+            first += draws.length
+        if state.draws <= self._warmup_steps:
+            return status
+        # A narrow terminal cuts the end off, so what matters most comes first.
+        total = sum(tally.total for tally in self._divergences.values())
+        return f"divergences={total}, steps/draw={steps}, {status}"

@@ -1,0 +1,52 @@
+"""The draws, the checks and the chains' records at the end of a run, complete or interrupted."""
+
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from pyro_hams.diagnostics.findings import Finding, chain_findings, one_of_each_kind, run_findings
+from pyro_hams.diagnostics.outcomes import with_divergences
+from pyro_hams.run.checkpoint.store import Run
+from pyro_hams.run.results import ChainRecord, as_arrays, group_record
+from pyro_hams.run.state import State
+
+
+def count_kept_draws(run: Run, states: Sequence[State]) -> int:
+    return max(_count_common_draws(run, states) - run.storage.warmup_steps, 0)
+
+
+def read_samples(run: Run, states: Sequence[State]) -> dict[str, Tensor]:
+    return run.storage.read(slice(None), 0, _count_common_draws(run, states))["samples"]
+
+
+def check_draws(run: Run, states: Sequence[State]) -> tuple[Finding, ...]:
+    """Check all chains together, and then each group. This runs the model, and may take long."""
+    findings, last = run_findings(read_samples(run, states)), _count_common_draws(run, states)
+    for sampler, state, own in zip(run.samplers, states, run.chains, strict=True):
+        stats = as_arrays(run.storage.read(own, 0, last)["stats"])
+        by_draw = {name: values.swapaxes(0, 1) for name, values in stats.items()}
+        findings += chain_findings(by_draw, sampler.watch(state))
+    return tuple(one_of_each_kind(findings))
+
+
+def record_chains(
+    run: Run, states: Sequence[State], findings: tuple[Finding, ...]
+) -> list[ChainRecord]:
+    records, last = [], _count_common_draws(run, states)
+    for sampler, state, own in zip(run.samplers, states, run.chains, strict=True):
+        group, tables = group_record(sampler, state, run.seed), run.storage.read(own, 0, last)
+        arrays = [as_arrays(tables[name]) for name in ("stats", "warmup_samples", "warmup_stats")]
+        for chain in range(own.stop - own.start):
+            stats, warmup_samples, warmup_stats = (
+                {name: values[chain] for name, values in table.items()} for table in arrays
+            )
+            stats = with_divergences(stats, group.steps_per_draw)
+            warmup_stats = with_divergences(warmup_stats, group.steps_per_draw)
+            records.append(ChainRecord(group, stats, warmup_samples, warmup_stats, findings))
+    return records
+
+
+def _count_common_draws(run: Run, states: Sequence[State]) -> int:
+    """Count the draws that every chain has reached, with those of warm-up."""
+    wanted = run.storage.warmup_steps + run.storage.num_samples
+    return min(wanted, *(state.draws for state in states))

@@ -1,0 +1,203 @@
+"""What a chain leaves behind, in one form for both drivers."""
+
+import pickle
+from collections import OrderedDict
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cache, cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_hams.adaptation.decisions import Decision
+from pyro_hams.diagnostics.findings import Finding
+from pyro_hams.mcmc.dynamics.schemes import Friction
+from pyro_hams.mcmc.metrics.fixed import FixedPreconditioner
+from pyro_hams.mcmc.metrics.linear_maps import describe
+from pyro_hams.model.density import ModelDensity
+from pyro_hams.model.layout import Layout
+from pyro_hams.run.checkpoint.schema import decode, encode
+from pyro_hams.run.sampler import Sampler
+from pyro_hams.run.state import State
+from pyro_hams.target.backend import Path
+
+RECORD_KEY = "chain record"
+Arrays = Mapping[str, np.ndarray]
+UNFINISHED_CHECKS = Finding(
+    "unchecked",
+    "The run was interrupted before the checks on its draws finished. The draws are kept, but poor "
+    "mixing or a missed mode would have gone unnoticed. Look at n_eff and r_hat in summary(), or "
+    "run again; with a checkpoint, the same call repeats the checks without sampling afresh.",
+)
+
+
+class TunedSettings(NamedTuple):
+    """What warm-up chose, under the names of the kernel arguments that take them."""
+
+    step_size: float
+    friction: Friction
+    preconditioner: FixedPreconditioner
+    steps_per_draw: int
+
+
+class LastPoint(NamedTuple):
+    """A point of positive density, from which the export runs the model again."""
+
+    position: np.ndarray
+    energy: float | None  # None where the sampler's energy is not the model's own
+    discrete: frozenset[str]
+    plate_nesting: int | None
+
+
+@dataclass(frozen=True)
+class GroupRecord:
+    """What the chains of one group share. It holds no tensor, so it crosses processes cheaply."""
+
+    layout: Layout
+    seed: int
+    path: Path
+    step_size: float
+    friction: Friction
+    steps_per_draw: int
+    preconditioner: str
+    reparameterized: Mapping[str, str]  # What was done to each site
+    decisions: tuple[Decision, ...] = field(repr=False)
+    seconds: Mapping[str, float] = field(repr=False, compare=False)
+    encoded_maps: tuple[Any, Arrays] = field(repr=False)  # The preconditioner and the whitening
+    last_point: LastPoint | None = field(repr=False)  # None for a potential_fn
+
+    @cached_property
+    def pickled(self) -> bytes:
+        return pickle.dumps(self)
+
+
+@dataclass(frozen=True, repr=False)
+class ChainRecord:
+    """Arrays have the draws along their first dimension."""
+
+    group: GroupRecord
+    stats: Arrays
+    warmup_samples: Arrays
+    warmup_stats: Arrays
+    findings: tuple[Finding, ...]
+
+    def __repr__(self) -> str:
+        return f"<ChainRecord of {len(self.stats.get('lp', ()))} draws, for to_arviz>"
+
+    def __reduce__(self) -> tuple:
+        """As bytes in a dict, which ``torch.load`` takes for safe. ``records_of`` reads them."""
+        own = pickle.dumps((self.stats, self.warmup_samples, self.warmup_stats, self.findings))
+        return OrderedDict, ([("group", self.group.pickled), ("chain", own)],)
+
+    def diagnostics(self) -> dict[str, Any]:
+        """The chain's entries in ``diagnostics()``. Spaces keep their keys apart from sites."""
+        group, rates = self.group, self.stats.get("acceptance_rate", ())
+        return {
+            "divergences": np.flatnonzero(self.stats.get("diverging", ())).tolist(),
+            "acceptance rate": float(np.mean(rates)) if len(rates) else float("nan"),
+            "sampling warnings": [finding.text for finding in self.findings],
+            "execution path": group.path._asdict(),
+            "tuned settings": {
+                "step_size": group.step_size,
+                "friction": group.friction,
+                "preconditioner": group.preconditioner,
+                "steps_per_draw": group.steps_per_draw,
+                **({"reparameterized": group.reparameterized} if group.reparameterized else {}),
+            },
+            "warm-up decisions": [decision._asdict() for decision in group.decisions],
+            "seconds spent": dict(group.seconds),
+            RECORD_KEY: self,
+        }
+
+
+def group_record(sampler: Sampler, state: State, seed: int) -> GroupRecord:
+    tuning, wanted = state.tuning, sampler.job.settings.preconditioner
+    is_identity = wanted == "identity" or (isinstance(wanted, str) and state.scale is None)
+    kind = "identity" if is_identity else describe(tuning.preconditioner)
+    return GroupRecord(
+        layout=sampler.layout,
+        seed=seed,
+        path=sampler.path(state),
+        step_size=tuning.step_size,
+        friction=tuning.friction,
+        steps_per_draw=state.steps_per_draw,
+        preconditioner=kind if isinstance(wanted, str) else f"fixed {kind}",
+        reparameterized=sampler.coordinates.described(state.whitening),
+        decisions=state.decisions,
+        seconds=dict(state.seconds),
+        encoded_maps=encode((tuning.preconditioner, state.whitening)),
+        last_point=_last_point(sampler, state),
+    )
+
+
+def _last_point(sampler: Sampler, state: State) -> LastPoint | None:
+    density = sampler.target.density
+    if not isinstance(density, ModelDensity):
+        return None
+    energy = None if density.idle else float(sampler.own_energy(state)[0])
+    position = sampler.own_positions(state, 1)[0].cpu().numpy().copy()
+    return LastPoint(position, energy, density.discrete, density.plate_nesting)
+
+
+def records_of(mcmc: Any) -> list[ChainRecord]:
+    reports = getattr(mcmc, "_diagnostics", None)
+    if not isinstance(reports, list):
+        raise TypeError(f"mcmc must be a Pyro MCMC or a VectorizedMCMC; got {type(mcmc).__name__}")
+    if not reports and getattr(mcmc, "_samples", None) is not None:
+        raise ValueError(
+            "mcmc was stopped before it recorded its chains; get_samples has its draws"
+        )
+    if not reports or None in reports:
+        raise ValueError("mcmc has no draws yet: call mcmc.run(...) first")
+    if RECORD_KEY not in reports[0]:
+        raise TypeError(f"mcmc must have a pyro_hams kernel; got {type(mcmc.kernel).__name__}")
+    group_from = cache(pickle.loads)
+    for report in reports:
+        if isinstance(stored := report[RECORD_KEY], dict):
+            own = pickle.loads(stored["chain"])
+            report[RECORD_KEY] = ChainRecord(group_from(stored["group"]), *own)
+    return [report[RECORD_KEY] for report in reports]
+
+
+def tuned_settings(mcmc: Any, chain: int = 0) -> TunedSettings:
+    """Return what warm-up chose for one chain of a finished run, to start another run from."""
+    records = records_of(mcmc)
+    if chain not in range(len(records)):
+        raise ValueError(f"chain must be from 0 to {len(records) - 1}; got {chain!r}")
+    group = records[chain].group
+    preconditioner, whitening = decode(*group.encoded_maps, "cpu")
+    layout = group.layout
+    fitted = FixedPreconditioner(
+        preconditioner, layout.continuous.dim, whitening, layout.conventions.pyro_coordinates
+    )
+    return TunedSettings(group.step_size, group.friction, fitted, group.steps_per_draw)
+
+
+def as_arrays(tensors: Mapping[str, Tensor]) -> dict[str, np.ndarray]:
+    return {name: as_array(tensor) for name, tensor in tensors.items()}
+
+
+def as_array(tensor: Tensor) -> np.ndarray:
+    """It may share the tensor's memory. NumPy lacks bfloat16, and netCDF every short float."""
+    is_short = tensor.is_floating_point() and tensor.element_size() < 4
+    return (tensor.float() if is_short else tensor).detach().cpu().numpy()
+
+
+def saved_sites(layout: Layout, save_params: Any) -> list[str]:
+    """The sites to keep, in the order in which Pyro's driver unpacks them."""
+    names = [latent.name for latent in layout.latents]
+    if save_params is None:
+        return names
+    wanted = [save_params] if isinstance(save_params, str) else list(save_params)
+    if unknown := [name for name in wanted if name not in names]:
+        raise ValueError(
+            f"save_params has {unknown}, but the sites that are sampled are {names}. "
+            "Deterministic sites come from to_arviz or Predictive."
+        )
+    return sorted(set(wanted))
+
+
+def seed_from_global_generator() -> int:
+    return int(torch.randint(2**32, (), device="cpu"))

@@ -1,0 +1,124 @@
+"""What a run records for the checks on its draws. Positions are in the sampler's coordinates."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_hams.adaptation.coordinates import Coordinates, conditioned
+from pyro_hams.adaptation.modes import energy_noise
+from pyro_hams.adaptation.settings import Settings
+from pyro_hams.diagnostics.findings import Watch
+from pyro_hams.diagnostics.outcomes import steps_lost_otherwise
+from pyro_hams.mcmc.loops.python import Record
+from pyro_hams.model.layout import Layout
+from pyro_hams.run.state import State
+from pyro_hams.target.target import DISPROVED, Audit
+
+_WATCHED = 16
+_SLOWEST_FIRST = 4
+_COINCIDENT = 0.1  # Of the distance between two modes. Climbs end less exactly than that.
+_STEPS_ACROSS = 4  # A coordinate with fewer rounding steps to a standard deviation is too coarse.
+
+
+def watched_coordinates(layout: Layout, slowest: Tensor) -> Tensor:
+    """The slowest coordinates, then the first of each site, smallest sites first."""
+    sizes = layout.free_sizes
+    firsts = sorted(zip(sizes, np.cumsum([0, *sizes]).tolist(), strict=False))
+    wanted = [*slowest[:_SLOWEST_FIRST].tolist(), *(first for size, first in firsts if size)]
+    wanted += [*slowest.tolist(), *range(min(layout.dim, _WATCHED))]
+    return slowest.new_tensor(list(dict.fromkeys(wanted))[:_WATCHED])
+
+
+def having_moved(layout: Layout, state: State, record: Record) -> Tensor | None:
+    if not layout.has_discrete:
+        return None
+    is_new = (
+        layout.discrete_part(record.position != state.walk.chains.position).flatten(0, 1).any(0)
+    )
+    return is_new if state.has_moved is None else is_new | state.has_moved
+
+
+def watched_statistics(
+    layout: Layout, state: State, record: Record, audit: Audit
+) -> dict[str, Tensor]:
+    stats = {
+        "watched": record.position[..., state.watched],
+        "watched_gradient": record.gradient[..., state.watched],
+        # Counted from one. It marks all the draws that were audited together.
+        "clamped_term": torch.full_like(
+            record.potential,
+            0 if audit.clamped_term is None else audit.clamped_term + 1,
+            dtype=torch.int32,
+        ),
+        "wrong_sum": torch.full_like(record.potential, audit.has_wrong_sum, dtype=torch.bool),
+    }
+    if state.tuning.length > 1:
+        delta = record.delta.unflatten(0, (len(record.position), -1))
+        stats["n_lost_otherwise"] = steps_lost_otherwise(delta)
+    if len(state.modes) > 1:
+        unit = 1 if state.scale is None else state.scale
+        distances = [
+            (layout.continuous_part(record.position - mode) / unit).norm(dim=-1)
+            for mode in state.modes
+        ]
+        stats["nearest_mode"] = torch.stack(distances).argmin(0)
+    return stats
+
+
+def watch_of(
+    coordinates: Coordinates,
+    settings: Settings,
+    state: State,
+    matches_model: bool,
+    generator: np.random.Generator,
+) -> Watch:
+    own, in_use = coordinates.own, coordinates.target(state.whitening)
+    layout, position = own.layout, state.walk.chains.position
+    owners = np.searchsorted(np.cumsum(layout.free_sizes), state.watched.tolist(), side="right")
+    apart, coarse, noise = [], [], 0.0
+    if state.scale is not None:
+        scale = layout.with_continuous(torch.ones_like(position[0]), state.scale)
+        if len(state.modes) > 1:
+            apart = layout.sites_at((state.modes.std(0) > scale).bool())
+        coarse = layout.sites_at((layout.resolution_at(position) > scale / _STEPS_ACROSS).any(0))
+        if len(first := layout.continuous_part(position[0])):
+            noise = energy_noise(conditioned(in_use, position[0]), first, state.scale, generator)
+    return Watch(
+        sites=tuple(layout.latents[owner].name for owner in owners),
+        has_gradients=settings.scheme.form.gradients_at == "ends",
+        metropolis=settings.metropolis,
+        num_modes=len(state.modes),
+        multimodal_sites=tuple(apart),
+        coarse_sites=tuple(coarse),
+        energy_noise=noise,
+        matches_model=matches_model and in_use.path != DISPROVED,
+        term_sites=own.python.term_names,
+        summed_sites=tuple(sorted(getattr(own.density, "discrete", ()))),
+        is_float64=layout.is_float64,
+        whitened_sites=tuple(coordinates.described(state.whitening)),
+        staircase_sites=own.density.staircase,
+        warmup_cut_short=state.cut_short,
+        against_whitening=settings.against_whitening,
+        are_relabellings=len(state.modes) > 1 and _are_relabellings(coordinates, state),
+        retuned_at=state.retuned_at,
+        map_failed_at=state.map_failed_at,
+        discrete_sites=tuple(latent.name for latent in layout.latents if latent.is_discrete),
+        unmoved_sites=() if state.has_moved is None else _unmoved_sites(layout, state.has_moved),
+        switched_sites=tuple(layout.sites_at(own.scan.neighbours) if layout.has_discrete else ()),
+    )
+
+
+def _unmoved_sites(layout: Layout, has_moved: Tensor) -> tuple[str, ...]:
+    """Among the discrete ones that have a choice."""
+    moved = layout.sites_at(layout.with_discrete(layout.is_discrete, has_moved))
+    free = (s for s in layout.latents if s.is_discrete and s.free_shape.numel() and s.period != 1)
+    return tuple(latent.name for latent in free if latent.name not in moved)
+
+
+def _are_relabellings(coordinates: Coordinates, state: State) -> bool:
+    """Whether the modes nearly coincide once each site's values lose their order and sign."""
+    own = coordinates.own
+    values = own.values(coordinates.converted(state.modes, state.whitening, None))
+    plain = torch.cat([site.abs().sort().values for site in values.split(own.layout.sizes, 1)], 1)
+    before, after = ((each[1:] - each[0]).norm(dim=1) for each in (values, plain))
+    return bool((after < _COINCIDENT * before).all())

@@ -1,0 +1,332 @@
+"""A batch of chains: warm up, advance, report. Both drivers are thin faces on this."""
+
+import time
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_hams.adaptation import schedule
+from pyro_hams.adaptation.budget import budget_for, starts_wanted
+from pyro_hams.adaptation.coordinates import AnyTarget, Coordinates
+from pyro_hams.adaptation.initialize import fresh_walk
+from pyro_hams.adaptation.mass_matrix.selection import dense_bytes
+from pyro_hams.adaptation.preparation import Source, prepare
+from pyro_hams.adaptation.schedule import Progress
+from pyro_hams.adaptation.settings import Settings
+from pyro_hams.adaptation.state import Context, Setup
+from pyro_hams.adaptation.window_stats import JUMP_RATE
+from pyro_hams.devices import batch_for
+from pyro_hams.diagnostics.findings import Watch
+from pyro_hams.mcmc.metrics.fixed import FixedPreconditioner
+from pyro_hams.mcmc.metrics.linear_maps import without_switches
+from pyro_hams.mcmc.stepper import Walk
+from pyro_hams.memory import measure_memory
+from pyro_hams.reparam.target import WhitenedTarget
+from pyro_hams.reparam.verification import find_failing_sites
+from pyro_hams.run.draws import Draws, draws_of, warmup_draws_of
+from pyro_hams.run.extreme_draws import Extremes
+from pyro_hams.run.run_facts import having_moved, watch_of, watched_coordinates, watched_statistics
+from pyro_hams.run.state import State
+from pyro_hams.seeding import seeded
+from pyro_hams.target.backend import Path
+
+_STEPS_PER_CALL = 2048
+_ELEMENTS_PER_CALL = 2**21
+_SAME_PLACE = 0.1  # In standard deviations. Rounding to float32 and back moves a chain less.
+_CHECKED_CHAINS = 4  # Each check runs the Python model.
+# Points at which the reparameterization is checked: at the end of warm-up, and then near each
+# extreme draw. A region that one in eight of them enters is missed by the first in 1% of runs.
+_POINTS_AFTER_WARMUP, _POINTS_PER_EXTREME = 32, 4
+
+
+class Job(NamedTuple):
+    """Everything that fixes the draws of a group of chains."""
+
+    source: Source
+    settings: Settings
+    args: tuple
+    kwargs: Mapping[str, Any]
+    initial_params: list[Mapping[str, Tensor]] | None  # One for each chain
+    num_chains: int
+    warmup_steps: int
+    seed: int
+
+
+class Sampler:
+    """Construction checks and traces the model. The methods then map states to states.
+
+    ``target`` and ``starts`` are in the model's own coordinates. A state's may be whitened ones.
+    """
+
+    def __init__(self, job: Job) -> None:
+        began, self.job = time.perf_counter(), job
+        settings = job.settings
+        tunes = job.warmup_steps > 0 and settings.tunes_anything
+        source, fixed = job.source, settings.preconditioner
+        if isinstance(fixed, FixedPreconditioner) and fixed._pyro_coordinates:
+            source = replace(source, pyro_coordinates=True)
+        with seeded(job.seed):
+            self.target, self.starts = prepare(
+                source,
+                job.args,
+                job.kwargs,
+                job.initial_params,
+                starts_wanted(job.num_chains) if tunes else job.num_chains,
+                traced=settings.jit_compile is not False,
+            )
+        self.layout, self._has_tuning = self.target.layout, tunes
+        if not self.layout.continuous.dim:
+            self.job = job._replace(settings=settings.without_continuous())
+        self._refuse_oversized_preconditioner()
+        self._extremes = Extremes()
+        self.coordinates = Coordinates(self.target, self.starts[:2], job.seed)
+        self._set_up_seconds = time.perf_counter() - began
+        self._warned = False
+
+    def initial_state(self, map_failed_at: tuple[str, ...] = ()) -> State:
+        """The chains at their starting points, before any warm-up."""
+        settings, position = self._settings(map_failed_at), self.starts[: self.job.num_chains]
+        preconditioner = settings.fixed_preconditioner(self.layout.continuous_part(position))
+        whitening = settings.fixed_whitening(self.layout, position)
+        position = self.coordinates.converted(position, None, whitening)
+        target = self.coordinates.target(whitening)
+        walk = fresh_walk(target, position, preconditioner, self._generator(0))
+        tuning = settings.first_tuning(preconditioner, 0.5)
+        if not self.job.warmup_steps and settings.adapt_step_size and not settings.step_size:
+            tuning = schedule.without_warmup(
+                self.coordinates.stepper(whitening), settings, tuning, walk
+            )
+        return State(
+            walk=walk,
+            tuning=tuning,
+            warmup=None,
+            steps_per_draw=1 if settings.steps_per_draw == "auto" else settings.steps_per_draw,
+            draws=0,
+            modes=position[:0],
+            watched=watched_coordinates(self.layout, position.new_zeros(0, dtype=torch.int64)),
+            scale=None,
+            whitening=whitening,
+            seconds=(("set-up", self._set_up_seconds),),
+            map_failed_at=map_failed_at,
+        )
+
+    @torch.no_grad()
+    def advance(self, state: State, most_draws: int) -> tuple[State, Draws | None]:
+        """Do a short stretch of work, and return the draws that it made, if any.
+
+        They are all warm-up draws or all kept ones. Only the number of kept draws is bounded
+        by ``most_draws``, and how they are cut into calls does not change them.
+        """
+        began, in_warmup = time.perf_counter(), state.draws < self.job.warmup_steps
+        if in_warmup and self._tunes(state):
+            after, draws = self._tune(state)
+        else:
+            left = self.job.warmup_steps - state.draws if in_warmup else most_draws
+            after, draws = self._sample(state, min(left, max(most_draws, 1)))
+        if in_warmup and after.draws == self.job.warmup_steps:
+            position = after.walk.chains.position
+            if not self.is_exact(after):
+                self.target.distrust(self.own_positions(after), "at the end of warm-up")
+                after, draws = self._warm_up_again(after, state.draws), None
+            elif failed := self._check_map(after, position, _POINTS_AFTER_WARMUP):
+                after = after._replace(map_failed_at=failed)
+                after, draws = self._warm_up_again(after, state.draws), None
+        part = "windows" if state.warmup or not self._tunes(state) else "start"
+        after = after._replace(path=self.path(after))
+        seconds = time.perf_counter() - began
+        return after.having_spent(part if in_warmup else "sampling", seconds), draws
+
+    def path(self, state: State) -> Path:
+        return self._target_of(state).path
+
+    def is_exact(self, state: State) -> bool:
+        """Whether the energies that the chains carry are those of the Python model."""
+        return not self._target_of(state).traced or self.target.agrees(
+            self.own_positions(state), self.own_energy(state)[:_CHECKED_CHAINS]
+        )
+
+    def own_positions(self, state: State, chains: int | None = _CHECKED_CHAINS) -> Tensor:
+        """Where the first chains are, in the model's own unconstrained coordinates."""
+        return self.coordinates.converted(
+            state.walk.chains.position[:chains], state.whitening, None
+        )
+
+    def own_energy(self, state: State) -> Tensor:
+        """The energy of the model itself, for each chain."""
+        chains, target = state.walk.chains, self._target_of(state)
+        if isinstance(target, WhitenedTarget):
+            return chains.potential + target.to_model(chains.position)[1]
+        return chains.potential
+
+    def watch(self, state: State) -> Watch:
+        """What the checks on the draws need to know about the run."""
+        is_exact = self.is_exact(state)
+        return watch_of(self.coordinates, self.job.settings, state, is_exact, self._generator(0))
+
+    def resumed(self, state: State, position: Tensor) -> State:
+        """A stored state, whose chains were at ``position`` in the model's own coordinates.
+
+        Another release may read another map from the same graph.
+        """
+        error = (
+            self.coordinates.converted(position, None, state.whitening) - state.walk.chains.position
+        )
+        unit = 1 if state.scale is None else state.scale
+        offsets = (self.layout.continuous_part(error) / unit).abs()
+        is_same = not offsets.numel() or offsets.mean() < _SAME_PLACE
+        return state if is_same else self.taken_over(state, position)
+
+    @torch.no_grad()
+    def taken_over(self, old: State, position: Tensor) -> State:
+        """Go on from ``position``, in the model's own coordinates, without the old tuning."""
+        fresh = self.initial_state(old.map_failed_at)
+        fresh = fresh._replace(path=old.path, decisions=old.decisions)
+        state = self.moved_to(
+            fresh._replace(walk=Walk(fresh.walk.chains, old.walk.steps)), position
+        )
+        if (kept := old.draws - self.job.warmup_steps) >= 0:
+            while self._tunes(state) and state.draws < self.job.warmup_steps:
+                state = self._tune(state)[0]
+            state = state._replace(watched=old.watched, retuned_at=kept)
+        return state._replace(draws=old.draws)
+
+    def moved_to(self, state: State, position: Tensor) -> State:
+        """Restart, with fresh momentum, from a position in the model's own coordinates."""
+        steps, preconditioner = state.walk.steps, state.tuning.preconditioner
+        generator = np.random.default_rng([self.job.seed, steps, 1])
+        position = self.coordinates.converted(position, None, state.whitening)
+        walk = fresh_walk(self._target_of(state), position, preconditioner, generator)
+        return state._replace(walk=state.walk.at(walk.chains))
+
+    def _settings(self, map_failed_at: tuple[str, ...]) -> Settings:
+        return self.job.settings.without_fixed_whitening() if map_failed_at else self.job.settings
+
+    def _tunes(self, state: State) -> bool:
+        """Return whether warm-up adapts anything, as it must once a map has failed."""
+        return self._has_tuning or bool(state.map_failed_at and self.job.warmup_steps)
+
+    def _check_map(self, state: State, positions: Tensor, count: int) -> tuple[str, ...]:
+        """Return the sites at which the reparameterization fails near these positions."""
+        target = self._target_of(state)
+        if not isinstance(target, WhitenedTarget) or not len(positions):
+            return ()
+        preconditioner = without_switches(state.tuning.preconditioner)
+        generator = np.random.default_rng([self.job.seed, state.walk.steps, 2])
+        return tuple(find_failing_sites(target, positions, preconditioner, count, generator))
+
+    def _target_of(self, state: State) -> AnyTarget:
+        """For this state's coordinates and path, which another process may have chosen."""
+        self.target.fall_back(state.path)
+        return self.coordinates.target(state.whitening)
+
+    def _tune(self, state: State) -> tuple[State, Draws | None]:
+        job, target = self.job, self._target_of(state)
+        settings = self._settings(state.map_failed_at)
+        budget = budget_for(settings, self.target, job.warmup_steps, job.num_chains)
+        coordinates = self.coordinates.without_maps if state.map_failed_at else self.coordinates
+        context = Context(coordinates, settings, budget)
+        if state.warmup is None or state.scale is None:
+            # A checkpoint may hold chains that have moved, and no record of their warm-up.
+            chains = self.own_positions(state, None) if state.walk.steps else self.starts[:0]
+            starts = torch.cat([chains, self.starts[len(chains) :]])
+            carried = settings.fixed_whitening(self.layout, starts)
+            warmup, setup = schedule.begin(
+                context, carried, starts, job.num_chains, self._generator(2**62)
+            )
+            setup = setup._replace(walk=Walk(setup.walk.chains, state.walk.steps))
+            return state._replace(warmup=warmup, **setup._asdict()), None
+
+        # Several rounds go into one call, since turning them into draws has a fixed cost.
+        result: Progress | schedule.Outcome = state.warmup
+        setup, rounds = Setup(*(getattr(state, name) for name in Setup._fields)), []
+        while isinstance(result, Progress):
+            step_size, generator = setup.tuning.step_size, self._generator(1 + setup.walk.steps)
+            result, setup, record = schedule.advance(context, result, setup, generator)
+            rounds.append((step_size, record))
+            new_window = isinstance(result, Progress) and result.window is None
+            if new_window or setup.walk.steps - state.walk.steps >= self._steps_per_call():
+                break
+        after = state._replace(**setup._asdict())
+        if isinstance(result, Progress):
+            due = min(int(schedule.share_done(result) * job.warmup_steps), job.warmup_steps - 1)
+            after = after._replace(warmup=result, draws=max(due, state.draws))
+        else:
+            after = after._replace(
+                warmup=None,
+                draws=job.warmup_steps,
+                steps_per_draw=result.steps_per_draw,
+                watched=watched_coordinates(self.layout, result.slowest),
+                cut_short=result.cut_short,
+            )
+        if count := after.draws - state.draws:
+            return after, warmup_draws_of(target, job.settings, rounds, count)
+        return after, None
+
+    def _sample(self, state: State, most_draws: int) -> tuple[State, Draws | None]:
+        settings, thin = self.job.settings, state.steps_per_draw
+        elements = batch_for(self.layout.device, _ELEMENTS_PER_CALL)
+        rows = min(self._steps_per_call() // thin, elements // state.walk.chains.position.numel())
+        rows = max(1, min(rows, most_draws))
+        target = self._target_of(state)
+        is_kept = state.draws >= self.job.warmup_steps
+        walk, record = self.coordinates.stepper(state.whitening).run(
+            settings.scheme,
+            state.tuning,
+            state.walk,
+            rows,
+            thin,
+            metropolis=settings.metropolis,
+            jump_rate=0.0 if is_kept else JUMP_RATE,
+        )
+        draws = draws_of(target, settings, state.tuning.step_size, record, slice(None))
+        if is_kept:
+            far = self._extremes.among(record.position.flatten(0, 1), record.potential.flatten())
+            audit = self.target.audit(self.coordinates.converted(far, state.whitening, None))
+            if audit.is_disproved:  # These draws are dropped, and made again in Python.
+                return self.moved_to(state, self.own_positions(state, None)), None
+            if failed := self._check_map(state, far, _POINTS_PER_EXTREME * len(far)):
+                position = self.own_positions(state, None)
+                return self.taken_over(state._replace(map_failed_at=failed), position), None
+            draws.stats.update(watched_statistics(self.layout, state, record, audit))
+            state = state._replace(has_moved=having_moved(self.layout, state, record))
+        return state._replace(walk=walk, draws=state.draws + rows), draws
+
+    def _steps_per_call(self) -> int:
+        """Enough to hide the cost of a call, and few enough to return within a second or so."""
+        steps = _STEPS_PER_CALL if self.target.traced else 16
+        work = (self.target.work + self.target.discrete_work) * self.job.num_chains
+        return min(steps, batch_for(self.layout.device, 2**31) // (work + 1))
+
+    def _warm_up_again(self, state: State, draws: int) -> State:
+        """Start again without the code that proved wrong. ``draws`` are already out."""
+        fresh = self.initial_state(state.map_failed_at)
+        if not self._tunes(fresh):
+            fresh = self.moved_to(fresh, self.own_positions(state, None))
+        return fresh._replace(draws=draws)
+
+    def warn_if_not_compiled(self, state: State) -> None:
+        """Tell a user who asked for compilation, once, that it did not happen."""
+        path = self.path(state)
+        if self.job.settings.jit_compile and path.name != "compiled" and not self._warned:
+            self._warned = True
+            warnings.warn(
+                f"jit_compile=True, but the model was not compiled: {path.reason}. The draws "
+                f"come from the slower {path.name} path.",
+                stacklevel=2,
+            )
+
+    def _refuse_oversized_preconditioner(self) -> None:
+        needed = dense_bytes(dim := self.layout.continuous.dim)
+        if self.job.settings.preconditioner == "dense" and needed > measure_memory().total:
+            raise ValueError(
+                f'preconditioner="dense" (or full_mass=True) needs {needed / 1e9:,.0f} GB for '
+                f'{dim:,} coordinates. Use "auto", "banded" or "low_rank".'
+            )
+
+    def _generator(self, stream: int) -> np.random.Generator:
+        return np.random.default_rng([self.job.seed, stream])

@@ -1,0 +1,115 @@
+"""The draws of all chains, allocated once."""
+
+from collections.abc import Mapping, Sequence
+
+import torch
+from torch import Tensor
+from torch.distributions import Transform
+
+from pyro_hams.adaptation.settings import Settings
+from pyro_hams.memory import measure_memory
+from pyro_hams.model.layout import Layout
+from pyro_hams.run.draws import Draws
+
+_STATISTICS_BYTES = 350  # For each draw, with its watched coordinates and their gradients
+_USABLE_SHARE = 0.85
+
+
+class Table:
+    """Named ``(chains, draws, ...)`` tensors, each allocated when it is first written."""
+
+    def __init__(self, chains: int, draws: int) -> None:
+        self.columns: dict[str, Tensor] = {}
+        self._shape = chains, draws
+
+    def write(self, chains: slice, first: int, block: Mapping[str, Tensor]) -> None:
+        """Store a ``(draws, chains, ...)`` block, dropping any draws beyond the last."""
+        for name, values in block.items():
+            if name not in self.columns:
+                self.columns[name] = values.new_zeros(*self._shape, *values.shape[2:])
+            place = self.columns[name][chains, first : first + len(values)]
+            place.copy_(values[: place.shape[1]].transpose(0, 1))
+
+    def read(self, chains: slice, first: int, last: int) -> dict[str, Tensor]:
+        return {name: values[chains, first:last] for name, values in self.columns.items()}
+
+
+class Storage:
+    """Samples and statistics, indexed by the number of the draw with warm-up counted in."""
+
+    def __init__(
+        self,
+        layout: Layout,
+        saved: Sequence[str],
+        settings: Settings,
+        chains: int,
+        warmup_steps: int,
+        num_samples: int,
+    ) -> None:
+        self.warmup_steps, self.num_samples, self.saved = warmup_steps, num_samples, saved
+        self._layout, self._keeps_warmup = layout, settings.keep_warmup
+        latents = [latent for latent in layout.latents if latent.name in saved]
+        per_draw = sum(latent.shape.numel() * latent.dtype.itemsize for latent in latents)
+        per_draw += settings.keep_momentum * layout.dim * layout.dtype.itemsize + _STATISTICS_BYTES
+        draws = num_samples + settings.keep_warmup * warmup_steps
+        _refuse_unless_it_fits(chains * draws * per_draw, chains, draws, layout.device)
+        self.tables = {
+            "samples": Table(chains, num_samples),
+            "stats": Table(chains, num_samples),
+            "warmup_samples": Table(chains, warmup_steps),
+            "warmup_stats": Table(chains, warmup_steps),
+        }
+        for latent in latents:
+            empty = torch.empty(0, chains, *latent.shape, dtype=latent.dtype, device=layout.device)
+            self.tables["samples"].write(slice(None), 0, {latent.name: empty})
+
+    def write(
+        self, chains: slice, first: int, draws: Draws, transforms: Mapping[str, Transform]
+    ) -> None:
+        """Store what is kept of ``draws``, the first of which has the number ``first``."""
+        prefix = "warmup_" if first < self.warmup_steps else ""
+        if prefix and not self._keeps_warmup:
+            return
+        row = first if prefix else first - self.warmup_steps
+        for batch in draws.expand_rows():
+            sites = self._layout.split_values(batch.values)
+            saved = {name: transforms[name].inv(sites[name]) for name in self.saved}
+            self.tables[prefix + "samples"].write(chains, row, saved)
+            self.tables[prefix + "stats"].write(chains, row, batch.stats)
+            row += batch.length
+
+    def essential_columns(self) -> list[tuple[str, str]]:
+        """The table and name of the columns that every release has written for each draw."""
+        columns = [("stats", "lp"), *(("samples", name) for name in self.saved)]
+        return columns + [("warmup_" + t, name) for t, name in columns if self._keeps_warmup]
+
+    def first_row(self, table: str, draw: int) -> int:
+        """The row of ``table`` that holds draw number ``draw``, or that is next after it."""
+        if table.startswith("warmup_"):
+            return min(draw, self.warmup_steps)
+        return max(draw - self.warmup_steps, 0)
+
+    def read(self, chains: slice, first: int, last: int) -> dict[str, dict[str, Tensor]]:
+        """Each table's ``(chains, draws, ...)`` part of the draws numbered first to last."""
+        return {
+            name: table.read(chains, self.first_row(name, first), self.first_row(name, last))
+            for name, table in self.tables.items()
+        }
+
+
+def free_bytes(device: torch.device) -> int:
+    if device.type == "cuda":
+        # The driver counts as used the blocks that torch has freed and keeps for reuse.
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
+    return measure_memory().free
+
+
+def _refuse_unless_it_fits(needed: int, chains: int, draws: int, device: torch.device) -> None:
+    if needed > _USABLE_SHARE * (free := free_bytes(device)):
+        raise MemoryError(
+            f"{chains:,} chains of {draws:,} draws need {needed / 1e9:,.1f} GB of memory, and "
+            f"{free / 1e9:,.1f} GB is free. Keep fewer sites with save_params, lower num_samples "
+            "(a larger steps_per_draw makes each draw worth more) or num_chains, or use Pyro's "
+            "StreamingMCMC, which keeps no draws."
+        )

@@ -1,0 +1,293 @@
+"""A driver that runs all chains in one tensor."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, closing, nullcontext, suppress
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import torch
+from pyro.infer.mcmc.util import select_samples
+from torch import Tensor
+
+from pyro_hams.adaptation.settings import checked_count
+from pyro_hams.diagnostics.findings import Finding, warn_about
+from pyro_hams.diagnostics.slow_path import SlowPathNotice
+from pyro_hams.diagnostics.summary import diagnose_sites, print_summary
+from pyro_hams.errors import SamplingWarning, warn
+from pyro_hams.run import executors, reports
+from pyro_hams.run.checkpoint.store import Checkpoint, Run
+from pyro_hams.run.hooks import call_hook
+from pyro_hams.run.kernels.base import Kernel
+from pyro_hams.run.progress import Progress
+from pyro_hams.run.results import UNFINISHED_CHECKS, saved_sites, seed_from_global_generator
+from pyro_hams.run.sampler import Job, Sampler
+from pyro_hams.run.state import State
+from pyro_hams.run.storage import Storage
+from pyro_hams.threads import working
+from pyro_hams.trees import leaves
+
+
+class VectorizedMCMC:
+    """Runs a pyro_hams kernel on a batch of chains. Its methods are those of Pyro's ``MCMC``.
+
+    Args:
+        kernel: ``HAMS(model)``, or any other kernel of this package.
+        num_samples: The draws to keep from each chain.
+        warmup_steps: The warm-up draws; by default those of the checkpoint, else ``num_samples``.
+        num_chains: The number of chains.
+        seed: Fixes the draws; by default that of the checkpoint, else one from torch's generator.
+        initial_params: Unconstrained starting values, with the chains along the first dimension.
+        save_params: The latent sites to keep, if not all.
+        hook_fn: Called as ``hook_fn(kernel, samples, stage, i)`` for each draw of each chain, as
+            by Pyro's ``MCMC``, once the batch of draws that holds it is done.
+        disable_progbar: Hide the progress bar.
+        num_groups: Chains pool their warm-up within a group, and groups are independent. The
+            default is 1, or with an executor ``min(num_chains, 4)``.
+        checkpoint: A directory in which the run is saved as it goes, and from which it resumes.
+        executor: A ``concurrent.futures.Executor`` or Dask ``Client`` that runs the groups.
+    """
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        num_samples: int,
+        warmup_steps: int | None = None,
+        *,
+        num_chains: int = 4,
+        seed: int | None = None,
+        initial_params: Mapping[str, Tensor] | None = None,
+        save_params: Sequence[str] | None = None,
+        hook_fn: Callable[[Kernel, dict[str, Tensor], str, int], object] | None = None,
+        disable_progbar: bool = False,
+        num_groups: int | None = None,
+        checkpoint: str | os.PathLike | None = None,
+        executor: Any = None,
+    ) -> None:
+        if not isinstance(kernel, Kernel):
+            raise TypeError(
+                f"kernel must be from pyro_hams, such as HAMS(model); got {type(kernel).__name__}"
+            )
+        self.kernel = kernel
+        self.num_samples = checked_count("num_samples", num_samples, 1)
+        self.num_chains = checked_count("num_chains", num_chains, 1)
+        self._given_warmup = _count_or_none("warmup_steps", warmup_steps, 0)
+        self._given_seed = _count_or_none("seed", seed, 0)
+        self.warmup_steps = self.num_samples if self._given_warmup is None else self._given_warmup
+        default_groups = 1 if executor is None else min(self.num_chains, 4)
+        self._num_groups = _count_or_none("num_groups", num_groups, 1) or default_groups
+        if self._num_groups > self.num_chains:
+            raise ValueError(
+                f"num_groups must be at most num_chains={num_chains}; got {num_groups}"
+            )
+        if checkpoint is not None and not isinstance(checkpoint, str | os.PathLike):
+            raise ValueError(f"checkpoint must be None or a path; got {checkpoint!r}")
+        if hook_fn is not None and not callable(hook_fn):
+            raise ValueError(f"hook_fn must be None or callable; got {hook_fn!r}")
+        if executor is not None:
+            executors.as_executor(executor)
+        self._initial_params = _by_chain(initial_params, self.num_chains, kernel.model is not None)
+        self._save_params, self._disable_progbar = save_params, disable_progbar
+        self._checkpoint, self._executor, self._hook_fn = checkpoint, executor, hook_fn
+        # These four have the names that ArviZ's from_pyro reads.
+        self._samples: dict[str, Tensor] | None = None
+        self._diagnostics: list[dict[str, Any]] = []
+        self._args: tuple = ()
+        self._kwargs: dict[str, Any] = {}
+
+    def run(self, /, *args: Any, **kwargs: Any) -> None:
+        """Warm up and sample, passing the arguments to the model. Ctrl-C keeps the draws so far."""
+        checkpoint = None if self._checkpoint is None else Checkpoint(self._checkpoint)
+        with closing(checkpoint) if checkpoint else nullcontext(), self._working():
+            run = self._set_up(args, kwargs, checkpoint)
+            if checkpoint is None:
+                states = [sampler.initial_state() for sampler in run.samplers]
+            else:
+                states = checkpoint.resume(run)
+            self.kernel._offer_potential(run.samplers[0])
+            findings: tuple[Finding, ...] = (UNFINISHED_CHECKS,)
+            try:
+                with suppress(KeyboardInterrupt):  # The draws so far are still checked.
+                    self._advance(run, states, checkpoint)
+                self._keep_draws(run, states)  # An error in the checks must not lose them.
+                findings = reports.check_draws(run, states)
+                self._finish(run, states, findings, checkpoint)
+            except KeyboardInterrupt:
+                with self._working():  # The interrupt may have ended the wait for a turn.
+                    self._finish(run, states, findings, checkpoint)
+
+    def get_samples(
+        self, num_samples: int | None = None, group_by_chain: bool = False
+    ) -> dict[str, Tensor]:
+        """Return the draws of the latent sites, or ``num_samples`` of them with replacement."""
+        with working():
+            if group_by_chain:
+                return select_samples(self._finished(), num_samples, True)
+            # Pyro's own way to join the chains fails on a site of size zero.
+            joined = {name: draws.flatten(0, 1)[None] for name, draws in self._finished().items()}
+            return {name: one[0] for name, one in select_samples(joined, num_samples, True).items()}
+
+    def diagnostics(self) -> dict[str, Any]:
+        """Return each site's effective sample size and R-hat, and each chain's report."""
+        with working():
+            result: dict[str, Any] = diagnose_sites(self._with_entries())
+        for key in self._diagnostics[0] if self._diagnostics else ():
+            result[key] = {f"chain {i}": report[key] for i, report in enumerate(self._diagnostics)}
+        return result
+
+    def summary(self, prob: float = 0.9) -> None:
+        """Print a table of the posterior, with intervals that hold the share ``prob``."""
+        with working():
+            print_summary(self._with_entries(), prob)
+        print(f"Number of divergences: {sum(len(r['divergences']) for r in self._diagnostics)}")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_executor": None, "_hook_fn": None}
+
+    def _working(self) -> AbstractContextManager:
+        """Groups may run side by side, so each gets one thread wherever it runs."""
+        return working(None if self._num_groups == 1 else 1)
+
+    def _finished(self) -> dict[str, Tensor]:
+        if self._samples is None:
+            raise RuntimeError("There are no draws yet: call run(...) first")
+        return self._samples
+
+    def _with_entries(self) -> dict[str, Tensor]:
+        """A site of size zero has no statistics."""
+        return {k: draws for k, draws in self._finished().items() if draws.shape[2:].numel()}
+
+    def _set_up(self, args: tuple, kwargs: dict, checkpoint: Checkpoint | None) -> Run:
+        seed = _first_given(self._given_seed, checkpoint and checkpoint.stored("seed"))
+        seed = seed_from_global_generator() if seed is None else seed
+        stored_warmup = checkpoint and checkpoint.stored("warmup_steps")
+        warmup_steps = _first_given(self._given_warmup, stored_warmup, self.num_samples)
+        bounds = np.linspace(0, self.num_chains, self._num_groups + 1).round().astype(int).tolist()
+        chains = [slice(*pair) for pair in pairwise(bounds)]
+        source = self.kernel._source
+        if checkpoint and checkpoint.has_pyro_coordinates:
+            source = replace(source, pyro_coordinates=True)
+        if checkpoint and not checkpoint.shifts_intervals:
+            source = replace(source, shifts_intervals=False)
+        if checkpoint and not checkpoint.checks_sums_in_graph:
+            source = replace(source, checks_sums_in_graph=False)
+        whole = Job(source, self.kernel._settings, args, kwargs, None, 0, warmup_steps, seed)
+        samplers = [Sampler(job) for job in self._jobs(whole, chains)]
+        layout, settings = samplers[0].layout, self.kernel._settings
+        saved = saved_sites(layout, self._save_params)
+        storage = Storage(layout, saved, settings, self.num_chains, warmup_steps, self.num_samples)
+        return Run(samplers, chains, storage, seed)
+
+    def _jobs(self, whole: Job, chains: Sequence[slice]) -> list[Job]:
+        """Give each group its chains, their starting values, and a seed of its own."""
+        given = self._initial_params
+        if given is None and self.kernel._given_params:
+            given = [self.kernel._given_params] * self.num_chains
+        seeds = np.random.SeedSequence(whole.seed).generate_state(len(chains)).tolist()
+        return [
+            whole._replace(
+                initial_params=given and given[own], num_chains=own.stop - own.start, seed=seed
+            )
+            for own, seed in zip(chains, seeds, strict=True)
+        ]
+
+    def _advance(self, run: Run, states: list[State], checkpoint: Checkpoint | None) -> None:
+        """Bring ``states`` to the end of the run, or as far as an interrupt allows."""
+        samplers, chains, storage, _ = run
+        until = storage.warmup_steps + self.num_samples
+        if self._executor is None:
+            updates = executors.in_this_process(samplers, states, until)
+        else:
+            updates = executors.on_executor(
+                executors.as_executor(self._executor), samplers, states, until
+            )
+        done = min(state.draws for state in states)
+        first_group, settings = samplers[0], self.kernel._settings
+        notice = SlowPathNotice() if settings.jit_compile is False else None
+        if notice:
+            draws_left = max(until - done, 0) * self.num_chains
+            position = first_group.starts
+            notice.before_run(first_group.target, position, draws_left, settings.steps_per_draw)
+        progress = Progress(storage.warmup_steps, self.num_samples, done, self._disable_progbar)
+        try:
+            with closing(progress), closing(updates):  # type: ignore[type-var]
+                for group, state, made in updates:
+                    first = before = states[group].draws
+                    for draws in made:
+                        storage.write(chains[group], first, draws, self.kernel.transforms)
+                        first += draws.length
+                    states[group] = state  # Last, so that an interrupt finds its draws stored.
+                    progress.update(states, group, made)
+                    if self._hook_fn:
+                        call_hook(self._hook_fn, self.kernel, run, group, before, made)
+                    if not group:
+                        first_group.warn_if_not_compiled(state)
+                        if notice:
+                            notice.during_run(first_group.target, first_group.starts)
+                    if checkpoint:
+                        checkpoint.save_if_due(run, states)
+        finally:
+            if checkpoint:
+                with self._working():
+                    checkpoint.save_last(run, states)
+
+    def _keep_draws(self, run: Run, states: Sequence[State]) -> None:
+        job = run.samplers[0].job
+        self._samples, self._diagnostics = reports.read_samples(run, states), []
+        self.warmup_steps, self._args, self._kwargs = job.warmup_steps, job.args, dict(job.kwargs)
+        self.kernel._step_size = states[0].tuning.step_size
+
+    def _finish(
+        self,
+        run: Run,
+        states: Sequence[State],
+        findings: tuple[Finding, ...],
+        checkpoint: Checkpoint | None,
+    ) -> None:
+        """Keep the results and warn. If this is interrupted, it may be called again."""
+        self._keep_draws(run, states)
+        records = reports.record_chains(run, states, findings)
+        self._diagnostics = [record.diagnostics() for record in records]
+        if checkpoint:
+            checkpoint.save_last(run, states)
+            checkpoint.wait()
+        kept = reports.count_kept_draws(run, states)
+        if kept < self.num_samples:
+            resume = " The same call goes on from the checkpoint." if self._checkpoint else ""
+            warn(
+                f"The run was interrupted. It keeps {kept} of the {self.num_samples} draws of each "
+                f"chain.{resume}",
+                SamplingWarning,
+            )
+        warn_about(findings)
+
+
+def _count_or_none(name: str, value: int | None, least: int) -> int | None:
+    return None if value is None else checked_count(name, value, least, "None or ")
+
+
+def _first_given(*values: Any) -> Any:
+    return next((value for value in values if value is not None), None)
+
+
+def _by_chain(
+    params: Mapping[str, Any] | None, chains: int, for_a_model: bool
+) -> list[Mapping[str, Any]] | None:
+    """Split initial values by chain. As in Pyro, a lone chain's have no chain dimension."""
+    if not params:
+        return None
+    split = {}
+    for name, given in params.items():
+        value = torch.as_tensor(given) if not isinstance(given, Tensor) else given
+        if chains > 1 and value.shape[:1] != (chains,):
+            raise ValueError(
+                f"initial_params[{name!r}] must have the {chains} chains along its first "
+                f"dimension; got shape {tuple(value.shape)}"
+            )
+        # Python's numbers stay exact until they meet their site's dtype.
+        is_exact = for_a_model and all(type(leaf) in (int, float) for leaf in leaves(given))
+        values = np.asarray(given).tolist() if is_exact else value
+        split[name] = values if chains > 1 else [values]
+    return [{name: values[chain] for name, values in split.items()} for chain in range(chains)]

@@ -1,0 +1,129 @@
+"""The side of an executor's task that runs in the worker.
+
+A worker keeps a run's data and its compiled model from one task to the next, until the caller
+says that the run is over, or until no task has come for a while.
+"""
+
+import gc
+import os
+import pickle
+import threading
+import time
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import pyro
+import torch
+
+from pyro_hams.model.probes import Probe, refuse_another_copy
+from pyro_hams.run.draws import Draws
+from pyro_hams.run.sampler import Job, Sampler
+from pyro_hams.run.state import State
+from pyro_hams.threads import start_in_thread, working
+from pyro_hams.turns import taking_turn
+
+_TASK_ELEMENTS = 2**23
+_IDLE_SECONDS = 30.0  # Only a caller that has died or lost touch is silent for so long.
+_INTERPRETER = uuid.uuid4().hex
+
+
+class Shipment(NamedTuple):
+    """The groups' jobs, which share one copy of the data, and the globals that they depend on."""
+
+    jobs: list[Job]
+    probe: Probe
+    param_store: Any
+    dtype: torch.dtype
+    device: torch.device
+    threads: int
+    task_seconds: float
+    determinism: int  # Torch's deterministic mode
+
+
+class Reply(NamedTuple):
+    worker: str
+    result: bytes | None  # The new state and its draws, or None if the shipment is needed first
+
+
+@dataclass
+class _Run:
+    shipment: Shipment
+    samplers: dict[int, Sampler] = field(default_factory=dict)
+    expiry: threading.Timer | None = None
+
+
+_RUNS: dict[str, _Run] = {}
+
+
+def advance(name: str, shipment: bytes | None, group: int, state: bytes, until: int) -> Reply:
+    def advance_in_turn() -> bytes | None:
+        with taking_turn():
+            return _advance_for_a_while(name, shipment, group, state, until)
+
+    # A new thread gets a new OpenMP pool; the main thread's hangs in a forked worker.
+    return Reply(_identity(), start_in_thread(advance_in_turn).result())
+
+
+def forget(name: str, linger: float = 0.0) -> str:
+    """Drop a run's data. To ``linger`` leaves the next such task to another worker."""
+    if _withdrawn(name) is not None:
+        gc.collect()  # Traces and compiled code hold the data in cycles.
+    time.sleep(linger)
+    return _identity()
+
+
+def _identity() -> str:
+    return f"{_INTERPRETER}-{os.getpid()}"
+
+
+def _withdrawn(name: str) -> _Run | None:
+    run = _RUNS.pop(name, None)
+    if run and run.expiry:
+        run.expiry.cancel()
+    return run
+
+
+def _advance_for_a_while(
+    name: str, shipment: bytes | None, group: int, pickled: bytes, until: int
+) -> bytes | None:
+    if (run := _withdrawn(name)) is None:
+        if shipment is None:
+            return None
+        run = _Run(pickle.loads(shipment))
+    with _as_at_home(run.shipment):
+        if group not in run.samplers:
+            run.samplers[group] = Sampler(run.shipment.jobs[group])
+            refuse_another_copy(run.samplers[group].target.density, run.shipment.probe)
+        state: State = pickle.loads(pickled)
+        made, elements = list[Draws](), 0
+        deadline = time.monotonic() + run.shipment.task_seconds
+        while state.draws < until:
+            state, draws = run.samplers[group].advance(state, until - state.draws)
+            if draws is not None:
+                made.append(draws)
+                elements += draws.values.numel()
+            if time.monotonic() > deadline or elements > _TASK_ELEMENTS:
+                break
+    run.expiry = threading.Timer(_IDLE_SECONDS, forget, [name])
+    run.expiry.daemon = True
+    _RUNS[name] = run
+    run.expiry.start()
+    return pickle.dumps((state, made))
+
+
+@contextmanager
+def _as_at_home(shipment: Shipment) -> Iterator[None]:
+    dtype, determinism = torch.get_default_dtype(), torch.get_deterministic_debug_mode()
+    torch.set_default_dtype(shipment.dtype)
+    torch.set_deterministic_debug_mode(shipment.determinism)
+    if shipment.device != torch.get_default_device():
+        torch.set_default_device(shipment.device)  # For this thread only, which ends with the task
+    try:
+        with working(shipment.threads), pyro.get_param_store().scope(shipment.param_store):
+            yield
+    finally:
+        torch.set_default_dtype(dtype)
+        torch.set_deterministic_debug_mode(determinism)

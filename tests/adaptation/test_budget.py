@@ -1,0 +1,67 @@
+"""Warm-up does the work that was asked for, counted in runs of the Python model."""
+
+import pytest
+from hierarchies import growth_in_raw_units
+from running import az, by_chain, columns, doubts_of, report, run
+from small_models import eight_schools, heights, location_scale, schools_data
+
+from pyro_hams import HAMS
+from pyro_hams.adaptation import window_stats as window
+
+pytestmark = pytest.mark.filterwarnings("ignore:jit_compile=False makes")
+
+
+class Counted:
+    def __init__(self, model):
+        self.model, self.runs = model, 0
+
+    def __call__(self, *args):
+        self.runs += 1
+        return self.model(*args)
+
+
+@pytest.mark.parametrize("jit_compile", [None, False])
+@pytest.mark.parametrize(("driver", "chains"), [("pyro", 1), ("vectorized", 4)])
+def test_a_smoke_test_is_short_and_says_so(driver, chains, jit_compile):
+    model = Counted(growth_in_raw_units)
+    kernel = HAMS(model, max_tree_depth=2, jit_compile=jit_compile)
+    doubts = doubts_of(lambda: run(kernel, driver=driver, chains=chains, draws=2, warmup=2))
+    assert model.runs < 300
+    assert "max_tree_depth" in doubts[0]
+
+
+@pytest.mark.parametrize(("warmup", "depth"), [(1, 1), (30, 3), (90, 4)])
+def test_a_draw_costs_at_most_two_to_the_depth(warmup, depth):
+    model = Counted(eight_schools)
+    kernel = HAMS(model, max_tree_depth=depth, jit_compile=False)
+    mcmc = run(kernel, *schools_data(), chains=1, warmup=warmup, draws=10)
+    assert report(mcmc, "tuned settings")["steps_per_draw"] <= 2**depth
+    assert model.runs < (warmup + 10) * 2**depth + 150
+
+
+def test_a_small_allowance_that_suffices_raises_no_doubt():
+    kernel = HAMS(location_scale, max_tree_depth=3)
+    assert not doubts_of(lambda: run(kernel, heights(), warmup=80))
+
+
+def test_a_window_that_hardly_moved_does_not_cut_the_python_path_short(monkeypatch):
+    """One late move in 48 steps reads as 1.4 steps per independent draw."""
+    summarise, changes = window.summarise, [{"time": 1.4, "acceptance": 0.02}]
+
+    def with_a_stuck_first_window(*args):
+        return summarise(*args)._replace(**(changes.pop() if changes else {}))
+
+    monkeypatch.setattr(window, "summarise", with_a_stuck_first_window)
+    mcmc = run(HAMS(location_scale, jit_compile=False), heights(), chains=1, warmup=20, draws=4)
+    subjects = [decision["subject"] for decision in report(mcmc, "warm-up decisions")]
+    assert subjects.count("window") > 1
+
+
+@pytest.mark.slow
+def test_on_the_python_path_a_run_of_the_model_is_worth_more_than_in_nuts():
+    """With these counts NumPyro's NUTS gets 28 effective draws from 1,000 gradients."""
+    model = Counted(eight_schools)
+    mcmc = run(HAMS(model, jit_compile=False), *schools_data(), chains=1, warmup=500, draws=1000)
+    series = [column for draws in by_chain(mcmc).values() for column in columns(draws)]
+    least = min(az.ess(x) for s in series for x in (s, (s - s.mean()) ** 2))
+    assert 1000 * least / model.runs > 28

@@ -1,0 +1,103 @@
+"""Steppers, ready to run on any device, for each thing that a GPU's loop must cope with."""
+
+from contextlib import nullcontext
+from typing import NamedTuple
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from small_models import eight_schools, heights, location_scale, schools_data
+
+from pyro_hams import trees
+from pyro_hams.adaptation.coordinates import Coordinates
+from pyro_hams.adaptation.preparation import Source, prepare
+from pyro_hams.compiler import Function
+from pyro_hams.mcmc.dynamics.schemes import HamsK
+from pyro_hams.mcmc.loops import python as loop
+from pyro_hams.mcmc.metrics.linear_maps import Diagonal
+from pyro_hams.mcmc.stepper import Stepper, Walk, chains_at
+from pyro_hams.mcmc.tuning import Tuning
+from pyro_hams.target import target
+
+
+def correlated(y, least):
+    """Below a correlation of -0.2 the matrix has no Cholesky factor."""
+    rho = pyro.sample("rho", dist.Uniform(least, 1.0))
+    covariance = (1 - rho) * torch.ones_like(y).diag() + rho
+    pyro.sample("y", dist.MultivariateNormal(torch.zeros_like(y), covariance), obs=y - y.mean())
+
+
+def branching(y):
+    """More branches than a function keeps traces."""
+    x = pyro.sample("x", dist.Normal(torch.zeros_like(y[:4]), 1.0).to_event(1))
+    pyro.factor("tilt", sum(each if each > 0 else -each.square() for each in x))
+
+
+def scattered(group, y):
+    steps = pyro.sample("steps", dist.Normal(y.new_zeros(5), 1.0).to_event(1))
+    pyro.sample("y", dist.Normal(steps.cumsum(0)[group], 10.0).to_event(1), obs=y)
+
+
+# The model, its arguments, the step size, and the length of a trajectory
+CASES = {
+    "plain": lambda: (location_scale, [heights()], 0.1, 1),
+    "trajectories": lambda: (location_scale, [heights()], 0.1, 3),
+    "whitened": lambda: (eight_schools, [*schools_data(), True], 0.1, 3),
+    "cholesky": lambda: (correlated, [heights(), 0.0], 0.1, 1),
+    "failing cholesky": lambda: (correlated, [heights(), -1.0], 0.3, 2),
+    "branching": lambda: (branching, [heights()], 0.2, 1),
+    "scattered": lambda: (scattered, [torch.arange(200) % 5, torch.randn(200)], 0.1, 1),
+}
+
+
+class Case(NamedTuple):
+    stepper: Stepper
+    tuning: Tuning
+    walk: Walk
+
+
+def case(name, device, chains=3):
+    pyro.set_rng_seed(0)
+    model, args, step_size, length = CASES[name]()
+    args = tuple(trees.map_tensors(lambda tensor: tensor.to(device), args))
+    own, starts = prepare(Source(model, None, None, None, None), args, {}, None, 3, traced=True)
+    own.traced = Function(own.python.at, starts[0])  # So that the steps meet every other branch
+    own.path = target.fastest_path(own.traced, starts.device)
+    coordinates, whitening = Coordinates(own, starts[:2], 1), None
+    if name == "whitened":
+        whitening = coordinates.whitening([starts, starts + 0.1 * coordinates.is_field])
+        assert "theta" in coordinates.described(whitening)
+    stepper, unit = coordinates.stepper(whitening), Diagonal(torch.ones_like(starts[0]))
+    position, momentum = (torch.rand(2, chains, len(unit.scale)) / 2).to(starts)
+    walk = Walk(chains_at(stepper.target, unit, position, momentum, 0 * position[:, 0]), 0)
+    return Case(stepper, Tuning(step_size, 1.0, unit, length=length), walk)
+
+
+def run(case, steps):
+    return case.stepper.run(HamsK(), case.tuning, case.walk, steps)
+
+
+def on_cpu(tree):
+    return trees.map_tensors(torch.Tensor.cpu, tree)
+
+
+def assert_careful_draws(make_case, steps, tolerance=0):
+    """Compare with a loop that reads each guard as it comes. Some must fail, and some hold."""
+    outcomes, read = [], loop._steps_before_failure
+
+    def watched(block):
+        outcomes.append((read(block), len(block)))
+        return outcomes[-1][0]
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(loop, "_steps_before_failure", watched)
+        found = run(make_case(), steps)
+        assert any(0 < right < length for right, length in outcomes), outcomes
+        patch.setattr(loop, "deferring_guards", lambda: nullcontext([]))
+        careful = make_case()
+        careful.stepper.target.fall_back(careful.stepper.target.path._replace(name="traced"))
+        expected = run(careful, steps)
+    assert expected[1].accepted.any()
+    limits = {"rtol": tolerance, "atol": tolerance, "equal_nan": True}
+    torch.testing.assert_close(on_cpu(found), on_cpu(expected), **limits)

@@ -1,0 +1,94 @@
+"""On generated models, the reparameterization is a bijection far from where it was recorded."""
+
+import numpy as np
+import pytest
+import torch
+from gated_models import STRUCTURES, generate_model, weighted_sum_of_a_walk
+from whitened_kinds import prepared, whitened
+
+from pyro_hams.adaptation.preparation import is_finite
+from pyro_hams.reparam.stages import find_stages
+
+pytestmark = pytest.mark.filterwarnings("ignore:The density of .* is a staircase")
+POINTS = 24
+SEEDS = range(30 * len(STRUCTURES))
+
+
+def choose_dtype(seed):
+    return (torch.float64, torch.float32)[seed // len(STRUCTURES) % 2]
+
+
+def for_models(seeds):
+    """The quick tests take each structure once in each dtype."""
+    cases = [
+        pytest.param(
+            seed,
+            marks=() if seed < 2 * len(STRUCTURES) else pytest.mark.slow,
+            id=f"{seed}-{generate_model(seed).structure.__name__}",
+        )
+        for seed in seeds
+    ]
+    return pytest.mark.parametrize("seed", cases)
+
+
+def build_map(seed):
+    """Return the model's target, the reparameterized one, and which coordinates are mapped."""
+    torch.set_default_dtype(choose_dtype(seed))
+    own, points = prepared(generate_model(seed))
+    points = torch.where(own.layout.is_discrete, (points / 0.3).round(), points)
+    stages, why = find_stages(own, points[:2], step_work=1e9)
+    assert stages, why
+    is_field = torch.from_numpy(stages[-1].hidden)
+    mirrored = points + torch.randn_like(points) * is_field
+    return own, whitened(own, stages, points, mirrored), is_field
+
+
+def draw_far_points(own, is_field, spread):
+    """Hyperparameters lie far out, or at exactly zero. The field is standard normal."""
+    layout, noise = own.layout, torch.randn(POINTS, own.layout.dim)
+    periods = np.repeat([latent.period or 25 for latent in layout.latents], layout.free_sizes)
+    limits = torch.minimum(torch.tensor(periods), torch.randint(1, 26, (POINTS, 1)))
+    discrete = (torch.rand_like(noise) * limits).floor()
+    continuous = spread * noise * (torch.rand_like(noise) > 0.1)
+    return torch.where(is_field, noise, torch.where(layout.is_discrete, discrete, continuous))
+
+
+@for_models(SEEDS)
+def test_the_map_is_a_bijection_at_any_hyperparameters(seed):
+    own, target, is_field = build_map(seed)
+    z = draw_far_points(own, is_field, spread=3.0)
+    x, log_det, resolution = target.to_model(z)
+    # Where the model's own density underflows, there is no posterior to preserve.
+    has_density = own.energy(torch.where(is_field, 0, z)).isfinite()
+    z, x, log_det, resolution = (each[has_density] for each in (z, x, log_det, resolution))
+    assert len(z) >= POINTS / 3
+    assert x.isfinite().all() and log_det.isfinite().all() and (resolution > 100).all()
+
+    tolerance = 1e-5 if own.layout.is_float64 else 0.02
+    torch.testing.assert_close(target.from_model(x), z, atol=tolerance, rtol=0)
+
+    # The map is affine in the field, so steps of one give its Jacobian exactly.
+    steps = torch.eye(len(is_field))[is_field]
+    for point, image, expected in zip(z[:6], x, log_det, strict=False):
+        jacobian = (target.to_model(point + steps)[0] - image)[:, is_field].double()
+        assert jacobian.slogdet().logabsdet == pytest.approx(float(expected), abs=tolerance)
+
+    (energy, gradient), (own_energy, own_gradient) = target(z), own(x)
+    torch.testing.assert_close(energy, own_energy - log_det, equal_nan=True)
+    has_gradient = own_energy.isfinite() & own_gradient.isfinite().all(-1)
+    assert gradient[has_gradient].isfinite().all()
+
+
+# Where a step and its link vanish together, the two floors multiply, and the map is only exact.
+@for_models(
+    seed
+    for seed, model in zip(SEEDS, map(generate_model, SEEDS), strict=True)
+    if model.is_gaussian and model.structure is not weighted_sum_of_a_walk
+)
+def test_a_gaussian_field_stays_near_standard_normal_where_weights_vanish(seed):
+    own, target, is_field = build_map(seed)
+    z = draw_far_points(own, is_field, spread=1.0)
+    z = z[is_finite(*own(target.to_model(z)[0]))]
+    assert len(z) >= POINTS / 2
+    # An error of this size in the gradient costs a step almost nothing.
+    torch.testing.assert_close(target(z)[1][:, is_field], z[:, is_field], atol=0.1, rtol=0)

@@ -1,0 +1,96 @@
+"""A run notices a reparameterization that fails, and then samples the model as it is written."""
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from gated_posteriors import CASES
+from running import DRIVERS, assert_moments, build, by_chain, doubts_of, report, run
+
+from pyro_hams import HAMS, tuned_settings
+from pyro_hams.reparam import series_transform as series_map
+from pyro_hams.reparam.transform import FieldMap
+from pyro_hams.run import sampler
+
+WALK = CASES["rectified"]
+without_doubt = pytest.mark.filterwarnings("error::pyro_hams.SamplingWarning")
+
+
+def is_reparameterized(mcmc):
+    return "reparameterized" in report(mcmc, "tuned settings")
+
+
+def remove_floors(monkeypatch):
+    """The map then divides by a step size of zero."""
+    floor_weights = series_map.SeriesMap.floor_weights
+
+    def leave_as_they_are(self, position):
+        weights = floor_weights(self, position)
+        for sums in self._sums:
+            weights.floored[sums.pivots.floored.node] = sums.evaluate(position, weights.floored)[0]
+        return weights
+
+    monkeypatch.setattr(series_map.SeriesMap, "floor_weights", leave_as_they_are)
+
+
+@pytest.mark.parametrize(("driver", "chains"), [("pyro", 1), ("vectorized", 4)])
+@without_doubt
+def test_a_map_that_cuts_off_a_region_is_dropped_before_the_first_draw(driver, chains, monkeypatch):
+    remove_floors(monkeypatch)
+    mcmc = run(HAMS(WALK.model), driver=driver, chains=chains, draws=3000 // chains)
+    assert not is_reparameterized(mcmc)
+    assert_moments(by_chain(mcmc)["knob"], *WALK.compute_moments())
+
+
+@without_doubt
+def test_an_inverse_that_does_not_invert_is_dropped(monkeypatch):
+    inverse = FieldMap.inverse
+
+    def shift_the_field(self, position):
+        return inverse(self, position) + (position - self._blank(position)) / 2
+
+    monkeypatch.setattr(FieldMap, "inverse", shift_the_field)
+    mcmc = run(HAMS(WALK.model), draws=300)
+    assert not is_reparameterized(mcmc)
+
+
+def test_a_failure_among_the_kept_draws_loses_none_and_blames_the_package(monkeypatch, tmp_path):
+    check, calls = sampler.find_failing_sites, []
+
+    def fail_once_sampling(*args):
+        calls.append(None)
+        return ["moves"] if len(calls) == 3 else check(*args)
+
+    monkeypatch.setattr(sampler, "find_failing_sites", fail_once_sampling)
+    monkeypatch.setattr(sampler, "_STEPS_PER_CALL", 256)
+    options = {"draws": 600, "checkpoint": tmp_path / "run"}
+    mcmc = build("vectorized", HAMS(WALK.model), **options)
+    (warning,) = doubts_of(mcmc.run)
+    assert "fault of the package, and not of the model" in warning and "'moves'" in warning
+    assert not is_reparameterized(mcmc) and by_chain(mcmc)["knob"].shape == (4, 600)
+    assert_moments(by_chain(mcmc)["knob"], *WALK.compute_moments())
+
+    longer = build("vectorized", HAMS(WALK.model), **options | {"draws": 650})
+    assert doubts_of(longer.run) == [warning]
+    assert torch.equal(by_chain(longer)["knob"][:, :600], by_chain(mcmc)["knob"])
+
+
+@without_doubt
+def test_a_carried_map_that_fails_gives_way_to_a_new_warmup(monkeypatch):
+    tuned = tuned_settings(run(HAMS(WALK.model), draws=20))
+    remove_floors(monkeypatch)
+    kernel = HAMS(WALK.model, preconditioner=tuned.preconditioner, step_size=tuned.step_size)
+    mcmc = run(kernel, draws=600)
+    assert not is_reparameterized(mcmc)
+    assert_moments(by_chain(mcmc)["knob"], *WALK.compute_moments())
+
+
+@pytest.mark.parametrize("driver", DRIVERS)
+def test_an_edge_of_the_model_itself_is_not_blamed_on_the_map(driver):
+    def model():
+        variance = pyro.sample("variance", dist.Normal(0.05, 0.1))
+        moves = pyro.sample("moves", dist.Normal(0.0, 1.0).expand([20]).to_event(1))
+        level = (variance.sqrt() * moves).cumsum(0)
+        pyro.sample("y", dist.Normal(level, 1.0).to_event(1), obs=torch.zeros(20))
+
+    assert is_reparameterized(run(HAMS(model), driver=driver, chains=1, draws=100))

@@ -1,0 +1,94 @@
+"""A trace that differs from the Python model is found out, before the run or during it."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from densities import prepared
+from running import DRIVERS, build, by_chain, doubts_of, report
+
+from pyro_hams import HAMS
+from pyro_hams.run.extreme_draws import MOST_CHECKED, Extremes
+from pyro_hams.target.target import DISPROVED
+
+
+def unseen(function, x):
+    """No trace sees another thread."""
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(function, x.detach()).result()
+
+
+def seen(function, x):
+    return function(x.detach())
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(("route", "path"), [(unseen, "python"), (seen, "compiled")])
+def test_a_large_term_does_not_hide_an_error_in_a_small_one(route, path, dtype):
+    torch.set_default_dtype(dtype)
+    prices = 5e4 * torch.randn(500_000)
+
+    def model():
+        level = pyro.sample("level", dist.Normal(0.0, 1.0))
+        pyro.sample(
+            "prices", dist.Normal(200 * level, 5e4).expand([len(prices)]).to_event(1), obs=prices
+        )
+        pyro.factor("small", 0.5 * route(torch.tanh, 1e4 * level))
+
+    assert prepared(model, given={"level": 0.0}, traced=True)[0].path.name == path
+
+
+def test_a_large_term_forgives_no_more_than_its_own_rounding():
+    def model():
+        pyro.factor("large", 1e8 + pyro.sample("x", dist.Normal(0.0, 1.0)))
+
+    target, start = prepared(model, traced=True)
+    energy = target.energy(start[None])
+    assert target.agrees(start[None], energy + 1e-6)
+    assert not target.agrees(start[None], energy + 0.01)
+
+
+def with_a_cliff(route, size=1):
+    def model():
+        x = pyro.sample("x", dist.Normal(torch.zeros(size), 1.0).to_event(1))
+        pyro.factor("cliff", -40 * route(torch.relu, x[-1] - 2.5))
+
+    return model
+
+
+def test_an_audit_leaves_a_trace_only_where_it_is_wrong():
+    target, _ = prepared(with_a_cliff(unseen), given={"x": torch.tensor([-2.0])}, traced=True)
+    assert not target.audit(torch.tensor([[-3.0], [2.4]])).is_disproved
+    assert target.path.name == "compiled"
+    assert target.audit(torch.tensor([[0.0], [2.6]])).is_disproved
+    assert target.path == DISPROVED
+
+
+@pytest.mark.filterwarnings("ignore:The density of .x. is a staircase")
+@pytest.mark.parametrize("driver", DRIVERS)
+@pytest.mark.parametrize("route", [unseen, seen])
+def test_an_error_that_only_the_extreme_draws_meet_does_not_stand(route, driver):
+    kernel = HAMS(with_a_cliff(route, size=2), steps_per_draw=2)
+    mcmc = build(driver, kernel, 1500, 50, chains=1, initial_params={"x": -torch.ones(2)})
+    doubts = doubts_of(mcmc.run)
+    assert by_chain(mcmc)["x"][..., -1].max() < 2.9
+    assert report(mcmc, "execution path")["name"] == ("python" if route is unseen else "compiled")
+    assert any("no longer matches" in doubt for doubt in doubts) == (route is unseen)
+
+
+def test_the_chosen_draws_hold_the_extremes_of_the_coordinates_and_of_the_energy():
+    draws, energies = torch.randn(1000, 2), torch.randn(1000)
+    chosen = Extremes().among(draws, energies)
+    assert torch.equal(chosen.amax(0), draws.amax(0)) and torch.equal(chosen.amin(0), draws.amin(0))
+    assert (chosen == draws[energies.argmax()]).all(-1).any()
+
+
+def test_few_draws_are_chosen_and_a_late_excursion_is_among_them():
+    extremes = Extremes()
+    count = sum(len(extremes.among(torch.randn(100, 300), torch.randn(100))) for _ in range(200))
+    assert count < MOST_CHECKED
+    late = torch.randn(100, 300)
+    late[7, 123] = -30.0
+    assert torch.equal(extremes.among(late, torch.randn(100))[0], late[7])
