@@ -9,11 +9,14 @@ from pyro_hams.errors import CheckpointError, ModelError, SamplingWarning
 from pyro_hams.export.arviz import to_arviz
 from pyro_hams.export.prediction import predict
 from pyro_hams.mcmc.metrics.fixed import FixedPreconditioner
+from pyro_hams.run.checkpoint.legacy.pickles import register_old_names
 from pyro_hams.run.kernels.hams import HAMS, HAMSB, GeneralHAMS, ShiftedHAMS
 from pyro_hams.run.kernels.integrators import ABOBA, BAOAB, BP, GJF, IL, SPV, VEC, Mannella
 from pyro_hams.run.results import TunedSettings, tuned_settings
 from pyro_hams.run.vectorized import VectorizedMCMC
 from pyro_hams.version import __version__
+
+register_old_names()
 
 __all__ = [
     "ABOBA",

@@ -42,18 +42,22 @@ class Budget(NamedTuple):
     rounds: int  # Of a climb
     iterations: int  # In each round
     scouts: int  # How many starts to climb from, at least
-    is_dear: bool  # Every step runs the Python model.
+    runs_in_python: bool  # Every step runs the Python model.
 
     @property
     def thoroughness(self) -> float:
         """Windows hold this many times their usual draws, where that adds little to the run."""
-        return 1 if self.is_dear else min(max(self.warmup_draws / _USUAL_DRAWS, 1), _MOST_THOROUGH)
+        return (
+            1
+            if self.runs_in_python
+            else min(max(self.warmup_draws / _USUAL_DRAWS, 1), _MOST_THOROUGH)
+        )
 
     def steps_for(self, settings: Settings, time: float, length: int, work: float) -> int:
         """The steps that warm-up may take. See ``steps_per_draw`` for the arguments."""
         if settings.steps_per_draw != "auto":
             wanted = max(self.warmup_draws * settings.steps_per_draw, _STEPS_TO_SETTLE)
-        elif self.is_dear:
+        elif self.runs_in_python:
             to_settle = min(round(_DRAWS_TO_SETTLE * time), _STEPS_TO_SETTLE)
             wanted = max(self.warmup_draws * steps_per_draw(time, length, work), to_settle)
         else:
@@ -72,8 +76,8 @@ def budget_for(settings: Settings, target: Target, warmup_draws: int, chains: in
     allowed = warmup_draws * max(
         per_draw, 0 if settings.steps_per_draw == "auto" else settings.steps_per_draw
     )
-    dim, is_dear = target.layout.dim, target.traced is None
-    scouts = _SCOUTS // 2 if is_dear or target.work > _DEAR_GRADIENT else _SCOUTS
+    dim, runs_in_python = target.layout.dim, target.traced is None
+    scouts = _SCOUTS // 2 if runs_in_python or target.work > _DEAR_GRADIENT else _SCOUTS
     hessians = _SEARCH_PER_COORDINATE * min(dim, 4 * ALWAYS_DENSE)
     search = (_SEARCH_PER_START * max(scouts, chains) + hessians) // chains
     searches = allowed >= 2 * search or settings.preconditioner == "banded"
@@ -88,7 +92,7 @@ def budget_for(settings: Settings, target: Target, warmup_draws: int, chains: in
         rounds=_ROUNDS if searches else 1,
         iterations=iterations,
         scouts=scouts if searches else 1,
-        is_dear=is_dear,
+        runs_in_python=runs_in_python,
     )
 
 

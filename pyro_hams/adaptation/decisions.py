@@ -13,6 +13,6 @@ class Decision(NamedTuple):
     reason: str
 
 
-def decided(step: int, subject: str, choice: str, reason: str) -> Decision:
+def log_decision(step: int, subject: str, choice: str, reason: str) -> Decision:
     _LOGGER.info("step %d, %s: %s (%s)", step, subject, choice, reason)
     return Decision(step, subject, choice, reason)

@@ -5,7 +5,7 @@ from math import inf, isfinite, pi, sqrt
 import numpy as np
 
 from pyro_hams.adaptation.mass_matrix.selection import marginal_scale
-from pyro_hams.adaptation.window_stats import Summary, is_rough, squared_forces
+from pyro_hams.adaptation.window_stats import WindowSummary, is_rough, squared_forces
 from pyro_hams.mcmc.dynamics.schemes import Scheme
 from pyro_hams.mcmc.tuning import NO_JITTER, Tuning
 
@@ -29,12 +29,16 @@ _FLYING_TOP_LEVEL = -1.2  # One trajectory in twenty
 _BLIND_SPREAD = 2.0
 
 
-def with_mixing_aids(
-    tuning: Tuning, scheme: Scheme, summary: Summary, longest: int, generator: np.random.Generator
+def tune_dynamics(
+    tuning: Tuning,
+    scheme: Scheme,
+    summary: WindowSummary,
+    longest: int,
+    generator: np.random.Generator,
 ) -> Tuning:
-    evidence, dim = summary.evidence, summary.evidence.draws.shape[1]
-    forces = squared_forces(evidence, tuning.preconditioner)
-    spread = evidence.draws.square().mean(0).sqrt()
+    window_draws, dim = summary.window_draws, summary.window_draws.draws.shape[1]
+    forces = squared_forces(window_draws, tuning.preconditioner)
+    spread = window_draws.draws.square().mean(0).sqrt()
     widths = spread / marginal_scale(tuning.preconditioner, spread, generator)
     # The slowest direction oscillates at a rate of one over its whitened width.
     rough = is_rough(forces, dim)
@@ -44,11 +48,13 @@ def with_mixing_aids(
     # A length for the slowest coordinate alone would waste the others' time, and all the more so
     # if it is not identified.
     typical = float(widths.nan_to_num(1.0).median())
-    wanted = typical if summary.time > _HOPELESS * tuning.length > _HOPELESS else width
+    wanted = (
+        typical if summary.autocorrelation_time > _HOPELESS * tuning.length > _HOPELESS else width
+    )
     length = _QUARTER_TURN * sqrt(typical * wanted) / tuning.step_size
     length = min(round(length), _LENGTH_GROWTH * tuning.length, longest)
     # Long steps are seldom rejected in a row, and a trajectory meets an edge at any step size.
-    if tuning.step_size >= _NEAR_GAUSSIAN_STEP or summary.leans_on_an_edge:
+    if tuning.step_size >= _NEAR_GAUSSIAN_STEP or summary.hits_boundary:
         length = 1
     tuning = tuning._replace(
         friction=scheme.friction_for(damping, tuning.step_size),
@@ -58,25 +64,29 @@ def with_mixing_aids(
     is_blind = tuning.length > 1 or scheme.form.gradients_at != "ends"
     tuning = tuning._replace(level_spread=_BLIND_SPREAD if rough and is_blind else 1.0)
     if tuning.length > 1:  # Its own length varies, so a trajectory seldom needs a smaller step.
-        return with_ladder(tuning, scheme, float(forces.median()), dim)._replace(
-            top_level=_FLYING_TOP_LEVEL
+        return enable_step_size_levels(tuning, scheme, float(forces.median()), dim)._replace(
+            min_mean_level=_FLYING_TOP_LEVEL
         )
     is_gentle = forces.max() < dim + 8 * sqrt(dim) + 20  # Beyond a chi-squared's reach
     if is_gentle and min(summary.acceptance, tuning.step_size) >= _LIKE_A_GAUSSIAN:
-        return tuning._replace(steep_force=inf, top_level=NO_JITTER)
-    tuning = with_ladder(tuning, scheme, float(forces.median()), dim)
-    return tuning._replace(top_level=_ROUGH_TOP_LEVEL) if rough else tuning
+        return tuning._replace(grad_norm_threshold=inf, min_mean_level=NO_JITTER)
+    tuning = enable_step_size_levels(tuning, scheme, float(forces.median()), dim)
+    return tuning._replace(min_mean_level=_ROUGH_TOP_LEVEL) if rough else tuning
 
 
 def step_size_cap(scheme: Scheme, tuning: Tuning) -> float:
     """Near 1 a step is unstable wherever curvature doubles, which on rough targets is a trap."""
     cap = scheme.step_size_cap(tuning.friction)
-    return min(cap, _ROUGH_CAP) if tuning.top_level == _ROUGH_TOP_LEVEL and cap < 1 else cap
+    return min(cap, _ROUGH_CAP) if tuning.min_mean_level == _ROUGH_TOP_LEVEL and cap < 1 else cap
 
 
-def with_ladder(tuning: Tuning, scheme: Scheme, typical_force: float, dim: int) -> Tuning:
+def enable_step_size_levels(
+    tuning: Tuning, scheme: Scheme, typical_force: float, dim: int
+) -> Tuning:
     """Step more finely where the squared force is well above its typical value."""
     typical = max(typical_force, dim) if isfinite(typical_force) else dim
     steep = typical * (2.2 + 4 / sqrt(dim))  # Doubled curvature, plus three deviations of chance
     knows_force = scheme.form.gradients_at == "ends"
-    return tuning._replace(steep_force=steep if knows_force else inf, top_level=_TOP_LEVEL)
+    return tuning._replace(
+        grad_norm_threshold=steep if knows_force else inf, min_mean_level=_TOP_LEVEL
+    )

@@ -14,14 +14,14 @@ from pyro_hams.adaptation.budget import Budget
 from pyro_hams.adaptation.coordinates import AnyTarget, Conditioned, Coordinates, Smooth
 from pyro_hams.adaptation.geometry import PAIRS
 from pyro_hams.adaptation.mass_matrix.selection import Structure
-from pyro_hams.adaptation.modes import Mode, climb, normal_like, separate_modes, typical_offset
+from pyro_hams.adaptation.modes import Mode, normal_like, optimize, separate_modes, typical_offset
 from pyro_hams.adaptation.preparation import DISCRETE_STARTS, is_finite
 from pyro_hams.adaptation.settings import Settings
 from pyro_hams.mcmc.dynamics.step import Potential
 from pyro_hams.mcmc.metrics.linear_maps import Diagonal, Preconditioner
-from pyro_hams.mcmc.stepper import Steppable, Stepper, Walk, chains_at
+from pyro_hams.mcmc.stepper import ChainState, Steppable, Stepper, chains_at
 from pyro_hams.mcmc.tuning import Tuning
-from pyro_hams.reparam.target import Whitening
+from pyro_hams.reparam.target import Reparameterization
 
 _NEGLIGIBLE_MODE = 4.0  # In log evidence below the best, beyond the bound's own error
 _SHARES = (1.0, 0.3, 0.1, 1e-3, 1e-6)
@@ -33,7 +33,7 @@ _FIRST_SWEEPS, _FIRST_JUMP_RATE = 50, 0.7
 _MOST_FIRST_STEPS = 500  # The windows do the rest.
 
 
-class Arrival(NamedTuple):
+class InitialChains(NamedTuple):
     """Chains in the posterior's bulk, and the modes that have weight, the weightiest first."""
 
     position: Tensor
@@ -42,30 +42,30 @@ class Arrival(NamedTuple):
 
 def first_whitening(
     coordinates: Coordinates, starts: Tensor, budget: Budget, generator: np.random.Generator
-) -> tuple[Whitening, Tensor]:
+) -> tuple[Reparameterization, Tensor]:
     """A whitening that no draw has informed yet, and the starts in its coordinates.
 
     Terms that are not quadratic must be fitted where the field will be. So the field climbs with
     the globals held, then everything climbs behind the map from there, and the map is fitted again.
     """
-    whitening: Whitening | None = None
+    reparam: Reparameterization | None = None
     is_field, brief = coordinates.is_field, budget._replace(rounds=min(budget.rounds, 2))
-    layout = coordinates.own.layout
+    layout = coordinates.base.layout
     always_held = layout.is_discrete if layout.has_discrete else None
     for held in (~is_field, always_held) if coordinates.has_fitted_terms else ():
-        target = coordinates.target(whitening)
+        target = coordinates.target(reparam)
         starts = _drawn_in(target, starts, is_field)
-        found = climb(target, starts, Structure("diagonal"), brief, generator, held)
+        found = optimize(target, starts, Structure("diagonal"), brief, generator, held)
         signs = normal_like(found.best.expand(PAIRS, -1), generator).sign() * is_field
         centres = found.best.expand_as(signs)
         offsets = typical_offset(target, centres, found.scale, signs)
-        pairs = (coordinates.converted(centres + o, whitening, None) for o in (offsets, -offsets))
-        old, whitening = whitening, coordinates.whitening(pairs)
-        starts = coordinates.converted(found.position, old, whitening)
-    if whitening is None:
-        whitening = coordinates.whitening([starts[:1]] * 2)
-        starts = coordinates.converted(starts, None, whitening)
-    return whitening, _drawn_in(coordinates.target(whitening), starts, is_field)
+        pairs = (coordinates.converted(centres + o, reparam, None) for o in (offsets, -offsets))
+        old, reparam = reparam, coordinates.reparam(pairs)
+        starts = coordinates.converted(found.position, old, reparam)
+    if reparam is None:
+        reparam = coordinates.reparam([starts[:1]] * 2)
+        starts = coordinates.converted(starts, None, reparam)
+    return reparam, _drawn_in(coordinates.target(reparam), starts, is_field)
 
 
 def _drawn_in(target: Potential, starts: Tensor, is_field: Tensor) -> Tensor:
@@ -81,27 +81,33 @@ def with_fitting_discrete(
     stepper: Stepper, settings: Settings, starts: Tensor, generator: np.random.Generator
 ) -> Tensor:
     """Update the discrete entries alone, so that the climbs begin at values that suit the data."""
-    scan = stepper.target.scan
-    tuning = Tuning(0.5, "spectral", Diagonal(scan.layout.continuous_part(starts[0])))
-    walk = fresh_walk(stepper.target, starts, tuning.preconditioner, generator)
+    gibbs_blocks = stepper.target.gibbs_blocks
+    tuning = Tuning(0.5, "spectral", Diagonal(gibbs_blocks.layout.continuous_part(starts[0])))
+    chain_state = init_chain_state(stepper.target, starts, tuning.preconditioner, generator)
     sweeps = _FIRST_SWEEPS if stepper.target.traced else _FIRST_SWEEPS // 5
-    steps = min(sweeps * scan.num_groups // scan.groups_per_step, _MOST_FIRST_STEPS)
-    walk = walk._replace(steps=-steps)  # Noise that no later step will use
-    walk = stepper.run(
-        settings.scheme, tuning, walk, 1, steps, jump_rate=_FIRST_JUMP_RATE, holds_continuous=True
+    steps = min(sweeps * gibbs_blocks.num_groups // gibbs_blocks.groups_per_step, _MOST_FIRST_STEPS)
+    chain_state = chain_state._replace(steps=-steps)  # Noise that no later step will use
+    chain_state = stepper.run(
+        settings.scheme,
+        tuning,
+        chain_state,
+        1,
+        steps,
+        jump_rate=_FIRST_JUMP_RATE,
+        holds_continuous=True,
     )[0]
-    is_usable = is_finite(walk.chains.potential, walk.chains.gradient)
-    return torch.where(is_usable[:, None], walk.chains.position, starts)
+    is_usable = is_finite(chain_state.chains.potential, chain_state.chains.gradient)
+    return torch.where(is_usable[:, None], chain_state.chains.position, starts)
 
 
-def arrive_given_discrete(
+def initialize_chains_given_discrete(
     target: AnyTarget,
     starts: Tensor,
     num_chains: int,
     structure: Structure,
     budget: Budget,
     generator: np.random.Generator,
-) -> Arrival:
+) -> InitialChains:
     """Chains arrive in up to four parties, each at the discrete values of its first start.
 
     So they stay apart for R-hat. The modes are those of the first party, which the scouts join.
@@ -114,49 +120,49 @@ def arrive_given_discrete(
             torch.cat([members, starts[num_chains:][: None if not party else 0]])
         )
         own = torch.where(is_finite(*given(own))[:, None], own, own[0])
-        found.append(arrive(given, own, len(members), structure, budget, generator))
+        found.append(initialize_chains(given, own, len(members), structure, budget, generator))
         members[:] = given.whole(found[-1].position)
-    return Arrival(position, found[0].modes)
+    return InitialChains(position, found[0].modes)
 
 
-def arrive(
+def initialize_chains(
     target: Smooth,
     starts: Tensor,
     num_chains: int,
     structure: Structure,
     budget: Budget,
     generator: np.random.Generator,
-) -> Arrival:
+) -> InitialChains:
     """Starts beyond the first ``num_chains`` only look for other modes.
 
     A chain stays where it climbed to, unless that place is known to hold next to no mass.
     """
-    found = climb(target, starts, structure, budget, generator)
+    found = optimize(target, starts, structure, budget, generator)
     modes, position = separate_modes(target, found, structure, budget, generator)
     best, dim = modes[0], position.shape[1]
     weighty = [mode for mode in modes if mode.bound >= best.bound - _NEGLIGIBLE_MODE - sqrt(dim)]
-    noise, floor = normal_like(position, generator), target.energy(best.climb.best[None])
-    offsets = best.climb.preconditioner.forward(noise)
+    noise, floor = normal_like(position, generator), target.energy(best.optimum.best[None])
+    offsets = best.optimum.preconditioner.forward(noise)
     is_lost = ~(target.energy(position) < floor + _beyond_the_bulk(dim))
     for mode in modes[len(weighty) :]:
         is_lost |= mode.members
-    position[is_lost] = best.climb.best
+    position[is_lost] = best.optimum.best
     for mode in weighty:
-        position[mode.members] = mode.climb.best
-        offsets[mode.members] = mode.climb.preconditioner.forward(noise[mode.members])
+        position[mode.members] = mode.optimum.best
+        offsets[mode.members] = mode.optimum.preconditioner.forward(noise[mode.members])
     chains = (each[:num_chains] for each in (position, offsets, noise.square().sum(-1) / 2))
-    return Arrival(_spread_out(target, *chains), weighty)
+    return InitialChains(_spread_out(target, *chains), weighty)
 
 
-def fresh_walk(
+def init_chain_state(
     target: Steppable,
     position: Tensor,
     preconditioner: Preconditioner,
     generator: np.random.Generator,
-) -> Walk:
+) -> ChainState:
     uniform = torch.from_numpy(generator.uniform(-1, 1, len(position)))
     momentum = normal_like(target.layout.continuous_part(position), generator)
-    return Walk(chains_at(target, preconditioner, position, momentum, uniform), 0)
+    return ChainState(chains_at(target, preconditioner, position, momentum, uniform), 0)
 
 
 def _spread_out(target: Potential, centres: Tensor, offsets: Tensor, rises: Tensor) -> Tensor:

@@ -23,7 +23,7 @@ _SHRINKINGS = (1.0, 0.5, 0.2, 0.02)
 _FEWEST_ROUNDING_STEPS = 100  # Across the width of a mode that can be believed
 
 
-class Climb(NamedTuple):
+class Optimum(NamedTuple):
     """Where some starts ended, and the shape of the posterior at the best of them."""
 
     position: Tensor
@@ -38,12 +38,12 @@ class Climb(NamedTuple):
 
 
 class Mode(NamedTuple):
-    climb: Climb
+    optimum: Optimum
     members: Tensor  # The starts that ended here
     bound: float  # On its log mass, up to a constant
 
 
-class _Blurred(NamedTuple):
+class _SmoothedPotential(NamedTuple):
     """The mean energy at a typical offset and at its negative.
 
     A Gaussian keeps its mode. A spike that is narrower than the offset, such as a hierarchy has at
@@ -70,21 +70,21 @@ def typical_offset(target: Potential, position: Tensor, scale: Tensor, signs: Te
         position.new_zeros(len(position), dtype=torch.bool),
     )
     for shrink in _SHRINKINGS:
-        fits = is_finite(*_Blurred(target, shrink * wanted)(position)) & ~is_placed
+        fits = is_finite(*_SmoothedPotential(target, shrink * wanted)(position)) & ~is_placed
         offset, is_placed = torch.where(fits[:, None], shrink * wanted, offset), is_placed | fits
         if is_placed.all():
             break
     return offset
 
 
-def climb(
+def optimize(
     target: Smooth,
     position: Tensor,
     structure: Structure,
     budget: Budget,
     generator: np.random.Generator,
     held: Tensor | None = None,
-) -> Climb:
+) -> Optimum:
     """Run L-BFGS in rounds, each preconditioned by the Hessian at the end of the last."""
     signs = normal_like(position[0], generator).sign()
     # A whitened field is no wider than one, whatever a kink or a flat spot says.
@@ -96,7 +96,7 @@ def climb(
     for _ in range(budget.rounds):
         if held is not None:
             signs, fitted = signs * ~held, Diagonal(scale * ~held)
-        blurred = _Blurred(target, typical_offset(target, position, scale, signs))
+        blurred = _SmoothedPotential(target, typical_offset(target, position, scale, signs))
         position, energy, gradient = descend(blurred, fitted, position, budget.iterations)
         # The middle of two points of positive density need not be one.
         position = torch.where(
@@ -116,12 +116,12 @@ def climb(
             break
     # A climb up an unbounded spike ends where rounding does, and then looks like an arrival.
     has_arrived &= (scale > _FEWEST_ROUNDING_STEPS * target.layout.resolution_at(best[0])).all()
-    return Climb(position, energy, scale, fitted, has_arrived)
+    return Optimum(position, energy, scale, fitted, has_arrived)
 
 
 def separate_modes(
     target: Smooth,
-    first: Climb,
+    first: Optimum,
     structure: Structure,
     budget: Budget,
     generator: np.random.Generator,
@@ -149,12 +149,12 @@ def separate_modes(
         is_top = found.has_arrived[found.energy.argmin()]
         if not (waiting.any() and is_top and budget.searches and len(modes) < _MOST_MODES):
             break
-        found = climb(target, position[waiting], structure, budget, generator)
+        found = optimize(target, position[waiting], structure, budget, generator)
         position[waiting] = found.position
     return sorted(modes, key=lambda mode: -mode.bound), position
 
 
-def _log_mass(target: Smooth, found: Climb, generator: np.random.Generator) -> float:
+def _log_mass(target: Smooth, found: Optimum, generator: np.random.Generator) -> float:
     """Bound the evidence by log det W minus the energy at fresh draws.
 
     The median energy stands in for the mean, so that a few draws outside the support do not

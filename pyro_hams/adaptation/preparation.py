@@ -32,7 +32,7 @@ from pyro_hams.model.numerics.underflow import WithoutUnderflow
 from pyro_hams.model.parameter_checks import forget_data
 from pyro_hams.model.sites import Site, means_zero_density
 from pyro_hams.target.compatibility import warn_if_corrections_fail, warn_if_recorder_is_broken
-from pyro_hams.target.gibbs_blocks import Scan, scan_for
+from pyro_hams.target.gibbs_blocks import GibbsBlocks, find_gibbs_blocks
 from pyro_hams.target.target import PythonPotential, Target, graph_of
 
 _ATTEMPTS = 120
@@ -180,7 +180,7 @@ class _Search:
     def __init__(self, source: Source, may_compile: bool) -> None:
         self._source, self._may_compile = source, may_compile
         self.init_strategy = source.init_strategy
-        self._scans: dict[Layout, Scan] = {}
+        self._scans: dict[Layout, GibbsBlocks] = {}
 
     def with_every_possible_sum(self, call: Call, given: Mapping[str, Tensor]) -> Found:
         """If the sum over all discrete sites fails, sample them all, and then sum what can be."""
@@ -248,13 +248,13 @@ class _Search:
     def _repaired(self, found: Found) -> Found:
         layout = found.density.layout
         if layout not in self._scans:
-            self._scans[layout] = scan_for(layout, graph_of(found.density, found.position))
-        if (scan := self._scans[layout]).terms is None:
+            self._scans[layout] = find_gibbs_blocks(layout, graph_of(found.density, found.position))
+        if (gibbs_blocks := self._scans[layout]).terms is None:
             return found
         if not self._may_compile:
-            scan.terms.interpret()
+            gibbs_blocks.terms.interpret()
         try:
-            return found._replace(position=repaired(scan, found.position))
+            return found._replace(position=repaired(gibbs_blocks, found.position))
         except CompilationFailed:
             self._may_compile = False
             return self._repaired(found)

@@ -15,7 +15,7 @@ from pyro_hams.mcmc.metrics.linalg import placed_like
 from pyro_hams.mcmc.metrics.linear_maps import Diagonal, Preconditioner
 from pyro_hams.mcmc.tuning import Tuning
 from pyro_hams.model.layout import Layout
-from pyro_hams.reparam.target import Whitening
+from pyro_hams.reparam.target import Reparameterization
 
 MOST_STEPS_PER_DRAW = 1024
 PRECONDITIONERS = ("auto", "identity", "diagonal", "dense", "low_rank", "banded")
@@ -89,7 +89,7 @@ class Settings:
         }
         return tuple(reason for reason, holds in reasons.items() if holds)
 
-    def fixed_whitening(self, layout: Layout, position: Tensor) -> Whitening | None:
+    def fixed_whitening(self, layout: Layout, position: Tensor) -> Reparameterization | None:
         """The change of variables that another run's preconditioner was tuned in, if any."""
         wanted = self.preconditioner
         if not isinstance(wanted, FixedPreconditioner) or wanted._whitening is None:

@@ -8,15 +8,20 @@ import torch
 from torch import Tensor
 
 from pyro_hams.adaptation.mass_matrix.indicator_scales import without_gains
-from pyro_hams.adaptation.mass_matrix.selection import Evidence
+from pyro_hams.adaptation.mass_matrix.selection import WindowDraws
 from pyro_hams.adaptation.step_size import Feedback, Tuner, TunerState
 from pyro_hams.autocorrelation import integrated_time, slowest_series
 from pyro_hams.mcmc.discrete.step import OnContinuous
 from pyro_hams.mcmc.dynamics.schemes import Scheme
 from pyro_hams.mcmc.loops.python import Record
 from pyro_hams.mcmc.metrics.linalg import on_host
-from pyro_hams.mcmc.metrics.linear_maps import Dense, Preconditioner, Switched, without_switches
-from pyro_hams.mcmc.stepper import Steppable, Stepper, Walk
+from pyro_hams.mcmc.metrics.linear_maps import (
+    Dense,
+    IndicatorScaledMetric,
+    Preconditioner,
+    without_switches,
+)
+from pyro_hams.mcmc.stepper import ChainState, Steppable, Stepper
 from pyro_hams.mcmc.tuning import Tuning
 from pyro_hams.model.layout import Layout
 
@@ -40,7 +45,7 @@ _STAIR_STIFFNESS = 4  # Steps half as long as its spread, so that a staircase ca
 _LONGEST_WAIT_FOR_STAIRS = 64  # In steps. The user has been told to sum such a site out.
 
 
-class Rules(NamedTuple):
+class WindowConfig(NamedTuple):
     """How a window steps and tunes. Without a ``tuner`` the step size is held."""
 
     scheme: Scheme
@@ -60,7 +65,7 @@ class Window(NamedTuple):
     rounds: int
     rows_per_round: int
     thin: int
-    opening: tuple[Walk, Tuning]  # From which a resumed run repeats it
+    opening: tuple[ChainState, Tuning]  # From which a resumed run repeats it
     tuner_memory: tuple[float, ...] = ()
     positions: tuple[Tensor, ...] = ()
     gradients: tuple[Tensor, ...] = ()
@@ -80,24 +85,30 @@ class Window(NamedTuple):
         return len(self.acceptances) / self.rounds
 
 
-class Summary(NamedTuple):
+class WindowSummary(NamedTuple):
     """What a finished window shows."""
 
-    evidence: Evidence
-    time: float  # Steps per independent draw in the slowest coordinate
+    window_draws: WindowDraws
+    autocorrelation_time: float  # Steps per independent draw in the slowest coordinate
     slowest: Tensor  # The indices of the slowest coordinates, the slowest first
     drifting: bool
-    rough: bool  # The force has heavy tails, so rare slow spells may have been missed.
+    heavy_tailed_gradient: (
+        bool  # The force has heavy tails, so rare slow spells may have been missed.
+    )
     acceptance: float
-    has_stiff_tail: bool  # In a slow coordinate. Steps that suit the bulk fail there.
-    leans_on_an_edge: bool  # Many rejections are at an edge, which no shorter step would avoid.
+    low_tail_acceptance: bool  # In a slow coordinate. Steps that suit the bulk fail there.
+    hits_boundary: bool  # Many rejections are at an edge, which no shorter step would avoid.
 
 
 def open_window(
-    steps: int, walk: Walk, tuning: Tuning, rounds: int, suspects: Tensor | None = None
+    steps: int,
+    chain_state: ChainState,
+    tuning: Tuning,
+    rounds: int,
+    previous_slowest: Tensor | None = None,
 ) -> Window:
     """A window of about ``steps`` steps, thinned so that its draws take bounded memory."""
-    position = walk.chains.position
+    position = chain_state.chains.position
     most_rows = min(max(_STORED_ELEMENTS // position.numel(), _FEWEST_STORED_ROWS), _MOST_ROWS)
     thin = ceil(steps / most_rows)
     dim = position.shape[1]
@@ -105,21 +116,23 @@ def open_window(
     thin = finer * ceil(thin / finer)
     rows = max(FEWEST_ROWS, round(steps / thin))
     rounds = min(max(min(rounds, steps // 6), steps // _LONGEST_ROUND, 1), rows)
-    window = Window(rounds, max(1, round(rows / rounds)), thin, (walk, tuning))
+    window = Window(rounds, max(1, round(rows / rounds)), thin, (chain_state, tuning))
     if finer == 1:
         return window
     spaced = np.linspace(0, dim - 1, _FINE_COORDINATES).astype(int).tolist()
-    followed = dict.fromkeys([*([] if suspects is None else suspects.tolist()), *spaced])
+    followed = dict.fromkeys(
+        [*([] if previous_slowest is None else previous_slowest.tolist()), *spaced]
+    )
     return window._replace(finer=finer, followed=torch.tensor([*followed], device=position.device))
 
 
 def run_round(
-    stepper: Stepper, rules: Rules, window: Window, tuning: Tuning, walk: Walk
-) -> tuple[Window, Tuning, Walk, Record]:
-    walk, record = stepper.run(
+    stepper: Stepper, rules: WindowConfig, window: Window, tuning: Tuning, chain_state: ChainState
+) -> tuple[Window, Tuning, ChainState, Record]:
+    chain_state, record = stepper.run(
         rules.scheme,
         tuning,
-        walk,
+        chain_state,
         window.rows_per_round * window.finer,
         window.thin // window.finer,
         metropolis=rules.metropolis,
@@ -130,13 +143,13 @@ def run_round(
         window = window._replace(series=(*window.series, series))
         kept = [states[window.finer - 1 :: window.finer].clone() for states in record[:4]]
         record = Record._make([*kept, *record[4:]])
-    probability = acceptance_probability(record.delta)
+    probability = acceptance_probability(record.energy_error)
     acceptance = float(probability.mean())
     by_row = probability.unflatten(0, (len(record.position), -1)).mean(1)
     state = TunerState(tuning.step_size, window.tuner_memory)
     if rules.tuner is not None:
         cap = rules.max_step_size
-        feedback = Feedback(acceptance, rules.target_accept_prob, len(record.delta), cap)
+        feedback = Feedback(acceptance, rules.target_accept_prob, len(record.energy_error), cap)
         state = rules.tuner(state, feedback)
         if not (isinstance(state, TunerState) and 0 < state.step_size < inf):
             raise ValueError(f"tuner must return a TunerState with a positive step size: {state!r}")
@@ -147,26 +160,36 @@ def run_round(
         gradients=(*window.gradients, record.gradient),
         energies=(*window.energies, record.potential),
         acceptances=(*window.acceptances, by_row),
-        edges=window.edges + _sudden_errors(record.delta),
+        edges=window.edges + _sudden_errors(record.energy_error),
     )
-    return window, tuning, walk, record
+    return window, tuning, chain_state, record
 
 
-def _sudden_errors(delta: Tensor) -> int:
+def _sudden_errors(energy_error: Tensor) -> int:
     """Errors that did not build up over the steps before, and so came from an edge or a jump."""
-    before, after = torch.maximum(delta[:-2].abs(), delta[1:-1].abs()), delta[2:]
+    before, after = (
+        torch.maximum(energy_error[:-2].abs(), energy_error[1:-1].abs()),
+        energy_error[2:],
+    )
     return int(
-        ((~after.isfinite() & (delta[1:-1].abs() < 1)) | ((after > _JUMP) & (before < _CALM))).sum()
+        (
+            (~after.isfinite() & (energy_error[1:-1].abs() < 1))
+            | ((after > _JUMP) & (before < _CALM))
+        ).sum()
     )
 
 
-def acceptance_probability(delta: Tensor) -> Tensor:
-    return torch.where(delta.isfinite(), (-delta).exp().clamp(max=1), 0)
+def acceptance_probability(energy_error: Tensor) -> Tensor:
+    return torch.where(energy_error.isfinite(), (-energy_error).exp().clamp(max=1), 0)
 
 
 def summarise(
-    target: Steppable, rules: Rules, window: Window, tuning: Tuning, suspects: Tensor | None = None
-) -> Summary:
+    target: Steppable,
+    rules: WindowConfig,
+    window: Window,
+    tuning: Tuning,
+    previous_slowest: Tensor | None = None,
+) -> WindowSummary:
     positions, energies = torch.cat(window.positions), torch.cat(window.energies)
     if rules.scheme.form.gradients_at == "ends":
         gradients = torch.cat(window.gradients)
@@ -182,18 +205,20 @@ def summarise(
     )
     centres = settled.mean(0)
     draws = settled - centres
-    felt = torch.where(layout.is_discrete, draws, gradients).abs().amax((0, 1)) > 0
-    time, slowest = _slowest_time(draws, centres - centres.mean(0), felt, suspects)
+    has_gradient = torch.where(layout.is_discrete, draws, gradients).abs().amax((0, 1)) > 0
+    time, slowest = _slowest_time(draws, centres - centres.mean(0), has_gradient, previous_slowest)
     if (stairs := target.density.staircase_coordinates) is not None:
         # A staircase's gradient says nothing of its width, so the fits get a Gaussian's.
         pull = _STAIR_STIFFNESS * draws / draws.square().mean((0, 1))
         gradients = torch.where(stairs, pull.nan_to_num(0.0, 0.0, 0.0), gradients)
-        others = _slowest_time(draws, centres - centres.mean(0), felt & ~stairs, None)[0]
+        others = _slowest_time(draws, centres - centres.mean(0), has_gradient & ~stairs, None)[0]
         time = max(others, min(time, _LONGEST_WAIT_FOR_STAIRS / window.thin))
     if window.followed is not None:
-        time, closely = _slowest_followed(window, window.followed, felt, suspects is not None)
+        time, closely = _slowest_followed(
+            window, window.followed, has_gradient, previous_slowest is not None
+        )
         slowest = torch.cat([closely[: _SCREENED // 3], slowest])
-    evidence = Evidence(
+    window_draws = WindowDraws(
         points=positions.flatten(0, 1),
         draws=smooth(draws).flatten(0, 1),
         gradients=smooth(gradients - gradients.mean(0)).flatten(0, 1),
@@ -203,17 +228,19 @@ def summarise(
     early, late = energies[: rows // 2], energies[rows // 2 :]
     spread, dim = late.std(0).median() + 1, layout.continuous.dim
     forces = squared_forces(
-        as_met_by(tuning.preconditioner, evidence, layout), tuning.preconditioner
+        as_met_by(tuning.preconditioner, window_draws, layout), tuning.preconditioner
     )
-    return Summary(
-        evidence=evidence,
-        time=time * window.thin,
+    return WindowSummary(
+        window_draws=window_draws,
+        autocorrelation_time=time * window.thin,
         slowest=slowest,
         drifting=bool((early.mean(0) - late.mean(0)).abs().median() > _DRIFT * spread),
-        rough=dim > 0 and is_rough(forces, dim),
+        heavy_tailed_gradient=dim > 0 and is_rough(forces, dim),
         acceptance=float(torch.cat(window.acceptances[window.rounds // 2 :]).mean()),
-        has_stiff_tail=_has_stiff_tail(torch.cat(window.acceptances), positions[..., slowest[:4]]),
-        leans_on_an_edge=stairs is not None
+        low_tail_acceptance=_has_stiff_tail(
+            torch.cat(window.acceptances), positions[..., slowest[:4]]
+        ),
+        hits_boundary=stairs is not None
         or window.edges > _AT_AN_EDGE * window.steps * chains / tuning.length,
     )
 
@@ -246,40 +273,48 @@ def _without_flat_directions(
 
 
 def _slowest_followed(
-    window: Window, followed: Tensor, felt: Tensor, led_by_suspects: bool
+    window: Window, followed: Tensor, has_gradient: Tensor, led_by_suspects: bool
 ) -> tuple[float, Tensor]:
     """As ``_slowest_time``, from the closely stored series."""
     series = torch.cat(window.series)
     centres = series.mean(0)
-    suspects = torch.arange(2, device=series.device) if led_by_suspects else None
+    previous_slowest = torch.arange(2, device=series.device) if led_by_suspects else None
     offsets = centres - centres.mean(0)
-    time, slowest = _slowest_time(series - centres, offsets, felt[followed], suspects)
+    time, slowest = _slowest_time(
+        series - centres, offsets, has_gradient[followed], previous_slowest
+    )
     return time / window.finer, followed[slowest]
 
 
 def _slowest_time(
-    draws: Tensor, offsets: Tensor, felt: Tensor, suspects: Tensor | None
+    draws: Tensor, offsets: Tensor, has_gradient: Tensor, previous_slowest: Tensor | None
 ) -> tuple[float, Tensor]:
     """The largest autocorrelation time, in rows, of the draws and of their sizes.
 
     ``draws`` are centred within each chain, and ``offsets`` are the chains' differences. A
-    coordinate that never ``felt`` a force is flat, and no length of run would settle it.
-    ``suspects`` were the slowest in the window before.
+    coordinate that never ``has_gradient`` a force is flat, and no length of run would settle it.
+    ``previous_slowest`` were the slowest in the window before.
     """
-    candidates = felt.nonzero()[:, 0] if felt.any() else torch.arange(len(felt), device=felt.device)
+    candidates = (
+        has_gradient.nonzero()[:, 0]
+        if has_gradient.any()
+        else torch.arange(len(has_gradient), device=has_gradient.device)
+    )
     draws, offsets = draws[:, :_COMPARED_CHAINS], offsets[:_COMPARED_CHAINS]
     sizes, draws = draws.abs(), draws + offsets
     by_value, by_size = (
-        candidates[slowest_series(series if felt.all() else series[..., candidates], count)]
+        candidates[slowest_series(series if has_gradient.all() else series[..., candidates], count)]
         for series, count in ((draws, _SCREENED), (sizes, _SCREENED // 3))
     )
-    suspects = candidates[:0] if suspects is None else suspects[:2]
-    series = torch.cat([draws[..., by_value], sizes[..., by_size], draws[..., suspects]], -1)
+    previous_slowest = candidates[:0] if previous_slowest is None else previous_slowest[:2]
+    series = torch.cat(
+        [draws[..., by_value], sizes[..., by_size], draws[..., previous_slowest]], -1
+    )
     series = on_host(series)
     # Short windows hide slow mixing unless chains are compared, but separate modes never mix.
     within = integrated_time(series, pooled=False)
     times = torch.minimum(integrated_time(series, pooled=True), 2 * within)
-    times, of_suspects = times.split([len(times) - len(suspects), len(suspects)])
+    times, of_suspects = times.split([len(times) - len(previous_slowest), len(previous_slowest)])
     times, order = times.sort(descending=True)
 
     # The largest of many noisy estimates overstates, the more so the more are close to it.
@@ -290,23 +325,29 @@ def _slowest_time(
     else:
         rivals = float((times * (1 + 2 * min(noise, 0.2)) > times[0]).sum())
     time = float(times[0]) / (1 + min(noise, 0.3) * sqrt(2 * log(max(rivals, 1))))
-    slowest = torch.cat([by_value, by_size])[order.to(felt.device)]
+    slowest = torch.cat([by_value, by_size])[order.to(has_gradient.device)]
     return max(time, 0.5, *of_suspects.tolist()), slowest
 
 
-def as_met_by(preconditioner: Preconditioner, evidence: Evidence, layout: Layout) -> Evidence:
-    if not isinstance(preconditioner, Switched):
-        return evidence
-    return without_gains(evidence, layout, *preconditioner[1:])
+def as_met_by(
+    preconditioner: Preconditioner, window_draws: WindowDraws, layout: Layout
+) -> WindowDraws:
+    if not isinstance(preconditioner, IndicatorScaledMetric):
+        return window_draws
+    return without_gains(window_draws, layout, *preconditioner[1:])
 
 
-def sampled_rows(evidence: Evidence) -> slice:
-    rows, dim = evidence.gradients.shape
+def sampled_rows(window_draws: WindowDraws) -> slice:
+    rows, dim = window_draws.gradients.shape
     return slice(None, None, max(1, rows // max(32, 2**15 // max(dim, 1))) | 1)
 
 
-def squared_forces(evidence: Evidence, preconditioner: Preconditioner) -> Tensor:
-    return preconditioner.transpose(evidence.gradients[sampled_rows(evidence)]).square().sum(-1)
+def squared_forces(window_draws: WindowDraws, preconditioner: Preconditioner) -> Tensor:
+    return (
+        preconditioner.transpose(window_draws.gradients[sampled_rows(window_draws)])
+        .square()
+        .sum(-1)
+    )
 
 
 def is_rough(forces: Tensor, dim: int) -> bool:
@@ -314,16 +355,18 @@ def is_rough(forces: Tensor, dim: int) -> bool:
     return bool(forces.var() / forces.mean() ** 2 > _ROUGHNESS + 4 / dim)
 
 
-def conditional_scale(evidence: Evidence, previous: Tensor) -> Tensor:
+def conditional_scale(window_draws: WindowDraws, previous: Tensor) -> Tensor:
     """Each coordinate's standard deviation given the others, from the spread of its gradient."""
-    scale = evidence.gradients.square().mean(0).rsqrt()
-    spread = evidence.draws.square().mean(0).sqrt()
+    scale = window_draws.gradients.square().mean(0).rsqrt()
+    spread = window_draws.draws.square().mean(0).sqrt()
     # Before the chain has moved far, gradients vary too little to say much.
     scale = torch.minimum(scale, (scale * spread).sqrt())
     return torch.where(scale.isfinite() & (scale > 0), scale, previous)
 
 
-def with_preconditioner(walk: Walk, preconditioner: Preconditioner, layout: Layout) -> Walk:
-    chains = walk.chains
-    force = OnContinuous(preconditioner, layout, chains.position).transpose(chains.gradient)
-    return walk.at(chains._replace(force=force))
+def with_preconditioner(
+    chain_state: ChainState, preconditioner: Preconditioner, layout: Layout
+) -> ChainState:
+    chains = chain_state.chains
+    whitened_grad = OnContinuous(preconditioner, layout, chains.position).transpose(chains.gradient)
+    return chain_state.at(chains._replace(whitened_grad=whitened_grad))

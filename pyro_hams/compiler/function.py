@@ -10,7 +10,7 @@ from torch import Tensor
 
 from pyro_hams.compiler.backends.torch.interpreter import Interpreted
 from pyro_hams.compiler.context import ACTIVE, is_recording, summary_of, uncollected
-from pyro_hams.compiler.ir.graph import Trace, Untraceable, needed_by
+from pyro_hams.compiler.ir.graph import Trace, Untraceable, toposort
 from pyro_hams.compiler.ir.values import POINTWISE, REDUCTIONS
 from pyro_hams.compiler.passes.sufficient_statistics import with_fewer_rows
 from pyro_hams.compiler.tracing.self_check import check_recorder
@@ -207,7 +207,7 @@ def _signature(trace: Trace) -> list[tuple]:
 
 
 def size_of(trace: Trace) -> Size:
-    nodes = [node for node in needed_by(trace.results) if node.args and node.op != "part"]
+    nodes = [node for node in toposort(trace.results) if node.args and node.op != "part"]
     sizes = [max(node.size, *(arg.size for arg in node.args)) for node in nodes if not node.parts]
     work = 0
     for node in nodes:

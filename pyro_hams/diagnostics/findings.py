@@ -25,7 +25,7 @@ _NOISY_ENERGY = 0.5  # Rounding of this standard deviation rejects a third of al
 _EDGE_TERM = 10.0
 
 
-class Watch(NamedTuple):
+class RunFacts(NamedTuple):
     """Facts about a run that its draws do not show."""
 
     sites: tuple[str, ...]  # The site of each watched coordinate
@@ -51,12 +51,12 @@ class Watch(NamedTuple):
     map_failed_at: tuple[str, ...] = ()  # The sites whose reparameterization was given up
 
 
-class Finding(NamedTuple):
+class Diagnosis(NamedTuple):
     kind: str
     text: str
 
 
-def warn_about(findings: Iterable[Finding], subject: str = "this run") -> None:
+def warn_about(findings: Iterable[Diagnosis], subject: str = "this run") -> None:
     """Raise one warning, with the first finding of each kind."""
     # A staircase was announced before the run began.
     if texts := [finding for finding in one_of_each_kind(findings) if finding.kind != "staircase"]:
@@ -65,14 +65,14 @@ def warn_about(findings: Iterable[Finding], subject: str = "this run") -> None:
         warn(message, SamplingWarning)
 
 
-def one_of_each_kind(findings: Iterable[Finding]) -> list[Finding]:
-    first: dict[str, Finding] = {}
+def one_of_each_kind(findings: Iterable[Diagnosis]) -> list[Diagnosis]:
+    first: dict[str, Diagnosis] = {}
     for finding in findings:
         first.setdefault(finding.kind, finding)
     return list(first.values())
 
 
-def chain_findings(stats: Mapping[str, np.ndarray], watch: Watch) -> list[Finding]:
+def chain_findings(stats: Mapping[str, np.ndarray], watch: RunFacts) -> list[Diagnosis]:
     """Check chains that share a tuning, from their statistics and watched coordinates."""
     found = [*_of_the_setting(watch), *_clamped(stats, watch), *_wrong_sum(stats, watch)]
     count, change = len(stats.get("lp", ())), watch.retuned_at
@@ -91,9 +91,9 @@ def chain_findings(stats: Mapping[str, np.ndarray], watch: Watch) -> list[Findin
     return found
 
 
-def _of_the_discrete(watch: Watch) -> Iterator[Finding]:
+def _of_the_discrete(watch: RunFacts) -> Iterator[Diagnosis]:
     if watch.unmoved_sites:
-        yield Finding(
+        yield Diagnosis(
             "unmoved",
             f"The discrete site {_names(watch.unmoved_sites)} never moved. Either the data leave "
             "no doubt about it, or it is trapped, because its entries can only change together, or "
@@ -102,7 +102,7 @@ def _of_the_discrete(watch: Watch) -> Iterator[Finding]:
         )
 
 
-def _of_the_mixing(draws: Tensor, watch: Watch) -> Iterator[Finding]:
+def _of_the_mixing(draws: Tensor, watch: RunFacts) -> Iterator[Diagnosis]:
     """A discrete entry may well be certain."""
     varies = (draws.amax((0, 1)) > draws.amin((0, 1))).tolist()
     if kept := [i for i, s in enumerate(watch.sites) if varies[i] or s not in watch.discrete_sites]:
@@ -111,20 +111,20 @@ def _of_the_mixing(draws: Tensor, watch: Watch) -> Iterator[Finding]:
         )
 
 
-def run_findings(samples: Mapping[str, Tensor]) -> list[Finding]:
+def run_findings(samples: Mapping[str, Tensor]) -> list[Diagnosis]:
     """Check all chains together, from ``(chains, draws, ...)`` samples."""
     slowest = slowest_of({k: v for k, v in samples.items() if v.shape[1] >= _FEWEST_DRAWS})
     return list(_poor_mixing(*slowest, _ENOUGH_FOR_A_RUN)) if slowest else []
 
 
-def _poor_mixing(draws: Tensor, sites: Sequence[str], enough: float) -> Iterator[Finding]:
+def _poor_mixing(draws: Tensor, sites: Sequence[str], enough: float) -> Iterator[Diagnosis]:
     count, size, r_hat, heavy = convergence(draws)
     # A short run has few effective draws by its user's choice; flag only much worse than usual.
     too_few = size < min(enough, count * enough / 2000)
     # Other chains would hardly make up for one that is slow through rare, long excursions.
     too_few |= heavy & (size < min(_ENOUGH_FOR_A_RUN, count * _ENOUGH_FOR_A_RUN / 1000))
     if too_few.any() and count >= _FEWEST_FOR_A_SIZE:
-        yield Finding(
+        yield Diagnosis(
             "effective size",
             f"Few effective draws of {_names(sites, too_few)}: {size.min():.0f} from {count}. "
             "Draw more, or raise steps_per_draw. If that does not help, look for a narrow, curved "
@@ -132,7 +132,7 @@ def _poor_mixing(draws: Tensor, sites: Sequence[str], enough: float) -> Iterator
         )
     disagree = r_hat > max(_RHAT, (1 + 80 / len(draws)) ** 0.5)  # Short chains differ by chance.
     if disagree.any():
-        yield Finding(
+        yield Diagnosis(
             "r-hat",
             f"Chains, or halves of a chain, disagree about {_names(sites, disagree)}: R-hat is "
             f"{r_hat.max():.3g}. The posterior may have several modes; if not, raise warmup_steps "
@@ -140,10 +140,10 @@ def _poor_mixing(draws: Tensor, sites: Sequence[str], enough: float) -> Iterator
         )
 
 
-def _clamped(stats: Mapping[str, np.ndarray], watch: Watch) -> Iterator[Finding]:
+def _clamped(stats: Mapping[str, np.ndarray], watch: RunFacts) -> Iterator[Diagnosis]:
     if terms := [term - 1 for term in np.unique(stats.get("clamped_term", 0)).tolist() if term]:
         sites = [watch.term_sites[term] for term in terms if term < len(watch.term_sites)]
-        yield Finding(
+        yield Diagnosis(
             "clamp",
             f"At some draws the density of {_names(sites) or 'a site'} rests on a number that "
             "torch clamps at the edge of its range, or that has reached that edge, such as a "
@@ -153,9 +153,9 @@ def _clamped(stats: Mapping[str, np.ndarray], watch: Watch) -> Iterator[Finding]
         )
 
 
-def _wrong_sum(stats: Mapping[str, np.ndarray], watch: Watch) -> Iterator[Finding]:
+def _wrong_sum(stats: Mapping[str, np.ndarray], watch: RunFacts) -> Iterator[Diagnosis]:
     if np.any(stats.get("wrong_sum", False)):
-        yield Finding(
+        yield Diagnosis(
             "sum",
             f"At some draws, summing out {_names(watch.summed_sites)} gives a wrong density: the "
             "model there mixes their values, as by a sum over a plate. Have them sampled instead, "
@@ -163,13 +163,13 @@ def _wrong_sum(stats: Mapping[str, np.ndarray], watch: Watch) -> Iterator[Findin
         )
 
 
-def _stuck(stats: Mapping[str, Tensor], watch: Watch) -> Iterator[Finding]:
+def _stuck(stats: Mapping[str, Tensor], watch: RunFacts) -> Iterator[Diagnosis]:
     moved = stats["n_accepted"] > 0
     index = torch.arange(1, len(moved) + 1, device="cpu")[:, None]
     longest = int((index - (index * moved).cummax(0).values).max())
     steps = longest * int(stats["n_steps"][0, 0])
     if longest == len(moved) or (longest > len(moved) / 20 and steps > 100):
-        yield Finding(
+        yield Diagnosis(
             "stuck",
             f"A chain rejected every proposal for {longest} draws in a row; the slowest sites are "
             f"{_names(watch.sites[:4])}. Raise target_accept_prob to 0.9, "
@@ -181,10 +181,10 @@ def _at_an_edge(stats: Mapping[str, Tensor]) -> Tensor:
     return stats["n_impossible"] - stats.get("n_lost_otherwise", 0)
 
 
-def _zero_density(stats: Mapping[str, Tensor]) -> Iterator[Finding]:
+def _zero_density(stats: Mapping[str, Tensor]) -> Iterator[Diagnosis]:
     hits, impossible = _at_an_edge(stats), stats["n_impossible"]
     if (share := float((stats.get("n_without_gradient", 0 * hits) > 0).double().mean())) > _RARE:
-        yield Finding(
+        yield Diagnosis(
             "gradient",
             f"In {share:.1%} of the draws a step met a NaN gradient where the density is positive, "
             "and the chains cannot enter such a region. The usual cause is torch.where(c, f(x), y) "
@@ -195,7 +195,7 @@ def _zero_density(stats: Mapping[str, Tensor]) -> Iterator[Finding]:
     # Steps that are far too long overflow now and then, but more often give a huge, finite error.
     overshoots = (stats.get("n_divergent", impossible) - impossible).clamp(min=0)
     if share > 0.5 and hits.sum() > overshoots.sum():
-        yield Finding(
+        yield Diagnosis(
             "zero density",
             f"In {share:.0%} of the draws a step met a point of zero density, or a NaN, so the "
             "posterior lies against an edge that may cut it off. If that edge is not meant, look "
@@ -204,7 +204,7 @@ def _zero_density(stats: Mapping[str, Tensor]) -> Iterator[Finding]:
         )
 
 
-def _unvisited_modes(stats: Mapping[str, Tensor], watch: Watch) -> Iterator[Finding]:
+def _unvisited_modes(stats: Mapping[str, Tensor], watch: RunFacts) -> Iterator[Diagnosis]:
     if watch.num_modes < 2 or (nearest := stats.get("nearest_mode")) is None:
         return
     if len(nearest.unique()) < watch.num_modes or any(len(c.unique()) < 2 for c in nearest.T):
@@ -216,7 +216,7 @@ def _unvisited_modes(stats: Mapping[str, Tensor], watch: Watch) -> Iterator[Find
                 "They look like relabellings of one another, by order or by sign, and what does "
                 f"not depend on the labels is then unaffected. {advice}"
             )
-        yield Finding(
+        yield Diagnosis(
             "modes",
             f"The posterior of {_names(watch.multimodal_sites or watch.sites)} has separate modes "
             "of similar mass, and a chain did not visit them all, so their weights are unknown. "
@@ -224,7 +224,7 @@ def _unvisited_modes(stats: Mapping[str, Tensor], watch: Watch) -> Iterator[Find
         )
 
 
-def _of_the_gradients(stats: Mapping[str, Tensor], watch: Watch) -> Iterator[Finding]:
+def _of_the_gradients(stats: Mapping[str, Tensor], watch: RunFacts) -> Iterator[Diagnosis]:
     stepped = (*watch.staircase_sites, *watch.discrete_sites)
     smooth = [i for i, site in enumerate(watch.sites) if site not in stepped]
     if not smooth:
@@ -234,7 +234,7 @@ def _of_the_gradients(stats: Mapping[str, Tensor], watch: Watch) -> Iterator[Fin
     # A switch changes a scale at a stroke, and leaves no neck to get lost in.
     may_narrow = torch.tensor([site not in watch.switched_sites for site in sites], device="cpu")
     if (narrow := by_gradients.in_a_funnel(*draws) & may_narrow).any():
-        yield Finding(
+        yield Diagnosis(
             "funnel",
             f"The scale of {_names(sites, narrow)} changes by orders of magnitude across the "
             "posterior, as in a funnel, whose ends a chain explores slowly or not at all. "
@@ -244,15 +244,15 @@ def _of_the_gradients(stats: Mapping[str, Tensor], watch: Watch) -> Iterator[Fin
         return
     crossed = min(1.0, float(stats["step_size"][0, 0] * stats["n_steps"][0, 0]))  # In one draw
     slack = _EDGE_TERM * float(_at_an_edge(stats).double().mean()) / crossed
-    if (off := by_gradients.break_identities(draws[0], draws[1], slack)).any():
-        yield Finding(
+    if (off := by_gradients.fails_stein_test(draws[0], draws[1], slack)).any():
+        yield Diagnosis(
             "identity",
             f"The draws of {_names(sites, off)} break the identities E[∇U] = 0 and E[x·∇U] = 1, "
             "so part of the posterior may be missing. An improper posterior has this effect, and "
             "so, harmlessly, has a jump in the density. " + _cure_for_geometry(watch),
         )
     if (short := by_gradients.miss_a_curved_tail(draws[0], draws[1], slack)).any():
-        yield Finding(
+        yield Diagnosis(
             "curved tail",
             f"The posterior of {_names(sites, short)} follows a narrow, curved ridge, and the "
             "draws stop short of its ends, so they understate its spread. "
@@ -260,7 +260,7 @@ def _of_the_gradients(stats: Mapping[str, Tensor], watch: Watch) -> Iterator[Fin
         )
 
 
-def _cure_for_geometry(watch: Watch) -> str:
+def _cure_for_geometry(watch: RunFacts) -> str:
     cure = "Try target_accept_prob=0.9, more warmup_steps, or priors that rule out extreme scales."
     if watch.map_failed_at:
         return (
@@ -275,11 +275,11 @@ def _cure_for_geometry(watch: Watch) -> str:
     return cure
 
 
-def _of_the_setting(watch: Watch) -> Iterator[Finding]:
+def _of_the_setting(watch: RunFacts) -> Iterator[Diagnosis]:
     if watch.staircase_sites:
-        yield Finding("staircase", staircase_advice(watch.staircase_sites))
+        yield Diagnosis("staircase", staircase_advice(watch.staircase_sites))
     if watch.map_failed_at and watch.retuned_at:
-        yield Finding(
+        yield Diagnosis(
             "reparameterization",
             f"pyro_hams's own reparameterization of {_names(watch.map_failed_at)} failed a check "
             f"after {watch.retuned_at} draws, which may miss part of the posterior. This is a "
@@ -287,7 +287,7 @@ def _of_the_setting(watch: Watch) -> Iterator[Finding]:
             "Drop the earlier ones, or run again with reparameterize=False.",
         )
     if watch.warmup_cut_short:
-        yield Finding(
+        yield Diagnosis(
             "budget",
             "Warm-up needed more gradients than warmup_steps and max_tree_depth allow, so the "
             "chains may be badly tuned or not yet in the posterior's bulk. Raise either.",
@@ -295,7 +295,7 @@ def _of_the_setting(watch: Watch) -> Iterator[Finding]:
     if watch.coarse_sites or watch.energy_noise > _NOISY_ENERGY:
         yield _too_coarse(watch.coarse_sites or watch.sites, watch)
     if not watch.matches_model:
-        yield Finding(
+        yield Diagnosis(
             "trace",
             "The traced model no longer matches the Python model. Its data or parameters may have "
             "changed during the run, or it uses a latent where no trace can follow, as in another "
@@ -303,11 +303,11 @@ def _of_the_setting(watch: Watch) -> Iterator[Finding]:
         )
 
 
-def _too_coarse(sites: Sequence[str], watch: Watch) -> Finding:
+def _too_coarse(sites: Sequence[str], watch: RunFacts) -> Diagnosis:
     cure = "Centre and rescale the model"
     if not watch.is_float64:
         cure += ", or use float64 (torch.set_default_dtype, and .double() on the data)"
-    return Finding(
+    return Diagnosis(
         "precision",
         f"Rounding errors are as large as the features of the posterior of {_names(sites)}. "
         f"{cure}.",

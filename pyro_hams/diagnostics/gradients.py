@@ -37,7 +37,7 @@ def in_a_funnel(positions: Tensor, gradients: Tensor) -> Tensor:
     return narrow & (((sizes > high) & (places < right)) | ((sizes < low) & (places > left))).any(0)
 
 
-def break_identities(positions: Tensor, gradients: Tensor, slack: float) -> Tensor:
+def fails_stein_test(positions: Tensor, gradients: Tensor, slack: float) -> Tensor:
     """Test f = 1 and f = x. ``slack`` is what edges of the support may add to either side."""
     x, g = _standardised(positions, gradients)
     mean, error, effective = _mean_with_error(torch.cat([g, x * g - 1], -1))

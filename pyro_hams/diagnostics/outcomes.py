@@ -12,25 +12,25 @@ DIVERGENCE = 1000.0  # The energy error at which NUTS, too, gives a step up
 _STRETCH = 32  # In steps: about one of NUTS's paths
 
 
-def outcome_statistics(delta: Tensor, accepted: Tensor) -> dict[str, Tensor]:
+def outcome_statistics(energy_error: Tensor, accepted: Tensor) -> dict[str, Tensor]:
     """From ``(draws, steps, chains)`` energy errors and decisions to ``(draws, chains)``."""
-    finite = delta.isfinite()
+    finite = energy_error.isfinite()
     return {
-        "max_energy_error": torch.where(finite, delta, -torch.inf).amax(1),
+        "max_energy_error": torch.where(finite, energy_error, -torch.inf).amax(1),
         "n_accepted": accepted.sum(1),
         "n_impossible": (~finite).sum(1),
-        "n_without_gradient": (delta == NO_GRADIENT).sum(1),
-        "n_divergent": (~finite | (delta > DIVERGENCE)).sum(1),
+        "n_without_gradient": (energy_error == NO_GRADIENT).sum(1),
+        "n_divergent": (~finite | (energy_error > DIVERGENCE)).sum(1),
     }
 
 
-def steps_lost_otherwise(delta: Tensor) -> Tensor:
+def steps_lost_otherwise(energy_error: Tensor) -> Tensor:
     """How many of each draw's impossible steps met no edge, for steps within trajectories.
 
     A trajectory that is lost stays so to its end, and one whose error built up has only overflowed.
     """
-    is_lost = ~delta.isfinite()
-    return is_lost.sum(1) - (is_lost[:, 1:] & (delta[:, :-1].abs() < DIVERGENCE)).sum(1)
+    is_lost = ~energy_error.isfinite()
+    return is_lost.sum(1) - (is_lost[:, 1:] & (energy_error[:, :-1].abs() < DIVERGENCE)).sum(1)
 
 
 def with_divergences(stats: Mapping[str, np.ndarray], steps_per_draw: int) -> dict[str, np.ndarray]:

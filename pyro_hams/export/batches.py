@@ -21,7 +21,7 @@ from pyro_hams.compiler import Untraceable, trace_of
 from pyro_hams.compiler.backends.torch.interpreter import Interpreted
 from pyro_hams.compiler.context import ACTIVE
 from pyro_hams.compiler.function import MOST_TRACES
-from pyro_hams.compiler.ir.graph import needed_by
+from pyro_hams.compiler.ir.graph import toposort
 from pyro_hams.errors import raise_if_interruption
 from pyro_hams.export.replay import SHARE_OF_MEMORY
 from pyro_hams.run.storage import free_bytes
@@ -193,7 +193,7 @@ class _Graph:
         if _other_generators() != before:
             raise Untraceable("NumPy or Python draws random numbers")
         self._run = Interpreted(trace)
-        sizes = [node.size for node in needed_by(trace.results) if node.op != "constant"]
+        sizes = [node.size for node in toposort(trace.results) if node.op != "constant"]
         self.batch_size = max(_ELEMENTS_PER_BATCH // max([1, *sizes]), 1)
 
     def __call__(self, inputs: Named, rows: int) -> tuple[Named, Tensor, Tensor, _Tape]:
@@ -208,7 +208,7 @@ class _Graph:
 def _guards_on_inputs(recorder: Any, token: Tensor) -> Tensor:
     """A tensor that stands for those of the guards so far on which no draw has a bearing."""
     guards, random_nodes = recorder.graph.guards, set()
-    for node in needed_by(guards):
+    for node in toposort(guards):
         if node.op == "call" or any(arg.node in random_nodes for arg in node.args):
             random_nodes.add(node)
     with recorder.pausing():

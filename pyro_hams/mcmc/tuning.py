@@ -30,14 +30,14 @@ class Tuning(NamedTuple):
     step_size: float
     friction: Friction
     preconditioner: Preconditioner
-    steep_force: float = inf
-    top_level: float = NO_JITTER
+    grad_norm_threshold: float = inf
+    min_mean_level: float = NO_JITTER
     uniform_drift: float | None = None  # None draws each step's uniform afresh.
     level_spread: float = 1.0
     length: int = 1  # The mean number of steps in a trajectory
 
 
-class Move(NamedTuple):
+class KernelSpec(NamedTuple):
     """What changes the code of a step, and not only its numbers."""
 
     form: Form
@@ -58,11 +58,11 @@ class Move(NamedTuple):
         return step
 
 
-def move_for(scheme: Scheme, tuning: Tuning, metropolis: bool) -> Move:
+def make_kernel_spec(scheme: Scheme, tuning: Tuning, metropolis: bool) -> KernelSpec:
     if tuning.length == 1 or not metropolis:
-        return Move(scheme.form, False)
+        return KernelSpec(scheme.form, False)
     row = scheme.coefficients(tuning.step_size, _friction_within(scheme, tuning))
-    return Move(
+    return KernelSpec(
         scheme.form._replace(noises=scheme.form.noises * any((row.l11, row.l21, row.l22))), True
     )
 
@@ -77,7 +77,7 @@ def controls_for(scheme: Scheme, tuning: Tuning, metropolis: bool, chains: Chain
         tuning = Tuning(tuning.step_size, tuning.friction, tuning.preconditioner)
     if tuning.length > 1:
         tuning = tuning._replace(friction=_friction_within(scheme, tuning), uniform_drift=None)
-    levels = 1 if tuning.top_level == NO_JITTER else NUM_LEVELS
+    levels = 1 if tuning.min_mean_level == NO_JITTER else NUM_LEVELS
     rows = [
         scheme.coefficients(tuning.step_size * 0.5 ** (k / LEVELS_PER_HALVING), tuning.friction)
         for k in range(levels)
@@ -85,12 +85,12 @@ def controls_for(scheme: Scheme, tuning: Tuning, metropolis: bool, chains: Chain
     drift, spread = (0.0, 2.0) if tuning.uniform_drift is None else (tuning.uniform_drift, 0.0)
     number = chains.potential.new_tensor
     return Controls(
-        ladder=torch.from_numpy(np.array(rows))
+        level_coefficients=torch.from_numpy(np.array(rows))
         .to(chains.position)
         .expand(NUM_LEVELS, -1)
         .contiguous(),
-        steep_force=number(tuning.steep_force),
-        top_level=number(tuning.top_level),
+        grad_norm_threshold=number(tuning.grad_norm_threshold),
+        min_mean_level=number(tuning.min_mean_level),
         level_spread=number(tuning.level_spread),
         uniform_drift=number(drift),
         uniform_spread=number(spread),

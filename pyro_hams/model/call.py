@@ -18,7 +18,7 @@ from torch.distributions import Transform
 from pyro_hams.errors import ModelError
 from pyro_hams.model.distribution_utils import moved, tensors_in, unwrapped, widest
 from pyro_hams.model.layout import Conventions
-from pyro_hams.model.numerics.mode import Faithful
+from pyro_hams.model.numerics.mode import StableNumericsMode
 from pyro_hams.model.numerics.singularities import guard_operations
 from pyro_hams.model.sites import GUARDED, SAMPLED, Site, is_discrete, is_enumerable
 from pyro_hams.model.transforms.continuous import chart, pyro_chart
@@ -53,7 +53,7 @@ class Call:
             torch.enable_grad(),
             device if device and self.conventions.device_is_default else nullcontext(),
             guard_operations(self.conventions.guarded),
-            Faithful(self.conventions.exact_logs),
+            StableNumericsMode(self.conventions.exact_logs),
             poutine.block(),
             poutine.trace() as tracer,
             handler,

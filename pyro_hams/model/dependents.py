@@ -10,7 +10,7 @@ from typing import Any
 from torch import Tensor
 
 from pyro_hams.compiler import Untraceable, trace_of
-from pyro_hams.compiler.ir.graph import needed_by
+from pyro_hams.compiler.ir.graph import toposort
 from pyro_hams.errors import raise_if_interruption
 from pyro_hams.model.density import ModelDensity
 from pyro_hams.model.enumeration.cross_dependence import Substituting
@@ -49,7 +49,7 @@ def find_dependents(
         return set()
     inputs = zip(latents, graph.inputs, strict=True)
     reached = {view.node for name, view in inputs if sources is None or name in sources}
-    for node in needed_by(graph.outputs):
+    for node in toposort(graph.outputs):
         if any(arg.node in reached for arg in node.args):
             reached.add(node)
     return {name for name, view in zip(picked, graph.outputs, strict=True) if view.node in reached}

@@ -8,7 +8,7 @@ from torch import Tensor
 from pyro_hams.compiler import Untraceable, trace_of
 from pyro_hams.compiler.analysis.dependence import find_fixed_outputs
 from pyro_hams.compiler.context import ACTIVE
-from pyro_hams.compiler.ir.graph import Trace, View, needed_by
+from pyro_hams.compiler.ir.graph import Trace, View, toposort
 from pyro_hams.errors import raise_if_interruption
 from pyro_hams.model.density import Density
 
@@ -33,7 +33,7 @@ def find_random_sites(density: Density, position: Tensor) -> list[str]:
     except (Untraceable, RuntimeError, TypeError, ValueError) as error:
         # The model has just run here, so the fault lies in recording it.
         raise_if_interruption(error)
-    noise = [View(node, (node.size,)) for node in needed_by(terms.values()) if node.op == "random"]
+    noise = [View(node, (node.size,)) for node in toposort(terms.values()) if node.op == "random"]
     if not noise:
         return []
     # A check of a range reads even the entries that are masked.

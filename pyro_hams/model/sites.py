@@ -21,7 +21,11 @@ from pyro_hams.model.numerics.corrections import (
     without_cancellation,
 )
 from pyro_hams.model.numerics.dtype_promotion import widened
-from pyro_hams.model.numerics.mode import DifferentiatesAProbability, Faithful, is_left_alone
+from pyro_hams.model.numerics.mode import (
+    DifferentiatesAProbability,
+    StableNumericsMode,
+    is_left_alone,
+)
 from pyro_hams.model.numerics.singularities import guard_families, guard_operations
 from pyro_hams.model.transforms.supports import in_support
 
@@ -132,10 +136,10 @@ def plain_log_prob(site: Site, confined: bool = False) -> Tensor:
 
 def _faithfully(score: Callable[[], Tensor], guarded: frozenset[str]) -> Tensor:
     try:
-        with guard_operations(guarded), Faithful():
+        with guard_operations(guarded), StableNumericsMode():
             return score()
     except DifferentiatesAProbability:
-        with guard_operations(guarded), Faithful(exact_logs=False):
+        with guard_operations(guarded), StableNumericsMode(exact_logs=False):
             return score()
 
 

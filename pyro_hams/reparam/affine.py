@@ -12,7 +12,7 @@ import numpy as np
 from torch import Tensor
 
 from pyro_hams.compiler.analysis.structural_zeros import StructuralZeros, is_multiple_of_a_constant
-from pyro_hams.compiler.ir.graph import Node, View, needed_by
+from pyro_hams.compiler.ir.graph import Node, View, toposort
 from pyro_hams.compiler.ir.library_ops import routine
 from pyro_hams.compiler.ir.rewriting import as_value, evaluated, places_of
 from pyro_hams.compiler.ir.values import Value
@@ -60,12 +60,12 @@ class Rows(NamedTuple):
     siblings: np.ndarray  # The number of rows that the same operation made
 
 
-def chosen(record: Any, index: Any) -> Any:
+def select_entries(record: Any, index: Any) -> Any:
     """The same entries of each array in a named tuple."""
     return type(record)(*(array[index] for array in record))
 
 
-def concatenated(records: Sequence[Any]) -> Any:
+def concatenate_records(records: Sequence[Any]) -> Any:
     """Named tuples of arrays, joined field by field."""
     return type(records[0])(*map(np.concatenate, zip(*records, strict=True)))
 
@@ -107,7 +107,7 @@ class AffineReader:
         return Selection(self._position, *zip(*found, strict=True))
 
     def read(self, views: Sequence[View]) -> None:
-        nodes = [node for node in needed_by(views) if node not in self._seen]
+        nodes = [node for node in toposort(views) if node not in self._seen]
         self._seen.update(nodes)
         self._unread = Counter(arg.node for node in nodes for arg in node.args)
         for node in nodes:
@@ -134,7 +134,7 @@ class AffineReader:
         if view.size > MOST_ENTRIES:
             raise TooLarge
         if view.node in self.affine:
-            return chosen(self.affine[view.node], places_of(view))
+            return select_entries(self.affine[view.node], places_of(view))
         zeros = np.broadcast_to(0, view.shape)
         if view.is_constant:
             # An infinite offset, such as the logarithm of a zero exposure, switches its term off.
@@ -154,7 +154,7 @@ class AffineReader:
         if node.op == "gather" and not place:
             if not node.args[1].is_constant:
                 return whole
-            found = chosen(whole, places_of(view) + _numbers(node.args[1]))
+            found = select_entries(whole, places_of(view) + _numbers(node.args[1]))
         else:
             found = self.entries(view)
         return found if found.vertex.any() else None
@@ -237,7 +237,7 @@ class AffineReader:
         places = places + _numbers(node.args[2]) if len(node.args) > 2 else places
         if adds:
             touched, within = np.unique(places, return_inverse=True)
-            before = np.arange(len(touched)), chosen(base, touched)
+            before = np.arange(len(touched)), select_entries(base, touched)
             source = self._sums(node, [before, (within.reshape(places.shape), source)], touched)
             places = touched
         for array, new in zip(base, source, strict=True):
@@ -252,7 +252,10 @@ class AffineReader:
         first, depth = self.count, np.zeros(len(at), int)
         for places, entries in parts:
             kept = entries.factor != 0
-            places, entries = np.broadcast_to(places, kept.shape)[kept], chosen(entries, kept)
+            places, entries = (
+                np.broadcast_to(places, kept.shape)[kept],
+                select_entries(entries, kept),
+            )
             np.maximum.at(depth, places, entries.depth + 1)
             self.edges.append(Edges(first + places, *entries[:3]))
             self._size += len(places)

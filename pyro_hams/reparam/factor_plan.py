@@ -8,7 +8,7 @@ import numpy as np
 
 from pyro_hams.compiler import TABLE_WORK
 from pyro_hams.reparam.monomials import numbered_pairs
-from pyro_hams.reparam.quadratic_form import Terms, by_column
+from pyro_hams.reparam.quadratic_form import QuadraticForm, by_column
 from pyro_hams.reparam.sparse_ldl import Elimination, eliminate
 
 TERM_WORK = 3 * TABLE_WORK  # A term, and the two of its adjoint
@@ -27,10 +27,10 @@ _MOST_IN_FORM = 2**27  # Entries that the sum over the rows may have: about two 
 _MOST_PRODUCTS = 5e8  # In summing over the rows, which each fit does once
 
 
-class Plan(NamedTuple):
+class FactorPlan(NamedTuple):
     """``left.T @ diag(factors[row]) @ right`` is the quadratic form, but for the ``wide`` rows."""
 
-    terms: Terms
+    terms: QuadraticForm
     row: np.ndarray  # A row that spans several blocks has a piece in each.
     left: Any  # Over features of its own, which include the weights
     columns: np.ndarray
@@ -46,7 +46,7 @@ class Plan(NamedTuple):
         return len(self.wide) <= _MOST_UPDATES
 
 
-def columns_to_whiten(terms: Terms, sites: np.ndarray) -> np.ndarray:
+def columns_to_whiten(terms: QuadraticForm, sites: np.ndarray) -> np.ndarray:
     """Those whose own terms follow a global, and all that share terms with them."""
     rows, size = terms.rows, len(terms.field)
     follows, entries = terms.powers != 0, abs(terms.vertices)
@@ -78,8 +78,8 @@ def components(rows: np.ndarray, columns: np.ndarray, size: int) -> np.ndarray:
 
 
 def plan_for(
-    terms: Terms, sites: np.ndarray, step_work: float, most_work: float, is_native: bool
-) -> Plan | None:
+    terms: QuadraticForm, sites: np.ndarray, step_work: float, most_work: float, is_native: bool
+) -> FactorPlan | None:
     """The fullest factor that is worth its work. ``sites`` gives each column's site."""
     rows, size = terms.rows, len(terms.field)
     widths = np.diff(by_column(terms.vertices, terms.columns, size).indptr)
@@ -110,14 +110,14 @@ def _choices(sites: np.ndarray, has_learnt_prior: bool) -> Iterator[tuple[str, n
 
 
 def _plan(
-    terms: Terms,
+    terms: QuadraticForm,
     is_link: np.ndarray,
     is_native: bool,
     blocks: np.ndarray,
     wide: np.ndarray,
     dropped: str,
     most_work: float,
-) -> Plan | None:
+) -> FactorPlan | None:
     from scipy.sparse import csr_array
 
     rows, size, columns = terms.rows, len(terms.field), terms.columns
@@ -160,7 +160,9 @@ def _plan(
         return None
     work += TERM_WORK * found.terms + _BLAS_WORK * float(found.dense) ** 3
     powers = terms.monomials.product(terms.powers[features], weights)
-    plan = Plan(terms, row, left, columns[features], powers, right, wide, found, dropped, work)
+    plan = FactorPlan(
+        terms, row, left, columns[features], powers, right, wide, found, dropped, work
+    )
     return plan if work <= most_work else None
 
 

@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyro_hams.compiler.ir.graph import Node, needed_by
+from pyro_hams.compiler.ir.graph import Node, toposort
 from pyro_hams.compiler.ir.rewriting import as_value, places_of
-from pyro_hams.reparam.surrogate import Outline
+from pyro_hams.reparam.surrogate import Surrogate
 
 ROWS_OF_A_PRIOR = 4
 """For each coordinate. A term with more rows is data, which fix its scale too well to matter."""
@@ -51,9 +51,9 @@ class _Dependence(NamedTuple):
     culprits: int = 0
 
 
-def find_field(outline: Outline, candidates: np.ndarray) -> np.ndarray:
+def find_field(outline: Surrogate, candidates: np.ndarray) -> np.ndarray:
     """Which of the ``candidates`` form the field: none, if no global shapes their posterior."""
-    nodes, source = needed_by([outline.energy]), outline.position.node
+    nodes, source = toposort([outline.energy]), outline.position.node
     reads, whole, names, uses = {}, dict[Node, int](), {}, Counter[object]()
     for node in nodes:
         names[node] = [arg.key if arg.node is source else arg.node for arg in node.args]

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pyro_hams.compiler.ir.graph import Node
-from pyro_hams.compiler.ir.rewriting import rebuilt, taken
-from pyro_hams.compiler.ir.sparse_program import Phase, joined, phase
+from pyro_hams.compiler.ir.rewriting import clone_graph, gather
+from pyro_hams.compiler.ir.sparse_program import Phase, concatenate, phase
 from pyro_hams.compiler.ir.values import Value
 
 _DIRECT_RANGE = 4  # Keys that span at most this many times their number need no sorting.
@@ -44,9 +44,13 @@ class Selection(NamedTuple):
     def at(self, position: Value, others: Mapping[Node, Value] | None = None) -> Value:
         """Return a one, and then the entries. ``others`` holds the graph's other inputs."""
         whole = [Value(node, (node.size,)) for node in self.nodes]
-        values = rebuilt(whole, position.node.graph, {self.source.node: position, **(others or {})})
-        chosen = [taken(v, e).to(position.dtype) for v, e in zip(values, self.entries, strict=True)]
-        return joined([position.full(1, (1,)), *chosen])
+        values = clone_graph(
+            whole, position.node.graph, {self.source.node: position, **(others or {})}
+        )
+        chosen = [
+            gather(v, e).to(position.dtype) for v, e in zip(values, self.entries, strict=True)
+        ]
+        return concatenate([position.full(1, (1,)), *chosen])
 
 
 class Program(NamedTuple):

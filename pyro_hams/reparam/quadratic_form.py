@@ -14,11 +14,11 @@ from pyro_hams.compiler import size_of
 from pyro_hams.compiler.backends.torch.interpreter import Interpreted
 from pyro_hams.compiler.ir.rewriting import as_value, trace_between
 from pyro_hams.compiler.passes.autodiff import pull_back
-from pyro_hams.reparam.affine import AffineReader, Rows, chosen, concatenated
+from pyro_hams.reparam.affine import AffineReader, Rows, concatenate_records, select_entries
 from pyro_hams.reparam.latent_field import ROWS_OF_A_PRIOR
 from pyro_hams.reparam.monomials import Monomials, Selection, numbered, numbered_pairs
 from pyro_hams.reparam.series import Basis, basis_for, written_out
-from pyro_hams.reparam.surrogate import Outline
+from pyro_hams.reparam.surrogate import Surrogate
 
 _ELEMENTS_PER_BATCH = 2**19
 _KINKS = ("abs", "maximum", "minimum")
@@ -58,7 +58,7 @@ class Fitted(NamedTuple):
         return np.r_[curvature, (sums[3] - curvature * sums[2]) / count]
 
 
-class Terms(NamedTuple):
+class QuadraticForm(NamedTuple):
     """A *feature* is a monomial times a column: a coordinate of the basis, or last the constant."""
 
     field: np.ndarray  # The model's coordinates, in order
@@ -93,9 +93,9 @@ class Terms(NamedTuple):
         return np.r_[self.rows.factor[: -len(fitted)], fitted]
 
 
-def read_terms(
-    outline: Outline, field: np.ndarray, later: np.ndarray, probes: Tensor, most_weights: float
-) -> Terms:
+def read_quadratic_form(
+    outline: Surrogate, field: np.ndarray, later: np.ndarray, probes: Tensor, most_weights: float
+) -> QuadraticForm:
     """Raises ``TooLarge``. The ``probes`` supply constants, and decide no structure."""
     from scipy.sparse import csr_array
 
@@ -104,22 +104,24 @@ def read_terms(
         int(field.sum()),
     )
     monomials, (rows, fitted) = reader.monomials, _read_rows(reader, outline)
-    edges, depths = concatenated(reader.edges), np.concatenate(reader.depths)
+    edges, depths = concatenate_records(reader.edges), np.concatenate(reader.depths)
     basis = basis_for(edges, depths, rows, size, monomials)
 
     wanted, places = numbered(np.r_[np.arange(size + 1), rows.left, rows.right])
     left, right = ((places[size + 1 :] - 1) % len(wanted)).reshape(2, -1)
     found = written_out(np.roll(wanted, -1), basis.edges, monomials)
-    found = chosen(found, np.isin(found.part, np.r_[0, basis.coordinates]))  # Not empty sums
+    found = select_entries(
+        found, np.isin(found.part, np.r_[0, basis.coordinates])
+    )  # Not empty sums
     parts, powers, features = numbered_pairs(found.part, found.monomial)
     columns = np.where(parts > 0, np.searchsorted(basis.coordinates, parts), size)
     matrix = csr_array((found.factor, (found.total, features)), (len(wanted), len(parts)))
     rows, values = rows._replace(left=left, right=right), reader.selection(basis.coordinates)
     own = field.nonzero()[0]
-    return Terms(own, basis, values, monomials, columns, powers, matrix, rows, fitted)
+    return QuadraticForm(own, basis, values, monomials, columns, powers, matrix, rows, fitted)
 
 
-def _read_rows(reader: AffineReader, outline: Outline) -> tuple[Rows, Fitted | None]:
+def _read_rows(reader: AffineReader, outline: Surrogate) -> tuple[Rows, Fitted | None]:
     reader.read([outline.energy])
     seeds = [(outline.energy, outline.energy.full(1))]
     shares = pull_back(seeds, reader.curved | reader.affine.keys(), reader.affine).shares
@@ -138,12 +140,12 @@ def _read_rows(reader: AffineReader, outline: Outline) -> tuple[Rows, Fitted | N
         weight = reader.monomials.product(eta.monomial, slope.monomial)
         size = np.full(len(weight), round(len(weight) * node.stands_for))
         exact.append(Rows(eta.vertex, slope.vertex, eta.factor * slope.factor, weight, size))
-    rows = _merged(concatenated(exact))
+    rows = _merged(concatenate_records(exact))
     if not others:
         return rows, None
 
     values, slopes, entries, merged, are_kinks = zip(*others, strict=True)
-    eta = concatenated(entries)
+    eta = concatenate_records(entries)
     kept = ((eta.vertex != 0) & (eta.factor != 0)).nonzero()[0]
     vertex, monomial, term = numbered_pairs(eta.vertex[kept], eta.monomial[kept])
     sizes, ones = [value.size for value in values], np.ones(len(vertex))
@@ -152,14 +154,16 @@ def _read_rows(reader: AffineReader, outline: Outline) -> tuple[Rows, Fitted | N
     curvatures = Rows(vertex, vertex, ones, reader.monomials.product(monomial, monomial), siblings)
     uses = [value.reshape((value.size,)) for value in (*values, *slopes)]
     measured = Interpreted(trace_between([outline.position], uses))
-    rows = concatenated([rows, curvatures, Rows(vertex, 0 * vertex, ones, monomial, siblings)])
+    rows = concatenate_records(
+        [rows, curvatures, Rows(vertex, 0 * vertex, ones, monomial, siblings)]
+    )
     has_kink = np.bincount(term, np.repeat(are_kinks, sizes)[kept]) > 0
     return rows, Fitted(measured, kept, term, eta.factor[kept], has_kink)
 
 
 def _merged(rows: Rows) -> Rows:
     """A square has two uses of its η, and many rows of data may have the same."""
-    rows = chosen(rows, (rows.left != 0) & (rows.factor != 0))
+    rows = select_entries(rows, (rows.left != 0) & (rows.factor != 0))
     left, right, pairs = numbered_pairs(rows.left, rows.right)
     pairs, weight, places = numbered_pairs(pairs, rows.weight)
     siblings = np.zeros(len(pairs), int)

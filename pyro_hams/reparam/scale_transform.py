@@ -12,15 +12,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from pyro_hams.compiler.ir.rewriting import constant, evaluated, taken
-from pyro_hams.compiler.ir.sparse_program import placed
+from pyro_hams.compiler.ir.rewriting import constant, evaluated, gather
+from pyro_hams.compiler.ir.sparse_program import scatter
 from pyro_hams.compiler.ir.values import Value
 
 _LINEAR_BELOW = -20.0  # From here on the map is a shift to within rounding, and might underflow.
 _UNITS_TO_A_DEVIATION = 2  # Of u in the bulk. More would make a wall of the tail.
 
 
-class Warp(NamedTuple):
+class ScaleTransform(NamedTuple):
     """A sign of -1 marks a long tail upward, as a precision has."""
 
     coordinates: Tensor
@@ -36,7 +36,7 @@ class Warp(NamedTuple):
         log_share = (-(-exponent).apply("expm1")).apply("log")
         result = signs * (log_knees + exponent + log_share + (source - near))
         log_dets = rates.apply("log") - _softplus(-near) - log_share
-        return placed(position, self._places, result), log_dets.reduce("sum")
+        return scatter(position, self._places, result), log_dets.reduce("sum")
 
     def inverse(self, position: Value) -> Value:
         result, signs, log_knees, rates = self._parts(position)
@@ -44,7 +44,7 @@ class Warp(NamedTuple):
         near = log_ratio.maximum(_LINEAR_BELOW + rates.apply("log"))
         exponent = _softplus(near) / rates
         source = exponent + (-(-exponent).apply("expm1")).apply("log") + (log_ratio - near)
-        return placed(position, self._places, source)
+        return scatter(position, self._places, source)
 
     @property
     def _places(self) -> np.ndarray:
@@ -52,10 +52,12 @@ class Warp(NamedTuple):
 
     def _parts(self, position: Value) -> list[Value]:
         numbers = [constant(position.node.graph, part, position.dtype) for part in self[1:]]
-        return [taken(position, self._places), *numbers]
+        return [gather(position, self._places), *numbers]
 
 
-def fit_warp(coordinates: Tensor, positions: Tensor, old: Warp | None) -> Warp | None:
+def fit_scale_transform(
+    coordinates: Tensor, positions: Tensor, old: ScaleTransform | None
+) -> ScaleTransform | None:
     """For some ``coordinates`` of positions that the ``old`` warp acts on."""
     if old is not None:
         positions = positions.new_tensor(evaluated(lambda p: old.forward(p)[0], positions))
@@ -66,7 +68,9 @@ def fit_warp(coordinates: Tensor, positions: Tensor, old: Warp | None) -> Warp |
     rates = softplus(signs * draws - log_knees).std(0) / _UNITS_TO_A_DEVIATION
     kept = (rates > 0) & (rates < 1)
     return (
-        Warp(coordinates[kept], signs[kept], log_knees[kept], rates[kept]) if kept.any() else None
+        ScaleTransform(coordinates[kept], signs[kept], log_knees[kept], rates[kept])
+        if kept.any()
+        else None
     )
 
 

@@ -12,7 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyro_hams.reparam.affine import MOST_ENTRIES, Edges, Rows, TooLarge, chosen, concatenated
+from pyro_hams.reparam.affine import (
+    MOST_ENTRIES,
+    Edges,
+    Rows,
+    TooLarge,
+    concatenate_records,
+    select_entries,
+)
 from pyro_hams.reparam.monomials import Monomials, numbered, numbered_pairs
 from pyro_hams.reparam.pivots import Pivots, Polynomials, group_pivots
 
@@ -35,13 +42,13 @@ class Recurrence(NamedTuple):
     def edges(self) -> Edges:
         """From each value to its parts."""
         own = Edges(self.values, self.innovations, self.pivots.factor, self.monomials)
-        return concatenated([own, self.rest._replace(total=self.values[self.rest.total])])
+        return concatenate_records([own, self.rest._replace(total=self.values[self.rest.total])])
 
     def solve(self, monomials: Monomials) -> Edges:
         """Return the edges of ``innovation = (value - rest) / pivot``, the value's first."""
         places = np.arange(len(self.values))
         own = Edges(places, self.values, np.ones(len(places)), 0 * places)
-        place, part, factor, monomial = concatenated(
+        place, part, factor, monomial = concatenate_records(
             [own, self.rest._replace(factor=-self.rest.factor)]
         )
         monomial = monomials.product(monomial, self.monomials[place], divides=True)
@@ -67,10 +74,10 @@ def written_out(vertices: np.ndarray, edges: Edges, monomials: Monomials) -> Edg
     done, size, merged_at = [], 0, 2 * len(edges.total)
     while True:
         number = counts[front.part]
-        done.append(chosen(front, number == 0))
+        done.append(select_entries(front, number == 0))
         size += len(done[-1].total)
         if not number.any():
-            return _merged(concatenated(done))
+            return _merged(concatenate_records(done))
         if size + number.sum() > MOST_ENTRIES:
             raise TooLarge
         old, within = expanded(number)
@@ -93,7 +100,7 @@ def _merged(edges: Edges) -> Edges:
     parts, monomials, features = numbered_pairs(edges.part, edges.monomial)
     totals, features, places = numbered_pairs(edges.total, features)
     merged = Edges(totals, parts[features], np.bincount(places, edges.factor), monomials[features])
-    return chosen(merged, merged.factor != 0)
+    return select_entries(merged, merged.factor != 0)
 
 
 def basis_for(
@@ -118,9 +125,9 @@ def _substitute(basis: Basis, recurrence: Recurrence, monomials: Monomials) -> B
     """Let each value take its innovation's place among the coordinates."""
     coordinates = basis.coordinates.copy()
     coordinates[np.searchsorted(coordinates, recurrence.innovations)] = recurrence.values
-    kept = chosen(basis.edges, ~np.isin(basis.edges.total, recurrence.values))
+    kept = select_entries(basis.edges, ~np.isin(basis.edges.total, recurrence.values))
     return Basis(
-        concatenated([kept, recurrence.solve(monomials)]),
+        concatenate_records([kept, recurrence.solve(monomials)]),
         np.sort(coordinates),
         basis.origins[np.argsort(coordinates)],
         (*basis.recurrences, recurrence),
@@ -147,12 +154,12 @@ def _find_recurrence(
     terms = Polynomials(parts.total, parts.factor, parts.monomial)
     # Only the model's own coordinates have a prior. Other innovations are values of a series.
     with_prior = np.where(innovations <= len(basis.coordinates), innovations, -1)
-    rows = chosen(rows, slice(None if (with_prior > 0).any() else 0))
+    rows = select_entries(rows, slice(None if (with_prior > 0).any() else 0))
     precisions = _read_precisions(with_prior, edges, rows, monomials)
-    pivots = group_pivots(chosen(terms, is_pivot), *precisions, monomials.source)
+    pivots = group_pivots(select_entries(terms, is_pivot), *precisions, monomials.source)
     floored = monomials.atoms(pivots.floored.node, pivots.group)
     return Recurrence(
-        values, innovations, pivots, floored, chosen(parts, ~is_pivot), depths[values]
+        values, innovations, pivots, floored, select_entries(parts, ~is_pivot), depths[values]
     )
 
 
@@ -177,14 +184,14 @@ def _read_precisions(
     count, order = len(innovations), np.argsort(innovations)
     vertices, places = numbered(np.r_[rows.left, rows.right])
     found = written_out(vertices, edges, monomials)
-    found = chosen(found, np.isin(found.part, innovations))
+    found = select_entries(found, np.isin(found.part, innovations))
     found = found._replace(part=order[np.searchsorted(innovations[order], found.part)])
     left_vertex, right_vertex = places.reshape(2, -1)
     row, left = _match(left_vertex, found.total)
     pair, right = _match(
         right_vertex[row] * count + found.part[left], found.total * count + found.part
     )
-    row, left, right = row[pair], chosen(found, left[pair]), chosen(found, right)
+    row, left, right = row[pair], select_entries(found, left[pair]), select_entries(found, right)
     monomial = monomials.product(monomials.product(left.monomial, right.monomial), rows.weight[row])
     return Polynomials(left.part, left.factor * right.factor, monomial), row
 

@@ -12,13 +12,13 @@ import torch
 from torch import Tensor
 
 from pyro_hams.compiler.ir.graph import Node
-from pyro_hams.compiler.ir.rewriting import constant, evaluated, taken
-from pyro_hams.compiler.ir.sparse_program import ONE, Tables, joined, phase
+from pyro_hams.compiler.ir.rewriting import constant, evaluated, gather
+from pyro_hams.compiler.ir.sparse_program import ONE, SparseProgram, concatenate, phase
 from pyro_hams.compiler.ir.values import Value
-from pyro_hams.reparam.affine import concatenated
+from pyro_hams.reparam.affine import concatenate_records
 from pyro_hams.reparam.monomials import Monomials, numbered_pairs
 from pyro_hams.reparam.pivots import Pivots, Polynomials
-from pyro_hams.reparam.quadratic_form import Terms
+from pyro_hams.reparam.quadratic_form import QuadraticForm
 from pyro_hams.reparam.series import Recurrence
 
 DIAGONAL_INFLATION = 64
@@ -45,7 +45,7 @@ class _Floors(NamedTuple):
 class SeriesMap:
     """``row_factors`` are those of the quadratic form, and ``points`` are typical positions."""
 
-    def __init__(self, terms: Terms, row_factors: np.ndarray, points: Tensor) -> None:
+    def __init__(self, terms: QuadraticForm, row_factors: np.ndarray, points: Tensor) -> None:
         self._terms, self._recurrences = terms, terms.basis.recurrences
         self._sums = [_Sums(r.pivots, row_factors, terms.monomials) for r in self._recurrences]
         # The first floors are zero, so that the model's own weights can be measured.
@@ -81,15 +81,17 @@ class SeriesMap:
         if not self._recurrences:
             return None
         first, roots = self._recurrences[0], weights.precisions[0].apply("sqrt")
-        return taken(field, first.innovations - 1) * taken(roots, first.pivots.group)
+        return gather(field, first.innovations - 1) * gather(roots, first.pivots.group)
 
     def run_recurrences(self, blanked: Value, weights: Weights, field: Value) -> Value:
         """Return the coordinates of the basis, given the model's own."""
         if not self._recurrences:
             return field
-        edges = concatenated([recurrence.edges for recurrence in self._recurrences])
+        edges = concatenate_records([recurrence.edges for recurrence in self._recurrences])
         program = self._terms.monomials.program(edges.monomial)
-        inputs = Tables(program.size, program.phases)(program.read_atoms(blanked, weights.floored))
+        inputs = SparseProgram(program.size, program.phases)(
+            program.read_atoms(blanked, weights.floored)
+        )
         values = np.concatenate([recurrence.values for recurrence in self._recurrences])
         # Any other vertex is an empty sum, and reads the last slot, which stays zero.
         size = program.size + field.size + len(values)
@@ -103,8 +105,8 @@ class SeriesMap:
             phases.append(
                 phase(slots[total], factor, program.slots[monomial], slots[part], turns=turns)
             )
-        results = Tables(size + 1, phases)(joined([inputs, field]))
-        return taken(results, slots[self._terms.basis.coordinates])
+        results = SparseProgram(size + 1, phases)(concatenate([inputs, field]))
+        return gather(results, slots[self._terms.basis.coordinates])
 
     def _is_link(self, recurrence: Recurrence) -> np.ndarray:
         """Return which innovations are the values of an earlier series."""
@@ -153,7 +155,7 @@ class _Sums:
             phase(start + each.number, each.factor, program.slots[each.monomial], ONE)
             for start, each in zip((first, first + count), polynomials, strict=True)
         ]
-        self._tables = Tables(first + 2 * count, program.phases + sums)
+        self._tables = SparseProgram(first + 2 * count, program.phases + sums)
 
     def evaluate(self, position: Value, floored: Mapping[Node, Value]) -> tuple[Value, Value]:
         slots = self._tables(self._program.read_atoms(position, floored))
@@ -166,7 +168,7 @@ def _find_relative_floor(weights: Value, precisions: Value, groups: np.ndarray) 
 
     The fitted floors know only the sizes that steps had at some points. This one holds at any.
     """
-    weights, precisions = taken(weights, groups), taken(precisions, groups)
+    weights, precisions = gather(weights, groups), gather(precisions, groups)
     squares = weights * weights / (precisions > 0).where(precisions, inf)
     inflation = DIAGONAL_INFLATION * torch.finfo(weights.dtype).eps
     return squares.reduce("amax") * (inflation / _ALLOWED_VARIANCE_ERROR)

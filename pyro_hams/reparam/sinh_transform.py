@@ -12,8 +12,8 @@ import numpy as np
 from torch import Tensor
 from torch.distributions import Dirichlet
 
-from pyro_hams.compiler.ir.rewriting import taken
-from pyro_hams.compiler.ir.sparse_program import placed
+from pyro_hams.compiler.ir.rewriting import gather
+from pyro_hams.compiler.ir.sparse_program import scatter
 from pyro_hams.compiler.ir.values import Value
 from pyro_hams.model.density import ModelDensity, evaluating, unwrapped
 from pyro_hams.target.target import Target
@@ -21,7 +21,7 @@ from pyro_hams.target.target import Target
 _KNEE = 3.0  # In logits. The data of a row seldom put the bend further out than this.
 
 
-class Stretch(NamedTuple):
+class SinhTransform(NamedTuple):
     coordinates: np.ndarray
     sites: dict[str, str]  # As for a ``Stage``
 
@@ -32,16 +32,18 @@ class Stretch(NamedTuple):
 
     def forward(self, position: Value) -> tuple[Value, Value]:
         """Return the position with these coordinates mapped, and log |dx/du|."""
-        up = (taken(position, self.coordinates) / _KNEE).apply("exp")
-        mapped = placed(position, self.coordinates, _KNEE / 2 * (up - 1 / up))
+        up = (gather(position, self.coordinates) / _KNEE).apply("exp")
+        mapped = scatter(position, self.coordinates, _KNEE / 2 * (up - 1 / up))
         return mapped, ((up + 1 / up) / 2).apply("log").reduce("sum")
 
     def inverse(self, position: Value) -> Value:
-        result = taken(position, self.coordinates) / _KNEE
-        return placed(position, self.coordinates, _KNEE * result.apply("asinh"))
+        result = gather(position, self.coordinates) / _KNEE
+        return scatter(position, self.coordinates, _KNEE * result.apply("asinh"))
 
 
-def find_stretch(target: Target, point: Tensor, is_field: np.ndarray) -> Stretch | None:
+def find_sinh_transform(
+    target: Target, point: Tensor, is_field: np.ndarray
+) -> SinhTransform | None:
     """For the Dirichlet sites whose concentration is learnt, or below one."""
     density, layout = target.density, target.layout
     # A simplex has fewer coordinates than entries. Models with none are spared the run.
@@ -58,4 +60,4 @@ def find_stretch(target: Target, point: Tensor, is_field: np.ndarray) -> Stretch
     ]
     chosen = np.repeat(is_sparse, layout.free_sizes) & ~is_field
     sites = dict.fromkeys(layout.sites_at(point.new_tensor(chosen).bool()), "by site")
-    return Stretch(np.flatnonzero(chosen), sites) if sites else None
+    return SinhTransform(np.flatnonzero(chosen), sites) if sites else None

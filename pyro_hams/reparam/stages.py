@@ -10,7 +10,7 @@ from pyro_hams.errors import raise_if_interruption
 from pyro_hams.reparam.affine import TooLarge
 from pyro_hams.reparam.factor_plan import (
     TERM_WORK,
-    Plan,
+    FactorPlan,
     columns_to_whiten,
     components,
     is_sizeable,
@@ -18,8 +18,8 @@ from pyro_hams.reparam.factor_plan import (
 )
 from pyro_hams.reparam.latent_field import find_field
 from pyro_hams.reparam.monomials import numbered_pairs
-from pyro_hams.reparam.quadratic_form import Terms, read_terms
-from pyro_hams.reparam.surrogate import Outline, outline_of
+from pyro_hams.reparam.quadratic_form import QuadraticForm, read_quadratic_form
+from pyro_hams.reparam.surrogate import Surrogate, record_surrogate
 from pyro_hams.target.target import Target
 
 _MOST_STAGES = 3  # Effects, their local scales, and the scales of those
@@ -33,7 +33,7 @@ _LARGEST_GROUP = 12  # Entries that share terms, in a site that is still whitene
 
 
 class Stage(NamedTuple):
-    plan: Plan
+    plan: FactorPlan
     hidden: np.ndarray  # Its field, and those that are mapped after it
     sites: dict[str, str]  # How each is whitened
 
@@ -62,19 +62,19 @@ def find_stages(target: Target, probes: Tensor, step_work: float) -> tuple[list[
     is_free = ~layout.is_discrete.cpu().numpy()
     most_weights = max(_WEIGHTS_ALWAYS_READ, step_work / TERM_WORK)
     try:
-        outline = outline_of(target, probes[0])
+        outline = record_surrogate(target, probes[0])
         probes = probes.to(layout.energy_dtype)
         while (
             len(stages) < _MOST_STAGES and (field := find_field(outline, is_free & ~hidden)).any()
         ):
             gain_per_entry = _GAIN_PER_ENTRY / max((is_free & ~hidden & ~field).sum(), 1)
-            terms = read_terms(outline, field, hidden, probes, most_weights)
+            terms = read_quadratic_form(outline, field, hidden, probes, most_weights)
             kept = terms.coordinates[columns_to_whiten(terms, site_of[terms.coordinates])]
             if not len(kept):
                 break
             if len(kept) < field.sum():
                 field = np.isin(np.arange(layout.dim), kept)
-                terms = read_terms(outline, field, hidden, probes, most_weights)
+                terms = read_quadratic_form(outline, field, hidden, probes, most_weights)
             sites, gain = site_of[terms.coordinates], min(gain_per_entry * len(kept), _LARGEST_GAIN)
             most_work = max(gain * step_work, _ALWAYS_AFFORDABLE)
             if layout.has_discrete:  # No map hastens those, so it may cost only one step.
@@ -94,7 +94,9 @@ def find_stages(target: Target, probes: Tensor, step_work: float) -> tuple[list[
     return stages, "no other coordinates have widths that follow a global"
 
 
-def _described(target: Target, outline: Outline, terms: Terms, sites: np.ndarray) -> dict[str, str]:
+def _described(
+    target: Target, outline: Surrogate, terms: QuadraticForm, sites: np.ndarray
+) -> dict[str, str]:
     """A site is "by precision" if it has no prior, or its entries form a chain or a graph."""
     found, rows = {}, terms.pattern(terms.is_prior).tocoo()
     # Each row ties only those of its columns that are in the same site.

@@ -12,9 +12,9 @@ from torch import distributions as td
 
 from pyro_hams.compiler import trace_of
 from pyro_hams.compiler.ir.graph import Graph
-from pyro_hams.compiler.ir.rewriting import new_input, rebuilt
+from pyro_hams.compiler.ir.rewriting import clone_graph, new_input
 from pyro_hams.compiler.ir.values import Value
-from pyro_hams.compiler.passes.expose_affine import plainer
+from pyro_hams.compiler.passes.expose_affine import expose_affine
 from pyro_hams.model.density import ModelDensity, Site, evaluating, sample_sites
 from pyro_hams.model.sites import is_scored
 from pyro_hams.target.target import Target
@@ -23,13 +23,13 @@ _LINKS = ([td.ExpTransform], [td.SigmoidTransform])  # Each is also its support'
 _STANDARDISED = (td.Normal, td.StudentT, td.Cauchy)  # Their graphs show (x - loc) / scale already.
 
 
-class Outline(NamedTuple):
+class Surrogate(NamedTuple):
     position: Value
     energy: Value
     scored: set[str]  # The sites that state a prior of their own
 
 
-def outline_of(target: Target, point: Tensor) -> Outline:
+def record_surrogate(target: Target, point: Tensor) -> Surrogate:
     """Raises ``Untraceable`` if the model cannot be recorded."""
     density, plain, scored = target.density, {}, set()
     if isinstance(density, ModelDensity):
@@ -45,7 +45,9 @@ def outline_of(target: Target, point: Tensor) -> Outline:
     graph, real = Graph(point.device), target.layout.energy_dtype
     position = new_input(graph, len(point), real)
     given = {recorded.inputs[0].node: position}
-    return Outline(position, rebuilt(recorded.outputs[:1], graph, given, real, plainer)[0], scored)
+    return Surrogate(
+        position, clone_graph(recorded.outputs[:1], graph, given, real, expose_affine)[0], scored
+    )
 
 
 def _energy(density: Any, plain: set[str], position: Tensor) -> list[Tensor]:

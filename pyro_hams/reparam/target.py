@@ -15,71 +15,71 @@ from pyro_hams.compiler.ir.library_ops import routine
 from pyro_hams.compiler.ir.rewriting import new_input, trace_between
 from pyro_hams.compiler.ir.values import Value
 from pyro_hams.compiler.passes.autodiff import gradient
-from pyro_hams.reparam.scale_transform import Warp
-from pyro_hams.reparam.sinh_transform import Stretch
+from pyro_hams.reparam.scale_transform import ScaleTransform
+from pyro_hams.reparam.sinh_transform import SinhTransform
 from pyro_hams.reparam.stages import Stage
 from pyro_hams.reparam.transform import FieldMap
-from pyro_hams.target.backend import Path
-from pyro_hams.target.gibbs_blocks import Scan
+from pyro_hams.target.backend import Backend
+from pyro_hams.target.gibbs_blocks import GibbsBlocks
 from pyro_hams.target.target import Target
 
 _SMALL_MAP = 3e4  # In multiplications. Its inverse is used too seldom to repay compiling.
 _MAPS_PER_DISCRETE_STEP = 2  # Three passes with no gradient, and one with
 
 
-class Whitening(NamedTuple):
+class Reparameterization(NamedTuple):
     """All that a map is made from, besides the model's graph. It so outlives a change of data."""
 
     sites: tuple[tuple[str, int], ...]  # Every latent site, with its number of coordinates
     pairs: Tensor  # (2, count, dim): typical positions, each beside a mirror image of its field
-    warp: Warp | None = None
+    scale_transform: ScaleTransform | None = None
 
 
-class WhitenedTarget:
-    """Has the interface of a ``Target``, and shares the path of the model's ``own``."""
+class ReparameterizedTarget:
+    """Has the interface of a ``Target``, and shares the path of the model's ``base``."""
 
     def __init__(
         self,
         own: Target,
         stages: Sequence[Stage],
-        whitening: Whitening,
-        stretch: Stretch | None = None,
+        reparam: Reparameterization,
+        stretch: SinhTransform | None = None,
     ) -> None:
-        self.own, self.layout, self.density = own, own.layout, own.density
+        self.base, self.layout, self.density = own, own.layout, own.density
         self.count, self.fall_back = own.count, own.fall_back
-        pairs = whitening.pairs.to(own.layout.energy_dtype)
+        pairs = reparam.pairs.to(own.layout.energy_dtype)
         self._maps = [FieldMap(stage.plan, stage.hidden, pairs) for stage in stages]
-        self._bends = [bend for bend in (whitening.warp, stretch) if bend]
+        self._bends = [bend for bend in (reparam.scale_transform, stretch) if bend]
         is_field = stages[-1].hidden if stages else np.zeros(own.layout.dim, bool)
         self.is_field = torch.from_numpy(is_field).to(own.layout.device)
-        self.widest = whitening.pairs.new_tensor(np.where(is_field, 1, inf))
+        self.widest = reparam.pairs.new_tensor(np.where(is_field, 1, inf))
         self._map_work = sum(stage.plan.work for stage in stages)
         self._functions: dict[tuple, Function] = {}
 
     @property
-    def path(self) -> Path:
-        return self.own.path
+    def path(self) -> Backend:
+        return self.base.path
 
     @property
     def traced(self) -> Function | None:
-        return self.own.traced
+        return self.base.traced
 
     @property
     def is_native(self) -> bool:
-        return self.own.is_native
+        return self.base.is_native
 
     @property
-    def scan(self) -> Scan:
-        return self.own.scan
+    def gibbs_blocks(self) -> GibbsBlocks:
+        return self.base.gibbs_blocks
 
     @property
     def discrete_work(self) -> int:
         maps = _MAPS_PER_DISCRETE_STEP * self.layout.has_discrete
-        return self.own.discrete_work + int(maps * self._map_work)
+        return self.base.discrete_work + int(maps * self._map_work)
 
     @property
     def work(self) -> int:
-        return self.own.work + int(self._map_work)
+        return self.base.work + int(self._map_work)
 
     def __call__(self, positions: Tensor) -> tuple[Tensor, Tensor]:
         energy, slope = self._run("gradient", positions)
@@ -116,7 +116,7 @@ class WhitenedTarget:
         try:
             return self.function(kind)(positions)
         except CompilationFailed as failure:
-            self.fall_back(Path("traced", str(failure)))
+            self.fall_back(Backend("traced", str(failure)))
             return self._run(kind, positions)
 
     def _trace(self, kind: str) -> Any:
@@ -144,7 +144,7 @@ class WhitenedTarget:
         results = [((), layout.energy_dtype), ((layout.dim,), layout.dtype)][
             : 1 + (kind == "gradient")
         ]
-        model: Any = self.own if kind == "gradient" else lambda rows: [self.own.energy(rows)]
+        model: Any = self.base if kind == "gradient" else lambda rows: [self.base.energy(rows)]
         callee = Callee(self.traced, (0, 1)[: len(results)]) if self.traced else model
         energy, *slope = routine("call", [position], results, callee)
         # Narrower than its rounding, the field stops following z. The density would be flat over

@@ -11,19 +11,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_hams.compiler.ir import library_ops as routines
-from pyro_hams.compiler.ir.rewriting import constant, evaluated, taken
+from pyro_hams.compiler.ir import library_ops
+from pyro_hams.compiler.ir.rewriting import constant, evaluated, gather
 from pyro_hams.compiler.ir.sparse_program import (
     ONE,
     Phase,
-    Tables,
-    joined,
+    SparseProgram,
+    concatenate,
     phase,
-    placed,
+    scatter,
     with_shared_products,
 )
 from pyro_hams.compiler.ir.values import Value
-from pyro_hams.reparam.factor_plan import Plan, summed
+from pyro_hams.reparam.factor_plan import FactorPlan, summed
 from pyro_hams.reparam.monomials import Program
 from pyro_hams.reparam.series_transform import DIAGONAL_INFLATION, SeriesMap, Weights
 
@@ -41,7 +41,7 @@ class _Factor(NamedTuple):
 class FieldMap:
     """``hidden`` marks the field, and any coordinates that are mapped after it."""
 
-    def __init__(self, plan: Plan, hidden: np.ndarray, pairs: Tensor) -> None:
+    def __init__(self, plan: FactorPlan, hidden: np.ndarray, pairs: Tensor) -> None:
         terms, order = plan.terms, plan.elimination
         self._plan, self._hidden, self._order = plan, hidden, order
         self._place = np.r_[order.place, len(order.place)]  # The constant comes last.
@@ -59,7 +59,7 @@ class FieldMap:
         sides = self._sides + size * np.arange(1 + count * plan.has_updates)
         phases, end = with_shared_products(self._assembly(pairs), self._wide + count * self._width)
         phases += [self._wide_rows(), order.factoring(self._lower, self._matrix, sides)]
-        self._tables = Tables(end, self._monomials.phases + phases)
+        self._tables = SparseProgram(end, self._monomials.phases + phases)
 
     def forward(self, position: Value, rounding: float) -> tuple[Value, Value, Value]:
         """The position with its field mapped, and log |dx/dz|.
@@ -70,22 +70,22 @@ class FieldMap:
         weights = self._series.floor_weights(blanked)
         factor = self._factor(blanked, weights)
         size, slots, graph = len(order.place), self._monomials.slots, position.node.graph
-        vector = taken(position, terms.field[np.argsort(order.place)]) + factor.mean
+        vector = gather(position, terms.field[np.argsort(order.place)]) + factor.mean
         for row, root in reversed(factor.updates):
             vector = _updated(vector, row, -1 / (root * (1 + root)))
         pieces = [factor.slots, vector.slice(0, 0, order.sparse) / factor.roots]
         widths = factor.roots
         if factor.corner:
             rest = vector.slice(0, order.sparse, None).unsqueeze(-1)
-            pieces.append(routines.solve_triangular(factor.corner.mT, rest, upper=True))
-            widths = joined([widths, factor.corner.diagonal()])
+            pieces.append(library_ops.solve_triangular(factor.corner.mT, rest, upper=True))
+            widths = concatenate([widths, factor.corner.diagonal()])
 
         first, own = factor.slots.size, terms.vertices[:size].tocoo()
         column = self._place[terms.columns[own.col]]
         source = np.where(column < size, first + column, ONE)
         to_model = phase(first + size + own.row, own.data, slots[terms.powers[own.col]], source)
         phases = [order.substitution(self._lower, first), to_model]
-        solved = Tables(first + 2 * size, phases)(joined(pieces))
+        solved = SparseProgram(first + 2 * size, phases)(concatenate(pieces))
         field = solved.slice(0, first + size, None)
 
         log_det = self._series.compute_log_det(weights, field) - widths.apply("log").reduce("sum")
@@ -101,26 +101,28 @@ class FieldMap:
         largest = abs(errors * widths).reduce("amax")
         if innovations := self._series.standardize_innovations(weights, field):
             largest = largest.maximum(rounding * abs(innovations).reduce("amax"))
-        return placed(position, terms.field, field), log_det, 1 / largest
+        return scatter(position, terms.field, field), log_det, 1 / largest
 
     def inverse(self, position: Value) -> Value:
         terms, order, blanked = self._plan.terms, self._order, self._blank(position)
         weights = self._series.floor_weights(blanked)
         factor = self._factor(blanked, weights)
         size, first = len(order.place), factor.slots.size
-        values = self._series.run_recurrences(blanked, weights, taken(position, terms.field))
-        values = taken(values, np.argsort(order.place))
+        values = self._series.run_recurrences(blanked, weights, gather(position, terms.field))
+        values = gather(values, np.argsort(order.place))
         entries = self._lower + np.arange(len(order.rows))
         product = phase(first + size + order.columns, 1.0, entries, first + order.rows)
-        below = Tables(first + size + order.sparse, [product])(joined([factor.slots, values]))
+        below = SparseProgram(first + size + order.sparse, [product])(
+            concatenate([factor.slots, values])
+        )
         vector = values.slice(0, 0, order.sparse) + below.slice(0, first + size, None)
         vector = vector * factor.roots
         if factor.corner:
             rest = values.slice(0, order.sparse, None).unsqueeze(-1)
-            vector = joined([vector, routines.matmul(factor.corner.mT, rest)])
+            vector = concatenate([vector, library_ops.matmul(factor.corner.mT, rest)])
         for row, root in factor.updates:
             vector = _updated(vector, row, 1 / (1 + root))
-        return placed(position, terms.field[np.argsort(order.place)], vector - factor.mean)
+        return scatter(position, terms.field[np.argsort(order.place)], vector - factor.mean)
 
     def _assembly(self, pairs: Tensor) -> Phase:
         """The sum over the rows is taken here, once, and not at every step."""
@@ -153,7 +155,7 @@ class FieldMap:
 
         def compute_monomials(position: Value) -> Value:
             atoms = program.read_atoms(position, self._series.floor_weights(position).floored)
-            return Tables(program.size, program.phases)(atoms)
+            return SparseProgram(program.size, program.phases)(atoms)
 
         powers = evaluated(compute_monomials, points)[:, program.slots]
         values = np.roll(evaluated(terms.values.at, points), -1, 1)
@@ -180,7 +182,7 @@ class FieldMap:
             return slots.slice(0, first, first + int(np.prod(shape))).reshape(shape)
 
         count, size, dense = len(plan.wide), len(order.place), order.dense
-        weights = taken(slots, self._monomials.slots[plan.terms.rows.weight[plan.wide]])
+        weights = gather(slots, self._monomials.slots[plan.terms.rows.weight[plan.wide]])
         weights = abs(weights * constant(graph, self._factors[plan.wide], blanked.dtype))
         roots = abs(block(self._matrix, order.sparse)).apply("sqrt")
         sides = block(self._sides, 1 + count * plan.has_updates, size)
@@ -189,14 +191,16 @@ class FieldMap:
             matrix = block(self._sides - dense**2, dense, dense)
             if not plan.has_updates:
                 rows = block(self._wide, count, dense)
-                matrix = matrix + routines.matmul(rows.mT, rows * weights.unsqueeze(-1))
-            corner, failed = routines.cholesky(matrix)
+                matrix = matrix + library_ops.matmul(rows.mT, rows * weights.unsqueeze(-1))
+            corner, failed = library_ops.cholesky(matrix)
             # Any triangle gives a bijection, and a failure must not cut the posterior off.
             is_diagonal = matrix.positions(0).eq(matrix.positions(1))
             spare = is_diagonal.where(abs(matrix.diagonal()).apply("sqrt"), 0)
             corner = failed.eq(0).where(corner, spare)
-            rest = routines.solve_triangular(corner, sides.slice(1, order.sparse, None).mT, False)
-            whitened = joined([whitened.mT, rest]).reshape((size, sides.shape[0])).mT
+            rest = library_ops.solve_triangular(
+                corner, sides.slice(1, order.sparse, None).mT, False
+            )
+            whitened = concatenate([whitened.mT, rest]).reshape((size, sides.shape[0])).mT
         mean, *others = (whitened.select(0, k) for k in range(sides.shape[0]))
         others = [row * weights.select(0, k).apply("sqrt") for k, row in enumerate(others)]
         updates = []

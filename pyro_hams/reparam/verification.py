@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_hams.mcmc.discrete.updates import first_jumps, proposed
+from pyro_hams.mcmc.discrete.updates import first_jumps, propose
 from pyro_hams.mcmc.dynamics.step import LinearMap
-from pyro_hams.reparam.target import WhitenedTarget
+from pyro_hams.reparam.target import ReparameterizedTarget
 
 # Each position is checked as it is, and then moved by about this many standard deviations.
 _DISTANCES = (0.0, 1.0, 2.0, 4.0)
@@ -22,14 +22,14 @@ _ALLOWED_ERROR, _ALLOWED_ROUNDINGS = 0.1, 64
 
 
 def find_failing_sites(
-    target: WhitenedTarget,
+    target: ReparameterizedTarget,
     positions: Tensor,
     preconditioner: LinearMap,
     count: int,
     generator: np.random.Generator,
 ) -> list[str]:
     """Return the sites that the map fails to restore, at ``count`` points near these positions."""
-    layout, own = target.layout, target.own
+    layout, own = target.layout, target.base
     rounds = torch.arange(count, device=positions.device)
     origins = positions[rounds // len(_DISTANCES) % len(positions)]
     distances = positions.new_tensor(_DISTANCES)[rounds % len(_DISTANCES), None]
@@ -49,7 +49,7 @@ def find_failing_sites(
 
 
 def _move(
-    target: WhitenedTarget,
+    target: ReparameterizedTarget,
     positions: Tensor,
     distances: Tensor,
     preconditioner: LinearMap,
@@ -65,7 +65,9 @@ def _move(
     if not layout.has_discrete:
         return moved
     noise = positions.new_tensor(generator.normal(size=(2, *discrete.shape)))
-    proposals = proposed(target.scan, discrete, first_jumps(target.scan, discrete), noise).values
+    proposals = propose(
+        target.gibbs_blocks, discrete, first_jumps(target.gibbs_blocks, discrete), noise
+    ).values
     # One entry outside its support spoils a point, so some points change few entries and some many.
     fractions = float(discrete.shape[1]) ** -generator.uniform(size=(len(discrete), 1))
     changes = positions.new_tensor(generator.uniform(size=discrete.shape) < fractions) * distances

@@ -11,7 +11,7 @@ from pyro_hams.adaptation.settings import Settings
 from pyro_hams.adaptation.window_stats import acceptance_probability
 from pyro_hams.diagnostics.outcomes import outcome_statistics
 from pyro_hams.mcmc.loops.python import Record
-from pyro_hams.reparam.target import WhitenedTarget
+from pyro_hams.reparam.target import ReparameterizedTarget
 
 # In steps of rounding. The whitened density is cut off where the field is narrower than one.
 _NEAR_ROUNDING = 4
@@ -46,21 +46,25 @@ def draws_of(
     target: AnyTarget, settings: Settings, step_size: float, record: Record, rows: Tensor | slice
 ) -> Draws:
     position, lp = record.position[rows], -record.potential[rows]
-    delta = record.delta.unflatten(0, (len(record.position), -1))[rows]
+    energy_error = record.energy_error.unflatten(0, (len(record.position), -1))[rows]
     accepted = record.accepted.unflatten(0, (len(record.position), -1))[rows]
     flat, more = position.flatten(0, 1), {}
-    if isinstance(target, WhitenedTarget):
-        (flat, log_det, width), target = target.to_model(flat), target.own
+    if isinstance(target, ReparameterizedTarget):
+        (flat, log_det, width), target = target.to_model(flat), target.base
         lp, more = lp - log_det.view_as(lp), {"near_rounding": width.view_as(lp) < _NEAR_ROUNDING}
     values = target.values(flat).unflatten(0, position.shape[:2])
-    probability = acceptance_probability(delta) if settings.metropolis else delta.isfinite().to(lp)
-    gradients = delta.shape[1] * (2 if settings.scheme.form.gradients_at == "shifted" else 1)
+    probability = (
+        acceptance_probability(energy_error)
+        if settings.metropolis
+        else energy_error.isfinite().to(lp)
+    )
+    gradients = energy_error.shape[1] * (2 if settings.scheme.form.gradients_at == "shifted" else 1)
     stats = {
         "lp": lp,
         "step_size": torch.full_like(lp, step_size),
         "n_steps": torch.full_like(lp, gradients, dtype=torch.int64),
         "acceptance_rate": probability.mean(1),
-        **outcome_statistics(delta, accepted),
+        **outcome_statistics(energy_error, accepted),
         **more,
     }
     if settings.keep_momentum:

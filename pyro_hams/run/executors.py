@@ -137,7 +137,7 @@ def _shipment(samplers: Sequence[Sampler], state: State) -> bytes:
 
     shipment = worker.Shipment(
         jobs=[sampler.job for sampler in samplers],
-        probe=probe_around(samplers[0].target.density, samplers[0].own_positions(state)),
+        probe=probe_around(samplers[0].target.density, samplers[0].unconstrained_positions(state)),
         param_store=pyro.get_param_store().get_state(),
         dtype=torch.get_default_dtype(),
         device=torch.get_default_device(),

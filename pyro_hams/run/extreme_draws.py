@@ -6,7 +6,7 @@ from torch import Tensor
 MOST_CHECKED = 24  # In a run. Each costs one to three runs of the model.
 
 
-class Extremes:
+class ExtremeDrawSelector:
     """Chooses the draws that lie furthest beyond those chosen so far, in any coordinate.
 
     The energy counts as a coordinate. Each choice raises the bar for the next, so that some are

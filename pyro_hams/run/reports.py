@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from pyro_hams.diagnostics.findings import Finding, chain_findings, one_of_each_kind, run_findings
+from pyro_hams.diagnostics.findings import Diagnosis, chain_findings, one_of_each_kind, run_findings
 from pyro_hams.diagnostics.outcomes import with_divergences
 from pyro_hams.run.checkpoint.store import Run
 from pyro_hams.run.results import ChainRecord, as_arrays, group_record
@@ -19,7 +19,7 @@ def read_samples(run: Run, states: Sequence[State]) -> dict[str, Tensor]:
     return run.storage.read(slice(None), 0, _count_common_draws(run, states))["samples"]
 
 
-def check_draws(run: Run, states: Sequence[State]) -> tuple[Finding, ...]:
+def check_draws(run: Run, states: Sequence[State]) -> tuple[Diagnosis, ...]:
     """Check all chains together, and then each group. This runs the model, and may take long."""
     findings, last = run_findings(read_samples(run, states)), _count_common_draws(run, states)
     for sampler, state, own in zip(run.samplers, states, run.chains, strict=True):
@@ -30,7 +30,7 @@ def check_draws(run: Run, states: Sequence[State]) -> tuple[Finding, ...]:
 
 
 def record_chains(
-    run: Run, states: Sequence[State], findings: tuple[Finding, ...]
+    run: Run, states: Sequence[State], findings: tuple[Diagnosis, ...]
 ) -> list[ChainRecord]:
     records, last = [], _count_common_draws(run, states)
     for sampler, state, own in zip(run.samplers, states, run.chains, strict=True):

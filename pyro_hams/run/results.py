@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from pyro_hams.adaptation.decisions import Decision
-from pyro_hams.diagnostics.findings import Finding
+from pyro_hams.diagnostics.findings import Diagnosis
 from pyro_hams.mcmc.dynamics.schemes import Friction
 from pyro_hams.mcmc.metrics.fixed import FixedPreconditioner
 from pyro_hams.mcmc.metrics.linear_maps import describe
@@ -21,11 +21,11 @@ from pyro_hams.model.layout import Layout
 from pyro_hams.run.checkpoint.schema import decode, encode
 from pyro_hams.run.sampler import Sampler
 from pyro_hams.run.state import State
-from pyro_hams.target.backend import Path
+from pyro_hams.target.backend import Backend
 
 RECORD_KEY = "chain record"
 Arrays = Mapping[str, np.ndarray]
-UNFINISHED_CHECKS = Finding(
+UNFINISHED_CHECKS = Diagnosis(
     "unchecked",
     "The run was interrupted before the checks on its draws finished. The draws are kept, but poor "
     "mixing or a missed mode would have gone unnoticed. Look at n_eff and r_hat in summary(), or "
@@ -57,7 +57,7 @@ class GroupRecord:
 
     layout: Layout
     seed: int
-    path: Path
+    path: Backend
     step_size: float
     friction: Friction
     steps_per_draw: int
@@ -81,7 +81,7 @@ class ChainRecord:
     stats: Arrays
     warmup_samples: Arrays
     warmup_stats: Arrays
-    findings: tuple[Finding, ...]
+    findings: tuple[Diagnosis, ...]
 
     def __repr__(self) -> str:
         return f"<ChainRecord of {len(self.stats.get('lp', ()))} draws, for to_arviz>"
@@ -124,10 +124,10 @@ def group_record(sampler: Sampler, state: State, seed: int) -> GroupRecord:
         friction=tuning.friction,
         steps_per_draw=state.steps_per_draw,
         preconditioner=kind if isinstance(wanted, str) else f"fixed {kind}",
-        reparameterized=sampler.coordinates.described(state.whitening),
+        reparameterized=sampler.coordinates.described(state.reparam),
         decisions=state.decisions,
         seconds=dict(state.seconds),
-        encoded_maps=encode((tuning.preconditioner, state.whitening)),
+        encoded_maps=encode((tuning.preconditioner, state.reparam)),
         last_point=_last_point(sampler, state),
     )
 
@@ -137,7 +137,7 @@ def _last_point(sampler: Sampler, state: State) -> LastPoint | None:
     if not isinstance(density, ModelDensity):
         return None
     energy = None if density.idle else float(sampler.own_energy(state)[0])
-    position = sampler.own_positions(state, 1)[0].cpu().numpy().copy()
+    position = sampler.unconstrained_positions(state, 1)[0].cpu().numpy().copy()
     return LastPoint(position, energy, density.discrete, density.plate_nesting)
 
 
@@ -167,10 +167,10 @@ def tuned_settings(mcmc: Any, chain: int = 0) -> TunedSettings:
     if chain not in range(len(records)):
         raise ValueError(f"chain must be from 0 to {len(records) - 1}; got {chain!r}")
     group = records[chain].group
-    preconditioner, whitening = decode(*group.encoded_maps, "cpu")
+    preconditioner, reparam = decode(*group.encoded_maps, "cpu")
     layout = group.layout
     fitted = FixedPreconditioner(
-        preconditioner, layout.continuous.dim, whitening, layout.conventions.pyro_coordinates
+        preconditioner, layout.continuous.dim, reparam, layout.conventions.pyro_coordinates
     )
     return TunedSettings(group.step_size, group.friction, fitted, group.steps_per_draw)
 

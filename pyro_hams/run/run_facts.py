@@ -7,12 +7,12 @@ from torch import Tensor
 from pyro_hams.adaptation.coordinates import Coordinates, conditioned
 from pyro_hams.adaptation.modes import energy_noise
 from pyro_hams.adaptation.settings import Settings
-from pyro_hams.diagnostics.findings import Watch
+from pyro_hams.diagnostics.findings import RunFacts
 from pyro_hams.diagnostics.outcomes import steps_lost_otherwise
 from pyro_hams.mcmc.loops.python import Record
 from pyro_hams.model.layout import Layout
 from pyro_hams.run.state import State
-from pyro_hams.target.target import DISPROVED, Audit
+from pyro_hams.target.target import DISPROVED, VerificationResult
 
 _WATCHED = 16
 _SLOWEST_FIRST = 4
@@ -33,13 +33,15 @@ def having_moved(layout: Layout, state: State, record: Record) -> Tensor | None:
     if not layout.has_discrete:
         return None
     is_new = (
-        layout.discrete_part(record.position != state.walk.chains.position).flatten(0, 1).any(0)
+        layout.discrete_part(record.position != state.chain_state.chains.position)
+        .flatten(0, 1)
+        .any(0)
     )
     return is_new if state.has_moved is None else is_new | state.has_moved
 
 
 def watched_statistics(
-    layout: Layout, state: State, record: Record, audit: Audit
+    layout: Layout, state: State, record: Record, audit: VerificationResult
 ) -> dict[str, Tensor]:
     stats = {
         "watched": record.position[..., state.watched],
@@ -53,8 +55,8 @@ def watched_statistics(
         "wrong_sum": torch.full_like(record.potential, audit.has_wrong_sum, dtype=torch.bool),
     }
     if state.tuning.length > 1:
-        delta = record.delta.unflatten(0, (len(record.position), -1))
-        stats["n_lost_otherwise"] = steps_lost_otherwise(delta)
+        energy_error = record.energy_error.unflatten(0, (len(record.position), -1))
+        stats["n_lost_otherwise"] = steps_lost_otherwise(energy_error)
     if len(state.modes) > 1:
         unit = 1 if state.scale is None else state.scale
         distances = [
@@ -71,9 +73,9 @@ def watch_of(
     state: State,
     matches_model: bool,
     generator: np.random.Generator,
-) -> Watch:
-    own, in_use = coordinates.own, coordinates.target(state.whitening)
-    layout, position = own.layout, state.walk.chains.position
+) -> RunFacts:
+    own, in_use = coordinates.base, coordinates.target(state.reparam)
+    layout, position = own.layout, state.chain_state.chains.position
     owners = np.searchsorted(np.cumsum(layout.free_sizes), state.watched.tolist(), side="right")
     apart, coarse, noise = [], [], 0.0
     if state.scale is not None:
@@ -83,7 +85,7 @@ def watch_of(
         coarse = layout.sites_at((layout.resolution_at(position) > scale / _STEPS_ACROSS).any(0))
         if len(first := layout.continuous_part(position[0])):
             noise = energy_noise(conditioned(in_use, position[0]), first, state.scale, generator)
-    return Watch(
+    return RunFacts(
         sites=tuple(layout.latents[owner].name for owner in owners),
         has_gradients=settings.scheme.form.gradients_at == "ends",
         metropolis=settings.metropolis,
@@ -95,7 +97,7 @@ def watch_of(
         term_sites=own.python.term_names,
         summed_sites=tuple(sorted(getattr(own.density, "discrete", ()))),
         is_float64=layout.is_float64,
-        whitened_sites=tuple(coordinates.described(state.whitening)),
+        whitened_sites=tuple(coordinates.described(state.reparam)),
         staircase_sites=own.density.staircase,
         warmup_cut_short=state.cut_short,
         against_whitening=settings.against_whitening,
@@ -104,7 +106,9 @@ def watch_of(
         map_failed_at=state.map_failed_at,
         discrete_sites=tuple(latent.name for latent in layout.latents if latent.is_discrete),
         unmoved_sites=() if state.has_moved is None else _unmoved_sites(layout, state.has_moved),
-        switched_sites=tuple(layout.sites_at(own.scan.neighbours) if layout.has_discrete else ()),
+        switched_sites=tuple(
+            layout.sites_at(own.gibbs_blocks.neighbours) if layout.has_discrete else ()
+        ),
     )
 
 
@@ -117,8 +121,8 @@ def _unmoved_sites(layout: Layout, has_moved: Tensor) -> tuple[str, ...]:
 
 def _are_relabellings(coordinates: Coordinates, state: State) -> bool:
     """Whether the modes nearly coincide once each site's values lose their order and sign."""
-    own = coordinates.own
-    values = own.values(coordinates.converted(state.modes, state.whitening, None))
+    own = coordinates.base
+    values = own.values(coordinates.converted(state.modes, state.reparam, None))
     plain = torch.cat([site.abs().sort().values for site in values.split(own.layout.sizes, 1)], 1)
     before, after = ((each[1:] - each[0]).norm(dim=1) for each in (values, plain))
     return bool((after < _COINCIDENT * before).all())

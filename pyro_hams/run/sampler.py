@@ -13,27 +13,27 @@ from torch import Tensor
 from pyro_hams.adaptation import schedule
 from pyro_hams.adaptation.budget import budget_for, starts_wanted
 from pyro_hams.adaptation.coordinates import AnyTarget, Coordinates
-from pyro_hams.adaptation.initialize import fresh_walk
+from pyro_hams.adaptation.initialize import init_chain_state
 from pyro_hams.adaptation.mass_matrix.selection import dense_bytes
 from pyro_hams.adaptation.preparation import Source, prepare
-from pyro_hams.adaptation.schedule import Progress
+from pyro_hams.adaptation.schedule import ScheduleState
 from pyro_hams.adaptation.settings import Settings
-from pyro_hams.adaptation.state import Context, Setup
+from pyro_hams.adaptation.state import AdaptationState, Context
 from pyro_hams.adaptation.window_stats import JUMP_RATE
 from pyro_hams.devices import batch_for
-from pyro_hams.diagnostics.findings import Watch
+from pyro_hams.diagnostics.findings import RunFacts
 from pyro_hams.mcmc.metrics.fixed import FixedPreconditioner
 from pyro_hams.mcmc.metrics.linear_maps import without_switches
-from pyro_hams.mcmc.stepper import Walk
+from pyro_hams.mcmc.stepper import ChainState
 from pyro_hams.memory import measure_memory
-from pyro_hams.reparam.target import WhitenedTarget
+from pyro_hams.reparam.target import ReparameterizedTarget
 from pyro_hams.reparam.verification import find_failing_sites
 from pyro_hams.run.draws import Draws, draws_of, warmup_draws_of
-from pyro_hams.run.extreme_draws import Extremes
+from pyro_hams.run.extreme_draws import ExtremeDrawSelector
 from pyro_hams.run.run_facts import having_moved, watch_of, watched_coordinates, watched_statistics
 from pyro_hams.run.state import State
 from pyro_hams.seeding import seeded
-from pyro_hams.target.backend import Path
+from pyro_hams.target.backend import Backend
 
 _STEPS_PER_CALL = 2048
 _ELEMENTS_PER_CALL = 2**21
@@ -83,7 +83,7 @@ class Sampler:
         if not self.layout.continuous.dim:
             self.job = job._replace(settings=settings.without_continuous())
         self._refuse_oversized_preconditioner()
-        self._extremes = Extremes()
+        self._extremes = ExtremeDrawSelector()
         self.coordinates = Coordinates(self.target, self.starts[:2], job.seed)
         self._set_up_seconds = time.perf_counter() - began
         self._warned = False
@@ -92,17 +92,17 @@ class Sampler:
         """The chains at their starting points, before any warm-up."""
         settings, position = self._settings(map_failed_at), self.starts[: self.job.num_chains]
         preconditioner = settings.fixed_preconditioner(self.layout.continuous_part(position))
-        whitening = settings.fixed_whitening(self.layout, position)
-        position = self.coordinates.converted(position, None, whitening)
-        target = self.coordinates.target(whitening)
-        walk = fresh_walk(target, position, preconditioner, self._generator(0))
+        reparam = settings.fixed_whitening(self.layout, position)
+        position = self.coordinates.converted(position, None, reparam)
+        target = self.coordinates.target(reparam)
+        chain_state = init_chain_state(target, position, preconditioner, self._generator(0))
         tuning = settings.first_tuning(preconditioner, 0.5)
         if not self.job.warmup_steps and settings.adapt_step_size and not settings.step_size:
             tuning = schedule.without_warmup(
-                self.coordinates.stepper(whitening), settings, tuning, walk
+                self.coordinates.stepper(reparam), settings, tuning, chain_state
             )
         return State(
-            walk=walk,
+            chain_state=chain_state,
             tuning=tuning,
             warmup=None,
             steps_per_draw=1 if settings.steps_per_draw == "auto" else settings.steps_per_draw,
@@ -110,7 +110,7 @@ class Sampler:
             modes=position[:0],
             watched=watched_coordinates(self.layout, position.new_zeros(0, dtype=torch.int64)),
             scale=None,
-            whitening=whitening,
+            reparam=reparam,
             seconds=(("set-up", self._set_up_seconds),),
             map_failed_at=map_failed_at,
         )
@@ -129,9 +129,9 @@ class Sampler:
             left = self.job.warmup_steps - state.draws if in_warmup else most_draws
             after, draws = self._sample(state, min(left, max(most_draws, 1)))
         if in_warmup and after.draws == self.job.warmup_steps:
-            position = after.walk.chains.position
+            position = after.chain_state.chains.position
             if not self.is_exact(after):
-                self.target.distrust(self.own_positions(after), "at the end of warm-up")
+                self.target.distrust(self.unconstrained_positions(after), "at the end of warm-up")
                 after, draws = self._warm_up_again(after, state.draws), None
             elif failed := self._check_map(after, position, _POINTS_AFTER_WARMUP):
                 after = after._replace(map_failed_at=failed)
@@ -141,29 +141,29 @@ class Sampler:
         seconds = time.perf_counter() - began
         return after.having_spent(part if in_warmup else "sampling", seconds), draws
 
-    def path(self, state: State) -> Path:
+    def path(self, state: State) -> Backend:
         return self._target_of(state).path
 
     def is_exact(self, state: State) -> bool:
         """Whether the energies that the chains carry are those of the Python model."""
         return not self._target_of(state).traced or self.target.agrees(
-            self.own_positions(state), self.own_energy(state)[:_CHECKED_CHAINS]
+            self.unconstrained_positions(state), self.own_energy(state)[:_CHECKED_CHAINS]
         )
 
-    def own_positions(self, state: State, chains: int | None = _CHECKED_CHAINS) -> Tensor:
+    def unconstrained_positions(self, state: State, chains: int | None = _CHECKED_CHAINS) -> Tensor:
         """Where the first chains are, in the model's own unconstrained coordinates."""
         return self.coordinates.converted(
-            state.walk.chains.position[:chains], state.whitening, None
+            state.chain_state.chains.position[:chains], state.reparam, None
         )
 
     def own_energy(self, state: State) -> Tensor:
         """The energy of the model itself, for each chain."""
-        chains, target = state.walk.chains, self._target_of(state)
-        if isinstance(target, WhitenedTarget):
+        chains, target = state.chain_state.chains, self._target_of(state)
+        if isinstance(target, ReparameterizedTarget):
             return chains.potential + target.to_model(chains.position)[1]
         return chains.potential
 
-    def watch(self, state: State) -> Watch:
+    def watch(self, state: State) -> RunFacts:
         """What the checks on the draws need to know about the run."""
         is_exact = self.is_exact(state)
         return watch_of(self.coordinates, self.job.settings, state, is_exact, self._generator(0))
@@ -174,7 +174,8 @@ class Sampler:
         Another release may read another map from the same graph.
         """
         error = (
-            self.coordinates.converted(position, None, state.whitening) - state.walk.chains.position
+            self.coordinates.converted(position, None, state.reparam)
+            - state.chain_state.chains.position
         )
         unit = 1 if state.scale is None else state.scale
         offsets = (self.layout.continuous_part(error) / unit).abs()
@@ -187,7 +188,8 @@ class Sampler:
         fresh = self.initial_state(old.map_failed_at)
         fresh = fresh._replace(path=old.path, decisions=old.decisions)
         state = self.moved_to(
-            fresh._replace(walk=Walk(fresh.walk.chains, old.walk.steps)), position
+            fresh._replace(chain_state=ChainState(fresh.chain_state.chains, old.chain_state.steps)),
+            position,
         )
         if (kept := old.draws - self.job.warmup_steps) >= 0:
             while self._tunes(state) and state.draws < self.job.warmup_steps:
@@ -197,11 +199,11 @@ class Sampler:
 
     def moved_to(self, state: State, position: Tensor) -> State:
         """Restart, with fresh momentum, from a position in the model's own coordinates."""
-        steps, preconditioner = state.walk.steps, state.tuning.preconditioner
+        steps, preconditioner = state.chain_state.steps, state.tuning.preconditioner
         generator = np.random.default_rng([self.job.seed, steps, 1])
-        position = self.coordinates.converted(position, None, state.whitening)
-        walk = fresh_walk(self._target_of(state), position, preconditioner, generator)
-        return state._replace(walk=state.walk.at(walk.chains))
+        position = self.coordinates.converted(position, None, state.reparam)
+        chain_state = init_chain_state(self._target_of(state), position, preconditioner, generator)
+        return state._replace(chain_state=state.chain_state.at(chain_state.chains))
 
     def _settings(self, map_failed_at: tuple[str, ...]) -> Settings:
         return self.job.settings.without_fixed_whitening() if map_failed_at else self.job.settings
@@ -213,16 +215,16 @@ class Sampler:
     def _check_map(self, state: State, positions: Tensor, count: int) -> tuple[str, ...]:
         """Return the sites at which the reparameterization fails near these positions."""
         target = self._target_of(state)
-        if not isinstance(target, WhitenedTarget) or not len(positions):
+        if not isinstance(target, ReparameterizedTarget) or not len(positions):
             return ()
         preconditioner = without_switches(state.tuning.preconditioner)
-        generator = np.random.default_rng([self.job.seed, state.walk.steps, 2])
+        generator = np.random.default_rng([self.job.seed, state.chain_state.steps, 2])
         return tuple(find_failing_sites(target, positions, preconditioner, count, generator))
 
     def _target_of(self, state: State) -> AnyTarget:
         """For this state's coordinates and path, which another process may have chosen."""
         self.target.fall_back(state.path)
-        return self.coordinates.target(state.whitening)
+        return self.coordinates.target(state.reparam)
 
     def _tune(self, state: State) -> tuple[State, Draws | None]:
         job, target = self.job, self._target_of(state)
@@ -232,27 +234,42 @@ class Sampler:
         context = Context(coordinates, settings, budget)
         if state.warmup is None or state.scale is None:
             # A checkpoint may hold chains that have moved, and no record of their warm-up.
-            chains = self.own_positions(state, None) if state.walk.steps else self.starts[:0]
+            chains = (
+                self.unconstrained_positions(state, None)
+                if state.chain_state.steps
+                else self.starts[:0]
+            )
             starts = torch.cat([chains, self.starts[len(chains) :]])
             carried = settings.fixed_whitening(self.layout, starts)
             warmup, setup = schedule.begin(
                 context, carried, starts, job.num_chains, self._generator(2**62)
             )
-            setup = setup._replace(walk=Walk(setup.walk.chains, state.walk.steps))
+            setup = setup._replace(
+                chain_state=ChainState(setup.chain_state.chains, state.chain_state.steps)
+            )
             return state._replace(warmup=warmup, **setup._asdict()), None
 
         # Several rounds go into one call, since turning them into draws has a fixed cost.
-        result: Progress | schedule.Outcome = state.warmup
-        setup, rounds = Setup(*(getattr(state, name) for name in Setup._fields)), []
-        while isinstance(result, Progress):
-            step_size, generator = setup.tuning.step_size, self._generator(1 + setup.walk.steps)
+        result: ScheduleState | schedule.WarmupResult = state.warmup
+        setup, rounds = (
+            AdaptationState(*(getattr(state, name) for name in AdaptationState._fields)),
+            [],
+        )
+        while isinstance(result, ScheduleState):
+            step_size, generator = (
+                setup.tuning.step_size,
+                self._generator(1 + setup.chain_state.steps),
+            )
             result, setup, record = schedule.advance(context, result, setup, generator)
             rounds.append((step_size, record))
-            new_window = isinstance(result, Progress) and result.window is None
-            if new_window or setup.walk.steps - state.walk.steps >= self._steps_per_call():
+            new_window = isinstance(result, ScheduleState) and result.window is None
+            if (
+                new_window
+                or setup.chain_state.steps - state.chain_state.steps >= self._steps_per_call()
+            ):
                 break
         after = state._replace(**setup._asdict())
-        if isinstance(result, Progress):
+        if isinstance(result, ScheduleState):
             due = min(int(schedule.share_done(result) * job.warmup_steps), job.warmup_steps - 1)
             after = after._replace(warmup=result, draws=max(due, state.draws))
         else:
@@ -270,14 +287,16 @@ class Sampler:
     def _sample(self, state: State, most_draws: int) -> tuple[State, Draws | None]:
         settings, thin = self.job.settings, state.steps_per_draw
         elements = batch_for(self.layout.device, _ELEMENTS_PER_CALL)
-        rows = min(self._steps_per_call() // thin, elements // state.walk.chains.position.numel())
+        rows = min(
+            self._steps_per_call() // thin, elements // state.chain_state.chains.position.numel()
+        )
         rows = max(1, min(rows, most_draws))
         target = self._target_of(state)
         is_kept = state.draws >= self.job.warmup_steps
-        walk, record = self.coordinates.stepper(state.whitening).run(
+        chain_state, record = self.coordinates.stepper(state.reparam).run(
             settings.scheme,
             state.tuning,
-            state.walk,
+            state.chain_state,
             rows,
             thin,
             metropolis=settings.metropolis,
@@ -286,15 +305,15 @@ class Sampler:
         draws = draws_of(target, settings, state.tuning.step_size, record, slice(None))
         if is_kept:
             far = self._extremes.among(record.position.flatten(0, 1), record.potential.flatten())
-            audit = self.target.audit(self.coordinates.converted(far, state.whitening, None))
+            audit = self.target.audit(self.coordinates.converted(far, state.reparam, None))
             if audit.is_disproved:  # These draws are dropped, and made again in Python.
-                return self.moved_to(state, self.own_positions(state, None)), None
+                return self.moved_to(state, self.unconstrained_positions(state, None)), None
             if failed := self._check_map(state, far, _POINTS_PER_EXTREME * len(far)):
-                position = self.own_positions(state, None)
+                position = self.unconstrained_positions(state, None)
                 return self.taken_over(state._replace(map_failed_at=failed), position), None
             draws.stats.update(watched_statistics(self.layout, state, record, audit))
             state = state._replace(has_moved=having_moved(self.layout, state, record))
-        return state._replace(walk=walk, draws=state.draws + rows), draws
+        return state._replace(chain_state=chain_state, draws=state.draws + rows), draws
 
     def _steps_per_call(self) -> int:
         """Enough to hide the cost of a call, and few enough to return within a second or so."""
@@ -306,7 +325,7 @@ class Sampler:
         """Start again without the code that proved wrong. ``draws`` are already out."""
         fresh = self.initial_state(state.map_failed_at)
         if not self._tunes(fresh):
-            fresh = self.moved_to(fresh, self.own_positions(state, None))
+            fresh = self.moved_to(fresh, self.unconstrained_positions(state, None))
         return fresh._replace(draws=draws)
 
     def warn_if_not_compiled(self, state: State) -> None:

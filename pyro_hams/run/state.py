@@ -5,27 +5,27 @@ from typing import NamedTuple
 from torch import Tensor
 
 from pyro_hams.adaptation.decisions import Decision
-from pyro_hams.adaptation.schedule import Progress
-from pyro_hams.mcmc.stepper import Walk
+from pyro_hams.adaptation.schedule import ScheduleState
+from pyro_hams.mcmc.stepper import ChainState
 from pyro_hams.mcmc.tuning import Tuning
-from pyro_hams.reparam.target import Whitening
-from pyro_hams.target.backend import Path
+from pyro_hams.reparam.target import Reparameterization
+from pyro_hams.target.backend import Backend
 
 
 class State(NamedTuple):
-    """``draws`` counts warm-up draws too. With a ``whitening``, positions are whitened ones."""
+    """``draws`` counts warm-up draws too. With a ``reparam``, positions are whitened ones."""
 
-    walk: Walk
+    chain_state: ChainState
     tuning: Tuning
-    warmup: Progress | None
+    warmup: ScheduleState | None
     steps_per_draw: int
     draws: int
     modes: Tensor  # Separate modes that the start found, one a row
     watched: Tensor  # The coordinates whose positions and gradients the checks follow
     scale: Tensor | None
-    whitening: Whitening | None = None
+    reparam: Reparameterization | None = None
     cut_short: bool = False  # Warm-up needed more work than the user allowed.
-    path: Path = Path("compiled")  # The fastest that has not failed, in whichever process
+    path: Backend = Backend("compiled")  # The fastest that has not failed, in whichever process
     decisions: tuple[Decision, ...] = ()
     seconds: tuple[tuple[str, float], ...] = ()  # By part of the run. No draw depends on them.
     retuned_at: int = (
@@ -45,5 +45,7 @@ class State(NamedTuple):
         """As at the opening of any window in progress. The same steps then follow."""
         if self.warmup is None or self.warmup.window is None:
             return self
-        walk, tuning = self.warmup.window.opening
-        return self._replace(walk=walk, tuning=tuning, warmup=self.warmup._replace(window=None))
+        chain_state, tuning = self.warmup.window.opening
+        return self._replace(
+            chain_state=chain_state, tuning=tuning, warmup=self.warmup._replace(window=None)
+        )

@@ -13,7 +13,7 @@ from pyro.infer.mcmc.util import select_samples
 from torch import Tensor
 
 from pyro_hams.adaptation.settings import checked_count
-from pyro_hams.diagnostics.findings import Finding, warn_about
+from pyro_hams.diagnostics.findings import Diagnosis, warn_about
 from pyro_hams.diagnostics.slow_path import SlowPathNotice
 from pyro_hams.diagnostics.summary import diagnose_sites, print_summary
 from pyro_hams.errors import SamplingWarning, warn
@@ -107,7 +107,7 @@ class VectorizedMCMC:
             else:
                 states = checkpoint.resume(run)
             self.kernel._offer_potential(run.samplers[0])
-            findings: tuple[Finding, ...] = (UNFINISHED_CHECKS,)
+            findings: tuple[Diagnosis, ...] = (UNFINISHED_CHECKS,)
             try:
                 with suppress(KeyboardInterrupt):  # The draws so far are still checked.
                     self._advance(run, states, checkpoint)
@@ -243,7 +243,7 @@ class VectorizedMCMC:
         self,
         run: Run,
         states: Sequence[State],
-        findings: tuple[Finding, ...],
+        findings: tuple[Diagnosis, ...],
         checkpoint: Checkpoint | None,
     ) -> None:
         """Keep the results and warn. If this is interrupted, it may be called again."""

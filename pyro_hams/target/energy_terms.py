@@ -10,13 +10,13 @@ from math import inf, isinf, prod
 import numpy as np
 import torch
 
-from pyro_hams.compiler.ir.graph import Graph, Node, Trace, View, needed_by
+from pyro_hams.compiler.ir.graph import Graph, Node, Trace, View, toposort
 from pyro_hams.compiler.ir.rewriting import (
     as_value,
+    clone_graph,
     constant,
     new_input,
     places_of,
-    rebuilt,
     trace_between,
 )
 from pyro_hams.compiler.ir.values import Value, update
@@ -41,7 +41,7 @@ def terms_of(model: Trace, is_discrete: np.ndarray) -> Trace:
         args = [as_value(source, continuous.node), offsets]
         return Value(graph.node("gather", args, node.size, node.dtype), (node.size,))
 
-    (energy,) = rebuilt(model.outputs[:1], graph, {old.node: position}, simpler=apart)
+    (energy,) = clone_graph(model.outputs[:1], graph, {old.node: position}, simpler=apart)
     terms = _Splitter(energy, position.node, is_discrete).terms()
     joined, start = energy.full(0, (max(sum(term.size for term in terms), 1),)), 0
     for term in terms:
@@ -56,7 +56,7 @@ class _Splitter:
         self._varying: set[Node] = set()
         # The nodes that are worth splitting, since that reaches a sum over several entries
         self._parts: dict[Node, list[Part]] = {}
-        for node in needed_by([energy]):
+        for node in toposort([energy]):
             if any(map(self._varies, node.args)):
                 self._varying.add(node)
                 parts = self._linear_parts(node)

@@ -23,7 +23,7 @@ _MOST_OWNERS = 2**25  # Entries of their table
 _SMALLEST_GROUP = 1.5  # On average. Below this, keeping the terms apart costs more than it saves.
 
 
-class Scan(NamedTuple):
+class GibbsBlocks(NamedTuple):
     """Tensors have a column for each discrete coordinate, which is called an *entry* here."""
 
     layout: Layout
@@ -32,7 +32,7 @@ class Scan(NamedTuple):
     num_groups: int
     # For each group, the entry that each term depends on. A term that depends on none has any.
     # Without this table each entry is a group, and all terms are one.
-    owners: Tensor | None = None
+    term_to_entry: Tensor | None = None
     terms: Function | None = None  # Without them, the energy is the one term.
 
     @property
@@ -47,10 +47,10 @@ class Scan(NamedTuple):
         return torch.from_numpy(used_entries(self.terms.traces[0])[0]).to(self.layout.device)
 
     def merged(self, terms: Tensor) -> Tensor:
-        return terms.sum(-1, keepdim=True) if self.owners is None else terms
+        return terms.sum(-1, keepdim=True) if self.term_to_entry is None else terms
 
 
-def scan_for(layout: Layout, model: Trace | None) -> Scan:
+def find_gibbs_blocks(layout: Layout, model: Trace | None) -> GibbsBlocks:
     """``model`` has the energy as its first output. It is None if no one graph will do."""
     discrete = [latent for latent in layout.latents if latent.is_discrete]
     sizes = [latent.free_shape.numel() for latent in discrete]
@@ -60,7 +60,7 @@ def scan_for(layout: Layout, model: Trace | None) -> Scan:
         return torch.from_numpy(array).to(layout.device, dtype)
 
     count = len(periods)
-    single = Scan(layout, placed(periods), placed(np.arange(count)), count)
+    single = GibbsBlocks(layout, placed(periods), placed(np.arange(count)), count)
     if model is None:
         return single
     is_discrete = layout.is_discrete.cpu().numpy()
@@ -76,7 +76,7 @@ def scan_for(layout: Layout, model: Trace | None) -> Scan:
     owners, (rows, columns) = np.zeros((num_groups, pattern.shape[0]), np.int64), pattern.nonzero()
     owners[groups[columns], rows] = columns
     return single._replace(
-        groups=placed(groups), num_groups=num_groups, owners=placed(owners, torch.int64)
+        groups=placed(groups), num_groups=num_groups, term_to_entry=placed(owners, torch.int64)
     )
 
 

@@ -29,8 +29,8 @@ from pyro_hams.model.density import (
 )
 from pyro_hams.model.enumeration.validation import is_right_sum_at_draws
 from pyro_hams.model.numerics import clamps
-from pyro_hams.target.backend import Path, fastest_path
-from pyro_hams.target.gibbs_blocks import Scan, scan_for
+from pyro_hams.target.backend import Backend, fastest_path
+from pyro_hams.target.gibbs_blocks import GibbsBlocks, find_gibbs_blocks
 from pyro_hams.target.verify import is_negligible, is_rounding
 
 _PYTHON_WORK = 3_000_000  # A run of Pyro's handlers costs about as much as this arithmetic.
@@ -42,11 +42,11 @@ _ENERGY, _GRADIENT, _VALUES, _TERMS = range(4)
 
 
 _PATHS = ("compiled", "traced", "python")
-_NOT_TRIED = Path("python", "jit_compile=False")
-DISPROVED = Path("python", "the traced graph disagreed with the Python model at a kept draw")
+_NOT_TRIED = Backend("python", "jit_compile=False")
+DISPROVED = Backend("python", "the traced graph disagreed with the Python model at a kept draw")
 
 
-class Audit(NamedTuple):
+class VerificationResult(NamedTuple):
     is_disproved: bool = False
     clamped_term: int | None = None  # One that a clamp or an overflow cuts off: see ``term_names``
     has_wrong_sum: bool = False  # Over the discrete sites
@@ -155,7 +155,7 @@ class Target:
     def __init__(self, density: Density, example: Tensor | None = None) -> None:
         """``example`` is a position at which the model can be recorded for its discrete terms."""
         self.density, self._example = density, example
-        self._scan: Scan | None = None
+        self._gibbs_blocks: GibbsBlocks | None = None
         self.layout = density.layout
         self.python = PythonPotential(density)
         self.traced: Function | None = None
@@ -171,17 +171,17 @@ class Target:
         except ModelError:
             raise
         except Untraceable as reason:
-            return self.fall_back(Path("python", str(reason)), always=True)
+            return self.fall_back(Backend("python", str(reason)), always=True)
         except Exception as error:
             raise_if_interruption(error)
             # The model ran a moment ago, so the fault lies in tracing.
             return self.fall_back(
-                Path("python", f"tracing raised {summary_of(error)}"), always=True
+                Backend("python", f"tracing raised {summary_of(error)}"), always=True
             )
         if not self.agrees(positions[1:], *results):
-            self.fall_back(Path("python", "the traced graph disagrees with the Python model"))
+            self.fall_back(Backend("python", "the traced graph disagrees with the Python model"))
 
-    def fall_back(self, path: Path, always: bool = False) -> None:
+    def fall_back(self, path: Backend, always: bool = False) -> None:
         """Take ``path`` if it is slower than the present one."""
         if always or _PATHS.index(path.name) > _PATHS.index(self.path.name):
             self.path = path
@@ -189,17 +189,17 @@ class Target:
                 self.traced = None
             elif self.traced:
                 self.traced.interpret()
-            self._scan = None
+            self._gibbs_blocks = None
 
     def distrust(self, positions: Tensor, when: str) -> None:
         """Steps gave wrong energies at these positions, so leave the code that is at fault."""
         if self.path.name == "compiled" and self.agrees(positions, self.energy(positions)):
             self.fall_back(
-                Path("traced", f"the compiled step disagreed with the Python model {when}")
+                Backend("traced", f"the compiled step disagreed with the Python model {when}")
             )
         else:
             self.fall_back(
-                Path("python", f"the traced graph disagreed with the Python model {when}")
+                Backend("python", f"the traced graph disagreed with the Python model {when}")
             )
 
     def count(self, evaluations: int) -> None:
@@ -209,7 +209,7 @@ class Target:
         if traced and traced.misses > max(_FEWEST_MISSES, _MISSED_SHARE * self._evaluations):
             where = traced.traces[0].guarded_at
             self.fall_back(
-                Path("python", f"Python takes too many different branches, as at {where}")
+                Backend("python", f"Python takes too many different branches, as at {where}")
             )
 
     def agrees(self, positions: Tensor, energy: Tensor, *others: Tensor) -> bool:
@@ -220,31 +220,33 @@ class Target:
             _are_close(found, wanted)[expected.isfinite()].all() for found, wanted in pairs
         )
 
-    def audit(self, positions: Tensor) -> Audit:
+    def audit(self, positions: Tensor) -> VerificationResult:
         """Run the Python model at points that chains have reached, in this density's coordinates.
 
         If the trace is wrong at any, the path becomes ``DISPROVED``.
         """
         if not len(positions) or not (self.traced or isinstance(self.density, ModelDensity)):
-            return Audit()
+            return VerificationResult()
         with clamps.inspected() as inspection:
             expected, _, values, terms = self.python.in_detail(positions)
         if self.traced:
             is_right = self._has_energy(positions, self.energy(positions), expected, terms)
             if not is_right or not _are_close(self.values(positions), values).all():
                 self.fall_back(DISPROVED)
-                return Audit(is_disproved=True)
+                return VerificationResult(is_disproved=True)
         if not is_right_sum_at_draws(self.density, positions):
-            return Audit(has_wrong_sum=True)
+            return VerificationResult(has_wrong_sum=True)
         by_site = self.layout.split_values(values)
         for term, name in enumerate(self.python.term_names):
             if name in by_site and clamps.nears_overflow(by_site[name]):
-                return Audit(clamped_term=term)
+                return VerificationResult(clamped_term=term)
         if not inspection.met_one:
-            return Audit()
+            return VerificationResult()
         with clamps.inspected(moved=True):
             shifts = (self.python.in_detail(positions)[-1] - terms).nan_to_num(0.0).abs().amax(0)
-        return Audit(clamped_term=int(shifts.argmax()) if shifts.max() > _CLAMP_SHIFT else None)
+        return VerificationResult(
+            clamped_term=int(shifts.argmax()) if shifts.max() > _CLAMP_SHIFT else None
+        )
 
     def _has_energy(self, positions: Tensor, found: Tensor, wanted: Tensor, terms: Tensor) -> bool:
         if (found.isfinite() != wanted.isfinite()).any():
@@ -277,13 +279,13 @@ class Target:
         return self.traced.size.work if self.traced else _PYTHON_WORK + 30 * self.layout.dim
 
     @property
-    def scan(self) -> Scan:
+    def gibbs_blocks(self) -> GibbsBlocks:
         """How the discrete entries are updated."""
-        if self._scan is None:
-            self._scan = scan_for(self.layout, self._graph_of_terms())
-            if self._scan.terms and not self.is_native:
-                self._scan.terms.interpret()
-        return self._scan
+        if self._gibbs_blocks is None:
+            self._gibbs_blocks = find_gibbs_blocks(self.layout, self._graph_of_terms())
+            if self._gibbs_blocks.terms and not self.is_native:
+                self._gibbs_blocks.terms.interpret()
+        return self._gibbs_blocks
 
     def _graph_of_terms(self) -> Trace | None:
         """None where a graph has proved wrong, or holds only for some of Python's branches."""
@@ -297,12 +299,12 @@ class Target:
         """Roughly what the updates of discrete entries add to a step, in multiplications."""
         if not self.layout.has_discrete:
             return 0
-        each = self.scan.terms.size.work if self.scan.terms else self.work // 2
-        return self.work + (1 + self.scan.groups_per_step) * each
+        each = self.gibbs_blocks.terms.size.work if self.gibbs_blocks.terms else self.work // 2
+        return self.work + (1 + self.gibbs_blocks.groups_per_step) * each
 
     # A whitened target has these too, and there they are not trivial.
     @property
-    def own(self) -> "Target":
+    def base(self) -> "Target":
         return self
 
     def own_coordinates(self, positions: Tensor) -> tuple[Tensor, float]:
@@ -330,7 +332,7 @@ class Target:
         try:
             results = self.traced(positions, outputs=outputs)
         except CompilationFailed as failure:
-            self.fall_back(Path("traced", str(failure)))
+            self.fall_back(Backend("traced", str(failure)))
             return self._from_trace(positions, *outputs)
         if not is_deferring_guards():  # The loop counts those of its steps that it keeps.
             self.count(len(positions))

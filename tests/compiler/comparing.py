@@ -4,7 +4,7 @@ import torch
 
 from pyro_hams.compiler import Function, compile_trace
 from pyro_hams.compiler.backends.torch.interpreter import Interpreted
-from pyro_hams.compiler.ir.graph import needed_by
+from pyro_hams.compiler.ir.graph import toposort
 
 EDGES = [0.0, -0.0, 1.0, -1.0, 0.5, 2.0, -3.0, 1e-30, -1e30, torch.inf, -torch.inf, torch.nan]
 
@@ -36,7 +36,7 @@ def with_gradient(function):
 
 
 def operations(function):
-    return [node.op for node in needed_by(function.traces[0].results)]
+    return [node.op for node in toposort(function.traces[0].results)]
 
 
 def assert_like_torch(function, *rows, calls_back=False, **tolerance):

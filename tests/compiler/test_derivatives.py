@@ -6,8 +6,8 @@ from torch import linalg
 
 from pyro_hams.compiler import Function, compile_trace, trace_of
 from pyro_hams.compiler.backends.torch.interpreter import Interpreted
-from pyro_hams.compiler.ir.graph import Graph, needed_by
-from pyro_hams.compiler.ir.rewriting import new_input, rebuilt, trace_between
+from pyro_hams.compiler.ir.graph import Graph, toposort
+from pyro_hams.compiler.ir.rewriting import clone_graph, new_input, trace_between
 from pyro_hams.compiler.ir.values import POINTWISE
 from pyro_hams.compiler.passes.autodiff import gradient
 from pyro_hams.compiler.passes.expose_affine import as_sparse_product
@@ -124,7 +124,7 @@ def assert_derivatives(energy, recorded, back_ends=(compile_trace, Interpreted))
     points, directions = 0.1 + 0.8 * torch.rand(2, SIZE), torch.randn(2, SIZE)
     trace, graph = trace_of(recorded, [points[0]]), Graph(points.device)
     source, direction = (new_input(graph, SIZE, points.dtype) for _ in range(2))
-    (value,) = rebuilt(trace.outputs, graph, {trace.inputs[0].node: source})
+    (value,) = clone_graph(trace.outputs, graph, {trace.inputs[0].node: source})
     slope = gradient([(value, value.full(1))], source)
     product = gradient([(slope, direction)], source)
     expected = []
@@ -135,7 +135,7 @@ def assert_derivatives(energy, recorded, back_ends=(compile_trace, Interpreted))
     for back_end in back_ends:
         found = back_end(trace_between([source, direction], [slope, product]))(points, directions)
         torch.testing.assert_close(torch.stack(found, 1), torch.stack(expected))
-    return {node.op for node in needed_by([value])}
+    return {node.op for node in toposort([value])}
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -153,7 +153,7 @@ def test_through_a_call_of_another_function(name):
 
 def callback_of(function):
     trace = trace_of(lambda x: [function(x)], [torch.rand(SIZE)])
-    (node,) = (node for node in needed_by(trace.outputs) if node.op == "callback")
+    (node,) = (node for node in toposort(trace.outputs) if node.op == "callback")
     return trace, node
 
 
@@ -161,7 +161,7 @@ def test_a_sparse_product_is_read_from_its_callback():
     matrix = torch.randn(30, SIZE) * (torch.rand(30, SIZE) < 0.1)
     trace, node = callback_of(lambda x: torch.sparse.mm(matrix.to_sparse_bsr(1), x[:, None]))
     plain, points = as_sparse_product(node), torch.randn(3, SIZE)
-    assert all(node.op != "callback" for node in needed_by([plain]))
+    assert all(node.op != "callback" for node in toposort([plain]))
     (found,) = Interpreted(trace_between(trace.inputs, [plain]))(points)
     torch.testing.assert_close(found, points @ matrix.T)
 

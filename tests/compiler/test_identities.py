@@ -8,7 +8,7 @@ from compiler.comparing import assert_like_torch, with_gradient
 from torch import linalg
 from torch.distributions import MultivariateNormal
 
-from pyro_hams.compiler.ir.graph import needed_by
+from pyro_hams.compiler.ir.graph import toposort
 
 pytestmark = pytest.mark.filterwarnings("ignore:torch.*is deprecated")
 SIDE = 20
@@ -107,7 +107,7 @@ FORMS = {
 
 
 def cubic_routines(compiled, side=SIDE):
-    nodes = [node for node in needed_by(compiled.traces[0].results) if node.parts]
+    nodes = [node for node in toposort(compiled.traces[0].results) if node.parts]
     return Counter(
         node.op
         for node in nodes
@@ -131,7 +131,7 @@ def tolerance(dtype):
 )
 @pytest.mark.parametrize("name", FORMS)
 def test_a_normal_density(name, batch, vectors, dtype):
-    form, routines = FORMS[name]
+    form, library_ops = FORMS[name]
     y = 100 + torch.randn(*batch, SIDE, vectors, dtype=dtype)
 
     def density(x):
@@ -140,7 +140,7 @@ def test_a_normal_density(name, batch, vectors, dtype):
     rows = torch.randn(2, *batch, 3, dtype=dtype) / 2
     assert (
         cubic_routines(assert_like_torch(with_gradient(density), rows, **tolerance(dtype)))
-        == routines
+        == library_ops
     )
 
 

@@ -13,7 +13,7 @@ from pyro_hams.compiler import Function, compile_trace, size_of
 from pyro_hams.compiler.backends.llvm import blocked_sums as blocks
 from pyro_hams.compiler.backends.llvm import runtime as running
 from pyro_hams.compiler.backends.torch.interpreter import Interpreted
-from pyro_hams.compiler.ir.graph import needed_by
+from pyro_hams.compiler.ir.graph import toposort
 from pyro_hams.compiler.passes.sufficient_statistics import with_fewer_rows
 from pyro_hams.compiler.tracing.recorder import record
 from pyro_hams.threads import working
@@ -110,7 +110,7 @@ def assert_same(trace, function, rows, tolerance=1e-11):
 
 
 def is_in_blocks(trace):
-    return any(node.op == "blocks" for node in needed_by(blocks.in_blocks(trace).results))
+    return any(node.op == "blocks" for node in toposort(blocks.in_blocks(trace).results))
 
 
 @pytest.fixture

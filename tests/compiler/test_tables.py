@@ -10,9 +10,9 @@ from pyro_hams.compiler.ir.graph import Graph
 from pyro_hams.compiler.ir.rewriting import new_input, trace_between
 from pyro_hams.compiler.ir.sparse_program import (
     ONE,
-    Tables,
+    SparseProgram,
+    concatenate,
     interleaved,
-    joined,
     phase,
     with_shared_products,
 )
@@ -35,7 +35,7 @@ def random_program(width, seed):
                 turns.append(phase(slots, factors, *sources, divides, turn))
             size += 2 * width
         phases.append(interleaved(*reversed(turns)))
-    return Tables(size, phases)
+    return SparseProgram(size, phases)
 
 
 def term_by_term(tables, inputs):
@@ -47,7 +47,7 @@ def term_by_term(tables, inputs):
 
 
 def applied(tables, source):
-    return tables(joined([source.full(1, (1,)), source]))
+    return tables(concatenate([source.full(1, (1,)), source]))
 
 
 @pytest.mark.parametrize("back_end", [compile_trace, Interpreted])
@@ -70,9 +70,9 @@ def test_a_program_its_adjoint_and_the_adjoint_of_that(width, back_end):
 def test_shared_products_give_the_same_sums_with_a_smaller_adjoint():
     rng, size = np.random.default_rng(0), 1 + INPUTS + 50
     targets, sources = rng.integers(1 + INPUTS, size, 400), rng.integers(1, 5, (2, 400))
-    plain = Tables(size, [phase(targets, rng.normal(size=400), *sources)])
+    plain = SparseProgram(size, [phase(targets, rng.normal(size=400), *sources)])
     phases, end = with_shared_products(plain.phases[0], size)
-    shared, x = Tables(end, phases), torch.randn(INPUTS)
+    shared, x = SparseProgram(end, phases), torch.randn(INPUTS)
     torch.testing.assert_close(term_by_term(shared, x)[:size], term_by_term(plain, x))
     counts = [sum(len(p.targets) for p in each.adjoint.phases) for each in (shared, plain)]
     assert counts == [400 + 2 * 16, 2 * 400]
@@ -82,4 +82,4 @@ def test_shared_products_give_the_same_sums_with_a_smaller_adjoint():
 def test_a_slot_out_of_range_never_reaches_native_code(slot):
     source = new_input(Graph(torch.device("cpu")), INPUTS, torch.float64)
     with pytest.raises(IndexError, match="a slot that it does not have"):
-        applied(Tables(9, [phase(8, 1.0, slot, ONE)]), source)
+        applied(SparseProgram(9, [phase(8, 1.0, slot, ONE)]), source)

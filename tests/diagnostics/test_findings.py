@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from pyro_hams.diagnostics.findings import Watch, chain_findings, run_findings
+from pyro_hams.diagnostics.findings import RunFacts, chain_findings, run_findings
 from pyro_hams.diagnostics.gradients import miss_a_curved_tail
 from pyro_hams.diagnostics.outcomes import (
     outcome_statistics,
@@ -12,7 +12,7 @@ from pyro_hams.diagnostics.outcomes import (
     with_divergences,
 )
 
-WATCH = Watch(("a", "b"), True, True, 1, (), (), 0.0, True)
+WATCH = RunFacts(("a", "b"), True, True, 1, (), (), 0.0, True)
 SHAPE = 1000, 4
 
 

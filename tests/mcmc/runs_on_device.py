@@ -28,7 +28,7 @@ from pyro_hams import HAMS, FixedPreconditioner, VectorizedMCMC, check_gpu, to_a
 from pyro_hams.compiler import Function
 from pyro_hams.mcmc.loops import inductor
 from pyro_hams.mcmc.loops import python as loop
-from pyro_hams.reparam.scale_transform import fit_warp
+from pyro_hams.reparam.scale_transform import fit_scale_transform
 from pyro_hams.target import backend as paths
 
 BRIEF = {"max_tree_depth": 3}  # Each operation on the stand-in costs a hundred of the CPU's.
@@ -250,7 +250,7 @@ def deterministic_mode_makes_scattered_sums_and_scans_repeat():
     assert not torch.equal(usual, again)
     with deterministic(), stand_in_device.counting() as counts:
         first, second = (step_cases.run(case, 4)[1].gradient for _ in range(2))
-        fit_warp(*on_device(torch.arange(2), torch.randn(50, 2)), None)
+        fit_scale_transform(*on_device(torch.arange(2), torch.randn(50, 2)), None)
     assert torch.equal(first, second) and not counts["cumsum"]
     torch.testing.assert_close(first.cpu(), usual.cpu(), rtol=1e-3, atol=1e-3)
 

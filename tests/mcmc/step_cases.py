@@ -16,7 +16,7 @@ from pyro_hams.compiler import Function
 from pyro_hams.mcmc.dynamics.schemes import HamsK
 from pyro_hams.mcmc.loops import python as loop
 from pyro_hams.mcmc.metrics.linear_maps import Diagonal
-from pyro_hams.mcmc.stepper import Stepper, Walk, chains_at
+from pyro_hams.mcmc.stepper import ChainState, Stepper, chains_at
 from pyro_hams.mcmc.tuning import Tuning
 from pyro_hams.target import target
 
@@ -54,7 +54,7 @@ CASES = {
 class Case(NamedTuple):
     stepper: Stepper
     tuning: Tuning
-    walk: Walk
+    chain_state: ChainState
 
 
 def case(name, device, chains=3):
@@ -66,16 +66,16 @@ def case(name, device, chains=3):
     own.path = target.fastest_path(own.traced, starts.device)
     coordinates, whitening = Coordinates(own, starts[:2], 1), None
     if name == "whitened":
-        whitening = coordinates.whitening([starts, starts + 0.1 * coordinates.is_field])
+        whitening = coordinates.reparam([starts, starts + 0.1 * coordinates.is_field])
         assert "theta" in coordinates.described(whitening)
     stepper, unit = coordinates.stepper(whitening), Diagonal(torch.ones_like(starts[0]))
     position, momentum = (torch.rand(2, chains, len(unit.scale)) / 2).to(starts)
-    walk = Walk(chains_at(stepper.target, unit, position, momentum, 0 * position[:, 0]), 0)
+    walk = ChainState(chains_at(stepper.target, unit, position, momentum, 0 * position[:, 0]), 0)
     return Case(stepper, Tuning(step_size, 1.0, unit, length=length), walk)
 
 
 def run(case, steps):
-    return case.stepper.run(HamsK(), case.tuning, case.walk, steps)
+    return case.stepper.run(HamsK(), case.tuning, case.chain_state, steps)
 
 
 def on_cpu(tree):

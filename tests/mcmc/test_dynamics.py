@@ -63,15 +63,15 @@ class Flip:
         self.form, self.coefficients = form, coefficients
         generator = torch.Generator().manual_seed(seed)
         matrix = torch.eye(DIM) + 0.4 * torch.rand(DIM, DIM, generator=generator)
-        self.whitening = Dense(matrix)
+        self.reparam = Dense(matrix)
         noises = bool(coefficients.l11) + bool(coefficients.l22)
         self.start = torch.randn(2 + noises, DIM, generator=generator)
 
     def step(self, x, u, *noise):
         normal = torch.stack([*noise, *torch.zeros(2 - len(noise), DIM)])[:, None]
-        start = chains_at(Lopsided(), self.whitening, x[None], u[None])
+        start = chains_at(Lopsided(), self.reparam, x[None], u[None])
         row = torch.tensor([self.coefficients])
-        end, delta = propose(self.form, Lopsided(), self.whitening, start, row, normal)
+        end, delta = propose(self.form, Lopsided(), self.reparam, start, row, normal)
         return end.position[0], end.momentum[0], delta[0]
 
     def __call__(self, state):
@@ -79,7 +79,7 @@ class Flip:
         x_new, u_new, _ = self.step(x, u, *noise)
         if noise:
             miss = x - self.step(x_new, -u_new)[0]
-            back.append(torch.linalg.solve(self.whitening.matrix, miss) / self.coefficients.l11)
+            back.append(torch.linalg.solve(self.reparam.matrix, miss) / self.coefficients.l11)
         if len(noise) == 2:
             back.append((-u - self.step(x_new, -u_new, *back)[1]) / self.coefficients.l22)
         return torch.stack([x_new, -u_new, *back])

@@ -82,9 +82,9 @@ def test_so_do_those_of_a_fused_step_wherever_its_blocks_end(graphs):
     step_cases.assert_careful_draws(partial(case, "failing cholesky"), 60)
     whole, cut = step_cases.run(case("failing cholesky"), 60)[0], case("failing cholesky")
     for _ in range(12):
-        cut = cut._replace(walk=step_cases.run(cut, 5)[0])
+        cut = cut._replace(chain_state=step_cases.run(cut, 5)[0])
     assert cut.stepper.target.path.name == "compiled"
-    torch.testing.assert_close(cut.walk, whole, rtol=0, atol=0, equal_nan=True)
+    torch.testing.assert_close(cut.chain_state, whole, rtol=0, atol=0, equal_nan=True)
 
 
 def test_dropped_steps_do_not_hide_that_traces_mostly_miss(as_on):

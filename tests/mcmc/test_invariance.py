@@ -12,10 +12,10 @@ from scipy import stats
 from targets import AutogradPotential, chains_at
 
 from pyro_hams.mcmc.dynamics import schemes
-from pyro_hams.mcmc.dynamics.step import Noise, take_off
+from pyro_hams.mcmc.dynamics.step import Noise, init_trajectory
 from pyro_hams.mcmc.loops.python import chains_of
 from pyro_hams.mcmc.metrics.linear_maps import Dense
-from pyro_hams.mcmc.tuning import Tuning, controls_for, move_for
+from pyro_hams.mcmc.tuning import Tuning, controls_for, make_kernel_spec
 
 CHAINS = 40_000
 FUNNEL = AutogradPotential(
@@ -40,8 +40,11 @@ def p_values(scheme, aids, spoil=lambda noise: noise):
     position = torch.stack([log_scale, unit * log_scale.exp()], 1)
     chains = chains_at(FUNNEL, whitening, position, torch.randn(CHAINS, 2))
     tuning = Tuning(0.5 if "length" in aids else 0.9, 0.6, whitening, **aids)
-    controls, move = controls_for(scheme, tuning, True, chains), move_for(scheme, tuning, True)
-    state = (chains, take_off(chains)) if move.in_trajectories else chains
+    controls, move = (
+        controls_for(scheme, tuning, True, chains),
+        make_kernel_spec(scheme, tuning, True),
+    )
+    state = (chains, init_trajectory(chains)) if move.in_trajectories else chains
     for _ in range(25):
         uniforms = torch.rand(2, CHAINS)
         noise = Noise(
@@ -79,10 +82,13 @@ def test_a_trajectory_is_its_own_inverse_and_sums_to_the_change_in_energy(scheme
     linear, count = Dense(torch.tensor([[1.0, 0.2], [-0.1, 0.8]])), 20
     start = chains_at(FUNNEL, linear, torch.randn(count, 2) / 2, torch.randn(count, 2))
     tuning, zeros = Tuning(0.1, 0.6, linear, length=50), torch.zeros(count)
-    controls, move = controls_for(scheme, tuning, True, start), move_for(scheme, tuning, True)
+    controls, move = (
+        controls_for(scheme, tuning, True, start),
+        make_kernel_spec(scheme, tuning, True),
+    )
 
     def flown(chains):
-        state = chains, take_off(chains)._replace(delta=zeros, steps_left=zeros + 50)
+        state = chains, init_trajectory(chains)._replace(energy_error=zeros, steps_left=zeros + 50)
         for _ in range(7):
             noise = Noise(torch.randn(move.noises, count, 2), zeros, zeros, zeros)
             state, delta, accepted = move.step(FUNNEL, linear, controls, state, noise)

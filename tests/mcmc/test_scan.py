@@ -82,7 +82,7 @@ GROUPS = {
 def test_a_move_changes_the_energy_by_the_terms_that_its_entry_owns(name, traced):
     model, groups = GROUPS[name]
     target, start = prepared(model, traced=traced)
-    scan, layout = target.scan, target.layout
+    scan, layout = target.gibbs_blocks, target.layout
     assert scan.num_groups == groups
     values = layout.discrete_part(start)
     moved = values + torch.eye(len(values))
@@ -90,10 +90,10 @@ def test_a_move_changes_the_energy_by_the_terms_that_its_entry_owns(name, traced
     rises = target.python.energy(moved) - target.python.energy(start[None])
     changes = scan.terms(moved)[0] - scan.terms(start[None])[0]
     torch.testing.assert_close(changes.sum(1), rises.nan_to_num(torch.inf, torch.inf))
-    for entry, change in enumerate(changes if scan.owners is not None else ()):
-        assert (scan.owners[int(scan.groups[entry])][change != 0] == entry).all()
+    for entry, change in enumerate(changes if scan.term_to_entry is not None else ()):
+        assert (scan.term_to_entry[int(scan.groups[entry])][change != 0] == entry).all()
 
 
 def test_a_branch_in_python_leaves_only_the_whole_energy():
     target, _ = prepared(grid(lambda lit, w: edges(lit) if lit[0, 0] > 0 else w), traced=True)
-    assert target.scan.terms is None and target.scan.num_groups == 12
+    assert target.gibbs_blocks.terms is None and target.gibbs_blocks.num_groups == 12

@@ -10,10 +10,10 @@ from mcmc.test_gpu_loop import as_on, by_inductor  # noqa: F401
 from pyro_hams import ABOBA, HAMS
 from pyro_hams.adaptation.coordinates import Coordinates
 from pyro_hams.compiler import Function
-from pyro_hams.mcmc.metrics.linear_maps import Diagonal, Switched
-from pyro_hams.mcmc.stepper import Stepper, Walk, chains_at
+from pyro_hams.mcmc.metrics.linear_maps import Diagonal, IndicatorScaledMetric
+from pyro_hams.mcmc.stepper import ChainState, Stepper, chains_at
 from pyro_hams.mcmc.tuning import Tuning
-from pyro_hams.target.backend import Path
+from pyro_hams.target.backend import Backend
 
 CHAINS = 20_000
 
@@ -43,7 +43,9 @@ def walk_from(target, linear, position):
     momentum, uniform = torch.randn(len(position), 3), 2 * torch.rand(len(position)) - 1
     # The first guess at the jumps follows the position, which would bias the first steps.
     jumps = torch.ones(len(position), 4)
-    return Walk(chains_at(target, linear, position, momentum, uniform), 0, jumps=jumps)
+    return ChainState(
+        chains_at(target, linear, position, momentum, uniform), 0, proposal_scale=jumps
+    )
 
 
 def assert_kept(before, after):
@@ -54,7 +56,9 @@ def assert_kept(before, after):
 
 def tuning_for(kind):
     plain = Diagonal(torch.full((3,), 0.7))
-    switched = Switched(Diagonal(torch.ones(3)), torch.tensor([1, 2, 0]), torch.full((3,), 0.4))
+    switched = IndicatorScaledMetric(
+        Diagonal(torch.ones(3)), torch.tensor([1, 2, 0]), torch.full((3,), 0.4)
+    )
     return Tuning(
         0.8,
         1.0,
@@ -74,7 +78,7 @@ def test_the_joint_posterior_is_kept(kind, kernel):
     target, tuning = prepared(model, traced=True)[0], tuning_for(kind)
     before, scheme = exact_draws(CHAINS), kernel(model)._settings.scheme
     if scheme.form.gradients_at != "ends":  # It does not know its force, so warm-up ignores that.
-        tuning = tuning._replace(steep_force=torch.inf)
+        tuning = tuning._replace(grad_norm_threshold=torch.inf)
     walk = walk_from(target, tuning.preconditioner, before)
     walk, _ = Stepper(target, 0).run(scheme, tuning, walk, 1, 20)
     assert target.path.name == "compiled"
@@ -86,7 +90,7 @@ def test_it_is_kept_behind_a_whitening_that_follows_the_discrete_values():
     target, tuning = prepared(model, traced=True)[0], tuning_for("plain")
     before = exact_draws(CHAINS)
     coordinates = Coordinates(target, before[:2], 0)
-    whitening = coordinates.whitening([before[:4]] * 2)
+    whitening = coordinates.reparam([before[:4]] * 2)
     assert coordinates.described(whitening)
     stepper, position = (
         coordinates.stepper(whitening),
@@ -99,9 +103,9 @@ def test_it_is_kept_behind_a_whitening_that_follows_the_discrete_values():
 
 def test_it_is_kept_even_if_the_terms_are_those_of_another_model():
     target, start = prepared(model, traced=True)
-    scan, tuning, before = target.scan, tuning_for("plain"), exact_draws(CHAINS)
+    scan, tuning, before = target.gibbs_blocks, tuning_for("plain"), exact_draws(CHAINS)
     tilted = Function(lambda at: [scan.terms(at[None])[0][0] / 2], start)
-    target._scan = scan._replace(terms=tilted)
+    target._gibbs_blocks = scan._replace(terms=tilted)
     walk = walk_from(target, tuning.preconditioner, before)
     walk, _ = Stepper(target, 0).run(HAMS(model)._settings.scheme, tuning, walk, 1, 20)
     assert_kept(before, walk.chains.position)
@@ -113,13 +117,13 @@ def test_every_path_takes_the_same_steps_however_they_are_cut(path, kind):
     tuning, scheme, ends = tuning_for(kind), HAMS(model)._settings.scheme, []
     for name, cuts in (("compiled", [12]), (path, [5, 7])):
         target, _ = prepared(model, traced=name != "python")
-        target.fall_back(Path(name, "asked for"))
+        target.fall_back(Backend(name, "asked for"))
         pyro.set_rng_seed(1)
         walk = walk_from(target, tuning.preconditioner, exact_draws(2))
         for steps in cuts:
             walk, _ = Stepper(target, 0).run(scheme, tuning, walk, 1, steps, jump_rate=0.1)
         assert target.path.name == name
-        ends.append((walk.chains, walk.jumps))
+        ends.append((walk.chains, walk.proposal_scale))
     torch.testing.assert_close(*ends)
 
 

@@ -16,9 +16,9 @@ from pyro_hams.compiler.backends.torch.interpreter import Interpreted
 from pyro_hams.mcmc.dynamics import schemes
 from pyro_hams.mcmc.metrics.linear_maps import Dense, Diagonal, LowRank, Triangular
 from pyro_hams.mcmc.noise import advanced, counters_at, noise_of
-from pyro_hams.mcmc.stepper import Stepper, Walk, chains_at
+from pyro_hams.mcmc.stepper import ChainState, Stepper, chains_at
 from pyro_hams.mcmc.tuning import Tuning
-from pyro_hams.target.backend import Path
+from pyro_hams.target.backend import Backend
 
 DIM = 301
 SCHEMES = pytest.mark.parametrize(
@@ -41,8 +41,8 @@ def cases(dtype=torch.float64):
     maps = [Diagonal(ones), Dense(lower), Triangular(400 * lower)]
     maps += [LowRank(ones, 20 * ones.diag()[:2], ones[:2])]
     maps += [fit_banded(target, starts, ones, Pattern(order, 1, 1)) for order in orders]
-    walks = [Walk(chains_at(target, m, starts, 30 * starts, ones[:3]), 7) for m in maps]
-    tunings = [Tuning(0.3, 1.0, m, top_level=0) for m in maps]
+    walks = [ChainState(chains_at(target, m, starts, 30 * starts, ones[:3]), 7) for m in maps]
+    tunings = [Tuning(0.3, 1.0, m, min_mean_level=0) for m in maps]
     return target, [
         *zip(tunings, walks, strict=True),
         (tunings[0]._replace(step_size=0.05, length=2), walks[0]),
@@ -54,7 +54,7 @@ def test_native_steps_are_those_of_the_python_model(scheme):
     target, tunings = cases()
     native = [Stepper(target, 1).run(scheme, *each, 2, 2) for each in tunings]
     assert target.path.name == "compiled"
-    target.fall_back(Path("python"))
+    target.fall_back(Backend("python"))
     for found, each in zip(native, tunings, strict=True):
         torch.testing.assert_close(found, Stepper(target, 1).run(scheme, *each, 2, 2))
         assert found[1].accepted.any()
@@ -82,7 +82,7 @@ def test_neither_threads_nor_the_length_of_calls_change_a_bit(monkeypatch, case)
 def test_steps_run_on_meta_tensors(scheme, dtype):
     """They have no values, so a step that waited for its device to give one would raise."""
     target, tunings = cases(dtype)
-    target.fall_back(Path("traced"))
+    target.fall_back(Backend("traced"))
     target.traced.traces[0].inputs[0].node.graph.device = torch.device("meta")
     assert isinstance(target.traced.runner(0, (0,)), Interpreted)
     for tuning, walk in tunings:

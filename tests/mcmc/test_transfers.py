@@ -14,7 +14,7 @@ from running import assert_moments, by_chain, report, run
 from scipy import stats
 
 from pyro_hams import HAMS, VectorizedMCMC
-from pyro_hams.mcmc.discrete.updates import in_turn, proposed, updated
+from pyro_hams.mcmc.discrete.updates import in_turn, metropolis_sweep, propose
 
 pytestmark = pytest.mark.filterwarnings("error::pyro_hams.SamplingWarning")
 
@@ -63,7 +63,7 @@ def list_posterior(model):
 @pytest.mark.parametrize("model", SPACES, ids=lambda model: model.__name__)
 def test_a_step_keeps_the_posterior_and_is_reversible(model):
     scan, (states, truth), chains = (
-        prepared(model, traced=True)[0].scan,
+        prepared(model, traced=True)[0].gibbs_blocks,
         list_posterior(model),
         10**5,
     )
@@ -75,9 +75,9 @@ def test_a_step_keeps_the_posterior_and_is_reversible(model):
         return scan.merged(scan.terms(at)[0])
 
     jumps = torch.linspace(0.3, 2.0, states.shape[1]).expand_as(position)
-    proposal = proposed(scan, position, jumps, torch.randn(2, *position.shape))
+    proposal = propose(scan, position, jumps, torch.randn(2, *position.shape))
     groups = in_turn(scan, torch.rand(chains))
-    after = updated(scan, terms_at, position, terms_at(position), proposal, groups)
+    after = metropolis_sweep(scan, terms_at, position, terms_at(position), proposal, groups)
     torch.testing.assert_close(after.terms, terms_at(after.position))
     digits = 10.0 ** torch.arange(states.shape[1])
     codes, order = (states @ digits).sort()

@@ -19,9 +19,9 @@ from pyro_hams.mcmc.discrete.updates import (
     Updated,
     first_jumps,
     in_turn,
-    proposed,
+    metropolis_sweep,
+    propose,
     tuned_jumps,
-    updated,
 )
 from pyro_hams.target import gibbs_blocks as scans
 
@@ -71,7 +71,7 @@ def posterior(model, states):
 
 
 def transition_matrix(target, states, jumps):
-    scan, count, size = target.scan, *states.shape
+    scan, count, size = target.gibbs_blocks, *states.shape
     edges = (-torch.arange(LARGEST_RISE + 1.0)).exp()
     masses = edges - torch.cat([edges[1:], torch.zeros(1)])
     cells, orders = listed(*[range(LARGEST_RISE + 1)] * size), 2 * scan.num_groups
@@ -86,7 +86,7 @@ def transition_matrix(target, states, jumps):
         values = torch.where(scan.periods > 0, (position + jump) % scan.periods, position + jump)
         groups = in_turn(scan, torch.full((len(start),), (order + 0.5) / orders))
         proposal = Proposal(values, cells[cell] + 0.5)
-        after = updated(scan, terms_at, position, terms, proposal, groups)
+        after = metropolis_sweep(scan, terms_at, position, terms, proposal, groups)
         torch.testing.assert_close(after.terms, terms_at(after.position))
         digits = 10.0 ** torch.arange(size - 1, -1, -1)
         end = torch.searchsorted(states @ digits, after.position @ digits)
@@ -106,7 +106,7 @@ def test_a_step_is_reversible_and_reaches_every_state(
     target, _ = prepared(model, traced=True)
     if not with_terms:
         monkeypatch.setattr(target, "_graph_of_terms", lambda: None)
-    assert target.scan.num_groups == (groups if with_terms else len(sizes))
+    assert target.gibbs_blocks.num_groups == (groups if with_terms else len(sizes))
     states = listed(*map(range, sizes))
     matrix, truth = transition_matrix(target, states, jumps), posterior(model, states)
     flow = truth[:, None] * matrix
@@ -127,23 +127,27 @@ def test_noise_of_the_other_sign_undoes_a_proposal(dtype):
     torch.set_default_dtype(dtype)
     target, start = prepared(every_kind)
     values, normal = start.expand(20_000, -1), torch.randn(2, 20_000, 4)
-    jumps = first_jumps(target.scan, values)
-    there = proposed(target.scan, values, jumps, normal)
-    back = proposed(target.scan, there.values, jumps, normal * torch.tensor([[[-1]], [[1]]]))
-    assert torch.equal(back.values, values) and torch.equal(back.allowance, there.allowance)
+    jumps = first_jumps(target.gibbs_blocks, values)
+    there = propose(target.gibbs_blocks, values, jumps, normal)
+    back = propose(target.gibbs_blocks, there.values, jumps, normal * torch.tensor([[[-1]], [[1]]]))
+    assert torch.equal(back.values, values) and torch.equal(
+        back.accept_threshold, there.accept_threshold
+    )
     for entry, count in enumerate([2, 7, 300]):
         assert there.values[:, entry].unique().tolist() == list(range(count))
     # The allowance is exponential, whatever the length of the jump.
     is_far = (there.values - values)[:, 3].abs() > 100
-    for allowance in (there.allowance[is_far, 3], there.allowance[~is_far, 3]):
-        assert abs((-allowance).exp().mean() - 0.5) < 4.5 / (12 * len(allowance)) ** 0.5
+    for accept_threshold in (there.accept_threshold[is_far, 3], there.accept_threshold[~is_far, 3]):
+        assert (
+            abs((-accept_threshold).exp().mean() - 0.5) < 4.5 / (12 * len(accept_threshold)) ** 0.5
+        )
 
 
 def test_jumps_follow_acceptance_only_at_a_positive_rate():
     target, start = prepared(every_kind)
     values, is_accepted = start.expand(2, -1), torch.tensor([[True] * 4, [False] * 4])
-    jumps = first_jumps(target.scan, values)
+    jumps = first_jumps(target.gibbs_blocks, values)
     outcome = Updated(values, values, torch.ones_like(is_accepted), is_accepted)
-    assert torch.equal(tuned_jumps(target.scan, jumps, outcome, torch.tensor(0.0)), jumps)
-    longer, shorter = tuned_jumps(target.scan, jumps, outcome, torch.tensor(0.1))[:, 3]
+    assert torch.equal(tuned_jumps(target.gibbs_blocks, jumps, outcome, torch.tensor(0.0)), jumps)
+    longer, shorter = tuned_jumps(target.gibbs_blocks, jumps, outcome, torch.tensor(0.1))[:, 3]
     assert longer > jumps[0, 3] > shorter

@@ -14,9 +14,9 @@ from running import DRIVERS, assert_moments, build, by_chain, doubts_of, run
 from scipy import special, stats
 
 from pyro_hams import HAMS, ModelError
-from pyro_hams.model.numerics.mode import Faithful
+from pyro_hams.model.numerics.mode import StableNumericsMode
 from pyro_hams.model.transforms.stable import StickBreaking, WideInterval
-from pyro_hams.target.backend import Path
+from pyro_hams.target.backend import Backend
 
 AGES = torch.tensor([31, 45])
 ls, Phi = special.log_expit, special.log_ndtr
@@ -37,7 +37,7 @@ def assert_on_every_path(model, coordinates, expected, rtol=1e-5):
     at, step = np.array(coordinates, dtype=float), 1e-4
     slope = [(expected(*at + d) - expected(*at - d)) / (2 * step) for d in step * np.eye(len(at))]
     for path in ("compiled", "traced", "python"):
-        target.fall_back(Path(path))
+        target.fall_back(Backend(path))
         energy, gradient = target(torch.tensor([coordinates]))
         assert -float(energy) == pytest.approx(expected(*at), rel=rtol)
         assert (-gradient[0]).tolist() == pytest.approx(slope, rel=1e-3, abs=1e-4)
@@ -325,7 +325,7 @@ def test_a_derivative_with_respect_to_a_probability_sees_its_logarithm(in_a_dens
 
 
 def test_a_probability_that_the_model_keeps_can_be_pickled():
-    with Faithful():
+    with StableNumericsMode():
         p = torch.zeros(2).sigmoid()
         kept = p, p.log(), p.sum(-1, keepdim=True)
     torch.testing.assert_close(pickle.loads(pickle.dumps(kept)), kept)

@@ -7,8 +7,8 @@ import pytest
 import torch
 from densities import prepared
 
-from pyro_hams.model.numerics.mode import Faithful
-from pyro_hams.target.backend import Path
+from pyro_hams.model.numerics.mode import StableNumericsMode
+from pyro_hams.target.backend import Backend
 
 pytestmark = pytest.mark.filterwarnings("ignore:Converting a tensor")
 POINT = torch.tensor([[0.3, -0.8]], dtype=torch.float64)
@@ -38,7 +38,7 @@ def scored(term):
     ],
 )
 def test_the_values_are_torchs(build):
-    with Faithful():
+    with StableNumericsMode():
         found = build(*POINT[0])
     torch.testing.assert_close(found, build(*POINT[0]), rtol=0, atol=0)
 
@@ -48,7 +48,7 @@ def test_a_matrix_of_latents_compiles_with_its_gradient():
     assert target.path.name == "compiled"
     a, b = POINT[0]
     for path in ("compiled", "python"):
-        target.fall_back(Path(path))
+        target.fall_back(Backend(path))
         expected = torch.stack([2 * a * (1 + b**2), 2 * b * (1 + a**2)])
         torch.testing.assert_close(target(POINT)[1][0], expected)
 

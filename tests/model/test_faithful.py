@@ -4,14 +4,14 @@ import pyro.distributions as dist
 import pytest
 import torch
 
-from pyro_hams.model.numerics.mode import PLAIN_FAMILIES, Faithful, is_left_alone
+from pyro_hams.model.numerics.mode import PLAIN_FAMILIES, StableNumericsMode, is_left_alone
 
 
 @pytest.mark.parametrize("family", sorted(PLAIN_FAMILIES, key=repr))
 def test_the_mode_changes_nothing_in_a_plain_family(family):
     sizes = torch.tensor([1e-30, 1.0, 1e30], requires_grad=True)
     fn, value = family(*[sizes] * len(family.arg_constraints)).to_event(1), 2 * sizes.flip(0)
-    with Faithful():
+    with StableNumericsMode():
         expected = fn.log_prob(value)
     assert is_left_alone(fn, value) and torch.equal(fn.log_prob(value), expected)
 
@@ -21,7 +21,7 @@ def test_a_probability_integers_and_a_subclass_are_watched():
         pass
 
     one = torch.ones(2)
-    with Faithful():
+    with StableNumericsMode():
         share = torch.sigmoid(-800 * one)
         assert not is_left_alone(dist.Exponential(share, validate_args=False), one)
         assert not is_left_alone(dist.LogNormal(one, one), share)

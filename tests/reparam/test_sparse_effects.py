@@ -10,7 +10,7 @@ from running import DRIVERS, assert_moments, assert_same_draws, by_chain, quadra
 
 from pyro_hams import HAMS, to_arviz, tuned_settings
 from pyro_hams.compiler.ir.rewriting import evaluated
-from pyro_hams.reparam.sinh_transform import Stretch, find_stretch
+from pyro_hams.reparam.sinh_transform import SinhTransform, find_sinh_transform
 
 WORDS = [[12, 0, 0, 0], [0, 0, 9, 1], [0, 7, 0, 0], [0, 0, 0, 11], [8, 0, 0, 0]]
 COUNTS = [0, 0, 0, 7, 0, 0, 1, 0, 0, 15]
@@ -43,7 +43,7 @@ MARGINALS = {
 
 
 def test_the_stretch_is_a_bijection_with_its_log_determinant():
-    stretch, source = Stretch(np.array([0, 2]), {}), 8 * torch.randn(50, 3)
+    stretch, source = SinhTransform(np.array([0, 2]), {}), 8 * torch.randn(50, 3)
 
     def forward(rows):
         return torch.as_tensor(evaluated(lambda position: stretch.forward(position)[0], rows))
@@ -58,7 +58,7 @@ def test_the_stretch_is_a_bijection_with_its_log_determinant():
 @pytest.mark.parametrize(("concentration", "count"), [(None, 15), (0.3, 15), (1.0, 0)])
 def test_only_shares_that_may_be_sparse_are_stretched(concentration, count):
     target, start = prepared(lambda: shares(concentration), traced=False)
-    stretch = find_stretch(target, start, np.zeros(target.layout.dim, bool))
+    stretch = find_sinh_transform(target, start, np.zeros(target.layout.dim, bool))
     assert (stretch.coordinates.tolist() if stretch else []) == list(range(count))
 
 

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from pyro_hams.compiler.ir.rewriting import evaluated
-from pyro_hams.reparam.scale_transform import fit_warp
+from pyro_hams.reparam.scale_transform import fit_scale_transform
 
 
 @pytest.fixture
@@ -13,7 +13,7 @@ def draws():
 
 
 def test_it_is_a_bijection_with_its_log_determinant(draws):
-    warp = fit_warp(torch.tensor([0, 2]), draws, None)
+    warp = fit_scale_transform(torch.tensor([0, 2]), draws, None)
     source = torch.linspace(-40, 10, 51)[:, None].repeat(1, 3) + 0.3
 
     def forward(rows):
@@ -26,7 +26,7 @@ def test_it_is_a_bijection_with_its_log_determinant(draws):
 
 
 def test_it_shortens_the_longer_tail_on_either_side(draws):
-    warp = fit_warp(torch.tensor([0, 2]), draws, None)
+    warp = fit_scale_transform(torch.tensor([0, 2]), draws, None)
     warped = torch.as_tensor(evaluated(warp.inverse, draws))
     before, after = (((x - x.mean(0)) / x.std(0)).pow(3).mean(0).abs() for x in (draws, warped))
     assert warp.signs.tolist() == [1, -1] and (after < before / 2)[[0, 2]].all()

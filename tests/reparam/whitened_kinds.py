@@ -14,7 +14,7 @@ from pyro_hams.adaptation.mass_matrix.selection import step_work
 from pyro_hams.adaptation.preparation import Source, prepare
 from pyro_hams.compiler import size_of, trace_of
 from pyro_hams.reparam.stages import find_stages
-from pyro_hams.reparam.target import WhitenedTarget, Whitening
+from pyro_hams.reparam.target import Reparameterization, ReparameterizedTarget
 
 
 class Kind(NamedTuple):
@@ -156,7 +156,9 @@ def stages_of(target, points):
 
 def whitened(target, stages, points, mirrored=None):
     mirrored = points + 0.1 * torch.randn_like(points) if mirrored is None else mirrored
-    return WhitenedTarget(target, stages, Whitening((), torch.stack([points, mirrored])))
+    return ReparameterizedTarget(
+        target, stages, Reparameterization((), torch.stack([points, mirrored]))
+    )
 
 
 def globals_of(target, stages):

@@ -47,7 +47,7 @@ def test_a_stored_map_acts_as_it_did(name):
     state = decode(
         version_2.upgraded_state(version_1.upgraded_state(header["states"][0])), arrays, "cpu"
     )
-    position = state.walk.chains.position
+    position = state.chain_state.chains.position
     mapped = state.tuning.preconditioner.forward(probe_rows(position.shape[1]).to(position))
     expected = position.new_tensor(json.loads((FOLDER / f"{name}.json").read_text()))
     torch.testing.assert_close(mapped[0], expected)

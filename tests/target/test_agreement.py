@@ -10,7 +10,7 @@ from densities import prepared
 from running import DRIVERS, build, by_chain, doubts_of, report
 
 from pyro_hams import HAMS
-from pyro_hams.run.extreme_draws import MOST_CHECKED, Extremes
+from pyro_hams.run.extreme_draws import MOST_CHECKED, ExtremeDrawSelector
 from pyro_hams.target.target import DISPROVED
 
 
@@ -80,13 +80,13 @@ def test_an_error_that_only_the_extreme_draws_meet_does_not_stand(route, driver)
 
 def test_the_chosen_draws_hold_the_extremes_of_the_coordinates_and_of_the_energy():
     draws, energies = torch.randn(1000, 2), torch.randn(1000)
-    chosen = Extremes().among(draws, energies)
+    chosen = ExtremeDrawSelector().among(draws, energies)
     assert torch.equal(chosen.amax(0), draws.amax(0)) and torch.equal(chosen.amin(0), draws.amin(0))
     assert (chosen == draws[energies.argmax()]).all(-1).any()
 
 
 def test_few_draws_are_chosen_and_a_late_excursion_is_among_them():
-    extremes = Extremes()
+    extremes = ExtremeDrawSelector()
     count = sum(len(extremes.among(torch.randn(100, 300), torch.randn(100))) for _ in range(200))
     assert count < MOST_CHECKED
     late = torch.randn(100, 300)

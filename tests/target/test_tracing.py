@@ -22,7 +22,7 @@ from pyro_hams.compiler.backends.llvm import jit
 from pyro_hams.mcmc import stepper as stepping
 from pyro_hams.mcmc.dynamics.schemes import HamsK
 from pyro_hams.mcmc.metrics.linear_maps import Diagonal
-from pyro_hams.mcmc.stepper import Stepper, Walk, chains_at
+from pyro_hams.mcmc.stepper import ChainState, Stepper, chains_at
 from pyro_hams.mcmc.tuning import Tuning
 from pyro_hams.target import target as targets
 
@@ -100,7 +100,9 @@ def check_compiled(recipe):
     model = random_model(*recipe)
     target, starts = target_of(model)
     whitening = Diagonal(torch.ones_like(starts[0]))
-    walk = Walk(chains_at(target, whitening, starts, torch.randn_like(starts), torch.zeros(3)), 0)
+    walk = ChainState(
+        chains_at(target, whitening, starts, torch.randn_like(starts), torch.zeros(3)), 0
+    )
     stepper = Stepper(target, 0)
     walk, _ = stepper.run(HamsK(), Tuning(0.05, 1.0, whitening), walk, 5)
     assert target.path.name == "compiled"
@@ -259,7 +261,7 @@ def test_wrongly_compiled_code_is_not_used(monkeypatch):
 
     def wrong(*args):
         chains, record = right(*args)
-        return chains, record._replace(delta=record.delta + 1)
+        return chains, record._replace(energy_error=record.energy_error + 1)
 
     monkeypatch.setattr(stepping.NativeLoop, "__call__", wrong)
     with pytest.warns(UserWarning, match="compiled step disagrees"):

@@ -25,12 +25,14 @@ def fisher_factor(draws: Tensor, gradients: Tensor, previous: Tensor, effective:
 
     ``effective`` is the number of independent draws that these are worth.
     """
-    felt = gradients.any(0)
-    if felt.any() and not felt.all():
+    has_gradient = gradients.any(0)
+    if has_gradient.any() and not has_gradient.all():
         # A coordinate that felt no force would swamp the fit, so it is kept apart.
-        own = torch.linalg.qr(on_host(previous[felt]).T).R.T.to(previous)
-        result, index = _on_a_flat_floor(draws, previous.norm(dim=1)).diag(), felt.nonzero()
-        result[index, index.T] = fisher_factor(draws[:, felt], gradients[:, felt], own, effective)
+        own = torch.linalg.qr(on_host(previous[has_gradient]).T).R.T.to(previous)
+        result, index = _on_a_flat_floor(draws, previous.norm(dim=1)).diag(), has_gradient.nonzero()
+        result[index, index.T] = fisher_factor(
+            draws[:, has_gradient], gradients[:, has_gradient], own, effective
+        )
         return result
     factor = on_host(previous)
     positions = torch.linalg.solve(factor, on_host(draws).T).T

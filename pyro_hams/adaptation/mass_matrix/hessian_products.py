@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from pyro_hams.compiler import CompilationFailed, Function
-from pyro_hams.compiler.ir.graph import Graph, needed_by
-from pyro_hams.compiler.ir.rewriting import new_input, rebuilt, trace_between
+from pyro_hams.compiler.ir.graph import Graph, toposort
+from pyro_hams.compiler.ir.rewriting import clone_graph, new_input, trace_between
 from pyro_hams.compiler.passes.autodiff import gradient
 from pyro_hams.mcmc.dynamics.step import Potential
 
@@ -74,13 +74,13 @@ def _exact(potential: Potential, points: Tensor, directions: Tensor) -> Tensor |
 def _second_backward_pass(recorded: Function) -> tuple[Function, Function] | None:
     """In torch, and compiled. A part that calls back into Python need have no second derivative."""
     trace = recorded.traces[0]
-    if len(needed_by(trace.outputs[1:2])) > _MOST_NODES:
+    if len(toposort(trace.outputs[1:2])) > _MOST_NODES:
         return None
     (source,), graph = trace.inputs, Graph(trace.inputs[0].node.graph.device)
     point, direction = (new_input(graph, source.size, source.dtype) for _ in range(2))
-    (slope,) = rebuilt(trace.outputs[1:2], graph, {source.node: point})
+    (slope,) = clone_graph(trace.outputs[1:2], graph, {source.node: point})
     product = gradient([(slope, direction)], point)
-    if any(node.op == "callback" for node in needed_by([product])):
+    if any(node.op == "callback" for node in toposort([product])):
         return None
     in_torch, compiled = (Function(trace_between([point, direction], [product])) for _ in range(2))
     in_torch.interpret()

@@ -47,7 +47,7 @@ class Structure(NamedTuple):
     pattern: Pattern | None = None
 
 
-class Evidence(NamedTuple):
+class WindowDraws(NamedTuple):
     """A window of draws, pooled over chains. Draws and gradients are centred within each chain."""
 
     points: Tensor
@@ -57,12 +57,12 @@ class Evidence(NamedTuple):
     cost: int
     """The gradients that the window took, which sets what a fit may spend."""
 
-    def with_draws(self, positions: Tensor, gradients: Tensor) -> "Evidence":
+    def with_draws(self, positions: Tensor, gradients: Tensor) -> "WindowDraws":
         """The same window, by other ``(rows, chains, dim)`` positions and gradients."""
         flat = [
             t.flatten(0, 1) for t in (positions, *(t - t.mean(0) for t in (positions, gradients)))
         ]
-        return Evidence(flat[0], flat[1], flat[2], min(self.effective, len(flat[0])), self.cost)
+        return WindowDraws(flat[0], flat[1], flat[2], min(self.effective, len(flat[0])), self.cost)
 
 
 def cheap_structure(dim: int, pattern: Pattern | None) -> Structure:
@@ -93,9 +93,9 @@ def map_work(structure: Structure, dim: int) -> float:
     return dim**2 if fits else inf
 
 
-def low_rank_fit(potential: Potential, evidence: Evidence, scale: Tensor) -> LowRankFit:
-    points = some_points(evidence, _LOW_RANK_POINTS)
-    return fit_low_rank(potential, points, evidence.draws, evidence.gradients, scale)
+def low_rank_fit(potential: Potential, window_draws: WindowDraws, scale: Tensor) -> LowRankFit:
+    points = some_points(window_draws, _LOW_RANK_POINTS)
+    return fit_low_rank(potential, points, window_draws.draws, window_draws.gradients, scale)
 
 
 def most_efficient(
@@ -154,13 +154,13 @@ def is_fitted_to_draws(structure: Structure, dim: int) -> bool:
 def fit_window(
     structure: Structure,
     potential: Potential,
-    evidence: Evidence,
+    window_draws: WindowDraws,
     scale: Tensor,
     previous: Preconditioner,
     for_trajectories: bool = False,
 ) -> Preconditioner:
     """Fit to a window of draws."""
-    _, draws, gradients, effective, cost = evidence
+    _, draws, gradients, effective, cost = window_draws
     dim = len(scale)
     if structure.kind == "diagonal":
         last = previous.scale if isinstance(previous, Diagonal) else scale
@@ -169,13 +169,13 @@ def fit_window(
         is_marginal = for_trajectories and (spread / fitted).median() < _UNCORRELATED
         return Diagonal(torch.maximum(fitted, spread) if is_marginal else fitted)
     if structure.kind == "low_rank":
-        return low_rank_fit(potential, evidence, scale).preconditioner
+        return low_rank_fit(potential, window_draws, scale).preconditioner
     if structure.kind == "banded":
         assert structure.pattern is not None
-        points = some_points(evidence, max(4, cost // (2 * structure.pattern.width)))
+        points = some_points(window_draws, max(4, cost // (2 * structure.pattern.width)))
         banded = hessian.fit_banded(potential, points, scale, structure.pattern)
-        return _with_globals_from_draws(banded, evidence)
-    points = some_points(evidence, max(4, min(cost // 64, 12), cost // (2 * dim)))
+        return _with_globals_from_draws(banded, window_draws)
+    points = some_points(window_draws, max(4, min(cost // 64, 12), cost // (2 * dim)))
     if dim > _EXPLICIT_DENSE:
         return hessian.fit_triangular(potential, points, scale)
     previous = previous if isinstance(previous, Dense) else Dense(scale.diag())
@@ -198,26 +198,26 @@ def marginal_scale(
     return preconditioner.forward(torch.from_numpy(signs).to(like)).square().mean(0).sqrt()
 
 
-def some_points(evidence: Evidence, count: int) -> Tensor:
-    points = evidence.points
+def some_points(window_draws: WindowDraws, count: int) -> Tensor:
+    points = window_draws.points
     last = len(points) - 1  # The first quarter may still be on its way in.
     chosen = torch.linspace(last, last // 4, min(count, len(points)), device=points.device)
     return points[chosen.round().long()]
 
 
-def _with_globals_from_draws(banded: Banded, evidence: Evidence) -> Banded:
+def _with_globals_from_draws(banded: Banded, window_draws: WindowDraws) -> Banded:
     """Refit the globals' block, which the Hessian gives as a small difference of large terms."""
-    if banded.global_factor is None or len(evidence.draws) < 8 * len(banded.global_factor):
+    if banded.global_factor is None or len(window_draws.draws) < 8 * len(banded.global_factor):
         return banded
     count = len(banded.global_factor)
     index = slice(-count, None) if banded.order is None else banded.order[-count:]
-    draws = evidence.draws[:, index] / banded.scale[index]
+    draws = window_draws.draws[:, index] / banded.scale[index]
     assert banded.regression is not None
-    scaled = evidence.gradients * banded.scale
+    scaled = window_draws.gradients * banded.scale
     scaled = scaled if banded.order is None else scaled[:, banded.order]
     forces = scaled[:, -count:] + scaled[:, :-count] @ banded.regression.T
     rough = banded.global_factor
     if count <= 8:
         rough = fisher_scale(draws, forces, torch.ones_like(draws[0])).diag()
-    factor = fisher_factor(draws, forces, rough, evidence.effective)
+    factor = fisher_factor(draws, forces, rough, window_draws.effective)
     return banded._replace(global_factor=factor.contiguous())

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pyro_hams.compiler.ir.graph import Node, Shape, View, dense_strides, needed_by
+from pyro_hams.compiler.ir.graph import Node, Shape, View, dense_strides, toposort
 from pyro_hams.compiler.ir.rewriting import as_value
 from pyro_hams.compiler.ir.values import POINTWISE, REDUCTIONS
 
@@ -74,7 +74,7 @@ class _NotByRows(Exception):
 
 
 def row_sums(results: Sequence[View]) -> list[RowSum]:
-    nodes, reader = needed_by(results), _Reader()
+    nodes, reader = toposort(results), _Reader()
     for node in nodes:
         reader.read(node)
     if all(step.inner for step in reader.steps.values()):

@@ -13,7 +13,7 @@ import torch
 from pyro_hams.compiler.analysis.element_graph import FIXED, wiring_of
 from pyro_hams.compiler.analysis.whole_numbers import is_stepwise
 from pyro_hams.compiler.backends.torch.interpreter import Interpreted
-from pyro_hams.compiler.ir.graph import Node, Trace, View, needed_by
+from pyro_hams.compiler.ir.graph import Node, Trace, View, toposort
 from pyro_hams.compiler.ir.values import REDUCTIONS
 
 if TYPE_CHECKING:
@@ -56,7 +56,7 @@ def find_visible_dependence(
     It does not look through operations whose entries cannot be followed one by one. An index that
     varies reaches what it does at ``example``.
     """
-    nodes = needed_by(trace.outputs)
+    nodes = toposort(trace.outputs)
     indexers = (n for n in nodes if (n.op, len(n.args)) in (("gather", 2), ("update", 3)))
     varying = list({n.args[-1].node: None for n in indexers if not n.args[-1].is_constant})
     offsets = trace._replace(outputs=tuple(View(n, (n.size,)) for n in varying), holds=None)

@@ -12,7 +12,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from pyro_hams.compiler.ir.graph import Node, Trace, View, needed_by
+from pyro_hams.compiler.ir.graph import Node, Trace, View, toposort
 from pyro_hams.compiler.ir.rewriting import as_value, places_of
 
 _EVEN = 0  # No change of sign affects the entry.
@@ -26,7 +26,7 @@ class _NoParity(Exception):
 
 
 def depends_on_signs(trace: Trace) -> bool:
-    nodes = needed_by(trace.results)
+    nodes = toposort(trace.results)
     vectors = {node.parts[0] for node in nodes if node.op == "eigh"}
     if vectors.isdisjoint(nodes):
         return False

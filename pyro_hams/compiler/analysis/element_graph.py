@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from pyro_hams.compiler.ir.graph import Node, Trace, View, needed_by
+from pyro_hams.compiler.ir.graph import Node, Trace, View, toposort
 from pyro_hams.compiler.ir.values import POINTWISE, REDUCTIONS
 
 if TYPE_CHECKING:
@@ -51,7 +51,7 @@ def wiring_of(
     linker, marked = _Linker(most_links, seen_offsets or {}), {}
     known = {view.node: linker.new(view.node.size) for view in trace.inputs}
     inputs = [known[view.node].copy() for view in trace.inputs]
-    nodes = [node for node in needed_by(trace.outputs) if node not in known]
+    nodes = [node for node in toposort(trace.outputs) if node not in known]
     last_user: dict[Node, Node | None] = {arg.node: node for node in nodes for arg in node.args}
     last_user |= {view.node: None for view in trace.outputs}
     for node in (node for node in nodes if node.op != "part"):

@@ -6,7 +6,7 @@ proves nothing, which can only make a sparse matrix denser.
 
 import numpy as np
 
-from pyro_hams.compiler.ir.graph import Node, View, needed_by
+from pyro_hams.compiler.ir.graph import Node, View, toposort
 from pyro_hams.compiler.ir.rewriting import as_value, places_of
 
 _KEEPS_ZERO = ("neg", "abs", "sqrt", "copy", "claim", "tanh", "sin", "expm1", "log1p", "div")
@@ -109,7 +109,7 @@ def is_multiple_of_a_constant(view: View) -> bool:
         is_one_number = arg.node.op != "gather" and not arg.node.parts and not any(arg.strides)
         return arg.is_constant or is_one_number or arg.node in proven
 
-    for node in needed_by([view]):
+    for node in toposort([view]):
         if node.op == "where":
             condition, *branches = node.args
             is_homogeneous = condition.is_constant and any(each.number == 0 for each in branches)

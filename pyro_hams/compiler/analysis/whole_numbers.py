@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import torch
 
-from pyro_hams.compiler.ir.graph import Node, View, needed_by
+from pyro_hams.compiler.ir.graph import Node, View, toposort
 
 ROUNDINGS = ("floor", "ceil", "trunc", "round")
 # These give whole numbers if their arguments are whole.
@@ -20,7 +20,7 @@ _CLOSED = (
 def find_whole_nodes(views: Sequence[View]) -> set[Node]:
     """Among the nodes that the views depend on. The answer errs only by leaving nodes out."""
     whole = set[Node]()
-    for node in needed_by(views):
+    for node in toposort(views):
         if node.op == "constant":
             continue  # Data may be large, so they are read only where all else is whole.
         is_closed = node.op in _CLOSED.split() and _are_whole(node.args, whole)

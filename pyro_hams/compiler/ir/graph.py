@@ -154,7 +154,7 @@ class Trace(NamedTuple):
         return self._replace(outputs=tuple(self.outputs[i] for i in outputs))
 
 
-def needed_by(views: Iterable[View]) -> list[Node]:
+def toposort(views: Iterable[View]) -> list[Node]:
     """The nodes that these depend on, in running order."""
     found: dict[int, Node] = {}
     stack = [view.node for view in views]

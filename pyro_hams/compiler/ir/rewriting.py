@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from pyro_hams.compiler.backends.torch.interpreter import Interpreted
-from pyro_hams.compiler.ir.graph import Graph, Node, Trace, View, needed_by
+from pyro_hams.compiler.ir.graph import Graph, Node, Trace, View, toposort
 from pyro_hams.compiler.ir.library_ops import routine
 from pyro_hams.compiler.ir.values import Value, of_constant, pointwise
 
@@ -33,7 +33,7 @@ def constant(graph: Graph, entries: np.ndarray | torch.Tensor, dtype: torch.dtyp
     return of_constant(graph.constant(tensor), tuple(tensor.shape))
 
 
-def taken(vector: Value, places: np.ndarray) -> Value:
+def gather(vector: Value, places: np.ndarray) -> Value:
     """``vector[places]``, which is a view if they lie side by side."""
     flat = places.ravel()
     if not len(flat) or (np.diff(flat) == 1).all():
@@ -57,7 +57,7 @@ def evaluated(function: Callable[[Value], Value], points: torch.Tensor) -> np.nd
     return Interpreted(trace_between([position], [function(position)]))(points)[0].cpu().numpy()
 
 
-def rebuilt(
+def clone_graph(
     views: Sequence[View],
     graph: Graph,
     given: Mapping[Node, Value],
@@ -69,7 +69,7 @@ def rebuilt(
     All real numbers take the dtype ``real``. ``simpler`` may replace each new node.
     """
     made = {old: _whole(value) for old, value in given.items()}
-    for old in needed_by(views):
+    for old in toposort(views):
         if old in made:
             continue
         node = _remade(old, graph, made, real)
@@ -85,7 +85,7 @@ def replaced(
 ) -> list[Value]:
     """Whole results in the same graph, with some nodes made otherwise from their arguments."""
     made: dict[Node, Node] = {}
-    for old in needed_by(results):
+    for old in toposort(results):
         if old in changes:
             made[old] = _whole(changes[old]([as_value(a, made[a.node]) for a in old.args]), True)
         elif old not in made:

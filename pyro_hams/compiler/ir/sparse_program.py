@@ -16,7 +16,7 @@ from torch import Tensor
 
 from pyro_hams.compiler.ir.graph import Graph, Node
 from pyro_hams.compiler.ir.library_ops import routine
-from pyro_hams.compiler.ir.rewriting import taken
+from pyro_hams.compiler.ir.rewriting import gather
 from pyro_hams.compiler.ir.values import Value
 
 ONE = 0
@@ -83,7 +83,7 @@ class _Schedule(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Tables:
+class SparseProgram:
     """A program on ``size`` slots. The first hold its input, and the rest start at zero."""
 
     size: int
@@ -92,14 +92,14 @@ class Tables:
     def __call__(self, first: Value) -> Value:
         """All the slots, after the last phase. ``first`` begins with ``ONE``."""
         if not any(len(each.targets) for each in self.phases):
-            return joined([first, first.full(0, (self.size - first.size,))])
+            return concatenate([first, first.full(0, (self.size - first.size,))])
         graph, (slots, factors, stretches, _) = first.node.graph, self._schedule
         tables = torch.tensor(slots), torch.tensor(factors).to(first.dtype), torch.tensor(stretches)
         args = [first.reshape((1, first.size)).stored(), *(_constant(graph, t) for t in tables)]
         return routine("tables", args, [((self.size,), first.dtype)], self)[0]
 
     @cached_property
-    def adjoint(self) -> "Tables":
+    def adjoint(self) -> "SparseProgram":
         """Takes the final slots and then their cotangents, and adds up the cotangents of all."""
         size, phases = 2 * self.size, []
         for targets, factors, lefts, rights, divides, turns in reversed(self.phases):
@@ -116,7 +116,7 @@ class Tables:
                 *(phase(k + self.size, c, seeds, j, turns=1 - 2 * turns) for k, c, j in shares),
             )
             phases.append(Phase(*(array[terms.targets != self.size + ONE] for array in terms)))
-        return Tables(size, phases)
+        return SparseProgram(size, phases)
 
     @cached_property
     def _schedule(self) -> _Schedule:
@@ -154,7 +154,7 @@ class Tables:
         return work.T
 
 
-def joined(pieces: Sequence[Value]) -> Value:
+def concatenate(pieces: Sequence[Value]) -> Value:
     """The entries of all the pieces, in one vector."""
     result, start = pieces[0].full(0, (sum(piece.size for piece in pieces),)), 0
     for piece in pieces:
@@ -165,11 +165,11 @@ def joined(pieces: Sequence[Value]) -> Value:
     return result
 
 
-def placed(vector: Value, places: np.ndarray, entries: Value) -> Value:
+def scatter(vector: Value, places: np.ndarray, entries: Value) -> Value:
     """A copy of the vector with these entries at these places."""
     sources = np.arange(vector.size)
     sources[places] = vector.size + np.arange(entries.size)
-    return taken(joined([vector, entries]), sources)
+    return gather(concatenate([vector, entries]), sources)
 
 
 def _sorting(keys: np.ndarray) -> np.ndarray:

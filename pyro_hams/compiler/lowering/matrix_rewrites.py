@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import torch
 
-from pyro_hams.compiler.ir import library_ops as routines
+from pyro_hams.compiler.ir import library_ops
 from pyro_hams.compiler.ir.library_ops import lower_part
 from pyro_hams.compiler.ir.rewriting import as_value
 from pyro_hams.compiler.ir.values import Value
@@ -46,7 +46,7 @@ class _Sum(NamedTuple):
     def written_out(self, like: Value) -> Value:
         total = like.full(0, like.shape)
         for left, right in self.pairs:
-            total = total + routines.matmul(left, right.mT)
+            total = total + library_ops.matmul(left, right.mT)
         if self.diagonal is None:
             return total
         return total.updated(Value.diagonal, self.diagonal, adds=True)
@@ -67,13 +67,13 @@ class _Operands(NamedTuple):
 
 def matmul(a: Value, b: Value) -> Value:
     """A matrix of low rank multiplies by its factors: ``(u vᵀ) b = u (bᵀ v)ᵀ``."""
-    product = routines.matmul(a, b)
+    product = library_ops.matmul(a, b)
     if min(*a.shape[-2:], b.shape[-1]) < _SMALLEST_SIDE or _is_lower(a.mT):
         return product  # The second may begin a factor's adjoint, which then needs no product.
     if (found := _read(b, below=False)) and found.diagonal is None:
-        return found.mapped(lambda left: routines.matmul(a, left), a).written_out(product)
+        return found.mapped(lambda left: library_ops.matmul(a, left), a).written_out(product)
     if (found := _read(a.mT, below=False)) and found.diagonal is None:
-        return found.mapped(lambda left: routines.matmul(b.mT, left), b).mT.written_out(product)
+        return found.mapped(lambda left: library_ops.matmul(b.mT, left), b).mT.written_out(product)
     return product
 
 
@@ -105,7 +105,7 @@ def as_cholesky_adjoint(factor: Value, half: Value) -> Value | None:
             if product and mirrored and _are_same(mirrored, terms[0]):
                 first, cotangent = product.factors
                 if _are_same(first, factor.mT):
-                    return routines.cholesky_adjoint(factor, cotangent)
+                    return library_ops.cholesky_adjoint(factor, cotangent)
     return None
 
 
@@ -186,12 +186,12 @@ def _of_part(a: Value, below: bool, read: _Reader) -> _Sum | None:
     if product := _operands(a, "product"):
         x, y = product.factors
         if below and _is_lower(y.mT) and (found := read(x)):
-            return found.mT.mapped(lambda right: routines.matmul(y.mT, right), y.diagonal()).mT
+            return found.mT.mapped(lambda right: library_ops.matmul(y.mT, right), y.diagonal()).mT
         return _Sum(((x, y.mT),))
     solve = _operands(a, "solve_triangular")
     if not (below and solve) or solve.is_transposed or a.node.args[0].node.detail != (True, False):
         return None
-    solved = partial(routines.solve_triangular, solve.matrix, upper=True)
+    solved = partial(library_ops.solve_triangular, solve.matrix, upper=True)
     return (found := read(solve.vectors.mT)) and found.mapped(solved, 1 / solve.matrix.diagonal())
 
 

@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from pyro_hams.compiler.backends.torch.interpreter import routine_in_torch
-from pyro_hams.compiler.ir import library_ops as routines
-from pyro_hams.compiler.ir.graph import Node, View, needed_by
-from pyro_hams.compiler.ir.rewriting import as_value, rebuilt
-from pyro_hams.compiler.ir.sparse_program import joined
+from pyro_hams.compiler.ir import library_ops
+from pyro_hams.compiler.ir.graph import Node, View, toposort
+from pyro_hams.compiler.ir.rewriting import as_value, clone_graph
+from pyro_hams.compiler.ir.sparse_program import concatenate
 from pyro_hams.compiler.ir.values import POINTWISE, Value, pointwise, update
 
 _FLAT = ("floor", "ceil", "trunc", "round", "quotient")
@@ -75,7 +75,7 @@ class Pulled(NamedTuple):
 def gradient(seeds: Iterable[tuple[View, Value]], source: View) -> Value:
     """The cotangent of the whole node ``source``, given those of some results."""
     seeds, varying = list(seeds), {source.node}
-    for node in needed_by(view for view, _ in seeds):
+    for node in toposort(view for view, _ in seeds):
         if any(arg.node in varying for arg in node.args):
             varying.add(node)
     found = pull_back(seeds, varying).totals.get(source.node)
@@ -90,7 +90,7 @@ def pull_back(
     shares: dict[tuple[Node, int], Value] = {}
     for view, cotangent in seeds:
         _accumulate(totals, view, cotangent)
-    for node in reversed(needed_by(view for view, _ in seeds)):
+    for node in reversed(toposort(view for view, _ in seeds)):
         if node in ends or node.op == "part" or totals.keys().isdisjoint(node.parts or [node]):
             continue
         wanted = [arg.node in varying and arg.dtype.is_floating_point for arg in node.args]
@@ -164,7 +164,7 @@ def _of_routine(
     (a, *rest), g, result = args, cotangents[0], node.parts[0]
     match node.op, node.detail:
         case "tables", tables:
-            slots = tables.adjoint(joined([Value(result, (tables.size,)), g]))
+            slots = tables.adjoint(concatenate([Value(result, (tables.size,)), g]))
             return [slots.slice(0, tables.size, tables.size + a.size).unsqueeze(0)]
         case "scan", "logaddexp":
             return [_of_log_scan(a, Value(result, a.shape), g.reshape(a.shape))]
@@ -174,34 +174,36 @@ def _of_routine(
             return [sums if op == "add" else sums / _never_zero(a)]
         case "product", _:
             g = g.reshape((*rest[0].shape[:2], a.shape[1]))
-            of_a = routines.matmul(g.mT, rest[0]) if wanted[0] else None
-            return of_a, routines.matmul(a.mT, g.mT).mT if wanted[1] else None
+            of_a = library_ops.matmul(g.mT, rest[0]) if wanted[0] else None
+            return of_a, library_ops.matmul(a.mT, g.mT).mT if wanted[1] else None
         case "solve_triangular", (upper, unit):
             shape = rest[0].shape
-            of_b = routines.solve_triangular(a.mT, g.reshape(shape).mT, not upper, unit)
+            of_b = library_ops.solve_triangular(a.mT, g.reshape(shape).mT, not upper, unit)
             below = (a.positions(-2) - a.positions(-1)) * (-1 if upper else 1) >= int(unit)
-            of_a = -routines.matmul(of_b, Value(result, shape)) if wanted[0] else None
+            of_a = -library_ops.matmul(of_b, Value(result, shape)) if wanted[0] else None
             return of_a and below.where(of_a, 0), of_b.mT
         case "cholesky", _:
-            full = routines.cholesky_adjoint(Value(result, a.shape), g.reshape(a.shape))
+            full = library_ops.cholesky_adjoint(Value(result, a.shape), g.reshape(a.shape))
             return [2 * _half_of(full)]
         case "cholesky_adjoint", _:  # Linear in its second argument, by the factor's own tangent
-            lower, g = routines.lower_part(a), g.reshape(a.shape)
-            half = routines.solve_triangular(lower, g + g.mT, upper=False)
-            inner = routines.solve_triangular(lower, half.mT, upper=False)
-            tangent = routines.lower_part(routines.matmul(lower, _half_of(inner)))
-            return -routines.lower_part(routines.matmul(Value(result, a.shape), tangent)), tangent
+            lower, g = library_ops.lower_part(a), g.reshape(a.shape)
+            half = library_ops.solve_triangular(lower, g + g.mT, upper=False)
+            inner = library_ops.solve_triangular(lower, half.mT, upper=False)
+            tangent = library_ops.lower_part(library_ops.matmul(lower, _half_of(inner)))
+            return -library_ops.lower_part(
+                library_ops.matmul(Value(result, a.shape), tangent)
+            ), tangent
         case "eigh", has_vectors:
             own = Value(node.parts[1], a.shape[:2]), Value(result, a.shape).mT
-            values, vectors = own if has_vectors else routines.eigh(a, has_vectors=True)
+            values, vectors = own if has_vectors else library_ops.eigh(a, has_vectors=True)
             return [2 * _half_of(_of_eigh(values, vectors, g, cotangents[1]))]
         case "matrix_exp", _:
-            return [routines.matrix_exp_adjoint(a, g.reshape(a.shape))]
+            return [library_ops.matrix_exp_adjoint(a, g.reshape(a.shape))]
         case "call", callee:  # Through its first trace, whatever that one's guards say
             trace = callee.function.traces[0].only(callee.outputs)
             inputs = [arg.copy() for arg in args]
             given = dict(zip((view.node for view in trace.inputs), inputs, strict=True))
-            outputs = rebuilt(trace.outputs, node.graph, given)
+            outputs = clone_graph(trace.outputs, node.graph, given)
             seeds = [(y, c.reshape(y.shape)) for y, c in zip(outputs, cotangents, strict=True) if c]
             return [gradient(seeds, each) for each in inputs]
         case "callback", fill:
@@ -212,7 +214,7 @@ def _of_routine(
 
 
 def _from_the_end(op: str, rows: Value) -> Value:
-    return routines.scan(op, rows.slice(-1, None, None, -1), -1).slice(-1, None, None, -1)
+    return library_ops.scan(op, rows.slice(-1, None, None, -1), -1).slice(-1, None, None, -1)
 
 
 def _of_log_scan(x: Value, y: Value, g: Value) -> Value:
@@ -228,7 +230,7 @@ def _of_log_scan(x: Value, y: Value, g: Value) -> Value:
 def _half_of(symmetric: Value) -> Value:
     """The lower triangle that gives the matrix when its transpose is added."""
     is_diagonal = symmetric.positions(-2).eq(symmetric.positions(-1))
-    return is_diagonal.where(symmetric / 2, routines.lower_part(symmetric))
+    return is_diagonal.where(symmetric / 2, library_ops.lower_part(symmetric))
 
 
 def _of_eigh(
@@ -238,12 +240,12 @@ def _of_eigh(
     is_diagonal = vectors.positions(-2).eq(vectors.positions(-1))
     inner = vectors.full(0, vectors.shape)
     if of_rows is not None:
-        turns = routines.matmul(of_rows.reshape(vectors.shape), vectors)
+        turns = library_ops.matmul(of_rows.reshape(vectors.shape), vectors)
         gaps = is_diagonal.where(1, values.unsqueeze(-1) - values.unsqueeze(-2))
         inner = (turns - turns.mT) / (2 * gaps)
     if of_values is not None:
         inner = is_diagonal.where(of_values.reshape(values.shape).unsqueeze(-1), inner)
-    return routines.matmul(routines.matmul(vectors, inner), vectors.mT)
+    return library_ops.matmul(library_ops.matmul(vectors, inner), vectors.mT)
 
 
 def _by_autograd(
@@ -268,5 +270,5 @@ def _by_autograd(
             return torch.autograd.grad(total, sources, create_graph=True, materialize_grads=True)  # type: ignore[arg-type]
 
     results = [(arg.shape, arg.dtype) for arg, w in zip(args, wanted, strict=True) if w]
-    found = iter(routines.callback(backward, [*args, *filter(None, cotangents)], results))
+    found = iter(library_ops.callback(backward, [*args, *filter(None, cotangents)], results))
     return [next(found) if w else None for w in wanted]

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from pyro_hams.compiler.ir.graph import Node, View
-from pyro_hams.compiler.ir.rewriting import as_value, constant, taken
+from pyro_hams.compiler.ir.rewriting import as_value, constant, gather
 from pyro_hams.compiler.ir.values import Value, update
 from pyro_hams.errors import raise_if_interruption
 
@@ -21,7 +21,7 @@ _LARGEST_PROBED = 2**28  # Entries of a matrix that is read a column at a time, 
 _LINEAR_TO = 1e-4  # Well above float32's rounding
 
 
-def plainer(node: Node) -> Value | None:
+def expose_affine(node: Node) -> Value | None:
     """Drop walls, and what would hide an affine function: log(exp(x)), a cast or a callback."""
     args = [as_value(arg) for arg in node.args]
     if node.op == "where":
@@ -97,7 +97,7 @@ def as_sparse_product(node: Node) -> Value | None:
     row, value = np.concatenate(rows), np.concatenate(values)
     if not close(np.bincount(row, value * random[columns], result.size), expected):
         return None
-    terms = taken(source.reshape((source.size,)), columns).to(result.dtype)
+    terms = gather(source.reshape((source.size,)), columns).to(result.dtype)
     zeros, offsets = terms.full(0, (result.size,)), constant(node.graph, row, torch.int64)
     terms = terms * constant(node.graph, value, result.dtype)
     return update(zeros, View(zeros.node, terms.shape, (0,)), terms, offsets, adds=True)

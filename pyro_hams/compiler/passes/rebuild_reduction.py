@@ -8,7 +8,7 @@ import torch
 
 from pyro_hams.compiler.analysis.data_reductions import Operand, RowSum, Step
 from pyro_hams.compiler.analysis.whole_numbers import is_stepwise
-from pyro_hams.compiler.ir import library_ops as routines
+from pyro_hams.compiler.ir import library_ops
 from pyro_hams.compiler.ir.graph import Node, Shape, Trace, View
 from pyro_hams.compiler.ir.rewriting import as_value, in_precision, replaced
 from pyro_hams.compiler.ir.values import REDUCTIONS, Value, pointwise, update
@@ -86,9 +86,9 @@ class _Builder:
             # The weights go with the smaller of the two.
             first = args[0].size < args[1].size
             args[not first] = self._weighted(step, args[not first], 2)
-            return routines.matmul(args[0], args[1].mT).mT
+            return library_ops.matmul(args[0], args[1].mT).mT
         if node.op == "solve_triangular":
-            return routines.solve_triangular(args[0], args[1].mT, *node.detail).mT
+            return library_ops.solve_triangular(args[0], args[1].mT, *node.detail).mT
         if node.op in REDUCTIONS:
             terms = self._weighted(step, args[0], axis) if node.op == "sum" else args[0]
             return terms.reduce(node.op, [d for d, stride in enumerate(node.detail) if not stride])

@@ -17,7 +17,7 @@ import torch
 
 from pyro_hams.compiler.analysis.data_reductions import Operand, RowSum, Step, row_sums
 from pyro_hams.compiler.analysis.whole_numbers import find_whole_nodes
-from pyro_hams.compiler.ir.graph import Node, Trace, View, needed_by
+from pyro_hams.compiler.ir.graph import Node, Trace, View, toposort
 from pyro_hams.compiler.ir.rewriting import constant, in_precision
 from pyro_hams.compiler.ir.values import Value
 from pyro_hams.compiler.passes.rebuild_reduction import Weights, totals_over, with_totals
@@ -98,7 +98,7 @@ def _new_totals(part: RowSum, whole: Collection[Node]) -> list[tuple[Step, Value
     )
     older = graph.count
     totals = totals_over(part, columns, {node: node for node in part.common}, weights, real)
-    for node in needed_by(totals):
+    for node in toposort(totals):
         if node.index > older:
             node.stands_for = part.rows / len(group)
     return list(zip(part.totals, totals, strict=True))

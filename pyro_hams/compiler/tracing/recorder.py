@@ -16,7 +16,7 @@ from torch import Tensor
 from pyro_hams import trees
 from pyro_hams.compiler.analysis.eigenvector_signs import depends_on_signs
 from pyro_hams.compiler.context import ACTIVE, summary_of, users_line
-from pyro_hams.compiler.ir.graph import Graph, Node, Trace, Untraceable, View, needed_by
+from pyro_hams.compiler.ir.graph import Graph, Node, Trace, Untraceable, View, toposort
 from pyro_hams.compiler.ir.library_ops import routine
 from pyro_hams.compiler.ir.values import PLAIN, Value
 from pyro_hams.compiler.lowering import BY_LAYOUT, RULES, TAKING_SPARSE, NoRule
@@ -124,7 +124,7 @@ class Recorder(WatchingMode):
         )
         self.graph.close()
         self.paused = True  # A number that the function kept may still refer to this recorder.
-        for node in needed_by(trace.results):
+        for node in toposort(trace.results):
             if node.op == "random":
                 raise Untraceable(f"the result uses random numbers, drawn at {node.detail}")
         return trace
@@ -222,7 +222,7 @@ class Recorder(WatchingMode):
         if not self._formalities:
             return guards
         real = [guard for guard in guards if guard.node not in self._formalities]
-        used = set(needed_by([*outputs, *real]))
+        used = set(toposort([*outputs, *real]))
         return [g for g in guards if g.node in used or g.node.args[0].node in used]
 
     def _guard(self, holds: Value) -> None:

@@ -6,19 +6,19 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from pyro_hams.mcmc.discrete.updates import in_turn, proposed, tuned_jumps, updated
+from pyro_hams.mcmc.discrete.updates import in_turn, metropolis_sweep, propose, tuned_jumps
 from pyro_hams.mcmc.dynamics.step import (
     Chains,
     Controls,
-    Flight,
     LinearMap,
     Noise,
     Potential,
-    chosen,
+    Trajectory,
+    select,
 )
-from pyro_hams.mcmc.metrics.linear_maps import Switched
+from pyro_hams.mcmc.metrics.linear_maps import IndicatorScaledMetric
 from pyro_hams.model.layout import Layout
-from pyro_hams.target.gibbs_blocks import Scan
+from pyro_hams.target.gibbs_blocks import GibbsBlocks
 
 NOISES = 3
 """Rows of normal noise. The continuous columns serve any scheme, and the discrete ones these."""
@@ -28,9 +28,9 @@ class Mixed(Potential, Protocol):
     """A potential whose coordinates may be whitened. The discrete ones are always the model's."""
 
     @property
-    def scan(self) -> Scan: ...
+    def gibbs_blocks(self) -> GibbsBlocks: ...
     @property
-    def own(self) -> Potential: ...
+    def base(self) -> Potential: ...
     def own_coordinates(self, positions: Tensor) -> tuple[Tensor, Tensor | float]:
         """The model's own positions, and what its energy has beyond this potential's."""
 
@@ -39,8 +39,8 @@ class Mixed(Potential, Protocol):
 
 class MixedState(NamedTuple):
     chains: Chains
-    flight: Flight | None
-    jumps: Tensor  # The scale of each chain's proposals for each discrete entry
+    trajectory: Trajectory | None
+    proposal_scale: Tensor  # The scale of each chain's proposals for each discrete entry
 
 
 class OnContinuous(NamedTuple):
@@ -59,7 +59,7 @@ class OnContinuous(NamedTuple):
         return self.linear.transpose(rows) if rows.shape[-1] else rows
 
     def _with_gains(self, rows: Tensor) -> Tensor:
-        if not isinstance(self.linear, Switched):
+        if not isinstance(self.linear, IndicatorScaledMetric):
             return rows
         return rows * self.linear.gains_at(self.layout.discrete_part(self.position))
 
@@ -77,26 +77,32 @@ def mixed_step(
     In a trajectory the updates act on the point in flight, and share its fate. They are
     reversible and come between any two steps, so the sum of dG still decides on the whole.
     """
-    (chains, flight, jumps), layout = state, potential.scan.layout
-    start = chains if flight is None else flight.point
+    (chains, trajectory, proposal_scale), layout = state, potential.gibbs_blocks.layout
+    start = chains if trajectory is None else trajectory.point
     own_noise = noise._replace(normal=layout.continuous_part(noise.normal))
     given = potential, OnContinuous(linear, layout, start.position), controls
     if continuous_step is None:
-        delta = torch.zeros_like(chains.potential)
-        accepted = torch.ones_like(delta, dtype=torch.bool)
-    elif flight is None:
-        chains, delta, accepted = continuous_step(*given, chains, own_noise)
+        energy_error = torch.zeros_like(chains.potential)
+        accepted = torch.ones_like(energy_error, dtype=torch.bool)
+    elif trajectory is None:
+        chains, energy_error, accepted = continuous_step(*given, chains, own_noise)
     else:
-        ends = flight.steps_left <= 1
-        (chains, flight), delta, accepted = continuous_step(*given, (chains, flight), own_noise)
+        ends = trajectory.steps_left <= 1
+        (chains, trajectory), energy_error, accepted = continuous_step(
+            *given, (chains, trajectory), own_noise
+        )
 
-    moving = chains if flight is None else flight.point
+    moving = chains if trajectory is None else trajectory.point
     normal = layout.discrete_part(noise.normal)
-    moved, jumps = _discrete_step(potential, linear, controls, moving, jumps, normal)
-    if flight is None:
-        return MixedState(moved, None, jumps), delta, accepted
-    after = MixedState(chosen(ends, moved, chains), flight._replace(point=moved), jumps)
-    return after, delta, accepted
+    moved, proposal_scale = _discrete_step(
+        potential, linear, controls, moving, proposal_scale, normal
+    )
+    if trajectory is None:
+        return MixedState(moved, None, proposal_scale), energy_error, accepted
+    after = MixedState(
+        select(ends, moved, chains), trajectory._replace(point=moved), proposal_scale
+    )
+    return after, energy_error, accepted
 
 
 def _discrete_step(
@@ -104,23 +110,29 @@ def _discrete_step(
     linear: LinearMap,
     controls: Controls,
     chains: Chains,
-    jumps: Tensor,
+    proposal_scale: Tensor,
     normal: Tensor,
 ) -> tuple[Chains, Tensor]:
     """The updates hold the model's own continuous coordinates, which whitened ones then follow."""
-    scan = potential.scan
+    gibbs_blocks = potential.gibbs_blocks
     position, excess = potential.own_coordinates(chains.position)
     energy = chains.potential + excess
 
     def terms_at(at: Tensor) -> Tensor:
-        return scan.merged(scan.terms(at)[0]) if scan.terms else potential.own.energy(at)[:, None]
+        return (
+            gibbs_blocks.merged(gibbs_blocks.terms(at)[0])
+            if gibbs_blocks.terms
+            else potential.base.energy(at)[:, None]
+        )
 
-    terms = terms_at(position) if scan.terms else energy[:, None]
-    proposal = proposed(scan, scan.layout.discrete_part(position), jumps, normal)
+    terms = terms_at(position) if gibbs_blocks.terms else energy[:, None]
+    proposal = propose(
+        gibbs_blocks, gibbs_blocks.layout.discrete_part(position), proposal_scale, normal
+    )
     # Where in the order to begin, and from the digits that this leaves, one more uniform number
     uniform = torch.special.ndtr(normal[2, :, 0].to(energy.dtype))
-    groups, spare = in_turn(scan, uniform), (uniform * 2 * scan.num_groups).frac()
-    outcome = updated(scan, terms_at, position, terms, proposal, groups)
+    groups, spare = in_turn(gibbs_blocks, uniform), (uniform * 2 * gibbs_blocks.num_groups).frac()
+    outcome = metropolis_sweep(gibbs_blocks, terms_at, position, terms, proposal, groups)
 
     position = potential.from_model(outcome.position)
     after, gradient = potential(position)
@@ -129,7 +141,9 @@ def _discrete_step(
     rise = after + potential.own_coordinates(position)[1] - energy
     gap = rise - (outcome.terms - terms).sum(-1)
     passes = gap.isfinite() & (spare < (-gap).exp())
-    force = OnContinuous(linear, scan.layout, position).transpose(gradient)
-    moved = Chains(position, chains.momentum, after, gradient, force, chains.uniform)
+    whitened_grad = OnContinuous(linear, gibbs_blocks.layout, position).transpose(gradient)
+    moved = Chains(position, chains.momentum, after, gradient, whitened_grad, chains.uniform)
     assert controls.jump_rate is not None
-    return chosen(passes, moved, chains), tuned_jumps(scan, jumps, outcome, controls.jump_rate)
+    return select(passes, moved, chains), tuned_jumps(
+        gibbs_blocks, proposal_scale, outcome, controls.jump_rate
+    )

@@ -27,17 +27,17 @@ class Transfers(NamedTuple):
 
     sign: Tensor
     uniform: Tensor
-    jumps: Tensor
+    proposal_scale: Tensor
 
 
 def has_transfers(layout: Layout) -> bool:
     return any(latent.totals and latent.free_shape.numel() for latent in layout.latents)
 
 
-def draw_transfers(layout: Layout, ratio: Tensor, jumps: Tensor) -> Transfers:
+def draw_transfers(layout: Layout, ratio: Tensor, proposal_scale: Tensor) -> Transfers:
     """From Cauchy noise, whose sign and angle are independent and uniform."""
     uniform = ratio.to(layout.energy_dtype).abs().atan() * (2 / pi)
-    return Transfers(ratio.sign(), uniform, jumps)
+    return Transfers(ratio.sign(), uniform, proposal_scale)
 
 
 def mark_tuned_entries(layout: Layout, transfers: Transfers, is_new: Tensor) -> Tensor:
@@ -109,7 +109,9 @@ def _transfer(
 
     # The tuned scale suits a large partner. For any other, all lengths up to it are tried.
     cauchy = (uniform * (pi / 2)).tan().abs().clamp(max=_LONGEST_JUMP)
-    length = torch.where(by_count, 1 + own.jumps * cauchy, (2 + own.jumps) ** uniform).floor()
+    length = torch.where(
+        by_count, 1 + own.proposal_scale * cauchy, (2 + own.proposal_scale) ** uniform
+    ).floor()
     change = own.sign * length
     moved = counts + change.where(is_mover, 0) - change.where(is_partner[..., :-1], 0)
     backward = (partner_probabilities(moved) * is_partner).sum(-1, keepdim=True)

@@ -17,7 +17,7 @@ from pyro_hams.mcmc.discrete.transfers import (
     mark_tuned_entries,
     propose_transfers,
 )
-from pyro_hams.target.gibbs_blocks import Scan
+from pyro_hams.target.gibbs_blocks import GibbsBlocks
 
 Terms = Callable[[Tensor], Tensor]
 """From positions to the terms of their energies, as ``Scan.merged`` leaves them."""
@@ -34,7 +34,7 @@ _SHORTEST_CYCLIC_JUMP = 4.0
 
 class Proposal(NamedTuple):
     values: Tensor
-    allowance: Tensor  # The rise in energy up to which each is accepted
+    accept_threshold: Tensor  # The rise in energy up to which each is accepted
     # For multinomials, whose new values depend on the turns before theirs, and replace ``values``
     transfers: Transfers | None = None
 
@@ -46,7 +46,9 @@ class Updated(NamedTuple):
     is_accepted: Tensor
 
 
-def proposed(scan: Scan, values: Tensor, jumps: Tensor, normal: Tensor) -> Proposal:
+def propose(
+    gibbs_blocks: GibbsBlocks, values: Tensor, proposal_scale: Tensor, normal: Tensor
+) -> Proposal:
     """A symmetric jump for each entry, from two rows of standard normal noise.
 
     The ratio of two normals is Cauchy, and is independent of half their squared norm, which is
@@ -54,31 +56,33 @@ def proposed(scan: Scan, values: Tensor, jumps: Tensor, normal: Tensor) -> Propo
     """
     ratio = (normal[0] / normal[1]).nan_to_num()
     reach = ratio.abs().clamp(max=_FARTHEST) - _RESTING
-    beyond_one, is_cyclic = (jumps * reach).floor(), scan.periods > 0
-    beyond_one = torch.where(is_cyclic, _wrapped(beyond_one, scan.periods - 1), beyond_one)
+    beyond_one, is_cyclic = (proposal_scale * reach).floor(), gibbs_blocks.periods > 0
+    beyond_one = torch.where(is_cyclic, _wrapped(beyond_one, gibbs_blocks.periods - 1), beyond_one)
     moved = values + torch.where(reach > 0, ratio.sign() * (1 + beyond_one), 0)
     return Proposal(
-        torch.where(is_cyclic, _wrapped(moved, scan.periods), moved),
+        torch.where(is_cyclic, _wrapped(moved, gibbs_blocks.periods), moved),
         (normal[0].square() + normal[1].square()) / 2,
-        draw_transfers(scan.layout, ratio, jumps) if has_transfers(scan.layout) else None,
+        draw_transfers(gibbs_blocks.layout, ratio, proposal_scale)
+        if has_transfers(gibbs_blocks.layout)
+        else None,
     )
 
 
-def in_turn(scan: Scan, uniform: Tensor) -> list[Tensor]:
+def in_turn(gibbs_blocks: GibbsBlocks, uniform: Tensor) -> list[Tensor]:
     """The groups of one step, from a number in [0, 1) for each chain.
 
     They run up or down from a random one. Every order is then as likely as its reverse, which
     makes the whole sequence reversible.
     """
-    count = scan.num_groups
+    count = gibbs_blocks.num_groups
     choice = (uniform * 2 * count).floor().clamp(max=2 * count - 1)
     direction = torch.where(choice < count, 1.0, -1.0)
-    turns = [choice + direction * turn for turn in range(scan.groups_per_step)]
+    turns = [choice + direction * turn for turn in range(gibbs_blocks.groups_per_step)]
     return [turn - count * (turn / count).floor() for turn in turns]
 
 
-def updated(
-    scan: Scan,
+def metropolis_sweep(
+    gibbs_blocks: GibbsBlocks,
     terms_at: Terms,
     position: Tensor,
     terms: Tensor,
@@ -89,23 +93,28 @@ def updated(
 
     The entries of a group share no term, so each is accepted or rejected on its own.
     """
-    layout, transfers = scan.layout, proposal.transfers
+    layout, transfers = gibbs_blocks.layout, proposal.transfers
     first = values = layout.discrete_part(position)
     is_tried = is_accepted = torch.zeros_like(values, dtype=torch.bool)
     for group in groups:
-        is_member = scan.groups == group[:, None]
-        trial, allowance = torch.where(is_member, proposal.values, values), proposal.allowance
+        is_member = gibbs_blocks.groups == group[:, None]
+        trial, accept_threshold = (
+            torch.where(is_member, proposal.values, values),
+            proposal.accept_threshold,
+        )
         if transfers:
             trial, log_ratio = propose_transfers(layout, transfers, values, trial, is_member)
-            allowance = allowance + log_ratio
+            accept_threshold = accept_threshold + log_ratio
         found = terms_at(layout.with_discrete(position, trial))
-        if scan.owners is None:
-            allowance = torch.where(is_member, allowance, 0).sum(-1, keepdim=True)
-            takes_term = passes = _passes(found - terms, allowance)
+        if gibbs_blocks.term_to_entry is None:
+            accept_threshold = torch.where(is_member, accept_threshold, 0).sum(-1, keepdim=True)
+            takes_term = passes = _passes(found - terms, accept_threshold)
         else:
-            owners = scan.owners[group.nan_to_num().clamp(0, scan.num_groups - 1).long()]
+            owners = gibbs_blocks.term_to_entry[
+                group.nan_to_num().clamp(0, gibbs_blocks.num_groups - 1).long()
+            ]
             rise = found.new_zeros(values.shape).scatter_add(1, owners, found - terms)
-            passes = _passes(rise, allowance)
+            passes = _passes(rise, accept_threshold)
             takes_term = (passes | ~is_member).gather(1, owners)
         if transfers:
             is_accepted = is_accepted | (passes & is_member)
@@ -120,30 +129,36 @@ def updated(
     return Updated(layout.with_discrete(position, values), terms, is_tried & is_new, is_accepted)
 
 
-def first_jumps(scan: Scan, values: Tensor) -> Tensor:
+def first_jumps(gibbs_blocks: GibbsBlocks, values: Tensor) -> Tensor:
     """A count's own square root, as for a Poisson, and a quarter of any fixed range."""
-    guess = torch.where(scan.periods > 0, scan.periods / 4, values.abs().sqrt())
-    return _within_limits(scan, guess, values)
+    guess = torch.where(gibbs_blocks.periods > 0, gibbs_blocks.periods / 4, values.abs().sqrt())
+    return _within_limits(gibbs_blocks, guess, values)
 
 
-def tuned_jumps(scan: Scan, jumps: Tensor, outcome: Updated, rate: Tensor) -> Tensor:
+def tuned_jumps(
+    gibbs_blocks: GibbsBlocks, proposal_scale: Tensor, outcome: Updated, rate: Tensor
+) -> Tensor:
     """Lengthen those that were accepted and shorten the others. At a ``rate`` of zero, keep all."""
-    rate = rate.to(jumps.dtype)
+    rate = rate.to(proposal_scale.dtype)
     longer, shorter = ((rate * (hit - _TARGET_ACCEPTANCE)).exp() for hit in (1, 0))
-    changed = jumps * torch.where(outcome.is_accepted, longer, shorter)
-    changed = _within_limits(scan, changed, scan.layout.discrete_part(outcome.position))
-    return torch.where(outcome.is_tried & (rate > 0), changed, jumps)
+    changed = proposal_scale * torch.where(outcome.is_accepted, longer, shorter)
+    changed = _within_limits(
+        gibbs_blocks, changed, gibbs_blocks.layout.discrete_part(outcome.position)
+    )
+    return torch.where(outcome.is_tried & (rate > 0), changed, proposal_scale)
 
 
-def _within_limits(scan: Scan, jumps: Tensor, values: Tensor) -> Tensor:
-    is_cyclic = scan.periods > 0
-    longest = torch.where(is_cyclic, scan.periods, _LONGEST_JUMP + values.abs())
-    shortest = torch.where(is_cyclic, _SHORTEST_CYCLIC_JUMP, _SHORTEST_JUMP).to(jumps.dtype)
-    return jumps.minimum(longest).maximum(shortest)
+def _within_limits(gibbs_blocks: GibbsBlocks, proposal_scale: Tensor, values: Tensor) -> Tensor:
+    is_cyclic = gibbs_blocks.periods > 0
+    longest = torch.where(is_cyclic, gibbs_blocks.periods, _LONGEST_JUMP + values.abs())
+    shortest = torch.where(is_cyclic, _SHORTEST_CYCLIC_JUMP, _SHORTEST_JUMP).to(
+        proposal_scale.dtype
+    )
+    return proposal_scale.minimum(longest).maximum(shortest)
 
 
-def _passes(rise: Tensor, allowance: Tensor) -> Tensor:
-    return (rise < allowance) & (rise > -torch.inf)
+def _passes(rise: Tensor, accept_threshold: Tensor) -> Tensor:
+    return (rise < accept_threshold) & (rise > -torch.inf)
 
 
 def _wrapped(values: Tensor, periods: Tensor) -> Tensor:

@@ -40,7 +40,7 @@ class LinearMap(Protocol):
 class Chains(NamedTuple):
     """The state of a batch of chains.
 
-    ``force`` is the whitened ``gradient``. Both are those at ``position`` only for schemes
+    ``whitened_grad`` is the whitened ``gradient``. Both are those at ``position`` only for schemes
     that take gradients at the ends; other schemes carry them unchanged. ``uniform`` lies
     in [-1, 1], and its absolute value decides acceptance.
     """
@@ -49,7 +49,7 @@ class Chains(NamedTuple):
     momentum: Tensor
     potential: Tensor
     gradient: Tensor
-    force: Tensor
+    whitened_grad: Tensor
     uniform: Tensor
 
 
@@ -65,9 +65,11 @@ class Noise(NamedTuple):
 class Controls(NamedTuple):
     """The tuned numbers of a step, as tensors so that a compiled step need not change."""
 
-    ladder: Tensor  # (levels, coefficients)
-    steep_force: Tensor  # The squared force that maps to level 0; each doubling adds a level.
-    top_level: Tensor  # The mean level wherever the force is gentler than that.
+    level_coefficients: Tensor  # (levels, coefficients)
+    grad_norm_threshold: (
+        Tensor  # The squared force that maps to level 0; each doubling adds a level.
+    )
+    min_mean_level: Tensor  # The mean level wherever the force is gentler than that.
     level_spread: Tensor  # The standard deviation of the level about its mean
     uniform_drift: Tensor  # The uniform moves by drift + spread * noise a step.
     uniform_spread: Tensor
@@ -76,11 +78,11 @@ class Controls(NamedTuple):
     jump_rate: Tensor | None = None  # How fast the jumps of any discrete entries are tuned
 
 
-class Flight(NamedTuple):
+class Trajectory(NamedTuple):
     """A trajectory under way. The chains wait at its start until it is accepted or rejected."""
 
     point: Chains
-    delta: Tensor  # dG so far
+    energy_error: Tensor  # dG so far
     steps_left: Tensor
     jitter: Tensor  # It chose the level.
 
@@ -100,7 +102,7 @@ def propose(
     def force_ahead(position: Tensor, offset: Tensor) -> Tensor:
         return linear.transpose(potential(position + linear.forward(offset))[1])
 
-    g0 = chains.force if form.gradients_at == "ends" else force_ahead(x, shift * u)
+    g0 = chains.whitened_grad if form.gradients_at == "ends" else force_ahead(x, shift * u)
     dx, du = p * u - a * g0, -loss * u - q0 * g0
     if form.noises:
         dx, du = dx + l11 * normal[0], du + l21 * normal[0]
@@ -110,17 +112,23 @@ def propose(
 
     if form.gradients_at == "ends":
         energy, gradient = potential(position)
-        g1 = force = linear.transpose(gradient)
+        g1 = whitened_grad = linear.transpose(gradient)
         du = du - q1 * g1
     else:
-        energy, gradient, force = potential.energy(position), chains.gradient, chains.force
+        energy, gradient, whitened_grad = (
+            potential.energy(position),
+            chains.gradient,
+            chains.whitened_grad,
+        )
         g1 = g0 if form.gradients_at == "midpoint" else force_ahead(position, -shift * (u + du))
 
     dg, us = g1 - g0, 2 * u + du
     work = (g0 + g1) * (k1 * dx + k2 * dg + k3 * us) + du * (k4 * dx + k5 * dg + k6 * us)
     rise, work = energy - chains.potential, work.sum(-1)
-    delta = torch.where(work.isnan() & (rise.abs() < _WITHIN_REACH), NO_GRADIENT, rise + work)
-    return Chains(position, u + du, energy, gradient, force, chains.uniform), delta
+    energy_error = torch.where(
+        work.isnan() & (rise.abs() < _WITHIN_REACH), NO_GRADIENT, rise + work
+    )
+    return Chains(position, u + du, energy, gradient, whitened_grad, chains.uniform), energy_error
 
 
 def transition(
@@ -138,8 +146,8 @@ def transition(
     the target stays invariant.
     """
     coefficients = _coefficients(chains, controls, noise.jitter)
-    proposal, delta = propose(form, potential, linear, chains, coefficients, noise.normal)
-    return _decided(controls, chains, proposal, delta, noise.jitter, noise.uniform)
+    proposal, energy_error = propose(form, potential, linear, chains, coefficients, noise.normal)
+    return _decided(controls, chains, proposal, energy_error, noise.jitter, noise.uniform)
 
 
 def trajectory_step(
@@ -147,73 +155,78 @@ def trajectory_step(
     potential: Potential,
     linear: LinearMap,
     controls: Controls,
-    state: tuple[Chains, Flight],
+    state: tuple[Chains, Trajectory],
     noise: Noise,
-) -> tuple[tuple[Chains, Flight], Tensor, Tensor]:
+) -> tuple[tuple[Chains, Trajectory], Tensor, Tensor]:
     """Take one step of a trajectory. After its last, decide on the sum of dG, and start another.
 
     No length depends on a position, so the chains keep the target at every step, and all of them
     take one gradient a call. The last row of the normal noise is the next trajectory's momentum.
     Return the new state, dG as if the trajectory ended here, and which chains moved.
     """
-    chains, flight = state
-    coefficients = _coefficients(chains, controls, flight.jitter)
-    point, delta = propose(form, potential, linear, flight.point, coefficients, noise.normal)
-    delta, ends = flight.delta + delta, flight.steps_left <= 1
+    chains, trajectory = state
+    coefficients = _coefficients(chains, controls, trajectory.jitter)
+    point, energy_error = propose(
+        form, potential, linear, trajectory.point, coefficients, noise.normal
+    )
+    energy_error, ends = trajectory.energy_error + energy_error, trajectory.steps_left <= 1
     decided, total, accepted = _decided(
-        controls, chains, point, delta, flight.jitter, noise.uniform
+        controls, chains, point, energy_error, trajectory.jitter, noise.uniform
     )
-    chains = chosen(ends, decided._replace(momentum=noise.normal[-1]), chains)
-    is_real, lengths = flight.steps_left > 0, 1 + (noise.length * (2 * controls.length - 1)).floor()
-    flight = Flight(
+    chains = select(ends, decided._replace(momentum=noise.normal[-1]), chains)
+    is_real, lengths = (
+        trajectory.steps_left > 0,
+        1 + (noise.length * (2 * controls.length - 1)).floor(),
+    )
+    trajectory = Trajectory(
         # A trajectory that has met a NaN is lost, and the model need not run at any more of them.
-        point=chosen(ends | ~delta.isfinite(), chains, point),
-        delta=torch.where(ends, 0, delta),
-        steps_left=torch.where(ends, lengths, flight.steps_left - 1),
-        jitter=torch.where(ends, noise.jitter, flight.jitter),
+        point=select(ends | ~energy_error.isfinite(), chains, point),
+        energy_error=torch.where(ends, 0, energy_error),
+        steps_left=torch.where(ends, lengths, trajectory.steps_left - 1),
+        jitter=torch.where(ends, noise.jitter, trajectory.jitter),
     )
-    return (chains, flight), torch.where(is_real, total, 0), ends & accepted
+    return (chains, trajectory), torch.where(is_real, total, 0), ends & accepted
 
 
-def take_off(chains: Chains) -> Flight:
+def init_trajectory(chains: Chains) -> Trajectory:
     """A flight that is bound to be rejected at once. The one after it is a proper one."""
     zeros = torch.zeros_like(chains.potential)
-    return Flight(chains, zeros + torch.inf, zeros, zeros)
+    return Trajectory(chains, zeros + torch.inf, zeros, zeros)
 
 
 def _coefficients(start: Chains, controls: Controls, jitter: Tensor) -> Tensor:
     level = (_mean_level(start, controls) + controls.level_spread * jitter).round().nan_to_num()
-    return controls.ladder[level.clamp(0, NUM_LEVELS - 1).long()]
+    return controls.level_coefficients[level.clamp(0, NUM_LEVELS - 1).long()]
 
 
 def _decided(
     controls: Controls,
     chains: Chains,
     proposal: Chains,
-    delta: Tensor,
+    energy_error: Tensor,
     jitter: Tensor,
     fresh: Tensor,
 ) -> tuple[Chains, Tensor, Tensor]:
     moved = (
         _mean_level(chains, controls) - _mean_level(proposal, controls)
     ) / controls.level_spread
-    delta = delta + moved * (jitter + moved / 2)
+    energy_error = energy_error + moved * (jitter + moved / 2)
 
     # Neal's update: a uniform that drifts slowly gathers the rejections into clusters.
     uniform = chains.uniform + controls.uniform_drift + controls.uniform_spread * fresh
     uniform = torch.where(uniform > 1, uniform - 2, uniform)
-    rescaled = uniform * delta.exp()
+    rescaled = uniform * energy_error.exp()
     passes = rescaled.abs() < 1
-    accepted = delta.isfinite() & (passes | controls.accept_all)
-    after = chosen(accepted, proposal, chains._replace(momentum=-chains.momentum))
+    accepted = energy_error.isfinite() & (passes | controls.accept_all)
+    after = select(accepted, proposal, chains._replace(momentum=-chains.momentum))
     return (
         after._replace(uniform=torch.where(accepted & passes, rescaled, uniform)),
-        delta,
+        energy_error,
         accepted,
     )
 
 
-def chosen(condition: Tensor, first: Chains, second: Chains) -> Chains:
+def select(condition: Tensor, first: Chains, second: Chains) -> Chains:
     pairs = zip(first, second, strict=True)
     return Chains(
         *(torch.where(condition[:, None] if a.dim() > 1 else condition, a, b) for a, b in pairs)
@@ -221,5 +234,5 @@ def chosen(condition: Tensor, first: Chains, second: Chains) -> Chains:
 
 
 def _mean_level(chains: Chains, controls: Controls) -> Tensor:
-    steepness = (chains.force.square().sum(-1) / controls.steep_force).log2()
-    return torch.fmax(steepness, controls.top_level).clamp(max=NUM_LEVELS)
+    steepness = (chains.whitened_grad.square().sum(-1) / controls.grad_norm_threshold).log2()
+    return torch.fmax(steepness, controls.min_mean_level).clamp(max=NUM_LEVELS)

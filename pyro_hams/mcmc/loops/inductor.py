@@ -16,7 +16,7 @@ from pyro_hams.compiler import CompilationFailed, summary_of
 from pyro_hams.errors import raise_if_interruption
 from pyro_hams.mcmc.loops.python import Record, Taken, chains_of, run_steps, unguarded
 from pyro_hams.mcmc.noise import advanced, noise_of, pair_offsets
-from pyro_hams.mcmc.tuning import Move
+from pyro_hams.mcmc.tuning import KernelSpec
 from pyro_hams.target.backend import obstacle_to_fusing
 
 _OPTIONS = {
@@ -33,7 +33,9 @@ class FusedLoop:
     The loop stays in Python, since a compiled one would wait for the GPU to test its counter.
     """
 
-    def __init__(self, move: Move, target: Any, tuned: Any, state: Any, counters: Tensor) -> None:
+    def __init__(
+        self, move: KernelSpec, target: Any, tuned: Any, state: Any, counters: Tensor
+    ) -> None:
         if obstacle := obstacle_to_fusing(target.traced):
             raise CompilationFailed(obstacle)
         self._move, self._target = move, target

@@ -10,14 +10,14 @@ from pyro_hams.compiler import compile_trace, trace_of
 from pyro_hams.mcmc.dynamics.step import Potential
 from pyro_hams.mcmc.loops.python import Record, chains_of
 from pyro_hams.mcmc.noise import advanced, noise_of
-from pyro_hams.mcmc.tuning import Move
+from pyro_hams.mcmc.tuning import KernelSpec
 
 
 class NativeLoop:
     """``tuned`` is a preconditioner and the controls. Any others of the same shapes will do."""
 
     def __init__(
-        self, move: Move, potential: Potential, tuned: Any, state: Any, counters: Tensor
+        self, move: KernelSpec, potential: Potential, tuned: Any, state: Any, counters: Tensor
     ) -> None:
         def step(*tensors: Tensor) -> tuple[Tensor, ...]:
             remaining = iter(tensors)
@@ -35,7 +35,7 @@ class NativeLoop:
     def __call__(
         self, tuned: Any, state: Any, counters: Tensor, rows: int, thin: int
     ) -> tuple[Any, Record]:
-        after, kept, (delta, accepted, *holds) = self._code.iterate(
+        after, kept, (energy_error, accepted, *holds) = self._code.iterate(
             trees.tensors((state, counters)), trees.tensors(tuned), rows, thin, kept=4
         )
         if not all(each.all() for each in holds):
@@ -43,4 +43,4 @@ class NativeLoop:
         position, momentum, potential, gradient = kept
         remaining = iter(after)
         state = trees.map_tensors(lambda _: next(remaining), state)
-        return state, Record(position, momentum, gradient, potential, delta, accepted)
+        return state, Record(position, momentum, gradient, potential, energy_error, accepted)

@@ -29,7 +29,7 @@ class Record(NamedTuple):
     momentum: Tensor
     gradient: Tensor
     potential: Tensor
-    delta: Tensor
+    energy_error: Tensor
     accepted: Tensor
 
 
@@ -37,7 +37,7 @@ class Taken(NamedTuple):
     """A step's results, which are right only if all of its unread guards hold."""
 
     state: Any
-    delta: Tensor
+    energy_error: Tensor
     accepted: Tensor
     guards: Sequence[Tensor] = ()
 
@@ -84,8 +84,8 @@ def run_steps(
             before = block[right - 1].state if right else state
             block[right:] = careful_block(before, advanced(counters, done + right), 1)
         length = min(max(2 * right, 1), longest)  # Where guards often fail, less is dropped.
-        for state, delta, accepted, _ in block:
-            outcomes.append((delta, accepted))
+        for state, energy_error, accepted, _ in block:
+            outcomes.append((energy_error, accepted))
             if not len(outcomes) % thin:
                 chains = chains_of(state)
                 kept.append((chains.position, chains.momentum, chains.gradient, chains.potential))

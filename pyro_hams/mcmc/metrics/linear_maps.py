@@ -140,7 +140,7 @@ class Banded(NamedTuple):
         return rows if self.inverse_order is None else rows[:, self.inverse_order]
 
 
-class Switched(NamedTuple):
+class IndicatorScaledMetric(NamedTuple):
     """Another map, after which a coordinate takes its gain wherever its partner is not zero.
 
     The partners are discrete entries, which a step holds fixed. The methods leave the gains out.
@@ -163,11 +163,15 @@ class Switched(NamedTuple):
         return self.inner.log_det()
 
 
-Preconditioner = Switched | Diagonal | Dense | Triangular | LowRank | Banded
+Preconditioner = IndicatorScaledMetric | Diagonal | Dense | Triangular | LowRank | Banded
 
 
 def without_switches(preconditioner: Preconditioner) -> Preconditioner:
-    return preconditioner.inner if isinstance(preconditioner, Switched) else preconditioner
+    return (
+        preconditioner.inner
+        if isinstance(preconditioner, IndicatorScaledMetric)
+        else preconditioner
+    )
 
 
 def describe(preconditioner: Preconditioner) -> str:

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from pyro_hams.model.numerics.callers import calling_frame, is_library
-from pyro_hams.model.numerics.log_space import Form, Share, attached, from_logs, share_of
+from pyro_hams.model.numerics.log_space import Form, LogProbTag, attached, from_logs, share_of
 
 # Stands for the logarithm of zero, and lies below that of any double. Minus infinity would give NaN
 # in the formulas of torch's densities, even for an outcome that is certain.
@@ -80,7 +80,7 @@ def _moved_bounds(x: Tensor, bounds: dict[str, Any]) -> dict[str, float] | None:
     return {key: edges[bound] + _STEPS * (bound - edges[bound]) for key, bound in bounds.items()}
 
 
-def _unclamped(p: Tensor) -> Share:
+def _unclamped(p: Tensor) -> LogProbTag:
     """The best that is known of each logarithm. ``0.25 + 0.75 * sigmoid(x)`` has one exact."""
     share, by_value = share_of(p), _by_value(p)
     if share is None:
@@ -89,14 +89,14 @@ def _unclamped(p: Tensor) -> Share:
     if (share.offset, share.scale) in ((0, 1), (1, -1)):
         return share
 
-    def best(exact: Share, which: Form) -> Callable[[], Tensor]:
+    def best(exact: LogProbTag, which: Form) -> Callable[[], Tensor]:
         return lambda: by_value.form(which) if (log := exact.log()) is None else log
 
     mixed = from_logs(best(share, Form.LOG), best(share.mapped(-1, 1), Form.LOG_REST), p)
     return replace(mixed, history=share.history + mixed.history)
 
 
-def _with_floor(share: Share) -> Share:
+def _with_floor(share: LogProbTag) -> LogProbTag:
     """A softmax gives minus infinity to a class that its logits rule out."""
     if not share.may_be_zero:
         return share
@@ -111,7 +111,7 @@ def _with_floor(share: Share) -> Share:
     return replace(share, form=form)
 
 
-def _by_value(p: Tensor) -> Share:
+def _by_value(p: Tensor) -> LogProbTag:
     """For a probability of unknown origin, which is exact down to its dtype's least number."""
     limits = torch.finfo(p.dtype)
     near = _STEPS * limits.eps

@@ -1,7 +1,7 @@
 """Probabilities that remember what they were made from, so that their logarithms stay exact.
 
 ``sigmoid(40)`` rounds to one, and the logarithm of what it leaves is then lost. So its result
-carries a ``Share``, which follows it through views and through arithmetic with plain numbers. A
+carries a ``LogProbTag``, which follows it through views and through arithmetic with plain numbers. A
 logarithm of any such tensor is taken from the share. Values themselves are never changed, and
 nothing is computed until a logarithm is asked for.
 """
@@ -29,7 +29,7 @@ class Form(Enum):
 
 
 @dataclass(frozen=True)
-class Share:
+class LogProbTag:
     """Says that a tensor is ``offset + scale * p``, while none in its ``history`` has changed."""
 
     form: Callable[[Form], Tensor]
@@ -41,10 +41,10 @@ class Share:
     def __reduce__(self) -> tuple:
         return type(None), ()  # A tensor that the model keeps may be pickled.
 
-    def mapped(self, scale: float, offset: float) -> "Share":
+    def mapped(self, scale: float, offset: float) -> "LogProbTag":
         return replace(self, offset=offset + scale * self.offset, scale=scale * self.scale)
 
-    def from_zero(self) -> "Share | None":
+    def from_zero(self) -> "LogProbTag | None":
         """The same tensor as a positive multiple of a probability, if it is one."""
         if self.offset == 0 and self.scale > 0:
             return self
@@ -58,28 +58,30 @@ class Share:
         return share.form(Form.LOG) + math.log(share.scale)
 
 
-def share_of(tensor: Any) -> Share | None:
+def share_of(tensor: Any) -> LogProbTag | None:
     share, version = getattr(tensor, "_pyro_hams_share", None) or (None, None)
     return share if share and _version(tensor) == version and _is_current(share) else None
 
 
-def attached(tensor: Tensor, share: Share) -> Tensor:
+def attached(tensor: Tensor, share: LogProbTag) -> Tensor:
     if len(share.history) <= _LONGEST_HISTORY and tensor.is_floating_point():
         tensor._pyro_hams_share = share, _version(tensor)  # type: ignore[attr-defined]
     return tensor
 
 
-def from_logs(log: Callable[[], Tensor], log_rest: Callable[[], Tensor], *sources: Tensor) -> Share:
+def from_logs(
+    log: Callable[[], Tensor], log_rest: Callable[[], Tensor], *sources: Tensor
+) -> LogProbTag:
     @cache
     def form(which: Form) -> Tensor:
         if which is Form.LOGIT:
             return form(Form.LOG) - form(Form.LOG_REST)
         return log() if which is Form.LOG else log_rest()
 
-    return Share(form, _history(sources))
+    return LogProbTag(form, _history(sources))
 
 
-def from_simplex(logs: Callable[[], Tensor], dim: int, *sources: Tensor) -> Share:
+def from_simplex(logs: Callable[[], Tensor], dim: int, *sources: Tensor) -> LogProbTag:
     """From the logarithms of probabilities that add up to one along ``dim``."""
 
     def log_rest() -> Tensor:
@@ -97,7 +99,7 @@ def _version(tensor: Tensor) -> int:
     return 0 if tensor.is_inference() else tensor._version
 
 
-def _is_current(share: Share) -> bool:
+def _is_current(share: LogProbTag) -> bool:
     return all(_version(tensor) == version for tensor, version in share.history)
 
 
@@ -124,20 +126,22 @@ def _rule(names: str) -> Callable[[Rule], Rule]:
     return register
 
 
-def _logistic(x: Tensor) -> Share:
+def _logistic(x: Tensor) -> LogProbTag:
     @cache
     def form(which: Form) -> Tensor:
         return x if which is Form.LOGIT else logsigmoid(x if which is Form.LOG else -x)
 
-    return Share(form, _history([x]))
+    return LogProbTag(form, _history([x]))
 
 
-def _normal(x: Tensor, stretch: float = 1.0) -> Share:
+def _normal(x: Tensor, stretch: float = 1.0) -> LogProbTag:
     log_ndtr = torch.special.log_ndtr
     return from_logs(lambda: log_ndtr(stretch * x), lambda: log_ndtr(-stretch * x), x)
 
 
-def _from_source(make: Callable[[Tensor], Share], func: Callable, args: tuple, kwargs: Any) -> Any:
+def _from_source(
+    make: Callable[[Tensor], LogProbTag], func: Callable, args: tuple, kwargs: Any
+) -> Any:
     result = func(*args, **kwargs)
     return attached(result, make(args[0])) if not kwargs and args[0].is_floating_point() else result
 
@@ -155,7 +159,7 @@ def _softmax(func: Callable, args: tuple, kwargs: dict[str, Any]) -> Any:
     return attached(result, from_simplex(lambda: x.log_softmax(dim), dim, x))
 
 
-def _derived(share: Share, apply: Callable[[Tensor], Tensor], *sources: Tensor) -> Share:
+def _derived(share: LogProbTag, apply: Callable[[Tensor], Tensor], *sources: Tensor) -> LogProbTag:
     form = cache(lambda which: apply(share.form(which)))
     return replace(share, form=form, history=share.history + _history(sources))
 
@@ -200,7 +204,9 @@ def _joined(func: Callable, args: tuple, kwargs: dict[str, Any]) -> Any:
         shares.append(share)
     form = cache(lambda which: func([each.form(which) for each in shares], *args[1:], **kwargs))
     history = sum((each.history for each in shares), ())
-    return attached(result, Share(form, history, may_be_zero=any(s.may_be_zero for s in shares)))
+    return attached(
+        result, LogProbTag(form, history, may_be_zero=any(s.may_be_zero for s in shares))
+    )
 
 
 def _affine(

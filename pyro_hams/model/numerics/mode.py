@@ -50,7 +50,7 @@ class DifferentiatesAProbability(ModelError):
     """An exact logarithm does not descend from its probability, so autograd would miss it."""
 
 
-class Faithful(TorchFunctionMode):
+class StableNumericsMode(TorchFunctionMode):
     """Keeps real parameters real, and with ``exact_logs`` the logarithms of probabilities exact.
 
     With those, a tensor that is built from a list of tensors also keeps their gradients.

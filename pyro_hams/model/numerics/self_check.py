@@ -13,7 +13,7 @@ from torch import Tensor
 
 from pyro_hams.compiler.tracing.self_check import INCOMPATIBILITIES
 from pyro_hams.model.numerics import clamps
-from pyro_hams.model.numerics.mode import Faithful
+from pyro_hams.model.numerics.mode import StableNumericsMode
 
 _FAR = 50.0  # A probability with this logit rounds to one, even in float64.
 _LOG_NORMAL_TAIL = -1254.8313611394199  # log Φ(-50)
@@ -27,7 +27,7 @@ def find_failed_corrections() -> list[str]:
 
 def _passes(test: Callable[[], bool]) -> bool:
     try:
-        with torch.inference_mode(False), torch.enable_grad(), Faithful():
+        with torch.inference_mode(False), torch.enable_grad(), StableNumericsMode():
             return test()
     except INCOMPATIBILITIES:
         return False

@@ -70,7 +70,7 @@ def has_fixed_preconditioner_of(state: State, settings: Settings) -> bool:
     # A run whose reparameterization failed has left the user's preconditioner behind with it.
     if not isinstance(settings.preconditioner, FixedPreconditioner) or state.map_failed_at:
         return True
-    position = state.walk.chains.momentum  # It has the map's coordinates.
+    position = state.chain_state.chains.momentum  # It has the map's coordinates.
     rows = position.new_tensor(np.random.default_rng(0).standard_normal((8, position.shape[1])))
     then = state.tuning.preconditioner.forward(rows)
     now = settings.fixed_preconditioner(position).forward(rows)

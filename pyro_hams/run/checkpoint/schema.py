@@ -17,23 +17,23 @@ import torch
 from torch import Tensor
 
 from pyro_hams.adaptation.decisions import Decision
-from pyro_hams.adaptation.schedule import Progress
-from pyro_hams.mcmc.dynamics.step import Chains, Flight
+from pyro_hams.adaptation.schedule import ScheduleState
+from pyro_hams.mcmc.dynamics.step import Chains, Trajectory
 from pyro_hams.mcmc.metrics.linear_maps import (
     Banded,
     Blocks,
     Dense,
     Diagonal,
+    IndicatorScaledMetric,
     LowRank,
-    Switched,
     Triangular,
 )
-from pyro_hams.mcmc.stepper import Walk
+from pyro_hams.mcmc.stepper import ChainState
 from pyro_hams.mcmc.tuning import Tuning
-from pyro_hams.reparam.scale_transform import Warp
-from pyro_hams.reparam.target import Whitening
+from pyro_hams.reparam.scale_transform import ScaleTransform
+from pyro_hams.reparam.target import Reparameterization
 from pyro_hams.run.state import State
-from pyro_hams.target.backend import Path
+from pyro_hams.target.backend import Backend
 
 
 class Stored(NamedTuple):
@@ -54,15 +54,26 @@ SCHEMA = (
         State,
         "walk tuning warmup steps_per_draw draws modes watched scale whitening cut_short path "
         "decisions seconds retuned_at has_moved map_failed_at",
+        walk="chain_state",
+        whitening="reparam",
     ),
-    _stored("Path", Path, "name reason"),
-    _stored("Walk", Walk, "chains steps flight jumps"),
-    _stored("Flight", Flight, "point delta steps_left jitter"),
-    _stored("Chains", Chains, "position momentum potential gradient force uniform"),
+    _stored("Path", Backend, "name reason"),
+    _stored(
+        "Walk", ChainState, "chains steps flight jumps", flight="trajectory", jumps="proposal_scale"
+    ),
+    _stored("Flight", Trajectory, "point delta steps_left jitter", delta="energy_error"),
+    _stored(
+        "Chains",
+        Chains,
+        "position momentum potential gradient force uniform",
+        force="whitened_grad",
+    ),
     _stored(
         "Tuning",
         Tuning,
         "step_size friction preconditioner steep_force top_level uniform_drift level_spread length",
+        steep_force="grad_norm_threshold",
+        top_level="min_mean_level",
     ),
     # Preconditioners
     _stored("Diagonal", Diagonal, "scale"),
@@ -70,15 +81,15 @@ SCHEMA = (
     _stored("Triangular", Triangular, "lower"),
     _stored("LowRank", LowRank, "scale directions stretch"),
     _stored("Banded", Banded, "scale levels order inverse_order global_factor regression runs"),
-    _stored("Switched", Switched, "inner partners gains"),
+    _stored("Switched", IndicatorScaledMetric, "inner partners gains"),
     _stored("Blocks", Blocks, "inverse inverse_t coupling"),
     # Conditional whitening
-    _stored("FieldWhitening", Whitening, "sites pairs warp"),
-    _stored("Warp", Warp, "coordinates signs log_knees rates"),
+    _stored("FieldWhitening", Reparameterization, "sites pairs warp", warp="scale_transform"),
+    _stored("Warp", ScaleTransform, "coordinates signs log_knees rates"),
     # The place in warm-up's schedule, and what it has chosen
     _stored(
         "Progress",
-        Progress,
+        ScheduleState,
         "number length is_last steps_used share_done target_accept_prob slowest settled_time",
     ),
     _stored("Decision", Decision, "step subject choice reason"),

@@ -137,9 +137,9 @@ class Checkpoint:
         unsaved = self._unsaved_draws(run, states)
         kept = tuple(state.without_window() for state in states)
         places = {
-            f"positions_{group}": sampler.own_positions(state, None)
+            f"positions_{group}": sampler.unconstrained_positions(state, None)
             for group, (sampler, state) in enumerate(zip(run.samplers, kept, strict=True))
-            if state.whitening
+            if state.reparam
         }
         arguments = kept, as_arrays(places), self._probe, *unsaved
 
@@ -169,7 +169,7 @@ class Checkpoint:
     def _take_probe(self, run: Run, state: State) -> None:
         """Energies are least where the posterior is, so that is where a change shows best."""
         sampler = run.samplers[0]
-        self._probe = probe_around(sampler.target.density, sampler.own_positions(state))
+        self._probe = probe_around(sampler.target.density, sampler.unconstrained_positions(state))
         self._probed_in_warmup = state.draws < run.storage.warmup_steps
 
     def _unsaved_draws(
@@ -260,7 +260,7 @@ class Checkpoint:
             if changed := differences(density, probe):
                 raise self._refusal(f"was made for another model or other data: {changed} differs")
         for group, (sampler, state) in enumerate(zip(run.samplers, states, strict=True)):
-            position = state.walk.chains.position
+            position = state.chain_state.chains.position
             if version <= 2 and described[group]["fields"].get("whitening"):
                 position = version_2.model_positions(described[group], arrays, density, position)
                 states[group] = sampler.taken_over(state, position)

@@ -18,7 +18,7 @@ from pyro_hams.adaptation import settings as checks
 from pyro_hams.adaptation.preparation import Source
 from pyro_hams.adaptation.settings import Settings
 from pyro_hams.adaptation.step_size import Tuner, robbins_monro
-from pyro_hams.diagnostics.findings import Finding, warn_about
+from pyro_hams.diagnostics.findings import Diagnosis, warn_about
 from pyro_hams.diagnostics.slow_path import SlowPathNotice
 from pyro_hams.mcmc.dynamics.schemes import Scheme
 from pyro_hams.mcmc.metrics.fixed import FixedPreconditioner
@@ -214,7 +214,7 @@ class Kernel(MCMCKernel):
         if self._chain is None:
             return {}
         # Pyro's driver asks for this before it stores the draws, and would lose them to Ctrl-C.
-        findings: tuple[Finding, ...] = (UNFINISHED_CHECKS,)
+        findings: tuple[Diagnosis, ...] = (UNFINISHED_CHECKS,)
         try:
             with working():
                 findings = self._chain.check_draws()
@@ -223,7 +223,7 @@ class Kernel(MCMCKernel):
             with working():
                 return self._report(findings)
 
-    def _report(self, findings: tuple[Finding, ...]) -> dict[str, Any]:
+    def _report(self, findings: tuple[Diagnosis, ...]) -> dict[str, Any]:
         report = self._running().record(findings).diagnostics()
         warn_about(findings, "this chain")
         return report

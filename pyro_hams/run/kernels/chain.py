@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from pyro_hams.adaptation.preparation import is_finite
-from pyro_hams.diagnostics.findings import Finding, chain_findings
+from pyro_hams.diagnostics.findings import Diagnosis, chain_findings
 from pyro_hams.diagnostics.outcomes import with_divergences
 from pyro_hams.diagnostics.slow_path import SlowPathNotice
 from pyro_hams.diagnostics.tally import Tally
@@ -63,12 +63,12 @@ class Chain:
     def potential_energy(self) -> Tensor:
         return -self._queued_lp[-1 - len(self._queue)]
 
-    def check_draws(self) -> tuple[Finding, ...]:
+    def check_draws(self) -> tuple[Diagnosis, ...]:
         """A chain that runs alone must judge itself. This runs the model, and may take long."""
         stats = {name: values[:, None] for name, values in self._kept_statistics().items()}
         return tuple(chain_findings(stats, self.sampler.watch(self.state)))
 
-    def record(self, findings: tuple[Finding, ...]) -> ChainRecord:
+    def record(self, findings: tuple[Diagnosis, ...]) -> ChainRecord:
         job, warmup_draws = self.sampler.job, min(self._served, self.sampler.job.warmup_steps)
         early = self._warmup.first(warmup_draws)
         return ChainRecord(
@@ -130,7 +130,9 @@ class Chain:
         with evaluating(gradient=False):
             position = self.sampler.target.density.unconstrain(params).detach()
         state = self.sampler.moved_to(self.state, position[None])
-        if not is_finite(state.walk.chains.potential, state.walk.chains.gradient).all():
+        if not is_finite(
+            state.chain_state.chains.potential, state.chain_state.chains.gradient
+        ).all():
             raise ModelError(
                 "The params passed to sample() have zero density. They are constrained values, "
                 "like those that it returns."

@@ -17,7 +17,7 @@ from pyro_hams.compiler.analysis.data_reductions import RowSum, Step, row_sums
 from pyro_hams.compiler.backends.llvm.loops import WIDEST
 from pyro_hams.compiler.ir.graph import Graph, Node, Trace
 from pyro_hams.compiler.ir.library_ops import routine
-from pyro_hams.compiler.ir.rewriting import new_input, rebuilt, trace_between
+from pyro_hams.compiler.ir.rewriting import clone_graph, new_input, trace_between
 from pyro_hams.compiler.ir.values import REDUCTIONS, Value, of_constant, pointwise
 from pyro_hams.compiler.passes.rebuild_reduction import totals_over, with_totals
 
@@ -70,7 +70,7 @@ def _totals(part: RowSum, cut: _Cut) -> list[Value]:
     varying = [node for node in part.common if node.op != "constant"]
     inputs = [new_input(inside, node.size, node.dtype) for node in varying]
     given = dict(zip(varying, inputs, strict=True))
-    copies = rebuilt([Value(node, (node.size,)) for node in part.common], inside, given)
+    copies = clone_graph([Value(node, (node.size,)) for node in part.common], inside, given)
     common = {node: copy.node for node, copy in zip(part.common, copies, strict=True)}
 
     data = [_packed(column, cut) for column in part.columns.values()]

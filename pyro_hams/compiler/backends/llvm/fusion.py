@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Sequence
 from itertools import pairwise
 
-from pyro_hams.compiler.ir.graph import Node, Shape, View, coalesced, dense_strides, needed_by
+from pyro_hams.compiler.ir.graph import Node, Shape, View, coalesced, dense_strides, toposort
 from pyro_hams.compiler.ir.values import POINTWISE, REDUCTIONS
 
 _LARGEST_TREE, _LARGEST_NEST = 16, 40  # Beyond these, values would spill from the registers.
@@ -36,7 +36,7 @@ class Plan:
     def __init__(self, results: Sequence[View]) -> None:
         self.nests: list[Nest] = []
         self.home: dict[Node, Node] = {}
-        nodes = needed_by(results)
+        nodes = toposort(results)
         self._uses = Counter(arg.node for node in nodes for arg in node.args)
         self._uses.update(result.node for result in results)
         self._unplaced = self._uses.copy()

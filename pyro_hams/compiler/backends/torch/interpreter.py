@@ -10,14 +10,14 @@ import torch
 from torch import Tensor
 
 from pyro_hams.compiler.backends.torch.batched_ops import IN_TORCH
-from pyro_hams.compiler.ir.graph import Node, Trace, View, needed_by
+from pyro_hams.compiler.ir.graph import Node, Trace, View, toposort
 from pyro_hams.compiler.ir.values import POINTWISE, REDUCTIONS, entries_of
 
 
 class Interpreted:
     def __init__(self, trace: Trace) -> None:
         self.trace = trace
-        nodes = needed_by(trace.results)
+        nodes = toposort(trace.results)
         self._device = device = trace.inputs[0].node.graph.device
         self._steps = [node for node in nodes if node.args and node.op != "part"]
         self._constants = {

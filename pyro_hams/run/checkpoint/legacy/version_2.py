@@ -45,11 +45,11 @@ def model_positions(
     state: Mapping[str, Any], arrays: Mapping[str, np.ndarray], density: Density, positions: Tensor
 ) -> Tensor:
     """Rows in the coordinates of a stored ``state``, in the model's own unconstrained ones."""
-    whitening = _loaded(state["fields"].get("whitening"), arrays, positions.device)
-    if whitening is None or not len(positions):
+    reparam = _loaded(state["fields"].get("whitening"), arrays, positions.device)
+    if reparam is None or not len(positions):
         return positions
     with evaluating(gradient=False):
-        return torch.stack([_unwhitened(whitening, density, row) for row in positions]).detach()
+        return torch.stack([_unwhitened(reparam, density, row) for row in positions]).detach()
 
 
 def _loaded(stored: Any, arrays: Mapping[str, np.ndarray], device: torch.device) -> Any:
@@ -62,12 +62,12 @@ def _loaded(stored: Any, arrays: Mapping[str, np.ndarray], device: torch.device)
     return SimpleNamespace(**{k: _loaded(v, arrays, device) for k, v in stored["fields"].items()})
 
 
-def _unwhitened(whitening: Any, density: Density, position: Tensor) -> Tensor:
-    position = _unwarped(whitening.warp, position) if whitening.warp else position
-    latents, scales = {latent.name: latent for latent in density.layout.latents}, whitening.scales
+def _unwhitened(reparam: Any, density: Density, position: Tensor) -> Tensor:
+    position = _unwarped(reparam.warp, position) if reparam.warp else position
+    latents, scales = {latent.name: latent for latent in density.layout.latents}, reparam.scales
     free = dict(zip(latents, position.split(density.layout.free_sizes), strict=True))
     stretched: dict[str, Tensor] = {}  # Later blocks see a non-centred site times its scale.
-    waiting = {block.site: block for block in whitening.blocks if block.by_site}
+    waiting = {block.site: block for block in reparam.blocks if block.by_site}
 
     def apply(block: Any, prior: tuple[Tensor, Tensor] | None) -> None:
         chosen = position[scales.coordinates]
@@ -93,7 +93,7 @@ def _unwhitened(whitening: Any, density: Density, position: Tensor) -> Tensor:
             apply(block, _prior(site) or _prior_by_moments(site["fn"], bijection, block.centre))
         return bijection(free[latent.name].reshape(latent.free_shape).to(latent.dtype))
 
-    for block in whitening.blocks:
+    for block in reparam.blocks:
         if not block.by_site:
             apply(block, None)
     position = torch.cat(list(free.values()))

@@ -1,0 +1,33 @@
+"""What earlier releases pickled still loads, although its classes have moved."""
+
+import pickle
+import subprocess
+import sys
+
+import pytest
+from run.pickle_cases import DRAWS, FOLDER
+from small_models import schools_data
+
+from pyro_hams import to_arviz, tuned_settings
+
+
+@pytest.mark.parametrize("release", [1, 2, 3])
+def test_diagnostics_load_whole(release):
+    diagnostics = pickle.loads((FOLDER / f"diagnostics-{release}.pickle").read_bytes())
+    assert diagnostics["tau"]["n_eff"] > 0
+    assert 0 < diagnostics["acceptance rate"]["chain 1"] <= 1
+    assert diagnostics["execution path"]["chain 0"]["name"] in ("compiled", "traced")
+
+
+def test_they_load_in_a_process_that_has_not_imported_the_package():
+    script = "import pickle, sys; print(*pickle.load(open(sys.argv[1], 'rb')))"
+    command = [sys.executable, "-c", script, FOLDER / "diagnostics-2.pickle"]
+    assert "tau" in subprocess.check_output(command, text=True).split()
+
+
+def test_a_finished_run_can_be_exported_and_run_again():
+    mcmc = pickle.loads((FOLDER / "run-3.pickle").read_bytes())
+    assert to_arviz(mcmc)["posterior"]["tau"].shape == (2, DRAWS)
+    assert tuned_settings(mcmc).steps_per_draw >= 1
+    mcmc.run(*schools_data())
+    assert mcmc.get_samples()["tau"].shape == (2 * DRAWS,)
