@@ -1,8 +1,13 @@
+import signal
+
 import pyro
 import pytest
 import torch
 
 from pyro_hams.diagnostics import slow_path
+
+# A shell's background jobs ignore SIGINT, and the tests of Ctrl-C would then never end.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(autouse=True)

@@ -362,8 +362,8 @@ def test_a_damaged_checkpoint_is_refused_and_untouched(tmp_path, monkeypatch, na
 
 
 def test_a_newer_version_or_a_strangers_file_is_refused(tmp_path):
-    (tmp_path / "manifest.json").write_text('{"format": "pyro_hams checkpoint", "version": 4}')
-    with pytest.raises(CheckpointError, match="version 4, newer"):
+    (tmp_path / "manifest.json").write_text('{"format": "pyro_hams checkpoint", "version": 5}')
+    with pytest.raises(CheckpointError, match="version 5, newer"):
         sample(tmp_path)
     with pytest.raises(CheckpointError, match="is a file"):
         sample(tmp_path / "manifest.json")

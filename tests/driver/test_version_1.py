@@ -61,7 +61,7 @@ def test_a_finished_run_keeps_its_draws_and_goes_on(tmp_path, name):
     np.testing.assert_array_equal(draws[:, :KEPT], stored_draws(name, "samples")["x"])
     sd = case.args[0].to_dense().inverse().diagonal().sqrt()
     assert_moments(draws[..., :5], 1.0, sd[:5])
-    assert json.loads((path / "manifest.json").read_text())["version"] == 3
+    assert json.loads((path / "manifest.json").read_text())["version"] == 4
     assert_same_draws(sample(case, path, 400), mcmc)
 
 
