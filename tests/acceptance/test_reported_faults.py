@@ -2,8 +2,8 @@
 
 import pytest
 import torch
+from cases import compiler_faults, exactness_faults, export_faults, stress_faults
 from pyro.infer import MCMC
-from shared_data import shared_module
 
 from pyro_hams import VectorizedMCMC
 
@@ -13,7 +13,7 @@ TIMED = ("an_unused_deterministic_site_is_free", "diagnostics_return_in_a_forked
 LONG = ("large_data_do_not_blind_the_check", "a_fit_outlives_the_main_thread")
 OF_THE_COMPILER = [
     pytest.param(check, marks=[pytest.mark.slow] * (check.__name__ in LONG))
-    for check in shared_module("cases/faults/compiler_faults.py").CHECKS
+    for check in compiler_faults.CHECKS
     if check.__name__ not in TIMED
 ]
 
@@ -27,15 +27,15 @@ def test_of_the_compiler(check):
 
 @pytest.mark.filterwarnings("ignore:num_chains=")
 @pytest.mark.parametrize("driver", [VectorizedMCMC, MCMC])
-@pytest.mark.parametrize("check", shared_module("cases/faults/export_faults.py").CHECKS)
+@pytest.mark.parametrize("check", export_faults.CHECKS)
 def test_of_the_export(check, driver):
     holds, figure = check(driver)
     assert holds, figure
 
 
 OF_EXACTNESS = [
-    *shared_module("cases/faults/stress_faults.py").CHECKS[:7],
-    *shared_module("cases/faults/exactness_faults.py").CHECKS,
+    *stress_faults.CHECKS,
+    *exactness_faults.CHECKS,
 ]
 
 

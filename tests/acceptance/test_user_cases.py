@@ -3,17 +3,16 @@
 import numpy as np
 import pytest
 import torch
+from cases import discrete_models, harder_models, third_models, user_models
 from running import DRIVERS, assert_moments, build, report
-from shared_data import shared_module
 
 from pyro_hams import HAMS, ModelError, to_arviz
 from pyro_hams.target import target
 
-FILES = ("cases/user_models.py", "cases/harder_models.py", "cases/third_models.py")
-ALL = [case for name in FILES for case in shared_module(name).CASES]
+ALL = [*user_models.CASES, *harder_models.CASES, *third_models.CASES]
 # Their discrete sites are sampled. The case ``visits`` stands for ``poisson_latent``.
 DISCRETE = [
-    *shared_module("cases/discrete_models.py").CASES,
+    *discrete_models.CASES,
     *(case for case in ALL if case.error and case.name in ("counted_switches", "short_history")),
 ]
 CASES = [c for c in ALL if c.name != "poisson_latent" and not any(c is d for d in DISCRETE)]
@@ -22,7 +21,7 @@ PATHS = ["compiled", *(pytest.param(path, marks=pytest.mark.slow) for path in ("
 
 def as_without_a_compiler(traced, device):
     traced.interpret()
-    return target.Path("traced", "there is no compiler in this test")
+    return target.Backend("traced", "there is no compiler in this test")
 
 
 @pytest.mark.parametrize("path", PATHS)

@@ -4,8 +4,8 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
+from cases import warmup_faults, workflow_faults
 from running import assert_moments, by_chain, doubts_of, report, run
-from shared_data import shared_module
 
 from pyro_hams import HAMS, tuned_settings
 
@@ -16,7 +16,7 @@ OF_THE_WORKFLOW += " chain_moves_without_warmup"
 
 @pytest.mark.slow
 def test_of_warmup():
-    for check in shared_module("cases/faults/warmup_faults.py").CHECKS:
+    for check in warmup_faults.CHECKS:
         holds, figure = check()
         assert holds, f"{check.__name__}: {figure}"
 
@@ -25,7 +25,7 @@ def test_of_warmup():
 @pytest.mark.parametrize("name", OF_THE_WORKFLOW.split())
 def test_of_the_workflow(name):
     torch.set_default_dtype(torch.float32)
-    holds, figure = getattr(shared_module("cases/faults/workflow_faults.py"), name)()
+    holds, figure = getattr(workflow_faults, name)()
     assert holds, figure
 
 

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from shared_data import shared_module
+from cases import workflow_faults
 
 # examples/benchmark/workflow.py measures these.
 TIMED = ("passing_on_the_default_of_nuts_is_no_slower", "predictions_cost_less_than_the_fit")
@@ -13,7 +13,7 @@ OF_WARMUP = (
     "warmup_keeps_to_max_tree_depth",
     "chain_moves_without_warmup",
 )
-CHECKS = shared_module("cases/faults/workflow_faults.py").CHECKS
+CHECKS = workflow_faults.CHECKS
 
 
 @pytest.mark.parametrize("check", [c for c in CHECKS if c.__name__ not in TIMED + OF_WARMUP])
