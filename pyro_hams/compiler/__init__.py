@@ -1,4 +1,13 @@
-"""Any function of tensors: recorded, simplified, and run as native code or on its own device.
+"""A tracing compiler for functions of tensors.
+
+It runs a function once, records its torch operations as a graph, simplifies the graph, and then
+runs it as native code on a CPU, or through torch on any other device. ``Function`` is the entry
+point.
+
+- ``ir`` defines the graph.
+- ``tracing`` records a function, and ``lowering`` translates each torch operation to primitives.
+- ``analysis`` proves facts about a graph, and ``passes`` builds new graphs from it.
+- ``backends`` runs a graph.
 
 This package knows nothing of Pyro or of MCMC.
 """

@@ -1,4 +1,4 @@
-"""The state of the running program, as a recording needs to know it."""
+"""The compiler's per-thread state, and helpers that say where and why a recording failed."""
 
 import gc
 import sys
@@ -13,12 +13,15 @@ from typing import Any
 import torch
 
 
-class _Active(threading.local):
+class _ThreadState(threading.local):
+    """The recorder that is active in this thread, and the guards that wait to be checked."""
+
     recorder: Any = None
     unread_guards: list[torch.Tensor] | None = None
 
     @contextmanager
     def set_to(self, recorder: Any) -> Iterator[None]:
+        """Make ``recorder`` the active one for the length of a ``with`` block."""
         before, self.recorder = self.recorder, recorder
         try:
             yield
@@ -26,7 +29,7 @@ class _Active(threading.local):
             self.recorder = before
 
 
-ACTIVE = _Active()
+ACTIVE = _ThreadState()
 
 
 def is_recording() -> bool:
@@ -39,9 +42,10 @@ def is_deferring_guards() -> bool:
 
 @contextmanager
 def deferring_guards() -> Iterator[list[torch.Tensor]]:
-    """Have functions that torch runs leave their guards in this list, where they would read them.
+    """Collect the guards of functions that torch runs in a list, instead of checking them.
 
-    Reading one waits for the device. The caller must drop the results unless all are true.
+    Checking a guard reads a tensor, which makes the host wait for the device. The caller checks the
+    whole list later, and must drop the results unless every entry is true.
     """
     before, ACTIVE.unread_guards = ACTIVE.unread_guards, []
     try:
@@ -51,8 +55,12 @@ def deferring_guards() -> Iterator[list[torch.Tensor]]:
 
 
 @contextmanager
-def uncollected() -> Iterator[None]:
-    """A graph is many small objects that all stay alive, which the collector would walk in vain."""
+def pause_gc() -> Iterator[None]:
+    """Turn off Python's cyclic garbage collector for the length of a ``with`` block.
+
+    A graph is many small objects that all stay alive, so the collector would scan them again and
+    again and free nothing.
+    """
     was_enabled = gc.isenabled()
     gc.disable()
     try:
@@ -63,18 +71,24 @@ def uncollected() -> Iterator[None]:
 
 
 def summary_of(error: Exception) -> str:
+    """Return the error's type and the start of its message, as one line for a warning."""
     return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0][:200]}"
 
 
 @cache
-def _library_folders() -> tuple[tuple[str, ...], tuple[str, ...]]:
+def _find_library_folders() -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """Return the folders of torch and this package, and then those of all installed libraries."""
     core = (str(Path(torch.__file__).parent), str(Path(__file__).parents[1]))
     return core, (sysconfig.get_path("stdlib"), str(Path(torch.__file__).parents[1]))
 
 
 def users_line() -> str:
-    """The innermost line of the user's code, and of any library that it called."""
-    core, installed = _library_folders()
+    """Return the file and line of the innermost frame of the user's code, for a message.
+
+    If that line called a library other than torch or this package, the library's line is named too.
+    The search stops at the frame that began the recording.
+    """
+    core, installed = _find_library_folders()
     frame: Any = sys._getframe()
     library = ""
     while frame is not None and frame.f_globals.get("__name__") != "pyro_hams.compiler.function":

@@ -1,4 +1,12 @@
-"""A function of tensors, run from its traces wherever one of them holds."""
+"""``Function``, which replaces calls of a Python function by runs of its recorded traces.
+
+A trace follows one path through the function's control flow. Its *guards* are the conditions under
+which that path is the right one, and the trace *holds* at an input where they are all true. As in
+other tracing compilers, an input that fails the guards of every known trace is recorded anew. Once
+there are too many traces, such an input goes to the Python function itself.
+
+A *row* is one set of inputs, such as one chain's position. Calls take a batch of rows.
+"""
 
 from collections.abc import Callable, Sequence
 from copy import copy
@@ -9,7 +17,7 @@ import torch
 from torch import Tensor
 
 from pyro_hams.compiler.backends.torch.interpreter import Interpreted
-from pyro_hams.compiler.context import ACTIVE, is_recording, summary_of, uncollected
+from pyro_hams.compiler.context import ACTIVE, is_recording, pause_gc, summary_of
 from pyro_hams.compiler.ir.graph import Trace, Untraceable, toposort
 from pyro_hams.compiler.ir.values import POINTWISE, REDUCTIONS
 from pyro_hams.compiler.passes.sufficient_statistics import with_fewer_rows
@@ -18,43 +26,52 @@ from pyro_hams.devices import batch_for
 from pyro_hams.errors import raise_if_interruption
 
 MOST_TRACES = 8
-"""A point may try every trace in turn, so more would be little quicker than Python."""
-_ELEMENTS_PER_BATCH = 2**20  # Of the interpreter's largest tensor
-_FEWEST_ROWS_PER_BATCH = 4  # The usual number of chains, which then share one pass over the data
+"""A row may have to try every trace in turn, so more would be little quicker than Python."""
+# The torch back end splits a batch so that its largest tensor has about this many elements.
+_ELEMENTS_PER_BATCH = 2**20
+# Four is the usual number of chains, which then share one pass over the data.
+_MIN_ROWS_PER_BATCH = 4
 TABLE_WORK = 8
-"""A term from a table takes about as long as this many multiplications in a vectorised loop."""
+"""One term of a ``SparseProgram`` costs about this many multiplications in a vectorized loop."""
 Outputs = tuple[int, ...]
 
 
-class Size(NamedTuple):
-    largest_tensor: int
-    work: int  # Roughly the arithmetic for one row, in multiplications
+class TraceSize(NamedTuple):
+    """An estimate of the memory and the time that a trace needs for one row."""
+
+    largest_tensor: int  # This counts elements.
+    work: int  # This counts multiplications, or their rough equivalent.
 
 
 class Function:
-    """``function`` maps one row of each input to a tuple of tensors, whose shapes are fixed.
+    """A compiled function, which maps one row of each input to tensors of fixed shapes.
 
-    Construction records it, or raises ``Untraceable``. Calls take a batch of rows. A row at which
-    no trace holds is recorded anew, or else goes to the function itself, so the results are always
-    the function's own. Rows that are not finite are never recorded. Under
-    ``deferring_guards`` only the known traces run, and the caller learns where none held.
+    Construction records ``function`` at the ``example`` row, or raises ``Untraceable``. Calls take
+    a batch of rows. A row at which no trace holds is recorded anew, or else goes to the Python
+    function, so the results are always those of the function. Rows that are not finite are never
+    recorded. Under ``defer_guards``, a function that torch runs uses only its known traces, and the
+    caller learns at which rows none held.
     """
 
     def __init__(self, function: Callable[..., Sequence[Tensor]] | Trace, *example: Tensor) -> None:
-        """A trace with no guards may stand for the function."""
+        """Record ``function``. A trace that has no guards may be given in its place."""
         self._function: Any = function
         self.traces = [function if isinstance(function, Trace) else trace_of(function, example)]
         self.is_native = self.traces[0].inputs[0].node.graph.device.type == "cpu"
         self.size = size_of(self.traces[0])
-        self.misses = 0  # Finite rows that the function itself had to take
+        self.misses = 0  # This counts the finite rows that fell back to Python.
         self._attempts = 1
         self._runners: dict[tuple[int, Outputs], Any] = {}
 
     def __call__(self, *rows: Tensor, outputs: Outputs | None = None) -> list[Tensor]:
-        """``outputs`` chooses among the results, and spares the work of the others."""
+        """Return the results for a batch of rows.
+
+        ``outputs`` selects results by position, and the others are not computed. While another
+        function is being recorded, the call becomes one node of that function's graph.
+        """
         outputs = outputs or tuple(range(len(self.traces[0].outputs)))
         if not is_recording():
-            return self._from_traces(rows, outputs)
+            return self._run_traces(rows, outputs)
         recorder = ACTIVE.recorder
         with recorder.pausing():
             shapes = [self.traces[0].outputs[i] for i in outputs]
@@ -63,53 +80,56 @@ class Function:
         return results
 
     def by_torch(self, *rows: Tensor, outputs: Outputs) -> list[Tensor]:
-        """A call that is made too seldom to be worth native code."""
-        twin = copy(self)
-        twin.is_native, twin._runners = False, {}
-        return twin(*rows, outputs=outputs)
+        """Run one call through torch, for outputs that are needed too seldom to be compiled."""
+        interpreted = copy(self)
+        interpreted.is_native, interpreted._runners = False, {}
+        return interpreted(*rows, outputs=outputs)
 
     def interpret(self) -> None:
         """Run through torch from now on."""
         self.is_native = False
         self._runners.clear()
 
-    def runner(self, number: int, outputs: Outputs) -> Any:
-        if (number, outputs) not in self._runners:
-            trace = self.traces[number].only(outputs)
-            self._runners[number, outputs] = (
+    def runner(self, index: int, outputs: Outputs) -> Any:
+        """Return the callable that computes these outputs of one trace. It is built only once."""
+        if (index, outputs) not in self._runners:
+            trace = self.traces[index].only(outputs)
+            self._runners[index, outputs] = (
                 compile_trace(trace) if self.is_native else Interpreted(trace)
             )
-        return self._runners[number, outputs]
+        return self._runners[index, outputs]
 
-    def _from_traces(self, rows: Sequence[Tensor], outputs: Outputs) -> list[Tensor]:
-        results, holds = self._run(0, rows, outputs)
+    def _run_traces(self, rows: Sequence[Tensor], outputs: Outputs) -> list[Tensor]:
+        """Run the batch through the traces, and take each row from the first that holds there."""
+        results, holds = self._run_trace(0, rows, outputs)
         if holds is None:
             return results
-        unread = None if self.is_native else ACTIVE.unread_guards
-        for number in range(1, len(self.traces)):
-            if unread is None and holds.all():
+        deferred = None if self.is_native else ACTIVE.unread_guards
+        for index in range(1, len(self.traces)):
+            if deferred is None and holds.all():
                 return results
-            # Every row goes to every trace, so that deferring the guards changes no rounding.
-            others, also = self._run(number, rows, outputs)
-            results = [_by_row(holds, *pair) for pair in zip(results, others, strict=True)]
-            holds = holds | (True if also is None else also)
-        if unread is not None:
-            unread.append(holds)
+            # Each trace takes the whole batch, and not just the rows that are left. The rounding is
+            # then the same whether or not the guards are deferred.
+            others, other_holds = self._run_trace(index, rows, outputs)
+            results = [_select_rows(holds, *pair) for pair in zip(results, others, strict=True)]
+            holds = holds | (True if other_holds is None else other_holds)
+        if deferred is not None:
+            deferred.append(holds)
         elif not holds.all():
-            rest = self._untraced([tensor[~holds] for tensor in rows], outputs)
+            rest = self._run_missed_rows([tensor[~holds] for tensor in rows], outputs)
             for result, missing in zip(results, rest, strict=True):
                 result[~holds] = missing
         return results
 
-    def _run(
-        self, number: int, rows: Sequence[Tensor], outputs: Outputs
+    def _run_trace(
+        self, index: int, rows: Sequence[Tensor], outputs: Outputs
     ) -> tuple[list[Tensor], Tensor | None]:
-        """One trace's results, and the rows at which it holds if it has guards."""
+        """Return one trace's results, and the rows at which it holds (None if it has no guards)."""
         runner, elements = (
-            self.runner(number, outputs),
+            self.runner(index, outputs),
             batch_for(rows[0].device, _ELEMENTS_PER_BATCH),
         )
-        batch = max(elements // self.size.largest_tensor, _FEWEST_ROWS_PER_BATCH)
+        batch = max(elements // self.size.largest_tensor, _MIN_ROWS_PER_BATCH)
         if self.is_native or len(rows[0]) <= batch:
             results = runner(*rows)
         else:
@@ -117,19 +137,22 @@ class Function:
             results = [torch.cat(each) for each in zip(*(runner(*p) for p in parts), strict=True)]
         return results[: len(outputs)], results[-1] if len(results) > len(outputs) else None
 
-    def _untraced(self, rows: Sequence[Tensor], outputs: Outputs) -> list[Tensor]:
+    def _run_missed_rows(self, rows: Sequence[Tensor], outputs: Outputs) -> list[Tensor]:
+        """Compute the rows at which no known trace holds, one at a time."""
         found = [
-            self._one_row([tensor[i] for tensor in rows], outputs) for i in range(len(rows[0]))
+            self._run_missed_row([tensor[i] for tensor in rows], outputs)
+            for i in range(len(rows[0]))
         ]
         return [torch.stack(each) for each in zip(*found, strict=True)]
 
-    def _one_row(self, row: Sequence[Tensor], outputs: Outputs) -> list[Tensor]:
+    def _run_missed_row(self, row: Sequence[Tensor], outputs: Outputs) -> list[Tensor]:
+        """Compute a row at which the first trace fails: by another trace, or else in Python."""
         if all(tensor.isfinite().all() for tensor in row):
             # An earlier row of the same batch may have added the trace that this one needs.
-            for number in range(1, MOST_TRACES):
-                if number == len(self.traces) and not self._add_trace(row):
+            for index in range(1, MOST_TRACES):
+                if index == len(self.traces) and not self._add_trace(row):
                     break
-                results = self.runner(number, outputs)(*(tensor[None] for tensor in row))
+                results = self.runner(index, outputs)(*(tensor[None] for tensor in row))
                 if len(results) == len(outputs) or results.pop():
                     return [result[0] for result in results]
             self.misses += 1
@@ -137,6 +160,7 @@ class Function:
         return [results[i].detach() for i in outputs]
 
     def _add_trace(self, row: Sequence[Tensor]) -> bool:
+        """Record the function at this row, and return whether that gave a usable trace."""
         if self._attempts == MOST_TRACES:
             return False
         self._attempts += 1
@@ -144,7 +168,7 @@ class Function:
             trace = trace_of(self._function, row)
         except Untraceable:
             return False
-        if _signature(trace) != _signature(self.traces[0]):
+        if _get_signature(trace) != _get_signature(self.traces[0]):
             return False
         self.traces.append(trace)
         return True
@@ -152,21 +176,22 @@ class Function:
 
 @dataclass(frozen=True)
 class Callee:
-    """A function as another trace calls it."""
+    """The ``detail`` of a ``call`` node: a ``Function``, and the outputs that the caller uses."""
 
     function: Function
     outputs: Outputs
 
     def programs(self) -> list[Any]:
-        numbers = range(len(self.function.traces))
-        return [self.function.runner(number, self.outputs).program for number in numbers]
+        """Return the native program of each known trace, for the caller to try in order."""
+        indices = range(len(self.function.traces))
+        return [self.function.runner(index, self.outputs).program for index in indices]
 
     def __call__(self, *rows: Tensor) -> list[Tensor]:
         return self.function(*rows, outputs=self.outputs)
 
     def elsewhere(self, rows: Sequence[Tensor], results: Sequence[Tensor]) -> None:
-        """Fill in the results for one row at which none of those programs holds."""
-        found = self.function._one_row([row[0] for row in rows], self.outputs)
+        """Fill in the results for one row at which none of the native programs holds."""
+        found = self.function._run_missed_row([row[0] for row in rows], self.outputs)
         for result, tensor in zip(results, found, strict=True):
             result.copy_(tensor.reshape(-1))
 
@@ -180,33 +205,41 @@ def trace_of(
     inputs: Sequence[Tensor],
     shared: Sequence[Tensor] = (),
 ) -> Trace:
-    check_recorder()
-    from pyro_hams.compiler.tracing.recorder import record  # It needs private parts of torch.
+    """Record ``function`` at ``inputs``, and shorten its sums over data where that is possible.
 
-    with torch.inference_mode(False), uncollected():
+    The ``shared`` tensors become further inputs, which are the same for all rows of a batch.
+    ``Untraceable`` is raised if the function cannot be recorded.
+    """
+    check_recorder()
+    # The recorder imports private parts of torch, so it is loaded only after that check.
+    from pyro_hams.compiler.tracing.recorder import record
+
+    with torch.inference_mode(False), pause_gc():
         return with_fewer_rows(record(function, inputs, shared))
 
 
 def compile_trace(trace: Trace) -> Any:
+    """Return native code for the trace, or raise ``CompilationFailed``."""
     try:
         from pyro_hams.compiler.backends.llvm.runtime import Native
 
-        with uncollected():
+        with pause_gc():
             return Native(trace)
     except Exception as error:
         raise_if_interruption(error)
         raise CompilationFailed(f"compiling raised {summary_of(error)}") from error
 
 
-def _by_row(is_first: Tensor, first: Tensor, second: Tensor) -> Tensor:
+def _select_rows(is_first: Tensor, first: Tensor, second: Tensor) -> Tensor:
     return torch.where(is_first.view(-1, *[1] * (first.dim() - 1)), first, second)
 
 
-def _signature(trace: Trace) -> list[tuple]:
+def _get_signature(trace: Trace) -> list[tuple]:
     return [(view.shape, view.dtype) for view in trace.outputs]
 
 
-def size_of(trace: Trace) -> Size:
+def size_of(trace: Trace) -> TraceSize:
+    """Estimate the trace's cost from the sizes of its nodes, without running it."""
     nodes = [node for node in toposort(trace.results) if node.args and node.op != "part"]
     sizes = [max(node.size, *(arg.size for arg in node.args)) for node in nodes if not node.parts]
     work = 0
@@ -215,7 +248,9 @@ def size_of(trace: Trace) -> Size:
             work += node.args[-1].size
         elif node.op == "tables":
             work += TABLE_WORK * node.args[2].size
-        elif node.parts:  # A matrix, times its number of right-hand sides or else its own side
+        elif node.parts:
+            # A library routine costs the size of its matrix times the number of right-hand sides.
+            # A factorization has none, and the matrix's own side takes their place.
             vectors = node.args[-1].shape[1] if len(node.args[-1].shape) == 3 else 1
             work += node.args[0].size * (vectors if node.op != "callback" else 1)
-    return Size(max([1, *sizes]), work)
+    return TraceSize(max([1, *sizes]), work)

@@ -1,7 +1,12 @@
-"""Which entries of a trace's inputs its outputs depend on, whatever their values.
+"""Find which entries of a trace's inputs its outputs depend on, whatever their values.
 
-The answers err only towards dependence, and hold wherever the trace does: guards are not followed.
-``find_visible_dependence`` alone errs the other way.
+Each question is one of reachability in the element graph (``element_graph.py``), with some kinds of
+edges left out. The sparsity pattern of the Hessian, for example, is the Jacobian pattern of the
+gradient's trace.
+
+The answers are conservative: they may report a dependence that is not there, but they miss none.
+Only ``find_visible_dependence`` errs the other way. Guards are not followed, so an answer is valid
+wherever the trace holds.
 """
 
 from collections.abc import Sequence
@@ -10,8 +15,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import torch
 
-from pyro_hams.compiler.analysis.element_graph import FIXED, wiring_of
-from pyro_hams.compiler.analysis.whole_numbers import is_stepwise
+from pyro_hams.compiler.analysis.element_graph import FIXED, build_element_graph
+from pyro_hams.compiler.analysis.whole_numbers import is_piecewise_constant
 from pyro_hams.compiler.backends.torch.interpreter import Interpreted
 from pyro_hams.compiler.ir.graph import Node, Trace, View, toposort
 from pyro_hams.compiler.ir.values import REDUCTIONS
@@ -19,42 +24,48 @@ from pyro_hams.compiler.ir.values import REDUCTIONS
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-_MOST_LINKS = 2**20  # For one product of matrices: some hundredths of a second
-_MOST_LINKS_OF_A_SEARCH = 2**24  # Which passes over them only once
-_MANY = 1000  # The jumps that rounding counts for
-_WALL = 1e6  # A constant of this size in an arm of ``where`` stands for infinity.
-# A sparse pattern takes a few passes over the links. These bound the work before it counts as
-# dense: some hundredths of a second, and enough passes for a hundred dense columns.
-_LEAST_WORK, _MOST_PASSES = 2**22, 64
-_HUB = 16  # Sources. Copying more than these to each of several users costs more than waiting.
+# This many edges for one matrix product take some hundredths of a second.
+_MOST_LINKS = 2**20
+# A search passes over the edges only once, so it can afford more.
+_MAX_SEARCH_EDGES = 2**24
+_JUMPS_PER_ROUNDING = 1000  # A rounding operation counts as this many jumps.
+_PRACTICALLY_INFINITE = 1e6  # A constant this large in a branch of ``where`` stands for infinity.
+# A sparse pattern takes a few passes over the edges. These bound the work after which a pattern
+# counts as dense. They allow some hundredths of a second, and enough passes for a hundred dense
+# columns.
+_BASE_WORK, _MAX_PASSES = 2**22, 64
+# A vertex with several users and more sources than this is a hub. Copying its sources to each user
+# costs more than waiting until they have been reduced to inputs.
+_HUB_SOURCES = 16
 
 
 def jacobian_pattern(trace: Trace) -> "csr_array | None":
-    """Where the outputs' derivatives in the inputs may be non-zero, each flattened and joined.
+    """Return the sparsity pattern of the Jacobian, with outputs and inputs flattened and joined.
 
-    None means dense: over half of the entries, or too many to be worth listing.
+    None means dense: over half of the entries may be non-zero, or there are too many to be worth
+    listing.
     """
-    links, inputs, outputs, _ = wiring_of(trace, _MOST_LINKS, ignores=_has_no_derivative)
-    pattern = _closure(links, outputs, np.concatenate(inputs))
+    edges, inputs, outputs, _ = build_element_graph(trace, _MOST_LINKS, ignores=_has_no_derivative)
+    pattern = _compute_closure(edges, outputs, np.concatenate(inputs))
     return None if pattern is None or 2 * pattern.nnz > np.prod(pattern.shape) else pattern
 
 
-def dependence_pattern(trace: Trace, chosen: np.ndarray) -> "csr_array | None":
-    """Which outputs may change in any way with each of the ``chosen`` entries of the inputs.
+def dependence_pattern(trace: Trace, selected: np.ndarray) -> "csr_array | None":
+    """Return which outputs may change, smoothly or not, with each ``selected`` input entry.
 
     None means that there are too many such pairs to be worth listing.
     """
-    links, inputs, outputs, _ = wiring_of(trace, _MOST_LINKS)
-    return _closure(links, outputs, np.concatenate(inputs)[chosen])
+    edges, inputs, outputs, _ = build_element_graph(trace, _MOST_LINKS)
+    return _compute_closure(edges, outputs, np.concatenate(inputs)[selected])
 
 
 def find_visible_dependence(
     trace: Trace, example: Sequence[torch.Tensor], count: int
 ) -> "csr_array | None":
-    """As ``dependence_pattern``, for the first ``count`` inputs, but with no link that is assumed.
+    """Return the dependence pattern for the first ``count`` inputs, with no edge that is assumed.
 
-    It does not look through operations whose entries cannot be followed one by one. An index that
-    varies reaches what it does at ``example``.
+    It does not look through callbacks, calls and sorts, whose entries cannot be followed one by
+    one. An index that varies reaches only the entry that it selects at ``example``.
     """
     nodes = toposort(trace.outputs)
     indexers = (n for n in nodes if (n.op, len(n.args)) in (("gather", 2), ("update", 3)))
@@ -62,111 +73,132 @@ def find_visible_dependence(
     offsets = trace._replace(outputs=tuple(View(n, (n.size,)) for n in varying), holds=None)
     found = Interpreted(offsets)(*(tensor[None] for tensor in example))
     seen = {node: rows[0].cpu().numpy() for node, rows in zip(varying, found, strict=True)}
-    chosen = trace._replace(inputs=trace.inputs[:count])
-    links, inputs, outputs, _ = wiring_of(chosen, _MOST_LINKS, _is_opaque, seen_offsets=seen)
-    return _closure(links, outputs, np.concatenate(inputs))
+    restricted = trace._replace(inputs=trace.inputs[:count])
+    edges, inputs, outputs, _ = build_element_graph(
+        restricted, _MOST_LINKS, _is_opaque, seen_offsets=seen
+    )
+    return _compute_closure(edges, outputs, np.concatenate(inputs))
 
 
 def used_entries(trace: Trace, smoothly: bool = False) -> list[np.ndarray]:
-    """For each input, whether an entry acts on any output; or does so with a derivative."""
+    """Return, for each input, which of its entries affect any output.
+
+    With ``differentiably``, an effect counts only if it has a derivative.
+    """
     ignores = _has_no_derivative if smoothly else lambda node, arg: False
-    links, inputs, outputs, _ = wiring_of(trace, _MOST_LINKS_OF_A_SEARCH, ignores)
-    is_used = _reached(links, outputs)
+    edges, inputs, outputs, _ = build_element_graph(trace, _MAX_SEARCH_EDGES, ignores)
+    is_used = _find_reachable(edges, outputs)
     return [is_used[vertices] for vertices in inputs]
 
 
 def find_fixed_outputs(trace: Trace, where_finite: bool = False) -> np.ndarray:
-    """Whether each entry of the outputs, flattened and joined, is the same at every input.
+    """Return whether each entry of the outputs, flattened and joined, is the same at every input.
 
-    With ``where_finite``, the conditions for an output to be finite do not count.
+    With ``where_finite``, a support constraint does not count as a dependence.
     """
-    ignores = _is_wall if where_finite else lambda node, arg: False
-    return wiring_of(trace, _MOST_LINKS_OF_A_SEARCH, ignores).outputs <= FIXED
+    ignores = _is_support_constraint if where_finite else lambda node, arg: False
+    return build_element_graph(trace, _MAX_SEARCH_EDGES, ignores).outputs <= FIXED
 
 
 def steps_taken(trace: Trace) -> list[np.ndarray]:
-    """For each input, the jumps that an entry can cause in the outputs, one for each comparison.
+    """Return, for each input, how many jumps each of its entries can cause in the outputs.
 
-    Rounding makes many. Comparisons that only bound a region, as walls, make none.
+    A comparison counts as one jump, and a rounding operation as many. A comparison that only
+    imposes a support constraint counts as none.
     """
     from scipy.sparse import eye_array
     from scipy.sparse.linalg import spsolve_triangular
 
-    links, inputs, outputs, jumps = wiring_of(trace, _MOST_LINKS_OF_A_SEARCH, _is_wall, _jumps)
-    own = np.zeros(links.shape[0])
+    edges, inputs, outputs, jumps = build_element_graph(
+        trace, _MAX_SEARCH_EDGES, _is_support_constraint, _is_jump
+    )
+    own_jumps = np.zeros(edges.shape[0])
     for node, vertices in jumps.items():
-        own[vertices] = 1 if node.dtype == torch.bool else _MANY
-    own[~_reached(links, outputs)] = 0
-    # A vertex has the jumps of all its users. A jump hides those that come after it.
-    users = links.multiply(own == 0).T.tocsr()
+        own_jumps[vertices] = 1 if node.dtype == torch.bool else _JUMPS_PER_ROUNDING
+    own_jumps[~_find_reachable(edges, outputs)] = 0
+    # A vertex inherits the jumps of all its users, which gives a triangular system. A vertex that
+    # jumps itself inherits none, since all that follows can change only when it does.
+    users = edges.multiply(own_jumps == 0).T.tocsr()
     users.eliminate_zeros()
     # SciPy 1.13 needs the diagonal to be stored, and SciPy 1.14 takes only 32-bit indices.
-    system = eye_array(len(own), format="csr") - users
+    system = eye_array(len(own_jumps), format="csr") - users
     system.indices, system.indptr = system.indices.astype(np.int32), system.indptr.astype(np.int32)
-    counts = spsolve_triangular(system, own, lower=False, unit_diagonal=True)
+    counts = spsolve_triangular(system, own_jumps, lower=False, unit_diagonal=True)
     return [counts[vertices] for vertices in inputs]
 
 
 def _has_no_derivative(node: Node, arg: View | None = None) -> bool:
-    return is_stepwise(node)
+    return is_piecewise_constant(node)
 
 
 def _is_opaque(node: Node, arg: View) -> bool:
+    """Return whether the node is a result of a routine whose entries cannot be followed."""
     return node.op == "part" and node.args[0].node.op in ("callback", "call", "sort")
 
 
-def _jumps(node: Node) -> bool:
+def _is_jump(node: Node) -> bool:
+    """Return whether the node is a piecewise constant function of a floating-point argument."""
     args = node.args[0].node.args if node.op == "part" else node.args
     return _has_no_derivative(node) and any(arg.dtype.is_floating_point for arg in args)
 
 
-def _is_wall(node: Node, arg: View) -> bool:
-    """Whether ``arg`` is a condition for a result to be finite, or one of several to check."""
+def _is_support_constraint(node: Node, arg: View) -> bool:
+    """Return whether ``arg`` only decides if a point is in the support.
+
+    That is so for the condition of a ``where`` with a practically infinite branch, and for the
+    argument of an "all" or an "any", which combines several checks.
+    """
     if node.op == "where" and arg is node.args[0] and node.dtype.is_floating_point:
-        arms = [arm.node.detail for arm in node.args[1:] if arm.is_constant]
-        return any((torch.as_tensor(arm).abs() >= _WALL).any() for arm in arms)
+        branches = [branch.node.detail for branch in node.args[1:] if branch.is_constant]
+        return any(
+            (torch.as_tensor(branch).abs() >= _PRACTICALLY_INFINITE).any() for branch in branches
+        )
     return node.op in REDUCTIONS and node.dtype == torch.bool
 
 
-def _closure(links: "csr_array", outputs: np.ndarray, inputs: np.ndarray) -> "csr_array | None":
-    """Which inputs each output leads to.
+def _compute_closure(
+    edges: "csr_array", outputs: np.ndarray, inputs: np.ndarray
+) -> "csr_array | None":
+    """Return which inputs each output reaches, or None if that takes too much work.
 
-    Each round puts a vertex's sources in its place, and drops the vertices that no output then
-    needs. That halves every path, so a Python loop of ``T`` steps takes about ``log T`` rounds.
+    This is a transitive closure by repeated squaring. Each round replaces every vertex by its
+    sources, and drops the vertices that no output then needs. That halves every path, so the graph
+    of a Python loop of ``T`` steps takes about ``log T`` rounds.
     """
     from scipy.sparse import csr_array, vstack
 
-    is_input = np.zeros(links.shape[0], bool)
+    is_input = np.zeros(edges.shape[0], bool)
     is_input[inputs] = True
-    allowed = _LEAST_WORK + _MOST_PASSES * (links.nnz + len(inputs))
+    budget = _BASE_WORK + _MAX_PASSES * (edges.nnz + len(inputs))
     while True:
-        is_kept = _reached(links, outputs) | is_input
+        is_kept = _find_reachable(edges, outputs) | is_input
         numbers = is_kept.cumsum(dtype=np.int32) - 1
-        links, is_input, outputs = links[is_kept], is_input[is_kept], numbers[outputs]
+        edges, is_input, outputs = edges[is_kept], is_input[is_kept], numbers[outputs]
         count = len(is_input)
-        links = csr_array((links.data, numbers[links.indices], links.indptr), (count, count))
-        users = np.bincount(links.indices, minlength=count)
-        is_hub = (users > 1) & (np.diff(links.indptr) > _HUB)
-        stays = is_input | (is_hub & (links @ ~is_input))
+        edges = csr_array((edges.data, numbers[edges.indices], edges.indptr), (count, count))
+        users = np.bincount(edges.indices, minlength=count)
+        is_hub = (users > 1) & (np.diff(edges.indptr) > _HUB_SOURCES)
+        stays = is_input | (is_hub & (edges @ ~is_input))
         rows = np.arange(count + 1, dtype=np.int32)
         identity = csr_array((np.ones(count, bool), rows[:-1], rows))
-        replacements = vstack([links, identity])[rows[:-1] + count * stays]
+        replacements = vstack([edges, identity])[rows[:-1] + count * stays]
         if not users[~is_input].any():
             return replacements[outputs][:, is_input]
-        allowed -= int(users @ np.diff(replacements.indptr))
-        if allowed < 0:
+        budget -= int(users @ np.diff(replacements.indptr))
+        if budget < 0:
             return None
-        links = links @ replacements
+        edges = edges @ replacements
 
 
-def _reached(links: "csr_array", starts: np.ndarray) -> np.ndarray:
-    """Whether each vertex is one of ``starts``, or a source of one at any remove."""
+def _find_reachable(edges: "csr_array", starts: np.ndarray) -> np.ndarray:
+    """Return whether each vertex is one of ``starts``, or a direct or indirect source of one."""
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import breadth_first_order
 
-    root = links.shape[0]  # One more vertex, whose sources are the starts
-    sources = np.concatenate([links.indices, starts], dtype=np.int32)
-    bounds = np.append(links.indptr, len(sources)).astype(np.int32)
+    # The search begins at an extra vertex, whose sources are the starts.
+    root = edges.shape[0]
+    sources = np.concatenate([edges.indices, starts], dtype=np.int32)
+    bounds = np.append(edges.indptr, len(sources)).astype(np.int32)
     rooted = csr_array((np.zeros(len(sources)), sources, bounds), shape=(root + 1, root + 1))
     found = np.zeros(root + 1, bool)
     found[breadth_first_order(rooted, root, return_predecessors=False)] = True

@@ -1,11 +1,14 @@
-"""Whether a trace depends on the signs of eigenvectors, which each build of LAPACK may choose.
+"""Decide whether a trace depends on the signs of eigenvectors, which LAPACK is free to choose.
 
-Where it does, only torch's own routine gives the function's values. The answer is read from the
-graph, so it holds at every input, and it errs only towards dependence.
+Builds of LAPACK choose differently, so if a trace does depend on the signs, only torch's own
+routine reproduces the function's values. The answer is read from the graph, so it holds at every
+input. It may report a dependence that is not there, but it misses none.
 
-Each entry gets a *parity*: the set of eigenvectors whose change of sign would negate it. Each
-eigenvector has a random key, and a set is the exclusive or of its keys. A product combines the
-parities of its factors, and a sum has one only if all of its terms agree.
+The method is an abstract interpretation. Each entry gets a *parity*: the set of eigenvectors whose
+change of sign would negate it. Each eigenvector has a random key, and a set is stored as the
+exclusive or of its keys. A product combines the parities of its factors, and a sum has a parity
+only if all of its terms agree. The signs do not matter if every result has the empty set, which is
+called *even*.
 """
 
 from contextlib import suppress
@@ -26,6 +29,7 @@ class _NoParity(Exception):
 
 
 def depends_on_signs(trace: Trace) -> bool:
+    """Return whether negating an eigenvector could change any of the trace's results."""
     nodes = toposort(trace.results)
     vectors = {node.parts[0] for node in nodes if node.op == "eigh"}
     if vectors.isdisjoint(nodes):
@@ -43,27 +47,30 @@ def depends_on_signs(trace: Trace) -> bool:
                 parities[node] = _draw_keys(node)
             for spent in (arg.node for arg in node.args if last_user[arg.node] is node):
                 parities.pop(spent, None)
-        _require_even(*(_read(view, parities) for view in trace.results))
+        _require_even(*(_read_parities(view, parities) for view in trace.results))
     except _NoParity:
         return True
     return False
 
 
 def _draw_keys(vectors: Node) -> np.ndarray:
-    """With 62 bits, no two different sets of eigenvectors will ever share a parity."""
+    """Give each eigenvector a random key, which all of its entries take as their parity.
+
+    With 62 bits, the chance that two different sets of eigenvectors share a parity is negligible.
+    """
     batch, count, length = vectors.args[0].node.args[0].shape
     return np.random.default_rng(vectors.index).integers(1, 2**62, batch * count).repeat(length)
 
 
-def _read(view: View, parities: dict[Node, np.ndarray]) -> np.ndarray:
+def _read_parities(view: View, parities: dict[Node, np.ndarray]) -> np.ndarray:
     if view.node not in parities:
         return np.broadcast_to(_EVEN, view.shape)
     return parities[view.node][places_of(view)]
 
 
 def _derive_parities(node: Node, parities: dict[Node, np.ndarray]) -> np.ndarray:
-    """Those of the node's entries, or of a routine's first result."""
-    args = [_read(arg, parities) for arg in node.args]
+    """Return the parities of the node's entries, or of a library routine's first result."""
+    args = [_read_parities(arg, parities) for arg in node.args]
     match node.op:
         case "constant":
             entries = as_value(View(node, (node.size,))).tensor()
@@ -76,8 +83,8 @@ def _derive_parities(node: Node, parities: dict[Node, np.ndarray]) -> np.ndarray
             _require_even(*args[:-1])
             return np.broadcast_to(_merge_along(args[-1], 2).clip(_EVEN), args[-1].shape)
         case "gather" if node.args[1].is_constant:
-            source = _read(View(node.args[0].node, (node.args[0].node.size,)), parities)
-            return source[places_of(node.args[0]) + _entries(node.args[1])]
+            source = _read_parities(View(node.args[0].node, (node.args[0].node.size,)), parities)
+            return source[places_of(node.args[0]) + _read_constant(node.args[1])]
         case "update" if all(offsets.is_constant for offsets in node.args[2:]):
             return _update(node, *args[:2])
         case "gather":  # An index that varies may reach any entry of the source.
@@ -86,7 +93,10 @@ def _derive_parities(node: Node, parities: dict[Node, np.ndarray]) -> np.ndarray
 
 
 def _apply_pointwise(node: Node, args: list[np.ndarray]) -> np.ndarray:
-    """Any operation that is not known here needs even arguments, and has even results."""
+    """Return the parities of a pointwise result.
+
+    An operation that has no rule here needs even arguments, and then has even results.
+    """
     if node.op in _ODD_FUNCTIONS and node.dtype.is_floating_point:
         return args[0]
     match node.op:
@@ -95,7 +105,7 @@ def _apply_pointwise(node: Node, args: list[np.ndarray]) -> np.ndarray:
         case "div":
             return _multiply(args[0], args[1].clip(_EVEN))
         case "where" if node.args[0].is_constant:
-            return np.where(_entries(node.args[0]), *args[1:])
+            return np.where(_read_constant(node.args[0]), *args[1:])
         case "where":
             _require_even(args[0])
             return _merge(*args[1:])
@@ -110,19 +120,22 @@ def _apply_pointwise(node: Node, args: list[np.ndarray]) -> np.ndarray:
 
 def _update(node: Node, base: np.ndarray, source: np.ndarray) -> np.ndarray:
     strides, offset, adds = node.detail
-    places = places_of(View(node, source.shape, strides, offset))
-    places = places + sum(map(_entries, node.args[2:]))
+    indices = places_of(View(node, source.shape, strides, offset))
+    indices = indices + sum(map(_read_constant, node.args[2:]))
     result = base.copy()
     if not adds:
-        result[places] = _ZERO
-    before = result[places]
-    np.maximum.at(result, places, source)
-    _merge(result[places], before, source)  # Entries that meet in one place must agree.
+        result[indices] = _ZERO
+    before = result[indices]
+    np.maximum.at(result, indices, source)
+    _merge(result[indices], before, source)  # Entries that meet in one place must agree.
     return result
 
 
 def _multiply_matrices(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """Both hold the summed dimension last. The result has a row for each of the ``vectors``."""
+    """Return the parities of a matrix product, with a row for each of the ``vectors``.
+
+    Both arguments have the summed dimension last.
+    """
     # Mostly both factors have the same parities along the summed dimension, and those cancel.
     for shared in (np.array(_EVEN), matrices[:, :1].clip(_EVEN)):
         with suppress(_NoParity):
@@ -147,7 +160,10 @@ def _merge(*terms: np.ndarray) -> np.ndarray:
 
 
 def _merge_along(terms: np.ndarray, *dims: int) -> np.ndarray:
-    """The parity that the terms share. The dimensions stay, with one entry each."""
+    """Return the parity that the terms have in common along ``dims``, which keep size one.
+
+    ``_NoParity`` is raised if two terms disagree and neither is known to be zero.
+    """
     shared = terms.max(dims, keepdims=True)
     if ((terms != shared) & (terms != _ZERO)).any():
         raise _NoParity
@@ -159,5 +175,5 @@ def _require_even(*args: np.ndarray) -> None:
         raise _NoParity
 
 
-def _entries(constant: View) -> np.ndarray:
+def _read_constant(constant: View) -> np.ndarray:
     return as_value(constant).tensor().cpu().numpy()

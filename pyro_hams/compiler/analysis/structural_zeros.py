@@ -1,6 +1,7 @@
-"""Facts about the entries of a graph that follow from its operations, and so hold at any input.
+"""Find the entries of a graph that are zero at every input, and arrays that only change scale.
 
-The rules assume finite values: they take zero times anything to be zero. An operation with no rule
+Both facts follow from the operations alone, and are propagated forward from the constants. The
+rules assume finite values: they take zero times anything to be zero. An operation with no rule
 proves nothing, which can only make a sparse matrix denser.
 """
 
@@ -17,7 +18,7 @@ _HOMOGENEOUS_ROUTINES = ("product", "cholesky", "solve_triangular", "lu_factor")
 
 
 class StructuralZeros:
-    """Find the entries that are always zero, such as the upper triangle of a Cholesky factor."""
+    """Finds the entries that are always zero, such as the upper triangle of a Cholesky factor."""
 
     def __init__(self) -> None:
         # Most nodes have no such entry, and None spares them an array.
@@ -40,18 +41,19 @@ class StructuralZeros:
         return np.broadcast_to(True, view.shape) if pattern is None else pattern[places_of(view)]
 
     def _derive(self, node: Node) -> np.ndarray | None:
+        """Return which entries of the node may be non-zero, or None if all may be."""
         if node.op == "constant":
             return as_value(View(node, (node.size,))).tensor().cpu().numpy() != 0
         if node.op == "part":
             routine = node.args[0].node
-            return self._derive_for_routine(routine) if node is routine.parts[0] else None
+            return self._derive_routine(routine) if node is routine.parts[0] else None
         if node.parts or all(self._patterns[arg.node] is None for arg in node.args):
             return None
         if node.op in ("gather", "update", "sum"):
-            return self._derive_for_indexing(node)
-        return self._derive_for_pointwise(node)
+            return self._derive_indexing(node)
+        return self._derive_pointwise(node)
 
-    def _derive_for_pointwise(self, node: Node) -> np.ndarray | None:
+    def _derive_pointwise(self, node: Node) -> np.ndarray | None:
         args = [self._look_up(arg) for arg in node.args]
         if node.op in _KEEPS_ZERO:
             return args[0]
@@ -63,7 +65,7 @@ class StructuralZeros:
             return np.where(args[0], args[1] | (args[2] & (not node.args[0].is_constant)), args[2])
         return None
 
-    def _derive_for_indexing(self, node: Node) -> np.ndarray | None:
+    def _derive_indexing(self, node: Node) -> np.ndarray | None:
         source, *offsets = node.args[1:] if node.op == "update" else node.args
         if not all(offset.is_constant for offset in offsets):
             return None
@@ -72,19 +74,22 @@ class StructuralZeros:
             pattern = self._patterns[source.node]
             return None if pattern is None else pattern[places_of(source) + shift]
         if node.op == "sum":
-            result, places = np.zeros(node.size, bool), View(node, source.shape, node.detail)
+            result, target = np.zeros(node.size, bool), View(node, source.shape, node.detail)
         else:
             strides, offset, adds = node.detail
-            result, places = (
+            result, target = (
                 self._look_up(node.args[0]).copy(),
                 View(node, source.shape, strides, offset),
             )
-            result[places_of(places) + shift] &= adds
-        result[(places_of(places) + shift)[self._look_up(source)]] = True
+            result[places_of(target) + shift] &= adds
+        result[(places_of(target) + shift)[self._look_up(source)]] = True
         return result
 
-    def _derive_for_routine(self, node: Node) -> np.ndarray | None:
-        """Matrices have a batch dimension first, and right-hand sides are stored as rows."""
+    def _derive_routine(self, node: Node) -> np.ndarray | None:
+        """Return the pattern of a library routine's first result.
+
+        Matrices have a batch dimension first, and right-hand sides are stored as rows.
+        """
         if node.op not in ("product", "cholesky", "solve_triangular"):
             return None
         matrix, rows = self._look_up(node.args[0]), self._look_up(node.args[-1])

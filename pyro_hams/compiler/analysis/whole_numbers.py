@@ -1,6 +1,7 @@
-"""Which nodes hold whole numbers at every input, whatever their dtype.
+"""Find the nodes that hold whole numbers at every input, whatever their dtype.
 
-Arithmetic on them is exact, and a model may count on that: it compares a count, or indexes by it.
+Arithmetic on them is exact, and a model may rely on that: it may compare a count, or index by it. A
+pass that changes the rounding of a sum must therefore keep these nodes exact.
 """
 
 from collections.abc import Sequence
@@ -10,27 +11,32 @@ import torch
 from pyro_hams.compiler.ir.graph import Node, View, toposort
 
 ROUNDINGS = ("floor", "ceil", "trunc", "round")
-# These give whole numbers if their arguments are whole.
-_CLOSED = (
+# These operations give whole numbers if their arguments are whole numbers.
+_CLOSED_OVER_INTEGERS = (
     "add sub mul neg abs maximum minimum fmod copy where gather claim update sum prod amax amin "
     "product part"
 )
 
 
 def find_whole_nodes(views: Sequence[View]) -> set[Node]:
-    """Among the nodes that the views depend on. The answer errs only by leaving nodes out."""
+    """Return the nodes behind the views that are proved to hold whole numbers.
+
+    The set may leave out some that do, but it has no false member. Constants are never listed.
+    """
     whole = set[Node]()
     for node in toposort(views):
         if node.op == "constant":
-            continue  # Data may be large, so they are read only where all else is whole.
-        is_closed = node.op in _CLOSED.split() and _are_whole(node.args, whole)
-        if is_closed or (is_stepwise(node) and not node.parts):
+            # Data may be large, so a constant is read only when its user's other arguments are
+            # known to be whole numbers.
+            continue
+        is_closed = node.op in _CLOSED_OVER_INTEGERS.split() and _are_whole(node.args, whole)
+        if is_closed or (is_piecewise_constant(node) and not node.parts):
             whole.add(node)
     return whole
 
 
-def is_stepwise(node: Node) -> bool:
-    """Whether its entries are whole by its dtype or its operation, whatever its arguments are."""
+def is_piecewise_constant(node: Node) -> bool:
+    """Return whether the node's dtype or operation alone makes its entries whole numbers."""
     return node.op in ROUNDINGS or not (node.dtype.is_floating_point or node.dtype.is_complex)
 
 

@@ -1,6 +1,9 @@
-"""A computation as nodes, each a dense array, and values, each a strided view of a node.
+"""The computation graph: nodes, strided views of them, and traces.
 
-Shapes are static, so a view is only a map of indices and costs nothing.
+A ``Node`` is one operation, and its result is a flat, dense array. A ``View`` gives that array a
+shape through strides and an offset, as a tensor does for its storage. The arguments of a node are
+views. All shapes are static, so slicing, transposing and broadcasting only change the map of
+indices, and cost nothing at run time. ``values.py`` lists the operations.
 """
 
 from collections.abc import Hashable, Iterable, Sequence
@@ -19,10 +22,12 @@ class Untraceable(Exception):
 
 
 class Node:
-    """``op`` applied to ``args``. Nodes are numbered in the order in which they can run.
+    """The operation ``op`` applied to ``args``, which gives ``size`` entries of ``dtype``.
 
-    A constant's ``detail`` is a number or a contiguous tensor. A routine's results are its
-    ``parts``, which are nodes of their own.
+    ``index`` numbers the nodes as they are made, which is an order in which they can run.
+    ``detail`` holds the operation's static parameters: for a constant, that is a number or a
+    contiguous tensor. A library routine (see ``library_ops.py``) may have several results, so each
+    of them is a node of its own, listed in ``parts``.
     """
 
     __slots__ = ("args", "detail", "dtype", "graph", "index", "op", "parts", "size", "stands_for")
@@ -39,12 +44,17 @@ class Node:
         self.graph, self.op, self.args = graph, op, tuple(args)
         self.size, self.dtype, self.detail = size, dtype, detail
         self.parts: tuple[Node, ...] = ()
-        self.stands_for = 1.0  # Rows of data for each of its own, once they are merged
+        # Where data have been compressed to sufficient statistics, this is the mean number of
+        # original rows that each row of the node stands for.
+        self.stands_for = 1.0
         self.index = graph.count = graph.count + 1
 
 
 class View:
-    """Entry ``i`` is the node's entry ``offset + i·strides``."""
+    """A strided view, whose entry at index ``i`` is the node's entry ``offset + i·strides``.
+
+    A dimension of size one always has the stride zero, so that equal views have equal keys.
+    """
 
     __slots__ = ("node", "offset", "shape", "strides")
 
@@ -68,6 +78,7 @@ class View:
 
     @property
     def key(self) -> tuple:
+        """A hashable value that is equal for identical views of the same node."""
         return self.node.index, self.shape, self.strides, self.offset
 
     @property
@@ -82,42 +93,55 @@ class View:
 
     @property
     def is_dense(self) -> bool:
+        """Whether the entries are contiguous, in row-major order."""
         return self.strides == dense_strides(self.shape)
 
     @property
     def is_whole(self) -> bool:
-        """Whether this is its node, entry for entry."""
+        """Whether the view covers all of its node, in the node's own order."""
         return self.size == self.node.size and self.is_dense
 
 
 class Graph:
-    """Makes nodes, and gives an old one back when asked for the same again."""
+    """A factory of nodes, which eliminates common subexpressions by hash-consing.
+
+    Asked for the same operation on the same arguments twice, it returns the same node.
+    """
 
     def __init__(self, device: torch.device) -> None:
         self.device = device
         self.count = 0
+        # These booleans must all be true for the graph to compute the recorded function.
         self.guards: list[View] = []
         self.guarded_at = ""
-        self.bounds: dict[Node, tuple[int, int]] = {}  # Those that torch promises, as for a sort
+        # These are the least and greatest values of nodes whose operation guarantees a range, as a
+        # sort does for its indices.
+        self.bounds: dict[Node, tuple[int, int]] = {}
         self._known: dict[Hashable, Node] = {}
 
     def node(
         self, op: str, args: Sequence[View], size: int, dtype: torch.dtype, detail: Hashable = None
     ) -> Node:
+        """Return the node for this operation, and make it if it is new."""
         key = op, dtype, size, detail, *[arg.key for arg in args]
         if (node := self._known.get(key)) is None:
             node = self._known[key] = Node(self, op, args, size, dtype, detail)
         return node
 
     def number(self, number: Number, dtype: torch.dtype) -> Node:
+        """Return the constant node that holds this one number."""
         number = rounded(number, dtype)
-        key = repr(number), dtype  # -0.0 equals 0.0, and NaN equals nothing.
+        # The number itself would be a bad key, since -0.0 equals 0.0 and NaN equals nothing.
+        key = repr(number), dtype
         if (node := self._known.get(key)) is None:
             node = self._known[key] = Node(self, "constant", (), 1, dtype, number)
         return node
 
     def constant(self, tensor: Tensor) -> Node:
-        """A node for a tensor that nothing will change. One of equal entries becomes a number."""
+        """Return a constant node for a tensor, which the caller must never change afterwards.
+
+        If all the entries are equal, the node holds just one number.
+        """
         flat = tensor.reshape(-1)
         if len(flat) <= 1:
             return self.number(flat.item() if len(flat) else 0, flat.dtype)
@@ -128,34 +152,41 @@ class Graph:
         return Node(self, "constant", (), len(flat), flat.dtype, flat.contiguous())
 
     def remembered(self, key: Hashable, make: Any) -> Node:
+        """Return the node that is cached under ``key``, and call ``make`` if there is none."""
         if key not in self._known:
             self._known[key] = make()
         return self._known[key]
 
     def close(self) -> None:
-        """Let go of the nodes that no output needs."""
+        """Clear the caches, so that the nodes which no output needs can be freed."""
         self._known.clear()
         self.bounds.clear()
 
 
 class Trace(NamedTuple):
-    """A recorded function. Its outputs hold wherever ``holds`` is true; None means everywhere."""
+    """A recorded function, as the inputs and the outputs of a graph.
+
+    ``holds`` is the conjunction of the guards. The outputs are right only where it is true, and
+    None means that they are right everywhere.
+    """
 
     inputs: tuple[View, ...]
     outputs: tuple[View, ...]
     holds: View | None
-    guarded_at: str  # Where Python last read a value, as file and line
+    guarded_at: str  # This is the file and line at which Python last read a traced value.
 
     @property
     def results(self) -> tuple[View, ...]:
+        """All that a back end must compute: the outputs, and then ``holds`` if there is one."""
         return self.outputs if self.holds is None else (*self.outputs, self.holds)
 
     def only(self, outputs: Sequence[int]) -> "Trace":
+        """Return the trace with only the outputs at these positions."""
         return self._replace(outputs=tuple(self.outputs[i] for i in outputs))
 
 
 def toposort(views: Iterable[View]) -> list[Node]:
-    """The nodes that these depend on, in running order."""
+    """Return all the nodes that the views depend on, with each after its arguments."""
     found: dict[int, Node] = {}
     stack = [view.node for view in views]
     while stack:
@@ -167,6 +198,7 @@ def toposort(views: Iterable[View]) -> list[Node]:
 
 
 def dense_strides(shape: Shape) -> Shape:
+    """Return the strides of a contiguous, row-major array of this shape."""
     strides, step = [], 1
     for size in reversed(shape):
         strides.append(0 if size == 1 else step)
@@ -175,7 +207,11 @@ def dense_strides(shape: Shape) -> Shape:
 
 
 def coalesced(shape: Shape, strides: Sequence[Shape]) -> list[int]:
-    """The last dimension of each run of dimensions that all these strides walk as one."""
+    """Group adjacent dimensions that can be merged, and return the last of each group.
+
+    Two dimensions can be merged if, under each of the ``strides``, one step of the outer equals a
+    whole pass over the inner. Dimensions of size one are left out.
+    """
     dims = [dim for dim, size in enumerate(shape) if size != 1]
     return [
         dim
@@ -185,7 +221,7 @@ def coalesced(shape: Shape, strides: Sequence[Shape]) -> list[int]:
 
 
 def rounded(number: Any, dtype: torch.dtype) -> Any:
-    """The number as ``dtype`` holds it."""
+    """Return the Python number that a tensor of ``dtype`` would store for ``number``."""
     if dtype == torch.float64:
         return float(number)
     if dtype == torch.bool:

@@ -1,7 +1,11 @@
-"""Nodes that are no loop over entries: linear algebra, scans, sorting, and calls.
+"""Library routines: the operations that are not one loop over entries.
 
-Matrices are ``(batch, rows, columns)``. Right-hand sides and their solutions are stored as rows.
-A result that nothing reads is native code's scratch space.
+They are linear algebra, scans, sorting and calls. Each function here adds a routine's node to the
+graph, or expands a small case into primitives that can be fused with their neighbours.
+
+A routine takes its matrices as ``(batch, rows, columns)``. Right-hand sides and their solutions are
+stored transposed, with one vector in each row, so that each vector is contiguous. Some routines
+declare results that nothing reads, and native code uses those as scratch space.
 """
 
 from collections.abc import Callable, Sequence
@@ -18,17 +22,23 @@ from pyro_hams.errors import raise_if_interruption
 
 Result = tuple[Shape, torch.dtype]
 
-# Up to these sizes a fused loop beats a call of BLAS.
-_LARGEST_FUSED_PRODUCT = 2**11  # Multiplications
-_LARGEST_FUSED_MATRIX = 2**16  # Entries, against a vector. A larger one leaves the L2 cache.
-_NARROW = 7  # A side of a matrix against a vector. Shorter lines do not fill a vector register.
-_THIN = 3  # A side of a product
-_LARGEST_UNROLLED_SOLVE = 4
+# Up to the following sizes, a fused loop is quicker than a call of BLAS.
+_MAX_FUSED_PRODUCT = 2**11  # This counts multiplications.
+# This counts the entries of a matrix that multiplies a vector. A larger one leaves the L2 cache.
+_MAX_FUSED_MATRIX = 2**16
+# A matrix-vector product is fused if a side is this short, since it cannot fill a vector register.
+_MAX_NARROW_SIDE = 7
+_MAX_THIN_SIDE = 3  # A matrix product is fused if one of its three dimensions is this short.
+_MAX_UNROLLED_SOLVE = 4
 POWERS_OF_A_SERIES = 4
-"""Those that a matrix's exponential keeps. About the root of the degree takes fewest products."""
+"""The number of powers of a matrix that are kept to sum the series of its exponential.
+
+The sum takes the fewest matrix products when this is about the square root of its degree.
+"""
 
 
 def routine(op: str, args: Sequence[Value], results: Sequence[Result], detail: Any = None) -> Any:
+    """Add a node for the routine ``op``, and return one value for each of its ``results``."""
     graph = args[0].node.graph
     node = graph.node(op, args, 0, torch.bool, detail)
     if not node.parts:
@@ -38,74 +48,87 @@ def routine(op: str, args: Sequence[Value], results: Sequence[Result], detail: A
 
 
 @dataclass(frozen=True, eq=False)
-class _Fill:
-    """Writes the results of ``function``, and last whether it worked."""
+class _CallbackRunner:
+    """The ``detail`` of a callback, which runs ``function`` and copies its results to buffers.
+
+    The last buffer is a flag, which says whether the call succeeded.
+    """
 
     function: Callable
     results: Sequence[Result]
 
-    def __call__(self, given: Sequence[Tensor], flat: Sequence[Tensor]) -> None:
+    def __call__(self, args: Sequence[Tensor], buffers: Sequence[Tensor]) -> None:
         try:
-            outputs = self.function(*given)
-            for place, (shape, _), found in zip(flat, self.results, outputs, strict=False):
+            outputs = self.function(*args)
+            for buffer, (shape, _), found in zip(buffers, self.results, outputs, strict=False):
                 if found.shape != shape:
                     raise ValueError("the shape has changed")
-                place.view(shape).copy_(found.detach())
-            flat[-1].fill_(True)
+                buffer.view(shape).copy_(found.detach())
+            buffers[-1].fill_(True)
         except Exception as error:
             raise_if_interruption(error)
-            # The traced function will meet this error again, and decide.
-            for place in flat:
-                place.zero_()
+            # A false flag fails a guard. The Python function then runs, meets this error again, and
+            # may handle or raise it.
+            for buffer in buffers:
+                buffer.zero_()
 
 
 def callback(function: Callable, args: Sequence[Value], results: Sequence[Result]) -> list[Value]:
-    """Call Python with dense tensors. If it raises, or returns other shapes, a guard fails."""
-    args, fill = [arg.stored() for arg in args], _Fill(function, results)
-    *outputs, worked = routine("callback", args, [*results, ((), torch.bool)], fill)
-    worked.node.graph.guards.append(worked)
+    """Add a node that calls ``function`` in Python, with contiguous tensors.
+
+    A guard fails if the function raises, or if its results have other shapes than ``results``.
+    """
+    args, fill = [arg.stored() for arg in args], _CallbackRunner(function, results)
+    *outputs, succeeded = routine("callback", args, [*results, ((), torch.bool)], fill)
+    succeeded.node.graph.guards.append(succeeded)
     return outputs
 
 
 def matmul(a: Value, b: Value) -> Value:
+    """Return ``a @ b`` for batches of matrices, as a fused sum if it is small or else by BLAS."""
     (rows, inner), columns = a.shape[-2:], b.shape[-1]
     by_vector = min(rows, columns) == 1
     if by_vector:
-        is_narrow = min(rows * columns, inner) <= _NARROW
-        is_small = is_narrow or rows * columns * inner <= _LARGEST_FUSED_MATRIX
+        is_narrow = min(rows * columns, inner) <= _MAX_NARROW_SIDE
+        is_small = is_narrow or rows * columns * inner <= _MAX_FUSED_MATRIX
     else:
         is_small = (
-            rows * columns * inner <= _LARGEST_FUSED_PRODUCT or min(rows, inner, columns) <= _THIN
+            rows * columns * inner <= _MAX_FUSED_PRODUCT
+            or min(rows, inner, columns) <= _MAX_THIN_SIDE
         )
     if is_small or not a.size * b.size or not a.dtype.is_floating_point:
         return (a.unsqueeze(-1) * b.unsqueeze(-3)).reduce("sum", [-2])
     if rows == 1:
         return matmul(b.mT, a.mT).mT
     batch = broadcast_shape(a.shape[:-2], b.shape[:-2])
-    a, b = _matrices(a, batch), _rows(b, batch) if by_vector else _matrices(b.mT, batch)
+    a, b = (
+        _to_blas_layout(a, batch),
+        _pack_columns(b, batch) if by_vector else _to_blas_layout(b.mT, batch),
+    )
     (product,) = routine("product", [a, b], [((prod(batch), columns, rows), a.dtype)])
     return product.reshape((*batch, columns, rows)).mT
 
 
 def solve_triangular(a: Value, b: Value, upper: bool, unit: bool = False) -> Value:
-    """Solve ``a @ x = b``."""
+    """Solve ``a @ x = b``. With ``unit``, the diagonal of ``a`` is taken to be one."""
     size, columns = b.shape[-2:]
     batch = broadcast_shape(a.shape[:-2], b.shape[:-2])
     if not a.size * b.size:
         return b.expand((*batch, size, columns))
-    if size <= _LARGEST_UNROLLED_SOLVE:
-        return _substituted(a, b.expand((*batch, size, columns)), upper, unit)
-    a, b = _matrices(a, batch), _rows(b, batch)
+    if size <= _MAX_UNROLLED_SOLVE:
+        return _solve_by_substitution(a, b.expand((*batch, size, columns)), upper, unit)
+    a, b = _to_blas_layout(a, batch), _pack_columns(b, batch)
     (solved,) = routine("solve_triangular", [a, b], [(b.shape, b.dtype)], (upper, unit))
     return solved.reshape((*batch, columns, size)).mT
 
 
 def cholesky(a: Value) -> tuple[Value, Value]:
-    """The lower factor, from the lower triangle, and LAPACK's code for failure."""
-    batch, flat = a.shape[:-2], _rows(a.mT, a.shape[:-2])
+    """Return the lower Cholesky factor and LAPACK's ``info``. Only the lower triangle is read."""
+    batch, flat = a.shape[:-2], _pack_columns(a.mT, a.shape[:-2])
     factor, info = routine("cholesky", [flat], [(flat.shape, a.dtype), (batch, torch.int32)])
     factor = factor.reshape(a.shape)
-    # Some builds of LAPACK let a NaN through, where torch reports it.
+    # Some builds of LAPACK report success on a NaN. Torch reports a failure there, so this does
+    # too.
     diagonal, size = factor.diagonal(), a.shape[-1]
     first = diagonal.ne(diagonal).where(diagonal.positions(-1), size).reduce("amin", [-1])
     info = (info.eq(0) & (first < size)).where((first + 1).to(torch.int32), info)
@@ -113,24 +136,31 @@ def cholesky(a: Value) -> tuple[Value, Value]:
 
 
 def cholesky_adjoint(factor: Value, cotangent: Value) -> Value:
-    """The symmetric cotangent of a matrix, from that of its factor. Both are read below only.
+    """Return the symmetric cotangent of a matrix, given the cotangent of its Cholesky factor.
 
-    It solves ``tril(2 A L) = tril(G)`` for ``A``, in as many operations as an inverse from the
-    factor takes. For a normal log density it is the closed form, ``(a aᵀ - Σ⁻¹) / 2``.
+    Only the lower triangles of the factor ``L`` and its cotangent ``G`` are read. The routine
+    solves ``tril(2 A L) = tril(G)`` for ``A``, in as many operations as it takes to invert the
+    matrix from its factor. For a normal log density the result is the closed form ``(a aᵀ - Σ⁻¹) /
+    2``, where ``a`` is ``Σ⁻¹`` times the residual.
     """
     batch = broadcast_shape(factor.shape[:-2], cotangent.shape[:-2])
-    args = [_rows(each.mT, batch) for each in (factor, cotangent * 0.5)]
+    args = [_pack_columns(each.mT, batch) for each in (factor, cotangent * 0.5)]
     (result,) = routine("cholesky_adjoint", args, [(args[0].shape, factor.dtype)])
     return result.reshape((*batch, *factor.shape[-2:]))
 
 
 def eigh(a: Value, has_vectors: bool) -> tuple[Value, Value]:
-    """From the lower triangle. A guard fails if that is not finite, or if LAPACK gives up."""
+    """Return the eigenvalues and eigenvectors of a symmetric matrix, from its lower triangle.
+
+    The eigenvectors are meaningful only with ``has_vectors``. A guard fails if the triangle is not
+    finite, or if LAPACK does not converge.
+    """
     batch, size, a = a.shape[:-2], a.shape[-1], lower_part(a)
     is_finite = abs(a) < inf
-    flat = _rows(is_finite.where(a, 0).mT, batch)  # LAPACK is not safe from a NaN.
+    # LAPACK's behaviour on a NaN is not defined, so it never gets one.
+    flat = _pack_columns(is_finite.where(a, 0).mT, batch)
     results = [(flat.shape, a.dtype), (a.shape[:-1], a.dtype), (batch, torch.int32)]
-    scratch = [  # As much as syevd asks for
+    scratch = [  # These are the workspaces that LAPACK's syevd asks for.
         ((*batch, 1 + 6 * size + 2 * size**2), a.dtype),
         ((*batch, 3 + 5 * size), torch.int32),
     ]
@@ -140,13 +170,16 @@ def eigh(a: Value, has_vectors: bool) -> tuple[Value, Value]:
 
 
 def matrix_exp(a: Value) -> Value:
-    flat = _rows(a.mT, a.shape[:-2])
+    flat = _pack_columns(a.mT, a.shape[:-2])
     scratch = (POWERS_OF_A_SERIES + 1, *flat.shape)
     return routine("matrix_exp", [flat], [(a.shape, a.dtype), (scratch, a.dtype)])[0]
 
 
 def matrix_exp_adjoint(a: Value, cotangent: Value) -> Value:
-    """A corner of the exponential of a matrix with twice the side."""
+    """Return the cotangent of ``a``, given the cotangent ``G`` of its exponential.
+
+    It is the upper right block of the exponential of ``[[aᵀ, G], [0, aᵀ]]``.
+    """
     size = a.shape[-1]
 
     def block(row: int, column: int) -> Callable[[Value], Value]:
@@ -158,7 +191,7 @@ def matrix_exp_adjoint(a: Value, cotangent: Value) -> Value:
 
 
 def sorted_order(value: Value, descending: bool = False) -> Value:
-    """The positions that sort the last dimension. Ties keep their order, and NaN is greatest."""
+    """Return the indices that sort the last dimension. The sort is stable, and NaN is greatest."""
     size = value.shape[-1]
     if size == 1 or not value.size or value.number is not None:
         return value.positions(-1).expand(value.shape)
@@ -169,40 +202,48 @@ def sorted_order(value: Value, descending: bool = False) -> Value:
 
 
 def lower_part(a: Value, diagonal: int = 0) -> Value:
+    """Return ``a`` with zeros above the given diagonal, as ``torch.tril`` does."""
     return (a.positions(-1) - a.positions(-2) <= diagonal).where(a, 0)
 
 
 def lu_factor(a: Value) -> tuple[Value, Value, Value]:
-    """LAPACK's factors of a square matrix, its pivots and its code for failure."""
-    batch, flat = a.shape[:-2], _rows(a, a.shape[:-2])
+    """Return the packed LU factors of a square matrix, their pivots and LAPACK's ``info``."""
+    batch, flat = a.shape[:-2], _pack_columns(a, a.shape[:-2])
     results = [(flat.shape, a.dtype), (a.shape[:-1], torch.int32), (batch, torch.int32)]
     factors, pivots, info = routine("lu_factor", [flat], results)
     return factors.reshape(a.shape).mT, pivots, info
 
 
 def lu_solve(factors: Value, pivots: Value, b: Value, transposed: bool) -> Value:
+    """Solve a system, or its transpose, from the results of ``lu_factor``."""
     size, columns = b.shape[-2:]
     batch = broadcast_shape(factors.shape[:-2], b.shape[:-2])
+    # A pivot that is out of range could crash native code, so it is clamped and fails a guard.
     safe = pivots.maximum(1).minimum(size)
     b.node.graph.guards.append(safe.eq(pivots).all())
-    args = [_rows(factors, batch), _rows(safe.unsqueeze(-1), batch), _rows(b, batch)]
+    args = [
+        _pack_columns(factors, batch),
+        _pack_columns(safe.unsqueeze(-1), batch),
+        _pack_columns(b, batch),
+    ]
     (solved,) = routine("lu_solve", args, [(args[2].shape, b.dtype)], transposed)
     return solved.reshape((*batch, columns, size)).mT
 
 
 def scan(op: str, value: Value, dim: int) -> Value:
-    """Running totals, for ``op`` "add", "mul", "maximum", "minimum" or "logaddexp"."""
+    """Return the running totals of ``op``: "add", "mul", "maximum", "minimum" or "logaddexp"."""
     if value.size <= 1 or value.shape[dim] == 1:
         return value
     moved, size = value.moved(dim, -1), value.shape[dim]
     if value.dtype == torch.float32 and value.node.graph.device.type == "cpu":
-        moved = moved.to(torch.float64)  # As torch does
+        moved = moved.to(torch.float64)  # Torch also accumulates in float64 on a CPU.
     rows = moved.reshape((value.size // size, size)).stored()
     (result,) = routine("scan", [rows], [(rows.shape, rows.dtype)], op)
     return result.reshape(moved.shape).moved(-1, dim).to(value.dtype)
 
 
-def _substituted(a: Value, b: Value, upper: bool, unit: bool) -> Value:
+def _solve_by_substitution(a: Value, b: Value, upper: bool, unit: bool) -> Value:
+    """Solve a small triangular system by substitution, unrolled into primitives."""
     size = b.shape[-2]
     result, solved = b.full(0, b.shape), dict[int, Value]()
     for i in reversed(range(size)) if upper else range(size):
@@ -214,19 +255,23 @@ def _substituted(a: Value, b: Value, upper: bool, unit: bool) -> Value:
     return result
 
 
-def _flat_batch(value: Value, batch: Shape) -> Value:
+def _flatten_batch(value: Value, batch: Shape) -> Value:
+    """Broadcast the matrices to ``batch``, and merge its dimensions into one."""
     return value.expand((*batch, *value.shape[-2:])).reshape((prod(batch), *value.shape[-2:]))
 
 
-def _matrices(value: Value, batch: Shape) -> Value:
-    """In a layout that BLAS takes: by rows or by columns, with any gap between them."""
-    value = _flat_batch(value, batch)
+def _to_blas_layout(value: Value, batch: Shape) -> Value:
+    """Return the matrices in a layout that BLAS takes, and copy them only if they have none.
+
+    BLAS takes row-major or column-major order, with any leading dimension.
+    """
+    value = _flatten_batch(value, batch)
     for side in (value, value.mT):
         if side.strides[2] == 1 and side.strides[1] >= side.shape[2]:
             return value
     return value.stored()
 
 
-def _rows(value: Value, batch: Shape) -> Value:
-    """The columns of each matrix, side by side."""
-    return _flat_batch(value.mT, batch).stored()
+def _pack_columns(value: Value, batch: Shape) -> Value:
+    """Return the transposed matrices in contiguous memory, so that each column becomes a row."""
+    return _flatten_batch(value.mT, batch).stored()

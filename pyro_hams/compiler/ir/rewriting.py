@@ -1,4 +1,9 @@
-"""Copy part of one graph into another, with other inputs or in another precision."""
+"""Tools for code that builds or rewrites a graph directly, with no recording.
+
+``clone_graph`` copies part of one graph into another, with other inputs or in another precision.
+``replace_nodes`` substitutes nodes within a graph. A node is never edited: all that depends on a
+change is built again.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 
@@ -12,47 +17,53 @@ from pyro_hams.compiler.ir.values import Value, of_constant, pointwise
 
 
 def as_value(view: View, node: Node | None = None) -> Value:
-    """The same view, of another node if one is given."""
+    """Return the view as a ``Value``. If ``node`` is given, take the same view of that node."""
     return Value(node or view.node, view.shape, view.strides, view.offset)
 
 
 def places_of(view: View) -> np.ndarray:
-    """Which of its node's entries each entry of the view is."""
-    places = np.array(view.offset)
+    """Return, for each entry of the view, its index in the flat array of the view's node."""
+    indices = np.array(view.offset)
     for size, stride in zip(view.shape, view.strides, strict=True):
-        places = places[..., None] + stride * np.arange(size)
-    return places
+        indices = indices[..., None] + stride * np.arange(size)
+    return indices
 
 
 def new_input(graph: Graph, size: int, dtype: torch.dtype) -> Value:
+    """Add an input vector to the graph."""
     return Value(Node(graph, "input", (), size, dtype), (size,))
 
 
 def constant(graph: Graph, entries: np.ndarray | torch.Tensor, dtype: torch.dtype) -> Value:
+    """Add a copy of ``entries`` to the graph, as a constant of the same shape."""
     tensor = torch.as_tensor(entries, device="cpu").to(graph.device, dtype, copy=True)
     return of_constant(graph.constant(tensor), tuple(tensor.shape))
 
 
-def gather(vector: Value, places: np.ndarray) -> Value:
-    """``vector[places]``, which is a view if they lie side by side."""
-    flat = places.ravel()
+def gather(vector: Value, indices: np.ndarray) -> Value:
+    """Return ``vector[indices]``. Consecutive indices give a view, which costs nothing."""
+    flat = indices.ravel()
     if not len(flat) or (np.diff(flat) == 1).all():
         start = int(flat[0]) if len(flat) else 0
-        return vector.slice(0, start, start + len(flat)).reshape(places.shape)
+        return vector.slice(0, start, start + len(flat)).reshape(indices.shape)
     if flat.min() < 0 or flat.max() >= vector.size:  # Native code must not be able to crash.
         raise IndexError("an entry beyond the vector")
     vector = vector.stored()
-    source = Value(vector.node, places.shape, (0,) * places.ndim, vector.offset)
-    return pointwise("gather", source, constant(vector.node.graph, places, torch.int64))
+    source = Value(vector.node, indices.shape, (0,) * indices.ndim, vector.offset)
+    return pointwise("gather", source, constant(vector.node.graph, indices, torch.int64))
 
 
 def trace_between(inputs: Sequence[Value], outputs: Sequence[Value]) -> Trace:
+    """Return a trace with no guards that computes ``outputs`` from ``inputs``.
+
+    The back ends need each output to be all of a computed node, so any other output is copied.
+    """
     whole = [v if v.is_whole and v.node.args and not v.offset else v.copy() for v in outputs]
     return Trace(tuple(inputs), tuple(whole), None, "")
 
 
 def evaluated(function: Callable[[Value], Value], points: torch.Tensor) -> np.ndarray:
-    """For each row of ``points``."""
+    """Build the graph of ``function``, and run it through torch on each row of ``points``."""
     position = new_input(Graph(points.device), points.shape[1], points.dtype)
     return Interpreted(trace_between([position], [function(position)]))(points)[0].cpu().numpy()
 
@@ -60,65 +71,89 @@ def evaluated(function: Callable[[Value], Value], points: torch.Tensor) -> np.nd
 def clone_graph(
     views: Sequence[View],
     graph: Graph,
-    given: Mapping[Node, Value],
-    real: torch.dtype | None = None,
+    bindings: Mapping[Node, Value],
+    float_dtype: torch.dtype | None = None,
     simpler: Callable[[Node], Value | None] | None = None,
 ) -> list[Value]:
-    """The views, computed from the values ``given`` for their inputs.
+    """Rebuild the views in ``graph``, with the value in ``bindings`` for each node listed there.
 
-    All real numbers take the dtype ``real``. ``simpler`` may replace each new node.
+    If ``float_dtype`` is given, all floating-point nodes take it. ``simplify`` is called on each
+    new node, and may return a value to use in its place.
     """
-    made = {old: _whole(value) for old, value in given.items()}
+    clones = {old: _to_node(value) for old, value in bindings.items()}
     for old in toposort(views):
-        if old in made:
+        if old in clones:
             continue
-        node = _remade(old, graph, made, real)
+        node = _clone_node(old, graph, clones, float_dtype)
         node.stands_for = old.stands_for
         if simpler and (replacement := simpler(node)) is not None:
-            node = _whole(replacement.to(in_precision(replacement.dtype, real)))
-        made[old.parts[0] if old.parts and not node.parts else old] = node
-    return [as_value(view, made[view.node]) for view in views]
+            node = _to_node(replacement.to(resolve_dtype(replacement.dtype, float_dtype)))
+        clones[old.parts[0] if old.parts and not node.parts else old] = node
+    return [as_value(view, clones[view.node]) for view in views]
 
 
-def replaced(
+def replace_nodes(
     results: Sequence[View], changes: Mapping[Node, Callable[[Sequence[Value]], Value]]
 ) -> list[Value]:
-    """Whole results in the same graph, with some nodes made otherwise from their arguments."""
-    made: dict[Node, Node] = {}
+    """Rebuild ``results`` in their own graph, with the nodes in ``changes`` replaced.
+
+    Each change takes the node's rebuilt arguments, and returns its replacement. Nodes that depend
+    on no change are reused. A result that covered all of a computed node still does.
+    """
+    clones: dict[Node, Node] = {}
     for old in toposort(results):
         if old in changes:
-            made[old] = _whole(changes[old]([as_value(a, made[a.node]) for a in old.args]), True)
-        elif old not in made:
-            is_same = all(made[arg.node] is arg.node for arg in old.args)
-            made[old] = old if is_same else _remade(old, old.graph, made, None)
-    return [as_value(view, made[view.node]) for view in results]
+            clones[old] = _to_node(
+                changes[old]([as_value(a, clones[a.node]) for a in old.args]), True
+            )
+        elif old not in clones:
+            is_same = all(clones[arg.node] is arg.node for arg in old.args)
+            clones[old] = old if is_same else _clone_node(old, old.graph, clones, None)
+    return [as_value(view, clones[view.node]) for view in results]
 
 
-def _remade(old: Node, graph: Graph, made: dict[Node, Node], real: torch.dtype | None) -> Node:
-    """The node on the arguments that are ``made``, to which a routine adds its parts."""
-    args, dtype = [as_value(arg, made[arg.node]) for arg in old.args], in_precision(old.dtype, real)
+def _clone_node(
+    old: Node, graph: Graph, clones: dict[Node, Node], float_dtype: torch.dtype | None
+) -> Node:
+    """Return a copy of ``old`` that reads the clones of its arguments.
+
+    For a library routine, the clones of its parts are also added to ``clones``.
+    """
+    args, dtype = (
+        [as_value(arg, clones[arg.node]) for arg in old.args],
+        resolve_dtype(old.dtype, float_dtype),
+    )
     if old.op == "constant":
         if old.size == 1:
             return graph.number(old.detail, dtype)
         return Node(graph, "constant", (), old.size, dtype, old.detail.to(dtype))
     if old.parts:
-        kept = old.op == "callback"  # Python expects the dtypes that it was recorded with.
-        if kept:
+        keeps_dtypes = old.op == "callback"  # Python expects the dtypes that it was recorded with.
+        if keeps_dtypes:
             args = [new.to(arg.dtype).stored() for new, arg in zip(args, old.args, strict=True)]
-        results = [((p.size,), p.dtype if kept else in_precision(p.dtype, real)) for p in old.parts]
+        results = [
+            ((p.size,), p.dtype if keeps_dtypes else resolve_dtype(p.dtype, float_dtype))
+            for p in old.parts
+        ]
         parts = routine(old.op, args, results, old.detail)
         pairs = zip(old.parts, parts, strict=True)
-        made |= {part: new.to(in_precision(part.dtype, real)).node for part, new in pairs}
+        clones |= {part: new.to(resolve_dtype(part.dtype, float_dtype)).node for part, new in pairs}
         return parts[0].node.args[0].node
-    if old.op in ("claim", "update"):  # These own their memory, and so are never shared.
+    # These nodes are written in place, so they must bypass the graph's cache and never be shared.
+    if old.op in ("claim", "update"):
         return Node(graph, old.op, args, old.size, dtype, old.detail)
     return graph.node(old.op, args, old.size, dtype, old.detail)
 
 
-def in_precision(dtype: torch.dtype, real: torch.dtype | None) -> torch.dtype:
-    return real if real and dtype.is_floating_point else dtype
+def resolve_dtype(dtype: torch.dtype, float_dtype: torch.dtype | None) -> torch.dtype:
+    """Return ``float_dtype`` if it is given and ``dtype`` is floating-point, and else ``dtype``."""
+    return float_dtype if float_dtype and dtype.is_floating_point else dtype
 
 
-def _whole(value: Value, is_computed: bool = False) -> Node:
-    is_fit = value.is_whole and not value.offset and (value.node.args or not is_computed)
-    return value.node if is_fit else value.copy().node
+def _to_node(value: Value, must_be_computed: bool = False) -> Node:
+    """Return a node that holds exactly the value's entries, by a copy if that is needed.
+
+    With ``must_be_computed``, an input or a constant is copied too.
+    """
+    is_usable = value.is_whole and not value.offset and (value.node.args or not must_be_computed)
+    return value.node if is_usable else value.copy().node

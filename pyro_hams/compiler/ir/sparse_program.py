@@ -1,7 +1,13 @@
-"""Sparse arithmetic as a static program: loops over fixed tables, on one array of slots.
+"""Sparse arithmetic as a static program: a fixed table of terms that update one array of slots.
 
-A program runs in phases, and a phase in turns. No turn reads a slot that it or a later one adds
-to, so its terms can run in any order or all at once. The adjoint is then another program.
+Each term adds a product or a quotient of two slots to a third. That is enough to assemble a sparse
+matrix, factorize it and solve with it, once its pattern is known. The whole program is one node of
+the graph, however many terms it has.
+
+A program runs its phases in order, and a phase runs its terms level by level, as in the level
+scheduling of sparse triangular solves. No level reads a slot that it or a later level adds to, so
+its terms can run in any order or all at once. It also follows that every slot keeps the value at
+which it was read, so the reverse-mode derivative is another such program.
 """
 
 from collections.abc import Sequence
@@ -21,14 +27,18 @@ from pyro_hams.compiler.ir.values import Value
 
 ONE = 0
 """The slot that holds the number one."""
-_FEWEST_SHARING = 4  # A shared product costs three terms with its adjoint, and saves each use one.
-_SMALLEST_GROUPED = 64  # Fewer terms do not repay starting a loop for each length of sum.
+# A common product costs three terms, counting its adjoint, and saves one term for each use.
+_MIN_USES_PER_PRODUCT = 4
+# A level with fewer terms does not repay the start of a separate loop for each length of sum.
+_MIN_TERMS_TO_GROUP = 64
 
 
 class Phase(NamedTuple):
-    """Adds ``factor * left * right`` to each target, or ``factor * left / right`` if it divides.
+    """A table of terms, as parallel arrays with one entry for each term.
 
-    A quotient must have its target to itself.
+    A term adds ``factor * left * right`` to its target, or ``factor * left / right`` if it divides.
+    Targets, lefts and rights are indices of slots. No other term may add to the target of a
+    quotient.
     """
 
     targets: np.ndarray
@@ -36,7 +46,9 @@ class Phase(NamedTuple):
     lefts: np.ndarray
     rights: np.ndarray
     divides: np.ndarray
-    turns: np.ndarray  # Lower ones run first. A series has thousands, too many for a Python loop.
+    # Lower levels run first. A time series has thousands of levels, which is too many to make a
+    # phase for each in Python.
+    turns: np.ndarray
 
 
 def phase(
@@ -47,105 +59,124 @@ def phase(
     divides: ArrayLike = False,
     turns: ArrayLike = 0,
 ) -> Phase:
-    """The arguments broadcast."""
+    """Return a ``Phase`` from arguments that are broadcast against each other."""
     arrays = np.broadcast_arrays(targets, factors, lefts, rights, divides, turns)
-    kinds = np.int32, float, np.int32, np.int32, bool, np.int32
-    return Phase(*(array.astype(kind).ravel() for array, kind in zip(arrays, kinds, strict=True)))
+    dtypes = np.int32, float, np.int32, np.int32, bool, np.int32
+    return Phase(
+        *(array.astype(dtype).ravel() for array, dtype in zip(arrays, dtypes, strict=True))
+    )
 
 
 def interleaved(*phases: Phase) -> Phase:
-    """All their terms, each in its own turn."""
+    """Return one phase with the terms of all of these. Each term keeps its level."""
     return Phase(*map(np.concatenate, zip(*phases, strict=True)))
 
 
-def with_shared_products(terms: Phase, spare: int) -> tuple[list[Phase], int]:
-    """Make each product once, in slots from ``spare`` on, if most recur. Also the slots' end.
+def with_shared_products(terms: Phase, next_slot: int) -> tuple[list[Phase], int]:
+    """Compute each distinct product only once, if the products recur often enough for that to pay.
 
-    A term that is one slot times a number has one term in the adjoint, where a product has two.
+    The products go to new slots, from ``next_slot`` on. Return the phases that replace ``terms``,
+    and the next free slot. The saving is in the adjoint, where a slot times a number takes one term
+    and a product of two slots takes two.
     """
-    keys = terms.lefts.astype(np.int64) * spare + terms.rights
-    pairs, places = np.unique(keys, return_inverse=True)
-    if len(pairs) * _FEWEST_SHARING > len(places):
-        return [terms], spare
-    products = phase(spare + np.arange(len(pairs)), 1.0, pairs // spare, pairs % spare)
-    return [products, phase(terms.targets, terms.factors, spare + places, ONE)], spare + len(pairs)
+    keys = terms.lefts.astype(np.int64) * next_slot + terms.rights
+    pairs, pair_indices = np.unique(keys, return_inverse=True)
+    if len(pairs) * _MIN_USES_PER_PRODUCT > len(pair_indices):
+        return [terms], next_slot
+    products = phase(next_slot + np.arange(len(pairs)), 1.0, pairs // next_slot, pairs % next_slot)
+    return [
+        products,
+        phase(terms.targets, terms.factors, next_slot + pair_indices, ONE),
+    ], next_slot + len(pairs)
 
 
 class _Schedule(NamedTuple):
-    """The terms in running order."""
+    """The terms of a program in running order, as each back end needs them."""
 
-    slots: np.ndarray  # The target, the left and the right of each
+    slots: np.ndarray  # Each row holds one term's target, left and right.
     factors: np.ndarray
-    # The start and the end of each, its number of terms for a target, and whether they divide.
-    # Native code sums a target's terms in a register, in a loop whose length is then foreseen.
-    stretches: np.ndarray
-    batches: list[tuple[int, bool]]  # The length of each that can run at once, and if it divides
+    # Native code runs one loop for each segment. A row holds the segment's start, its end, the
+    # number of terms for each target, and whether they divide. A target's terms are summed in a
+    # register, and the processor can predict that inner loop because its length stays the same.
+    segments: np.ndarray
+    # Torch runs each batch of independent terms at once. A pair holds the batch's length and
+    # whether it divides.
+    batches: list[tuple[int, bool]]
 
 
 @dataclass(frozen=True, eq=False)
 class SparseProgram:
-    """A program on ``size`` slots. The first hold its input, and the rest start at zero."""
+    """A program on ``size`` slots. The first slots hold its input, and the rest start at zero."""
 
     size: int
     phases: Sequence[Phase]
 
-    def __call__(self, first: Value) -> Value:
-        """All the slots, after the last phase. ``first`` begins with ``ONE``."""
+    def __call__(self, inputs: Value) -> Value:
+        """Add the program to the graph, and return all the slots after its last phase.
+
+        ``inputs`` fills the first slots, and must hold the number one in the slot ``ONE``.
+        """
         if not any(len(each.targets) for each in self.phases):
-            return concatenate([first, first.full(0, (self.size - first.size,))])
-        graph, (slots, factors, stretches, _) = first.node.graph, self._schedule
-        tables = torch.tensor(slots), torch.tensor(factors).to(first.dtype), torch.tensor(stretches)
-        args = [first.reshape((1, first.size)).stored(), *(_constant(graph, t) for t in tables)]
-        return routine("tables", args, [((self.size,), first.dtype)], self)[0]
+            return concatenate([inputs, inputs.full(0, (self.size - inputs.size,))])
+        graph, (slots, factors, segments, _) = inputs.node.graph, self._schedule
+        tables = torch.tensor(slots), torch.tensor(factors).to(inputs.dtype), torch.tensor(segments)
+        args = [inputs.reshape((1, inputs.size)).stored(), *(_add_table(graph, t) for t in tables)]
+        return routine("tables", args, [((self.size,), inputs.dtype)], self)[0]
 
     @cached_property
     def adjoint(self) -> "SparseProgram":
-        """Takes the final slots and then their cotangents, and adds up the cotangents of all."""
+        """The program for the reverse-mode derivative.
+
+        Its input is this program's final slots, followed by their cotangents. It adds to those
+        cotangents in place, so that each ends as the total cotangent of its slot.
+        """
         size, phases = 2 * self.size, []
         for targets, factors, lefts, rights, divides, turns in reversed(self.phases):
             # The cotangent of a quotient is first divided as the quotient was, into a spare slot.
             seeds, spare = targets + self.size, size + np.arange(divides.sum())
             divided = phase(spare, 1.0, seeds[divides], rights[divides], True, -2 * turns[divides])
             seeds[divides], size = spare, size + len(spare)
-            shares = [
+            partials = [
                 (lefts, factors, np.where(divides, ONE, rights)),
                 (rights, np.where(divides, -1, factors), np.where(divides, targets, lefts)),
             ]
             terms = interleaved(
                 divided,
-                *(phase(k + self.size, c, seeds, j, turns=1 - 2 * turns) for k, c, j in shares),
+                *(phase(k + self.size, c, seeds, j, turns=1 - 2 * turns) for k, c, j in partials),
             )
             phases.append(Phase(*(array[terms.targets != self.size + ONE] for array in terms)))
         return SparseProgram(size, phases)
 
     @cached_property
     def _schedule(self) -> _Schedule:
-        phases, first = [], 0
+        """The terms sorted by level, then by kind, then by the length of their target's sum."""
+        phases, first_level = [], 0
         for each in self.phases:
-            turns = first + each.turns - each.turns.min(initial=0)
+            turns = first_level + each.turns - each.turns.min(initial=0)
             phases.append(each._replace(turns=turns))
-            first = int(turns.max(initial=first)) + 1
+            first_level = int(turns.max(initial=first_level)) + 1
         targets, factors, lefts, rights, divides, turns = interleaved(*phases)
         slots = np.stack([targets, lefts, rights], -1)
         if slots.min() < 0 or slots.max() >= self.size:  # Native code must not be able to crash.
             raise IndexError("a program names a slot that it does not have")
         batches = 2 * turns.astype(np.int64) + divides
-        order = _sorting(keys := batches * self.size + targets)
-        counts = _runs(keys[order])[1]
+        order = _stable_argsort(keys := batches * self.size + targets)
+        counts = _find_runs(keys[order])[1]
         batches, lengths = batches[order], np.repeat(counts, counts)
-        firsts, sizes = _runs(batches)
-        lengths[np.repeat(sizes < _SMALLEST_GROUPED, sizes)] = 1
-        again = _sorting(batches * (counts.max() + 1) + lengths)
-        order, lengths, divides = order[again], lengths[again], batches % 2
-        starts, spans = _runs(2 * lengths + divides)  # Native code keeps the order within one.
-        stretches = np.stack([starts, starts + spans, lengths[starts], divides[starts]], -1)
+        firsts, sizes = _find_runs(batches)
+        lengths[np.repeat(sizes < _MIN_TERMS_TO_GROUP, sizes)] = 1
+        by_length = _stable_argsort(batches * (counts.max() + 1) + lengths)
+        order, lengths, divides = order[by_length], lengths[by_length], batches % 2
+        # A segment may span several levels, since native code runs its terms in order.
+        starts, spans = _find_runs(2 * lengths + divides)
+        segments = np.stack([starts, starts + spans, lengths[starts], divides[starts]], -1)
         at_once = zip(sizes.tolist(), divides[firsts].tolist(), strict=True)
-        return _Schedule(slots[order], factors[order], stretches, [*at_once])
+        return _Schedule(slots[order], factors[order], segments, [*at_once])
 
-    def in_torch(self, first: Tensor, slots: Tensor, factors: Tensor) -> Tensor:
-        """For rows of inputs. Each turn is a few operations on all its terms."""
-        work = first.new_zeros((self.size, len(first)))
-        work[: first.shape[1]] = first.T
+    def in_torch(self, inputs: Tensor, slots: Tensor, factors: Tensor) -> Tensor:
+        """Run the program on rows of inputs, with a few torch operations for each level."""
+        work = inputs.new_zeros((self.size, len(inputs)))
+        work[: inputs.shape[1]] = inputs.T
         lengths, divides = zip(*self._schedule.batches, strict=True)
         columns = (column.split(lengths) for column in (*slots.long().T, factors[:, None]))
         for target, left, right, factor, is_quotient in zip(*columns, divides, strict=True):
@@ -155,7 +186,7 @@ class SparseProgram:
 
 
 def concatenate(pieces: Sequence[Value]) -> Value:
-    """The entries of all the pieces, in one vector."""
+    """Return the entries of all the pieces in one vector."""
     result, start = pieces[0].full(0, (sum(piece.size for piece in pieces),)), 0
     for piece in pieces:
         if piece.size and piece.number != 0:
@@ -165,27 +196,34 @@ def concatenate(pieces: Sequence[Value]) -> Value:
     return result
 
 
-def scatter(vector: Value, places: np.ndarray, entries: Value) -> Value:
-    """A copy of the vector with these entries at these places."""
+def scatter(vector: Value, indices: np.ndarray, entries: Value) -> Value:
+    """Return a copy of the vector with ``entries`` written at ``indices``."""
     sources = np.arange(vector.size)
-    sources[places] = vector.size + np.arange(entries.size)
+    sources[indices] = vector.size + np.arange(entries.size)
     return gather(concatenate([vector, entries]), sources)
 
 
-def _sorting(keys: np.ndarray) -> np.ndarray:
-    """A stable ``argsort``, by the plain sort if that cannot overflow: it is much quicker."""
+def _stable_argsort(keys: np.ndarray) -> np.ndarray:
+    """Return a stable ``argsort`` of non-negative keys.
+
+    A plain sort is much quicker, so each key is packed with its index unless that could overflow.
+    """
     if int(keys.max()) >= 2**62 // len(keys):
         return np.argsort(keys, kind="stable")
     return np.sort(keys * len(keys) + np.arange(len(keys))) % len(keys)
 
 
-def _runs(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The start and the length of each run of equal keys, which are not negative."""
+def _find_runs(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the start and the length of each run of equal keys. No key may be negative."""
     starts = np.diff(keys, prepend=-1).nonzero()[0]
     return starts, np.diff(starts, append=len(keys))
 
 
-def _constant(graph: Graph, table: Tensor) -> Value:
-    """Always an array, even if its entries are equal."""
+def _add_table(graph: Graph, table: Tensor) -> Value:
+    """Add a table to the graph as a constant array.
+
+    ``Graph.constant`` would turn a table of equal entries into one number. The padding keeps a
+    table of one entry from being taken for a number too.
+    """
     flat = torch.cat([table.flatten(), table.new_zeros(1)]).to(graph.device)
     return Value(Node(graph, "constant", (), len(flat), flat.dtype, flat), (1, *table.shape))

@@ -1,13 +1,18 @@
-"""The primitives, as methods on values. Each simplifies what it can as the graph is built.
+"""The primitive operations, and ``Value``, which builds them with the syntax of a tensor.
 
-| Node | Its entries |
+Each primitive simplifies as the graph is built. It folds constants, drops identities such as ``x +
+0``, and computes an entry only once however often it is broadcast.
+
+| A node's ``op`` | Its entries |
 | --- | --- |
 | A name in ``POINTWISE`` | That function of the same entry of each argument |
-| ``gather`` | Those of a view, each moved on by an integer offset |
-| A name in ``REDUCTIONS`` | Combined into the places that the strides in ``detail`` give |
-| ``claim`` | A copy that one ``update`` will change. It is free if nothing else needs the source. |
-| ``update`` | A claim, with a ``Region`` set or added to |
-| Any other | A routine: see ``routines.py`` |
+| ``gather`` | The entries of a view, with an integer offset added to the index of each |
+| A name in ``REDUCTIONS`` | The argument's, combined at the output strides in ``detail`` |
+| ``claim`` | A copy for one ``update`` to write to. It is free if the source has no other use. |
+| ``update`` | The entries of a ``claim``, with a ``Region`` overwritten or added to |
+| ``constant``, ``input``, ``shared`` | Given from outside the graph |
+| ``part`` | One result of a library routine |
+| Any other | None: it is a library routine (see ``library_ops.py``) |
 """
 
 from collections.abc import Callable, Sequence
@@ -30,39 +35,49 @@ POINTWISE: dict[str, Callable[..., Tensor]] = {
     **{name: getattr(torch, name) for name in _SAME_NAME.split()},
     **{name: getattr(torch.special, name) for name in _SPECIAL.split()},
     "quotient": lambda a, b: torch.div(a, b, rounding_mode="trunc"),
-    "copy": lambda a: a,  # Also a cast, since a result takes the dtype of its node.
+    "copy": lambda a: a,  # This also casts, since a result takes the dtype of its node.
 }
 REDUCTIONS = {"sum": "add", "prod": "mul", "amax": "maximum", "amin": "minimum"}
 PLAIN = {torch.float64, torch.float32, torch.int64, torch.int32, torch.int16, torch.bool}
-"""The dtypes that primitives compute in. Native integers are signed, and it has no short floats."""
+"""The dtypes that primitives compute in. Native code has no unsigned or 16-bit float types."""
 _COMPARISONS = ("lt", "le", "eq", "ne")
-_LONGEST_SINGLE_SUM = 8  # Longer float32 sums run in float64, to match torch's pairwise accuracy.
+# Longer float32 sums run in float64, to match the accuracy of torch's pairwise summation.
+_MAX_FLOAT32_SUM = 8
 
 
 class Region(NamedTuple):
-    """Where an update writes, before any offsets of its own."""
+    """The ``detail`` of an update: the view that it writes to, and whether it adds or overwrites.
+
+    An indexed update adds its own offsets to the indices of this view.
+    """
 
     strides: Shape
     offset: int
     adds: bool
 
 
-def _operator(op: str, swap: bool = False) -> Callable[["Value", Any], "Value"]:
+def _make_operator(op: str, swap: bool = False) -> Callable[["Value", Any], "Value"]:
     return lambda a, b: pointwise(op, b, a) if swap else pointwise(op, a, b)
 
 
 class Value(View):
+    """A view with tensor-like methods, each of which returns another view or adds nodes.
+
+    A method that has the name of one of torch's does the same job. Unlike in torch, dtypes are not
+    promoted, and equality is ``eq`` and ``ne``.
+    """
+
     __slots__ = ()
 
-    __add__, __radd__ = _operator("add"), _operator("add", swap=True)
-    __sub__, __rsub__ = _operator("sub"), _operator("sub", swap=True)
-    __mul__, __rmul__ = _operator("mul"), _operator("mul", swap=True)
-    __truediv__, __rtruediv__ = _operator("div"), _operator("div", swap=True)
-    __lt__, __gt__ = _operator("lt"), _operator("lt", swap=True)
-    __le__, __ge__ = _operator("le"), _operator("le", swap=True)
-    __and__, __or__ = _operator("bitwise_and"), _operator("bitwise_or")
-    eq, ne = _operator("eq"), _operator("ne")
-    maximum, minimum = _operator("maximum"), _operator("minimum")
+    __add__, __radd__ = _make_operator("add"), _make_operator("add", swap=True)
+    __sub__, __rsub__ = _make_operator("sub"), _make_operator("sub", swap=True)
+    __mul__, __rmul__ = _make_operator("mul"), _make_operator("mul", swap=True)
+    __truediv__, __rtruediv__ = _make_operator("div"), _make_operator("div", swap=True)
+    __lt__, __gt__ = _make_operator("lt"), _make_operator("lt", swap=True)
+    __le__, __ge__ = _make_operator("le"), _make_operator("le", swap=True)
+    __and__, __or__ = _make_operator("bitwise_and"), _make_operator("bitwise_or")
+    eq, ne = _make_operator("eq"), _make_operator("ne")
+    maximum, minimum = _make_operator("maximum"), _make_operator("minimum")
 
     def __neg__(self) -> "Value":
         return pointwise("neg", self)
@@ -74,10 +89,12 @@ class Value(View):
         return pointwise("abs", self)
 
     def apply(self, op: str) -> "Value":
+        """Apply the unary function that has this name in ``POINTWISE``."""
         return pointwise(op, self)
 
-    def where(self, chosen: "Value | Number", other: "Value | Number") -> "Value":
-        return pointwise("where", self, chosen, other)
+    def where(self, if_true: "Value | Number", if_false: "Value | Number") -> "Value":
+        """Return ``if_true`` where this condition is true, and ``if_false`` elsewhere."""
+        return pointwise("where", self, if_true, if_false)
 
     def to(self, dtype: torch.dtype) -> "Value":
         if dtype == self.dtype:
@@ -87,11 +104,12 @@ class Value(View):
         return pointwise("copy", self, dtype=dtype)
 
     def full(self, number: Number, shape: Shape = (), dtype: torch.dtype | None = None) -> "Value":
+        """Return a constant in this value's graph, by default with this value's dtype."""
         node = self.node.graph.number(number, dtype or self.dtype)
         return Value(node, shape, (0,) * len(shape))
 
     def positions(self, dim: int) -> "Value":
-        """Each entry's index along ``dim``, ready to broadcast."""
+        """Return each entry's index along ``dim``, in a shape that broadcasts against this one."""
         graph, size = self.node.graph, self.shape[dim]
         node = graph.remembered(
             ("positions", size), lambda: graph.constant(torch.arange(size, device=graph.device))
@@ -105,7 +123,7 @@ class Value(View):
         return Value(self.node, shape, strides, self.offset)
 
     def pick(self, dims: Sequence[int]) -> "Value":
-        """These dimensions in this order, with any others at their first entry."""
+        """Keep ``dims``, in that order, and take the first entry along every other dimension."""
         shape, strides = [self.shape[d] for d in dims], [self.strides[d] for d in dims]
         return Value(self.node, tuple(shape), tuple(strides), self.offset)
 
@@ -128,10 +146,10 @@ class Value(View):
     def slice(
         self, dim: int, start: int | None, stop: int | None, step: int | None = None
     ) -> "Value":
-        chosen = range(self.shape[dim])[start:stop:step]
+        indices = range(self.shape[dim])[start:stop:step]
         shape, strides = list(self.shape), list(self.strides)
-        offset = self.offset + (chosen.start * strides[dim] if chosen else 0)
-        shape[dim], strides[dim] = len(chosen), strides[dim] * chosen.step
+        offset = self.offset + (indices.start * strides[dim] if indices else 0)
+        shape[dim], strides[dim] = len(indices), strides[dim] * indices.step
         return Value(self.node, tuple(shape), tuple(strides), offset)
 
     def select(self, dim: int, index: int) -> "Value":
@@ -152,8 +170,11 @@ class Value(View):
         return self if shape == self.shape else self.strided(shape, dense_strides(shape), 0)
 
     def strided(self, shape: Shape, strides: Shape, offset: int) -> "Value":
-        """A view of these entries as they would lie in memory. It copies them if it must."""
-        if not self.is_dense and (found := _composed(self, shape, strides, offset)):
+        """Return a strided view of these entries, as if they were contiguous in row-major order.
+
+        The entries are copied only if no view of the same node can express the result.
+        """
+        if not self.is_dense and (found := _compose_views(self, shape, strides, offset)):
             return found
         dense = self.dense()
         if dense.number is not None:
@@ -161,13 +182,16 @@ class Value(View):
         return Value(dense.node, shape, strides, dense.offset + offset)
 
     def seen_as(self, view: View) -> "Value | None":
-        """As ``strided``, for a view of a node with this one's shape. None if it takes a copy."""
+        """Apply ``view``'s shape, strides and offset to these entries, as ``strided`` does.
+
+        ``view`` is of a node with as many entries as this value. Return None if a copy is needed.
+        """
         if min(view.strides, default=0) < 0:
             return None
-        return _composed(self, view.shape, view.strides, view.offset)
+        return _compose_views(self, view.shape, view.strides, view.offset)
 
     def dense(self) -> "Value":
-        """The same entries, side by side in memory, unless they are all one known number."""
+        """Return the same entries contiguously. One known number may stay a broadcast."""
         if self.is_dense or self.number is not None:
             return self
         graph = self.node.graph
@@ -180,23 +204,23 @@ class Value(View):
         return Value(self.node.graph.node("copy", [self], self.size, self.dtype), self.shape)
 
     def stored(self) -> "Value":
-        """As ``dense``, and really in memory."""
+        """Return the same entries contiguously, even if they are all one known number."""
         dense = self.dense()
         return dense if dense.is_dense else dense.copy()
 
     def tensor(self) -> Tensor:
-        """The entries of a constant."""
+        """Return the entries of a constant as a tensor."""
         node = self.node
         if node.size == 1:
             return torch.tensor(node.detail, dtype=node.dtype, device="cpu").expand(self.shape)
         return entries_of(node.detail[None], self)[0]
 
     def reduce(self, op: str, dims: Sequence[int] | None = None, keep: bool = False) -> "Value":
-        """Combine along ``dims``, or along all. On booleans, amax is any and amin is all."""
+        """Reduce along ``dims``, or along all. On booleans, amax is "any" and amin is "all"."""
         rank = len(self.shape)
-        gone = set(range(rank)) if dims is None else {dim % rank for dim in dims if rank}
-        result = _reduced(op, self, gone)
-        return result if keep else result.pick([d for d in range(rank) if d not in gone])
+        reduced_dims = set(range(rank)) if dims is None else {dim % rank for dim in dims if rank}
+        result = _reduce(op, self, reduced_dims)
+        return result if keep else result.pick([d for d in range(rank) if d not in reduced_dims])
 
     def all(self) -> "Value":
         return self.reduce("amin")
@@ -204,12 +228,13 @@ class Value(View):
     def updated(
         self, part: Callable[["Value"], View], source: "Value", adds: bool = False
     ) -> "Value":
-        """A copy in which ``source`` is written to the view that ``part`` takes."""
-        place = part(Value(self.node, self.shape))
-        return update(self, place, source.to(self.dtype).expand(place.shape), None, adds)
+        """Return a copy with ``source`` written, or added, to the view that ``part`` selects."""
+        target = part(Value(self.node, self.shape))
+        return update(self, target, source.to(self.dtype).expand(target.shape), None, adds)
 
 
 def of_constant(node: Node, shape: Shape) -> Value:
+    """Return a constant node in this shape, as a broadcast if it holds only one number."""
     return Value(node, shape, (0,) * len(shape) if node.size == 1 else None)
 
 
@@ -223,7 +248,10 @@ def broadcast_shape(*shapes: Shape) -> Shape:
 
 
 def entries_of(rows: Tensor, view: View) -> Tensor:
-    """The view of each row of a contiguous ``(rows, node size)`` tensor."""
+    """Apply the view to each row of a contiguous ``(rows, node size)`` tensor.
+
+    Torch has no negative strides, so those dimensions are read forward and then flipped.
+    """
     pairs = list(zip(view.shape, view.strides, strict=True))
     start = rows.storage_offset() + view.offset + sum((n - 1) * s for n, s in pairs if s < 0)
     strides = (rows.shape[1], *map(abs, view.strides))
@@ -233,9 +261,10 @@ def entries_of(rows: Tensor, view: View) -> Tensor:
 
 
 def pointwise(op: str, *operands: Any, dtype: torch.dtype | None = None) -> Value:
-    """Apply ``op`` once to each distinct entry.
+    """Apply ``op`` to broadcast operands, and compute each distinct entry only once.
 
-    Distributions broadcast their parameters first, and would then take the ``lgamma`` of one
+    A dimension along which no operand varies stays a broadcast. This matters because torch's
+    distributions broadcast their parameters first, and would otherwise take the ``lgamma`` of one
     number for each of a thousand observations.
     """
     typed = operands[1:] if op == "where" else operands
@@ -248,43 +277,51 @@ def pointwise(op: str, *operands: Any, dtype: torch.dtype | None = None) -> Valu
         args = [arg.expand(shape) for arg in args]
     if 0 in shape:
         return like.full(0, shape, dtype)
-    if (simpler := _simplified(op, args)) is not None:
+    if (simpler := _simplify(op, args)) is not None:
         return simpler
 
-    dims, graph = _loop_order(args), like.node.graph
+    dims, graph = _choose_loop_order(args), like.node.graph
     inner = [arg.pick(dims) for arg in args]
     if op != "gather" and all(arg.is_constant for arg in args):
         node = graph.remembered(
-            (op, dtype, *[arg.key for arg in inner]), lambda: _folded(graph, op, inner, dtype)
+            (op, dtype, *[arg.key for arg in inner]),
+            lambda: _fold_constants(graph, op, inner, dtype),
         )
-        return _spread(of_constant(node, inner[0].shape), dims, shape)
+        return _broadcast_back(of_constant(node, inner[0].shape), dims, shape)
     first = 1 if op == "gather" else 0
-    inner[first:] = [_in_loop_order(arg) for arg in inner[first:]]
-    return _spread(Value(graph.node(op, inner, inner[0].size, dtype), inner[0].shape), dims, shape)
+    inner[first:] = [_lay_out_for_loop(arg) for arg in inner[first:]]
+    return _broadcast_back(
+        Value(graph.node(op, inner, inner[0].size, dtype), inner[0].shape), dims, shape
+    )
 
 
-def update(base: Value, place: View, source: Value, offsets: Value | None, adds: bool) -> Value:
-    """Write to ``place``, a view of ``base`` as if that were dense, moved on by ``offsets``."""
+def update(base: Value, target: View, source: Value, offsets: Value | None, adds: bool) -> Value:
+    """Return a copy of ``base`` with ``source`` written to ``target``, or added if ``adds``.
+
+    ``target`` is a view of ``base`` as if that were contiguous. ``offsets``, if given, are added to
+    its indices, which makes the update a scatter.
+    """
     if not source.size or (adds and source.number == 0):
         return base
-    if offsets is None and place.size == base.size and place.is_dense:
+    if offsets is None and target.size == base.size and target.is_dense:
         source = source.reshape(base.shape)
         return base + source if adds else source
     if source.node is base.node and not source.is_constant:
         source = source.copy()
     args = [source] if offsets is None else [source, offsets]
-    dims = [dim for dim, size in enumerate(place.shape) if size != 1]
+    dims = [dim for dim, size in enumerate(target.shape) if size != 1]
     if offsets is None:
-        dims = _loop_order([source, place])
-    inner = [_in_loop_order(arg.pick(dims)) for arg in args]
+        dims = _choose_loop_order([source, target])
+    inner = [_lay_out_for_loop(arg.pick(dims)) for arg in args]
     graph = base.node.graph
-    claim = Node(graph, "claim", [base], base.size, base.dtype)
-    region = Region(tuple(place.strides[dim] for dim in dims), place.offset, adds)
-    args = [Value(claim, (base.size,)), *inner]
+    copy_for_update = Node(graph, "claim", [base], base.size, base.dtype)
+    region = Region(tuple(target.strides[dim] for dim in dims), target.offset, adds)
+    args = [Value(copy_for_update, (base.size,)), *inner]
     return Value(Node(graph, "update", args, base.size, base.dtype, region), base.shape)
 
 
-def _simplified(op: str, args: list[Value]) -> Value | None:
+def _simplify(op: str, args: list[Value]) -> Value | None:
+    """Return the result if an algebraic identity gives it more cheaply, and else None."""
     first, last = args[0], args[-1]
     if op == "where":
         if first.number is not None:
@@ -293,36 +330,48 @@ def _simplified(op: str, args: list[Value]) -> Value | None:
     if op == "neg" and first.node.op == "neg" and first.is_whole:
         inner = first.node.args[0]
         return Value(inner.node, inner.shape, inner.strides, inner.offset).reshape(first.shape)
-    neutral = _NEUTRAL.get(op)
+    neutral = _IDENTITY_ELEMENTS.get(op)
     if neutral is None or (op.startswith("bitwise") and first.dtype != torch.bool):
         return None
     for kept, other in ((first, last), (last, first))[: 1 if op in ("sub", "div") else 2]:
         if other.number == neutral:
             return kept
-        if op == "add" and (fewer := _added_in_place(kept, other)) is not None:
-            return fewer
+        if op == "add" and (in_place := _add_in_place(kept, other)) is not None:
+            return in_place
     return None
 
 
-_NEUTRAL = {"add": 0, "sub": 0, "mul": 1, "div": 1, "bitwise_and": True, "bitwise_or": False}
+_IDENTITY_ELEMENTS = {
+    "add": 0,
+    "sub": 0,
+    "mul": 1,
+    "div": 1,
+    "bitwise_and": True,
+    "bitwise_or": False,
+}
 
 
-def _added_in_place(total: Value, term: Value) -> Value | None:
-    """Add a term that is mostly zeros without making it, as the gradient of ``x[t]`` needs."""
+def _add_in_place(total: Value, term: Value) -> Value | None:
+    """Rewrite ``total + term`` as an update of ``total``, if ``term`` is an update of zeros.
+
+    The gradient of ``x[t]`` is such a term. In a loop over ``t``, building each one in full would
+    take quadratic time.
+    """
     node = term.node
     if node.op != "update" or not term.is_whole or node.args[0].node.args[0].number != 0:
         return None
     source, *offsets = (Value(a.node, a.shape, a.strides, a.offset) for a in node.args[1:])
     if offsets and not node.detail.adds:
         return None
-    place = View(node, source.shape, node.detail.strides, node.detail.offset)
-    return update(total, place, source, offsets[0] if offsets else None, adds=True)
+    target = View(node, source.shape, node.detail.strides, node.detail.offset)
+    return update(total, target, source, offsets[0] if offsets else None, adds=True)
 
 
-def _loop_order(args: Sequence[View]) -> list[int]:
-    """The dimensions along which anything changes, in the best order for a loop.
+def _choose_loop_order(args: Sequence[View]) -> list[int]:
+    """Return the dimensions along which any argument varies, from the outermost loop inward.
 
-    That is the order in memory of an argument that has them all. Else the longest goes last.
+    If a non-constant argument varies along all of them, the loops follow its order in memory.
+    Otherwise the longest dimension goes innermost, where it is vectorized.
     """
     shape = args[0].shape
     dims = [dim for dim in range(len(shape)) if any([arg.strides[dim] for arg in args])]
@@ -336,53 +385,59 @@ def _loop_order(args: Sequence[View]) -> list[int]:
     return dims
 
 
-def _in_loop_order(value: Value) -> Value:
-    """Lay a constant out as the loop will read it."""
+def _lay_out_for_loop(value: Value) -> Value:
+    """Copy a constant, if need be, so that the loop reads it in the order of memory."""
     if not value.is_constant or value.number is not None:
         return value
     dims = [dim for dim, stride in enumerate(value.strides) if stride]
     if not dims or value.strides[dims[-1]] == 1:
         return value
-    return _spread(value.pick(dims).dense(), dims, value.shape)
+    return _broadcast_back(value.pick(dims).dense(), dims, value.shape)
 
 
-def _spread(value: Value, dims: Sequence[int], shape: Shape) -> Value:
-    """The inverse of ``pick``, which repeats the entries along all other dimensions."""
+def _broadcast_back(value: Value, dims: Sequence[int], shape: Shape) -> Value:
+    """Undo ``pick``: put the dimensions back at ``dims``, and broadcast along all the others."""
     strides = [0] * len(shape)
     for dim, stride in zip(dims, value.strides, strict=True):
         strides[dim] = stride
     return Value(value.node, shape, tuple(strides), value.offset)
 
 
-def _folded(graph: Graph, op: str, args: Sequence[Value], dtype: torch.dtype) -> Node:
+def _fold_constants(graph: Graph, op: str, args: Sequence[Value], dtype: torch.dtype) -> Node:
+    """Evaluate a pointwise operation on constants now, and return the result as a constant."""
     tensors = [arg.tensor() for arg in args]
     if op != "copy" and any(tensor.device.type != "cpu" for tensor in tensors):
         tensors = [tensor.to(graph.device) for tensor in tensors]
     return graph.constant(POINTWISE[op](*tensors).to(dtype))
 
 
-def _reduced(op: str, value: Value, gone: set[int]) -> Value:
+def _reduce(op: str, value: Value, reduced_dims: set[int]) -> Value:
+    """Reduce along ``reduced_dims``, which stay in the result with size one.
+
+    A broadcast dimension needs no loop: a sum multiplies by its size, and a maximum or a minimum
+    ignores it. Only a product has to loop over it.
+    """
     if op == "sum" and value.dtype == torch.bool:
         op = "amax"  # Torch's sum of booleans is true if any is, where native code would wrap.
-    shape = tuple(1 if dim in gone else size for dim, size in enumerate(value.shape))
+    shape = tuple(1 if dim in reduced_dims else size for dim, size in enumerate(value.shape))
     if not value.size:
         return value.full(op in ("prod", "amin"), shape)
-    dims = _loop_order([value])
-    repeated = [dim for dim in gone if dim not in dims and value.shape[dim] > 1]
+    dims = _choose_loop_order([value])
+    repeated = [dim for dim in reduced_dims if dim not in dims and value.shape[dim] > 1]
     if op == "prod" and repeated:
         dims += repeated
     inner, graph = value.pick(dims), value.node.graph
-    kept = [dim for dim in dims if dim not in gone]
+    kept = [dim for dim in dims if dim not in reduced_dims]
     result = inner
     if len(kept) < len(dims):
         kept_shape = tuple(shape[dim] for dim in kept)
         if inner.is_constant:
             tensor = inner.tensor()
-            for axis in reversed([axis for axis, dim in enumerate(dims) if dim in gone]):
+            for axis in reversed([axis for axis, dim in enumerate(dims) if dim in reduced_dims]):
                 tensor = getattr(tensor, op)(axis)
             result = of_constant(graph.constant(tensor.to(value.dtype)), kept_shape)
         else:
-            long = op == "sum" and inner.size > _LONGEST_SINGLE_SUM * prod(kept_shape)
+            long = op == "sum" and inner.size > _MAX_FLOAT32_SUM * prod(kept_shape)
             if long and value.dtype == torch.float32 and graph.device.type == "cpu":
                 inner = inner.to(torch.float64)
             by_dim = dict(zip(kept, dense_strides(kept_shape), strict=True))
@@ -391,26 +446,31 @@ def _reduced(op: str, value: Value, gone: set[int]) -> Value:
             result = Value(node, kept_shape).to(value.dtype)
     if op == "sum" and repeated:
         result = result * prod(value.shape[dim] for dim in repeated)
-    return _spread(result, kept, shape)
+    return _broadcast_back(result, kept, shape)
 
 
-def _composed(value: Value, shape: Shape, strides: Shape, offset: int) -> Value | None:
-    """Write each step as digits in the shape of ``value``. That is a view if none carries over."""
+def _compose_views(value: Value, shape: Shape, strides: Shape, offset: int) -> Value | None:
+    """Express a strided view of ``value``'s entries as a view of its node, or return None.
+
+    The offset and each stride are distances in ``value``'s row-major order. Each is written as a
+    mixed-radix number, with one digit for each of ``value``'s merged dimensions. If no index of the
+    new view makes a digit carry, then the map of indices is still affine, and so is a view.
+    """
     dense = dense_strides(value.shape)
     ends = coalesced(value.shape, [value.strides])
     units = [dense[dim] for dim in ends]
     limits = [above // unit for above, unit in zip([value.size, *units], units, strict=False)]
-    reach = [0] * len(units)
+    max_digits = [0] * len(units)
 
-    def translated(distance: int, times: int) -> int:
+    def translate(distance: int, times: int) -> int:
         total = 0
         for level, unit in enumerate(units):
             digit, distance = divmod(distance, unit)
-            reach[level] += digit * times
+            max_digits[level] += digit * times
             total += digit * value.strides[ends[level]]
         return total
 
-    start = value.offset + translated(offset, 1)
-    found = tuple([translated(s, n - 1) for n, s in zip(shape, strides, strict=True)])
-    fits = all(used < limit for used, limit in zip(reach, limits, strict=True))
+    start = value.offset + translate(offset, 1)
+    found = tuple([translate(s, n - 1) for n, s in zip(shape, strides, strict=True)])
+    fits = all(used < limit for used, limit in zip(max_digits, limits, strict=True))
     return Value(value.node, shape, found, start) if fits else None

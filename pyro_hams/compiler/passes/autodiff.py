@@ -1,7 +1,13 @@
-"""The backward pass of a graph, as more of the same graph.
+"""Reverse-mode automatic differentiation, which adds the backward pass to the same graph.
 
-A recording gets its gradient from torch, as the user wrote it. This serves graphs that are built
-or read afterwards, and so also gives second derivatives.
+A recorded function gets its gradient from torch's autograd, which is recorded with it. This module
+serves the graphs that are built or analysed afterwards, such as a reparameterization. Its result is
+an ordinary graph, so it can be applied again for Hessian-vector products.
+
+The nodes are visited in reverse order. Each has a rule for its vector-Jacobian product, which maps
+the *cotangent* of its result (the derivative of the final scalar in that result) to a cotangent for
+each argument. An operation with no rule calls back into torch's autograd. In the rules, ``g`` is
+the result's cotangent and ``y`` is the result.
 """
 
 from collections.abc import Callable, Container, Iterable, Sequence
@@ -18,25 +24,42 @@ from pyro_hams.compiler.ir.rewriting import as_value, clone_graph
 from pyro_hams.compiler.ir.sparse_program import concatenate
 from pyro_hams.compiler.ir.values import POINTWISE, Value, pointwise, update
 
-_FLAT = ("floor", "ceil", "trunc", "round", "quotient")
+_PIECEWISE_CONSTANT = ("floor", "ceil", "trunc", "round", "quotient")
+# These routines of linear algebra have rules here. The LU routines go to autograd.
+_MATRIX_ROUTINES = (
+    "product",
+    "solve_triangular",
+    "cholesky",
+    "cholesky_adjoint",
+    "eigh",
+    "matrix_exp",
+)
 
 
 def _sign(x: Value) -> Value:
     return (x > 0).to(x.dtype) - (x < 0).to(x.dtype)
 
 
-def _never_zero(factors: Value) -> Value:
-    """A factor of zero then gets no share, which is right for a masked one, and not NaN."""
+def _replace_zeros(factors: Value) -> Value:
+    """Replace zeros by ones, so that a product can be divided by each of its factors.
+
+    A factor of zero then gets a cotangent of zero instead of NaN. That is right for a factor that
+    is masked to zero, though not for one that passes through zero.
+    """
     return factors.eq(0).where(1, factors)
 
 
 def _trigamma(x: Value) -> Value:
-    """By recurrence up to where the asymptotic series holds to about eleven digits."""
+    """Return trigamma, by ten steps of its recurrence and then its asymptotic series.
+
+    After those steps, the series is accurate to about eleven digits.
+    """
     total, r = sum(1 / ((x + k) * (x + k)) for k in range(10)), 1 / (x + 10)
     return total + r * (1 + r * (1 / 2 + r * (1 / 6 + r * r * (r * r / 42 - 1 / 30))))
 
 
-# From the cotangent g, the result y and the arguments, to a share for each argument.
+# An operation has one formula for each argument. It takes the cotangent g, the result y and the
+# arguments, and returns that argument's cotangent.
 _FORMULAS: dict[str, tuple[Callable[..., Value] | None, ...]] = {
     "add": (lambda g, *_: g,) * 2,
     "sub": (lambda g, *_: g, lambda g, *_: -g),
@@ -67,13 +90,21 @@ _FORMULAS: dict[str, tuple[Callable[..., Value] | None, ...]] = {
 }
 
 
-class Pulled(NamedTuple):
-    totals: dict[Node, Value]  # The cotangent of each node's entries
-    shares: dict[tuple[Node, int], Value]  # That of each use, in the shape of the argument
+class Pullback(NamedTuple):
+    """The cotangents that a backward pass has found."""
+
+    # This is each node's flat cotangent, summed over all its uses.
+    totals: dict[Node, Value]
+    # This is the cotangent of each single use, in the shape of the argument. Its key is the node
+    # that reads the argument, and the argument's position.
+    shares: dict[tuple[Node, int], Value]
 
 
 def gradient(seeds: Iterable[tuple[View, Value]], source: View) -> Value:
-    """The cotangent of the whole node ``source``, given those of some results."""
+    """Return the cotangent of ``source``, which must cover all of its node.
+
+    Each seed is a result, paired with its cotangent.
+    """
     seeds, varying = list(seeds), {source.node}
     for node in toposort(view for view, _ in seeds):
         if any(arg.node in varying for arg in node.args):
@@ -84,122 +115,106 @@ def gradient(seeds: Iterable[tuple[View, Value]], source: View) -> Value:
 
 def pull_back(
     seeds: Sequence[tuple[View, Value]], varying: Container[Node], ends: Container[Node] = ()
-) -> Pulled:
-    """Go back through the ``varying`` nodes, and no further than the ``ends``."""
+) -> Pullback:
+    """Propagate the seeds' cotangents back through the ``varying`` nodes, and stop at ``ends``."""
     totals: dict[Node, Value] = {}
-    shares: dict[tuple[Node, int], Value] = {}
+    by_use: dict[tuple[Node, int], Value] = {}
     for view, cotangent in seeds:
         _accumulate(totals, view, cotangent)
     for node in reversed(toposort(view for view, _ in seeds)):
         if node in ends or node.op == "part" or totals.keys().isdisjoint(node.parts or [node]):
             continue
         wanted = [arg.node in varying and arg.dtype.is_floating_point for arg in node.args]
-        if node.op in _FLAT or not any(wanted):
+        if node.op in _PIECEWISE_CONSTANT or not any(wanted):
             continue
         cotangents = [totals.get(each) for each in node.parts or [node]]
-        for place, share in enumerate(_shares(node, wanted, *cotangents)):
-            if wanted[place] and share is not None and share.number != 0:
-                arg = node.args[place]
-                shares[node, place] = share = share.expand(arg.shape)
+        for position, arg_cotangent in enumerate(_pull_back_node(node, wanted, *cotangents)):
+            if wanted[position] and arg_cotangent is not None and arg_cotangent.number != 0:
+                arg = node.args[position]
+                by_use[node, position] = arg_cotangent = arg_cotangent.expand(arg.shape)
                 offsets = as_value(node.args[1]) if node.op == "gather" else None
-                _accumulate(totals, arg, share, offsets)
-    return Pulled(totals, shares)
+                _accumulate(totals, arg, arg_cotangent, offsets)
+    return Pullback(totals, by_use)
 
 
 def _accumulate(
-    totals: dict[Node, Value], view: View, share: Value, offsets: Value | None = None
+    totals: dict[Node, Value], view: View, cotangent: Value, offsets: Value | None = None
 ) -> None:
-    node, place = view.node, as_value(view)
-    total = totals.get(node) or share.full(0, (node.size,))
+    """Add the cotangent of a view to the total of its node. This is the transpose of viewing."""
+    node, target = view.node, as_value(view)
+    total = totals.get(node) or cotangent.full(0, (node.size,))
     if offsets is None:
         moving = [dim for dim, stride in enumerate(view.strides) if stride]
-        share = share.reduce("sum", [d for d in range(len(view.shape)) if d not in moving])
+        cotangent = cotangent.reduce("sum", [d for d in range(len(view.shape)) if d not in moving])
         order = sorted(range(len(moving)), key=lambda dim: -abs(view.strides[moving[dim]]))
-        place, share = place.pick(moving).pick(order), share.pick(order)
-        reach = [(n - 1) * abs(s) for n, s in zip(place.shape, place.strides, strict=True)]
-        if any(abs(s) <= sum(reach[dim + 1 :]) for dim, s in enumerate(place.strides)):
-            # The view meets an entry twice, and only an indexed update adds one term at a time.
-            offsets = sum(place.positions(d) * s for d, s in enumerate(place.strides))  # type: ignore[assignment]
-            place = Value(node, place.shape, (0,) * len(place.shape), place.offset)
-    totals[node] = update(total, place, share, offsets, adds=True)
+        target, cotangent = target.pick(moving).pick(order), cotangent.pick(order)
+        reach = [(n - 1) * abs(s) for n, s in zip(target.shape, target.strides, strict=True)]
+        if any(abs(s) <= sum(reach[dim + 1 :]) for dim, s in enumerate(target.strides)):
+            # The view may overlap itself. Only an indexed update adds its terms one at a time, so
+            # that none is lost.
+            offsets = sum(target.positions(d) * s for d, s in enumerate(target.strides))  # type: ignore[assignment]
+            target = Value(node, target.shape, (0,) * len(target.shape), target.offset)
+    totals[node] = update(total, target, cotangent, offsets, adds=True)
 
 
-def _shares(node: Node, wanted: list[bool], g: Any, *others: Any) -> Sequence[Value | None]:
+def _pull_back_node(node: Node, wanted: list[bool], g: Any, *others: Any) -> Sequence[Value | None]:
+    """Return the cotangents of the node's arguments. One that is not ``wanted`` may be None."""
     args = [as_value(arg) for arg in node.args]
     if node.parts:
-        return _of_routine(node, wanted, args, [g, *others])
+        return _pull_back_routine(node, wanted, args, [g, *others])
     shape = args[-1].shape
     if node.op == "update":
         strides, offset, adds = node.detail
-        place, offsets = Value(node, shape, strides, offset), args[2] if len(args) > 2 else None
+        target, offsets = Value(node, shape, strides, offset), args[2] if len(args) > 2 else None
         region = g.strided(shape, strides, offset) if min(strides, default=0) >= 0 else None
         if region is None or offsets is not None:
             stored = g.stored()
             region = Value(stored.node, shape, strides, stored.offset + offset)
-        share = pointwise("gather", region, offsets) if offsets else region
-        # A copy lets the rest be changed in place, which keeps a long chain of updates linear.
-        share = share if offsets or share.is_constant else share.copy()
-        return g if adds else update(g, place, g.full(0, shape), offsets, adds=False), share
+        g_source = pointwise("gather", region, offsets) if offsets else region
+        # Copying the region lets the rest of the cotangent be changed in place, so a long chain of
+        # updates takes linear time.
+        g_source = g_source if offsets or g_source.is_constant else g_source.copy()
+        return g if adds else update(g, target, g.full(0, shape), offsets, adds=False), g_source
     if node.op in ("sum", "prod", "amax", "amin"):
         spread, result = g.strided(shape, node.detail, 0), Value(node, shape, node.detail)
         if node.op == "sum":
             return [spread]
         if node.op == "prod":
-            return [spread * result / _never_zero(args[0])]
-        is_chosen = args[0].eq(result).to(g.dtype)
-        gone = [dim for dim, stride in enumerate(node.detail) if not stride]
-        return [spread * is_chosen / is_chosen.reduce("sum", gone, keep=True)]
+            return [spread * result / _replace_zeros(args[0])]
+        # Entries that tie for a maximum or a minimum divide the cotangent equally.
+        is_extreme = args[0].eq(result).to(g.dtype)
+        reduced_dims = [dim for dim, stride in enumerate(node.detail) if not stride]
+        return [spread * is_extreme / is_extreme.reduce("sum", reduced_dims, keep=True)]
     g = g.reshape(shape)
     if node.op in ("gather", "claim"):
         return [g]
     if node.op not in _FORMULAS:
-        return _by_autograd(lambda *given: [POINTWISE[node.op](*given)], args, wanted, [g])
+        return _pull_back_by_autograd(
+            lambda *given: [POINTWISE[node.op](*given)], args, wanted, [g]
+        )
     formulas = zip(_FORMULAS[node.op], wanted, strict=True)
     return [f(g, Value(node, shape), *args) if f and w else None for f, w in formulas]
 
 
-def _of_routine(
+def _pull_back_routine(
     node: Node, wanted: list[bool], args: list[Value], cotangents: list[Any]
 ) -> Sequence[Value | None]:
-    (a, *rest), g, result = args, cotangents[0], node.parts[0]
+    """Return the cotangents of a library routine's arguments, from those of its results."""
+    if node.op in _MATRIX_ROUTINES:
+        return _pull_back_matrix_routine(node, wanted, args, cotangents)
+    a, g, result = args[0], cotangents[0], node.parts[0]
     match node.op, node.detail:
-        case "tables", tables:
-            slots = tables.adjoint(concatenate([Value(result, (tables.size,)), g]))
-            return [slots.slice(0, tables.size, tables.size + a.size).unsqueeze(0)]
+        case "tables", program:
+            slots = program.adjoint(concatenate([Value(result, (program.size,)), g]))
+            return [slots.slice(0, program.size, program.size + a.size).unsqueeze(0)]
         case "scan", "logaddexp":
-            return [_of_log_scan(a, Value(result, a.shape), g.reshape(a.shape))]
+            return [_pull_back_log_scan(a, Value(result, a.shape), g.reshape(a.shape))]
         case "scan", "add" | "mul" as op:
             g, y = g.reshape(a.shape), Value(result, a.shape)
-            sums = _from_the_end("add", g if op == "add" else g * y)
-            return [sums if op == "add" else sums / _never_zero(a)]
-        case "product", _:
-            g = g.reshape((*rest[0].shape[:2], a.shape[1]))
-            of_a = library_ops.matmul(g.mT, rest[0]) if wanted[0] else None
-            return of_a, library_ops.matmul(a.mT, g.mT).mT if wanted[1] else None
-        case "solve_triangular", (upper, unit):
-            shape = rest[0].shape
-            of_b = library_ops.solve_triangular(a.mT, g.reshape(shape).mT, not upper, unit)
-            below = (a.positions(-2) - a.positions(-1)) * (-1 if upper else 1) >= int(unit)
-            of_a = -library_ops.matmul(of_b, Value(result, shape)) if wanted[0] else None
-            return of_a and below.where(of_a, 0), of_b.mT
-        case "cholesky", _:
-            full = library_ops.cholesky_adjoint(Value(result, a.shape), g.reshape(a.shape))
-            return [2 * _half_of(full)]
-        case "cholesky_adjoint", _:  # Linear in its second argument, by the factor's own tangent
-            lower, g = library_ops.lower_part(a), g.reshape(a.shape)
-            half = library_ops.solve_triangular(lower, g + g.mT, upper=False)
-            inner = library_ops.solve_triangular(lower, half.mT, upper=False)
-            tangent = library_ops.lower_part(library_ops.matmul(lower, _half_of(inner)))
-            return -library_ops.lower_part(
-                library_ops.matmul(Value(result, a.shape), tangent)
-            ), tangent
-        case "eigh", has_vectors:
-            own = Value(node.parts[1], a.shape[:2]), Value(result, a.shape).mT
-            values, vectors = own if has_vectors else library_ops.eigh(a, has_vectors=True)
-            return [2 * _half_of(_of_eigh(values, vectors, g, cotangents[1]))]
-        case "matrix_exp", _:
-            return [library_ops.matrix_exp_adjoint(a, g.reshape(a.shape))]
-        case "call", callee:  # Through its first trace, whatever that one's guards say
+            sums = _scan_backward("add", g if op == "add" else g * y)
+            return [sums if op == "add" else sums / _replace_zeros(a)]
+        case "call", callee:
+            # The callee's first trace is inlined and differentiated, even where its guards fail.
             trace = callee.function.traces[0].only(callee.outputs)
             inputs = [arg.copy() for arg in args]
             given = dict(zip((view.node for view in trace.inputs), inputs, strict=True))
@@ -207,55 +222,105 @@ def _of_routine(
             seeds = [(y, c.reshape(y.shape)) for y, c in zip(outputs, cotangents, strict=True) if c]
             return [gradient(seeds, each) for each in inputs]
         case "callback", fill:
-            return _by_autograd(fill.function, args, wanted, cotangents)
-    return _by_autograd(
+            return _pull_back_by_autograd(fill.function, args, wanted, cotangents)
+    return _pull_back_by_autograd(
         lambda *given: routine_in_torch(node, *(t[None] for t in given)), args, wanted, cotangents
     )
 
 
-def _from_the_end(op: str, rows: Value) -> Value:
+def _pull_back_matrix_routine(
+    node: Node, wanted: list[bool], args: list[Value], cotangents: list[Any]
+) -> Sequence[Value | None]:
+    """Return the cotangents of the arguments of one of the ``_MATRIX_ROUTINES``."""
+    (a, *rest), g, result = args, cotangents[0], node.parts[0]
+    match node.op, node.detail:
+        case "product", _:
+            g = g.reshape((*rest[0].shape[:2], a.shape[1]))
+            g_a = library_ops.matmul(g.mT, rest[0]) if wanted[0] else None
+            return g_a, library_ops.matmul(a.mT, g.mT).mT if wanted[1] else None
+        case "solve_triangular", (upper, unit):
+            shape = rest[0].shape
+            g_b = library_ops.solve_triangular(a.mT, g.reshape(shape).mT, not upper, unit)
+            below = (a.positions(-2) - a.positions(-1)) * (-1 if upper else 1) >= int(unit)
+            g_a = -library_ops.matmul(g_b, Value(result, shape)) if wanted[0] else None
+            return g_a and below.where(g_a, 0), g_b.mT
+        case "cholesky", _:
+            full = library_ops.cholesky_adjoint(Value(result, a.shape), g.reshape(a.shape))
+            return [2 * _halve_symmetric(full)]
+        case "cholesky_adjoint", _:
+            # The routine is linear in its second argument, and the transpose of that map is the
+            # forward-mode derivative of the Cholesky factor.
+            lower, g = library_ops.lower_part(a), g.reshape(a.shape)
+            half = library_ops.solve_triangular(lower, g + g.mT, upper=False)
+            inner = library_ops.solve_triangular(lower, half.mT, upper=False)
+            tangent = library_ops.lower_part(library_ops.matmul(lower, _halve_symmetric(inner)))
+            return -library_ops.lower_part(
+                library_ops.matmul(Value(result, a.shape), tangent)
+            ), tangent
+        case "eigh", has_vectors:
+            stored_results = Value(node.parts[1], a.shape[:2]), Value(result, a.shape).mT
+            values, vectors = (
+                stored_results if has_vectors else library_ops.eigh(a, has_vectors=True)
+            )
+            return [2 * _halve_symmetric(_pull_back_eigh(values, vectors, g, cotangents[1]))]
+    assert node.op == "matrix_exp"
+    return [library_ops.matrix_exp_adjoint(a, g.reshape(a.shape))]
+
+
+def _scan_backward(op: str, rows: Value) -> Value:
+    """Return the running totals along the last dimension, from its end to its start."""
     return library_ops.scan(op, rows.slice(-1, None, None, -1), -1).slice(-1, None, None, -1)
 
 
-def _of_log_scan(x: Value, y: Value, g: Value) -> Value:
-    """The cotangents of each sign are summed by their logarithms, so that nothing overflows."""
+def _pull_back_log_scan(x: Value, y: Value, g: Value) -> Value:
+    """Return the cotangent of ``x``, where ``y`` is its cumulative log-sum-exp.
 
-    def share(part: Value) -> Value:
-        logs = (part > 0).where(_never_zero(abs(part)).apply("log") - y, torch.finfo(y.dtype).min)
-        return (x + _from_the_end("logaddexp", logs)).apply("exp")
+    The positive and the negative parts of ``g`` are each summed in log space, so that nothing
+    overflows.
+    """
 
-    return share(g) - share(-g)
+    def pull_back_positive(part: Value) -> Value:
+        logs = (part > 0).where(
+            _replace_zeros(abs(part)).apply("log") - y, torch.finfo(y.dtype).min
+        )
+        return (x + _scan_backward("logaddexp", logs)).apply("exp")
+
+    return pull_back_positive(g) - pull_back_positive(-g)
 
 
-def _half_of(symmetric: Value) -> Value:
-    """The lower triangle that gives the matrix when its transpose is added."""
+def _halve_symmetric(symmetric: Value) -> Value:
+    """Return the lower triangular matrix that gives ``symmetric`` when its transpose is added."""
     is_diagonal = symmetric.positions(-2).eq(symmetric.positions(-1))
     return is_diagonal.where(symmetric / 2, library_ops.lower_part(symmetric))
 
 
-def _of_eigh(
-    values: Value, vectors: Value, of_rows: Value | None, of_values: Value | None
+def _pull_back_eigh(
+    values: Value, vectors: Value, g_rows: Value | None, g_values: Value | None
 ) -> Value:
-    """The symmetric cotangent. The routine holds each eigenvector as a row."""
+    """Return the symmetric cotangent of a matrix, from those of its eigenvectors and eigenvalues.
+
+    ``vectors`` has the eigenvectors as columns. Their cotangent ``g_rows`` has them as rows, as the
+    routine stores them.
+    """
     is_diagonal = vectors.positions(-2).eq(vectors.positions(-1))
     inner = vectors.full(0, vectors.shape)
-    if of_rows is not None:
-        turns = library_ops.matmul(of_rows.reshape(vectors.shape), vectors)
+    if g_rows is not None:
+        overlaps = library_ops.matmul(g_rows.reshape(vectors.shape), vectors)
         gaps = is_diagonal.where(1, values.unsqueeze(-1) - values.unsqueeze(-2))
-        inner = (turns - turns.mT) / (2 * gaps)
-    if of_values is not None:
-        inner = is_diagonal.where(of_values.reshape(values.shape).unsqueeze(-1), inner)
+        inner = (overlaps - overlaps.mT) / (2 * gaps)
+    if g_values is not None:
+        inner = is_diagonal.where(g_values.reshape(values.shape).unsqueeze(-1), inner)
     return library_ops.matmul(library_ops.matmul(vectors, inner), vectors.mT)
 
 
-def _by_autograd(
+def _pull_back_by_autograd(
     function: Callable[..., Sequence[Tensor]],
     args: list[Value],
     wanted: list[bool],
     cotangents: list[Value | None],
 ) -> list[Value | None]:
-    """For a rare operation: call back into torch."""
-    used = [number for number, cotangent in enumerate(cotangents) if cotangent]
+    """Return cotangents from a callback into torch's autograd, for an operation with no rule."""
+    used = [index for index, cotangent in enumerate(cotangents) if cotangent]
 
     def backward(*given: Tensor) -> Sequence[Tensor]:
         with torch.enable_grad():
@@ -265,7 +330,7 @@ def _by_autograd(
             ]
             outputs = list(function(*inputs))
             weighted = zip(used, given[len(args) :], strict=True)
-            total = sum((outputs[number].flatten() * g.flatten()).sum() for number, g in weighted)
+            total = sum((outputs[index].flatten() * g.flatten()).sum() for index, g in weighted)
             sources = [tensor for tensor, w in zip(inputs, wanted, strict=True) if w]
             return torch.autograd.grad(total, sources, create_graph=True, materialize_grads=True)  # type: ignore[arg-type]
 

@@ -1,8 +1,9 @@
-"""Rewrites that lay bare the affine parts of a graph.
+"""Rewrites that expose the affine parts of a log density, for the reparameterization to find.
 
-They keep its values only where those are finite, and one rests on probes. So the result may guide
-the work, but must never stand for the function. The reparameterization that is read from it is a
-bijection whatever it says, so a wrong reading costs only speed.
+They preserve the graph's values only where those are finite, and one of them relies on numerical
+probes. So the result may guide the choice of a reparameterization, but must never be used as the
+function itself. The reparameterization is a bijection whatever is read from the result, so a wrong
+reading costs only speed.
 """
 
 from functools import partial
@@ -16,38 +17,49 @@ from pyro_hams.compiler.ir.rewriting import as_value, constant, gather
 from pyro_hams.compiler.ir.values import Value, update
 from pyro_hams.errors import raise_if_interruption
 
-_DEEPEST_FACTOR = 4  # As in log(shape / (shape / exp(x)[group]))
-_LARGEST_PROBED = 2**28  # Entries of a matrix that is read a column at a time, in about a second
-_LINEAR_TO = 1e-4  # Well above float32's rounding
+# This is deep enough to find the exponential in log(shape / (shape / exp(x)[group])).
+_MAX_FACTOR_DEPTH = 4
+# A matrix with this many entries can be probed, a column at a time, in about a second.
+_MAX_PROBED_ENTRIES = 2**28
+_LINEARITY_TOLERANCE = 1e-4  # This relative tolerance is well above the rounding error of float32.
 
 
 def expose_affine(node: Node) -> Value | None:
-    """Drop walls, and what would hide an affine function: log(exp(x)), a cast or a callback."""
+    """Return a replacement for the node in which affine functions are visible, or None.
+
+    It drops support constraints, and what would hide an affine function: ``log(exp(x))``, a copy
+    that casts nothing, or a callback that is linear.
+    """
     args = [as_value(arg) for arg in node.args]
     if node.op == "where":
-        for wall, other in (args[1:], args[:0:-1]):
-            if wall.number is not None and not isfinite(wall.number):
+        for branch, other in (args[1:], args[:0:-1]):
+            if branch.number is not None and not isfinite(branch.number):
                 return other
     if node.op == "callback":
         return as_sparse_product(node)
-    if node.op == "div" and args[0].node.op == "abs":  # As in a Laplace density
-        return abs(_argument_of(args[0]) / args[1])
+    # A Laplace density has |x| / scale, which becomes |x / scale|.
+    if node.op == "div" and args[0].node.op == "abs":
+        return abs(_view_argument(args[0]) / args[1])
     if node.op == "log":
-        return _logarithm(args[0])
+        return _simplify_log(args[0])
     if node.op == "copy" and args[0].is_whole and args[0].dtype == node.dtype:
         return args[0] if args[0].node.op != "update" and node.dtype != torch.bool else None
     return None
 
 
-def _argument_of(value: Value) -> Value:
+def _view_argument(value: Value) -> Value:
+    """Given a view of a unary function's result, return the same view of its argument."""
     return as_value(value, as_value(value.node.args[0]).copy().node)
 
 
-def _logarithm(value: Value, depth: int = _DEEPEST_FACTOR) -> Value | None:
-    """Of an exponential, or of a product or a choice of entries with one in it."""
+def _simplify_log(value: Value, depth: int = _MAX_FACTOR_DEPTH) -> Value | None:
+    """Return ``log(value)`` with an exponential inside it cancelled, or None if none is found.
+
+    The search goes through products, quotients, copies and gathers.
+    """
     node, args = value.node, [as_value(arg) for arg in value.node.args]
     if node.op == "exp":
-        return _argument_of(value)
+        return _view_argument(value)
     if not (depth and node.dtype.is_floating_point) or node.op not in (
         "mul",
         "div",
@@ -55,7 +67,7 @@ def _logarithm(value: Value, depth: int = _DEEPEST_FACTOR) -> Value | None:
         "gather",
     ):
         return None
-    logs = [_logarithm(arg, depth - 1) for arg in args]
+    logs = [_simplify_log(arg, depth - 1) for arg in args]
     if not any(logs):
         return None
     if node.op in ("mul", "div"):
@@ -67,31 +79,35 @@ def _logarithm(value: Value, depth: int = _DEEPEST_FACTOR) -> Value | None:
 
 
 def as_sparse_product(node: Node) -> Value | None:
-    """A callback in plain nodes, if it seems linear, as a sparse matrix's product is."""
+    """Return primitives that replace a callback, if it seems to be linear, and else None.
+
+    A product with a sparse matrix is such a callback. Its matrix is found by calling it on each
+    unit vector, and is then checked at a random vector.
+    """
     source, *others = map(as_value, node.args)
     result, *rest, _ = node.parts
     if others or rest or not (source.dtype.is_floating_point and result.dtype.is_floating_point):
         return None
-    if source.size * result.size > _LARGEST_PROBED:
+    if source.size * result.size > _MAX_PROBED_ENTRIES:
         return None
 
-    def at(vector: np.ndarray) -> np.ndarray:
+    def probe(vector: np.ndarray) -> np.ndarray:
         given = torch.tensor(vector.reshape(source.shape), dtype=source.dtype, device=device)
         return node.detail.function(given)[0].detach().cpu().numpy().ravel()
 
     device, random = node.graph.device, np.random.default_rng(0).normal(size=source.size)
     try:
-        expected, rows, values = at(random), [], []
-        close = partial(np.allclose, atol=_LINEAR_TO * abs(expected).max(), rtol=0)
-        if not close(at(-2 * random), -2 * expected):
+        expected, rows, values = probe(random), [], []
+        close = partial(np.allclose, atol=_LINEARITY_TOLERANCE * abs(expected).max(), rtol=0)
+        if not close(probe(-2 * random), -2 * expected):
             return None
         for column in range(source.size):
-            found = at(np.arange(source.size) == column)
+            found = probe(np.arange(source.size) == column)
             rows.append(found.nonzero()[0])
             values.append(found[rows[-1]])
     except Exception as error:
         raise_if_interruption(error)
-        # Not defined everywhere, and so not linear
+        # A function that is not defined everywhere is not linear.
         return None
     columns = np.repeat(np.arange(source.size), [len(each) for each in rows])
     row, value = np.concatenate(rows), np.concatenate(values)

@@ -1,12 +1,19 @@
-"""Sum over a few weighted rows that say all that the data do.
+"""Compress the data of a likelihood to sufficient statistics, in the form of a few weighted rows.
 
-Rows are grouped by the columns that enter a total in any way but as a polynomial of degree two.
-Within a group the totals then depend on the other columns only through their means and
-covariances, which a handful of made-up rows can match. The graph still takes residuals and
-squares them, so no large sums cancel, as they would in ``Σy² - 2μΣy + nμ²``.
+The pass takes each data reduction (see ``analysis/data_reductions.py``) in three steps:
 
-Made-up rows and their fractional weights are right only up to rounding. A count must be exact, so
-it is taken over real rows, with whole weights.
+- It finds the *polynomial* columns, in which every total has degree at most two. The response of a
+  normal regression is one.
+- It groups the rows that are equal in all the other columns. Within a group, the totals depend on
+  the polynomial columns only through their means and covariances.
+- It replaces each large group by a handful of synthetic rows with the same means and covariances,
+  and rebuilds the reduction on those, with weights.
+
+The graph still takes residuals and squares them, so no large sums cancel, as they would in ``Σy² -
+2μΣy + nμ²``.
+
+Synthetic rows and their fractional weights are right only up to rounding. A count must be exact, so
+the columns that it reads are used for grouping, and it takes integer weights.
 """
 
 from collections.abc import Collection, Hashable, Iterator, Sequence
@@ -15,19 +22,24 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from pyro_hams.compiler.analysis.data_reductions import Operand, RowSum, Step, row_sums
+from pyro_hams.compiler.analysis.data_reductions import RowOperand, RowSum, Step, row_sums
 from pyro_hams.compiler.analysis.whole_numbers import find_whole_nodes
 from pyro_hams.compiler.ir.graph import Node, Trace, View, toposort
-from pyro_hams.compiler.ir.rewriting import constant, in_precision
+from pyro_hams.compiler.ir.rewriting import constant, resolve_dtype
 from pyro_hams.compiler.ir.values import Value
-from pyro_hams.compiler.passes.rebuild_reduction import Weights, totals_over, with_totals
+from pyro_hams.compiler.passes.rebuild_reduction import RowWeights, totals_over, with_totals
 from pyro_hams.devices import has_float64
 
-_LARGEST_SHARE = 0.5  # Of the rows. Weights cost a little, so a smaller saving is not worth it.
-_ENTRIES_AT_ONCE = 2**17  # No copy of the data is made, and a piece stays in the cache.
-_SPARSE = 0.1  # The share of entries that are not zero. With more, a Hessian is dense anyway.
-_SAMPLED = 1000  # Entries, to tell a column of few values from one of many
-# The arguments in which an operation is linear, one at a time if it is also a product.
+# At most this fraction of the rows may remain. Weights cost a little, so a smaller saving is not
+# worth it.
+_MAX_ROW_FRACTION = 0.5
+# The data are read in chunks of this size, which stay in the cache and avoid a full copy.
+_CHUNK_ENTRIES = 2**17
+# A column is sparse below this fraction of non-zeros. With more, the Hessian is dense anyway.
+_SPARSE_FRACTION = 0.1
+# This many entries are enough to tell a column of few distinct values from one of many.
+_SAMPLED_ENTRIES = 1000
+# This lists the arguments in which each operation is linear. A product is linear in one at a time.
 _LINEAR: dict[str, tuple[int, ...]] = dict.fromkeys(
     ("add", "sub", "update", "mul", "product"), (0, 1)
 )
@@ -37,15 +49,22 @@ _PRODUCTS = ("mul", "product")
 
 
 class _Groups(NamedTuple):
-    order: np.ndarray  # The rows, group by group
-    starts: np.ndarray  # In that order
+    """A partition of the rows into groups."""
+
+    order: np.ndarray  # This lists the rows, group by group.
+    starts: np.ndarray  # Each group begins at this index of ``order``.
     sizes: np.ndarray
 
 
 def with_fewer_rows(trace: Trace) -> Trace:
-    parts = row_sums(trace.results)
-    whole = find_whole_nodes([View(step.result, ()) for part in parts for step in part.totals])
-    totals = [pair for part in parts for pair in _new_totals(part, whole)]
+    """Return the trace with its data reductions rebuilt on fewer rows, wherever that pays."""
+    reductions = row_sums(trace.results)
+    integer_nodes = find_whole_nodes(
+        [View(step.result, ()) for reduction in reductions for step in reduction.totals]
+    )
+    totals = [
+        pair for reduction in reductions for pair in _compress_reduction(reduction, integer_nodes)
+    ]
     if not totals:
         return trace
     trace = with_totals(trace, totals)
@@ -53,82 +72,112 @@ def with_fewer_rows(trace: Trace) -> Trace:
     return trace
 
 
-def _new_totals(part: RowSum, whole: Collection[Node]) -> list[tuple[Step, Value]]:
-    data = {key: column.cpu().numpy() for key, column in part.columns.items()}
-    graph = part.steps[0].node.graph
-    free, squared = _polynomial_columns(part, data, whole, has_float64(graph.device))
-    groups = _grouped([column for key, column in data.items() if key not in free], part.rows)
+def _compress_reduction(
+    reduction: RowSum, integer_nodes: Collection[Node]
+) -> list[tuple[Step, Value]]:
+    """Return each total with its replacement, or nothing if too few rows would be saved."""
+    data = {key: column.cpu().numpy() for key, column in reduction.columns.items()}
+    graph = reduction.steps[0].node.graph
+    polynomial, squared = _find_polynomial_columns(
+        reduction, data, integer_nodes, has_float64(graph.device)
+    )
+    groups = _group_rows(
+        [column for key, column in data.items() if key not in polynomial], reduction.rows
+    )
     if groups is None:
         return []
     width = sum(data[key][0].size for key in squared)
+    # It takes width + 1 rows to match the means and covariances. A smaller group keeps its own
+    # rows.
     counts = np.minimum(groups.sizes, width + 1)
-    if counts.sum() > _LARGEST_SHARE * part.rows:
+    if counts.sum() > _MAX_ROW_FRACTION * reduction.rows:
         return []
 
     group = np.repeat(np.arange(len(counts)), counts)
     within = np.arange(len(group)) - (counts.cumsum() - counts)[group]
     kept = groups.order[groups.starts[group] + within]
     rows = {
-        key: column[kept].astype(float if key in free else column.dtype)
+        key: column[kept].astype(float if key in polynomial else column.dtype)
         for key, column in data.items()
     }
     is_large = groups.sizes > counts
-    large, made_up = _Groups(groups.order, *(a[is_large] for a in groups[1:])), is_large[group]
-    means = {key: _means(data[key], large) for key in free}
-    for key in free:
-        rows[key][made_up] = means[key].repeat(width + 1, 0)
+    large, is_synthetic = _Groups(groups.order, *(a[is_large] for a in groups[1:])), is_large[group]
+    means = {key: _compute_means(data[key], large) for key in polynomial}
+    for key in polynomial:
+        rows[key][is_synthetic] = means[key].repeat(width + 1, 0)
     if squared:
-        spread = _deviations([data[key] for key in squared], [means[key] for key in squared], large)
+        spread = _synthesize_deviations(
+            [data[key] for key in squared], [means[key] for key in squared], large
+        )
         ends = np.cumsum([data[key][0].size for key in squared])
         for key, deviations in zip(squared, np.split(spread, ends[:-1], 1), strict=True):
-            rows[key][made_up] += deviations.reshape(-1, *data[key].shape[1:])
+            rows[key][is_synthetic] += deviations.reshape(-1, *data[key].shape[1:])
 
-    # The rounding of a made-up row is not averaged away, as that of many real ones is.
-    real = torch.float64 if squared else None
-    kinds = {key: column.dtype for key, column in part.columns.items()}
+    # The rounding errors of many real rows average out, but those of a synthetic row do not. So
+    # rows that carry a covariance are kept in float64.
+    float_dtype = torch.float64 if squared else None
+    dtypes = {key: column.dtype for key, column in reduction.columns.items()}
     columns = {
-        key: constant(graph, rows[key], in_precision(kind, real)) for key, kind in kinds.items()
+        key: constant(graph, rows[key], resolve_dtype(dtype, float_dtype))
+        for key, dtype in dtypes.items()
     }
-    finest = torch.float64 if has_float64(graph.device) else torch.float32
+    weight_dtype = torch.float64 if has_float64(graph.device) else torch.float32
     each, left_over = np.divmod(groups.sizes[group], counts[group])
-    weights = Weights(
-        even=constant(graph, (groups.sizes / counts)[group], finest),
+    weights = RowWeights(
+        even=constant(graph, (groups.sizes / counts)[group], weight_dtype),
         whole=constant(graph, each + (within < left_over), torch.int64),
-        counts={step.result for step in part.totals if step.result in whole},
+        counts={step.result for step in reduction.totals if step.result in integer_nodes},
     )
-    older = graph.count
-    totals = totals_over(part, columns, {node: node for node in part.common}, weights, real)
+    last_old_index = graph.count
+    totals = totals_over(
+        reduction, columns, {node: node for node in reduction.common}, weights, float_dtype
+    )
     for node in toposort(totals):
-        if node.index > older:
-            node.stands_for = part.rows / len(group)
-    return list(zip(part.totals, totals, strict=True))
+        if node.index > last_old_index:
+            node.stands_for = reduction.rows / len(group)
+    return list(zip(reduction.totals, totals, strict=True))
 
 
-def _polynomial_columns(
-    part: RowSum, data: dict[Hashable, np.ndarray], whole: Collection[Node], may_square: bool
+def _find_polynomial_columns(
+    reduction: RowSum,
+    data: dict[Hashable, np.ndarray],
+    integer_nodes: Collection[Node],
+    may_square: bool,
 ) -> tuple[list[Hashable], list[Hashable]]:
-    """Columns in which every total is at most quadratic, and those of them that are multiplied."""
-    sources: dict[Node, frozenset[Hashable]] = {}
-    curved = set[Hashable]()
+    """Return the columns in which every total is at most quadratic, and those that are multiplied.
 
-    def of(operand: Operand) -> frozenset[Hashable]:
+    Only the second kind needs covariances as well as means. Without ``may_square``, the totals must
+    be linear in the columns.
+    """
+    sources: dict[Node, frozenset[Hashable]] = {}
+    nonlinear = set[Hashable]()
+
+    def get_sources(operand: RowOperand) -> frozenset[Hashable]:
         return sources[operand.view.node] if operand.inner else frozenset(operand.columns)
 
-    for step in part.steps:
-        is_count = not step.inner and step.result in whole
+    for step in reduction.steps:
+        is_count = not step.inner and step.result in integer_nodes
         may_round = step.result.dtype.is_floating_point and not is_count
         linear = _LINEAR.get(step.node.op, ()) if may_round else ()
-        curved.update(*(of(each) for i, each in enumerate(step.operands) if i not in linear))
-        sources[step.result] = frozenset().union(*map(of, step.operands))
-    free = [key for key, column in data.items() if key not in curved and _may_be_mixed(column)]
-    free.sort(key=lambda key: len(np.unique(data[key].flat[:_SAMPLED])) / data[key][0].size)
+        nonlinear.update(
+            *(get_sources(each) for i, each in enumerate(step.operands) if i not in linear)
+        )
+        sources[step.result] = frozenset().union(*map(get_sources, step.operands))
+    polynomial = [
+        key for key, column in data.items() if key not in nonlinear and _can_be_averaged(column)
+    ]
+    polynomial.sort(
+        key=lambda key: len(np.unique(data[key].flat[:_SAMPLED_ENTRIES])) / data[key][0].size
+    )
 
-    while True:  # Those of few values cost least as groups.
+    # While some degree is too high, one of its columns is used for grouping instead. The column
+    # with the fewest distinct values goes first, since it makes the fewest groups.
+    while True:
         degrees: dict[Node, int] = {}
         multiplied = set[Hashable]()
-        for step in part.steps:
+        for step in reduction.steps:
             each = [
-                degrees[o.view.node] if o.inner else any(key in free for key in o.columns)
+                degrees[o.view.node] if o.inner else any(key in polynomial for key in o.columns)
                 for o in step.operands
             ]
             degrees[step.result] = sum(each) if step.node.op in _PRODUCTS else max(each)
@@ -136,85 +185,109 @@ def _polynomial_columns(
                 multiplied |= sources[step.result]
         too_high = [sources[node] for node, degree in degrees.items() if degree > 1 + may_square]
         if not too_high:
-            return free, [key for key in free if key in multiplied]
-        free.remove(next(key for key in free if key in too_high[0]))
+            return polynomial, [key for key in polynomial if key in multiplied]
+        polynomial.remove(next(key for key in polynomial if key in too_high[0]))
 
 
-def _may_be_mixed(column: np.ndarray) -> bool:
+def _can_be_averaged(column: np.ndarray) -> bool:
+    """Return whether the column's values may be replaced by synthetic ones."""
     if column.dtype.kind != "f" or not np.isfinite([column.min(), column.max()]).all():
         return False
-    # Made-up rows have no zeros, and so a matrix of dummies would lose its sparse Hessian. That
-    # matters where a dense factor of it would cost more than a pass over the data.
+    # Synthetic rows have no zeros, so a matrix of dummy variables would lose its sparse Hessian.
+    # That matters where a dense factor of the Hessian would cost more than a pass over the data.
     is_wide = column[0].size ** 2 > len(column)
-    return not (is_wide and np.count_nonzero(column) < _SPARSE * column.size)
+    return not (is_wide and np.count_nonzero(column) < _SPARSE_FRACTION * column.size)
 
 
-def _pieces(count: int, width: int, least: int = 1) -> Iterator[slice]:
-    step = max(_ENTRIES_AT_ONCE // max(width, 1), least)
+def _split_into_chunks(count: int, width: int, least: int = 1) -> Iterator[slice]:
+    """Split ``count`` rows of ``width`` entries into slices that fit in the cache."""
+    step = max(_CHUNK_ENTRIES // max(width, 1), least)
     return (slice(start, start + step) for start in range(0, count, step))
 
 
-def _grouped(columns: Sequence[np.ndarray], rows: int) -> _Groups | None:
-    """Rows that are equal bit for bit, or None if few are."""
+def _group_rows(columns: Sequence[np.ndarray], rows: int) -> _Groups | None:
+    """Group the rows that are equal bit for bit, or return None if that saves too few.
 
-    def bits(column: np.ndarray) -> np.ndarray:
+    The rows are grouped by a hash, and then compared. A collision also gives None.
+    """
+
+    def to_bits(column: np.ndarray) -> np.ndarray:
         return column.view(f"u{column.itemsize}").reshape(len(column), -1).astype(np.uint64)
 
     hashes, generator = np.zeros(rows, np.uint64), np.random.default_rng(0)
     for column in columns:
         factors = generator.integers(2**64, size=column[0].size, dtype=np.uint64) | np.uint64(1)
-        for piece in _pieces(rows, len(factors)):
-            some = bits(column[piece])  # Round numbers differ only in their highest bits.
-            hashes[piece] += (some ^ some >> np.uint64(40)) @ factors
+        for chunk in _split_into_chunks(rows, len(factors)):
+            # Round floats differ only in their highest bits, so the shift mixes those into the low
+            # ones.
+            words = to_bits(column[chunk])
+            hashes[chunk] += (words ^ words >> np.uint64(40)) @ factors
     _, first, sizes = np.unique(hashes, return_index=True, return_counts=True)
-    if len(sizes) > _LARGEST_SHARE * rows:
+    if len(sizes) > _MAX_ROW_FRACTION * rows:
         return None
-    order, leaders = hashes.argsort(kind="stable"), first.repeat(sizes)
+    order, first_rows = hashes.argsort(kind="stable"), first.repeat(sizes)
     for column in columns:
-        for piece in _pieces(rows, column[0].size):
-            if (bits(column[order[piece]]) != bits(column[leaders[piece]])).any():
+        for chunk in _split_into_chunks(rows, column[0].size):
+            if (to_bits(column[order[chunk]]) != to_bits(column[first_rows[chunk]])).any():
                 return None
-    by_first = first.argsort()  # As the data had them, which keeps sorted indices sorted
+    # The groups keep the order of their first rows, so that sorted indices stay sorted.
+    by_first = first.argsort()
     return _Groups(order, (sizes.cumsum() - sizes)[by_first], sizes[by_first])
 
 
-def _slabs(groups: _Groups, width: int) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Some groups of like size, some of the rows of each, and which of those are not padding."""
+def _iterate_blocks(
+    groups: _Groups, width: int
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Yield the groups' rows in rectangular blocks, so that NumPy can take many groups at once.
+
+    A block is the indices of some groups of similar size, a matrix with some rows of each, and a
+    mask that is false where that matrix is padded.
+    """
     classes = np.ceil(np.log2(groups.sizes))
     for kind in np.unique(classes):
         alike = np.flatnonzero(classes == kind)
         longest = groups.sizes[alike].max()
-        for some in (alike[piece] for piece in _pieces(len(alike), longest * width)):
-            for piece in _pieces(longest, len(some) * width, least=4 * width):
-                places, sizes = np.arange(*piece.indices(longest)), groups.sizes[some, None]
-                yield some, groups.order[groups.starts[some, None] + places % sizes], places < sizes
+        for some in (alike[chunk] for chunk in _split_into_chunks(len(alike), longest * width)):
+            for chunk in _split_into_chunks(longest, len(some) * width, least=4 * width):
+                positions, sizes = np.arange(*chunk.indices(longest)), groups.sizes[some, None]
+                yield (
+                    some,
+                    groups.order[groups.starts[some, None] + positions % sizes],
+                    positions < sizes,
+                )
 
 
-def _means(column: np.ndarray, groups: _Groups) -> np.ndarray:
+def _compute_means(column: np.ndarray, groups: _Groups) -> np.ndarray:
+    """Return each group's mean. Summing differences from its first row limits the rounding."""
     first = column[groups.order[groups.starts]].astype(float)
     sums = np.zeros_like(first)
-    for some, rows, is_real in _slabs(groups, column[0].size):
+    for some, rows, is_real in _iterate_blocks(groups, column[0].size):
         sums[some] += np.einsum("gr,gr...->g...", is_real * 1.0, column[rows] - first[some, None])
     return first + (sums.T / groups.sizes).T
 
 
-def _deviations(
+def _synthesize_deviations(
     columns: Sequence[np.ndarray], means: Sequence[np.ndarray], groups: _Groups
 ) -> np.ndarray:
-    """For each group, one more row than there are columns, with mean zero and its covariance.
+    """Return, for each group, ``width + 1`` rows with mean zero and the group's covariance.
 
-    The factor comes from QR, since forming the covariance would lose half of the digits.
+    ``width`` is the number of entries that the columns have in one row. The covariance's factor
+    comes from a QR decomposition of the centred rows, block by block, since forming the covariance
+    itself would lose half of the digits.
     """
     width = sum(column[0].size for column in columns)
     factors = np.zeros((len(groups.sizes), width, width))
-    for some, rows, is_real in _slabs(groups, width):
+    for some, rows, is_real in _iterate_blocks(groups, width):
         pairs = zip(columns, means, strict=True)
         centred = [(c[rows] - mean[some, None]).reshape(*rows.shape, -1) for c, mean in pairs]
         stacked = np.concatenate([factors[some], np.dstack(centred) * is_real[..., None]], 1)
         factors[some] = np.linalg.qr(stacked, mode="r")
-    # The columns of a reflection that takes the last axis to the diagonal are the others'.
-    mirror = np.full(width + 1, (width + 1) ** -0.5) - np.eye(width + 1)[-1]
-    contrasts = (np.eye(width + 1) - 2 * np.outer(mirror, mirror) / (mirror @ mirror))[:, :-1]
+    # This Householder reflection takes the last axis to the direction of (1, ..., 1). Its other
+    # columns are therefore orthonormal, and each sums to zero.
+    reflector = np.full(width + 1, (width + 1) ** -0.5) - np.eye(width + 1)[-1]
+    contrasts = (np.eye(width + 1) - 2 * np.outer(reflector, reflector) / (reflector @ reflector))[
+        :, :-1
+    ]
     return (contrasts @ factors * np.sqrt((width + 1) / groups.sizes)[:, None, None]).reshape(
         -1, width
     )
