@@ -1,4 +1,7 @@
-"""torch's operations in terms of the primitives. docs/architecture.md says how to add one."""
+"""Lowering: rules that express torch's ATen operations in the compiler's primitives.
+
+Importing the modules below registers their rules. docs/architecture.md says how to add one.
+"""
 
 from pyro_hams.compiler.lowering import (
     composites,

@@ -1,7 +1,6 @@
-"""Operations that are a short formula in the others."""
+"""Lowering rules for operations that are short formulas in other operations."""
 
-from math import log as log_of
-from math import pi
+from math import log, pi
 from typing import Any
 
 from torch import Tensor
@@ -15,12 +14,16 @@ from pyro_hams.compiler.lowering.table import RULES, NoRule, rule
 @elementwise("mvlgamma")
 def _mvlgamma(x: Value, order: int) -> Value:
     terms = [(x - i / 2).apply("lgamma") for i in range(order)]
-    return sum(terms[1:], terms[0]) + order * (order - 1) / 4 * log_of(pi)
+    return sum(terms[1:], terms[0]) + order * (order - 1) / 4 * log(pi)
 
 
 @rule("polygamma special_polygamma")
 def _trigamma(out: Tensor, order: Any, x: Any) -> Value:
-    """Reflection below a half, six steps of the recurrence, and then the asymptotic series."""
+    """Lower the trigamma function, which is the gradient of ``digamma``, as torch computes it.
+
+    An argument below 1/2 is reflected. Six steps of the recurrence then move it to where the
+    asymptotic series is accurate.
+    """
     if order != 1:
         raise NoRule
     x = x.to(out.dtype)
@@ -49,26 +52,32 @@ def _var_mean(out: Any, x: Value, *args: Any, **options: Any) -> tuple[Value, Va
     return RULES["var"](out[0], x, *args, **options), RULES["mean"](out[1], x, *args, **options)
 
 
-def _gaps(a: Value, b: Value, order: float) -> Value:
+def _subtract_pairwise(a: Value, b: Value, order: float) -> Value:
+    """Return the difference of each row of ``a`` and each row of ``b``, for the 2-norm only."""
     if order != 2:
         raise NoRule
     return a.unsqueeze(-2) - b.unsqueeze(-3)
 
 
 @rule("_cdist_forward")
-def _distances(out: Tensor, a: Value, b: Value, order: float, mode: Any) -> Value:
-    return (_gaps(a, b, order) * _gaps(a, b, order)).reduce("sum", [-1]).apply("sqrt")
+def _cdist(out: Tensor, a: Value, b: Value, order: float, mode: Any) -> Value:
+    return (
+        (_subtract_pairwise(a, b, order) * _subtract_pairwise(a, b, order))
+        .reduce("sum", [-1])
+        .apply("sqrt")
+    )
 
 
 @rule("_cdist_backward")
-def _distances_backward(
+def _cdist_backward(
     out: Tensor, g: Value, a: Value, b: Value, order: float, distances: Value
 ) -> Value:
     weights = distances.eq(0).where(0, g / distances)
-    return (_gaps(a, b, order) * weights.unsqueeze(-1)).reduce("sum", [-2])
+    return (_subtract_pairwise(a, b, order) * weights.unsqueeze(-1)).reduce("sum", [-2])
 
 
 @rule("_euclidean_dist")
-def _distances_by_product(out: Tensor, a: Value, b: Value) -> Value:
+def _euclidean_dist(out: Tensor, a: Value, b: Value) -> Value:
+    """Compute pairwise distances from ``|a|² + |b|² - 2 a·b``, with one matrix product."""
     first, second = ((x * x).reduce("sum", [-1], keep=True) for x in (a, b))
     return (first + second.mT - 2 * matmul(a, b.mT)).maximum(0).apply("sqrt")

@@ -1,4 +1,7 @@
-"""Operations on single entries. Each follows torch's own formula, so the edge cases agree."""
+"""Lowering rules for elementwise operations.
+
+Each follows torch's own formula, so that the two agree at zeros, infinities and NaN.
+"""
 
 import operator
 from collections.abc import Callable
@@ -14,24 +17,29 @@ from pyro_hams.compiler.lowering.table import RULES, NoRule, rule
 
 
 def elementwise(names: str, operands: int = 1) -> Callable[[Callable], Callable]:
-    """Register a formula. It gets its first ``operands``, and any other tensor, as the result's."""
+    """Register a formula as the rule for the operations in ``names``.
+
+    The formula is not given torch's result. Its first ``operands`` arguments, even if they are
+    Python numbers, and any later positional tensors arrive as values of the result's dtype.
+    """
 
     def register(formula: Callable) -> Callable:
-        def lowered(out: Tensor, *args: Any, **options: Any) -> Value:
+        def lower(out: Tensor, *args: Any, **options: Any) -> Value:
             like = next(arg for arg in args if isinstance(arg, Value))
             cast = [
-                _as(arg, like, out.dtype) if i < operands or isinstance(arg, Value) else arg
+                _cast(arg, like, out.dtype) if i < operands or isinstance(arg, Value) else arg
                 for i, arg in enumerate(args)
             ]
             return formula(*cast, **options)
 
-        rule(names)(lowered)
+        rule(names)(lower)
         return formula
 
     return register
 
 
-def _as(operand: Any, like: Value, dtype: torch.dtype) -> Any:
+def _cast(operand: Any, like: Value, dtype: torch.dtype) -> Any:
+    """Convert a value or a Python number to a value of ``dtype``, in the graph of ``like``."""
     if isinstance(operand, complex):
         raise NoRule
     if isinstance(operand, Value):
@@ -39,18 +47,20 @@ def _as(operand: Any, like: Value, dtype: torch.dtype) -> Any:
     return None if operand is None else like.full(operand, (), dtype)
 
 
-def _common(a: Value, b: Any) -> tuple[Value, Value]:
-    def example(x: Any) -> Any:
+def _promote(a: Value, b: Any) -> tuple[Value, Value]:
+    """Cast both operands to the dtype that torch's type promotion gives them."""
+
+    def make_example(x: Any) -> Any:
         is_tensor = isinstance(x, Value)
         return torch.empty((1,) if x.shape else (), dtype=x.dtype, device="cpu") if is_tensor else x
 
     same = isinstance(b, Value) and a.dtype == b.dtype
-    dtype = a.dtype if same else torch.result_type(example(a), example(b))
-    return a.to(dtype), _as(b, a, dtype)
+    dtype = a.dtype if same else torch.result_type(make_example(a), make_example(b))
+    return a.to(dtype), _cast(b, a, dtype)
 
 
 def _compare(how: Callable, out: Tensor, a: Value, b: Any) -> Value:
-    return how(*_common(a, b))
+    return how(*_promote(a, b))
 
 
 def _logical(op: str, out: Tensor, *args: Value) -> Value:
@@ -90,7 +100,8 @@ def is_nan(x: Value) -> Value:
 
 @rule("clone lift_fresh_copy")
 def _clone(out: Tensor, x: Value, **_: Any) -> Value:
-    # A view would keep the whole of an array that is filled bit by bit from being reused.
+    # A clone is normally free. But a view of part of an array that is being filled in place would
+    # keep the old array alive, so the next write would have to copy all of it.
     return x.copy() if x.node.op == "update" and 0 < x.size < x.node.size else x
 
 
@@ -101,7 +112,7 @@ def _to_copy(out: Tensor, x: Value, **_: Any) -> Value:
 
 @rule("copy fill")
 def _copy(out: Tensor, x: Value, source: Any, non_blocking: bool = False) -> Value:
-    return _as(source, x, out.dtype).expand(x.shape)
+    return _cast(source, x, out.dtype).expand(x.shape)
 
 
 @rule("zero")
@@ -111,12 +122,12 @@ def _zero(out: Tensor, x: Value) -> Value:
 
 @rule("where")
 def _where(out: Tensor, condition: Value, a: Any, b: Any) -> Value:
-    return condition.to(torch.bool).where(*(_as(x, condition, out.dtype) for x in (a, b)))
+    return condition.to(torch.bool).where(*(_cast(x, condition, out.dtype) for x in (a, b)))
 
 
 @rule("masked_fill")
 def _masked_fill(out: Tensor, x: Value, mask: Value, filling: Any) -> Value:
-    return mask.where(_as(filling, x, x.dtype), x)
+    return mask.where(_cast(filling, x, x.dtype), x)
 
 
 RULES["isnan"] = lambda out, x: is_nan(x)
@@ -152,8 +163,8 @@ elementwise("fmin", 2)(lambda a, b: ((a <= b) | is_nan(b)).where(a, b))
 elementwise("heaviside", 2)(lambda x, at_zero: x.eq(0).where(at_zero, (x > 0).to(x.dtype)))
 elementwise("sigmoid_backward", 2)(lambda g, y: g * (1 - y) * y)
 elementwise("tanh_backward", 2)(lambda g, y: g * (1 - y * y))
-elementwise("threshold", 3)(lambda x, edge, filling: (x <= edge).where(filling, x))
-elementwise("threshold_backward", 3)(lambda g, x, edge: (x <= edge).where(0, g))
+elementwise("threshold", 3)(lambda x, limit, filling: (x <= limit).where(filling, x))
+elementwise("threshold_backward", 3)(lambda g, x, limit: (x <= limit).where(0, g))
 elementwise("leaky_relu")(lambda x, slope=0.01: (x > 0).where(x, x * slope))
 elementwise("leaky_relu_backward", 2)(lambda g, x, slope, _: (x > 0).where(g, g * slope))
 elementwise("hardtanh")(lambda x, low=-1, high=1: x.maximum(low).minimum(high))
@@ -175,8 +186,11 @@ def _clamp(x: Value, low: Value | None = None, high: Value | None = None) -> Val
     return x if high is None else x.minimum(high)
 
 
-def _divisor(b: Value) -> Value:
-    """Dividing an integer by zero raises in torch, and would kill native code."""
+def _guard_divisor(b: Value) -> Value:
+    """Return a divisor that is safe for native code, which an integer zero would crash.
+
+    A zero is replaced by one and fails a guard, so that torch gets to raise its own error.
+    """
     if b.dtype.is_floating_point:
         return b
     b.node.graph.guards.append(b.ne(0).all())
@@ -185,28 +199,29 @@ def _divisor(b: Value) -> Value:
 
 @elementwise("fmod", 2)
 def _fmod(a: Value, b: Value) -> Value:
-    return pointwise("fmod", a, _divisor(b))
+    return pointwise("fmod", a, _guard_divisor(b))
 
 
-def _has_other_sign(rest: Value, b: Value) -> Value:
-    return rest.ne(0) & (rest < 0).ne(b < 0)
+def _has_other_sign(remainder: Value, b: Value) -> Value:
+    return remainder.ne(0) & (remainder < 0).ne(b < 0)
 
 
 @elementwise("remainder", 2)
 def _remainder(a: Value, b: Value) -> Value:
-    rest = _fmod(a, b)
-    return _has_other_sign(rest, b).where(rest + b, rest)
+    remainder = _fmod(a, b)
+    return _has_other_sign(remainder, b).where(remainder + b, remainder)
 
 
 @elementwise("floor_divide", 2)
 def _floor_divide(a: Value, b: Value) -> Value:
-    rest = _fmod(a, b)
-    borrow = _has_other_sign(rest, b).to(a.dtype)
+    """Divide as Python's ``//`` does, by way of the remainder, which is exact."""
+    remainder = _fmod(a, b)
+    borrow = _has_other_sign(remainder, b).to(a.dtype)
     if not a.dtype.is_floating_point:
-        return pointwise("quotient", a, _divisor(b)) - borrow
-    near = (a - rest) / b - borrow
-    whole = near.apply("floor")
-    return b.eq(0).where(a / b, whole + (near - whole > 0.5).to(a.dtype))
+        return pointwise("quotient", a, _guard_divisor(b)) - borrow
+    quotient = (a - remainder) / b - borrow
+    whole = quotient.apply("floor")
+    return b.eq(0).where(a / b, whole + (quotient - whole > 0.5).to(a.dtype))
 
 
 @elementwise("div", 2)
@@ -214,7 +229,7 @@ def _div(a: Value, b: Value, rounding_mode: str | None = None) -> Value:
     if rounding_mode == "floor":
         return _floor_divide(a, b)
     if not a.dtype.is_floating_point:
-        return pointwise("quotient", a, _divisor(b))
+        return pointwise("quotient", a, _guard_divisor(b))
     return (a / b).apply("trunc") if rounding_mode else a / b
 
 
@@ -234,9 +249,9 @@ _POWERS: dict[Any, Callable[[Value], Value]] = {
 @rule("pow")
 def _pow(out: Tensor, base: Any, exponent: Any) -> Value:
     like = base if isinstance(base, Value) else exponent
-    x, power = _as(base, like, out.dtype), _as(exponent, like, out.dtype)
+    x, power = _cast(base, like, out.dtype), _cast(exponent, like, out.dtype)
     is_real = out.dtype.is_floating_point
-    # A root differs from a power at -inf, and torch takes it only for a Python number.
+    # A square root differs from a power at -inf, and torch uses it only for a Python exponent.
     is_shortcut = not isinstance(exponent, Value) or power.number not in (0.5, -0.5)
     if power.number in _POWERS and is_shortcut and (is_real or power.number >= 0):
         return _POWERS[power.number](x).expand(tuple(out.shape))
@@ -254,9 +269,9 @@ def _lerp(a: Value, b: Value, weight: Value) -> Value:
 def _nan_to_num(x: Value, nan: Any = None, high: Any = None, low: Any = None) -> Value:
     if not x.dtype.is_floating_point:
         return x
-    most = torch.finfo(x.dtype).max
-    finite = x.eq(-inf).where(-most if low is None else low, x)
-    return is_nan(x).where(nan or 0, x.eq(inf).where(most if high is None else high, finite))
+    largest = torch.finfo(x.dtype).max
+    finite = x.eq(-inf).where(-largest if low is None else low, x)
+    return is_nan(x).where(nan or 0, x.eq(inf).where(largest if high is None else high, finite))
 
 
 @elementwise("sigmoid")
@@ -284,8 +299,8 @@ def _softplus(x: Value, beta: float = 1, threshold: float = 20) -> Value:
 
 @elementwise("softplus_backward", 2)
 def _softplus_backward(g: Value, x: Value, beta: float, threshold: float) -> Value:
-    grown = exp(x * beta)
-    return (x * beta > threshold).where(g, g * grown / (grown + 1))
+    exponential = exp(x * beta)
+    return (x * beta > threshold).where(g, g * exponential / (exponential + 1))
 
 
 def log_sigmoid(x: Value) -> Value:
@@ -294,14 +309,14 @@ def log_sigmoid(x: Value) -> Value:
 
 @rule("log_sigmoid_forward")
 def _log_sigmoid_forward(out: Any, x: Value) -> tuple[Value, Value]:
-    return log_sigmoid(x), x.full(0, tuple(out[1].shape))  # The second is only scratch.
+    return log_sigmoid(x), x.full(0, tuple(out[1].shape))  # The second result is a work buffer.
 
 
 @rule("log_sigmoid_backward")
 def _log_sigmoid_backward(out: Tensor, g: Value, x: Value, scratch: Value) -> Value:
     small = exp(-abs(x))
-    share = small / (1 + small)
-    return g * (x < 0).where(1 - share, share)
+    fraction = small / (1 + small)
+    return g * (x < 0).where(1 - fraction, fraction)
 
 
 @elementwise("logaddexp", 2)
@@ -310,13 +325,14 @@ def _logaddexp(a: Value, b: Value) -> Value:
     return (abs(a).eq(inf) & a.eq(b)).where(a, total)
 
 
-def _times_log(logarithm: Callable[[Value], Value], x: Value, y: Value) -> Value:
+def _multiply_by_log(logarithm: Callable[[Value], Value], x: Value, y: Value) -> Value:
+    """Return ``x * logarithm(y)``, but zero where ``x`` is zero and ``y`` is not NaN."""
     return is_nan(y).where(y, x.eq(0).where(0, x * logarithm(y)))
 
 
-elementwise("xlogy", 2)(partial(_times_log, log))
-elementwise("special_xlog1py", 2)(partial(_times_log, log1p))
-elementwise("special_entr")(lambda x: (x < 0).where(-inf, -_times_log(log, x, x)))
+elementwise("xlogy", 2)(partial(_multiply_by_log, log))
+elementwise("special_xlog1py", 2)(partial(_multiply_by_log, log1p))
+elementwise("special_entr")(lambda x: (x < 0).where(-inf, -_multiply_by_log(log, x, x)))
 elementwise("sinc")(lambda x: x.eq(0).where(1, (x * pi).apply("sin") / (x * pi)))
 
 
@@ -329,8 +345,8 @@ def _elu(x: Value, alpha: float = 1, scale: float = 1, input_scale: float = 1) -
 def _elu_backward(
     g: Value, alpha: float, scale: float, input_scale: float, is_result: bool, x: Value
 ) -> Value:
-    slope = x + alpha * scale if is_result else exp(x * input_scale) * (alpha * scale)
-    return (x <= 0).where(g * input_scale * slope, g * scale)
+    derivative = x + alpha * scale if is_result else exp(x * input_scale) * (alpha * scale)
+    return (x <= 0).where(g * input_scale * derivative, g * scale)
 
 
 def _normal_cdf(x: Value, approximate: str) -> Value:

@@ -1,4 +1,8 @@
-"""Operations that move entries. An index is clamped, and a guard fails if that changed it."""
+"""Lowering rules for operations that move entries: indexing, scattering, joining and padding.
+
+Native code must never go out of bounds. Each index is therefore clamped, and a guard fails if that
+changed it, so that torch gets to raise its own error.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -12,11 +16,15 @@ from pyro_hams.compiler.ir.values import Value, broadcast_shape, of_constant, po
 from pyro_hams.compiler.lowering.table import RULES, NoRule, rule
 
 Indices = Sequence[Value | None]
-Located = tuple[Value, Value]
-"""A view, and the offset that each of its entries must be moved by."""
+IndexedView = tuple[Value, Value]
+"""An indexed view is a view, with an offset to add to the address of each of its entries."""
 
 
-def _checked(index: Value, size: int, wraps: bool = False) -> Value:
+def _guard_index(index: Value, size: int, wraps: bool = False) -> Value:
+    """Clamp an index to ``range(size)``, with a guard unless it is known to be in range.
+
+    With ``wraps``, a negative index counts from the end.
+    """
     if not size:
         raise NoRule
     index = index.to(torch.int64)
@@ -29,8 +37,8 @@ def _checked(index: Value, size: int, wraps: bool = False) -> Value:
     return safe
 
 
-def _as_integers(indices: Indices) -> list[Value | None]:
-    """Turn masks into positions. One that depends on the input would change the shapes."""
+def _expand_masks(indices: Indices) -> list[Value | None]:
+    """Replace constant masks by integer indices. A mask that varies would change the shapes."""
     result: list[Value | None] = []
     for index in indices:
         if index is None or index.dtype not in (torch.bool, torch.uint8):
@@ -43,9 +51,10 @@ def _as_integers(indices: Indices) -> list[Value | None]:
     return result
 
 
-def _by_indices(x: Value, indices: Indices, wraps: bool = True) -> Located:
-    given = {dim: index for dim, index in enumerate(_as_integers(indices)) if index is not None}
-    terms = [_checked(index, x.shape[d], wraps) * x.strides[d] for d, index in given.items()]
+def _locate_by_indices(x: Value, indices: Indices, wraps: bool = True) -> IndexedView:
+    """Locate the entries of ``x[indices]``, by NumPy's rules of advanced indexing."""
+    given = {dim: index for dim, index in enumerate(_expand_masks(indices)) if index is not None}
+    terms = [_guard_index(index, x.shape[d], wraps) * x.strides[d] for d, index in given.items()]
     offsets = sum(terms[1:], terms[0])
     # As in NumPy, the indexed dimensions keep their place only if they are side by side.
     at = min(given) if max(given) - min(given) + 1 == len(given) else 0
@@ -57,29 +66,33 @@ def _by_indices(x: Value, indices: Indices, wraps: bool = True) -> Located:
     return Value(x.node, shape, strides, x.offset), offsets.expand(shape)
 
 
-def _along(x: Value, dim: int, index: Value) -> Located:
-    """As ``torch.gather`` indexes."""
+def _locate_along(x: Value, dim: int, index: Value) -> IndexedView:
+    """Locate the entries that ``torch.gather`` would read."""
     if not x.shape or not index.shape:
         raise NoRule
     strides = list(x.strides)
-    offsets, strides[dim] = _checked(index, x.shape[dim]) * strides[dim], 0
+    offsets, strides[dim] = _guard_index(index, x.shape[dim]) * strides[dim], 0
     return Value(x.node, index.shape, tuple(strides), x.offset), offsets
 
 
-def _rows_at(x: Value, dim: int, index: Value, wraps: bool = False) -> Located:
-    """As ``torch.index_select`` indexes."""
+def _locate_slices(x: Value, dim: int, index: Value, wraps: bool = False) -> IndexedView:
+    """Locate the entries that ``torch.index_select`` would read."""
     if not x.shape:
         raise NoRule
-    return _by_indices(x, [*[None] * (dim % len(x.shape)), index.reshape((index.size,))], wraps)
+    return _locate_by_indices(
+        x, [*[None] * (dim % len(x.shape)), index.reshape((index.size,))], wraps
+    )
 
 
 def _read(view: Value, offsets: Value) -> Value:
+    """Read an indexed view. If all offsets are one known number, the result is only a view."""
     if isinstance(shift := offsets.number, int):
         return Value(view.node, view.shape, view.strides, view.offset + shift)
     return pointwise("gather", view, offsets)
 
 
-def _write(x: Value, locate: Callable[[Value], Located], source: Any, adds: bool) -> Value:
+def _write(x: Value, locate: Callable[[Value], IndexedView], source: Any, adds: bool) -> Value:
+    """Return ``x`` with ``source`` written or added to the entries that ``locate`` finds."""
     place, offsets = locate(Value(x.node, x.shape))
     if adds and x.dtype == torch.bool:
         raise NoRule
@@ -88,21 +101,24 @@ def _write(x: Value, locate: Callable[[Value], Located], source: Any, adds: bool
     return update(x, place, source.expand(place.shape), offsets, adds)
 
 
-def gathered(x: Value, dim: int, index: Value) -> Value:
-    return _read(*_along(x, dim, index))
+def gather_along(x: Value, dim: int, index: Value) -> Value:
+    """Lower ``torch.gather``."""
+    return _read(*_locate_along(x, dim, index))
 
 
-RULES["index"] = RULES["_unsafe_index"] = lambda out, x, indices: _read(*_by_indices(x, indices))
-RULES["gather"] = lambda out, x, dim, index, **_: gathered(x, dim, index)
-RULES["index_select"] = lambda out, x, dim, index: _read(*_rows_at(x, dim, index))
-RULES["take"] = lambda out, x, index: _read(*_by_indices(x.reshape((x.size,)), [index]))
-RULES["embedding"] = lambda out, x, index, *_: _read(*_by_indices(x, [index], wraps=False))
+RULES["index"] = RULES["_unsafe_index"] = lambda out, x, indices: _read(
+    *_locate_by_indices(x, indices)
+)
+RULES["gather"] = lambda out, x, dim, index, **_: gather_along(x, dim, index)
+RULES["index_select"] = lambda out, x, dim, index: _read(*_locate_slices(x, dim, index))
+RULES["take"] = lambda out, x, index: _read(*_locate_by_indices(x.reshape((x.size,)), [index]))
+RULES["embedding"] = lambda out, x, index, *_: _read(*_locate_by_indices(x, [index], wraps=False))
 
 
 @rule("masked_select")
 def _masked_select(out: Tensor, x: Value, mask: Value) -> Value:
     shape = broadcast_shape(x.shape, mask.shape)
-    return _read(*_by_indices(x.expand(shape), [mask.expand(shape)]))
+    return _read(*_locate_by_indices(x.expand(shape), [mask.expand(shape)]))
 
 
 @rule("masked_scatter")
@@ -120,53 +136,56 @@ def _index_put(
 ) -> Value:
     mask = indices[0]
     if len(indices) == 1 and mask is not None and mask.dtype == torch.bool and source.size == 1:
-        # x[mask] = number, whose shapes do not depend on the mask
+        # This is ``x[mask] = number``. No shape depends on the mask, so the mask may vary.
         mask = mask.reshape((*mask.shape, *[1] * (len(x.shape) - len(mask.shape))))
         source = source.reshape(()).to(x.dtype)
         return mask.where(x + source if adds else source, x)
-    return _write(x, lambda dense: _by_indices(dense, indices), source, adds)
+    return _write(x, lambda dense: _locate_by_indices(dense, indices), source, adds)
 
 
-def scattered(x: Value, dim: int, index: Value, source: Any, adds: bool) -> Value:
+def scatter_along(x: Value, dim: int, index: Value, source: Any, adds: bool) -> Value:
+    """Lower ``torch.scatter``, or ``torch.scatter_add`` if ``adds`` is true."""
     if isinstance(source, Value) and source.shape:
         source = Value(source.node, index.shape, source.strides, source.offset)
-    return _write(x, lambda dense: _along(dense, dim, index), source, adds)
+    return _write(x, lambda dense: _locate_along(dense, dim, index), source, adds)
 
 
 @rule("scatter")
-def _scatter_rule(out: Tensor, x: Value, dim: int, index: Value, source: Any, **how: Any) -> Value:
+def _scatter(out: Tensor, x: Value, dim: int, index: Value, source: Any, **how: Any) -> Value:
     if how:
         raise NoRule
-    return scattered(x, dim, index, source, adds=False)
+    return scatter_along(x, dim, index, source, adds=False)
 
 
-RULES["scatter_add"] = lambda out, x, dim, index, source: scattered(x, dim, index, source, True)
+RULES["scatter_add"] = lambda out, x, dim, index, source: scatter_along(x, dim, index, source, True)
 
 
 @rule("index_add")
 def _index_add(
     out: Tensor, x: Value, dim: int, index: Value, terms: Value, alpha: Any = 1
 ) -> Value:
-    return _write(x, lambda dense: _rows_at(dense, dim, index), terms * alpha, adds=True)
+    return _write(x, lambda dense: _locate_slices(dense, dim, index), terms * alpha, adds=True)
 
 
 @rule("index_copy")
 def _index_copy(out: Tensor, x: Value, dim: int, index: Value, source: Value) -> Value:
-    return _write(x, lambda dense: _rows_at(dense, dim, index), source, adds=False)
+    return _write(x, lambda dense: _locate_slices(dense, dim, index), source, adds=False)
 
 
 @rule("index_fill")
 def _index_fill(out: Tensor, x: Value, dim: int, index: Value, filling: Any) -> Value:
-    return _write(x, lambda dense: _rows_at(dense, dim, index, wraps=True), filling, adds=False)
+    return _write(
+        x, lambda dense: _locate_slices(dense, dim, index, wraps=True), filling, adds=False
+    )
 
 
-def _zeros(out: Tensor, like: Value) -> Value:
+def _make_zeros(out: Tensor, like: Value) -> Value:
     return like.full(0, tuple(out.shape), out.dtype)
 
 
 @rule("cat")
 def _cat(out: Tensor, pieces: Sequence[Value], dim: int = 0) -> Value:
-    result, start = _zeros(out, pieces[0]), 0
+    result, start = _make_zeros(out, pieces[0]), 0
     whole = Value(result.node, result.shape)
     for piece in (piece for piece in pieces if piece.size):
         place = whole.slice(dim, start, start := start + piece.shape[dim])
@@ -177,7 +196,7 @@ def _cat(out: Tensor, pieces: Sequence[Value], dim: int = 0) -> Value:
 
 @rule("block_diag")
 def _block_diag(out: Tensor, blocks: Sequence[Value]) -> Value:
-    result, row, column = _zeros(out, blocks[0]), 0, 0
+    result, row, column = _make_zeros(out, blocks[0]), 0, 0
     whole = Value(result.node, result.shape)
     for block in blocks:
         block = block.to(out.dtype).expand((1, 1, *block.shape)[-2:])
@@ -201,12 +220,16 @@ def _diagonal(x: Value, offset: int = 0, first: int = 0, second: int = 1) -> Vie
 
 
 def _add_rules_for_view(name: str, view: Callable[..., View]) -> None:
-    def scatter(out: Tensor, x: Value, source: Value, *args: Any) -> Value:
+    """Register the ``_copy``, ``_scatter`` and ``_backward`` forms of a view operation."""
+
+    def write_view(out: Tensor, x: Value, source: Value, *args: Any) -> Value:
         return x.updated(lambda dense: view(dense, *args), source)
 
     RULES[f"{name}_copy"] = lambda out, x, *args: view(x, *args)
-    RULES[f"{name}_scatter"] = scatter
-    RULES[f"{name}_backward"] = lambda out, g, _, *args: scatter(out, _zeros(out, g), g, *args)
+    RULES[f"{name}_scatter"] = write_view
+    RULES[f"{name}_backward"] = lambda out, g, _, *args: write_view(
+        out, _make_zeros(out, g), g, *args
+    )
 
 
 for _name, _view in {"slice": _slice, "select": Value.select, "diagonal": _diagonal}.items():
@@ -215,7 +238,7 @@ for _name, _view in {"slice": _slice, "select": Value.select, "diagonal": _diago
 
 @rule("diag_embed")
 def _diag_embed(out: Tensor, x: Value, *args: int) -> Value:
-    return _zeros(out, x).updated(lambda dense: dense.diagonal(*args), x)
+    return _make_zeros(out, x).updated(lambda dense: dense.diagonal(*args), x)
 
 
 @rule("constant_pad_nd")
@@ -228,22 +251,26 @@ def _pad(out: Tensor, x: Value, widths: Sequence[int], filling: Any = 0) -> Valu
     return update(result, place, x, None, adds=False)
 
 
-def _edge_rules(name: str, source: Callable[[Value, int], Value]) -> None:
-    """For padding that repeats entries. ``source`` maps a position to one from 0 to the last."""
+def _add_padding_rules(name: str, source: Callable[[Value, int], Value]) -> None:
+    """Register a padding that repeats entries, and its gradient.
 
-    def located(x: Value, widths: Sequence[int]) -> Located:
+    ``source(positions, last)`` maps positions, which may lie outside the input, to those from 0 to
+    ``last`` that they copy.
+    """
+
+    def locate(x: Value, widths: Sequence[int]) -> IndexedView:
         size = x.shape[-1]
         places = x.full(0, (size + sum(widths),)).positions(0) - widths[0]
-        return _rows_at(x, -1, source(places, size - 1))
+        return _locate_slices(x, -1, source(places, size - 1))
 
-    RULES[name] = lambda out, x, widths: _read(*located(x, widths))
+    RULES[name] = lambda out, x, widths: _read(*locate(x, widths))
     RULES[f"{name}_backward"] = lambda out, g, x, widths: _write(
-        _zeros(out, g), lambda dense: located(dense, widths), g, adds=True
+        _make_zeros(out, g), lambda dense: locate(dense, widths), g, adds=True
     )
 
 
-_edge_rules("reflection_pad1d", lambda places, last: last - abs(last - abs(places)))
-_edge_rules("replication_pad1d", lambda places, last: places.maximum(0).minimum(last))
+_add_padding_rules("reflection_pad1d", lambda places, last: last - abs(last - abs(places)))
+_add_padding_rules("replication_pad1d", lambda places, last: places.maximum(0).minimum(last))
 
 
 @rule("flip")
@@ -277,7 +304,7 @@ def _unfold_backward(out: Tensor, g: Value, _: Any, dim: int, size: int, step: i
         raise NoRule
     index = (g.positions(dim % out.dim()) * step).reshape((g.shape[dim % out.dim()], 1))
     indices = [*[None] * (dim % out.dim()), index + g.positions(-1)]
-    return _index_put(out, _zeros(out, g), indices, g.moved(-1, dim % out.dim() + 1), True)
+    return _index_put(out, _make_zeros(out, g), indices, g.moved(-1, dim % out.dim() + 1), True)
 
 
 RULES["triu"] = lambda out, x, k=0: (x.positions(-1) - x.positions(-2) >= k).where(x, 0)

@@ -1,4 +1,4 @@
-"""Products, solves and factorisations."""
+"""Lowering rules for matrix products, solves and factorizations."""
 
 from functools import cache
 from typing import Any
@@ -17,7 +17,7 @@ from pyro_hams.compiler.ir.library_ops import (
 )
 from pyro_hams.compiler.ir.values import Value
 from pyro_hams.compiler.lowering.elementwise import log
-from pyro_hams.compiler.lowering.matrix_rewrites import as_cholesky_adjoint, matmul, tril
+from pyro_hams.compiler.lowering.matrix_rewrites import match_cholesky_adjoint, matmul, tril
 from pyro_hams.compiler.lowering.sparse_matmul import SparseMatrix
 from pyro_hams.compiler.lowering.table import RULES, NoRule, rule
 
@@ -32,10 +32,10 @@ def _product(out: Tensor, a: Value | SparseMatrix, b: Value | SparseMatrix) -> V
     if isinstance(b, SparseMatrix):
         if isinstance(a, SparseMatrix):
             raise NoRule
-        return b.mT.times(a.mT).mT
+        return b.mT.matmul(a.mT).mT
     if len(b.shape) == 1:
         return _product(out, a, b.unsqueeze(-1)).select(-1, 0)
-    return a.times(b) if isinstance(a, SparseMatrix) else matmul(a, b)
+    return a.matmul(b) if isinstance(a, SparseMatrix) else matmul(a, b)
 
 
 @rule("addmm baddbmm addmv _sparse_addmm", takes_sparse=True)
@@ -50,18 +50,18 @@ def _solve_triangular(
 ) -> Value:
     if left:
         return solve_triangular(a, b, upper, unitriangular)
-    if not (upper or unitriangular) and (adjoint := as_cholesky_adjoint(a, b)):
+    if not (upper or unitriangular) and (adjoint := match_cholesky_adjoint(a, b)):
         return adjoint
     return solve_triangular(a.mT, b.mT, not upper, unitriangular).mT
 
 
 @rule("linalg_cholesky_ex")
 def _cholesky(out: Any, a: Value, upper: bool = False, check_errors: bool = False) -> Any:
-    factor, info = cholesky(_square(a.mT if upper else a))
-    return factor.mT if upper else factor, _checked(info, check_errors)
+    factor, info = cholesky(_require_square(a.mT if upper else a))
+    return factor.mT if upper else factor, _guard_info(info, check_errors)
 
 
-# The older names of those two
+# ``cholesky`` and ``triangular_solve`` are torch's older names for the two operations above.
 RULES["cholesky"] = lambda out, a, upper=False: _cholesky(out, a, upper, check_errors=True)[0]
 
 
@@ -82,28 +82,28 @@ def _cholesky_solve(out: Tensor, b: Value, factor: Value, upper: bool = False) -
 @rule("cholesky_inverse")
 def _cholesky_inverse(out: Tensor, factor: Value, upper: bool = False) -> Value:
     factor.node.graph.guards.append(factor.diagonal().ne(0).all())
-    # The inverse is the gradient of the log determinant.
-    slopes = factor.full(0, factor.shape).updated(Value.diagonal, 2 / factor.diagonal())
-    return cholesky_adjoint(_square(factor.mT if upper else factor), slopes)
+    # The inverse is the gradient of the log determinant, which is ``2 * sum(log(diagonal))``.
+    cotangent = factor.full(0, factor.shape).updated(Value.diagonal, 2 / factor.diagonal())
+    return cholesky_adjoint(_require_square(factor.mT if upper else factor), cotangent)
 
 
 @rule("_linalg_eigh")
 def _eigh(out: Any, a: Value, triangle: str = "L", has_vectors: bool = True) -> tuple[Value, Value]:
     if a.shape[-1] > _LARGEST_EIGENPROBLEM:
         raise NoRule
-    values, vectors = eigh(_square(a if triangle.upper() == "L" else a.mT), has_vectors)
+    values, vectors = eigh(_require_square(a if triangle.upper() == "L" else a.mT), has_vectors)
     return values, vectors if has_vectors else a.full(0, (0,))
 
 
-RULES["linalg_matrix_exp"] = lambda out, a: matrix_exp(_square(a))
+RULES["linalg_matrix_exp"] = lambda out, a: matrix_exp(_require_square(a))
 
 
 @rule("linalg_lu_factor_ex")
 def _lu_factor(out: Any, a: Value, pivot: bool = True, check_errors: bool = False) -> Any:
     if not pivot:
         raise NoRule
-    factors, pivots, info = lu_factor(_square(a))
-    return factors, pivots, _checked(info, check_errors)
+    factors, pivots, info = lu_factor(_require_square(a))
+    return factors, pivots, _guard_info(info, check_errors)
 
 
 @rule("linalg_lu_solve")
@@ -120,7 +120,7 @@ def _lu_solve(
 @rule("linalg_inv_ex")
 def _inverse(out: Any, a: Value, check_errors: bool = False) -> tuple[Value, Value]:
     factors, pivots, info = _lu_factor(out, a, check_errors=check_errors)
-    return lu_solve(factors, pivots, _identity(a), transposed=False), info
+    return lu_solve(factors, pivots, _make_identity(a), transposed=False), info
 
 
 @rule("_linalg_solve_ex", by_layout=True)
@@ -133,17 +133,17 @@ def _solve(
     *,
     is_contiguous: bool,
 ) -> Any:
-    transposed = _factors_the_transpose("_linalg_solve_ex", is_contiguous)
+    transposed = _is_transpose_factored("_linalg_solve_ex", is_contiguous)
     factors, pivots, info = _lu_factor(out, a.mT if transposed else a, check_errors=check_errors)
     is_vector = len(b.shape) == 1 or b.shape == a.shape[:-1]
     solved = _lu_solve(out, factors, pivots, b.unsqueeze(-1) if is_vector else b, left, transposed)
     return solved.reshape(tuple(out[0].shape)), factors, pivots, info
 
 
-def _determinant_parts(name: str, a: Value, is_contiguous: bool) -> tuple[Value, Value, Value]:
-    """The sign of the row swaps, and the factors with their pivots."""
+def _factor_for_determinant(name: str, a: Value, is_contiguous: bool) -> tuple[Value, Value, Value]:
+    """Return the sign of the LU factorization's row permutation, its factors and its pivots."""
     factors, pivots, _ = lu_factor(
-        _square(a.mT if _factors_the_transpose(name, is_contiguous) else a)
+        _require_square(a.mT if _is_transpose_factored(name, is_contiguous) else a)
     )
     swapped = pivots.to(torch.int64).ne(pivots.positions(-1) + 1)
     return swapped.where(a.full(-1), 1).reduce("prod", [-1]), factors, pivots
@@ -151,7 +151,7 @@ def _determinant_parts(name: str, a: Value, is_contiguous: bool) -> tuple[Value,
 
 @rule("_linalg_slogdet", by_layout=True)
 def _slogdet(out: Any, a: Value, is_contiguous: bool) -> tuple[Value, ...]:
-    sign, factors, pivots = _determinant_parts("_linalg_slogdet", a, is_contiguous)
+    sign, factors, pivots = _factor_for_determinant("_linalg_slogdet", a, is_contiguous)
     diagonal = factors.diagonal()
     sign = sign * ((diagonal > 0).to(a.dtype) - (diagonal < 0).to(a.dtype)).reduce("prod", [-1])
     return sign, log(abs(diagonal)).reduce("sum", [-1]), factors, pivots
@@ -159,30 +159,35 @@ def _slogdet(out: Any, a: Value, is_contiguous: bool) -> tuple[Value, ...]:
 
 @rule("_linalg_det", by_layout=True)
 def _det(out: Any, a: Value, is_contiguous: bool) -> tuple[Value, ...]:
-    sign, factors, pivots = _determinant_parts("_linalg_det", a, is_contiguous)
+    sign, factors, pivots = _factor_for_determinant("_linalg_det", a, is_contiguous)
     return sign * factors.diagonal().reduce("prod", [-1]), factors, pivots
 
 
 @cache
-def _factors_the_transpose(name: str, is_contiguous: bool) -> bool:
-    """torch may do so to save a copy, and its gradient then counts on that."""
+def _is_transpose_factored(name: str, is_contiguous: bool) -> bool:
+    """Return whether this torch function factors the transpose of a matrix with this layout.
+
+    Torch may do so to save a copy, and its backward pass then expects those factors. The choice
+    differs between releases, so it is found by trying a small matrix.
+    """
     a = torch.tensor([[4.0, 1.0], [2.0, 3.0]], dtype=torch.float64, device="cpu")
     a = a if is_contiguous else a.mT.contiguous().mT
     _, *rest = getattr(torch, name)(*[a] * (2 if "solve" in name else 1))
     return bool(next(part for part in rest if part.dim() == 2)[0, 1] != 1)
 
 
-def _square(a: Value) -> Value:
+def _require_square(a: Value) -> Value:
     if not a.size or a.shape[-1] != a.shape[-2]:
         raise NoRule
     return a
 
 
-def _identity(like: Value) -> Value:
+def _make_identity(like: Value) -> Value:
     return like.positions(-2).eq(like.positions(-1)).to(like.dtype).expand(like.shape)
 
 
-def _checked(info: Value, check_errors: bool) -> Value:
+def _guard_info(info: Value, check_errors: bool) -> Value:
+    """Return LAPACK's status code, with a guard that it is zero if torch would raise otherwise."""
     if check_errors:
         info.node.graph.guards.append(info.eq(0).all())
     return info

@@ -1,8 +1,10 @@
-"""Matrices that are cheaper than they look, read back from the nodes that made them.
+"""Matrix identities that make the gradients of solves and factorizations cheaper.
 
-The cotangent of a solve against a few vectors has low rank, and that of a log determinant is
-diagonal. Autograd writes them out, and then multiplies whole matrices. The identities here keep
-them apart. Each holds whatever the values are, so a reading that fails costs only time.
+The cotangent of a solve against a few vectors has low rank, and that of a triangular factor's log
+determinant is diagonal. Autograd builds them as dense matrices, and then multiplies those at cubic
+cost. The rules here match patterns in the nodes that made a matrix, recover its form as low rank
+plus diagonal, and work on the factors instead. Each identity holds for any values, so a pattern
+that is missed costs only time.
 """
 
 from collections.abc import Callable
@@ -16,34 +18,41 @@ from pyro_hams.compiler.ir.library_ops import lower_part
 from pyro_hams.compiler.ir.rewriting import as_value
 from pyro_hams.compiler.ir.values import Value
 
-_DEEPEST = 10  # Nodes between a product and its factors. Each may fork the search.
-_SMALLEST_SIDE = 16  # A smaller product takes no longer than the passes that would replace it.
-_SIDE_PER_RANK = 4  # With a rank nearer to the side, the factors cost as much as the matrix.
+_MAX_DEPTH = 10  # The search goes back through at most this many nodes, since each may fork it.
+_MIN_SIDE = 16  # A smaller product takes no longer than the loops that would replace it.
+_SIDE_PER_RANK = 4  # Above a rank of side / 4, the factors cost as much as the dense matrix.
 
 
-class _Sum(NamedTuple):
-    """``left @ right.mT`` for each pair, and a diagonal if there is one."""
+class _LowRankSum(NamedTuple):
+    """A matrix as the sum of ``left @ right.mT`` over the pairs, plus an optional diagonal."""
 
     pairs: tuple[tuple[Value, Value], ...] = ()
     diagonal: Value | None = None
 
     @property
-    def mT(self) -> "_Sum":
+    def mT(self) -> "_LowRankSum":
         return self._replace(pairs=tuple((right, left) for left, right in self.pairs))
 
-    def plus(self, other: "_Sum") -> "_Sum":
+    def add(self, other: "_LowRankSum") -> "_LowRankSum":
         mine, theirs = self.diagonal, other.diagonal
-        return _Sum(self.pairs + other.pairs, mine + theirs if mine and theirs else mine or theirs)
+        return _LowRankSum(
+            self.pairs + other.pairs, mine + theirs if mine and theirs else mine or theirs
+        )
 
-    def mapped(self, columns: Callable[[Value], Value], diagonal: Value) -> "_Sum":
-        """Times a matrix on the left, of which the diagonal term meets only the ``diagonal``."""
-        pairs = tuple((columns(left), right) for left, right in self.pairs)
-        return _Sum(pairs, self.diagonal and self.diagonal * diagonal)
+    def multiply_left(self, multiply: Callable[[Value], Value], diagonal: Value) -> "_LowRankSum":
+        """Multiply on the left by a matrix ``M``, where ``multiply(x)`` is ``M @ x``.
 
-    def scaled(self, rows: Value) -> "_Sum":
-        return self.mapped(lambda left: left * rows.unsqueeze(-1), rows)
+        The diagonal term is multiplied only by the ``diagonal`` of ``M``. That is exact if ``M`` is
+        diagonal, and exact in the lower triangle if ``M`` is upper triangular.
+        """
+        pairs = tuple((multiply(left), right) for left, right in self.pairs)
+        return _LowRankSum(pairs, self.diagonal and self.diagonal * diagonal)
 
-    def written_out(self, like: Value) -> Value:
+    def scale_rows(self, rows: Value) -> "_LowRankSum":
+        return self.multiply_left(lambda left: left * rows.unsqueeze(-1), rows)
+
+    def materialize(self, like: Value) -> Value:
+        """Return the sum as a dense matrix, with the shape and dtype of ``like``."""
         total = like.full(0, like.shape)
         for left, right in self.pairs:
             total = total + library_ops.matmul(left, right.mT)
@@ -52,8 +61,12 @@ class _Sum(NamedTuple):
         return total.updated(Value.diagonal, self.diagonal, adds=True)
 
 
-class _Operands(NamedTuple):
-    """Those of a product or a solve, whose result is read with a column for each vector or not."""
+class _MatrixOperands(NamedTuple):
+    """The operands of a library product or triangular solve.
+
+    ``vectors`` holds one vector in each row. The matched result has a column for each of them, or a
+    row if ``is_transposed``.
+    """
 
     matrix: Value
     vectors: Value
@@ -61,47 +74,57 @@ class _Operands(NamedTuple):
 
     @property
     def factors(self) -> tuple[Value, Value]:
+        """For a product, the ``x`` and ``y`` such that the matched result is ``x @ y``."""
         first, second = (self.vectors, self.matrix) if self.is_transposed else self[:2]
         return first, second.mT
 
 
 def matmul(a: Value, b: Value) -> Value:
-    """A matrix of low rank multiplies by its factors: ``(u vᵀ) b = u (bᵀ v)ᵀ``."""
+    """Return ``a @ b``, through the factors if either has low rank: ``(u vᵀ) b = u (bᵀ v)ᵀ``."""
     product = library_ops.matmul(a, b)
-    if min(*a.shape[-2:], b.shape[-1]) < _SMALLEST_SIDE or _is_lower(a.mT):
-        return product  # The second may begin a factor's adjoint, which then needs no product.
-    if (found := _read(b, below=False)) and found.diagonal is None:
-        return found.mapped(lambda left: library_ops.matmul(a, left), a).written_out(product)
-    if (found := _read(a.mT, below=False)) and found.diagonal is None:
-        return found.mapped(lambda left: library_ops.matmul(b.mT, left), b).mT.written_out(product)
+    if min(*a.shape[-2:], b.shape[-1]) < _MIN_SIDE or _is_lower_triangular(a.mT):
+        # An upper triangular ``a`` may start the pattern that ``match_cholesky_adjoint`` replaces
+        # whole, so the product must stay recognizable.
+        return product
+    if (found := _match_low_rank(b, lower_only=False)) and found.diagonal is None:
+        return found.multiply_left(lambda left: library_ops.matmul(a, left), a).materialize(product)
+    if (found := _match_low_rank(a.mT, lower_only=False)) and found.diagonal is None:
+        return found.multiply_left(lambda left: library_ops.matmul(b.mT, left), b).mT.materialize(
+            product
+        )
     return product
 
 
 def tril(a: Value, diagonal: int) -> Value:
-    """What lies above the diagonal stays there in a product with an upper triangular matrix.
+    """Return ``a.tril(diagonal)``, through the factors if that triangle has a low-rank form.
 
-    So the lower triangle of such a product needs only the lower triangle of the other factor.
+    In a product with an upper triangular matrix, entries above the other factor's diagonal affect
+    only entries above the diagonal. So the other factor needs that form only in its lower triangle.
     """
     is_costly = (a.node.args[0] if a.node.op == "neg" else a).node.op == "part"
-    fits = diagonal <= 0 and a.shape[-1] == a.shape[-2] >= _SMALLEST_SIDE
-    found = _read(a, below=True) if is_costly and fits else None
-    return lower_part(found.written_out(a) if found else a, diagonal)
+    fits = diagonal <= 0 and a.shape[-1] == a.shape[-2] >= _MIN_SIDE
+    found = _match_low_rank(a, lower_only=True) if is_costly and fits else None
+    return lower_part(found.materialize(a) if found else a, diagonal)
 
 
-def as_cholesky_adjoint(factor: Value, half: Value) -> Value | None:
-    """``half L⁻¹``, if ``half = L⁻ᵀ (T + tril(T, -1)ᵀ) / 2`` and ``T = tril(Lᵀ G)``.
+def match_cholesky_adjoint(factor: Value, half: Value) -> Value | None:
+    """Return ``half L⁻¹`` as one library operation, if it ends a Cholesky backward pass.
 
-    That is how autograd goes back through a factorisation, with six times the arithmetic.
+    With ``L`` for the factor and ``G`` for its cotangent, autograd computes ``T = tril(Lᵀ G)`` and
+    ``half = L⁻ᵀ (T + tril(T, -1)ᵀ) / 2``. That takes six times the arithmetic of
+    ``cholesky_adjoint``. The result is None if ``half`` was not made in this way.
     """
-    solve = _operands(half, "solve_triangular")
-    if not (solve and half.node.args[0].node.detail == (True, False) and _is_lower(factor)):
+    solve = _match_operands(half, "solve_triangular")
+    if not (
+        solve and half.node.args[0].node.detail == (True, False) and _is_lower_triangular(factor)
+    ):
         return None
     if solve.is_transposed or not _are_same(solve.matrix, factor.mT):
         return None
-    match _arguments(solve.vectors.mT, "mul"):
-        case [total, scale] if scale.number == 0.5 and (terms := _arguments(total, "add")):
-            whole, mirrored = _under_triangle(terms[0], 0), _under_triangle(terms[1].mT, -1)
-            product = whole and _operands(whole, "product")
+    match _match_arguments(solve.vectors.mT, "mul"):
+        case [total, scale] if scale.number == 0.5 and (terms := _match_arguments(total, "add")):
+            whole, mirrored = _match_tril(terms[0], 0), _match_tril(terms[1].mT, -1)
+            product = whole and _match_operands(whole, "product")
             if product and mirrored and _are_same(mirrored, terms[0]):
                 first, cotangent = product.factors
                 if _are_same(first, factor.mT):
@@ -109,52 +132,66 @@ def as_cholesky_adjoint(factor: Value, half: Value) -> Value | None:
     return None
 
 
-def _read(a: Value, below: bool, depth: int = _DEEPEST) -> _Sum | None:
-    """With ``below``, the sum need not equal the matrix above its diagonal."""
-    a = _uncopied(a)
+def _match_low_rank(a: Value, lower_only: bool, depth: int = _MAX_DEPTH) -> _LowRankSum | None:
+    """Return ``a`` as low rank plus diagonal, or None if no such form is found or worthwhile.
+
+    With ``lower_only``, the result need not equal ``a`` above the diagonal.
+    """
+    a = _skip_copies(a)
     if a.number == 0:
-        return _Sum()
+        return _LowRankSum()
     if not depth or not a.dtype.is_floating_point:
         return None
 
-    def read(arg: Value | None) -> _Sum | None:
-        return _read(arg, below, depth - 1) if arg else None
+    def recurse(arg: Value | None) -> _LowRankSum | None:
+        return _match_low_rank(arg, lower_only, depth - 1) if arg else None
 
-    found = _of_part(a, below, read) if a.node.op == "part" else _of_loop(a, below, read)
+    found = (
+        _match_library_op(a, lower_only, recurse)
+        if a.node.op == "part"
+        else _match_loop(a, lower_only, recurse)
+    )
     rank = sum(left.shape[-1] for left, _ in found.pairs) if found else 0
     return found if rank * _SIDE_PER_RANK <= min(a.shape[-2:]) else None
 
 
-_Reader = Callable[[Value | None], _Sum | None]
+_Matcher = Callable[[Value | None], _LowRankSum | None]
 
 
-def _of_loop(a: Value, below: bool, read: _Reader) -> _Sum | None:
+def _match_loop(a: Value, lower_only: bool, recurse: _Matcher) -> _LowRankSum | None:
+    """Match the result of a pointwise operation, a sum or an update."""
     if a.node.op == "update":
-        return _of_update(a, read)
+        return _match_diagonal_update(a, recurse)
     if a.node.op == "sum":
-        return _of_short_product(a)
-    match a.node.op, _arguments(a, "neg", "add", "sub", "where", "mul"):
+        return _match_fused_product(a)
+    match a.node.op, _match_arguments(a, "neg", "add", "sub", "where", "mul"):
         case "neg", [x]:
-            return (found := read(x)) and found.scaled(a.full(-1))
+            return (found := recurse(x)) and found.scale_rows(a.full(-1))
         case "add" | "sub" as op, [x, y]:
-            if (first := read(x)) and (second := read(y)):
-                return first.plus(second if op == "add" else second.scaled(a.full(-1)))
-        case "where", _ if below:
-            return read(_under_triangle(a, 0))
+            if (first := recurse(x)) and (second := recurse(y)):
+                return first.add(second if op == "add" else second.scale_rows(a.full(-1)))
+        case "where", _ if lower_only:
+            return recurse(_match_tril(a, 0))
         case "mul", [x, y]:
-            for rows, other in ((x, y), (y, x)):
-                if not rows.strides[-1] and not other.strides[-2]:
-                    return _Sum(((rows.slice(-1, 0, 1), other.mT.slice(-1, 0, 1)),))
-            for rows, other in ((x, y), (y, x)):
-                if not rows.strides[-1]:
-                    return (found := read(other)) and found.scaled(rows.select(-1, 0))
+            return _match_elementwise_product(x, y, recurse)
     return None
 
 
-def _of_update(a: Value, read: _Reader) -> _Sum | None:
-    """Of whole matrices, by something on their diagonals."""
-    claim, source, *offsets = map(as_value, a.node.args)
-    region, base = a.node.detail, as_value(claim.node.args[0])
+def _match_elementwise_product(x: Value, y: Value, recurse: _Matcher) -> _LowRankSum | None:
+    """Match ``x * y`` as an outer product, or as a low-rank matrix with scaled rows."""
+    for rows, other in ((x, y), (y, x)):
+        if not rows.strides[-1] and not other.strides[-2]:
+            return _LowRankSum(((rows.slice(-1, 0, 1), other.mT.slice(-1, 0, 1)),))
+    for rows, other in ((x, y), (y, x)):
+        if not rows.strides[-1]:
+            return (found := recurse(other)) and found.scale_rows(rows.select(-1, 0))
+    return None
+
+
+def _match_diagonal_update(a: Value, recurse: _Matcher) -> _LowRankSum | None:
+    """Match an update that adds to the diagonals of whole matrices, or sets those of zeros."""
+    base_copy, source, *offsets = map(as_value, a.node.args)
+    region, base = a.node.detail, as_value(base_copy.node.args[0])
     if offsets or a.shape[-1] != a.shape[-2] or not (a.is_whole or a.mT.is_whole):
         return None
     diagonal = a.diagonal()
@@ -162,12 +199,12 @@ def _of_update(a: Value, read: _Reader) -> _Sum | None:
     place = Value(a.node, source.shape, region.strides, region.offset)
     if place.key != diagonal.pick(dims).key or not (region.adds or base.number == 0):
         return None
-    found = read(base.seen_as(a))
-    return found and found.plus(_Sum((), source.reshape(diagonal.shape)))
+    found = recurse(base.seen_as(a))
+    return found and found.add(_LowRankSum((), source.reshape(diagonal.shape)))
 
 
-def _of_short_product(a: Value) -> _Sum | None:
-    """A sum of outer products, as ``routines.matmul`` writes it."""
+def _match_fused_product(a: Value) -> _LowRankSum | None:
+    """Match a sum of outer products, which is how ``library_ops.matmul`` writes a small one."""
     terms, strides = as_value(a.node.args[0]), a.node.detail
     summed = [dim for dim, stride in enumerate(strides) if not stride]
     kept = [dim for dim, stride in enumerate(strides) if stride]
@@ -175,63 +212,75 @@ def _of_short_product(a: Value) -> _Sum | None:
     if len(summed) > 1 or first is None:
         return None
     shape, step = (*a.shape, terms.shape[summed[0]]), terms.strides[summed[0]]
-    factors = _arguments(Value(terms.node, shape, (*first.strides, step), first.offset), "mul")
+    factors = _match_arguments(
+        Value(terms.node, shape, (*first.strides, step), first.offset), "mul"
+    )
     for rows, columns in (factors, factors[::-1]) if factors else ():
         if not rows.strides[-2] and not columns.strides[-3]:
-            return _Sum(((rows.select(-2, 0), columns.select(-3, 0)),))
+            return _LowRankSum(((rows.select(-2, 0), columns.select(-3, 0)),))
     return None
 
 
-def _of_part(a: Value, below: bool, read: _Reader) -> _Sum | None:
-    if product := _operands(a, "product"):
+def _match_library_op(a: Value, lower_only: bool, recurse: _Matcher) -> _LowRankSum | None:
+    """Match the result of a library product, or of an upper triangular solve."""
+    if product := _match_operands(a, "product"):
         x, y = product.factors
-        if below and _is_lower(y.mT) and (found := read(x)):
-            return found.mT.mapped(lambda right: library_ops.matmul(y.mT, right), y.diagonal()).mT
-        return _Sum(((x, y.mT),))
-    solve = _operands(a, "solve_triangular")
-    if not (below and solve) or solve.is_transposed or a.node.args[0].node.detail != (True, False):
+        if lower_only and _is_lower_triangular(y.mT) and (found := recurse(x)):
+            return found.mT.multiply_left(
+                lambda right: library_ops.matmul(y.mT, right), y.diagonal()
+            ).mT
+        return _LowRankSum(((x, y.mT),))
+    solve = _match_operands(a, "solve_triangular")
+    if (
+        not (lower_only and solve)
+        or solve.is_transposed
+        or a.node.args[0].node.detail != (True, False)
+    ):
         return None
     solved = partial(library_ops.solve_triangular, solve.matrix, upper=True)
-    return (found := read(solve.vectors.mT)) and found.mapped(solved, 1 / solve.matrix.diagonal())
+    return (found := recurse(solve.vectors.mT)) and found.multiply_left(
+        solved, 1 / solve.matrix.diagonal()
+    )
 
 
-def _operands(a: Value, op: str) -> _Operands | None:
-    """If ``a`` is the whole result of such a routine."""
+def _match_operands(a: Value, op: str) -> _MatrixOperands | None:
+    """Return the operands, if ``a`` is the whole result of the library operation ``op``."""
     if a.node.op != "part" or a.node.args[0].node.op != op:
         return None
     matrix, vectors = map(as_value, a.node.args[0].node.args)
     for is_transposed, rows in ((False, a.mT), (True, a)):
         if rows.is_whole and rows.shape[-2:] == (vectors.shape[1], matrix.shape[1]):
             matrix, vectors = (x.reshape((*a.shape[:-2], *x.shape[1:])) for x in (matrix, vectors))
-            return _Operands(matrix, vectors, is_transposed)
+            return _MatrixOperands(matrix, vectors, is_transposed)
     return None
 
 
-def _under_triangle(a: Value, diagonal: int) -> Value | None:
-    """``x``, if ``a`` is ``x.tril(diagonal)``."""
-    match _arguments(a, "where"):
+def _match_tril(a: Value, diagonal: int) -> Value | None:
+    """Return ``x``, if ``a`` is ``x.tril(diagonal)``."""
+    match _match_arguments(a, "where"):
         case [mask, x, other] if mask.is_constant and other.number == 0:
             entries = mask.tensor()
             return x if torch.equal(entries, torch.ones_like(entries).tril(diagonal)) else None
     return None
 
 
-def _is_lower(a: Value) -> bool:
-    """Whether this is known to be square, and zero above its diagonal."""
-    a = _uncopied(a)
-    if (solve := _operands(a, "solve_triangular")) and solve.vectors.is_constant:
+def _is_lower_triangular(a: Value) -> bool:
+    """Return whether ``a`` is known to be square, and zero above its diagonal."""
+    a = _skip_copies(a)
+    if (solve := _match_operands(a, "solve_triangular")) and solve.vectors.is_constant:
         upper, _ = a.node.args[0].node.detail
         is_lower = not (upper or solve.is_transposed or solve.vectors.mT.tensor().triu(1).any())
     else:
-        is_lower = _under_triangle(a, 0) is not None
+        is_lower = _match_tril(a, 0) is not None
     return is_lower and a.shape[-1] == a.shape[-2]
 
 
 def _are_same(a: Value, b: Value) -> bool:
-    return _uncopied(a).key == _uncopied(b).key
+    return _skip_copies(a).key == _skip_copies(b).key
 
 
-def _uncopied(a: Value) -> Value:
+def _skip_copies(a: Value) -> Value:
+    """Return the same entries as a view of the node that they were copied from, if possible."""
     while a.node.op == "copy" and a.node.args[0].dtype == a.dtype:
         if (source := as_value(a.node.args[0]).seen_as(a)) is None:
             break
@@ -239,8 +288,12 @@ def _uncopied(a: Value) -> Value:
     return a
 
 
-def _arguments(a: Value, *ops: str) -> list[Value]:
-    """Those of one of these pointwise nodes, entry for entry beside ``a``, if each is a view."""
-    a = _uncopied(a)
+def _match_arguments(a: Value, *ops: str) -> list[Value]:
+    """Return the arguments of ``a``, aligned with its entries, if it is one of these ``ops``.
+
+    The operations must be pointwise. The list is empty if there is no match, or if aligning an
+    argument would take a copy.
+    """
+    a = _skip_copies(a)
     found = [as_value(arg).seen_as(a) for arg in a.node.args] if a.node.op in ops else []
     return [arg for arg in found if arg] if all(found) else []

@@ -1,4 +1,4 @@
-"""Sorting, and what follows from an order."""
+"""Lowering rules for sorting, order statistics, running extremes and binary search."""
 
 from functools import partial
 from typing import Any
@@ -9,24 +9,26 @@ from torch import Tensor
 from pyro_hams.compiler.ir.library_ops import scan, sorted_order
 from pyro_hams.compiler.ir.values import Value, pointwise
 from pyro_hams.compiler.lowering.elementwise import is_nan
-from pyro_hams.compiler.lowering.indexing import gathered
+from pyro_hams.compiler.lowering.indexing import gather_along
 from pyro_hams.compiler.lowering.table import RULES, NoRule, rule
 
-_LARGEST_COUNTED_SEARCH = 256  # Up to here, counting in vectors is as quick as bisecting.
+# With up to this many boundaries, a vectorized count of those passed is as quick as bisection.
+_LARGEST_COUNTED_SEARCH = 256
 
 
-def _order(x: Value, dim: int, descending: bool = False) -> Value:
+def _argsort(x: Value, dim: int, descending: bool = False) -> Value:
     if not x.shape or not x.size:
         raise NoRule
     return sorted_order(x.moved(dim, -1), descending).moved(-1, dim)
 
 
-def _at(out: Any, x: Value, dim: int, places: Value) -> list[Value]:
-    return [each.reshape(tuple(out[0].shape)) for each in (gathered(x, dim, places), places)]
+def _gather_with_indices(out: Any, x: Value, dim: int, indices: Value) -> list[Value]:
+    """Return the entries at ``indices`` and the indices, both in the shape of torch's result."""
+    return [each.reshape(tuple(out[0].shape)) for each in (gather_along(x, dim, indices), indices)]
 
 
 def _refuse_integers(x: Value) -> None:
-    """Torch does not say which of equal entries it picks, and integers are often equal."""
+    """Leave integers to torch: they are often tied, and its order of ties is unspecified."""
     if not x.dtype.is_floating_point:
         raise NoRule
 
@@ -35,10 +37,13 @@ def _refuse_integers(x: Value) -> None:
 def _sort(
     out: Any, x: Value, dim: int = -1, descending: bool = False, stable: bool | None = False
 ) -> list[Value]:
-    is_order = x.node.op == "part" and x.node.args[0].node.op == "sort" and x.strides[dim] == 1
-    if not (stable or is_order):  # An order has no ties, and its own order is the ranks.
+    is_permutation = (
+        x.node.op == "part" and x.node.args[0].node.op == "sort" and x.strides[dim] == 1
+    )
+    # The indices from a sort have no ties. Sorting them again is the usual way to get ranks.
+    if not (stable or is_permutation):
         _refuse_integers(x)
-    return _at(out, x, dim, _order(x, dim, descending))
+    return _gather_with_indices(out, x, dim, _argsort(x, dim, descending))
 
 
 @rule("topk")
@@ -46,70 +51,82 @@ def _topk(
     out: Any, x: Value, count: int, dim: int = -1, largest: bool = True, is_sorted: bool = True
 ) -> list[Value]:
     _refuse_integers(x)
-    if not is_sorted:  # The order is then torch's secret.
+    if not is_sorted:  # Torch then leaves the order of the results unspecified.
         raise NoRule
-    return _at(out, x, dim, _order(x, dim, largest).slice(dim, 0, count))
+    return _gather_with_indices(out, x, dim, _argsort(x, dim, largest).slice(dim, 0, count))
 
 
 @rule("kthvalue")
 def _kthvalue(out: Any, x: Value, rank: int, dim: int = -1, keepdim: bool = False) -> list[Value]:
     _refuse_integers(x)
-    return _at(out, x, dim, _order(x, dim).slice(dim, rank - 1, rank))
+    return _gather_with_indices(out, x, dim, _argsort(x, dim).slice(dim, rank - 1, rank))
 
 
 def _median(skips_nan: bool, out: Any, x: Value, dim: Any = None, keepdim: bool = False) -> Any:
-    """The lower of two middles. NaNs sort last, so their count gives the place of the first."""
+    """Lower ``median`` or ``nanmedian``, which take the lower of two middle entries.
+
+    ``median`` returns the first NaN if there is one. NaNs sort last, so its rank is the count of
+    the other entries.
+    """
     if dim is None:
         return _median(skips_nan, [out], x.reshape((x.size,)), 0)[0]
-    order, size = _order(x, dim), x.shape[dim]
-    numbers = (~is_nan(x)).to(torch.int64).reduce("sum", [dim], keep=True)
-    middle = ((numbers - 1).maximum(0).to(torch.float64) / 2).to(torch.int64)
-    rank = middle if skips_nan else (numbers < size).where(numbers, middle)
+    order, size = _argsort(x, dim), x.shape[dim]
+    non_nan_count = (~is_nan(x)).to(torch.int64).reduce("sum", [dim], keep=True)
+    middle = ((non_nan_count - 1).maximum(0).to(torch.float64) / 2).to(torch.int64)
+    rank = middle if skips_nan else (non_nan_count < size).where(non_nan_count, middle)
     x.node.graph.bounds[rank.node] = 0, size - 1
-    places = gathered(order, dim, rank)
-    x.node.graph.bounds[places.node] = 0, size - 1
-    return _at(out, x, dim, places)
+    indices = gather_along(order, dim, rank)
+    x.node.graph.bounds[indices.node] = 0, size - 1
+    return _gather_with_indices(out, x, dim, indices)
 
 
-def _running_extreme(op: str, out: Any, x: Value, dim: int) -> tuple[Value, Value]:
-    """With the last place at which it was met."""
+def _cumulative_extreme(op: str, out: Any, x: Value, dim: int) -> tuple[Value, Value]:
+    """Return the running maximum or minimum, and the last index at which it was attained."""
     if not x.shape:
         raise NoRule
     extremes = scan(op, x, dim)
-    places = scan("maximum", (x.eq(extremes) | is_nan(x)).where(x.positions(dim), 0), dim)
-    x.node.graph.bounds[places.node] = 0, x.shape[dim] - 1
-    return gathered(x, dim, places), places
+    indices = scan("maximum", (x.eq(extremes) | is_nan(x)).where(x.positions(dim), 0), dim)
+    x.node.graph.bounds[indices.node] = 0, x.shape[dim] - 1
+    return gather_along(x, dim, indices), indices
 
 
 RULES["median"], RULES["nanmedian"] = partial(_median, False), partial(_median, True)
-RULES["cummax"] = partial(_running_extreme, "maximum")
-RULES["cummin"] = partial(_running_extreme, "minimum")
+RULES["cummax"] = partial(_cumulative_extreme, "maximum")
+RULES["cummin"] = partial(_cumulative_extreme, "minimum")
 
 
 @rule("searchsorted")
-def _searchsorted(out: Tensor, edges: Value, x: Any, **options: Any) -> Value:
-    is_plain = isinstance(x, Value) and x.dtype == edges.dtype and options.get("sorter") is None
-    if not is_plain or not edges.size:
+def _searchsorted(out: Tensor, boundaries: Value, x: Any, **options: Any) -> Value:
+    is_supported = (
+        isinstance(x, Value) and x.dtype == boundaries.dtype and options.get("sorter") is None
+    )
+    if not is_supported or not boundaries.size:
         raise NoRule
     right = options.get("right") or options.get("side") == "right"
 
-    def is_passed(edge: Value, x: Value) -> Value:
-        return ~(edge > x if right else edge >= x)
+    def is_passed(boundary: Value, x: Value) -> Value:
+        return ~(boundary > x if right else boundary >= x)
 
-    if edges.is_constant and len(edges.shape) == 1 and edges.size <= _LARGEST_COUNTED_SEARCH:
-        table = edges.tensor()
+    if (
+        boundaries.is_constant
+        and len(boundaries.shape) == 1
+        and boundaries.size <= _LARGEST_COUNTED_SEARCH
+    ):
+        table = boundaries.tensor()
         if bool((table[1:] >= table[:-1]).all()):
-            return is_passed(edges, x.unsqueeze(-1)).to(out.dtype).reduce("sum", [-1])
-    # Torch's own bisection, which gives its answer even if the edges are not in order
-    size, x = edges.shape[-1], x.reshape((x.size,)) if len(edges.shape) == 1 else x
+            return is_passed(boundaries, x.unsqueeze(-1)).to(out.dtype).reduce("sum", [-1])
+    # This is torch's own bisection, so the answers agree even if the boundaries are not sorted.
+    size, x = boundaries.shape[-1], x.reshape((x.size,)) if len(boundaries.shape) == 1 else x
     low, high = (x.full(end, x.shape, torch.int64) for end in (0, size))
     for _ in range(size.bit_length()):
         middle = pointwise("bitwise_right_shift", low + high, 1).minimum(size - 1)
         x.node.graph.bounds[middle.node] = 0, size - 1
-        is_open, goes_up = low < high, is_passed(gathered(edges, -1, middle), x)
+        is_open, goes_up = low < high, is_passed(gather_along(boundaries, -1, middle), x)
         low = (is_open & goes_up).where(middle + 1, low)
         high = (is_open & ~goes_up).where(middle, high)
     return low.reshape(tuple(out.shape))
 
 
-RULES["bucketize"] = lambda out, x, edges, **options: _searchsorted(out, edges, x, **options)
+RULES["bucketize"] = lambda out, x, boundaries, **options: _searchsorted(
+    out, boundaries, x, **options
+)

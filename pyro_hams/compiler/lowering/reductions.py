@@ -1,4 +1,4 @@
-"""Operations along dimensions."""
+"""Lowering rules for reductions, cumulative sums and products, and softmax."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -16,43 +16,49 @@ from pyro_hams.compiler.lowering.table import RULES, NoRule, rule
 Dims = int | Sequence[int] | None
 
 
-def _dims(dim: Dims) -> Sequence[int] | None:
+def _normalize_dims(dim: Dims) -> Sequence[int] | None:
+    """Return a sequence of dimensions, or None for all, which an empty one also means to torch."""
     return [dim] if isinstance(dim, int) else dim or None
 
 
 def _reduce(
     op: str, out: Tensor, x: Value, dim: Dims = None, keepdim: bool = False, **_: Any
 ) -> Value:
-    return x.to(out.dtype).reduce(op, _dims(dim), keepdim)
+    return x.to(out.dtype).reduce(op, _normalize_dims(dim), keepdim)
 
 
-def _truth(op: str, out: Tensor, x: Value, dim: Dims = None, keepdim: bool = False) -> Value:
+def _reduce_booleans(
+    op: str, out: Tensor, x: Value, dim: Dims = None, keepdim: bool = False
+) -> Value:
     return x.to(torch.bool).reduce(op, [dim] if isinstance(dim, int) else dim, keepdim)
 
 
-def _extreme(op: str, out: Any, x: Value, dim: Dims = None, keepdim: bool = False) -> Any:
+def _reduce_to_extreme(op: str, out: Any, x: Value, dim: Dims = None, keepdim: bool = False) -> Any:
+    """Lower ``max`` or ``min``, which also return indices when they are given a dimension."""
     if isinstance(dim, Value):
         raise NoRule
-    found = x.reduce(op, _dims(dim), keepdim)
-    return found if dim is None else (found, _place_of(op, out[1], x, dim, keepdim))
+    found = x.reduce(op, _normalize_dims(dim), keepdim)
+    return found if dim is None else (found, _find_extreme_index(op, out[1], x, dim, keepdim))
 
 
-def _place_of(op: str, out: Tensor, x: Value, dim: Any = None, keepdim: bool = False) -> Value:
-    """The first index of the extreme, or of a NaN."""
+def _find_extreme_index(
+    op: str, out: Tensor, x: Value, dim: Any = None, keepdim: bool = False
+) -> Value:
+    """Return the first index of the maximum or minimum, or of a NaN if there is one."""
     if dim is None or not x.shape:
         x, dim = x.reshape((x.size,)), 0
     is_extreme = x.eq(x.reduce(op, [dim], keep=True)) | is_nan(x)
-    places = is_extreme.where(x.positions(dim), x.shape[dim])
-    return places.reduce("amin", [dim]).reshape(tuple(out.shape))
+    indices = is_extreme.where(x.positions(dim), x.shape[dim])
+    return indices.reduce("amin", [dim]).reshape(tuple(out.shape))
 
 
 for _op in ("sum", "prod", "amax", "amin"):
     RULES[_op] = partial(_reduce, _op)
 for _name, _op in {"any _is_any_true": "amax", "all _is_all_true": "amin"}.items():
-    rule(_name)(partial(_truth, _op))
+    rule(_name)(partial(_reduce_booleans, _op))
 for _name in ("max", "min"):
-    RULES[_name] = partial(_extreme, f"a{_name}")
-    RULES[f"arg{_name}"] = partial(_place_of, f"a{_name}")
+    RULES[_name] = partial(_reduce_to_extreme, f"a{_name}")
+    RULES[f"arg{_name}"] = partial(_find_extreme_index, f"a{_name}")
 RULES["cumsum"] = lambda out, x, dim, **_: scan("add", x.to(out.dtype), dim)
 RULES["cumprod"] = lambda out, x, dim, **_: scan("mul", x.to(out.dtype), dim)
 RULES["_logcumsumexp"] = RULES["logcumsumexp"] = lambda out, x, dim: scan("logaddexp", x, dim)
@@ -76,7 +82,7 @@ def _var(
     out: Tensor, x: Value, dim: Dims = None, correction: Any = 1, keepdim: bool = False
 ) -> Value:
     deviation = x - _mean(out, x, dim, keepdim=True)
-    total = (deviation * deviation).reduce("sum", _dims(dim), keepdim)
+    total = (deviation * deviation).reduce("sum", _normalize_dims(dim), keepdim)
     return total / max(x.size // max(total.size, 1) - (1 if correction is None else correction), 0)
 
 
@@ -87,7 +93,7 @@ RULES["std"] = lambda *args, **options: _var(*args, **options).apply("sqrt")
 def _norm(
     out: Tensor, x: Value, order: float = 2, dim: Dims = None, keepdim: bool = False, **_: Any
 ) -> Value:
-    x, dims = x.to(out.dtype), _dims(dim)
+    x, dims = x.to(out.dtype), _normalize_dims(dim)
     if order == 2:
         return (x * x).reduce("sum", dims, keepdim).apply("sqrt")
     if order not in (1, inf, -inf):
@@ -100,9 +106,11 @@ def _logsumexp(out: Tensor, x: Value, dim: Dims, keepdim: bool = False) -> Value
     if not x.size:
         raise NoRule
     x = x.to(out.dtype)
-    top = x.reduce("amax", _dims(dim), keep=True)
-    top = abs(top).eq(inf).where(0, top)
-    return (log(exp(x - top).reduce("sum", _dims(dim), keep=True)) + top).reshape(tuple(out.shape))
+    shift = x.reduce("amax", _normalize_dims(dim), keep=True)
+    shift = abs(shift).eq(inf).where(0, shift)
+    return (log(exp(x - shift).reduce("sum", _normalize_dims(dim), keep=True)) + shift).reshape(
+        tuple(out.shape)
+    )
 
 
 def _sum_along(x: Value, dim: int) -> Value:

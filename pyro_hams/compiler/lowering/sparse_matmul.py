@@ -1,4 +1,4 @@
-"""A sparse matrix of data. Its product gathers rows and adds them up, by fixed indices."""
+"""Products with a constant sparse matrix, lowered to a gather and a scatter-add."""
 
 from dataclasses import dataclass
 from hashlib import blake2b
@@ -13,13 +13,14 @@ _LAYOUTS = (torch.sparse_coo, torch.sparse_csr, torch.sparse_csc)
 
 
 def is_sparse_matrix(tensor: Tensor) -> bool:
+    """Return whether ``SparseMatrix`` supports this tensor's layout, shape and dtype."""
     is_matrix = tensor.layout in _LAYOUTS and tensor.dim() == tensor.sparse_dim() == 2
     return is_matrix and tensor.dtype in PLAIN
 
 
 @dataclass(frozen=True)
 class SparseMatrix:
-    """Its entries that are set, each as a column."""
+    """A constant matrix in coordinate (COO) form. Each array has the shape ``(entries, 1)``."""
 
     rows: Value
     columns: Value
@@ -27,24 +28,32 @@ class SparseMatrix:
     shape: tuple[int, int]
 
     @staticmethod
-    def of(tensor: Tensor, graph: Graph) -> "SparseMatrix":
-        """Equal arrays become one constant, as for a Python loop that uses the matrix each turn."""
+    def from_tensor(tensor: Tensor, graph: Graph) -> "SparseMatrix":
+        """Copy a sparse tensor into the graph.
 
-        def constant(array: Tensor) -> Value:
+        Equal arrays become one constant, so a Python loop that uses the matrix stores it only once.
+        """
+
+        def make_constant(array: Tensor) -> Value:
             key = array.dtype, blake2b(array.cpu().contiguous().numpy().data).digest()
-            node = graph.remembered(key, lambda: graph.constant(array.clone()))
+            node = graph.remembered(key, lambda: graph.make_constant(array.clone()))
             return of_constant(node, (len(array),)).unsqueeze(-1)
 
-        listed = tensor.detach().to_sparse_coo().coalesce()
-        rows, columns = map(constant, listed.indices())
-        return SparseMatrix(rows, columns, constant(listed.values()), (len(tensor), tensor.size(1)))
+        coo = tensor.detach().to_sparse_coo().coalesce()
+        rows, columns = map(make_constant, coo.indices())
+        return SparseMatrix(
+            rows, columns, make_constant(coo.values()), (len(tensor), tensor.size(1))
+        )
 
     @property
     def mT(self) -> "SparseMatrix":
         return SparseMatrix(self.columns, self.rows, self.entries, self.shape[::-1])
 
-    def times(self, dense: Value) -> Value:
-        """Torch does not check a sparse tensor's indices, and native code must not trust them."""
+    def matmul(self, dense: Value) -> Value:
+        """Return ``self @ dense``.
+
+        The indices are checked here, because torch does not check them and native code trusts them.
+        """
         for indices, size in zip((self.rows, self.columns), self.shape, strict=True):
             if ((indices.tensor() < 0) | (indices.tensor() >= size)).any():
                 raise IndexError("a sparse matrix has an index outside its shape")

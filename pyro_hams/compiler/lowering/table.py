@@ -1,7 +1,8 @@
-"""The table of rules, by the name of the operation without any trailing underscore.
+"""The table of lowering rules, keyed by the operation's name without its in-place underscore.
 
-A rule takes torch's own result, for its shape and dtype, and then the operation's arguments with
-a ``Value`` for each tensor.
+A rule's first argument is the result that torch computed, which gives the shape and the dtype. The
+operation's own arguments follow, with a ``Value`` in place of each tensor. Keyword arguments are
+passed under torch's names. In a rule for a backward operation, ``g`` is the incoming gradient.
 """
 
 from collections.abc import Callable
@@ -18,9 +19,10 @@ class NoRule(Exception):
 
 
 def rule(names: str, by_layout: bool = False, takes_sparse: bool = False) -> Callable[[F], F]:
-    """With ``by_layout``, the rule is also told whether its first argument ``is_contiguous``.
+    """Register a rule for the operations in ``names``, which are separated by spaces.
 
-    With ``takes_sparse``, it gets a ``SparseMatrix`` for each sparse matrix of data.
+    With ``by_layout``, the rule is also told whether the first tensor ``is_contiguous``. With
+    ``takes_sparse``, it gets a ``SparseMatrix`` for each constant sparse matrix.
     """
 
     def register(function: F) -> F:

@@ -1,4 +1,8 @@
-"""Custom autograd functions that leave torch, for NumPy or a solver, as calls back to Python."""
+"""Custom autograd functions that cannot be traced, recorded as callbacks into Python.
+
+A ``torch.autograd.Function`` may leave torch, for NumPy or an external solver. Its forward and
+backward passes are then each recorded as one opaque operation.
+"""
 
 import inspect
 import sys
@@ -12,8 +16,8 @@ from torch import Tensor
 from pyro_hams import trees
 
 
-def running_function() -> type | None:
-    """The outermost custom function on the stack, going forward or backward."""
+def find_running_function() -> type | None:
+    """Return the outermost custom autograd function on the call stack, in either pass."""
     kinds, by_code = torch.autograd.Function.__subclasses__(), {}
     for kind in kinds:  # The list grows by their own subclasses.
         kinds += kind.__subclasses__()
@@ -27,7 +31,8 @@ def running_function() -> type | None:
 
 
 @contextmanager
-def patched(owner: Any, **attributes: Any) -> Iterator[None]:
+def patch_attributes(owner: Any, **attributes: Any) -> Iterator[None]:
+    """Set attributes of an object or a class, and restore them on leaving the context."""
     before = {name: vars(owner)[name] for name in attributes if name in vars(owner)}
     for name, value in attributes.items():
         setattr(owner, name, value)
@@ -39,23 +44,26 @@ def patched(owner: Any, **attributes: Any) -> Iterator[None]:
 
 
 @contextmanager
-def as_callbacks(kinds: Sequence[Any], recorder: Any) -> Iterator[None]:
-    """Have the recorder take each of these functions, and its gradient, as one operation."""
+def treat_as_callbacks(kinds: Sequence[Any], recorder: Any) -> Iterator[None]:
+    """Make the recorder treat each pass of these custom functions as one callback."""
     with ExitStack() as stack:
         for kind in kinds:
-            stack.enter_context(patched(kind, **_wrappers(kind, recorder)))
+            stack.enter_context(patch_attributes(kind, **_make_wrappers(kind, recorder)))
         yield
 
 
-def _wrappers(kind: Any, recorder: Any) -> dict[str, Any]:
+def _make_wrappers(kind: Any, recorder: Any) -> dict[str, Any]:
+    """Return replacements for a custom function's methods, which record them as callbacks."""
     forward, backward, setup = kind.forward, kind.backward, kind.setup_context
     takes_context = setup is torch.autograd.Function.setup_context
 
-    def noted(call: Any, result: Any) -> Any:
+    def record_result(call: Any, result: Any) -> Any:
         # A result may be an argument itself, whose storage must keep its own content.
         result = trees.map_tensors(torch.clone, result)
         try:
-            values = recorder.deferred.call_back(call, trees.tensors(result)) if call.values else ()
+            values = (
+                recorder.fallback.emit_callback(call, trees.tensors(result)) if call.values else ()
+            )
             for tensor, value in zip(trees.tensors(result), values, strict=False):
                 recorder.memory.create(tensor, value)
         except Exception as error:
@@ -67,10 +75,10 @@ def _wrappers(kind: Any, recorder: Any) -> dict[str, Any]:
             inputs = args[1:] if takes_context else args
             if takes_context:
                 args[0].recorded_inputs = inputs
-            call = recorder.deferred.put_off(
+            call = recorder.fallback.defer_call(
                 lambda *given: trees.tensors(kind.apply(*given)), inputs, {}
             )
-            return noted(call, forward(*args))
+            return record_result(call, forward(*args))
 
     def on_setup(context: Any, inputs: Any, output: Any) -> None:
         with recorder.pausing():
@@ -86,14 +94,23 @@ def _wrappers(kind: Any, recorder: Any) -> dict[str, Any]:
                 for needed, g in zip(context.needs_input_grad, found, strict=False)
             ]
             arguments = kind, wanted, context.recorded_inputs, gradients
-            call = recorder.deferred.put_off(_gradients, arguments, {})
-            return noted(call, tuple(g if w else None for g, w in zip(found, wanted, strict=False)))
+            call = recorder.fallback.defer_call(_compute_gradients, arguments, {})
+            return record_result(
+                call, tuple(g if w else None for g, w in zip(found, wanted, strict=False))
+            )
 
     wrappers = {"forward": staticmethod(on_forward), "backward": staticmethod(on_backward)}
     return wrappers if takes_context else {**wrappers, "setup_context": staticmethod(on_setup)}
 
 
-def _gradients(kind: Any, wanted: Sequence[bool], inputs: Any, gradients: Any) -> Sequence[Tensor]:
+def _compute_gradients(
+    kind: Any, wanted: Sequence[bool], inputs: Any, gradients: Any
+) -> Sequence[Tensor]:
+    """Return the gradients of the ``wanted`` inputs, given those of the outputs.
+
+    The forward pass runs again, since the context that it filled during tracing is for other
+    inputs.
+    """
     with torch.enable_grad():
         inputs = [
             x.clone().requires_grad_() if w else x for x, w in zip(inputs, wanted, strict=True)

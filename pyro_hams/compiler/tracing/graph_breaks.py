@@ -1,4 +1,10 @@
-"""The ways by which values pass to Python without a tensor operation."""
+"""Graph breaks: the ways in which a value reaches Python without an ATen operation.
+
+The recorder sees only ATen operations, so it would miss ``.tolist()``, ``.numpy()``, or a tensor
+that is passed as a size. A ``TorchFunctionMode`` intercepts these calls at the level of torch's
+Python API. Each such read becomes a guard, or makes the function untraceable. Two common ones are
+rewritten so that they need less: ``.item()`` of a real number, and an index that is a tensor.
+"""
 
 import inspect
 import operator
@@ -14,17 +20,18 @@ from torch.overrides import TorchFunctionMode
 from pyro_hams import trees
 from pyro_hams.compiler.context import summary_of
 from pyro_hams.compiler.ir.graph import Untraceable
-from pyro_hams.compiler.tracing import untraced_reads as sight
-from pyro_hams.compiler.tracing.custom_functions import patched
+from pyro_hams.compiler.tracing import untraced_reads
+from pyro_hams.compiler.tracing.custom_functions import patch_attributes
 
-_WRITERS_OF_TEXT = (Tensor.__format__, Tensor.__repr__)
+_FORMATTERS = (Tensor.__format__, Tensor.__repr__)
 _INDEXERS = (Tensor.__getitem__, Tensor.__setitem__)
-_MAPPERS = (Tensor.apply_, Tensor.map_, Tensor.map2_)  # They read and write entry by entry.
+_MAPPERS = (Tensor.apply_, Tensor.map_, Tensor.map2_)  # They call Python on each entry.
 _BACKWARD_PASSES = (torch.autograd.grad, torch.autograd.backward, Tensor.backward)
-# These take numbers. They read a tensor that is given for one, and so also lose its gradient.
+# These functions expect numbers. Given a tensor, they read its value and so lose its gradient. Each
+# maps to the advice that the error message gives.
 _BUILDERS = {
-    name: f"in {name}(), where {cure} would keep it a tensor"
-    for names, cure in {
+    name: f"in {name}(), where {remedy} would keep it a tensor"
+    for names, remedy in {
         "tensor as_tensor asarray new_tensor": "torch.stack",
         "full full_like new_full": ".expand()",
     }.items()
@@ -32,78 +39,89 @@ _BUILDERS = {
 }
 
 
-class ExitsToPython(TorchFunctionMode):
-    def __init__(self, recorder: Any, copies_rows: bool) -> None:
+class GraphBreakMode(TorchFunctionMode):
+    """Reports to the recorder each traced tensor that a torch function hands to Python."""
+
+    def __init__(self, recorder: Any, may_copy_rows: bool) -> None:
         super().__init__()
-        self._recorder, self._copies_rows = recorder, copies_rows
-        self._has_numbers = False
+        self._recorder, self._may_copy_rows = recorder, may_copy_rows
+        self._has_watched_numbers = False
 
     def __exit__(self, kind: Any, error: Any, traceback: Any) -> None:
         super().__exit__(kind, error, traceback)
-        if self._has_numbers and isinstance(error, Exception):  # Perhaps only a float would do.
+        # The error may come from code that needs a true float, and was given a ``WatchedNumber``.
+        if self._has_watched_numbers and isinstance(error, Exception):
             raise Untraceable(f"the result of .item() led to {summary_of(error)}") from error
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         recorder, kwargs = self._recorder, kwargs or {}
-        if self._has_numbers:
-            args, kwargs = trees.map_leaves(_plain, (args, kwargs))
+        if self._has_watched_numbers:
+            args, kwargs = trees.map_leaves(_unwrap_number, (args, kwargs))
         name = getattr(func, "__name__", "")
-        if name in sight.DESCRIBING or recorder.paused or recorder.is_busy:
+        if name in untraced_reads.METADATA_FUNCTIONS or recorder.paused or recorder.is_busy:
             return func(*args, **kwargs)
-        if func in _WRITERS_OF_TEXT:
-            with recorder.as_text(*sight.plain_tensors(args[0])):
+        if func in _FORMATTERS:
+            with recorder.allow_formatting(*untraced_reads.unwrap_tensors(args[0])):
                 return func(*args, **kwargs)
         if func in _BACKWARD_PASSES:
-            with self:  # They run the user's hooks and custom functions, so go on watching.
+            with self:  # The mode stays on, since a backward pass runs the user's hooks too.
                 return _copy_without_overrides(func)(*args, **kwargs)
-        if func is Tensor.item and _is_real_on_cpu(args[0]) and self._followed(args[0]):
-            self._has_numbers = True
+        if func is Tensor.item and _is_real_on_cpu(args[0]) and self._find_traced(args[0]):
+            self._has_watched_numbers = True
             return WatchedNumber(
                 recorder, args[0].detach().reshape(()).to(torch.float64, copy=True)
             )
-        if func is Tensor.__getitem__ and self._may_copy_row(*args):
+        if func is Tensor.__getitem__ and self._should_copy_row(*args):
             row = args[0][args[1][None]][0]
-            recorder.rows.add(*sight.plain_tensors((args[0], row)))
+            recorder.copied_rows.add(*untraced_reads.unwrap_tensors((args[0], row)))
             return row
         if func in _INDEXERS and isinstance(args[1], tuple):
-            args = args[0], tuple(map(self._as_index, args[1])), *args[2:]
-        return self._accounted(name, func, args, kwargs)
+            args = args[0], tuple(map(self._convert_index, args[1])), *args[2:]
+        return self._call_and_guard_reads(name, func, args, kwargs)
 
-    def _accounted(self, name: str, func: Callable, args: Any, kwargs: Any) -> Any:
-        """Make a call, and pin whatever it may have read out of the recorder's sight."""
+    def _call_and_guard_reads(self, name: str, func: Callable, args: Any, kwargs: Any) -> Any:
+        """Make the call, and guard on each tensor that it may have read unseen by the recorder."""
         recorder = self._recorder
-        given = list(filter(recorder.follows, sight.with_values_in_use(name, args, kwargs)))
+        given = list(
+            filter(recorder.is_traced, untraced_reads.find_value_arguments(name, args, kwargs))
+        )
         if not given:
             return func(*args, **kwargs)
         if func in _MAPPERS:
             recorder.fail(Untraceable(f"{name} hands a latent value to Python"))
-        recorder.seen.clear()
-        with patched(recorder, reader=_BUILDERS.get(name, "")):
+        recorder.storages_read.clear()
+        with patch_attributes(recorder, reader=_BUILDERS.get(name, "")):
             result = func(*args, **kwargs)
-            for tensor in sight.unaccounted(name, given, recorder.seen, result):
-                recorder.pin(tensor)
+            for tensor in untraced_reads.find_untraced_reads(
+                name, given, recorder.storages_read, result
+            ):
+                recorder.guard_on_value(tensor)
         return result
 
-    def _followed(self, tree: Any) -> list[Tensor]:
-        return list(filter(self._recorder.follows, sight.plain_tensors(tree)))
+    def _find_traced(self, tree: Any) -> list[Tensor]:
+        return list(filter(self._recorder.is_traced, untraced_reads.unwrap_tensors(tree)))
 
-    def _may_copy_row(self, table: Tensor, index: Any) -> bool:
-        is_row = _is_lone_index(index) and table.layout == torch.strided
-        return self._copies_rows and is_row and bool(self._followed(index))
+    def _should_copy_row(self, table: Tensor, index: Any) -> bool:
+        """Return whether to gather ``table[index]`` as a copy. See ``dynamic_index.py``."""
+        is_row = _is_scalar_index(index) and table.layout == torch.strided
+        return self._may_copy_rows and is_row and bool(self._find_traced(index))
 
-    def _as_index(self, part: Any) -> Any:
-        """Torch would make a list of indices into a tensor by reading each of them."""
-        if not isinstance(part, list | tuple) or not (followed := self._followed(part)):
+    def _convert_index(self, part: Any) -> Any:
+        """Stack a list of scalar indices into a tensor, since torch would read each of them.
+
+        Any other list stays as it is, with a guard on each traced tensor in it.
+        """
+        if not isinstance(part, list | tuple) or not (traced := self._find_traced(part)):
             return part
-        if all(type(item) is int or _is_lone_index(item) for item in part):
-            return torch.stack([torch.as_tensor(item, device=followed[0].device) for item in part])
-        for tensor in followed:
-            self._recorder.pin(tensor)
+        if all(type(item) is int or _is_scalar_index(item) for item in part):
+            return torch.stack([torch.as_tensor(item, device=traced[0].device) for item in part])
+        for tensor in traced:
+            self._recorder.guard_on_value(tensor)
         return part
 
 
 def _copy_without_overrides(func: Callable) -> Callable:
-    """A copy of a Python function of torch that runs its own body although a mode is active.
+    """Copy a Python function of torch, so that it runs its own body although a mode is active.
 
     The original would hand the call back to the mode, without end. Whatever the body calls still
     goes to the mode. ``torch.overrides.redispatch_function`` does this too, but older releases of
@@ -122,17 +140,22 @@ def _copy_without_overrides(func: Callable) -> Callable:
 
 
 class WatchedNumber:
-    """Stands for the float from ``.item()``. Comparing it is a guard; any other use pins it."""
+    """A proxy for the float that ``.item()`` returns from a traced tensor.
+
+    A comparison is done on the tensor, so only its outcome becomes a guard. Formatting is allowed
+    as it is for a tensor. Any other use reads the real number, which makes the function
+    untraceable.
+    """
 
     def __init__(self, recorder: Any, tensor: Tensor) -> None:
         self._recorder, self._tensor = recorder, tensor
 
     def __float__(self) -> float:
-        self._recorder.pin(self._tensor)
+        self._recorder.guard_on_value(self._tensor)
         return float(self._tensor)
 
     def __format__(self, specification: str) -> str:
-        with self._recorder.as_text(self._tensor):
+        with self._recorder.allow_formatting(self._tensor):
             return format(float(self._tensor), specification)
 
     def __repr__(self) -> str:
@@ -142,7 +165,7 @@ class WatchedNumber:
         return np.array(float(self), dtype)
 
     def __getattr__(self, name: str) -> Any:
-        if name in ("_recorder", "_tensor"):  # As while it is being copied
+        if name in ("_recorder", "_tensor"):  # They are missing while a copy is being built.
             raise AttributeError(name)
         return getattr(float(self), name)
 
@@ -155,15 +178,17 @@ class WatchedNumber:
 
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        args, kwargs = trees.map_leaves(_plain, (args, kwargs or {}))
+        args, kwargs = trees.map_leaves(_unwrap_number, (args, kwargs or {}))
         return func(*args, **kwargs)
 
 
-def _plain(leaf: Any) -> Any:
+def _unwrap_number(leaf: Any) -> Any:
     return float(leaf) if type(leaf) is WatchedNumber else leaf
 
 
-def _compared(name: str) -> Callable:
+def _make_comparison(name: str) -> Callable:
+    """Return a method of ``WatchedNumber`` that compares its tensor, where that is possible."""
+
     def method(number: WatchedNumber, other: Any) -> Any:
         if type(other) is WatchedNumber:
             return bool(getattr(operator, name)(number._tensor, other._tensor))
@@ -174,21 +199,22 @@ def _compared(name: str) -> Callable:
     return method
 
 
-def _delegated(name: str) -> Callable:
-    return lambda number, *args: getattr(float(number), name)(*map(_plain, args))
+def _make_float_method(name: str) -> Callable:
+    """Return a method of ``WatchedNumber`` that reads the number and calls the float's method."""
+    return lambda number, *args: getattr(float(number), name)(*map(_unwrap_number, args))
 
 
 for _name in ("lt", "le", "gt", "ge", "eq", "ne"):
-    setattr(WatchedNumber, f"__{_name}__", _compared(_name))
+    setattr(WatchedNumber, f"__{_name}__", _make_comparison(_name))
 _ARITHMETIC = "add sub mul truediv floordiv mod divmod pow"
 _CONVERSIONS = "neg pos abs bool int round trunc floor ceil hash"
 for _name in (*_CONVERSIONS.split(), *(r + n for n in _ARITHMETIC.split() for r in ("", "r"))):
-    setattr(WatchedNumber, f"__{_name}__", _delegated(f"__{_name}__"))
+    setattr(WatchedNumber, f"__{_name}__", _make_float_method(f"__{_name}__"))
 
 
 def _is_real_on_cpu(tensor: Tensor) -> bool:
     return tensor.is_floating_point() and tensor.is_cpu
 
 
-def _is_lone_index(index: Any) -> bool:
+def _is_scalar_index(index: Any) -> bool:
     return isinstance(index, Tensor) and index.dtype == torch.int64 and not index.dim()

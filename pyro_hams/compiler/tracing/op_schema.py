@@ -1,4 +1,4 @@
-"""What the schema of one of torch's operations says about it."""
+"""Facts about an ATen operation, read from its schema, its tags and the lists below."""
 
 from functools import cache
 from typing import Any, NamedTuple
@@ -6,42 +6,44 @@ from typing import Any, NamedTuple
 import torch
 
 # These use only the shape and dtype of their argument.
-_BLIND = "zeros_like ones_like empty_like full_like new_zeros new_ones new_empty new_full"
-_BLIND += " new_empty_strided is_same_size"
+_IGNORING_VALUES = "zeros_like ones_like empty_like full_like new_zeros new_ones new_empty new_full"
+_IGNORING_VALUES += " new_empty_strided is_same_size"
 
 # These return values and their positions along the argument ``dim``.
 _ORDERING = "sort topk kthvalue median nanmedian mode cummax cummin"
-# Whether these raise an error, and the shapes of their results, depend on shapes alone.
+# These are total functions: their arguments' values cause no error and affect no result's shape.
 _TOTAL = f"{_ORDERING} logcumsumexp searchsorted bucketize isin count_nonzero convolution"
 _TOTAL += " _fft_r2c _fft_c2r _fft_c2c linalg_matrix_exp"
 # An operation that is tagged as random draws nothing if one of these arguments is zero or false.
-_SWITCHES = ("dropout_p", "dropout", "train", "training")
+_DROPOUT_ARGUMENTS = ("dropout_p", "dropout", "train", "training")
 
 
-class Operation(NamedTuple):
-    name: str
+class OperationSchema(NamedTuple):
+    """What tracing needs to know about an operation, whatever its arguments are."""
+
+    name: str  # It is the key in ``RULES``, so an in-place ATen operation loses its underscore.
     is_view: bool
-    is_blind: bool
+    ignores_values: bool  # The operation uses only the shape and dtype of its argument.
     may_be_random: bool
-    is_ordering: bool
-    is_total: bool  # No value of a real argument makes it fail.
-    written: tuple[tuple[int, str], ...]  # The place and name of each argument that it changes
+    is_ordering: bool  # The operation returns values and their positions, as a sort does.
+    is_total: bool  # No value of a floating-point argument makes the operation fail.
+    written: tuple[tuple[int, str], ...]  # It writes to the arguments of these positions and names.
 
 
 @cache
-def about_operation(op: Any) -> Operation:
+def about_operation(op: Any) -> OperationSchema:
     name, arguments = op.overloadpacket.__name__, op._schema.arguments
     written = [
         (i, a.name) for i, a in enumerate(arguments) if a.alias_info and a.alias_info.is_write
     ]
-    is_blind = name in _BLIND.split()
+    ignores_values = name in _IGNORING_VALUES.split()
     reshapes = torch.Tag.inplace_view in op.tags
-    return Operation(
+    return OperationSchema(
         name=(name if name.endswith("__") else name.removesuffix("_"))
         if op.namespace == "aten"
         else str(op),
         is_view=op.is_view or reshapes or name in ("_unsafe_view", "unsafe_split", "set_"),
-        is_blind=is_blind,
+        ignores_values=ignores_values,
         may_be_random=torch.Tag.nondeterministic_seeded in op.tags,
         is_ordering=name in _ORDERING.split(),
         is_total=name in _TOTAL.split() or torch.Tag.pointwise in op.tags,
@@ -50,13 +52,14 @@ def about_operation(op: Any) -> Operation:
 
 
 def arguments_of(op: Any, args: Any, kwargs: Any) -> dict[str, Any]:
-    """A call's arguments by name, with the defaults filled in."""
+    """Return a call's arguments by name, with the defaults filled in."""
     defaults = {argument.name: argument.default_value for argument in op._schema.arguments}
     return defaults | dict(zip(defaults, args, strict=False)) | kwargs
 
 
 def draws_random_numbers(op: Any, args: Any, kwargs: Any) -> bool:
+    """Return whether this call is random. A layer whose dropout is off is not."""
     if not about_operation(op).may_be_random:
         return False
     given = arguments_of(op, args, kwargs)
-    return not any(given.get(name) == 0 for name in _SWITCHES)
+    return not any(given.get(name) == 0 for name in _DROPOUT_ARGUMENTS)

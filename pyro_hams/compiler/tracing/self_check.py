@@ -1,4 +1,7 @@
-"""A test of the recorder on a known function. It relies on private parts of torch, which change."""
+"""A check of the recorder on a function whose answers are known.
+
+The recorder relies on private parts of torch, which can change in any release.
+"""
 
 from functools import cache
 
@@ -19,7 +22,7 @@ INCOMPATIBILITIES = (
     TypeError,
     ValueError,
 )
-"""What code raises when a library has moved, renamed or changed something that it uses."""
+"""Code raises these when a library has moved, renamed or changed something that it uses."""
 
 _RECORDED_AT = [1.0, 2.0, 3.0]
 # The first point takes the recorded branches. Each of the others takes one branch differently.
@@ -46,6 +49,7 @@ def check_recorder() -> None:
 
 
 def _find_fault() -> str:
+    """Return what is wrong with the trace of the known function, or an empty string."""
     from pyro_hams.compiler.tracing.recorder import record  # Importing it may be what fails.
 
     example, points = (
@@ -63,11 +67,15 @@ def _find_fault() -> str:
 
 
 def _evaluate_known_function(point: Tensor) -> tuple[Tensor, Tensor]:
-    """A value and its gradient. It writes through a view, and Python reads it in three ways."""
+    """Return a value and its gradient, by a computation that is hard to trace.
+
+    It writes through a view, and branches in three ways: on a tensor, on the result of ``.item()``,
+    and inside a backward hook.
+    """
     x = point.clone().requires_grad_()
     y = x.clone()
     y[1:].mul_(2)
-    y.register_hook(lambda slope: slope if (slope[2] > 0).tolist() else -slope)
+    y.register_hook(lambda grad: grad if (grad[2] > 0).tolist() else -grad)
     value = (y * y).sum() if x[0] > 0 else y.sum()
     value = value + 1 if x[1].item() > 0 else value
     return value.detach(), torch.autograd.grad(value, x)[0]

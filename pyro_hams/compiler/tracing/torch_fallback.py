@@ -1,4 +1,4 @@
-"""Operations with no rule, put off until the graph runs, when they call back into torch."""
+"""The fallback for an operation that has no lowering rule: a callback into torch at run time."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -12,30 +12,43 @@ from pyro_hams.compiler.context import users_line
 from pyro_hams.compiler.ir.graph import Untraceable
 from pyro_hams.compiler.ir.library_ops import callback
 from pyro_hams.compiler.ir.values import Value
-from pyro_hams.compiler.tracing.storages import Memory
+from pyro_hams.compiler.tracing.storages import StorageMap
 
 
-class Call(NamedTuple):
-    """Python work put off until the graph runs: ``run`` takes the tensors of ``values``."""
+class DeferredCall(NamedTuple):
+    """A Python call to make when the graph runs. ``run`` takes a tensor for each of ``values``."""
 
     run: Callable[[Sequence[Tensor]], Any]
     values: list[Value]
 
 
-class Deferred:
-    def __init__(self, memory: Memory) -> None:
+class TorchFallback:
+    """Builds the callback nodes of one recording.
+
+    The graph holds only dense arrays. A sparse result is therefore kept as the call that made it,
+    and each callback that uses it makes that call again.
+    """
+
+    def __init__(self, memory: StorageMap) -> None:
         self._memory = memory
-        self._sparse: dict[int, tuple[Tensor, Call]] = {}  # Each tensor keeps its id in use.
+        # A sparse result is found by its ``id``. Holding the tensor stops that id being reused.
+        self._sparse: dict[int, tuple[Tensor, DeferredCall]] = {}
 
-    def varies(self, tensor: Tensor) -> bool:
-        """Whether it depends on the inputs."""
-        return self._memory.varies(tensor) or id(tensor) in self._sparse
+    def depends_on_inputs(self, tensor: Tensor) -> bool:
+        """Return whether the tensor, dense or sparse, depends on the inputs."""
+        return self._memory.depends_on_inputs(tensor) or id(tensor) in self._sparse
 
-    def put_off(self, function: Callable, args: Any, kwargs: Any, written: Sequence = ()) -> Call:
-        """Describe a call. With ``written`` tensors, its result is those and then its own."""
+    def defer_call(
+        self, function: Callable, args: Any, kwargs: Any, written: Sequence = ()
+    ) -> DeferredCall:
+        """Capture a call, with copies of its constant tensors and graph values for the others.
+
+        If the call writes to the tensors in ``written``, the deferred call works on copies of them,
+        and returns the pair of those copies and its own result.
+        """
         values: list[Value] = []
 
-        def plan(leaf: Any) -> Callable[[Sequence[Tensor]], Any]:
+        def make_getter(leaf: Any) -> Callable[[Sequence[Tensor]], Any]:
             first = len(values)
             if not isinstance(leaf, Tensor):
                 return lambda _: leaf
@@ -43,13 +56,13 @@ class Deferred:
                 inner = self._sparse[id(leaf)][1]
                 values.extend(inner.values)
                 return lambda given: inner.run(given[first : first + len(inner.values)])
-            if not self.varies(leaf):
+            if not self.depends_on_inputs(leaf):
                 return partial(lambda kept, _: kept, leaf.detach().clone())
             values.append(self._memory.read(leaf))
             flags = leaf.is_conj(), leaf.is_neg()
-            return lambda given: _with_lazy_signs(given[first], *flags)
+            return lambda given: _apply_lazy_signs(given[first], *flags)
 
-        plans = trees.map_leaves(plan, (args, kwargs))
+        getters = trees.map_leaves(make_getter, (args, kwargs))
         is_written = [any(leaf is w for w in written) for leaf in trees.leaves((args, kwargs))]
 
         def run(given: Sequence[Tensor]) -> Any:
@@ -61,19 +74,22 @@ class Deferred:
                 changed.append(each(given).clone())
                 return changed[-1]
 
-            filled = trees.map_leaves(fetch, plans)
+            filled = trees.map_leaves(fetch, getters)
             result = function(*filled[0], **filled[1])
             return (changed, result) if changed else result
 
-        return Call(run, values)
+        return DeferredCall(run, values)
 
-    def call_back(self, call: Call, result: Any) -> list[Value | None]:
-        """A value for each leaf of the result. Sparse ones are made again at each use."""
+    def emit_callback(self, call: DeferredCall, result: Any) -> list[Value | None]:
+        """Add the call to the graph, and return a value for each leaf of its example ``result``.
+
+        A leaf that is not a dense tensor gets None. A Python integer or Boolean also gets a guard.
+        """
         leaves = trees.leaves(result)
         examples = {i: _as_tensor(leaf) for i, leaf in enumerate(leaves) if leaf is not None}
         for i in [i for i, example in examples.items() if example.layout != torch.strided]:
             pick = partial(lambda i, given: trees.leaves(call.run(given))[i], i)
-            self._sparse[id(leaves[i])] = examples.pop(i), Call(pick, call.values)
+            self._sparse[id(leaves[i])] = examples.pop(i), DeferredCall(pick, call.values)
         if leaves and not examples and any(leaf is not None for leaf in leaves):
             return [None] * len(leaves)
         places = list(examples)
@@ -100,6 +116,7 @@ def _as_tensor(leaf: Any) -> Tensor:
     return leaf if isinstance(leaf, Tensor) else torch.tensor(leaf, device="cpu")
 
 
-def _with_lazy_signs(tensor: Tensor, conjugate: bool, negate: bool) -> Tensor:
+def _apply_lazy_signs(tensor: Tensor, conjugate: bool, negate: bool) -> Tensor:
+    """Apply the conjugation and negation that torch kept as flags, outside the storage."""
     tensor = tensor.conj() if conjugate else tensor
     return -tensor if negate else tensor

@@ -1,8 +1,8 @@
-"""Which of a call's tensors torch may have read in C++, where the recorder cannot see.
+"""Find the tensors that a torch function may have read in C++, where the recorder cannot see.
 
-A tensor is accounted for if an operation that the recorder saw has read it, if the call hands it
-back, or if the function is known to need only its shape and dtype. Any other counts as read, so a
-function that nobody thought of makes a trace slower and never wrong.
+A tensor is cleared if a recorded operation read it during the call, if the call returns it, or if
+the function is known to need only its shape and dtype. Any other tensor counts as read. A function
+that these lists omit can therefore make a trace slower, but never wrong.
 """
 
 from collections.abc import Collection, Hashable, Sequence
@@ -13,47 +13,50 @@ from torch import Tensor
 
 from pyro_hams import trees
 
-_DESCRIBING = (
+# These functions use a tensor's metadata, and never its values.
+_METADATA_FUNCTIONS = (
     "__get__ __set__ __delete__ __len__ __hash__ __dir__ size dim ndimension numel nelement stride "
     "storage_offset element_size dim_order get_device has_names type result_type is_complex "
     "is_floating_point is_signed is_contiguous is_conj is_neg is_inference is_shared is_pinned "
     "is_same_size is_set_to is_coalesced sparse_dim dense_dim _is_view _is_zerotensor "
     "retain_grad register_hook"
 )
-# The result has the values of the first argument, and a shape or a dtype from any other.
-_IMITATING = "to type_as view_as expand_as reshape_as resize_as_"
-# The first argument gives only a dtype and a device.
-_MAKING = "new new_tensor"
-# These convert their integer arguments, in sight, and then read the result out of it.
+# These take their values from the first argument, and only a shape or a dtype from any other.
+_CONVERTING = "to type_as view_as expand_as reshape_as resize_as_"
+# These take only a dtype and a device from the first argument.
+_CONSTRUCTING = "new new_tensor"
+# These convert their integer arguments by a recorded operation, and then read the result in C++.
 _READING_INTEGERS = "ctc_loss pack_padded_sequence _pad_packed_sequence"
 
-DESCRIBING = frozenset(_DESCRIBING.split())
+METADATA_FUNCTIONS = frozenset(_METADATA_FUNCTIONS.split())
 
 
 def place_of(tensor: Tensor) -> Hashable:
-    """What a tensor has in common with its views."""
+    """Return a key that a tensor has in common with all its views."""
     return tensor.untyped_storage() if tensor.layout == torch.strided else id(tensor)
 
 
-def plain_tensors(tree: Any) -> list[Tensor]:
-    """The tensors of a nest, out of the wrappers that ``torch.func`` puts around them."""
+def unwrap_tensors(tree: Any) -> list[Tensor]:
+    """Return the tensors of a tree, without the wrappers that ``torch.func`` puts on them."""
     return [torch.func.debug_unwrap(tensor) for tensor in trees.tensors(tree)]
 
 
-def with_values_in_use(name: str, args: Sequence[Any], kwargs: dict[str, Any]) -> list[Tensor]:
-    """The arguments whose values the function of this name may use."""
-    if name in _IMITATING.split():
-        return plain_tensors(args[:1])
-    return plain_tensors((args[1:] if name in _MAKING.split() else args, kwargs))
+def find_value_arguments(name: str, args: Sequence[Any], kwargs: dict[str, Any]) -> list[Tensor]:
+    """Return the tensor arguments whose values the function of this name may use."""
+    if name in _CONVERTING.split():
+        return unwrap_tensors(args[:1])
+    return unwrap_tensors((args[1:] if name in _CONSTRUCTING.split() else args, kwargs))
 
 
-def unaccounted(
-    name: str, given: Sequence[Tensor], seen: Collection[Hashable], result: Any
+def find_untraced_reads(
+    name: str, given: Sequence[Tensor], storages_read: Collection[Hashable], result: Any
 ) -> list[Tensor]:
-    """Those of ``given`` that a call may have read, if operations read the places in ``seen``."""
+    """Return those of ``given`` that the call may have read without a recorded operation."""
     if name in _READING_INTEGERS.split():
         return [tensor for tensor in given if not tensor.is_floating_point()]
-    if unseen := [tensor for tensor in given if tensor.numel() and place_of(tensor) not in seen]:
-        returned = set(map(place_of, plain_tensors(result)))
+    if unseen := [
+        tensor for tensor in given if tensor.numel() and place_of(tensor) not in storages_read
+    ]:
+        returned = set(map(place_of, unwrap_tensors(result)))
         return [tensor for tensor in unseen if place_of(tensor) not in returned]
     return []
