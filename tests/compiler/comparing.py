@@ -1,4 +1,4 @@
-"""Compare both of the compiler's back ends with torch."""
+"""Helpers that compare both of the compiler's back ends with torch."""
 
 import torch
 
@@ -6,10 +6,12 @@ from pyro_hams.compiler import Function, compile_trace
 from pyro_hams.compiler.backends.torch.interpreter import Interpreted
 from pyro_hams.compiler.ir.graph import toposort
 
-EDGES = [0.0, -0.0, 1.0, -1.0, 0.5, 2.0, -3.0, 1e-30, -1e30, torch.inf, -torch.inf, torch.nan]
+EDGE_CASES = [0.0, -0.0, 1.0, -1.0, 0.5, 2.0, -3.0, 1e-30, -1e30, torch.inf, -torch.inf, torch.nan]
 
 
 def as_tuple(function):
+    """Wrap a function so that it always returns a tuple."""
+
     def wrapped(*args):
         result = function(*args)
         return tuple(result) if isinstance(result, tuple | list) else (result,)
@@ -17,10 +19,10 @@ def as_tuple(function):
     return wrapped
 
 
-def with_gradient(function):
-    """Also the gradient of a weighted sum, for each real argument."""
+def append_gradient(function):
+    """Wrap a function to also return the gradients of a weighted sum of its results."""
 
-    def both(*args):
+    def wrapped(*args):
         args = [a.clone().requires_grad_() if a.is_floating_point() else a for a in args]
         results = as_tuple(function)(*args)
         terms = [
@@ -32,18 +34,21 @@ def with_gradient(function):
         found = torch.autograd.grad(sum(terms), reals, materialize_grads=True) if terms else ()
         return *(r.detach() for r in results), *found
 
-    return both
+    return wrapped
 
 
-def operations(function):
+def list_operations(function):
     return [node.op for node in toposort(function.traces[0].results)]
 
 
 def assert_like_torch(function, *rows, calls_back=False, **tolerance):
-    """Record at the first row; that one trace must then hold, and be right, at all of them."""
+    """Record at the first row, and assert that this one trace is valid and right at every row.
+
+    ``calls_back`` says whether the trace is expected to contain a callback into torch.
+    """
     function = as_tuple(function)
     compiled = Function(function, *(r[0] for r in rows))
-    assert ("callback" in operations(compiled)) == calls_back
+    assert ("callback" in list_operations(compiled)) == calls_back
     by_row = [function(*(r[i].clone() for r in rows)) for i in range(len(rows[0]))]
     expected = [torch.stack(each).detach() for each in zip(*by_row, strict=True)]
     for runner in (compile_trace(compiled.traces[0]), Interpreted(compiled.traces[0])):

@@ -1,4 +1,4 @@
-"""Patterns read from the graph hold every non-zero derivative, and on plain models no others."""
+"""A sparsity pattern from the graph has every non-zero derivative, and for most models no more."""
 
 import numpy as np
 import pyro
@@ -16,14 +16,16 @@ from pyro_hams.compiler.analysis.dependence import jacobian_pattern
 from pyro_hams.model.density import evaluating
 
 
-def padded_pattern(function, x):
-    """The pattern beside as many unused inputs, so that none counts as dense."""
+def find_padded_pattern(function, x):
+    """Return the Jacobian's pattern, with as many unused inputs added so that it is never dense."""
     pattern = jacobian_pattern(trace_of(lambda x, _: as_tuple(function)(x), [x, x]))
     assert not pattern[:, x.numel() :].nnz
     return pattern[:, : x.numel()].toarray()
 
 
-def non_zeros(function, x, points=1):
+def find_non_zeros(function, x, points=1):
+    """Return where autograd's Jacobian is non-zero, at ``x`` or at ``points - 1`` random points."""
+
     def flat(x):
         return torch.cat([result.flatten() for result in as_tuple(function)(x)])
 
@@ -36,7 +38,7 @@ MASK, INDEX = torch.arange(24).view(4, 6) % 3 == 0, torch.tensor([3, 0, 3, 1])
 BAND = torch.ones(600, 600, dtype=torch.float64).tril(1).triu(-1)
 
 
-def written(x):
+def write_in_place(x):
     y = x.clone()
     y[1:3, ::2] = x[:2, :3].exp()
     kept = y.exp()
@@ -46,7 +48,7 @@ def written(x):
     return y, kept
 
 
-def blocks(x):
+def make_blocks(x):
     square = x.view(4, 6, 1) * x.view(4, 1, 6)
     return square + 30 * torch.eye(6)
 
@@ -60,37 +62,44 @@ EXACT = {
     "steps": lambda x: x + x.flip(0).floor() + x.flip(1).long() + x.roll(1).sign(),
     "gather": lambda x: x[INDEX] * x[:, INDEX[:1]],
     "scatter": lambda x: x.flip(0).index_add(0, INDEX, x),
-    "writes": written,
+    "writes": write_in_place,
     "along rows": lambda x: (x.softmax(1), x.prod(0)),
     "cumsum": lambda x: x.cumsum(1),
     "banded product": lambda x: BAND @ x.flatten().repeat(25),
     "product of matrices": lambda x: x.repeat(5, 4) @ BAND[:24, :20],
     "product of unknowns": lambda x: x.repeat(5, 4) @ x.repeat(5, 4).T,
-    "batch of solves": lambda x: linalg.solve(blocks(x), x),
+    "batch of solves": lambda x: linalg.solve(make_blocks(x), x),
     "right-hand sides": lambda x: linalg.solve(torch.eye(6) + 1, x.T),
-    "batch of factors": lambda x: linalg.cholesky(blocks(x)).sum((1, 2)),
+    "batch of factors": lambda x: linalg.cholesky(make_blocks(x)).sum((1, 2)),
 }
-CAUTIOUS = {
+CONSERVATIVE = {
     "varying index": lambda x: x.gather(1, x.argmax(1, keepdim=True)),
     "varying place": lambda x: x.scatter_add(1, (x > 0).long(), x.flip(0)),
     "no rule": lambda x: x.renorm(2, 0, 0.1),
     "sort": lambda x: x.sort(1).values,
     "matrix_exp": lambda x: x[:2, :2].matrix_exp(),
     "complex": lambda x: torch.fft.irfft(torch.fft.rfft(x) ** 2),
-    "triangular solve": lambda x: linalg.solve_triangular(blocks(x), x[..., None], upper=False),
+    "triangular solve": lambda x: linalg.solve_triangular(
+        make_blocks(x), x[..., None], upper=False
+    ),
 }
 
 
 @pytest.mark.parametrize("name", EXACT)
 def test_the_pattern_of_an_operation_is_exact(name):
     x = torch.randn(4, 6)
-    assert np.array_equal(padded_pattern(EXACT[name], x), non_zeros(EXACT[name], x, points=16))
+    assert np.array_equal(
+        find_padded_pattern(EXACT[name], x), find_non_zeros(EXACT[name], x, points=16)
+    )
 
 
-@pytest.mark.parametrize("name", CAUTIOUS)
+@pytest.mark.parametrize("name", CONSERVATIVE)
 def test_what_is_not_known_errs_towards_dependence(name):
     x = torch.randn(4, 6)
-    assert (padded_pattern(CAUTIOUS[name], x) >= non_zeros(CAUTIOUS[name], x, points=16)).all()
+    assert (
+        find_padded_pattern(CONSERVATIVE[name], x)
+        >= find_non_zeros(CONSERVATIVE[name], x, points=16)
+    ).all()
 
 
 def test_a_product_too_large_to_follow_still_spares_empty_rows_and_columns(monkeypatch):
@@ -98,7 +107,7 @@ def test_a_product_too_large_to_follow_still_spares_empty_rows_and_columns(monke
     matrix = BAND.clone()
     matrix[7], matrix[:, 9] = 0, 0
     expected = matrix.any(1, keepdim=True) & matrix.any(0)
-    assert np.array_equal(padded_pattern(lambda x: matrix @ x, torch.randn(600)), expected)
+    assert np.array_equal(find_padded_pattern(lambda x: matrix @ x, torch.randn(600)), expected)
 
 
 @pytest.mark.parametrize("seed", range(16))
@@ -108,7 +117,7 @@ def test_no_derivative_of_a_random_program_is_missed(seed):
     def function(x):
         return [result.flatten()[:50] for result in program(x[0], x[1].T)]
 
-    assert (padded_pattern(function, x) >= non_zeros(function, x)).all()
+    assert (find_padded_pattern(function, x) >= find_non_zeros(function, x)).all()
 
 
 def normal(name, *shape, loc=0.0, scale=1.0):
@@ -161,7 +170,7 @@ def mixture():
         pyro.sample("y", dist.Normal(loc, 1.0), obs=torch.ones(15))
 
 
-def hessian_pattern(model):
+def find_hessian_pattern(model):
     return jacobian_pattern(prepared(model, traced=True)[0].traced.traces[0].only([1]))
 
 
@@ -170,7 +179,7 @@ def test_a_models_pattern_is_that_of_its_hessian(model):
     target, start = prepared(model)
     with evaluating(gradient=True):
         hessian = torch.autograd.functional.hessian(lambda x: target.density(x)[0], start)
-    assert np.array_equal(hessian_pattern(model).toarray(), hessian != 0)
+    assert np.array_equal(find_hessian_pattern(model).toarray(), hessian != 0)
 
 
 DENSE = {
@@ -181,14 +190,14 @@ DENSE = {
 
 
 @pytest.mark.parametrize(("name", "dim"), [("regression", 30), ("cumsum", 20_000), ("sum", 20_000)])
-def test_a_dense_hessian_is_not_listed(name, dim):
+def test_a_dense_hessian_has_no_pattern(name, dim):
     def gradient(x):
         return [torch.autograd.grad(DENSE[name](x.requires_grad_()).cos().sum(), x)[0]]
 
     assert jacobian_pattern(trace_of(gradient, [torch.randn(dim)])) is None
 
 
-def test_dense_fixed_effects_beside_many_groups_leave_an_arrow():
+def test_dense_fixed_effects_beside_many_groups_give_an_arrowhead_pattern():
     design, group = torch.randn(20_000, 30), torch.arange(20_000) % 2000
 
     def gradient(x):

@@ -1,4 +1,4 @@
-"""The graph's own backward pass, taken once and twice, against torch's."""
+"""The graph's own reverse-mode differentiation, applied once and twice, agrees with torch's."""
 
 import pytest
 import torch
@@ -12,7 +12,7 @@ from pyro_hams.compiler.ir.values import POINTWISE
 from pyro_hams.compiler.passes.autodiff import gradient
 from pyro_hams.compiler.passes.expose_affine import as_sparse_product
 
-SIZE = 72  # Two matrices, each too large for its solves to be unrolled
+SIZE = 72  # This fills two matrices, each too large for its solves to be unrolled.
 INDEX = torch.tensor([3, 0, 3, 7, 1, 3])
 UNARY = (
     "neg abs sqrt floor ceil trunc round exp expm1 log log1p tanh sin cos digamma tan asin acos "
@@ -22,32 +22,32 @@ UNARY = (
 BINARY = "add sub mul div maximum minimum copysign fmod pow atan2 hypot"
 
 
-def matrices(x):
+def split_matrices(x):
     a, b = x.view(2, 6, 6)
     return a + 3 * torch.eye(6), b
 
 
-def wide(x, rows, columns):
+def tile_matrix(x, rows, columns):
     return x.repeat(rows * columns // SIZE + 1)[: rows * columns].view(rows, columns)
 
 
-def written(x, write):
+def write_in_place(x, write):
     result = x.sin()
     write(result, x)
     return result
 
 
-def solved(upper, unit):
-    return lambda x: linalg.solve_triangular(*matrices(x), upper=upper, unitriangular=unit)
+def make_solve(upper, unit):
+    return lambda x: linalg.solve_triangular(*split_matrices(x), upper=upper, unitriangular=unit)
 
 
 def positive_definite(x):
-    a = matrices(x)[0]
+    a = split_matrices(x)[0]
     return a @ a.T
 
 
 def orthogonal_and_triangular(x):
-    return torch.cat(linalg.qr(matrices(x)[0])).square()
+    return torch.cat(linalg.qr(split_matrices(x)[0])).square()
 
 
 CASES = {
@@ -76,43 +76,49 @@ CASES = {
     "gather backward": lambda x: x.view(8, 9).flip(0, 1)[INDEX],
     "gather by value": lambda x: x[(x[:6] * 9).long()],
     "cat": lambda x: torch.cat([x[5:], x[:9].exp()]),
-    "set": lambda x: written(x, lambda y, x: y[2:20:3].copy_(x[:6])),
-    "set from itself": lambda x: written(x, lambda y, _: y[:6].copy_(2 * y[3:9])),
-    "set to one entry": lambda x: written(x, lambda y, x: y[:6].copy_(x[9])),
+    "set": lambda x: write_in_place(x, lambda y, x: y[2:20:3].copy_(x[:6])),
+    "set from itself": lambda x: write_in_place(x, lambda y, _: y[:6].copy_(2 * y[3:9])),
+    "set to one entry": lambda x: write_in_place(x, lambda y, x: y[:6].copy_(x[9])),
     "set by index": lambda x: x.index_put((torch.tensor([4, 1, 9]),), x[:3].exp()),
     "set twice by index": lambda x: x.index_put((INDEX,), x[9].exp().expand(6)),
     "add by index": lambda x: x.index_add(0, INDEX, x[:6].exp()),
     "cumsum": lambda x: x.view(8, 9).cumsum(0),
     "cumprod": lambda x: x.view(8, 9).cumprod(1),
     "cumprod with a mask": lambda x: (x * (torch.arange(SIZE) % 7 > 0)).view(18, 4).cumprod(1),
-    "small product": lambda x: torch.mm(*matrices(x)),
-    "product": lambda x: wide(x, 20, 15) @ wide(x.flip(0), 11, 15).T / 10,
-    "batch of products": lambda x: wide(x, 40, 15).view(2, 20, 15) @ wide(x, 15, 11) / 10,
-    "product with a vector": lambda x: wide(x, 300, 250) @ wide(x, 1, 250)[0] / 100,
-    **{f"solve {u} {n}": solved(u, n) for u in (False, True) for n in (False, True)},
-    "small solve": lambda x: linalg.solve_triangular(*(m[:3, :3] for m in matrices(x)), upper=True),
-    "cholesky": lambda x: linalg.cholesky(positive_definite(x)),
-    "inverse": lambda x: linalg.inv(matrices(x)[0]),
-    "general solve": lambda x: linalg.solve(*matrices(x)),
-    "log det": lambda x: linalg.slogdet(matrices(x)[0].flip(0))[1],
-    "large cholesky": lambda x: linalg.cholesky(
-        (wide(x, 30, 30) + wide(x, 30, 30).T) / 60 + 2 * torch.eye(30)
+    "small product": lambda x: torch.mm(*split_matrices(x)),
+    "product": lambda x: tile_matrix(x, 20, 15) @ tile_matrix(x.flip(0), 11, 15).T / 10,
+    "batch of products": lambda x: (
+        tile_matrix(x, 40, 15).view(2, 20, 15) @ tile_matrix(x, 15, 11) / 10
     ),
-    "cholesky_inverse": lambda x: torch.cholesky_inverse(matrices(x)[0].tril()),
+    "product with a vector": lambda x: tile_matrix(x, 300, 250) @ tile_matrix(x, 1, 250)[0] / 100,
+    **{f"solve {u} {n}": make_solve(u, n) for u in (False, True) for n in (False, True)},
+    "small solve": lambda x: linalg.solve_triangular(
+        *(m[:3, :3] for m in split_matrices(x)), upper=True
+    ),
+    "cholesky": lambda x: linalg.cholesky(positive_definite(x)),
+    "inverse": lambda x: linalg.inv(split_matrices(x)[0]),
+    "general solve": lambda x: linalg.solve(*split_matrices(x)),
+    "log det": lambda x: linalg.slogdet(split_matrices(x)[0].flip(0))[1],
+    "large cholesky": lambda x: linalg.cholesky(
+        (tile_matrix(x, 30, 30) + tile_matrix(x, 30, 30).T) / 60 + 2 * torch.eye(30)
+    ),
+    "cholesky_inverse": lambda x: torch.cholesky_inverse(split_matrices(x)[0].tril()),
     "logcumsumexp": lambda x: (5 * x).view(8, 9).logcumsumexp(1).sin(),
     "sort": lambda x: x.view(8, 9).sort(0).values,
     "cummax": lambda x: x.view(8, 9).cummax(1).values,
     "eigvalsh": lambda x: linalg.eigvalsh(positive_definite(x)).log(),
     "eigh": lambda x: linalg.eigh(positive_definite(x))[1].square(),
-    "matrix_exp": lambda x: linalg.matrix_exp(matrices(x)[1] - 0.5),
+    "matrix_exp": lambda x: linalg.matrix_exp(split_matrices(x)[1] - 0.5),
     "convolution": lambda x: torch.conv1d(x.view(2, 36), x[:12].view(2, 2, 3), stride=2),
     "sparse": lambda x: torch.eye(9).roll(1, 0).to_sparse() @ x.view(9, 8).exp(),
-    "callback": lambda x: linalg.svdvals(matrices(x)[1]),
+    "callback": lambda x: linalg.svdvals(split_matrices(x)[1]),
     "callback with two results": orthogonal_and_triangular,
 }
 
 
-def energy_of(function):
+def make_energy(function):
+    """Return a scalar function of the results that has non-zero first and second derivatives."""
+
     def energy(x):
         y = function(x).flatten()
         return [((y + y.square() / 3) * torch.linspace(1, 2, len(y))).sum()]
@@ -121,37 +127,41 @@ def energy_of(function):
 
 
 def assert_derivatives(energy, recorded, back_ends=(compile_trace, Interpreted)):
+    """Compare the gradient and a Hessian product of ``recorded`` with torch's for ``energy``.
+
+    Return the set of operations in the recorded graph.
+    """
     points, directions = 0.1 + 0.8 * torch.rand(2, SIZE), torch.randn(2, SIZE)
     trace, graph = trace_of(recorded, [points[0]]), Graph(points.device)
     source, direction = (new_input(graph, SIZE, points.dtype) for _ in range(2))
     (value,) = clone_graph(trace.outputs, graph, {trace.inputs[0].node: source})
-    slope = gradient([(value, value.full(1))], source)
-    product = gradient([(slope, direction)], source)
+    grad = gradient([(value, value.full(1))], source)
+    product = gradient([(grad, direction)], source)
     expected = []
     for x, v in zip(points.clone(), directions, strict=True):
         (first,) = torch.autograd.grad(energy(x.requires_grad_()), x, create_graph=True)
         second = torch.autograd.grad(first, x, v)[0] if first.requires_grad else 0 * v
         expected.append(torch.stack([first.detach(), second]))
     for back_end in back_ends:
-        found = back_end(trace_between([source, direction], [slope, product]))(points, directions)
+        found = back_end(trace_between([source, direction], [grad, product]))(points, directions)
         torch.testing.assert_close(torch.stack(found, 1), torch.stack(expected))
     return {node.op for node in toposort([value])}
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_gradients_and_hessian_products(name):
-    energy = energy_of(CASES[name])
+    energy = make_energy(CASES[name])
     assert ("callback" in assert_derivatives(energy, energy)) == name.startswith("callback")
 
 
 @pytest.mark.parametrize("name", ["tanh", "cholesky", "add by index"])
 def test_through_a_call_of_another_function(name):
     inner = Function(lambda x: [CASES[name](x), x.exp()], torch.rand(SIZE))
-    called = energy_of(lambda x: inner(x.sqrt()[None])[0])
-    assert "call" in assert_derivatives(energy_of(lambda x: CASES[name](x.sqrt())), called)
+    called = make_energy(lambda x: inner(x.sqrt()[None])[0])
+    assert "call" in assert_derivatives(make_energy(lambda x: CASES[name](x.sqrt())), called)
 
 
-def callback_of(function):
+def trace_callback(function):
     trace = trace_of(lambda x: [function(x)], [torch.rand(SIZE)])
     (node,) = (node for node in toposort(trace.outputs) if node.op == "callback")
     return trace, node
@@ -159,7 +169,7 @@ def callback_of(function):
 
 def test_a_sparse_product_is_read_from_its_callback():
     matrix = torch.randn(30, SIZE) * (torch.rand(30, SIZE) < 0.1)
-    trace, node = callback_of(lambda x: torch.sparse.mm(matrix.to_sparse_bsr(1), x[:, None]))
+    trace, node = trace_callback(lambda x: torch.sparse.mm(matrix.to_sparse_bsr(1), x[:, None]))
     plain, points = as_sparse_product(node), torch.randn(3, SIZE)
     assert all(node.op != "callback" for node in toposort([plain]))
     (found,) = Interpreted(trace_between(trace.inputs, [plain]))(points)
@@ -167,5 +177,5 @@ def test_a_sparse_product_is_read_from_its_callback():
 
 
 @pytest.mark.parametrize("function", [linalg.svdvals, lambda a: torch.polygamma(3, a)])
-def test_a_curved_callback_is_not_taken_for_a_product(function):
-    assert as_sparse_product(callback_of(lambda x: function(x[:36].view(6, 6)))[1]) is None
+def test_a_nonlinear_callback_is_not_taken_for_a_product(function):
+    assert as_sparse_product(trace_callback(lambda x: function(x[:36].view(6, 6)))[1]) is None

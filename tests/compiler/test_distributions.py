@@ -1,11 +1,11 @@
-"""Pyro's densities and transforms compile whole, gradient included, with no call back to torch."""
+"""Pyro's densities and transforms compile whole, gradient included, with no callback into torch."""
 
 import pyro
 import pyro.contrib.gp as gp
 import pyro.distributions as dist
 import pytest
 import torch
-from compiler.comparing import assert_like_torch, with_gradient
+from compiler.comparing import append_gradient, assert_like_torch
 from pyro.distributions import constraints, transforms
 
 
@@ -21,12 +21,12 @@ def normal(x, size=3):
     return dist.MultivariateNormal(x[:size], covariance(x)[:size, :size])
 
 
-def series(make, length=5):
+def make_series(make, length=5):
     return lambda x: make(normal(x), covariance(x) / 9, normal(x), covariance(x)[:, :2], length, x)
 
 
-# Each takes six real numbers. Those of two parameters get a real and a positive vector.
-BY_TWO = {
+# Each family is built from six real numbers. These get them as a real and a positive vector.
+FROM_TWO_VECTORS = {
     **{
         name: lambda m, s, name=name: getattr(dist, name)(m, s)
         for name in "Normal Cauchy Laplace Gumbel LogNormal Logistic SoftLaplace VonMises".split()  # noqa: SIM905
@@ -71,12 +71,15 @@ BY_TWO = {
     "DiscreteHMM": lambda m, s: dist.DiscreteHMM(m, m[:, None] * s, dist.Normal(m, s), duration=7),
 }
 FAMILIES = {
-    **{name: lambda x, make=make: make(x[:3], x[3:].exp()) for name, make in BY_TWO.items()},
+    **{
+        name: lambda x, make=make: make(x[:3], x[3:].exp())
+        for name, make in FROM_TWO_VECTORS.items()
+    },
     "by covariance": normal,
     "by precision": lambda x: dist.MultivariateNormal(x[:3], precision_matrix=covariance(x)),
     "MultivariateStudentT": lambda x: dist.MultivariateStudentT(3 + x[0].exp(), x[:3], tril(x)),
     "Wishart": lambda x: dist.Wishart(4 + x[0].exp(), covariance(x)),
-    "GaussianHMM": series(
+    "GaussianHMM": make_series(
         lambda a, f, q, h, n, x: dist.GaussianHMM(a, f, q, h, normal(x, 2), duration=n)
     ),
 }
@@ -90,7 +93,7 @@ CONSTRAINTS = {
 
 
 @pytest.fixture(autouse=True)
-def unvalidated():
+def disable_validation():
     with pyro.validation_enabled(False):
         yield
 
@@ -101,10 +104,10 @@ def test_a_density(name):
     rows = torch.randn(3, 6) / 3
     values = FAMILIES[name](rows[0]).sample((2,)) if name != "DiscreteHMM" else torch.randn(2, 7)
     if values.is_floating_point() and name != "DiscreteHMM" and FAMILIES[name](rows[0]).has_rsample:
-        function = with_gradient(lambda x, value: FAMILIES[name](x).log_prob(value))
+        function = append_gradient(lambda x, value: FAMILIES[name](x).log_prob(value))
         assert_like_torch(function, rows, values.expand(3, *values.shape))
     else:
-        assert_like_torch(with_gradient(lambda x: FAMILIES[name](x).log_prob(values)), rows)
+        assert_like_torch(append_gradient(lambda x: FAMILIES[name](x).log_prob(values)), rows)
 
 
 TRANSFORMS = {
@@ -125,7 +128,7 @@ def test_a_transform(name):
         y = transform(x)
         return y, transform.log_abs_det_jacobian(x, y)
 
-    assert_like_torch(with_gradient(function), torch.randn(3, 6))
+    assert_like_torch(append_gradient(function), torch.randn(3, 6))
 
 
 POINTS = torch.rand(9, 6, dtype=torch.float64)
@@ -144,4 +147,4 @@ OTHERS = {
 
 @pytest.mark.parametrize("name", OTHERS)
 def test_what_else_models_often_use(name):
-    assert_like_torch(with_gradient(OTHERS[name]), torch.randn(3, 6))
+    assert_like_torch(append_gradient(OTHERS[name]), torch.randn(3, 6))

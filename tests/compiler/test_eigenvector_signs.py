@@ -2,14 +2,14 @@
 
 import pytest
 import torch
-from compiler.comparing import assert_like_torch, operations, with_gradient
+from compiler.comparing import append_gradient, assert_like_torch, list_operations
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pyro_hams.compiler import Function
 
 
-def with_eigh(use, signs=1):
+def apply_to_eigh(use, signs=1):
     def function(a, z):
         values, vectors = torch.linalg.eigh(a + a.mT)
         return [use(values, vectors * signs, z)]
@@ -17,7 +17,8 @@ def with_eigh(use, signs=1):
     return function
 
 
-# The signs matter to each, but not near the first row below, or not when they change in pairs.
+# The signs matter to each of these, but a numerical check could miss that: they have no effect near
+# the first row of ``make_rows``, or none when they change in pairs.
 HIDDEN = {
     "hinge": lambda w, v, z: (z[0] - 3).relu() * (v @ z),
     "switch": lambda w, v, z: torch.where(z[0] > 3, v @ z, z),
@@ -39,7 +40,7 @@ INVARIANT = {
 }
 
 
-def rows(size):
+def make_rows(size):
     z = 0.3 * torch.randn(3, size)
     z[1:, 0] = 5
     return torch.randn(3, size, size), z
@@ -47,13 +48,13 @@ def rows(size):
 
 @pytest.mark.parametrize("name", HIDDEN)
 def test_signs_that_matter_only_elsewhere_are_torchs_own(name):
-    assert_like_torch(with_eigh(HIDDEN[name]), *rows(5), calls_back=True)
+    assert_like_torch(apply_to_eigh(HIDDEN[name]), *make_rows(5), calls_back=True)
 
 
 @pytest.mark.parametrize("size", [5, 40])
 @pytest.mark.parametrize("name", INVARIANT)
 def test_what_no_sign_changes_is_compiled_with_its_gradient(name, size):
-    assert_like_torch(with_gradient(with_eigh(INVARIANT[name])), *rows(size))
+    assert_like_torch(append_gradient(apply_to_eigh(INVARIANT[name])), *make_rows(size))
 
 
 STEPS = [
@@ -86,7 +87,9 @@ def test_no_change_of_sign_affects_a_function_that_is_compiled(steps, size):
             x = step(x, vectors)
         return x
 
-    point = [each[0] for each in rows(size)]
-    if "callback" not in operations(Function(with_eigh(use), *point)):
+    point = [each[0] for each in make_rows(size)]
+    if "callback" not in list_operations(Function(apply_to_eigh(use), *point)):
         for signs in 1 - 2 * torch.eye(size):
-            torch.testing.assert_close(with_eigh(use, signs)(*point), with_eigh(use)(*point))
+            torch.testing.assert_close(
+                apply_to_eigh(use, signs)(*point), apply_to_eigh(use)(*point)
+            )

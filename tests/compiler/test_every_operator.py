@@ -1,7 +1,7 @@
-"""Each operator in torch's own table of samples is followed, or known not to be.
+"""Each operator in torch's OpInfo database is either traced correctly or refused.
 
-Every tensor argument is an input, indices and sizes included. The function is recorded at one
-point and called at others.
+Every tensor argument is an input, indices and sizes included. The function is recorded at one point
+and called at others.
 """
 
 import warnings
@@ -14,11 +14,11 @@ from pyro_hams.compiler import Function, Untraceable
 
 pytestmark = pytest.mark.slow
 SAMPLES_OF_EACH = 12
-# Their results are whatever the memory held, or lie outside their arguments.
+# These operators return uninitialized memory, or memory outside their arguments.
 UNDEFINED = ("empty", "new_empty", "resize_", "resize_as_", "as_strided")
 
 
-def cases():
+def generate_cases():
     pytest.importorskip("expecttest")
     from torch.testing._internal.common_methods_invocations import op_db
 
@@ -31,13 +31,13 @@ def cases():
                     yield from ((info, sample) for sample in samples[::stride])
 
 
-def moved(tensor, turn):
-    """Other values, with a fair chance of being as valid as these."""
+def perturb(tensor, variant):
+    """Return other values that have a fair chance of being as valid as these."""
     if tensor.is_floating_point() or tensor.is_complex():
-        return tensor * (0.9 if turn else -0.7)
+        return tensor * (0.9 if variant else -0.7)
     if tensor.dtype == torch.bool:
         return ~tensor
-    return (tensor - 1).clamp(min=0) if turn else tensor.flatten().roll(1).view(tensor.shape)
+    return (tensor - 1).clamp(min=0) if variant else tensor.flatten().roll(1).view(tensor.shape)
 
 
 def as_function(info, sample):
@@ -52,8 +52,8 @@ def as_function(info, sample):
     return function, trees.tensors(arguments)
 
 
-def mistakes(function, example):
-    """Yield None for each point at which both back ends are right."""
+def find_mistakes(function, example):
+    """Yield, for each back end and perturbed point, a description of the mismatch or None."""
     try:
         shapes = [result.shape for result in function(*example)]
     except Exception:
@@ -62,11 +62,11 @@ def mistakes(function, example):
         compiled = Function(function, *example)
     except Untraceable:
         return
-    # One argument at a time, so that a guard on one does not cover for another.
+    # One argument changes at a time, so that a guard on one cannot hide a mistake in another.
     points = [
-        [moved(t, turn) if i == which else t for i, t in enumerate(example)]
+        [perturb(t, variant) if i == which else t for i, t in enumerate(example)]
         for which in range(min(len(example), 4))
-        for turn in (0, 1)
+        for variant in (0, 1)
     ]
     for _ in ("native", "interpreted"):
         for point in points:
@@ -86,10 +86,10 @@ def mistakes(function, example):
 def test_no_operator_gives_a_wrong_value_away_from_its_recording():
     wrong, compared = {}, 0
     with warnings.catch_warnings(action="ignore"):
-        for info, sample in cases():
+        for info, sample in generate_cases():
             function, example = as_function(info, sample)
             if example and all(tensor.layout == torch.strided for tensor in example):
-                for mistake in mistakes(function, example):
+                for mistake in find_mistakes(function, example):
                     compared += 1
                     if mistake:
                         wrong[info.full_name] = mistake

@@ -1,4 +1,4 @@
-"""Guards, safety, and the cost of long graphs."""
+"""Tests of ``Function``: its guards, its memory safety, and the cost of long graphs."""
 
 import math
 import multiprocessing
@@ -10,7 +10,7 @@ import time
 import numpy as np
 import pytest
 import torch
-from compiler.comparing import as_tuple, assert_like_torch, operations, with_gradient
+from compiler.comparing import append_gradient, as_tuple, assert_like_torch, list_operations
 
 from pyro_hams.compiler import Function, Untraceable, compile_trace, trace_of
 from pyro_hams.compiler.backends.llvm import jit
@@ -18,14 +18,14 @@ from pyro_hams.compiler.backends.llvm.callbacks import THREAD
 from pyro_hams.compiler.function import MOST_TRACES
 
 
-def caught(x):
+def catch_failed_cholesky(x):
     try:
         return torch.linalg.cholesky(torch.eye(3) + x[:, None] * x * x[0].sign()).sum()
     except torch.linalg.LinAlgError:
         return x.sum()
 
 
-def refusing(x):
+def catch_formatted_error(x):
     try:
         if x[0] > 0:
             raise ValueError(f"{x[0]:.2f} is too large, and so is {x[0].item()}")
@@ -34,7 +34,7 @@ def refusing(x):
         return torch.tensor(-1.0)
 
 
-def until_small(x):
+def halve_until_small(x):
     while x.abs().max() > 1:
         x = x / 2
     return x
@@ -44,8 +44,8 @@ READERS = {
     "if": lambda x: x.exp() if x[0] > 0 else x.sin(),
     "item": lambda x: x * 2 if 0.2 < x[0].item() <= x[1].item() else x,
     "any": lambda x: x * 2 if (x > 1).any() else x,
-    "while": until_small,
-    "try": caught,
+    "while": halve_until_small,
+    "try": catch_failed_cholesky,
     "integer": lambda x: x * int(x.argmax()),
     "list": lambda x: x * sum((x > 0).tolist()),
     "numpy": lambda x: x * (x > 0).numpy().sum(),
@@ -60,7 +60,7 @@ READERS = {
 @pytest.mark.parametrize("is_native", [True, False])
 @pytest.mark.parametrize("name", READERS)
 def test_whatever_python_reads_the_results_are_its_own(name, is_native):
-    function, rows = with_gradient(READERS[name]), torch.randn(40, 3)
+    function, rows = append_gradient(READERS[name]), torch.randn(40, 3)
     compiled = Function(function, rows[0])
     if not is_native:
         compiled.interpret()
@@ -71,7 +71,7 @@ def test_whatever_python_reads_the_results_are_its_own(name, is_native):
 
 
 def test_an_error_may_quote_a_value():
-    compiled = Function(as_tuple(refusing), -torch.ones(2))
+    compiled = Function(as_tuple(catch_formatted_error), -torch.ones(2))
     assert compiled(torch.tensor([[1.0, 2.0], [-1.0, -2.0], [3.0, 0.0]]))[0].tolist() == [
         -1,
         -3,
@@ -195,9 +195,9 @@ def recurrence(x):
 def test_a_python_loop_costs_memory_and_work_in_proportion_and_code_only_once():
     def cost(length):
         before = len(jit._ADDRESSES)
-        compiled = assert_like_torch(with_gradient(recurrence), torch.randn(1, length) / length)
+        compiled = assert_like_torch(append_gradient(recurrence), torch.randn(1, length) / length)
         program = compiled.runner(0, (0, 1)).program
-        assert "callback" not in operations(compiled)
+        assert "callback" not in list_operations(compiled)
         return compiled.size.work, program.size, len(program.table), len(jit._ADDRESSES) - before
 
     short, long = cost(150), cost(600)

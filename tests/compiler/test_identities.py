@@ -1,10 +1,10 @@
-"""However a normal density is written, its gradient is torch's, at little more than its cost."""
+"""However a normal density is written, its gradient is torch's, with few cubic operations."""
 
 from collections import Counter
 
 import pytest
 import torch
-from compiler.comparing import assert_like_torch, with_gradient
+from compiler.comparing import append_gradient, assert_like_torch
 from torch import linalg
 from torch.distributions import MultivariateNormal
 
@@ -15,7 +15,7 @@ SIDE = 20
 
 
 def covariance(x, side=SIDE):
-    """``x`` holds a mean, a length and a noise for each matrix."""
+    """Return covariance matrices. ``x`` holds a mean, a log length and a log noise for each."""
     places = torch.linspace(0, 3, side, dtype=x.dtype)
     length, noise = (x[..., k, None, None].exp() for k in (1, 2))
     return (-(places[:, None] - places).abs() / length).exp() + noise * torch.eye(side).to(x)
@@ -27,14 +27,14 @@ def log_diagonal(factor):
 
 def by_one_solve(matrix, r):
     factor = linalg.cholesky(matrix)
-    white = linalg.solve_triangular(factor, r, upper=False)
-    return white.square().sum((-2, -1)) / 2 + log_diagonal(factor)
+    whitened = linalg.solve_triangular(factor, r, upper=False)
+    return whitened.square().sum((-2, -1)) / 2 + log_diagonal(factor)
 
 
 def by_two_solves(matrix, r):
     factor = linalg.cholesky(matrix)
-    white = linalg.solve_triangular(factor, r, upper=False)
-    weights = linalg.solve_triangular(factor.mT, white, upper=True)
+    whitened = linalg.solve_triangular(factor, r, upper=False)
+    weights = linalg.solve_triangular(factor.mT, whitened, upper=True)
     return (r * weights).sum((-2, -1)) / 2 + log_diagonal(factor)
 
 
@@ -46,8 +46,8 @@ def by_cholesky_solve(matrix, r, upper=False):
 def by_older_names(matrix, r):
     # Torch 2.14 has removed the first of these.
     factor = (torch.cholesky if torch.__version__ < "2.14" else linalg.cholesky)(matrix)
-    white = torch.triangular_solve(r, factor.mT, transpose=True).solution
-    return white.square().sum((-2, -1)) / 2 + log_diagonal(factor)
+    whitened = torch.triangular_solve(r, factor.mT, transpose=True).solution
+    return whitened.square().sum((-2, -1)) / 2 + log_diagonal(factor)
 
 
 def as_distribution(name, parameter=lambda matrix: matrix):
@@ -72,14 +72,14 @@ def quadratic(r, weights):
 
 
 def count_distinct_lu_factors():
-    """Older releases of torch factor the same triangles for solve and slogdet, so one serves."""
+    """Return 1 if torch factors the same matrix for solve and slogdet, as older releases do."""
     matrix = torch.tensor([[4.0, 1.0], [2.0, 3.0]])
     for_solve = torch._linalg_solve_ex(matrix, matrix)[1]
     return 1 if torch.equal(for_solve, torch._linalg_slogdet(matrix)[2]) else 2
 
 
 FACTORED = {"cholesky": 1, "cholesky_adjoint": 1}
-# Each form, and the routines of cubic cost that it may take with its gradient
+# Each way to write the density comes with the cubic-cost operations that it and its gradient need.
 FORMS = {
     "covariance": (as_distribution("covariance_matrix"), FACTORED),
     "scale_tril": (as_distribution("scale_tril", linalg.cholesky), FACTORED),
@@ -106,7 +106,7 @@ FORMS = {
 }
 
 
-def cubic_routines(compiled, side=SIDE):
+def count_cubic_ops(compiled, side=SIDE):
     nodes = [node for node in toposort(compiled.traces[0].results) if node.parts]
     return Counter(
         node.op
@@ -131,7 +131,7 @@ def tolerance(dtype):
 )
 @pytest.mark.parametrize("name", FORMS)
 def test_a_normal_density(name, batch, vectors, dtype):
-    form, library_ops = FORMS[name]
+    form, expected_ops = FORMS[name]
     y = 100 + torch.randn(*batch, SIDE, vectors, dtype=dtype)
 
     def density(x):
@@ -139,8 +139,8 @@ def test_a_normal_density(name, batch, vectors, dtype):
 
     rows = torch.randn(2, *batch, 3, dtype=dtype) / 2
     assert (
-        cubic_routines(assert_like_torch(with_gradient(density), rows, **tolerance(dtype)))
-        == library_ops
+        count_cubic_ops(assert_like_torch(append_gradient(density), rows, **tolerance(dtype)))
+        == expected_ops
     )
 
 
@@ -150,8 +150,8 @@ def test_the_adjoint_of_a_factor_for_any_cotangent_across_its_blocks(side):
         return linalg.cholesky(covariance(x, side) + moves / side).sin()
 
     rows = torch.randn(2, 3) / 2, torch.randn(2, side, side) / 9
-    compiled = assert_like_torch(with_gradient(function), *rows, **tolerance(torch.float64))
-    assert cubic_routines(compiled, side) == FACTORED
+    compiled = assert_like_torch(append_gradient(function), *rows, **tolerance(torch.float64))
+    assert count_cubic_ops(compiled, side) == FACTORED
 
 
 def test_the_adjoint_is_as_accurate_as_torchs_on_an_ill_conditioned_matrix():
@@ -162,10 +162,11 @@ def test_the_adjoint_is_as_accurate_as_torchs_on_an_ill_conditioned_matrix():
         matrix = (-gaps / x[0].exp()).exp() + x[1].exp() * torch.eye(60).to(x)
         return by_one_solve(matrix, places.sin()[:, None].to(x))
 
-    assert_like_torch(with_gradient(density), torch.tensor([[0.0, -18.0]]), rtol=1e-5, atol=0)
+    assert_like_torch(append_gradient(density), torch.tensor([[0.0, -18.0]]), rtol=1e-5, atol=0)
 
 
 def nearly_the_adjoint(a, g, scale=0.5, below=-1, first=None, cut=torch.tril, other=None):
+    """Compute autograd's Cholesky backward pass. Each option spoils one part of the pattern."""
     factor = cut(a)
     inner = ((factor if first is None else first).mT @ g).tril()
     inner = (inner + (inner if other is None else other).tril(below).mT) * scale
@@ -177,11 +178,11 @@ def outer(a):
     return a[:, :1] @ a[:1]
 
 
-def with_diagonal(a, offset=0):
+def add_diagonal(a, offset=0):
     return outer(a).tril() + a[0, : SIDE - offset].diag(offset)
 
 
-def solved(a, b, upper=True, **options):
+def solve(a, b, upper=True, **options):
     return linalg.solve_triangular(a, b, upper=upper, **options)
 
 
@@ -194,18 +195,18 @@ LOOKALIKES = {
     "not triangular": lambda a, g: nearly_the_adjoint(a, g, cut=lambda a: a.tril(1)),
     "low rank": lambda a, g: ((outer(g) - 2 * outer(a).mT) @ a, a @ (g[:, :4] @ a[:4]).flip(0)),
     "scaled rows": lambda a, g: ((outer(g) * a[:, :1]) @ a, (outer(g) * a[0]) @ a),
-    "a triangle of low rank": lambda a, g: (outer(g).tril() @ a, a @ with_diagonal(g)),
-    "below": lambda a, g: [(solved(a, with_diagonal(g)) @ a.tril().mT).tril(k) for k in (-1, 0, 1)],
+    "a triangle of low rank": lambda a, g: (outer(g).tril() @ a, a @ add_diagonal(g)),
+    "below": lambda a, g: [(solve(a, add_diagonal(g)) @ a.tril().mT).tril(k) for k in (-1, 0, 1)],
     "below, of a lower one": lambda a, g: (
-        solved(a, with_diagonal(g), upper=False).tril(),
-        (with_diagonal(g) @ a.tril()).tril(),
-        solved(a, with_diagonal(g)).mT.tril(),
-        solved(a, with_diagonal(g), left=False).tril(),
+        solve(a, add_diagonal(g), upper=False).tril(),
+        (add_diagonal(g) @ a.tril()).tril(),
+        solve(a, add_diagonal(g)).mT.tril(),
+        solve(a, add_diagonal(g), left=False).tril(),
     ),
     "below, with another diagonal": lambda a, g: (
-        solved(a, with_diagonal(g, 1).mT).tril(),
-        solved(a, with_diagonal(g), unitriangular=True).tril(),
-        solved(a, outer(g).diagonal_scatter(g[0])).tril(),
+        solve(a, add_diagonal(g, 1).mT).tril(),
+        solve(a, add_diagonal(g), unitriangular=True).tril(),
+        solve(a, outer(g).diagonal_scatter(g[0])).tril(),
     ),
 }
 
@@ -213,4 +214,4 @@ LOOKALIKES = {
 @pytest.mark.parametrize("name", LOOKALIKES)
 def test_what_resembles_an_identity_keeps_its_own_values(name):
     a, g = torch.randn(2, 2, SIDE, SIDE)
-    assert_like_torch(with_gradient(LOOKALIKES[name]), a / 9 + torch.eye(SIDE), g)
+    assert_like_torch(append_gradient(LOOKALIKES[name]), a / 9 + torch.eye(SIDE), g)

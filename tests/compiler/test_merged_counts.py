@@ -11,7 +11,7 @@ from running import by_chain, run
 
 from pyro_hams import HAMS, predict
 from pyro_hams.compiler import compile_trace, size_of
-from pyro_hams.compiler.backends.llvm import blocked_sums as blocks
+from pyro_hams.compiler.backends.llvm import blocked_sums
 from pyro_hams.compiler.backends.torch.interpreter import Interpreted
 from pyro_hams.compiler.passes.sufficient_statistics import with_fewer_rows
 from pyro_hams.compiler.tracing.recorder import record
@@ -53,8 +53,12 @@ REDUCTIONS = {
 }
 
 
-def with_counts(data, counts):
-    """Beside the squared residuals, for which rows are made up and get fractional weights."""
+def make_counting_function(data, counts):
+    """Return a function that computes the counts and a sum of squared residuals.
+
+    The residuals' sufficient statistics are synthetic rows with fractional weights, which must not
+    make the counts inexact.
+    """
 
     def function(p):
         mean = p[0] + p[1] * data.x
@@ -66,8 +70,8 @@ def with_counts(data, counts):
     return function
 
 
-def points(dtype):
-    """Tenths make ties, which float32 and float64 break differently."""
+def make_points(dtype):
+    """Return points on a grid of tenths, whose ties float32 and float64 break differently."""
     return torch.tensor(np.random.default_rng(0).integers(-6, 7, (200, 3)) / 10, dtype=dtype) * (
         torch.tensor([1, 10, 1], dtype=dtype)
     )
@@ -94,7 +98,10 @@ GENERATED = (
 @settings(max_examples=80, deadline=None, derandomize=True)
 @given(*GENERATED)
 def test_merged_rows_give_the_same_counts(counts, size, dtype):
-    function, rows = with_counts(Rows(size, dtype, seed=size), counts), points(dtype)[:40]
+    function, rows = (
+        make_counting_function(Rows(size, dtype, seed=size), counts),
+        make_points(dtype)[:40],
+    )
     merged = with_fewer_rows(record(function, [rows[0]]))
     assert_same_counts(Interpreted(merged), function, rows)
 
@@ -103,21 +110,24 @@ def test_merged_rows_give_the_same_counts(counts, size, dtype):
 @given(*GENERATED)
 @example([("below", torch.bool, "sum in its dtype")], 500, torch.float32)
 def test_blocks_of_rows_give_the_same_counts(counts, size, dtype):
-    function, rows = with_counts(Rows(size, dtype, seed=size), counts), points(dtype)[:40]
+    function, rows = (
+        make_counting_function(Rows(size, dtype, seed=size), counts),
+        make_points(dtype)[:40],
+    )
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(blocks, "_LEAST_WORK", 0)
-        patch.setattr(blocks, "_BLOCK_BYTES", 0)
+        patch.setattr(blocked_sums, "_LEAST_WORK", 0)
+        patch.setattr(blocked_sums, "_BLOCK_BYTES", 0)
         assert_same_counts(compile_trace(record(function, [rows[0]])), function, rows)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("term", TERMS)
 def test_rows_are_still_merged_beside_a_count(term, dtype):
-    function = with_counts(Rows(3001, dtype, seed=0), [(term, dtype, "sum")])
-    plain = record(function, [points(dtype)[0]])
+    function = make_counting_function(Rows(3001, dtype, seed=0), [(term, dtype, "sum")])
+    plain = record(function, [make_points(dtype)[0]])
     work, merged = size_of(plain).work, with_fewer_rows(plain)
     assert size_of(merged).work < work / 10
-    assert_same_counts(compile_trace(merged), function, points(dtype))
+    assert_same_counts(compile_trace(merged), function, make_points(dtype))
 
 
 def test_a_predicted_count_of_merged_rows_is_exact():

@@ -2,34 +2,38 @@
 
 import pytest
 import torch
-from compiler.comparing import EDGES, assert_like_torch, with_gradient
+from compiler.comparing import EDGE_CASES, append_gradient, assert_like_torch
 from torch import linalg, special
 from torch.nn import functional as F
 
 DTYPES = pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
 
 
-def named(space, names):
-    return {name: getattr(space, name) for name in names.split()}
+def get_functions(module, names):
+    return {name: getattr(module, name) for name in names.split()}
 
 
 UNARY = {
-    **named(
+    **get_functions(
         torch, "neg abs sqrt rsqrt reciprocal floor ceil trunc round frac sign square exp exp2"
     ),
-    **named(torch, "expm1 log log2 log10 log1p sin cos tan asin acos atan sinh cosh tanh asinh"),
-    **named(torch, "acosh atanh erf erfc erfinv lgamma sigmoid logit relu nan_to_num"),
-    **named(torch, "isnan isinf isfinite isposinf isneginf logical_not"),
-    **named(special, "ndtr ndtri log_ndtr erfcx entr"),
-    **named(F, "softplus logsigmoid silu gelu elu leaky_relu hardtanh"),
+    **get_functions(
+        torch, "expm1 log log2 log10 log1p sin cos tan asin acos atan sinh cosh tanh asinh"
+    ),
+    **get_functions(torch, "acosh atanh erf erfc erfinv lgamma sigmoid logit relu nan_to_num"),
+    **get_functions(torch, "isnan isinf isfinite isposinf isneginf logical_not"),
+    **get_functions(special, "ndtr ndtri log_ndtr erfcx entr"),
+    **get_functions(F, "softplus logsigmoid silu gelu elu leaky_relu hardtanh"),
     **{f"power {p}": lambda x, p=p: x**p for p in (0, 1, 2, 3, 4, 0.5, -0.5, -1, -2, 1.7)},
     "clamp": lambda x: x.clamp(-0.5, 0.7),
     "to bool": lambda x: x.bool(),
     "from a number": lambda x: 2**x - (1 - x) / 3,
 }
 BINARY = {
-    **named(torch, "add sub mul div pow maximum minimum fmax fmin atan2 hypot logaddexp xlogy"),
-    **named(torch, "lt le gt ge eq ne logical_and logical_or logical_xor fmod remainder"),
+    **get_functions(
+        torch, "add sub mul div pow maximum minimum fmax fmin atan2 hypot logaddexp xlogy"
+    ),
+    **get_functions(torch, "lt le gt ge eq ne logical_and logical_or logical_xor fmod remainder"),
     "xlog1py": special.xlog1py,
     "where": lambda a, b: torch.where(a > b, a, 2 * b),
     "clamp": lambda a, b: a.clamp(min=b),
@@ -39,7 +43,7 @@ BINARY = {
 INDEX, MASK = torch.tensor([2, 0, 2, 1, -1]), torch.arange(20).view(4, 5) % 3 == 0
 
 
-def assigned(x):
+def assign_in_place(x):
     y = x.clone()
     y[1:3, ::2] = x[:2, :3].exp()
     y[0] += y[3]
@@ -51,7 +55,7 @@ def assigned(x):
     return y
 
 
-def filled_in_a_loop(x):
+def fill_in_a_loop(x):
     y = torch.zeros(5, 4, dtype=x.dtype)
     for t in range(1, 5):
         y[t] = y[t - 1].clone().tanh() + x[:, t]
@@ -90,41 +94,50 @@ SHAPED = {
     "integers": lambda x: [
         f((10 * x).long(), k) for f in (torch.floor_divide, torch.remainder) for k in (3, -1)
     ],
-    "assigned": assigned,
-    "filled in a loop": filled_in_a_loop,
+    "assigned": assign_in_place,
+    "filled in a loop": fill_in_a_loop,
     "mixed precision": lambda x: x.float() * 3 + x.double()[0, 0] * x,
     "empty": lambda x: (x[:0].sum(0), x[:, :0] @ x[:, :0].T, x[:0].exp()),
 }
 
 
-def positive(a):
+def make_positive_definite(a):
     return a @ a.mT / a.shape[-1] + torch.eye(a.shape[-1], dtype=a.dtype)
 
 
 def solve(a, b, upper, **options):
-    factor = linalg.cholesky(positive(a), upper=upper)
+    factor = linalg.cholesky(make_positive_definite(a), upper=upper)
     return linalg.solve_triangular(factor, b, upper=upper, **options)
 
 
 ALGEBRA = {
     "products": lambda a, b: (a @ b, a.mT @ b, b.mT @ a, a @ b[..., :1], b[..., :1].mT @ a),
     "einsum": lambda a, b: torch.einsum("...ij,...jk->...ki", a, b),
-    "cholesky": lambda a, b: linalg.cholesky(positive(a)) @ b,
+    "cholesky": lambda a, b: linalg.cholesky(make_positive_definite(a)) @ b,
     "lower": lambda a, b: (solve(a, b, False), solve(a, b[..., :1], False)),
     "upper": lambda a, b: (solve(a, b, True), solve(a, b[..., :1], True)),
     "from the right": lambda a, b: solve(a, b.mT, True, left=False),
     "unit": lambda a, b: solve(a / 9, b, False, unitriangular=True),
-    "cholesky_solve": lambda a, b: torch.cholesky_solve(b, linalg.cholesky(positive(a))),
-    "cholesky_inverse": lambda a, b: torch.cholesky_inverse(linalg.cholesky(positive(a))) @ b,
-    "solve": lambda a, b: linalg.solve(positive(a).flip(-1), b),
-    "solve, stored by columns": lambda a, b: linalg.solve(positive(a).flip(-1).mT, b),
-    "solve from the right": lambda a, b: linalg.solve(positive(a).flip(-1), b.mT, left=False),
-    "inverse": lambda a, b: linalg.inv(positive(a).flip(-1)) @ b,
-    "det": lambda a, b: (
-        linalg.det(positive(a).flip(-1) / 2),
-        linalg.det(positive(a).flip(-1).mT / 2),
+    "cholesky_solve": lambda a, b: torch.cholesky_solve(
+        b, linalg.cholesky(make_positive_definite(a))
     ),
-    "slogdet": lambda a, b: (*linalg.slogdet(positive(a).flip(-1)), positive(a).logdet()),
+    "cholesky_inverse": lambda a, b: (
+        torch.cholesky_inverse(linalg.cholesky(make_positive_definite(a))) @ b
+    ),
+    "solve": lambda a, b: linalg.solve(make_positive_definite(a).flip(-1), b),
+    "solve, stored by columns": lambda a, b: linalg.solve(make_positive_definite(a).flip(-1).mT, b),
+    "solve from the right": lambda a, b: linalg.solve(
+        make_positive_definite(a).flip(-1), b.mT, left=False
+    ),
+    "inverse": lambda a, b: linalg.inv(make_positive_definite(a).flip(-1)) @ b,
+    "det": lambda a, b: (
+        linalg.det(make_positive_definite(a).flip(-1) / 2),
+        linalg.det(make_positive_definite(a).flip(-1).mT / 2),
+    ),
+    "slogdet": lambda a, b: (
+        *linalg.slogdet(make_positive_definite(a).flip(-1)),
+        make_positive_definite(a).logdet(),
+    ),
 }
 
 
@@ -136,27 +149,27 @@ def tolerance(dtype):
 @pytest.mark.parametrize("name", UNARY)
 def test_unary(name, dtype):
     if (name, dtype) != ("gelu", torch.float32):  # There oneDNN gives NaN at infinity.
-        assert_like_torch(UNARY[name], torch.tensor([EDGES] * 2, dtype=dtype))
+        assert_like_torch(UNARY[name], torch.tensor([EDGE_CASES] * 2, dtype=dtype))
     rows = torch.randn(3, 21, dtype=dtype)
-    assert_like_torch(with_gradient(UNARY[name]), rows, **tolerance(dtype))
+    assert_like_torch(append_gradient(UNARY[name]), rows, **tolerance(dtype))
 
 
 @DTYPES
 @pytest.mark.parametrize("name", BINARY)
 def test_binary(name, dtype):
-    pairs = torch.cartesian_prod(*[torch.tensor(EDGES, dtype=dtype)] * 2).T[:, None]
+    pairs = torch.cartesian_prod(*[torch.tensor(EDGE_CASES, dtype=dtype)] * 2).T[:, None]
     if name in ("fmod", "remainder"):  # torch's own vector code gives NaN for huge quotients.
         pairs = pairs.clamp(-9, 9).round()
     assert_like_torch(BINARY[name], *pairs)
     rows = torch.randn(2, 3, 4, 5, dtype=dtype)
-    assert_like_torch(with_gradient(BINARY[name]), *rows, **tolerance(dtype))
+    assert_like_torch(append_gradient(BINARY[name]), *rows, **tolerance(dtype))
 
 
 @DTYPES
 @pytest.mark.parametrize("name", SHAPED)
 def test_shaped(name, dtype):
     rows = torch.randn(3, 4, 5, dtype=dtype)
-    assert_like_torch(with_gradient(SHAPED[name]), rows, **tolerance(dtype))
+    assert_like_torch(append_gradient(SHAPED[name]), rows, **tolerance(dtype))
 
 
 @pytest.mark.parametrize("name", "amax min argmax logsumexp softmax log_softmax sum".split())  # noqa: SIM905
@@ -172,18 +185,18 @@ def test_algebra(name, shape, dtype):
     torch.set_default_dtype(dtype)  # torch's gradient of det makes a number in the default dtype.
     a, b = torch.randn(2, *shape, shape[-1], dtype=dtype), torch.randn(2, *shape, 6, dtype=dtype)
     loose = {k: 10 * v for k, v in tolerance(dtype).items()}
-    assert_like_torch(with_gradient(ALGEBRA[name]), a, b, **loose)
+    assert_like_torch(append_gradient(ALGEBRA[name]), a, b, **loose)
 
 
 @pytest.mark.parametrize("rows", [1, 3, 70])
 @pytest.mark.parametrize("upper", [False, True])
 def test_a_large_matrix_that_all_rows_share(rows, upper):
-    factor = linalg.cholesky(positive(torch.randn(301, 301)), upper=upper)
+    factor = linalg.cholesky(make_positive_definite(torch.randn(301, 301)), upper=upper)
 
     def function(x):
         return factor[:, :-3] @ x[:-3], linalg.solve_triangular(factor, x[:, None], upper=upper)
 
-    compiled = assert_like_torch(with_gradient(function), torch.randn(rows, 301))
+    compiled = assert_like_torch(append_gradient(function), torch.randn(rows, 301))
     assert compiled.runner(0, (0, 1, 2)).program.shares_matrices
 
 
@@ -230,4 +243,4 @@ CALLBACKS = {
 
 @pytest.mark.parametrize("name", CALLBACKS)
 def test_an_operation_with_no_rule_calls_back(name):
-    assert_like_torch(with_gradient(CALLBACKS[name]), torch.randn(3, 4, 5), calls_back=True)
+    assert_like_torch(append_gradient(CALLBACKS[name]), torch.randn(3, 4, 5), calls_back=True)

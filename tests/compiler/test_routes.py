@@ -1,4 +1,4 @@
-"""By whichever route a value leaves torch's sight, a trace follows it or knows that it did not."""
+"""However a value reaches Python or C++, the trace follows it, guards on it or is refused."""
 
 import copy
 import ctypes
@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
-from compiler.comparing import as_tuple, assert_like_torch, operations, with_gradient
+from compiler.comparing import append_gradient, as_tuple, assert_like_torch, list_operations
 from torch.nn.utils.rnn import pack_padded_sequence
 
 from pyro_hams.compiler import Function, Untraceable
@@ -19,11 +19,11 @@ ROWS = torch.tensor([[-1.0, -2.0], [0.5, -1.0], [2.0, 3.0], [-0.3, 0.8], [1.0, 1
 
 
 def k(x):
-    """0, 1 or 2."""
+    """Return an index that depends on the input: 0, 1 or 2."""
     return (x > 0).sum()
 
 
-def written(write):
+def make_table_writer(write):
     def function(x):
         table = TABLE.clone()
         write(table, x)
@@ -70,7 +70,7 @@ ROUTES = {
     "nested list": lambda x: TABLE[k(x), [[k(x), 0], [1, 2]]],
     "list of flags": lambda x: TABLE[0, [x[0] > 0, x[0] <= 0, False, False]],
     "long list": lambda x: TABLE[[k(x)] * 40],
-    "list in a write": written(lambda t, x: t.__setitem__((0, [k(x), 3]), -1.0)),
+    "list in a write": make_table_writer(lambda t, x: t.__setitem__((0, [k(x), 3]), -1.0)),
     "slice": lambda x: TABLE[k(x) : k(x) + 1],
     "Tensor": lambda x: torch.Tensor([x[0], 1.0]),
     "Tensor of flags": lambda x: torch.Tensor([x[0] > 0]),
@@ -104,10 +104,10 @@ ROUTES = {
     "text": lambda x: x * len(str(x)),
     "membership": lambda x: x * (True in (x > 0)),
     "inside vmap": lambda x: torch.vmap(lambda row: row[..., [k(x), 0]])(TABLE),
-    "write to a row": written(lambda t, x: t[k(x)].__setitem__(0, -1.0)),
-    "add to a row": written(lambda t, x: t[k(x)].add_(x[0])),
-    "write to a row of a row": written(lambda t, x: t[k(x)][k(x)].zero_()),
-    "write with out": written(lambda t, x: torch.neg(TABLE[0], out=t[k(x)])),
+    "write to a row": make_table_writer(lambda t, x: t[k(x)].__setitem__(0, -1.0)),
+    "add to a row": make_table_writer(lambda t, x: t[k(x)].add_(x[0])),
+    "write to a row of a row": make_table_writer(lambda t, x: t[k(x)][k(x)].zero_()),
+    "write with out": make_table_writer(lambda t, x: torch.neg(TABLE[0], out=t[k(x)])),
     "read a row after a change": row_then_table_changed,
     "return a row after a change": row_returned_after_a_change,
     "shared with an array": through_an_array,
@@ -126,7 +126,7 @@ READS_A_REAL_NUMBER = {
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("is_native", [True, False])
 @pytest.mark.parametrize("name", ROUTES)
-def test_a_route_is_followed_or_refused(name, is_native):
+def test_a_graph_break_is_traced_or_refused(name, is_native):
     if name == "a dimension" and not TABLE.sum(torch.tensor(0)).dim():
         pytest.skip("this torch ignores a tensor that is given for a list of dimensions")
     function = as_tuple(ROUTES[name])
@@ -143,23 +143,23 @@ def test_a_route_is_followed_or_refused(name, is_native):
     assert not compiled.misses
 
 
-def filled_in_turn(x):
+def fill_in_turn(x):
     path = torch.ones(3)
     for t in range(3):
         path[t] = path[k(x)] + x[0]
     return path
 
 
-def described(x):
+def use_only_metadata(x):
     other = torch.ones(2).type_as(x).to(x).view_as(x).expand_as(x) + x.new_tensor([1.0, 2.0])
     return other * len(x) * x.numel() * x.dim() * x.is_contiguous() + x.new(2).zero_()
 
 
 @pytest.mark.parametrize(
-    "function", [lambda x: (TABLE * x[0])[0, [k(x), k(x) + 1, 0]], filled_in_turn, described]
+    "function", [lambda x: (TABLE * x[0])[0, [k(x), k(x) + 1, 0]], fill_in_turn, use_only_metadata]
 )
 def test_one_trace_serves_where_no_value_was_lost(function):
-    assert_like_torch(with_gradient(function), ROWS)
+    assert_like_torch(append_gradient(function), ROWS)
 
 
 @pytest.mark.parametrize("rows", [1, 3])
@@ -187,7 +187,7 @@ UNUSED = {
 
 @pytest.mark.parametrize("name", UNUSED)
 def test_work_that_no_result_uses_is_dropped(name):
-    assert_like_torch(with_gradient(lambda x: (UNUSED[name](x), x.exp())[1]), ROWS)
+    assert_like_torch(append_gradient(lambda x: (UNUSED[name](x), x.exp())[1]), ROWS)
 
 
 def test_unused_work_is_kept_if_its_shape_or_its_error_can_matter():
@@ -198,7 +198,7 @@ def test_unused_work_is_kept_if_its_shape_or_its_error_can_matter():
     with pytest.raises(RuntimeError, match="between 0 and 1"):
         Function(failing, ROWS[0])(ROWS)
     counting = Function(lambda x: (x * len((x > 0).nonzero()),), ROWS[0])
-    assert "callback" in operations(counting)
+    assert "callback" in list_operations(counting)
     torch.testing.assert_close(counting(ROWS)[0], ROWS * (ROWS > 0).sum(1, keepdim=True))
 
 
@@ -216,7 +216,7 @@ def test_the_positions_from_a_sort_are_still_checked_against_a_shorter_table():
     ],
 )
 def test_an_operation_is_random_only_if_its_dropout_is_on(layer):
-    assert_like_torch(with_gradient(lambda x: layer(x, 0.0)), ROWS, calls_back=True)
+    assert_like_torch(append_gradient(lambda x: layer(x, 0.0)), ROWS, calls_back=True)
     with pytest.raises(Untraceable, match="random"):
         Function(as_tuple(lambda x: layer(x, 0.5)), ROWS[0])
 

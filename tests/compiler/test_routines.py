@@ -1,10 +1,10 @@
-"""Losses, sorts, sparse products, spectra and convolutions give torch's values without torch."""
+"""Losses, sorts, sparse products, spectra and convolutions match torch without calling it."""
 
 import itertools
 
 import pytest
 import torch
-from compiler.comparing import EDGES, as_tuple, assert_like_torch, with_gradient
+from compiler.comparing import EDGE_CASES, append_gradient, as_tuple, assert_like_torch
 from torch import linalg
 from torch.nn import functional as F
 
@@ -25,7 +25,7 @@ def in_each_reduction(loss):
     return lambda x: [loss(x, reduction=reduction) for reduction in REDUCTIONS]
 
 
-def products_with(sparse):
+def make_sparse_products(sparse):
     def products(x):
         matrix = sparse(PATTERN.to(x.dtype))
         return (
@@ -40,7 +40,7 @@ def products_with(sparse):
     return products
 
 
-def with_repeated_indices(dense):
+def repeat_sparse_indices(dense):
     return torch.sparse_coo_tensor([[2, 0, 2], [1, 3, 1]], dense[2, 1:], dense.shape)
 
 
@@ -87,11 +87,11 @@ CASES = {
         torch.bucketize(x, torch.linspace(-1, 1, 300, dtype=x.dtype), out_int32=True),
     ),
     "block_diag": lambda x: torch.block_diag(x, x[0], x[0, 0], x[:0], x.T[:2], PATTERN.float()),
-    "coo": products_with(torch.Tensor.to_sparse),
-    "csr": products_with(torch.Tensor.to_sparse_csr),
-    "repeated indices": products_with(with_repeated_indices),
-    "no entries": products_with(lambda dense: (0 * dense).to_sparse()),
-    "one entry": products_with(lambda dense: (dense * (dense < 0)).to_sparse()),
+    "coo": make_sparse_products(torch.Tensor.to_sparse),
+    "csr": make_sparse_products(torch.Tensor.to_sparse_csr),
+    "repeated indices": make_sparse_products(repeat_sparse_indices),
+    "no entries": make_sparse_products(lambda dense: (0 * dense).to_sparse()),
+    "one entry": make_sparse_products(lambda dense: (dense * (dense < 0)).to_sparse()),
     "eigvalsh": lambda x: (linalg.eigvalsh(x[:, :4]), linalg.eigvalsh(x[:1, :1])),
     "eigh": lambda x: matrix_function(x[:, :4] + 3 * weights(x)[:4].diag(), "L"),
     "eigh of a batch": lambda x: matrix_function(x.view(5, 2, 2), "U"),
@@ -105,7 +105,7 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_values_and_gradients(name, dtype):
     rows = torch.randn(3, 4, 5, dtype=dtype)
-    assert_like_torch(with_gradient(CASES[name]), rows, **tolerance(dtype))
+    assert_like_torch(append_gradient(CASES[name]), rows, **tolerance(dtype))
 
 
 @DTYPES
@@ -121,10 +121,10 @@ def test_convolution(convolve, channels, stride, padding, dilation, groups, dtyp
 
     shapes = (2, channels, 21), (channels, channels // groups, 3), (channels,)
     rows = [torch.randn(2, *shape, dtype=dtype) for shape in shapes]
-    assert_like_torch(with_gradient(function), *rows, **tolerance(dtype))
+    assert_like_torch(append_gradient(function), *rows, **tolerance(dtype))
 
 
-AT_EDGES = {
+AT_EDGE_CASES = {
     "sort": lambda x: (*x.sort(stable=True), *x.sort(stable=True, descending=True)),
     "extremes": lambda x: (x.topk(2).values, x.kthvalue(3).values, *x.cummax(1), *x.cummin(1)),
     "median": lambda x: (*x.median(1), x.nanmedian(1).values, x.median()),
@@ -134,11 +134,11 @@ AT_EDGES = {
 
 
 @DTYPES
-@pytest.mark.parametrize("name", AT_EDGES)
+@pytest.mark.parametrize("name", AT_EDGE_CASES)
 def test_ties_infinities_and_nan(name, dtype):
     values = [0.0, 1.0, torch.inf, -torch.inf, torch.nan]
     assert_like_torch(
-        AT_EDGES[name], torch.tensor([[*itertools.product(values, repeat=4)]]).to(dtype)
+        AT_EDGE_CASES[name], torch.tensor([[*itertools.product(values, repeat=4)]]).to(dtype)
     )
 
 
@@ -164,7 +164,7 @@ def test_empty_tensors_are_left_to_torch():
 
 def test_a_binary_loss_is_capped_as_torchs_is():
     pairs = torch.cartesian_prod(*[torch.tensor([0.0, 1e-200, 0.3, 1.0])] * 2).T[:, None]
-    assert_like_torch(with_gradient(lambda p: F.binary_cross_entropy(p, pairs[1, 0])), pairs[0])
+    assert_like_torch(append_gradient(lambda p: F.binary_cross_entropy(p, pairs[1, 0])), pairs[0])
 
 
 @pytest.mark.parametrize(
@@ -185,14 +185,14 @@ def test_what_a_loss_refuses_raises_its_error(function, value):
 @pytest.mark.parametrize("scale", [0.0, 1e-9, 0.3, 20.0])
 def test_the_exponential_of_a_matrix_of_rates(scale, dtype):
     rates = torch.rand(2, 3, 7, 7, dtype=dtype) * scale
-    function = with_gradient(lambda a: (a - a.sum(-1).diag_embed()).matrix_exp())
+    function = append_gradient(lambda a: (a - a.sum(-1).diag_embed()).matrix_exp())
     assert_like_torch(function, rates, **{k: 10 * v for k, v in tolerance(dtype).items()})
 
 
 @DTYPES
 @pytest.mark.parametrize("back_end", [compile_trace, Interpreted])
 def test_no_entry_crashes_a_spectral_routine_or_passes_for_a_number(back_end, dtype):
-    entries = torch.tensor([*EDGES, torch.finfo(dtype).max], dtype=dtype)
+    entries = torch.tensor([*EDGE_CASES, torch.finfo(dtype).max], dtype=dtype)
     rows = torch.randn(len(entries), 30, 30, dtype=dtype)
     rows[:, 5, 2] = rows[:, 7, 7] = entries
     compiled = Function(lambda a: (linalg.eigvalsh(a), a.matrix_exp()), rows[0])

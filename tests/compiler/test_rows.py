@@ -1,17 +1,16 @@
-"""Sums over rows: fewer rows, and blocks of rows, give what the plain graph gives."""
+"""Sums over rows of data are unchanged by sufficient statistics, and by summing in blocks."""
 
 import numpy as np
 import pytest
 import torch
-from compiler.comparing import with_gradient
+from compiler.comparing import append_gradient
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch import distributions as td
 from torch.nn import functional as F
 
 from pyro_hams.compiler import Function, compile_trace, size_of
-from pyro_hams.compiler.backends.llvm import blocked_sums as blocks
-from pyro_hams.compiler.backends.llvm import runtime as running
+from pyro_hams.compiler.backends.llvm import blocked_sums, runtime
 from pyro_hams.compiler.backends.torch.interpreter import Interpreted
 from pyro_hams.compiler.ir.graph import toposort
 from pyro_hams.compiler.passes.sufficient_statistics import with_fewer_rows
@@ -48,7 +47,7 @@ def correlated(p, d):
     return td.MultivariateNormal(p[18:], scale_tril=root, validate_args=False).log_prob(d.Y)
 
 
-# Whatever the covariates
+# These sums have sufficient statistics whatever the covariates are.
 GAUSSIAN = {
     "mean": lambda p, d: normal(p[0], p[1].exp(), d.y),
     "regression": lambda p, d: normal(d.X @ p[:3] + p[3], p[4].exp(), d.y),
@@ -64,7 +63,7 @@ GAUSSIAN = {
     "collinear": lambda p, d: normal(p[0] * d.x + p[1] * (2 * d.x), p[2].exp(), d.y),
     "counts by group": lambda p, d: td.Poisson(p[:4][d.group].exp(), False).log_prob(d.count),
 }
-# Only where they repeat
+# These sums can be shortened only where rows of the data repeat.
 OTHERS = {
     "logistic": lambda p, d: (
         -F.binary_cross_entropy_with_logits(d.X @ p[:3] + p[4:8][d.group], d.coin, reduction="none")
@@ -79,7 +78,7 @@ OTHERS = {
     "cubic": lambda p, d: (d.x * p[0] + p[1]) * (d.x * p[2]) * (d.x + d.y * p[3]),
     "greatest": lambda p, d: (d.X @ p[:3]).amax().detach() * p[5],
 }
-# The rows' order matters, or one pass is not enough.
+# In these the order of the rows matters, or one pass over them is not enough.
 NEITHER = {
     "running sum": lambda p, d: (p[0] * d.x).cumsum(0).sin(),
     "neighbours": lambda p, d: (p[0] * d.x).sin().diff().square(),
@@ -91,12 +90,12 @@ NEITHER = {
 ALL = GAUSSIAN | OTHERS | NEITHER
 
 
-def points(dtype=torch.float64, count=3):
+def make_points(dtype=torch.float64, count=3):
     return torch.tensor(np.random.default_rng(1).normal(0, 0.7, (count, DIM)), dtype=dtype)
 
 
-def summed(term, data):
-    return with_gradient(lambda p: term(p, data).sum())
+def make_total(term, data):
+    return append_gradient(lambda p: term(p, data).sum())
 
 
 def by_torch(function, rows):
@@ -110,24 +109,24 @@ def assert_same(trace, function, rows, tolerance=1e-11):
 
 
 def is_in_blocks(trace):
-    return any(node.op == "blocks" for node in toposort(blocks.in_blocks(trace).results))
+    return any(node.op == "blocks" for node in toposort(blocked_sums.in_blocks(trace).results))
 
 
 @pytest.fixture
 def small_blocks(monkeypatch):
-    monkeypatch.setattr(blocks, "_LEAST_WORK", 0)
-    monkeypatch.setattr(blocks, "_BLOCK_BYTES", 0)
-    monkeypatch.setattr(running, "_BYTES_PER_THREAD", 1)
-    monkeypatch.setattr(running, "_SHORTEST_SHARED_CALL", 0.0)
+    monkeypatch.setattr(blocked_sums, "_LEAST_WORK", 0)
+    monkeypatch.setattr(blocked_sums, "_BLOCK_BYTES", 0)
+    monkeypatch.setattr(runtime, "_BYTES_PER_THREAD", 1)
+    monkeypatch.setattr(runtime, "_SHORTEST_SHARED_CALL", 0.0)
 
 
 @pytest.mark.parametrize("coarse", [False, True])
 @pytest.mark.parametrize("name", ALL)
 def test_fewer_rows_give_the_same_sums(name, coarse):
-    function = summed(ALL[name], Data(3001, coarse))
-    plain = record(function, points()[:1].unbind())
+    function = make_total(ALL[name], Data(3001, coarse))
+    plain = record(function, make_points()[:1].unbind())
     before, trace = size_of(plain).work, with_fewer_rows(plain)
-    assert_same(trace, function, points())
+    assert_same(trace, function, make_points())
     if name in GAUSSIAN or (coarse and name in OTHERS):
         assert size_of(trace).work < before / 10
     elif name in OTHERS.keys() - {"mixture"}:
@@ -137,10 +136,10 @@ def test_fewer_rows_give_the_same_sums(name, coarse):
 @pytest.mark.parametrize("rows", [3001, 3200])
 @pytest.mark.parametrize("name", ALL)
 def test_blocks_give_the_same_sums(small_blocks, name, rows):
-    function = summed(ALL[name], Data(rows, coarse=False))
-    plain = record(function, points()[:1].unbind())
+    function = make_total(ALL[name], Data(rows, coarse=False))
+    plain = record(function, make_points()[:1].unbind())
     assert is_in_blocks(plain) or name in NEITHER
-    assert_same(plain, function, points())
+    assert_same(plain, function, make_points())
 
 
 @settings(max_examples=25, deadline=None, derandomize=True)
@@ -151,22 +150,22 @@ def test_blocks_give_the_same_sums(small_blocks, name, rows):
 )
 def test_any_mix_of_sums_stays_the_same(names, rows, coarse):
     sets = [Data(rows + i // 2, coarse, seed=i // 2) for i in range(len(names))]
-    function = with_gradient(
+    function = append_gradient(
         lambda p: sum(ALL[n](p, d).sum() for n, d in zip(names, sets, strict=True))
     )
-    assert_same(Function(function, points()[0]).traces[0], function, points())
+    assert_same(Function(function, make_points()[0]).traces[0], function, make_points())
 
 
 @pytest.mark.parametrize("name", ["regression", "slopes", "logistic", "counts by group"])
 def test_float32_keeps_its_own_precision(name):
-    function = summed(ALL[name], Data(3001, True, torch.float32))
-    rows = points(torch.float32)
+    function = make_total(ALL[name], Data(3001, True, torch.float32))
+    rows = make_points(torch.float32)
     assert_same(Function(function, rows[0]).traces[0], function, rows, tolerance=2e-5)
 
 
 @pytest.mark.parametrize(("dtype", "mean"), [(torch.float32, 1e4), (torch.float64, 1e9)])
 def test_a_large_mean_costs_no_accuracy(dtype, mean):
-    """Beside sums in long doubles, from the same rounded data. Errors are in nats."""
+    """The reference is a sum in long doubles of the same rounded data. Errors are in nats."""
     data = Data(50_000, False, dtype)
     y = mean + data.y + 100 * data.x
     rows = torch.tensor([[mean + 0.004 * k, 100 + 0.003 * k] for k in range(3)], dtype=dtype)
@@ -174,7 +173,7 @@ def test_a_large_mean_costs_no_accuracy(dtype, mean):
     assert function.size.work < 100
     wide = [t.numpy().astype(np.longdouble) for t in (y, data.x, rows)]
     truth = ((wide[0] - wide[2][:, :1] - wide[2][:, 1:] * wide[1]) ** 2).sum(1) / 2
-    assert abs(function(rows)[0].numpy() - truth).max() < 0.002  # Float32's step at 25,000
+    assert abs(function(rows)[0].numpy() - truth).max() < 0.002  # This is one ulp at 25,000.
 
 
 def test_missing_outcomes_under_a_mask_stay_out():
@@ -184,7 +183,7 @@ def test_missing_outcomes_under_a_mask_stay_out():
     def function(p):
         return [torch.where(data.mask, (y - p[0]).square(), 0).sum()]
 
-    assert_same(Function(function, points()[0]).traces[0], function, points())
+    assert_same(Function(function, make_points()[0]).traces[0], function, make_points())
 
 
 def test_a_guard_on_every_row_still_fails_where_it_should(small_blocks):
@@ -201,8 +200,8 @@ def test_a_guard_on_every_row_still_fails_where_it_should(small_blocks):
 @pytest.mark.parametrize("lanes", [1, 3, 13, 40])
 @pytest.mark.parametrize("cached", [0, 2**40])
 def test_the_number_of_threads_changes_no_bit(monkeypatch, small_blocks, lanes, cached):
-    monkeypatch.setattr(running, "_CACHED_BYTES", cached)
-    function, rows = summed(OTHERS["network"], Data(20_001, False)), points(count=lanes)
+    monkeypatch.setattr(runtime, "_CACHED_BYTES", cached)
+    function, rows = make_total(OTHERS["network"], Data(20_001, False)), make_points(count=lanes)
     compiled, results = Function(function, rows[0]), []
     for threads in (1, 2, 5):
         with working(threads):
@@ -211,10 +210,10 @@ def test_the_number_of_threads_changes_no_bit(monkeypatch, small_blocks, lanes, 
     assert all(torch.equal(a, b) for each in results for a, b in zip(each, results[0], strict=True))
 
 
-def test_one_lane_is_helped(monkeypatch, small_blocks):
+def test_one_lane_starts_helper_threads(monkeypatch, small_blocks):
     started = []
-    monkeypatch.setattr(running, "_started", started.append)  # These helpers never arrive.
-    function, rows = summed(OTHERS["logistic"], Data(3001, False)), points(count=1)
+    monkeypatch.setattr(runtime, "_started", started.append)  # The threads never really start.
+    function, rows = make_total(OTHERS["logistic"], Data(3001, False)), make_points(count=1)
     with working(3):
         torch.testing.assert_close(Function(function, rows[0])(rows), by_torch(function, rows))
     assert len(started) == 2

@@ -1,4 +1,4 @@
-"""Native code beside other builds of BLAS, and in threads that outlive the main one."""
+"""Native code works with other builds of BLAS, after a fork, and after the main thread ends."""
 
 import subprocess
 import sys
@@ -10,11 +10,10 @@ import torch
 
 from pyro_hams import threads
 from pyro_hams.compiler import CompilationFailed, Function
-from pyro_hams.compiler.backends.llvm import jit, symbols
-from pyro_hams.compiler.backends.llvm import runtime as running
+from pyro_hams.compiler.backends.llvm import jit, runtime, symbols
 
 
-def factorised(x):
+def factorize(x):
     return (torch.linalg.cholesky(torch.eye(30) + x[:, None] * x),)
 
 
@@ -34,11 +33,15 @@ def test_with_64_bit_integers_there_is_no_native_code_for_linear_algebra(monkeyp
     monkeypatch.setattr(jit, "_NAMES", {i: "" for i in range(2 * 10**5)})
     symbols.linear_algebra.cache_clear()
     with pytest.raises(CompilationFailed, match="32-bit"):
-        Function(factorised, torch.ones(30))(torch.ones(2, 30))
+        Function(factorize, torch.ones(30))(torch.ones(2, 30))
 
 
 class OpenMPBlas:
-    """Its limit is the calling thread's, which torch reads too. It puts back its own number."""
+    """A mock of a BLAS built on OpenMP.
+
+    Its thread limit belongs to the calling thread, and torch reads the same one. When a limit ends,
+    it restores its own number of threads, not torch's.
+    """
 
     def __init__(self):
         self.limited, self.lib_controllers, self.num_threads = set(), [self], 3
@@ -60,10 +63,10 @@ class OpenMPBlas:
 def test_a_blas_built_on_openmp_leaves_the_chains_their_threads(monkeypatch):
     blas, before = OpenMPBlas(), torch.get_num_threads()
     monkeypatch.setattr(threads, "_blas_libraries", lambda _: blas)
-    monkeypatch.setattr(running, "_SHORTEST_SHARED_CALL", 0.0)
+    monkeypatch.setattr(runtime, "_SHORTEST_SHARED_CALL", 0.0)
     torch.set_num_threads(2)
     try:
-        Function(factorised, torch.ones(30))(torch.ones(4, 30))
+        Function(factorize, torch.ones(30))(torch.ones(4, 30))
         assert len(blas.limited) > 1
         assert torch.get_num_threads() == 2
     finally:

@@ -1,4 +1,4 @@
-"""Programs of sparse arithmetic, against the same arithmetic done one term at a time."""
+"""A ``SparseProgram`` agrees with the same arithmetic done one term at a time."""
 
 import numpy as np
 import pytest
@@ -22,7 +22,10 @@ INPUTS = 6
 
 
 def random_program(width, seed):
-    """Each turn fills ``width`` new slots with sums of unequal length, and as many quotients."""
+    """Return a program in which each turn fills ``width`` slots with sums, and as many with ratios.
+
+    The sums have unequal lengths.
+    """
     rng, size, phases = np.random.default_rng(seed), 1 + INPUTS, []
     for _ in range(2):
         turns = []
@@ -38,30 +41,30 @@ def random_program(width, seed):
     return SparseProgram(size, phases)
 
 
-def term_by_term(tables, inputs):
-    slots = [torch.ones(()), *inputs, *torch.zeros(tables.size - 1 - len(inputs))]
-    for each in tables.phases:
+def run_term_by_term(program, inputs):
+    slots = [torch.ones(()), *inputs, *torch.zeros(program.size - 1 - len(inputs))]
+    for each in program.phases:
         for k, c, i, j, divides, _ in sorted(zip(*each, strict=True), key=lambda term: term[-1]):
             slots[k] = slots[k] + float(c) * slots[i] * (1 / slots[j] if divides else slots[j])
     return torch.stack(slots)
 
 
-def applied(tables, source):
-    return tables(concatenate([source.full(1, (1,)), source]))
+def run_program(program, source):
+    return program(concatenate([source.full(1, (1,)), source]))
 
 
 @pytest.mark.parametrize("back_end", [compile_trace, Interpreted])
 @pytest.mark.parametrize("width", [1, 4, 40])
 def test_a_program_its_adjoint_and_the_adjoint_of_that(width, back_end):
-    tables, graph = random_program(width, seed=width), Graph(torch.device("cpu"))
-    sources = [new_input(graph, size, torch.float64) for size in (INPUTS, tables.size, INPUTS)]
-    slots = applied(tables, sources[0])
-    slope = gradient([(slots, sources[1])], sources[0])
-    product = gradient([(slope, sources[2])], sources[0])
+    program, graph = random_program(width, seed=width), Graph(torch.device("cpu"))
+    sources = [new_input(graph, size, torch.float64) for size in (INPUTS, program.size, INPUTS)]
+    slots = run_program(program, sources[0])
+    grad = gradient([(slots, sources[1])], sources[0])
+    product = gradient([(grad, sources[2])], sources[0])
     rows = [0.5 + torch.rand(3, source.size) for source in sources]
-    found = back_end(trace_between(sources, [slots, slope, product]))(*rows)
+    found = back_end(trace_between(sources, [slots, grad, product]))(*rows)
     for row, (x, weights, direction) in enumerate(zip(*rows, strict=True)):
-        values = term_by_term(tables, x.requires_grad_())
+        values = run_term_by_term(program, x.requires_grad_())
         (first,) = torch.autograd.grad(values, x, weights, create_graph=True)
         (second,) = torch.autograd.grad(first, x, direction)
         torch.testing.assert_close([each[row] for each in found], [values, first, second])
@@ -73,7 +76,7 @@ def test_shared_products_give_the_same_sums_with_a_smaller_adjoint():
     plain = SparseProgram(size, [phase(targets, rng.normal(size=400), *sources)])
     phases, end = with_shared_products(plain.phases[0], size)
     shared, x = SparseProgram(end, phases), torch.randn(INPUTS)
-    torch.testing.assert_close(term_by_term(shared, x)[:size], term_by_term(plain, x))
+    torch.testing.assert_close(run_term_by_term(shared, x)[:size], run_term_by_term(plain, x))
     counts = [sum(len(p.targets) for p in each.adjoint.phases) for each in (shared, plain)]
     assert counts == [400 + 2 * 16, 2 * 400]
 
@@ -82,4 +85,4 @@ def test_shared_products_give_the_same_sums_with_a_smaller_adjoint():
 def test_a_slot_out_of_range_never_reaches_native_code(slot):
     source = new_input(Graph(torch.device("cpu")), INPUTS, torch.float64)
     with pytest.raises(IndexError, match="a slot that it does not have"):
-        applied(SparseProgram(9, [phase(8, 1.0, slot, ONE)]), source)
+        run_program(SparseProgram(9, [phase(8, 1.0, slot, ONE)]), source)
