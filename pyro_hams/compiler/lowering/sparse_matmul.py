@@ -36,7 +36,7 @@ class SparseMatrix:
 
         def make_constant(array: Tensor) -> Value:
             key = array.dtype, blake2b(array.cpu().contiguous().numpy().data).digest()
-            node = graph.remembered(key, lambda: graph.make_constant(array.clone()))
+            node = graph.remembered(key, lambda: graph.constant(array.clone()))
             return of_constant(node, (len(array),)).unsqueeze(-1)
 
         coo = tensor.detach().to_sparse_coo().coalesce()
