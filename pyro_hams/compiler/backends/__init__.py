@@ -1,1 +1,1 @@
-"""Back ends, which run a graph as native code or through torch."""
+"""The back ends run a graph, either as native code (``llvm``) or through torch (``torch``)."""

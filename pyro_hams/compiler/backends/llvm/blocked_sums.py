@@ -1,8 +1,8 @@
-"""Take a long sum over rows a block at a time.
+"""Split a long sum over rows of data into blocks. This is loop tiling, for the cache and threads.
 
-A block goes forward and backward, for every lane, while it is in the cache, and threads can share
-out the blocks. Each block's totals are stored apart and then added in order, so the result does not
-depend on which thread took it.
+The forward and backward passes of a block run for every lane while its data are in the cache, and
+threads can divide the blocks among them. Each block's totals are stored separately and then added
+in order, so the result does not depend on which thread took which block.
 """
 
 from collections.abc import Hashable
@@ -14,42 +14,52 @@ import torch
 from torch import Tensor
 
 from pyro_hams.compiler.analysis.data_reductions import RowSum, Step, row_sums
-from pyro_hams.compiler.backends.llvm.loops import WIDEST
+from pyro_hams.compiler.backends.llvm.loops import MAX_WIDTH
 from pyro_hams.compiler.ir.graph import Graph, Node, Trace
 from pyro_hams.compiler.ir.library_ops import routine
 from pyro_hams.compiler.ir.rewriting import clone_graph, new_input, trace_between
 from pyro_hams.compiler.ir.values import REDUCTIONS, Value, of_constant, pointwise
 from pyro_hams.compiler.passes.rebuild_reduction import totals_over, with_totals
 
-_LEAST_WORK = 400_000  # Entries that a sum touches. Fewer stay in the cache, and are soon done.
-_BLOCK_BYTES = 2**15  # Of data and of results along the way. They then stay in the first cache.
-_LEAST_ROWS = 64  # Eight vectors, which hide the cost of adding up a vector's lanes
-_WORK_PER_TOTAL = 32  # A block zeroes, stores and adds each entry of its totals.
+# A sum that touches fewer entries than this stays in the cache and is quick, so it is not split.
+_LEAST_WORK = 400_000
+# A block's data and intermediate results aim at this size, which fits the L1 cache.
+_BLOCK_BYTES = 2**15
+_LEAST_ROWS = 64  # Eight vectors hide the cost of adding up a vector's elements.
+# A block zeroes, stores and adds each entry of its totals, so it should do at least this much work
+# for each of them.
+_WORK_PER_TOTAL = 32
 _FEWEST_BLOCKS = 4
-_PACKED: dict[Hashable, Tensor] = {}  # A model's energy, gradient and Hessian share one copy.
+# A model's energy, gradient and Hessian share one packed copy of each column of data.
+_PACKED: dict[Hashable, Tensor] = {}
 
 
-class Blocks:
-    """A routine whose ``trace`` takes its arguments, and then a block of each of ``data``."""
+class BlockedSum:
+    """The ``detail`` of a "blocks" node, which runs ``trace`` once for each block of rows.
+
+    The trace takes the node's arguments, and then one block of each tensor in ``data``.
+    """
 
     def __init__(self, trace: Trace, data: list[Tensor]) -> None:
         self.trace, self.data = trace, data
 
 
-class _Cut(NamedTuple):
+class _Tiling(NamedTuple):
     blocks: int
-    rows: int  # In each
+    rows: int  # Each block has this many rows.
 
 
 def in_blocks(trace: Trace) -> Trace:
+    """Return the trace with each sum over rows that is long enough computed block by block."""
     totals: list[tuple[Step, Value]] = []
     for part in row_sums(trace.results):
-        if cut := _cut(part):
-            totals += zip(part.totals, _totals(part, cut), strict=True)
+        if tiling := _choose_tiling(part):
+            totals += zip(part.totals, _build_totals(part, tiling), strict=True)
     return with_totals(trace, totals) if totals else trace
 
 
-def _cut(part: RowSum) -> _Cut | None:
+def _choose_tiling(part: RowSum) -> _Tiling | None:
+    """Choose the number and size of the blocks, or return None if the sum is too short."""
     work = sum(max(o.view.size for o in step.inputs) for step in part.steps)
     if work < _LEAST_WORK:
         return None
@@ -59,49 +69,55 @@ def _cut(part: RowSum) -> _Cut | None:
     size = live + sum(column.numel() * column.itemsize for column in part.columns.values())
     totals = sum(step.result.size for step in part.totals)
     wanted = max(part.rows * max(_BLOCK_BYTES / size, _WORK_PER_TOTAL * totals / work), _LEAST_ROWS)
-    near = range(WIDEST * int(wanted / 1.5 / WIDEST + 1), int(wanted * 1.5), WIDEST)
-    # Rows that are left over need code of their own.
-    rows = min(near, key=lambda rows: (part.rows % rows > 0, abs(rows - wanted)))
-    return _Cut(part.rows // rows, rows) if part.rows >= _FEWEST_BLOCKS * rows else None
+    candidates = range(MAX_WIDTH * int(wanted / 1.5 / MAX_WIDTH + 1), int(wanted * 1.5), MAX_WIDTH)
+    # Prefer a size that divides the rows, since leftover rows need code of their own.
+    rows = min(candidates, key=lambda rows: (part.rows % rows > 0, abs(rows - wanted)))
+    return _Tiling(part.rows // rows, rows) if part.rows >= _FEWEST_BLOCKS * rows else None
 
 
-def _totals(part: RowSum, cut: _Cut) -> list[Value]:
-    graph, inside = part.steps[0].node.graph, Graph(torch.device("cpu"))
+def _build_totals(part: RowSum, tiling: _Tiling) -> list[Value]:
+    """Build the sum's totals from a "blocks" node, and from the rows that fill no block."""
+    graph, block_graph = part.steps[0].node.graph, Graph(torch.device("cpu"))
     varying = [node for node in part.common if node.op != "constant"]
-    inputs = [new_input(inside, node.size, node.dtype) for node in varying]
+    inputs = [new_input(block_graph, node.size, node.dtype) for node in varying]
     given = dict(zip(varying, inputs, strict=True))
-    copies = clone_graph([Value(node, (node.size,)) for node in part.common], inside, given)
+    copies = clone_graph([Value(node, (node.size,)) for node in part.common], block_graph, given)
     common = {node: copy.node for node, copy in zip(part.common, copies, strict=True)}
 
-    data = [_packed(column, cut) for column in part.columns.values()]
-    streams = [
-        Value(Node(inside, "shared", (), each[0].numel(), each.dtype), tuple(each.shape[1:]))
+    data = [_pack_column(column, tiling) for column in part.columns.values()]
+    block_inputs = [
+        Value(Node(block_graph, "shared", (), each[0].numel(), each.dtype), tuple(each.shape[1:]))
         for each in data
     ]
-    columns = {key: each.moved(-1, 0) for key, each in zip(part.columns, streams, strict=True)}
-    block = trace_between([*inputs, *streams], totals_over(part, columns, common))
+    columns = {key: each.moved(-1, 0) for key, each in zip(part.columns, block_inputs, strict=True)}
+    block = trace_between([*inputs, *block_inputs], totals_over(part, columns, common))
     args = [
         Value(n, (n.size,)) if n.op != "shared" else Value(n, (n.size,)).copy() for n in varying
     ]
-    results = [((cut.blocks, total.size), total.dtype) for total in block.outputs]
-    by_block = routine("blocks", args, results, Blocks(block, data))
+    results = [((tiling.blocks, total.size), total.dtype) for total in block.outputs]
+    by_block = routine("blocks", args, results, BlockedSum(block, data))
 
-    how = [step.node.op if step.node.op in REDUCTIONS else "sum" for step in part.totals]
-    totals = [each.reduce(op, [0]) for op, each in zip(how, by_block, strict=True)]
-    if prod(cut) == part.rows:
+    reductions = [step.node.op if step.node.op in REDUCTIONS else "sum" for step in part.totals]
+    totals = [each.reduce(op, [0]) for op, each in zip(reductions, by_block, strict=True)]
+    if prod(tiling) == part.rows:
         return totals
-    last = {key: column[prod(cut) :].clone() for key, column in part.columns.items()}
-    columns = {key: of_constant(graph.constant(t), tuple(t.shape)) for key, t in last.items()}
-    rest = totals_over(part, columns, {node: node for node in part.common})
-    return [pointwise(REDUCTIONS[op], *pair) for op, *pair in zip(how, totals, rest, strict=True)]
+    leftover_rows = {key: column[prod(tiling) :].clone() for key, column in part.columns.items()}
+    columns = {
+        key: of_constant(graph.constant(t), tuple(t.shape)) for key, t in leftover_rows.items()
+    }
+    leftover_totals = totals_over(part, columns, {node: node for node in part.common})
+    return [
+        pointwise(REDUCTIONS[op], *pair)
+        for op, *pair in zip(reductions, totals, leftover_totals, strict=True)
+    ]
 
 
-def _packed(column: Tensor, cut: _Cut) -> Tensor:
-    """Block by block, with the rows last, where loops take them in vectors."""
-    blocks = column[: prod(cut)].unflatten(0, cut).movedim(1, -1)
+def _pack_column(column: Tensor, tiling: _Tiling) -> Tensor:
+    """Lay the data out block by block, with the rows last so that loops can vectorize over them."""
+    blocks = column[: prod(tiling)].unflatten(0, tiling).movedim(1, -1)
     if blocks.is_contiguous():
         return blocks
-    key = column.data_ptr(), column.shape, column.stride(), column.dtype, cut
+    key = column.data_ptr(), column.shape, column.stride(), column.dtype, tiling
     if key not in _PACKED:
         _PACKED[key] = blocks.contiguous()
         finalize(column.untyped_storage(), _PACKED.pop, key, None)

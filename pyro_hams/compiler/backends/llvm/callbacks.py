@@ -1,4 +1,4 @@
-"""Calls from native code back into Python."""
+"""Let native code call back into Python, for the work that it cannot do itself."""
 
 import ctypes
 import threading
@@ -13,18 +13,24 @@ from pyro_hams.compiler.ir.graph import Shape
 _SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p)
 
 
-class _Thread(threading.local):
-    # Models keep global state, so Python runs only on the thread that asked for the result.
+class _ThreadState(threading.local):
+    # Models keep global state, so Python runs only on the thread that asked for the result, and
+    # never on a helper thread.
     is_helper = False
+    # An exception cannot pass through native code, so it waits here for the runtime to raise it.
     error: BaseException | None = None
     calls = 0
 
 
-THREAD = _Thread()
+THREAD = _ThreadState()
 
 
-class Entry:
-    """A C function that runs ``function(args, results)``, to fill in the results."""
+class PythonCallback:
+    """A C function, at ``address``, that calls ``function(args, results)`` to fill in the results.
+
+    ``arrays`` gives the shape and dtype of each argument and then each result, and whether it lies
+    in the workspace. The C function sets its ``status`` to zero only if the call succeeds.
+    """
 
     def __init__(
         self,
@@ -39,10 +45,11 @@ class Entry:
                 THREAD.calls += 1
                 entries = (ctypes.c_int64 * len(arrays)).from_address(row)
                 tensors = [
-                    _tensor_at(entry + workspace * is_local, shape, dtype)
+                    _view_as_tensor(entry + workspace * is_local, shape, dtype)
                     for entry, (shape, dtype, is_local) in zip(entries, arrays, strict=True)
                 ]
-                # Copies, since the function may keep them, and the workspace will be reused.
+                # The arguments are copied, since the function may keep them, and the workspace will
+                # be reused.
                 function([tensor.clone() for tensor in tensors[:num_args]], tensors[num_args:])
                 ctypes.c_int32.from_address(status).value = 0
             except BaseException as error:
@@ -52,7 +59,7 @@ class Entry:
         self.address = ctypes.cast(self._function, ctypes.c_void_p).value or 0
 
 
-def _tensor_at(address: int, shape: Shape, dtype: torch.dtype) -> Tensor:
+def _view_as_tensor(address: int, shape: Shape, dtype: torch.dtype) -> Tensor:
     if not (size := prod(shape) * dtype.itemsize):
         return torch.empty(shape, dtype=dtype, device="cpu")
     return torch.frombuffer((ctypes.c_char * size).from_address(address), dtype=dtype).view(shape)

@@ -1,7 +1,9 @@
-"""Gather nodes into nests of loops, in time linear in their number.
+"""Fuse a graph's nodes into loop nests, in time linear in their number.
 
-A result that is used once is computed where it is used. Others join a recent nest of the same
-size. Nests stay small, so those of a Python loop repeat, and are compiled only once.
+An elementwise result that is used once is computed where it is used, so such nodes form expression
+trees. Each tree then joins a recent nest with as many iterations, if its dependencies allow, or
+starts a new one. Nests are kept small, so that the iterations of an unrolled Python loop give
+identical nests, which are compiled only once.
 """
 
 from collections import Counter
@@ -11,101 +13,120 @@ from itertools import pairwise
 from pyro_hams.compiler.ir.graph import Node, Shape, View, coalesced, dense_strides, toposort
 from pyro_hams.compiler.ir.values import POINTWISE, REDUCTIONS
 
-_LARGEST_TREE, _LARGEST_NEST = 16, 40  # Beyond these, values would spill from the registers.
+# With more nodes than these, values would spill from the registers.
+_LARGEST_TREE, _LARGEST_NEST = 16, 40
+# A tree may join only this many of the latest nests, which keeps the time linear.
 _NESTS_TRIED = 6
 
 
-class Nest:
-    """Nodes that run in the same loops, or else one routine.
+class LoopNest:
+    """Nodes that run in the same loops, or a single library operation if ``splits`` is None.
 
-    ``cuts`` holds the sizes of the blocks at which the loops must be divided.
+    ``splits`` holds the block sizes at which the flat range of iterations must be divided into
+    nested loops, so that every operand has a constant stride in each. For example, the splits {12,
+    4, 1} give loops of shape (3, 4).
     """
 
-    def __init__(self, nodes: list[Node], cuts: frozenset[int] | None) -> None:
-        self.nodes, self.cuts = nodes, cuts
+    def __init__(self, nodes: list[Node], splits: frozenset[int] | None) -> None:
+        self.nodes, self.splits = nodes, splits
 
     @property
     def shape(self) -> Shape:
-        assert self.cuts is not None
-        return tuple(outer // inner for outer, inner in pairwise(sorted(self.cuts, reverse=True)))
+        assert self.splits is not None
+        return tuple(outer // inner for outer, inner in pairwise(sorted(self.splits, reverse=True)))
 
 
-class Plan:
-    """The nests in running order. ``home`` maps a node to the one whose memory it takes over."""
+class FusionPlan:
+    """The loop nests that compute ``results``, in running order.
+
+    ``buffer_owner`` maps a node that works in place to the node whose memory it takes over. An
+    "update" writes into a "claim", which is a copy of the array to update. The plan leaves that
+    copy out if nothing else still needs the original.
+    """
 
     def __init__(self, results: Sequence[View]) -> None:
-        self.nests: list[Nest] = []
-        self.home: dict[Node, Node] = {}
+        self.nests: list[LoopNest] = []
+        self.buffer_owner: dict[Node, Node] = {}
         nodes = toposort(results)
         self._uses = Counter(arg.node for node in nodes for arg in node.args)
         self._uses.update(result.node for result in results)
-        self._unplaced = self._uses.copy()
+        self._unscheduled_uses = self._uses.copy()
         self._claimed = {node.args[0].node for node in nodes if node.op == "claim"}
+        # These give the index of the nest that computes a node, and of the last that reads it.
         self._made_in: dict[Node, int] = {}
         self._last_read_in: dict[Node, int] = {}
-        self._waiting: dict[Node, Nest] = {}
+        # These trees are not scheduled yet, since their one user may absorb them.
+        self._pending: dict[Node, LoopNest] = {}
         for node in nodes:
             self._add(node)
         for result in results:
-            self._settle(result.node)
+            self._flush(result.node)
 
     def _add(self, node: Node) -> None:
         if not node.args or (node.op == "copy" and not node.size):
             return
         if node.op == "part":
             self._made_in[node] = self._made_in[node.args[0].node]
-        elif node.op == "claim" and self._may_take_over(node.args[0]):
+        elif node.op == "claim" and self._can_update_in_place(node.args[0]):
             source = node.args[0].node
-            self.home[node] = self.home.get(source, source)
+            self.buffer_owner[node] = self.buffer_owner.get(source, source)
             self._made_in[node] = max(self._made_in[source], self._last_read_in.get(source, -1))
         elif is_elementwise(node) or node.op in REDUCTIONS or node.op == "update":
-            tree = self._tree(node)
+            tree = self._grow_tree(node)
             reads_claimed = any(arg.node in self._claimed for arg in node.args)
             can_wait = is_elementwise(node) and node.op != "claim" and not reads_claimed
             if can_wait and self._uses[node] == 1:
-                self._waiting[node] = tree
+                self._pending[node] = tree
             else:
-                self._place(tree)
+                self._schedule(tree)
             if node.op == "update":
-                self.home[node] = self.home.get(node.args[0].node, node.args[0].node)
+                self.buffer_owner[node] = self.buffer_owner.get(
+                    node.args[0].node, node.args[0].node
+                )
         else:
             for arg in node.args:
-                self._settle(arg.node)
-            self._place(Nest([node], None))
+                self._flush(arg.node)
+            self._schedule(LoopNest([node], None))
 
-    def _may_take_over(self, source: View) -> bool:
-        if not source.is_whole or not source.node.args or self._unplaced[source.node] > 1:
+    def _can_update_in_place(self, source: View) -> bool:
+        """Return whether this is the last use of a computed array, and if so schedule the array."""
+        if not source.is_whole or not source.node.args or self._unscheduled_uses[source.node] > 1:
             return False
-        self._settle(source.node)
+        self._flush(source.node)
         return True
 
-    def _tree(self, node: Node) -> Nest:
-        tree = Nest([node], _cuts(node))
-        for place, arg in enumerate(node.args):
-            if (below := self._waiting.get(arg.node)) is None:
+    def _grow_tree(self, node: Node) -> LoopNest:
+        """Absorb the arguments' pending trees where they fit, and schedule the others."""
+        tree = LoopNest([node], _find_splits(node))
+        for position, arg in enumerate(node.args):
+            if (subtree := self._pending.get(arg.node)) is None:
                 continue
-            fits = len(tree.nodes) + len(below.nodes) <= _LARGEST_TREE
-            if fits and is_fusable(node, place) and (cuts := _joined(tree, below)):
-                tree = Nest(self._waiting.pop(arg.node).nodes + tree.nodes, cuts)
+            fits = len(tree.nodes) + len(subtree.nodes) <= _LARGEST_TREE
+            if fits and is_fusable(node, position) and (splits := _merge_splits(tree, subtree)):
+                tree = LoopNest(self._pending.pop(arg.node).nodes + tree.nodes, splits)
             else:
-                self._settle(arg.node)
+                self._flush(arg.node)
         return tree
 
-    def _settle(self, node: Node) -> None:
-        if node in self._waiting:
-            self._place(self._waiting.pop(node))
+    def _flush(self, node: Node) -> None:
+        """Schedule the node's tree if it is still pending."""
+        if node in self._pending:
+            self._schedule(self._pending.pop(node))
 
-    def _place(self, tree: Nest) -> None:
+    def _schedule(self, tree: LoopNest) -> None:
+        """Add the tree to the earliest recent nest that can take it, or else append it."""
         earliest = max(len(self.nests) - _NESTS_TRIED, 0)
         for node in tree.nodes:
-            for place, arg in enumerate(node.args):
+            for position, arg in enumerate(node.args):
                 if (made := self._made_in.get(arg.node)) is not None:
-                    is_in_place = arg.node in self.home
-                    earliest = max(earliest, made + (is_in_place or not is_fusable(node, place)))
+                    is_in_place = arg.node in self.buffer_owner
+                    earliest = max(earliest, made + (is_in_place or not is_fusable(node, position)))
         for number in range(earliest, len(self.nests)):
             nest = self.nests[number]
-            if len(nest.nodes) + len(tree.nodes) <= _LARGEST_NEST and (cuts := _joined(nest, tree)):
-                nest.nodes, nest.cuts = nest.nodes + tree.nodes, cuts
+            if len(nest.nodes) + len(tree.nodes) <= _LARGEST_NEST and (
+                splits := _merge_splits(nest, tree)
+            ):
+                nest.nodes, nest.splits = nest.nodes + tree.nodes, splits
                 break
         else:
             number = len(self.nests)
@@ -113,7 +134,7 @@ class Plan:
         for node in tree.nodes:
             self._made_in[node] = number
             for arg in node.args:
-                self._unplaced[arg.node] -= 1
+                self._unscheduled_uses[arg.node] -= 1
                 self._last_read_in[arg.node] = max(self._last_read_in.get(arg.node, -1), number)
 
 
@@ -121,50 +142,54 @@ def is_elementwise(node: Node) -> bool:
     return node.op in POINTWISE or node.op in ("gather", "claim")
 
 
-def is_fusable(node: Node, place: int) -> bool:
-    """Whether this argument can pass in a register, entry by entry."""
-    arg = node.args[place]
-    needs_memory = node.parts or (not place and node.op in ("gather", "update"))
+def is_fusable(node: Node, position: int) -> bool:
+    """Return whether the argument at ``position`` can be passed in a register, entry by entry."""
+    arg = node.args[position]
+    needs_memory = node.parts or (not position and node.op in ("gather", "update"))
     return not needs_memory and is_elementwise(arg.node) and arg.is_whole
 
 
-def loop_shape(node: Node) -> Shape:
+def get_loop_shape(node: Node) -> Shape:
     return node.args[-1].shape
 
 
-def written_strides(node: Node) -> Shape:
+def get_output_strides(node: Node) -> Shape:
+    """Return the strides, over the node's loop shape, at which it writes its result."""
     if node.op == "update":
         return node.detail.strides
-    return node.detail if node.op in REDUCTIONS else dense_strides(loop_shape(node))
+    return node.detail if node.op in REDUCTIONS else dense_strides(get_loop_shape(node))
 
 
-def _cuts(node: Node) -> frozenset[int]:
-    shape = loop_shape(node)
+def _find_splits(node: Node) -> frozenset[int]:
+    """Return the fewest splits that give each of the node's operands constant strides."""
+    shape = get_loop_shape(node)
     read = [arg.strides for arg in node.args[node.op == "update" :]]
     dense = dense_strides(shape)
-    ends = coalesced(shape, [*read, written_strides(node)])
+    ends = coalesced(shape, [*read, get_output_strides(node)])
     return frozenset([node.args[-1].size, 1, *[dense[dim] for dim in ends]])
 
 
-def _joined(a: Nest, b: Nest) -> frozenset[int] | None:
-    if a.cuts is None or b.cuts is None or max(a.cuts) != max(b.cuts):
+def _merge_splits(a: LoopNest, b: LoopNest) -> frozenset[int] | None:
+    """Return the splits of the two nests fused, or None if no loops suit both."""
+    if a.splits is None or b.splits is None or max(a.splits) != max(b.splits):
         return None
-    cuts = a.cuts | b.cuts
-    return None if any(outer % inner for inner, outer in pairwise(sorted(cuts))) else cuts
+    splits = a.splits | b.splits
+    return None if any(outer % inner for inner, outer in pairwise(sorted(splits))) else splits
 
 
-def strides_in(nest: Nest, shape: Shape, strides: Shape) -> Shape:
-    """The strides of a view over ``shape``, for the nest's own loops."""
-    assert nest.cuts is not None
+def map_strides_to_nest(nest: LoopNest, shape: Shape, strides: Shape) -> Shape:
+    """Convert the strides of a view over ``shape`` to strides over the nest's own loops."""
+    assert nest.splits is not None
     units = [
         (unit, stride) for unit, stride in zip(dense_strides(shape), strides, strict=True) if unit
     ]
-    found = []
-    for block in sorted(nest.cuts, reverse=True)[1:]:
-        # Dimensions that the view walks as one may be divided anywhere.
+    nest_strides = []
+    for block in sorted(nest.splits, reverse=True)[1:]:
+        # The splits may fall anywhere inside dimensions that the view walks as one, so write each
+        # block size in the mixed radix of ``shape``, and add up its digits' strides.
         distance = 0
         for unit, step in units:
             digit, block = divmod(block, unit)
             distance += digit * step
-        found.append(distance)
-    return tuple(found)
+        nest_strides.append(distance)
+    return tuple(nest_strides)

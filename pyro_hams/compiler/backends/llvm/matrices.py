@@ -1,94 +1,112 @@
-"""Matrices in native code: where they lie, loops along their lines, and calls of BLAS and LAPACK.
+"""Describe matrices in native code, and emit vector loops over them and calls of BLAS and LAPACK.
 
-Those take matrices by columns, so a matrix stored by rows is its own transpose to them.
+BLAS and LAPACK expect column-major matrices, so they see a row-major one as its transpose.
 """
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from pyro_hams.compiler.backends.llvm.ir_builder import Code, Register, bytes_of
+from pyro_hams.compiler.backends.llvm.ir_builder import IRBuilder, Register, sizeof
 from pyro_hams.compiler.backends.llvm.symbols import linear_algebra
 
-_WIDTHS = (32, 8, 0)  # Four vectors at once hide the latency of a sum; narrower ones finish it.
+# A loop first takes four vectors at once, which hides the latency of a sum. Single vectors and then
+# scalars finish it.
+_WIDTHS = (32, 8, 0)
 
 
-class Matrix(NamedTuple):
-    """``by_rows`` says whether rows or columns are contiguous, ``gap`` entries apart."""
+class MatrixRef(NamedTuple):
+    """The address and layout of a matrix.
 
-    at: Register
+    Its *lines* are its rows if it is row-major, and otherwise its columns. Each line is contiguous,
+    and they start ``leading_dim`` entries apart. ``line`` and ``entry`` return addresses.
+    """
+
+    address: Register
     kind: str
     rows: int
     columns: int
-    by_rows: bool
-    gap: int
+    is_row_major: bool
+    leading_dim: int
 
     def line(self, index: Register) -> Register:
-        return self.at.at(index * self.gap, self.kind)
+        return self.address.at(index * self.leading_dim, self.kind)
 
-    def entry(self, line: Any, place: Any) -> Register:
-        return self.line(line).at(place, self.kind)
+    def entry(self, line: Any, position: Any) -> Register:
+        return self.line(line).at(position, self.kind)
 
 
-class Lanes(NamedTuple):
-    code: Code
-    number: Register
+class LaneGroup(NamedTuple):
+    """The ``size`` lanes that one call of a kernel serves, ``spacing`` bytes apart."""
+
+    code: IRBuilder
+    size: Register
     spacing: Register
 
-    def each(self, body: Callable[..., Any], *pointers: Register) -> None:
-        self.code.loop(
-            0, self.number, 1, lambda n: body(*(p.at(n * self.spacing) for p in pointers))
-        )
+    def loop(self, body: Callable[..., Any], *pointers: Register) -> None:
+        """Run ``body`` for each lane, with the pointers moved into that lane's workspace."""
+        self.code.loop(0, self.size, 1, lambda n: body(*(p.at(n * self.spacing) for p in pointers)))
 
-    def gap(self, kind: str) -> Register:
-        return self.spacing / bytes_of(kind)
+    def get_stride(self, kind: str) -> Register:
+        """Return the distance between the lanes' workspaces, in entries of type ``kind``."""
+        return self.spacing / sizeof(kind)
 
 
-def fortran(code: Code, name: str, kind: str, *args: Any) -> None:
-    def by_address(arg: Any) -> Register:
+def call_fortran(code: IRBuilder, name: str, kind: str, *args: Any) -> None:
+    """Call a BLAS or LAPACK routine. ``name`` lacks the "s" or "d", which ``kind`` decides.
+
+    Every argument is passed by reference: a string as a character, a float as a real of type
+    ``kind``, and an integer in 32 bits.
+    """
+
+    def pass_by_reference(arg: Any) -> Register:
         if isinstance(arg, Register):
-            return arg if arg.kind == "ptr" else code.slot(arg.convert("trunc", "i32"))
+            return arg if arg.kind == "ptr" else code.copy_to_stack(arg.convert("trunc", "i32"))
         if isinstance(arg, str):
-            return code.slot(code.number(ord(arg), "i8"))
-        return code.slot(code.number(arg, kind if isinstance(arg, float) else "i32"))
+            return code.copy_to_stack(code.constant(ord(arg), "i8"))
+        return code.copy_to_stack(code.constant(arg, kind if isinstance(arg, float) else "i32"))
 
     address = linear_algebra(("d" if kind == "double" else "s") + name)
-    code.call(address, [by_address(arg) for arg in args], "void")
+    code.call(address, [pass_by_reference(arg) for arg in args], "void")
 
 
-def dot(code: Code, kind: str, a: Register, b: Register, start: Any, stop: Any) -> Register:
-    """The sum of products from ``start`` to ``stop``."""
+def dot(code: IRBuilder, kind: str, a: Register, b: Register, start: Any, stop: Any) -> Register:
+    """Return the dot product of entries ``start`` to ``stop`` of two arrays."""
     sums = []
     for width in _WIDTHS:
-        end = _whole_vectors(code, start, stop, width)
+        end = _find_vector_end(code, start, stop, width)
 
         def add(i: Register, total: Register, width: int = width) -> list[Register]:
             x, y = (p.at(i, kind).load(kind, width) for p in (a, b))
-            return [x.times_plus(y, total)]
+            return [x.multiply_add(y, total)]
 
-        (total,) = code.loop(start, end, width or 1, add, [code.number(0, kind, width)])
-        sums.append(total.folded(Register.__add__))
+        (total,) = code.loop(start, end, width or 1, add, [code.constant(0, kind, width)])
+        sums.append(total.reduce(Register.__add__))
         start = end
     return sums[0] + sums[1] + sums[2]
 
 
 def add_multiple(
-    code: Code, target: Register, factor: Register, a: Register, start: Any, stop: Any
+    code: IRBuilder, target: Register, factor: Register, a: Register, start: Any, stop: Any
 ) -> None:
+    """Add ``factor * a`` to entries ``start`` to ``stop`` of ``target``, like BLAS's ``axpy``."""
     kind = factor.kind
     for width in _WIDTHS:
-        end, spread = _whole_vectors(code, start, stop, width), factor.spread(width)
+        end, factors = _find_vector_end(code, start, stop, width), factor.splat(width)
 
-        def add(i: Register, width: int = width, spread: Register = spread) -> None:
-            place = target.at(i, kind)
-            place.store(a.at(i, kind).load(kind, width).times_plus(spread, place.load(kind, width)))
+        def add(i: Register, width: int = width, factors: Register = factors) -> None:
+            address = target.at(i, kind)
+            address.store(
+                a.at(i, kind).load(kind, width).multiply_add(factors, address.load(kind, width))
+            )
 
         code.loop(start, end, width or 1, add)
         start = end
 
 
-def _whole_vectors(code: Code, start: Any, stop: Any, width: int) -> Register:
-    return code.integer(start) + ((code.integer(stop) - start) & -(width or 1))
+def _find_vector_end(code: IRBuilder, start: Any, stop: Any, width: int) -> Register:
+    """Return where the last whole vector between ``start`` and ``stop`` ends."""
+    return code.as_register(start) + ((code.as_register(stop) - start) & -(width or 1))
 
 
-def copy_matrix(code: Code, target: Register, source: Register, like: Matrix) -> None:
-    code.copy(target, source, like.rows * like.columns * bytes_of(like.kind))
+def copy_matrix(code: IRBuilder, target: Register, source: Register, like: MatrixRef) -> None:
+    code.copy(target, source, like.rows * like.columns * sizeof(like.kind))

@@ -1,4 +1,7 @@
-"""The addresses of functions in the C library and in SciPy."""
+"""Find the addresses of the functions that native code calls in the C library and in SciPy.
+
+SciPy's Cython modules export theirs as capsules, and a capsule's name is its C signature.
+"""
 
 import ctypes
 import re
@@ -7,7 +10,8 @@ from functools import cache
 from importlib import import_module
 from typing import Any
 
-# Each argument points to a character, an integer or a real number.
+# Each routine has its library and a letter for each argument, which points to a character (c), an
+# integer (i) or a real number (r).
 _ROUTINES = {
     "gemm": ("blas", "cciiirririrri"),
     "trsm": ("blas", "cccciirriri"),
@@ -16,33 +20,38 @@ _ROUTINES = {
     "syevd": ("lapack", "ccirirriiii"),
     "getrs": ("lapack", "ciiriirii"),
 }
-_MODULE_PREFIX = re.compile(r"__pyx_t_\w+?cython_(blas|lapack)_")  # Of SciPy's types s and d
+# Cython puts this prefix on the names of SciPy's real types, s and d.
+_MODULE_PREFIX = re.compile(r"__pyx_t_\w+?cython_(blas|lapack)_")
 
 
 @cache
-def c_function(name: str) -> int | None:
+def find_c_function(name: str) -> int | None:
+    """Return the address of a function in the C library, or None if it has no such function."""
     library = ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None)
     found = getattr(library, name, None)
     return found and ctypes.cast(found, ctypes.c_void_p).value
 
 
 @cache
-def special_function(name: str, arguments: int) -> int:
-    """SciPy's form for doubles. It takes one more argument, an integer that it ignores."""
+def find_special_function(name: str, arguments: int) -> int:
+    """Return the address of a function of ``scipy.special`` on doubles.
+
+    The function takes one more argument, an integer that it ignores.
+    """
     exported = import_module("scipy.special.cython_special").__pyx_capi__
     wanted = f"double ({'double, ' * arguments}int __pyx_skip_dispatch)".encode()
     for key, capsule in exported.items():
         is_named = key.removeprefix("__pyx_fuse_").lstrip("0123456789_") == name
         if is_named and _signature(capsule) == wanted:
-            return _address(capsule)
+            return _get_address(capsule)
     raise LookupError(f"SciPy exports no {name}")
 
 
 @cache
 def linear_algebra(name: str) -> int:
-    """A routine of BLAS or LAPACK, if it takes the arguments that native code passes.
+    """Return the address of a BLAS or LAPACK routine, after checking its signature.
 
-    SciPy may be built for 64-bit integers, and would then read and write beyond ours.
+    SciPy may be built for 64-bit integers, and would then read and write beyond our 32-bit ones.
     """
     library, letters = _ROUTINES[name[1:]]
     capsule = import_module(f"scipy.linalg.cython_{library}").__pyx_capi__[name]
@@ -51,7 +60,7 @@ def linear_algebra(name: str) -> int:
     found = _MODULE_PREFIX.sub("", _signature(capsule).decode())
     if found != wanted:
         raise LookupError(f"SciPy's {name} does not take 32-bit integers as expected: {found}")
-    return _address(capsule)
+    return _get_address(capsule)
 
 
 def _signature(capsule: Any) -> bytes:
@@ -59,6 +68,6 @@ def _signature(capsule: Any) -> bytes:
     return prototype(("PyCapsule_GetName", ctypes.pythonapi))(capsule)
 
 
-def _address(capsule: Any) -> int:
+def _get_address(capsule: Any) -> int:
     prototype = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
     return prototype(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, _signature(capsule))

@@ -1,1 +1,1 @@
-"""The back end that runs a graph with torch's own operations, on any device."""
+"""This back end runs a graph with torch's own operations, on any device."""

@@ -1,6 +1,7 @@
 """Run a trace on a batch with torch's own operations, on any device.
 
-Each node is a contiguous ``(rows, size)`` tensor, with one row if it is the same for all.
+Each node's value is a contiguous ``(rows, size)`` tensor, which has only one row if it is the same
+for the whole batch.
 """
 
 from collections.abc import Sequence
@@ -9,12 +10,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyro_hams.compiler.backends.torch.batched_ops import IN_TORCH
+from pyro_hams.compiler.backends.torch.batched_ops import BATCHED_OPS
 from pyro_hams.compiler.ir.graph import Node, Trace, View, toposort
 from pyro_hams.compiler.ir.values import POINTWISE, REDUCTIONS, entries_of
 
 
 class Interpreted:
+    """A trace that runs node by node, and frees each value after its last use."""
+
     def __init__(self, trace: Trace) -> None:
         self.trace = trace
         nodes = toposort(trace.results)
@@ -25,18 +28,18 @@ class Interpreted:
             for node in nodes
             if node.op == "constant"
         }
-        self._places = {
-            node: self._places_of(node) for node in nodes if node.op in ("gather", "update")
+        self._indices = {
+            node: self._compute_indices(node) for node in nodes if node.op in ("gather", "update")
         }
         last_user = {arg.node: node for node in self._steps for arg in node.args}
         last_user |= {view.node: view.node for view in trace.results}
-        self._spent = {
+        self._dead_after = {
             node: {arg.node for arg in node.args if last_user[arg.node] is node}
             for node in self._steps
         }
 
     def __call__(self, *inputs: Tensor) -> list[Tensor]:
-        """The trace's results for each row."""
+        """Return the trace's results for each row."""
         rows, known = len(inputs[0]), dict(self._constants)
         for view, tensor in zip(self.trace.inputs, inputs, strict=True):
             known[view.node] = tensor.detach().reshape(rows, view.size).contiguous()
@@ -46,28 +49,30 @@ class Interpreted:
                 node.parts or [node], found if node.parts else [found], strict=True
             ):
                 known[made] = tensor.to(made.dtype).reshape(len(tensor), made.size).contiguous()
-            for spent in self._spent[node]:
-                del known[spent]
-        # Copies, since the caller may write to them, and a node may be a constant or an input.
+            for dead in self._dead_after[node]:
+                del known[dead]
+        # The results are copied, since the caller may write to them, and a node may be a constant
+        # or an input.
         return [
             known[view.node].expand(rows, -1).clone().reshape(rows, *view.shape)
             for view in self.trace.results
         ]
 
-    def _places_of(self, node: Node) -> Tensor:
+    def _compute_indices(self, node: Node) -> Tensor:
+        """Return the flat indices that a gather or an update visits, before its dynamic offsets."""
         view = node.args[0] if node.op == "gather" else node.detail
-        places = torch.tensor(view.offset, device=self._device)
+        indices = torch.tensor(view.offset, device=self._device)
         for size, stride in zip(node.args[1].shape, view.strides, strict=True):
-            places = places[..., None] + stride * torch.arange(size, device=self._device)
-        return places[None]
+            indices = indices[..., None] + stride * torch.arange(size, device=self._device)
+        return indices[None]
 
     def _run(self, node: Node, known: dict[Node, Tensor]) -> Any:
         def read(views: Sequence[View]) -> list[Tensor]:
-            return [_entries(known[view.node], view) for view in views]
+            return [_read_view(known[view.node], view) for view in views]
 
         if node.op in ("gather", "update"):
-            return _indexed(
-                node, known[node.args[0].node], self._places[node], *read(node.args[1:])
+            return _gather_or_scatter(
+                node, known[node.args[0].node], self._indices[node], *read(node.args[1:])
             )
         args = read(node.args)
         if node.op in POINTWISE or node.op == "claim":
@@ -82,29 +87,34 @@ class Interpreted:
         return _called_back(node, args) if node.op == "callback" else routine_in_torch(node, *args)
 
 
-def _entries(rows: Tensor, view: View) -> Tensor:
-    """Inductor stores whatever is read by strides, and fuses what is only reshaped."""
+def _read_view(rows: Tensor, view: View) -> Tensor:
+    """Return a view's entries for each row.
+
+    This reshapes where it can, since Inductor fuses a tensor that is only reshaped, but stores one
+    that is read by strides.
+    """
     if view.node.size == 1:
         return rows.view(len(rows), *[1] * len(view.shape)).expand(-1, *view.shape)
     return rows.view(len(rows), *view.shape) if view.is_whole else entries_of(rows, view)
 
 
-def _indexed(node: Node, base: Tensor, places: Tensor, *args: Tensor) -> Tensor:
+def _gather_or_scatter(node: Node, base: Tensor, indices: Tensor, *args: Tensor) -> Tensor:
     has_offsets = node.op == "gather" or len(args) == 2
-    places = (places + args[-1] if has_offsets else places).reshape(-1, args[0][0].numel())
+    indices = (indices + args[-1] if has_offsets else indices).reshape(-1, args[0][0].numel())
     rows = max(len(base), *map(len, args))
-    base, places = base.expand(rows, -1), places.expand(rows, -1)
+    base, indices = base.expand(rows, -1), indices.expand(rows, -1)
     if node.op == "gather":
-        return base.gather(1, places)
+        return base.gather(1, indices)
     source = args[0].reshape(len(args[0]), -1).expand(rows, -1)
-    return (base.scatter_add if node.detail.adds else base.scatter)(1, places, source)
+    return (base.scatter_add if node.detail.adds else base.scatter)(1, indices, source)
 
 
 def routine_in_torch(node: Node, a: Tensor, *others: Tensor) -> Sequence[Tensor]:
+    """Run a library operation on a batch, and return one tensor for each of the node's parts."""
     if node.op == "scan" and not a.is_cpu and torch.are_deterministic_algorithms_enabled():
         return [_scanned(a, node.detail)]
-    if node.op in IN_TORCH:
-        return IN_TORCH[node.op](node, a, *others)
+    if node.op in BATCHED_OPS:
+        return BATCHED_OPS[node.op](node, a, *others)
     match node.op:
         case "tables":
             return [node.detail.in_torch(a[:, 0], others[0][0, 0], others[1][0, 0])]
@@ -114,12 +124,13 @@ def routine_in_torch(node: Node, a: Tensor, *others: Tensor) -> Sequence[Tensor]
             factors, pivots, info = torch.linalg.lu_factor_ex(a.mT)
             return factors.mT, pivots, info
         case "lu_solve":
-            # torch misreads the pivots of a batch whose last dimension has one entry.
+            # Torch misreads the pivots of a batch whose last dimension has one entry.
             rows = max(map(len, (a, *others)))
             a, pivots, b = (t.expand(rows, *t.shape[1:]).flatten(0, 1) for t in (a, *others))
             solved = torch.linalg.lu_solve(a.mT, pivots[:, 0].clone(), b.mT, adjoint=node.detail)
             return [solved.mT.unflatten(0, (rows, -1))]
-    # Against a matrix that all rows share, they become more vectors, and it is not copied.
+    # If all rows share the matrix, their vectors are stacked into one right-hand side, so that the
+    # matrix is not copied for each row.
     (b,) = others
     vectors = b.transpose(0, 1).flatten(1, 2)[None] if len(a) == 1 else b
     if node.op == "product":
@@ -131,18 +142,19 @@ def routine_in_torch(node: Node, a: Tensor, *others: Tensor) -> Sequence[Tensor]
 
 
 def _scanned(rows: Tensor, op: str) -> Tensor:
-    """Running totals along the last dimension, in one fixed order.
+    """Return running totals along the last dimension, by Hillis and Steele's scan.
 
-    A GPU's own scan groups its terms as its threads happen to finish, and Inductor's does so even
-    in deterministic mode.
+    This combines the terms in a fixed order. A GPU's own scan groups them as its threads happen to
+    finish, and Inductor's does so even in deterministic mode.
     """
-    for reach in (2**k for k in range((rows.shape[-1] - 1).bit_length())):
-        combined = getattr(torch, op)(rows[..., reach:], rows[..., :-reach])
-        rows = torch.cat([rows[..., :reach], combined], -1)
+    for distance in (2**k for k in range((rows.shape[-1] - 1).bit_length())):
+        combined = getattr(torch, op)(rows[..., distance:], rows[..., :-distance])
+        rows = torch.cat([rows[..., :distance], combined], -1)
     return rows
 
 
 def _called_back(node: Node, args: Sequence[Tensor]) -> list[Tensor]:
+    """Call a "callback" node's Python function once for each row."""
     rows = max(map(len, args))
     results = [args[0].new_empty((rows, part.size), dtype=part.dtype) for part in node.parts]
     for row in range(rows):
