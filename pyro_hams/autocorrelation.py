@@ -1,15 +1,22 @@
-"""Autocorrelation times of ``(draws, chains, series)`` tensors, quick enough for every run."""
+"""Estimate the autocorrelation times of ``(draws, chains, series)`` tensors.
+
+The estimate is quick enough for every run. The autocovariance comes from a Fourier transform, and
+its sum is truncated by Geyer's initial monotone sequence (Geyer, "Practical Markov Chain Monte
+Carlo", 1992).
+"""
 
 import torch
 from torch import Tensor
 
-_ENOUGH_DRAWS = 2**17  # For an autocorrelation; more chains than this needs add only to its cost.
+# This many draws in all give a good autocovariance, so further chains are skipped to save time. At
+# least ``_FEWEST_CHAINS`` are used, if there are that many.
+_ENOUGH_DRAWS = 2**17
 _FEWEST_CHAINS = 16
 _ELEMENTS_PER_BLOCK = 2**21  # The Fourier transforms hold about ten copies of a block.
 
 
 def autocovariance(centred: Tensor) -> Tensor:
-    """The biased autocovariance along the first dimension, at every lag."""
+    """Return the biased autocovariance along the first dimension, at every lag."""
     length = len(centred)
     spectrum = torch.fft.rfft(centred.movedim(0, -1), n=2 * length)
     power = spectrum.real.square() + spectrum.imag.square()
@@ -17,9 +24,10 @@ def autocovariance(centred: Tensor) -> Tensor:
 
 
 def integrated_time(draws: Tensor, pooled: bool) -> Tensor:
-    """The draws per independent one, by Geyer's initial monotone sequence.
+    """Return each series' integrated autocorrelation time: the draws per effective draw.
 
-    With ``pooled``, disagreement between the chains counts as slow mixing.
+    With ``pooled``, the variance between the chains' means is added at every lag, so that chains
+    which disagree count as mixing slowly.
     """
     width = max(1, _ELEMENTS_PER_BLOCK // draws.shape[:2].numel())
     return torch.cat([_integrate_block(block, pooled) for block in draws.split(width, -1)])
@@ -27,17 +35,24 @@ def integrated_time(draws: Tensor, pooled: bool) -> Tensor:
 
 def _integrate_block(draws: Tensor, pooled: bool) -> Tensor:
     means = draws.mean(0)
-    some = slice(None, None, max(1, len(means) // max(_FEWEST_CHAINS, _ENOUGH_DRAWS // len(draws))))
-    covariance = autocovariance(draws[:, some] - means[some]).mean(1)
+    subset = slice(
+        None, None, max(1, len(means) // max(_FEWEST_CHAINS, _ENOUGH_DRAWS // len(draws)))
+    )
+    covariance = autocovariance(draws[:, subset] - means[subset]).mean(1)
     if pooled and len(means) > 1:
         covariance = covariance + means.var(0)
     pairs = (covariance[: len(draws) // 2 * 2] / covariance[0]).unflatten(0, (-1, 2)).sum(1)
     time = 2 * pairs.cummin(0).values.clamp(min=0).sum(0) - 1
-    return time.nan_to_num(nan=len(draws))  # A series that never moved
+    # A series that never moved counts as one draw per chain.
+    return time.nan_to_num(nan=len(draws))
 
 
 def slowest_series(draws: Tensor, count: int) -> Tensor:
-    """The indices of the likely slowest series, screened by the variance of batch means."""
+    """Return the indices of the ``count`` series that probably mix most slowly.
+
+    The series are ranked by the variance of their batch means relative to their own variance, which
+    is much cheaper than their autocorrelation times.
+    """
     if draws.shape[-1] <= count:
         return torch.arange(draws.shape[-1], device=draws.device)
     size = max(1, len(draws) // 16)

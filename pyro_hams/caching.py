@@ -1,4 +1,4 @@
-"""A bounded cache."""
+"""This module holds a cache of bounded size."""
 
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
@@ -8,13 +8,17 @@ T = TypeVar("T")
 
 
 class RecentCache(Generic[T]):
-    """Keeps the most recently used values. Unlike ``lru_cache``, it holds no argument alive."""
+    """A cache that evicts the least recently used value.
+
+    The caller gives the key, so unlike ``lru_cache`` it need not keep a function's arguments alive.
+    """
 
     def __init__(self, capacity: int) -> None:
         self._capacity = max(capacity, 1)
         self._values: OrderedDict[Hashable, T] = OrderedDict()
 
     def get(self, key: Hashable, build: Callable[[], T]) -> T:
+        """Return the value for ``key``, and call ``build`` to make it if it is missing."""
         if key not in self._values:
             self._values[key] = build()
             if len(self._values) > self._capacity:

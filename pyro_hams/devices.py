@@ -1,16 +1,17 @@
-"""What a device can compute in, and how much work to hand it at once."""
+"""Find out which precision a device supports, and how much work to hand it at once."""
 
 from functools import cache
 
 import torch
 
-# A batch that fits a CPU's cache keeps a GPU busy for about as long as it takes to launch it.
-# At this multiple a tensor of a batch has some 100 MB, which a small card still holds by the dozen.
+# A batch that fits a CPU's cache keeps a GPU busy only for about as long as its launch takes, so a
+# GPU's batches are this many times larger. A tensor of such a batch takes some 100 MB, and a small
+# card still holds a dozen of those.
 _GPU_BATCHES = 16
 
 
 def batch_for(device: torch.device, on_cpu: int) -> int:
-    """The size of a batch on this device, from the size that suits a CPU."""
+    """Return the size of a batch on this device, given the size that suits a CPU."""
     return on_cpu if device.type == "cpu" else on_cpu * _GPU_BATCHES
 
 

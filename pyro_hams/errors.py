@@ -1,4 +1,4 @@
-"""The warning and the errors that the package raises."""
+"""This module defines the warning and the errors that the package raises."""
 
 import inspect
 import signal
@@ -32,8 +32,9 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
 def raise_if_interruption(error: Exception) -> None:
     """Raise the error again if it is a user's way to stop the run, such as a time limit.
 
-    Such an error can strike any line, so it says nothing about the code that was running. Every
-    handler that would take an error for a fault of that code, and go on, calls this first.
+    That means a ``TimeoutError``, or any error that a signal handler raised. Such an error can
+    strike any line, so it says nothing about the code that was running. Every ``except`` clause
+    that would blame an error on that code, and carry on, calls this first.
     """
     # A file system that times out sets an error number, and a user's own TimeoutError has none.
     is_time_limit = isinstance(error, TimeoutError) and error.errno is None

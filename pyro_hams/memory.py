@@ -1,4 +1,4 @@
-"""How much memory this process may use: the machine's, or less under any limit that applies."""
+"""Measure the memory that this process may use: the machine's, or less if a limit applies."""
 
 import sys
 from collections.abc import Iterator
@@ -10,8 +10,8 @@ import psutil
 _PROCESS = Path("/proc/self")
 
 
-class Memory(NamedTuple):
-    """Both are in bytes.
+class MemoryLimit(NamedTuple):
+    """The total and the free memory, in bytes.
 
     ``free`` changes from moment to moment, so a choice that affects the draws must use ``total``.
     """
@@ -23,7 +23,7 @@ class Memory(NamedTuple):
 class _CgroupFiles(NamedTuple):
     limit: str
     usage: str
-    cache_keys: tuple[str, ...]  # The lines of memory.stat that count cached files
+    cache_keys: tuple[str, ...]  # These lines of memory.stat count cached files.
 
 
 _CGROUP_FILES = {
@@ -36,27 +36,29 @@ _CGROUP_FILES = {
 }
 
 
-def measure_memory() -> Memory:
+def measure_memory() -> MemoryLimit:
     """Return the tightest of the machine's memory, the process's limits and its container's."""
     machine = psutil.virtual_memory()
-    bounds = [Memory(machine.total, machine.available)]
+    bounds = [MemoryLimit(machine.total, machine.available)]
     if sys.platform == "linux":  # macOS accepts process limits, but does not enforce them.
         bounds += [*_read_process_limits(), *_read_cgroup_limits()]
-    return Memory(min(each.total for each in bounds), max(min(each.free for each in bounds), 0))
+    return MemoryLimit(
+        min(each.total for each in bounds), max(min(each.free for each in bounds), 0)
+    )
 
 
-def _read_process_limits() -> Iterator[Memory]:
-    """These are what ``ulimit -v`` and ``ulimit -d`` set."""
+def _read_process_limits() -> Iterator[MemoryLimit]:
+    """Yield the limits that ``ulimit -v`` and ``ulimit -d`` set."""
     process = psutil.Process()
     used = process.memory_info()
     for kind, size in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
         limit, _ = process.rlimit(kind)
         if limit != psutil.RLIM_INFINITY:
-            yield Memory(limit, limit - size)
+            yield MemoryLimit(limit, limit - size)
 
 
-def _read_cgroup_limits() -> Iterator[Memory]:
-    """Docker, Kubernetes, Slurm and systemd all limit memory through control groups."""
+def _read_cgroup_limits() -> Iterator[MemoryLimit]:
+    """Yield the limits of control groups, which Docker, Kubernetes, Slurm and systemd all use."""
     for folder, files in _find_cgroups():
         stats = dict(line.split() for line in _read(folder / "memory.stat").splitlines())
         # The usage includes cached files, which the kernel drops before it kills a process.
@@ -64,8 +66,8 @@ def _read_cgroup_limits() -> Iterator[Memory]:
         used = int(_read(folder / files.usage) or 0) - cached
         # Version 1 also reports the limit of ancestors that a container cannot see.
         for limit in (_read(folder / files.limit), stats.get("hierarchical_memory_limit", "")):
-            if limit.isdigit():  # Version 2 writes "max" where there is none.
-                yield Memory(int(limit), int(limit) - used)
+            if limit.isdigit():  # Version 2 writes "max" where there is no limit.
+                yield MemoryLimit(int(limit), int(limit) - used)
 
 
 def _find_cgroups() -> Iterator[tuple[Path, _CgroupFiles]]:
@@ -87,7 +89,7 @@ def _find_cgroups() -> Iterator[tuple[Path, _CgroupFiles]]:
 
 
 def _read(path: Path) -> str:
-    """A file that is missing or forbidden sets no limit."""
+    """Return a file's text. One that is missing or forbidden reads as empty, and sets no limit."""
     try:
         return path.read_text(errors="replace").strip()
     except OSError:

@@ -1,8 +1,8 @@
-"""Who gets the cores while the package works.
+"""Decide which library may use the cores while the package works.
 
-Native code does, and torch and BLAS keep to one thread. Their threads spin while they wait for each
-other, so that a core which another program holds slows them many times over, and their number
-changes how a sum is rounded.
+Native code uses them, and torch and BLAS are limited to one thread each. There are two reasons.
+Their threads busy-wait for each other, so one core that another program holds slows them many times
+over. And their number of threads changes how a sum is rounded.
 """
 
 import os
@@ -24,31 +24,37 @@ T = TypeVar("T")
 
 _IMPORTED_BY = os.getpid()
 _CGROUP = Path("/sys/fs/cgroup")
-_QUOTA_FILES = (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"])  # Versions 2 and 1
+# These files give the CPU quota in versions 2 and 1 of control groups.
+_QUOTA_FILES = (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"])
 
 
-class _Local(threading.local):
-    threads = 0  # Inside ``working``
-    undo: ExitStack  # Closing it ends ``working``.
+class _ThreadSettings(threading.local):
+    threads = 0  # Native code may use this many threads. It is zero outside ``working``.
+    undo: ExitStack  # Closing this stack ends ``working``.
 
 
-_LOCAL = _Local()
-_LENT: dict[int, int] = {}  # Torch's own number, for each thread that is inside ``working``
+_LOCAL = _ThreadSettings()
+# For each thread that is inside ``working``, this holds the number of threads that torch had
+# before.
+_SAVED_TORCH_THREADS: dict[int, int] = {}
 
 
 def available_threads() -> int:
-    """For native code: as many as the user gave torch."""
+    """Return the number of threads for native code, by default as many as the user gave torch."""
     return _LOCAL.threads or torch.get_num_threads()
 
 
 @contextmanager
 def working(threads: int | None = None) -> Iterator[None]:
-    """Take a turn, lend torch's threads to native code, and leave every setting as it was."""
+    """Hold the package lock, give torch's threads to native code, and restore all afterwards.
+
+    ``threads`` overrides the number that native code gets. A nested call changes nothing.
+    """
     if _LOCAL.threads:
         yield
         return
     with ExitStack() as undo:
-        _begin_work(undo, threads)
+        _apply_settings(undo, threads)
         yield
 
 
@@ -63,31 +69,33 @@ def pausing() -> Iterator[None]:
         undo.close()
         yield
     finally:
-        _begin_work(undo, threads)
+        _apply_settings(undo, threads)
 
 
-def _begin_work(undo: ExitStack, threads: int | None) -> None:
+def _apply_settings(undo: ExitStack, threads: int | None) -> None:
     before = torch.get_num_threads()
-    if before == 1:  # A new thread starts from the number that was last set anywhere.
-        before = max([1, *_LENT.copy().values()])
+    # A new thread inherits the number that was last set anywhere. That may be another thread's
+    # temporary limit of one, so look for the user's own setting.
+    if before == 1:
+        before = max([1, *_SAVED_TORCH_THREADS.copy().values()])
     undo.enter_context(taking_turn())
-    undo.callback(_end_work, before)
+    undo.callback(_restore_settings, before)
     # Ctrl-C inside one of torch's own context managers can leave gradients off.
     undo.callback(torch.set_grad_enabled, torch.is_grad_enabled())
-    _LENT[threading.get_ident()] = before
+    _SAVED_TORCH_THREADS[threading.get_ident()] = before
     _LOCAL.undo, _LOCAL.threads = undo, threads or (1 if _is_forked() else min(before, _quota()))
     _set_torch_threads(1)
     undo.enter_context(blas_threads(1))
 
 
-def _end_work(torch_threads: int) -> None:
+def _restore_settings(torch_threads: int) -> None:
     _LOCAL.threads = 0
     _set_torch_threads(torch_threads)
-    _LENT.pop(threading.get_ident(), None)
+    _SAVED_TORCH_THREADS.pop(threading.get_ident(), None)
 
 
 def start_in_thread(task: Callable[[], T]) -> Future[T]:
-    """Run ``task`` in a new thread. Python closes every pool once the main thread has ended."""
+    """Run ``task`` in a new thread. A pool would not do, as it closes when the main thread ends."""
     future: Future[T] = Future()
 
     def run() -> None:
@@ -98,14 +106,15 @@ def start_in_thread(task: Callable[[], T]) -> Future[T]:
 
     try:
         threading.Thread(target=run, name="pyro_hams", daemon=False).start()
-    except RuntimeError:  # Early releases of Python 3.12 then refuse new threads as well.
+    # Early releases of Python 3.12 also refuse new threads once the main thread has ended.
+    except RuntimeError:
         run()
     return future
 
 
 @contextmanager
 def with_torchs_threads() -> Iterator[None]:
-    """For steps that torch itself must take, as it would under NUTS."""
+    """Give torch its threads back, for steps that it must take itself as it would under NUTS."""
     before = torch.get_num_threads()
     _set_torch_threads(1 if _is_forked() else available_threads())
     try:
@@ -116,7 +125,10 @@ def with_torchs_threads() -> Iterator[None]:
 
 @contextmanager
 def blas_threads(threads: int) -> Iterator[None]:
-    """For a BLAS built on OpenMP, the limit is the very one that torch reads."""
+    """Limit BLAS's threads for the block.
+
+    Torch's number is restored afterwards, since it is the same setting if BLAS is built on OpenMP.
+    """
     before = torch.get_num_threads()
     is_set = all(library.num_threads == threads for library in blas().lib_controllers)
     try:
@@ -127,7 +139,9 @@ def blas_threads(threads: int) -> Iterator[None]:
 
 
 def blas() -> Any:
-    return _blas_libraries("scipy.linalg" in sys.modules)  # SciPy brings its own.
+    """Return threadpoolctl's controller of the BLAS libraries that are loaded."""
+    # SciPy loads a BLAS of its own, so the search is repeated once it has been imported.
+    return _blas_libraries("scipy.linalg" in sys.modules)
 
 
 @cache
@@ -138,7 +152,7 @@ def _blas_libraries(_: bool) -> Any:
 
 
 def _is_forked() -> bool:
-    """OpenMP's threads would then hang."""
+    """Return whether this process is a forked child, in which OpenMP's threads would hang."""
     return os.getpid() != _IMPORTED_BY
 
 
@@ -149,11 +163,11 @@ def _set_torch_threads(threads: int) -> None:
 
 @cache
 def _quota() -> int:
-    """The cores' worth of time that a container may use. Torch counts those of its host."""
+    """Return the cores' worth of CPU time that a container may use. Torch counts the host's."""
     for names in _QUOTA_FILES:
         try:
             time, period = map(int, " ".join((_CGROUP / n).read_text() for n in names).split())
-        except (OSError, ValueError):  # No such file, or "max"
+        except (OSError, ValueError):  # The file is missing, or it says "max".
             continue
         if time > 0:
             return ceil(time / period)

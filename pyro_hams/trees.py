@@ -1,4 +1,4 @@
-"""Nests of tuples, named tuples, lists and dicts."""
+"""Flatten and map over trees: nested tuples, named tuples, lists and dicts, like JAX's pytrees."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
@@ -9,7 +9,7 @@ T = TypeVar("T")
 
 
 def leaves(tree: Any) -> list[Any]:
-    """Everything in the nest that is not itself a container, in order."""
+    """Return everything in the tree that is not itself a container, in order."""
     if isinstance(tree, Mapping):
         tree = list(tree.values())
     if isinstance(tree, tuple | list):
@@ -18,10 +18,12 @@ def leaves(tree: Any) -> list[Any]:
 
 
 def tensors(tree: Any) -> list[Tensor]:
+    """Return the leaves that are tensors, in order."""
     return [leaf for leaf in leaves(tree) if isinstance(leaf, Tensor)]
 
 
 def map_leaves(function: Callable[[Any], Any], tree: Any) -> Any:
+    """Return a tree of the same structure, with ``function`` applied to each leaf."""
     if isinstance(tree, dict):
         return {key: map_leaves(function, branch) for key, branch in tree.items()}
     if not isinstance(tree, tuple | list):
@@ -31,5 +33,5 @@ def map_leaves(function: Callable[[Any], Any], tree: Any) -> Any:
 
 
 def map_tensors(function: Callable[[Tensor], Any], tree: T) -> T:
-    """The same nest, with ``function`` applied to each tensor."""
+    """Return a tree of the same structure, with ``function`` applied to each tensor."""
     return map_leaves(lambda leaf: function(leaf) if isinstance(leaf, Tensor) else leaf, tree)

@@ -1,8 +1,9 @@
-"""Threads take turns inside the package.
+"""Make threads take turns inside the package, by one process-wide lock.
 
 Pyro's handler stack and validation flag, torch's generator and default dtype, and the filters of
-``warnings`` all belong to the process. A thread changes them only during its turn. It gives the
-turn up whenever it waits for code that may need one, such as a hook or an executor's task.
+``warnings`` all belong to the process. A thread changes them only while it holds the package lock.
+It releases the lock whenever it waits for code that may need it, such as a hook or an executor's
+task.
 """
 
 import os
@@ -11,60 +12,60 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 
-class _Local(threading.local):
-    has_turn = False
+class _LockState(threading.local):
+    holds_lock = False
 
 
-_LOCAL = _Local()
-_turn = threading.RLock()  # Unlike a plain lock, it cannot be released by another thread.
-# The thread that waits for the turn holds this, so the one that gives the turn up cannot take it
-# straight back.
+_LOCAL = _LockState()
+_lock = threading.RLock()  # Unlike a plain lock, this cannot be released by another thread.
+# The thread that waits for the package lock holds this one, so that a thread which releases the
+# package lock cannot take it straight back.
 _next_in_line = threading.Lock()
 
 
 @contextmanager
 def taking_turn() -> Iterator[None]:
-    """Wait until no other thread has the turn. Calls may be nested."""
-    if _LOCAL.has_turn:
+    """Wait for the package lock, and hold it for the block. Calls may be nested."""
+    if _LOCAL.holds_lock:
         yield
         return
     try:
-        _take_turn()
+        _acquire()
         yield
     finally:
-        _give_up_turn()
+        _release()
 
 
 @contextmanager
 def out_of_turn() -> Iterator[None]:
-    """Inside ``taking_turn``, let other threads have the turn for a while."""
+    """Inside ``taking_turn``, release the lock for the block, so that other threads can run."""
     try:
-        _give_up_turn()
+        _release()
         yield
     finally:
-        _take_turn()
+        _acquire()
 
 
 def is_another_thread_waiting() -> bool:
     return _next_in_line.locked()
 
 
-def _take_turn() -> None:
+def _acquire() -> None:
     with _next_in_line:
-        _turn.acquire()
-        _LOCAL.has_turn = True
+        _lock.acquire()
+        _LOCAL.holds_lock = True
 
 
-def _give_up_turn() -> None:
-    _LOCAL.has_turn = False
-    with suppress(RuntimeError):  # Ctrl-C may have ended the wait for the turn.
-        _turn.release()
+def _release() -> None:
+    _LOCAL.holds_lock = False
+    with suppress(RuntimeError):  # Ctrl-C may have ended the wait before the lock was acquired.
+        _lock.release()
 
 
 def _reset_after_fork() -> None:
-    """The threads that held the locks do not exist in the child."""
-    global _turn, _next_in_line
-    _turn, _next_in_line, _LOCAL.has_turn = threading.RLock(), threading.Lock(), False
+    """Make new locks, since the threads that held the old ones do not exist in the child."""
+    global _lock, _next_in_line
+    _lock, _next_in_line, _LOCAL.holds_lock = threading.RLock(), threading.Lock(), False
 
 
 if hasattr(os, "register_at_fork"):

@@ -28,12 +28,12 @@ LEVEL = {part: level for level, parts in enumerate(LAYERS) for part in parts.spl
 FILES = sorted(PACKAGE.rglob("*.py"))
 
 
-def part_of(file):
+def get_part(file):
     return file.relative_to(PACKAGE).parts[0].removesuffix(".py")
 
 
-def imported_by(file):
-    """Dotted names, those inside functions too."""
+def list_imports(file):
+    """Yield the dotted name of everything that a file imports, inside functions too."""
     for node in ast.walk(ast.parse(file.read_text())):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
@@ -42,18 +42,16 @@ def imported_by(file):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
-@pytest.mark.parametrize("part", sorted({part_of(file) for file in FILES}))
+@pytest.mark.parametrize("part", sorted({get_part(file) for file in FILES}))
 def test_a_part_imports_only_those_below_it(part):
-    for file in (file for file in FILES if part_of(file) == part):
-        for package, *rest in (name.split(".") for name in imported_by(file)):
+    for file in (file for file in FILES if get_part(file) == part):
+        for package, *rest in (name.split(".") for name in list_imports(file)):
             if package == "pyro_hams" and rest[0] != part:
                 assert LEVEL[rest[0]] < LEVEL[part], f"{file.name} imports {rest[0]}"
-            if {"compiler", "dynamics", "metrics", "mass_matrix"} & set(
-                file.relative_to(PACKAGE).parts
-            ):
+            if FREE_OF_PYRO & set(file.relative_to(PACKAGE).parts):
                 assert package != "pyro", f"{file.name} imports Pyro"
 
 
 def test_every_folder_of_the_package_has_one_of_tests():
-    folders = {part_of(file) for file in FILES if file.parent != PACKAGE}
+    folders = {get_part(file) for file in FILES if file.parent != PACKAGE}
     assert folders <= {path.parent.name for path in Path(__file__).parent.glob("*/test_*.py")}

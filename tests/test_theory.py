@@ -1,4 +1,4 @@
-"""The theory against closed forms, and against numerical algebra on the sampler's own step."""
+"""The theory agrees with closed forms, and with numerical algebra on the sampler's own step."""
 
 from math import atan, exp, log, pi, sqrt, tanh
 
@@ -21,7 +21,7 @@ SETTING = {"step_size": EPS, "friction": ETA}
 Y, ROOT = ETA * EPS, sqrt(1 - EPS**2)
 DECAY, RATIONAL = exp(-Y), (2 - Y) / (2 + Y)
 SHRINK = 1 - GAMMA * EPS**2 / 4
-# The a1 of settings that are HAMS with the default phi
+# These settings are HAMS with the default phi. Each comes with its a1.
 HAMS_CASES = [
     ("HAMS", {}, 1 - ROOT),
     ("HAMS", {"k": 1}, 2 - exp(-(EPS**2) / 2) * (1 + ROOT)),
@@ -31,25 +31,26 @@ HAMS_CASES = [
 ]
 
 
-def acceptance_from(mean_error):
+def compute_acceptance(mean_error):
+    """Return the paper's acceptance rate for a given mean of the energy error."""
     return 1 - 2 / pi * atan(sqrt(mean_error / 2))
 
 
-def proposals(case, rows):
-    """The sampler's (x*, u*) and dG on N(0, 1/GAMMA), from rows of (x, u, z1, z2)."""
+def run_proposals(case, rows):
+    """Return the sampler's (x*, u*) and energy error on N(0, 1/GAMMA), for rows (x, u, z1, z2)."""
     scheme, potential = scheme_of(case.kernel, case.options), gaussian(torch.tensor([[GAMMA]]))
     identity, (x, u, z1, z2) = Diagonal(torch.ones(1)), rows.split(1, -1)
     start = chains_at(potential, identity, x, u)
     row = torch.tensor([scheme.coefficients(EPS, ETA)])
-    end, delta = propose(scheme.form, potential, identity, start, row, torch.stack([z1, z2]))
-    return torch.cat([end.position, end.momentum], -1).numpy(), delta.numpy()
+    end, energy_error = propose(scheme.form, potential, identity, start, row, torch.stack([z1, z2]))
+    return torch.cat([end.position, end.momentum], -1).numpy(), energy_error.numpy()
 
 
-def exact_acceptance(case):
-    """2 P(dG < 0) by Imhof's inversion, which holds for a quadratic form of any rank."""
+def integrate_acceptance(case):
+    """Compute 2 P(dG < 0) by Imhof's inversion, which holds for a quadratic form of any rank."""
     units = torch.diag(torch.tensor([GAMMA**-0.5, 1, 1, 1]))
     sums, differences = (
-        proposals(case, (units[:, None] + sign * units).flatten(0, 1))[1] for sign in (1, -1)
+        run_proposals(case, (units[:, None] + sign * units).flatten(0, 1))[1] for sign in (1, -1)
     )
     weights = np.linalg.eigvalsh((sums - differences).reshape(4, 4) / 4)
 
@@ -67,7 +68,7 @@ def test_closed_forms_of_hams(kernel, options, a1):
     mean_error = a1**3 * GAMMA * (GAMMA - 1) ** 2 / (2 * (2 - a1))
     assert theory.stationary_covariance(kernel, **arguments) == pytest.approx((variance, 1, 0))
     assert theory.expected_acceptance(kernel, **arguments) == pytest.approx(
-        acceptance_from(mean_error)
+        compute_acceptance(mean_error)
     )
 
 
@@ -100,7 +101,7 @@ def test_acceptance_and_radius_of_the_splittings(kernel, c):
     arguments = {"precision": GAMMA, **SETTING}
     assert theory.spectral_radius(kernel, **arguments) == pytest.approx(radius)
     assert theory.expected_acceptance(kernel, **arguments) == pytest.approx(
-        acceptance_from(mean_error)
+        compute_acceptance(mean_error)
     )
 
 
@@ -113,7 +114,7 @@ def test_rejection_rate_of_bp_keeps_its_digits_at_small_step_sizes(eps):
 @pytest.mark.parametrize("case", CASES, ids=str)
 def test_theory_describes_the_step_that_the_sampler_takes(case):
     arguments = {"precision": GAMMA, **case.with_step(EPS, ETA)}
-    mean_map, noise_map = np.split(proposals(case, torch.eye(4))[0].T, 2, axis=1)
+    mean_map, noise_map = np.split(run_proposals(case, torch.eye(4))[0].T, 2, axis=1)
     covariance = solve_discrete_lyapunov(mean_map, noise_map @ noise_map.T)
     assert theory.spectral_radius(case.kernel, **arguments) == pytest.approx(
         abs(np.linalg.eigvals(mean_map)).max()
@@ -122,13 +123,13 @@ def test_theory_describes_the_step_that_the_sampler_takes(case):
         covariance[[0, 1, 0], [0, 1, 1]]
     )
     if str(case) in ("VEC-modified", "ShiftedHAMS-position_friction"):
-        mean_error = proposals(case, torch.diag(torch.tensor([GAMMA**-0.5, 1, 1, 1])))[1].sum()
-        assert abs(acceptance_from(mean_error) - exact_acceptance(case)) > 1e-4
+        mean_error = run_proposals(case, torch.diag(torch.tensor([GAMMA**-0.5, 1, 1, 1])))[1].sum()
+        assert abs(compute_acceptance(mean_error) - integrate_acceptance(case)) > 1e-4
         with pytest.raises(ValueError, match="does not hold"):
             theory.expected_acceptance(case.kernel, **arguments)
     else:
         assert theory.expected_acceptance(case.kernel, **arguments) == pytest.approx(
-            exact_acceptance(case), abs=1e-6
+            integrate_acceptance(case), abs=1e-6
         )
 
 
@@ -150,7 +151,7 @@ def test_optimal_carryover_wins_a_grid_search(eps, other):
 @pytest.mark.parametrize("eps", [0.1, sqrt(3) / 2, 1.0])
 def test_radius_at_the_default_carryover(kernel, eps):
     expected = abs(1 - sqrt(2 - 2 * sqrt(1 - eps**2)))
-    # The eigenvalue is double there, so it carries half of the digits.
+    # The eigenvalue is repeated there, so only half of its digits are accurate.
     assert theory.spectral_radius(kernel, step_size=eps) == pytest.approx(expected, abs=1e-7)
 
 
@@ -186,21 +187,21 @@ MATCHES = {
 }
 
 
-def matched_form(kernel):
+def get_matching_flag(kernel):
     return {"rescaled" if kernel in ("BAOAB", "IL", "GJF") else "modified": True}
 
 
 @pytest.mark.parametrize("kernel", MATCHES)
 def test_matching_coefficients_are_the_papers(kernel):
-    found = theory.matching_hams(kernel, **SETTING, **matched_form(kernel))
+    found = theory.matching_hams(kernel, **SETTING, **get_matching_flag(kernel))
     assert found == pytest.approx(MATCHES[kernel])
 
 
 @pytest.mark.parametrize("kernel", ["BAOAB", "IL", "GJF", "BP"])
 def test_an_exact_match_builds_the_same_kernel(kernel):
-    match = theory.matching_hams(kernel, **SETTING, **matched_form(kernel))._asdict()
+    match = theory.matching_hams(kernel, **SETTING, **get_matching_flag(kernel))._asdict()
     assert match.pop("shift") is None
-    own = scheme_of(getattr(pyro_hams, kernel), matched_form(kernel)).coefficients(EPS, ETA)
+    own = scheme_of(getattr(pyro_hams, kernel), get_matching_flag(kernel)).coefficients(EPS, ETA)
     general = scheme_of(GeneralHAMS, match).coefficients(EPS, ETA)
     assert general[:8] == pytest.approx(own[:8], abs=1e-7)
 

@@ -1,4 +1,4 @@
-"""Who gets the cores, and that the user's settings and draws do not depend on it."""
+"""Native code gets the cores, the user's settings are restored, and the draws do not change."""
 
 import threading
 import time
@@ -14,7 +14,7 @@ from pyro_hams.threads import available_threads, pausing, with_torchs_threads, w
 from pyro_hams.turns import is_another_thread_waiting
 
 
-def settings():
+def get_thread_counts():
     return torch.get_num_threads(), {each["num_threads"] for each in threads.blas().info()}
 
 
@@ -32,12 +32,12 @@ def three_threads(monkeypatch):
 
 def test_native_code_borrows_torchs_threads_and_gives_them_back():
     with pytest.raises(KeyboardInterrupt), working(), working():
-        assert settings() == (1, {1}) and available_threads() == 3
+        assert get_thread_counts() == (1, {1}) and available_threads() == 3
         with with_torchs_threads():
             assert torch.get_num_threads() == 3
         assert torch.get_num_threads() == 1
         raise KeyboardInterrupt
-    assert settings() == (3, {2})
+    assert get_thread_counts() == (3, {2})
 
 
 def test_a_thread_that_starts_during_a_fit_gets_the_users_settings():
@@ -48,7 +48,7 @@ def test_a_thread_that_starts_during_a_fit_gets_the_users_settings():
         started.set()
         with working():
             seen.append((available_threads(), torch.get_num_threads()))
-        seen.append(settings())
+        seen.append(get_thread_counts())
 
     with working():
         (thread := threading.Thread(target=second)).start()
@@ -57,7 +57,7 @@ def test_a_thread_that_starts_during_a_fit_gets_the_users_settings():
             time.sleep(0.001)
         assert not seen
     thread.join()
-    assert seen == [(3, 1), (3, {2})] and settings() == (3, {2})
+    assert seen == [(3, 1), (3, {2})] and get_thread_counts() == (3, {2})
 
 
 def test_an_interrupt_cannot_leave_gradients_off():
@@ -70,9 +70,9 @@ def test_an_interrupt_cannot_leave_gradients_off():
 def test_a_pause_gives_the_settings_back_for_a_while():
     with working(2):
         with pausing():
-            assert settings() == (3, {2})
-        assert settings() == (1, {1}) and available_threads() == 2
-    assert settings() == (3, {2})
+            assert get_thread_counts() == (3, {2})
+        assert get_thread_counts() == (1, {1}) and available_threads() == 2
+    assert get_thread_counts() == (3, {2})
 
 
 @pytest.mark.parametrize(
@@ -116,5 +116,5 @@ def test_a_seed_gives_the_same_draws_on_any_number_of_threads(chains):
         mcmc = driver(HAMS(logistic), 20, 20, num_chains=chains, disable_progbar=True)
         mcmc.run(X, y)
         draws.append(mcmc.get_samples()["weights"])
-        assert settings() == (count, {2})
+        assert get_thread_counts() == (count, {2})
     assert torch.equal(*draws) and (draws[0] - 1).abs().max() < 0.1

@@ -40,7 +40,7 @@ def install_handler():
     signal.signal(signal.SIGUSR1, before)
 
 
-def ring(kind, *_):
+def raise_alarm(kind, *_):
     raise kind("time is up")
 
 
@@ -52,7 +52,7 @@ def ring(kind, *_):
 def test_an_alarm_in_any_run_of_the_model_reaches_the_user(kind, install_handler, monkeypatch):
     # The search for hidden randomness would repeat the model as often as the clock allows.
     monkeypatch.setattr("pyro_hams.model.checks._REPEATS_IF_RANDOM", 1)
-    install_handler(partial(ring, kind))
+    install_handler(partial(raise_alarm, kind))
 
     def model():
         if next(runs) == alarm:
@@ -89,7 +89,7 @@ def test_any_kind_of_handler_is_known(install_handler):
         def __call__(self, *_):
             raise SoftLimit
 
-    for handler in (Alarm(), Alarm().__call__, lambda *_: ring(SoftLimit)):
+    for handler in (Alarm(), Alarm().__call__, lambda *_: raise_alarm(SoftLimit)):
         install_handler(handler)
         with pytest.raises(SoftLimit) as caught:
             signal.raise_signal(signal.SIGUSR1)
