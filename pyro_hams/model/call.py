@@ -16,13 +16,18 @@ from torch import Tensor
 from torch.distributions import Transform
 
 from pyro_hams.errors import ModelError
-from pyro_hams.model.distribution_utils import moved, tensors_in, unwrapped, widest
+from pyro_hams.model.distribution_utils import (
+    find_widest_tensor,
+    iter_tensors,
+    move_to_device,
+    unwrapped,
+)
 from pyro_hams.model.layout import Conventions
 from pyro_hams.model.numerics.mode import StableNumericsMode
 from pyro_hams.model.numerics.singularities import guard_operations
 from pyro_hams.model.sites import GUARDED, SAMPLED, Site, is_discrete, is_enumerable
-from pyro_hams.model.transforms.continuous import chart, pyro_chart
-from pyro_hams.model.transforms.discrete import is_label, lattice_of
+from pyro_hams.model.transforms.continuous import make_pyro_transform, make_transform
+from pyro_hams.model.transforms.discrete import is_label, make_integer_transform
 from pyro_hams.model.untraced import KeepEverySite
 from pyro_hams.trees import tensors
 
@@ -44,9 +49,9 @@ class Call:
 
         Autograd is always on, since a model may take derivatives of its own.
         """
-        model, device = _Given()(KeepEverySite()(self.model)), self.conventions.device
+        model, device = _ObservePresetValues()(KeepEverySite()(self.model)), self.conventions.device
         if self.conventions.sampled:
-            model = _Sampled(self.conventions.sampled)(model)
+            model = _SkipEnumeration(self.conventions.sampled)(model)
         if plate_nesting is not None:
             model = poutine.enum(config_enumerate(model), first_available_dim=-1 - plate_nesting)
         with (
@@ -57,7 +62,7 @@ class Call:
             poutine.block(),
             poutine.trace() as tracer,
             handler,
-            _Mover(device) if device else nullcontext(),
+            _MoveToDevice(device) if device else nullcontext(),
         ):
             model(*self.args, **self.kwargs)
         for site in tracer.trace.nodes.values() if self.conventions.guarded else ():
@@ -67,15 +72,15 @@ class Call:
     def bijection(self, site: Site) -> Transform:
         """The map onto the support as it is in this run, which may depend on other latents."""
         if site["name"] in self.conventions.sampled:
-            return lattice_of(site)
+            return make_integer_transform(site)
         if site["name"] in self.transforms:
             return self.transforms[site["name"]].inv
         try:
             if self.conventions.pyro_coordinates:
-                return pyro_chart(site["fn"])
-            return chart(site["fn"], self.conventions.shifts_intervals)
+                return make_pyro_transform(site["fn"])
+            return make_transform(site["fn"], self.conventions.shifts_intervals)
         except NotImplementedError as error:
-            raise no_bijection(site) from error
+            raise make_no_bijection_error(site) from error
 
 
 class LatentHandler(Messenger):
@@ -101,7 +106,7 @@ class LatentHandler(Messenger):
             site["value"] = value if is_ready else value.clone().requires_grad_()
 
 
-class _Given(Messenger):
+class _ObservePresetValues(Messenger):
     """A site whose value the model's own handlers have set, as ``replay`` does, is observed."""
 
     def _pyro_sample(self, site: Site) -> None:
@@ -110,7 +115,7 @@ class _Given(Messenger):
             site.update(is_observed=True, done=False, infer=infer)
 
 
-class _Sampled(Messenger):
+class _SkipEnumeration(Messenger):
     """Keeps these discrete sites from being enumerated, and their values in their own dtypes."""
 
     def __init__(self, names: frozenset[str]) -> None:
@@ -127,7 +132,7 @@ class _Sampled(Messenger):
             site["value"] = site["value"].long()
 
 
-class _Mover(Messenger):
+class _MoveToDevice(Messenger):
     """Takes each site to the device of the data, as ``Normal(0.0, 1.0)`` is made on the CPU."""
 
     def __init__(self, device: torch.device) -> None:
@@ -137,15 +142,15 @@ class _Mover(Messenger):
     def _pyro_sample(self, site: Site) -> None:
         if not site_is_subsample(site):
             for key in ("fn", "value", "mask", "scale"):
-                site[key] = moved(site[key], self.device)
+                site[key] = move_to_device(site[key], self.device)
 
 
 def _as_tensor(site: Site) -> Any:
     """Observations that came as Python numbers, lists, NumPy arrays or pandas objects."""
-    data, like = site["value"], widest(tensors_in(site["fn"]))
+    data, like = site["value"], find_widest_tensor(iter_tensors(site["fn"]))
     is_python = isinstance(data, list | tuple | range | float | int)
     if is_python and tensors(data):
-        return torch.stack([_tensor_of(site, item) for item in data])
+        return torch.stack([_item_as_tensor(site, item) for item in data])
     if not is_python and not hasattr(data, "__array__"):
         return data  # A distribution of the user's own may take any object.
     value = torch.as_tensor(_as_array(site), device="cpu")
@@ -156,7 +161,7 @@ def _as_tensor(site: Site) -> Any:
     return value if like is None else value.to(like.device)
 
 
-def _tensor_of(site: Site, item: Any) -> Tensor:
+def _item_as_tensor(site: Site, item: Any) -> Tensor:
     return item if isinstance(item, Tensor) else _as_tensor({**site, "value": item})
 
 
@@ -181,7 +186,7 @@ def _as_array(site: Site) -> np.ndarray:
     return np.require(array, requirements=["C", "W"])
 
 
-def no_bijection(site: Site) -> ModelError:
+def make_no_bijection_error(site: Site) -> ModelError:
     return ModelError(
         f"Site {site['name']!r} has the support {site['fn'].support}, for which there is no "
         "bijection with a Jacobian. Write it as a function of sites that have one, register one "

@@ -24,9 +24,11 @@ _FEWEST_REPEATS, _SECONDS_FOR_REPEATS = 3, 0.1
 
 def no_start_error(density: ModelDensity, positions: Sequence[Tensor]) -> ModelError:
     """Name the fault that spoils the most of these failed starting points."""
-    faults = Counter(fault for position in positions for fault in _faults(density, position))
+    faults = Counter(fault for position in positions for fault in _find_faults(density, position))
     message = faults.most_common(1)[0][0] if faults else "The density is not finite."
-    return ModelError(f"Found no finite starting point. {message}{_non_finite_data(density.call)}")
+    return ModelError(
+        f"Found no finite starting point. {message}{_describe_non_finite_data(density.call)}"
+    )
 
 
 def refuse_random_density(density: Density, position: Tensor) -> None:
@@ -38,25 +40,25 @@ def refuse_random_density(density: Density, position: Tensor) -> None:
     tolerance = 100 * density.layout.epsilon
     deadline = time.thread_time() + _SECONDS_FOR_REPEATS
     with evaluating(gradient=False):
-        before = _global_generators()
-        first = _as_numbers(density.by_site(position))
-        is_suspect = _global_generators() != before
-        if is_suspect and (names := find_random_sites(density, position)):
-            raise _random_density_error(density, names)
+        before = _get_global_rng_states()
+        first = _as_numbers(density.log_density_by_site(position))
+        uses_global_rng = _get_global_rng_states() != before
+        if uses_global_rng and (names := find_random_sites(density, position)):
+            raise _make_random_density_error(density, names)
         for repeat in range(_REPEATS_IF_RANDOM):
-            if repeat >= _FEWEST_REPEATS and not is_suspect and time.thread_time() > deadline:
+            if repeat >= _FEWEST_REPEATS and not uses_global_rng and time.thread_time() > deadline:
                 return
-            again = _as_numbers(density.by_site(position))
+            rerun = _as_numbers(density.log_density_by_site(position))
             if names := sorted(
                 name
-                for name in first.keys() | again.keys()
-                if not abs(first.get(name, np.nan) - again.get(name, np.nan))
+                for name in first.keys() | rerun.keys()
+                if not abs(first.get(name, np.nan) - rerun.get(name, np.nan))
                 <= tolerance * (1 + abs(first.get(name, 0)))
             ):
-                raise _random_density_error(density, names)
+                raise _make_random_density_error(density, names)
 
 
-def _random_density_error(density: Density, names: Sequence[str]) -> ModelError:
+def _make_random_density_error(density: Density, names: Sequence[str]) -> ModelError:
     sites = "site " + ", ".join(map(repr, names))
     return ModelError(
         f"The density of {sites if isinstance(density, ModelDensity) else names[0]} is random: it "
@@ -69,7 +71,7 @@ def _as_numbers(log_densities: Mapping[str, Tensor]) -> dict[str, float]:
     return {name: float(value) for name, value in log_densities.items()}
 
 
-def _global_generators() -> tuple:
+def _get_global_rng_states() -> tuple:
     _, keys, place, *_ = np.random.get_state()
     return torch.get_rng_state().numpy().tobytes(), bytes(keys), place, random.getstate()  # type: ignore[arg-type]
 
@@ -84,12 +86,12 @@ def staircase_advice(names: Sequence[str]) -> str:
     )
 
 
-def _faults(density: ModelDensity, position: Tensor) -> list[str]:
+def _find_faults(density: ModelDensity, position: Tensor) -> list[str]:
     with evaluating(gradient=True):
         position = position.clone().requires_grad_()
         try:
             sites = scored_sites(density.run(position)[0])
-            return [fault for site in sites for fault in _site_faults(density, site, position)]
+            return [fault for site in sites for fault in _find_site_faults(density, site, position)]
         except Exception as error:
             if not means_zero_density(error):
                 raise
@@ -99,19 +101,19 @@ def _faults(density: ModelDensity, position: Tensor) -> list[str]:
 def raised_fault(error: Exception) -> str:
     first_line = str(error).partition("\n")[0]
     is_matrix = isinstance(error, torch.linalg.LinAlgError)
-    cure = (
+    remedy = (
         "Add jitter to the diagonal of a covariance, use float64, or pass" if is_matrix else "Pass"
     )
     return (
         f"The model raises {type(error).__name__}: {first_line.rstrip('.')}. "
-        f"{cure} a valid point as initial_params."
+        f"{remedy} a valid point as initial_params."
     )
 
 
-def _site_faults(density: ModelDensity, site: Site, position: Tensor) -> Iterator[str]:
+def _find_site_faults(density: ModelDensity, site: Site, position: Tensor) -> Iterator[str]:
     """Yield the first thing that is wrong with this site, if anything is."""
     name, kind = site["name"], type(site["fn"]).__name__
-    broken = [subject for subject, holds, _ in density.conditions(site) if not holds.all()]
+    violated = [subject for subject, holds, _ in density.conditions(site) if not holds.all()]
     try:
         terms = log_prob(site)
     except Exception as error:
@@ -119,8 +121,8 @@ def _site_faults(density: ModelDensity, site: Site, position: Tensor) -> Iterato
             raise
         terms = position.new_tensor(torch.nan)
     total = terms.sum()
-    smooth = bool(gradient_of(total, position, retain_graph=True).isfinite().all())
-    if not broken and total.isfinite() and smooth:
+    has_finite_gradient = bool(gradient_of(total, position, retain_graph=True).isfinite().all())
+    if not violated and total.isfinite() and has_finite_gradient:
         return
     is_data = site["is_observed"] and not site["value"].requires_grad
     if is_data and _holds_non_finite(site["value"]):
@@ -129,16 +131,16 @@ def _site_faults(density: ModelDensity, site: Site, position: Tensor) -> Iterato
             "gradient even under a mask. Drop them, or mask them and also replace them with a "
             "valid number, as torch.nan_to_num does."
         )
-    elif OUTSIDE_SUPPORT in broken:
+    elif OUTSIDE_SUPPORT in violated:
         yield (
             f"A value of site {name!r} lies outside the support of its {kind} distribution. "
             "Correct the data (class labels start at 0), or choose a distribution that can "
             "produce it. If the support "
             "depends on latents, pass initial_params at which it holds the data."
         )
-    elif broken:
+    elif violated:
         yield (
-            f"The parameter {broken[0]!r} of site {name!r} is NaN or outside its valid range. "
+            f"The parameter {violated[0]!r} of site {name!r} is NaN or outside its valid range. "
             "Check the data that it depends on and the priors of the latents, or pass a valid "
             "point as initial_params."
         )
@@ -157,16 +159,16 @@ def _site_faults(density: ModelDensity, site: Site, position: Tensor) -> Iterato
         )
 
 
-def _non_finite_data(call: Call) -> str:
-    arguments = [*_named(call.args, "args"), *_named(call.kwargs, "kwargs")]
+def _describe_non_finite_data(call: Call) -> str:
+    arguments = [*_iter_named_leaves(call.args, "args"), *_iter_named_leaves(call.kwargs, "kwargs")]
     names = [name for name, leaf in arguments if _holds_non_finite(leaf)]
     return f" The model's {', '.join(names)} holds NaN or infinite values." if names else ""
 
 
-def _named(tree: Any, name: str) -> Iterator[tuple[str, Any]]:
+def _iter_named_leaves(tree: Any, name: str) -> Iterator[tuple[str, Any]]:
     if isinstance(tree, Mapping | tuple | list):
         for key, branch in tree.items() if isinstance(tree, Mapping) else enumerate(tree):
-            yield from _named(branch, f"{name}[{key!r}]")
+            yield from _iter_named_leaves(branch, f"{name}[{key!r}]")
     else:
         yield name, tree
 

@@ -14,9 +14,9 @@ from torch.distributions import IndependentTransform, Transform
 from torch.distributions.transforms import identity_transform
 
 from pyro_hams.errors import ModelError
-from pyro_hams.model.call import Call, LatentHandler, no_bijection
-from pyro_hams.model.distribution_utils import parameter_like, unwrapped
-from pyro_hams.model.enumeration import variable_elimination as elimination
+from pyro_hams.model.call import Call, LatentHandler, make_no_bijection_error
+from pyro_hams.model.distribution_utils import find_widest_parameter, unwrapped
+from pyro_hams.model.enumeration import variable_elimination
 from pyro_hams.model.layout import Layout
 from pyro_hams.model.parameter_checks import Condition, parameter_conditions
 from pyro_hams.model.sites import (
@@ -26,9 +26,9 @@ from pyro_hams.model.sites import (
     is_scored,
     log_prob,
     means_zero_density,
-    plain_log_prob,
     sample_sites,
     scored_sites,
+    unweighted_log_prob,
 )
 from pyro_hams.model.transforms.supports import has_inexact_support, in_support, is_restricted
 
@@ -41,10 +41,10 @@ __all__ = [
     "Site",
     "differentiate",
     "evaluating",
+    "find_widest_parameter",
     "gradient_of",
     "log_prob",
     "means_zero_density",
-    "parameter_like",
     "sample_sites",
     "scored_sites",
     "structure_changed",
@@ -82,7 +82,7 @@ class ModelDensity:
         """Also return the terms of the log density: by site, and the Jacobians under ``""``."""
         trace, log_jacobian = self.run(position)
         values = {latent.name: trace.nodes[latent.name]["value"] for latent in self.layout.latents}
-        total, terms = self._log_joint_and_terms(trace, log_jacobian)
+        total, terms = self._compute_log_joint_and_terms(trace, log_jacobian)
         return -total, self.layout.join(values).detach(), {"": log_jacobian, **terms}
 
     def run(self, position: Tensor) -> tuple[Any, Tensor]:
@@ -94,9 +94,9 @@ class ModelDensity:
             name = site["name"]
             if name not in unvisited:
                 raise structure_changed(name, "appears in some runs of the model only")
-            if not self._has_its_shape(site):
+            if not self._has_expected_shape(site):
                 raise structure_changed(name, "changes shape")
-            free, bijection = unvisited.pop(name), _by_entry(self.call.bijection(site))
+            free, bijection = unvisited.pop(name), _unwrap_transform(self.call.bijection(site))
             if bijection is identity_transform and name not in self.idle:
                 return free
             value = bijection(free)
@@ -114,14 +114,14 @@ class ModelDensity:
 
     def log_joint(self, trace: Any, log_jacobian: Tensor) -> Tensor:
         """The log density of what ``run`` returned, with the discrete sites summed out."""
-        return self._log_joint_and_terms(trace, log_jacobian)[0]
+        return self._compute_log_joint_and_terms(trace, log_jacobian)[0]
 
-    def _log_joint_and_terms(
+    def _compute_log_joint_and_terms(
         self, trace: Any, log_jacobian: Tensor
     ) -> tuple[Tensor, dict[str, Tensor]]:
         if self.discrete:
-            roots, _ = elimination.eliminate(self.factors(trace))
-            terms = {root.site: elimination.total(root) for root in roots}
+            roots, _ = variable_elimination.eliminate(self.factors(trace))
+            terms = {root.site: variable_elimination.sum_factor(root) for root in roots}
             return sum(terms.values(), log_jacobian), terms
         total, terms, conditions = log_jacobian, {}, []
         for site in scored_sites(trace):
@@ -132,41 +132,43 @@ class ModelDensity:
             total = torch.where(reduce(torch.logical_and, conditions), total, -torch.inf)
         return total, terms
 
-    def by_site(self, position: Tensor) -> dict[str, Tensor]:
+    def log_density_by_site(self, position: Tensor) -> dict[str, Tensor]:
         """Each site's log density with its Jacobian. They add up to minus the energy.
 
         Sites that are tied by summing out share one entry, named after a discrete one.
         """
         trace, _ = self.run(position)
         if self.discrete:
-            roots, _ = elimination.eliminate(self.factors(trace))
-            found = {factor.site: elimination.total(factor) for factor in roots}
+            roots, _ = variable_elimination.eliminate(self.factors(trace))
+            found = {factor.site: variable_elimination.sum_factor(factor) for factor in roots}
         else:
-            found = {site["name"]: self._total(site) for site in scored_sites(trace)}
+            found = {site["name"]: self._sum_log_prob(site) for site in scored_sites(trace)}
         for site in sample_sites(trace):
             if "log_jacobian" in site:
                 found[site["name"]] = found.get(site["name"], 0) + site["log_jacobian"]
         return {name: found[name].detach() for name in sorted(found)}
 
-    def factors(self, trace: Any) -> list[elimination.Factor]:
+    def factors(self, trace: Any) -> list[variable_elimination.Factor]:
         """The sites of a trace that enumerates, as terms for ``elimination``."""
         found = []
         for site in sample_sites(trace):
             if is_scored(site) or is_discrete_latent(site):
                 # One value of a discrete site may exclude an observation that another allows.
-                confined = self._may_leave_support(site) and not is_discrete(site)
-                confined = confined and is_restricted(site["fn"])
-                conditions = list(self.conditions(site, support=not confined))
-                terms = plain_log_prob(site, confined).to(
+                restrict_to_support = self._may_leave_support(site) and not is_discrete(site)
+                restrict_to_support = restrict_to_support and is_restricted(site["fn"])
+                conditions = list(self.conditions(site, support=not restrict_to_support))
+                terms = unweighted_log_prob(site, restrict_to_support).to(
                     self.layout.device, self.layout.energy_dtype
                 )
                 terms = dist.util.scale_and_mask(terms, mask=site["mask"])
                 # A learnt parameter must be valid under every value, as in any other mixture.
-                for _, holds, is_learnt in conditions:
-                    for _ in range(holds.dim() - (self.plate_nesting or 0) if is_learnt else 0):
+                for _, holds, depends_on_latents in conditions:
+                    for _ in range(
+                        holds.dim() - (self.plate_nesting or 0) if depends_on_latents else 0
+                    ):
                         holds = holds.all(0)
                     terms = torch.where(holds, terms, -torch.inf)
-                found.append(elimination.factor_of(site, terms, self.plate_nesting or 0))
+                found.append(variable_elimination.make_factor(site, terms, self.plate_nesting or 0))
         return found
 
     def unconstrain(self, values: Mapping[str, Tensor]) -> Tensor:
@@ -202,7 +204,7 @@ class ModelDensity:
         sizes = torch.tensor(self.layout.free_sizes, device="cpu")
         return torch.tensor(flags, device="cpu").repeat_interleave(sizes).to(self.layout.device)
 
-    def _total(self, site: Site) -> Tensor:
+    def _sum_log_prob(self, site: Site) -> Tensor:
         conditions = list(self.conditions(site))
         total = log_prob(site).sum(dtype=self.layout.energy_dtype)
         for condition in conditions:
@@ -216,7 +218,7 @@ class ModelDensity:
             or has_inexact_support(site["fn"])
         )
 
-    def _has_its_shape(self, site: Site) -> bool:
+    def _has_expected_shape(self, site: Site) -> bool:
         """A prior that depends on a discrete site has further dimensions, left of the plates."""
         found, shape = site["fn"].shape(), self.layout.shapes[site["name"]]
         if found == shape or self.plate_nesting is None:
@@ -230,7 +232,7 @@ class ModelDensity:
         try:
             terms = bijection.log_abs_det_jacobian(free, value)
         except NotImplementedError as error:
-            raise no_bijection(site) from error
+            raise make_no_bijection_error(site) from error
         if (idle := self.idle.get(site["name"])) is not None:
             normal = -free.square().reshape((*terms.shape, -1)).sum(-1) / 2
             extra_dims = (1,) * (terms.dim() - idle.dim())
@@ -257,7 +259,7 @@ class FunctionDensity:
         energy = energy.reshape(()).to(self.layout.energy_dtype)
         return energy if torch.is_grad_enabled() else energy.detach(), position.detach()
 
-    def by_site(self, position: Tensor) -> dict[str, Tensor]:
+    def log_density_by_site(self, position: Tensor) -> dict[str, Tensor]:
         return {"potential_fn": -self(position)[0].detach()}
 
     def unconstrain(self, values: Mapping[str, Tensor]) -> Tensor:
@@ -301,7 +303,7 @@ def structure_changed(name: str, how: str) -> ModelError:
     )
 
 
-def _by_entry(bijection: Transform) -> Transform:
+def _unwrap_transform(bijection: Transform) -> Transform:
     while isinstance(bijection, IndependentTransform):
         bijection = bijection.base_transform
     return bijection

@@ -13,7 +13,7 @@ from pyro_hams.compiler import Untraceable, trace_of
 from pyro_hams.compiler.ir.graph import toposort
 from pyro_hams.errors import raise_if_interruption
 from pyro_hams.model.density import ModelDensity
-from pyro_hams.model.enumeration.cross_dependence import Substituting
+from pyro_hams.model.enumeration.cross_dependence import SubstitutionHandler
 from pyro_hams.model.sites import Site, sample_sites
 
 
@@ -36,9 +36,9 @@ def find_dependents(
         )
 
         with outlining():
-            again = density.call.trace(Substituting(dict(zip(latents, inputs, strict=True))))
+            rerun = density.call.trace(SubstitutionHandler(dict(zip(latents, inputs, strict=True))))
         picked.clear()
-        picked.update((s["name"], t) for s in sample_sites(again) if (t := pick(s)) is not None)
+        picked.update((s["name"], t) for s in sample_sites(rerun) if (t := pick(s)) is not None)
         return list(picked.values())
 
     try:

@@ -17,9 +17,9 @@ from pyro_hams.model.call import Call, LatentHandler
 from pyro_hams.model.density import ModelDensity, evaluating
 from pyro_hams.model.distribution_utils import (
     broadcast_shapes,
-    free_shape,
-    parameter_like,
-    tensors_in,
+    find_widest_parameter,
+    infer_free_shape,
+    iter_tensors,
     unwrapped,
 )
 from pyro_hams.model.layout import Latent, Layout
@@ -29,21 +29,27 @@ from pyro_hams.model.sites import (
     SAMPLED,
     Site,
     drawing,
+    find_masked_entries,
     is_discrete,
     is_discrete_latent,
-    masked_entries,
     sample_sites,
     scored_sites,
 )
-from pyro_hams.model.transforms.continuous import is_covariance, own_chart, pyro_chart
-from pyro_hams.model.transforms.discrete import Lattice, lattice_of
+from pyro_hams.model.transforms.continuous import (
+    is_covariance,
+    make_custom_transform,
+    make_pyro_transform,
+)
+from pyro_hams.model.transforms.discrete import IntegerTransform, make_integer_transform
 from pyro_hams.model.transforms.supports import has_inexact_support, in_support
 from pyro_hams.trees import tensors
 
 Draw = Callable[[Tensor], Tensor]
 """Returns unconstrained coordinates shaped like its argument."""
 
-_LONGEST_LIST = 2**16  # Trials of a binomial. Nearly all of a longer sum would be spent on zeros.
+_MOST_ENUMERATED_TRIALS = (
+    2**16
+)  # Trials of a binomial. Nearly all of a longer sum would be spent on zeros.
 # Functions through which a latent can act in steps, less any underscores at their ends. Those of
 # the second kind do so only where their result has no gradient.
 _ROUNDS = re.compile("floor|ceil|round|trunc|fix|si?gn|heaviside|r?floordiv|floor_divide")
@@ -75,54 +81,34 @@ def discover(
     A site takes its coordinates from ``given``, else from ``init_strategy``, else from ``draw``.
     A discrete one that has no list of values joins those that ``call`` says are sampled.
     """
-    latents: list[Latent] = []
-    free: dict[str, Tensor] = {}
-    survey, conventions = _Survey(), call.conventions
+    initialize = _SiteInitializer(call, draw, init_strategy, given)
+    latents, free = initialize.latents, initialize.free
+    survey, conventions = _SurveyMode(), call.conventions
 
-    def choose(site: Site) -> Tensor:
-        _refuse_without_support(site)
-        name, shape = site["name"], site["fn"].shape()
-        is_whole = bool(site.get(SAMPLED)) or is_discrete(site)
-        bijection = lattice_of(site) if is_whole else call.bijection(site)
-        like = _like(site, call).new_empty(free_shape(bijection, shape))
-        if isinstance(bijection, Lattice):
-            value = given.get(name) if name in given else _by_strategy(init_strategy, site)
-            free[name] = _whole_coordinates(site, bijection, value, like, draw)
-            value = bijection(free[name])
-            kind = True, bijection.period, bijection.dtype is not None, bijection.totals_of(value)
-            latents.append(Latent(name, shape, like.shape, like.dtype, *kind))
-            return value
-        if name in given:
-            free[name] = _given_coordinates(site, call, given[name], like)
-        elif (value := _by_strategy(init_strategy, site)) is not None:
-            free[name] = _coordinates_of(site, bijection, _cast(value, like).expand(shape))
-        else:
-            free[name] = draw(like)
-        latents.append(Latent(name, shape, like.shape, like.dtype))
-        return bijection(free[name])
-
-    def again(**changes: Any) -> Found:
+    def rediscover(**changes: Any) -> Found:
         other = replace(call, conventions=replace(conventions, **changes))
         return discover(other, draw, init_strategy, given, max_plate_nesting)
 
     with evaluating(gradient=False):
         try:
             with survey:
-                trace = call.trace(_Sorting(choose))
+                trace = call.trace(_DiscoveryHandler(initialize))
         except DifferentiatesAProbability:
-            return again(exact_logs=False)
+            return rediscover(exact_logs=False)
         except RuntimeError as error:
             if not survey.device or conventions.device_is_default or "device" not in str(error):
                 raise
-            return again(device=survey.device, device_is_default=conventions.device is not None)
-        if conventions.device is None and (device := _device_of_sites(trace)):
-            return again(device=device)
+            return rediscover(
+                device=survey.device, device_is_default=conventions.device is not None
+            )
+        if conventions.device is None and (device := _find_site_device(trace)):
+            return rediscover(device=device)
         discrete = [site for site in sample_sites(trace) if is_discrete_latent(site)]
-        plate_nesting = _plate_nesting(trace, max_plate_nesting) if discrete else None
-    summed_out = frozenset(site["name"] for site in discrete)
+        plate_nesting = _find_plate_nesting(trace, max_plate_nesting) if discrete else None
+    marginalized = frozenset(site["name"] for site in discrete)
     is_empty = not sum(latent.free_shape.numel() for latent in latents)
     if discrete and (is_empty or plate_nesting is None):
-        return again(sampled=conventions.sampled | summed_out)
+        return rediscover(sampled=conventions.sampled | marginalized)
     if is_empty:
         raise ModelError(
             "The model has no latent site to sample. Check that a site is left without obs=."
@@ -134,10 +120,10 @@ def discover(
     layout = Layout(tuple(sorted(latents, key=lambda latent: latent.name)), device, conventions)
     scored = tuple(site["name"] for site in scored_sites(trace))
     return Found(
-        ModelDensity(call, layout, summed_out, plate_nesting, scored=scored),
+        ModelDensity(call, layout, marginalized, plate_nesting, scored=scored),
         layout.join(free).detach(),
         may_be_stepped=survey.lost_a_gradient,
-        has_masked_latents=any(masked_entries(trace.nodes[name]) is not None for name in free),
+        has_masked_latents=any(find_masked_entries(trace.nodes[name]) is not None for name in free),
         has_weighted_discrete=any(not is_identically_one(site["scale"]) for site in discrete),
         weighted_sampled=tuple(
             name for name in sorted(sampled) if not is_identically_one(trace.nodes[name]["scale"])
@@ -153,7 +139,50 @@ def refuse_unknown_sites(given: Mapping[str, Tensor], layout: Layout) -> None:
         )
 
 
-class _Survey(TorchFunctionMode):
+class _SiteInitializer:
+    """Chooses each sampled site's initial value, and records the site and its coordinates."""
+
+    def __init__(
+        self, call: Call, draw: Draw, init_strategy: Callable | None, given: Mapping[str, Tensor]
+    ) -> None:
+        self._call, self._draw, self._init_strategy, self._given = call, draw, init_strategy, given
+        self.latents: list[Latent] = []
+        self.free: dict[str, Tensor] = {}
+
+    def __call__(self, site: Site) -> Tensor:
+        _refuse_without_support(site)
+        call, given, free = self._call, self._given, self.free
+        name, shape = site["name"], site["fn"].shape()
+        has_integer_values = bool(site.get(SAMPLED)) or is_discrete(site)
+        bijection = make_integer_transform(site) if has_integer_values else call.bijection(site)
+        like = _make_prototype(site, call).new_empty(infer_free_shape(bijection, shape))
+        if isinstance(bijection, IntegerTransform):
+            value = (
+                given.get(name)
+                if name in given
+                else _apply_init_strategy(self._init_strategy, site)
+            )
+            free[name] = _init_discrete_coordinates(site, bijection, value, like, self._draw)
+            value = bijection(free[name])
+            kind = (
+                True,
+                bijection.period,
+                bijection.dtype is not None,
+                bijection.compute_totals(value),
+            )
+            self.latents.append(Latent(name, shape, like.shape, like.dtype, *kind))
+            return value
+        if name in given:
+            free[name] = _convert_initial_params(site, call, given[name], like)
+        elif (value := _apply_init_strategy(self._init_strategy, site)) is not None:
+            free[name] = _unconstrain(site, bijection, _cast(value, like).expand(shape))
+        else:
+            free[name] = self._draw(like)
+        self.latents.append(Latent(name, shape, like.shape, like.dtype))
+        return bijection(free[name])
+
+
+class _SurveyMode(TorchFunctionMode):
     """Notes a GPU, the largest tensor, and whether a latent may act without a gradient."""
 
     def __init__(self) -> None:
@@ -164,7 +193,7 @@ class _Survey(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         inputs, kwargs = tensors((args, kwargs)), kwargs or {}
-        self.device = self.device or _first_off_the_cpu(inputs)
+        self.device = self.device or _find_accelerator(inputs)
         result, name = func(*args, **kwargs), getattr(func, "__name__", "").strip("_")
         self.largest_tensor = max([self.largest_tensor, *map(Tensor.numel, inputs)])
         if not self.lost_a_gradient and any(tensor.requires_grad for tensor in inputs):
@@ -176,12 +205,12 @@ class _Survey(TorchFunctionMode):
         return result
 
 
-def _device_of_sites(trace: Any) -> torch.device | None:
-    found = [t for s in sample_sites(trace) for t in (*tensors(s["value"]), *tensors_in(s["fn"]))]
-    return _first_off_the_cpu(found)
+def _find_site_device(trace: Any) -> torch.device | None:
+    found = [t for s in sample_sites(trace) for t in (*tensors(s["value"]), *iter_tensors(s["fn"]))]
+    return _find_accelerator(found)
 
 
-def _first_off_the_cpu(found: list[Tensor]) -> torch.device | None:
+def _find_accelerator(found: list[Tensor]) -> torch.device | None:
     return next((t.device for t in found if t.device.type not in ("cpu", "meta")), None)
 
 
@@ -209,24 +238,28 @@ class WithoutEnumeration(LatentHandler):
         refuse_truncated(site["name"], site["fn"])
         if site["value"] is None and is_discrete_latent(site):
             value = self.known.get(site["name"])
-            site["value"] = _first_of_support(site) if value is None else value
+            site["value"] = _get_first_support_value(site) if value is None else value
         super()._pyro_sample(site)
 
 
-class _Sorting(WithoutEnumeration):
+class _DiscoveryHandler(WithoutEnumeration):
     """Passes on to ``choose`` the discrete sites that have no fixed list of values to sum over."""
 
     def _pyro_sample(self, site: Site) -> None:
-        if site["value"] is None and is_discrete_latent(site) and not _has_a_list(site):
+        if (
+            site["value"] is None
+            and is_discrete_latent(site)
+            and not _has_fixed_enumerable_support(site)
+        ):
             site[SAMPLED] = True
         super()._pyro_sample(site)
 
 
-def _has_a_list(site: Site) -> bool:
+def _has_fixed_enumerable_support(site: Site) -> bool:
     if site["infer"].get("enumerate", "parallel") != "parallel" or "num_samples" in site["infer"]:
         return False
     trials = torch.as_tensor(getattr(unwrapped(site["fn"]), "total_count", 0))
-    if trials.requires_grad or (trials > _LONGEST_LIST).any():
+    if trials.requires_grad or (trials > _MOST_ENUMERATED_TRIALS).any():
         return False
     try:
         site["fn"].enumerate_support(expand=False)
@@ -235,7 +268,7 @@ def _has_a_list(site: Site) -> bool:
     return True
 
 
-def _first_of_support(site: Site) -> Tensor:
+def _get_first_support_value(site: Site) -> Tensor:
     return site["fn"].enumerate_support(expand=True)[0]
 
 
@@ -246,7 +279,7 @@ def _refuse_without_support(site: Site) -> None:
         )
 
 
-def _plate_nesting(trace: Any, declared: int | None) -> int | None:
+def _find_plate_nesting(trace: Any, declared: int | None) -> int | None:
     """The dimensions that plates use. None if a site has another, which enumeration would take."""
     deepest = 0
     for site in scored_sites(trace):
@@ -259,16 +292,16 @@ def _plate_nesting(trace: Any, declared: int | None) -> int | None:
     return max(deepest, declared or 0)
 
 
-def _like(site: Site, call: Call) -> Tensor:
+def _make_prototype(site: Site, call: Call) -> Tensor:
     """A tensor with the dtype and device of the site. An improper prior follows the data."""
-    if (like := parameter_like(site["fn"])) is not None:
+    if (like := find_widest_parameter(site["fn"])) is not None:
         return like
     data = (t for t in tensors((call.args, call.kwargs)) if t.is_floating_point())
     like = next(data, torch.empty(0))
     return torch.empty(0, dtype=like.dtype, device=call.conventions.device or like.device)
 
 
-def _by_strategy(init_strategy: Callable | None, site: Site) -> Tensor | None:
+def _apply_init_strategy(init_strategy: Callable | None, site: Site) -> Tensor | None:
     if init_strategy is None:
         return None
     try:
@@ -278,27 +311,29 @@ def _by_strategy(init_strategy: Callable | None, site: Site) -> Tensor | None:
         return None
 
 
-def _given_coordinates(site: Site, call: Call, value: Any, like: Tensor) -> Tensor:
+def _convert_initial_params(site: Site, call: Call, value: Any, like: Tensor) -> Tensor:
     """``initial_params`` are in Pyro's coordinates. It has none for a covariance, so the matrix
     itself will do.
     """
     name, fn, value = site["name"], site["fn"], _cast(value, like)
     bijection, is_ours = call.bijection(site), name not in call.transforms
     if is_ours and is_covariance(fn) and value.shape == fn.shape():
-        return _coordinates_of(site, bijection, value)
-    differs = is_ours and not call.conventions.pyro_coordinates and own_chart(fn) is not None
-    shape = free_shape(pyro_chart(fn), fn.shape()) if differs else like.shape
+        return _unconstrain(site, bijection, value)
+    differs = (
+        is_ours and not call.conventions.pyro_coordinates and make_custom_transform(fn) is not None
+    )
+    shape = infer_free_shape(make_pyro_transform(fn), fn.shape()) if differs else like.shape
     if value.squeeze().shape != tuple(size for size in shape if size != 1):
         raise ValueError(
             f"initial_params[{name!r}] has shape {tuple(value.shape)} for each chain, but the "
             f"site's unconstrained shape is {tuple(shape)}"
         )
     value = value.reshape(shape)
-    return _coordinates_of(site, bijection, pyro_chart(fn)(value)) if differs else value
+    return _unconstrain(site, bijection, make_pyro_transform(fn)(value)) if differs else value
 
 
-def _whole_coordinates(
-    site: Site, lattice: Lattice, value: Any, like: Tensor, draw: Draw
+def _init_discrete_coordinates(
+    site: Site, transform: IntegerTransform, value: Any, like: Tensor, draw: Draw
 ) -> Tensor:
     """Those of ``value``, or else of a draw from the prior, which fits the site's parents.
 
@@ -307,20 +342,20 @@ def _whole_coordinates(
     fn = site["fn"]
     if value is None:
         try:
-            free = lattice.inv(fn.sample().to(like))
+            free = transform.inv(fn.sample().to(like))
         except (NotImplementedError, RuntimeError):  # It has no sampler, or an invalid parameter.
             free = torch.zeros_like(like)
-        return lattice.inv(lattice(free + (draw(like) / 2).trunc()).to(like))
+        return transform.inv(transform(free + (draw(like) / 2).trunc()).to(like))
     value = _cast(value, like)
     if value.squeeze().shape != tuple(size for size in fn.shape() if size != 1) and value.dim():
         raise ValueError(
             f"The initial value of {site['name']!r} has shape {tuple(value.shape)} for each "
             f"chain, but the site's shape is {tuple(fn.shape())}"
         )
-    return lattice.inv(value.reshape(fn.shape()) if value.dim() else value.expand(fn.shape()))
+    return transform.inv(value.reshape(fn.shape()) if value.dim() else value.expand(fn.shape()))
 
 
-def _coordinates_of(site: Site, bijection: Transform, value: Tensor) -> Tensor:
+def _unconstrain(site: Site, bijection: Transform, value: Tensor) -> Tensor:
     """NaN for a value outside the support, which an inverse may clamp to the very edge."""
     inside = in_support(site["fn"], value) if has_inexact_support(site["fn"]) else None
     free = bijection.inv(value).detach()

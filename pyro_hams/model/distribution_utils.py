@@ -26,7 +26,7 @@ def unwrapped(fn: Any) -> Any:
     return fn
 
 
-def components(fn: Any) -> dict[str, Any]:
+def get_components(fn: Any) -> dict[str, Any]:
     """The distributions that ``fn`` mixes, by the attributes that hold them."""
     for kind, names in _COMPONENTS:
         if isinstance(fn, kind):
@@ -45,15 +45,15 @@ def broadcast_shapes(*shapes: Sequence[int]) -> torch.Size:
     return torch.Size(np.broadcast_shapes(*shapes))
 
 
-def free_shape(onto: Transform, shape: torch.Size) -> torch.Size:
-    """The shape that ``onto`` maps to ``shape``. An interval's own method imports SymPy."""
-    while isinstance(onto, IndependentTransform):
-        onto = onto.base_transform
-    by_entry = onto.domain.event_dim == onto.codomain.event_dim == 0
-    return shape if by_entry else torch.Size(onto.inverse_shape(shape))
+def infer_free_shape(transform: Transform, shape: torch.Size) -> torch.Size:
+    """The shape that ``transform`` maps to ``shape``. An interval's own method imports SymPy."""
+    while isinstance(transform, IndependentTransform):
+        transform = transform.base_transform
+    by_entry = transform.domain.event_dim == transform.codomain.event_dim == 0
+    return shape if by_entry else torch.Size(transform.inverse_shape(shape))
 
 
-def without_repeats(parameter: Tensor, batch_dims: int) -> Tensor:
+def undo_expansion(parameter: Tensor, batch_dims: int) -> Tensor:
     """Undo a plate's expansion, so that one scale for a million rows is checked once."""
     for dim, stride in enumerate(parameter.stride()[:batch_dims]):
         if stride == 0 and parameter.shape[dim] > 1:
@@ -70,17 +70,19 @@ def with_parts(fn: Any, changes: dict[str, Any]) -> Any:
     return fn
 
 
-def parameter_like(fn: Any) -> Tensor | None:
+def find_widest_parameter(fn: Any) -> Tensor | None:
     """The widest real tensor in a distribution. It gives the dtype and device of a draw."""
-    return widest(tensors_in(fn, (Distribution,)))
+    return find_widest_tensor(iter_tensors(fn, (Distribution,)))
 
 
-def widest(tensors: Iterator[Tensor]) -> Tensor | None:
+def find_widest_tensor(tensors: Iterator[Tensor]) -> Tensor | None:
     real = (tensor for tensor in tensors if tensor.is_floating_point())
     return max(real, key=lambda tensor: tensor.dtype.itemsize, default=None)
 
 
-def tensors_in(fn: Any, holders: tuple[type, ...] = (Distribution, Transform)) -> Iterator[Tensor]:
+def iter_tensors(
+    fn: Any, holders: tuple[type, ...] = (Distribution, Transform)
+) -> Iterator[Tensor]:
     """The tensors of ``fn``, and of the ``holders`` inside it."""
     seen, waiting = set(), [fn]
     while waiting:
@@ -93,19 +95,21 @@ def tensors_in(fn: Any, holders: tuple[type, ...] = (Distribution, Transform)) -
                     waiting.append(item)
 
 
-def moved(part: Any, device: torch.device) -> Any:
+def move_to_device(part: Any, device: torch.device) -> Any:
     """A distribution, or a part of one, with its tensors on ``device``."""
     if isinstance(part, Tensor):
         return part if part.device == device else part.to(device)
     if isinstance(part, list):
-        items = [moved(item, device) for item in part]
+        items = [move_to_device(item, device) for item in part]
         return part if all(new is old for new, old in zip(items, part, strict=True)) else items
     if not isinstance(part, Distribution | Transform | constraints.Constraint):
         return part
     if isinstance(part, Transform) and type(part).__name__ == "_InverseTransform":
-        forward = moved(part.inv, device)
+        forward = move_to_device(part.inv, device)
         return part if forward is part.inv else forward.inv
-    own = {name: moved(item, device) for name, item in vars(part).items() if name != "_inv"}
+    own = {
+        name: move_to_device(item, device) for name, item in vars(part).items() if name != "_inv"
+    }
     result = with_parts(part, own)
     if result is not part and "_inv" in vars(result):
         result._inv = None  # A transform remembers its inverse, which points back to the original.

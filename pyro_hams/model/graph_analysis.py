@@ -13,13 +13,13 @@ from pyro_hams.compiler.ir.graph import Trace
 from pyro_hams.errors import raise_if_interruption
 from pyro_hams.model.call import LatentHandler
 from pyro_hams.model.density import ModelDensity, evaluating
-from pyro_hams.model.sites import Site, log_prob, masked_entries, scored_sites
+from pyro_hams.model.sites import Site, find_masked_entries, log_prob, scored_sites
 from pyro_hams.model.transforms.continuous import is_bounded
 
 _STEPS_OF_A_RANGE_CHECK = 2
 
 
-class _Graph(NamedTuple):
+class _ModelGraphs(NamedTuple):
     """Traces whose first inputs stand for the latents' values, in all uses but their own priors."""
 
     observed: Trace  # The log densities of the observations
@@ -34,17 +34,20 @@ def with_structure(density: ModelDensity, position: Tensor) -> ModelDensity:
     with evaluating(gradient=False):
         trace = density.run(position)[0]
         try:
-            graph = _graph(density, position, trace)
-            idle, staircase = dict(_idle(density, trace, graph)), _staircase(density, graph)
+            graph = _record_graphs(density, position, trace)
+            idle, staircase = (
+                dict(_find_unused_entries(density, trace, graph)),
+                _find_piecewise_constant_sites(density, graph),
+            )
         except Exception as error:
             raise_if_interruption(error)
             # The model ran a moment ago, so the fault lies in following it. To count every entry
             # as used leaves the posterior as it was written.
-            idle, staircase = dict(_idle(density, trace, None)), ()
+            idle, staircase = dict(_find_unused_entries(density, trace, None)), ()
     return replace(density, idle=idle, staircase=staircase)
 
 
-def _graph(density: ModelDensity, position: Tensor, example: Any) -> _Graph:
+def _record_graphs(density: ModelDensity, position: Tensor, example: Any) -> _ModelGraphs:
     """Record the model with a shift of zero added to each latent's value, as an input."""
     from pyro_hams.compiler.tracing.dependency_tracing import (
         outlining,  # It needs a private hook of torch.
@@ -54,25 +57,25 @@ def _graph(density: ModelDensity, position: Tensor, example: Any) -> _Graph:
     parts: list[range] = []  # The outputs of each of the graph's traces
     masks: dict[str, Tensor] = {}
 
-    def outputs(*inputs: Tensor) -> list[Tensor]:
+    def record(*inputs: Tensor) -> list[Tensor]:
         shifts = dict(zip(names, inputs, strict=False))
         free = density.layout.split_position(inputs[-1].requires_grad_())
         unshifted, terms, observed = {}, list[Tensor](), list[Tensor]()
 
-        def shifted(site: Site) -> Tensor:
+        def choose_shifted(site: Site) -> Tensor:
             name, bijection = site["name"], density.call.bijection(site)
             unshifted[name] = bijection(free[name])
             terms.append(bijection.log_abs_det_jacobian(free[name], unshifted[name]))
             return unshifted[name] + shifts[name]
 
         with outlining() as reads:
-            trace = density.call.trace(LatentHandler(shifted), density.plate_nesting)
+            trace = density.call.trace(LatentHandler(choose_shifted), density.plate_nesting)
             branches = len(reads)
             for site in scored_sites(trace):
                 value = unshifted.get(site["name"], site["value"])
                 group = observed if site["is_observed"] else terms
                 group.append(log_prob({**site, "value": value}))
-            found = ((name, masked_entries(trace.nodes[name])) for name in names)
+            found = ((name, find_masked_entries(trace.nodes[name])) for name in names)
             masks.update((name, masked) for name, masked in found if masked is not None)
         results = [*observed, *terms, *reads]
         scored = len(observed) + len(terms)
@@ -81,23 +84,25 @@ def _graph(density: ModelDensity, position: Tensor, example: Any) -> _Graph:
         return [*results, *masks.values()]
 
     zeros = [torch.zeros_like(example.nodes[name]["value"]) for name in names]
-    whole = trace_of(outputs, [*zeros, position])
+    whole = trace_of(record, [*zeros, position])
     observed, terms, everything, branches = map(whole.only, parts)
-    by_site = {name: whole.only([place]) for place, name in enumerate(masks, len(parts[2]))}
-    return _Graph(observed, terms, everything, branches, by_site)
+    mask_graphs = {name: whole.only([place]) for place, name in enumerate(masks, len(parts[2]))}
+    return _ModelGraphs(observed, terms, everything, branches, mask_graphs)
 
 
-def _idle(density: ModelDensity, trace: Any, graph: _Graph | None) -> Iterator[tuple[str, Tensor]]:
+def _find_unused_entries(
+    density: ModelDensity, trace: Any, graph: _ModelGraphs | None
+) -> Iterator[tuple[str, Tensor]]:
     """Masked entries that nothing uses, as padding leaves. Bounded ones are proper as they are."""
     # Version 1 did not look for masks inside to_event, nor at bounds.
     is_first_version = density.call.conventions.pyro_coordinates
     used = None
     for index, latent in enumerate(density.layout.latents):
         site = trace.nodes[latent.name]
-        masked = masked_entries(site, inside_events=not is_first_version)
+        masked = find_masked_entries(site, inside_events=not is_first_version)
         if masked is None or (is_bounded(site["fn"]) and not is_first_version):
             continue
-        unused = _replaced_by_observations(latent.name, trace, masked.dim())
+        unused = _find_observed_entries(latent.name, trace, masked.dim())
         # Where Python reads a latent, another branch may use what this one does not.
         if graph and not any(entries.any() for entries in used_entries(graph.branches)[:-1]):
             used = used or used_entries(graph.everything)
@@ -111,15 +116,19 @@ def _idle(density: ModelDensity, trace: Any, graph: _Graph | None) -> Iterator[t
             yield latent.name, masked & unused
 
 
-def _replaced_by_observations(name: str, trace: Any, dims: int) -> Tensor | bool:
+def _find_observed_entries(name: str, trace: Any, dims: int) -> Tensor | bool:
     """``obs_mask`` makes a latent twin of a site, and drops its entries where there are data."""
-    twin = trace.nodes.get(name.removesuffix("_unobserved") + "_observed")
-    if twin is None or not name.endswith("_unobserved") or not torch.is_tensor(twin["mask"]):
+    observed_site = trace.nodes.get(name.removesuffix("_unobserved") + "_observed")
+    if (
+        observed_site is None
+        or not name.endswith("_unobserved")
+        or not torch.is_tensor(observed_site["mask"])
+    ):
         return False
-    return twin["mask"][(..., *[None] * (dims - len(twin["fn"].batch_shape)))]
+    return observed_site["mask"][(..., *[None] * (dims - len(observed_site["fn"].batch_shape)))]
 
 
-def _staircase(density: ModelDensity, graph: _Graph) -> tuple[str, ...]:
+def _find_piecewise_constant_sites(density: ModelDensity, graph: _ModelGraphs) -> tuple[str, ...]:
     """Sites with an entry that acts in steps alone: on the observations, or on anything.
 
     The answer brings a warning and shapes the mass matrix, and has no bearing on the density.

@@ -117,17 +117,17 @@ class Layout:
         return replace(self, latents=kept)
 
     def continuous_part(self, rows: Tensor) -> Tensor:
-        return self._part(rows, False) if self.has_discrete else rows
+        return self._select_part(rows, False) if self.has_discrete else rows
 
     def discrete_part(self, rows: Tensor) -> Tensor:
-        return self._part(rows, True)
+        return self._select_part(rows, True)
 
     def with_continuous(self, rows: Tensor, part: Tensor) -> Tensor:
         """Both may be one row, or any that broadcast."""
-        return self._with_part(rows, part, False) if self.has_discrete else part
+        return self._replace_part(rows, part, False) if self.has_discrete else part
 
     def with_discrete(self, rows: Tensor, part: Tensor) -> Tensor:
-        return self._with_part(rows, part, True)
+        return self._replace_part(rows, part, True)
 
     @cached_property
     def _runs(self) -> list[tuple[bool, slice]]:
@@ -136,11 +136,11 @@ class Layout:
         ends = [0, *(np.flatnonzero(flags[1:] != flags[:-1]) + 1).tolist(), len(flags)]
         return [(bool(flags[start]), slice(start, stop)) for start, stop in pairwise(ends)]
 
-    def _part(self, rows: Tensor, discrete: bool) -> Tensor:
+    def _select_part(self, rows: Tensor, discrete: bool) -> Tensor:
         pieces = [rows[..., run] for kind, run in self._runs if kind == discrete]
         return torch.cat(pieces, -1) if pieces else rows[..., :0]
 
-    def _with_part(self, rows: Tensor, part: Tensor, discrete: bool) -> Tensor:
+    def _replace_part(self, rows: Tensor, part: Tensor, discrete: bool) -> Tensor:
         lead = np.broadcast_shapes(rows.shape[:-1], part.shape[:-1])
         sizes = [run.stop - run.start for kind, run in self._runs if kind == discrete]
         new = iter(part.split(sizes, -1) if sizes else ())
@@ -167,7 +167,7 @@ class Layout:
         epsilons = [torch.finfo(latent.free_dtype).eps for latent in self.latents]
         return position.new_tensor(np.repeat(epsilons, self.free_sizes)) * position.abs()
 
-    def sites_at(self, chosen: Tensor) -> list[str]:
-        """The sites that own the coordinates at which ``chosen`` is true."""
-        pieces = zip(self.latents, chosen.split(self.free_sizes), strict=True)
+    def sites_at(self, mask: Tensor) -> list[str]:
+        """The sites that own the coordinates at which ``mask`` is true."""
+        pieces = zip(self.latents, mask.split(self.free_sizes), strict=True)
         return [latent.name for latent, piece in pieces if piece.any()]

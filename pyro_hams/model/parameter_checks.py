@@ -16,14 +16,16 @@ from torch.distributions import Distribution, constraints
 from torch.distributions.utils import lazy_property
 from torch.utils.weak import WeakTensorKeyDictionary
 
-from pyro_hams.model.distribution_utils import elementwise, without_repeats
+from pyro_hams.model.distribution_utils import elementwise, undo_expansion
 
-_ROUNDING = 8  # In epsilons. A probability that rounds to just above one is no fault of the model.
+_ROUNDING_EPSILONS = (
+    8  # In epsilons. A probability that rounds to just above one is no fault of the model.
+)
 # Sums and inverses of float32 matrices miss an equality by far more than a few epsilons, and a
 # mistake in a model misses it by far more than this share.
-_EQUALITY = 1e-2
-_WORTH_REMEMBERING = 4096  # Fewer entries take no longer to check than to look up.
-_REMEMBERED = WeakTensorKeyDictionary()
+_EQUALITY_TOLERANCE = 1e-2
+_FEWEST_ENTRIES_TO_CACHE = 4096  # Fewer entries take no longer to check than to look up.
+_MASK_CACHE = WeakTensorKeyDictionary()
 _FACTORS = (
     type(constraints.lower_cholesky),
     type(constraints.corr_cholesky),
@@ -35,7 +37,7 @@ _ORDERED = (dist.constraints.ordered_vector, dist.constraints.positive_ordered_v
 class Condition(NamedTuple):
     subject: str  # The name of a parameter
     holds: Tensor  # A mask over the batch
-    is_learnt: bool = False  # Whether the subject depends on continuous latents
+    depends_on_latents: bool = False  # Whether the subject depends on continuous latents
 
 
 def parameter_conditions(fn: Any) -> Iterator[Condition]:
@@ -47,25 +49,27 @@ def parameter_conditions(fn: Any) -> Iterator[Condition]:
                 yield found if fn._mask is True else found._replace(holds=found.holds | ~fn._mask)
         return
     checked = {}
-    for inner in _inner_distributions(fn):
-        for name, holds, is_learnt in parameter_conditions(inner):
+    for inner in _get_inner_distributions(fn):
+        for name, holds, depends_on_latents in parameter_conditions(inner):
             checked[name] = vars(inner).get(name)
-            yield Condition(name, _over_batch_of(fn, inner, holds), is_learnt)
-    for name, constraint, parameter in _parameters(fn):
+            yield Condition(name, _reduce_to_batch(fn, inner, holds), depends_on_latents)
+    for name, constraint, parameter in _iter_parameters(fn):
         if checked.get(name) is not parameter:
             # Such a constructor has factorised its matrix, and raised if it could not.
             factorised = "_unbroadcasted_scale_tril" in vars(fn)
-            compact = without_repeats(parameter, len(fn.batch_shape))
-            for holds in once_for_data(partial(within, factorised=factorised), constraint, compact):
+            compact = undo_expansion(parameter, len(fn.batch_shape))
+            for holds in check_with_cache(
+                partial(check_constraint, factorised=factorised), constraint, compact
+            ):
                 holds = all_over_last(holds, holds.dim() - len(fn.batch_shape))
                 yield Condition(name, holds, parameter.requires_grad)
 
 
-def once_for_data(
+def check_with_cache(
     check: Callable[[Any, Tensor], Iterable[Tensor]], constraint: Any, x: Tensor
 ) -> Iterable[Tensor]:
     """Remember the masks of large data, which a model in Python would check at every step."""
-    if x.requires_grad or x.numel() < _WORTH_REMEMBERING or x.layout != torch.strided:
+    if x.requires_grad or x.numel() < _FEWEST_ENTRIES_TO_CACHE or x.layout != torch.strided:
         return check(constraint, x)
     bounds = tuple(vars(elementwise(constraint)).values())
     if x.is_inference() or not all(isinstance(bound, int | float) for bound in bounds):
@@ -73,56 +77,79 @@ def once_for_data(
     owner = x if x._base is None else x._base
     kind = type(elementwise(constraint)), constraint.event_dim, bounds
     key = kind, x._version, x.shape, x.stride(), x.storage_offset()
-    if (known := _REMEMBERED.get(owner)) is None or known[0] != key:
-        known = _REMEMBERED[owner] = key, list(check(constraint, x))
+    if (known := _MASK_CACHE.get(owner)) is None or known[0] != key:
+        known = _MASK_CACHE[owner] = key, list(check(constraint, x))
     return known[1]
 
 
 def forget_data() -> None:
     """For a new run: changes made through NumPy leave no mark on a tensor."""
-    _REMEMBERED.clear()
+    _MASK_CACHE.clear()
 
 
-def within(constraint: Any, x: Tensor, factorised: bool = False) -> Iterator[Tensor]:
+def check_constraint(constraint: Any, x: Tensor, factorised: bool = False) -> Iterator[Tensor]:
     """Masks that are all true where ``x`` meets the constraint, up to rounding.
 
     Counts need not be whole, since models relax them on purpose, as a binomial's number of trials.
     """
     if isinstance(constraint, constraints.independent):
-        for holds in within(constraint.base_constraint, x, factorised):
+        for holds in check_constraint(constraint.base_constraint, x, factorised):
             yield all_over_last(holds, constraint.reinterpreted_batch_ndims)
     elif constraint is constraints.real:
         return
     elif hasattr(constraint, "lower_bound") or hasattr(constraint, "upper_bound"):
-        if (lower := getattr(constraint, "lower_bound", None)) is not None:
-            yield x >= lower - _rounding(x) * abs(lower)
-        if (upper := getattr(constraint, "upper_bound", None)) is not None:
-            yield x <= upper + _rounding(x) * abs(upper)
+        yield from _check_bounds(constraint, x)
     elif constraint is constraints.simplex:
-        yield (x >= -_rounding(x)).all(-1) & ((x.sum(-1) - 1).abs() < _EQUALITY)
+        yield (x >= -_get_rounding_tolerance(x)).all(-1) & (
+            (x.sum(-1) - 1).abs() < _EQUALITY_TOLERANCE
+        )
     elif constraint in _ORDERED:
-        yield (x[..., 1:] >= x[..., :-1]).all(-1)
-        if constraint is dist.constraints.positive_ordered_vector:
-            yield x[..., 0] >= 0
+        yield from _check_ordered(constraint, x)
     elif isinstance(constraint, _FACTORS):
-        yield all_over_last(x.triu(1) == 0, 2) & (x.diagonal(0, -2, -1) > 0).all(-1)
-        if constraint is constraints.corr_cholesky:
-            yield _are_ones(x.square().sum(-1))
-        elif constraint is dist.constraints.unit_lower_cholesky:
-            yield _are_ones(x.diagonal(0, -2, -1))
+        yield from _check_cholesky_factor(constraint, x)
     elif constraint in (constraints.positive_definite, dist.constraints.corr_matrix):
-        diagonal = x.diagonal(0, -2, -1)
-        size = diagonal[..., None] + diagonal[..., None, :]
-        yield all_over_last((x - x.mT).abs() <= _EQUALITY * size, 2)
-        if not factorised:
-            yield torch.linalg.cholesky_ex(x).info == 0
-        if constraint is dist.constraints.corr_matrix:
-            yield _are_ones(diagonal)
+        yield from _check_positive_definite(constraint, x, factorised)
     else:
-        try:
-            yield constraint.check(x)
-        except NotImplementedError:
-            return
+        yield from _check_other(constraint, x)
+
+
+def _check_bounds(constraint: Any, x: Tensor) -> Iterator[Tensor]:
+    if (lower := getattr(constraint, "lower_bound", None)) is not None:
+        yield x >= lower - _get_rounding_tolerance(x) * abs(lower)
+    if (upper := getattr(constraint, "upper_bound", None)) is not None:
+        yield x <= upper + _get_rounding_tolerance(x) * abs(upper)
+
+
+def _check_ordered(constraint: Any, x: Tensor) -> Iterator[Tensor]:
+    yield (x[..., 1:] >= x[..., :-1]).all(-1)
+    if constraint is dist.constraints.positive_ordered_vector:
+        yield x[..., 0] >= 0
+
+
+def _check_cholesky_factor(constraint: Any, x: Tensor) -> Iterator[Tensor]:
+    yield all_over_last(x.triu(1) == 0, 2) & (x.diagonal(0, -2, -1) > 0).all(-1)
+    if constraint is constraints.corr_cholesky:
+        yield _are_ones(x.square().sum(-1))
+    elif constraint is dist.constraints.unit_lower_cholesky:
+        yield _are_ones(x.diagonal(0, -2, -1))
+
+
+def _check_positive_definite(constraint: Any, x: Tensor, factorised: bool) -> Iterator[Tensor]:
+    diagonal = x.diagonal(0, -2, -1)
+    size = diagonal[..., None] + diagonal[..., None, :]
+    yield all_over_last((x - x.mT).abs() <= _EQUALITY_TOLERANCE * size, 2)
+    if not factorised:
+        yield torch.linalg.cholesky_ex(x).info == 0
+    if constraint is dist.constraints.corr_matrix:
+        yield _are_ones(diagonal)
+
+
+def _check_other(constraint: Any, x: Tensor) -> Iterator[Tensor]:
+    """Use the constraint's own check, if it has one."""
+    try:
+        yield constraint.check(x)
+    except NotImplementedError:
+        return
 
 
 def all_over_last(holds: Tensor, dims: int) -> Tensor:
@@ -131,7 +158,7 @@ def all_over_last(holds: Tensor, dims: int) -> Tensor:
     return holds
 
 
-def _parameters(fn: Any) -> Iterator[tuple[str, Any, Tensor]]:
+def _iter_parameters(fn: Any) -> Iterator[tuple[str, Any, Tensor]]:
     """Those that validation checks: attributes and properties, but none that is computed lazily."""
     try:
         declared = fn.arg_constraints
@@ -146,14 +173,14 @@ def _parameters(fn: Any) -> Iterator[tuple[str, Any, Tensor]]:
                 yield name, constraint, parameter
 
 
-def _inner_distributions(fn: Any) -> list[Any]:
+def _get_inner_distributions(fn: Any) -> list[Any]:
     """Those that the user passed in. Private ones only repeat the parameters of ``fn``."""
     if isinstance(fn, torch.distributions.MixtureSameFamily):
         return [fn.mixture_distribution, fn.component_distribution]
     return [p for name, p in vars(fn).items() if isinstance(p, Distribution) and name[0] != "_"]
 
 
-def _over_batch_of(fn: Any, inner: Any, holds: Tensor) -> Tensor:
+def _reduce_to_batch(fn: Any, inner: Any, holds: Tensor) -> Tensor:
     if isinstance(fn, dist.MaskedMixture):
         return holds | (fn.mask if inner is fn.component0 else ~fn.mask)
     if isinstance(fn, dist.DiscreteHMM):
@@ -165,9 +192,9 @@ def _over_batch_of(fn: Any, inner: Any, holds: Tensor) -> Tensor:
     return holds if isinstance(fn, ExpandedDistribution) else holds.all()
 
 
-def _rounding(x: Tensor) -> float:
-    return _ROUNDING * torch.finfo(x.dtype).eps if x.is_floating_point() else 0.0
+def _get_rounding_tolerance(x: Tensor) -> float:
+    return _ROUNDING_EPSILONS * torch.finfo(x.dtype).eps if x.is_floating_point() else 0.0
 
 
 def _are_ones(x: Tensor) -> Tensor:
-    return ((x - 1).abs() < _EQUALITY).all(-1)
+    return ((x - 1).abs() < _EQUALITY_TOLERANCE).all(-1)

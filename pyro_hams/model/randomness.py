@@ -23,7 +23,7 @@ def find_random_sites(density: Density, position: Tensor) -> list[str]:
         )
 
         with outlining():
-            found = density.by_site(at)
+            found = density.log_density_by_site(at)
         # The recorder refuses results that are random, so these are not returned to it.
         terms.update((name, ACTIVE.recorder.memory.read(term)) for name, term in found.items())
         return []

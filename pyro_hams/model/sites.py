@@ -13,18 +13,18 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from pyro_hams.errors import ModelError
-from pyro_hams.model.distribution_utils import broadcast_shapes, parameter_like, unwrapped
+from pyro_hams.model.distribution_utils import broadcast_shapes, find_widest_parameter, unwrapped
 from pyro_hams.model.numerics.corrections import (
-    Confined,
-    corrected,
-    with_vanishing_rates,
-    without_cancellation,
+    RestrictedToSupport,
+    allow_zero_rates,
+    avoid_cancellation,
+    correct_log_prob,
 )
-from pyro_hams.model.numerics.dtype_promotion import widened
+from pyro_hams.model.numerics.dtype_promotion import widen
 from pyro_hams.model.numerics.mode import (
     DifferentiatesAProbability,
     StableNumericsMode,
-    is_left_alone,
+    can_skip_stable_mode,
 )
 from pyro_hams.model.numerics.singularities import guard_families, guard_operations
 from pyro_hams.model.transforms.supports import in_support
@@ -72,7 +72,7 @@ def is_discrete(site: Site) -> bool:
         return False
 
 
-def masked_entries(site: Site, inside_events: bool = True) -> Tensor | None:
+def find_masked_entries(site: Site, inside_events: bool = True) -> Tensor | None:
     """The entries of a latent site that a tensor mask leaves without a prior, if it has one.
 
     The result has the site's leading dimensions: those of the batch, and any that ``to_event``
@@ -98,43 +98,47 @@ def masked_entries(site: Site, inside_events: bool = True) -> Tensor | None:
 
 def log_prob(site: Site) -> Tensor:
     """The site's log density, masked and scaled, before any sum."""
-    return dist.util.scale_and_mask(plain_log_prob(site), site["scale"], site["mask"])
+    return dist.util.scale_and_mask(unweighted_log_prob(site), site["scale"], site["mask"])
 
 
-def plain_log_prob(site: Site, confined: bool = False) -> Tensor:
-    """Neither masked nor scaled. If ``confined``, the gradient is finite outside the support."""
-    fn, value, guarded = site["fn"], widened(site["value"]), site.get(GUARDED, frozenset())
-    pairing = site["name"], type(unwrapped(fn)), getattr(value, "dtype", None)
-    if pairing in _NEEDING_A_CAST and (like := parameter_like(fn)) is not None:
+def unweighted_log_prob(site: Site, restrict_to_support: bool = False) -> Tensor:
+    """Neither masked nor scaled. If ``restrict_to_support``, the gradient is finite outside the support."""
+    fn, value, guarded = site["fn"], widen(site["value"]), site.get(GUARDED, frozenset())
+    cast_key = site["name"], type(unwrapped(fn)), getattr(value, "dtype", None)
+    if cast_key in _NEEDING_A_CAST and (like := find_widest_parameter(fn)) is not None:
         value = value.to(like)
 
     def score() -> Tensor:
-        own, at = (fn, value) if site["is_observed"] else without_cancellation(fn, value)
-        own = with_vanishing_rates(own) if SAMPLED in site else own
+        own, at = (fn, value) if site["is_observed"] else avoid_cancellation(fn, value)
+        own = allow_zero_rates(own) if SAMPLED in site else own
         own = guard_families(own, guarded)
-        scorer = Confined(own) if confined else corrected(own)
+        scorer = RestrictedToSupport(own) if restrict_to_support else correct_log_prob(own)
         return scorer.log_prob(at, *site["args"], **site["kwargs"])
 
     try:
         with torch.enable_grad():  # A flow's density may take derivatives.
-            return score() if is_left_alone(fn, value) else _faithfully(score, guarded)
+            return (
+                score()
+                if can_skip_stable_mode(fn, value)
+                else _score_in_stable_mode(score, guarded)
+            )
     except (RuntimeError, ValueError, IndexError) as error:
         # A label beyond the last class, for one, fails as an index.
         if (inside := in_support(fn, value)) is not None and not inside.all():
             raise ValueError(
                 f"Expected value argument of {site['name']!r} in its support"
             ) from error
-        like = parameter_like(fn)
+        like = find_widest_parameter(fn)
         if like is None or like.dtype == value.dtype or means_zero_density(error):
             error.add_note(f"Raised by the density of site {site['name']!r}.")
             raise
         # Integer or boolean data, or data in the other precision.
-        terms = plain_log_prob({**site, "value": value.to(like)}, confined)
-        _NEEDING_A_CAST.add(pairing)
+        terms = unweighted_log_prob({**site, "value": value.to(like)}, restrict_to_support)
+        _NEEDING_A_CAST.add(cast_key)
         return terms
 
 
-def _faithfully(score: Callable[[], Tensor], guarded: frozenset[str]) -> Tensor:
+def _score_in_stable_mode(score: Callable[[], Tensor], guarded: frozenset[str]) -> Tensor:
     try:
         with guard_operations(guarded), StableNumericsMode():
             return score()

@@ -9,11 +9,11 @@ from typing import Any
 import torch
 from pyro.poutine.messenger import Messenger
 
-from pyro_hams.model.distribution_utils import parameter_like
+from pyro_hams.model.distribution_utils import find_widest_parameter
 from pyro_hams.model.sites import Site
-from pyro_hams.model.transforms.supports import interior_point
+from pyro_hams.model.transforms.supports import find_interior_point
 
-_AS_WRITTEN = "as_written"
+_ORIGINAL_SITE = "as_written"
 
 
 class KeepEverySite(Messenger):
@@ -33,7 +33,7 @@ class KeepEverySite(Messenger):
 
     def _pyro_sample(self, site: Site) -> None:
         original = self._watcher.site
-        if _AS_WRITTEN in site:
+        if _ORIGINAL_SITE in site:
             _restore_prior(site)
         elif site["infer"].get("_do_not_trace"):
             if original is not None and site["name"].endswith(f"{original['name']}_updated"):
@@ -52,16 +52,18 @@ class _ReparameterizedSiteWatcher(Messenger):
 def _skip_update(update: Site, original: Site) -> None:
     """Hide the update from all other handlers. Its value goes only into the discarded weight."""
     if update["value"] is None:
-        like = parameter_like(original["fn"])
-        update["value"] = interior_point(update["fn"], torch.empty(0) if like is None else like)
+        like = find_widest_parameter(original["fn"])
+        update["value"] = find_interior_point(
+            update["fn"], torch.empty(0) if like is None else like
+        )
     update["stop"] = True
     written = {key: original[key] for key in ("fn", "value", "is_observed")}
-    original[_AS_WRITTEN] = written, update["value"]
+    original[_ORIGINAL_SITE] = written, update["value"]
 
 
 def _restore_prior(site: Site) -> None:
     """Keep what handlers outside the reparameterization did: a plate's shape, or a given value."""
-    written, placeholder = site.pop(_AS_WRITTEN)
+    written, placeholder = site.pop(_ORIGINAL_SITE)
     site["fn"] = written["fn"].expand(site["fn"].batch_shape)
     if site["value"] is placeholder:
         site.update(value=written["value"], is_observed=written["is_observed"])

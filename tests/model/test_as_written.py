@@ -15,7 +15,7 @@ from scipy import special, stats
 
 from pyro_hams import HAMS, ModelError
 from pyro_hams.model.numerics.mode import StableNumericsMode
-from pyro_hams.model.transforms.stable import StickBreaking, WideInterval
+from pyro_hams.model.transforms.stable import StableStickBreakingTransform, WideIntervalTransform
 from pyro_hams.target.backend import Backend
 
 AGES = torch.tensor([31, 45])
@@ -259,7 +259,7 @@ def test_a_latent_may_come_as_near_to_its_edge_as_its_prior_says(far, dtype):
 
 def test_stick_breaking_has_torchs_coordinates_and_leaves_any_part_of_the_stick():
     ours, torchs, x = (
-        StickBreaking(),
+        StableStickBreakingTransform(),
         torch.distributions.StickBreakingTransform(),
         torch.randn(5, 4),
     )
@@ -272,7 +272,9 @@ def test_stick_breaking_has_torchs_coordinates_and_leaves_any_part_of_the_stick(
 
 
 def test_a_wide_interval_is_a_bijection_with_its_jacobian():
-    onto = WideInterval(torch.tensor([-1e12, -1e12, -1e12, 2.0]), torch.tensor([3e12, 0, -9e11, 5]))
+    onto = WideIntervalTransform(
+        torch.tensor([-1e12, -1e12, -1e12, 2.0]), torch.tensor([3e12, 0, -9e11, 5])
+    )
     x = torch.randn(6, 4).index_fill(0, torch.tensor([0]), 0.0).requires_grad_()
     (slope,) = torch.autograd.grad((y := onto(x)).sum(), x)
     assert onto.codomain.check(y).all()

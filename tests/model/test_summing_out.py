@@ -253,6 +253,6 @@ def test_log_densities_by_site_add_up_to_the_whole():
     ]:
         density = density_of(model, summed)
         with evaluating(gradient=False):
-            assert density.by_site(torch.zeros(1)) == pytest.approx(expected)
-            total = sum(density.by_site(torch.ones(1)).values())
+            assert density.log_density_by_site(torch.zeros(1)) == pytest.approx(expected)
+            total = sum(density.log_density_by_site(torch.ones(1)).values())
         assert float(total) == pytest.approx(log_density(density, 1.0))

@@ -16,8 +16,8 @@ from scipy import integrate, special, stats
 
 from pyro_hams import HAMS, FixedPreconditioner, ModelError, to_arviz, tuned_settings
 from pyro_hams.model.density import evaluating
-from pyro_hams.model.numerics.corrections import corrected
-from pyro_hams.model.transforms.continuous import Covariance, CovarianceFactor
+from pyro_hams.model.numerics.corrections import correct_log_prob
+from pyro_hams.model.transforms.continuous import CovarianceFactorTransform, CovarianceTransform
 
 pytestmark = pytest.mark.filterwarnings("error")
 SHIFTS, Y = np.array([0.0, 2.0]), np.array([0.5, 1.5, 3.0])
@@ -125,7 +125,9 @@ def test_a_latent_chain_of_transforms_has_the_coordinates_of_its_base():
 
 
 @pytest.mark.parametrize("size", [1, 2, 4])
-@pytest.mark.parametrize("chart", [Covariance(), CovarianceFactor()], ids=["matrix", "factor"])
+@pytest.mark.parametrize(
+    "chart", [CovarianceTransform(), CovarianceFactorTransform()], ids=["matrix", "factor"]
+)
 def test_the_jacobian_and_inverse_of_a_covariance(chart, size):
     x, lower = torch.randn(3, size * (size + 1) // 2), tuple(torch.tril_indices(size, size))
     assert chart.codomain.check(chart(x)).all()
@@ -195,7 +197,7 @@ def test_directions(driver):
 def test_a_projected_normal_in_dimensions_that_pyro_lacks(dim, along):
     centre, value = torch.zeros(dim), torch.eye(dim)[0]
     centre[:2] = torch.tensor([along, 1.0])
-    found = float(corrected(dist.ProjectedNormal(centre)).log_prob(value))
+    found = float(correct_log_prob(dist.ProjectedNormal(centre)).log_prob(value))
 
     def ratio(r):
         log_normal = stats.multivariate_normal.logpdf(r * value.numpy(), centre.numpy())

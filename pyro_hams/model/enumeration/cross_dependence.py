@@ -34,7 +34,7 @@ class _Entries(NamedTuple):
     variables: Mapping[int, int]  # For each enumerated dimension, Pyro's number for its site
 
 
-class Substituting(LatentHandler):
+class SubstitutionHandler(LatentHandler):
     """Gives all latent sites these values, even those that Pyro has just enumerated."""
 
     def __init__(self, values: Mapping[str, Tensor]) -> None:
@@ -47,23 +47,23 @@ class Substituting(LatentHandler):
         super()._pyro_sample(site)
 
 
-def has_stray_link(density: ModelDensity, run: Any, plate_nesting: int | None) -> bool:
+def has_cross_dependence(density: ModelDensity, run: Any, plate_nesting: int | None) -> bool:
     """Whether a term depends on an entry of a summed site that does not broadcast to it.
 
     ``run`` is Pyro's trace of a run. If that enumerates, with ``plate_nesting``, such an entry is
     another of the site's values. If it has concrete values, the entry is another row's.
     """
-    summed = sorted(density.discrete)
+    marginalized = sorted(density.discrete)
     # The sampled sites are inputs too, or a factor that happens to be zero would cut a link.
-    given = {name: run.nodes[name]["value"] for name in (*summed, *density.layout.shapes)}
+    given = {name: run.nodes[name]["value"] for name in (*marginalized, *density.layout.shapes)}
     sources, terms = list[_Entries](), list[_Entries]()
 
     def score(*inputs: Tensor) -> list[Tensor]:
-        handler = Substituting(dict(zip(given, inputs, strict=True)))
-        again = density.call.trace(handler, plate_nesting)
-        found = [(site, log_prob(site)) for site in scored_sites(again)]
-        sources[:] = (_describe_values(again.nodes[name]) for name in summed)
-        terms[:] = (_Entries(tuple(t.shape), 1, _variables(site)) for site, t in found)
+        handler = SubstitutionHandler(dict(zip(given, inputs, strict=True)))
+        rerun = density.call.trace(handler, plate_nesting)
+        found = [(site, log_prob(site)) for site in scored_sites(rerun)]
+        sources[:] = (_describe_values(rerun.nodes[name]) for name in marginalized)
+        terms[:] = (_Entries(tuple(t.shape), 1, _get_variables(site)) for site, t in found)
         return [term for _, term in found]
 
     try:
@@ -72,17 +72,19 @@ def has_stray_link(density: ModelDensity, run: Any, plate_nesting: int | None) -
         return False
     if size_of(graph).largest_tensor > _MOST_ENTRIES:
         return False
-    pattern = find_visible_dependence(graph, list(given.values()), len(summed))
+    pattern = find_visible_dependence(graph, list(given.values()), len(marginalized))
     # A term of a right sum has one entry of each site, so its pattern is never too large to list.
     return pattern is None or not _are_all_aligned(pattern, terms, sources)
 
 
 def _describe_values(site: Site) -> _Entries:
     shape, event_shape = tuple(site["value"].shape), site["fn"].event_shape
-    return _Entries(shape[: len(shape) - len(event_shape)], event_shape.numel(), _variables(site))
+    return _Entries(
+        shape[: len(shape) - len(event_shape)], event_shape.numel(), _get_variables(site)
+    )
 
 
-def _variables(site: Site) -> Mapping[int, int]:
+def _get_variables(site: Site) -> Mapping[int, int]:
     return site["infer"].get("_dim_to_id", {})
 
 
@@ -91,21 +93,22 @@ def _are_all_aligned(
 ) -> bool:
     """``pattern`` has a row for each entry of the terms, and a column for each of the sources."""
     rows, columns = pattern.nonzero()
-    (users, rows), (owners, columns) = _locate(rows, terms), _locate(columns, sources)
-    pairs = users * len(sources) + owners
+    (term_sites, rows), (source_sites, columns) = _locate(rows, terms), _locate(columns, sources)
+    pairs = term_sites * len(sources) + source_sites
     order = pairs.argsort(kind="stable")
     groups = np.split(order, np.flatnonzero(np.diff(pairs[order])) + 1) if len(order) else []
     return all(
-        _are_aligned(terms[users[g[0]]], rows[g], sources[owners[g[0]]], columns[g]) for g in groups
+        _are_aligned(terms[term_sites[g[0]]], rows[g], sources[source_sites[g[0]]], columns[g])
+        for g in groups
     )
 
 
-def _locate(places: np.ndarray, sites: Sequence[_Entries]) -> tuple[np.ndarray, np.ndarray]:
+def _locate(flat_indices: np.ndarray, sites: Sequence[_Entries]) -> tuple[np.ndarray, np.ndarray]:
     """For places among all the sites' entries: each one's site, and its place in that batch."""
     event_sizes = np.array([site.event_size for site in sites], int)
     starts = np.cumsum([0, *(prod(site.batch_shape) * site.event_size for site in sites)])
-    owners = np.searchsorted(starts, places, side="right") - 1
-    return owners, (places - starts[owners]) // event_sizes[owners]
+    site_indices = np.searchsorted(starts, flat_indices, side="right") - 1
+    return site_indices, (flat_indices - starts[site_indices]) // event_sizes[site_indices]
 
 
 def _are_aligned(term: _Entries, rows: np.ndarray, source: _Entries, columns: np.ndarray) -> bool:
@@ -117,10 +120,10 @@ def _are_aligned(term: _Entries, rows: np.ndarray, source: _Entries, columns: np
         # A chain uses a dimension again, so the term may take it for a later site's.
         if not has_dim or term.variables.get(dim) != source.variables.get(dim):
             return False
-        if not np.array_equal(_index(rows, term, dim), _index(columns, source, dim)):
+        if not np.array_equal(_index_along(rows, term, dim), _index_along(columns, source, dim)):
             return False
     return True
 
 
-def _index(places: np.ndarray, site: _Entries, dim: int) -> np.ndarray:
-    return places % prod(site.batch_shape[dim:]) // prod(site.batch_shape[dim:][1:])
+def _index_along(flat_indices: np.ndarray, site: _Entries, dim: int) -> np.ndarray:
+    return flat_indices % prod(site.batch_shape[dim:]) // prod(site.batch_shape[dim:][1:])

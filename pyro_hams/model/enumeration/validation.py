@@ -18,7 +18,7 @@ from pyro_hams.model.call import LatentHandler
 from pyro_hams.model.density import Density, ModelDensity, evaluating
 from pyro_hams.model.dependents import find_dependents
 from pyro_hams.model.distribution_utils import unwrapped
-from pyro_hams.model.enumeration.cross_dependence import has_stray_link
+from pyro_hams.model.enumeration.cross_dependence import has_cross_dependence
 from pyro_hams.model.enumeration.variable_elimination import IMPOSSIBLE, Factor
 from pyro_hams.model.layout import Layout
 from pyro_hams.model.sites import Site, is_discrete_latent, means_zero_density, sample_sites
@@ -33,29 +33,29 @@ def is_right_sum(density: ModelDensity, position: Tensor, in_graph: bool = True)
     """Compare at ``position`` and at its mirror image, where a latent may switch other terms on."""
     # A maximum over a plate differs from its usual value only at one of the ends.
     agrees = all(
-        _is_right_at(density, point, (all_at(end), _at_random(seed=-end)))
-        for point, end in _points(density.layout, position)
+        _is_valid_at(density, point, (all_at(end), _choose_at_random(seed=-end)))
+        for point, end in _iter_test_points(density.layout, position)
     )
-    return agrees and not (in_graph and _is_wrong_in_graph(density, position))
+    return agrees and not (in_graph and _is_invalid_in_graph(density, position))
 
 
 def is_right_sum_at_draws(density: Density, positions: Tensor) -> bool:
     """Each draw tries other values of the discrete sites, and then the opposite ones."""
     if not isinstance(density, ModelDensity) or not density.discrete:
         return True
-    choices = (_at_random(seed=crc32(row.tobytes())) for row in positions.cpu().numpy())
+    choices = (_choose_at_random(seed=crc32(row.tobytes())) for row in positions.cpu().numpy())
     return all(
-        _is_right_at(density, position, (choose, _opposite(choose)))
+        _is_valid_at(density, position, (choose, _choose_opposite(choose)))
         for position, choose in zip(positions, choices, strict=True)
     )
 
 
 @evaluating(gradient=False)
-def _is_wrong_in_graph(density: ModelDensity, position: Tensor) -> bool:
+def _is_invalid_in_graph(density: ModelDensity, position: Tensor) -> bool:
     """Whether the model mixes a site's values or its rows, or a latent changes its support."""
     try:
         run, _ = density.run(position)
-        if has_stray_link(density, run, density.plate_nesting):
+        if has_cross_dependence(density, run, density.plate_nesting):
             return True
         frames = (f for name in density.discrete for f in run.nodes[name]["cond_indep_stack"])
         has_rows = any(frame.vectorized and frame.size > 1 for frame in frames)
@@ -63,10 +63,10 @@ def _is_wrong_in_graph(density: ModelDensity, position: Tensor) -> bool:
         if not (has_rows or has_trials):
             return False
         values = {name: run.nodes[name]["value"] for name in density.layout.shapes}
-        run = density.call.trace(Concrete(values, _in_turn))
+        run = density.call.trace(Concrete(values, _choose_in_turn))
         if has_trials and find_dependents(density, run, _get_trials):
             return True
-        return has_rows and has_stray_link(density, run, None)
+        return has_rows and has_cross_dependence(density, run, None)
     except (RuntimeError, TypeError, ValueError) as error:
         raise_if_interruption(error)
         # The model cannot be recorded, or has no density at these concrete values.
@@ -80,7 +80,7 @@ def _get_trials(site: Site) -> Tensor | None:
 
 
 @evaluating(gradient=False)
-def _is_right_at(density: ModelDensity, point: Tensor, choices: Iterable[Choose]) -> bool:
+def _is_valid_at(density: ModelDensity, point: Tensor, choices: Iterable[Choose]) -> bool:
     try:
         trace, _ = density.run(point)
         factors = density.factors(trace)
@@ -91,10 +91,10 @@ def _is_right_at(density: ModelDensity, point: Tensor, choices: Iterable[Choose]
     if not all(factor.terms.amax() > IMPOSSIBLE for factor in factors if factor.terms.numel()):
         return True
     values = {name: trace.nodes[name]["value"] for name in density.layout.shapes}
-    return not any(any(_mismatches(density, values, factors, choose)) for choose in choices)
+    return not any(any(_find_mismatches(density, values, factors, choose)) for choose in choices)
 
 
-def _points(layout: Layout, position: Tensor) -> Iterator[tuple[Tensor, int]]:
+def _iter_test_points(layout: Layout, position: Tensor) -> Iterator[tuple[Tensor, int]]:
     """Each with an end of the summed sites' values. A sampled zero may switch terms off too."""
     is_discrete = layout.is_discrete
     is_off = is_discrete & (position == 0)
@@ -124,7 +124,7 @@ class Concrete(LatentHandler):
         super()._pyro_sample(site)
 
 
-def _at_random(seed: int) -> Choose:
+def _choose_at_random(seed: int) -> Choose:
     def choose(site: Site, count: int) -> np.ndarray:
         generator = np.random.default_rng([seed, *site["name"].encode()])
         return generator.integers(count, size=tuple(site["fn"].batch_shape))
@@ -132,17 +132,17 @@ def _at_random(seed: int) -> Choose:
     return choose
 
 
-def _in_turn(site: Site, count: int) -> np.ndarray:
+def _choose_in_turn(site: Site, count: int) -> np.ndarray:
     """The graph follows an index only to where it points, so the rows take all of the values."""
     shape = site["fn"].batch_shape
     return np.asarray(np.arange(shape.numel()).reshape(shape) % count)
 
 
-def _opposite(choose: Choose) -> Choose:
+def _choose_opposite(choose: Choose) -> Choose:
     return lambda site, count: count - 1 - choose(site, count)
 
 
-def _mismatches(
+def _find_mismatches(
     density: ModelDensity, values: Mapping[str, Tensor], factors: list[Factor], choose: Choose
 ) -> Iterator[str]:
     """The sites whose ``factors``, at the chosen values, differ from a run at those values."""
@@ -159,7 +159,9 @@ def _mismatches(
     for factor in factors:
         if (wanted := expected.pop(factor.site, None)) is None:
             continue
-        found, wanted = (t.detach().clamp(min=IMPOSSIBLE) for t in (_at(factor, indices), wanted))
+        found, wanted = (
+            t.detach().clamp(min=IMPOSSIBLE) for t in (_evaluate_factor(factor, indices), wanted)
+        )
         if found.numel() == wanted.numel():
             found, wanted = found.flatten(), wanted.flatten()
         else:
@@ -169,7 +171,7 @@ def _mismatches(
     yield from expected  # Sites that only some values bring about
 
 
-def _at(factor: Factor, indices: Mapping[int | None, Any]) -> Tensor:
+def _evaluate_factor(factor: Factor, indices: Mapping[int | None, Any]) -> Tensor:
     """The factor's weighted terms at these values of its variables."""
     terms = factor.terms
     for variable in factor.variables:

@@ -42,14 +42,14 @@ class Factor(NamedTuple):
         return self.terms if is_identically_one(self.weight) else self.terms * self.weight
 
 
-class Sum(NamedTuple):
+class EliminationStep(NamedTuple):
     """One step of the elimination: a discrete site's factor, and all terms that involve it."""
 
     source: Factor
     joint: Factor
 
 
-def factor_of(site: Site, terms: Tensor, plate_nesting: int) -> Factor:
+def make_factor(site: Site, terms: Tensor, plate_nesting: int) -> Factor:
     """``terms`` is the site's unweighted log density, in a trace that enumerates."""
     weight, ids = site["scale"], site["infer"].get("_dim_to_id", {})
     if isinstance(weight, Tensor) and (extra := weight.dim() - plate_nesting) > 0:
@@ -71,7 +71,7 @@ def factor_of(site: Site, terms: Tensor, plate_nesting: int) -> Factor:
     shape = broadcast_shapes(terms.shape[cut:], getattr(weight, "shape", ()))
     unplated = {d for d, size in enumerate(shape, -len(shape)) if size > 1} - {d for _, d in plates}
     if not ids.keys() >= set(dims) or (dims and unplated):
-        raise outside_any_plate(site["name"], broadcast_shapes(terms.shape, shape))
+        raise make_unplated_error(site["name"], broadcast_shapes(terms.shape, shape))
     if dims:
         terms = terms.reshape(*(terms.shape[dim] for dim in dims), *terms.shape[cut:])
         order = sorted(range(len(dims)), key=lambda axis: -ids[dims[axis]])
@@ -81,50 +81,52 @@ def factor_of(site: Site, terms: Tensor, plate_nesting: int) -> Factor:
     return Factor(site["name"], terms, variables, plates, weight, own if own in variables else None)
 
 
-def eliminate(factors: Sequence[Factor], check: bool = False) -> tuple[list[Factor], list[Sum]]:
+def eliminate(
+    factors: Sequence[Factor], check: bool = False
+) -> tuple[list[Factor], list[EliminationStep]]:
     """Return factors without variables, and the sums that made them.
 
     Each is named after its site, or after a discrete site among those that were tied together.
     ``check`` reads the weights, and refuses those that do not stand for repeated rows.
     """
     sources = {factor.own: factor for factor in factors if factor.own is not None}
-    order = _order(
+    order = _find_elimination_order(
         tuple(factor.variables for factor in factors),
-        tuple((v, f.terms.shape[f.variables.index(v)], _depth(f)) for v, f in sources.items()),
+        tuple((v, f.terms.shape[f.variables.index(v)], _get_depth(f)) for v, f in sources.items()),
     )
-    turn = {variable: index for index, variable in enumerate(order)}
-    waiting: dict[int | None, list[Factor]] = defaultdict(list)
+    rank = {variable: index for index, variable in enumerate(order)}
+    buckets: dict[int | None, list[Factor]] = defaultdict(list)
 
-    def file(factor: Factor) -> None:
-        waiting[min(factor.variables, key=turn.__getitem__, default=None)].append(factor)
+    def add_to_bucket(factor: Factor) -> None:
+        buckets[min(factor.variables, key=rank.__getitem__, default=None)].append(factor)
 
     for factor in factors:
-        file(factor)
-    sums = []
+        add_to_bucket(factor)
+    steps = []
     for variable in order:
-        source, involved = sources[variable], waiting.pop(variable)
+        source, involved = sources[variable], buckets.pop(variable)
         scope = tuple(sorted({v for factor in involved for v in factor.variables}, reverse=True))
-        _refuse_tangled_plates(source, involved, [sources[v] for v in scope])
+        _refuse_intractable_plates(source, involved, [sources[v] for v in scope])
         if check:
-            _refuse_unreadable_weights(source, involved)
-        terms = reduce(torch.add, (_inside(source, factor, scope) for factor in involved))
+            _refuse_inconsistent_weights(source, involved)
+        terms = reduce(torch.add, (_align_terms(source, factor, scope) for factor in involved))
         joint = Factor(source.site, terms, scope, source.plates, source.weight)
-        sums.append(Sum(source, joint))
+        steps.append(EliminationStep(source, joint))
         rest = tuple(v for v in scope if v != variable)
-        file(joint._replace(terms=terms.logsumexp(scope.index(variable)), variables=rest))
-    return waiting[None], sums
+        add_to_bucket(joint._replace(terms=terms.logsumexp(scope.index(variable)), variables=rest))
+    return buckets[None], steps
 
 
-def total(factor: Factor) -> Tensor:
+def sum_factor(factor: Factor) -> Tensor:
     """The log density of a factor without variables."""
     terms = factor.weighted()
     return terms.masked_fill(terms < IMPOSSIBLE, -torch.inf).sum()
 
 
-def draw(sums: Sequence[Sum], uniforms: Mapping[str, Tensor]) -> dict[str, Tensor]:
+def draw(steps: Sequence[EliminationStep], uniforms: Mapping[str, Tensor]) -> dict[str, Tensor]:
     """Each site's index into its support, from the joint posterior, given numbers in [0, 1)."""
     drawn: dict[int | None, Tensor] = {}
-    for source, joint in reversed(sums):
+    for source, joint in reversed(steps):
         logits = joint.terms
         for axis, variable in reversed(list(enumerate(joint.variables))):
             if variable != source.own:
@@ -132,10 +134,10 @@ def draw(sums: Sequence[Sum], uniforms: Mapping[str, Tensor]) -> dict[str, Tenso
                 logits = logits.take_along_dim(index, axis).squeeze(axis)
         mass = (logits - logits.amax(0)).exp().cumsum(0)
         drawn[source.own] = (mass[:-1] <= uniforms[source.site] * mass[-1]).sum(0)
-    return {source.site: drawn[source.own] for source, _ in sums}
+    return {source.site: drawn[source.own] for source, _ in steps}
 
 
-def outside_any_plate(name: str, shape: Iterable[int]) -> ModelError:
+def make_unplated_error(name: str, shape: Iterable[int]) -> ModelError:
     return ModelError(
         f"Site {name!r} has batch shape {tuple(shape)} with a dimension outside any plate, in a "
         "model whose discrete sites are summed out. Put it in a pyro.plate, or declare the "
@@ -144,9 +146,9 @@ def outside_any_plate(name: str, shape: Iterable[int]) -> ModelError:
     )
 
 
-def _inside(source: Factor, factor: Factor, scope: tuple[int, ...]) -> Tensor:
+def _align_terms(source: Factor, factor: Factor, scope: tuple[int, ...]) -> Tensor:
     """The terms of ``factor`` as they enter the sum over the site of ``source``."""
-    terms = factor._replace(weight=_ratio(factor.weight, source.weight)).weighted()
+    terms = factor._replace(weight=_divide_weights(factor.weight, source.weight)).weighted()
     if inner := sorted(dim for _, dim in factor.plates - source.plates):
         terms = terms.sum(inner, keepdim=True)
     if factor.variables == scope:
@@ -154,7 +156,7 @@ def _inside(source: Factor, factor: Factor, scope: tuple[int, ...]) -> Tensor:
     return terms[tuple(slice(None) if v in factor.variables else None for v in scope)]
 
 
-def _ratio(weight: Weight, outer: Weight) -> Weight:
+def _divide_weights(weight: Weight, outer: Weight) -> Weight:
     if weight is outer:
         return 1.0
     if is_identically_one(outer):
@@ -165,37 +167,39 @@ def _ratio(weight: Weight, outer: Weight) -> Weight:
     return torch.where(outer == 0, 1.0, weight / torch.where(outer == 0, 1.0, outer))
 
 
-def _depth(source: Factor) -> int:
+def _get_depth(source: Factor) -> int:
     """Inner sites go first, and a weight acts as a plate of repeated rows."""
     return 2 * len(source.plates) + (not is_identically_one(source.weight))
 
 
 @lru_cache(maxsize=16)
-def _order(
+def _find_elimination_order(
     scopes: tuple[tuple[int, ...], ...], variables: tuple[tuple[int, int, int], ...]
 ) -> tuple[int, ...]:
     """Among the deepest variables, take the one with the smallest sum, and repeat."""
     sizes = {variable: size for variable, size, _ in variables}
     depths = {variable: depth for variable, _, depth in variables}
-    tied: dict[int, set[int]] = {variable: set() for variable in sizes}
+    neighbours: dict[int, set[int]] = {variable: set() for variable in sizes}
     for scope in scopes:
         for variable in scope:
-            tied[variable].update(scope)
+            neighbours[variable].update(scope)
 
     def cost(variable: int) -> tuple[int, int, int]:
-        return -depths[variable], math.prod(sizes[v] for v in tied[variable]), variable
+        return -depths[variable], math.prod(sizes[v] for v in neighbours[variable]), variable
 
     costs, order = {variable: cost(variable) for variable in sizes}, []
     while costs:
-        order.append(chosen := min(costs.values())[-1])
-        del costs[chosen]
-        for other in tied[chosen] - {chosen}:
-            tied[other] = (tied[other] | tied[chosen]) - {chosen}
+        order.append(cheapest := min(costs.values())[-1])
+        del costs[cheapest]
+        for other in neighbours[cheapest] - {cheapest}:
+            neighbours[other] = (neighbours[other] | neighbours[cheapest]) - {cheapest}
             costs[other] = cost(other)
     return tuple(order)
 
 
-def _refuse_tangled_plates(source: Factor, involved: list[Factor], tied: list[Factor]) -> None:
+def _refuse_intractable_plates(
+    source: Factor, involved: list[Factor], neighbours: list[Factor]
+) -> None:
     for factor in involved:
         if outside := source.plates - factor.plates:
             raise ModelError(
@@ -203,7 +207,7 @@ def _refuse_tangled_plates(source: Factor, involved: list[Factor], tied: list[Fa
                 f"its plate {min(outside)[0]!r}, so that site cannot be summed out row by row. "
                 "Move the dependent site into the plate, or make the plate a Python loop."
             )
-    for other in tied:
+    for other in neighbours:
         if not other.plates <= source.plates:
             raise ModelError(
                 f"The discrete sites {source.site!r} and {other.site!r} lie in crossed plates and "
@@ -212,13 +216,13 @@ def _refuse_tangled_plates(source: Factor, involved: list[Factor], tied: list[Fa
             )
 
 
-def _refuse_unreadable_weights(source: Factor, involved: list[Factor]) -> None:
+def _refuse_inconsistent_weights(source: Factor, involved: list[Factor]) -> None:
     """Each repeat of a weighted site must come with a whole number of each of its dependents."""
     if is_identically_one(source.weight):
         return
     outer = torch.as_tensor(source.weight).cpu()
     for factor in involved:
-        ratio = torch.as_tensor(_ratio(factor.weight, source.weight)).cpu()
+        ratio = torch.as_tensor(_divide_weights(factor.weight, source.weight)).cpu()
         is_whole = torch.isclose(ratio, ratio.round(), rtol=1e-4, atol=0)
         is_whole &= not is_identically_one(factor.weight)
         is_dropped_alike = (outer != 0) | (torch.as_tensor(factor.weight).cpu() == 0)

@@ -4,7 +4,7 @@ import sys
 from types import FrameType
 
 _LIBRARIES = ("torch.distributions.", "pyro.distributions.", "pyro_hams.model.")
-_GO_BETWEENS = (
+_INTERMEDIARIES = (
     "torch.overrides",
     "torch.functional",
     "pyro_hams.model.numerics.clamps",
@@ -12,10 +12,10 @@ _GO_BETWEENS = (
 )
 
 
-def calling_frame() -> FrameType:
+def find_calling_frame() -> FrameType:
     frame = sys._getframe(1)
     while frame.f_back and (
-        frame.f_code.co_name == "__torch_function__" or _module(frame) in _GO_BETWEENS
+        frame.f_code.co_name == "__torch_function__" or _get_module_name(frame) in _INTERMEDIARIES
     ):
         frame = frame.f_back
     return frame
@@ -23,8 +23,8 @@ def calling_frame() -> FrameType:
 
 def is_library(frame: FrameType | None) -> bool:
     """Whether this is the code of a distribution or a transform, and not the model's author's."""
-    return frame is not None and _module(frame).startswith(_LIBRARIES)
+    return frame is not None and _get_module_name(frame).startswith(_LIBRARIES)
 
 
-def _module(frame: FrameType) -> str:
+def _get_module_name(frame: FrameType) -> str:
     return frame.f_globals.get("__name__", "")

@@ -10,10 +10,15 @@ from torch.distributions import Distribution
 from torch.nn.functional import logsigmoid, pad
 
 from pyro_hams.devices import has_float64
-from pyro_hams.model.distribution_utils import broadcast_shapes, components, unwrapped, with_parts
+from pyro_hams.model.distribution_utils import (
+    broadcast_shapes,
+    get_components,
+    unwrapped,
+    with_parts,
+)
 from pyro_hams.model.transforms.supports import (
+    find_interior_point,
     in_support,
-    interior_point,
     is_restricted,
     support_may_vary,
 )
@@ -25,7 +30,7 @@ _PROJECTED_BY_PYRO = (2, 3, 4)
 _RAY_START, _RAY_SPACING, _RAY_NODES = -14.0, 0.4, 53
 
 
-def corrected(fn: Any) -> Any:
+def correct_log_prob(fn: Any) -> Any:
     """``fn``, or a stand-in with the right ``log_prob``.
 
     A mixture adds up its components' formulas, even those of components that cannot produce the
@@ -41,21 +46,25 @@ def corrected(fn: Any) -> Any:
     if isinstance(fn, dist.MaskedMixture | dist.FoldedDistribution):
         mixed = {name for name, part in inner.items() if is_restricted(part)}
     else:
-        mixed = {name for name, part in components(fn).items() if support_may_vary(part)}
+        mixed = {name for name, part in get_components(fn).items() if support_may_vary(part)}
     return with_parts(
-        fn, {n: Confined(p) if n in mixed else corrected(p) for n, p in inner.items()}
+        fn,
+        {
+            n: RestrictedToSupport(p) if n in mixed else correct_log_prob(p)
+            for n, p in inner.items()
+        },
     )
 
 
-def with_vanishing_rates(fn: Any) -> Any:
+def allow_zero_rates(fn: Any) -> Any:
     """A discrete zero may take a Poisson rate with it, and torch's gradient there is NaN."""
     if type(fn) is dist.Poisson:
-        return _VanishingPoisson(fn.rate, validate_args=False)
+        return _ZeroRatePoisson(fn.rate, validate_args=False)
     inner = {n: p for n, p in getattr(fn, "__dict__", {}).items() if isinstance(p, Distribution)}
-    return with_parts(fn, {n: with_vanishing_rates(p) for n, p in inner.items()}) if inner else fn
+    return with_parts(fn, {n: allow_zero_rates(p) for n, p in inner.items()}) if inner else fn
 
 
-def without_cancellation(fn: Any, value: Tensor) -> tuple[Any, Tensor]:
+def avoid_cancellation(fn: Any, value: Tensor) -> tuple[Any, Tensor]:
     """In double precision, if the family's log density is a small difference of large terms.
 
     They grow with its concentration. In float32 one of a million leaves errors of whole nats, and a
@@ -65,16 +74,16 @@ def without_cancellation(fn: Any, value: Tensor) -> tuple[Any, Tensor]:
         return fn, value
     if not isinstance(unwrapped(fn), _CONCENTRATED):
         return fn, value
-    return _in_double(fn), value.double()
+    return _cast_to_double(fn), value.double()
 
 
-def _in_double(part: Any) -> Any:
+def _cast_to_double(part: Any) -> Any:
     if isinstance(part, Distribution):
-        return with_parts(part, {name: _in_double(each) for name, each in vars(part).items()})
+        return with_parts(part, {name: _cast_to_double(each) for name, each in vars(part).items()})
     return part.double() if isinstance(part, Tensor) and part.is_floating_point() else part
 
 
-class _StandIn:
+class _DistributionProxy:
     def __init__(self, fn: Any) -> None:
         self.fn = fn
 
@@ -82,24 +91,24 @@ class _StandIn:
         return getattr(self.fn, name)
 
 
-class Confined(_StandIn):
+class RestrictedToSupport(_DistributionProxy):
     """Has a log density of minus infinity outside the support, and a finite gradient there."""
 
     def log_prob(self, value: Tensor) -> Tensor:
         inside = in_support(self.fn, value.detach())
         if inside is None:
-            return corrected(self.fn).log_prob(value)
-        if (point := interior_point(self.fn, value.detach())) is not None:
+            return correct_log_prob(self.fn).log_prob(value)
+        if (point := find_interior_point(self.fn, value.detach())) is not None:
             value = torch.where(inside[(..., *[None] * len(self.fn.event_shape))], value, point)
-        return torch.where(inside, corrected(self.fn).log_prob(value), -torch.inf)
+        return torch.where(inside, correct_log_prob(self.fn).log_prob(value), -torch.inf)
 
 
-class _VanishingPoisson(dist.Poisson):
+class _ZeroRatePoisson(dist.Poisson):
     def log_prob(self, value: Tensor) -> Tensor:
         return value.xlogy(self.rate + (value == 0)) - self.rate - (value + 1).lgamma()
 
 
-class _OrderedLogistic(_StandIn):
+class _OrderedLogistic(_DistributionProxy):
     """Pyro subtracts one sigmoid from the next, which leaves nothing of a class in a tail."""
 
     def log_prob(self, value: Tensor) -> Tensor:
@@ -114,7 +123,7 @@ class _OrderedLogistic(_StandIn):
         return above + below + (-(-gap).expm1()).log()
 
 
-class _ProjectedNormal(_StandIn):
+class _ProjectedNormal(_DistributionProxy):
     """The normal density, integrated along the ray through the value."""
 
     def log_prob(self, value: Tensor) -> Tensor:

@@ -14,22 +14,22 @@ from torch.distributions import Distribution, constraints
 from torch.distributions.utils import broadcast_all
 
 from pyro_hams.errors import ModelError
-from pyro_hams.model.distribution_utils import widest
-from pyro_hams.model.numerics.callers import calling_frame, is_library
+from pyro_hams.model.distribution_utils import find_widest_tensor
+from pyro_hams.model.numerics.callers import find_calling_frame, is_library
 
 
-def as_written(tensors: tuple) -> tuple:
+def promote_parameters(tensors: tuple) -> tuple:
     """The arguments of ``broadcast_tensors``, made real if they are a distribution's parameters."""
     if all(map(_holds_reals, tensors)):
         return tensors
-    caller = calling_frame()
+    caller = find_calling_frame()
     if caller.f_code is not broadcast_all.__code__ or caller.f_back is None:
         return tensors
     written = caller.f_locals["values"]
     is_constructor = is_library(caller.f_back) and caller.f_back.f_code.co_name == "__init__"
     if not is_constructor and not any(isinstance(value, float) for value in written):
         return tensors
-    like = widest(filter(_holds_reals, tensors))
+    like = find_widest_tensor(filter(_holds_reals, tensors))
     dtype = torch.get_default_dtype() if like is None else like.dtype
     return tuple(
         tensor
@@ -39,7 +39,7 @@ def as_written(tensors: tuple) -> tuple:
     )
 
 
-def widened(data: Any) -> Any:
+def widen(data: Any) -> Any:
     """A density would do its own arithmetic in the data's dtype, where 255 + 1 may be zero."""
     dtype = getattr(data, "dtype", None)
     if not isinstance(dtype, torch.dtype) or dtype == torch.bool or dtype.itemsize >= 4:
@@ -47,19 +47,19 @@ def widened(data: Any) -> Any:
     return data.float() if dtype.is_floating_point else data.long()
 
 
-def in_the_wider_dtype(args: tuple) -> tuple:
+def promote_operands(args: tuple) -> tuple:
     """The arguments of arithmetic. Beside a short float, torch rounds a scalar latent to that."""
     match args:
         case (Tensor() as a, Tensor() as b) if a.dtype != b.dtype:
             are_real = a.is_floating_point() and b.is_floating_point()
             if are_real and any(each.requires_grad and _holds_reals(each) for each in args):
-                return widened(a), widened(b)
+                return widen(a), widen(b)
     return args
 
 
 def refuse_truncated(name: str, fn: Any) -> None:
     """Raise for a distribution that was built outside the model, and may have lost a fraction."""
-    for each in _distributions_in(fn):
+    for each in _iter_distributions(fn):
         if isinstance(each, Delta) or not type(each).__module__.startswith(("torch.", "pyro.")):
             continue
         try:
@@ -86,8 +86,8 @@ def _holds_reals(tensor: Any) -> bool:
     return dtype.is_complex or (dtype.is_floating_point and dtype.itemsize >= 4)
 
 
-def _distributions_in(fn: Any) -> Iterator[Any]:
+def _iter_distributions(fn: Any) -> Iterator[Any]:
     if isinstance(fn, Distribution):
         yield fn
         for part in vars(fn).values():
-            yield from _distributions_in(part)
+            yield from _iter_distributions(part)

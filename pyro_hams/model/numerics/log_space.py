@@ -22,9 +22,9 @@ from pyro_hams import trees
 _LONGEST_HISTORY = 64  # Tensors. It bounds the recursion, for a share that a long loop hands on.
 
 
-class Form(Enum):
+class LogForm(Enum):
     LOG = auto()  # log p
-    LOG_REST = auto()  # log(1 - p)
+    LOG_COMPLEMENT = auto()  # log(1 - p)
     LOGIT = auto()  # Their difference
 
 
@@ -32,7 +32,7 @@ class Form(Enum):
 class LogProbTag:
     """Says that a tensor is ``offset + scale * p``, while none in its ``history`` has changed."""
 
-    form: Callable[[Form], Tensor]
+    form: Callable[[LogForm], Tensor]
     history: tuple[tuple[Tensor, int], ...]  # Each with its version
     offset: float = 0.0
     scale: float = 1.0
@@ -41,76 +41,78 @@ class LogProbTag:
     def __reduce__(self) -> tuple:
         return type(None), ()  # A tensor that the model keeps may be pickled.
 
-    def mapped(self, scale: float, offset: float) -> "LogProbTag":
+    def apply_affine(self, scale: float, offset: float) -> "LogProbTag":
         return replace(self, offset=offset + scale * self.offset, scale=scale * self.scale)
 
-    def from_zero(self) -> "LogProbTag | None":
+    def as_scaled_probability(self) -> "LogProbTag | None":
         """The same tensor as a positive multiple of a probability, if it is one."""
         if self.offset == 0 and self.scale > 0:
             return self
         if self.offset == -self.scale > 0:
-            return replace(self, form=partial(_of_rest, self.form), offset=0.0, scale=self.offset)
+            return replace(
+                self, form=partial(_complement_form, self.form), offset=0.0, scale=self.offset
+            )
         return None
 
     def log(self) -> Tensor | None:
-        if (share := self.from_zero()) is None:
+        if (tag := self.as_scaled_probability()) is None:
             return None
-        return share.form(Form.LOG) + math.log(share.scale)
+        return tag.form(LogForm.LOG) + math.log(tag.scale)
 
 
-def share_of(tensor: Any) -> LogProbTag | None:
-    share, version = getattr(tensor, "_pyro_hams_share", None) or (None, None)
-    return share if share and _version(tensor) == version and _is_current(share) else None
+def get_tag(tensor: Any) -> LogProbTag | None:
+    tag, version = getattr(tensor, "_pyro_hams_share", None) or (None, None)
+    return tag if tag and _get_version(tensor) == version and _is_current(tag) else None
 
 
-def attached(tensor: Tensor, share: LogProbTag) -> Tensor:
-    if len(share.history) <= _LONGEST_HISTORY and tensor.is_floating_point():
-        tensor._pyro_hams_share = share, _version(tensor)  # type: ignore[attr-defined]
+def attach_tag(tensor: Tensor, tag: LogProbTag) -> Tensor:
+    if len(tag.history) <= _LONGEST_HISTORY and tensor.is_floating_point():
+        tensor._pyro_hams_share = tag, _get_version(tensor)  # type: ignore[attr-defined]
     return tensor
 
 
-def from_logs(
-    log: Callable[[], Tensor], log_rest: Callable[[], Tensor], *sources: Tensor
+def make_tag_from_logs(
+    log: Callable[[], Tensor], log_complement: Callable[[], Tensor], *sources: Tensor
 ) -> LogProbTag:
     @cache
-    def form(which: Form) -> Tensor:
-        if which is Form.LOGIT:
-            return form(Form.LOG) - form(Form.LOG_REST)
-        return log() if which is Form.LOG else log_rest()
+    def form(which: LogForm) -> Tensor:
+        if which is LogForm.LOGIT:
+            return form(LogForm.LOG) - form(LogForm.LOG_COMPLEMENT)
+        return log() if which is LogForm.LOG else log_complement()
 
-    return LogProbTag(form, _history(sources))
+    return LogProbTag(form, _record_versions(sources))
 
 
-def from_simplex(logs: Callable[[], Tensor], dim: int, *sources: Tensor) -> LogProbTag:
+def make_simplex_tag(logs: Callable[[], Tensor], dim: int, *sources: Tensor) -> LogProbTag:
     """From the logarithms of probabilities that add up to one along ``dim``."""
 
-    def log_rest() -> Tensor:
+    def log_complement() -> Tensor:
         # Only the largest can be so near one that its rest must be added up from the others.
-        own = share.form(Form.LOG)
+        own = tag.form(LogForm.LOG)
         is_large = own > math.log(0.75)
         others = own.masked_fill(is_large, torch.finfo(own.dtype).min).logsumexp(dim, keepdim=True)
         return torch.where(is_large, others, (-own.masked_fill(is_large, -1).exp()).log1p())
 
-    share = replace(from_logs(logs, log_rest, *sources), may_be_zero=True)
-    return share
+    tag = replace(make_tag_from_logs(logs, log_complement, *sources), may_be_zero=True)
+    return tag
 
 
-def _version(tensor: Tensor) -> int:
+def _get_version(tensor: Tensor) -> int:
     return 0 if tensor.is_inference() else tensor._version
 
 
-def _is_current(share: LogProbTag) -> bool:
-    return all(_version(tensor) == version for tensor, version in share.history)
+def _is_current(tag: LogProbTag) -> bool:
+    return all(_get_version(tensor) == version for tensor, version in tag.history)
 
 
-def _history(tensors: Iterable[Tensor]) -> tuple[tuple[Tensor, int], ...]:
-    return tuple((tensor, _version(tensor)) for tensor in tensors)
+def _record_versions(tensors: Iterable[Tensor]) -> tuple[tuple[Tensor, int], ...]:
+    return tuple((tensor, _get_version(tensor)) for tensor in tensors)
 
 
-def _of_rest(form: Callable[[Form], Tensor], which: Form) -> Tensor:
-    if which is Form.LOGIT:
+def _complement_form(form: Callable[[LogForm], Tensor], which: LogForm) -> Tensor:
+    if which is LogForm.LOGIT:
         return -form(which)
-    return form(Form.LOG_REST if which is Form.LOG else Form.LOG)
+    return form(LogForm.LOG_COMPLEMENT if which is LogForm.LOG else LogForm.LOG)
 
 
 Rule = Callable[[Callable, tuple, dict[str, Any]], Any]
@@ -126,29 +128,33 @@ def _rule(names: str) -> Callable[[Rule], Rule]:
     return register
 
 
-def _logistic(x: Tensor) -> LogProbTag:
+def _make_logistic_tag(x: Tensor) -> LogProbTag:
     @cache
-    def form(which: Form) -> Tensor:
-        return x if which is Form.LOGIT else logsigmoid(x if which is Form.LOG else -x)
+    def form(which: LogForm) -> Tensor:
+        return x if which is LogForm.LOGIT else logsigmoid(x if which is LogForm.LOG else -x)
 
-    return LogProbTag(form, _history([x]))
+    return LogProbTag(form, _record_versions([x]))
 
 
-def _normal(x: Tensor, stretch: float = 1.0) -> LogProbTag:
+def _make_normal_cdf_tag(x: Tensor, scale: float = 1.0) -> LogProbTag:
     log_ndtr = torch.special.log_ndtr
-    return from_logs(lambda: log_ndtr(stretch * x), lambda: log_ndtr(-stretch * x), x)
+    return make_tag_from_logs(lambda: log_ndtr(scale * x), lambda: log_ndtr(-scale * x), x)
 
 
-def _from_source(
+def _tag_result(
     make: Callable[[Tensor], LogProbTag], func: Callable, args: tuple, kwargs: Any
 ) -> Any:
     result = func(*args, **kwargs)
-    return attached(result, make(args[0])) if not kwargs and args[0].is_floating_point() else result
+    return (
+        attach_tag(result, make(args[0])) if not kwargs and args[0].is_floating_point() else result
+    )
 
 
-_rule("sigmoid special_expit")(partial(_from_source, _logistic))
-_rule("special_ndtr")(partial(_from_source, _normal))
-_rule("erf special_erf")(partial(_from_source, lambda x: _normal(x, 2**0.5).mapped(2, -1)))
+_rule("sigmoid special_expit")(partial(_tag_result, _make_logistic_tag))
+_rule("special_ndtr")(partial(_tag_result, _make_normal_cdf_tag))
+_rule("erf special_erf")(
+    partial(_tag_result, lambda x: _make_normal_cdf_tag(x, 2**0.5).apply_affine(2, -1))
+)
 
 
 @_rule("softmax special_softmax")
@@ -156,56 +162,56 @@ def _softmax(func: Callable, args: tuple, kwargs: dict[str, Any]) -> Any:
     result, x, dim = func(*args, **kwargs), args[0], (*args, kwargs.get("dim"))[1]
     if not isinstance(dim, int) or result.dtype != x.dtype:
         return result
-    return attached(result, from_simplex(lambda: x.log_softmax(dim), dim, x))
+    return attach_tag(result, make_simplex_tag(lambda: x.log_softmax(dim), dim, x))
 
 
-def _derived(share: LogProbTag, apply: Callable[[Tensor], Tensor], *sources: Tensor) -> LogProbTag:
-    form = cache(lambda which: apply(share.form(which)))
-    return replace(share, form=form, history=share.history + _history(sources))
+def _derive_tag(tag: LogProbTag, apply: Callable[[Tensor], Tensor], *sources: Tensor) -> LogProbTag:
+    form = cache(lambda which: apply(tag.form(which)))
+    return replace(tag, form=form, history=tag.history + _record_versions(sources))
 
 
 @_rule(
     "__getitem__ expand expand_as broadcast_to reshape flatten squeeze unsqueeze transpose t "
     "permute movedim gather index_select repeat clone contiguous to type_as float double"
 )
-def _rearranged(func: Callable, args: tuple, kwargs: dict[str, Any]) -> Any:
-    result, share, rest = func(*args, **kwargs), share_of(args[0]), args[1:]
-    if share is None or result is args[0] or "out" in kwargs:
+def _rearrange(func: Callable, args: tuple, kwargs: dict[str, Any]) -> Any:
+    result, tag, rest = func(*args, **kwargs), get_tag(args[0]), args[1:]
+    if tag is None or result is args[0] or "out" in kwargs:
         return result
     sources = args[0], *trees.tensors((rest, kwargs))
-    return attached(result, _derived(share, lambda form: func(form, *rest, **kwargs), *sources))
+    return attach_tag(result, _derive_tag(tag, lambda form: func(form, *rest, **kwargs), *sources))
 
 
 @_rule("view")
-def _viewed(func: Callable, args: tuple, kwargs: dict[str, Any]) -> Any:
+def _view(func: Callable, args: tuple, kwargs: dict[str, Any]) -> Any:
     """The logarithms may lie otherwise in memory, so they are reshaped."""
-    result, share = func(*args, **kwargs), share_of(args[0])
-    if share is None or result.dtype != args[0].dtype:
+    result, tag = func(*args, **kwargs), get_tag(args[0])
+    if tag is None or result.dtype != args[0].dtype:
         return result
-    return attached(result, _derived(share, partial(torch.reshape, shape=result.shape), args[0]))
+    return attach_tag(result, _derive_tag(tag, partial(torch.reshape, shape=result.shape), args[0]))
 
 
 @_rule("broadcast_tensors")
 def _broadcast(func: Callable, args: tuple, kwargs: dict[str, Any]) -> Any:
     results = func(*args, **kwargs)
     for given, result in zip(args, results, strict=False):
-        if result is not given and (share := share_of(given)):
-            attached(result, _derived(share, partial(Tensor.expand, size=result.shape), given))
+        if result is not given and (tag := get_tag(given)):
+            attach_tag(result, _derive_tag(tag, partial(Tensor.expand, size=result.shape), given))
     return results
 
 
 @_rule("stack cat")
-def _joined(func: Callable, args: tuple, kwargs: dict[str, Any]) -> Any:
-    result, shares = func(*args, **kwargs), []
+def _concatenate(func: Callable, args: tuple, kwargs: dict[str, Any]) -> Any:
+    result, tags = func(*args, **kwargs), []
     for piece in args[0]:
-        share = (found := share_of(piece)) and found.from_zero()
-        if not share or share.scale != 1 or "out" in kwargs:
+        tag = (found := get_tag(piece)) and found.as_scaled_probability()
+        if not tag or tag.scale != 1 or "out" in kwargs:
             return result
-        shares.append(share)
-    form = cache(lambda which: func([each.form(which) for each in shares], *args[1:], **kwargs))
-    history = sum((each.history for each in shares), ())
-    return attached(
-        result, LogProbTag(form, history, may_be_zero=any(s.may_be_zero for s in shares))
+        tags.append(tag)
+    form = cache(lambda which: func([each.form(which) for each in tags], *args[1:], **kwargs))
+    history = sum((each.history for each in tags), ())
+    return attach_tag(
+        result, LogProbTag(form, history, may_be_zero=any(s.may_be_zero for s in tags))
     )
 
 
@@ -213,10 +219,10 @@ def _affine(
     terms: Callable[[float], tuple[float, float]], func: Callable, args: tuple, kwargs: Any
 ) -> Any:
     """``terms`` gives the scale and the offset that the number among the arguments stands for."""
-    result, share, number = func(*args, **kwargs), share_of(args[0]), (*args, 0)[1]
-    if share is None or kwargs or type(number) not in (int, float):
+    result, tag, number = func(*args, **kwargs), get_tag(args[0]), (*args, 0)[1]
+    if tag is None or kwargs or type(number) not in (int, float):
         return result
-    return attached(result, share.mapped(*terms(number)))
+    return attach_tag(result, tag.apply_affine(*terms(number)))
 
 
 _rule("neg")(partial(_affine, lambda _: (-1, 0)))
@@ -226,32 +232,34 @@ _rule("__rsub__ rsub")(partial(_affine, lambda number: (-1, number)))
 
 
 @_rule("sum")
-def _summed(func: Callable, args: tuple, kwargs: dict[str, Any]) -> Any:
+def _sum(func: Callable, args: tuple, kwargs: dict[str, Any]) -> Any:
     result = func(*args, **kwargs)
-    if (share := share_of(args[0])) and args[1:] == (-1,) and kwargs == {"keepdim": True}:
-        result._pyro_hams_total = share
+    if (tag := get_tag(args[0])) and args[1:] == (-1,) and kwargs == {"keepdim": True}:
+        result._pyro_hams_total = tag
     return result
 
 
 def _is_total(total: Any, parts: Tensor) -> bool:
-    return getattr(total, "_pyro_hams_total", None) is share_of(parts) and not _version(total)
+    return getattr(total, "_pyro_hams_total", None) is get_tag(parts) and not _get_version(total)
 
 
 @_rule("div")
-def _divided(func: Callable, args: tuple, kwargs: dict[str, Any]) -> Any:
+def _divide(func: Callable, args: tuple, kwargs: dict[str, Any]) -> Any:
     """By a number, or by their own total, as a categorical distribution divides probabilities."""
-    share = share_of(args[0])
-    if share is None or kwargs or not _is_total(args[1], args[0]):
+    tag = get_tag(args[0])
+    if tag is None or kwargs or not _is_total(args[1], args[0]):
         return _affine(lambda number: (1 / number if number else math.nan, 0), func, args, kwargs)
     result, total = func(*args), args[1]
-    if (known := share.from_zero()) is None or result.dtype != args[0].dtype:
+    if (known := tag.as_scaled_probability()) is None or result.dtype != args[0].dtype:
         return result
-    quotient = from_simplex(lambda: known.form(Form.LOG) - (total / known.scale).log(), -1, total)
-    return attached(result, replace(quotient, history=known.history + quotient.history))
+    quotient = make_simplex_tag(
+        lambda: known.form(LogForm.LOG) - (total / known.scale).log(), -1, total
+    )
+    return attach_tag(result, replace(quotient, history=known.history + quotient.history))
 
 
 @_rule("sub")
-def _subtracted(func: Callable, args: tuple, kwargs: dict[str, Any]) -> Any:
+def _subtract(func: Callable, args: tuple, kwargs: dict[str, Any]) -> Any:
     """``log(p) - log1p(-p)`` is the logit itself, which leaves a compiled model far less to do."""
     first, second = (getattr(arg, "_pyro_hams_log", None) for arg in (args[0], args[-1]))
     if (
@@ -259,19 +267,19 @@ def _subtracted(func: Callable, args: tuple, kwargs: dict[str, Any]) -> Any:
         and second
         and first.form is second.form
         and (first.offset, first.scale, second.offset, second.scale) == (0, 1, 1, -1)
-        and not (kwargs or _version(args[0]) or _version(args[1]))
+        and not (kwargs or _get_version(args[0]) or _get_version(args[1]))
         and _is_current(first)
     ):
-        return first.form(Form.LOGIT).clone()
+        return first.form(LogForm.LOGIT).clone()
     return _affine(lambda number: (1, -number), func, args, kwargs)
 
 
 def _logarithm(shift: float, func: Callable, args: tuple, kwargs: dict[str, Any]) -> Any:
     """The logarithm of ``shift`` plus the last argument, times the first if there are two."""
-    share = None if kwargs else share_of(args[-1])
-    if share is None or (log := share.mapped(1, shift).log()) is None:
+    tag = None if kwargs else get_tag(args[-1])
+    if tag is None or (log := tag.apply_affine(1, shift).log()) is None:
         return func(*args, **kwargs)
-    log._pyro_hams_log = share.mapped(1, shift)  # type: ignore[attr-defined]
+    log._pyro_hams_log = tag.apply_affine(1, shift)  # type: ignore[attr-defined]
     # Zero times the logarithm of zero is zero, as for a class that a softmax rules out.
     return log if len(args) == 1 else args[0] * log.masked_fill(log.isinf() & (args[0] == 0), 0)
 
@@ -282,7 +290,7 @@ _rule("log1p special_log1p special_xlog1py")(partial(_logarithm, 1))
 
 @_rule("logit special_logit")
 def _logit(func: Callable, args: tuple, kwargs: dict[str, Any]) -> Any:
-    share = (found := share_of(args[0])) and found.from_zero()
-    if not share or share.scale != 1 or len(args) > 1 or kwargs:
+    tag = (found := get_tag(args[0])) and found.as_scaled_probability()
+    if not tag or tag.scale != 1 or len(args) > 1 or kwargs:
         return func(*args, **kwargs)
-    return share.form(Form.LOGIT).clone()
+    return tag.form(LogForm.LOGIT).clone()

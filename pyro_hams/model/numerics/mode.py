@@ -9,11 +9,8 @@ from torch.overrides import TorchFunctionMode
 
 from pyro_hams import trees
 from pyro_hams.errors import ModelError
-from pyro_hams.model.distribution_utils import tensors_in
-from pyro_hams.model.numerics import clamps
-from pyro_hams.model.numerics import dtype_promotion as integers
-from pyro_hams.model.numerics import log_space as shares
-from pyro_hams.model.numerics import tensor_builders as builders
+from pyro_hams.model.distribution_utils import iter_tensors
+from pyro_hams.model.numerics import clamps, dtype_promotion, log_space, tensor_builders
 
 _DERIVATIVES = (
     torch.autograd.grad,
@@ -23,8 +20,8 @@ _DERIVATIVES = (
 )
 _TO_NUMPY = ("numpy", "__array__")
 _ARITHMETIC = frozenset({"add", "sub", "mul", "div", "pow"})
-_WATCHED = {*shares.RULES, "clamp", *(function.__name__ for function in _DERIVATIVES)}
-_WATCHED |= {*builders.ENTRIES, *_TO_NUMPY, *_ARITHMETIC}
+_WATCHED = {*log_space.RULES, "clamp", *(function.__name__ for function in _DERIVATIVES)}
+_WATCHED |= {*tensor_builders.ENTRIES, *_TO_NUMPY, *_ARITHMETIC}
 # The densities of exactly these classes make no probability and clamp nothing.
 PLAIN_FAMILIES = frozenset(
     getattr(dist, name)
@@ -34,7 +31,7 @@ _REALS = (torch.float32, torch.float64)
 _WRAPPERS = (dist.Independent, dist.MaskedDistribution)
 
 
-def is_left_alone(fn: Any, value: Any) -> bool:
+def can_skip_stable_mode(fn: Any, value: Any) -> bool:
     """Whether the mode would change nothing in this density, whose time it would double."""
     inner = fn
     while type(inner) in _WRAPPERS:
@@ -42,7 +39,7 @@ def is_left_alone(fn: Any, value: Any) -> bool:
     # What the mode knows about a tensor, it keeps in the tensor's attributes.
     return type(inner) in PLAIN_FAMILIES and all(
         type(tensor) is Tensor and tensor.dtype in _REALS and not vars(tensor)
-        for tensor in (value, *tensors_in(fn))
+        for tensor in (value, *iter_tensors(fn))
     )
 
 
@@ -66,13 +63,13 @@ class StableNumericsMode(TorchFunctionMode):
         if name not in _WATCHED or not args or torch.compiler.is_compiling():
             return func(*args, **kwargs)
         if name == "broadcast_tensors":
-            args = integers.as_written(args)
+            args = dtype_promotion.promote_parameters(args)
         if name in _ARITHMETIC:
-            args = integers.in_the_wider_dtype(args)
+            args = dtype_promotion.promote_operands(args)
         if name == "clamp":
             return clamps.clamp(func, args, kwargs)
-        if name in builders.ENTRIES and self._exact_logs:
-            built = builders.built_from_tensors(func, args, kwargs)
+        if name in tensor_builders.ENTRIES and self._exact_logs:
+            built = tensor_builders.build_from_tensors(func, args, kwargs)
             self._has_built |= built is not None
             return func(*args, **kwargs) if built is None else built
         if name in _TO_NUMPY and self._has_built:
@@ -80,11 +77,11 @@ class StableNumericsMode(TorchFunctionMode):
         # What the model keeps from autograd must not come back by way of a logarithm.
         if not self._exact_logs or not torch.is_grad_enabled():
             return func(*args, **kwargs)
-        if name in shares.RULES:
-            return shares.RULES[name](func, args, kwargs)
+        if name in log_space.RULES:
+            return log_space.RULES[name](func, args, kwargs)
         is_derivative = func in _DERIVATIVES
         if (self._has_built and (is_derivative or func is Tensor.backward)) or (
-            is_derivative and any(map(shares.share_of, trees.tensors((args, kwargs))))
+            is_derivative and any(map(log_space.get_tag, trees.tensors((args, kwargs))))
         ):
             raise DifferentiatesAProbability(
                 "The model takes a derivative that involves a probability, or a tensor built from "

@@ -15,7 +15,7 @@ from pyro_hams.compiler.tracing.self_check import INCOMPATIBILITIES
 from pyro_hams.model.numerics import clamps
 from pyro_hams.model.numerics.mode import StableNumericsMode
 
-_FAR = 50.0  # A probability with this logit rounds to one, even in float64.
+_LARGE_LOGIT = 50.0  # A probability with this logit rounds to one, even in float64.
 _LOG_NORMAL_TAIL = -1254.8313611394199  # log Φ(-50)
 _TOLERANCE = 1e-6  # Relative. It allows for float32, and each fault changes a value by far more.
 
@@ -34,21 +34,21 @@ def _passes(test: Callable[[], bool]) -> bool:
 
 
 def _keeps_logarithms_exact() -> bool:
-    far, zero = _make_tensor(_FAR), _make_tensor(0.0)
+    far, zero = _make_tensor(_LARGE_LOGIT), _make_tensor(0.0)
     logistic = dist.Bernoulli(far.sigmoid(), validate_args=False)
     probit = dist.Binomial(1, dist.Normal(zero, 1.0).cdf(far), validate_args=False)
     classes = dist.Categorical(torch.stack([zero, far]).softmax(-1), validate_args=False)
     return (
-        _is_close((1 - far.sigmoid()).log(), -_FAR)
-        and _is_close(logistic.log_prob(zero), -_FAR)
+        _is_close((1 - far.sigmoid()).log(), -_LARGE_LOGIT)
+        and _is_close(logistic.log_prob(zero), -_LARGE_LOGIT)
         and _is_close(probit.log_prob(zero), _LOG_NORMAL_TAIL)
-        and _is_close(classes.log_prob(zero), -_FAR)
+        and _is_close(classes.log_prob(zero), -_LARGE_LOGIT)
     )
 
 
 def _notices_clamps() -> bool:
     with clamps.inspected() as inspection:
-        probability = dist.transforms.SigmoidTransform()(_make_tensor(_FAR))
+        probability = dist.transforms.SigmoidTransform()(_make_tensor(_LARGE_LOGIT))
     return inspection.met_one or bool(probability == 1)  # Then torch no longer clamps it.
 
 

@@ -73,7 +73,7 @@ def guard_families(fn: Any, guarded: frozenset[str]) -> Any:
     return with_parts(fn, {name: guard_families(part, guarded) for name, part in vars(fn).items()})
 
 
-def _note(name: str, is_singular: Tensor) -> None:
+def _record_singularity(name: str, is_singular: Tensor) -> None:
     if (met := _MET.get()) is not None and is_singular.any():
         met.add(name)
 
@@ -93,9 +93,9 @@ class _GuardedOperations(TorchFunctionMode):
         is_singular = _SINGULAR_POINTS[name](*args)
         if not isinstance(is_singular, Tensor):
             return func(*args)
-        _note(name, is_singular)
+        _record_singularity(name, is_singular)
         limit = func(*(arg.detach() if isinstance(arg, Tensor) else arg for arg in args))
-        regular = func(*(_avoid(is_singular, arg) for arg in args))
+        regular = func(*(_replace_singular(is_singular, arg) for arg in args))
         return torch.where(is_singular, limit, regular.to(limit.dtype))
 
 
@@ -110,80 +110,87 @@ def _is_differentiated(name: str, args: tuple) -> bool:
     )
 
 
-def _avoid(is_singular: Tensor, x: Any) -> Any:
+def _replace_singular(is_singular: Tensor, x: Any) -> Any:
     is_real = isinstance(x, Tensor) and x.is_floating_point()
     return torch.where(is_singular, _REGULAR, x) if is_real else x
 
 
-def _with_certain_outcome(
+def _select_certain_outcome(
     family: type, is_certain: Tensor, is_that_outcome: Tensor, otherwise: Tensor
 ) -> Tensor:
-    _note(family.__name__, is_certain)
+    _record_singularity(family.__name__, is_certain)
     return torch.where(
         is_certain, otherwise.new_zeros(()).where(is_that_outcome, -torch.inf), otherwise
     )
 
 
-def _bernoulli(fn: Any, value: Tensor) -> Tensor:
+def _bernoulli_log_prob(fn: Any, value: Tensor) -> Tensor:
     is_certain = _is_infinite(fn.logits)
-    regular = dist.Bernoulli(logits=_avoid(is_certain, fn.logits), validate_args=False)
+    regular = dist.Bernoulli(logits=_replace_singular(is_certain, fn.logits), validate_args=False)
     is_that_outcome = value == (fn.logits > 0)
-    return _with_certain_outcome(
+    return _select_certain_outcome(
         dist.Bernoulli, is_certain, is_that_outcome, regular.log_prob(value)
     )
 
 
-def _binomial(fn: Any, value: Tensor) -> Tensor:
+def _binomial_log_prob(fn: Any, value: Tensor) -> Tensor:
     is_certain, trials = _is_infinite(fn.logits), fn.total_count
-    regular = dist.Binomial(trials, logits=_avoid(is_certain, fn.logits), validate_args=False)
+    regular = dist.Binomial(
+        trials, logits=_replace_singular(is_certain, fn.logits), validate_args=False
+    )
     is_that_outcome = value == trials * (fn.logits > 0)
-    return _with_certain_outcome(
+    return _select_certain_outcome(
         dist.Binomial, is_certain, is_that_outcome, regular.log_prob(value)
     )
 
 
-def _negative_binomial(fn: Any, value: Tensor) -> Tensor:
+def _negative_binomial_log_prob(fn: Any, value: Tensor) -> Tensor:
     is_zero = (fn.logits == -torch.inf) | (fn.total_count == 0)
-    count, logits = _avoid(is_zero, fn.total_count), _avoid(is_zero, fn.logits)
+    count, logits = (
+        _replace_singular(is_zero, fn.total_count),
+        _replace_singular(is_zero, fn.logits),
+    )
     regular = dist.NegativeBinomial(count, logits=logits, validate_args=False)
-    return _with_certain_outcome(
+    return _select_certain_outcome(
         dist.NegativeBinomial, is_zero, value == 0, regular.log_prob(value)
     )
 
 
-def _gamma_poisson(fn: Any, value: Tensor) -> Tensor:
+def _gamma_poisson_log_prob(fn: Any, value: Tensor) -> Tensor:
     is_zero = (fn.concentration == 0) | (fn.rate == torch.inf)
-    regular = dist.GammaPoisson(_avoid(is_zero, fn.concentration), _avoid(is_zero, fn.rate), False)
-    return _with_certain_outcome(dist.GammaPoisson, is_zero, value == 0, regular.log_prob(value))
+    regular = dist.GammaPoisson(
+        _replace_singular(is_zero, fn.concentration), _replace_singular(is_zero, fn.rate), False
+    )
+    return _select_certain_outcome(dist.GammaPoisson, is_zero, value == 0, regular.log_prob(value))
 
 
-def _beta_binomial(fn: Any, value: Tensor) -> Tensor:
+def _beta_binomial_log_prob(fn: Any, value: Tensor) -> Tensor:
     successes, failures, trials = fn.concentration1, fn.concentration0, fn.total_count
     is_certain = (successes == 0) != (failures == 0)
-    shapes = _avoid(is_certain, successes), _avoid(is_certain, failures)
+    shapes = _replace_singular(is_certain, successes), _replace_singular(is_certain, failures)
     regular = dist.BetaBinomial(*shapes, trials, validate_args=False).log_prob(value)
     is_that_outcome = value == trials * (failures == 0)
-    return _with_certain_outcome(dist.BetaBinomial, is_certain, is_that_outcome, regular)
+    return _select_certain_outcome(dist.BetaBinomial, is_certain, is_that_outcome, regular)
 
 
-def _dirichlet_multinomial(fn: Any, value: Tensor) -> Tensor:
+def _dirichlet_multinomial_log_prob(fn: Any, value: Tensor) -> Tensor:
     def log_coefficient(weight: Tensor, count: Tensor) -> Tensor:
         return (count + weight).lgamma() - weight.lgamma() - (count + 1).lgamma()
 
     is_empty = fn.concentration == 0
-    regular = log_coefficient(_avoid(is_empty, fn.concentration), value)
-    by_class = _with_certain_outcome(dist.DirichletMultinomial, is_empty, value == 0, regular)
+    regular = log_coefficient(_replace_singular(is_empty, fn.concentration), value)
+    by_class = _select_certain_outcome(dist.DirichletMultinomial, is_empty, value == 0, regular)
     return by_class.sum(-1) - log_coefficient(fn.concentration.sum(-1), value.sum(-1))
 
 
 # Those whose formula gives NaN where a parameter makes an outcome certain. The others, such as the
 # Poisson and the categorical, need only the guards of their operations.
 _FAMILIES: dict[Any, Callable[[Any, Tensor], Tensor]] = {
-    dist.Bernoulli: _bernoulli,
-    dist.Binomial: _binomial,
-    dist.NegativeBinomial: _negative_binomial,
-    dist.GammaPoisson: _gamma_poisson,
-    dist.BetaBinomial: _beta_binomial,
-    dist.DirichletMultinomial: _dirichlet_multinomial,
+    dist.Bernoulli: _bernoulli_log_prob,
+    dist.Binomial: _binomial_log_prob,
+    dist.NegativeBinomial: _negative_binomial_log_prob,
+    dist.GammaPoisson: _gamma_poisson_log_prob,
+    dist.BetaBinomial: _beta_binomial_log_prob,
+    dist.DirichletMultinomial: _dirichlet_multinomial_log_prob,
 }
 EVERY_GUARD = frozenset([*_SINGULAR_POINTS, *(family.__name__ for family in _FAMILIES)])

@@ -23,7 +23,7 @@ ENTRIES = {
 }
 
 
-def built_from_tensors(func: Callable, args: tuple, kwargs: dict[str, Any]) -> Tensor | None:
+def build_from_tensors(func: Callable, args: tuple, kwargs: dict[str, Any]) -> Tensor | None:
     """None unless some of the entries are given as real tensors with one element."""
     place, keyword = ENTRIES[func.__name__]
     given = args[place] if place < len(args) else kwargs.get(keyword)

@@ -15,9 +15,17 @@ from torch.distributions import (
 )
 from torch.nn.functional import softplus
 
-from pyro_hams.model.distribution_utils import components, elementwise, unwrapped
-from pyro_hams.model.transforms.stable import Exponential, StickBreaking, wide_interval
-from pyro_hams.model.transforms.supports import enclosing_support, hides_support, is_plain_chain
+from pyro_hams.model.distribution_utils import elementwise, get_components, unwrapped
+from pyro_hams.model.transforms.stable import (
+    StableExpTransform,
+    StableStickBreakingTransform,
+    make_wide_interval_transform,
+)
+from pyro_hams.model.transforms.supports import (
+    find_enclosing_support,
+    has_hidden_support,
+    is_plain_transformed,
+)
 
 _ANGLES = (torch.distributions.VonMises, dist.SineBivariateVonMises, dist.SineSkewed)
 _BOUNDED = (
@@ -31,72 +39,76 @@ _BOUNDED = (
 _EXTRA_RADIAL_FREEDOM = 8
 
 
-def chart(fn: Any, shifts_intervals: bool = True) -> Transform:
+def make_transform(fn: Any, shifts_intervals: bool = True) -> Transform:
     """The map that the sampler uses. Raises ``NotImplementedError`` if there is none."""
-    return own_chart(fn, shifts_intervals) or pyro_chart(fn)
+    return make_custom_transform(fn, shifts_intervals) or make_pyro_transform(fn)
 
 
-def pyro_chart(fn: Any) -> Transform:
+def make_pyro_transform(fn: Any) -> Transform:
     """Pyro's own map, or one onto a support for which it has none."""
-    support = enclosing_support(fn)
+    support = find_enclosing_support(fn)
     inner = elementwise(support)
     if inner is dist.constraints.sphere:
-        onto: Transform = Direction()
+        transform: Transform = DirectionTransform()
     elif inner is constraints.simplex:
-        onto = StickBreaking()
+        transform = StableStickBreakingTransform()
     elif isinstance(unwrapped(fn), torch.distributions.Gamma):
-        onto = Exponential()
+        transform = StableExpTransform()
     elif is_covariance(fn):
-        onto = Covariance()
+        transform = CovarianceTransform()
     elif isinstance(inner, type(constraints.lower_cholesky)):
-        onto = CovarianceFactor()
+        transform = CovarianceFactorTransform()
     else:
         return biject_to(support)
-    return _over_event(onto, fn)
+    return _extend_to_event(transform, fn)
 
 
-def own_chart(fn: Any, shifts_intervals: bool = True) -> Transform | None:
+def make_custom_transform(fn: Any, shifts_intervals: bool = True) -> Transform | None:
     """A map with other coordinates than Pyro's: for angles, chains and wide intervals."""
     inner = unwrapped(fn)
     if _is_angle(inner):
-        return _over_event(Angle(), fn)
-    if is_plain_chain(inner) and (
-        hides_support(inner) or own_chart(inner.base_dist, shifts_intervals)
+        return _extend_to_event(AngleTransform(), fn)
+    if is_plain_transformed(inner) and (
+        has_hidden_support(inner) or make_custom_transform(inner.base_dist, shifts_intervals)
     ):
         if not all(transform.bijective for transform in inner.transforms):
             return None
         try:
-            base = chart(inner.base_dist, shifts_intervals)
-            return _over_event(ComposeTransform([base, *inner.transforms]), fn)
+            base = make_transform(inner.base_dist, shifts_intervals)
+            return _extend_to_event(ComposeTransform([base, *inner.transforms]), fn)
         except NotImplementedError:
             return None
-    wide = wide_interval(elementwise(enclosing_support(fn)), fn) if shifts_intervals else None
-    return wide and _over_event(wide, fn)
+    wide = (
+        make_wide_interval_transform(elementwise(find_enclosing_support(fn)), fn)
+        if shifts_intervals
+        else None
+    )
+    return wide and _extend_to_event(wide, fn)
 
 
 def is_covariance(fn: Any) -> bool:
-    support = elementwise(enclosing_support(fn))
+    support = elementwise(find_enclosing_support(fn))
     return support in (constraints.positive_definite, constraints.positive_semidefinite)
 
 
 def is_bounded(fn: Any) -> bool:
     """Whether a flat density is proper."""
-    support = elementwise(enclosing_support(fn))
+    support = elementwise(find_enclosing_support(fn))
     is_interval = hasattr(support, "lower_bound") and hasattr(support, "upper_bound")
     return is_interval or support in _BOUNDED or _is_angle(unwrapped(fn))
 
 
 def _is_angle(fn: Any) -> bool:
-    parts = components(fn).values()
+    parts = get_components(fn).values()
     return all(_is_angle(unwrapped(part)) for part in parts) if parts else isinstance(fn, _ANGLES)
 
 
-def _over_event(onto: Transform, fn: Any) -> Transform:
-    extra_dims = len(fn.event_shape) - onto.codomain.event_dim
-    return IndependentTransform(onto, extra_dims) if extra_dims > 0 else onto
+def _extend_to_event(transform: Transform, fn: Any) -> Transform:
+    extra_dims = len(fn.event_shape) - transform.codomain.event_dim
+    return IndependentTransform(transform, extra_dims) if extra_dims > 0 else transform
 
 
-class Direction(Transform):
+class DirectionTransform(Transform):
     """Projects a point onto the unit sphere, which no one-to-one map covers without a seam.
 
     The radius is an auxiliary variable with a chi distribution, and its density takes the place of
@@ -118,7 +130,7 @@ class Direction(Transform):
         return (_EXTRA_RADIAL_FREEDOM * square.log() - square) / 2
 
 
-class Angle(Direction):
+class AngleTransform(DirectionTransform):
     """The direction of a point in the plane, from -π to π."""
 
     codomain = constraints.real
@@ -127,7 +139,7 @@ class Angle(Direction):
         return torch.atan2(x[..., 1], x[..., 0])
 
     def _inverse(self, y: Tensor) -> Tensor:
-        return Direction().inv(torch.stack([y.cos(), y.sin()], -1))
+        return DirectionTransform().inv(torch.stack([y.cos(), y.sin()], -1))
 
     def forward_shape(self, shape: torch.Size) -> torch.Size:
         return torch.Size(shape[:-1])
@@ -136,7 +148,7 @@ class Angle(Direction):
         return torch.Size((*shape, 2))
 
 
-class CovarianceFactor(Transform):
+class CovarianceFactorTransform(Transform):
     """A Cholesky factor from the log standard deviations, then the partial correlations by row.
 
     These coordinates ignore the variables' units and have light tails, and under a Wishart
@@ -148,7 +160,7 @@ class CovarianceFactor(Transform):
     bijective = True
 
     def _call(self, x: Tensor) -> Tensor:
-        log_scale, z = _scales_and_partials(x)
+        log_scale, z = _split_coordinates(x)
         log_sech = _log_sech(z)
         eye = torch.eye(z.shape[-1], dtype=x.dtype, device=x.device)
         return (z.tanh() + eye) * (log_scale[..., None] + log_sech.cumsum(-1) - log_sech).exp()
@@ -164,7 +176,7 @@ class CovarianceFactor(Transform):
         return self._log_jacobian(x, squared=False)
 
     def _log_jacobian(self, x: Tensor, squared: bool) -> Tensor:
-        log_scale, z = _scales_and_partials(x)
+        log_scale, z = _split_coordinates(x)
         size = z.shape[-1]
         index = torch.arange(size, dtype=x.dtype, device=x.device)
         # A scale and a partial correlation stretch every later entry of their row of the factor,
@@ -175,13 +187,15 @@ class CovarianceFactor(Transform):
         return ((last + 1) * log_scale).sum(-1) + partials + constant
 
     def forward_shape(self, shape: torch.Size) -> torch.Size:
-        return torch.Size((*shape[:-1], _side(shape[-1]), _side(shape[-1])))
+        return torch.Size(
+            (*shape[:-1], _infer_matrix_size(shape[-1]), _infer_matrix_size(shape[-1]))
+        )
 
     def inverse_shape(self, shape: torch.Size) -> torch.Size:
         return torch.Size((*shape[:-2], shape[-1] * (shape[-1] + 1) // 2))
 
 
-class Covariance(CovarianceFactor):
+class CovarianceTransform(CovarianceFactorTransform):
     """A positive-definite matrix, in the coordinates of its factor."""
 
     codomain = constraints.positive_definite
@@ -198,9 +212,9 @@ class Covariance(CovarianceFactor):
         return self._log_jacobian(x, squared=True)
 
 
-def _scales_and_partials(x: Tensor) -> tuple[Tensor, Tensor]:
+def _split_coordinates(x: Tensor) -> tuple[Tensor, Tensor]:
     """The log scales, and a strictly lower triangle of the inverse tanh of partial correlations."""
-    size = _side(x.shape[-1])
+    size = _infer_matrix_size(x.shape[-1])
     index = [
         [size + i * (i - 1) // 2 + j if j < i else 0 for j in range(size)] for i in range(size)
     ]
@@ -213,5 +227,5 @@ def _log_sech(z: Tensor) -> Tensor:
     return (math.log(2) - z - softplus(-2 * z)).tril(-1)
 
 
-def _side(count: int) -> int:
+def _infer_matrix_size(count: int) -> int:
     return (math.isqrt(8 * count + 1) - 1) // 2

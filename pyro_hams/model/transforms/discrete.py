@@ -12,15 +12,15 @@ from torch import Tensor
 from torch.distributions import Transform, constraints
 
 from pyro_hams.errors import ModelError
-from pyro_hams.model.distribution_utils import elementwise, unwrapped, without_repeats
+from pyro_hams.model.distribution_utils import elementwise, undo_expansion, unwrapped
 from pyro_hams.model.sites import Site
-from pyro_hams.model.transforms.supports import enclosing_support
+from pyro_hams.model.transforms.supports import find_enclosing_support
 
 Bound = Tensor | int | None
-_SHARING_A_TOTAL = (torch.distributions.Multinomial, dist.DirichletMultinomial)
+_MULTINOMIALS = (torch.distributions.Multinomial, dist.DirichletMultinomial)
 
 
-class Lattice(Transform):
+class IntegerTransform(Transform):
     """Each entry is its own coordinate. ``period`` counts its values, if they never change."""
 
     domain: constraints.Constraint = constraints.real
@@ -33,26 +33,26 @@ class Lattice(Transform):
         self.period: int | None = upper + 1 if is_fixed and lower == 0 else None  # type: ignore[operator, assignment]
 
     def _call(self, free: Tensor) -> Tensor:
-        return self._nearest(free).to(self.dtype or free.dtype)
+        return self._round_and_clamp(free).to(self.dtype or free.dtype)
 
     def _inverse(self, value: Tensor) -> Tensor:
         return value.round()
 
     def log_abs_det_jacobian(self, free: Tensor, value: Tensor) -> Tensor:
-        return _wall(self._nearest(free) == free.detach().round(), free)
+        return _log_indicator(self._round_and_clamp(free) == free.detach().round(), free)
 
-    def totals_of(self, value: Tensor) -> tuple[float, ...]:
+    def compute_totals(self, value: Tensor) -> tuple[float, ...]:
         """The sums that a move must keep, if there are any."""
         return ()
 
-    def _nearest(self, free: Tensor) -> Tensor:
+    def _round_and_clamp(self, free: Tensor) -> Tensor:
         largest = 1 / torch.finfo(free.dtype).eps  # Beyond this a step of one may be rounded away.
         lower = -largest if self.lower is None else self.lower
         upper = largest if self.upper is None else self.upper
         return free.detach().round().clamp(max=upper).clamp(min=lower)
 
 
-class _OneHot(Lattice):
+class _OneHotTransform(IntegerTransform):
     """The coordinate is the place of the one."""
 
     codomain = constraints.real_vector
@@ -63,7 +63,7 @@ class _OneHot(Lattice):
 
     def _call(self, free: Tensor) -> Tensor:
         places = torch.arange(self.size, dtype=free.dtype, device=free.device)
-        return (self._nearest(free)[..., None] == places).to(free.dtype)
+        return (self._round_and_clamp(free)[..., None] == places).to(free.dtype)
 
     def _inverse(self, value: Tensor) -> Tensor:
         return value.argmax(-1).to(value.dtype)
@@ -72,7 +72,7 @@ class _OneHot(Lattice):
         return shape[:-1]
 
 
-class _Allocation(Lattice):
+class _MultinomialTransform(IntegerTransform):
     """Counts with a given total. The last is what the others leave.
 
     Coordinates that do not fit put everything in the last class. So each count depends on all the
@@ -87,31 +87,31 @@ class _Allocation(Lattice):
         super().__init__(0, None)
 
     def _call(self, free: Tensor) -> Tensor:
-        counts = self._nearest(free)
+        counts = self._round_and_clamp(free)
         counts = torch.where(counts.sum(-1, keepdim=True) <= self.total, counts, 0)
         return torch.cat([counts, self.total - counts.sum(-1, keepdim=True)], -1)
 
-    def totals_of(self, value: Tensor) -> tuple[float, ...]:
+    def compute_totals(self, value: Tensor) -> tuple[float, ...]:
         return tuple(value.sum(-1).flatten().tolist())
 
     def _inverse(self, value: Tensor) -> Tensor:
         return value[..., :-1].round()
 
     def log_abs_det_jacobian(self, free: Tensor, value: Tensor) -> Tensor:
-        return _wall((value[..., :-1] == free.detach().round()).all(-1), free)
+        return _log_indicator((value[..., :-1] == free.detach().round()).all(-1), free)
 
     def inverse_shape(self, shape: Any) -> Any:
         return (*shape[:-1], shape[-1] - 1)
 
 
-def lattice_of(site: Site) -> Lattice:
+def make_integer_transform(site: Site) -> IntegerTransform:
     fn, inner = site["fn"], unwrapped(site["fn"])
-    if isinstance(inner, _SHARING_A_TOTAL):
-        return _Allocation(_bound(inner.total_count))
-    whole = enclosing_support(fn)
+    if isinstance(inner, _MULTINOMIALS):
+        return _MultinomialTransform(_simplify_bound(inner.total_count))
+    whole = find_enclosing_support(fn)
     support = elementwise(whole)
     if support is constraints.one_hot:
-        return _OneHot(inner.event_shape[-1])
+        return _OneHotTransform(inner.event_shape[-1])
     if support.event_dim or whole.event_dim != len(fn.event_shape):
         raise ModelError(
             f"The discrete site {site['name']!r} cannot be summed out, and its "
@@ -119,9 +119,11 @@ def lattice_of(site: Site) -> Lattice:
             "sampled one by one. Build its value from Categorical, Bernoulli or count sites."
         )
     if support is constraints.boolean:
-        return Lattice(0, 1)
-    lower, upper = (_bound(getattr(support, end, None)) for end in ("lower_bound", "upper_bound"))
-    return Lattice(lower, upper, torch.int64 if is_label(site) else None)
+        return IntegerTransform(0, 1)
+    lower, upper = (
+        _simplify_bound(getattr(support, end, None)) for end in ("lower_bound", "upper_bound")
+    )
+    return IntegerTransform(lower, upper, torch.int64 if is_label(site) else None)
 
 
 def is_label(site: Site) -> bool:
@@ -129,15 +131,15 @@ def is_label(site: Site) -> bool:
     return isinstance(unwrapped(site["fn"]), torch.distributions.Categorical)
 
 
-def _bound(bound: Any) -> Any:
+def _simplify_bound(bound: Any) -> Any:
     """Without the dimensions along which it only repeats, which may be those of an enumeration."""
     if not isinstance(bound, Tensor):
         return None if bound is None else int(bound)
-    bound = without_repeats(bound.detach(), bound.dim())
+    bound = undo_expansion(bound.detach(), bound.dim())
     while bound.dim() and len(bound) == 1:
         bound = bound[0]
     return bound.floor()
 
 
-def _wall(is_inside: Tensor, like: Tensor) -> Tensor:
+def _log_indicator(is_inside: Tensor, like: Tensor) -> Tensor:
     return torch.where(is_inside, like.new_zeros(()), -torch.inf)

@@ -7,35 +7,41 @@ from torch import Tensor
 from torch.distributions import ExpTransform, StickBreakingTransform, Transform, constraints
 from torch.nn.functional import logsigmoid, pad
 
-from pyro_hams.model.distribution_utils import parameter_like
-from pyro_hams.model.numerics.log_space import Form, attached, from_logs, from_simplex, share_of
+from pyro_hams.model.distribution_utils import find_widest_parameter
+from pyro_hams.model.numerics.log_space import (
+    LogForm,
+    attach_tag,
+    get_tag,
+    make_simplex_tag,
+    make_tag_from_logs,
+)
 
 _COARSEST = 1e-5  # The spacing of values near zero that torch's map onto an interval may have
 
 
-class Exponential(ExpTransform):
+class StableExpTransform(ExpTransform):
     """Keeps the logarithm of a value that underflows, as a gamma variable of small shape does."""
 
     def _call(self, x: Tensor) -> Tensor:
         y = x.exp().clamp(min=torch.finfo(x.dtype).tiny)
-        return attached(y, from_logs(lambda: x, lambda: (-x.expm1()).log(), x))
+        return attach_tag(y, make_tag_from_logs(lambda: x, lambda: (-x.expm1()).log(), x))
 
 
-class StickBreaking(StickBreakingTransform):
+class StableStickBreakingTransform(StickBreakingTransform):
     """Torch's map, worked out in logarithms, so that a break may leave any part of the stick."""
 
     def _call(self, x: Tensor) -> Tensor:
-        logs = _log_shares(x)
+        logs = _log_simplex_entries(x)
         y = logs.exp().clamp(min=torch.finfo(x.dtype).tiny)
-        return attached(y, from_simplex(lambda: logs, -1))
+        return attach_tag(y, make_simplex_tag(lambda: logs, -1))
 
     def _inverse(self, y: Tensor) -> Tensor:
         left = y.flip(-1).cumsum(-1).flip(-1)[..., 1:].clamp(min=torch.finfo(y.dtype).tiny)
         return y[..., :-1].log() - left.log() + _log_counts(left)
 
     def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
-        share = share_of(y)
-        return (share.form(Form.LOG) if share else _log_shares(x)).sum(-1)
+        tag = get_tag(y)
+        return (tag.form(LogForm.LOG) if tag else _log_simplex_entries(x)).sum(-1)
 
 
 def _log_counts(x: Tensor) -> Tensor:
@@ -43,12 +49,12 @@ def _log_counts(x: Tensor) -> Tensor:
     return torch.arange(x.shape[-1], 0, -1, dtype=x.dtype, device=x.device).log()
 
 
-def _log_shares(x: Tensor) -> Tensor:
+def _log_simplex_entries(x: Tensor) -> Tensor:
     x = x - _log_counts(x)
     return pad(logsigmoid(x), [0, 1]) + pad(logsigmoid(-x).cumsum(-1), [1, 0])
 
 
-class WideInterval(Transform):
+class WideIntervalTransform(Transform):
     """Torch's scaled sigmoid, with its coordinate and its value both measured from an anchor.
 
     Torch adds the lower bound last, so no value is finer than the rounding of that bound. Here the
@@ -83,17 +89,17 @@ class WideInterval(Transform):
         return (self.below + self.above).log() + logsigmoid(logit) + logsigmoid(-logit)
 
 
-def wide_interval(support: Any, fn: Any) -> WideInterval | None:
+def make_wide_interval_transform(support: Any, fn: Any) -> WideIntervalTransform | None:
     """A chart for an interval whose lower bound is fixed, and so large that torch's is coarse."""
     if not isinstance(support, constraints.interval | constraints.half_open_interval):
         return None
     if getattr(support.lower_bound, "requires_grad", False):
         return None
-    if (like := parameter_like(fn)) is None:  # An improper prior has no parameter.
+    if (like := find_widest_parameter(fn)) is None:  # An improper prior has no parameter.
         like = torch.empty(0)
     bounds = support.lower_bound, support.upper_bound
     low, high = (torch.as_tensor(bound, dtype=like.dtype, device=like.device) for bound in bounds)
-    return WideInterval(low, high) if _is_coarse(low).any() else None
+    return WideIntervalTransform(low, high) if _is_coarse(low).any() else None
 
 
 def _is_coarse(low: Tensor) -> Tensor:

@@ -19,12 +19,12 @@ from torch.distributions import (
 
 from pyro_hams.model.distribution_utils import (
     broadcast_shapes,
-    components,
     elementwise,
-    free_shape,
+    get_components,
+    infer_free_shape,
     unwrapped,
 )
-from pyro_hams.model.parameter_checks import all_over_last, once_for_data, within
+from pyro_hams.model.parameter_checks import all_over_last, check_constraint, check_with_cache
 
 # Their own checks branch on values.
 _MATRICES = (constraints.positive_definite, dist.constraints.corr_matrix)
@@ -42,32 +42,32 @@ def in_support(fn: Any, value: Tensor) -> Tensor | None:
         return in_support(fn.base_dist, value)
     if isinstance(fn, dist.MaskedMixture):
         first, second = in_support(fn.component0, value), in_support(fn.component1, value)
-        return _all_of(
+        return _combine_masks(
             inside | unused
             for inside, unused in ((first, fn.mask), (second, ~fn.mask))
             if inside is not None
         )
-    for component in components(fn).values():
+    for component in get_components(fn).values():
         event_dims = len(component.event_shape)
         inside = in_support(component, value.unsqueeze(-1 - event_dims))
         time_dims = len(fn.event_shape) - event_dims
         return None if inside is None else all_over_last(inside.any(-1), time_dims)
     if isinstance(fn, torch.distributions.Multinomial):
         return (value >= 0).all(-1)  # Its density ignores total_count, so users leave that out.
-    if hides_support(fn):
-        return _in_chain(fn, value)
-    inside = _check(support := _stated_support(fn), value)
+    if has_hidden_support(fn):
+        return _in_transformed_support(fn, value)
+    inside = _check(support := _get_stated_support(fn), value)
     return (
         None if inside is None else all_over_last(inside, len(fn.event_shape) - support.event_dim)
     )
 
 
-def enclosing_support(fn: Any) -> Any:
+def find_enclosing_support(fn: Any) -> Any:
     """A set with a bijection that holds the support. A mixture's own support has none."""
     inner = unwrapped(fn)
-    if not (parts := list(components(inner).values())):
+    if not (parts := list(get_components(inner).values())):
         return fn.support
-    shared = [elementwise(enclosing_support(part)) for part in parts]
+    shared = [elementwise(find_enclosing_support(part)) for part in parts]
     is_shared = shared[0] is shared[-1] and not _has_own_bounds(shared[0])
     support = shared[0] if is_shared else constraints.real
     extra_dims = len(fn.event_shape) - support.event_dim
@@ -75,20 +75,23 @@ def enclosing_support(fn: Any) -> Any:
 
 
 def has_inexact_support(fn: Any) -> bool:
-    """Whether the density may be zero in parts of the ``enclosing_support`` of ``fn``."""
+    """Whether the density may be zero in parts of the ``find_enclosing_support`` of ``fn``."""
     fn = unwrapped(fn)
-    return hides_support(fn) or any(map(is_restricted, components(fn).values()))
+    return has_hidden_support(fn) or any(map(is_restricted, get_components(fn).values()))
 
 
-def hides_support(fn: Any) -> bool:
+def has_hidden_support(fn: Any) -> bool:
     """Whether ``fn`` states only the range of its last transform, and has a smaller support."""
-    return is_plain_chain(fn) and (
+    return is_plain_transformed(fn) and (
         is_restricted(fn.base_dist)
-        or any(elementwise(t.codomain) is not constraints.real for t in _steps(fn.transforms)[:-1])
+        or any(
+            elementwise(t.codomain) is not constraints.real
+            for t in _flatten_transforms(fn.transforms)[:-1]
+        )
     )
 
 
-def is_plain_chain(fn: Any) -> bool:
+def is_plain_transformed(fn: Any) -> bool:
     """Made with ``TransformedDistribution``, and not a subclass that states its own support."""
     return (
         isinstance(fn, TransformedDistribution)
@@ -99,58 +102,60 @@ def is_plain_chain(fn: Any) -> bool:
 def is_restricted(fn: Any) -> bool:
     """Whether the density is zero at some real values."""
     fn = unwrapped(fn)
-    if parts := components(fn):
+    if parts := get_components(fn):
         return any(map(is_restricted, parts.values()))
-    return elementwise(_stated_support(fn)) is not constraints.real or hides_support(fn)
+    return elementwise(_get_stated_support(fn)) is not constraints.real or has_hidden_support(fn)
 
 
 def support_may_vary(fn: Any) -> bool:
     """Whether the members of a batch, such as a mixture's components, may differ in support."""
-    return has_inexact_support(fn) or _has_own_bounds(_stated_support(unwrapped(fn)))
+    return has_inexact_support(fn) or _has_own_bounds(_get_stated_support(unwrapped(fn)))
 
 
-def interior_point(fn: Any, like: Tensor) -> Tensor | None:
+def find_interior_point(fn: Any, like: Tensor) -> Tensor | None:
     """A value at which the density and its gradient are finite, if one is known."""
     fn = unwrapped(fn)
-    if components(fn):
+    if get_components(fn):
         return None
-    if hides_support(fn):
-        point = interior_point(fn.base_dist, like)
+    if has_hidden_support(fn):
+        point = find_interior_point(fn.base_dist, like)
         return None if point is None else ComposeTransform(fn.transforms)(point).detach()
-    support = elementwise(_stated_support(fn))
+    support = elementwise(_get_stated_support(fn))
     if support.is_discrete:
         return torch.as_tensor(getattr(support, "lower_bound", 0)).to(like)
     try:
-        onto = transform_to(support)
+        transform = transform_to(support)
     except NotImplementedError:
         return None
-    return onto(like.new_zeros(free_shape(onto, fn.batch_shape + fn.event_shape))).detach()
+    return transform(
+        like.new_zeros(infer_free_shape(transform, fn.batch_shape + fn.event_shape))
+    ).detach()
 
 
-def _in_chain(fn: Any, value: Tensor) -> Tensor | None:
+def _in_transformed_support(fn: Any, value: Tensor) -> Tensor | None:
     """Each inverse must be given a value that it accepts: some, as the sigmoid's, clamp others."""
     value = value.expand(broadcast_shapes(value.shape, fn.batch_shape + fn.event_shape))
     batch_dims, checks = value.dim() - len(fn.event_shape), []
-    for transform in reversed(_steps(fn.transforms)):
+    for transform in reversed(_flatten_transforms(fn.transforms)):
         checks.append(_check(transform.codomain, value))
         value = transform.inv(value)
     checks.append(in_support(fn.base_dist, value))
-    return _all_of(all_over_last(c, c.dim() - batch_dims) for c in checks if c is not None)
+    return _combine_masks(all_over_last(c, c.dim() - batch_dims) for c in checks if c is not None)
 
 
-def _steps(transforms: Iterable[Transform]) -> list[Transform]:
-    def flattened(transform: Transform) -> Iterator[Transform]:
+def _flatten_transforms(transforms: Iterable[Transform]) -> list[Transform]:
+    def flatten(transform: Transform) -> Iterator[Transform]:
         if isinstance(transform, ComposeTransform):
-            yield from _steps(transform.parts)
+            yield from _flatten_transforms(transform.parts)
         elif isinstance(transform, IndependentTransform):
-            yield from flattened(transform.base_transform)
+            yield from flatten(transform.base_transform)
         else:
             yield transform
 
-    return [step for transform in transforms for step in flattened(transform)]
+    return [step for transform in transforms for step in flatten(transform)]
 
 
-def _stated_support(fn: Any) -> Any:
+def _get_stated_support(fn: Any) -> Any:
     try:
         support = getattr(fn, "support", None)
     except NotImplementedError:
@@ -162,19 +167,23 @@ def _check(support: Any, value: Tensor) -> Tensor | None:
     if elementwise(support) is constraints.real:
         return None
     try:
-        return _all_of(once_for_data(_exact_check, support, value))
+        return _combine_masks(check_with_cache(_check_exactly, support, value))
     except (NotImplementedError, ValueError):  # The constraint cannot say.
         return None
 
 
-def _exact_check(support: Any, value: Tensor) -> Iterable[Tensor]:
-    return within(support, value) if elementwise(support) in _MATRICES else [support.check(value)]
+def _check_exactly(support: Any, value: Tensor) -> Iterable[Tensor]:
+    return (
+        check_constraint(support, value)
+        if elementwise(support) in _MATRICES
+        else [support.check(value)]
+    )
 
 
 def _has_own_bounds(support: Any) -> bool:
     return any(isinstance(bound, Tensor) for bound in vars(elementwise(support)).values())
 
 
-def _all_of(masks: Iterable[Tensor]) -> Tensor | None:
+def _combine_masks(masks: Iterable[Tensor]) -> Tensor | None:
     found = list(masks)
     return reduce(torch.logical_and, found) if found else None
