@@ -1,1 +1,1 @@
-"""A Pyro model as a checked potential on flat vectors, traced free of Pyro."""
+"""Turn a Pyro model into a validated potential energy on flat, unconstrained vectors."""

@@ -1,4 +1,4 @@
-"""One run of a Pyro model, with the latent values chosen from outside."""
+"""Run a Pyro model once, with the values of its latent sites supplied by an effect handler."""
 
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
@@ -31,12 +31,17 @@ from pyro_hams.model.transforms.discrete import is_label, make_integer_transform
 from pyro_hams.model.untraced import KeepEverySite
 from pyro_hams.trees import tensors
 
-_ENUMERATION = ("enumerate", "_enumerate_dim", "_dim_to_id")  # A replayed trace brings its own.
+# Enumeration sets these keys of a site's ``infer``. A replayed trace carries stale copies of them.
+_ENUMERATION = ("enumerate", "_enumerate_dim", "_dim_to_id")
 
 
 @dataclass(frozen=True)
 class Call:
-    """A model with its arguments. ``transforms`` map values to unconstrained coordinates."""
+    """A model, its arguments and the conventions under which it runs.
+
+    ``transforms`` are the user's overrides. As in Pyro, each maps a site's value to unconstrained
+    coordinates.
+    """
 
     model: Callable
     args: tuple
@@ -45,9 +50,11 @@ class Call:
     conventions: Conventions = field(default_factory=Conventions)
 
     def trace(self, handler: Messenger, plate_nesting: int | None = None) -> Any:
-        """Run under ``handler``. With ``plate_nesting``, discrete sites are enumerated.
+        """Run the model under ``handler``, and return Pyro's trace.
 
-        Autograd is always on, since a model may take derivatives of its own.
+        If ``plate_nesting`` is given, the marginalized sites are enumerated in the dimensions to
+        the left of the plates. Autograd is always on, since a model may take derivatives of its
+        own.
         """
         model, device = _ObservePresetValues()(KeepEverySite()(self.model)), self.conventions.device
         if self.conventions.sampled:
@@ -70,7 +77,10 @@ class Call:
         return tracer.trace
 
     def bijection(self, site: Site) -> Transform:
-        """The map onto the support as it is in this run, which may depend on other latents."""
+        """Return the transform from the sampler's coordinates onto the site's support.
+
+        It is built anew in each run, because the support may depend on other latents.
+        """
         if site["name"] in self.conventions.sampled:
             return make_integer_transform(site)
         if site["name"] in self.transforms:
@@ -84,7 +94,10 @@ class Call:
 
 
 class LatentHandler(Messenger):
-    """Gives each latent site that is not summed out the value that ``choose`` returns."""
+    """Gives each latent site that is not marginalized the value that ``choose`` returns.
+
+    It also converts observations to tensors, and treats a ``Delta`` site as deterministic.
+    """
 
     def __init__(self, choose: Callable[[Site], Tensor]) -> None:
         super().__init__()
@@ -107,7 +120,7 @@ class LatentHandler(Messenger):
 
 
 class _ObservePresetValues(Messenger):
-    """A site whose value the model's own handlers have set, as ``replay`` does, is observed."""
+    """Marks a site as observed if a handler in the model, such as ``replay``, set its value."""
 
     def _pyro_sample(self, site: Site) -> None:
         if site["value"] is not None and not site["is_observed"] and not site_is_subsample(site):
@@ -116,7 +129,7 @@ class _ObservePresetValues(Messenger):
 
 
 class _SkipEnumeration(Messenger):
-    """Keeps these discrete sites from being enumerated, and their values in their own dtypes."""
+    """Keeps the named discrete sites from being enumerated, and casts labels to int64."""
 
     def __init__(self, names: frozenset[str]) -> None:
         super().__init__()
@@ -128,12 +141,13 @@ class _SkipEnumeration(Messenger):
             site["infer"] = {**site["infer"], "enumerate": None}
 
     def _pyro_post_sample(self, site: Site) -> None:
-        if site[SAMPLED] and is_label(site):  # Pyro's driver keeps all draws in one real dtype.
+        # Pyro's driver stores all draws in one real dtype, but a label must work as an index.
+        if site[SAMPLED] and is_label(site):
             site["value"] = site["value"].long()
 
 
 class _MoveToDevice(Messenger):
-    """Takes each site to the device of the data, as ``Normal(0.0, 1.0)`` is made on the CPU."""
+    """Moves each site to the data's device, since ``Normal(0.0, 1.0)`` is built on the CPU."""
 
     def __init__(self, device: torch.device) -> None:
         super().__init__()
@@ -146,13 +160,13 @@ class _MoveToDevice(Messenger):
 
 
 def _as_tensor(site: Site) -> Any:
-    """Observations that came as Python numbers, lists, NumPy arrays or pandas objects."""
+    """Convert observations given as Python numbers, lists, NumPy arrays or pandas objects."""
     data, like = site["value"], find_widest_tensor(iter_tensors(site["fn"]))
     is_python = isinstance(data, list | tuple | range | float | int)
     if is_python and tensors(data):
         return torch.stack([_item_as_tensor(site, item) for item in data])
     if not is_python and not hasattr(data, "__array__"):
-        return data  # A distribution of the user's own may take any object.
+        return data  # A user-defined distribution may accept any object.
     value = torch.as_tensor(_as_array(site), device="cpu")
     is_label = not value.is_floating_point() and (value.dtype == torch.bool or is_discrete(site))
     # Python's numbers have no dtype of their own, and a device may lack NumPy's float64.
@@ -173,7 +187,8 @@ def _as_array(site: Site) -> np.ndarray:
     data = site["value"]
     try:
         array = np.asarray(data)
-        if array.dtype.hasobject and hasattr(data, "to_numpy"):  # Nullable or mixed columns
+        # pandas gives an array of objects for nullable or mixed columns.
+        if array.dtype.hasobject and hasattr(data, "to_numpy"):
             array = data.to_numpy(dtype=float, na_value=np.nan)
         if array.dtype.kind not in "biufc":
             array = array.astype(float)

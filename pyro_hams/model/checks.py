@@ -1,4 +1,4 @@
-"""Say which site keeps a model from being sampled, and what to do about it."""
+"""Diagnose a model that cannot be sampled: name the site at fault, and suggest a fix."""
 
 import random
 import time
@@ -16,14 +16,15 @@ from pyro_hams.model.density import OUTSIDE_SUPPORT, Density, ModelDensity, eval
 from pyro_hams.model.randomness import find_random_sites
 from pyro_hams.model.sites import Site, is_discrete, log_prob, means_zero_density, scored_sites
 
-# Randomness that shows in one run of five escapes this many runs once in a thousand times.
+# The density is evaluated this many more times at one point. Randomness that shows in one run of
+# five then goes unnoticed about once in a thousand times.
 _REPEATS_IF_RANDOM = 30
-# A slow model gets fewer, unless it is seen to draw from a global generator.
+# A slow model gets fewer repeats, unless it is seen to draw from a global generator.
 _FEWEST_REPEATS, _SECONDS_FOR_REPEATS = 3, 0.1
 
 
 def no_start_error(density: ModelDensity, positions: Sequence[Tensor]) -> ModelError:
-    """Name the fault that spoils the most of these failed starting points."""
+    """Return an error that names the most common fault among these failed initial points."""
     faults = Counter(fault for position in positions for fault in _find_faults(density, position))
     message = faults.most_common(1)[0][0] if faults else "The density is not finite."
     return ModelError(
@@ -32,11 +33,12 @@ def no_start_error(density: ModelDensity, positions: Sequence[Tensor]) -> ModelE
 
 
 def refuse_random_density(density: Density, position: Tensor) -> None:
-    """Raise if the density of any site at ``position`` varies.
+    """Raise if any site's density differs between evaluations at ``position``.
 
-    It takes many runs: randomness may show only now and then, from a generator that we cannot see.
+    The check takes many runs, because randomness may show only now and then, and may come from a
+    private generator whose state we cannot inspect.
     """
-    # The tolerance allows for sums in another order, as on a GPU.
+    # The tolerance allows for sums whose order varies between runs, as on a GPU.
     tolerance = 100 * density.layout.epsilon
     deadline = time.thread_time() + _SECONDS_FOR_REPEATS
     with evaluating(gradient=False):
@@ -77,6 +79,7 @@ def _get_global_rng_states() -> tuple:
 
 
 def staircase_advice(names: Sequence[str]) -> str:
+    """Return the warning for sites in which the likelihood is piecewise constant."""
     return (
         f"The density of {', '.join(map(repr, names))} is a staircase: the observations depend on "
         "it only through comparisons or rounding, so it has no gradient to follow, and may mix "
@@ -87,6 +90,7 @@ def staircase_advice(names: Sequence[str]) -> str:
 
 
 def _find_faults(density: ModelDensity, position: Tensor) -> list[str]:
+    """Return a message for each site whose density or gradient is invalid at ``position``."""
     with evaluating(gradient=True):
         position = position.clone().requires_grad_()
         try:
@@ -99,6 +103,7 @@ def _find_faults(density: ModelDensity, position: Tensor) -> list[str]:
 
 
 def raised_fault(error: Exception) -> str:
+    """Describe an exception that means zero density, and suggest a remedy."""
     first_line = str(error).partition("\n")[0]
     is_matrix = isinstance(error, torch.linalg.LinAlgError)
     remedy = (
@@ -166,6 +171,7 @@ def _describe_non_finite_data(call: Call) -> str:
 
 
 def _iter_named_leaves(tree: Any, name: str) -> Iterator[tuple[str, Any]]:
+    """Yield each leaf of nested containers with its path, such as ``args[0]['x']``."""
     if isinstance(tree, Mapping | tuple | list):
         for key, branch in tree.items() if isinstance(tree, Mapping) else enumerate(tree):
             yield from _iter_named_leaves(branch, f"{name}[{key!r}]")
@@ -178,6 +184,6 @@ def _holds_non_finite(data: Any) -> bool:
         if data.layout != torch.strided:
             data = data.detach().to_sparse_coo().coalesce().values()
         return not data.isfinite().all()
-    if hasattr(data, "isna"):  # pandas
+    if hasattr(data, "isna"):  # This is a pandas object.
         return bool(np.any(data.isna()) or np.any(data.isin([np.inf, -np.inf])))
     return isinstance(data, np.ndarray) and data.dtype.kind == "f" and not np.isfinite(data).all()

@@ -1,4 +1,10 @@
-"""The Python model, or a bare potential function, evaluated at one flat position."""
+"""Evaluate a Pyro model, or a user's potential function, in Python at one flat position.
+
+The energy is minus the log joint density in unconstrained coordinates: the sites' log densities
+plus the log Jacobians of their transforms, with the enumerated discrete sites marginalized. It is
+infinite where a parameter is invalid or a value lies outside its support. The compiler traces this
+code, so it is also the reference that compiled code is checked against.
+"""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -57,13 +63,18 @@ _FIXED_SITES = "Every run of the model must sample the same latent sites, in the
 
 @dataclass(frozen=True)
 class ModelDensity:
-    """A Pyro model.
+    """The potential energy of a Pyro model.
 
-    ``discrete`` names the sites that are summed out; other discrete ones are in the ``layout``.
-    ``idle`` marks entries of latent sites
-    that nothing depends on; they get a standard normal, since a flat density never settles.
-    ``staircase`` names the sites that the observations depend on only in steps. ``scored`` names
-    those that added to the density in the first run.
+    ``discrete`` names the discrete sites that are marginalized. The other discrete sites are
+    sampled, and so are in the ``layout``. ``plate_nesting`` counts the dimensions that plates use,
+    and is None if nothing is marginalized.
+
+    ``unused_entries`` marks, by site, the latent entries that have no prior and that nothing
+    depends on. Their coordinates get a standard normal density, since a chain would drift for ever
+    on a flat one.
+
+    ``piecewise_constant`` names the sites in which the likelihood is piecewise constant. ``scored``
+    names the sites that contributed to the density in the first run.
     """
 
     call: Call
@@ -79,7 +90,10 @@ class ModelDensity:
         return self.with_terms(position)[:2]
 
     def with_terms(self, position: Tensor) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
-        """Also return the terms of the log density: by site, and the Jacobians under ``""``."""
+        """Return the energy, the flat latent values and the terms of the log density.
+
+        The terms are keyed by site, and the sum of the log Jacobians has the key ``""``.
+        """
         trace, log_jacobian = self.run(position)
         values = {latent.name: trace.nodes[latent.name]["value"] for latent in self.layout.latents}
         total, terms = self._compute_log_joint_and_terms(trace, log_jacobian)
@@ -113,7 +127,7 @@ class ModelDensity:
         return trace, sum(terms[1:], terms[0])
 
     def log_joint(self, trace: Any, log_jacobian: Tensor) -> Tensor:
-        """The log density of what ``run`` returned, with the discrete sites summed out."""
+        """Return the log density of the result of ``run``, with discrete sites marginalized."""
         return self._compute_log_joint_and_terms(trace, log_jacobian)[0]
 
     def _compute_log_joint_and_terms(
@@ -133,9 +147,10 @@ class ModelDensity:
         return total, terms
 
     def log_density_by_site(self, position: Tensor) -> dict[str, Tensor]:
-        """Each site's log density with its Jacobian. They add up to minus the energy.
+        """Return each site's log density plus its log Jacobian. They sum to minus the energy.
 
-        Sites that are tied by summing out share one entry, named after a discrete one.
+        Sites that marginalization couples have a single entry, named after one of the discrete
+        sites.
         """
         trace, _ = self.run(position)
         if self.discrete:
@@ -149,7 +164,7 @@ class ModelDensity:
         return {name: found[name].detach() for name in sorted(found)}
 
     def factors(self, trace: Any) -> list[variable_elimination.Factor]:
-        """The sites of a trace that enumerates, as terms for ``elimination``."""
+        """Convert the sites of an enumerated trace into factors for variable elimination."""
         found = []
         for site in sample_sites(trace):
             if is_scored(site) or is_discrete_latent(site):
@@ -161,7 +176,8 @@ class ModelDensity:
                     self.layout.device, self.layout.energy_dtype
                 )
                 terms = dist.util.scale_and_mask(terms, mask=site["mask"])
-                # A learnt parameter must be valid under every value, as in any other mixture.
+                # A parameter that depends on continuous latents must be valid for every enumerated
+                # value, as it must be for every component of any other mixture.
                 for _, holds, depends_on_latents in conditions:
                     for _ in range(
                         holds.dim() - (self.plate_nesting or 0) if depends_on_latents else 0
@@ -172,7 +188,7 @@ class ModelDensity:
         return found
 
     def unconstrain(self, values: Mapping[str, Tensor]) -> Tensor:
-        """A position at which the latent sites have these values."""
+        """Return a position at which the latent sites have these values."""
         free = {}
 
         def invert(site: Site) -> Tensor:
@@ -183,9 +199,10 @@ class ModelDensity:
         return self.layout.join(free).detach()
 
     def conditions(self, site: Site, support: bool = True) -> Iterator[Condition]:
-        """What must hold, wherever ``site`` is not masked, for its density to be positive.
+        """Yield the conditions that the unmasked entries of ``site`` need for a positive density.
 
-        The subject of each is a parameter, or ``OUTSIDE_SUPPORT``.
+        The subject of each is the name of a parameter, or ``OUTSIDE_SUPPORT`` for the check of the
+        site's value. That check is left out if ``support`` is false.
         """
         found = list(parameter_conditions(site["fn"]))
         if support and self._may_leave_support(site):
@@ -197,7 +214,7 @@ class ModelDensity:
 
     @property
     def staircase_coordinates(self) -> Tensor | None:
-        """Which coordinates belong to the ``staircase`` sites, if there are any."""
+        """A mask of the coordinates of the piecewise constant sites, or None if there are none."""
         if not self.staircase:
             return None
         flags = [latent.name in self.staircase for latent in self.layout.latents]
@@ -212,6 +229,7 @@ class ModelDensity:
         return total
 
     def _may_leave_support(self, site: Site) -> bool:
+        """Whether the value needs a check, since no transform of ours keeps it in the support."""
         return (
             site["is_observed"]
             or site["name"] in self.call.transforms
@@ -219,7 +237,11 @@ class ModelDensity:
         )
 
     def _has_expected_shape(self, site: Site) -> bool:
-        """A prior that depends on a discrete site has further dimensions, left of the plates."""
+        """Whether the site's distribution has the shape that the layout records.
+
+        A prior that depends on a marginalized site has extra dimensions to the left of the plates,
+        and these are ignored.
+        """
         found, shape = site["fn"].shape(), self.layout.shapes[site["name"]]
         if found == shape or self.plate_nesting is None:
             return found == shape
@@ -229,6 +251,7 @@ class ModelDensity:
     def _log_jacobian(
         self, site: Site, bijection: Transform, free: Tensor, value: Tensor
     ) -> Tensor:
+        """Return the site's log Jacobian, with a standard normal in its place at unused entries."""
         try:
             terms = bijection.log_abs_det_jacobian(free, value)
         except NotImplementedError as error:
@@ -242,7 +265,7 @@ class ModelDensity:
 
 @dataclass(frozen=True)
 class FunctionDensity:
-    """A user's ``potential_fn``, whose parameters are their own unconstrained coordinates."""
+    """A user's ``potential_fn``. Its parameters are unconstrained, so it needs no transforms."""
 
     potential_fn: Callable[[dict[str, Tensor]], Tensor]
     layout: Layout
@@ -271,7 +294,10 @@ Density = ModelDensity | FunctionDensity
 
 @contextmanager
 def evaluating(gradient: bool) -> Iterator[None]:
-    """The modes in which a model runs, whatever those of the caller."""
+    """Set the modes in which a model is evaluated, whatever the caller's are.
+
+    Pyro's validation is off, because an invalid parameter must give zero density and not an error.
+    """
     with (
         pyro.validation_enabled(False),
         torch.inference_mode(False),
@@ -289,6 +315,7 @@ def differentiate(density: Density, position: Tensor) -> tuple[Tensor, Tensor, T
 
 
 def gradient_of(total: Tensor, position: Tensor, retain_graph: bool = False) -> Tensor:
+    """Return the gradient of ``total``, which is zero if it does not depend on ``position``."""
     if not total.requires_grad:
         return torch.zeros_like(position)
     return torch.autograd.grad(total, position, materialize_grads=True, retain_graph=retain_graph)[
@@ -297,6 +324,7 @@ def gradient_of(total: Tensor, position: Tensor, retain_graph: bool = False) -> 
 
 
 def structure_changed(name: str, how: str) -> ModelError:
+    """Return the error for a model whose latent sites differ from run to run."""
     return ModelError(
         f"Site {name!r} {how}. {_FIXED_SITES}: sample it always, and choose whether to use it "
         "with torch.where."
@@ -304,6 +332,7 @@ def structure_changed(name: str, how: str) -> ModelError:
 
 
 def _unwrap_transform(bijection: Transform) -> Transform:
+    """Strip ``IndependentTransform``, so that the log Jacobian is not summed over the event."""
     while isinstance(bijection, IndependentTransform):
         bijection = bijection.base_transform
     return bijection

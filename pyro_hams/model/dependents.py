@@ -1,7 +1,8 @@
-"""Which tensors of a model are computed from its latents, read from its graph.
+"""Find the tensors of a model that depend on its latents, by reachability in its traced graph.
 
-Autograd misses a comparison, and two runs miss whatever is the same at both. The graph misses only
-what passes through Python, and says nothing of a model that cannot be recorded.
+Autograd would miss a dependence through a comparison, and comparing two runs would miss one that
+happens to give the same value in both. The graph misses only dependence that passes through Python
+values. A model that cannot be traced is reported as having no dependents.
 """
 
 from collections.abc import Callable, Collection
@@ -23,17 +24,17 @@ def find_dependents(
     pick: Callable[[Site], Tensor | None],
     sources: Collection[str] | None = None,
 ) -> set[str]:
-    """The sites for which ``pick`` returns a tensor that depends on ``sources``, or on any latent.
+    """Return the sites for which ``pick`` gives a tensor that depends on the sites ``sources``.
 
-    ``run`` is Pyro's trace of a run in which the summed sites have concrete values.
+    By default every latent is a source. ``run`` is Pyro's trace of a run in which the marginalized
+    sites have concrete values.
     """
     latents = [*density.layout.shapes, *sorted(density.discrete)]
     picked: dict[str, Tensor] = {}
 
     def outputs(*inputs: Tensor) -> list[Tensor]:
-        from pyro_hams.compiler.tracing.dependency_tracing import (
-            outlining,  # It needs a private hook of torch.
-        )
+        # The import is deferred because that module needs a private hook of torch.
+        from pyro_hams.compiler.tracing.dependency_tracing import outlining
 
         with outlining():
             rerun = density.call.trace(SubstitutionHandler(dict(zip(latents, inputs, strict=True))))

@@ -1,4 +1,9 @@
-"""Run a model to find its sites, and refuse those that cannot be drawn."""
+"""Run a model to discover its sites, and refuse those that MCMC cannot sample.
+
+The first run gives every site a concrete value. From it come the layout, an initial position, the
+choice of which discrete sites to marginalize, and the device. Where the run shows that it needs
+other ``Conventions``, it is repeated with them.
+"""
 
 import re
 from collections.abc import Callable, Mapping
@@ -45,13 +50,14 @@ from pyro_hams.model.transforms.supports import has_inexact_support, in_support
 from pyro_hams.trees import tensors
 
 Draw = Callable[[Tensor], Tensor]
-"""Returns unconstrained coordinates shaped like its argument."""
+"""A function that returns initial unconstrained coordinates, shaped like its argument."""
 
 _MOST_ENUMERATED_TRIALS = (
     2**16
-)  # Trials of a binomial. Nearly all of a longer sum would be spent on zeros.
-# Functions through which a latent can act in steps, less any underscores at their ends. Those of
-# the second kind do so only where their result has no gradient.
+)  # A binomial with more trials is sampled, since nearly all the terms of its sum would be zero.
+# These match the torch functions through which a latent can have a piecewise constant effect, by
+# their names without leading or trailing underscores. Those of the second pattern have that effect
+# only if their result has no gradient.
 _ROUNDS = re.compile("floor|ceil|round|trunc|fix|si?gn|heaviside|r?floordiv|floor_divide")
 _MAY_LEAVE_AUTOGRAD = re.compile(
     "[lg][te]|(less|greater)(_equal)?|signbit|int|long|short|bool|to|type(_as)?|searchsorted|"
@@ -60,13 +66,15 @@ _MAY_LEAVE_AUTOGRAD = re.compile(
 
 
 class Found(NamedTuple):
+    """What one run of the model revealed: its density, an initial position, and what to check."""
+
     density: ModelDensity
     position: Tensor
-    may_be_stepped: bool  # Whether a latent met one of those functions
+    may_be_stepped: bool  # A latent passed through a rounding, a comparison or the like.
     has_masked_latents: bool
-    has_weighted_discrete: bool
-    weighted_sampled: tuple[str, ...]  # The sampled discrete sites that have a weight
-    largest_tensor: int  # In a run at concrete values
+    has_weighted_discrete: bool  # A marginalized site is under ``poutine.scale``.
+    weighted_sampled: tuple[str, ...]  # These sampled discrete sites are under ``poutine.scale``.
+    largest_tensor: int  # This counts the entries of the largest tensor, without enumeration.
 
 
 def discover(
@@ -76,10 +84,11 @@ def discover(
     given: Mapping[str, Tensor],
     max_plate_nesting: int | None,
 ) -> Found:
-    """Run the model once, or again if it has to be moved to the device of its data.
+    """Run the model to find its sites, and run it again if it needs other conventions.
 
-    A site takes its coordinates from ``given``, else from ``init_strategy``, else from ``draw``.
-    A discrete one that has no list of values joins those that ``call`` says are sampled.
+    A site takes its initial coordinates from ``given``, else from ``init_strategy``, else from
+    ``draw``. A discrete site whose support cannot be enumerated is sampled, in addition to those
+    that the conventions of ``call`` name.
     """
     initialize = _SiteInitializer(call, draw, init_strategy, given)
     latents, free = initialize.latents, initialize.free
@@ -183,7 +192,7 @@ class _SiteInitializer:
 
 
 class _SurveyMode(TorchFunctionMode):
-    """Notes a GPU, the largest tensor, and whether a latent may act without a gradient."""
+    """Watches a run for a GPU, its largest tensor, and any latent that loses its gradient."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -215,9 +224,9 @@ def _find_accelerator(found: list[Tensor]) -> torch.device | None:
 
 
 class WithoutEnumeration(LatentHandler):
-    """Gives each summed site its value in ``known``, or else its first.
+    """Gives each marginalized site its value in ``known``, or else the first in its support.
 
-    It refuses sites that MCMC cannot handle.
+    It also refuses random subsampling, and parameters that torch has truncated to integers.
     """
 
     def __init__(
@@ -243,7 +252,10 @@ class WithoutEnumeration(LatentHandler):
 
 
 class _DiscoveryHandler(WithoutEnumeration):
-    """Passes on to ``choose`` the discrete sites that have no fixed list of values to sum over."""
+    """Marks a discrete site as sampled if it has no fixed support to enumerate.
+
+    Such a site then gets its value from ``choose``, as a continuous one does.
+    """
 
     def _pyro_sample(self, site: Site) -> None:
         if (
@@ -263,7 +275,8 @@ def _has_fixed_enumerable_support(site: Site) -> bool:
         return False
     try:
         site["fn"].enumerate_support(expand=False)
-    except NotImplementedError:  # As for binomials whose numbers of trials differ
+    # Torch cannot enumerate a batch of binomials whose numbers of trials differ, for example.
+    except NotImplementedError:
         return False
     return True
 
@@ -280,7 +293,11 @@ def _refuse_without_support(site: Site) -> None:
 
 
 def _find_plate_nesting(trace: Any, declared: int | None) -> int | None:
-    """The dimensions that plates use. None if a site has another, which enumeration would take."""
+    """Return the number of batch dimensions that plates use, or ``declared`` if that is more.
+
+    Return None if a site has a batch dimension outside any plate, since enumeration would collide
+    with it.
+    """
     deepest = 0
     for site in scored_sites(trace):
         dims = {frame.dim for frame in site["cond_indep_stack"] if frame.vectorized}
@@ -293,7 +310,10 @@ def _find_plate_nesting(trace: Any, declared: int | None) -> int | None:
 
 
 def _make_prototype(site: Site, call: Call) -> Tensor:
-    """A tensor with the dtype and device of the site. An improper prior follows the data."""
+    """Return a tensor with the site's dtype and device.
+
+    An improper prior has no parameter to take them from, so it takes those of the data.
+    """
     if (like := find_widest_parameter(site["fn"])) is not None:
         return like
     data = (t for t in tensors((call.args, call.kwargs)) if t.is_floating_point())
@@ -312,8 +332,9 @@ def _apply_init_strategy(init_strategy: Callable | None, site: Site) -> Tensor |
 
 
 def _convert_initial_params(site: Site, call: Call, value: Any, like: Tensor) -> Tensor:
-    """``initial_params`` are in Pyro's coordinates. It has none for a covariance, so the matrix
-    itself will do.
+    """Convert a site's ``initial_params``, which are in Pyro's coordinates, to the sampler's.
+
+    Pyro has no coordinates for a covariance matrix, so the matrix itself is accepted.
     """
     name, fn, value = site["name"], site["fn"], _cast(value, like)
     bijection, is_ours = call.bijection(site), name not in call.transforms
@@ -335,15 +356,17 @@ def _convert_initial_params(site: Site, call: Call, value: Any, like: Tensor) ->
 def _init_discrete_coordinates(
     site: Site, transform: IntegerTransform, value: Any, like: Tensor, draw: Draw
 ) -> Tensor:
-    """Those of ``value``, or else of a draw from the prior, which fits the site's parents.
+    """Return the coordinates of ``value``, or of a draw from the prior if it is None.
 
-    That is moved only once ``draw`` reaches beyond its first range, of two either way.
+    A draw from the prior is consistent with the site's parents. ``draw`` perturbs it only in the
+    later attempts at an initial point, when its range has grown beyond (-2, 2).
     """
     fn = site["fn"]
     if value is None:
         try:
             free = transform.inv(fn.sample().to(like))
-        except (NotImplementedError, RuntimeError):  # It has no sampler, or an invalid parameter.
+        # The distribution has no sampler, or has an invalid parameter.
+        except (NotImplementedError, RuntimeError):
             free = torch.zeros_like(like)
         return transform.inv(transform(free + (draw(like) / 2).trunc()).to(like))
     value = _cast(value, like)
@@ -356,7 +379,10 @@ def _init_discrete_coordinates(
 
 
 def _unconstrain(site: Site, bijection: Transform, value: Tensor) -> Tensor:
-    """NaN for a value outside the support, which an inverse may clamp to the very edge."""
+    """Return the coordinates of ``value``, or NaN if it lies outside the support.
+
+    The check is needed because an inverse transform may clamp such a value to the boundary.
+    """
     inside = in_support(site["fn"], value) if has_inexact_support(site["fn"]) else None
     free = bijection.inv(value).detach()
     return free if inside is None or inside.all() else torch.full_like(free, torch.nan)

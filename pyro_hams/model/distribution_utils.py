@@ -1,4 +1,4 @@
-"""What a distribution is made of: its wrappers, inner distributions and tensors."""
+"""Inspect and copy the parts of a distribution: its wrappers, components and tensors."""
 
 import copy
 from collections.abc import Iterator, Sequence
@@ -20,14 +20,14 @@ _COMPONENTS = (
 
 
 def unwrapped(fn: Any) -> Any:
-    """``fn`` without what ``to_event``, ``mask`` and ``expand`` put around it."""
+    """Return ``fn`` without the wrappers that ``to_event``, ``mask`` and ``expand`` add."""
     while isinstance(fn, _WRAPPERS):
         fn = fn.base_dist
     return fn
 
 
 def get_components(fn: Any) -> dict[str, Any]:
-    """The distributions that ``fn`` mixes, by the attributes that hold them."""
+    """Return the components of a mixture or an HMM, keyed by the attributes that hold them."""
     for kind, names in _COMPONENTS:
         if isinstance(fn, kind):
             return {name: getattr(fn, name) for name in names}
@@ -35,18 +35,22 @@ def get_components(fn: Any) -> dict[str, Any]:
 
 
 def elementwise(constraint: Any) -> Any:
+    """Return the constraint without any ``independent`` wrappers."""
     while isinstance(constraint, constraints.independent):
         constraint = constraint.base_constraint
     return constraint
 
 
 def broadcast_shapes(*shapes: Sequence[int]) -> torch.Size:
-    """Torch's own imports SymPy, which takes a third of a second."""
+    """Broadcast shapes with NumPy. Torch's function imports SymPy, which takes 0.3 seconds."""
     return torch.Size(np.broadcast_shapes(*shapes))
 
 
 def infer_free_shape(transform: Transform, shape: torch.Size) -> torch.Size:
-    """The shape that ``transform`` maps to ``shape``. An interval's own method imports SymPy."""
+    """Return the shape that ``transform`` maps to ``shape``.
+
+    An elementwise transform is not asked, because an interval's ``inverse_shape`` imports SymPy.
+    """
     while isinstance(transform, IndependentTransform):
         transform = transform.base_transform
     by_entry = transform.domain.event_dim == transform.codomain.event_dim == 0
@@ -54,7 +58,10 @@ def infer_free_shape(transform: Transform, shape: torch.Size) -> torch.Size:
 
 
 def undo_expansion(parameter: Tensor, batch_dims: int) -> Tensor:
-    """Undo a plate's expansion, so that one scale for a million rows is checked once."""
+    """Shrink expanded batch dimensions to size one.
+
+    A scale that a plate has expanded to a million rows then needs only one check.
+    """
     for dim, stride in enumerate(parameter.stride()[:batch_dims]):
         if stride == 0 and parameter.shape[dim] > 1:
             parameter = parameter.narrow(dim, 0, 1)
@@ -62,7 +69,7 @@ def undo_expansion(parameter: Tensor, batch_dims: int) -> Tensor:
 
 
 def with_parts(fn: Any, changes: dict[str, Any]) -> Any:
-    """A copy of ``fn`` with other attributes, or ``fn`` itself if none differs."""
+    """Return a shallow copy of ``fn`` with these attributes, or ``fn`` itself if none differs."""
     if all(vars(fn)[name] is part for name, part in changes.items()):
         return fn
     fn = copy.copy(fn)
@@ -71,11 +78,12 @@ def with_parts(fn: Any, changes: dict[str, Any]) -> Any:
 
 
 def find_widest_parameter(fn: Any) -> Tensor | None:
-    """The widest real tensor in a distribution. It gives the dtype and device of a draw."""
+    """Return the distribution's most precise real tensor, which sets a draw's dtype and device."""
     return find_widest_tensor(iter_tensors(fn, (Distribution,)))
 
 
 def find_widest_tensor(tensors: Iterator[Tensor]) -> Tensor | None:
+    """Return the first floating-point tensor of the widest dtype, or None if there is none."""
     real = (tensor for tensor in tensors if tensor.is_floating_point())
     return max(real, key=lambda tensor: tensor.dtype.itemsize, default=None)
 
@@ -83,7 +91,7 @@ def find_widest_tensor(tensors: Iterator[Tensor]) -> Tensor | None:
 def iter_tensors(
     fn: Any, holders: tuple[type, ...] = (Distribution, Transform)
 ) -> Iterator[Tensor]:
-    """The tensors of ``fn``, and of the ``holders`` inside it."""
+    """Yield the tensors of ``fn``, and recursively those of the ``holders`` inside it."""
     seen, waiting = set(), [fn]
     while waiting:
         for part in getattr(waiting.pop(), "__dict__", {}).values():
@@ -96,7 +104,7 @@ def iter_tensors(
 
 
 def move_to_device(part: Any, device: torch.device) -> Any:
-    """A distribution, or a part of one, with its tensors on ``device``."""
+    """Return a distribution, or a part of one, with its tensors on ``device``."""
     if isinstance(part, Tensor):
         return part if part.device == device else part.to(device)
     if isinstance(part, list):
@@ -112,5 +120,5 @@ def move_to_device(part: Any, device: torch.device) -> Any:
     }
     result = with_parts(part, own)
     if result is not part and "_inv" in vars(result):
-        result._inv = None  # A transform remembers its inverse, which points back to the original.
+        result._inv = None  # A transform caches its inverse, which points back to the original.
     return result

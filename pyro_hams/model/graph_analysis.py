@@ -1,4 +1,10 @@
-"""What a model's graph shows: latent entries that nothing uses, and staircases."""
+"""Analyze a model's traced graph for unused latent entries and piecewise constant sites.
+
+An entry that is masked out of its prior, and that nothing else uses, has a flat density that the
+sampler must replace. A site that acts only through comparisons or rounding has no gradient to
+follow. Neither can be told from the gradient at one point, which may be zero by chance, so both are
+found by dependence analysis on the graph.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -16,21 +22,28 @@ from pyro_hams.model.density import ModelDensity, evaluating
 from pyro_hams.model.sites import Site, find_masked_entries, log_prob, scored_sites
 from pyro_hams.model.transforms.continuous import is_bounded
 
+# A lower and an upper bound make two jumps, which do not count as a piecewise constant effect.
 _STEPS_OF_A_RANGE_CHECK = 2
 
 
 class _ModelGraphs(NamedTuple):
-    """Traces whose first inputs stand for the latents' values, in all uses but their own priors."""
+    """Graphs of one run of the model that differ in their outputs.
 
-    observed: Trace  # The log densities of the observations
-    terms: Trace  # All log densities and Jacobians
-    everything: Trace  # Those, and all that Python reads
-    branches: Trace  # What the model itself reads. A density's own checks choose no other graph.
-    masks: dict[str, Trace]  # The masked entries of each latent site that has any
+    There is one input for each latent, which stands for its value in every use but its own prior.
+    The last input is the position.
+    """
+
+    observed: Trace  # Its outputs are the log densities of the observations.
+    terms: Trace  # Its outputs are all log densities and log Jacobians.
+    everything: Trace  # Its outputs are the terms and every value that Python reads.
+    # Its outputs are the values that the model's own code reads, and so may branch on. Reads by a
+    # distribution's checks are left out, since they never lead to a different graph.
+    branches: Trace
+    masks: dict[str, Trace]  # Each gives the masked entries of one latent site that has any.
 
 
 def with_structure(density: ModelDensity, position: Tensor) -> ModelDensity:
-    """The density with its ``idle`` entries and its ``staircase`` sites."""
+    """Return the density with its unused entries and its piecewise constant sites filled in."""
     with evaluating(gradient=False):
         trace = density.run(position)[0]
         try:
@@ -41,20 +54,19 @@ def with_structure(density: ModelDensity, position: Tensor) -> ModelDensity:
             )
         except Exception as error:
             raise_if_interruption(error)
-            # The model ran a moment ago, so the fault lies in following it. To count every entry
-            # as used leaves the posterior as it was written.
+            # The model has just run, so the fault lies in tracing it. The safe fallback is to count
+            # every entry as used, which leaves the posterior as it was written.
             idle, staircase = dict(_find_unused_entries(density, trace, None)), ()
     return replace(density, idle=idle, staircase=staircase)
 
 
 def _record_graphs(density: ModelDensity, position: Tensor, example: Any) -> _ModelGraphs:
-    """Record the model with a shift of zero added to each latent's value, as an input."""
-    from pyro_hams.compiler.tracing.dependency_tracing import (
-        outlining,  # It needs a private hook of torch.
-    )
+    """Trace the model with a shift of zero added to each latent's value, as an extra input."""
+    # The import is deferred because that module needs a private hook of torch.
+    from pyro_hams.compiler.tracing.dependency_tracing import outlining
 
     names = [latent.name for latent in density.layout.latents]
-    parts: list[range] = []  # The outputs of each of the graph's traces
+    parts: list[range] = []  # Each range selects the outputs of one of the graphs.
     masks: dict[str, Tensor] = {}
 
     def record(*inputs: Tensor) -> list[Tensor]:
@@ -93,8 +105,11 @@ def _record_graphs(density: ModelDensity, position: Tensor, example: Any) -> _Mo
 def _find_unused_entries(
     density: ModelDensity, trace: Any, graph: _ModelGraphs | None
 ) -> Iterator[tuple[str, Tensor]]:
-    """Masked entries that nothing uses, as padding leaves. Bounded ones are proper as they are."""
-    # Version 1 did not look for masks inside to_event, nor at bounds.
+    """Yield each site's masked entries that nothing uses, such as the padding of ragged data.
+
+    A site with a bounded support is skipped, because a flat density on it is already proper.
+    """
+    # Runs from version 1 checkpoints ignore masks inside to_event, and do not skip bounded sites.
     is_first_version = density.call.conventions.pyro_coordinates
     used = None
     for index, latent in enumerate(density.layout.latents):
@@ -103,13 +118,13 @@ def _find_unused_entries(
         if masked is None or (is_bounded(site["fn"]) and not is_first_version):
             continue
         unused = _find_observed_entries(latent.name, trace, masked.dim())
-        # Where Python reads a latent, another branch may use what this one does not.
+        # If Python reads a latent, a branch that was not traced may use any entry.
         if graph and not any(entries.any() for entries in used_entries(graph.branches)[:-1]):
             used = used or used_entries(graph.everything)
             unreached = ~torch.from_numpy(used[index]).reshape(*masked.shape, -1).any(-1)
             unused = unreached.to(masked.device) | unused
         if graph and (masked & unused).any():
-            # An entry that a latent may unmask has a prior then, and must not get a second one.
+            # If a latent can unmask an entry, the entry then has a prior and must not get a second.
             is_fixed = torch.from_numpy(find_fixed_outputs(graph.masks[latent.name]))
             masked = masked & is_fixed.reshape(*masked.shape, -1).all(-1).to(masked.device)
         if (masked & unused).any():
@@ -117,7 +132,11 @@ def _find_unused_entries(
 
 
 def _find_observed_entries(name: str, trace: Any, dims: int) -> Tensor | bool:
-    """``obs_mask`` makes a latent twin of a site, and drops its entries where there are data."""
+    """Return the entries of an imputed site that observations replace.
+
+    ``obs_mask`` splits a site into an observed and a latent one, and discards the latent one's
+    entries wherever there are data.
+    """
     observed_site = trace.nodes.get(name.removesuffix("_unobserved") + "_observed")
     if (
         observed_site is None
@@ -129,9 +148,10 @@ def _find_observed_entries(name: str, trace: Any, dims: int) -> Tensor | bool:
 
 
 def _find_piecewise_constant_sites(density: ModelDensity, graph: _ModelGraphs) -> tuple[str, ...]:
-    """Sites with an entry that acts in steps alone: on the observations, or on anything.
+    """Return the sites with an entry whose effect is piecewise constant.
 
-    The answer brings a warning and shapes the mass matrix, and has no bearing on the density.
+    That may be its effect on the observations, or its effect on anything in the model. The result
+    triggers a warning and affects the mass matrix, but never changes the density.
     """
     names: set[str] = set()
     for stepped, smooth in ((graph.observed, graph.observed), (graph.everything, graph.terms)):

@@ -1,4 +1,4 @@
-"""Where each latent site lies in a flat vector."""
+"""Map between a model's named latent sites and the flat vectors that the sampler works on."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -12,49 +12,63 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class Latent:
-    """A site that is sampled. A simplex, for one, has fewer free coordinates than values."""
+    """A sampled site.
+
+    ``shape`` is that of its value, and ``free_shape`` that of its unconstrained coordinates. They
+    can differ: a simplex, for example, has one coordinate fewer than it has entries.
+    """
 
     name: str
     shape: torch.Size
     free_shape: torch.Size
     free_dtype: torch.dtype
-    is_discrete: bool = False  # Its coordinates are whole numbers: see ``lattices.py``.
-    period: int | None = None  # They run from zero to below this, in every run of the model.
-    is_label: bool = False
-    # The total of each multinomial in a batch, as it was at the start. It only guides proposals,
-    # which stay exact where the total is itself latent.
+    # A discrete site has integer coordinates: see ``transforms/discrete.py``.
+    is_discrete: bool = False
+    # If this is set, the coordinates lie in ``range(period)`` in every run of the model.
+    period: int | None = None
+    is_label: bool = False  # The site is categorical, so its values are int64.
+    # These are the totals of a batch of multinomials at the initial point. They only guide
+    # proposals, which remain valid if a total is itself latent.
     totals: tuple[float, ...] = field(default=(), compare=False)
 
     @property
     def dtype(self) -> torch.dtype:
-        """That of its values."""
+        """The dtype of the site's values."""
         return torch.int64 if self.is_label else self.free_dtype
 
 
 @dataclass(frozen=True)
 class Conventions:
-    """How the model is run. Whoever runs it again at a stored position must do the same."""
+    """Choices about how the model is run, which any rerun at a stored position must repeat."""
 
-    # Angles and chains of transforms keep Pyro's coordinates: those of version 1 checkpoints, and
-    # of a preconditioner that the user built.
+    # If this is true, angles and transformed distributions keep Pyro's coordinates. Version 1
+    # checkpoints use those, and so does a preconditioner that the user built.
     pyro_coordinates: bool = False
-    # The GPU that holds the data, to which every site is moved.
+    # Every site is moved to this GPU, which holds the data.
     device: torch.device | None = None
-    # The model makes tensors without naming a device, and mixes them with its data.
+    # That GPU must also be torch's default device if the model creates tensors without naming a
+    # device, and mixes them with its data.
     device_is_default: bool = False
-    # Off for a run that began in a version 2 checkpoint: see ``edges.py``.
+    # Wide intervals get the more precise transform of ``transforms/stable.py``. This is false for a
+    # run that began in a version 2 checkpoint.
     shifts_intervals: bool = True
-    # Off for a model that differentiates with respect to a probability: see ``faithful.py``.
+    # Logarithms of probabilities are computed in log space: see ``numerics/mode.py``. This is false
+    # for a model that differentiates with respect to a probability.
     exact_logs: bool = True
-    # The discrete sites that are part of the position. All others are summed out.
+    # These discrete sites are part of the position. All others are marginalized.
     sampled: frozenset[str] = frozenset()
-    # The operations and families that meet a term such as 0 log 0: see ``singularities.py``.
+    # These operations and distribution families meet a term such as 0 log 0, and take its limit:
+    # see ``numerics/singularities.py``.
     guarded: frozenset[str] = frozenset()
 
 
 @dataclass(frozen=True)
 class Layout:
-    """Latent sites in order of name. A *position* holds their unconstrained coordinates."""
+    """The sampled sites, sorted by name, and their places in a flat vector.
+
+    A *position* concatenates the sites' unconstrained coordinates, whose counts are ``free_sizes``.
+    A vector of *values* concatenates their constrained values, whose counts are ``sizes``.
+    """
 
     latents: tuple[Latent, ...]
     device: torch.device
@@ -66,10 +80,13 @@ class Layout:
 
     @cached_property
     def energy_dtype(self) -> torch.dtype:
-        """Energies are long sums whose differences matter, so they get float64 where it exists."""
+        """The dtype of energies, which is float64 wherever the device has it.
+
+        An energy is a long sum, and acceptance depends on small differences between two of them.
+        """
         try:
             return torch.empty(0, dtype=torch.float64, device=self.device).dtype
-        except (TypeError, RuntimeError):  # Apple's MPS, for one, has none.
+        except (TypeError, RuntimeError):  # Some devices, such as Apple's MPS, have no float64.
             return self.dtype
 
     @cached_property
@@ -90,7 +107,7 @@ class Layout:
 
     @cached_property
     def epsilon(self) -> float:
-        """That of the coarsest dtype."""
+        """The machine epsilon of the least precise dtype among the sites."""
         return max(torch.finfo(latent.free_dtype).eps for latent in self.latents)
 
     @property
@@ -103,7 +120,7 @@ class Layout:
 
     @property
     def is_discrete(self) -> Tensor:
-        """For each coordinate."""
+        """A mask that is true at the discrete coordinates of a position."""
         return torch.from_numpy(self._is_discrete).to(self.device)
 
     @cached_property
@@ -112,7 +129,7 @@ class Layout:
 
     @cached_property
     def continuous(self) -> "Layout":
-        """Of the continuous sites alone. Momentum and preconditioners have its coordinates."""
+        """The layout of the continuous sites alone, which momenta and preconditioners use."""
         kept = tuple(latent for latent in self.latents if not latent.is_discrete)
         return replace(self, latents=kept)
 
@@ -123,15 +140,20 @@ class Layout:
         return self._select_part(rows, True)
 
     def with_continuous(self, rows: Tensor, part: Tensor) -> Tensor:
-        """Both may be one row, or any that broadcast."""
+        """Return ``rows`` with the continuous coordinates replaced by ``part``.
+
+        The leading dimensions of the two are broadcast, so either may be a single row. If there are
+        no discrete coordinates, the result is ``part`` itself.
+        """
         return self._replace_part(rows, part, False) if self.has_discrete else part
 
     def with_discrete(self, rows: Tensor, part: Tensor) -> Tensor:
+        """Return ``rows`` with the discrete coordinates replaced by ``part``."""
         return self._replace_part(rows, part, True)
 
     @cached_property
     def _runs(self) -> list[tuple[bool, slice]]:
-        """Neighbouring coordinates of one kind, and whether that is the discrete one."""
+        """The maximal slices of coordinates of one kind, each with whether it is discrete."""
         flags = self._is_discrete
         ends = [0, *(np.flatnonzero(flags[1:] != flags[:-1]) + 1).tolist(), len(flags)]
         return [(bool(flags[start]), slice(start, stop)) for start, stop in pairwise(ends)]
@@ -163,11 +185,11 @@ class Layout:
         return torch.cat([piece.to(self.device, self.dtype) for piece in flat])
 
     def resolution_at(self, position: Tensor) -> Tensor:
-        """About the least change in each coordinate that its site's dtype can hold."""
+        """Estimate the smallest change in each coordinate that its site's dtype can represent."""
         epsilons = [torch.finfo(latent.free_dtype).eps for latent in self.latents]
         return position.new_tensor(np.repeat(epsilons, self.free_sizes)) * position.abs()
 
     def sites_at(self, mask: Tensor) -> list[str]:
-        """The sites that own the coordinates at which ``mask`` is true."""
+        """Return the names of the sites that have a coordinate at which ``mask`` is true."""
         pieces = zip(self.latents, mask.split(self.free_sizes), strict=True)
         return [latent.name for latent, piece in pieces if piece.any()]

@@ -1,7 +1,8 @@
-"""Whether a distribution's parameters lie in their ranges.
+"""Check that a distribution's parameters satisfy their constraints, without branching.
 
-Pyro's validation raises where they do not, and with validation off the formula for the density
-runs on regardless. A sampler needs a third behaviour: a mask, made with no branch on a value.
+Pyro's validation raises on an invalid parameter, and with validation off the density's formula
+returns a meaningless number. A sampler needs the density to be zero there. So these checks return
+boolean masks, and never branch on a value, which lets the compiler trace them.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -19,10 +20,13 @@ from torch.utils.weak import WeakTensorKeyDictionary
 from pyro_hams.model.distribution_utils import elementwise, undo_expansion
 
 _ROUNDING_EPSILONS = (
-    8  # In epsilons. A probability that rounds to just above one is no fault of the model.
+    # A bound may be missed by this many machine epsilons, since a probability that rounds to just
+    # above one is no fault of the model.
+    8
 )
-# Sums and inverses of float32 matrices miss an equality by far more than a few epsilons, and a
-# mistake in a model misses it by far more than this share.
+# This is the relative tolerance for equalities, such as symmetry or a sum of one. Sums and inverses
+# of float32 matrices miss them by far more than a few epsilons, and a mistake in a model misses
+# them by far more than this.
 _EQUALITY_TOLERANCE = 1e-2
 _FEWEST_ENTRIES_TO_CACHE = 4096  # Fewer entries take no longer to check than to look up.
 _MASK_CACHE = WeakTensorKeyDictionary()
@@ -35,12 +39,15 @@ _ORDERED = (dist.constraints.ordered_vector, dist.constraints.positive_ordered_v
 
 
 class Condition(NamedTuple):
-    subject: str  # The name of a parameter
-    holds: Tensor  # A mask over the batch
-    depends_on_latents: bool = False  # Whether the subject depends on continuous latents
+    """A requirement that must hold for a site's density to be positive."""
+
+    subject: str  # This names what is checked, which is usually a parameter.
+    holds: Tensor  # This mask has an entry for each member of the batch.
+    depends_on_latents: bool = False  # The subject depends on continuous latents.
 
 
 def parameter_conditions(fn: Any) -> Iterator[Condition]:
+    """Yield the conditions on the parameters of ``fn`` and of the distributions inside it."""
     if not isinstance(fn, Distribution):
         return
     if isinstance(fn, dist.MaskedDistribution):
@@ -55,7 +62,8 @@ def parameter_conditions(fn: Any) -> Iterator[Condition]:
             yield Condition(name, _reduce_to_batch(fn, inner, holds), depends_on_latents)
     for name, constraint, parameter in _iter_parameters(fn):
         if checked.get(name) is not parameter:
-            # Such a constructor has factorised its matrix, and raised if it could not.
+            # A distribution with this attribute has factorized its matrix already, and its
+            # constructor would have raised if the matrix were not positive definite.
             factorised = "_unbroadcasted_scale_tril" in vars(fn)
             compact = undo_expansion(parameter, len(fn.batch_shape))
             for holds in check_with_cache(
@@ -68,7 +76,10 @@ def parameter_conditions(fn: Any) -> Iterator[Condition]:
 def check_with_cache(
     check: Callable[[Any, Tensor], Iterable[Tensor]], constraint: Any, x: Tensor
 ) -> Iterable[Tensor]:
-    """Remember the masks of large data, which a model in Python would check at every step."""
+    """Return ``check(constraint, x)``, and cache it if ``x`` is a large tensor of data.
+
+    A model that runs in Python would otherwise check the same data at every step.
+    """
     if x.requires_grad or x.numel() < _FEWEST_ENTRIES_TO_CACHE or x.layout != torch.strided:
         return check(constraint, x)
     bounds = tuple(vars(elementwise(constraint)).values())
@@ -83,14 +94,15 @@ def check_with_cache(
 
 
 def forget_data() -> None:
-    """For a new run: changes made through NumPy leave no mark on a tensor."""
+    """Clear the cache before a new run, since it cannot detect an edit made through NumPy."""
     _MASK_CACHE.clear()
 
 
 def check_constraint(constraint: Any, x: Tensor, factorised: bool = False) -> Iterator[Tensor]:
-    """Masks that are all true where ``x`` meets the constraint, up to rounding.
+    """Yield masks that are all true where ``x`` satisfies the constraint, up to rounding.
 
-    Counts need not be whole, since models relax them on purpose, as a binomial's number of trials.
+    Counts need not be integers, since models relax them on purpose, as with a binomial's number of
+    trials. ``factorised`` says that a matrix is already known to have a Cholesky factor.
     """
     if isinstance(constraint, constraints.independent):
         for holds in check_constraint(constraint.base_constraint, x, factorised):
@@ -153,13 +165,17 @@ def _check_other(constraint: Any, x: Tensor) -> Iterator[Tensor]:
 
 
 def all_over_last(holds: Tensor, dims: int) -> Tensor:
+    """Reduce a mask with ``all`` over its last ``dims`` dimensions, or as many as it has."""
     for _ in range(min(dims, holds.dim())):
         holds = holds.all(-1)
     return holds
 
 
 def _iter_parameters(fn: Any) -> Iterator[tuple[str, Any, Tensor]]:
-    """Those that validation checks: attributes and properties, but none that is computed lazily."""
+    """Yield the constrained parameters that torch's validation would check.
+
+    These are attributes and properties, except lazy properties that have not been computed.
+    """
     try:
         declared = fn.arg_constraints
     except NotImplementedError:
@@ -174,17 +190,21 @@ def _iter_parameters(fn: Any) -> Iterator[tuple[str, Any, Tensor]]:
 
 
 def _get_inner_distributions(fn: Any) -> list[Any]:
-    """Those that the user passed in. Private ones only repeat the parameters of ``fn``."""
+    """Return the distributions that the user passed to ``fn``.
+
+    Those in private attributes are skipped, since they only repeat the parameters of ``fn``.
+    """
     if isinstance(fn, torch.distributions.MixtureSameFamily):
         return [fn.mixture_distribution, fn.component_distribution]
     return [p for name, p in vars(fn).items() if isinstance(p, Distribution) and name[0] != "_"]
 
 
 def _reduce_to_batch(fn: Any, inner: Any, holds: Tensor) -> Tensor:
+    """Convert a mask over the batch of ``inner`` to one over the batch of ``fn``."""
     if isinstance(fn, dist.MaskedMixture):
         return holds | (fn.mask if inner is fn.component0 else ~fn.mask)
     if isinstance(fn, dist.DiscreteHMM):
-        return all_over_last(holds, 2)  # Time and state
+        return all_over_last(holds, 2)  # The last two dimensions are time and state.
     if isinstance(fn, torch.distributions.MixtureSameFamily):
         return all_over_last(holds, int(inner is fn.component_distribution))
     if inner.batch_shape[: len(fn.batch_shape)] == fn.batch_shape:

@@ -1,9 +1,9 @@
-"""Whether a density is the one that another process, or an earlier run, evaluated.
+"""Check that a density is the one that another process, or an earlier run, evaluated.
 
-Each site is compared on its own, since the rounding of a large likelihood would hide a changed
-prior. Positions are the model's own unconstrained coordinates.
-A few points can only refute that two densities are the same. Nothing about the model is built on
-what they show.
+A probe stores the density at a few positions, in the model's own unconstrained coordinates. Each
+site is compared on its own, since the rounding error of a large likelihood would hide a changed
+prior. A few points can show that two densities differ, but never that they are equal, so a probe is
+used only to refuse a model and never to infer its structure.
 """
 
 from collections.abc import Mapping
@@ -19,31 +19,33 @@ from pyro_hams.model.sites import means_zero_density
 
 WHOLE = "the whole density"
 _VALUES = " (values)"
-_DISTANCES = (0.3, 1.5)  # Of the extra points: one near the given ones, and one in a tail
+# The two extra points are offset on these scales: one stays near, and one lands in a tail.
+_DISTANCES = (0.3, 1.5)
 _NEGLIGIBLE = 1e-6  # No posterior shows a change this small in its log density.
-_ULPS = 4  # Another machine's elementary functions and sums round this much differently.
+_ULPS = 4  # Another machine's elementary functions and sums may differ by this many ulps.
 _PERTURBATIONS = 4
 
 
 class Probe(NamedTuple):
-    """At a few points: each site's log density and values in brief, and the whole density."""
+    """Each site's log density, a checksum of its values, and the whole density at a few points."""
 
-    positions: np.ndarray  # (points, dim)
-    terms: Mapping[str, np.ndarray]  # (points,) each, and NaN wherever not finite
-    slack: float = _NEGLIGIBLE  # The error that they may have, besides rounding
+    positions: np.ndarray  # The shape is (points, dim).
+    terms: Mapping[str, np.ndarray]  # Each has shape (points,), and is NaN where not finite.
+    slack: float = _NEGLIGIBLE  # The terms may have this absolute error, besides rounding.
 
 
 def probe_around(density: Density, positions: Tensor) -> Probe:
-    """Probe at the first and the last of ``positions``, and some way off each."""
+    """Probe the density at the first and last of ``positions``, and at an offset from each."""
     given = positions.detach().cpu().numpy()[[0, -1]]
     offsets = np.random.default_rng(0).standard_normal(given.shape) * np.c_[list(_DISTANCES)]
-    offsets[:, density.layout.is_discrete.cpu().numpy()] = 0  # Other values may be impossible.
+    # Discrete coordinates are not offset, since other values may be impossible.
+    offsets[:, density.layout.is_discrete.cpu().numpy()] = 0
     points = np.concatenate([given, given + offsets.astype(given.dtype)])
     return Probe(points, _evaluate_terms(density, points))
 
 
 def differences(density: Density, probe: Probe) -> str:
-    """Name what differs by more than rounding, or return an empty string."""
+    """Describe what differs from the probe by more than rounding, or return an empty string."""
     layout, points = density.layout, probe.positions
     if points.shape[1] != layout.dim:
         return "the shapes of the latent sites"
@@ -66,7 +68,7 @@ def differences(density: Density, probe: Probe) -> str:
 
 
 def refuse_another_copy(density: Density, callers_probe: Probe) -> None:
-    """For a worker, before its first step."""
+    """Raise in a worker, before its first step, if its model differs from the caller's."""
     if changed := differences(density, callers_probe):
         raise ModelError(
             f"A worker's copy of the model is not the caller's: {changed} differs. A worker "
@@ -79,7 +81,10 @@ def refuse_another_copy(density: Density, callers_probe: Probe) -> None:
 def _estimate_rounding_noise(
     density: Density, points: np.ndarray, found: Mapping[str, np.ndarray], rounding: float
 ) -> dict[str, np.ndarray]:
-    """Cancellation and ill-conditioned solves magnify rounding. Tiny nudges show how much."""
+    """Estimate each term's rounding error from its change under tiny perturbations.
+
+    Cancellation and ill-conditioned solves can make that error far larger than a few ulps.
+    """
     perturbations = np.random.default_rng(1).standard_normal((_PERTURBATIONS, *points.shape))
     perturbed = points + (rounding * (1 + np.abs(points)) * perturbations).astype(points.dtype)
     others = [_evaluate_terms(density, near) for near in perturbed]

@@ -1,6 +1,7 @@
-"""Which sites' densities use random numbers, read from the model's graph.
+"""Find the sites whose densities use random numbers, from the model's traced graph.
 
-Repeated runs at one point miss noise that is switched off there, as by ``relu(a) * randn()``.
+Repeated runs at one point miss noise that is multiplied by zero there, as in ``relu(a) * randn()``.
+The graph shows such noise wherever it is recorded.
 """
 
 from torch import Tensor
@@ -14,17 +15,19 @@ from pyro_hams.model.density import Density
 
 
 def find_random_sites(density: Density, position: Tensor) -> list[str]:
-    """Only torch's own generators show in a graph."""
+    """Return the sites whose log densities depend on a random number.
+
+    Only torch's own generators appear in a graph, so noise from NumPy or Python is not found.
+    """
     terms: dict[str, View] = {}
 
     def record(at: Tensor) -> list[Tensor]:
-        from pyro_hams.compiler.tracing.dependency_tracing import (
-            outlining,  # It needs a private hook of torch.
-        )
+        # The import is deferred because that module needs a private hook of torch.
+        from pyro_hams.compiler.tracing.dependency_tracing import outlining
 
         with outlining():
             found = density.log_density_by_site(at)
-        # The recorder refuses results that are random, so these are not returned to it.
+        # The recorder refuses random outputs, so the terms are read from its memory instead.
         terms.update((name, ACTIVE.recorder.memory.read(term)) for name, term in found.items())
         return []
 
@@ -36,7 +39,8 @@ def find_random_sites(density: Density, position: Tensor) -> list[str]:
     noise = [View(node, (node.size,)) for node in toposort(terms.values()) if node.op == "random"]
     if not noise:
         return []
-    # A check of a range reads even the entries that are masked.
+    # A range check reads even the masked entries, but it can only make a term infinite. So a term
+    # counts as random only if the noise changes it where it is finite.
     graph = Trace(tuple(noise), tuple(terms.values()), None, "")
     is_fixed = find_fixed_outputs(graph, where_finite=True)
     return sorted(name for name, fixed in zip(terms, is_fixed, strict=True) if not fixed)

@@ -1,4 +1,4 @@
-"""The sites of a trace, and their log densities."""
+"""Classify the sites of a Pyro trace, and compute their log densities."""
 
 import warnings
 from collections.abc import Callable, Iterator
@@ -31,24 +31,26 @@ from pyro_hams.model.transforms.supports import in_support
 
 Site = dict[str, Any]
 SAMPLED = "is_sampled"
-"""A key of every site in a model that has discrete sites in its position. It is true for those."""
+"""If a model has sampled discrete sites, every site has this key, and it is true for those."""
 GUARDED = "guarded"
-"""A key of every site in a model that has guards. It holds ``Conventions.guarded``."""
+"""If a model has singularity guards, every site holds ``Conventions.guarded`` under this key."""
 
-# How torch's distributions begin the message when they refuse a parameter or a value.
+# Torch's error for an invalid parameter or value begins with one of these.
 _REFUSALS = ("Expected parameter", "Expected value argument", "Value of df=", "The parameter ")
-# Data that a density refused in their own dtype. A trace cannot hold the attempt that failed.
+# These are the (site, family, dtype) triples whose data a density refused in their own dtype. Later
+# runs cast such data first, because the compiler cannot trace an attempt that fails.
 _NEEDING_A_CAST: set[tuple[str, type, torch.dtype | None]] = set()
 
 
 def sample_sites(trace: Any, with_plates: bool = False) -> Iterator[Site]:
+    """Yield the trace's sample sites. The sites that plates create are left out by default."""
     for site in trace.nodes.values():
         if site["type"] == "sample" and (with_plates or not site_is_subsample(site)):
             yield site
 
 
 def scored_sites(trace: Any) -> Iterator[Site]:
-    """The sites that add to the density: not deterministic ones, nor flat priors."""
+    """Yield the sites that contribute to the density: not deterministic ones, nor flat priors."""
     return filter(is_scored, sample_sites(trace))
 
 
@@ -61,7 +63,7 @@ def is_enumerable(site: Site) -> bool:
 
 
 def is_discrete_latent(site: Site) -> bool:
-    """Whether the site is summed out."""
+    """Whether the site is a discrete latent that is marginalized by enumeration."""
     return not site["is_observed"] and is_enumerable(site)
 
 
@@ -73,10 +75,10 @@ def is_discrete(site: Site) -> bool:
 
 
 def find_masked_entries(site: Site, inside_events: bool = True) -> Tensor | None:
-    """The entries of a latent site that a tensor mask leaves without a prior, if it has one.
+    """Return the entries of a latent site that a tensor mask leaves without a prior, or None.
 
-    The result has the site's leading dimensions: those of the batch, and any that ``to_event``
-    took from a masked distribution.
+    The result has the site's leading dimensions: those of the batch and, with ``inside_events``,
+    any that ``to_event`` took from a masked distribution.
     """
     fn = site["fn"]
     masks = [(site["mask"], fn.batch_shape)]
@@ -97,12 +99,16 @@ def find_masked_entries(site: Site, inside_events: bool = True) -> Tensor | None
 
 
 def log_prob(site: Site) -> Tensor:
-    """The site's log density, masked and scaled, before any sum."""
+    """Return the site's log density, masked and scaled, but not summed over its batch."""
     return dist.util.scale_and_mask(unweighted_log_prob(site), site["scale"], site["mask"])
 
 
 def unweighted_log_prob(site: Site, restrict_to_support: bool = False) -> Tensor:
-    """Neither masked nor scaled. If ``restrict_to_support``, the gradient is finite outside the support."""
+    """Return the site's log density, neither masked nor scaled.
+
+    With ``restrict_to_support``, it is minus infinity outside the support, and its gradient there
+    is finite.
+    """
     fn, value, guarded = site["fn"], widen(site["value"]), site.get(GUARDED, frozenset())
     cast_key = site["name"], type(unwrapped(fn)), getattr(value, "dtype", None)
     if cast_key in _NEEDING_A_CAST and (like := find_widest_parameter(fn)) is not None:
@@ -116,14 +122,15 @@ def unweighted_log_prob(site: Site, restrict_to_support: bool = False) -> Tensor
         return scorer.log_prob(at, *site["args"], **site["kwargs"])
 
     try:
-        with torch.enable_grad():  # A flow's density may take derivatives.
+        with torch.enable_grad():  # A normalizing flow's density may take derivatives.
             return (
                 score()
                 if can_skip_stable_mode(fn, value)
                 else _score_in_stable_mode(score, guarded)
             )
     except (RuntimeError, ValueError, IndexError) as error:
-        # A label beyond the last class, for one, fails as an index.
+        # A value outside the support can fail in other ways: a label beyond the last class, for
+        # example, fails as an index.
         if (inside := in_support(fn, value)) is not None and not inside.all():
             raise ValueError(
                 f"Expected value argument of {site['name']!r} in its support"
@@ -132,13 +139,14 @@ def unweighted_log_prob(site: Site, restrict_to_support: bool = False) -> Tensor
         if like is None or like.dtype == value.dtype or means_zero_density(error):
             error.add_note(f"Raised by the density of site {site['name']!r}.")
             raise
-        # Integer or boolean data, or data in the other precision.
+        # The data are integer, boolean or of another precision, so retry in the parameters' dtype.
         terms = unweighted_log_prob({**site, "value": value.to(like)}, restrict_to_support)
         _NEEDING_A_CAST.add(cast_key)
         return terms
 
 
 def _score_in_stable_mode(score: Callable[[], Tensor], guarded: frozenset[str]) -> Tensor:
+    """Call ``score`` in ``StableNumericsMode``, without exact logarithms if they break autograd."""
     try:
         with guard_operations(guarded), StableNumericsMode():
             return score()
@@ -149,7 +157,7 @@ def _score_in_stable_mode(score: Callable[[], Tensor], guarded: frozenset[str]) 
 
 @contextmanager
 def drawing() -> Iterator[None]:
-    """Around draws from a site. Torch's Wishart calls every sample singular that is not."""
+    """Silence the false warning of a singular sample that torch's Wishart gives on valid draws."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="Singular sample detected")
         yield
@@ -158,8 +166,8 @@ def drawing() -> Iterator[None]:
 def means_zero_density(error: Exception) -> bool:
     """Whether an error marks a point that the posterior excludes, and not a fault in the model.
 
-    Those are a failed factorisation, a distribution refusing its parameters, and whatever was
-    declared with ``pyro.ops.integrator.register_exception_handler``.
+    Such errors are a failed factorization, a distribution that refuses its parameters or its value,
+    and whatever was declared with ``pyro.ops.integrator.register_exception_handler``.
     """
     if isinstance(error, ModelError):
         return False

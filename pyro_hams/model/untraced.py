@@ -1,7 +1,8 @@
-"""Sites that ask to be left out of traces, as the one that ``ConjugateReparam`` draws does.
+"""Handle sites that ask to be left out of traces, such as the one ``ConjugateReparam`` draws.
 
-Pyro's NUTS draws such a site afresh at each evaluation, which is right only if the density does not
-depend on the draw. Here every latent is part of the position, so any guide gives the right answer.
+Pyro's NUTS redraws such a site at each evaluation, which is correct only if the density does not
+depend on the draw. Here every latent is part of the position, so the posterior is correct whatever
+guide the reparameterizer was given.
 """
 
 from typing import Any
@@ -43,6 +44,8 @@ class KeepEverySite(Messenger):
 
 
 class _ReparameterizedSiteWatcher(Messenger):
+    """Remembers the site that Pyro is about to reparameterize."""
+
     site: Site | None = None
 
     def _pyro_sample(self, site: Site) -> None:
@@ -50,7 +53,10 @@ class _ReparameterizedSiteWatcher(Messenger):
 
 
 def _skip_update(update: Site, original: Site) -> None:
-    """Hide the update from all other handlers. Its value goes only into the discarded weight."""
+    """Hide the updated site from all other handlers, and save the original for ``_restore_prior``.
+
+    The update gets a placeholder value, which enters only the weight that is later discarded.
+    """
     if update["value"] is None:
         like = find_widest_parameter(original["fn"])
         update["value"] = find_interior_point(
@@ -62,7 +68,11 @@ def _skip_update(update: Site, original: Site) -> None:
 
 
 def _restore_prior(site: Site) -> None:
-    """Keep what handlers outside the reparameterization did: a plate's shape, or a given value."""
+    """Give the site its original distribution back.
+
+    Changes made by handlers outside the reparameterizer are kept: a plate's shape, or a given
+    value.
+    """
     written, placeholder = site.pop(_ORIGINAL_SITE)
     site["fn"] = written["fn"].expand(site["fn"].batch_shape)
     if site["value"] is placeholder:

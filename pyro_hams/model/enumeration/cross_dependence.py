@@ -1,8 +1,14 @@
-"""Find in a model's graph that it mixes the values of a discrete site, so that its sum is wrong.
+"""Detect in a model's graph that enumeration would marginalize a discrete site wrongly.
 
-A comparison of values misses a term that is switched off where it is made, as by ``relu(a)``. The
-graph has that term at every value of the latents. Only links that the graph really shows count,
-since a false alarm would have a site sampled that could be summed out.
+Enumeration lays a site's possible values along a tensor dimension, and is valid only if the model
+broadcasts over that dimension and over the site's plates. So each entry of a log density may depend
+only on the entry of the site that broadcasts to it. This module finds which entries depend on which
+in the traced graph, and checks that pattern.
+
+A comparison of values would miss a term that is zero at the test point, as ``relu(a) * z.sum()``
+may be, whereas the graph has that term at every value of the latents. Only dependence that the
+graph shows for certain counts, since a false alarm would force sampling of a site that could be
+marginalized.
 """
 
 from collections.abc import Mapping, Sequence
@@ -22,20 +28,20 @@ from pyro_hams.model.sites import Site, is_discrete_latent, log_prob, scored_sit
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-# To follow each entry of a larger tensor would take seconds, and hundreds of megabytes.
+# Tracking each entry of a larger tensor would take seconds, and hundreds of megabytes.
 _MOST_ENTRIES = 2**22
 
 
 class _Entries(NamedTuple):
-    """The values of a discrete site, or the terms of any site."""
+    """The shape of a discrete site's values, or of any site's log density."""
 
     batch_shape: Shape
     event_size: int
-    variables: Mapping[int, int]  # For each enumerated dimension, Pyro's number for its site
+    variables: Mapping[int, int]  # This maps each enumerated dimension to Pyro's ID of its site.
 
 
 class SubstitutionHandler(LatentHandler):
-    """Gives all latent sites these values, even those that Pyro has just enumerated."""
+    """Gives every latent site its value in ``values``, even if Pyro has just enumerated it."""
 
     def __init__(self, values: Mapping[str, Tensor]) -> None:
         super().__init__(lambda site: values[site["name"]])
@@ -48,13 +54,15 @@ class SubstitutionHandler(LatentHandler):
 
 
 def has_cross_dependence(density: ModelDensity, run: Any, plate_nesting: int | None) -> bool:
-    """Whether a term depends on an entry of a summed site that does not broadcast to it.
+    """Whether a term depends on an entry of a marginalized site that does not broadcast to it.
 
-    ``run`` is Pyro's trace of a run. If that enumerates, with ``plate_nesting``, such an entry is
-    another of the site's values. If it has concrete values, the entry is another row's.
+    ``run`` is Pyro's trace of a run. If the run enumerates, with ``plate_nesting``, such an entry
+    is another of the site's possible values. If it has concrete values, the entry belongs to
+    another row of a plate.
     """
     marginalized = sorted(density.discrete)
-    # The sampled sites are inputs too, or a factor that happens to be zero would cut a link.
+    # The sampled sites are inputs too. As constants, one that happened to be zero would hide the
+    # dependence of whatever it multiplies.
     given = {name: run.nodes[name]["value"] for name in (*marginalized, *density.layout.shapes)}
     sources, terms = list[_Entries](), list[_Entries]()
 
@@ -73,7 +81,8 @@ def has_cross_dependence(density: ModelDensity, run: Any, plate_nesting: int | N
     if size_of(graph).largest_tensor > _MOST_ENTRIES:
         return False
     pattern = find_visible_dependence(graph, list(given.values()), len(marginalized))
-    # A term of a right sum has one entry of each site, so its pattern is never too large to list.
+    # The pattern is None if it is too large to list. That never happens in a valid model, where
+    # each term depends on one entry of each site.
     return pattern is None or not _are_all_aligned(pattern, terms, sources)
 
 
@@ -91,7 +100,10 @@ def _get_variables(site: Site) -> Mapping[int, int]:
 def _are_all_aligned(
     pattern: "csr_array", terms: Sequence[_Entries], sources: Sequence[_Entries]
 ) -> bool:
-    """``pattern`` has a row for each entry of the terms, and a column for each of the sources."""
+    """Whether every dependence in ``pattern`` is one that broadcasting would give.
+
+    ``pattern`` has a row for each entry of the terms, and a column for each entry of the sources.
+    """
     rows, columns = pattern.nonzero()
     (term_sites, rows), (source_sites, columns) = _locate(rows, terms), _locate(columns, sources)
     pairs = term_sites * len(sources) + source_sites
@@ -104,7 +116,7 @@ def _are_all_aligned(
 
 
 def _locate(flat_indices: np.ndarray, sites: Sequence[_Entries]) -> tuple[np.ndarray, np.ndarray]:
-    """For places among all the sites' entries: each one's site, and its place in that batch."""
+    """Convert indices into all the sites' entries to sites and flat indices into their batches."""
     event_sizes = np.array([site.event_size for site in sites], int)
     starts = np.cumsum([0, *(prod(site.batch_shape) * site.event_size for site in sites)])
     site_indices = np.searchsorted(starts, flat_indices, side="right") - 1
@@ -117,7 +129,7 @@ def _are_aligned(term: _Entries, rows: np.ndarray, source: _Entries, columns: np
         if size == 1:
             continue
         has_dim = len(term.batch_shape) >= -dim and term.batch_shape[dim] == size
-        # A chain uses a dimension again, so the term may take it for a later site's.
+        # A Markov chain reuses dimensions, so in the term this one may belong to a later site.
         if not has_dim or term.variables.get(dim) != source.variables.get(dim):
             return False
         if not np.array_equal(_index_along(rows, term, dim), _index_along(columns, source, dim)):
@@ -126,4 +138,5 @@ def _are_aligned(term: _Entries, rows: np.ndarray, source: _Entries, columns: np
 
 
 def _index_along(flat_indices: np.ndarray, site: _Entries, dim: int) -> np.ndarray:
+    """Convert flat indices into the site's batch to indices along the negative ``dim``."""
     return flat_indices % prod(site.batch_shape[dim:]) // prod(site.batch_shape[dim:][1:])

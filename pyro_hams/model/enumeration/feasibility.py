@@ -1,4 +1,4 @@
-"""Whether the discrete sites that are left to be summed out can be, at a bearable cost."""
+"""Decide whether a model's discrete sites can be enumerated at an acceptable cost."""
 
 import re
 from collections.abc import Iterable
@@ -12,8 +12,9 @@ from pyro_hams.model.density import evaluating
 from pyro_hams.model.discovery import Found
 from pyro_hams.model.sites import means_zero_density
 
-# A sum is too large if one of its tensors has this many entries, which takes a gradient some
-# hundredths of a second, and this many times the entries of any in a run at concrete values.
+# Enumeration is too expensive if it makes a tensor that exceeds both limits. The first is a number
+# of entries, at which a gradient takes some hundredths of a second. The second is a multiple of the
+# largest tensor in a run at concrete values.
 _MOST_ENTRIES, _MOST_GROWTH = 2**22, 256
 
 
@@ -22,7 +23,11 @@ class _TooLarge(Exception):
 
 
 class _SizeLimit(TorchFunctionMode):
-    """Stops a run as its tensors grow, since thirty switches in one sum would fill the memory."""
+    """Aborts a run once a tensor is too large.
+
+    The check cannot wait for the run to end: thirty binary indicators in one term would exhaust the
+    memory.
+    """
 
     def __init__(self, most_entries: int) -> None:
         super().__init__()
@@ -37,9 +42,10 @@ class _SizeLimit(TorchFunctionMode):
 
 
 def can_enumerate(found: Found) -> bool:
-    """Whether the model runs with its sums, and they are small enough.
+    """Whether the model runs under enumeration, and its tensors stay small enough.
 
-    It has just run at concrete values, so whatever it raises now is the enumeration's doing.
+    The model has just run at concrete values, so any error that it raises now is due to
+    enumeration, unless that error only means zero density.
     """
     if not found.density.discrete:
         return True
@@ -54,7 +60,10 @@ def can_enumerate(found: Found) -> bool:
 
 
 def families(names: Iterable[str]) -> list[frozenset[str]]:
-    """Sites whose names differ only in their digits, as those of a Python loop, share one fate."""
+    """Group the sites whose names differ only in their digits, as those of a Python loop do.
+
+    The sites of a group are either all marginalized or all sampled.
+    """
     found: dict[str, set[str]] = {}
     for name in sorted(names):
         found.setdefault(re.sub(r"\d+", "", name), set()).add(name)

@@ -1,8 +1,10 @@
-"""Whether a run that enumerates its discrete sites stands for all the runs at concrete values.
+"""Validate marginalization: one enumerated run must agree with the runs at concrete values.
 
-It does only if the model broadcasts over the enumerated dimensions, and never mixes along them.
-The graph shows mixing wherever it would act. What no graph shows, as in a branch that Python did
-not take, is left to comparisons of values: at the start, and at the draws of the run.
+They agree only if the model broadcasts over the enumerated dimensions, and never mixes entries
+along them. Two checks look for a violation. The traced graph shows mixing even where it has no
+effect at the current point (``cross_dependence.py``). What no graph shows, such as a branch that
+Python did not take, is left to numerical comparisons with concrete runs, at the initial point and
+at draws of the chain.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -24,14 +26,19 @@ from pyro_hams.model.layout import Layout
 from pyro_hams.model.sites import Site, is_discrete_latent, means_zero_density, sample_sites
 
 Choose = Callable[[Site, int], np.ndarray | int]
-"""From a discrete site and its number of values to the index of each entry's value."""
+"""A function of a discrete site and its support's size that gives each entry's index into it."""
 
-_TOLERANCE = 1e-3  # The two runs do the same arithmetic on tensors of other shapes.
+_TOLERANCE = 1e-3  # The two runs do the same arithmetic, but on tensors of different shapes.
 
 
 def is_right_sum(density: ModelDensity, position: Tensor, in_graph: bool = True) -> bool:
-    """Compare at ``position`` and at its mirror image, where a latent may switch other terms on."""
-    # A maximum over a plate differs from its usual value only at one of the ends.
+    """Whether enumeration agrees with concrete runs near the start, and passes the graph check.
+
+    The runs are compared at ``position`` and at its reflection through the origin, where a latent
+    of the other sign may activate other terms. ``in_graph`` enables the check of the graph.
+    """
+    # A maximum or a minimum over a plate is nearly constant under random values. It changes only if
+    # all the rows take the first or the last value, so those are tried too.
     agrees = all(
         _is_valid_at(density, point, (all_at(end), _choose_at_random(seed=-end)))
         for point, end in _iter_test_points(density.layout, position)
@@ -40,7 +47,11 @@ def is_right_sum(density: ModelDensity, position: Tensor, in_graph: bool = True)
 
 
 def is_right_sum_at_draws(density: Density, positions: Tensor) -> bool:
-    """Each draw tries other values of the discrete sites, and then the opposite ones."""
+    """Whether enumeration agrees with concrete runs at each of these draws.
+
+    Each draw tries its own random values of the discrete sites, and then the values at the same
+    places in the reversed support.
+    """
     if not isinstance(density, ModelDensity) or not density.discrete:
         return True
     choices = (_choose_at_random(seed=crc32(row.tobytes())) for row in positions.cpu().numpy())
@@ -74,7 +85,7 @@ def _is_invalid_in_graph(density: ModelDensity, position: Tensor) -> bool:
 
 
 def _get_trials(site: Site) -> Tensor | None:
-    """The number of trials of a binomial that is summed out, which sets its list of values."""
+    """Return the number of trials of a marginalized binomial, which determines its support."""
     trials = getattr(unwrapped(site["fn"]), "total_count", None)
     return trials if is_discrete_latent(site) and isinstance(trials, Tensor) else None
 
@@ -86,7 +97,7 @@ def _is_valid_at(density: ModelDensity, point: Tensor, choices: Iterable[Choose]
         factors = density.factors(trace)
     except Exception as error:
         raise_if_interruption(error)
-        # No chain need ever come near a mirror image.
+        # A failure here proves nothing, since no chain need ever come near a reflected point.
         return True
     if not all(factor.terms.amax() > IMPOSSIBLE for factor in factors if factor.terms.numel()):
         return True
@@ -95,7 +106,10 @@ def _is_valid_at(density: ModelDensity, point: Tensor, choices: Iterable[Choose]
 
 
 def _iter_test_points(layout: Layout, position: Tensor) -> Iterator[tuple[Tensor, int]]:
-    """Each with an end of the summed sites' values. A sampled zero may switch terms off too."""
+    """Yield the points to compare at, each with the first (0) or last (-1) index of a support.
+
+    A sampled discrete site at zero may also cancel terms, so such entries are tried at one as well.
+    """
     is_discrete = layout.is_discrete
     is_off = is_discrete & (position == 0)
     for point in [position, position + is_off][: 1 + bool(is_off.any())]:
@@ -103,11 +117,15 @@ def _iter_test_points(layout: Layout, position: Tensor) -> Iterator[tuple[Tensor
 
 
 def all_at(index: int) -> Choose:
+    """Return a ``Choose`` that gives every entry the value at ``index`` of its support."""
     return lambda _, count: index % count
 
 
 class Concrete(LatentHandler):
-    """Gives the sampled sites these values, and the summed ones those that are chosen."""
+    """Gives the sampled sites their ``values``, and the marginalized ones what ``choose`` picks.
+
+    ``indices`` records the chosen index into each marginalized site's support.
+    """
 
     def __init__(self, values: Mapping[str, Tensor], choose: Choose) -> None:
         super().__init__(lambda site: values[site["name"]])
@@ -133,19 +151,23 @@ def _choose_at_random(seed: int) -> Choose:
 
 
 def _choose_in_turn(site: Site, count: int) -> np.ndarray:
-    """The graph follows an index only to where it points, so the rows take all of the values."""
+    """Cycle through the support, so that the rows together take all of its values.
+
+    The graph's analysis follows an index only to the entry that it points at in this run.
+    """
     shape = site["fn"].batch_shape
     return np.asarray(np.arange(shape.numel()).reshape(shape) % count)
 
 
 def _choose_opposite(choose: Choose) -> Choose:
+    """Return a ``Choose`` that counts the same indices from the other end of the support."""
     return lambda site, count: count - 1 - choose(site, count)
 
 
 def _find_mismatches(
     density: ModelDensity, values: Mapping[str, Tensor], factors: list[Factor], choose: Choose
 ) -> Iterator[str]:
-    """The sites whose ``factors``, at the chosen values, differ from a run at those values."""
+    """Yield the sites whose ``factors`` at the chosen values differ from a concrete run's."""
     try:
         concrete = density.call.trace(handler := Concrete(values, choose))
         for site in sample_sites(concrete):
@@ -168,11 +190,11 @@ def _find_mismatches(
             found, wanted = found.sum(), wanted.sum()
         if not torch.allclose(found, wanted, _TOLERANCE, _TOLERANCE, equal_nan=True):
             yield factor.site
-    yield from expected  # Sites that only some values bring about
+    yield from expected  # These sites exist only at some values of the discrete sites.
 
 
 def _evaluate_factor(factor: Factor, indices: Mapping[int | None, Any]) -> Tensor:
-    """The factor's weighted terms at these values of its variables."""
+    """Return the factor's weighted terms at these indices of its variables."""
     terms = factor.terms
     for variable in factor.variables:
         index = indices[variable].to(terms.device)

@@ -1,8 +1,15 @@
-"""Sum discrete sites out of a density, one at a time, and draw them again.
+"""Marginalize discrete sites by variable elimination, and sample them from their posterior.
 
-Pyro's own contraction applies every weight inside the sum. A weight that a discrete site shares
-with its observations stands for repeated rows, each with its own value of the site, and so belongs
-outside. Here a term enters a site's sum with its weight divided by the site's.
+Each site's log density is a factor over the enumerated variables. Variables are eliminated one at a
+time, innermost plates first: the factors that involve a variable are added, and a logsumexp removes
+it. This is tensor variable elimination (Obermeyer et al., 2019, "Tensor Variable Elimination for
+Plated Factor Graphs"). Going through the steps in reverse samples the sites, as in forward
+filtering and backward sampling.
+
+Weights (``poutine.scale``) are treated differently from Pyro's own contraction, which applies every
+weight inside the sum. A weight that a discrete site has in common with its observations stands for
+repeated rows, each with its own value of the site, and so belongs outside the sum. Here a term
+enters a site's sum with its weight divided by the site's.
 """
 
 import math
@@ -21,9 +28,10 @@ from pyro_hams.model.sites import Site, is_discrete_latent
 
 Weight = Tensor | float
 Plates = frozenset[tuple[str, int]]
-"""The name and the dimension of each."""
+"""A set of plates, each given by its name and its dimension."""
 
-# Minus infinity would give NaN gradients wherever a whole sum is impossible, as for a state that a
+# Terms are clamped at ``_FLOOR``, and a result below ``IMPOSSIBLE`` means zero density. Minus
+# infinity would give NaN gradients wherever a whole sum is impossible, as for a state that a Markov
 # chain cannot reach. No real log density comes near either number.
 _FLOOR, IMPOSSIBLE = -1e30, -1e20
 
@@ -33,24 +41,24 @@ class Factor(NamedTuple):
 
     site: str
     terms: Tensor
-    variables: tuple[int, ...]  # In descending order
+    variables: tuple[int, ...]  # These are Pyro's IDs of enumerated sites, in descending order.
     plates: Plates
     weight: Weight
-    own: int | None = None  # The variable that its site draws, if any
+    own: int | None = None  # This is the site's own variable, if the site is marginalized.
 
     def weighted(self) -> Tensor:
         return self.terms if is_identically_one(self.weight) else self.terms * self.weight
 
 
 class EliminationStep(NamedTuple):
-    """One step of the elimination: a discrete site's factor, and all terms that involve it."""
+    """The factor of an eliminated site (``source``), and the sum of all that involve it."""
 
     source: Factor
     joint: Factor
 
 
 def make_factor(site: Site, terms: Tensor, plate_nesting: int) -> Factor:
-    """``terms`` is the site's unweighted log density, in a trace that enumerates."""
+    """Build a site's factor from ``terms``, its unweighted log density in an enumerated trace."""
     weight, ids = site["scale"], site["infer"].get("_dim_to_id", {})
     if isinstance(weight, Tensor) and (extra := weight.dim() - plate_nesting) > 0:
         if weight.shape[:extra].numel() == 1:
@@ -84,10 +92,11 @@ def make_factor(site: Site, terms: Tensor, plate_nesting: int) -> Factor:
 def eliminate(
     factors: Sequence[Factor], check: bool = False
 ) -> tuple[list[Factor], list[EliminationStep]]:
-    """Return factors without variables, and the sums that made them.
+    """Eliminate every variable. Return the remaining factors, and the steps that were taken.
 
-    Each is named after its site, or after a discrete site among those that were tied together.
-    ``check`` reads the weights, and refuses those that do not stand for repeated rows.
+    Each remaining factor is named after its site or, if elimination merged several, after one of
+    their discrete sites. With ``check``, the weights' values are read, and weights that cannot
+    stand for repeated rows are refused.
     """
     sources = {factor.own: factor for factor in factors if factor.own is not None}
     order = _find_elimination_order(
@@ -118,13 +127,17 @@ def eliminate(
 
 
 def sum_factor(factor: Factor) -> Tensor:
-    """The log density of a factor without variables."""
+    """Return the total log density of a factor that has no variables left."""
     terms = factor.weighted()
     return terms.masked_fill(terms < IMPOSSIBLE, -torch.inf).sum()
 
 
 def draw(steps: Sequence[EliminationStep], uniforms: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    """Each site's index into its support, from the joint posterior, given numbers in [0, 1)."""
+    """Sample the marginalized sites from their joint posterior, as indices into their supports.
+
+    Each site is drawn given those that were eliminated after it, by inverting its CDF at its
+    ``uniforms``, which lie in [0, 1).
+    """
     drawn: dict[int | None, Tensor] = {}
     for source, joint in reversed(steps):
         logits = joint.terms
@@ -147,7 +160,11 @@ def make_unplated_error(name: str, shape: Iterable[int]) -> ModelError:
 
 
 def _align_terms(source: Factor, factor: Factor, scope: tuple[int, ...]) -> Tensor:
-    """The terms of ``factor`` as they enter the sum over the site of ``source``."""
+    """Return the terms of ``factor`` as they enter the sum over the site of ``source``.
+
+    They are weighted relative to that site, summed over any plates that it is not in, and given a
+    dimension for each variable in ``scope``.
+    """
     terms = factor._replace(weight=_divide_weights(factor.weight, source.weight)).weighted()
     if inner := sorted(dim for _, dim in factor.plates - source.plates):
         terms = terms.sum(inner, keepdim=True)
@@ -168,7 +185,10 @@ def _divide_weights(weight: Weight, outer: Weight) -> Weight:
 
 
 def _get_depth(source: Factor) -> int:
-    """Inner sites go first, and a weight acts as a plate of repeated rows."""
+    """Return the nesting depth of a site. Deeper sites are eliminated first.
+
+    A weight adds half as much depth as a plate, since it acts as a plate of repeated rows.
+    """
     return 2 * len(source.plates) + (not is_identically_one(source.weight))
 
 
@@ -176,7 +196,10 @@ def _get_depth(source: Factor) -> int:
 def _find_elimination_order(
     scopes: tuple[tuple[int, ...], ...], variables: tuple[tuple[int, int, int], ...]
 ) -> tuple[int, ...]:
-    """Among the deepest variables, take the one with the smallest sum, and repeat."""
+    """Order the variables greedily: among the deepest, take the one with the smallest joint factor.
+
+    ``scopes`` holds each factor's variables, and ``variables`` holds (ID, size, depth) triples.
+    """
     sizes = {variable: size for variable, size, _ in variables}
     depths = {variable: depth for variable, _, depth in variables}
     neighbours: dict[int, set[int]] = {variable: set() for variable in sizes}
@@ -200,6 +223,7 @@ def _find_elimination_order(
 def _refuse_intractable_plates(
     source: Factor, involved: list[Factor], neighbours: list[Factor]
 ) -> None:
+    """Raise if the plates are arranged so that the site cannot be marginalized row by row."""
     for factor in involved:
         if outside := source.plates - factor.plates:
             raise ModelError(
@@ -217,7 +241,7 @@ def _refuse_intractable_plates(
 
 
 def _refuse_inconsistent_weights(source: Factor, involved: list[Factor]) -> None:
-    """Each repeat of a weighted site must come with a whole number of each of its dependents."""
+    """Raise unless each repeat of a weighted site has a whole number of each of its dependents."""
     if is_identically_one(source.weight):
         return
     outer = torch.as_tensor(source.weight).cpu()

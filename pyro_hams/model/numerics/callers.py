@@ -1,4 +1,7 @@
-"""Whose code made the call that a mode of torch is handling."""
+"""Find out from the Python stack who called the torch function that a mode is handling.
+
+The corrections must tell a call inside a distribution from one that the model's author wrote.
+"""
 
 import sys
 from types import FrameType
@@ -13,6 +16,7 @@ _INTERMEDIARIES = (
 
 
 def find_calling_frame() -> FrameType:
+    """Return the nearest frame outside torch's dispatch and the corrections themselves."""
     frame = sys._getframe(1)
     while frame.f_back and (
         frame.f_code.co_name == "__torch_function__" or _get_module_name(frame) in _INTERMEDIARIES
@@ -22,7 +26,7 @@ def find_calling_frame() -> FrameType:
 
 
 def is_library(frame: FrameType | None) -> bool:
-    """Whether this is the code of a distribution or a transform, and not the model's author's."""
+    """Whether the frame runs the code of a distribution or a transform, and not the user's."""
     return frame is not None and _get_module_name(frame).startswith(_LIBRARIES)
 
 

@@ -1,7 +1,9 @@
-"""The clamps by which torch and Pyro keep a number off the edge of its range.
+"""Undo or detect the clamps by which torch and Pyro keep a number off the boundary of its range.
 
-They are no part of the model. The logarithm of a clamped probability is taken from what it was
-before the clamp. Whether any that remains matters at a point is found by moving it a little.
+These clamps are no part of the model, and they cut off the tails of its density. The logarithm of a
+clamped probability is therefore computed from its value before the clamp. Other clamps remain. To
+find whether one matters at a point, the model is evaluated again with the clamps slightly
+tightened, and the densities are compared.
 """
 
 from collections.abc import Callable, Iterator
@@ -23,16 +25,19 @@ from pyro_hams.model.numerics.log_space import (
     make_tag_from_logs,
 )
 
-# Stands for the logarithm of zero, and lies below that of any double. Minus infinity would give NaN
-# in the formulas of torch's densities, even for an outcome that is certain.
+# This stands for the logarithm of zero, and lies below that of any positive double. Minus infinity
+# would give NaN in the formulas of torch's densities, even for an outcome that is certain.
 LOG_OF_ZERO = -745.0
-_CLAMP_WIDENING = 4  # A clamp is moved this many times as far from its edge.
-# Of a dtype's largest exponent. A tail that comes this near has about as much mass beyond it.
+_CLAMP_WIDENING = 4  # An inspection moves a clamp this many times as far from its boundary.
+# A value is near overflow beyond this fraction of its dtype's largest exponent. A tail that reaches
+# so far has about as much mass again beyond the dtype's range.
 _NEAR_OVERFLOW = 0.9
 
 
 @dataclass
 class ClampInspection:
+    """Whether to tighten the clamps in a run, and whether any value came near one."""
+
     moves_clamps: bool
     met_one: bool = False
 
@@ -42,7 +47,7 @@ _INSPECTION: ContextVar[ClampInspection | None] = ContextVar("inspection", defau
 
 @contextmanager
 def inspected(moved: bool = False) -> Iterator[ClampInspection]:
-    """Note whether the model comes near a clamp. If ``moved``, each acts a little sooner."""
+    """Record whether the model comes near a clamp. If ``moved``, tighten each clamp a little."""
     token = _INSPECTION.set(inspection := ClampInspection(moved))
     try:
         yield inspection
@@ -51,14 +56,17 @@ def inspected(moved: bool = False) -> Iterator[ClampInspection]:
 
 
 def nears_overflow(values: Tensor) -> bool:
-    """The end of a dtype's range cuts a density off as a clamp does, and cannot be moved."""
+    """Whether any value is close to the largest that its dtype can hold.
+
+    That limit cuts a density off as a clamp does, but cannot be moved to test its effect.
+    """
     if not values.is_floating_point():
         return False
     return bool((values.abs() > torch.finfo(values.dtype).max ** _NEAR_OVERFLOW).any())
 
 
 def clamp(func: Callable, args: tuple, kwargs: dict[str, Any]) -> Tensor:
-    """Make a call of ``torch.clamp``."""
+    """Handle a call of ``torch.clamp``. A library's clamp is inspected, and keeps exact logs."""
     result, x = func(*args, **kwargs), args[0]
     bounds = {**dict(zip(("min", "max"), args[1:], strict=False)), **kwargs}
     moved = _move_bounds(x, bounds)
@@ -76,7 +84,7 @@ def clamp(func: Callable, args: tuple, kwargs: dict[str, Any]) -> Tensor:
 
 
 def _move_bounds(x: Tensor, bounds: dict[str, Any]) -> dict[str, float] | None:
-    """None unless every bound is one of the dtype's own limits."""
+    """Return the tightened bounds, or None unless every bound is one of the dtype's limits."""
     if not x.is_floating_point() or not all(type(bound) is float for bound in bounds.values()):
         return None
     limits = torch.finfo(x.dtype)
@@ -90,7 +98,11 @@ def _move_bounds(x: Tensor, bounds: dict[str, Any]) -> dict[str, float] | None:
 
 
 def _make_unclamped_tag(p: Tensor) -> LogProbTag:
-    """The best that is known of each logarithm. ``0.25 + 0.75 * sigmoid(x)`` has one exact."""
+    """Return a tag with the most accurate known log(p) and log(1 - p).
+
+    Each comes from the existing tag if it can, and else from the value. For example, ``0.25 + 0.75
+    * sigmoid(x)`` has an exact log(1 - p) but no exact log(p).
+    """
     tag, by_value = get_tag(p), _make_tag_from_value(p)
     if tag is None:
         return by_value
@@ -108,7 +120,7 @@ def _make_unclamped_tag(p: Tensor) -> LogProbTag:
 
 
 def _apply_floor(tag: LogProbTag) -> LogProbTag:
-    """A softmax gives minus infinity to a class that its logits rule out."""
+    """Replace the log of zero by ``LOG_OF_ZERO``, as for a class that a softmax rules out."""
     if not tag.may_be_zero:
         return tag
 
@@ -123,13 +135,14 @@ def _apply_floor(tag: LogProbTag) -> LogProbTag:
 
 
 def _make_tag_from_value(p: Tensor) -> LogProbTag:
-    """For a probability of unknown origin, which is exact down to its dtype's least number."""
+    """Tag a probability of unknown origin, trusting it down to the least normal number."""
     limits = torch.finfo(p.dtype)
     near = _CLAMP_WIDENING * limits.eps
 
     def log() -> Tensor:
         found = torch.where(p < limits.tiny, LOG_OF_ZERO, p.clamp(min=limits.tiny).log())
-        # What is left of a difference between numbers near one is a few whole rounding steps.
+        # A small multiple of the rounding step near one is probably the result of cancellation, as
+        # in 1 - q, and so has almost no significant digits.
         return _inspect_coarse_logs(
             found, lambda: (p < limits.tiny) | ((p < near) & ((p * 4 / limits.eps).frac() == 0))
         )
@@ -142,7 +155,10 @@ def _make_tag_from_value(p: Tensor) -> LogProbTag:
 
 
 def _inspect_coarse_logs(log: Tensor, is_coarse: Callable[[], Tensor]) -> Tensor:
-    """An inspection moves the logarithms that rounding has left with no digit to speak of."""
+    """Treat logarithms that rounding has left without significant digits as clamped.
+
+    An inspection records them, and shifts them by one if it moves the clamps.
+    """
     if (inspection := _INSPECTION.get()) is None:
         return log
     inspection.met_one |= bool((coarse := is_coarse()).any())

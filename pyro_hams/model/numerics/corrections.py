@@ -1,4 +1,4 @@
-"""Densities that ``log_prob`` gets wrong or lacks."""
+"""Replacements for the ``log_prob`` methods that torch or Pyro get wrong or lack."""
 
 import math
 from typing import Any
@@ -24,17 +24,18 @@ from pyro_hams.model.transforms.supports import (
 )
 
 _CONCENTRATED = (torch.distributions.Gamma, torch.distributions.Beta, torch.distributions.Dirichlet)
-_PROJECTED_BY_PYRO = (2, 3, 4)
-# Nodes for the integral along a ray, in standard deviations of the log radius. The trapezoid rule
-# converges geometrically on a smooth peak: this one is within 1e-9 from five dimensions up.
+_PROJECTED_BY_PYRO = (2, 3, 4)  # Pyro's ProjectedNormal has a density in these dimensions only.
+# These place the quadrature nodes along a ray, in standard deviations of the log radius. The
+# trapezoid rule converges geometrically on a smooth peak, and here it is within 1e-9 from five
+# dimensions up.
 _RAY_START, _RAY_SPACING, _RAY_NODES = -14.0, 0.4, 53
 
 
 def correct_log_prob(fn: Any) -> Any:
-    """``fn``, or a stand-in with the right ``log_prob``.
+    """Return ``fn``, or a proxy for it with a correct ``log_prob``.
 
-    A mixture adds up its components' formulas, even those of components that cannot produce the
-    value.
+    Torch's and Pyro's mixtures add up their components' formulas, even those of components that
+    cannot produce the value. Such components are therefore restricted to their supports.
     """
     if isinstance(fn, dist.ProjectedNormal) and fn.event_shape[-1] > max(_PROJECTED_BY_PYRO):
         return _ProjectedNormal(fn)
@@ -57,7 +58,10 @@ def correct_log_prob(fn: Any) -> Any:
 
 
 def allow_zero_rates(fn: Any) -> Any:
-    """A discrete zero may take a Poisson rate with it, and torch's gradient there is NaN."""
+    """Replace each Poisson in ``fn`` by one whose gradient is finite at a rate of zero.
+
+    A sampled discrete site can make a rate exactly zero, and torch's gradient there is NaN.
+    """
     if type(fn) is dist.Poisson:
         return _ZeroRatePoisson(fn.rate, validate_args=False)
     inner = {n: p for n, p in getattr(fn, "__dict__", {}).items() if isinstance(p, Distribution)}
@@ -65,10 +69,11 @@ def allow_zero_rates(fn: Any) -> Any:
 
 
 def avoid_cancellation(fn: Any, value: Tensor) -> tuple[Any, Tensor]:
-    """In double precision, if the family's log density is a small difference of large terms.
+    """Cast a gamma, beta or Dirichlet distribution and its value from float32 to float64.
 
-    They grow with its concentration. In float32 one of a million leaves errors of whole nats, and a
-    chain then seeks out the points at which they flatter the density.
+    These log densities are small differences of terms that grow with the concentration. In float32
+    a concentration of a million leaves errors of whole nats, and a chain then drifts to the points
+    where the error raises the density.
     """
     if getattr(value, "dtype", None) != torch.float32 or not has_float64(value.device):
         return fn, value
@@ -84,6 +89,8 @@ def _cast_to_double(part: Any) -> Any:
 
 
 class _DistributionProxy:
+    """Forwards every attribute to ``fn``, so that a subclass need only replace ``log_prob``."""
+
     def __init__(self, fn: Any) -> None:
         self.fn = fn
 
@@ -109,7 +116,10 @@ class _ZeroRatePoisson(dist.Poisson):
 
 
 class _OrderedLogistic(_DistributionProxy):
-    """Pyro subtracts one sigmoid from the next, which leaves nothing of a class in a tail."""
+    """Computes the ordered logistic density in log space.
+
+    Pyro subtracts one sigmoid from the next, which cancels to zero for a class far in a tail.
+    """
 
     def log_prob(self, value: Tensor) -> Tensor:
         cuts, predictor = self.fn.cutpoints, self.fn.predictor
@@ -124,7 +134,7 @@ class _OrderedLogistic(_DistributionProxy):
 
 
 class _ProjectedNormal(_DistributionProxy):
-    """The normal density, integrated along the ray through the value."""
+    """Computes the density by integrating the normal density along the ray through the value."""
 
     def log_prob(self, value: Tensor) -> Tensor:
         centre, dim = self.fn.concentration, value.shape[-1]

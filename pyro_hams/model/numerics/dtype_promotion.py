@@ -1,7 +1,7 @@
-"""Real parameters beside a tensor of integers, and data in a narrow dtype.
+"""Promote integer and 16-bit tensors, so that torch does not round what the model wrote.
 
 A distribution gives each Python number the dtype of its first tensor, so ``Normal(ages, 1.9)``
-would have a scale of 1.
+would have a scale of 1 if ``ages`` held integers. Data in a narrow dtype cause similar errors.
 """
 
 from collections.abc import Iterator
@@ -19,7 +19,11 @@ from pyro_hams.model.numerics.callers import find_calling_frame, is_library
 
 
 def promote_parameters(tensors: tuple) -> tuple:
-    """The arguments of ``broadcast_tensors``, made real if they are a distribution's parameters."""
+    """Make the arguments of ``broadcast_tensors`` real if they are a distribution's parameters.
+
+    Torch has already rounded any Python numbers by then, so the originals are read from the frame
+    of ``broadcast_all``.
+    """
     if all(map(_holds_reals, tensors)):
         return tensors
     caller = find_calling_frame()
@@ -40,7 +44,10 @@ def promote_parameters(tensors: tuple) -> tuple:
 
 
 def widen(data: Any) -> Any:
-    """A density would do its own arithmetic in the data's dtype, where 255 + 1 may be zero."""
+    """Cast 8-bit and 16-bit data to int64 or float32.
+
+    A density would otherwise compute in the data's dtype, where 255 + 1 may be zero.
+    """
     dtype = getattr(data, "dtype", None)
     if not isinstance(dtype, torch.dtype) or dtype == torch.bool or dtype.itemsize >= 4:
         return data
@@ -48,7 +55,10 @@ def widen(data: Any) -> Any:
 
 
 def promote_operands(args: tuple) -> tuple:
-    """The arguments of arithmetic. Beside a short float, torch rounds a scalar latent to that."""
+    """Widen a 16-bit float that meets a latent in an arithmetic operation.
+
+    Torch would otherwise round a scalar latent to the 16-bit dtype.
+    """
     match args:
         case (Tensor() as a, Tensor() as b) if a.dtype != b.dtype:
             are_real = a.is_floating_point() and b.is_floating_point()
@@ -58,7 +68,10 @@ def promote_operands(args: tuple) -> tuple:
 
 
 def refuse_truncated(name: str, fn: Any) -> None:
-    """Raise for a distribution that was built outside the model, and may have lost a fraction."""
+    """Raise if a distribution built outside the model may have had a parameter truncated.
+
+    Such a distribution was built before ``promote_parameters`` could act.
+    """
     for each in _iter_distributions(fn):
         if isinstance(each, Delta) or not type(each).__module__.startswith(("torch.", "pyro.")):
             continue
@@ -81,7 +94,10 @@ def refuse_truncated(name: str, fn: Any) -> None:
 
 
 def _holds_reals(tensor: Any) -> bool:
-    """Not integers, nor the short floats, which would round 1.9 to 1.898."""
+    """Whether the dtype is complex or a float of at least 32 bits.
+
+    Integers and 16-bit floats do not count: bfloat16 would round 1.9 to 1.898.
+    """
     dtype = getattr(tensor, "dtype", torch.float64)
     return dtype.is_complex or (dtype.is_floating_point and dtype.itemsize >= 4)
 

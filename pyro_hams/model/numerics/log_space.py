@@ -1,9 +1,11 @@
-"""Probabilities that remember what they were made from, so that their logarithms stay exact.
+"""Keep the logarithms of probabilities exact, by remembering how each was computed.
 
-``sigmoid(40)`` rounds to one, and the logarithm of what it leaves is then lost. So its result
-carries a ``LogProbTag``, which follows it through views and through arithmetic with plain numbers. A
-logarithm of any such tensor is taken from the share. Values themselves are never changed, and
-nothing is computed until a logarithm is asked for.
+``sigmoid(40)`` rounds to one, so ``log(1 - sigmoid(40))`` would be minus infinity and not -40. To
+avoid this, the result of a sigmoid, a softmax or a normal CDF carries a ``LogProbTag``, which can
+compute log(p), log(1 - p) and the logit from the original argument. The tag follows the tensor
+through views and through arithmetic with Python numbers, and any logarithm of a tagged tensor is
+taken from its tag. The probabilities themselves never change, and a tag computes nothing until a
+logarithm is needed.
 """
 
 import math
@@ -19,33 +21,47 @@ from torch.nn.functional import logsigmoid
 
 from pyro_hams import trees
 
-_LONGEST_HISTORY = 64  # Tensors. It bounds the recursion, for a share that a long loop hands on.
+# A tag that derives from more tensors than this is dropped. That bounds the recursion when a long
+# loop passes a tag along.
+_LONGEST_HISTORY = 64
 
 
 class LogForm(Enum):
+    """The logarithmic forms of a probability p that a tag can compute."""
+
     LOG = auto()  # log p
     LOG_COMPLEMENT = auto()  # log(1 - p)
-    LOGIT = auto()  # Their difference
+    LOGIT = auto()  # log p - log(1 - p)
 
 
 @dataclass(frozen=True)
 class LogProbTag:
-    """Says that a tensor is ``offset + scale * p``, while none in its ``history`` has changed."""
+    """Records that a tensor equals ``offset + scale * p``, for a probability p.
+
+    ``form`` computes a logarithmic form of p. The tag is valid only while no tensor in its
+    ``history`` has been modified in place.
+    """
 
     form: Callable[[LogForm], Tensor]
-    history: tuple[tuple[Tensor, int], ...]  # Each with its version
+    history: tuple[tuple[Tensor, int], ...]  # Each source tensor is paired with its version.
     offset: float = 0.0
     scale: float = 1.0
-    may_be_zero: bool = False  # Whether a finite model can make a logarithm infinite
+    may_be_zero: bool = False  # p can be exactly zero in a valid model, as in a masked softmax.
 
     def __reduce__(self) -> tuple:
-        return type(None), ()  # A tensor that the model keeps may be pickled.
+        # The model may keep a tagged tensor and pickle it. A tag holds closures, so it becomes
+        # None.
+        return type(None), ()
 
     def apply_affine(self, scale: float, offset: float) -> "LogProbTag":
+        """Return the tag of ``scale * tensor + offset``."""
         return replace(self, offset=offset + scale * self.offset, scale=scale * self.scale)
 
     def as_scaled_probability(self) -> "LogProbTag | None":
-        """The same tensor as a positive multiple of a probability, if it is one."""
+        """Return an equivalent tag with no offset and a positive scale, or None if there is none.
+
+        A positive multiple of 1 - p has one, in which the complement takes the place of p.
+        """
         if self.offset == 0 and self.scale > 0:
             return self
         if self.offset == -self.scale > 0:
@@ -55,17 +71,20 @@ class LogProbTag:
         return None
 
     def log(self) -> Tensor | None:
+        """Return the exact logarithm of the tagged tensor, or None if the tag cannot give it."""
         if (tag := self.as_scaled_probability()) is None:
             return None
         return tag.form(LogForm.LOG) + math.log(tag.scale)
 
 
 def get_tag(tensor: Any) -> LogProbTag | None:
+    """Return the tensor's tag, or None if it has none or an in-place change has made it stale."""
     tag, version = getattr(tensor, "_pyro_hams_share", None) or (None, None)
     return tag if tag and _get_version(tensor) == version and _is_current(tag) else None
 
 
 def attach_tag(tensor: Tensor, tag: LogProbTag) -> Tensor:
+    """Attach the tag to a floating-point tensor, unless its history is too long."""
     if len(tag.history) <= _LONGEST_HISTORY and tensor.is_floating_point():
         tensor._pyro_hams_share = tag, _get_version(tensor)  # type: ignore[attr-defined]
     return tensor
@@ -74,6 +93,8 @@ def attach_tag(tensor: Tensor, tag: LogProbTag) -> Tensor:
 def make_tag_from_logs(
     log: Callable[[], Tensor], log_complement: Callable[[], Tensor], *sources: Tensor
 ) -> LogProbTag:
+    """Build a tag from functions that compute log(p) and log(1 - p) from ``sources``."""
+
     @cache
     def form(which: LogForm) -> Tensor:
         if which is LogForm.LOGIT:
@@ -84,10 +105,11 @@ def make_tag_from_logs(
 
 
 def make_simplex_tag(logs: Callable[[], Tensor], dim: int, *sources: Tensor) -> LogProbTag:
-    """From the logarithms of probabilities that add up to one along ``dim``."""
+    """Build a tag from the logarithms of probabilities that sum to one along ``dim``."""
 
     def log_complement() -> Tensor:
-        # Only the largest can be so near one that its rest must be added up from the others.
+        # Only the largest entry can be so near one that its complement must be summed from the
+        # other entries.
         own = tag.form(LogForm.LOG)
         is_large = own > math.log(0.75)
         others = own.masked_fill(is_large, torch.finfo(own.dtype).min).logsumexp(dim, keepdim=True)
@@ -110,6 +132,7 @@ def _record_versions(tensors: Iterable[Tensor]) -> tuple[tuple[Tensor, int], ...
 
 
 def _complement_form(form: Callable[[LogForm], Tensor], which: LogForm) -> Tensor:
+    """Compute a form of 1 - p from the forms of p."""
     if which is LogForm.LOGIT:
         return -form(which)
     return form(LogForm.LOG_COMPLEMENT if which is LogForm.LOG else LogForm.LOG)
@@ -117,7 +140,7 @@ def _complement_form(form: Callable[[LogForm], Tensor], which: LogForm) -> Tenso
 
 Rule = Callable[[Callable, tuple, dict[str, Any]], Any]
 RULES: dict[str, Rule] = {}
-"""By the name of a function of torch. A rule makes the call, and returns its result."""
+"""The rules that create, propagate and use tags, by the name of the torch function they replace."""
 
 
 def _rule(names: str) -> Callable[[Rule], Rule]:
@@ -166,6 +189,7 @@ def _softmax(func: Callable, args: tuple, kwargs: dict[str, Any]) -> Any:
 
 
 def _derive_tag(tag: LogProbTag, apply: Callable[[Tensor], Tensor], *sources: Tensor) -> LogProbTag:
+    """Return a tag whose logarithms are rearranged by ``apply``, as the tensor was."""
     form = cache(lambda which: apply(tag.form(which)))
     return replace(tag, form=form, history=tag.history + _record_versions(sources))
 
@@ -184,7 +208,7 @@ def _rearrange(func: Callable, args: tuple, kwargs: dict[str, Any]) -> Any:
 
 @_rule("view")
 def _view(func: Callable, args: tuple, kwargs: dict[str, Any]) -> Any:
-    """The logarithms may lie otherwise in memory, so they are reshaped."""
+    """Propagate a tag through ``view``. It reshapes the logs, whose strides may differ."""
     result, tag = func(*args, **kwargs), get_tag(args[0])
     if tag is None or result.dtype != args[0].dtype:
         return result
@@ -218,7 +242,10 @@ def _concatenate(func: Callable, args: tuple, kwargs: dict[str, Any]) -> Any:
 def _affine(
     terms: Callable[[float], tuple[float, float]], func: Callable, args: tuple, kwargs: Any
 ) -> Any:
-    """``terms`` gives the scale and the offset that the number among the arguments stands for."""
+    """Propagate a tag through arithmetic with a Python number.
+
+    ``terms`` maps that number to the scale and the offset that the operation applies.
+    """
     result, tag, number = func(*args, **kwargs), get_tag(args[0]), (*args, 0)[1]
     if tag is None or kwargs or type(number) not in (int, float):
         return result
@@ -233,6 +260,7 @@ _rule("__rsub__ rsub")(partial(_affine, lambda number: (-1, number)))
 
 @_rule("sum")
 def _sum(func: Callable, args: tuple, kwargs: dict[str, Any]) -> Any:
+    """Mark a sum over the last dimension, so that ``_divide`` can recognize a normalization."""
     result = func(*args, **kwargs)
     if (tag := get_tag(args[0])) and args[1:] == (-1,) and kwargs == {"keepdim": True}:
         result._pyro_hams_total = tag
@@ -245,7 +273,10 @@ def _is_total(total: Any, parts: Tensor) -> bool:
 
 @_rule("div")
 def _divide(func: Callable, args: tuple, kwargs: dict[str, Any]) -> Any:
-    """By a number, or by their own total, as a categorical distribution divides probabilities."""
+    """Propagate a tag through division by a number, or by the tensor's own sum.
+
+    A categorical distribution normalizes its probabilities in the second way.
+    """
     tag = get_tag(args[0])
     if tag is None or kwargs or not _is_total(args[1], args[0]):
         return _affine(lambda number: (1 / number if number else math.nan, 0), func, args, kwargs)
@@ -260,7 +291,7 @@ def _divide(func: Callable, args: tuple, kwargs: dict[str, Any]) -> Any:
 
 @_rule("sub")
 def _subtract(func: Callable, args: tuple, kwargs: dict[str, Any]) -> Any:
-    """``log(p) - log1p(-p)`` is the logit itself, which leaves a compiled model far less to do."""
+    """Subtract, but replace ``log(p) - log1p(-p)`` by the logit, which is far cheaper."""
     first, second = (getattr(arg, "_pyro_hams_log", None) for arg in (args[0], args[-1]))
     if (
         first
@@ -275,7 +306,7 @@ def _subtract(func: Callable, args: tuple, kwargs: dict[str, Any]) -> Any:
 
 
 def _logarithm(shift: float, func: Callable, args: tuple, kwargs: dict[str, Any]) -> Any:
-    """The logarithm of ``shift`` plus the last argument, times the first if there are two."""
+    """Return log(``shift`` + the last argument), times the first argument if there are two."""
     tag = None if kwargs else get_tag(args[-1])
     if tag is None or (log := tag.apply_affine(1, shift).log()) is None:
         return func(*args, **kwargs)

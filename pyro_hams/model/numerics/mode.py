@@ -1,4 +1,9 @@
-"""The mode in which a model and its densities run, so that they are what the author wrote down."""
+"""The torch function mode under which a model and its densities are evaluated.
+
+It intercepts the calls in which torch would change what the author wrote, and passes each to a
+correction: ``dtype_promotion`` for truncated parameters, ``clamps`` and ``log_space`` for the
+logarithms of probabilities, and ``tensor_builders`` for lost gradients.
+"""
 
 from typing import Any
 
@@ -22,7 +27,7 @@ _TO_NUMPY = ("numpy", "__array__")
 _ARITHMETIC = frozenset({"add", "sub", "mul", "div", "pow"})
 _WATCHED = {*log_space.RULES, "clamp", *(function.__name__ for function in _DERIVATIVES)}
 _WATCHED |= {*tensor_builders.ENTRIES, *_TO_NUMPY, *_ARITHMETIC}
-# The densities of exactly these classes make no probability and clamp nothing.
+# The densities of these classes compute no probability and clamp nothing. A subclass might.
 PLAIN_FAMILIES = frozenset(
     getattr(dist, name)
     for name in ("Normal", "HalfNormal", "LogNormal", "Cauchy", "HalfCauchy", "Exponential")
@@ -32,11 +37,11 @@ _WRAPPERS = (dist.Independent, dist.MaskedDistribution)
 
 
 def can_skip_stable_mode(fn: Any, value: Any) -> bool:
-    """Whether the mode would change nothing in this density, whose time it would double."""
+    """Whether the mode would change nothing in this density. Skipping it halves the time."""
     inner = fn
     while type(inner) in _WRAPPERS:
         inner = inner.base_dist
-    # What the mode knows about a tensor, it keeps in the tensor's attributes.
+    # Tags are stored in a tensor's attributes, so a tensor without attributes has none.
     return type(inner) in PLAIN_FAMILIES and all(
         type(tensor) is Tensor and tensor.dtype in _REALS and not vars(tensor)
         for tensor in (value, *iter_tensors(fn))
@@ -44,19 +49,25 @@ def can_skip_stable_mode(fn: Any, value: Any) -> bool:
 
 
 class DifferentiatesAProbability(ModelError):
-    """An exact logarithm does not descend from its probability, so autograd would miss it."""
+    """The model takes a derivative of its own that the mode's corrections would change.
+
+    An exact logarithm is not computed from its probability, so autograd would miss it in a
+    derivative with respect to that probability. Callers retry with ``exact_logs=False``.
+    """
 
 
 class StableNumericsMode(TorchFunctionMode):
-    """Keeps real parameters real, and with ``exact_logs`` the logarithms of probabilities exact.
+    """Keeps real parameters real and, with ``exact_logs``, logarithms of probabilities exact.
 
-    With those, a tensor that is built from a list of tensors also keeps their gradients.
+    With ``exact_logs``, a tensor that is built from a list of tensors also keeps their gradients.
     """
 
     def __init__(self, exact_logs: bool = True) -> None:
         super().__init__()
         self._exact_logs = exact_logs
-        self._has_built = False  # A tensor that its author may take to be outside autograd
+        # This is true once a tensor built from a list has kept gradients, which the model's author
+        # may assume that it has lost.
+        self._has_built = False
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, name = kwargs or {}, getattr(func, "__name__", "")
@@ -74,7 +85,8 @@ class StableNumericsMode(TorchFunctionMode):
             return func(*args, **kwargs) if built is None else built
         if name in _TO_NUMPY and self._has_built:
             return func(args[0].detach(), *args[1:], **kwargs)
-        # What the model keeps from autograd must not come back by way of a logarithm.
+        # Under no_grad, tags are not used: a logarithm must not restore a gradient that the model
+        # has cut.
         if not self._exact_logs or not torch.is_grad_enabled():
             return func(*args, **kwargs)
         if name in log_space.RULES:

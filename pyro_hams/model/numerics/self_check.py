@@ -1,7 +1,7 @@
-"""Tests of ``faithful.py`` on densities whose values are known.
+"""Check ``StableNumericsMode`` at run time, on densities whose values are known.
 
-That mode recognizes the calls that torch and Pyro make inside their distributions, by name and by
-caller. A release that makes other calls would escape it without any error.
+The mode recognizes the calls that torch and Pyro make inside their distributions, by name and by
+caller. A release that makes other calls would bypass it without any error.
 """
 
 import math
@@ -17,11 +17,12 @@ from pyro_hams.model.numerics.mode import StableNumericsMode
 
 _LARGE_LOGIT = 50.0  # A probability with this logit rounds to one, even in float64.
 _LOG_NORMAL_TAIL = -1254.8313611394199  # log Φ(-50)
-_TOLERANCE = 1e-6  # Relative. It allows for float32, and each fault changes a value by far more.
+# This relative tolerance allows for float32. Each fault changes a value by far more.
+_TOLERANCE = 1e-6
 
 
 def find_failed_corrections() -> list[str]:
-    """What goes wrong, and how a model avoids it, for each correction that does not work here."""
+    """Return the consequence and a workaround for each correction that does not work here."""
     return [consequence for test, consequence in _TESTS.items() if not _passes(test)]
 
 
@@ -49,7 +50,8 @@ def _keeps_logarithms_exact() -> bool:
 def _notices_clamps() -> bool:
     with clamps.inspected() as inspection:
         probability = dist.transforms.SigmoidTransform()(_make_tensor(_LARGE_LOGIT))
-    return inspection.met_one or bool(probability == 1)  # Then torch no longer clamps it.
+    # A probability of exactly one means that torch no longer clamps it, which is also fine.
+    return inspection.met_one or bool(probability == 1)
 
 
 def _keeps_parameters_real() -> bool:

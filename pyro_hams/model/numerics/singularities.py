@@ -1,11 +1,13 @@
-"""Values that the data pin to a singular point, as an exposure of zero does to a rate.
+"""Take limits where the data put a value at a singular point, as a zero exposure does a rate.
 
 The density is well defined there, since 0 log 0 is 0, and it does not vary with the latents. But
 the chain rule gives zero times infinity, and so do the formulas of some densities.
 
-A *guard* takes the limit in their place. It does not change a density that was finite, but it costs
-time and hides structure from the compiler. So a model gets guards only for those operations and
-families that meet a singular point at its start: see ``Conventions.guarded``.
+A *guard* in this module replaces an operation or a family's ``log_prob`` by a version that takes
+the limit. (It is unrelated to the compiler's guards.) It does not change a density that was finite,
+but it costs time and hides structure from the compiler. So a model gets guards only for the
+operations and families that meet a singular point at its initial position: see
+``Conventions.guarded``.
 """
 
 import copy
@@ -23,7 +25,7 @@ from torch.overrides import TorchFunctionMode
 
 from pyro_hams.model.distribution_utils import with_parts
 
-# An argument at which every operation below is smooth
+# Every operation below is smooth at this argument, so it stands in for a singular one.
 _REGULAR = 0.5
 
 
@@ -31,7 +33,7 @@ def _is_infinite(x: Any) -> Any:
     return abs(x) == torch.inf
 
 
-# Where each operation has no finite derivative, from its arguments
+# Each function maps an operation's arguments to a mask of where its derivative is not finite.
 _SINGULAR_POINTS: dict[str, Callable[..., Any]] = {
     "log": lambda x: (x == 0) | (x == torch.inf),
     "log1p": lambda x: x == -1,
@@ -58,11 +60,12 @@ def noting_singularities() -> Iterator[set[str]]:
 
 
 def guard_operations(guarded: frozenset[str]) -> AbstractContextManager:
+    """Return a context in which the named operations have zero gradient at singular points."""
     return _GuardedOperations(guarded) if guarded else nullcontext()
 
 
 def guard_families(fn: Any, guarded: frozenset[str]) -> Any:
-    """``fn``, with the limit of each guarded density wherever its outcome is certain."""
+    """Return ``fn`` with each guarded density replaced by its limit where an outcome is certain."""
     if not guarded or not isinstance(fn, Distribution):
         return fn
     for family, log_prob in _FAMILIES.items():
@@ -118,6 +121,7 @@ def _replace_singular(is_singular: Tensor, x: Any) -> Any:
 def _select_certain_outcome(
     family: type, is_certain: Tensor, is_that_outcome: Tensor, otherwise: Tensor
 ) -> Tensor:
+    """Return 0 or minus infinity where one outcome is certain, and ``otherwise`` elsewhere."""
     _record_singularity(family.__name__, is_certain)
     return torch.where(
         is_certain, otherwise.new_zeros(()).where(is_that_outcome, -torch.inf), otherwise
@@ -183,8 +187,8 @@ def _dirichlet_multinomial_log_prob(fn: Any, value: Tensor) -> Tensor:
     return by_class.sum(-1) - log_coefficient(fn.concentration.sum(-1), value.sum(-1))
 
 
-# Those whose formula gives NaN where a parameter makes an outcome certain. The others, such as the
-# Poisson and the categorical, need only the guards of their operations.
+# The formulas of these families give NaN where a parameter makes an outcome certain. Others, such
+# as the Poisson and the categorical, need only the guards of their operations.
 _FAMILIES: dict[Any, Callable[[Any, Tensor], Tensor]] = {
     dist.Bernoulli: _bernoulli_log_prob,
     dist.Binomial: _binomial_log_prob,

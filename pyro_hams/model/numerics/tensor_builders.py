@@ -1,7 +1,7 @@
-"""``torch.tensor([a, b])`` and its kin, with the same values but with the gradients of ``a, b``.
+"""Make ``torch.tensor([a, b])`` and similar calls keep the gradients of ``a`` and ``b``.
 
-Torch reads each tensor as a Python number. That would leave a sampler without a slope to follow,
-and the compiler without a graph.
+Torch reads each tensor in the list as a Python number. That would leave the sampler without a
+gradient, and the compiler without a graph. The values of the result are unchanged.
 """
 
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from torch import Tensor
 
 from pyro_hams import trees
 
-# The place and the name of the argument that holds the entries
+# For each function, this gives the position and the keyword of the argument that holds the entries.
 ENTRIES = {
     "tensor": (0, "data"),
     "as_tensor": (0, "data"),
@@ -24,7 +24,10 @@ ENTRIES = {
 
 
 def build_from_tensors(func: Callable, args: tuple, kwargs: dict[str, Any]) -> Tensor | None:
-    """None unless some of the entries are given as real tensors with one element."""
+    """Call ``func`` so that gradients flow from the entries, or return None to leave it to torch.
+
+    It applies only if some of the entries are real tensors, and every tensor has one element.
+    """
     place, keyword = ENTRIES[func.__name__]
     given = args[place] if place < len(args) else kwargs.get(keyword)
     if not isinstance(given, list | tuple if keyword == "data" else Tensor):
@@ -35,7 +38,7 @@ def build_from_tensors(func: Callable, args: tuple, kwargs: dict[str, Any]) -> T
         return None
     if any(t.numel() != 1 for t in tensors):
         return None
-    # With zeros in their places, torch still chooses the shape, the dtype and the device.
+    # Torch is called with zeros for the tensors, so it still chooses the shape, dtype and device.
     blank = trees.map_tensors(lambda t: torch.zeros(t.shape, dtype=t.dtype, device="cpu"), given)
     if place < len(args):
         result = func(*args[:place], blank, *args[place + 1 :], **kwargs)
@@ -45,7 +48,7 @@ def build_from_tensors(func: Callable, args: tuple, kwargs: dict[str, Any]) -> T
         return None
     if isinstance(given, Tensor):
         return result.copy_(given)
-    if result.numel() != len(leaves):  # Some are NumPy's arrays.
+    if result.numel() != len(leaves):  # Some of the entries are NumPy arrays.
         return None
     pairs = zip(leaves, result.flatten(), strict=True)
     entries = [x.reshape(()).to(result) if isinstance(x, Tensor) else other for x, other in pairs]

@@ -1,7 +1,8 @@
-"""Tell a point of positive density from one that only seems so, because a value has underflowed.
+"""Detect an initial point whose density is positive only because a value has underflowed.
 
-Far out, an exponential rounds to zero and a sigmoid to zero or one. A negative rate then passes as
-zero, and a clamp hides a gradient that is NaN everywhere else. No chain could leave such a start.
+Far from zero, an exponential rounds to zero and a sigmoid to zero or one. A negative rate then
+passes as zero, and a clamp hides a gradient that is NaN everywhere else. No chain could leave such
+a point, so the search for initial points evaluates it again with underflow prevented.
 """
 
 from math import log
@@ -17,9 +18,10 @@ _FACTORS = 3  # A product of this many of the smallest results that are allowed 
 
 
 class WithoutUnderflow(TorchFunctionMode):
-    """Moves each argument into the range where its function has a slope, and keeps its gradient.
+    """Clamps the arguments of exp, sigmoid and the like to where they do not saturate.
 
-    The density changes, but a point that does not rest on underflow stays finite.
+    Gradients pass through the clamp. The density changes, but it stays finite at a point that does
+    not rely on underflow.
     """
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:

@@ -1,4 +1,8 @@
-"""Maps from unconstrained coordinates onto the values of a site."""
+"""Transforms from unconstrained coordinates onto the support of a continuous site.
+
+Most sites use torch's ``biject_to``, as in Pyro. This module adds transforms for spheres, angles
+and covariance matrices, and substitutes the more precise ones of ``stable.py``.
+"""
 
 import math
 from typing import Any
@@ -34,18 +38,20 @@ _BOUNDED = (
     dist.constraints.corr_matrix,
     dist.constraints.sphere,
 )
-# With none, the radius would be a normal vector's, and a well-known direction would make a funnel
-# with its neck at the origin. With many, the shell would be thin and a chain slow to go round it.
+# The auxiliary radius of a direction has this many more degrees of freedom than the space has
+# dimensions. With none, the point would be a standard normal vector, and a concentrated direction
+# would make a funnel with its neck at the origin. With many, the mass would lie in a thin shell,
+# which a chain is slow to go round.
 _EXTRA_RADIAL_FREEDOM = 8
 
 
 def make_transform(fn: Any, shifts_intervals: bool = True) -> Transform:
-    """The map that the sampler uses. Raises ``NotImplementedError`` if there is none."""
+    """Return the transform that the sampler uses, or raise ``NotImplementedError``."""
     return make_custom_transform(fn, shifts_intervals) or make_pyro_transform(fn)
 
 
 def make_pyro_transform(fn: Any) -> Transform:
-    """Pyro's own map, or one onto a support for which it has none."""
+    """Return a transform with Pyro's coordinates, or ours for a support that Pyro has none for."""
     support = find_enclosing_support(fn)
     inner = elementwise(support)
     if inner is dist.constraints.sphere:
@@ -64,7 +70,11 @@ def make_pyro_transform(fn: Any) -> Transform:
 
 
 def make_custom_transform(fn: Any, shifts_intervals: bool = True) -> Transform | None:
-    """A map with other coordinates than Pyro's: for angles, chains and wide intervals."""
+    """Return a transform whose coordinates differ from Pyro's, or None if Pyro's will do.
+
+    Angles and wide intervals have one. So does a ``TransformedDistribution`` that overstates its
+    support or whose base has one: it uses the coordinates of its base.
+    """
     inner = unwrapped(fn)
     if _is_angle(inner):
         return _extend_to_event(AngleTransform(), fn)
@@ -92,7 +102,7 @@ def is_covariance(fn: Any) -> bool:
 
 
 def is_bounded(fn: Any) -> bool:
-    """Whether a flat density is proper."""
+    """Whether the support is bounded, so that a flat density on it is proper."""
     support = elementwise(find_enclosing_support(fn))
     is_interval = hasattr(support, "lower_bound") and hasattr(support, "upper_bound")
     return is_interval or support in _BOUNDED or _is_angle(unwrapped(fn))
@@ -104,15 +114,17 @@ def _is_angle(fn: Any) -> bool:
 
 
 def _extend_to_event(transform: Transform, fn: Any) -> Transform:
+    """Wrap the transform so that it covers all the event dimensions of ``fn``."""
     extra_dims = len(fn.event_shape) - transform.codomain.event_dim
     return IndependentTransform(transform, extra_dims) if extra_dims > 0 else transform
 
 
 class DirectionTransform(Transform):
-    """Projects a point onto the unit sphere, which no one-to-one map covers without a seam.
+    """Projects a point onto the unit sphere, which no continuous bijection can cover.
 
     The radius is an auxiliary variable with a chi distribution, and its density takes the place of
-    a Jacobian. The inverse draws a radius, so that setting a direction keeps a chain exact.
+    a Jacobian. The inverse draws a radius from that distribution, so a chain stays exact when its
+    direction is set from outside, as in a Gibbs sweep.
     """
 
     domain = constraints.real_vector
@@ -131,7 +143,7 @@ class DirectionTransform(Transform):
 
 
 class AngleTransform(DirectionTransform):
-    """The direction of a point in the plane, from -π to π."""
+    """Maps a point in the plane to its angle, from -π to π, so that a chain can wrap around."""
 
     codomain = constraints.real
 
@@ -149,9 +161,11 @@ class AngleTransform(DirectionTransform):
 
 
 class CovarianceFactorTransform(Transform):
-    """A Cholesky factor from the log standard deviations, then the partial correlations by row.
+    """Builds a Cholesky factor from log standard deviations and partial correlations.
 
-    These coordinates ignore the variables' units and have light tails, and under a Wishart
+    The log standard deviations come first. The inverse tanh of each partial correlation follows,
+    row by row, times the square root of the matrix's size. The correlations' coordinates do not
+    depend on the variables' units. All the coordinates have light tails, and under a Wishart
     distribution with a diagonal scale they are independent.
     """
 
@@ -176,6 +190,7 @@ class CovarianceFactorTransform(Transform):
         return self._log_jacobian(x, squared=False)
 
     def _log_jacobian(self, x: Tensor, squared: bool) -> Tensor:
+        """Return the log Jacobian of the map onto the factor L, or onto L Lᵀ if ``squared``."""
         log_scale, z = _split_coordinates(x)
         size = z.shape[-1]
         index = torch.arange(size, dtype=x.dtype, device=x.device)
@@ -196,7 +211,7 @@ class CovarianceFactorTransform(Transform):
 
 
 class CovarianceTransform(CovarianceFactorTransform):
-    """A positive-definite matrix, in the coordinates of its factor."""
+    """Builds a positive-definite matrix from the coordinates of its Cholesky factor."""
 
     codomain = constraints.positive_definite
 
@@ -213,13 +228,14 @@ class CovarianceTransform(CovarianceFactorTransform):
 
 
 def _split_coordinates(x: Tensor) -> tuple[Tensor, Tensor]:
-    """The log scales, and a strictly lower triangle of the inverse tanh of partial correlations."""
+    """Return the log scales, and the partial correlations' atanh as a strict lower triangle."""
     size = _infer_matrix_size(x.shape[-1])
     index = [
         [size + i * (i - 1) // 2 + j if j < i else 0 for j in range(size)] for i in range(size)
     ]
     triangle = x[..., torch.tensor(index, device=x.device)].tril(-1)
-    # Without the factor, the usual starts would make a large matrix singular.
+    # Without this division, the usual initial points would make a large matrix numerically
+    # singular.
     return x[..., :size], triangle / size**0.5
 
 
@@ -228,4 +244,5 @@ def _log_sech(z: Tensor) -> Tensor:
 
 
 def _infer_matrix_size(count: int) -> int:
+    """Return the size of a matrix whose lower triangle has ``count`` entries."""
     return (math.isqrt(8 * count + 1) - 1) // 2

@@ -1,7 +1,8 @@
-"""Whole-number coordinates for the discrete sites that are sampled, and not summed out.
+"""Integer coordinates for the discrete sites that are sampled instead of marginalized.
 
-Each map rounds and clamps, so the model only ever sees values that its site can have. Where the
-clamp acts, the map's log Jacobian is minus infinity, and elsewhere it is zero.
+Each transform rounds and clamps, so the model only ever sees values in the site's support. Its log
+Jacobian is minus infinity where the clamp acts and zero elsewhere, so a proposal outside the
+support is rejected.
 """
 
 from typing import Any
@@ -21,7 +22,10 @@ _MULTINOMIALS = (torch.distributions.Multinomial, dist.DirichletMultinomial)
 
 
 class IntegerTransform(Transform):
-    """Each entry is its own coordinate. ``period`` counts its values, if they never change."""
+    """Uses each entry of the value as its own coordinate, between ``lower`` and ``upper``.
+
+    ``period`` is the number of possible values, if they start at zero and the bounds are constants.
+    """
 
     domain: constraints.Constraint = constraints.real
     codomain: constraints.Constraint = constraints.real
@@ -42,7 +46,7 @@ class IntegerTransform(Transform):
         return _log_indicator(self._round_and_clamp(free) == free.detach().round(), free)
 
     def compute_totals(self, value: Tensor) -> tuple[float, ...]:
-        """The sums that a move must keep, if there are any."""
+        """Return the totals that a proposal must preserve. Only a multinomial has any."""
         return ()
 
     def _round_and_clamp(self, free: Tensor) -> Tensor:
@@ -53,7 +57,7 @@ class IntegerTransform(Transform):
 
 
 class _OneHotTransform(IntegerTransform):
-    """The coordinate is the place of the one."""
+    """Maps an index to a one-hot vector."""
 
     codomain = constraints.real_vector
 
@@ -73,11 +77,12 @@ class _OneHotTransform(IntegerTransform):
 
 
 class _MultinomialTransform(IntegerTransform):
-    """Counts with a given total. The last is what the others leave.
+    """Maps all but the last count to a vector of counts with a given total.
 
-    Coordinates that do not fit put everything in the last class. So each count depends on all the
-    coordinates of its multinomial, and they all share their terms. The updates rely on that, since
-    they accept a transfer between two classes on the terms of one.
+    If the coordinates exceed the total, everything goes to the last class. So in the graph each
+    count depends on all the coordinates of its multinomial, and those coordinates all affect the
+    same terms of the density. The discrete updates rely on that, since they accept a transfer
+    between two classes by looking at the terms of only one.
     """
 
     domain = codomain = constraints.real_vector
@@ -105,6 +110,7 @@ class _MultinomialTransform(IntegerTransform):
 
 
 def make_integer_transform(site: Site) -> IntegerTransform:
+    """Return the transform for a sampled discrete site, or raise if it cannot be sampled."""
     fn, inner = site["fn"], unwrapped(site["fn"])
     if isinstance(inner, _MULTINOMIALS):
         return _MultinomialTransform(_simplify_bound(inner.total_count))
@@ -127,12 +133,15 @@ def make_integer_transform(site: Site) -> IntegerTransform:
 
 
 def is_label(site: Site) -> bool:
-    """Whether its values are int64, and so can be indices."""
+    """Whether the site is categorical, so that its values are int64 and can be indices."""
     return isinstance(unwrapped(site["fn"]), torch.distributions.Categorical)
 
 
 def _simplify_bound(bound: Any) -> Any:
-    """Without the dimensions along which it only repeats, which may be those of an enumeration."""
+    """Round a bound to an integer, and drop the dimensions along which it only repeats.
+
+    Those dimensions may come from enumeration, and must not end up in the site's value.
+    """
     if not isinstance(bound, Tensor):
         return None if bound is None else int(bound)
     bound = undo_expansion(bound.detach(), bound.dim())

@@ -1,4 +1,4 @@
-"""Charts that keep their precision where torch's own lose it: see also ``charts.py``."""
+"""Transforms that keep their precision where torch's lose it. ``continuous.py`` selects them."""
 
 from typing import Any
 
@@ -16,11 +16,17 @@ from pyro_hams.model.numerics.log_space import (
     make_tag_from_logs,
 )
 
-_COARSEST = 1e-5  # The spacing of values near zero that torch's map onto an interval may have
+# Torch's transform onto an interval is used unless its values near zero lie further apart than
+# this.
+_COARSEST = 1e-5
 
 
 class StableExpTransform(ExpTransform):
-    """Keeps the logarithm of a value that underflows, as a gamma variable of small shape does."""
+    """An exponential that tags its result with the exact logarithm.
+
+    A gamma variable with a small shape parameter often underflows, and its density needs that
+    logarithm.
+    """
 
     def _call(self, x: Tensor) -> Tensor:
         y = x.exp().clamp(min=torch.finfo(x.dtype).tiny)
@@ -28,7 +34,10 @@ class StableExpTransform(ExpTransform):
 
 
 class StableStickBreakingTransform(StickBreakingTransform):
-    """Torch's map, worked out in logarithms, so that a break may leave any part of the stick."""
+    """Torch's stick-breaking transform in log space, so that a simplex entry can be any size.
+
+    Torch clamps the fraction that each break takes, which would cut off a sparse Dirichlet.
+    """
 
     def _call(self, x: Tensor) -> Tensor:
         logs = _log_simplex_entries(x)
@@ -45,7 +54,10 @@ class StableStickBreakingTransform(StickBreakingTransform):
 
 
 def _log_counts(x: Tensor) -> Tensor:
-    """Of the pieces that are to come after each break. They make zero the simplex's centre."""
+    """Return the log of the number of pieces that remain after each break.
+
+    These offsets map the origin to the centre of the simplex.
+    """
     return torch.arange(x.shape[-1], 0, -1, dtype=x.dtype, device=x.device).log()
 
 
@@ -57,9 +69,9 @@ def _log_simplex_entries(x: Tensor) -> Tensor:
 class WideIntervalTransform(Transform):
     """Torch's scaled sigmoid, with its coordinate and its value both measured from an anchor.
 
-    Torch adds the lower bound last, so no value is finer than the rounding of that bound. Here the
-    anchor is the point nearest zero that is at least one below the upper bound. An interval that
-    stays far from zero is anchored at its middle, and so keeps torch's coordinates.
+    Torch adds the lower bound last, so no value is more precise than the rounding of that bound.
+    Here the anchor is the point nearest zero that is at least one below the upper bound. An
+    interval that stays far from zero is anchored at its middle, and so keeps torch's coordinates.
     """
 
     domain = constraints.real
@@ -90,7 +102,10 @@ class WideIntervalTransform(Transform):
 
 
 def make_wide_interval_transform(support: Any, fn: Any) -> WideIntervalTransform | None:
-    """A chart for an interval whose lower bound is fixed, and so large that torch's is coarse."""
+    """Return a transform for an interval on which torch's is too coarse, or else None.
+
+    Such an interval has a lower bound that is large, negative and independent of the latents.
+    """
     if not isinstance(support, constraints.interval | constraints.half_open_interval):
         return None
     if getattr(support.lower_bound, "requires_grad", False):

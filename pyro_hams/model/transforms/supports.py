@@ -1,4 +1,8 @@
-"""Where a distribution's density is positive, which its ``support`` does not always say."""
+"""Find where a distribution's density is positive, which ``support`` does not always say.
+
+A mixture's components may have different supports, and a ``TransformedDistribution`` states only
+the codomain of its last transform.
+"""
 
 from collections.abc import Iterable, Iterator
 from functools import reduce
@@ -26,12 +30,15 @@ from pyro_hams.model.distribution_utils import (
 )
 from pyro_hams.model.parameter_checks import all_over_last, check_constraint, check_with_cache
 
-# Their own checks branch on values.
+# Torch's checks of these constraints branch on values, which the compiler cannot trace.
 _MATRICES = (constraints.positive_definite, dist.constraints.corr_matrix)
 
 
 def in_support(fn: Any, value: Tensor) -> Tensor | None:
-    """A mask over the batch of ``fn``, or None if any value will do."""
+    """Return a mask over the batch that is true where ``value`` is in the support.
+
+    Return None if there is nothing to check.
+    """
     if isinstance(fn, dist.MaskedDistribution):
         inside = None if fn._mask is False else in_support(fn.base_dist, value)
         return inside if inside is None or fn._mask is True else inside | ~fn._mask
@@ -53,7 +60,8 @@ def in_support(fn: Any, value: Tensor) -> Tensor | None:
         time_dims = len(fn.event_shape) - event_dims
         return None if inside is None else all_over_last(inside.any(-1), time_dims)
     if isinstance(fn, torch.distributions.Multinomial):
-        return (value >= 0).all(-1)  # Its density ignores total_count, so users leave that out.
+        # A multinomial's density ignores total_count, so users often leave it out.
+        return (value >= 0).all(-1)
     if has_hidden_support(fn):
         return _in_transformed_support(fn, value)
     inside = _check(support := _get_stated_support(fn), value)
@@ -63,7 +71,11 @@ def in_support(fn: Any, value: Tensor) -> Tensor | None:
 
 
 def find_enclosing_support(fn: Any) -> Any:
-    """A set with a bijection that holds the support. A mixture's own support has none."""
+    """Return a constraint that contains the support, from which to choose a transform.
+
+    A mixture's own ``support`` has no bijection, so its components' common support is used, or else
+    the real line.
+    """
     inner = unwrapped(fn)
     if not (parts := list(get_components(inner).values())):
         return fn.support
@@ -75,13 +87,13 @@ def find_enclosing_support(fn: Any) -> Any:
 
 
 def has_inexact_support(fn: Any) -> bool:
-    """Whether the density may be zero in parts of the ``find_enclosing_support`` of ``fn``."""
+    """Whether the density may be zero in parts of ``find_enclosing_support(fn)``."""
     fn = unwrapped(fn)
     return has_hidden_support(fn) or any(map(is_restricted, get_components(fn).values()))
 
 
 def has_hidden_support(fn: Any) -> bool:
-    """Whether ``fn`` states only the range of its last transform, and has a smaller support."""
+    """Whether ``fn`` states the codomain of its last transform, but may have a smaller support."""
     return is_plain_transformed(fn) and (
         is_restricted(fn.base_dist)
         or any(
@@ -92,7 +104,7 @@ def has_hidden_support(fn: Any) -> bool:
 
 
 def is_plain_transformed(fn: Any) -> bool:
-    """Made with ``TransformedDistribution``, and not a subclass that states its own support."""
+    """Whether ``fn`` is a ``TransformedDistribution`` that does not override ``support``."""
     return (
         isinstance(fn, TransformedDistribution)
         and type(fn).support is TransformedDistribution.support
@@ -113,7 +125,7 @@ def support_may_vary(fn: Any) -> bool:
 
 
 def find_interior_point(fn: Any, like: Tensor) -> Tensor | None:
-    """A value at which the density and its gradient are finite, if one is known."""
+    """Return a value at which the density and its gradient are finite, if one is known."""
     fn = unwrapped(fn)
     if get_components(fn):
         return None
@@ -133,7 +145,11 @@ def find_interior_point(fn: Any, like: Tensor) -> Tensor | None:
 
 
 def _in_transformed_support(fn: Any, value: Tensor) -> Tensor | None:
-    """Each inverse must be given a value that it accepts: some, as the sigmoid's, clamp others."""
+    """Check a value by inverting the transforms one at a time, down to the base distribution.
+
+    Each codomain is checked on the way, since some inverses, such as the sigmoid's, silently clamp
+    a value that lies outside it.
+    """
     value = value.expand(broadcast_shapes(value.shape, fn.batch_shape + fn.event_shape))
     batch_dims, checks = value.dim() - len(fn.event_shape), []
     for transform in reversed(_flatten_transforms(fn.transforms)):
@@ -168,7 +184,7 @@ def _check(support: Any, value: Tensor) -> Tensor | None:
         return None
     try:
         return _combine_masks(check_with_cache(_check_exactly, support, value))
-    except (NotImplementedError, ValueError):  # The constraint cannot say.
+    except (NotImplementedError, ValueError):  # The constraint has no usable check.
         return None
 
 
@@ -181,6 +197,7 @@ def _check_exactly(support: Any, value: Tensor) -> Iterable[Tensor]:
 
 
 def _has_own_bounds(support: Any) -> bool:
+    """Whether the constraint has tensor bounds, which may differ within a batch."""
     return any(isinstance(bound, Tensor) for bound in vars(elementwise(support)).values())
 
 
