@@ -1,4 +1,4 @@
-"""Models written for the CPU, with their data on the stand-in GPU. It needs its own process."""
+"""Run models written for the CPU with their data on the stand-in GPU, in a separate process."""
 
 import pyro
 import pyro.distributions as dist
@@ -43,7 +43,7 @@ def made_before(y):
     observe(pyro.sample("x", MADE_BEFORE) + flat, y)
 
 
-def summed_out(y):
+def marginalized(y):
     gap = pyro.sample("gap", dist.Normal(0.0, 1.0))
     with pyro.plate("rows", 3), pyro.poutine.scale(scale=torch.tensor([1.0, 2.0, 3.0])):
         pyro.sample("y", dist.Normal(gap * pyro.sample("z", dist.Bernoulli(0.3)), 1.0), obs=y)
@@ -73,5 +73,5 @@ def check(model, y):
 
 if __name__ == "__main__":
     stand_in_device.install(float64=False)
-    for each in (in_a_plate, weights, own_constants, made_before, summed_out, curved_and_imputed):
+    for each in (in_a_plate, weights, own_constants, made_before, marginalized, curved_and_imputed):
         check(each, torch.tensor([0.3, 1.2, -0.5]))

@@ -31,7 +31,7 @@ def observing(make, value):
 
 
 def assert_on_every_path(model, coordinates, expected, rtol=1e-5):
-    """The log density, and that the gradient is its slope."""
+    """Check the log density, and that the gradient is its derivative."""
     target, _ = prepared(model, traced=True)
     assert target.path.name == "compiled"
     at, step = np.array(coordinates, dtype=float), 1e-4
@@ -114,7 +114,7 @@ def three(x):
 
 
 CUTS = [-1.0, 1.0]
-# A distribution, an outcome, and the outcome's log probability
+# Each case is a distribution, an outcome, and the outcome's log probability.
 UNLIKELY = {
     "near zero": (lambda x: dist.Bernoulli(torch.sigmoid(-x)), 1.0, lambda x: ls(-x)),
     "near one": (lambda x: dist.Bernoulli(x.sigmoid()), 0.0, lambda x: ls(-x)),
@@ -226,7 +226,7 @@ def latent(make):
     return lambda: pyro.sample("x", make())
 
 
-def sparse_shares(a, b):
+def sparse_simplex(a, b):
     a = a - np.log(2)
     return (
         special.gammaln(0.3)
@@ -237,7 +237,7 @@ def sparse_shares(a, b):
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("far", [-900.0, -60.0, 0.3, 60.0, 900.0])
-def test_a_latent_may_come_as_near_to_its_edge_as_its_prior_says(far, dtype):
+def test_a_latent_may_come_as_near_to_its_boundary_as_its_prior_says(far, dtype):
     torch.set_default_dtype(dtype)
     assert_on_every_path(
         latent(lambda: dist.Beta(0.1, 0.2)),
@@ -250,7 +250,7 @@ def test_a_latent_may_come_as_near_to_its_edge_as_its_prior_says(far, dtype):
         constant = 0.1 * np.log(1e-26) - special.gammaln(0.1)
         assert_on_every_path(gamma, [far], lambda x: 0.1 * x - np.exp(x) / 1e26 + constant, 1e-4)
     shares = latent(lambda: dist.Dirichlet(torch.full((3,), 0.1)))
-    assert_on_every_path(shares, [far, -far / 2], sparse_shares, rtol=1e-4)
+    assert_on_every_path(shares, [far, -far / 2], sparse_simplex, rtol=1e-4)
     squashed = dist.TransformedDistribution(
         dist.Normal(0.0, 30.0), dist.transforms.SigmoidTransform()
     )
@@ -376,7 +376,7 @@ def test_a_clamp_that_remains_is_named_if_it_holds_up_a_draw(model, warns, drive
 
 
 @pytest.mark.parametrize("child", [0.0, 1.0])
-def test_a_replayed_site_is_fixed_and_still_informs_a_summed_out_parent(child):
+def test_a_replayed_site_is_fixed_and_still_informs_a_marginalized_parent(child):
     def model():
         parent = pyro.sample("parent", dist.Bernoulli(logits=flat()))
         pyro.sample("child", dist.Bernoulli(0.1 + 0.6 * parent))

@@ -1,4 +1,4 @@
-"""A sum over discrete sites is used only if it is the sum of the model's concrete runs."""
+"""Marginalization is used only if enumeration agrees with the model's concrete runs."""
 
 import itertools
 
@@ -48,7 +48,7 @@ def test_only_the_site_whose_enumerated_values_are_mixed_is_sampled(name):
     assert density.discrete == {"bystander"} and "is_on" in density.layout.shapes
 
 
-def test_mixing_is_found_behind_a_sampled_switch_that_is_off():
+def test_mixing_is_found_behind_a_sampled_indicator_that_is_off():
     def behind_a_count(z, x):
         return pyro.sample("count", dist.Poisson(1e-6)) * z.sum()
 
@@ -110,12 +110,12 @@ def by_a_second_label(z, x):
     ],
     ids=["hinge", "one-hot", "sorted", "no rule", "matrices", "own row", "second label"],
 )
-def test_what_stays_within_its_row_is_summed_out(effect):
+def test_what_stays_within_its_row_is_marginalized(effect):
     assert "z" in density_of(rows_of(effect)).discrete
 
 
 def test_a_wrong_sum_cannot_cut_off_the_region_where_it_is_wrong():
-    """Under enumeration the total would be one, so that no draw would pass four and be checked."""
+    """Under enumeration ``is_on.sum()`` is one, so no draw would reach x > 4 to be checked."""
 
     def model():
         x = pyro.sample("x", dist.Normal(3.5, 1.0))
@@ -158,7 +158,7 @@ def chain(lag, history, weight=lambda x: 2):
 
 
 @pytest.mark.parametrize("lag", [2, 3])
-def test_a_chain_is_summed_out_only_with_enough_history(lag):
+def test_a_chain_is_marginalized_only_with_enough_history(lag):
     assert not density_of(chain(lag, lag - 1)).discrete
     model, terms = chain(lag, lag), []
     for path in itertools.product([0.0, 1.0], repeat=6):
@@ -176,7 +176,7 @@ def test_a_longer_memory_behind_a_hinge_needs_its_history_too(history, is_summed
 
 @pytest.mark.parametrize("driver", DRIVERS)
 @pytest.mark.parametrize(("enumerate_", "warns"), [("parallel", True), (None, False)])
-def test_mixing_in_a_branch_of_python_is_reported_and_has_a_cure(enumerate_, warns, driver):
+def test_mixing_in_a_branch_of_python_is_reported_and_has_a_remedy(enumerate_, warns, driver):
     def model():
         x = pyro.sample("x", dist.Normal(5.0, 1.0))
         with pyro.plate("rows", 3):

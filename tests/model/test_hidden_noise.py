@@ -1,4 +1,4 @@
-"""Noise in a density is refused even if it is switched off at the start."""
+"""Noise in a density is refused even if it has no effect at the initial point."""
 
 import pyro
 import pyro.distributions as dist

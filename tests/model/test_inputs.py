@@ -1,4 +1,4 @@
-"""Data in any container, models that differentiate, and errors that mean zero density."""
+"""Test data in any container, models that differentiate, and errors that mean zero density."""
 
 import numpy as np
 import pandas as pd
@@ -102,9 +102,9 @@ def test_a_sparse_argument_that_holds_nan_is_named(layout):
         x = pyro.sample("x", dist.Normal(torch.zeros(2, 1), 1.0).to_event(2))
         pyro.factor("field", torch.sparse.mm(data["spoilt"], x).sum())
 
-    spoilt = torch.tensor([[torch.nan, 0.0]]).to_sparse(layout=layout)
+    perturb = torch.tensor([[torch.nan, 0.0]]).to_sparse(layout=layout)
     with pytest.raises(ModelError, match=r"The model's args\[1\]\['spoilt'\] holds NaN"):
-        density_of(model, torch.eye(2).to_sparse(layout=layout), {"spoilt": spoilt})
+        density_of(model, torch.eye(2).to_sparse(layout=layout), {"spoilt": perturb})
 
 
 def differentiates_by_a_latent():
@@ -166,7 +166,7 @@ def test_a_slow_model_is_checked_for_randomness_in_few_runs(uses_a_generator, mo
         runs.append(torch.rand(()) if uses_a_generator else None)
         pyro.sample("x", dist.Normal(0.0, 1.0))
 
-    monkeypatch.setattr(checks.time, "thread_time", lambda: len(runs))  # A second a run
+    monkeypatch.setattr(checks.time, "thread_time", lambda: len(runs))  # Each run takes a second.
     density_of(model)
     assert len(runs) > 30 if uses_a_generator else len(runs) <= 6
 

@@ -18,8 +18,8 @@ VALIDATING = dist.Exponential(1.0, validate_args=True)
 
 
 @pytest.fixture(autouse=True)
-def no_model_is_slow(monkeypatch):
-    """A slow model gets fewer runs in which to show that it is random."""
+def lift_time_limit(monkeypatch):
+    """Lift the time limit, which gives a slow model fewer runs to show that it is random."""
     monkeypatch.setattr(checks, "_SECONDS_FOR_REPEATS", float("inf"))
 
 

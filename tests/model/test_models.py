@@ -1,4 +1,4 @@
-"""Models as people write them, against closed forms or quadrature."""
+"""Compare the posteriors of typical user models with closed forms or quadrature."""
 
 import math
 
@@ -31,7 +31,7 @@ def posterior(model, *args, path="traced", **options):
 
 
 def cut_off_posterior(model, *args):
-    """Draws that lean on an edge, which the one warning says."""
+    """Return draws that press against a boundary, and check that one warning says so."""
     runs = []
     (doubt,) = doubts_of(lambda: runs.append(posterior(model, *args)))
     assert doubt.count("\n- ") == 1 and "zero density" in doubt
@@ -185,7 +185,7 @@ def test_an_observation_that_leaves_its_support_has_zero_density():
 def test_a_parameter_outside_its_range_has_zero_density():
     def model(y):
         share = pyro.sample("share", dist.Normal(0.8, 0.5))
-        pyro.sample("y", dist.Bernoulli(share), obs=y)  # Its log_prob would clamp the share.
+        pyro.sample("y", dist.Bernoulli(share), obs=y)  # Its log_prob would clamp the probability.
 
     truth = quadrature(lambda x: -2 * (x - 0.8) ** 2 + x.log(), 1e-9, 1)
     assert_moments(cut_off_posterior(model, torch.tensor(1.0))["share"], *truth)

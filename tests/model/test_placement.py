@@ -1,4 +1,4 @@
-"""Priors written without a device follow the data to theirs."""
+"""Priors written without a device are moved to the device of the data."""
 
 import os
 import subprocess

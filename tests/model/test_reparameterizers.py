@@ -1,4 +1,4 @@
-"""Models under Pyro's reparameterizers, above all those that draw a site which no trace keeps."""
+"""Test models under Pyro's reparameterizers, above all those that draw an untraced site."""
 
 import pyro
 import pyro.distributions as dist
@@ -39,7 +39,7 @@ def hidden_series():
     pyro.sample("y", dist.Normal(x, 0.5).to_event(2), obs=counts()[:, None])
 
 
-def summed_out_shape():
+def marginalized_shape():
     with pyro.plate("rows", 3):
         shape = 1 + 2 * pyro.sample("is_large", dist.Bernoulli(0.5))
         pyro.sample("y", dist.Poisson(pyro.sample("x", dist.Gamma(shape, 0.5))), obs=counts())
@@ -61,14 +61,14 @@ def poisson_guide():
     return dist.Gamma(1 + counts(), 1.0)
 
 
-# A model, its guide, and what is put around the reparameterized model
+# Each case is a model, its guide, and a wrapper for the reparameterized model.
 CONJUGATE = {
     "gamma": (gamma_poisson, poisson_guide, unchanged),
     "inexact guide": (gamma_poisson, lambda: dist.Gamma(9.0, 0.1), unchanged),
     "beta": (beta_binomial, lambda: dist.Beta(4.0, 8.0), unchanged),
     "dirichlet": (dirichlet_multinomial, lambda: dist.Dirichlet(1 + counts()), unchanged),
     "series": (hidden_series, lambda: dist.Normal(counts()[:, None], 0.5).to_event(2), unchanged),
-    "summed-out parent": (summed_out_shape, poisson_guide, unchanged),
+    "summed-out parent": (marginalized_shape, poisson_guide, unchanged),
     "observed": (observed_rate, lambda: dist.Gamma(2.0, 1.0), unchanged),
     "plate outside": (gamma_poisson, poisson_guide, in_a_plate),
     "conditioned": (

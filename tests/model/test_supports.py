@@ -1,4 +1,4 @@
-"""Supports that a distribution does not state, and the coordinates that cover them."""
+"""Test supports that a distribution does not state, and the coordinates that cover them."""
 
 import math
 
@@ -27,7 +27,7 @@ def shifted(base, x, shifts):
     return dist.TransformedDistribution(base, T.AffineTransform(shifts, x.exp()))
 
 
-# Each family of components, as Pyro has it and as SciPy does
+# Each case is a family of components, in Pyro's form and in SciPy's.
 COMPONENTS = {
     "pareto": (
         lambda x, s: dist.Pareto(s + 0.4, x.exp()),

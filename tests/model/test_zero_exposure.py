@@ -35,7 +35,7 @@ def of_three_classes(family):
     return observe
 
 
-def chosen(family):
+def observe_label(family):
     return lambda e, a, b, y: pyro.sample("y", family(classes(e * a)), obs=(1 - y).long())
 
 
@@ -76,9 +76,9 @@ LIKELIHOODS = {
     "Multinomial": of_three_classes(lambda weights: dist.Multinomial(3, weights)),
     "Multinomial by logits": of_three_classes(lambda w: dist.Multinomial(3, logits=w.log())),
     "DirichletMultinomial": of_three_classes(lambda w: dist.DirichletMultinomial(w, 3)),
-    "Categorical": chosen(dist.Categorical),
-    "Categorical by logits": chosen(lambda weights: dist.Categorical(logits=weights.log())),
-    "Categorical by a softmax": chosen(lambda w: dist.Categorical(w.log().softmax(-1))),
+    "Categorical": observe_label(dist.Categorical),
+    "Categorical by logits": observe_label(lambda weights: dist.Categorical(logits=weights.log())),
+    "Categorical by a softmax": observe_label(lambda w: dist.Categorical(w.log().softmax(-1))),
     "xlogy": factor(lambda e, a, b, y: torch.xlogy(y, e * a) - e * a),
     "xlog1py": factor(lambda e, a, b, y: torch.special.xlog1py(y, -(-e * a).exp())),
 }
@@ -137,7 +137,7 @@ def test_a_masked_row_may_have_any_count():
     assert float(gradient) == pytest.approx(3 - 7)
 
 
-def test_a_summed_out_switch_may_take_a_rate_to_zero():
+def test_a_marginalized_indicator_may_take_a_rate_to_zero():
     def model(summed):
         rate, counts = pyro.sample("rate", dist.Gamma(3.0, 2.0)), torch.tensor([0.0, 2.0])
         with pyro.plate("rows", 2):

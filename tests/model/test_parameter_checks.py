@@ -1,4 +1,4 @@
-"""Every distribution's parameters and support, against its own validation."""
+"""Compare the checks of parameters and supports with each distribution's own validation."""
 
 import inspect
 import warnings
@@ -36,7 +36,7 @@ def each(forms, **shared):
     return [{**shared, **form} for form in forms]
 
 
-# Valid arguments, in each of the forms that a class takes.
+# These are valid arguments, in each parameterization that a class accepts.
 ARGUMENTS = {
     **dict.fromkeys(
         ["Cauchy", "Gumbel", "Laplace", "LogNormal", "Logistic", "LogisticNormal", "Normal"],
@@ -124,8 +124,8 @@ CASES = [
 ]
 
 
-def spoilt(tensor):
-    """The tensor with each entry, and then all, moved by whole amounts in either direction."""
+def perturb(tensor):
+    """Yield the tensor with each entry, and then all, shifted by integers in either direction."""
     yield from (
         -tensor,
         tensor.flip(-1) if tensor.dim() else tensor,
@@ -166,9 +166,9 @@ def test_parameters_are_valid_exactly_where_validation_says(kind, arguments):
     wraps = [lambda fn: fn] + [as_in_a_plate] * (kind.__name__ not in CANNOT_EXPAND)
     for name, value in arguments.items():
         if torch.is_tensor(value) and value.is_floating_point():
-            for other in spoilt(value):
+            for other in perturb(value):
                 if (other == 0).any() and name != "scale_tril":
-                    continue  # The very edge of a range has no mass, so it may go either way.
+                    continue  # The boundary of a range has no mass, so either answer is right.
                 changed = {**arguments, name: other}
                 expected = is_valid_to_pyro(kind, changed)
                 for wrap in wraps:
@@ -203,9 +203,9 @@ def test_values_are_in_the_support_exactly_where_validation_says(kind, arguments
     else:
         with warnings.catch_warnings(action="ignore"):
             value = fn.sample().double()
-    for other in [value, *spoilt(value)] if value.dim() <= 2 else [value, -value]:
+    for other in [value, *perturb(value)] if value.dim() <= 2 else [value, -value]:
         if other.shape != value.shape or isinstance(fn, dist.Multinomial):
-            continue  # A multinomial's total is the data's, as its density has it.
+            continue  # A multinomial's density takes its total from the data.
         with pyro.validation_enabled(True):
             try:
                 fn._validate_sample(other)

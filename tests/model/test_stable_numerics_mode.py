@@ -1,4 +1,4 @@
-"""The densities that are scored outside the mode are those that it would leave alone."""
+"""A density skips ``StableNumericsMode`` only if the mode would not change it."""
 
 import pyro.distributions as dist
 import pytest

@@ -1,4 +1,4 @@
-"""Summed-out discrete sites, against sums written out in full."""
+"""Compare marginalized discrete sites with sums written out in full."""
 
 import itertools
 
@@ -150,7 +150,7 @@ def test_states_that_cannot_be_reached_leave_the_gradient_finite():
     assert float(gradient(density, 1.2)) == pytest.approx(slope, rel=1e-5)
 
 
-def test_a_learnt_parameter_must_be_valid_for_every_component():
+def test_a_latent_parameter_must_be_valid_for_every_component():
     def model():
         scales = torch.stack([flat(), torch.tensor(1.0)])
         z = pyro.sample("z", dist.Categorical(torch.ones(2)))
@@ -231,7 +231,7 @@ def test_a_weight_that_a_discrete_site_sets_is_refused():
 
 
 @pytest.mark.parametrize(("count", "is_summed"), [(6, True), (40, False)])
-def test_switches_in_one_term_are_summed_out_while_they_are_few(count, is_summed):
+def test_indicators_in_one_term_are_marginalized_while_they_are_few(count, is_summed):
     def model():
         total = sum(pyro.sample(f"z{i}", dist.Bernoulli(0.5)) for i in range(count))
         pyro.sample("y", dist.Normal(flat() + total, 1.0), obs=torch.tensor(1.0))

@@ -1,4 +1,4 @@
-"""Unused entries and staircases, which are found from the graph whatever the values."""
+"""Unused entries and piecewise constant sites are found from the graph, at any values."""
 
 import math
 import sys
@@ -130,7 +130,7 @@ def test_entries_whose_observations_are_masked_too():
         with pyro.plate("units", 3), poutine.mask(mask=HAS_PRIOR):
             x = pyro.sample("x", dist.Normal(0.0, 1.0).expand([2]).to_event(1))
             pyro.sample("y", dist.Categorical(logits=x), obs=torch.tensor([0, 1, 0]))
-            pyro.sample("share", dist.Beta(2.0, 2.0))  # Flat is proper here.
+            pyro.sample("share", dist.Beta(2.0, 2.0))  # A flat density is proper here.
 
     idle = density_of(model).idle
     assert list(idle) == ["x"] and torch.equal(idle["x"], ~HAS_PRIOR[:, None].expand(3, 2))
@@ -214,7 +214,7 @@ def change_point(effect):
 
 
 @pytest.mark.parametrize("name", STEPS)
-def test_a_staircase_is_named_before_warmup(name):
+def test_a_piecewise_constant_site_is_named_before_warmup(name):
     with pytest.warns(SamplingWarning, match=r"'tau' is a staircase.*Categorical"):
         density = density_of(change_point(STEPS[name]))
     assert density.staircase == ("tau",)
@@ -222,11 +222,11 @@ def test_a_staircase_is_named_before_warmup(name):
 
 
 @pytest.mark.parametrize("name", NO_STEPS)
-def test_what_is_no_staircase(name):
+def test_what_is_not_piecewise_constant(name):
     assert density_of(change_point(NO_STEPS[name])).staircase_coordinates is None
 
 
-def test_bounds_are_no_staircase():
+def test_bounds_are_not_piecewise_constant():
     def model():
         limit = pyro.sample("limit", dist.Gamma(3.0, 1.0))
         with pyro.plate("units", 8):
@@ -252,7 +252,7 @@ def test_change_points_that_bound_each_other_or_act_on_latents():
 
 
 @pytest.mark.parametrize("driver", DRIVERS)
-def test_a_staircase_does_not_slow_the_whole_run(driver):
+def test_a_piecewise_constant_site_does_not_slow_the_whole_run(driver):
     times = torch.arange(100.0)
     counts = torch.poisson(torch.where(times < 40, 3.0, 1.0))
 
