@@ -1,4 +1,8 @@
-"""What warm-up chooses, and its translation into the tensors of a step."""
+"""The parameters that warm-up tunes, and their translation into the inputs of a step.
+
+A ``Tuning`` yields a ``KernelSpec``, which determines the code of the step, and ``Controls``, the
+tensors that the code reads. Retuning therefore seldom needs new code.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -21,11 +25,16 @@ from pyro_hams.mcmc.dynamics.step import (
 )
 from pyro_hams.mcmc.metrics.linear_maps import Preconditioner
 
+# As ``min_mean_level``, this value switches the step-size levels off.
 NO_JITTER = -1e3
 
 
 class Tuning(NamedTuple):
-    """With the defaults of the last five fields, this is the paper's chain."""
+    """The tuned parameters of a step.
+
+    With the defaults of the last five fields, the chain is that of Song and Tan's paper.
+    ``Controls`` explains the fields that set the step-size level.
+    """
 
     step_size: float
     friction: Friction
@@ -34,11 +43,11 @@ class Tuning(NamedTuple):
     min_mean_level: float = NO_JITTER
     uniform_drift: float | None = None  # None draws each step's uniform afresh.
     level_spread: float = 1.0
-    length: int = 1  # The mean number of steps in a trajectory
+    length: int = 1  # A trajectory has this many steps on average.
 
 
 class KernelSpec(NamedTuple):
-    """What changes the code of a step, and not only its numbers."""
+    """The static properties of a step, which change its code and not only its numbers."""
 
     form: Form
     in_trajectories: bool
@@ -47,11 +56,12 @@ class KernelSpec(NamedTuple):
 
     @property
     def noises(self) -> int:
+        """The number of standard normal vectors that a step needs for each chain."""
         return NOISES if self.moves_discrete else self.form.noises + self.in_trajectories
 
     @property
     def step(self) -> Callable[..., tuple[Any, Tensor, Tensor]]:
-        """Takes a potential, a preconditioner, the controls, a state and the noise."""
+        """The step, as a function of a potential, a metric, the controls, a state and the noise."""
         step = partial(trajectory_step if self.in_trajectories else transition, self.form)
         if self.moves_discrete:
             return partial(mixed_step, step if self.moves_continuous else None)
@@ -59,24 +69,35 @@ class KernelSpec(NamedTuple):
 
 
 def make_kernel_spec(scheme: Scheme, tuning: Tuning, metropolis: bool) -> KernelSpec:
+    """Return the static properties of the continuous step.
+
+    Trajectories need an accept step. Where the scheme adds no noise within them, none is drawn.
+    """
     if tuning.length == 1 or not metropolis:
         return KernelSpec(scheme.form, False)
-    row = scheme.coefficients(tuning.step_size, _friction_within(scheme, tuning))
+    row = scheme.coefficients(tuning.step_size, _choose_trajectory_friction(scheme, tuning))
     return KernelSpec(
         scheme.form._replace(noises=scheme.form.noises * any((row.l11, row.l21, row.l22))), True
     )
 
 
-def _friction_within(scheme: Scheme, tuning: Tuning) -> Friction:
-    """A trajectory starts with fresh momentum, and so needs no friction if it can do without."""
+def _choose_trajectory_friction(scheme: Scheme, tuning: Tuning) -> Friction:
+    """Return the friction within a trajectory: zero, if the scheme has an accept step there.
+
+    A trajectory starts with fresh momentum, and so needs no friction.
+    """
     return tuning.friction if scheme.obstacle_to_metropolis(0.0) else 0.0
 
 
-def controls_for(scheme: Scheme, tuning: Tuning, metropolis: bool, chains: Chains) -> Controls:
-    if not metropolis:  # Only the accept step makes a ladder harmless.
+def make_controls(scheme: Scheme, tuning: Tuning, metropolis: bool, chains: Chains) -> Controls:
+    """Compute the tensors of a step, with the device and the dtypes of ``chains``."""
+    # Step-size levels that depend on the position are exact only with the accept step.
+    if not metropolis:
         tuning = Tuning(tuning.step_size, tuning.friction, tuning.preconditioner)
     if tuning.length > 1:
-        tuning = tuning._replace(friction=_friction_within(scheme, tuning), uniform_drift=None)
+        tuning = tuning._replace(
+            friction=_choose_trajectory_friction(scheme, tuning), uniform_drift=None
+        )
     levels = 1 if tuning.min_mean_level == NO_JITTER else NUM_LEVELS
     rows = [
         scheme.coefficients(tuning.step_size * 0.5 ** (k / LEVELS_PER_HALVING), tuning.friction)
@@ -84,11 +105,9 @@ def controls_for(scheme: Scheme, tuning: Tuning, metropolis: bool, chains: Chain
     ]
     drift, spread = (0.0, 2.0) if tuning.uniform_drift is None else (tuning.uniform_drift, 0.0)
     number = chains.potential.new_tensor
+    table = torch.from_numpy(np.array(rows)).to(chains.position)
     return Controls(
-        level_coefficients=torch.from_numpy(np.array(rows))
-        .to(chains.position)
-        .expand(NUM_LEVELS, -1)
-        .contiguous(),
+        level_coefficients=table.expand(NUM_LEVELS, -1).contiguous(),
         grad_norm_threshold=number(tuning.grad_norm_threshold),
         min_mean_level=number(tuning.min_mean_level),
         level_spread=number(tuning.level_spread),

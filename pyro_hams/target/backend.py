@@ -1,4 +1,4 @@
-"""The ways that steps can run, and the fastest that a device allows."""
+"""The back ends that can run the steps, and the choice of the fastest one for a device."""
 
 from typing import NamedTuple
 
@@ -7,14 +7,17 @@ import torch
 from pyro_hams.compiler import Function
 from pyro_hams.compiler.ir.graph import toposort
 
-_FUSED_DEVICES = ("cuda", "xpu")  # Those that Inductor serves well
-_IN_PYTHON = ("callback", "eigh")  # Torch reports that eigh failed only by raising.
+_FUSED_DEVICES = ("cuda", "xpu")  # Inductor, torch's compiler, serves these devices well.
+# These operations return to Python as they run. For eigh, the reason is that torch reports its
+# failure only by raising an exception.
+_IN_PYTHON = ("callback", "eigh")
 
 
 class Backend(NamedTuple):
-    """How steps run, and why on no faster path.
+    """The way that steps run, and the reason why no faster way is used.
 
-    "compiled" is native code, "traced" is the graph run by torch, and "python" is the model itself.
+    "compiled" runs machine code, from LLVM or Inductor. "traced" runs the recorded graph with
+    torch's operations. "python" runs the model itself.
     """
 
     name: str
@@ -22,16 +25,20 @@ class Backend(NamedTuple):
 
 
 def fastest_path(traced: Function, device: torch.device) -> Backend:
+    """Return the fastest back end that can run the traced model on this device."""
     if traced.is_native:
         return Backend("compiled")
     if device.type not in _FUSED_DEVICES:
         return Backend("traced", f"there is no compiler for the device {device.type!r}")
-    obstacle = obstacle_to_fusing(traced)
+    obstacle = find_fusion_obstacle(traced)
     return Backend("traced", obstacle) if obstacle else Backend("compiled")
 
 
-def obstacle_to_fusing(traced: Function) -> str:
-    """Inductor would take whatever path a call of Python took once for the only one."""
+def find_fusion_obstacle(traced: Function) -> str:
+    """Return the reason why Inductor cannot compile a step with this model, or "" if it can.
+
+    Inductor would record a call into Python once, and treat the branch taken then as the only one.
+    """
     for trace in traced.traces:
         if any(node.op in _IN_PYTHON for node in toposort(trace.results)):
             where = f", near {trace.guarded_at}" if trace.guarded_at else ""

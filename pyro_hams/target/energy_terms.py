@@ -1,8 +1,10 @@
-"""The energy as a vector of terms, cut as finely as its graph allows.
+"""Split the energy into a vector of additive terms, as finely as its graph allows.
 
-The model has added its terms up, often inside one site, as for an event or a ``pyro.factor``. So
-the graph is followed back from the energy through sums, and through the factors that no discrete
-coordinate changes. A condition for the density to be positive becomes a term of zero or infinity.
+Discrete entries can be updated in parallel if no term depends on two of them. But the model has
+already added its terms up, often inside one site, as for an event dimension or a ``pyro.factor``.
+So this module walks the graph backward from the energy, through sums and through scalar factors
+that no discrete coordinate changes, and collects the weighted summands at which it stops. A support
+constraint, such as ``where(condition, energy, inf)``, becomes terms that are zero or infinite.
 """
 
 from math import inf, isinf, prod
@@ -22,17 +24,24 @@ from pyro_hams.compiler.ir.rewriting import (
 from pyro_hams.compiler.ir.values import Value, update
 
 Part = tuple[View, Value | float]
-"""An argument of a node, and the factor with which its sum enters the node's."""
+"""An argument of a node, and the factor with which its entries enter the sum of the node's."""
 
 
-def terms_of(model: Trace, is_discrete: np.ndarray) -> Trace:
-    """Those terms of the first output that vary with a discrete coordinate. It has no guards."""
+def split_energy(model: Trace, is_discrete: np.ndarray) -> Trace:
+    """Return a trace from a position to the terms of its energy that a discrete entry changes.
+
+    The energy is the first output of ``model``. The new trace has none of the model's guards.
+    """
     (old,), graph = model.inputs, Graph(model.inputs[0].node.graph.device)
     position = new_input(graph, old.size, old.dtype)
     continuous = constant(graph, is_discrete, torch.bool).where(position.full(0), position).stored()
 
-    def apart(node: Node) -> Value | None:
-        """``means[label]`` stays within its site, but would seem to reach the whole position."""
+    def isolate_gather(node: Node) -> Value | None:
+        """Make a dynamic index into a continuous site read from the continuous coordinates only.
+
+        ``means[label]`` stays within its site, but in the graph it gathers from the whole position,
+        and so would seem to depend on every discrete entry.
+        """
         if node.op != "gather" or node.args[0].node is not position.node:
             return None
         source, offsets = node.args
@@ -41,77 +50,94 @@ def terms_of(model: Trace, is_discrete: np.ndarray) -> Trace:
         args = [as_value(source, continuous.node), offsets]
         return Value(graph.node("gather", args, node.size, node.dtype), (node.size,))
 
-    (energy,) = clone_graph(model.outputs[:1], graph, {old.node: position}, simpler=apart)
-    terms = _Splitter(energy, position.node, is_discrete).terms()
-    joined, start = energy.full(0, (max(sum(term.size for term in terms), 1),)), 0
+    (energy,) = clone_graph(model.outputs[:1], graph, {old.node: position}, simpler=isolate_gather)
+    terms = _EnergySplitter(energy, position.node, is_discrete).split()
+    all_terms, start = energy.full(0, (max(sum(term.size for term in terms), 1),)), 0
     for term in terms:
-        place = View(joined.node, term.shape, offset=start)
-        joined, start = update(joined, place, term, None, adds=False), start + term.size
-    return trace_between([position], [joined])
+        place = View(all_terms.node, term.shape, offset=start)
+        all_terms, start = update(all_terms, place, term, None, adds=False), start + term.size
+    return trace_between([position], [all_terms])
 
 
-class _Splitter:
+class _EnergySplitter:
+    """Finds the terms of an energy. ``source`` is the node that holds the position."""
+
     def __init__(self, energy: Value, source: Node, is_discrete: np.ndarray) -> None:
         self._energy, self._source, self._is_discrete = energy, source, is_discrete
         self._varying: set[Node] = set()
-        # The nodes that are worth splitting, since that reaches a sum over several entries
+        # These nodes are worth splitting, since that leads to a sum over several entries.
         self._parts: dict[Node, list[Part]] = {}
         for node in toposort([energy]):
             if any(map(self._varies, node.args)):
                 self._varying.add(node)
-                parts = self._linear_parts(node)
+                parts = self._find_linear_parts(node)
                 hides_a_sum = any(view.node in self._parts for view, _ in parts)
                 if parts and (node.op == "sum" or node.size == 1 or hides_a_sum):
                     self._parts[node] = parts
 
-    def terms(self) -> list[Value]:
-        energy, terms, walls = self._energy, list[Value](), list[tuple[View, bool]]()
+    def split(self) -> list[Value]:
+        """Push weights from the energy down to its summands, and return the weighted summands."""
+        energy, terms, constraints = self._energy, list[Value](), list[tuple[View, bool]]()
         weights: dict[Node, Value] = {}
 
         def add(view: View, weight: Value) -> None:
             if not self._varies(view):
                 return
-            if view.node in self._parts and (repeats := _repeats(view)):
+            if view.node in self._parts and (repeats := _count_repeats(view)):
                 weights[view.node] = weights.get(view.node, 0) + weight * repeats
             else:
                 terms.append(as_value(view).to(energy.dtype) * weight)
 
         add(energy, energy.full(1))
-        for node in reversed(self._parts):  # Every user of a node has its turn before the node.
+        # In reverse topological order, the weight of a node is complete before it is used.
+        for node in reversed(self._parts):
             if node in weights:
                 for view, factor in self._parts[node]:
                     add(view, weights[node] * factor)
                 if node.op == "where":
-                    walls.append((node.args[0], _is_infinite(node.args[2])))
-        return terms + self._walls(walls)
+                    constraints.append((node.args[0], _is_infinite(node.args[2])))
+        return terms + self._split_constraints(constraints)
 
-    def _walls(self, waiting: list[tuple[View, bool]]) -> list[Value]:
-        """For conditions that must have these truth values, in every entry."""
+    def _split_constraints(self, pending: list[tuple[View, bool]]) -> list[Value]:
+        """Return terms that are zero where the support constraints hold, and otherwise infinite.
+
+        Each constraint is a condition, with the truth value that all its entries must have. A
+        conjunction is split into its operands, so that each term depends on few discrete entries.
+        """
         found, seen, zero = [], set(), self._energy.full(0)
-        while waiting:
-            view, wanted = waiting.pop()
+        while pending:
+            view, wanted = pending.pop()
             if not self._varies(view) or (view.key, wanted) in seen:
                 continue
             seen.add((view.key, wanted))
             node = view.node
-            joins = ("bitwise_and", "amin") if wanted else ("bitwise_or", "amax")
+            conjunctions = ("bitwise_and", "amin") if wanted else ("bitwise_or", "amax")
             is_logic = all(arg.dtype == torch.bool for arg in node.args)
-            if is_logic and node.op in (*joins, "copy", "bitwise_not") and _repeats(view):
-                waiting += [(arg, wanted != (node.op == "bitwise_not")) for arg in node.args]
+            if (
+                is_logic
+                and node.op in (*conjunctions, "copy", "bitwise_not")
+                and _count_repeats(view)
+            ):
+                pending += [(arg, wanted != (node.op == "bitwise_not")) for arg in node.args]
                 continue
             distinct = as_value(view).pick([d for d, step in enumerate(view.strides) if step])
             found.append(distinct.where(zero, inf) if wanted else distinct.where(inf, zero))
         return found
 
     def _varies(self, view: View) -> bool:
+        """Return whether any entry of the view depends on a discrete coordinate."""
         if view.node is self._source:
             return bool(self._is_discrete[places_of(view)].any())
         return view.node in self._varying
 
-    def _linear_parts(self, node: Node) -> list[Part]:
-        """Empty if the sum of the node's entries is no weighted sum of those of its arguments."""
+    def _find_linear_parts(self, node: Node) -> list[Part]:
+        """Express the sum of a node's entries as a weighted sum of the entries of its arguments.
+
+        Return an empty list if that is impossible.
+        """
         args = node.args
-        # A count of matches is a sum too. Any other integer or truth value has lost something.
+        # A count of matches is a sum too. Any other integer or Boolean node may have been rounded,
+        # and so is not linear in its arguments.
         counts = node.dtype == torch.int64 and not any(a.dtype.is_floating_point for a in args)
         if not (node.dtype.is_floating_point or counts):
             return []
@@ -132,6 +158,7 @@ class _Splitter:
         return []
 
     def _is_common_factor(self, view: View) -> bool:
+        """Return whether the view is a broadcast scalar that no discrete coordinate changes."""
         return not any(view.strides) and not self._varies(view)
 
 
@@ -139,8 +166,8 @@ def _is_infinite(view: View) -> bool:
     return view.number is not None and isinf(view.number)
 
 
-def _repeats(view: View) -> int:
-    """How often the view has each entry of its node, or zero if not all of them equally."""
+def _count_repeats(view: View) -> int:
+    """Return how often the view repeats each entry of its node, or zero if not equally often."""
     dims = sorted((step, size) for step, size in zip(view.strides, view.shape, strict=True) if step)
     sizes = [size for _, size in dims]
     is_packed = all(step == prod(sizes[:place]) for place, (step, _) in enumerate(dims))

@@ -1,7 +1,9 @@
-"""Whether two evaluations of an energy differ by more than rounding.
+"""Decide whether two evaluations of an energy differ by more than rounding error.
 
-An error in the energy biases the draws by its absolute size, however large the energy is. So a gap
-is forgiven only term by term, each by its own rounding.
+An error in the energy biases the draws according to its absolute size, however large the energy is.
+A relative tolerance on the total would let a large term hide an error in a small one. So each term
+is allowed only its own rounding error. Where the usual relative error does not explain a gap, the
+actual rounding noise is measured, by evaluating the terms at points very close by.
 """
 
 from collections.abc import Callable, Iterator
@@ -13,15 +15,21 @@ from torch import Tensor
 
 from pyro_hams.model.layout import Layout
 
-# For float64 and for float32: a gap that no posterior shows, and the usual relative rounding.
+# Each pair is for float64 and then float32. The first holds an absolute gap that is too small to
+# show in any posterior, and the second the usual relative rounding error.
 _NEGLIGIBLE, _RELATIVE = (1e-3, 0.02), (1e-11, 5e-7)
-_ROUNDINGS = 3  # Two ways to round the same sum differ by no more than a few of its errors.
-# Where large numbers cancel a term is a staircase, so these reach to thousands of float32's steps.
-_NUDGES = (-1.35) ** np.arange(32) * torch.finfo(torch.float32).eps / 1.35
-_ROUNDS = 5  # Most gaps are explained by the first few nudges, each of which runs the model.
+# Two ways to round the same sum differ by at most this many times its measured noise.
+_NOISE_MULTIPLE = 3
+# These relative perturbations alternate in sign. Where large numbers cancel, a term is piecewise
+# constant over a wide range, so they reach thousands of times float32's epsilon.
+_PERTURBATIONS = (-1.35) ** np.arange(32) * torch.finfo(torch.float32).eps / 1.35
+# The perturbations are tried in this many rounds, since each runs the model and the first few
+# explain most gaps.
+_ROUNDS = 5
 
 
 def is_negligible(gap: Tensor, layout: Layout) -> Tensor:
+    """Return whether each gap in the energy is too small to bias the posterior noticeably."""
     return gap.abs() <= _NEGLIGIBLE[not layout.is_float64]
 
 
@@ -33,28 +41,36 @@ def is_rounding(
     position: Tensor,
     layout: Layout,
 ) -> bool:
-    """Judge the gap in the energy at one position, and those in its ``terms``."""
+    """Return whether rounding explains the gaps between two evaluations at one position.
+
+    ``gap`` is the difference of the energies, and ``term_gaps`` holds those of the terms. ``terms``
+    holds the reference values, and ``terms_at`` computes them at other positions.
+    """
     usual = _RELATIVE[not layout.is_float64] * terms.abs()
-    for noise in chain([0 * usual], _noise_near(position, terms, terms_at, layout)):
-        allowed = usual + _ROUNDINGS * noise
+    for noise in chain([0 * usual], _estimate_noise(position, terms, terms_at, layout)):
+        allowed = usual + _NOISE_MULTIPLE * noise
         excess = torch.cat([term_gaps.abs() - allowed, (gap.abs() - allowed.sum())[None]])
         if is_negligible(excess.clamp(min=0), layout).all():
             return True
     return False
 
 
-def _noise_near(
+def _estimate_noise(
     position: Tensor, terms: Tensor, terms_at: Callable[[Tensor], Tensor], layout: Layout
 ) -> Iterator[Tensor]:
-    """Each term's largest departure from a parabola, over ever more points very close by."""
-    nudges, changes = np.zeros(1), np.zeros((1, len(terms)))
-    reach = (1 + position.abs()) * ~layout.is_discrete
+    """Yield estimates of each term's rounding noise, from ever more points very close by.
+
+    An estimate is the largest residual from a parabola that is fitted along a line through the
+    position.
+    """
+    offsets, changes = np.zeros(1), np.zeros((1, len(terms)))
+    direction = (1 + position.abs()) * ~layout.is_discrete
     for first in range(_ROUNDS):
-        more = _NUDGES[first::_ROUNDS]
-        points = position + position.new_tensor(more)[:, None] * reach
+        more = _PERTURBATIONS[first::_ROUNDS]
+        points = position + position.new_tensor(more)[:, None] * direction
         found = (terms_at(points) - terms).cpu().double().numpy()
         finite = np.isfinite(found).all(-1)
-        nudges, changes = np.r_[nudges, more[finite]], np.r_[changes, found[finite]]
-        powers = np.vander(nudges / np.abs(_NUDGES).max(), 3)
+        offsets, changes = np.r_[offsets, more[finite]], np.r_[changes, found[finite]]
+        powers = np.vander(offsets / np.abs(_PERTURBATIONS).max(), 3)
         residuals = changes - powers @ np.linalg.lstsq(powers, changes, rcond=None)[0]
         yield terms.new_tensor(np.abs(residuals).max(0))

@@ -1,6 +1,7 @@
-"""Exact updates for the discrete sites that cannot be summed out.
+"""Metropolis-within-Gibbs updates for the discrete sites that cannot be marginalized.
 
-``terms`` splits the energy, ``gibbs_blocks`` groups the entries that share no term, ``updates`` moves one
-group after another, and ``step`` puts that between the steps of the continuous coordinates.
-``transfers`` proposes the moves of multinomials, which change two entries at once.
+``updates`` moves one Gibbs block after another, and ``step`` puts those updates between the steps
+of the continuous coordinates. ``transfers`` proposes the moves of multinomials, which change two
+entries at once. ``repair`` finds discrete starting values of positive density. The blocks come from
+``pyro_hams.target.gibbs_blocks``.
 """

@@ -1,4 +1,9 @@
-"""A step of the continuous coordinates, and then updates of the discrete ones."""
+"""The step for a target with both continuous and discrete coordinates.
+
+It moves the continuous coordinates with the discrete ones held fixed, and then updates the discrete
+ones with the continuous ones and the momentum held fixed. docs/mathematics.md shows that this is
+exact, also within a trajectory.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
@@ -6,7 +11,12 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from pyro_hams.mcmc.discrete.updates import in_turn, metropolis_sweep, propose, tuned_jumps
+from pyro_hams.mcmc.discrete.updates import (
+    adapt_proposal_scale,
+    metropolis_sweep,
+    order_groups,
+    propose,
+)
 from pyro_hams.mcmc.dynamics.step import (
     Chains,
     Controls,
@@ -21,81 +31,99 @@ from pyro_hams.model.layout import Layout
 from pyro_hams.target.gibbs_blocks import GibbsBlocks
 
 NOISES = 3
-"""Rows of normal noise. The continuous columns serve any scheme, and the discrete ones these."""
+"""A mixed step takes this many rows of normal noise.
+
+That is enough for any scheme in the continuous columns. In the discrete columns, two rows make the
+proposals and the third orders the blocks.
+"""
 
 
 class Mixed(Potential, Protocol):
-    """A potential whose coordinates may be whitened. The discrete ones are always the model's."""
+    """A potential with discrete coordinates, whose continuous ones may be reparameterized.
+
+    ``base`` is the potential in the model's own coordinates. The discrete ones are the same in
+    both.
+    """
 
     @property
     def gibbs_blocks(self) -> GibbsBlocks: ...
     @property
     def base(self) -> Potential: ...
     def own_coordinates(self, positions: Tensor) -> tuple[Tensor, Tensor | float]:
-        """The model's own positions, and what its energy has beyond this potential's."""
+        """Return the positions of ``base``, and the amount by which its energy exceeds this one."""
 
-    def from_model(self, positions: Tensor) -> Tensor: ...
+    def from_model(self, positions: Tensor) -> Tensor:
+        """Map positions of ``base`` to this potential's coordinates."""
 
 
 class MixedState(NamedTuple):
+    """The state that ``mixed_step`` carries from one step to the next."""
+
     chains: Chains
     trajectory: Trajectory | None
-    proposal_scale: Tensor  # The scale of each chain's proposals for each discrete entry
+    proposal_scale: Tensor  # (chains, discrete entries)
 
 
 class OnContinuous(NamedTuple):
-    """A map of the continuous coordinates, as one that leaves the discrete ones where they are."""
+    """A metric of the continuous coordinates, extended to whole positions.
 
-    linear: LinearMap
+    ``forward`` gives the discrete coordinates a displacement of zero, and ``transpose`` drops them.
+    """
+
+    metric: LinearMap
     layout: Layout
-    position: Tensor  # The map may follow its discrete values.
+    position: Tensor  # An ``IndicatorScaledMetric`` reads its discrete values.
 
     def forward(self, rows: Tensor) -> Tensor:
-        rows = self._with_gains(self.linear.forward(rows))
+        rows = self._apply_scale_ratios(self.metric.forward(rows))
         return self.layout.with_continuous(rows.new_zeros(self.layout.dim), rows)
 
     def transpose(self, rows: Tensor) -> Tensor:
-        rows = self._with_gains(self.layout.continuous_part(rows))
-        return self.linear.transpose(rows) if rows.shape[-1] else rows
+        rows = self._apply_scale_ratios(self.layout.continuous_part(rows))
+        return self.metric.transpose(rows) if rows.shape[-1] else rows
 
-    def _with_gains(self, rows: Tensor) -> Tensor:
-        if not isinstance(self.linear, IndicatorScaledMetric):
+    def _apply_scale_ratios(self, rows: Tensor) -> Tensor:
+        if not isinstance(self.metric, IndicatorScaledMetric):
             return rows
-        return rows * self.linear.gains_at(self.layout.discrete_part(self.position))
+        return rows * self.metric.select_scale_ratios(self.layout.discrete_part(self.position))
 
 
 def mixed_step(
     continuous_step: Callable[..., tuple[Any, Tensor, Tensor]] | None,
     potential: Mixed,
-    linear: LinearMap,
+    metric: LinearMap,
     controls: Controls,
     state: MixedState,
     noise: Noise,
 ) -> tuple[MixedState, Tensor, Tensor]:
-    """Has the interface of ``continuous_step``. Without one, the continuous coordinates are held.
+    """Take a continuous step, and then update the discrete entries.
 
-    In a trajectory the updates act on the point in flight, and share its fate. They are
-    reversible and come between any two steps, so the sum of dG still decides on the whole.
+    The arguments and results are like those of ``continuous_step``. If that is None, the continuous
+    coordinates stay fixed.
+
+    Within a trajectory, the updates act on its current point, and are accepted or rejected with it.
+    They are reversible and come between every two steps, so the sum of the steps' energy errors
+    still decides on the whole.
     """
     (chains, trajectory, proposal_scale), layout = state, potential.gibbs_blocks.layout
     start = chains if trajectory is None else trajectory.point
-    own_noise = noise._replace(normal=layout.continuous_part(noise.normal))
-    given = potential, OnContinuous(linear, layout, start.position), controls
+    continuous_noise = noise._replace(normal=layout.continuous_part(noise.normal))
+    arguments = potential, OnContinuous(metric, layout, start.position), controls
     if continuous_step is None:
         energy_error = torch.zeros_like(chains.potential)
         accepted = torch.ones_like(energy_error, dtype=torch.bool)
     elif trajectory is None:
-        chains, energy_error, accepted = continuous_step(*given, chains, own_noise)
+        chains, energy_error, accepted = continuous_step(*arguments, chains, continuous_noise)
     else:
         ends = trajectory.steps_left <= 1
         (chains, trajectory), energy_error, accepted = continuous_step(
-            *given, (chains, trajectory), own_noise
+            *arguments, (chains, trajectory), continuous_noise
         )
 
-    moving = chains if trajectory is None else trajectory.point
+    current = chains if trajectory is None else trajectory.point
     normal = layout.discrete_part(noise.normal)
     moved, proposal_scale = _discrete_step(
-        potential, linear, controls, moving, proposal_scale, normal
+        potential, metric, controls, current, proposal_scale, normal
     )
     if trajectory is None:
         return MixedState(moved, None, proposal_scale), energy_error, accepted
@@ -107,20 +135,24 @@ def mixed_step(
 
 def _discrete_step(
     potential: Mixed,
-    linear: LinearMap,
+    metric: LinearMap,
     controls: Controls,
     chains: Chains,
     proposal_scale: Tensor,
     normal: Tensor,
 ) -> tuple[Chains, Tensor]:
-    """The updates hold the model's own continuous coordinates, which whitened ones then follow."""
+    """Update the discrete entries. Return the new chains and the adapted proposal scales.
+
+    The updates hold the continuous coordinates fixed in the model's own parameterization. A
+    reparameterization may depend on the discrete values, so it is applied again afterward.
+    """
     gibbs_blocks = potential.gibbs_blocks
-    position, excess = potential.own_coordinates(chains.position)
-    energy = chains.potential + excess
+    position, log_det = potential.own_coordinates(chains.position)
+    energy = chains.potential + log_det
 
     def terms_at(at: Tensor) -> Tensor:
         return (
-            gibbs_blocks.merged(gibbs_blocks.terms(at)[0])
+            gibbs_blocks.merge_terms(gibbs_blocks.terms(at)[0])
             if gibbs_blocks.terms
             else potential.base.energy(at)[:, None]
         )
@@ -129,21 +161,23 @@ def _discrete_step(
     proposal = propose(
         gibbs_blocks, gibbs_blocks.layout.discrete_part(position), proposal_scale, normal
     )
-    # Where in the order to begin, and from the digits that this leaves, one more uniform number
+    # One uniform number chooses the order of the blocks. The digits that this choice leaves unused
+    # make a second one, for the final accept step.
     uniform = torch.special.ndtr(normal[2, :, 0].to(energy.dtype))
-    groups, spare = in_turn(gibbs_blocks, uniform), (uniform * 2 * gibbs_blocks.num_groups).frac()
+    groups = order_groups(gibbs_blocks, uniform)
+    spare = (uniform * 2 * gibbs_blocks.num_groups).frac()
     outcome = metropolis_sweep(gibbs_blocks, terms_at, position, terms, proposal, groups)
 
     position = potential.from_model(outcome.position)
-    after, gradient = potential(position)
-    # The updates are reversible for the terms, so one more accept step makes them so for the
-    # energy. It passes unless the two differ, as where the Python model is not its graph.
-    rise = after + potential.own_coordinates(position)[1] - energy
+    new_energy, gradient = potential(position)
+    # The updates are reversible with respect to the sum of the terms. One more accept step makes
+    # them so with respect to the energy. It passes unless the two differ, as they do where the
+    # Python model departs from its graph.
+    rise = new_energy + potential.own_coordinates(position)[1] - energy
     gap = rise - (outcome.terms - terms).sum(-1)
     passes = gap.isfinite() & (spare < (-gap).exp())
-    whitened_grad = OnContinuous(linear, gibbs_blocks.layout, position).transpose(gradient)
-    moved = Chains(position, chains.momentum, after, gradient, whitened_grad, chains.uniform)
+    whitened_grad = OnContinuous(metric, gibbs_blocks.layout, position).transpose(gradient)
+    moved = Chains(position, chains.momentum, new_energy, gradient, whitened_grad, chains.uniform)
     assert controls.jump_rate is not None
-    return select(passes, moved, chains), tuned_jumps(
-        gibbs_blocks, proposal_scale, outcome, controls.jump_rate
-    )
+    chains = select(passes, moved, chains)
+    return chains, adapt_proposal_scale(gibbs_blocks, proposal_scale, outcome, controls.jump_rate)

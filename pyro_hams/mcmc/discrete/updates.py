@@ -1,6 +1,9 @@
 """Metropolis updates of discrete entries, as pure functions on ``(chains, entries)`` tensors.
 
-Nothing here branches on a value or leaves the device.
+An entry is one discrete coordinate. Each proposes a symmetric jump of whole length, drawn from a
+discretized Cauchy distribution whose scale warm-up tunes. The entries of a Gibbs block, or *group*,
+share no term of the energy, so one evaluation of the terms decides on all their proposals.
+docs/mathematics.md has the formulas. Nothing here branches on a value or leaves the device.
 """
 
 from collections.abc import Callable
@@ -20,26 +23,38 @@ from pyro_hams.mcmc.discrete.transfers import (
 from pyro_hams.target.gibbs_blocks import GibbsBlocks
 
 Terms = Callable[[Tensor], Tensor]
-"""From positions to the terms of their energies, as ``Scan.merged`` leaves them."""
+"""This maps positions to the terms of their energies, after ``GibbsBlocks.merge_terms``."""
 
-# Of a Cauchy variable. Below the first, one time in eight, an entry rests: a switch that is free
-# to flip would otherwise alternate for ever. The second keeps absurd values from the model.
-_RESTING, _FARTHEST = 0.2, 64.0
+# These are limits on the size of a standard Cauchy variable. Below the first, one time in eight, an
+# entry stays where it is: an indicator that is free to flip would otherwise alternate for ever. The
+# second keeps absurd values from the model.
+_STAY_BELOW, _LARGEST_RATIO = 0.2, 64.0
 _TARGET_ACCEPTANCE = 0.35
-_SHORTEST_JUMP = 0.3  # One jump in six is then longer than one, so that a gap can be crossed.
-_LONGEST_JUMP = 1000.0  # Beyond the entry's own size. It bounds the tuning where a density is flat.
-# Labels have no order, so no run of rejections may confine them to their neighbours.
-_SHORTEST_CYCLIC_JUMP = 4.0
+# At this least scale, one jump in six is longer than one, so a gap in the support can be crossed.
+_MIN_SCALE = 0.3
+# A scale may exceed the entry's absolute value by this much. That bounds the tuning where a density
+# is flat.
+_MAX_SCALE = 1000.0
+# Categorical labels have no order, so no run of rejections may confine them to their neighbours.
+_MIN_CYCLIC_SCALE = 4.0
 
 
 class Proposal(NamedTuple):
+    """A proposed value for each entry, with the noise that decides on it."""
+
     values: Tensor
-    accept_threshold: Tensor  # The rise in energy up to which each is accepted
-    # For multinomials, whose new values depend on the turns before theirs, and replace ``values``
+    accept_threshold: Tensor  # A proposal is accepted if the energy rises by less than this.
+    # The proposals of multinomials depend on the updates before theirs. They are made from this
+    # noise during the sweep, and replace those in ``values``.
     transfers: Transfers | None = None
 
 
-class Updated(NamedTuple):
+class SweepResult(NamedTuple):
+    """The position and its terms after a sweep, and the outcome for each entry.
+
+    ``is_tried`` marks the entries whose proposals count toward the tuning of their scales.
+    """
+
     position: Tensor
     terms: Tensor
     is_tried: Tensor
@@ -49,18 +64,19 @@ class Updated(NamedTuple):
 def propose(
     gibbs_blocks: GibbsBlocks, values: Tensor, proposal_scale: Tensor, normal: Tensor
 ) -> Proposal:
-    """A symmetric jump for each entry, from two rows of standard normal noise.
+    """Propose a symmetric jump for each entry, from two rows of standard normal noise.
 
-    The ratio of two normals is Cauchy, and is independent of half their squared norm, which is
-    exponential. An entry with a fixed number of values wraps round, and so never leaves them.
+    The ratio of two normals is Cauchy, and gives the jump. It is independent of half their squared
+    norm, which is exponential, and so serves as Metropolis's -log(uniform). An entry with a fixed
+    number of values wraps round, and so never leaves its range.
     """
     ratio = (normal[0] / normal[1]).nan_to_num()
-    reach = ratio.abs().clamp(max=_FARTHEST) - _RESTING
+    reach = ratio.abs().clamp(max=_LARGEST_RATIO) - _STAY_BELOW
     beyond_one, is_cyclic = (proposal_scale * reach).floor(), gibbs_blocks.periods > 0
-    beyond_one = torch.where(is_cyclic, _wrapped(beyond_one, gibbs_blocks.periods - 1), beyond_one)
+    beyond_one = torch.where(is_cyclic, _wrap(beyond_one, gibbs_blocks.periods - 1), beyond_one)
     moved = values + torch.where(reach > 0, ratio.sign() * (1 + beyond_one), 0)
     return Proposal(
-        torch.where(is_cyclic, _wrapped(moved, gibbs_blocks.periods), moved),
+        torch.where(is_cyclic, _wrap(moved, gibbs_blocks.periods), moved),
         (normal[0].square() + normal[1].square()) / 2,
         draw_transfers(gibbs_blocks.layout, ratio, proposal_scale)
         if has_transfers(gibbs_blocks.layout)
@@ -68,11 +84,11 @@ def propose(
     )
 
 
-def in_turn(gibbs_blocks: GibbsBlocks, uniform: Tensor) -> list[Tensor]:
-    """The groups of one step, from a number in [0, 1) for each chain.
+def order_groups(gibbs_blocks: GibbsBlocks, uniform: Tensor) -> list[Tensor]:
+    """Return the groups that one step updates, in order, from a number in [0, 1) for each chain.
 
-    They run up or down from a random one. Every order is then as likely as its reverse, which
-    makes the whole sequence reversible.
+    They run up or down from a random one. Every order is then as likely as its reverse, which makes
+    the whole sequence reversible.
     """
     count = gibbs_blocks.num_groups
     choice = (uniform * 2 * count).floor().clamp(max=2 * count - 1)
@@ -88,7 +104,7 @@ def metropolis_sweep(
     terms: Tensor,
     proposal: Proposal,
     groups: list[Tensor],
-) -> Updated:
+) -> SweepResult:
     """Decide on the proposals of each group in turn, with one pass over the terms for each.
 
     The entries of a group share no term, so each is accepted or rejected on its own.
@@ -98,69 +114,80 @@ def metropolis_sweep(
     is_tried = is_accepted = torch.zeros_like(values, dtype=torch.bool)
     for group in groups:
         is_member = gibbs_blocks.groups == group[:, None]
-        trial, accept_threshold = (
-            torch.where(is_member, proposal.values, values),
-            proposal.accept_threshold,
-        )
+        trial = torch.where(is_member, proposal.values, values)
+        accept_threshold = proposal.accept_threshold
         if transfers:
             trial, log_ratio = propose_transfers(layout, transfers, values, trial, is_member)
             accept_threshold = accept_threshold + log_ratio
-        found = terms_at(layout.with_discrete(position, trial))
+        trial_terms = terms_at(layout.with_discrete(position, trial))
         if gibbs_blocks.term_to_entry is None:
             accept_threshold = torch.where(is_member, accept_threshold, 0).sum(-1, keepdim=True)
-            takes_term = passes = _passes(found - terms, accept_threshold)
+            takes_term = passes = _passes(trial_terms - terms, accept_threshold)
         else:
-            owners = gibbs_blocks.term_to_entry[
-                group.nan_to_num().clamp(0, gibbs_blocks.num_groups - 1).long()
-            ]
-            rise = found.new_zeros(values.shape).scatter_add(1, owners, found - terms)
+            group_index = group.nan_to_num().clamp(0, gibbs_blocks.num_groups - 1).long()
+            term_to_entry = gibbs_blocks.term_to_entry[group_index]
+            rise = trial_terms.new_zeros(values.shape).scatter_add(
+                1, term_to_entry, trial_terms - terms
+            )
             passes = _passes(rise, accept_threshold)
-            takes_term = (passes | ~is_member).gather(1, owners)
+            takes_term = (passes | ~is_member).gather(1, term_to_entry)
         if transfers:
             is_accepted = is_accepted | (passes & is_member)
             passes = include_partners(layout, passes & is_member)
-        values, terms = torch.where(passes, trial, values), torch.where(takes_term, found, terms)
+        values, terms = (
+            torch.where(passes, trial, values),
+            torch.where(takes_term, trial_terms, terms),
+        )
         is_tried = is_tried | is_member
     is_new = proposal.values != first
     if transfers:
         is_new = mark_tuned_entries(layout, transfers, is_new)
-    else:  # Without partners, an entry changes only in its own turn.
+    else:  # Without transfers, an entry changes only in its own turn.
         is_accepted = values != first
-    return Updated(layout.with_discrete(position, values), terms, is_tried & is_new, is_accepted)
+    return SweepResult(
+        layout.with_discrete(position, values), terms, is_tried & is_new, is_accepted
+    )
 
 
 def first_jumps(gibbs_blocks: GibbsBlocks, values: Tensor) -> Tensor:
-    """A count's own square root, as for a Poisson, and a quarter of any fixed range."""
+    """Guess each entry's proposal scale.
+
+    The guess is a quarter of a fixed range, or else the square root of the count, as for a Poisson.
+    """
     guess = torch.where(gibbs_blocks.periods > 0, gibbs_blocks.periods / 4, values.abs().sqrt())
-    return _within_limits(gibbs_blocks, guess, values)
+    return _clamp_scale(gibbs_blocks, guess, values)
 
 
-def tuned_jumps(
-    gibbs_blocks: GibbsBlocks, proposal_scale: Tensor, outcome: Updated, rate: Tensor
+def adapt_proposal_scale(
+    gibbs_blocks: GibbsBlocks, proposal_scale: Tensor, outcome: SweepResult, rate: Tensor
 ) -> Tensor:
-    """Lengthen those that were accepted and shorten the others. At a ``rate`` of zero, keep all."""
+    """Lengthen the scales whose proposals were accepted, and shorten those that were rejected.
+
+    This is a stochastic approximation of the log scale toward the target acceptance rate. At a
+    ``rate`` of zero, every scale stays exactly as it is.
+    """
     rate = rate.to(proposal_scale.dtype)
     longer, shorter = ((rate * (hit - _TARGET_ACCEPTANCE)).exp() for hit in (1, 0))
     changed = proposal_scale * torch.where(outcome.is_accepted, longer, shorter)
-    changed = _within_limits(
+    changed = _clamp_scale(
         gibbs_blocks, changed, gibbs_blocks.layout.discrete_part(outcome.position)
     )
     return torch.where(outcome.is_tried & (rate > 0), changed, proposal_scale)
 
 
-def _within_limits(gibbs_blocks: GibbsBlocks, proposal_scale: Tensor, values: Tensor) -> Tensor:
+def _clamp_scale(gibbs_blocks: GibbsBlocks, proposal_scale: Tensor, values: Tensor) -> Tensor:
     is_cyclic = gibbs_blocks.periods > 0
-    longest = torch.where(is_cyclic, gibbs_blocks.periods, _LONGEST_JUMP + values.abs())
-    shortest = torch.where(is_cyclic, _SHORTEST_CYCLIC_JUMP, _SHORTEST_JUMP).to(
-        proposal_scale.dtype
-    )
+    longest = torch.where(is_cyclic, gibbs_blocks.periods, _MAX_SCALE + values.abs())
+    shortest = torch.where(is_cyclic, _MIN_CYCLIC_SCALE, _MIN_SCALE).to(proposal_scale.dtype)
     return proposal_scale.minimum(longest).maximum(shortest)
 
 
 def _passes(rise: Tensor, accept_threshold: Tensor) -> Tensor:
+    """Return whether each rise is accepted. One that is NaN or minus infinity never is."""
     return (rise < accept_threshold) & (rise > -torch.inf)
 
 
-def _wrapped(values: Tensor, periods: Tensor) -> Tensor:
+def _wrap(values: Tensor, periods: Tensor) -> Tensor:
+    """Reduce whole numbers modulo their periods. The added half protects against rounding."""
     periods = periods.clamp(min=1)
     return values - periods * ((values + 0.5) / periods).floor()

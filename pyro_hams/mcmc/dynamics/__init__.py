@@ -1,1 +1,1 @@
-"""Schemes as coefficients, and the pure step that uses them."""
+"""The continuous step: each scheme as coefficients, and the pure function that applies them."""

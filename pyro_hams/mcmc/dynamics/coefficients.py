@@ -1,7 +1,12 @@
-"""Every scheme as the coefficients of one update. docs/mathematics.md gives the update.
+"""Every scheme as the coefficients of one update, which docs/mathematics.md derives.
 
-The arithmetic is on Python floats, in forms that do not cancel at small step sizes: a
-carryover c enters as its loss m = 1 - c.
+The schemes are those of Zexi Song and Zhiqiang Tan, "On Irreversible Metropolis Sampling Related to
+Langevin Dynamics", which this folder calls the paper. ``eps`` is the step size. A *carryover* c is
+the factor by which a partial refreshment multiplies the old value, such as exp(-friction * eps) for
+the momentum.
+
+The arithmetic is on Python floats, in forms that do not cancel at small step sizes. In particular a
+carryover c enters as its *loss* m = 1 - c.
 """
 
 from math import sqrt
@@ -9,13 +14,15 @@ from typing import NamedTuple
 
 
 class Coefficients(NamedTuple):
-    """With gradients g0 and g1 and standard normal z1 and z2, a proposal is::
+    """The numbers that define one step of a scheme.
+
+    With momentum u, gradients g0 and g1, and standard normal z1 and z2, a proposal is::
 
         dx = p*u - a*g0 + l11*z1
         du = -loss*u - q0*g0 - q1*g1 + l21*z1 + l22*z2
 
-    ``k1`` to ``k6`` give its change in energy. Schemes that take their gradients away from
-    the end points do so ``shift`` times the momentum further on.
+    ``k1`` to ``k6`` give its energy error, which the paper calls dG. Schemes that take their
+    gradients away from the end points do so ``shift`` times the momentum further on.
     """
 
     a: float
@@ -42,13 +49,17 @@ def hams_terms(eps: float) -> tuple[float, float]:
 
 
 def spectral_loss(eps: float) -> float:
-    """One minus the carryover that gives HAMS-A its least spectral radius on N(0, 1)."""
+    """Return one minus the carryover that gives HAMS-A its least spectral radius on N(0, 1)."""
     plus, minus = hams_terms(eps)
     return 2 * sqrt(minus) * (sqrt(2) - sqrt(minus)) / plus
 
 
 def hams(eps: float, m1: float, m2: float, phi: float | None = None) -> Coefficients:
-    """HAMS with carryovers 1 - m1 and 1 - m2; ``phi=None`` is the paper's default."""
+    """Return the coefficients of HAMS with the carryovers 1 - m1 and 1 - m2.
+
+    The first is that of the position, and the second that of the momentum. ``phi=None`` selects the
+    paper's default.
+    """
     plus, minus = hams_terms(eps)
     c1, c2 = 1 - m1, 1 - m2
     spread = m1 * plus + m2 * minus
@@ -57,17 +68,18 @@ def hams(eps: float, m1: float, m2: float, phi: float | None = None) -> Coeffici
     l11 = sqrt(c1 * plus * spread)
     l21 = 2 * p * m2 / l11 if spread else 0.0
     l22 = 2 * sqrt(c2 * plus * m1 * (m2 / spread)) if spread else 0.0
-    energy_error = 0.0 if phi is None else phi - default_phi
-    # With m2 = 0 another phi has no accept step; the default's dG then guides tuning.
-    k4 = energy_error / (2 * m2) if m2 else 0.0
+    phi_offset = 0.0 if phi is None else phi - default_phi
+    # With m2 = 0, only the default phi has an accept step. Its energy error then guides tuning for
+    # any other phi.
+    k4 = phi_offset / (2 * m2) if m2 else 0.0
     return Coefficients(
         a=a,
         p=p,
-        loss=2 * m2 - energy_error * p,
-        q0=default_phi - energy_error * (1 - a),
-        q1=default_phi + energy_error,
+        loss=2 * m2 - phi_offset * p,
+        q0=default_phi - phi_offset * (1 - a),
+        q1=default_phi + phi_offset,
         l11=l11,
-        l21=l21 + energy_error * l11,
+        l21=l21 + phi_offset * l11,
         l22=l22,
         k1=-1 / (c1 * plus) + default_phi * k4,
         k2=a / (2 * c1 * plus) - default_phi * k4,
@@ -77,12 +89,12 @@ def hams(eps: float, m1: float, m2: float, phi: float | None = None) -> Coeffici
 
 
 def shifted_hams(eps: float, m1: float, m2: float, shift: float | None) -> Coefficients:
-    """Shifted HAMS with two gradients; ``shift=None`` is a2/a3."""
+    """Return the coefficients of shifted HAMS with two gradients. ``shift=None`` selects a2/a3."""
     plus, minus = hams_terms(eps)
     base = hams(eps, m1, m2)
     a2 = base.p
     b = a2 / ((1 - m2) * plus) if shift is None else shift
-    moved = base._replace(
+    shifted = base._replace(
         p=a2 + b * base.a,
         loss=minus + m2 * plus - b * a2,
         q0=a2,
@@ -90,17 +102,17 @@ def shifted_hams(eps: float, m1: float, m2: float, shift: float | None) -> Coeff
         l21=a2 * plus * (m2 - m1) / base.l11 if base.l11 else 0.0,
         shift=b,
     )
-    if not m2:  # No accept step exists; plain HAMS's dG then guides tuning.
-        return moved
+    if not m2:  # No accept step exists, so the energy error of plain HAMS guides tuning.
+        return shifted
     scale = 2 * (1 - m1) * plus * m2
     w = (minus + m2 * plus) / scale
     v = b * w + a2 / scale
     k2, k5 = w - 0.5, v - b / 2
-    return moved._replace(k1=-w, k2=k2, k3=b * k2, k4=-v, k5=k5, k6=b * k5)
+    return shifted._replace(k1=-w, k2=k2, k3=b * k2, k4=-v, k5=k5, k6=b * k5)
 
 
 def shifted_hams_a(eps: float, m2: float) -> Coefficients:
-    """Shifted HAMS-A, whose forward and backward moves share one gradient."""
+    """Return the coefficients of shifted HAMS-A, whose move and its reverse share one gradient."""
     plus, _ = hams_terms(eps)
     c2 = 1 - m2
     b = eps / (plus * sqrt(c2))
@@ -108,11 +120,14 @@ def shifted_hams_a(eps: float, m2: float) -> Coefficients:
 
 
 def baoab(eps: float, m: float, rescaled: bool) -> Coefficients:
-    """BAOAB with carryover 1 - m. GJF and IL are this with their own carryover."""
+    """Return the coefficients of BAOAB with the carryover 1 - m.
+
+    GJF and IL are this scheme, each with its own carryover.
+    """
     c, noise = 1 - m, sqrt(m * (2 - m))
     unit = sqrt(1 - eps**2 / 4) if rescaled else 1.0
     q1 = eps / (2 * unit)
-    move = Coefficients(
+    base = Coefficients(
         a=(1 + c) * eps**2 / 4,
         p=(1 + c) * eps * unit / 2,
         loss=m,
@@ -122,12 +137,12 @@ def baoab(eps: float, m: float, rescaled: bool) -> Coefficients:
         l21=noise / unit,
     )
     if rescaled:
-        return move._replace(k1=-0.5, k4=q1 / 2, k5=-q1 / 2)
-    return move._replace(k2=-(eps**2) / 8, k3=-eps / 4, k5=-eps / 4)
+        return base._replace(k1=-0.5, k4=q1 / 2, k5=-q1 / 2)
+    return base._replace(k2=-(eps**2) / 8, k3=-eps / 4, k5=-eps / 4)
 
 
 def bussi_parrinello(eps: float, m: float, modified: bool) -> Coefficients:
-    """The BP integrator with carryover 1 - m."""
+    """Return the coefficients of the BP integrator with the carryover 1 - m."""
     root = sqrt(1 - m)
     h = eps / (hams_terms(eps)[0] if modified else 2)
     return Coefficients(
@@ -145,7 +160,7 @@ def bussi_parrinello(eps: float, m: float, modified: bool) -> Coefficients:
 
 
 def vanden_eijnden_ciccotti(eps: float, y: float, modified: bool) -> Coefficients:
-    """The VEC integrator, where y is friction times step size."""
+    """Return the coefficients of the VEC integrator, where y is friction times step size."""
     plain = Coefficients(
         a=eps**2 / 2,
         p=eps * (1 - y / 2),
@@ -162,10 +177,10 @@ def vanden_eijnden_ciccotti(eps: float, y: float, modified: bool) -> Coefficient
     )
     if not modified:
         return plain
-    moved = plain._replace(q0=plain.q0 + eps**3 / 4)
-    if not y:  # No accept step exists; plain VEC's dG then guides tuning.
-        return moved
-    return moved._replace(
+    corrected = plain._replace(q0=plain.q0 + eps**3 / 4)
+    if not y:  # No accept step exists, so the energy error of plain VEC guides tuning.
+        return corrected
+    return corrected._replace(
         k1=plain.k1 + eps**2 * (3 - 2 * y) / (4 * y),
         k2=eps**4 * (eps**2 - 2) / (16 * y),
         k3=3 * eps**3 * (y - 2) / (16 * y),
@@ -174,7 +189,10 @@ def vanden_eijnden_ciccotti(eps: float, y: float, modified: bool) -> Coefficient
 
 
 def position_verlet(eps: float, m: float, f: float, modified: bool) -> Coefficients:
-    """ABOBA, SPV or Mannella: carryover 1 - m, and a kick of (2 - m)*f at the midpoint."""
+    """Return the coefficients of ABOBA, SPV or Mannella's integrator.
+
+    The carryover is 1 - m, and the momentum loses (2 - m)*f times the gradient at the midpoint.
+    """
     b = 2 * f / (1 + sqrt((1 - 2 * f) * (1 + 2 * f))) if modified else eps / 2
     return _midpoint(b, m, (2 - m) * f, sqrt(m * (2 - m)), f=f, kappa=0.0)
 

@@ -1,4 +1,9 @@
-"""Schemes: what a step size and a friction mean for each method of the paper."""
+"""The schemes, each of which maps a step size and a friction to the coefficients of a step.
+
+``coefficients.py`` has the formulas and names the paper that they come from. A friction is a rate,
+or "spectral" for the paper's default: the carryover that gives HAMS-A its least spectral radius on
+a standard normal target. Checkpoints and pickles store the names of these classes.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -10,7 +15,9 @@ from pyro_hams.mcmc.dynamics.coefficients import Coefficients, spectral_loss
 
 Friction = float | Literal["spectral"]
 
-_CAP = 0.97
+_STEP_SIZE_CAP = (
+    0.97  # Tuning keeps the step size below 1, where the coefficients of HAMS cease to exist.
+)
 _LARGEST_LOSS = 1 - 1e-12  # A carryover of exactly zero divides by zero.
 
 
@@ -18,7 +25,7 @@ class Form(NamedTuple):
     """The part of a scheme that changes the code of a step, and not only its numbers."""
 
     gradients_at: Literal["ends", "midpoint", "shifted"]
-    noises: int
+    noises: int  # A proposal uses this many standard normal vectors.
 
 
 class Scheme(ABC):
@@ -37,28 +44,36 @@ class Scheme(ABC):
         return 1.0
 
     def step_size_cap(self, friction: Friction) -> float:
-        """Where tuning stops: on a Gaussian, acceptance alone would never stop it."""
-        return _CAP
+        """Return the largest step size that tuning may choose.
+
+        On a Gaussian target, the acceptance rate alone would never stop its growth.
+        """
+        return _STEP_SIZE_CAP
 
     def friction_for(self, damping: float, eps: float) -> Friction:
-        """The friction that damps momentum at rate ``damping``, or the default if that is less."""
+        """Return the friction that damps momentum at this rate, or the default if that is less."""
         return damping if damping < -2 * log1p(-spectral_loss(min(eps, 1))) / eps else "spectral"
 
     def obstacle_to_metropolis(self, friction: Friction) -> str | None:
-        """Why no accept step exists at this setting, if none does."""
+        """Return the reason why this setting has no accept step, or None if it has one."""
         return None
 
 
 def _loss(rate: float) -> float:
+    """Return one minus the carryover exp(-rate)."""
     return min(-expm1(-rate), _LARGEST_LOSS)
 
 
 def _excess(larger: float, smaller: float) -> float:
-    """A difference that is zero on HAMS-A and HAMS-B, where rounding must not leave noise."""
+    """Return the difference, or zero if it is within rounding of zero.
+
+    It is exactly zero for HAMS-A and HAMS-B, where a rounding error would add spurious noise.
+    """
     return larger - smaller if larger - smaller > 1e-14 else 0.0
 
 
 def _momentum_loss(eps: float, friction: Friction, m1: float) -> float:
+    """Return 1 - c2, the loss of the momentum, given the loss m1 of the position."""
     if friction == "spectral":
         default = spectral_loss(eps)
         return min(default + (1 - default) * m1, _LARGEST_LOSS)
@@ -164,6 +179,7 @@ class FixedHams(Scheme):
 
     @property
     def _default_loss(self) -> float:
+        """The ``loss`` coefficient at the default phi."""
         return 2 - self.a3 - self.a2**2 / (2 - self.a1)
 
     def obstacle_to_metropolis(self, friction: Friction) -> str | None:
@@ -204,7 +220,10 @@ class ShiftedHams(Scheme):
 
 @dataclass(frozen=True)
 class Integrator(Scheme):
-    """A Langevin integrator. ``matched`` selects the rescaled or modified form."""
+    """A Langevin integrator.
+
+    ``matched`` selects its rescaled or modified form, which the paper matches to a HAMS scheme.
+    """
 
     matched: bool = False
 
@@ -214,24 +233,24 @@ class Integrator(Scheme):
 
     def step_size_cap(self, friction: Friction) -> float:
         # The default carryover exists only up to 1; leapfrog is stable on N(0, 1) below 2.
-        return _CAP if friction == "spectral" or self.max_step_size == 1 else 1.5
+        return _STEP_SIZE_CAP if friction == "spectral" or self.max_step_size == 1 else 1.5
 
     def friction_for(self, damping: float, eps: float) -> Friction:
         return min(damping, 1.5)
 
     def _decay(self, eps: float, friction: Friction) -> float:
-        """Friction times step size, where the carryover is its negative exponential."""
+        """Return friction times step size, for a scheme whose carryover is exp(-friction*eps)."""
         return -log1p(-spectral_loss(eps)) if friction == "spectral" else friction * eps
 
     def _rational_loss(self, eps: float, friction: Friction) -> float:
-        """One minus the carryover (2 - y)/(2 + y), for y = friction*eps."""
+        """Return one minus the carryover (2 - y)/(2 + y), for y = friction*eps."""
         if friction == "spectral":
             return spectral_loss(eps)
         return 2 * friction * eps / (2 + friction * eps)
 
 
 class Baoab(Integrator):
-    """BAOAB, and IL with its momentum read at the full step."""
+    """BAOAB, and also impulsive Langevin (IL) with its momentum read at the full step."""
 
     @property
     def form(self) -> Form:
@@ -246,11 +265,15 @@ class Baoab(Integrator):
 
 
 class Gjf(Baoab):
+    """The integrator of Grønbech-Jensen and Farago: BAOAB with a rational carryover."""
+
     def coefficients(self, eps: float, friction: Friction) -> Coefficients:
         return formulas.baoab(eps, self._rational_loss(eps, friction), self.matched)
 
 
 class Bp(Integrator):
+    """The integrator of Bussi and Parrinello: a leapfrog step between two partial refreshments."""
+
     @property
     def form(self) -> Form:
         return Form("ends", 2)
@@ -260,6 +283,8 @@ class Bp(Integrator):
 
 
 class Vec(Integrator):
+    """The second-order integrator of Vanden-Eijnden and Ciccotti."""
+
     @property
     def form(self) -> Form:
         return Form("ends", 2)
@@ -278,6 +303,8 @@ class Vec(Integrator):
 
 
 class Aboba(Integrator):
+    """ABOBA, which takes its one gradient at the midpoint of the step."""
+
     @property
     def form(self) -> Form:
         return Form("midpoint", 1)
@@ -288,6 +315,8 @@ class Aboba(Integrator):
 
 
 class Spv(Aboba):
+    """Stochastic position Verlet: ABOBA with a kick that shrinks as the friction grows."""
+
     def coefficients(self, eps: float, friction: Friction) -> Coefficients:
         y = self._decay(eps, friction)
         kick = eps * (tanh(y / 2) / y if y else 0.5)
@@ -295,6 +324,8 @@ class Spv(Aboba):
 
 
 class Mannella(Aboba):
+    """Mannella's integrator: ABOBA with a rational carryover."""
+
     def coefficients(self, eps: float, friction: Friction) -> Coefficients:
         loss = self._rational_loss(eps, friction)
         return formulas.position_verlet(eps, loss, eps / 2, self.matched)

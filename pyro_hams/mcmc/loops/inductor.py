@@ -1,4 +1,8 @@
-"""One step of all chains, with its noise, fused by Inductor. Only a GPU run imports this."""
+"""The loop over steps on a GPU, where Inductor fuses one step of all chains, with its noise.
+
+The step is captured as an FX graph and compiled. The loop of ``python.py`` then calls it, and reads
+the guards once for each block of steps. Only a run on a GPU imports this module.
+"""
 
 import logging
 import warnings
@@ -14,54 +18,65 @@ from pyro_hams import trees
 from pyro_hams.caching import RecentCache
 from pyro_hams.compiler import CompilationFailed, summary_of
 from pyro_hams.errors import raise_if_interruption
-from pyro_hams.mcmc.loops.python import Record, Taken, chains_of, run_steps, unguarded
-from pyro_hams.mcmc.noise import advanced, noise_of, pair_offsets
+from pyro_hams.mcmc.loops.python import (
+    Record,
+    StepResult,
+    get_chains,
+    run_steps,
+    step_with_deferred_guards,
+)
+from pyro_hams.mcmc.noise import advance_counters, make_noise, make_pair_offsets
 from pyro_hams.mcmc.tuning import KernelSpec
-from pyro_hams.target.backend import obstacle_to_fusing
+from pyro_hams.target.backend import find_fusion_obstacle
 
 _OPTIONS = {
     "compile_threads": 1,  # A pool of compilers cannot start inside a daemon worker.
-    "comprehensive_padding": False,  # The interpreter's views count on contiguous rows.
+    "comprehensive_padding": False,  # The graph interpreter's views need contiguous rows.
 }
-_COMPILED: RecentCache[Callable] = RecentCache(32)  # A run needs one for each kind of step.
-_NOISE_ROUNDING = 1e-3  # A GPU's float32 logarithm and cosine are good to far less than this.
+_COMPILED: RecentCache[Callable] = RecentCache(32)  # A run needs an entry for each kind of step.
+_NOISE_ROUNDING = 1e-3  # A GPU's float32 logarithm and cosine err by far less than this.
 
 
 class FusedLoop:
-    """Has the interface of ``NativeLoop``.
+    """A loop over steps that Inductor has compiled, with the interface of ``NativeLoop``.
 
-    The loop stays in Python, since a compiled one would wait for the GPU to test its counter.
+    The loop itself stays in Python, since a compiled one would wait for the GPU to test its
+    counter.
     """
 
     def __init__(
-        self, move: KernelSpec, target: Any, tuned: Any, state: Any, counters: Tensor
+        self, spec: KernelSpec, target: Any, tuned: Any, state: Any, counters: Tensor
     ) -> None:
-        if obstacle := obstacle_to_fusing(target.traced):
+        if obstacle := find_fusion_obstacle(target.traced):
             raise CompilationFailed(obstacle)
-        self._move, self._target = move, target
-        chains, given = chains_of(state), (tuned, state, counters)
-        # Made out of Inductor's sight. It would take them for indices, which must not overflow.
-        offsets = pair_offsets(move.noises, chains.position)
+        self._spec, self._target = spec, target
+        chains, given = get_chains(state), (tuned, state, counters)
+        # The offsets are computed outside the graph. Inductor would treat their arithmetic as that
+        # of indices, which must not overflow.
+        offsets = make_pair_offsets(spec.noises, chains.position)
 
         def step(*tensors: Tensor) -> list[Tensor]:
-            tuned, before, counters = _filled(given, iter(tensors))
-            noise = noise_of(
-                counters, move.noises, chains.position, chains.potential.dtype, offsets
+            tuned, before, counters = _unflatten(given, iter(tensors))
+            noise = make_noise(
+                counters, spec.noises, chains.position, chains.potential.dtype, offsets
             )
-            *results, guards = unguarded(partial(move.step, target, *tuned), before, noise)
+            *results, guards = step_with_deferred_guards(
+                partial(spec.step, target, *tuned), before, noise
+            )
             holds = [torch.cat([*guards]).all()[None]] if guards else []
-            return _flat((advanced(counters), torch.stack(noise[1:]), results, holds))
+            return _flatten((advance_counters(counters), torch.stack(noise[1:]), results, holds))
 
         try:
-            examples = [tensor.clone() for tensor in _flat(given)]  # So that none are aliases
-            with _quietly():
+            examples = [tensor.clone() for tensor in _flatten(given)]  # No two may be aliases.
+            with _silence_compiler():
                 expected = step(*examples)  # It also puts the traces' constants on the device.
-                self._code = _fused(step, examples)
+                self._code = _compile(step, examples)
                 found = self._code(*examples)
         except Exception as error:
             raise_if_interruption(error)
             raise CompilationFailed(f"compiling raised {summary_of(error)}") from error
-        # The stepper checks a proposal, which does not show the noise that decides on it.
+        # The stepper checks a proposal, which does not reveal the noise that decides on it. So that
+        # noise is checked here.
         is_close = torch.allclose(found[1], expected[1], rtol=0, atol=_NOISE_ROUNDING)
         if not (is_close and torch.equal(found[0], expected[0])):
             raise CompilationFailed("the compiled noise disagrees with torch's")
@@ -69,37 +84,41 @@ class FusedLoop:
     def __call__(
         self, tuned: Any, state: Any, counters: Tensor, rows: int, thin: int
     ) -> tuple[Any, Record]:
-        move, target = self._move, self._target
-        step, fused = partial(move.step, target, *tuned), partial(self._block, _flat(tuned))
-        return run_steps(step, move.noises, target.count, state, counters, rows, thin, fused)
+        spec, target = self._spec, self._target
+        step, fused = partial(spec.step, target, *tuned), partial(self._run_block, _flatten(tuned))
+        return run_steps(step, spec.noises, target.count, state, counters, rows, thin, fused)
 
-    def _block(
+    def _run_block(
         self, tuned: list[Tensor], state: Any, counters: Tensor, length: int
-    ) -> Iterator[Taken]:
+    ) -> Iterator[StepResult]:
+        """Take ``length`` compiled steps, and yield their results with the guards unread."""
         for _ in range(length):
-            counters, _, *results = self._code(*tuned, *_flat((state, counters)))
+            counters, _, *results = self._code(*tuned, *_flatten((state, counters)))
             remaining = iter(results)
-            state = _filled(state, remaining)
-            yield Taken(state, next(remaining), next(remaining), [*remaining])
+            state = _unflatten(state, remaining)
+            yield StepResult(state, next(remaining), next(remaining), [*remaining])
 
 
-def _fused(function: Callable, examples: Sequence[Tensor]) -> Callable[..., list[Tensor]]:
-    """Compile it, unless a function that differs only in its constants was compiled before.
+def _compile(function: Callable, examples: Sequence[Tensor]) -> Callable[..., list[Tensor]]:
+    """Compile a function, or reuse the code of one that differs only in its constants.
 
-    Each refit of a whitening makes such a function, and so does each new set of data.
+    Each refit of a reparameterization makes such a function, and so does each new data set.
     """
     from torch.fx.experimental.proxy_tensor import make_fx
 
     module = make_fx(function)(*examples)
-    constants = _constants_as_arguments(module)
+    constants = _lift_constants(module)
     arguments = [*constants, *examples]
     layouts = [(t.shape, t.stride(), t.storage_offset(), t.dtype, t.device) for t in arguments]
-    # Inductor reads the mode as it compiles, and then leaves scattered sums to torch.
+    # The deterministic mode is part of the key. Inductor reads it as it compiles, and in that mode
+    # leaves scatter-adds to torch.
     key = module.code, *layouts, torch.are_deterministic_algorithms_enabled()
-    return partial(_COMPILED.get(key, partial(_by_inductor, module, arguments)), *constants)
+    return partial(
+        _COMPILED.get(key, partial(_compile_with_inductor, module, arguments)), *constants
+    )
 
 
-def _constants_as_arguments(module: Any) -> list[Tensor]:
+def _lift_constants(module: Any) -> list[Tensor]:
     """Make the graph take its constants before its own arguments, and return them."""
     graph = module.graph
     first, arguments, constants = next(iter(graph.nodes)), {}, list[Tensor]()
@@ -115,27 +134,28 @@ def _constants_as_arguments(module: Any) -> list[Tensor]:
     return constants
 
 
-def _by_inductor(module: Any, arguments: list[Any]) -> Callable:
+def _compile_with_inductor(module: Any, arguments: list[Any]) -> Callable:
     import torch._inductor
 
     # ``set_deterministic_debug_mode`` does not pass the mode on to Inductor's tuning of kernels.
     options = {**_OPTIONS, "deterministic": torch.are_deterministic_algorithms_enabled()}
-    # Inductor refuses an option that it lacks, as torch 2.9 lacks that one.
+    # Inductor refuses an option that it does not know, and torch 2.9 lacks "deterministic".
     known = options.keys() & torch._inductor.list_options()
     return torch._inductor.compile(module, arguments, options={key: options[key] for key in known})
 
 
-def _flat(tree: Any) -> list[Tensor]:
+def _flatten(tree: Any) -> list[Tensor]:
     return [tensor.contiguous() for tensor in trees.tensors(tree)]
 
 
-def _filled(tree: Any, tensors: Iterator[Tensor]) -> Any:
+def _unflatten(tree: Any, tensors: Iterator[Tensor]) -> Any:
+    """Return a tree of the same structure, whose tensors are the next ones of the iterator."""
     return trees.map_tensors(lambda _: next(tensors), tree)
 
 
 @contextmanager
-def _quietly() -> Iterator[None]:
-    """Hide the compiler's notes to its developers, and keep it off the global generator."""
+def _silence_compiler() -> Iterator[None]:
+    """Silence the compiler's logs and warnings, and protect the CPU's global random generator."""
     level = logging.root.manager.disable
     logging.disable(logging.ERROR)
     try:

@@ -1,4 +1,8 @@
-"""The loop over steps as native code: noise, step, preconditioner and model, for one chain."""
+"""The loop over steps as native code, compiled by LLVM.
+
+One step of one chain is traced as a whole: its noise, the update, the metric and the model. The
+runtime then iterates that code for each chain.
+"""
 
 from typing import Any
 
@@ -8,25 +12,31 @@ from torch import Tensor
 from pyro_hams import trees
 from pyro_hams.compiler import compile_trace, trace_of
 from pyro_hams.mcmc.dynamics.step import Potential
-from pyro_hams.mcmc.loops.python import Record, chains_of
-from pyro_hams.mcmc.noise import advanced, noise_of
+from pyro_hams.mcmc.loops.python import Record, get_chains
+from pyro_hams.mcmc.noise import advance_counters, make_noise
 from pyro_hams.mcmc.tuning import KernelSpec
 
 
 class NativeLoop:
-    """``tuned`` is a preconditioner and the controls. Any others of the same shapes will do."""
+    """A compiled loop over steps, for any number of chains.
+
+    ``tuned`` is the pair of a preconditioner and the controls. The constructor's arguments are only
+    examples, and a call may pass any others with the same shapes for one chain.
+    """
 
     def __init__(
-        self, move: KernelSpec, potential: Potential, tuned: Any, state: Any, counters: Tensor
+        self, spec: KernelSpec, potential: Potential, tuned: Any, state: Any, counters: Tensor
     ) -> None:
         def step(*tensors: Tensor) -> tuple[Tensor, ...]:
             remaining = iter(tensors)
             before, counter = trees.map_tensors(lambda _: next(remaining)[None], (state, counters))
-            linear, controls = trees.map_tensors(lambda _: next(remaining), tuned)
-            chains = chains_of(before)
-            noise = noise_of(counter, move.noises, chains.position, chains.potential.dtype)
-            after, *outcome = move.step(potential, linear, controls, before, noise)
-            return tuple(tensor[0] for tensor in trees.tensors((after, advanced(counter), outcome)))
+            metric, controls = trees.map_tensors(lambda _: next(remaining), tuned)
+            chains = get_chains(before)
+            noise = make_noise(counter, spec.noises, chains.position, chains.potential.dtype)
+            after, *outcome = spec.step(potential, metric, controls, before, noise)
+            return tuple(
+                tensor[0] for tensor in trees.tensors((after, advance_counters(counter), outcome))
+            )
 
         with torch.no_grad():
             first = [tensor[0] for tensor in trees.tensors((state, counters))]
@@ -35,6 +45,8 @@ class NativeLoop:
     def __call__(
         self, tuned: Any, state: Any, counters: Tensor, rows: int, thin: int
     ) -> tuple[Any, Record]:
+        # The first four tensors of the state are recorded. After the outcomes of the steps come the
+        # guards, which check that indices are in range.
         after, kept, (energy_error, accepted, *holds) = self._code.iterate(
             trees.tensors((state, counters)), trees.tensors(tuned), rows, thin, kept=4
         )

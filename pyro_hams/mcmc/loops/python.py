@@ -1,7 +1,9 @@
-"""The loop over steps, in Python. It reads the traces' guards once a block of steps.
+"""The loop over steps in Python, which reads the traces' guards once for each block of steps.
 
-A step at which a guard failed is taken again with care, and the steps after it are dropped. So the
-draws are those of a loop that read every guard at once, wherever the blocks begin and end.
+A guard is a condition under which a trace is valid. Reading one waits for the device, so a block of
+steps runs speculatively, with its guards deferred. If one has failed, its step is taken again with
+every guard read at once, and the steps after it are dropped. The draws are therefore those of a
+loop that never defers a guard, wherever the blocks begin and end.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -14,16 +16,23 @@ from torch import Tensor
 from pyro_hams.compiler.context import deferring_guards
 from pyro_hams.devices import batch_for
 from pyro_hams.mcmc.dynamics.step import Chains, Noise
-from pyro_hams.mcmc.noise import advanced, noise_of
+from pyro_hams.mcmc.noise import advance_counters, make_noise
 
 Step = Callable[[Any, Noise], tuple[Any, Tensor, Tensor]]
-"""Its state is the chains, or the chains and their flight."""
-_COORDINATES_PER_BLOCK = 2**18  # A block holds the noise and the state of each of its steps.
-_LONGEST_BLOCK = 64  # One wait in so many steps costs little, and so does a block that is dropped.
+"""The state of a step is the chains, or a tuple that starts with them."""
+
+# This bounds the memory of a block, which holds the noise and the state of each of its steps.
+_COORDINATES_PER_BLOCK = 2**18
+# One wait for the device in so many steps costs little, and so does a block that is dropped.
+_LONGEST_BLOCK = 64
 
 
 class Record(NamedTuple):
-    """The chains after every ``thin`` steps, then the outcome of every step."""
+    """The history of a run of steps.
+
+    The first four fields have a row for every ``thin`` steps, and the last two a row for every
+    step.
+    """
 
     position: Tensor
     momentum: Tensor
@@ -33,7 +42,7 @@ class Record(NamedTuple):
     accepted: Tensor
 
 
-class Taken(NamedTuple):
+class StepResult(NamedTuple):
     """A step's results, which are right only if all of its unread guards hold."""
 
     state: Any
@@ -42,75 +51,85 @@ class Taken(NamedTuple):
     guards: Sequence[Tensor] = ()
 
 
-Block = Callable[[Any, Tensor, int], Iterator[Taken]]
-"""Takes a state, its counters and a number of steps."""
+Block = Callable[[Any, Tensor, int], Iterator[StepResult]]
+"""A block takes a state, its counters and a number of steps, and yields each step's results."""
 
 
-def chains_of(state: Any) -> Chains:
+def get_chains(state: Any) -> Chains:
+    """Return the chains of a step's state."""
     return state if isinstance(state, Chains) else state[0]
 
 
-def unguarded(step: Step, state: Any, noise: Noise) -> Taken:
-    """Take the step without waiting for the device."""
+def step_with_deferred_guards(step: Step, state: Any, noise: Noise) -> StepResult:
+    """Take the step without waiting for the device, and return its guards unread."""
     with deferring_guards() as guards:
-        return Taken(*step(state, noise), guards)
+        return StepResult(*step(state, noise), guards)
 
 
 def run_steps(
     step: Step,
     noises: int,
-    count: Callable[[int], None],
+    count_evaluations: Callable[[int], None],
     state: Any,
     counters: Tensor,
     rows: int,
     thin: int,
     fused: Block | None = None,
 ) -> tuple[Any, Record]:
-    """``count`` is told of the points at which a trace served with its guards deferred.
+    """Take ``rows * thin`` steps. Return the last state and the record of the steps.
 
-    ``fused`` is a faster way to take unguarded steps.
+    ``count_evaluations`` is given the number of points at which a trace was used with deferred
+    guards that held. ``fused`` is an optional faster way to take a block of steps with deferred
+    guards.
     """
-    position, total = chains_of(state).position, rows * thin
+    position, total = get_chains(state).position, rows * thin
     room = batch_for(position.device, _COORDINATES_PER_BLOCK) // position.numel()
     length = longest = min(max(room, 1), _LONGEST_BLOCK)
-    unguarded_block = fused or partial(_one_by_one, partial(unguarded, step), noises)
-    careful_block = partial(_one_by_one, lambda *given: Taken(*step(*given)), noises)
+    deferred_block = fused or partial(_take_steps, partial(step_with_deferred_guards, step), noises)
+    checked_block = partial(_take_steps, lambda *given: StepResult(*step(*given)), noises)
     kept, outcomes = [], list[tuple[Tensor, Tensor]]()
     while (done := len(outcomes)) < total:
-        block = [*unguarded_block(state, advanced(counters, done), min(length, total - done))]
-        right = _steps_before_failure(block)
-        count(sum(len(position) for taken in block[:right] if taken.guards))
-        if right < len(block):
-            before = block[right - 1].state if right else state
-            block[right:] = careful_block(before, advanced(counters, done + right), 1)
-        length = min(max(2 * right, 1), longest)  # Where guards often fail, less is dropped.
+        block = [
+            *deferred_block(state, advance_counters(counters, done), min(length, total - done))
+        ]
+        valid = _count_valid_steps(block)
+        count_evaluations(sum(len(position) for result in block[:valid] if result.guards))
+        if valid < len(block):
+            before = block[valid - 1].state if valid else state
+            block[valid:] = checked_block(before, advance_counters(counters, done + valid), 1)
+        length = min(max(2 * valid, 1), longest)  # Where guards often fail, blocks are short.
         for state, energy_error, accepted, _ in block:
             outcomes.append((energy_error, accepted))
             if not len(outcomes) % thin:
-                chains = chains_of(state)
+                chains = get_chains(state)
                 kept.append((chains.position, chains.momentum, chains.gradient, chains.potential))
     columns = (*zip(*kept, strict=True), *zip(*outcomes, strict=True))
     return state, Record(*map(torch.stack, columns))
 
 
-def _one_by_one(
-    take: Callable[[Any, Noise], Taken], noises: int, state: Any, counters: Tensor, length: int
-) -> Iterator[Taken]:
-    """The noise of all the steps is made at once."""
-    chains, numbers = chains_of(state), torch.arange(length, device=counters.device)
-    at = advanced(counters, numbers[:, None])
-    for noise in zip(*noise_of(at, noises, chains.position, chains.potential.dtype), strict=True):
-        yield (taken := take(state, Noise(*noise)))
-        state = taken.state
+def _take_steps(
+    take: Callable[[Any, Noise], StepResult], noises: int, state: Any, counters: Tensor, length: int
+) -> Iterator[StepResult]:
+    """Yield the results of ``length`` steps, whose noise is all generated at once."""
+    chains, numbers = get_chains(state), torch.arange(length, device=counters.device)
+    step_counters = advance_counters(counters, numbers[:, None])
+    for noise in zip(
+        *make_noise(step_counters, noises, chains.position, chains.potential.dtype), strict=True
+    ):
+        yield (result := take(state, Noise(*noise)))
+        state = result.state
 
 
-def _steps_before_failure(block: Sequence[Taken]) -> int:
-    """This is the block's one wait for the device. Without guards there is none."""
-    guards = [guard for taken in block for guard in taken.guards]
+def _count_valid_steps(block: Sequence[StepResult]) -> int:
+    """Return the number of steps before the first one with a failed guard.
+
+    This is the block's only wait for the device. A block without guards never waits.
+    """
+    guards = [guard for result in block for guard in result.guards]
     if not guards:
         return len(block)
     steps = [
-        i for i, taken in enumerate(block) for guard in taken.guards for _ in range(len(guard))
+        i for i, result in enumerate(block) for guard in result.guards for _ in range(len(guard))
     ]
     holds = torch.cat(guards).tolist()
     return len(block) if all(holds) else steps[holds.index(False)]

@@ -1,1 +1,4 @@
-"""Linear maps from whitened coordinates, and their fits."""
+"""Metrics, or preconditioners: the factors of the inverse mass matrix that a step applies.
+
+``pyro_hams.adaptation.mass_matrix`` fits them during warm-up.
+"""

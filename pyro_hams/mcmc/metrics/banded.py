@@ -1,4 +1,10 @@
-"""Factor a banded precision, with optional dense rows, in O(dim) time and memory."""
+"""Factor a banded precision, with optional dense rows, in O(dim) time and memory.
+
+The coordinates of the banded part are called *local*, and those of the dense rows are typically
+hyperparameters. The banded part gets a Cholesky factor, and the hyperparameters a factor of their
+Schur complement. A banded triangular solve is sequential, so the Cholesky factor is prepared for a
+recursive solve by blocks, which ``Blocks`` describes.
+"""
 
 import numpy as np
 import torch
@@ -7,9 +13,9 @@ from torch import Tensor
 from pyro_hams.mcmc.metrics.linalg import inverse_root
 from pyro_hams.mcmc.metrics.linear_maps import Banded, Blocks
 
-_BLOCK_SIZE = 16
-_LAST_BLOCK_SIZE = 80
-_MOST_RUNS = 6
+_BLOCK_SIZE = 16  # A block has about this many rows, and at least twice the bandwidth.
+_LAST_BLOCK_SIZE = 80  # A system up to this size is inverted whole, which ends the recursion.
+_MOST_RUNS = 6  # A permutation of up to this many slices is applied by copying them.
 
 
 def factor_banded(
@@ -17,9 +23,10 @@ def factor_banded(
 ) -> Banded:
     """Factor the precision of ``x / scale``, given in float64 on the CPU.
 
-    ``bands[k, i]`` is the entry of locals i and i + k, ``cross`` holds the globals' rows over
-    the locals, and ``corner`` those over the globals. Raises ``LinAlgError`` unless the banded
-    part is positive definite. ``floor`` bounds the eigenvalues that are left to the globals.
+    ``order`` lists the local coordinates and then the hyperparameters. ``bands[k, i]`` is the entry
+    of the local coordinates i and i + k. The rows of the hyperparameters are ``cross`` in the local
+    columns, and ``corner`` in their own. ``floor`` is a lower bound on the eigenvalues of their
+    Schur complement. Raise ``LinAlgError`` unless the banded part is positive definite.
     """
     from scipy.linalg import cho_solve_banded, cholesky_banded
 
@@ -30,31 +37,31 @@ def factor_banded(
         regression = regression.contiguous()
         global_factor = inverse_root(corner + regression @ cross.T, floor)
     if len(factor) == 1:
-        # A diagonal needs no solve: fold it into the scale.
+        # A diagonal factor needs no solve, so it is folded into the scale.
         root = torch.from_numpy(factor[0])
         scale = scale.index_put((order[: len(root)],), scale[order[: len(root)]] / root)
         regression = None if regression is None else regression * root
     is_sorted = bool((order.diff() == 1).all())
     return Banded(
         scale=scale,
-        levels=() if len(factor) == 1 else _levels(torch.from_numpy(np.array(factor))),
+        levels=() if len(factor) == 1 else _make_levels(torch.from_numpy(np.array(factor))),
         order=None if is_sorted else order,
         inverse_order=None if is_sorted else order.argsort(),
         global_factor=global_factor,
         regression=regression,
-        runs=() if is_sorted else _runs(order),
+        runs=() if is_sorted else _find_runs(order),
     )
 
 
-def _runs(order: Tensor) -> tuple[tuple[int, int], ...]:
-    """The bounds of the slices that make up ``order``, if they are few."""
+def _find_runs(order: Tensor) -> tuple[tuple[int, int], ...]:
+    """Return the bounds of the slices that make up ``order``, or nothing if they are many."""
     breaks = (order.diff() != 1).nonzero()[:, 0] + 1
     if len(breaks) >= _MOST_RUNS:
         return ()
     return tuple((int(run[0]), int(run[-1]) + 1) for run in order.tensor_split(breaks))
 
 
-def _levels(upper_bands: Tensor) -> tuple[Blocks, ...]:
+def _make_levels(upper_bands: Tensor) -> tuple[Blocks, ...]:
     """Cut the triangular matrix with ``upper_bands[k, i]`` at (i, i + k) into blocks."""
     width, length = upper_bands.shape[0] - 1, upper_bands.shape[1]
     count, size = _partition(length, width)
@@ -69,7 +76,11 @@ def _levels(upper_bands: Tensor) -> tuple[Blocks, ...]:
 
 
 def _solve_strips(strips: Tensor, width: int) -> tuple[Blocks, ...]:
-    """Each strip is a diagonal block, then its coupling to the head of the next block."""
+    """Return the levels of the blocked solve for a matrix that is cut into strips of rows.
+
+    Each strip is a diagonal block, followed by its coupling to the first ``width`` entries, or
+    *head*, of the next block.
+    """
     count, size, _ = strips.shape
     identity = torch.eye(size, dtype=strips.dtype, device=strips.device)
     inverse = torch.linalg.solve_triangular(strips[:, :, :size], identity, upper=True).contiguous()
@@ -91,7 +102,7 @@ def _solve_strips(strips: Tensor, width: int) -> tuple[Blocks, ...]:
 
 
 def _partition(length: int, width: int) -> tuple[int, int]:
-    """The number and the size of the blocks for a system of this length and bandwidth."""
+    """Return the number and the size of the blocks for a system of this length and bandwidth."""
     size = width * max(2, _BLOCK_SIZE // width)
     if length <= max(size, _LAST_BLOCK_SIZE):
         return 1, length

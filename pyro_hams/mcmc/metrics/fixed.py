@@ -22,13 +22,16 @@ class FixedPreconditioner:
 
     _map: Preconditioner
     dim: int
-    _whitening: Any = None  # From tuned_settings: the change of variables that ``_map`` acts in
-    _pyro_coordinates: bool = True  # A user's own numbers refer to those; see ``Conventions``.
+    # ``tuned_settings`` stores here the reparameterization in whose coordinates ``_map`` acts.
+    # Pickles hold this attribute by its name.
+    _whitening: Any = None
+    # A user's own numbers refer to Pyro's unconstrained coordinates. See ``Conventions``.
+    _pyro_coordinates: bool = True
 
     @classmethod
     def from_covariance(cls, covariance: Any) -> "FixedPreconditioner":
         """Use a guess at the posterior covariance: a matrix, or the vector of its diagonal."""
-        values = _checked("covariance", covariance)
+        values = _check_matrix("covariance", covariance)
         if values.dim() == 1:
             return cls(Diagonal(values.sqrt()), len(values))
         return cls(Dense(_cholesky("covariance", values)), len(values))
@@ -36,7 +39,7 @@ class FixedPreconditioner:
     @classmethod
     def from_precision(cls, precision: Any) -> "FixedPreconditioner":
         """Use a guess at the posterior precision: a matrix, or the vector of its diagonal."""
-        values = _checked("precision", precision)
+        values = _check_matrix("precision", precision)
         if values.dim() == 1:
             return cls(Diagonal(values.rsqrt()), len(values))
         return cls(Triangular(_cholesky("precision", values)), len(values))
@@ -65,6 +68,7 @@ class FixedPreconditioner:
             raise ValueError("diagonals must be finite and positive definite") from error
 
     def _placed_like(self, position: Tensor) -> Preconditioner:
+        """Check the dimension, and return the map with the device and dtype of ``position``."""
         if self.dim != position.shape[-1]:
             raise ValueError(
                 f"preconditioner has dimension {self.dim}, but the model has "
@@ -80,7 +84,8 @@ def _as_host_tensor(values: Any) -> Tensor:
     return torch.from_numpy(np.array(values, dtype=np.float64))
 
 
-def _checked(name: str, values: Any) -> Tensor:
+def _check_matrix(name: str, values: Any) -> Tensor:
+    """Convert a square matrix or its diagonal to a tensor, or raise if it is not valid."""
     tensor = _as_host_tensor(values)
     if tensor.dim() not in (1, 2) or len(set(tensor.shape)) != 1 or not tensor.numel():
         raise ValueError(

@@ -1,4 +1,4 @@
-"""Small matrix functions for the fits, which all work in float64 on the CPU."""
+"""Small matrix functions for fitting mass matrices, which is done in float64 on the CPU."""
 
 from typing import TypeVar
 
@@ -11,11 +11,12 @@ T = TypeVar("T")
 
 
 def on_host(tensor: Tensor) -> Tensor:
+    """Return the tensor in float64 on the CPU, detached from autograd."""
     return tensor.detach().cpu().double()
 
 
 def placed_like(tree: T, like: Tensor) -> T:
-    """Move every tensor to the device of ``like``, and the real ones to its dtype."""
+    """Move every tensor to the device of ``like``, and the floating-point ones to its dtype."""
 
     def place(tensor: Tensor) -> Tensor:
         dtype = like.dtype if tensor.is_floating_point() else tensor.dtype
@@ -25,16 +26,16 @@ def placed_like(tree: T, like: Tensor) -> T:
 
 
 def symmetric_power(matrix: Tensor, power: float, floor: float = 1e-300) -> Tensor:
-    """The power of a symmetric matrix, taking each eigenvalue as at least ``floor`` in size."""
+    """Return the power of a symmetric matrix, with each eigenvalue v taken as max(|v|, floor)."""
     values, vectors = torch.linalg.eigh((matrix + matrix.T) / 2)
     return (vectors * values.abs().clamp(min=floor) ** power) @ vectors.T
 
 
 def inverse_root(precision: Tensor, floor: float) -> Tensor:
-    """A factor of the inverse that tolerates negative and vanishing curvature."""
+    """Return a square root of the inverse, tolerating negative and vanishing eigenvalues."""
     return symmetric_power(precision, -0.5, floor)
 
 
 def curvature_floor(dtype: torch.dtype) -> float:
-    """The least eigenvalue that a precision with unit diagonal can resolve in ``dtype``."""
+    """Return the least eigenvalue that a precision with unit diagonal can resolve in ``dtype``."""
     return torch.finfo(dtype).eps ** 0.7
