@@ -1,5 +1,8 @@
-"""Whole runs on the stand-in device. ``python runs_on_device.py RULES [NAME ...]`` prints a line
-of JSON with each run's traceback, which is empty if the run passed."""
+"""Whole runs on the stand-in device, for ``test_stand_in_device.py`` to start in a new process.
+
+``python runs_on_device.py RULES [NAME ...]`` prints a line of JSON with each run's traceback, which
+is empty if the run passed. RULES is "cuda" or "mps".
+"""
 
 import json
 import sys
@@ -26,12 +29,11 @@ from small_models import (
 
 from pyro_hams import HAMS, FixedPreconditioner, VectorizedMCMC, check_gpu, to_arviz, tuned_settings
 from pyro_hams.compiler import Function
-from pyro_hams.mcmc.loops import inductor
-from pyro_hams.mcmc.loops import python as loop
+from pyro_hams.mcmc.loops import inductor, python
 from pyro_hams.reparam.scale_transform import fit_scale_transform
-from pyro_hams.target import backend as paths
+from pyro_hams.target import backend
 
-BRIEF = {"max_tree_depth": 3}  # Each operation on the stand-in costs a hundred of the CPU's.
+BRIEF = {"max_tree_depth": 3}  # An operation on the stand-in costs a hundred on the CPU.
 
 
 def vectorized(kernel, args, draws=24, warmup=30, **options):
@@ -50,8 +52,8 @@ def on_device(*tensors):
     return [tensor.to(stand_in_device.device()) for tensor in tensors]
 
 
-def check(mcmc, path="traced", **export):
-    assert mcmc.diagnostics()["execution path"]["chain 0"]["name"] == path
+def check(mcmc, backend_name="traced", **export):
+    assert mcmc.diagnostics()["execution path"]["chain 0"]["name"] == backend_name
     for draws in mcmc.get_samples().values():
         assert draws.device.type == stand_in_device.NAME and draws.isfinite().all()
     assert mcmc.diagnostics()["acceptance rate"]["chain 0"] > 0
@@ -77,11 +79,9 @@ def everything_is_exported():
     for driver, jit_compile in [(vectorized, None), (under_pyro, False)]:
         kept = {"keep_warmup": True, "keep_momentum": True}
         kernel = HAMS(location_scale, jit_compile=jit_compile, **kept, **BRIEF)
-        mcmc, path = (
-            driver(kernel, on_device(heights())),
-            "python" if jit_compile is False else "traced",
-        )
-        result = check(mcmc, path, prior=True, posterior_predictive=True)
+        mcmc = driver(kernel, on_device(heights()))
+        backend_name = "python" if jit_compile is False else "traced"
+        result = check(mcmc, backend_name, prior=True, posterior_predictive=True)
         assert result.log_likelihood["y"].shape[1:] == (24, 6)
         assert result.posterior_predictive["y"].shape[1:] == (24, 6)
 
@@ -116,7 +116,7 @@ def learnt_walk(y):
     pyro.sample("y", dist.Normal(x, 1.0).to_event(1), obs=y)
 
 
-def a_series_with_a_learnt_scale_is_whitened():
+def a_series_with_a_learnt_scale_is_reparameterized():
     mcmc = vectorized(HAMS(learnt_walk, max_tree_depth=5), on_device(torch.randn(70)), 24, 100)
     assert "x" in mcmc.diagnostics()["tuned settings"]["chain 0"]["reparameterized"]
     check(mcmc)
@@ -137,11 +137,11 @@ def mixture(y):
         pyro.sample("y", dist.Normal(means[component], 1.0), obs=y)
 
 
-def discrete_sites_are_summed_out():
+def discrete_sites_are_marginalized():
     check(vectorized(HAMS(mixture, **BRIEF), on_device(heights())), discrete=True)
 
 
-def counts_and_switches(x, y):
+def counts_and_indicators(x, y):
     with pyro.plate("inputs", x.shape[1]):
         slopes = pyro.sample("slopes", dist.Normal(0.0, 1.0))
         is_in = pyro.sample("is_in", dist.Bernoulli(0.5))
@@ -152,7 +152,7 @@ def counts_and_switches(x, y):
 
 def discrete_sites_are_sampled():
     data = on_device(torch.arange(16.0).sin().reshape(8, 2), torch.arange(8.0) % 3)
-    check(vectorized(HAMS(counts_and_switches, **BRIEF), data))
+    check(vectorized(HAMS(counts_and_indicators, **BRIEF), data))
 
 
 def a_potential_runs_on_an_executor():
@@ -178,7 +178,7 @@ def case_on_device(name):
     return step_cases.case(name, stand_in_device.device())
 
 
-def counts_of(case, steps):
+def count_operations(case, steps):
     with stand_in_device.counting() as counts:
         step_cases.run(case, steps)
     return counts
@@ -186,19 +186,19 @@ def counts_of(case, steps):
 
 def a_block_of_steps_waits_once_if_it_has_guards_and_else_never():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(loop, "_LONGEST_BLOCK", 4)
-        for name, waits in [("trajectories", 0), ("whitened", 0), ("cholesky", 1)]:
+        patch.setattr(python, "_LONGEST_BLOCK", 4)
+        for name, waits in [("trajectories", 0), ("reparameterized", 0), ("cholesky", 1)]:
             case = case_on_device(name)
-            _, one, two = (counts_of(case, steps) for steps in (1, 4, 8))
+            _, one, two = (count_operations(case, steps) for steps in (1, 4, 8))
             assert two["waits"] - one["waits"] == waits, (name, two - one)
 
 
 def a_step_launches_nothing_for_its_noise_or_for_more_chains():
     case = case_on_device("plain")
-    _, one, two = (counts_of(case, steps) for steps in (1, 1, 2))
+    _, one, two = (count_operations(case, steps) for steps in (1, 1, 2))
     assert one["cos"] == two["cos"] == 1 and 0 < two["launches"] - one["launches"] <= 200, two - one
     many = step_cases.case("plain", stand_in_device.device(), chains=512)
-    assert [counts_of(many, 2) for _ in range(2)][-1]["launches"] == two["launches"]
+    assert [count_operations(many, 2) for _ in range(2)][-1]["launches"] == two["launches"]
 
 
 def a_batch_is_larger_than_the_cpus():
@@ -212,27 +212,29 @@ def a_batch_is_larger_than_the_cpus():
 
 @contextmanager
 def as_if_fused():
-    """Run the very graph that Inductor would get, which has no code for this device."""
+    """Run the graph that Inductor would get, uncompiled: Inductor has no code for this device."""
     from torch.fx.experimental import proxy_tensor
 
     with pytest.MonkeyPatch.context() as patch:
         plain = (*proxy_tensor.HANDLED_TYPES, stand_in_device.OnDevice)
         patch.setattr(proxy_tensor, "HANDLED_TYPES", plain)
-        patch.setattr(paths, "_FUSED_DEVICES", (stand_in_device.NAME,))
-        patch.setattr(inductor, "_by_inductor", lambda module, arguments: module)
+        patch.setattr(backend, "_FUSED_DEVICES", (stand_in_device.NAME,))
+        patch.setattr(inductor, "_compile_with_inductor", lambda module, arguments: module)
         yield
 
 
 def a_fused_block_waits_once():
     with as_if_fused():
         case = case_on_device("cholesky")
-        _, short, long = (counts_of(case, steps) for steps in (1, 1, 6))
+        _, short, long = (count_operations(case, steps) for steps in (1, 1, 6))
     assert case.stepper.target.path.name == "compiled", case.stepper.target.path
     assert long["waits"] == short["waits"]
 
 
-def failed_guards_give_the_careful_draws():
-    step_cases.assert_careful_draws(lambda: case_on_device("failing cholesky"), 24)
+def deferring_guards_changes_no_draw():
+    step_cases.assert_deferring_guards_changes_nothing(
+        lambda: case_on_device("failing cholesky"), 24
+    )
 
 
 @contextmanager
@@ -255,7 +257,7 @@ def deterministic_mode_makes_scattered_sums_and_scans_repeat():
     torch.testing.assert_close(first.cpu(), usual.cpu(), rtol=1e-3, atol=1e-3)
 
 
-def a_whitened_run_repeats_in_deterministic_mode():
+def a_reparameterized_run_repeats_in_deterministic_mode():
     data = [*on_device(*schools_data()), True]
     with deterministic():
         first, second = (vectorized(HAMS(eight_schools, **BRIEF), data, 8, 60) for _ in range(2))
@@ -274,7 +276,7 @@ QUICK_RUNS = [
     a_block_of_steps_waits_once_if_it_has_guards_and_else_never,
     a_step_launches_nothing_for_its_noise_or_for_more_chains,
     a_batch_is_larger_than_the_cpus,
-    failed_guards_give_the_careful_draws,
+    deferring_guards_changes_no_draw,
     deterministic_mode_makes_scattered_sums_and_scans_repeat,
     plain_priors_give_the_right_posterior,
     everything_is_exported,
@@ -283,18 +285,18 @@ QUICK_RUNS = [
 RUNS = [
     *QUICK_RUNS,
     a_fused_block_waits_once,
-    a_whitened_run_repeats_in_deterministic_mode,
+    a_reparameterized_run_repeats_in_deterministic_mode,
     a_hierarchy_resumes_and_lends_its_tuning,
-    a_series_with_a_learnt_scale_is_whitened,
+    a_series_with_a_learnt_scale_is_reparameterized,
     every_preconditioner_fits,
-    discrete_sites_are_summed_out,
+    discrete_sites_are_marginalized,
     discrete_sites_are_sampled,
     a_potential_runs_on_an_executor,
     the_command_finds_the_device_and_the_cpus_posteriors,
 ]
 
 
-def failure_of(run):
+def capture_failure(run):
     pyro.set_rng_seed(0)
     try:
         run()
@@ -306,4 +308,8 @@ def failure_of(run):
 if __name__ == "__main__":
     rules, *names = sys.argv[1:]
     stand_in_device.install(float64=rules == "cuda")
-    print(json.dumps({r.__name__: failure_of(r) for r in RUNS if r.__name__ in names or not names}))
+    print(
+        json.dumps(
+            {r.__name__: capture_failure(r) for r in RUNS if r.__name__ in names or not names}
+        )
+    )

@@ -1,12 +1,12 @@
-"""A GPU's rules on the CPU's arithmetic: torch's spare backend, written in Python.
+"""A fake GPU, which applies a GPU's rules to the CPU's arithmetic.
 
-As on CUDA, an operation refuses a mixture of devices, but for the CPU's scalars in pointwise
-operations and its indices; there is no ``numpy()``; and the device has its own generator. With
-``float64=False`` it also refuses that dtype, as Apple's MPS does. Installing it is for good, so
-it needs a process of its own.
+It is written in Python, as torch's PrivateUse1 back end. As on CUDA, an operation refuses a mixture
+of devices, except for the CPU's scalars in pointwise operations and the CPU's indices. There is no
+``numpy()``, and the device has its own generator. With ``float64=False`` it also refuses that
+dtype, as Apple's MPS does. It cannot be uninstalled, so it needs a process of its own.
 
 It counts the operations that would launch a kernel, and those that would make the host wait. Its
-scattered sums take their terms in a random order, unless torch is in deterministic mode.
+scatter-adds take their terms in a random order, unless torch is in deterministic mode.
 """
 
 from collections import Counter
@@ -27,20 +27,20 @@ FACTORIES = (
 )
 TAKE_CPU_INDICES = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
 TAKE_CPU_SCALARS = {aten.fill_, aten.fill, aten.masked_fill_, aten.index_fill_, *TAKE_CPU_INDICES}
-# The host needs their values, for a result, for its shape, or to see whether to raise.
+# These make the host wait for values: to return them, to find a shape, or to see whether to raise.
 WAITING = (
     "_local_scalar_dense equal allclose is_nonzero nonzero masked_select _unique2 unique_dim "
     "unique_consecutive bincount repeat_interleave _linalg_check_errors _linalg_eigh _linalg_svd"
 )
-# From the list in the manual of ``torch.use_deterministic_algorithms``
+# These come from the list in the manual of ``torch.use_deterministic_algorithms``.
 NEVER_DETERMINISTIC = {aten.median.dim, aten.nanmedian.dim, aten.histc.default, aten.put_.default}
-FREE = "empty empty_like empty_strided new_empty _unsafe_view"
+FREE = "empty empty_like empty_strided new_empty _unsafe_view"  # These launch no kernel.
 COUNTS = Counter()
 THREADS = CpuGenerator()
 
 
 class Module:
-    """What ``torch.cuda`` is to CUDA."""
+    """The device's counterpart of ``torch.cuda``."""
 
     generator = CpuGenerator()
     has_float64 = True
@@ -122,12 +122,12 @@ def device():
     return torch.device(NAME, 0)
 
 
-def mapped(function, tree):
+def map_tensors(function, tree):
     if isinstance(tree, torch.Tensor):
         return function(tree)
     if type(tree) in (list, tuple):
-        return type(tree)([mapped(function, branch) for branch in tree])
-    return {k: mapped(function, v) for k, v in tree.items()} if type(tree) is dict else tree
+        return type(tree)([map_tensors(function, branch) for branch in tree])
+    return {k: map_tensors(function, v) for k, v in tree.items()} if type(tree) is dict else tree
 
 
 def refuse_mixture(operation, args, on_host):
@@ -146,7 +146,7 @@ def refuse_mixture(operation, args, on_host):
 
 @contextmanager
 def counting():
-    """The "launches" and the "waits" of the operations inside, and each of those by its name."""
+    """Count the "launches" and the "waits" inside the context, and each operation by its name."""
     before, counts = COUNTS.copy(), Counter()
     yield counts
     counts.update(COUNTS - before)
@@ -161,8 +161,8 @@ def count(operation, args, crosses):
     COUNTS[packet.__name__] += 1
 
 
-def as_threads_finish(operation, args):
-    """The arguments of a scattered sum, with its terms in any order."""
+def shuffle_scatter_terms(operation, args):
+    """Shuffle the terms of a scatter-add, as a GPU's threads would."""
     is_scattered = operation.overloadpacket.__name__.rstrip("_") in ("scatter_add", "index_add")
     if not is_scattered or torch.are_deterministic_algorithms_enabled() or not args[2].dim():
         return args
@@ -175,14 +175,14 @@ def as_threads_finish(operation, args):
 def run(operation, *args, **kwargs):
     given, on_host = {}, []
 
-    def unwrapped(tensor):
+    def unwrap(tensor):
         if not isinstance(tensor, OnDevice):
             on_host.append(tensor)
             return tensor
         given[id(tensor.held)] = tensor
         return tensor.held
 
-    plain_args, plain_kwargs = mapped(unwrapped, (args, kwargs))
+    plain_args, plain_kwargs = map_tensors(unwrap, (args, kwargs))
     if on_host:
         refuse_mixture(operation, args, on_host)
     if operation in NEVER_DETERMINISTIC and torch.are_deterministic_algorithms_enabled():
@@ -194,7 +194,7 @@ def run(operation, *args, **kwargs):
     count(
         operation, args, crosses=leaves or any(tensor.dim() for tensor in on_host) or is_copy_across
     )
-    plain_args, tags = as_threads_finish(operation, plain_args), operation.tags
+    plain_args, tags = shuffle_scatter_terms(operation, plain_args), operation.tags
     if torch.Tag.nondeterministic_seeded in tags and kwargs.get("generator") is None:
         with torch.random.fork_rng(devices=[]):
             torch.set_rng_state(Module.generator.get_state())
@@ -204,12 +204,12 @@ def run(operation, *args, **kwargs):
         result = operation(*plain_args, **plain_kwargs)
     if leaves or (operation is aten.copy_.default and not isinstance(args[0], OnDevice)):
         return result
-    if torch.Tag.inplace_view in tags:  # Such as squeeze_: the wrapper's shape follows.
+    if torch.Tag.inplace_view in tags:  # After squeeze_ and the like, the wrapper's shape follows.
         with torch._C._DisableTorchDispatch(), torch._C._IncludeDispatchKeyGuard(META):
             operation(*args, **kwargs)
     written = given if operation._schema.is_mutable else {}
     base = next(iter(given.values()), None)
-    return mapped(lambda t: written[id(t)] if id(t) in written else OnDevice(t, base), result)
+    return map_tensors(lambda t: written[id(t)] if id(t) in written else OnDevice(t, base), result)
 
 
 META = torch._C.DispatchKey.Meta

@@ -14,7 +14,7 @@ from pyro_hams.adaptation.coordinates import Coordinates
 from pyro_hams.adaptation.preparation import Source, prepare
 from pyro_hams.compiler import Function
 from pyro_hams.mcmc.dynamics.schemes import HamsK
-from pyro_hams.mcmc.loops import python as loop
+from pyro_hams.mcmc.loops import python
 from pyro_hams.mcmc.metrics.linear_maps import Diagonal
 from pyro_hams.mcmc.stepper import ChainState, Stepper, chains_at
 from pyro_hams.mcmc.tuning import Tuning
@@ -29,7 +29,7 @@ def correlated(y, least):
 
 
 def branching(y):
-    """More branches than a function keeps traces."""
+    """This model has more branches than a ``Function`` keeps traces for."""
     x = pyro.sample("x", dist.Normal(torch.zeros_like(y[:4]), 1.0).to_event(1))
     pyro.factor("tilt", sum(each if each > 0 else -each.square() for each in x))
 
@@ -39,11 +39,11 @@ def scattered(group, y):
     pyro.sample("y", dist.Normal(steps.cumsum(0)[group], 10.0).to_event(1), obs=y)
 
 
-# The model, its arguments, the step size, and the length of a trajectory
+# Each case gives the model, its arguments, the step size, and the mean length of a trajectory.
 CASES = {
     "plain": lambda: (location_scale, [heights()], 0.1, 1),
     "trajectories": lambda: (location_scale, [heights()], 0.1, 3),
-    "whitened": lambda: (eight_schools, [*schools_data(), True], 0.1, 3),
+    "reparameterized": lambda: (eight_schools, [*schools_data(), True], 0.1, 3),
     "cholesky": lambda: (correlated, [heights(), 0.0], 0.1, 1),
     "failing cholesky": lambda: (correlated, [heights(), -1.0], 0.3, 2),
     "branching": lambda: (branching, [heights()], 0.2, 1),
@@ -61,17 +61,20 @@ def case(name, device, chains=3):
     pyro.set_rng_seed(0)
     model, args, step_size, length = CASES[name]()
     args = tuple(trees.map_tensors(lambda tensor: tensor.to(device), args))
-    own, starts = prepare(Source(model, None, None, None, None), args, {}, None, 3, traced=True)
-    own.traced = Function(own.python.at, starts[0])  # So that the steps meet every other branch
-    own.path = target.fastest_path(own.traced, starts.device)
-    coordinates, whitening = Coordinates(own, starts[:2], 1), None
-    if name == "whitened":
-        whitening = coordinates.reparam([starts, starts + 0.1 * coordinates.is_field])
-        assert "theta" in coordinates.described(whitening)
-    stepper, unit = coordinates.stepper(whitening), Diagonal(torch.ones_like(starts[0]))
+    base, starts = prepare(Source(model, None, None, None, None), args, {}, None, 3, traced=True)
+    # The new function knows only one branch, so that the steps meet all the others afresh.
+    base.traced = Function(base.python.at, starts[0])
+    base.path = target.fastest_path(base.traced, starts.device)
+    coordinates, reparam = Coordinates(base, starts[:2], 1), None
+    if name == "reparameterized":
+        reparam = coordinates.reparam([starts, starts + 0.1 * coordinates.is_field])
+        assert "theta" in coordinates.described(reparam)
+    stepper, unit = coordinates.stepper(reparam), Diagonal(torch.ones_like(starts[0]))
     position, momentum = (torch.rand(2, chains, len(unit.scale)) / 2).to(starts)
-    walk = ChainState(chains_at(stepper.target, unit, position, momentum, 0 * position[:, 0]), 0)
-    return Case(stepper, Tuning(step_size, 1.0, unit, length=length), walk)
+    chain_state = ChainState(
+        chains_at(stepper.target, unit, position, momentum, 0 * position[:, 0]), 0
+    )
+    return Case(stepper, Tuning(step_size, 1.0, unit, length=length), chain_state)
 
 
 def run(case, steps):
@@ -82,22 +85,22 @@ def on_cpu(tree):
     return trees.map_tensors(torch.Tensor.cpu, tree)
 
 
-def assert_careful_draws(make_case, steps, tolerance=0):
+def assert_deferring_guards_changes_nothing(make_case, steps, tolerance=0):
     """Compare with a loop that reads each guard as it comes. Some must fail, and some hold."""
-    outcomes, read = [], loop._steps_before_failure
+    outcomes, read = [], python._count_valid_steps
 
     def watched(block):
         outcomes.append((read(block), len(block)))
         return outcomes[-1][0]
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(loop, "_steps_before_failure", watched)
+        patch.setattr(python, "_count_valid_steps", watched)
         found = run(make_case(), steps)
-        assert any(0 < right < length for right, length in outcomes), outcomes
-        patch.setattr(loop, "deferring_guards", lambda: nullcontext([]))
-        careful = make_case()
-        careful.stepper.target.fall_back(careful.stepper.target.path._replace(name="traced"))
-        expected = run(careful, steps)
+        assert any(0 < valid < length for valid, length in outcomes), outcomes
+        patch.setattr(python, "deferring_guards", lambda: nullcontext([]))
+        reference = make_case()
+        reference.stepper.target.fall_back(reference.stepper.target.path._replace(name="traced"))
+        expected = run(reference, steps)
     assert expected[1].accepted.any()
     limits = {"rtol": tolerance, "atol": tolerance, "equal_nan": True}
     torch.testing.assert_close(on_cpu(found), on_cpu(expected), **limits)

@@ -24,7 +24,7 @@ OPTIONS = {
     "phi": st.floats(-0.5, 1.0),
     "shift": st.floats(-0.5, 1.0),
     "a1": st.floats(0.1, 1.5),
-    "a2": st.floats(-0.95, 0.95),  # As a share of its limit
+    "a2": st.floats(-0.95, 0.95),  # This is a fraction of its limit.
     "a3": st.floats(0.1, 1.9),
     "rescaled": st.just(True),
     "modified": st.just(True),
@@ -43,7 +43,7 @@ class Lopsided:
 
 @st.composite
 def steps(draw, case):
-    """The form and coefficients of a random setting of ``case`` that has an accept step."""
+    """Draw the form and coefficients of a setting of ``case`` that has an accept step."""
     options = {name: draw(OPTIONS[name]) for name in case.options}
     if "a1" in options:
         a1, a3 = options["a1"], options["a3"]
@@ -63,23 +63,23 @@ class Flip:
         self.form, self.coefficients = form, coefficients
         generator = torch.Generator().manual_seed(seed)
         matrix = torch.eye(DIM) + 0.4 * torch.rand(DIM, DIM, generator=generator)
-        self.reparam = Dense(matrix)
+        self.metric = Dense(matrix)
         noises = bool(coefficients.l11) + bool(coefficients.l22)
         self.start = torch.randn(2 + noises, DIM, generator=generator)
 
     def step(self, x, u, *noise):
         normal = torch.stack([*noise, *torch.zeros(2 - len(noise), DIM)])[:, None]
-        start = chains_at(Lopsided(), self.reparam, x[None], u[None])
+        start = chains_at(Lopsided(), self.metric, x[None], u[None])
         row = torch.tensor([self.coefficients])
-        end, delta = propose(self.form, Lopsided(), self.reparam, start, row, normal)
-        return end.position[0], end.momentum[0], delta[0]
+        end, energy_error = propose(self.form, Lopsided(), self.metric, start, row, normal)
+        return end.position[0], end.momentum[0], energy_error[0]
 
     def __call__(self, state):
         (x, u, *noise), back = state, []
         x_new, u_new, _ = self.step(x, u, *noise)
         if noise:
             miss = x - self.step(x_new, -u_new)[0]
-            back.append(torch.linalg.solve(self.reparam.matrix, miss) / self.coefficients.l11)
+            back.append(torch.linalg.solve(self.metric.matrix, miss) / self.coefficients.l11)
         if len(noise) == 2:
             back.append((-u - self.step(x_new, -u_new, *back)[1]) / self.coefficients.l22)
         return torch.stack([x_new, -u_new, *back])
@@ -142,11 +142,11 @@ def never_rejects(case):
 
 def energy_errors_on_a_whitened_gaussian(form, coefficients, seed):
     generator = torch.Generator().manual_seed(seed)
-    whitening = Dense(torch.eye(3) + 0.3 * torch.rand(3, 3, generator=generator))
-    potential = gaussian((whitening.matrix @ whitening.matrix.T).inverse())
+    metric = Dense(torch.eye(3) + 0.3 * torch.rand(3, 3, generator=generator))
+    potential = gaussian((metric.matrix @ metric.matrix.T).inverse())
     x, u, *normal = torch.randn(4, 16, 3, generator=generator)
-    start, row = chains_at(potential, whitening, x, u), torch.tensor([coefficients])
-    return propose(form, potential, whitening, start, row, torch.stack(normal))[1]
+    start, row = chains_at(potential, metric, x, u), torch.tensor([coefficients])
+    return propose(form, potential, metric, start, row, torch.stack(normal))[1]
 
 
 @pytest.mark.parametrize("case", [case for case in CASES if never_rejects(case)], ids=str)
@@ -177,9 +177,9 @@ def test_float32_keeps_friction_noise_and_energy_at_tiny_step_sizes(case, expone
         row = torch.tensor([scheme.coefficients(eps, friction)], dtype=dtype)
         return propose(scheme.form, Lopsided(), identity, start, row, torch.stack(normal).to(dtype))
 
-    (single, rough_error), (_, error) = step(torch.float32, x, u), step(torch.float64, x, u)
-    assert single.position.dtype == single.momentum.dtype == rough_error.dtype == torch.float32
-    assert (rough_error - error).abs().max() < 2e-5  # Some roundings of an energy of about 10
+    (single, single_error), (_, error) = step(torch.float32, x, u), step(torch.float64, x, u)
+    assert single.position.dtype == single.momentum.dtype == single_error.dtype == torch.float32
+    assert (single_error - error).abs().max() < 2e-5  # The energy is about 10.
 
     # From rest at the origin the increments are not lost in the rounding of x and u.
     single, double = (step(t, 0 * x, 0 * u)[0] for t in (torch.float32, torch.float64))

@@ -22,22 +22,21 @@ from pyro_hams.adaptation.preparation import Source, prepare
 from pyro_hams.compiler.backends.torch.batched_ops import _SCANS
 from pyro_hams.compiler.backends.torch.interpreter import _scanned
 from pyro_hams.mcmc.loops import inductor
-from pyro_hams.target import backend as paths
-from pyro_hams.target import target as targets
+from pyro_hams.target import backend, target
 
 case = partial(step_cases.case, device="cpu")
 
 
 @pytest.fixture
 def as_on(monkeypatch):
-    """Take the path of a device of this type, with the CPU's tensors."""
+    """Use the back end of a device of the given type, with the CPU's tensors."""
 
     def choose(kind):
-        def path(traced, device):
+        def select(traced, device):
             traced.interpret()
-            return paths.fastest_path(traced, torch.device(kind))
+            return backend.fastest_path(traced, torch.device(kind))
 
-        monkeypatch.setattr(targets, "fastest_path", path)
+        monkeypatch.setattr(target, "fastest_path", select)
         inductor._COMPILED.clear()
 
     yield choose
@@ -46,17 +45,22 @@ def as_on(monkeypatch):
 
 @pytest.fixture
 def graphs(monkeypatch, as_on):
-    """Those that Inductor would get. They run as they are."""
+    """Collect the graphs that Inductor would get, and run them uncompiled."""
     found = []
-    monkeypatch.setattr(inductor, "_by_inductor", lambda graph, _: found.append(graph) or graph)
+    monkeypatch.setattr(
+        inductor, "_compile_with_inductor", lambda graph, _: found.append(graph) or graph
+    )
     as_on("cuda")
     return found
 
 
 @pytest.fixture
 def by_inductor(monkeypatch, as_on):
-    """In torch 2.13, the C++ back end forgets writes in place when it fuses loops of unequal
-    ranges, and may read a whitening's sums too soon. No other back end calls that method."""
+    """Compile with Inductor on the CPU, working around a fault of its C++ back end.
+
+    In torch 2.13, that back end forgets writes in place when it fuses loops of unequal ranges, and
+    may read a reparameterization's sums too soon. No other back end calls the patched method.
+    """
     from torch._inductor import config
     from torch._inductor.scheduler import SchedulerNode
 
@@ -73,13 +77,13 @@ def by_inductor(monkeypatch, as_on):
 
 
 @pytest.mark.parametrize("name", ["failing cholesky", "branching"])
-def test_failed_guards_give_exactly_the_careful_draws(as_on, name):
+def test_deferring_guards_changes_no_draw(as_on, name):
     as_on("mps")
-    step_cases.assert_careful_draws(partial(case, name), 150)
+    step_cases.assert_deferring_guards_changes_nothing(partial(case, name), 150)
 
 
-def test_so_do_those_of_a_fused_step_wherever_its_blocks_end(graphs):
-    step_cases.assert_careful_draws(partial(case, "failing cholesky"), 60)
+def test_a_fused_step_gives_the_same_draws_wherever_its_blocks_end(graphs):
+    step_cases.assert_deferring_guards_changes_nothing(partial(case, "failing cholesky"), 60)
     whole, cut = step_cases.run(case("failing cholesky"), 60)[0], case("failing cholesky")
     for _ in range(12):
         cut = cut._replace(chain_state=step_cases.run(cut, 5)[0])
@@ -121,7 +125,7 @@ def test_wrongly_compiled_noise_is_not_used(as_on, monkeypatch):
 
         return code
 
-    monkeypatch.setattr(inductor, "_by_inductor", with_wrong_uniforms)
+    monkeypatch.setattr(inductor, "_compile_with_inductor", with_wrong_uniforms)
     as_on("cuda")
     step_cases.run(made := case("plain"), 1)
     assert made.stepper.target.path == ("traced", "the compiled noise disagrees with torch's")
@@ -134,8 +138,8 @@ def test_a_call_of_python_is_never_fused(as_on):
             return torch.tensor(2 * x.detach().numpy())
 
         @staticmethod
-        def backward(context, slope):
-            return 2 * slope
+        def backward(context, grad):
+            return 2 * grad
 
     def model():
         pyro.factor("tilt", InNumPy.apply(pyro.sample("x", dist.Normal(0.0, 1.0))))
@@ -153,7 +157,7 @@ def test_a_scan_in_a_fixed_order_has_torchs_values(op, length):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["plain", "whitened", "cholesky", "scattered"])
+@pytest.mark.parametrize("name", ["plain", "reparameterized", "cholesky", "scattered"])
 def test_inductor_takes_the_traced_steps_in_few_kernels(by_inductor, as_on, name):
     from torch._inductor import metrics
 
@@ -165,12 +169,14 @@ def test_inductor_takes_the_traced_steps_in_few_kernels(by_inductor, as_on, name
     assert made.stepper.target.path.name == "compiled", made.stepper.target.path
     torch.testing.assert_close(found, expected)
     print(f"{name}: {metrics.generated_kernel_count} kernels")
-    assert 0 < metrics.generated_kernel_count <= (150 if name == "whitened" else 30)
+    assert 0 < metrics.generated_kernel_count <= (150 if name == "reparameterized" else 30)
 
 
 @pytest.mark.slow
 def test_inductor_keeps_the_guards(by_inductor):
-    step_cases.assert_careful_draws(partial(case, "failing cholesky"), 40, tolerance=1e-6)
+    step_cases.assert_deferring_guards_changes_nothing(
+        partial(case, "failing cholesky"), 40, tolerance=1e-6
+    )
     assert inductor._COMPILED._values
 
 
@@ -194,9 +200,9 @@ def test_a_whole_run_is_right_when_inductor_compiles_it(by_inductor):
 
 
 @pytest.mark.slow
-def test_so_is_a_whitened_one(by_inductor):
+def test_a_reparameterized_run_is_right_when_inductor_compiles_it(by_inductor):
     mcmc = run(HAMS(eight_schools), *schools_data(), True, warmup=400)
     assert report(mcmc, "execution path")["name"] == "compiled"
     assert "theta" in report(mcmc, "tuned settings")["reparameterized"]
     assert_moments(by_chain(mcmc)["mu"], 4.40, 3.32)  # By quadrature over tau
-    assert len(inductor._COMPILED._values) <= 3  # Fewer than the windows, each with its own fit
+    assert len(inductor._COMPILED._values) <= 3  # Refits in later windows reuse the code.

@@ -1,4 +1,4 @@
-"""Single proposals against those computed from the paper's long-form updates."""
+"""Single proposals equal those computed from the paper's long-form updates."""
 
 import json
 from math import log
@@ -25,8 +25,8 @@ INTEGRATORS = {
 }
 
 
-def settings_for(case):
-    """Every scheme and friction that should make the proposal of this case."""
+def list_settings(case):
+    """Return every scheme and friction that should make the proposal of this case."""
     name, eps, params = case["scheme"], case["eps"], case["params"]
     if (family := name.split("_")[0]) in INTEGRATORS:
         return [(INTEGRATORS[family](name.endswith(("rescaled", "modified"))), params["eta"])]
@@ -34,7 +34,7 @@ def settings_for(case):
     if family == "shifted":
         return [(schemes.ShiftedHams(eta1, None if name.endswith("_a") else params["b"]), eta2)]
     phi = params["phi"] if "free_phi" in name else None
-    own = {
+    special_cases = {
         "hams_a": [(schemes.HamsK(), eta2)],
         "hams_no_noise": [(schemes.HamsK(), 0.0), (schemes.HamsB(), 0.0)],
         "hams_b": [(schemes.HamsB(), eta1)],
@@ -43,7 +43,11 @@ def settings_for(case):
         "hams_k_default": [(schemes.HamsK(params.get("k")), "spectral")],
     }
     fixed = schemes.FixedHams(params["a1"], params["a2"], params["a3"], phi)
-    return [*own.get(name, []), (schemes.GeneralHams(eta1, phi), eta2), (fixed, "spectral")]
+    return [
+        *special_cases.get(name, []),
+        (schemes.GeneralHams(eta1, phi), eta2),
+        (fixed, "spectral"),
+    ]
 
 
 @pytest.mark.parametrize("case", STEPS["cases"], ids=lambda c: f"{c['scheme']}-{c['eps']}")
@@ -51,10 +55,10 @@ def test_proposal_matches_the_paper(case):
     potential = AutogradPotential(lambda x: (x**4 / 4 + x**2 / 2).sum(-1) + 0.3 * x[:, 0] * x[:, 1])
     identity = Diagonal(torch.ones(3))
     start = chains_at(potential, identity, torch.tensor([STEPS["x0"]]), torch.tensor([STEPS["u0"]]))
-    for scheme, friction in settings_for(case):
+    for scheme, friction in list_settings(case):
         row = torch.tensor([scheme.coefficients(case["eps"], friction)])
         normal = torch.tensor(STEPS["z"])[: scheme.form.noises, None]
-        proposal, delta = propose(scheme.form, potential, identity, start, row, normal)
+        proposal, energy_error = propose(scheme.form, potential, identity, start, row, normal)
         assert proposal.position[0].tolist() == pytest.approx(case["x_star"], abs=1e-10), scheme
         assert proposal.momentum[0].tolist() == pytest.approx(case["u_star"], abs=1e-10), scheme
-        assert delta.item() == pytest.approx(case["delta_G"], abs=1e-10), scheme
+        assert energy_error.item() == pytest.approx(case["delta_G"], abs=1e-10), scheme

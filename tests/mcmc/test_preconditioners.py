@@ -1,3 +1,5 @@
+"""Each kind of preconditioner, fitted or given, whitens the Gaussian that it is made for."""
+
 import numpy as np
 import pytest
 import torch
@@ -14,9 +16,9 @@ from pyro_hams.mcmc.metrics.fixed import FixedPreconditioner
 from pyro_hams.mcmc.metrics.linear_maps import Dense
 
 
-def arrow_precision(num_locals, bandwidth, num_globals):
-    """A random precision: banded locals first, then dense rows."""
-    dim = num_locals + num_globals
+def arrow_precision(num_locals, bandwidth, num_dense):
+    """Return a random precision with a banded part first, and then dense rows."""
+    dim = num_locals + num_dense
     lower = 0.3 * torch.randn(dim, dim).tril(-1) / max(bandwidth, 1)
     lower[:num_locals] = lower[:num_locals].triu(-bandwidth)
     lower += torch.eye(dim)
@@ -32,8 +34,8 @@ def assert_whitens(preconditioner, precision, tolerance=1e-6):
     torch.testing.assert_close(factor.T @ precision @ factor, identity, atol=tolerance, rtol=0)
 
 
-def pattern_of(precision, site_sizes, traced):
-    """From the graph, with no potential to probe, or else from probes alone."""
+def detect_pattern(precision, site_sizes, traced):
+    """Find the Hessian's sparsity from the graph alone, or else from gradient probes alone."""
     scale = precision.diagonal().rsqrt()
     if not traced:
         return find_pattern(None, gaussian(precision), scale, scale, site_sizes)
@@ -47,28 +49,26 @@ SOURCES = pytest.mark.parametrize("traced", [True, False], ids=["graph", "probes
 @SOURCES
 @settings(max_examples=40, deadline=None, derandomize=True)
 @given(st.integers(60, 400), st.integers(0, 12), st.integers(0, 3), st.booleans())
-def test_banded_structure_is_found_and_whitened(
-    traced, num_locals, bandwidth, num_globals, shuffled
-):
+def test_banded_structure_is_found_and_whitened(traced, num_locals, bandwidth, num_dense, shuffled):
     torch.manual_seed(num_locals)
-    precision = arrow_precision(num_locals, bandwidth, num_globals)
+    precision = arrow_precision(num_locals, bandwidth, num_dense)
     dim = len(precision)
     if shuffled:
         order = torch.randperm(dim)
         precision = precision[order][:, order]
     potential, scale = gaussian(precision), precision.diagonal().rsqrt()
-    pattern = pattern_of(precision, [dim], traced)
-    assert pattern.width <= (2 if shuffled else 1) * (2 * bandwidth + 1) + num_globals
+    pattern = detect_pattern(precision, [dim], traced)
+    assert pattern.width <= (2 if shuffled else 1) * (2 * bandwidth + 1) + num_dense
     assert_whitens(hessian.fit_banded(potential, scale[None], 3 * scale, pattern), precision)
 
 
 @SOURCES
 @pytest.mark.parametrize("cut", [0, 70, 200])
-def test_globals_before_amid_or_after_the_series_need_no_gather(cut, traced):
+def test_hyperparameters_before_amid_or_after_the_series_need_no_gather(cut, traced):
     order = torch.cat([torch.arange(cut), torch.tensor([200, 201]), torch.arange(cut, 200)])
     precision = arrow_precision(200, 1, 2)[order][:, order]
     potential, scale = gaussian(precision), precision.diagonal().rsqrt()
-    pattern = pattern_of(precision, [202], traced)
+    pattern = detect_pattern(precision, [202], traced)
     fitted = hessian.fit_banded(potential, scale[None], scale, pattern)
     assert fitted.runs or fitted.order is None
     assert_whitens(fitted, precision)
@@ -77,18 +77,18 @@ def test_globals_before_amid_or_after_the_series_need_no_gather(cut, traced):
 @SOURCES
 def test_two_series_are_interleaved(traced):
     precision = torch.kron(torch.tensor([[1, 0.4], [0.4, 1]]), arrow_precision(2000, 1, 0))
-    assert pattern_of(precision, [2000, 2000], traced).width == 7
+    assert detect_pattern(precision, [2000, 2000], traced).width == 7
 
 
 @SOURCES
 @pytest.mark.parametrize("dim", [1, 5, 100])
 def test_a_dense_hessian_is_as_wide_as_its_matrix(dim, traced):
-    assert pattern_of(arrow_precision(0, 0, dim), [dim], traced).width >= dim
+    assert detect_pattern(arrow_precision(0, 0, dim), [dim], traced).width >= dim
 
 
-@pytest.mark.parametrize(("bandwidth", "num_globals"), [(1, 2), (0, 300)], ids=["narrow", "dense"])
-def test_one_batch_of_probes_settles_a_clear_case(bandwidth, num_globals):
-    potential = gaussian(arrow_precision(300 - num_globals, bandwidth, num_globals))
+@pytest.mark.parametrize(("bandwidth", "num_dense"), [(1, 2), (0, 300)], ids=["narrow", "dense"])
+def test_one_batch_of_probes_settles_a_clear_case(bandwidth, num_dense):
+    potential = gaussian(arrow_precision(300 - num_dense, bandwidth, num_dense))
     find_pattern(None, potential, torch.ones(300), torch.ones(300), [300])
     assert potential.gradient_calls == 1
 
@@ -98,7 +98,7 @@ def test_dense_fits_whiten_a_gaussian():
     potential, points = gaussian(precision), torch.randn(2, 12)
     assert_whitens(hessian.fit_dense(potential, points, Dense(torch.eye(12))), precision)
     assert_whitens(hessian.fit_triangular(potential, points, torch.ones(12)), precision)
-    draws = torch.randn(40, 12)  # Not from the target: the fit is exact all the same.
+    draws = torch.randn(40, 12)  # The fit is exact even for draws that are not from the target.
     assert_whitens(Dense(fisher_factor(draws, draws @ precision, torch.eye(12), 40)), precision)
 
 

@@ -30,7 +30,7 @@ def failures(rules, names):
 
 
 def test_the_main_paths():
-    """Under MPS's rules, which include CUDA's."""
+    """These run under MPS's rules, which include CUDA's."""
     assert failures("mps", QUICK) == dict.fromkeys(QUICK, "")
 
 

@@ -14,7 +14,7 @@ from running import assert_moments, by_chain, report, run
 from scipy import stats
 
 from pyro_hams import HAMS, VectorizedMCMC
-from pyro_hams.mcmc.discrete.updates import in_turn, metropolis_sweep, propose
+from pyro_hams.mcmc.discrete.updates import metropolis_sweep, order_groups, propose
 
 pytestmark = pytest.mark.filterwarnings("error::pyro_hams.SamplingWarning")
 
@@ -29,7 +29,7 @@ def one_multinomial():
 
 
 def linked_rows():
-    """The rows at the ends move together, and each class has a term of its own."""
+    """The first and last rows are in the same groups, and each class has a term of its own."""
     fn = dist.DirichletMultinomial(torch.tensor([1.0, 2.0, 0.7]), torch.tensor([2.0, 1.0, 2.0]))
     z = pyro.sample("z", fn.to_event(1))
     pyro.factor("neighbours", -(z[1:] - z[:-1]).abs() * torch.tensor([0.8, -0.3, 0.2]))
@@ -40,7 +40,7 @@ def latent_total():
     pyro.sample("z", dist.DirichletMultinomial(torch.tensor([1.0, 2.0, 0.7]), total[0]))
 
 
-# The values of the sites in every state, and the number of groups
+# For each model, these are the values of the sites in every state, and the number of groups.
 SPACES = {
     one_multinomial: ([{"z": z} for z in splits(4, 4)], 3),
     linked_rows: ([{"z": z} for z in product(splits(2, 3), splits(1, 3), splits(2, 3))], 4),
@@ -49,7 +49,7 @@ SPACES = {
 
 
 def list_posterior(model):
-    """The position and the probability of each state, by Pyro alone."""
+    """Return the position and the probability of each state, computed by Pyro alone."""
     positions, logs = [], []
     for state in SPACES[model][0]:
         given = {name: torch.tensor(value).double() for name, value in state.items()}
@@ -62,22 +62,19 @@ def list_posterior(model):
 
 @pytest.mark.parametrize("model", SPACES, ids=lambda model: model.__name__)
 def test_a_step_keeps_the_posterior_and_is_reversible(model):
-    scan, (states, truth), chains = (
-        prepared(model, traced=True)[0].gibbs_blocks,
-        list_posterior(model),
-        10**5,
-    )
-    assert scan.num_groups == SPACES[model][1]
+    blocks = prepared(model, traced=True)[0].gibbs_blocks
+    (states, truth), chains = list_posterior(model), 10**5
+    assert blocks.num_groups == SPACES[model][1]
     start = truth.multinomial(chains, replacement=True)
     position = states[start]
 
     def terms_at(at):
-        return scan.merged(scan.terms(at)[0])
+        return blocks.merge_terms(blocks.terms(at)[0])
 
-    jumps = torch.linspace(0.3, 2.0, states.shape[1]).expand_as(position)
-    proposal = propose(scan, position, jumps, torch.randn(2, *position.shape))
-    groups = in_turn(scan, torch.rand(chains))
-    after = metropolis_sweep(scan, terms_at, position, terms_at(position), proposal, groups)
+    scales = torch.linspace(0.3, 2.0, states.shape[1]).expand_as(position)
+    proposal = propose(blocks, position, scales, torch.randn(2, *position.shape))
+    groups = order_groups(blocks, torch.rand(chains))
+    after = metropolis_sweep(blocks, terms_at, position, terms_at(position), proposal, groups)
     torch.testing.assert_close(after.terms, terms_at(after.position))
     digits = 10.0 ** torch.arange(states.shape[1])
     codes, order = (states @ digits).sort()
@@ -87,7 +84,7 @@ def test_a_step_keeps_the_posterior_and_is_reversible(model):
     flow = torch.zeros(len(states), len(states)).index_put((start, end), torch.ones(()), True)
     assert not flow[:, truth == 0].any()
     assert stats.chisquare(flow.sum(0)[truth > 0], chains * truth[truth > 0]).pvalue > 1e-4
-    # Bowker's test of symmetry
+    # This is Bowker's test of symmetry.
     pairs = (flow + flow.T).triu(1) > 0
     imbalance = ((flow - flow.T).square() / (flow + flow.T))[pairs].sum()
     assert stats.chi2.sf(imbalance, int(pairs.sum())) > 1e-4
@@ -164,5 +161,5 @@ def test_a_stored_run_whose_moves_all_used_the_last_class_resumes(tmp_path):
     assert stored[0, -1].tolist() == [[3, 5, 12], [9, 4, 7]] and torch.equal(
         resumed[:, :20], stored
     )
-    shares = torch.tensor([[0.2, 0.3, 0.5], [0.6, 0.1, 0.3]])
-    assert_moments(resumed, 20 * shares, (20 * shares * (1 - shares)).sqrt())
+    probs = torch.tensor([[0.2, 0.3, 0.5], [0.6, 0.1, 0.3]])
+    assert_moments(resumed, 20 * probs, (20 * probs * (1 - probs)).sqrt())

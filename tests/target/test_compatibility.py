@@ -15,7 +15,7 @@ from torch.overrides import TorchFunctionMode
 
 from pyro_hams import HAMS, SamplingWarning, to_arviz
 from pyro_hams.compiler import Function, Untraceable
-from pyro_hams.compiler.tracing import dispatch_mode as modes
+from pyro_hams.compiler.tracing import dispatch_mode
 from pyro_hams.compiler.tracing.self_check import check_recorder
 from pyro_hams.target.compatibility import warn_if_corrections_fail, warn_if_recorder_is_broken
 
@@ -38,7 +38,7 @@ def disable(mode, monkeypatch):
 
 
 def disable_dispatch_modes(monkeypatch):
-    disable(modes.WatchingMode, monkeypatch)
+    disable(dispatch_mode.WatchingMode, monkeypatch)
 
 
 def disable_function_modes(monkeypatch):
@@ -46,7 +46,7 @@ def disable_function_modes(monkeypatch):
 
 
 def hide_backward_passes_from_function_modes(monkeypatch):
-    """Every value is then still right, and only a branch in a hook goes unseen."""
+    """After this change every value is still right, and only a branch in a hook goes unseen."""
     grad = torch.autograd.grad
 
     def unwatched(*args, **kwargs):
@@ -160,7 +160,7 @@ def untraceable():
 
 
 def fit(model, driver="vectorized", **options):
-    """The run, and its warnings about the installed torch."""
+    """Return a run, and its warnings about the installed torch."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         mcmc = run(HAMS(model, **options), driver=driver, draws=10, warmup=10, chains=1)
@@ -189,6 +189,6 @@ def test_a_run_warns_once_of_failed_corrections(driver, monkeypatch):
 
 
 @pytest.mark.parametrize(("model", "path"), [(traceable, "compiled"), (untraceable, "python")])
-def test_a_working_torch_is_not_blamed_for_the_path(model, path):
+def test_a_working_torch_is_not_blamed_for_the_back_end(model, path):
     mcmc, messages = fit(model)
     assert not messages and report(mcmc, "execution path")["name"] == path

@@ -1,4 +1,4 @@
-"""Models written the odd ways that people do give Python's numbers, far from their recording."""
+"""Traces of oddly written models give Python's numbers, far from where they were recorded."""
 
 from types import SimpleNamespace
 
@@ -98,10 +98,10 @@ def odd_model(lines):
 @settings(max_examples=80, deadline=None, derandomize=True, suppress_health_check=list(HealthCheck))
 @given(st.lists(LINES, min_size=1, max_size=5))
 def test_compiled_code_is_right_far_from_where_it_was_recorded(lines):
-    # The trace alone is on trial, without the checks that would have it replaced.
+    # This tests the trace alone, without the checks that would replace a wrong one.
     python = prepared(odd_model(lines), given={"x": torch.zeros(2)})[0].python
     far = 6 * torch.randn(12, 2, generator=torch.Generator().manual_seed(0))
-    expected = list(python.in_detail(far, gradient=True))
+    expected = list(python.evaluate_terms(far, gradient=True))
     compiled = Function(python.at, torch.tensor([0.1, -0.2]))
     torch.testing.assert_close(compiled(far), expected)
     compiled.interpret()

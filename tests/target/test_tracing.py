@@ -19,12 +19,12 @@ from small_models import HEIGHTS, heights, normal_mean, normal_mean_truth
 from pyro_hams import HAMS
 from pyro_hams.adaptation.preparation import Source, prepare
 from pyro_hams.compiler.backends.llvm import jit
-from pyro_hams.mcmc import stepper as stepping
 from pyro_hams.mcmc.dynamics.schemes import HamsK
+from pyro_hams.mcmc.loops.llvm import NativeLoop
 from pyro_hams.mcmc.metrics.linear_maps import Diagonal
 from pyro_hams.mcmc.stepper import ChainState, Stepper, chains_at
 from pyro_hams.mcmc.tuning import Tuning
-from pyro_hams.target import target as targets
+from pyro_hams.target.backend import Backend
 
 # Each takes a real and a positive number, which depend on the earlier sites.
 LATENTS = [
@@ -82,7 +82,7 @@ def random_model(latents, observation, mixture, scale):
     return model
 
 
-def target_of(model, *args):
+def make_target(model, *args):
     return prepare(Source(model, None, None, None, None), args, {}, None, 3, traced=True)
 
 
@@ -98,15 +98,15 @@ def assert_equal_to_pyro(model, layout, positions, energies, gradients):
 def check_compiled(recipe):
     torch.manual_seed(0)
     model = random_model(*recipe)
-    target, starts = target_of(model)
-    whitening = Diagonal(torch.ones_like(starts[0]))
-    walk = ChainState(
-        chains_at(target, whitening, starts, torch.randn_like(starts), torch.zeros(3)), 0
+    target, starts = make_target(model)
+    metric = Diagonal(torch.ones_like(starts[0]))
+    chain_state = ChainState(
+        chains_at(target, metric, starts, torch.randn_like(starts), torch.zeros(3)), 0
     )
     stepper = Stepper(target, 0)
-    walk, _ = stepper.run(HamsK(), Tuning(0.05, 1.0, whitening), walk, 5)
+    chain_state, _ = stepper.run(HamsK(), Tuning(0.05, 1.0, metric), chain_state, 5)
     assert target.path.name == "compiled"
-    position, _, energy, gradient, *_ = walk.chains
+    position, _, energy, gradient, *_ = chain_state.chains
     assert (position != starts).all()
     assert_equal_to_pyro(model, target.layout, position, energy, gradient)
 
@@ -119,11 +119,11 @@ SEEDED = {"deadline": None, "derandomize": True, "suppress_health_check": list(H
 def test_python_and_traced_potentials_equal_pyros(recipe):
     torch.manual_seed(0)
     model = random_model(*recipe)
-    target, starts = target_of(model)
+    target, starts = make_target(model)
     assert target.traced, target.path
     assert not target.traced.runner(0, (0, 1)).program.needs_python
-    for path in ("compiled", "traced", "python"):
-        target.fall_back(targets.Path(path))
+    for name in ("compiled", "traced", "python"):
+        target.fall_back(Backend(name))
         assert_equal_to_pyro(model, target.layout, starts, *target(starts))
 
 
@@ -141,7 +141,7 @@ def test_parts_of_a_long_vector_have_pyros_gradient(index):
         x = pyro.sample("x", dist.Normal(torch.zeros(2, 100), 1.0).to_event(2))
         pyro.factor("part", x[:, index].sin().sum() + x.T[index].cos().sum())
 
-    target, starts = target_of(model)
+    target, starts = make_target(model)
     assert target.traced, target.path
     assert_equal_to_pyro(model, target.layout, starts, *target(starts))
 
@@ -150,10 +150,10 @@ def test_rounding_in_float32_is_told_from_a_wrong_energy():
     torch.set_default_dtype(torch.float32)
 
     def model():
-        share = pyro.sample("share", dist.Beta(2.0, 2.0))
-        pyro.sample("count", dist.Binomial(4e6, share), obs=torch.tensor(1.2e6))
+        fraction = pyro.sample("share", dist.Beta(2.0, 2.0))
+        pyro.sample("count", dist.Binomial(4e6, fraction), obs=torch.tensor(1.2e6))
 
-    target, _ = target_of(model)
+    target, _ = make_target(model)
     near_the_mode = torch.tensor(0.3).logit() + 1e-3 * torch.randn(300, 1)
     energy = target.energy(near_the_mode)
     assert target.path.name == "compiled" and target.agrees(near_the_mode, energy)
@@ -161,9 +161,9 @@ def test_rounding_in_float32_is_told_from_a_wrong_energy():
 
 
 def test_other_data_of_the_same_shape_need_no_new_code():
-    first = target_of(normal_mean, heights())[0]
+    first = make_target(normal_mean, heights())[0]
     compiled = len(jit._ADDRESSES)
-    second = target_of(normal_mean, heights() + 1)[0]
+    second = make_target(normal_mean, heights() + 1)[0]
     assert len(jit._ADDRESSES) == compiled
     assert first.energy(torch.zeros(1, 1)) != second.energy(torch.zeros(1, 1))
 
@@ -177,9 +177,9 @@ def hidden_chain(y):
         pyro.sample(f"y{t}", dist.Normal(means[state], 1.0), obs=y[t])
 
 
-def test_a_hidden_markov_chain_that_is_summed_out_compiles():
+def test_a_hidden_markov_chain_that_is_marginalized_compiles():
     y = torch.randn(30)
-    target, starts = target_of(hidden_chain, y)
+    target, starts = make_target(hidden_chain, y)
     assert target.path.name == "compiled"
     assert not target.traced.runner(0, (0, 1)).program.needs_python
     assert_equal_to_pyro(lambda: hidden_chain(y), target.layout, starts, *target(starts))
@@ -196,7 +196,7 @@ def retrying(y):
 
 
 @pytest.mark.parametrize("driver", DRIVERS)
-def test_the_arm_that_handles_an_error_is_sampled_too(driver):
+def test_the_branch_that_handles_an_error_is_sampled_too(driver):
     def log_density(rho):
         return dist.Normal(rho, torch.where(rho > -0.5, 1.0, 0.3)).log_prob(torch.tensor(-0.6))
 
@@ -216,7 +216,7 @@ def branches_often():
 
 
 @pytest.mark.parametrize("model", [reads_a_number, branches_often])
-def test_the_reason_for_the_python_path_gives_the_users_line(model):
+def test_the_reason_for_the_python_back_end_gives_the_users_line(model):
     mcmc = run(HAMS(model, steps_per_draw=1), draws=150, warmup=10, chains=2)
     path = report(mcmc, "execution path")
     assert path["name"] == "python"
@@ -257,13 +257,13 @@ def test_draws_do_not_depend_on_the_code_already_compiled(monkeypatch):
 
 
 def test_wrongly_compiled_code_is_not_used(monkeypatch):
-    right = stepping.NativeLoop.__call__
+    right = NativeLoop.__call__
 
     def wrong(*args):
         chains, record = right(*args)
         return chains, record._replace(energy_error=record.energy_error + 1)
 
-    monkeypatch.setattr(stepping.NativeLoop, "__call__", wrong)
+    monkeypatch.setattr(NativeLoop, "__call__", wrong)
     with pytest.warns(UserWarning, match="compiled step disagrees"):
         mcmc = run(HAMS(normal_mean, jit_compile=True), heights())
     assert report(mcmc, "execution path")["name"] == "traced"

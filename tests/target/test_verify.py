@@ -1,4 +1,4 @@
-"""A trace that differs from the Python model is found out, before the run or during it."""
+"""A trace that differs from the Python model is detected, before the run or during it."""
 
 from concurrent.futures import ThreadPoolExecutor
 
@@ -15,18 +15,19 @@ from pyro_hams.target.target import DISPROVED
 
 
 def unseen(function, x):
-    """No trace sees another thread."""
+    """Call the function in another thread, where the tracer cannot see it."""
     with ThreadPoolExecutor(1) as pool:
         return pool.submit(function, x.detach()).result()
 
 
 def seen(function, x):
+    """Call the function where the tracer can see it."""
     return function(x.detach())
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize(("route", "path"), [(unseen, "python"), (seen, "compiled")])
-def test_a_large_term_does_not_hide_an_error_in_a_small_one(route, path, dtype):
+@pytest.mark.parametrize(("route", "backend"), [(unseen, "python"), (seen, "compiled")])
+def test_a_large_term_does_not_hide_an_error_in_a_small_one(route, backend, dtype):
     torch.set_default_dtype(dtype)
     prices = 5e4 * torch.randn(500_000)
 
@@ -37,10 +38,10 @@ def test_a_large_term_does_not_hide_an_error_in_a_small_one(route, path, dtype):
         )
         pyro.factor("small", 0.5 * route(torch.tanh, 1e4 * level))
 
-    assert prepared(model, given={"level": 0.0}, traced=True)[0].path.name == path
+    assert prepared(model, given={"level": 0.0}, traced=True)[0].path.name == backend
 
 
-def test_a_large_term_forgives_no_more_than_its_own_rounding():
+def test_a_large_term_is_allowed_only_its_own_rounding_error():
     def model():
         pyro.factor("large", 1e8 + pyro.sample("x", dist.Normal(0.0, 1.0)))
 
@@ -50,7 +51,7 @@ def test_a_large_term_forgives_no_more_than_its_own_rounding():
     assert not target.agrees(start[None], energy + 0.01)
 
 
-def with_a_cliff(route, size=1):
+def make_cliff_model(route, size=1):
     def model():
         x = pyro.sample("x", dist.Normal(torch.zeros(size), 1.0).to_event(1))
         pyro.factor("cliff", -40 * route(torch.relu, x[-1] - 2.5))
@@ -58,8 +59,8 @@ def with_a_cliff(route, size=1):
     return model
 
 
-def test_an_audit_leaves_a_trace_only_where_it_is_wrong():
-    target, _ = prepared(with_a_cliff(unseen), given={"x": torch.tensor([-2.0])}, traced=True)
+def test_verification_abandons_a_trace_only_where_it_is_wrong():
+    target, _ = prepared(make_cliff_model(unseen), given={"x": torch.tensor([-2.0])}, traced=True)
     assert not target.audit(torch.tensor([[-3.0], [2.4]])).is_disproved
     assert target.path.name == "compiled"
     assert target.audit(torch.tensor([[0.0], [2.6]])).is_disproved
@@ -69,8 +70,8 @@ def test_an_audit_leaves_a_trace_only_where_it_is_wrong():
 @pytest.mark.filterwarnings("ignore:The density of .x. is a staircase")
 @pytest.mark.parametrize("driver", DRIVERS)
 @pytest.mark.parametrize("route", [unseen, seen])
-def test_an_error_that_only_the_extreme_draws_meet_does_not_stand(route, driver):
-    kernel = HAMS(with_a_cliff(route, size=2), steps_per_draw=2)
+def test_an_error_that_only_the_extreme_draws_meet_is_caught(route, driver):
+    kernel = HAMS(make_cliff_model(route, size=2), steps_per_draw=2)
     mcmc = build(driver, kernel, 1500, 50, chains=1, initial_params={"x": -torch.ones(2)})
     doubts = doubts_of(mcmc.run)
     assert by_chain(mcmc)["x"][..., -1].max() < 2.9

@@ -29,11 +29,11 @@ def ponds():
 
 
 def ponds_of_two_kinds():
-    share = pyro.sample("share", dist.Beta(2.0, 2.0))
+    fraction = pyro.sample("share", dist.Beta(2.0, 2.0))
     with pyro.plate("ponds", 12):
-        is_rich = pyro.sample("is_rich", dist.Bernoulli(share))
+        is_rich = pyro.sample("is_rich", dist.Bernoulli(fraction))
         animals = pyro.sample("animals", dist.Poisson(2 + 5 * is_rich))
-        pyro.sample("y", dist.Binomial(animals, share), obs=Y)
+        pyro.sample("y", dist.Binomial(animals, fraction), obs=Y)
 
 
 def ponds_below_one_count():
@@ -63,14 +63,14 @@ GROUPS = {
     "a rounded sum": (grid(lambda lit, w: w * (0.4 * edges(lit)).long()), 12),
     "the same sum twice": (grid(lambda lit, w: edges(lit) + w * edges(lit)), 2),
     "rows": (grid(lambda lit, w: lit.sum(1).square().sum()), 4),
-    "a wall in each row": (
+    "a constraint in each row": (
         grid(lambda lit, w: torch.where((lit.sum(1) > 3).any(), -torch.inf, w)),
         4,
     ),
     "a function of the sum": (grid(lambda lit, w: edges(lit).square() / 50), 12),
-    "a weight that is a switch": (grid(lambda lit, w: lit[0, 0] * edges(lit)), 12),
+    "a weight that is an indicator": (grid(lambda lit, w: lit[0, 0] * edges(lit)), 12),
     "counts in an event": (ponds, 1),
-    "counts beside a sum": (ponds_of_two_kinds, 1),
+    "counts beside a marginalized site": (ponds_of_two_kinds, 1),
     "counts below a count": (ponds_below_one_count, 2),
     "labels that index": (labels_that_index, 1),
     "a chain in a loop": (chain_in_a_loop, 2),
@@ -79,19 +79,21 @@ GROUPS = {
 
 @pytest.mark.parametrize("traced", [True, False])
 @pytest.mark.parametrize("name", GROUPS)
-def test_a_move_changes_the_energy_by_the_terms_that_its_entry_owns(name, traced):
+def test_a_move_changes_the_energy_by_the_terms_of_its_entry(name, traced):
     model, groups = GROUPS[name]
     target, start = prepared(model, traced=traced)
-    scan, layout = target.gibbs_blocks, target.layout
-    assert scan.num_groups == groups
+    blocks, layout = target.gibbs_blocks, target.layout
+    assert blocks.num_groups == groups
     values = layout.discrete_part(start)
     moved = values + torch.eye(len(values))
-    moved = layout.with_discrete(start, torch.where(scan.periods > 0, moved % scan.periods, moved))
+    moved = layout.with_discrete(
+        start, torch.where(blocks.periods > 0, moved % blocks.periods, moved)
+    )
     rises = target.python.energy(moved) - target.python.energy(start[None])
-    changes = scan.terms(moved)[0] - scan.terms(start[None])[0]
+    changes = blocks.terms(moved)[0] - blocks.terms(start[None])[0]
     torch.testing.assert_close(changes.sum(1), rises.nan_to_num(torch.inf, torch.inf))
-    for entry, change in enumerate(changes if scan.term_to_entry is not None else ()):
-        assert (scan.term_to_entry[int(scan.groups[entry])][change != 0] == entry).all()
+    for entry, change in enumerate(changes if blocks.term_to_entry is not None else ()):
+        assert (blocks.term_to_entry[int(blocks.groups[entry])][change != 0] == entry).all()
 
 
 def test_a_branch_in_python_leaves_only_the_whole_energy():

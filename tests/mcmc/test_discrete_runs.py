@@ -46,7 +46,7 @@ def moments(weights, values):
 
 
 def thinned():
-    """Given the rate, the unseen are Poisson. The label is a bystander that indexes."""
+    """Given the rate, the unseen counts are Poisson. The label only serves as an index."""
     rate = pyro.sample("rate", dist.Gamma(6.0, 1.0))
     label = pyro.sample("label", dist.Categorical(torch.tensor([[0.2, 0.5, 0.3]])).to_event(1))
     pyro.deterministic("size", torch.tensor([1.0, 2.0, 4.0])[label])
@@ -134,7 +134,7 @@ def selection():
     pyro.sample("y", dist.Normal(X @ (is_in * slopes), 1.0).to_event(1), obs=Y)
 
 
-def test_widths_follow_their_switches_and_the_tuning_can_be_reused():
+def test_scales_follow_their_indicators_and_the_tuning_can_be_reused():
     mcmc = run(HAMS(selection, reparameterize=False), draws=1000)
     tuned = tuned_settings(mcmc)
     assert tuned.preconditioner._map.partners.tolist() == [0, 1, 2, 3]
@@ -151,7 +151,7 @@ def alone(fn):
 
 
 KINDS = {
-    "switch that is free to flip": lambda: dist.Bernoulli(0.5),
+    "indicator that is free to flip": lambda: dist.Bernoulli(0.5),
     "label": lambda: dist.Categorical(torch.tensor([0.5, 0.0, 0.1, 0.4])),
     "many labels": lambda: dist.Categorical(torch.ones(40, 3)),
     "one-hot": lambda: dist.OneHotCategorical(torch.tensor([[0.2, 0.5, 0.3]] * 2)),
@@ -177,7 +177,7 @@ def test_pyros_driver_summarises_labels_alone():
     assert mcmc.diagnostics()["z"]["n_eff"] > 50
 
 
-def test_a_sum_is_kept_beside_a_count_whose_zero_takes_a_rate_with_it():
+def test_a_site_stays_marginalized_beside_a_count_that_can_zero_a_rate():
     def model():
         is_rich = pyro.sample("is_rich", dist.Bernoulli(0.5))
         count = pyro.sample("count", dist.Poisson(1 + 2 * is_rich))
@@ -259,7 +259,7 @@ def test_a_start_may_be_given():
 def test_a_site_that_never_moves_gets_a_warning(noise, driver):
     def model():
         pyro.sample("x", dist.Normal(0.0, 1.0))
-        # The first switch is certain, which is no fault while the others move.
+        # The first indicator is certain, which is no fault while the others move.
         logits = torch.tensor([50.0, 0, 0, 0])
         switches = pyro.sample("switches", dist.Bernoulli(logits=logits).to_event(1))
         pyro.sample("total", dist.Normal(switches.sum(), noise), obs=torch.tensor(2.0))

@@ -1,7 +1,8 @@
 """Each update keeps the posterior exactly, on spaces that are small enough to list.
 
 Every log density here is a whole number, up to a constant. So the decisions change only where an
-allowance passes a whole number, and the transition matrix is a finite sum over the code's own runs.
+accept threshold passes a whole number, and the transition matrix is a finite sum over the code's
+own runs.
 """
 
 from itertools import product
@@ -16,14 +17,14 @@ from pyro import poutine
 
 from pyro_hams.mcmc.discrete.updates import (
     Proposal,
-    Updated,
+    SweepResult,
+    adapt_proposal_scale,
     first_jumps,
-    in_turn,
     metropolis_sweep,
+    order_groups,
     propose,
-    tuned_jumps,
 )
-from pyro_hams.target import gibbs_blocks as scans
+from pyro_hams.target import gibbs_blocks
 
 LARGEST_RISE = 5
 
@@ -49,7 +50,8 @@ def counts():
     pyro.factor("ceiling", torch.where(count > torch.tensor([2, 3]), -torch.inf, 0.0))
 
 
-# The values of each entry, its jumps, and the number of groups
+# For each model, these are each entry's number of values, the jumps to try, and the number of
+# groups.
 SPACES = {
     field: ([2] * 4, [0, 1], 2),
     tied: ([2] * 3, [0, 1], 3),
@@ -58,7 +60,7 @@ SPACES = {
 }
 
 
-def listed(*choices):
+def list_combinations(*choices):
     return torch.tensor(list(product(*choices)), dtype=torch.float64)
 
 
@@ -71,22 +73,26 @@ def posterior(model, states):
 
 
 def transition_matrix(target, states, jumps):
-    scan, count, size = target.gibbs_blocks, *states.shape
+    blocks, count, size = target.gibbs_blocks, *states.shape
     edges = (-torch.arange(LARGEST_RISE + 1.0)).exp()
     masses = edges - torch.cat([edges[1:], torch.zeros(1)])
-    cells, orders = listed(*[range(LARGEST_RISE + 1)] * size), 2 * scan.num_groups
+    cells, orders = list_combinations(*[range(LARGEST_RISE + 1)] * size), 2 * blocks.num_groups
     start, cell = torch.cartesian_prod(torch.arange(count), torch.arange(len(cells))).T
     position, weight = states[start], masses[cells.long()].prod(1)[cell]
 
     def terms_at(at):
-        return scan.merged(scan.terms(at)[0]) if scan.terms else target.energy(at)[:, None]
+        return (
+            blocks.merge_terms(blocks.terms(at)[0]) if blocks.terms else target.energy(at)[:, None]
+        )
 
     matrix, terms = torch.zeros(count, count), terms_at(position)
-    for order, jump in product(range(orders), listed(*[jumps] * size)):
-        values = torch.where(scan.periods > 0, (position + jump) % scan.periods, position + jump)
-        groups = in_turn(scan, torch.full((len(start),), (order + 0.5) / orders))
+    for order, jump in product(range(orders), list_combinations(*[jumps] * size)):
+        values = torch.where(
+            blocks.periods > 0, (position + jump) % blocks.periods, position + jump
+        )
+        groups = order_groups(blocks, torch.full((len(start),), (order + 0.5) / orders))
         proposal = Proposal(values, cells[cell] + 0.5)
-        after = metropolis_sweep(scan, terms_at, position, terms, proposal, groups)
+        after = metropolis_sweep(blocks, terms_at, position, terms, proposal, groups)
         torch.testing.assert_close(after.terms, terms_at(after.position))
         digits = 10.0 ** torch.arange(size - 1, -1, -1)
         end = torch.searchsorted(states @ digits, after.position @ digits)
@@ -101,13 +107,13 @@ def transition_matrix(target, states, jumps):
 def test_a_step_is_reversible_and_reaches_every_state(
     model, with_terms, groups_per_step, monkeypatch
 ):
-    monkeypatch.setattr(scans, "_GROUPS_PER_STEP", groups_per_step)
+    monkeypatch.setattr(gibbs_blocks, "_GROUPS_PER_STEP", groups_per_step)
     sizes, jumps, groups = SPACES[model]
     target, _ = prepared(model, traced=True)
     if not with_terms:
-        monkeypatch.setattr(target, "_graph_of_terms", lambda: None)
+        monkeypatch.setattr(target, "_find_energy_graph", lambda: None)
     assert target.gibbs_blocks.num_groups == (groups if with_terms else len(sizes))
-    states = listed(*map(range, sizes))
+    states = list_combinations(*map(range, sizes))
     matrix, truth = transition_matrix(target, states, jumps), posterior(model, states)
     flow = truth[:, None] * matrix
     torch.testing.assert_close(flow, flow.T, rtol=0, atol=1e-13)
@@ -127,15 +133,17 @@ def test_noise_of_the_other_sign_undoes_a_proposal(dtype):
     torch.set_default_dtype(dtype)
     target, start = prepared(every_kind)
     values, normal = start.expand(20_000, -1), torch.randn(2, 20_000, 4)
-    jumps = first_jumps(target.gibbs_blocks, values)
-    there = propose(target.gibbs_blocks, values, jumps, normal)
-    back = propose(target.gibbs_blocks, there.values, jumps, normal * torch.tensor([[[-1]], [[1]]]))
+    scales = first_jumps(target.gibbs_blocks, values)
+    there = propose(target.gibbs_blocks, values, scales, normal)
+    back = propose(
+        target.gibbs_blocks, there.values, scales, normal * torch.tensor([[[-1]], [[1]]])
+    )
     assert torch.equal(back.values, values) and torch.equal(
         back.accept_threshold, there.accept_threshold
     )
     for entry, count in enumerate([2, 7, 300]):
         assert there.values[:, entry].unique().tolist() == list(range(count))
-    # The allowance is exponential, whatever the length of the jump.
+    # The accept threshold is exponential, whatever the length of the jump.
     is_far = (there.values - values)[:, 3].abs() > 100
     for accept_threshold in (there.accept_threshold[is_far, 3], there.accept_threshold[~is_far, 3]):
         assert (
@@ -143,11 +151,15 @@ def test_noise_of_the_other_sign_undoes_a_proposal(dtype):
         )
 
 
-def test_jumps_follow_acceptance_only_at_a_positive_rate():
+def test_proposal_scales_follow_acceptance_only_at_a_positive_rate():
     target, start = prepared(every_kind)
     values, is_accepted = start.expand(2, -1), torch.tensor([[True] * 4, [False] * 4])
-    jumps = first_jumps(target.gibbs_blocks, values)
-    outcome = Updated(values, values, torch.ones_like(is_accepted), is_accepted)
-    assert torch.equal(tuned_jumps(target.gibbs_blocks, jumps, outcome, torch.tensor(0.0)), jumps)
-    longer, shorter = tuned_jumps(target.gibbs_blocks, jumps, outcome, torch.tensor(0.1))[:, 3]
-    assert longer > jumps[0, 3] > shorter
+    scales = first_jumps(target.gibbs_blocks, values)
+    outcome = SweepResult(values, values, torch.ones_like(is_accepted), is_accepted)
+    assert torch.equal(
+        adapt_proposal_scale(target.gibbs_blocks, scales, outcome, torch.tensor(0.0)), scales
+    )
+    longer, shorter = adapt_proposal_scale(target.gibbs_blocks, scales, outcome, torch.tensor(0.1))[
+        :, 3
+    ]
+    assert longer > scales[0, 3] > shorter
