@@ -8,10 +8,10 @@ from torch import Tensor
 
 from pyro_hams.autocorrelation import integrated_time, slowest_series
 
-_MOST_SERIES = 64
+_MAX_SERIES = 64
 _ELEMENTS_AT_ONCE = 2**24
 # Only series that mix badly are of interest, and thinning loses little of what those show.
-_SCREENED_ELEMENTS, _JUDGED_DRAWS, _SHORTEST_CHAIN = 2**22, 2**15, 96
+_SCREENED_ELEMENTS, _JUDGED_DRAWS, _MIN_THINNED_LENGTH = 2**22, 2**15, 96
 _HEAVY_TAILS = 12.0  # A Gaussian has 3.8, a Student's t with 3 degrees 7.6, and a Cauchy 64.
 
 
@@ -24,10 +24,10 @@ class Convergence(NamedTuple):
     has_heavy_tails: Tensor
 
 
-def convergence(draws: Tensor) -> Convergence:
+def assess_convergence(draws: Tensor) -> Convergence:
     """Judge ``(draws, chains, series)``, with each chain split in halves."""
     total = draws[..., 0].numel()
-    draws = _thinned(draws, total // _JUDGED_DRAWS)
+    draws = _thin(draws, total // _JUDGED_DRAWS)
     half = len(draws) // 2
     halves = torch.cat([draws[:half], draws[half : 2 * half]], 1)
     count = halves.shape[0] * halves.shape[1]
@@ -47,30 +47,30 @@ def convergence(draws: Tensor) -> Convergence:
     return Convergence(total, effective.view(2, -1).amin(0), r_hat.view(2, -1).amax(0), heavy)
 
 
-def slowest_of(samples: Mapping[str, Tensor]) -> tuple[Tensor, list[str]] | None:
+def select_slowest_series(samples: Mapping[str, Tensor]) -> tuple[Tensor, list[str]] | None:
     """From ``(chains, draws, ...)`` sites, the likely slowest series and the site of each."""
     series, sites = [], []
     for name, values in samples.items():
         if not values.numel():
             continue
         flat = values.reshape(*values.shape[:2], -1).transpose(0, 1)
-        screened = _thinned(flat, flat.numel() // _SCREENED_ELEMENTS)
-        width = max(_MOST_SERIES, _ELEMENTS_AT_ONCE // screened[..., 0].numel())
+        screened = _thin(flat, flat.numel() // _SCREENED_ELEMENTS)
+        width = max(_MAX_SERIES, _ELEMENTS_AT_ONCE // screened[..., 0].numel())
         for whole, part in zip(flat.split(width, -1), screened.split(width, -1), strict=True):
             part = part if part.is_floating_point() else part.float()  # Labels are integers.
             # Constant entries, such as those above a Cholesky factor's diagonal, do not mix.
             varies = (part.amax((0, 1)) > part.amin((0, 1))).nonzero()[:, 0]
             part = part if len(varies) == part.shape[-1] else part[..., varies]
-            chosen = varies[slowest_series(part, _MOST_SERIES // 4)]
-            series.append(whole[..., chosen].cpu().double())
+            slowest = varies[slowest_series(part, _MAX_SERIES // 4)]
+            series.append(whole[..., slowest].cpu().double())
             sites += [name] * series[-1].shape[-1]
     if not sites:
         return None
     draws = torch.cat(series, -1)
-    chosen = slowest_series(draws, _MOST_SERIES)
-    return draws[..., chosen], [sites[i] for i in chosen.tolist()]
+    slowest = slowest_series(draws, _MAX_SERIES)
+    return draws[..., slowest], [sites[i] for i in slowest.tolist()]
 
 
-def _thinned(draws: Tensor, factor: int) -> Tensor:
+def _thin(draws: Tensor, factor: int) -> Tensor:
     """The stride is odd, since an antithetic chain alternates."""
-    return draws[:: min(factor, len(draws) // _SHORTEST_CHAIN) | 1]
+    return draws[:: min(factor, len(draws) // _MIN_THINNED_LENGTH) | 1]

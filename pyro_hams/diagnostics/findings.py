@@ -10,19 +10,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_hams.diagnostics import gradients as by_gradients
-from pyro_hams.diagnostics.convergence import convergence, slowest_of
+from pyro_hams.diagnostics import gradients
+from pyro_hams.diagnostics.convergence import assess_convergence, select_slowest_series
 from pyro_hams.errors import SamplingWarning, warn
 from pyro_hams.model.checks import staircase_advice
 
-_FEWEST_DRAWS = 20
-_FEWEST_FOR_A_SIZE = 200  # An effective size from fewer draws is mostly noise.
-_RHAT = 1.05
-_RARE = 0.002  # Of the draws. A region that is met less often holds about as little mass.
-_ENOUGH_FOR_A_CHAIN, _ENOUGH_FOR_A_RUN = 50, 150
-_NOISY_ENERGY = 0.5  # Rounding of this standard deviation rejects a third of all proposals.
+_MIN_DRAWS = 20
+_MIN_DRAWS_FOR_ESS = 200  # An effective size from fewer draws is mostly noise.
+_MAX_R_HAT = 1.05
+_RARE_FRACTION = 0.002  # Of the draws. A region that is met less often holds about as little mass.
+_MIN_ESS_OF_GROUP, _MIN_ESS_OF_RUN = 50, 150
+_MAX_ENERGY_NOISE = 0.5  # Rounding of this standard deviation rejects a third of all proposals.
 # An edge's term in an identity, over the times that a chain meets it while crossing the posterior
-_EDGE_TERM = 10.0
+_BOUNDARY_TERM = 10.0
 
 
 class RunFacts(NamedTuple):
@@ -56,114 +56,114 @@ class Diagnosis(NamedTuple):
     text: str
 
 
-def warn_about(findings: Iterable[Diagnosis], subject: str = "this run") -> None:
+def warn_about(diagnoses: Iterable[Diagnosis], subject: str = "this run") -> None:
     """Raise one warning, with the first finding of each kind."""
     # A staircase was announced before the run began.
-    if texts := [finding for finding in one_of_each_kind(findings) if finding.kind != "staircase"]:
-        lines = "".join(f"\n- {finding.text}" for finding in texts)
+    if texts := [diagnosis for diagnosis in one_of_each_kind(diagnoses) if diagnosis.kind != "staircase"]:
+        lines = "".join(f"\n- {diagnosis.text}" for diagnosis in texts)
         message = f"The draws of {subject} may not represent the posterior.{lines}"
         warn(message, SamplingWarning)
 
 
-def one_of_each_kind(findings: Iterable[Diagnosis]) -> list[Diagnosis]:
+def one_of_each_kind(diagnoses: Iterable[Diagnosis]) -> list[Diagnosis]:
     first: dict[str, Diagnosis] = {}
-    for finding in findings:
-        first.setdefault(finding.kind, finding)
+    for diagnosis in diagnoses:
+        first.setdefault(diagnosis.kind, diagnosis)
     return list(first.values())
 
 
-def chain_findings(stats: Mapping[str, np.ndarray], watch: RunFacts) -> list[Diagnosis]:
+def chain_findings(stats: Mapping[str, np.ndarray], facts: RunFacts) -> list[Diagnosis]:
     """Check chains that share a tuning, from their statistics and watched coordinates."""
-    found = [*_of_the_setting(watch), *_clamped(stats, watch), *_wrong_sum(stats, watch)]
-    count, change = len(stats.get("lp", ())), watch.retuned_at
-    rows = slice(change, count) if count - change >= _FEWEST_DRAWS else slice(0, change)
-    if min(rows.stop, count) - rows.start >= _FEWEST_DRAWS:
+    found = [*_check_run_facts(facts), *_check_clamps(stats, facts), *_check_marginalization(stats, facts)]
+    count, change = len(stats.get("lp", ())), facts.retuned_at
+    rows = slice(change, count) if count - change >= _MIN_DRAWS else slice(0, change)
+    if min(rows.stop, count) - rows.start >= _MIN_DRAWS:
         tensors = {name: torch.from_numpy(np.asarray(each[rows])) for name, each in stats.items()}
-        found += _stuck(tensors, watch)
-        found += _zero_density(tensors)
-        if "near_rounding" in tensors and tensors["near_rounding"].double().mean() > _RARE:
-            found.append(_too_coarse(watch.whitened_sites, watch))
-        found += _unvisited_modes(tensors, watch)
-        if watch.has_gradients:
-            found += _of_the_gradients(tensors, watch)
-        found += _of_the_discrete(watch)
-        found += _of_the_mixing(tensors["watched"].double(), watch)
+        found += _check_stuck_chains(tensors, facts)
+        found += _check_zero_density(tensors)
+        if "near_rounding" in tensors and tensors["near_rounding"].double().mean() > _RARE_FRACTION:
+            found.append(_diagnose_rounding(facts.whitened_sites, facts))
+        found += _check_modes(tensors, facts)
+        if facts.has_gradients:
+            found += _check_gradients(tensors, facts)
+        found += _check_discrete_sites(facts)
+        found += _check_watched_mixing(tensors["watched"].double(), facts)
     return found
 
 
-def _of_the_discrete(watch: RunFacts) -> Iterator[Diagnosis]:
-    if watch.unmoved_sites:
+def _check_discrete_sites(facts: RunFacts) -> Iterator[Diagnosis]:
+    if facts.unmoved_sites:
         yield Diagnosis(
             "unmoved",
-            f"The discrete site {_names(watch.unmoved_sites)} never moved. Either the data leave "
+            f"The discrete site {_format_names(facts.unmoved_sites)} never moved. Either the data leave "
             "no doubt about it, or it is trapped, because its entries can only change together, or "
             "only with a continuous site. Compare chains from other seeds. If they differ, soften "
             "any hard constraint, or write the site so that it can be summed out.",
         )
 
 
-def _of_the_mixing(draws: Tensor, watch: RunFacts) -> Iterator[Diagnosis]:
+def _check_watched_mixing(draws: Tensor, facts: RunFacts) -> Iterator[Diagnosis]:
     """A discrete entry may well be certain."""
     varies = (draws.amax((0, 1)) > draws.amin((0, 1))).tolist()
-    if kept := [i for i, s in enumerate(watch.sites) if varies[i] or s not in watch.discrete_sites]:
-        yield from _poor_mixing(
-            draws[..., kept], [watch.sites[i] for i in kept], _ENOUGH_FOR_A_CHAIN
+    if kept := [i for i, s in enumerate(facts.sites) if varies[i] or s not in facts.discrete_sites]:
+        yield from _check_mixing(
+            draws[..., kept], [facts.sites[i] for i in kept], _MIN_ESS_OF_GROUP
         )
 
 
 def run_findings(samples: Mapping[str, Tensor]) -> list[Diagnosis]:
     """Check all chains together, from ``(chains, draws, ...)`` samples."""
-    slowest = slowest_of({k: v for k, v in samples.items() if v.shape[1] >= _FEWEST_DRAWS})
-    return list(_poor_mixing(*slowest, _ENOUGH_FOR_A_RUN)) if slowest else []
+    slowest = select_slowest_series({k: v for k, v in samples.items() if v.shape[1] >= _MIN_DRAWS})
+    return list(_check_mixing(*slowest, _MIN_ESS_OF_RUN)) if slowest else []
 
 
-def _poor_mixing(draws: Tensor, sites: Sequence[str], enough: float) -> Iterator[Diagnosis]:
-    count, size, r_hat, heavy = convergence(draws)
+def _check_mixing(draws: Tensor, sites: Sequence[str], min_ess: float) -> Iterator[Diagnosis]:
+    count, size, r_hat, heavy = assess_convergence(draws)
     # A short run has few effective draws by its user's choice; flag only much worse than usual.
-    too_few = size < min(enough, count * enough / 2000)
+    too_few = size < min(min_ess, count * min_ess / 2000)
     # Other chains would hardly make up for one that is slow through rare, long excursions.
-    too_few |= heavy & (size < min(_ENOUGH_FOR_A_RUN, count * _ENOUGH_FOR_A_RUN / 1000))
-    if too_few.any() and count >= _FEWEST_FOR_A_SIZE:
+    too_few |= heavy & (size < min(_MIN_ESS_OF_RUN, count * _MIN_ESS_OF_RUN / 1000))
+    if too_few.any() and count >= _MIN_DRAWS_FOR_ESS:
         yield Diagnosis(
             "effective size",
-            f"Few effective draws of {_names(sites, too_few)}: {size.min():.0f} from {count}. "
+            f"Few effective draws of {_format_names(sites, too_few)}: {size.min():.0f} from {count}. "
             "Draw more, or raise steps_per_draw. If that does not help, look for a narrow, curved "
             "ridge, for several modes, or for a direction that neither prior nor data constrain.",
         )
-    disagree = r_hat > max(_RHAT, (1 + 80 / len(draws)) ** 0.5)  # Short chains differ by chance.
+    disagree = r_hat > max(_MAX_R_HAT, (1 + 80 / len(draws)) ** 0.5)  # Short chains differ by chance.
     if disagree.any():
         yield Diagnosis(
             "r-hat",
-            f"Chains, or halves of a chain, disagree about {_names(sites, disagree)}: R-hat is "
+            f"Chains, or halves of a chain, disagree about {_format_names(sites, disagree)}: R-hat is "
             f"{r_hat.max():.3g}. The posterior may have several modes; if not, raise warmup_steps "
             "and num_samples.",
         )
 
 
-def _clamped(stats: Mapping[str, np.ndarray], watch: RunFacts) -> Iterator[Diagnosis]:
+def _check_clamps(stats: Mapping[str, np.ndarray], facts: RunFacts) -> Iterator[Diagnosis]:
     if terms := [term - 1 for term in np.unique(stats.get("clamped_term", 0)).tolist() if term]:
-        sites = [watch.term_sites[term] for term in terms if term < len(watch.term_sites)]
+        sites = [facts.term_sites[term] for term in terms if term < len(facts.term_sites)]
         yield Diagnosis(
             "clamp",
-            f"At some draws the density of {_names(sites) or 'a site'} rests on a number that "
+            f"At some draws the density of {_format_names(sites) or 'a site'} rests on a number that "
             "torch clamps at the edge of its range, or that has reached that edge, such as a "
             "probability of 0 or 1 or a value about to overflow. Pass logits= in place of probs="
-            f"{'' if watch.is_float64 else ', use float64'}, or use a prior that keeps off the "
+            f"{'' if facts.is_float64 else ', use float64'}, or use a prior that keeps off the "
             "edge.",
         )
 
 
-def _wrong_sum(stats: Mapping[str, np.ndarray], watch: RunFacts) -> Iterator[Diagnosis]:
+def _check_marginalization(stats: Mapping[str, np.ndarray], facts: RunFacts) -> Iterator[Diagnosis]:
     if np.any(stats.get("wrong_sum", False)):
         yield Diagnosis(
             "sum",
-            f"At some draws, summing out {_names(watch.summed_sites)} gives a wrong density: the "
+            f"At some draws, summing out {_format_names(facts.summed_sites)} gives a wrong density: the "
             "model there mixes their values, as by a sum over a plate. Have them sampled instead, "
             'with infer={"enumerate": None}.',
         )
 
 
-def _stuck(stats: Mapping[str, Tensor], watch: RunFacts) -> Iterator[Diagnosis]:
+def _check_stuck_chains(stats: Mapping[str, Tensor], facts: RunFacts) -> Iterator[Diagnosis]:
     moved = stats["n_accepted"] > 0
     index = torch.arange(1, len(moved) + 1, device="cpu")[:, None]
     longest = int((index - (index * moved).cummax(0).values).max())
@@ -172,129 +172,129 @@ def _stuck(stats: Mapping[str, Tensor], watch: RunFacts) -> Iterator[Diagnosis]:
         yield Diagnosis(
             "stuck",
             f"A chain rejected every proposal for {longest} draws in a row; the slowest sites are "
-            f"{_names(watch.sites[:4])}. Raise target_accept_prob to 0.9, "
-            f"{'' if watch.is_float64 else 'use float64, '}or lower a fixed step_size.",
+            f"{_format_names(facts.sites[:4])}. Raise target_accept_prob to 0.9, "
+            f"{'' if facts.is_float64 else 'use float64, '}or lower a fixed step_size.",
         )
 
 
-def _at_an_edge(stats: Mapping[str, Tensor]) -> Tensor:
+def _count_boundary_hits(stats: Mapping[str, Tensor]) -> Tensor:
     return stats["n_impossible"] - stats.get("n_lost_otherwise", 0)
 
 
-def _zero_density(stats: Mapping[str, Tensor]) -> Iterator[Diagnosis]:
-    hits, impossible = _at_an_edge(stats), stats["n_impossible"]
-    if (share := float((stats.get("n_without_gradient", 0 * hits) > 0).double().mean())) > _RARE:
+def _check_zero_density(stats: Mapping[str, Tensor]) -> Iterator[Diagnosis]:
+    hits, impossible = _count_boundary_hits(stats), stats["n_impossible"]
+    if (fraction := float((stats.get("n_without_gradient", 0 * hits) > 0).double().mean())) > _RARE_FRACTION:
         yield Diagnosis(
             "gradient",
-            f"In {share:.1%} of the draws a step met a NaN gradient where the density is positive, "
+            f"In {fraction:.1%} of the draws a step met a NaN gradient where the density is positive, "
             "and the chains cannot enter such a region. The usual cause is torch.where(c, f(x), y) "
             "where f has no derivative at an x that it does not use. Write f(torch.where(c, x, 1)) "
             "there. The other is a value that underflows or overflows, under a very wide prior.",
         )
-    share = float((hits > 0).double().mean())
+    fraction = float((hits > 0).double().mean())
     # Steps that are far too long overflow now and then, but more often give a huge, finite error.
     overshoots = (stats.get("n_divergent", impossible) - impossible).clamp(min=0)
-    if share > 0.5 and hits.sum() > overshoots.sum():
+    if fraction > 0.5 and hits.sum() > overshoots.sum():
         yield Diagnosis(
             "zero density",
-            f"In {share:.0%} of the draws a step met a point of zero density, or a NaN, so the "
+            f"In {fraction:.0%} of the draws a step met a point of zero density, or a NaN, so the "
             "posterior lies against an edge that may cut it off. If that edge is not meant, look "
             "for a parameter that leaves its range, an observation that leaves its support, or a "
             "failed Cholesky factorisation. If it is, give the site a prior with that support.",
         )
 
 
-def _unvisited_modes(stats: Mapping[str, Tensor], watch: RunFacts) -> Iterator[Diagnosis]:
-    if watch.num_modes < 2 or (nearest := stats.get("nearest_mode")) is None:
+def _check_modes(stats: Mapping[str, Tensor], facts: RunFacts) -> Iterator[Diagnosis]:
+    if facts.num_modes < 2 or (nearest := stats.get("nearest_mode")) is None:
         return
-    if len(nearest.unique()) < watch.num_modes or any(len(c.unique()) < 2 for c in nearest.T):
+    if len(nearest.unique()) < facts.num_modes or any(len(c.unique()) < 2 for c in nearest.T):
         advice = (
             "Break the symmetry (order a mixture's means), or use a prior that selects one mode."
         )
-        if watch.are_relabellings:
+        if facts.are_relabellings:
             advice = (
                 "They look like relabellings of one another, by order or by sign, and what does "
                 f"not depend on the labels is then unaffected. {advice}"
             )
         yield Diagnosis(
             "modes",
-            f"The posterior of {_names(watch.multimodal_sites or watch.sites)} has separate modes "
+            f"The posterior of {_format_names(facts.multimodal_sites or facts.sites)} has separate modes "
             "of similar mass, and a chain did not visit them all, so their weights are unknown. "
             + advice,
         )
 
 
-def _of_the_gradients(stats: Mapping[str, Tensor], watch: RunFacts) -> Iterator[Diagnosis]:
-    stepped = (*watch.staircase_sites, *watch.discrete_sites)
-    smooth = [i for i, site in enumerate(watch.sites) if site not in stepped]
+def _check_gradients(stats: Mapping[str, Tensor], facts: RunFacts) -> Iterator[Diagnosis]:
+    not_smooth = (*facts.staircase_sites, *facts.discrete_sites)
+    smooth = [i for i, site in enumerate(facts.sites) if site not in not_smooth]
     if not smooth:
         return
-    sites = [watch.sites[i] for i in smooth]
+    sites = [facts.sites[i] for i in smooth]
     draws = [stats[name][..., smooth].double() for name in ("watched", "watched_gradient")]
     # A switch changes a scale at a stroke, and leaves no neck to get lost in.
-    may_narrow = torch.tensor([site not in watch.switched_sites for site in sites], device="cpu")
-    if (narrow := by_gradients.in_a_funnel(*draws) & may_narrow).any():
+    may_narrow = torch.tensor([site not in facts.switched_sites for site in sites], device="cpu")
+    if (narrow := gradients.is_in_funnel(*draws) & may_narrow).any():
         yield Diagnosis(
             "funnel",
-            f"The scale of {_names(sites, narrow)} changes by orders of magnitude across the "
+            f"The scale of {_format_names(sites, narrow)} changes by orders of magnitude across the "
             "posterior, as in a funnel, whose ends a chain explores slowly or not at all. "
-            + _cure_for_geometry(watch),
+            + _advise_on_geometry(facts),
         )
-    if not watch.metropolis:
+    if not facts.metropolis:
         return
     crossed = min(1.0, float(stats["step_size"][0, 0] * stats["n_steps"][0, 0]))  # In one draw
-    slack = _EDGE_TERM * float(_at_an_edge(stats).double().mean()) / crossed
-    if (off := by_gradients.fails_stein_test(draws[0], draws[1], slack)).any():
+    slack = _BOUNDARY_TERM * float(_count_boundary_hits(stats).double().mean()) / crossed
+    if (off := gradients.fails_stein_test(draws[0], draws[1], slack)).any():
         yield Diagnosis(
             "identity",
-            f"The draws of {_names(sites, off)} break the identities E[∇U] = 0 and E[x·∇U] = 1, "
+            f"The draws of {_format_names(sites, off)} break the identities E[∇U] = 0 and E[x·∇U] = 1, "
             "so part of the posterior may be missing. An improper posterior has this effect, and "
-            "so, harmlessly, has a jump in the density. " + _cure_for_geometry(watch),
+            "so, harmlessly, has a jump in the density. " + _advise_on_geometry(facts),
         )
-    if (short := by_gradients.miss_a_curved_tail(draws[0], draws[1], slack)).any():
+    if (short := gradients.misses_curved_tail(draws[0], draws[1], slack)).any():
         yield Diagnosis(
             "curved tail",
-            f"The posterior of {_names(sites, short)} follows a narrow, curved ridge, and the "
+            f"The posterior of {_format_names(sites, short)} follows a narrow, curved ridge, and the "
             "draws stop short of its ends, so they understate its spread. "
-            + _cure_for_geometry(watch),
+            + _advise_on_geometry(facts),
         )
 
 
-def _cure_for_geometry(watch: RunFacts) -> str:
-    cure = "Try target_accept_prob=0.9, more warmup_steps, or priors that rule out extreme scales."
-    if watch.map_failed_at:
+def _advise_on_geometry(facts: RunFacts) -> str:
+    advice = "Try target_accept_prob=0.9, more warmup_steps, or priors that rule out extreme scales."
+    if facts.map_failed_at:
         return (
-            f"pyro_hams could not reparameterize {_names(watch.map_failed_at)}, which is a fault "
-            f"of the package, and so sampled the model as it is written. {cure}"
+            f"pyro_hams could not reparameterize {_format_names(facts.map_failed_at)}, which is a fault "
+            f"of the package, and so sampled the model as it is written. {advice}"
         )
-    if watch.whitened_sites:
-        return f"The sampler has already reparameterised {_names(watch.whitened_sites)}. {cure}"
-    if watch.against_whitening:
-        culprits = ", and ".join(watch.against_whitening)
-        return f"Leave out {culprits}: the sampler then non-centres such sites by itself."
-    return cure
+    if facts.whitened_sites:
+        return f"The sampler has already reparameterised {_format_names(facts.whitened_sites)}. {advice}"
+    if facts.against_whitening:
+        arguments = ", and ".join(facts.against_whitening)
+        return f"Leave out {arguments}: the sampler then non-centres such sites by itself."
+    return advice
 
 
-def _of_the_setting(watch: RunFacts) -> Iterator[Diagnosis]:
-    if watch.staircase_sites:
-        yield Diagnosis("staircase", staircase_advice(watch.staircase_sites))
-    if watch.map_failed_at and watch.retuned_at:
+def _check_run_facts(facts: RunFacts) -> Iterator[Diagnosis]:
+    if facts.staircase_sites:
+        yield Diagnosis("staircase", staircase_advice(facts.staircase_sites))
+    if facts.map_failed_at and facts.retuned_at:
         yield Diagnosis(
             "reparameterization",
-            f"pyro_hams's own reparameterization of {_names(watch.map_failed_at)} failed a check "
-            f"after {watch.retuned_at} draws, which may miss part of the posterior. This is a "
+            f"pyro_hams's own reparameterization of {_format_names(facts.map_failed_at)} failed a check "
+            f"after {facts.retuned_at} draws, which may miss part of the posterior. This is a "
             "fault of the package, and not of the model. The later draws were made without it. "
             "Drop the earlier ones, or run again with reparameterize=False.",
         )
-    if watch.warmup_cut_short:
+    if facts.warmup_cut_short:
         yield Diagnosis(
             "budget",
             "Warm-up needed more gradients than warmup_steps and max_tree_depth allow, so the "
             "chains may be badly tuned or not yet in the posterior's bulk. Raise either.",
         )
-    if watch.coarse_sites or watch.energy_noise > _NOISY_ENERGY:
-        yield _too_coarse(watch.coarse_sites or watch.sites, watch)
-    if not watch.matches_model:
+    if facts.coarse_sites or facts.energy_noise > _MAX_ENERGY_NOISE:
+        yield _diagnose_rounding(facts.coarse_sites or facts.sites, facts)
+    if not facts.matches_model:
         yield Diagnosis(
             "trace",
             "The traced model no longer matches the Python model. Its data or parameters may have "
@@ -303,18 +303,18 @@ def _of_the_setting(watch: RunFacts) -> Iterator[Diagnosis]:
         )
 
 
-def _too_coarse(sites: Sequence[str], watch: RunFacts) -> Diagnosis:
-    cure = "Centre and rescale the model"
-    if not watch.is_float64:
-        cure += ", or use float64 (torch.set_default_dtype, and .double() on the data)"
+def _diagnose_rounding(sites: Sequence[str], facts: RunFacts) -> Diagnosis:
+    advice = "Centre and rescale the model"
+    if not facts.is_float64:
+        advice += ", or use float64 (torch.set_default_dtype, and .double() on the data)"
     return Diagnosis(
         "precision",
-        f"Rounding errors are as large as the features of the posterior of {_names(sites)}. "
-        f"{cure}.",
+        f"Rounding errors are as large as the features of the posterior of {_format_names(sites)}. "
+        f"{advice}.",
     )
 
 
-def _names(sites: Sequence[str], chosen: Tensor | None = None) -> str:
-    flags = [True] * len(sites) if chosen is None else chosen.tolist()
+def _format_names(sites: Sequence[str], selected: Tensor | None = None) -> str:
+    flags = [True] * len(sites) if selected is None else selected.tolist()
     names = list(dict.fromkeys(site for site, flag in zip(sites, flags, strict=True) if flag))
     return ", ".join(map(repr, names[:6])) + (" and others" if len(names) > 6 else "")

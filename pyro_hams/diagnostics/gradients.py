@@ -10,20 +10,20 @@ from torch import Tensor
 from pyro_hams.autocorrelation import integrated_time
 
 _FUNNEL_RATIO = 6.0  # A Gaussian has 1.4, a latent Gaussian process 2.5, and funnels 10 or more.
-_ERRORS = 5.0  # In standard errors; there are dozens of tests in every run.
+_MAX_Z_SCORE = 5.0  # In standard errors; there are dozens of tests in every run.
 _SMALL_SAMPLE = 300  # Skewed series overshoot by about this over their effective size.
 _RIDGE_COORDINATES = 4  # A ridge is what is slowest, and the slowest come first.
-_RIDGE_ERRORS = 4.0  # This test is one-sided, and made on curved ridges only.
+_MAX_RIDGE_Z_SCORE = 4.0  # This test is one-sided, and made on curved ridges only.
 # The variance that a ridge's bends explain, over what they leave. A well-sampled latent Gaussian
 # process reaches 13 by chance, and ridges whose ends get missed have 300 or more.
-_CURVED = 50.0
+_MIN_CURVED_RATIO = 50.0
 _DRAWS_PER_CONTROL = 10  # With fewer, the regression would fit the noise.
-_MOST_DRAWS = 2**14
+_MAX_DRAWS = 2**14
 
 
-def in_a_funnel(positions: Tensor, gradients: Tensor) -> Tensor:
+def is_in_funnel(positions: Tensor, gradients: Tensor) -> Tensor:
     """In a funnel the scale changes by orders of magnitude, and so does the gradient."""
-    every = max(1, gradients[..., 0].numel() // _MOST_DRAWS) | 1
+    every = max(1, gradients[..., 0].numel() // _MAX_DRAWS) | 1
     places, sizes = positions.flatten(0, 1)[::every], gradients.flatten(0, 1)[::every]
     levels = sizes.new_tensor([0.005, 0.25, 0.5, 0.75, 0.995])
     low, lower, _, upper, high = sizes.quantile(levels, dim=0)
@@ -39,57 +39,57 @@ def in_a_funnel(positions: Tensor, gradients: Tensor) -> Tensor:
 
 def fails_stein_test(positions: Tensor, gradients: Tensor, slack: float) -> Tensor:
     """Test f = 1 and f = x. ``slack`` is what edges of the support may add to either side."""
-    x, g = _standardised(positions, gradients)
-    mean, error, effective = _mean_with_error(torch.cat([g, x * g - 1], -1))
-    limit = (_ERRORS + _SMALL_SAMPLE / effective) * error + slack
+    x, g = _standardize(positions, gradients)
+    mean, error, effective = _estimate_mean(torch.cat([g, x * g - 1], -1))
+    limit = (_MAX_Z_SCORE + _SMALL_SAMPLE / effective) * error + slack
     return (mean.abs() > limit).view(2, -1).any(0)
 
 
-def miss_a_curved_tail(positions: Tensor, gradients: Tensor, slack: float) -> Tensor:
+def misses_curved_tail(positions: Tensor, gradients: Tensor, slack: float) -> Tensor:
     """Test f = x³ along a ridge, which sees draws that stop short of its ends.
 
     The steep sides of a ridge swamp the pull along it. Their part of g is a polynomial in x times
     the other coordinates' gradients, which has mean zero, so a regression takes it out.
     """
-    chains = max(1, _MOST_DRAWS // len(positions))
-    x, g = _standardised(positions[:, :chains], gradients[:, :chains])
+    chains = max(1, _MAX_DRAWS // len(positions))
+    x, g = _standardize(positions[:, :chains], gradients[:, :chains])
     missed = torch.zeros_like(x[0, 0], dtype=torch.bool)
-    partners = min(len(missed) - 1, x[..., 0].numel() // (4 * _DRAWS_PER_CONTROL))
-    for own in range(min(len(missed), _RIDGE_COORDINATES) if partners else 0):
-        u, others = x[..., own, None], g[..., [j for j in range(partners + 1) if j != own]]
+    num_others = min(len(missed) - 1, x[..., 0].numel() // (4 * _DRAWS_PER_CONTROL))
+    for own in range(min(len(missed), _RIDGE_COORDINATES) if num_others else 0):
+        u, others = x[..., own, None], g[..., [j for j in range(num_others + 1) if j != own]]
         series = u**3 * g[..., own, None] - 3 * u**2
         controls = torch.cat([u**k * others for k in (2, 3, 4, 5)], -1)
         straight = controls[..., : 2 * others.shape[-1]]  # Those that a straight ridge needs
-        if _unexplained(series, straight) > _CURVED * _unexplained(series, controls):
-            mean, error, _ = _mean_with_error(series - controls @ _least_squares(series, controls))
-            missed[own] = bool(mean < -_RIDGE_ERRORS * error - slack * u.abs().max() ** 2)
+        if _compute_residual_variance(series, straight) > _MIN_CURVED_RATIO * _compute_residual_variance(series, controls):
+            mean, error, _ = _estimate_mean(series - controls @ _fit_least_squares(series, controls))
+            missed[own] = bool(mean < -_MAX_RIDGE_Z_SCORE * error - slack * u.abs().max() ** 2)
     return missed
 
 
-def _standardised(positions: Tensor, gradients: Tensor) -> tuple[Tensor, Tensor]:
+def _standardize(positions: Tensor, gradients: Tensor) -> tuple[Tensor, Tensor]:
     centred = positions - positions.mean((0, 1))
     spread = centred.square().mean((0, 1)).sqrt().clamp(min=1e-300)
     return centred / spread, gradients * spread
 
 
-def _mean_with_error(series: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _estimate_mean(series: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     effective = series[..., 0].numel() / integrated_time(series, pooled=True).clamp(min=1)
     return series.mean((0, 1)), (series.var((0, 1)) / effective).sqrt(), effective
 
 
-def _unexplained(series: Tensor, controls: Tensor) -> Tensor:
+def _compute_residual_variance(series: Tensor, controls: Tensor) -> Tensor:
     """The variance that a regression on ``controls`` leaves.
 
     Each half of the run takes the other's weights. Its own would fit a few far-out draws exactly,
     and so feign a ridge.
     """
     halves = list(zip(series.tensor_split(2), controls.tensor_split(2), strict=True))
-    weights = [_least_squares(*half) for half in reversed(halves)]
+    weights = [_fit_least_squares(*half) for half in reversed(halves)]
     left = [own - parts @ w for (own, parts), w in zip(halves, weights, strict=True)]
     return torch.cat(left).var()
 
 
-def _least_squares(series: Tensor, controls: Tensor) -> Tensor:
+def _fit_least_squares(series: Tensor, controls: Tensor) -> Tensor:
     centred = controls.flatten(0, 1) - controls.mean((0, 1))
     gram = centred.T @ centred
     gram += (1e-10 * gram.diagonal() + 1e-300).diag()  # Some controls may repeat others.

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from pyro_hams.mcmc.dynamics.step import NO_GRADIENT
 
-DIVERGENCE = 1000.0  # The energy error at which NUTS, too, gives a step up
-_STRETCH = 32  # In steps: about one of NUTS's paths
+MAX_ENERGY_ERROR = 1000.0  # The energy error at which NUTS, too, gives a step up
+_WINDOW_STEPS = 32  # In steps: about one of NUTS's paths
 
 
 def outcome_statistics(energy_error: Tensor, accepted: Tensor) -> dict[str, Tensor]:
@@ -20,7 +20,7 @@ def outcome_statistics(energy_error: Tensor, accepted: Tensor) -> dict[str, Tens
         "n_accepted": accepted.sum(1),
         "n_impossible": (~finite).sum(1),
         "n_without_gradient": (energy_error == NO_GRADIENT).sum(1),
-        "n_divergent": (~finite | (energy_error > DIVERGENCE)).sum(1),
+        "n_divergent": (~finite | (energy_error > MAX_ENERGY_ERROR)).sum(1),
     }
 
 
@@ -30,7 +30,7 @@ def steps_lost_otherwise(energy_error: Tensor) -> Tensor:
     A trajectory that is lost stays so to its end, and one whose error built up has only overflowed.
     """
     is_lost = ~energy_error.isfinite()
-    return is_lost.sum(1) - (is_lost[:, 1:] & (energy_error[:, :-1].abs() < DIVERGENCE)).sum(1)
+    return is_lost.sum(1) - (is_lost[:, 1:] & (energy_error[:, :-1].abs() < MAX_ENERGY_ERROR)).sum(1)
 
 
 def with_divergences(stats: Mapping[str, np.ndarray], steps_per_draw: int) -> dict[str, np.ndarray]:
@@ -43,7 +43,7 @@ def with_divergences(stats: Mapping[str, np.ndarray], steps_per_draw: int) -> di
     if not len(stats.get("n_divergent", ())):
         return dict(stats)
     counts = stats["n_divergent"]
-    draws = min(-(-_STRETCH // steps_per_draw), len(counts))
-    in_stretch = np.convolve(counts, np.ones(draws, dtype=np.int64), "same")
-    diverging = (counts > 0) & (2 * in_stretch > draws * steps_per_draw)
+    draws = min(-(-_WINDOW_STEPS // steps_per_draw), len(counts))
+    in_window = np.convolve(counts, np.ones(draws, dtype=np.int64), "same")
+    diverging = (counts > 0) & (2 * in_window > draws * steps_per_draw)
     return {**stats, "diverging": diverging | stats.get("diverging", False)}

@@ -25,15 +25,15 @@ def ess_bartlett(draws: Any, cutoff: int = 3000) -> Tensor:
     ``cutoff``, and NaN for a series that never moves. It overestimates unless ``cutoff`` is
     far below the number of draws n.
     """
-    draws = _checked("draws", draws, fewest_draws=2)
+    draws = _validate("draws", draws, min_draws=2)
     chains, length, *event = draws.shape
     if isinstance(cutoff, bool) or not isinstance(cutoff, Integral) or not 1 <= cutoff <= length:
         raise ValueError(
             f"cutoff must be an integer from 1 to the number of draws, {length}; got {cutoff!r}"
         )
     sizes = torch.empty(chains, prod(event), dtype=torch.float64, device="cpu")
-    for place, block in _blocks(draws):
-        centred = _centred(block)
+    for place, block in _iterate_blocks(draws):
+        centred = _centre(block)
         # Bartlett's weights are the overlaps of two windows, so the weighted autocovariances
         # add up to the squared sums of every window, those that overhang an end included.
         totals = centred.cumsum(-1)
@@ -49,19 +49,19 @@ def ess_between_chains(draws: Any) -> Tensor:
 
     It is the mean variance within a chain over the variance of the chains' means.
     """
-    draws = _checked("draws", draws, fewest_chains=2, fewest_draws=2)
+    draws = _validate("draws", draws, min_chains=2, min_draws=2)
     chains, length, *event = draws.shape
     means, squares = torch.empty(2, chains, prod(event), dtype=torch.float64, device="cpu")
-    for place, block in _blocks(draws):
-        means[place], squares[place] = block.mean(-1), _sum_of_squares(_centred(block))
+    for place, block in _iterate_blocks(draws):
+        means[place], squares[place] = block.mean(-1), _sum_of_squares(_centre(block))
     within = squares.mean(0) / (length - 1)
     return (within / (means - means.mean(0)).square().sum(0) * (chains - 1)).reshape(event)
 
 
 def virial_temperature(positions: Any, gradients: Any) -> Tensor:
     """The paper's T_C1 of each chain: the mean of ``x * dU/dx``, which is 1 under the target."""
-    positions = _checked("positions", positions)
-    return _mean_product(positions, _checked_like("gradients", gradients, "positions", positions))
+    positions = _validate("positions", positions)
+    return _mean_product(positions, _validate_like("gradients", gradients, "positions", positions))
 
 
 def configurational_temperature(gradients: Any, curvatures: Any) -> Tensor:
@@ -69,18 +69,18 @@ def configurational_temperature(gradients: Any, curvatures: Any) -> Tensor:
 
     ``curvatures`` holds the Hessian's diagonal at each draw. The ratio is 1 under the target.
     """
-    gradients = _checked("gradients", gradients)
-    curvatures = _checked_like("curvatures", curvatures, "gradients", gradients)
+    gradients = _validate("gradients", gradients)
+    curvatures = _validate_like("curvatures", curvatures, "gradients", gradients)
     return _mean_product(gradients, gradients) / _mean_product(curvatures)
 
 
 def kinetic_temperature(momenta: Any) -> Tensor:
     """The paper's T_K of each chain: the mean of ``u**2``, which is 1 under the target."""
-    momenta = _checked("momenta", momenta)
+    momenta = _validate("momenta", momenta)
     return _mean_product(momenta, momenta)
 
 
-def _checked(name: str, values: Any, fewest_chains: int = 1, fewest_draws: int = 1) -> Draws:
+def _validate(name: str, values: Any, min_chains: int = 1, min_draws: int = 1) -> Draws:
     draws = values.detach() if isinstance(values, Tensor) else np.asarray(values)
     if draws.is_complex() if isinstance(draws, Tensor) else draws.dtype.kind not in "biuf":
         raise TypeError(
@@ -88,16 +88,16 @@ def _checked(name: str, values: Any, fewest_chains: int = 1, fewest_draws: int =
             f'mcmc.get_samples(group_by_chain=True)["x"]; got {type(values).__name__}'
         )
     shape = tuple(draws.shape)
-    if len(shape) < 2 or shape[0] < fewest_chains or shape[1] < fewest_draws or 0 in shape:
+    if len(shape) < 2 or shape[0] < min_chains or shape[1] < min_draws or 0 in shape:
         raise ValueError(
-            f"{name} must have the shape (chains, draws, ...), with chains >= {fewest_chains} "
-            f"and draws >= {fewest_draws}; got {shape}. Use get_samples(group_by_chain=True)."
+            f"{name} must have the shape (chains, draws, ...), with chains >= {min_chains} "
+            f"and draws >= {min_draws}; got {shape}. Use get_samples(group_by_chain=True)."
         )
     return draws
 
 
-def _checked_like(name: str, values: Any, other_name: str, other: Draws) -> Draws:
-    draws = _checked(name, values)
+def _validate_like(name: str, values: Any, other_name: str, other: Draws) -> Draws:
+    draws = _validate(name, values)
     if tuple(draws.shape) != tuple(other.shape):
         raise ValueError(
             f"{name} must have the shape of {other_name}, {tuple(other.shape)}; "
@@ -106,7 +106,7 @@ def _checked_like(name: str, values: Any, other_name: str, other: Draws) -> Draw
     return draws
 
 
-def _blocks(draws: Draws) -> Iterator[tuple[tuple[slice, slice], Tensor]]:
+def _iterate_blocks(draws: Draws) -> Iterator[tuple[tuple[slice, slice], Tensor]]:
     """Float64 ``(chains, coordinates, draws)`` blocks, with their chains and flat coordinates."""
     chains, length, *event = draws.shape
     width = max(1, _ELEMENTS_PER_BLOCK // length)
@@ -122,7 +122,7 @@ def _blocks(draws: Draws) -> Iterator[tuple[tuple[slice, slice], Tensor]]:
             yield (rows, columns), part.cpu().contiguous().mT.contiguous().double()
 
 
-def _centred(block: Tensor) -> Tensor:
+def _centre(block: Tensor) -> Tensor:
     # Taking off the first draw leaves a constant series exactly zero, which its mean may not.
     shifted = block - block[..., :1]
     return shifted.sub_(shifted.mean(-1, keepdim=True))
@@ -136,7 +136,7 @@ def _mean_product(*factors: Draws) -> Tensor:
     """Each chain's mean, over draws and coordinates, of the product of ``factors``."""
     chains, *rest = factors[0].shape
     totals = torch.zeros(chains, dtype=torch.float64, device="cpu")
-    for parts in zip(*map(_blocks, factors), strict=True):
+    for parts in zip(*map(_iterate_blocks, factors), strict=True):
         (rows, _), _ = parts[0]
         totals[rows] += torch.stack([block for _, block in parts]).prod(0).sum((1, 2))
     return totals / prod(rest)

@@ -29,15 +29,15 @@ class SlowPathNotice:
         gradients = draws * (thin if isinstance(thin, int) else _GRADIENTS_PER_DRAW)
         if self._is_settled or not gradients:
             return
-        seconds = (_seconds_of_a_gradient(target, position) for _ in range(_TIMINGS))
+        seconds = (_time_gradient(target, position) for _ in range(_TIMINGS))
         if all(each * gradients > LONG_RUN_SECONDS for each in seconds):
-            self._settle(target.density, position)
+            self._warn_if_compilable(target.density, position)
 
     def during_run(self, target: Target, position: Tensor) -> None:
         if not self._is_settled and time.monotonic() > self._started + LONG_RUN_SECONDS:
-            self._settle(target.density, position)
+            self._warn_if_compilable(target.density, position)
 
-    def _settle(self, density: Density, position: Tensor) -> None:
+    def _warn_if_compilable(self, density: Density, position: Tensor) -> None:
         self._is_settled = True
         if _would_compile(density, position[:1]):
             warn(
@@ -48,7 +48,7 @@ class SlowPathNotice:
             )
 
 
-def _seconds_of_a_gradient(target: Target, position: Tensor) -> float:
+def _time_gradient(target: Target, position: Tensor) -> float:
     start = time.perf_counter()
     target(position[:1])
     return time.perf_counter() - start

@@ -14,8 +14,8 @@ from torch import Tensor
 Columns = dict[str, Tensor]
 
 _ELEMENTS_PER_BLOCK = 2**19  # The Fourier transforms hold about ten copies of a block.
-_FEWEST_DRAWS = 4  # Split R-hat needs a variance from each half of a chain.
-_NARROWEST_LABEL, _COLUMN_WIDTH = 10, 9  # Of Pyro's table
+_MIN_DRAWS = 4  # Split R-hat needs a variance from each half of a chain.
+_MIN_LABEL_WIDTH, _COLUMN_WIDTH = 10, 9  # Of Pyro's table
 
 
 def diagnose_sites(samples: Mapping[str, Tensor]) -> dict[str, Columns]:
@@ -35,7 +35,7 @@ def print_summary(samples: Mapping[str, Tensor], prob: float) -> None:
     if not rows:
         return
     # Pyro leaves room for brackets after the name of a scalar site too.
-    width = max(_NARROWEST_LABEL, *(len(label) + 2 * (label in samples) for label, _ in rows))
+    width = max(_MIN_LABEL_WIDTH, *(len(label) + 2 * (label in samples) for label, _ in rows))
     print()
     for label, cells in [("", list(columns)), *rows]:
         print(label.rjust(width), *(cell.rjust(_COLUMN_WIDTH) for cell in cells))
@@ -66,7 +66,7 @@ def _summarize(block: Tensor, prob: float) -> Columns:
 
 
 def _diagnose(block: Tensor) -> Columns:
-    if block.shape[1] < _FEWEST_DRAWS:
+    if block.shape[1] < _MIN_DRAWS:
         return dict.fromkeys(("n_eff", "r_hat"), block.new_full(block.shape[2:], torch.nan))
     return {"n_eff": _estimate_effective_size(block), "r_hat": stats.split_gelman_rubin(block)}
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from pyro_hams.diagnostics.outcomes import with_divergences
 
-_REACH = 32  # In draws. Whether one counts depends on none that is further away.
+_MAX_INFLUENCE = 32  # In draws. Whether one counts depends on none that is further away.
 
 
 class Tally(NamedTuple):
@@ -26,7 +26,7 @@ class Tally(NamedTuple):
         flags = np.zeros(len(counts), dtype=np.int64)
         for chain in counts.T[counts.any(0)]:
             flags += with_divergences({"n_divergent": chain}, steps_per_draw)["diverging"]
-        end = max(len(counts) - _REACH, self.context)
-        start = max(end - _REACH, 0)
+        end = max(len(counts) - _MAX_INFLUENCE, self.context)
+        start = max(end - _MAX_INFLUENCE, 0)
         total, settled = (int(flags[self.context : stop].sum()) for stop in (None, end))
         return Tally(self.settled + total, self.settled + settled, end - start, counts[start:])

@@ -19,9 +19,9 @@ from pyro_hams.compiler.ir.values import Value
 from pyro_hams.reparam.latent_field import is_linear
 from pyro_hams.reparam.monomials import Monomials, Selection
 
-MOST_ENTRIES = 2**24
+MAX_ENTRIES = 2**24
 """Reading more would take gigabytes, and a map that had to touch them all would not pay."""
-_SUMS_A_STEP = 3  # A cumsum is as deep as the loop that it stands for, and so is seen as a series.
+_DEPTH_PER_SCAN_STEP = 3  # A cumsum is as deep as the loop that it stands for, and so is seen as a series.
 
 
 class TooLarge(Exception):
@@ -57,7 +57,7 @@ class Rows(NamedTuple):
     right: np.ndarray
     factor: np.ndarray
     weight: np.ndarray  # A monomial
-    siblings: np.ndarray  # The number of rows that the same operation made
+    operation_size: np.ndarray  # The number of rows that the same operation made
 
 
 def select_entries(record: Any, index: Any) -> Any:
@@ -71,148 +71,148 @@ def concatenate_records(records: Sequence[Any]) -> Any:
 
 
 class AffineReader:
-    """Sorts nodes into those free of the field, those affine in it, and the ``curved`` rest.
+    """Sorts nodes into those free of the field, those affine in it, and the ``nonlinear`` rest.
 
-    ``later`` marks coordinates that are whitened after the field, and so count as curved.
-    ``most_weights`` limits the terms of a matrix product whose matrix follows the globals.
+    ``is_mapped_later`` marks coordinates that are whitened after the field, and so count as curved.
+    ``max_weights`` limits the terms of a matrix product whose matrix follows the globals.
     """
 
     def __init__(
         self,
         position: Value,
         field: np.ndarray,
-        later: np.ndarray,
+        is_mapped_later: np.ndarray,
         probes: Tensor,
-        most_weights: float,
+        max_weights: float,
     ) -> None:
-        self.monomials, self.curved = Monomials(position), set[Node]()
-        self.exits: dict[tuple[Node, int], Entries] = {}  # Affine arguments of curved nodes
-        self._position, self._later, self._probes = position, later, probes
-        self._most_weights = most_weights
+        self.monomials, self.nonlinear = Monomials(position), set[Node]()
+        self.nonlinear_uses: dict[tuple[Node, int], Entries] = {}  # Affine arguments of curved nodes
+        self._position, self._is_mapped_later, self._probes = position, is_mapped_later, probes
+        self._max_weights = max_weights
         self._seen, self._zeros = {position.node}, StructuralZeros()
         self.edges, self._size = [Edges(*(np.zeros(0, t) for t in (int, int, float, int)))], 0
         self.depths = [np.zeros(1 + field.sum(), int)]
-        self._births = [(1, position.node, field.nonzero()[0])]  # Which entries the vertices are
+        self._vertex_sources = [(1, position.node, field.nonzero()[0])]  # Which entries the vertices are
         self.count = len(self.depths[0])
-        atoms = self.monomials.atoms(position.node, np.arange(position.size))
+        atoms = self.monomials.add_atoms(position.node, np.arange(position.size))
         own = field.cumsum() * field, np.ones(len(field)), atoms * ~field, 0 * atoms
         self.affine = {position.node: Entries(*own)}
 
-    def selection(self, vertices: np.ndarray) -> Selection:
+    def select_vertices(self, vertices: np.ndarray) -> Selection:
         """Where the graph holds the values of these vertices, which are in order."""
-        starts = [first for first, *_ in self._births]
+        starts = [first for first, *_ in self._vertex_sources]
         groups = np.split(vertices, np.searchsorted(vertices, starts[1:]))
-        pairs = zip(self._births, groups, strict=True)
+        pairs = zip(self._vertex_sources, groups, strict=True)
         found = [(node, at[own - first]) for (first, node, at), own in pairs if len(own)]
         return Selection(self._position, *zip(*found, strict=True))
 
     def read(self, views: Sequence[View]) -> None:
         nodes = [node for node in toposort(views) if node not in self._seen]
         self._seen.update(nodes)
-        self._unread = Counter(arg.node for node in nodes for arg in node.args)
+        self._remaining_uses = Counter(arg.node for node in nodes for arg in node.args)
         for node in nodes:
-            is_curved = any(map(self.is_curved, node.args))
+            is_nonlinear = any(map(self.is_nonlinear, node.args))
             places = range(0 if node.op == "part" else len(node.args))
-            args = [self._varying(node, place) for place in places]
+            args = [self._read_argument(node, place) for place in places]
             varies = [arg is not None for arg in args]
-            if is_curved or (any(varies) and not is_linear(node, varies)):
-                self.curved.add(node)
-                self.exits |= {(node, p): arg for p, arg in enumerate(args) if arg is not None}
+            if is_nonlinear or (any(varies) and not is_linear(node, varies)):
+                self.nonlinear.add(node)
+                self.nonlinear_uses |= {(node, p): arg for p, arg in enumerate(args) if arg is not None}
             elif any(varies):
-                given = [arg or self.entries(v) for arg, v in zip(args, node.args, strict=True)]
-                result = self._linear(node, given, varies)
+                given = [arg or self.read_entries(v) for arg, v in zip(args, node.args, strict=True)]
+                result = self._read_linear(node, given, varies)
                 self.affine[(node.parts or [node])[0]] = result.map(np.ravel)
-            self._unread.subtract(arg.node for arg in node.args)
+            self._remaining_uses.subtract(arg.node for arg in node.args)
 
-    def is_curved(self, view: View) -> bool:
+    def is_nonlinear(self, view: View) -> bool:
         if view.node is self._position.node:
-            return bool(self._later[places_of(view)].any())
-        return view.node in self.curved
+            return bool(self._is_mapped_later[places_of(view)].any())
+        return view.node in self.nonlinear
 
-    def entries(self, view: View) -> Entries:
+    def read_entries(self, view: View) -> Entries:
         """For a view that is not curved."""
-        if view.size > MOST_ENTRIES:
+        if view.size > MAX_ENTRIES:
             raise TooLarge
         if view.node in self.affine:
             return select_entries(self.affine[view.node], places_of(view))
         zeros = np.broadcast_to(0, view.shape)
         if view.is_constant:
             # An infinite offset, such as the logarithm of a zero exposure, switches its term off.
-            numbers = np.nan_to_num(_numbers(view).astype(float), posinf=0, neginf=0)
+            numbers = np.nan_to_num(_to_numpy(view).astype(float), posinf=0, neginf=0)
             return Entries(zeros, numbers, zeros, zeros)
         factor = self._zeros.find_nonzeros(view).astype(float)
-        return Entries(zeros, factor, self.monomials.atoms(view.node, places_of(view)), zeros)
+        return Entries(zeros, factor, self.monomials.add_atoms(view.node, places_of(view)), zeros)
 
-    def _varying(self, node: Node, place: int) -> Entries | None:
+    def _read_argument(self, node: Node, place: int) -> Entries | None:
         view = node.args[place]
         if view.node not in self.affine:
             return None
         whole = self.affine[view.node]
-        is_spent = view.is_whole and view.node.op == "update" and self._unread[view.node] == 1
-        if not place and (node.op == "update" or (node.op == "claim" and is_spent)):
+        is_last_use = view.is_whole and view.node.op == "update" and self._remaining_uses[view.node] == 1
+        if not place and (node.op == "update" or (node.op == "claim" and is_last_use)):
             return whole  # Changed in place, so that a Python loop takes linear time
         if node.op == "gather" and not place:
             if not node.args[1].is_constant:
                 return whole
-            found = select_entries(whole, places_of(view) + _numbers(node.args[1]))
+            found = select_entries(whole, places_of(view) + _to_numpy(node.args[1]))
         else:
-            found = self.entries(view)
+            found = self.read_entries(view)
         return found if found.vertex.any() else None
 
-    def _linear(self, node: Node, args: list[Entries], varies: list[bool]) -> Entries:
+    def _read_linear(self, node: Node, args: list[Entries], varies: list[bool]) -> Entries:
         a, b, shape = args[0], args[-1], node.args[-1].shape
         match node.op:
             case "neg":
                 return -a
             case "add" | "sub":
                 places = np.arange(node.size).reshape(shape)
-                return self._sums(node, [(places, a), (places, b if node.op == "add" else -b)])
+                return self._add_sums(node, [(places, a), (places, b if node.op == "add" else -b)])
             case "mul":
-                return self._times(a, b)
+                return self._multiply(a, b)
             case "div":
-                return self._times(a, self.entries(1 / as_value(node.args[1])))
+                return self._multiply(a, self.read_entries(1 / as_value(node.args[1])))
             case "where":
-                return self._select(node, args[1], b)
+                return self._read_where(node, args[1], b)
             case "sum":
-                return self._sums(node, [(places_of(View(node, shape, node.detail)), a)])
+                return self._add_sums(node, [(places_of(View(node, shape, node.detail)), a)])
             case "update":
-                return self._updated(node, a if varies[0] else a.map(np.array), args[1])
+                return self._read_update(node, a if varies[0] else a.map(np.array), args[1])
             case "scan":
                 places = np.arange(a.vertex.size).reshape(shape)
-                depth = np.maximum.accumulate(a.depth, -1) + _SUMS_A_STEP * np.arange(shape[-1])
-                result = self._sums(node.parts[0], [(places, a._replace(depth=depth))])
-                later = result.vertex.reshape(shape)[:, 1:].ravel()
-                self.edges.append(Edges(later, later - 1, np.ones(len(later)), 0 * later))
+                depth = np.maximum.accumulate(a.depth, -1) + _DEPTH_PER_SCAN_STEP * np.arange(shape[-1])
+                result = self._add_sums(node.parts[0], [(places, a._replace(depth=depth))])
+                is_mapped_later = result.vertex.reshape(shape)[:, 1:].ravel()
+                self.edges.append(Edges(is_mapped_later, is_mapped_later - 1, np.ones(len(is_mapped_later)), 0 * is_mapped_later))
                 return result
             case "product" | "solve_triangular" | "lu_solve":
-                a = a if node.op == "product" else self._inverse(node)
+                a = a if node.op == "product" else self._read_inverse(node)
                 is_weighted = (a if varies[-1] else b).monomial.any()
-                limit = min(self._most_weights, MOST_ENTRIES) if is_weighted else MOST_ENTRIES
+                limit = min(self._max_weights, MAX_ENTRIES) if is_weighted else MAX_ENTRIES
                 if a.vertex.size * shape[1] > limit:
                     raise TooLarge
-                terms = self._times(a.map(lambda x: x[:, None]), b.map(lambda x: x[:, :, None]))
+                terms = self._multiply(a.map(lambda x: x[:, None]), b.map(lambda x: x[:, :, None]))
                 places = np.arange(node.parts[0].size).reshape(*terms.vertex.shape[:-1], 1)
-                return self._sums(node.parts[0], [(places, terms)])
+                return self._add_sums(node.parts[0], [(places, terms)])
         return a  # A copy, a claim or a gather
 
-    def _select(self, node: Node, if_true: Entries, if_false: Entries) -> Entries:
+    def _read_where(self, node: Node, if_true: Entries, if_false: Entries) -> Entries:
         """A condition on the hyperparameters is a weight of zero or one for each branch."""
         condition = as_value(node.args[0])
         if condition.is_constant:
             pairs = zip(if_true, if_false, strict=True)
-            return Entries(*(np.where(_numbers(condition), *pair) for pair in pairs))
+            return Entries(*(np.where(_to_numpy(condition), *pair) for pair in pairs))
         weight, places = condition.to(node.dtype), np.arange(node.size).reshape(condition.shape)
         branches = (if_true, weight), (if_false, 1 - weight)
-        return self._sums(node, [(places, self._times(x, self.entries(w))) for x, w in branches])
+        return self._add_sums(node, [(places, self._multiply(x, self.read_entries(w))) for x, w in branches])
 
-    def _inverse(self, node: Node) -> Entries:
+    def _read_inverse(self, node: Node) -> Entries:
         """The matrix by which a solve multiplies."""
         matrix, *pivots, _ = map(as_value, node.args)
         identity = matrix.positions(-2).eq(matrix.positions(-1)).to(matrix.dtype)
         args = [matrix, *pivots, identity.expand(matrix.shape).stored()]
         inverse = routine(node.op, args, [(matrix.shape, matrix.dtype)], node.detail)[0].mT
         if not is_multiple_of_a_constant(matrix):
-            return self.entries(inverse)
+            return self.read_entries(inverse)
         # The inverse is then a constant over the first entry, and no step need compute it.
         scale = matrix.slice(1, 0, 1).slice(2, 0, 1)
         scaled = (inverse * scale).copy()
@@ -220,31 +220,31 @@ class AffineReader:
         found = evaluated(entries.at, self._probes)[:, 1:].reshape(-1, *matrix.shape)
         found = found[np.isfinite(found).all((1, 2, 3))]
         if not len(found):
-            return self.entries(inverse)
+            return self.read_entries(inverse)
         # The inverse of a Markov chain's factor is banded, but for rounding, perhaps in float32.
         rounding = abs(found[0]).max(-1, keepdims=True) * np.finfo(np.float32).eps * 4
         known = found[0] * (abs(found[0]) > rounding)
-        reciprocal = self.entries((1 / scale).expand(matrix.shape))
+        reciprocal = self.read_entries((1 / scale).expand(matrix.shape))
         return reciprocal._replace(factor=reciprocal.factor * known)
 
-    def _times(self, a: Entries, b: Entries) -> Entries:
+    def _multiply(self, a: Entries, b: Entries) -> Entries:
         monomial = self.monomials.product(a.monomial, b.monomial)
         return Entries(a.vertex + b.vertex, a.factor * b.factor, monomial, a.depth + b.depth)
 
-    def _updated(self, node: Node, base: Entries, source: Entries) -> Entries:
+    def _read_update(self, node: Node, base: Entries, source: Entries) -> Entries:
         strides, offset, adds = node.detail
         places = places_of(View(node, node.args[1].shape, strides, offset))
-        places = places + _numbers(node.args[2]) if len(node.args) > 2 else places
+        places = places + _to_numpy(node.args[2]) if len(node.args) > 2 else places
         if adds:
             touched, within = np.unique(places, return_inverse=True)
             before = np.arange(len(touched)), select_entries(base, touched)
-            source = self._sums(node, [before, (within.reshape(places.shape), source)], touched)
+            source = self._add_sums(node, [before, (within.reshape(places.shape), source)], touched)
             places = touched
         for array, new in zip(base, source, strict=True):
             array[places] = new
         return base
 
-    def _sums(
+    def _add_sums(
         self, node: Node, parts: list[tuple[np.ndarray, Entries]], at: np.ndarray | None = None
     ) -> Entries:
         """A vertex for each entry of the node, or for those ``at`` some places."""
@@ -259,13 +259,13 @@ class AffineReader:
             np.maximum.at(depth, places, entries.depth + 1)
             self.edges.append(Edges(first + places, *entries[:3]))
             self._size += len(places)
-        if self._size > MOST_ENTRIES:
+        if self._size > MAX_ENTRIES:
             raise TooLarge
         self.count += len(at)
         self.depths.append(depth)
-        self._births.append((first, node, at))
+        self._vertex_sources.append((first, node, at))
         return Entries(first + np.arange(len(at)), np.ones(len(at)), 0 * depth, depth.copy())
 
 
-def _numbers(view: View) -> np.ndarray:
+def _to_numpy(view: View) -> np.ndarray:
     return as_value(view).tensor().cpu().numpy()

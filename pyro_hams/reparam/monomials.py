@@ -17,7 +17,7 @@ from pyro_hams.compiler.ir.values import Value
 _DIRECT_RANGE = 4  # Keys that span at most this many times their number need no sorting.
 
 
-def numbered(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def number_keys(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The distinct keys in order, and the place of each key among them."""
     span = int(keys.max(initial=0)) + 1
     if span > _DIRECT_RANGE * keys.size:
@@ -27,10 +27,10 @@ def numbered(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return is_present.nonzero()[0], (is_present.cumsum() - 1)[keys]
 
 
-def numbered_pairs(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def number_pairs(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The two halves of each distinct pair, and the place of each pair among them."""
-    seconds, b = numbered(b)
-    keys, places = numbered(a.astype(np.int64) * len(seconds) + b)
+    seconds, b = number_keys(b)
+    keys, places = number_keys(a.astype(np.int64) * len(seconds) + b)
     return keys // max(len(seconds), 1), seconds[keys % max(len(seconds), 1)], places
 
 
@@ -47,13 +47,13 @@ class Selection(NamedTuple):
         values = clone_graph(
             whole, position.node.graph, {self.source.node: position, **(others or {})}
         )
-        chosen = [
+        gathered = [
             gather(v, e).to(position.dtype) for v, e in zip(values, self.entries, strict=True)
         ]
-        return concatenate([position.full(1, (1,)), *chosen])
+        return concatenate([position.full(1, (1,)), *gathered])
 
 
-class Program(NamedTuple):
+class MonomialProgram(NamedTuple):
     """Phases that leave each wanted monomial in its slot, given the ``atoms``."""
 
     atoms: Selection
@@ -75,13 +75,13 @@ class Monomials:
 
     def __init__(self, source: Value) -> None:
         self.source, self.count = source, 1
-        self._firsts: dict[Node, int] = {}
-        self._made: list[tuple[int, np.ndarray, np.ndarray, bool]] = []
+        self._first_atoms: dict[Node, int] = {}
+        self._products: list[tuple[int, np.ndarray, np.ndarray, bool]] = []
 
-    def atoms(self, node: Node, entries: np.ndarray) -> np.ndarray:
-        if node not in self._firsts:
-            self._firsts[node], self.count = self.count, self.count + node.size
-        return self._firsts[node] + entries
+    def add_atoms(self, node: Node, entries: np.ndarray) -> np.ndarray:
+        if node not in self._first_atoms:
+            self._first_atoms[node], self.count = self.count, self.count + node.size
+        return self._first_atoms[node] + entries
 
     def product(self, a: np.ndarray, b: np.ndarray, divides: bool = False) -> np.ndarray:
         a, b = np.broadcast_arrays(a, b)
@@ -89,19 +89,19 @@ class Monomials:
         if is_new.any():
             a, b = a[is_new], b[is_new]
             pairs = (a, b) if divides else (np.minimum(a, b), np.maximum(a, b))
-            lefts, rights, places = numbered_pairs(*pairs)
-            self._made.append((self.count, lefts, rights, divides))
+            lefts, rights, places = number_pairs(*pairs)
+            self._products.append((self.count, lefts, rights, divides))
             result[is_new], self.count = self.count + places, self.count + len(lefts)
         return result
 
-    def program(self, *wanted: np.ndarray) -> Program:
+    def build_program(self, *wanted: np.ndarray) -> MonomialProgram:
         needed, depth = np.zeros(self.count, bool), np.zeros(self.count, int)
         needed[np.concatenate([[0], *wanted])] = True
         made = np.zeros((3, self.count), int)  # The left and right factors, and whether they divide
-        for first, lefts, rights, _ in reversed(self._made):
+        for first, lefts, rights, _ in reversed(self._products):
             used = needed[first : first + len(lefts)]
             needed[lefts[used]] = needed[rights[used]] = True
-        for first, lefts, rights, divides in self._made:
+        for first, lefts, rights, divides in self._products:
             block = slice(first, first + len(lefts))
             depth[block] = 1 + np.maximum(depth[lefts], depth[rights])
             made[0, block], made[1, block], made[2, block] = lefts, rights, divides
@@ -111,7 +111,7 @@ class Monomials:
         own = kept[depth[kept] > 0]
         lefts, rights, quotients = made[:, own]
         products = phase(slots[own], 1.0, slots[lefts], slots[rights], quotients, turns=depth[own])
-        atoms = {n: needed[at : at + n.size].nonzero()[0] for n, at in self._firsts.items()}
+        atoms = {n: needed[at : at + n.size].nonzero()[0] for n, at in self._first_atoms.items()}
         atoms = {node: entries for node, entries in atoms.items() if len(entries)}
         selection = Selection(self.source, [*atoms], [*atoms.values()])
-        return Program(selection, [products], slots, len(kept))
+        return MonomialProgram(selection, [products], slots, len(kept))

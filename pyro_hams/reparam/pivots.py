@@ -51,10 +51,10 @@ def group_pivots(
     np.maximum.at(precision_monomial, precisions.number, precisions.monomial)
     alone = np.where(lengths > 1, np.arange(len(first)), -1)
     keys = np.stack([pivots.monomial[first], exponent, precision_monomial, alone], -1)
-    _, leaders, group = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    _, representatives, group = np.unique(keys, axis=0, return_index=True, return_inverse=True)
     group, factor = group.ravel(), np.ldexp(pivots.factor[first], -exponent)
-    kept = np.isin(pivots.number, leaders)
+    kept = np.isin(pivots.number, representatives)
     index = pivots.number[kept]
     weights = Polynomials(group[index], pivots.factor[kept] / factor[index], pivots.monomial[kept])
-    floored = new_input(position.node.graph, len(leaders), position.dtype)
+    floored = new_input(position.node.graph, len(representatives), position.dtype)
     return Pivots(group, factor, weights, floored, precisions, precision_rows)

@@ -17,7 +17,7 @@ from pyro_hams.compiler.ir.sparse_program import scatter
 from pyro_hams.compiler.ir.values import Value
 
 _LINEAR_BELOW = -20.0  # From here on the map is a shift to within rounding, and might underflow.
-_UNITS_TO_A_DEVIATION = 2  # Of u in the bulk. More would make a wall of the tail.
+_UNITS_PER_DEVIATION = 2  # Of u in the bulk. More would make a wall of the tail.
 
 
 class ScaleTransform(NamedTuple):
@@ -30,27 +30,27 @@ class ScaleTransform(NamedTuple):
 
     def forward(self, position: Value) -> tuple[Value, Value]:
         """Return the position with these coordinates mapped, and log |dx/du|."""
-        source, signs, log_knees, rates = self._parts(position)
-        near = source.maximum(_LINEAR_BELOW)
-        exponent = rates * _softplus(near)
-        log_share = (-(-exponent).apply("expm1")).apply("log")
-        result = signs * (log_knees + exponent + log_share + (source - near))
-        log_dets = rates.apply("log") - _softplus(-near) - log_share
+        source, signs, log_knees, rates = self._gather_operands(position)
+        clamped = source.maximum(_LINEAR_BELOW)
+        exponent = rates * _softplus(clamped)
+        log_fraction = (-(-exponent).apply("expm1")).apply("log")
+        result = signs * (log_knees + exponent + log_fraction + (source - clamped))
+        log_dets = rates.apply("log") - _softplus(-clamped) - log_fraction
         return scatter(position, self._places, result), log_dets.reduce("sum")
 
     def inverse(self, position: Value) -> Value:
-        result, signs, log_knees, rates = self._parts(position)
+        result, signs, log_knees, rates = self._gather_operands(position)
         log_ratio = signs * result - log_knees
-        near = log_ratio.maximum(_LINEAR_BELOW + rates.apply("log"))
-        exponent = _softplus(near) / rates
-        source = exponent + (-(-exponent).apply("expm1")).apply("log") + (log_ratio - near)
+        clamped = log_ratio.maximum(_LINEAR_BELOW + rates.apply("log"))
+        exponent = _softplus(clamped) / rates
+        source = exponent + (-(-exponent).apply("expm1")).apply("log") + (log_ratio - clamped)
         return scatter(position, self._places, source)
 
     @property
     def _places(self) -> np.ndarray:
         return self.coordinates.cpu().numpy()
 
-    def _parts(self, position: Value) -> list[Value]:
+    def _gather_operands(self, position: Value) -> list[Value]:
         numbers = [constant(position.node.graph, part, position.dtype) for part in self[1:]]
         return [gather(position, self._places), *numbers]
 
@@ -65,7 +65,7 @@ def fit_scale_transform(
     signs = torch.where(((draws - draws.mean(0)) ** 3).mean(0) > 0, -1.0, 1.0).to(draws)
     # The median. CUDA refuses ``median(0)`` in deterministic mode.
     log_knees = (signs * draws).sort(0).values[(len(draws) - 1) // 2]
-    rates = softplus(signs * draws - log_knees).std(0) / _UNITS_TO_A_DEVIATION
+    rates = softplus(signs * draws - log_knees).std(0) / _UNITS_PER_DEVIATION
     kept = (rates > 0) & (rates < 1)
     return (
         ScaleTransform(coordinates[kept], signs[kept], log_knees[kept], rates[kept])

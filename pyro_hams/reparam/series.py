@@ -13,19 +13,19 @@ from typing import NamedTuple
 import numpy as np
 
 from pyro_hams.reparam.affine import (
-    MOST_ENTRIES,
+    MAX_ENTRIES,
     Edges,
     Rows,
     TooLarge,
     concatenate_records,
     select_entries,
 )
-from pyro_hams.reparam.monomials import Monomials, numbered, numbered_pairs
+from pyro_hams.reparam.monomials import Monomials, number_keys, number_pairs
 from pyro_hams.reparam.pivots import Pivots, Polynomials, group_pivots
 
-_DEEPEST_PREDICTOR = 12  # A longer chain of sums, each with other uses, is a recursion.
-_HIGHEST_ORDER = 4  # Of a series: how often its innovations were summed
-_MOST_COUPLED = 16  # Innovations that a triangular factor mixes, at one step of a series
+_MAX_PREDICTOR_DEPTH = 12  # A longer chain of sums, each with other uses, is a recursion.
+_MAX_ORDER = 4  # Of a series: how often its innovations were summed
+_MAX_COUPLED = 16  # Innovations that a triangular factor mixes, at one step of a series
 
 
 class Recurrence(NamedTuple):
@@ -64,7 +64,7 @@ class Basis(NamedTuple):
     recurrences: tuple[Recurrence, ...]  # In order, they lead from the field to the coordinates.
 
 
-def written_out(vertices: np.ndarray, edges: Edges, monomials: Monomials) -> Edges:
+def expand_vertices(vertices: np.ndarray, edges: Edges, monomials: Monomials) -> Edges:
     """Each of the ``vertices``, by its place in that list, as a sum of those with no edges."""
     order = np.argsort(edges.total, kind="stable")
     last = max(vertices.max(initial=0), edges.part.max(initial=0))
@@ -77,43 +77,43 @@ def written_out(vertices: np.ndarray, edges: Edges, monomials: Monomials) -> Edg
         done.append(select_entries(front, number == 0))
         size += len(done[-1].total)
         if not number.any():
-            return _merged(concatenate_records(done))
-        if size + number.sum() > MOST_ENTRIES:
+            return _merge_duplicates(concatenate_records(done))
+        if size + number.sum() > MAX_ENTRIES:
             raise TooLarge
-        old, within = expanded(number)
+        old, within = repeat_indices(number)
         new = order[starts[front.part[old]] + within]
         monomial = monomials.product(front.monomial[old], edges.monomial[new])
         factor = front.factor[old] * edges.factor[new]
         front = Edges(front.total[old], edges.part[new], factor, monomial)
         if len(old) > merged_at:  # Paths that part and meet again would double at each step.
-            front = _merged(front)
+            front = _merge_duplicates(front)
             merged_at = max(merged_at, 2 * len(front.total))
 
 
-def expanded(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def repeat_indices(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each index as often as its count, and which of those times it is."""
     index = np.repeat(np.arange(len(counts)), counts)
     return index, np.arange(len(index)) - (counts.cumsum() - counts)[index]
 
 
-def _merged(edges: Edges) -> Edges:
-    parts, monomials, features = numbered_pairs(edges.part, edges.monomial)
-    totals, features, places = numbered_pairs(edges.total, features)
+def _merge_duplicates(edges: Edges) -> Edges:
+    parts, monomials, features = number_pairs(edges.part, edges.monomial)
+    totals, features, places = number_pairs(edges.total, features)
     merged = Edges(totals, parts[features], np.bincount(places, edges.factor), monomials[features])
     return select_entries(merged, merged.factor != 0)
 
 
-def basis_for(
+def choose_basis(
     edges: Edges, depths: np.ndarray, rows: Rows, size: int, monomials: Monomials
 ) -> Basis:
     """For a field of ``size`` coordinates, whose quadratic form has these ``rows``."""
     is_value = np.bincount(np.r_[edges.part, np.unique(rows.left)], minlength=len(depths)) > 1
-    is_in_series = depths > _DEEPEST_PREDICTOR
-    for _ in range(_DEEPEST_PREDICTOR):  # The start of a series is shallow, but part of it.
+    is_in_series = depths > _MAX_PREDICTOR_DEPTH
+    for _ in range(_MAX_PREDICTOR_DEPTH):  # The start of a series is shallow, but part of it.
         is_in_series[edges.part[is_in_series[edges.total]]] = True
     values = (is_value & is_in_series & (depths > 0)).nonzero()[0]
     basis = Basis(edges, np.arange(1, size + 1), np.arange(size), ())
-    for _ in range(_HIGHEST_ORDER):
+    for _ in range(_MAX_ORDER):
         if (recurrence := _find_recurrence(basis, values, depths, rows, monomials)) is None:
             break
         basis = _substitute(basis, recurrence, monomials)
@@ -140,10 +140,10 @@ def _find_recurrence(
     """For those of the ``values`` that bring in a coordinate of their own."""
     while len(values):
         # Each value is read through a twin, so that the writing stops at every other.
-        twin = np.arange(len(depths))
-        twin[values] += len(depths)
-        edges = basis.edges._replace(total=twin[basis.edges.total])
-        parts = written_out(twin[values], edges, monomials)
+        alias = np.arange(len(depths))
+        alias[values] += len(depths)
+        edges = basis.edges._replace(total=alias[basis.edges.total])
+        parts = expand_vertices(alias[values], edges, monomials)
         innovations = _choose_innovations(parts, len(values), basis.coordinates)
         if (innovations >= 0).all():
             break
@@ -157,7 +157,7 @@ def _find_recurrence(
     rows = select_entries(rows, slice(None if (with_prior > 0).any() else 0))
     precisions = _read_precisions(with_prior, edges, rows, monomials)
     pivots = group_pivots(select_entries(terms, is_pivot), *precisions, monomials.source)
-    floored = monomials.atoms(pivots.floored.node, pivots.group)
+    floored = monomials.add_atoms(pivots.floored.node, pivots.group)
     return Recurrence(
         values, innovations, pivots, floored, select_entries(parts, ~is_pivot), depths[values]
     )
@@ -165,13 +165,13 @@ def _find_recurrence(
 
 def _choose_innovations(parts: Edges, count: int, coordinates: np.ndarray) -> np.ndarray:
     """For each value, a coordinate that no other value has that is still waiting for one; or -1."""
-    value, part, _ = numbered_pairs(parts.total, parts.part)
+    value, part, _ = number_pairs(parts.total, parts.part)
     innovations, is_coordinate = np.full(count, -1), np.isin(part, coordinates)
-    for _ in range(_MOST_COUPLED):
+    for _ in range(_MAX_COUPLED):
         waiting = ((innovations[value] < 0) & is_coordinate).nonzero()[0]
         alone = waiting[np.bincount(part[waiting])[part[waiting]] == 1]
         # Each round must serve a fair share: one row at a time is a dense triangle, as in ARMA.
-        if len(alone) * 2 * _MOST_COUPLED < count:
+        if len(alone) * 2 * _MAX_COUPLED < count:
             break
         innovations[value[alone]] = part[alone]
     return innovations
@@ -182,8 +182,8 @@ def _read_precisions(
 ) -> tuple[Polynomials, np.ndarray]:
     """Return the quadratic form's diagonal at the innovations, and the row of each term."""
     count, order = len(innovations), np.argsort(innovations)
-    vertices, places = numbered(np.r_[rows.left, rows.right])
-    found = written_out(vertices, edges, monomials)
+    vertices, places = number_keys(np.r_[rows.left, rows.right])
+    found = expand_vertices(vertices, edges, monomials)
     found = select_entries(found, np.isin(found.part, innovations))
     found = found._replace(part=order[np.searchsorted(innovations[order], found.part)])
     left_vertex, right_vertex = places.reshape(2, -1)
@@ -200,5 +200,5 @@ def _match(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarra
     """Return every pair of places at which the two arrays hold the same key."""
     order = np.argsort(second, kind="stable")
     starts, ends = (np.searchsorted(second[order], first, side) for side in ("left", "right"))
-    place, within = expanded(ends - starts)
+    place, within = repeat_indices(ends - starts)
     return place, order[starts[place] + within]

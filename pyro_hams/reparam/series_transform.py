@@ -16,7 +16,7 @@ from pyro_hams.compiler.ir.rewriting import constant, evaluated, gather
 from pyro_hams.compiler.ir.sparse_program import ONE, SparseProgram, concatenate, phase
 from pyro_hams.compiler.ir.values import Value
 from pyro_hams.reparam.affine import concatenate_records
-from pyro_hams.reparam.monomials import Monomials, numbered_pairs
+from pyro_hams.reparam.monomials import Monomials, number_pairs
 from pyro_hams.reparam.pivots import Pivots, Polynomials
 from pyro_hams.reparam.quadratic_form import QuadraticForm
 from pyro_hams.reparam.series import Recurrence
@@ -25,10 +25,10 @@ DIAGONAL_INFLATION = 64
 """In rounding errors. The precision's diagonal grows by this much, so that it stays positive."""
 _ALLOWED_VARIANCE_ERROR = 0.03  # The inflation may shrink a series' variance by this fraction.
 # A pivot that links two series has no prior to give it a scale, so the largest such pivot does.
-_FLOOR_OF_A_LINK = 1e-4
+_LINK_FLOOR = 1e-4
 
 
-class Weights(NamedTuple):
+class SeriesWeights(NamedTuple):
     """The weights of all series at one value of the hyperparameters."""
 
     floored: dict[Node, Value]  # By the input that stands for them
@@ -42,32 +42,32 @@ class _Floors(NamedTuple):
     fixed: np.ndarray
 
 
-class SeriesMap:
+class SeriesTransform:
     """``row_factors`` are those of the quadratic form, and ``points`` are typical positions."""
 
     def __init__(self, terms: QuadraticForm, row_factors: np.ndarray, points: Tensor) -> None:
-        self._terms, self._recurrences = terms, terms.basis.recurrences
-        self._sums = [_Sums(r.pivots, row_factors, terms.monomials) for r in self._recurrences]
+        self._form, self._recurrences = terms, terms.basis.recurrences
+        self._programs = [_WeightProgram(r.pivots, row_factors, terms.monomials) for r in self._recurrences]
         # The first floors are zero, so that the model's own weights can be measured.
         self._floors = [_Floors(*np.zeros((2, r.pivots.floored.size))) for r in self._recurrences]
         if self._recurrences:
             self._floors = self._fit_floors(points)
 
-    def floor_weights(self, position: Value) -> Weights:
+    def floor_weights(self, position: Value) -> SeriesWeights:
         """``position`` must have its field blanked."""
-        found = Weights({}, [])
-        for sums, floors in zip(self._sums, self._floors, strict=True):
-            weights, precisions = sums.evaluate(position, found.floored)
+        found = SeriesWeights({}, [])
+        for program, floors in zip(self._programs, self._floors, strict=True):
+            weights, precisions = program.evaluate(position, found.floored)
             slope, fixed = (constant(position.node.graph, each, position.dtype) for each in floors)
-            if len(sums.varying) > 1:
-                slope = slope + _find_relative_floor(weights, precisions, sums.varying)
+            if len(program.varying) > 1:
+                slope = slope + _find_relative_floor(weights, precisions, program.varying)
             floor = (precisions * slope + fixed + torch.finfo(position.dtype).tiny).apply("sqrt")
             size = abs(weights).maximum(floor)
-            found.floored[sums.pivots.floored.node] = (weights < 0).where(-size, size)
+            found.floored[program.pivots.floored.node] = (weights < 0).where(-size, size)
             found.precisions.append(precisions)
         return found
 
-    def compute_log_det(self, weights: Weights, like: Value) -> Value:
+    def compute_log_det(self, weights: SeriesWeights, like: Value) -> Value:
         """Return the log determinant of the map from the values to the innovations."""
         total = like.full(0)
         for pivots in (recurrence.pivots for recurrence in self._recurrences):
@@ -76,19 +76,19 @@ class SeriesMap:
             total = total - (logs * counts).reduce("sum") - float(np.log(abs(pivots.factor)).sum())
         return total
 
-    def standardize_innovations(self, weights: Weights, field: Value) -> Value | None:
+    def standardize_innovations(self, weights: SeriesWeights, field: Value) -> Value | None:
         """Return the innovations of the first series, over their standard deviations."""
         if not self._recurrences:
             return None
         first, roots = self._recurrences[0], weights.precisions[0].apply("sqrt")
         return gather(field, first.innovations - 1) * gather(roots, first.pivots.group)
 
-    def run_recurrences(self, blanked: Value, weights: Weights, field: Value) -> Value:
+    def run_recurrences(self, blanked: Value, weights: SeriesWeights, field: Value) -> Value:
         """Return the coordinates of the basis, given the model's own."""
         if not self._recurrences:
             return field
         edges = concatenate_records([recurrence.edges for recurrence in self._recurrences])
-        program = self._terms.monomials.program(edges.monomial)
+        program = self._form.monomials.build_program(edges.monomial)
         inputs = SparseProgram(program.size, program.phases)(
             program.read_atoms(blanked, weights.floored)
         )
@@ -106,17 +106,17 @@ class SeriesMap:
                 phase(slots[total], factor, program.slots[monomial], slots[part], turns=turns)
             )
         results = SparseProgram(size + 1, phases)(concatenate([inputs, field]))
-        return gather(results, slots[self._terms.basis.coordinates])
+        return gather(results, slots[self._form.basis.coordinates])
 
     def _is_link(self, recurrence: Recurrence) -> np.ndarray:
         """Return which innovations are the values of an earlier series."""
-        return recurrence.innovations > len(self._terms.field)
+        return recurrence.innovations > len(self._form.field)
 
     def _fit_floors(self, points: Tensor) -> list[_Floors]:
         """Work back from the last series, whose values are the ones that are factored."""
-        coordinates, floors = self._terms.basis.coordinates, []
-        is_value = coordinates > len(self._terms.field)
-        values = evaluated(self._terms.values.at, points)[:, 1:][:, is_value]
+        coordinates, floors = self._form.basis.coordinates, []
+        is_value = coordinates > len(self._form.field)
+        values = evaluated(self._form.values.at, points)[:, 1:][:, is_value]
         steps = np.zeros(1 + max(recurrence.values.max() for recurrence in self._recurrences))
         steps[coordinates[is_value]] = find_smallest_steps(values)
         for recurrence in reversed(self._recurrences):
@@ -124,7 +124,7 @@ class SeriesMap:
             largest = self._find_largest(pivots, is_link, points)
             steps[recurrence.innovations] = steps[recurrence.values] / largest
             # An innovation with the precision P moves its value by about pivot / sqrt(P).
-            wanted = steps[recurrence.values], is_link * _FLOOR_OF_A_LINK * largest
+            wanted = steps[recurrence.values], is_link * _LINK_FLOOR * largest
             floors.append(_Floors(*(_average(pivots, (w / pivots.factor) ** 2) for w in wanted)))
         return floors[::-1]
 
@@ -138,27 +138,27 @@ class SeriesMap:
         return float(sizes.max()) if len(sizes) else 1.0
 
 
-class _Sums:
+class _WeightProgram:
     """The tables that give each group's own weight, and the mean precision of its innovations."""
 
     def __init__(self, pivots: Pivots, row_factors: np.ndarray, monomials: Monomials) -> None:
         self.pivots, (pivot, factor, monomial) = pivots, pivots.precisions
         factor = factor * row_factors[pivots.precision_rows]
-        group, monomial, term = numbered_pairs(pivots.group[pivot], monomial)
+        group, monomial, term = number_pairs(pivots.group[pivot], monomial)
         means = np.bincount(term, factor) / np.bincount(pivots.group)[group]
         polynomials = pivots.weights, Polynomials(group, means, monomial)
         # These are the groups whose steps follow the hyperparameters.
         self.varying = np.union1d(*(each.number[each.monomial != 0] for each in polynomials))
-        self._program = program = monomials.program(*(each.monomial for each in polynomials))
+        self._program = program = monomials.build_program(*(each.monomial for each in polynomials))
         first, count = program.size, pivots.floored.size
         sums = [
             phase(start + each.number, each.factor, program.slots[each.monomial], ONE)
             for start, each in zip((first, first + count), polynomials, strict=True)
         ]
-        self._tables = SparseProgram(first + 2 * count, program.phases + sums)
+        self._sparse_program = SparseProgram(first + 2 * count, program.phases + sums)
 
     def evaluate(self, position: Value, floored: Mapping[Node, Value]) -> tuple[Value, Value]:
-        slots = self._tables(self._program.read_atoms(position, floored))
+        slots = self._sparse_program(self._program.read_atoms(position, floored))
         first, count = self._program.size, self.pivots.floored.size
         return slots.slice(0, first, first + count), abs(slots.slice(0, first + count, None))
 

@@ -58,6 +58,6 @@ def find_sinh_transform(
         and (fn.concentration.requires_grad or bool((fn.concentration < 1).any()))
         for name, fn in zip(layout.shapes, priors, strict=True)
     ]
-    chosen = np.repeat(is_sparse, layout.free_sizes) & ~is_field
-    sites = dict.fromkeys(layout.sites_at(point.new_tensor(chosen).bool()), "by site")
-    return SinhTransform(np.flatnonzero(chosen), sites) if sites else None
+    is_selected = np.repeat(is_sparse, layout.free_sizes) & ~is_field
+    sites = dict.fromkeys(layout.sites_at(point.new_tensor(is_selected).bool()), "by site")
+    return SinhTransform(np.flatnonzero(is_selected), sites) if sites else None

@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyro_hams.compiler.ir.sparse_program import Phase, interleaved, phase
-from pyro_hams.reparam.series import expanded
+from pyro_hams.reparam.series import repeat_indices
 
-_SMALLEST_DENSE = 40  # Below this, tables are as quick as LAPACK, and need not load it.
-_DENSE_SHARE = 0.4  # A coordinate with this share of the rest for neighbours is cheaper as dense.
+_MIN_DENSE_SIZE = 40  # Below this, tables are as quick as LAPACK, and need not load it.
+_DENSE_FRACTION = 0.4  # A coordinate with this share of the rest for neighbours is cheaper as dense.
 # Torch pays by the round, so there each round tries this share of what is left. A series then
 # takes about the logarithm of its length in rounds, for two or three times the terms.
-_SHARE_TRIED_IN_TORCH = 0.5
+_FRACTION_TRIED_IN_TORCH = 0.5
 
 
 class Elimination(NamedTuple):
@@ -27,7 +27,7 @@ class Elimination(NamedTuple):
     rounds: np.ndarray  # By place
     rows: np.ndarray  # The factor's entries below the diagonal, by column and then by row
     columns: np.ndarray
-    terms: int
+    num_terms: int
 
     @property
     def sparse(self) -> int:
@@ -37,71 +37,71 @@ class Elimination(NamedTuple):
     def dense(self) -> int:
         return len(self.place) - self.sparse
 
-    def entry(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+    def locate_entry(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
         """For i >= j. The diagonal comes first, then the other entries, and then the corner."""
         size, sparse = len(self.place), self.sparse
         below = sparse + np.searchsorted(self.columns * size + self.rows, j * size + i)
         corner = sparse + len(self.rows) + (i - sparse) * self.dense + j - sparse
         return np.where(j >= sparse, corner, np.where(i == j, j, below))
 
-    def factoring(self, lower: int, matrix: int, sides: np.ndarray) -> Phase:
+    def build_factorization(self, lower: int, matrix: int, sides: np.ndarray) -> Phase:
         """Fill the slots from ``lower`` with L, leave D on the diagonal of ``matrix``, and solve.
 
         ``sides`` holds the first slot of each right-hand side.
         """
         i, j, entries = self.rows, self.columns, np.arange(len(self.rows))
         first, below, turns = np.searchsorted(j, j), matrix + self.sparse, 2 * self.rounds[j]
-        own, within = expanded(entries - first + 1)  # Each pair of entries in a column
+        own, within = repeat_indices(entries - first + 1)  # Each pair of entries in a column
         other, sides = first[own] + within, sides[:, None]
-        targets = matrix + self.entry(i[own], i[other])
+        targets = matrix + self.locate_entry(i[own], i[other])
         return interleaved(
             phase(lower + entries, 1.0, below + entries, matrix + j, divides=True, turns=turns),
             phase(targets, -1.0, lower + own, below + other, turns=turns[own] + 1),
             phase(sides + i, -1.0, lower + entries, sides + j, turns=turns + 1),
         )
 
-    def substitution(self, lower: int, vector: int) -> Phase:
+    def build_substitution(self, lower: int, vector: int) -> Phase:
         """Multiply the slots from ``vector`` by L⁻ᵀ."""
         entries, turns = lower + np.arange(len(self.rows)), -self.rounds[self.columns]
         return phase(vector + self.columns, -1.0, entries, vector + self.rows, turns=turns)
 
 
 def eliminate(
-    pattern: Any, is_dense: np.ndarray, most_terms: float, is_native: bool
+    pattern: Any, is_dense: np.ndarray, max_terms: float, is_native: bool
 ) -> Elimination | None:
     """For a symmetric sparse matrix. None if it takes too many terms."""
     size, pattern = len(is_dense), pattern.tocsr()
-    is_full = np.diff(pattern.indptr) > _DENSE_SHARE * size
-    is_dense = is_dense | (is_full & (is_full.sum() >= _SMALLEST_DENSE))
+    is_full = np.diff(pattern.indptr) > _DENSE_FRACTION * size
+    is_dense = is_dense | (is_full & (is_full.sum() >= _MIN_DENSE_SIZE))
     lists = np.split(pattern.indices, pattern.indptr[1:-1])
-    left = {v: {*lists[v].tolist()} - {v} for v in (~is_dense).nonzero()[0].tolist()}
-    queue = sorted((len(neighbours), v) for v, neighbours in left.items())  # A heap
-    columns, rounds, terms = dict[int, set[int]](), list[int](), 0
-    while left:
-        touched, least, count = set[int](), None, size - len(columns)
-        untried = 0 if is_native else _SHARE_TRIED_IN_TORCH * len(left)
+    remaining = {v: {*lists[v].tolist()} - {v} for v in (~is_dense).nonzero()[0].tolist()}
+    queue = sorted((len(neighbours), v) for v, neighbours in remaining.items())  # A heap
+    columns, rounds, num_terms = dict[int, set[int]](), list[int](), 0
+    while remaining:
+        touched, min_degree, count = set[int](), None, size - len(columns)
+        untried = 0 if is_native else _FRACTION_TRIED_IN_TORCH * len(remaining)
         number = rounds[-1] + 1 if rounds else 0
-        while queue and (least is None or queue[0][0] <= least or untried > 0):
+        while queue and (min_degree is None or queue[0][0] <= min_degree or untried > 0):
             degree, v = heappop(queue)
-            untried -= v in left
-            if v in touched or v not in left or degree != len(left[v]):
+            untried -= v in remaining
+            if v in touched or v not in remaining or degree != len(remaining[v]):
                 continue  # The queue keeps old entries.
-            if count >= _SMALLEST_DENSE and degree > _DENSE_SHARE * count:
+            if count >= _MIN_DENSE_SIZE and degree > _DENSE_FRACTION * count:
                 continue
-            least = degree if least is None else least
-            if (terms := terms + degree * (degree + 7) // 2) > most_terms:
+            min_degree = degree if min_degree is None else min_degree
+            if (num_terms := num_terms + degree * (degree + 7) // 2) > max_terms:
                 return None
-            columns[v] = neighbours = left.pop(v)
+            columns[v] = neighbours = remaining.pop(v)
             rounds.append(number)
             touched |= neighbours
-            for other in neighbours & left.keys():
-                left[other] |= neighbours
-                left[other] -= {v, other}
-        if least is None:
+            for other in neighbours & remaining.keys():
+                remaining[other] |= neighbours
+                remaining[other] -= {v, other}
+        if min_degree is None:
             break
-        for v in touched & left.keys():
-            heappush(queue, (len(left[v]), v))
+        for v in touched & remaining.keys():
+            heappush(queue, (len(remaining[v]), v))
     place = np.argsort([*columns, *(v for v in range(size) if v not in columns)])
     rows = place[np.fromiter(chain(*columns.values()), int)]
-    keys = np.sort(expanded(np.fromiter(map(len, columns.values()), int))[0] * size + rows)
-    return Elimination(place, np.array(rounds, int), keys % size, keys // size, terms)
+    keys = np.sort(repeat_indices(np.fromiter(map(len, columns.values()), int))[0] * size + rows)
+    return Elimination(place, np.array(rounds, int), keys % size, keys // size, num_terms)

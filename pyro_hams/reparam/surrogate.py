@@ -31,17 +31,17 @@ class Surrogate(NamedTuple):
 
 def record_surrogate(target: Target, point: Tensor) -> Surrogate:
     """Raises ``Untraceable`` if the model cannot be recorded."""
-    density, plain, scored = target.density, {}, set()
+    density, as_normal, scored = target.density, {}, set()
     if isinstance(density, ModelDensity):
         with evaluating(gradient=True):
             trace = density.run(point.clone().requires_grad_())[0]
-            found = {s["name"]: _location_and_scale(density, s) for s in sample_sites(trace)}
+            found = {s["name"]: _find_location_and_scale(density, s) for s in sample_sites(trace)}
         scored = {site["name"] for site in sample_sites(trace) if _has_a_prior(site)}
-        plain = {k: v for k, v in found.items() if v and (v[0].requires_grad or v[1].requires_grad)}
-    if target.traced and not plain:
+        as_normal = {k: v for k, v in found.items() if v and (v[0].requires_grad or v[1].requires_grad)}
+    if target.traced and not as_normal:
         recorded = target.traced.traces[0]
     else:
-        recorded = trace_of(partial(_energy, density, set(plain)), [point])
+        recorded = trace_of(partial(_compute_energy, density, set(as_normal)), [point])
     graph, real = Graph(point.device), target.layout.energy_dtype
     position = new_input(graph, len(point), real)
     given = {recorded.inputs[0].node: position}
@@ -50,25 +50,25 @@ def record_surrogate(target: Target, point: Tensor) -> Surrogate:
     )
 
 
-def _energy(density: Any, plain: set[str], position: Tensor) -> list[Tensor]:
-    """The ``plain`` sites get a normal prior on their unconstrained coordinates."""
+def _compute_energy(density: Any, as_normal: set[str], position: Tensor) -> list[Tensor]:
+    """The ``as_normal`` sites get a normal prior on their unconstrained coordinates."""
     with evaluating(gradient=False):
-        if not plain:
+        if not as_normal:
             return [density(position)[0]]
         trace, total = density.run(position)
         sites = [site for site in sample_sites(trace) if "log_jacobian" in site]
-        jacobians = (site["log_jacobian"] for site in sites if site["name"] not in plain)
+        jacobians = (site["log_jacobian"] for site in sites if site["name"] not in as_normal)
         total = sum(jacobians, total.new_zeros(()))
         for name, free in density.layout.split_position(position).items():
-            if name in plain and (prior := _location_and_scale(density, trace.nodes[name])):
+            if name in as_normal and (prior := _find_location_and_scale(density, trace.nodes[name])):
                 total = total + td.Normal(*prior, validate_args=False).log_prob(free).sum()
                 trace.nodes[name]["mask"] = False
         return [-density.log_joint(trace, total)]
 
 
-def _location_and_scale(density: ModelDensity, site: Site) -> tuple[Tensor, Tensor] | None:
+def _find_location_and_scale(density: ModelDensity, site: Site) -> tuple[Tensor, Tensor] | None:
     """Of a latent's unconstrained coordinates, if its family has them and its graph hides them."""
-    name, fn = site["name"], _without_event_dims(site["fn"])
+    name, fn = site["name"], _unwrap_independent(site["fn"])
     is_weighted = isinstance(site["scale"], Tensor) or site["scale"] != 1
     is_masked = not (site["mask"] is None or site["mask"] is True)
     if is_weighted or is_masked or name in density.call.transforms or isinstance(fn, _STANDARDISED):
@@ -83,7 +83,7 @@ def _location_and_scale(density: ModelDensity, site: Site) -> tuple[Tensor, Tens
         successes, failures = fn.concentration1, fn.concentration0
         return (successes / failures).log(), (1 / successes + 1 / failures).sqrt()
     if isinstance(fn, td.TransformedDistribution) and [*map(type, fn.transforms)] in _LINKS:
-        fn = _without_event_dims(fn.base_dist)
+        fn = _unwrap_independent(fn.base_dist)
     loc, scale = vars(fn).get("loc"), vars(fn).get("scale")
     if not (isinstance(loc, Tensor) and isinstance(scale, Tensor)):
         return None
@@ -91,11 +91,11 @@ def _location_and_scale(density: ModelDensity, site: Site) -> tuple[Tensor, Tens
 
 
 def _has_a_prior(site: Site) -> bool:
-    fn = _without_event_dims(site["fn"])
+    fn = _unwrap_independent(site["fn"])
     return is_scored({**site, "fn": fn}) and not isinstance(fn, ImproperUniform)
 
 
-def _without_event_dims(fn: Any) -> Any:
+def _unwrap_independent(fn: Any) -> Any:
     while isinstance(fn, td.Independent):
         fn = fn.base_dist
     return fn

@@ -18,7 +18,7 @@ from pyro_hams.compiler.passes.autodiff import gradient
 from pyro_hams.reparam.scale_transform import ScaleTransform
 from pyro_hams.reparam.sinh_transform import SinhTransform
 from pyro_hams.reparam.stages import Stage
-from pyro_hams.reparam.transform import FieldMap
+from pyro_hams.reparam.transform import FieldTransform
 from pyro_hams.target.backend import Backend
 from pyro_hams.target.gibbs_blocks import GibbsBlocks
 from pyro_hams.target.target import Target
@@ -40,18 +40,18 @@ class ReparameterizedTarget:
 
     def __init__(
         self,
-        own: Target,
+        base: Target,
         stages: Sequence[Stage],
         reparam: Reparameterization,
-        stretch: SinhTransform | None = None,
+        sinh_transform: SinhTransform | None = None,
     ) -> None:
-        self.base, self.layout, self.density = own, own.layout, own.density
-        self.count, self.fall_back = own.count, own.fall_back
-        pairs = reparam.pairs.to(own.layout.energy_dtype)
-        self._maps = [FieldMap(stage.plan, stage.hidden, pairs) for stage in stages]
-        self._bends = [bend for bend in (reparam.scale_transform, stretch) if bend]
-        is_field = stages[-1].hidden if stages else np.zeros(own.layout.dim, bool)
-        self.is_field = torch.from_numpy(is_field).to(own.layout.device)
+        self.base, self.layout, self.density = base, base.layout, base.density
+        self.count, self.fall_back = base.count, base.fall_back
+        pairs = reparam.pairs.to(base.layout.energy_dtype)
+        self._field_transforms = [FieldTransform(stage.plan, stage.hidden, pairs) for stage in stages]
+        self._tail_transforms = [transform for transform in (reparam.scale_transform, sinh_transform) if transform]
+        is_field = stages[-1].hidden if stages else np.zeros(base.layout.dim, bool)
+        self.is_field = torch.from_numpy(is_field).to(base.layout.device)
         self.widest = reparam.pairs.new_tensor(np.where(is_field, 1, inf))
         self._map_work = sum(stage.plan.work for stage in stages)
         self._functions: dict[tuple, Function] = {}
@@ -82,8 +82,8 @@ class ReparameterizedTarget:
         return self.base.work + int(self._map_work)
 
     def __call__(self, positions: Tensor) -> tuple[Tensor, Tensor]:
-        energy, slope = self._run("gradient", positions)
-        return energy, slope
+        energy, grad = self._run("gradient", positions)
+        return energy, grad
 
     def energy(self, positions: Tensor) -> Tensor:
         # Outside a compiled step, code for the energy alone would cost more than it saves.
@@ -106,10 +106,10 @@ class ReparameterizedTarget:
         # Native code calls only those branches of the model that were known when it was made.
         key = kind, self.is_native, self.traced and len(self.traced.traces)
         if key not in self._functions:
-            self._functions[key] = made = Function(self._trace(kind))
+            self._functions[key] = function = Function(self._trace(kind))
             is_seldom_used = kind == "inverse" and not self.layout.has_discrete
             if not self.is_native or (is_seldom_used and self._map_work < _SMALL_MAP):
-                made.interpret()
+                function.interpret()
         return self._functions[key]
 
     def _run(self, kind: str, positions: Tensor) -> list[Tensor]:
@@ -124,19 +124,19 @@ class ReparameterizedTarget:
         source = new_input(Graph(layout.device), layout.dim, layout.dtype)
         position = source.to(layout.energy_dtype)
         if kind == "inverse":
-            for each in self._maps:
+            for each in self._field_transforms:
                 position = each.inverse(position)
-            for bend in reversed(self._bends):
-                position = bend.inverse(position)
+            for transform in reversed(self._tail_transforms):
+                position = transform.inverse(position)
             return trace_between([source], [position.to(layout.dtype)])
 
         log_det, resolution = position.full(0), position.full(inf)
-        for bend in self._bends:
-            position, more = bend.forward(position)
-            log_det = log_det + more
-        for each in reversed(self._maps):
-            position, more, width = each.forward(position, layout.epsilon)
-            log_det, resolution = log_det + more, resolution.minimum(width)
+        for transform in self._tail_transforms:
+            position, increment = transform.forward(position)
+            log_det = log_det + increment
+        for each in reversed(self._field_transforms):
+            position, increment, width = each.forward(position, layout.epsilon)
+            log_det, resolution = log_det + increment, resolution.minimum(width)
         position = position.to(layout.dtype).copy()
         if kind == "forward":
             return trace_between([source], [position, log_det, resolution])
@@ -146,20 +146,20 @@ class ReparameterizedTarget:
         ]
         model: Any = self.base if kind == "gradient" else lambda rows: [self.base.energy(rows)]
         callee = Callee(self.traced, (0, 1)[: len(results)]) if self.traced else model
-        energy, *slope = routine("call", [position], results, callee)
+        energy, *grad = routine("call", [position], results, callee)
         # Narrower than its rounding, the field stops following z. The density would be flat over
         # ever more volume, and a chain that went there would never come back.
         outputs = [(resolution < 1).where(inf, energy - log_det)]
-        if slope:
-            seeds = [(position, slope[0]), (log_det, log_det.full(-1))]
-            outputs.append(_keep_finite(gradient(seeds, source), slope[0]))
+        if grad:
+            seeds = [(position, grad[0]), (log_det, log_det.full(-1))]
+            outputs.append(_keep_finite(gradient(seeds, source), grad[0]))
         return trace_between([source], outputs)
 
 
-def _keep_finite(slope: Value, models_slope: Value) -> Value:
+def _keep_finite(grad: Value, model_grad: Value) -> Value:
     """Put zero where only the map has no derivative, as at the square root of a zero weight.
 
     A step is exact with any gradient, whereas a NaN would keep the chains out of that region.
     """
-    has_gradient = (abs(models_slope) < inf).all()
-    return (has_gradient & ~(abs(slope) < inf)).where(0, slope)
+    has_gradient = (abs(model_grad) < inf).all()
+    return (has_gradient & ~(abs(grad) < inf)).where(0, grad)

@@ -23,9 +23,9 @@ from pyro_hams.compiler.ir.sparse_program import (
     with_shared_products,
 )
 from pyro_hams.compiler.ir.values import Value
-from pyro_hams.reparam.factor_plan import FactorPlan, summed
-from pyro_hams.reparam.monomials import Program
-from pyro_hams.reparam.series_transform import DIAGONAL_INFLATION, SeriesMap, Weights
+from pyro_hams.reparam.factor_plan import FactorPlan, sum_over_rows
+from pyro_hams.reparam.monomials import MonomialProgram
+from pyro_hams.reparam.series_transform import DIAGONAL_INFLATION, SeriesTransform, SeriesWeights
 
 
 class _Factor(NamedTuple):
@@ -38,7 +38,7 @@ class _Factor(NamedTuple):
     mean: Value  # Whitened
 
 
-class FieldMap:
+class FieldTransform:
     """``hidden`` marks the field, and any coordinates that are mapped after it."""
 
     def __init__(self, plan: FactorPlan, hidden: np.ndarray, pairs: Tensor) -> None:
@@ -46,7 +46,7 @@ class FieldMap:
         self._plan, self._hidden, self._order = plan, hidden, order
         self._place = np.r_[order.place, len(order.place)]  # The constant comes last.
         used = terms.powers, plan.powers, terms.rows.weight[plan.wide]
-        self._monomials: Program = terms.monomials.program(*used)
+        self._monomials: MonomialProgram = terms.monomials.build_program(*used)
         size, count = len(order.place), len(plan.wide)
         # The first slot of the triangle, the matrix, the right-hand sides and the wide rows
         entries = order.sparse + len(order.rows) + order.dense**2
@@ -54,12 +54,12 @@ class FieldMap:
         self._lower, self._matrix, self._sides = np.cumsum(sizes).tolist()
         self._wide = self._sides + size
         self._width = size if plan.has_updates else order.dense
-        self._factors = terms.factors(pairs)
-        self._series = SeriesMap(terms, self._factors, pairs.flatten(0, 1))
+        self._factors = terms.compute_factors(pairs)
+        self._series = SeriesTransform(terms, self._factors, pairs.flatten(0, 1))
         sides = self._sides + size * np.arange(1 + count * plan.has_updates)
-        phases, end = with_shared_products(self._assembly(pairs), self._wide + count * self._width)
-        phases += [self._wide_rows(), order.factoring(self._lower, self._matrix, sides)]
-        self._tables = SparseProgram(end, self._monomials.phases + phases)
+        phases, end = with_shared_products(self._build_assembly(pairs), self._wide + count * self._width)
+        phases += [self._build_wide_rows(), order.build_factorization(self._lower, self._matrix, sides)]
+        self._factor_program = SparseProgram(end, self._monomials.phases + phases)
 
     def forward(self, position: Value, rounding: float) -> tuple[Value, Value, Value]:
         """The position with its field mapped, and log |dx/dz|.
@@ -68,11 +68,11 @@ class FieldMap:
         """
         terms, order, blanked = self._plan.terms, self._order, self._blank(position)
         weights = self._series.floor_weights(blanked)
-        factor = self._factor(blanked, weights)
+        factor = self._factorize(blanked, weights)
         size, slots, graph = len(order.place), self._monomials.slots, position.node.graph
         vector = gather(position, terms.field[np.argsort(order.place)]) + factor.mean
         for row, root in reversed(factor.updates):
-            vector = _updated(vector, row, -1 / (root * (1 + root)))
+            vector = _apply_rank_one(vector, row, -1 / (root * (1 + root)))
         pieces = [factor.slots, vector.slice(0, 0, order.sparse) / factor.roots]
         widths = factor.roots
         if factor.corner:
@@ -84,7 +84,7 @@ class FieldMap:
         column = self._place[terms.columns[own.col]]
         source = np.where(column < size, first + column, ONE)
         to_model = phase(first + size + own.row, own.data, slots[terms.powers[own.col]], source)
-        phases = [order.substitution(self._lower, first), to_model]
+        phases = [order.build_substitution(self._lower, first), to_model]
         solved = SparseProgram(first + 2 * size, phases)(concatenate(pieces))
         field = solved.slice(0, first + size, None)
 
@@ -98,15 +98,15 @@ class FieldMap:
             is_own &= ~np.isin(coordinates, recurrence.rest.part)
         steps = np.where(is_own, rounding, torch.finfo(position.dtype).eps)
         errors = solved.slice(0, first, first + size) * constant(graph, steps, position.dtype)
-        largest = abs(errors * widths).reduce("amax")
+        max_error = abs(errors * widths).reduce("amax")
         if innovations := self._series.standardize_innovations(weights, field):
-            largest = largest.maximum(rounding * abs(innovations).reduce("amax"))
-        return scatter(position, terms.field, field), log_det, 1 / largest
+            max_error = max_error.maximum(rounding * abs(innovations).reduce("amax"))
+        return scatter(position, terms.field, field), log_det, 1 / max_error
 
     def inverse(self, position: Value) -> Value:
         terms, order, blanked = self._plan.terms, self._order, self._blank(position)
         weights = self._series.floor_weights(blanked)
-        factor = self._factor(blanked, weights)
+        factor = self._factorize(blanked, weights)
         size, first = len(order.place), factor.slots.size
         values = self._series.run_recurrences(blanked, weights, gather(position, terms.field))
         values = gather(values, np.argsort(order.place))
@@ -121,10 +121,10 @@ class FieldMap:
             rest = values.slice(0, order.sparse, None).unsqueeze(-1)
             vector = concatenate([vector, library_ops.matmul(factor.corner.mT, rest)])
         for row, root in factor.updates:
-            vector = _updated(vector, row, 1 / (1 + root))
+            vector = _apply_rank_one(vector, row, 1 / (1 + root))
         return scatter(position, terms.field[np.argsort(order.place)], vector - factor.mean)
 
-    def _assembly(self, pairs: Tensor) -> Phase:
+    def _build_assembly(self, pairs: Tensor) -> Phase:
         """The sum over the rows is taken here, once, and not at every step."""
         plan, terms, size = self._plan, self._plan.terms, len(self._order.place)
         factors, right = self._factors, plan.right
@@ -137,21 +137,21 @@ class FieldMap:
             at = np.arange(len(rest)), np.full(len(rest), terms.vertices.indices[-1])
             right = right + csr_array((rest, at), right.shape)
         left = plan.left.multiply(factors[plan.row, None])
-        form = summed(left, right).tocoo()
-        i, j = self._place[plan.columns[form.row]], self._place[terms.columns[form.col]]
+        product_matrix = sum_over_rows(left, right).tocoo()
+        i, j = self._place[plan.columns[product_matrix.row]], self._place[terms.columns[product_matrix.col]]
         kept = (i >= j) | (j == size)
         i, j, slots = i[kept], j[kept], self._monomials.slots
-        entry = self._matrix + self._order.entry(i, np.minimum(i, j))
+        entry = self._matrix + self._order.locate_entry(i, np.minimum(i, j))
         inflation = DIAGONAL_INFLATION * torch.finfo(pairs.dtype).eps
         signs = np.where(j == size, -1, 1 + (i == j) * inflation)
-        lefts, rights = slots[plan.powers[form.row[kept]]], slots[terms.powers[form.col[kept]]]
+        lefts, rights = slots[plan.powers[product_matrix.row[kept]]], slots[terms.powers[product_matrix.col[kept]]]
         targets = np.where(j == size, self._sides + i, entry)
-        return phase(targets, signs * form.data[kept], lefts, rights)
+        return phase(targets, signs * product_matrix.data[kept], lefts, rights)
 
     def _average_features(self, points: Tensor) -> tuple[np.ndarray, np.ndarray]:
         """Return the mean of each feature, and that of each row's weight."""
         terms = self._plan.terms
-        program = terms.monomials.program(terms.powers, terms.rows.weight)
+        program = terms.monomials.build_program(terms.powers, terms.rows.weight)
 
         def compute_monomials(position: Value) -> Value:
             atoms = program.read_atoms(position, self._series.floor_weights(position).floored)
@@ -162,7 +162,7 @@ class FieldMap:
         features = powers[:, terms.powers] * values[:, terms.columns]
         return features.mean(0), powers.mean(0)[terms.rows.weight]
 
-    def _wide_rows(self) -> Phase:
+    def _build_wide_rows(self) -> Phase:
         terms, size = self._plan.terms, len(self._order.place)
         rows = terms.vertices[terms.rows.left[self._plan.wide]].tocoo()
         column = self._place[terms.columns[rows.col]]
@@ -174,9 +174,9 @@ class FieldMap:
     def _blank(self, position: Value) -> Value:
         return constant(position.node.graph, self._hidden, torch.bool).where(0, position)
 
-    def _factor(self, blanked: Value, series_weights: Weights) -> _Factor:
+    def _factorize(self, blanked: Value, series_weights: SeriesWeights) -> _Factor:
         plan, order, graph = self._plan, self._order, blanked.node.graph
-        slots = self._tables(self._monomials.read_atoms(blanked, series_weights.floored))
+        slots = self._factor_program(self._monomials.read_atoms(blanked, series_weights.floored))
 
         def block(first: int, *shape: int) -> Value:
             return slots.slice(0, first, first + int(np.prod(shape))).reshape(shape)
@@ -207,10 +207,10 @@ class FieldMap:
         while others:  # Multiply by (I + v vᵀ)^(-1/2), for each row v in turn.
             row, *others = others
             root = (1 + (row * row).reduce("sum")).apply("sqrt")
-            mean, *others = (_updated(v, row, -1 / (root * (1 + root))) for v in (mean, *others))
+            mean, *others = (_apply_rank_one(v, row, -1 / (root * (1 + root))) for v in (mean, *others))
             updates.append((row, root))
         return _Factor(slots.slice(0, 0, self._matrix), roots, corner, updates, mean)
 
 
-def _updated(vector: Value, row: Value, share: Value) -> Value:
-    return vector + row * (share * (row * vector).reduce("sum"))
+def _apply_rank_one(vector: Value, row: Value, coefficient: Value) -> Value:
+    return vector + row * (coefficient * (row * vector).reduce("sum"))

@@ -16,7 +16,7 @@ from pyro_hams.reparam.target import ReparameterizedTarget
 
 # Each position is checked as it is, and then moved by about this many standard deviations.
 _DISTANCES = (0.0, 1.0, 2.0, 4.0)
-_WITHIN_REACH = 1000.0  # In nats above the chain: the energy error at which NUTS gives a step up.
+_MAX_ENERGY_RISE = 1000.0  # In nats above the chain: the energy error at which NUTS gives a step up.
 # A round trip may err by this fraction of a coordinate's spread, plus this many rounding errors.
 _ALLOWED_ERROR, _ALLOWED_ROUNDINGS = 0.1, 64
 
@@ -29,7 +29,7 @@ def find_failing_sites(
     generator: np.random.Generator,
 ) -> list[str]:
     """Return the sites that the map fails to restore, at ``count`` points near these positions."""
-    layout, own = target.layout, target.base
+    layout, base = target.layout, target.base
     rounds = torch.arange(count, device=positions.device)
     origins = positions[rounds // len(_DISTANCES) % len(positions)]
     distances = positions.new_tensor(_DISTANCES)[rounds % len(_DISTANCES), None]
@@ -44,8 +44,8 @@ def find_failing_sites(
     is_wrong |= ~log_det.isfinite()[:, None] & target.is_field
     if not (is_suspect := is_wrong.any(-1)).any():
         return []
-    rise = own.energy(points[is_suspect]) - own.energy(origins[is_suspect])
-    return layout.sites_at(is_wrong[is_suspect][rise < _WITHIN_REACH].any(0))
+    rise = base.energy(points[is_suspect]) - base.energy(origins[is_suspect])
+    return layout.sites_at(is_wrong[is_suspect][rise < _MAX_ENERGY_RISE].any(0))
 
 
 def _move(

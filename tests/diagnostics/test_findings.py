@@ -5,14 +5,14 @@ import pytest
 import torch
 
 from pyro_hams.diagnostics.findings import RunFacts, chain_findings, run_findings
-from pyro_hams.diagnostics.gradients import miss_a_curved_tail
+from pyro_hams.diagnostics.gradients import misses_curved_tail
 from pyro_hams.diagnostics.outcomes import (
     outcome_statistics,
     steps_lost_otherwise,
     with_divergences,
 )
 
-WATCH = RunFacts(("a", "b"), True, True, 1, (), (), 0.0, True)
+FACTS = RunFacts(("a", "b"), True, True, 1, (), (), 0.0, True)
 SHAPE = 1000, 4
 
 
@@ -46,28 +46,28 @@ def ridge(seed, limit=np.inf, bend=3.0):
     return statistics((a, bend * a**2 + z / 10), (a - 2 * bend * a * 10 * z, 10 * z))
 
 
-def kinds(stats, **watch):
-    return {f.kind: f.text for f in chain_findings(stats, WATCH._replace(**watch))}
+def diagnose(stats, **facts):
+    return {f.kind: f.text for f in chain_findings(stats, FACTS._replace(**facts))}
 
 
 @pytest.mark.parametrize("seed", range(10))
 @pytest.mark.parametrize("bend", [1.0, 3.0])
 def test_a_ridge_is_reported_only_if_its_ends_are_missing(seed, bend):
-    assert not kinds(ridge(seed, bend=bend))
-    assert "'a' follows a narrow, curved" in kinds(ridge(seed, 2.5, bend))["curved tail"]
+    assert not diagnose(ridge(seed, bend=bend))
+    assert "'a' follows a narrow, curved" in diagnose(ridge(seed, 2.5, bend))["curved tail"]
 
 
 def test_a_trajectory_meets_an_edge_once_and_not_by_overflowing():
     inf = torch.inf
-    delta = torch.tensor([[0.1, inf, inf, inf, 0.2], [0.1, 1e4, 1e30, inf, inf]])[..., None]
-    assert steps_lost_otherwise(delta).flatten().tolist() == [2, 2]
+    energy_error = torch.tensor([[0.1, inf, inf, inf, 0.2], [0.1, 1e4, 1e30, inf, inf]])[..., None]
+    assert steps_lost_otherwise(energy_error).flatten().tolist() == [2, 2]
 
 
 def test_overflows_excuse_no_missing_tail_and_feign_no_edge():
     lost = np.full(SHAPE, 3)
     stats = ridge(0, 2.5) | {"n_impossible": lost, "n_divergent": lost}
-    assert set(kinds(stats)) == {"zero density"}
-    assert set(kinds(stats | {"n_lost_otherwise": lost})) == {"curved tail"}
+    assert set(diagnose(stats)) == {"zero density"}
+    assert set(diagnose(stats | {"n_lost_otherwise": lost})) == {"curved tail"}
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -78,37 +78,37 @@ def test_one_long_excursion_does_not_feign_a_ridge(seed):
     draws[..., 0] = np.log(generator.exponential(size=(1000, 1)))
     draws[7:22, 0, 0] = -generator.uniform(8, 16, 15)
     gradients[..., 0] = np.exp(draws[..., 0]) - 1
-    assert not miss_a_curved_tail(torch.from_numpy(draws), torch.from_numpy(gradients), 0).any()
+    assert not misses_curved_tail(torch.from_numpy(draws), torch.from_numpy(gradients), 0).any()
 
 
 def test_one_step_at_an_edge_leaves_the_identities_on():
     once = np.zeros(SHAPE, dtype=np.int64)
     once[5, 0] = 1
-    assert list(kinds(gaussian(1.5, n_impossible=once))) == ["identity"]
-    assert not kinds(gaussian(n_impossible=once))
+    assert list(diagnose(gaussian(1.5, n_impossible=once))) == ["identity"]
+    assert not diagnose(gaussian(n_impossible=once))
 
 
 def test_an_edge_that_is_often_met_explains_the_identities_and_is_reported_in_most_draws():
     chance = np.random.default_rng(0).random(SHAPE)
-    assert not kinds(gaussian(1.5, n_impossible=1 * (chance < 0.3)))
-    assert list(kinds(gaussian(1.5, n_impossible=1 * (chance < 0.7)))) == ["zero density"]
+    assert not diagnose(gaussian(1.5, n_impossible=1 * (chance < 0.3)))
+    assert list(diagnose(gaussian(1.5, n_impossible=1 * (chance < 0.7)))) == ["zero density"]
 
 
 def test_overflows_among_steps_that_are_far_too_long_are_no_edge():
     ones = np.ones(SHAPE, dtype=np.int64)
-    assert not kinds(gaussian(steps=500, n_impossible=ones, n_divergent=5 * ones))
+    assert not diagnose(gaussian(steps=500, n_impossible=ones, n_divergent=5 * ones))
 
 
 def test_the_advice_fits_the_run():
     stuck = gaussian(n_accepted=np.zeros(SHAPE))
     for is_float64 in (False, True):
-        found = kinds(stuck, coarse_sites=("a",), is_float64=is_float64)
+        found = diagnose(stuck, coarse_sites=("a",), is_float64=is_float64)
         assert ["float64" in found[kind] for kind in ("stuck", "precision")] == [not is_float64] * 2
-    whitened = kinds(gaussian(1.5), whitened_sites=("b",))["identity"]
-    assert "already reparameterised 'b'" in whitened and "centre" not in whitened
-    fixed = kinds(gaussian(1.5), against_whitening=("reparameterize=False",))
+    reparameterized = diagnose(gaussian(1.5), whitened_sites=("b",))["identity"]
+    assert "already reparameterised 'b'" in reparameterized and "centre" not in reparameterized
+    fixed = diagnose(gaussian(1.5), against_whitening=("reparameterize=False",))
     assert "Leave out reparameterize=False" in fixed["identity"]
-    assert "max_tree_depth" in kinds({}, warmup_cut_short=True)["budget"]
+    assert "max_tree_depth" in diagnose({}, warmup_cut_short=True)["budget"]
 
 
 @pytest.mark.parametrize("shape", [(4, 1000, 3000), (256, 1000, 2)])
@@ -120,15 +120,15 @@ def test_one_slow_series_is_found_in_a_large_run(shape):
 
 
 def test_a_staircase_has_no_identities():
-    assert list(kinds(gaussian(1.5), staircase_sites=("a",))) == ["staircase"]
+    assert list(diagnose(gaussian(1.5), staircase_sites=("a",))) == ["staircase"]
 
 
 @pytest.mark.parametrize("steps_per_draw", [1, 8, 100])
 def test_a_divergence_is_a_stretch_in_which_most_steps_diverge(steps_per_draw):
-    delta = torch.zeros(8000)
-    delta[::7], delta[3::50] = 1e4, torch.nan
-    delta[4000:4200] = 1e4
-    by_draw = delta.view(-1, steps_per_draw, 1)
+    energy_error = torch.zeros(8000)
+    energy_error[::7], energy_error[3::50] = 1e4, torch.nan
+    energy_error[4000:4200] = 1e4
+    by_draw = energy_error.view(-1, steps_per_draw, 1)
     stats = {k: v[:, 0].numpy() for k, v in outcome_statistics(by_draw, by_draw < 1).items()}
     steps = np.flatnonzero(with_divergences(stats, steps_per_draw)["diverging"]) * steps_per_draw
     assert set(range(4000, 4200, steps_per_draw)) <= set(steps)

@@ -34,14 +34,14 @@ def cauchy():
     pyro.sample("x", dist.Cauchy(0.0, 1.0))
 
 
-def doubts(driver, kernel, *args, **options):
+def collect_warnings(driver, kernel, *args, **options):
     mcmc = build(driver, kernel, **options)
     return mcmc, doubts_of(lambda: mcmc.run(*args))
 
 
 @pytest.mark.parametrize(("driver", "chains"), [("pyro", 1), ("vectorized", 4)])
 def test_a_mode_that_no_chain_visits_is_reported_once_and_kept(driver, chains):
-    mcmc, found = doubts(driver, HAMS(two_modes), chains=chains)
+    mcmc, found = collect_warnings(driver, HAMS(two_modes), chains=chains)
     assert len(found) == 1 and "'x' has separate modes" in found[0]
     assert any("separate modes" in text for text in report(mcmc, "sampling warnings"))
     exported = []
@@ -52,7 +52,7 @@ def test_a_mode_that_no_chain_visits_is_reported_once_and_kept(driver, chains):
 
 def test_the_export_finds_chains_that_disagree():
     start = {"x": torch.tensor([-7.0, 7.0])}
-    mcmc, found = doubts("pyro", HAMS(two_modes), chains=2, initial_params=start)
+    mcmc, found = collect_warnings("pyro", HAMS(two_modes), chains=2, initial_params=start)
     assert not any("R-hat" in text for text in found)  # Neither chain knows of the other.
     assert "R-hat" in doubts_of(lambda: to_arviz(mcmc))[0]
 
@@ -61,7 +61,7 @@ def test_the_export_finds_chains_that_disagree():
 @pytest.mark.parametrize(("step_size", "text"), [(1.0, "rejected every"), (1e-4, "Few effective")])
 def test_a_bad_fixed_step_size(driver, step_size, text):
     kernel = HAMS(location_scale, step_size=step_size)
-    _, found = doubts(
+    _, found = collect_warnings(
         driver,
         kernel,
         heights().repeat(500),
@@ -78,20 +78,20 @@ def test_float32_that_cannot_resolve_the_posterior():
     def model():
         pyro.sample("epoch", dist.Normal(1e8, 2.0))
 
-    _, found = doubts("vectorized", HAMS(model, steps_per_draw=1))
+    _, found = collect_warnings("vectorized", HAMS(model, steps_per_draw=1))
     assert "float64" in found[0] and "'epoch'" in found[0]
 
 
 def test_a_short_sound_run_raises_nothing():
     for driver in DRIVERS:
         for draws in (5, 30, 100):
-            assert not doubts(driver, HAMS(location_scale), heights(), draws=draws, chains=2)[1]
+            assert not collect_warnings(driver, HAMS(location_scale), heights(), draws=draws, chains=2)[1]
 
 
 def test_steep_walls_around_a_flat_floor_are_no_funnel():
     kernel = HAMS(potential_fn=lambda params: (params["x"] ** 4).sum() / 4)
     start = {"x": torch.linspace(-1, 1, 4)}
-    assert not doubts("vectorized", kernel, draws=2000, chains=4, initial_params=start)[1]
+    assert not collect_warnings("vectorized", kernel, draws=2000, chains=4, initial_params=start)[1]
 
 
 def assert_funnel(draws):
@@ -135,7 +135,7 @@ def assert_cauchy(draws):
 )
 def test_a_hard_target_is_right_or_raises_the_warning(model, assert_right, driver, seed):
     chains = 4 if driver == "vectorized" else 1
-    mcmc, found = doubts(driver, HAMS(model), draws=1000, warmup=1000, seed=seed, chains=chains)
+    mcmc, found = collect_warnings(driver, HAMS(model), draws=1000, warmup=1000, seed=seed, chains=chains)
     if found:
         assert len(found) == 1 and any(repr(site) in found[0] for site in by_chain(mcmc))
     else:
@@ -162,7 +162,7 @@ def test_a_curved_ridge_is_right_or_raises_the_warning(form, driver, seed):
     if form == "potential":
         kernel, start = HAMS(potential_fn=curved_potential), torch.zeros(chains).squeeze()
         options["initial_params"] = {"a": start, "b": start}
-    mcmc, found = doubts(driver, kernel, **options)
+    mcmc, found = collect_warnings(driver, kernel, **options)
     if not found:
         assert_moments(by_chain(mcmc)["a"], 0, 1, least_ess=0)
         assert_moments(by_chain(mcmc)["b"], 3, 18.01**0.5, least_ess=0)
@@ -174,17 +174,17 @@ def test_a_posterior_that_is_cut_off_where_it_has_mass(driver):
         x = pyro.sample("x", dist.Normal(torch.zeros(3), 1.0).to_event(1))
         pyro.factor("positive", 0 * x.sqrt().sum())
 
-    assert "zero density" in doubts(driver, HAMS(model), chains=1)[1][0]
+    assert "zero density" in collect_warnings(driver, HAMS(model), chains=1)[1][0]
 
 
 @pytest.mark.parametrize("driver", DRIVERS)
 def test_divergences_mean_trouble(driver, capsys):
-    sound, _ = doubts(driver, HAMS(eight_schools), *schools_data(), chains=1, draws=1000)
+    sound, _ = collect_warnings(driver, HAMS(eight_schools), *schools_data(), chains=1, draws=1000)
     sound.summary()
     assert "Number of divergences: 0" in capsys.readouterr().out
     start = {"loc": torch.tensor(1.25), "scale": torch.tensor(-0.4)}
     kernel, y = HAMS(location_scale, step_size=1.0), heights().repeat(500)
-    stuck, _ = doubts(driver, kernel, y, chains=1, warmup=0, initial_params=start)
+    stuck, _ = collect_warnings(driver, kernel, y, chains=1, warmup=0, initial_params=start)
     assert len(report(stuck, "divergences")) > 300
     assert to_arviz(stuck).sample_stats["diverging"].sum() == len(report(stuck, "divergences"))
 

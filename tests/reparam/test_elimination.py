@@ -15,8 +15,8 @@ def band(size, width):
     return diags_array([1.0] * len(offsets), offsets=offsets, shape=(size, size))
 
 
-def order_of(pattern, is_native=True, most_terms=np.inf):
-    return eliminate(pattern, np.zeros(pattern.shape[0], bool), most_terms, is_native)
+def find_order(pattern, is_native=True, max_terms=np.inf):
+    return eliminate(pattern, np.zeros(pattern.shape[0], bool), max_terms, is_native)
 
 
 @pytest.mark.parametrize("is_native", [True, False])
@@ -37,12 +37,12 @@ def test_the_factor_and_its_solves(size, density, forced, is_native):
     first = 1 + size
     lower = first + sparse + len(order.rows) + order.dense**2
     slots, (i, j) = np.zeros(lower + len(order.rows)), np.tril(matrix).nonzero()
-    slots[:first], slots[first + order.entry(i, j)] = np.r_[1, side], matrix[i, j]
+    slots[:first], slots[first + order.locate_entry(i, j)] = np.r_[1, side], matrix[i, j]
 
     def run(phase):
         return evaluated(SparseProgram(len(slots), [phase]), torch.tensor(slots)[None])[0]
 
-    slots = run(order.factoring(lower, first, np.array([1])))
+    slots = run(order.build_factorization(lower, first, np.array([1])))
     unit, middle = np.eye(size), np.zeros((size, size))
     unit[order.rows, order.columns] = slots[lower:]
     middle[:sparse, :sparse] = np.diag(slots[first : first + sparse])
@@ -51,20 +51,20 @@ def test_the_factor_and_its_solves(size, density, forced, is_native):
     factor = unit @ np.linalg.cholesky(middle)
     np.testing.assert_allclose(factor, np.linalg.cholesky(matrix), atol=1e-12)
     np.testing.assert_allclose(unit @ slots[1:first], side, atol=1e-12)
-    solved = run(order.substitution(lower, 1))
+    solved = run(order.build_substitution(lower, 1))
     np.testing.assert_allclose(unit.T @ solved[1:first], slots[1:first], atol=1e-12)
 
 
 @pytest.mark.parametrize("width", [1, 2, 5])
 def test_a_band_does_not_fill_in_for_native_code_and_takes_few_rounds_in_torch(width):
     entries = 2000 * width - width * (width + 1) // 2
-    assert len(order_of(band(2000, width)).rows) == entries
-    order = order_of(band(2000, width), is_native=False)
+    assert len(find_order(band(2000, width)).rows) == entries
+    order = find_order(band(2000, width), is_native=False)
     assert order.rounds.max() < 20 * width + 20 and len(order.rows) < 2.5 * entries
 
 
 def test_the_count_of_terms_is_that_of_the_program_and_bounds_the_work():
-    order = order_of(band(300, 3))
-    phases = order.factoring(0, 0, np.array([0])), order.substitution(0, 0)
-    assert order.terms == sum(len(each.targets) for each in phases)
-    assert order_of(band(300, 3), most_terms=order.terms - 1) is None
+    order = find_order(band(300, 3))
+    phases = order.build_factorization(0, 0, np.array([0])), order.build_substitution(0, 0)
+    assert order.num_terms == sum(len(each.targets) for each in phases)
+    assert find_order(band(300, 3), max_terms=order.num_terms - 1) is None

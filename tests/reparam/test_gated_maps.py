@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 from gated_models import STRUCTURES, generate_model, weighted_sum_of_a_walk
-from whitened_kinds import prepared, whitened
+from whitened_kinds import prepare_model, reparameterize
 
 from pyro_hams.adaptation.preparation import is_finite
 from pyro_hams.reparam.stages import find_stages
@@ -34,18 +34,18 @@ def for_models(seeds):
 def build_map(seed):
     """Return the model's target, the reparameterized one, and which coordinates are mapped."""
     torch.set_default_dtype(choose_dtype(seed))
-    own, points = prepared(generate_model(seed))
-    points = torch.where(own.layout.is_discrete, (points / 0.3).round(), points)
-    stages, why = find_stages(own, points[:2], step_work=1e9)
+    base, points = prepare_model(generate_model(seed))
+    points = torch.where(base.layout.is_discrete, (points / 0.3).round(), points)
+    stages, why = find_stages(base, points[:2], step_work=1e9)
     assert stages, why
     is_field = torch.from_numpy(stages[-1].hidden)
     mirrored = points + torch.randn_like(points) * is_field
-    return own, whitened(own, stages, points, mirrored), is_field
+    return base, reparameterize(base, stages, points, mirrored), is_field
 
 
-def draw_far_points(own, is_field, spread):
+def draw_far_points(base, is_field, spread):
     """Hyperparameters lie far out, or at exactly zero. The field is standard normal."""
-    layout, noise = own.layout, torch.randn(POINTS, own.layout.dim)
+    layout, noise = base.layout, torch.randn(POINTS, base.layout.dim)
     periods = np.repeat([latent.period or 25 for latent in layout.latents], layout.free_sizes)
     limits = torch.minimum(torch.tensor(periods), torch.randint(1, 26, (POINTS, 1)))
     discrete = (torch.rand_like(noise) * limits).floor()
@@ -55,16 +55,16 @@ def draw_far_points(own, is_field, spread):
 
 @for_models(SEEDS)
 def test_the_map_is_a_bijection_at_any_hyperparameters(seed):
-    own, target, is_field = build_map(seed)
-    z = draw_far_points(own, is_field, spread=3.0)
+    base, target, is_field = build_map(seed)
+    z = draw_far_points(base, is_field, spread=3.0)
     x, log_det, resolution = target.to_model(z)
     # Where the model's own density underflows, there is no posterior to preserve.
-    has_density = own.energy(torch.where(is_field, 0, z)).isfinite()
+    has_density = base.energy(torch.where(is_field, 0, z)).isfinite()
     z, x, log_det, resolution = (each[has_density] for each in (z, x, log_det, resolution))
     assert len(z) >= POINTS / 3
     assert x.isfinite().all() and log_det.isfinite().all() and (resolution > 100).all()
 
-    tolerance = 1e-5 if own.layout.is_float64 else 0.02
+    tolerance = 1e-5 if base.layout.is_float64 else 0.02
     torch.testing.assert_close(target.from_model(x), z, atol=tolerance, rtol=0)
 
     # The map is affine in the field, so steps of one give its Jacobian exactly.
@@ -73,7 +73,7 @@ def test_the_map_is_a_bijection_at_any_hyperparameters(seed):
         jacobian = (target.to_model(point + steps)[0] - image)[:, is_field].double()
         assert jacobian.slogdet().logabsdet == pytest.approx(float(expected), abs=tolerance)
 
-    (energy, gradient), (own_energy, own_gradient) = target(z), own(x)
+    (energy, gradient), (own_energy, own_gradient) = target(z), base(x)
     torch.testing.assert_close(energy, own_energy - log_det, equal_nan=True)
     has_gradient = own_energy.isfinite() & own_gradient.isfinite().all(-1)
     assert gradient[has_gradient].isfinite().all()
@@ -86,9 +86,9 @@ def test_the_map_is_a_bijection_at_any_hyperparameters(seed):
     if model.is_gaussian and model.structure is not weighted_sum_of_a_walk
 )
 def test_a_gaussian_field_stays_near_standard_normal_where_weights_vanish(seed):
-    own, target, is_field = build_map(seed)
-    z = draw_far_points(own, is_field, spread=1.0)
-    z = z[is_finite(*own(target.to_model(z)[0]))]
+    base, target, is_field = build_map(seed)
+    z = draw_far_points(base, is_field, spread=1.0)
+    z = z[is_finite(*base(target.to_model(z)[0]))]
     assert len(z) >= POINTS / 2
     # An error of this size in the gradient costs a step almost nothing.
     torch.testing.assert_close(target(z)[1][:, is_field], z[:, is_field], atol=0.1, rtol=0)

@@ -8,12 +8,12 @@ from gated_posteriors import CASES
 from running import DRIVERS, assert_moments, build, by_chain, doubts_of, report, run
 
 from pyro_hams import HAMS, tuned_settings
-from pyro_hams.reparam import series_transform as series_map
-from pyro_hams.reparam.transform import FieldMap
+from pyro_hams.reparam import series_transform
+from pyro_hams.reparam.transform import FieldTransform
 from pyro_hams.run import sampler
 
 WALK = CASES["rectified"]
-without_doubt = pytest.mark.filterwarnings("error::pyro_hams.SamplingWarning")
+fail_on_sampling_warning = pytest.mark.filterwarnings("error::pyro_hams.SamplingWarning")
 
 
 def is_reparameterized(mcmc):
@@ -22,19 +22,19 @@ def is_reparameterized(mcmc):
 
 def remove_floors(monkeypatch):
     """The map then divides by a step size of zero."""
-    floor_weights = series_map.SeriesMap.floor_weights
+    floor_weights = series_transform.SeriesTransform.floor_weights
 
     def leave_as_they_are(self, position):
         weights = floor_weights(self, position)
-        for sums in self._sums:
-            weights.floored[sums.pivots.floored.node] = sums.evaluate(position, weights.floored)[0]
+        for program in self._programs:
+            weights.floored[program.pivots.floored.node] = program.evaluate(position, weights.floored)[0]
         return weights
 
-    monkeypatch.setattr(series_map.SeriesMap, "floor_weights", leave_as_they_are)
+    monkeypatch.setattr(series_transform.SeriesTransform, "floor_weights", leave_as_they_are)
 
 
 @pytest.mark.parametrize(("driver", "chains"), [("pyro", 1), ("vectorized", 4)])
-@without_doubt
+@fail_on_sampling_warning
 def test_a_map_that_cuts_off_a_region_is_dropped_before_the_first_draw(driver, chains, monkeypatch):
     remove_floors(monkeypatch)
     mcmc = run(HAMS(WALK.model), driver=driver, chains=chains, draws=3000 // chains)
@@ -42,14 +42,14 @@ def test_a_map_that_cuts_off_a_region_is_dropped_before_the_first_draw(driver, c
     assert_moments(by_chain(mcmc)["knob"], *WALK.compute_moments())
 
 
-@without_doubt
+@fail_on_sampling_warning
 def test_an_inverse_that_does_not_invert_is_dropped(monkeypatch):
-    inverse = FieldMap.inverse
+    inverse = FieldTransform.inverse
 
     def shift_the_field(self, position):
         return inverse(self, position) + (position - self._blank(position)) / 2
 
-    monkeypatch.setattr(FieldMap, "inverse", shift_the_field)
+    monkeypatch.setattr(FieldTransform, "inverse", shift_the_field)
     mcmc = run(HAMS(WALK.model), draws=300)
     assert not is_reparameterized(mcmc)
 
@@ -75,7 +75,7 @@ def test_a_failure_among_the_kept_draws_loses_none_and_blames_the_package(monkey
     assert torch.equal(by_chain(longer)["knob"][:, :600], by_chain(mcmc)["knob"])
 
 
-@without_doubt
+@fail_on_sampling_warning
 def test_a_carried_map_that_fails_gives_way_to_a_new_warmup(monkeypatch):
     tuned = tuned_settings(run(HAMS(WALK.model), draws=20))
     remove_floors(monkeypatch)

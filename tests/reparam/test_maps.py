@@ -6,7 +6,7 @@ import hierarchies
 import pytest
 import torch
 import whitened_models
-from whitened_kinds import KINDS, globals_of, prepared, stages_of, whitened
+from whitened_kinds import KINDS, name_hyperparameters, prepare_model, plan_stages, reparameterize
 
 from pyro_hams.compiler.backends.torch.interpreter import Interpreted
 
@@ -15,19 +15,19 @@ from pyro_hams.compiler.backends.torch.interpreter import Interpreted
 COMPILED = ["trend", "process", "lattice, pairs", "many items", "slopes by matmul"]
 
 
-def assert_exact(own, target, points):
+def assert_exact(base, target, points):
     """The map is a bijection, and the whitened density is the model's times its Jacobian."""
     z = torch.randn_like(points[:1]) / 2
-    (x, log_det, _), (energy, slope) = target.to_model(z), target(z)
+    (x, log_det, _), (energy, gradient) = target.to_model(z), target(z)
     torch.testing.assert_close(target.from_model(x), z, atol=1e-8, rtol=0)
-    torch.testing.assert_close(energy, own.python(x)[0] - log_det, atol=1e-9, rtol=1e-10)
+    torch.testing.assert_close(energy, base.python(x)[0] - log_det, atol=1e-9, rtol=1e-10)
 
     steps = 1e-5 * torch.eye(z.shape[1])
     ahead, behind = target.to_model(z + steps), target.to_model(z - steps)
     jacobian, of_log_det = ((ahead[k] - behind[k]) / 2e-5 for k in range(2))
     torch.testing.assert_close(jacobian.slogdet().logabsdet, log_det[0], atol=1e-6, rtol=0)
-    expected = jacobian @ own.python(x)[1][0] - of_log_det
-    torch.testing.assert_close(slope[0], expected, atol=1e-6 * (1 + expected.norm()), rtol=0)
+    expected = jacobian @ base.python(x)[1][0] - of_log_det
+    torch.testing.assert_close(gradient[0], expected, atol=1e-6 * (1 + expected.norm()), rtol=0)
 
 
 def assert_standard_normal(target, stage, points, tolerance=1e-7):
@@ -38,22 +38,22 @@ def assert_standard_normal(target, stage, points, tolerance=1e-7):
 
 @pytest.mark.parametrize("name", KINDS)
 def test_the_map_is_exact_and_whitens_a_gaussian_field_at_any_globals(name):
-    own, points = prepared(KINDS[name].model)
-    stages, why = stages_of(own, points)
+    base, points = prepare_model(KINDS[name].model)
+    stages, why = plan_stages(base, points)
     assert why == "no other coordinates have widths that follow a global"
-    assert globals_of(own, stages) == KINDS[name].globals
-    target = whitened(own, stages, points)
-    assert_exact(own, target, points)
+    assert name_hyperparameters(base, stages) == KINDS[name].hyperparameters
+    target = reparameterize(base, stages, points)
+    assert_exact(base, target, points)
     if KINDS[name].is_gaussian:
         assert_standard_normal(target, stages[0], points)
 
 
 @pytest.mark.parametrize("name", COMPILED)
 def test_native_code_is_exact_and_agrees_with_torch(name):
-    own, points = prepared(KINDS[name].model, traced=True)
-    stages, _ = stages_of(own, points)
-    target = whitened(own, stages, points)
-    assert_exact(own, target, points)
+    base, points = prepare_model(KINDS[name].model, traced=True)
+    stages, _ = plan_stages(base, points)
+    target = reparameterize(base, stages, points)
+    assert_exact(base, target, points)
     assert target.path.name == "compiled"
     assert bool(stages[0].plan.dropped) == (name == "many items")
     for kind in ("forward", "gradient"):
@@ -65,31 +65,31 @@ def test_native_code_is_exact_and_agrees_with_torch(name):
 @pytest.mark.parametrize("name", ["nested", "trend", "known scale_tril", "lattice, sparse"])
 def test_float32_is_whitened_to_its_own_rounding(name):
     torch.set_default_dtype(torch.float32)
-    own, points = prepared(KINDS[name].model)
-    stages, _ = stages_of(own, points)
-    target = whitened(own, stages, points)
+    base, points = prepare_model(KINDS[name].model)
+    stages, _ = plan_stages(base, points)
+    target = reparameterize(base, stages, points)
     assert_standard_normal(target, stages[0], points, tolerance=2e-3)
     torch.testing.assert_close(target.to_model(target.from_model(points))[0], points)
 
 
 def test_a_map_is_exact_on_the_python_branch_that_it_was_not_read_from():
-    own, points = prepared(whitened_models.with_a_branch, traced=True)
-    spread = [latent.name for latent in own.layout.latents].index("spread") * 6
-    target = whitened(own, stages_of(own, points)[0], points)
+    base, points = prepare_model(whitened_models.with_a_branch, traced=True)
+    spread = [latent.name for latent in base.layout.latents].index("spread") * 6
+    target = reparameterize(base, plan_stages(base, points)[0], points)
     for side in (-1.0, 1.0):
         z = torch.randn_like(points[:1])
         z[0, spread] = side
         x, log_det, _ = target.to_model(z)
-        torch.testing.assert_close(target(z)[0], own.python(x)[0] - log_det)
+        torch.testing.assert_close(target(z)[0], base.python(x)[0] - log_det)
 
 
 @pytest.mark.parametrize("name", ["poisson", "logits", "ordered", "volatility", "counts on a ring"])
 def test_a_fitted_term_has_the_models_curvature_and_slope_where_it_was_fitted(name):
-    own, points = prepared(KINDS[name].model)
-    stages, _ = stages_of(own, points)
+    base, points = prepare_model(KINDS[name].model)
+    stages, _ = plan_stages(base, points)
     is_field = torch.from_numpy(stages[0].hidden)
     nudges = 1e-5 * torch.randn_like(points) * is_field
-    target = whitened(own, stages, points[0] + nudges, points[0] - nudges)
+    target = reparameterize(base, stages, points[0] + nudges, points[0] - nudges)
     z, steps = target.from_model(points[:1]), 1e-5 * torch.eye(len(is_field))[is_field]
     torch.testing.assert_close(target(z)[1][:, is_field], z[:, is_field], atol=1e-6, rtol=0)
     hessian = (target(z + steps)[1] - target(z - steps)[1])[:, is_field] / 2e-5
@@ -97,17 +97,17 @@ def test_a_fitted_term_has_the_models_curvature_and_slope_where_it_was_fitted(na
 
 
 def test_with_blocks_dropped_each_site_is_whitened_given_the_others_means():
-    own, points = prepared(partial(whitened_models.crossed_table, 40, 30))
-    (stage,), _ = stages_of(own, points)
+    base, points = prepare_model(partial(whitened_models.crossed_table, 40, 30))
+    (stage,), _ = plan_stages(base, points)
     assert stage.plan.dropped == "between sites"
-    target = whitened(own, [stage], points[:1], points[:1])
+    target = reparameterize(base, [stage], points[:1], points[:1])
     z, is_field = target.from_model(points[:1]), torch.from_numpy(stage.hidden)
     torch.testing.assert_close(target(z)[1][:, is_field], z[:, is_field])
 
 
 def test_a_neck_narrower_than_rounding_is_cut_off_and_not_flat():
     torch.set_default_dtype(torch.float32)
-    own, points = prepared(partial(hierarchies.funnel, 1000.0))
-    target, z = whitened(own, stages_of(own, points)[0], points), torch.randn(2, 15)
+    base, points = prepare_model(partial(hierarchies.funnel, 1000.0))
+    target, z = reparameterize(base, plan_stages(base, points)[0], points), torch.randn(2, 15)
     z[:, 0] = torch.tensor([-4.0, -40.0])
     assert target(z)[0].isfinite().tolist() == [True, False]

@@ -8,7 +8,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 import whitened_models as m
-from whitened_kinds import KINDS, prepared, stages_of
+from whitened_kinds import KINDS, prepare_model, plan_stages
 
 from pyro_hams.reparam import stages
 from pyro_hams.reparam.stages import find_stages
@@ -16,11 +16,11 @@ from pyro_hams.reparam.stages import find_stages
 SITE, PRECISION = "by site", "by precision"
 
 
-def plan_of(model, monkeypatch):
+def plan_for_native_code(model, monkeypatch):
     """As native code would have it, without the time to compile."""
-    target, points = prepared(model)
+    target, points = prepare_model(model)
     monkeypatch.setattr(type(target), "is_native", True)
-    return stages_of(target, points)[0][0].plan
+    return plan_stages(target, points)[0][0].plan
 
 
 @pytest.mark.parametrize(
@@ -40,7 +40,7 @@ def plan_of(model, monkeypatch):
     ],
 )
 def test_how_each_site_is_described(model, expected):
-    found, _ = stages_of(*prepared(model))
+    found, _ = plan_stages(*prepare_model(model))
     assert {site: how for stage in found for site, how in stage.sites.items()} == expected
 
 
@@ -62,7 +62,7 @@ def test_how_each_site_is_described(model, expected):
     ],
 )
 def test_the_factor_has_no_more_entries_than_the_model_calls_for(model, entries, monkeypatch):
-    plan = plan_of(model, monkeypatch)
+    plan = plan_for_native_code(model, monkeypatch)
     assert (len(plan.elimination.rows), plan.elimination.dense, plan.dropped) == (entries, 0, "")
 
 
@@ -76,22 +76,22 @@ def test_the_factor_has_no_more_entries_than_the_model_calls_for(model, entries,
     ],
 )
 def test_ten_times_the_size_takes_ten_times_the_work(model, monkeypatch):
-    small, large = (plan_of(partial(model, count=n), monkeypatch) for n in (100, 1000))
+    small, large = (plan_for_native_code(partial(model, count=n), monkeypatch) for n in (100, 1000))
     assert not large.dropped and large.work < 11 * small.work
 
 
 def test_a_soft_sum_to_zero_is_one_update_and_no_dense_block(monkeypatch):
-    tied, free = (plan_of(partial(m.on_a_lattice, f, 8), monkeypatch) for f in ("pairs", "image"))
-    assert len(tied.wide) == 1 and tied.elimination.terms == free.elimination.terms
+    tied, free = (plan_for_native_code(partial(m.on_a_lattice, f, 8), monkeypatch) for f in ("pairs", "image"))
+    assert len(tied.wide) == 1 and tied.elimination.num_terms == free.elimination.num_terms
 
 
 def test_a_wide_regression_with_one_learnt_scale_keeps_only_the_diagonal(monkeypatch):
-    plan = plan_of(partial(m.ridge, 20, 600), monkeypatch)
-    assert plan.dropped == "between entries" and not plan.elimination.terms
+    plan = plan_for_native_code(partial(m.ridge, 20, 600), monkeypatch)
+    assert plan.dropped == "between entries" and not plan.elimination.num_terms
 
 
 def test_starts_that_are_equal_and_zero_hide_no_term():
-    target, points = prepared(partial(m.recursion, 15, bounded=False))
+    target, points = prepare_model(partial(m.recursion, 15, bounded=False))
     (stage,), _ = find_stages(target, 0 * points[:2], 1e4)
     assert len(stage.plan.elimination.rows) >= 14 + 15
 
@@ -115,16 +115,16 @@ def counts_with_a_known_spread():
     ],
 )
 def test_it_gives_up_where_no_map_would_pay(model, reason):
-    found, why = stages_of(*prepared(model))
+    found, why = plan_stages(*prepare_model(model))
     assert not found and why.startswith(reason)
 
 
 def test_it_gives_up_on_too_many_entries(monkeypatch):
-    monkeypatch.setattr("pyro_hams.reparam.affine.MOST_ENTRIES", 400)
-    assert stages_of(*prepared(m.ridge)) == ([], "the field's terms have too many entries")
+    monkeypatch.setattr("pyro_hams.reparam.affine.MAX_ENTRIES", 400)
+    assert plan_stages(*prepare_model(m.ridge)) == ([], "the field's terms have too many entries")
 
 
 def test_a_fault_in_the_reading_is_reported_and_leaves_the_model_as_it_is(monkeypatch):
-    monkeypatch.setattr(stages, "read_terms", lambda *_: [][0])
-    found, why = stages_of(*prepared(h.funnel))
+    monkeypatch.setattr(stages, "read_quadratic_form", lambda *_: [][0])
+    found, why = plan_stages(*prepare_model(h.funnel))
     assert not found and why.startswith("reading the graph raised IndexError")

@@ -5,7 +5,7 @@ import random
 import pytest
 import torch
 from hierarchies import wiggle
-from whitened_kinds import prepared, whitened
+from whitened_kinds import prepare_model, reparameterize
 from whitened_models import normal, observe, positive
 
 from pyro_hams.reparam.stages import find_stages
@@ -66,10 +66,10 @@ def test_the_field_is_standard_normal_and_the_map_has_its_inverse(seed):
         observe(values[-1])
         observe(rng.choice(values)[::2], name="other")
 
-    own, points = prepared(model)
-    stages, why = find_stages(own, points[:2], step_work=1e9)
+    base, points = prepare_model(model)
+    stages, why = find_stages(base, points[:2], step_work=1e9)
     assert stages, why
-    target, is_field = whitened(own, stages, points), torch.from_numpy(stages[0].hidden)
+    target, is_field = reparameterize(base, stages, points), torch.from_numpy(stages[0].hidden)
     torch.testing.assert_close(target.to_model(target.from_model(points))[0], points)
     z = torch.randn_like(points) / 2
     torch.testing.assert_close(target(z)[1][:, is_field], z[:, is_field], atol=1e-6, rtol=0)

@@ -43,23 +43,23 @@ MARGINALS = {
 
 
 def test_the_stretch_is_a_bijection_with_its_log_determinant():
-    stretch, source = SinhTransform(np.array([0, 2]), {}), 8 * torch.randn(50, 3)
+    transform, source = SinhTransform(np.array([0, 2]), {}), 8 * torch.randn(50, 3)
 
     def forward(rows):
-        return torch.as_tensor(evaluated(lambda position: stretch.forward(position)[0], rows))
+        return torch.as_tensor(evaluated(lambda position: transform.forward(position)[0], rows))
 
-    torch.testing.assert_close(torch.as_tensor(evaluated(stretch.inverse, forward(source))), source)
+    torch.testing.assert_close(torch.as_tensor(evaluated(transform.inverse, forward(source))), source)
     assert forward(source)[:, 1].equal(source[:, 1])
-    slopes = (forward(source + 1e-5) - forward(source - 1e-5)) / 2e-5
-    log_det = torch.as_tensor(evaluated(lambda position: stretch.forward(position)[1], source))
-    torch.testing.assert_close(log_det.flatten(), slopes.log().sum(1), atol=1e-6, rtol=0)
+    derivatives = (forward(source + 1e-5) - forward(source - 1e-5)) / 2e-5
+    log_det = torch.as_tensor(evaluated(lambda position: transform.forward(position)[1], source))
+    torch.testing.assert_close(log_det.flatten(), derivatives.log().sum(1), atol=1e-6, rtol=0)
 
 
 @pytest.mark.parametrize(("concentration", "count"), [(None, 15), (0.3, 15), (1.0, 0)])
 def test_only_shares_that_may_be_sparse_are_stretched(concentration, count):
     target, start = prepared(lambda: shares(concentration), traced=False)
-    stretch = find_sinh_transform(target, start, np.zeros(target.layout.dim, bool))
-    assert (stretch.coordinates.tolist() if stretch else []) == list(range(count))
+    transform = find_sinh_transform(target, start, np.zeros(target.layout.dim, bool))
+    assert (transform.coordinates.tolist() if transform else []) == list(range(count))
 
 
 @pytest.mark.filterwarnings("error::pyro_hams.SamplingWarning")

@@ -17,11 +17,11 @@ from pyro_hams import HAMS, FixedPreconditioner, to_arviz, tuned_settings
 from pyro_hams.run.checkpoint import store as checkpoint
 from pyro_hams.run.sampler import Sampler
 
-without_doubt = pytest.mark.filterwarnings("error::pyro_hams.SamplingWarning")
+fail_on_sampling_warning = pytest.mark.filterwarnings("error::pyro_hams.SamplingWarning")
 centred_schools = partial(eight_schools, centred=True)
 
 
-def reparameterized(mcmc):
+def get_reparameterized_sites(mcmc):
     return report(mcmc, "tuned settings").get("reparameterized", {})
 
 
@@ -55,51 +55,51 @@ def scales_of_the_walk(count):
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
 @pytest.mark.parametrize(("driver", "chains"), [("pyro", 1), ("vectorized", 4)])
-@without_doubt
+@fail_on_sampling_warning
 def test_centred_schools_reach_the_neck(driver, chains, dtype):
     truth = log_tau_of_the_schools()
     torch.set_default_dtype(dtype)
     mcmc = run(HAMS(centred_schools), *schools_data(), driver=driver, chains=chains, draws=1500)
-    assert reparameterized(mcmc) == {"theta": "by site"}
+    assert get_reparameterized_sites(mcmc) == {"theta": "by site"}
     assert_moments(by_chain(mcmc)["tau"].log(), *truth, least_ess=300)
 
 
 @pytest.mark.parametrize("count", [60, 400])
-@without_doubt
+@fail_on_sampling_warning
 def test_a_series_with_a_learnt_step(count):
     mcmc = run(HAMS(walk), count, draws=600)
-    assert reparameterized(mcmc) == {"level": "by precision"}
+    assert get_reparameterized_sites(mcmc) == {"level": "by precision"}
     assert report(mcmc, "tuned settings")["steps_per_draw"] < 20
     for site, truth in scales_of_the_walk(count).items():
         assert_moments(by_chain(mcmc)[site].log(), *truth, least_ess=400)
 
 
-@without_doubt
+@fail_on_sampling_warning
 def test_a_large_normal_with_one_learnt_scale_is_not_factored_at_every_step():
     mcmc = run(HAMS(hierarchies.with_a_known_correlation), draws=100)
-    assert reparameterized(mcmc) == {"level": "by precision"}
+    assert get_reparameterized_sites(mcmc) == {"level": "by precision"}
     assert report(mcmc, "tuned settings")["steps_per_draw"] < 6
 
 
 def test_a_model_that_was_non_centred_against_strong_data_is_centred_again():
     mcmc = run(HAMS(hierarchies.non_centred), 0.1, warmup=500)
-    assert reparameterized(mcmc) == {"row": "by site", "column": "by site"}
+    assert get_reparameterized_sites(mcmc) == {"row": "by site", "column": "by site"}
     as_written = run(HAMS(hierarchies.non_centred, reparameterize=False), 0.1, warmup=500, draws=4)
     steps = [report(each, "tuned settings")["steps_per_draw"] for each in (mcmc, as_written)]
     assert 4 * steps[0] < steps[1]
 
 
 @pytest.mark.parametrize("edge", [-1.5, 0.0, 1.5])
-def test_a_site_whose_family_changes_on_a_python_branch(edge):
+def test_a_site_whose_family_changes_on_a_python_branch(threshold):
     def model():
         v = pyro.sample("v", dist.Normal(0.0, 1.0))
         normal = dist.Normal(torch.zeros(6), v.exp())
-        pyro.sample("x", (normal if v > edge else normal.mask(v > -torch.inf)).to_event(1))
+        pyro.sample("x", (normal if v > threshold else normal.mask(v > -torch.inf)).to_event(1))
 
     assert_moments(by_chain(run(HAMS(model), draws=1000))["v"], 0.0, 1.0, least_ess=200)
 
 
-@without_doubt
+@fail_on_sampling_warning
 def test_a_potential_function_is_whitened_by_precision():
     def potential(params):
         v, x = params["v"], params["x"]
@@ -107,11 +107,11 @@ def test_a_potential_function_is_whitened_by_precision():
 
     start = {"v": torch.randn(4), "x": torch.randn(4, 14)}
     mcmc = run(HAMS(potential_fn=potential), initial_params=start)
-    assert reparameterized(mcmc) == {"x": "by precision"}
+    assert get_reparameterized_sites(mcmc) == {"x": "by precision"}
     assert_moments(by_chain(mcmc)["v"], 0.0, 3.0, least_ess=400)
 
 
-@without_doubt
+@fail_on_sampling_warning
 def test_a_curved_tail_is_reached():
     draws = by_chain(run(HAMS(hierarchies.curved), draws=1000))
     assert_moments(draws["a"], 0.0, 1.0, least_ess=1000)
@@ -126,10 +126,10 @@ def test_a_curved_tail_is_reached():
         if "a1" not in case.options
     ],
 )
-@without_doubt
+@fail_on_sampling_warning
 def test_every_scheme_crosses_the_funnel(case):
     mcmc = run(case.kernel(funnel, **case.options), draws=600)
-    assert reparameterized(mcmc) == {"x": "by site"}
+    assert get_reparameterized_sites(mcmc) == {"x": "by site"}
     assert_moments(by_chain(mcmc)["log_variance"], 0.0, 3.0, least_ess=300)
 
 
@@ -146,7 +146,7 @@ def test_the_start_does_not_end_in_a_spike(reparameterize, seed):
 def test_lp_and_the_export_are_in_the_models_own_coordinates(jit_compile):
     kernel = HAMS(funnel, jit_compile=jit_compile, keep_warmup=True, steps_per_draw=1)
     mcmc = run(kernel, draws=8, warmup=8, chains=1)
-    assert reparameterized(mcmc)
+    assert get_reparameterized_sites(mcmc)
     data = to_arviz(mcmc)
     for prefix in ("", "warmup_"):
         v, x = (torch.tensor(data[f"{prefix}posterior"][k].values) for k in ("log_variance", "x"))
@@ -177,17 +177,17 @@ def test_a_caller_can_move_a_whitened_chain():
     ids=lambda options: next(iter(options)),
 )
 def test_it_is_off_where_the_user_has_fixed_the_chain(options):
-    assert not reparameterized(run(HAMS(funnel, **options), draws=4, warmup=20))
+    assert not get_reparameterized_sites(run(HAMS(funnel, **options), draws=4, warmup=20))
 
 
 def test_a_scale_that_only_the_data_have_brings_no_map():
     mcmc = run(HAMS(location_scale), heights(), draws=4)
-    assert not reparameterized(mcmc)
+    assert not get_reparameterized_sites(mcmc)
     assert report(mcmc, "warm-up decisions")[0]["choice"] == "none"
 
 
 @pytest.mark.parametrize("noise", [0.002, 2.0])
-@without_doubt
+@fail_on_sampling_warning
 def test_one_map_serves_strong_data_and_weak(noise):
     def model():
         spread = pyro.sample("spread", dist.HalfNormal(2.0))
@@ -198,7 +198,7 @@ def test_one_map_serves_strong_data_and_weak(noise):
     assert report(run(HAMS(model)), "tuned settings")["steps_per_draw"] < 6
 
 
-@without_doubt
+@fail_on_sampling_warning
 def test_a_funnel_of_two_levels_with_other_families():
     def model():
         v = pyro.sample("v", dist.Normal(0.0, 2.0))
@@ -227,13 +227,13 @@ def test_a_checkpoint_goes_on_if_the_graph_gives_another_map(tmp_path, monkeypat
 
 
 @pytest.mark.parametrize("driver", DRIVERS)
-@without_doubt
+@fail_on_sampling_warning
 def test_tuned_settings_carry_the_map_to_a_new_run(driver):
     tuned = pickle.loads(pickle.dumps(tuned_settings(run(HAMS(centred_schools), *schools_data()))))
     assert len(tuned) == 4
     kernel = HAMS(centred_schools, **tuned._asdict(), adapt_step_size=False)
     mcmc = run(kernel, *schools_data(), driver=driver, chains=1, warmup=0, draws=2000)
-    assert reparameterized(mcmc) == {"theta": "by site"}
+    assert get_reparameterized_sites(mcmc) == {"theta": "by site"}
     assert_moments(by_chain(mcmc)["tau"].log(), *log_tau_of_the_schools(), least_ess=300)
 
 
@@ -253,7 +253,7 @@ def test_a_carried_map_takes_initial_params_as_the_models_and_refuses_other_uses
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_a_run_that_is_interrupted_again_and_again_has_the_same_draws(model, tmp_path, monkeypatch):
     whole = run(HAMS(model), draws=20)
-    assert reparameterized(whole)
+    assert get_reparameterized_sites(whole)
     advance, calls = Sampler.advance, []
 
     def interrupting(*args):

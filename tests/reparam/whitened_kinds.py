@@ -19,7 +19,7 @@ from pyro_hams.reparam.target import Reparameterization, ReparameterizedTarget
 
 class Kind(NamedTuple):
     model: Callable
-    globals: str  # The sites with a coordinate in no field
+    hyperparameters: str  # The sites with a coordinate in no field
     is_gaussian: bool = True  # Given the globals
 
 
@@ -135,7 +135,7 @@ KINDS = {
 }
 
 
-def prepared(model, traced=False):
+def prepare_model(model, traced=False):
     """The model's own target, and eight positions."""
     if model is m.flat_potential:
         source, given = (
@@ -148,19 +148,19 @@ def prepared(model, traced=False):
     return target, 0.3 * starts
 
 
-def stages_of(target, points):
+def plan_stages(target, points):
     """Costs are those of a compiled model, whichever path the target takes."""
     work = size_of(trace_of(target.python.at, [points[0]])).work
     return find_stages(target, points[:2], step_work(work, target.layout.dim))
 
 
-def whitened(target, stages, points, mirrored=None):
+def reparameterize(target, stages, points, mirrored=None):
     mirrored = points + 0.1 * torch.randn_like(points) if mirrored is None else mirrored
     return ReparameterizedTarget(
         target, stages, Reparameterization((), torch.stack([points, mirrored]))
     )
 
 
-def globals_of(target, stages):
+def name_hyperparameters(target, stages):
     names = np.repeat([latent.name for latent in target.layout.latents], target.layout.free_sizes)
     return " ".join(sorted(set(names[~stages[-1].hidden])))
