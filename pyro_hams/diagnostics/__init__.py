@@ -1,4 +1,8 @@
-"""The estimators of Song and Tan's paper, for draws shaped ``(chains, draws, ...)``."""
+"""The estimators of Song and Tan's paper, for draws shaped ``(chains, draws, ...)``.
+
+Only those are public. The other modules of this package hold the checks behind ``SamplingWarning``,
+the count of divergences and the table of ``summary()``.
+"""
 
 from pyro_hams.diagnostics.paper import (
     configurational_temperature,

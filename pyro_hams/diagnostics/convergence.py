@@ -1,4 +1,9 @@
-"""Effective sample size and R-hat of the series most likely to fail, quick enough for any run."""
+"""Estimate the effective sample size and R-hat quickly enough to check every run.
+
+Only the series that seem to mix most slowly are assessed. The method resembles that of Vehtari et
+al. (2021), "Rank-normalization, folding, and localization": chains are split in halves, and each
+series is also folded about its median. An arctangent takes the place of rank normalization.
+"""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -10,22 +15,25 @@ from pyro_hams.autocorrelation import integrated_time, slowest_series
 
 _MAX_SERIES = 64
 _ELEMENTS_AT_ONCE = 2**24
-# Only series that mix badly are of interest, and thinning loses little of what those show.
+# Long runs are thinned to about these sizes, for screening and for the assessment, but no chain to
+# below the last. Only series that mix badly are of interest, and thinning hides little of that.
 _SCREENED_ELEMENTS, _JUDGED_DRAWS, _MIN_THINNED_LENGTH = 2**22, 2**15, 96
-_HEAVY_TAILS = 12.0  # A Gaussian has 3.8, a Student's t with 3 degrees 7.6, and a Cauchy 64.
+# Tails are heavy if 1% of the draws lie over this many median absolute deviations from the median.
+# That quantile is 3.8 for a Gaussian, 7.6 for a Student's t with 3 degrees, and 64 for a Cauchy.
+_HEAVY_TAILS = 12.0
 
 
 class Convergence(NamedTuple):
-    """For each series, the worse of its own figure and that of its distance from the centre."""
+    """For each series, the worse of the figures for its plain and its folded draws."""
 
-    total: int  # The number of draws
+    total: int  # This counts the draws of all chains, before any thinning here.
     effective: Tensor
     r_hat: Tensor
     has_heavy_tails: Tensor
 
 
 def assess_convergence(draws: Tensor) -> Convergence:
-    """Judge ``(draws, chains, series)``, with each chain split in halves."""
+    """Assess draws shaped ``(draws, chains, series)``, with each chain split in halves."""
     total = draws[..., 0].numel()
     draws = _thin(draws, total // _JUDGED_DRAWS)
     half = len(draws) // 2
@@ -37,7 +45,8 @@ def assess_convergence(draws: Tensor) -> Convergence:
     typical = distances.median(0).values
     # A discrete series may sit at its centre most of the time, and is then measured in whole steps.
     typical = torch.where((typical == 0) & (sample == sample.round()).all(0), 1, typical)
-    # Squashing does the job of ranks: heavy tails then cannot hide or fake slow mixing.
+    # The arctangent bounds the series as ranks would, so heavy tails cannot hide or fake slow
+    # mixing.
     squashed = ((halves - centre) / (2 * typical + 1e-300)).atan()
     both = torch.cat([squashed, squashed.abs()], -1)
     effective = count / integrated_time(both, pooled=True)
@@ -48,7 +57,10 @@ def assess_convergence(draws: Tensor) -> Convergence:
 
 
 def select_slowest_series(samples: Mapping[str, Tensor]) -> tuple[Tensor, list[str]] | None:
-    """From ``(chains, draws, ...)`` sites, the likely slowest series and the site of each."""
+    """Return the series that seem to mix most slowly and the site of each, or None if none varies.
+
+    The samples are shaped ``(chains, draws, ...)``, and the result ``(draws, chains, series)``.
+    """
     series, sites = [], []
     for name, values in samples.items():
         if not values.numel():
@@ -57,7 +69,8 @@ def select_slowest_series(samples: Mapping[str, Tensor]) -> tuple[Tensor, list[s
         screened = _thin(flat, flat.numel() // _SCREENED_ELEMENTS)
         width = max(_MAX_SERIES, _ELEMENTS_AT_ONCE // screened[..., 0].numel())
         for whole, part in zip(flat.split(width, -1), screened.split(width, -1), strict=True):
-            part = part if part.is_floating_point() else part.float()  # Labels are integers.
+            # Discrete sites may be integers.
+            part = part if part.is_floating_point() else part.float()
             # Constant entries, such as those above a Cholesky factor's diagonal, do not mix.
             varies = (part.amax((0, 1)) > part.amin((0, 1))).nonzero()[:, 0]
             part = part if len(varies) == part.shape[-1] else part[..., varies]
@@ -72,5 +85,5 @@ def select_slowest_series(samples: Mapping[str, Tensor]) -> tuple[Tensor, list[s
 
 
 def _thin(draws: Tensor, factor: int) -> Tensor:
-    """The stride is odd, since an antithetic chain alternates."""
+    """Thin by about ``factor``. The stride is odd, since an antithetic chain alternates."""
     return draws[:: min(factor, len(draws) // _MIN_THINNED_LENGTH) | 1]

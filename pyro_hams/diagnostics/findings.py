@@ -1,6 +1,9 @@
 """The checks behind ``SamplingWarning``. docs/troubleshooting.md explains each message.
 
-Statistics are ``(draws, chains, ...)`` arrays.
+``diagnose_chains`` checks a group of chains that share their tuning. It reads their statistics,
+which are ``(draws, chains, ...)`` arrays. Among those are the positions and gradients of a few
+*watched* coordinates, which ``run/run_facts.py`` chooses. ``diagnose_run`` checks the mixing of all
+the chains together, from their samples.
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -18,48 +21,59 @@ from pyro_hams.model.checks import staircase_advice
 _MIN_DRAWS = 20
 _MIN_DRAWS_FOR_ESS = 200  # An effective size from fewer draws is mostly noise.
 _MAX_R_HAT = 1.05
-_RARE_FRACTION = 0.002  # Of the draws. A region that is met less often holds about as little mass.
+# A problem in a smaller fraction of the draws is ignored, since its region holds about as little
+# mass.
+_RARE_FRACTION = 0.002
 _MIN_ESS_OF_GROUP, _MIN_ESS_OF_RUN = 50, 150
-_MAX_ENERGY_NOISE = 0.5  # Rounding of this standard deviation rejects a third of all proposals.
-# An edge's term in an identity, over the times that a chain meets it while crossing the posterior
+# Rounding noise with this standard deviation in the energy rejects a third of all proposals.
+_MAX_ENERGY_NOISE = 0.5
+# A boundary of the support adds a term to Stein's identities. It is taken to be at most this
+# multiple of the number of times that a chain hits the boundary while crossing the posterior once.
 _BOUNDARY_TERM = 10.0
 
 
 class RunFacts(NamedTuple):
     """Facts about a run that its draws do not show."""
 
-    sites: tuple[str, ...]  # The site of each watched coordinate
+    sites: tuple[str, ...]  # This gives the site of each watched coordinate.
     has_gradients: bool
     metropolis: bool
     num_modes: int
     multimodal_sites: tuple[str, ...]
-    coarse_sites: tuple[str, ...]  # Those narrower than their dtype can resolve
+    coarse_sites: tuple[str, ...]  # These are narrower than their dtype can resolve.
     energy_noise: float
     matches_model: bool
-    is_float64: bool = False  # Of every latent site
-    against_whitening: tuple[str, ...] = ()  # The arguments that kept warm-up from it
-    whitened_sites: tuple[str, ...] = ()  # Those that the sampler has itself reparameterised
+    is_float64: bool = False  # This is true if every latent site is in float64.
+    against_whitening: tuple[str, ...] = ()  # These arguments kept warm-up from reparameterizing.
+    whitened_sites: tuple[str, ...] = ()  # The sampler has reparameterized these itself.
+    # The density is piecewise constant in these.
     staircase_sites: tuple[str, ...] = ()
-    term_sites: tuple[str, ...] = ()  # The site of each term of the density but the last
-    warmup_cut_short: bool = False  # By the work that warmup_steps and max_tree_depth allow
-    are_relabellings: bool = False  # Of the modes
-    retuned_at: int = 0  # The draw at which the watched coordinates changed their meaning
-    discrete_sites: tuple[str, ...] = ()  # Those that are sampled
-    unmoved_sites: tuple[str, ...] = ()  # Those of them that kept one value in every chain
-    switched_sites: tuple[str, ...] = ()  # Those that share a term with one of them
-    summed_sites: tuple[str, ...] = ()  # The discrete sites that are summed out
-    map_failed_at: tuple[str, ...] = ()  # The sites whose reparameterization was given up
+    # This gives the site of each term of the density but the last.
+    term_sites: tuple[str, ...] = ()
+    # This is true if warm-up used up the work that warmup_steps and max_tree_depth allow.
+    warmup_cut_short: bool = False
+    are_relabellings: bool = False  # This is true if the modes differ only in order or sign.
+    # At this draw the sampler's coordinates changed, and the watched ones with them.
+    retuned_at: int = 0
+    discrete_sites: tuple[str, ...] = ()  # These are sampled, and not marginalized.
+    unmoved_sites: tuple[str, ...] = ()  # These discrete sites kept one value in every chain.
+    # These share a term of the density with a sampled discrete site.
+    switched_sites: tuple[str, ...] = ()
+    summed_sites: tuple[str, ...] = ()  # These discrete sites are marginalized.
+    map_failed_at: tuple[str, ...] = ()  # The reparameterization of these failed its check.
 
 
 class Diagnosis(NamedTuple):
+    """One problem with a run. ``text`` is for the user, and ``kind`` identifies duplicates."""
+
     kind: str
     text: str
 
 
 def warn_about(diagnoses: Iterable[Diagnosis], subject: str = "this run") -> None:
-    """Raise one warning, with the first finding of each kind."""
-    # A staircase was announced before the run began.
-    if texts := [diagnosis for diagnosis in one_of_each_kind(diagnoses) if diagnosis.kind != "staircase"]:
+    """Issue one warning that lists the first diagnosis of each kind."""
+    # A piecewise constant density had its own warning before the run began.
+    if texts := [each for each in one_of_each_kind(diagnoses) if each.kind != "staircase"]:
         lines = "".join(f"\n- {diagnosis.text}" for diagnosis in texts)
         message = f"The draws of {subject} may not represent the posterior.{lines}"
         warn(message, SamplingWarning)
@@ -74,8 +88,14 @@ def one_of_each_kind(diagnoses: Iterable[Diagnosis]) -> list[Diagnosis]:
 
 def chain_findings(stats: Mapping[str, np.ndarray], facts: RunFacts) -> list[Diagnosis]:
     """Check chains that share a tuning, from their statistics and watched coordinates."""
-    found = [*_check_run_facts(facts), *_check_clamps(stats, facts), *_check_marginalization(stats, facts)]
+    found = [
+        *_check_run_facts(facts),
+        *_check_clamps(stats, facts),
+        *_check_marginalization(stats, facts),
+    ]
     count, change = len(stats.get("lp", ())), facts.retuned_at
+    # Draws from before and after a change of coordinates cannot be pooled. The later ones are
+    # checked if there are enough of them.
     rows = slice(change, count) if count - change >= _MIN_DRAWS else slice(0, change)
     if min(rows.stop, count) - rows.start >= _MIN_DRAWS:
         tensors = {name: torch.from_numpy(np.asarray(each[rows])) for name, each in stats.items()}
@@ -95,15 +115,15 @@ def _check_discrete_sites(facts: RunFacts) -> Iterator[Diagnosis]:
     if facts.unmoved_sites:
         yield Diagnosis(
             "unmoved",
-            f"The discrete site {_format_names(facts.unmoved_sites)} never moved. Either the data leave "
-            "no doubt about it, or it is trapped, because its entries can only change together, or "
-            "only with a continuous site. Compare chains from other seeds. If they differ, soften "
-            "any hard constraint, or write the site so that it can be summed out.",
+            f"The discrete site {_format_names(facts.unmoved_sites)} never moved. Either the data "
+            "leave no doubt about it, or it is trapped, because its entries can only change "
+            "together, or only with a continuous site. Compare chains from other seeds. If they "
+            "differ, soften any hard constraint, or write the site so that it can be summed out.",
         )
 
 
 def _check_watched_mixing(draws: Tensor, facts: RunFacts) -> Iterator[Diagnosis]:
-    """A discrete entry may well be certain."""
+    """Check the watched coordinates, but for constant discrete ones, which may well be certain."""
     varies = (draws.amax((0, 1)) > draws.amin((0, 1))).tolist()
     if kept := [i for i, s in enumerate(facts.sites) if varies[i] or s not in facts.discrete_sites]:
         yield from _check_mixing(
@@ -118,25 +138,29 @@ def run_findings(samples: Mapping[str, Tensor]) -> list[Diagnosis]:
 
 
 def _check_mixing(draws: Tensor, sites: Sequence[str], min_ess: float) -> Iterator[Diagnosis]:
+    """Check the effective sample size and R-hat of ``(draws, chains, series)``."""
     count, size, r_hat, heavy = assess_convergence(draws)
-    # A short run has few effective draws by its user's choice; flag only much worse than usual.
+    # A short run has few effective draws by its user's choice, so its threshold is lower.
     too_few = size < min(min_ess, count * min_ess / 2000)
-    # Other chains would hardly make up for one that is slow through rare, long excursions.
+    # A heavy-tailed series mixes through rare, long excursions. Other chains would hardly make up
+    # for that, so it is held to the threshold of a whole run.
     too_few |= heavy & (size < min(_MIN_ESS_OF_RUN, count * _MIN_ESS_OF_RUN / 1000))
     if too_few.any() and count >= _MIN_DRAWS_FOR_ESS:
         yield Diagnosis(
             "effective size",
-            f"Few effective draws of {_format_names(sites, too_few)}: {size.min():.0f} from {count}. "
-            "Draw more, or raise steps_per_draw. If that does not help, look for a narrow, curved "
-            "ridge, for several modes, or for a direction that neither prior nor data constrain.",
+            f"Few effective draws of {_format_names(sites, too_few)}: {size.min():.0f} from "
+            f"{count}. Draw more, or raise steps_per_draw. If that does not help, look for a "
+            "narrow, curved ridge, for several modes, or for a direction that neither prior nor "
+            "data constrain.",
         )
-    disagree = r_hat > max(_MAX_R_HAT, (1 + 80 / len(draws)) ** 0.5)  # Short chains differ by chance.
+    # Short chains differ by chance, so their threshold is higher.
+    disagree = r_hat > max(_MAX_R_HAT, (1 + 80 / len(draws)) ** 0.5)
     if disagree.any():
         yield Diagnosis(
             "r-hat",
-            f"Chains, or halves of a chain, disagree about {_format_names(sites, disagree)}: R-hat is "
-            f"{r_hat.max():.3g}. The posterior may have several modes; if not, raise warmup_steps "
-            "and num_samples.",
+            f"Chains, or halves of a chain, disagree about {_format_names(sites, disagree)}: R-hat "
+            f"is {r_hat.max():.3g}. The posterior may have several modes; if not, raise "
+            "warmup_steps and num_samples.",
         )
 
 
@@ -145,11 +169,11 @@ def _check_clamps(stats: Mapping[str, np.ndarray], facts: RunFacts) -> Iterator[
         sites = [facts.term_sites[term] for term in terms if term < len(facts.term_sites)]
         yield Diagnosis(
             "clamp",
-            f"At some draws the density of {_format_names(sites) or 'a site'} rests on a number that "
-            "torch clamps at the edge of its range, or that has reached that edge, such as a "
-            "probability of 0 or 1 or a value about to overflow. Pass logits= in place of probs="
-            f"{'' if facts.is_float64 else ', use float64'}, or use a prior that keeps off the "
-            "edge.",
+            f"At some draws the density of {_format_names(sites) or 'a site'} rests on a number "
+            "that torch clamps at the edge of its range, or that has reached that edge, such as a "
+            "probability of 0 or 1 or a value about to overflow. Pass logits= in place of "
+            f"probs={'' if facts.is_float64 else ', use float64'}, or use a prior that keeps off "
+            "the edge.",
         )
 
 
@@ -157,13 +181,15 @@ def _check_marginalization(stats: Mapping[str, np.ndarray], facts: RunFacts) -> 
     if np.any(stats.get("wrong_sum", False)):
         yield Diagnosis(
             "sum",
-            f"At some draws, summing out {_format_names(facts.summed_sites)} gives a wrong density: the "
-            "model there mixes their values, as by a sum over a plate. Have them sampled instead, "
+            f"At some draws, summing out {_format_names(facts.summed_sites)} gives a wrong "
+            "density: the model there mixes their values, as by a sum over a plate. Have them "
+            "sampled instead, "
             'with infer={"enumerate": None}.',
         )
 
 
 def _check_stuck_chains(stats: Mapping[str, Tensor], facts: RunFacts) -> Iterator[Diagnosis]:
+    """Report a chain whose longest run of rejected draws is a sizeable part of its length."""
     moved = stats["n_accepted"] > 0
     index = torch.arange(1, len(moved) + 1, device="cpu")[:, None]
     longest = int((index - (index * moved).cummax(0).values).max())
@@ -178,18 +204,23 @@ def _check_stuck_chains(stats: Mapping[str, Tensor], facts: RunFacts) -> Iterato
 
 
 def _count_boundary_hits(stats: Mapping[str, Tensor]) -> Tensor:
+    """Count the steps behind each draw that left the support."""
     return stats["n_impossible"] - stats.get("n_lost_otherwise", 0)
 
 
 def _check_zero_density(stats: Mapping[str, Tensor]) -> Iterator[Diagnosis]:
+    """Report frequent NaN gradients, and a posterior that lies against a boundary."""
     hits, impossible = _count_boundary_hits(stats), stats["n_impossible"]
-    if (fraction := float((stats.get("n_without_gradient", 0 * hits) > 0).double().mean())) > _RARE_FRACTION:
+    if (
+        fraction := float((stats.get("n_without_gradient", 0 * hits) > 0).double().mean())
+    ) > _RARE_FRACTION:
         yield Diagnosis(
             "gradient",
-            f"In {fraction:.1%} of the draws a step met a NaN gradient where the density is positive, "
-            "and the chains cannot enter such a region. The usual cause is torch.where(c, f(x), y) "
-            "where f has no derivative at an x that it does not use. Write f(torch.where(c, x, 1)) "
-            "there. The other is a value that underflows or overflows, under a very wide prior.",
+            f"In {fraction:.1%} of the draws a step met a NaN gradient where the density is "
+            "positive, and the chains cannot enter such a region. The usual cause is "
+            "torch.where(c, f(x), y) where f has no derivative at an x that it does not use. Write "
+            "f(torch.where(c, x, 1)) there. The other is a value that underflows or overflows, "
+            "under a very wide prior.",
         )
     fraction = float((hits > 0).double().mean())
     # Steps that are far too long overflow now and then, but more often give a huge, finite error.
@@ -205,6 +236,7 @@ def _check_zero_density(stats: Mapping[str, Tensor]) -> Iterator[Diagnosis]:
 
 
 def _check_modes(stats: Mapping[str, Tensor], facts: RunFacts) -> Iterator[Diagnosis]:
+    """Report modes that warm-up found, if the chains missed one or any chain stayed in one."""
     if facts.num_modes < 2 or (nearest := stats.get("nearest_mode")) is None:
         return
     if len(nearest.unique()) < facts.num_modes or any(len(c.unique()) < 2 for c in nearest.T):
@@ -218,57 +250,64 @@ def _check_modes(stats: Mapping[str, Tensor], facts: RunFacts) -> Iterator[Diagn
             )
         yield Diagnosis(
             "modes",
-            f"The posterior of {_format_names(facts.multimodal_sites or facts.sites)} has separate modes "
-            "of similar mass, and a chain did not visit them all, so their weights are unknown. "
-            + advice,
+            f"The posterior of {_format_names(facts.multimodal_sites or facts.sites)} has separate "
+            "modes of similar mass, and a chain did not visit them all, so their weights are "
+            "unknown. " + advice,
         )
 
 
 def _check_gradients(stats: Mapping[str, Tensor], facts: RunFacts) -> Iterator[Diagnosis]:
+    """Run the tests of ``gradients.py`` on the watched coordinates whose density is smooth."""
     not_smooth = (*facts.staircase_sites, *facts.discrete_sites)
     smooth = [i for i, site in enumerate(facts.sites) if site not in not_smooth]
     if not smooth:
         return
     sites = [facts.sites[i] for i in smooth]
     draws = [stats[name][..., smooth].double() for name in ("watched", "watched_gradient")]
-    # A switch changes a scale at a stroke, and leaves no neck to get lost in.
+    # A discrete indicator changes a scale in one jump, which looks like a funnel but has no neck.
     may_narrow = torch.tensor([site not in facts.switched_sites for site in sites], device="cpu")
     if (narrow := gradients.is_in_funnel(*draws) & may_narrow).any():
         yield Diagnosis(
             "funnel",
-            f"The scale of {_format_names(sites, narrow)} changes by orders of magnitude across the "
-            "posterior, as in a funnel, whose ends a chain explores slowly or not at all. "
+            f"The scale of {_format_names(sites, narrow)} changes by orders of magnitude across "
+            "the posterior, as in a funnel, whose ends a chain explores slowly or not at all. "
             + _advise_on_geometry(facts),
         )
     if not facts.metropolis:
         return
-    crossed = min(1.0, float(stats["step_size"][0, 0] * stats["n_steps"][0, 0]))  # In one draw
+    # This is about the fraction of the posterior's width that a chain crosses in one draw.
+    crossed = min(1.0, float(stats["step_size"][0, 0] * stats["n_steps"][0, 0]))
     slack = _BOUNDARY_TERM * float(_count_boundary_hits(stats).double().mean()) / crossed
     if (off := gradients.fails_stein_test(draws[0], draws[1], slack)).any():
         yield Diagnosis(
             "identity",
-            f"The draws of {_format_names(sites, off)} break the identities E[∇U] = 0 and E[x·∇U] = 1, "
-            "so part of the posterior may be missing. An improper posterior has this effect, and "
+            f"The draws of {_format_names(sites, off)} break the identities E[∇U] = 0 and E[x·∇U] "
+            "= 1, so part of the posterior may be missing. An improper posterior has this effect, "
+            "and "
             "so, harmlessly, has a jump in the density. " + _advise_on_geometry(facts),
         )
     if (short := gradients.misses_curved_tail(draws[0], draws[1], slack)).any():
         yield Diagnosis(
             "curved tail",
-            f"The posterior of {_format_names(sites, short)} follows a narrow, curved ridge, and the "
-            "draws stop short of its ends, so they understate its spread. "
+            f"The posterior of {_format_names(sites, short)} follows a narrow, curved ridge, and "
+            "the draws stop short of its ends, so they understate its spread. "
             + _advise_on_geometry(facts),
         )
 
 
 def _advise_on_geometry(facts: RunFacts) -> str:
-    advice = "Try target_accept_prob=0.9, more warmup_steps, or priors that rule out extreme scales."
+    """Return advice for a hard posterior that fits what became of its reparameterization."""
+    advice = (
+        "Try target_accept_prob=0.9, more warmup_steps, or priors that rule out extreme scales."
+    )
     if facts.map_failed_at:
         return (
-            f"pyro_hams could not reparameterize {_format_names(facts.map_failed_at)}, which is a fault "
-            f"of the package, and so sampled the model as it is written. {advice}"
+            f"pyro_hams could not reparameterize {_format_names(facts.map_failed_at)}, which is a "
+            f"fault of the package, and so sampled the model as it is written. {advice}"
         )
     if facts.whitened_sites:
-        return f"The sampler has already reparameterised {_format_names(facts.whitened_sites)}. {advice}"
+        names = _format_names(facts.whitened_sites)
+        return f"The sampler has already reparameterised {names}. {advice}"
     if facts.against_whitening:
         arguments = ", and ".join(facts.against_whitening)
         return f"Leave out {arguments}: the sampler then non-centres such sites by itself."
@@ -276,14 +315,15 @@ def _advise_on_geometry(facts: RunFacts) -> str:
 
 
 def _check_run_facts(facts: RunFacts) -> Iterator[Diagnosis]:
+    """Report the problems that are known without looking at the draws."""
     if facts.staircase_sites:
         yield Diagnosis("staircase", staircase_advice(facts.staircase_sites))
     if facts.map_failed_at and facts.retuned_at:
         yield Diagnosis(
             "reparameterization",
-            f"pyro_hams's own reparameterization of {_format_names(facts.map_failed_at)} failed a check "
-            f"after {facts.retuned_at} draws, which may miss part of the posterior. This is a "
-            "fault of the package, and not of the model. The later draws were made without it. "
+            f"pyro_hams's own reparameterization of {_format_names(facts.map_failed_at)} failed a "
+            f"check after {facts.retuned_at} draws, which may miss part of the posterior. This is "
+            "a fault of the package, and not of the model. The later draws were made without it. "
             "Drop the earlier ones, or run again with reparameterize=False.",
         )
     if facts.warmup_cut_short:
@@ -315,6 +355,7 @@ def _diagnose_rounding(sites: Sequence[str], facts: RunFacts) -> Diagnosis:
 
 
 def _format_names(sites: Sequence[str], selected: Tensor | None = None) -> str:
+    """List the first few distinct sites, of all or of the ``selected`` ones."""
     flags = [True] * len(sites) if selected is None else selected.tolist()
     names = list(dict.fromkeys(site for site, flag in zip(sites, flags, strict=True) if flag))
     return ", ".join(map(repr, names[:6])) + (" and others" if len(names) > 6 else "")

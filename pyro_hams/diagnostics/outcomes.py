@@ -1,4 +1,7 @@
-"""What became of the steps behind each draw, and which draws count as divergences."""
+"""Summarize the steps behind each draw, and decide which draws count as divergences.
+
+A step is *impossible* if its energy error is not finite, as where the density is zero or NaN.
+"""
 
 from collections.abc import Mapping
 
@@ -8,12 +11,13 @@ from torch import Tensor
 
 from pyro_hams.mcmc.dynamics.step import NO_GRADIENT
 
-MAX_ENERGY_ERROR = 1000.0  # The energy error at which NUTS, too, gives a step up
-_WINDOW_STEPS = 32  # In steps: about one of NUTS's paths
+MAX_ENERGY_ERROR = 1000.0  # NUTS, too, declares a divergence at this energy error.
+# Divergent steps are counted over a window about as long as a trajectory of NUTS.
+_WINDOW_STEPS = 32
 
 
 def outcome_statistics(energy_error: Tensor, accepted: Tensor) -> dict[str, Tensor]:
-    """From ``(draws, steps, chains)`` energy errors and decisions to ``(draws, chains)``."""
+    """Reduce ``(draws, steps, chains)`` energy errors and decisions to ``(draws, chains)``."""
     finite = energy_error.isfinite()
     return {
         "max_energy_error": torch.where(finite, energy_error, -torch.inf).amax(1),
@@ -25,20 +29,23 @@ def outcome_statistics(energy_error: Tensor, accepted: Tensor) -> dict[str, Tens
 
 
 def steps_lost_otherwise(energy_error: Tensor) -> Tensor:
-    """How many of each draw's impossible steps met no edge, for steps within trajectories.
+    """Count each draw's impossible steps that did not hit a boundary, for steps in trajectories.
 
-    A trajectory that is lost stays so to its end, and one whose error built up has only overflowed.
+    A step hit a boundary only if the energy error before it was moderate. A trajectory whose error
+    is not finite stays so to its end, and one whose error grew step by step has only overflowed.
     """
     is_lost = ~energy_error.isfinite()
-    return is_lost.sum(1) - (is_lost[:, 1:] & (energy_error[:, :-1].abs() < MAX_ENERGY_ERROR)).sum(1)
+    return is_lost.sum(1) - (is_lost[:, 1:] & (energy_error[:, :-1].abs() < MAX_ENERGY_ERROR)).sum(
+        1
+    )
 
 
 def with_divergences(stats: Mapping[str, np.ndarray], steps_per_draw: int) -> dict[str, np.ndarray]:
-    """Add ``diverging`` to one chain's statistics.
+    """Return one chain's statistics with ``diverging`` added.
 
-    Steps come in many sizes, so one that diverges is only a rejection, and a smaller one follows.
-    Trouble is a place where most of them diverge. Draws from a version 1 checkpoint keep the
-    flags that they were stored with.
+    Step sizes vary, so a single divergent step is only a rejection, and a smaller step follows. A
+    draw is flagged if it has a divergent step and most of the steps around it diverged too. Draws
+    from a version 1 checkpoint keep the flags that they were stored with.
     """
     if not len(stats.get("n_divergent", ())):
         return dict(stats)

@@ -1,7 +1,9 @@
-"""The paper's effective sample sizes and temperatures.
+"""The effective sample sizes and temperatures of Song and Tan's paper.
 
-Each takes tensors or arrays shaped ``(chains, draws, ...)`` and returns a float64 tensor on the
-CPU. The work goes block by block, so it needs little memory beyond its input and its result.
+The source is Zexi Song and Zhiqiang Tan, "On Irreversible Metropolis Sampling Related to Langevin
+Dynamics". Each estimator takes tensors or arrays shaped ``(chains, draws, ...)`` and returns a
+float64 tensor on the CPU. The work goes block by block, so it needs little memory beyond its input
+and its result.
 """
 
 from collections.abc import Iterator
@@ -107,7 +109,10 @@ def _validate_like(name: str, values: Any, other_name: str, other: Draws) -> Dra
 
 
 def _iterate_blocks(draws: Draws) -> Iterator[tuple[tuple[slice, slice], Tensor]]:
-    """Float64 ``(chains, coordinates, draws)`` blocks, with their chains and flat coordinates."""
+    """Yield float64 ``(chains, coordinates, draws)`` blocks, each after its pair of slices.
+
+    The slices select the block's chains, and its coordinates once they are flattened.
+    """
     chains, length, *event = draws.shape
     width = max(1, _ELEMENTS_PER_BLOCK // length)
     height = max(1, width // prod(event))
@@ -133,7 +138,7 @@ def _sum_of_squares(block: Tensor) -> Tensor:
 
 
 def _mean_product(*factors: Draws) -> Tensor:
-    """Each chain's mean, over draws and coordinates, of the product of ``factors``."""
+    """Return each chain's mean, over draws and coordinates, of the product of ``factors``."""
     chains, *rest = factors[0].shape
     totals = torch.zeros(chains, dtype=torch.float64, device="cpu")
     for parts in zip(*map(_iterate_blocks, factors), strict=True):

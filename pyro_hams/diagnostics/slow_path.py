@@ -1,4 +1,7 @@
-"""The notice that ``jit_compile=False``, often just NUTS's default passed on, costs a run much."""
+"""Warn when ``jit_compile=False`` slows down a long run of a model that would compile.
+
+Scripts that were written for NUTS often pass that argument only because it is NUTS's default.
+"""
 
 import time
 
@@ -10,21 +13,25 @@ from pyro_hams.model.density import Density
 from pyro_hams.seeding import seeded
 from pyro_hams.target.target import Target
 
-LONG_RUN_SECONDS = 10.0  # Compiling takes about one, so here it would save most of the wait.
-_GRADIENTS_PER_DRAW = 5  # Typical of an easy posterior, warm-up included
+# Compiling takes about a second, so it would save most of a wait of this length.
+LONG_RUN_SECONDS = 10.0
+_GRADIENTS_PER_DRAW = 5  # This is typical of an easy posterior, with warm-up included.
 _TIMINGS = 3
 
 
 class SlowPathNotice:
-    """Speaks once: before the first step if a gradient's time foretells a long run, or else as
-    soon as the run has proved long."""
+    """Issues the warning at most once.
+
+    It does so before the first step if the time of a gradient predicts a long run, and otherwise as
+    soon as the run has proved long.
+    """
 
     def __init__(self) -> None:
         self._is_settled = False
         self._started = time.monotonic()
 
     def before_run(self, target: Target, position: Tensor, draws: int, thin: int | str) -> None:
-        """``draws`` counts those of all the chains that this process will wait for."""
+        """Warn if the run looks long. ``draws`` counts all that this process will wait for."""
         self._started = time.monotonic()
         gradients = draws * (thin if isinstance(thin, int) else _GRADIENTS_PER_DRAW)
         if self._is_settled or not gradients:

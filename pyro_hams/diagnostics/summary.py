@@ -1,7 +1,7 @@
 """The figures behind ``diagnostics()`` and ``summary()``, for ``(chains, draws, ...)`` samples.
 
-They equal Pyro's. Its own effective sample size needs memory that is quadratic in the draws, and
-here the memory is that of one block of a site's entries.
+They equal Pyro's. Pyro's effective sample size needs memory that is quadratic in the number of
+draws, whereas this module holds only one block of a site's entries at a time.
 """
 
 from collections.abc import Callable, Mapping
@@ -15,7 +15,7 @@ Columns = dict[str, Tensor]
 
 _ELEMENTS_PER_BLOCK = 2**19  # The Fourier transforms hold about ten copies of a block.
 _MIN_DRAWS = 4  # Split R-hat needs a variance from each half of a chain.
-_MIN_LABEL_WIDTH, _COLUMN_WIDTH = 10, 9  # Of Pyro's table
+_MIN_LABEL_WIDTH, _COLUMN_WIDTH = 10, 9  # These are the widths in Pyro's table.
 
 
 def diagnose_sites(samples: Mapping[str, Tensor]) -> dict[str, Columns]:
@@ -24,7 +24,7 @@ def diagnose_sites(samples: Mapping[str, Tensor]) -> dict[str, Columns]:
 
 
 def print_summary(samples: Mapping[str, Tensor], prob: float) -> None:
-    """Print a row for each entry of each site. An interval holds the share ``prob`` of draws."""
+    """Print a row for each entry of each site. Intervals hold the fraction ``prob`` of draws."""
     rows = []
     for name, draws in samples.items():
         columns = _compute_by_block(lambda block: _summarize(block, prob), draws)

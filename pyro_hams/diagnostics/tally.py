@@ -7,12 +7,17 @@ from torch import Tensor
 
 from pyro_hams.diagnostics.outcomes import with_divergences
 
-_MAX_INFLUENCE = 32  # In draws. Whether one counts depends on none that is further away.
+_MAX_INFLUENCE = 32  # Whether a draw counts as divergent depends on no draw further away than this.
 
 
 class Tally(NamedTuple):
-    """``recent`` has the divergent steps of the last draws, with the chains as columns. The first
-    ``context`` of them are already in ``settled``, which no later draw can change."""
+    """Counts divergent draws batch by batch, to the same ``total`` as counting them all at once.
+
+    A draw's flag depends on its neighbours, so the next batch can change the latest flags.
+    ``settled`` counts the flags that can no longer change. ``recent`` holds the numbers of
+    divergent steps in the latest draws, with a column for each chain. Its first ``context`` rows
+    are already counted in ``settled``, and are kept only as neighbours.
+    """
 
     total: int = 0
     settled: int = 0
@@ -20,6 +25,7 @@ class Tally(NamedTuple):
     recent: np.ndarray | None = None
 
     def after(self, n_divergent: Tensor, steps_per_draw: int) -> "Tally":
+        """Return the count with one more batch, whose ``n_divergent`` is ``(draws, chains)``."""
         counts = n_divergent.cpu().numpy()
         if self.recent is not None:
             counts = np.concatenate([self.recent, counts])

@@ -1,8 +1,24 @@
-"""Whitening of a field given the globals, read from the model's graph. See docs/warmup.md.
+"""Automatic reparameterization, which removes the funnels of hierarchical models.
 
-``surrogate`` records the energy, ``field`` splits its coordinates, and ``terms`` writes the field's
-part as rows of a sparse matrix. ``plan`` counts what a factor would cost, ``maps`` builds the map
-as a graph, and ``target`` puts it in front of the model. ``scale_transform`` and ``stretch`` shorten the
-long tails of coordinates that are in no field. ``series``, ``pivots`` and ``series_map`` exchange a
-series' innovations for its values, and ``verification`` checks the whole map during a run.
+The coordinates are split into a latent field x (effects, or the values of a series or a spatial
+field) and its hyperparameters θ. The chain then samples (θ, z), where x = m(θ) + L(θ)⁻ᵀ z, and m
+and L Lᵀ are the mean and precision of a Gaussian approximation to x given θ and the data. Unlike
+non-centring, this takes the likelihood into account, so it suits weak and strong data alike. The
+Jacobian joins the energy, so a poor approximation costs speed and never correctness.
+docs/mathematics.md has the formulas, and docs/warmup.md says which models qualify.
+
+The transform is read from the model's graph, in these steps, which ``stages`` runs:
+
+- ``surrogate`` records the graph to analyse.
+- ``latent_field`` splits the coordinates into a latent field and hyperparameters.
+- ``quadratic_form`` writes the field's part of the energy as a sparse quadratic form. It uses
+  ``affine`` to follow the field through the graph, and ``monomials`` for the coefficients.
+- ``series`` and ``pivots`` replace the innovations of a series by its values, in which the
+  precision matrix is banded.
+- ``factor_plan`` decides how much of the precision matrix is worth factoring at every step, and
+  ``sparse_ldl`` orders that factorization.
+
+``transform`` and ``series_transform`` then build the transform as a graph, and ``target`` composes
+it with the model. ``scale_transform`` and ``sinh_transform`` shorten the long tails of coordinates
+that are in no field. ``verification`` checks the whole transform during a run.
 """

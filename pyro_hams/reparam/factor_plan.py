@@ -1,4 +1,14 @@
-"""Count what the field's factor would cost a step, and drop blocks until it is worth that."""
+"""Choose how much of a latent field's precision matrix to factor.
+
+The matrix depends on the hyperparameters, so it is assembled and factored at every step. This
+module estimates that cost from the sparsity pattern alone, in multiplications ("work"). If the full
+factor costs too much, it drops the blocks that couple different sites, and as a last resort keeps
+only a diagonal. Any choice gives an exact sampler.
+
+A *wide* row of the quadratic form, such as a soft sum-to-zero constraint, involves so many
+coordinates that it would fill the sparse factor in. A few wide rows become rank-one updates. More
+of them are added to a dense block, the *corner*, which is factored last.
+"""
 
 from collections.abc import Iterator
 from functools import partial
@@ -11,64 +21,85 @@ from pyro_hams.reparam.monomials import number_pairs
 from pyro_hams.reparam.quadratic_form import QuadraticForm, group_by_column
 from pyro_hams.reparam.sparse_ldl import Elimination, eliminate
 
-TERM_WORK = 3 * TABLE_WORK  # A term, and the two of its adjoint
-_BLAS_WORK = 0.75  # For each multiplication of a dense product, with its adjoint
-_MAX_NARROW_ROW = 32  # A row with more coordinates than this makes a block that is better kept dense.
-_MAX_RANK_ONE_UPDATES = 6  # Of rank one. Their cost grows as the square of their number.
-_MAX_LINK_WIDTH = 3  # The coordinates in a row of a prior: an entry, its parent, and their mean
+TERM_WORK = 3 * TABLE_WORK  # Each term of a sparse program has two more in its adjoint.
+_BLAS_WORK = 0.75  # This is the work of one multiplication in a dense product, with its adjoint.
+_MAX_NARROW_ROW = 32  # A row with more coordinates than this is wide.
+_MAX_RANK_ONE_UPDATES = 6  # Their cost grows as the square of their number.
+# A row of a prior links at most three coordinates: an entry, its parent and their mean. Such rows
+# stay whole when blocks are dropped.
+_MAX_LINK_WIDTH = 3
+# A site with fewer coordinates is taken for an intercept or a slope, and not for effects.
 _MIN_EFFECTS = 3
+# At most this many sites are split off into blocks of their own.
 _MAX_SEPARATE_SITES = 4
-# What the blocks between sites save, in gradients. The data tie two sites in few directions, which
-# the linear preconditioner can take over.
+# Keeping the blocks between sites is assumed to save this factor in gradients. It is no larger
+# because the data couple two sites in few directions, which the mass matrix can take over.
 _GAIN_OF_BLOCKS = 3
-_MIN_STEP_WORK = 3e4  # Cheaper steps gain nothing beside a script's imports and compiling.
-_DENSE_FRACTION = 0.1  # From this share of entries on, BLAS sums the rows sooner than sparse code.
-_MAX_FORM_ENTRIES = 2**27  # Entries that the sum over the rows may have: about two gigabytes
-_MAX_PRODUCTS = 5e8  # In summing over the rows, which each fit does once
+# A step counts as at least this much work, since below it imports and compilation dominate a run.
+_MIN_STEP_WORK = 3e4
+_DENSE_FRACTION = 0.1  # From this fraction of nonzeros on, BLAS multiplies faster than sparse code.
+_MAX_FORM_ENTRIES = 2**27  # This many entries of the summed form take about two gigabytes.
+_MAX_PRODUCTS = 5e8  # This limits the work of summing over the rows, which each fit does once.
 
 
 class FactorPlan(NamedTuple):
-    """``left.T @ diag(factors[row]) @ right`` is the quadratic form, but for the ``wide`` rows."""
+    """The structure of a precision matrix, and the order in which to factor it.
+
+    Except for the ``wide`` rows, the quadratic form is ``left.T @ diag(factors[row]) @ right``,
+    where ``left`` and ``right`` are sparse matrices. Their rows are *pieces*: a row of the form has
+    one piece in each block that it touches.
+    """
 
     terms: QuadraticForm
-    row: np.ndarray  # A row that spans several blocks has a piece in each.
-    left: Any  # Over features of its own, which include the weights
+    row: np.ndarray  # This gives the row of the quadratic form that each piece belongs to.
+    # Its features include the rows' weights, so they differ from those of the quadratic form. The
+    # next two fields give the column and the monomial of each.
+    left: Any
     columns: np.ndarray
     powers: np.ndarray
     right: Any
-    wide: np.ndarray  # Rows. A few are updates of rank one, and more go into the dense corner.
+    wide: np.ndarray  # These are indices of rows of the quadratic form.
     elimination: Elimination
-    dropped: str  # Which blocks, if any
+    # This tells the decision log which blocks were dropped, and is empty if none were.
+    dropped: str
     work: float
 
     @property
     def has_updates(self) -> bool:
+        """Whether the wide rows are rank-one updates, and not part of the dense corner."""
         return len(self.wide) <= _MAX_RANK_ONE_UPDATES
 
 
 def select_columns(terms: QuadraticForm, sites: np.ndarray) -> np.ndarray:
-    """Those whose own terms follow a global, and all that share terms with them."""
+    """Return a mask of the columns that are worth reparameterizing.
+
+    These are the columns whose prior or coefficient depends on a hyperparameter, and all that are
+    connected to them through quadratic terms. ``sites`` gives each column's site.
+    """
     rows, size = terms.rows, len(terms.field)
     has_monomial, entries = terms.powers != 0, abs(terms.vertices)
-    depends_on_hyperparameters = (rows.weight != 0) | (entries @ (has_monomial & (terms.columns == size)) > 0)[rows.right]
+    is_learnt = (rows.weight != 0) | (entries @ (has_monomial & (terms.columns == size)) > 0)[
+        rows.right
+    ]
     is_square = rows.right < entries.shape[0] - 1  # The last vertex is the constant.
-    features = entries[rows.left[terms.is_prior & depends_on_hyperparameters & is_square]].sum(0) > 0
+    features = entries[rows.left[terms.is_prior & is_learnt & is_square]].sum(0) > 0
     features |= has_monomial & (entries[rows.left[is_square]].sum(0) > 0)
     squares = terms.find_pattern(is_square).tocoo()
     labels = label_components(squares.row, squares.col, size)
     is_shaped = np.isin(labels, labels[np.isin(np.arange(size), terms.columns[features])])
-    # A lone mean waits for a later stage, in which the effects about it may be the field.
+    # A component without effects, such as a lone mean, is left out. In a later stage the effects
+    # around that mean may be the field.
     return np.isin(labels, labels[is_shaped][is_effect(sites[is_shaped])])
 
 
 def is_effect(sites: np.ndarray) -> np.ndarray:
-    """Whether each column's site holds effects, and not a mean or a slope that rides along."""
+    """Return whether each column's site holds effects, and not just an intercept or a slope."""
     sizes = np.bincount(sites)[sites]
     return sizes >= min(_MIN_EFFECTS, sizes.max(initial=0))
 
 
 def label_components(rows: np.ndarray, columns: np.ndarray, size: int) -> np.ndarray:
-    """A label for each column, shared with all that some chain of rows ties it to."""
+    """Label each column by its connected component, where columns in one row are connected."""
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
@@ -80,7 +111,11 @@ def label_components(rows: np.ndarray, columns: np.ndarray, size: int) -> np.nda
 def plan_factorization(
     terms: QuadraticForm, sites: np.ndarray, step_work: float, max_work: float, is_native: bool
 ) -> FactorPlan | None:
-    """The fullest factor that is worth its work. ``sites`` gives each column's site."""
+    """Return the most complete factorization that is worth its work, or None if there is none.
+
+    ``sites`` gives each column's site, ``step_work`` is the work of a step without the transform,
+    and ``max_work`` is the most that the transform may add to it.
+    """
     rows, size = terms.rows, len(terms.field)
     widths = np.diff(group_by_column(terms.vertices, terms.columns, size).indptr)
     is_link = (widths[rows.left] <= _MAX_LINK_WIDTH) & (rows.operation_size <= size)
@@ -91,6 +126,7 @@ def plan_factorization(
     if len(wide) > _MAX_RANK_ONE_UPDATES:
         best = attempt(0 * sites, none, "", best.work if best else max_work) or best
     plain_work = max(step_work, _MIN_STEP_WORK)
+    # Dropping blocks pays only if it makes a whole step cheaper by the factor that they save.
     limit = (best.work + plain_work) / _GAIN_OF_BLOCKS - plain_work if best else max_work
     has_learnt_prior = not best and bool((is_link & (rows.weight != 0)).any())
     for dropped, blocks in _list_block_structures(sites, has_learnt_prior) if limit > 0 else ():
@@ -99,12 +135,15 @@ def plan_factorization(
     return best
 
 
-def _list_block_structures(sites: np.ndarray, has_learnt_prior: bool) -> Iterator[tuple[str, np.ndarray]]:
-    """What is dropped, and the block of each column."""
+def _list_block_structures(
+    sites: np.ndarray, has_learnt_prior: bool
+) -> Iterator[tuple[str, np.ndarray]]:
+    """Yield ever sparser choices: a description of what is dropped, and each column's block."""
     ranked = np.argsort(-np.bincount(sites), kind="stable")[: len(np.unique(sites))]
-    for count in range(1, min(len(ranked), _MAX_SEPARATE_SITES + 1)):  # Small sites join the largest.
+    # The sites that are not split off share a block with the largest.
+    for count in range(1, min(len(ranked), _MAX_SEPARATE_SITES + 1)):
         yield "between sites", np.where(np.isin(sites, ranked[1 : count + 1]), sites + 1, 0)
-    # A field that its author non-centred gains nothing from a diagonal.
+    # A diagonal only non-centres the field, so it gains nothing if the model has done that already.
     if has_learnt_prior:
         yield "between entries", np.arange(len(sites))
 
@@ -118,13 +157,14 @@ def _try_plan(
     dropped: str,
     max_work: float,
 ) -> FactorPlan | None:
+    """Plan a factorization with these ``blocks``, or return None if it exceeds ``max_work``."""
     from scipy.sparse import csr_array
 
     rows, size, columns = terms.rows, len(terms.field), terms.columns
     is_constant, is_wide = columns == size, np.isin(np.arange(len(rows.left)), wide)
 
     def split_by_block(vertices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The entries that have a coordinate, each with a key for its row and block."""
+        """Return the vertices' non-constant entries, each with a key for its row and block."""
         found = terms.vertices[vertices].tocoo()
         row, feature, value = (a[~is_constant[found.col]] for a in (*found.coords, found.data))
         block = blocks[columns[feature]] * ~is_link[row]
@@ -132,7 +172,8 @@ def _try_plan(
 
     keys, feature, value = split_by_block(rows.left)
     keys, piece = np.unique(keys, return_inverse=True)
-    # A block that followed the data's weights would pull against the others' frozen means.
+    # When blocks are dropped, each sees the others fixed at their means. The weights of the data
+    # are then fixed too, since weights that varied would pull a block against those fixed means.
     row, is_frozen = keys // (size + 1), ~terms.is_prior & bool(dropped)
     features, weights, own = number_pairs(feature, (rows.weight * ~is_frozen)[row[piece]])
     left = csr_array((value, (piece, own)), (len(keys), len(features)))
@@ -149,12 +190,14 @@ def _try_plan(
     work = _BLAS_WORK * len(wide) * float(is_dense.sum()) ** 2
     min_work = work + _BLAS_WORK * float(is_dense.sum()) ** 3
     min_work += _count_fewest_entries(left, right) / 2 * TERM_WORK
-    entries = min(products.sum(), len(features) * len(columns))  # Of the form, at most
+    entries = min(products.sum(), len(features) * len(columns))  # This bounds the product's size.
     if min_work > max_work or products.sum() > _MAX_PRODUCTS or entries > _MAX_FORM_ENTRIES:
         return None
     product = sum_over_rows(abs(left), abs(right))
     work += TERM_WORK * (product.nnz / 2 + len(features) + terms.vertices[rows.left[wide]].nnz)
-    pattern = group_by_column(group_by_column(product, columns, size).T.tocsr(), columns[features], size)
+    pattern = group_by_column(
+        group_by_column(product, columns, size).T.tocsr(), columns[features], size
+    )
     found = eliminate(pattern + pattern.T, is_dense, (max_work - work) / TERM_WORK, is_native)
     if found is None:
         return None
@@ -177,7 +220,7 @@ def _count_fewest_entries(left: Any, right: Any) -> int:
 
 
 def sum_over_rows(left: Any, right: Any) -> Any:
-    """``left.T @ right``: the sum over rows."""
+    """Return ``left.T @ right`` as a sparse matrix, by a dense product where that is quicker."""
     if min(each.nnz / max(np.prod(each.shape), 1) for each in (left, right)) > _DENSE_FRACTION:
         return type(right)(left.toarray().T @ right.toarray())
     return (left.T.tocsr() @ right).tocsr()

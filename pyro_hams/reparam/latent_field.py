@@ -1,8 +1,13 @@
-"""Split the coordinates into a field and its globals.
+"""Split the coordinates into a latent field and its hyperparameters.
 
-Given the globals, the energy must be a sum of terms that each bend one affine function of the
-field. Where an operation breaks that, the side with fewer coordinates becomes global. A set of
-coordinates is an integer here, with a bit for each.
+Given the hyperparameters, the energy must be a sum of terms that are each a function of one affine
+combination of the field. The split is found by a data-flow analysis. Every candidate starts in the
+field, and a pass over the graph tracks which coordinates each node depends on, and whether it is
+affine, quadratic or nonlinear in the field. Where an operation breaks the rule, as a scale times an
+effect does, the argument with fewer coordinates leaves the field. Passes repeat until the field
+stops shrinking.
+
+Sets of coordinates are bitsets, held in Python integers.
 """
 
 from collections import Counter
@@ -18,14 +23,19 @@ from pyro_hams.compiler.ir.rewriting import as_value, places_of
 from pyro_hams.reparam.surrogate import Surrogate
 
 MAX_PRIOR_ROWS = 4
-"""For each coordinate. A term with more rows is data, which fix its scale too well to matter."""
-_MAX_UNSHARED_USES = 4  # A value that meets other coordinates more often is a Python loop's parameter.
+"""An operation counts as a prior if it has at most this many rows for each coordinate.
+
+With more rows it counts as data, which determine its scale too well to make a funnel.
+"""
+# A value that is combined with other coordinates more often than this is *shared*: it is taken for
+# a parameter of a Python loop, such as the coefficient of an autoregression.
+_MAX_UNSHARED_USES = 4
 _AFFINE, _QUADRATIC, _NONLINEAR = range(3)
 _ALWAYS_LINEAR = ("add", "sub", "neg", "copy", "claim", "sum", "part")
 
 
 def is_linear(node: Node, varies: Sequence[bool]) -> bool:
-    """Whether the node is linear in those of its arguments that vary, taken together."""
+    """Return whether the node is jointly linear in the arguments that ``varies`` marks."""
     if not (node.parts or [node])[0].dtype.is_floating_point:
         return False
     match node.op:
@@ -45,14 +55,20 @@ def is_linear(node: Node, varies: Sequence[bool]) -> bool:
 
 
 class _Dependence(NamedTuple):
+    """The coordinates that a node depends on, and its degree in those of the latent field."""
+
     coordinates: int
     degree: int = _AFFINE
-    # In a sum of unlike terms: the coordinates that must go if anything bends that sum.
+    # A sum or product of unlike terms is allowed so long as no nonlinear function is applied to it.
+    # If one is, these coordinates must leave the field.
     to_exclude: int = 0
 
 
 def find_field(surrogate: Surrogate, candidates: np.ndarray) -> np.ndarray:
-    """Which of the ``candidates`` form the field: none, if no global shapes their posterior."""
+    """Return a mask of the ``candidates`` that form the latent field.
+
+    It is empty if no hyperparameter shapes their posterior, since there is then nothing to gain.
+    """
     nodes, source = toposort([surrogate.energy]), surrogate.position.node
     reads, whole, names, uses = {}, dict[Node, int](), {}, Counter[object]()
     for node in nodes:
@@ -64,7 +80,8 @@ def find_field(surrogate: Surrogate, candidates: np.ndarray) -> np.ndarray:
         uses.update(name for name, s in zip(names[node], sets, strict=True) if s != whole[node])
     field, before, is_shaped = _to_bitset(candidates.nonzero()[0], source.size), -1, False
     shared_nodes = set[object]()
-    while field != before:  # What was found before a coordinate left is out of date.
+    # Dependences that were found before a coordinate left the field are stale, so the pass repeats.
+    while field != before:
         before, is_shaped, known = field, False, dict[Node, _Dependence]()
         for node in nodes:
             found = [
@@ -73,9 +90,11 @@ def find_field(surrogate: Surrogate, candidates: np.ndarray) -> np.ndarray:
             ]
             if not any(found):
                 continue
-            shared = [uses[name] > _MAX_UNSHARED_USES or name in shared_nodes for name in names[node]]
-            # A function of a loop's parameter alone, such as its product with a first state of
-            # zero, is as much a parameter.
+            shared = [
+                uses[name] > _MAX_UNSHARED_USES or name in shared_nodes for name in names[node]
+            ]
+            # A function of a loop's parameter alone, such as its product with an initial state of
+            # zero, counts as shared too.
             if [is_shared for is_shared, each in zip(shared, found, strict=True) if each] == [True]:
                 shared_nodes.add(node)
             while isinstance(result := _propagate(node, found, shared, field), int):
@@ -89,9 +108,14 @@ def find_field(surrogate: Surrogate, candidates: np.ndarray) -> np.ndarray:
 def _propagate(
     node: Node, found: Sequence[_Dependence | None], shared: Sequence[bool], field: int
 ) -> _Dependence | int:
-    """How the node depends on the field, or else the coordinates that must leave it."""
+    """Return how the node depends on the field, or else the coordinates that must leave it.
+
+    ``found`` has the dependence of each argument, and ``shared`` says whether each is shared.
+    """
     sets = [each.coordinates & field if each else 0 for each in found]
-    inputs = [(d, s, is_shared) for d, s, is_shared in zip(found, sets, shared, strict=True) if d and s]
+    inputs = [
+        (d, s, is_shared) for d, s, is_shared in zip(found, sets, shared, strict=True) if d and s
+    ]
     everything = reduce(or_, (each.coordinates for each in found if each))
     if not inputs:
         return _Dependence(everything)
@@ -100,7 +124,8 @@ def _propagate(
     linear = is_linear(node, [bool(s) for s in sets])
     is_bilinear = node.op in ("mul", "product") and degree == _AFFINE and not linear
     if not to_exclude and len({s for _, s, _ in inputs}) > 1 and not (linear and degree == _AFFINE):
-        # Blame a shared value, or else the side with fewer coordinates, or the more bent one.
+        # Exclude a shared value, or else the argument with the fewest coordinates, or else the one
+        # of the highest degree.
         to_exclude = min(inputs, key=lambda i: (not i[2], i[1].bit_count(), -i[0].degree))[1]
     if linear or is_bilinear:
         return _Dependence(everything, _QUADRATIC if is_bilinear else degree, to_exclude)
@@ -110,7 +135,7 @@ def _propagate(
 def _shapes_field(
     node: Node, found: Sequence[_Dependence | None], result: _Dependence, field: int
 ) -> bool:
-    """Whether a global stretches the field here, or moves or weighs something like a prior."""
+    """Return whether a hyperparameter scales the field here, or shifts or weights a prior."""
     count = (result.coordinates & field).bit_count()
     if not count or all(each.coordinates & field for each in found if each):
         return False
@@ -120,6 +145,7 @@ def _shapes_field(
 
 
 def _find_coordinates_read(node: Node, place: int) -> np.ndarray:
+    """Return the coordinates that a node reads through its argument ``place``, the position."""
     view = node.args[place]
     if node.op != "gather":
         return places_of(as_value(view).pick([d for d, s in enumerate(view.strides) if s]))

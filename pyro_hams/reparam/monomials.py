@@ -1,6 +1,9 @@
-"""Products and quotients of entries of the graph that depend on the globals alone.
+"""Symbolic products and quotients of values that depend only on the hyperparameters.
 
-A monomial is a number in a table. Zero is the empty product, so it is also the slot ``ONE``.
+The coefficients of a latent field's quadratic form are sums of such monomials. An *atom* is one
+entry of a node of the graph, and every other monomial is the product or quotient of two earlier
+ones. A monomial is represented by its index in a table, so that NumPy can handle millions at once.
+Index zero is the empty product, which matches the slot ``ONE`` of a sparse program.
 """
 
 from collections.abc import Mapping, Sequence
@@ -18,7 +21,10 @@ _DIRECT_RANGE = 4  # Keys that span at most this many times their number need no
 
 
 def number_keys(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct keys in order, and the place of each key among them."""
+    """Return the sorted distinct keys, and the index of each key among them.
+
+    This is ``np.unique`` with its inverse, but quicker for small non-negative integers.
+    """
     span = int(keys.max(initial=0)) + 1
     if span > _DIRECT_RANGE * keys.size:
         return np.unique(keys, return_inverse=True)
@@ -28,21 +34,24 @@ def number_keys(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def number_pairs(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The two halves of each distinct pair, and the place of each pair among them."""
+    """Return both halves of the distinct pairs (a, b), and the index of each pair among them."""
     seconds, b = number_keys(b)
     keys, places = number_keys(a.astype(np.int64) * len(seconds) + b)
     return keys // max(len(seconds), 1), seconds[keys % max(len(seconds), 1)], places
 
 
 class Selection(NamedTuple):
-    """Some entries of some nodes of the outline."""
+    """Some entries of some nodes of the surrogate, whose input is ``source``."""
 
     source: Value
     nodes: Sequence[Node]
     entries: Sequence[np.ndarray]
 
     def at(self, position: Value, others: Mapping[Node, Value] | None = None) -> Value:
-        """Return a one, and then the entries. ``others`` holds the graph's other inputs."""
+        """Return a one followed by the entries, computed from ``position`` in its graph.
+
+        ``others`` gives the values of any further inputs that the nodes depend on.
+        """
         whole = [Value(node, (node.size,)) for node in self.nodes]
         values = clone_graph(
             whole, position.node.graph, {self.source.node: position, **(others or {})}
@@ -54,11 +63,11 @@ class Selection(NamedTuple):
 
 
 class MonomialProgram(NamedTuple):
-    """Phases that leave each wanted monomial in its slot, given the ``atoms``."""
+    """The phases of a sparse program that computes some monomials from their ``atoms``."""
 
     atoms: Selection
     phases: list[Phase]
-    slots: np.ndarray  # By monomial
+    slots: np.ndarray  # This gives the slot in which each monomial ends up.
     size: int
 
     def read_atoms(self, position: Value, floored: Mapping[Node, Value]) -> Value:
@@ -71,7 +80,7 @@ class MonomialProgram(NamedTuple):
 
 
 class Monomials:
-    """A table that only grows."""
+    """An append-only table of monomials. ``source`` is the input of the graph of their atoms."""
 
     def __init__(self, source: Value) -> None:
         self.source, self.count = source, 1
@@ -79,11 +88,13 @@ class Monomials:
         self._products: list[tuple[int, np.ndarray, np.ndarray, bool]] = []
 
     def add_atoms(self, node: Node, entries: np.ndarray) -> np.ndarray:
+        """Return the monomials for these entries of a node, adding the node if it is new."""
         if node not in self._first_atoms:
             self._first_atoms[node], self.count = self.count, self.count + node.size
         return self._first_atoms[node] + entries
 
     def product(self, a: np.ndarray, b: np.ndarray, divides: bool = False) -> np.ndarray:
+        """Return the monomials ``a * b``, or ``a / b`` if ``divides``, entry by entry."""
         a, b = np.broadcast_arrays(a, b)
         result, is_new = np.array(a + b), (b != 0) & ((a != 0) | divides)
         if is_new.any():
@@ -95,9 +106,12 @@ class Monomials:
         return result
 
     def build_program(self, *wanted: np.ndarray) -> MonomialProgram:
+        """Return a program for the ``wanted`` monomials, which computes only what they need."""
         needed, depth = np.zeros(self.count, bool), np.zeros(self.count, int)
         needed[np.concatenate([[0], *wanted])] = True
-        made = np.zeros((3, self.count), int)  # The left and right factors, and whether they divide
+        # The rows hold each monomial's left operand, its right operand and whether it is a
+        # quotient.
+        made = np.zeros((3, self.count), int)
         for first, lefts, rights, _ in reversed(self._products):
             used = needed[first : first + len(lefts)]
             needed[lefts[used]] = needed[rights[used]] = True

@@ -1,11 +1,12 @@
 """Keep the weights that a series' reparameterization divides by away from zero.
 
 A series has the form ``value = pivot * innovation + rest``. The pivot is a function of the
-hyperparameters, and may vanish or underflow. The map uses a floored pivot in its place, in both
-directions and in the Jacobian, so it is a bijection everywhere. The model keeps the true one.
+hyperparameters, and may vanish or underflow. The transform uses a floored pivot in its place, in
+both directions and in the Jacobian, so it is a bijection everywhere. The model keeps the true one.
 
 The floor lies where rounding would begin to spoil the factor of the precision matrix. That is far
-below any weight that the data could tell from zero, so the map stays a good one there.
+below any weight that the data could tell from zero, so the transform stays a good one there. This
+module groups the pivots that can share a floor, and ``series_transform.py`` fits the floors.
 """
 
 from typing import NamedTuple
@@ -19,7 +20,7 @@ _BITS_PER_GROUP = 4  # Pivots whose constant factors differ by less than 2**4 ca
 
 
 class Polynomials(NamedTuple):
-    """Each term adds ``factor * monomial`` to the polynomial with its ``number``."""
+    """Sums of monomials. Each term adds ``factor * monomial`` to the polynomial ``number``."""
 
     number: np.ndarray
     factor: np.ndarray
@@ -35,20 +36,25 @@ class Pivots(NamedTuple):
 
     group: np.ndarray
     factor: np.ndarray
-    weights: Polynomials  # The model's own, by group
-    floored: Value  # An input of the graph, which stands for the floored weights
-    precisions: Polynomials  # Of the innovations given all the series' values, by pivot
+    weights: Polynomials  # These are the groups' weights as the model has them, with no floor.
+    floored: Value  # This input of the graph stands for the floored weights.
+    # For each pivot, this is the precision of its innovation, given all the series' values.
+    precisions: Polynomials
     precision_rows: np.ndarray  # Each term is yet to be multiplied by the factor of this row.
 
 
 def group_pivots(
     pivots: Polynomials, precisions: Polynomials, precision_rows: np.ndarray, position: Value
 ) -> Pivots:
-    """``pivots`` has its terms in order, and at least one for each pivot."""
+    """Group the pivots that can share one floored weight.
+
+    ``pivots`` must be sorted by ``number``, and have at least one term for each pivot.
+    """
     _, first, lengths = np.unique(pivots.number, return_index=True, return_counts=True)
     exponent = np.frexp(pivots.factor[first])[1] // _BITS_PER_GROUP * _BITS_PER_GROUP
     precision_monomial = np.full(len(first), -1)
     np.maximum.at(precision_monomial, precisions.number, precisions.monomial)
+    # A pivot that is a sum of several monomials gets a group to itself.
     alone = np.where(lengths > 1, np.arange(len(first)), -1)
     keys = np.stack([pivots.monomial[first], exponent, precision_monomial, alone], -1)
     _, representatives, group = np.unique(keys, axis=0, return_index=True, return_inverse=True)

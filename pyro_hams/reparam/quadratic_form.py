@@ -1,7 +1,10 @@
-"""The field's part of the energy as a quadratic form, whose coefficients follow the globals.
+"""Write the latent field's part of the energy as a quadratic form, given the hyperparameters.
 
-Wherever an affine η enters a curved operation, the backward pass gives ∂U/∂η. If that is affine
-too, the term is linear or quadratic, and is kept exactly. Any other becomes ``D η - h``, fitted.
+The field reaches the energy U only through affine values η that enter nonlinear operations.
+Reverse-mode differentiation gives ∂U/∂η at each such use. If that is affine in the field too, the
+term is linear or quadratic, and is kept exactly. For any other term, such as a Poisson likelihood,
+∂U/∂η is approximated by ``D η - h``. The constants D and h are fitted to secants between pairs of
+typical positions.
 """
 
 from typing import Any, NamedTuple
@@ -22,20 +25,25 @@ from pyro_hams.reparam.surrogate import Surrogate
 
 _ELEMENTS_PER_BATCH = 2**19
 _KINKS = ("abs", "maximum", "minimum")
-_SECANT_TOLERANCE = 1e-12  # Relative to the slope. Less curvature than this is none.
+# In a term with a kink, a curvature below this fraction of |∂U/∂η| / |η| is only rounding error.
+_SECANT_TOLERANCE = 1e-12
 
 
 class FittedTerms(NamedTuple):
-    """How to measure the terms that are not quadratic. Several uses may share one η."""
+    """What is needed to fit the terms that are not quadratic. A term is one distinct η."""
 
-    uses: Interpreted  # From a position to the entries of each use, and then to their slopes
-    kept: np.ndarray  # Those entries that are in the field
+    # This maps a position to the entries of every use, followed by the gradients with respect to
+    # them.
+    uses: Interpreted
+    kept: np.ndarray  # These index the entries that depend on the field.
+    # This gives the term of each kept entry, since several uses may share one η.
     term: np.ndarray
     factor: np.ndarray  # An entry is this times its term's η.
-    has_kink: np.ndarray  # By term
+    # This marks the terms that enter an ``abs``, a ``maximum`` or a ``minimum``.
+    has_kink: np.ndarray
 
     def fit_coefficients(self, pairs: Tensor) -> np.ndarray:
-        """D, and then -h, from the secants between pairs of positions."""
+        """Return D for every term and then -h, from positions shaped ``(2, count, dim)``."""
         sums, count = np.zeros((6, self.term.max() + 1)), pairs.shape[1]
         batch = _ELEMENTS_PER_BATCH // size_of(self.uses.trace).largest_tensor
         for some in pairs.split(max(batch, 1), 1):
@@ -49,43 +57,53 @@ class FittedTerms(NamedTuple):
             means = (each.mean(0) for each in (eta, gradient, abs(eta), abs(gradient)))
             found = np.array([run * rise, run * run, *means])
             sums += np.where(np.isfinite(found).all(0), found, 0).sum(1)
-        # Where a term is not convex, its curvature still says over what length it changes.
+        # Where a term is not convex, the size of its curvature still gives its length scale.
         curvature = abs(sums[0]) / np.where(sums[1] > 0, sums[1], np.inf)
-        # A term such as |η| shows no curvature on one side of its kink, and may be all that holds
-        # a coordinate at other hyperparameters. It gets that of the parabola that touches it there.
-        tangent_curvature = self.has_kink * sums[5] / np.where(sums[4] > 0, sums[4], np.inf)
-        curvature = np.where(curvature > _SECANT_TOLERANCE * tangent_curvature, curvature, tangent_curvature)
+        # A term such as |η| shows no curvature on one side of its kink, yet at other
+        # hyperparameters it may be all that confines a coordinate. It gets the curvature of the
+        # parabola about zero that has the same gradient there.
+        tangent = self.has_kink * sums[5] / np.where(sums[4] > 0, sums[4], np.inf)
+        curvature = np.where(curvature > _SECANT_TOLERANCE * tangent, curvature, tangent)
         return np.r_[curvature, (sums[3] - curvature * sums[2]) / count]
 
 
 class QuadraticForm(NamedTuple):
-    """A *feature* is a monomial times a column: a coordinate of the basis, or last the constant."""
+    """The latent field's part of the energy, as ``rows`` over affine ``vertices``.
 
-    field: np.ndarray  # The model's coordinates, in order
+    Each vertex is a linear combination of *features*. A feature is a monomial times a *column*,
+    which is a coordinate of the basis or, for the last column, the constant one.
+    """
+
+    field: np.ndarray  # These are the sorted indices of the field's coordinates in a position.
     basis: Basis
-    values: Selection  # Those of the basis's coordinates
+    values: Selection  # These entries of the surrogate hold the basis's coordinates.
     monomials: Monomials
-    columns: np.ndarray  # By feature
-    powers: np.ndarray  # The monomial of each feature
-    vertices: Any  # A sparse matrix over the features. Its first rows are the model's coordinates.
-    rows: Rows  # The fitted ones come last, and their factors are yet to be multiplied.
+    columns: np.ndarray  # This gives the column of each feature.
+    powers: np.ndarray  # This gives the monomial of each feature.
+    # This sparse matrix has a row for each vertex and a column for each feature. Its first rows are
+    # the model's coordinates, and its last is the constant.
+    vertices: Any
+    # The fitted rows come last. Their factors are ones, which ``compute_factors`` replaces.
+    rows: Rows
     fitted: FittedTerms | None
 
     @property
     def coordinates(self) -> np.ndarray:
-        """For each column, the model's coordinate that it is, or whose place it took."""
+        """The model's coordinate for each column. For a series' value, that is its innovation."""
         return self.field[self.basis.origins]
 
     @property
     def is_prior(self) -> np.ndarray:
+        """Whether each row comes from an operation that is small enough to be a prior."""
         return self.rows.operation_size <= MAX_PRIOR_ROWS * len(self.field)
 
     def find_pattern(self, rows: np.ndarray) -> Any:
-        """The columns in each of these rows."""
+        """Return a sparse matrix that marks the columns involved in each of these rows."""
         touched = group_by_column(self.vertices, self.columns, len(self.field))
         return touched[self.rows.left[rows]] + touched[self.rows.right[rows]]
 
     def compute_factors(self, pairs: Tensor) -> np.ndarray:
+        """Return the factor of every row, with the non-quadratic terms fitted at ``pairs``."""
         if self.fitted is None:
             return self.rows.factor
         with np.errstate(all="ignore"):
@@ -94,15 +112,21 @@ class QuadraticForm(NamedTuple):
 
 
 def read_quadratic_form(
-    surrogate: Surrogate, field: np.ndarray, is_mapped_later: np.ndarray, probes: Tensor, max_weights: float
+    surrogate: Surrogate,
+    field: np.ndarray,
+    is_mapped_later: np.ndarray,
+    probes: Tensor,
+    max_weights: float,
 ) -> QuadraticForm:
-    """Raises ``TooLarge``. The ``probes`` supply constants, and decide no structure."""
+    """Read the quadratic form of the ``field`` from the graph, or raise ``TooLarge``.
+
+    The ``probes`` supply only the values of constant matrices, so the structure that is found holds
+    at every position. ``AffineReader`` describes the other arguments.
+    """
     from scipy.sparse import csr_array
 
-    reader, size = (
-        AffineReader(surrogate.position, field, is_mapped_later, probes, max_weights),
-        int(field.sum()),
-    )
+    reader = AffineReader(surrogate.position, field, is_mapped_later, probes, max_weights)
+    size = int(field.sum())
     monomials, (rows, fitted) = reader.monomials, _read_rows(reader, surrogate)
     edges, depths = concatenate_records(reader.edges), np.concatenate(reader.depths)
     basis = choose_basis(edges, depths, rows, size, monomials)
@@ -110,9 +134,8 @@ def read_quadratic_form(
     wanted, places = number_keys(np.r_[np.arange(size + 1), rows.left, rows.right])
     left, right = ((places[size + 1 :] - 1) % len(wanted)).reshape(2, -1)
     found = expand_vertices(np.roll(wanted, -1), basis.edges, monomials)
-    found = select_entries(
-        found, np.isin(found.part, np.r_[0, basis.coordinates])
-    )  # Not empty sums
+    # Any other vertex without edges is an empty sum, whose value is zero.
+    found = select_entries(found, np.isin(found.part, np.r_[0, basis.coordinates]))
     parts, powers, features = number_pairs(found.part, found.monomial)
     columns = np.where(parts > 0, np.searchsorted(basis.coordinates, parts), size)
     matrix = csr_array((found.factor, (found.total, features)), (len(wanted), len(parts)))
@@ -122,16 +145,20 @@ def read_quadratic_form(
 
 
 def _read_rows(reader: AffineReader, surrogate: Surrogate) -> tuple[Rows, FittedTerms | None]:
+    """Return the exact rows, followed by a row for D and one for -h of each fitted term."""
     reader.read([surrogate.energy])
     seeds = [(surrogate.energy, surrogate.energy.full(1))]
     cotangents = pull_back(seeds, reader.nonlinear | reader.affine.keys(), reader.affine).shares
-    nonlinear_uses = {use: entries for use, entries in reader.nonlinear_uses.items() if use in cotangents}
+    nonlinear_uses = {
+        use: entries for use, entries in reader.nonlinear_uses.items() if use in cotangents
+    }
     reader.read([cotangents[use] for use in nonlinear_uses])
 
     exact, others = [Rows(*(np.zeros(0, t) for t in (int, int, float, int, int)))], []
     for (node, place), eta in nonlinear_uses.items():
         eta, cotangent = eta.map(np.ravel), cotangents[node, place]
-        if reader.is_nonlinear(cotangent):  # Indexing by a latent has no one η, and so is left out.
+        # An index that depends on a latent selects no fixed η, so such a use is left out.
+        if reader.is_nonlinear(cotangent):
             if node.op != "gather" and (node.op != "update" or place):
                 value, is_kink = as_value(node.args[place]), node.op in _KINKS
                 others.append((value, cotangent, eta, node.stands_for, is_kink))
@@ -151,7 +178,9 @@ def _read_rows(reader: AffineReader, surrogate: Surrogate) -> tuple[Rows, Fitted
     sizes, ones = [value.size for value in values], np.ones(len(vertex))
     operation_size = np.zeros(len(vertex), int)
     operation_size[term] = np.repeat(np.multiply(sizes, multiplicities).round(), sizes)[kept]
-    curvatures = Rows(vertex, vertex, ones, reader.monomials.product(monomial, monomial), operation_size)
+    curvatures = Rows(
+        vertex, vertex, ones, reader.monomials.product(monomial, monomial), operation_size
+    )
     uses = [value.reshape((value.size,)) for value in (*values, *gradients)]
     measured = Interpreted(trace_between([surrogate.position], uses))
     rows = concatenate_records(
@@ -162,7 +191,7 @@ def _read_rows(reader: AffineReader, surrogate: Surrogate) -> tuple[Rows, Fitted
 
 
 def _merge_duplicates(rows: Rows) -> Rows:
-    """A square has two uses of its η, and many rows of data may have the same."""
+    """Add up equal rows. A square uses its η twice, and many rows of data may share one η."""
     rows = select_entries(rows, (rows.left != 0) & (rows.factor != 0))
     left, right, pairs = number_pairs(rows.left, rows.right)
     pairs, weight, places = number_pairs(pairs, rows.weight)
@@ -172,7 +201,7 @@ def _merge_duplicates(rows: Rows) -> Rows:
 
 
 def group_by_column(matrix: Any, columns: np.ndarray, size: int) -> Any:
-    """The pattern of a matrix over features, by coordinate."""
+    """Turn a matrix over features into a sparsity pattern over columns, without the constant."""
     from scipy.sparse import eye_array
 
     return abs(matrix) @ eye_array(size + 1, size, format="csr")[columns]

@@ -1,8 +1,10 @@
-"""A monotone map for each global, which shortens its longer tail.
+"""A fitted monotone transform for each hyperparameter, which shortens its longer tail.
 
-Once the field is whitened, nothing but the prior keeps its scale from zero. The logarithm then has
-a long, slow tail beside a narrow bulk. With ``scale = knee * ((1 + exp(u))**rate - 1)``, u follows
-the logarithm of ``scale + knee``, and the whole tail lies within a few units of u = 0.
+Once the latent field is reparameterized, nothing but the prior keeps its scale away from zero. The
+logarithm x of that scale then has a long tail, which is slow to cross, beside a narrow bulk. The
+chain samples u in its place, where ``exp(x) = knee * ((1 + exp(u))**rate - 1)``. In the bulk u is
+linear in ``log(scale + knee)``, and the whole tail lies within a few units of u = 0. The knee is
+the median of the scale.
 """
 
 from typing import NamedTuple
@@ -16,12 +18,19 @@ from pyro_hams.compiler.ir.rewriting import constant, evaluated, gather
 from pyro_hams.compiler.ir.sparse_program import scatter
 from pyro_hams.compiler.ir.values import Value
 
-_LINEAR_BELOW = -20.0  # From here on the map is a shift to within rounding, and might underflow.
-_UNITS_PER_DEVIATION = 2  # Of u in the bulk. More would make a wall of the tail.
+# Below this u the transform is a shift to within rounding, and the formula might underflow.
+_LINEAR_BELOW = -20.0
+# One standard deviation of the bulk spans this many units of u. More would squeeze the tail until
+# it was too steep to step into.
+_UNITS_PER_DEVIATION = 2
 
 
 class ScaleTransform(NamedTuple):
-    """A sign of -1 marks a long tail upward, as a precision has."""
+    """The transform's parameters for each of the ``coordinates`` that it acts on.
+
+    A sign of 1 marks a long lower tail, as a scale has, and -1 a long upper one, as a precision
+    has.
+    """
 
     coordinates: Tensor
     signs: Tensor
@@ -51,6 +60,7 @@ class ScaleTransform(NamedTuple):
         return self.coordinates.cpu().numpy()
 
     def _gather_operands(self, position: Value) -> list[Value]:
+        """Return the transformed coordinates of the position, and then the three parameters."""
         numbers = [constant(position.node.graph, part, position.dtype) for part in self[1:]]
         return [gather(position, self._places), *numbers]
 
@@ -58,12 +68,15 @@ class ScaleTransform(NamedTuple):
 def fit_scale_transform(
     coordinates: Tensor, positions: Tensor, old: ScaleTransform | None
 ) -> ScaleTransform | None:
-    """For some ``coordinates`` of positions that the ``old`` warp acts on."""
+    """Fit a transform for some ``coordinates``, or return None if it would help none of them.
+
+    ``positions`` are draws in the sampler's coordinates, to which ``old`` is yet to be applied.
+    """
     if old is not None:
         positions = positions.new_tensor(evaluated(lambda p: old.forward(p)[0], positions))
     draws = positions[:, coordinates]
     signs = torch.where(((draws - draws.mean(0)) ** 3).mean(0) > 0, -1.0, 1.0).to(draws)
-    # The median. CUDA refuses ``median(0)`` in deterministic mode.
+    # This is the median, by sorting, since CUDA refuses ``median(0)`` in deterministic mode.
     log_knees = (signs * draws).sort(0).values[(len(draws) - 1) // 2]
     rates = softplus(signs * draws - log_knees).std(0) / _UNITS_PER_DEVIATION
     kept = (rates > 0) & (rates < 1)

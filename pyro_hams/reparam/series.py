@@ -1,8 +1,10 @@
-"""Write vertices out in the field's coordinates, and choose those coordinates for a series.
+"""Choose coordinates for a latent field in which the precision matrix of a series is sparse.
 
-A series that is built from innovations depends on all the earlier ones, but is banded in its own
-values. Each value then takes the place of an innovation that nothing else brought in. A sum of
-such a series takes the place of the series in turn.
+In a series that is built from innovations, such as a ``cumsum``, each value depends on all the
+earlier innovations, so the likelihood makes their precision matrix dense. In terms of the values
+the matrix is banded. This module finds the long chains of sums among the vertices of ``affine.py``,
+and lets each value replace an innovation that no other value brings in. If a series is summed
+again, as the slope of a trend is, the values of the sum replace those of the series in turn.
 
 A ``Recurrence`` is the one description of such a change of coordinates. Running it gives the values
 from the innovations, and solving it gives the innovations from the values.
@@ -23,13 +25,17 @@ from pyro_hams.reparam.affine import (
 from pyro_hams.reparam.monomials import Monomials, number_keys, number_pairs
 from pyro_hams.reparam.pivots import Pivots, Polynomials, group_pivots
 
-_MAX_PREDICTOR_DEPTH = 12  # A longer chain of sums, each with other uses, is a recursion.
-_MAX_ORDER = 4  # Of a series: how often its innovations were summed
-_MAX_COUPLED = 16  # Innovations that a triangular factor mixes, at one step of a series
+# A longer chain of sums, each with other uses, is taken for a series and not a linear predictor.
+_MAX_PREDICTOR_DEPTH = 12
+_MAX_ORDER = 4  # The order of a series is the number of times that its innovations were summed.
+_MAX_COUPLED = 16  # A triangular factor may mix this many innovations at one step of a series.
 
 
 class Recurrence(NamedTuple):
-    """For each of the ``values``, ``value = pivot * innovation + rest``."""
+    """For each of the ``values``, ``value = pivot * innovation + rest``.
+
+    Both ``values`` and ``innovations`` are vertices.
+    """
 
     values: np.ndarray
     innovations: np.ndarray
@@ -40,7 +46,7 @@ class Recurrence(NamedTuple):
 
     @property
     def edges(self) -> Edges:
-        """From each value to its parts."""
+        """The edges from each value to its innovation and to the terms of its rest."""
         own = Edges(self.values, self.innovations, self.pivots.factor, self.monomials)
         return concatenate_records([own, self.rest._replace(total=self.values[self.rest.total])])
 
@@ -56,16 +62,24 @@ class Recurrence(NamedTuple):
 
 
 class Basis(NamedTuple):
-    """``edges`` lead from every vertex down to the ``coordinates`` and the constant."""
+    """The coordinates in which a latent field's precision matrix is factored.
+
+    ``edges`` lead from every vertex down to the ``coordinates`` and the constant.
+    """
 
     edges: Edges
-    coordinates: np.ndarray  # Vertices, in order
-    origins: np.ndarray  # For each, the field's coordinate that it is or whose place it took
+    coordinates: np.ndarray  # These are vertices, in increasing order.
+    # For each coordinate, this gives the field's coordinate that it is, or that it replaced.
+    origins: np.ndarray
     recurrences: tuple[Recurrence, ...]  # In order, they lead from the field to the coordinates.
 
 
 def expand_vertices(vertices: np.ndarray, edges: Edges, monomials: Monomials) -> Edges:
-    """Each of the ``vertices``, by its place in that list, as a sum of those with no edges."""
+    """Write each of the ``vertices`` as a sum of leaves, which are the vertices without edges.
+
+    In the result, ``total`` is an index into ``vertices``. Raise ``TooLarge`` if there are too many
+    terms.
+    """
     order = np.argsort(edges.total, kind="stable")
     last = max(vertices.max(initial=0), edges.part.max(initial=0))
     counts = np.bincount(edges.total, minlength=last + 1)
@@ -85,18 +99,21 @@ def expand_vertices(vertices: np.ndarray, edges: Edges, monomials: Monomials) ->
         monomial = monomials.product(front.monomial[old], edges.monomial[new])
         factor = front.factor[old] * edges.factor[new]
         front = Edges(front.total[old], edges.part[new], factor, monomial)
-        if len(old) > merged_at:  # Paths that part and meet again would double at each step.
+        # Unless they are merged, paths that split and rejoin double the number of terms at each
+        # step.
+        if len(old) > merged_at:
             front = _merge_duplicates(front)
             merged_at = max(merged_at, 2 * len(front.total))
 
 
 def repeat_indices(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each index as often as its count, and which of those times it is."""
+    """Repeat each index i ``counts[i]`` times, and number the repeats of each from zero."""
     index = np.repeat(np.arange(len(counts)), counts)
     return index, np.arange(len(index)) - (counts.cumsum() - counts)[index]
 
 
 def _merge_duplicates(edges: Edges) -> Edges:
+    """Add up the edges that differ only in their factor, and drop those that cancel."""
     parts, monomials, features = number_pairs(edges.part, edges.monomial)
     totals, features, places = number_pairs(edges.total, features)
     merged = Edges(totals, parts[features], np.bincount(places, edges.factor), monomials[features])
@@ -106,7 +123,8 @@ def _merge_duplicates(edges: Edges) -> Edges:
 def choose_basis(
     edges: Edges, depths: np.ndarray, rows: Rows, size: int, monomials: Monomials
 ) -> Basis:
-    """For a field of ``size`` coordinates, whose quadratic form has these ``rows``."""
+    """Choose the basis for a field of ``size`` coordinates, whose quadratic form has these rows."""
+    # A vertex with a single use is only a partial sum, and cannot be a value of a series.
     is_value = np.bincount(np.r_[edges.part, np.unique(rows.left)], minlength=len(depths)) > 1
     is_in_series = depths > _MAX_PREDICTOR_DEPTH
     for _ in range(_MAX_PREDICTOR_DEPTH):  # The start of a series is shallow, but part of it.
@@ -137,9 +155,10 @@ def _substitute(basis: Basis, recurrence: Recurrence, monomials: Monomials) -> B
 def _find_recurrence(
     basis: Basis, values: np.ndarray, depths: np.ndarray, rows: Rows, monomials: Monomials
 ) -> Recurrence | None:
-    """For those of the ``values`` that bring in a coordinate of their own."""
+    """Return the recurrence of those ``values`` that have an innovation, or None if none has."""
     while len(values):
-        # Each value is read through a twin, so that the writing stops at every other.
+        # Each value's edges move to an alias. The values themselves are then leaves, so the
+        # expansion of one value stops where it meets another.
         alias = np.arange(len(depths))
         alias[values] += len(depths)
         edges = basis.edges._replace(total=alias[basis.edges.total])
@@ -164,13 +183,18 @@ def _find_recurrence(
 
 
 def _choose_innovations(parts: Edges, count: int, coordinates: np.ndarray) -> np.ndarray:
-    """For each value, a coordinate that no other value has that is still waiting for one; or -1."""
+    """Return the innovation of each value, or -1 if it has none.
+
+    A value gets a coordinate that occurs in no other value that still lacks an innovation.
+    Repeating this for several rounds unwinds a small triangular factor.
+    """
     value, part, _ = number_pairs(parts.total, parts.part)
     innovations, is_coordinate = np.full(count, -1), np.isin(part, coordinates)
     for _ in range(_MAX_COUPLED):
         waiting = ((innovations[value] < 0) & is_coordinate).nonzero()[0]
         alone = waiting[np.bincount(part[waiting])[part[waiting]] == 1]
-        # Each round must serve a fair share: one row at a time is a dense triangle, as in ARMA.
+        # Each round must serve a fair fraction of the values. If only one is served at a time, the
+        # dependence is a dense triangle, as in an ARMA model, and the values would be no sparser.
         if len(alone) * 2 * _MAX_COUPLED < count:
             break
         innovations[value[alone]] = part[alone]

@@ -22,39 +22,47 @@ from pyro_hams.reparam.quadratic_form import QuadraticForm
 from pyro_hams.reparam.series import Recurrence
 
 DIAGONAL_INFLATION = 64
-"""In rounding errors. The precision's diagonal grows by this much, so that it stays positive."""
+"""The precision's diagonal grows by this many rounding errors, to keep it positive definite."""
 _ALLOWED_VARIANCE_ERROR = 0.03  # The inflation may shrink a series' variance by this fraction.
-# A pivot that links two series has no prior to give it a scale, so the largest such pivot does.
+# A pivot that links two series has no prior to give it a scale, so its floor is this fraction of
+# the largest such pivot.
 _LINK_FLOOR = 1e-4
 
 
 class SeriesWeights(NamedTuple):
     """The weights of all series at one value of the hyperparameters."""
 
-    floored: dict[Node, Value]  # By the input that stands for them
-    precisions: list[Value]  # For each recurrence, those of its innovations, by group
+    floored: dict[Node, Value]  # Each key is the graph input that stands for those weights.
+    # For each recurrence, this has the mean precision of the innovations in each group.
+    precisions: list[Value]
 
 
 class _Floors(NamedTuple):
-    """By group, the square of a floor is ``per_precision * precision + fixed``."""
+    """The square of each group's floor is ``per_precision * precision + fixed``."""
 
     per_precision: np.ndarray
     fixed: np.ndarray
 
 
 class SeriesTransform:
-    """``row_factors`` are those of the quadratic form, and ``points`` are typical positions."""
+    """The part of a latent field's transform that lies between innovations and series values.
+
+    ``row_factors`` are those of the quadratic form, and ``points`` are typical positions. For a
+    field without a series, it is the identity.
+    """
 
     def __init__(self, terms: QuadraticForm, row_factors: np.ndarray, points: Tensor) -> None:
         self._form, self._recurrences = terms, terms.basis.recurrences
-        self._programs = [_WeightProgram(r.pivots, row_factors, terms.monomials) for r in self._recurrences]
+        self._programs = [
+            _WeightProgram(r.pivots, row_factors, terms.monomials) for r in self._recurrences
+        ]
         # The first floors are zero, so that the model's own weights can be measured.
         self._floors = [_Floors(*np.zeros((2, r.pivots.floored.size))) for r in self._recurrences]
         if self._recurrences:
             self._floors = self._fit_floors(points)
 
     def floor_weights(self, position: Value) -> SeriesWeights:
-        """``position`` must have its field blanked."""
+        """Compute the floored weights at a position whose latent field has been set to zero."""
         found = SeriesWeights({}, [])
         for program, floors in zip(self._programs, self._floors, strict=True):
             weights, precisions = program.evaluate(position, found.floored)
@@ -113,7 +121,7 @@ class SeriesTransform:
         return recurrence.innovations > len(self._form.field)
 
     def _fit_floors(self, points: Tensor) -> list[_Floors]:
-        """Work back from the last series, whose values are the ones that are factored."""
+        """Fit the floors, working back from the last series, whose values are the ones factored."""
         coordinates, floors = self._form.basis.coordinates, []
         is_value = coordinates > len(self._form.field)
         values = evaluated(self._form.values.at, points)[:, 1:][:, is_value]
@@ -139,7 +147,7 @@ class SeriesTransform:
 
 
 class _WeightProgram:
-    """The tables that give each group's own weight, and the mean precision of its innovations."""
+    """A sparse program for each group's unfloored weight and its innovations' mean precision."""
 
     def __init__(self, pivots: Pivots, row_factors: np.ndarray, monomials: Monomials) -> None:
         self.pivots, (pivot, factor, monomial) = pivots, pivots.precisions
@@ -158,6 +166,7 @@ class _WeightProgram:
         self._sparse_program = SparseProgram(first + 2 * count, program.phases + sums)
 
     def evaluate(self, position: Value, floored: Mapping[Node, Value]) -> tuple[Value, Value]:
+        """Return the weights and precisions, given the ``floored`` weights of earlier series."""
         slots = self._sparse_program(self._program.read_atoms(position, floored))
         first, count = self._program.size, self.pivots.floored.size
         return slots.slice(0, first, first + count), abs(slots.slice(0, first + count, None))
@@ -177,8 +186,9 @@ def _find_relative_floor(weights: Value, precisions: Value, groups: np.ndarray) 
 def find_smallest_steps(values: np.ndarray) -> np.ndarray:
     """Return how small each step of a series may be, from its values at some typical points.
 
-    A step s puts 1/s² on the precision's diagonal, whose inflation then acts as a reading of zero
-    for each value. All those readings together must neither narrow the series nor pull it far.
+    A step s puts 1/s² on the precision's diagonal. Inflating that diagonal then acts like a weak
+    observation that each value is zero. All those observations together must neither narrow the
+    series nor pull it far.
     """
     values, epsilon = np.nan_to_num(values, posinf=0, neginf=0), np.finfo(values.dtype).eps
     size = abs(values).mean(0)
@@ -191,4 +201,5 @@ def find_smallest_steps(values: np.ndarray) -> np.ndarray:
 
 
 def _average(pivots: Pivots, numbers: np.ndarray) -> np.ndarray:
+    """Return the mean of ``numbers``, which has one for each pivot, within each group."""
     return np.bincount(pivots.group, numbers) / np.bincount(pivots.group)

@@ -1,9 +1,10 @@
-"""A fixed map that draws in the long tails of sparse shares.
+"""A fixed transform that shortens the long tails of sparse simplex entries.
 
-Under a Dirichlet prior of concentration c, the logit of a share that no data support has a tail of
-length 1/c, beside a bend of width one near zero. The bend limits the step size, so the tail is slow
-to cross, and a learnt c makes a funnel of it. ``x = knee * sinh(u / knee)`` leaves the bend as it
-is and makes the tail logarithmic, so that c only shifts it.
+Under a Dirichlet prior of concentration c, the logit of an entry that no data support has an
+exponential tail of length 1/c, beside a sharply curved region of width one near zero. That region
+limits the step size, so the tail is slow to cross, and a learnt c turns it into a funnel. ``x =
+knee * sinh(u / knee)`` is near the identity in the curved region and makes the tail logarithmic, so
+that a change of c only shifts it.
 """
 
 from typing import NamedTuple
@@ -18,15 +19,18 @@ from pyro_hams.compiler.ir.values import Value
 from pyro_hams.model.density import ModelDensity, evaluating, unwrapped
 from pyro_hams.target.target import Target
 
-_KNEE = 3.0  # In logits. The data of a row seldom put the bend further out than this.
+_KNEE = 3.0  # The knee is in logits. Data seldom put the curved region further out than this.
 
 
 class SinhTransform(NamedTuple):
+    """The transform, for these ``coordinates`` of a position."""
+
     coordinates: np.ndarray
-    sites: dict[str, str]  # As for a ``Stage``
+    sites: dict[str, str]  # This describes each transformed site, as ``Stage.sites`` does.
 
     @property
     def summary(self) -> tuple[str, str]:
+        """The choice and the reason for it, as the decision log reports them."""
         choice = ", ".join(f"{site} {how}" for site, how in self.sites.items())
         return choice, f"the tails of {len(self.coordinates)} sparse shares are drawn in"
 
@@ -44,9 +48,13 @@ class SinhTransform(NamedTuple):
 def find_sinh_transform(
     target: Target, point: Tensor, is_field: np.ndarray
 ) -> SinhTransform | None:
-    """For the Dirichlet sites whose concentration is learnt, or below one."""
+    """Return a transform for the Dirichlet sites whose concentration is learnt or below one.
+
+    Coordinates in a latent field are left out. The result is None if no coordinate remains.
+    """
     density, layout = target.density, target.layout
-    # A simplex has fewer coordinates than entries. Models with none are spared the run.
+    # A simplex has fewer coordinates than entries, so equal sizes show that the model has none, and
+    # it need not be run.
     if not isinstance(density, ModelDensity) or layout.sizes == layout.free_sizes:
         return None
     with evaluating(gradient=True):

@@ -1,7 +1,9 @@
-"""Order a sparse matrix for factoring, and list the arithmetic of its factor L D Lᵀ.
+"""Order a sparse symmetric matrix for factoring, and list the arithmetic of its factor L D Lᵀ.
 
-Each round eliminates coordinates of the least degree, no two of them neighbours, so that its terms
-can run at once.
+The ordering is by minimum degree with multiple elimination, as in Liu (1985), "Modification of the
+minimum-degree algorithm by multiple elimination". Each round eliminates coordinates of the least
+degree, no two of them neighbours, so that the terms of a round can run at once. Coordinates with
+many neighbours are left to the end, where they form a dense *corner* for LAPACK.
 """
 
 from heapq import heappop, heappush
@@ -13,19 +15,28 @@ import numpy as np
 from pyro_hams.compiler.ir.sparse_program import Phase, interleaved, phase
 from pyro_hams.reparam.series import repeat_indices
 
-_MIN_DENSE_SIZE = 40  # Below this, tables are as quick as LAPACK, and need not load it.
-_DENSE_FRACTION = 0.4  # A coordinate with this share of the rest for neighbours is cheaper as dense.
-# Torch pays by the round, so there each round tries this share of what is left. A series then
-# takes about the logarithm of its length in rounds, for two or three times the terms.
+# Below this size a sparse program is as quick as LAPACK, and saves loading that library.
+_MIN_DENSE_SIZE = 40
+# A coordinate that neighbours this fraction of the remaining ones is cheaper in the dense corner.
+_DENSE_FRACTION = 0.4
+# The torch back end has an overhead for each round, so there a round tries this fraction of the
+# remaining coordinates, whatever their degree. A series then takes about the logarithm of its
+# length in rounds, for two or three times the terms.
 _FRACTION_TRIED_IN_TORCH = 0.5
 
 
 class Elimination(NamedTuple):
-    """Coordinates go by their ``place``. Those beyond the last round form a dense corner."""
+    """A symbolic factorization: an order of elimination, and the nonzeros of L in that order.
+
+    ``place`` gives each coordinate's index in the order, and the other fields use those indices.
+    The first ``sparse`` coordinates are eliminated in rounds, and the last ``dense`` form the
+    corner.
+    """
 
     place: np.ndarray
-    rounds: np.ndarray  # By place
-    rows: np.ndarray  # The factor's entries below the diagonal, by column and then by row
+    rounds: np.ndarray  # This gives the round in which each sparse coordinate is eliminated.
+    # These locate the entries of L below the diagonal, sorted by column and then by row.
+    rows: np.ndarray
     columns: np.ndarray
     num_terms: int
 
@@ -38,20 +49,26 @@ class Elimination(NamedTuple):
         return len(self.place) - self.sparse
 
     def locate_entry(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
-        """For i >= j. The diagonal comes first, then the other entries, and then the corner."""
+        """Return where the matrix's entry (i, j) is stored, for i >= j.
+
+        The sparse part's diagonal comes first, then its other entries, and then the corner.
+        """
         size, sparse = len(self.place), self.sparse
         below = sparse + np.searchsorted(self.columns * size + self.rows, j * size + i)
         corner = sparse + len(self.rows) + (i - sparse) * self.dense + j - sparse
         return np.where(j >= sparse, corner, np.where(i == j, j, below))
 
     def build_factorization(self, lower: int, matrix: int, sides: np.ndarray) -> Phase:
-        """Fill the slots from ``lower`` with L, leave D on the diagonal of ``matrix``, and solve.
+        """Return a phase that factors the matrix and does the forward substitutions.
 
-        ``sides`` holds the first slot of each right-hand side.
+        Each argument gives a first slot: ``lower`` that of L, ``matrix`` that of the matrix, and
+        ``sides`` that of each right-hand side. The phase leaves D on the matrix's diagonal, and the
+        Schur complement in its corner.
         """
         i, j, entries = self.rows, self.columns, np.arange(len(self.rows))
         first, below, turns = np.searchsorted(j, j), matrix + self.sparse, 2 * self.rounds[j]
-        own, within = repeat_indices(entries - first + 1)  # Each pair of entries in a column
+        # Each pair of entries in a column of L updates one entry of the matrix.
+        own, within = repeat_indices(entries - first + 1)
         other, sides = first[own] + within, sides[:, None]
         targets = matrix + self.locate_entry(i[own], i[other])
         return interleaved(
@@ -61,7 +78,7 @@ class Elimination(NamedTuple):
         )
 
     def build_substitution(self, lower: int, vector: int) -> Phase:
-        """Multiply the slots from ``vector`` by L⁻ᵀ."""
+        """Return a phase that multiplies the slots from ``vector`` on by L⁻ᵀ."""
         entries, turns = lower + np.arange(len(self.rows)), -self.rounds[self.columns]
         return phase(vector + self.columns, -1.0, entries, vector + self.rows, turns=turns)
 
@@ -69,13 +86,17 @@ class Elimination(NamedTuple):
 def eliminate(
     pattern: Any, is_dense: np.ndarray, max_terms: float, is_native: bool
 ) -> Elimination | None:
-    """For a symmetric sparse matrix. None if it takes too many terms."""
+    """Order a symmetric sparsity ``pattern``, or return None if it needs over ``max_terms``.
+
+    ``is_dense`` marks coordinates that must go into the dense corner.
+    """
     size, pattern = len(is_dense), pattern.tocsr()
     is_full = np.diff(pattern.indptr) > _DENSE_FRACTION * size
     is_dense = is_dense | (is_full & (is_full.sum() >= _MIN_DENSE_SIZE))
     lists = np.split(pattern.indices, pattern.indptr[1:-1])
     remaining = {v: {*lists[v].tolist()} - {v} for v in (~is_dense).nonzero()[0].tolist()}
-    queue = sorted((len(neighbours), v) for v, neighbours in remaining.items())  # A heap
+    # A sorted list is a valid heap.
+    queue = sorted((len(neighbours), v) for v, neighbours in remaining.items())
     columns, rounds, num_terms = dict[int, set[int]](), list[int](), 0
     while remaining:
         touched, min_degree, count = set[int](), None, size - len(columns)
@@ -85,7 +106,8 @@ def eliminate(
             degree, v = heappop(queue)
             untried -= v in remaining
             if v in touched or v not in remaining or degree != len(remaining[v]):
-                continue  # The queue keeps old entries.
+                # The heap keeps stale entries, and a neighbour of this round's choices must wait.
+                continue
             if count >= _MIN_DENSE_SIZE and degree > _DENSE_FRACTION * count:
                 continue
             min_degree = degree if min_degree is None else min_degree

@@ -1,4 +1,8 @@
-"""Find the fields of a model: the largest first, and then any among that one's globals."""
+"""Find the latent fields of a model, and plan a transform for each.
+
+The first stage takes the largest field. Its hyperparameters may have a learnt prior themselves, as
+local scales do, so each later stage looks for a field among the coordinates that are left.
+"""
 
 from typing import NamedTuple
 
@@ -11,10 +15,10 @@ from pyro_hams.reparam.affine import TooLarge
 from pyro_hams.reparam.factor_plan import (
     TERM_WORK,
     FactorPlan,
-    select_columns,
-    label_components,
     is_effect,
+    label_components,
     plan_factorization,
+    select_columns,
 )
 from pyro_hams.reparam.latent_field import find_field
 from pyro_hams.reparam.monomials import number_pairs
@@ -22,24 +26,31 @@ from pyro_hams.reparam.quadratic_form import QuadraticForm, read_quadratic_form
 from pyro_hams.reparam.surrogate import Surrogate, record_surrogate
 from pyro_hams.target.target import Target
 
-_MAX_STAGES = 3  # Effects, their local scales, and the scales of those
-# What a map may cost, in plain steps. Its gain grows with the entries that hold each global in.
+_MAX_STAGES = 3  # Three stages cover effects, their local scales, and the scales of those.
+# A transform may cost as many plain steps as it is expected to save. A funnel gets harder with the
+# number of field coordinates for each hyperparameter, so the gain grows with that, up to a limit.
 _GAIN_PER_ENTRY, _MAX_GAIN = 0.5, 100
-_ALWAYS_AFFORDABLE = 3e5  # In multiplications a step. A whole run then spends a second or two.
-# A product with a matrix that follows the globals, as in a network's layer, has a weight for each
-# multiplication. This many take 200 MB to read. More are read only if they cost less than a step.
+# This many multiplications a step add only a second or two to a whole run.
+_ALWAYS_AFFORDABLE = 3e5
+# A product with a matrix that depends on the hyperparameters, as in a network's layer, has a weight
+# for each multiplication. This many take 200 MB to read. More are read only if they cost less than
+# a step.
 _WEIGHTS_ALWAYS_READ = 2**19
-_MAX_GROUP_SIZE = 12  # Entries that share terms, in a site that is still whitened "by site"
+# A site whose prior connects more coordinates than this is reported as "by precision".
+_MAX_GROUP_SIZE = 12
 
 
 class Stage(NamedTuple):
+    """One latent field, with the plan for its transform."""
+
     plan: FactorPlan
-    hidden: np.ndarray  # Its field, and those that are mapped after it
-    sites: dict[str, str]  # How each is whitened
+    # This marks the field, and the fields whose transforms are applied after this one.
+    hidden: np.ndarray
+    sites: dict[str, str]  # This describes each site of the field as "by site" or "by precision".
 
     @property
     def summary(self) -> tuple[str, str]:
-        """What was chosen, and from which figures."""
+        """The choice and the figures behind it, as the decision log reports them."""
         plan, order = self.plan, self.plan.elimination
         in_series = (plan.terms.basis.coordinates > len(order.place)).sum()
         notes = {
@@ -56,7 +67,11 @@ class Stage(NamedTuple):
 
 
 def find_stages(target: Target, probes: Tensor, step_work: float) -> tuple[list[Stage], str]:
-    """The stages, last applied first, and why there are no more."""
+    """Return the stages, and the reason why there are no more.
+
+    From the sampler's coordinates to the model's, the stages apply in reverse order. ``probes`` are
+    valid positions, and ``step_work`` counts the multiplications of a step without a transform.
+    """
     layout, stages, hidden = target.layout, list[Stage](), np.zeros(target.layout.dim, bool)
     site_of = np.repeat(np.arange(len(layout.latents)), layout.free_sizes)
     is_continuous = ~layout.is_discrete.cpu().numpy()
@@ -65,7 +80,8 @@ def find_stages(target: Target, probes: Tensor, step_work: float) -> tuple[list[
         surrogate = record_surrogate(target, probes[0])
         probes = probes.to(layout.energy_dtype)
         while (
-            len(stages) < _MAX_STAGES and (field := find_field(surrogate, is_continuous & ~hidden)).any()
+            len(stages) < _MAX_STAGES
+            and (field := find_field(surrogate, is_continuous & ~hidden)).any()
         ):
             gain_per_entry = _GAIN_PER_ENTRY / max((is_continuous & ~hidden & ~field).sum(), 1)
             terms = read_quadratic_form(surrogate, field, hidden, probes, max_weights)
@@ -77,9 +93,13 @@ def find_stages(target: Target, probes: Tensor, step_work: float) -> tuple[list[
                 terms = read_quadratic_form(surrogate, field, hidden, probes, max_weights)
             sites, gain = site_of[terms.coordinates], min(gain_per_entry * len(kept), _MAX_GAIN)
             max_work = max(gain * step_work, _ALWAYS_AFFORDABLE)
-            if layout.has_discrete:  # No map hastens those, so it may cost only one step.
+            # A transform does not help discrete sites to mix, so it may cost only as much as one
+            # step.
+            if layout.has_discrete:
                 max_work = step_work + target.discrete_work
-            if (plan := plan_factorization(terms, sites, step_work, max_work, target.is_native)) is None:
+            if (
+                plan := plan_factorization(terms, sites, step_work, max_work, target.is_native)
+            ) is None:
                 return stages, f"a factor would take over {max_work:,.0f} multiplications a step"
             hidden = hidden | field
             stages.append(Stage(plan, hidden, _describe_sites(target, surrogate, terms, sites)))
@@ -89,7 +109,7 @@ def find_stages(target: Target, probes: Tensor, step_work: float) -> tuple[list[
         return stages, "the field's terms have too many entries"
     except Exception as error:
         raise_if_interruption(error)
-        # The model runs, and can be sampled as it is written.
+        # A failure of the analysis is not fatal, since the model can be sampled as it is written.
         return stages, f"reading the graph raised {summary_of(error)}"
     return stages, "no other coordinates have widths that follow a global"
 
@@ -97,12 +117,18 @@ def find_stages(target: Target, probes: Tensor, step_work: float) -> tuple[list[
 def _describe_sites(
     target: Target, surrogate: Surrogate, terms: QuadraticForm, sites: np.ndarray
 ) -> dict[str, str]:
-    """A site is "by precision" if it has no prior, or its entries form a chain or a graph."""
+    """Describe each site of effects in the field, for the user's report.
+
+    A site is "by precision" if it states no prior, or if its prior connects its entries in a chain
+    or a graph. Any other is "by site".
+    """
     found, rows = {}, terms.find_pattern(terms.is_prior).tocoo()
     # Each row ties only those of its columns that are in the same site.
     labels = label_components(number_pairs(rows.row, sites[rows.col])[2], rows.col, len(sites))
     graphs = set(sites[np.bincount(labels)[labels] > _MAX_GROUP_SIZE])
     for site in np.unique(sites[is_effect(sites)]):
         name = target.layout.latents[site].name
-        found[name] = "by site" if name in surrogate.scored and site not in graphs else "by precision"
+        found[name] = (
+            "by site" if name in surrogate.scored and site not in graphs else "by precision"
+        )
     return found

@@ -1,6 +1,9 @@
-"""The graph that the whitening reads: the model's energy, with some priors written more plainly.
+"""Record the graph that the reparameterization analyses: an approximation of the model's energy.
 
-Nothing is sampled from this graph, so it need only resemble the model.
+Some priors, such as the gamma and the beta, have a location and a scale that their log densities do
+not show as ``(x - loc) / scale``. Where those are learnt, the surrogate uses a normal prior on the
+unconstrained coordinates instead. Nothing is sampled from this graph, so it need only resemble the
+model.
 """
 
 from functools import partial
@@ -19,25 +22,30 @@ from pyro_hams.model.density import ModelDensity, Site, evaluating, sample_sites
 from pyro_hams.model.sites import is_scored
 from pyro_hams.target.target import Target
 
-_LINKS = ([td.ExpTransform], [td.SigmoidTransform])  # Each is also its support's bijection.
+# Each of these transforms is also the one that unconstrains its distribution's support.
+_LINKS = ([td.ExpTransform], [td.SigmoidTransform])
 _STANDARDISED = (td.Normal, td.StudentT, td.Cauchy)  # Their graphs show (x - loc) / scale already.
 
 
 class Surrogate(NamedTuple):
+    """The input and the output of the recorded graph."""
+
     position: Value
     energy: Value
-    scored: set[str]  # The sites that state a prior of their own
+    scored: set[str]  # These sites state a prior of their own.
 
 
 def record_surrogate(target: Target, point: Tensor) -> Surrogate:
-    """Raises ``Untraceable`` if the model cannot be recorded."""
+    """Record the surrogate at ``point``, or raise ``Untraceable`` if the model cannot be traced."""
     density, as_normal, scored = target.density, {}, set()
     if isinstance(density, ModelDensity):
         with evaluating(gradient=True):
             trace = density.run(point.clone().requires_grad_())[0]
             found = {s["name"]: _find_location_and_scale(density, s) for s in sample_sites(trace)}
         scored = {site["name"] for site in sample_sites(trace) if _has_a_prior(site)}
-        as_normal = {k: v for k, v in found.items() if v and (v[0].requires_grad or v[1].requires_grad)}
+        as_normal = {
+            k: v for k, v in found.items() if v and (v[0].requires_grad or v[1].requires_grad)
+        }
     if target.traced and not as_normal:
         recorded = target.traced.traces[0]
     else:
@@ -51,7 +59,7 @@ def record_surrogate(target: Target, point: Tensor) -> Surrogate:
 
 
 def _compute_energy(density: Any, as_normal: set[str], position: Tensor) -> list[Tensor]:
-    """The ``as_normal`` sites get a normal prior on their unconstrained coordinates."""
+    """Compute the energy, with normal priors on the unconstrained values of ``as_normal`` sites."""
     with evaluating(gradient=False):
         if not as_normal:
             return [density(position)[0]]
@@ -60,14 +68,20 @@ def _compute_energy(density: Any, as_normal: set[str], position: Tensor) -> list
         jacobians = (site["log_jacobian"] for site in sites if site["name"] not in as_normal)
         total = sum(jacobians, total.new_zeros(()))
         for name, free in density.layout.split_position(position).items():
-            if name in as_normal and (prior := _find_location_and_scale(density, trace.nodes[name])):
+            if name in as_normal and (
+                prior := _find_location_and_scale(density, trace.nodes[name])
+            ):
                 total = total + td.Normal(*prior, validate_args=False).log_prob(free).sum()
                 trace.nodes[name]["mask"] = False
         return [-density.log_joint(trace, total)]
 
 
 def _find_location_and_scale(density: ModelDensity, site: Site) -> tuple[Tensor, Tensor] | None:
-    """Of a latent's unconstrained coordinates, if its family has them and its graph hides them."""
+    """Return the location and scale of a latent site's unconstrained coordinates.
+
+    Return None if its family has none, if its graph shows them already, or if the site is scaled,
+    masked, broadcast or transformed by the user.
+    """
     name, fn = site["name"], _unwrap_independent(site["fn"])
     is_weighted = isinstance(site["scale"], Tensor) or site["scale"] != 1
     is_masked = not (site["mask"] is None or site["mask"] is True)
@@ -75,7 +89,8 @@ def _find_location_and_scale(density: ModelDensity, site: Site) -> tuple[Tensor,
         return None
     if density.layout.shapes.get(name) != site["fn"].shape():
         return None
-    # The mode and the curvature there, of the logarithm and of the logit.
+    # These are Laplace approximations, for the logarithm of a gamma or an inverse gamma, and for
+    # the logit of a beta.
     if isinstance(fn, td.Gamma | td.InverseGamma):
         sign = 1 if isinstance(fn, td.Gamma) else -1
         return sign * (fn.concentration / fn.rate).log(), fn.concentration.rsqrt()

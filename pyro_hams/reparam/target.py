@@ -1,4 +1,7 @@
-"""The model behind a whitening: another potential for the engine, which calls the model's own."""
+"""The target in the reparameterized coordinates z, whose energy is U(x(z)) - log |dx/dz|.
+
+The transforms are built as graphs, and call the model's own target for U and its gradient.
+"""
 
 from collections.abc import Sequence
 from math import inf
@@ -23,20 +26,32 @@ from pyro_hams.target.backend import Backend
 from pyro_hams.target.gibbs_blocks import GibbsBlocks
 from pyro_hams.target.target import Target
 
-_SMALL_MAP = 3e4  # In multiplications. Its inverse is used too seldom to repay compiling.
-_MAPS_PER_DISCRETE_STEP = 2  # Three passes with no gradient, and one with
+# The inverse of a transform with fewer multiplications is used too seldom to repay compiling.
+_SMALL_MAP = 3e4
+# A discrete step runs the transform three times without a gradient and once with one, which adds
+# about this many times its work.
+_MAPS_PER_DISCRETE_STEP = 2
 
 
 class Reparameterization(NamedTuple):
-    """All that a map is made from, besides the model's graph. It so outlives a change of data."""
+    """Everything that defines the transform, besides the model's graph.
 
-    sites: tuple[tuple[str, int], ...]  # Every latent site, with its number of coordinates
-    pairs: Tensor  # (2, count, dim): typical positions, each beside a mirror image of its field
+    This is the part that is stored. It holds nothing of the data, so it stays valid if they change.
+    """
+
+    # This lists every latent site, with its number of coordinates.
+    sites: tuple[tuple[str, int], ...]
+    # The non-quadratic terms are fitted between these positions, shaped (2, count, dim). Each pair
+    # is a typical position and a copy of it whose latent field is reflected.
+    pairs: Tensor
     scale_transform: ScaleTransform | None = None
 
 
 class ReparameterizedTarget:
-    """Has the interface of a ``Target``, and shares the path of the model's ``base``."""
+    """A model's target, ``base``, composed with the transforms.
+
+    It has the interface of a ``Target``, and runs on the same back end as ``base``.
+    """
 
     def __init__(
         self,
@@ -48,10 +63,15 @@ class ReparameterizedTarget:
         self.base, self.layout, self.density = base, base.layout, base.density
         self.count, self.fall_back = base.count, base.fall_back
         pairs = reparam.pairs.to(base.layout.energy_dtype)
-        self._field_transforms = [FieldTransform(stage.plan, stage.hidden, pairs) for stage in stages]
-        self._tail_transforms = [transform for transform in (reparam.scale_transform, sinh_transform) if transform]
+        self._field_transforms = [
+            FieldTransform(stage.plan, stage.hidden, pairs) for stage in stages
+        ]
+        self._tail_transforms = [
+            transform for transform in (reparam.scale_transform, sinh_transform) if transform
+        ]
         is_field = stages[-1].hidden if stages else np.zeros(base.layout.dim, bool)
         self.is_field = torch.from_numpy(is_field).to(base.layout.device)
+        # The field is near standard normal, so the search for a mode caps its scales at one.
         self.widest = reparam.pairs.new_tensor(np.where(is_field, 1, inf))
         self._map_work = sum(stage.plan.work for stage in stages)
         self._functions: dict[tuple, Function] = {}
@@ -92,7 +112,11 @@ class ReparameterizedTarget:
         )[0]
 
     def to_model(self, positions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The model's own coordinates, log |dx/dz|, and the least width in steps of rounding."""
+        """Return the model's unconstrained coordinates x, log |dx/dz|, and the resolution.
+
+        The resolution is the smallest conditional standard deviation in the latent fields, in units
+        of that coordinate's rounding error.
+        """
         mapped, log_det, resolution = self._run("forward", positions)
         return mapped, log_det, resolution
 
@@ -100,9 +124,11 @@ class ReparameterizedTarget:
         return self.to_model(positions)[:2]
 
     def from_model(self, positions: Tensor) -> Tensor:
+        """Map the model's unconstrained coordinates to the sampler's."""
         return self._run("inverse", positions)[0]
 
     def function(self, kind: str = "gradient") -> Function:
+        """Return the cached function for "gradient", "energy", "forward" or "inverse"."""
         # Native code calls only those branches of the model that were known when it was made.
         key = kind, self.is_native, self.traced and len(self.traced.traces)
         if key not in self._functions:
@@ -113,6 +139,7 @@ class ReparameterizedTarget:
         return self._functions[key]
 
     def _run(self, kind: str, positions: Tensor) -> list[Tensor]:
+        """Call a function, falling back to the interpreter if it cannot be compiled."""
         try:
             return self.function(kind)(positions)
         except CompilationFailed as failure:
@@ -120,6 +147,7 @@ class ReparameterizedTarget:
             return self._run(kind, positions)
 
     def _trace(self, kind: str) -> Any:
+        """Build the graph of one kind of ``function``."""
         layout = self.layout
         source = new_input(Graph(layout.device), layout.dim, layout.dtype)
         position = source.to(layout.energy_dtype)
@@ -141,14 +169,14 @@ class ReparameterizedTarget:
         if kind == "forward":
             return trace_between([source], [position, log_det, resolution])
 
-        results = [((), layout.energy_dtype), ((layout.dim,), layout.dtype)][
-            : 1 + (kind == "gradient")
-        ]
+        results = [((), layout.energy_dtype), ((layout.dim,), layout.dtype)]
+        results = results[: 1 + (kind == "gradient")]
         model: Any = self.base if kind == "gradient" else lambda rows: [self.base.energy(rows)]
         callee = Callee(self.traced, (0, 1)[: len(results)]) if self.traced else model
         energy, *grad = routine("call", [position], results, callee)
-        # Narrower than its rounding, the field stops following z. The density would be flat over
-        # ever more volume, and a chain that went there would never come back.
+        # Where the field is narrower than its rounding error, x no longer changes with z. The
+        # density would be flat over ever more volume, and a chain that went there would never come
+        # back, so the density counts as zero there.
         outputs = [(resolution < 1).where(inf, energy - log_det)]
         if grad:
             seeds = [(position, grad[0]), (log_det, log_det.full(-1))]
@@ -157,7 +185,7 @@ class ReparameterizedTarget:
 
 
 def _keep_finite(grad: Value, model_grad: Value) -> Value:
-    """Put zero where only the map has no derivative, as at the square root of a zero weight.
+    """Put zero where only the transform has no derivative, as at the square root of a zero weight.
 
     A step is exact with any gradient, whereas a NaN would keep the chains out of that region.
     """

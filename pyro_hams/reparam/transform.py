@@ -1,8 +1,13 @@
-"""The map x = m(θ) + L(θ)⁻ᵀ z of one field, and its inverse, as graphs.
+"""Build the transform x = m(θ) + L(θ)⁻ᵀ z of one latent field, and its inverse, as graphs.
 
-m and L Lᵀ are the mean and the precision of the field's quadratic form. They are computed from a
-position in which the field is blanked, so the map is a bijection with a triangular Jacobian
-however the form was fitted.
+m and L Lᵀ are the mean and the precision of the field's quadratic form, given the hyperparameters
+θ. They are computed from a position in which the field is *blanked*, or set to zero. So they cannot
+depend on the field, and the transform is a bijection with a triangular Jacobian however well the
+form was fitted.
+
+L is a product of a sparse triangle, a Cholesky factor for the dense corner, and one factor (I + v
+vᵀ)^(1/2) for each rank-one update. ``factor_plan.py`` chooses that structure. A vector is
+*whitened* here once it has been multiplied by the inverse of the factors that come before it.
 """
 
 from typing import NamedTuple
@@ -29,17 +34,20 @@ from pyro_hams.reparam.series_transform import DIAGONAL_INFLATION, SeriesTransfo
 
 
 class _Factor(NamedTuple):
-    """Vectors are in the order of elimination."""
+    """The numerical factor at one value of θ. Vectors are in the order of elimination."""
 
-    slots: Value  # The monomials, and then the entries of the unit triangle
-    roots: Value  # Of the sparse part's pivots
-    corner: Value | None  # The dense part's Cholesky factor
-    updates: list[tuple[Value, Value]]  # Each a whitened row v, and √(1 + v·v)
-    mean: Value  # Whitened
+    slots: Value  # These hold the monomials, and then the entries of the unit triangle.
+    roots: Value  # These are the square roots of D, in the sparse part's L D Lᵀ.
+    corner: Value | None  # This is the Cholesky factor of the dense corner.
+    updates: list[tuple[Value, Value]]  # Each pair is a whitened wide row v, and √(1 + v·v).
+    mean: Value  # This is the whitened mean, Lᵀ m.
 
 
 class FieldTransform:
-    """``hidden`` marks the field, and any coordinates that are mapped after it."""
+    """The transform of one latent field, fitted at ``pairs`` of positions.
+
+    ``hidden`` marks the coordinates to blank: the field, and any that are mapped after it.
+    """
 
     def __init__(self, plan: FactorPlan, hidden: np.ndarray, pairs: Tensor) -> None:
         terms, order = plan.terms, plan.elimination
@@ -48,7 +56,8 @@ class FieldTransform:
         used = terms.powers, plan.powers, terms.rows.weight[plan.wide]
         self._monomials: MonomialProgram = terms.monomials.build_program(*used)
         size, count = len(order.place), len(plan.wide)
-        # The first slot of the triangle, the matrix, the right-hand sides and the wide rows
+        # The slots hold, in order, the monomials, the triangle, the matrix, the right-hand sides
+        # and the wide rows. These attributes give the first slot of each part.
         entries = order.sparse + len(order.rows) + order.dense**2
         sizes = self._monomials.size, len(order.rows), entries
         self._lower, self._matrix, self._sides = np.cumsum(sizes).tolist()
@@ -57,14 +66,20 @@ class FieldTransform:
         self._factors = terms.compute_factors(pairs)
         self._series = SeriesTransform(terms, self._factors, pairs.flatten(0, 1))
         sides = self._sides + size * np.arange(1 + count * plan.has_updates)
-        phases, end = with_shared_products(self._build_assembly(pairs), self._wide + count * self._width)
-        phases += [self._build_wide_rows(), order.build_factorization(self._lower, self._matrix, sides)]
+        phases, end = with_shared_products(
+            self._build_assembly(pairs), self._wide + count * self._width
+        )
+        phases += [
+            self._build_wide_rows(),
+            order.build_factorization(self._lower, self._matrix, sides),
+        ]
         self._factor_program = SparseProgram(end, self._monomials.phases + phases)
 
     def forward(self, position: Value, rounding: float) -> tuple[Value, Value, Value]:
-        """The position with its field mapped, and log |dx/dz|.
+        """Return the position with its field mapped from z to x, log |dx/dz|, and the resolution.
 
-        Last comes the field's least width, in units of ``rounding`` times its value.
+        The resolution is the field's smallest conditional standard deviation, in units of the
+        rounding error of that coordinate. ``rounding`` is the epsilon of the model's dtype.
         """
         terms, order, blanked = self._plan.terms, self._order, self._blank(position)
         weights = self._series.floor_weights(blanked)
@@ -90,8 +105,9 @@ class FieldTransform:
 
         log_det = self._series.compute_log_det(weights, field) - widths.apply("log").reduce("sum")
         log_det = sum((-root.apply("log") for _, root in factor.updates), log_det)
-        # The values of a series are never rounded to the model's dtype, as its coordinates are.
-        # One that feeds a series is narrow only given those values, which follow its rounding.
+        # The model's coordinates are rounded to its dtype, but the values of a series never are. A
+        # coordinate that feeds a series is exempt too: it is narrow only given those values, and
+        # they move with its rounding error.
         coordinates = terms.basis.coordinates[np.argsort(order.place)]
         is_own = coordinates <= size
         for recurrence in terms.basis.recurrences:
@@ -104,6 +120,7 @@ class FieldTransform:
         return scatter(position, terms.field, field), log_det, 1 / max_error
 
     def inverse(self, position: Value) -> Value:
+        """Return the position with its field mapped from x to z."""
         terms, order, blanked = self._plan.terms, self._order, self._blank(position)
         weights = self._series.floor_weights(blanked)
         factor = self._factorize(blanked, weights)
@@ -125,10 +142,15 @@ class FieldTransform:
         return scatter(position, terms.field[np.argsort(order.place)], vector - factor.mean)
 
     def _build_assembly(self, pairs: Tensor) -> Phase:
-        """The sum over the rows is taken here, once, and not at every step."""
+        """Return the phase that assembles the precision matrix and the right-hand side.
+
+        The sum over the rows of data is taken here, once. A step then only multiplies the resulting
+        coefficients by monomials.
+        """
         plan, terms, size = self._plan, self._plan.terms, len(self._order.place)
         factors, right = self._factors, plan.right
-        if plan.dropped:  # Other blocks enter by their means, and so do the weights of the data.
+        # Each block sees the other blocks, and the weights of the data, fixed at their means.
+        if plan.dropped:
             from scipy.sparse import csr_array
 
             means, weights = self._average_features(pairs.flatten(0, 1))
@@ -138,13 +160,19 @@ class FieldTransform:
             right = right + csr_array((rest, at), right.shape)
         left = plan.left.multiply(factors[plan.row, None])
         product_matrix = sum_over_rows(left, right).tocoo()
-        i, j = self._place[plan.columns[product_matrix.row]], self._place[terms.columns[product_matrix.col]]
+        i, j = (
+            self._place[plan.columns[product_matrix.row]],
+            self._place[terms.columns[product_matrix.col]],
+        )
         kept = (i >= j) | (j == size)
         i, j, slots = i[kept], j[kept], self._monomials.slots
         entry = self._matrix + self._order.locate_entry(i, np.minimum(i, j))
         inflation = DIAGONAL_INFLATION * torch.finfo(pairs.dtype).eps
         signs = np.where(j == size, -1, 1 + (i == j) * inflation)
-        lefts, rights = slots[plan.powers[product_matrix.row[kept]]], slots[terms.powers[product_matrix.col[kept]]]
+        lefts, rights = (
+            slots[plan.powers[product_matrix.row[kept]]],
+            slots[terms.powers[product_matrix.col[kept]]],
+        )
         targets = np.where(j == size, self._sides + i, entry)
         return phase(targets, signs * product_matrix.data[kept], lefts, rights)
 
@@ -163,6 +191,7 @@ class FieldTransform:
         return features.mean(0), powers.mean(0)[terms.rows.weight]
 
     def _build_wide_rows(self) -> Phase:
+        """Return the phase that writes each wide row out as a dense vector."""
         terms, size = self._plan.terms, len(self._order.place)
         rows = terms.vertices[terms.rows.left[self._plan.wide]].tocoo()
         column = self._place[terms.columns[rows.col]]
@@ -175,6 +204,7 @@ class FieldTransform:
         return constant(position.node.graph, self._hidden, torch.bool).where(0, position)
 
     def _factorize(self, blanked: Value, series_weights: SeriesWeights) -> _Factor:
+        """Assemble and factor the precision matrix at the hyperparameters in ``blanked``."""
         plan, order, graph = self._plan, self._order, blanked.node.graph
         slots = self._factor_program(self._monomials.read_atoms(blanked, series_weights.floored))
 
@@ -193,7 +223,8 @@ class FieldTransform:
                 rows = block(self._wide, count, dense)
                 matrix = matrix + library_ops.matmul(rows.mT, rows * weights.unsqueeze(-1))
             corner, failed = library_ops.cholesky(matrix)
-            # Any triangle gives a bijection, and a failure must not cut the posterior off.
+            # If the Cholesky factorization fails, a diagonal takes its place. Any triangle gives a
+            # bijection, whereas a NaN would cut that region off the posterior.
             is_diagonal = matrix.positions(0).eq(matrix.positions(1))
             spare = is_diagonal.where(abs(matrix.diagonal()).apply("sqrt"), 0)
             corner = failed.eq(0).where(corner, spare)
@@ -207,10 +238,13 @@ class FieldTransform:
         while others:  # Multiply by (I + v vᵀ)^(-1/2), for each row v in turn.
             row, *others = others
             root = (1 + (row * row).reduce("sum")).apply("sqrt")
-            mean, *others = (_apply_rank_one(v, row, -1 / (root * (1 + root))) for v in (mean, *others))
+            mean, *others = (
+                _apply_rank_one(v, row, -1 / (root * (1 + root))) for v in (mean, *others)
+            )
             updates.append((row, root))
         return _Factor(slots.slice(0, 0, self._matrix), roots, corner, updates, mean)
 
 
 def _apply_rank_one(vector: Value, row: Value, coefficient: Value) -> Value:
+    """Return ``(I + coefficient * row rowᵀ) @ vector``."""
     return vector + row * (coefficient * (row * vector).reduce("sum"))

@@ -1,9 +1,9 @@
 """Check, while a run goes on, that the reparameterization cuts nothing off the posterior.
 
-A chain cannot show a region that it cannot enter. So the check moves the hyperparameters well
-beyond the chains' positions, holds the latent field, and maps each such point to the sampler's
-coordinates and back. Wherever that fails, as it does where the reparameterized energy is NaN, the
-model itself is asked whether the point is within reach.
+A chain cannot reveal a region that it cannot enter. So the check moves the hyperparameters well
+beyond the chains' positions, holds the latent field fixed, and maps each such point to the
+sampler's coordinates and back. The round trip fails where, for example, the transform gives NaN. A
+failure counts only if the model's own energy shows that the point is within a chain's reach.
 """
 
 import numpy as np
@@ -16,7 +16,9 @@ from pyro_hams.reparam.target import ReparameterizedTarget
 
 # Each position is checked as it is, and then moved by about this many standard deviations.
 _DISTANCES = (0.0, 1.0, 2.0, 4.0)
-_MAX_ENERGY_RISE = 1000.0  # In nats above the chain: the energy error at which NUTS gives a step up.
+# A point is within reach if its energy exceeds the chain's by less than this. It is the energy
+# error at which NUTS declares a divergence.
+_MAX_ENERGY_RISE = 1000.0
 # A round trip may err by this fraction of a coordinate's spread, plus this many rounding errors.
 _ALLOWED_ERROR, _ALLOWED_ROUNDINGS = 0.1, 64
 
@@ -28,7 +30,7 @@ def find_failing_sites(
     count: int,
     generator: np.random.Generator,
 ) -> list[str]:
-    """Return the sites that the map fails to restore, at ``count`` points near these positions."""
+    """Return the sites that a round trip fails to restore, at ``count`` points near these."""
     layout, base = target.layout, target.base
     rounds = torch.arange(count, device=positions.device)
     origins = positions[rounds // len(_DISTANCES) % len(positions)]

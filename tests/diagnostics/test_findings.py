@@ -1,4 +1,4 @@
-"""Each check on made-up draws, whose faults are known exactly."""
+"""Each check is run on synthetic draws, whose faults are known exactly."""
 
 import numpy as np
 import pytest
@@ -57,13 +57,13 @@ def test_a_ridge_is_reported_only_if_its_ends_are_missing(seed, bend):
     assert "'a' follows a narrow, curved" in diagnose(ridge(seed, 2.5, bend))["curved tail"]
 
 
-def test_a_trajectory_meets_an_edge_once_and_not_by_overflowing():
+def test_a_trajectory_meets_a_boundary_once_and_not_by_overflowing():
     inf = torch.inf
     energy_error = torch.tensor([[0.1, inf, inf, inf, 0.2], [0.1, 1e4, 1e30, inf, inf]])[..., None]
     assert steps_lost_otherwise(energy_error).flatten().tolist() == [2, 2]
 
 
-def test_overflows_excuse_no_missing_tail_and_feign_no_edge():
+def test_overflows_excuse_no_missing_tail_and_feign_no_boundary():
     lost = np.full(SHAPE, 3)
     stats = ridge(0, 2.5) | {"n_impossible": lost, "n_divergent": lost}
     assert set(diagnose(stats)) == {"zero density"}
@@ -81,20 +81,20 @@ def test_one_long_excursion_does_not_feign_a_ridge(seed):
     assert not misses_curved_tail(torch.from_numpy(draws), torch.from_numpy(gradients), 0).any()
 
 
-def test_one_step_at_an_edge_leaves_the_identities_on():
+def test_one_step_at_a_boundary_leaves_the_identities_on():
     once = np.zeros(SHAPE, dtype=np.int64)
     once[5, 0] = 1
     assert list(diagnose(gaussian(1.5, n_impossible=once))) == ["identity"]
     assert not diagnose(gaussian(n_impossible=once))
 
 
-def test_an_edge_that_is_often_met_explains_the_identities_and_is_reported_in_most_draws():
+def test_a_boundary_that_is_often_met_explains_the_identities_and_is_reported_in_most_draws():
     chance = np.random.default_rng(0).random(SHAPE)
     assert not diagnose(gaussian(1.5, n_impossible=1 * (chance < 0.3)))
     assert list(diagnose(gaussian(1.5, n_impossible=1 * (chance < 0.7)))) == ["zero density"]
 
 
-def test_overflows_among_steps_that_are_far_too_long_are_no_edge():
+def test_overflows_among_steps_that_are_far_too_long_are_no_boundary():
     ones = np.ones(SHAPE, dtype=np.int64)
     assert not diagnose(gaussian(steps=500, n_impossible=ones, n_divergent=5 * ones))
 
@@ -119,12 +119,12 @@ def test_one_slow_series_is_found_in_a_large_run(shape):
     assert "disagree about 'wide':" in run_findings(samples)[-1].text
 
 
-def test_a_staircase_has_no_identities():
+def test_a_piecewise_constant_density_has_no_identities():
     assert list(diagnose(gaussian(1.5), staircase_sites=("a",))) == ["staircase"]
 
 
 @pytest.mark.parametrize("steps_per_draw", [1, 8, 100])
-def test_a_divergence_is_a_stretch_in_which_most_steps_diverge(steps_per_draw):
+def test_a_divergence_is_a_window_in_which_most_steps_diverge(steps_per_draw):
     energy_error = torch.zeros(8000)
     energy_error[::7], energy_error[3::50] = 1e4, torch.nan
     energy_error[4000:4200] = 1e4

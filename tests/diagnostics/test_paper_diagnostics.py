@@ -1,4 +1,4 @@
-"""The paper's estimators against their definitions and against processes with known answers."""
+"""The paper's estimators match their definitions, and the known answers for simple processes."""
 
 import tracemalloc
 from math import sqrt
@@ -69,7 +69,7 @@ def test_both_sizes_find_the_autocorrelation_time(correlation):
 
 
 def test_a_long_window_overestimates_as_the_docs_say():
-    """For a window of the share b of the draws, the mean variance is 1 - b + b^2/3 of the truth."""
+    """A window over the fraction b of the draws gives 1 - b + b^2/3 of the true variance."""
     assert_mean_is(500 / ess_bartlett(torch.randn(4000, 500), cutoff=300), 1 - 0.6 + 0.6**2 / 3)
 
 

@@ -1,3 +1,5 @@
+"""The progress bar's running count of divergences equals the count over all draws so far."""
+
 import numpy as np
 import pytest
 import torch

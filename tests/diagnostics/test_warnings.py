@@ -85,10 +85,12 @@ def test_float32_that_cannot_resolve_the_posterior():
 def test_a_short_sound_run_raises_nothing():
     for driver in DRIVERS:
         for draws in (5, 30, 100):
-            assert not collect_warnings(driver, HAMS(location_scale), heights(), draws=draws, chains=2)[1]
+            assert not collect_warnings(
+                driver, HAMS(location_scale), heights(), draws=draws, chains=2
+            )[1]
 
 
-def test_steep_walls_around_a_flat_floor_are_no_funnel():
+def test_a_flat_density_with_steep_sides_is_no_funnel():
     kernel = HAMS(potential_fn=lambda params: (params["x"] ** 4).sum() / 4)
     start = {"x": torch.linspace(-1, 1, 4)}
     assert not collect_warnings("vectorized", kernel, draws=2000, chains=4, initial_params=start)[1]
@@ -135,7 +137,9 @@ def assert_cauchy(draws):
 )
 def test_a_hard_target_is_right_or_raises_the_warning(model, assert_right, driver, seed):
     chains = 4 if driver == "vectorized" else 1
-    mcmc, found = collect_warnings(driver, HAMS(model), draws=1000, warmup=1000, seed=seed, chains=chains)
+    mcmc, found = collect_warnings(
+        driver, HAMS(model), draws=1000, warmup=1000, seed=seed, chains=chains
+    )
     if found:
         assert len(found) == 1 and any(repr(site) in found[0] for site in by_chain(mcmc))
     else:

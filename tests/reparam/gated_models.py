@@ -1,6 +1,6 @@
 """Generate hierarchies, series and fields whose weights are awkward functions of hyperparameters.
 
-A weight may pass through zero, underflow, change sign, or depend on a sampled switch or count.
+A weight may pass through zero, underflow, change sign, or depend on a sampled indicator or count.
 """
 
 import random

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 from gated_models import STRUCTURES, generate_model, weighted_sum_of_a_walk
-from whitened_kinds import prepare_model, reparameterize
+from reparam_cases import prepare_model, reparameterize
 
 from pyro_hams.adaptation.preparation import is_finite
 from pyro_hams.reparam.stages import find_stages

@@ -21,13 +21,15 @@ def is_reparameterized(mcmc):
 
 
 def remove_floors(monkeypatch):
-    """The map then divides by a step size of zero."""
+    """Make the transform use the unfloored weights, so that it divides by zero."""
     floor_weights = series_transform.SeriesTransform.floor_weights
 
     def leave_as_they_are(self, position):
         weights = floor_weights(self, position)
         for program in self._programs:
-            weights.floored[program.pivots.floored.node] = program.evaluate(position, weights.floored)[0]
+            weights.floored[program.pivots.floored.node] = program.evaluate(
+                position, weights.floored
+            )[0]
         return weights
 
     monkeypatch.setattr(series_transform.SeriesTransform, "floor_weights", leave_as_they_are)
@@ -86,7 +88,7 @@ def test_a_carried_map_that_fails_gives_way_to_a_new_warmup(monkeypatch):
 
 
 @pytest.mark.parametrize("driver", DRIVERS)
-def test_an_edge_of_the_model_itself_is_not_blamed_on_the_map(driver):
+def test_a_boundary_of_the_model_itself_is_not_blamed_on_the_map(driver):
     def model():
         variance = pyro.sample("variance", dist.Normal(0.05, 0.1))
         moves = pyro.sample("moves", dist.Normal(0.0, 1.0).expand([20]).to_event(1))

@@ -1,4 +1,4 @@
-"""Exact properties of the whitening's maps, for every kind of model. No chain runs here."""
+"""The reparameterization is exact for every kind of model. No chain runs here."""
 
 from functools import partial
 
@@ -6,17 +6,17 @@ import hierarchies
 import pytest
 import torch
 import whitened_models
-from whitened_kinds import KINDS, name_hyperparameters, prepare_model, plan_stages, reparameterize
+from reparam_cases import KINDS, name_hyperparameters, plan_stages, prepare_model, reparameterize
 
 from pyro_hams.compiler.backends.torch.interpreter import Interpreted
 
-# Between them these have every part of a map: rounds, a dense corner, wide rows in it, an update
-# of rank one, a series' values, dropped blocks and a second stage.
+# Between them these models have every part of a transform: rounds of elimination, a dense corner,
+# wide rows in that corner, a rank-one update, a series, dropped blocks and a second stage.
 COMPILED = ["trend", "process", "lattice, pairs", "many items", "slopes by matmul"]
 
 
 def assert_exact(base, target, points):
-    """The map is a bijection, and the whitened density is the model's times its Jacobian."""
+    """Check that the map is a bijection, and the density is the model's times its Jacobian."""
     z = torch.randn_like(points[:1]) / 2
     (x, log_det, _), (energy, gradient) = target.to_model(z), target(z)
     torch.testing.assert_close(target.from_model(x), z, atol=1e-8, rtol=0)
@@ -37,7 +37,7 @@ def assert_standard_normal(target, stage, points, tolerance=1e-7):
 
 
 @pytest.mark.parametrize("name", KINDS)
-def test_the_map_is_exact_and_whitens_a_gaussian_field_at_any_globals(name):
+def test_the_map_is_exact_and_standardizes_a_gaussian_field(name):
     base, points = prepare_model(KINDS[name].model)
     stages, why = plan_stages(base, points)
     assert why == "no other coordinates have widths that follow a global"
@@ -63,7 +63,7 @@ def test_native_code_is_exact_and_agrees_with_torch(name):
 
 
 @pytest.mark.parametrize("name", ["nested", "trend", "known scale_tril", "lattice, sparse"])
-def test_float32_is_whitened_to_its_own_rounding(name):
+def test_float32_is_reparameterized_to_its_own_rounding(name):
     torch.set_default_dtype(torch.float32)
     base, points = prepare_model(KINDS[name].model)
     stages, _ = plan_stages(base, points)
@@ -84,7 +84,7 @@ def test_a_map_is_exact_on_the_python_branch_that_it_was_not_read_from():
 
 
 @pytest.mark.parametrize("name", ["poisson", "logits", "ordered", "volatility", "counts on a ring"])
-def test_a_fitted_term_has_the_models_curvature_and_slope_where_it_was_fitted(name):
+def test_a_fitted_term_has_the_models_curvature_and_gradient_where_it_was_fitted(name):
     base, points = prepare_model(KINDS[name].model)
     stages, _ = plan_stages(base, points)
     is_field = torch.from_numpy(stages[0].hidden)
@@ -96,7 +96,7 @@ def test_a_fitted_term_has_the_models_curvature_and_slope_where_it_was_fitted(na
     torch.testing.assert_close(hessian, torch.eye(len(hessian)), atol=1e-4, rtol=0)
 
 
-def test_with_blocks_dropped_each_site_is_whitened_given_the_others_means():
+def test_with_blocks_dropped_each_site_is_reparameterized_given_the_others_means():
     base, points = prepare_model(partial(whitened_models.crossed_table, 40, 30))
     (stage,), _ = plan_stages(base, points)
     assert stage.plan.dropped == "between sites"

@@ -1,4 +1,4 @@
-"""What is read from a model's graph: which sites are whitened, how sparsely, and at what cost."""
+"""Warm-up reads from a model's graph which sites to reparameterize, how sparsely, at what cost."""
 
 from functools import partial
 
@@ -8,7 +8,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 import whitened_models as m
-from whitened_kinds import KINDS, prepare_model, plan_stages
+from reparam_cases import KINDS, plan_stages, prepare_model
 
 from pyro_hams.reparam import stages
 from pyro_hams.reparam.stages import find_stages
@@ -17,7 +17,7 @@ SITE, PRECISION = "by site", "by precision"
 
 
 def plan_for_native_code(model, monkeypatch):
-    """As native code would have it, without the time to compile."""
+    """Return the first stage's plan as the LLVM back end would have it, without compiling."""
     target, points = prepare_model(model)
     monkeypatch.setattr(type(target), "is_native", True)
     return plan_stages(target, points)[0][0].plan
@@ -48,13 +48,13 @@ def test_how_each_site_is_described(model, expected):
     ("model", "entries"),
     [
         (h.funnel, 0),
-        (m.three_levels, 21),  # A tree
+        (m.three_levels, 21),  # A tree has no fill-in.
         (partial(m.design_matrix, 200), 200),
         (partial(m.varying_slopes, "matmul", 50, 2), 50 * (1 + 2 * 2) + 1),
         (partial(h.walk, 300, 2), 2 * 300 - 3),
         *[(KINDS[f"known {form}"].model, 29) for form in ("scale_tril", "covariance_matrix")],
         (KINDS["known precision_matrix"].model, 29),
-        # The series' band, and then the row of its first value or its mean
+        # These count the series' band, and then the row of its first value or its mean.
         (partial(m.summed_walk, 300), 299 + 300),
         (partial(m.summed_walk, 300, 2), 2 * 300 - 3 + 300),
         (partial(m.recursion, 60, 2, in_place=True), 2 * 60 - 3 + 60),
@@ -81,7 +81,9 @@ def test_ten_times_the_size_takes_ten_times_the_work(model, monkeypatch):
 
 
 def test_a_soft_sum_to_zero_is_one_update_and_no_dense_block(monkeypatch):
-    tied, free = (plan_for_native_code(partial(m.on_a_lattice, f, 8), monkeypatch) for f in ("pairs", "image"))
+    tied, free = (
+        plan_for_native_code(partial(m.on_a_lattice, f, 8), monkeypatch) for f in ("pairs", "image")
+    )
     assert len(tied.wide) == 1 and tied.elimination.num_terms == free.elimination.num_terms
 
 

@@ -1,11 +1,11 @@
-"""Random chains of linear operations: whatever they make of a Gaussian field is whitened."""
+"""A Gaussian field becomes standard normal after any random chain of linear operations."""
 
 import random
 
 import pytest
 import torch
 from hierarchies import wiggle
-from whitened_kinds import prepare_model, reparameterize
+from reparam_cases import prepare_model, reparameterize
 from whitened_models import normal, observe, positive
 
 from pyro_hams.reparam.stages import find_stages

@@ -1,4 +1,4 @@
-"""Effects of a small, learnt concentration, whose coordinates have a long tail beside a wall."""
+"""Effects with a small, learnt concentration are sampled well, despite their one long tail."""
 
 import numpy as np
 import pyro
@@ -42,13 +42,15 @@ MARGINALS = {
 }
 
 
-def test_the_stretch_is_a_bijection_with_its_log_determinant():
+def test_the_sinh_transform_is_a_bijection_with_its_log_determinant():
     transform, source = SinhTransform(np.array([0, 2]), {}), 8 * torch.randn(50, 3)
 
     def forward(rows):
         return torch.as_tensor(evaluated(lambda position: transform.forward(position)[0], rows))
 
-    torch.testing.assert_close(torch.as_tensor(evaluated(transform.inverse, forward(source))), source)
+    torch.testing.assert_close(
+        torch.as_tensor(evaluated(transform.inverse, forward(source))), source
+    )
     assert forward(source)[:, 1].equal(source[:, 1])
     derivatives = (forward(source + 1e-5) - forward(source - 1e-5)) / 2e-5
     log_det = torch.as_tensor(evaluated(lambda position: transform.forward(position)[1], source))
@@ -56,7 +58,7 @@ def test_the_stretch_is_a_bijection_with_its_log_determinant():
 
 
 @pytest.mark.parametrize(("concentration", "count"), [(None, 15), (0.3, 15), (1.0, 0)])
-def test_only_shares_that_may_be_sparse_are_stretched(concentration, count):
+def test_only_simplexes_that_may_be_sparse_are_transformed(concentration, count):
     target, start = prepared(lambda: shares(concentration), traced=False)
     transform = find_sinh_transform(target, start, np.zeros(target.layout.dim, bool))
     assert (transform.coordinates.tolist() if transform else []) == list(range(count))
@@ -84,7 +86,7 @@ def prior_shares(with_count):
 
 @pytest.mark.parametrize("jit_compile", [None, False])
 @pytest.mark.parametrize("with_count", [False, True])
-def test_a_stretched_run_has_the_models_own_lp(with_count, jit_compile):
+def test_a_sinh_transformed_run_has_the_models_own_lp(with_count, jit_compile):
     kernel = HAMS(prior_shares, jit_compile=jit_compile, steps_per_draw=2, max_tree_depth=3)
     mcmc = run(kernel, with_count, chains=1, draws=10, warmup=20)
     assert report(mcmc, "tuned settings")["reparameterized"] == {"effect": "by site"}
@@ -95,14 +97,14 @@ def test_a_stretched_run_has_the_models_own_lp(with_count, jit_compile):
     np.testing.assert_allclose(to_arviz(mcmc).sample_stats["lp"][0], expected)
 
 
-def test_stretched_shares_beside_a_sampled_discrete_site():
+def test_a_sinh_transformed_simplex_beside_a_sampled_discrete_site():
     draws = by_chain(run(HAMS(prior_shares), True, draws=1000))
     mean = reals([0.2, 0.3, 0.5])
     assert_moments(draws["effect"], mean, (mean * (1 - mean) / 2).sqrt(), 400)
     assert_moments(draws["count"], 3, 3**0.5, 400)
 
 
-def test_a_stretched_run_resumes_and_lends_its_tuning(tmp_path):
+def test_a_sinh_transformed_run_resumes_and_lends_its_tuning(tmp_path):
     options = {"checkpoint": tmp_path / "run", "seed": 1, "chains": 2}
     run(HAMS(shares), draws=10, **options)
     whole = run(HAMS(shares), draws=30, seed=1, chains=2)

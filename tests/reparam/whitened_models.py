@@ -1,4 +1,4 @@
-"""Small models of every kind that the whitening should read, written as users write them."""
+"""Small models of every kind that should be reparameterized, written as users write them."""
 
 import pyro
 import pyro.distributions as dist
@@ -69,13 +69,13 @@ def group_level_predictor():
 
 
 def design_matrix(count=40):
-    """Effects that enter by a product with indicators."""
+    """The effects enter through a product with a matrix of indicators."""
     effect = normal("effect", count, scale=positive("spread"))
     observe(normal("mean") + torch.eye(count).repeat(3, 1) @ effect)
 
 
 def treated_only():
-    """The rows of the controls are sums of nothing."""
+    """The control group's rows have no effect, so their predictors are empty sums."""
     effect = normal("effect", 5, scale=positive("spread"))
     observe(normal("mean") + torch.eye(7, 5).repeat(2, 1) @ effect)
 

@@ -1,4 +1,4 @@
-"""The sparse factor, against a dense Cholesky factor."""
+"""The sparse factorization agrees with a dense Cholesky factor, and stays sparse."""
 
 import numpy as np
 import pytest
@@ -33,7 +33,7 @@ def test_the_factor_and_its_solves(size, density, forced, is_native):
     matrix = matrix[np.ix_(*[np.argsort(order.place)] * 2)]
     side, sparse = rng.normal(size=size), order.sparse
 
-    # The slots: a one, the right-hand side, the matrix, and the triangle.
+    # The slots hold a one, the right-hand side, the matrix and the triangle.
     first = 1 + size
     lower = first + sparse + len(order.rows) + order.dense**2
     slots, (i, j) = np.zeros(lower + len(order.rows)), np.tril(matrix).nonzero()

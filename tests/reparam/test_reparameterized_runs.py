@@ -1,4 +1,4 @@
-"""Whole runs that are whitened: the draws are right, and the user sees only their own model."""
+"""In whole reparameterized runs the draws are right, and the user sees only their own model."""
 
 import pickle
 from functools import cache, partial
@@ -33,7 +33,7 @@ def moments(values, log_weights):
 
 @cache
 def log_tau_of_the_schools():
-    """By quadrature, with the means integrated out."""
+    """Return the moments of log tau by quadrature, with the means marginalized."""
     (y, sd), log_tau = schools_data(), torch.linspace(-14, 6, 4000)
     covariance = 25 + (log_tau.exp()[:, None] ** 2 + sd**2).diag_embed()
     evidence = dist.MultivariateNormal(0 * y, covariance).log_prob(y)
@@ -41,7 +41,7 @@ def log_tau_of_the_schools():
 
 
 def scales_of_the_walk(count):
-    """The same for the logarithms of the walk's two scales, from the data's differences."""
+    """Return the moments of the walk's two log scales, from the data's differences."""
     step, noise = torch.meshgrid(
         torch.linspace(-7, 1, 200), torch.linspace(-4, 1.09, 200), indexing="ij"
     )
@@ -100,7 +100,7 @@ def test_a_site_whose_family_changes_on_a_python_branch(threshold):
 
 
 @fail_on_sampling_warning
-def test_a_potential_function_is_whitened_by_precision():
+def test_a_potential_function_is_reparameterized_by_precision():
     def potential(params):
         v, x = params["v"], params["x"]
         return v**2 / 18 + (x.square() * (-v).exp() + v).sum() / 2
@@ -155,7 +155,7 @@ def test_lp_and_the_export_are_in_the_models_own_coordinates(jit_compile):
         torch.testing.assert_close(torch.tensor(data[f"{prefix}sample_stats"]["lp"].values), lp)
 
 
-def test_a_caller_can_move_a_whitened_chain():
+def test_a_caller_can_move_a_reparameterized_chain():
     kernel = HAMS(funnel, step_size=1e-6, adapt_step_size=False, steps_per_draw=1)
     kernel.setup(20)
     params = kernel.initial_params
@@ -212,7 +212,7 @@ def test_a_funnel_of_two_levels_with_other_families():
 
 
 def test_a_checkpoint_goes_on_if_the_graph_gives_another_map(tmp_path, monkeypatch):
-    """As it may in a later release."""
+    """A later release may read a different transform from the same model."""
     options = {"checkpoint": tmp_path / "run", "seed": 1}
     first = run(HAMS(centred_schools), *schools_data(), draws=50, **options)
     monkeypatch.setattr("pyro_hams.reparam.scale_transform._LINEAR_BELOW", 5.0)

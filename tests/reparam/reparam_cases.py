@@ -1,4 +1,4 @@
-"""What the whitening should make of each kind of model, and how to build it without a chain."""
+"""The expected reparameterization of each kind of model, and helpers that build it with no run."""
 
 from collections.abc import Callable
 from functools import partial
@@ -19,8 +19,8 @@ from pyro_hams.reparam.target import Reparameterization, ReparameterizedTarget
 
 class Kind(NamedTuple):
     model: Callable
-    hyperparameters: str  # The sites with a coordinate in no field
-    is_gaussian: bool = True  # Given the globals
+    hyperparameters: str  # This names the sites that have a coordinate in no latent field.
+    is_gaussian: bool = True  # This says whether the field is Gaussian given the hyperparameters.
 
 
 def groups(family, is_gaussian=False):
@@ -136,7 +136,7 @@ KINDS = {
 
 
 def prepare_model(model, traced=False):
-    """The model's own target, and eight positions."""
+    """Return the model's own target, and eight positions."""
     if model is m.flat_potential:
         source, given = (
             Source(None, model, None, None, None),
@@ -149,12 +149,13 @@ def prepare_model(model, traced=False):
 
 
 def plan_stages(target, points):
-    """Costs are those of a compiled model, whichever path the target takes."""
+    """Find the stages, with the costs of a compiled model whichever back end the target uses."""
     work = size_of(trace_of(target.python.at, [points[0]])).work
     return find_stages(target, points[:2], step_work(work, target.layout.dim))
 
 
 def reparameterize(target, stages, points, mirrored=None):
+    """Return the reparameterized target, fitted between ``points`` and ``mirrored``."""
     mirrored = points + 0.1 * torch.randn_like(points) if mirrored is None else mirrored
     return ReparameterizedTarget(
         target, stages, Reparameterization((), torch.stack([points, mirrored]))
