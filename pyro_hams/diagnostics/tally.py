@@ -1,5 +1,7 @@
 """A running count of divergences, for a progress bar."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +26,7 @@ class Tally(NamedTuple):
     context: int = 0
     recent: np.ndarray | None = None
 
-    def after(self, n_divergent: Tensor, steps_per_draw: int) -> "Tally":
+    def after(self, n_divergent: Tensor, steps_per_draw: int) -> Tally:
         """Return the count with one more batch, whose ``n_divergent`` is ``(draws, chains)``."""
         counts = n_divergent.cpu().numpy()
         if self.recent is not None:
