@@ -89,7 +89,7 @@ def test_a_model_that_was_non_centred_against_strong_data_is_centred_again():
     assert 4 * steps[0] < steps[1]
 
 
-@pytest.mark.parametrize("edge", [-1.5, 0.0, 1.5])
+@pytest.mark.parametrize("threshold", [-1.5, 0.0, 1.5])
 def test_a_site_whose_family_changes_on_a_python_branch(threshold):
     def model():
         v = pyro.sample("v", dist.Normal(0.0, 1.0))
