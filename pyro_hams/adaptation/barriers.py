@@ -1,60 +1,72 @@
-"""Whether two climbs ended on separate modes, or at two places on one curved ridge."""
+"""Decide whether two optima are separate modes, or two points on one curved ridge.
+
+They belong to one mode if a path joins them on which the energy never rises much above that of the
+worse end. The straight line is tried first. If it fails, the path is bent: the midpoint of each
+segment is optimized at right angles to that segment, which doubles the number of segments.
+"""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from pyro_hams.adaptation.lbfgs import descend
+from pyro_hams.adaptation.lbfgs import minimize
 from pyro_hams.mcmc.dynamics.step import LinearMap, Potential
 
-_DIP = 1.0  # In log density below the lower end. A chain crosses such a dip freely.
-_BISECTIONS = 4  # Each cuts the dip under a chord of a smooth ridge sixteenfold.
+# The log density may dip this far below that of the worse end, since a chain crosses such a dip
+# freely.
+_LARGEST_DIP = 1.0
+# On a smooth ridge, each bisection makes the dip along a segment 16 times smaller.
+_BISECTIONS = 4
+# L-BFGS takes at most this many iterations to move a midpoint onto the ridge.
 _ITERATIONS = 40
 
 
-class _Sideways(NamedTuple):
-    """``linear``, with each row's moves kept at right angles to its unit ``normal``."""
+class _OrthogonalMap(NamedTuple):
+    """The map ``linear``, after a projection that removes each row's unit ``normal``."""
 
     linear: LinearMap
     normal: Tensor
 
     def forward(self, rows: Tensor) -> Tensor:
-        return self.linear.forward(self._flattened(rows))
+        return self.linear.forward(self._project(rows))
 
     def transpose(self, rows: Tensor) -> Tensor:
-        return self._flattened(self.linear.transpose(rows))
+        return self._project(self.linear.transpose(rows))
 
-    def _flattened(self, rows: Tensor) -> Tensor:
+    def _project(self, rows: Tensor) -> Tensor:
         return rows - self.normal * (rows * self.normal).sum(-1, keepdim=True)
 
 
-def dips_between(potential: Potential, first: Tensor, others: Tensor) -> Tensor:
-    """Whether the density dips on the line from ``first`` to each of the ``others``."""
-    lines = torch.cat([first.lerp(others, share) for share in (0.0, 1.0, 0.2, 0.5, 0.8)])
+def has_dip_between(potential: Potential, first: Tensor, others: Tensor) -> Tensor:
+    """Return whether the density dips on the line from ``first`` to each of the ``others``."""
+    lines = torch.cat([first.lerp(others, fraction) for fraction in (0.0, 1.0, 0.2, 0.5, 0.8)])
     ends, between = potential.energy(lines).view(5, -1).split([2, 3])
-    return ~(between < ends.amax(0) + _DIP).all(0) & (others != first).any(-1)
+    return ~(between < ends.amax(0) + _LARGEST_DIP).all(0) & (others != first).any(-1)
 
 
 def are_joined(
     potential: Potential, first: Tensor, second: Tensor, linear: LinearMap, scale: Tensor
 ) -> bool:
-    """Look for a path on which the density never dips, by bending the line between the two.
+    """Return whether bending the line between two points gives a path with no dip in density.
 
-    Only a path that is found counts, so true modes are never taken for one.
+    The answer is yes only when such a path has been found. So the search errs toward reporting two
+    modes where there is one, and not toward hiding a mode.
     """
     path = torch.stack([first, second])
-    limit = potential.energy(path).max() + _DIP
+    limit = potential.energy(path).max() + _LARGEST_DIP
     for _ in range(_BISECTIONS):
+        # Each midpoint moves only at right angles to its segment, measured in units of ``scale``.
+        # Otherwise it would slide along the ridge to one of the ends.
         normal = linear.transpose(path.diff(dim=0) / scale.square())
-        sideways = _Sideways(linear, normal / normal.norm(dim=-1, keepdim=True))
-        middles, energy, _ = descend(
-            potential, sideways, path[:-1].lerp(path[1:], 0.5), _ITERATIONS
+        orthogonal = _OrthogonalMap(linear, normal / normal.norm(dim=-1, keepdim=True))
+        middles, energy, _ = minimize(
+            potential, orthogonal, path[:-1].lerp(path[1:], 0.5), _ITERATIONS
         )
         if not (energy < limit).all():
             return False
         path = torch.cat([torch.stack([path[:-1], middles], 1).flatten(0, 1), path[-1:]])
-        chords = torch.cat([path[:-1].lerp(path[1:], share) for share in (0.25, 0.5, 0.75)])
+        chords = torch.cat([path[:-1].lerp(path[1:], fraction) for fraction in (0.25, 0.5, 0.75)])
         if (potential.energy(chords) < limit).all():
             return True
     return False

@@ -1,4 +1,9 @@
-"""The coordinates in which the chains move: the model's own, or whitened ones."""
+"""The coordinates in which the chains move: the model's own, or reparameterized ones.
+
+The structure of the reparameterization is read from the model's graph once. Its numbers are a
+``Reparameterization``, which warm-up refits. Throughout this module, ``None`` in place of one
+stands for the model's own unconstrained coordinates.
+"""
 
 from collections.abc import Iterable
 from copy import copy
@@ -8,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_hams.adaptation.mass_matrix.hessian import first_guess_of_scale
+from pyro_hams.adaptation.mass_matrix.hessian import guess_scale
 from pyro_hams.adaptation.mass_matrix.selection import step_work
 from pyro_hams.adaptation.mass_matrix.sparsity import Pattern, find_pattern
 from pyro_hams.mcmc.stepper import Stepper
@@ -22,7 +27,7 @@ from pyro_hams.trees import tensors
 AnyTarget = Target | ReparameterizedTarget
 
 
-class Conditioned:
+class ConditionalTarget:
     """A target over the continuous coordinates alone, at the discrete values of one position."""
 
     def __init__(self, target: AnyTarget, position: Tensor) -> None:
@@ -30,97 +35,121 @@ class Conditioned:
         if isinstance(target, ReparameterizedTarget):
             self.widest = target.layout.continuous_part(target.widest)
 
-    def whole(self, positions: Tensor) -> Tensor:
+    def embed(self, positions: Tensor) -> Tensor:
+        """Return these continuous positions with the fixed discrete values filled in."""
         return self._target.layout.with_continuous(self._position, positions)
 
     def __call__(self, positions: Tensor) -> tuple[Tensor, Tensor]:
-        energy, gradient = self._target(self.whole(positions))
+        energy, gradient = self._target(self.embed(positions))
         return energy, self._target.layout.continuous_part(gradient)
 
     def energy(self, positions: Tensor) -> Tensor:
-        return self._target.energy(self.whole(positions))
+        return self._target.energy(self.embed(positions))
 
 
-Smooth = AnyTarget | Conditioned
+ContinuousTarget = AnyTarget | ConditionalTarget
 
 
-def conditioned(target: AnyTarget, position: Tensor) -> Smooth:
-    return Conditioned(target, position) if target.layout.has_discrete else target
+def conditioned(target: AnyTarget, position: Tensor) -> ContinuousTarget:
+    """Return the continuous coordinates' target, given the discrete ones of ``position``."""
+    return ConditionalTarget(target, position) if target.layout.has_discrete else target
 
 
 class Coordinates:
-    """Caches what is read from the model's graph, and the stepper of the last whitening."""
+    """Builds the target and stepper for a reparameterization, and converts positions to it.
 
-    def __init__(self, own: Target, probes: Tensor, seed: int) -> None:
-        self.base, self._probes, self._seed = own, probes, seed
-        # Every process must read the same map, whatever path the model falls back to later.
-        self._as_prepared = copy(own)
-        self._as_prepared.traced = copy(own.traced)
-        self._plain = Stepper(own, seed)
+    It caches what it reads from the model's graph, and the steppers of the last two
+    reparameterizations. ``probes`` are positions at which the model may be run to read its graph.
+    """
+
+    def __init__(self, base: Target, probes: Tensor, seed: int) -> None:
+        self.base, self._probes, self._seed = base, probes, seed
+        # The model may later fall back to a slower back end in some processes. All of them must
+        # still read the same reparameterization, so it is read from a copy of the target as it is
+        # now.
+        self._as_prepared = copy(base)
+        self._as_prepared.traced = copy(base.traced)
+        self._plain = Stepper(base, seed)
         self._recent: list[tuple[Reparameterization, Stepper]] = []
 
     @cached_property
-    def found(self) -> tuple[list[Stage], str]:
-        own = self._as_prepared
-        return find_stages(own, self._probes, step_work(own.work, own.layout.dim))
+    def stages_and_reason(self) -> tuple[list[Stage], str]:
+        """The stages of the reparameterization, and the reason why there are no more."""
+        base = self._as_prepared
+        return find_stages(base, self._probes, step_work(base.work, base.layout.dim))
 
     @property
     def stages(self) -> list[Stage]:
-        return self.found[0]
+        return self.stages_and_reason[0]
 
     @cached_property
     def is_field(self) -> Tensor:
+        """A mask of the coordinates that belong to the latent field of any stage."""
         hidden = self.stages[-1].hidden if self.stages else np.zeros(self.base.layout.dim, bool)
         return torch.from_numpy(hidden).to(self.base.layout.device)
 
     @cached_property
-    def stretch(self) -> SinhTransform | None:
+    def sinh_transform(self) -> SinhTransform | None:
+        """The fixed transform that shortens the long tails of sparse Dirichlet sites, if any."""
         return find_sinh_transform(self.base, self._probes[0], self.is_field.cpu().numpy())
 
     @property
-    def maps(self) -> list[Stage | SinhTransform]:
-        return [*self.stages, *filter(None, [self.stretch])]
+    def transforms(self) -> list[Stage | SinhTransform]:
+        """Every part of the reparameterization that was found in the model."""
+        return [*self.stages, *filter(None, [self.sinh_transform])]
 
     @cached_property
     def without_maps(self) -> "Coordinates":
-        """These coordinates for a run whose reparameterization has failed its check."""
+        """A copy that offers no reparameterization, for a run in which it failed its check."""
         plain = Coordinates(self.base, self._probes, self._seed)
-        plain._plain, plain.stretch = self._plain, None
-        plain.found = [], "the reparameterization failed its check, through no fault of the model"
+        plain._plain, plain.sinh_transform = self._plain, None
+        plain.stages_and_reason = (
+            [],
+            "the reparameterization failed its check, through no fault of the model",
+        )
         return plain
 
     @property
     def has_series(self) -> bool:
+        """Whether a latent field includes a time series that is defined by a recurrence."""
         return any(stage.plan.terms.basis.recurrences for stage in self.stages)
 
     @property
     def has_fitted_terms(self) -> bool:
+        """Whether the reparameterization is approximate, and so depends on where it is fitted."""
         return any(stage.plan.terms.fitted or stage.plan.dropped for stage in self.stages)
 
     @cached_property
     def pattern(self) -> Pattern:
-        """Of the Hessian, in the model's own coordinates."""
-        own, layout = self.base, self.base.layout
-        trace, given = (
-            own.traced.traces[0] if own.traced else None,
-            conditioned(own, self._probes[0]),
+        """The sparsity pattern of the Hessian, in the model's own continuous coordinates."""
+        base, layout = self.base, self.base.layout
+        trace, conditional = (
+            base.traced.traces[0] if base.traced else None,
+            conditioned(base, self._probes[0]),
         )
         point, sizes = layout.continuous_part(self._probes[0]), layout.continuous.free_sizes
-        kept = np.flatnonzero(~layout.is_discrete.cpu().numpy()) if layout.has_discrete else None
-        return find_pattern(trace, given, point, first_guess_of_scale(point), sizes, kept)
+        continuous = (
+            np.flatnonzero(~layout.is_discrete.cpu().numpy()) if layout.has_discrete else None
+        )
+        return find_pattern(trace, conditional, point, guess_scale(point), sizes, continuous)
 
     def reparam(
-        self, pairs: Iterable[Tensor], warp: ScaleTransform | None = None
+        self, pairs: Iterable[Tensor], scale_transform: ScaleTransform | None = None
     ) -> Reparameterization:
-        """Fitted between two sets of positions of the model's own."""
+        """Return the reparameterization that is fitted between two sets of positions.
+
+        ``pairs`` holds the two sets, in the model's own coordinates.
+        """
         sites = tuple(zip(self.base.layout.shapes, self.base.layout.free_sizes, strict=True))
-        return Reparameterization(sites, torch.stack([*pairs]), warp)
+        return Reparameterization(sites, torch.stack([*pairs]), scale_transform)
 
     def described(self, reparam: Reparameterization | None) -> dict[str, str]:
-        maps = self.maps if reparam else []
-        return {site: how for each in maps for site, how in each.sites.items()}
+        """Return how each reparameterized site is transformed, in the words that users see."""
+        transforms = self.transforms if reparam else []
+        return {site: how for each in transforms for site, how in each.sites.items()}
 
     def stepper(self, reparam: Reparameterization | None) -> Stepper:
+        """Return the stepper for these coordinates. A recent one is reused, to save compiling."""
         if reparam is None:
             return self._plain
         for index, (known, stepper) in enumerate(self._recent):
@@ -128,7 +157,7 @@ class Coordinates:
                 self._recent[index] = reparam, stepper
                 return stepper
         stepper = Stepper(
-            ReparameterizedTarget(self.base, self.stages, reparam, self.stretch), self._seed
+            ReparameterizedTarget(self.base, self.stages, reparam, self.sinh_transform), self._seed
         )
         self._recent = [*self._recent[-1:], (reparam, stepper)]
         return stepper
@@ -139,6 +168,7 @@ class Coordinates:
     def converted(
         self, positions: Tensor, old: Reparameterization | None, new: Reparameterization | None
     ) -> Tensor:
+        """Map positions from the coordinates of ``old`` to those of ``new``."""
         if old is new or not len(positions):
             return positions
         if isinstance(target := self.target(old), ReparameterizedTarget):
@@ -149,6 +179,6 @@ class Coordinates:
 
 
 def _are_equal(first: Reparameterization, second: Reparameterization) -> bool:
-    """A state that has crossed processes holds an equal whitening, and not the same one."""
+    """Compare by value, since a state that comes from another process holds a copy."""
     mine, theirs = tensors(first), tensors(second)
     return len(mine) == len(theirs) and all(map(torch.equal, mine, theirs))

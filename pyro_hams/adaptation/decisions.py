@@ -1,4 +1,4 @@
-"""What warm-up chose, and why. Each record goes to ``logging`` and to ``diagnostics()``."""
+"""The log of what warm-up chose, and why. It goes to ``logging`` and to ``diagnostics()``."""
 
 import logging
 from typing import NamedTuple
@@ -7,7 +7,9 @@ _LOGGER = logging.getLogger("pyro_hams")
 
 
 class Decision(NamedTuple):
-    step: int  # Of each chain, so far
+    """One choice, made when each chain had taken ``step`` steps."""
+
+    step: int
     subject: str
     choice: str
     reason: str

@@ -1,6 +1,15 @@
-"""Bring the chains to where the posterior's mass is, in the coordinates that they will move in.
+"""Move the chains from their initial points into the posterior's bulk.
 
-A chain of one-gradient steps may not arrive from a random point, so each start climbs first.
+A chain that takes one gradient a step may never get there from a random point, so warm-up optimizes
+first:
+
+1. Any sampled discrete entries are updated alone, until they suit the data.
+2. Any reparameterization gets its first fit.
+3. Every start is optimized, and the optima are sorted into modes (see ``modes.py``).
+4. Each chain begins at an overdispersed draw from a Gaussian approximation to its own mode.
+
+A chain is moved to another mode only if its own has negligible mass. Chains that disagree are
+otherwise left apart, so that R-hat can show it.
 """
 
 from math import sqrt
@@ -11,10 +20,21 @@ import torch
 from torch import Tensor
 
 from pyro_hams.adaptation.budget import Budget
-from pyro_hams.adaptation.coordinates import AnyTarget, Conditioned, Coordinates, Smooth
+from pyro_hams.adaptation.coordinates import (
+    AnyTarget,
+    ConditionalTarget,
+    ContinuousTarget,
+    Coordinates,
+)
 from pyro_hams.adaptation.geometry import PAIRS
 from pyro_hams.adaptation.mass_matrix.selection import Structure
-from pyro_hams.adaptation.modes import Mode, normal_like, optimize, separate_modes, typical_offset
+from pyro_hams.adaptation.modes import (
+    Mode,
+    find_typical_offset,
+    normal_like,
+    optimize,
+    separate_modes,
+)
 from pyro_hams.adaptation.preparation import DISCRETE_STARTS, is_finite
 from pyro_hams.adaptation.settings import Settings
 from pyro_hams.mcmc.dynamics.step import Potential
@@ -23,30 +43,40 @@ from pyro_hams.mcmc.stepper import ChainState, Steppable, Stepper, chains_at
 from pyro_hams.mcmc.tuning import Tuning
 from pyro_hams.reparam.target import Reparameterization
 
-_NEGLIGIBLE_MODE = 4.0  # In log evidence below the best, beyond the bound's own error
-_SHARES = (1.0, 0.3, 0.1, 1e-3, 1e-6)
-# Spreads about a mode, in its standard deviations. The first is overdispersed, for R-hat's sake.
+# A mode is negligible if its log mass is this far below the best mode's, after an allowance of
+# sqrt(dim) for the error of the estimate.
+_NEGLIGIBLE_MODE = 4.0
+# A latent field that starts too far out is multiplied by the best of these factors.
+_SHRINK_FACTORS = (1.0, 0.3, 0.1, 1e-3, 1e-6)
+# A chain's random offset from its mode is multiplied by each of these in turn, until the point is
+# usable. The first is overdispersed, as R-hat requires. The negative ones try the other side.
 _SPREADS = (1.4, 1.0, 0.5, -0.2, 0.05, -1e-3)
-_BULK = 1.5  # In nats for each coordinate: three times a Gaussian's mean rise above its mode
-# Over the discrete entries. At this rate a jump can grow ten thousand times in as many sweeps.
+# The bulk extends this many nats above the mode's energy for each coordinate, which is three times
+# the mean for a Gaussian.
+_BULK = 1.5
+# The discrete entries first get this many Gibbs sweeps, and their proposal scales adapt at this
+# rate. A scale can then grow by a factor of ten thousand over the sweeps.
 _FIRST_SWEEPS, _FIRST_JUMP_RATE = 50, 0.7
-_MOST_FIRST_STEPS = 500  # The windows do the rest.
+# Those sweeps stop after this many steps, and the windows do the rest.
+_MOST_FIRST_STEPS = 500
 
 
 class InitialChains(NamedTuple):
-    """Chains in the posterior's bulk, and the modes that have weight, the weightiest first."""
+    """Positions in the posterior's bulk, and the modes that are not negligible, largest first."""
 
     position: Tensor
     modes: list[Mode]
 
 
-def first_whitening(
+def fit_first_reparam(
     coordinates: Coordinates, starts: Tensor, budget: Budget, generator: np.random.Generator
 ) -> tuple[Reparameterization, Tensor]:
-    """A whitening that no draw has informed yet, and the starts in its coordinates.
+    """Return a first reparameterization, made without draws, and the starts in its coordinates.
 
-    Terms that are not quadratic must be fitted where the field will be. So the field climbs with
-    the globals held, then everything climbs behind the map from there, and the map is fitted again.
+    Terms of the density that are not quadratic in the latent field must be approximated where the
+    field will lie. So the field is first optimized with the hyperparameters held, and the
+    reparameterization is fitted about that optimum. Then all continuous coordinates are optimized
+    in the new coordinates, and it is fitted again. An exact reparameterization needs neither pass.
     """
     reparam: Reparameterization | None = None
     is_field, brief = coordinates.is_field, budget._replace(rounds=min(budget.rounds, 2))
@@ -54,39 +84,47 @@ def first_whitening(
     always_held = layout.is_discrete if layout.has_discrete else None
     for held in (~is_field, always_held) if coordinates.has_fitted_terms else ():
         target = coordinates.target(reparam)
-        starts = _drawn_in(target, starts, is_field)
-        found = optimize(target, starts, Structure("diagonal"), brief, generator, held)
-        signs = normal_like(found.best.expand(PAIRS, -1), generator).sign() * is_field
-        centres = found.best.expand_as(signs)
-        offsets = typical_offset(target, centres, found.scale, signs)
+        starts = _shrink_field(target, starts, is_field)
+        optimum = optimize(target, starts, Structure("diagonal"), brief, generator, held)
+        signs = normal_like(optimum.best.expand(PAIRS, -1), generator).sign() * is_field
+        centres = optimum.best.expand_as(signs)
+        offsets = find_typical_offset(target, centres, optimum.scale, signs)
         pairs = (coordinates.converted(centres + o, reparam, None) for o in (offsets, -offsets))
         old, reparam = reparam, coordinates.reparam(pairs)
-        starts = coordinates.converted(found.position, old, reparam)
+        starts = coordinates.converted(optimum.position, old, reparam)
     if reparam is None:
         reparam = coordinates.reparam([starts[:1]] * 2)
         starts = coordinates.converted(starts, None, reparam)
-    return reparam, _drawn_in(coordinates.target(reparam), starts, is_field)
+    return reparam, _shrink_field(coordinates.target(reparam), starts, is_field)
 
 
-def _drawn_in(target: Potential, starts: Tensor, is_field: Tensor) -> Tensor:
-    """Shrink a field that lies far out. Under an exponential, a climb gains only a nat a step."""
-    shrunk = torch.stack([torch.where(is_field, share * starts, starts) for share in _SHARES])
+def _shrink_field(target: Potential, starts: Tensor, is_field: Tensor) -> Tensor:
+    """Shrink the latent field of each start toward zero, if that lowers the energy a great deal.
+
+    Where the energy is exponential in the field, as under a log link, the optimizer advances by
+    only about one unit an iteration, and would not arrive from far out.
+    """
+    shrunk = torch.stack(
+        [torch.where(is_field, factor * starts, starts) for factor in _SHRINK_FACTORS]
+    )
     energy = target.energy(shrunk.flatten(0, 1)).view(len(shrunk), -1)
     energy = energy.nan_to_num(torch.inf, torch.inf, torch.inf)
-    energy[0] -= _beyond_the_bulk(starts.shape[1])
+    # This favours the unshrunk start, which is kept unless it lies far outside the bulk.
+    energy[0] -= _bound_energy_rise(starts.shape[1])
     return shrunk[energy.argmin(0), torch.arange(len(starts), device=starts.device)]
 
 
-def with_fitting_discrete(
+def burn_in_discrete(
     stepper: Stepper, settings: Settings, starts: Tensor, generator: np.random.Generator
 ) -> Tensor:
-    """Update the discrete entries alone, so that the climbs begin at values that suit the data."""
+    """Update the discrete entries alone, so that optimization starts where they fit the data."""
     gibbs_blocks = stepper.target.gibbs_blocks
     tuning = Tuning(0.5, "spectral", Diagonal(gibbs_blocks.layout.continuous_part(starts[0])))
     chain_state = init_chain_state(stepper.target, starts, tuning.preconditioner, generator)
     sweeps = _FIRST_SWEEPS if stepper.target.traced else _FIRST_SWEEPS // 5
     steps = min(sweeps * gibbs_blocks.num_groups // gibbs_blocks.groups_per_step, _MOST_FIRST_STEPS)
-    chain_state = chain_state._replace(steps=-steps)  # Noise that no later step will use
+    # The noise is indexed by the step count, so negative counts use noise that no later step will.
+    chain_state = chain_state._replace(steps=-steps)
     chain_state = stepper.run(
         settings.scheme,
         tuning,
@@ -108,50 +146,61 @@ def initialize_chains_given_discrete(
     budget: Budget,
     generator: np.random.Generator,
 ) -> InitialChains:
-    """Chains arrive in up to four parties, each at the discrete values of its first start.
+    """Initialize the chains in up to four groups, each with its own discrete values held fixed.
 
-    So they stay apart for R-hat. The modes are those of the first party, which the scouts join.
+    A group takes the discrete values of its first start, so the groups stay apart, as R-hat
+    requires. The extra starts join the first group, and the modes returned are that group's.
     """
-    layout, parties = target.layout, min(num_chains, DISCRETE_STARTS)
-    position, found = starts[:num_chains].clone(), []
-    for party in range(parties):
-        given, members = Conditioned(target, starts[party]), position[party::parties]
-        own = layout.continuous_part(
-            torch.cat([members, starts[num_chains:][: None if not party else 0]])
+    layout, num_groups = target.layout, min(num_chains, DISCRETE_STARTS)
+    position, results = starts[:num_chains].clone(), []
+    for group in range(num_groups):
+        conditional, members = ConditionalTarget(target, starts[group]), position[group::num_groups]
+        group_starts = layout.continuous_part(
+            torch.cat([members, starts[num_chains:][: None if not group else 0]])
         )
-        own = torch.where(is_finite(*given(own))[:, None], own, own[0])
-        found.append(initialize_chains(given, own, len(members), structure, budget, generator))
-        members[:] = given.whole(found[-1].position)
-    return InitialChains(position, found[0].modes)
+        # A start that has zero density at the group's discrete values is replaced by the group's
+        # first.
+        group_starts = torch.where(
+            is_finite(*conditional(group_starts))[:, None], group_starts, group_starts[0]
+        )
+        results.append(
+            initialize_chains(conditional, group_starts, len(members), structure, budget, generator)
+        )
+        members[:] = conditional.embed(results[-1].position)
+    return InitialChains(position, results[0].modes)
 
 
 def initialize_chains(
-    target: Smooth,
+    target: ContinuousTarget,
     starts: Tensor,
     num_chains: int,
     structure: Structure,
     budget: Budget,
     generator: np.random.Generator,
 ) -> InitialChains:
-    """Starts beyond the first ``num_chains`` only look for other modes.
+    """Optimize from every start, and place each chain at a random point near its mode.
 
-    A chain stays where it climbed to, unless that place is known to hold next to no mass.
+    Starts beyond the first ``num_chains`` serve only to find other modes. A chain stays near where
+    its optimization ended, unless that place is known to hold almost no mass. It then goes to the
+    best mode.
     """
-    found = optimize(target, starts, structure, budget, generator)
-    modes, position = separate_modes(target, found, structure, budget, generator)
+    optimum = optimize(target, starts, structure, budget, generator)
+    modes, position = separate_modes(target, optimum, structure, budget, generator)
     best, dim = modes[0], position.shape[1]
-    weighty = [mode for mode in modes if mode.bound >= best.bound - _NEGLIGIBLE_MODE - sqrt(dim)]
-    noise, floor = normal_like(position, generator), target.energy(best.optimum.best[None])
+    major_modes = [
+        mode for mode in modes if mode.log_mass >= best.log_mass - _NEGLIGIBLE_MODE - sqrt(dim)
+    ]
+    noise, best_energy = normal_like(position, generator), target.energy(best.optimum.best[None])
     offsets = best.optimum.preconditioner.forward(noise)
-    is_lost = ~(target.energy(position) < floor + _beyond_the_bulk(dim))
-    for mode in modes[len(weighty) :]:
-        is_lost |= mode.members
-    position[is_lost] = best.optimum.best
-    for mode in weighty:
+    is_negligible = ~(target.energy(position) < best_energy + _bound_energy_rise(dim))
+    for mode in modes[len(major_modes) :]:
+        is_negligible |= mode.members
+    position[is_negligible] = best.optimum.best
+    for mode in major_modes:
         position[mode.members] = mode.optimum.best
         offsets[mode.members] = mode.optimum.preconditioner.forward(noise[mode.members])
     chains = (each[:num_chains] for each in (position, offsets, noise.square().sum(-1) / 2))
-    return InitialChains(_spread_out(target, *chains), weighty)
+    return InitialChains(_disperse(target, *chains), major_modes)
 
 
 def init_chain_state(
@@ -160,26 +209,32 @@ def init_chain_state(
     preconditioner: Preconditioner,
     generator: np.random.Generator,
 ) -> ChainState:
+    """Return chains at these positions, with fresh momenta and uniforms, at step zero."""
     uniform = torch.from_numpy(generator.uniform(-1, 1, len(position)))
     momentum = normal_like(target.layout.continuous_part(position), generator)
     return ChainState(chains_at(target, preconditioner, position, momentum, uniform), 0)
 
 
-def _spread_out(target: Potential, centres: Tensor, offsets: Tensor, rises: Tensor) -> Tensor:
-    """The ``rises`` in energy are a Gaussian's. A tail that is much steeper would trap a chain."""
-    floor, bulk = target.energy(centres), _BULK * centres.shape[1]
-    position, placed = centres, torch.zeros_like(floor, dtype=torch.bool)
+def _disperse(target: Potential, centres: Tensor, offsets: Tensor, rises: Tensor) -> Tensor:
+    """Move each chain from its centre by the first multiple of its offset that is usable.
+
+    ``rises`` holds the increase in energy that each offset would cause on a Gaussian. A point is
+    refused if it lies outside the bulk and its energy is well above that prediction, because a tail
+    that is much steeper than a Gaussian's would trap the chain.
+    """
+    centre_energy, bulk = target.energy(centres), _BULK * centres.shape[1]
+    position, is_placed = centres, torch.zeros_like(centre_energy, dtype=torch.bool)
     for spread in _SPREADS:
-        ceiling = floor + (spread**2 * rises + 1).clamp(min=bulk)
+        ceiling = centre_energy + (spread**2 * rises + 1).clamp(min=bulk)
         trial = centres + spread * offsets
         energy, gradient = target(trial)
-        fits = is_finite(energy, gradient) & (energy < ceiling) & ~placed
-        position, placed = torch.where(fits[:, None], trial, position), placed | fits
-        if placed.all():
+        fits = is_finite(energy, gradient) & (energy < ceiling) & ~is_placed
+        position, is_placed = torch.where(fits[:, None], trial, position), is_placed | fits
+        if is_placed.all():
             break
     return position
 
 
-def _beyond_the_bulk(dim: int) -> float:
-    """A rise in energy that even an overdispersed draw of a Gaussian hardly ever makes."""
+def _bound_energy_rise(dim: int) -> float:
+    """Return a rise in energy that even an overdispersed draw of a Gaussian hardly ever reaches."""
     return _BULK * dim + 15

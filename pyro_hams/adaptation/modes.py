@@ -1,4 +1,11 @@
-"""Climb to the posterior's bulk, and tell its separate modes apart."""
+"""Find the posterior's modes by optimization, tell them apart, and estimate their masses.
+
+The highest point of a density can be far from its mass: a centred hierarchy has an unbounded spike
+where its scale is zero. So the optimizer minimizes a smoothed energy, the mean over two points that
+lie one conditional standard deviation to either side. Optima count as one mode if a path with no
+dip in density joins them (see ``barriers.py``). Where there are several modes, each is weighed by
+an evidence lower bound, from the Gaussian approximation at its optimum.
+"""
 
 from math import log
 from typing import NamedTuple
@@ -7,30 +14,38 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_hams.adaptation.barriers import are_joined, dips_between
+from pyro_hams.adaptation.barriers import are_joined, has_dip_between
 from pyro_hams.adaptation.budget import Budget
-from pyro_hams.adaptation.coordinates import Smooth
-from pyro_hams.adaptation.lbfgs import descend
-from pyro_hams.adaptation.mass_matrix.hessian import first_guess_of_scale, fit_diagonal, local_scale
-from pyro_hams.adaptation.mass_matrix.selection import Structure, fit_at
+from pyro_hams.adaptation.coordinates import ContinuousTarget
+from pyro_hams.adaptation.lbfgs import minimize
+from pyro_hams.adaptation.mass_matrix.hessian import estimate_local_scale, fit_diagonal, guess_scale
+from pyro_hams.adaptation.mass_matrix.selection import Structure, fit_to_hessian
 from pyro_hams.adaptation.preparation import is_finite
 from pyro_hams.mcmc.dynamics.step import Potential
 from pyro_hams.mcmc.metrics.linear_maps import Diagonal, Preconditioner
 
 _MOST_MODES = 4
+# A mode's mass is estimated from this many draws.
 _DRAWS = 16
-_SHRINKINGS = (1.0, 0.5, 0.2, 0.02)
-_FEWEST_ROUNDING_STEPS = 100  # Across the width of a mode that can be believed
+# An offset that reaches too far is multiplied by each of these factors in turn.
+_SHRINK_FACTORS = (1.0, 0.5, 0.2, 0.02)
+# A mode is believed only if its width spans at least this many floating-point numbers.
+_FEWEST_ROUNDING_STEPS = 100
 
 
 class Optimum(NamedTuple):
-    """Where some starts ended, and the shape of the posterior at the best of them."""
+    """Where a batch of optimizations ended, and the shape of the posterior at the best of them.
+
+    ``position``, the smoothed ``energy`` and ``has_converged`` have an entry for each start.
+    ``scale`` holds the conditional standard deviations at the best one, and ``preconditioner`` is
+    fitted to the Hessian there.
+    """
 
     position: Tensor
     energy: Tensor
     scale: Tensor
     preconditioner: Preconditioner
-    has_arrived: Tensor
+    has_converged: Tensor
 
     @property
     def best(self) -> Tensor:
@@ -38,16 +53,23 @@ class Optimum(NamedTuple):
 
 
 class Mode(NamedTuple):
+    """A mode of the posterior.
+
+    ``members`` is a mask of the starts that ended in it. ``log_mass`` is an approximate lower
+    bound, up to a constant that all modes have in common. It is zero if there was nothing to
+    compare.
+    """
+
     optimum: Optimum
-    members: Tensor  # The starts that ended here
-    bound: float  # On its log mass, up to a constant
+    members: Tensor
+    log_mass: float
 
 
 class _SmoothedPotential(NamedTuple):
-    """The mean energy at a typical offset and at its negative.
+    """The mean of the energies at ``position + offset`` and ``position - offset``.
 
-    A Gaussian keeps its mode. A spike that is narrower than the offset, such as a hierarchy has at
-    zero spread, holds little mass, and now no longer draws a climb.
+    This leaves the mode of a Gaussian where it is. A spike that is narrower than the offset holds
+    little mass, and no longer attracts the optimizer.
     """
 
     target: Potential
@@ -62,14 +84,19 @@ class _SmoothedPotential(NamedTuple):
         return self(positions)[0]
 
 
-def typical_offset(target: Potential, position: Tensor, scale: Tensor, signs: Tensor) -> Tensor:
-    """A conditional deviation in each coordinate, or less where that leaves the support."""
+def find_typical_offset(
+    target: Potential, position: Tensor, scale: Tensor, signs: Tensor
+) -> Tensor:
+    """Return offsets of one conditional standard deviation, in the directions of ``signs``.
+
+    A row's offset is shrunk until the density is positive on both sides, or else is zero.
+    """
     wanted = signs * scale.clamp(max=1 + position.abs().amin(0))
     offset, is_placed = (
         torch.zeros_like(position),
         position.new_zeros(len(position), dtype=torch.bool),
     )
-    for shrink in _SHRINKINGS:
+    for shrink in _SHRINK_FACTORS:
         fits = is_finite(*_SmoothedPotential(target, shrink * wanted)(position)) & ~is_placed
         offset, is_placed = torch.where(fits[:, None], shrink * wanted, offset), is_placed | fits
         if is_placed.all():
@@ -78,122 +105,159 @@ def typical_offset(target: Potential, position: Tensor, scale: Tensor, signs: Te
 
 
 def optimize(
-    target: Smooth,
+    target: ContinuousTarget,
     position: Tensor,
     structure: Structure,
     budget: Budget,
     generator: np.random.Generator,
     held: Tensor | None = None,
 ) -> Optimum:
-    """Run L-BFGS in rounds, each preconditioned by the Hessian at the end of the last."""
+    """Minimize the smoothed energy from each row of ``position``.
+
+    L-BFGS runs in rounds, until the best row has converged. After each round the Hessian near the
+    best row gives the preconditioner and the smoothing offset for the next. Coordinates in the mask
+    ``held`` do not move.
+    """
     signs = normal_like(position[0], generator).sign()
-    # A whitened field is no wider than one, whatever a kink or a flat spot says.
-    widest = getattr(target, "widest", torch.inf)
-    scale = first_guess_of_scale(position[0])
-    if budget.searches:
-        scale = local_scale(target, position[target.energy(position).argmin()], generator)
-    fitted: Preconditioner = Diagonal(scale.clamp(max=widest))
+    # A reparameterized latent field has a width of at most one, even where a kink or a flat spot in
+    # the density makes the Hessian suggest more.
+    max_scale = getattr(target, "widest", torch.inf)
+    scale = guess_scale(position[0])
+    if budget.can_search:
+        scale = estimate_local_scale(target, position[target.energy(position).argmin()], generator)
+    preconditioner: Preconditioner = Diagonal(scale.clamp(max=max_scale))
     for _ in range(budget.rounds):
         if held is not None:
-            signs, fitted = signs * ~held, Diagonal(scale * ~held)
-        blurred = _SmoothedPotential(target, typical_offset(target, position, scale, signs))
-        position, energy, gradient = descend(blurred, fitted, position, budget.iterations)
-        # The middle of two points of positive density need not be one.
+            signs, preconditioner = signs * ~held, Diagonal(scale * ~held)
+        smoothed = _SmoothedPotential(target, find_typical_offset(target, position, scale, signs))
+        position, energy, gradient = minimize(smoothed, preconditioner, position, budget.iterations)
+        # The smoothed energy can be finite where the density itself is zero. Such a row moves to
+        # one of its two offset points.
         position = torch.where(
-            is_finite(*target(position))[:, None], position, position + blurred.offset
+            is_finite(*target(position))[:, None], position, position + smoothed.offset
         )
-        # At the top itself, curvature may vanish, or be that of a spike.
-        best = torch.stack([position + blurred.offset, position - blurred.offset])[
+        # The Hessian is taken at the two offset points, since at the optimum itself the curvature
+        # may vanish, or be that of a spike.
+        best = torch.stack([position + smoothed.offset, position - smoothed.offset])[
             :, energy.argmin()
         ]
-        scale = fit_diagonal(target, best, scale, generator).scale.clamp(max=widest)
-        fitted = (
-            Diagonal(scale) if held is not None else fit_at(structure, target, best, scale, fitted)
+        scale = fit_diagonal(target, best, scale, generator).scale.clamp(max=max_scale)
+        preconditioner = (
+            Diagonal(scale)
+            if held is not None
+            else fit_to_hessian(structure, target, best, scale, preconditioner)
         )
         gradient = gradient if held is None else gradient * ~held
-        has_arrived = fitted.transpose(gradient).square().sum(-1) < _negligible_force(len(scale))
-        if has_arrived[energy.argmin()]:
+        has_converged = preconditioner.transpose(gradient).square().sum(
+            -1
+        ) < _get_gradient_tolerance(len(scale))
+        if has_converged[energy.argmin()]:
             break
-    # A climb up an unbounded spike ends where rounding does, and then looks like an arrival.
-    has_arrived &= (scale > _FEWEST_ROUNDING_STEPS * target.layout.resolution_at(best[0])).all()
-    return Optimum(position, energy, scale, fitted, has_arrived)
+    # On an unbounded spike the optimizer stops only when rounding stops it, which looks like
+    # convergence. The spike is recognized by a width that is close to the rounding error.
+    has_converged &= (scale > _FEWEST_ROUNDING_STEPS * target.layout.resolution_at(best[0])).all()
+    return Optimum(position, energy, scale, preconditioner, has_converged)
 
 
 def separate_modes(
-    target: Smooth,
+    target: ContinuousTarget,
     first: Optimum,
     structure: Structure,
     budget: Budget,
     generator: np.random.Generator,
 ) -> tuple[list[Mode], Tensor]:
-    """The modes, the weightiest first, and where each start ended.
+    """Return the modes, largest mass first, and the point at which each start ended.
 
-    Starts that lie beyond a dip climb on with a preconditioner of their own, since their mode may
-    have another shape. Those that reach no top belong to no mode.
+    The best optimum claims every start that it can reach in a straight line with no dip in density.
+    The remaining starts are optimized further with a preconditioner of their own, since their mode
+    may have another shape, and the best of them claims starts in turn. It founds a new mode unless
+    a curved path joins it to a known one. If the best remaining start does not converge, the
+    remaining starts belong to no mode.
     """
-    modes, position, found = list[Mode](), first.position.clone(), first
-    waiting = torch.ones_like(first.has_arrived)
-    while found.has_arrived[found.energy.argmin()] or not modes:
-        members = waiting.clone()
-        members[waiting] = ~dips_between(target, found.best, found.position)
-        for index, (known, others, bound) in enumerate(modes):
-            if are_joined(target, known.best, found.best, known.preconditioner, known.scale):
-                modes[index] = Mode(known, others | members, bound)
+    modes, position, optimum = list[Mode](), first.position.clone(), first
+    unassigned = torch.ones_like(first.has_converged)
+    while optimum.has_converged[optimum.energy.argmin()] or not modes:
+        members = unassigned.clone()
+        members[unassigned] = ~has_dip_between(target, optimum.best, optimum.position)
+        for index, (known, others, log_mass) in enumerate(modes):
+            if are_joined(target, known.best, optimum.best, known.preconditioner, known.scale):
+                modes[index] = Mode(known, others | members, log_mass)
                 break
         else:
-            is_alone = members.all() or not budget.searches
+            is_alone = members.all() or not budget.can_search
             modes.append(
-                Mode(found, members, 0 if is_alone else _log_mass(target, found, generator))
+                Mode(
+                    optimum,
+                    members,
+                    0 if is_alone else _estimate_log_mass(target, optimum, generator),
+                )
             )
-        waiting &= ~members
-        is_top = found.has_arrived[found.energy.argmin()]
-        if not (waiting.any() and is_top and budget.searches and len(modes) < _MOST_MODES):
+        unassigned &= ~members
+        is_converged = optimum.has_converged[optimum.energy.argmin()]
+        if not (
+            unassigned.any() and is_converged and budget.can_search and len(modes) < _MOST_MODES
+        ):
             break
-        found = optimize(target, position[waiting], structure, budget, generator)
-        position[waiting] = found.position
-    return sorted(modes, key=lambda mode: -mode.bound), position
+        optimum = optimize(target, position[unassigned], structure, budget, generator)
+        position[unassigned] = optimum.position
+    return sorted(modes, key=lambda mode: -mode.log_mass), position
 
 
-def _log_mass(target: Smooth, found: Optimum, generator: np.random.Generator) -> float:
-    """Bound the evidence by log det W minus the energy at fresh draws.
+def _estimate_log_mass(
+    target: ContinuousTarget, optimum: Optimum, generator: np.random.Generator
+) -> float:
+    """Estimate a mode's evidence lower bound: log det W, less the energy at Gaussian draws.
 
-    The median energy stands in for the mean, so that a few draws outside the support do not
-    decide. A fit that is too wide is also tried narrower.
+    W is the preconditioner at the optimum. The draws are scaled to the typical radius, sqrt(dim).
+    Their median energy stands in for the mean, so that a few draws outside the support do not
+    decide the result. A Gaussian that proves too wide is also tried narrower.
     """
-    centre, dim = found.best, len(found.best)
+    centre, dim = optimum.best, len(optimum.best)
     offsets = normal_like(centre.expand(_DRAWS, -1), generator)
-    offsets = found.preconditioner.forward(offsets * dim**0.5 / offsets.norm(dim=-1, keepdim=True))
-    log_det, bound = float(found.preconditioner.log_det()), -torch.inf
-    floor = float(target.energy(centre[None]))
-    # Offsets that rounding swallows would leave every draw on the tip of a spike.
-    blur = target.layout.resolution_at(centre) * normal_like(offsets, generator)
-    for shrink in _SHRINKINGS:
-        excess = (target.energy(centre + (shrink * offsets + blur)) - floor).nan_to_num(
+    offsets = optimum.preconditioner.forward(
+        offsets * dim**0.5 / offsets.norm(dim=-1, keepdim=True)
+    )
+    log_det, bound = float(optimum.preconditioner.log_det()), -torch.inf
+    centre_energy = float(target.energy(centre[None]))
+    # An offset below the rounding error would leave every draw on the tip of a spike, and overstate
+    # its mass. So each draw also gets noise of the size of that error.
+    rounding = target.layout.resolution_at(centre) * normal_like(offsets, generator)
+    for shrink in _SHRINK_FACTORS:
+        excess = (target.energy(centre + (shrink * offsets + rounding)) - centre_energy).nan_to_num(
             *[torch.inf] * 3
         )
-        bound = max(bound, log_det + dim * log(shrink) - floor - float(excess.median()))
+        bound = max(bound, log_det + dim * log(shrink) - centre_energy - float(excess.median()))
         if excess.median() < dim:
             break
     return bound
 
 
 def energy_noise(
-    target: Smooth, position: Tensor, scale: Tensor, generator: np.random.Generator
+    target: ContinuousTarget, position: Tensor, scale: Tensor, generator: np.random.Generator
 ) -> float:
-    """The standard deviation of rounding errors in the energy, from its third differences."""
+    """Estimate the standard deviation of the rounding error in the energy near ``position``.
+
+    Third differences along a short line remove the smooth part of the energy. What remains has 1 +
+    9 + 9 + 1 = 20 times the variance of one error. In float64 the error is taken to be zero.
+    """
     if target.layout.is_float64:
         return 0.0
     direction = scale * normal_like(scale, generator) / len(scale) ** 0.5
     line = position + position.new_tensor(np.linspace(0, 0.3, 24))[:, None] * direction
-    rough = target.energy(line).diff(n=3)
-    rough = rough[rough.isfinite()]
-    return float(rough.square().mean() / 20) ** 0.5 if len(rough) else 0.0
+    differences = target.energy(line).diff(n=3)
+    differences = differences[differences.isfinite()]
+    return float(differences.square().mean() / 20) ** 0.5 if len(differences) else 0.0
 
 
 def normal_like(like: Tensor, generator: np.random.Generator) -> Tensor:
+    """Draw standard normals with the shape, dtype and device of ``like``."""
     return torch.from_numpy(generator.standard_normal(tuple(like.shape))).to(like)
 
 
-def _negligible_force(dim: int) -> float:
-    """The squared whitened force a third of a deviation from a mode, or a little further."""
+def _get_gradient_tolerance(dim: int) -> float:
+    """Return the squared whitened gradient below which an optimization has converged.
+
+    It corresponds to a third of a standard deviation from the mode, or a little more in many
+    dimensions.
+    """
     return 0.1 + 1e-3 * dim

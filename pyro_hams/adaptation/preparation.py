@@ -1,4 +1,10 @@
-"""From a user's model and arguments to a checked target and finite starting points."""
+"""Turn a user's model and arguments into a checked target and starting points of finite energy.
+
+As in Stan, a start is drawn uniformly from (-2, 2) in the unconstrained coordinates, and drawn
+again until the energy and its gradient are finite. If that keeps failing, the search tries other
+ranges and repairs the discrete values. The same runs of the model reveal its latent sites, and
+which of the discrete ones can be marginalized.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -35,13 +41,21 @@ from pyro_hams.target.compatibility import warn_if_corrections_fail, warn_if_rec
 from pyro_hams.target.gibbs_blocks import GibbsBlocks, find_gibbs_blocks
 from pyro_hams.target.target import PythonPotential, Target, graph_of
 
+# The search for one start gives up after this many attempts.
 _ATTEMPTS = 120
-_NEAR_ATTEMPTS = 10  # These stay within two of zero in every coordinate.
+# The first attempts stay within two of zero in every coordinate.
+_NEAR_ATTEMPTS = 10
+# At most this many starts get discrete values of their own, since each takes runs of the model and
+# a separate optimization. Further chains reuse those values.
 DISCRETE_STARTS = 4
-"""Each takes runs of the model and a climb of its own. Further chains share their values."""
-_REPAIRED_ATTEMPTS = (0, 5, 20)  # A repair that fails is dear, and mostly fails again.
-_PRIOR_DRAWS = 5  # Their median varies enough for R-hat, and keeps out of a heavy tail.
-_MOST_FAMILIES = 16  # Finding out whether one can be summed out takes some ten runs of the model.
+# Only these attempts try to repair the discrete values. A repair that fails is expensive, and
+# usually fails again.
+_REPAIR_ATTEMPTS = (0, 5, 20)
+# The median of this many prior draws varies enough for R-hat, and stays out of a heavy tail.
+_PRIOR_DRAWS = 5
+# Families of discrete sites are tried one by one only if there are at most this many. Finding out
+# whether one can be marginalized takes about ten runs of the model.
+_MOST_FAMILIES = 16
 
 
 @dataclass(frozen=True)
@@ -55,7 +69,8 @@ class Source:
     max_plate_nesting: int | None
     pyro_coordinates: bool = False  # See ``Conventions``.
     shifts_intervals: bool = True
-    # Off for a run that began before checkpoints of version 4, which must keep its latent sites.
+    # This is off for a run that began before version 4 of the checkpoints. The check could change
+    # which sites are marginalized, and a resumed run must keep its latent sites.
     checks_sums_in_graph: bool = True
 
 
@@ -87,17 +102,19 @@ def prepare(
         )
         target, starts = _prepare_model(source, call, initial_params, count, traced)
     if traced:
-        far = starts[-1] if target.layout.has_discrete else starts[0]  # With other discrete values
-        others = _near(target.layout, far, 1.0), _near(target.layout, starts[0], 0.01)
+        # The trace is checked at points near the starts. With discrete sites, one of them is near
+        # the last start, which has other discrete values.
+        far = starts[-1] if target.layout.has_discrete else starts[0]
+        others = _perturb(target.layout, far, 1.0), _perturb(target.layout, starts[0], 0.01)
         target.try_tracing(torch.cat([starts[:1], *others]))
     try:
-        starts = _filled_up(target, starts, count)
+        starts = _add_starts(target, starts, count)
     except Exception as error:
         raise_if_interruption(error)
         if not initial_params:
             raise
-        # A user who says where to start need not have written the model for anywhere else.
-    # This comes last, since the number of its runs varies, and they may use the generator.
+    # This check comes last. It runs the model a varying number of times, which may advance the
+    # generator and would otherwise change the starts.
     refuse_random_density(target.density, starts[0])
     if target.density.staircase:
         warn(staircase_advice(target.density.staircase), SamplingWarning)
@@ -107,6 +124,7 @@ def prepare(
 def _prepare_function(
     source: Source, initial_params: list[Mapping[str, Tensor]] | None
 ) -> tuple[Target, Tensor]:
+    """Return the target for a ``potential_fn``, and the ``initial_params`` as starts."""
     assert source.potential_fn is not None
     if not initial_params or not initial_params[0]:
         raise ValueError(
@@ -135,10 +153,12 @@ def _prepare_model(
     count: int,
     traced: bool,
 ) -> tuple[Target, Tensor]:
-    # The default strategy needs no run of the model for each chain.
+    """Return the target for a Pyro model, and the starts that need their own runs of the model."""
+    # Without an ``init_strategy`` one start is enough here, since ``_add_starts`` can draw the
+    # others without running the model for each chain.
     givens = initial_params or [{}] * (count if source.init_strategy else 1)
-    search = _Search(source, traced)
-    first = search.with_every_possible_sum(call, givens[0])
+    search = _StartSearch(source, traced)
+    first = search.start_marginalized(call, givens[0])
     density, layout = first.density, first.density.layout
     refuse_unknown_sites(givens[0], layout)
     for name in first.weighted_sampled:
@@ -150,14 +170,14 @@ def _prepare_model(
     if layout.has_discrete and not initial_params:
         givens = [{}] * max(len(givens), min(count, DISCRETE_STARTS))
     if any(latent.period for latent in layout.latents) and not source.init_strategy:
-        search.init_strategy = _where_the_prior_puts_it
+        search.init_strategy = _init_to_prior_median
         first = search.start(density.call, givens[0])
     found = [first, *(search.start(density.call, given) for given in givens[1:])]
     for other in found[1:]:
         for latent in set(other.density.layout.latents) ^ set(layout.latents):
             raise structure_changed(latent.name, "appears in some runs of the model only")
     guarded = frozenset().union(*(each.density.call.conventions.guarded for each in found))
-    density = _with_guards(density, guarded)
+    density = _add_guards(density, guarded)
     if first.has_weighted_discrete:
         _refuse_unreadable_weights(density, first.position)
     if first.has_masked_latents or first.may_be_stepped:
@@ -166,37 +186,45 @@ def _prepare_model(
 
 
 def _refuse_unreadable_weights(density: ModelDensity, position: Tensor) -> None:
+    """Raise if variable elimination cannot account for the weights on the discrete sites."""
     with evaluating(gradient=False):
         eliminate(density.factors(density.run(position)[0]), check=True)
 
 
-class _NoSum(Exception):
-    """The model cannot run with its sums. The argument is what was found at concrete values."""
+class _EnumerationFailed(Exception):
+    """The model cannot run with its discrete sites enumerated.
+
+    The argument is the ``Found`` from a run in which those sites had concrete values.
+    """
 
 
-class _Search:
-    """For points of positive density. It keeps the terms that repairs need."""
+class _StartSearch:
+    """A search for starts of positive density. It caches the Gibbs blocks that repairs need."""
 
     def __init__(self, source: Source, may_compile: bool) -> None:
         self._source, self._may_compile = source, may_compile
         self.init_strategy = source.init_strategy
-        self._scans: dict[Layout, GibbsBlocks] = {}
+        self._gibbs_blocks: dict[Layout, GibbsBlocks] = {}
 
-    def with_every_possible_sum(self, call: Call, given: Mapping[str, Tensor]) -> Found:
-        """If the sum over all discrete sites fails, sample them all, and then sum what can be."""
+    def start_marginalized(self, call: Call, given: Mapping[str, Tensor]) -> Found:
+        """Find a start, with as many of the discrete sites marginalized as possible.
+
+        If marginalizing all of them fails or gives a wrong sum, all are marked as sampled. Each
+        family of sites is then marginalized in turn, and stays so if the sum is right.
+        """
         try:
             found = self.start(call, given, tries_sum=True)
             if not found.density.discrete or self._is_right_sum(found):
                 return found
-        except _NoSum as failure:
+        except _EnumerationFailed as failure:
             (found,) = failure.args
         candidates = families(found.density.discrete)
-        found = self.start(_sampling(found, add=found.density.discrete), given)
+        found = self.start(_change_sampled_sites(found, add=found.density.discrete), given)
         with evaluating(gradient=False):
             values = found.density.layout.split_values(found.density(found.position)[1])
         for family in candidates if 1 < len(candidates) <= _MOST_FAMILIES else ():
             trial = discover(
-                _sampling(found, remove=family),
+                _change_sampled_sites(found, remove=family),
                 torch.zeros_like,
                 lambda site: values[site["name"]],
                 {},
@@ -210,9 +238,13 @@ class _Search:
         return is_right_sum(found.density, found.position, self._source.checks_sums_in_graph)
 
     def start(self, call: Call, given: Mapping[str, Tensor], tries_sum: bool = False) -> Found:
+        """Return a start of positive density with the ``given`` values, or raise an error.
+
+        With ``tries_sum``, raise ``_EnumerationFailed`` if the discrete sites cannot be enumerated.
+        """
         source, density, failures, last_error = self._source, None, list[Tensor](), None
         for attempt in range(_ATTEMPTS):
-            # A strategy that keeps failing gives way to the search.
+            # An ``init_strategy`` that keeps failing is dropped in favour of random draws.
             strategy = self.init_strategy if attempt < _ATTEMPTS / 4 else None
             try:
                 found = discover(
@@ -225,9 +257,11 @@ class _Search:
                 continue
             density, call = found.density, found.density.call
             if tries_sum and not failures and not can_enumerate(found):
-                raise _NoSum(found)
-            found, has_mass = _guard_where_needed(found)
-            if has_mass and (attempt < _NEAR_ATTEMPTS or not _rests_on_underflow(found)):
+                raise _EnumerationFailed(found)
+            found, is_usable = _guard_where_needed(found)
+            # A later attempt may lie so far out that its energy is finite only because a value
+            # underflowed. Such a point is refused.
+            if is_usable and (attempt < _NEAR_ATTEMPTS or not _is_finite_by_underflow(found)):
                 return found
             density = found.density
             failures.append(found.position)
@@ -236,8 +270,8 @@ class _Search:
                 raise ModelError(
                     f"initial_params, which are unconstrained, have zero density. {fault}"
                 )
-            may_repair = density.layout.has_discrete and attempt in _REPAIRED_ATTEMPTS
-            if may_repair and _has_mass(found := self._repaired(found)):
+            may_repair = density.layout.has_discrete and attempt in _REPAIR_ATTEMPTS
+            if may_repair and _has_finite_energy(found := self._repair(found)):
                 return found
         if density is None:
             assert last_error is not None
@@ -245,11 +279,14 @@ class _Search:
             raise ModelError(f"Found no finite starting point. {fault}") from last_error
         raise no_start_error(density, failures[:: max(1, len(failures) // 8)])
 
-    def _repaired(self, found: Found) -> Found:
+    def _repair(self, found: Found) -> Found:
+        """Change the discrete values, to try to reach a point of positive density."""
         layout = found.density.layout
-        if layout not in self._scans:
-            self._scans[layout] = find_gibbs_blocks(layout, graph_of(found.density, found.position))
-        if (gibbs_blocks := self._scans[layout]).terms is None:
+        if layout not in self._gibbs_blocks:
+            self._gibbs_blocks[layout] = find_gibbs_blocks(
+                layout, graph_of(found.density, found.position)
+            )
+        if (gibbs_blocks := self._gibbs_blocks[layout]).terms is None:
             return found
         if not self._may_compile:
             gibbs_blocks.terms.interpret()
@@ -257,36 +294,47 @@ class _Search:
             return found._replace(position=repaired(gibbs_blocks, found.position))
         except CompilationFailed:
             self._may_compile = False
-            return self._repaired(found)
+            return self._repair(found)
 
 
-def _where_the_prior_puts_it(site: Site) -> Tensor | None:
-    """For a location. Labels settle on the means that they start with, and then hold them there."""
+def _init_to_prior_median(site: Site) -> Tensor | None:
+    """Start a real-valued site at the median of a few prior draws, and leave other sites alone.
+
+    This is the default for models that sample labels. A mixture's assignments lock onto the initial
+    means and then hold them in place, so the means must start at plausible values.
+    """
     if elementwise(site["fn"].support) is not constraints.real:
         return None
     return site["fn"].sample((_PRIOR_DRAWS,)).median(0).values
 
 
-def _has_mass(found: Found) -> bool:
+def _has_finite_energy(found: Found) -> bool:
+    """Return whether the energy and its gradient are finite at this start."""
     return bool(is_finite(*PythonPotential(found.density)(found.position[None])))
 
 
-def _rests_on_underflow(found: Found) -> bool:
+def _is_finite_by_underflow(found: Found) -> bool:
+    """Return whether the density here is positive only because some value underflowed."""
     with WithoutUnderflow():
-        return not _has_mass(found)
+        return not _has_finite_energy(found)
 
 
 def _guard_where_needed(found: Found) -> tuple[Found, bool]:
-    """Guard any singular points that spoil this position, and say whether it then has mass."""
-    if _has_mass(found):
+    """Guard the singular points that this start meets, and say whether it is then finite.
+
+    A guard replaces an expression such as 0 log 0 by its limit. See
+    ``model/numerics/singularities.py``.
+    """
+    if _has_finite_energy(found):
         return found, True
     with noting_singularities() as met:
-        PythonPotential(_with_guards(found.density, EVERY_GUARD)).energy(found.position[None])
-    found = found._replace(density=_with_guards(found.density, frozenset(met)))
-    return found, bool(met) and _has_mass(found)
+        PythonPotential(_add_guards(found.density, EVERY_GUARD)).energy(found.position[None])
+    found = found._replace(density=_add_guards(found.density, frozenset(met)))
+    return found, bool(met) and _has_finite_energy(found)
 
 
-def _with_guards(density: ModelDensity, names: frozenset[str]) -> ModelDensity:
+def _add_guards(density: ModelDensity, names: frozenset[str]) -> ModelDensity:
+    """Return the density with the guards for these operations and families turned on as well."""
     conventions = density.call.conventions
     if names <= conventions.guarded:
         return density
@@ -298,16 +346,21 @@ def _with_guards(density: ModelDensity, names: frozenset[str]) -> ModelDensity:
     )
 
 
-def _sampling(
+def _change_sampled_sites(
     found: Found, add: frozenset[str] = frozenset(), remove: frozenset[str] = frozenset()
 ) -> Call:
+    """Return the call with a changed set of discrete sites to sample and not marginalize."""
     call = found.density.call
     sampled = (call.conventions.sampled | add) - remove
     return replace(call, conventions=replace(call.conventions, sampled=sampled))
 
 
 def _draw(attempt: int, like: Tensor) -> Tensor:
-    """Uniform on (-2, 2) at first. Later attempts shrink, widen and move whole sites."""
+    """Draw unconstrained values for one site, uniformly on (-2, 2) in the first attempts.
+
+    Later attempts take turns to narrow the range, widen it, and shift the whole site, each by more
+    than the last time.
+    """
     noise = 2 * torch.rand_like(like) - 1
     if attempt < _NEAR_ATTEMPTS:
         return 2 * noise
@@ -321,17 +374,23 @@ def _draw(attempt: int, like: Tensor) -> Tensor:
             return 0.1 * noise + reach * torch.randn((), dtype=like.dtype, device=like.device)
 
 
-def _near(layout: Layout, position: Tensor, distance: float) -> Tensor:
+def _perturb(layout: Layout, position: Tensor, distance: float) -> Tensor:
+    """Return one row: ``position`` with Gaussian noise added to its continuous coordinates."""
     return (position + distance * torch.randn_like(position) * ~layout.is_discrete)[None]
 
 
-def _filled_up(target: Target, starts: Tensor, count: int) -> Tensor:
-    """Add dispersed starts. Where few points are valid, close in on the first start."""
+def _add_starts(target: Target, starts: Tensor, count: int) -> Tensor:
+    """Add dispersed starts until there are ``count``.
+
+    If few candidates have finite energy, later ones are drawn ever closer to the first start, and
+    in the end are copies of it. New starts take their discrete values from the given ones in turn.
+    """
     first, found = starts[0], len(starts)
     for attempt in range(30):
         if len(starts) >= count:
             break
-        # A Latin hypercube: by chance, all might fall on one side, and so miss a mode.
+        # The candidates form a Latin hypercube on (-2, 2). Independent draws might all fall on one
+        # side by chance, and so miss a mode.
         like = first.expand(count - len(starts), -1)
         spread = 4 * (torch.rand_like(like).argsort(0) + torch.rand_like(like)) / len(like) - 2
         candidates = spread if attempt < 5 else first + spread * 0.5 ** (attempt - 5)
@@ -342,4 +401,5 @@ def _filled_up(target: Target, starts: Tensor, count: int) -> Tensor:
 
 
 def is_finite(energy: Tensor, gradient: Tensor) -> Tensor:
+    """Return, for each row, whether the energy and the whole gradient are finite."""
     return energy.isfinite() & gradient.isfinite().all(-1)

@@ -1,14 +1,22 @@
-"""The refit that ends a window."""
+"""Refit the sampler to the draws of a window that has just ended.
+
+Three things are refitted, in this order because each depends on those before it: the
+reparameterization, the mass matrix, and the dynamics (see ``dynamics.py``). The step size is tuned
+during the next window.
+"""
 
 import numpy as np
 from torch import Tensor
 
-from pyro_hams.adaptation import window_stats as windows
+from pyro_hams.adaptation import window_stats
 from pyro_hams.adaptation.coordinates import AnyTarget, Coordinates
-from pyro_hams.adaptation.dynamics import step_size_cap, tune_dynamics
-from pyro_hams.adaptation.geometry import refitted_whitening, structure_for
-from pyro_hams.adaptation.mass_matrix import selection as choice
-from pyro_hams.adaptation.mass_matrix.indicator_scales import fit_gains, without_gains
+from pyro_hams.adaptation.dynamics import get_step_size_cap, tune_dynamics
+from pyro_hams.adaptation.geometry import choose_structure, refit_reparam
+from pyro_hams.adaptation.mass_matrix import selection
+from pyro_hams.adaptation.mass_matrix.indicator_scales import (
+    divide_out_scale_ratios,
+    fit_indicator_scales,
+)
 from pyro_hams.adaptation.mass_matrix.selection import Structure, WindowDraws
 from pyro_hams.adaptation.preparation import is_finite
 from pyro_hams.adaptation.state import AdaptationState, Context
@@ -23,81 +31,100 @@ from pyro_hams.mcmc.stepper import chains_at
 from pyro_hams.mcmc.tuning import Tuning
 from pyro_hams.model.layout import Layout
 
-_QUICK = 4  # Steps per independent draw. No better map would repay compiling it.
-_QUICK_IF_BANDED = 12  # A band holds the whole Hessian, so only a slow chain casts doubt on it.
-_CONVERTED_DRAWS = 512  # Of a window, for the preconditioner behind a new map
+# If an independent draw takes at most this many steps, the chains mix well enough. A better
+# reparameterization or structure would not repay the time to compile it.
+_FAST_MIXING = 4
+# A banded structure holds the whole Hessian, so it is reconsidered only if mixing is slower than
+# this.
+_FAST_MIXING_IF_BANDED = 12
+# After a new reparameterization, about this many of the window's draws are converted to its
+# coordinates, so that the mass matrix can be fitted there.
+_CONVERTED_DRAWS = 512
 
 
-def refitted(
+def refit_to_window(
     context: Context,
-    setup: AdaptationState,
+    state: AdaptationState,
     summary: WindowSummary,
     number: int,
     generator: np.random.Generator,
 ) -> AdaptationState:
-    """The whitening, then the preconditioner behind it, then the friction and the ladder."""
+    """Refit whatever the settings leave to warm-up. ``number`` counts the windows from zero."""
     coordinates, settings, budget = context
-    if settings.may_whiten and setup.reparam and _needs_a_new_map(coordinates, summary, number):
-        setup, summary = _rewhitened(coordinates, setup, summary)
-    target, tuning = coordinates.target(setup.reparam), setup.tuning
+    if (
+        settings.may_reparameterize
+        and state.reparam
+        and _needs_new_reparam(coordinates, summary, number)
+    ):
+        state, summary = _update_reparam(coordinates, state, summary)
+    target, tuning = coordinates.target(state.reparam), state.tuning
     if wanted := settings.adapted_preconditioner:
-        # Or would need them, were it not for its gains
+        # Trajectories are a sign that the curvature varies from place to place. So is a mass matrix
+        # that follows discrete indicators, without which trajectories would be needed.
         needs_short_steps = tuning.length > 1 or isinstance(
             tuning.preconditioner, IndicatorScaledMetric
         )
-        structure = structure_for(coordinates, wanted, setup.reparam is not None)
+        structure = choose_structure(coordinates, wanted, state.reparam is not None)
         fitted: Preconditioner | None = None
-        if wanted == "auto" and len(setup.scale) > choice.ALWAYS_DENSE:
+        if wanted == "auto" and len(state.scale) > selection.ALWAYS_DENSE:
             cheap, kind = structure, describe(tuning.preconditioner)
             structure = cheap if kind == cheap.kind else Structure(kind)
-            # The first window's points are not yet typical. The second is examined even if it
-            # seems quick, since a slow direction may show little in any one coordinate. Every
-            # other one after that has four times the draws, and so may have something new to say.
+            # Comparing structures takes Hessian products, so it is done only after some windows.
+            # Window 0 is skipped, since its draws are not yet typical. Window 1 is examined even if
+            # mixing seems fast, unless the Hessian is known to be banded, because a slow direction
+            # may show little in any one coordinate. After that, every second window is examined if
+            # mixing is slow: it has four times the draws of the last one examined.
             is_due = number % 2 and summary.autocorrelation_time > (
-                _QUICK_IF_BANDED if cheap.pattern else _QUICK
+                _FAST_MIXING_IF_BANDED if cheap.pattern else _FAST_MIXING
             )
-            if budget.searches and (is_due or (number == 1 and not cheap.pattern)):
-                fit = choice.low_rank_fit(target, summary.window_draws, setup.scale)
-                structure, reason = choice.most_efficient(
+            if budget.can_search and (is_due or (number == 1 and not cheap.pattern)):
+                fit = selection.fit_low_rank_to_window(target, summary.window_draws, state.scale)
+                structure, reason = selection.choose_efficient_structure(
                     fit, target.work, cheap, needs_short_steps
                 )
-                setup = setup.noting("preconditioner", structure.kind, reason)
+                state = state.record_decision("preconditioner", structure.kind, reason)
                 fitted = fit.preconditioner if structure.kind == "low_rank" else None
-        given = summary.window_draws, setup.scale, tuning, generator
-        tuning = tuning._replace(preconditioner=fitted or _fitted(structure, target, *given))
+        fit_args = summary.window_draws, state.scale, tuning, generator
+        tuning = tuning._replace(
+            preconditioner=fitted or _fit_mass_matrix(structure, target, *fit_args)
+        )
     if settings.friction == "auto":
         thin = (
             budget.steps_per_draw if settings.steps_per_draw == "auto" else settings.steps_per_draw
         )
-        longest = thin // 2 if settings.metropolis else 1  # None then outlasts a draw.
-        smooth = summary._replace(
-            window_draws=windows.as_met_by(
+        # A trajectory's length is random, up to twice the mean, so this bound keeps each within one
+        # draw. Without an accept step there are no trajectories.
+        longest = thin // 2 if settings.metropolis else 1
+        continuous_summary = summary._replace(
+            window_draws=window_stats.remove_indicator_scales(
                 tuning.preconditioner, summary.window_draws, target.layout
             ),
-            slowest=_among_continuous(target.layout, summary.slowest),
+            slowest=_reindex_continuous(target.layout, summary.slowest),
         )
-        tuning = tune_dynamics(tuning, settings.scheme, smooth, longest, generator)
+        tuning = tune_dynamics(tuning, settings.scheme, continuous_summary, longest, generator)
         if settings.adapt_step_size:
             tuning = tuning._replace(
-                step_size=min(tuning.step_size, step_size_cap(settings.scheme, tuning))
+                step_size=min(tuning.step_size, get_step_size_cap(settings.scheme, tuning))
             )
-    return setup._replace(
-        chain_state=windows.with_preconditioner(
-            setup.chain_state, tuning.preconditioner, target.layout
+    return state._replace(
+        chain_state=window_stats.update_whitened_grad(
+            state.chain_state, tuning.preconditioner, target.layout
         ),
         tuning=tuning,
     )
 
 
-def _needs_a_new_map(coordinates: Coordinates, summary: WindowSummary, number: int) -> bool:
-    # Only draws show how small a series' steps may be. Until then the chains may seem quick merely
-    # because they cannot enter the region where a step vanishes.
+def _needs_new_reparam(coordinates: Coordinates, summary: WindowSummary, number: int) -> bool:
+    """Return whether to refit the reparameterization after this window."""
+    # A time series always gets one refit, because only draws show how small its innovation scales
+    # can be. Until then the chains may seem to mix well merely because they cannot enter the region
+    # where such a scale is near zero.
     if number == 0 and coordinates.has_series:
         return True
-    return bool(coordinates.stages) and summary.autocorrelation_time > _QUICK
+    return bool(coordinates.stages) and summary.autocorrelation_time > _FAST_MIXING
 
 
-def _fitted(
+def _fit_mass_matrix(
     structure: Structure,
     target: AnyTarget,
     window_draws: WindowDraws,
@@ -105,52 +132,65 @@ def _fitted(
     tuning: Tuning,
     generator: np.random.Generator,
 ) -> Preconditioner:
-    """With gains where widths follow switches, if the fit is to draws, which can take them out."""
-    gains, layout = None, target.layout
-    if layout.has_discrete and choice.is_fitted_to_draws(structure, len(scale)):
-        gains = fit_gains(target, window_draws, scale, generator)
-    window_draws = without_gains(window_draws, layout, *gains) if gains else window_draws
+    """Fit a mass matrix of this structure, scaled by discrete indicators where that helps.
+
+    Indicator scales are tried only for structures that are fitted to draws alone, because their
+    effect can be divided out of draws, and not out of a Hessian.
+    """
+    scales, layout = None, target.layout
+    if layout.has_discrete and selection.is_fitted_to_draws(structure, len(scale)):
+        scales = fit_indicator_scales(target, window_draws, scale, generator)
+    window_draws = (
+        divide_out_scale_ratios(window_draws, layout, *scales) if scales else window_draws
+    )
     previous = without_switches(tuning.preconditioner), tuning.length > 1
-    fitted = choice.fit_window(structure, target, window_draws, scale, *previous)
-    return IndicatorScaledMetric(fitted, *gains) if gains else fitted
+    fitted = selection.fit_window(structure, target, window_draws, scale, *previous)
+    return IndicatorScaledMetric(fitted, *scales) if scales else fitted
 
 
-def _among_continuous(layout: Layout, coordinates: Tensor) -> Tensor:
-    """The places of these among the continuous coordinates, or the first if none is one."""
+def _reindex_continuous(layout: Layout, coordinates: Tensor) -> Tensor:
+    """Convert indices of coordinates to indices among the continuous coordinates alone.
+
+    Discrete coordinates are dropped. If none is left, the result is the single index 0.
+    """
     is_continuous = ~layout.is_discrete
     places = (is_continuous.cumsum(0) - 1)[coordinates[is_continuous[coordinates]]]
     return places if len(places) else coordinates.new_zeros(1)
 
 
-def _rewhitened(
-    coordinates: Coordinates, setup: AdaptationState, summary: WindowSummary
+def _update_reparam(
+    coordinates: Coordinates, state: AdaptationState, summary: WindowSummary
 ) -> tuple[AdaptationState, WindowSummary]:
-    """The same chains and the same window, behind a map that is fitted to that window."""
-    old, chains = setup.reparam, setup.chain_state.chains
+    """Refit the reparameterization, and convert the chains and the window to the new coordinates.
+
+    If the new one is not finite at every converted draw, the old one is kept.
+    """
+    old, chains = state.reparam, state.chain_state.chains
     assert old is not None
     positions = summary.window_draws.points.view(-1, *chains.position.shape)
-    new = refitted_whitening(coordinates, old, positions)
+    new = refit_reparam(coordinates, old, positions)
     target = coordinates.target(new)
-    kept = max(_CONVERTED_DRAWS // len(chains.position), FEWEST_ROWS)
-    positions = positions.flip(0)[:: -(-len(positions) // kept)].flip(0)
+    num_rows = max(_CONVERTED_DRAWS // len(chains.position), FEWEST_ROWS)
+    # The rows are thinned from the end, so that the last row is still the chains' current position.
+    positions = positions.flip(0)[:: -(-len(positions) // num_rows)].flip(0)
     positions = coordinates.converted(positions.flatten(0, 1), old, new).view_as(positions)
     energies, gradients = target(positions.flatten(0, 1))
     if not is_finite(energies, gradients).all():
-        return setup.noting("whitening", "kept", "a new fit is not finite at every draw"), summary
-    smooth = target.layout.continuous_part
+        state = state.record_decision("whitening", "kept", "a new fit is not finite at every draw")
+        return state, summary
+    continuous = target.layout.continuous_part
     window_draws = summary.window_draws.with_draws(
-        smooth(positions), smooth(gradients.view_as(positions))
+        continuous(positions), continuous(gradients.view_as(positions))
     )
     window_draws = window_draws._replace(points=positions.flatten(0, 1))
     chains = chains_at(
-        target, setup.tuning.preconditioner, positions[-1], chains.momentum, chains.uniform
+        target, state.tuning.preconditioner, positions[-1], chains.momentum, chains.uniform
     )
-    setup = setup._replace(
+    state = state._replace(
         reparam=new,
-        chain_state=setup.chain_state.at(chains),
-        modes=coordinates.converted(setup.modes, old, new),
-        scale=windows.conditional_scale(window_draws, setup.scale),
+        chain_state=state.chain_state.at(chains),
+        modes=coordinates.converted(state.modes, old, new),
+        scale=window_stats.estimate_conditional_scale(window_draws, state.scale),
     )
-    return setup.noting("whitening", "refitted", "to that window"), summary._replace(
-        window_draws=window_draws
-    )
+    state = state.record_decision("whitening", "refitted", "to that window")
+    return state, summary._replace(window_draws=window_draws)

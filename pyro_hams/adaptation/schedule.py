@@ -1,7 +1,18 @@
-"""The one owner of warm-up: a start, then windows, advanced a round at a time.
+"""The schedule of warm-up: an initial search, windows that double in length, and a last window.
 
-Windows double in length, and each ends in one refit. Once one holds enough independent draws, a
-last window tunes the step size for that fit. Nothing is tried and undone, and nothing restarts.
+The scheme resembles Stan's windowed adaptation, but its length is not fixed in advance:
+
+1. ``begin`` chooses the coordinates, moves the chains into the bulk, and takes a first mass matrix
+   from the Hessian there.
+2. *Fitting* windows follow. Each is split into rounds, and the step size is updated after each
+   round. When a window ends, its autocorrelation time is estimated (``window_stats.py``) and the
+   sampler is refitted to its draws (``refit.py``).
+3. Once a window has *settled*, meaning that it holds enough independent draws and the energy has
+   stopped drifting, or once the budget runs low, a *last* window tunes the step size for the final
+   fit and sets the thinning.
+
+The caller runs one round at a time through ``advance``, so that it can report progress and write
+checkpoints. The schedule never undoes a refit or restarts a chain.
 """
 
 from math import erfc, sqrt
@@ -11,24 +22,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_hams.adaptation import window_stats as windows
-from pyro_hams.adaptation.budget import steps_per_draw
+from pyro_hams.adaptation import window_stats
+from pyro_hams.adaptation.budget import choose_thinning
 from pyro_hams.adaptation.coordinates import AnyTarget, conditioned
 from pyro_hams.adaptation.decisions import Decision, log_decision
-from pyro_hams.adaptation.dynamics import enable_step_size_levels, step_size_cap
-from pyro_hams.adaptation.geometry import structure_for
+from pyro_hams.adaptation.dynamics import enable_step_size_levels, get_step_size_cap
+from pyro_hams.adaptation.geometry import choose_structure
 from pyro_hams.adaptation.initialize import (
-    first_whitening,
+    burn_in_discrete,
+    fit_first_reparam,
     init_chain_state,
     initialize_chains,
     initialize_chains_given_discrete,
-    with_fitting_discrete,
 )
-from pyro_hams.adaptation.mass_matrix import selection as choice
+from pyro_hams.adaptation.mass_matrix import selection
 from pyro_hams.adaptation.mass_matrix.selection import Structure
 from pyro_hams.adaptation.modes import energy_noise
 from pyro_hams.adaptation.preparation import is_finite
-from pyro_hams.adaptation.refit import refitted
+from pyro_hams.adaptation.refit import refit_to_window
 from pyro_hams.adaptation.settings import Settings
 from pyro_hams.adaptation.state import AdaptationState, Context
 from pyro_hams.adaptation.window_stats import FEWEST_ROWS, Window, WindowConfig, WindowSummary
@@ -40,44 +51,77 @@ from pyro_hams.reparam.target import Reparameterization
 
 
 class WindowSpec(NamedTuple):
-    """What a window must hold, in independent draws, and the least that it lasts."""
+    """The requirements on one kind of window.
+
+    It should hold ``draws_per_chain`` independent draws in each chain, and ``draws_in_all`` over
+    all chains. It lasts at least ``fewest_steps``, if the budget allows.
+    """
 
     draws_per_chain: float
     draws_in_all: float
     fewest_steps: int
-    rounds: int  # Each ends in one update of the step size.
-    share: float  # The most that it takes of the steps that remain
+    # The window is normally split into at least this many rounds, each of which ends in one update
+    # of the step size.
+    rounds: int
+    # The window takes at most this fraction of the steps that remain.
+    max_fraction: float
 
 
-FITTING = WindowSpec(draws_per_chain=10, draws_in_all=72, fewest_steps=48, rounds=8, share=0.4)
-LAST = WindowSpec(draws_per_chain=24, draws_in_all=200, fewest_steps=160, rounds=20, share=1)
+FITTING = WindowSpec(
+    draws_per_chain=10, draws_in_all=72, fewest_steps=48, rounds=8, max_fraction=0.4
+)
+LAST = WindowSpec(draws_per_chain=24, draws_in_all=200, fewest_steps=160, rounds=20, max_fraction=1)
 
 _FIRST_STEP_SIZE, _MOST_HALVINGS = 0.5, 40
-_ACCEPTANCE_SAMPLES = 1000  # These give the acceptance rate to about 0.02.
-_ROUGH_FACTOR = 3  # Heavy-tailed forces mean rare slow spells, which only longer windows meet.
-_LARGEST_SURPRISE = 1.5  # Of the last window's time, over that of a settled one before it
+# The last window takes at least this many steps over all chains, which gives the acceptance rate to
+# about 0.02.
+_ACCEPTANCE_SAMPLES = 1000
+# If the gradient is heavy-tailed, a window needs this many times the usual total of draws. The
+# chains then get stuck now and again, and only a longer window is likely to see that happen.
+_HEAVY_TAILED_FACTOR = 3
+# The last window's autocorrelation time counts for at most this many times that of the settled
+# window before it.
+_LARGEST_TIME_GROWTH = 1.5
+# Below this acceptance rate, the chains count as not moving at all.
 _LEAST_ACCEPTANCE = 1e-3
-_FEW_COORDINATES = 32  # Among these a stiff tail shows in the force, and the ladder answers it.
-_STEPS_PER_ROUND, _MOST_ROUNDS = 50, 40  # Slow rules, such as the paper's, need many rounds.
-_ROUND = 4  # Trajectories. Fewer would say little about the acceptance rate.
+# Up to this many dimensions, one sharply curved direction raises the gradient norm enough for the
+# step-size levels to shorten the step. In more dimensions it goes unnoticed.
+_FEW_COORDINATES = 32
+# A long window gets a round for every 50 steps, up to 40 rounds, because slow tuners such as
+# ``PaperRule`` need many updates.
+_STEPS_PER_ROUND, _MOST_ROUNDS = 50, 40
+# A round should span at least this many trajectories. Fewer would say little about the acceptance
+# rate.
+_TRAJECTORIES_PER_ROUND = 4
 
 
 class ScheduleState(NamedTuple):
-    """The place in the schedule. A checkpoint leaves out the ``window``, and runs it again."""
+    """The place in the schedule: window ``number``, counted from zero, of about ``length`` steps.
+
+    A checkpoint leaves out the ``window`` in progress, and a resumed run repeats it.
+    """
 
     number: int
     length: int
     is_last: bool
-    steps_used: int  # Before this window
-    share_done: float  # Likewise, of the progress bar
+    # Each chain took this many steps before this window.
+    steps_used: int
+    # The progress bar stood at this fraction before this window.
+    share_done: float
     target_accept_prob: float
-    slowest: Tensor | None  # The slowest coordinates of the window before
-    settled_time: float | None = None  # Its steps per independent draw, if it held enough draws
+    # These were the slowest coordinates in the previous window.
+    slowest: Tensor | None
+    # This was the previous window's autocorrelation time in steps, if that window had settled.
+    settled_time: float | None = None
     window: Window | None = None
 
 
 class WarmupResult(NamedTuple):
-    """What warm-up leaves to sampling, besides the setup."""
+    """What warm-up hands to sampling, besides the ``AdaptationState``.
+
+    ``slowest`` lists the coordinates that mixed slowest. ``cut_short`` is true if the limit from
+    ``warmup_steps`` and ``max_tree_depth`` ended warm-up before the chains had converged.
+    """
 
     steps_per_draw: int
     slowest: Tensor
@@ -91,243 +135,298 @@ def begin(
     num_chains: int,
     generator: np.random.Generator,
 ) -> tuple[ScheduleState, AdaptationState]:
-    """Choose the coordinates, and find the posterior's bulk in them."""
+    """Choose the coordinates, move the chains into the bulk, and plan the first window.
+
+    ``carried`` is a reparameterization from an earlier run that must be used as it is. ``starts``
+    are in the model's own coordinates.
+    """
     coordinates, settings, budget = context
-    starts, wanted = starts[: max(num_chains, budget.scouts)], settings.adapted_preconditioner
+    starts, wanted = starts[: max(num_chains, budget.min_starts)], settings.adapted_preconditioner
     layout, dim = coordinates.base.layout, coordinates.base.layout.continuous.dim
     if layout.has_discrete:
-        starts = with_fitting_discrete(coordinates.stepper(None), settings, starts, generator)
+        starts = burn_in_discrete(coordinates.stepper(None), settings, starts, generator)
     if not dim:
         return _begin_discrete(context, starts[:num_chains], generator)
-    reparam, starts, decisions = _first_coordinates(context, carried, starts, generator)
+    reparam, starts, decisions = _choose_first_coordinates(context, carried, starts, generator)
     target = coordinates.target(reparam)
-    structure = structure_for(coordinates, wanted or "auto", reparam is not None)
-    climbing = structure if budget.searches and reparam is None else Structure("diagonal")
+    structure = choose_structure(coordinates, wanted or "auto", reparam is not None)
+    # The optimizer uses a diagonal preconditioner if the budget has no room for whole Hessians, or
+    # if the target is reparameterized.
+    search_structure = structure if budget.can_search and reparam is None else Structure("diagonal")
     position, modes = (
         initialize_chains_given_discrete if layout.has_discrete else initialize_chains
-    )(target, starts, num_chains, climbing, budget, generator)
+    )(target, starts, num_chains, search_structure, budget, generator)
 
-    top = modes[0].optimum
+    optimum = modes[0].optimum
     if wanted is None:
         preconditioner = settings.fixed_preconditioner(layout.continuous_part(position))
     else:
         preconditioner = (
-            top.preconditioner if climbing is structure else choice.of_scale(structure, top.scale)
+            optimum.preconditioner
+            if search_structure is structure
+            else selection.make_from_scale(structure, optimum.scale)
         )
     chain_state = init_chain_state(target, position, preconditioner, generator)
-    whitened_grad = float(chain_state.chains.whitened_grad.square().sum(-1).median())
+    squared_norm = float(chain_state.chains.whitened_grad.square().sum(-1).median())
+    # On a well-whitened Gaussian the squared norm is about ``dim``. A larger one means higher
+    # curvature, so the first step is shortened to match.
     tuning = settings.first_tuning(
-        preconditioner, _FIRST_STEP_SIZE * min(1, sqrt(dim / max(whitened_grad, 1e-300)))
+        preconditioner, _FIRST_STEP_SIZE * min(1, sqrt(dim / max(squared_norm, 1e-300)))
     )
     if settings.friction == "auto":
-        tuning = enable_step_size_levels(tuning, settings.scheme, whitened_grad, dim)
+        tuning = enable_step_size_levels(tuning, settings.scheme, squared_norm, dim)
     centres = layout.with_continuous(
         position[0], torch.stack([mode.optimum.best for mode in modes])
     )
-    setup = _noting_discrete(
-        AdaptationState(reparam, chain_state, tuning, centres, top.scale, decisions), target
+    state = _log_discrete_sites(
+        AdaptationState(reparam, chain_state, tuning, centres, optimum.scale, decisions), target
     )
-    arrived = "which reached a top" if top.has_arrived.any() else "which reached no top"
-    setup = setup.noting("modes", str(len(modes)), f"from {len(starts)} climbs, {arrived}")
-    setup = setup.noting(
+    outcome = "which reached a top" if optimum.has_converged.any() else "which reached no top"
+    state = state.record_decision("modes", str(len(modes)), f"from {len(starts)} climbs, {outcome}")
+    state = state.record_decision(
         "preconditioner",
         describe(preconditioner) if wanted else "fixed",
-        _why(settings, structure, dim),
+        _explain_structure(settings, structure, dim),
     )
 
-    # Rounding noise in the energy rejects some proposals at any step size.
+    # Rounding error in the energy rejects some proposals at any step size. Alone, it would give an
+    # acceptance rate of erfc(noise / 2). The target is lowered by that factor, or else the tuner
+    # would shrink the step size without end.
     first = layout.continuous_part(position[0])
-    noise = energy_noise(conditioned(target, position[0]), first, top.scale, generator)
+    noise = energy_noise(conditioned(target, position[0]), first, optimum.scale, generator)
     acceptance = settings.target_accept_prob * max(erfc(noise / 2), 0.1)
-    length = _length(FITTING, 0, budget.steps, num_chains)
-    return ScheduleState(0, length, False, 0, 0.05, acceptance, None), setup
+    length = _clip_length(FITTING, 0, budget.steps, num_chains)
+    return ScheduleState(0, length, False, 0, 0.05, acceptance, None), state
 
 
 def _begin_discrete(
     context: Context, position: Tensor, generator: np.random.Generator
 ) -> tuple[ScheduleState, AdaptationState]:
-    """With no continuous coordinate, the windows tune only the jumps and the length of a draw."""
+    """Begin for an all-discrete model, whose windows tune only proposal scales and thinning."""
     target, nothing = context.coordinates.base, position[:, :0]
     tuning = context.settings.first_tuning(Diagonal(nothing[0]), _FIRST_STEP_SIZE)
     chain_state = init_chain_state(target, position, tuning.preconditioner, generator)
-    setup = _noting_discrete(
+    state = _log_discrete_sites(
         AdaptationState(None, chain_state, tuning, position[:0], nothing[0], ()), target
     )
-    length = _length(FITTING, 0, context.budget.steps, len(position))
-    return ScheduleState(
-        0, length, False, 0, 0.05, context.settings.target_accept_prob, None
-    ), setup
+    length = _clip_length(FITTING, 0, context.budget.steps, len(position))
+    acceptance = context.settings.target_accept_prob
+    return ScheduleState(0, length, False, 0, 0.05, acceptance, None), state
 
 
-def _noting_discrete(setup: AdaptationState, target: AnyTarget) -> AdaptationState:
+def _log_discrete_sites(state: AdaptationState, target: AnyTarget) -> AdaptationState:
+    """Log which discrete sites are sampled, if any, and how they are split into Gibbs blocks."""
     if not target.layout.has_discrete:
-        return setup
+        return state
     gibbs_blocks, sites = target.gibbs_blocks, sorted(target.layout.conventions.sampled)
-    return setup.noting(
+    return state.record_decision(
         "discrete sites",
         f"{', '.join(sites)} sampled",
-        f"{len(gibbs_blocks.groups)} entries in {gibbs_blocks.num_groups} groups, {gibbs_blocks.groups_per_step} a step",
+        f"{len(gibbs_blocks.groups)} entries in {gibbs_blocks.num_groups} groups, "
+        f"{gibbs_blocks.groups_per_step} a step",
     )
 
 
 def without_warmup(
     stepper: Stepper, settings: Settings, tuning: Tuning, chain_state: ChainState
 ) -> Tuning:
-    """As NUTS does, halve the step size until the chains would move. They stay where they are."""
+    """Halve the step size until every chain meets the target acceptance rate in a trial run.
+
+    This serves a run with no warm-up, as the initial step-size search of NUTS does. The trial runs
+    are discarded, so the chains stay where they are.
+    """
     for _ in range(_MOST_HALVINGS):
-        energy_error = stepper.run(settings.scheme, tuning, chain_state, 1, FITTING.fewest_steps)[
-            1
-        ].energy_error
-        if windows.acceptance_probability(energy_error).mean(0).min() > settings.target_accept_prob:
+        _, record = stepper.run(settings.scheme, tuning, chain_state, 1, FITTING.fewest_steps)
+        acceptance = window_stats.acceptance_probability(record.energy_error).mean(0)
+        if acceptance.min() > settings.target_accept_prob:
             break
         tuning = tuning._replace(step_size=tuning.step_size / 2)
     return tuning
 
 
 def share_done(progress: ScheduleState) -> float:
-    share = (0.98 if progress.is_last else 0.15) * (
-        progress.window.share_done if progress.window else 0
+    """Return the fraction of warm-up to show as done on the progress bar.
+
+    The number of windows is not known in advance. So a fitting window covers 15% of what remains of
+    the bar, and the last window nearly all of it.
+    """
+    fraction = (0.98 if progress.is_last else 0.15) * (
+        progress.window.fraction_done if progress.window else 0
     )
-    return progress.share_done + (1 - progress.share_done) * share
+    return progress.share_done + (1 - progress.share_done) * fraction
 
 
 def advance(
     context: Context,
     progress: ScheduleState,
-    setup: AdaptationState,
+    state: AdaptationState,
     generator: np.random.Generator,
 ) -> tuple[ScheduleState | WarmupResult, AdaptationState, Record]:
-    """Run one round, and close the window if that was its last."""
-    settings, stepper = context.settings, context.coordinates.stepper(setup.reparam)
+    """Run one round. If that ends the window, refit the sampler and plan the next window.
+
+    The first result is a ``WarmupResult`` once warm-up is over. The last holds the round's steps.
+    """
+    settings, stepper = context.settings, context.coordinates.stepper(state.reparam)
     tuner = settings.tuner if settings.adapt_step_size else None
-    cap = step_size_cap(settings.scheme, setup.tuning)
-    rules = WindowConfig(
+    cap = get_step_size_cap(settings.scheme, state.tuning)
+    config = WindowConfig(
         settings.scheme, tuner, progress.target_accept_prob, cap, settings.metropolis
     )
-    phase = LAST if progress.is_last else FITTING
-    rounds = max(phase.rounds, min(progress.length // _STEPS_PER_ROUND, _MOST_ROUNDS))
-    rounds = min(rounds, max(progress.length // (_ROUND * setup.tuning.length), 1))
-    window = progress.window or windows.open_window(
-        progress.length, setup.chain_state, setup.tuning, rounds, progress.slowest
+    spec = LAST if progress.is_last else FITTING
+    rounds = max(spec.rounds, min(progress.length // _STEPS_PER_ROUND, _MOST_ROUNDS))
+    rounds = min(rounds, max(progress.length // (_TRAJECTORIES_PER_ROUND * state.tuning.length), 1))
+    window = progress.window or window_stats.open_window(
+        progress.length, state.chain_state, state.tuning, rounds, progress.slowest
     )
-    window, tuning, chain_state, record = windows.run_round(
-        stepper, rules, window, setup.tuning, setup.chain_state
+    window, tuning, chain_state, record = window_stats.run_round(
+        stepper, config, window, state.tuning, state.chain_state
     )
-    progress, setup = (
+    progress, state = (
         progress._replace(window=window),
-        setup._replace(chain_state=chain_state, tuning=tuning),
+        state._replace(chain_state=chain_state, tuning=tuning),
     )
-    if window.share_done < 1:
-        return progress, setup, record
+    if window.fraction_done < 1:
+        return progress, state, record
 
-    summary = windows.summarise(stepper.target, rules, window, tuning, progress.slowest)
+    summary = window_stats.summarize_window(
+        stepper.target, config, window, tuning, progress.slowest
+    )
     figures = (
-        f"{summary.autocorrelation_time:.1f} steps per independent draw, step size {tuning.step_size:.2g}, "
+        f"{summary.autocorrelation_time:.1f} steps per independent draw, "
+        f"step size {tuning.step_size:.2g}, "
         f"length {tuning.length}, acceptance {summary.acceptance:.2f}"
         + (", far less in a tail" if summary.low_tail_acceptance else "")
         + (", still drifting" if summary.drifting else "")
     )
-    setup = setup.noting(
+    state = state.record_decision(
         "last window" if progress.is_last else "window", f"{window.steps} steps", figures
     )
-    setup = setup._replace(scale=windows.conditional_scale(summary.window_draws, setup.scale))
-    # A new fit needs a window after it, for its step size.
+    state = state._replace(
+        scale=window_stats.estimate_conditional_scale(summary.window_draws, state.scale)
+    )
+    # A refit changes the best step size, so it is made only if a window can follow to tune it.
     if (
         not progress.is_last
         and context.budget.steps - progress.steps_used - window.steps >= FEWEST_ROWS
     ):
-        setup = refitted(context, setup, summary, progress.number, generator)
-    return *_after_window(context, progress, setup, summary, window.steps), record
+        state = refit_to_window(context, state, summary, progress.number, generator)
+    return *_plan_next_window(context, progress, state, summary, window.steps), record
 
 
-def _first_coordinates(
+def _choose_first_coordinates(
     context: Context,
     carried: Reparameterization | None,
     starts: Tensor,
     generator: np.random.Generator,
 ) -> tuple[Reparameterization | None, Tensor, tuple[Decision, ...]]:
+    """Return the first reparameterization or None, the starts in its coordinates, and the log.
+
+    Starts at which the reparameterized target is not finite are replaced by one at which it is. If
+    there is no such start, the model's own coordinates are used.
+    """
     coordinates, settings, budget = context
-    reparam, whitened, reason = carried, starts, "the kernel's arguments fix the coordinates"
+    reparam, new_starts, reason = carried, starts, "the kernel's arguments fix the coordinates"
     if carried is not None:
-        whitened = coordinates.converted(starts, None, carried)
-    elif settings.may_whiten and coordinates.has_fitted_terms and not budget.searches:
+        new_starts = coordinates.converted(starts, None, carried)
+    elif settings.may_reparameterize and coordinates.has_fitted_terms and not budget.can_search:
         reason = "warmup_steps and max_tree_depth leave no room to fit the field's terms"
-    elif settings.may_whiten and coordinates.maps:
-        reparam, whitened = first_whitening(coordinates, starts, budget, generator)
-    elif settings.may_whiten:
-        reason = coordinates.found[1]
+    elif settings.may_reparameterize and coordinates.transforms:
+        reparam, new_starts = fit_first_reparam(coordinates, starts, budget, generator)
+    elif settings.may_reparameterize:
+        reason = coordinates.stages_and_reason[1]
     if reparam is not None:
-        is_usable = is_finite(*coordinates.target(reparam)(whitened))
+        is_usable = is_finite(*coordinates.target(reparam)(new_starts))
         if is_usable.any():
-            whitened[~is_usable] = whitened[is_usable][0]
-            found = (log_decision(0, "whitening", *each.summary) for each in coordinates.maps)
-            return reparam, whitened, tuple(found)
+            new_starts[~is_usable] = new_starts[is_usable][0]
+            decisions = (
+                log_decision(0, "whitening", *each.summary) for each in coordinates.transforms
+            )
+            return reparam, new_starts, tuple(decisions)
         reason = "the map is not finite at any start"
     return None, starts, (log_decision(0, "whitening", "none", reason),)
 
 
-def _after_window(
+def _plan_next_window(
     context: Context,
     progress: ScheduleState,
-    setup: AdaptationState,
+    state: AdaptationState,
     summary: WindowSummary,
     done: int,
 ) -> tuple[ScheduleState | WarmupResult, AdaptationState]:
+    """Plan the window that follows one of ``done`` steps, or end warm-up and set the thinning."""
     coordinates, settings, budget = context
-    chains, used = len(setup.chain_state.chains.position), progress.steps_used + done
-    # With a fixed step size that is always rejected, no wait would help.
+    chains, used = len(state.chain_state.chains.position), progress.steps_used + done
+    # If the step size is fixed and every proposal is rejected, longer windows would not help, so
+    # the autocorrelation time is ignored.
     can_move = settings.adapt_step_size or summary.acceptance > _LEAST_ACCEPTANCE
     time = summary.autocorrelation_time if can_move else 1.0
     off_target = settings.adapt_step_size and summary.acceptance < progress.target_accept_prob / 2
-    if off_target and not progress.is_last:  # A chain that hardly moved shows no autocorrelation.
+    # A chain that hardly moved can show a short autocorrelation time by accident. The true time is
+    # at least the mean wait for an acceptance.
+    if off_target and not progress.is_last:
         time = max(time, 1 / max(summary.acceptance, _LEAST_ACCEPTANCE))
-    if progress.settled_time:  # One rare, slow excursion need not lengthen every draw.
-        time = min(time, _LARGEST_SURPRISE * progress.settled_time)
-    effort = max(budget.thoroughness, _ROUGH_FACTOR if summary.heavy_tailed_gradient else 1)
+    # One rare, slow excursion in the last window should not lengthen every draw of the run.
+    if progress.settled_time:
+        time = min(time, _LARGEST_TIME_GROWTH * progress.settled_time)
+    effort = max(budget.thoroughness, _HEAVY_TAILED_FACTOR if summary.heavy_tailed_gradient else 1)
+    # These are the steps in which a fitting window and a last window would hold enough draws.
     needed, needed_last = (
         time * max(p.draws_per_chain, p.draws_in_all * effort / chains) for p in (FITTING, LAST)
     )
-    # A new preconditioner needs a last window for its step size, if the user allows one at all.
-    target = coordinates.target(setup.reparam)
-    work = chains * choice.step_work(target.work + target.discrete_work, target.layout.dim)
-    # Discrete entries mix by the step, however long a trajectory is.
-    costs = time, 1 if target.layout.has_discrete else setup.tuning.length, work
-    left = max(budget.steps_for(settings, *costs) - used, LAST.fewest_steps)
+    target = coordinates.target(state.reparam)
+    work = chains * selection.step_work(target.work + target.discrete_work, target.layout.dim)
+    # Discrete entries are updated at every step, however long a trajectory is, so their presence
+    # makes the length count as one.
+    costs = time, 1 if target.layout.has_discrete else state.tuning.length, work
+    # A new mass matrix needs a last window to tune its step size. So steps are left for one, unless
+    # the hard limit from the user's arguments forbids it.
+    left = max(budget.compute_step_limit(settings, *costs) - used, LAST.fewest_steps)
     left = min(left, budget.steps - used)
 
     if progress.is_last or left < FEWEST_ROWS:
         is_unsettled = summary.drifting or done < time * FITTING.draws_per_chain / 2
         if (thin := settings.steps_per_draw) == "auto":
-            thin = min(steps_per_draw(*costs), budget.steps_per_draw)
-            setup = setup.noting(
+            thin = min(choose_thinning(*costs), budget.steps_per_draw)
+            state = state.record_decision(
                 "steps_per_draw", str(thin), f"{time:.1f} steps per independent draw"
             )
-        cut_short = is_unsettled and budget.steps_for(settings, *costs) == budget.steps
-        return WarmupResult(thin, summary.slowest, cut_short), setup
+        cut_short = is_unsettled and budget.compute_step_limit(settings, *costs) == budget.steps
+        return WarmupResult(thin, summary.slowest, cut_short), state
 
+    # The first window never counts as settled, since it ran before any fit to draws.
     is_settled = progress.number and done >= needed and not (summary.drifting or off_target)
-    is_last = is_settled or left * FITTING.share < done or left <= LAST.fewest_steps
-    phase = LAST if is_last else FITTING
-    steps = max(needed_last if is_last else 2 * done, phase.rounds * _ROUND * setup.tuning.length)
-    if is_last and settings.steps_per_draw != "auto":  # Warm-up draws are as long as kept ones.
+    # The last window also comes next if the budget has no room for a fitting window as long as this
+    # one.
+    is_last = is_settled or left * FITTING.max_fraction < done or left <= LAST.fewest_steps
+    spec = LAST if is_last else FITTING
+    steps = max(
+        needed_last if is_last else 2 * done,
+        spec.rounds * _TRAJECTORIES_PER_ROUND * state.tuning.length,
+    )
+    # With fixed thinning, warm-up lasts as long as ``warmup_steps`` kept draws would, or longer.
+    if is_last and settings.steps_per_draw != "auto":
         steps = max(steps, budget.warmup_draws * settings.steps_per_draw - used)
-    length = _length(phase, steps, left, chains)
-    place = progress.number + 1, length, is_last, used, share_done(progress)
-    found = summary.slowest, time if is_settled else None
+    length = _clip_length(spec, steps, left, chains)
+    next_place = progress.number + 1, length, is_last, used, share_done(progress)
+    measured = summary.slowest, time if is_settled else None
     acceptance = progress.target_accept_prob
     is_large = target.layout.continuous.dim > _FEW_COORDINATES
-    # Further out in a stiff tail no step would be accepted, and its mass would go unseen.
+    # If acceptance is already low in a tail, then further out no step would be accepted, and the
+    # draws would miss that mass. A higher target gives a shorter step, as raising ``adapt_delta``
+    # does in Stan. At a boundary no step size would help.
     if is_last and is_large and summary.low_tail_acceptance and not summary.hits_boundary:
         acceptance = (1 + acceptance) / 2
-    return ScheduleState(*place, acceptance, *found), setup
+    return ScheduleState(*next_place, acceptance, *measured), state
 
 
-def _length(phase: WindowSpec, steps: float, left: int, chains: int) -> int:
-    fewest = max(phase.fewest_steps, _ACCEPTANCE_SAMPLES / chains if phase is LAST else 0)
-    return max(int(min(max(steps, fewest), left * phase.share)), FEWEST_ROWS)
+def _clip_length(spec: WindowSpec, steps: float, left: int, chains: int) -> int:
+    """Return ``steps``, clipped to this kind of window's minimum and its part of the steps left."""
+    fewest = max(spec.fewest_steps, _ACCEPTANCE_SAMPLES / chains if spec is LAST else 0)
+    return max(int(min(max(steps, fewest), left * spec.max_fraction)), FEWEST_ROWS)
 
 
-def _why(settings: Settings, structure: Structure, dim: int) -> str:
+def _explain_structure(settings: Settings, structure: Structure, dim: int) -> str:
+    """Return the reason that the log gives for the first preconditioner."""
     if settings.preconditioner != "auto":
         return "as the kernel's arguments ask"
     width = f", and a Hessian {structure.pattern.width} wide" if structure.pattern else ""

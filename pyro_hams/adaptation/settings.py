@@ -1,4 +1,4 @@
-"""A kernel's arguments, checked."""
+"""The kernel's arguments as a ``Settings`` record, and the functions that validate them."""
 
 from dataclasses import dataclass, replace
 from math import isfinite
@@ -23,6 +23,8 @@ PRECONDITIONERS = ("auto", "identity", "diagonal", "dense", "low_rank", "banded"
 
 @dataclass(frozen=True)
 class Settings:
+    """A kernel's validated arguments. ``docs/reference.md`` describes each."""
+
     scheme: Scheme
     step_size: float | None
     adapt_step_size: bool
@@ -50,7 +52,7 @@ class Settings:
         return automatic or self.adapt_step_size or self.adapted_preconditioner is not None
 
     def without_continuous(self) -> "Settings":
-        """Where all latents are discrete, these settings have nothing to act on."""
+        """Return the settings for an all-discrete model, which has no dynamics to tune."""
         return replace(
             self,
             adapt_step_size=False,
@@ -67,18 +69,22 @@ class Settings:
         return replace(self, preconditioner="auto", step_size=None, adapt_step_size=True)
 
     def fixed_preconditioner(self, position: Tensor) -> Preconditioner:
-        """The user's preconditioner, or else the identity."""
+        """Return the user's preconditioner, or else the identity."""
         if isinstance(self.preconditioner, FixedPreconditioner):
             return self.preconditioner._placed_like(position)
         return Diagonal(torch.ones_like(position[0]))
 
     @property
-    def may_whiten(self) -> bool:
+    def may_reparameterize(self) -> bool:
+        """Whether warm-up is free to choose a reparameterization."""
         return not self.against_whitening
 
     @property
     def against_whitening(self) -> tuple[str, ...]:
-        """The arguments by which the user fixed the geometry, or asked for the paper's chain."""
+        """The arguments that rule out reparameterizing, in the words that a warning uses.
+
+        Each either fixes the geometry, or asks for the chain exactly as Song and Tan define it.
+        """
         is_the_papers = self.friction != "auto" and self.steps_per_draw == 1
         is_identity = self.preconditioner == "identity"
         reasons = {
@@ -90,7 +96,7 @@ class Settings:
         return tuple(reason for reason, holds in reasons.items() if holds)
 
     def fixed_whitening(self, layout: Layout, position: Tensor) -> Reparameterization | None:
-        """The change of variables that another run's preconditioner was tuned in, if any."""
+        """Return the reparameterization that the user's preconditioner was tuned in, if any."""
         wanted = self.preconditioner
         if not isinstance(wanted, FixedPreconditioner) or wanted._whitening is None:
             return None
@@ -108,7 +114,7 @@ class Settings:
         return placed_like(wanted._whitening, position)
 
     def first_tuning(self, preconditioner: Preconditioner, step_size: float) -> Tuning:
-        """The user's step size and friction where they gave them."""
+        """Return the initial tuning, with the user's step size and friction if given."""
         friction = self.friction
         step_size = self.step_size or step_size
         if friction == "auto":
@@ -128,6 +134,7 @@ def checked_number(
 
 
 def checked_count(name: str, value: Any, least: int, other: str = "") -> int:
+    """Return ``value`` as an int, or raise. ``other`` names any other values that are allowed."""
     if not isinstance(value, Integral) or isinstance(value, bool) or value < least:
         raise ValueError(f"{name} must be {other}an integer of at least {least}; got {value!r}")
     return int(value)
@@ -160,7 +167,7 @@ def checked_step_size(step_size: Any, scheme: Scheme, friction: float | str) -> 
 def checked_preconditioner(
     preconditioner: Any, adapt_mass_matrix: Any, full_mass: Any
 ) -> str | FixedPreconditioner:
-    """Resolve the preconditioner, and the two arguments of NUTS that stand for one."""
+    """Resolve ``preconditioner`` together with NUTS's two arguments for the mass matrix."""
     is_name = isinstance(preconditioner, str) and preconditioner in PRECONDITIONERS
     if not is_name and not isinstance(preconditioner, FixedPreconditioner):
         found = repr(preconditioner) if isinstance(preconditioner, str) else type(preconditioner)

@@ -22,15 +22,21 @@ class Context(NamedTuple):
 
 
 class AdaptationState(NamedTuple):
-    """Chains and their tuning. With a whitening, every position here is a whitened one."""
+    """The chains, and all that warm-up has tuned so far.
+
+    If ``reparam`` is set, every position and scale here is in the reparameterized coordinates.
+    """
 
     reparam: Reparameterization | None
     chain_state: ChainState
     tuning: Tuning
-    modes: Tensor  # Separate modes that the start found, one a row
-    scale: Tensor  # Each coordinate's standard deviation given the others
+    # Each row is one of the separate modes that the initial search found.
+    modes: Tensor
+    # This is each continuous coordinate's standard deviation given the others.
+    scale: Tensor
     decisions: tuple[Decision, ...]
 
-    def noting(self, subject: str, choice: str, reason: str) -> "AdaptationState":
+    def record_decision(self, subject: str, choice: str, reason: str) -> "AdaptationState":
+        """Log a decision, and return this state with the decision appended."""
         decision = log_decision(self.chain_state.steps, subject, choice, reason)
         return self._replace(decisions=(*self.decisions, decision))

@@ -1,4 +1,8 @@
-"""Rules that tune the step size. Any callable with the signature of ``Tuner`` can serve."""
+"""Rules that tune the step size. Any callable with the signature of ``Tuner`` can serve.
+
+A window is split into rounds, and the tuner is called after each with the round's mean acceptance
+probability. It plays the part that dual averaging plays in Stan.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -19,29 +23,39 @@ class TunerState(NamedTuple):
 class Feedback(NamedTuple):
     """The outcome of one round of warm-up steps."""
 
-    acceptance: float  # The mean acceptance probability
+    # This is the mean acceptance probability, and ``target`` is the value wanted for it.
+    acceptance: float
     target: float
-    steps: int  # In each chain
-    max_step_size: float  # A larger result is cut back to this.
+    # Each chain took this many steps in the round.
+    steps: int
+    # If the tuner returns a larger step size, it is reduced to this.
+    max_step_size: float
 
 
-_ALL_REJECTED = 0.02  # So low a rate says only that the step is far too long.
+# An acceptance rate below this says only that the step is far too long, and not by how much.
+_ALL_REJECTED = 0.02
 
 Tuner = Callable[[TunerState, Feedback], TunerState]
 
 
 def robbins_monro(state: TunerState, feedback: Feedback) -> TunerState:
-    """The default: Newton steps in log step size, which shrink once the target is bracketed."""
+    """Update the log step size by Robbins-Monro stochastic approximation. This is the default.
+
+    Each update is a clipped Newton step toward the target acceptance rate. Once the error has
+    changed sign, the target is bracketed, and the updates shrink with each round to average out the
+    noise.
+    """
     settled_rounds, last_error = state.memory or (0.0, 0.0)
     error = feedback.acceptance - feedback.target
     if settled_rounds or error * last_error < 0:
         settled_rounds += 1
-    # The slope of the acceptance rate on a Gaussian, with energy errors of order step size cubed.
-    slope = 0.7 * sin(pi * feedback.target)
-    change = max(-0.7, min(0.5, error / slope)) / (1 + 0.7 * settled_rounds)
+    # This approximates how fast the acceptance rate falls with the log step size on a Gaussian,
+    # where energy errors are of the order of the step size cubed.
+    sensitivity = 0.7 * sin(pi * feedback.target)
+    change = max(-0.7, min(0.5, error / sensitivity)) / (1 + 0.7 * settled_rounds)
     if feedback.acceptance < _ALL_REJECTED and not settled_rounds:
         change = -1.5
-    # Likewise where rejections are twenty times too rare.
+    # If rejections are twenty times too rare, the rate says only that the step is far too short.
     elif feedback.acceptance > 1 - (1 - feedback.target) / 20 and not settled_rounds:
         change = 1.0
     return TunerState(state.step_size * exp(change), (settled_rounds, error))
@@ -51,7 +65,7 @@ def robbins_monro(state: TunerState, feedback: Feedback) -> TunerState:
 class PaperRule:
     """Song and Tan's kind of rule: hold the step size while acceptance is near the target.
 
-    Outside ``target ± band`` the step size moves by the share ``change``, and by less near 1.
+    Outside ``target ± band`` the step size moves by the fraction ``change``, or less near 1.
     """
 
     band: float = 0.1

@@ -1,4 +1,13 @@
-"""A window of warm-up: rounds of steps that tune the step size, then what the draws show."""
+"""Run one window of warm-up, and summarize what its draws show.
+
+``open_window`` plans the window's rounds and storage. ``run_round`` takes the steps of one round
+and updates the step size. ``summarize_window`` then measures what the schedule and the refit need:
+the autocorrelation time of the slowest coordinate, whether the energy still drifts, and three signs
+that the target is far from a Gaussian. Those are a heavy-tailed gradient, low acceptance in a tail,
+and proposals that hit a boundary.
+
+A *row* is one stored state of all chains. Tensors of rows have the shape ``(rows, chains, dim)``.
+"""
 
 from math import ceil, inf, log, sqrt
 from typing import NamedTuple
@@ -7,7 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_hams.adaptation.mass_matrix.indicator_scales import without_gains
+from pyro_hams.adaptation.mass_matrix.indicator_scales import divide_out_scale_ratios
 from pyro_hams.adaptation.mass_matrix.selection import WindowDraws
 from pyro_hams.adaptation.step_size import Feedback, Tuner, TunerState
 from pyro_hams.autocorrelation import integrated_time, slowest_series
@@ -26,23 +35,47 @@ from pyro_hams.mcmc.tuning import Tuning
 from pyro_hams.model.layout import Layout
 
 FEWEST_ROWS = 4
+# The proposal scales of discrete entries adapt at this rate, at which each fluctuates by about a
+# quarter of its value.
 JUMP_RATE = 0.05
-"""Of tuning the jumps of discrete entries. Each then wavers by about a quarter."""
+# A window's positions are thinned to about this many numbers, within the limits on rows below.
 _STORED_ELEMENTS = 2**22
+# A window is split into enough rounds that each has at most about this many steps.
 _LONGEST_ROUND = 4096
+# A cheap screen picks this many coordinates as likely to be slowest, and only they get a full
+# estimate of the autocorrelation time.
 _SCREENED = 48
+# Autocorrelation times are estimated from at most this many chains.
 _COMPARED_CHAINS = 32
+# If a large model leaves room for fewer than 256 rows, about 256 of its coordinates are stored more
+# often. See ``Window``.
 _FINE_ROWS = _FINE_COORDINATES = 256
 _SMALLEST_STEP = 1e-30
-_DRIFT = 1.5  # In deviations of the energy, between a window's halves. Chance hardly reaches it.
-_CALM, _JUMP = 2e-3, 0.5  # Energy errors. A smooth density seldom has two calm, then a jump.
-_AT_AN_EDGE = 0.08  # Of the proposals: about a quarter of the rejections
-_TAIL = 0.05  # Of the draws, at either end of a coordinate
-_STIFF = 0.65  # A tail's acceptance rate over the mean rate. Near a Gaussian it is above 0.75.
-_ROUGHNESS = 0.1  # The squared force's relative variance beyond twice a Gaussian's
+# The energy is drifting if its means over the two halves of a window differ by this many standard
+# deviations. Chance alone hardly ever reaches that.
+_DRIFT = 1.5
+# On a smooth density, two energy errors below the first value are seldom followed by one above the
+# second. That pattern marks a discontinuity.
+_TINY_ERROR, _LARGE_ERROR = 2e-3, 0.5
+# A boundary matters if this fraction of the proposals hit it, which is about a quarter of the
+# rejections.
+_BOUNDARY_FRACTION = 0.08
+# A tail is this fraction of the draws, at either end of a coordinate's range.
+_TAIL = 0.05
+# Acceptance in a tail is low if it is below this fraction of the mean rate. Near a Gaussian the
+# fraction is above 0.75.
+_LOW_TAIL_ACCEPTANCE = 0.65
+# The gradient is heavy-tailed if the relative variance of its squared norm exceeds twice a
+# Gaussian's by this much.
+_EXCESS_VARIANCE = 0.1
 _MOST_ROWS, _FEWEST_STORED_ROWS = 1024, 24
-_STAIR_STIFFNESS = 4  # Steps half as long as its spread, so that a staircase causes few rejections
-_LONGEST_WAIT_FOR_STAIRS = 64  # In steps. The user has been told to sum such a site out.
+# A coordinate on which the likelihood is piecewise constant is given this many times the curvature
+# of a Gaussian with its variance. Its conditional scale is then half its standard deviation, and
+# the shorter steps keep rejections at the discontinuities few.
+_PIECEWISE_CURVATURE = 4
+# Such a coordinate's autocorrelation time counts for at most this many steps. A warning has already
+# told the user to marginalize the site.
+_LONGEST_PIECEWISE_TIME = 64
 
 
 class WindowConfig(NamedTuple):
@@ -56,24 +89,29 @@ class WindowConfig(NamedTuple):
 
 
 class Window(NamedTuple):
-    """A window in progress. It stores the chains after every ``thin`` steps.
+    """A window in progress. It stores a row after every ``thin`` steps.
 
-    A large model leaves room for few rows, too far apart to show how fast it mixes. Its
-    ``followed`` coordinates are then stored ``finer`` times as often, in ``series``.
+    A large model leaves room for few rows, too far apart to show how fast it mixes. The ``tracked``
+    coordinates are then stored ``oversampling`` times as often, in ``series``. ``series`` and the
+    other tuples of tensors gain one entry in each round.
     """
 
     rounds: int
     rows_per_round: int
     thin: int
-    opening: tuple[ChainState, Tuning]  # From which a resumed run repeats it
+    # The window began in this state, from which a resumed run repeats it.
+    opening: tuple[ChainState, Tuning]
     tuner_memory: tuple[float, ...] = ()
     positions: tuple[Tensor, ...] = ()
     gradients: tuple[Tensor, ...] = ()
     energies: tuple[Tensor, ...] = ()
-    acceptances: tuple[Tensor, ...] = ()  # Of the steps that led to each stored position
-    edges: int = 0  # The proposals that met an edge of the support, or a jump in the density
-    finer: int = 1
-    followed: Tensor | None = None
+    # These are the mean acceptance probabilities of the steps that led to each row.
+    acceptances: tuple[Tensor, ...] = ()
+    # This counts the proposals that hit a boundary of the support or a discontinuity in the
+    # density.
+    boundary_hits: int = 0
+    oversampling: int = 1
+    tracked: Tensor | None = None
     series: tuple[Tensor, ...] = ()
 
     @property
@@ -81,7 +119,7 @@ class Window(NamedTuple):
         return self.rounds * self.rows_per_round * self.thin
 
     @property
-    def share_done(self) -> float:
+    def fraction_done(self) -> float:
         return len(self.acceptances) / self.rounds
 
 
@@ -89,15 +127,21 @@ class WindowSummary(NamedTuple):
     """What a finished window shows."""
 
     window_draws: WindowDraws
-    autocorrelation_time: float  # Steps per independent draw in the slowest coordinate
-    slowest: Tensor  # The indices of the slowest coordinates, the slowest first
+    # The slowest coordinate takes this many steps for each independent draw.
+    autocorrelation_time: float
+    # These are the indices of the slowest coordinates, the slowest first.
+    slowest: Tensor
+    # The mean energy changed between the window's halves, so the chains have not converged.
     drifting: bool
-    heavy_tailed_gradient: (
-        bool  # The force has heavy tails, so rare slow spells may have been missed.
-    )
+    # The curvature varies widely, so the window may have missed rare regions where chains get
+    # stuck.
+    heavy_tailed_gradient: bool
+    # This is the mean acceptance probability over the second half of the window.
     acceptance: float
-    low_tail_acceptance: bool  # In a slow coordinate. Steps that suit the bulk fail there.
-    hits_boundary: bool  # Many rejections are at an edge, which no shorter step would avoid.
+    # The step size that suits the bulk is often rejected in a tail of a slow coordinate.
+    low_tail_acceptance: bool
+    # Many rejections come from a boundary or a discontinuity, which no shorter step would avoid.
+    hits_boundary: bool
 
 
 def open_window(
@@ -107,50 +151,59 @@ def open_window(
     rounds: int,
     previous_slowest: Tensor | None = None,
 ) -> Window:
-    """A window of about ``steps`` steps, thinned so that its draws take bounded memory."""
+    """Return an empty window of about ``steps`` steps, thinned so that its memory is bounded.
+
+    If only some coordinates can be tracked closely, they are the previous window's slowest,
+    followed by an evenly spaced sample of all.
+    """
     position = chain_state.chains.position
     most_rows = min(max(_STORED_ELEMENTS // position.numel(), _FEWEST_STORED_ROWS), _MOST_ROWS)
     thin = ceil(steps / most_rows)
     dim = position.shape[1]
-    finer = min(thin, ceil(_FINE_ROWS / most_rows)) if dim > _FINE_COORDINATES else 1
-    thin = finer * ceil(thin / finer)
+    oversampling = min(thin, ceil(_FINE_ROWS / most_rows)) if dim > _FINE_COORDINATES else 1
+    thin = oversampling * ceil(thin / oversampling)
     rows = max(FEWEST_ROWS, round(steps / thin))
     rounds = min(max(min(rounds, steps // 6), steps // _LONGEST_ROUND, 1), rows)
     window = Window(rounds, max(1, round(rows / rounds)), thin, (chain_state, tuning))
-    if finer == 1:
+    if oversampling == 1:
         return window
     spaced = np.linspace(0, dim - 1, _FINE_COORDINATES).astype(int).tolist()
-    followed = dict.fromkeys(
+    tracked = dict.fromkeys(
         [*([] if previous_slowest is None else previous_slowest.tolist()), *spaced]
     )
-    return window._replace(finer=finer, followed=torch.tensor([*followed], device=position.device))
+    return window._replace(
+        oversampling=oversampling, tracked=torch.tensor([*tracked], device=position.device)
+    )
 
 
 def run_round(
-    stepper: Stepper, rules: WindowConfig, window: Window, tuning: Tuning, chain_state: ChainState
+    stepper: Stepper, config: WindowConfig, window: Window, tuning: Tuning, chain_state: ChainState
 ) -> tuple[Window, Tuning, ChainState, Record]:
+    """Take one round of steps, store its rows in the window, and update the step size."""
     chain_state, record = stepper.run(
-        rules.scheme,
+        config.scheme,
         tuning,
         chain_state,
-        window.rows_per_round * window.finer,
-        window.thin // window.finer,
-        metropolis=rules.metropolis,
+        window.rows_per_round * window.oversampling,
+        window.thin // window.oversampling,
+        metropolis=config.metropolis,
         jump_rate=JUMP_RATE,
     )
-    if window.followed is not None:
-        series = record.position[:, :_COMPARED_CHAINS, window.followed]
+    if window.tracked is not None:
+        series = record.position[:, :_COMPARED_CHAINS, window.tracked]
         window = window._replace(series=(*window.series, series))
-        kept = [states[window.finer - 1 :: window.finer].clone() for states in record[:4]]
+        kept = [
+            states[window.oversampling - 1 :: window.oversampling].clone() for states in record[:4]
+        ]
         record = Record._make([*kept, *record[4:]])
     probability = acceptance_probability(record.energy_error)
     acceptance = float(probability.mean())
     by_row = probability.unflatten(0, (len(record.position), -1)).mean(1)
     state = TunerState(tuning.step_size, window.tuner_memory)
-    if rules.tuner is not None:
-        cap = rules.max_step_size
-        feedback = Feedback(acceptance, rules.target_accept_prob, len(record.energy_error), cap)
-        state = rules.tuner(state, feedback)
+    if config.tuner is not None:
+        cap = config.max_step_size
+        feedback = Feedback(acceptance, config.target_accept_prob, len(record.energy_error), cap)
+        state = config.tuner(state, feedback)
         if not (isinstance(state, TunerState) and 0 < state.step_size < inf):
             raise ValueError(f"tuner must return a TunerState with a positive step size: {state!r}")
         tuning = tuning._replace(step_size=max(min(float(state.step_size), cap), _SMALLEST_STEP))
@@ -160,13 +213,17 @@ def run_round(
         gradients=(*window.gradients, record.gradient),
         energies=(*window.energies, record.potential),
         acceptances=(*window.acceptances, by_row),
-        edges=window.edges + _sudden_errors(record.energy_error),
+        boundary_hits=window.boundary_hits + _count_boundary_hits(record.energy_error),
     )
     return window, tuning, chain_state, record
 
 
-def _sudden_errors(energy_error: Tensor) -> int:
-    """Errors that did not build up over the steps before, and so came from an edge or a jump."""
+def _count_boundary_hits(energy_error: Tensor) -> int:
+    """Count the energy errors that appear abruptly, which mark a boundary or a discontinuity.
+
+    An error that comes from high curvature builds up over the steps before it. So an error counts
+    if it is not finite and follows a moderate one, or is large and follows two tiny ones.
+    """
     before, after = (
         torch.maximum(energy_error[:-2].abs(), energy_error[1:-1].abs()),
         energy_error[2:],
@@ -174,97 +231,117 @@ def _sudden_errors(energy_error: Tensor) -> int:
     return int(
         (
             (~after.isfinite() & (energy_error[1:-1].abs() < 1))
-            | ((after > _JUMP) & (before < _CALM))
+            | ((after > _LARGE_ERROR) & (before < _TINY_ERROR))
         ).sum()
     )
 
 
 def acceptance_probability(energy_error: Tensor) -> Tensor:
+    """Return the Metropolis acceptance probability, which is zero if the error is not finite."""
     return torch.where(energy_error.isfinite(), (-energy_error).exp().clamp(max=1), 0)
 
 
-def summarise(
+def summarize_window(
     target: Steppable,
-    rules: WindowConfig,
+    config: WindowConfig,
     window: Window,
     tuning: Tuning,
     previous_slowest: Tensor | None = None,
 ) -> WindowSummary:
+    """Measure a finished window, and collect its draws and gradients for the refit."""
     positions, energies = torch.cat(window.positions), torch.cat(window.energies)
-    if rules.scheme.form.gradients_at == "ends":
+    if config.scheme.form.gradients_at == "ends":
         gradients = torch.cat(window.gradients)
     else:
+        # These schemes take no gradient at the stored positions, so the gradients are computed
+        # here.
         gradients = target(positions.flatten(0, 1))[1].view_as(positions).nan_to_num(0, 0, 0)
     (rows, chains, _), layout = positions.shape, target.layout
-    smooth = layout.continuous_part
-    if layout.has_discrete:  # Their updates may lead to a point whose gradient is NaN.
+    continuous = layout.continuous_part
+    # A discrete update may lead to a point whose gradient is NaN.
+    if layout.has_discrete:
         gradients = gradients.nan_to_num(0, 0, 0)
-    settled = layout.with_continuous(
+    projected = layout.with_continuous(
         positions,
-        _without_flat_directions(smooth(positions), smooth(gradients), tuning.preconditioner),
+        _remove_flat_directions(
+            continuous(positions), continuous(gradients), tuning.preconditioner
+        ),
     )
-    centres = settled.mean(0)
-    draws = settled - centres
+    centres = projected.mean(0)
+    draws = projected - centres
     has_gradient = torch.where(layout.is_discrete, draws, gradients).abs().amax((0, 1)) > 0
-    time, slowest = _slowest_time(draws, centres - centres.mean(0), has_gradient, previous_slowest)
-    if (stairs := target.density.staircase_coordinates) is not None:
-        # A staircase's gradient says nothing of its width, so the fits get a Gaussian's.
-        pull = _STAIR_STIFFNESS * draws / draws.square().mean((0, 1))
-        gradients = torch.where(stairs, pull.nan_to_num(0.0, 0.0, 0.0), gradients)
-        others = _slowest_time(draws, centres - centres.mean(0), has_gradient & ~stairs, None)[0]
-        time = max(others, min(time, _LONGEST_WAIT_FOR_STAIRS / window.thin))
-    if window.followed is not None:
-        time, closely = _slowest_followed(
-            window, window.followed, has_gradient, previous_slowest is not None
+    time, slowest = _estimate_autocorrelation_time(
+        draws, centres - centres.mean(0), has_gradient, previous_slowest
+    )
+    if (is_piecewise := target.density.staircase_coordinates) is not None:
+        # Where the likelihood is piecewise constant, the gradient says nothing about the
+        # posterior's width. The fits are given the gradient of a Gaussian in its place.
+        gaussian_gradients = _PIECEWISE_CURVATURE * draws / draws.square().mean((0, 1))
+        gradients = torch.where(
+            is_piecewise, gaussian_gradients.nan_to_num(0.0, 0.0, 0.0), gradients
         )
-        slowest = torch.cat([closely[: _SCREENED // 3], slowest])
+        smooth_time = _estimate_autocorrelation_time(
+            draws, centres - centres.mean(0), has_gradient & ~is_piecewise, None
+        )[0]
+        time = max(smooth_time, min(time, _LONGEST_PIECEWISE_TIME / window.thin))
+    if window.tracked is not None:
+        time, slowest_tracked = _estimate_tracked_time(
+            window, window.tracked, has_gradient, previous_slowest is not None
+        )
+        slowest = torch.cat([slowest_tracked[: _SCREENED // 3], slowest])
     window_draws = WindowDraws(
         points=positions.flatten(0, 1),
-        draws=smooth(draws).flatten(0, 1),
-        gradients=smooth(gradients - gradients.mean(0)).flatten(0, 1),
-        effective=rows * chains / (max(time, 1) if window.finer > 1 else time),
+        draws=continuous(draws).flatten(0, 1),
+        gradients=continuous(gradients - gradients.mean(0)).flatten(0, 1),
+        effective=rows * chains / (max(time, 1) if window.oversampling > 1 else time),
         cost=window.steps * chains,
     )
     early, late = energies[: rows // 2], energies[rows // 2 :]
     spread, dim = late.std(0).median() + 1, layout.continuous.dim
-    forces = squared_forces(
-        as_met_by(tuning.preconditioner, window_draws, layout), tuning.preconditioner
+    squared_norms = compute_squared_grad_norms(
+        remove_indicator_scales(tuning.preconditioner, window_draws, layout), tuning.preconditioner
     )
     return WindowSummary(
         window_draws=window_draws,
         autocorrelation_time=time * window.thin,
         slowest=slowest,
         drifting=bool((early.mean(0) - late.mean(0)).abs().median() > _DRIFT * spread),
-        heavy_tailed_gradient=dim > 0 and is_rough(forces, dim),
+        heavy_tailed_gradient=dim > 0 and has_heavy_tails(squared_norms, dim),
         acceptance=float(torch.cat(window.acceptances[window.rounds // 2 :]).mean()),
-        low_tail_acceptance=_has_stiff_tail(
+        low_tail_acceptance=_has_low_tail_acceptance(
             torch.cat(window.acceptances), positions[..., slowest[:4]]
         ),
-        hits_boundary=stairs is not None
-        or window.edges > _AT_AN_EDGE * window.steps * chains / tuning.length,
+        hits_boundary=is_piecewise is not None
+        or window.boundary_hits > _BOUNDARY_FRACTION * window.steps * chains / tuning.length,
     )
 
 
-def _has_stiff_tail(acceptance: Tensor, series: Tensor) -> bool:
+def _has_low_tail_acceptance(acceptance: Tensor, series: Tensor) -> bool:
+    """Return whether acceptance is far below its mean in either tail of any of these series."""
     order = series.flatten(0, 1).argsort(0)
     count = ceil(_TAIL * len(order))
     in_tails = acceptance.flatten()[torch.cat([order[:count], order[-count:]], 1)].mean(0)
-    return bool((in_tails < _STIFF * acceptance.mean()).any())
+    return bool((in_tails < _LOW_TAIL_ACCEPTANCE * acceptance.mean()).any())
 
 
-def _without_flat_directions(
+def _remove_flat_directions(
     positions: Tensor, gradients: Tensor, preconditioner: Preconditioner
 ) -> Tensor:
-    """Remove the drift along combinations that feel no force, which no warm-up would settle."""
+    """Project out any directions along which the density is constant.
+
+    A chain wanders freely along such a direction, so it would look like slow mixing that no warm-up
+    could cure. The directions are the null space of the whitened gradients' second moments. They
+    are looked for only under a ``Dense`` preconditioner, where the dimension is small enough.
+    """
     dim = positions.shape[-1]
     preconditioner = without_switches(preconditioner)
     if not isinstance(preconditioner, Dense) or dim == 1:
         return positions
     factor = on_host(preconditioner.matrix)
-    forces = on_host(gradients.flatten(0, 1)) @ factor
-    if len(forces[:, 0].unique()) < 2 * dim or not forces.square().sum().isfinite():
+    whitened_grads = on_host(gradients.flatten(0, 1)) @ factor
+    if len(whitened_grads[:, 0].unique()) < 2 * dim or not whitened_grads.square().sum().isfinite():
         return positions
-    values, vectors = torch.linalg.eigh(forces.T @ forces / len(forces))
+    values, vectors = torch.linalg.eigh(whitened_grads.T @ whitened_grads / len(whitened_grads))
     flat = vectors[:, values < 10 * torch.finfo(positions.dtype).eps ** 0.7]
     if not 0 < flat.shape[1] < dim:
         return positions
@@ -272,28 +349,33 @@ def _without_flat_directions(
     return positions - positions @ projection.T
 
 
-def _slowest_followed(
-    window: Window, followed: Tensor, has_gradient: Tensor, led_by_suspects: bool
+def _estimate_tracked_time(
+    window: Window, tracked: Tensor, has_gradient: Tensor, has_previous: bool
 ) -> tuple[float, Tensor]:
-    """As ``_slowest_time``, from the closely stored series."""
+    """Apply ``_estimate_autocorrelation_time`` to the tracked coordinates. The time is in rows.
+
+    If ``has_previous`` is true, the first tracked coordinates are the previous window's slowest.
+    """
     series = torch.cat(window.series)
     centres = series.mean(0)
-    previous_slowest = torch.arange(2, device=series.device) if led_by_suspects else None
+    previous_slowest = torch.arange(2, device=series.device) if has_previous else None
     offsets = centres - centres.mean(0)
-    time, slowest = _slowest_time(
-        series - centres, offsets, has_gradient[followed], previous_slowest
+    time, slowest = _estimate_autocorrelation_time(
+        series - centres, offsets, has_gradient[tracked], previous_slowest
     )
-    return time / window.finer, followed[slowest]
+    return time / window.oversampling, tracked[slowest]
 
 
-def _slowest_time(
+def _estimate_autocorrelation_time(
     draws: Tensor, offsets: Tensor, has_gradient: Tensor, previous_slowest: Tensor | None
 ) -> tuple[float, Tensor]:
-    """The largest autocorrelation time, in rows, of the draws and of their sizes.
+    """Return the largest autocorrelation time, in rows, and the slowest coordinates in order.
 
-    ``draws`` are centred within each chain, and ``offsets`` are the chains' differences. A
-    coordinate that never ``has_gradient`` a force is flat, and no length of run would settle it.
-    ``previous_slowest`` were the slowest in the window before.
+    ``draws`` are centred within each chain, and ``offsets`` are the chains' means less the overall
+    mean. Both the draws and their absolute values are examined, since a chain can cross the mean
+    often while its distance from the mean changes slowly. Coordinates outside the mask
+    ``has_gradient`` are ignored: the density is flat in them, so no length of run would converge.
+    ``previous_slowest`` lists the slowest coordinates of the previous window.
     """
     candidates = (
         has_gradient.nonzero()[:, 0]
@@ -301,72 +383,92 @@ def _slowest_time(
         else torch.arange(len(has_gradient), device=has_gradient.device)
     )
     draws, offsets = draws[:, :_COMPARED_CHAINS], offsets[:_COMPARED_CHAINS]
-    sizes, draws = draws.abs(), draws + offsets
-    by_value, by_size = (
+    magnitudes, draws = draws.abs(), draws + offsets
+    by_value, by_magnitude = (
         candidates[slowest_series(series if has_gradient.all() else series[..., candidates], count)]
-        for series, count in ((draws, _SCREENED), (sizes, _SCREENED // 3))
+        for series, count in ((draws, _SCREENED), (magnitudes, _SCREENED // 3))
     )
     previous_slowest = candidates[:0] if previous_slowest is None else previous_slowest[:2]
     series = torch.cat(
-        [draws[..., by_value], sizes[..., by_size], draws[..., previous_slowest]], -1
+        [draws[..., by_value], magnitudes[..., by_magnitude], draws[..., previous_slowest]], -1
     )
     series = on_host(series)
-    # Short windows hide slow mixing unless chains are compared, but separate modes never mix.
+    # A short window hides slow mixing unless disagreement between the chains counts too. But chains
+    # in separate modes never agree, so that may at most double the within-chain estimate.
     within = integrated_time(series, pooled=False)
     times = torch.minimum(integrated_time(series, pooled=True), 2 * within)
-    times, of_suspects = times.split([len(times) - len(previous_slowest), len(previous_slowest)])
+    times, previous_times = times.split([len(times) - len(previous_slowest), len(previous_slowest)])
     times, order = times.sort(descending=True)
 
-    # The largest of many noisy estimates overstates, the more so the more are close to it.
-    # Suspects were chosen on other draws, so their estimates need no such correction.
+    # The largest of n noisy estimates is too high by about sqrt(2 log n) standard errors. Here
+    # ``noise`` is the relative standard error, and n is the number of ``rivals``: the series that
+    # are close enough to have come first. The previous window's slowest coordinates were picked on
+    # other draws, so their estimates need no such correction.
     noise = sqrt(3 * max(float(times[0]), 1) / (len(series) * series.shape[1]))
     if len(candidates) > _SCREENED:
         rivals = float((times > times[0] / 2).to(times).mean()) * 2 * len(candidates)
     else:
         rivals = float((times * (1 + 2 * min(noise, 0.2)) > times[0]).sum())
     time = float(times[0]) / (1 + min(noise, 0.3) * sqrt(2 * log(max(rivals, 1))))
-    slowest = torch.cat([by_value, by_size])[order.to(has_gradient.device)]
-    return max(time, 0.5, *of_suspects.tolist()), slowest
+    slowest = torch.cat([by_value, by_magnitude])[order.to(has_gradient.device)]
+    return max(time, 0.5, *previous_times.tolist()), slowest
 
 
-def as_met_by(
+def remove_indicator_scales(
     preconditioner: Preconditioner, window_draws: WindowDraws, layout: Layout
 ) -> WindowDraws:
+    """Return the draws as the inner preconditioner sees them, with any indicator scales removed."""
     if not isinstance(preconditioner, IndicatorScaledMetric):
         return window_draws
-    return without_gains(window_draws, layout, *preconditioner[1:])
+    return divide_out_scale_ratios(window_draws, layout, *preconditioner[1:])
 
 
-def sampled_rows(window_draws: WindowDraws) -> slice:
+def _subsample_rows(window_draws: WindowDraws) -> slice:
+    """Return a slice that thins the draws enough to make statistics of their gradients cheap.
+
+    Rows of different chains are interleaved, so the stride is odd, lest it pick the same few of an
+    even number of chains.
+    """
     rows, dim = window_draws.gradients.shape
     return slice(None, None, max(1, rows // max(32, 2**15 // max(dim, 1))) | 1)
 
 
-def squared_forces(window_draws: WindowDraws, preconditioner: Preconditioner) -> Tensor:
+def compute_squared_grad_norms(window_draws: WindowDraws, preconditioner: Preconditioner) -> Tensor:
+    """Return the squared norm of the whitened gradient at a subsample of the draws."""
     return (
-        preconditioner.transpose(window_draws.gradients[sampled_rows(window_draws)])
+        preconditioner.transpose(window_draws.gradients[_subsample_rows(window_draws)])
         .square()
         .sum(-1)
     )
 
 
-def is_rough(forces: Tensor, dim: int) -> bool:
-    """Whether the squared force varies far more than a Gaussian's, whose share is 2/dim."""
-    return bool(forces.var() / forces.mean() ** 2 > _ROUGHNESS + 4 / dim)
+def has_heavy_tails(squared_norms: Tensor, dim: int) -> bool:
+    """Return whether the squared gradient norms vary far more than they would on a Gaussian.
+
+    On a well-whitened Gaussian they are chi-squared, with a variance of 2 / dim times the squared
+    mean.
+    """
+    return bool(squared_norms.var() / squared_norms.mean() ** 2 > _EXCESS_VARIANCE + 4 / dim)
 
 
-def conditional_scale(window_draws: WindowDraws, previous: Tensor) -> Tensor:
-    """Each coordinate's standard deviation given the others, from the spread of its gradient."""
+def estimate_conditional_scale(window_draws: WindowDraws, previous: Tensor) -> Tensor:
+    """Estimate each coordinate's standard deviation given the others, from its gradients.
+
+    On a Gaussian it is one over the gradient's standard deviation. A coordinate with no usable
+    estimate keeps its ``previous`` one.
+    """
     scale = window_draws.gradients.square().mean(0).rsqrt()
     spread = window_draws.draws.square().mean(0).sqrt()
-    # Before the chain has moved far, gradients vary too little to say much.
+    # A chain that has not moved far sees nearly constant gradients, which overstates the scale. The
+    # geometric mean with the draws' own spread does not have that fault, so it serves as a cap.
     scale = torch.minimum(scale, (scale * spread).sqrt())
     return torch.where(scale.isfinite() & (scale > 0), scale, previous)
 
 
-def with_preconditioner(
+def update_whitened_grad(
     chain_state: ChainState, preconditioner: Preconditioner, layout: Layout
 ) -> ChainState:
+    """Recompute the chains' whitened gradients for a new preconditioner."""
     chains = chain_state.chains
     whitened_grad = OnContinuous(preconditioner, layout, chains.position).transpose(chains.gradient)
     return chain_state.at(chains._replace(whitened_grad=whitened_grad))

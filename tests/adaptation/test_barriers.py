@@ -6,7 +6,7 @@ from pyro_hams.mcmc.metrics.linear_maps import Diagonal
 
 
 class Ridge:
-    """A steep-sided parabola, with a hump of this height in the middle of its floor."""
+    """An energy with a steep valley along a parabola, and a hump of this height on its floor."""
 
     def __init__(self, hump):
         self.hump = hump

@@ -1,4 +1,4 @@
-"""Warm-up does the work that was asked for, counted in runs of the Python model."""
+"""Warm-up stays within the work that the user allowed, counted in runs of the Python model."""
 
 import pytest
 from hierarchies import growth_in_raw_units
@@ -6,7 +6,7 @@ from running import az, by_chain, columns, doubts_of, report, run
 from small_models import eight_schools, heights, location_scale, schools_data
 
 from pyro_hams import HAMS
-from pyro_hams.adaptation import window_stats as window
+from pyro_hams.adaptation import window_stats
 
 pytestmark = pytest.mark.filterwarnings("ignore:jit_compile=False makes")
 
@@ -45,13 +45,14 @@ def test_a_small_allowance_that_suffices_raises_no_doubt():
 
 
 def test_a_window_that_hardly_moved_does_not_cut_the_python_path_short(monkeypatch):
-    """One late move in 48 steps reads as 1.4 steps per independent draw."""
-    summarise, changes = window.summarise, [{"time": 1.4, "acceptance": 0.02}]
+    """A chain that moves once, late in 48 steps, shows an autocorrelation time of only 1.4."""
+    summarize = window_stats.summarize_window
+    changes = [{"autocorrelation_time": 1.4, "acceptance": 0.02}]
 
-    def with_a_stuck_first_window(*args):
-        return summarise(*args)._replace(**(changes.pop() if changes else {}))
+    def fake_stuck_first_window(*args):
+        return summarize(*args)._replace(**(changes.pop() if changes else {}))
 
-    monkeypatch.setattr(window, "summarise", with_a_stuck_first_window)
+    monkeypatch.setattr(window_stats, "summarize_window", fake_stuck_first_window)
     mcmc = run(HAMS(location_scale, jit_compile=False), heights(), chains=1, warmup=20, draws=4)
     subjects = [decision["subject"] for decision in report(mcmc, "warm-up decisions")]
     assert subjects.count("window") > 1

@@ -1,4 +1,4 @@
-"""The start hides no mode, and invents none."""
+"""The initial search reports the modes that exist, and no others."""
 
 import pyro
 import pyro.distributions as dist
@@ -16,7 +16,7 @@ def mixture(means, sds):
     return lambda: pyro.sample("x", dist.MixtureSameFamily(weights, parts))
 
 
-def doubts_about_modes(model, **options):
+def collect_mode_warnings(model, **options):
     return [
         text for text in doubts_of(lambda: run(HAMS(model), **options)) if "separate modes" in text
     ]
@@ -37,14 +37,14 @@ def test_chains_that_start_in_two_modes_of_unlike_shapes_stay_apart(seed):
 @pytest.mark.parametrize("seed", range(3))
 def test_initial_params_leave_the_search_on(driver, seed):
     options = {"driver": driver, "chains": 1, "initial_params": {"x": torch.tensor(-1.0)}}
-    assert doubts_about_modes(mixture([-1.5, 1.5], [0.15, 0.15]), seed=seed, **options)
-    assert not doubts_about_modes(mixture([-1.5, -1.4], [0.15, 0.15]), seed=seed, **options)
+    assert collect_mode_warnings(mixture([-1.5, 1.5], [0.15, 0.15]), seed=seed, **options)
+    assert not collect_mode_warnings(mixture([-1.5, -1.4], [0.15, 0.15]), seed=seed, **options)
 
 
 def test_a_chain_that_moves_between_two_modes_is_told_of_a_third():
     options = {"chains": 1, "initial_params": {"x": torch.tensor(-1.0)}, "draws": 2000}
-    assert doubts_about_modes(mixture([-1.6, -0.6, 1.7], [0.2, 0.2, 0.1]), **options)
-    assert not doubts_about_modes(mixture([-1.0, 0.0, 1.0], [0.2, 0.2, 0.2]), **options)
+    assert collect_mode_warnings(mixture([-1.6, -0.6, 1.7], [0.2, 0.2, 0.1]), **options)
+    assert not collect_mode_warnings(mixture([-1.0, 0.0, 1.0], [0.2, 0.2, 0.2]), **options)
 
 
 def test_a_chain_in_a_mode_with_no_mass_is_moved_and_nothing_is_said():
@@ -61,7 +61,7 @@ def test_a_chain_in_a_mode_with_no_mass_is_moved_and_nothing_is_said():
 
 @pytest.mark.parametrize(("other", "are_named"), [([1.0, -0.3], True), ([1.7, -0.9], False)])
 def test_relabellings_are_named(other, are_named):
-    (text,) = doubts_about_modes(mixture([[-0.3, 1.0], other], torch.full((2, 2), 0.05)))
+    (text,) = collect_mode_warnings(mixture([[-0.3, 1.0], other], torch.full((2, 2), 0.05)))
     assert ("relabellings" in text) == are_named
 
 

@@ -1,4 +1,4 @@
-"""A tail in which the bulk's step size fails gets a shorter one, and so its share of the draws."""
+"""If the bulk's step size fails in a tail, warm-up shortens it so that the tail is sampled."""
 
 import numpy as np
 import pyro
@@ -12,8 +12,8 @@ from scipy import special
 from pyro_hams import HAMS
 
 
-def share_of_animals(captures):
-    """The moments of ``omega`` in the capture model, by quadrature over all its sites."""
+def exact_omega_moments(captures):
+    """Return the mean and standard deviation of ``omega`` in the capture model, by quadrature."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(80)
     omega = mean = (np.arange(200) + 0.5) / 200
     logits = special.logit(mean)[:, None, None, None] + 5 * mean[:, None, None] * nodes[:, None]
@@ -33,7 +33,7 @@ def share_of_animals(captures):
 def test_a_stiff_tail_among_many_coordinates_has_its_mass(seed):
     workload = WORKLOADS["capture"]()
     mcmc = run(HAMS(workload.model), *workload.args, draws=1000, warmup=1000, seed=seed)
-    assert_moments(by_chain(mcmc)["omega"], *share_of_animals(workload.args[0].long().numpy()))
+    assert_moments(by_chain(mcmc)["omega"], *exact_omega_moments(workload.args[0].long().numpy()))
     assert report(mcmc, "acceptance rate") > 0.78
 
 

@@ -8,18 +8,18 @@ from running import DRIVERS, assert_moments, assert_same_draws, by_chain, report
 from small_models import heights, location_scale
 
 from pyro_hams import ABOBA, BAOAB, HAMS, to_arviz
-from pyro_hams.adaptation.budget import steps_per_draw
+from pyro_hams.adaptation.budget import choose_thinning
 
 pytestmark = pytest.mark.filterwarnings("ignore:jit_compile=False makes")
 
 
 def ring():
-    """No map straightens it, and a step must be as short as it is thin."""
+    """A thin spherical shell. No mass matrix fits it, so steps must be as short as it is thin."""
     x = pyro.sample("x", dist.Normal(torch.zeros(3), 10.0).to_event(1).mask(False))
     pyro.factor("ring", -(((x.norm() - 1) / 0.03) ** 2) / 2)
 
 
-def length_of(mcmc):
+def get_trajectory_length(mcmc):
     last = [d for d in report(mcmc, "warm-up decisions") if d["subject"] == "last window"][-1]
     return int(last["reason"].split("length ")[1].split(",")[0])
 
@@ -30,7 +30,7 @@ def length_of(mcmc):
 def test_a_curved_posterior_gets_trajectories_and_is_right(driver, kernel):
     chains = 1 if driver == "pyro" else 4
     mcmc = run(kernel(ring), driver=driver, chains=chains, draws=2000 // chains, warmup=500)
-    assert length_of(mcmc) > 5
+    assert get_trajectory_length(mcmc) > 5
     assert report(mcmc, "acceptance rate") == pytest.approx(0.7, abs=0.12)
     # The radius has the density r² N(1, 0.03²).
     assert_moments(
@@ -41,7 +41,7 @@ def test_a_curved_posterior_gets_trajectories_and_is_right(driver, kernel):
 @pytest.mark.parametrize("options", [{}, {"friction": 0.5}, {"metropolis": False}], ids=str)
 def test_single_steps_stay_near_a_gaussian_and_where_the_user_fixes_the_chain(options):
     model, args = (ring, ()) if options else (location_scale, (heights(),))
-    assert length_of(run(HAMS(model, **options), *args, draws=4)) == 1
+    assert get_trajectory_length(run(HAMS(model, **options), *args, draws=4)) == 1
 
 
 @pytest.mark.parametrize("options", [{"steps_per_draw": 30}, {"max_tree_depth": 5}], ids=str)
@@ -64,20 +64,20 @@ def test_gradients_are_counted_truly_and_bounded(options):
     assert counts[-1] - counts[-11] == pytest.approx(steps.sum(), abs=10)
 
 
-def test_a_checkpoint_holds_a_trajectory_in_flight(tmp_path):
+def test_a_checkpoint_holds_an_unfinished_trajectory(tmp_path):
     whole = run(HAMS(ring), draws=20)
     run(HAMS(ring), draws=7, checkpoint=tmp_path / "run")
     resumed = run(HAMS(ring), draws=20, checkpoint=tmp_path / "run")
-    assert length_of(resumed) > 1
+    assert get_trajectory_length(resumed) > 1
     assert_same_draws(whole, resumed)
-    assert (to_arviz(resumed).sample_stats["n_steps"] > length_of(resumed)).all()
+    assert (to_arviz(resumed).sample_stats["n_steps"] > get_trajectory_length(resumed)).all()
 
 
-def test_dear_draws_take_fewer_steps_but_keep_a_fifth_of_the_time():
-    assert steps_per_draw(time=400, length=30, work=1e4) == 200
-    assert steps_per_draw(time=400, length=30, work=1e7) == 80
-    assert steps_per_draw(time=10, length=1, work=1e9) == 5
-    assert steps_per_draw(time=1e4, length=30, work=1e7) == 90
+def test_expensive_draws_take_fewer_steps_but_keep_a_fifth_of_the_time():
+    assert choose_thinning(time=400, length=30, work=1e4) == 200
+    assert choose_thinning(time=400, length=30, work=1e7) == 80
+    assert choose_thinning(time=10, length=1, work=1e9) == 5
+    assert choose_thinning(time=1e4, length=30, work=1e7) == 90
 
 
 def test_jumps_in_the_density_do_not_shrink_the_step_without_end():

@@ -16,15 +16,15 @@ from small_models import (
 )
 
 from pyro_hams import HAMS, Feedback, PaperRule, TunerState, to_arviz, tuned_settings
-from pyro_hams.adaptation import window_stats as window
-from pyro_hams.adaptation.mass_matrix import selection as choice
+from pyro_hams.adaptation import window_stats
+from pyro_hams.adaptation.mass_matrix import selection
 
 
 def quartic(params):
     return params["x"].pow(4).sum()
 
 
-def on_quartic(**options):
+def run_on_quartic(**options):
     start = {"x": torch.randn(8, 30)}
     return run(HAMS(potential_fn=quartic, **options), initial_params=start, chains=8, draws=100)
 
@@ -35,13 +35,13 @@ def mean_acceptance(mcmc):
 
 @pytest.mark.parametrize(("target", "tolerance"), [(0.7, 0.1), (0.9, 0.05)])
 def test_acceptance_meets_its_target(target, tolerance):
-    assert mean_acceptance(on_quartic(target_accept_prob=target)) == pytest.approx(
+    assert mean_acceptance(run_on_quartic(target_accept_prob=target)) == pytest.approx(
         target, abs=tolerance
     )
 
 
 def test_the_papers_rule_reaches_its_band():
-    assert mean_acceptance(on_quartic(tuner=PaperRule())) == pytest.approx(0.7, abs=0.12)
+    assert mean_acceptance(run_on_quartic(tuner=PaperRule())) == pytest.approx(0.7, abs=0.12)
     rule, state = PaperRule(), TunerState(0.5)
     sizes = [rule(state, Feedback(rate, 0.7, 250, 0.97)).step_size for rate in (0.5, 0.7, 0.9)]
     assert sizes == pytest.approx([0.5 / 1.2, 0.5, 0.6])
@@ -54,10 +54,10 @@ def test_a_users_tuner_sets_the_step_size_and_gets_its_memory_back():
         memories.append(state.memory)
         return TunerState(0.3, (len(memories),))
 
-    assert tuned_settings(on_quartic(tuner=tuner)).step_size == 0.3
+    assert tuned_settings(run_on_quartic(tuner=tuner)).step_size == 0.3
     assert memories[:3] == [(), (1,), (2,)]
     with pytest.raises(ValueError, match="tuner must return"):
-        on_quartic(tuner=lambda state, feedback: 0.3)
+        run_on_quartic(tuner=lambda state, feedback: 0.3)
 
 
 def test_on_a_standard_normal_tuning_ends_at_the_cap_and_nothing_is_rejected():
@@ -95,10 +95,10 @@ def gaussian_model(precision):
     return model
 
 
-def one_slow_direction(dim, share=0.999):
+def one_slow_direction(dim, strength=0.999):
     def model():
         x = pyro.sample("x", dist.Normal(torch.zeros(dim), 1.0).to_event(1))
-        pyro.factor("slow", share * x.sum() ** 2 / (2 * dim))
+        pyro.factor("slow", strength * x.sum() ** 2 / (2 * dim))
 
     return model
 
@@ -120,9 +120,11 @@ def test_auto_picks_the_structure_that_the_hessian_has():
 def test_auto_changes_its_mind_when_its_first_choice_mixes_slowly(monkeypatch):
     rotation = torch.linalg.qr(torch.randn(300, 300)).Q
     model = gaussian_model(rotation * torch.logspace(-2, 2, 300) @ rotation.T)
-    choices = [lambda *_: (choice.Structure("low_rank"), "")]
-    honest = choice.most_efficient
-    monkeypatch.setattr(choice, "most_efficient", lambda *a: (choices or [honest]).pop()(*a))
+    choices = [lambda *_: (selection.Structure("low_rank"), "")]
+    honest = selection.choose_efficient_structure
+    monkeypatch.setattr(
+        selection, "choose_efficient_structure", lambda *a: (choices or [honest]).pop()(*a)
+    )
     tuned = report(run(HAMS(model), draws=10), "tuned settings")
     assert not choices and tuned["preconditioner"] == "dense" and tuned["steps_per_draw"] <= 4
 
@@ -162,8 +164,8 @@ def test_windows_double_and_nothing_restarts():
 
 @pytest.mark.parametrize(("width", "fewest", "most"), [(1.0, 1, 3), (12.0, 6, 64)])
 def test_mixing_is_measured_when_a_window_has_room_for_few_draws(monkeypatch, width, fewest, most):
-    """As on a model with 100,000 coordinates, of which one may be slow."""
-    monkeypatch.setattr(window, "_STORED_ELEMENTS", 1)
+    """The storage limit mimics a model with 100,000 coordinates, of which one may be slow."""
+    monkeypatch.setattr(window_stats, "_STORED_ELEMENTS", 1)
     scale = torch.ones(3000)
     scale[1234] = width
 
@@ -195,7 +197,7 @@ def test_a_draw_is_worth_about_half_an_independent_one():
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
 def test_no_chain_starts_on_the_spike_of_a_centred_hierarchy(dtype, seed):
-    """Climbs end on the spike, at a spread so small that rounding makes it look like a mode."""
+    """The optimizer can end on the spike, where rounding makes a tiny spread look like a mode."""
     torch.set_default_dtype(dtype)
 
     def model(y):

@@ -1,7 +1,9 @@
-"""Fits from draws and their gradients, which minimise the Fisher divergence to N(0, I).
+"""Estimate the mass matrix from draws and their gradients, as nutpie does.
 
-They are exact for a Gaussian from any points that span the space, settled or not. Inputs
-are centred, with one draw a row.
+The fit minimizes the Fisher divergence between the whitened posterior and N(0, I). The resulting
+inverse mass matrix is the geometric mean of the draws' covariance and the inverse of the gradients'
+covariance. For a Gaussian the dense fit is exact from any points that span the space, whether or
+not the chains have converged. Inputs are centred, with one draw in each row.
 """
 
 import torch
@@ -9,58 +11,81 @@ from torch import Tensor
 
 from pyro_hams.mcmc.metrics.linalg import on_host, symmetric_power
 
+# One fit changes a diagonal scale by at most this factor, and shrinks a dense factor by at most
+# this much in any direction.
 _LARGEST_CHANGE = 1e3
 
 
 def fisher_scale(draws: Tensor, gradients: Tensor, previous: Tensor) -> Tensor:
-    """The best diagonal. A coordinate that did not move keeps its scale."""
+    """Return the best diagonal preconditioner: the fourth root of var(draw) / var(gradient).
+
+    A coordinate that did not move keeps its ``previous`` scale.
+    """
     ratio = ((draws / previous).square().sum(0) / (gradients * previous).square().sum(0)) ** 0.25
     usable = ratio.isfinite() & (ratio > 0)
     fitted = torch.where(usable, ratio.clamp(1 / _LARGEST_CHANGE, _LARGEST_CHANGE), 1) * previous
-    return torch.where(gradients.any(0), fitted, _on_a_flat_floor(draws, previous))
+    return torch.where(gradients.any(0), fitted, _estimate_flat_scale(draws, previous))
 
 
 def fisher_factor(draws: Tensor, gradients: Tensor, previous: Tensor, effective: float) -> Tensor:
-    """The best dense factor, shrunk toward ``previous`` as far as the draws are noisy.
+    """Return the best dense preconditioner, shrunk toward ``previous`` as far as the fit is noisy.
 
-    ``effective`` is the number of independent draws that these are worth.
+    ``effective`` is the effective sample size of the draws. The fit is made in the whitened
+    coordinates of ``previous``, where shrinking toward it means adding a multiple of the identity.
     """
     has_gradient = gradients.any(0)
     if has_gradient.any() and not has_gradient.all():
-        # A coordinate that felt no force would swamp the fit, so it is kept apart.
-        own = torch.linalg.qr(on_host(previous[has_gradient]).T).R.T.to(previous)
-        result, index = _on_a_flat_floor(draws, previous.norm(dim=1)).diag(), has_gradient.nonzero()
+        # A coordinate whose gradient is always zero would get an infinite variance and swamp the
+        # fit. It gets a diagonal entry, and the others are fitted without it.
+        sub_factor = torch.linalg.qr(on_host(previous[has_gradient]).T).R.T.to(previous)
+        result, index = (
+            _estimate_flat_scale(draws, previous.norm(dim=1)).diag(),
+            has_gradient.nonzero(),
+        )
         result[index, index.T] = fisher_factor(
-            draws[:, has_gradient], gradients[:, has_gradient], own, effective
+            draws[:, has_gradient], gradients[:, has_gradient], sub_factor, effective
         )
         return result
     factor = on_host(previous)
     positions = torch.linalg.solve(factor, on_host(draws).T).T
-    forces = on_host(gradients) @ factor
-    if not (positions.square().sum() * forces.square().sum()).isfinite():
+    whitened_grads = on_host(gradients) @ factor
+    if not (positions.square().sum() * whitened_grads.square().sum()).isfinite():
         return previous
-    trust = max(len(factor) / effective * _nonlinear_share(positions, forces), 1e-10)
-    prior = trust * torch.eye(len(factor), dtype=factor.dtype, device=factor.device)
+    # The fit is noisy only to the extent that the target is not Gaussian, so the shrinkage is
+    # proportional to the nonlinear part of the gradient.
+    shrinkage = max(
+        len(factor) / effective * _estimate_nonlinearity(positions, whitened_grads), 1e-10
+    )
+    prior = shrinkage * torch.eye(len(factor), dtype=factor.dtype, device=factor.device)
     spread = positions.T @ positions / len(draws) + prior
-    curvature = forces.T @ forces / len(draws) + prior
+    curvature = whitened_grads.T @ whitened_grads / len(draws) + prior
 
-    # The geometric mean of spread and the inverse of curvature.
-    root = symmetric_power(curvature, 0.5, trust)
-    inverse = symmetric_power(curvature, -0.5, trust)
+    # The covariance is the matrix geometric mean of ``spread`` and the inverse of ``curvature``.
+    root = symmetric_power(curvature, 0.5, shrinkage)
+    inverse = symmetric_power(curvature, -0.5, shrinkage)
     covariance = inverse @ symmetric_power(root @ spread @ root, 0.5) @ inverse
     return (factor @ symmetric_power(covariance, 0.5, _LARGEST_CHANGE**-2)).to(previous)
 
 
-def _on_a_flat_floor(draws: Tensor, previous: Tensor) -> Tensor:
-    """A coordinate that felt no force is at least as wide as it has wandered."""
+def _estimate_flat_scale(draws: Tensor, previous: Tensor) -> Tensor:
+    """Return scales for coordinates with zero gradient, which are as wide as they have wandered.
+
+    The scale never falls below the ``previous`` one.
+    """
     return torch.maximum(previous, draws.square().mean(0).sqrt())
 
 
-def _nonlinear_share(positions: Tensor, forces: Tensor) -> float:
-    """How much of the force is not linear in the position: zero for a Gaussian."""
+def _estimate_nonlinearity(positions: Tensor, gradients: Tensor) -> float:
+    """Return the fraction of the gradients' variance that is not linear in the position.
+
+    It is zero for a Gaussian. With too few distinct draws for the regression, it is taken to be
+    one.
+    """
     distinct, dim = len(positions[:, 0].unique()), positions.shape[1]
     if distinct <= 2 * dim + 8:
         return 1.0
     basis = torch.linalg.qr(positions).Q
-    unexplained = (forces - basis @ (basis.T @ forces)).square().sum(0) / forces.square().sum(0)
+    unexplained = (gradients - basis @ (basis.T @ gradients)).square().sum(
+        0
+    ) / gradients.square().sum(0)
     return float(unexplained.nan_to_num(1.0).mean()) * distinct / (distinct - dim)

@@ -1,6 +1,12 @@
-"""Fits to the Hessian averaged over a few points: the paper's rule, for any model.
+"""Estimate the mass matrix from the energy's Hessian, averaged over a few points.
 
-``scale`` is a guess at each coordinate's conditional standard deviation.
+This extends Song and Tan's rule of preconditioning by the Hessian to any model. It needs no draws,
+so it also serves the optimizer, and it works where the dimension exceeds the number of draws. Only
+Hessian-vector products are used. Away from a mode the Hessian may be indefinite or singular, so
+each fit has its own way to make it positive definite.
+
+Throughout, ``scale`` is a guess at each coordinate's conditional standard deviation. It sets the
+length of the *probes*, the vectors by which the Hessian is multiplied.
 """
 
 import numpy as np
@@ -14,15 +20,23 @@ from pyro_hams.mcmc.metrics.banded import factor_banded
 from pyro_hams.mcmc.metrics.linalg import curvature_floor, inverse_root, on_host, placed_like
 from pyro_hams.mcmc.metrics.linear_maps import Banded, Dense, Diagonal, Triangular
 
-_LARGEST_GROWTH = 1e3  # Of a scale in one fit, since curvature may nearly vanish by chance
+# Curvature may nearly vanish by chance, so one estimate of it widens a scale by at most this
+# factor.
+_LARGEST_GROWTH = 1e3
+# With no earlier guess, the diagonal fit is repeated up to this many times.
 _MOST_GROWTHS = 6
+# These are added in turn to the Hessian's unit diagonal, until it has a Cholesky factor.
 _DAMPINGS = (0.0, 1e-6, 1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0, 1e3)
 
 
 def fit_diagonal(
     potential: Potential, points: Tensor, scale: Tensor, generator: np.random.Generator
 ) -> Diagonal:
-    """Scale each row of the Hessian to unit length, which no negative curvature upsets."""
+    """Return a diagonal preconditioner from the norms of the scaled Hessian's rows.
+
+    The norms are estimated from products with random signs. Unlike the diagonal entries, they are
+    never negative.
+    """
     signs = torch.from_numpy(generator.choice([-1.0, 1.0], (16, len(scale)))).to(scale)
     gradient = potential(points[:1])[1][0].abs()
     rounding = 10 * torch.finfo(scale.dtype).eps / probe_length(scale.dtype) * gradient
@@ -30,25 +44,35 @@ def fit_diagonal(
     for _ in range(4):
         products = hessian_products(potential, points, signs * scale)
         change = (products * scale).square().mean(0).sqrt() / scale
-        # Far from the mode, a short probe changes the gradient by less than its rounding.
-        if not (drowned := change < rounding).any():
+        # Far from the mode the gradient is large, and a short probe changes it by less than its
+        # rounding error. Such a probe is lengthened and tried again.
+        if not (is_below_rounding := change < rounding).any():
             break
-        scale = torch.where(drowned, 100 * scale, scale)
-    # On a straight slope, the posterior is no narrower than the distance to climb one nat.
-    along_a_slope = (1 / gradient).clamp(guess, _LARGEST_GROWTH * guess)
-    fitted = torch.where(drowned, along_a_slope, scale * _unit_scale(change * scale))
-    # On a flat floor nothing shows the width, and a short step might never find the walls.
+        scale = torch.where(is_below_rounding, 100 * scale, scale)
+    # If no curvature shows even then, the energy is locally linear. The posterior is then at least
+    # as wide as the distance over which the energy changes by one nat.
+    linear_scale = (1 / gradient).clamp(guess, _LARGEST_GROWTH * guess)
+    fitted = torch.where(
+        is_below_rounding, linear_scale, scale * _scale_to_unit_curvature(change * scale)
+    )
+    # Where the density is flat, nothing shows the width. The scale is then at least one, since a
+    # chain with short steps might never reach the boundaries.
     return Diagonal(torch.where((change == 0) & (gradient == 0), guess.clamp(min=1), fitted))
 
 
-def first_guess_of_scale(point: Tensor) -> Tensor:
-    """Small, since a probe that is too short is lengthened, and one too long leaves the support."""
+def guess_scale(point: Tensor) -> Tensor:
+    """Return a guess at the scales that errs on the small side.
+
+    A probe that is too short gets lengthened, but one that is too long may leave the support.
+    """
     return 0.02 * (1 + point.abs())
 
 
-def local_scale(potential: Potential, point: Tensor, generator: np.random.Generator) -> Tensor:
-    """Each coordinate's scale at a point, with no earlier guess to go on."""
-    scale = first_guess_of_scale(point)
+def estimate_local_scale(
+    potential: Potential, point: Tensor, generator: np.random.Generator
+) -> Tensor:
+    """Estimate the conditional scales at a point, refitting while the limit on growth binds."""
+    scale = guess_scale(point)
     for _ in range(_MOST_GROWTHS):
         before, scale = scale, fit_diagonal(potential, point[None], scale, generator).scale
         if (scale < _LARGEST_GROWTH / 2 * before).all():
@@ -59,20 +83,21 @@ def local_scale(potential: Potential, point: Tensor, generator: np.random.Genera
 def fit_dense(
     potential: Potential, points: Tensor, previous: Dense, growth: float = _LARGEST_GROWTH
 ) -> Dense:
-    """Probe along the previous axes, so that each fit resolves what the last one could not.
+    """Return a dense preconditioner from the eigendecomposition of the Hessian.
 
-    ``growth`` bounds the stretch of a direction in which curvatures cancel.
+    The probes are the columns of ``previous``, so each fit can resolve directions that the last one
+    could not. ``growth`` bounds how far a direction is widened when its curvature nearly cancels.
     """
     axes = previous.matrix.T
     hessian = on_host(hessian_products(potential, points, axes)) @ on_host(axes).T
-    unit = _unit_scale(hessian.diagonal())
-    balanced = _with_unit_diagonal(hessian * unit * unit[:, None])
+    unit = _scale_to_unit_curvature(hessian.diagonal())
+    balanced = _set_unit_diagonal(hessian * unit * unit[:, None])
     factor = on_host(previous.matrix) * unit @ inverse_root(balanced, growth**-2)
-    return placed_like(Dense(resolvable(factor, points.dtype)), points)
+    return placed_like(Dense(limit_condition_number(factor, points.dtype)), points)
 
 
-def resolvable(factor: Tensor, dtype: torch.dtype) -> Tensor:
-    """Shrink directions so flat that a step along them would drown the others in rounding."""
+def limit_condition_number(factor: Tensor, dtype: torch.dtype) -> Tensor:
+    """Narrow any direction so wide that a step along it would lose the others to rounding."""
     inverse = torch.linalg.inv(factor)
     conditional = 1 / inverse.norm(dim=0)
     _, values, vectors = torch.linalg.svd(inverse * conditional)
@@ -83,10 +108,10 @@ def resolvable(factor: Tensor, dtype: torch.dtype) -> Tensor:
 
 
 def fit_triangular(potential: Potential, points: Tensor, scale: Tensor) -> Triangular:
-    """A dense fit that needs one Cholesky factorisation and no eigenvectors."""
+    """Return a dense preconditioner from a Cholesky factor, which is cheaper than eigenvectors."""
     hessian = on_host(hessian_products(potential, points, scale.diag()) * scale)
-    unit = _unit_scale(hessian.diagonal())
-    hessian = _with_unit_diagonal((hessian + hessian.T).mul_(unit / 2).mul_(unit[:, None]))
+    unit = _scale_to_unit_curvature(hessian.diagonal())
+    hessian = _set_unit_diagonal((hessian + hessian.T).mul_(unit / 2).mul_(unit[:, None]))
     for damping in _DAMPINGS:
         hessian.diagonal().fill_(1 + damping + curvature_floor(points.dtype))
         lower, failed = torch.linalg.cholesky_ex(hessian)
@@ -99,23 +124,28 @@ def fit_triangular(potential: Potential, points: Tensor, scale: Tensor) -> Trian
 
 
 def fit_banded(potential: Potential, points: Tensor, scale: Tensor, pattern: Pattern) -> Banded:
-    """Probe locals that share no neighbour together, so the cost does not grow with dim."""
-    order, bandwidth, num_globals = pattern
-    num_locals = len(order) - num_globals
-    colours = min(2 * bandwidth + 1, num_locals)
+    """Return a preconditioner for a Hessian that is banded apart from a few dense rows.
+
+    Banded coordinates that are over twice the bandwidth apart have no neighbour in common, so one
+    probe recovers all their columns (the colouring of Curtis, Powell and Reid). Each dense row
+    takes a probe of its own. The number of probes therefore does not grow with the dimension.
+    """
+    order, bandwidth, num_dense = pattern
+    num_banded = len(order) - num_dense
+    colours = min(2 * bandwidth + 1, num_banded)
     place = torch.arange(len(order), device="cpu")
-    probe = torch.where(place < num_locals, place % colours, place - num_locals + colours)
-    directions = scale.new_zeros(colours + num_globals, len(order))
+    probe = torch.where(place < num_banded, place % colours, place - num_banded + colours)
+    directions = scale.new_zeros(colours + num_dense, len(order))
     directions[probe, order] = scale[order]
     products = on_host(hessian_products(potential, points, directions) * scale)[:, order]
 
-    unit = _unit_scale(products[probe, place])
-    bands = products.new_zeros(bandwidth + 1, num_locals)
+    unit = _scale_to_unit_curvature(products[probe, place])
+    bands = products.new_zeros(bandwidth + 1, num_banded)
     for offset in range(1, bandwidth + 1):
-        i, j = place[: num_locals - offset], place[offset:num_locals]
+        i, j = place[: num_banded - offset], place[offset:num_banded]
         bands[offset, i] = (products[probe[j], i] + products[probe[i], j]) / 2 * unit[i] * unit[j]
-    dense_rows = products[colours:] * unit * unit[num_locals:, None]
-    cross, corner = dense_rows[:, :num_locals], _with_unit_diagonal(dense_rows[:, num_locals:])
+    dense_rows = products[colours:] * unit * unit[num_banded:, None]
+    cross, corner = dense_rows[:, :num_banded], _set_unit_diagonal(dense_rows[:, num_banded:])
     new_scale = on_host(scale) * unit[order.argsort()]
     floor = curvature_floor(points.dtype)
     for damping in _DAMPINGS:
@@ -125,15 +155,18 @@ def fit_banded(potential: Potential, points: Tensor, scale: Tensor, pattern: Pat
         except np.linalg.LinAlgError:
             continue
         return placed_like(fitted, points)
+    # No damping gave a positive definite matrix, so the band's off-diagonal entries and its
+    # coupling to the dense rows are dropped.
     bands[0], bands[1:] = 1, 0
     return placed_like(factor_banded(bands, 0 * cross, corner, new_scale, order, floor), points)
 
 
-def _unit_scale(curvature: Tensor) -> Tensor:
-    """The factor that brings a curvature to one. With none at all, there is nothing to fit."""
+def _scale_to_unit_curvature(curvature: Tensor) -> Tensor:
+    """Return the scale that gives unit curvature, or 1 if the curvature is zero or not finite."""
     size = curvature.abs().clamp(min=_LARGEST_GROWTH**-2)
     return torch.where((curvature != 0) & curvature.isfinite(), size.rsqrt(), 1)
 
 
-def _with_unit_diagonal(matrix: Tensor) -> Tensor:
+def _set_unit_diagonal(matrix: Tensor) -> Tensor:
+    """Return a copy with a unit diagonal, and zeros for entries that are not finite."""
     return matrix.nan_to_num(0.0, 0.0, 0.0).fill_diagonal_(1)

@@ -1,9 +1,13 @@
-"""Fit the gains of a ``Switched`` map, for coordinates whose width follows a discrete entry.
+"""Fit an ``IndicatorScaledMetric``, for coordinates whose width depends on a discrete indicator.
 
-A slope is as wide as its prior while its switch is off, and narrow while it is on. One scale for
-both would hold every step to the narrow width. Widths come from the curvature with the switch set
-each way, so they are right for a side that the chains have seldom or never been on.
-They are measured at a few points, which is safe: any positive gains leave the posterior as it is.
+In a spike-and-slab regression, a coefficient is as wide as its prior while its indicator is off
+(zero), and narrow while it is on. One scale for both cases would limit every step to the narrow
+width. So each continuous coordinate is matched with the indicator that changes its curvature most,
+and gets a *scale ratio*: its width with the indicator on, over its width with it off.
+
+The widths come from the curvature with the indicator set each way, so they are right even for a
+value that the chains have seldom or never visited. They are measured at only a few points. That is
+safe, since any positive ratios leave the posterior invariant.
 """
 
 from math import log
@@ -18,83 +22,115 @@ from pyro_hams.adaptation.mass_matrix.selection import WindowDraws
 from pyro_hams.mcmc.discrete.step import Mixed
 from pyro_hams.model.layout import Layout
 
-_MOST_ELEMENTS = 2**22  # Of a batch of positions, with a row for each coordinate
-_GRADIENTS_PER_STEP = 4  # What a step with its discrete updates costs at the least
-_PROBES = 6  # Random directions, which give the length of each row of the Hessian
-_CANDIDATES = 3  # For each partner. The switch of a correlated coordinate changes that row too.
-_POINTS = 3  # At which each width is measured
-_LEAST_CHANGE = 1.5  # Of a width. A step bears less than this at little cost.
+# The fit needs a batch of positions with a row for each coordinate, and is skipped if that would
+# hold more numbers than this.
+_MOST_ELEMENTS = 2**22
+# A step with its discrete updates costs at least as much as this many gradients.
+_GRADIENTS_PER_STEP = 4
+# This many random directions estimate how much each row of the Hessian changes.
+_PROBES = 6
+# This many indicators are tried for each coordinate, because the indicator of a correlated
+# coordinate changes its row of the Hessian too.
+_CANDIDATES = 3
+# Each ratio is the median of its measurements at this many draws.
+_POINTS = 3
+# A width that changes by less than this factor is treated as constant, since it costs a step
+# little.
+_LEAST_CHANGE = 1.5
 
 
-class Gains(NamedTuple):
-    partners: Tensor  # The entry that each continuous coordinate follows
-    gains: Tensor  # Its width where that is not zero, over its width where it is
+class IndicatorScales(NamedTuple):
+    """For each continuous coordinate, the index of its discrete indicator and its scale ratio."""
+
+    indicators: Tensor
+    scale_ratios: Tensor
 
 
-def fit_gains(
+def fit_indicator_scales(
     target: Mixed, window_draws: WindowDraws, scale: Tensor, generator: np.random.Generator
-) -> Gains | None:
-    """None if no width follows an entry, or finding out would take more than the window did."""
+) -> IndicatorScales | None:
+    """Find each coordinate's indicator and scale ratio.
+
+    Return None if no width depends on an indicator, or if finding out would cost more than the
+    window did.
+    """
     layout = target.gibbs_blocks.layout
     is_on = layout.discrete_part(window_draws.points) != 0
-    switches = ((target.gibbs_blocks.periods == 2) | ~is_on.all(0)).nonzero()[:, 0]
-    cost = 2 * _PROBES * len(switches) + 4 * _CANDIDATES * _POINTS * len(scale)
-    runs_in_python = (
+    # An entry can be an indicator if it is binary, or if it was zero at some draw.
+    entries = ((target.gibbs_blocks.periods == 2) | ~is_on.all(0)).nonzero()[:, 0]
+    cost = 2 * _PROBES * len(entries) + 4 * _CANDIDATES * _POINTS * len(scale)
+    is_too_expensive = (
         cost > _GRADIENTS_PER_STEP * window_draws.cost or layout.dim**2 > _MOST_ELEMENTS
     )
-    if runs_in_python or not len(switches):
+    if is_too_expensive or not len(entries):
         return None
-    candidates = switches[
-        _likely_partners(target, window_draws.points[-1], switches, scale, generator)
+    candidates = entries[
+        _find_candidates(target, window_draws.points[-1], entries, scale, generator)
     ]
-    logs = torch.stack(
-        [_log_gains(target, window_draws.points, each, scale) for each in candidates]
+    log_ratios = torch.stack(
+        [_measure_log_ratios(target, window_draws.points, each, scale) for each in candidates]
     )
-    best = logs.abs().argmax(0, keepdim=True)
-    partners, logs = candidates.gather(0, best)[0], logs.gather(0, best)[0]
-    is_clear = logs.abs() > log(_LEAST_CHANGE)
-    return Gains(partners, (logs * is_clear).exp()) if is_clear.any() else None
+    best = log_ratios.abs().argmax(0, keepdim=True)
+    indicators, log_ratios = candidates.gather(0, best)[0], log_ratios.gather(0, best)[0]
+    is_clear = log_ratios.abs() > log(_LEAST_CHANGE)
+    return IndicatorScales(indicators, (log_ratios * is_clear).exp()) if is_clear.any() else None
 
 
-def without_gains(
-    window_draws: WindowDraws, layout: Layout, partners: Tensor, gains: Tensor
+def divide_out_scale_ratios(
+    window_draws: WindowDraws, layout: Layout, indicators: Tensor, scale_ratios: Tensor
 ) -> WindowDraws:
-    """The draws as the map behind the gains meets them: each about the mean of its own side."""
-    is_on, draws = layout.discrete_part(window_draws.points)[:, partners] != 0, window_draws.draws
+    """Divide the scale ratios out of the draws and gradients, for fitting the inner mass matrix.
+
+    A scaled coordinate's mean may also depend on its indicator, so its draws are centred separately
+    for the two values.
+    """
+    is_on, draws = layout.discrete_part(window_draws.points)[:, indicators] != 0, window_draws.draws
     on, off = ((draws * side).sum(0) / side.sum(0) for side in (is_on, ~is_on))
-    draws = torch.where(gains == 1, draws, draws - torch.where(is_on, on, off))
-    factors = torch.where(is_on, gains, 1)
+    draws = torch.where(scale_ratios == 1, draws, draws - torch.where(is_on, on, off))
+    factors = torch.where(is_on, scale_ratios, 1)
     return window_draws._replace(draws=draws / factors, gradients=window_draws.gradients * factors)
 
 
-def _likely_partners(
-    target: Mixed, point: Tensor, switches: Tensor, scale: Tensor, generator: np.random.Generator
+def _find_candidates(
+    target: Mixed, point: Tensor, entries: Tensor, scale: Tensor, generator: np.random.Generator
 ) -> Tensor:
-    """For each coordinate, the switches that change its row of the Hessian most."""
-    is_off = target.gibbs_blocks.layout.discrete_part(point)[switches] == 0
-    flipped = _set(target, point.expand(len(switches), -1), switches, is_off.to(point))
+    """Return, for each coordinate, which ``entries`` most affect its row of the Hessian."""
+    is_off = target.gibbs_blocks.layout.discrete_part(point)[entries] == 0
+    flipped = _set_indicators(target, point.expand(len(entries), -1), entries, is_off.to(point))
     points = torch.cat([flipped, point[None]])
     signs = torch.from_numpy(generator.choice([-1.0, 1.0], (_PROBES, len(scale)))).to(scale)
-    products = (_slopes_change(target, points, each * scale) for each in signs)
+    products = (_measure_gradient_change(target, points, each * scale) for each in signs)
     changes = torch.stack([(each[:-1] - each[-1]).square() for each in products]).sum(0)
-    return changes.nan_to_num(0.0, 0.0, 0.0).topk(min(_CANDIDATES, len(switches)), 0).indices
+    return changes.nan_to_num(0.0, 0.0, 0.0).topk(min(_CANDIDATES, len(entries)), 0).indices
 
 
-def _log_gains(target: Mixed, points: Tensor, partners: Tensor, scale: Tensor) -> Tensor:
-    """Zero where a curvature is not positive."""
-    is_on = target.gibbs_blocks.layout.discrete_part(points)[:, partners].T != 0
-    # A value that was drawn with the switch off may be absurd with it on, but not the reverse.
+def _measure_log_ratios(target: Mixed, points: Tensor, indicators: Tensor, scale: Tensor) -> Tensor:
+    """Return each coordinate's log scale ratio for its candidate indicator.
+
+    A point at which either curvature is not positive contributes a zero to the median.
+    """
+    is_on = target.gibbs_blocks.layout.discrete_part(points)[:, indicators].T != 0
+    # The latest draws with the indicator on are preferred. A value that was drawn with it off may
+    # be absurd with it on, but not the reverse.
     late_and_on = is_on * len(points) + torch.arange(len(points), device=points.device)
     ratios = []
     for rows in late_and_on.topk(min(_POINTS, len(points))).indices.T:
-        sides = (_set(target, points[rows], partners, side) for side in scale.new_tensor([0, 1]))
-        off, on = (_slopes_change(target, each, scale.diag()).diagonal() for each in sides)
+        sides = (
+            _set_indicators(target, points[rows], indicators, side)
+            for side in scale.new_tensor([0, 1])
+        )
+        off, on = (
+            _measure_gradient_change(target, each, scale.diag()).diagonal() for each in sides
+        )
         ratios.append(off.log() - on.log())
     return torch.stack(ratios).nan_to_num(0.0, 0.0, 0.0).median(0).values / 2
 
 
-def _set(target: Mixed, points: Tensor, entries: Tensor, sides: Tensor) -> Tensor:
-    """With one entry of each point at zero or not. One that is not zero already keeps its value."""
+def _set_indicators(target: Mixed, points: Tensor, entries: Tensor, sides: Tensor) -> Tensor:
+    """Turn one discrete entry of each point off (side 0) or on (side 1).
+
+    An entry that is turned on becomes 1, unless it was nonzero already and so keeps its value.
+    """
     layout = target.gibbs_blocks.layout
     values = layout.discrete_part(points)
     old = values.gather(1, entries[:, None])
@@ -102,8 +138,8 @@ def _set(target: Mixed, points: Tensor, entries: Tensor, sides: Tensor) -> Tenso
     return layout.with_discrete(points, values.scatter(1, entries[:, None], new))
 
 
-def _slopes_change(target: Mixed, points: Tensor, directions: Tensor) -> Tensor:
-    """Of the continuous gradient, over a short way from each point along its own direction."""
+def _measure_gradient_change(target: Mixed, points: Tensor, directions: Tensor) -> Tensor:
+    """Return how the continuous gradient changes over a short step along each direction."""
     layout = target.gibbs_blocks.layout
     ahead = layout.continuous_part(points) + probe_length(points.dtype) * directions
     return layout.continuous_part(

@@ -1,4 +1,11 @@
-"""A diagonal plus the few directions that it leaves stiffest and slowest."""
+"""Estimate a mass matrix that is a diagonal plus a correction of low rank.
+
+The diagonal comes from ``fisher.py``. Scaled by it, the Hessian would ideally be the identity, and
+the correction covers the ``RANK`` eigenvectors whose eigenvalues are furthest from one, in either
+direction. They are found by the Rayleigh-Ritz method on a block Krylov space, which needs only
+Hessian-vector products. The same eigenvalues give the condition numbers by which ``selection.py``
+compares structures.
+"""
 
 from typing import NamedTuple
 
@@ -6,7 +13,7 @@ import torch
 from torch import Tensor
 
 from pyro_hams.adaptation.mass_matrix.fisher import fisher_scale
-from pyro_hams.adaptation.mass_matrix.hessian_products import hessian_products, in_whole
+from pyro_hams.adaptation.mass_matrix.hessian_products import hessian_products, pad_discrete
 from pyro_hams.mcmc.dynamics.step import Potential
 from pyro_hams.mcmc.metrics.linalg import curvature_floor, on_host
 from pyro_hams.mcmc.metrics.linear_maps import LowRank
@@ -16,12 +23,18 @@ _KRYLOV_DEPTH = 5
 
 
 class LowRankFit(NamedTuple):
-    """The fit, and the condition numbers left by its diagonal alone and by all of it."""
+    """A low-rank preconditioner, and the figures that say whether it is worth using.
+
+    ``diagonal_condition`` is the estimated condition number that a diagonal alone leaves, and
+    ``condition`` is the one that the whole fit leaves. ``varying_fraction`` says how much of the
+    scaled Hessian's distance from the identity differs between two points. It is zero for a
+    Gaussian.
+    """
 
     preconditioner: LowRank
     diagonal_condition: float
     condition: float
-    varying_share: float  # Of the scaled Hessian's distance from the identity, between two points
+    varying_fraction: float
 
 
 def fit_low_rank(
@@ -29,36 +42,42 @@ def fit_low_rank(
 ) -> LowRankFit:
     """Fit to the Hessian averaged over ``points``, guided by centred draws and gradients."""
     scale = fisher_scale(draws, gradients, scale)
-    values, vectors = _spectrum(potential, points, draws, gradients, scale)
+    values, vectors = _estimate_eigenpairs(potential, points, draws, gradients, scale)
     diagonal_condition = float(values.max() / values.min())
 
-    # Outlying directions bias every coordinate's scale, so fit the scale again without them.
+    # A few extreme directions bias the scale of every coordinate, so the diagonal is fitted again
+    # with them projected out.
     outliers = vectors[:RANK][values[:RANK].log().abs() > 1]
     if 0 < len(outliers) < len(scale) / 2:
         rest = [t - t @ outliers.T @ outliers for t in (draws / scale, gradients * scale)]
         scale = scale * fisher_scale(rest[0], rest[1], torch.ones_like(scale))
-        values, vectors = _spectrum(potential, points, draws, gradients, scale)
+        values, vectors = _estimate_eigenpairs(potential, points, draws, gradients, scale)
 
-    left = torch.cat([values[RANK:], values.new_ones(1)])
+    uncorrected = torch.cat([values[RANK:], values.new_ones(1)])
     fitted = LowRank(scale, vectors[:RANK].contiguous(), values[:RANK].rsqrt())
     probes = draws[:: max(len(draws) // 4, 1)].sign()
-    # A slow chain has not been far, so one point lies as far off as this fit would take it.
-    ends = points[0], points[-1] + in_whole(potential, points, fitted.forward(probes[:1]))[0]
+    # The Hessian is compared at two points. A slowly mixing chain has not gone far, so the second
+    # point is moved by a typical offset under the new preconditioner.
+    ends = points[0], points[-1] + pad_discrete(potential, points, fitted.forward(probes[:1]))[0]
     a, b = (hessian_products(potential, p[None], probes * scale) * scale - probes for p in ends)
-    share = float(((a - b).square().sum() / (a.square() + b.square()).sum()).nan_to_num(0.0))
-    return LowRankFit(fitted, diagonal_condition, float(left.max() / left.min()), min(share, 1))
+    fraction = float(((a - b).square().sum() / (a.square() + b.square()).sum()).nan_to_num(0.0))
+    return LowRankFit(
+        fitted, diagonal_condition, float(uncorrected.max() / uncorrected.min()), min(fraction, 1)
+    )
 
 
-def _spectrum(
+def _estimate_eigenpairs(
     potential: Potential, points: Tensor, draws: Tensor, gradients: Tensor, scale: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Ritz pairs of the scaled Hessian, those furthest from one first.
+    """Return approximate eigenpairs of the scaled Hessian, those furthest from one first.
 
-    Draws lean toward the slow directions and gradients toward the stiff ones, so they start
-    the Krylov space.
+    The draws vary most along the wide directions, and the gradients along the narrow ones. So the
+    principal components of both start the Krylov space.
     """
     dim = len(scale)
-    starts = (_leading_directions(rows, RANK // 2) for rows in (draws / scale, gradients * scale))
+    starts = (
+        _find_principal_directions(rows, RANK // 2) for rows in (draws / scale, gradients * scale)
+    )
     block = torch.nn.functional.pad(torch.cat(list(starts)), (0, 0, 0, RANK))[: min(RANK, dim)]
     basis, products = block[:0], block[:0]
     for _ in range(_KRYLOV_DEPTH):
@@ -70,10 +89,11 @@ def _spectrum(
         products = torch.cat([products, block])
     projected = on_host(products @ basis.T).nan_to_num(0.0, 0.0, 0.0)
     values, vectors = torch.linalg.eigh((projected + projected.T) / 2)
-    # No curvature at all is a flat direction, which no stretch would help.
+    # A direction with no curvature at all is flat. No rescaling would help it, so it is left alone.
     values = torch.where(values.abs() < curvature_floor(scale.dtype), 1, values.abs())
     values, vectors = values.to(scale), vectors.T.to(scale) @ basis
-    # Where curvature varies, a few points overstate it. Only what the draws confirm is kept.
+    # Where the curvature varies, a few points can give extreme eigenvalues by chance. So each is
+    # clamped between one and the value that the draws and gradients imply for its direction.
     spreads = [(rows @ vectors.T).square().sum(0) for rows in (gradients * scale, draws / scale)]
     seen = (spreads[0] / spreads[1]).sqrt().nan_to_num(1.0, 1.0)
     values = values.clamp(seen.clamp(max=1), seen.clamp(min=1))
@@ -81,7 +101,8 @@ def _spectrum(
     return values[order], vectors[order]
 
 
-def _leading_directions(rows: Tensor, count: int) -> Tensor:
+def _find_principal_directions(rows: Tensor, count: int) -> Tensor:
+    """Return the top ``count`` principal directions of a subsample of the rows, not normalized."""
     rows = rows[:: max(1, len(rows) // 256)]
     gram = on_host(rows @ rows.T).nan_to_num(0.0, 0.0, 0.0)
     return torch.linalg.eigh(gram).eigenvectors[:, -count:].T.to(rows) @ rows

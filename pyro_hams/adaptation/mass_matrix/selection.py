@@ -1,4 +1,13 @@
-"""Which structure to fit, and how to fit each to a point or to a window of draws."""
+"""Choose the structure of the mass matrix, and call the estimator that suits it.
+
+The structures are "diagonal", "dense", "banded" and "low_rank". With ``preconditioner="auto"``,
+warm-up starts from ``choose_cheap_structure``, which needs no draws. Above ``ALWAYS_DENSE``
+dimensions it may later call ``choose_efficient_structure``, which weighs each structure's cost per
+step against the condition number that it would leave.
+
+``fit_to_hessian`` fits a structure before there are any draws, and ``fit_window`` fits it after a
+window.
+"""
 
 from math import inf, sqrt
 from typing import NamedTuple
@@ -23,21 +32,30 @@ from pyro_hams.mcmc.metrics.linear_maps import (
 )
 from pyro_hams.memory import measure_memory
 
+# Up to this dimension a dense mass matrix costs next to nothing, and draws alone can fit it.
 ALWAYS_DENSE = 64
-"""Up to this dimension a dense map costs next to nothing, and draws alone can fit it."""
+# This bounds ``Pattern.width``. A banded fit takes that many Hessian products at each point, and a
+# step about as many multiplications for each coordinate.
 WIDEST_BAND = 600
-"""A fit takes this many probes at each point, and a step as many products for each coordinate."""
-_EXPLICIT_DENSE = 256  # Beyond this, eigenvectors cost more than a window does.
+# Above this dimension an eigendecomposition costs more than a window does, so a dense mass matrix
+# is held as a Cholesky factor.
+_EXPLICIT_DENSE = 256
 _LARGEST_AUTOMATIC_DENSE = 8192
-_LOW_RANK_POINTS = 2  # For the Hessian. The draws confirm what it says, so few will do.
-_DENSE_COPIES = 8  # Matrices alive at the peak of a dense fit
-# Where the stiff directions turn as a chain moves, a map that is fitted to them does harm. That
-# shows as a Hessian that varies by more than this share, and steps so short that they need
-# trajectories.
-_STEADY = 0.1
-# Marginal scale over Fisher's. Beyond this, coordinates are correlated, not just heavy-tailed.
+# A low-rank fit averages the Hessian over this many points. Few are needed, because the result is
+# checked against the draws.
+_LOW_RANK_POINTS = 2
+# A dense fit holds this many matrices in memory at its peak.
+_DENSE_COPIES = 8
+# If the narrow directions rotate as a chain moves, a mass matrix that is fitted to them does harm,
+# and a diagonal one is safer. That is taken to be the case when ``varying_fraction`` exceeds this,
+# and the steps are also so short that they need trajectories.
+_LARGEST_VARYING_FRACTION = 0.1
+# Heavy tails and correlations both make a marginal standard deviation exceed the Fisher scale. A
+# median ratio above this is put down to correlations.
 _UNCORRELATED = 1.25
-_STEP_WORK = 40  # Multiplications per coordinate in a step, apart from the gradient and the map
+# A step takes this many multiplications for each coordinate, apart from the gradient and the
+# preconditioner.
+_STEP_WORK = 40
 
 
 class Structure(NamedTuple):
@@ -48,83 +66,96 @@ class Structure(NamedTuple):
 
 
 class WindowDraws(NamedTuple):
-    """A window of draws, pooled over chains. Draws and gradients are centred within each chain."""
+    """A window's draws, pooled over chains, with one in each row.
+
+    ``points`` are the positions as sampled, with any discrete coordinates. ``draws`` and
+    ``gradients`` cover the continuous coordinates, and are centred within each chain. ``effective``
+    is their effective sample size. ``cost`` is the number of steps that all chains took, which
+    limits the gradients that a fit may spend.
+    """
 
     points: Tensor
     draws: Tensor
     gradients: Tensor
     effective: float
     cost: int
-    """The gradients that the window took, which sets what a fit may spend."""
 
     def with_draws(self, positions: Tensor, gradients: Tensor) -> "WindowDraws":
-        """The same window, by other ``(rows, chains, dim)`` positions and gradients."""
+        """Return this window with other ``(rows, chains, dim)`` positions and gradients."""
         flat = [
             t.flatten(0, 1) for t in (positions, *(t - t.mean(0) for t in (positions, gradients)))
         ]
         return WindowDraws(flat[0], flat[1], flat[2], min(self.effective, len(flat[0])), self.cost)
 
 
-def cheap_structure(dim: int, pattern: Pattern | None) -> Structure:
-    """The best structure among those that are sure to be worth their cost."""
+def choose_cheap_structure(dim: int, pattern: Pattern | None) -> Structure:
+    """Return the best structure among those that are sure to be worth their cost."""
     if dim > ALWAYS_DENSE and pattern is not None and pattern.width < min(dim / 4, WIDEST_BAND):
         return Structure("diagonal" if pattern.width == 1 else "banded", pattern)
     return Structure("dense" if dim <= _EXPLICIT_DENSE else "diagonal")
 
 
 def dense_bytes(dim: int) -> int:
+    """Return the peak memory of a dense fit."""
     return _DENSE_COPIES * 8 * dim**2
 
 
 def step_work(gradient_work: int, dim: int) -> int:
-    """The multiplications in one chain's step, apart from the preconditioner's."""
+    """Return the multiplications in one chain's step, apart from the preconditioner's."""
     return gradient_work + _STEP_WORK * dim
 
 
 def map_work(structure: Structure, dim: int) -> float:
-    """The multiplications that a structure adds to a step; infinite if it is too big."""
+    """Return the multiplications that a structure adds to a step, or infinity if it is too big."""
     if structure.pattern is not None:
         return 4 * structure.pattern.width * dim
     if structure.kind != "dense":
         return 4 * RANK * dim if structure.kind == "low_rank" else 0
     if dim <= _EXPLICIT_DENSE:
-        return 2 * dim**2  # Two products; a larger map is two triangular solves.
+        # A step takes two matrix products. A larger matrix takes two triangular solves instead.
+        return 2 * dim**2
     fits = dim <= _LARGEST_AUTOMATIC_DENSE and dense_bytes(dim) < measure_memory().total / 2
     return dim**2 if fits else inf
 
 
-def low_rank_fit(potential: Potential, window_draws: WindowDraws, scale: Tensor) -> LowRankFit:
-    points = some_points(window_draws, _LOW_RANK_POINTS)
+def fit_low_rank_to_window(
+    potential: Potential, window_draws: WindowDraws, scale: Tensor
+) -> LowRankFit:
+    points = _select_points(window_draws, _LOW_RANK_POINTS)
     return fit_low_rank(potential, points, window_draws.draws, window_draws.gradients, scale)
 
 
-def most_efficient(
-    fit: LowRankFit, gradient_work: int, cheap: Structure, in_trajectories: bool
+def choose_efficient_structure(
+    fit: LowRankFit, gradient_work: int, cheap: Structure, needs_short_steps: bool
 ) -> tuple[Structure, str]:
-    """The structure with the least work per effective draw, and the figures behind it."""
+    """Return the structure with the least work per effective draw, and the reason for the log.
+
+    Dense and banded structures are assumed to leave a condition number of one.
+    """
     dim = len(fit.preconditioner.scale)
     conditions = {"diagonal": fit.diagonal_condition, "low_rank": fit.condition}
 
     def work(structure: Structure) -> float:
-        # Steps per draw grow as the root of the condition number, from a floor that no map removes.
+        # The steps per effective draw grow as the square root of the condition number, from a floor
+        # that no mass matrix removes.
         steps = 1 + sqrt(conditions.get(structure.kind, 1))
         return steps * (step_work(gradient_work, dim) + map_work(structure, dim))
 
     best = min(cheap, *map(Structure, ("diagonal", "low_rank", "dense")), key=work)
-    if in_trajectories and fit.varying_share > _STEADY:
+    if needs_short_steps and fit.varying_fraction > _LARGEST_VARYING_FRACTION:
         best = Structure("diagonal")
     figures = ", ".join(f"{value:.3g} if {kind}" for kind, value in conditions.items())
-    return best, f"condition number {figures}; {fit.varying_share:.0%} of the misfit varies"
+    return best, f"condition number {figures}; {fit.varying_fraction:.0%} of the misfit varies"
 
 
-def fit_at(
+def fit_to_hessian(
     structure: Structure,
     potential: Potential,
     points: Tensor,
     scale: Tensor,
     previous: Preconditioner | None,
 ) -> Preconditioner:
-    """Fit to the Hessian at a few points, whose diagonal gave ``scale``."""
+    """Fit to the Hessian at a few points. ``scale`` comes from a diagonal fit there."""
     dim = len(scale)
     if structure.kind == "banded":
         assert structure.pattern is not None
@@ -134,11 +165,15 @@ def fit_at(
             return hessian.fit_triangular(potential, points, scale)
         axes = previous if isinstance(previous, Dense) else Dense(scale.diag())
         return hessian.fit_dense(potential, points, axes)
-    return of_scale(structure, scale)
+    return make_from_scale(structure, scale)
 
 
-def of_scale(structure: Structure, scale: Tensor) -> Preconditioner:
-    """A diagonal, in the form that later fits of this structure will have where that is cheap."""
+def make_from_scale(structure: Structure, scale: Tensor) -> Preconditioner:
+    """Return a diagonal preconditioner, in the form that later fits of this structure will have.
+
+    A large dense or a banded structure gets a plain ``Diagonal``, since its form is not cheap to
+    build.
+    """
     dim, rank = len(scale), min(RANK, len(scale))
     if structure.kind == "low_rank":
         return LowRank(scale, scale.new_zeros(rank, dim), scale.new_ones(rank))
@@ -147,7 +182,7 @@ def of_scale(structure: Structure, scale: Tensor) -> Preconditioner:
 
 
 def is_fitted_to_draws(structure: Structure, dim: int) -> bool:
-    """Alone, with no Hessian."""
+    """Return whether ``fit_window`` uses only draws and gradients here, and no Hessian."""
     return structure.kind == "diagonal" or (structure.kind == "dense" and dim <= ALWAYS_DENSE)
 
 
@@ -159,36 +194,45 @@ def fit_window(
     previous: Preconditioner,
     for_trajectories: bool = False,
 ) -> Preconditioner:
-    """Fit to a window of draws."""
+    """Fit a preconditioner of this structure to a window of draws.
+
+    A small dense matrix is fitted to the draws and gradients alone. A medium one is fitted to the
+    Hessian and then corrected by the draws, and a large one to the Hessian alone. The number of
+    points for the Hessian is chosen so that it normally costs less than the window did.
+    """
     _, draws, gradients, effective, cost = window_draws
     dim = len(scale)
     if structure.kind == "diagonal":
         last = previous.scale if isinstance(previous, Diagonal) else scale
         fitted, spread = fisher_scale(draws, gradients, last), draws.square().mean(0).sqrt()
-        # One length must carry every coordinate across, so the wide ones get longer steps.
+        # One trajectory length must carry every coordinate across its range. So with trajectories,
+        # heavy-tailed coordinates are widened to their marginal standard deviation, which gives
+        # them longer steps. That is not done if the coordinates are correlated.
         is_marginal = for_trajectories and (spread / fitted).median() < _UNCORRELATED
         return Diagonal(torch.maximum(fitted, spread) if is_marginal else fitted)
     if structure.kind == "low_rank":
-        return low_rank_fit(potential, window_draws, scale).preconditioner
+        return fit_low_rank_to_window(potential, window_draws, scale).preconditioner
     if structure.kind == "banded":
         assert structure.pattern is not None
-        points = some_points(window_draws, max(4, cost // (2 * structure.pattern.width)))
+        points = _select_points(window_draws, max(4, cost // (2 * structure.pattern.width)))
         banded = hessian.fit_banded(potential, points, scale, structure.pattern)
-        return _with_globals_from_draws(banded, window_draws)
-    points = some_points(window_draws, max(4, min(cost // 64, 12), cost // (2 * dim)))
+        return _refit_dense_block(banded, window_draws)
+    points = _select_points(window_draws, max(4, min(cost // 64, 12), cost // (2 * dim)))
     if dim > _EXPLICIT_DENSE:
         return hessian.fit_triangular(potential, points, scale)
     previous = previous if isinstance(previous, Dense) else Dense(scale.diag())
     if dim > ALWAYS_DENSE:
         previous = hessian.fit_dense(potential, points, previous, growth=4)
     factor = fisher_factor(draws, gradients, previous.matrix, effective)
-    return Dense(hessian.resolvable(on_host(factor), scale.dtype).to(scale).contiguous())
+    return Dense(
+        hessian.limit_condition_number(on_host(factor), scale.dtype).to(scale).contiguous()
+    )
 
 
-def marginal_scale(
+def compute_marginal_scale(
     preconditioner: Preconditioner, like: Tensor, generator: np.random.Generator
 ) -> Tensor:
-    """The standard deviation of each coordinate under N(0, W Wᵀ), exactly or by simulation."""
+    """Return each coordinate's standard deviation under N(0, W Wᵀ), exactly or by simulation."""
     preconditioner = without_switches(preconditioner)
     if isinstance(preconditioner, Diagonal):
         return preconditioner.scale
@@ -198,15 +242,23 @@ def marginal_scale(
     return preconditioner.forward(torch.from_numpy(signs).to(like)).square().mean(0).sqrt()
 
 
-def some_points(window_draws: WindowDraws, count: int) -> Tensor:
+def _select_points(window_draws: WindowDraws, count: int) -> Tensor:
+    """Return up to ``count`` evenly spaced positions from the window, the latest first.
+
+    The first quarter is left out, since the chains may still have been converging.
+    """
     points = window_draws.points
-    last = len(points) - 1  # The first quarter may still be on its way in.
-    chosen = torch.linspace(last, last // 4, min(count, len(points)), device=points.device)
-    return points[chosen.round().long()]
+    last = len(points) - 1
+    indices = torch.linspace(last, last // 4, min(count, len(points)), device=points.device)
+    return points[indices.round().long()]
 
 
-def _with_globals_from_draws(banded: Banded, window_draws: WindowDraws) -> Banded:
-    """Refit the globals' block, which the Hessian gives as a small difference of large terms."""
+def _refit_dense_block(banded: Banded, window_draws: WindowDraws) -> Banded:
+    """Refit the block of the dense rows from draws and gradients, if there are enough draws.
+
+    From the Hessian this block is a Schur complement, a small difference of large terms, and so is
+    inaccurate.
+    """
     if banded.global_factor is None or len(window_draws.draws) < 8 * len(banded.global_factor):
         return banded
     count = len(banded.global_factor)
@@ -215,9 +267,11 @@ def _with_globals_from_draws(banded: Banded, window_draws: WindowDraws) -> Bande
     assert banded.regression is not None
     scaled = window_draws.gradients * banded.scale
     scaled = scaled if banded.order is None else scaled[:, banded.order]
-    forces = scaled[:, -count:] + scaled[:, :-count] @ banded.regression.T
-    rough = banded.global_factor
+    # These are the gradients along each dense coordinate when the banded ones follow it by
+    # regression.
+    gradients = scaled[:, -count:] + scaled[:, :-count] @ banded.regression.T
+    initial = banded.global_factor
     if count <= 8:
-        rough = fisher_scale(draws, forces, torch.ones_like(draws[0])).diag()
-    factor = fisher_factor(draws, forces, rough, window_draws.effective)
+        initial = fisher_scale(draws, gradients, torch.ones_like(draws[0])).diag()
+    factor = fisher_factor(draws, gradients, initial, window_draws.effective)
     return banded._replace(global_factor=factor.contiguous())

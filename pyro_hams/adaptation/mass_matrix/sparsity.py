@@ -1,7 +1,12 @@
-"""Find whether the Hessian is banded apart from some dense rows.
+"""Find an order of the coordinates in which the Hessian is banded, apart from a few dense rows.
+
+Time series and hierarchies have this form, and the dense rows are usually their hyperparameters.
+The nonzero entries are read from the model's graph. The search then sets aside growing sets of the
+best-connected coordinates as dense rows, tries up to three orders for the rest, and keeps the
+narrowest result.
 
 A model with no graph is probed at one point, and so may show fewer couplings than it has elsewhere.
-That costs only speed: every mass matrix leaves the posterior as it is.
+That costs only speed, since every mass matrix leaves the posterior invariant.
 """
 
 from collections.abc import Iterator, Sequence
@@ -15,24 +20,31 @@ from pyro_hams.compiler.analysis.dependence import jacobian_pattern
 from pyro_hams.compiler.ir.graph import Trace
 from pyro_hams.mcmc.dynamics.step import Potential
 
-Pairs = np.ndarray  # The rows of the Hessian's non-zero entries, above their columns
-_PROBES = 32  # Columns at a time. The first batch shows a band in the order of the sites.
-_MOST_PROBES = 3000  # Some seconds of a model in Python
-_NARROW = 12  # No other order could save enough to pay for probing every column.
-_MOST_GLOBALS = 512
+# A (2, count) array lists the Hessian's nonzero entries: first their rows, then their columns.
+Pairs = np.ndarray
+# Columns are probed in batches of this size. The first batch is enough to show a band that follows
+# the order of the sites.
+_PROBES = 32
+# Above this dimension only the first batch is probed. This many probes take a few seconds for a
+# model that runs in Python.
+_MOST_PROBES = 3000
+# If the first batch gives a width this small, no other order could save enough to pay for probing
+# every column.
+_NARROW = 12
+_MOST_DENSE_ROWS = 512
 
 
 class Pattern(NamedTuple):
-    """``order`` lists the locals so that they are banded, then the ``num_globals`` globals."""
+    """A sparsity pattern. ``order`` lists the banded coordinates, then ``num_dense`` dense ones."""
 
     order: Tensor
     bandwidth: int
-    num_globals: int
+    num_dense: int
 
     @property
     def width(self) -> int:
-        """The probes that one Hessian takes, and roughly the products per coordinate and use."""
-        return 2 * self.bandwidth + 1 + self.num_globals
+        """The number of probes that recover the Hessian, and about the work per coordinate."""
+        return 2 * self.bandwidth + 1 + self.num_dense
 
 
 def find_pattern(
@@ -45,25 +57,28 @@ def find_pattern(
 ) -> Pattern:
     """Return the narrowest pattern found. A dense Hessian gives one as wide as the matrix.
 
-    ``trace`` has the gradient as its second output. Only without one is ``potential`` probed.
-    ``kept`` lists the coordinates of ``trace`` that the other arguments have, if not all.
+    ``trace`` has the gradient as its second output. ``potential`` is probed only if there is no
+    trace. If the trace has coordinates that the other arguments lack, ``kept`` lists those that
+    they have.
     """
     dim = len(point)
     if trace is not None:
         if (coupled := jacobian_pattern(trace.only([1]))) is None:
             return Pattern(torch.arange(dim, device="cpu"), dim - 1, 0)
         coupled = coupled if kept is None else coupled[kept][:, kept]
-        return _narrowest(np.array((coupled + coupled.T).nonzero()), site_sizes, complete=True)
+        return _find_narrowest(np.array((coupled + coupled.T).nonzero()), site_sizes, complete=True)
     batches = np.split(np.random.default_rng(0).permutation(dim), range(_PROBES, dim, _PROBES))
-    probed = (_couplings(potential, point, scale, columns) for columns in batches)
-    best = _narrowest(sample := next(probed), site_sizes, complete=dim <= _PROBES)
+    probed = (_probe_columns(potential, point, scale, columns) for columns in batches)
+    best = _find_narrowest(sample := next(probed), site_sizes, complete=dim <= _PROBES)
     if best.width <= _NARROW or dim > _MOST_PROBES or sample.shape[1] > _PROBES * dim / 2:
         return best
-    return _narrowest(np.hstack([sample, *probed]), site_sizes, complete=True)
+    return _find_narrowest(np.hstack([sample, *probed]), site_sizes, complete=True)
 
 
-def _couplings(potential: Potential, point: Tensor, scale: Tensor, columns: np.ndarray) -> Pairs:
-    """Where moving one of these coordinates changes the gradient."""
+def _probe_columns(
+    potential: Potential, point: Tensor, scale: Tensor, columns: np.ndarray
+) -> Pairs:
+    """Return the nonzero entries of these columns, found by moving one coordinate at a time."""
     moved = point.repeat(len(columns) + 1, 1)
     moved[range(len(columns)), columns.tolist()] += 0.1 * scale[columns.tolist()]
     gradients = potential(moved)[1] * scale
@@ -72,35 +87,41 @@ def _couplings(potential: Potential, point: Tensor, scale: Tensor, columns: np.n
     return np.array([row, columns[probe]])
 
 
-def _narrowest(pairs: Pairs, site_sizes: Sequence[int], complete: bool) -> Pattern:
+def _find_narrowest(pairs: Pairs, site_sizes: Sequence[int], complete: bool) -> Pattern:
+    """Return the narrowest pattern. ``complete`` says that ``pairs`` covers every column."""
     dim = sum(site_sizes)
     degree = np.bincount(pairs[0], minlength=dim)
-    if not complete:  # The Hessian is symmetric, so a row that answers many probes is dense.
+    # With only a sample of the columns, a row counts as dense only if it is nonzero in many of
+    # them.
+    if not complete:
         degree[degree <= _PROBES / 4] = 0
     best = Pattern(torch.arange(dim, device="cpu"), dim - 1, 0)
-    for is_global in _global_candidates(degree):
-        if (num_globals := int(is_global.sum())) >= best.width:
+    for is_dense in _propose_dense_rows(degree):
+        if (num_dense := int(is_dense.sum())) >= best.width:
             break
-        local = pairs[:, ~is_global[pairs].any(0)]
-        for full_order in _orderings(local, site_sizes, complete):
-            order = np.concatenate([full_order[~is_global[full_order]], is_global.nonzero()[0]])
-            bandwidth = int(np.ptp(np.argsort(order)[local], axis=0).max(initial=0))
-            pattern = Pattern(torch.from_numpy(order), bandwidth, num_globals)
+        banded_pairs = pairs[:, ~is_dense[pairs].any(0)]
+        for full_order in _propose_orders(banded_pairs, site_sizes, complete):
+            order = np.concatenate([full_order[~is_dense[full_order]], is_dense.nonzero()[0]])
+            bandwidth = int(np.ptp(np.argsort(order)[banded_pairs], axis=0).max(initial=0))
+            pattern = Pattern(torch.from_numpy(order), bandwidth, num_dense)
             best = min(best, pattern, key=lambda candidate: candidate.width)
     return best
 
 
-def _global_candidates(degree: np.ndarray) -> Iterator[np.ndarray]:
-    """Growing sets of the best-connected coordinates, cut where the degree falls most."""
+def _propose_dense_rows(degree: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield growing masks of the best-connected coordinates, cut where the degree falls most."""
     yield np.zeros(len(degree), dtype=bool)
-    ranked = np.sort(degree)[::-1][: _MOST_GLOBALS + 1]
+    ranked = np.sort(degree)[::-1][: _MOST_DENSE_ROWS + 1]
     fall = ranked[:-1] / np.maximum(ranked[1:], 0.5)
     for cut in np.sort(np.argsort(-fall, kind="stable")[:6]):
         if fall[cut] > 1:
             yield degree >= ranked[cut]
 
 
-def _orderings(pairs: Pairs, site_sizes: Sequence[int], complete: bool) -> Iterator[np.ndarray]:
+def _propose_orders(
+    pairs: Pairs, site_sizes: Sequence[int], complete: bool
+) -> Iterator[np.ndarray]:
+    """Yield the model's own order, the sites interleaved, and the reverse Cuthill-McKee order."""
     dim = sum(site_sizes)
     yield np.arange(dim)
     # Several series over the same times are banded once their entries alternate.
