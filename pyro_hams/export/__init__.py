@@ -1,1 +1,1 @@
-"""The export to ArviZ."""
+"""This package exports a finished run to ArviZ, and makes predictions from its draws."""

@@ -1,4 +1,4 @@
-"""``to_arviz``: a finished run as the groups that ArviZ expects."""
+"""This module holds ``to_arviz``, which turns a finished run into the groups that ArviZ expects."""
 
 from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
@@ -73,6 +73,7 @@ def _exported(
     coords: Mapping[str, Any],
     dims: Mapping[str, Sequence[str]],
 ) -> Any:
+    """Gather the recorded groups, add those that need the model, and label them all."""
     run = run_of(mcmc)
     groups = {"posterior": as_arrays(run.samples), **run.groups()}
     groups["predictions"] = _by_chain(predictions, run.samples)
@@ -100,7 +101,11 @@ def _exported(
 def _by_chain(
     predictions: Mapping[str, Any], samples: Mapping[str, Tensor]
 ) -> dict[str, np.ndarray]:
-    """``predict`` puts the chain and the draw first, and ``Predictive`` the draws of all chains."""
+    """Give predictions the leading dimensions ``(chain, draw)``.
+
+    ``predict`` returns them so already, whereas ``Predictive`` has one dimension for the draws of
+    all chains.
+    """
     arrays = {
         name: np.array(as_array(value) if isinstance(value, Tensor) else value)
         for name, value in predictions.items()
@@ -114,7 +119,8 @@ def _by_chain(
         return arrays
     counts = {shape[0] if shape else None for shape in shapes.values()}
     count = counts.pop()
-    # As many rows as chains are more likely chains of another length than so few draws.
+    # If the first dimension equals the number of chains, it more likely holds chains of another
+    # length than so few draws.
     if counts or count is None or (count == chains and draws > 1):
         raise ValueError(
             f"predictions must all begin with the run's {(chains, draws)} chains and draws, as "
@@ -125,6 +131,7 @@ def _by_chain(
 
 
 def _replay(run: Run, wanted: set[str]) -> Replay | None:
+    """Return a replay of the run's model, or warn of what is left out and return None."""
     if not run.has_model:
         if wanted - {"log_likelihood", "discrete"}:
             leave_out("predictive draws", "they need a model, not a potential_fn")
@@ -142,6 +149,7 @@ def _replay(run: Run, wanted: set[str]) -> Replay | None:
 def _from_the_model(
     replay: Replay, samples: Mapping[str, Tensor], wanted: set[str]
 ) -> predictive.Groups:
+    """Compute the data and the wanted groups that need the model to run again."""
     groups = {"observed_data": as_arrays(replay.observed_data())}
     if replay.constraints and wanted & {"log_likelihood", "posterior_predictive"}:
         names = ", ".join(map(repr, replay.constraints))

@@ -1,8 +1,15 @@
-"""A function that draws random numbers, run for many rows at the cost of a few.
+"""Run a function that draws random numbers on many rows, at the cost of a few calls.
 
-It is recorded with each draw as a call, and the graph is then run on batches of rows. A batch keeps
-its draws on a tape, so any row can be run again in Python with the same ones. That checks the
-graph. It also finishes a row whose draws took another branch, which new draws would bias.
+The function is traced once, with each random draw as a call node, and the graph then runs on
+batches of rows. A Python branch becomes a guard, which says for each row whether the graph is valid
+there. A batch keeps its draws on a tape, so any row can be rerun in Python with the same draws.
+That has two uses:
+
+- A few rows are rerun to check the graph.
+- A row whose *draws* fail a guard is finished in Python. Drawing it afresh would bias the result
+  toward the traced branch.
+
+Rows whose *inputs* fail a guard are left for another graph, which is traced at one of them.
 """
 
 import random
@@ -29,16 +36,20 @@ from pyro_hams.run.storage import free_bytes
 Named = Mapping[str, Tensor]
 RowFunction = Callable[[Named], Named]
 
-_FEWEST_ROWS = 30  # Recording and checking take about as long as this many plain runs.
-_ELEMENTS_PER_BATCH = 2**19  # Of the largest tensor, which then stays in the cache
+_FEWEST_ROWS = 30  # Tracing and checking take about as long as this many plain calls.
+_ELEMENTS_PER_BATCH = 2**19  # This bounds the largest tensor, so that it stays in the cache.
 _FIRST_BATCH = 16
 _CHECKED_ROWS = 3
-# A run from the tape takes twice as long as a plain one, so beyond this share nothing is saved.
+# A rerun from the tape takes twice as long as a plain call, so the graph saves nothing if more than
+# this fraction of the rows need one.
 _MOST_RERUN = 0.5
 
 
 class Results:
-    """Each output for all rows. One that some rows lack, or have in another shape, is ragged."""
+    """This collects each output of the function for all rows.
+
+    An output is *ragged* if some rows lack it, or have it in another shape.
+    """
 
     def __init__(self, rows: int) -> None:
         self.rows = rows
@@ -46,6 +57,7 @@ class Results:
         self._counts: dict[str, int] = {}
 
     def write(self, rows: Tensor | int, found: Named) -> None:
+        """Store the outputs of one row, or of a batch if ``rows`` is a tensor of indices."""
         is_one = isinstance(rows, int)
         for name, value in found.items():
             shape = value.shape if is_one else value.shape[1:]
@@ -67,18 +79,19 @@ class Results:
         size = self.rows * shape.numel() * like.element_size()
         if size > _ELEMENTS_PER_BATCH and size > SHARE_OF_MEMORY * free_bytes(like.device):
             raise MemoryError(f"site {name!r} needs {size / 1e9:,.1f} GB, more than is free")
-        return like.new_zeros(
-            (self.rows, *shape)
-        )  # Touched now, so the next site sees what is left
+        return like.new_zeros((self.rows, *shape))
 
 
 def at_each_row(function: RowFunction, columns: Named, rows: int) -> Results:
-    """Call ``function`` on each row of ``columns``, or do the same faster. Its errors pass on."""
+    """Evaluate ``function`` on each row of ``columns``, in batches where it can be traced.
+
+    The results have the same distribution as those of plain calls. The function's errors propagate.
+    """
     try:
         results, left = _by_graphs(function, columns, rows)
     except Exception as error:
         raise_if_interruption(error)
-        # Whatever went wrong, the function itself is still right.
+        # Whatever went wrong with the graphs, plain calls are still right.
         results, left = Results(rows), list(range(rows))
     for row in left:
         results.write(row, function(_at(columns, row)))
@@ -86,7 +99,10 @@ def at_each_row(function: RowFunction, columns: Named, rows: int) -> Results:
 
 
 def _by_graphs(function: RowFunction, columns: Named, rows: int) -> tuple[Results, list[int]]:
-    """Also return the rows that are left. A graph is made for each branch that the inputs take."""
+    """Evaluate as many rows as possible by graphs, and return the results and the remaining rows.
+
+    A graph is traced for each Python branch that the inputs take.
+    """
     results, left = Results(rows), torch.arange(rows, device="cpu")
     for _ in range(MOST_TRACES):
         if len(left) < _FEWEST_ROWS:
@@ -114,21 +130,24 @@ def _by_graphs(function: RowFunction, columns: Named, rows: int) -> tuple[Result
 
 
 class _Drawn(NamedTuple):
+    """A tape entry holds one request, with its parameters and results for a whole batch."""
+
     request: Any
     parameters: Sequence[Tensor]
     values: Tensor
 
 
 class _Tape:
-    """The draws of one batch, by their place in the order of the function's requests."""
+    """A tape holds the draws of one batch, indexed by the order in which they were requested."""
 
     def __init__(self) -> None:
         self.draws: dict[int, _Drawn] = {}
 
     def rerun(self, function: RowFunction, inputs: Named, row: int) -> tuple[Named, bool]:
-        """Run in Python, and say whether it asked for the draws that the graph made.
+        """Run one row in Python with the taped draws. Also return whether every request matched.
 
-        Once it asks for another, it has left the graph's branch, and all draws are new.
+        Once the function makes a different request, it has left the graph's branch, and all its
+        later draws are new.
         """
         from pyro_hams.export.randomness import Requesting
 
@@ -152,7 +171,10 @@ class _Tape:
 
 @dataclass(frozen=True, eq=False)
 class _Call:
-    """A draw as a node of a graph. Its first argument only says how many rows there are."""
+    """This callback makes a random draw for a call node of a graph, and puts it on the tape.
+
+    Its first argument serves only to give the number of rows.
+    """
 
     graph: "_Graph"
     place: int
@@ -165,7 +187,7 @@ class _Call:
 
 
 class _Graph:
-    """The function along the branch of one row."""
+    """This is the function traced along the Python branch that one example row takes."""
 
     def __init__(self, function: RowFunction, example: Named) -> None:
         from pyro_hams.export.randomness import Requesting
@@ -176,7 +198,8 @@ class _Graph:
             recorder, places = ACTIVE.recorder, count()
 
             def serve(request: Any, parameters: Sequence[Tensor]) -> Tensor:
-                copies = [parameter.clone() for parameter in parameters]  # So they count as read
+                # Cloning makes the recorder see the parameters as read.
+                copies = [parameter.clone() for parameter in parameters]
                 with recorder.pausing():
                     values = request.draw(1, [copy[None] for copy in copies])[0].clone()
                     recorder.call(_Call(self, next(places), request), [token, *copies], [values])
@@ -197,7 +220,11 @@ class _Graph:
         self.batch_size = max(_ELEMENTS_PER_BATCH // max([1, *sizes]), 1)
 
     def __call__(self, inputs: Named, rows: int) -> tuple[Named, Tensor, Tensor, _Tape]:
-        """The outputs; where they hold; where no input rules that out; and the draws."""
+        """Evaluate a batch, and return the outputs, two masks over the rows, and the tape.
+
+        The first mask says where all guards hold, so that the outputs are valid. The second says
+        where the guards that depend only on the inputs hold.
+        """
         self.tape = _Tape()
         found = self._run(self._token.expand(rows), *inputs.values())
         is_on_branch, holds = found[len(self._names)].cpu(), found[-1].cpu()
@@ -206,7 +233,7 @@ class _Graph:
 
 
 def _guards_on_inputs(recorder: Any, token: Tensor) -> Tensor:
-    """A tensor that stands for those of the guards so far on which no draw has a bearing."""
+    """Return a traced tensor for the conjunction of the guards so far that depend on no draw."""
     guards, random_nodes = recorder.graph.guards, set()
     for node in toposort(guards):
         if node.op == "call" or any(arg.node in random_nodes for arg in node.args):
@@ -219,18 +246,20 @@ def _guards_on_inputs(recorder: Any, token: Tensor) -> Tensor:
 
 
 def _other_generators() -> tuple:
+    """Return the states of NumPy's and Python's global generators, whose draws cannot be traced."""
     _, keys, place, *rest = np.random.get_state()
     return bytes(keys), place, rest, random.getstate()  # type: ignore[arg-type]
 
 
 def _check(found: Named, expected: Named, has_same_draws: bool) -> None:
+    """Raise ``Untraceable`` unless a rerun in Python had the graph's draws and outputs."""
     is_same = has_same_draws and found.keys() == expected.keys()
     if not (is_same and all(_are_close(found[name], expected[name]) for name in found)):
         raise Untraceable("the graph disagrees with the function")
 
 
 def _are_close(found: Tensor, expected: Tensor) -> bool:
-    """To half of the digits of the largest entry, since sums in another order round otherwise."""
+    """Compare to half the digits of the largest entry, since a sum's order affects rounding."""
     if found.shape != expected.shape or found.dtype != expected.dtype:
         return False
     if not found.is_floating_point() or not found.numel():
@@ -245,5 +274,6 @@ def _at(columns: Named, rows: Tensor | int) -> dict[str, Tensor]:
 
 
 def _spread(rows: Tensor, most: int) -> list[int]:
+    """Pick up to ``most`` evenly spaced entries of ``rows``."""
     places = np.linspace(0, len(rows) - 1, min(most, len(rows))).round().astype(int)
     return [int(rows[place]) for place in places.tolist()]

@@ -1,4 +1,4 @@
-"""Arrays as labelled datasets, in the container of whichever ArviZ is installed."""
+"""Turn arrays into labelled xarray datasets, in the container of whichever ArviZ is installed."""
 
 import warnings
 from collections.abc import Collection, Mapping, Sequence
@@ -13,8 +13,9 @@ from pyro_hams.errors import warn
 from pyro_hams.export.loops import Loop
 from pyro_hams.export.replay import check_room
 
-# Xarray imports this through Dask, and Python refuses that once the main thread has ended. If it
-# has ended already, the rest of the package should still be usable.
+# Xarray imports this module through Dask, and Python refuses to import it once the main thread has
+# ended. So it is imported early, for fits in other threads. If the main thread has ended already,
+# the rest of the package should still be usable.
 with suppress(RuntimeError):
     import concurrent.futures.process  # noqa: F401
 
@@ -24,7 +25,12 @@ Groups = Mapping[str, Mapping[str, np.ndarray]]
 
 
 class Labels(NamedTuple):
-    """``plates`` and ``dims`` name a site's leading dimensions; ``dims`` wins."""
+    """These label the dimensions of the export.
+
+    ``plates`` and ``dims`` name each site's leading dimensions, and the user's ``dims`` take
+    precedence. ``coords`` labels the entries of a dimension, and ``latents`` names the sampled
+    sites.
+    """
 
     plates: Mapping[str, Sequence[str | None]]
     dims: Mapping[str, Sequence[str]]
@@ -55,24 +61,28 @@ def container(
         coords = _of_predictions(datasets, labels) if group == "predictions" else labels.coords
         datasets[group] = dataset.assign_coords(_coordinates(dataset.sizes, coords))
     if terms := datasets.get("log_likelihood"):
-        # ArviZ wants one variable. As coordinates, its parts can still be read by their names.
+        # ArviZ wants a single log-likelihood variable. The sites of a loop become coordinates, so
+        # that they can still be read by name.
         parts = [stored[name] for x in loops if stored.get(x.name) in terms for name in x.sites]
         datasets["log_likelihood"] = terms.set_coords(parts)
     if not version("arviz").startswith("0."):
         return xarray.DataTree.from_dict({"/": xarray.Dataset(attrs=dict(attrs)), **datasets})
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)  # A daily notice about ArviZ 1.0
+        # ArviZ 0.x announces version 1.0 once a day.
+        warnings.simplefilter("ignore", FutureWarning)
         import arviz
     return arviz.InferenceData(attrs=dict(attrs), **datasets)
 
 
 def _lead(group: str) -> tuple[str, ...]:
+    """Return the dimensions that come before a site's own in this group."""
     return () if group == "observed_data" else _SAMPLE_DIMS
 
 
 def _with_loops(
     group: str, arrays: Mapping[str, np.ndarray], loops: Sequence[Loop]
 ) -> Mapping[str, np.ndarray]:
+    """Add the joined variable of each loop to a group of observations."""
     if group not in (*_OF_OBSERVATIONS, "predictions"):
         return arrays
     result = dict(arrays)
@@ -87,13 +97,15 @@ def _with_loops(
 def _variables(
     group: str, arrays: Mapping[str, np.ndarray], labels: Labels, stored: Mapping[str, str]
 ) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
+    """Pair each array of a group with the names of its dimensions, for ``xarray.Dataset``."""
     lead, variables, sizes = _lead(group), {}, dict[str, int]()
     is_of_sites = not group.endswith("sample_stats")
     for name, array in arrays.items():
         shape = array.shape[len(lead) :]
         given = labels.dims.get(name, ()) if is_of_sites else ()
         own = labels.plates.get(name, ()) if is_of_sites else ()
-        if group == "predictions" and len(own) != len(shape):  # Predictive pads with dimensions.
+        # Pyro's Predictive pads a site with extra dimensions, so its plates no longer line up.
+        if group == "predictions" and len(own) != len(shape):
             own = ()
         plates = [
             plate if plate and sizes.setdefault(plate, size) == size else None
@@ -105,7 +117,11 @@ def _variables(
 
 
 def _of_predictions(datasets: Mapping[str, Any], labels: Labels) -> dict[str, Any]:
-    """Predictions may be for other rows, so the run's labels hold only along its latent sites."""
+    """Return the coordinates that apply to the group of predictions.
+
+    Predictions may be for new rows. So a dimension that the run also has keeps its labels only if a
+    latent site has that dimension, with the same size.
+    """
     new, posterior = datasets["predictions"].sizes, datasets.get("posterior", {})
     of_the_run = {dim for g, each in datasets.items() if g != "predictions" for dim in each.sizes}
     shared = {
@@ -118,7 +134,7 @@ def _of_predictions(datasets: Mapping[str, Any], labels: Labels) -> dict[str, An
 
 
 def _warn_of_unused(labels: Labels, groups: Groups, dimensions: Collection[str]) -> None:
-    """Not an error, since one dict of labels may serve several models."""
+    """Warn about labels that fit nothing. They are no error, as one dict may serve many models."""
     ranks: dict[str, int] = {}
     for group, arrays in groups.items():
         for name, array in arrays.items() if not group.endswith("sample_stats") else ():
@@ -142,11 +158,15 @@ def _warn_of_unused(labels: Labels, groups: Groups, dimensions: Collection[str])
 
 
 def _guess(name: Any, known: Collection[str]) -> str:
+    """Return a hint with the known name closest to a misspelt one, or an empty string."""
     return "".join(f" (is it {m!r}?)" for m in get_close_matches(str(name), list(known), n=1))
 
 
 def _storable(name: str, sites: set[str]) -> str:
-    """A variable named like a dimension would vanish, and netCDF reads a slash as a path."""
+    """Return the name under which a site is stored, and warn if it is not the site's own.
+
+    A variable that is named like a dimension would vanish, and netCDF reads a slash as a path.
+    """
     label = name.replace("/", ".")
     while label in _SAMPLE_DIMS or (label != name and label in sites):
         label += "_"
@@ -162,6 +182,7 @@ def _dimension_names(
     given: Sequence[str],
     sites: Collection[str],
 ) -> list[str]:
+    """Name each dimension as the user did, or else for its plate, or else as ArviZ would."""
     names = []
     for axis in range(count):
         plate = plates[axis] if axis < len(plates) else None

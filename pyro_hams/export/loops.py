@@ -1,4 +1,4 @@
-"""Observed sites that a Python loop made, one a turn, as the one variable that ``az.loo`` needs."""
+"""Join the observed sites that a Python loop made into the one variable that ``az.loo`` needs."""
 
 import re
 from collections import Counter, defaultdict
@@ -16,12 +16,19 @@ _PUNCTUATION = " _-.,:/[](){}"
 
 
 class Loop(NamedTuple):
+    """These observed sites come from the iterations of one loop, and are joined under ``name``."""
+
     name: str
     sites: list[str]
-    plates: list[str | None]  # For each dimension of the joined variable
+    # This names the plate along each dimension of the joined variable. It is empty if the sites
+    # differ in shape.
+    plates: list[str | None]
 
     def joined(self, arrays: Mapping[str, np.ndarray], lead: int) -> np.ndarray | None:
-        """The turns follow the ``lead`` dimensions. Turns of several shapes are laid end to end."""
+        """Stack the sites' arrays after the first ``lead`` dimensions.
+
+        Return None if one is missing. Sites of different shapes are flattened and concatenated.
+        """
         if not all(name in arrays for name in self.sites):
             return None
         parts = [arrays[name] for name in self.sites]
@@ -31,9 +38,12 @@ class Loop(NamedTuple):
 
 
 def loops_of(trace: Any, left_out: Iterable[str]) -> list[Loop]:
-    """Sites go together if their names differ only in numbers, or else by their place in a turn.
+    """Group the observed sites of a trace by the loop that made them.
 
-    Outside a sequential plate only sites of one term do, as ``y1`` and ``y2`` may be two outcomes.
+    Sites go together if their names differ only in numbers. Those without a number are matched by
+    their order within an iteration of a sequential plate. Outside such a plate only sites with a
+    single observation are joined, since vectors named ``y1`` and ``y2`` may be two different
+    outcomes.
     """
     families, places = defaultdict(list), Counter[tuple]()
     for site in filter(is_observation, sample_sites(trace)):
@@ -59,6 +69,7 @@ def loops_of(trace: Any, left_out: Iterable[str]) -> list[Loop]:
 
 
 def _common_stem(names: Iterable[str]) -> str:
+    """Return the prefix that the names share once their numbers are removed."""
     columns = zip(*(_NUMBER.sub("", name) for name in names), strict=False)
     shared = takewhile(lambda letters: len(set(letters)) == 1, columns)
     return "".join(letters[0] for letters in shared).strip(_PUNCTUATION)
@@ -69,6 +80,7 @@ def _sequential_frames(site: Site) -> list[Any]:
 
 
 def _plates_of(sites: list[Site]) -> list[str | None]:
+    """Return the plate along each dimension of the stacked sites, or [] if their shapes differ."""
     if len({(full_shape(site), len(site["fn"].event_shape)) for site in sites}) > 1:
         return []
     frames = _sequential_frames(sites[0])

@@ -1,4 +1,4 @@
-"""``predict``: the model on new arguments, for every draw of a run."""
+"""This module holds ``predict``, which runs the model on new arguments for every draw of a run."""
 
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
@@ -62,7 +62,7 @@ def predict(mcmc: Any, /, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
 
 
 def _posterior(run: Run, replay: Replay) -> dict[str, Tensor]:
-    """The run's draws, and exact ones of the summed-out sites that new rows would share."""
+    """Return the run's draws, and exact draws of the marginalized sites that new rows share."""
     samples = dict(run.samples)
     if dropped := [name for name in replay.values if name not in samples]:
         raise ValueError(f"predict needs the draws of {dropped}, which save_params dropped")
@@ -78,7 +78,7 @@ def _posterior(run: Run, replay: Replay) -> dict[str, Tensor]:
 
 
 class _Forward:
-    """One run on the new arguments. It notes each site that the user should hear about."""
+    """This runs the model on the new arguments for one draw, and notes the sites to warn about."""
 
     def __init__(self, replay: Replay, call: Call) -> None:
         self._replay, self._call = replay, call
@@ -87,9 +87,11 @@ class _Forward:
         self._observed_plates = {
             frozenset(plate_sizes(self._fitted[name])) for name in self._observed
         } - {frozenset()}
-        # Finding the constraints runs the model, which cannot be done from inside its own plates.
+        # Finding the constraints runs the model, which cannot be done later from inside its own
+        # plates.
         self._has_terms = bool(replay.constraints) or any(map(is_factor, self._fitted.values()))
-        self._resized: dict[str, str] = {}  # The change of plate, by site
+        # This describes, by site, how a plate's size has changed.
+        self._resized: dict[str, str] = {}
         self._kept_by_row: dict[str, None] = {}
         self._unconditioned: dict[str, None] = {}
 
@@ -109,6 +111,7 @@ class _Forward:
         return found
 
     def doubts(self) -> Iterable[str]:
+        """Yield the text of each warning that the calls so far have given cause for."""
         if self._resized:
             yield (
                 f"predict draws {_listed(self._resized)} afresh from the prior, given the other "
@@ -128,6 +131,7 @@ class _Forward:
             )
 
     def _known(self, site: Site, values: Mapping[str, Tensor]) -> Tensor | None:
+        """Return the site's fitted value, or None if it must be drawn from its distribution."""
         name = site["name"]
         if name not in values:
             return None
@@ -158,6 +162,8 @@ class _Forward:
 
 
 def _has_new_arrays(new: Call, old: Call) -> bool:
+    """Return whether the new arguments hold an array that equals none of the old ones."""
+
     def arrays(call: Call) -> list[Any]:
         found = trees.leaves((call.args, call.kwargs))
         return [leaf for leaf in found if len(getattr(leaf, "shape", ()))]
@@ -171,5 +177,6 @@ def _has_new_arrays(new: Call, old: Call) -> bool:
 
 
 def _listed(names: Collection[str]) -> str:
+    """Quote the first few names for a message, and count the rest."""
     more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
     return ", ".join(map(repr, list(names)[:_MOST_NAMED])) + more

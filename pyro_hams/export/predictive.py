@@ -1,4 +1,4 @@
-"""The model run forward: for the prior, for new observations, and on new arguments."""
+"""Simulate the model forward, for the prior and for prior and posterior predictive draws."""
 
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
@@ -32,7 +32,7 @@ RAGGED = "it is missing or has another shape at some draws"
 
 
 class Simulator(LatentHandler):
-    """Draws each unobserved site for which ``known`` returns None."""
+    """This handler draws each unobserved site for which ``known`` returns None."""
 
     def __init__(self, call: Call, known: Callable[[Site], Tensor | None]) -> None:
         super().__init__(self._value_of)
@@ -65,7 +65,10 @@ class Simulator(LatentHandler):
 
 
 class _Replicator(Simulator):
-    """Also draws each observation afresh, in the shape of its data."""
+    """This handler also draws each observed site afresh, in the shape of its data.
+
+    The observed sites named in ``kept`` keep their values.
+    """
 
     def __init__(self, call: Call, values: Mapping[str, Tensor], kept: Collection[str]) -> None:
         super().__init__(call, lambda site: values.get(site["name"]))
@@ -89,7 +92,7 @@ class _Replicator(Simulator):
 
 
 def _refuse_invalid_parameters(site: Site) -> None:
-    """Torch would draw regardless, from something that is not the site's distribution."""
+    """Raise if a parameter is out of range, since torch would draw from a wrong distribution."""
     mask = site["mask"]
     for subject, holds, _ in parameter_conditions(site["fn"]) if mask is not False else ():
         if not (holds | ~mask if isinstance(mask, Tensor) else holds).all():
@@ -100,13 +103,13 @@ def _refuse_invalid_parameters(site: Site) -> None:
 
 
 def _is_in_domain(transform: Transform, value: Tensor) -> bool:
-    """By a round trip, since a chain of transforms does not know its own range."""
+    """Test by a round trip, since a composition of transforms does not know its own domain."""
     tolerance = torch.finfo(value.dtype).eps ** 0.5
     return transform.inv(transform(value)).allclose(value, tolerance, tolerance)
 
 
 def _with_duration(fn: Any, data: Tensor) -> Any:
-    """A hidden Markov model may leave its length to the data, but cannot then be sampled."""
+    """Give a hidden Markov model the length of its data, without which it cannot be sampled."""
     if isinstance(fn, HiddenMarkovModel) and fn.duration is None:
         duration = data.shape[-len(fn.event_shape)]
         shape = torch.Size([duration, *fn.event_shape[1:]])
@@ -121,7 +124,11 @@ def at_each_draw(
     samples: Mapping[str, Tensor],
     lead: tuple[int, ...],
 ) -> tuple[dict[str, Tensor], list[str]]:
-    """What ``simulate`` returns, with the chain and the draw first, and the names of the ragged."""
+    """Call ``simulate`` at each draw, and return its outputs and the names of the ragged ones.
+
+    The outputs begin with the dimensions ``lead``, which are the chains and the draws. A ragged
+    output is missing or has another shape at some draws, and is not returned.
+    """
     columns = {name: values.flatten(0, 1) for name, values in samples.items()}
     with drawing():
         results = at_each_row(simulate, columns, lead[0] * lead[1])
@@ -129,8 +136,12 @@ def at_each_draw(
 
 
 def posterior_predictive(replay: Replay, samples: Mapping[str, Tensor]) -> Groups:
-    """``samples`` holds the discrete sites too, if they were drawn."""
-    # Otherwise one that belongs to one observation is new with it; a shared one cannot be.
+    """Draw new observations for each draw.
+
+    ``samples`` holds any marginalized sites that were drawn.
+    """
+    # A marginalized site that was not drawn comes from its prior. That is right if each entry
+    # belongs to one observation, but not if observations share it.
     if not samples.keys() >= replay.density.discrete and any(
         value is None for value in replay.example(likelihood=True).values()
     ):
@@ -142,6 +153,7 @@ def posterior_predictive(replay: Replay, samples: Mapping[str, Tensor]) -> Group
 
 
 def prior(replay: Replay, draws: int) -> Groups:
+    """Return the groups of the prior and the prior predictive, if the prior can be simulated."""
     if replay.constraints or not has_proper_prior(replay.trace):
         why = (
             "the model has a flat, masked or scaled prior, or a pyro.factor or an observed "
@@ -156,12 +168,16 @@ def prior(replay: Replay, draws: int) -> Groups:
 def _replicated(
     replay: Replay, samples: Mapping[str, Tensor], lead: tuple[int, ...], label: str
 ) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-    """The draws of the unobserved sites, if there are no ``samples``, and of the observed."""
+    """Simulate the model, and return the draws of the unobserved sites and of the observed ones.
+
+    The unobserved sites are returned only if there are no ``samples``, as for the prior.
+    """
     call, constraints, observed = replay.density.call, replay.constraints, set[str]()
 
     def simulate(values: Mapping[str, Tensor]) -> dict[str, Tensor]:
         trace = call.trace(_Replicator(call, values, constraints))
-        if not samples and not has_proper_prior(trace):  # Python may take another branch here.
+        # This draw may take another Python branch than the replay's point.
+        if not samples and not has_proper_prior(trace):
             raise ValueError("some draws meet a pyro.factor, or a flat, masked or scaled prior")
         sites = list(sample_sites(trace))
         observed.update(site["name"] for site in sites if is_observation(site))
@@ -177,7 +193,7 @@ def _replicated(
         drawn, ragged = at_each_draw(simulate, samples, lead)
     except Exception as error:
         raise_if_interruption(error)
-        # The model has a density, which is all that the run needed of it.
+        # Sampling needed only the model's density, so a valid model may fail here.
         leave_out(label, f"the model cannot be simulated ({type(error).__name__}: {error})")
         return {}, {}
     for name in ragged:

@@ -1,4 +1,9 @@
-"""Torch's random operations as requests, which can be served for many rows at once, or again."""
+"""Intercept torch's random operations, so that they can be drawn for many rows or replayed.
+
+``RandomInterceptor`` turns each random operation into a ``Request``, and asks a callback for the
+result. ``batches.py`` uses it to record draws as nodes of a graph, and to rerun a row with the same
+draws.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -12,14 +17,18 @@ from pyro_hams.compiler.tracing.op_schema import about_operation, arguments_of
 from pyro_hams.model.distribution_utils import broadcast_shapes
 
 _aten = torch.ops.aten
-# These make a tensor of noise, as the operation beside them would fill an empty one.
+# Each of these factory functions is equivalent to filling an empty tensor with the operation beside
+# it.
 _MAKING = {"rand": _aten.uniform_.default, "randn": _aten.normal_.default}
 # These take parameters as their first arguments, and treat leading dimensions as a batch.
 _BY_PARAMETER = ("bernoulli", "binomial", "poisson", "_standard_gamma", "_sample_dirichlet")
 
 
 class Request(NamedTuple):
-    """A random operation, less its tensors. ``shape`` and ``dtype`` are those of one result."""
+    """A request describes a random operation without its tensor arguments.
+
+    ``shape`` and ``dtype`` are those of the result for one row.
+    """
 
     op: Any
     options: dict[str, Any]
@@ -28,7 +37,7 @@ class Request(NamedTuple):
     device: torch.device
 
     def draw(self, rows: int, parameters: Sequence[Tensor]) -> Tensor:
-        """Each parameter has a leading dimension of ``rows`` entries, or of one for all."""
+        """Draw ``rows`` results. Each parameter has a leading dimension of ``rows``, or of one."""
         shape, given = (rows, *self.shape), [p.expand(rows, *p.shape[1:]) for p in parameters]
         if not given:
             given = [torch.empty(shape, dtype=self.dtype, device=self.device)]
@@ -38,7 +47,7 @@ class Request(NamedTuple):
 
 
 class Requesting(WatchingMode):
-    """Has ``serve`` make each random draw. An operation that is unknown here runs as it is."""
+    """This dispatch mode has ``serve`` make each random draw. Unknown operations run as usual."""
 
     def __init__(self, serve: Callable[[Request, Sequence[Tensor]], Tensor]) -> None:
         super().__init__()
@@ -73,4 +82,5 @@ class Requesting(WatchingMode):
     def _like(
         self, like: Tensor, op: Any, options: dict[str, Any], parameters: Sequence[Tensor] = ()
     ) -> Tensor:
+        """Request a draw with the shape, dtype and device of ``like``."""
         return self._serve(Request(op, options, like.shape, like.dtype, like.device), parameters)

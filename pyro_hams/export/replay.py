@@ -1,4 +1,11 @@
-"""Run the model again at each draw, for discrete and deterministic sites and the log-likelihood."""
+"""Run the model again at each draw, for discrete and deterministic sites and the log-likelihood.
+
+The sampler stores only the sampled latent sites, so all else is recomputed here. The computation
+for one draw is traced, compared with the Python model at three draws, and then run on batches. If
+the trace fails, or the draws are few, the Python model runs once for each draw. Marginalized
+discrete sites are drawn exactly from their conditional distribution, by variable elimination and
+backward sampling. A quantity that cannot be computed correctly is left out with a warning.
+"""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -34,13 +41,15 @@ Key = tuple[str, str]
 """A group of the export, and a site."""
 
 SUMMED_OUT = "it depends on discrete sites that were summed out, which discrete=True would draw"
-SHARE_OF_MEMORY = 0.8  # The rest of what is free is left for the work that fills the arrays.
-_SMALL_BYTES = 2**20  # Less is copied sooner than the limits are read.
+SHARE_OF_MEMORY = 0.8  # The rest of the free memory is left for the work that fills the arrays.
+# Copying fewer bytes than this takes less time than reading the memory limits.
+_SMALL_BYTES = 2**20
 _ELEMENTS_PER_BATCH = 2**20
 _FEWEST_DRAWS_TO_TRACE = 50
 
 
 def leave_out(what: str, why: str) -> None:
+    """Warn that the export omits ``what``, and say why."""
     warn(f"to_arviz leaves out {what}: {why}.", UserWarning)
 
 
@@ -54,10 +63,12 @@ def check_room(what: str, size: int) -> bool:
 
 @dataclass(frozen=True)
 class Replay:
-    """A model, and its trace at one point with the discrete sites at their first values.
+    """A replay holds a model, and its Pyro trace at one point of positive density.
 
-    With ``draws_discrete``, each draw is completed by an exact draw of those sites. That takes a
-    uniform number for each of their entries, which keeps the computation a pure function.
+    In that trace the marginalized sites take the first values of their supports. With
+    ``draws_discrete``, each draw is completed by an exact draw of those sites. That takes a uniform
+    number for each of their entries as an input, which keeps the computation a pure function that
+    can be traced.
     """
 
     density: ModelDensity
@@ -68,16 +79,20 @@ class Replay:
 
     @classmethod
     def at(cls, density: ModelDensity, position: Tensor, discrete: bool) -> "Replay":
+        """Run the model at an unconstrained position.
+
+        ``discrete`` asks for the marginalized sites.
+        """
         values = density.layout.split_values(density(position)[1])
         trace = _plain_trace(density, values)
         return cls(density, position, values, trace, discrete and bool(density.discrete))
 
     def placed(self, samples: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        """Draws with the dtype and the device that the model gives each site."""
+        """Cast draws to the dtype and the device that the model gives each site."""
         return {name: draws.to(self.trace.nodes[name]["value"]) for name, draws in samples.items()}
 
     def observed_data(self) -> dict[str, Tensor]:
-        """The observed values that are data, and not computed from the latents."""
+        """Return the observed values that are data, and are not computed from the latent sites."""
         return {
             site["name"]: site["value"].to_dense().expand(full_shape(site)).clone()
             for site in sample_sites(self.trace)
@@ -86,13 +101,15 @@ class Replay:
 
     @cached_property
     def constraints(self) -> list[str]:
-        """The observed sites whose values depend on latents, as in a soft sum to zero.
+        """These observed sites have values that depend on latent ones, as in a soft sum to zero.
 
-        The graph shows them. Autograd and a second run find some that it cannot, as where the
-        model is not recorded, or Python reads a latent.
+        The model's recorded graph shows the dependence. Autograd and a second run at another point
+        find some cases that it misses, as when the model cannot be recorded, or Python reads a
+        latent value.
         """
         latents = [self.trace.nodes[name]["value"] for name in self.values]
-        latents = [value for value in latents if value.requires_grad]  # Labels have no gradient.
+        # Integer sites have no gradient.
+        latents = [value for value in latents if value.requires_grad]
         other = self._other_trace
 
         def depends(name: str, value: Tensor) -> bool:
@@ -115,43 +132,57 @@ class Replay:
 
     @cached_property
     def _other_trace(self) -> Mapping[str, Site]:
-        """The sites at the point's mirror image, with the discrete ones at their last values."""
+        """These are the sites at the negated position.
+
+        The marginalized ones take the last values of their supports.
+        """
         try:
             values = self.density.layout.split_values(self.density(-self.position)[1])
             return self.density.call.trace(Concrete(values, all_at(-1))).nodes
         except Exception as error:
             raise_if_interruption(error)
-            # No chain need ever have come near that point.
+            # The model may well fail at that point, since no chain need have come near it.
             return {}
 
     def example(self, likelihood: bool) -> dict[Key, Tensor | None]:
-        """Everything computed from one draw. None marks what discrete sites make impossible."""
+        """Compute every quantity at the replay's own point.
+
+        A log-likelihood is None if marginalized sites make its observations depend on each other.
+        """
         uniforms = torch.full((sum(self._discrete_sizes),), 0.5, device=self.density.layout.device)
         return self._quantities(self.values, uniforms, likelihood)
 
     def over_draws(self, samples: Mapping[str, Tensor], likelihood: bool) -> dict[Key, np.ndarray]:
-        """The quantities at every draw of ``(chains, draws, ...)`` samples."""
+        """Compute the deterministic and discrete sites, and any log-likelihood, at every draw.
+
+        The samples and the results have the shape ``(chains, draws, ...)``.
+        """
         return self._over_draws(samples, self._computable(likelihood))
 
     def summed_out_sites(self, samples: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        """An exact draw of them for each draw of the samples."""
+        """Draw the marginalized sites exactly, given each draw of the samples."""
         examples = {("posterior", site["name"]): site["value"] for site in self._discrete_sites}
         arrays = self._over_draws(samples, examples)
         return {name: torch.from_numpy(arrays[group, name]) for group, name in examples}
 
     def own_discrete_sites(self) -> set[str]:
-        """The summed-out sites of which each entry bears on one observation alone."""
+        """Return the marginalized sites of which each entry affects one observation alone."""
         if not self.density.discrete:
             return set()
         return own_discrete_sites(self.density, self._enumerated(self.values))
 
     def _enumerated(self, values: Mapping[str, Tensor]) -> Any:
+        """Run the model at these values, with the marginalized sites enumerated."""
         handler = LatentHandler(lambda site: values[site["name"]])
         return self.density.call.trace(handler, self.density.plate_nesting)
 
     def _over_draws(
         self, samples: Mapping[str, Tensor], examples: Mapping[Key, Tensor]
     ) -> dict[Key, np.ndarray]:
+        """Compute the quantities in ``examples`` at every draw.
+
+        One that does not fit in memory, or that changes its shape, is left out with a warning.
+        """
         lead = next(iter(samples.values())).shape[:2]
         results = {}
         room = SHARE_OF_MEMORY * measure_memory().free
@@ -186,6 +217,7 @@ class Replay:
     def _quantities(
         self, values: Mapping[str, Tensor], uniforms: Tensor, likelihood: bool
     ) -> dict[Key, Tensor | None]:
+        """Compute every quantity at one draw. ``uniforms`` decides the marginalized sites."""
         density, trace = self.density, self._enumerated(values)
         found: dict[Key, Tensor | None] = {}
         if likelihood:
@@ -201,13 +233,14 @@ class Replay:
             tied = [name for (_, name), value in found.items() if value is None]
             if tied or any(map(is_deterministic, sample_sites(trace))):
                 trace = _plain_trace(density, {**values, **drawn})
-            # Given the discrete sites that tied them, observations are independent.
+            # Observations that share a discrete site are independent once it has been drawn.
             found |= {("log_likelihood", name): log_prob(trace.nodes[name]) for name in tied}
         for site in filter(is_deterministic, sample_sites(trace)):
             found["posterior", site["name"]] = site["value"]
         return {key: value if value is None else value.detach() for key, value in found.items()}
 
     def _label(self, key: Key) -> str:
+        """Describe a quantity for a warning."""
         kind = "discrete" if key[1] in self.density.discrete else "deterministic"
         return f"the {kind if key[0] == 'posterior' else 'log-likelihood of'} site {key[1]!r}"
 
@@ -216,6 +249,7 @@ class Replay:
         return shape[: len(shape) - len(site["fn"].event_shape)]
 
     def _draw_discrete(self, trace: Any, uniforms: Tensor) -> dict[str, Tensor]:
+        """Draw the marginalized sites jointly from an enumerated trace, by backward sampling."""
         pieces = zip(self._discrete_sites, uniforms.split(self._discrete_sizes), strict=True)
         by_site = {site["name"]: piece.reshape(site["fn"].batch_shape) for site, piece in pieces}
         indices = elimination.draw(elimination.eliminate(self.density.factors(trace))[1], by_site)
@@ -223,29 +257,33 @@ class Replay:
         for site in self._discrete_sites:
             name, fn = site["name"], site["fn"]
             support = fn.enumerate_support(expand=False).reshape(-1, *fn.event_shape)
-            # A site with a single value has no sum.
+            # Variable elimination skips a site that has only one possible value.
             index = indices[name] if name in indices else torch.zeros_like(by_site[name]).long()
             drawn[name] = support.index_select(0, index.reshape(-1)).reshape(site["value"].shape)
         return drawn
 
     def _computable(self, likelihood: bool) -> dict[Key, Tensor]:
+        """Return an example of each quantity that can be exported, and warn about the others."""
         result, lost = {}, defaultdict(list)
         for (group, name), value in self.example(likelihood).items():
             if value is None or (group == "posterior" and self._varies_with_discrete(name, value)):
                 lost[group].append(name)
             else:
                 result[group, name] = value
-        for group, (first, *others) in lost.items():  # A chain has a site for each time.
+        # One warning covers a group, since a Markov chain may have a site for each time step.
+        for group, (first, *others) in lost.items():
             more = f" and {len(others)} more" if others else ""
             leave_out(self._label((group, first)) + more, SUMMED_OUT)
         return result
 
     def _varies_with_discrete(self, name: str, enumerated: Tensor) -> bool:
+        """Return whether a deterministic site depends on marginalized sites that are not drawn."""
         if self.draws_discrete or not self.density.discrete:
             return False
         if name in self._follows_discrete:
             return True
-        # A minimum over enumerated values, for one, is the same as at the first values.
+        # Both ends of the support are compared, because a minimum over the enumerated values, for
+        # example, equals the result at the first values.
         plains = (trace.nodes[name]["value"] for trace in self._at_both_ends if name in trace.nodes)
         return any(
             enumerated.shape != plain.shape or not enumerated.allclose(plain, equal_nan=True)
@@ -254,21 +292,24 @@ class Replay:
 
     @cached_property
     def _follows_discrete(self) -> set[str]:
-        """The deterministic sites that the graph shows to depend on a summed one."""
+        """The model's graph shows that these deterministic sites depend on a marginalized one."""
         density = self.density
         return find_dependents(density, self.trace, _deterministic_value, density.discrete)
 
     @cached_property
     def _at_both_ends(self) -> tuple[Any, Any]:
+        """These traces have the marginalized sites at their first and at their last values."""
         return self.trace, self.density.call.trace(Concrete(self.values, all_at(-1)))
 
     def _batches(
         self, samples: Mapping[str, Tensor], keys: Sequence[Key], likelihood: bool
     ) -> Iterator[tuple[int, dict[Key, Tensor]]]:
+        """Yield the quantities in batches, each with the flat index of its first draw."""
         layout = self.density.layout
         chains, draws = next(iter(samples.values())).shape[:2]
         sizes = [sum(layout.sizes), sum(self._discrete_sizes)]
-        # One stream, read in the order of the draws, makes them the same for any size of batch.
+        # The uniform numbers come from one stream, which is read in the order of the draws. So they
+        # are the same for any batch size.
         generator = np.random.default_rng(int(torch.randint(2**62, (), device="cpu")))
         precision = np.float64 if layout.dtype == torch.float64 else np.float32
 
@@ -278,7 +319,8 @@ class Replay:
             flat = [piece.reshape(len(piece), piece[0].numel()) for piece in pieces]
             return torch.cat([piece.to(layout.device, layout.dtype) for piece in flat], -1)
 
-        unforeseen = set[Key]()  # Sites on a branch of Python that the last draw did not take
+        # These sites lie on a Python branch that the replay's own point did not take.
+        unforeseen = set[Key]()
 
         def in_python(row: Tensor) -> dict[Key, Tensor]:
             values, uniforms = row.split(sizes)
@@ -311,7 +353,11 @@ class Replay:
 def _traced(
     in_python: Callable[[Tensor], dict[Key, Tensor]], keys: Sequence[Key], probes: Tensor
 ) -> tuple[Callable[[Tensor], dict[Key, Tensor]], int] | None:
-    """A batched form of ``in_python`` and a batch size for it, if a trace proves right."""
+    """Trace ``in_python``, and return a batched form of it with a batch size.
+
+    Return None if the tracing fails, or if the trace disagrees with Python at a row of ``probes``.
+    The batched form returns an empty dict for a batch that it cannot evaluate.
+    """
 
     def outputs(row: Tensor) -> list[Tensor]:
         found = in_python(row)
@@ -334,7 +380,7 @@ def _traced(
                 torch.testing.assert_close(found[key][index], expected[key][0], equal_nan=True)
     except Exception as error:
         raise_if_interruption(error)
-        # Whatever went wrong, the Python model is still right.
+        # Whatever went wrong with the trace, the caller can still run the Python model.
         return None
     return evaluate, max(1, _ELEMENTS_PER_BATCH // compiled.size.largest_tensor)
 
@@ -348,6 +394,10 @@ def _deterministic_value(site: Site) -> Tensor | None:
 
 
 def _plain_trace(density: ModelDensity, values: Mapping[str, Tensor]) -> Any:
+    """Run the model without enumeration.
+
+    A marginalized site that is not in ``values`` takes its first value.
+    """
     return density.call.trace(WithoutEnumeration(lambda site: values[site["name"]], values))
 
 

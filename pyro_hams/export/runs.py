@@ -1,4 +1,4 @@
-"""A finished run as the export reads it, whether its kernel is ours or Pyro's NUTS or HMC."""
+"""Give the export one interface to a finished run, of our kernels or of Pyro's NUTS or HMC."""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -40,8 +40,10 @@ _STATISTICS = (
 
 
 class OwnRun:
-    """``samples`` have the chain and the draw first. Attributes are strings and numbers only,
-    since netCDF holds nothing else."""
+    """This is a finished run of one of this package's kernels, under either driver.
+
+    ``samples`` have the chain and the draw as their first dimensions.
+    """
 
     def __init__(self, mcmc: Any) -> None:
         self._mcmc, self._records = mcmc, records_of(mcmc)
@@ -54,6 +56,7 @@ class OwnRun:
         self.has_model = self._group.last_point is not None
 
     def groups(self) -> Groups:
+        """Return the ArviZ groups that the chains recorded: statistics and warm-up draws."""
         records = self._records
         tables = {
             "sample_stats": ([r.stats for r in records], _STATISTICS),
@@ -63,15 +66,17 @@ class OwnRun:
         return {group: _stacked(group, *table) for group, table in tables.items()}
 
     def judged(self) -> dict[str, str]:
-        """Warn about the chains together, and return all doubts as an attribute."""
+        """Check the chains together and warn, and return all the run's warnings as an attribute."""
         findings = [finding for record in self._records for finding in record.findings]
-        if not isinstance(self._mcmc, VectorizedMCMC):  # That one has judged the whole run already.
+        # VectorizedMCMC has already checked the chains together.
+        if not isinstance(self._mcmc, VectorizedMCMC):
             findings = run_findings(self.samples) + findings
             warn_about(findings)
         texts = [finding.text for finding in one_of_each_kind(findings)]
         return {"sampling_warnings": "\n".join(texts) or "none"}
 
     def attributes(self) -> dict[str, Any]:
+        """Describe the run in strings and numbers only, which is all that netCDF can hold."""
         settings = self._mcmc.kernel._settings
         groups = list({id(record.group): record.group for record in self._records}.values())
         seeds = list(dict.fromkeys(group.seed for group in groups))
@@ -96,7 +101,7 @@ class OwnRun:
         return Replay.at(*self._last_point, discrete)
 
     def has_changed(self) -> bool:
-        """Whether the model's data or its ``pyro.param`` values are not those of the run."""
+        """Return whether the model's data or ``pyro.param`` values have changed since the run."""
         last, layout = self._group.last_point, self._group.layout
         if last is None or last.energy is None:
             return False
@@ -115,7 +120,7 @@ class OwnRun:
         return density, torch.from_numpy(last.position).to(layout.device)
 
     def _with_empty_sites(self, samples: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        """Pyro's driver cannot keep a site of size zero."""
+        """Add the sites of size zero, which Pyro's driver cannot keep."""
         layout = self._group.layout
         lead = next(iter(samples.values())).shape[:2] if samples else None
         empty = {
@@ -127,7 +132,7 @@ class OwnRun:
 
 
 class PyroRun:
-    """A run of NUTS or HMC, which keeps nothing about a draw but whether it diverged."""
+    """This is a finished run of NUTS or HMC, which records only whether each draw diverged."""
 
     seed = 0
 
@@ -153,7 +158,7 @@ class PyroRun:
         return {"inference_library": "pyro", "inference_library_version": str(pyro.__version__)}
 
     def replay(self, discrete: bool) -> Replay:
-        """Raises ``ModelError`` for a model that this package would not read as Pyro did."""
+        """Return a replay, or raise ``ModelError`` if our density would differ from Pyro's."""
         for name in sorted(self._last_point[0].layout.conventions.sampled):
             raise ModelError(
                 f"The discrete site {name!r} cannot be summed out, or its sum is too large to "
@@ -169,7 +174,7 @@ class PyroRun:
         return replay
 
     def has_changed(self) -> bool:
-        return False  # Nothing that the run kept could show it.
+        return False  # Pyro keeps no energy that could show a change.
 
     @cached_property
     def _last_point(self) -> tuple[ModelDensity, Tensor]:
@@ -188,12 +193,15 @@ class PyroRun:
             kernel = self._kernel
             source = Source(kernel.model, None, last_draw, transforms, kernel._max_plate_nesting)
             with warnings.catch_warnings(), seeded(self.seed):
-                warnings.simplefilter("ignore", SamplingWarning)  # Advice on a run of ours
+                # These warnings advise on runs of this package's kernels.
+                warnings.simplefilter("ignore", SamplingWarning)
                 target, starts = prepare(source, mcmc._args, mcmc._kwargs, None, 1, traced=False)
             assert isinstance(target.density, ModelDensity)
             return target.density, starts[0]
 
-        prepared(used)  # The kernel does not say which of its transforms are the user's.
+        # The kernel does not say which of its transforms are the user's, so a first pass finds
+        # those that differ from Pyro's defaults.
+        prepared(used)
         return prepared(dict(narrowing))
 
 
@@ -211,6 +219,7 @@ def _samples_of(mcmc: Any) -> Mapping[str, Tensor]:
 
 
 def _is_pyros_own(transform: Transform, site: Site, value: Tensor) -> bool:
+    """Return whether ``transform`` agrees at ``value`` with Pyro's default for the site."""
     try:
         found, usual = transform(value), biject_to(site["fn"].support).inv(value)
     except NotImplementedError:
@@ -219,6 +228,7 @@ def _is_pyros_own(transform: Transform, site: Site, value: Tensor) -> bool:
 
 
 def _stacked(group: str, chains: Sequence[Arrays], names: Sequence[str]) -> dict[str, np.ndarray]:
+    """Stack the chains' arrays of each name, and leave out those that do not fit in memory."""
     return {
         name: np.stack([chain[name] for chain in chains])
         for name in names
@@ -228,4 +238,5 @@ def _stacked(group: str, chains: Sequence[Arrays], names: Sequence[str]) -> dict
 
 
 def _listed(values: Sequence[Any]) -> str:
+    """Join the values with commas, or give just one if they are all equal."""
     return ", ".join(map(str, values[:1] if len(set(values)) == 1 else values))

@@ -1,4 +1,4 @@
-"""What each site of a trace is, for the export."""
+"""Classify the sites of a Pyro trace for the export, and compute pointwise log-likelihoods."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -15,11 +15,12 @@ from pyro_hams.model.sites import Site, log_prob, sample_sites, scored_sites
 
 
 def is_deterministic(site: Site) -> bool:
-    """Made by ``pyro.deterministic``, or left behind by ``poutine.reparam``."""
+    """Return whether ``pyro.deterministic`` or ``poutine.reparam`` made the site."""
     return isinstance(unwrapped(site["fn"]), dist.Delta)
 
 
 def is_factor(site: Site) -> bool:
+    """Return whether ``pyro.factor`` made the site."""
     return isinstance(unwrapped(site["fn"]), dist.Unit)
 
 
@@ -28,7 +29,7 @@ def is_observation(site: Site) -> bool:
 
 
 def full_shape(site: Site) -> torch.Size:
-    """The shape of a site's value, with observations repeated wherever they broadcast."""
+    """Return the shape of a site's value, with observations repeated wherever they broadcast."""
     shape, fn = site["value"].shape, site["fn"]
     if not is_observation(site):
         return shape
@@ -40,15 +41,16 @@ def full_shape(site: Site) -> torch.Size:
 
 
 def plate_sizes(site: Site) -> dict[str, int]:
-    """Of the plates around the site, vectorised or not."""
+    """Return the size of each plate around the site, whether vectorized or sequential."""
     return {frame.name: frame.size for frame in site["cond_indep_stack"]}
 
 
 def plate_names(site: Site) -> list[str | None]:
-    """For each dimension of the site's full shape, the plate that it runs along, if any."""
+    """Return the plate along each dimension of the site's full shape, or None for no plate."""
     shape, event_dims = full_shape(site), len(site["fn"].event_shape)
     if is_deterministic(site) and event_dims == len(shape):
-        event_dims = 0  # pyro.deterministic calls every dimension an event unless told.
+        # By default pyro.deterministic treats every dimension as an event dimension.
+        event_dims = 0
     plates = {f.dim: f for f in site["cond_indep_stack"] if f.vectorized}
     frames = [plates.get(dim + event_dims) for dim in range(-len(shape), 0)]
     return [
@@ -58,9 +60,10 @@ def plate_names(site: Site) -> list[str | None]:
 
 
 def pointwise_log_likelihood(density: ModelDensity, trace: Any) -> dict[str, Tensor | None]:
-    """Each observed site's terms, with discrete sites summed out.
+    """Return the log-likelihood of each observation, by site, with discrete sites marginalized.
 
-    A site gets None if a discrete site ties its terms to each other or to another site's.
+    A site gets None if a marginalized site makes its observations depend on each other or on
+    another site's, since they then have no separate terms.
     """
     observed = [site for site in scored_sites(trace) if is_observation(site)]
     if not density.discrete:
@@ -73,7 +76,11 @@ def pointwise_log_likelihood(density: ModelDensity, trace: Any) -> dict[str, Ten
 
 
 def own_discrete_sites(density: ModelDensity, trace: Any) -> set[str]:
-    """Those that share their plates with an observed site, and that no other site depends on."""
+    """Return the marginalized sites that have one entry for each observation of some site.
+
+    Such a site has the same plates as the observed one, and affects no other site except through it
+    or through other sites of this kind.
+    """
     groups, found = _tied_groups(density.factors(trace)), set[str]()
     for site in filter(is_observation, scored_sites(trace)):
         others = [factor for factor in groups[site["name"]] if factor.site != site["name"]]
@@ -87,7 +94,7 @@ def own_discrete_sites(density: ModelDensity, trace: Any) -> set[str]:
 
 
 def _tied_groups(factors: Sequence[Factor]) -> dict[str, list[Factor]]:
-    """For each site, the factors that share a discrete site with it, directly or through others."""
+    """Return for each site its connected component: the factors linked to it by discrete sites."""
     groups = {factor.site: [factor] for factor in factors}
     first_user: dict[int, str] = {}
     for factor in factors:
@@ -100,23 +107,32 @@ def _tied_groups(factors: Sequence[Factor]) -> dict[str, list[Factor]]:
 
 
 def _summed_out(name: str, group: Sequence[Factor]) -> Tensor | None:
+    """Marginalize the discrete sites out of each observation of site ``name``.
+
+    Return None unless the rest of its component are discrete priors in the same plates.
+    """
     own = next(factor for factor in group if factor.site == name)
     priors = [factor for factor in group if factor is not own]
     if any(prior.own is None or prior.plates != own.plates for prior in priors):
         return None
-    # Normalised, since a mask turns the log probabilities of a discrete site into zeros.
+    # The priors are normalized, since a mask turns the log probabilities of a discrete site into
+    # zeros.
     priors = [p._replace(terms=p.terms.log_softmax(p.variables.index(p.own))) for p in priors]  # type: ignore[arg-type]
     (root,), _ = eliminate([own, *priors])
     return root.weighted()
 
 
 def has_proper_prior(trace: Any) -> bool:
-    """Whether running the model forward draws from the prior that MCMC used."""
+    """Return whether running the model forward draws from the prior that MCMC used."""
     latents = [s for s in sample_sites(trace) if not s["is_observed"] and not is_deterministic(s)]
     return not any(map(is_factor, sample_sites(trace))) and all(map(is_drawn_as_scored, latents))
 
 
 def is_drawn_as_scored(site: Site) -> bool:
+    """Return whether sampling the site follows the density that it adds to the model.
+
+    It does not if the site is masked, scaled or improper.
+    """
     # The masked entries that obs_mask makes are unused, so any draw of them will do.
     unmasked = site["mask"] is None or site["mask"] is True or site["name"].endswith("_unobserved")
     fn = site["fn"]

@@ -1,1 +1,1 @@
-"""A whole run: the sampler, its two drivers, their results and checkpoints."""
+"""This package runs whole fits: it holds the sampler, its drivers, results and checkpoints."""

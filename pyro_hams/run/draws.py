@@ -1,4 +1,4 @@
-"""From a record of steps to draws of the user's model, with their statistics."""
+"""Turn a record of the sampler's steps into draws of the user's model, with their statistics."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -13,19 +13,22 @@ from pyro_hams.diagnostics.outcomes import outcome_statistics
 from pyro_hams.mcmc.loops.python import Record
 from pyro_hams.reparam.target import ReparameterizedTarget
 
-# In steps of rounding. The whitened density is cut off where the field is narrower than one.
+# A draw is flagged if its latent field is narrower than this many floating-point spacings. The
+# reparameterized density is cut off where the field is narrower than one spacing.
 _NEAR_ROUNDING = 4
-_ELEMENTS_PER_BATCH = 2**21  # Of repeated rows, which are copied only as they are needed
+# This bounds a batch of repeated rows, which are copied only as they are needed.
+_ELEMENTS_PER_BATCH = 2**21
 
 
 class Draws(NamedTuple):
-    """Consecutive draws. Each tensor is ``(rows, chains, ...)``, and as a rule a row is a draw.
+    """This holds consecutive draws as ``(rows, chains, ...)`` tensors, usually a row for each.
 
-    A short warm-up may have to stand for any number of draws. It then repeats its rows, and
-    ``rows`` gives the row of each draw, so that draws which nobody reads take no memory.
+    The user sets the number of warm-up draws, but adaptation may record fewer rows than that. The
+    rows are then repeated, and ``rows`` gives the row of each draw, so that draws which nobody
+    reads take no memory.
     """
 
-    values: Tensor  # The constrained latent values, flat
+    values: Tensor  # These are the constrained values of the latent sites, concatenated.
     stats: dict[str, Tensor]
     rows: Tensor | None = None
 
@@ -45,6 +48,11 @@ class Draws(NamedTuple):
 def draws_of(
     target: AnyTarget, settings: Settings, step_size: float, record: Record, rows: Tensor | slice
 ) -> Draws:
+    """Return the given rows of ``record`` as constrained values and statistics.
+
+    ``lp`` is the log density in the model's unconstrained coordinates, whatever the
+    reparameterization. The other statistics summarize all the steps that were thinned to a draw.
+    """
     position, lp = record.position[rows], -record.potential[rows]
     energy_error = record.energy_error.unflatten(0, (len(record.position), -1))[rows]
     accepted = record.accepted.unflatten(0, (len(record.position), -1))[rows]
@@ -75,7 +83,11 @@ def draws_of(
 def warmup_draws_of(
     target: AnyTarget, settings: Settings, rounds: Sequence[tuple[float, Record]], count: int
 ) -> Draws:
-    """Let the rows stored in some rounds, each with its step size, stand for ``count`` draws."""
+    """Make exactly ``count`` warm-up draws from the rows that some rounds of adaptation recorded.
+
+    Each round comes with its step size. The rows are picked at even intervals that end at the last
+    row, and are repeated if there are too few.
+    """
     record = Record(*map(torch.cat, zip(*(record for _, record in rounds), strict=True)))
     step_sizes = [size for size, record in rounds for _ in range(len(record.position))]
     chosen = torch.linspace(len(step_sizes) - 1, 0, count, device=record.position.device).flip(0)

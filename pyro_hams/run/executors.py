@@ -1,7 +1,8 @@
 """Advance groups of chains, in this process or as tasks of an executor.
 
-A task takes a group's state and returns a later one with the draws in between. So the
-caller holds everything: a lost worker costs one task, and workers need no shared disk.
+A task takes a group's state, and returns a later state with the draws made in between. The caller
+therefore holds all results: a lost worker costs only one task, and the workers need no shared disk.
+``worker.py`` has the code that runs inside a task.
 """
 
 import pickle
@@ -26,12 +27,12 @@ from pyro_hams.threads import available_threads, pausing
 from pyro_hams.turns import is_another_thread_waiting
 
 _TASK_SECONDS = 3.0
-_RELEASE_SECONDS = 2.0  # A worker that is busy for longer drops the data by its own timer.
+_RELEASE_SECONDS = 2.0  # A worker that is busy for longer frees the data on its own timer.
 _LINGER_SECONDS = 0.02
 
 
 class Update(NamedTuple):
-    """A group's new state, and the draws that lead up to it."""
+    """An update holds a group's new state, and the draws made since its previous state."""
 
     group: int
     state: State
@@ -43,7 +44,8 @@ class _ExecutorClosed(Exception):
 
 
 def as_executor(executor: Any) -> futures.Executor:
-    if hasattr(executor, "get_executor"):  # A Dask client
+    """Return the user's ``executor`` argument as a ``concurrent.futures.Executor``."""
+    if hasattr(executor, "get_executor"):  # This is a Dask client.
         return executor.get_executor(pure=False)
     if not isinstance(executor, futures.Executor):
         raise ValueError(
@@ -55,7 +57,11 @@ def as_executor(executor: Any) -> futures.Executor:
 def in_this_process(
     samplers: Sequence[Sampler], states: Sequence[State], until: int
 ) -> Iterator[Update]:
-    """Always advance the group that is furthest behind, so that an interrupt finds them level."""
+    """Yield updates until every group has made ``until`` draws, warm-up included.
+
+    The group with the fewest draws always goes next, so that an interrupt leaves the groups with
+    about the same number. Between updates, any other thread that waits to run a fit gets its turn.
+    """
     states = list(states)
     while (state := min(states, key=lambda state: state.draws)).draws < until:
         group = next(i for i, candidate in enumerate(states) if candidate is state)
@@ -69,13 +75,18 @@ def in_this_process(
 def on_executor(
     executor: futures.Executor, samplers: Sequence[Sampler], states: Sequence[State], until: int
 ) -> Iterator[Update]:
+    """Yield updates until every group has made ``until`` draws, with one task a group at a time.
+
+    If the executor breaks or shuts down, the run warns and finishes in this process.
+    """
     states, name = list(states), uuid.uuid4().hex
     shipment = _shipment(samplers, states[0])
     pending: dict[futures.Future, int] = {}
     holders: set[str] = set()
 
     def submit(group: int, shipment: bytes | None) -> None:
-        # Bytes keep torch from sharing memory through file descriptors, which die with a worker.
+        # The state is sent as bytes. Otherwise torch would share its memory through file
+        # descriptors, which die with a worker.
         state = pickle.dumps(states[group])
         try:
             task = _submit(executor, worker.advance, name, shipment, group, state, until)
@@ -117,12 +128,16 @@ def on_executor(
         try:
             with pausing():
                 _release(executor, name, holders)
-        except Exception as error:  # The draws matter more than a broken executor's memory.
+        except Exception as error:  # A failed clean-up must not cost the user the draws.
             raise_if_interruption(error)
 
 
 def _submit(executor: futures.Executor, *task: Any) -> futures.Future:
-    """A process pool may fork here and Dask may warn, and both need the other threads to wait."""
+    """Submit a task, and let other threads run fits meanwhile only where that is safe.
+
+    A process pool may fork here, and Dask's warning is silenced by a filter that the whole process
+    shares. In both cases this thread keeps its turn (see ``pyro_hams.turns``).
+    """
     is_dask = type(executor).__module__.startswith("distributed.")
     if is_dask or isinstance(executor, futures.ProcessPoolExecutor):
         with warnings.catch_warnings():
@@ -133,6 +148,7 @@ def _submit(executor: futures.Executor, *task: Any) -> futures.Future:
 
 
 def _shipment(samplers: Sequence[Sampler], state: State) -> bytes:
+    """Pickle what a worker needs to rebuild the samplers. Cloudpickle can also take closures."""
     import cloudpickle
 
     shipment = worker.Shipment(
@@ -155,7 +171,11 @@ def _shipment(samplers: Sequence[Sampler], state: State) -> bytes:
 
 
 def _release(executor: futures.Executor, name: str, holders: set[str]) -> None:
-    """Have the workers drop the run's data. No executor can address one, so ask until all have."""
+    """Make the workers free the run's data.
+
+    An executor cannot send a task to a given worker. This submits ever more tasks, until each
+    worker that holds the data has answered or the time is up.
+    """
     deadline, count = time.monotonic() + _RELEASE_SECONDS, len(holders)
     while holders and (left := deadline - time.monotonic()) > 0:
         tasks = [executor.submit(worker.forget, name, _LINGER_SECONDS) for _ in range(count)]

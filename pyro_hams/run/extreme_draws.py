@@ -1,26 +1,33 @@
-"""Which of the kept draws are worth a run of the Python model."""
+"""Select the few kept draws at which the compiled density is checked against the Python model.
+
+A run of the Python model is expensive, and compiled code is most likely to be wrong in the tails.
+So the selection is greedy: it takes the draw that lies furthest outside the bounding box of the
+draws selected so far, with each coordinate measured against its range over all draws.
+"""
 
 import torch
 from torch import Tensor
 
-MOST_CHECKED = 24  # In a run. Each costs one to three runs of the model.
+# A run checks at most this many draws. Each costs one to three runs of the model.
+MOST_CHECKED = 24
 
 
 class ExtremeDrawSelector:
-    """Chooses the draws that lie furthest beyond those chosen so far, in any coordinate.
+    """The selector picks draws that lie far beyond those picked so far, in any coordinate.
 
-    The energy counts as a coordinate. Each choice raises the bar for the next, so that some are
-    left for a far excursion late in the run.
+    The energy counts as a coordinate. Each pick raises the threshold for the next, so that some of
+    the budget is left for a far excursion late in the run.
     """
 
     def __init__(self) -> None:
         self._chosen = 0
-        # The reach along each coordinate and along its negative: of all draws, and of those chosen
+        # These hold the maximum of each coordinate, and then that of its negative. The first is
+        # over all draws, and the second over the selected ones.
         self._seen: Tensor | None = None
         self._covered: Tensor | None = None
 
     def among(self, positions: Tensor, energies: Tensor) -> Tensor:
-        """Choose rows of ``positions``, which are the draws since the last call."""
+        """Return the rows of ``positions`` to check. They are the draws since the last call."""
         columns = positions, energies[:, None]
         reach = torch.cat([*(c.amax(0) for c in columns), *(-c.amin(0) for c in columns)])
         self._seen = reach if self._seen is None else self._seen.maximum(reach)
@@ -40,6 +47,7 @@ class ExtremeDrawSelector:
         return positions[rows]
 
     def _furthest(self, reach: Tensor, width: Tensor) -> int | None:
+        """Return the direction in which the new draws go furthest out, or None if none is far."""
         assert self._covered is not None
         beyond, direction = ((reach - self._covered) / width).nan_to_num(0.0, 0.0, 0.0).max(0)
         return int(direction) if beyond > (self._chosen / MOST_CHECKED) ** 4 else None

@@ -1,4 +1,4 @@
-"""Show a batch of draws to a hook that was written for Pyro's ``MCMC``."""
+"""Call a ``hook_fn`` that was written for Pyro's ``MCMC`` on the draws of ``VectorizedMCMC``."""
 
 from collections.abc import Callable, Sequence
 
@@ -12,11 +12,15 @@ from pyro_hams.threads import pausing
 def call_hook(
     hook_fn: Callable, kernel: Kernel, run: Run, group: int, first: int, made: Sequence[Draws]
 ) -> None:
-    """``first`` is the number of the first draw, with warm-up counted in."""
+    """Call the hook for each draw of each chain of ``group``.
+
+    ``first`` is the number of the first draw, counted from the start of warm-up.
+    """
     for draws in made:
         for batch in draws.expand_rows():
             sites = served(run.samplers[group], batch.values)
-            with pausing():  # The hook may wait for another thread, which then needs a turn.
+            # The hook may wait for another thread, which then needs its turn to run.
+            with pausing():
                 _show_batch(hook_fn, kernel, run, group, first, sites, batch.stats)
             first += batch.length
 
@@ -30,6 +34,7 @@ def _show_batch(
     sites: Params,
     stats: Params,
 ) -> None:
+    """Call the hook as Pyro does, while the kernel reports each draw's step size and energy."""
     own, warmup_steps = run.chains[group], run.storage.warmup_steps
     is_alone = run.chains[-1].stop == 1
     suffixes = ["" if is_alone else f" [{chain}]" for chain in range(own.start, own.stop)]

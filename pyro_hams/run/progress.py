@@ -1,4 +1,4 @@
-"""One progress bar for all chains, shown only where a person can see it."""
+"""This module shows one progress bar for all chains, but only in a terminal or a notebook."""
 
 import sys
 import warnings
@@ -11,6 +11,8 @@ from pyro_hams.run.state import State
 
 
 class Progress:
+    """The bar counts the draws of warm-up and of sampling, averaged over the groups."""
+
     def __init__(self, warmup_steps: int, num_samples: int, done: int, disable: bool) -> None:
         self._warmup_steps, self._total = warmup_steps, warmup_steps + num_samples
         self._divergences: dict[int, Tally] = defaultdict(Tally)
@@ -29,7 +31,7 @@ class Progress:
         )
 
     def update(self, states: Sequence[State], group: int, made: Sequence[Draws]) -> None:
-        """``made`` are the draws that led up to the group's state."""
+        """Redraw the bar after ``group`` has made the draws in ``batches``."""
         if self._bar.disable:
             return
         if made:
@@ -46,6 +48,7 @@ class Progress:
         return "Warm-up" if done < self._warmup_steps else "Sampling"
 
     def _status(self, group: int, state: State, made: Sequence[Draws]) -> str:
+        """Add the new draws to the count of divergences, and return the text beside the bar."""
         acceptance = float(made[-1].stats["acceptance_rate"].mean())
         status = f"step size={state.tuning.step_size:.2g}, acceptance={acceptance:.2f}"
         first, steps = state.draws - sum(draws.length for draws in made), state.steps_per_draw

@@ -1,4 +1,4 @@
-"""The draws, the checks and the chains' records at the end of a run, complete or interrupted."""
+"""Gather the draws, diagnoses and chain records of a complete or interrupted vectorized run."""
 
 from collections.abc import Sequence
 
@@ -12,10 +12,12 @@ from pyro_hams.run.state import State
 
 
 def count_kept_draws(run: Run, states: Sequence[State]) -> int:
+    """Count the draws after warm-up that every chain has reached."""
     return max(_count_common_draws(run, states) - run.storage.warmup_steps, 0)
 
 
 def read_samples(run: Run, states: Sequence[State]) -> dict[str, Tensor]:
+    """Return the ``(chains, draws, ...)`` kept draws that every chain has reached."""
     return run.storage.read(slice(None), 0, _count_common_draws(run, states))["samples"]
 
 
@@ -32,6 +34,7 @@ def check_draws(run: Run, states: Sequence[State]) -> tuple[Diagnosis, ...]:
 def record_chains(
     run: Run, states: Sequence[State], findings: tuple[Diagnosis, ...]
 ) -> list[ChainRecord]:
+    """Return a record for each chain. The diagnoses are those of the whole run."""
     records, last = [], _count_common_draws(run, states)
     for sampler, state, own in zip(run.samplers, states, run.chains, strict=True):
         group, tables = group_record(sampler, state, run.seed), run.storage.read(own, 0, last)

@@ -1,4 +1,10 @@
-"""What a chain leaves behind, in one form for both drivers."""
+"""This module records the results of each chain, in the same form under both drivers.
+
+Pyro's ``MCMC`` keeps nothing of a chain but its draws and the dict that the kernel's
+``diagnostics`` returns. So a ``ChainRecord`` travels inside that dict, where ``to_arviz``,
+``predict`` and ``tuned_settings`` find it. Users pickle these records: see
+``checkpoint/legacy/pickles.py`` before renaming a class or a field.
+"""
 
 import pickle
 from collections import OrderedDict
@@ -34,7 +40,7 @@ UNFINISHED_CHECKS = Diagnosis(
 
 
 class TunedSettings(NamedTuple):
-    """What warm-up chose, under the names of the kernel arguments that take them."""
+    """These are warm-up's choices, under the names of the kernel arguments that take them."""
 
     step_size: float
     friction: Friction
@@ -43,17 +49,21 @@ class TunedSettings(NamedTuple):
 
 
 class LastPoint(NamedTuple):
-    """A point of positive density, from which the export runs the model again."""
+    """This is a point of positive density, at which the export runs the model again."""
 
     position: np.ndarray
-    energy: float | None  # None where the sampler's energy is not the model's own
+    # This is None if the sampler added a standard normal term for entries that nothing depends on.
+    energy: float | None
     discrete: frozenset[str]
     plate_nesting: int | None
 
 
 @dataclass(frozen=True)
 class GroupRecord:
-    """What the chains of one group share. It holds no tensor, so it crosses processes cheaply."""
+    """This records what the chains of one group share.
+
+    It holds no tensor, so it is cheap to send between processes.
+    """
 
     layout: Layout
     seed: int
@@ -62,11 +72,12 @@ class GroupRecord:
     friction: Friction
     steps_per_draw: int
     preconditioner: str
-    reparameterized: Mapping[str, str]  # What was done to each site
+    reparameterized: Mapping[str, str]  # This says how each site was reparameterized.
     decisions: tuple[Decision, ...] = field(repr=False)
     seconds: Mapping[str, float] = field(repr=False, compare=False)
-    encoded_maps: tuple[Any, Arrays] = field(repr=False)  # The preconditioner and the whitening
-    last_point: LastPoint | None = field(repr=False)  # None for a potential_fn
+    # These are the preconditioner and the reparameterization, as ``schema.encode`` returns them.
+    encoded_maps: tuple[Any, Arrays] = field(repr=False)
+    last_point: LastPoint | None = field(repr=False)  # It is None for a potential_fn.
 
     @cached_property
     def pickled(self) -> bytes:
@@ -75,7 +86,7 @@ class GroupRecord:
 
 @dataclass(frozen=True, repr=False)
 class ChainRecord:
-    """Arrays have the draws along their first dimension."""
+    """This records one chain's statistics and warm-up. Arrays have the draws in dimension 0."""
 
     group: GroupRecord
     stats: Arrays
@@ -87,12 +98,19 @@ class ChainRecord:
         return f"<ChainRecord of {len(self.stats.get('lp', ()))} draws, for to_arviz>"
 
     def __reduce__(self) -> tuple:
-        """As bytes in a dict, which ``torch.load`` takes for safe. ``records_of`` reads them."""
+        """Pickle as a dict of bytes, which ``torch.load`` accepts under ``weights_only=True``.
+
+        ``read_records`` turns the dict back into a record.
+        """
         own = pickle.dumps((self.stats, self.warmup_samples, self.warmup_stats, self.findings))
         return OrderedDict, ([("group", self.group.pickled), ("chain", own)],)
 
     def diagnostics(self) -> dict[str, Any]:
-        """The chain's entries in ``diagnostics()``. Spaces keep their keys apart from sites."""
+        """Return the chain's entries in ``diagnostics()``.
+
+        The keys that Pyro's kernels lack have spaces, which keeps them apart from the names of
+        sites.
+        """
         group, rates = self.group, self.stats.get("acceptance_rate", ())
         return {
             "divergences": np.flatnonzero(self.stats.get("diverging", ())).tolist(),
@@ -113,6 +131,7 @@ class ChainRecord:
 
 
 def group_record(sampler: Sampler, state: State, seed: int) -> GroupRecord:
+    """Summarize a group's tuning and last state for the diagnostics and the export."""
     tuning, wanted = state.tuning, sampler.job.settings.preconditioner
     is_identity = wanted == "identity" or (isinstance(wanted, str) and state.scale is None)
     kind = "identity" if is_identity else describe(tuning.preconditioner)
@@ -142,6 +161,7 @@ def _last_point(sampler: Sampler, state: State) -> LastPoint | None:
 
 
 def records_of(mcmc: Any) -> list[ChainRecord]:
+    """Return the record of each chain of a finished run, or raise an error that says why not."""
     reports = getattr(mcmc, "_diagnostics", None)
     if not isinstance(reports, list):
         raise TypeError(f"mcmc must be a Pyro MCMC or a VectorizedMCMC; got {type(mcmc).__name__}")
@@ -180,13 +200,16 @@ def as_arrays(tensors: Mapping[str, Tensor]) -> dict[str, np.ndarray]:
 
 
 def as_array(tensor: Tensor) -> np.ndarray:
-    """It may share the tensor's memory. NumPy lacks bfloat16, and netCDF every short float."""
+    """Convert a tensor to an array, which may share its memory.
+
+    Floats of under 32 bits become float32, since NumPy has no bfloat16 and netCDF has none of them.
+    """
     is_short = tensor.is_floating_point() and tensor.element_size() < 4
     return (tensor.float() if is_short else tensor).detach().cpu().numpy()
 
 
 def saved_sites(layout: Layout, save_params: Any) -> list[str]:
-    """The sites to keep, in the order in which Pyro's driver unpacks them."""
+    """Return the names of the sites to keep, in the order in which Pyro's driver unpacks them."""
     names = [latent.name for latent in layout.latents]
     if save_params is None:
         return names
@@ -200,4 +223,5 @@ def saved_sites(layout: Layout, save_params: Any) -> list[str]:
 
 
 def seed_from_global_generator() -> int:
+    """Draw a seed from torch's global generator, so that ``pyro.set_rng_seed`` fixes the run."""
     return int(torch.randint(2**32, (), device="cpu"))

@@ -1,4 +1,9 @@
-"""What a run records for the checks on its draws. Positions are in the sampler's coordinates."""
+"""Collect what the diagnostics need: statistics of each kept draw, and facts about the run.
+
+Keeping the gradient of every coordinate would double a run's memory, so only a few coordinates are
+monitored ("watched"). Positions here are in the sampler's coordinates, which may be
+reparameterized.
+"""
 
 import numpy as np
 import torch
@@ -16,12 +21,21 @@ from pyro_hams.target.target import DISPROVED, VerificationResult
 
 _WATCHED = 16
 _SLOWEST_FIRST = 4
-_COINCIDENT = 0.1  # Of the distance between two modes. Climbs end less exactly than that.
-_STEPS_ACROSS = 4  # A coordinate with fewer rounding steps to a standard deviation is too coarse.
+# Two modes coincide if relabelling shrinks their distance to this fraction. The tolerance is loose
+# because the optimizer does not find a mode exactly.
+_COINCIDENT = 0.1
+# A coordinate's dtype is too coarse if a standard deviation spans fewer floating-point spacings
+# than this.
+_STEPS_ACROSS = 4
 
 
 def watched_coordinates(layout: Layout, slowest: Tensor) -> Tensor:
-    """The slowest coordinates, then the first of each site, smallest sites first."""
+    """Choose the coordinates to monitor.
+
+    The few that mix slowest come first, and then the first coordinate of each site, from the
+    smallest site up. The other slow coordinates, and then the leading ones, fill any places that
+    are left.
+    """
     sizes = layout.free_sizes
     firsts = sorted(zip(sizes, np.cumsum([0, *sizes]).tolist(), strict=False))
     wanted = [*slowest[:_SLOWEST_FIRST].tolist(), *(first for size, first in firsts if size)]
@@ -30,6 +44,7 @@ def watched_coordinates(layout: Layout, slowest: Tensor) -> Tensor:
 
 
 def having_moved(layout: Layout, state: State, record: Record) -> Tensor | None:
+    """Return whether each discrete entry has changed in any chain, up to the end of ``record``."""
     if not layout.has_discrete:
         return None
     is_new = (
@@ -43,10 +58,12 @@ def having_moved(layout: Layout, state: State, record: Record) -> Tensor | None:
 def watched_statistics(
     layout: Layout, state: State, record: Record, audit: VerificationResult
 ) -> dict[str, Tensor]:
+    """Return the ``(draws, chains, ...)`` statistics that only the diagnostics read."""
     stats = {
         "watched": record.position[..., state.watched],
         "watched_gradient": record.gradient[..., state.watched],
-        # Counted from one. It marks all the draws that were audited together.
+        # Terms are numbered from one, and zero means none. The mark goes on every draw of the batch
+        # that was verified.
         "clamped_term": torch.full_like(
             record.potential,
             0 if audit.clamped_term is None else audit.clamped_term + 1,
@@ -74,6 +91,7 @@ def watch_of(
     matches_model: bool,
     generator: np.random.Generator,
 ) -> RunFacts:
+    """Return the facts about a run that the diagnostics need and that its draws do not show."""
     own, in_use = coordinates.base, coordinates.target(state.reparam)
     layout, position = own.layout, state.chain_state.chains.position
     owners = np.searchsorted(np.cumsum(layout.free_sizes), state.watched.tolist(), side="right")
@@ -113,14 +131,17 @@ def watch_of(
 
 
 def _unmoved_sites(layout: Layout, has_moved: Tensor) -> tuple[str, ...]:
-    """Among the discrete ones that have a choice."""
+    """Return the discrete sites that have more than one possible value, but never changed."""
     moved = layout.sites_at(layout.with_discrete(layout.is_discrete, has_moved))
     free = (s for s in layout.latents if s.is_discrete and s.free_shape.numel() and s.period != 1)
     return tuple(latent.name for latent in free if latent.name not in moved)
 
 
 def _are_relabellings(coordinates: Coordinates, state: State) -> bool:
-    """Whether the modes nearly coincide once each site's values lose their order and sign."""
+    """Return whether the modes differ only by label switching or by signs.
+
+    They do if they nearly coincide once each site's absolute values are sorted.
+    """
     own = coordinates.base
     values = own.values(coordinates.converted(state.modes, state.reparam, None))
     plain = torch.cat([site.abs().sort().values for site in values.split(own.layout.sizes, 1)], 1)

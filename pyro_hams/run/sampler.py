@@ -1,4 +1,14 @@
-"""A batch of chains: warm up, advance, report. Both drivers are thin faces on this."""
+"""This module holds ``Sampler``, which takes one group of chains through warm-up and sampling.
+
+Both drivers are thin wrappers of it: ``kernels/chain.py`` for Pyro's ``MCMC``, and
+``vectorized.py``. A driver calls ``init_state``, and then ``advance`` until it has enough draws.
+Each call does a short piece of work, so that a run can be interrupted, saved or moved to another
+process in between.
+
+The sampler also checks the compiled density and the reparameterization, at the end of warm-up and
+at the most extreme of the kept draws. If the compiled density is wrong, it goes on with a slower
+back end. If the reparameterization is wrong, it adapts again without it.
+"""
 
 import time
 import warnings
@@ -37,30 +47,34 @@ from pyro_hams.target.backend import Backend
 
 _STEPS_PER_CALL = 2048
 _ELEMENTS_PER_CALL = 2**21
-_SAME_PLACE = 0.1  # In standard deviations. Rounding to float32 and back moves a chain less.
-_CHECKED_CHAINS = 4  # Each check runs the Python model.
-# Points at which the reparameterization is checked: at the end of warm-up, and then near each
-# extreme draw. A region that one in eight of them enters is missed by the first in 1% of runs.
+# A resumed chain counts as unmoved within this many standard deviations. Rounding to float32 and
+# back moves it less.
+_SAME_PLACE = 0.1
+_CHECKED_CHAINS = 4  # Only this many chains are checked, since each check runs the Python model.
+# The reparameterization is checked at this many points at the end of warm-up, and then near each
+# extreme draw. The first check has a chance of 1% of missing a region that holds one point in
+# eight.
 _POINTS_AFTER_WARMUP, _POINTS_PER_EXTREME = 32, 4
 
 
 class Job(NamedTuple):
-    """Everything that fixes the draws of a group of chains."""
+    """A job holds everything that determines the draws of a group of chains."""
 
     source: Source
     settings: Settings
     args: tuple
     kwargs: Mapping[str, Any]
-    initial_params: list[Mapping[str, Tensor]] | None  # One for each chain
+    initial_params: list[Mapping[str, Tensor]] | None  # The list has one entry for each chain.
     num_chains: int
     warmup_steps: int
     seed: int
 
 
 class Sampler:
-    """Construction checks and traces the model. The methods then map states to states.
+    """A sampler maps one ``State`` of a group to the next.
 
-    ``target`` and ``starts`` are in the model's own coordinates. A state's may be whitened ones.
+    Construction checks and traces the model. ``target`` and ``starts`` are in the model's
+    unconstrained coordinates, whereas a state's positions may be in reparameterized ones.
     """
 
     def __init__(self, job: Job) -> None:
@@ -89,7 +103,7 @@ class Sampler:
         self._warned = False
 
     def initial_state(self, map_failed_at: tuple[str, ...] = ()) -> State:
-        """The chains at their starting points, before any warm-up."""
+        """Return the state of the chains at their starting points, before any warm-up."""
         settings, position = self._settings(map_failed_at), self.starts[: self.job.num_chains]
         preconditioner = settings.fixed_preconditioner(self.layout.continuous_part(position))
         reparam = settings.fixed_whitening(self.layout, position)
@@ -117,10 +131,10 @@ class Sampler:
 
     @torch.no_grad()
     def advance(self, state: State, most_draws: int) -> tuple[State, Draws | None]:
-        """Do a short stretch of work, and return the draws that it made, if any.
+        """Do a short piece of work, and return the new state and the draws that it made, if any.
 
-        They are all warm-up draws or all kept ones. Only the number of kept draws is bounded
-        by ``most_draws``, and how they are cut into calls does not change them.
+        The draws are either all from warm-up or all kept. ``most_draws`` bounds only the number of
+        kept draws, and those are the same however they are divided among calls.
         """
         began, in_warmup = time.perf_counter(), state.draws < self.job.warmup_steps
         if in_warmup and self._tunes(state):
@@ -142,36 +156,39 @@ class Sampler:
         return after.having_spent(part if in_warmup else "sampling", seconds), draws
 
     def path(self, state: State) -> Backend:
+        """Return the back end that evaluates the density for this state."""
         return self._target_of(state).path
 
     def is_exact(self, state: State) -> bool:
-        """Whether the energies that the chains carry are those of the Python model."""
+        """Return whether the energies that the chains carry agree with the Python model's."""
         return not self._target_of(state).traced or self.target.agrees(
             self.unconstrained_positions(state), self.own_energy(state)[:_CHECKED_CHAINS]
         )
 
     def unconstrained_positions(self, state: State, chains: int | None = _CHECKED_CHAINS) -> Tensor:
-        """Where the first chains are, in the model's own unconstrained coordinates."""
+        """Return the positions of the first ``chains`` chains in the model's own coordinates."""
         return self.coordinates.converted(
             state.chain_state.chains.position[:chains], state.reparam, None
         )
 
     def own_energy(self, state: State) -> Tensor:
-        """The energy of the model itself, for each chain."""
+        """Return each chain's potential energy, without the Jacobian of the reparameterization."""
         chains, target = state.chain_state.chains, self._target_of(state)
         if isinstance(target, ReparameterizedTarget):
             return chains.potential + target.to_model(chains.position)[1]
         return chains.potential
 
     def watch(self, state: State) -> RunFacts:
-        """What the checks on the draws need to know about the run."""
+        """Collect what the diagnostics need to know about the run, besides its draws."""
         is_exact = self.is_exact(state)
         return watch_of(self.coordinates, self.job.settings, state, is_exact, self._generator(0))
 
     def resumed(self, state: State, position: Tensor) -> State:
-        """A stored state, whose chains were at ``position`` in the model's own coordinates.
+        """Return a state from which to continue a stored one.
 
-        Another release may read another map from the same graph.
+        ``position`` is where its chains were, in the model's unconstrained coordinates. The
+        reparameterization is rebuilt from the model's graph, and another release may build another
+        one. If it no longer maps ``position`` to the stored positions, the chains adapt again.
         """
         error = (
             self.coordinates.converted(position, None, state.reparam)
@@ -184,7 +201,11 @@ class Sampler:
 
     @torch.no_grad()
     def taken_over(self, old: State, position: Tensor) -> State:
-        """Go on from ``position``, in the model's own coordinates, without the old tuning."""
+        """Discard the tuning of ``old``, and continue from ``position`` with its count of draws.
+
+        ``position`` is in the model's unconstrained coordinates. If warm-up was already over, this
+        repeats the whole adaptation before it returns, and drops the draws of that.
+        """
         fresh = self.initial_state(old.map_failed_at)
         fresh = fresh._replace(path=old.path, decisions=old.decisions)
         state = self.moved_to(
@@ -198,7 +219,7 @@ class Sampler:
         return state._replace(draws=old.draws)
 
     def moved_to(self, state: State, position: Tensor) -> State:
-        """Restart, with fresh momentum, from a position in the model's own coordinates."""
+        """Move the chains to ``position``, in the model's own coordinates, with fresh momentum."""
         steps, preconditioner = state.chain_state.steps, state.tuning.preconditioner
         generator = np.random.default_rng([self.job.seed, steps, 1])
         position = self.coordinates.converted(position, None, state.reparam)
@@ -209,7 +230,7 @@ class Sampler:
         return self.job.settings.without_fixed_whitening() if map_failed_at else self.job.settings
 
     def _tunes(self, state: State) -> bool:
-        """Return whether warm-up adapts anything, as it must once a map has failed."""
+        """Return whether warm-up adapts anything, as it must after a failed reparameterization."""
         return self._has_tuning or bool(state.map_failed_at and self.job.warmup_steps)
 
     def _check_map(self, state: State, positions: Tensor, count: int) -> tuple[str, ...]:
@@ -222,11 +243,19 @@ class Sampler:
         return tuple(find_failing_sites(target, positions, preconditioner, count, generator))
 
     def _target_of(self, state: State) -> AnyTarget:
-        """For this state's coordinates and path, which another process may have chosen."""
+        """Return the target in this state's coordinates.
+
+        Another process may have fallen back to a slower back end, in which case this one follows.
+        """
         self.target.fall_back(state.path)
         return self.coordinates.target(state.reparam)
 
     def _tune(self, state: State) -> tuple[State, Draws | None]:
+        """Initialize the chains for warm-up, or run some rounds of the adaptation schedule.
+
+        The schedule chooses its own number of steps. The user's ``warmup_steps`` draws are handed
+        out in proportion to the fraction of the schedule that is done.
+        """
         job, target = self.job, self._target_of(state)
         settings = self._settings(state.map_failed_at)
         budget = budget_for(settings, self.target, job.warmup_steps, job.num_chains)
@@ -285,6 +314,7 @@ class Sampler:
         return after, None
 
     def _sample(self, state: State, most_draws: int) -> tuple[State, Draws | None]:
+        """Make up to ``most_draws`` draws with fixed tuning, and check extreme kept ones."""
         settings, thin = self.job.settings, state.steps_per_draw
         elements = batch_for(self.layout.device, _ELEMENTS_PER_CALL)
         rows = min(
@@ -316,13 +346,13 @@ class Sampler:
         return state._replace(chain_state=chain_state, draws=state.draws + rows), draws
 
     def _steps_per_call(self) -> int:
-        """Enough to hide the cost of a call, and few enough to return within a second or so."""
+        """Return enough steps to hide the cost of a call, but no more than take about a second."""
         steps = _STEPS_PER_CALL if self.target.traced else 16
         work = (self.target.work + self.target.discrete_work) * self.job.num_chains
         return min(steps, batch_for(self.layout.device, 2**31) // (work + 1))
 
     def _warm_up_again(self, state: State, draws: int) -> State:
-        """Start again without the code that proved wrong. ``draws`` are already out."""
+        """Restart warm-up without the code that proved wrong. The count stays at ``draws``."""
         fresh = self.initial_state(state.map_failed_at)
         if not self._tunes(fresh):
             fresh = self.moved_to(fresh, self.unconstrained_positions(state, None))

@@ -1,4 +1,4 @@
-"""Where a group of chains has got to: all that its later draws depend on, besides its job."""
+"""This module defines the state of a group of chains, which is what a checkpoint stores."""
 
 from typing import NamedTuple
 
@@ -13,36 +13,50 @@ from pyro_hams.target.backend import Backend
 
 
 class State(NamedTuple):
-    """``draws`` counts warm-up draws too. With a ``reparam``, positions are whitened ones."""
+    """A group's later draws depend only on this state and on the group's ``Job``.
+
+    ``draws`` counts the draws so far, warm-up included. If there is a ``reparam``, positions are in
+    its coordinates. ``warmup`` is the place in warm-up's schedule while adaptation is under way,
+    and ``scale`` is warm-up's estimate of each continuous coordinate's standard deviation given the
+    others.
+    """
 
     chain_state: ChainState
     tuning: Tuning
     warmup: ScheduleState | None
     steps_per_draw: int
     draws: int
-    modes: Tensor  # Separate modes that the start found, one a row
-    watched: Tensor  # The coordinates whose positions and gradients the checks follow
+    modes: Tensor  # Each row is a separate mode that initialization found.
+    watched: Tensor  # The diagnostics monitor the positions and gradients of these coordinates.
     scale: Tensor | None
     reparam: Reparameterization | None = None
     cut_short: bool = False  # Warm-up needed more work than the user allowed.
-    path: Backend = Backend("compiled")  # The fastest that has not failed, in whichever process
+    # This is the fastest back end that has not failed in any process.
+    path: Backend = Backend("compiled")
     decisions: tuple[Decision, ...] = ()
-    seconds: tuple[tuple[str, float], ...] = ()  # By part of the run. No draw depends on them.
+    # These are the times spent in each part of the run. No draw depends on them.
+    seconds: tuple[tuple[str, float], ...] = ()
     retuned_at: int = (
-        0  # The kept draws that were made in other coordinates, as by an older release
+        0  # This many kept draws were made in other coordinates, as by an older release.
     )
-    has_moved: Tensor | None = None  # For each discrete entry: in the kept draws of any chain
-    # The sites at which the reparameterization failed its check. The run then goes on without it.
+    # This says of each discrete entry whether it has changed in the kept draws of any chain.
+    has_moved: Tensor | None = None
+    # The reparameterization failed its check at these sites, and the run goes on without it.
     map_failed_at: tuple[str, ...] = ()
 
     def having_spent(self, part: str, seconds: float) -> "State":
+        """Return the state with ``seconds`` added to the time spent in ``part`` of the run."""
         totals = dict(self.seconds)
         return self._replace(
             seconds=tuple((totals | {part: totals.get(part, 0) + seconds}).items())
         )
 
     def without_window(self) -> "State":
-        """As at the opening of any window in progress. The same steps then follow."""
+        """Return the state as it was when the current adaptation window began, if one is open.
+
+        A checkpoint stores this in place of the window's draws. The resumed run repeats the same
+        steps.
+        """
         if self.warmup is None or self.warmup.window is None:
             return self
         chain_state, tuning = self.warmup.window.opening

@@ -1,4 +1,4 @@
-"""The draws of all chains, allocated once."""
+"""This module stores the draws of all chains, in tensors that are allocated only once."""
 
 from collections.abc import Mapping, Sequence
 
@@ -11,12 +11,14 @@ from pyro_hams.memory import measure_memory
 from pyro_hams.model.layout import Layout
 from pyro_hams.run.draws import Draws
 
-_STATISTICS_BYTES = 350  # For each draw, with its watched coordinates and their gradients
+# One draw's statistics take about this much, including the monitored coordinates and their
+# gradients.
+_STATISTICS_BYTES = 350
 _USABLE_SHARE = 0.85
 
 
 class Table:
-    """Named ``(chains, draws, ...)`` tensors, each allocated when it is first written."""
+    """A table holds named ``(chains, draws, ...)`` tensors, each allocated at its first write."""
 
     def __init__(self, chains: int, draws: int) -> None:
         self.columns: dict[str, Tensor] = {}
@@ -35,7 +37,11 @@ class Table:
 
 
 class Storage:
-    """Samples and statistics, indexed by the number of the draw with warm-up counted in."""
+    """A storage holds the samples and statistics of a run, in separate tables for warm-up.
+
+    Its methods number the draws from the start of warm-up. Construction raises ``MemoryError`` if
+    the draws would not fit, so that the run fails before it has done any sampling.
+    """
 
     def __init__(
         self,
@@ -66,7 +72,7 @@ class Storage:
     def write(
         self, chains: slice, first: int, draws: Draws, transforms: Mapping[str, Transform]
     ) -> None:
-        """Store what is kept of ``draws``, the first of which has the number ``first``."""
+        """Store the saved sites and the statistics of ``draws``, numbered from ``first``."""
         prefix = "warmup_" if first < self.warmup_steps else ""
         if prefix and not self._keeps_warmup:
             return
@@ -79,18 +85,18 @@ class Storage:
             row += batch.length
 
     def essential_columns(self) -> list[tuple[str, str]]:
-        """The table and name of the columns that every release has written for each draw."""
+        """Return the table and name of each column that every release stores for all draws."""
         columns = [("stats", "lp"), *(("samples", name) for name in self.saved)]
         return columns + [("warmup_" + t, name) for t, name in columns if self._keeps_warmup]
 
     def first_row(self, table: str, draw: int) -> int:
-        """The row of ``table`` that holds draw number ``draw``, or that is next after it."""
+        """Return the first row of ``table`` whose draw has the number ``draw`` or a higher one."""
         if table.startswith("warmup_"):
             return min(draw, self.warmup_steps)
         return max(draw - self.warmup_steps, 0)
 
     def read(self, chains: slice, first: int, last: int) -> dict[str, dict[str, Tensor]]:
-        """Each table's ``(chains, draws, ...)`` part of the draws numbered first to last."""
+        """Return each table's ``(chains, draws, ...)`` part of the draws ``first:last``."""
         return {
             name: table.read(chains, self.first_row(name, first), self.first_row(name, last))
             for name, table in self.tables.items()
@@ -98,8 +104,9 @@ class Storage:
 
 
 def free_bytes(device: torch.device) -> int:
+    """Return the number of bytes that can still be allocated on ``device``."""
     if device.type == "cuda":
-        # The driver counts as used the blocks that torch has freed and keeps for reuse.
+        # CUDA counts as used the blocks that torch has freed and cached for reuse.
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return torch.cuda.mem_get_info(device)[0] + cached
     return measure_memory().free

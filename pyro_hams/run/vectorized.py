@@ -1,4 +1,4 @@
-"""A driver that runs all chains in one tensor."""
+"""This module holds ``VectorizedMCMC``, the driver that runs all chains in one tensor."""
 
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -91,7 +91,7 @@ class VectorizedMCMC:
         self._initial_params = _by_chain(initial_params, self.num_chains, kernel.model is not None)
         self._save_params, self._disable_progbar = save_params, disable_progbar
         self._checkpoint, self._executor, self._hook_fn = checkpoint, executor, hook_fn
-        # These four have the names that ArviZ's from_pyro reads.
+        # ArviZ's from_pyro reads these four attributes by name.
         self._samples: dict[str, Tensor] | None = None
         self._diagnostics: list[dict[str, Any]] = []
         self._args: tuple = ()
@@ -115,7 +115,8 @@ class VectorizedMCMC:
                 findings = reports.check_draws(run, states)
                 self._finish(run, states, findings, checkpoint)
             except KeyboardInterrupt:
-                with self._working():  # The interrupt may have ended the wait for a turn.
+                # The interrupt may have come while this thread was waiting for its turn.
+                with self._working():
                     self._finish(run, states, findings, checkpoint)
 
     def get_samples(
@@ -138,7 +139,7 @@ class VectorizedMCMC:
         return result
 
     def summary(self, prob: float = 0.9) -> None:
-        """Print a table of the posterior, with intervals that hold the share ``prob``."""
+        """Print a table of the posterior, with intervals that hold the probability ``prob``."""
         with working():
             print_summary(self._with_entries(), prob)
         print(f"Number of divergences: {sum(len(r['divergences']) for r in self._diagnostics)}")
@@ -147,7 +148,10 @@ class VectorizedMCMC:
         return {**vars(self), "_executor": None, "_hook_fn": None}
 
     def _working(self) -> AbstractContextManager:
-        """Groups may run side by side, so each gets one thread wherever it runs."""
+        """Enter ``working``, with a single thread if there are several groups.
+
+        Groups may run side by side on an executor, so each gets one thread wherever it runs.
+        """
         return working(None if self._num_groups == 1 else 1)
 
     def _finished(self) -> dict[str, Tensor]:
@@ -156,10 +160,15 @@ class VectorizedMCMC:
         return self._samples
 
     def _with_entries(self) -> dict[str, Tensor]:
-        """A site of size zero has no statistics."""
+        """Return the draws without the sites of size zero, which have no statistics."""
         return {k: draws for k, draws in self._finished().items() if draws.shape[2:].numel()}
 
     def _set_up(self, args: tuple, kwargs: dict, checkpoint: Checkpoint | None) -> Run:
+        """Build a sampler for each group, and the storage for all draws.
+
+        A checkpoint supplies the default seed and length of warm-up. If an older release began it,
+        the model keeps that release's conventions.
+        """
         seed = _first_given(self._given_seed, checkpoint and checkpoint.stored("seed"))
         seed = seed_from_global_generator() if seed is None else seed
         stored_warmup = checkpoint and checkpoint.stored("warmup_steps")
@@ -194,7 +203,7 @@ class VectorizedMCMC:
         ]
 
     def _advance(self, run: Run, states: list[State], checkpoint: Checkpoint | None) -> None:
-        """Bring ``states`` to the end of the run, or as far as an interrupt allows."""
+        """Update ``states`` in place until the run ends or is interrupted, and store the draws."""
         samplers, chains, storage, _ = run
         until = storage.warmup_steps + self.num_samples
         if self._executor is None:
@@ -218,7 +227,9 @@ class VectorizedMCMC:
                     for draws in made:
                         storage.write(chains[group], first, draws, self.kernel.transforms)
                         first += draws.length
-                    states[group] = state  # Last, so that an interrupt finds its draws stored.
+                    # The state is replaced only now, so that after an interrupt every draw that it
+                    # counts has been stored.
+                    states[group] = state
                     progress.update(states, group, made)
                     if self._hook_fn:
                         call_hook(self._hook_fn, self.kernel, run, group, before, made)
@@ -234,6 +245,7 @@ class VectorizedMCMC:
                     checkpoint.save_last(run, states)
 
     def _keep_draws(self, run: Run, states: Sequence[State]) -> None:
+        """Make the draws so far available to ``get_samples``."""
         job = run.samplers[0].job
         self._samples, self._diagnostics = reports.read_samples(run, states), []
         self.warmup_steps, self._args, self._kwargs = job.warmup_steps, job.args, dict(job.kwargs)
@@ -275,7 +287,7 @@ def _first_given(*values: Any) -> Any:
 def _by_chain(
     params: Mapping[str, Any] | None, chains: int, for_a_model: bool
 ) -> list[Mapping[str, Any]] | None:
-    """Split initial values by chain. As in Pyro, a lone chain's have no chain dimension."""
+    """Split initial values by chain. As in Pyro, a single chain's have no chain dimension."""
     if not params:
         return None
     split = {}
@@ -286,7 +298,8 @@ def _by_chain(
                 f"initial_params[{name!r}] must have the {chains} chains along its first "
                 f"dimension; got shape {tuple(value.shape)}"
             )
-        # Python's numbers stay exact until they meet their site's dtype.
+        # Python numbers are not made into tensors yet, since the default dtype may be less precise
+        # than their site's.
         is_exact = for_a_model and all(type(leaf) in (int, float) for leaf in leaves(given))
         values = np.asarray(given).tolist() if is_exact else value
         split[name] = values if chains > 1 else [values]

@@ -1,7 +1,7 @@
-"""The side of an executor's task that runs in the worker.
+"""This module holds the code that an executor's workers run.
 
-A worker keeps a run's data and its compiled model from one task to the next, until the caller
-says that the run is over, or until no task has come for a while.
+A worker caches a run's data and its compiled model from one task to the next. It frees them when
+the caller says that the run is over, or when no task has come for a while.
 """
 
 import gc
@@ -31,7 +31,11 @@ _INTERPRETER = uuid.uuid4().hex
 
 
 class Shipment(NamedTuple):
-    """The groups' jobs, which share one copy of the data, and the globals that they depend on."""
+    """A payload holds the groups' jobs, and the caller's process-wide settings that they need.
+
+    The jobs share one copy of the data. ``probe`` has the caller's values of the density at a few
+    points, which the worker's copy of the model must reproduce.
+    """
 
     jobs: list[Job]
     probe: Probe
@@ -40,16 +44,23 @@ class Shipment(NamedTuple):
     device: torch.device
     threads: int
     task_seconds: float
-    determinism: int  # Torch's deterministic mode
+    determinism: int  # This is the value of ``torch.get_deterministic_debug_mode()``.
 
 
 class Reply(NamedTuple):
+    """A reply names the worker, and holds the pickled new state and draws.
+
+    The result is None if the worker has no copy of the run, and must first be sent the payload.
+    """
+
     worker: str
-    result: bytes | None  # The new state and its draws, or None if the shipment is needed first
+    result: bytes | None
 
 
 @dataclass
 class _Run:
+    """A worker keeps this between the tasks of one run."""
+
     shipment: Shipment
     samplers: dict[int, Sampler] = field(default_factory=dict)
     expiry: threading.Timer | None = None
@@ -59,18 +70,25 @@ _RUNS: dict[str, _Run] = {}
 
 
 def advance(name: str, shipment: bytes | None, group: int, state: bytes, until: int) -> Reply:
+    """Advance one group of the run ``name`` toward ``until`` draws, for a few seconds."""
+
     def advance_in_turn() -> bytes | None:
         with taking_turn():
             return _advance_for_a_while(name, shipment, group, state, until)
 
-    # A new thread gets a new OpenMP pool; the main thread's hangs in a forked worker.
+    # The work runs in a new thread, which gets a new OpenMP pool. The main thread's pool hangs in a
+    # forked worker.
     return Reply(_identity(), start_in_thread(advance_in_turn).result())
 
 
 def forget(name: str, linger: float = 0.0) -> str:
-    """Drop a run's data. To ``linger`` leaves the next such task to another worker."""
+    """Free a run's data, and return this worker's identifier.
+
+    The worker then stays busy for ``linger`` seconds, so that the next such task goes to another
+    one.
+    """
     if _withdrawn(name) is not None:
-        gc.collect()  # Traces and compiled code hold the data in cycles.
+        gc.collect()  # Traces and compiled code hold the data in reference cycles.
     time.sleep(linger)
     return _identity()
 
@@ -80,6 +98,7 @@ def _identity() -> str:
 
 
 def _withdrawn(name: str) -> _Run | None:
+    """Remove a run from the cache, cancel its expiry timer, and return it if it was there."""
     run = _RUNS.pop(name, None)
     if run and run.expiry:
         run.expiry.cancel()
@@ -89,6 +108,7 @@ def _withdrawn(name: str) -> _Run | None:
 def _advance_for_a_while(
     name: str, shipment: bytes | None, group: int, pickled: bytes, until: int
 ) -> bytes | None:
+    """Return the pickled new state and draws, or None if the payload is needed first."""
     if (run := _withdrawn(name)) is None:
         if shipment is None:
             return None
@@ -116,11 +136,13 @@ def _advance_for_a_while(
 
 @contextmanager
 def _as_at_home(shipment: Shipment) -> Iterator[None]:
+    """Apply the caller's torch settings, number of threads and parameter store during a task."""
     dtype, determinism = torch.get_default_dtype(), torch.get_deterministic_debug_mode()
     torch.set_default_dtype(shipment.dtype)
     torch.set_deterministic_debug_mode(shipment.determinism)
     if shipment.device != torch.get_default_device():
-        torch.set_default_device(shipment.device)  # For this thread only, which ends with the task
+        # The default device belongs to this thread, which ends with the task.
+        torch.set_default_device(shipment.device)
     try:
         with working(shipment.threads), pyro.get_param_store().scope(shipment.param_store):
             yield

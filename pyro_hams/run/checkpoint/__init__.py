@@ -1,1 +1,1 @@
-"""Checkpoints: what is stored, how it is written, and what a resumed run must share with it."""
+"""This package saves a run to disk, and checks that the run which resumes it is the same one."""

@@ -1,4 +1,4 @@
-"""The files of a checkpoint: JSON and NumPy archives that are synced, and checked when read."""
+"""Write a checkpoint's JSON and NumPy files durably, and verify them when they are read."""
 
 import contextlib
 import json
@@ -29,6 +29,7 @@ def checksum(content: Mapping[str, Any]) -> int:
 
 
 def write_archive(path: Path, run: int, header: dict, arrays: Mapping[str, np.ndarray]) -> None:
+    """Write arrays with a JSON header, which also names the file and the run that it belongs to."""
     text = json.dumps({**header, "file": path.name, "run": run}).encode()
     with _written_to_disk(path) as file:
         np.savez(file, header=np.frombuffer(text, dtype=np.uint8), **arrays)  # type: ignore[arg-type]
@@ -47,7 +48,7 @@ def open_archive(path: Path, run: int) -> Iterator[tuple[dict, Mapping[str, np.n
 
 
 def replace_json(path: Path, unfinished: Path, content: Mapping[str, Any]) -> None:
-    """Replace ``path`` in one step, once everything else in its directory is on disk."""
+    """Replace ``path`` atomically, by way of ``unfinished``, once its directory is on disk."""
     with _written_to_disk(unfinished) as file:
         file.write(json.dumps({**content, "checksum": checksum(content)}, indent=1).encode())
     _sync_directory(path.parent)
@@ -56,8 +57,9 @@ def replace_json(path: Path, unfinished: Path, content: Mapping[str, Any]) -> No
 
 
 def _sync_directory(path: Path) -> None:
-    """A file's name is in its directory, which a power cut can leave as it was before."""
-    with contextlib.suppress(OSError):  # Windows and some network file systems cannot.
+    """Flush a directory's list of files, since a power cut could otherwise lose their new names."""
+    # Windows and some network file systems cannot sync a directory.
+    with contextlib.suppress(OSError):
         descriptor = os.open(path, os.O_RDONLY)
         try:
             os.fsync(descriptor)
@@ -67,6 +69,7 @@ def _sync_directory(path: Path) -> None:
 
 @contextlib.contextmanager
 def _written_to_disk(path: Path) -> Iterator[IO[bytes]]:
+    """Open a file to write, and sync it at the end. Remove it if the writing fails."""
     try:
         with open(path, "wb") as file:
             yield file

@@ -1,7 +1,7 @@
-"""What a checkpoint must share with the run that continues it.
+"""Summarize the arguments that a checkpoint must share with the run that resumes it.
 
-The keys are part of the checkpoint format, and are the names that an error message uses. A key
-that an older checkpoint lacks is not compared.
+The keys are part of the checkpoint format, and are the names that an error message uses. A key that
+an older checkpoint lacks is not compared.
 """
 
 import hashlib
@@ -20,13 +20,15 @@ from pyro_hams.run.sampler import Sampler
 from pyro_hams.run.state import State
 from pyro_hams.trees import leaves
 
-_SAME_MAP = 1e-4  # Far above what another machine's factorisation changes, even in float32
+# This relative tolerance is far above the difference between two machines' factorizations, even in
+# float32.
+_SAME_MAP = 1e-4
 
 
 def fingerprint(
     samplers: Sequence[Sampler], seed: int, saved: Sequence[str], hashed: Callable[[Any], str]
 ) -> dict[str, Any]:
-    """Facts about a run that JSON can hold. ``hashed`` is the digest of the format's version."""
+    """Describe a run in values that JSON can hold. ``hash_fn`` is the format version's digest."""
     job, layout = samplers[0].job, samplers[0].layout
     starts = [params for sampler in samplers for params in sampler.job.initial_params or ()]
     given = [[(name, torch.as_tensor(p[name])) for name in sorted(p)] for p in starts]
@@ -66,11 +68,16 @@ def _of_settings(settings: Settings) -> dict[str, Any]:
 
 
 def has_fixed_preconditioner_of(state: State, settings: Settings) -> bool:
-    """Whether the saved map acts as the user's does. Its bytes depend on machine and release."""
-    # A run whose reparameterization failed has left the user's preconditioner behind with it.
+    """Return whether the saved preconditioner is the user's fixed one, if the user gave one.
+
+    The two are compared by their action on random vectors, since their bytes depend on the machine
+    and the release.
+    """
+    # A run whose reparameterization failed has dropped the user's preconditioner along with it.
     if not isinstance(settings.preconditioner, FixedPreconditioner) or state.map_failed_at:
         return True
-    position = state.chain_state.chains.momentum  # It has the map's coordinates.
+    # The momentum has the shape that the preconditioner acts on.
+    position = state.chain_state.chains.momentum
     rows = position.new_tensor(np.random.default_rng(0).standard_normal((8, position.shape[1])))
     then = state.tuning.preconditioner.forward(rows)
     now = settings.fixed_preconditioner(position).forward(rows)
@@ -78,9 +85,10 @@ def has_fixed_preconditioner_of(state: State, settings: Settings) -> bool:
 
 
 def digest(tree: Any) -> str:
-    """A hash of the arrays, tables, numbers and strings in a nest of containers.
+    """Hash the arrays, tables, numbers and strings in nested containers.
 
-    Other objects have no stable bytes. A change in them shows in the model's density.
+    Other objects have no stable bytes, and are skipped. A change in them shows in the model's
+    density.
     """
     result = hashlib.sha256()
     for part in _plain_parts(tree):
@@ -93,6 +101,7 @@ def digest(tree: Any) -> str:
 
 
 def _plain_parts(tree: Any) -> Iterator[np.ndarray | int | float | str | None]:
+    """Yield the content of ``tree`` as NumPy arrays and Python scalars."""
     # Objects of these libraries can exist only if the user has imported them.
     pandas, sparse = sys.modules.get("pandas"), sys.modules.get("scipy.sparse")
     for leaf in leaves(tree):
@@ -112,7 +121,8 @@ def _plain_parts(tree: Any) -> Iterator[np.ndarray | int | float | str | None]:
 
 
 def _tensor_parts(tensor: Tensor) -> Any:
-    if tensor.layout != torch.strided:  # Made dense, it might not fit in memory.
+    # A sparse tensor might not fit in memory if it were made dense.
+    if tensor.layout != torch.strided:
         entries = tensor.to_sparse_coo().coalesce()
         return tuple(tensor.shape), entries.indices(), entries.values()
     if tensor.is_floating_point() and tensor.dtype.itemsize < 4:  # NumPy has no bfloat16.

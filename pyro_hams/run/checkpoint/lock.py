@@ -1,6 +1,6 @@
-"""One run at a time in a directory.
+"""Let only one run at a time use a checkpoint's directory.
 
-The lock is the operating system's, on an open file, so it ends with the process that holds it.
+The lock is the operating system's lock on an open file, so it ends with the process that holds it.
 """
 
 import contextlib
@@ -13,7 +13,7 @@ from pyro_hams.errors import warn
 
 LOCK_FILE = "lock"
 _CANNOT_WRITE = (errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOSPC, errno.EDQUOT)
-_ATTEMPTS = 10  # Each further one needs another run to end at just that moment.
+_ATTEMPTS = 10  # An attempt is repeated only if another run ends at just that moment.
 _HELD: set["DirectoryLock"] = set()
 
 
@@ -22,7 +22,7 @@ class InUse(Exception):
 
 
 class DirectoryLock:
-    """Construction makes the directory and takes the lock. ``release`` undoes both if it can."""
+    """Construction creates the directory and takes the lock, or raises ``InUse``."""
 
     def __init__(self, directory: Path) -> None:
         self._file = directory / LOCK_FILE
@@ -57,17 +57,21 @@ class DirectoryLock:
         )
 
     def release(self) -> None:
+        """Unlock and remove the lock file, and the directory if it is new and still empty."""
         if self._descriptor is None:
             return
-        if sys.platform == "win32":  # It removes no open file, not even another run's.
+        # Windows cannot remove an open file, so this run closes it first. If another run has opened
+        # it by then, it stays.
+        if sys.platform == "win32":
             self.close()
         with contextlib.suppress(OSError):
             self._file.unlink()
             if self._made_directory:
-                self._file.parent.rmdir()  # Only if nothing was saved
+                self._file.parent.rmdir()  # This succeeds only if nothing was saved.
         self.close()
 
     def close(self) -> None:
+        """Close this process's descriptor of the lock file, and leave the file in place."""
         _HELD.discard(self)
         if self._descriptor is not None:
             os.close(self._descriptor)
@@ -75,7 +79,7 @@ class DirectoryLock:
 
 
 def _close_inherited() -> None:
-    """A forked worker shares its parent's locks, and would keep them after the parent died."""
+    """Close the locks that a forked worker inherits, which it would keep after its parent died."""
     for lock in list(_HELD):
         lock.close()
 

@@ -1,8 +1,7 @@
-"""The stored form of a sampler's state: JSON for the structure, NumPy arrays for the tensors.
+"""Serialize a sampler's state, as JSON for the structure and NumPy arrays for the tensors.
 
-``SCHEMA`` is the checkpoint format. Its strings never change, whatever the types and their
-fields come to be called. Reading builds only the types listed there, so it runs no code from
-the input.
+``SCHEMA`` is the checkpoint format. Its strings never change, even when the types and their fields
+are renamed. Reading builds only the types that are listed there, so it runs no code from the input.
 
 - To store a new type, add a line for it.
 - To store a new field, add its name, and give it a default that older checkpoints can take.
@@ -37,14 +36,15 @@ from pyro_hams.target.backend import Backend
 
 
 class Stored(NamedTuple):
-    """How a named tuple or a dataclass is stored."""
+    """This says how one named tuple or dataclass is stored."""
 
     name: str
     kind: Any
-    attributes: Mapping[str, str]  # By the name under which each is stored
+    attributes: Mapping[str, str]  # This maps each stored name to the name of the attribute.
 
 
 def _stored(name: str, kind: Any, fields: str, /, **renamed: str) -> Stored:
+    """Make an entry of ``SCHEMA``. ``fields`` lists the stored names, separated by spaces."""
     return Stored(name, kind, {f: renamed.get(f, f) for f in fields.split()})
 
 
@@ -75,7 +75,7 @@ SCHEMA = (
         steep_force="grad_norm_threshold",
         top_level="min_mean_level",
     ),
-    # Preconditioners
+    # These are the preconditioners.
     _stored("Diagonal", Diagonal, "scale"),
     _stored("Dense", Dense, "matrix"),
     _stored("Triangular", Triangular, "lower"),
@@ -83,10 +83,10 @@ SCHEMA = (
     _stored("Banded", Banded, "scale levels order inverse_order global_factor regression runs"),
     _stored("Switched", IndicatorScaledMetric, "inner partners gains"),
     _stored("Blocks", Blocks, "inverse inverse_t coupling"),
-    # Conditional whitening
+    # These describe the reparameterization.
     _stored("FieldWhitening", Reparameterization, "sites pairs warp", warp="scale_transform"),
     _stored("Warp", ScaleTransform, "coordinates signs log_knees rates"),
-    # The place in warm-up's schedule, and what it has chosen
+    # These hold the place in warm-up's schedule, and its decisions.
     _stored(
         "Progress",
         ScheduleState,
@@ -124,6 +124,7 @@ def encode(tree: Any) -> tuple[Any, dict[str, np.ndarray]]:
 
 
 def decode(description: Any, arrays: Mapping[str, np.ndarray], device: torch.device | str) -> Any:
+    """Rebuild what ``encode`` described, with the tensors on ``device``."""
     if isinstance(description, list):
         return tuple(decode(item, arrays, device) for item in description)
     if not isinstance(description, dict):

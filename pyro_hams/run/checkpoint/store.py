@@ -1,8 +1,11 @@
-"""A run on disk. docs/checkpoints.md gives the format.
+"""Save a run to a directory, and resume it from there. docs/checkpoints.md gives the format.
 
-New files are written first, and then the manifest that names them is replaced in one step. A
-crash at any moment so leaves the last complete save. A thread writes them while sampling goes on,
+A save writes its new files first, and then atomically replaces the manifest that counts them. So a
+crash at any moment leaves the last complete save. A thread writes the files while sampling goes on,
 which is safe because neither a state nor a stored draw is ever changed.
+
+Before a run resumes, its arguments are compared with the saved fingerprint. Its model is compared
+by a *probe*: each site's log density at a few saved points.
 """
 
 import contextlib
@@ -40,7 +43,10 @@ _UNFINISHED = "manifest.json.new"
 
 
 class Run(NamedTuple):
-    """The parts of a run that last from its start to its end. A group has a slice of chains."""
+    """These parts of a vectorized run last from its start to its end.
+
+    Group ``g`` has the sampler ``samplers[g]``, and the slice ``chains[g]`` of all the chains.
+    """
 
     samplers: Sequence[Sampler]
     chains: Sequence[slice]
@@ -49,7 +55,7 @@ class Run(NamedTuple):
 
 
 class Checkpoint:
-    """Opening takes the directory's lock, and reads the manifest if there is one."""
+    """This is an open checkpoint. Construction locks the directory and reads any manifest."""
 
     def __init__(self, path: str | os.PathLike) -> None:
         self.path = Path(path).expanduser()
@@ -57,7 +63,8 @@ class Checkpoint:
         self._warned = False
         self._writing: Future[None] | None = None
         self._one_writer = threading.Lock()
-        self._settled_states: list[State] = []  # Those that need no last save
+        # If the run ends at these states, it needs no last save.
+        self._settled_states: list[State] = []
         if self.path.is_file():
             raise self._refusal("is a file, and a checkpoint is a directory")
         try:
@@ -71,23 +78,23 @@ class Checkpoint:
             raise
 
     def stored(self, name: str) -> Any:
-        """A fact from the fingerprint of the saved run, or None if nothing is saved."""
+        """Return an entry of the saved run's fingerprint, or None if nothing is saved."""
         return self._manifest.get("fingerprint", {}).get(name)
 
     @property
     def has_pyro_coordinates(self) -> bool:
-        """Version 1 gave every site Pyro's coordinates, and a run that began in them keeps them."""
+        """A run that began in version 1 keeps Pyro's unconstrained coordinates for every site."""
         began_in_version_1 = self._manifest.get("version") == 1 and self._manifest["saves"] > 0
         return self._manifest.get("pyro_coordinates", began_in_version_1)
 
     @property
     def shifts_intervals(self) -> bool:
-        """Likewise, version 2 gave Pyro's coordinates to wide intervals."""
+        """A run that began in version 2 or earlier keeps Pyro's coordinates for wide intervals."""
         return self._manifest.get("shifts_intervals", not self._manifest.get("saves"))
 
     @property
     def checks_sums_in_graph(self) -> bool:
-        """Likewise, version 3 summed out some discrete sites that would now be sampled."""
+        """A run begun before version 4 still marginalizes some sites that a new one samples."""
         return self._manifest.get("checks_sums_in_graph", not self._manifest.get("saves"))
 
     def resume(self, run: Run) -> list[State]:
@@ -126,7 +133,7 @@ class Checkpoint:
     def save_last(self, run: Run, states: Sequence[State]) -> None:
         """Start the run's last save, unless it has begun or the chains have not moved.
 
-        It may come after an error in the model, and so does not run the model.
+        This may be called after an error in the model, and so must not run the model.
         """
         if any(a is not b for a, b in zip(states, self._settled_states, strict=True)):
             self._start_saving(run, states)
@@ -144,7 +151,8 @@ class Checkpoint:
         arguments = kept, as_arrays(places), self._probe, *unsaved
 
         def write() -> None:
-            with self._one_writer:  # Ctrl-C may have lost the future of the last one.
+            # The previous write may still be running, if Ctrl-C came before its future was stored.
+            with self._one_writer:
                 self._write(*arguments)
 
         self._writing = start_in_thread(write)
@@ -167,7 +175,11 @@ class Checkpoint:
                 self._writing.result()
 
     def _take_probe(self, run: Run, state: State) -> None:
-        """Energies are least where the posterior is, so that is where a change shows best."""
+        """Evaluate each site's log density near the chains, for a resumed run to compare.
+
+        Energies and their rounding errors are smallest where the posterior has its mass, so a
+        change to the model shows best there.
+        """
         sampler = run.samplers[0]
         self._probe = probe_around(sampler.target.density, sampler.unconstrained_positions(state))
         self._probed_in_warmup = state.draws < run.storage.warmup_steps
@@ -175,6 +187,7 @@ class Checkpoint:
     def _unsaved_draws(
         self, run: Run, states: Sequence[State]
     ) -> tuple[list[list], dict[str, np.ndarray]]:
+        """Return the draws since the last save, as the header's blocks and their arrays."""
         blocks, storage = [], run.storage
         arrays: dict[str, np.ndarray] = {}
         for group, (state, first) in enumerate(zip(states, self._manifest["draws"], strict=True)):
@@ -194,6 +207,7 @@ class Checkpoint:
         blocks: list[list],
         draws: Mapping[str, np.ndarray],
     ) -> None:
+        """Write the new draws, the states, and last the manifest. This runs in a thread."""
         number, run = self._manifest["saves"] + 1, self._run_id()
         files.write_archive(self.path / f"draws-{number}.npz", run, {"blocks": blocks}, draws)
         description, arrays = encode(states)
@@ -240,6 +254,7 @@ class Checkpoint:
                 raise self._refusal(f"was made with other {name}: {then!r} then, {now!r} now")
 
     def _read_states(self, run: Run) -> list[State]:
+        """Read the states of any version, and raise if the model or preconditioner differs."""
         density, version = run.samplers[0].target.density, self._manifest["version"]
         with self._reading(f"state-{self._manifest['saves']}.npz") as (header, stored):
             described, arrays = header["states"], dict(stored)
@@ -254,7 +269,8 @@ class Checkpoint:
             states = list(decode(current, arrays, density.layout.device))
             if [state.draws for state in states] != self._manifest["draws"]:
                 raise ValueError(f"it is not the state that {_MANIFEST} counts")
-            # Where the chains stand in the model's own coordinates, which outlive any map
+            # These positions are in the model's unconstrained coordinates, so they stay valid if
+            # the reparameterization changes.
             places = [arrays.get(f"positions_{group}") for group in range(len(states))]
         for probe in probes:
             if changed := differences(density, probe):
@@ -271,8 +287,10 @@ class Checkpoint:
         return states
 
     def _read_draws(self, run: Run, states: Sequence[State]) -> None:
+        """Copy the draws of every save into the run's storage, and raise if any are missing."""
         storage, device = run.storage, run.samplers[0].layout.device
-        filled: dict[tuple[int, str, str], int] = {}  # Each column's rows, up to its first gap
+        # This counts each column's rows up to its first gap.
+        filled: dict[tuple[int, str, str], int] = {}
         for save in range(1, self._manifest["saves"] + 1):
             with self._reading(f"draws-{save}.npz") as (header, arrays):
                 for key, group, table, name, row in header["blocks"]:
@@ -289,6 +307,7 @@ class Checkpoint:
 
     @contextlib.contextmanager
     def _reading(self, name: str) -> Iterator[tuple[dict, Mapping[str, np.ndarray]]]:
+        """Open an archive, and report any failure to read it as a damaged checkpoint."""
         try:
             with files.open_archive(self.path / name, self._run_id()) as content:
                 yield content
@@ -298,6 +317,7 @@ class Checkpoint:
 
     @contextlib.contextmanager
     def _surviving_a_full_disk(self) -> Iterator[None]:
+        """Turn a failure to write, as on a full disk, into one warning so that sampling goes on."""
         try:
             yield
         except OSError as error:
@@ -310,7 +330,10 @@ class Checkpoint:
                 )
 
     def _run_id(self) -> int:
-        """The number that marks this run's archives. Version 1 took it from the fingerprint."""
+        """Return the number that marks this run's archives.
+
+        Version 1 stored none, and used the checksum of the fingerprint.
+        """
         return self._manifest.get("run", files.checksum(self._manifest["fingerprint"]))
 
     def _refusal(self, cause: str) -> CheckpointError:

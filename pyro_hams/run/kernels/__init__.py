@@ -1,1 +1,1 @@
-"""The kernels: Pyro's protocol, and a class that names each scheme."""
+"""This package implements Pyro's kernel protocol, with a public class for each scheme."""

@@ -1,4 +1,9 @@
-"""The arguments that every kernel shares, and Pyro's kernel protocol."""
+"""This module holds ``Kernel``, which checks the shared options and speaks Pyro's protocol.
+
+Pyro's drivers call ``setup``, then ``sample`` for each draw, and at last ``diagnostics`` and
+``cleanup``. The kernel passes the work on to a ``Chain``. ``VectorizedMCMC`` calls none of these
+methods, and takes the model and the settings from the kernel.
+"""
 
 import os
 from collections.abc import Callable, Mapping
@@ -34,10 +39,11 @@ from pyro_hams.threads import working
 
 
 class Kernel(MCMCKernel):
-    """A scheme as a Pyro kernel.
+    """A kernel lets Pyro's drivers sample with one scheme.
 
-    With a model, ``sample`` returns constrained values: one fixed set of transforms, which is
-    all that Pyro's driver keeps, is wrong for a support that depends on latents or on new data.
+    With a model, ``sample`` returns constrained values, unlike Pyro's own kernels. Pyro's driver
+    keeps one fixed set of transforms, which is wrong for a support that depends on latent sites or
+    on new data.
     """
 
     def __init__(
@@ -65,7 +71,8 @@ class Kernel(MCMCKernel):
         adapt_mass_matrix: bool = True,
         full_mass: bool = False,
         max_tree_depth: int = 10,
-        # These steer the tracer and the paths of NUTS and HMC, whose scripts should run unchanged.
+        # These control the JIT and the trajectories of Pyro's NUTS and HMC. They are accepted so
+        # that scripts for those run unchanged.
         jit_options: Any = None,
         use_multinomial_sampling: bool = True,
         num_steps: int | None = None,
@@ -138,7 +145,8 @@ class Kernel(MCMCKernel):
             reparameterize=checks.checked_flag("reparameterize", reparameterize),
             max_tree_depth=checks.checked_count("max_tree_depth", max_tree_depth, 1),
         )
-        # Our own uniform start needs no draw from the prior, and widens if it must.
+        # None selects this package's uniform initialization, which needs no draw from the prior and
+        # widens its range if it must.
         strategy = None if init_strategy is init_to_uniform else init_strategy
         self._source = Source(model, potential_fn, strategy, transforms, max_plate_nesting)
         self.model, self.potential_fn = model, potential_fn
@@ -154,7 +162,11 @@ class Kernel(MCMCKernel):
 
     @property
     def initial_params(self) -> Mapping[str, Tensor] | None:
-        """Set in unconstrained coordinates. During a run it reads as ``sample`` returns draws."""
+        """The starting values are set in unconstrained coordinates.
+
+        During a run they are read in the form that ``sample`` returns, which is constrained for a
+        model.
+        """
         if self._chain is None:
             return self._given_params
         # Pyro's driver keeps the sites that are named here, and fails on one with no entries.
@@ -166,21 +178,22 @@ class Kernel(MCMCKernel):
 
     @property
     def step_size(self) -> float | None:
-        """The step size in use, or last used in this process, or else the one that was given."""
+        """This is the step size in use, or last used in this process, or else the given one."""
         return self._step_size if self._chain is None else self._chain.state.tuning.step_size
 
     @property
     def potential_energy(self) -> Tensor | None:
-        """Minus the log density at the draw just served, Jacobians included; None between runs."""
+        """This is minus the log density at the last draw, with Jacobians, or None between runs."""
         return self._served_energy if self._chain is None else self._chain.potential_energy
 
-    _potential_energy_last = potential_energy  # The name that hooks written for NUTS read
+    _potential_energy_last = potential_energy  # Hooks that were written for NUTS read this name.
 
     def setup(self, warmup_steps: int, /, *args: Any, **kwargs: Any) -> None:
+        """Check and trace the model with these arguments, and start a new chain."""
         self._chain = None
         driver, worker = calling_driver(), calling_worker()
         self._refuse_transforms_of(driver)
-        if worker:  # The process is Pyro's own, and shares the cores with the other chains.
+        if worker:  # Pyro started this process, which shares the cores with the other chains.
             torch.set_num_threads(1)
         is_abroad = os.getpid() != self._home_process
         if is_abroad and self._param_store and not len(pyro.get_param_store().keys()):
@@ -205,15 +218,18 @@ class Kernel(MCMCKernel):
         self._chain = chain
 
     def sample(self, params: Mapping[str, Tensor]) -> Params:
+        """Return the next draw. If ``params`` is not the last draw, the chain first moves there."""
         return self._running().next_draw(params)
 
     def logging(self) -> dict[str, str] | None:
         return None if self._chain is None else self._chain.status
 
     def diagnostics(self) -> dict[str, Any]:
+        """Check the chain's draws, warn about any problem, and return the chain's report."""
         if self._chain is None:
             return {}
-        # Pyro's driver asks for this before it stores the draws, and would lose them to Ctrl-C.
+        # Pyro's driver calls this before it stores the draws, so Ctrl-C must not escape from here,
+        # or they would be lost.
         findings: tuple[Diagnosis, ...] = (UNFINISHED_CHECKS,)
         try:
             with working():
@@ -234,6 +250,7 @@ class Kernel(MCMCKernel):
             self._given_params = None  # They belong to the driver, which sets them for each chain.
 
     def _offer_potential(self, sampler: Sampler) -> None:
+        """Give the kernel a ``potential_fn`` for its model, as NUTS has after ``setup``."""
         if isinstance(density := sampler.target.density, ModelDensity):
             self.potential_fn = ModelPotential(density)
 
@@ -247,7 +264,7 @@ class Kernel(MCMCKernel):
         return Job(self._source, self._settings, args, kwargs, given, 1, warmup_steps, seed)
 
     def _refuse_transforms_of(self, driver: Any) -> None:
-        """``MCMC(..., transforms=...)`` would constrain the draws a second time."""
+        """Reject ``MCMC(..., transforms=...)``, which would constrain the draws a second time."""
         transforms = getattr(driver, "transforms", None) or {}
         identities = identity_transform, AlreadyConstrained()
         if self.model is not None and any(t not in identities for t in transforms.values()):
@@ -257,9 +274,11 @@ class Kernel(MCMCKernel):
             )
 
     def _probe_for_worker(self) -> Probe | None:
-        """The density as the caller has it, if Pyro's driver is just now spawning a chain.
+        """Evaluate the density at a few points, if Pyro's driver is now spawning a chain's process.
 
-        A forked chain needs none: it is a copy of this process, made during the same ``run``.
+        The spawned process imports the model afresh, and checks its copy against these values. A
+        forked chain needs no check, since it is a copy of this process that was made during the
+        same ``run``.
         """
         driver = calling_driver() if get_spawning_popen() else None
         if driver is None or driver.kernel is not self:
@@ -271,7 +290,8 @@ class Kernel(MCMCKernel):
 
     def __getstate__(self) -> dict[str, Any]:
         probe = self._probe_for_worker()
-        # A spawned worker starts with an empty store, and would make up new values of pyro.param.
+        # A spawned worker starts with an empty parameter store, and would initialize each
+        # pyro.param anew.
         store = pyro.get_param_store().get_state()
         of_a_run = {"_chain": None, "potential_fn": self._source.potential_fn}
         return {**vars(self), **of_a_run, "_param_store": store, "_callers_probe": probe}

@@ -1,4 +1,7 @@
-"""What Pyro's driver knows and does not tell a kernel. The call stack is the only place to look."""
+"""Find the Pyro driver that is calling a kernel, by searching the call stack.
+
+Pyro does not tell a kernel the number of draws, the chain's number or the driver's transforms.
+"""
 
 import inspect
 from collections.abc import Iterator
@@ -8,18 +11,21 @@ from pyro.infer.mcmc.api import AbstractMCMC
 
 
 def calling_driver() -> Any:
-    """The ``MCMC`` or ``StreamingMCMC`` whose ``run`` led here, if any."""
+    """Return the ``MCMC`` or ``StreamingMCMC`` whose ``run`` led to this call, or None."""
     return next((owner for owner in _running() if isinstance(owner, AbstractMCMC)), None)
 
 
 def calling_worker() -> Any:
-    """The worker of Pyro's, if this process is one. It has ``chain_id`` and ``num_samples``."""
+    """Return Pyro's worker if this process runs one of its parallel chains, or else None.
+
+    The worker has the attributes ``chain_id`` and ``num_samples``.
+    """
     ours = (owner for owner in _running() if type(owner).__module__ == AbstractMCMC.__module__)
     return next((owner for owner in ours if hasattr(owner, "chain_id")), None)
 
 
 def _running() -> Iterator[Any]:
-    """The objects whose method ``run`` is under way, innermost first."""
+    """Yield the objects whose method ``run`` is on the call stack, innermost first."""
     frame = inspect.currentframe()
     while frame is not None:
         if frame.f_code.co_name == "run":

@@ -1,4 +1,4 @@
-"""One chain as Pyro's drivers see it: a draw for each call."""
+"""Adapt ``Sampler`` to Pyro's drivers, which ask one chain for one draw at a time."""
 
 from collections import deque
 from collections.abc import Iterator, Mapping
@@ -23,7 +23,10 @@ Params = dict[str, Tensor]
 
 
 class Chain:
-    """Makes draws in batches, since a call into the sampler costs more than a compiled step."""
+    """A chain makes draws in batches, and serves them one at a time from a queue.
+
+    It does so because a call into the sampler costs more than a compiled step.
+    """
 
     def __init__(self, job: Job, notice: SlowPathNotice | None) -> None:
         self._notice = notice
@@ -31,13 +34,14 @@ class Chain:
         self.state = self.sampler.initial_state()
         values = self.sampler.target.values(self.sampler.starts[:1])
         self.first: Params = served(self.sampler, values[0])
-        self.saved = list(self.first)  # The sites that keep_warmup keeps
+        self.saved = list(self.first)  # These are the sites that keep_warmup keeps.
         self.status: dict[str, str] = {}
-        self._batches: Iterator[Draws] = iter(())  # Draws that are made but not yet queued
+        self._batches: Iterator[Draws] = iter(())  # These draws are made but not yet queued.
         self._last = dict(self.first)
         self._empty = {name: value for name, value in self.first.items() if not value.numel()}
         self._queue: deque[tuple[Tensor, ...]] = deque()
-        self._queued_lp = -self.sampler.own_energy(self.state)  # Of the batch, served or not
+        # This covers the whole current batch, including the draws that have been served.
+        self._queued_lp = -self.sampler.own_energy(self.state)
         self._served = 0
         self._is_steered = False
         self._warmup = _Log()
@@ -47,6 +51,7 @@ class Chain:
         self._divergences = Tally()
 
     def next_draw(self, params: Mapping[str, Tensor]) -> Params:
+        """Return the next draw, after moving to ``params`` if they differ from the last one."""
         params = {**self._empty, **params}
         if any(params[name] is not value for name, value in self._last.items()):
             with working():
@@ -64,11 +69,12 @@ class Chain:
         return -self._queued_lp[-1 - len(self._queue)]
 
     def check_draws(self) -> tuple[Diagnosis, ...]:
-        """A chain that runs alone must judge itself. This runs the model, and may take long."""
+        """Diagnose this chain from its own draws alone. This runs the model, and may take long."""
         stats = {name: values[:, None] for name, values in self._kept_statistics().items()}
         return tuple(chain_findings(stats, self.sampler.watch(self.state)))
 
     def record(self, findings: tuple[Diagnosis, ...]) -> ChainRecord:
+        """Return the record of the draws that were served, without those still in the queue."""
         job, warmup_draws = self.sampler.job, min(self._served, self.sampler.job.warmup_steps)
         early = self._warmup.first(warmup_draws)
         return ChainRecord(
@@ -84,6 +90,7 @@ class Chain:
         return with_divergences(as_arrays(kept), self.state.steps_per_draw)
 
     def _refill(self) -> None:
+        """Queue the next batch of draws. If none is ready, only advance the sampler."""
         sampler, kept = self.sampler, self._served - self.sampler.job.warmup_steps
         if (draws := next(self._batches, None)) is None:
             self._advance(kept)
@@ -102,7 +109,8 @@ class Chain:
 
     def _advance(self, kept: int) -> None:
         sampler = self.sampler
-        # The driver does not say how many draws it wants; round batches seldom overshoot.
+        # The driver does not say how many draws it wants. Users ask for round numbers, so a batch
+        # that ends on one seldom overshoots.
         batch = 100 if kept >= 100 else 25
         ahead = 1 if self._is_steered or not sampler.target.traced else batch - kept % batch
         self.state, draws = sampler.advance(self.state, ahead)
@@ -112,6 +120,7 @@ class Chain:
             self._notice.during_run(sampler.target, sampler.starts)
 
     def _update_status(self, draws: Draws, kept: int) -> None:
+        """Update the text that Pyro's progress bar shows."""
         rates = draws.stats["acceptance_rate"]
         self._acceptance_sum = float(rates.sum()) + (self._acceptance_sum if kept > 0 else 0)
         self.status = {
@@ -124,7 +133,10 @@ class Chain:
             self.status |= {"steps/draw": str(steps), "divergences": str(self._divergences.total)}
 
     def _move_to(self, params: Mapping[str, Tensor]) -> None:
-        """Honour values that the caller has changed, as a Gibbs sweep does."""
+        """Move to values that the caller has changed, as another kernel of a Gibbs sweep does.
+
+        From then on the chain makes one draw at a time, since any further ones would be discarded.
+        """
         if all(torch.equal(params[name], value) for name, value in self._last.items()):
             return
         with evaluating(gradient=False):
@@ -144,17 +156,25 @@ class Chain:
 
 
 def served(sampler: Sampler, values: Tensor) -> Params:
-    """Flat values by site, as a hook gets them. A model's are constrained."""
+    """Split flat values by site, in the form that Pyro's driver and hooks receive.
+
+    The values of a model are constrained, and are marked as such for ``ModelPotential``.
+    """
     sites = sampler.layout.split_values(values)
     if sampler.job.source.model is None:
         return sites
-    if all(latent.is_label for latent in sampler.layout.latents):  # Pyro's summary needs reals.
+    # Pyro's summary needs floating-point values.
+    if all(latent.is_label for latent in sampler.layout.latents):
         sites = {name: value.to(values.dtype) for name, value in sites.items()}
     return {name: as_constrained(value) for name, value in sites.items()}
 
 
 class _Log:
-    """Growing arrays. A few large buffers do not fragment the heap as many small ones do."""
+    """This holds named tensors that grow along their first dimension.
+
+    Their capacity doubles, since a few large buffers do not fragment the heap as many small ones
+    do.
+    """
 
     def __init__(self) -> None:
         self.length = 0

@@ -1,4 +1,10 @@
-"""The HAMS kernels."""
+"""This module holds the public kernels of Hamiltonian-assisted Metropolis sampling (HAMS).
+
+Each only checks its own arguments and picks a scheme from ``mcmc/dynamics/schemes.py``. "The paper"
+is Song and Tan's "On Irreversible Metropolis Sampling Related to Langevin Dynamics". In its
+notation (see docs/mathematics.md), ``eps`` is the step size, and ``c1`` and ``c2`` are the
+carryovers of the position and of the momentum.
+"""
 
 from collections.abc import Callable
 from math import inf
@@ -38,7 +44,10 @@ class HAMS(Kernel):
 
 
 class HAMSB(Kernel):
-    """HAMS-B. A number for ``friction`` means ``c1 = exp(-friction*eps/2)``, and c2 is 1."""
+    """This kernel runs HAMS-B.
+
+    A number for ``friction`` means ``c1 = exp(-friction*eps/2)``, and c2 is 1.
+    """
 
     @listing_options
     def __init__(
@@ -116,6 +125,7 @@ class ShiftedHAMS(Kernel):
 
 
 def _fixed_scheme(a1: object, a2: object, a3: object, phi: float | None) -> schemes.FixedHams:
+    """Return the scheme with the given matrix A, after checking that ``0 <= A <= 2I``."""
     together = "and a1, a2 and a3 must be given together"
     scheme = schemes.FixedHams(
         checked_number("a1", a1, f"in [0, 2), {together}", 0, 2 - 1e-12),

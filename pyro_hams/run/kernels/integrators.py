@@ -1,6 +1,7 @@
-"""The paper's Langevin integrators, each with an exact accept step.
+"""This module holds the public kernels of the Langevin integrators, with exact Metropolis steps.
 
-A number for ``friction`` is the paper's eta.
+They are the integrators that Song and Tan's paper compares with HAMS (see docs/mathematics.md). A
+number for ``friction`` is the paper's eta.
 """
 
 from collections.abc import Callable
@@ -13,6 +14,8 @@ from pyro_hams.run.kernels.options import KernelOptions, listing_options
 
 
 class _Rescalable(Kernel):
+    """These integrators have a variant that ``rescaled=True`` selects."""
+
     _scheme: ClassVar[type[schemes.Integrator]]
 
     @listing_options
@@ -29,6 +32,8 @@ class _Rescalable(Kernel):
 
 
 class _Modifiable(Kernel):
+    """These integrators have a variant that ``modified=True`` selects."""
+
     _scheme: ClassVar[type[schemes.Integrator]]
 
     @listing_options
@@ -45,48 +50,57 @@ class _Modifiable(Kernel):
 
 
 class BAOAB(_Rescalable):
-    """Leimkuhler and Matthews's BAOAB. With ``rescaled=True`` it never rejects on N(0, I)."""
+    """This is Leimkuhler and Matthews's BAOAB.
+
+    With ``rescaled=True`` it never rejects on N(0, I).
+    """
 
     _scheme = schemes.Baoab
 
 
 class GJF(_Rescalable):
-    """Grønbech-Jensen and Farago's integrator: BAOAB with a rational carryover."""
+    """This is Grønbech-Jensen and Farago's integrator, which is BAOAB with a rational carryover."""
 
     _scheme = schemes.Gjf
 
 
 class IL(_Rescalable):
-    """The impulsive Langevin leapfrog. With momentum read at the full step, it is BAOAB."""
+    """This is the impulsive Langevin leapfrog.
+
+    It equals BAOAB when the momentum is read at the full step.
+    """
 
     _scheme = schemes.Baoab
 
 
 class ABOBA(_Modifiable):
-    """Leimkuhler and Matthews's ABOBA, which takes its gradient at the midpoint."""
+    """This is Leimkuhler and Matthews's ABOBA, which takes its gradient at the midpoint."""
 
     _scheme = schemes.Aboba
 
 
 class SPV(_Modifiable):
-    """The stochastic position Verlet integrator."""
+    """This is the stochastic position Verlet integrator."""
 
     _scheme = schemes.Spv
 
 
 class Mannella(_Modifiable):
-    """Mannella's leapfrog: ABOBA with a rational carryover."""
+    """This is Mannella's leapfrog, which is ABOBA with a rational carryover."""
 
     _scheme = schemes.Mannella
 
 
 class BP(_Modifiable):
-    """Bussi and Parrinello's integrator. With ``modified=True`` it is a case of HAMS."""
+    """This is Bussi and Parrinello's integrator. With ``modified=True`` it is a case of HAMS."""
 
     _scheme = schemes.Bp
 
 
 class VEC(_Modifiable):
-    """Vanden-Eijnden and Ciccotti's integrator, whose rejections fall only as the step size."""
+    """This is Vanden-Eijnden and Ciccotti's integrator.
+
+    Its rejection rate falls only in proportion to the step size.
+    """
 
     _scheme = schemes.Vec

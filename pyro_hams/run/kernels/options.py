@@ -1,4 +1,4 @@
-"""The keyword arguments of every kernel, as type checkers, editors and ``help`` see them."""
+"""Declare the keyword arguments of every kernel for type checkers, editors and ``help``."""
 
 import inspect
 from collections.abc import Callable, Mapping
@@ -14,7 +14,7 @@ Constructor = TypeVar("Constructor", bound=Callable[..., None])
 
 
 class KernelOptions(TypedDict, total=False):
-    """The keyword arguments of every kernel. ``Kernel.__init__`` describes them."""
+    """Every kernel takes these keyword arguments. ``Kernel.__init__`` describes them."""
 
     step_size: float | None
     adapt_step_size: bool

@@ -1,4 +1,4 @@
-"""The ``potential_fn`` that a kernel has once it has run a model, as NUTS's does."""
+"""Provide the ``potential_fn`` and ``transforms`` that scripts for NUTS expect of a kernel."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -13,18 +13,20 @@ from pyro_hams.model.density import ModelDensity, evaluating
 from pyro_hams.model.discovery import discover, refuse_unknown_sites
 from pyro_hams.threads import working
 
-# Scripts pass potential_fn what a hook or kernel.transforms gave them. NUTS's give unconstrained
-# values and ours constrained ones, so we remember ours: by storage, which indexing keeps.
+# Scripts call potential_fn on values that they got from a hook or from kernel.transforms. Those are
+# unconstrained under NUTS and constrained under our kernels, so this set remembers ours. It holds
+# their storages, which a tensor shares with its slices.
 _CONSTRAINED: WeakSet[Any] = WeakSet()
 
 
 def as_constrained(values: Tensor) -> Tensor:
+    """Note that ``values`` and its views are constrained, for ``ModelPotential``, and return it."""
     _CONSTRAINED.add(values.untyped_storage())
     return values
 
 
 class AlreadyConstrained(AffineTransform):
-    """The identity."""
+    """This identity transform also marks the result of its forward direction as constrained."""
 
     def __init__(self) -> None:
         super().__init__(0.0, 1.0)
@@ -37,14 +39,22 @@ class AlreadyConstrained(AffineTransform):
 
 
 class NoTransforms(dict):
-    """Tells Pyro's driver that draws are already constrained, and serves hooks written for NUTS."""
+    """This dict gives the identity for any site that it lacks.
+
+    Pyro's driver then leaves the constrained draws as they are, and hooks that were written for
+    NUTS can still look up a transform.
+    """
 
     def __missing__(self, name: str) -> Transform:
         return AlreadyConstrained()
 
 
 class ModelPotential:
-    """Minus the log density, with its Jacobians, of a dict of Pyro's unconstrained values."""
+    """This function takes a dict of Pyro's unconstrained values, and returns the potential energy.
+
+    The energy is minus the log density, with its Jacobians. Values that are marked as constrained
+    are accepted too, but have no gradient.
+    """
 
     def __init__(self, density: ModelDensity) -> None:
         own = density.layout.conventions
@@ -72,6 +82,7 @@ class ModelPotential:
 
 
 def _refuse(like: Tensor) -> Tensor:
+    """Reject a site that was given no value, unless it has no entries."""
     if like.numel():
         raise ValueError("potential_fn needs a value for every continuous latent site of the model")
     return like

@@ -1,8 +1,9 @@
-"""Make Pyro's drivers take turns with other threads when they run one of our kernels.
+"""Make Pyro's drivers take turns with other threads when they run one of this package's kernels.
 
 ``MCMC.run`` pushes a handler and turns validation off before it first calls the kernel, and undoes
-both after its last call. No kernel can keep that from upsetting another thread's fit, so ``run``
-itself is wrapped. With any other kernel the wrapper only passes the call on.
+both after its last call. Both settings belong to the whole process, so they would disturb another
+thread's fit, and a kernel is called too late to prevent it. That is why ``run`` itself is wrapped.
+With any other kernel the wrapper only passes the call on. ``pyro_hams.turns`` explains the turns.
 """
 
 import os
@@ -20,6 +21,7 @@ _one_run_at_a_time = threading.RLock()
 
 
 def wrap_pyro_drivers(kernel_class: type) -> None:
+    """Patch ``run`` of Pyro's drivers, so that it takes turns for kernels of ``kernel_class``."""
     for driver_class in (MCMC, StreamingMCMC):
         driver_class.run = _wrap_run(driver_class.run, kernel_class)
 
@@ -37,7 +39,7 @@ def _wrap_run(pyros_run: Callable, kernel_class: type) -> Callable:
 
 @contextmanager
 def _calling_hook_out_of_turn(sampler: Any) -> Iterator[None]:
-    """Let other threads work after each draw. A hook may well be waiting for one of them."""
+    """Let other threads work after each draw, since the user's hook may be waiting for one."""
     users_hook = sampler.hook
 
     def hook(*args: Any) -> None:

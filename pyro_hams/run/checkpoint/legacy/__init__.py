@@ -1,1 +1,1 @@
-"""Readers for what earlier releases stored."""
+"""This package reads the checkpoints and pickles that earlier releases stored."""

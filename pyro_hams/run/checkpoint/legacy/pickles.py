@@ -1,4 +1,4 @@
-"""The names under which earlier releases pickled diagnostics, tuned settings and finished runs.
+"""Keep the diagnostics, tuned settings and finished runs that earlier releases pickled loadable.
 
 A pickle names each class by its module, and the user's own ``pickle.load`` looks it up there. So a
 class that has moved or been renamed since a release must still be found under its old name. Named
@@ -50,6 +50,7 @@ _OLD_NAMES: dict[str, dict[str, Any]] = {
 
 
 def register_old_names() -> None:
+    """Put each class in ``sys.modules`` under its old name, creating the old module if need be."""
     for old_module, members in _OLD_NAMES.items():
         module_name = "pyro_hams"
         for part in old_module.split("."):

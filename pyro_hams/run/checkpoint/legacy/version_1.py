@@ -1,6 +1,6 @@
-"""Checkpoints of format version 1, translated to version 2.
+"""Translate checkpoints of format version 1 to version 2.
 
-Everything here works on what is stored, and knows no type of the sampler's.
+Everything here works on the stored JSON and arrays, so it does not depend on the sampler's types.
 """
 
 import hashlib
@@ -14,17 +14,18 @@ from torch import Size, Tensor
 from pyro_hams.model.probes import WHOLE, Probe
 
 _KEPT_FIELDS = ("walk", "tuning", "steps_per_draw", "draws", "modes", "watched", "scale")
-# The chains' energies came from compiled code, which rounds in its own way.
+# These tolerances are in nats. The stored energies came from compiled code, which rounds
+# differently from the Python model.
 _SLACK_IN_FLOAT32, _SLACK_IN_FLOAT64 = 0.1, 1e-3
 
 
 def upgraded_fingerprint(saved: Mapping[str, Any]) -> dict[str, Any]:
-    """A fixed preconditioner is now compared by what it does, and not by its bytes."""
+    """Drop the hash of a fixed preconditioner, which is now compared by its action on vectors."""
     return {**saved, "preconditioner": saved["preconditioner"].partition(",")[0]}
 
 
 def upgraded_state(saved: Mapping[str, Any]) -> dict[str, Any]:
-    """Without its record of warm-up, an unfinished state tunes again from its positions."""
+    """Drop the record of warm-up, so that an unfinished warm-up restarts from its positions."""
     fields = {name: saved["fields"][name] for name in _KEPT_FIELDS}
     return {"type": "State", "fields": {**fields, "warmup": None}}
 
@@ -32,7 +33,11 @@ def upgraded_state(saved: Mapping[str, Any]) -> dict[str, Any]:
 def probes(
     state: Mapping[str, Any], arrays: Mapping[str, np.ndarray], fingerprint: Mapping[str, Any]
 ) -> list[Probe]:
-    """Version 1 knew only whole energies. That at its starting point may rest on a clamp."""
+    """Make a probe of the model from the first chains' stored positions and energies.
+
+    Version 1 stored no log densities by site. It did store the energy at its starting point, but
+    that is not used, since a clamp on a probability may have changed it.
+    """
     chains = state["fields"]["walk"]["fields"]["chains"]["fields"]
     position, energy = (arrays[chains[name]["array"]][:4] for name in ("position", "potential"))
     dtypes = {dtype for _, _, dtype in fingerprint["model's latent sites"]}
@@ -41,7 +46,7 @@ def probes(
 
 
 def digest(tree: Any) -> str:
-    """The hash that version 1 took of the data and of the initial values."""
+    """Hash the data or the initial values exactly as version 1 did."""
     result = hashlib.sha256()
     for leaf in _leaves(tree):
         if isinstance(leaf, Tensor):
@@ -54,7 +59,7 @@ def digest(tree: Any) -> str:
 
 
 def _leaves(tree: Any) -> Iterator[Any]:
-    """Version 1 looked into these very types, and into no subclass but named tuples."""
+    """Flatten the containers that version 1 did: these exact types, and named tuples."""
     if type(tree) in (dict, OrderedDict, defaultdict):
         tree = list(tree.values())
     if type(tree) in (tuple, list, deque, Size) or _has_named_fields(tree):
@@ -65,6 +70,6 @@ def _leaves(tree: Any) -> Iterator[Any]:
 
 
 def _has_named_fields(tree: Any) -> bool:
-    """Whether this is a named tuple, or a result such as that of ``torch.sort``."""
+    """Return whether this is a named tuple, or a result such as that of ``torch.sort``."""
     is_result = type(tree).__module__ == "torch.return_types"
     return isinstance(tree, tuple) and (hasattr(tree, "_fields") or is_result)

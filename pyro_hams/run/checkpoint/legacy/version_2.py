@@ -1,8 +1,14 @@
-"""Positions in checkpoints of format version 2, taken out of that version's whitened coordinates.
+"""Translate checkpoints of format version 2, and undo that version's reparameterization.
 
-Everything here works on what is stored, and knows no type of the sampler's. It must go on doing
-just what version 2 did. That warped the scales, and then mapped one site, or *block*, at a time:
-first those "by precision", and then those "by site", in the order in which the model draws them.
+Everything here works on the stored JSON and arrays, so it does not depend on the sampler's types.
+The attributes of ``reparam``, ``block`` and their parts are names in the stored files. The
+arithmetic must stay exactly that of version 2.
+
+That version first transformed the scale hyperparameters (its ``warp``). It then mapped one site, or
+*block*, at a time, from standard normal coordinates to a Gaussian approximation of the block's
+conditional posterior. The blocks "by precision" came first, whose curvature was stored in a fixed
+basis. The blocks "by site" followed in the order in which the model draws them, since each takes
+its prior's location and scale from a run of the model.
 """
 
 from collections.abc import Mapping
@@ -19,24 +25,29 @@ from pyro_hams.model.call import LatentHandler
 from pyro_hams.model.density import Density, ModelDensity, Site, evaluating
 from pyro_hams.model.probes import Probe
 
-_SLACK_IN_FLOAT32 = 0.1  # In nats: log(1 - p) was out by this much at a logit of 14.
+# This tolerance is in nats. Version 2's log(1 - p) was wrong by this much at a logit of 14.
+_SLACK_IN_FLOAT32 = 0.1
 
-# Version 2's own numbers, which are part of its maps
+# These constants were part of version 2's transforms, and must not change.
 _LINEAR_BELOW, _LEAST_SHARE, _LARGEST_FACTOR = -20.0, 1e-6, 1024
 _LINKS = ([td.ExpTransform], [td.SigmoidTransform])
 
 
 def upgraded_state(state: Mapping[str, Any]) -> dict[str, Any]:
-    """Without its whitening or its record of warm-up, a state tunes again from its positions."""
-    # The ladder is exact without the fit of curvature to position that once guided it.
+    """Drop the reparameterization and the record of warm-up, which the sampler then makes anew."""
+    # "stiffening" was a fit of the curvature to the position, which guided the step-size levels.
+    # They are exact without it.
     kept = {k: v for k, v in state["fields"]["tuning"]["fields"].items() if k != "stiffening"}
     changed = {"warmup": None, "whitening": None, "tuning": {"type": "Tuning", "fields": kept}}
     return {"type": "State", "fields": {**state["fields"], **changed}}
 
 
 def upgraded_probe(probe: Probe) -> Probe:
-    """Only where the chains stood. Version 2 kept torch's clamps on probabilities, which change a
-    density in its tails, and its rounding anywhere."""
+    """Keep only the probe's two points at which the chains stood, with more tolerance in float32.
+
+    Version 2 kept torch's clamps on probabilities, which change a density in its tails and change
+    its rounding everywhere.
+    """
     slack = _SLACK_IN_FLOAT32 if probe.positions.dtype == np.float32 else probe.slack
     return Probe(probe.positions[:2], {name: at[:2] for name, at in probe.terms.items()}, slack)
 
@@ -44,7 +55,7 @@ def upgraded_probe(probe: Probe) -> Probe:
 def model_positions(
     state: Mapping[str, Any], arrays: Mapping[str, np.ndarray], density: Density, positions: Tensor
 ) -> Tensor:
-    """Rows in the coordinates of a stored ``state``, in the model's own unconstrained ones."""
+    """Map rows from the coordinates of a stored ``state`` to the model's unconstrained ones."""
     reparam = _loaded(state["fields"].get("whitening"), arrays, positions.device)
     if reparam is None or not len(positions):
         return positions
@@ -53,6 +64,7 @@ def model_positions(
 
 
 def _loaded(stored: Any, arrays: Mapping[str, np.ndarray], device: torch.device) -> Any:
+    """Turn a stored tree into namespaces, whose attributes are the stored names of the fields."""
     if isinstance(stored, list):
         return [_loaded(item, arrays, device) for item in stored]
     if not isinstance(stored, dict):
@@ -63,6 +75,7 @@ def _loaded(stored: Any, arrays: Mapping[str, np.ndarray], device: torch.device)
 
 
 def _unwhitened(reparam: Any, density: Density, position: Tensor) -> Tensor:
+    """Map one position to the model's unconstrained coordinates, a block at a time."""
     position = _unwarped(reparam.warp, position) if reparam.warp else position
     latents, scales = {latent.name: latent for latent in density.layout.latents}, reparam.scales
     free = dict(zip(latents, position.split(density.layout.free_sizes), strict=True))
@@ -103,7 +116,7 @@ def _unwhitened(reparam: Any, density: Density, position: Tensor) -> Tensor:
 
 
 def _unwarped(warp: Any, position: Tensor) -> Tensor:
-    """``scale = knee * ((1 + exp(u))**rate - 1)``, as a logarithm."""
+    """Replace each stored coordinate ``u`` by ``sign * log(knee * ((1 + exp(u))**rate - 1))``."""
     source = position[warp.coordinates]
     near = source.clamp(min=_LINEAR_BELOW)
     exponent = -warp.rates * logsigmoid(-near)
@@ -114,7 +127,7 @@ def _unwarped(warp: Any, position: Tensor) -> Tensor:
 def _quadratic(
     block: Any, log_ratios: Tensor, position: Tensor, parents: list[Tensor]
 ) -> tuple[Tensor, Tensor]:
-    """The curvature of a block's energy, and its gradient at the block's centre."""
+    """Return the curvature of a block's energy, and its gradient at the block's centre."""
     weights = (block.powers * log_ratios).sum(1, keepdim=True).exp()
     total = block.centre.new_zeros(2, len(block.centre))
     for part in block.quadratics:
@@ -133,7 +146,11 @@ def _quadratic(
 
 
 def _from_modes(basis: Any, modes: Tensor) -> Tensor:
-    """A long field is cut into segments, each made from the cuts at its ends and its own modes."""
+    """Map a block's coefficients in its stored basis to offsets from its centre.
+
+    A long latent field was cut into segments. Each segment is a linear function of the values at
+    the cuts on either side of it and of its own coefficients.
+    """
     coarse = basis.coarse @ modes[: len(basis.coarse)]
     if basis.segments is None:
         return coarse
@@ -145,7 +162,11 @@ def _from_modes(basis: Any, modes: Tensor) -> Tensor:
 
 
 def _by_site(scale: Tensor, curvature: Tensor, gradient: Tensor, source: Tensor) -> Tensor:
-    """The offsets from the prior's location. ``scale`` is a vector, or a stack of factors."""
+    """Map standard normal coordinates to a block's offsets from its prior's location.
+
+    The offsets are Gaussian, with the prior's precision plus ``curvature``. ``scale`` is the
+    prior's vector of scales, or a stack of its Cholesky factors.
+    """
     lower = scale if scale.dim() > 1 else scale[:, None, None]
     columns, solve = (*lower.shape[:2], 1), torch.linalg.solve_triangular
     precision = lower.mT @ (curvature.view(columns) * lower)
@@ -156,7 +177,7 @@ def _by_site(scale: Tensor, curvature: Tensor, gradient: Tensor, source: Tensor)
 
 
 def _prior(site: Site) -> tuple[Tensor, Tensor] | None:
-    """The location and scale of a site's flat coordinates, if version 2 knew its family."""
+    """Return the prior's location and scale in flat coordinates, if version 2 knew its family."""
     fn, shape = _without_event_dims(site["fn"]), site["fn"].shape()
     is_weighted = isinstance(site["scale"], Tensor) or site["scale"] != 1
     if is_weighted or not (site["mask"] is None or site["mask"] is True):
@@ -182,7 +203,11 @@ def _prior(site: Site) -> tuple[Tensor, Tensor] | None:
 
 
 def _prior_by_moments(fn: Any, bijection: td.Transform, centre: Tensor) -> tuple[Tensor, Tensor]:
-    """For a site that a Python branch has given another family."""
+    """Approximate a prior's location and scale from its mean and standard deviation.
+
+    This serves a site to which a Python branch has given a family that ``_read_prior`` does not
+    know.
+    """
     try:
         mean, spread = fn.mean.expand(fn.shape()), fn.stddev.expand(fn.shape())
     except NotImplementedError:
