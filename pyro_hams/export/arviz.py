@@ -13,9 +13,9 @@ from pyro_hams.adaptation.settings import checked_flag
 from pyro_hams.errors import ModelError
 from pyro_hams.export import predictive
 from pyro_hams.export.datasets import Labels, container
-from pyro_hams.export.loops import Loop, loops_of
-from pyro_hams.export.replay import Replay, check_room, leave_out
-from pyro_hams.export.runs import Run, run_of
+from pyro_hams.export.loops import Loop, find_loops
+from pyro_hams.export.replay import Replay, check_memory, leave_out
+from pyro_hams.export.runs import FinishedRun, read_run
 from pyro_hams.export.sites import plate_names
 from pyro_hams.model.density import evaluating, sample_sites
 from pyro_hams.run.results import as_array, as_arrays
@@ -46,7 +46,7 @@ def to_arviz(
         log_likelihood: Add each observation's log-likelihood at each draw.
         prior: Add draws from the prior and the prior predictive distribution.
         posterior_predictive: Add a new draw of the observations for each draw.
-        discrete: Add an exact draw of the summed-out discrete sites for each draw, and the
+        discrete: Add an exact draw of the marginalized discrete sites for each draw, and the
             deterministic sites that depend on them. Predictive draws are then given those values.
         predictions: What ``predict`` or Pyro's ``Predictive`` returned, to keep as a group.
         coords: Labels for the entries of dimensions, by the dimension's name.
@@ -63,10 +63,10 @@ def to_arviz(
         if given is not None and not isinstance(given, Mapping):
             raise ValueError(f"{name} must be None or a dict by name; got {type(given).__name__}")
     with working():
-        return _exported(mcmc, wanted, predictions or {}, coords or {}, dims or {})
+        return _export(mcmc, wanted, predictions or {}, coords or {}, dims or {})
 
 
-def _exported(
+def _export(
     mcmc: Any,
     wanted: set[str],
     predictions: Mapping[str, Any],
@@ -74,31 +74,31 @@ def _exported(
     dims: Mapping[str, Sequence[str]],
 ) -> Any:
     """Gather the recorded groups, add those that need the model, and label them all."""
-    run = run_of(mcmc)
-    groups = {"posterior": as_arrays(run.samples), **run.groups()}
-    groups["predictions"] = _by_chain(predictions, run.samples)
+    run = read_run(mcmc)
+    groups = {"posterior": as_arrays(run.samples), **run.collect_groups()}
+    groups["predictions"] = _split_by_chain(predictions, run.samples)
     attrs = {
         "created_at": datetime.now(UTC).isoformat(),
         **{f"{name}_version": str(import_module(name).__version__) for name in _PACKAGES},
         "scheme": type(mcmc.kernel).__name__,
         "driver": type(mcmc).__name__,
         "tuning_steps": mcmc.warmup_steps,
-        **run.attributes(),
-        **run.judged(),
+        **run.describe(),
+        **run.diagnose(),
     }
     plates: dict[str, list[str | None]] = {}
     loops: list[Loop] = []
     with evaluating(gradient=False), seeded(run.seed):
-        if replay := _replay(run, wanted):
-            for group, arrays in _from_the_model(replay, run.samples, wanted).items():
+        if replay := _try_replay(run, wanted):
+            for group, arrays in _compute_model_groups(replay, run.samples, wanted).items():
                 groups[group] = groups.get(group, {}) | arrays
             plates = {site["name"]: plate_names(site) for site in sample_sites(replay.trace)}
-            loops = loops_of(replay.trace, replay.constraints)
+            loops = find_loops(replay.trace, replay.constraints)
     named = {name: [d] if isinstance(d, str) else list(d) for name, d in dims.items()}
     return container(groups, loops, Labels(plates, named, coords, frozenset(run.samples)), attrs)
 
 
-def _by_chain(
+def _split_by_chain(
     predictions: Mapping[str, Any], samples: Mapping[str, Tensor]
 ) -> dict[str, np.ndarray]:
     """Give predictions the leading dimensions ``(chain, draw)``.
@@ -109,7 +109,7 @@ def _by_chain(
     arrays = {
         name: np.array(as_array(value) if isinstance(value, Tensor) else value)
         for name, value in predictions.items()
-        if check_room(f"{name!r} of predictions", getattr(value, "nbytes", 0))
+        if check_memory(f"{name!r} of predictions", getattr(value, "nbytes", 0))
     }
     if not arrays:
         return {}
@@ -130,7 +130,7 @@ def _by_chain(
     return {name: array.reshape(*lead, *array.shape[1:]) for name, array in arrays.items()}
 
 
-def _replay(run: Run, wanted: set[str]) -> Replay | None:
+def _try_replay(run: FinishedRun, wanted: set[str]) -> Replay | None:
     """Return a replay of the run's model, or warn of what is left out and return None."""
     if not run.has_model:
         if wanted - {"log_likelihood", "discrete"}:
@@ -139,26 +139,28 @@ def _replay(run: Run, wanted: set[str]) -> Replay | None:
     why = "its data or its pyro.param values have changed since the run"
     try:
         if not run.has_changed():
-            return run.replay("discrete" in wanted)
+            return run.make_replay("discrete" in wanted)
     except ModelError as error:
         why = str(error).rstrip(".")
     leave_out("all that needs the model", why)
     return None
 
 
-def _from_the_model(
+def _compute_model_groups(
     replay: Replay, samples: Mapping[str, Tensor], wanted: set[str]
 ) -> predictive.Groups:
     """Compute the data and the wanted groups that need the model to run again."""
-    groups = {"observed_data": as_arrays(replay.observed_data())}
+    groups = {"observed_data": as_arrays(replay.get_observed_data())}
     if replay.constraints and wanted & {"log_likelihood", "posterior_predictive"}:
         names = ", ".join(map(repr, replay.constraints))
         why = "its value depends on latents, so it may as well be a part of the prior"
         leave_out(f"the observed site {names}", why)
     if "prior" in wanted:
-        groups |= predictive.prior(replay, max((v.shape[1] for v in samples.values()), default=1))
+        groups |= predictive.simulate_prior(
+            replay, max((v.shape[1] for v in samples.values()), default=1)
+        )
     if missing := [s.name for s in replay.density.layout.latents if s.name not in samples]:
-        if replay.example(bool(wanted - {"prior", "discrete"})):
+        if replay.compute_example(bool(wanted - {"prior", "discrete"})):
             what = "deterministic and discrete sites, the log-likelihood and posterior predictions"
             leave_out(what, f"they need {missing}, which save_params dropped")
         return groups

@@ -30,22 +30,22 @@ from pyro_hams.compiler.context import ACTIVE
 from pyro_hams.compiler.function import MOST_TRACES
 from pyro_hams.compiler.ir.graph import toposort
 from pyro_hams.errors import raise_if_interruption
-from pyro_hams.export.replay import SHARE_OF_MEMORY
+from pyro_hams.export.replay import USABLE_MEMORY_FRACTION
 from pyro_hams.run.storage import free_bytes
 
-Named = Mapping[str, Tensor]
-RowFunction = Callable[[Named], Named]
+TensorDict = Mapping[str, Tensor]
+RowFunction = Callable[[TensorDict], TensorDict]
 
-_FEWEST_ROWS = 30  # Tracing and checking take about as long as this many plain calls.
+_MIN_ROWS_TO_TRACE = 30  # Tracing and checking take about as long as this many plain calls.
 _ELEMENTS_PER_BATCH = 2**19  # This bounds the largest tensor, so that it stays in the cache.
 _FIRST_BATCH = 16
 _CHECKED_ROWS = 3
 # A rerun from the tape takes twice as long as a plain call, so the graph saves nothing if more than
 # this fraction of the rows need one.
-_MOST_RERUN = 0.5
+_MAX_RERUN_FRACTION = 0.5
 
 
-class Results:
+class RowOutputs:
     """This collects each output of the function for all rows.
 
     An output is *ragged* if some rows lack it, or have it in another shape.
@@ -56,80 +56,83 @@ class Results:
         self._tensors: dict[str, Tensor] = {}
         self._counts: dict[str, int] = {}
 
-    def write(self, rows: Tensor | int, found: Named) -> None:
+    def write(self, rows: Tensor | int, found: TensorDict) -> None:
         """Store the outputs of one row, or of a batch if ``rows`` is a tensor of indices."""
         is_one = isinstance(rows, int)
         for name, value in found.items():
             shape = value.shape if is_one else value.shape[1:]
             if name not in self._tensors:
-                self._tensors[name], self._counts[name] = self._room_for(name, value, shape), 0
+                self._tensors[name], self._counts[name] = self._allocate(name, value, shape), 0
             if (tensor := self._tensors[name]).shape[1:] == shape:
                 tensor[rows] = value.to(tensor)
                 self._counts[name] += 1 if is_one else len(value)
 
     @property
-    def whole(self) -> dict[str, Tensor]:
+    def complete(self) -> dict[str, Tensor]:
         return {name: t for name, t in self._tensors.items() if self._counts[name] == self.rows}
 
     @property
     def ragged(self) -> list[str]:
         return [name for name, written in self._counts.items() if written != self.rows]
 
-    def _room_for(self, name: str, like: Tensor, shape: torch.Size) -> Tensor:
+    def _allocate(self, name: str, like: Tensor, shape: torch.Size) -> Tensor:
         size = self.rows * shape.numel() * like.element_size()
-        if size > _ELEMENTS_PER_BATCH and size > SHARE_OF_MEMORY * free_bytes(like.device):
+        if size > _ELEMENTS_PER_BATCH and size > USABLE_MEMORY_FRACTION * free_bytes(like.device):
             raise MemoryError(f"site {name!r} needs {size / 1e9:,.1f} GB, more than is free")
+        # Zeros touch the pages now, so that the next site's check sees the memory that is left.
         return like.new_zeros((self.rows, *shape))
 
 
-def at_each_row(function: RowFunction, columns: Named, rows: int) -> Results:
+def map_rows(function: RowFunction, columns: TensorDict, rows: int) -> RowOutputs:
     """Evaluate ``function`` on each row of ``columns``, in batches where it can be traced.
 
     The results have the same distribution as those of plain calls. The function's errors propagate.
     """
     try:
-        results, left = _by_graphs(function, columns, rows)
+        results, left = _evaluate_by_graphs(function, columns, rows)
     except Exception as error:
         raise_if_interruption(error)
         # Whatever went wrong with the graphs, plain calls are still right.
-        results, left = Results(rows), list(range(rows))
+        results, left = RowOutputs(rows), list(range(rows))
     for row in left:
-        results.write(row, function(_at(columns, row)))
+        results.write(row, function(_select_rows(columns, row)))
     return results
 
 
-def _by_graphs(function: RowFunction, columns: Named, rows: int) -> tuple[Results, list[int]]:
+def _evaluate_by_graphs(
+    function: RowFunction, columns: TensorDict, rows: int
+) -> tuple[RowOutputs, list[int]]:
     """Evaluate as many rows as possible by graphs, and return the results and the remaining rows.
 
     A graph is traced for each Python branch that the inputs take.
     """
-    results, left = Results(rows), torch.arange(rows, device="cpu")
+    results, left = RowOutputs(rows), torch.arange(rows, device="cpu")
     for _ in range(MOST_TRACES):
-        if len(left) < _FEWEST_ROWS:
+        if len(left) < _MIN_ROWS_TO_TRACE:
             break
-        graph = _Graph(function, _at(columns, int(left[0])))
+        graph = _TracedBranch(function, _select_rows(columns, int(left[0])))
         # The first batch is small, since it may show that the graph is of no use.
         first, rest = left[:_FIRST_BATCH], left[_FIRST_BATCH:]
         batches = [b for part in (first, rest) for b in part.split(graph.batch_size) if len(b)]
-        elsewhere = []
+        other_branches = []
         checked = np.linspace(0, len(batches) - 1, _CHECKED_ROWS).round().tolist()
         for number, batch in enumerate(batches):
-            inputs = _at(columns, batch)
+            inputs = _select_rows(columns, batch)
             found, holds, is_on_branch, tape = graph(inputs, len(batch))
-            done, strayed = holds.nonzero()[:, 0], (is_on_branch & ~holds).nonzero()[:, 0]
-            for row in _spread(done, checked.count(number)):
-                _check(_at(found, row), *tape.rerun(function, inputs, row))
-            results.write(batch[done], found if holds.all() else _at(found, done))
-            for row in strayed.tolist():
+            done, rerun_rows = holds.nonzero()[:, 0], (is_on_branch & ~holds).nonzero()[:, 0]
+            for row in _pick_evenly(done, checked.count(number)):
+                _check_rerun(_select_rows(found, row), *tape.rerun(function, inputs, row))
+            results.write(batch[done], found if holds.all() else _select_rows(found, done))
+            for row in rerun_rows.tolist():
                 results.write(int(batch[row]), tape.rerun(function, inputs, row)[0])
-            elsewhere.append(batch[~is_on_branch])
-            if len(strayed) > _MOST_RERUN * len(batch):
-                return results, torch.cat([*elsewhere, *batches[number + 1 :]]).tolist()
-        left = torch.cat(elsewhere)
+            other_branches.append(batch[~is_on_branch])
+            if len(rerun_rows) > _MAX_RERUN_FRACTION * len(batch):
+                return results, torch.cat([*other_branches, *batches[number + 1 :]]).tolist()
+        left = torch.cat(other_branches)
     return results, left.tolist()
 
 
-class _Drawn(NamedTuple):
+class _TapeEntry(NamedTuple):
     """A tape entry holds one request, with its parameters and results for a whole batch."""
 
     request: Any
@@ -141,15 +144,15 @@ class _Tape:
     """A tape holds the draws of one batch, indexed by the order in which they were requested."""
 
     def __init__(self) -> None:
-        self.draws: dict[int, _Drawn] = {}
+        self.draws: dict[int, _TapeEntry] = {}
 
-    def rerun(self, function: RowFunction, inputs: Named, row: int) -> tuple[Named, bool]:
+    def rerun(self, function: RowFunction, inputs: TensorDict, row: int) -> tuple[TensorDict, bool]:
         """Run one row in Python with the taped draws. Also return whether every request matched.
 
         Once the function makes a different request, it has left the graph's branch, and all its
         later draws are new.
         """
-        from pyro_hams.export.randomness import Requesting
+        from pyro_hams.export.randomness import RandomInterceptor
 
         places, is_same = count(), True
 
@@ -164,33 +167,33 @@ class _Tape:
                     return drawn.values[row].clone()
             return request.draw(1, [parameter[None] for parameter in parameters])[0]
 
-        with Requesting(serve):
-            found = function(_at(inputs, row))
+        with RandomInterceptor(serve):
+            found = function(_select_rows(inputs, row))
         return found, is_same
 
 
 @dataclass(frozen=True, eq=False)
-class _Call:
+class _RandomCall:
     """This callback makes a random draw for a call node of a graph, and puts it on the tape.
 
     Its first argument serves only to give the number of rows.
     """
 
-    graph: "_Graph"
+    graph: "_TracedBranch"
     place: int
     request: Any
 
     def __call__(self, rows: Tensor, *parameters: Tensor) -> list[Tensor]:
         values = self.request.draw(len(rows), parameters)
-        self.graph.tape.draws[self.place] = _Drawn(self.request, parameters, values)
+        self.graph.tape.draws[self.place] = _TapeEntry(self.request, parameters, values)
         return [values]
 
 
-class _Graph:
+class _TracedBranch:
     """This is the function traced along the Python branch that one example row takes."""
 
-    def __init__(self, function: RowFunction, example: Named) -> None:
-        from pyro_hams.export.randomness import Requesting
+    def __init__(self, function: RowFunction, example: TensorDict) -> None:
+        from pyro_hams.export.randomness import RandomInterceptor
 
         self.tape, self._names = _Tape(), list[str]()
 
@@ -202,24 +205,26 @@ class _Graph:
                 copies = [parameter.clone() for parameter in parameters]
                 with recorder.pausing():
                     values = request.draw(1, [copy[None] for copy in copies])[0].clone()
-                    recorder.call(_Call(self, next(places), request), [token, *copies], [values])
+                    recorder.call(
+                        _RandomCall(self, next(places), request), [token, *copies], [values]
+                    )
                 return values
 
-            with Requesting(serve):
+            with RandomInterceptor(serve):
                 found = function(dict(zip(example, inputs, strict=True)))
             self._names = list(found)
-            return [*found.values(), _guards_on_inputs(recorder, token)]
+            return [*found.values(), _combine_input_guards(recorder, token)]
 
         self._token = torch.zeros(1, device=next((t.device for t in example.values()), None))
-        before = _other_generators()
+        before = _get_untraced_rng_states()
         trace = trace_of(recorded, [self._token[0], *example.values()])
-        if _other_generators() != before:
+        if _get_untraced_rng_states() != before:
             raise Untraceable("NumPy or Python draws random numbers")
         self._run = Interpreted(trace)
         sizes = [node.size for node in toposort(trace.results) if node.op != "constant"]
         self.batch_size = max(_ELEMENTS_PER_BATCH // max([1, *sizes]), 1)
 
-    def __call__(self, inputs: Named, rows: int) -> tuple[Named, Tensor, Tensor, _Tape]:
+    def __call__(self, inputs: TensorDict, rows: int) -> tuple[TensorDict, Tensor, Tensor, _Tape]:
         """Evaluate a batch, and return the outputs, two masks over the rows, and the tape.
 
         The first mask says where all guards hold, so that the outputs are valid. The second says
@@ -232,7 +237,7 @@ class _Graph:
         return outputs, holds & is_on_branch, is_on_branch, self.tape
 
 
-def _guards_on_inputs(recorder: Any, token: Tensor) -> Tensor:
+def _combine_input_guards(recorder: Any, token: Tensor) -> Tensor:
     """Return a traced tensor for the conjunction of the guards so far that depend on no draw."""
     guards, random_nodes = recorder.graph.guards, set()
     for node in toposort(guards):
@@ -245,13 +250,13 @@ def _guards_on_inputs(recorder: Any, token: Tensor) -> Tensor:
     return result
 
 
-def _other_generators() -> tuple:
+def _get_untraced_rng_states() -> tuple:
     """Return the states of NumPy's and Python's global generators, whose draws cannot be traced."""
     _, keys, place, *rest = np.random.get_state()
     return bytes(keys), place, rest, random.getstate()  # type: ignore[arg-type]
 
 
-def _check(found: Named, expected: Named, has_same_draws: bool) -> None:
+def _check_rerun(found: TensorDict, expected: TensorDict, has_same_draws: bool) -> None:
     """Raise ``Untraceable`` unless a rerun in Python had the graph's draws and outputs."""
     is_same = has_same_draws and found.keys() == expected.keys()
     if not (is_same and all(_are_close(found[name], expected[name]) for name in found)):
@@ -269,11 +274,11 @@ def _are_close(found: Tensor, expected: Tensor) -> bool:
     return torch.allclose(found, expected, 0, tolerance * largest, equal_nan=True)
 
 
-def _at(columns: Named, rows: Tensor | int) -> dict[str, Tensor]:
+def _select_rows(columns: TensorDict, rows: Tensor | int) -> dict[str, Tensor]:
     return {name: column[rows] for name, column in columns.items()}
 
 
-def _spread(rows: Tensor, most: int) -> list[int]:
+def _pick_evenly(rows: Tensor, most: int) -> list[int]:
     """Pick up to ``most`` evenly spaced entries of ``rows``."""
     places = np.linspace(0, len(rows) - 1, min(most, len(rows))).round().astype(int)
     return [int(rows[place]) for place in places.tolist()]

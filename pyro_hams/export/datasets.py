@@ -11,7 +11,7 @@ import numpy as np
 
 from pyro_hams.errors import warn
 from pyro_hams.export.loops import Loop
-from pyro_hams.export.replay import check_room
+from pyro_hams.export.replay import check_memory
 
 # Xarray imports this module through Dask, and Python refuses to import it once the main thread has
 # ended. So it is imported early, for fits in other threads. If the main thread has ended already,
@@ -20,7 +20,12 @@ with suppress(RuntimeError):
     import concurrent.futures.process  # noqa: F401
 
 _SAMPLE_DIMS = ("chain", "draw")
-_OF_OBSERVATIONS = ("observed_data", "log_likelihood", "posterior_predictive", "prior_predictive")
+_OBSERVATION_GROUPS = (
+    "observed_data",
+    "log_likelihood",
+    "posterior_predictive",
+    "prior_predictive",
+)
 Groups = Mapping[str, Mapping[str, np.ndarray]]
 
 
@@ -44,22 +49,24 @@ def container(
     """Return an ``InferenceData`` under ArviZ 0.x and a ``DataTree`` under 1.x."""
     import xarray
 
-    groups = {group: _with_loops(group, arrays, loops) for group, arrays in groups.items()}
+    groups = {group: _join_loops(group, arrays, loops) for group, arrays in groups.items()}
     labels = labels._replace(plates={**labels.plates, **{x.name: x.plates for x in loops}})
     sites = {name for arrays in groups.values() for name in arrays}
     used = {dim for named in labels.dims.values() for dim in named}
     if clashes := sorted(used & (sites | set(_SAMPLE_DIMS))):
         raise ValueError(f"dims uses {clashes}, which also name variables; choose other names")
-    stored = {name: _storable(name, sites) for name in sorted(sites)}
+    stored = {name: _make_storable(name, sites) for name in sorted(sites)}
     datasets = {
-        group: xarray.Dataset(_variables(group, arrays, labels, stored), attrs=dict(attrs))
+        group: xarray.Dataset(_label_variables(group, arrays, labels, stored), attrs=dict(attrs))
         for group, arrays in groups.items()
         if arrays
     }
     _warn_of_unused(labels, groups, {str(d) for each in datasets.values() for d in each.sizes})
     for group, dataset in datasets.items():
-        coords = _of_predictions(datasets, labels) if group == "predictions" else labels.coords
-        datasets[group] = dataset.assign_coords(_coordinates(dataset.sizes, coords))
+        coords = (
+            _select_prediction_coords(datasets, labels) if group == "predictions" else labels.coords
+        )
+        datasets[group] = dataset.assign_coords(_make_coordinates(dataset.sizes, coords))
     if terms := datasets.get("log_likelihood"):
         # ArviZ wants a single log-likelihood variable. The sites of a loop become coordinates, so
         # that they can still be read by name.
@@ -74,63 +81,63 @@ def container(
     return arviz.InferenceData(attrs=dict(attrs), **datasets)
 
 
-def _lead(group: str) -> tuple[str, ...]:
+def _get_leading_dims(group: str) -> tuple[str, ...]:
     """Return the dimensions that come before a site's own in this group."""
     return () if group == "observed_data" else _SAMPLE_DIMS
 
 
-def _with_loops(
+def _join_loops(
     group: str, arrays: Mapping[str, np.ndarray], loops: Sequence[Loop]
 ) -> Mapping[str, np.ndarray]:
     """Add the joined variable of each loop to a group of observations."""
-    if group not in (*_OF_OBSERVATIONS, "predictions"):
+    if group not in (*_OBSERVATION_GROUPS, "predictions"):
         return arrays
     result = dict(arrays)
     for loop in loops:
         size = sum(arrays[name].nbytes for name in loop.sites if name in arrays)
-        fits = check_room(f"{loop.name!r}, which joins the sites of a loop, from {group}", size)
-        if fits and (joined := loop.joined(arrays, len(_lead(group)))) is not None:
+        fits = check_memory(f"{loop.name!r}, which joins the sites of a loop, from {group}", size)
+        if fits and (joined := loop.join(arrays, len(_get_leading_dims(group)))) is not None:
             result[loop.name] = joined
     return result
 
 
-def _variables(
+def _label_variables(
     group: str, arrays: Mapping[str, np.ndarray], labels: Labels, stored: Mapping[str, str]
 ) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
     """Pair each array of a group with the names of its dimensions, for ``xarray.Dataset``."""
-    lead, variables, sizes = _lead(group), {}, dict[str, int]()
-    is_of_sites = not group.endswith("sample_stats")
+    lead, variables, sizes = _get_leading_dims(group), {}, dict[str, int]()
+    holds_sites = not group.endswith("sample_stats")
     for name, array in arrays.items():
         shape = array.shape[len(lead) :]
-        given = labels.dims.get(name, ()) if is_of_sites else ()
-        own = labels.plates.get(name, ()) if is_of_sites else ()
+        given = labels.dims.get(name, ()) if holds_sites else ()
+        site_plates = labels.plates.get(name, ()) if holds_sites else ()
         # Pyro's Predictive pads a site with extra dimensions, so its plates no longer line up.
-        if group == "predictions" and len(own) != len(shape):
-            own = ()
+        if group == "predictions" and len(site_plates) != len(shape):
+            site_plates = ()
         plates = [
             plate if plate and sizes.setdefault(plate, size) == size else None
-            for plate, size in zip(own, shape, strict=False)
+            for plate, size in zip(site_plates, shape, strict=False)
         ]
-        names = _dimension_names(stored[name], len(shape), plates, given, stored)
+        names = _name_dimensions(stored[name], len(shape), plates, given, stored)
         variables[stored[name]] = ((*lead, *names), array)
     return variables
 
 
-def _of_predictions(datasets: Mapping[str, Any], labels: Labels) -> dict[str, Any]:
+def _select_prediction_coords(datasets: Mapping[str, Any], labels: Labels) -> dict[str, Any]:
     """Return the coordinates that apply to the group of predictions.
 
     Predictions may be for new rows. So a dimension that the run also has keeps its labels only if a
     latent site has that dimension, with the same size.
     """
     new, posterior = datasets["predictions"].sizes, datasets.get("posterior", {})
-    of_the_run = {dim for g, each in datasets.items() if g != "predictions" for dim in each.sizes}
+    run_dims = {dim for g, each in datasets.items() if g != "predictions" for dim in each.sizes}
     shared = {
         dim
         for name in labels.latents & set(posterior)
         for dim, size in posterior[name].sizes.items()
         if new.get(dim) == size
     }
-    return {dim: each for dim, each in labels.coords.items() if dim not in of_the_run - shared}
+    return {dim: each for dim, each in labels.coords.items() if dim not in run_dims - shared}
 
 
 def _warn_of_unused(labels: Labels, groups: Groups, dimensions: Collection[str]) -> None:
@@ -138,9 +145,9 @@ def _warn_of_unused(labels: Labels, groups: Groups, dimensions: Collection[str])
     ranks: dict[str, int] = {}
     for group, arrays in groups.items():
         for name, array in arrays.items() if not group.endswith("sample_stats") else ():
-            ranks[name] = max(ranks.get(name, 0), array.ndim - len(_lead(group)))
+            ranks[name] = max(ranks.get(name, 0), array.ndim - len(_get_leading_dims(group)))
     faults = [
-        f"{argument}[{name!r}] names no {kind}{_guess(name, known)}"
+        f"{argument}[{name!r}] names no {kind}{_suggest(name, known)}"
         for argument, given, kind, known in (
             ("coords", labels.coords, "dimension", dimensions),
             ("dims", labels.dims, "exported site", ranks),
@@ -157,12 +164,12 @@ def _warn_of_unused(labels: Labels, groups: Groups, dimensions: Collection[str])
         warn(f"to_arviz cannot use some labels: {'; '.join(faults)}.")
 
 
-def _guess(name: Any, known: Collection[str]) -> str:
+def _suggest(name: Any, known: Collection[str]) -> str:
     """Return a hint with the known name closest to a misspelt one, or an empty string."""
     return "".join(f" (is it {m!r}?)" for m in get_close_matches(str(name), list(known), n=1))
 
 
-def _storable(name: str, sites: set[str]) -> str:
+def _make_storable(name: str, sites: set[str]) -> str:
     """Return the name under which a site is stored, and warn if it is not the site's own.
 
     A variable that is named like a dimension would vanish, and netCDF reads a slash as a path.
@@ -175,7 +182,7 @@ def _storable(name: str, sites: set[str]) -> str:
     return label
 
 
-def _dimension_names(
+def _name_dimensions(
     label: str,
     count: int,
     plates: Sequence[str | None],
@@ -198,7 +205,7 @@ def _dimension_names(
     return names
 
 
-def _coordinates(sizes: Mapping[Any, int], coords: Mapping[str, Any]) -> dict[str, Any]:
+def _make_coordinates(sizes: Mapping[Any, int], coords: Mapping[str, Any]) -> dict[str, Any]:
     for dim, size in sizes.items():
         if dim in coords and len(coords[dim]) != size:
             raise ValueError(f"coords[{dim!r}] has {len(coords[dim])} labels for {size} entries")

@@ -24,7 +24,7 @@ class Loop(NamedTuple):
     # differ in shape.
     plates: list[str | None]
 
-    def joined(self, arrays: Mapping[str, np.ndarray], lead: int) -> np.ndarray | None:
+    def join(self, arrays: Mapping[str, np.ndarray], lead: int) -> np.ndarray | None:
         """Stack the sites' arrays after the first ``lead`` dimensions.
 
         Return None if one is missing. Sites of different shapes are flattened and concatenated.
@@ -37,7 +37,7 @@ class Loop(NamedTuple):
         return np.concatenate([part.reshape(*part.shape[:lead], -1) for part in parts], lead)
 
 
-def loops_of(trace: Any, left_out: Iterable[str]) -> list[Loop]:
+def find_loops(trace: Any, left_out: Iterable[str]) -> list[Loop]:
     """Group the observed sites of a trace by the loop that made them.
 
     Sites go together if their names differ only in numbers. Those without a number are matched by
@@ -45,9 +45,9 @@ def loops_of(trace: Any, left_out: Iterable[str]) -> list[Loop]:
     single observation are joined, since vectors named ``y1`` and ``y2`` may be two different
     outcomes.
     """
-    families, places = defaultdict(list), Counter[tuple]()
+    families, counts = defaultdict(list), Counter[tuple]()
     for site in filter(is_observation, sample_sites(trace)):
-        frames, name = _sequential_frames(site), site["name"]
+        frames, name = _get_sequential_frames(site), site["name"]
         plates = tuple(_NUMBER.sub("0", frame.name) for frame in frames)
         if name in left_out:
             continue
@@ -55,35 +55,35 @@ def loops_of(trace: Any, left_out: Iterable[str]) -> list[Loop]:
             if frames or full_shape(site).numel() == site["fn"].event_shape.numel():
                 families[plates, _NUMBER.sub("0", name)].append(site)
         elif frames:
-            places[turn := tuple((frame.name, frame.counter) for frame in frames)] += 1
-            families[plates, str(places[turn])].append(site)
+            counts[iteration := tuple((frame.name, frame.counter) for frame in frames)] += 1
+            families[plates, str(counts[iteration])].append(site)
     loops, taken = [], set(trace.nodes)
     for sites in (family for family in families.values() if len(family) > 1):
         names = [site["name"] for site in sites]
-        name = _common_stem(names) or "observed"
+        name = _find_common_stem(names) or "observed"
         while name in taken:
             name += "_all"
         taken.add(name)
-        loops.append(Loop(name, names, _plates_of(sites)))
+        loops.append(Loop(name, names, _find_joined_plates(sites)))
     return loops
 
 
-def _common_stem(names: Iterable[str]) -> str:
+def _find_common_stem(names: Iterable[str]) -> str:
     """Return the prefix that the names share once their numbers are removed."""
     columns = zip(*(_NUMBER.sub("", name) for name in names), strict=False)
     shared = takewhile(lambda letters: len(set(letters)) == 1, columns)
     return "".join(letters[0] for letters in shared).strip(_PUNCTUATION)
 
 
-def _sequential_frames(site: Site) -> list[Any]:
+def _get_sequential_frames(site: Site) -> list[Any]:
     return [frame for frame in site["cond_indep_stack"] if not frame.vectorized]
 
 
-def _plates_of(sites: list[Site]) -> list[str | None]:
+def _find_joined_plates(sites: list[Site]) -> list[str | None]:
     """Return the plate along each dimension of the stacked sites, or [] if their shapes differ."""
     if len({(full_shape(site), len(site["fn"].event_shape)) for site in sites}) > 1:
         return []
-    frames = _sequential_frames(sites[0])
+    frames = _get_sequential_frames(sites[0])
     is_whole = len(frames) == 1 and frames[0].size == len(sites)
     inner = zip(*map(plate_names, sites), strict=True)
     return [

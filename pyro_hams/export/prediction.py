@@ -10,9 +10,9 @@ from torch import Tensor
 
 from pyro_hams import trees
 from pyro_hams.errors import ModelError, warn
-from pyro_hams.export.predictive import RAGGED, Simulator, at_each_draw
+from pyro_hams.export.predictive import RAGGED, Simulator, map_draws
 from pyro_hams.export.replay import Replay
-from pyro_hams.export.runs import Run, run_of
+from pyro_hams.export.runs import FinishedRun, read_run
 from pyro_hams.export.sites import (
     is_deterministic,
     is_drawn_as_scored,
@@ -44,40 +44,40 @@ def predict(mcmc: Any, /, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
     Returns:
         Each site that was drawn and each ``pyro.deterministic``, shaped ``(chain, draw, ...)``.
     """
-    run = run_of(mcmc)
+    run = read_run(mcmc)
     if not run.has_model:
         raise ValueError("predict needs a run of a model, and this is one of a potential_fn")
     with working(), evaluating(gradient=False):
-        replay = run.replay(discrete=True)
-        samples = _posterior(run, replay)
-        forward = _Forward(replay, replace(replay.density.call, args=args, kwargs=kwargs))
-        drawn, ragged = at_each_draw(forward, samples, next(iter(samples.values())).shape[:2])
-        for doubt in forward.doubts():
-            warn(doubt)
+        replay = run.make_replay(discrete=True)
+        samples = _gather_posterior(run, replay)
+        predictor = _Predictor(replay, replace(replay.density.call, args=args, kwargs=kwargs))
+        drawn, ragged = map_draws(predictor, samples, next(iter(samples.values())).shape[:2])
+        for message in predictor.list_warnings():
+            warn(message)
         if ragged:
-            warn(f"predict leaves out {_listed(ragged)}: {RAGGED}.")
+            warn(f"predict leaves out {_quote(ragged)}: {RAGGED}.")
         elif not drawn:
             warn("predict has nothing to draw: pass None in place of the observations to predict.")
     return drawn
 
 
-def _posterior(run: Run, replay: Replay) -> dict[str, Tensor]:
+def _gather_posterior(run: FinishedRun, replay: Replay) -> dict[str, Tensor]:
     """Return the run's draws, and exact draws of the marginalized sites that new rows share."""
     samples = dict(run.samples)
     if dropped := [name for name in replay.values if name not in samples]:
         raise ValueError(f"predict needs the draws of {dropped}, which save_params dropped")
-    if shared := replay.density.discrete - replay.own_discrete_sites():
+    if shared := replay.density.discrete - replay.find_local_discrete_sites():
         if run.has_changed():
             raise ValueError(
-                f"predict must draw {_listed(sorted(shared))} given the run's data, but those or "
+                f"predict must draw {_quote(sorted(shared))} given the run's data, but those or "
                 "the pyro.param values have changed since. Pass new data as new tensors."
             )
-        summed_out = replay.summed_out_sites(samples)
-        samples |= {name: draws for name, draws in summed_out.items() if name in shared}
-    return replay.placed(samples)
+        marginalized = replay.draw_marginalized_sites(samples)
+        samples |= {name: draws for name, draws in marginalized.items() if name in shared}
+    return replay.cast_samples(samples)
 
 
-class _Forward:
+class _Predictor:
     """This runs the model on the new arguments for one draw, and notes the sites to warn about."""
 
     def __init__(self, replay: Replay, call: Call) -> None:
@@ -96,12 +96,12 @@ class _Forward:
         self._unconditioned: dict[str, None] = {}
 
     def __call__(self, values: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        simulator = Simulator(self._call, lambda site: self._known(site, values))
-        found, redrawn, summed_out = {}, list[str](), self._replay.density.discrete
+        simulator = Simulator(self._call, lambda site: self._get_fitted_value(site, values))
+        found, redrawn, marginalized = {}, list[str](), self._replay.density.discrete
         for site in sample_sites(self._call.trace(simulator)):
             name = site["name"]
             is_drawn = name in simulator.drawn and not is_factor(site)
-            if is_drawn or is_deterministic(site) or (name in summed_out and name in values):
+            if is_drawn or is_deterministic(site) or (name in marginalized and name in values):
                 found[name] = site["value"].detach()
             if is_drawn and name not in self._observed:
                 redrawn.append(name)
@@ -110,27 +110,27 @@ class _Forward:
                 redrawn.clear()
         return found
 
-    def doubts(self) -> Iterable[str]:
+    def list_warnings(self) -> Iterable[str]:
         """Yield the text of each warning that the calls so far have given cause for."""
         if self._resized:
             yield (
-                f"predict draws {_listed(self._resized)} afresh from the prior, given the other "
+                f"predict draws {_quote(self._resized)} afresh from the prior, given the other "
                 f"sites, because {next(iter(self._resized.values()))}. To keep the fitted values, "
                 "keep the plate's size and pick its entries by an index."
             )
         if self._kept_by_row and _has_new_arrays(self._call, self._replay.density.call):
             yield (
-                f"predict keeps the fitted draws of {_listed(self._kept_by_row)}, row by row, "
+                f"predict keeps the fitted draws of {_quote(self._kept_by_row)}, row by row, "
                 "because the plate has the size that it had. That is wrong if these are new rows: "
                 "then pass another number of them."
             )
         if self._unconditioned:
             yield (
-                f"predict draws {_listed(self._unconditioned)} without regard to the observations "
+                f"predict draws {_quote(self._unconditioned)} without regard to the observations "
                 "that follow. Only a new run can condition on those."
             )
 
-    def _known(self, site: Site, values: Mapping[str, Tensor]) -> Tensor | None:
+    def _get_fitted_value(self, site: Site, values: Mapping[str, Tensor]) -> Tensor | None:
         """Return the site's fitted value, or None if it must be drawn from its distribution."""
         name = site["name"]
         if name not in values:
@@ -176,7 +176,7 @@ def _has_new_arrays(new: Call, old: Call) -> bool:
     return not all(any(are_equal(a, b) for b in arrays(old)) for a in arrays(new))
 
 
-def _listed(names: Collection[str]) -> str:
+def _quote(names: Collection[str]) -> str:
     """Quote the first few names for a message, and count the rest."""
     more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
     return ", ".join(map(repr, list(names)[:_MOST_NAMED])) + more

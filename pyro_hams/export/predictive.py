@@ -12,8 +12,8 @@ from torch import Tensor
 from torch.distributions import Transform
 
 from pyro_hams.errors import raise_if_interruption
-from pyro_hams.export.batches import at_each_row
-from pyro_hams.export.replay import SUMMED_OUT, Replay, leave_out
+from pyro_hams.export.batches import map_rows
+from pyro_hams.export.replay import NEEDS_DISCRETE_DRAWS, Replay, leave_out
 from pyro_hams.export.sites import (
     full_shape,
     has_proper_prior,
@@ -35,11 +35,11 @@ class Simulator(LatentHandler):
     """This handler draws each unobserved site for which ``known`` returns None."""
 
     def __init__(self, call: Call, known: Callable[[Site], Tensor | None]) -> None:
-        super().__init__(self._value_of)
+        super().__init__(self._get_value)
         self._transforms, self._known = call.transforms, known
         self.drawn: set[str] = set()
 
-    def _value_of(self, site: Site) -> Tensor:
+    def _get_value(self, site: Site) -> Tensor:
         if (value := self._known(site)) is not None:
             return value
         value = self._draw(site, site["fn"])
@@ -58,7 +58,7 @@ class Simulator(LatentHandler):
 
     def _pyro_sample(self, site: Site) -> None:
         if site["value"] is None and not site_is_subsample(site) and not is_deterministic(site):
-            value = self._value_of(site)
+            value = self._get_value(site)
             # The model may differentiate with respect to a latent.
             site["value"] = value.detach().requires_grad_(value.is_floating_point())
         super()._pyro_sample(site)
@@ -78,7 +78,7 @@ class _Replicator(Simulator):
         super()._pyro_sample(site)
         if is_observation(site) and site["name"] not in self._kept:
             data = site["value"]
-            fn = _with_duration(site["fn"], data)
+            fn = _fix_duration(site["fn"], data)
             counts = unwrapped(fn)
             is_counts = isinstance(counts, torch.distributions.Multinomial)
             if is_counts and (data.sum(-1) != counts.total_count).any():
@@ -108,18 +108,18 @@ def _is_in_domain(transform: Transform, value: Tensor) -> bool:
     return transform.inv(transform(value)).allclose(value, tolerance, tolerance)
 
 
-def _with_duration(fn: Any, data: Tensor) -> Any:
+def _fix_duration(fn: Any, data: Tensor) -> Any:
     """Give a hidden Markov model the length of its data, without which it cannot be sampled."""
     if isinstance(fn, HiddenMarkovModel) and fn.duration is None:
         duration = data.shape[-len(fn.event_shape)]
         shape = torch.Size([duration, *fn.event_shape[1:]])
         return with_parts(fn, {"_duration": duration, "_event_shape": shape})
     if isinstance(fn, dist.IndependentHMM) and fn.duration is None:
-        return dist.IndependentHMM(_with_duration(fn.base_dist, data.mT[..., None]))
+        return dist.IndependentHMM(_fix_duration(fn.base_dist, data.mT[..., None]))
     return fn
 
 
-def at_each_draw(
+def map_draws(
     simulate: Callable[[Mapping[str, Tensor]], Mapping[str, Tensor]],
     samples: Mapping[str, Tensor],
     lead: tuple[int, ...],
@@ -131,8 +131,10 @@ def at_each_draw(
     """
     columns = {name: values.flatten(0, 1) for name, values in samples.items()}
     with drawing():
-        results = at_each_row(simulate, columns, lead[0] * lead[1])
-    return {name: rows.unflatten(0, lead) for name, rows in results.whole.items()}, results.ragged
+        results = map_rows(simulate, columns, lead[0] * lead[1])
+    return {
+        name: rows.unflatten(0, lead) for name, rows in results.complete.items()
+    }, results.ragged
 
 
 def posterior_predictive(replay: Replay, samples: Mapping[str, Tensor]) -> Groups:
@@ -143,16 +145,16 @@ def posterior_predictive(replay: Replay, samples: Mapping[str, Tensor]) -> Group
     # A marginalized site that was not drawn comes from its prior. That is right if each entry
     # belongs to one observation, but not if observations share it.
     if not samples.keys() >= replay.density.discrete and any(
-        value is None for value in replay.example(likelihood=True).values()
+        value is None for value in replay.compute_example(likelihood=True).values()
     ):
-        leave_out("posterior_predictive", SUMMED_OUT)
+        leave_out("posterior_predictive", NEEDS_DISCRETE_DRAWS)
         return {}
     lead = next(iter(samples.values())).shape[:2]
-    _, new = _replicated(replay, replay.placed(samples), lead, "posterior_predictive")
+    _, new = _simulate(replay, replay.cast_samples(samples), lead, "posterior_predictive")
     return {"posterior_predictive": new}
 
 
-def prior(replay: Replay, draws: int) -> Groups:
+def simulate_prior(replay: Replay, draws: int) -> Groups:
     """Return the groups of the prior and the prior predictive, if the prior can be simulated."""
     if replay.constraints or not has_proper_prior(replay.trace):
         why = (
@@ -161,11 +163,11 @@ def prior(replay: Replay, draws: int) -> Groups:
         )
         leave_out("the prior", why)
         return {}
-    latent, new = _replicated(replay, {}, (1, draws), "the prior")
+    latent, new = _simulate(replay, {}, (1, draws), "the prior")
     return {"prior": latent, "prior_predictive": new}
 
 
-def _replicated(
+def _simulate(
     replay: Replay, samples: Mapping[str, Tensor], lead: tuple[int, ...], label: str
 ) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
     """Simulate the model, and return the draws of the unobserved sites and of the observed ones.
@@ -190,7 +192,7 @@ def _replicated(
         }
 
     try:
-        drawn, ragged = at_each_draw(simulate, samples, lead)
+        drawn, ragged = map_draws(simulate, samples, lead)
     except Exception as error:
         raise_if_interruption(error)
         # Sampling needed only the model's density, so a valid model may fail here.

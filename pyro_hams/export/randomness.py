@@ -19,7 +19,7 @@ from pyro_hams.model.distribution_utils import broadcast_shapes
 _aten = torch.ops.aten
 # Each of these factory functions is equivalent to filling an empty tensor with the operation beside
 # it.
-_MAKING = {"rand": _aten.uniform_.default, "randn": _aten.normal_.default}
+_FILLER_BY_FACTORY = {"rand": _aten.uniform_.default, "randn": _aten.normal_.default}
 # These take parameters as their first arguments, and treat leading dimensions as a batch.
 _BY_PARAMETER = ("bernoulli", "binomial", "poisson", "_standard_gamma", "_sample_dirichlet")
 
@@ -46,7 +46,7 @@ class Request(NamedTuple):
         return self.op(*(p.contiguous() for p in given), **self.options).reshape(shape)
 
 
-class Requesting(WatchingMode):
+class RandomInterceptor(WatchingMode):
     """This dispatch mode has ``serve`` make each random draw. Unknown operations run as usual."""
 
     def __init__(self, serve: Callable[[Request, Sequence[Tensor]], Tensor]) -> None:
@@ -62,24 +62,24 @@ class Requesting(WatchingMode):
         options = {name: item for name, item in given.items() if not isinstance(item, Tensor)}
         source = {"generator": given.get("generator")}
         if about.written and len(tensors) == 1:
-            return args[0].copy_(self._like(args[0], op, options))
-        if filler := _MAKING.get(about.name.removesuffix("_like")):
+            return args[0].copy_(self._request_like(args[0], op, options))
+        if filler := _FILLER_BY_FACTORY.get(about.name.removesuffix("_like")):
             empty = torch.empty_like if tensors else torch.empty
             placement = {key: item for key, item in kwargs.items() if key != "generator"}
-            return self._like(empty(args[0], **placement), filler, source)
+            return self._request_like(empty(args[0], **placement), filler, source)
         if about.name == "normal" and tensors:
             mean, std = given["mean"], given["std"]
-            return mean + std * self._like(mean + std, _aten.normal_.default, source)
+            return mean + std * self._request_like(mean + std, _aten.normal_.default, source)
         if about.name in _BY_PARAMETER and not about.written and options == source:
             shape = broadcast_shapes(*(tensor.shape for tensor in tensors))
             parameters = [tensor.expand(shape) for tensor in tensors]
-            return self._like(parameters[0], op, options, parameters)
+            return self._request_like(parameters[0], op, options, parameters)
         if about.name == "multinomial":
             like = args[0].new_empty((*args[0].shape[:-1], given["num_samples"]), dtype=torch.int64)
-            return self._like(like, op, options, tensors)
+            return self._request_like(like, op, options, tensors)
         return op(*args, **kwargs)
 
-    def _like(
+    def _request_like(
         self, like: Tensor, op: Any, options: dict[str, Any], parameters: Sequence[Tensor] = ()
     ) -> Tensor:
         """Request a draw with the shape, dtype and device of ``like``."""

@@ -21,10 +21,10 @@ from pyro_hams.compiler import Function
 from pyro_hams.compiler.tracing.untraced_reads import place_of
 from pyro_hams.errors import raise_if_interruption, warn
 from pyro_hams.export.sites import (
+    find_local_discrete_sites,
     full_shape,
     is_deterministic,
     is_observation,
-    own_discrete_sites,
     pointwise_log_likelihood,
 )
 from pyro_hams.memory import measure_memory
@@ -32,16 +32,20 @@ from pyro_hams.model.call import LatentHandler
 from pyro_hams.model.density import ModelDensity
 from pyro_hams.model.dependents import find_dependents
 from pyro_hams.model.discovery import WithoutEnumeration
-from pyro_hams.model.enumeration import variable_elimination as elimination
+from pyro_hams.model.enumeration import variable_elimination
 from pyro_hams.model.enumeration.validation import Concrete, all_at
 from pyro_hams.model.sites import Site, is_discrete_latent, log_prob, sample_sites
 from pyro_hams.run.results import as_array
 
 Key = tuple[str, str]
-"""A group of the export, and a site."""
+"""A key names a group of the export and a site."""
 
-SUMMED_OUT = "it depends on discrete sites that were summed out, which discrete=True would draw"
-SHARE_OF_MEMORY = 0.8  # The rest of the free memory is left for the work that fills the arrays.
+NEEDS_DISCRETE_DRAWS = (
+    "it depends on discrete sites that were summed out, which discrete=True would draw"
+)
+USABLE_MEMORY_FRACTION = (
+    0.8  # The rest of the free memory is left for the work that fills the arrays.
+)
 # Copying fewer bytes than this takes less time than reading the memory limits.
 _SMALL_BYTES = 2**20
 _ELEMENTS_PER_BATCH = 2**20
@@ -53,9 +57,9 @@ def leave_out(what: str, why: str) -> None:
     warn(f"to_arviz leaves out {what}: {why}.", UserWarning)
 
 
-def check_room(what: str, size: int) -> bool:
+def check_memory(what: str, size: int) -> bool:
     """Return whether ``size`` more bytes fit, and if not warn that ``what`` is left out."""
-    fits = size < _SMALL_BYTES or size <= SHARE_OF_MEMORY * measure_memory().free
+    fits = size < _SMALL_BYTES or size <= USABLE_MEMORY_FRACTION * measure_memory().free
     if not fits:
         leave_out(what, f"it needs {size / 1e9:,.1f} GB, more than is free")
     return fits
@@ -84,14 +88,14 @@ class Replay:
         ``discrete`` asks for the marginalized sites.
         """
         values = density.layout.split_values(density(position)[1])
-        trace = _plain_trace(density, values)
+        trace = _trace_without_enumeration(density, values)
         return cls(density, position, values, trace, discrete and bool(density.discrete))
 
-    def placed(self, samples: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    def cast_samples(self, samples: Mapping[str, Tensor]) -> dict[str, Tensor]:
         """Cast draws to the dtype and the device that the model gives each site."""
         return {name: draws.to(self.trace.nodes[name]["value"]) for name, draws in samples.items()}
 
-    def observed_data(self) -> dict[str, Tensor]:
+    def get_observed_data(self) -> dict[str, Tensor]:
         """Return the observed values that are data, and are not computed from the latent sites."""
         return {
             site["name"]: site["value"].to_dense().expand(full_shape(site)).clone()
@@ -114,10 +118,10 @@ class Replay:
 
         def depends(name: str, value: Tensor) -> bool:
             if value.requires_grad and latents:
-                slopes = torch.autograd.grad(
+                gradients = torch.autograd.grad(
                     value, latents, torch.ones_like(value), retain_graph=True, allow_unused=True
                 )
-                if any(slope is not None for slope in slopes):
+                if any(gradient is not None for gradient in gradients):
                     return True
             return name in other and not _are_equal(other[name]["value"], value)
 
@@ -127,7 +131,9 @@ class Replay:
             name in other and place_of(other[name]["value"]) == place_of(value)
             for name, value in values.items()
         )
-        found = set() if are_data else find_dependents(self.density, self.trace, _observed_value)
+        found = (
+            set() if are_data else find_dependents(self.density, self.trace, _get_observed_value)
+        )
         return [name for name, value in values.items() if name in found or depends(name, value)]
 
     @cached_property
@@ -144,39 +150,39 @@ class Replay:
             # The model may well fail at that point, since no chain need have come near it.
             return {}
 
-    def example(self, likelihood: bool) -> dict[Key, Tensor | None]:
+    def compute_example(self, likelihood: bool) -> dict[Key, Tensor | None]:
         """Compute every quantity at the replay's own point.
 
         A log-likelihood is None if marginalized sites make its observations depend on each other.
         """
         uniforms = torch.full((sum(self._discrete_sizes),), 0.5, device=self.density.layout.device)
-        return self._quantities(self.values, uniforms, likelihood)
+        return self._compute_quantities(self.values, uniforms, likelihood)
 
     def over_draws(self, samples: Mapping[str, Tensor], likelihood: bool) -> dict[Key, np.ndarray]:
         """Compute the deterministic and discrete sites, and any log-likelihood, at every draw.
 
         The samples and the results have the shape ``(chains, draws, ...)``.
         """
-        return self._over_draws(samples, self._computable(likelihood))
+        return self._evaluate_at_draws(samples, self._find_computable(likelihood))
 
-    def summed_out_sites(self, samples: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    def draw_marginalized_sites(self, samples: Mapping[str, Tensor]) -> dict[str, Tensor]:
         """Draw the marginalized sites exactly, given each draw of the samples."""
         examples = {("posterior", site["name"]): site["value"] for site in self._discrete_sites}
-        arrays = self._over_draws(samples, examples)
+        arrays = self._evaluate_at_draws(samples, examples)
         return {name: torch.from_numpy(arrays[group, name]) for group, name in examples}
 
-    def own_discrete_sites(self) -> set[str]:
+    def find_local_discrete_sites(self) -> set[str]:
         """Return the marginalized sites of which each entry affects one observation alone."""
         if not self.density.discrete:
             return set()
-        return own_discrete_sites(self.density, self._enumerated(self.values))
+        return find_local_discrete_sites(self.density, self._trace_enumerated(self.values))
 
-    def _enumerated(self, values: Mapping[str, Tensor]) -> Any:
+    def _trace_enumerated(self, values: Mapping[str, Tensor]) -> Any:
         """Run the model at these values, with the marginalized sites enumerated."""
         handler = LatentHandler(lambda site: values[site["name"]])
         return self.density.call.trace(handler, self.density.plate_nesting)
 
-    def _over_draws(
+    def _evaluate_at_draws(
         self, samples: Mapping[str, Tensor], examples: Mapping[Key, Tensor]
     ) -> dict[Key, np.ndarray]:
         """Compute the quantities in ``examples`` at every draw.
@@ -185,19 +191,22 @@ class Replay:
         """
         lead = next(iter(samples.values())).shape[:2]
         results = {}
-        room = SHARE_OF_MEMORY * measure_memory().free
+        bytes_left = USABLE_MEMORY_FRACTION * measure_memory().free
         for key, example in examples.items():
-            if (size := lead.numel() * as_array(example).nbytes) > room:
-                leave_out(self._label(key), f"it needs {size / 1e9:,.1f} GB, more than is free")
+            if (size := lead.numel() * as_array(example).nbytes) > bytes_left:
+                leave_out(self._describe(key), f"it needs {size / 1e9:,.1f} GB, more than is free")
                 continue
-            room -= size
+            bytes_left -= size
             results[key] = np.empty((lead.numel(), *example.shape), as_array(example).dtype)
         likelihood = any(group == "log_likelihood" for group, _ in results)
-        for first, batch in self._batches(samples, list(results), likelihood) if results else ():
+        for first, batch in (
+            self._evaluate_batches(samples, list(results), likelihood) if results else ()
+        ):
             for key in list(results):
                 if key not in batch or batch[key].shape[1:] != results[key].shape[1:]:
                     leave_out(
-                        self._label(key), "the site is missing or has another shape at some draws"
+                        self._describe(key),
+                        "the site is missing or has another shape at some draws",
                     )
                     del results[key]
                 else:
@@ -214,37 +223,37 @@ class Replay:
     def _discrete_sizes(self) -> list[int]:
         return [site["fn"].batch_shape.numel() for site in self._discrete_sites]
 
-    def _quantities(
+    def _compute_quantities(
         self, values: Mapping[str, Tensor], uniforms: Tensor, likelihood: bool
     ) -> dict[Key, Tensor | None]:
         """Compute every quantity at one draw. ``uniforms`` decides the marginalized sites."""
-        density, trace = self.density, self._enumerated(values)
+        density, trace = self.density, self._trace_enumerated(values)
         found: dict[Key, Tensor | None] = {}
         if likelihood:
             for name, terms in pointwise_log_likelihood(density, trace).items():
                 if name in self.constraints:
                     continue
                 if terms is not None and density.discrete:
-                    terms = terms.reshape(self._batch_shape(name))
+                    terms = terms.reshape(self._get_batch_shape(name))
                 found["log_likelihood", name] = terms
         if self.draws_discrete:
             drawn = self._draw_discrete(trace, uniforms)
             found |= {("posterior", name): value for name, value in drawn.items()}
             tied = [name for (_, name), value in found.items() if value is None]
             if tied or any(map(is_deterministic, sample_sites(trace))):
-                trace = _plain_trace(density, {**values, **drawn})
+                trace = _trace_without_enumeration(density, {**values, **drawn})
             # Observations that share a discrete site are independent once it has been drawn.
             found |= {("log_likelihood", name): log_prob(trace.nodes[name]) for name in tied}
         for site in filter(is_deterministic, sample_sites(trace)):
             found["posterior", site["name"]] = site["value"]
         return {key: value if value is None else value.detach() for key, value in found.items()}
 
-    def _label(self, key: Key) -> str:
+    def _describe(self, key: Key) -> str:
         """Describe a quantity for a warning."""
         kind = "discrete" if key[1] in self.density.discrete else "deterministic"
         return f"the {kind if key[0] == 'posterior' else 'log-likelihood of'} site {key[1]!r}"
 
-    def _batch_shape(self, name: str) -> torch.Size:
+    def _get_batch_shape(self, name: str) -> torch.Size:
         shape = full_shape(site := self.trace.nodes[name])
         return shape[: len(shape) - len(site["fn"].event_shape)]
 
@@ -252,7 +261,9 @@ class Replay:
         """Draw the marginalized sites jointly from an enumerated trace, by backward sampling."""
         pieces = zip(self._discrete_sites, uniforms.split(self._discrete_sizes), strict=True)
         by_site = {site["name"]: piece.reshape(site["fn"].batch_shape) for site, piece in pieces}
-        indices = elimination.draw(elimination.eliminate(self.density.factors(trace))[1], by_site)
+        indices = variable_elimination.draw(
+            variable_elimination.eliminate(self.density.factors(trace))[1], by_site
+        )
         drawn = {}
         for site in self._discrete_sites:
             name, fn = site["name"], site["fn"]
@@ -262,10 +273,10 @@ class Replay:
             drawn[name] = support.index_select(0, index.reshape(-1)).reshape(site["value"].shape)
         return drawn
 
-    def _computable(self, likelihood: bool) -> dict[Key, Tensor]:
+    def _find_computable(self, likelihood: bool) -> dict[Key, Tensor]:
         """Return an example of each quantity that can be exported, and warn about the others."""
         result, lost = {}, defaultdict(list)
-        for (group, name), value in self.example(likelihood).items():
+        for (group, name), value in self.compute_example(likelihood).items():
             if value is None or (group == "posterior" and self._varies_with_discrete(name, value)):
                 lost[group].append(name)
             else:
@@ -273,35 +284,39 @@ class Replay:
         # One warning covers a group, since a Markov chain may have a site for each time step.
         for group, (first, *others) in lost.items():
             more = f" and {len(others)} more" if others else ""
-            leave_out(self._label((group, first)) + more, SUMMED_OUT)
+            leave_out(self._describe((group, first)) + more, NEEDS_DISCRETE_DRAWS)
         return result
 
     def _varies_with_discrete(self, name: str, enumerated: Tensor) -> bool:
         """Return whether a deterministic site depends on marginalized sites that are not drawn."""
         if self.draws_discrete or not self.density.discrete:
             return False
-        if name in self._follows_discrete:
+        if name in self._discrete_dependents:
             return True
         # Both ends of the support are compared, because a minimum over the enumerated values, for
         # example, equals the result at the first values.
-        plains = (trace.nodes[name]["value"] for trace in self._at_both_ends if name in trace.nodes)
+        plains = (
+            trace.nodes[name]["value"]
+            for trace in self._traces_at_support_ends
+            if name in trace.nodes
+        )
         return any(
             enumerated.shape != plain.shape or not enumerated.allclose(plain, equal_nan=True)
             for plain in plains
         )
 
     @cached_property
-    def _follows_discrete(self) -> set[str]:
+    def _discrete_dependents(self) -> set[str]:
         """The model's graph shows that these deterministic sites depend on a marginalized one."""
         density = self.density
-        return find_dependents(density, self.trace, _deterministic_value, density.discrete)
+        return find_dependents(density, self.trace, _get_deterministic_value, density.discrete)
 
     @cached_property
-    def _at_both_ends(self) -> tuple[Any, Any]:
+    def _traces_at_support_ends(self) -> tuple[Any, Any]:
         """These traces have the marginalized sites at their first and at their last values."""
         return self.trace, self.density.call.trace(Concrete(self.values, all_at(-1)))
 
-    def _batches(
+    def _evaluate_batches(
         self, samples: Mapping[str, Tensor], keys: Sequence[Key], likelihood: bool
     ) -> Iterator[tuple[int, dict[Key, Tensor]]]:
         """Yield the quantities in batches, each with the flat index of its first draw."""
@@ -313,7 +328,7 @@ class Replay:
         generator = np.random.default_rng(int(torch.randint(2**62, (), device="cpu")))
         precision = np.float64 if layout.dtype == torch.float64 else np.float32
 
-        def rows(chain: int, part: slice) -> Tensor:
+        def make_rows(chain: int, part: slice) -> Tensor:
             pieces = [samples[latent.name][chain, part] for latent in layout.latents]
             pieces.append(torch.from_numpy(generator.random((len(pieces[0]), sizes[1]), precision)))
             flat = [piece.reshape(len(piece), piece[0].numel()) for piece in pieces]
@@ -322,45 +337,47 @@ class Replay:
         # These sites lie on a Python branch that the replay's own point did not take.
         unforeseen = set[Key]()
 
-        def in_python(row: Tensor) -> dict[Key, Tensor]:
+        def evaluate_in_python(row: Tensor) -> dict[Key, Tensor]:
             values, uniforms = row.split(sizes)
-            found = self._quantities(layout.split_values(values), uniforms, likelihood)
+            found = self._compute_quantities(layout.split_values(values), uniforms, likelihood)
             unforeseen.update(key for key in found if key[1] not in self.trace.nodes)
             return {key: value[None] for key, value in found.items() if value is not None}
 
         probes = torch.cat(
             [
-                rows(0, slice(0, 1)),
-                rows(chains - 1, slice(-1, None)),
-                rows(chains // 2, slice(draws // 2, draws // 2 + 1)),
+                make_rows(0, slice(0, 1)),
+                make_rows(chains - 1, slice(-1, None)),
+                make_rows(chains // 2, slice(draws // 2, draws // 2 + 1)),
             ]
         )
         traced = (
-            _traced(in_python, keys, probes) if chains * draws >= _FEWEST_DRAWS_TO_TRACE else None
+            _try_tracing(evaluate_in_python, keys, probes)
+            if chains * draws >= _FEWEST_DRAWS_TO_TRACE
+            else None
         )
         evaluate, size = traced or (None, 1)
         for chain in range(chains):
             for first in range(0, draws, size):
-                batch, start = rows(chain, slice(first, first + size)), chain * draws + first
+                batch, start = make_rows(chain, slice(first, first + size)), chain * draws + first
                 if evaluate and (found := evaluate(batch)):
                     yield start, found
                 else:
-                    yield from enumerate(map(in_python, batch), start)
+                    yield from enumerate(map(evaluate_in_python, batch), start)
         for key in sorted(unforeseen):
-            leave_out(self._label(key), "the site is missing at some draws")
+            leave_out(self._describe(key), "the site is missing at some draws")
 
 
-def _traced(
-    in_python: Callable[[Tensor], dict[Key, Tensor]], keys: Sequence[Key], probes: Tensor
+def _try_tracing(
+    evaluate_in_python: Callable[[Tensor], dict[Key, Tensor]], keys: Sequence[Key], probes: Tensor
 ) -> tuple[Callable[[Tensor], dict[Key, Tensor]], int] | None:
-    """Trace ``in_python``, and return a batched form of it with a batch size.
+    """Trace ``evaluate_in_python``, and return a batched form of it with a batch size.
 
     Return None if the tracing fails, or if the trace disagrees with Python at a row of ``probes``.
     The batched form returns an empty dict for a batch that it cannot evaluate.
     """
 
     def outputs(row: Tensor) -> list[Tensor]:
-        found = in_python(row)
+        found = evaluate_in_python(row)
         return [found[key][0] for key in keys]
 
     def evaluate(batch: Tensor) -> dict[Key, Tensor]:
@@ -375,7 +392,7 @@ def _traced(
         compiled = Function(outputs, probes[0])
         found = evaluate(probes)
         for index, row in enumerate(probes):
-            expected = in_python(row)
+            expected = evaluate_in_python(row)
             for key in keys:
                 torch.testing.assert_close(found[key][index], expected[key][0], equal_nan=True)
     except Exception as error:
@@ -385,15 +402,15 @@ def _traced(
     return evaluate, max(1, _ELEMENTS_PER_BATCH // compiled.size.largest_tensor)
 
 
-def _observed_value(site: Site) -> Tensor | None:
+def _get_observed_value(site: Site) -> Tensor | None:
     return site["value"].to_dense() if is_observation(site) else None
 
 
-def _deterministic_value(site: Site) -> Tensor | None:
+def _get_deterministic_value(site: Site) -> Tensor | None:
     return site["value"] if is_deterministic(site) else None
 
 
-def _plain_trace(density: ModelDensity, values: Mapping[str, Tensor]) -> Any:
+def _trace_without_enumeration(density: ModelDensity, values: Mapping[str, Tensor]) -> Any:
     """Run the model without enumeration.
 
     A marginalized site that is not in ``values`` takes its first value.

@@ -18,11 +18,11 @@ from pyro_hams.adaptation.preparation import Source, prepare
 from pyro_hams.diagnostics.findings import one_of_each_kind, run_findings, warn_about
 from pyro_hams.errors import ModelError, SamplingWarning
 from pyro_hams.export.predictive import Groups
-from pyro_hams.export.replay import Replay, check_room
+from pyro_hams.export.replay import Replay, check_memory
 from pyro_hams.model.call import Call
 from pyro_hams.model.density import ModelDensity
 from pyro_hams.model.sites import Site
-from pyro_hams.run.results import Arrays, records_of
+from pyro_hams.run.results import Arrays, read_records
 from pyro_hams.run.vectorized import VectorizedMCMC
 from pyro_hams.seeding import seeded
 from pyro_hams.target.target import Target
@@ -39,23 +39,23 @@ _STATISTICS = (
 )
 
 
-class OwnRun:
+class HamsRun:
     """This is a finished run of one of this package's kernels, under either driver.
 
     ``samples`` have the chain and the draw as their first dimensions.
     """
 
     def __init__(self, mcmc: Any) -> None:
-        self._mcmc, self._records = mcmc, records_of(mcmc)
+        self._mcmc, self._records = mcmc, read_records(mcmc)
         self._group = self._records[0].group
-        samples = _samples_of(mcmc)
+        samples = _get_samples(mcmc)
         if not len(self._records[0].stats.get("lp", ())):
             raise ValueError("mcmc was interrupted before it kept a draw; run it again")
-        self.samples = self._with_empty_sites(samples)
+        self.samples = self._add_empty_sites(samples)
         self.seed = self._group.seed % 2**32
         self.has_model = self._group.last_point is not None
 
-    def groups(self) -> Groups:
+    def collect_groups(self) -> Groups:
         """Return the ArviZ groups that the chains recorded: statistics and warm-up draws."""
         records = self._records
         tables = {
@@ -63,9 +63,9 @@ class OwnRun:
             "warmup_posterior": ([r.warmup_samples for r in records], tuple(self.samples)),
             "warmup_sample_stats": ([r.warmup_stats for r in records], _STATISTICS),
         }
-        return {group: _stacked(group, *table) for group, table in tables.items()}
+        return {group: _stack_chains(group, *table) for group, table in tables.items()}
 
-    def judged(self) -> dict[str, str]:
+    def diagnose(self) -> dict[str, str]:
         """Check the chains together and warn, and return all the run's warnings as an attribute."""
         findings = [finding for record in self._records for finding in record.findings]
         # VectorizedMCMC has already checked the chains together.
@@ -75,7 +75,7 @@ class OwnRun:
         texts = [finding.text for finding in one_of_each_kind(findings)]
         return {"sampling_warnings": "\n".join(texts) or "none"}
 
-    def attributes(self) -> dict[str, Any]:
+    def describe(self) -> dict[str, Any]:
         """Describe the run in strings and numbers only, which is all that netCDF can hold."""
         settings = self._mcmc.kernel._settings
         groups = list({id(record.group): record.group for record in self._records}.values())
@@ -87,17 +87,17 @@ class OwnRun:
             "metropolis": int(settings.metropolis),
             "target_accept_prob": settings.target_accept_prob,
             "adapt_step_size": int(settings.adapt_step_size),
-            "seed": seeds[0] if len(seeds) == 1 and seeds[0] < 2**63 else _listed(seeds),
-            "execution_path": _listed([group.path.name for group in groups]),
+            "seed": seeds[0] if len(seeds) == 1 and seeds[0] < 2**63 else _join_values(seeds),
+            "execution_path": _join_values([group.path.name for group in groups]),
         }
         for name in ("step_size", "friction", "preconditioner", "steps_per_draw"):
             values = [getattr(group, name) for group in groups]
-            attrs[name] = values[0] if len(set(values)) == 1 else _listed(values)
+            attrs[name] = values[0] if len(set(values)) == 1 else _join_values(values)
         if not settings.metropolis:
             attrs["bias"] = "biased: metropolis=False leaves the integrator's error uncorrected"
         return attrs
 
-    def replay(self, discrete: bool) -> Replay:
+    def make_replay(self, discrete: bool) -> Replay:
         return Replay.at(*self._last_point, discrete)
 
     def has_changed(self) -> bool:
@@ -119,7 +119,7 @@ class OwnRun:
         density = ModelDensity(call, layout, last.discrete, last.plate_nesting)
         return density, torch.from_numpy(last.position).to(layout.device)
 
-    def _with_empty_sites(self, samples: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    def _add_empty_sites(self, samples: Mapping[str, Tensor]) -> dict[str, Tensor]:
         """Add the sites of size zero, which Pyro's driver cannot keep."""
         layout = self._group.layout
         lead = next(iter(samples.values())).shape[:2] if samples else None
@@ -140,24 +140,24 @@ class PyroRun:
         self._mcmc, self._kernel = mcmc, mcmc.kernel
         if not mcmc._diagnostics or None in mcmc._diagnostics:
             raise ValueError("mcmc has no draws yet: call mcmc.run(...) first")
-        self.samples = {name: draws.detach() for name, draws in _samples_of(mcmc).items()}
+        self.samples = {name: draws.detach() for name, draws in _get_samples(mcmc).items()}
         if not self.samples:
             raise ValueError("mcmc has no draws: its model has no continuous latent site")
         self.has_model = self._kernel.model is not None
 
-    def groups(self) -> Groups:
+    def collect_groups(self) -> Groups:
         diverging = np.zeros(next(iter(self.samples.values())).shape[:2], dtype=bool)
         for flags, report in zip(diverging, self._mcmc._diagnostics, strict=True):
             flags[report["divergences"]] = True
         return {"sample_stats": {"diverging": diverging}}
 
-    def judged(self) -> dict[str, str]:
+    def diagnose(self) -> dict[str, str]:
         return {}
 
-    def attributes(self) -> dict[str, Any]:
+    def describe(self) -> dict[str, Any]:
         return {"inference_library": "pyro", "inference_library_version": str(pyro.__version__)}
 
-    def replay(self, discrete: bool) -> Replay:
+    def make_replay(self, discrete: bool) -> Replay:
         """Return a replay, or raise ``ModelError`` if our density would differ from Pyro's."""
         for name in sorted(self._last_point[0].layout.conventions.sampled):
             raise ModelError(
@@ -178,20 +178,22 @@ class PyroRun:
 
     @cached_property
     def _last_point(self) -> tuple[ModelDensity, Tensor]:
-        mcmc, narrowing = self._mcmc, {}
+        mcmc, custom_transforms = self._mcmc, {}
         used = mcmc.transforms or {}
 
-        def last_draw(site: Site) -> Tensor | None:
+        def get_last_draw(site: Site) -> Tensor | None:
             if (name := site["name"]) not in self.samples:
                 return None
             value = self.samples[name][0, -1]
-            if name in used and not _is_pyros_own(used[name], site, value):
-                narrowing[name] = used[name]
+            if name in used and not _is_default_transform(used[name], site, value):
+                custom_transforms[name] = used[name]
             return value
 
-        def prepared(transforms: Mapping[str, Transform]) -> tuple[ModelDensity, Tensor]:
+        def prepare_density(transforms: Mapping[str, Transform]) -> tuple[ModelDensity, Tensor]:
             kernel = self._kernel
-            source = Source(kernel.model, None, last_draw, transforms, kernel._max_plate_nesting)
+            source = Source(
+                kernel.model, None, get_last_draw, transforms, kernel._max_plate_nesting
+            )
             with warnings.catch_warnings(), seeded(self.seed):
                 # These warnings advise on runs of this package's kernels.
                 warnings.simplefilter("ignore", SamplingWarning)
@@ -201,24 +203,24 @@ class PyroRun:
 
         # The kernel does not say which of its transforms are the user's, so a first pass finds
         # those that differ from Pyro's defaults.
-        prepared(used)
-        return prepared(dict(narrowing))
+        prepare_density(used)
+        return prepare_density(dict(custom_transforms))
 
 
-Run = OwnRun | PyroRun
+FinishedRun = HamsRun | PyroRun
 
 
-def run_of(mcmc: Any) -> Run:
-    return PyroRun(mcmc) if isinstance(getattr(mcmc, "kernel", None), HMC) else OwnRun(mcmc)
+def read_run(mcmc: Any) -> FinishedRun:
+    return PyroRun(mcmc) if isinstance(getattr(mcmc, "kernel", None), HMC) else HamsRun(mcmc)
 
 
-def _samples_of(mcmc: Any) -> Mapping[str, Tensor]:
+def _get_samples(mcmc: Any) -> Mapping[str, Tensor]:
     if not hasattr(mcmc, "get_samples"):
         raise TypeError("mcmc keeps no draws; use MCMC or VectorizedMCMC")
     return mcmc.get_samples(group_by_chain=True)
 
 
-def _is_pyros_own(transform: Transform, site: Site, value: Tensor) -> bool:
+def _is_default_transform(transform: Transform, site: Site, value: Tensor) -> bool:
     """Return whether ``transform`` agrees at ``value`` with Pyro's default for the site."""
     try:
         found, usual = transform(value), biject_to(site["fn"].support).inv(value)
@@ -227,16 +229,18 @@ def _is_pyros_own(transform: Transform, site: Site, value: Tensor) -> bool:
     return found.shape == usual.shape and found.allclose(usual, equal_nan=True)
 
 
-def _stacked(group: str, chains: Sequence[Arrays], names: Sequence[str]) -> dict[str, np.ndarray]:
+def _stack_chains(
+    group: str, chains: Sequence[Arrays], names: Sequence[str]
+) -> dict[str, np.ndarray]:
     """Stack the chains' arrays of each name, and leave out those that do not fit in memory."""
     return {
         name: np.stack([chain[name] for chain in chains])
         for name in names
         if name in chains[0]
-        and check_room(f"{name!r} of {group}", len(chains) * chains[0][name].nbytes)
+        and check_memory(f"{name!r} of {group}", len(chains) * chains[0][name].nbytes)
     }
 
 
-def _listed(values: Sequence[Any]) -> str:
+def _join_values(values: Sequence[Any]) -> str:
     """Join the values with commas, or give just one if they are all equal."""
     return ", ".join(map(str, values[:1] if len(set(values)) == 1 else values))

@@ -68,20 +68,20 @@ def pointwise_log_likelihood(density: ModelDensity, trace: Any) -> dict[str, Ten
     observed = [site for site in scored_sites(trace) if is_observation(site)]
     if not density.discrete:
         return {site["name"]: log_prob(site) for site in observed}
-    groups, found = _tied_groups(density.factors(trace)), {}
+    groups, found = _find_components(density.factors(trace)), {}
     for site in observed:
-        terms = _summed_out(site["name"], groups[site["name"]])
+        terms = _marginalize(site["name"], groups[site["name"]])
         found[site["name"]] = None if terms is None else terms.to(density.layout.dtype)
     return found
 
 
-def own_discrete_sites(density: ModelDensity, trace: Any) -> set[str]:
+def find_local_discrete_sites(density: ModelDensity, trace: Any) -> set[str]:
     """Return the marginalized sites that have one entry for each observation of some site.
 
     Such a site has the same plates as the observed one, and affects no other site except through it
     or through other sites of this kind.
     """
-    groups, found = _tied_groups(density.factors(trace)), set[str]()
+    groups, found = _find_components(density.factors(trace)), set[str]()
     for site in filter(is_observation, scored_sites(trace)):
         others = [factor for factor in groups[site["name"]] if factor.site != site["name"]]
         plates = plate_sizes(site)
@@ -93,7 +93,7 @@ def own_discrete_sites(density: ModelDensity, trace: Any) -> set[str]:
     return found
 
 
-def _tied_groups(factors: Sequence[Factor]) -> dict[str, list[Factor]]:
+def _find_components(factors: Sequence[Factor]) -> dict[str, list[Factor]]:
     """Return for each site its connected component: the factors linked to it by discrete sites."""
     groups = {factor.site: [factor] for factor in factors}
     first_user: dict[int, str] = {}
@@ -106,7 +106,7 @@ def _tied_groups(factors: Sequence[Factor]) -> dict[str, list[Factor]]:
     return groups
 
 
-def _summed_out(name: str, group: Sequence[Factor]) -> Tensor | None:
+def _marginalize(name: str, group: Sequence[Factor]) -> Tensor | None:
     """Marginalize the discrete sites out of each observation of site ``name``.
 
     Return None unless the rest of its component are discrete priors in the same plates.

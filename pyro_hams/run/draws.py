@@ -45,7 +45,7 @@ class Draws(NamedTuple):
             yield Draws(self.values[rows], {name: each[rows] for name, each in self.stats.items()})
 
 
-def draws_of(
+def make_draws(
     target: AnyTarget, settings: Settings, step_size: float, record: Record, rows: Tensor | slice
 ) -> Draws:
     """Return the given rows of ``record`` as constrained values and statistics.
@@ -56,10 +56,13 @@ def draws_of(
     position, lp = record.position[rows], -record.potential[rows]
     energy_error = record.energy_error.unflatten(0, (len(record.position), -1))[rows]
     accepted = record.accepted.unflatten(0, (len(record.position), -1))[rows]
-    flat, more = position.flatten(0, 1), {}
+    flat, extra_stats = position.flatten(0, 1), {}
     if isinstance(target, ReparameterizedTarget):
         (flat, log_det, width), target = target.to_model(flat), target.base
-        lp, more = lp - log_det.view_as(lp), {"near_rounding": width.view_as(lp) < _NEAR_ROUNDING}
+        lp, extra_stats = (
+            lp - log_det.view_as(lp),
+            {"near_rounding": width.view_as(lp) < _NEAR_ROUNDING},
+        )
     values = target.values(flat).unflatten(0, position.shape[:2])
     probability = (
         acceptance_probability(energy_error)
@@ -73,14 +76,14 @@ def draws_of(
         "n_steps": torch.full_like(lp, gradients, dtype=torch.int64),
         "acceptance_rate": probability.mean(1),
         **outcome_statistics(energy_error, accepted),
-        **more,
+        **extra_stats,
     }
     if settings.keep_momentum:
         stats["momentum"] = record.momentum[rows]
     return Draws(values, stats)
 
 
-def warmup_draws_of(
+def make_warmup_draws(
     target: AnyTarget, settings: Settings, rounds: Sequence[tuple[float, Record]], count: int
 ) -> Draws:
     """Make exactly ``count`` warm-up draws from the rows that some rounds of adaptation recorded.
@@ -90,8 +93,10 @@ def warmup_draws_of(
     """
     record = Record(*map(torch.cat, zip(*(record for _, record in rounds), strict=True)))
     step_sizes = [size for size, record in rounds for _ in range(len(record.position))]
-    chosen = torch.linspace(len(step_sizes) - 1, 0, count, device=record.position.device).flip(0)
-    distinct, repeats = chosen.round().long().unique(return_inverse=True)
-    values, stats, _ = draws_of(target, settings, 0.0, record, distinct)
+    spaced_rows = torch.linspace(len(step_sizes) - 1, 0, count, device=record.position.device).flip(
+        0
+    )
+    distinct, repeats = spaced_rows.round().long().unique(return_inverse=True)
+    values, stats, _ = make_draws(target, settings, 0.0, record, distinct)
     stats["step_size"][:] = record.potential.new_tensor(step_sizes)[distinct, None]
     return Draws(values, stats, repeats)

@@ -31,7 +31,7 @@ _RELEASE_SECONDS = 2.0  # A worker that is busy for longer frees the data on its
 _LINGER_SECONDS = 0.02
 
 
-class Update(NamedTuple):
+class GroupUpdate(NamedTuple):
     """An update holds a group's new state, and the draws made since its previous state."""
 
     group: int
@@ -54,9 +54,9 @@ def as_executor(executor: Any) -> futures.Executor:
     return executor
 
 
-def in_this_process(
+def advance_in_process(
     samplers: Sequence[Sampler], states: Sequence[State], until: int
-) -> Iterator[Update]:
+) -> Iterator[GroupUpdate]:
     """Yield updates until every group has made ``until`` draws, warm-up included.
 
     The group with the fewest draws always goes next, so that an interrupt leaves the groups with
@@ -66,70 +66,89 @@ def in_this_process(
     while (state := min(states, key=lambda state: state.draws)).draws < until:
         group = next(i for i, candidate in enumerate(states) if candidate is state)
         states[group], draws = samplers[group].advance(state, until - state.draws)
-        yield Update(group, states[group], [] if draws is None else [draws])
+        yield GroupUpdate(group, states[group], [] if draws is None else [draws])
         if is_another_thread_waiting():
             with pausing():
                 pass
 
 
-def on_executor(
+def advance_on_executor(
     executor: futures.Executor, samplers: Sequence[Sampler], states: Sequence[State], until: int
-) -> Iterator[Update]:
+) -> Iterator[GroupUpdate]:
     """Yield updates until every group has made ``until`` draws, with one task a group at a time.
 
     If the executor breaks or shuts down, the run warns and finishes in this process.
     """
-    states, name = list(states), uuid.uuid4().hex
-    shipment = _shipment(samplers, states[0])
-    pending: dict[futures.Future, int] = {}
-    holders: set[str] = set()
-
-    def submit(group: int, shipment: bytes | None) -> None:
-        # The state is sent as bytes. Otherwise torch would share its memory through file
-        # descriptors, which die with a worker.
-        state = pickle.dumps(states[group])
-        try:
-            task = _submit(executor, worker.advance, name, shipment, group, state, until)
-        except futures.BrokenExecutor:
-            raise
-        except RuntimeError as error:
-            if threading.main_thread().is_alive() and not holders:
-                raise  # The caller passed an executor that was already shut down.
-            raise _ExecutorClosed from error
-        pending[task] = group
-
+    states = list(states)
+    tasks = _GroupTasks(executor, _pickle_payload(samplers, states[0]), states, until)
     try:
-        for group, state in enumerate(states):
-            if state.draws < until:
-                submit(group, shipment)
-        while pending:
-            with pausing():  # The workers may be threads of this process.
-                done = futures.wait(pending, 1, futures.FIRST_COMPLETED).done
-            for task in done:
-                group, reply = pending.pop(task), task.result()
-                if reply.result is not None:
-                    holders.add(reply.worker)
-                    states[group], draws = pickle.loads(reply.result)
-                    yield Update(group, states[group], draws)
-                if states[group].draws < until:
-                    submit(group, shipment if reply.result is None else None)
+        yield from tasks.advance_groups()
     except futures.BrokenExecutor:
         warn("A worker died and broke the executor. The run goes on in this process.")
-        yield from in_this_process(samplers, states, until)
+        yield from advance_in_process(samplers, states, until)
     except _ExecutorClosed:
         warn(
             "The executor has shut down, as it does when the main thread ends. "
             "The run goes on in this process."
         )
-        yield from in_this_process(samplers, states, until)
+        yield from advance_in_process(samplers, states, until)
     finally:
-        for task in pending:
+        for task in tasks.pending:
             task.cancel()
         try:
             with pausing():
-                _release(executor, name, holders)
+                _release(executor, tasks.run_name, tasks.holders)
         except Exception as error:  # A failed clean-up must not cost the user the draws.
             raise_if_interruption(error)
+
+
+class _GroupTasks:
+    """This keeps one task in progress for each unfinished group, and updates ``states`` in place.
+
+    Only a group's first task carries the payload. A worker that gets a later task without having
+    the payload says so, and the task is then submitted again with it.
+    """
+
+    def __init__(
+        self, executor: futures.Executor, payload: bytes, states: list[State], until: int
+    ) -> None:
+        self._executor, self._payload, self._states, self._until = executor, payload, states, until
+        self.run_name = uuid.uuid4().hex
+        self.pending: dict[futures.Future, int] = {}  # This gives the group of each task.
+        self.holders: set[str] = set()  # These workers have cached the run's data.
+
+    def advance_groups(self) -> Iterator[GroupUpdate]:
+        states = self._states
+        for group, state in enumerate(states):
+            if state.draws < self._until:
+                self._submit_group(group, self._payload)
+        while self.pending:
+            with pausing():  # The workers may be threads of this process.
+                done = futures.wait(self.pending, 1, futures.FIRST_COMPLETED).done
+            for task in done:
+                group, reply = self.pending.pop(task), task.result()
+                if reply.result is not None:
+                    self.holders.add(reply.worker)
+                    states[group], draws = pickle.loads(reply.result)
+                    yield GroupUpdate(group, states[group], draws)
+                if states[group].draws < self._until:
+                    self._submit_group(group, self._payload if reply.result is None else None)
+
+    def _submit_group(self, group: int, payload: bytes | None) -> None:
+        # The state is sent as bytes. Otherwise torch would share its memory through file
+        # descriptors, which die with a worker.
+        state = pickle.dumps(self._states[group])
+        try:
+            task = _submit(
+                self._executor, worker.advance, self.run_name, payload, group, state, self._until
+            )
+        except futures.BrokenExecutor:
+            raise
+        except RuntimeError as error:
+            if threading.main_thread().is_alive() and not self.holders:
+                raise  # The caller passed an executor that was already shut down.
+            raise _ExecutorClosed from error
+        self.pending[task] = group
 
 
 def _submit(executor: futures.Executor, *task: Any) -> futures.Future:
@@ -147,11 +166,11 @@ def _submit(executor: futures.Executor, *task: Any) -> futures.Future:
         return executor.submit(*task)
 
 
-def _shipment(samplers: Sequence[Sampler], state: State) -> bytes:
+def _pickle_payload(samplers: Sequence[Sampler], state: State) -> bytes:
     """Pickle what a worker needs to rebuild the samplers. Cloudpickle can also take closures."""
     import cloudpickle
 
-    shipment = worker.Shipment(
+    payload = worker.Payload(
         jobs=[sampler.job for sampler in samplers],
         probe=probe_around(samplers[0].target.density, samplers[0].unconstrained_positions(state)),
         param_store=pyro.get_param_store().get_state(),
@@ -162,7 +181,7 @@ def _shipment(samplers: Sequence[Sampler], state: State) -> bytes:
         determinism=torch.get_deterministic_debug_mode(),
     )
     try:
-        return cloudpickle.dumps(shipment)
+        return cloudpickle.dumps(payload)
     except Exception as error:
         raise_if_interruption(error)
         raise ValueError(
@@ -178,6 +197,6 @@ def _release(executor: futures.Executor, name: str, holders: set[str]) -> None:
     """
     deadline, count = time.monotonic() + _RELEASE_SECONDS, len(holders)
     while holders and (left := deadline - time.monotonic()) > 0:
-        tasks = [executor.submit(worker.forget, name, _LINGER_SECONDS) for _ in range(count)]
+        tasks = [executor.submit(worker.release_run, name, _LINGER_SECONDS) for _ in range(count)]
         holders = holders - {task.result() for task in futures.wait(tasks, left).done}
         count *= 2

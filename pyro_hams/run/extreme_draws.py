@@ -20,7 +20,7 @@ class ExtremeDrawSelector:
     """
 
     def __init__(self) -> None:
-        self._chosen = 0
+        self._num_selected = 0
         # These hold the maximum of each coordinate, and then that of its negative. The first is
         # over all draws, and the second over the selected ones.
         self._seen: Tensor | None = None
@@ -29,25 +29,25 @@ class ExtremeDrawSelector:
     def among(self, positions: Tensor, energies: Tensor) -> Tensor:
         """Return the rows of ``positions`` to check. They are the draws since the last call."""
         columns = positions, energies[:, None]
-        reach = torch.cat([*(c.amax(0) for c in columns), *(-c.amin(0) for c in columns)])
-        self._seen = reach if self._seen is None else self._seen.maximum(reach)
+        extent = torch.cat([*(c.amax(0) for c in columns), *(-c.amin(0) for c in columns)])
+        self._seen = extent if self._seen is None else self._seen.maximum(extent)
         width = self._seen.view(2, -1).sum(0).repeat(2)
         rows: list[int] = []
-        while self._chosen < MOST_CHECKED:
-            direction = 0 if self._covered is None else self._furthest(reach, width)
+        while self._num_selected < MOST_CHECKED:
+            direction = 0 if self._covered is None else self._find_furthest(extent, width)
             if direction is None:
                 break
-            is_down, index = divmod(direction, len(reach) // 2)
+            is_minimum, index = divmod(direction, len(extent) // 2)
             column = energies if index == positions.shape[1] else positions[:, index]
-            rows.append(row := int(column.argmin() if is_down else column.argmax()))
+            rows.append(row := int(column.argmin() if is_minimum else column.argmax()))
             point = torch.cat([column[row] for column in columns])
             point = torch.cat([point, -point])
             self._covered = point if self._covered is None else self._covered.maximum(point)
-            self._chosen += 1
+            self._num_selected += 1
         return positions[rows]
 
-    def _furthest(self, reach: Tensor, width: Tensor) -> int | None:
+    def _find_furthest(self, extent: Tensor, width: Tensor) -> int | None:
         """Return the direction in which the new draws go furthest out, or None if none is far."""
         assert self._covered is not None
-        beyond, direction = ((reach - self._covered) / width).nan_to_num(0.0, 0.0, 0.0).max(0)
-        return int(direction) if beyond > (self._chosen / MOST_CHECKED) ** 4 else None
+        beyond, direction = ((extent - self._covered) / width).nan_to_num(0.0, 0.0, 0.0).max(0)
+        return int(direction) if beyond > (self._num_selected / MOST_CHECKED) ** 4 else None

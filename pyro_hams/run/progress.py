@@ -10,49 +10,51 @@ from pyro_hams.run.draws import Draws
 from pyro_hams.run.state import State
 
 
-class Progress:
+class ProgressBar:
     """The bar counts the draws of warm-up and of sampling, averaged over the groups."""
 
     def __init__(self, warmup_steps: int, num_samples: int, done: int, disable: bool) -> None:
         self._warmup_steps, self._total = warmup_steps, warmup_steps + num_samples
         self._divergences: dict[int, Tally] = defaultdict(Tally)
-        watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", lambda: False)()
+        is_visible = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", lambda: False)()
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # Without widgets a notebook gets the text bar.
             from tqdm.auto import tqdm
         self._bar = tqdm(
-            desc=self._phase(done),
+            desc=self._get_phase(done),
             total=self._total,
             initial=min(done, self._total),
-            disable=disable or not watched,
+            disable=disable or not is_visible,
             dynamic_ncols=True,
             miniters=0,
             bar_format="{desc:<9} {percentage:3.0f}%|{bar}| {elapsed}, {remaining} left{postfix}",
         )
 
-    def update(self, states: Sequence[State], group: int, made: Sequence[Draws]) -> None:
+    def update(self, states: Sequence[State], group: int, batches: Sequence[Draws]) -> None:
         """Redraw the bar after ``group`` has made the draws in ``batches``."""
         if self._bar.disable:
             return
-        if made:
-            self._bar.set_postfix_str(self._status(group, states[group], made), refresh=False)
+        if batches:
+            self._bar.set_postfix_str(
+                self._update_status(group, states[group], batches), refresh=False
+            )
         counts = [min(state.draws, self._total) for state in states]
-        phase = self._phase(min(counts))
+        phase = self._get_phase(min(counts))
         self._bar.set_description_str(phase, refresh=phase != self._bar.desc)
         self._bar.update(sum(counts) // len(counts) - self._bar.n)
 
     def close(self) -> None:
         self._bar.close()
 
-    def _phase(self, done: int) -> str:
+    def _get_phase(self, done: int) -> str:
         return "Warm-up" if done < self._warmup_steps else "Sampling"
 
-    def _status(self, group: int, state: State, made: Sequence[Draws]) -> str:
+    def _update_status(self, group: int, state: State, batches: Sequence[Draws]) -> str:
         """Add the new draws to the count of divergences, and return the text beside the bar."""
-        acceptance = float(made[-1].stats["acceptance_rate"].mean())
+        acceptance = float(batches[-1].stats["acceptance_rate"].mean())
         status = f"step size={state.tuning.step_size:.2g}, acceptance={acceptance:.2f}"
-        first, steps = state.draws - sum(draws.length for draws in made), state.steps_per_draw
-        for draws in made:
+        first, steps = state.draws - sum(draws.length for draws in batches), state.steps_per_draw
+        for draws in batches:
             if first >= self._warmup_steps:
                 counts = draws.stats["n_divergent"]
                 self._divergences[group] = self._divergences[group].after(counts, steps)

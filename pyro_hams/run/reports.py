@@ -7,7 +7,7 @@ from torch import Tensor
 from pyro_hams.diagnostics.findings import Diagnosis, chain_findings, one_of_each_kind, run_findings
 from pyro_hams.diagnostics.outcomes import with_divergences
 from pyro_hams.run.checkpoint.store import Run
-from pyro_hams.run.results import ChainRecord, as_arrays, group_record
+from pyro_hams.run.results import ChainRecord, as_arrays, record_group
 from pyro_hams.run.state import State
 
 
@@ -24,10 +24,10 @@ def read_samples(run: Run, states: Sequence[State]) -> dict[str, Tensor]:
 def check_draws(run: Run, states: Sequence[State]) -> tuple[Diagnosis, ...]:
     """Check all chains together, and then each group. This runs the model, and may take long."""
     findings, last = run_findings(read_samples(run, states)), _count_common_draws(run, states)
-    for sampler, state, own in zip(run.samplers, states, run.chains, strict=True):
-        stats = as_arrays(run.storage.read(own, 0, last)["stats"])
+    for sampler, state, chains in zip(run.samplers, states, run.chains, strict=True):
+        stats = as_arrays(run.storage.read(chains, 0, last)["stats"])
         by_draw = {name: values.swapaxes(0, 1) for name, values in stats.items()}
-        findings += chain_findings(by_draw, sampler.watch(state))
+        findings += chain_findings(by_draw, sampler.collect_run_facts(state))
     return tuple(one_of_each_kind(findings))
 
 
@@ -36,10 +36,10 @@ def record_chains(
 ) -> list[ChainRecord]:
     """Return a record for each chain. The diagnoses are those of the whole run."""
     records, last = [], _count_common_draws(run, states)
-    for sampler, state, own in zip(run.samplers, states, run.chains, strict=True):
-        group, tables = group_record(sampler, state, run.seed), run.storage.read(own, 0, last)
+    for sampler, state, chains in zip(run.samplers, states, run.chains, strict=True):
+        group, tables = record_group(sampler, state, run.seed), run.storage.read(chains, 0, last)
         arrays = [as_arrays(tables[name]) for name in ("stats", "warmup_samples", "warmup_stats")]
-        for chain in range(own.stop - own.start):
+        for chain in range(chains.stop - chains.start):
             stats, warmup_samples, warmup_stats = (
                 {name: values[chain] for name, values in table.items()} for table in arrays
             )

@@ -102,8 +102,10 @@ class ChainRecord:
 
         ``read_records`` turns the dict back into a record.
         """
-        own = pickle.dumps((self.stats, self.warmup_samples, self.warmup_stats, self.findings))
-        return OrderedDict, ([("group", self.group.pickled), ("chain", own)],)
+        chain_fields = pickle.dumps(
+            (self.stats, self.warmup_samples, self.warmup_stats, self.findings)
+        )
+        return OrderedDict, ([("group", self.group.pickled), ("chain", chain_fields)],)
 
     def diagnostics(self) -> dict[str, Any]:
         """Return the chain's entries in ``diagnostics()``.
@@ -130,7 +132,7 @@ class ChainRecord:
         }
 
 
-def group_record(sampler: Sampler, state: State, seed: int) -> GroupRecord:
+def record_group(sampler: Sampler, state: State, seed: int) -> GroupRecord:
     """Summarize a group's tuning and last state for the diagnostics and the export."""
     tuning, wanted = state.tuning, sampler.job.settings.preconditioner
     is_identity = wanted == "identity" or (isinstance(wanted, str) and state.scale is None)
@@ -138,7 +140,7 @@ def group_record(sampler: Sampler, state: State, seed: int) -> GroupRecord:
     return GroupRecord(
         layout=sampler.layout,
         seed=seed,
-        path=sampler.path(state),
+        path=sampler.get_backend(state),
         step_size=tuning.step_size,
         friction=tuning.friction,
         steps_per_draw=state.steps_per_draw,
@@ -147,20 +149,20 @@ def group_record(sampler: Sampler, state: State, seed: int) -> GroupRecord:
         decisions=state.decisions,
         seconds=dict(state.seconds),
         encoded_maps=encode((tuning.preconditioner, state.reparam)),
-        last_point=_last_point(sampler, state),
+        last_point=_get_last_point(sampler, state),
     )
 
 
-def _last_point(sampler: Sampler, state: State) -> LastPoint | None:
+def _get_last_point(sampler: Sampler, state: State) -> LastPoint | None:
     density = sampler.target.density
     if not isinstance(density, ModelDensity):
         return None
-    energy = None if density.idle else float(sampler.own_energy(state)[0])
+    energy = None if density.idle else float(sampler.compute_model_energy(state)[0])
     position = sampler.unconstrained_positions(state, 1)[0].cpu().numpy().copy()
     return LastPoint(position, energy, density.discrete, density.plate_nesting)
 
 
-def records_of(mcmc: Any) -> list[ChainRecord]:
+def read_records(mcmc: Any) -> list[ChainRecord]:
     """Return the record of each chain of a finished run, or raise an error that says why not."""
     reports = getattr(mcmc, "_diagnostics", None)
     if not isinstance(reports, list):
@@ -173,17 +175,17 @@ def records_of(mcmc: Any) -> list[ChainRecord]:
         raise ValueError("mcmc has no draws yet: call mcmc.run(...) first")
     if RECORD_KEY not in reports[0]:
         raise TypeError(f"mcmc must have a pyro_hams kernel; got {type(mcmc.kernel).__name__}")
-    group_from = cache(pickle.loads)
+    load_group = cache(pickle.loads)
     for report in reports:
         if isinstance(stored := report[RECORD_KEY], dict):
-            own = pickle.loads(stored["chain"])
-            report[RECORD_KEY] = ChainRecord(group_from(stored["group"]), *own)
+            chain_fields = pickle.loads(stored["chain"])
+            report[RECORD_KEY] = ChainRecord(load_group(stored["group"]), *chain_fields)
     return [report[RECORD_KEY] for report in reports]
 
 
 def tuned_settings(mcmc: Any, chain: int = 0) -> TunedSettings:
     """Return what warm-up chose for one chain of a finished run, to start another run from."""
-    records = records_of(mcmc)
+    records = read_records(mcmc)
     if chain not in range(len(records)):
         raise ValueError(f"chain must be from 0 to {len(records) - 1}; got {chain!r}")
     group = records[chain].group
@@ -208,7 +210,7 @@ def as_array(tensor: Tensor) -> np.ndarray:
     return (tensor.float() if is_short else tensor).detach().cpu().numpy()
 
 
-def saved_sites(layout: Layout, save_params: Any) -> list[str]:
+def select_saved_sites(layout: Layout, save_params: Any) -> list[str]:
     """Return the names of the sites to keep, in the order in which Pyro's driver unpacks them."""
     names = [latent.name for latent in layout.latents]
     if save_params is None:
@@ -222,6 +224,6 @@ def saved_sites(layout: Layout, save_params: Any) -> list[str]:
     return sorted(set(wanted))
 
 
-def seed_from_global_generator() -> int:
+def draw_seed() -> int:
     """Draw a seed from torch's global generator, so that ``pyro.set_rng_seed`` fixes the run."""
     return int(torch.randint(2**32, (), device="cpu"))

@@ -26,10 +26,10 @@ _SLOWEST_FIRST = 4
 _COINCIDENT = 0.1
 # A coordinate's dtype is too coarse if a standard deviation spans fewer floating-point spacings
 # than this.
-_STEPS_ACROSS = 4
+_MIN_SPACINGS_PER_SD = 4
 
 
-def watched_coordinates(layout: Layout, slowest: Tensor) -> Tensor:
+def select_watched_coordinates(layout: Layout, slowest: Tensor) -> Tensor:
     """Choose the coordinates to monitor.
 
     The few that mix slowest come first, and then the first coordinate of each site, from the
@@ -43,7 +43,7 @@ def watched_coordinates(layout: Layout, slowest: Tensor) -> Tensor:
     return slowest.new_tensor(list(dict.fromkeys(wanted))[:_WATCHED])
 
 
-def having_moved(layout: Layout, state: State, record: Record) -> Tensor | None:
+def update_has_moved(layout: Layout, state: State, record: Record) -> Tensor | None:
     """Return whether each discrete entry has changed in any chain, up to the end of ``record``."""
     if not layout.has_discrete:
         return None
@@ -55,7 +55,7 @@ def having_moved(layout: Layout, state: State, record: Record) -> Tensor | None:
     return is_new if state.has_moved is None else is_new | state.has_moved
 
 
-def watched_statistics(
+def compute_watched_statistics(
     layout: Layout, state: State, record: Record, audit: VerificationResult
 ) -> dict[str, Tensor]:
     """Return the ``(draws, chains, ...)`` statistics that only the diagnostics read."""
@@ -84,7 +84,7 @@ def watched_statistics(
     return stats
 
 
-def watch_of(
+def collect_run_facts(
     coordinates: Coordinates,
     settings: Settings,
     state: State,
@@ -92,45 +92,51 @@ def watch_of(
     generator: np.random.Generator,
 ) -> RunFacts:
     """Return the facts about a run that the diagnostics need and that its draws do not show."""
-    own, in_use = coordinates.base, coordinates.target(state.reparam)
-    layout, position = own.layout, state.chain_state.chains.position
-    owners = np.searchsorted(np.cumsum(layout.free_sizes), state.watched.tolist(), side="right")
-    apart, coarse, noise = [], [], 0.0
+    base, in_use = coordinates.base, coordinates.target(state.reparam)
+    layout, position = base.layout, state.chain_state.chains.position
+    site_indices = np.searchsorted(
+        np.cumsum(layout.free_sizes), state.watched.tolist(), side="right"
+    )
+    multimodal, coarse, noise = [], [], 0.0
     if state.scale is not None:
         scale = layout.with_continuous(torch.ones_like(position[0]), state.scale)
         if len(state.modes) > 1:
-            apart = layout.sites_at((state.modes.std(0) > scale).bool())
-        coarse = layout.sites_at((layout.resolution_at(position) > scale / _STEPS_ACROSS).any(0))
+            multimodal = layout.sites_at((state.modes.std(0) > scale).bool())
+        coarse = layout.sites_at(
+            (layout.resolution_at(position) > scale / _MIN_SPACINGS_PER_SD).any(0)
+        )
         if len(first := layout.continuous_part(position[0])):
             noise = energy_noise(conditioned(in_use, position[0]), first, state.scale, generator)
     return RunFacts(
-        sites=tuple(layout.latents[owner].name for owner in owners),
+        sites=tuple(layout.latents[owner].name for owner in site_indices),
         has_gradients=settings.scheme.form.gradients_at == "ends",
         metropolis=settings.metropolis,
         num_modes=len(state.modes),
-        multimodal_sites=tuple(apart),
+        multimodal_sites=tuple(multimodal),
         coarse_sites=tuple(coarse),
         energy_noise=noise,
         matches_model=matches_model and in_use.path != DISPROVED,
-        term_sites=own.python.term_names,
-        summed_sites=tuple(sorted(getattr(own.density, "discrete", ()))),
+        term_sites=base.python.term_names,
+        summed_sites=tuple(sorted(getattr(base.density, "discrete", ()))),
         is_float64=layout.is_float64,
         whitened_sites=tuple(coordinates.described(state.reparam)),
-        staircase_sites=own.density.staircase,
+        staircase_sites=base.density.staircase,
         warmup_cut_short=state.cut_short,
         against_whitening=settings.against_whitening,
         are_relabellings=len(state.modes) > 1 and _are_relabellings(coordinates, state),
         retuned_at=state.retuned_at,
         map_failed_at=state.map_failed_at,
         discrete_sites=tuple(latent.name for latent in layout.latents if latent.is_discrete),
-        unmoved_sites=() if state.has_moved is None else _unmoved_sites(layout, state.has_moved),
+        unmoved_sites=()
+        if state.has_moved is None
+        else _find_unmoved_sites(layout, state.has_moved),
         switched_sites=tuple(
-            layout.sites_at(own.gibbs_blocks.neighbours) if layout.has_discrete else ()
+            layout.sites_at(base.gibbs_blocks.neighbours) if layout.has_discrete else ()
         ),
     )
 
 
-def _unmoved_sites(layout: Layout, has_moved: Tensor) -> tuple[str, ...]:
+def _find_unmoved_sites(layout: Layout, has_moved: Tensor) -> tuple[str, ...]:
     """Return the discrete sites that have more than one possible value, but never changed."""
     moved = layout.sites_at(layout.with_discrete(layout.is_discrete, has_moved))
     free = (s for s in layout.latents if s.is_discrete and s.free_shape.numel() and s.period != 1)
@@ -142,8 +148,10 @@ def _are_relabellings(coordinates: Coordinates, state: State) -> bool:
 
     They do if they nearly coincide once each site's absolute values are sorted.
     """
-    own = coordinates.base
-    values = own.values(coordinates.converted(state.modes, state.reparam, None))
-    plain = torch.cat([site.abs().sort().values for site in values.split(own.layout.sizes, 1)], 1)
-    before, after = ((each[1:] - each[0]).norm(dim=1) for each in (values, plain))
+    base = coordinates.base
+    values = base.values(coordinates.converted(state.modes, state.reparam, None))
+    canonical = torch.cat(
+        [site.abs().sort().values for site in values.split(base.layout.sizes, 1)], 1
+    )
+    before, after = ((each[1:] - each[0]).norm(dim=1) for each in (values, canonical))
     return bool((after < _COINCIDENT * before).all())

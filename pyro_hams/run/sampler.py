@@ -38,9 +38,14 @@ from pyro_hams.mcmc.stepper import ChainState
 from pyro_hams.memory import measure_memory
 from pyro_hams.reparam.target import ReparameterizedTarget
 from pyro_hams.reparam.verification import find_failing_sites
-from pyro_hams.run.draws import Draws, draws_of, warmup_draws_of
+from pyro_hams.run.draws import Draws, make_draws, make_warmup_draws
 from pyro_hams.run.extreme_draws import ExtremeDrawSelector
-from pyro_hams.run.run_facts import having_moved, watch_of, watched_coordinates, watched_statistics
+from pyro_hams.run.run_facts import (
+    collect_run_facts,
+    compute_watched_statistics,
+    select_watched_coordinates,
+    update_has_moved,
+)
 from pyro_hams.run.state import State
 from pyro_hams.seeding import seeded
 from pyro_hams.target.backend import Backend
@@ -49,7 +54,7 @@ _STEPS_PER_CALL = 2048
 _ELEMENTS_PER_CALL = 2**21
 # A resumed chain counts as unmoved within this many standard deviations. Rounding to float32 and
 # back moves it less.
-_SAME_PLACE = 0.1
+_RESUME_TOLERANCE = 0.1
 _CHECKED_CHAINS = 4  # Only this many chains are checked, since each check runs the Python model.
 # The reparameterization is checked at this many points at the end of warm-up, and then near each
 # extreme draw. The first check has a chance of 1% of missing a region that holds one point in
@@ -102,14 +107,14 @@ class Sampler:
         self._set_up_seconds = time.perf_counter() - began
         self._warned = False
 
-    def initial_state(self, map_failed_at: tuple[str, ...] = ()) -> State:
+    def init_state(self, map_failed_at: tuple[str, ...] = ()) -> State:
         """Return the state of the chains at their starting points, before any warm-up."""
-        settings, position = self._settings(map_failed_at), self.starts[: self.job.num_chains]
+        settings, position = self._get_settings(map_failed_at), self.starts[: self.job.num_chains]
         preconditioner = settings.fixed_preconditioner(self.layout.continuous_part(position))
         reparam = settings.fixed_whitening(self.layout, position)
         position = self.coordinates.converted(position, None, reparam)
         target = self.coordinates.target(reparam)
-        chain_state = init_chain_state(target, position, preconditioner, self._generator(0))
+        chain_state = init_chain_state(target, position, preconditioner, self._make_generator(0))
         tuning = settings.first_tuning(preconditioner, 0.5)
         if not self.job.warmup_steps and settings.adapt_step_size and not settings.step_size:
             tuning = schedule.without_warmup(
@@ -122,7 +127,9 @@ class Sampler:
             steps_per_draw=1 if settings.steps_per_draw == "auto" else settings.steps_per_draw,
             draws=0,
             modes=position[:0],
-            watched=watched_coordinates(self.layout, position.new_zeros(0, dtype=torch.int64)),
+            watched=select_watched_coordinates(
+                self.layout, position.new_zeros(0, dtype=torch.int64)
+            ),
             scale=None,
             reparam=reparam,
             seconds=(("set-up", self._set_up_seconds),),
@@ -130,39 +137,39 @@ class Sampler:
         )
 
     @torch.no_grad()
-    def advance(self, state: State, most_draws: int) -> tuple[State, Draws | None]:
+    def advance(self, state: State, max_draws: int) -> tuple[State, Draws | None]:
         """Do a short piece of work, and return the new state and the draws that it made, if any.
 
-        The draws are either all from warm-up or all kept. ``most_draws`` bounds only the number of
+        The draws are either all from warm-up or all kept. ``max_draws`` bounds only the number of
         kept draws, and those are the same however they are divided among calls.
         """
         began, in_warmup = time.perf_counter(), state.draws < self.job.warmup_steps
-        if in_warmup and self._tunes(state):
-            after, draws = self._tune(state)
+        if in_warmup and self._is_adaptive(state):
+            after, draws = self._adapt(state)
         else:
-            left = self.job.warmup_steps - state.draws if in_warmup else most_draws
-            after, draws = self._sample(state, min(left, max(most_draws, 1)))
+            left = self.job.warmup_steps - state.draws if in_warmup else max_draws
+            after, draws = self._sample(state, min(left, max(max_draws, 1)))
         if in_warmup and after.draws == self.job.warmup_steps:
             position = after.chain_state.chains.position
             if not self.is_exact(after):
                 self.target.distrust(self.unconstrained_positions(after), "at the end of warm-up")
-                after, draws = self._warm_up_again(after, state.draws), None
-            elif failed := self._check_map(after, position, _POINTS_AFTER_WARMUP):
+                after, draws = self._restart_warmup(after, state.draws), None
+            elif failed := self._check_reparam(after, position, _POINTS_AFTER_WARMUP):
                 after = after._replace(map_failed_at=failed)
-                after, draws = self._warm_up_again(after, state.draws), None
-        part = "windows" if state.warmup or not self._tunes(state) else "start"
-        after = after._replace(path=self.path(after))
+                after, draws = self._restart_warmup(after, state.draws), None
+        part = "windows" if state.warmup or not self._is_adaptive(state) else "start"
+        after = after._replace(path=self.get_backend(after))
         seconds = time.perf_counter() - began
-        return after.having_spent(part if in_warmup else "sampling", seconds), draws
+        return after.add_time(part if in_warmup else "sampling", seconds), draws
 
-    def path(self, state: State) -> Backend:
+    def get_backend(self, state: State) -> Backend:
         """Return the back end that evaluates the density for this state."""
-        return self._target_of(state).path
+        return self._get_target(state).path
 
     def is_exact(self, state: State) -> bool:
         """Return whether the energies that the chains carry agree with the Python model's."""
-        return not self._target_of(state).traced or self.target.agrees(
-            self.unconstrained_positions(state), self.own_energy(state)[:_CHECKED_CHAINS]
+        return not self._get_target(state).traced or self.target.agrees(
+            self.unconstrained_positions(state), self.compute_model_energy(state)[:_CHECKED_CHAINS]
         )
 
     def unconstrained_positions(self, state: State, chains: int | None = _CHECKED_CHAINS) -> Tensor:
@@ -171,19 +178,21 @@ class Sampler:
             state.chain_state.chains.position[:chains], state.reparam, None
         )
 
-    def own_energy(self, state: State) -> Tensor:
+    def compute_model_energy(self, state: State) -> Tensor:
         """Return each chain's potential energy, without the Jacobian of the reparameterization."""
-        chains, target = state.chain_state.chains, self._target_of(state)
+        chains, target = state.chain_state.chains, self._get_target(state)
         if isinstance(target, ReparameterizedTarget):
             return chains.potential + target.to_model(chains.position)[1]
         return chains.potential
 
-    def watch(self, state: State) -> RunFacts:
+    def collect_run_facts(self, state: State) -> RunFacts:
         """Collect what the diagnostics need to know about the run, besides its draws."""
         is_exact = self.is_exact(state)
-        return watch_of(self.coordinates, self.job.settings, state, is_exact, self._generator(0))
+        return collect_run_facts(
+            self.coordinates, self.job.settings, state, is_exact, self._make_generator(0)
+        )
 
-    def resumed(self, state: State, position: Tensor) -> State:
+    def resume(self, state: State, position: Tensor) -> State:
         """Return a state from which to continue a stored one.
 
         ``position`` is where its chains were, in the model's unconstrained coordinates. The
@@ -196,7 +205,7 @@ class Sampler:
         )
         unit = 1 if state.scale is None else state.scale
         offsets = (self.layout.continuous_part(error) / unit).abs()
-        is_same = not offsets.numel() or offsets.mean() < _SAME_PLACE
+        is_same = not offsets.numel() or offsets.mean() < _RESUME_TOLERANCE
         return state if is_same else self.taken_over(state, position)
 
     @torch.no_grad()
@@ -206,43 +215,43 @@ class Sampler:
         ``position`` is in the model's unconstrained coordinates. If warm-up was already over, this
         repeats the whole adaptation before it returns, and drops the draws of that.
         """
-        fresh = self.initial_state(old.map_failed_at)
+        fresh = self.init_state(old.map_failed_at)
         fresh = fresh._replace(path=old.path, decisions=old.decisions)
-        state = self.moved_to(
+        state = self.move_to(
             fresh._replace(chain_state=ChainState(fresh.chain_state.chains, old.chain_state.steps)),
             position,
         )
         if (kept := old.draws - self.job.warmup_steps) >= 0:
-            while self._tunes(state) and state.draws < self.job.warmup_steps:
-                state = self._tune(state)[0]
+            while self._is_adaptive(state) and state.draws < self.job.warmup_steps:
+                state = self._adapt(state)[0]
             state = state._replace(watched=old.watched, retuned_at=kept)
         return state._replace(draws=old.draws)
 
-    def moved_to(self, state: State, position: Tensor) -> State:
+    def move_to(self, state: State, position: Tensor) -> State:
         """Move the chains to ``position``, in the model's own coordinates, with fresh momentum."""
         steps, preconditioner = state.chain_state.steps, state.tuning.preconditioner
         generator = np.random.default_rng([self.job.seed, steps, 1])
         position = self.coordinates.converted(position, None, state.reparam)
-        chain_state = init_chain_state(self._target_of(state), position, preconditioner, generator)
+        chain_state = init_chain_state(self._get_target(state), position, preconditioner, generator)
         return state._replace(chain_state=state.chain_state.at(chain_state.chains))
 
-    def _settings(self, map_failed_at: tuple[str, ...]) -> Settings:
+    def _get_settings(self, map_failed_at: tuple[str, ...]) -> Settings:
         return self.job.settings.without_fixed_whitening() if map_failed_at else self.job.settings
 
-    def _tunes(self, state: State) -> bool:
+    def _is_adaptive(self, state: State) -> bool:
         """Return whether warm-up adapts anything, as it must after a failed reparameterization."""
         return self._has_tuning or bool(state.map_failed_at and self.job.warmup_steps)
 
-    def _check_map(self, state: State, positions: Tensor, count: int) -> tuple[str, ...]:
+    def _check_reparam(self, state: State, positions: Tensor, count: int) -> tuple[str, ...]:
         """Return the sites at which the reparameterization fails near these positions."""
-        target = self._target_of(state)
+        target = self._get_target(state)
         if not isinstance(target, ReparameterizedTarget) or not len(positions):
             return ()
         preconditioner = without_switches(state.tuning.preconditioner)
         generator = np.random.default_rng([self.job.seed, state.chain_state.steps, 2])
         return tuple(find_failing_sites(target, positions, preconditioner, count, generator))
 
-    def _target_of(self, state: State) -> AnyTarget:
+    def _get_target(self, state: State) -> AnyTarget:
         """Return the target in this state's coordinates.
 
         Another process may have fallen back to a slower back end, in which case this one follows.
@@ -250,14 +259,14 @@ class Sampler:
         self.target.fall_back(state.path)
         return self.coordinates.target(state.reparam)
 
-    def _tune(self, state: State) -> tuple[State, Draws | None]:
+    def _adapt(self, state: State) -> tuple[State, Draws | None]:
         """Initialize the chains for warm-up, or run some rounds of the adaptation schedule.
 
         The schedule chooses its own number of steps. The user's ``warmup_steps`` draws are handed
         out in proportion to the fraction of the schedule that is done.
         """
-        job, target = self.job, self._target_of(state)
-        settings = self._settings(state.map_failed_at)
+        job, target = self.job, self._get_target(state)
+        settings = self._get_settings(state.map_failed_at)
         budget = budget_for(settings, self.target, job.warmup_steps, job.num_chains)
         coordinates = self.coordinates.without_maps if state.map_failed_at else self.coordinates
         context = Context(coordinates, settings, budget)
@@ -269,9 +278,9 @@ class Sampler:
                 else self.starts[:0]
             )
             starts = torch.cat([chains, self.starts[len(chains) :]])
-            carried = settings.fixed_whitening(self.layout, starts)
+            fixed_reparam = settings.fixed_whitening(self.layout, starts)
             warmup, setup = schedule.begin(
-                context, carried, starts, job.num_chains, self._generator(2**62)
+                context, fixed_reparam, starts, job.num_chains, self._make_generator(2**62)
             )
             setup = setup._replace(
                 chain_state=ChainState(setup.chain_state.chains, state.chain_state.steps)
@@ -287,14 +296,15 @@ class Sampler:
         while isinstance(result, ScheduleState):
             step_size, generator = (
                 setup.tuning.step_size,
-                self._generator(1 + setup.chain_state.steps),
+                self._make_generator(1 + setup.chain_state.steps),
             )
             result, setup, record = schedule.advance(context, result, setup, generator)
             rounds.append((step_size, record))
             new_window = isinstance(result, ScheduleState) and result.window is None
             if (
                 new_window
-                or setup.chain_state.steps - state.chain_state.steps >= self._steps_per_call()
+                or setup.chain_state.steps - state.chain_state.steps
+                >= self._choose_steps_per_call()
             ):
                 break
         after = state._replace(**setup._asdict())
@@ -306,22 +316,23 @@ class Sampler:
                 warmup=None,
                 draws=job.warmup_steps,
                 steps_per_draw=result.steps_per_draw,
-                watched=watched_coordinates(self.layout, result.slowest),
+                watched=select_watched_coordinates(self.layout, result.slowest),
                 cut_short=result.cut_short,
             )
         if count := after.draws - state.draws:
-            return after, warmup_draws_of(target, job.settings, rounds, count)
+            return after, make_warmup_draws(target, job.settings, rounds, count)
         return after, None
 
-    def _sample(self, state: State, most_draws: int) -> tuple[State, Draws | None]:
-        """Make up to ``most_draws`` draws with fixed tuning, and check extreme kept ones."""
+    def _sample(self, state: State, max_draws: int) -> tuple[State, Draws | None]:
+        """Make up to ``max_draws`` draws with fixed tuning, and check extreme kept ones."""
         settings, thin = self.job.settings, state.steps_per_draw
         elements = batch_for(self.layout.device, _ELEMENTS_PER_CALL)
         rows = min(
-            self._steps_per_call() // thin, elements // state.chain_state.chains.position.numel()
+            self._choose_steps_per_call() // thin,
+            elements // state.chain_state.chains.position.numel(),
         )
-        rows = max(1, min(rows, most_draws))
-        target = self._target_of(state)
+        rows = max(1, min(rows, max_draws))
+        target = self._get_target(state)
         is_kept = state.draws >= self.job.warmup_steps
         chain_state, record = self.coordinates.stepper(state.reparam).run(
             settings.scheme,
@@ -332,35 +343,41 @@ class Sampler:
             metropolis=settings.metropolis,
             jump_rate=0.0 if is_kept else JUMP_RATE,
         )
-        draws = draws_of(target, settings, state.tuning.step_size, record, slice(None))
+        draws = make_draws(target, settings, state.tuning.step_size, record, slice(None))
         if is_kept:
-            far = self._extremes.among(record.position.flatten(0, 1), record.potential.flatten())
-            audit = self.target.audit(self.coordinates.converted(far, state.reparam, None))
+            extreme_positions = self._extremes.among(
+                record.position.flatten(0, 1), record.potential.flatten()
+            )
+            audit = self.target.audit(
+                self.coordinates.converted(extreme_positions, state.reparam, None)
+            )
             if audit.is_disproved:  # These draws are dropped, and made again in Python.
-                return self.moved_to(state, self.unconstrained_positions(state, None)), None
-            if failed := self._check_map(state, far, _POINTS_PER_EXTREME * len(far)):
+                return self.move_to(state, self.unconstrained_positions(state, None)), None
+            if failed := self._check_reparam(
+                state, extreme_positions, _POINTS_PER_EXTREME * len(extreme_positions)
+            ):
                 position = self.unconstrained_positions(state, None)
                 return self.taken_over(state._replace(map_failed_at=failed), position), None
-            draws.stats.update(watched_statistics(self.layout, state, record, audit))
-            state = state._replace(has_moved=having_moved(self.layout, state, record))
+            draws.stats.update(compute_watched_statistics(self.layout, state, record, audit))
+            state = state._replace(has_moved=update_has_moved(self.layout, state, record))
         return state._replace(chain_state=chain_state, draws=state.draws + rows), draws
 
-    def _steps_per_call(self) -> int:
+    def _choose_steps_per_call(self) -> int:
         """Return enough steps to hide the cost of a call, but no more than take about a second."""
         steps = _STEPS_PER_CALL if self.target.traced else 16
         work = (self.target.work + self.target.discrete_work) * self.job.num_chains
         return min(steps, batch_for(self.layout.device, 2**31) // (work + 1))
 
-    def _warm_up_again(self, state: State, draws: int) -> State:
+    def _restart_warmup(self, state: State, draws: int) -> State:
         """Restart warm-up without the code that proved wrong. The count stays at ``draws``."""
-        fresh = self.initial_state(state.map_failed_at)
-        if not self._tunes(fresh):
-            fresh = self.moved_to(fresh, self.unconstrained_positions(state, None))
+        fresh = self.init_state(state.map_failed_at)
+        if not self._is_adaptive(fresh):
+            fresh = self.move_to(fresh, self.unconstrained_positions(state, None))
         return fresh._replace(draws=draws)
 
     def warn_if_not_compiled(self, state: State) -> None:
         """Tell a user who asked for compilation, once, that it did not happen."""
-        path = self.path(state)
+        path = self.get_backend(state)
         if self.job.settings.jit_compile and path.name != "compiled" and not self._warned:
             self._warned = True
             warnings.warn(
@@ -377,5 +394,5 @@ class Sampler:
                 f'{dim:,} coordinates. Use "auto", "banded" or "low_rank".'
             )
 
-    def _generator(self, stream: int) -> np.random.Generator:
+    def _make_generator(self, stream: int) -> np.random.Generator:
         return np.random.default_rng([self.job.seed, stream])

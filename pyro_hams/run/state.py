@@ -36,22 +36,21 @@ class State(NamedTuple):
     decisions: tuple[Decision, ...] = ()
     # These are the times spent in each part of the run. No draw depends on them.
     seconds: tuple[tuple[str, float], ...] = ()
-    retuned_at: int = (
-        0  # This many kept draws were made in other coordinates, as by an older release.
-    )
+    # This many kept draws were made in other coordinates, as by an older release.
+    retuned_at: int = 0
     # This says of each discrete entry whether it has changed in the kept draws of any chain.
     has_moved: Tensor | None = None
     # The reparameterization failed its check at these sites, and the run goes on without it.
     map_failed_at: tuple[str, ...] = ()
 
-    def having_spent(self, part: str, seconds: float) -> "State":
+    def add_time(self, part: str, seconds: float) -> "State":
         """Return the state with ``seconds`` added to the time spent in ``part`` of the run."""
         totals = dict(self.seconds)
         return self._replace(
             seconds=tuple((totals | {part: totals.get(part, 0) + seconds}).items())
         )
 
-    def without_window(self) -> "State":
+    def rewind_window(self) -> "State":
         """Return the state as it was when the current adaptation window began, if one is open.
 
         A checkpoint stores this in place of the window's draws. The resumed run repeats the same

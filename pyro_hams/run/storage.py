@@ -14,7 +14,7 @@ from pyro_hams.run.draws import Draws
 # One draw's statistics take about this much, including the monitored coordinates and their
 # gradients.
 _STATISTICS_BYTES = 350
-_USABLE_SHARE = 0.85
+_USABLE_FRACTION = 0.85
 
 
 class Table:
@@ -29,8 +29,8 @@ class Table:
         for name, values in block.items():
             if name not in self.columns:
                 self.columns[name] = values.new_zeros(*self._shape, *values.shape[2:])
-            place = self.columns[name][chains, first : first + len(values)]
-            place.copy_(values[: place.shape[1]].transpose(0, 1))
+            destination = self.columns[name][chains, first : first + len(values)]
+            destination.copy_(values[: destination.shape[1]].transpose(0, 1))
 
     def read(self, chains: slice, first: int, last: int) -> dict[str, Tensor]:
         return {name: values[chains, first:last] for name, values in self.columns.items()}
@@ -58,7 +58,7 @@ class Storage:
         per_draw = sum(latent.shape.numel() * latent.dtype.itemsize for latent in latents)
         per_draw += settings.keep_momentum * layout.dim * layout.dtype.itemsize + _STATISTICS_BYTES
         draws = num_samples + settings.keep_warmup * warmup_steps
-        _refuse_unless_it_fits(chains * draws * per_draw, chains, draws, layout.device)
+        _check_memory(chains * draws * per_draw, chains, draws, layout.device)
         self.tables = {
             "samples": Table(chains, num_samples),
             "stats": Table(chains, num_samples),
@@ -84,12 +84,12 @@ class Storage:
             self.tables[prefix + "stats"].write(chains, row, batch.stats)
             row += batch.length
 
-    def essential_columns(self) -> list[tuple[str, str]]:
+    def list_essential_columns(self) -> list[tuple[str, str]]:
         """Return the table and name of each column that every release stores for all draws."""
         columns = [("stats", "lp"), *(("samples", name) for name in self.saved)]
         return columns + [("warmup_" + t, name) for t, name in columns if self._keeps_warmup]
 
-    def first_row(self, table: str, draw: int) -> int:
+    def find_first_row(self, table: str, draw: int) -> int:
         """Return the first row of ``table`` whose draw has the number ``draw`` or a higher one."""
         if table.startswith("warmup_"):
             return min(draw, self.warmup_steps)
@@ -98,7 +98,9 @@ class Storage:
     def read(self, chains: slice, first: int, last: int) -> dict[str, dict[str, Tensor]]:
         """Return each table's ``(chains, draws, ...)`` part of the draws ``first:last``."""
         return {
-            name: table.read(chains, self.first_row(name, first), self.first_row(name, last))
+            name: table.read(
+                chains, self.find_first_row(name, first), self.find_first_row(name, last)
+            )
             for name, table in self.tables.items()
         }
 
@@ -112,8 +114,8 @@ def free_bytes(device: torch.device) -> int:
     return measure_memory().free
 
 
-def _refuse_unless_it_fits(needed: int, chains: int, draws: int, device: torch.device) -> None:
-    if needed > _USABLE_SHARE * (free := free_bytes(device)):
+def _check_memory(needed: int, chains: int, draws: int, device: torch.device) -> None:
+    if needed > _USABLE_FRACTION * (free := free_bytes(device)):
         raise MemoryError(
             f"{chains:,} chains of {draws:,} draws need {needed / 1e9:,.1f} GB of memory, and "
             f"{free / 1e9:,.1f} GB is free. Keep fewer sites with save_params, lower num_samples "

@@ -21,8 +21,8 @@ from pyro_hams.run import executors, reports
 from pyro_hams.run.checkpoint.store import Checkpoint, Run
 from pyro_hams.run.hooks import call_hook
 from pyro_hams.run.kernels.base import Kernel
-from pyro_hams.run.progress import Progress
-from pyro_hams.run.results import UNFINISHED_CHECKS, saved_sites, seed_from_global_generator
+from pyro_hams.run.progress import ProgressBar
+from pyro_hams.run.results import UNFINISHED_CHECKS, draw_seed, select_saved_sites
 from pyro_hams.run.sampler import Job, Sampler
 from pyro_hams.run.state import State
 from pyro_hams.run.storage import Storage
@@ -31,7 +31,7 @@ from pyro_hams.trees import leaves
 
 
 class VectorizedMCMC:
-    """Runs a pyro_hams kernel on a batch of chains. Its methods are those of Pyro's ``MCMC``.
+    """Run a pyro_hams kernel on a batch of chains, with the methods of Pyro's ``MCMC``.
 
     Args:
         kernel: ``HAMS(model)``, or any other kernel of this package.
@@ -73,11 +73,11 @@ class VectorizedMCMC:
         self.kernel = kernel
         self.num_samples = checked_count("num_samples", num_samples, 1)
         self.num_chains = checked_count("num_chains", num_chains, 1)
-        self._given_warmup = _count_or_none("warmup_steps", warmup_steps, 0)
-        self._given_seed = _count_or_none("seed", seed, 0)
+        self._given_warmup = _check_optional_count("warmup_steps", warmup_steps, 0)
+        self._given_seed = _check_optional_count("seed", seed, 0)
         self.warmup_steps = self.num_samples if self._given_warmup is None else self._given_warmup
         default_groups = 1 if executor is None else min(self.num_chains, 4)
-        self._num_groups = _count_or_none("num_groups", num_groups, 1) or default_groups
+        self._num_groups = _check_optional_count("num_groups", num_groups, 1) or default_groups
         if self._num_groups > self.num_chains:
             raise ValueError(
                 f"num_groups must be at most num_chains={num_chains}; got {num_groups}"
@@ -88,7 +88,9 @@ class VectorizedMCMC:
             raise ValueError(f"hook_fn must be None or callable; got {hook_fn!r}")
         if executor is not None:
             executors.as_executor(executor)
-        self._initial_params = _by_chain(initial_params, self.num_chains, kernel.model is not None)
+        self._initial_params = _split_by_chain(
+            initial_params, self.num_chains, kernel.model is not None
+        )
         self._save_params, self._disable_progbar = save_params, disable_progbar
         self._checkpoint, self._executor, self._hook_fn = checkpoint, executor, hook_fn
         # ArviZ's from_pyro reads these four attributes by name.
@@ -100,13 +102,13 @@ class VectorizedMCMC:
     def run(self, /, *args: Any, **kwargs: Any) -> None:
         """Warm up and sample, passing the arguments to the model. Ctrl-C keeps the draws so far."""
         checkpoint = None if self._checkpoint is None else Checkpoint(self._checkpoint)
-        with closing(checkpoint) if checkpoint else nullcontext(), self._working():
+        with closing(checkpoint) if checkpoint else nullcontext(), self._enter_work():
             run = self._set_up(args, kwargs, checkpoint)
             if checkpoint is None:
-                states = [sampler.initial_state() for sampler in run.samplers]
+                states = [sampler.init_state() for sampler in run.samplers]
             else:
                 states = checkpoint.resume(run)
-            self.kernel._offer_potential(run.samplers[0])
+            self.kernel._expose_potential_fn(run.samplers[0])
             findings: tuple[Diagnosis, ...] = (UNFINISHED_CHECKS,)
             try:
                 with suppress(KeyboardInterrupt):  # The draws so far are still checked.
@@ -116,7 +118,7 @@ class VectorizedMCMC:
                 self._finish(run, states, findings, checkpoint)
             except KeyboardInterrupt:
                 # The interrupt may have come while this thread was waiting for its turn.
-                with self._working():
+                with self._enter_work():
                     self._finish(run, states, findings, checkpoint)
 
     def get_samples(
@@ -125,15 +127,17 @@ class VectorizedMCMC:
         """Return the draws of the latent sites, or ``num_samples`` of them with replacement."""
         with working():
             if group_by_chain:
-                return select_samples(self._finished(), num_samples, True)
+                return select_samples(self._require_samples(), num_samples, True)
             # Pyro's own way to join the chains fails on a site of size zero.
-            joined = {name: draws.flatten(0, 1)[None] for name, draws in self._finished().items()}
+            joined = {
+                name: draws.flatten(0, 1)[None] for name, draws in self._require_samples().items()
+            }
             return {name: one[0] for name, one in select_samples(joined, num_samples, True).items()}
 
     def diagnostics(self) -> dict[str, Any]:
         """Return each site's effective sample size and R-hat, and each chain's report."""
         with working():
-            result: dict[str, Any] = diagnose_sites(self._with_entries())
+            result: dict[str, Any] = diagnose_sites(self._get_nonempty_samples())
         for key in self._diagnostics[0] if self._diagnostics else ():
             result[key] = {f"chain {i}": report[key] for i, report in enumerate(self._diagnostics)}
         return result
@@ -141,27 +145,27 @@ class VectorizedMCMC:
     def summary(self, prob: float = 0.9) -> None:
         """Print a table of the posterior, with intervals that hold the probability ``prob``."""
         with working():
-            print_summary(self._with_entries(), prob)
+            print_summary(self._get_nonempty_samples(), prob)
         print(f"Number of divergences: {sum(len(r['divergences']) for r in self._diagnostics)}")
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_executor": None, "_hook_fn": None}
 
-    def _working(self) -> AbstractContextManager:
+    def _enter_work(self) -> AbstractContextManager:
         """Enter ``working``, with a single thread if there are several groups.
 
         Groups may run side by side on an executor, so each gets one thread wherever it runs.
         """
         return working(None if self._num_groups == 1 else 1)
 
-    def _finished(self) -> dict[str, Tensor]:
+    def _require_samples(self) -> dict[str, Tensor]:
         if self._samples is None:
             raise RuntimeError("There are no draws yet: call run(...) first")
         return self._samples
 
-    def _with_entries(self) -> dict[str, Tensor]:
+    def _get_nonempty_samples(self) -> dict[str, Tensor]:
         """Return the draws without the sites of size zero, which have no statistics."""
-        return {k: draws for k, draws in self._finished().items() if draws.shape[2:].numel()}
+        return {k: draws for k, draws in self._require_samples().items() if draws.shape[2:].numel()}
 
     def _set_up(self, args: tuple, kwargs: dict, checkpoint: Checkpoint | None) -> Run:
         """Build a sampler for each group, and the storage for all draws.
@@ -169,10 +173,10 @@ class VectorizedMCMC:
         A checkpoint supplies the default seed and length of warm-up. If an older release began it,
         the model keeps that release's conventions.
         """
-        seed = _first_given(self._given_seed, checkpoint and checkpoint.stored("seed"))
-        seed = seed_from_global_generator() if seed is None else seed
-        stored_warmup = checkpoint and checkpoint.stored("warmup_steps")
-        warmup_steps = _first_given(self._given_warmup, stored_warmup, self.num_samples)
+        seed = _pick_first_given(self._given_seed, checkpoint and checkpoint.get_saved("seed"))
+        seed = draw_seed() if seed is None else seed
+        stored_warmup = checkpoint and checkpoint.get_saved("warmup_steps")
+        warmup_steps = _pick_first_given(self._given_warmup, stored_warmup, self.num_samples)
         bounds = np.linspace(0, self.num_chains, self._num_groups + 1).round().astype(int).tolist()
         chains = [slice(*pair) for pair in pairwise(bounds)]
         source = self.kernel._source
@@ -182,24 +186,26 @@ class VectorizedMCMC:
             source = replace(source, shifts_intervals=False)
         if checkpoint and not checkpoint.checks_sums_in_graph:
             source = replace(source, checks_sums_in_graph=False)
-        whole = Job(source, self.kernel._settings, args, kwargs, None, 0, warmup_steps, seed)
-        samplers = [Sampler(job) for job in self._jobs(whole, chains)]
+        whole_job = Job(source, self.kernel._settings, args, kwargs, None, 0, warmup_steps, seed)
+        samplers = [Sampler(job) for job in self._split_job(whole_job, chains)]
         layout, settings = samplers[0].layout, self.kernel._settings
-        saved = saved_sites(layout, self._save_params)
+        saved = select_saved_sites(layout, self._save_params)
         storage = Storage(layout, saved, settings, self.num_chains, warmup_steps, self.num_samples)
         return Run(samplers, chains, storage, seed)
 
-    def _jobs(self, whole: Job, chains: Sequence[slice]) -> list[Job]:
+    def _split_job(self, whole_job: Job, chains: Sequence[slice]) -> list[Job]:
         """Give each group its chains, their starting values, and a seed of its own."""
         given = self._initial_params
         if given is None and self.kernel._given_params:
             given = [self.kernel._given_params] * self.num_chains
-        seeds = np.random.SeedSequence(whole.seed).generate_state(len(chains)).tolist()
+        seeds = np.random.SeedSequence(whole_job.seed).generate_state(len(chains)).tolist()
         return [
-            whole._replace(
-                initial_params=given and given[own], num_chains=own.stop - own.start, seed=seed
+            whole_job._replace(
+                initial_params=given and given[group_chains],
+                num_chains=group_chains.stop - group_chains.start,
+                seed=seed,
             )
-            for own, seed in zip(chains, seeds, strict=True)
+            for group_chains, seed in zip(chains, seeds, strict=True)
         ]
 
     def _advance(self, run: Run, states: list[State], checkpoint: Checkpoint | None) -> None:
@@ -207,9 +213,9 @@ class VectorizedMCMC:
         samplers, chains, storage, _ = run
         until = storage.warmup_steps + self.num_samples
         if self._executor is None:
-            updates = executors.in_this_process(samplers, states, until)
+            updates = executors.advance_in_process(samplers, states, until)
         else:
-            updates = executors.on_executor(
+            updates = executors.advance_on_executor(
                 executors.as_executor(self._executor), samplers, states, until
             )
         done = min(state.draws for state in states)
@@ -219,20 +225,20 @@ class VectorizedMCMC:
             draws_left = max(until - done, 0) * self.num_chains
             position = first_group.starts
             notice.before_run(first_group.target, position, draws_left, settings.steps_per_draw)
-        progress = Progress(storage.warmup_steps, self.num_samples, done, self._disable_progbar)
+        progress = ProgressBar(storage.warmup_steps, self.num_samples, done, self._disable_progbar)
         try:
             with closing(progress), closing(updates):  # type: ignore[type-var]
-                for group, state, made in updates:
+                for group, state, batches in updates:
                     first = before = states[group].draws
-                    for draws in made:
+                    for draws in batches:
                         storage.write(chains[group], first, draws, self.kernel.transforms)
                         first += draws.length
                     # The state is replaced only now, so that after an interrupt every draw that it
                     # counts has been stored.
                     states[group] = state
-                    progress.update(states, group, made)
+                    progress.update(states, group, batches)
                     if self._hook_fn:
-                        call_hook(self._hook_fn, self.kernel, run, group, before, made)
+                        call_hook(self._hook_fn, self.kernel, run, group, before, batches)
                     if not group:
                         first_group.warn_if_not_compiled(state)
                         if notice:
@@ -241,7 +247,7 @@ class VectorizedMCMC:
                         checkpoint.save_if_due(run, states)
         finally:
             if checkpoint:
-                with self._working():
+                with self._enter_work():
                     checkpoint.save_last(run, states)
 
     def _keep_draws(self, run: Run, states: Sequence[State]) -> None:
@@ -276,16 +282,16 @@ class VectorizedMCMC:
         warn_about(findings)
 
 
-def _count_or_none(name: str, value: int | None, least: int) -> int | None:
-    return None if value is None else checked_count(name, value, least, "None or ")
+def _check_optional_count(name: str, value: int | None, minimum: int) -> int | None:
+    return None if value is None else checked_count(name, value, minimum, "None or ")
 
 
-def _first_given(*values: Any) -> Any:
+def _pick_first_given(*values: Any) -> Any:
     return next((value for value in values if value is not None), None)
 
 
-def _by_chain(
-    params: Mapping[str, Any] | None, chains: int, for_a_model: bool
+def _split_by_chain(
+    params: Mapping[str, Any] | None, chains: int, has_model: bool
 ) -> list[Mapping[str, Any]] | None:
     """Split initial values by chain. As in Pyro, a single chain's have no chain dimension."""
     if not params:
@@ -300,7 +306,7 @@ def _by_chain(
             )
         # Python numbers are not made into tensors yet, since the default dtype may be less precise
         # than their site's.
-        is_exact = for_a_model and all(type(leaf) in (int, float) for leaf in leaves(given))
+        is_exact = has_model and all(type(leaf) in (int, float) for leaf in leaves(given))
         values = np.asarray(given).tolist() if is_exact else value
         split[name] = values if chains > 1 else [values]
     return [{name: values[chain] for name, values in split.items()} for chain in range(chains)]

@@ -30,7 +30,7 @@ _IDLE_SECONDS = 30.0  # Only a caller that has died or lost touch is silent for 
 _INTERPRETER = uuid.uuid4().hex
 
 
-class Shipment(NamedTuple):
+class Payload(NamedTuple):
     """A payload holds the groups' jobs, and the caller's process-wide settings that they need.
 
     The jobs share one copy of the data. ``probe`` has the caller's values of the density at a few
@@ -58,46 +58,46 @@ class Reply(NamedTuple):
 
 
 @dataclass
-class _Run:
+class _CachedRun:
     """A worker keeps this between the tasks of one run."""
 
-    shipment: Shipment
+    payload: Payload
     samplers: dict[int, Sampler] = field(default_factory=dict)
     expiry: threading.Timer | None = None
 
 
-_RUNS: dict[str, _Run] = {}
+_RUNS: dict[str, _CachedRun] = {}
 
 
-def advance(name: str, shipment: bytes | None, group: int, state: bytes, until: int) -> Reply:
+def advance(name: str, payload: bytes | None, group: int, state: bytes, until: int) -> Reply:
     """Advance one group of the run ``name`` toward ``until`` draws, for a few seconds."""
 
     def advance_in_turn() -> bytes | None:
         with taking_turn():
-            return _advance_for_a_while(name, shipment, group, state, until)
+            return _advance_until_deadline(name, payload, group, state, until)
 
     # The work runs in a new thread, which gets a new OpenMP pool. The main thread's pool hangs in a
     # forked worker.
-    return Reply(_identity(), start_in_thread(advance_in_turn).result())
+    return Reply(_get_worker_id(), start_in_thread(advance_in_turn).result())
 
 
-def forget(name: str, linger: float = 0.0) -> str:
+def release_run(name: str, linger: float = 0.0) -> str:
     """Free a run's data, and return this worker's identifier.
 
     The worker then stays busy for ``linger`` seconds, so that the next such task goes to another
     one.
     """
-    if _withdrawn(name) is not None:
+    if _pop_run(name) is not None:
         gc.collect()  # Traces and compiled code hold the data in reference cycles.
     time.sleep(linger)
-    return _identity()
+    return _get_worker_id()
 
 
-def _identity() -> str:
+def _get_worker_id() -> str:
     return f"{_INTERPRETER}-{os.getpid()}"
 
 
-def _withdrawn(name: str) -> _Run | None:
+def _pop_run(name: str) -> _CachedRun | None:
     """Remove a run from the cache, cancel its expiry timer, and return it if it was there."""
     run = _RUNS.pop(name, None)
     if run and run.expiry:
@@ -105,46 +105,46 @@ def _withdrawn(name: str) -> _Run | None:
     return run
 
 
-def _advance_for_a_while(
-    name: str, shipment: bytes | None, group: int, pickled: bytes, until: int
+def _advance_until_deadline(
+    name: str, payload: bytes | None, group: int, pickled: bytes, until: int
 ) -> bytes | None:
     """Return the pickled new state and draws, or None if the payload is needed first."""
-    if (run := _withdrawn(name)) is None:
-        if shipment is None:
+    if (run := _pop_run(name)) is None:
+        if payload is None:
             return None
-        run = _Run(pickle.loads(shipment))
-    with _as_at_home(run.shipment):
+        run = _CachedRun(pickle.loads(payload))
+    with _use_callers_settings(run.payload):
         if group not in run.samplers:
-            run.samplers[group] = Sampler(run.shipment.jobs[group])
-            refuse_another_copy(run.samplers[group].target.density, run.shipment.probe)
+            run.samplers[group] = Sampler(run.payload.jobs[group])
+            refuse_another_copy(run.samplers[group].target.density, run.payload.probe)
         state: State = pickle.loads(pickled)
-        made, elements = list[Draws](), 0
-        deadline = time.monotonic() + run.shipment.task_seconds
+        batches, elements = list[Draws](), 0
+        deadline = time.monotonic() + run.payload.task_seconds
         while state.draws < until:
             state, draws = run.samplers[group].advance(state, until - state.draws)
             if draws is not None:
-                made.append(draws)
+                batches.append(draws)
                 elements += draws.values.numel()
             if time.monotonic() > deadline or elements > _TASK_ELEMENTS:
                 break
-    run.expiry = threading.Timer(_IDLE_SECONDS, forget, [name])
+    run.expiry = threading.Timer(_IDLE_SECONDS, release_run, [name])
     run.expiry.daemon = True
     _RUNS[name] = run
     run.expiry.start()
-    return pickle.dumps((state, made))
+    return pickle.dumps((state, batches))
 
 
 @contextmanager
-def _as_at_home(shipment: Shipment) -> Iterator[None]:
+def _use_callers_settings(payload: Payload) -> Iterator[None]:
     """Apply the caller's torch settings, number of threads and parameter store during a task."""
     dtype, determinism = torch.get_default_dtype(), torch.get_deterministic_debug_mode()
-    torch.set_default_dtype(shipment.dtype)
-    torch.set_deterministic_debug_mode(shipment.determinism)
-    if shipment.device != torch.get_default_device():
+    torch.set_default_dtype(payload.dtype)
+    torch.set_deterministic_debug_mode(payload.determinism)
+    if payload.device != torch.get_default_device():
         # The default device belongs to this thread, which ends with the task.
-        torch.set_default_device(shipment.device)
+        torch.set_default_device(payload.device)
     try:
-        with working(shipment.threads), pyro.get_param_store().scope(shipment.param_store):
+        with working(payload.threads), pyro.get_param_store().scope(payload.param_store):
             yield
     finally:
         torch.set_default_dtype(dtype)

@@ -1,4 +1,4 @@
-"""Many rows at once have the distribution that plain calls have, by whichever route."""
+"""Batched rows have the same distribution as plain calls, whether by graph or in Python."""
 
 import random
 
@@ -10,15 +10,15 @@ from scipy import stats
 
 from pyro_hams.compiler.backends.torch import interpreter
 from pyro_hams.export import batches
-from pyro_hams.export.batches import at_each_row
+from pyro_hams.export.batches import map_rows
 from pyro_hams.model.density import evaluating
 
 ROWS = 2000
 LEAST_P = 1e-4
 
 
-def simulated(function, x=None):
-    """The results for all rows, and how often Python ran."""
+def simulate(function, x=None):
+    """Return the results for all rows, and the number of times that Python ran the function."""
     x, calls = torch.rand(ROWS) + 0.5 if x is None else x, []
 
     def counted(row):
@@ -26,7 +26,7 @@ def simulated(function, x=None):
         return {"y": function(row["x"])}
 
     with evaluating(gradient=False):
-        return at_each_row(counted, {"x": x}, len(x)).whole["y"], len(calls)
+        return map_rows(counted, {"x": x}, len(x)).complete["y"], len(calls)
 
 
 def three(x):
@@ -65,9 +65,9 @@ DISTRIBUTIONS = {
 
 @pytest.mark.parametrize("name", DISTRIBUTIONS)
 def test_a_distribution_is_drawn_in_batches_as_torch_draws_it(name, monkeypatch):
-    monkeypatch.setattr(interpreter, "_called_back", None)  # That would go row by row.
+    monkeypatch.setattr(interpreter, "_called_back", None)  # This fallback would go row by row.
     x = torch.tensor([0.5, 1.5]).repeat(ROWS // 2)
-    found, calls = simulated(lambda x: DISTRIBUTIONS[name](x).sample(), x)
+    found, calls = simulate(lambda x: DISTRIBUTIONS[name](x).sample(), x)
     assert calls < 10
     for row in (0, 1):
         expected = DISTRIBUTIONS[name](x[row]).sample([ROWS])
@@ -85,7 +85,7 @@ def test_equal_requests_get_separate_draws_and_later_ones_follow_earlier_ones():
         return path
 
     x = torch.rand(ROWS)
-    paths, calls = simulated(walk, x)
+    paths, calls = simulate(walk, x)
     noise = paths[:, 1:] - x[:, None] * paths[:, :-1]
     assert calls < 10 and stats.kstest(noise.flatten(), "norm").pvalue > LEAST_P
     assert (noise.T.corrcoef() - torch.eye(9)).abs().max() < 4.5 / ROWS**0.5
@@ -97,7 +97,7 @@ def test_each_branch_on_an_input_gets_a_graph():
         return level + torch.rand(1) + (10 if x > 1 else 0)
 
     x = torch.rand(ROWS) + 0.5
-    found, calls = simulated(function, x)
+    found, calls = simulate(function, x)
     assert calls < 20 and torch.equal(found[:, 0] % 100 > 5, x > 1)
 
 
@@ -108,7 +108,7 @@ def test_a_branch_on_a_draw_is_taken_as_often_as_it_should_be(chance):
             return -dist.Gamma(3.0, x).sample() * x
         return dist.Gamma(1.0, x).sample() * x
 
-    found, _ = simulated(function)
+    found, _ = simulate(function)
     assert stats.binomtest(int((found < 0).sum()), ROWS, chance).pvalue > LEAST_P
     assert stats.kstest(-found[found < 0], stats.gamma(3).cdf).pvalue > LEAST_P
     assert stats.kstest(found[found > 0], stats.gamma(1).cdf).pvalue > LEAST_P
@@ -126,12 +126,12 @@ def test_a_branch_on_a_draw_is_taken_as_often_as_it_should_be(chance):
     ],
 )
 def test_what_no_graph_can_follow_is_run_plainly(uniform):
-    found, _ = simulated(uniform, torch.ones(300))
+    found, _ = simulate(uniform, torch.ones(300))
     assert stats.kstest(found, "uniform").pvalue > LEAST_P
 
 
 def test_a_rare_draw_from_numpy_is_not_frozen():
-    found, _ = simulated(lambda x: x * (np.random.rand() < 0.02))
+    found, _ = simulate(lambda x: x * (np.random.rand() < 0.02))
     assert stats.binomtest(int((found > 0).sum()), ROWS, 0.02).pvalue > LEAST_P
 
 
@@ -142,7 +142,7 @@ def test_a_wrong_graph_is_found_out(place):
         shift = {place: 0.01 * is_recorded}
         return torch.bernoulli(0 * x + shift.get("parameter", 0)) + shift.get("result", 0)
 
-    found, calls = simulated(function)
+    found, calls = simulate(function)
     assert calls > ROWS and not found.any()
 
 
@@ -152,6 +152,6 @@ def test_an_output_that_some_rows_lack_is_ragged():
         return {"all": x, "wide": x.expand(1 + int(x > 0.5)), **({"few": x} if x > 0.9 else {})}
 
     x = torch.rand(ROWS)
-    results = at_each_row(function, {"x": x}, ROWS)
-    assert sorted(results.ragged) == ["few", "wide"] and list(results.whole) == ["all"]
-    assert torch.equal(results.whole["all"], x)
+    results = map_rows(function, {"x": x}, ROWS)
+    assert sorted(results.ragged) == ["few", "wide"] and list(results.complete) == ["all"]
+    assert torch.equal(results.complete["all"], x)

@@ -1,4 +1,4 @@
-"""Draws of summed-out sites, against exact enumeration. CI runs this under ArviZ 0.23 and 1.x."""
+"""Draws of marginalized sites match exact enumeration. CI runs this under ArviZ 0.23 and 1.x."""
 
 import itertools
 
@@ -47,7 +47,7 @@ def assert_exact(drawn, weights):
     counts = np.bincount(drawn.ravel().astype(int), minlength=chances.shape[1])
     errors = np.sqrt((chances * (1 - chances)).sum(0))
     assert (np.abs(counts - chances.sum(0)) <= 4.5 * errors + 1).all()
-    # They also go with their own draw, and not with another.
+    # Each configuration must also follow the weights of its own draw, and not another's.
     scores = np.log(chances.clip(1e-300))
     mean = (chances * scores).sum(1)
     own = scores[np.arange(drawn.size), drawn.ravel().astype(int)]

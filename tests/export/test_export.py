@@ -1,4 +1,4 @@
-"""The export. CI runs this file under ArviZ 0.23 and under 1.x."""
+"""These tests cover the groups of ``to_arviz``. CI runs this file under ArviZ 0.23 and 1.x."""
 
 import matplotlib
 import numpy as np

@@ -1,4 +1,4 @@
-"""Labels that fit nothing, and sites that a loop made. CI runs this under ArviZ 0.23 and 1.x."""
+"""These tests cover unused labels and sites made in loops. CI runs ArviZ 0.23 and 1.x."""
 
 import numpy as np
 import pyro
@@ -18,7 +18,7 @@ def elpd(result, **options):
     return float(getattr(found, "elpd_loo", None) or found.elpd)
 
 
-def looped(turns):
+def make_loop_model(turns):
     """``turns`` yields the name and the rows of each observed site."""
 
     def model(y):
@@ -43,7 +43,7 @@ LOOPS = {
 
 @pytest.mark.parametrize("kind", LOOPS)
 def test_the_observations_of_a_loop_are_one_variable(kind, tmp_path):
-    result = to_arviz(looped(LOOPS[kind]), posterior_predictive=True)
+    result = to_arviz(make_loop_model(LOOPS[kind]), posterior_predictive=True)
     assert list(result.log_likelihood.data_vars) == ["y"]
     terms, loc = result.log_likelihood["y"], torch.tensor(result.posterior["loc"].values)
     expected = dist.Normal(loc[..., None], 1.0).log_prob(heights())
@@ -56,13 +56,13 @@ def test_the_observations_of_a_loop_are_one_variable(kind, tmp_path):
 
 
 def test_each_site_of_a_loop_keeps_its_own_name():
-    result = to_arviz(looped(LOOPS["plate"]), coords={"row": list("abcdef")})
+    result = to_arviz(make_loop_model(LOOPS["plate"]), coords={"row": list("abcdef")})
     for group in (result.log_likelihood, result.observed_data):
         np.testing.assert_array_equal(group["y_1"], group["y"].sel(row="b"))
 
 
 def test_two_numbered_outcomes_stay_apart():
-    result = to_arviz(looped(lambda: [("y1", slice(3)), ("y2", slice(3, 6))]))
+    result = to_arviz(make_loop_model(lambda: [("y1", slice(3)), ("y2", slice(3, 6))]))
     assert list(result.log_likelihood.data_vars) == ["y1", "y2"]
 
 

@@ -1,4 +1,4 @@
-"""``predict``, and its results in the export. CI runs this under ArviZ 0.23 and 1.x."""
+"""These tests cover ``predict`` and the export of its results. CI runs ArviZ 0.23 and 1.x."""
 
 import numpy as np
 import pyro

@@ -14,8 +14,8 @@ from pyro_hams import HAMS, to_arviz
 Y = torch.tensor([0.5, -1.0, 0.25], dtype=torch.float64)
 
 
-def exported(model, *args, driver="vectorized", transforms=None, **options):
-    """The export, and the text of all that it left out."""
+def export(model, *args, driver="vectorized", transforms=None, **options):
+    """Return the export, and the text of its warnings about what it left out."""
     kernel = HAMS(model, transforms=transforms)
     mcmc = run(kernel, *args, driver=driver, chains=2, draws=30, warmup=30)
     with warnings.catch_warnings(record=True) as caught:
@@ -40,7 +40,7 @@ def effects(y=Y):
     ],
 )
 def test_the_prior_is_left_out_if_a_transform_narrows_it(onto, narrows):
-    result, said = exported(effects, transforms={"x": onto.inv}, prior=True)
+    result, said = export(effects, transforms={"x": onto.inv}, prior=True)
     assert hasattr(result, "prior") != narrows
     assert ("site 'x'" in said) == narrows
 
@@ -61,7 +61,7 @@ def test_an_observed_function_of_latents_is_no_data(value, is_data):
     def model():
         pyro.sample("soft", dist.Normal(0.0, 1.0), obs=value(effects()))
 
-    result, said = exported(model, prior=True, posterior_predictive=True)
+    result, said = export(model, prior=True, posterior_predictive=True)
     for group in (result.log_likelihood, result.observed_data, result.posterior_predictive):
         assert set(group.data_vars) == ({"y", "soft"} if is_data else {"y"})
     assert hasattr(result, "prior") == is_data
@@ -74,7 +74,7 @@ def test_the_prior_is_left_out_if_the_sampler_would_reject_some_of_it(centre):
         scale = pyro.sample("scale", dist.Normal(centre, 2.0))
         pyro.sample("x", dist.Normal(0.0, scale))
 
-    result, said = exported(model, prior=True)
+    result, said = export(model, prior=True)
     assert hasattr(result, "prior") == (centre > 10) == ("'scale' of site 'x'" not in said)
 
 
@@ -86,7 +86,7 @@ def test_a_deterministic_site_that_mixes_enumerated_values_is_left_out():
         pyro.deterministic("all_on", z.min())
         pyro.deterministic("twice", 2 * x)
 
-    result, said = exported(model)
+    result, said = export(model)
     assert set(result.posterior.data_vars) == {"x", "twice"} and "'all_on'" in said
 
 
@@ -96,7 +96,7 @@ def test_observed_data_are_a_copy_in_a_dtype_that_can_be_stored(dtype):
         pyro.deterministic("short", effects(y).to(dtype))
 
     y = Y.to(dtype, copy=True)
-    result, said = exported(model, y, prior=True, posterior_predictive=True)
+    result, said = export(model, y, prior=True, posterior_predictive=True)
     y += 1
     np.testing.assert_array_equal(result.observed_data["y"], Y)
     assert not said and result.posterior["short"].dtype.itemsize >= 4
@@ -119,7 +119,7 @@ def test_a_hidden_markov_model_predicts_as_many_steps_as_its_data_have(kind):
             "y", hidden(kind, pyro.sample("noise", dist.LogNormal(0.0, 0.5))), obs=Y[:, None]
         )
 
-    result, said = exported(model, posterior_predictive=True)
+    result, said = export(model, posterior_predictive=True)
     predictions = result.posterior_predictive["y"].values
     assert not said and predictions.shape == (2, 30, 3, 1)
     assert (predictions[:, :, 0] != predictions[:, :, 1]).all()
@@ -133,7 +133,7 @@ def test_predictions_that_fail_are_left_out():
     def model():
         pyro.sample("z", Unsampled(effects()[0], 1.0), obs=Y[0])
 
-    result, said = exported(model, posterior_predictive=True)
+    result, said = export(model, posterior_predictive=True)
     assert not hasattr(result, "posterior_predictive") and "no sampler" in said
 
 

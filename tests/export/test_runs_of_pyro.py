@@ -1,4 +1,4 @@
-"""The export of Pyro's own NUTS and HMC. CI runs this under ArviZ 0.23 and 1.x."""
+"""These tests export runs of Pyro's NUTS and HMC. CI runs them under ArviZ 0.23 and 1.x."""
 
 import numpy as np
 import pyro

@@ -1,4 +1,4 @@
-"""A model that reads a global of its module, which a worker imports afresh."""
+"""This model reads a global variable of its module, which a worker imports afresh."""
 
 import pyro
 import pyro.distributions as dist

@@ -5,11 +5,11 @@ import json
 import numpy as np
 
 
-def archive_in(folder, name, file):
+def read_archive(folder, name, file):
     with np.load(folder / name / file) as arrays:
         return json.loads(arrays["header"].tobytes()), dict(arrays)
 
 
-def draws_in(folder, name, table):
-    header, arrays = archive_in(folder, name, "draws-1.npz")
+def read_draws(folder, name, table):
+    header, arrays = read_archive(folder, name, "draws-1.npz")
     return {site: arrays[key] for key, _, own, site, _ in header["blocks"] if own == table}

@@ -1,4 +1,4 @@
-"""A bad argument raises at construction, and names itself."""
+"""A bad argument raises an error at construction, and the message names it."""
 
 import inspect
 

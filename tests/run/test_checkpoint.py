@@ -1,3 +1,5 @@
+"""A checkpoint resumes its own run exactly, survives crashes, and refuses any other run."""
+
 import errno
 import json
 import os
@@ -25,8 +27,7 @@ from small_models import (
 )
 
 from pyro_hams import HAMS, CheckpointError, SamplingWarning, VectorizedMCMC, to_arviz
-from pyro_hams.run.checkpoint import files
-from pyro_hams.run.checkpoint import store as checkpoint
+from pyro_hams.run.checkpoint import files, store
 from pyro_hams.run.checkpoint.fingerprint import digest
 from pyro_hams.run.sampler import Sampler
 
@@ -59,10 +60,10 @@ def interrupt_at(monkeypatch, call):
 
 KILLED_RUN = """
 import os, signal, stat, sys, torch
-from pyro_hams.run.checkpoint import store as checkpoint
+from pyro_hams.run.checkpoint import store
 from run.test_checkpoint import sample
 torch.set_default_dtype(torch.float64)
-checkpoint.SECONDS_BETWEEN_SAVES = 0
+store.SECONDS_BETWEEN_SAVES = 0
 fsync, left = os.fsync, [int(sys.argv[2])]
 def dying(descriptor):
     left[0] -= stat.S_ISREG(os.fstat(descriptor).st_mode)
@@ -315,7 +316,7 @@ def test_a_failed_start_leaves_no_directory_and_no_lock(tmp_path):
 
 @pytest.mark.parametrize("table", ["samples", "stats", "warmup_samples"])
 def test_a_gap_among_the_draws_is_refused(tmp_path, monkeypatch, table):
-    monkeypatch.setattr(checkpoint, "SECONDS_BETWEEN_SAVES", 1e9)
+    monkeypatch.setattr(store, "SECONDS_BETWEEN_SAVES", 1e9)
     for draws in (20, 40):
         sample(tmp_path, draws=draws, kernel={"keep_warmup": True})
     file, run = tmp_path / "draws-1.npz", json.loads(contents(tmp_path)["manifest.json"])["run"]
@@ -327,7 +328,7 @@ def test_a_gap_among_the_draws_is_refused(tmp_path, monkeypatch, table):
 
 
 def test_the_new_manifest_is_on_disk_before_the_old_state_goes(tmp_path, monkeypatch):
-    monkeypatch.setattr(checkpoint, "SECONDS_BETWEEN_SAVES", 1e9)
+    monkeypatch.setattr(store, "SECONDS_BETWEEN_SAVES", 1e9)
     sample(tmp_path)
     seen = []
 
@@ -342,17 +343,18 @@ def test_the_new_manifest_is_on_disk_before_the_old_state_goes(tmp_path, monkeyp
     assert "state-1.npz" not in contents(tmp_path)
 
 
-def flipped(data):
+def flip_bits(data):
     middle = len(data) // 2
     return (
         data[:middle] + bytes(byte ^ 1 for byte in data[middle : middle + 64]) + data[middle + 64 :]
     )
 
 
-@pytest.mark.parametrize("damage", [None, lambda data: data[:-40], lambda data: b"", flipped])
+@pytest.mark.parametrize("damage", [None, lambda data: data[:-40], lambda data: b"", flip_bits])
 @pytest.mark.parametrize("name", ["manifest.json", "state-1.npz", "draws-1.npz"])
 def test_a_damaged_checkpoint_is_refused_and_untouched(tmp_path, monkeypatch, name, damage):
-    monkeypatch.setattr(checkpoint, "SECONDS_BETWEEN_SAVES", 1e9)  # One save, however slow the run
+    # The run saves once, however slow it is.
+    monkeypatch.setattr(store, "SECONDS_BETWEEN_SAVES", 1e9)
     sample(tmp_path)
     file = tmp_path / name
     file.write_bytes(damage(file.read_bytes())) if damage else file.unlink()
@@ -383,7 +385,7 @@ def test_a_full_disk_loses_nothing(tmp_path, monkeypatch):
 
 
 def test_saves_are_spaced_out(tmp_path, monkeypatch):
-    monkeypatch.setattr(checkpoint, "SECONDS_BETWEEN_SAVES", 1e9)
+    monkeypatch.setattr(store, "SECONDS_BETWEEN_SAVES", 1e9)
     sample(tmp_path)
     assert sorted(contents(tmp_path)) == ["draws-1.npz", "manifest.json", "state-1.npz"]
 

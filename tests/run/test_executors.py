@@ -1,3 +1,5 @@
+"""Executors give the same draws as a local run, survive lost workers, and free the run's data."""
+
 import gc
 import multiprocessing
 import os
@@ -29,8 +31,8 @@ def sample(executor, model=location_scale, draws=80, groups=2, **options):
     return mcmc
 
 
-def dying_once(marker):
-    """A model that kills the first worker to run it 300 times."""
+def make_fatal_model(marker):
+    """Return a model that kills the first worker to run it 300 times."""
     home, runs = os.getpid(), []
 
     def model(y):
@@ -83,14 +85,14 @@ def test_workers_get_the_parameter_store(client):
 
 
 def test_a_killed_dask_worker_costs_only_time(client, tmp_path):
-    model = dying_once(tmp_path / "died")
+    model = make_fatal_model(tmp_path / "died")
     survived = sample(client, model, jit_compile=False)
     assert (tmp_path / "died").exists()
     assert_same_draws(survived, sample(None, model, jit_compile=False))
 
 
 def test_a_broken_process_pool_costs_only_time(tmp_path):
-    model = dying_once(tmp_path / "died")
+    model = make_fatal_model(tmp_path / "died")
     with ProcessPoolExecutor(1) as pool, pytest.warns(UserWarning, match="worker died"):
         survived = sample(pool, model, groups=1, jit_compile=False)
     assert_same_draws(survived, sample(None, model, groups=1, jit_compile=False))
@@ -120,13 +122,13 @@ def test_a_worker_with_another_copy_of_the_model_is_refused(client, monkeypatch)
 
 
 class Marked:
-    """Data whose copies can be counted."""
+    """The copies of this data object can be counted."""
 
     def __init__(self):
         self.y = heights()
 
 
-def copies_here(linger=0.0):
+def count_copies(linger=0.0):
     time.sleep(linger)
     return os.getpid(), sum(type(item) is Marked for item in gc.get_objects())
 
@@ -138,12 +140,12 @@ def run_marked(executor):
 
 def test_workers_keep_no_data_after_a_run(client):
     run_marked(client)
-    assert [count for _, count in client.run(copies_here).values()] == [0, 0]
+    assert [count for _, count in client.run(count_copies).values()] == [0, 0]
     gc.collect()
     with ProcessPoolExecutor(2, multiprocessing.get_context("fork")) as pool:
-        before = dict(pool.map(copies_here, [0.3] * 2))
+        before = dict(pool.map(count_copies, [0.3] * 2))
         run_marked(pool)
-        assert dict(pool.map(copies_here, [0.3] * 2)) == before
+        assert dict(pool.map(count_copies, [0.3] * 2)) == before
 
 
 def test_a_worker_that_hears_no_more_drops_the_data(monkeypatch):
@@ -152,6 +154,6 @@ def test_a_worker_that_hears_no_more_drops_the_data(monkeypatch):
     with ThreadPoolExecutor(1) as pool:
         assert_same_draws(sample(pool), sample(None))
     for timer in threading.enumerate():
-        if getattr(timer, "function", None) is worker.forget:
+        if getattr(timer, "function", None) is worker.release_run:
             timer.join()
     assert not worker._RUNS

@@ -18,7 +18,7 @@ from running import DRIVERS, assert_same_draws, build, by_chain
 
 from pyro_hams import HAMS, VectorizedMCMC, predict, to_arviz
 
-PATIENCE = 120  # Seconds, after which a test calls a wait a deadlock
+PATIENCE = 120  # A wait of this many seconds counts as a deadlock.
 
 
 def effects(y):

@@ -45,7 +45,7 @@ def saved_draws(path):
 def test_interrupted_checks_keep_the_draws_and_say_so(driver, monkeypatch):
     whole = build(driver, HAMS(model), **SHORT)
     assert UNCHECKED not in "".join(doubts_of(whole.run))
-    raise_in(monkeypatch, Sampler, "watch")
+    raise_in(monkeypatch, Sampler, "collect_run_facts")
     cut = build(driver, HAMS(model), **SHORT)
     assert UNCHECKED in "".join(doubts_of(cut.run))
     assert_same_draws(cut, whole)
@@ -89,7 +89,8 @@ def test_an_interrupt_at_any_call_after_the_last_draw_keeps_the_draws(tmp_path):
         mcmc = build("vectorized", HAMS(model), hook_fn=hook, checkpoint=path, **SHORT)
         try:
             mcmc.run()
-        except KeyboardInterrupt:  # Only while the run lets go of its locks, with all else done
+        except KeyboardInterrupt:
+            # The interrupt escapes only while the run releases its locks, when all else is done.
             assert report(mcmc, "acceptance rate") > 0
         finally:
             sys.setprofile(None)

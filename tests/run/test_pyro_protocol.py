@@ -1,4 +1,4 @@
-"""What Pyro's drivers ask of a kernel."""
+"""The kernels follow the protocol that Pyro's drivers expect."""
 
 import pickle
 

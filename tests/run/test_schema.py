@@ -8,8 +8,8 @@ import pytest
 import torch
 
 import pyro_hams
-from pyro_hams.run.checkpoint import schema as serialising
-from pyro_hams.run.checkpoint.fingerprint import _of_settings
+from pyro_hams.run.checkpoint import schema
+from pyro_hams.run.checkpoint.fingerprint import _describe_settings
 from pyro_hams.run.checkpoint.schema import SCHEMA, decode, encode
 
 
@@ -17,7 +17,7 @@ from pyro_hams.run.checkpoint.schema import SCHEMA, decode, encode
 def test_every_field_is_stored(stored):
     kind = stored.kind
     fields = getattr(kind, "_fields", None) or [f.name for f in dataclasses.fields(kind) if f.init]
-    repeated = ["window"] if stored.name == "Progress" else []  # A resumed run takes it again.
+    repeated = ["window"] if stored.name == "Progress" else []  # A resumed run repeats the window.
     assert sorted([*stored.attributes.values(), *repeated]) == sorted(fields)
 
 
@@ -26,10 +26,10 @@ def test_a_renamed_type_reads_and_writes_the_old_names(monkeypatch):
         widths: torch.Tensor
         added_later: int = 3
 
-    old, arrays = encode(serialising.Diagonal(torch.arange(3.0)))
-    renamed = serialising._stored("Diagonal", Scaling, "scale", scale="widths")
-    monkeypatch.setitem(serialising._BY_NAME, "Diagonal", renamed)
-    monkeypatch.setitem(serialising._BY_KIND, Scaling, renamed)
+    old, arrays = encode(schema.Diagonal(torch.arange(3.0)))
+    renamed = schema._stored("Diagonal", Scaling, "scale", scale="widths")
+    monkeypatch.setitem(schema._BY_NAME, "Diagonal", renamed)
+    monkeypatch.setitem(schema._BY_KIND, Scaling, renamed)
     read = decode(old, arrays, "cpu")
     assert (read.widths.tolist(), read.added_later) == ([0, 1, 2], 3)
     assert encode(read)[0] == old
@@ -44,7 +44,7 @@ def test_containers_survive_json_and_unknown_types_are_refused():
 
 def test_every_setting_is_in_the_fingerprint():
     settings = pyro_hams.HAMS(print)._settings
-    assert len(_of_settings(settings)) == len(dataclasses.fields(settings))
+    assert len(_describe_settings(settings)) == len(dataclasses.fields(settings))
 
 
 @pytest.mark.parametrize(
@@ -67,4 +67,4 @@ def test_every_setting_is_in_the_fingerprint():
 )
 def test_schemes_keep_their_stored_names(kernel, options, stored):
     settings = getattr(pyro_hams, kernel)(print, **options)._settings
-    assert _of_settings(settings)["scheme"] == stored
+    assert _describe_settings(settings)["scheme"] == stored

@@ -1,4 +1,4 @@
-"""Every scheme, through its public kernel, against answers known in closed form.
+"""Every scheme, run through its public kernel, matches answers known in closed form.
 
 Chains are independent, so the spread of their means gives each Monte Carlo standard error.
 """
@@ -27,7 +27,7 @@ from pyro_hams import (
 )
 
 EPS, ETA, GAMMA = 0.6, 0.7, 2.5
-TOLERANCE = 4  # In standard errors
+TOLERANCE = 4  # The tolerance is in standard errors.
 KERNELS = list(dict.fromkeys(case.kernel for case in CASES))
 NO_CLOSED_ACCEPTANCE = ("VEC-modified", "ShiftedHAMS-position_friction")
 # These runs are short, and their accuracy comes from the number of chains.
@@ -39,11 +39,11 @@ def gaussian(params):
 
 
 def log_gamma(params):
-    """The logarithm of a Gamma(2) variable, whose skewness is -0.78."""
+    """Return the potential of the logarithm of a Gamma(2) variable, whose skewness is -0.78."""
     return (params["x"].exp() - 2 * params["x"]).sum()
 
 
-def papers_chain(case, potential_fn, start, burn_in, draws, **options):
+def run_papers_chain(case, potential_fn, start, burn_in, draws, **options):
     """Return the positions, and the statistics of the draws."""
     kernel = case.kernel(
         potential_fn=potential_fn,
@@ -76,7 +76,7 @@ def errors_in_log_gamma_moments(x):
 @short_chains
 @pytest.mark.parametrize("case", [c for c in CASES if str(c) not in NO_CLOSED_ACCEPTANCE], ids=str)
 def test_acceptance_rate_is_the_closed_form(case):
-    _, stats = papers_chain(case, gaussian, torch.randn(1000) / sqrt(GAMMA), 0, 100)
+    _, stats = run_papers_chain(case, gaussian, torch.randn(1000) / sqrt(GAMMA), 0, 100)
     expected = theory.expected_acceptance(case.kernel, precision=GAMMA, **case.with_step(EPS, ETA))
     assert standard_errors_from(expected, stats["acceptance_rate"]) < TOLERANCE
 
@@ -84,7 +84,7 @@ def test_acceptance_rate_is_the_closed_form(case):
 @short_chains
 @pytest.mark.parametrize("case", CASES, ids=str)
 def test_unadjusted_covariance_is_the_closed_form(case):
-    x, stats = papers_chain(case, gaussian, torch.zeros(200, 8), 60, 60, metropolis=False)
+    x, stats = run_papers_chain(case, gaussian, torch.zeros(200, 8), 60, 60, metropolis=False)
     expected = theory.stationary_covariance(
         case.kernel, precision=GAMMA, **case.with_step(EPS, ETA)
     )
@@ -97,14 +97,14 @@ def test_unadjusted_covariance_is_the_closed_form(case):
 @short_chains
 @pytest.mark.parametrize("case", CASES, ids=str)
 def test_a_metropolized_scheme_recovers_a_skewed_target(case):
-    x, stats = papers_chain(case, log_gamma, torch.zeros(1000), 120, 120)
+    x, stats = run_papers_chain(case, log_gamma, torch.zeros(1000), 120, 120)
     assert max(errors_in_log_gamma_moments(x)) < TOLERANCE
     assert standard_errors_from(1, stats["momentum"] ** 2) < TOLERANCE
 
 
 @short_chains
 def test_the_same_check_sees_the_bias_of_an_unadjusted_scheme():
-    x, _ = papers_chain(CASES[0], log_gamma, torch.zeros(1000), 120, 120, metropolis=False)
+    x, _ = run_papers_chain(CASES[0], log_gamma, torch.zeros(1000), 120, 120, metropolis=False)
     assert max(errors_in_log_gamma_moments(x)) > 2 * TOLERANCE
 
 

@@ -1,4 +1,4 @@
-"""What a script written for NUTS relies on, besides the draws."""
+"""A script that was written for NUTS finds what it relies on, besides the draws."""
 
 import inspect
 import multiprocessing

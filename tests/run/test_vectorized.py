@@ -1,3 +1,5 @@
+"""These tests cover the options, the output and the interrupts of ``VectorizedMCMC``."""
+
 import io
 from collections import defaultdict
 
@@ -26,7 +28,7 @@ def test_results_are_shaped_as_pyros(capsys):
     mcmc.summary(prob=0.5)
     out, err = capsys.readouterr()
     assert "25.0%" in out and "Number of divergences" in out
-    assert not err  # No bar in a log file
+    assert not err  # A log file gets no progress bar.
 
 
 def test_a_terminal_gets_one_bar_with_the_phases(monkeypatch):

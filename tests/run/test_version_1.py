@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import pytest
 import torch
-from run.stored_files import archive_in, draws_in
+from run.stored_files import read_archive, read_draws
 from run.version_1_cases import FOLDER, KEPT, cases, gaussian, many_rows, probe_rows, sample
 from running import assert_moments, assert_same_draws, by_chain, quadrature
 from small_models import schools_data
@@ -18,22 +18,22 @@ from pyro_hams.run.checkpoint.schema import decode
 
 NAMES = sorted(path.name for path in FOLDER.iterdir() if path.is_dir())
 GAUSSIANS = [name for name in NAMES if not name.startswith(("hierarchy", "many"))]
-archive, stored_draws = partial(archive_in, FOLDER), partial(draws_in, FOLDER)
+archive, stored_draws = partial(read_archive, FOLDER), partial(read_draws, FOLDER)
 
 
-def stored_map(name):
+def read_preconditioner(name):
     return archive(name, "state-1.npz")[0]["states"][0]["fields"]["tuning"]["fields"][
         "preconditioner"
     ]
 
 
-def copy_of(name, tmp_path):
+def copy_checkpoint(name, tmp_path):
     return shutil.copytree(FOLDER / name, tmp_path / name)
 
 
 def test_the_files_hold_every_kind_of_map():
     assert set(NAMES) == set(cases())
-    maps = [stored_map(name) for name in NAMES]
+    maps = [read_preconditioner(name) for name in NAMES]
     assert {m["type"] for m in maps} == {"Diagonal", "Dense", "Triangular", "LowRank", "Banded"}
     banded = [m["fields"] for m in maps if m["type"] == "Banded"]
     parts = {tuple(bool(m[part]) for part in ("global_factor", "order", "runs")) for m in banded}
@@ -45,7 +45,7 @@ def test_the_files_hold_every_kind_of_map():
 def test_a_stored_map_acts_as_it_did(name):
     header, arrays = archive(name, "state-1.npz")
     state = decode(
-        version_2.upgraded_state(version_1.upgraded_state(header["states"][0])), arrays, "cpu"
+        version_2.upgrade_state(version_1.upgrade_state(header["states"][0])), arrays, "cpu"
     )
     position = state.chain_state.chains.position
     mapped = state.tuning.preconditioner.forward(probe_rows(position.shape[1]).to(position))
@@ -55,7 +55,7 @@ def test_a_stored_map_acts_as_it_did(name):
 
 @pytest.mark.parametrize("name", GAUSSIANS)
 def test_a_finished_run_keeps_its_draws_and_goes_on(tmp_path, name):
-    case, path = cases()[name], copy_of(name, tmp_path)
+    case, path = cases()[name], copy_checkpoint(name, tmp_path)
     mcmc = sample(case, path, 400)
     draws = by_chain(mcmc)["x"]
     np.testing.assert_array_equal(draws[:, :KEPT], stored_draws(name, "samples")["x"])
@@ -68,7 +68,7 @@ def test_a_finished_run_keeps_its_draws_and_goes_on(tmp_path, name):
 @pytest.mark.parametrize("stage", ["warmup", "finished"])
 def test_a_hierarchy_keeps_its_draws_and_goes_on(tmp_path, stage):
     name = f"hierarchy-{stage}"
-    mcmc = sample(cases()[name], copy_of(name, tmp_path), 300)
+    mcmc = sample(cases()[name], copy_checkpoint(name, tmp_path), 300)
     exported = to_arviz(mcmc, log_likelihood=False)
     tables = {"warmup_samples": "warmup_posterior", "samples": "posterior"}
     assert stored_draws(name, "warmup_samples")
@@ -90,7 +90,7 @@ def test_a_hierarchy_keeps_its_draws_and_goes_on(tmp_path, stage):
 
 
 def test_opening_alone_changes_nothing(tmp_path):
-    path = copy_of("dense", tmp_path)
+    path = copy_checkpoint("dense", tmp_path)
     sample(cases()["dense"], path, KEPT)
     assert {f.name: f.read_bytes() for f in path.iterdir()} == {
         f.name: f.read_bytes() for f in (FOLDER / "dense").iterdir()
@@ -98,7 +98,7 @@ def test_opening_alone_changes_nothing(tmp_path):
 
 
 def test_another_run_is_still_refused(tmp_path):
-    case, path = cases()["fixed-triangular"], copy_of("fixed-triangular", tmp_path)
+    case, path = cases()["fixed-triangular"], copy_checkpoint("fixed-triangular", tmp_path)
     (precision,), given = case.args, FixedPreconditioner.from_precision(case.args[0])
     other = FixedPreconditioner.from_precision(precision + 0.01 * torch.eye(5))
     for change, cause in [
@@ -111,7 +111,7 @@ def test_another_run_is_still_refused(tmp_path):
 
 
 def test_large_data_do_not_hide_an_edit(tmp_path):
-    case, path = cases()["many-rows"], copy_of("many-rows", tmp_path)
+    case, path = cases()["many-rows"], copy_checkpoint("many-rows", tmp_path)
     with pytest.raises(CheckpointError, match="another model"):
         sample(case._replace(kernel=HAMS(lambda y: many_rows(y, 2.0))), path, KEPT)
     draws = by_chain(sample(case, path, 2 * KEPT))["x"]

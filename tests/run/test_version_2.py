@@ -8,28 +8,28 @@ import pyro.distributions as dist
 import pytest
 import torch
 from run import version_2_cases as models
-from run.stored_files import archive_in, draws_in
+from run.stored_files import read_archive, read_draws
 from run.version_2_cases import CASES, FOLDER, KEPT, counts, probe_rows, sample, series, wiggle
 from running import assert_moments, assert_same_draws, by_chain
 
 from pyro_hams import to_arviz
 from pyro_hams.adaptation.preparation import Source, prepare
 from pyro_hams.model.density import evaluating
-from pyro_hams.run.checkpoint.legacy.version_2 import model_positions
+from pyro_hams.run.checkpoint.legacy.version_2 import map_positions_to_model
 
 IN_WARMUP = [name for name in CASES if name.endswith("warmup")]
-archive, stored_draws = partial(archive_in, FOLDER), partial(draws_in, FOLDER)
+archive, stored_draws = partial(read_archive, FOLDER), partial(read_draws, FOLDER)
 
 
-def stored_state(name):
-    """Its description, its arrays and its chains' positions."""
+def read_state(name):
+    """Return a stored state's description, its arrays and its chains' positions."""
     header, arrays = archive(name, "state-1.npz")
     (state,) = header["states"]
     chains = state["fields"]["walk"]["fields"]["chains"]["fields"]
     return state, arrays, torch.from_numpy(arrays[chains["position"]["array"]])
 
 
-def density_of(name):
+def make_density(name):
     case = CASES[name]
     torch.set_default_dtype(case.dtype)
     given = models.initial_params(case)
@@ -41,7 +41,7 @@ def density_of(name):
 
 def test_the_files_hold_every_kind_of_whitening():
     assert {path.name for path in FOLDER.iterdir() if path.is_dir()} == set(CASES)
-    states = [stored_state(name)[0]["fields"] for name in CASES]
+    states = [read_state(name)[0]["fields"] for name in CASES]
     assert len({(bool(state["whitening"]), bool(state["warmup"])) for state in states}) == 4
     whitenings = [state["whitening"]["fields"] for state in states if state["whitening"]]
     blocks = [block["fields"] for whitening in whitenings for block in whitening["blocks"]]
@@ -54,13 +54,15 @@ def test_the_files_hold_every_kind_of_whitening():
 
 @pytest.mark.parametrize("name", CASES)
 def test_positions_are_read_as_the_release_read_them(name):
-    state, arrays, positions = stored_state(name)
-    density = density_of(name)
-    found = model_positions(state, arrays, density, probe_rows(positions))
+    state, arrays, positions = read_state(name)
+    density = make_density(name)
+    found = map_positions_to_model(state, arrays, density, probe_rows(positions))
     expected = positions.new_tensor(json.loads((FOLDER / f"{name}.json").read_text()))
     close = 1e-10 if positions.dtype == torch.float64 else 1e-4
     torch.testing.assert_close(found, expected, rtol=close, atol=close)
-    assert model_positions(state, arrays, density, positions[:0]).shape == positions[:0].shape
+    assert (
+        map_positions_to_model(state, arrays, density, positions[:0]).shape == positions[:0].shape
+    )
     if name not in IN_WARMUP:
         with evaluating(gradient=False):
             values = torch.stack([density(row)[1] for row in found[: len(positions)]])
@@ -69,8 +71,8 @@ def test_positions_are_read_as_the_release_read_them(name):
         torch.testing.assert_close(found, last, rtol=close, atol=close)
 
 
-def on_a_grid(log_density, **ranges):
-    """The mean and standard deviation of each argument, by the midpoint rule."""
+def integrate_on_grid(log_density, **ranges):
+    """Return the mean and standard deviation of each argument, by the midpoint rule."""
     steps = (torch.arange(60) + 0.5) / 60
     axes = [low + (high - low) * steps for low, high in ranges.values()]
     points = torch.cartesian_prod(*axes).view(-1, len(axes))
@@ -81,7 +83,7 @@ def on_a_grid(log_density, **ranges):
 
 
 def evidence(y, *terms):
-    """The log density of centred normal data, whose covariance sums weights times matrices."""
+    """Return the log density of centred normal data, whose covariance is a weighted sum."""
     covariance = sum(torch.as_tensor(weight).view(-1, 1, 1) * matrix for weight, matrix in terms)
     return dist.MultivariateNormal(0 * y, covariance).log_prob(y)
 
@@ -140,7 +142,9 @@ def nested(first, second):
 
 
 def spreads_of_the_nested():
-    return {"spreads": list(zip(*on_a_grid(nested, a=(0, 4), b=(0, 4)).values(), strict=True))}
+    return {
+        "spreads": list(zip(*integrate_on_grid(nested, a=(0, 4), b=(0, 4)).values(), strict=True))
+    }
 
 
 def clamped(slope):
@@ -150,19 +154,21 @@ def clamped(slope):
 
 
 TRUTHS = {
-    models.clamped: partial(on_a_grid, clamped, slope=(-3, 15)),
+    models.clamped: partial(integrate_on_grid, clamped, slope=(-3, 15)),
     models.plain: lambda: {"mean": (wiggle(6).sum() / 7, 7**-0.5)},
     models.padded: lambda: {"x": (0.0, [0.5**0.5, 0.5**0.5, 1.0])},
-    models.centred: partial(on_a_grid, centred, spread=(0, 4)),
+    models.centred: partial(integrate_on_grid, centred, spread=(0, 4)),
     models.nested: spreads_of_the_nested,
-    models.non_centred: partial(on_a_grid, non_centred, spread=(0.5, 10), precision=(0, 5)),
-    models.multivariate: partial(on_a_grid, multivariate, spread=(0, 3.5), tie=(-1, 1)),
-    models.beta: partial(on_a_grid, beta, mean=(0, 1), log_size=(-2, 8)),
-    models.gamma: partial(on_a_grid, gamma, log_size=(-3, 10)),
+    models.non_centred: partial(integrate_on_grid, non_centred, spread=(0.5, 10), precision=(0, 5)),
+    models.multivariate: partial(integrate_on_grid, multivariate, spread=(0, 3.5), tie=(-1, 1)),
+    models.beta: partial(integrate_on_grid, beta, mean=(0, 1), log_size=(-2, 8)),
+    models.gamma: partial(integrate_on_grid, gamma, log_size=(-3, 10)),
     models.branching: lambda: {"v": (0.0, 1.0)},
-    models.walk: partial(on_a_grid, partial(walk, 12), step=(0, 2.5)),
-    models.long_walk: partial(on_a_grid, partial(walk, 260), step=(0, 0.3)),
-    models.autoregression: partial(on_a_grid, autoregression, memory=(-1, 1), precision=(0, 150)),
+    models.walk: partial(integrate_on_grid, partial(walk, 12), step=(0, 2.5)),
+    models.long_walk: partial(integrate_on_grid, partial(walk, 260), step=(0, 0.3)),
+    models.autoregression: partial(
+        integrate_on_grid, autoregression, memory=(-1, 1), precision=(0, 150)
+    ),
     models.funnel: lambda: {"v": (0.0, 3.0)},
 }
 

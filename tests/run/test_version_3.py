@@ -8,19 +8,19 @@ import numpy as np
 import pytest
 import torch
 from run import version_3_cases as models
-from run.stored_files import archive_in, draws_in
+from run.stored_files import read_archive, read_draws
 from run.version_3_cases import CASES, FOLDER, KEPT, sample
 from running import assert_moments, assert_same_draws, by_chain, columns, report, run
 
 from pyro_hams import HAMS, to_arviz, tuned_settings
 
 QUICK = ("plain", "centred-warmup", "trend", "rectified-walk", "allocation", "summed")
-stored_draws = partial(draws_in, FOLDER)
+stored_draws = partial(read_draws, FOLDER)
 
 
 def test_the_files_hold_every_kind_of_record():
     assert {path.name for path in FOLDER.iterdir() if path.is_dir()} == set(CASES)
-    text = "".join(json.dumps(archive_in(FOLDER, name, "state-1.npz")[0]) for name in CASES)
+    text = "".join(json.dumps(read_archive(FOLDER, name, "state-1.npz")[0]) for name in CASES)
     kinds = "Flight Diagonal Dense LowRank Banded Switched FieldWhitening Warp Progress Decision"
     assert [kind for kind in kinds.split() if f'"type": "{kind}"' not in text] == []
 
@@ -51,7 +51,7 @@ def test_a_run_keeps_its_draws_and_goes_on(tmp_path, name):
 
 
 def test_a_series_goes_on_with_its_stored_tuning(tmp_path):
-    header, _ = archive_in(FOLDER, "trend", "state-1.npz")
+    header, _ = read_archive(FOLDER, "trend", "state-1.npz")
     stored = header["states"][0]["fields"]["tuning"]["fields"]
     mcmc = sample("trend", models.copy_of("trend", tmp_path), 20)
     assert report(mcmc, "tuned settings")["step_size"] == stored["step_size"]

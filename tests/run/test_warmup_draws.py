@@ -9,7 +9,7 @@ from running import DRIVERS, run
 from pyro_hams import HAMS, to_arviz
 from pyro_hams.run import draws
 from pyro_hams.run.draws import Draws
-from pyro_hams.run.results import records_of
+from pyro_hams.run.results import read_records
 
 
 def model():
@@ -49,4 +49,4 @@ def test_the_size_of_a_batch_changes_no_warmup_draw(driver, monkeypatch):
 def test_kept_warmup_draws_hold_only_the_saved_sites(driver):
     kernel = HAMS(model, keep_warmup=True)
     mcmc = run(kernel, driver=driver, draws=5, warmup=10, chains=1, save_params=["mean"])
-    assert list(records_of(mcmc)[0].warmup_samples) == ["mean"]
+    assert list(read_records(mcmc)[0].warmup_samples) == ["mean"]

@@ -31,7 +31,7 @@ def checksum(content: Mapping[str, Any]) -> int:
 def write_archive(path: Path, run: int, header: dict, arrays: Mapping[str, np.ndarray]) -> None:
     """Write arrays with a JSON header, which also names the file and the run that it belongs to."""
     text = json.dumps({**header, "file": path.name, "run": run}).encode()
-    with _written_to_disk(path) as file:
+    with _open_synced(path) as file:
         np.savez(file, header=np.frombuffer(text, dtype=np.uint8), **arrays)  # type: ignore[arg-type]
 
 
@@ -49,7 +49,7 @@ def open_archive(path: Path, run: int) -> Iterator[tuple[dict, Mapping[str, np.n
 
 def replace_json(path: Path, unfinished: Path, content: Mapping[str, Any]) -> None:
     """Replace ``path`` atomically, by way of ``unfinished``, once its directory is on disk."""
-    with _written_to_disk(unfinished) as file:
+    with _open_synced(unfinished) as file:
         file.write(json.dumps({**content, "checksum": checksum(content)}, indent=1).encode())
     _sync_directory(path.parent)
     os.replace(unfinished, path)
@@ -68,7 +68,7 @@ def _sync_directory(path: Path) -> None:
 
 
 @contextlib.contextmanager
-def _written_to_disk(path: Path) -> Iterator[IO[bytes]]:
+def _open_synced(path: Path) -> Iterator[IO[bytes]]:
     """Open a file to write, and sync it at the end. Remove it if the writing fails."""
     try:
         with open(path, "wb") as file:

@@ -22,11 +22,11 @@ from pyro_hams.trees import leaves
 
 # This relative tolerance is far above the difference between two machines' factorizations, even in
 # float32.
-_SAME_MAP = 1e-4
+_PRECONDITIONER_TOLERANCE = 1e-4
 
 
 def fingerprint(
-    samplers: Sequence[Sampler], seed: int, saved: Sequence[str], hashed: Callable[[Any], str]
+    samplers: Sequence[Sampler], seed: int, saved: Sequence[str], hash_fn: Callable[[Any], str]
 ) -> dict[str, Any]:
     """Describe a run in values that JSON can hold. ``hash_fn`` is the format version's digest."""
     job, layout = samplers[0].job, samplers[0].layout
@@ -34,18 +34,18 @@ def fingerprint(
     given = [[(name, torch.as_tensor(p[name])) for name in sorted(p)] for p in starts]
     return {
         "model's latent sites": [[s.name, list(s.shape), str(s.dtype)] for s in layout.latents],
-        "data": hashed((job.args, sorted(job.kwargs.items()))),
+        "data": hash_fn((job.args, sorted(job.kwargs.items()))),
         "seed": seed,
         "warmup_steps": job.warmup_steps,
         "num_chains": sum(sampler.job.num_chains for sampler in samplers),
         "num_groups": len(samplers),
         "save_params": list(saved),
-        "initial_params": hashed(given),
-        **_of_settings(job.settings),
+        "initial_params": hash_fn(given),
+        **_describe_settings(job.settings),
     }
 
 
-def _of_settings(settings: Settings) -> dict[str, Any]:
+def _describe_settings(settings: Settings) -> dict[str, Any]:
     scheme: Any = settings.scheme
     tuner, is_fixed = settings.tuner, isinstance(settings.preconditioner, FixedPreconditioner)
     name = getattr(tuner, "__name__", type(tuner).__name__)
@@ -67,7 +67,7 @@ def _of_settings(settings: Settings) -> dict[str, Any]:
     }
 
 
-def has_fixed_preconditioner_of(state: State, settings: Settings) -> bool:
+def matches_fixed_preconditioner(state: State, settings: Settings) -> bool:
     """Return whether the saved preconditioner is the user's fixed one, if the user gave one.
 
     The two are compared by their action on random vectors, since their bytes depend on the machine
@@ -81,7 +81,9 @@ def has_fixed_preconditioner_of(state: State, settings: Settings) -> bool:
     rows = position.new_tensor(np.random.default_rng(0).standard_normal((8, position.shape[1])))
     then = state.tuning.preconditioner.forward(rows)
     now = settings.fixed_preconditioner(position).forward(rows)
-    return bool(((now - then).abs().amax(0) <= _SAME_MAP * then.abs().amax(0)).all())
+    return bool(
+        ((now - then).abs().amax(0) <= _PRECONDITIONER_TOLERANCE * then.abs().amax(0)).all()
+    )
 
 
 def digest(tree: Any) -> str:
@@ -91,7 +93,7 @@ def digest(tree: Any) -> str:
     density.
     """
     result = hashlib.sha256()
-    for part in _plain_parts(tree):
+    for part in _flatten_data(tree):
         if isinstance(part, np.ndarray):
             result.update(f"{part.dtype}{part.shape}".encode())
             result.update(np.ascontiguousarray(part).reshape(-1).view(np.uint8).data)
@@ -100,27 +102,27 @@ def digest(tree: Any) -> str:
     return result.hexdigest()[:16]
 
 
-def _plain_parts(tree: Any) -> Iterator[np.ndarray | int | float | str | None]:
+def _flatten_data(tree: Any) -> Iterator[np.ndarray | int | float | str | None]:
     """Yield the content of ``tree`` as NumPy arrays and Python scalars."""
     # Objects of these libraries can exist only if the user has imported them.
     pandas, sparse = sys.modules.get("pandas"), sys.modules.get("scipy.sparse")
     for leaf in leaves(tree):
         if isinstance(leaf, Tensor):
-            yield from _plain_parts(_tensor_parts(leaf.detach().cpu()))
+            yield from _flatten_data(_unpack_tensor(leaf.detach().cpu()))
         elif isinstance(leaf, np.ndarray | np.generic):
-            yield from _plain_parts(leaf.tolist()) if leaf.dtype.hasobject else [np.asarray(leaf)]
+            yield from _flatten_data(leaf.tolist()) if leaf.dtype.hasobject else [np.asarray(leaf)]
         elif pandas and isinstance(leaf, pandas.DataFrame):
-            yield from _plain_parts(list(leaf.items()))
+            yield from _flatten_data(list(leaf.items()))
         elif pandas and isinstance(leaf, pandas.Series | pandas.Index | pandas.Categorical):
-            yield from _plain_parts(leaf.to_numpy())
+            yield from _flatten_data(leaf.to_numpy())
         elif sparse and sparse.issparse(leaf):
             entries = leaf.tocoo()
-            yield from _plain_parts((leaf.shape, entries.row, entries.col, entries.data))
+            yield from _flatten_data((leaf.shape, entries.row, entries.col, entries.data))
         elif leaf is None or isinstance(leaf, int | float | str):
             yield leaf
 
 
-def _tensor_parts(tensor: Tensor) -> Any:
+def _unpack_tensor(tensor: Tensor) -> Any:
     # A sparse tensor might not fit in memory if it were made dense.
     if tensor.layout != torch.strided:
         entries = tensor.to_sparse_coo().coalesce()

@@ -35,7 +35,7 @@ from pyro_hams.run.state import State
 from pyro_hams.target.backend import Backend
 
 
-class Stored(NamedTuple):
+class StoredType(NamedTuple):
     """This says how one named tuple or dataclass is stored."""
 
     name: str
@@ -43,13 +43,13 @@ class Stored(NamedTuple):
     attributes: Mapping[str, str]  # This maps each stored name to the name of the attribute.
 
 
-def _stored(name: str, kind: Any, fields: str, /, **renamed: str) -> Stored:
+def _declare(name: str, kind: Any, fields: str, /, **renamed: str) -> StoredType:
     """Make an entry of ``SCHEMA``. ``fields`` lists the stored names, separated by spaces."""
-    return Stored(name, kind, {f: renamed.get(f, f) for f in fields.split()})
+    return StoredType(name, kind, {f: renamed.get(f, f) for f in fields.split()})
 
 
 SCHEMA = (
-    _stored(
+    _declare(
         "State",
         State,
         "walk tuning warmup steps_per_draw draws modes watched scale whitening cut_short path "
@@ -57,18 +57,18 @@ SCHEMA = (
         walk="chain_state",
         whitening="reparam",
     ),
-    _stored("Path", Backend, "name reason"),
-    _stored(
+    _declare("Path", Backend, "name reason"),
+    _declare(
         "Walk", ChainState, "chains steps flight jumps", flight="trajectory", jumps="proposal_scale"
     ),
-    _stored("Flight", Trajectory, "point delta steps_left jitter", delta="energy_error"),
-    _stored(
+    _declare("Flight", Trajectory, "point delta steps_left jitter", delta="energy_error"),
+    _declare(
         "Chains",
         Chains,
         "position momentum potential gradient force uniform",
         force="whitened_grad",
     ),
-    _stored(
+    _declare(
         "Tuning",
         Tuning,
         "step_size friction preconditioner steep_force top_level uniform_drift level_spread length",
@@ -76,23 +76,23 @@ SCHEMA = (
         top_level="min_mean_level",
     ),
     # These are the preconditioners.
-    _stored("Diagonal", Diagonal, "scale"),
-    _stored("Dense", Dense, "matrix"),
-    _stored("Triangular", Triangular, "lower"),
-    _stored("LowRank", LowRank, "scale directions stretch"),
-    _stored("Banded", Banded, "scale levels order inverse_order global_factor regression runs"),
-    _stored("Switched", IndicatorScaledMetric, "inner partners gains"),
-    _stored("Blocks", Blocks, "inverse inverse_t coupling"),
+    _declare("Diagonal", Diagonal, "scale"),
+    _declare("Dense", Dense, "matrix"),
+    _declare("Triangular", Triangular, "lower"),
+    _declare("LowRank", LowRank, "scale directions stretch"),
+    _declare("Banded", Banded, "scale levels order inverse_order global_factor regression runs"),
+    _declare("Switched", IndicatorScaledMetric, "inner partners gains"),
+    _declare("Blocks", Blocks, "inverse inverse_t coupling"),
     # These describe the reparameterization.
-    _stored("FieldWhitening", Reparameterization, "sites pairs warp", warp="scale_transform"),
-    _stored("Warp", ScaleTransform, "coordinates signs log_knees rates"),
+    _declare("FieldWhitening", Reparameterization, "sites pairs warp", warp="scale_transform"),
+    _declare("Warp", ScaleTransform, "coordinates signs log_knees rates"),
     # These hold the place in warm-up's schedule, and its decisions.
-    _stored(
+    _declare(
         "Progress",
         ScheduleState,
         "number length is_last steps_used share_done target_accept_prob slowest settled_time",
     ),
-    _stored("Decision", Decision, "step subject choice reason"),
+    _declare("Decision", Decision, "step subject choice reason"),
 )
 _BY_KIND = {stored.kind: stored for stored in SCHEMA}
 _BY_NAME = {stored.name: stored for stored in SCHEMA}
@@ -108,7 +108,9 @@ def encode(tree: Any) -> tuple[Any, dict[str, np.ndarray]]:
             arrays[name] = node.detach().cpu().numpy()
             return {"array": name}
         if stored := _BY_KIND.get(type(node)):
-            fields = {k: describe(getattr(node, own)) for k, own in stored.attributes.items()}
+            fields = {
+                k: describe(getattr(node, attribute)) for k, attribute in stored.attributes.items()
+            }
             return {"type": stored.name, "fields": fields}
         if type(node) is tuple:
             return [describe(item) for item in node]

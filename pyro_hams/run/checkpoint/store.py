@@ -25,7 +25,7 @@ import torch
 from pyro_hams.errors import CheckpointError, raise_if_interruption, warn
 from pyro_hams.model.probes import Probe, differences, probe_around
 from pyro_hams.run.checkpoint import files
-from pyro_hams.run.checkpoint.fingerprint import digest, fingerprint, has_fixed_preconditioner_of
+from pyro_hams.run.checkpoint.fingerprint import digest, fingerprint, matches_fixed_preconditioner
 from pyro_hams.run.checkpoint.legacy import version_1, version_2
 from pyro_hams.run.checkpoint.lock import LOCK_FILE, DirectoryLock, InUse
 from pyro_hams.run.checkpoint.schema import decode, encode
@@ -66,18 +66,18 @@ class Checkpoint:
         # If the run ends at these states, it needs no last save.
         self._settled_states: list[State] = []
         if self.path.is_file():
-            raise self._refusal("is a file, and a checkpoint is a directory")
+            raise self._make_error("is a file, and a checkpoint is a directory")
         try:
             self._lock = DirectoryLock(self.path)
         except InUse:
-            raise self._refusal("is in use by another run, which holds its lock") from None
+            raise self._make_error("is in use by another run, which holds its lock") from None
         try:
             self._manifest = self._read_manifest()
         except BaseException:
             self._lock.release()
             raise
 
-    def stored(self, name: str) -> Any:
+    def get_saved(self, name: str) -> Any:
         """Return an entry of the saved run's fingerprint, or None if nothing is saved."""
         return self._manifest.get("fingerprint", {}).get(name)
 
@@ -109,12 +109,12 @@ class Checkpoint:
         if self._manifest.get("saves"):
             states = self._read_states(run)
             self._read_draws(run, states)
-            self._manifest = {**self._manifest, **current, "run": self._run_id()}
+            self._manifest = {**self._manifest, **current, "run": self._get_run_id()}
         else:
-            states = [sampler.initial_state() for sampler in run.samplers]
+            states = [sampler.init_state() for sampler in run.samplers]
             empty = {"run": secrets.randbits(48), "saves": 0, "draws": [0] * len(states)}
             self._manifest = current | empty
-            with self._surviving_a_full_disk():
+            with self._tolerate_write_errors():
                 self._write_manifest(self._manifest)
         self._take_probe(run, states[0])
         self._settled_states = list(states)
@@ -141,14 +141,14 @@ class Checkpoint:
 
     def _start_saving(self, run: Run, states: Sequence[State]) -> None:
         self.wait()
-        unsaved = self._unsaved_draws(run, states)
-        kept = tuple(state.without_window() for state in states)
-        places = {
+        unsaved = self._collect_unsaved_draws(run, states)
+        kept = tuple(state.rewind_window() for state in states)
+        unconstrained = {
             f"positions_{group}": sampler.unconstrained_positions(state, None)
             for group, (sampler, state) in enumerate(zip(run.samplers, kept, strict=True))
             if state.reparam
         }
-        arguments = kept, as_arrays(places), self._probe, *unsaved
+        arguments = kept, as_arrays(unconstrained), self._probe, *unsaved
 
         def write() -> None:
             # The previous write may still be running, if Ctrl-C came before its future was stored.
@@ -171,7 +171,7 @@ class Checkpoint:
     def wait(self) -> None:
         """Return when the save in progress is on disk, or has failed with a warning."""
         if self._writing is not None:
-            with self._surviving_a_full_disk():
+            with self._tolerate_write_errors():
                 self._writing.result()
 
     def _take_probe(self, run: Run, state: State) -> None:
@@ -184,7 +184,7 @@ class Checkpoint:
         self._probe = probe_around(sampler.target.density, sampler.unconstrained_positions(state))
         self._probed_in_warmup = state.draws < run.storage.warmup_steps
 
-    def _unsaved_draws(
+    def _collect_unsaved_draws(
         self, run: Run, states: Sequence[State]
     ) -> tuple[list[list], dict[str, np.ndarray]]:
         """Return the draws since the last save, as the header's blocks and their arrays."""
@@ -195,23 +195,25 @@ class Checkpoint:
                 for name, values in as_arrays(columns).items():
                     if values.shape[1]:
                         key = f"array_{len(arrays)}"
-                        blocks.append([key, group, table, name, storage.first_row(table, first)])
+                        blocks.append(
+                            [key, group, table, name, storage.find_first_row(table, first)]
+                        )
                         arrays[key] = values
         return blocks, arrays
 
     def _write(
         self,
         states: tuple[State, ...],
-        places: Mapping[str, np.ndarray],
+        unconstrained: Mapping[str, np.ndarray],
         probe: Probe,
         blocks: list[list],
         draws: Mapping[str, np.ndarray],
     ) -> None:
         """Write the new draws, the states, and last the manifest. This runs in a thread."""
-        number, run = self._manifest["saves"] + 1, self._run_id()
+        number, run = self._manifest["saves"] + 1, self._get_run_id()
         files.write_archive(self.path / f"draws-{number}.npz", run, {"blocks": blocks}, draws)
         description, arrays = encode(states)
-        arrays |= places
+        arrays |= unconstrained
         arrays["probe_positions"] = probe.positions
         arrays["probe_terms"] = np.stack(list(probe.terms.values()))
         header = {"states": description, "probed": list(probe.terms)}
@@ -228,62 +230,66 @@ class Checkpoint:
     def _read_manifest(self) -> dict[str, Any]:
         if not (self.path / _MANIFEST).exists():
             if set(os.listdir(self.path)) - {_UNFINISHED, LOCK_FILE}:
-                raise self._refusal(f"is damaged, or is no checkpoint: it has no {_MANIFEST}")
+                raise self._make_error(f"is damaged, or is no checkpoint: it has no {_MANIFEST}")
             return {}
         try:
             manifest = json.loads((self.path / _MANIFEST).read_bytes())
             is_ours, version = manifest["format"] == FORMAT, int(manifest["version"])
         except (ValueError, KeyError, TypeError) as error:
-            raise self._refusal(f"is damaged: {_MANIFEST} cannot be read ({error!r})") from error
+            raise self._make_error(f"is damaged: {_MANIFEST} cannot be read ({error!r})") from error
         if is_ours and version > VERSION:
             raise CheckpointError(
                 f"The checkpoint at {self.path} has format version {version}, newer than the "
                 f"version {VERSION} that this pyro_hams reads. Upgrade pyro-hams."
             )
         if manifest.pop("checksum", None) != files.checksum(manifest) or not is_ours:
-            raise self._refusal(f"is damaged: {_MANIFEST} fails its checksum")
+            raise self._make_error(f"is damaged: {_MANIFEST} fails its checksum")
         return manifest
 
     def _refuse_other_settings(self, run: Run, facts: Mapping[str, Any]) -> None:
         saved = self._manifest["fingerprint"]
         if self._manifest["version"] == 1:
-            saved = version_1.upgraded_fingerprint(saved)
+            saved = version_1.upgrade_fingerprint(saved)
             facts = fingerprint(run.samplers, run.seed, run.storage.saved, version_1.digest)
         for name, then in saved.items():
             if (now := facts[name]) != then:
-                raise self._refusal(f"was made with other {name}: {then!r} then, {now!r} now")
+                raise self._make_error(f"was made with other {name}: {then!r} then, {now!r} now")
 
     def _read_states(self, run: Run) -> list[State]:
         """Read the states of any version, and raise if the model or preconditioner differs."""
         density, version = run.samplers[0].target.density, self._manifest["version"]
-        with self._reading(f"state-{self._manifest['saves']}.npz") as (header, stored):
+        with self._open_archive(f"state-{self._manifest['saves']}.npz") as (header, stored):
             described, arrays = header["states"], dict(stored)
             if version == 1:
-                probes = version_1.probes(described[0], arrays, self._manifest["fingerprint"])
-                described = [version_1.upgraded_state(state) for state in described]
+                probes = version_1.make_probes(described[0], arrays, self._manifest["fingerprint"])
+                described = [version_1.upgrade_state(state) for state in described]
             else:
                 terms = dict(zip(header["probed"], arrays["probe_terms"], strict=True))
                 probes = [Probe(arrays["probe_positions"], terms)]
-                probes = [version_2.upgraded_probe(*probes)] if version == 2 else probes
-            current = [version_2.upgraded_state(s) if version <= 2 else s for s in described]
+                probes = [version_2.upgrade_probe(*probes)] if version == 2 else probes
+            current = [version_2.upgrade_state(s) if version <= 2 else s for s in described]
             states = list(decode(current, arrays, density.layout.device))
             if [state.draws for state in states] != self._manifest["draws"]:
                 raise ValueError(f"it is not the state that {_MANIFEST} counts")
             # These positions are in the model's unconstrained coordinates, so they stay valid if
             # the reparameterization changes.
-            places = [arrays.get(f"positions_{group}") for group in range(len(states))]
+            unconstrained = [arrays.get(f"positions_{group}") for group in range(len(states))]
         for probe in probes:
             if changed := differences(density, probe):
-                raise self._refusal(f"was made for another model or other data: {changed} differs")
+                raise self._make_error(
+                    f"was made for another model or other data: {changed} differs"
+                )
         for group, (sampler, state) in enumerate(zip(run.samplers, states, strict=True)):
             position = state.chain_state.chains.position
             if version <= 2 and described[group]["fields"].get("whitening"):
-                position = version_2.model_positions(described[group], arrays, density, position)
+                position = version_2.map_positions_to_model(
+                    described[group], arrays, density, position
+                )
                 states[group] = sampler.taken_over(state, position)
-            elif not has_fixed_preconditioner_of(state, sampler.job.settings):
-                raise self._refusal("was made with other preconditioner values")
-            elif (place := places[group]) is not None:
-                states[group] = sampler.resumed(state, position.new_tensor(place))
+            elif not matches_fixed_preconditioner(state, sampler.job.settings):
+                raise self._make_error("was made with other preconditioner values")
+            elif (model_position := unconstrained[group]) is not None:
+                states[group] = sampler.resume(state, position.new_tensor(model_position))
         return states
 
     def _read_draws(self, run: Run, states: Sequence[State]) -> None:
@@ -292,31 +298,30 @@ class Checkpoint:
         # This counts each column's rows up to its first gap.
         filled: dict[tuple[int, str, str], int] = {}
         for save in range(1, self._manifest["saves"] + 1):
-            with self._reading(f"draws-{save}.npz") as (header, arrays):
+            with self._open_archive(f"draws-{save}.npz") as (header, arrays):
                 for key, group, table, name, row in header["blocks"]:
                     block = torch.from_numpy(arrays[key]).to(device).transpose(0, 1)
                     storage.tables[table].write(run.chains[group], row, {name: block})
                     if row <= (end := filled.get((group, table, name), 0)):
                         filled[group, table, name] = max(end, row + len(block))
         for group, state in enumerate(states):
-            for table, name in storage.essential_columns():
-                if (end := filled.get((group, table, name), 0)) < storage.first_row(
-                    table, state.draws
-                ):
-                    raise self._refusal(f"is damaged: no file holds row {end} of its {table}")
+            for table, name in storage.list_essential_columns():
+                end = filled.get((group, table, name), 0)
+                if end < storage.find_first_row(table, state.draws):
+                    raise self._make_error(f"is damaged: no file holds row {end} of its {table}")
 
     @contextlib.contextmanager
-    def _reading(self, name: str) -> Iterator[tuple[dict, Mapping[str, np.ndarray]]]:
+    def _open_archive(self, name: str) -> Iterator[tuple[dict, Mapping[str, np.ndarray]]]:
         """Open an archive, and report any failure to read it as a damaged checkpoint."""
         try:
-            with files.open_archive(self.path / name, self._run_id()) as content:
+            with files.open_archive(self.path / name, self._get_run_id()) as content:
                 yield content
         except files.UNREADABLE as error:
             raise_if_interruption(error)
-            raise self._refusal(f"is damaged: {name} cannot be read ({error})") from error
+            raise self._make_error(f"is damaged: {name} cannot be read ({error})") from error
 
     @contextlib.contextmanager
-    def _surviving_a_full_disk(self) -> Iterator[None]:
+    def _tolerate_write_errors(self) -> Iterator[None]:
         """Turn a failure to write, as on a full disk, into one warning so that sampling goes on."""
         try:
             yield
@@ -329,14 +334,14 @@ class Checkpoint:
                     "with every draw in memory, and saving will be tried again."
                 )
 
-    def _run_id(self) -> int:
+    def _get_run_id(self) -> int:
         """Return the number that marks this run's archives.
 
         Version 1 stored none, and used the checksum of the fingerprint.
         """
         return self._manifest.get("run", files.checksum(self._manifest["fingerprint"]))
 
-    def _refusal(self, cause: str) -> CheckpointError:
+    def _make_error(self, cause: str) -> CheckpointError:
         return CheckpointError(
             f"The checkpoint at {self.path} {cause}. It is left as it is; to start afresh, pass "
             "another checkpoint path."

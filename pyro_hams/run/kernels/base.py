@@ -29,11 +29,11 @@ from pyro_hams.mcmc.dynamics.schemes import Scheme
 from pyro_hams.mcmc.metrics.fixed import FixedPreconditioner
 from pyro_hams.model.density import ModelDensity
 from pyro_hams.model.probes import Probe, probe_around, refuse_another_copy
-from pyro_hams.run.kernels.caller import calling_driver, calling_worker
+from pyro_hams.run.kernels.caller import find_calling_driver, find_calling_worker
 from pyro_hams.run.kernels.chain import Chain, Params
 from pyro_hams.run.kernels.potential import AlreadyConstrained, ModelPotential, NoTransforms
 from pyro_hams.run.kernels.pyro_driver import wrap_pyro_drivers
-from pyro_hams.run.results import UNFINISHED_CHECKS, saved_sites, seed_from_global_generator
+from pyro_hams.run.results import UNFINISHED_CHECKS, draw_seed, select_saved_sites
 from pyro_hams.run.sampler import Job, Sampler
 from pyro_hams.threads import working
 
@@ -90,9 +90,9 @@ class Kernel(MCMCKernel):
             target_accept_prob: The mean acceptance probability that tuning aims at.
             friction: "auto", "spectral" (the paper's default carryover) or a number.
             preconditioner: "auto", "identity", "diagonal", "dense", "low_rank", "banded" or a
-                ``FixedPreconditioner``.
-            reparameterize: Let warm-up non-centre hierarchies, series and fields.
-            steps_per_draw: The steps behind each draw, or "auto".
+                ``FixedPreconditioner``. It plays the part of NUTS's mass matrix.
+            reparameterize: Let warm-up non-centre hierarchies, series and latent fields.
+            steps_per_draw: The thinning, as the number of steps for each draw, or "auto".
             metropolis: False accepts every finite proposal, which is biased.
             jit_compile: None compiles whenever that is safe, and True also warns if it is not.
                 False runs the Python model at every step, which is many times slower.
@@ -191,21 +191,21 @@ class Kernel(MCMCKernel):
     def setup(self, warmup_steps: int, /, *args: Any, **kwargs: Any) -> None:
         """Check and trace the model with these arguments, and start a new chain."""
         self._chain = None
-        driver, worker = calling_driver(), calling_worker()
-        self._refuse_transforms_of(driver)
+        driver, worker = find_calling_driver(), find_calling_worker()
+        self._refuse_driver_transforms(driver)
         if worker:  # Pyro started this process, which shares the cores with the other chains.
             torch.set_num_threads(1)
-        is_abroad = os.getpid() != self._home_process
-        if is_abroad and self._param_store and not len(pyro.get_param_store().keys()):
+        is_other_process = os.getpid() != self._home_process
+        if is_other_process and self._param_store and not len(pyro.get_param_store().keys()):
             pyro.get_param_store().set_state(self._param_store)
         notice = None if worker and worker.chain_id else self._notice
         with working():
-            job = self._job(args, kwargs, warmup_steps, seed_from_global_generator())
+            job = self._make_job(args, kwargs, warmup_steps, draw_seed())
             chain = Chain(job, notice)
             if self._callers_probe:
                 refuse_another_copy(chain.sampler.target.density, self._callers_probe)
             if hasattr(self, "save_params"):
-                chain.saved = saved = saved_sites(chain.sampler.layout, self.save_params)
+                chain.saved = saved = select_saved_sites(chain.sampler.layout, self.save_params)
                 self.save_params: list[str] = [name for name in saved if chain.first[name].numel()]
             if notice:
                 draws = warmup_steps + getattr(worker or driver, "num_samples", 0)
@@ -214,12 +214,12 @@ class Kernel(MCMCKernel):
                 notice.before_run(
                     chain.sampler.target, position, draws, job.settings.steps_per_draw
                 )
-        self._offer_potential(chain.sampler)
+        self._expose_potential_fn(chain.sampler)
         self._chain = chain
 
     def sample(self, params: Mapping[str, Tensor]) -> Params:
         """Return the next draw. If ``params`` is not the last draw, the chain first moves there."""
-        return self._running().next_draw(params)
+        return self._require_chain().next_draw(params)
 
     def logging(self) -> dict[str, str] | None:
         return None if self._chain is None else self._chain.status
@@ -240,7 +240,7 @@ class Kernel(MCMCKernel):
                 return self._report(findings)
 
     def _report(self, findings: tuple[Diagnosis, ...]) -> dict[str, Any]:
-        report = self._running().record(findings).diagnostics()
+        report = self._require_chain().record(findings).diagnostics()
         warn_about(findings, "this chain")
         return report
 
@@ -249,21 +249,23 @@ class Kernel(MCMCKernel):
         if self.model is not None:
             self._given_params = None  # They belong to the driver, which sets them for each chain.
 
-    def _offer_potential(self, sampler: Sampler) -> None:
+    def _expose_potential_fn(self, sampler: Sampler) -> None:
         """Give the kernel a ``potential_fn`` for its model, as NUTS has after ``setup``."""
         if isinstance(density := sampler.target.density, ModelDensity):
             self.potential_fn = ModelPotential(density)
 
-    def _running(self) -> Chain:
+    def _require_chain(self) -> Chain:
         if self._chain is None:
             raise RuntimeError("Call setup(warmup_steps, *args, **kwargs) before sample()")
         return self._chain
 
-    def _job(self, args: tuple, kwargs: Mapping[str, Any], warmup_steps: int, seed: int) -> Job:
+    def _make_job(
+        self, args: tuple, kwargs: Mapping[str, Any], warmup_steps: int, seed: int
+    ) -> Job:
         given = [self._given_params] if self._given_params else None
         return Job(self._source, self._settings, args, kwargs, given, 1, warmup_steps, seed)
 
-    def _refuse_transforms_of(self, driver: Any) -> None:
+    def _refuse_driver_transforms(self, driver: Any) -> None:
         """Reject ``MCMC(..., transforms=...)``, which would constrain the draws a second time."""
         transforms = getattr(driver, "transforms", None) or {}
         identities = identity_transform, AlreadyConstrained()
@@ -273,28 +275,28 @@ class Kernel(MCMCKernel):
                 "are already constrained."
             )
 
-    def _probe_for_worker(self) -> Probe | None:
+    def _make_worker_probe(self) -> Probe | None:
         """Evaluate the density at a few points, if Pyro's driver is now spawning a chain's process.
 
         The spawned process imports the model afresh, and checks its copy against these values. A
         forked chain needs no check, since it is a copy of this process that was made during the
         same ``run``.
         """
-        driver = calling_driver() if get_spawning_popen() else None
+        driver = find_calling_driver() if get_spawning_popen() else None
         if driver is None or driver.kernel is not self:
             return None
-        self._refuse_transforms_of(driver)
-        job = self._job(driver._args, driver._kwargs, 0, 0)
+        self._refuse_driver_transforms(driver)
+        job = self._make_job(driver._args, driver._kwargs, 0, 0)
         sampler = Sampler(job._replace(settings=replace(job.settings, jit_compile=False)))
         return probe_around(sampler.target.density, sampler.starts[:1])
 
     def __getstate__(self) -> dict[str, Any]:
-        probe = self._probe_for_worker()
+        probe = self._make_worker_probe()
         # A spawned worker starts with an empty parameter store, and would initialize each
         # pyro.param anew.
         store = pyro.get_param_store().get_state()
-        of_a_run = {"_chain": None, "potential_fn": self._source.potential_fn}
-        return {**vars(self), **of_a_run, "_param_store": store, "_callers_probe": probe}
+        reset = {"_chain": None, "potential_fn": self._source.potential_fn}
+        return {**vars(self), **reset, "_param_store": store, "_callers_probe": probe}
 
 
 wrap_pyro_drivers(Kernel)

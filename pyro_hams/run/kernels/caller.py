@@ -10,21 +10,23 @@ from typing import Any
 from pyro.infer.mcmc.api import AbstractMCMC
 
 
-def calling_driver() -> Any:
+def find_calling_driver() -> Any:
     """Return the ``MCMC`` or ``StreamingMCMC`` whose ``run`` led to this call, or None."""
-    return next((owner for owner in _running() if isinstance(owner, AbstractMCMC)), None)
+    return next((owner for owner in _find_run_owners() if isinstance(owner, AbstractMCMC)), None)
 
 
-def calling_worker() -> Any:
+def find_calling_worker() -> Any:
     """Return Pyro's worker if this process runs one of its parallel chains, or else None.
 
     The worker has the attributes ``chain_id`` and ``num_samples``.
     """
-    ours = (owner for owner in _running() if type(owner).__module__ == AbstractMCMC.__module__)
-    return next((owner for owner in ours if hasattr(owner, "chain_id")), None)
+    from_pyro = (
+        owner for owner in _find_run_owners() if type(owner).__module__ == AbstractMCMC.__module__
+    )
+    return next((owner for owner in from_pyro if hasattr(owner, "chain_id")), None)
 
 
-def _running() -> Iterator[Any]:
+def _find_run_owners() -> Iterator[Any]:
     """Yield the objects whose method ``run`` is on the call stack, innermost first."""
     frame = inspect.currentframe()
     while frame is not None:

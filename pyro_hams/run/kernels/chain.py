@@ -14,8 +14,8 @@ from pyro_hams.diagnostics.tally import Tally
 from pyro_hams.errors import ModelError
 from pyro_hams.model.density import evaluating
 from pyro_hams.run.draws import Draws
-from pyro_hams.run.kernels.potential import as_constrained
-from pyro_hams.run.results import Arrays, ChainRecord, as_arrays, group_record
+from pyro_hams.run.kernels.potential import mark_constrained
+from pyro_hams.run.results import Arrays, ChainRecord, as_arrays, record_group
 from pyro_hams.run.sampler import Job, Sampler
 from pyro_hams.threads import working
 
@@ -31,9 +31,9 @@ class Chain:
     def __init__(self, job: Job, notice: SlowPathNotice | None) -> None:
         self._notice = notice
         self.sampler = Sampler(job)
-        self.state = self.sampler.initial_state()
+        self.state = self.sampler.init_state()
         values = self.sampler.target.values(self.sampler.starts[:1])
-        self.first: Params = served(self.sampler, values[0])
+        self.first: Params = split_for_pyro(self.sampler, values[0])
         self.saved = list(self.first)  # These are the sites that keep_warmup keeps.
         self.status: dict[str, str] = {}
         self._batches: Iterator[Draws] = iter(())  # These draws are made but not yet queued.
@@ -41,12 +41,12 @@ class Chain:
         self._empty = {name: value for name, value in self.first.items() if not value.numel()}
         self._queue: deque[tuple[Tensor, ...]] = deque()
         # This covers the whole current batch, including the draws that have been served.
-        self._queued_lp = -self.sampler.own_energy(self.state)
+        self._queued_lp = -self.sampler.compute_model_energy(self.state)
         self._served = 0
-        self._is_steered = False
-        self._warmup = _Log()
-        self._warmup_values = _Log()
-        self._kept = _Log()
+        self._is_moved_by_caller = False
+        self._warmup = _GrowingColumns()
+        self._warmup_values = _GrowingColumns()
+        self._kept = _GrowingColumns()
         self._acceptance_sum = 0.0
         self._divergences = Tally()
 
@@ -70,22 +70,22 @@ class Chain:
 
     def check_draws(self) -> tuple[Diagnosis, ...]:
         """Diagnose this chain from its own draws alone. This runs the model, and may take long."""
-        stats = {name: values[:, None] for name, values in self._kept_statistics().items()}
-        return tuple(chain_findings(stats, self.sampler.watch(self.state)))
+        stats = {name: values[:, None] for name, values in self._get_kept_statistics().items()}
+        return tuple(chain_findings(stats, self.sampler.collect_run_facts(self.state)))
 
     def record(self, findings: tuple[Diagnosis, ...]) -> ChainRecord:
         """Return the record of the draws that were served, without those still in the queue."""
         job, warmup_draws = self.sampler.job, min(self._served, self.sampler.job.warmup_steps)
-        early = self._warmup.first(warmup_draws)
+        warmup_stats = self._warmup.first(warmup_draws)
         return ChainRecord(
-            group_record(self.sampler, self.state, job.seed),
-            self._kept_statistics(),
+            record_group(self.sampler, self.state, job.seed),
+            self._get_kept_statistics(),
             as_arrays(self._warmup_values.first(warmup_draws)),
-            with_divergences(as_arrays(early), self.state.steps_per_draw),
+            with_divergences(as_arrays(warmup_stats), self.state.steps_per_draw),
             findings,
         )
 
-    def _kept_statistics(self) -> Arrays:
+    def _get_kept_statistics(self) -> Arrays:
         kept = self._kept.first(max(self._served - self.sampler.job.warmup_steps, 0))
         return with_divergences(as_arrays(kept), self.state.steps_per_draw)
 
@@ -95,7 +95,7 @@ class Chain:
         if (draws := next(self._batches, None)) is None:
             self._advance(kept)
             return
-        sites = served(sampler, draws.values[:, 0])
+        sites = split_for_pyro(sampler, draws.values[:, 0])
         self._queue.extend(zip(*(values.unbind() for values in sites.values()), strict=True))
         stats = {name: values[:, 0] for name, values in draws.stats.items()}
         self._queued_lp = stats["lp"]
@@ -112,7 +112,7 @@ class Chain:
         # The driver does not say how many draws it wants. Users ask for round numbers, so a batch
         # that ends on one seldom overshoots.
         batch = 100 if kept >= 100 else 25
-        ahead = 1 if self._is_steered or not sampler.target.traced else batch - kept % batch
+        ahead = 1 if self._is_moved_by_caller or not sampler.target.traced else batch - kept % batch
         self.state, draws = sampler.advance(self.state, ahead)
         self._batches = iter(()) if draws is None else draws.expand_rows()
         sampler.warn_if_not_compiled(self.state)
@@ -141,7 +141,7 @@ class Chain:
             return
         with evaluating(gradient=False):
             position = self.sampler.target.density.unconstrain(params).detach()
-        state = self.sampler.moved_to(self.state, position[None])
+        state = self.sampler.move_to(self.state, position[None])
         if not is_finite(
             state.chain_state.chains.potential, state.chain_state.chains.gradient
         ).all():
@@ -152,10 +152,10 @@ class Chain:
         if self._served >= self.sampler.job.warmup_steps:
             self._kept.length -= len(self._queue)
             self._queue.clear()
-        self.state, self._is_steered = state, True
+        self.state, self._is_moved_by_caller = state, True
 
 
-def served(sampler: Sampler, values: Tensor) -> Params:
+def split_for_pyro(sampler: Sampler, values: Tensor) -> Params:
     """Split flat values by site, in the form that Pyro's driver and hooks receive.
 
     The values of a model are constrained, and are marked as such for ``ModelPotential``.
@@ -166,10 +166,10 @@ def served(sampler: Sampler, values: Tensor) -> Params:
     # Pyro's summary needs floating-point values.
     if all(latent.is_label for latent in sampler.layout.latents):
         sites = {name: value.to(values.dtype) for name, value in sites.items()}
-    return {name: as_constrained(value) for name, value in sites.items()}
+    return {name: mark_constrained(value) for name, value in sites.items()}
 
 
-class _Log:
+class _GrowingColumns:
     """This holds named tensors that grow along their first dimension.
 
     Their capacity doubles, since a few large buffers do not fragment the heap as many small ones

@@ -13,7 +13,7 @@ from typing import Unpack
 from pyro_hams.adaptation.settings import checked_number
 from pyro_hams.mcmc.dynamics import schemes
 from pyro_hams.run.kernels.base import Kernel
-from pyro_hams.run.kernels.options import KernelOptions, listing_options
+from pyro_hams.run.kernels.options import KernelOptions, document_options
 
 
 class HAMS(Kernel):
@@ -31,7 +31,7 @@ class HAMS(Kernel):
             A number for ``friction`` means ``c2 = exp(-friction*eps/2)``.
     """
 
-    @listing_options
+    @document_options
     def __init__(
         self,
         model: Callable | None = None,
@@ -40,7 +40,7 @@ class HAMS(Kernel):
         k: float = 0,
         **options: Unpack[KernelOptions],
     ) -> None:
-        super().__init__(schemes.HamsK(_not_negative("k", k)), model, potential_fn, **options)
+        super().__init__(schemes.HamsK(_check_nonnegative("k", k)), model, potential_fn, **options)
 
 
 class HAMSB(Kernel):
@@ -49,7 +49,7 @@ class HAMSB(Kernel):
     A number for ``friction`` means ``c1 = exp(-friction*eps/2)``, and c2 is 1.
     """
 
-    @listing_options
+    @document_options
     def __init__(
         self,
         model: Callable | None = None,
@@ -68,7 +68,7 @@ class GeneralHAMS(Kernel):
         a1, a2, a3: The paper's matrix A, in place of a step size and frictions.
     """
 
-    @listing_options
+    @document_options
     def __init__(
         self,
         model: Callable | None = None,
@@ -81,10 +81,12 @@ class GeneralHAMS(Kernel):
         a3: float | None = None,
         **options: Unpack[KernelOptions],
     ) -> None:
-        phi = _real_or_none("phi", phi)
+        phi = _check_optional_real("phi", phi)
         scheme: schemes.Scheme
         if a1 is None and a2 is None and a3 is None:
-            scheme = schemes.GeneralHams(_not_negative("position_friction", position_friction), phi)
+            scheme = schemes.GeneralHams(
+                _check_nonnegative("position_friction", position_friction), phi
+            )
         else:
             if (
                 position_friction
@@ -94,7 +96,7 @@ class GeneralHAMS(Kernel):
                 raise ValueError(
                     "a1, a2 and a3 fix the step: omit step_size, friction and position_friction"
                 )
-            scheme = fixed = _fixed_scheme(a1, a2, a3, phi)
+            scheme = fixed = _make_fixed_scheme(a1, a2, a3, phi)
             options["step_size"] = max(fixed.step_size, 1e-300)
             options["adapt_step_size"], options["friction"] = False, "spectral"
         super().__init__(scheme, model, potential_fn, **options)
@@ -108,7 +110,7 @@ class ShiftedHAMS(Kernel):
         shift: The paper's b. None is ``a2/a3``.
     """
 
-    @listing_options
+    @document_options
     def __init__(
         self,
         model: Callable | None = None,
@@ -119,12 +121,13 @@ class ShiftedHAMS(Kernel):
         **options: Unpack[KernelOptions],
     ) -> None:
         scheme = schemes.ShiftedHams(
-            _not_negative("position_friction", position_friction), _real_or_none("shift", shift)
+            _check_nonnegative("position_friction", position_friction),
+            _check_optional_real("shift", shift),
         )
         super().__init__(scheme, model, potential_fn, **options)
 
 
-def _fixed_scheme(a1: object, a2: object, a3: object, phi: float | None) -> schemes.FixedHams:
+def _make_fixed_scheme(a1: object, a2: object, a3: object, phi: float | None) -> schemes.FixedHams:
     """Return the scheme with the given matrix A, after checking that ``0 <= A <= 2I``."""
     together = "and a1, a2 and a3 must be given together"
     scheme = schemes.FixedHams(
@@ -142,9 +145,9 @@ def _fixed_scheme(a1: object, a2: object, a3: object, phi: float | None) -> sche
     return scheme
 
 
-def _not_negative(name: str, value: float) -> float:
+def _check_nonnegative(name: str, value: float) -> float:
     return checked_number(name, value, "a number of at least 0")
 
 
-def _real_or_none(name: str, value: float | None) -> float | None:
+def _check_optional_real(name: str, value: float | None) -> float | None:
     return None if value is None else checked_number(name, value, "None or a finite number", -inf)

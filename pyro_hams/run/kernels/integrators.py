@@ -10,7 +10,7 @@ from typing import ClassVar, Unpack
 from pyro_hams.adaptation.settings import checked_flag
 from pyro_hams.mcmc.dynamics import schemes
 from pyro_hams.run.kernels.base import Kernel
-from pyro_hams.run.kernels.options import KernelOptions, listing_options
+from pyro_hams.run.kernels.options import KernelOptions, document_options
 
 
 class _Rescalable(Kernel):
@@ -18,7 +18,7 @@ class _Rescalable(Kernel):
 
     _scheme: ClassVar[type[schemes.Integrator]]
 
-    @listing_options
+    @document_options
     def __init__(
         self,
         model: Callable | None = None,
@@ -36,7 +36,7 @@ class _Modifiable(Kernel):
 
     _scheme: ClassVar[type[schemes.Integrator]]
 
-    @listing_options
+    @document_options
     def __init__(
         self,
         model: Callable | None = None,

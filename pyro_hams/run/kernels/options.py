@@ -43,7 +43,7 @@ class KernelOptions(TypedDict, total=False):
     max_stepsize: float
 
 
-def listing_options(constructor: Constructor) -> Constructor:
+def document_options(constructor: Constructor) -> Constructor:
     """Spell out a constructor's ``**options`` in its signature and its docstring."""
     signature = inspect.signature(constructor)
     own = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]

@@ -19,7 +19,7 @@ from pyro_hams.threads import working
 _CONSTRAINED: WeakSet[Any] = WeakSet()
 
 
-def as_constrained(values: Tensor) -> Tensor:
+def mark_constrained(values: Tensor) -> Tensor:
     """Note that ``values`` and its views are constrained, for ``ModelPotential``, and return it."""
     _CONSTRAINED.add(values.untyped_storage())
     return values
@@ -32,7 +32,7 @@ class AlreadyConstrained(AffineTransform):
         super().__init__(0.0, 1.0)
 
     def _call(self, x: Tensor) -> Tensor:
-        return as_constrained(x.clone())
+        return mark_constrained(x.clone())
 
     def _inverse(self, y: Tensor) -> Tensor:
         return y
@@ -63,9 +63,9 @@ class ModelPotential:
         self._plate_nesting = density.plate_nesting
 
     def __call__(self, params: Mapping[str, Tensor]) -> Tensor:
-        ours = {name: p for name, p in params.items() if p.untyped_storage() in _CONSTRAINED}
-        free = {name: p for name, p in params.items() if name not in ours}
-        if any(p.requires_grad for p in ours.values()):
+        constrained = {name: p for name, p in params.items() if p.untyped_storage() in _CONSTRAINED}
+        free = {name: p for name, p in params.items() if name not in constrained}
+        if any(p.requires_grad for p in constrained.values()):
             raise ValueError(
                 "potential_fn has a gradient only in unconstrained values, and those from a hook "
                 "or from kernel.transforms are constrained. Use biject_to(support).inv(value)."
@@ -73,7 +73,11 @@ class ModelPotential:
         with working(), evaluating(gradient=torch.is_grad_enabled()):
             # This run checks the names and shapes, and finds the coordinates of constrained values.
             density, position, *_ = discover(
-                self._call, _refuse, lambda site: ours.get(site["name"]), free, self._plate_nesting
+                self._call,
+                _refuse_missing_value,
+                lambda site: constrained.get(site["name"]),
+                free,
+                self._plate_nesting,
             )
             refuse_unknown_sites(free, layout := density.layout)
             energy = density(layout.join(layout.split_position(position) | free))[0]
@@ -81,7 +85,7 @@ class ModelPotential:
         return energy if any(p.requires_grad for p in free.values()) else energy.detach()
 
 
-def _refuse(like: Tensor) -> Tensor:
+def _refuse_missing_value(like: Tensor) -> Tensor:
     """Reject a site that was given no value, unless it has no entries."""
     if like.numel():
         raise ValueError("potential_fn needs a value for every continuous latent site of the model")

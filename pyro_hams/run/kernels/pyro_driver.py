@@ -30,7 +30,7 @@ def _wrap_run(pyros_run: Callable, kernel_class: type) -> Callable:
     def run(driver: Any, /, *args: Any, **kwargs: Any) -> Any:
         if not isinstance(driver.kernel, kernel_class):
             return pyros_run(driver, *args, **kwargs)
-        with _one_run_at_a_time, taking_turn(), _calling_hook_out_of_turn(driver.sampler):
+        with _one_run_at_a_time, taking_turn(), _call_hook_out_of_turn(driver.sampler):
             return pyros_run(driver, *args, **kwargs)
 
     run.__doc__ = pyros_run.__doc__
@@ -38,7 +38,7 @@ def _wrap_run(pyros_run: Callable, kernel_class: type) -> Callable:
 
 
 @contextmanager
-def _calling_hook_out_of_turn(sampler: Any) -> Iterator[None]:
+def _call_hook_out_of_turn(sampler: Any) -> Iterator[None]:
     """Let other threads work after each draw, since the user's hook may be waiting for one."""
     users_hook = sampler.hook
 

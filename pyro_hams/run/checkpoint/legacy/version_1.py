@@ -19,18 +19,18 @@ _KEPT_FIELDS = ("walk", "tuning", "steps_per_draw", "draws", "modes", "watched",
 _SLACK_IN_FLOAT32, _SLACK_IN_FLOAT64 = 0.1, 1e-3
 
 
-def upgraded_fingerprint(saved: Mapping[str, Any]) -> dict[str, Any]:
+def upgrade_fingerprint(saved: Mapping[str, Any]) -> dict[str, Any]:
     """Drop the hash of a fixed preconditioner, which is now compared by its action on vectors."""
     return {**saved, "preconditioner": saved["preconditioner"].partition(",")[0]}
 
 
-def upgraded_state(saved: Mapping[str, Any]) -> dict[str, Any]:
+def upgrade_state(saved: Mapping[str, Any]) -> dict[str, Any]:
     """Drop the record of warm-up, so that an unfinished warm-up restarts from its positions."""
     fields = {name: saved["fields"][name] for name in _KEPT_FIELDS}
     return {"type": "State", "fields": {**fields, "warmup": None}}
 
 
-def probes(
+def make_probes(
     state: Mapping[str, Any], arrays: Mapping[str, np.ndarray], fingerprint: Mapping[str, Any]
 ) -> list[Probe]:
     """Make a probe of the model from the first chains' stored positions and energies.
@@ -48,7 +48,7 @@ def probes(
 def digest(tree: Any) -> str:
     """Hash the data or the initial values exactly as version 1 did."""
     result = hashlib.sha256()
-    for leaf in _leaves(tree):
+    for leaf in _flatten(tree):
         if isinstance(leaf, Tensor):
             leaf = leaf.detach().cpu().to_dense().numpy()
         if isinstance(leaf, np.ndarray | np.generic) and not leaf.dtype.hasobject:
@@ -58,13 +58,13 @@ def digest(tree: Any) -> str:
     return result.hexdigest()[:16]
 
 
-def _leaves(tree: Any) -> Iterator[Any]:
+def _flatten(tree: Any) -> Iterator[Any]:
     """Flatten the containers that version 1 did: these exact types, and named tuples."""
     if type(tree) in (dict, OrderedDict, defaultdict):
         tree = list(tree.values())
     if type(tree) in (tuple, list, deque, Size) or _has_named_fields(tree):
         for branch in tree:
-            yield from _leaves(branch)
+            yield from _flatten(branch)
     else:
         yield tree
 

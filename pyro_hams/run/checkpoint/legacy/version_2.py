@@ -29,11 +29,11 @@ from pyro_hams.model.probes import Probe
 _SLACK_IN_FLOAT32 = 0.1
 
 # These constants were part of version 2's transforms, and must not change.
-_LINEAR_BELOW, _LEAST_SHARE, _LARGEST_FACTOR = -20.0, 1e-6, 1024
+_LINEAR_BELOW, _MIN_CURVATURE_FRACTION, _LARGEST_FACTOR = -20.0, 1e-6, 1024
 _LINKS = ([td.ExpTransform], [td.SigmoidTransform])
 
 
-def upgraded_state(state: Mapping[str, Any]) -> dict[str, Any]:
+def upgrade_state(state: Mapping[str, Any]) -> dict[str, Any]:
     """Drop the reparameterization and the record of warm-up, which the sampler then makes anew."""
     # "stiffening" was a fit of the curvature to the position, which guided the step-size levels.
     # They are exact without it.
@@ -42,7 +42,7 @@ def upgraded_state(state: Mapping[str, Any]) -> dict[str, Any]:
     return {"type": "State", "fields": {**state["fields"], **changed}}
 
 
-def upgraded_probe(probe: Probe) -> Probe:
+def upgrade_probe(probe: Probe) -> Probe:
     """Keep only the probe's two points at which the chains stood, with more tolerance in float32.
 
     Version 2 kept torch's clamps on probabilities, which change a density in its tails and change
@@ -52,58 +52,64 @@ def upgraded_probe(probe: Probe) -> Probe:
     return Probe(probe.positions[:2], {name: at[:2] for name, at in probe.terms.items()}, slack)
 
 
-def model_positions(
+def map_positions_to_model(
     state: Mapping[str, Any], arrays: Mapping[str, np.ndarray], density: Density, positions: Tensor
 ) -> Tensor:
     """Map rows from the coordinates of a stored ``state`` to the model's unconstrained ones."""
-    reparam = _loaded(state["fields"].get("whitening"), arrays, positions.device)
+    reparam = _load(state["fields"].get("whitening"), arrays, positions.device)
     if reparam is None or not len(positions):
         return positions
     with evaluating(gradient=False):
-        return torch.stack([_unwhitened(reparam, density, row) for row in positions]).detach()
+        return torch.stack([_map_to_model(reparam, density, row) for row in positions]).detach()
 
 
-def _loaded(stored: Any, arrays: Mapping[str, np.ndarray], device: torch.device) -> Any:
+def _load(stored: Any, arrays: Mapping[str, np.ndarray], device: torch.device) -> Any:
     """Turn a stored tree into namespaces, whose attributes are the stored names of the fields."""
     if isinstance(stored, list):
-        return [_loaded(item, arrays, device) for item in stored]
+        return [_load(item, arrays, device) for item in stored]
     if not isinstance(stored, dict):
         return stored
     if "array" in stored:
         return torch.tensor(arrays[stored["array"]], device=device)
-    return SimpleNamespace(**{k: _loaded(v, arrays, device) for k, v in stored["fields"].items()})
+    return SimpleNamespace(**{k: _load(v, arrays, device) for k, v in stored["fields"].items()})
 
 
-def _unwhitened(reparam: Any, density: Density, position: Tensor) -> Tensor:
+def _map_to_model(reparam: Any, density: Density, position: Tensor) -> Tensor:
     """Map one position to the model's unconstrained coordinates, a block at a time."""
-    position = _unwarped(reparam.warp, position) if reparam.warp else position
+    position = _undo_scale_transform(reparam.warp, position) if reparam.warp else position
     latents, scales = {latent.name: latent for latent in density.layout.latents}, reparam.scales
     free = dict(zip(latents, position.split(density.layout.free_sizes), strict=True))
     stretched: dict[str, Tensor] = {}  # Later blocks see a non-centred site times its scale.
     waiting = {block.site: block for block in reparam.blocks if block.by_site}
 
     def apply(block: Any, prior: tuple[Tensor, Tensor] | None) -> None:
-        chosen = position[scales.coordinates]
-        log_ratios = torch.where(scales.bounded, logsigmoid(chosen), chosen) - scales.reference
+        selected = position[scales.coordinates]
+        log_ratios = torch.where(scales.bounded, logsigmoid(selected), selected) - scales.reference
         given = block.given if waiting.keys().isdisjoint(block.given) or not prior else []
         parents = [stretched.get(name, free[name]) for name in given]
-        curvature, gradient = _quadratic(block, log_ratios, position, parents)
+        curvature, gradient = _evaluate_quadratic(block, log_ratios, position, parents)
         factor = 1 if block.stretch is None else (block.stretch * log_ratios).sum().exp()
         if prior:
             loc, scale = (part.to(block.centre) for part in prior)
             gradient = factor * (gradient + curvature * (loc - block.centre))
-            offsets = _by_site(scale, factor**2 * curvature, gradient, free[block.site])
+            offsets = _map_block_by_site(scale, factor**2 * curvature, gradient, free[block.site])
         else:
             modes = free[block.site] * curvature.rsqrt() - gradient / curvature
-            loc, offsets = block.centre, _from_modes(block.basis, modes) if block.basis else modes
+            loc, offsets = (
+                block.centre,
+                _expand_in_basis(block.basis, modes) if block.basis else modes,
+            )
         free[block.site] = loc + offsets
         stretched[block.site] = factor * free[block.site]
 
-    def value_of(site: Site) -> Tensor:
+    def get_value(site: Site) -> Tensor:
         assert isinstance(density, ModelDensity)
         latent, bijection = latents[site["name"]], density.call.bijection(site)
         if block := waiting.pop(latent.name, None):
-            apply(block, _prior(site) or _prior_by_moments(site["fn"], bijection, block.centre))
+            apply(
+                block,
+                _read_prior(site) or _match_prior_moments(site["fn"], bijection, block.centre),
+            )
         return bijection(free[latent.name].reshape(latent.free_shape).to(latent.dtype))
 
     for block in reparam.blocks:
@@ -111,11 +117,11 @@ def _unwhitened(reparam: Any, density: Density, position: Tensor) -> Tensor:
             apply(block, None)
     position = torch.cat(list(free.values()))
     if waiting and isinstance(density, ModelDensity):
-        density.call.trace(LatentHandler(value_of), density.plate_nesting)
+        density.call.trace(LatentHandler(get_value), density.plate_nesting)
     return torch.cat(list(free.values()))
 
 
-def _unwarped(warp: Any, position: Tensor) -> Tensor:
+def _undo_scale_transform(warp: Any, position: Tensor) -> Tensor:
     """Replace each stored coordinate ``u`` by ``sign * log(knee * ((1 + exp(u))**rate - 1))``."""
     source = position[warp.coordinates]
     near = source.clamp(min=_LINEAR_BELOW)
@@ -124,7 +130,7 @@ def _unwarped(warp: Any, position: Tensor) -> Tensor:
     return position.index_put((warp.coordinates,), warp.signs * logarithm)
 
 
-def _quadratic(
+def _evaluate_quadratic(
     block: Any, log_ratios: Tensor, position: Tensor, parents: list[Tensor]
 ) -> tuple[Tensor, Tensor]:
     """Return the curvature of a block's energy, and its gradient at the block's centre."""
@@ -135,17 +141,21 @@ def _quadratic(
         if parents:
             gradient = gradient + (torch.cat(parents) - block.given_centre) @ part.coupling
         if shapes := part.shapes:
-            chosen = position[shapes.coordinates]
-            parameters = torch.where(shapes.rates > 0, (shapes.rates * chosen).sigmoid(), chosen)
-            factors = torch.cat([chosen.new_ones(1), parameters - shapes.reference])
+            selected = position[shapes.coordinates]
+            parameters = torch.where(
+                shapes.rates > 0, (shapes.rates * selected).sigmoid(), selected
+            )
+            factors = torch.cat([selected.new_ones(1), parameters - shapes.reference])
             monomials = factors.outer(factors).flatten()
-            curvature = (monomials @ curvature).maximum(_LEAST_SHARE * curvature.abs().amax(0))
+            curvature = (monomials @ curvature).maximum(
+                _MIN_CURVATURE_FRACTION * curvature.abs().amax(0)
+            )
             gradient = monomials @ gradient
         total += (weights * part.shares).sum(0) * torch.stack([curvature, gradient])
     return total[0], total[1]
 
 
-def _from_modes(basis: Any, modes: Tensor) -> Tensor:
+def _expand_in_basis(basis: Any, modes: Tensor) -> Tensor:
     """Map a block's coefficients in its stored basis to offsets from its centre.
 
     A long latent field was cut into segments. Each segment is a linear function of the values at
@@ -161,7 +171,9 @@ def _from_modes(basis: Any, modes: Tensor) -> Tensor:
     return torch.cat([(sources[:, None] @ basis.segments).flatten(), coarse[count * width :]])
 
 
-def _by_site(scale: Tensor, curvature: Tensor, gradient: Tensor, source: Tensor) -> Tensor:
+def _map_block_by_site(
+    scale: Tensor, curvature: Tensor, gradient: Tensor, source: Tensor
+) -> Tensor:
     """Map standard normal coordinates to a block's offsets from its prior's location.
 
     The offsets are Gaussian, with the prior's precision plus ``curvature``. ``scale`` is the
@@ -176,9 +188,9 @@ def _by_site(scale: Tensor, curvature: Tensor, gradient: Tensor, source: Tensor)
     return (lower @ solve(root.mT, source.view(columns) - shift, upper=True)).flatten()
 
 
-def _prior(site: Site) -> tuple[Tensor, Tensor] | None:
+def _read_prior(site: Site) -> tuple[Tensor, Tensor] | None:
     """Return the prior's location and scale in flat coordinates, if version 2 knew its family."""
-    fn, shape = _without_event_dims(site["fn"]), site["fn"].shape()
+    fn, shape = _unwrap_independent(site["fn"]), site["fn"].shape()
     is_weighted = isinstance(site["scale"], Tensor) or site["scale"] != 1
     if is_weighted or not (site["mask"] is None or site["mask"] is True):
         return None
@@ -194,7 +206,7 @@ def _prior(site: Site) -> tuple[Tensor, Tensor] | None:
         loc, scale = (successes / failures).log(), (1 / successes + 1 / failures).sqrt()
     else:
         if isinstance(fn, td.TransformedDistribution) and [*map(type, fn.transforms)] in _LINKS:
-            fn = _without_event_dims(fn.base_dist)
+            fn = _unwrap_independent(fn.base_dist)
         has_both = all(isinstance(vars(fn).get(name), Tensor) for name in ("loc", "scale"))
         if not has_both or fn.support is not td.constraints.real:
             return None
@@ -202,7 +214,7 @@ def _prior(site: Site) -> tuple[Tensor, Tensor] | None:
     return loc.expand(shape).flatten(), scale.expand(shape).flatten()
 
 
-def _prior_by_moments(fn: Any, bijection: td.Transform, centre: Tensor) -> tuple[Tensor, Tensor]:
+def _match_prior_moments(fn: Any, bijection: td.Transform, centre: Tensor) -> tuple[Tensor, Tensor]:
     """Approximate a prior's location and scale from its mean and standard deviation.
 
     This serves a site to which a Python branch has given a family that ``_read_prior`` does not
@@ -220,7 +232,7 @@ def _prior_by_moments(fn: Any, bijection: td.Transform, centre: Tensor) -> tuple
     return torch.where(is_known, loc.flatten(), centre), torch.where(is_known, scale, 1)
 
 
-def _without_event_dims(fn: Any) -> Any:
+def _unwrap_independent(fn: Any) -> Any:
     while isinstance(fn, td.Independent):
         fn = fn.base_dist
     return fn
