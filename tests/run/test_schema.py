@@ -27,7 +27,7 @@ def test_a_renamed_type_reads_and_writes_the_old_names(monkeypatch):
         added_later: int = 3
 
     old, arrays = encode(schema.Diagonal(torch.arange(3.0)))
-    renamed = schema._stored("Diagonal", Scaling, "scale", scale="widths")
+    renamed = schema._declare("Diagonal", Scaling, "scale", scale="widths")
     monkeypatch.setitem(schema._BY_NAME, "Diagonal", renamed)
     monkeypatch.setitem(schema._BY_KIND, Scaling, renamed)
     read = decode(old, arrays, "cpu")
