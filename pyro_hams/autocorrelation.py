@@ -23,7 +23,7 @@ def autocovariance(centred: Tensor) -> Tensor:
     return torch.fft.irfft(power)[..., :length].movedim(-1, 0) / length
 
 
-def integrated_time(draws: Tensor, pooled: bool) -> Tensor:
+def estimate_autocorrelation_time(draws: Tensor, pooled: bool) -> Tensor:
     """Return each series' integrated autocorrelation time: the draws per effective draw.
 
     With ``pooled``, the variance between the chains' means is added at every lag, so that chains
@@ -47,7 +47,7 @@ def _integrate_block(draws: Tensor, pooled: bool) -> Tensor:
     return time.nan_to_num(nan=len(draws))
 
 
-def slowest_series(draws: Tensor, count: int) -> Tensor:
+def find_slowest_series(draws: Tensor, count: int) -> Tensor:
     """Return the indices of the ``count`` series that probably mix most slowly.
 
     The series are ranked by the variance of their batch means relative to their own variance, which

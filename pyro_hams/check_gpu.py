@@ -15,11 +15,11 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from pyro_hams.autocorrelation import integrated_time
+from pyro_hams.autocorrelation import estimate_autocorrelation_time
 from pyro_hams.errors import SamplingWarning
 from pyro_hams.run.kernels.hams import HAMS
 from pyro_hams.run.vectorized import VectorizedMCMC
-from pyro_hams.seeding import seeded
+from pyro_hams.seeding import use_seed
 from pyro_hams.version import __version__
 
 # Moments agree if they are within this many standard errors. By chance alone, the largest of a
@@ -90,7 +90,7 @@ class FitSummary(NamedTuple):
     sampling_warnings: list[str]
 
 
-def fitted(model: Callable, data: Sequence[Tensor], seed: int, options: Any) -> FitSummary:
+def fit_model(model: Callable, data: Sequence[Tensor], seed: int, options: Any) -> FitSummary:
     """Sample the model on the device of its data, and time the run."""
     mcmc = VectorizedMCMC(
         HAMS(model), options.draws, options.warmup, num_chains=options.chains, seed=seed
@@ -107,7 +107,7 @@ def fitted(model: Callable, data: Sequence[Tensor], seed: int, options: Any) -> 
     if len(draws) < options.draws:
         raise KeyboardInterrupt
     series = torch.cat([draws, (draws - draws.mean((0, 1))).square()], -1)
-    sizes = series[..., 0].numel() / integrated_time(series, pooled=True)
+    sizes = series[..., 0].numel() / estimate_autocorrelation_time(series, pooled=True)
     return FitSummary(
         moments=series.mean((0, 1)),
         errors=series.std((0, 1)) / sizes.sqrt(),
@@ -135,7 +135,7 @@ def compare_fits(first: FitSummary, second: FitSummary) -> tuple[bool, str]:
 def _check_model(name: str, options: Any) -> bool:
     """Fit one model on both devices, print the results, and return whether they agree."""
     model, simulate = _MODELS[name]
-    with seeded(0), torch.device("cpu"):
+    with use_seed(0), torch.device("cpu"):
         data = simulate(options.rows)
     dtype, fits = getattr(torch, options.dtype), []
     data = [each.to(dtype) if each.is_floating_point() else each for each in data]
@@ -143,7 +143,7 @@ def _check_model(name: str, options: Any) -> bool:
     # The seeds differ, so that the two errors are independent.
     for seed, device in enumerate([torch.device("cpu"), options.device]):
         try:
-            fit = fitted(model, [each.to(device) for each in data], seed, options)
+            fit = fit_model(model, [each.to(device) for each in data], seed, options)
         except Exception as error:
             print(f"  FAILED on {device}: {type(error).__name__}: {error}")
             return False

@@ -10,7 +10,7 @@ import torch
 _GPU_BATCHES = 16
 
 
-def batch_for(device: torch.device, on_cpu: int) -> int:
+def scale_batch_size(device: torch.device, on_cpu: int) -> int:
     """Return the size of a batch on this device, given the size that suits a CPU."""
     return on_cpu if device.type == "cpu" else on_cpu * _GPU_BATCHES
 

@@ -11,7 +11,7 @@ _SEED_MASK = 0x5EED5EED
 
 
 @contextmanager
-def seeded(seed: int) -> Iterator[None]:
+def use_seed(seed: int) -> Iterator[None]:
     """Seed the generators and turn gradients off, and restore both afterwards."""
     seed ^= _SEED_MASK
     with ExitStack() as restore, torch.no_grad():

@@ -137,7 +137,7 @@ def expected_acceptance(
 ) -> float:
     """Return the acceptance rate of the Metropolized chain at stationarity, in one dimension."""
     scheme = _build_scheme(kernel, options)
-    if obstacle := scheme.obstacle_to_metropolis(_read_friction(options)):
+    if obstacle := scheme.find_metropolis_obstacle(_read_friction(options)):
         raise ValueError(f"This setting cannot be Metropolized: {obstacle}")
     # For these two schemes the energy error dG has four nonzero eigenvalues, and the formula holds
     # only for two.

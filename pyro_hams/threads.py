@@ -18,7 +18,7 @@ from typing import Any, TypeVar
 
 import torch
 
-from pyro_hams.turns import taking_turn
+from pyro_hams.turns import hold_package_lock
 
 T = TypeVar("T")
 
@@ -29,23 +29,23 @@ _QUOTA_FILES = (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"])
 
 
 class _ThreadSettings(threading.local):
-    threads = 0  # Native code may use this many threads. It is zero outside ``working``.
-    undo: ExitStack  # Closing this stack ends ``working``.
+    threads = 0  # Native code may use this many threads. It is zero outside ``claim_threads``.
+    undo: ExitStack  # Closing this stack ends ``claim_threads``.
 
 
 _LOCAL = _ThreadSettings()
-# For each thread that is inside ``working``, this holds the number of threads that torch had
+# For each thread that is inside ``claim_threads``, this holds the number of threads that torch had
 # before.
 _SAVED_TORCH_THREADS: dict[int, int] = {}
 
 
-def available_threads() -> int:
+def count_available_threads() -> int:
     """Return the number of threads for native code, by default as many as the user gave torch."""
     return _LOCAL.threads or torch.get_num_threads()
 
 
 @contextmanager
-def working(threads: int | None = None) -> Iterator[None]:
+def claim_threads(threads: int | None = None) -> Iterator[None]:
     """Hold the package lock, give torch's threads to native code, and restore all afterwards.
 
     ``threads`` overrides the number that native code gets. A nested call changes nothing.
@@ -59,8 +59,8 @@ def working(threads: int | None = None) -> Iterator[None]:
 
 
 @contextmanager
-def pausing() -> Iterator[None]:
-    """Step outside ``working``, to run a user's code or to wait for another thread."""
+def release_threads() -> Iterator[None]:
+    """Step outside ``claim_threads``, to run a user's code or to wait for another thread."""
     if not _LOCAL.threads:
         yield
         return
@@ -78,14 +78,17 @@ def _apply_settings(undo: ExitStack, threads: int | None) -> None:
     # temporary limit of one, so look for the user's own setting.
     if before == 1:
         before = max([1, *_SAVED_TORCH_THREADS.copy().values()])
-    undo.enter_context(taking_turn())
+    undo.enter_context(hold_package_lock())
     undo.callback(_restore_settings, before)
     # Ctrl-C inside one of torch's own context managers can leave gradients off.
     undo.callback(torch.set_grad_enabled, torch.is_grad_enabled())
     _SAVED_TORCH_THREADS[threading.get_ident()] = before
-    _LOCAL.undo, _LOCAL.threads = undo, threads or (1 if _is_forked() else min(before, _quota()))
+    _LOCAL.undo, _LOCAL.threads = (
+        undo,
+        threads or (1 if _is_forked() else min(before, _read_cpu_quota())),
+    )
     _set_torch_threads(1)
-    undo.enter_context(blas_threads(1))
+    undo.enter_context(limit_blas_threads(1))
 
 
 def _restore_settings(torch_threads: int) -> None:
@@ -113,10 +116,10 @@ def start_in_thread(task: Callable[[], T]) -> Future[T]:
 
 
 @contextmanager
-def with_torchs_threads() -> Iterator[None]:
+def use_torch_threads() -> Iterator[None]:
     """Give torch its threads back, for steps that it must take itself as it would under NUTS."""
     before = torch.get_num_threads()
-    _set_torch_threads(1 if _is_forked() else available_threads())
+    _set_torch_threads(1 if _is_forked() else count_available_threads())
     try:
         yield
     finally:
@@ -124,28 +127,30 @@ def with_torchs_threads() -> Iterator[None]:
 
 
 @contextmanager
-def blas_threads(threads: int) -> Iterator[None]:
+def limit_blas_threads(threads: int) -> Iterator[None]:
     """Limit BLAS's threads for the block.
 
     Torch's number is restored afterwards, since it is the same setting if BLAS is built on OpenMP.
     """
     before = torch.get_num_threads()
-    is_set = all(library.num_threads == threads for library in blas().lib_controllers)
+    is_set = all(
+        library.num_threads == threads for library in get_blas_controller().lib_controllers
+    )
     try:
-        with nullcontext() if is_set else blas().limit(limits=threads):
+        with nullcontext() if is_set else get_blas_controller().limit(limits=threads):
             yield
     finally:
         _set_torch_threads(before)
 
 
-def blas() -> Any:
+def get_blas_controller() -> Any:
     """Return threadpoolctl's controller of the BLAS libraries that are loaded."""
     # SciPy loads a BLAS of its own, so the search is repeated once it has been imported.
-    return _blas_libraries("scipy.linalg" in sys.modules)
+    return _find_blas_libraries("scipy.linalg" in sys.modules)
 
 
 @cache
-def _blas_libraries(_: bool) -> Any:
+def _find_blas_libraries(_: bool) -> Any:
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController().select(user_api="blas")
@@ -162,7 +167,7 @@ def _set_torch_threads(threads: int) -> None:
 
 
 @cache
-def _quota() -> int:
+def _read_cpu_quota() -> int:
     """Return the cores' worth of CPU time that a container may use. Torch counts the host's."""
     for names in _QUOTA_FILES:
         try:
@@ -174,5 +179,5 @@ def _quota() -> int:
     return sys.maxsize
 
 
-if hasattr(os, "register_at_fork"):  # A pool's worker may be forked from inside ``working``.
+if hasattr(os, "register_at_fork"):  # A pool's worker may be forked from inside ``claim_threads``.
     os.register_at_fork(after_in_child=lambda: setattr(_LOCAL, "threads", 0))

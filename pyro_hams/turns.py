@@ -24,7 +24,7 @@ _next_in_line = threading.Lock()
 
 
 @contextmanager
-def taking_turn() -> Iterator[None]:
+def hold_package_lock() -> Iterator[None]:
     """Wait for the package lock, and hold it for the block. Calls may be nested."""
     if _LOCAL.holds_lock:
         yield
@@ -37,8 +37,8 @@ def taking_turn() -> Iterator[None]:
 
 
 @contextmanager
-def out_of_turn() -> Iterator[None]:
-    """Inside ``taking_turn``, release the lock for the block, so that other threads can run."""
+def release_package_lock() -> Iterator[None]:
+    """Inside ``hold_package_lock``, release the lock for the block, so that others can run."""
     try:
         _release()
         yield

@@ -3,7 +3,7 @@
 import torch
 
 from pyro_hams.adaptation.preparation import Source, prepare
-from pyro_hams.model.density import differentiate, evaluating
+from pyro_hams.model.density import differentiate, evaluation_mode
 
 
 def prepared(model, *args, given=None, traced=False, **options):
@@ -18,7 +18,7 @@ def density_of(model, *args, **options):
 
 
 def log_density(density, *coordinates):
-    with evaluating(gradient=False):
+    with evaluation_mode(gradient=False):
         return -float(density(torch.tensor(coordinates, dtype=density.layout.dtype))[0])
 
 

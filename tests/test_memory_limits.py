@@ -12,10 +12,10 @@ import torch
 from running import run
 
 from pyro_hams import HAMS, memory, predict, to_arviz
-from pyro_hams.adaptation.mass_matrix.selection import Structure, dense_bytes, map_work
+from pyro_hams.adaptation.mass_matrix.selection import Structure, dense_bytes, preconditioner_work
 from pyro_hams.export import replay
-from pyro_hams.export.datasets import Labels, container
-from pyro_hams.export.loops import Loop
+from pyro_hams.export.datasets import Labels, make_container
+from pyro_hams.export.loops import SiteLoop
 from pyro_hams.memory import measure_memory
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="The limits are those of Linux.")
@@ -121,9 +121,9 @@ def test_the_choice_of_a_dense_mass_matrix_follows_the_limit_and_not_what_is_fre
     dim, dense = 5000, Structure("dense")
     size = dense_bytes(dim)
     system(2, "/", "/", {"memory.max": 3 * size, "memory.current": 3 * size})
-    assert map_work(dense, dim) == dim**2
+    assert preconditioner_work(dense, dim) == dim**2
     system(2, "/", "/", {"memory.max": size, "memory.current": 0})
-    assert map_work(dense, dim) == float("inf")
+    assert preconditioner_work(dense, dim) == float("inf")
 
 
 def mean_of(y):
@@ -164,5 +164,7 @@ def test_the_exports_copies_respect_the_limit(system, monkeypatch):
     sites = {f"y_{i}": np.zeros((4, 50)) for i in range(3)}
     labels = Labels({}, {}, {}, frozenset())
     with pytest.warns(UserWarning, match="leaves out 'y', which joins"):
-        result = container({"log_likelihood": sites}, [Loop("y", [*sites], [None])], labels, {})
+        result = make_container(
+            {"log_likelihood": sites}, [SiteLoop("y", [*sites], [None])], labels, {}
+        )
     assert set(result.log_likelihood) == set(sites)

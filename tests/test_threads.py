@@ -10,12 +10,19 @@ import torch
 from pyro.infer import MCMC
 
 from pyro_hams import HAMS, VectorizedMCMC, threads
-from pyro_hams.threads import available_threads, pausing, with_torchs_threads, working
+from pyro_hams.threads import (
+    claim_threads,
+    count_available_threads,
+    release_threads,
+    use_torch_threads,
+)
 from pyro_hams.turns import is_another_thread_waiting
 
 
 def get_thread_counts():
-    return torch.get_num_threads(), {each["num_threads"] for each in threads.blas().info()}
+    return torch.get_num_threads(), {
+        each["num_threads"] for each in threads.get_blas_controller().info()
+    }
 
 
 @pytest.fixture(autouse=True)
@@ -23,17 +30,17 @@ def three_threads(monkeypatch):
     import scipy.linalg  # noqa: F401 (it loads a second BLAS)
 
     before = torch.get_num_threads()
-    monkeypatch.setattr(threads, "_quota", lambda: 64)
-    with threads.blas().limit(limits=2):
+    monkeypatch.setattr(threads, "_read_cpu_quota", lambda: 64)
+    with threads.get_blas_controller().limit(limits=2):
         torch.set_num_threads(3)
         yield
     torch.set_num_threads(before)
 
 
 def test_native_code_borrows_torchs_threads_and_gives_them_back():
-    with pytest.raises(KeyboardInterrupt), working(), working():
-        assert get_thread_counts() == (1, {1}) and available_threads() == 3
-        with with_torchs_threads():
+    with pytest.raises(KeyboardInterrupt), claim_threads(), claim_threads():
+        assert get_thread_counts() == (1, {1}) and count_available_threads() == 3
+        with use_torch_threads():
             assert torch.get_num_threads() == 3
         assert torch.get_num_threads() == 1
         raise KeyboardInterrupt
@@ -46,11 +53,11 @@ def test_a_thread_that_starts_during_a_fit_gets_the_users_settings():
     def second():
         torch.get_num_threads()  # The thread now keeps the number that the first one has set.
         started.set()
-        with working():
-            seen.append((available_threads(), torch.get_num_threads()))
+        with claim_threads():
+            seen.append((count_available_threads(), torch.get_num_threads()))
         seen.append(get_thread_counts())
 
-    with working():
+    with claim_threads():
         (thread := threading.Thread(target=second)).start()
         started.wait()
         while not is_another_thread_waiting():
@@ -61,17 +68,17 @@ def test_a_thread_that_starts_during_a_fit_gets_the_users_settings():
 
 
 def test_an_interrupt_cannot_leave_gradients_off():
-    with pytest.raises(KeyboardInterrupt), working():
+    with pytest.raises(KeyboardInterrupt), claim_threads():
         torch.no_grad().__enter__()
         raise KeyboardInterrupt
     assert torch.is_grad_enabled()
 
 
 def test_a_pause_gives_the_settings_back_for_a_while():
-    with working(2):
-        with pausing():
+    with claim_threads(2):
+        with release_threads():
             assert get_thread_counts() == (3, {2})
-        assert get_thread_counts() == (1, {1}) and available_threads() == 2
+        assert get_thread_counts() == (1, {1}) and count_available_threads() == 2
     assert get_thread_counts() == (3, {2})
 
 
@@ -91,9 +98,9 @@ def test_a_containers_quota_limits_the_threads(monkeypatch, tmp_path, files, exp
         (tmp_path / name).write_text(text)
     monkeypatch.undo()
     monkeypatch.setattr(threads, "_CGROUP", tmp_path)
-    monkeypatch.setattr(threads, "_quota", threads._quota.__wrapped__)
-    with working():
-        assert available_threads() == expected
+    monkeypatch.setattr(threads, "_read_cpu_quota", threads._read_cpu_quota.__wrapped__)
+    with claim_threads():
+        assert count_available_threads() == expected
 
 
 def logistic(X, y):

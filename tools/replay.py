@@ -12,6 +12,7 @@ import argparse
 import hashlib
 import json
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -34,6 +35,11 @@ def describe_arrays(arrays):
     return sorted((name, str(a.dtype), a.shape, a.tobytes()) for name, a in arrays.items())
 
 
+def mask_addresses(llvm_text):
+    """The addresses of BLAS's functions and libm's differ from one process to the next."""
+    return re.sub(r"inttoptr \(i64 \d+", "inttoptr (i64 0", llvm_text)
+
+
 def hash_case(case):
     """Run one case with whichever ``pyro_hams`` is first on the path, through its public names."""
     import llvmlite.binding as llvm
@@ -54,7 +60,7 @@ def hash_case(case):
         "path": diagnostics["execution path"],
         "warnings": [repr(message) for message in messages],
         "export": [describe_arrays(exported[g].data_vars) for g in groups if hasattr(exported, g)],
-        "llvm": sorted(call.args[0] for call in parse.call_args_list),
+        "llvm": sorted(mask_addresses(call.args[0]) for call in parse.call_args_list),
     }
     return {part: compute_hash(content) for part, content in found.items()}
 

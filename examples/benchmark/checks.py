@@ -22,8 +22,8 @@ from workloads import GROUPS, WORKLOADS
 from pyro_hams import HAMS, VectorizedMCMC
 
 CHECKS = (
-    "pyro_hams.target.target.Target.audit",
-    "pyro_hams.adaptation.preparation.is_right_sum",
+    "pyro_hams.target.target.Target.verify_draws",
+    "pyro_hams.adaptation.preparation.is_marginalization_valid",
     "pyro_hams.run.sampler.find_failing_sites",
 )
 ALARMS = ("rests on a number", "no longer matches", "gives a wrong density")

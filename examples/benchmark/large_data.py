@@ -26,7 +26,7 @@ from samplers import CHAINS, hams
 from workloads import WORKLOADS, Workload
 
 from pyro_hams.adaptation.preparation import Source, prepare
-from pyro_hams.threads import working
+from pyro_hams.threads import claim_threads
 
 WITH_ROWS = ["big_logistic", "big_linear", "survey"]  # Their data come in any size.
 _ROUNDS, _CALLS = 15, 20
@@ -36,10 +36,10 @@ def gradient(args: argparse.Namespace) -> None:
     """The data are read by summing them, on as many threads as the gradient has."""
     workload = WORKLOADS["big_logistic"](rows=args.rows)
     data, source = workload.args, Source(workload.model, None, None, None, None)
-    with working():
+    with claim_threads():
         target, starts = prepare(source, data, {}, None, CHAINS, traced=True)
     size = sum(array.nbytes for array in workload.arrays)
-    print(f"big_logistic: {args.rows:,} rows, {size / 1e6:.0f} MB, {target.path.name} path")
+    print(f"big_logistic: {args.rows:,} rows, {size / 1e6:.0f} MB, {target.backend.name} path")
 
     def seconds(call: Callable[[], object]) -> float:
         return min(timeit.repeat(call, number=1, repeat=_CALLS))
@@ -50,7 +50,7 @@ def gradient(args: argparse.Namespace) -> None:
             pairs = []
             for _ in range(_ROUNDS):  # In turn, since a virtual machine's speed drifts.
                 read = seconds(lambda: [tensor.sum() for tensor in data])
-                with working():
+                with claim_threads():
                     pairs.append((read, seconds(partial(target, starts[:chains] / 10))))
             read, slope = map(median, zip(*pairs, strict=True))
             print(

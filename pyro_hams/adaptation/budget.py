@@ -101,7 +101,7 @@ class Budget(NamedTuple):
         return min(wanted, self.steps)
 
 
-def budget_for(settings: Settings, target: Target, warmup_draws: int, chains: int) -> Budget:
+def make_budget(settings: Settings, target: Target, warmup_draws: int, chains: int) -> Budget:
     """Split the gradients that NUTS would be allowed between the search and the windows.
 
     If the full search would take over half of them, it is replaced by one short optimization for
@@ -135,7 +135,7 @@ def budget_for(settings: Settings, target: Target, warmup_draws: int, chains: in
     )
 
 
-def starts_wanted(chains: int) -> int:
+def count_starts(chains: int) -> int:
     """Return the most starting points that warm-up can use for this many chains."""
     return max(chains, _MIN_STARTS)
 

@@ -33,11 +33,11 @@ class ConditionalTarget:
     def __init__(self, target: AnyTarget, position: Tensor) -> None:
         self._target, self._position, self.layout = target, position, target.layout.continuous
         if isinstance(target, ReparameterizedTarget):
-            self.widest = target.layout.continuous_part(target.widest)
+            self.max_scale = target.layout.continuous_part(target.max_scale)
 
     def embed(self, positions: Tensor) -> Tensor:
         """Return these continuous positions with the fixed discrete values filled in."""
-        return self._target.layout.with_continuous(self._position, positions)
+        return self._target.layout.replace_continuous(self._position, positions)
 
     def __call__(self, positions: Tensor) -> tuple[Tensor, Tensor]:
         energy, gradient = self._target(self.embed(positions))
@@ -50,7 +50,7 @@ class ConditionalTarget:
 ContinuousTarget = AnyTarget | ConditionalTarget
 
 
-def conditioned(target: AnyTarget, position: Tensor) -> ContinuousTarget:
+def condition_on_discrete(target: AnyTarget, position: Tensor) -> ContinuousTarget:
     """Return the continuous coordinates' target, given the discrete ones of ``position``."""
     return ConditionalTarget(target, position) if target.layout.has_discrete else target
 
@@ -85,7 +85,7 @@ class Coordinates:
     @cached_property
     def is_field(self) -> Tensor:
         """A mask of the coordinates that belong to the latent field of any stage."""
-        hidden = self.stages[-1].hidden if self.stages else np.zeros(self.base.layout.dim, bool)
+        hidden = self.stages[-1].is_mapped if self.stages else np.zeros(self.base.layout.dim, bool)
         return torch.from_numpy(hidden).to(self.base.layout.device)
 
     @cached_property
@@ -99,7 +99,7 @@ class Coordinates:
         return [*self.stages, *filter(None, [self.sinh_transform])]
 
     @cached_property
-    def without_maps(self) -> "Coordinates":
+    def without_reparam(self) -> "Coordinates":
         """A copy that offers no reparameterization, for a run in which it failed its check."""
         plain = Coordinates(self.base, self._probes, self._seed)
         plain._plain, plain.sinh_transform = self._plain, None
@@ -112,12 +112,12 @@ class Coordinates:
     @property
     def has_series(self) -> bool:
         """Whether a latent field includes a time series that is defined by a recurrence."""
-        return any(stage.plan.terms.basis.recurrences for stage in self.stages)
+        return any(stage.plan.form.basis.recurrences for stage in self.stages)
 
     @property
     def has_fitted_terms(self) -> bool:
         """Whether the reparameterization is approximate, and so depends on where it is fitted."""
-        return any(stage.plan.terms.fitted or stage.plan.dropped for stage in self.stages)
+        return any(stage.plan.form.fitted or stage.plan.dropped for stage in self.stages)
 
     @cached_property
     def pattern(self) -> Pattern:
@@ -125,7 +125,7 @@ class Coordinates:
         base, layout = self.base, self.base.layout
         trace, conditional = (
             base.traced.traces[0] if base.traced else None,
-            conditioned(base, self._probes[0]),
+            condition_on_discrete(base, self._probes[0]),
         )
         point, sizes = layout.continuous_part(self._probes[0]), layout.continuous.free_sizes
         continuous = (
@@ -143,7 +143,7 @@ class Coordinates:
         sites = tuple(zip(self.base.layout.shapes, self.base.layout.free_sizes, strict=True))
         return Reparameterization(sites, torch.stack([*pairs]), scale_transform)
 
-    def described(self, reparam: Reparameterization | None) -> dict[str, str]:
+    def describe_sites(self, reparam: Reparameterization | None) -> dict[str, str]:
         """Return how each reparameterized site is transformed, in the words that users see."""
         transforms = self.transforms if reparam else []
         return {site: how for each in transforms for site, how in each.sites.items()}
@@ -165,7 +165,7 @@ class Coordinates:
     def target(self, reparam: Reparameterization | None) -> AnyTarget:
         return self.stepper(reparam).target  # type: ignore[return-value]
 
-    def converted(
+    def convert(
         self, positions: Tensor, old: Reparameterization | None, new: Reparameterization | None
     ) -> Tensor:
         """Map positions from the coordinates of ``old`` to those of ``new``."""

@@ -109,7 +109,7 @@ def tune_dynamics(
     if tuning.step_size >= _NEAR_GAUSSIAN_STEP or summary.hits_boundary:
         length = 1
     tuning = tuning._replace(
-        friction=scheme.friction_for(damping, tuning.step_size),
+        friction=scheme.choose_friction(damping, tuning.step_size),
         uniform_drift=min(damping * tuning.step_size / 2, _LARGEST_DRIFT),
         length=length if length >= _SHORTEST_TRAJECTORY else 1,
     )

@@ -60,7 +60,7 @@ def refit_reparam(
     reflected = (2 * late.mean(0) - late).clamp(positions.amin((0, 1)), positions.amax((0, 1)))
     mirrored = torch.where(is_field, reflected, late)
     indices = torch.linspace(0, late[..., 0].numel() - 1, PAIRS, device=late.device).long()
-    pairs = (coordinates.converted(p.flatten(0, 1)[indices], old, None) for p in (late, mirrored))
+    pairs = (coordinates.convert(p.flatten(0, 1)[indices], old, None) for p in (late, mirrored))
     hyperparameters, scale_transform = (
         (~is_field & ~coordinates.base.layout.is_discrete).nonzero()[:, 0],
         None,

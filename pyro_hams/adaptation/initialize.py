@@ -39,7 +39,7 @@ from pyro_hams.adaptation.preparation import DISCRETE_STARTS, is_finite
 from pyro_hams.adaptation.settings import Settings
 from pyro_hams.mcmc.dynamics.step import Potential
 from pyro_hams.mcmc.metrics.linear_maps import Diagonal, Preconditioner
-from pyro_hams.mcmc.stepper import ChainState, Steppable, Stepper, chains_at
+from pyro_hams.mcmc.stepper import ChainState, Steppable, Stepper, make_chains
 from pyro_hams.mcmc.tuning import Tuning
 from pyro_hams.reparam.target import Reparameterization
 
@@ -89,12 +89,12 @@ def fit_first_reparam(
         signs = normal_like(optimum.best.expand(PAIRS, -1), generator).sign() * is_field
         centres = optimum.best.expand_as(signs)
         offsets = find_typical_offset(target, centres, optimum.scale, signs)
-        pairs = (coordinates.converted(centres + o, reparam, None) for o in (offsets, -offsets))
+        pairs = (coordinates.convert(centres + o, reparam, None) for o in (offsets, -offsets))
         old, reparam = reparam, coordinates.reparam(pairs)
-        starts = coordinates.converted(optimum.position, old, reparam)
+        starts = coordinates.convert(optimum.position, old, reparam)
     if reparam is None:
         reparam = coordinates.reparam([starts[:1]] * 2)
-        starts = coordinates.converted(starts, None, reparam)
+        starts = coordinates.convert(starts, None, reparam)
     return reparam, _shrink_field(coordinates.target(reparam), starts, is_field)
 
 
@@ -131,7 +131,7 @@ def burn_in_discrete(
         chain_state,
         1,
         steps,
-        jump_rate=_FIRST_JUMP_RATE,
+        jump_tuning_rate=_FIRST_JUMP_RATE,
         holds_continuous=True,
     )[0]
     is_usable = is_finite(chain_state.chains.potential, chain_state.chains.gradient)
@@ -212,7 +212,7 @@ def init_chain_state(
     """Return chains at these positions, with fresh momenta and uniforms, at step zero."""
     uniform = torch.from_numpy(generator.uniform(-1, 1, len(position)))
     momentum = normal_like(target.layout.continuous_part(position), generator)
-    return ChainState(chains_at(target, preconditioner, position, momentum, uniform), 0)
+    return ChainState(make_chains(target, preconditioner, position, momentum, uniform), 0)
 
 
 def _disperse(target: Potential, centres: Tensor, offsets: Tensor, rises: Tensor) -> Tensor:

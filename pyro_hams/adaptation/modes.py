@@ -121,7 +121,7 @@ def optimize(
     signs = normal_like(position[0], generator).sign()
     # A reparameterized latent field has a width of at most one, even where a kink or a flat spot in
     # the density makes the Hessian suggest more.
-    max_scale = getattr(target, "widest", torch.inf)
+    max_scale = getattr(target, "max_scale", torch.inf)
     scale = guess_scale(position[0])
     if budget.can_search:
         scale = estimate_local_scale(target, position[target.energy(position).argmin()], generator)
@@ -155,7 +155,9 @@ def optimize(
             break
     # On an unbounded spike the optimizer stops only when rounding stops it, which looks like
     # convergence. The spike is recognized by a width that is close to the rounding error.
-    has_converged &= (scale > _FEWEST_ROUNDING_STEPS * target.layout.resolution_at(best[0])).all()
+    has_converged &= (
+        scale > _FEWEST_ROUNDING_STEPS * target.layout.estimate_resolution(best[0])
+    ).all()
     return Optimum(position, energy, scale, preconditioner, has_converged)
 
 
@@ -221,7 +223,7 @@ def _estimate_log_mass(
     centre_energy = float(target.energy(centre[None]))
     # An offset below the rounding error would leave every draw on the tip of a spike, and overstate
     # its mass. So each draw also gets noise of the size of that error.
-    rounding = target.layout.resolution_at(centre) * normal_like(offsets, generator)
+    rounding = target.layout.estimate_resolution(centre) * normal_like(offsets, generator)
     for shrink in _SHRINK_FACTORS:
         excess = (target.energy(centre + (shrink * offsets + rounding)) - centre_energy).nan_to_num(
             *[torch.inf] * 3

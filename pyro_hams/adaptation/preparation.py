@@ -17,29 +17,34 @@ from torch.distributions import constraints
 
 from pyro_hams.compiler import CompilationFailed
 from pyro_hams.errors import ModelError, SamplingWarning, raise_if_interruption, warn
-from pyro_hams.mcmc.discrete.repair import repaired
-from pyro_hams.model.call import Call
+from pyro_hams.mcmc.discrete.repair import repair_discrete_start
+from pyro_hams.model.call import ModelCall
 from pyro_hams.model.checks import (
-    no_start_error,
-    raised_fault,
+    describe_piecewise_constant,
+    describe_zero_density_error,
+    make_no_start_error,
     refuse_random_density,
-    staircase_advice,
 )
-from pyro_hams.model.density import FunctionDensity, ModelDensity, evaluating, structure_changed
-from pyro_hams.model.discovery import Found, discover, refuse_unknown_sites
-from pyro_hams.model.distribution_utils import elementwise
-from pyro_hams.model.enumeration.feasibility import can_enumerate, families
-from pyro_hams.model.enumeration.validation import is_right_sum
+from pyro_hams.model.density import (
+    FunctionDensity,
+    ModelDensity,
+    evaluation_mode,
+    make_structure_error,
+)
+from pyro_hams.model.discovery import Discovery, discover, refuse_unknown_sites
+from pyro_hams.model.distribution_utils import unwrap_constraint
+from pyro_hams.model.enumeration.feasibility import can_enumerate, group_by_name_pattern
+from pyro_hams.model.enumeration.validation import is_marginalization_valid
 from pyro_hams.model.enumeration.variable_elimination import eliminate
-from pyro_hams.model.graph_analysis import with_structure
+from pyro_hams.model.graph_analysis import analyze_structure
 from pyro_hams.model.layout import Conventions, Latent, Layout
-from pyro_hams.model.numerics.singularities import EVERY_GUARD, noting_singularities
-from pyro_hams.model.numerics.underflow import WithoutUnderflow
-from pyro_hams.model.parameter_checks import forget_data
+from pyro_hams.model.numerics.singularities import EVERY_GUARD, record_singularities
+from pyro_hams.model.numerics.underflow import NoUnderflowMode
+from pyro_hams.model.parameter_checks import clear_check_cache
 from pyro_hams.model.sites import Site, means_zero_density
 from pyro_hams.target.compatibility import warn_if_corrections_fail, warn_if_recorder_is_broken
 from pyro_hams.target.gibbs_blocks import GibbsBlocks, find_gibbs_blocks
-from pyro_hams.target.target import PythonPotential, Target, graph_of
+from pyro_hams.target.target import PythonPotential, Target, record_energy
 
 # The search for one start gives up after this many attempts.
 _ATTEMPTS = 120
@@ -86,14 +91,14 @@ def prepare(
 
     Randomness comes from torch's global generator, since that is what models use.
     """
-    forget_data()
+    clear_check_cache()
     if traced:
         warn_if_recorder_is_broken()
     if source.model is None:
         target, starts = _prepare_function(source, initial_params)
     else:
         warn_if_corrections_fail()
-        call = Call(
+        call = ModelCall(
             source.model,
             args,
             kwargs,
@@ -116,8 +121,8 @@ def prepare(
     # This check comes last. It runs the model a varying number of times, which may advance the
     # generator and would otherwise change the starts.
     refuse_random_density(target.density, starts[0])
-    if target.density.staircase:
-        warn(staircase_advice(target.density.staircase), SamplingWarning)
+    if target.density.piecewise_constant:
+        warn(describe_piecewise_constant(target.density.piecewise_constant), SamplingWarning)
     return target, starts
 
 
@@ -148,7 +153,7 @@ def _prepare_function(
 
 def _prepare_model(
     source: Source,
-    call: Call,
+    call: ModelCall,
     initial_params: list[Mapping[str, Tensor]] | None,
     count: int,
     traced: bool,
@@ -175,26 +180,26 @@ def _prepare_model(
     found = [first, *(search.start(density.call, given) for given in givens[1:])]
     for other in found[1:]:
         for latent in set(other.density.layout.latents) ^ set(layout.latents):
-            raise structure_changed(latent.name, "appears in some runs of the model only")
+            raise make_structure_error(latent.name, "appears in some runs of the model only")
     guarded = frozenset().union(*(each.density.call.conventions.guarded for each in found))
     density = _add_guards(density, guarded)
     if first.has_weighted_discrete:
         _refuse_unreadable_weights(density, first.position)
-    if first.has_masked_latents or first.may_be_stepped:
-        density = with_structure(density, first.position)
+    if first.has_masked_latents or first.may_be_piecewise_constant:
+        density = analyze_structure(density, first.position)
     return Target(density, first.position), torch.stack([each.position for each in found])
 
 
 def _refuse_unreadable_weights(density: ModelDensity, position: Tensor) -> None:
     """Raise if variable elimination cannot account for the weights on the discrete sites."""
-    with evaluating(gradient=False):
+    with evaluation_mode(gradient=False):
         eliminate(density.factors(density.run(position)[0]), check=True)
 
 
 class _EnumerationFailed(Exception):
     """The model cannot run with its discrete sites enumerated.
 
-    The argument is the ``Found`` from a run in which those sites had concrete values.
+    The argument is the ``Discovery`` from a run in which those sites had concrete values.
     """
 
 
@@ -206,7 +211,7 @@ class _StartSearch:
         self.init_strategy = source.init_strategy
         self._gibbs_blocks: dict[Layout, GibbsBlocks] = {}
 
-    def start_marginalized(self, call: Call, given: Mapping[str, Tensor]) -> Found:
+    def start_marginalized(self, call: ModelCall, given: Mapping[str, Tensor]) -> Discovery:
         """Find a start, with as many of the discrete sites marginalized as possible.
 
         If marginalizing all of them fails or gives a wrong sum, all are marked as sampled. Each
@@ -218,9 +223,9 @@ class _StartSearch:
                 return found
         except _EnumerationFailed as failure:
             (found,) = failure.args
-        candidates = families(found.density.discrete)
+        candidates = group_by_name_pattern(found.density.discrete)
         found = self.start(_change_sampled_sites(found, add=found.density.discrete), given)
-        with evaluating(gradient=False):
+        with evaluation_mode(gradient=False):
             values = found.density.layout.split_values(found.density(found.position)[1])
         for family in candidates if 1 < len(candidates) <= _MOST_FAMILIES else ():
             trial = discover(
@@ -234,10 +239,14 @@ class _StartSearch:
                 found = trial
         return found
 
-    def _is_right_sum(self, found: Found) -> bool:
-        return is_right_sum(found.density, found.position, self._source.checks_sums_in_graph)
+    def _is_right_sum(self, found: Discovery) -> bool:
+        return is_marginalization_valid(
+            found.density, found.position, self._source.checks_sums_in_graph
+        )
 
-    def start(self, call: Call, given: Mapping[str, Tensor], tries_sum: bool = False) -> Found:
+    def start(
+        self, call: ModelCall, given: Mapping[str, Tensor], tries_sum: bool = False
+    ) -> Discovery:
         """Return a start of positive density with the ``given`` values, or raise an error.
 
         With ``tries_sum``, raise ``_EnumerationFailed`` if the discrete sites cannot be enumerated.
@@ -266,7 +275,7 @@ class _StartSearch:
             density = found.density
             failures.append(found.position)
             if given.keys() >= density.layout.shapes.keys():
-                fault = str(no_start_error(density, failures))
+                fault = str(make_no_start_error(density, failures))
                 raise ModelError(
                     f"initial_params, which are unconstrained, have zero density. {fault}"
                 )
@@ -275,23 +284,23 @@ class _StartSearch:
                 return found
         if density is None:
             assert last_error is not None
-            fault = raised_fault(last_error)
+            fault = describe_zero_density_error(last_error)
             raise ModelError(f"Found no finite starting point. {fault}") from last_error
-        raise no_start_error(density, failures[:: max(1, len(failures) // 8)])
+        raise make_no_start_error(density, failures[:: max(1, len(failures) // 8)])
 
-    def _repair(self, found: Found) -> Found:
+    def _repair(self, found: Discovery) -> Discovery:
         """Change the discrete values, to try to reach a point of positive density."""
         layout = found.density.layout
         if layout not in self._gibbs_blocks:
             self._gibbs_blocks[layout] = find_gibbs_blocks(
-                layout, graph_of(found.density, found.position)
+                layout, record_energy(found.density, found.position)
             )
         if (gibbs_blocks := self._gibbs_blocks[layout]).terms is None:
             return found
         if not self._may_compile:
             gibbs_blocks.terms.interpret()
         try:
-            return found._replace(position=repaired(gibbs_blocks, found.position))
+            return found._replace(position=repair_discrete_start(gibbs_blocks, found.position))
         except CompilationFailed:
             self._may_compile = False
             return self._repair(found)
@@ -303,23 +312,23 @@ def _init_to_prior_median(site: Site) -> Tensor | None:
     This is the default for models that sample labels. A mixture's assignments lock onto the initial
     means and then hold them in place, so the means must start at plausible values.
     """
-    if elementwise(site["fn"].support) is not constraints.real:
+    if unwrap_constraint(site["fn"].support) is not constraints.real:
         return None
     return site["fn"].sample((_PRIOR_DRAWS,)).median(0).values
 
 
-def _has_finite_energy(found: Found) -> bool:
+def _has_finite_energy(found: Discovery) -> bool:
     """Return whether the energy and its gradient are finite at this start."""
     return bool(is_finite(*PythonPotential(found.density)(found.position[None])))
 
 
-def _is_finite_by_underflow(found: Found) -> bool:
+def _is_finite_by_underflow(found: Discovery) -> bool:
     """Return whether the density here is positive only because some value underflowed."""
-    with WithoutUnderflow():
+    with NoUnderflowMode():
         return not _has_finite_energy(found)
 
 
-def _guard_where_needed(found: Found) -> tuple[Found, bool]:
+def _guard_where_needed(found: Discovery) -> tuple[Discovery, bool]:
     """Guard the singular points that this start meets, and say whether it is then finite.
 
     A guard replaces an expression such as 0 log 0 by its limit. See
@@ -327,7 +336,7 @@ def _guard_where_needed(found: Found) -> tuple[Found, bool]:
     """
     if _has_finite_energy(found):
         return found, True
-    with noting_singularities() as met:
+    with record_singularities() as met:
         PythonPotential(_add_guards(found.density, EVERY_GUARD)).energy(found.position[None])
     found = found._replace(density=_add_guards(found.density, frozenset(met)))
     return found, bool(met) and _has_finite_energy(found)
@@ -347,8 +356,8 @@ def _add_guards(density: ModelDensity, names: frozenset[str]) -> ModelDensity:
 
 
 def _change_sampled_sites(
-    found: Found, add: frozenset[str] = frozenset(), remove: frozenset[str] = frozenset()
-) -> Call:
+    found: Discovery, add: frozenset[str] = frozenset(), remove: frozenset[str] = frozenset()
+) -> ModelCall:
     """Return the call with a changed set of discrete sites to sample and not marginalize."""
     call = found.density.call
     sampled = (call.conventions.sampled | add) - remove

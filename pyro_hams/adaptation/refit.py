@@ -25,9 +25,9 @@ from pyro_hams.mcmc.metrics.linear_maps import (
     IndicatorScaledMetric,
     Preconditioner,
     describe,
-    without_switches,
+    strip_indicator_scaling,
 )
-from pyro_hams.mcmc.stepper import chains_at
+from pyro_hams.mcmc.stepper import make_chains
 from pyro_hams.mcmc.tuning import Tuning
 from pyro_hams.model.layout import Layout
 
@@ -143,7 +143,7 @@ def _fit_mass_matrix(
     window_draws = (
         divide_out_scale_ratios(window_draws, layout, *scales) if scales else window_draws
     )
-    previous = without_switches(tuning.preconditioner), tuning.length > 1
+    previous = strip_indicator_scaling(tuning.preconditioner), tuning.length > 1
     fitted = selection.fit_window(structure, target, window_draws, scale, *previous)
     return IndicatorScaledMetric(fitted, *scales) if scales else fitted
 
@@ -173,7 +173,7 @@ def _update_reparam(
     num_rows = max(_CONVERTED_DRAWS // len(chains.position), FEWEST_ROWS)
     # The rows are thinned from the end, so that the last row is still the chains' current position.
     positions = positions.flip(0)[:: -(-len(positions) // num_rows)].flip(0)
-    positions = coordinates.converted(positions.flatten(0, 1), old, new).view_as(positions)
+    positions = coordinates.convert(positions.flatten(0, 1), old, new).view_as(positions)
     energies, gradients = target(positions.flatten(0, 1))
     if not is_finite(energies, gradients).all():
         state = state.record_decision("whitening", "kept", "a new fit is not finite at every draw")
@@ -183,13 +183,13 @@ def _update_reparam(
         continuous(positions), continuous(gradients.view_as(positions))
     )
     window_draws = window_draws._replace(points=positions.flatten(0, 1))
-    chains = chains_at(
+    chains = make_chains(
         target, state.tuning.preconditioner, positions[-1], chains.momentum, chains.uniform
     )
     state = state._replace(
         reparam=new,
-        chain_state=state.chain_state.at(chains),
-        modes=coordinates.converted(state.modes, old, new),
+        chain_state=state.chain_state.replace_chains(chains),
+        modes=coordinates.convert(state.modes, old, new),
         scale=window_stats.estimate_conditional_scale(window_draws, state.scale),
     )
     state = state.record_decision("whitening", "refitted", "to that window")

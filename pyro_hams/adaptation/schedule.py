@@ -24,7 +24,7 @@ from torch import Tensor
 
 from pyro_hams.adaptation import window_stats
 from pyro_hams.adaptation.budget import choose_thinning
-from pyro_hams.adaptation.coordinates import AnyTarget, conditioned
+from pyro_hams.adaptation.coordinates import AnyTarget, condition_on_discrete
 from pyro_hams.adaptation.decisions import Decision, log_decision
 from pyro_hams.adaptation.dynamics import enable_step_size_levels, get_step_size_cap
 from pyro_hams.adaptation.geometry import choose_structure
@@ -43,7 +43,7 @@ from pyro_hams.adaptation.refit import refit_to_window
 from pyro_hams.adaptation.settings import Settings
 from pyro_hams.adaptation.state import AdaptationState, Context
 from pyro_hams.adaptation.window_stats import FEWEST_ROWS, Window, WindowConfig, WindowSummary
-from pyro_hams.mcmc.loops.python import Record
+from pyro_hams.mcmc.loops.python import StepRecord
 from pyro_hams.mcmc.metrics.linear_maps import Diagonal, describe
 from pyro_hams.mcmc.stepper import ChainState, Stepper
 from pyro_hams.mcmc.tuning import Tuning
@@ -107,7 +107,7 @@ class ScheduleState(NamedTuple):
     # Each chain took this many steps before this window.
     steps_used: int
     # The progress bar stood at this fraction before this window.
-    share_done: float
+    fraction_done: float
     target_accept_prob: float
     # These were the slowest coordinates in the previous window.
     slowest: Tensor | None
@@ -159,7 +159,7 @@ def begin(
 
     optimum = modes[0].optimum
     if wanted is None:
-        preconditioner = settings.fixed_preconditioner(layout.continuous_part(position))
+        preconditioner = settings.get_fixed_preconditioner(layout.continuous_part(position))
     else:
         preconditioner = (
             optimum.preconditioner
@@ -170,12 +170,12 @@ def begin(
     squared_norm = float(chain_state.chains.whitened_grad.square().sum(-1).median())
     # On a well-whitened Gaussian the squared norm is about ``dim``. A larger one means higher
     # curvature, so the first step is shortened to match.
-    tuning = settings.first_tuning(
+    tuning = settings.make_initial_tuning(
         preconditioner, _FIRST_STEP_SIZE * min(1, sqrt(dim / max(squared_norm, 1e-300)))
     )
     if settings.friction == "auto":
         tuning = enable_step_size_levels(tuning, settings.scheme, squared_norm, dim)
-    centres = layout.with_continuous(
+    centres = layout.replace_continuous(
         position[0], torch.stack([mode.optimum.best for mode in modes])
     )
     state = _log_discrete_sites(
@@ -193,7 +193,9 @@ def begin(
     # acceptance rate of erfc(noise / 2). The target is lowered by that factor, or else the tuner
     # would shrink the step size without end.
     first = layout.continuous_part(position[0])
-    noise = energy_noise(conditioned(target, position[0]), first, optimum.scale, generator)
+    noise = energy_noise(
+        condition_on_discrete(target, position[0]), first, optimum.scale, generator
+    )
     acceptance = settings.target_accept_prob * max(erfc(noise / 2), 0.1)
     length = _clip_length(FITTING, 0, budget.steps, num_chains)
     return ScheduleState(0, length, False, 0, 0.05, acceptance, None), state
@@ -204,7 +206,7 @@ def _begin_discrete(
 ) -> tuple[ScheduleState, AdaptationState]:
     """Begin for an all-discrete model, whose windows tune only proposal scales and thinning."""
     target, nothing = context.coordinates.base, position[:, :0]
-    tuning = context.settings.first_tuning(Diagonal(nothing[0]), _FIRST_STEP_SIZE)
+    tuning = context.settings.make_initial_tuning(Diagonal(nothing[0]), _FIRST_STEP_SIZE)
     chain_state = init_chain_state(target, position, tuning.preconditioner, generator)
     state = _log_discrete_sites(
         AdaptationState(None, chain_state, tuning, position[:0], nothing[0], ()), target
@@ -227,7 +229,7 @@ def _log_discrete_sites(state: AdaptationState, target: AnyTarget) -> Adaptation
     )
 
 
-def without_warmup(
+def find_step_size_without_warmup(
     stepper: Stepper, settings: Settings, tuning: Tuning, chain_state: ChainState
 ) -> Tuning:
     """Halve the step size until every chain meets the target acceptance rate in a trial run.
@@ -244,7 +246,7 @@ def without_warmup(
     return tuning
 
 
-def share_done(progress: ScheduleState) -> float:
+def estimate_fraction_done(progress: ScheduleState) -> float:
     """Return the fraction of warm-up to show as done on the progress bar.
 
     The number of windows is not known in advance. So a fitting window covers 15% of what remains of
@@ -253,7 +255,7 @@ def share_done(progress: ScheduleState) -> float:
     fraction = (0.98 if progress.is_last else 0.15) * (
         progress.window.fraction_done if progress.window else 0
     )
-    return progress.share_done + (1 - progress.share_done) * fraction
+    return progress.fraction_done + (1 - progress.fraction_done) * fraction
 
 
 def advance(
@@ -261,7 +263,7 @@ def advance(
     progress: ScheduleState,
     state: AdaptationState,
     generator: np.random.Generator,
-) -> tuple[ScheduleState | WarmupResult, AdaptationState, Record]:
+) -> tuple[ScheduleState | WarmupResult, AdaptationState, StepRecord]:
     """Run one round. If that ends the window, refit the sampler and plan the next window.
 
     The first result is a ``WarmupResult`` once warm-up is over. The last holds the round's steps.
@@ -327,7 +329,7 @@ def _choose_first_coordinates(
     coordinates, settings, budget = context
     reparam, new_starts, reason = carried, starts, "the kernel's arguments fix the coordinates"
     if carried is not None:
-        new_starts = coordinates.converted(starts, None, carried)
+        new_starts = coordinates.convert(starts, None, carried)
     elif settings.may_reparameterize and coordinates.has_fitted_terms and not budget.can_search:
         reason = "warmup_steps and max_tree_depth leave no room to fit the field's terms"
     elif settings.may_reparameterize and coordinates.transforms:
@@ -407,7 +409,7 @@ def _plan_next_window(
     if is_last and settings.steps_per_draw != "auto":
         steps = max(steps, budget.warmup_draws * settings.steps_per_draw - used)
     length = _clip_length(spec, steps, left, chains)
-    next_place = progress.number + 1, length, is_last, used, share_done(progress)
+    next_place = progress.number + 1, length, is_last, used, estimate_fraction_done(progress)
     measured = summary.slowest, time if is_settled else None
     acceptance = progress.target_accept_prob
     is_large = target.layout.continuous.dim > _FEW_COORDINATES

@@ -11,7 +11,7 @@ from torch import Tensor
 from pyro_hams.adaptation.step_size import Tuner
 from pyro_hams.mcmc.dynamics.schemes import Scheme
 from pyro_hams.mcmc.metrics.fixed import FixedPreconditioner
-from pyro_hams.mcmc.metrics.linalg import placed_like
+from pyro_hams.mcmc.metrics.linalg import place_like
 from pyro_hams.mcmc.metrics.linear_maps import Diagonal, Preconditioner
 from pyro_hams.mcmc.tuning import Tuning
 from pyro_hams.model.layout import Layout
@@ -51,7 +51,7 @@ class Settings:
         automatic = "auto" in (self.friction, self.steps_per_draw)
         return automatic or self.adapt_step_size or self.adapted_preconditioner is not None
 
-    def without_continuous(self) -> "Settings":
+    def drop_continuous_settings(self) -> "Settings":
         """Return the settings for an all-discrete model, which has no dynamics to tune."""
         return replace(
             self,
@@ -61,26 +61,26 @@ class Settings:
             step_size=None,
         )
 
-    def without_fixed_whitening(self) -> "Settings":
+    def drop_fixed_reparam(self) -> "Settings":
         """Drop a preconditioner and a step size that suit only another run's reparameterization."""
         wanted = self.preconditioner
         if not isinstance(wanted, FixedPreconditioner) or wanted._whitening is None:
             return self
         return replace(self, preconditioner="auto", step_size=None, adapt_step_size=True)
 
-    def fixed_preconditioner(self, position: Tensor) -> Preconditioner:
+    def get_fixed_preconditioner(self, position: Tensor) -> Preconditioner:
         """Return the user's preconditioner, or else the identity."""
         if isinstance(self.preconditioner, FixedPreconditioner):
-            return self.preconditioner._placed_like(position)
+            return self.preconditioner._place_like(position)
         return Diagonal(torch.ones_like(position[0]))
 
     @property
     def may_reparameterize(self) -> bool:
         """Whether warm-up is free to choose a reparameterization."""
-        return not self.against_whitening
+        return not self.arguments_against_reparam
 
     @property
-    def against_whitening(self) -> tuple[str, ...]:
+    def arguments_against_reparam(self) -> tuple[str, ...]:
         """The arguments that rule out reparameterizing, in the words that a warning uses.
 
         Each either fixes the geometry, or asks for the chain exactly as Song and Tan define it.
@@ -95,7 +95,7 @@ class Settings:
         }
         return tuple(reason for reason, holds in reasons.items() if holds)
 
-    def fixed_whitening(self, layout: Layout, position: Tensor) -> Reparameterization | None:
+    def get_fixed_reparam(self, layout: Layout, position: Tensor) -> Reparameterization | None:
         """Return the reparameterization that the user's preconditioner was tuned in, if any."""
         wanted = self.preconditioner
         if not isinstance(wanted, FixedPreconditioner) or wanted._whitening is None:
@@ -111,9 +111,9 @@ class Settings:
                 f"preconditioner was tuned for a model with the latent sites {tuned}, and this "
                 f'one has {sites}. Use preconditioner="auto".'
             )
-        return placed_like(wanted._whitening, position)
+        return place_like(wanted._whitening, position)
 
-    def first_tuning(self, preconditioner: Preconditioner, step_size: float) -> Tuning:
+    def make_initial_tuning(self, preconditioner: Preconditioner, step_size: float) -> Tuning:
         """Return the initial tuning, with the user's step size and friction if given."""
         friction = self.friction
         step_size = self.step_size or step_size
@@ -122,7 +122,7 @@ class Settings:
         return Tuning(step_size, friction, preconditioner)
 
 
-def checked_number(
+def validate_number(
     name: str, value: Any, valid: str, low: float = 0.0, high: float = float("inf")
 ) -> float:
     """Return ``value`` as a finite float in [low, high], or raise naming the ``valid`` values."""
@@ -133,26 +133,26 @@ def checked_number(
     return float(number)
 
 
-def checked_count(name: str, value: Any, least: int, other: str = "") -> int:
+def validate_count(name: str, value: Any, least: int, other: str = "") -> int:
     """Return ``value`` as an int, or raise. ``other`` names any other values that are allowed."""
     if not isinstance(value, Integral) or isinstance(value, bool) or value < least:
         raise ValueError(f"{name} must be {other}an integer of at least {least}; got {value!r}")
     return int(value)
 
 
-def checked_flag(name: str, value: Any) -> bool:
+def validate_flag(name: str, value: Any) -> bool:
     if isinstance(value, str) or getattr(value, "shape", None) or value not in (True, False):
         raise ValueError(f"{name} must be True or False; got {value!r}")
     return bool(value)
 
 
-def checked_friction(friction: Any) -> float | Literal["auto", "spectral"]:
+def validate_friction(friction: Any) -> float | Literal["auto", "spectral"]:
     if isinstance(friction, str) and friction in ("auto", "spectral"):
         return friction  # type: ignore[return-value]
-    return checked_number("friction", friction, '"auto", "spectral" or a number of at least 0')
+    return validate_number("friction", friction, '"auto", "spectral" or a number of at least 0')
 
 
-def checked_step_size(step_size: Any, scheme: Scheme, friction: float | str) -> float | None:
+def validate_step_size(step_size: Any, scheme: Scheme, friction: float | str) -> float | None:
     if step_size is None:
         return None
     limit = min(scheme.max_step_size, 1) if friction == "spectral" else scheme.max_step_size
@@ -161,10 +161,10 @@ def checked_step_size(step_size: Any, scheme: Scheme, friction: float | str) -> 
     else:
         valid = "in (0, 1]" if limit == 1 else f"in (0, {limit:g})"
         valid += ' with friction="spectral"' if limit < scheme.max_step_size else " for this scheme"
-    return checked_number("step_size", step_size, f"None or {valid}", 1e-300, limit)
+    return validate_number("step_size", step_size, f"None or {valid}", 1e-300, limit)
 
 
-def checked_preconditioner(
+def validate_preconditioner(
     preconditioner: Any, adapt_mass_matrix: Any, full_mass: Any
 ) -> str | FixedPreconditioner:
     """Resolve ``preconditioner`` together with NUTS's two arguments for the mass matrix."""
@@ -175,7 +175,7 @@ def checked_preconditioner(
             f"preconditioner must be one of {PRECONDITIONERS}, or built by "
             f"FixedPreconditioner.from_precision or .from_covariance; got {found}"
         )
-    if not checked_flag("adapt_mass_matrix", adapt_mass_matrix):
+    if not validate_flag("adapt_mass_matrix", adapt_mass_matrix):
         flag, implied = "adapt_mass_matrix=False", "identity"
     elif full_mass:  # NUTS also takes a list of blocks, which a dense matrix covers.
         flag, implied = "full_mass=True", "dense"

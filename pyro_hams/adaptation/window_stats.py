@@ -19,16 +19,16 @@ from torch import Tensor
 from pyro_hams.adaptation.mass_matrix.indicator_scales import divide_out_scale_ratios
 from pyro_hams.adaptation.mass_matrix.selection import WindowDraws
 from pyro_hams.adaptation.step_size import Feedback, Tuner, TunerState
-from pyro_hams.autocorrelation import integrated_time, slowest_series
-from pyro_hams.mcmc.discrete.step import OnContinuous
+from pyro_hams.autocorrelation import estimate_autocorrelation_time, find_slowest_series
+from pyro_hams.mcmc.discrete.step import ContinuousPartMap
 from pyro_hams.mcmc.dynamics.schemes import Scheme
-from pyro_hams.mcmc.loops.python import Record
-from pyro_hams.mcmc.metrics.linalg import on_host
+from pyro_hams.mcmc.loops.python import StepRecord
+from pyro_hams.mcmc.metrics.linalg import to_host
 from pyro_hams.mcmc.metrics.linear_maps import (
     Dense,
     IndicatorScaledMetric,
     Preconditioner,
-    without_switches,
+    strip_indicator_scaling,
 )
 from pyro_hams.mcmc.stepper import ChainState, Steppable, Stepper
 from pyro_hams.mcmc.tuning import Tuning
@@ -37,7 +37,7 @@ from pyro_hams.model.layout import Layout
 FEWEST_ROWS = 4
 # The proposal scales of discrete entries adapt at this rate, at which each fluctuates by about a
 # quarter of its value.
-JUMP_RATE = 0.05
+PROPOSAL_ADAPTATION_RATE = 0.05
 # A window's positions are thinned to about this many numbers, within the limits on rows below.
 _STORED_ELEMENTS = 2**22
 # A window is split into enough rounds that each has at most about this many steps.
@@ -178,7 +178,7 @@ def open_window(
 
 def run_round(
     stepper: Stepper, config: WindowConfig, window: Window, tuning: Tuning, chain_state: ChainState
-) -> tuple[Window, Tuning, ChainState, Record]:
+) -> tuple[Window, Tuning, ChainState, StepRecord]:
     """Take one round of steps, store its rows in the window, and update the step size."""
     chain_state, record = stepper.run(
         config.scheme,
@@ -187,7 +187,7 @@ def run_round(
         window.rows_per_round * window.oversampling,
         window.thin // window.oversampling,
         metropolis=config.metropolis,
-        jump_rate=JUMP_RATE,
+        jump_tuning_rate=PROPOSAL_ADAPTATION_RATE,
     )
     if window.tracked is not None:
         series = record.position[:, :_COMPARED_CHAINS, window.tracked]
@@ -195,7 +195,7 @@ def run_round(
         kept = [
             states[window.oversampling - 1 :: window.oversampling].clone() for states in record[:4]
         ]
-        record = Record._make([*kept, *record[4:]])
+        record = StepRecord._make([*kept, *record[4:]])
     probability = acceptance_probability(record.energy_error)
     acceptance = float(probability.mean())
     by_row = probability.unflatten(0, (len(record.position), -1)).mean(1)
@@ -261,7 +261,7 @@ def summarize_window(
     # A discrete update may lead to a point whose gradient is NaN.
     if layout.has_discrete:
         gradients = gradients.nan_to_num(0, 0, 0)
-    projected = layout.with_continuous(
+    projected = layout.replace_continuous(
         positions,
         _remove_flat_directions(
             continuous(positions), continuous(gradients), tuning.preconditioner
@@ -273,7 +273,7 @@ def summarize_window(
     time, slowest = _estimate_autocorrelation_time(
         draws, centres - centres.mean(0), has_gradient, previous_slowest
     )
-    if (is_piecewise := target.density.staircase_coordinates) is not None:
+    if (is_piecewise := target.density.piecewise_constant_mask) is not None:
         # Where the likelihood is piecewise constant, the gradient says nothing about the
         # posterior's width. The fits are given the gradient of a Gaussian in its place.
         gaussian_gradients = _PIECEWISE_CURVATURE * draws / draws.square().mean((0, 1))
@@ -334,11 +334,11 @@ def _remove_flat_directions(
     are looked for only under a ``Dense`` preconditioner, where the dimension is small enough.
     """
     dim = positions.shape[-1]
-    preconditioner = without_switches(preconditioner)
+    preconditioner = strip_indicator_scaling(preconditioner)
     if not isinstance(preconditioner, Dense) or dim == 1:
         return positions
-    factor = on_host(preconditioner.matrix)
-    whitened_grads = on_host(gradients.flatten(0, 1)) @ factor
+    factor = to_host(preconditioner.matrix)
+    whitened_grads = to_host(gradients.flatten(0, 1)) @ factor
     if len(whitened_grads[:, 0].unique()) < 2 * dim or not whitened_grads.square().sum().isfinite():
         return positions
     values, vectors = torch.linalg.eigh(whitened_grads.T @ whitened_grads / len(whitened_grads))
@@ -385,18 +385,20 @@ def _estimate_autocorrelation_time(
     draws, offsets = draws[:, :_COMPARED_CHAINS], offsets[:_COMPARED_CHAINS]
     magnitudes, draws = draws.abs(), draws + offsets
     by_value, by_magnitude = (
-        candidates[slowest_series(series if has_gradient.all() else series[..., candidates], count)]
+        candidates[
+            find_slowest_series(series if has_gradient.all() else series[..., candidates], count)
+        ]
         for series, count in ((draws, _SCREENED), (magnitudes, _SCREENED // 3))
     )
     previous_slowest = candidates[:0] if previous_slowest is None else previous_slowest[:2]
     series = torch.cat(
         [draws[..., by_value], magnitudes[..., by_magnitude], draws[..., previous_slowest]], -1
     )
-    series = on_host(series)
+    series = to_host(series)
     # A short window hides slow mixing unless disagreement between the chains counts too. But chains
     # in separate modes never agree, so that may at most double the within-chain estimate.
-    within = integrated_time(series, pooled=False)
-    times = torch.minimum(integrated_time(series, pooled=True), 2 * within)
+    within = estimate_autocorrelation_time(series, pooled=False)
+    times = torch.minimum(estimate_autocorrelation_time(series, pooled=True), 2 * within)
     times, previous_times = times.split([len(times) - len(previous_slowest), len(previous_slowest)])
     times, order = times.sort(descending=True)
 
@@ -470,5 +472,7 @@ def update_whitened_grad(
 ) -> ChainState:
     """Recompute the chains' whitened gradients for a new preconditioner."""
     chains = chain_state.chains
-    whitened_grad = OnContinuous(preconditioner, layout, chains.position).transpose(chains.gradient)
-    return chain_state.at(chains._replace(whitened_grad=whitened_grad))
+    whitened_grad = ContinuousPartMap(preconditioner, layout, chains.position).transpose(
+        chains.gradient
+    )
+    return chain_state.replace_chains(chains._replace(whitened_grad=whitened_grad))

@@ -12,25 +12,25 @@ point.
 This package knows nothing of Pyro or of MCMC.
 """
 
-from pyro_hams.compiler.context import is_recording, summary_of
+from pyro_hams.compiler.context import is_recording, summarize_error
 from pyro_hams.compiler.function import (
-    TABLE_WORK,
+    SPARSE_TERM_WORK,
     CompilationFailed,
     Function,
     compile_trace,
-    size_of,
-    trace_of,
+    estimate_size,
+    record_trace,
 )
 from pyro_hams.compiler.ir.graph import Untraceable
 
 __all__ = [
-    "TABLE_WORK",
+    "SPARSE_TERM_WORK",
     "CompilationFailed",
     "Function",
     "Untraceable",
     "compile_trace",
+    "estimate_size",
     "is_recording",
-    "size_of",
-    "summary_of",
-    "trace_of",
+    "record_trace",
+    "summarize_error",
 ]

@@ -41,7 +41,7 @@ def is_deferring_guards() -> bool:
 
 
 @contextmanager
-def deferring_guards() -> Iterator[list[torch.Tensor]]:
+def defer_guards() -> Iterator[list[torch.Tensor]]:
     """Collect the guards of functions that torch runs in a list, instead of checking them.
 
     Checking a guard reads a tensor, which makes the host wait for the device. The caller checks the
@@ -70,7 +70,7 @@ def pause_gc() -> Iterator[None]:
             gc.enable()
 
 
-def summary_of(error: Exception) -> str:
+def summarize_error(error: Exception) -> str:
     """Return the error's type and the start of its message, as one line for a warning."""
     return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0][:200]}"
 
@@ -82,7 +82,7 @@ def _find_library_folders() -> tuple[tuple[str, ...], tuple[str, ...]]:
     return core, (sysconfig.get_path("stdlib"), str(Path(torch.__file__).parents[1]))
 
 
-def users_line() -> str:
+def find_user_line() -> str:
     """Return the file and line of the innermost frame of the user's code, for a message.
 
     If that line called a library other than torch or this package, the library's line is named too.

@@ -16,22 +16,22 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from pyro_hams.compiler.backends.torch.interpreter import Interpreted
-from pyro_hams.compiler.context import ACTIVE, is_recording, pause_gc, summary_of
+from pyro_hams.compiler.backends.torch.interpreter import TorchInterpreter
+from pyro_hams.compiler.context import ACTIVE, is_recording, pause_gc, summarize_error
 from pyro_hams.compiler.ir.graph import Trace, Untraceable, toposort
 from pyro_hams.compiler.ir.values import POINTWISE, REDUCTIONS
-from pyro_hams.compiler.passes.sufficient_statistics import with_fewer_rows
+from pyro_hams.compiler.passes.sufficient_statistics import compress_data
 from pyro_hams.compiler.tracing.self_check import check_recorder
-from pyro_hams.devices import batch_for
+from pyro_hams.devices import scale_batch_size
 from pyro_hams.errors import raise_if_interruption
 
-MOST_TRACES = 8
+MAX_TRACES = 8
 """A row may have to try every trace in turn, so more would be little quicker than Python."""
 # The torch back end splits a batch so that its largest tensor has about this many elements.
 _ELEMENTS_PER_BATCH = 2**20
 # Four is the usual number of chains, which then share one pass over the data.
 _MIN_ROWS_PER_BATCH = 4
-TABLE_WORK = 8
+SPARSE_TERM_WORK = 8
 """One term of a ``SparseProgram`` costs about this many multiplications in a vectorized loop."""
 Outputs = tuple[int, ...]
 
@@ -56,9 +56,9 @@ class Function:
     def __init__(self, function: Callable[..., Sequence[Tensor]] | Trace, *example: Tensor) -> None:
         """Record ``function``. A trace that has no guards may be given in its place."""
         self._function: Any = function
-        self.traces = [function if isinstance(function, Trace) else trace_of(function, example)]
+        self.traces = [function if isinstance(function, Trace) else record_trace(function, example)]
         self.is_native = self.traces[0].inputs[0].node.graph.device.type == "cpu"
-        self.size = size_of(self.traces[0])
+        self.size = estimate_size(self.traces[0])
         self.misses = 0  # This counts the finite rows that fell back to Python.
         self._attempts = 1
         self._runners: dict[tuple[int, Outputs], Any] = {}
@@ -79,7 +79,7 @@ class Function:
             recorder.call(Callee(self, outputs), rows, results)
         return results
 
-    def by_torch(self, *rows: Tensor, outputs: Outputs) -> list[Tensor]:
+    def call_in_torch(self, *rows: Tensor, outputs: Outputs) -> list[Tensor]:
         """Run one call through torch, for outputs that are needed too seldom to be compiled."""
         interpreted = copy(self)
         interpreted.is_native, interpreted._runners = False, {}
@@ -90,12 +90,12 @@ class Function:
         self.is_native = False
         self._runners.clear()
 
-    def runner(self, index: int, outputs: Outputs) -> Any:
+    def get_runner(self, index: int, outputs: Outputs) -> Any:
         """Return the callable that computes these outputs of one trace. It is built only once."""
         if (index, outputs) not in self._runners:
-            trace = self.traces[index].only(outputs)
+            trace = self.traces[index].select_outputs(outputs)
             self._runners[index, outputs] = (
-                compile_trace(trace) if self.is_native else Interpreted(trace)
+                compile_trace(trace) if self.is_native else TorchInterpreter(trace)
             )
         return self._runners[index, outputs]
 
@@ -126,8 +126,8 @@ class Function:
     ) -> tuple[list[Tensor], Tensor | None]:
         """Return one trace's results, and the rows at which it holds (None if it has no guards)."""
         runner, elements = (
-            self.runner(index, outputs),
-            batch_for(rows[0].device, _ELEMENTS_PER_BATCH),
+            self.get_runner(index, outputs),
+            scale_batch_size(rows[0].device, _ELEMENTS_PER_BATCH),
         )
         batch = max(elements // self.size.largest_tensor, _MIN_ROWS_PER_BATCH)
         if self.is_native or len(rows[0]) <= batch:
@@ -149,10 +149,10 @@ class Function:
         """Compute a row at which the first trace fails: by another trace, or else in Python."""
         if all(tensor.isfinite().all() for tensor in row):
             # An earlier row of the same batch may have added the trace that this one needs.
-            for index in range(1, MOST_TRACES):
+            for index in range(1, MAX_TRACES):
                 if index == len(self.traces) and not self._add_trace(row):
                     break
-                results = self.runner(index, outputs)(*(tensor[None] for tensor in row))
+                results = self.get_runner(index, outputs)(*(tensor[None] for tensor in row))
                 if len(results) == len(outputs) or results.pop():
                     return [result[0] for result in results]
             self.misses += 1
@@ -161,11 +161,11 @@ class Function:
 
     def _add_trace(self, row: Sequence[Tensor]) -> bool:
         """Record the function at this row, and return whether that gave a usable trace."""
-        if self._attempts == MOST_TRACES:
+        if self._attempts == MAX_TRACES:
             return False
         self._attempts += 1
         try:
-            trace = trace_of(self._function, row)
+            trace = record_trace(self._function, row)
         except Untraceable:
             return False
         if _get_signature(trace) != _get_signature(self.traces[0]):
@@ -181,15 +181,15 @@ class Callee:
     function: Function
     outputs: Outputs
 
-    def programs(self) -> list[Any]:
+    def compile_programs(self) -> list[Any]:
         """Return the native program of each known trace, for the caller to try in order."""
         indices = range(len(self.function.traces))
-        return [self.function.runner(index, self.outputs).program for index in indices]
+        return [self.function.get_runner(index, self.outputs).program for index in indices]
 
     def __call__(self, *rows: Tensor) -> list[Tensor]:
         return self.function(*rows, outputs=self.outputs)
 
-    def elsewhere(self, rows: Sequence[Tensor], results: Sequence[Tensor]) -> None:
+    def run_untraced(self, rows: Sequence[Tensor], results: Sequence[Tensor]) -> None:
         """Fill in the results for one row at which none of the native programs holds."""
         found = self.function._run_missed_row([row[0] for row in rows], self.outputs)
         for result, tensor in zip(results, found, strict=True):
@@ -200,7 +200,7 @@ class CompilationFailed(Exception):
     """There is a trace, but no native code for it. The message says why."""
 
 
-def trace_of(
+def record_trace(
     function: Callable[..., Sequence[Tensor]],
     inputs: Sequence[Tensor],
     shared: Sequence[Tensor] = (),
@@ -215,19 +215,19 @@ def trace_of(
     from pyro_hams.compiler.tracing.recorder import record
 
     with torch.inference_mode(False), pause_gc():
-        return with_fewer_rows(record(function, inputs, shared))
+        return compress_data(record(function, inputs, shared))
 
 
 def compile_trace(trace: Trace) -> Any:
     """Return native code for the trace, or raise ``CompilationFailed``."""
     try:
-        from pyro_hams.compiler.backends.llvm.runtime import Native
+        from pyro_hams.compiler.backends.llvm.runtime import NativeRunner
 
         with pause_gc():
-            return Native(trace)
+            return NativeRunner(trace)
     except Exception as error:
         raise_if_interruption(error)
-        raise CompilationFailed(f"compiling raised {summary_of(error)}") from error
+        raise CompilationFailed(f"compiling raised {summarize_error(error)}") from error
 
 
 def _select_rows(is_first: Tensor, first: Tensor, second: Tensor) -> Tensor:
@@ -238,7 +238,7 @@ def _get_signature(trace: Trace) -> list[tuple]:
     return [(view.shape, view.dtype) for view in trace.outputs]
 
 
-def size_of(trace: Trace) -> TraceSize:
+def estimate_size(trace: Trace) -> TraceSize:
     """Estimate the trace's cost from the sizes of its nodes, without running it."""
     nodes = [node for node in toposort(trace.results) if node.args and node.op != "part"]
     sizes = [max(node.size, *(arg.size for arg in node.args)) for node in nodes if not node.parts]
@@ -247,7 +247,7 @@ def size_of(trace: Trace) -> TraceSize:
         if node.op in POINTWISE or node.op in REDUCTIONS or node.op in ("gather", "update"):
             work += node.args[-1].size
         elif node.op == "tables":
-            work += TABLE_WORK * node.args[2].size
+            work += SPARSE_TERM_WORK * node.args[2].size
         elif node.parts:
             # A library routine costs the size of its matrix times the number of right-hand sides.
             # A factorization has none, and the matrix's own side takes their place.

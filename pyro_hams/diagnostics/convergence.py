@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pyro_hams.autocorrelation import integrated_time, slowest_series
+from pyro_hams.autocorrelation import estimate_autocorrelation_time, find_slowest_series
 
 _MAX_SERIES = 64
 _ELEMENTS_AT_ONCE = 2**24
@@ -49,7 +49,7 @@ def assess_convergence(draws: Tensor) -> Convergence:
     # mixing.
     squashed = ((halves - centre) / (2 * typical + 1e-300)).atan()
     both = torch.cat([squashed, squashed.abs()], -1)
-    effective = count / integrated_time(both, pooled=True)
+    effective = count / estimate_autocorrelation_time(both, pooled=True)
     between = both.mean(0).var(0) / both.var(0).mean(0)
     r_hat = ((half - 1) / half + between).sqrt().nan_to_num(torch.inf, torch.inf)
     heavy = (distances > _HEAVY_TAILS * typical).sum(0) > len(distances) / 100
@@ -74,13 +74,13 @@ def select_slowest_series(samples: Mapping[str, Tensor]) -> tuple[Tensor, list[s
             # Constant entries, such as those above a Cholesky factor's diagonal, do not mix.
             varies = (part.amax((0, 1)) > part.amin((0, 1))).nonzero()[:, 0]
             part = part if len(varies) == part.shape[-1] else part[..., varies]
-            slowest = varies[slowest_series(part, _MAX_SERIES // 4)]
+            slowest = varies[find_slowest_series(part, _MAX_SERIES // 4)]
             series.append(whole[..., slowest].cpu().double())
             sites += [name] * series[-1].shape[-1]
     if not sites:
         return None
     draws = torch.cat(series, -1)
-    slowest = slowest_series(draws, _MAX_SERIES)
+    slowest = find_slowest_series(draws, _MAX_SERIES)
     return draws[..., slowest], [sites[i] for i in slowest.tolist()]
 
 

@@ -16,7 +16,7 @@ from torch import Tensor
 from pyro_hams.diagnostics import gradients
 from pyro_hams.diagnostics.convergence import assess_convergence, select_slowest_series
 from pyro_hams.errors import SamplingWarning, warn
-from pyro_hams.model.checks import staircase_advice
+from pyro_hams.model.checks import describe_piecewise_constant
 
 _MIN_DRAWS = 20
 _MIN_DRAWS_FOR_ESS = 200  # An effective size from fewer draws is mostly noise.
@@ -44,10 +44,12 @@ class RunFacts(NamedTuple):
     energy_noise: float
     matches_model: bool
     is_float64: bool = False  # This is true if every latent site is in float64.
-    against_whitening: tuple[str, ...] = ()  # These arguments kept warm-up from reparameterizing.
-    whitened_sites: tuple[str, ...] = ()  # The sampler has reparameterized these itself.
+    arguments_against_reparam: tuple[
+        str, ...
+    ] = ()  # These arguments kept warm-up from reparameterizing.
+    reparameterized_sites: tuple[str, ...] = ()  # The sampler has reparameterized these itself.
     # The density is piecewise constant in these.
-    staircase_sites: tuple[str, ...] = ()
+    piecewise_constant_sites: tuple[str, ...] = ()
     # This gives the site of each term of the density but the last.
     term_sites: tuple[str, ...] = ()
     # This is true if warm-up used up the work that warmup_steps and max_tree_depth allow.
@@ -58,9 +60,9 @@ class RunFacts(NamedTuple):
     discrete_sites: tuple[str, ...] = ()  # These are sampled, and not marginalized.
     unmoved_sites: tuple[str, ...] = ()  # These discrete sites kept one value in every chain.
     # These share a term of the density with a sampled discrete site.
-    switched_sites: tuple[str, ...] = ()
-    summed_sites: tuple[str, ...] = ()  # These discrete sites are marginalized.
-    map_failed_at: tuple[str, ...] = ()  # The reparameterization of these failed its check.
+    sites_near_discrete: tuple[str, ...] = ()
+    marginalized_sites: tuple[str, ...] = ()  # These discrete sites are marginalized.
+    reparam_failed_at: tuple[str, ...] = ()  # The reparameterization of these failed its check.
 
 
 class Diagnosis(NamedTuple):
@@ -73,20 +75,20 @@ class Diagnosis(NamedTuple):
 def warn_about(diagnoses: Iterable[Diagnosis], subject: str = "this run") -> None:
     """Issue one warning that lists the first diagnosis of each kind."""
     # A piecewise constant density had its own warning before the run began.
-    if texts := [each for each in one_of_each_kind(diagnoses) if each.kind != "staircase"]:
+    if texts := [each for each in keep_first_of_each_kind(diagnoses) if each.kind != "staircase"]:
         lines = "".join(f"\n- {diagnosis.text}" for diagnosis in texts)
         message = f"The draws of {subject} may not represent the posterior.{lines}"
         warn(message, SamplingWarning)
 
 
-def one_of_each_kind(diagnoses: Iterable[Diagnosis]) -> list[Diagnosis]:
+def keep_first_of_each_kind(diagnoses: Iterable[Diagnosis]) -> list[Diagnosis]:
     first: dict[str, Diagnosis] = {}
     for diagnosis in diagnoses:
         first.setdefault(diagnosis.kind, diagnosis)
     return list(first.values())
 
 
-def chain_findings(stats: Mapping[str, np.ndarray], facts: RunFacts) -> list[Diagnosis]:
+def diagnose_chains(stats: Mapping[str, np.ndarray], facts: RunFacts) -> list[Diagnosis]:
     """Check chains that share a tuning, from their statistics and watched coordinates."""
     found = [
         *_check_run_facts(facts),
@@ -102,7 +104,7 @@ def chain_findings(stats: Mapping[str, np.ndarray], facts: RunFacts) -> list[Dia
         found += _check_stuck_chains(tensors, facts)
         found += _check_zero_density(tensors)
         if "near_rounding" in tensors and tensors["near_rounding"].double().mean() > _RARE_FRACTION:
-            found.append(_diagnose_rounding(facts.whitened_sites, facts))
+            found.append(_diagnose_rounding(facts.reparameterized_sites, facts))
         found += _check_modes(tensors, facts)
         if facts.has_gradients:
             found += _check_gradients(tensors, facts)
@@ -131,7 +133,7 @@ def _check_watched_mixing(draws: Tensor, facts: RunFacts) -> Iterator[Diagnosis]
         )
 
 
-def run_findings(samples: Mapping[str, Tensor]) -> list[Diagnosis]:
+def diagnose_run(samples: Mapping[str, Tensor]) -> list[Diagnosis]:
     """Check all chains together, from ``(chains, draws, ...)`` samples."""
     slowest = select_slowest_series({k: v for k, v in samples.items() if v.shape[1] >= _MIN_DRAWS})
     return list(_check_mixing(*slowest, _MIN_ESS_OF_RUN)) if slowest else []
@@ -181,7 +183,7 @@ def _check_marginalization(stats: Mapping[str, np.ndarray], facts: RunFacts) -> 
     if np.any(stats.get("wrong_sum", False)):
         yield Diagnosis(
             "sum",
-            f"At some draws, summing out {_format_names(facts.summed_sites)} gives a wrong "
+            f"At some draws, summing out {_format_names(facts.marginalized_sites)} gives a wrong "
             "density: the model there mixes their values, as by a sum over a plate. Have them "
             "sampled instead, "
             'with infer={"enumerate": None}.',
@@ -258,14 +260,16 @@ def _check_modes(stats: Mapping[str, Tensor], facts: RunFacts) -> Iterator[Diagn
 
 def _check_gradients(stats: Mapping[str, Tensor], facts: RunFacts) -> Iterator[Diagnosis]:
     """Run the tests of ``gradients.py`` on the watched coordinates whose density is smooth."""
-    not_smooth = (*facts.staircase_sites, *facts.discrete_sites)
+    not_smooth = (*facts.piecewise_constant_sites, *facts.discrete_sites)
     smooth = [i for i, site in enumerate(facts.sites) if site not in not_smooth]
     if not smooth:
         return
     sites = [facts.sites[i] for i in smooth]
     draws = [stats[name][..., smooth].double() for name in ("watched", "watched_gradient")]
     # A discrete indicator changes a scale in one jump, which looks like a funnel but has no neck.
-    may_narrow = torch.tensor([site not in facts.switched_sites for site in sites], device="cpu")
+    may_narrow = torch.tensor(
+        [site not in facts.sites_near_discrete for site in sites], device="cpu"
+    )
     if (narrow := gradients.is_in_funnel(*draws) & may_narrow).any():
         yield Diagnosis(
             "funnel",
@@ -300,28 +304,29 @@ def _advise_on_geometry(facts: RunFacts) -> str:
     advice = (
         "Try target_accept_prob=0.9, more warmup_steps, or priors that rule out extreme scales."
     )
-    if facts.map_failed_at:
+    if facts.reparam_failed_at:
         return (
-            f"pyro_hams could not reparameterize {_format_names(facts.map_failed_at)}, which is a "
-            f"fault of the package, and so sampled the model as it is written. {advice}"
+            f"pyro_hams could not reparameterize {_format_names(facts.reparam_failed_at)}, which "
+            f"is a fault of the package, and so sampled the model as it is written. {advice}"
         )
-    if facts.whitened_sites:
-        names = _format_names(facts.whitened_sites)
+    if facts.reparameterized_sites:
+        names = _format_names(facts.reparameterized_sites)
         return f"The sampler has already reparameterised {names}. {advice}"
-    if facts.against_whitening:
-        arguments = ", and ".join(facts.against_whitening)
+    if facts.arguments_against_reparam:
+        arguments = ", and ".join(facts.arguments_against_reparam)
         return f"Leave out {arguments}: the sampler then non-centres such sites by itself."
     return advice
 
 
 def _check_run_facts(facts: RunFacts) -> Iterator[Diagnosis]:
     """Report the problems that are known without looking at the draws."""
-    if facts.staircase_sites:
-        yield Diagnosis("staircase", staircase_advice(facts.staircase_sites))
-    if facts.map_failed_at and facts.retuned_at:
+    if facts.piecewise_constant_sites:
+        yield Diagnosis("staircase", describe_piecewise_constant(facts.piecewise_constant_sites))
+    if facts.reparam_failed_at and facts.retuned_at:
         yield Diagnosis(
             "reparameterization",
-            f"pyro_hams's own reparameterization of {_format_names(facts.map_failed_at)} failed a "
+            f"pyro_hams's own reparameterization of {_format_names(facts.reparam_failed_at)} "
+            "failed a "
             f"check after {facts.retuned_at} draws, which may miss part of the posterior. This is "
             "a fault of the package, and not of the model. The later draws were made without it. "
             "Drop the earlier ones, or run again with reparameterize=False.",

@@ -11,7 +11,7 @@ coordinate.
 import torch
 from torch import Tensor
 
-from pyro_hams.autocorrelation import integrated_time
+from pyro_hams.autocorrelation import estimate_autocorrelation_time
 
 # This is the length of the gradient's shorter tail, in interquartile ranges, that marks a funnel. A
 # Gaussian has 1.4, a latent Gaussian process 2.5, and funnels 10 or more.
@@ -90,7 +90,9 @@ def _standardize(positions: Tensor, gradients: Tensor) -> tuple[Tensor, Tensor]:
 
 def _estimate_mean(series: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Return each series' mean, its Monte Carlo standard error and its effective sample size."""
-    effective = series[..., 0].numel() / integrated_time(series, pooled=True).clamp(min=1)
+    effective = series[..., 0].numel() / estimate_autocorrelation_time(series, pooled=True).clamp(
+        min=1
+    )
     return series.mean((0, 1)), (series.var((0, 1)) / effective).sqrt(), effective
 
 

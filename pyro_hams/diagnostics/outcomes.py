@@ -16,7 +16,7 @@ MAX_ENERGY_ERROR = 1000.0  # NUTS, too, declares a divergence at this energy err
 _WINDOW_STEPS = 32
 
 
-def outcome_statistics(energy_error: Tensor, accepted: Tensor) -> dict[str, Tensor]:
+def summarize_steps(energy_error: Tensor, accepted: Tensor) -> dict[str, Tensor]:
     """Reduce ``(draws, steps, chains)`` energy errors and decisions to ``(draws, chains)``."""
     finite = energy_error.isfinite()
     return {
@@ -28,7 +28,7 @@ def outcome_statistics(energy_error: Tensor, accepted: Tensor) -> dict[str, Tens
     }
 
 
-def steps_lost_otherwise(energy_error: Tensor) -> Tensor:
+def count_non_boundary_failures(energy_error: Tensor) -> Tensor:
     """Count each draw's impossible steps that did not hit a boundary, for steps in trajectories.
 
     A step hit a boundary only if the energy error before it was moderate. A trajectory whose error
@@ -40,7 +40,7 @@ def steps_lost_otherwise(energy_error: Tensor) -> Tensor:
     )
 
 
-def with_divergences(stats: Mapping[str, np.ndarray], steps_per_draw: int) -> dict[str, np.ndarray]:
+def flag_divergences(stats: Mapping[str, np.ndarray], steps_per_draw: int) -> dict[str, np.ndarray]:
     """Return one chain's statistics with ``diverging`` added.
 
     Step sizes vary, so a single divergent step is only a rejection, and a smaller step follows. A

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from pyro_hams.diagnostics.outcomes import with_divergences
+from pyro_hams.diagnostics.outcomes import flag_divergences
 
 _MAX_INFLUENCE = 32  # Whether a draw counts as divergent depends on no draw further away than this.
 
 
-class Tally(NamedTuple):
+class DivergenceCounter(NamedTuple):
     """Counts divergent draws batch by batch, to the same ``total`` as counting them all at once.
 
     A draw's flag depends on its neighbours, so the next batch can change the latest flags.
@@ -26,15 +26,17 @@ class Tally(NamedTuple):
     context: int = 0
     recent: np.ndarray | None = None
 
-    def after(self, n_divergent: Tensor, steps_per_draw: int) -> Tally:
+    def add_batch(self, n_divergent: Tensor, steps_per_draw: int) -> DivergenceCounter:
         """Return the count with one more batch, whose ``n_divergent`` is ``(draws, chains)``."""
         counts = n_divergent.cpu().numpy()
         if self.recent is not None:
             counts = np.concatenate([self.recent, counts])
         flags = np.zeros(len(counts), dtype=np.int64)
         for chain in counts.T[counts.any(0)]:
-            flags += with_divergences({"n_divergent": chain}, steps_per_draw)["diverging"]
+            flags += flag_divergences({"n_divergent": chain}, steps_per_draw)["diverging"]
         end = max(len(counts) - _MAX_INFLUENCE, self.context)
         start = max(end - _MAX_INFLUENCE, 0)
         total, settled = (int(flags[self.context : stop].sum()) for stop in (None, end))
-        return Tally(self.settled + total, self.settled + settled, end - start, counts[start:])
+        return DivergenceCounter(
+            self.settled + total, self.settled + settled, end - start, counts[start:]
+        )

@@ -9,18 +9,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_hams.adaptation.settings import checked_flag
+from pyro_hams.adaptation.settings import validate_flag
 from pyro_hams.errors import ModelError
 from pyro_hams.export import predictive
-from pyro_hams.export.datasets import Labels, container
-from pyro_hams.export.loops import Loop, find_loops
+from pyro_hams.export.datasets import Labels, make_container
+from pyro_hams.export.loops import SiteLoop, find_loops
 from pyro_hams.export.replay import Replay, check_memory, leave_out
 from pyro_hams.export.runs import FinishedRun, read_run
 from pyro_hams.export.sites import plate_names
-from pyro_hams.model.density import evaluating, sample_sites
+from pyro_hams.model.density import evaluation_mode, iter_sample_sites
 from pyro_hams.run.results import as_array, as_arrays
-from pyro_hams.seeding import seeded
-from pyro_hams.threads import working
+from pyro_hams.seeding import use_seed
+from pyro_hams.threads import claim_threads
 
 _PACKAGES = ("torch", "pyro", "arviz")
 
@@ -58,11 +58,11 @@ def to_arviz(
         "posterior_predictive": posterior_predictive,
         "discrete": discrete,
     }
-    wanted = {name for name, flag in flags.items() if checked_flag(name, flag)}
+    wanted = {name for name, flag in flags.items() if validate_flag(name, flag)}
     for name, given in {"predictions": predictions, "coords": coords, "dims": dims}.items():
         if given is not None and not isinstance(given, Mapping):
             raise ValueError(f"{name} must be None or a dict by name; got {type(given).__name__}")
-    with working():
+    with claim_threads():
         return _export(mcmc, wanted, predictions or {}, coords or {}, dims or {})
 
 
@@ -87,15 +87,17 @@ def _export(
         **run.diagnose(),
     }
     plates: dict[str, list[str | None]] = {}
-    loops: list[Loop] = []
-    with evaluating(gradient=False), seeded(run.seed):
+    loops: list[SiteLoop] = []
+    with evaluation_mode(gradient=False), use_seed(run.seed):
         if replay := _try_replay(run, wanted):
             for group, arrays in _compute_model_groups(replay, run.samples, wanted).items():
                 groups[group] = groups.get(group, {}) | arrays
-            plates = {site["name"]: plate_names(site) for site in sample_sites(replay.trace)}
+            plates = {site["name"]: plate_names(site) for site in iter_sample_sites(replay.trace)}
             loops = find_loops(replay.trace, replay.constraints)
     named = {name: [d] if isinstance(d, str) else list(d) for name, d in dims.items()}
-    return container(groups, loops, Labels(plates, named, coords, frozenset(run.samples)), attrs)
+    return make_container(
+        groups, loops, Labels(plates, named, coords, frozenset(run.samples)), attrs
+    )
 
 
 def _split_by_chain(
@@ -164,7 +166,9 @@ def _compute_model_groups(
             what = "deterministic and discrete sites, the log-likelihood and posterior predictions"
             leave_out(what, f"they need {missing}, which save_params dropped")
         return groups
-    for (group, name), array in replay.over_draws(samples, "log_likelihood" in wanted).items():
+    for (group, name), array in replay.evaluate_at_draws(
+        samples, "log_likelihood" in wanted
+    ).items():
         groups.setdefault(group, {})[name] = array
     if "posterior_predictive" in wanted:
         drawn = {
@@ -172,5 +176,5 @@ def _compute_model_groups(
             for name, array in groups.get("posterior", {}).items()
             if name in replay.density.discrete
         }
-        groups |= predictive.posterior_predictive(replay, {**samples, **drawn})
+        groups |= predictive.simulate_posterior_predictive(replay, {**samples, **drawn})
     return groups

@@ -24,14 +24,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_hams.compiler import Untraceable, trace_of
-from pyro_hams.compiler.backends.torch.interpreter import Interpreted
+from pyro_hams.compiler import Untraceable, record_trace
+from pyro_hams.compiler.backends.torch.interpreter import TorchInterpreter
 from pyro_hams.compiler.context import ACTIVE
-from pyro_hams.compiler.function import MOST_TRACES
+from pyro_hams.compiler.function import MAX_TRACES
 from pyro_hams.compiler.ir.graph import toposort
 from pyro_hams.errors import raise_if_interruption
 from pyro_hams.export.replay import USABLE_MEMORY_FRACTION
-from pyro_hams.run.storage import free_bytes
+from pyro_hams.run.storage import measure_free_bytes
 
 TensorDict = Mapping[str, Tensor]
 RowFunction = Callable[[TensorDict], TensorDict]
@@ -77,7 +77,9 @@ class RowOutputs:
 
     def _allocate(self, name: str, like: Tensor, shape: torch.Size) -> Tensor:
         size = self.rows * shape.numel() * like.element_size()
-        if size > _ELEMENTS_PER_BATCH and size > USABLE_MEMORY_FRACTION * free_bytes(like.device):
+        if size > _ELEMENTS_PER_BATCH and size > USABLE_MEMORY_FRACTION * measure_free_bytes(
+            like.device
+        ):
             raise MemoryError(f"site {name!r} needs {size / 1e9:,.1f} GB, more than is free")
         # Zeros touch the pages now, so that the next site's check sees the memory that is left.
         return like.new_zeros((self.rows, *shape))
@@ -107,7 +109,7 @@ def _evaluate_by_graphs(
     A graph is traced for each Python branch that the inputs take.
     """
     results, left = RowOutputs(rows), torch.arange(rows, device="cpu")
-    for _ in range(MOST_TRACES):
+    for _ in range(MAX_TRACES):
         if len(left) < _MIN_ROWS_TO_TRACE:
             break
         graph = _TracedBranch(function, _select_rows(columns, int(left[0])))
@@ -217,10 +219,10 @@ class _TracedBranch:
 
         self._token = torch.zeros(1, device=next((t.device for t in example.values()), None))
         before = _get_untraced_rng_states()
-        trace = trace_of(recorded, [self._token[0], *example.values()])
+        trace = record_trace(recorded, [self._token[0], *example.values()])
         if _get_untraced_rng_states() != before:
             raise Untraceable("NumPy or Python draws random numbers")
-        self._run = Interpreted(trace)
+        self._run = TorchInterpreter(trace)
         sizes = [node.size for node in toposort(trace.results) if node.op != "constant"]
         self.batch_size = max(_ELEMENTS_PER_BATCH // max([1, *sizes]), 1)
 

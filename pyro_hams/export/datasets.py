@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyro_hams.errors import warn
-from pyro_hams.export.loops import Loop
+from pyro_hams.export.loops import SiteLoop
 from pyro_hams.export.replay import check_memory
 
 # Xarray imports this module through Dask, and Python refuses to import it once the main thread has
@@ -43,8 +43,8 @@ class Labels(NamedTuple):
     latents: frozenset[str]
 
 
-def container(
-    groups: Groups, loops: Sequence[Loop], labels: Labels, attrs: Mapping[str, Any]
+def make_container(
+    groups: Groups, loops: Sequence[SiteLoop], labels: Labels, attrs: Mapping[str, Any]
 ) -> Any:
     """Return an ``InferenceData`` under ArviZ 0.x and a ``DataTree`` under 1.x."""
     import xarray
@@ -87,7 +87,7 @@ def _get_leading_dims(group: str) -> tuple[str, ...]:
 
 
 def _join_loops(
-    group: str, arrays: Mapping[str, np.ndarray], loops: Sequence[Loop]
+    group: str, arrays: Mapping[str, np.ndarray], loops: Sequence[SiteLoop]
 ) -> Mapping[str, np.ndarray]:
     """Add the joined variable of each loop to a group of observations."""
     if group not in (*_OBSERVATION_GROUPS, "predictions"):

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyro_hams.export.sites import full_shape, is_observation, plate_names
-from pyro_hams.model.sites import Site, sample_sites
+from pyro_hams.model.sites import Site, iter_sample_sites
 
 _NUMBER = re.compile(r"\d+")
 _PUNCTUATION = " _-.,:/[](){}"
 
 
-class Loop(NamedTuple):
+class SiteLoop(NamedTuple):
     """These observed sites come from the iterations of one loop, and are joined under ``name``."""
 
     name: str
@@ -37,7 +37,7 @@ class Loop(NamedTuple):
         return np.concatenate([part.reshape(*part.shape[:lead], -1) for part in parts], lead)
 
 
-def find_loops(trace: Any, left_out: Iterable[str]) -> list[Loop]:
+def find_loops(trace: Any, left_out: Iterable[str]) -> list[SiteLoop]:
     """Group the observed sites of a trace by the loop that made them.
 
     Sites go together if their names differ only in numbers. Those without a number are matched by
@@ -46,7 +46,7 @@ def find_loops(trace: Any, left_out: Iterable[str]) -> list[Loop]:
     outcomes.
     """
     families, counts = defaultdict(list), Counter[tuple]()
-    for site in filter(is_observation, sample_sites(trace)):
+    for site in filter(is_observation, iter_sample_sites(trace)):
         frames, name = _get_sequential_frames(site), site["name"]
         plates = tuple(_NUMBER.sub("0", frame.name) for frame in frames)
         if name in left_out:
@@ -64,7 +64,7 @@ def find_loops(trace: Any, left_out: Iterable[str]) -> list[Loop]:
         while name in taken:
             name += "_all"
         taken.add(name)
-        loops.append(Loop(name, names, _find_joined_plates(sites)))
+        loops.append(SiteLoop(name, names, _find_joined_plates(sites)))
     return loops
 
 

@@ -20,10 +20,10 @@ from pyro_hams.export.sites import (
     is_observation,
     plate_sizes,
 )
-from pyro_hams.model.call import Call
-from pyro_hams.model.density import evaluating
-from pyro_hams.model.sites import Site, sample_sites
-from pyro_hams.threads import working
+from pyro_hams.model.call import ModelCall
+from pyro_hams.model.density import evaluation_mode
+from pyro_hams.model.sites import Site, iter_sample_sites
+from pyro_hams.threads import claim_threads
 
 _MOST_NAMED = 4
 
@@ -47,7 +47,7 @@ def predict(mcmc: Any, /, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
     run = read_run(mcmc)
     if not run.has_model:
         raise ValueError("predict needs a run of a model, and this is one of a potential_fn")
-    with working(), evaluating(gradient=False):
+    with claim_threads(), evaluation_mode(gradient=False):
         replay = run.make_replay(discrete=True)
         samples = _gather_posterior(run, replay)
         predictor = _Predictor(replay, replace(replay.density.call, args=args, kwargs=kwargs))
@@ -80,9 +80,9 @@ def _gather_posterior(run: FinishedRun, replay: Replay) -> dict[str, Tensor]:
 class _Predictor:
     """This runs the model on the new arguments for one draw, and notes the sites to warn about."""
 
-    def __init__(self, replay: Replay, call: Call) -> None:
+    def __init__(self, replay: Replay, call: ModelCall) -> None:
         self._replay, self._call = replay, call
-        self._fitted = {site["name"]: site for site in sample_sites(replay.trace)}
+        self._fitted = {site["name"]: site for site in iter_sample_sites(replay.trace)}
         self._observed = {name for name, site in self._fitted.items() if is_observation(site)}
         self._observed_plates = {
             frozenset(plate_sizes(self._fitted[name])) for name in self._observed
@@ -98,7 +98,7 @@ class _Predictor:
     def __call__(self, values: Mapping[str, Tensor]) -> dict[str, Tensor]:
         simulator = Simulator(self._call, lambda site: self._get_fitted_value(site, values))
         found, redrawn, marginalized = {}, list[str](), self._replay.density.discrete
-        for site in sample_sites(self._call.trace(simulator)):
+        for site in iter_sample_sites(self._call.trace(simulator)):
             name = site["name"]
             is_drawn = name in simulator.drawn and not is_factor(site)
             if is_drawn or is_deterministic(site) or (name in marginalized and name in values):
@@ -161,10 +161,10 @@ class _Predictor:
             )
 
 
-def _has_new_arrays(new: Call, old: Call) -> bool:
+def _has_new_arrays(new: ModelCall, old: ModelCall) -> bool:
     """Return whether the new arguments hold an array that equals none of the old ones."""
 
-    def arrays(call: Call) -> list[Any]:
+    def arrays(call: ModelCall) -> list[Any]:
         found = trees.leaves((call.args, call.kwargs))
         return [leaf for leaf in found if len(getattr(leaf, "shape", ()))]
 

@@ -21,10 +21,10 @@ from pyro_hams.export.sites import (
     is_factor,
     is_observation,
 )
-from pyro_hams.model.call import Call, LatentHandler
-from pyro_hams.model.distribution_utils import unwrapped, with_parts
-from pyro_hams.model.parameter_checks import parameter_conditions
-from pyro_hams.model.sites import Site, drawing, sample_sites
+from pyro_hams.model.call import LatentHandler, ModelCall
+from pyro_hams.model.distribution_utils import replace_attributes, unwrap
+from pyro_hams.model.parameter_checks import iter_parameter_conditions
+from pyro_hams.model.sites import Site, ignore_singular_sample_warning, iter_sample_sites
 from pyro_hams.run.results import as_arrays
 
 Groups = dict[str, dict[str, np.ndarray]]
@@ -34,7 +34,7 @@ RAGGED = "it is missing or has another shape at some draws"
 class Simulator(LatentHandler):
     """This handler draws each unobserved site for which ``known`` returns None."""
 
-    def __init__(self, call: Call, known: Callable[[Site], Tensor | None]) -> None:
+    def __init__(self, call: ModelCall, known: Callable[[Site], Tensor | None]) -> None:
         super().__init__(self._get_value)
         self._transforms, self._known = call.transforms, known
         self.drawn: set[str] = set()
@@ -70,7 +70,9 @@ class _Replicator(Simulator):
     The observed sites named in ``kept`` keep their values.
     """
 
-    def __init__(self, call: Call, values: Mapping[str, Tensor], kept: Collection[str]) -> None:
+    def __init__(
+        self, call: ModelCall, values: Mapping[str, Tensor], kept: Collection[str]
+    ) -> None:
         super().__init__(call, lambda site: values.get(site["name"]))
         self._kept = kept
 
@@ -79,7 +81,7 @@ class _Replicator(Simulator):
         if is_observation(site) and site["name"] not in self._kept:
             data = site["value"]
             fn = _fix_duration(site["fn"], data)
-            counts = unwrapped(fn)
+            counts = unwrap(fn)
             is_counts = isinstance(counts, torch.distributions.Multinomial)
             if is_counts and (data.sum(-1) != counts.total_count).any():
                 raise NotImplementedError(f"total_count of site {site['name']!r} is not its data's")
@@ -94,7 +96,7 @@ class _Replicator(Simulator):
 def _refuse_invalid_parameters(site: Site) -> None:
     """Raise if a parameter is out of range, since torch would draw from a wrong distribution."""
     mask = site["mask"]
-    for subject, holds, _ in parameter_conditions(site["fn"]) if mask is not False else ():
+    for subject, holds, _ in iter_parameter_conditions(site["fn"]) if mask is not False else ():
         if not (holds | ~mask if isinstance(mask, Tensor) else holds).all():
             raise ValueError(
                 f"{subject!r} of site {site['name']!r} is NaN or leaves its range at some draw. "
@@ -113,7 +115,7 @@ def _fix_duration(fn: Any, data: Tensor) -> Any:
     if isinstance(fn, HiddenMarkovModel) and fn.duration is None:
         duration = data.shape[-len(fn.event_shape)]
         shape = torch.Size([duration, *fn.event_shape[1:]])
-        return with_parts(fn, {"_duration": duration, "_event_shape": shape})
+        return replace_attributes(fn, {"_duration": duration, "_event_shape": shape})
     if isinstance(fn, dist.IndependentHMM) and fn.duration is None:
         return dist.IndependentHMM(_fix_duration(fn.base_dist, data.mT[..., None]))
     return fn
@@ -130,14 +132,14 @@ def map_draws(
     output is missing or has another shape at some draws, and is not returned.
     """
     columns = {name: values.flatten(0, 1) for name, values in samples.items()}
-    with drawing():
+    with ignore_singular_sample_warning():
         results = map_rows(simulate, columns, lead[0] * lead[1])
     return {
         name: rows.unflatten(0, lead) for name, rows in results.complete.items()
     }, results.ragged
 
 
-def posterior_predictive(replay: Replay, samples: Mapping[str, Tensor]) -> Groups:
+def simulate_posterior_predictive(replay: Replay, samples: Mapping[str, Tensor]) -> Groups:
     """Draw new observations for each draw.
 
     ``samples`` holds any marginalized sites that were drawn.
@@ -181,7 +183,7 @@ def _simulate(
         # This draw may take another Python branch than the replay's point.
         if not samples and not has_proper_prior(trace):
             raise ValueError("some draws meet a pyro.factor, or a flat, masked or scaled prior")
-        sites = list(sample_sites(trace))
+        sites = list(iter_sample_sites(trace))
         observed.update(site["name"] for site in sites if is_observation(site))
         return {
             site["name"]: site["value"].detach()

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from pyro_hams import trees
-from pyro_hams.compiler.tracing.dispatch_mode import WatchingMode
-from pyro_hams.compiler.tracing.op_schema import about_operation, arguments_of
+from pyro_hams.compiler.tracing.dispatch_mode import DispatchMode
+from pyro_hams.compiler.tracing.op_schema import bind_arguments, describe_operation
 from pyro_hams.model.distribution_utils import broadcast_shapes
 
 _aten = torch.ops.aten
@@ -46,7 +46,7 @@ class Request(NamedTuple):
         return self.op(*(p.contiguous() for p in given), **self.options).reshape(shape)
 
 
-class RandomInterceptor(WatchingMode):
+class RandomInterceptor(DispatchMode):
     """This dispatch mode has ``serve`` make each random draw. Unknown operations run as usual."""
 
     def __init__(self, serve: Callable[[Request, Sequence[Tensor]], Tensor]) -> None:
@@ -54,10 +54,10 @@ class RandomInterceptor(WatchingMode):
         self._serve = serve
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        about, kwargs = about_operation(op), kwargs or {}
+        about, kwargs = describe_operation(op), kwargs or {}
         if not about.may_be_random or "out" in kwargs:
             return op(*args, **kwargs)
-        given = arguments_of(op, args, kwargs)
+        given = bind_arguments(op, args, kwargs)
         tensors = trees.tensors(given)
         options = {name: item for name, item in given.items() if not isinstance(item, Tensor)}
         source = {"generator": given.get("generator")}

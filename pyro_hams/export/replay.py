@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from pyro_hams.compiler import Function
-from pyro_hams.compiler.tracing.untraced_reads import place_of
+from pyro_hams.compiler.tracing.untraced_reads import get_storage_key
 from pyro_hams.errors import raise_if_interruption, warn
 from pyro_hams.export.sites import (
     find_local_discrete_sites,
@@ -31,10 +31,10 @@ from pyro_hams.memory import measure_memory
 from pyro_hams.model.call import LatentHandler
 from pyro_hams.model.density import ModelDensity
 from pyro_hams.model.dependents import find_dependents
-from pyro_hams.model.discovery import WithoutEnumeration
+from pyro_hams.model.discovery import NonEnumeratingHandler
 from pyro_hams.model.enumeration import variable_elimination
-from pyro_hams.model.enumeration.validation import Concrete, all_at
-from pyro_hams.model.sites import Site, is_discrete_latent, log_prob, sample_sites
+from pyro_hams.model.enumeration.validation import ConcreteValuesHandler, choose_index
+from pyro_hams.model.sites import Site, is_marginalized, iter_sample_sites, log_prob
 from pyro_hams.run.results import as_array
 
 Key = tuple[str, str]
@@ -99,7 +99,7 @@ class Replay:
         """Return the observed values that are data, and are not computed from the latent sites."""
         return {
             site["name"]: site["value"].to_dense().expand(full_shape(site)).clone()
-            for site in sample_sites(self.trace)
+            for site in iter_sample_sites(self.trace)
             if is_observation(site) and site["name"] not in self.constraints
         }
 
@@ -125,10 +125,10 @@ class Replay:
                     return True
             return name in other and not _are_equal(other[name]["value"], value)
 
-        values = {s["name"]: s["value"] for s in sample_sites(self.trace) if is_observation(s)}
+        values = {s["name"]: s["value"] for s in iter_sample_sites(self.trace) if is_observation(s)}
         # Data lie in the same memory in every run, so most models need not be recorded.
         are_data = all(
-            name in other and place_of(other[name]["value"]) == place_of(value)
+            name in other and get_storage_key(other[name]["value"]) == get_storage_key(value)
             for name, value in values.items()
         )
         found = (
@@ -144,7 +144,7 @@ class Replay:
         """
         try:
             values = self.density.layout.split_values(self.density(-self.position)[1])
-            return self.density.call.trace(Concrete(values, all_at(-1))).nodes
+            return self.density.call.trace(ConcreteValuesHandler(values, choose_index(-1))).nodes
         except Exception as error:
             raise_if_interruption(error)
             # The model may well fail at that point, since no chain need have come near it.
@@ -158,7 +158,9 @@ class Replay:
         uniforms = torch.full((sum(self._discrete_sizes),), 0.5, device=self.density.layout.device)
         return self._compute_quantities(self.values, uniforms, likelihood)
 
-    def over_draws(self, samples: Mapping[str, Tensor], likelihood: bool) -> dict[Key, np.ndarray]:
+    def evaluate_at_draws(
+        self, samples: Mapping[str, Tensor], likelihood: bool
+    ) -> dict[Key, np.ndarray]:
         """Compute the deterministic and discrete sites, and any log-likelihood, at every draw.
 
         The samples and the results have the shape ``(chains, draws, ...)``.
@@ -216,7 +218,7 @@ class Replay:
     @cached_property
     def _discrete_sites(self) -> list[Site]:
         return [
-            s for s in sample_sites(self.trace) if self.draws_discrete and is_discrete_latent(s)
+            s for s in iter_sample_sites(self.trace) if self.draws_discrete and is_marginalized(s)
         ]
 
     @cached_property
@@ -240,11 +242,11 @@ class Replay:
             drawn = self._draw_discrete(trace, uniforms)
             found |= {("posterior", name): value for name, value in drawn.items()}
             tied = [name for (_, name), value in found.items() if value is None]
-            if tied or any(map(is_deterministic, sample_sites(trace))):
+            if tied or any(map(is_deterministic, iter_sample_sites(trace))):
                 trace = _trace_without_enumeration(density, {**values, **drawn})
             # Observations that share a discrete site are independent once it has been drawn.
             found |= {("log_likelihood", name): log_prob(trace.nodes[name]) for name in tied}
-        for site in filter(is_deterministic, sample_sites(trace)):
+        for site in filter(is_deterministic, iter_sample_sites(trace)):
             found["posterior", site["name"]] = site["value"]
         return {key: value if value is None else value.detach() for key, value in found.items()}
 
@@ -314,7 +316,9 @@ class Replay:
     @cached_property
     def _traces_at_support_ends(self) -> tuple[Any, Any]:
         """These traces have the marginalized sites at their first and at their last values."""
-        return self.trace, self.density.call.trace(Concrete(self.values, all_at(-1)))
+        return self.trace, self.density.call.trace(
+            ConcreteValuesHandler(self.values, choose_index(-1))
+        )
 
     def _evaluate_batches(
         self, samples: Mapping[str, Tensor], keys: Sequence[Key], likelihood: bool
@@ -415,7 +419,7 @@ def _trace_without_enumeration(density: ModelDensity, values: Mapping[str, Tenso
 
     A marginalized site that is not in ``values`` takes its first value.
     """
-    return density.call.trace(WithoutEnumeration(lambda site: values[site["name"]], values))
+    return density.call.trace(NonEnumeratingHandler(lambda site: values[site["name"]], values))
 
 
 def _are_equal(a: Tensor, b: Tensor) -> bool:

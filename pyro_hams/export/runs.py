@@ -15,16 +15,16 @@ from torch import Tensor
 from torch.distributions import Transform, biject_to
 
 from pyro_hams.adaptation.preparation import Source, prepare
-from pyro_hams.diagnostics.findings import one_of_each_kind, run_findings, warn_about
+from pyro_hams.diagnostics.findings import diagnose_run, keep_first_of_each_kind, warn_about
 from pyro_hams.errors import ModelError, SamplingWarning
 from pyro_hams.export.predictive import Groups
 from pyro_hams.export.replay import Replay, check_memory
-from pyro_hams.model.call import Call
+from pyro_hams.model.call import ModelCall
 from pyro_hams.model.density import ModelDensity
 from pyro_hams.model.sites import Site
 from pyro_hams.run.results import Arrays, read_records
 from pyro_hams.run.vectorized import VectorizedMCMC
-from pyro_hams.seeding import seeded
+from pyro_hams.seeding import use_seed
 from pyro_hams.target.target import Target
 from pyro_hams.version import __version__
 
@@ -70,9 +70,9 @@ class HamsRun:
         findings = [finding for record in self._records for finding in record.findings]
         # VectorizedMCMC has already checked the chains together.
         if not isinstance(self._mcmc, VectorizedMCMC):
-            findings = run_findings(self.samples) + findings
+            findings = diagnose_run(self.samples) + findings
             warn_about(findings)
-        texts = [finding.text for finding in one_of_each_kind(findings)]
+        texts = [finding.text for finding in keep_first_of_each_kind(findings)]
         return {"sampling_warnings": "\n".join(texts) or "none"}
 
     def describe(self) -> dict[str, Any]:
@@ -115,7 +115,7 @@ class HamsRun:
         assert last is not None
         source = mcmc.kernel._source
         transforms = source.transforms or {}
-        call = Call(source.model, mcmc._args, mcmc._kwargs, transforms, layout.conventions)
+        call = ModelCall(source.model, mcmc._args, mcmc._kwargs, transforms, layout.conventions)
         density = ModelDensity(call, layout, last.discrete, last.plate_nesting)
         return density, torch.from_numpy(last.position).to(layout.device)
 
@@ -194,7 +194,7 @@ class PyroRun:
             source = Source(
                 kernel.model, None, get_last_draw, transforms, kernel._max_plate_nesting
             )
-            with warnings.catch_warnings(), seeded(self.seed):
+            with warnings.catch_warnings(), use_seed(self.seed):
                 # These warnings advise on runs of this package's kernels.
                 warnings.simplefilter("ignore", SamplingWarning)
                 target, starts = prepare(source, mcmc._args, mcmc._kwargs, None, 1, traced=False)

@@ -9,19 +9,19 @@ from pyro.distributions.util import is_identically_one
 from torch import Tensor
 
 from pyro_hams.model.density import ModelDensity
-from pyro_hams.model.distribution_utils import broadcast_shapes, unwrapped
+from pyro_hams.model.distribution_utils import broadcast_shapes, unwrap
 from pyro_hams.model.enumeration.variable_elimination import Factor, eliminate
-from pyro_hams.model.sites import Site, log_prob, sample_sites, scored_sites
+from pyro_hams.model.sites import Site, iter_sample_sites, iter_scored_sites, log_prob
 
 
 def is_deterministic(site: Site) -> bool:
     """Return whether ``pyro.deterministic`` or ``poutine.reparam`` made the site."""
-    return isinstance(unwrapped(site["fn"]), dist.Delta)
+    return isinstance(unwrap(site["fn"]), dist.Delta)
 
 
 def is_factor(site: Site) -> bool:
     """Return whether ``pyro.factor`` made the site."""
-    return isinstance(unwrapped(site["fn"]), dist.Unit)
+    return isinstance(unwrap(site["fn"]), dist.Unit)
 
 
 def is_observation(site: Site) -> bool:
@@ -65,7 +65,7 @@ def pointwise_log_likelihood(density: ModelDensity, trace: Any) -> dict[str, Ten
     A site gets None if a marginalized site makes its observations depend on each other or on
     another site's, since they then have no separate terms.
     """
-    observed = [site for site in scored_sites(trace) if is_observation(site)]
+    observed = [site for site in iter_scored_sites(trace) if is_observation(site)]
     if not density.discrete:
         return {site["name"]: log_prob(site) for site in observed}
     groups, found = _find_components(density.factors(trace)), {}
@@ -82,11 +82,11 @@ def find_local_discrete_sites(density: ModelDensity, trace: Any) -> set[str]:
     or through other sites of this kind.
     """
     groups, found = _find_components(density.factors(trace)), set[str]()
-    for site in filter(is_observation, scored_sites(trace)):
+    for site in filter(is_observation, iter_scored_sites(trace)):
         others = [factor for factor in groups[site["name"]] if factor.site != site["name"]]
         plates = plate_sizes(site)
         if plates and all(
-            factor.own is not None and plate_sizes(trace.nodes[factor.site]) == plates
+            factor.own_variable is not None and plate_sizes(trace.nodes[factor.site]) == plates
             for factor in others
         ):
             found.update(factor.site for factor in others)
@@ -113,19 +113,25 @@ def _marginalize(name: str, group: Sequence[Factor]) -> Tensor | None:
     """
     own = next(factor for factor in group if factor.site == name)
     priors = [factor for factor in group if factor is not own]
-    if any(prior.own is None or prior.plates != own.plates for prior in priors):
+    if any(prior.own_variable is None or prior.plates != own.plates for prior in priors):
         return None
     # The priors are normalized, since a mask turns the log probabilities of a discrete site into
     # zeros.
-    priors = [p._replace(terms=p.terms.log_softmax(p.variables.index(p.own))) for p in priors]  # type: ignore[arg-type]
+    priors = [
+        p._replace(terms=p.terms.log_softmax(p.variables.index(p.own_variable))) for p in priors
+    ]  # type: ignore[arg-type]
     (root,), _ = eliminate([own, *priors])
-    return root.weighted()
+    return root.apply_weight()
 
 
 def has_proper_prior(trace: Any) -> bool:
     """Return whether running the model forward draws from the prior that MCMC used."""
-    latents = [s for s in sample_sites(trace) if not s["is_observed"] and not is_deterministic(s)]
-    return not any(map(is_factor, sample_sites(trace))) and all(map(is_drawn_as_scored, latents))
+    latents = [
+        s for s in iter_sample_sites(trace) if not s["is_observed"] and not is_deterministic(s)
+    ]
+    return not any(map(is_factor, iter_sample_sites(trace))) and all(
+        map(is_drawn_as_scored, latents)
+    )
 
 
 def is_drawn_as_scored(site: Site) -> bool:

@@ -13,21 +13,21 @@ from torch import Tensor
 
 from pyro_hams import trees
 from pyro_hams.compiler import CompilationFailed, Function
-from pyro_hams.mcmc.discrete.step import MixedState, OnContinuous
-from pyro_hams.mcmc.discrete.updates import first_jumps
+from pyro_hams.mcmc.discrete.step import ContinuousPartMap, MixedState
+from pyro_hams.mcmc.discrete.updates import init_proposal_scale
 from pyro_hams.mcmc.dynamics.schemes import Scheme
 from pyro_hams.mcmc.dynamics.step import Chains, LinearMap, Potential, Trajectory, init_trajectory
 from pyro_hams.mcmc.loops.llvm import NativeLoop
-from pyro_hams.mcmc.loops.python import Record, get_chains, run_steps
-from pyro_hams.mcmc.metrics.linear_maps import without_switches
+from pyro_hams.mcmc.loops.python import StepRecord, get_chains, run_steps
+from pyro_hams.mcmc.metrics.linear_maps import strip_indicator_scaling
 from pyro_hams.mcmc.noise import advance_counters, make_counters
 from pyro_hams.mcmc.tuning import KernelSpec, Tuning, make_controls, make_kernel_spec
 from pyro_hams.model.layout import Layout
 from pyro_hams.target.backend import Backend
 from pyro_hams.target.gibbs_blocks import GibbsBlocks
-from pyro_hams.threads import with_torchs_threads
+from pyro_hams.threads import use_torch_threads
 
-Loop = Callable[[Any, Any, Tensor, int, int], tuple[Any, Record]]
+Loop = Callable[[Any, Any, Tensor, int, int], tuple[Any, StepRecord]]
 """A loop takes ``(preconditioner, controls)``, a state, its counters, ``rows`` and ``thin``."""
 
 # A compiled step with discrete updates gets this many chances to match. It makes many accept
@@ -39,7 +39,7 @@ class Steppable(Potential, Protocol):
     """What a ``Stepper`` needs of a ``Target`` or a ``ReparameterizedTarget``."""
 
     @property
-    def path(self) -> Backend: ...
+    def backend(self) -> Backend: ...
     @property
     def traced(self) -> Function | None: ...
     @property
@@ -50,7 +50,7 @@ class Steppable(Potential, Protocol):
     def layout(self) -> Layout: ...
     @property
     def gibbs_blocks(self) -> GibbsBlocks: ...
-    def count(self, evaluations: int) -> None: ...
+    def count_evaluations(self, evaluations: int) -> None: ...
     def fall_back(self, backend: Backend) -> None: ...
 
 
@@ -64,7 +64,7 @@ class ChainState(NamedTuple):
     # Each discrete entry has a scale for its proposals. None stands for the initial guess.
     proposal_scale: Tensor | None = None
 
-    def at(self, chains: Chains) -> "ChainState":
+    def replace_chains(self, chains: Chains) -> "ChainState":
         """Return this state with other chains, and without the trajectory of the old ones."""
         return self._replace(chains=chains, trajectory=None)
 
@@ -89,14 +89,14 @@ class Stepper:
         thin: int = 1,
         *,
         metropolis: bool = True,
-        jump_rate: float = 0.0,
+        jump_tuning_rate: float = 0.0,
         holds_continuous: bool = False,
-    ) -> tuple[ChainState, Record]:
+    ) -> tuple[ChainState, StepRecord]:
         """Take ``rows * thin`` steps, and record the chains after every ``thin`` of them.
 
-        Without ``metropolis``, every finite proposal is accepted. ``jump_rate`` is the rate at
-        which the scales of the discrete proposals adapt. With ``holds_continuous``, a target with
-        discrete coordinates updates only those.
+        Without ``metropolis``, every finite proposal is accepted. ``jump_tuning_rate`` is the rate
+        at which the scales of the discrete proposals adapt. With ``holds_continuous``, a target
+        with discrete coordinates updates only those.
         """
         chains, position = chain_state.chains, chain_state.chains.position
         controls, layout = make_controls(scheme, tuning, metropolis, chains), self.target.layout
@@ -109,12 +109,14 @@ class Stepper:
         if layout.has_discrete:
             moves_continuous = bool(layout.continuous.dim) and not holds_continuous
             spec = spec._replace(moves_continuous=moves_continuous, moves_discrete=True)
-            controls = controls._replace(jump_rate=chains.potential.new_tensor(jump_rate))
+            controls = controls._replace(
+                jump_tuning_rate=chains.potential.new_tensor(jump_tuning_rate)
+            )
             # The first use of this property finds the blocks, which must happen outside any trace.
             gibbs_blocks = self.target.gibbs_blocks
             proposal_scale = chain_state.proposal_scale
             if proposal_scale is None:
-                proposal_scale = first_jumps(gibbs_blocks, layout.discrete_part(position))
+                proposal_scale = init_proposal_scale(gibbs_blocks, layout.discrete_part(position))
             state = MixedState(chains, trajectory, proposal_scale)
         after, record = self._run(
             spec, (tuning.preconditioner, controls), state, counters, rows, thin
@@ -124,22 +126,22 @@ class Stepper:
 
     def _run(
         self, spec: KernelSpec, tuned: Any, state: Any, counters: Tensor, rows: int, thin: int
-    ) -> tuple[Any, Record]:
-        if self.target.path.name == "compiled":
+    ) -> tuple[Any, StepRecord]:
+        if self.target.backend.name == "compiled":
             try:
                 loop = self._get_loop(spec, tuned, state, counters)
                 result = loop(tuned, state, counters, rows, thin)
                 if self.target.is_native:
-                    self.target.count(result[1].energy_error.numel())
+                    self.target.count_evaluations(result[1].energy_error.numel())
                 return result
             except CompilationFailed as failure:
                 self.target.fall_back(Backend("traced", str(failure)))
-        with with_torchs_threads():
+        with use_torch_threads():
             return self._run_in_python(spec, tuned, state, counters, rows, thin)
 
-    def _run_in_python(self, spec: KernelSpec, tuned: Any, *rest: Any) -> tuple[Any, Record]:
+    def _run_in_python(self, spec: KernelSpec, tuned: Any, *rest: Any) -> tuple[Any, StepRecord]:
         step = partial(spec.step, self.target, *tuned)
-        return run_steps(step, spec.noises, self.target.count, *rest)
+        return run_steps(step, spec.noises, self.target.count_evaluations, *rest)
 
     def _get_loop(self, spec: KernelSpec, tuned: Any, state: Any, counters: Tensor) -> Loop:
         """Return the compiled loop for this kind of step, compiling and checking it if it is new.
@@ -150,7 +152,7 @@ class Stepper:
         # Compiled code covers only the model's branches that have been traced so far. Native code
         # serves any number of chains, whereas Inductor's is specialized to one number.
         branches = self.target.traced and len(self.target.traced.traces)
-        kinds = spec, type(without_switches(tuned[0])), shapes
+        kinds = spec, type(strip_indicator_scaling(tuned[0])), shapes
         key = *kinds, branches, self.target.is_native or -len(counters)
         if key not in self._loops:
             kind: Any = NativeLoop
@@ -178,7 +180,7 @@ class Stepper:
         return self._loops[key]
 
 
-def _is_same_step(before: Chains, *results: tuple[Any, Record]) -> bool:
+def _is_same_step(before: Chains, *results: tuple[Any, StepRecord]) -> bool:
     """Return whether a compiled step and a reference step agree up to rounding.
 
     A chain's new state is not compared if the two decided differently, since rounding can reverse a
@@ -200,10 +202,10 @@ def _is_same_step(before: Chains, *results: tuple[Any, Record]) -> bool:
     return bool((same | both_diverge).all()) and torch.equal(found.position, record.position[0])
 
 
-def chains_at(
+def make_chains(
     target: Steppable, metric: LinearMap, position: Tensor, momentum: Tensor, uniform: Tensor
 ) -> Chains:
     """Return chains at these positions, with their energies and gradients evaluated."""
     potential, gradient = target(position)
-    whitened_grad = OnContinuous(metric, target.layout, position).transpose(gradient)
+    whitened_grad = ContinuousPartMap(metric, target.layout, position).transpose(gradient)
     return Chains(position, momentum, potential, gradient, whitened_grad, uniform.to(potential))

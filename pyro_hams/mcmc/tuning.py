@@ -86,7 +86,7 @@ def _choose_trajectory_friction(scheme: Scheme, tuning: Tuning) -> Friction:
 
     A trajectory starts with fresh momentum, and so needs no friction.
     """
-    return tuning.friction if scheme.obstacle_to_metropolis(0.0) else 0.0
+    return tuning.friction if scheme.find_metropolis_obstacle(0.0) else 0.0
 
 
 def make_controls(scheme: Scheme, tuning: Tuning, metropolis: bool, chains: Chains) -> Controls:

@@ -20,7 +20,7 @@ from pyro_hams.model.distribution_utils import (
     find_widest_tensor,
     iter_tensors,
     move_to_device,
-    unwrapped,
+    unwrap,
 )
 from pyro_hams.model.layout import Conventions
 from pyro_hams.model.numerics.mode import StableNumericsMode
@@ -36,7 +36,7 @@ _ENUMERATION = ("enumerate", "_enumerate_dim", "_dim_to_id")
 
 
 @dataclass(frozen=True)
-class Call:
+class ModelCall:
     """A model, its arguments and the conventions under which it runs.
 
     ``transforms`` are the user's overrides. As in Pyro, each maps a site's value to unconstrained
@@ -109,7 +109,7 @@ class LatentHandler(Messenger):
         if site["value"] is not None:
             if not isinstance(site["value"], Tensor):
                 site["value"] = _as_tensor(site)
-        elif isinstance(unwrapped(site["fn"]), dist.Delta):
+        elif isinstance(unwrap(site["fn"]), dist.Delta):
             site["value"] = site["fn"].rsample()
             site["infer"] = {**site["infer"], "_deterministic": True}
         elif not is_enumerable(site):

@@ -11,10 +11,16 @@ import torch
 from torch import Tensor
 
 from pyro_hams.errors import ModelError
-from pyro_hams.model.call import Call
-from pyro_hams.model.density import OUTSIDE_SUPPORT, Density, ModelDensity, evaluating, gradient_of
+from pyro_hams.model.call import ModelCall
+from pyro_hams.model.density import (
+    OUTSIDE_SUPPORT,
+    Density,
+    ModelDensity,
+    compute_gradient,
+    evaluation_mode,
+)
 from pyro_hams.model.randomness import find_random_sites
-from pyro_hams.model.sites import Site, is_discrete, log_prob, means_zero_density, scored_sites
+from pyro_hams.model.sites import Site, is_discrete, iter_scored_sites, log_prob, means_zero_density
 
 # The density is evaluated this many more times at one point. Randomness that shows in one run of
 # five then goes unnoticed about once in a thousand times.
@@ -23,7 +29,7 @@ _REPEATS_IF_RANDOM = 30
 _FEWEST_REPEATS, _SECONDS_FOR_REPEATS = 3, 0.1
 
 
-def no_start_error(density: ModelDensity, positions: Sequence[Tensor]) -> ModelError:
+def make_no_start_error(density: ModelDensity, positions: Sequence[Tensor]) -> ModelError:
     """Return an error that names the most common fault among these failed initial points."""
     faults = Counter(fault for position in positions for fault in _find_faults(density, position))
     message = faults.most_common(1)[0][0] if faults else "The density is not finite."
@@ -41,7 +47,7 @@ def refuse_random_density(density: Density, position: Tensor) -> None:
     # The tolerance allows for sums whose order varies between runs, as on a GPU.
     tolerance = 100 * density.layout.epsilon
     deadline = time.thread_time() + _SECONDS_FOR_REPEATS
-    with evaluating(gradient=False):
+    with evaluation_mode(gradient=False):
         before = _get_global_rng_states()
         first = _as_numbers(density.log_density_by_site(position))
         uses_global_rng = _get_global_rng_states() != before
@@ -78,7 +84,7 @@ def _get_global_rng_states() -> tuple:
     return torch.get_rng_state().numpy().tobytes(), bytes(keys), place, random.getstate()  # type: ignore[arg-type]
 
 
-def staircase_advice(names: Sequence[str]) -> str:
+def describe_piecewise_constant(names: Sequence[str]) -> str:
     """Return the warning for sites in which the likelihood is piecewise constant."""
     return (
         f"The density of {', '.join(map(repr, names))} is a staircase: the observations depend on "
@@ -91,18 +97,18 @@ def staircase_advice(names: Sequence[str]) -> str:
 
 def _find_faults(density: ModelDensity, position: Tensor) -> list[str]:
     """Return a message for each site whose density or gradient is invalid at ``position``."""
-    with evaluating(gradient=True):
+    with evaluation_mode(gradient=True):
         position = position.clone().requires_grad_()
         try:
-            sites = scored_sites(density.run(position)[0])
+            sites = iter_scored_sites(density.run(position)[0])
             return [fault for site in sites for fault in _find_site_faults(density, site, position)]
         except Exception as error:
             if not means_zero_density(error):
                 raise
-            return [raised_fault(error)]
+            return [describe_zero_density_error(error)]
 
 
-def raised_fault(error: Exception) -> str:
+def describe_zero_density_error(error: Exception) -> str:
     """Describe an exception that means zero density, and suggest a remedy."""
     first_line = str(error).partition("\n")[0]
     is_matrix = isinstance(error, torch.linalg.LinAlgError)
@@ -126,7 +132,9 @@ def _find_site_faults(density: ModelDensity, site: Site, position: Tensor) -> It
             raise
         terms = position.new_tensor(torch.nan)
     total = terms.sum()
-    has_finite_gradient = bool(gradient_of(total, position, retain_graph=True).isfinite().all())
+    has_finite_gradient = bool(
+        compute_gradient(total, position, retain_graph=True).isfinite().all()
+    )
     if not violated and total.isfinite() and has_finite_gradient:
         return
     is_data = site["is_observed"] and not site["value"].requires_grad
@@ -164,7 +172,7 @@ def _find_site_faults(density: ModelDensity, site: Site, position: Tensor) -> It
         )
 
 
-def _describe_non_finite_data(call: Call) -> str:
+def _describe_non_finite_data(call: ModelCall) -> str:
     arguments = [*_iter_named_leaves(call.args, "args"), *_iter_named_leaves(call.kwargs, "kwargs")]
     names = [name for name, leaf in arguments if _holds_non_finite(leaf)]
     return f" The model's {', '.join(names)} holds NaN or infinite values." if names else ""

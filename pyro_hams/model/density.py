@@ -20,41 +20,41 @@ from torch.distributions import IndependentTransform, Transform
 from torch.distributions.transforms import identity_transform
 
 from pyro_hams.errors import ModelError
-from pyro_hams.model.call import Call, LatentHandler, make_no_bijection_error
-from pyro_hams.model.distribution_utils import find_widest_parameter, unwrapped
+from pyro_hams.model.call import LatentHandler, ModelCall, make_no_bijection_error
+from pyro_hams.model.distribution_utils import find_widest_parameter, unwrap
 from pyro_hams.model.enumeration import variable_elimination
 from pyro_hams.model.layout import Layout
-from pyro_hams.model.parameter_checks import Condition, parameter_conditions
+from pyro_hams.model.parameter_checks import Condition, iter_parameter_conditions
 from pyro_hams.model.sites import (
     Site,
     is_discrete,
-    is_discrete_latent,
+    is_marginalized,
     is_scored,
+    iter_sample_sites,
+    iter_scored_sites,
     log_prob,
     means_zero_density,
-    sample_sites,
-    scored_sites,
     unweighted_log_prob,
 )
 from pyro_hams.model.transforms.supports import has_inexact_support, in_support, is_restricted
 
 __all__ = [
-    "Call",
     "Density",
     "FunctionDensity",
     "LatentHandler",
+    "ModelCall",
     "ModelDensity",
     "Site",
+    "compute_gradient",
     "differentiate",
-    "evaluating",
+    "evaluation_mode",
     "find_widest_parameter",
-    "gradient_of",
+    "iter_sample_sites",
+    "iter_scored_sites",
     "log_prob",
+    "make_structure_error",
     "means_zero_density",
-    "sample_sites",
-    "scored_sites",
-    "structure_changed",
-    "unwrapped",
+    "unwrap",
 ]
 
 OUTSIDE_SUPPORT = "support"
@@ -77,19 +77,19 @@ class ModelDensity:
     names the sites that contributed to the density in the first run.
     """
 
-    call: Call
+    call: ModelCall
     layout: Layout
     discrete: frozenset[str] = frozenset()
     plate_nesting: int | None = None
-    idle: Mapping[str, Tensor] = field(default_factory=dict)
-    staircase: tuple[str, ...] = ()
+    unused_entries: Mapping[str, Tensor] = field(default_factory=dict)
+    piecewise_constant: tuple[str, ...] = ()
     scored: tuple[str, ...] = ()
 
     def __call__(self, position: Tensor) -> tuple[Tensor, Tensor]:
         """Return the energy, and the flat values of the latent sites."""
-        return self.with_terms(position)[:2]
+        return self.evaluate_with_terms(position)[:2]
 
-    def with_terms(self, position: Tensor) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
+    def evaluate_with_terms(self, position: Tensor) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
         """Return the energy, the flat latent values and the terms of the log density.
 
         The terms are keyed by site, and the sum of the log Jacobians has the key ``""``.
@@ -107,23 +107,23 @@ class ModelDensity:
         def constrain(site: Site) -> Tensor:
             name = site["name"]
             if name not in unvisited:
-                raise structure_changed(name, "appears in some runs of the model only")
+                raise make_structure_error(name, "appears in some runs of the model only")
             if not self._has_expected_shape(site):
-                raise structure_changed(name, "changes shape")
+                raise make_structure_error(name, "changes shape")
             free, bijection = unvisited.pop(name), _unwrap_transform(self.call.bijection(site))
-            if bijection is identity_transform and name not in self.idle:
+            if bijection is identity_transform and name not in self.unused_entries:
                 return free
             value = bijection(free)
             if value.shape != self.layout.shapes[name]:
-                raise structure_changed(name, "has a support that depends on a discrete site")
+                raise make_structure_error(name, "has a support that depends on a discrete site")
             site["log_jacobian"] = self._log_jacobian(site, bijection, free, value)
             terms.append(site["log_jacobian"])
             return value
 
         trace = self.call.trace(LatentHandler(constrain), self.plate_nesting)
-        discrete = {site["name"] for site in sample_sites(trace) if is_discrete_latent(site)}
+        discrete = {site["name"] for site in iter_sample_sites(trace) if is_marginalized(site)}
         for name in sorted(unvisited.keys() | (discrete ^ self.discrete)):
-            raise structure_changed(name, "appears in some runs of the model only")
+            raise make_structure_error(name, "appears in some runs of the model only")
         return trace, sum(terms[1:], terms[0])
 
     def log_joint(self, trace: Any, log_jacobian: Tensor) -> Tensor:
@@ -138,7 +138,7 @@ class ModelDensity:
             terms = {root.site: variable_elimination.sum_factor(root) for root in roots}
             return sum(terms.values(), log_jacobian), terms
         total, terms, conditions = log_jacobian, {}, []
-        for site in scored_sites(trace):
+        for site in iter_scored_sites(trace):
             conditions += [condition.holds.all() for condition in self.conditions(site)]
             terms[site["name"]] = log_prob(site).sum(dtype=total.dtype)
             total = total + terms[site["name"]]
@@ -157,8 +157,8 @@ class ModelDensity:
             roots, _ = variable_elimination.eliminate(self.factors(trace))
             found = {factor.site: variable_elimination.sum_factor(factor) for factor in roots}
         else:
-            found = {site["name"]: self._sum_log_prob(site) for site in scored_sites(trace)}
-        for site in sample_sites(trace):
+            found = {site["name"]: self._sum_log_prob(site) for site in iter_scored_sites(trace)}
+        for site in iter_sample_sites(trace):
             if "log_jacobian" in site:
                 found[site["name"]] = found.get(site["name"], 0) + site["log_jacobian"]
         return {name: found[name].detach() for name in sorted(found)}
@@ -166,8 +166,8 @@ class ModelDensity:
     def factors(self, trace: Any) -> list[variable_elimination.Factor]:
         """Convert the sites of an enumerated trace into factors for variable elimination."""
         found = []
-        for site in sample_sites(trace):
-            if is_scored(site) or is_discrete_latent(site):
+        for site in iter_sample_sites(trace):
+            if is_scored(site) or is_marginalized(site):
                 # One value of a discrete site may exclude an observation that another allows.
                 restrict_to_support = self._may_leave_support(site) and not is_discrete(site)
                 restrict_to_support = restrict_to_support and is_restricted(site["fn"])
@@ -204,7 +204,7 @@ class ModelDensity:
         The subject of each is the name of a parameter, or ``OUTSIDE_SUPPORT`` for the check of the
         site's value. That check is left out if ``support`` is false.
         """
-        found = list(parameter_conditions(site["fn"]))
+        found = list(iter_parameter_conditions(site["fn"]))
         if support and self._may_leave_support(site):
             inside = in_support(site["fn"], site["value"])
             found += [] if inside is None else [Condition(OUTSIDE_SUPPORT, inside)]
@@ -213,11 +213,11 @@ class ModelDensity:
             yield each._replace(holds=each.holds | ~mask) if isinstance(mask, Tensor) else each
 
     @property
-    def staircase_coordinates(self) -> Tensor | None:
+    def piecewise_constant_mask(self) -> Tensor | None:
         """A mask of the coordinates of the piecewise constant sites, or None if there are none."""
-        if not self.staircase:
+        if not self.piecewise_constant:
             return None
-        flags = [latent.name in self.staircase for latent in self.layout.latents]
+        flags = [latent.name in self.piecewise_constant for latent in self.layout.latents]
         sizes = torch.tensor(self.layout.free_sizes, device="cpu")
         return torch.tensor(flags, device="cpu").repeat_interleave(sizes).to(self.layout.device)
 
@@ -256,10 +256,12 @@ class ModelDensity:
             terms = bijection.log_abs_det_jacobian(free, value)
         except NotImplementedError as error:
             raise make_no_bijection_error(site) from error
-        if (idle := self.idle.get(site["name"])) is not None:
+        if (unused_entries := self.unused_entries.get(site["name"])) is not None:
             normal = -free.square().reshape((*terms.shape, -1)).sum(-1) / 2
-            extra_dims = (1,) * (terms.dim() - idle.dim())
-            terms = torch.where(idle.reshape(idle.shape + extra_dims), normal, terms)
+            extra_dims = (1,) * (terms.dim() - unused_entries.dim())
+            terms = torch.where(
+                unused_entries.reshape(unused_entries.shape + extra_dims), normal, terms
+            )
         return terms.sum(dtype=self.layout.energy_dtype)
 
 
@@ -269,8 +271,8 @@ class FunctionDensity:
 
     potential_fn: Callable[[dict[str, Tensor]], Tensor]
     layout: Layout
-    staircase: tuple[str, ...] = ()
-    staircase_coordinates: None = None
+    piecewise_constant: tuple[str, ...] = ()
+    piecewise_constant_mask: None = None
 
     def __call__(self, position: Tensor) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():  # The function may take derivatives of its own.
@@ -293,7 +295,7 @@ Density = ModelDensity | FunctionDensity
 
 
 @contextmanager
-def evaluating(gradient: bool) -> Iterator[None]:
+def evaluation_mode(gradient: bool) -> Iterator[None]:
     """Set the modes in which a model is evaluated, whatever the caller's are.
 
     Pyro's validation is off, because an invalid parameter must give zero density and not an error.
@@ -308,13 +310,13 @@ def evaluating(gradient: bool) -> Iterator[None]:
 
 def differentiate(density: Density, position: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Return the energy, its gradient and the latent values. The model's errors pass through."""
-    with evaluating(gradient=True):
+    with evaluation_mode(gradient=True):
         position = position.clone().requires_grad_()
         energy, values = density(position)
-        return energy.detach(), gradient_of(energy, position), values
+        return energy.detach(), compute_gradient(energy, position), values
 
 
-def gradient_of(total: Tensor, position: Tensor, retain_graph: bool = False) -> Tensor:
+def compute_gradient(total: Tensor, position: Tensor, retain_graph: bool = False) -> Tensor:
     """Return the gradient of ``total``, which is zero if it does not depend on ``position``."""
     if not total.requires_grad:
         return torch.zeros_like(position)
@@ -323,7 +325,7 @@ def gradient_of(total: Tensor, position: Tensor, retain_graph: bool = False) -> 
     ]
 
 
-def structure_changed(name: str, how: str) -> ModelError:
+def make_structure_error(name: str, how: str) -> ModelError:
     """Return the error for a model whose latent sites differ from run to run."""
     return ModelError(
         f"Site {name!r} {how}. {_FIXED_SITES}: sample it always, and choose whether to use it "

@@ -10,12 +10,12 @@ from typing import Any
 
 from torch import Tensor
 
-from pyro_hams.compiler import Untraceable, trace_of
+from pyro_hams.compiler import Untraceable, record_trace
 from pyro_hams.compiler.ir.graph import toposort
 from pyro_hams.errors import raise_if_interruption
 from pyro_hams.model.density import ModelDensity
 from pyro_hams.model.enumeration.cross_dependence import SubstitutionHandler
-from pyro_hams.model.sites import Site, sample_sites
+from pyro_hams.model.sites import Site, iter_sample_sites
 
 
 def find_dependents(
@@ -34,16 +34,18 @@ def find_dependents(
 
     def outputs(*inputs: Tensor) -> list[Tensor]:
         # The import is deferred because that module needs a private hook of torch.
-        from pyro_hams.compiler.tracing.dependency_tracing import outlining
+        from pyro_hams.compiler.tracing.dependency_tracing import trace_dependencies
 
-        with outlining():
+        with trace_dependencies():
             rerun = density.call.trace(SubstitutionHandler(dict(zip(latents, inputs, strict=True))))
         picked.clear()
-        picked.update((s["name"], t) for s in sample_sites(rerun) if (t := pick(s)) is not None)
+        picked.update(
+            (s["name"], t) for s in iter_sample_sites(rerun) if (t := pick(s)) is not None
+        )
         return list(picked.values())
 
     try:
-        graph = trace_of(outputs, [run.nodes[name]["value"] for name in latents])
+        graph = record_trace(outputs, [run.nodes[name]["value"] for name in latents])
     except (Untraceable, RuntimeError, TypeError, ValueError) as error:
         raise_if_interruption(error)
         # The model has just run at these values, so the fault lies in recording it.

@@ -18,14 +18,14 @@ from torch.distributions import Transform
 from torch.overrides import TorchFunctionMode
 
 from pyro_hams.errors import ModelError
-from pyro_hams.model.call import Call, LatentHandler
-from pyro_hams.model.density import ModelDensity, evaluating
+from pyro_hams.model.call import LatentHandler, ModelCall
+from pyro_hams.model.density import ModelDensity, evaluation_mode
 from pyro_hams.model.distribution_utils import (
     broadcast_shapes,
     find_widest_parameter,
     infer_free_shape,
     iter_tensors,
-    unwrapped,
+    unwrap,
 )
 from pyro_hams.model.layout import Latent, Layout
 from pyro_hams.model.numerics.dtype_promotion import refuse_truncated
@@ -33,12 +33,12 @@ from pyro_hams.model.numerics.mode import DifferentiatesAProbability
 from pyro_hams.model.sites import (
     SAMPLED,
     Site,
-    drawing,
     find_masked_entries,
+    ignore_singular_sample_warning,
     is_discrete,
-    is_discrete_latent,
-    sample_sites,
-    scored_sites,
+    is_marginalized,
+    iter_sample_sites,
+    iter_scored_sites,
 )
 from pyro_hams.model.transforms.continuous import (
     is_covariance,
@@ -65,12 +65,12 @@ _MAY_LEAVE_AUTOGRAD = re.compile(
 )
 
 
-class Found(NamedTuple):
+class Discovery(NamedTuple):
     """What one run of the model revealed: its density, an initial position, and what to check."""
 
     density: ModelDensity
     position: Tensor
-    may_be_stepped: bool  # A latent passed through a rounding, a comparison or the like.
+    may_be_piecewise_constant: bool  # A latent passed through a rounding, a comparison or the like.
     has_masked_latents: bool
     has_weighted_discrete: bool  # A marginalized site is under ``poutine.scale``.
     weighted_sampled: tuple[str, ...]  # These sampled discrete sites are under ``poutine.scale``.
@@ -78,12 +78,12 @@ class Found(NamedTuple):
 
 
 def discover(
-    call: Call,
+    call: ModelCall,
     draw: Draw,
     init_strategy: Callable | None,
     given: Mapping[str, Tensor],
     max_plate_nesting: int | None,
-) -> Found:
+) -> Discovery:
     """Run the model to find its sites, and run it again if it needs other conventions.
 
     A site takes its initial coordinates from ``given``, else from ``init_strategy``, else from
@@ -94,11 +94,11 @@ def discover(
     latents, free = initialize.latents, initialize.free
     survey, conventions = _SurveyMode(), call.conventions
 
-    def rediscover(**changes: Any) -> Found:
+    def rediscover(**changes: Any) -> Discovery:
         other = replace(call, conventions=replace(conventions, **changes))
         return discover(other, draw, init_strategy, given, max_plate_nesting)
 
-    with evaluating(gradient=False):
+    with evaluation_mode(gradient=False):
         try:
             with survey:
                 trace = call.trace(_DiscoveryHandler(initialize))
@@ -112,7 +112,7 @@ def discover(
             )
         if conventions.device is None and (device := _find_site_device(trace)):
             return rediscover(device=device)
-        discrete = [site for site in sample_sites(trace) if is_discrete_latent(site)]
+        discrete = [site for site in iter_sample_sites(trace) if is_marginalized(site)]
         plate_nesting = _find_plate_nesting(trace, max_plate_nesting) if discrete else None
     marginalized = frozenset(site["name"] for site in discrete)
     is_empty = not sum(latent.free_shape.numel() for latent in latents)
@@ -127,11 +127,11 @@ def discover(
     call = replace(call, conventions=conventions)
     device = max((value.device for value in free.values()), key=lambda d: d.type != "cpu")
     layout = Layout(tuple(sorted(latents, key=lambda latent: latent.name)), device, conventions)
-    scored = tuple(site["name"] for site in scored_sites(trace))
-    return Found(
+    scored = tuple(site["name"] for site in iter_scored_sites(trace))
+    return Discovery(
         ModelDensity(call, layout, marginalized, plate_nesting, scored=scored),
         layout.join(free).detach(),
-        may_be_stepped=survey.lost_a_gradient,
+        may_be_piecewise_constant=survey.lost_a_gradient,
         has_masked_latents=any(find_masked_entries(trace.nodes[name]) is not None for name in free),
         has_weighted_discrete=any(not is_identically_one(site["scale"]) for site in discrete),
         weighted_sampled=tuple(
@@ -152,7 +152,11 @@ class _SiteInitializer:
     """Chooses each sampled site's initial value, and records the site and its coordinates."""
 
     def __init__(
-        self, call: Call, draw: Draw, init_strategy: Callable | None, given: Mapping[str, Tensor]
+        self,
+        call: ModelCall,
+        draw: Draw,
+        init_strategy: Callable | None,
+        given: Mapping[str, Tensor],
     ) -> None:
         self._call, self._draw, self._init_strategy, self._given = call, draw, init_strategy, given
         self.latents: list[Latent] = []
@@ -215,7 +219,9 @@ class _SurveyMode(TorchFunctionMode):
 
 
 def _find_site_device(trace: Any) -> torch.device | None:
-    found = [t for s in sample_sites(trace) for t in (*tensors(s["value"]), *iter_tensors(s["fn"]))]
+    found = [
+        t for s in iter_sample_sites(trace) for t in (*tensors(s["value"]), *iter_tensors(s["fn"]))
+    ]
     return _find_accelerator(found)
 
 
@@ -223,7 +229,7 @@ def _find_accelerator(found: list[Tensor]) -> torch.device | None:
     return next((t.device for t in found if t.device.type not in ("cpu", "meta")), None)
 
 
-class WithoutEnumeration(LatentHandler):
+class NonEnumeratingHandler(LatentHandler):
     """Gives each marginalized site its value in ``known``, or else the first in its support.
 
     It also refuses random subsampling, and parameters that torch has truncated to integers.
@@ -245,13 +251,13 @@ class WithoutEnumeration(LatentHandler):
                 )
             return
         refuse_truncated(site["name"], site["fn"])
-        if site["value"] is None and is_discrete_latent(site):
+        if site["value"] is None and is_marginalized(site):
             value = self.known.get(site["name"])
             site["value"] = _get_first_support_value(site) if value is None else value
         super()._pyro_sample(site)
 
 
-class _DiscoveryHandler(WithoutEnumeration):
+class _DiscoveryHandler(NonEnumeratingHandler):
     """Marks a discrete site as sampled if it has no fixed support to enumerate.
 
     Such a site then gets its value from ``choose``, as a continuous one does.
@@ -260,7 +266,7 @@ class _DiscoveryHandler(WithoutEnumeration):
     def _pyro_sample(self, site: Site) -> None:
         if (
             site["value"] is None
-            and is_discrete_latent(site)
+            and is_marginalized(site)
             and not _has_fixed_enumerable_support(site)
         ):
             site[SAMPLED] = True
@@ -270,7 +276,7 @@ class _DiscoveryHandler(WithoutEnumeration):
 def _has_fixed_enumerable_support(site: Site) -> bool:
     if site["infer"].get("enumerate", "parallel") != "parallel" or "num_samples" in site["infer"]:
         return False
-    trials = torch.as_tensor(getattr(unwrapped(site["fn"]), "total_count", 0))
+    trials = torch.as_tensor(getattr(unwrap(site["fn"]), "total_count", 0))
     if trials.requires_grad or (trials > _MOST_ENUMERATED_TRIALS).any():
         return False
     try:
@@ -299,7 +305,7 @@ def _find_plate_nesting(trace: Any, declared: int | None) -> int | None:
     with it.
     """
     deepest = 0
-    for site in scored_sites(trace):
+    for site in iter_scored_sites(trace):
         dims = {frame.dim for frame in site["cond_indep_stack"] if frame.vectorized}
         deepest = max(deepest, -min(dims, default=0))
         value_dims = site["value"].dim() - len(site["fn"].event_shape)
@@ -309,7 +315,7 @@ def _find_plate_nesting(trace: Any, declared: int | None) -> int | None:
     return max(deepest, declared or 0)
 
 
-def _make_prototype(site: Site, call: Call) -> Tensor:
+def _make_prototype(site: Site, call: ModelCall) -> Tensor:
     """Return a tensor with the site's dtype and device.
 
     An improper prior has no parameter to take them from, so it takes those of the data.
@@ -325,13 +331,13 @@ def _apply_init_strategy(init_strategy: Callable | None, site: Site) -> Tensor |
     if init_strategy is None:
         return None
     try:
-        with drawing():
+        with ignore_singular_sample_warning():
             return init_strategy(site)
     except NotImplementedError:  # Most strategies sample the prior, which may be improper.
         return None
 
 
-def _convert_initial_params(site: Site, call: Call, value: Any, like: Tensor) -> Tensor:
+def _convert_initial_params(site: Site, call: ModelCall, value: Any, like: Tensor) -> Tensor:
     """Convert a site's ``initial_params``, which are in Pyro's coordinates, to the sampler's.
 
     Pyro has no coordinates for a covariance matrix, so the matrix itself is accepted.

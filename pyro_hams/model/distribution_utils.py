@@ -19,7 +19,7 @@ _COMPONENTS = (
 )
 
 
-def unwrapped(fn: Any) -> Any:
+def unwrap(fn: Any) -> Any:
     """Return ``fn`` without the wrappers that ``to_event``, ``mask`` and ``expand`` add."""
     while isinstance(fn, _WRAPPERS):
         fn = fn.base_dist
@@ -34,7 +34,7 @@ def get_components(fn: Any) -> dict[str, Any]:
     return {}
 
 
-def elementwise(constraint: Any) -> Any:
+def unwrap_constraint(constraint: Any) -> Any:
     """Return the constraint without any ``independent`` wrappers."""
     while isinstance(constraint, constraints.independent):
         constraint = constraint.base_constraint
@@ -68,7 +68,7 @@ def undo_expansion(parameter: Tensor, batch_dims: int) -> Tensor:
     return parameter
 
 
-def with_parts(fn: Any, changes: dict[str, Any]) -> Any:
+def replace_attributes(fn: Any, changes: dict[str, Any]) -> Any:
     """Return a shallow copy of ``fn`` with these attributes, or ``fn`` itself if none differs."""
     if all(vars(fn)[name] is part for name, part in changes.items()):
         return fn
@@ -118,7 +118,7 @@ def move_to_device(part: Any, device: torch.device) -> Any:
     own = {
         name: move_to_device(item, device) for name, item in vars(part).items() if name != "_inv"
     }
-    result = with_parts(part, own)
+    result = replace_attributes(part, own)
     if result is not part and "_inv" in vars(result):
         result._inv = None  # A transform caches its inverse, which points back to the original.
     return result

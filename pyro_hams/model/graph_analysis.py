@@ -13,13 +13,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from pyro_hams.compiler import trace_of
-from pyro_hams.compiler.analysis.dependence import find_fixed_outputs, steps_taken, used_entries
+from pyro_hams.compiler import record_trace
+from pyro_hams.compiler.analysis.dependence import (
+    count_jumps,
+    find_fixed_outputs,
+    find_used_entries,
+)
 from pyro_hams.compiler.ir.graph import Trace
 from pyro_hams.errors import raise_if_interruption
 from pyro_hams.model.call import LatentHandler
-from pyro_hams.model.density import ModelDensity, evaluating
-from pyro_hams.model.sites import Site, find_masked_entries, log_prob, scored_sites
+from pyro_hams.model.density import ModelDensity, evaluation_mode
+from pyro_hams.model.sites import Site, find_masked_entries, iter_scored_sites, log_prob
 from pyro_hams.model.transforms.continuous import is_bounded
 
 # A lower and an upper bound make two jumps, which do not count as a piecewise constant effect.
@@ -42,13 +46,13 @@ class _ModelGraphs(NamedTuple):
     masks: dict[str, Trace]  # Each gives the masked entries of one latent site that has any.
 
 
-def with_structure(density: ModelDensity, position: Tensor) -> ModelDensity:
+def analyze_structure(density: ModelDensity, position: Tensor) -> ModelDensity:
     """Return the density with its unused entries and its piecewise constant sites filled in."""
-    with evaluating(gradient=False):
+    with evaluation_mode(gradient=False):
         trace = density.run(position)[0]
         try:
             graph = _record_graphs(density, position, trace)
-            idle, staircase = (
+            unused_entries, piecewise_constant = (
                 dict(_find_unused_entries(density, trace, graph)),
                 _find_piecewise_constant_sites(density, graph),
             )
@@ -56,14 +60,17 @@ def with_structure(density: ModelDensity, position: Tensor) -> ModelDensity:
             raise_if_interruption(error)
             # The model has just run, so the fault lies in tracing it. The safe fallback is to count
             # every entry as used, which leaves the posterior as it was written.
-            idle, staircase = dict(_find_unused_entries(density, trace, None)), ()
-    return replace(density, idle=idle, staircase=staircase)
+            unused_entries, piecewise_constant = (
+                dict(_find_unused_entries(density, trace, None)),
+                (),
+            )
+    return replace(density, unused_entries=unused_entries, piecewise_constant=piecewise_constant)
 
 
 def _record_graphs(density: ModelDensity, position: Tensor, example: Any) -> _ModelGraphs:
     """Trace the model with a shift of zero added to each latent's value, as an extra input."""
     # The import is deferred because that module needs a private hook of torch.
-    from pyro_hams.compiler.tracing.dependency_tracing import outlining
+    from pyro_hams.compiler.tracing.dependency_tracing import trace_dependencies
 
     names = [latent.name for latent in density.layout.latents]
     parts: list[range] = []  # Each range selects the outputs of one of the graphs.
@@ -80,10 +87,10 @@ def _record_graphs(density: ModelDensity, position: Tensor, example: Any) -> _Mo
             terms.append(bijection.log_abs_det_jacobian(free[name], unshifted[name]))
             return unshifted[name] + shifts[name]
 
-        with outlining() as reads:
+        with trace_dependencies() as reads:
             trace = density.call.trace(LatentHandler(choose_shifted), density.plate_nesting)
             branches = len(reads)
-            for site in scored_sites(trace):
+            for site in iter_scored_sites(trace):
                 value = unshifted.get(site["name"], site["value"])
                 group = observed if site["is_observed"] else terms
                 group.append(log_prob({**site, "value": value}))
@@ -96,9 +103,11 @@ def _record_graphs(density: ModelDensity, position: Tensor, example: Any) -> _Mo
         return [*results, *masks.values()]
 
     zeros = [torch.zeros_like(example.nodes[name]["value"]) for name in names]
-    whole = trace_of(record, [*zeros, position])
-    observed, terms, everything, branches = map(whole.only, parts)
-    mask_graphs = {name: whole.only([place]) for place, name in enumerate(masks, len(parts[2]))}
+    whole = record_trace(record, [*zeros, position])
+    observed, terms, everything, branches = map(whole.select_outputs, parts)
+    mask_graphs = {
+        name: whole.select_outputs([place]) for place, name in enumerate(masks, len(parts[2]))
+    }
     return _ModelGraphs(observed, terms, everything, branches, mask_graphs)
 
 
@@ -119,8 +128,8 @@ def _find_unused_entries(
             continue
         unused = _find_observed_entries(latent.name, trace, masked.dim())
         # If Python reads a latent, a branch that was not traced may use any entry.
-        if graph and not any(entries.any() for entries in used_entries(graph.branches)[:-1]):
-            used = used or used_entries(graph.everything)
+        if graph and not any(entries.any() for entries in find_used_entries(graph.branches)[:-1]):
+            used = used or find_used_entries(graph.everything)
             unreached = ~torch.from_numpy(used[index]).reshape(*masked.shape, -1).any(-1)
             unused = unreached.to(masked.device) | unused
         if graph and (masked & unused).any():
@@ -155,10 +164,10 @@ def _find_piecewise_constant_sites(density: ModelDensity, graph: _ModelGraphs) -
     """
     names: set[str] = set()
     for stepped, smooth in ((graph.observed, graph.observed), (graph.everything, graph.terms)):
-        is_smooth = used_entries(smooth, smoothly=True)[:-1]
+        is_smooth = find_used_entries(smooth, differentiably=True)[:-1]
         if all(entries.all() for entries in is_smooth):
             break
-        sites = zip(density.layout.latents, steps_taken(stepped), is_smooth, strict=False)
+        sites = zip(density.layout.latents, count_jumps(stepped), is_smooth, strict=False)
         for latent, steps, has_gradient in sites:
             if not latent.is_discrete and (steps[~has_gradient] > _STEPS_OF_A_RANGE_CHECK).any():
                 names.add(latent.name)

@@ -139,7 +139,7 @@ class Layout:
     def discrete_part(self, rows: Tensor) -> Tensor:
         return self._select_part(rows, True)
 
-    def with_continuous(self, rows: Tensor, part: Tensor) -> Tensor:
+    def replace_continuous(self, rows: Tensor, part: Tensor) -> Tensor:
         """Return ``rows`` with the continuous coordinates replaced by ``part``.
 
         The leading dimensions of the two are broadcast, so either may be a single row. If there are
@@ -147,7 +147,7 @@ class Layout:
         """
         return self._replace_part(rows, part, False) if self.has_discrete else part
 
-    def with_discrete(self, rows: Tensor, part: Tensor) -> Tensor:
+    def replace_discrete(self, rows: Tensor, part: Tensor) -> Tensor:
         """Return ``rows`` with the discrete coordinates replaced by ``part``."""
         return self._replace_part(rows, part, True)
 
@@ -184,12 +184,12 @@ class Layout:
         flat = [sites[latent.name].reshape(-1) for latent in self.latents]
         return torch.cat([piece.to(self.device, self.dtype) for piece in flat])
 
-    def resolution_at(self, position: Tensor) -> Tensor:
+    def estimate_resolution(self, position: Tensor) -> Tensor:
         """Estimate the smallest change in each coordinate that its site's dtype can represent."""
         epsilons = [torch.finfo(latent.free_dtype).eps for latent in self.latents]
         return position.new_tensor(np.repeat(epsilons, self.free_sizes)) * position.abs()
 
-    def sites_at(self, mask: Tensor) -> list[str]:
+    def find_sites_at(self, mask: Tensor) -> list[str]:
         """Return the names of the sites that have a coordinate at which ``mask`` is true."""
         pieces = zip(self.latents, mask.split(self.free_sizes), strict=True)
         return [latent.name for latent, piece in pieces if piece.any()]

@@ -17,7 +17,7 @@ from torch.distributions import Distribution, constraints
 from torch.distributions.utils import lazy_property
 from torch.utils.weak import WeakTensorKeyDictionary
 
-from pyro_hams.model.distribution_utils import elementwise, undo_expansion
+from pyro_hams.model.distribution_utils import undo_expansion, unwrap_constraint
 
 _ROUNDING_EPSILONS = (
     # A bound may be missed by this many machine epsilons, since a probability that rounds to just
@@ -46,18 +46,18 @@ class Condition(NamedTuple):
     depends_on_latents: bool = False  # The subject depends on continuous latents.
 
 
-def parameter_conditions(fn: Any) -> Iterator[Condition]:
+def iter_parameter_conditions(fn: Any) -> Iterator[Condition]:
     """Yield the conditions on the parameters of ``fn`` and of the distributions inside it."""
     if not isinstance(fn, Distribution):
         return
     if isinstance(fn, dist.MaskedDistribution):
         if fn._mask is not False:
-            for found in parameter_conditions(fn.base_dist):
+            for found in iter_parameter_conditions(fn.base_dist):
                 yield found if fn._mask is True else found._replace(holds=found.holds | ~fn._mask)
         return
     checked = {}
     for inner in _get_inner_distributions(fn):
-        for name, holds, depends_on_latents in parameter_conditions(inner):
+        for name, holds, depends_on_latents in iter_parameter_conditions(inner):
             checked[name] = vars(inner).get(name)
             yield Condition(name, _reduce_to_batch(fn, inner, holds), depends_on_latents)
     for name, constraint, parameter in _iter_parameters(fn):
@@ -82,18 +82,18 @@ def check_with_cache(
     """
     if x.requires_grad or x.numel() < _FEWEST_ENTRIES_TO_CACHE or x.layout != torch.strided:
         return check(constraint, x)
-    bounds = tuple(vars(elementwise(constraint)).values())
+    bounds = tuple(vars(unwrap_constraint(constraint)).values())
     if x.is_inference() or not all(isinstance(bound, int | float) for bound in bounds):
         return check(constraint, x)
     owner = x if x._base is None else x._base
-    kind = type(elementwise(constraint)), constraint.event_dim, bounds
+    kind = type(unwrap_constraint(constraint)), constraint.event_dim, bounds
     key = kind, x._version, x.shape, x.stride(), x.storage_offset()
     if (known := _MASK_CACHE.get(owner)) is None or known[0] != key:
         known = _MASK_CACHE[owner] = key, list(check(constraint, x))
     return known[1]
 
 
-def forget_data() -> None:
+def clear_check_cache() -> None:
     """Clear the cache before a new run, since it cannot detect an edit made through NumPy."""
     _MASK_CACHE.clear()
 
@@ -181,7 +181,9 @@ def _iter_parameters(fn: Any) -> Iterator[tuple[str, Any, Tensor]]:
     except NotImplementedError:
         return
     for name, constraint in declared.items():
-        if elementwise(constraint) is constraints.real or constraints.is_dependent(constraint):
+        if unwrap_constraint(constraint) is constraints.real or constraints.is_dependent(
+            constraint
+        ):
             continue
         if name in vars(fn) or not isinstance(getattr(type(fn), name, None), lazy_property):
             parameter = getattr(fn, name, None)

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from pyro_hams.errors import ModelError
-from pyro_hams.model.density import Density, evaluating
+from pyro_hams.model.density import Density, evaluation_mode
 from pyro_hams.model.sites import means_zero_density
 
 WHOLE = "the whole density"
@@ -44,7 +44,7 @@ def probe_around(density: Density, positions: Tensor) -> Probe:
     return Probe(points, _evaluate_terms(density, points))
 
 
-def differences(density: Density, probe: Probe) -> str:
+def describe_differences(density: Density, probe: Probe) -> str:
     """Describe what differs from the probe by more than rounding, or return an empty string."""
     layout, points = density.layout, probe.positions
     if points.shape[1] != layout.dim:
@@ -69,7 +69,7 @@ def differences(density: Density, probe: Probe) -> str:
 
 def refuse_another_copy(density: Density, callers_probe: Probe) -> None:
     """Raise in a worker, before its first step, if its model differs from the caller's."""
-    if changed := differences(density, callers_probe):
+    if changed := describe_differences(density, callers_probe):
         raise ModelError(
             f"A worker's copy of the model is not the caller's: {changed} differs. A worker "
             "imports the model's module afresh, and so misses any global that was set at run "
@@ -106,7 +106,7 @@ def _evaluate_terms(density: Density, points: np.ndarray) -> dict[str, np.ndarra
 
 def _evaluate_terms_at(density: Density, position: Tensor) -> dict[str, float]:
     try:
-        with evaluating(gradient=False):
+        with evaluation_mode(gradient=False):
             terms = {
                 name: float(term) for name, term in density.log_density_by_site(position).items()
             }

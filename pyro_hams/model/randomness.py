@@ -6,7 +6,7 @@ The graph shows such noise wherever it is recorded.
 
 from torch import Tensor
 
-from pyro_hams.compiler import Untraceable, trace_of
+from pyro_hams.compiler import Untraceable, record_trace
 from pyro_hams.compiler.analysis.dependence import find_fixed_outputs
 from pyro_hams.compiler.context import ACTIVE
 from pyro_hams.compiler.ir.graph import Trace, View, toposort
@@ -23,16 +23,16 @@ def find_random_sites(density: Density, position: Tensor) -> list[str]:
 
     def record(at: Tensor) -> list[Tensor]:
         # The import is deferred because that module needs a private hook of torch.
-        from pyro_hams.compiler.tracing.dependency_tracing import outlining
+        from pyro_hams.compiler.tracing.dependency_tracing import trace_dependencies
 
-        with outlining():
+        with trace_dependencies():
             found = density.log_density_by_site(at)
         # The recorder refuses random outputs, so the terms are read from its memory instead.
         terms.update((name, ACTIVE.recorder.memory.read(term)) for name, term in found.items())
         return []
 
     try:
-        trace_of(record, [position])
+        record_trace(record, [position])
     except (Untraceable, RuntimeError, TypeError, ValueError) as error:
         # The model has just run here, so the fault lies in recording it.
         raise_if_interruption(error)

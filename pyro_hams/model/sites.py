@@ -13,7 +13,7 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from pyro_hams.errors import ModelError
-from pyro_hams.model.distribution_utils import broadcast_shapes, find_widest_parameter, unwrapped
+from pyro_hams.model.distribution_utils import broadcast_shapes, find_widest_parameter, unwrap
 from pyro_hams.model.numerics.corrections import (
     RestrictedToSupport,
     allow_zero_rates,
@@ -42,16 +42,16 @@ _REFUSALS = ("Expected parameter", "Expected value argument", "Value of df=", "T
 _NEEDING_A_CAST: set[tuple[str, type, torch.dtype | None]] = set()
 
 
-def sample_sites(trace: Any, with_plates: bool = False) -> Iterator[Site]:
+def iter_sample_sites(trace: Any, with_plates: bool = False) -> Iterator[Site]:
     """Yield the trace's sample sites. The sites that plates create are left out by default."""
     for site in trace.nodes.values():
         if site["type"] == "sample" and (with_plates or not site_is_subsample(site)):
             yield site
 
 
-def scored_sites(trace: Any) -> Iterator[Site]:
+def iter_scored_sites(trace: Any) -> Iterator[Site]:
     """Yield the sites that contribute to the density: not deterministic ones, nor flat priors."""
-    return filter(is_scored, sample_sites(trace))
+    return filter(is_scored, iter_sample_sites(trace))
 
 
 def is_scored(site: Site) -> bool:
@@ -62,7 +62,7 @@ def is_enumerable(site: Site) -> bool:
     return bool(getattr(site["fn"], "has_enumerate_support", False)) and not site.get(SAMPLED)
 
 
-def is_discrete_latent(site: Site) -> bool:
+def is_marginalized(site: Site) -> bool:
     """Whether the site is a discrete latent that is marginalized by enumeration."""
     return not site["is_observed"] and is_enumerable(site)
 
@@ -82,7 +82,7 @@ def find_masked_entries(site: Site, inside_events: bool = True) -> Tensor | None
     """
     fn = site["fn"]
     masks = [(site["mask"], fn.batch_shape)]
-    while fn is not unwrapped(fn):
+    while fn is not unwrap(fn):
         masks.append((getattr(fn, "_mask", None), fn.batch_shape))
         if not inside_events:
             break
@@ -110,7 +110,7 @@ def unweighted_log_prob(site: Site, restrict_to_support: bool = False) -> Tensor
     is finite.
     """
     fn, value, guarded = site["fn"], widen(site["value"]), site.get(GUARDED, frozenset())
-    cast_key = site["name"], type(unwrapped(fn)), getattr(value, "dtype", None)
+    cast_key = site["name"], type(unwrap(fn)), getattr(value, "dtype", None)
     if cast_key in _NEEDING_A_CAST and (like := find_widest_parameter(fn)) is not None:
         value = value.to(like)
 
@@ -156,7 +156,7 @@ def _score_in_stable_mode(score: Callable[[], Tensor], guarded: frozenset[str]) 
 
 
 @contextmanager
-def drawing() -> Iterator[None]:
+def ignore_singular_sample_warning() -> Iterator[None]:
     """Silence the false warning of a singular sample that torch's Wishart gives on valid draws."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="Singular sample detected")

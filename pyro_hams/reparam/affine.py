@@ -17,8 +17,8 @@ from torch import Tensor
 
 from pyro_hams.compiler.analysis.structural_zeros import StructuralZeros, is_multiple_of_a_constant
 from pyro_hams.compiler.ir.graph import Node, View, toposort
-from pyro_hams.compiler.ir.library_ops import routine
-from pyro_hams.compiler.ir.rewriting import as_value, evaluated, places_of
+from pyro_hams.compiler.ir.library_ops import add_routine
+from pyro_hams.compiler.ir.rewriting import as_value, evaluate_rows, locate_entries
 from pyro_hams.compiler.ir.values import Value
 from pyro_hams.reparam.latent_field import is_linear
 from pyro_hams.reparam.monomials import Monomials, Selection
@@ -149,7 +149,7 @@ class AffineReader:
 
     def is_nonlinear(self, view: View) -> bool:
         if view.node is self._position.node:
-            return bool(self._is_mapped_later[places_of(view)].any())
+            return bool(self._is_mapped_later[locate_entries(view)].any())
         return view.node in self.nonlinear
 
     def read_entries(self, view: View) -> Entries:
@@ -157,14 +157,16 @@ class AffineReader:
         if view.size > MAX_ENTRIES:
             raise TooLarge
         if view.node in self.affine:
-            return select_entries(self.affine[view.node], places_of(view))
+            return select_entries(self.affine[view.node], locate_entries(view))
         zeros = np.broadcast_to(0, view.shape)
         if view.is_constant:
             # An infinite offset, such as the logarithm of a zero exposure, switches its term off.
             numbers = np.nan_to_num(_to_numpy(view).astype(float), posinf=0, neginf=0)
             return Entries(zeros, numbers, zeros, zeros)
         factor = self._zeros.find_nonzeros(view).astype(float)
-        return Entries(zeros, factor, self.monomials.add_atoms(view.node, places_of(view)), zeros)
+        return Entries(
+            zeros, factor, self.monomials.add_atoms(view.node, locate_entries(view)), zeros
+        )
 
     def _read_argument(self, node: Node, place: int) -> Entries | None:
         """Return the entries of one argument, or None unless it varies affinely with the field."""
@@ -181,7 +183,7 @@ class AffineReader:
         if node.op == "gather" and not place:
             if not node.args[1].is_constant:
                 return whole
-            found = select_entries(whole, places_of(view) + _to_numpy(node.args[1]))
+            found = select_entries(whole, locate_entries(view) + _to_numpy(node.args[1]))
         else:
             found = self.read_entries(view)
         return found if found.vertex.any() else None
@@ -202,7 +204,7 @@ class AffineReader:
             case "where":
                 return self._read_where(node, args[1], b)
             case "sum":
-                return self._add_sums(node, [(places_of(View(node, shape, node.detail)), a)])
+                return self._add_sums(node, [(locate_entries(View(node, shape, node.detail)), a)])
             case "update":
                 return self._read_update(node, a if varies[0] else a.map(np.array), args[1])
             case "scan":
@@ -248,8 +250,8 @@ class AffineReader:
         """Return the entries of the inverse matrix by which a solve multiplies."""
         matrix, *pivots, _ = map(as_value, node.args)
         identity = matrix.positions(-2).eq(matrix.positions(-1)).to(matrix.dtype)
-        args = [matrix, *pivots, identity.expand(matrix.shape).stored()]
-        inverse = routine(node.op, args, [(matrix.shape, matrix.dtype)], node.detail)[0].mT
+        args = [matrix, *pivots, identity.expand(matrix.shape).materialize()]
+        inverse = add_routine(node.op, args, [(matrix.shape, matrix.dtype)], node.detail)[0].mT
         if not is_multiple_of_a_constant(matrix):
             return self.read_entries(inverse)
         # The inverse is then a constant matrix divided by the matrix's first entry, so it is
@@ -257,7 +259,7 @@ class AffineReader:
         scale = matrix.slice(1, 0, 1).slice(2, 0, 1)
         scaled = (inverse * scale).copy()
         entries = Selection(self._position, [scaled.node], [np.arange(scaled.size)])
-        found = evaluated(entries.at, self._probes)[:, 1:].reshape(-1, *matrix.shape)
+        found = evaluate_rows(entries.at, self._probes)[:, 1:].reshape(-1, *matrix.shape)
         found = found[np.isfinite(found).all((1, 2, 3))]
         if not len(found):
             return self.read_entries(inverse)
@@ -276,7 +278,7 @@ class AffineReader:
     def _read_update(self, node: Node, base: Entries, source: Entries) -> Entries:
         """Assign or add ``source`` to some entries of ``base``, which is modified in place."""
         strides, offset, adds = node.detail
-        places = places_of(View(node, node.args[1].shape, strides, offset))
+        places = locate_entries(View(node, node.args[1].shape, strides, offset))
         places = places + _to_numpy(node.args[2]) if len(node.args) > 2 else places
         if adds:
             touched, within = np.unique(places, return_inverse=True)

@@ -16,12 +16,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyro_hams.compiler import TABLE_WORK
+from pyro_hams.compiler import SPARSE_TERM_WORK
 from pyro_hams.reparam.monomials import number_pairs
 from pyro_hams.reparam.quadratic_form import QuadraticForm, group_by_column
 from pyro_hams.reparam.sparse_ldl import Elimination, eliminate
 
-TERM_WORK = 3 * TABLE_WORK  # Each term of a sparse program has two more in its adjoint.
+TERM_WORK = 3 * SPARSE_TERM_WORK  # Each term of a sparse program has two more in its adjoint.
 _BLAS_WORK = 0.75  # This is the work of one multiplication in a dense product, with its adjoint.
 _MAX_NARROW_ROW = 32  # A row with more coordinates than this is wide.
 _MAX_RANK_ONE_UPDATES = 6  # Their cost grows as the square of their number.
@@ -50,7 +50,7 @@ class FactorPlan(NamedTuple):
     one piece in each block that it touches.
     """
 
-    terms: QuadraticForm
+    form: QuadraticForm
     row: np.ndarray  # This gives the row of the quadratic form that each piece belongs to.
     # Its features include the rows' weights, so they differ from those of the quadratic form. The
     # next two fields give the column and the monomial of each.
@@ -70,23 +70,23 @@ class FactorPlan(NamedTuple):
         return len(self.wide) <= _MAX_RANK_ONE_UPDATES
 
 
-def select_columns(terms: QuadraticForm, sites: np.ndarray) -> np.ndarray:
+def select_columns(form: QuadraticForm, sites: np.ndarray) -> np.ndarray:
     """Return a mask of the columns that are worth reparameterizing.
 
     These are the columns whose prior or coefficient depends on a hyperparameter, and all that are
     connected to them through quadratic terms. ``sites`` gives each column's site.
     """
-    rows, size = terms.rows, len(terms.field)
-    has_monomial, entries = terms.powers != 0, abs(terms.vertices)
-    is_learnt = (rows.weight != 0) | (entries @ (has_monomial & (terms.columns == size)) > 0)[
+    rows, size = form.rows, len(form.field)
+    has_monomial, entries = form.powers != 0, abs(form.vertices)
+    is_learnt = (rows.weight != 0) | (entries @ (has_monomial & (form.columns == size)) > 0)[
         rows.right
     ]
     is_square = rows.right < entries.shape[0] - 1  # The last vertex is the constant.
-    features = entries[rows.left[terms.is_prior & is_learnt & is_square]].sum(0) > 0
+    features = entries[rows.left[form.is_prior & is_learnt & is_square]].sum(0) > 0
     features |= has_monomial & (entries[rows.left[is_square]].sum(0) > 0)
-    squares = terms.find_pattern(is_square).tocoo()
+    squares = form.find_pattern(is_square).tocoo()
     labels = label_components(squares.row, squares.col, size)
-    is_shaped = np.isin(labels, labels[np.isin(np.arange(size), terms.columns[features])])
+    is_shaped = np.isin(labels, labels[np.isin(np.arange(size), form.columns[features])])
     # A component without effects, such as a lone mean, is left out. In a later stage the effects
     # around that mean may be the field.
     return np.isin(labels, labels[is_shaped][is_effect(sites[is_shaped])])
@@ -109,19 +109,19 @@ def label_components(rows: np.ndarray, columns: np.ndarray, size: int) -> np.nda
 
 
 def plan_factorization(
-    terms: QuadraticForm, sites: np.ndarray, step_work: float, max_work: float, is_native: bool
+    form: QuadraticForm, sites: np.ndarray, step_work: float, max_work: float, is_native: bool
 ) -> FactorPlan | None:
     """Return the most complete factorization that is worth its work, or None if there is none.
 
     ``sites`` gives each column's site, ``step_work`` is the work of a step without the transform,
     and ``max_work`` is the most that the transform may add to it.
     """
-    rows, size = terms.rows, len(terms.field)
-    widths = np.diff(group_by_column(terms.vertices, terms.columns, size).indptr)
+    rows, size = form.rows, len(form.field)
+    widths = np.diff(group_by_column(form.vertices, form.columns, size).indptr)
     is_link = (widths[rows.left] <= _MAX_LINK_WIDTH) & (rows.operation_size <= size)
     is_wide = (widths[rows.left] > _MAX_NARROW_ROW) & (rows.left == rows.right)
     wide, none = is_wide.nonzero()[0], np.zeros(0, int)
-    attempt = partial(_try_plan, terms, is_link, is_native)
+    attempt = partial(_try_plan, form, is_link, is_native)
     best = attempt(0 * sites, wide, "", max_work)
     if len(wide) > _MAX_RANK_ONE_UPDATES:
         best = attempt(0 * sites, none, "", best.work if best else max_work) or best
@@ -149,7 +149,7 @@ def _list_block_structures(
 
 
 def _try_plan(
-    terms: QuadraticForm,
+    form: QuadraticForm,
     is_link: np.ndarray,
     is_native: bool,
     blocks: np.ndarray,
@@ -160,12 +160,12 @@ def _try_plan(
     """Plan a factorization with these ``blocks``, or return None if it exceeds ``max_work``."""
     from scipy.sparse import csr_array
 
-    rows, size, columns = terms.rows, len(terms.field), terms.columns
+    rows, size, columns = form.rows, len(form.field), form.columns
     is_constant, is_wide = columns == size, np.isin(np.arange(len(rows.left)), wide)
 
     def split_by_block(vertices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the vertices' non-constant entries, each with a key for its row and block."""
-        found = terms.vertices[vertices].tocoo()
+        found = form.vertices[vertices].tocoo()
         row, feature, value = (a[~is_constant[found.col]] for a in (*found.coords, found.data))
         block = blocks[columns[feature]] * ~is_link[row]
         return row.astype(np.int64) * (size + 1) + block, feature, value
@@ -174,19 +174,19 @@ def _try_plan(
     keys, piece = np.unique(keys, return_inverse=True)
     # When blocks are dropped, each sees the others fixed at their means. The weights of the data
     # are then fixed too, since weights that varied would pull a block against those fixed means.
-    row, is_frozen = keys // (size + 1), ~terms.is_prior & bool(dropped)
+    row, is_frozen = keys // (size + 1), ~form.is_prior & bool(dropped)
     features, weights, own = number_pairs(feature, (rows.weight * ~is_frozen)[row[piece]])
     left = csr_array((value, (piece, own)), (len(keys), len(features)))
     others, feature, value = split_by_block(rows.right)
     piece = np.searchsorted(keys, others).clip(max=len(keys) - 1)
     kept = (keys[piece] == others) & ~is_wide[row[piece]]
     right = csr_array((value[kept], (piece[kept], feature[kept])), (len(keys), len(columns)))
-    constants = terms.vertices.multiply(is_constant).tocsr()
+    constants = form.vertices.multiply(is_constant).tocsr()
     constants.eliminate_zeros()
     right = right + constants[rows.right[row]]
 
     products = np.diff(left.indptr).astype(float) * np.diff(right.indptr)
-    is_dense = terms.find_pattern(wide).sum(0).astype(bool) & (len(wide) > _MAX_RANK_ONE_UPDATES)
+    is_dense = form.find_pattern(wide).sum(0).astype(bool) & (len(wide) > _MAX_RANK_ONE_UPDATES)
     work = _BLAS_WORK * len(wide) * float(is_dense.sum()) ** 2
     min_work = work + _BLAS_WORK * float(is_dense.sum()) ** 3
     min_work += _count_fewest_entries(left, right) / 2 * TERM_WORK
@@ -194,7 +194,7 @@ def _try_plan(
     if min_work > max_work or products.sum() > _MAX_PRODUCTS or entries > _MAX_FORM_ENTRIES:
         return None
     product = sum_over_rows(abs(left), abs(right))
-    work += TERM_WORK * (product.nnz / 2 + len(features) + terms.vertices[rows.left[wide]].nnz)
+    work += TERM_WORK * (product.nnz / 2 + len(features) + form.vertices[rows.left[wide]].nnz)
     pattern = group_by_column(
         group_by_column(product, columns, size).T.tocsr(), columns[features], size
     )
@@ -202,10 +202,8 @@ def _try_plan(
     if found is None:
         return None
     work += TERM_WORK * found.num_terms + _BLAS_WORK * float(found.dense) ** 3
-    powers = terms.monomials.product(terms.powers[features], weights)
-    plan = FactorPlan(
-        terms, row, left, columns[features], powers, right, wide, found, dropped, work
-    )
+    powers = form.monomials.product(form.powers[features], weights)
+    plan = FactorPlan(form, row, left, columns[features], powers, right, wide, found, dropped, work)
     return plan if work <= max_work else None
 
 

@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyro_hams.compiler.ir.graph import Node, toposort
-from pyro_hams.compiler.ir.rewriting import as_value, places_of
+from pyro_hams.compiler.ir.rewriting import as_value, locate_entries
 from pyro_hams.reparam.surrogate import Surrogate
 
 MAX_PRIOR_ROWS = 4
@@ -148,11 +148,11 @@ def _find_coordinates_read(node: Node, place: int) -> np.ndarray:
     """Return the coordinates that a node reads through its argument ``place``, the position."""
     view = node.args[place]
     if node.op != "gather":
-        return places_of(as_value(view).pick([d for d, s in enumerate(view.strides) if s]))
+        return locate_entries(as_value(view).pick([d for d, s in enumerate(view.strides) if s]))
     offsets = as_value(node.args[1])
     if not offsets.is_constant:
         return np.arange(view.node.size)
-    return places_of(view) + offsets.tensor().cpu().numpy()
+    return locate_entries(view) + offsets.tensor().cpu().numpy()
 
 
 def _to_bitset(coordinates: np.ndarray, size: int) -> int:

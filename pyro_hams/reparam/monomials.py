@@ -14,7 +14,7 @@ import numpy as np
 
 from pyro_hams.compiler.ir.graph import Node
 from pyro_hams.compiler.ir.rewriting import clone_graph, gather
-from pyro_hams.compiler.ir.sparse_program import Phase, concatenate, phase
+from pyro_hams.compiler.ir.sparse_program import Phase, concatenate, make_phase
 from pyro_hams.compiler.ir.values import Value
 
 _DIRECT_RANGE = 4  # Keys that span at most this many times their number need no sorting.
@@ -124,7 +124,9 @@ class Monomials:
         slots[kept] = np.arange(len(kept))
         own = kept[depth[kept] > 0]
         lefts, rights, quotients = made[:, own]
-        products = phase(slots[own], 1.0, slots[lefts], slots[rights], quotients, turns=depth[own])
+        products = make_phase(
+            slots[own], 1.0, slots[lefts], slots[rights], quotients, levels=depth[own]
+        )
         atoms = {n: needed[at : at + n.size].nonzero()[0] for n, at in self._first_atoms.items()}
         atoms = {node: entries for node, entries in atoms.items() if len(entries)}
         selection = Selection(self.source, [*atoms], [*atoms.values()])

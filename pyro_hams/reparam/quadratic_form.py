@@ -13,9 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_hams.compiler import size_of
-from pyro_hams.compiler.backends.torch.interpreter import Interpreted
-from pyro_hams.compiler.ir.rewriting import as_value, trace_between
+from pyro_hams.compiler import estimate_size
+from pyro_hams.compiler.backends.torch.interpreter import TorchInterpreter
+from pyro_hams.compiler.ir.rewriting import as_value, make_trace
 from pyro_hams.compiler.passes.autodiff import pull_back
 from pyro_hams.reparam.affine import AffineReader, Rows, concatenate_records, select_entries
 from pyro_hams.reparam.latent_field import MAX_PRIOR_ROWS
@@ -34,7 +34,7 @@ class FittedTerms(NamedTuple):
 
     # This maps a position to the entries of every use, followed by the gradients with respect to
     # them.
-    uses: Interpreted
+    uses: TorchInterpreter
     kept: np.ndarray  # These index the entries that depend on the field.
     # This gives the term of each kept entry, since several uses may share one η.
     term: np.ndarray
@@ -45,7 +45,7 @@ class FittedTerms(NamedTuple):
     def fit_coefficients(self, pairs: Tensor) -> np.ndarray:
         """Return D for every term and then -h, from positions shaped ``(2, count, dim)``."""
         sums, count = np.zeros((6, self.term.max() + 1)), pairs.shape[1]
-        batch = _ELEMENTS_PER_BATCH // size_of(self.uses.trace).largest_tensor
+        batch = _ELEMENTS_PER_BATCH // estimate_size(self.uses.trace).largest_tensor
         for some in pairs.split(max(batch, 1), 1):
             flat = torch.cat([t.flatten(1) for t in self.uses(some.flatten(0, 1))], 1)
             entries = flat.cpu().numpy().reshape(2, some.shape[1], 2, -1)[..., self.kept]
@@ -148,7 +148,7 @@ def _read_rows(reader: AffineReader, surrogate: Surrogate) -> tuple[Rows, Fitted
     """Return the exact rows, followed by a row for D and one for -h of each fitted term."""
     reader.read([surrogate.energy])
     seeds = [(surrogate.energy, surrogate.energy.full(1))]
-    cotangents = pull_back(seeds, reader.nonlinear | reader.affine.keys(), reader.affine).shares
+    cotangents = pull_back(seeds, reader.nonlinear | reader.affine.keys(), reader.affine).cotangents
     nonlinear_uses = {
         use: entries for use, entries in reader.nonlinear_uses.items() if use in cotangents
     }
@@ -182,7 +182,7 @@ def _read_rows(reader: AffineReader, surrogate: Surrogate) -> tuple[Rows, Fitted
         vertex, vertex, ones, reader.monomials.product(monomial, monomial), operation_size
     )
     uses = [value.reshape((value.size,)) for value in (*values, *gradients)]
-    measured = Interpreted(trace_between([surrogate.position], uses))
+    measured = TorchInterpreter(make_trace([surrogate.position], uses))
     rows = concatenate_records(
         [rows, curvatures, Rows(vertex, 0 * vertex, ones, monomial, operation_size)]
     )

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from pyro_hams.compiler.ir.rewriting import constant, evaluated, gather
+from pyro_hams.compiler.ir.rewriting import constant, evaluate_rows, gather
 from pyro_hams.compiler.ir.sparse_program import scatter
 from pyro_hams.compiler.ir.values import Value
 
@@ -73,7 +73,7 @@ def fit_scale_transform(
     ``positions`` are draws in the sampler's coordinates, to which ``old`` is yet to be applied.
     """
     if old is not None:
-        positions = positions.new_tensor(evaluated(lambda p: old.forward(p)[0], positions))
+        positions = positions.new_tensor(evaluate_rows(lambda p: old.forward(p)[0], positions))
     draws = positions[:, coordinates]
     signs = torch.where(((draws - draws.mean(0)) ** 3).mean(0) > 0, -1.0, 1.0).to(draws)
     # This is the median, by sorting, since CUDA refuses ``median(0)`` in deterministic mode.

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from pyro_hams.compiler.ir.graph import Node
-from pyro_hams.compiler.ir.rewriting import constant, evaluated, gather
-from pyro_hams.compiler.ir.sparse_program import ONE, SparseProgram, concatenate, phase
+from pyro_hams.compiler.ir.rewriting import constant, evaluate_rows, gather
+from pyro_hams.compiler.ir.sparse_program import ONE, SparseProgram, concatenate, make_phase
 from pyro_hams.compiler.ir.values import Value
 from pyro_hams.reparam.affine import concatenate_records
 from pyro_hams.reparam.monomials import Monomials, number_pairs
@@ -51,10 +51,10 @@ class SeriesTransform:
     field without a series, it is the identity.
     """
 
-    def __init__(self, terms: QuadraticForm, row_factors: np.ndarray, points: Tensor) -> None:
-        self._form, self._recurrences = terms, terms.basis.recurrences
+    def __init__(self, form: QuadraticForm, row_factors: np.ndarray, points: Tensor) -> None:
+        self._form, self._recurrences = form, form.basis.recurrences
         self._programs = [
-            _WeightProgram(r.pivots, row_factors, terms.monomials) for r in self._recurrences
+            _WeightProgram(r.pivots, row_factors, form.monomials) for r in self._recurrences
         ]
         # The first floors are zero, so that the model's own weights can be measured.
         self._floors = [_Floors(*np.zeros((2, r.pivots.floored.size))) for r in self._recurrences]
@@ -111,7 +111,7 @@ class SeriesTransform:
             total, part, factor, monomial = recurrence.edges
             turns = recurrence.depths[np.searchsorted(recurrence.values, total)]
             phases.append(
-                phase(slots[total], factor, program.slots[monomial], slots[part], turns=turns)
+                make_phase(slots[total], factor, program.slots[monomial], slots[part], levels=turns)
             )
         results = SparseProgram(size + 1, phases)(concatenate([inputs, field]))
         return gather(results, slots[self._form.basis.coordinates])
@@ -124,7 +124,7 @@ class SeriesTransform:
         """Fit the floors, working back from the last series, whose values are the ones factored."""
         coordinates, floors = self._form.basis.coordinates, []
         is_value = coordinates > len(self._form.field)
-        values = evaluated(self._form.values.at, points)[:, 1:][:, is_value]
+        values = evaluate_rows(self._form.values.at, points)[:, 1:][:, is_value]
         steps = np.zeros(1 + max(recurrence.values.max() for recurrence in self._recurrences))
         steps[coordinates[is_value]] = find_smallest_steps(values)
         for recurrence in reversed(self._recurrences):
@@ -140,7 +140,9 @@ class SeriesTransform:
         """Return the size of the largest of these pivots at any point, or one if all are zero."""
         if not among.any():
             return 1.0
-        weights = evaluated(lambda at: self.floor_weights(at).floored[pivots.floored.node], points)
+        weights = evaluate_rows(
+            lambda at: self.floor_weights(at).floored[pivots.floored.node], points
+        )
         sizes = abs(weights[:, pivots.group] * pivots.factor)[:, among]
         sizes = sizes[np.isfinite(sizes) & (sizes > np.finfo(sizes.dtype).tiny ** 0.25)]
         return float(sizes.max()) if len(sizes) else 1.0
@@ -160,7 +162,7 @@ class _WeightProgram:
         self._program = program = monomials.build_program(*(each.monomial for each in polynomials))
         first, count = program.size, pivots.floored.size
         sums = [
-            phase(start + each.number, each.factor, program.slots[each.monomial], ONE)
+            make_phase(start + each.number, each.factor, program.slots[each.monomial], ONE)
             for start, each in zip((first, first + count), polynomials, strict=True)
         ]
         self._sparse_program = SparseProgram(first + 2 * count, program.phases + sums)

@@ -16,7 +16,7 @@ from torch.distributions import Dirichlet
 from pyro_hams.compiler.ir.rewriting import gather
 from pyro_hams.compiler.ir.sparse_program import scatter
 from pyro_hams.compiler.ir.values import Value
-from pyro_hams.model.density import ModelDensity, evaluating, unwrapped
+from pyro_hams.model.density import ModelDensity, evaluation_mode, unwrap
 from pyro_hams.target.target import Target
 
 _KNEE = 3.0  # The knee is in logits. Data seldom put the curved region further out than this.
@@ -57,9 +57,9 @@ def find_sinh_transform(
     # it need not be run.
     if not isinstance(density, ModelDensity) or layout.sizes == layout.free_sizes:
         return None
-    with evaluating(gradient=True):
+    with evaluation_mode(gradient=True):
         trace = density.run(point.clone().requires_grad_())[0]
-    priors = (unwrapped(trace.nodes[name]["fn"]) for name in layout.shapes)
+    priors = (unwrap(trace.nodes[name]["fn"]) for name in layout.shapes)
     is_sparse = [
         isinstance(fn, Dirichlet)
         and name not in density.call.transforms
@@ -67,5 +67,5 @@ def find_sinh_transform(
         for name, fn in zip(layout.shapes, priors, strict=True)
     ]
     is_selected = np.repeat(is_sparse, layout.free_sizes) & ~is_field
-    sites = dict.fromkeys(layout.sites_at(point.new_tensor(is_selected).bool()), "by site")
+    sites = dict.fromkeys(layout.find_sites_at(point.new_tensor(is_selected).bool()), "by site")
     return SinhTransform(np.flatnonzero(is_selected), sites) if sites else None

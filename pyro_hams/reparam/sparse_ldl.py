@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyro_hams.compiler.ir.sparse_program import Phase, interleaved, phase
+from pyro_hams.compiler.ir.sparse_program import Phase, make_phase, merge_phases
 from pyro_hams.reparam.series import repeat_indices
 
 # Below this size a sparse program is as quick as LAPACK, and saves loading that library.
@@ -71,16 +71,18 @@ class Elimination(NamedTuple):
         own, within = repeat_indices(entries - first + 1)
         other, sides = first[own] + within, sides[:, None]
         targets = matrix + self.locate_entry(i[own], i[other])
-        return interleaved(
-            phase(lower + entries, 1.0, below + entries, matrix + j, divides=True, turns=turns),
-            phase(targets, -1.0, lower + own, below + other, turns=turns[own] + 1),
-            phase(sides + i, -1.0, lower + entries, sides + j, turns=turns + 1),
+        return merge_phases(
+            make_phase(
+                lower + entries, 1.0, below + entries, matrix + j, divides=True, levels=turns
+            ),
+            make_phase(targets, -1.0, lower + own, below + other, levels=turns[own] + 1),
+            make_phase(sides + i, -1.0, lower + entries, sides + j, levels=turns + 1),
         )
 
     def build_substitution(self, lower: int, vector: int) -> Phase:
         """Return a phase that multiplies the slots from ``vector`` on by L⁻ᵀ."""
         entries, turns = lower + np.arange(len(self.rows)), -self.rounds[self.columns]
-        return phase(vector + self.columns, -1.0, entries, vector + self.rows, turns=turns)
+        return make_phase(vector + self.columns, -1.0, entries, vector + self.rows, levels=turns)
 
 
 def eliminate(

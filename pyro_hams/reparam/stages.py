@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from pyro_hams.compiler import Untraceable, summary_of
+from pyro_hams.compiler import Untraceable, summarize_error
 from pyro_hams.errors import raise_if_interruption
 from pyro_hams.reparam.affine import TooLarge
 from pyro_hams.reparam.factor_plan import (
@@ -45,18 +45,18 @@ class Stage(NamedTuple):
 
     plan: FactorPlan
     # This marks the field, and the fields whose transforms are applied after this one.
-    hidden: np.ndarray
+    is_mapped: np.ndarray
     sites: dict[str, str]  # This describes each site of the field as "by site" or "by precision".
 
     @property
     def summary(self) -> tuple[str, str]:
         """The choice and the figures behind it, as the decision log reports them."""
         plan, order = self.plan, self.plan.elimination
-        in_series = (plan.terms.basis.coordinates > len(order.place)).sum()
+        in_series = (plan.form.basis.coordinates > len(order.place)).sum()
         notes = {
             f"a field of {len(order.place)} coordinates": True,
             f"{in_series} of them values of a series": in_series,
-            "Gaussian given the globals": not plan.terms.fitted,
+            "Gaussian given the globals": not plan.form.fitted,
             f"blocks {plan.dropped} dropped": plan.dropped,
             f"{len(order.rows)} entries below the factor's diagonal": True,
             f"a dense corner of {order.dense}": order.dense,
@@ -72,7 +72,7 @@ def find_stages(target: Target, probes: Tensor, step_work: float) -> tuple[list[
     From the sampler's coordinates to the model's, the stages apply in reverse order. ``probes`` are
     valid positions, and ``step_work`` counts the multiplications of a step without a transform.
     """
-    layout, stages, hidden = target.layout, list[Stage](), np.zeros(target.layout.dim, bool)
+    layout, stages, is_mapped = target.layout, list[Stage](), np.zeros(target.layout.dim, bool)
     site_of = np.repeat(np.arange(len(layout.latents)), layout.free_sizes)
     is_continuous = ~layout.is_discrete.cpu().numpy()
     max_weights = max(_WEIGHTS_ALWAYS_READ, step_work / TERM_WORK)
@@ -81,28 +81,28 @@ def find_stages(target: Target, probes: Tensor, step_work: float) -> tuple[list[
         probes = probes.to(layout.energy_dtype)
         while (
             len(stages) < _MAX_STAGES
-            and (field := find_field(surrogate, is_continuous & ~hidden)).any()
+            and (field := find_field(surrogate, is_continuous & ~is_mapped)).any()
         ):
-            gain_per_entry = _GAIN_PER_ENTRY / max((is_continuous & ~hidden & ~field).sum(), 1)
-            terms = read_quadratic_form(surrogate, field, hidden, probes, max_weights)
-            kept = terms.coordinates[select_columns(terms, site_of[terms.coordinates])]
+            gain_per_entry = _GAIN_PER_ENTRY / max((is_continuous & ~is_mapped & ~field).sum(), 1)
+            form = read_quadratic_form(surrogate, field, is_mapped, probes, max_weights)
+            kept = form.coordinates[select_columns(form, site_of[form.coordinates])]
             if not len(kept):
                 break
             if len(kept) < field.sum():
                 field = np.isin(np.arange(layout.dim), kept)
-                terms = read_quadratic_form(surrogate, field, hidden, probes, max_weights)
-            sites, gain = site_of[terms.coordinates], min(gain_per_entry * len(kept), _MAX_GAIN)
+                form = read_quadratic_form(surrogate, field, is_mapped, probes, max_weights)
+            sites, gain = site_of[form.coordinates], min(gain_per_entry * len(kept), _MAX_GAIN)
             max_work = max(gain * step_work, _ALWAYS_AFFORDABLE)
             # A transform does not help discrete sites to mix, so it may cost only as much as one
             # step.
             if layout.has_discrete:
                 max_work = step_work + target.discrete_work
             if (
-                plan := plan_factorization(terms, sites, step_work, max_work, target.is_native)
+                plan := plan_factorization(form, sites, step_work, max_work, target.is_native)
             ) is None:
                 return stages, f"a factor would take over {max_work:,.0f} multiplications a step"
-            hidden = hidden | field
-            stages.append(Stage(plan, hidden, _describe_sites(target, surrogate, terms, sites)))
+            is_mapped = is_mapped | field
+            stages.append(Stage(plan, is_mapped, _describe_sites(target, surrogate, form, sites)))
     except Untraceable as reason:
         return stages, f"the model cannot be recorded: {reason}"
     except TooLarge:
@@ -110,19 +110,19 @@ def find_stages(target: Target, probes: Tensor, step_work: float) -> tuple[list[
     except Exception as error:
         raise_if_interruption(error)
         # A failure of the analysis is not fatal, since the model can be sampled as it is written.
-        return stages, f"reading the graph raised {summary_of(error)}"
+        return stages, f"reading the graph raised {summarize_error(error)}"
     return stages, "no other coordinates have widths that follow a global"
 
 
 def _describe_sites(
-    target: Target, surrogate: Surrogate, terms: QuadraticForm, sites: np.ndarray
+    target: Target, surrogate: Surrogate, form: QuadraticForm, sites: np.ndarray
 ) -> dict[str, str]:
     """Describe each site of effects in the field, for the user's report.
 
     A site is "by precision" if it states no prior, or if its prior connects its entries in a chain
     or a graph. Any other is "by site".
     """
-    found, rows = {}, terms.find_pattern(terms.is_prior).tocoo()
+    found, rows = {}, form.find_pattern(form.is_prior).tocoo()
     # Each row ties only those of its columns that are in the same site.
     labels = label_components(number_pairs(rows.row, sites[rows.col])[2], rows.col, len(sites))
     graphs = set(sites[np.bincount(labels)[labels] > _MAX_GROUP_SIZE])

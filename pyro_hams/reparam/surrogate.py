@@ -13,12 +13,12 @@ from pyro.distributions import ImproperUniform
 from torch import Tensor
 from torch import distributions as td
 
-from pyro_hams.compiler import trace_of
+from pyro_hams.compiler import record_trace
 from pyro_hams.compiler.ir.graph import Graph
 from pyro_hams.compiler.ir.rewriting import clone_graph, new_input
 from pyro_hams.compiler.ir.values import Value
 from pyro_hams.compiler.passes.expose_affine import expose_affine
-from pyro_hams.model.density import ModelDensity, Site, evaluating, sample_sites
+from pyro_hams.model.density import ModelDensity, Site, evaluation_mode, iter_sample_sites
 from pyro_hams.model.sites import is_scored
 from pyro_hams.target.target import Target
 
@@ -39,17 +39,19 @@ def record_surrogate(target: Target, point: Tensor) -> Surrogate:
     """Record the surrogate at ``point``, or raise ``Untraceable`` if the model cannot be traced."""
     density, as_normal, scored = target.density, {}, set()
     if isinstance(density, ModelDensity):
-        with evaluating(gradient=True):
+        with evaluation_mode(gradient=True):
             trace = density.run(point.clone().requires_grad_())[0]
-            found = {s["name"]: _find_location_and_scale(density, s) for s in sample_sites(trace)}
-        scored = {site["name"] for site in sample_sites(trace) if _has_a_prior(site)}
+            found = {
+                s["name"]: _find_location_and_scale(density, s) for s in iter_sample_sites(trace)
+            }
+        scored = {site["name"] for site in iter_sample_sites(trace) if _has_a_prior(site)}
         as_normal = {
             k: v for k, v in found.items() if v and (v[0].requires_grad or v[1].requires_grad)
         }
     if target.traced and not as_normal:
         recorded = target.traced.traces[0]
     else:
-        recorded = trace_of(partial(_compute_energy, density, set(as_normal)), [point])
+        recorded = record_trace(partial(_compute_energy, density, set(as_normal)), [point])
     graph, real = Graph(point.device), target.layout.energy_dtype
     position = new_input(graph, len(point), real)
     given = {recorded.inputs[0].node: position}
@@ -60,11 +62,11 @@ def record_surrogate(target: Target, point: Tensor) -> Surrogate:
 
 def _compute_energy(density: Any, as_normal: set[str], position: Tensor) -> list[Tensor]:
     """Compute the energy, with normal priors on the unconstrained values of ``as_normal`` sites."""
-    with evaluating(gradient=False):
+    with evaluation_mode(gradient=False):
         if not as_normal:
             return [density(position)[0]]
         trace, total = density.run(position)
-        sites = [site for site in sample_sites(trace) if "log_jacobian" in site]
+        sites = [site for site in iter_sample_sites(trace) if "log_jacobian" in site]
         jacobians = (site["log_jacobian"] for site in sites if site["name"] not in as_normal)
         total = sum(jacobians, total.new_zeros(()))
         for name, free in density.layout.split_position(position).items():

@@ -14,8 +14,8 @@ from torch import Tensor
 from pyro_hams.compiler import CompilationFailed, Function, is_recording
 from pyro_hams.compiler.function import Callee
 from pyro_hams.compiler.ir.graph import Graph
-from pyro_hams.compiler.ir.library_ops import routine
-from pyro_hams.compiler.ir.rewriting import new_input, trace_between
+from pyro_hams.compiler.ir.library_ops import add_routine
+from pyro_hams.compiler.ir.rewriting import make_trace, new_input
 from pyro_hams.compiler.ir.values import Value
 from pyro_hams.compiler.passes.autodiff import gradient
 from pyro_hams.reparam.scale_transform import ScaleTransform
@@ -61,24 +61,24 @@ class ReparameterizedTarget:
         sinh_transform: SinhTransform | None = None,
     ) -> None:
         self.base, self.layout, self.density = base, base.layout, base.density
-        self.count, self.fall_back = base.count, base.fall_back
+        self.count_evaluations, self.fall_back = base.count_evaluations, base.fall_back
         pairs = reparam.pairs.to(base.layout.energy_dtype)
         self._field_transforms = [
-            FieldTransform(stage.plan, stage.hidden, pairs) for stage in stages
+            FieldTransform(stage.plan, stage.is_mapped, pairs) for stage in stages
         ]
         self._tail_transforms = [
             transform for transform in (reparam.scale_transform, sinh_transform) if transform
         ]
-        is_field = stages[-1].hidden if stages else np.zeros(base.layout.dim, bool)
+        is_field = stages[-1].is_mapped if stages else np.zeros(base.layout.dim, bool)
         self.is_field = torch.from_numpy(is_field).to(base.layout.device)
         # The field is near standard normal, so the search for a mode caps its scales at one.
-        self.widest = reparam.pairs.new_tensor(np.where(is_field, 1, inf))
+        self.max_scale = reparam.pairs.new_tensor(np.where(is_field, 1, inf))
         self._map_work = sum(stage.plan.work for stage in stages)
         self._functions: dict[tuple, Function] = {}
 
     @property
-    def path(self) -> Backend:
-        return self.base.path
+    def backend(self) -> Backend:
+        return self.base.backend
 
     @property
     def traced(self) -> Function | None:
@@ -120,7 +120,7 @@ class ReparameterizedTarget:
         mapped, log_det, resolution = self._run("forward", positions)
         return mapped, log_det, resolution
 
-    def own_coordinates(self, positions: Tensor) -> tuple[Tensor, Tensor]:
+    def to_base_coordinates(self, positions: Tensor) -> tuple[Tensor, Tensor]:
         return self.to_model(positions)[:2]
 
     def from_model(self, positions: Tensor) -> Tensor:
@@ -156,7 +156,7 @@ class ReparameterizedTarget:
                 position = each.inverse(position)
             for transform in reversed(self._tail_transforms):
                 position = transform.inverse(position)
-            return trace_between([source], [position.to(layout.dtype)])
+            return make_trace([source], [position.to(layout.dtype)])
 
         log_det, resolution = position.full(0), position.full(inf)
         for transform in self._tail_transforms:
@@ -167,13 +167,13 @@ class ReparameterizedTarget:
             log_det, resolution = log_det + increment, resolution.minimum(width)
         position = position.to(layout.dtype).copy()
         if kind == "forward":
-            return trace_between([source], [position, log_det, resolution])
+            return make_trace([source], [position, log_det, resolution])
 
         results = [((), layout.energy_dtype), ((layout.dim,), layout.dtype)]
         results = results[: 1 + (kind == "gradient")]
         model: Any = self.base if kind == "gradient" else lambda rows: [self.base.energy(rows)]
         callee = Callee(self.traced, (0, 1)[: len(results)]) if self.traced else model
-        energy, *grad = routine("call", [position], results, callee)
+        energy, *grad = add_routine("call", [position], results, callee)
         # Where the field is narrower than its rounding error, x no longer changes with z. The
         # density would be flat over ever more volume, and a chain that went there would never come
         # back, so the density counts as zero there.
@@ -181,7 +181,7 @@ class ReparameterizedTarget:
         if grad:
             seeds = [(position, grad[0]), (log_det, log_det.full(-1))]
             outputs.append(_keep_finite(gradient(seeds, source), grad[0]))
-        return trace_between([source], outputs)
+        return make_trace([source], outputs)
 
 
 def _keep_finite(grad: Value, model_grad: Value) -> Value:

@@ -17,15 +17,15 @@ import torch
 from torch import Tensor
 
 from pyro_hams.compiler.ir import library_ops
-from pyro_hams.compiler.ir.rewriting import constant, evaluated, gather
+from pyro_hams.compiler.ir.rewriting import constant, evaluate_rows, gather
 from pyro_hams.compiler.ir.sparse_program import (
     ONE,
     Phase,
     SparseProgram,
     concatenate,
-    phase,
+    factor_common_products,
+    make_phase,
     scatter,
-    with_shared_products,
 )
 from pyro_hams.compiler.ir.values import Value
 from pyro_hams.reparam.factor_plan import FactorPlan, sum_over_rows
@@ -46,15 +46,15 @@ class _Factor(NamedTuple):
 class FieldTransform:
     """The transform of one latent field, fitted at ``pairs`` of positions.
 
-    ``hidden`` marks the coordinates to blank: the field, and any that are mapped after it.
+    ``is_mapped`` marks the coordinates to blank: the field, and any that are mapped after it.
     """
 
-    def __init__(self, plan: FactorPlan, hidden: np.ndarray, pairs: Tensor) -> None:
-        terms, order = plan.terms, plan.elimination
-        self._plan, self._hidden, self._order = plan, hidden, order
+    def __init__(self, plan: FactorPlan, is_mapped: np.ndarray, pairs: Tensor) -> None:
+        form, order = plan.form, plan.elimination
+        self._plan, self._is_mapped, self._order = plan, is_mapped, order
         self._place = np.r_[order.place, len(order.place)]  # The constant comes last.
-        used = terms.powers, plan.powers, terms.rows.weight[plan.wide]
-        self._monomials: MonomialProgram = terms.monomials.build_program(*used)
+        used = form.powers, plan.powers, form.rows.weight[plan.wide]
+        self._monomials: MonomialProgram = form.monomials.build_program(*used)
         size, count = len(order.place), len(plan.wide)
         # The slots hold, in order, the monomials, the triangle, the matrix, the right-hand sides
         # and the wide rows. These attributes give the first slot of each part.
@@ -63,10 +63,10 @@ class FieldTransform:
         self._lower, self._matrix, self._sides = np.cumsum(sizes).tolist()
         self._wide = self._sides + size
         self._width = size if plan.has_updates else order.dense
-        self._factors = terms.compute_factors(pairs)
-        self._series = SeriesTransform(terms, self._factors, pairs.flatten(0, 1))
+        self._factors = form.compute_factors(pairs)
+        self._series = SeriesTransform(form, self._factors, pairs.flatten(0, 1))
         sides = self._sides + size * np.arange(1 + count * plan.has_updates)
-        phases, end = with_shared_products(
+        phases, end = factor_common_products(
             self._build_assembly(pairs), self._wide + count * self._width
         )
         phases += [
@@ -81,11 +81,11 @@ class FieldTransform:
         The resolution is the field's smallest conditional standard deviation, in units of the
         rounding error of that coordinate. ``rounding`` is the epsilon of the model's dtype.
         """
-        terms, order, blanked = self._plan.terms, self._order, self._blank(position)
+        form, order, blanked = self._plan.form, self._order, self._blank(position)
         weights = self._series.floor_weights(blanked)
         factor = self._factorize(blanked, weights)
         size, slots, graph = len(order.place), self._monomials.slots, position.node.graph
-        vector = gather(position, terms.field[np.argsort(order.place)]) + factor.mean
+        vector = gather(position, form.field[np.argsort(order.place)]) + factor.mean
         for row, root in reversed(factor.updates):
             vector = _apply_rank_one(vector, row, -1 / (root * (1 + root)))
         pieces = [factor.slots, vector.slice(0, 0, order.sparse) / factor.roots]
@@ -95,10 +95,10 @@ class FieldTransform:
             pieces.append(library_ops.solve_triangular(factor.corner.mT, rest, upper=True))
             widths = concatenate([widths, factor.corner.diagonal()])
 
-        first, own = factor.slots.size, terms.vertices[:size].tocoo()
-        column = self._place[terms.columns[own.col]]
+        first, own = factor.slots.size, form.vertices[:size].tocoo()
+        column = self._place[form.columns[own.col]]
         source = np.where(column < size, first + column, ONE)
-        to_model = phase(first + size + own.row, own.data, slots[terms.powers[own.col]], source)
+        to_model = make_phase(first + size + own.row, own.data, slots[form.powers[own.col]], source)
         phases = [order.build_substitution(self._lower, first), to_model]
         solved = SparseProgram(first + 2 * size, phases)(concatenate(pieces))
         field = solved.slice(0, first + size, None)
@@ -108,27 +108,27 @@ class FieldTransform:
         # The model's coordinates are rounded to its dtype, but the values of a series never are. A
         # coordinate that feeds a series is exempt too: it is narrow only given those values, and
         # they move with its rounding error.
-        coordinates = terms.basis.coordinates[np.argsort(order.place)]
+        coordinates = form.basis.coordinates[np.argsort(order.place)]
         is_own = coordinates <= size
-        for recurrence in terms.basis.recurrences:
+        for recurrence in form.basis.recurrences:
             is_own &= ~np.isin(coordinates, recurrence.rest.part)
         steps = np.where(is_own, rounding, torch.finfo(position.dtype).eps)
         errors = solved.slice(0, first, first + size) * constant(graph, steps, position.dtype)
         max_error = abs(errors * widths).reduce("amax")
         if innovations := self._series.standardize_innovations(weights, field):
             max_error = max_error.maximum(rounding * abs(innovations).reduce("amax"))
-        return scatter(position, terms.field, field), log_det, 1 / max_error
+        return scatter(position, form.field, field), log_det, 1 / max_error
 
     def inverse(self, position: Value) -> Value:
         """Return the position with its field mapped from x to z."""
-        terms, order, blanked = self._plan.terms, self._order, self._blank(position)
+        form, order, blanked = self._plan.form, self._order, self._blank(position)
         weights = self._series.floor_weights(blanked)
         factor = self._factorize(blanked, weights)
         size, first = len(order.place), factor.slots.size
-        values = self._series.run_recurrences(blanked, weights, gather(position, terms.field))
+        values = self._series.run_recurrences(blanked, weights, gather(position, form.field))
         values = gather(values, np.argsort(order.place))
         entries = self._lower + np.arange(len(order.rows))
-        product = phase(first + size + order.columns, 1.0, entries, first + order.rows)
+        product = make_phase(first + size + order.columns, 1.0, entries, first + order.rows)
         below = SparseProgram(first + size + order.sparse, [product])(
             concatenate([factor.slots, values])
         )
@@ -139,7 +139,7 @@ class FieldTransform:
             vector = concatenate([vector, library_ops.matmul(factor.corner.mT, rest)])
         for row, root in factor.updates:
             vector = _apply_rank_one(vector, row, 1 / (1 + root))
-        return scatter(position, terms.field[np.argsort(order.place)], vector - factor.mean)
+        return scatter(position, form.field[np.argsort(order.place)], vector - factor.mean)
 
     def _build_assembly(self, pairs: Tensor) -> Phase:
         """Return the phase that assembles the precision matrix and the right-hand side.
@@ -147,22 +147,22 @@ class FieldTransform:
         The sum over the rows of data is taken here, once. A step then only multiplies the resulting
         coefficients by monomials.
         """
-        plan, terms, size = self._plan, self._plan.terms, len(self._order.place)
+        plan, form, size = self._plan, self._plan.form, len(self._order.place)
         factors, right = self._factors, plan.right
         # Each block sees the other blocks, and the weights of the data, fixed at their means.
         if plan.dropped:
             from scipy.sparse import csr_array
 
             means, weights = self._average_features(pairs.flatten(0, 1))
-            factors = factors * np.where(terms.is_prior, 1, weights)
-            rest = (terms.vertices @ means)[terms.rows.right[plan.row]] - right @ means
-            at = np.arange(len(rest)), np.full(len(rest), terms.vertices.indices[-1])
+            factors = factors * np.where(form.is_prior, 1, weights)
+            rest = (form.vertices @ means)[form.rows.right[plan.row]] - right @ means
+            at = np.arange(len(rest)), np.full(len(rest), form.vertices.indices[-1])
             right = right + csr_array((rest, at), right.shape)
         left = plan.left.multiply(factors[plan.row, None])
         product_matrix = sum_over_rows(left, right).tocoo()
         i, j = (
             self._place[plan.columns[product_matrix.row]],
-            self._place[terms.columns[product_matrix.col]],
+            self._place[form.columns[product_matrix.col]],
         )
         kept = (i >= j) | (j == size)
         i, j, slots = i[kept], j[kept], self._monomials.slots
@@ -171,37 +171,37 @@ class FieldTransform:
         signs = np.where(j == size, -1, 1 + (i == j) * inflation)
         lefts, rights = (
             slots[plan.powers[product_matrix.row[kept]]],
-            slots[terms.powers[product_matrix.col[kept]]],
+            slots[form.powers[product_matrix.col[kept]]],
         )
         targets = np.where(j == size, self._sides + i, entry)
-        return phase(targets, signs * product_matrix.data[kept], lefts, rights)
+        return make_phase(targets, signs * product_matrix.data[kept], lefts, rights)
 
     def _average_features(self, points: Tensor) -> tuple[np.ndarray, np.ndarray]:
         """Return the mean of each feature, and that of each row's weight."""
-        terms = self._plan.terms
-        program = terms.monomials.build_program(terms.powers, terms.rows.weight)
+        form = self._plan.form
+        program = form.monomials.build_program(form.powers, form.rows.weight)
 
         def compute_monomials(position: Value) -> Value:
             atoms = program.read_atoms(position, self._series.floor_weights(position).floored)
             return SparseProgram(program.size, program.phases)(atoms)
 
-        powers = evaluated(compute_monomials, points)[:, program.slots]
-        values = np.roll(evaluated(terms.values.at, points), -1, 1)
-        features = powers[:, terms.powers] * values[:, terms.columns]
-        return features.mean(0), powers.mean(0)[terms.rows.weight]
+        powers = evaluate_rows(compute_monomials, points)[:, program.slots]
+        values = np.roll(evaluate_rows(form.values.at, points), -1, 1)
+        features = powers[:, form.powers] * values[:, form.columns]
+        return features.mean(0), powers.mean(0)[form.rows.weight]
 
     def _build_wide_rows(self) -> Phase:
         """Return the phase that writes each wide row out as a dense vector."""
-        terms, size = self._plan.terms, len(self._order.place)
-        rows = terms.vertices[terms.rows.left[self._plan.wide]].tocoo()
-        column = self._place[terms.columns[rows.col]]
+        form, size = self._plan.form, len(self._order.place)
+        rows = form.vertices[form.rows.left[self._plan.wide]].tocoo()
+        column = self._place[form.columns[rows.col]]
         kept = column < size
         targets = self._wide + (rows.row + 1) * self._width + column - size
-        powers = self._monomials.slots[terms.powers[rows.col[kept]]]
-        return phase(targets[kept], rows.data[kept], powers, ONE)
+        powers = self._monomials.slots[form.powers[rows.col[kept]]]
+        return make_phase(targets[kept], rows.data[kept], powers, ONE)
 
     def _blank(self, position: Value) -> Value:
-        return constant(position.node.graph, self._hidden, torch.bool).where(0, position)
+        return constant(position.node.graph, self._is_mapped, torch.bool).where(0, position)
 
     def _factorize(self, blanked: Value, series_weights: SeriesWeights) -> _Factor:
         """Assemble and factor the precision matrix at the hyperparameters in ``blanked``."""
@@ -212,7 +212,7 @@ class FieldTransform:
             return slots.slice(0, first, first + int(np.prod(shape))).reshape(shape)
 
         count, size, dense = len(plan.wide), len(order.place), order.dense
-        weights = gather(slots, self._monomials.slots[plan.terms.rows.weight[plan.wide]])
+        weights = gather(slots, self._monomials.slots[plan.form.rows.weight[plan.wide]])
         weights = abs(weights * constant(graph, self._factors[plan.wide], blanked.dtype))
         roots = abs(block(self._matrix, order.sparse)).apply("sqrt")
         sides = block(self._sides, 1 + count * plan.has_updates, size)

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_hams.mcmc.discrete.updates import first_jumps, propose
+from pyro_hams.mcmc.discrete.updates import init_proposal_scale, propose
 from pyro_hams.mcmc.dynamics.step import LinearMap
 from pyro_hams.reparam.target import ReparameterizedTarget
 
@@ -47,7 +47,7 @@ def find_failing_sites(
     if not (is_suspect := is_wrong.any(-1)).any():
         return []
     rise = base.energy(points[is_suspect]) - base.energy(origins[is_suspect])
-    return layout.sites_at(is_wrong[is_suspect][rise < _MAX_ENERGY_RISE].any(0))
+    return layout.find_sites_at(is_wrong[is_suspect][rise < _MAX_ENERGY_RISE].any(0))
 
 
 def _move(
@@ -61,16 +61,16 @@ def _move(
     layout = target.layout
     continuous, discrete = layout.continuous_part(positions), layout.discrete_part(positions)
     noise = positions.new_tensor(generator.normal(size=continuous.shape))
-    moved = layout.with_continuous(
+    moved = layout.replace_continuous(
         positions, continuous + distances * preconditioner.forward(noise)
     )
     if not layout.has_discrete:
         return moved
     noise = positions.new_tensor(generator.normal(size=(2, *discrete.shape)))
     proposals = propose(
-        target.gibbs_blocks, discrete, first_jumps(target.gibbs_blocks, discrete), noise
+        target.gibbs_blocks, discrete, init_proposal_scale(target.gibbs_blocks, discrete), noise
     ).values
     # One entry outside its support spoils a point, so some points change few entries and some many.
     fractions = float(discrete.shape[1]) ** -generator.uniform(size=(len(discrete), 1))
     changes = positions.new_tensor(generator.uniform(size=discrete.shape) < fractions) * distances
-    return layout.with_discrete(moved, torch.where(changes > 0, proposals, discrete))
+    return layout.replace_discrete(moved, torch.where(changes > 0, proposals, discrete))

@@ -9,8 +9,8 @@ from torch import Tensor
 from pyro_hams.adaptation.coordinates import AnyTarget
 from pyro_hams.adaptation.settings import Settings
 from pyro_hams.adaptation.window_stats import acceptance_probability
-from pyro_hams.diagnostics.outcomes import outcome_statistics
-from pyro_hams.mcmc.loops.python import Record
+from pyro_hams.diagnostics.outcomes import summarize_steps
+from pyro_hams.mcmc.loops.python import StepRecord
 from pyro_hams.reparam.target import ReparameterizedTarget
 
 # A draw is flagged if its latent field is narrower than this many floating-point spacings. The
@@ -46,7 +46,11 @@ class Draws(NamedTuple):
 
 
 def make_draws(
-    target: AnyTarget, settings: Settings, step_size: float, record: Record, rows: Tensor | slice
+    target: AnyTarget,
+    settings: Settings,
+    step_size: float,
+    record: StepRecord,
+    rows: Tensor | slice,
 ) -> Draws:
     """Return the given rows of ``record`` as constrained values and statistics.
 
@@ -75,7 +79,7 @@ def make_draws(
         "step_size": torch.full_like(lp, step_size),
         "n_steps": torch.full_like(lp, gradients, dtype=torch.int64),
         "acceptance_rate": probability.mean(1),
-        **outcome_statistics(energy_error, accepted),
+        **summarize_steps(energy_error, accepted),
         **extra_stats,
     }
     if settings.keep_momentum:
@@ -84,14 +88,14 @@ def make_draws(
 
 
 def make_warmup_draws(
-    target: AnyTarget, settings: Settings, rounds: Sequence[tuple[float, Record]], count: int
+    target: AnyTarget, settings: Settings, rounds: Sequence[tuple[float, StepRecord]], count: int
 ) -> Draws:
     """Make exactly ``count`` warm-up draws from the rows that some rounds of adaptation recorded.
 
     Each round comes with its step size. The rows are picked at even intervals that end at the last
     row, and are repeated if there are too few.
     """
-    record = Record(*map(torch.cat, zip(*(record for _, record in rounds), strict=True)))
+    record = StepRecord(*map(torch.cat, zip(*(record for _, record in rounds), strict=True)))
     step_sizes = [size for size, record in rounds for _ in range(len(record.position))]
     spaced_rows = torch.linspace(len(step_sizes) - 1, 0, count, device=record.position.device).flip(
         0

@@ -23,7 +23,7 @@ from pyro_hams.run import worker
 from pyro_hams.run.draws import Draws
 from pyro_hams.run.sampler import Sampler
 from pyro_hams.run.state import State
-from pyro_hams.threads import available_threads, pausing
+from pyro_hams.threads import count_available_threads, release_threads
 from pyro_hams.turns import is_another_thread_waiting
 
 _TASK_SECONDS = 3.0
@@ -68,7 +68,7 @@ def advance_in_process(
         states[group], draws = samplers[group].advance(state, until - state.draws)
         yield GroupUpdate(group, states[group], [] if draws is None else [draws])
         if is_another_thread_waiting():
-            with pausing():
+            with release_threads():
                 pass
 
 
@@ -96,7 +96,7 @@ def advance_on_executor(
         for task in tasks.pending:
             task.cancel()
         try:
-            with pausing():
+            with release_threads():
                 _release(executor, tasks.run_name, tasks.holders)
         except Exception as error:  # A failed clean-up must not cost the user the draws.
             raise_if_interruption(error)
@@ -123,7 +123,7 @@ class _GroupTasks:
             if state.draws < self._until:
                 self._submit_group(group, self._payload)
         while self.pending:
-            with pausing():  # The workers may be threads of this process.
+            with release_threads():  # The workers may be threads of this process.
                 done = futures.wait(self.pending, 1, futures.FIRST_COMPLETED).done
             for task in done:
                 group, reply = self.pending.pop(task), task.result()
@@ -162,7 +162,9 @@ def _submit(executor: futures.Executor, *task: Any) -> futures.Future:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", message="Sending large graph")
             return executor.submit(*task)
-    with pausing():  # Any other executor may run a task, or wait for one, before it returns.
+    with (
+        release_threads()
+    ):  # Any other executor may run a task, or wait for one, before it returns.
         return executor.submit(*task)
 
 
@@ -176,7 +178,7 @@ def _pickle_payload(samplers: Sequence[Sampler], state: State) -> bytes:
         param_store=pyro.get_param_store().get_state(),
         dtype=torch.get_default_dtype(),
         device=torch.get_default_device(),
-        threads=available_threads(),
+        threads=count_available_threads(),
         task_seconds=_TASK_SECONDS,
         determinism=torch.get_deterministic_debug_mode(),
     )

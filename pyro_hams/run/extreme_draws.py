@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 # A run checks at most this many draws. Each costs one to three runs of the model.
-MOST_CHECKED = 24
+MAX_CHECKED_DRAWS = 24
 
 
 class ExtremeDrawSelector:
@@ -26,14 +26,14 @@ class ExtremeDrawSelector:
         self._seen: Tensor | None = None
         self._covered: Tensor | None = None
 
-    def among(self, positions: Tensor, energies: Tensor) -> Tensor:
+    def select(self, positions: Tensor, energies: Tensor) -> Tensor:
         """Return the rows of ``positions`` to check. They are the draws since the last call."""
         columns = positions, energies[:, None]
         extent = torch.cat([*(c.amax(0) for c in columns), *(-c.amin(0) for c in columns)])
         self._seen = extent if self._seen is None else self._seen.maximum(extent)
         width = self._seen.view(2, -1).sum(0).repeat(2)
         rows: list[int] = []
-        while self._num_selected < MOST_CHECKED:
+        while self._num_selected < MAX_CHECKED_DRAWS:
             direction = 0 if self._covered is None else self._find_furthest(extent, width)
             if direction is None:
                 break
@@ -50,4 +50,4 @@ class ExtremeDrawSelector:
         """Return the direction in which the new draws go furthest out, or None if none is far."""
         assert self._covered is not None
         beyond, direction = ((extent - self._covered) / width).nan_to_num(0.0, 0.0, 0.0).max(0)
-        return int(direction) if beyond > (self._num_selected / MOST_CHECKED) ** 4 else None
+        return int(direction) if beyond > (self._num_selected / MAX_CHECKED_DRAWS) ** 4 else None

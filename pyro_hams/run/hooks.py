@@ -6,7 +6,7 @@ from pyro_hams.run.checkpoint.store import Run
 from pyro_hams.run.draws import Draws
 from pyro_hams.run.kernels.base import Kernel
 from pyro_hams.run.kernels.chain import Params, split_for_pyro
-from pyro_hams.threads import pausing
+from pyro_hams.threads import release_threads
 
 
 def call_hook(
@@ -20,7 +20,7 @@ def call_hook(
         for batch in draws.expand_rows():
             sites = split_for_pyro(run.samplers[group], batch.values)
             # The hook may wait for another thread, which then needs its turn to run.
-            with pausing():
+            with release_threads():
                 _call_on_batch(hook_fn, kernel, run, group, first, sites, batch.stats)
             first += batch.length
 

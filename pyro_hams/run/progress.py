@@ -5,7 +5,7 @@ import warnings
 from collections import defaultdict
 from collections.abc import Sequence
 
-from pyro_hams.diagnostics.tally import Tally
+from pyro_hams.diagnostics.tally import DivergenceCounter
 from pyro_hams.run.draws import Draws
 from pyro_hams.run.state import State
 
@@ -15,7 +15,7 @@ class ProgressBar:
 
     def __init__(self, warmup_steps: int, num_samples: int, done: int, disable: bool) -> None:
         self._warmup_steps, self._total = warmup_steps, warmup_steps + num_samples
-        self._divergences: dict[int, Tally] = defaultdict(Tally)
+        self._divergences: dict[int, DivergenceCounter] = defaultdict(DivergenceCounter)
         is_visible = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", lambda: False)()
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # Without widgets a notebook gets the text bar.
@@ -57,7 +57,7 @@ class ProgressBar:
         for draws in batches:
             if first >= self._warmup_steps:
                 counts = draws.stats["n_divergent"]
-                self._divergences[group] = self._divergences[group].after(counts, steps)
+                self._divergences[group] = self._divergences[group].add_batch(counts, steps)
             first += draws.length
         if state.draws <= self._warmup_steps:
             return status

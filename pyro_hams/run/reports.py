@@ -4,8 +4,13 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from pyro_hams.diagnostics.findings import Diagnosis, chain_findings, one_of_each_kind, run_findings
-from pyro_hams.diagnostics.outcomes import with_divergences
+from pyro_hams.diagnostics.findings import (
+    Diagnosis,
+    diagnose_chains,
+    diagnose_run,
+    keep_first_of_each_kind,
+)
+from pyro_hams.diagnostics.outcomes import flag_divergences
 from pyro_hams.run.checkpoint.store import Run
 from pyro_hams.run.results import ChainRecord, as_arrays, record_group
 from pyro_hams.run.state import State
@@ -23,12 +28,12 @@ def read_samples(run: Run, states: Sequence[State]) -> dict[str, Tensor]:
 
 def check_draws(run: Run, states: Sequence[State]) -> tuple[Diagnosis, ...]:
     """Check all chains together, and then each group. This runs the model, and may take long."""
-    findings, last = run_findings(read_samples(run, states)), _count_common_draws(run, states)
+    findings, last = diagnose_run(read_samples(run, states)), _count_common_draws(run, states)
     for sampler, state, chains in zip(run.samplers, states, run.chains, strict=True):
         stats = as_arrays(run.storage.read(chains, 0, last)["stats"])
         by_draw = {name: values.swapaxes(0, 1) for name, values in stats.items()}
-        findings += chain_findings(by_draw, sampler.collect_run_facts(state))
-    return tuple(one_of_each_kind(findings))
+        findings += diagnose_chains(by_draw, sampler.collect_run_facts(state))
+    return tuple(keep_first_of_each_kind(findings))
 
 
 def record_chains(
@@ -43,8 +48,8 @@ def record_chains(
             stats, warmup_samples, warmup_stats = (
                 {name: values[chain] for name, values in table.items()} for table in arrays
             )
-            stats = with_divergences(stats, group.steps_per_draw)
-            warmup_stats = with_divergences(warmup_stats, group.steps_per_draw)
+            stats = flag_divergences(stats, group.steps_per_draw)
+            warmup_stats = flag_divergences(warmup_stats, group.steps_per_draw)
             records.append(ChainRecord(group, stats, warmup_samples, warmup_stats, findings))
     return records
 

@@ -145,7 +145,7 @@ def record_group(sampler: Sampler, state: State, seed: int) -> GroupRecord:
         friction=tuning.friction,
         steps_per_draw=state.steps_per_draw,
         preconditioner=kind if isinstance(wanted, str) else f"fixed {kind}",
-        reparameterized=sampler.coordinates.described(state.reparam),
+        reparameterized=sampler.coordinates.describe_sites(state.reparam),
         decisions=state.decisions,
         seconds=dict(state.seconds),
         encoded_maps=encode((tuning.preconditioner, state.reparam)),
@@ -157,7 +157,7 @@ def _get_last_point(sampler: Sampler, state: State) -> LastPoint | None:
     density = sampler.target.density
     if not isinstance(density, ModelDensity):
         return None
-    energy = None if density.idle else float(sampler.compute_model_energy(state)[0])
+    energy = None if density.unused_entries else float(sampler.compute_model_energy(state)[0])
     position = sampler.unconstrained_positions(state, 1)[0].cpu().numpy().copy()
     return LastPoint(position, energy, density.discrete, density.plate_nesting)
 

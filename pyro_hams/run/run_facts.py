@@ -9,12 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_hams.adaptation.coordinates import Coordinates, conditioned
+from pyro_hams.adaptation.coordinates import Coordinates, condition_on_discrete
 from pyro_hams.adaptation.modes import energy_noise
 from pyro_hams.adaptation.settings import Settings
 from pyro_hams.diagnostics.findings import RunFacts
-from pyro_hams.diagnostics.outcomes import steps_lost_otherwise
-from pyro_hams.mcmc.loops.python import Record
+from pyro_hams.diagnostics.outcomes import count_non_boundary_failures
+from pyro_hams.mcmc.loops.python import StepRecord
 from pyro_hams.model.layout import Layout
 from pyro_hams.run.state import State
 from pyro_hams.target.target import DISPROVED, VerificationResult
@@ -43,7 +43,7 @@ def select_watched_coordinates(layout: Layout, slowest: Tensor) -> Tensor:
     return slowest.new_tensor(list(dict.fromkeys(wanted))[:_WATCHED])
 
 
-def update_has_moved(layout: Layout, state: State, record: Record) -> Tensor | None:
+def update_has_moved(layout: Layout, state: State, record: StepRecord) -> Tensor | None:
     """Return whether each discrete entry has changed in any chain, up to the end of ``record``."""
     if not layout.has_discrete:
         return None
@@ -56,7 +56,7 @@ def update_has_moved(layout: Layout, state: State, record: Record) -> Tensor | N
 
 
 def compute_watched_statistics(
-    layout: Layout, state: State, record: Record, audit: VerificationResult
+    layout: Layout, state: State, record: StepRecord, audit: VerificationResult
 ) -> dict[str, Tensor]:
     """Return the ``(draws, chains, ...)`` statistics that only the diagnostics read."""
     stats = {
@@ -73,7 +73,7 @@ def compute_watched_statistics(
     }
     if state.tuning.length > 1:
         energy_error = record.energy_error.unflatten(0, (len(record.position), -1))
-        stats["n_lost_otherwise"] = steps_lost_otherwise(energy_error)
+        stats["n_lost_otherwise"] = count_non_boundary_failures(energy_error)
     if len(state.modes) > 1:
         unit = 1 if state.scale is None else state.scale
         distances = [
@@ -99,14 +99,16 @@ def collect_run_facts(
     )
     multimodal, coarse, noise = [], [], 0.0
     if state.scale is not None:
-        scale = layout.with_continuous(torch.ones_like(position[0]), state.scale)
+        scale = layout.replace_continuous(torch.ones_like(position[0]), state.scale)
         if len(state.modes) > 1:
-            multimodal = layout.sites_at((state.modes.std(0) > scale).bool())
-        coarse = layout.sites_at(
-            (layout.resolution_at(position) > scale / _MIN_SPACINGS_PER_SD).any(0)
+            multimodal = layout.find_sites_at((state.modes.std(0) > scale).bool())
+        coarse = layout.find_sites_at(
+            (layout.estimate_resolution(position) > scale / _MIN_SPACINGS_PER_SD).any(0)
         )
         if len(first := layout.continuous_part(position[0])):
-            noise = energy_noise(conditioned(in_use, position[0]), first, state.scale, generator)
+            noise = energy_noise(
+                condition_on_discrete(in_use, position[0]), first, state.scale, generator
+            )
     return RunFacts(
         sites=tuple(layout.latents[owner].name for owner in site_indices),
         has_gradients=settings.scheme.form.gradients_at == "ends",
@@ -115,30 +117,30 @@ def collect_run_facts(
         multimodal_sites=tuple(multimodal),
         coarse_sites=tuple(coarse),
         energy_noise=noise,
-        matches_model=matches_model and in_use.path != DISPROVED,
+        matches_model=matches_model and in_use.backend != DISPROVED,
         term_sites=base.python.term_names,
-        summed_sites=tuple(sorted(getattr(base.density, "discrete", ()))),
+        marginalized_sites=tuple(sorted(getattr(base.density, "discrete", ()))),
         is_float64=layout.is_float64,
-        whitened_sites=tuple(coordinates.described(state.reparam)),
-        staircase_sites=base.density.staircase,
+        reparameterized_sites=tuple(coordinates.describe_sites(state.reparam)),
+        piecewise_constant_sites=base.density.piecewise_constant,
         warmup_cut_short=state.cut_short,
-        against_whitening=settings.against_whitening,
+        arguments_against_reparam=settings.arguments_against_reparam,
         are_relabellings=len(state.modes) > 1 and _are_relabellings(coordinates, state),
         retuned_at=state.retuned_at,
-        map_failed_at=state.map_failed_at,
+        reparam_failed_at=state.reparam_failed_at,
         discrete_sites=tuple(latent.name for latent in layout.latents if latent.is_discrete),
         unmoved_sites=()
         if state.has_moved is None
         else _find_unmoved_sites(layout, state.has_moved),
-        switched_sites=tuple(
-            layout.sites_at(base.gibbs_blocks.neighbours) if layout.has_discrete else ()
+        sites_near_discrete=tuple(
+            layout.find_sites_at(base.gibbs_blocks.neighbours) if layout.has_discrete else ()
         ),
     )
 
 
 def _find_unmoved_sites(layout: Layout, has_moved: Tensor) -> tuple[str, ...]:
     """Return the discrete sites that have more than one possible value, but never changed."""
-    moved = layout.sites_at(layout.with_discrete(layout.is_discrete, has_moved))
+    moved = layout.find_sites_at(layout.replace_discrete(layout.is_discrete, has_moved))
     free = (s for s in layout.latents if s.is_discrete and s.free_shape.numel() and s.period != 1)
     return tuple(latent.name for latent in free if latent.name not in moved)
 
@@ -149,7 +151,7 @@ def _are_relabellings(coordinates: Coordinates, state: State) -> bool:
     They do if they nearly coincide once each site's absolute values are sorted.
     """
     base = coordinates.base
-    values = base.values(coordinates.converted(state.modes, state.reparam, None))
+    values = base.values(coordinates.convert(state.modes, state.reparam, None))
     canonical = torch.cat(
         [site.abs().sort().values for site in values.split(base.layout.sizes, 1)], 1
     )

@@ -21,7 +21,7 @@ import torch
 from torch import Tensor
 
 from pyro_hams.adaptation import schedule
-from pyro_hams.adaptation.budget import budget_for, starts_wanted
+from pyro_hams.adaptation.budget import count_starts, make_budget
 from pyro_hams.adaptation.coordinates import AnyTarget, Coordinates
 from pyro_hams.adaptation.initialize import init_chain_state
 from pyro_hams.adaptation.mass_matrix.selection import dense_bytes
@@ -29,11 +29,11 @@ from pyro_hams.adaptation.preparation import Source, prepare
 from pyro_hams.adaptation.schedule import ScheduleState
 from pyro_hams.adaptation.settings import Settings
 from pyro_hams.adaptation.state import AdaptationState, Context
-from pyro_hams.adaptation.window_stats import JUMP_RATE
-from pyro_hams.devices import batch_for
+from pyro_hams.adaptation.window_stats import PROPOSAL_ADAPTATION_RATE
+from pyro_hams.devices import scale_batch_size
 from pyro_hams.diagnostics.findings import RunFacts
 from pyro_hams.mcmc.metrics.fixed import FixedPreconditioner
-from pyro_hams.mcmc.metrics.linear_maps import without_switches
+from pyro_hams.mcmc.metrics.linear_maps import strip_indicator_scaling
 from pyro_hams.mcmc.stepper import ChainState
 from pyro_hams.memory import measure_memory
 from pyro_hams.reparam.target import ReparameterizedTarget
@@ -47,7 +47,7 @@ from pyro_hams.run.run_facts import (
     update_has_moved,
 )
 from pyro_hams.run.state import State
-from pyro_hams.seeding import seeded
+from pyro_hams.seeding import use_seed
 from pyro_hams.target.backend import Backend
 
 _STEPS_PER_CALL = 2048
@@ -89,35 +89,38 @@ class Sampler:
         source, fixed = job.source, settings.preconditioner
         if isinstance(fixed, FixedPreconditioner) and fixed._pyro_coordinates:
             source = replace(source, pyro_coordinates=True)
-        with seeded(job.seed):
+        with use_seed(job.seed):
             self.target, self.starts = prepare(
                 source,
                 job.args,
                 job.kwargs,
                 job.initial_params,
-                starts_wanted(job.num_chains) if tunes else job.num_chains,
+                count_starts(job.num_chains) if tunes else job.num_chains,
                 traced=settings.jit_compile is not False,
             )
         self.layout, self._has_tuning = self.target.layout, tunes
         if not self.layout.continuous.dim:
-            self.job = job._replace(settings=settings.without_continuous())
+            self.job = job._replace(settings=settings.drop_continuous_settings())
         self._refuse_oversized_preconditioner()
         self._extremes = ExtremeDrawSelector()
         self.coordinates = Coordinates(self.target, self.starts[:2], job.seed)
         self._set_up_seconds = time.perf_counter() - began
         self._warned = False
 
-    def init_state(self, map_failed_at: tuple[str, ...] = ()) -> State:
+    def init_state(self, reparam_failed_at: tuple[str, ...] = ()) -> State:
         """Return the state of the chains at their starting points, before any warm-up."""
-        settings, position = self._get_settings(map_failed_at), self.starts[: self.job.num_chains]
-        preconditioner = settings.fixed_preconditioner(self.layout.continuous_part(position))
-        reparam = settings.fixed_whitening(self.layout, position)
-        position = self.coordinates.converted(position, None, reparam)
+        settings, position = (
+            self._get_settings(reparam_failed_at),
+            self.starts[: self.job.num_chains],
+        )
+        preconditioner = settings.get_fixed_preconditioner(self.layout.continuous_part(position))
+        reparam = settings.get_fixed_reparam(self.layout, position)
+        position = self.coordinates.convert(position, None, reparam)
         target = self.coordinates.target(reparam)
         chain_state = init_chain_state(target, position, preconditioner, self._make_generator(0))
-        tuning = settings.first_tuning(preconditioner, 0.5)
+        tuning = settings.make_initial_tuning(preconditioner, 0.5)
         if not self.job.warmup_steps and settings.adapt_step_size and not settings.step_size:
-            tuning = schedule.without_warmup(
+            tuning = schedule.find_step_size_without_warmup(
                 self.coordinates.stepper(reparam), settings, tuning, chain_state
             )
         return State(
@@ -133,7 +136,7 @@ class Sampler:
             scale=None,
             reparam=reparam,
             seconds=(("set-up", self._set_up_seconds),),
-            map_failed_at=map_failed_at,
+            reparam_failed_at=reparam_failed_at,
         )
 
     @torch.no_grad()
@@ -152,10 +155,12 @@ class Sampler:
         if in_warmup and after.draws == self.job.warmup_steps:
             position = after.chain_state.chains.position
             if not self.is_exact(after):
-                self.target.distrust(self.unconstrained_positions(after), "at the end of warm-up")
+                self.target.fall_back_after_mismatch(
+                    self.unconstrained_positions(after), "at the end of warm-up"
+                )
                 after, draws = self._restart_warmup(after, state.draws), None
             elif failed := self._check_reparam(after, position, _POINTS_AFTER_WARMUP):
-                after = after._replace(map_failed_at=failed)
+                after = after._replace(reparam_failed_at=failed)
                 after, draws = self._restart_warmup(after, state.draws), None
         part = "windows" if state.warmup or not self._is_adaptive(state) else "start"
         after = after._replace(path=self.get_backend(after))
@@ -164,7 +169,7 @@ class Sampler:
 
     def get_backend(self, state: State) -> Backend:
         """Return the back end that evaluates the density for this state."""
-        return self._get_target(state).path
+        return self._get_target(state).backend
 
     def is_exact(self, state: State) -> bool:
         """Return whether the energies that the chains carry agree with the Python model's."""
@@ -174,7 +179,7 @@ class Sampler:
 
     def unconstrained_positions(self, state: State, chains: int | None = _CHECKED_CHAINS) -> Tensor:
         """Return the positions of the first ``chains`` chains in the model's own coordinates."""
-        return self.coordinates.converted(
+        return self.coordinates.convert(
             state.chain_state.chains.position[:chains], state.reparam, None
         )
 
@@ -200,22 +205,22 @@ class Sampler:
         one. If it no longer maps ``position`` to the stored positions, the chains adapt again.
         """
         error = (
-            self.coordinates.converted(position, None, state.reparam)
+            self.coordinates.convert(position, None, state.reparam)
             - state.chain_state.chains.position
         )
         unit = 1 if state.scale is None else state.scale
         offsets = (self.layout.continuous_part(error) / unit).abs()
         is_same = not offsets.numel() or offsets.mean() < _RESUME_TOLERANCE
-        return state if is_same else self.taken_over(state, position)
+        return state if is_same else self.retune_from(state, position)
 
     @torch.no_grad()
-    def taken_over(self, old: State, position: Tensor) -> State:
+    def retune_from(self, old: State, position: Tensor) -> State:
         """Discard the tuning of ``old``, and continue from ``position`` with its count of draws.
 
         ``position`` is in the model's unconstrained coordinates. If warm-up was already over, this
         repeats the whole adaptation before it returns, and drops the draws of that.
         """
-        fresh = self.init_state(old.map_failed_at)
+        fresh = self.init_state(old.reparam_failed_at)
         fresh = fresh._replace(path=old.path, decisions=old.decisions)
         state = self.move_to(
             fresh._replace(chain_state=ChainState(fresh.chain_state.chains, old.chain_state.steps)),
@@ -231,23 +236,23 @@ class Sampler:
         """Move the chains to ``position``, in the model's own coordinates, with fresh momentum."""
         steps, preconditioner = state.chain_state.steps, state.tuning.preconditioner
         generator = np.random.default_rng([self.job.seed, steps, 1])
-        position = self.coordinates.converted(position, None, state.reparam)
+        position = self.coordinates.convert(position, None, state.reparam)
         chain_state = init_chain_state(self._get_target(state), position, preconditioner, generator)
-        return state._replace(chain_state=state.chain_state.at(chain_state.chains))
+        return state._replace(chain_state=state.chain_state.replace_chains(chain_state.chains))
 
-    def _get_settings(self, map_failed_at: tuple[str, ...]) -> Settings:
-        return self.job.settings.without_fixed_whitening() if map_failed_at else self.job.settings
+    def _get_settings(self, reparam_failed_at: tuple[str, ...]) -> Settings:
+        return self.job.settings.drop_fixed_reparam() if reparam_failed_at else self.job.settings
 
     def _is_adaptive(self, state: State) -> bool:
         """Return whether warm-up adapts anything, as it must after a failed reparameterization."""
-        return self._has_tuning or bool(state.map_failed_at and self.job.warmup_steps)
+        return self._has_tuning or bool(state.reparam_failed_at and self.job.warmup_steps)
 
     def _check_reparam(self, state: State, positions: Tensor, count: int) -> tuple[str, ...]:
         """Return the sites at which the reparameterization fails near these positions."""
         target = self._get_target(state)
         if not isinstance(target, ReparameterizedTarget) or not len(positions):
             return ()
-        preconditioner = without_switches(state.tuning.preconditioner)
+        preconditioner = strip_indicator_scaling(state.tuning.preconditioner)
         generator = np.random.default_rng([self.job.seed, state.chain_state.steps, 2])
         return tuple(find_failing_sites(target, positions, preconditioner, count, generator))
 
@@ -266,9 +271,11 @@ class Sampler:
         out in proportion to the fraction of the schedule that is done.
         """
         job, target = self.job, self._get_target(state)
-        settings = self._get_settings(state.map_failed_at)
-        budget = budget_for(settings, self.target, job.warmup_steps, job.num_chains)
-        coordinates = self.coordinates.without_maps if state.map_failed_at else self.coordinates
+        settings = self._get_settings(state.reparam_failed_at)
+        budget = make_budget(settings, self.target, job.warmup_steps, job.num_chains)
+        coordinates = (
+            self.coordinates.without_reparam if state.reparam_failed_at else self.coordinates
+        )
         context = Context(coordinates, settings, budget)
         if state.warmup is None or state.scale is None:
             # A checkpoint may hold chains that have moved, and no record of their warm-up.
@@ -278,7 +285,7 @@ class Sampler:
                 else self.starts[:0]
             )
             starts = torch.cat([chains, self.starts[len(chains) :]])
-            fixed_reparam = settings.fixed_whitening(self.layout, starts)
+            fixed_reparam = settings.get_fixed_reparam(self.layout, starts)
             warmup, setup = schedule.begin(
                 context, fixed_reparam, starts, job.num_chains, self._make_generator(2**62)
             )
@@ -309,7 +316,10 @@ class Sampler:
                 break
         after = state._replace(**setup._asdict())
         if isinstance(result, ScheduleState):
-            due = min(int(schedule.share_done(result) * job.warmup_steps), job.warmup_steps - 1)
+            due = min(
+                int(schedule.estimate_fraction_done(result) * job.warmup_steps),
+                job.warmup_steps - 1,
+            )
             after = after._replace(warmup=result, draws=max(due, state.draws))
         else:
             after = after._replace(
@@ -326,7 +336,7 @@ class Sampler:
     def _sample(self, state: State, max_draws: int) -> tuple[State, Draws | None]:
         """Make up to ``max_draws`` draws with fixed tuning, and check extreme kept ones."""
         settings, thin = self.job.settings, state.steps_per_draw
-        elements = batch_for(self.layout.device, _ELEMENTS_PER_CALL)
+        elements = scale_batch_size(self.layout.device, _ELEMENTS_PER_CALL)
         rows = min(
             self._choose_steps_per_call() // thin,
             elements // state.chain_state.chains.position.numel(),
@@ -341,15 +351,15 @@ class Sampler:
             rows,
             thin,
             metropolis=settings.metropolis,
-            jump_rate=0.0 if is_kept else JUMP_RATE,
+            jump_tuning_rate=0.0 if is_kept else PROPOSAL_ADAPTATION_RATE,
         )
         draws = make_draws(target, settings, state.tuning.step_size, record, slice(None))
         if is_kept:
-            extreme_positions = self._extremes.among(
+            extreme_positions = self._extremes.select(
                 record.position.flatten(0, 1), record.potential.flatten()
             )
-            audit = self.target.audit(
-                self.coordinates.converted(extreme_positions, state.reparam, None)
+            audit = self.target.verify_draws(
+                self.coordinates.convert(extreme_positions, state.reparam, None)
             )
             if audit.is_disproved:  # These draws are dropped, and made again in Python.
                 return self.move_to(state, self.unconstrained_positions(state, None)), None
@@ -357,7 +367,7 @@ class Sampler:
                 state, extreme_positions, _POINTS_PER_EXTREME * len(extreme_positions)
             ):
                 position = self.unconstrained_positions(state, None)
-                return self.taken_over(state._replace(map_failed_at=failed), position), None
+                return self.retune_from(state._replace(reparam_failed_at=failed), position), None
             draws.stats.update(compute_watched_statistics(self.layout, state, record, audit))
             state = state._replace(has_moved=update_has_moved(self.layout, state, record))
         return state._replace(chain_state=chain_state, draws=state.draws + rows), draws
@@ -366,11 +376,11 @@ class Sampler:
         """Return enough steps to hide the cost of a call, but no more than take about a second."""
         steps = _STEPS_PER_CALL if self.target.traced else 16
         work = (self.target.work + self.target.discrete_work) * self.job.num_chains
-        return min(steps, batch_for(self.layout.device, 2**31) // (work + 1))
+        return min(steps, scale_batch_size(self.layout.device, 2**31) // (work + 1))
 
     def _restart_warmup(self, state: State, draws: int) -> State:
         """Restart warm-up without the code that proved wrong. The count stays at ``draws``."""
-        fresh = self.init_state(state.map_failed_at)
+        fresh = self.init_state(state.reparam_failed_at)
         if not self._is_adaptive(fresh):
             fresh = self.move_to(fresh, self.unconstrained_positions(state, None))
         return fresh._replace(draws=draws)

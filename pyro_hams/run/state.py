@@ -41,7 +41,7 @@ class State(NamedTuple):
     # This says of each discrete entry whether it has changed in the kept draws of any chain.
     has_moved: Tensor | None = None
     # The reparameterization failed its check at these sites, and the run goes on without it.
-    map_failed_at: tuple[str, ...] = ()
+    reparam_failed_at: tuple[str, ...] = ()
 
     def add_time(self, part: str, seconds: float) -> "State":
         """Return the state with ``seconds`` added to the time spent in ``part`` of the run."""

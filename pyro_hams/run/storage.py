@@ -105,7 +105,7 @@ class Storage:
         }
 
 
-def free_bytes(device: torch.device) -> int:
+def measure_free_bytes(device: torch.device) -> int:
     """Return the number of bytes that can still be allocated on ``device``."""
     if device.type == "cuda":
         # CUDA counts as used the blocks that torch has freed and cached for reuse.
@@ -115,7 +115,7 @@ def free_bytes(device: torch.device) -> int:
 
 
 def _check_memory(needed: int, chains: int, draws: int, device: torch.device) -> None:
-    if needed > _USABLE_FRACTION * (free := free_bytes(device)):
+    if needed > _USABLE_FRACTION * (free := measure_free_bytes(device)):
         raise MemoryError(
             f"{chains:,} chains of {draws:,} draws need {needed / 1e9:,.1f} GB of memory, and "
             f"{free / 1e9:,.1f} GB is free. Keep fewer sites with save_params, lower num_samples "

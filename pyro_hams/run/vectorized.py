@@ -12,7 +12,7 @@ import torch
 from pyro.infer.mcmc.util import select_samples
 from torch import Tensor
 
-from pyro_hams.adaptation.settings import checked_count
+from pyro_hams.adaptation.settings import validate_count
 from pyro_hams.diagnostics.findings import Diagnosis, warn_about
 from pyro_hams.diagnostics.slow_path import SlowPathNotice
 from pyro_hams.diagnostics.summary import diagnose_sites, print_summary
@@ -26,7 +26,7 @@ from pyro_hams.run.results import UNFINISHED_CHECKS, draw_seed, select_saved_sit
 from pyro_hams.run.sampler import Job, Sampler
 from pyro_hams.run.state import State
 from pyro_hams.run.storage import Storage
-from pyro_hams.threads import working
+from pyro_hams.threads import claim_threads
 from pyro_hams.trees import leaves
 
 
@@ -71,8 +71,8 @@ class VectorizedMCMC:
                 f"kernel must be from pyro_hams, such as HAMS(model); got {type(kernel).__name__}"
             )
         self.kernel = kernel
-        self.num_samples = checked_count("num_samples", num_samples, 1)
-        self.num_chains = checked_count("num_chains", num_chains, 1)
+        self.num_samples = validate_count("num_samples", num_samples, 1)
+        self.num_chains = validate_count("num_chains", num_chains, 1)
         self._given_warmup = _check_optional_count("warmup_steps", warmup_steps, 0)
         self._given_seed = _check_optional_count("seed", seed, 0)
         self.warmup_steps = self.num_samples if self._given_warmup is None else self._given_warmup
@@ -125,7 +125,7 @@ class VectorizedMCMC:
         self, num_samples: int | None = None, group_by_chain: bool = False
     ) -> dict[str, Tensor]:
         """Return the draws of the latent sites, or ``num_samples`` of them with replacement."""
-        with working():
+        with claim_threads():
             if group_by_chain:
                 return select_samples(self._require_samples(), num_samples, True)
             # Pyro's own way to join the chains fails on a site of size zero.
@@ -136,7 +136,7 @@ class VectorizedMCMC:
 
     def diagnostics(self) -> dict[str, Any]:
         """Return each site's effective sample size and R-hat, and each chain's report."""
-        with working():
+        with claim_threads():
             result: dict[str, Any] = diagnose_sites(self._get_nonempty_samples())
         for key in self._diagnostics[0] if self._diagnostics else ():
             result[key] = {f"chain {i}": report[key] for i, report in enumerate(self._diagnostics)}
@@ -144,7 +144,7 @@ class VectorizedMCMC:
 
     def summary(self, prob: float = 0.9) -> None:
         """Print a table of the posterior, with intervals that hold the probability ``prob``."""
-        with working():
+        with claim_threads():
             print_summary(self._get_nonempty_samples(), prob)
         print(f"Number of divergences: {sum(len(r['divergences']) for r in self._diagnostics)}")
 
@@ -152,11 +152,11 @@ class VectorizedMCMC:
         return {**vars(self), "_executor": None, "_hook_fn": None}
 
     def _enter_work(self) -> AbstractContextManager:
-        """Enter ``working``, with a single thread if there are several groups.
+        """Enter ``claim_threads``, with a single thread if there are several groups.
 
         Groups may run side by side on an executor, so each gets one thread wherever it runs.
         """
-        return working(None if self._num_groups == 1 else 1)
+        return claim_threads(None if self._num_groups == 1 else 1)
 
     def _require_samples(self) -> dict[str, Tensor]:
         if self._samples is None:
@@ -283,7 +283,7 @@ class VectorizedMCMC:
 
 
 def _check_optional_count(name: str, value: int | None, minimum: int) -> int | None:
-    return None if value is None else checked_count(name, value, minimum, "None or ")
+    return None if value is None else validate_count(name, value, minimum, "None or ")
 
 
 def _pick_first_given(*values: Any) -> Any:

@@ -22,8 +22,8 @@ from pyro_hams.model.probes import Probe, refuse_another_copy
 from pyro_hams.run.draws import Draws
 from pyro_hams.run.sampler import Job, Sampler
 from pyro_hams.run.state import State
-from pyro_hams.threads import start_in_thread, working
-from pyro_hams.turns import taking_turn
+from pyro_hams.threads import claim_threads, start_in_thread
+from pyro_hams.turns import hold_package_lock
 
 _TASK_ELEMENTS = 2**23
 _IDLE_SECONDS = 30.0  # Only a caller that has died or lost touch is silent for so long.
@@ -73,7 +73,7 @@ def advance(name: str, payload: bytes | None, group: int, state: bytes, until: i
     """Advance one group of the run ``name`` toward ``until`` draws, for a few seconds."""
 
     def advance_in_turn() -> bytes | None:
-        with taking_turn():
+        with hold_package_lock():
             return _advance_until_deadline(name, payload, group, state, until)
 
     # The work runs in a new thread, which gets a new OpenMP pool. The main thread's pool hangs in a
@@ -144,7 +144,7 @@ def _use_callers_settings(payload: Payload) -> Iterator[None]:
         # The default device belongs to this thread, which ends with the task.
         torch.set_default_device(payload.device)
     try:
-        with working(payload.threads), pyro.get_param_store().scope(payload.param_store):
+        with claim_threads(payload.threads), pyro.get_param_store().scope(payload.param_store):
             yield
     finally:
         torch.set_default_dtype(dtype)

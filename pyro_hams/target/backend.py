@@ -24,7 +24,7 @@ class Backend(NamedTuple):
     reason: str = ""
 
 
-def fastest_path(traced: Function, device: torch.device) -> Backend:
+def select_backend(traced: Function, device: torch.device) -> Backend:
     """Return the fastest back end that can run the traced model on this device."""
     if traced.is_native:
         return Backend("compiled")

@@ -17,9 +17,9 @@ from pyro_hams.compiler.ir.rewriting import (
     as_value,
     clone_graph,
     constant,
+    locate_entries,
+    make_trace,
     new_input,
-    places_of,
-    trace_between,
 )
 from pyro_hams.compiler.ir.values import Value, update
 
@@ -34,7 +34,9 @@ def split_energy(model: Trace, is_discrete: np.ndarray) -> Trace:
     """
     (old,), graph = model.inputs, Graph(model.inputs[0].node.graph.device)
     position = new_input(graph, old.size, old.dtype)
-    continuous = constant(graph, is_discrete, torch.bool).where(position.full(0), position).stored()
+    continuous = (
+        constant(graph, is_discrete, torch.bool).where(position.full(0), position).materialize()
+    )
 
     def isolate_gather(node: Node) -> Value | None:
         """Make a dynamic index into a continuous site read from the continuous coordinates only.
@@ -50,13 +52,13 @@ def split_energy(model: Trace, is_discrete: np.ndarray) -> Trace:
         args = [as_value(source, continuous.node), offsets]
         return Value(graph.node("gather", args, node.size, node.dtype), (node.size,))
 
-    (energy,) = clone_graph(model.outputs[:1], graph, {old.node: position}, simpler=isolate_gather)
+    (energy,) = clone_graph(model.outputs[:1], graph, {old.node: position}, simplify=isolate_gather)
     terms = _EnergySplitter(energy, position.node, is_discrete).split()
     all_terms, start = energy.full(0, (max(sum(term.size for term in terms), 1),)), 0
     for term in terms:
         place = View(all_terms.node, term.shape, offset=start)
         all_terms, start = update(all_terms, place, term, None, adds=False), start + term.size
-    return trace_between([position], [all_terms])
+    return make_trace([position], [all_terms])
 
 
 class _EnergySplitter:
@@ -127,7 +129,7 @@ class _EnergySplitter:
     def _varies(self, view: View) -> bool:
         """Return whether any entry of the view depends on a discrete coordinate."""
         if view.node is self._source:
-            return bool(self._is_discrete[places_of(view)].any())
+            return bool(self._is_discrete[locate_entries(view)].any())
         return view.node in self._varying
 
     def _find_linear_parts(self, node: Node) -> list[Part]:

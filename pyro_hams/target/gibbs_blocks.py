@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from pyro_hams.compiler import Function
-from pyro_hams.compiler.analysis.dependence import dependence_pattern, used_entries
+from pyro_hams.compiler.analysis.dependence import find_dependence_pattern, find_used_entries
 from pyro_hams.compiler.ir.graph import Trace
 from pyro_hams.model.layout import Layout
 from pyro_hams.target.energy_terms import split_energy
@@ -58,7 +58,7 @@ class GibbsBlocks(NamedTuple):
         """A mask of the coordinates that may share a term with a discrete one."""
         if self.terms is None:
             return torch.ones_like(self.layout.is_discrete)
-        return torch.from_numpy(used_entries(self.terms.traces[0])[0]).to(self.layout.device)
+        return torch.from_numpy(find_used_entries(self.terms.traces[0])[0]).to(self.layout.device)
 
     def merge_terms(self, terms: Tensor) -> Tensor:
         """Sum the terms into one, unless ``term_to_entry`` can tell them apart."""
@@ -84,7 +84,7 @@ def find_gibbs_blocks(layout: Layout, model: Trace | None) -> GibbsBlocks:
     is_discrete = layout.is_discrete.cpu().numpy()
     terms = split_energy(model, is_discrete)
     ungrouped = ungrouped._replace(terms=Function(terms))
-    pattern = dependence_pattern(terms, is_discrete.nonzero()[0]) if count > 1 else None
+    pattern = find_dependence_pattern(terms, is_discrete.nonzero()[0]) if count > 1 else None
     if pattern is None or np.diff(pattern.indptr).max() * _SMALLEST_GROUP > count:
         return ungrouped
     groups = colour_columns(pattern)

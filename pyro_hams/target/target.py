@@ -19,8 +19,8 @@ from pyro_hams.compiler import (
     Function,
     Untraceable,
     is_recording,
-    summary_of,
-    trace_of,
+    record_trace,
+    summarize_error,
 )
 from pyro_hams.compiler.context import is_deferring_guards
 from pyro_hams.compiler.ir.graph import Trace
@@ -28,14 +28,14 @@ from pyro_hams.errors import ModelError, raise_if_interruption
 from pyro_hams.model.density import (
     Density,
     ModelDensity,
+    compute_gradient,
     differentiate,
-    evaluating,
-    gradient_of,
+    evaluation_mode,
     means_zero_density,
 )
-from pyro_hams.model.enumeration.validation import is_right_sum_at_draws
+from pyro_hams.model.enumeration.validation import is_marginalization_valid_at_draws
 from pyro_hams.model.numerics import clamps
-from pyro_hams.target.backend import Backend, fastest_path
+from pyro_hams.target.backend import Backend, select_backend
 from pyro_hams.target.gibbs_blocks import GibbsBlocks, find_gibbs_blocks
 from pyro_hams.target.verify import is_negligible, is_rounding
 
@@ -94,7 +94,7 @@ class PythonPotential:
         """Return the energy, the gradient and the latent values at each position."""
         return self._map_rows(partial(differentiate, self.density), positions)
 
-    def at(self, position: Tensor) -> Sequence[Tensor]:
+    def evaluate_one(self, position: Tensor) -> Sequence[Tensor]:
         """Return the energy, the gradient, the latent values and the terms at a single position.
 
         This is the function that gets traced.
@@ -117,14 +117,14 @@ class PythonPotential:
 
     def _compute_terms(self, position: Tensor, gradient: bool) -> Sequence[Tensor]:
         """Evaluate the model at one position, and keep each site's log density as a term."""
-        with evaluating(gradient):
+        with evaluation_mode(gradient):
             position = position.clone().requires_grad_(gradient)
             if isinstance(self.density, ModelDensity):
-                energy, values, by_site = self.density.with_terms(position)
+                energy, values, by_site = self.density.evaluate_with_terms(position)
             else:
                 energy, values = self.density(position)
                 by_site = {"": -energy}
-            grad = gradient_of(energy, position) if gradient else torch.zeros_like(position)
+            grad = compute_gradient(energy, position) if gradient else torch.zeros_like(position)
         with torch.no_grad():
             zero = energy.new_zeros(())
             named = [by_site.pop(name, zero) for name in self.term_names]
@@ -137,7 +137,7 @@ class PythonPotential:
 
     def _compute_energy(self, position: Tensor) -> Sequence[Tensor]:
         """Evaluate the energy and the values. The position fills the gradient's place."""
-        with evaluating(gradient=False):
+        with evaluation_mode(gradient=False):
             energy, values = self.density(position)
         return energy, position, values
 
@@ -194,14 +194,14 @@ class Target:
         self.layout = density.layout
         self.python = PythonPotential(density)
         self.traced: Function | None = None
-        self.path = _NOT_TRIED
+        self.backend = _NOT_TRIED
         self._evaluations = 0
 
     def try_tracing(self, positions: Tensor) -> None:
         """Trace at the first position, and trust the trace if it is right at the others."""
         try:
-            self.traced = Function(self.python.at, positions[0])
-            self.path = fastest_path(self.traced, positions.device)
+            self.traced = Function(self.python.evaluate_one, positions[0])
+            self.backend = select_backend(self.traced, positions.device)
             results = [*self(positions[1:]), self.values(positions[1:])]
         except ModelError:
             raise
@@ -211,28 +211,28 @@ class Target:
             raise_if_interruption(error)
             # The model ran a moment ago, so the fault lies in tracing.
             return self.fall_back(
-                Backend("python", f"tracing raised {summary_of(error)}"), always=True
+                Backend("python", f"tracing raised {summarize_error(error)}"), always=True
             )
         if not self.agrees(positions[1:], *results):
             self.fall_back(Backend("python", "the traced graph disagrees with the Python model"))
 
     def fall_back(self, backend: Backend, always: bool = False) -> None:
         """Switch to ``backend`` if it is slower than the present one, or if ``always`` is set."""
-        if always or _BACKENDS.index(backend.name) > _BACKENDS.index(self.path.name):
-            self.path = backend
+        if always or _BACKENDS.index(backend.name) > _BACKENDS.index(self.backend.name):
+            self.backend = backend
             if backend.name == "python":
                 self.traced = None
             elif self.traced:
                 self.traced.interpret()
             self._gibbs_blocks = None
 
-    def distrust(self, positions: Tensor, when: str) -> None:
+    def fall_back_after_mismatch(self, positions: Tensor, when: str) -> None:
         """Abandon the code that gave wrong energies at these positions.
 
         If the traced energy is right there, then the compiled step is at fault. Otherwise the trace
         is. ``when`` completes the reason that is reported to the user.
         """
-        if self.path.name == "compiled" and self.agrees(positions, self.energy(positions)):
+        if self.backend.name == "compiled" and self.agrees(positions, self.energy(positions)):
             self.fall_back(
                 Backend("traced", f"the compiled step disagreed with the Python model {when}")
             )
@@ -241,7 +241,7 @@ class Target:
                 Backend("python", f"the traced graph disagreed with the Python model {when}")
             )
 
-    def count(self, evaluations: int) -> None:
+    def count_evaluations(self, evaluations: int) -> None:
         """Count evaluations of the traces, and abandon them if their guards mostly fail."""
         self._evaluations += evaluations
         traced = self.traced
@@ -264,7 +264,7 @@ class Target:
             _are_close(found, wanted)[expected.isfinite()].all() for found, wanted in pairs
         )
 
-    def audit(self, positions: Tensor) -> VerificationResult:
+    def verify_draws(self, positions: Tensor) -> VerificationResult:
         """Look for faults by running the Python model at points that the chains have reached.
 
         The positions are in this density's coordinates. If the trace is wrong at any of them, the
@@ -273,22 +273,22 @@ class Target:
         """
         if not len(positions) or not (self.traced or isinstance(self.density, ModelDensity)):
             return VerificationResult()
-        with clamps.inspected() as inspection:
+        with clamps.inspect_clamps() as inspection:
             expected, _, values, terms = self.python.evaluate_terms(positions)
         if self.traced:
             is_right = self._has_same_energy(positions, self.energy(positions), expected, terms)
             if not is_right or not _are_close(self.values(positions), values).all():
                 self.fall_back(DISPROVED)
                 return VerificationResult(is_disproved=True)
-        if not is_right_sum_at_draws(self.density, positions):
+        if not is_marginalization_valid_at_draws(self.density, positions):
             return VerificationResult(has_wrong_sum=True)
         by_site = self.layout.split_values(values)
         for term, name in enumerate(self.python.term_names):
-            if name in by_site and clamps.nears_overflow(by_site[name]):
+            if name in by_site and clamps.is_near_overflow(by_site[name]):
                 return VerificationResult(clamped_term=term)
-        if not inspection.met_one:
+        if not inspection.is_near_clamp:
             return VerificationResult()
-        with clamps.inspected(moved=True):
+        with clamps.inspect_clamps(moved=True):
             shifts = (
                 (self.python.evaluate_terms(positions)[-1] - terms).nan_to_num(0.0).abs().amax(0)
             )
@@ -306,7 +306,9 @@ class Target:
         if not doubtful.any():
             return True
         positions, gaps, terms = positions[doubtful], (found - wanted)[doubtful], terms[doubtful]
-        traced = self.traced.by_torch(positions, outputs=(_TERMS,))[0] if self.traced else terms
+        traced = (
+            self.traced.call_in_torch(positions, outputs=(_TERMS,))[0] if self.traced else terms
+        )
         return all(
             is_rounding(
                 gap, traced_row - row, row, self._compute_python_terms, position, self.layout
@@ -348,8 +350,8 @@ class Target:
         Python's branches.
         """
         graph = self.traced.traces[0] if self.traced else None
-        if self.path == _NOT_TRIED and self._example is not None:
-            graph = graph_of(self.density, self._example)
+        if self.backend == _NOT_TRIED and self._example is not None:
+            graph = record_energy(self.density, self._example)
         return None if graph is None or graph.guarded_at else graph
 
     @property
@@ -365,7 +367,7 @@ class Target:
     def base(self) -> "Target":
         return self
 
-    def own_coordinates(self, positions: Tensor) -> tuple[Tensor, float]:
+    def to_base_coordinates(self, positions: Tensor) -> tuple[Tensor, float]:
         return positions, 0.0
 
     def from_model(self, positions: Tensor) -> Tensor:
@@ -396,15 +398,15 @@ class Target:
             return self._run_trace(positions, *outputs)
         # While guards are deferred, the loop over steps counts those evaluations that it keeps.
         if not is_deferring_guards():
-            self.count(len(positions))
+            self.count_evaluations(len(positions))
         return results
 
 
-def graph_of(density: Density, position: Tensor) -> Trace | None:
+def record_energy(density: Density, position: Tensor) -> Trace | None:
     """Record the energy at one position, without checking the trace. Return None on failure."""
     try:
-        with evaluating(gradient=False):
-            return trace_of(lambda at: [density(at)[0]], [position])
+        with evaluation_mode(gradient=False):
+            return record_trace(lambda at: [density(at)[0]], [position])
     except Exception as error:
         raise_if_interruption(error)
         # The model ran a moment ago, so the fault lies in recording it.

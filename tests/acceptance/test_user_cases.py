@@ -36,7 +36,7 @@ def test_case_has_its_stated_outcome(case, driver, path, monkeypatch, request):
     torch.set_default_dtype(case.dtype)
     options, jit_compile = {}, False if path == "python" else None
     if path == "traced":
-        monkeypatch.setattr(target, "fastest_path", as_without_a_compiler)
+        monkeypatch.setattr(target, "select_backend", as_without_a_compiler)
     if case.name == "spawned_chains" and driver == "pyro":
         if path == "traced":
             pytest.skip("a spawned chain does not see the patch")
@@ -93,5 +93,5 @@ def test_case_takes_the_same_steps_when_traced_as_when_compiled(case, monkeypatc
 
     compiled = outcome("compiled")
     assert compiled or case.error
-    monkeypatch.setattr(target, "fastest_path", as_without_a_compiler)
+    monkeypatch.setattr(target, "select_backend", as_without_a_compiler)
     torch.testing.assert_close(outcome("traced"), compiled, rtol=1e-3, atol=1e-3)

@@ -3,7 +3,7 @@
 import torch
 
 from pyro_hams.compiler import Function, compile_trace
-from pyro_hams.compiler.backends.torch.interpreter import Interpreted
+from pyro_hams.compiler.backends.torch.interpreter import TorchInterpreter
 from pyro_hams.compiler.ir.graph import toposort
 
 EDGE_CASES = [0.0, -0.0, 1.0, -1.0, 0.5, 2.0, -3.0, 1e-30, -1e30, torch.inf, -torch.inf, torch.nan]
@@ -51,7 +51,7 @@ def assert_like_torch(function, *rows, calls_back=False, **tolerance):
     assert ("callback" in list_operations(compiled)) == calls_back
     by_row = [function(*(r[i].clone() for r in rows)) for i in range(len(rows[0]))]
     expected = [torch.stack(each).detach() for each in zip(*by_row, strict=True)]
-    for runner in (compile_trace(compiled.traces[0]), Interpreted(compiled.traces[0])):
+    for runner in (compile_trace(compiled.traces[0]), TorchInterpreter(compiled.traces[0])):
         found = runner(*rows)
         assert all(holds.all() for holds in found[len(expected) :])
         torch.testing.assert_close(found[: len(expected)], expected, equal_nan=True, **tolerance)

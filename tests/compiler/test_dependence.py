@@ -10,15 +10,15 @@ from compiler.test_random_graphs import SIZES, random_program
 from densities import prepared
 from torch import linalg
 
-from pyro_hams.compiler import trace_of
+from pyro_hams.compiler import record_trace
 from pyro_hams.compiler.analysis import dependence
-from pyro_hams.compiler.analysis.dependence import jacobian_pattern
-from pyro_hams.model.density import evaluating
+from pyro_hams.compiler.analysis.dependence import find_jacobian_pattern
+from pyro_hams.model.density import evaluation_mode
 
 
 def find_padded_pattern(function, x):
     """Return the Jacobian's pattern, with as many unused inputs added so that it is never dense."""
-    pattern = jacobian_pattern(trace_of(lambda x, _: as_tuple(function)(x), [x, x]))
+    pattern = find_jacobian_pattern(record_trace(lambda x, _: as_tuple(function)(x), [x, x]))
     assert not pattern[:, x.numel() :].nnz
     return pattern[:, : x.numel()].toarray()
 
@@ -103,7 +103,7 @@ def test_what_is_not_known_errs_towards_dependence(name):
 
 
 def test_a_product_too_large_to_follow_still_spares_empty_rows_and_columns(monkeypatch):
-    monkeypatch.setattr(dependence, "_MOST_LINKS", 10)
+    monkeypatch.setattr(dependence, "_MAX_EDGES", 10)
     matrix = BAND.clone()
     matrix[7], matrix[:, 9] = 0, 0
     expected = matrix.any(1, keepdim=True) & matrix.any(0)
@@ -171,13 +171,15 @@ def mixture():
 
 
 def find_hessian_pattern(model):
-    return jacobian_pattern(prepared(model, traced=True)[0].traced.traces[0].only([1]))
+    return find_jacobian_pattern(
+        prepared(model, traced=True)[0].traced.traces[0].select_outputs([1])
+    )
 
 
 @pytest.mark.parametrize("model", [crossed, correlated_slopes, volatility, loop, masked, mixture])
 def test_a_models_pattern_is_that_of_its_hessian(model):
     target, start = prepared(model)
-    with evaluating(gradient=True):
+    with evaluation_mode(gradient=True):
         hessian = torch.autograd.functional.hessian(lambda x: target.density(x)[0], start)
     assert np.array_equal(find_hessian_pattern(model).toarray(), hessian != 0)
 
@@ -194,7 +196,7 @@ def test_a_dense_hessian_has_no_pattern(name, dim):
     def gradient(x):
         return [torch.autograd.grad(DENSE[name](x.requires_grad_()).cos().sum(), x)[0]]
 
-    assert jacobian_pattern(trace_of(gradient, [torch.randn(dim)])) is None
+    assert find_jacobian_pattern(record_trace(gradient, [torch.randn(dim)])) is None
 
 
 def test_dense_fixed_effects_beside_many_groups_give_an_arrowhead_pattern():
@@ -204,5 +206,5 @@ def test_dense_fixed_effects_beside_many_groups_give_an_arrowhead_pattern():
         x.requires_grad_()
         return [torch.autograd.grad((design @ x[:30] + x[30:][group]).cos().sum(), x)[0]]
 
-    pattern = jacobian_pattern(trace_of(gradient, [torch.randn(2030)]))
+    pattern = find_jacobian_pattern(record_trace(gradient, [torch.randn(2030)]))
     assert np.diff(pattern.indptr).tolist() == [2030] * 30 + [31] * 2000

@@ -12,10 +12,10 @@ import pytest
 import torch
 from compiler.comparing import append_gradient, as_tuple, assert_like_torch, list_operations
 
-from pyro_hams.compiler import Function, Untraceable, compile_trace, trace_of
+from pyro_hams.compiler import Function, Untraceable, compile_trace, record_trace
 from pyro_hams.compiler.backends.llvm import jit
 from pyro_hams.compiler.backends.llvm.callbacks import THREAD
-from pyro_hams.compiler.function import MOST_TRACES
+from pyro_hams.compiler.function import MAX_TRACES
 
 
 def catch_failed_cholesky(x):
@@ -66,7 +66,7 @@ def test_whatever_python_reads_the_results_are_its_own(name, is_native):
         compiled.interpret()
     expected = [torch.stack(each) for each in zip(*map(function, rows), strict=True)]
     torch.testing.assert_close(compiled(rows), expected)
-    assert 1 < len(compiled.traces) <= MOST_TRACES
+    assert 1 < len(compiled.traces) <= MAX_TRACES
     assert not compiled.misses
 
 
@@ -84,7 +84,7 @@ def test_rows_beyond_the_last_trace_go_to_the_function():
     function, rows = as_tuple(lambda x: x * int(x.argmax())), torch.eye(20)
     compiled = Function(function, rows[0])
     torch.testing.assert_close(compiled(rows)[0], torch.arange(20.0).diag())
-    assert compiled.misses == 20 - MOST_TRACES
+    assert compiled.misses == 20 - MAX_TRACES
 
 
 def test_a_call_inside_another_trace_takes_the_right_branch_on_any_thread(monkeypatch):
@@ -97,7 +97,7 @@ def test_a_call_inside_another_trace_takes_the_right_branch_on_any_thread(monkey
 
     rows, compiled = torch.rand(6, 2), Function(inner, torch.ones(2))
     for knows_both_branches in (False, True):
-        loop = compile_trace(trace_of(lambda x: [compiled(x[None])[0][0]], [rows[0]]))
+        loop = compile_trace(record_trace(lambda x: [compiled(x[None])[0][0]], [rows[0]]))
         calls = THREAD.calls
         (found,), _, _ = loop.iterate([rows], [], 50, 1)
         for _ in range(50):
@@ -196,7 +196,7 @@ def test_a_python_loop_costs_memory_and_work_in_proportion_and_code_only_once():
     def cost(length):
         before = len(jit._ADDRESSES)
         compiled = assert_like_torch(append_gradient(recurrence), torch.randn(1, length) / length)
-        program = compiled.runner(0, (0, 1)).program
+        program = compiled.get_runner(0, (0, 1)).program
         assert "callback" not in list_operations(compiled)
         return compiled.size.work, program.size, len(program.table), len(jit._ADDRESSES) - before
 
@@ -206,7 +206,7 @@ def test_a_python_loop_costs_memory_and_work_in_proportion_and_code_only_once():
 
 
 def test_ctrl_c_ends_a_run_that_would_take_hours():
-    loop = compile_trace(trace_of(lambda x: [x.sin() + 1], [torch.ones(10_000)]))
+    loop = compile_trace(record_trace(lambda x: [x.sin() + 1], [torch.ones(10_000)]))
     threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT)).start()
     with pytest.raises(KeyboardInterrupt):
         loop.iterate([torch.ones(2, 10_000)], [], 1, 10**9)
@@ -215,7 +215,7 @@ def test_ctrl_c_ends_a_run_that_would_take_hours():
 
 def compile_and_run(size):
     torch.set_num_threads(2)
-    loop = compile_trace(trace_of(lambda x: [x * 0.5 + 1], [torch.ones(size)]))
+    loop = compile_trace(record_trace(lambda x: [x * 0.5 + 1], [torch.ones(size)]))
     return float(loop.iterate([torch.ones(4, size)], [], 1, 3000)[0][0].max())
 
 

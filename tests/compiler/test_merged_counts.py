@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 from running import by_chain, run
 
 from pyro_hams import HAMS, predict
-from pyro_hams.compiler import compile_trace, size_of
+from pyro_hams.compiler import compile_trace, estimate_size
 from pyro_hams.compiler.backends.llvm import blocked_sums
-from pyro_hams.compiler.backends.torch.interpreter import Interpreted
-from pyro_hams.compiler.passes.sufficient_statistics import with_fewer_rows
+from pyro_hams.compiler.backends.torch.interpreter import TorchInterpreter
+from pyro_hams.compiler.passes.sufficient_statistics import compress_data
 from pyro_hams.compiler.tracing.recorder import record
 
 
@@ -102,8 +102,8 @@ def test_merged_rows_give_the_same_counts(counts, size, dtype):
         make_counting_function(Rows(size, dtype, seed=size), counts),
         make_points(dtype)[:40],
     )
-    merged = with_fewer_rows(record(function, [rows[0]]))
-    assert_same_counts(Interpreted(merged), function, rows)
+    merged = compress_data(record(function, [rows[0]]))
+    assert_same_counts(TorchInterpreter(merged), function, rows)
 
 
 @settings(max_examples=12, deadline=None, derandomize=True)
@@ -125,8 +125,8 @@ def test_blocks_of_rows_give_the_same_counts(counts, size, dtype):
 def test_rows_are_still_merged_beside_a_count(term, dtype):
     function = make_counting_function(Rows(3001, dtype, seed=0), [(term, dtype, "sum")])
     plain = record(function, [make_points(dtype)[0]])
-    work, merged = size_of(plain).work, with_fewer_rows(plain)
-    assert size_of(merged).work < work / 10
+    work, merged = estimate_size(plain).work, compress_data(plain)
+    assert estimate_size(merged).work < work / 10
     assert_same_counts(compile_trace(merged), function, make_points(dtype))
 
 

@@ -197,7 +197,7 @@ def test_a_large_matrix_that_all_rows_share(rows, upper):
         return factor[:, :-3] @ x[:-3], linalg.solve_triangular(factor, x[:, None], upper=upper)
 
     compiled = assert_like_torch(append_gradient(function), torch.randn(rows, 301))
-    assert compiled.runner(0, (0, 1, 2)).program.shares_matrices
+    assert compiled.get_runner(0, (0, 1, 2)).program.shares_matrices
 
 
 class InNumPy(torch.autograd.Function):

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 import torch
 
-from pyro_hams.diagnostics.findings import RunFacts, chain_findings, run_findings
+from pyro_hams.diagnostics.findings import RunFacts, diagnose_chains, diagnose_run
 from pyro_hams.diagnostics.gradients import misses_curved_tail
 from pyro_hams.diagnostics.outcomes import (
-    outcome_statistics,
-    steps_lost_otherwise,
-    with_divergences,
+    count_non_boundary_failures,
+    flag_divergences,
+    summarize_steps,
 )
 
 FACTS = RunFacts(("a", "b"), True, True, 1, (), (), 0.0, True)
@@ -47,7 +47,7 @@ def ridge(seed, limit=np.inf, bend=3.0):
 
 
 def diagnose(stats, **facts):
-    return {f.kind: f.text for f in chain_findings(stats, FACTS._replace(**facts))}
+    return {f.kind: f.text for f in diagnose_chains(stats, FACTS._replace(**facts))}
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -60,7 +60,7 @@ def test_a_ridge_is_reported_only_if_its_ends_are_missing(seed, bend):
 def test_a_trajectory_meets_a_boundary_once_and_not_by_overflowing():
     inf = torch.inf
     energy_error = torch.tensor([[0.1, inf, inf, inf, 0.2], [0.1, 1e4, 1e30, inf, inf]])[..., None]
-    assert steps_lost_otherwise(energy_error).flatten().tolist() == [2, 2]
+    assert count_non_boundary_failures(energy_error).flatten().tolist() == [2, 2]
 
 
 def test_overflows_excuse_no_missing_tail_and_feign_no_boundary():
@@ -104,9 +104,9 @@ def test_the_advice_fits_the_run():
     for is_float64 in (False, True):
         found = diagnose(stuck, coarse_sites=("a",), is_float64=is_float64)
         assert ["float64" in found[kind] for kind in ("stuck", "precision")] == [not is_float64] * 2
-    reparameterized = diagnose(gaussian(1.5), whitened_sites=("b",))["identity"]
+    reparameterized = diagnose(gaussian(1.5), reparameterized_sites=("b",))["identity"]
     assert "already reparameterised 'b'" in reparameterized and "centre" not in reparameterized
-    fixed = diagnose(gaussian(1.5), against_whitening=("reparameterize=False",))
+    fixed = diagnose(gaussian(1.5), arguments_against_reparam=("reparameterize=False",))
     assert "Leave out reparameterize=False" in fixed["identity"]
     assert "max_tree_depth" in diagnose({}, warmup_cut_short=True)["budget"]
 
@@ -114,13 +114,13 @@ def test_the_advice_fits_the_run():
 @pytest.mark.parametrize("shape", [(4, 1000, 3000), (256, 1000, 2)])
 def test_one_slow_series_is_found_in_a_large_run(shape):
     samples = {"wide": torch.randn(shape), "other": torch.randn(shape[:2])}
-    assert not run_findings(samples)
+    assert not diagnose_run(samples)
     samples["wide"][..., -1] = samples["wide"][..., -1].cumsum(1)
-    assert "disagree about 'wide':" in run_findings(samples)[-1].text
+    assert "disagree about 'wide':" in diagnose_run(samples)[-1].text
 
 
 def test_a_piecewise_constant_density_has_no_identities():
-    assert list(diagnose(gaussian(1.5), staircase_sites=("a",))) == ["staircase"]
+    assert list(diagnose(gaussian(1.5), piecewise_constant_sites=("a",))) == ["staircase"]
 
 
 @pytest.mark.parametrize("steps_per_draw", [1, 8, 100])
@@ -129,7 +129,7 @@ def test_a_divergence_is_a_window_in_which_most_steps_diverge(steps_per_draw):
     energy_error[::7], energy_error[3::50] = 1e4, torch.nan
     energy_error[4000:4200] = 1e4
     by_draw = energy_error.view(-1, steps_per_draw, 1)
-    stats = {k: v[:, 0].numpy() for k, v in outcome_statistics(by_draw, by_draw < 1).items()}
-    steps = np.flatnonzero(with_divergences(stats, steps_per_draw)["diverging"]) * steps_per_draw
+    stats = {k: v[:, 0].numpy() for k, v in summarize_steps(by_draw, by_draw < 1).items()}
+    steps = np.flatnonzero(flag_divergences(stats, steps_per_draw)["diverging"]) * steps_per_draw
     assert set(range(4000, 4200, steps_per_draw)) <= set(steps)
     assert steps.min() > 3980 and steps.max() < 4220

@@ -41,9 +41,11 @@ def test_the_table_is_pyros(names, capsys):
 
 def test_blocks_change_no_autocorrelation_time(monkeypatch):
     draws = torch.randn(100, 4, 7).cumsum(0)
-    whole = autocorrelation.integrated_time(draws, pooled=True)
+    whole = autocorrelation.estimate_autocorrelation_time(draws, pooled=True)
     monkeypatch.setattr(autocorrelation, "_ELEMENTS_PER_BLOCK", 1200)
-    torch.testing.assert_close(autocorrelation.integrated_time(draws, pooled=True), whole)
+    torch.testing.assert_close(
+        autocorrelation.estimate_autocorrelation_time(draws, pooled=True), whole
+    )
 
 
 def test_a_long_chain_is_diagnosed():

@@ -11,7 +11,7 @@ from scipy import stats
 from pyro_hams.compiler.backends.torch import interpreter
 from pyro_hams.export import batches
 from pyro_hams.export.batches import map_rows
-from pyro_hams.model.density import evaluating
+from pyro_hams.model.density import evaluation_mode
 
 ROWS = 2000
 LEAST_P = 1e-4
@@ -25,7 +25,7 @@ def simulate(function, x=None):
         calls.append(None)
         return {"y": function(row["x"])}
 
-    with evaluating(gradient=False):
+    with evaluation_mode(gradient=False):
         return map_rows(counted, {"x": x}, len(x)).complete["y"], len(calls)
 
 
@@ -65,7 +65,7 @@ DISTRIBUTIONS = {
 
 @pytest.mark.parametrize("name", DISTRIBUTIONS)
 def test_a_distribution_is_drawn_in_batches_as_torch_draws_it(name, monkeypatch):
-    monkeypatch.setattr(interpreter, "_called_back", None)  # This fallback would go row by row.
+    monkeypatch.setattr(interpreter, "_run_callback", None)  # This fallback would go row by row.
     x = torch.tensor([0.5, 1.5]).repeat(ROWS // 2)
     found, calls = simulate(lambda x: DISTRIBUTIONS[name](x).sample(), x)
     assert calls < 10

@@ -227,7 +227,7 @@ def a_fused_block_waits_once():
     with as_if_fused():
         case = case_on_device("cholesky")
         _, short, long = (count_operations(case, steps) for steps in (1, 1, 6))
-    assert case.stepper.target.path.name == "compiled", case.stepper.target.path
+    assert case.stepper.target.backend.name == "compiled", case.stepper.target.backend
     assert long["waits"] == short["waits"]
 
 

@@ -16,7 +16,7 @@ from pyro_hams.compiler import Function
 from pyro_hams.mcmc.dynamics.schemes import HamsK
 from pyro_hams.mcmc.loops import python
 from pyro_hams.mcmc.metrics.linear_maps import Diagonal
-from pyro_hams.mcmc.stepper import ChainState, Stepper, chains_at
+from pyro_hams.mcmc.stepper import ChainState, Stepper, make_chains
 from pyro_hams.mcmc.tuning import Tuning
 from pyro_hams.target import target
 
@@ -63,16 +63,16 @@ def case(name, device, chains=3):
     args = tuple(trees.map_tensors(lambda tensor: tensor.to(device), args))
     base, starts = prepare(Source(model, None, None, None, None), args, {}, None, 3, traced=True)
     # The new function knows only one branch, so that the steps meet all the others afresh.
-    base.traced = Function(base.python.at, starts[0])
-    base.path = target.fastest_path(base.traced, starts.device)
+    base.traced = Function(base.python.evaluate_one, starts[0])
+    base.backend = target.select_backend(base.traced, starts.device)
     coordinates, reparam = Coordinates(base, starts[:2], 1), None
     if name == "reparameterized":
         reparam = coordinates.reparam([starts, starts + 0.1 * coordinates.is_field])
-        assert "theta" in coordinates.described(reparam)
+        assert "theta" in coordinates.describe_sites(reparam)
     stepper, unit = coordinates.stepper(reparam), Diagonal(torch.ones_like(starts[0]))
     position, momentum = (torch.rand(2, chains, len(unit.scale)) / 2).to(starts)
     chain_state = ChainState(
-        chains_at(stepper.target, unit, position, momentum, 0 * position[:, 0]), 0
+        make_chains(stepper.target, unit, position, momentum, 0 * position[:, 0]), 0
     )
     return Case(stepper, Tuning(step_size, 1.0, unit, length=length), chain_state)
 
@@ -97,9 +97,9 @@ def assert_deferring_guards_changes_nothing(make_case, steps, tolerance=0):
         patch.setattr(python, "_count_valid_steps", watched)
         found = run(make_case(), steps)
         assert any(0 < valid < length for valid, length in outcomes), outcomes
-        patch.setattr(python, "deferring_guards", lambda: nullcontext([]))
+        patch.setattr(python, "defer_guards", lambda: nullcontext([]))
         reference = make_case()
-        reference.stepper.target.fall_back(reference.stepper.target.path._replace(name="traced"))
+        reference.stepper.target.fall_back(reference.stepper.target.backend._replace(name="traced"))
         expected = run(reference, steps)
     assert expected[1].accepted.any()
     limits = {"rtol": tolerance, "atol": tolerance, "equal_nan": True}

@@ -137,9 +137,9 @@ def selection():
 def test_scales_follow_their_indicators_and_the_tuning_can_be_reused():
     mcmc = run(HAMS(selection, reparameterize=False), draws=1000)
     tuned = tuned_settings(mcmc)
-    assert tuned.preconditioner._map.partners.tolist() == [0, 1, 2, 3]
+    assert tuned.preconditioner._map.indicators.tolist() == [0, 1, 2, 3]
     expected = (1 + 4 * X.square().sum(0)).rsqrt()
-    torch.testing.assert_close(tuned.preconditioner._map.gains, expected)
+    torch.testing.assert_close(tuned.preconditioner._map.scale_ratios, expected)
     subsets, x = np.array(list(product((0.0, 1.0), repeat=4))), X.numpy()
     fits = [stats.multivariate_normal.pdf(Y, cov=np.eye(30) + 4 * x * s @ x.T) for s in subsets]
     for each in (mcmc, run(HAMS(selection, preconditioner=tuned.preconditioner), draws=1000)):

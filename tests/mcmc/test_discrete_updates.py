@@ -19,7 +19,7 @@ from pyro_hams.mcmc.discrete.updates import (
     Proposal,
     SweepResult,
     adapt_proposal_scale,
-    first_jumps,
+    init_proposal_scale,
     metropolis_sweep,
     order_groups,
     propose,
@@ -133,7 +133,7 @@ def test_noise_of_the_other_sign_undoes_a_proposal(dtype):
     torch.set_default_dtype(dtype)
     target, start = prepared(every_kind)
     values, normal = start.expand(20_000, -1), torch.randn(2, 20_000, 4)
-    scales = first_jumps(target.gibbs_blocks, values)
+    scales = init_proposal_scale(target.gibbs_blocks, values)
     there = propose(target.gibbs_blocks, values, scales, normal)
     back = propose(
         target.gibbs_blocks, there.values, scales, normal * torch.tensor([[[-1]], [[1]]])
@@ -154,7 +154,7 @@ def test_noise_of_the_other_sign_undoes_a_proposal(dtype):
 def test_proposal_scales_follow_acceptance_only_at_a_positive_rate():
     target, start = prepared(every_kind)
     values, is_accepted = start.expand(2, -1), torch.tensor([[True] * 4, [False] * 4])
-    scales = first_jumps(target.gibbs_blocks, values)
+    scales = init_proposal_scale(target.gibbs_blocks, values)
     outcome = SweepResult(values, values, torch.ones_like(is_accepted), is_accepted)
     assert torch.equal(
         adapt_proposal_scale(target.gibbs_blocks, scales, outcome, torch.tensor(0.0)), scales

@@ -49,7 +49,7 @@ def steps(draw, case):
         a1, a3 = options["a1"], options["a3"]
         options["a2"] *= sqrt(min(a1 * a3, (2 - a1) * (2 - a3)))
     scheme, friction = scheme_of(case.kernel, options), draw(FRICTIONS)
-    assume(scheme.obstacle_to_metropolis(friction) is None)
+    assume(scheme.find_metropolis_obstacle(friction) is None)
     return scheme.form, scheme.coefficients(draw(STEP_SIZES), friction)
 
 
@@ -116,7 +116,7 @@ def test_proposal_is_an_involution_with_unit_jacobian_and_the_right_energy(case,
 )
 def test_a_refused_setting_really_has_no_reverse_move(kernel, options):
     scheme = scheme_of(kernel, options)
-    assert scheme.obstacle_to_metropolis(0.0)
+    assert scheme.find_metropolis_obstacle(0.0)
     flip = Flip(scheme.form, scheme.coefficients(0.6, 0.0), seed=0)
     assert (flip(flip(flip.start)) - flip.start).abs().max() > 1e-3
 

@@ -20,7 +20,7 @@ from small_models import (
 from pyro_hams import HAMS
 from pyro_hams.adaptation.preparation import Source, prepare
 from pyro_hams.compiler.backends.torch.batched_ops import _SCANS
-from pyro_hams.compiler.backends.torch.interpreter import _scanned
+from pyro_hams.compiler.backends.torch.interpreter import _scan_in_fixed_order
 from pyro_hams.mcmc.loops import inductor
 from pyro_hams.target import backend, target
 
@@ -34,9 +34,9 @@ def as_on(monkeypatch):
     def choose(kind):
         def select(traced, device):
             traced.interpret()
-            return backend.fastest_path(traced, torch.device(kind))
+            return backend.select_backend(traced, torch.device(kind))
 
-        monkeypatch.setattr(target, "fastest_path", select)
+        monkeypatch.setattr(target, "select_backend", select)
         inductor._COMPILED.clear()
 
     yield choose
@@ -87,7 +87,7 @@ def test_a_fused_step_gives_the_same_draws_wherever_its_blocks_end(graphs):
     whole, cut = step_cases.run(case("failing cholesky"), 60)[0], case("failing cholesky")
     for _ in range(12):
         cut = cut._replace(chain_state=step_cases.run(cut, 5)[0])
-    assert cut.stepper.target.path.name == "compiled"
+    assert cut.stepper.target.backend.name == "compiled"
     torch.testing.assert_close(cut.chain_state, whole, rtol=0, atol=0, equal_nan=True)
 
 
@@ -107,7 +107,7 @@ def test_other_constants_need_no_new_code_but_deterministic_mode_does(graphs, mo
         made = case("new")
         chains = step_cases.run(made, 3)[0].chains
         torch.testing.assert_close(chains.potential, made.stepper.target.python(chains.position)[0])
-        assert made.stepper.target.path.name == "compiled"
+        assert made.stepper.target.backend.name == "compiled"
 
     steps_with(heights())
     steps_with(heights() + 1)
@@ -128,7 +128,7 @@ def test_wrongly_compiled_noise_is_not_used(as_on, monkeypatch):
     monkeypatch.setattr(inductor, "_compile_with_inductor", with_wrong_uniforms)
     as_on("cuda")
     step_cases.run(made := case("plain"), 1)
-    assert made.stepper.target.path == ("traced", "the compiled noise disagrees with torch's")
+    assert made.stepper.target.backend == ("traced", "the compiled noise disagrees with torch's")
 
 
 def test_a_call_of_python_is_never_fused(as_on):
@@ -145,7 +145,7 @@ def test_a_call_of_python_is_never_fused(as_on):
         pyro.factor("tilt", InNumPy.apply(pyro.sample("x", dist.Normal(0.0, 1.0))))
 
     as_on("cuda")
-    path = prepare(Source(model, None, None, None, None), (), {}, None, 1, traced=True)[0].path
+    path = prepare(Source(model, None, None, None, None), (), {}, None, 1, traced=True)[0].backend
     assert path.name == "traced" and "calls back into Python" in path.reason
 
 
@@ -153,7 +153,7 @@ def test_a_call_of_python_is_never_fused(as_on):
 @pytest.mark.parametrize("op", _SCANS)
 def test_a_scan_in_a_fixed_order_has_torchs_values(op, length):
     rows = torch.randn(2, 3, length)
-    torch.testing.assert_close(_scanned(rows, op), _SCANS[op](rows))
+    torch.testing.assert_close(_scan_in_fixed_order(rows, op), _SCANS[op](rows))
 
 
 @pytest.mark.slow
@@ -166,7 +166,7 @@ def test_inductor_takes_the_traced_steps_in_few_kernels(by_inductor, as_on, name
     as_on("cuda")
     metrics.reset()
     found = step_cases.run(made := case(name), 20)
-    assert made.stepper.target.path.name == "compiled", made.stepper.target.path
+    assert made.stepper.target.backend.name == "compiled", made.stepper.target.backend
     torch.testing.assert_close(found, expected)
     print(f"{name}: {metrics.generated_kernel_count} kernels")
     assert 0 < metrics.generated_kernel_count <= (150 if name == "reparameterized" else 30)

@@ -11,7 +11,7 @@ from pyro_hams import ABOBA, HAMS
 from pyro_hams.adaptation.coordinates import Coordinates
 from pyro_hams.compiler import Function
 from pyro_hams.mcmc.metrics.linear_maps import Diagonal, IndicatorScaledMetric
-from pyro_hams.mcmc.stepper import ChainState, Stepper, chains_at
+from pyro_hams.mcmc.stepper import ChainState, Stepper, make_chains
 from pyro_hams.mcmc.tuning import Tuning
 from pyro_hams.target.backend import Backend
 
@@ -45,7 +45,7 @@ def make_chain_state(target, metric, position):
     # steps.
     scales = torch.ones(len(position), 4)
     return ChainState(
-        chains_at(target, metric, position, momentum, uniform), 0, proposal_scale=scales
+        make_chains(target, metric, position, momentum, uniform), 0, proposal_scale=scales
     )
 
 
@@ -83,7 +83,7 @@ def test_the_joint_posterior_is_invariant(kind, kernel):
         tuning = tuning._replace(grad_norm_threshold=torch.inf)
     chain_state = make_chain_state(target, tuning.preconditioner, before)
     chain_state, _ = Stepper(target, 0).run(scheme, tuning, chain_state, 1, 20)
-    assert target.path.name == "compiled"
+    assert target.backend.name == "compiled"
     assert_invariant(before, chain_state.chains.position)
     torch.testing.assert_close(
         chain_state.chains.potential, target.energy(chain_state.chains.position)
@@ -95,14 +95,14 @@ def test_it_is_invariant_under_a_reparameterization_that_follows_the_discrete_va
     before = exact_draws(CHAINS)
     coordinates = Coordinates(target, before[:2], 0)
     reparam = coordinates.reparam([before[:4]] * 2)
-    assert coordinates.described(reparam)
+    assert coordinates.describe_sites(reparam)
     stepper, position = (
         coordinates.stepper(reparam),
-        coordinates.converted(before, None, reparam),
+        coordinates.convert(before, None, reparam),
     )
     chain_state = make_chain_state(stepper.target, tuning.preconditioner, position)
     chain_state, _ = stepper.run(HAMS(model)._settings.scheme, tuning, chain_state, 1, 20)
-    assert_invariant(before, coordinates.converted(chain_state.chains.position, reparam, None))
+    assert_invariant(before, coordinates.convert(chain_state.chains.position, reparam, None))
 
 
 def test_it_is_invariant_even_if_the_terms_are_those_of_another_model():
@@ -128,9 +128,9 @@ def test_every_back_end_takes_the_same_steps_however_they_are_cut(backend, kind)
         chain_state = make_chain_state(target, tuning.preconditioner, exact_draws(2))
         for steps in cuts:
             chain_state, _ = Stepper(target, 0).run(
-                scheme, tuning, chain_state, 1, steps, jump_rate=0.1
+                scheme, tuning, chain_state, 1, steps, jump_tuning_rate=0.1
             )
-        assert target.path.name == name
+        assert target.backend.name == name
         ends.append((chain_state.chains, chain_state.proposal_scale))
     torch.testing.assert_close(*ends)
 
@@ -145,7 +145,9 @@ def test_inductor_takes_the_same_steps(request):
         pyro.set_rng_seed(1)
         chain_state = make_chain_state(target, tuning.preconditioner, exact_draws(2))
         ends.append(
-            Stepper(target, 0).run(scheme, tuning, chain_state, 1, 12, jump_rate=0.1)[0].chains
+            Stepper(target, 0)
+            .run(scheme, tuning, chain_state, 1, 12, jump_tuning_rate=0.1)[0]
+            .chains
         )
-        assert target.path.name == "compiled" and target.is_native == is_native, target.path
+        assert target.backend.name == "compiled" and target.is_native == is_native, target.backend
     torch.testing.assert_close(*ends)

@@ -2,17 +2,17 @@
 
 import json
 from math import log
+from pathlib import Path
 
 import pytest
 import torch
-from shared_data import shared_path
 from targets import AutogradPotential, chains_at
 
 from pyro_hams.mcmc.dynamics import schemes
 from pyro_hams.mcmc.dynamics.step import propose
 from pyro_hams.mcmc.metrics.linear_maps import Diagonal
 
-STEPS = json.loads(shared_path("paper/steps.json").read_text())
+STEPS = json.loads(Path(__file__).with_name("paper_steps.json").read_text())
 INTEGRATORS = {
     "baoab": schemes.Baoab,
     "il": schemes.Baoab,

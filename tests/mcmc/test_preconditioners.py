@@ -11,7 +11,7 @@ from pyro_hams.adaptation.mass_matrix import hessian
 from pyro_hams.adaptation.mass_matrix.fisher import fisher_factor, fisher_scale
 from pyro_hams.adaptation.mass_matrix.low_rank import fit_low_rank
 from pyro_hams.adaptation.mass_matrix.sparsity import find_pattern
-from pyro_hams.compiler import trace_of
+from pyro_hams.compiler import record_trace
 from pyro_hams.mcmc.metrics.fixed import FixedPreconditioner
 from pyro_hams.mcmc.metrics.linear_maps import Dense
 
@@ -39,7 +39,7 @@ def detect_pattern(precision, site_sizes, traced):
     scale = precision.diagonal().rsqrt()
     if not traced:
         return find_pattern(None, gaussian(precision), scale, scale, site_sizes)
-    trace = trace_of(lambda x: (x @ precision @ x / 2, precision @ x, x), [scale])
+    trace = record_trace(lambda x: (x @ precision @ x / 2, precision @ x, x), [scale])
     return find_pattern(trace, None, scale, scale, site_sizes)
 
 
@@ -130,9 +130,9 @@ def test_fixed_preconditioners_whiten_what_they_are_given(dim):
         FixedPreconditioner.from_covariance(precision.inverse()),
         FixedPreconditioner.from_banded_precision(diagonals),
     ):
-        assert_whitens(fixed._placed_like(precision), precision)
+        assert_whitens(fixed._place_like(precision), precision)
     diagonal = FixedPreconditioner.from_precision(diagonals[0].tolist())
-    assert_whitens(diagonal._placed_like(precision), diagonals[0].diag())
+    assert_whitens(diagonal._place_like(precision), diagonals[0].diag())
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ import pytest
 import torch
 from mcmc import runs_on_device, stand_in_device
 
-from pyro_hams.run.storage import free_bytes
+from pyro_hams.run.storage import measure_free_bytes
 
 NAMES = [run.__name__ for run in runs_on_device.RUNS]
 QUICK = tuple(run.__name__ for run in runs_on_device.QUICK_RUNS)
@@ -45,4 +45,4 @@ def test_free_gpu_memory_counts_the_blocks_that_torch_keeps_for_reuse(monkeypatc
     monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (100, 1000))
     monkeypatch.setattr(torch.cuda, "memory_reserved", lambda device: 800)
     monkeypatch.setattr(torch.cuda, "memory_allocated", lambda device: 300)
-    assert free_bytes(torch.device("cuda")) == 600
+    assert measure_free_bytes(torch.device("cuda")) == 600

@@ -12,11 +12,11 @@ from pyro_hams.adaptation.mass_matrix.hessian import fit_banded
 from pyro_hams.adaptation.mass_matrix.sparsity import Pattern
 from pyro_hams.adaptation.preparation import Source, prepare
 from pyro_hams.compiler.backends.llvm import runtime
-from pyro_hams.compiler.backends.torch.interpreter import Interpreted
+from pyro_hams.compiler.backends.torch.interpreter import TorchInterpreter
 from pyro_hams.mcmc.dynamics import schemes
 from pyro_hams.mcmc.metrics.linear_maps import Dense, Diagonal, LowRank, Triangular
 from pyro_hams.mcmc.noise import advance_counters, make_counters, make_noise
-from pyro_hams.mcmc.stepper import ChainState, Stepper, chains_at
+from pyro_hams.mcmc.stepper import ChainState, Stepper, make_chains
 from pyro_hams.mcmc.tuning import Tuning
 from pyro_hams.target.backend import Backend
 
@@ -41,7 +41,7 @@ def cases(dtype=torch.float64):
     maps = [Diagonal(ones), Dense(lower), Triangular(400 * lower)]
     maps += [LowRank(ones, 20 * ones.diag()[:2], ones[:2])]
     maps += [fit_banded(target, starts, ones, Pattern(order, 1, 1)) for order in orders]
-    states = [ChainState(chains_at(target, m, starts, 30 * starts, ones[:3]), 7) for m in maps]
+    states = [ChainState(make_chains(target, m, starts, 30 * starts, ones[:3]), 7) for m in maps]
     tunings = [Tuning(0.3, 1.0, m, min_mean_level=0) for m in maps]
     return target, [
         *zip(tunings, states, strict=True),
@@ -53,7 +53,7 @@ def cases(dtype=torch.float64):
 def test_native_steps_are_those_of_the_python_model(scheme):
     target, tunings = cases()
     native = [Stepper(target, 1).run(scheme, *each, 2, 2) for each in tunings]
-    assert target.path.name == "compiled"
+    assert target.backend.name == "compiled"
     target.fall_back(Backend("python"))
     for found, each in zip(native, tunings, strict=True):
         torch.testing.assert_close(found, Stepper(target, 1).run(scheme, *each, 2, 2))
@@ -84,7 +84,7 @@ def test_steps_run_on_meta_tensors(scheme, dtype):
     target, tunings = cases(dtype)
     target.fall_back(Backend("traced"))
     target.traced.traces[0].inputs[0].node.graph.device = torch.device("meta")
-    assert isinstance(target.traced.runner(0, (0,)), Interpreted)
+    assert isinstance(target.traced.get_runner(0, (0,)), TorchInterpreter)
     for tuning, chain_state in tunings:
         on_meta = trees.map_tensors(lambda t: t.to("meta"), (tuning, chain_state))
         after, record = Stepper(target, 0).run(scheme, *on_meta, 2)

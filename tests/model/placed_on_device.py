@@ -10,7 +10,7 @@ from pyro.distributions import transforms as T
 
 from pyro_hams.export import predictive
 from pyro_hams.export.replay import Replay
-from pyro_hams.model.density import evaluating
+from pyro_hams.model.density import evaluation_mode
 
 MADE_BEFORE = dist.TransformedDistribution(
     dist.Gamma(torch.ones(3), 1.0), [T.ExpTransform().inv, T.AffineTransform(torch.ones(3), 2.0)]
@@ -64,11 +64,11 @@ def check(model, y):
     assert start.device == there.device
     for found, expected in zip(target(start[None]), on_cpu(start[None].cpu()), strict=True):
         torch.testing.assert_close(found.cpu(), expected.float(), rtol=1e-4, atol=1e-4)
-    with evaluating(gradient=False):
+    with evaluation_mode(gradient=False):
         replay = Replay.at(target.density, start, discrete=True)
         samples = {name: value[None, None] for name, value in replay.values.items()}
-        assert replay.over_draws(samples, likelihood=True)
-        assert predictive.posterior_predictive(replay, samples)["posterior_predictive"]
+        assert replay.evaluate_at_draws(samples, likelihood=True)
+        assert predictive.simulate_posterior_predictive(replay, samples)["posterior_predictive"]
 
 
 if __name__ == "__main__":

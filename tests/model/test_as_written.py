@@ -33,7 +33,7 @@ def observing(make, value):
 def assert_on_every_path(model, coordinates, expected, rtol=1e-5):
     """Check the log density, and that the gradient is its derivative."""
     target, _ = prepared(model, traced=True)
-    assert target.path.name == "compiled"
+    assert target.backend.name == "compiled"
     at, step = np.array(coordinates, dtype=float), 1e-4
     slope = [(expected(*at + d) - expected(*at - d)) / (2 * step) for d in step * np.eye(len(at))]
     for path in ("compiled", "traced", "python"):

@@ -76,12 +76,16 @@ def padded(use, form="mask"):
 
 @pytest.mark.parametrize("name", USES)
 def test_only_an_entry_that_nothing_uses_is_given_a_prior(name):
-    assert density_of(padded(USES[name])).idle["x"].tolist() == [False, False, True]
+    assert density_of(padded(USES[name])).unused_entries["x"].tolist() == [False, False, True]
 
 
 @pytest.mark.parametrize("form", ["handler", "event"])
 def test_masks_in_other_forms(form):
-    assert density_of(padded(USES["far hinge"], form)).idle["x"].tolist() == [False, False, True]
+    assert density_of(padded(USES["far hinge"], form)).unused_entries["x"].tolist() == [
+        False,
+        False,
+        True,
+    ]
 
 
 @pytest.mark.parametrize(
@@ -105,7 +109,7 @@ def test_masks_in_other_forms(form):
     ],
 )
 def test_an_entry_that_may_be_used_stays_flat(use):
-    assert not density_of(padded(use)).idle
+    assert not density_of(padded(use)).unused_entries
 
 
 def test_a_use_by_a_prior_counts_whatever_that_site_starts_at():
@@ -122,7 +126,7 @@ def test_a_use_by_a_prior_counts_whatever_that_site_starts_at():
             return super().log_prob(value) + value * self.tilt
 
     density = density_of(model, given={"angle": torch.tensor(0.0)})
-    assert density.idle["x"].tolist() == [False, False, True]
+    assert density.unused_entries["x"].tolist() == [False, False, True]
 
 
 def test_entries_whose_observations_are_masked_too():
@@ -132,7 +136,7 @@ def test_entries_whose_observations_are_masked_too():
             pyro.sample("y", dist.Categorical(logits=x), obs=torch.tensor([0, 1, 0]))
             pyro.sample("share", dist.Beta(2.0, 2.0))  # A flat density is proper here.
 
-    idle = density_of(model).idle
+    idle = density_of(model).unused_entries
     assert list(idle) == ["x"] and torch.equal(idle["x"], ~HAS_PRIOR[:, None].expand(3, 2))
 
 
@@ -142,13 +146,13 @@ def test_an_entry_that_a_latent_may_unmask_gets_no_second_prior():
         x = pyro.sample("x", dist.Normal(torch.zeros(3), 1.0).mask(has_prior).to_event(1))
         pyro.sample("y", dist.Normal(x[0], 1.0), obs=torch.tensor(0.5))
 
-    assert density_of(model).idle["x"].tolist() == [False, False, True]
+    assert density_of(model).unused_entries["x"].tolist() == [False, False, True]
 
 
 def test_without_torchs_hook_every_entry_counts_as_used(monkeypatch):
     monkeypatch.setitem(sys.modules, "pyro_hams.compiler.tracing.dispatch_mode", None)
     monkeypatch.delitem(sys.modules, "pyro_hams.compiler.tracing.dependency_tracing", raising=False)
-    assert not density_of(padded(USES["slice"])).idle
+    assert not density_of(padded(USES["slice"])).unused_entries
 
 
 def test_obs_mask_needs_no_graph():
@@ -158,7 +162,7 @@ def test_obs_mask_needs_no_graph():
             fn = dist.Normal(loc if loc < 1e3 else -loc, torch.ones(2)).to_event(1)
             pyro.sample("y", fn, obs=torch.zeros(3, 2), obs_mask=KEPT)
 
-    assert torch.equal(density_of(model).idle["y_unobserved"], KEPT[:, None].expand(3, 2))
+    assert torch.equal(density_of(model).unused_entries["y_unobserved"], KEPT[:, None].expand(3, 2))
 
 
 @pytest.mark.parametrize("jit_compile", [None, False])
@@ -217,13 +221,13 @@ def change_point(effect):
 def test_a_piecewise_constant_site_is_named_before_warmup(name):
     with pytest.warns(SamplingWarning, match=r"'tau' is a staircase.*Categorical"):
         density = density_of(change_point(STEPS[name]))
-    assert density.staircase == ("tau",)
-    assert density.staircase_coordinates.tolist() == [False, True]
+    assert density.piecewise_constant == ("tau",)
+    assert density.piecewise_constant_mask.tolist() == [False, True]
 
 
 @pytest.mark.parametrize("name", NO_STEPS)
 def test_what_is_not_piecewise_constant(name):
-    assert density_of(change_point(NO_STEPS[name])).staircase_coordinates is None
+    assert density_of(change_point(NO_STEPS[name])).piecewise_constant_mask is None
 
 
 def test_bounds_are_not_piecewise_constant():
@@ -233,7 +237,7 @@ def test_bounds_are_not_piecewise_constant():
             level = pyro.sample("level", dist.Uniform(0.0, limit))
         pyro.factor("walls", torch.where(level[0] < TIMES + 9, 0.0, -torch.inf).sum())
 
-    assert not density_of(model).staircase
+    assert not density_of(model).piecewise_constant
 
 
 def test_change_points_that_bound_each_other_or_act_on_latents():
@@ -248,7 +252,7 @@ def test_change_points_that_bound_each_other_or_act_on_latents():
             )
 
     with pytest.warns(SamplingWarning):
-        assert density_of(model).staircase == ("first", "hidden", "second")
+        assert density_of(model).piecewise_constant == ("first", "hidden", "second")
 
 
 @pytest.mark.parametrize("driver", DRIVERS)

@@ -73,7 +73,7 @@ def test_pandas_observations(data, family):
 
     expected = family(torch.tensor(0.3)).log_prob(torch.tensor(data.to_numpy(float).copy())).sum()
     target, _ = prepared(model, data, traced=True)
-    assert target.path.name == "compiled"
+    assert target.backend.name == "compiled"
     assert float(target.energy(torch.tensor([[0.3]]))) == pytest.approx(-expected)
 
 

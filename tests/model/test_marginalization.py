@@ -13,7 +13,7 @@ from pyro.infer.mcmc.util import initialize_model
 from scipy import stats
 
 from pyro_hams import ModelError
-from pyro_hams.model.density import evaluating
+from pyro_hams.model.density import evaluation_mode
 
 Y = np.array([-0.5, 0.7, 2.2])
 
@@ -122,7 +122,7 @@ def a_prior_that_depends_on_a_discrete_site():
 def test_the_sum_is_pyros_where_there_are_no_weights(model):
     potential = initialize_model(model)[1]
     target, _ = prepared(model, traced=True)
-    assert target.path.name == "compiled"
+    assert target.backend.name == "compiled"
     x = torch.tensor(0.7, requires_grad=True)
     expected = potential({"x": x})
     energy, slope = target(x.detach().reshape(1, 1))
@@ -252,7 +252,7 @@ def test_log_densities_by_site_add_up_to_the_whole():
         (True, {"scale": plain["scale"], "z": mixture_terms().sum()}),
     ]:
         density = density_of(model, summed)
-        with evaluating(gradient=False):
+        with evaluation_mode(gradient=False):
             assert density.log_density_by_site(torch.zeros(1)) == pytest.approx(expected)
             total = sum(density.log_density_by_site(torch.ones(1)).values())
         assert float(total) == pytest.approx(log_density(density, 1.0))

@@ -11,7 +11,7 @@ from densities import density_of, log_density
 from torch.distributions.utils import lazy_property
 
 from pyro_hams import ModelError
-from pyro_hams.model.parameter_checks import parameter_conditions
+from pyro_hams.model.parameter_checks import iter_parameter_conditions
 from pyro_hams.model.sites import means_zero_density
 from pyro_hams.model.transforms.supports import in_support
 
@@ -149,7 +149,9 @@ def is_valid_to_pyro(kind, arguments):
 def is_valid_to_us(kind, arguments, wrap):
     with pyro.validation_enabled(False):
         try:
-            return all(holds.all() for _, holds, _ in parameter_conditions(wrap(kind(**arguments))))
+            return all(
+                holds.all() for _, holds, _ in iter_parameter_conditions(wrap(kind(**arguments)))
+            )
         except Exception as error:
             assert means_zero_density(error)
             return False

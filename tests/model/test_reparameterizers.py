@@ -84,7 +84,7 @@ def test_a_conjugate_update_leaves_the_density_as_it_was(kind):
     model, guide, wrap = CONJUGATE[kind]
     updated = wrap(poutine.reparam(model, {"x": ConjugateReparam(guide)}))
     target, plain = prepared(updated, traced=True)[0], prepared(wrap(model))[0]
-    assert target.layout.shapes == plain.layout.shapes and target.path.name == "compiled"
+    assert target.layout.shapes == plain.layout.shapes and target.backend.name == "compiled"
     points = torch.randn(3, plain.layout.dim)
     torch.testing.assert_close(target(points), plain(points))
     torch.testing.assert_close(target.python(points), plain(points))

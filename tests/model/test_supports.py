@@ -15,7 +15,7 @@ from running import DRIVERS, assert_moments, by_chain, quadrature, report, run
 from scipy import integrate, special, stats
 
 from pyro_hams import HAMS, FixedPreconditioner, ModelError, to_arviz, tuned_settings
-from pyro_hams.model.density import evaluating
+from pyro_hams.model.density import evaluation_mode
 from pyro_hams.model.numerics.corrections import correct_log_prob
 from pyro_hams.model.transforms.continuous import CovarianceFactorTransform, CovarianceTransform
 
@@ -237,7 +237,7 @@ def test_relatives_of_the_von_mises_are_angles_too():
     }
     density = density_of(lambda: [pyro.sample(name, fn) for name, fn in priors.items()])
     assert density.layout.dim == 2 * sum(density.layout.sizes)
-    with evaluating(gradient=False):
+    with evaluation_mode(gradient=False):
         values = density.layout.split_values(density(torch.tensor([-9.0, 9.0] * 6))[1])
     assert float(values.pop("degrees")) == pytest.approx(135)
     assert all(np.allclose(value, 0.75 * math.pi) for value in values.values())
@@ -256,7 +256,7 @@ def test_initial_params_and_unconstrain_give_back_their_values():
         "matrix": torch.tensor([[2.0, -0.5], [-0.5, 1.0]]),
     }
     target, start = prepared(all_three, given=values)
-    with evaluating(gradient=False):
+    with evaluation_mode(gradient=False):
         positions = torch.stack([start, *(target.density.unconstrain(values) for _ in range(400))])
     for row in target.values(positions[:2]):
         torch.testing.assert_close(target.layout.split_values(row), values)

@@ -95,7 +95,7 @@ def assert_zero_exposure_adds_nothing(kind, traced):
     target, start = prepared(exposed, LIKELIHOODS[kind], exposure, counts, traced=traced)
     without = prepared(exposed, LIKELIHOODS[kind], exposure[exposure > 0], counts[exposure > 0])[0]
     assert start.abs().max() <= 2 and not without.layout.conventions.guarded
-    assert target.path.name == ("compiled" if traced else "python")
+    assert target.backend.name == ("compiled" if traced else "python")
     points = 0.7 * torch.randn(4, 2)
     (energy, gradient), (expected, slopes) = target(points), without(points)
     tolerance = 1e3 * torch.finfo(points.dtype).eps
@@ -148,7 +148,7 @@ def test_a_marginalized_indicator_may_take_a_rate_to_zero():
             pyro.sample("y", fn, obs=counts)
 
     summed, inflated = (prepared(model, each, traced=each)[0] for each in (True, False))
-    assert summed.density.discrete == {"is_open"} and summed.path.name == "compiled"
+    assert summed.density.discrete == {"is_open"} and summed.backend.name == "compiled"
     points = torch.randn(3, 1)
     torch.testing.assert_close(summed(points), inflated(points))
 

@@ -12,7 +12,7 @@ import whitened_models as m
 
 from pyro_hams.adaptation.mass_matrix.selection import step_work
 from pyro_hams.adaptation.preparation import Source, prepare
-from pyro_hams.compiler import size_of, trace_of
+from pyro_hams.compiler import estimate_size, record_trace
 from pyro_hams.reparam.stages import find_stages
 from pyro_hams.reparam.target import Reparameterization, ReparameterizedTarget
 
@@ -150,7 +150,7 @@ def prepare_model(model, traced=False):
 
 def plan_stages(target, points):
     """Find the stages, with the costs of a compiled model whichever back end the target uses."""
-    work = size_of(trace_of(target.python.at, [points[0]])).work
+    work = estimate_size(record_trace(target.python.evaluate_one, [points[0]])).work
     return find_stages(target, points[:2], step_work(work, target.layout.dim))
 
 
@@ -164,4 +164,4 @@ def reparameterize(target, stages, points, mirrored=None):
 
 def name_hyperparameters(target, stages):
     names = np.repeat([latent.name for latent in target.layout.latents], target.layout.free_sizes)
-    return " ".join(sorted(set(names[~stages[-1].hidden])))
+    return " ".join(sorted(set(names[~stages[-1].is_mapped])))

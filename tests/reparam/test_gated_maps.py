@@ -38,7 +38,7 @@ def build_map(seed):
     points = torch.where(base.layout.is_discrete, (points / 0.3).round(), points)
     stages, why = find_stages(base, points[:2], step_work=1e9)
     assert stages, why
-    is_field = torch.from_numpy(stages[-1].hidden)
+    is_field = torch.from_numpy(stages[-1].is_mapped)
     mirrored = points + torch.randn_like(points) * is_field
     return base, reparameterize(base, stages, points, mirrored), is_field
 

@@ -8,7 +8,7 @@ import torch
 import whitened_models
 from reparam_cases import KINDS, name_hyperparameters, plan_stages, prepare_model, reparameterize
 
-from pyro_hams.compiler.backends.torch.interpreter import Interpreted
+from pyro_hams.compiler.backends.torch.interpreter import TorchInterpreter
 
 # Between them these models have every part of a transform: rounds of elimination, a dense corner,
 # wide rows in that corner, a rank-one update, a series, dropped blocks and a second stage.
@@ -31,7 +31,7 @@ def assert_exact(base, target, points):
 
 
 def assert_standard_normal(target, stage, points, tolerance=1e-7):
-    is_field = torch.from_numpy(stage.hidden)
+    is_field = torch.from_numpy(stage.is_mapped)
     z = torch.randn_like(points[:3]) * torch.where(is_field, 1, 0.7).to(points)
     torch.testing.assert_close(target(z)[1][:, is_field], z[:, is_field], atol=tolerance, rtol=0)
 
@@ -54,12 +54,12 @@ def test_native_code_is_exact_and_agrees_with_torch(name):
     stages, _ = plan_stages(base, points)
     target = reparameterize(base, stages, points)
     assert_exact(base, target, points)
-    assert target.path.name == "compiled"
+    assert target.backend.name == "compiled"
     assert bool(stages[0].plan.dropped) == (name == "many items")
     for kind in ("forward", "gradient"):
         function = target.function(kind)
         assert function.is_native
-        torch.testing.assert_close(function(points), Interpreted(function.traces[0])(points))
+        torch.testing.assert_close(function(points), TorchInterpreter(function.traces[0])(points))
 
 
 @pytest.mark.parametrize("name", ["nested", "trend", "known scale_tril", "lattice, sparse"])
@@ -87,7 +87,7 @@ def test_a_map_is_exact_on_the_python_branch_that_it_was_not_read_from():
 def test_a_fitted_term_has_the_models_curvature_and_gradient_where_it_was_fitted(name):
     base, points = prepare_model(KINDS[name].model)
     stages, _ = plan_stages(base, points)
-    is_field = torch.from_numpy(stages[0].hidden)
+    is_field = torch.from_numpy(stages[0].is_mapped)
     nudges = 1e-5 * torch.randn_like(points) * is_field
     target = reparameterize(base, stages, points[0] + nudges, points[0] - nudges)
     z, steps = target.from_model(points[:1]), 1e-5 * torch.eye(len(is_field))[is_field]
@@ -101,7 +101,7 @@ def test_with_blocks_dropped_each_site_is_reparameterized_given_the_others_means
     (stage,), _ = plan_stages(base, points)
     assert stage.plan.dropped == "between sites"
     target = reparameterize(base, [stage], points[:1], points[:1])
-    z, is_field = target.from_model(points[:1]), torch.from_numpy(stage.hidden)
+    z, is_field = target.from_model(points[:1]), torch.from_numpy(stage.is_mapped)
     torch.testing.assert_close(target(z)[1][:, is_field], z[:, is_field])
 
 

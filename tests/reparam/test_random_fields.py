@@ -69,7 +69,7 @@ def test_the_field_is_standard_normal_and_the_map_has_its_inverse(seed):
     base, points = prepare_model(model)
     stages, why = find_stages(base, points[:2], step_work=1e9)
     assert stages, why
-    target, is_field = reparameterize(base, stages, points), torch.from_numpy(stages[0].hidden)
+    target, is_field = reparameterize(base, stages, points), torch.from_numpy(stages[0].is_mapped)
     torch.testing.assert_close(target.to_model(target.from_model(points))[0], points)
     z = torch.randn_like(points) / 2
     torch.testing.assert_close(target(z)[1][:, is_field], z[:, is_field], atol=1e-6, rtol=0)

@@ -217,13 +217,13 @@ def test_a_checkpoint_goes_on_if_the_graph_gives_another_map(tmp_path, monkeypat
     first = run(HAMS(centred_schools), *schools_data(), draws=50, **options)
     monkeypatch.setattr("pyro_hams.reparam.scale_transform._LINEAR_BELOW", 5.0)
     monkeypatch.setattr("pyro_hams.reparam.transform.DIAGONAL_INFLATION", 1e17)
-    taken, take_over = [], Sampler.taken_over
+    taken, take_over = [], Sampler.retune_from
 
     def undo_the_patches_first(*args):
         taken.append(monkeypatch.undo())
         return take_over(*args)
 
-    monkeypatch.setattr(Sampler, "taken_over", undo_the_patches_first)
+    monkeypatch.setattr(Sampler, "retune_from", undo_the_patches_first)
     second = run(HAMS(centred_schools), *schools_data(), draws=1000, **options)
     assert taken and torch.equal(by_chain(second)["tau"][:, :50], by_chain(first)["tau"])
     assert_moments(by_chain(second)["tau"].log(), *log_tau_of_the_schools(), least_ess=300)

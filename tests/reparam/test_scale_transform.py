@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from pyro_hams.compiler.ir.rewriting import evaluated
+from pyro_hams.compiler.ir.rewriting import evaluate_rows
 from pyro_hams.reparam.scale_transform import fit_scale_transform
 
 
@@ -19,19 +19,21 @@ def test_it_is_a_bijection_with_its_log_determinant(draws):
     source = torch.linspace(-40, 10, 51)[:, None].repeat(1, 3) + 0.3
 
     def forward(rows):
-        return torch.as_tensor(evaluated(lambda position: transform.forward(position)[0], rows))
+        return torch.as_tensor(evaluate_rows(lambda position: transform.forward(position)[0], rows))
 
     torch.testing.assert_close(
-        torch.as_tensor(evaluated(transform.inverse, forward(source))), source
+        torch.as_tensor(evaluate_rows(transform.inverse, forward(source))), source
     )
     derivatives = (forward(source + 1e-5) - forward(source - 1e-5)) / 2e-5
-    log_det = torch.as_tensor(evaluated(lambda position: transform.forward(position)[1], source))
+    log_det = torch.as_tensor(
+        evaluate_rows(lambda position: transform.forward(position)[1], source)
+    )
     torch.testing.assert_close(log_det.flatten(), derivatives.abs().log().sum(1), atol=1e-6, rtol=0)
 
 
 def test_it_shortens_the_longer_tail_on_either_side(draws):
     transform = fit_scale_transform(torch.tensor([0, 2]), draws, None)
-    transformed = torch.as_tensor(evaluated(transform.inverse, draws))
+    transformed = torch.as_tensor(evaluate_rows(transform.inverse, draws))
     before, after = (
         ((x - x.mean(0)) / x.std(0)).pow(3).mean(0).abs() for x in (draws, transformed)
     )

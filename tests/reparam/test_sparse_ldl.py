@@ -5,7 +5,7 @@ import pytest
 import torch
 from scipy.sparse import csr_array, diags_array
 
-from pyro_hams.compiler.ir.rewriting import evaluated
+from pyro_hams.compiler.ir.rewriting import evaluate_rows
 from pyro_hams.compiler.ir.sparse_program import SparseProgram
 from pyro_hams.reparam.sparse_ldl import eliminate
 
@@ -40,7 +40,7 @@ def test_the_factor_and_its_solves(size, density, forced, is_native):
     slots[:first], slots[first + order.locate_entry(i, j)] = np.r_[1, side], matrix[i, j]
 
     def run(phase):
-        return evaluated(SparseProgram(len(slots), [phase]), torch.tensor(slots)[None])[0]
+        return evaluate_rows(SparseProgram(len(slots), [phase]), torch.tensor(slots)[None])[0]
 
     slots = run(order.build_factorization(lower, first, np.array([1])))
     unit, middle = np.eye(size), np.zeros((size, size))

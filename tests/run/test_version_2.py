@@ -14,7 +14,7 @@ from running import assert_moments, assert_same_draws, by_chain
 
 from pyro_hams import to_arviz
 from pyro_hams.adaptation.preparation import Source, prepare
-from pyro_hams.model.density import evaluating
+from pyro_hams.model.density import evaluation_mode
 from pyro_hams.run.checkpoint.legacy.version_2 import map_positions_to_model
 
 IN_WARMUP = [name for name in CASES if name.endswith("warmup")]
@@ -64,7 +64,7 @@ def test_positions_are_read_as_the_release_read_them(name):
         map_positions_to_model(state, arrays, density, positions[:0]).shape == positions[:0].shape
     )
     if name not in IN_WARMUP:
-        with evaluating(gradient=False):
+        with evaluation_mode(gradient=False):
             values = torch.stack([density(row)[1] for row in found[: len(positions)]])
         last = {site: draws[:, -1] for site, draws in stored_draws(name, "samples").items()}
         found = {site: each.numpy() for site, each in density.layout.split_values(values).items()}

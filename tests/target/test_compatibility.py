@@ -38,7 +38,7 @@ def disable(mode, monkeypatch):
 
 
 def disable_dispatch_modes(monkeypatch):
-    disable(dispatch_mode.WatchingMode, monkeypatch)
+    disable(dispatch_mode.DispatchMode, monkeypatch)
 
 
 def disable_function_modes(monkeypatch):

@@ -86,7 +86,7 @@ def test_a_move_changes_the_energy_by_the_terms_of_its_entry(name, traced):
     assert blocks.num_groups == groups
     values = layout.discrete_part(start)
     moved = values + torch.eye(len(values))
-    moved = layout.with_discrete(
+    moved = layout.replace_discrete(
         start, torch.where(blocks.periods > 0, moved % blocks.periods, moved)
     )
     rises = target.python.energy(moved) - target.python.energy(start[None])

@@ -102,7 +102,7 @@ def test_compiled_code_is_right_far_from_where_it_was_recorded(lines):
     python = prepared(odd_model(lines), given={"x": torch.zeros(2)})[0].python
     far = 6 * torch.randn(12, 2, generator=torch.Generator().manual_seed(0))
     expected = list(python.evaluate_terms(far, gradient=True))
-    compiled = Function(python.at, torch.tensor([0.1, -0.2]))
+    compiled = Function(python.evaluate_one, torch.tensor([0.1, -0.2]))
     torch.testing.assert_close(compiled(far), expected)
     compiled.interpret()
     torch.testing.assert_close(compiled(far), expected)

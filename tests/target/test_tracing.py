@@ -22,7 +22,7 @@ from pyro_hams.compiler.backends.llvm import jit
 from pyro_hams.mcmc.dynamics.schemes import HamsK
 from pyro_hams.mcmc.loops.llvm import NativeLoop
 from pyro_hams.mcmc.metrics.linear_maps import Diagonal
-from pyro_hams.mcmc.stepper import ChainState, Stepper, chains_at
+from pyro_hams.mcmc.stepper import ChainState, Stepper, make_chains
 from pyro_hams.mcmc.tuning import Tuning
 from pyro_hams.target.backend import Backend
 
@@ -101,11 +101,11 @@ def check_compiled(recipe):
     target, starts = make_target(model)
     metric = Diagonal(torch.ones_like(starts[0]))
     chain_state = ChainState(
-        chains_at(target, metric, starts, torch.randn_like(starts), torch.zeros(3)), 0
+        make_chains(target, metric, starts, torch.randn_like(starts), torch.zeros(3)), 0
     )
     stepper = Stepper(target, 0)
     chain_state, _ = stepper.run(HamsK(), Tuning(0.05, 1.0, metric), chain_state, 5)
-    assert target.path.name == "compiled"
+    assert target.backend.name == "compiled"
     position, _, energy, gradient, *_ = chain_state.chains
     assert (position != starts).all()
     assert_equal_to_pyro(model, target.layout, position, energy, gradient)
@@ -120,8 +120,8 @@ def test_python_and_traced_potentials_equal_pyros(recipe):
     torch.manual_seed(0)
     model = random_model(*recipe)
     target, starts = make_target(model)
-    assert target.traced, target.path
-    assert not target.traced.runner(0, (0, 1)).program.needs_python
+    assert target.traced, target.backend
+    assert not target.traced.get_runner(0, (0, 1)).program.needs_python
     for name in ("compiled", "traced", "python"):
         target.fall_back(Backend(name))
         assert_equal_to_pyro(model, target.layout, starts, *target(starts))
@@ -142,7 +142,7 @@ def test_parts_of_a_long_vector_have_pyros_gradient(index):
         pyro.factor("part", x[:, index].sin().sum() + x.T[index].cos().sum())
 
     target, starts = make_target(model)
-    assert target.traced, target.path
+    assert target.traced, target.backend
     assert_equal_to_pyro(model, target.layout, starts, *target(starts))
 
 
@@ -156,7 +156,7 @@ def test_rounding_in_float32_is_told_from_a_wrong_energy():
     target, _ = make_target(model)
     near_the_mode = torch.tensor(0.3).logit() + 1e-3 * torch.randn(300, 1)
     energy = target.energy(near_the_mode)
-    assert target.path.name == "compiled" and target.agrees(near_the_mode, energy)
+    assert target.backend.name == "compiled" and target.agrees(near_the_mode, energy)
     assert not any(target.agrees(near_the_mode[[i]], energy[[i]] + 3) for i in range(5))
 
 
@@ -180,8 +180,8 @@ def hidden_chain(y):
 def test_a_hidden_markov_chain_that_is_marginalized_compiles():
     y = torch.randn(30)
     target, starts = make_target(hidden_chain, y)
-    assert target.path.name == "compiled"
-    assert not target.traced.runner(0, (0, 1)).program.needs_python
+    assert target.backend.name == "compiled"
+    assert not target.traced.get_runner(0, (0, 1)).program.needs_python
     assert_equal_to_pyro(lambda: hidden_chain(y), target.layout, starts, *target(starts))
 
 

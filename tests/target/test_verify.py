@@ -10,7 +10,7 @@ from densities import prepared
 from running import DRIVERS, build, by_chain, doubts_of, report
 
 from pyro_hams import HAMS
-from pyro_hams.run.extreme_draws import MOST_CHECKED, ExtremeDrawSelector
+from pyro_hams.run.extreme_draws import MAX_CHECKED_DRAWS, ExtremeDrawSelector
 from pyro_hams.target.target import DISPROVED
 
 
@@ -38,7 +38,7 @@ def test_a_large_term_does_not_hide_an_error_in_a_small_one(route, backend, dtyp
         )
         pyro.factor("small", 0.5 * route(torch.tanh, 1e4 * level))
 
-    assert prepared(model, given={"level": 0.0}, traced=True)[0].path.name == backend
+    assert prepared(model, given={"level": 0.0}, traced=True)[0].backend.name == backend
 
 
 def test_a_large_term_is_allowed_only_its_own_rounding_error():
@@ -61,10 +61,10 @@ def make_cliff_model(route, size=1):
 
 def test_verification_abandons_a_trace_only_where_it_is_wrong():
     target, _ = prepared(make_cliff_model(unseen), given={"x": torch.tensor([-2.0])}, traced=True)
-    assert not target.audit(torch.tensor([[-3.0], [2.4]])).is_disproved
-    assert target.path.name == "compiled"
-    assert target.audit(torch.tensor([[0.0], [2.6]])).is_disproved
-    assert target.path == DISPROVED
+    assert not target.verify_draws(torch.tensor([[-3.0], [2.4]])).is_disproved
+    assert target.backend.name == "compiled"
+    assert target.verify_draws(torch.tensor([[0.0], [2.6]])).is_disproved
+    assert target.backend == DISPROVED
 
 
 @pytest.mark.filterwarnings("ignore:The density of .x. is a staircase")
@@ -81,15 +81,15 @@ def test_an_error_that_only_the_extreme_draws_meet_is_caught(route, driver):
 
 def test_the_chosen_draws_hold_the_extremes_of_the_coordinates_and_of_the_energy():
     draws, energies = torch.randn(1000, 2), torch.randn(1000)
-    chosen = ExtremeDrawSelector().among(draws, energies)
+    chosen = ExtremeDrawSelector().select(draws, energies)
     assert torch.equal(chosen.amax(0), draws.amax(0)) and torch.equal(chosen.amin(0), draws.amin(0))
     assert (chosen == draws[energies.argmax()]).all(-1).any()
 
 
 def test_few_draws_are_chosen_and_a_late_excursion_is_among_them():
     extremes = ExtremeDrawSelector()
-    count = sum(len(extremes.among(torch.randn(100, 300), torch.randn(100))) for _ in range(200))
-    assert count < MOST_CHECKED
+    count = sum(len(extremes.select(torch.randn(100, 300), torch.randn(100))) for _ in range(200))
+    assert count < MAX_CHECKED_DRAWS
     late = torch.randn(100, 300)
     late[7, 123] = -30.0
-    assert torch.equal(extremes.among(late, torch.randn(100))[0], late[7])
+    assert torch.equal(extremes.select(late, torch.randn(100))[0], late[7])

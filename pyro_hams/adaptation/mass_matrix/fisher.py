@@ -9,7 +9,7 @@ not the chains have converged. Inputs are centred, with one draw in each row.
 import torch
 from torch import Tensor
 
-from pyro_hams.mcmc.metrics.linalg import on_host, symmetric_power
+from pyro_hams.mcmc.metrics.linalg import symmetric_power, to_host
 
 # One fit changes a diagonal scale by at most this factor, and shrinks a dense factor by at most
 # this much in any direction.
@@ -37,7 +37,7 @@ def fisher_factor(draws: Tensor, gradients: Tensor, previous: Tensor, effective:
     if has_gradient.any() and not has_gradient.all():
         # A coordinate whose gradient is always zero would get an infinite variance and swamp the
         # fit. It gets a diagonal entry, and the others are fitted without it.
-        sub_factor = torch.linalg.qr(on_host(previous[has_gradient]).T).R.T.to(previous)
+        sub_factor = torch.linalg.qr(to_host(previous[has_gradient]).T).R.T.to(previous)
         result, index = (
             _estimate_flat_scale(draws, previous.norm(dim=1)).diag(),
             has_gradient.nonzero(),
@@ -46,9 +46,9 @@ def fisher_factor(draws: Tensor, gradients: Tensor, previous: Tensor, effective:
             draws[:, has_gradient], gradients[:, has_gradient], sub_factor, effective
         )
         return result
-    factor = on_host(previous)
-    positions = torch.linalg.solve(factor, on_host(draws).T).T
-    whitened_grads = on_host(gradients) @ factor
+    factor = to_host(previous)
+    positions = torch.linalg.solve(factor, to_host(draws).T).T
+    whitened_grads = to_host(gradients) @ factor
     if not (positions.square().sum() * whitened_grads.square().sum()).isfinite():
         return previous
     # The fit is noisy only to the extent that the target is not Gaussian, so the shrinkage is

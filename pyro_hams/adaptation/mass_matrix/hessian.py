@@ -17,7 +17,7 @@ from pyro_hams.adaptation.mass_matrix.hessian_products import hessian_products, 
 from pyro_hams.adaptation.mass_matrix.sparsity import Pattern
 from pyro_hams.mcmc.dynamics.step import Potential
 from pyro_hams.mcmc.metrics.banded import factor_banded
-from pyro_hams.mcmc.metrics.linalg import curvature_floor, inverse_root, on_host, placed_like
+from pyro_hams.mcmc.metrics.linalg import curvature_floor, inverse_root, place_like, to_host
 from pyro_hams.mcmc.metrics.linear_maps import Banded, Dense, Diagonal, Triangular
 
 # Curvature may nearly vanish by chance, so one estimate of it widens a scale by at most this
@@ -89,11 +89,11 @@ def fit_dense(
     could not. ``growth`` bounds how far a direction is widened when its curvature nearly cancels.
     """
     axes = previous.matrix.T
-    hessian = on_host(hessian_products(potential, points, axes)) @ on_host(axes).T
+    hessian = to_host(hessian_products(potential, points, axes)) @ to_host(axes).T
     unit = _scale_to_unit_curvature(hessian.diagonal())
     balanced = _set_unit_diagonal(hessian * unit * unit[:, None])
-    factor = on_host(previous.matrix) * unit @ inverse_root(balanced, growth**-2)
-    return placed_like(Dense(limit_condition_number(factor, points.dtype)), points)
+    factor = to_host(previous.matrix) * unit @ inverse_root(balanced, growth**-2)
+    return place_like(Dense(limit_condition_number(factor, points.dtype)), points)
 
 
 def limit_condition_number(factor: Tensor, dtype: torch.dtype) -> Tensor:
@@ -109,7 +109,7 @@ def limit_condition_number(factor: Tensor, dtype: torch.dtype) -> Tensor:
 
 def fit_triangular(potential: Potential, points: Tensor, scale: Tensor) -> Triangular:
     """Return a dense preconditioner from a Cholesky factor, which is cheaper than eigenvectors."""
-    hessian = on_host(hessian_products(potential, points, scale.diag()) * scale)
+    hessian = to_host(hessian_products(potential, points, scale.diag()) * scale)
     unit = _scale_to_unit_curvature(hessian.diagonal())
     hessian = _set_unit_diagonal((hessian + hessian.T).mul_(unit / 2).mul_(unit[:, None]))
     for damping in _DAMPINGS:
@@ -119,8 +119,8 @@ def fit_triangular(potential: Potential, points: Tensor, scale: Tensor) -> Trian
             break
     else:
         lower = torch.ones_like(unit).diag()
-    lower = lower / (on_host(scale) * unit)[:, None]
-    return placed_like(Triangular(lower.contiguous()), points)
+    lower = lower / (to_host(scale) * unit)[:, None]
+    return place_like(Triangular(lower.contiguous()), points)
 
 
 def fit_banded(potential: Potential, points: Tensor, scale: Tensor, pattern: Pattern) -> Banded:
@@ -137,7 +137,7 @@ def fit_banded(potential: Potential, points: Tensor, scale: Tensor, pattern: Pat
     probe = torch.where(place < num_banded, place % colours, place - num_banded + colours)
     directions = scale.new_zeros(colours + num_dense, len(order))
     directions[probe, order] = scale[order]
-    products = on_host(hessian_products(potential, points, directions) * scale)[:, order]
+    products = to_host(hessian_products(potential, points, directions) * scale)[:, order]
 
     unit = _scale_to_unit_curvature(products[probe, place])
     bands = products.new_zeros(bandwidth + 1, num_banded)
@@ -146,7 +146,7 @@ def fit_banded(potential: Potential, points: Tensor, scale: Tensor, pattern: Pat
         bands[offset, i] = (products[probe[j], i] + products[probe[i], j]) / 2 * unit[i] * unit[j]
     dense_rows = products[colours:] * unit * unit[num_banded:, None]
     cross, corner = dense_rows[:, :num_banded], _set_unit_diagonal(dense_rows[:, num_banded:])
-    new_scale = on_host(scale) * unit[order.argsort()]
+    new_scale = to_host(scale) * unit[order.argsort()]
     floor = curvature_floor(points.dtype)
     for damping in _DAMPINGS:
         bands[0] = 1 + damping + floor
@@ -154,11 +154,11 @@ def fit_banded(potential: Potential, points: Tensor, scale: Tensor, pattern: Pat
             fitted = factor_banded(bands.clamp(min=-1), cross, corner, new_scale, order, floor)
         except np.linalg.LinAlgError:
             continue
-        return placed_like(fitted, points)
+        return place_like(fitted, points)
     # No damping gave a positive definite matrix, so the band's off-diagonal entries and its
     # coupling to the dense rows are dropped.
     bands[0], bands[1:] = 1, 0
-    return placed_like(factor_banded(bands, 0 * cross, corner, new_scale, order, floor), points)
+    return place_like(factor_banded(bands, 0 * cross, corner, new_scale, order, floor), points)
 
 
 def _scale_to_unit_curvature(curvature: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from pyro_hams.compiler import CompilationFailed, Function
 from pyro_hams.compiler.ir.graph import Graph, toposort
-from pyro_hams.compiler.ir.rewriting import clone_graph, new_input, trace_between
+from pyro_hams.compiler.ir.rewriting import clone_graph, make_trace, new_input
 from pyro_hams.compiler.passes.autodiff import gradient
 from pyro_hams.mcmc.dynamics.step import Potential
 
@@ -56,7 +56,7 @@ def pad_discrete(potential: Any, points: Tensor, directions: Tensor) -> Tensor:
     """Return the directions with a zero for each discrete coordinate that ``points`` have."""
     if points.shape[1] == directions.shape[1]:
         return directions
-    return potential.layout.with_continuous(torch.zeros_like(points[0]), directions)
+    return potential.layout.replace_continuous(torch.zeros_like(points[0]), directions)
 
 
 def probe_length(dtype: torch.dtype) -> float:
@@ -99,7 +99,7 @@ def _build_product_functions(recorded: Function) -> tuple[Function, Function] | 
     product = gradient([(energy_gradient, direction)], point)
     if any(node.op == "callback" for node in toposort([product])):
         return None
-    in_torch, compiled = (Function(trace_between([point, direction], [product])) for _ in range(2))
+    in_torch, compiled = (Function(make_trace([point, direction], [product])) for _ in range(2))
     in_torch.interpret()
     return in_torch, compiled
 

@@ -19,7 +19,7 @@ from torch import Tensor
 
 from pyro_hams.adaptation.mass_matrix.hessian_products import probe_length
 from pyro_hams.adaptation.mass_matrix.selection import WindowDraws
-from pyro_hams.mcmc.discrete.step import Mixed
+from pyro_hams.mcmc.discrete.step import MixedPotential
 from pyro_hams.model.layout import Layout
 
 # The fit needs a batch of positions with a row for each coordinate, and is skipped if that would
@@ -47,7 +47,7 @@ class IndicatorScales(NamedTuple):
 
 
 def fit_indicator_scales(
-    target: Mixed, window_draws: WindowDraws, scale: Tensor, generator: np.random.Generator
+    target: MixedPotential, window_draws: WindowDraws, scale: Tensor, generator: np.random.Generator
 ) -> IndicatorScales | None:
     """Find each coordinate's indicator and scale ratio.
 
@@ -92,7 +92,11 @@ def divide_out_scale_ratios(
 
 
 def _find_candidates(
-    target: Mixed, point: Tensor, entries: Tensor, scale: Tensor, generator: np.random.Generator
+    target: MixedPotential,
+    point: Tensor,
+    entries: Tensor,
+    scale: Tensor,
+    generator: np.random.Generator,
 ) -> Tensor:
     """Return, for each coordinate, which ``entries`` most affect its row of the Hessian."""
     is_off = target.gibbs_blocks.layout.discrete_part(point)[entries] == 0
@@ -104,7 +108,9 @@ def _find_candidates(
     return changes.nan_to_num(0.0, 0.0, 0.0).topk(min(_CANDIDATES, len(entries)), 0).indices
 
 
-def _measure_log_ratios(target: Mixed, points: Tensor, indicators: Tensor, scale: Tensor) -> Tensor:
+def _measure_log_ratios(
+    target: MixedPotential, points: Tensor, indicators: Tensor, scale: Tensor
+) -> Tensor:
     """Return each coordinate's log scale ratio for its candidate indicator.
 
     A point at which either curvature is not positive contributes a zero to the median.
@@ -126,7 +132,9 @@ def _measure_log_ratios(target: Mixed, points: Tensor, indicators: Tensor, scale
     return torch.stack(ratios).nan_to_num(0.0, 0.0, 0.0).median(0).values / 2
 
 
-def _set_indicators(target: Mixed, points: Tensor, entries: Tensor, sides: Tensor) -> Tensor:
+def _set_indicators(
+    target: MixedPotential, points: Tensor, entries: Tensor, sides: Tensor
+) -> Tensor:
     """Turn one discrete entry of each point off (side 0) or on (side 1).
 
     An entry that is turned on becomes 1, unless it was nonzero already and so keeps its value.
@@ -135,13 +143,13 @@ def _set_indicators(target: Mixed, points: Tensor, entries: Tensor, sides: Tenso
     values = layout.discrete_part(points)
     old = values.gather(1, entries[:, None])
     new = sides.reshape(-1, 1) * torch.where(old == 0, 1, old)
-    return layout.with_discrete(points, values.scatter(1, entries[:, None], new))
+    return layout.replace_discrete(points, values.scatter(1, entries[:, None], new))
 
 
-def _measure_gradient_change(target: Mixed, points: Tensor, directions: Tensor) -> Tensor:
+def _measure_gradient_change(target: MixedPotential, points: Tensor, directions: Tensor) -> Tensor:
     """Return how the continuous gradient changes over a short step along each direction."""
     layout = target.gibbs_blocks.layout
     ahead = layout.continuous_part(points) + probe_length(points.dtype) * directions
     return layout.continuous_part(
-        target(layout.with_continuous(points, ahead))[1] - target(points)[1]
+        target(layout.replace_continuous(points, ahead))[1] - target(points)[1]
     )

@@ -15,7 +15,7 @@ from torch import Tensor
 from pyro_hams.adaptation.mass_matrix.fisher import fisher_scale
 from pyro_hams.adaptation.mass_matrix.hessian_products import hessian_products, pad_discrete
 from pyro_hams.mcmc.dynamics.step import Potential
-from pyro_hams.mcmc.metrics.linalg import curvature_floor, on_host
+from pyro_hams.mcmc.metrics.linalg import curvature_floor, to_host
 from pyro_hams.mcmc.metrics.linear_maps import LowRank
 
 RANK = 16
@@ -87,7 +87,7 @@ def _estimate_eigenpairs(
         basis = torch.cat([basis, block])
         block = hessian_products(potential, points, block * scale) * scale
         products = torch.cat([products, block])
-    projected = on_host(products @ basis.T).nan_to_num(0.0, 0.0, 0.0)
+    projected = to_host(products @ basis.T).nan_to_num(0.0, 0.0, 0.0)
     values, vectors = torch.linalg.eigh((projected + projected.T) / 2)
     # A direction with no curvature at all is flat. No rescaling would help it, so it is left alone.
     values = torch.where(values.abs() < curvature_floor(scale.dtype), 1, values.abs())
@@ -104,5 +104,5 @@ def _estimate_eigenpairs(
 def _find_principal_directions(rows: Tensor, count: int) -> Tensor:
     """Return the top ``count`` principal directions of a subsample of the rows, not normalized."""
     rows = rows[:: max(1, len(rows) // 256)]
-    gram = on_host(rows @ rows.T).nan_to_num(0.0, 0.0, 0.0)
+    gram = to_host(rows @ rows.T).nan_to_num(0.0, 0.0, 0.0)
     return torch.linalg.eigh(gram).eigenvectors[:, -count:].T.to(rows) @ rows

@@ -21,14 +21,14 @@ from pyro_hams.adaptation.mass_matrix.fisher import fisher_factor, fisher_scale
 from pyro_hams.adaptation.mass_matrix.low_rank import RANK, LowRankFit, fit_low_rank
 from pyro_hams.adaptation.mass_matrix.sparsity import Pattern
 from pyro_hams.mcmc.dynamics.step import Potential
-from pyro_hams.mcmc.metrics.linalg import on_host
+from pyro_hams.mcmc.metrics.linalg import to_host
 from pyro_hams.mcmc.metrics.linear_maps import (
     Banded,
     Dense,
     Diagonal,
     LowRank,
     Preconditioner,
-    without_switches,
+    strip_indicator_scaling,
 )
 from pyro_hams.memory import measure_memory
 
@@ -105,7 +105,7 @@ def step_work(gradient_work: int, dim: int) -> int:
     return gradient_work + _STEP_WORK * dim
 
 
-def map_work(structure: Structure, dim: int) -> float:
+def preconditioner_work(structure: Structure, dim: int) -> float:
     """Return the multiplications that a structure adds to a step, or infinity if it is too big."""
     if structure.pattern is not None:
         return 4 * structure.pattern.width * dim
@@ -139,7 +139,7 @@ def choose_efficient_structure(
         # The steps per effective draw grow as the square root of the condition number, from a floor
         # that no mass matrix removes.
         steps = 1 + sqrt(conditions.get(structure.kind, 1))
-        return steps * (step_work(gradient_work, dim) + map_work(structure, dim))
+        return steps * (step_work(gradient_work, dim) + preconditioner_work(structure, dim))
 
     best = min(cheap, *map(Structure, ("diagonal", "low_rank", "dense")), key=work)
     if needs_short_steps and fit.varying_fraction > _LARGEST_VARYING_FRACTION:
@@ -225,7 +225,7 @@ def fit_window(
         previous = hessian.fit_dense(potential, points, previous, growth=4)
     factor = fisher_factor(draws, gradients, previous.matrix, effective)
     return Dense(
-        hessian.limit_condition_number(on_host(factor), scale.dtype).to(scale).contiguous()
+        hessian.limit_condition_number(to_host(factor), scale.dtype).to(scale).contiguous()
     )
 
 
@@ -233,7 +233,7 @@ def compute_marginal_scale(
     preconditioner: Preconditioner, like: Tensor, generator: np.random.Generator
 ) -> Tensor:
     """Return each coordinate's standard deviation under N(0, W Wᵀ), exactly or by simulation."""
-    preconditioner = without_switches(preconditioner)
+    preconditioner = strip_indicator_scaling(preconditioner)
     if isinstance(preconditioner, Diagonal):
         return preconditioner.scale
     if isinstance(preconditioner, Dense):

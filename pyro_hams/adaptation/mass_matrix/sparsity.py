@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_hams.compiler.analysis.dependence import jacobian_pattern
+from pyro_hams.compiler.analysis.dependence import find_jacobian_pattern
 from pyro_hams.compiler.ir.graph import Trace
 from pyro_hams.mcmc.dynamics.step import Potential
 
@@ -63,7 +63,7 @@ def find_pattern(
     """
     dim = len(point)
     if trace is not None:
-        if (coupled := jacobian_pattern(trace.only([1]))) is None:
+        if (coupled := find_jacobian_pattern(trace.select_outputs([1]))) is None:
             return Pattern(torch.arange(dim, device="cpu"), dim - 1, 0)
         coupled = coupled if kept is None else coupled[kept][:, kept]
         return _find_narrowest(np.array((coupled + coupled.T).nonzero()), site_sizes, complete=True)

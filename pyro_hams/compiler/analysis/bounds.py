@@ -12,7 +12,7 @@ _UNKNOWN = -inf, inf
 _MAX_DEPTH = 8  # An index is seldom more operations than this away from what bounds it.
 
 
-def bounds_of(view: View, depth: int = _MAX_DEPTH) -> tuple[float, float]:
+def infer_bounds(view: View, depth: int = _MAX_DEPTH) -> tuple[float, float]:
     """Return a lower and an upper bound on the entries of the view's node. Both may be infinite."""
     node = view.node
     if node in node.graph.bounds:
@@ -25,6 +25,6 @@ def bounds_of(view: View, depth: int = _MAX_DEPTH) -> tuple[float, float]:
     # A cast to a type of under four bytes may wrap around, so it keeps no bounds.
     if not depth or node.op not in sources or node.dtype.itemsize < 4:
         return _UNKNOWN
-    lows, highs = zip(*(bounds_of(arg, depth - 1) for arg in sources[node.op]), strict=True)
+    lows, highs = zip(*(infer_bounds(arg, depth - 1) for arg in sources[node.op]), strict=True)
     # Float32 holds every integer up to 2**24, so no cast can round a number past an integer bound.
     return (floor(min(lows)), ceil(max(highs))) if max(-min(lows), *highs) <= 2**24 else _UNKNOWN

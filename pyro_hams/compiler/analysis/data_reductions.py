@@ -50,7 +50,7 @@ class RowOperand(NamedTuple):
         return [self.axis or 0, *sorted(others, key=lambda dim: -strides[dim])]
 
 
-class Step(NamedTuple):
+class RowStep(NamedTuple):
     """One node of a data reduction, with its arguments classified."""
 
     node: Node
@@ -69,22 +69,22 @@ class Step(NamedTuple):
         return self.operands[self.node.op == "update" and not self.inner :]
 
 
-class RowSum(NamedTuple):
+class DataReduction(NamedTuple):
     """A subgraph that maps over rows of data and reduces the results.
 
     Only its ``totals`` are used outside it, and none of its inputs depends on a total.
     """
 
     rows: int
-    steps: list[Step]
+    steps: list[RowStep]
     columns: dict[Hashable, Tensor]  # The rows are each tensor's first dimension.
 
     @property
-    def totals(self) -> list[Step]:
+    def totals(self) -> list[RowStep]:
         return [step for step in self.steps if not step.inner]
 
     @property
-    def common(self) -> list[Node]:
+    def invariants(self) -> list[Node]:
         """The nodes that the steps read and that are the same for all rows."""
         operands = (operand for step in self.steps for operand in step.inputs)
         return list({o.view.node: None for o in operands if not (o.inner or o.columns)})
@@ -94,7 +94,7 @@ class _NotRowWise(Exception):
     """A node does not treat the rows independently, along the dimension that is being tried."""
 
 
-def row_sums(results: Sequence[View]) -> list[RowSum]:
+def find_data_reductions(results: Sequence[View]) -> list[DataReduction]:
     """Return the data reductions that the results depend on."""
     nodes, classifier = toposort(results), _RowClassifier()
     for node in nodes:
@@ -111,14 +111,16 @@ def row_sums(results: Sequence[View]) -> list[RowSum]:
     found = []
     for steps in _find_components(list(classifier.steps.values())):
         keys = [key for step in steps for operand in step.inputs for key in operand.columns]
-        reduction = RowSum(steps[0].rows, steps, {key: classifier.columns[key] for key in keys})
+        reduction = DataReduction(
+            steps[0].rows, steps, {key: classifier.columns[key] for key in keys}
+        )
         is_closed = escaped.isdisjoint(step.result for step in steps if step.inner)
-        if keys and is_closed and after_a_total.isdisjoint(reduction.common):
+        if keys and is_closed and after_a_total.isdisjoint(reduction.invariants):
             found.append(reduction)
     return found
 
 
-def _find_components(steps: list[Step]) -> Iterator[list[Step]]:
+def _find_components(steps: list[RowStep]) -> Iterator[list[RowStep]]:
     """Group the steps that are joined by row-wise nodes, by union-find with path halving."""
     parents = {step.result: step.result for step in steps}
 
@@ -146,9 +148,9 @@ class _RowClassifier:
     """Classifies nodes as steps. It must visit each node after the node's arguments."""
 
     def __init__(self) -> None:
-        self.steps: dict[Node, Step] = {}
+        self.steps: dict[Node, RowStep] = {}
         self.columns: dict[Hashable, Tensor] = {}
-        self._row_wise: dict[Node, Step] = {}
+        self._row_wise: dict[Node, RowStep] = {}
 
     def visit(self, node: Node) -> None:
         """Record the node as a step, along the first choice of rows that works."""
@@ -161,7 +163,7 @@ class _RowClassifier:
                 self._row_wise[step.result] = step
             return
 
-    def _classify_node(self, node: Node, rows: int, axes: Sequence[int | None]) -> Step:
+    def _classify_node(self, node: Node, rows: int, axes: Sequence[int | None]) -> RowStep:
         """Return the node as a step with its rows along ``axes``, or raise ``_NotRowWise``."""
         args, axis = node.args, axes[-1]
         if node.op == "update":
@@ -172,7 +174,7 @@ class _RowClassifier:
             inner = self._row_wise[args[0].node].inner
             source, offsets = self._split_offsets(args[0], args[1], rows, axis, inner)
             operands = self._classify_operand(source, rows, axis), offsets
-            return Step(node, rows, operands, dense_strides(source.shape)[axis])
+            return RowStep(node, rows, operands, dense_strides(source.shape)[axis])
         if node.op == "gather" and args[0].strides[axis or 0]:
             raise _NotRowWise
         pairs = zip(args, axes, strict=True)
@@ -185,9 +187,9 @@ class _RowClassifier:
                 raise _NotRowWise
         else:
             inner = dense_strides(args[-1].shape)[axis or 0]
-        return Step(node, rows, found, inner)
+        return RowStep(node, rows, found, inner)
 
-    def _classify_update(self, node: Node, rows: int, axis: int) -> Step:
+    def _classify_update(self, node: Node, rows: int, axis: int) -> RowStep:
         """Classify an update, which either writes within each row or adds all rows to a total."""
         (strides, offset, adds), base = node.detail, _skip_claim(node.args[0])
         target, before = (
@@ -203,7 +205,7 @@ class _RowClassifier:
         except _NotRowWise:
             if before or not adds or strides[axis]:
                 raise
-            return Step(node, rows, (RowOperand(base, None), source, *offsets), 0)
+            return RowStep(node, rows, (RowOperand(base, None), source, *offsets), 0)
         if before and before.rows == rows and base.is_whole:
             first = RowOperand(base, None, inner)
         elif base.number is not None:
@@ -214,7 +216,7 @@ class _RowClassifier:
             if not along:
                 raise _NotRowWise
             first = self._classify_operand(base, rows, along[0])
-        return Step(node, rows, (first, source, *offsets), inner)
+        return RowStep(node, rows, (first, source, *offsets), inner)
 
     def _classify_operand(self, view: View, rows: int, axis: int | None) -> RowOperand:
         """Classify an argument, and record its data if it is a column."""

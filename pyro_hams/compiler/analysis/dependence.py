@@ -17,7 +17,7 @@ import torch
 
 from pyro_hams.compiler.analysis.element_graph import FIXED, build_element_graph
 from pyro_hams.compiler.analysis.whole_numbers import is_piecewise_constant
-from pyro_hams.compiler.backends.torch.interpreter import Interpreted
+from pyro_hams.compiler.backends.torch.interpreter import TorchInterpreter
 from pyro_hams.compiler.ir.graph import Node, Trace, View, toposort
 from pyro_hams.compiler.ir.values import REDUCTIONS
 
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 # This many edges for one matrix product take some hundredths of a second.
-_MOST_LINKS = 2**20
+_MAX_EDGES = 2**20
 # A search passes over the edges only once, so it can afford more.
 _MAX_SEARCH_EDGES = 2**24
 _JUMPS_PER_ROUNDING = 1000  # A rounding operation counts as this many jumps.
@@ -39,23 +39,23 @@ _BASE_WORK, _MAX_PASSES = 2**22, 64
 _HUB_SOURCES = 16
 
 
-def jacobian_pattern(trace: Trace) -> "csr_array | None":
+def find_jacobian_pattern(trace: Trace) -> "csr_array | None":
     """Return the sparsity pattern of the Jacobian, with outputs and inputs flattened and joined.
 
     None means dense: over half of the entries may be non-zero, or there are too many to be worth
     listing.
     """
-    edges, inputs, outputs, _ = build_element_graph(trace, _MOST_LINKS, ignores=_has_no_derivative)
+    edges, inputs, outputs, _ = build_element_graph(trace, _MAX_EDGES, ignores=_has_no_derivative)
     pattern = _compute_closure(edges, outputs, np.concatenate(inputs))
     return None if pattern is None or 2 * pattern.nnz > np.prod(pattern.shape) else pattern
 
 
-def dependence_pattern(trace: Trace, selected: np.ndarray) -> "csr_array | None":
+def find_dependence_pattern(trace: Trace, selected: np.ndarray) -> "csr_array | None":
     """Return which outputs may change, smoothly or not, with each ``selected`` input entry.
 
     None means that there are too many such pairs to be worth listing.
     """
-    edges, inputs, outputs, _ = build_element_graph(trace, _MOST_LINKS)
+    edges, inputs, outputs, _ = build_element_graph(trace, _MAX_EDGES)
     return _compute_closure(edges, outputs, np.concatenate(inputs)[selected])
 
 
@@ -71,21 +71,21 @@ def find_visible_dependence(
     indexers = (n for n in nodes if (n.op, len(n.args)) in (("gather", 2), ("update", 3)))
     varying = list({n.args[-1].node: None for n in indexers if not n.args[-1].is_constant})
     offsets = trace._replace(outputs=tuple(View(n, (n.size,)) for n in varying), holds=None)
-    found = Interpreted(offsets)(*(tensor[None] for tensor in example))
+    found = TorchInterpreter(offsets)(*(tensor[None] for tensor in example))
     seen = {node: rows[0].cpu().numpy() for node, rows in zip(varying, found, strict=True)}
     restricted = trace._replace(inputs=trace.inputs[:count])
     edges, inputs, outputs, _ = build_element_graph(
-        restricted, _MOST_LINKS, _is_opaque, seen_offsets=seen
+        restricted, _MAX_EDGES, _is_opaque, seen_offsets=seen
     )
     return _compute_closure(edges, outputs, np.concatenate(inputs))
 
 
-def used_entries(trace: Trace, smoothly: bool = False) -> list[np.ndarray]:
+def find_used_entries(trace: Trace, differentiably: bool = False) -> list[np.ndarray]:
     """Return, for each input, which of its entries affect any output.
 
     With ``differentiably``, an effect counts only if it has a derivative.
     """
-    ignores = _has_no_derivative if smoothly else lambda node, arg: False
+    ignores = _has_no_derivative if differentiably else lambda node, arg: False
     edges, inputs, outputs, _ = build_element_graph(trace, _MAX_SEARCH_EDGES, ignores)
     is_used = _find_reachable(edges, outputs)
     return [is_used[vertices] for vertices in inputs]
@@ -100,7 +100,7 @@ def find_fixed_outputs(trace: Trace, where_finite: bool = False) -> np.ndarray:
     return build_element_graph(trace, _MAX_SEARCH_EDGES, ignores).outputs <= FIXED
 
 
-def steps_taken(trace: Trace) -> list[np.ndarray]:
+def count_jumps(trace: Trace) -> list[np.ndarray]:
     """Return, for each input, how many jumps each of its entries can cause in the outputs.
 
     A comparison counts as one jump, and a rounding operation as many. A comparison that only

@@ -16,7 +16,7 @@ from contextlib import suppress
 import numpy as np
 
 from pyro_hams.compiler.ir.graph import Node, Trace, View, toposort
-from pyro_hams.compiler.ir.rewriting import as_value, places_of
+from pyro_hams.compiler.ir.rewriting import as_value, locate_entries
 
 _EVEN = 0  # No change of sign affects the entry.
 _ZERO = -1  # The entry is known to be zero, and so agrees with any parity.
@@ -65,7 +65,7 @@ def _draw_keys(vectors: Node) -> np.ndarray:
 def _read_parities(view: View, parities: dict[Node, np.ndarray]) -> np.ndarray:
     if view.node not in parities:
         return np.broadcast_to(_EVEN, view.shape)
-    return parities[view.node][places_of(view)]
+    return parities[view.node][locate_entries(view)]
 
 
 def _derive_parities(node: Node, parities: dict[Node, np.ndarray]) -> np.ndarray:
@@ -84,7 +84,7 @@ def _derive_parities(node: Node, parities: dict[Node, np.ndarray]) -> np.ndarray
             return np.broadcast_to(_merge_along(args[-1], 2).clip(_EVEN), args[-1].shape)
         case "gather" if node.args[1].is_constant:
             source = _read_parities(View(node.args[0].node, (node.args[0].node.size,)), parities)
-            return source[places_of(node.args[0]) + _read_constant(node.args[1])]
+            return source[locate_entries(node.args[0]) + _read_constant(node.args[1])]
         case "update" if all(offsets.is_constant for offsets in node.args[2:]):
             return _update(node, *args[:2])
         case "gather":  # An index that varies may reach any entry of the source.
@@ -120,7 +120,7 @@ def _apply_pointwise(node: Node, args: list[np.ndarray]) -> np.ndarray:
 
 def _update(node: Node, base: np.ndarray, source: np.ndarray) -> np.ndarray:
     strides, offset, adds = node.detail
-    indices = places_of(View(node, source.shape, strides, offset))
+    indices = locate_entries(View(node, source.shape, strides, offset))
     indices = indices + sum(map(_read_constant, node.args[2:]))
     result = base.copy()
     if not adds:

@@ -8,7 +8,7 @@ proves nothing, which can only make a sparse matrix denser.
 import numpy as np
 
 from pyro_hams.compiler.ir.graph import Node, View, toposort
-from pyro_hams.compiler.ir.rewriting import as_value, places_of
+from pyro_hams.compiler.ir.rewriting import as_value, locate_entries
 
 _KEEPS_ZERO = ("neg", "abs", "sqrt", "copy", "claim", "tanh", "sin", "expm1", "log1p", "div")
 _ZERO_IF_BOTH_ARE = ("add", "sub", "maximum", "minimum")
@@ -38,7 +38,9 @@ class StructuralZeros:
 
     def _look_up(self, view: View) -> np.ndarray:
         pattern = self._patterns[view.node]
-        return np.broadcast_to(True, view.shape) if pattern is None else pattern[places_of(view)]
+        return (
+            np.broadcast_to(True, view.shape) if pattern is None else pattern[locate_entries(view)]
+        )
 
     def _derive(self, node: Node) -> np.ndarray | None:
         """Return which entries of the node may be non-zero, or None if all may be."""
@@ -72,7 +74,7 @@ class StructuralZeros:
         shift = sum(as_value(offset).tensor().cpu().numpy() for offset in offsets)
         if node.op == "gather":
             pattern = self._patterns[source.node]
-            return None if pattern is None else pattern[places_of(source) + shift]
+            return None if pattern is None else pattern[locate_entries(source) + shift]
         if node.op == "sum":
             result, target = np.zeros(node.size, bool), View(node, source.shape, node.detail)
         else:
@@ -81,8 +83,8 @@ class StructuralZeros:
                 self._look_up(node.args[0]).copy(),
                 View(node, source.shape, strides, offset),
             )
-            result[places_of(target) + shift] &= adds
-        result[(places_of(target) + shift)[self._look_up(source)]] = True
+            result[locate_entries(target) + shift] &= adds
+        result[(locate_entries(target) + shift)[self._look_up(source)]] = True
         return result
 
     def _derive_routine(self, node: Node) -> np.ndarray | None:

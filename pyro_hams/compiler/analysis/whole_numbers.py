@@ -18,7 +18,7 @@ _CLOSED_OVER_INTEGERS = (
 )
 
 
-def find_whole_nodes(views: Sequence[View]) -> set[Node]:
+def find_integer_nodes(views: Sequence[View]) -> set[Node]:
     """Return the nodes behind the views that are proved to hold whole numbers.
 
     The set may leave out some that do, but it has no false member. Constants are never listed.

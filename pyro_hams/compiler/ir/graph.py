@@ -130,7 +130,7 @@ class Graph:
 
     def number(self, number: Number, dtype: torch.dtype) -> Node:
         """Return the constant node that holds this one number."""
-        number = rounded(number, dtype)
+        number = round_to_dtype(number, dtype)
         # The number itself would be a bad key, since -0.0 equals 0.0 and NaN equals nothing.
         key = repr(number), dtype
         if (node := self._known.get(key)) is None:
@@ -151,7 +151,7 @@ class Graph:
                 return self.number(flat[0].item(), flat.dtype)
         return Node(self, "constant", (), len(flat), flat.dtype, flat.contiguous())
 
-    def remembered(self, key: Hashable, make: Any) -> Node:
+    def memoize(self, key: Hashable, make: Any) -> Node:
         """Return the node that is cached under ``key``, and call ``make`` if there is none."""
         if key not in self._known:
             self._known[key] = make()
@@ -180,7 +180,7 @@ class Trace(NamedTuple):
         """All that a back end must compute: the outputs, and then ``holds`` if there is one."""
         return self.outputs if self.holds is None else (*self.outputs, self.holds)
 
-    def only(self, outputs: Sequence[int]) -> "Trace":
+    def select_outputs(self, outputs: Sequence[int]) -> "Trace":
         """Return the trace with only the outputs at these positions."""
         return self._replace(outputs=tuple(self.outputs[i] for i in outputs))
 
@@ -206,7 +206,7 @@ def dense_strides(shape: Shape) -> Shape:
     return tuple(strides[::-1])
 
 
-def coalesced(shape: Shape, strides: Sequence[Shape]) -> list[int]:
+def coalesce_dims(shape: Shape, strides: Sequence[Shape]) -> list[int]:
     """Group adjacent dimensions that can be merged, and return the last of each group.
 
     Two dimensions can be merged if, under each of the ``strides``, one step of the outer equals a
@@ -220,7 +220,7 @@ def coalesced(shape: Shape, strides: Sequence[Shape]) -> list[int]:
     ]
 
 
-def rounded(number: Any, dtype: torch.dtype) -> Any:
+def round_to_dtype(number: Any, dtype: torch.dtype) -> Any:
     """Return the Python number that a tensor of ``dtype`` would store for ``number``."""
     if dtype == torch.float64:
         return float(number)

@@ -30,14 +30,16 @@ _MAX_FUSED_MATRIX = 2**16
 _MAX_NARROW_SIDE = 7
 _MAX_THIN_SIDE = 3  # A matrix product is fused if one of its three dimensions is this short.
 _MAX_UNROLLED_SOLVE = 4
-POWERS_OF_A_SERIES = 4
+MATRIX_EXP_POWERS = 4
 """The number of powers of a matrix that are kept to sum the series of its exponential.
 
 The sum takes the fewest matrix products when this is about the square root of its degree.
 """
 
 
-def routine(op: str, args: Sequence[Value], results: Sequence[Result], detail: Any = None) -> Any:
+def add_routine(
+    op: str, args: Sequence[Value], results: Sequence[Result], detail: Any = None
+) -> Any:
     """Add a node for the routine ``op``, and return one value for each of its ``results``."""
     graph = args[0].node.graph
     node = graph.node(op, args, 0, torch.bool, detail)
@@ -78,8 +80,8 @@ def callback(function: Callable, args: Sequence[Value], results: Sequence[Result
 
     A guard fails if the function raises, or if its results have other shapes than ``results``.
     """
-    args, fill = [arg.stored() for arg in args], _CallbackRunner(function, results)
-    *outputs, succeeded = routine("callback", args, [*results, ((), torch.bool)], fill)
+    args, fill = [arg.materialize() for arg in args], _CallbackRunner(function, results)
+    *outputs, succeeded = add_routine("callback", args, [*results, ((), torch.bool)], fill)
     succeeded.node.graph.guards.append(succeeded)
     return outputs
 
@@ -105,7 +107,7 @@ def matmul(a: Value, b: Value) -> Value:
         _to_blas_layout(a, batch),
         _pack_columns(b, batch) if by_vector else _to_blas_layout(b.mT, batch),
     )
-    (product,) = routine("product", [a, b], [((prod(batch), columns, rows), a.dtype)])
+    (product,) = add_routine("product", [a, b], [((prod(batch), columns, rows), a.dtype)])
     return product.reshape((*batch, columns, rows)).mT
 
 
@@ -118,21 +120,21 @@ def solve_triangular(a: Value, b: Value, upper: bool, unit: bool = False) -> Val
     if size <= _MAX_UNROLLED_SOLVE:
         return _solve_by_substitution(a, b.expand((*batch, size, columns)), upper, unit)
     a, b = _to_blas_layout(a, batch), _pack_columns(b, batch)
-    (solved,) = routine("solve_triangular", [a, b], [(b.shape, b.dtype)], (upper, unit))
+    (solved,) = add_routine("solve_triangular", [a, b], [(b.shape, b.dtype)], (upper, unit))
     return solved.reshape((*batch, columns, size)).mT
 
 
 def cholesky(a: Value) -> tuple[Value, Value]:
     """Return the lower Cholesky factor and LAPACK's ``info``. Only the lower triangle is read."""
     batch, flat = a.shape[:-2], _pack_columns(a.mT, a.shape[:-2])
-    factor, info = routine("cholesky", [flat], [(flat.shape, a.dtype), (batch, torch.int32)])
+    factor, info = add_routine("cholesky", [flat], [(flat.shape, a.dtype), (batch, torch.int32)])
     factor = factor.reshape(a.shape)
     # Some builds of LAPACK report success on a NaN. Torch reports a failure there, so this does
     # too.
     diagonal, size = factor.diagonal(), a.shape[-1]
     first = diagonal.ne(diagonal).where(diagonal.positions(-1), size).reduce("amin", [-1])
     info = (info.eq(0) & (first < size)).where((first + 1).to(torch.int32), info)
-    return lower_part(factor), info
+    return lower_triangle(factor), info
 
 
 def cholesky_adjoint(factor: Value, cotangent: Value) -> Value:
@@ -145,7 +147,7 @@ def cholesky_adjoint(factor: Value, cotangent: Value) -> Value:
     """
     batch = broadcast_shape(factor.shape[:-2], cotangent.shape[:-2])
     args = [_pack_columns(each.mT, batch) for each in (factor, cotangent * 0.5)]
-    (result,) = routine("cholesky_adjoint", args, [(args[0].shape, factor.dtype)])
+    (result,) = add_routine("cholesky_adjoint", args, [(args[0].shape, factor.dtype)])
     return result.reshape((*batch, *factor.shape[-2:]))
 
 
@@ -155,7 +157,7 @@ def eigh(a: Value, has_vectors: bool) -> tuple[Value, Value]:
     The eigenvectors are meaningful only with ``has_vectors``. A guard fails if the triangle is not
     finite, or if LAPACK does not converge.
     """
-    batch, size, a = a.shape[:-2], a.shape[-1], lower_part(a)
+    batch, size, a = a.shape[:-2], a.shape[-1], lower_triangle(a)
     is_finite = abs(a) < inf
     # LAPACK's behaviour on a NaN is not defined, so it never gets one.
     flat = _pack_columns(is_finite.where(a, 0).mT, batch)
@@ -164,15 +166,15 @@ def eigh(a: Value, has_vectors: bool) -> tuple[Value, Value]:
         ((*batch, 1 + 6 * size + 2 * size**2), a.dtype),
         ((*batch, 3 + 5 * size), torch.int32),
     ]
-    vectors, values, info, *_ = routine("eigh", [flat], results + scratch, has_vectors)
+    vectors, values, info, *_ = add_routine("eigh", [flat], results + scratch, has_vectors)
     a.node.graph.guards.append(is_finite.all() & info.eq(0).all())
     return values, vectors.reshape(a.shape).mT
 
 
 def matrix_exp(a: Value) -> Value:
     flat = _pack_columns(a.mT, a.shape[:-2])
-    scratch = (POWERS_OF_A_SERIES + 1, *flat.shape)
-    return routine("matrix_exp", [flat], [(a.shape, a.dtype), (scratch, a.dtype)])[0]
+    scratch = (MATRIX_EXP_POWERS + 1, *flat.shape)
+    return add_routine("matrix_exp", [flat], [(a.shape, a.dtype), (scratch, a.dtype)])[0]
 
 
 def matrix_exp_adjoint(a: Value, cotangent: Value) -> Value:
@@ -185,23 +187,23 @@ def matrix_exp_adjoint(a: Value, cotangent: Value) -> Value:
     def block(row: int, column: int) -> Callable[[Value], Value]:
         return lambda x: x.slice(-2, row, row + size).slice(-1, column, column + size)
 
-    doubled = a.full(0, (*a.shape[:-2], 2 * size, 2 * size)).updated(block(0, size), cotangent)
-    doubled = doubled.updated(block(0, 0), a.mT).updated(block(size, size), a.mT)
+    doubled = a.full(0, (*a.shape[:-2], 2 * size, 2 * size)).update_view(block(0, size), cotangent)
+    doubled = doubled.update_view(block(0, 0), a.mT).update_view(block(size, size), a.mT)
     return block(0, size)(matrix_exp(doubled))
 
 
-def sorted_order(value: Value, descending: bool = False) -> Value:
+def stable_argsort(value: Value, descending: bool = False) -> Value:
     """Return the indices that sort the last dimension. The sort is stable, and NaN is greatest."""
     size = value.shape[-1]
     if size == 1 or not value.size or value.number is not None:
         return value.positions(-1).expand(value.shape)
-    rows = value.reshape((value.size // size, size)).stored()
-    order, _ = routine("sort", [rows], [(value.shape, torch.int64)] * 2, descending)
+    rows = value.reshape((value.size // size, size)).materialize()
+    order, _ = add_routine("sort", [rows], [(value.shape, torch.int64)] * 2, descending)
     value.node.graph.bounds[order.node] = 0, size - 1
     return order
 
 
-def lower_part(a: Value, diagonal: int = 0) -> Value:
+def lower_triangle(a: Value, diagonal: int = 0) -> Value:
     """Return ``a`` with zeros above the given diagonal, as ``torch.tril`` does."""
     return (a.positions(-1) - a.positions(-2) <= diagonal).where(a, 0)
 
@@ -210,7 +212,7 @@ def lu_factor(a: Value) -> tuple[Value, Value, Value]:
     """Return the packed LU factors of a square matrix, their pivots and LAPACK's ``info``."""
     batch, flat = a.shape[:-2], _pack_columns(a, a.shape[:-2])
     results = [(flat.shape, a.dtype), (a.shape[:-1], torch.int32), (batch, torch.int32)]
-    factors, pivots, info = routine("lu_factor", [flat], results)
+    factors, pivots, info = add_routine("lu_factor", [flat], results)
     return factors.reshape(a.shape).mT, pivots, info
 
 
@@ -226,7 +228,7 @@ def lu_solve(factors: Value, pivots: Value, b: Value, transposed: bool) -> Value
         _pack_columns(safe.unsqueeze(-1), batch),
         _pack_columns(b, batch),
     ]
-    (solved,) = routine("lu_solve", args, [(args[2].shape, b.dtype)], transposed)
+    (solved,) = add_routine("lu_solve", args, [(args[2].shape, b.dtype)], transposed)
     return solved.reshape((*batch, columns, size)).mT
 
 
@@ -234,12 +236,12 @@ def scan(op: str, value: Value, dim: int) -> Value:
     """Return the running totals of ``op``: "add", "mul", "maximum", "minimum" or "logaddexp"."""
     if value.size <= 1 or value.shape[dim] == 1:
         return value
-    moved, size = value.moved(dim, -1), value.shape[dim]
+    moved, size = value.movedim(dim, -1), value.shape[dim]
     if value.dtype == torch.float32 and value.node.graph.device.type == "cpu":
         moved = moved.to(torch.float64)  # Torch also accumulates in float64 on a CPU.
-    rows = moved.reshape((value.size // size, size)).stored()
-    (result,) = routine("scan", [rows], [(rows.shape, rows.dtype)], op)
-    return result.reshape(moved.shape).moved(-1, dim).to(value.dtype)
+    rows = moved.reshape((value.size // size, size)).materialize()
+    (result,) = add_routine("scan", [rows], [(rows.shape, rows.dtype)], op)
+    return result.reshape(moved.shape).movedim(-1, dim).to(value.dtype)
 
 
 def _solve_by_substitution(a: Value, b: Value, upper: bool, unit: bool) -> Value:
@@ -251,7 +253,7 @@ def _solve_by_substitution(a: Value, b: Value, upper: bool, unit: bool) -> Value
         for j, known in solved.items():
             rest = rest - row.slice(-1, j, j + 1) * known
         solved[i] = rest if unit else rest / row.slice(-1, i, i + 1)
-        result = result.updated(lambda x, i=i: x.select(-2, i), solved[i])  # type: ignore[misc]
+        result = result.update_view(lambda x, i=i: x.select(-2, i), solved[i])  # type: ignore[misc]
     return result
 
 
@@ -269,9 +271,9 @@ def _to_blas_layout(value: Value, batch: Shape) -> Value:
     for side in (value, value.mT):
         if side.strides[2] == 1 and side.strides[1] >= side.shape[2]:
             return value
-    return value.stored()
+    return value.materialize()
 
 
 def _pack_columns(value: Value, batch: Shape) -> Value:
     """Return the transposed matrices in contiguous memory, so that each column becomes a row."""
-    return _flatten_batch(value.mT, batch).stored()
+    return _flatten_batch(value.mT, batch).materialize()

@@ -10,10 +10,10 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 import torch
 
-from pyro_hams.compiler.backends.torch.interpreter import Interpreted
+from pyro_hams.compiler.backends.torch.interpreter import TorchInterpreter
 from pyro_hams.compiler.ir.graph import Graph, Node, Trace, View, toposort
-from pyro_hams.compiler.ir.library_ops import routine
-from pyro_hams.compiler.ir.values import Value, of_constant, pointwise
+from pyro_hams.compiler.ir.library_ops import add_routine
+from pyro_hams.compiler.ir.values import Value, pointwise, view_constant
 
 
 def as_value(view: View, node: Node | None = None) -> Value:
@@ -21,7 +21,7 @@ def as_value(view: View, node: Node | None = None) -> Value:
     return Value(node or view.node, view.shape, view.strides, view.offset)
 
 
-def places_of(view: View) -> np.ndarray:
+def locate_entries(view: View) -> np.ndarray:
     """Return, for each entry of the view, its index in the flat array of the view's node."""
     indices = np.array(view.offset)
     for size, stride in zip(view.shape, view.strides, strict=True):
@@ -37,7 +37,7 @@ def new_input(graph: Graph, size: int, dtype: torch.dtype) -> Value:
 def constant(graph: Graph, entries: np.ndarray | torch.Tensor, dtype: torch.dtype) -> Value:
     """Add a copy of ``entries`` to the graph, as a constant of the same shape."""
     tensor = torch.as_tensor(entries, device="cpu").to(graph.device, dtype, copy=True)
-    return of_constant(graph.constant(tensor), tuple(tensor.shape))
+    return view_constant(graph.constant(tensor), tuple(tensor.shape))
 
 
 def gather(vector: Value, indices: np.ndarray) -> Value:
@@ -48,12 +48,12 @@ def gather(vector: Value, indices: np.ndarray) -> Value:
         return vector.slice(0, start, start + len(flat)).reshape(indices.shape)
     if flat.min() < 0 or flat.max() >= vector.size:  # Native code must not be able to crash.
         raise IndexError("an entry beyond the vector")
-    vector = vector.stored()
+    vector = vector.materialize()
     source = Value(vector.node, indices.shape, (0,) * indices.ndim, vector.offset)
     return pointwise("gather", source, constant(vector.node.graph, indices, torch.int64))
 
 
-def trace_between(inputs: Sequence[Value], outputs: Sequence[Value]) -> Trace:
+def make_trace(inputs: Sequence[Value], outputs: Sequence[Value]) -> Trace:
     """Return a trace with no guards that computes ``outputs`` from ``inputs``.
 
     The back ends need each output to be all of a computed node, so any other output is copied.
@@ -62,10 +62,10 @@ def trace_between(inputs: Sequence[Value], outputs: Sequence[Value]) -> Trace:
     return Trace(tuple(inputs), tuple(whole), None, "")
 
 
-def evaluated(function: Callable[[Value], Value], points: torch.Tensor) -> np.ndarray:
+def evaluate_rows(function: Callable[[Value], Value], points: torch.Tensor) -> np.ndarray:
     """Build the graph of ``function``, and run it through torch on each row of ``points``."""
     position = new_input(Graph(points.device), points.shape[1], points.dtype)
-    return Interpreted(trace_between([position], [function(position)]))(points)[0].cpu().numpy()
+    return TorchInterpreter(make_trace([position], [function(position)]))(points)[0].cpu().numpy()
 
 
 def clone_graph(
@@ -73,7 +73,7 @@ def clone_graph(
     graph: Graph,
     bindings: Mapping[Node, Value],
     float_dtype: torch.dtype | None = None,
-    simpler: Callable[[Node], Value | None] | None = None,
+    simplify: Callable[[Node], Value | None] | None = None,
 ) -> list[Value]:
     """Rebuild the views in ``graph``, with the value in ``bindings`` for each node listed there.
 
@@ -86,7 +86,7 @@ def clone_graph(
             continue
         node = _clone_node(old, graph, clones, float_dtype)
         node.stands_for = old.stands_for
-        if simpler and (replacement := simpler(node)) is not None:
+        if simplify and (replacement := simplify(node)) is not None:
             node = _to_node(replacement.to(resolve_dtype(replacement.dtype, float_dtype)))
         clones[old.parts[0] if old.parts and not node.parts else old] = node
     return [as_value(view, clones[view.node]) for view in views]
@@ -130,12 +130,14 @@ def _clone_node(
     if old.parts:
         keeps_dtypes = old.op == "callback"  # Python expects the dtypes that it was recorded with.
         if keeps_dtypes:
-            args = [new.to(arg.dtype).stored() for new, arg in zip(args, old.args, strict=True)]
+            args = [
+                new.to(arg.dtype).materialize() for new, arg in zip(args, old.args, strict=True)
+            ]
         results = [
             ((p.size,), p.dtype if keeps_dtypes else resolve_dtype(p.dtype, float_dtype))
             for p in old.parts
         ]
-        parts = routine(old.op, args, results, old.detail)
+        parts = add_routine(old.op, args, results, old.detail)
         pairs = zip(old.parts, parts, strict=True)
         clones |= {part: new.to(resolve_dtype(part.dtype, float_dtype)).node for part, new in pairs}
         return parts[0].node.args[0].node

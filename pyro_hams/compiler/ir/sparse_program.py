@@ -21,7 +21,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from pyro_hams.compiler.ir.graph import Graph, Node
-from pyro_hams.compiler.ir.library_ops import routine
+from pyro_hams.compiler.ir.library_ops import add_routine
 from pyro_hams.compiler.ir.rewriting import gather
 from pyro_hams.compiler.ir.values import Value
 
@@ -48,31 +48,31 @@ class Phase(NamedTuple):
     divides: np.ndarray
     # Lower levels run first. A time series has thousands of levels, which is too many to make a
     # phase for each in Python.
-    turns: np.ndarray
+    levels: np.ndarray
 
 
-def phase(
+def make_phase(
     targets: ArrayLike,
     factors: ArrayLike,
     lefts: ArrayLike,
     rights: ArrayLike,
     divides: ArrayLike = False,
-    turns: ArrayLike = 0,
+    levels: ArrayLike = 0,
 ) -> Phase:
     """Return a ``Phase`` from arguments that are broadcast against each other."""
-    arrays = np.broadcast_arrays(targets, factors, lefts, rights, divides, turns)
+    arrays = np.broadcast_arrays(targets, factors, lefts, rights, divides, levels)
     dtypes = np.int32, float, np.int32, np.int32, bool, np.int32
     return Phase(
         *(array.astype(dtype).ravel() for array, dtype in zip(arrays, dtypes, strict=True))
     )
 
 
-def interleaved(*phases: Phase) -> Phase:
+def merge_phases(*phases: Phase) -> Phase:
     """Return one phase with the terms of all of these. Each term keeps its level."""
     return Phase(*map(np.concatenate, zip(*phases, strict=True)))
 
 
-def with_shared_products(terms: Phase, next_slot: int) -> tuple[list[Phase], int]:
+def factor_common_products(terms: Phase, next_slot: int) -> tuple[list[Phase], int]:
     """Compute each distinct product only once, if the products recur often enough for that to pay.
 
     The products go to new slots, from ``next_slot`` on. Return the phases that replace ``terms``,
@@ -83,10 +83,12 @@ def with_shared_products(terms: Phase, next_slot: int) -> tuple[list[Phase], int
     pairs, pair_indices = np.unique(keys, return_inverse=True)
     if len(pairs) * _MIN_USES_PER_PRODUCT > len(pair_indices):
         return [terms], next_slot
-    products = phase(next_slot + np.arange(len(pairs)), 1.0, pairs // next_slot, pairs % next_slot)
+    products = make_phase(
+        next_slot + np.arange(len(pairs)), 1.0, pairs // next_slot, pairs % next_slot
+    )
     return [
         products,
-        phase(terms.targets, terms.factors, next_slot + pair_indices, ONE),
+        make_phase(terms.targets, terms.factors, next_slot + pair_indices, ONE),
     ], next_slot + len(pairs)
 
 
@@ -120,8 +122,11 @@ class SparseProgram:
             return concatenate([inputs, inputs.full(0, (self.size - inputs.size,))])
         graph, (slots, factors, segments, _) = inputs.node.graph, self._schedule
         tables = torch.tensor(slots), torch.tensor(factors).to(inputs.dtype), torch.tensor(segments)
-        args = [inputs.reshape((1, inputs.size)).stored(), *(_add_table(graph, t) for t in tables)]
-        return routine("tables", args, [((self.size,), inputs.dtype)], self)[0]
+        args = [
+            inputs.reshape((1, inputs.size)).materialize(),
+            *(_add_table(graph, t) for t in tables),
+        ]
+        return add_routine("tables", args, [((self.size,), inputs.dtype)], self)[0]
 
     @cached_property
     def adjoint(self) -> "SparseProgram":
@@ -131,18 +136,23 @@ class SparseProgram:
         cotangents in place, so that each ends as the total cotangent of its slot.
         """
         size, phases = 2 * self.size, []
-        for targets, factors, lefts, rights, divides, turns in reversed(self.phases):
+        for targets, factors, lefts, rights, divides, levels in reversed(self.phases):
             # The cotangent of a quotient is first divided as the quotient was, into a spare slot.
             seeds, spare = targets + self.size, size + np.arange(divides.sum())
-            divided = phase(spare, 1.0, seeds[divides], rights[divides], True, -2 * turns[divides])
+            divided = make_phase(
+                spare, 1.0, seeds[divides], rights[divides], True, -2 * levels[divides]
+            )
             seeds[divides], size = spare, size + len(spare)
             partials = [
                 (lefts, factors, np.where(divides, ONE, rights)),
                 (rights, np.where(divides, -1, factors), np.where(divides, targets, lefts)),
             ]
-            terms = interleaved(
+            terms = merge_phases(
                 divided,
-                *(phase(k + self.size, c, seeds, j, turns=1 - 2 * turns) for k, c, j in partials),
+                *(
+                    make_phase(k + self.size, c, seeds, j, levels=1 - 2 * levels)
+                    for k, c, j in partials
+                ),
             )
             phases.append(Phase(*(array[terms.targets != self.size + ONE] for array in terms)))
         return SparseProgram(size, phases)
@@ -152,14 +162,14 @@ class SparseProgram:
         """The terms sorted by level, then by kind, then by the length of their target's sum."""
         phases, first_level = [], 0
         for each in self.phases:
-            turns = first_level + each.turns - each.turns.min(initial=0)
-            phases.append(each._replace(turns=turns))
-            first_level = int(turns.max(initial=first_level)) + 1
-        targets, factors, lefts, rights, divides, turns = interleaved(*phases)
+            levels = first_level + each.levels - each.levels.min(initial=0)
+            phases.append(each._replace(levels=levels))
+            first_level = int(levels.max(initial=first_level)) + 1
+        targets, factors, lefts, rights, divides, levels = merge_phases(*phases)
         slots = np.stack([targets, lefts, rights], -1)
         if slots.min() < 0 or slots.max() >= self.size:  # Native code must not be able to crash.
             raise IndexError("a program names a slot that it does not have")
-        batches = 2 * turns.astype(np.int64) + divides
+        batches = 2 * levels.astype(np.int64) + divides
         order = _stable_argsort(keys := batches * self.size + targets)
         counts = _find_runs(keys[order])[1]
         batches, lengths = batches[order], np.repeat(counts, counts)
@@ -173,7 +183,7 @@ class SparseProgram:
         at_once = zip(sizes.tolist(), divides[firsts].tolist(), strict=True)
         return _Schedule(slots[order], factors[order], segments, [*at_once])
 
-    def in_torch(self, inputs: Tensor, slots: Tensor, factors: Tensor) -> Tensor:
+    def run_in_torch(self, inputs: Tensor, slots: Tensor, factors: Tensor) -> Tensor:
         """Run the program on rows of inputs, with a few torch operations for each level."""
         work = inputs.new_zeros((self.size, len(inputs)))
         work[: inputs.shape[1]] = inputs.T
@@ -191,7 +201,7 @@ def concatenate(pieces: Sequence[Value]) -> Value:
     for piece in pieces:
         if piece.size and piece.number != 0:
             part = Value(result.node, (piece.size,), offset=start)
-            result = result.updated(lambda _, part=part: part, piece.reshape((piece.size,)))  # type: ignore[misc]
+            result = result.update_view(lambda _, part=part: part, piece.reshape((piece.size,)))  # type: ignore[misc]
         start += piece.size
     return result
 

@@ -22,7 +22,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from pyro_hams.compiler.ir.graph import Graph, Node, Number, Shape, View, coalesced, dense_strides
+from pyro_hams.compiler.ir.graph import (
+    Graph,
+    Node,
+    Number,
+    Shape,
+    View,
+    coalesce_dims,
+    dense_strides,
+)
 
 _SAME_NAME = (
     "add sub mul div neg abs sqrt floor ceil trunc round maximum minimum copysign fmod lt le eq ne "
@@ -38,7 +46,7 @@ POINTWISE: dict[str, Callable[..., Tensor]] = {
     "copy": lambda a: a,  # This also casts, since a result takes the dtype of its node.
 }
 REDUCTIONS = {"sum": "add", "prod": "mul", "amax": "maximum", "amin": "minimum"}
-PLAIN = {torch.float64, torch.float32, torch.int64, torch.int32, torch.int16, torch.bool}
+COMPUTE_DTYPES = {torch.float64, torch.float32, torch.int64, torch.int32, torch.int16, torch.bool}
 """The dtypes that primitives compute in. Native code has no unsigned or 16-bit float types."""
 _COMPARISONS = ("lt", "le", "eq", "ne")
 # Longer float32 sums run in float64, to match the accuracy of torch's pairwise summation.
@@ -99,7 +107,7 @@ class Value(View):
     def to(self, dtype: torch.dtype) -> "Value":
         if dtype == self.dtype:
             return self
-        if dtype not in PLAIN and not self.is_constant:
+        if dtype not in COMPUTE_DTYPES and not self.is_constant:
             raise TypeError(f"no primitive computes in {dtype}")
         return pointwise("copy", self, dtype=dtype)
 
@@ -111,10 +119,10 @@ class Value(View):
     def positions(self, dim: int) -> "Value":
         """Return each entry's index along ``dim``, in a shape that broadcasts against this one."""
         graph, size = self.node.graph, self.shape[dim]
-        node = graph.remembered(
+        node = graph.memoize(
             ("positions", size), lambda: graph.constant(torch.arange(size, device=graph.device))
         )
-        return of_constant(node, (size, *[1] * (len(self.shape) - 1 - dim % len(self.shape))))
+        return view_constant(node, (size, *[1] * (len(self.shape) - 1 - dim % len(self.shape))))
 
     def expand(self, shape: Shape) -> "Value":
         if shape == self.shape:
@@ -127,14 +135,14 @@ class Value(View):
         shape, strides = [self.shape[d] for d in dims], [self.strides[d] for d in dims]
         return Value(self.node, tuple(shape), tuple(strides), self.offset)
 
-    def moved(self, source: int, destination: int) -> "Value":
+    def movedim(self, source: int, destination: int) -> "Value":
         dims = list(range(len(self.shape)))
         dims.insert(destination % len(dims), dims.pop(source))
         return self.pick(dims)
 
     @property
     def mT(self) -> "Value":
-        return self.moved(-1, -2)
+        return self.movedim(-1, -2)
 
     def unsqueeze(self, dim: int) -> "Value":
         dim %= len(self.shape) + 1
@@ -181,7 +189,7 @@ class Value(View):
             return dense.full(dense.number, shape)
         return Value(dense.node, shape, strides, dense.offset + offset)
 
-    def seen_as(self, view: View) -> "Value | None":
+    def compose_view(self, view: View) -> "Value | None":
         """Apply ``view``'s shape, strides and offset to these entries, as ``strided`` does.
 
         ``view`` is of a node with as many entries as this value. Return None if a copy is needed.
@@ -196,14 +204,14 @@ class Value(View):
             return self
         graph = self.node.graph
         if self.is_constant:
-            node = graph.remembered(self.key, lambda: graph.constant(self.tensor()))
-            return of_constant(node, self.shape)
+            node = graph.memoize(self.key, lambda: graph.constant(self.tensor()))
+            return view_constant(node, self.shape)
         return self.copy()
 
     def copy(self) -> "Value":
         return Value(self.node.graph.node("copy", [self], self.size, self.dtype), self.shape)
 
-    def stored(self) -> "Value":
+    def materialize(self) -> "Value":
         """Return the same entries contiguously, even if they are all one known number."""
         dense = self.dense()
         return dense if dense.is_dense else dense.copy()
@@ -213,7 +221,7 @@ class Value(View):
         node = self.node
         if node.size == 1:
             return torch.tensor(node.detail, dtype=node.dtype, device="cpu").expand(self.shape)
-        return entries_of(node.detail[None], self)[0]
+        return read_view(node.detail[None], self)[0]
 
     def reduce(self, op: str, dims: Sequence[int] | None = None, keep: bool = False) -> "Value":
         """Reduce along ``dims``, or along all. On booleans, amax is "any" and amin is "all"."""
@@ -225,7 +233,7 @@ class Value(View):
     def all(self) -> "Value":
         return self.reduce("amin")
 
-    def updated(
+    def update_view(
         self, part: Callable[["Value"], View], source: "Value", adds: bool = False
     ) -> "Value":
         """Return a copy with ``source`` written, or added, to the view that ``part`` selects."""
@@ -233,7 +241,7 @@ class Value(View):
         return update(self, target, source.to(self.dtype).expand(target.shape), None, adds)
 
 
-def of_constant(node: Node, shape: Shape) -> Value:
+def view_constant(node: Node, shape: Shape) -> Value:
     """Return a constant node in this shape, as a broadcast if it holds only one number."""
     return Value(node, shape, (0,) * len(shape) if node.size == 1 else None)
 
@@ -247,7 +255,7 @@ def broadcast_shape(*shapes: Shape) -> Shape:
     return tuple(result)
 
 
-def entries_of(rows: Tensor, view: View) -> Tensor:
+def read_view(rows: Tensor, view: View) -> Tensor:
     """Apply the view to each row of a contiguous ``(rows, node size)`` tensor.
 
     Torch has no negative strides, so those dimensions are read forward and then flipped.
@@ -283,11 +291,11 @@ def pointwise(op: str, *operands: Any, dtype: torch.dtype | None = None) -> Valu
     dims, graph = _choose_loop_order(args), like.node.graph
     inner = [arg.pick(dims) for arg in args]
     if op != "gather" and all(arg.is_constant for arg in args):
-        node = graph.remembered(
+        node = graph.memoize(
             (op, dtype, *[arg.key for arg in inner]),
             lambda: _fold_constants(graph, op, inner, dtype),
         )
-        return _broadcast_back(of_constant(node, inner[0].shape), dims, shape)
+        return _broadcast_back(view_constant(node, inner[0].shape), dims, shape)
     first = 1 if op == "gather" else 0
     inner[first:] = [_lay_out_for_loop(arg) for arg in inner[first:]]
     return _broadcast_back(
@@ -435,7 +443,7 @@ def _reduce(op: str, value: Value, reduced_dims: set[int]) -> Value:
             tensor = inner.tensor()
             for axis in reversed([axis for axis, dim in enumerate(dims) if dim in reduced_dims]):
                 tensor = getattr(tensor, op)(axis)
-            result = of_constant(graph.constant(tensor.to(value.dtype)), kept_shape)
+            result = view_constant(graph.constant(tensor.to(value.dtype)), kept_shape)
         else:
             long = op == "sum" and inner.size > _MAX_FLOAT32_SUM * prod(kept_shape)
             if long and value.dtype == torch.float32 and graph.device.type == "cpu":
@@ -457,7 +465,7 @@ def _compose_views(value: Value, shape: Shape, strides: Shape, offset: int) -> V
     new view makes a digit carry, then the map of indices is still affine, and so is a view.
     """
     dense = dense_strides(value.shape)
-    ends = coalesced(value.shape, [value.strides])
+    ends = coalesce_dims(value.shape, [value.strides])
     units = [dense[dim] for dim in ends]
     limits = [above // unit for above, unit in zip([value.size, *units], units, strict=False)]
     max_digits = [0] * len(units)

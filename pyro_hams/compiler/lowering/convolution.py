@@ -63,7 +63,7 @@ class _Geometry(NamedTuple):
         channels, inner, taps = weight.shape
         span = (taps - 1) * self.dilation
         dilated = _pad_and_dilate(short, span - self.padding, self.stride, length + span)
-        swapped = weight.reshape((self.groups, channels // self.groups, inner, taps)).moved(1, 2)
+        swapped = weight.reshape((self.groups, channels // self.groups, inner, taps)).movedim(1, 2)
         swapped = swapped.reshape((self.groups * inner, channels // self.groups, taps))
         plain = self._replace(stride=1, padding=0)
         return plain.convolve(dilated, swapped.slice(-1, None, None, -1).dense(), length)
@@ -87,7 +87,7 @@ def _pad_and_dilate(x: Value, start: int, step: int, length: int) -> Value:
     start += skipped * step
     count = min(len(range(start, length, step)), max(x.shape[-1] - skipped, 0))
     kept, zeros = x.slice(-1, skipped, skipped + count), x.full(0, (*x.shape[:-1], length))
-    return zeros.updated(lambda dense: dense.slice(-1, start, start + count * step, step), kept)
+    return zeros.update_view(lambda dense: dense.slice(-1, start, start + count * step, step), kept)
 
 
 def _make_geometry(x: Value, weight: Value, *options: Any) -> _Geometry:

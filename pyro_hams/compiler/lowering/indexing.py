@@ -10,9 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyro_hams.compiler.analysis.bounds import bounds_of
+from pyro_hams.compiler.analysis.bounds import infer_bounds
 from pyro_hams.compiler.ir.graph import View
-from pyro_hams.compiler.ir.values import Value, broadcast_shape, of_constant, pointwise, update
+from pyro_hams.compiler.ir.values import Value, broadcast_shape, pointwise, update, view_constant
 from pyro_hams.compiler.lowering.table import RULES, NoRule, rule
 
 Indices = Sequence[Value | None]
@@ -28,7 +28,7 @@ def _guard_index(index: Value, size: int, wraps: bool = False) -> Value:
     if not size:
         raise NoRule
     index = index.to(torch.int64)
-    low, high = (-1, size) if index.is_constant else bounds_of(index)
+    low, high = (-1, size) if index.is_constant else infer_bounds(index)
     if wraps:
         index = (index < 0).where(index + size, index)
     safe = index.maximum(0).minimum(size - 1)
@@ -47,7 +47,7 @@ def _expand_masks(indices: Indices) -> list[Value | None]:
             raise NoRule
         else:
             for row in index.tensor().nonzero().T:
-                result.append(of_constant(index.node.graph.constant(row), (len(row),)))
+                result.append(view_constant(index.node.graph.constant(row), (len(row),)))
     return result
 
 
@@ -223,7 +223,7 @@ def _add_rules_for_view(name: str, view: Callable[..., View]) -> None:
     """Register the ``_copy``, ``_scatter`` and ``_backward`` forms of a view operation."""
 
     def write_view(out: Tensor, x: Value, source: Value, *args: Any) -> Value:
-        return x.updated(lambda dense: view(dense, *args), source)
+        return x.update_view(lambda dense: view(dense, *args), source)
 
     RULES[f"{name}_copy"] = lambda out, x, *args: view(x, *args)
     RULES[f"{name}_scatter"] = write_view
@@ -238,7 +238,7 @@ for _name, _view in {"slice": _slice, "select": Value.select, "diagonal": _diago
 
 @rule("diag_embed")
 def _diag_embed(out: Tensor, x: Value, *args: int) -> Value:
-    return _make_zeros(out, x).updated(lambda dense: dense.diagonal(*args), x)
+    return _make_zeros(out, x).update_view(lambda dense: dense.diagonal(*args), x)
 
 
 @rule("constant_pad_nd")
@@ -304,7 +304,7 @@ def _unfold_backward(out: Tensor, g: Value, _: Any, dim: int, size: int, step: i
         raise NoRule
     index = (g.positions(dim % out.dim()) * step).reshape((g.shape[dim % out.dim()], 1))
     indices = [*[None] * (dim % out.dim()), index + g.positions(-1)]
-    return _index_put(out, _make_zeros(out, g), indices, g.moved(-1, dim % out.dim() + 1), True)
+    return _index_put(out, _make_zeros(out, g), indices, g.movedim(-1, dim % out.dim() + 1), True)
 
 
 RULES["triu"] = lambda out, x, k=0: (x.positions(-1) - x.positions(-2) >= k).where(x, 0)

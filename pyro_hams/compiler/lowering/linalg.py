@@ -83,7 +83,7 @@ def _cholesky_solve(out: Tensor, b: Value, factor: Value, upper: bool = False) -
 def _cholesky_inverse(out: Tensor, factor: Value, upper: bool = False) -> Value:
     factor.node.graph.guards.append(factor.diagonal().ne(0).all())
     # The inverse is the gradient of the log determinant, which is ``2 * sum(log(diagonal))``.
-    cotangent = factor.full(0, factor.shape).updated(Value.diagonal, 2 / factor.diagonal())
+    cotangent = factor.full(0, factor.shape).update_view(Value.diagonal, 2 / factor.diagonal())
     return cholesky_adjoint(_require_square(factor.mT if upper else factor), cotangent)
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyro_hams.compiler.ir.graph import rounded
+from pyro_hams.compiler.ir.graph import round_to_dtype
 from pyro_hams.compiler.ir.values import Value
 from pyro_hams.compiler.lowering.elementwise import elementwise, log, log1p, log_sigmoid
 from pyro_hams.compiler.lowering.indexing import gather_along, scatter_along
@@ -13,7 +13,7 @@ from pyro_hams.compiler.lowering.table import NoRule, rule
 
 _MEAN = 1  # Torch encodes a loss's reduction as 0 for none, 1 for the mean and 2 for the sum.
 # Torch clamps the binary cross-entropy's logarithms, and its gradient's ``p (1 - p)``, at these.
-_MIN_LOG, _MIN_VARIANCE = -100, rounded(1e-12, torch.float32)
+_MIN_LOG, _MIN_VARIANCE = -100, round_to_dtype(1e-12, torch.float32)
 
 
 def _reduce_loss(loss: Value, reduction: int) -> Value:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import torch
 
 from pyro_hams.compiler.ir import library_ops
-from pyro_hams.compiler.ir.library_ops import lower_part
+from pyro_hams.compiler.ir.library_ops import lower_triangle
 from pyro_hams.compiler.ir.rewriting import as_value
 from pyro_hams.compiler.ir.values import Value
 
@@ -58,7 +58,7 @@ class _LowRankSum(NamedTuple):
             total = total + library_ops.matmul(left, right.mT)
         if self.diagonal is None:
             return total
-        return total.updated(Value.diagonal, self.diagonal, adds=True)
+        return total.update_view(Value.diagonal, self.diagonal, adds=True)
 
 
 class _MatrixOperands(NamedTuple):
@@ -104,7 +104,7 @@ def tril(a: Value, diagonal: int) -> Value:
     is_costly = (a.node.args[0] if a.node.op == "neg" else a).node.op == "part"
     fits = diagonal <= 0 and a.shape[-1] == a.shape[-2] >= _MIN_SIDE
     found = _match_low_rank(a, lower_only=True) if is_costly and fits else None
-    return lower_part(found.materialize(a) if found else a, diagonal)
+    return lower_triangle(found.materialize(a) if found else a, diagonal)
 
 
 def match_cholesky_adjoint(factor: Value, half: Value) -> Value | None:
@@ -199,7 +199,7 @@ def _match_diagonal_update(a: Value, recurse: _Matcher) -> _LowRankSum | None:
     place = Value(a.node, source.shape, region.strides, region.offset)
     if place.key != diagonal.pick(dims).key or not (region.adds or base.number == 0):
         return None
-    found = recurse(base.seen_as(a))
+    found = recurse(base.compose_view(a))
     return found and found.add(_LowRankSum((), source.reshape(diagonal.shape)))
 
 
@@ -208,7 +208,7 @@ def _match_fused_product(a: Value) -> _LowRankSum | None:
     terms, strides = as_value(a.node.args[0]), a.node.detail
     summed = [dim for dim, stride in enumerate(strides) if not stride]
     kept = [dim for dim, stride in enumerate(strides) if stride]
-    first = terms.pick(kept).seen_as(a)
+    first = terms.pick(kept).compose_view(a)
     if len(summed) > 1 or first is None:
         return None
     shape, step = (*a.shape, terms.shape[summed[0]]), terms.strides[summed[0]]
@@ -282,7 +282,7 @@ def _are_same(a: Value, b: Value) -> bool:
 def _skip_copies(a: Value) -> Value:
     """Return the same entries as a view of the node that they were copied from, if possible."""
     while a.node.op == "copy" and a.node.args[0].dtype == a.dtype:
-        if (source := as_value(a.node.args[0]).seen_as(a)) is None:
+        if (source := as_value(a.node.args[0]).compose_view(a)) is None:
             break
         a = source
     return a
@@ -295,5 +295,5 @@ def _match_arguments(a: Value, *ops: str) -> list[Value]:
     argument would take a copy.
     """
     a = _skip_copies(a)
-    found = [as_value(arg).seen_as(a) for arg in a.node.args] if a.node.op in ops else []
+    found = [as_value(arg).compose_view(a) for arg in a.node.args] if a.node.op in ops else []
     return [arg for arg in found if arg] if all(found) else []

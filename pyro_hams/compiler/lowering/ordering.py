@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyro_hams.compiler.ir.library_ops import scan, sorted_order
+from pyro_hams.compiler.ir.library_ops import scan, stable_argsort
 from pyro_hams.compiler.ir.values import Value, pointwise
 from pyro_hams.compiler.lowering.elementwise import is_nan
 from pyro_hams.compiler.lowering.indexing import gather_along
@@ -19,7 +19,7 @@ _LARGEST_COUNTED_SEARCH = 256
 def _argsort(x: Value, dim: int, descending: bool = False) -> Value:
     if not x.shape or not x.size:
         raise NoRule
-    return sorted_order(x.moved(dim, -1), descending).moved(-1, dim)
+    return stable_argsort(x.movedim(dim, -1), descending).movedim(-1, dim)
 
 
 def _gather_with_indices(out: Any, x: Value, dim: int, indices: Value) -> list[Value]:

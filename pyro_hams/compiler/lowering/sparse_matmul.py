@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from pyro_hams.compiler.ir.graph import Graph
-from pyro_hams.compiler.ir.values import PLAIN, Value, of_constant, pointwise, update
+from pyro_hams.compiler.ir.values import COMPUTE_DTYPES, Value, pointwise, update, view_constant
 
 _LAYOUTS = (torch.sparse_coo, torch.sparse_csr, torch.sparse_csc)
 
@@ -15,7 +15,7 @@ _LAYOUTS = (torch.sparse_coo, torch.sparse_csr, torch.sparse_csc)
 def is_sparse_matrix(tensor: Tensor) -> bool:
     """Return whether ``SparseMatrix`` supports this tensor's layout, shape and dtype."""
     is_matrix = tensor.layout in _LAYOUTS and tensor.dim() == tensor.sparse_dim() == 2
-    return is_matrix and tensor.dtype in PLAIN
+    return is_matrix and tensor.dtype in COMPUTE_DTYPES
 
 
 @dataclass(frozen=True)
@@ -36,8 +36,8 @@ class SparseMatrix:
 
         def make_constant(array: Tensor) -> Value:
             key = array.dtype, blake2b(array.cpu().contiguous().numpy().data).digest()
-            node = graph.remembered(key, lambda: graph.constant(array.clone()))
-            return of_constant(node, (len(array),)).unsqueeze(-1)
+            node = graph.memoize(key, lambda: graph.constant(array.clone()))
+            return view_constant(node, (len(array),)).unsqueeze(-1)
 
         coo = tensor.detach().to_sparse_coo().coalesce()
         rows, columns = map(make_constant, coo.indices())

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from pyro_hams.compiler.backends.torch.interpreter import routine_in_torch
+from pyro_hams.compiler.backends.torch.interpreter import run_library_op_in_torch
 from pyro_hams.compiler.ir import library_ops
 from pyro_hams.compiler.ir.graph import Node, View, toposort
 from pyro_hams.compiler.ir.rewriting import as_value, clone_graph
@@ -97,7 +97,7 @@ class Pullback(NamedTuple):
     totals: dict[Node, Value]
     # This is the cotangent of each single use, in the shape of the argument. Its key is the node
     # that reads the argument, and the argument's position.
-    shares: dict[tuple[Node, int], Value]
+    cotangents: dict[tuple[Node, int], Value]
 
 
 def gradient(seeds: Iterable[tuple[View, Value]], source: View) -> Value:
@@ -168,7 +168,7 @@ def _pull_back_node(node: Node, wanted: list[bool], g: Any, *others: Any) -> Seq
         target, offsets = Value(node, shape, strides, offset), args[2] if len(args) > 2 else None
         region = g.strided(shape, strides, offset) if min(strides, default=0) >= 0 else None
         if region is None or offsets is not None:
-            stored = g.stored()
+            stored = g.materialize()
             region = Value(stored.node, shape, strides, stored.offset + offset)
         g_source = pointwise("gather", region, offsets) if offsets else region
         # Copying the region lets the rest of the cotangent be changed in place, so a long chain of
@@ -215,7 +215,7 @@ def _pull_back_routine(
             return [sums if op == "add" else sums / _replace_zeros(a)]
         case "call", callee:
             # The callee's first trace is inlined and differentiated, even where its guards fail.
-            trace = callee.function.traces[0].only(callee.outputs)
+            trace = callee.function.traces[0].select_outputs(callee.outputs)
             inputs = [arg.copy() for arg in args]
             given = dict(zip((view.node for view in trace.inputs), inputs, strict=True))
             outputs = clone_graph(trace.outputs, node.graph, given)
@@ -224,7 +224,10 @@ def _pull_back_routine(
         case "callback", fill:
             return _pull_back_by_autograd(fill.function, args, wanted, cotangents)
     return _pull_back_by_autograd(
-        lambda *given: routine_in_torch(node, *(t[None] for t in given)), args, wanted, cotangents
+        lambda *given: run_library_op_in_torch(node, *(t[None] for t in given)),
+        args,
+        wanted,
+        cotangents,
     )
 
 
@@ -250,11 +253,11 @@ def _pull_back_matrix_routine(
         case "cholesky_adjoint", _:
             # The routine is linear in its second argument, and the transpose of that map is the
             # forward-mode derivative of the Cholesky factor.
-            lower, g = library_ops.lower_part(a), g.reshape(a.shape)
+            lower, g = library_ops.lower_triangle(a), g.reshape(a.shape)
             half = library_ops.solve_triangular(lower, g + g.mT, upper=False)
             inner = library_ops.solve_triangular(lower, half.mT, upper=False)
-            tangent = library_ops.lower_part(library_ops.matmul(lower, _halve_symmetric(inner)))
-            return -library_ops.lower_part(
+            tangent = library_ops.lower_triangle(library_ops.matmul(lower, _halve_symmetric(inner)))
+            return -library_ops.lower_triangle(
                 library_ops.matmul(Value(result, a.shape), tangent)
             ), tangent
         case "eigh", has_vectors:
@@ -291,7 +294,7 @@ def _pull_back_log_scan(x: Value, y: Value, g: Value) -> Value:
 def _halve_symmetric(symmetric: Value) -> Value:
     """Return the lower triangular matrix that gives ``symmetric`` when its transpose is added."""
     is_diagonal = symmetric.positions(-2).eq(symmetric.positions(-1))
-    return is_diagonal.where(symmetric / 2, library_ops.lower_part(symmetric))
+    return is_diagonal.where(symmetric / 2, library_ops.lower_triangle(symmetric))
 
 
 def _pull_back_eigh(

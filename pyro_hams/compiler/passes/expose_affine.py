@@ -36,7 +36,7 @@ def expose_affine(node: Node) -> Value | None:
             if branch.number is not None and not isfinite(branch.number):
                 return other
     if node.op == "callback":
-        return as_sparse_product(node)
+        return replace_linear_callback(node)
     # A Laplace density has |x| / scale, which becomes |x / scale|.
     if node.op == "div" and args[0].node.op == "abs":
         return abs(_view_argument(args[0]) / args[1])
@@ -78,7 +78,7 @@ def _simplify_log(value: Value, depth: int = _MAX_FACTOR_DEPTH) -> Value | None:
     return as_value(value, node.graph.node(op, args, node.size, node.dtype))
 
 
-def as_sparse_product(node: Node) -> Value | None:
+def replace_linear_callback(node: Node) -> Value | None:
     """Return primitives that replace a callback, if it seems to be linear, and else None.
 
     A product with a sparse matrix is such a callback. Its matrix is found by calling it on each

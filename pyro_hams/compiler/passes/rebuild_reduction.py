@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import torch
 
-from pyro_hams.compiler.analysis.data_reductions import RowOperand, RowSum, Step
+from pyro_hams.compiler.analysis.data_reductions import DataReduction, RowOperand, RowStep
 from pyro_hams.compiler.analysis.whole_numbers import is_piecewise_constant
 from pyro_hams.compiler.ir import library_ops
 from pyro_hams.compiler.ir.graph import Node, Shape, Trace, View
@@ -32,8 +32,8 @@ class RowWeights(NamedTuple):
     counts: Collection[Node]
 
 
-def totals_over(
-    reduction: RowSum,
+def rebuild_totals(
+    reduction: DataReduction,
     columns: Mapping[Hashable, Value],
     invariants: Mapping[Node, Node],
     weights: RowWeights | None = None,
@@ -55,10 +55,10 @@ def totals_over(
     return [builder.rebuilt[step.result].reshape((step.result.size,)) for step in reduction.totals]
 
 
-def with_totals(trace: Trace, totals: Sequence[tuple[Step, Value]]) -> Trace:
+def replace_totals(trace: Trace, totals: Sequence[tuple[RowStep, Value]]) -> Trace:
     """Return the trace with the result of each step replaced by its new total."""
 
-    def substitute(step: Step, total: Value, args: Sequence[Value]) -> Value:
+    def substitute(step: RowStep, total: Value, args: Sequence[Value]) -> Value:
         total = total.to(step.result.dtype)
         return args[0] + total if step.node.op == "update" else total
 
@@ -68,7 +68,7 @@ def with_totals(trace: Trace, totals: Sequence[tuple[Step, Value]]) -> Trace:
     return trace._replace(outputs=tuple(results[:count]), holds=trace.holds and results[-1])
 
 
-def _find_compared(reduction: RowSum) -> set[Node]:
+def _find_compared(reduction: DataReduction) -> set[Node]:
     """Return the results of the steps that compare or round, and of all that lead up to them."""
     found = {step.result for step in reduction.steps if is_piecewise_constant(step.result)}
     for step in reversed(reduction.steps):
@@ -93,7 +93,7 @@ class _ReductionBuilder:
         self.float_dtype: torch.dtype | None = None
         self.rebuilt: dict[Node, Value] = {}
 
-    def build(self, step: Step) -> Value:
+    def build(self, step: RowStep) -> Value:
         node, axis = step.node, step.operands[-1].axis
         if node.op == "update":
             return self._build_update(step)
@@ -115,7 +115,7 @@ class _ReductionBuilder:
         dtype = resolve_dtype(node.dtype, self.float_dtype)
         return args[0].to(dtype) if node.op == "copy" else pointwise(node.op, *args, dtype=dtype)
 
-    def _build_update(self, step: Step) -> Value:
+    def _build_update(self, step: RowStep) -> Value:
         (first, second, *rest), (strides, offset, adds) = step.operands, step.node.detail
         source, size = (
             self._apply_weights(step, self._build_operand(second), second.axis),
@@ -134,7 +134,7 @@ class _ReductionBuilder:
         )
         return update(base, View(step.node, *self._resize_view(old)), source, offsets, adds)
 
-    def _apply_weights(self, step: Step, terms: Value, axis: int | None) -> Value:
+    def _apply_weights(self, step: RowStep, terms: Value, axis: int | None) -> Value:
         """Multiply the terms by the weights of their rows, if the step is a total."""
         if self.weights is None or step.inner or axis is None:
             return terms
@@ -163,7 +163,7 @@ class _ReductionBuilder:
         if not operand.inner:
             return self._build_operand(operand)
         stored, (shape, strides, offset) = (
-            self._get_rebuilt(operand).stored(),
+            self._get_rebuilt(operand).materialize(),
             self._resize_view(operand),
         )
         return Value(stored.node, shape, strides, stored.offset + offset)

@@ -22,12 +22,17 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from pyro_hams.compiler.analysis.data_reductions import RowOperand, RowSum, Step, row_sums
-from pyro_hams.compiler.analysis.whole_numbers import find_whole_nodes
+from pyro_hams.compiler.analysis.data_reductions import (
+    DataReduction,
+    RowOperand,
+    RowStep,
+    find_data_reductions,
+)
+from pyro_hams.compiler.analysis.whole_numbers import find_integer_nodes
 from pyro_hams.compiler.ir.graph import Node, Trace, View, toposort
 from pyro_hams.compiler.ir.rewriting import constant, resolve_dtype
 from pyro_hams.compiler.ir.values import Value
-from pyro_hams.compiler.passes.rebuild_reduction import RowWeights, totals_over, with_totals
+from pyro_hams.compiler.passes.rebuild_reduction import RowWeights, rebuild_totals, replace_totals
 from pyro_hams.devices import has_float64
 
 # At most this fraction of the rows may remain. Weights cost a little, so a smaller saving is not
@@ -56,10 +61,10 @@ class _Groups(NamedTuple):
     sizes: np.ndarray
 
 
-def with_fewer_rows(trace: Trace) -> Trace:
+def compress_data(trace: Trace) -> Trace:
     """Return the trace with its data reductions rebuilt on fewer rows, wherever that pays."""
-    reductions = row_sums(trace.results)
-    integer_nodes = find_whole_nodes(
+    reductions = find_data_reductions(trace.results)
+    integer_nodes = find_integer_nodes(
         [View(step.result, ()) for reduction in reductions for step in reduction.totals]
     )
     totals = [
@@ -67,14 +72,14 @@ def with_fewer_rows(trace: Trace) -> Trace:
     ]
     if not totals:
         return trace
-    trace = with_totals(trace, totals)
+    trace = replace_totals(trace, totals)
     trace.inputs[0].node.graph.close()
     return trace
 
 
 def _compress_reduction(
-    reduction: RowSum, integer_nodes: Collection[Node]
-) -> list[tuple[Step, Value]]:
+    reduction: DataReduction, integer_nodes: Collection[Node]
+) -> list[tuple[RowStep, Value]]:
     """Return each total with its replacement, or nothing if too few rows would be saved."""
     data = {key: column.cpu().numpy() for key, column in reduction.columns.items()}
     graph = reduction.steps[0].node.graph
@@ -129,8 +134,8 @@ def _compress_reduction(
         counts={step.result for step in reduction.totals if step.result in integer_nodes},
     )
     last_old_index = graph.count
-    totals = totals_over(
-        reduction, columns, {node: node for node in reduction.common}, weights, float_dtype
+    totals = rebuild_totals(
+        reduction, columns, {node: node for node in reduction.invariants}, weights, float_dtype
     )
     for node in toposort(totals):
         if node.index > last_old_index:
@@ -139,7 +144,7 @@ def _compress_reduction(
 
 
 def _find_polynomial_columns(
-    reduction: RowSum,
+    reduction: DataReduction,
     data: dict[Hashable, np.ndarray],
     integer_nodes: Collection[Node],
     may_square: bool,

@@ -22,8 +22,8 @@ from torch.overrides import TorchFunctionMode
 
 from pyro_hams.compiler.context import ACTIVE
 from pyro_hams.compiler.lowering import RULES
-from pyro_hams.compiler.tracing.dispatch_mode import WatchingMode
-from pyro_hams.compiler.tracing.op_schema import about_operation
+from pyro_hams.compiler.tracing.dispatch_mode import DispatchMode
+from pyro_hams.compiler.tracing.op_schema import describe_operation
 from pyro_hams.trees import leaves, tensors
 
 _DTYPES = (torch.float64, torch.float32, torch.int64, torch.int32, torch.bool)
@@ -47,7 +47,7 @@ _ALONG_DIMS = (
 
 
 @contextmanager
-def outlining() -> Iterator[list[Tensor]]:
+def trace_dependencies() -> Iterator[list[Tensor]]:
     """Trace only dependencies, within a function that is being recorded.
 
     The list that this yields collects copies of the tensors that Python reads.
@@ -82,7 +82,7 @@ class _PythonReadMode(TorchFunctionMode):
             return func(*args, **kwargs)
 
 
-class _DependencyMode(WatchingMode):
+class _DependencyMode(DispatchMode):
     """Replaces each operation that is not followed exactly by a sum of what it may read."""
 
     def __init__(self, reads: list[Tensor]) -> None:
@@ -90,7 +90,7 @@ class _DependencyMode(WatchingMode):
         self._reads = reads
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        recorder, schema, kwargs = ACTIVE.recorder, about_operation(op), kwargs or {}
+        recorder, schema, kwargs = ACTIVE.recorder, describe_operation(op), kwargs or {}
         given = [tensor for tensor in tensors((args, kwargs)) if recorder.is_traced(tensor)]
         if not given or schema.is_view or schema.ignores_values or schema.written:
             return op(*args, **kwargs)

@@ -6,7 +6,7 @@
 from torch.utils._python_dispatch import TorchDispatchMode
 
 
-class WatchingMode(TorchDispatchMode):
+class DispatchMode(TorchDispatchMode):
     """A ``TorchDispatchMode`` that does not import Dynamo."""
 
     @classmethod

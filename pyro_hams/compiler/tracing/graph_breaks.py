@@ -18,7 +18,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from pyro_hams import trees
-from pyro_hams.compiler.context import summary_of
+from pyro_hams.compiler.context import summarize_error
 from pyro_hams.compiler.ir.graph import Untraceable
 from pyro_hams.compiler.tracing import untraced_reads
 from pyro_hams.compiler.tracing.custom_functions import patch_attributes
@@ -51,7 +51,7 @@ class GraphBreakMode(TorchFunctionMode):
         super().__exit__(kind, error, traceback)
         # The error may come from code that needs a true float, and was given a ``WatchedNumber``.
         if self._has_watched_numbers and isinstance(error, Exception):
-            raise Untraceable(f"the result of .item() led to {summary_of(error)}") from error
+            raise Untraceable(f"the result of .item() led to {summarize_error(error)}") from error
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         recorder, kwargs = self._recorder, kwargs or {}

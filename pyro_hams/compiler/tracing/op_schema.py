@@ -31,7 +31,7 @@ class OperationSchema(NamedTuple):
 
 
 @cache
-def about_operation(op: Any) -> OperationSchema:
+def describe_operation(op: Any) -> OperationSchema:
     name, arguments = op.overloadpacket.__name__, op._schema.arguments
     written = [
         (i, a.name) for i, a in enumerate(arguments) if a.alias_info and a.alias_info.is_write
@@ -51,7 +51,7 @@ def about_operation(op: Any) -> OperationSchema:
     )
 
 
-def arguments_of(op: Any, args: Any, kwargs: Any) -> dict[str, Any]:
+def bind_arguments(op: Any, args: Any, kwargs: Any) -> dict[str, Any]:
     """Return a call's arguments by name, with the defaults filled in."""
     defaults = {argument.name: argument.default_value for argument in op._schema.arguments}
     return defaults | dict(zip(defaults, args, strict=False)) | kwargs
@@ -59,7 +59,7 @@ def arguments_of(op: Any, args: Any, kwargs: Any) -> dict[str, Any]:
 
 def draws_random_numbers(op: Any, args: Any, kwargs: Any) -> bool:
     """Return whether this call is random. A layer whose dropout is off is not."""
-    if not about_operation(op).may_be_random:
+    if not describe_operation(op).may_be_random:
         return False
-    given = arguments_of(op, args, kwargs)
+    given = bind_arguments(op, args, kwargs)
     return not any(given.get(name) == 0 for name in _DROPOUT_ARGUMENTS)

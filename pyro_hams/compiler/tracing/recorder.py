@@ -22,10 +22,10 @@ from torch import Tensor
 
 from pyro_hams import trees
 from pyro_hams.compiler.analysis.eigenvector_signs import depends_on_signs
-from pyro_hams.compiler.context import ACTIVE, summary_of, users_line
+from pyro_hams.compiler.context import ACTIVE, find_user_line, summarize_error
 from pyro_hams.compiler.ir.graph import Graph, Node, Trace, Untraceable, View, toposort
-from pyro_hams.compiler.ir.library_ops import routine
-from pyro_hams.compiler.ir.values import PLAIN, Value
+from pyro_hams.compiler.ir.library_ops import add_routine
+from pyro_hams.compiler.ir.values import COMPUTE_DTYPES, Value
 from pyro_hams.compiler.lowering import BY_LAYOUT, RULES, TAKING_SPARSE, NoRule
 from pyro_hams.compiler.lowering.sparse_matmul import SparseMatrix, is_sparse_matrix
 from pyro_hams.compiler.tracing.custom_functions import (
@@ -33,18 +33,18 @@ from pyro_hams.compiler.tracing.custom_functions import (
     patch_attributes,
     treat_as_callbacks,
 )
-from pyro_hams.compiler.tracing.dispatch_mode import WatchingMode
+from pyro_hams.compiler.tracing.dispatch_mode import DispatchMode
 from pyro_hams.compiler.tracing.dynamic_index import CopiedRows
 from pyro_hams.compiler.tracing.graph_breaks import GraphBreakMode
 from pyro_hams.compiler.tracing.op_schema import (
     OperationSchema,
-    about_operation,
-    arguments_of,
+    bind_arguments,
+    describe_operation,
     draws_random_numbers,
 )
 from pyro_hams.compiler.tracing.storages import StorageMap
 from pyro_hams.compiler.tracing.torch_fallback import TorchFallback
-from pyro_hams.compiler.tracing.untraced_reads import place_of
+from pyro_hams.compiler.tracing.untraced_reads import get_storage_key
 from pyro_hams.errors import raise_if_interruption
 
 
@@ -99,7 +99,7 @@ def _disable_dynamo() -> AbstractContextManager:
     )
 
 
-class Recorder(WatchingMode):
+class Recorder(DispatchMode):
     """The dispatch mode that builds the graph.
 
     It raises no error of its own into the traced function, which might catch it. ``fail`` stores
@@ -171,7 +171,7 @@ class Recorder(WatchingMode):
 
     def _record_operation(self, op: Any, types: Any, args: Any, kwargs: Any) -> Any:
         """Run one operation in torch, and add it to the graph if it depends on the inputs."""
-        schema = about_operation(op)
+        schema = describe_operation(op)
         targets = [args[i] if i < len(args) else kwargs.get(name) for i, name in schema.written]
         targets = trees.tensors(targets)
         try:
@@ -180,7 +180,7 @@ class Recorder(WatchingMode):
             given = trees.tensors((args, kwargs))
             self.copied_rows.record_access(given, targets)
             if not schema.is_view:
-                self.storages_read.update(map(place_of, given))
+                self.storages_read.update(map(get_storage_key, given))
             is_traced = not schema.ignores_values and any(
                 map(self.fallback.depends_on_inputs, given)
             )
@@ -228,8 +228,8 @@ class Recorder(WatchingMode):
         """Stop recording, and keep the first failure with the line of the user's code."""
         raise_if_interruption(error)
         if not self._failure:
-            cause = str(error) if isinstance(error, Untraceable) else f"{summary_of(error)}"
-            self._failure = f"{cause}, at {users_line()}"
+            cause = str(error) if isinstance(error, Untraceable) else f"{summarize_error(error)}"
+            self._failure = f"{cause}, at {find_user_line()}"
             self.failed_function = find_running_function()
 
     def guard_on_value(self, tensor: Tensor) -> None:
@@ -256,7 +256,7 @@ class Recorder(WatchingMode):
         """
         with patch_attributes(self, is_busy=True):
             if self.is_traced(tensor):
-                self._formatted_at = users_line()
+                self._formatted_at = find_user_line()
         return self.pausing()
 
     def pausing(self) -> Any:
@@ -267,7 +267,7 @@ class Recorder(WatchingMode):
         """Record that another compiled function computed ``results`` from ``args``."""
         values = [self.memory.read(arg) for arg in args]
         values = [v if v.is_dense and v.node.args else v.copy() for v in values]
-        parts = routine("call", values, [(tuple(r.shape), r.dtype) for r in results], callee)
+        parts = add_routine("call", values, [(tuple(r.shape), r.dtype) for r in results], callee)
         for result, part in zip(results, parts, strict=True):
             self.memory.create(result, part)
 
@@ -285,7 +285,7 @@ class Recorder(WatchingMode):
 
     def _add_guard(self, holds: Value) -> None:
         self.graph.guards.append(holds)
-        self.graph.guarded_at = users_line()
+        self.graph.guarded_at = find_user_line()
 
     def _prepare_operation(
         self, op: Any, schema: OperationSchema, args: Any, kwargs: Any, given: list, targets: list
@@ -368,7 +368,9 @@ class Recorder(WatchingMode):
             is_data = is_sparse_matrix(tensor) and not self.fallback.depends_on_inputs(tensor)
             return is_data and schema.name in TAKING_SPARSE
         is_real = not (tensor.is_neg() or tensor.is_complex())
-        return is_real and (tensor.dtype in PLAIN or not self.fallback.depends_on_inputs(tensor))
+        return is_real and (
+            tensor.dtype in COMPUTE_DTYPES or not self.fallback.depends_on_inputs(tensor)
+        )
 
     def _lower_argument(self, tensor: Tensor) -> Value | SparseMatrix:
         is_dense = tensor.layout == torch.strided
@@ -380,7 +382,7 @@ class Recorder(WatchingMode):
         self, op: Any, args: Any, kwargs: Any, values: list[Value | None]
     ) -> None:
         """Record what is known of a callback: that it cannot fail, and its indices' bounds."""
-        schema, last = about_operation(op), values[-1] if values else None
+        schema, last = describe_operation(op), values[-1] if values else None
         if last is None:
             return
         # Arithmetic on integers may fail, as a division by zero does.
@@ -390,7 +392,7 @@ class Recorder(WatchingMode):
         if schema.is_ordering and len(values) == 2 and args[0].dim():
             self.graph.bounds[last.node] = (
                 0,
-                args[0].shape[arguments_of(op, args, kwargs)["dim"]] - 1,
+                args[0].shape[bind_arguments(op, args, kwargs)["dim"]] - 1,
             )
 
     def _record_view(self, op: Any, args: Any, kwargs: Any, result: Any) -> None:
@@ -406,7 +408,7 @@ class Recorder(WatchingMode):
         """Mark these tensors' storages as random. ``finish`` refuses a result that uses them."""
         for tensor in tensors:
             size = tensor.untyped_storage().nbytes() // tensor.element_size()
-            node = Node(self.graph, "random", (), size, tensor.dtype, users_line())
+            node = Node(self.graph, "random", (), size, tensor.dtype, find_user_line())
             self.memory.write(
                 tensor.detach().as_strided((size,), (1,), 0), None, Value(node, (size,))
             )
@@ -431,4 +433,4 @@ def _needs_torch(out: Any) -> bool:
     """Return whether this result is of a kind that no primitive can produce."""
     if not isinstance(out, Tensor):
         return out is not None  # A backward operation returns None for an unwanted gradient.
-    return out.dtype not in PLAIN or out.layout != torch.strided
+    return out.dtype not in COMPUTE_DTYPES or out.layout != torch.strided

@@ -8,8 +8,8 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from pyro_hams.compiler.backends.torch.interpreter import Interpreted
-from pyro_hams.compiler.context import summary_of
+from pyro_hams.compiler.backends.torch.interpreter import TorchInterpreter
+from pyro_hams.compiler.context import summarize_error
 from pyro_hams.compiler.ir.graph import Untraceable
 
 INCOMPATIBILITIES = (
@@ -43,7 +43,7 @@ def check_recorder() -> None:
         with torch.inference_mode(False), torch.enable_grad():
             fault = _find_fault()
     except (Untraceable, *INCOMPATIBILITIES) as error:
-        raise BrokenRecorder(summary_of(error)) from error
+        raise BrokenRecorder(summarize_error(error)) from error
     if fault:
         raise BrokenRecorder(fault)
 
@@ -57,7 +57,7 @@ def _find_fault() -> str:
         for each in (_RECORDED_AT, _COMPARED_AT)
     )
     trace = record(_evaluate_known_function, [example])
-    value, gradient, *guard = Interpreted(trace)(points)
+    value, gradient, *guard = TorchInterpreter(trace)(points)
     expected = _evaluate_known_function(points[0])
     if not all(map(torch.allclose, (value[0], gradient[0]), expected)):
         return "the trace of a known function gives wrong values"

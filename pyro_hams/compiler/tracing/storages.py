@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from pyro_hams.compiler.ir.graph import Graph, Untraceable, View, dense_strides
-from pyro_hams.compiler.ir.values import Value, of_constant, update
+from pyro_hams.compiler.ir.values import Value, update, view_constant
 
 
 class StorageMap:
@@ -32,7 +32,7 @@ class StorageMap:
         """Return the value that the tensor holds now."""
         shape = tuple(tensor.shape)
         if 0 in shape:
-            return of_constant(self._graph.number(0, tensor.dtype), shape).full(0, shape)
+            return view_constant(self._graph.number(0, tensor.dtype), shape).full(0, shape)
         contents = self._varying.get(tensor.untyped_storage())
         if contents is None:
             return self._read_constant(tensor)
@@ -87,7 +87,7 @@ class StorageMap:
             copies[key] = self._graph.constant(
                 distinct.clone(memory_format=torch.contiguous_format)
             )
-        by_dim = dict(zip(dims, of_constant(copies[key], place[0]).strides, strict=True))
+        by_dim = dict(zip(dims, view_constant(copies[key], place[0]).strides, strict=True))
         return Value(copies[key], shape, tuple(by_dim.get(d, 0) for d in range(len(shape))))
 
 

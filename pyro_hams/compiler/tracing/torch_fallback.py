@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from pyro_hams import trees
-from pyro_hams.compiler.context import users_line
+from pyro_hams.compiler.context import find_user_line
 from pyro_hams.compiler.ir.graph import Untraceable
 from pyro_hams.compiler.ir.library_ops import callback
 from pyro_hams.compiler.ir.values import Value
@@ -99,7 +99,7 @@ class TorchFallback:
             return [_as_tensor(found[i]) for i in places]
 
         graph = call.values[0].node.graph
-        graph.guarded_at = graph.guarded_at or users_line()
+        graph.guarded_at = graph.guarded_at or find_user_line()
         shapes = [(tuple(example.shape), example.dtype) for example in examples.values()]
         values = dict(zip(places, callback(run, call.values, shapes), strict=True))
         for i, value in values.items():

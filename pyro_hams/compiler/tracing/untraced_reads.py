@@ -31,7 +31,7 @@ _READING_INTEGERS = "ctc_loss pack_padded_sequence _pad_packed_sequence"
 METADATA_FUNCTIONS = frozenset(_METADATA_FUNCTIONS.split())
 
 
-def place_of(tensor: Tensor) -> Hashable:
+def get_storage_key(tensor: Tensor) -> Hashable:
     """Return a key that a tensor has in common with all its views."""
     return tensor.untyped_storage() if tensor.layout == torch.strided else id(tensor)
 
@@ -55,8 +55,10 @@ def find_untraced_reads(
     if name in _READING_INTEGERS.split():
         return [tensor for tensor in given if not tensor.is_floating_point()]
     if unseen := [
-        tensor for tensor in given if tensor.numel() and place_of(tensor) not in storages_read
+        tensor
+        for tensor in given
+        if tensor.numel() and get_storage_key(tensor) not in storages_read
     ]:
-        returned = set(map(place_of, unwrap_tensors(result)))
-        return [tensor for tensor in unseen if place_of(tensor) not in returned]
+        returned = set(map(get_storage_key, unwrap_tensors(result)))
+        return [tensor for tensor in unseen if get_storage_key(tensor) not in returned]
     return []

@@ -10,7 +10,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from pyro_hams.mcmc.discrete.updates import Proposal, first_jumps, metropolis_sweep, propose
+from pyro_hams.mcmc.discrete.updates import Proposal, init_proposal_scale, metropolis_sweep, propose
 from pyro_hams.target.gibbs_blocks import GibbsBlocks
 
 _MOST_UPDATES = 4000  # This many updates of a block take a second or two.
@@ -21,7 +21,7 @@ _NUM_SEARCHES = 8  # This many searches run in parallel.
 _STRETCH = 2.0
 
 
-def repaired(gibbs_blocks: GibbsBlocks, position: Tensor) -> Tensor:
+def repair_discrete_start(gibbs_blocks: GibbsBlocks, position: Tensor) -> Tensor:
     """Return the position with discrete values that violate as few terms as the search can find.
 
     The result may still have zero density, if no valid values exist or they are hard to find.
@@ -37,7 +37,7 @@ def _minimize_violations(gibbs_blocks: GibbsBlocks, position: Tensor) -> Tensor:
     """
     rows = position.expand(_NUM_SEARCHES, -1)
     violations = _count_violations(gibbs_blocks, rows)
-    proposal_scale = first_jumps(gibbs_blocks, gibbs_blocks.layout.discrete_part(rows))
+    proposal_scale = init_proposal_scale(gibbs_blocks, gibbs_blocks.layout.discrete_part(rows))
     thresholds = position.new_tensor([[-0.5], [0.5]] * (_NUM_SEARCHES // 2))
     accept_threshold = thresholds.expand_as(proposal_scale)
     fewest, last_progress = torch.inf, 0

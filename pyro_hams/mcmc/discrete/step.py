@@ -38,7 +38,7 @@ proposals and the third orders the blocks.
 """
 
 
-class Mixed(Potential, Protocol):
+class MixedPotential(Potential, Protocol):
     """A potential with discrete coordinates, whose continuous ones may be reparameterized.
 
     ``base`` is the potential in the model's own coordinates. The discrete ones are the same in
@@ -49,7 +49,7 @@ class Mixed(Potential, Protocol):
     def gibbs_blocks(self) -> GibbsBlocks: ...
     @property
     def base(self) -> Potential: ...
-    def own_coordinates(self, positions: Tensor) -> tuple[Tensor, Tensor | float]:
+    def to_base_coordinates(self, positions: Tensor) -> tuple[Tensor, Tensor | float]:
         """Return the positions of ``base``, and the amount by which its energy exceeds this one."""
 
     def from_model(self, positions: Tensor) -> Tensor:
@@ -64,7 +64,7 @@ class MixedState(NamedTuple):
     proposal_scale: Tensor  # (chains, discrete entries)
 
 
-class OnContinuous(NamedTuple):
+class ContinuousPartMap(NamedTuple):
     """A metric of the continuous coordinates, extended to whole positions.
 
     ``forward`` gives the discrete coordinates a displacement of zero, and ``transpose`` drops them.
@@ -76,7 +76,7 @@ class OnContinuous(NamedTuple):
 
     def forward(self, rows: Tensor) -> Tensor:
         rows = self._apply_scale_ratios(self.metric.forward(rows))
-        return self.layout.with_continuous(rows.new_zeros(self.layout.dim), rows)
+        return self.layout.replace_continuous(rows.new_zeros(self.layout.dim), rows)
 
     def transpose(self, rows: Tensor) -> Tensor:
         rows = self._apply_scale_ratios(self.layout.continuous_part(rows))
@@ -90,7 +90,7 @@ class OnContinuous(NamedTuple):
 
 def mixed_step(
     continuous_step: Callable[..., tuple[Any, Tensor, Tensor]] | None,
-    potential: Mixed,
+    potential: MixedPotential,
     metric: LinearMap,
     controls: Controls,
     state: MixedState,
@@ -108,7 +108,7 @@ def mixed_step(
     (chains, trajectory, proposal_scale), layout = state, potential.gibbs_blocks.layout
     start = chains if trajectory is None else trajectory.point
     continuous_noise = noise._replace(normal=layout.continuous_part(noise.normal))
-    arguments = potential, OnContinuous(metric, layout, start.position), controls
+    arguments = potential, ContinuousPartMap(metric, layout, start.position), controls
     if continuous_step is None:
         energy_error = torch.zeros_like(chains.potential)
         accepted = torch.ones_like(energy_error, dtype=torch.bool)
@@ -134,7 +134,7 @@ def mixed_step(
 
 
 def _discrete_step(
-    potential: Mixed,
+    potential: MixedPotential,
     metric: LinearMap,
     controls: Controls,
     chains: Chains,
@@ -147,7 +147,7 @@ def _discrete_step(
     reparameterization may depend on the discrete values, so it is applied again afterward.
     """
     gibbs_blocks = potential.gibbs_blocks
-    position, log_det = potential.own_coordinates(chains.position)
+    position, log_det = potential.to_base_coordinates(chains.position)
     energy = chains.potential + log_det
 
     def terms_at(at: Tensor) -> Tensor:
@@ -173,11 +173,13 @@ def _discrete_step(
     # The updates are reversible with respect to the sum of the terms. One more accept step makes
     # them so with respect to the energy. It passes unless the two differ, as they do where the
     # Python model departs from its graph.
-    rise = new_energy + potential.own_coordinates(position)[1] - energy
+    rise = new_energy + potential.to_base_coordinates(position)[1] - energy
     gap = rise - (outcome.terms - terms).sum(-1)
     passes = gap.isfinite() & (spare < (-gap).exp())
-    whitened_grad = OnContinuous(metric, gibbs_blocks.layout, position).transpose(gradient)
+    whitened_grad = ContinuousPartMap(metric, gibbs_blocks.layout, position).transpose(gradient)
     moved = Chains(position, chains.momentum, new_energy, gradient, whitened_grad, chains.uniform)
-    assert controls.jump_rate is not None
+    assert controls.jump_tuning_rate is not None
     chains = select(passes, moved, chains)
-    return chains, adapt_proposal_scale(gibbs_blocks, proposal_scale, outcome, controls.jump_rate)
+    return chains, adapt_proposal_scale(
+        gibbs_blocks, proposal_scale, outcome, controls.jump_tuning_rate
+    )

@@ -119,7 +119,7 @@ def metropolis_sweep(
         if transfers:
             trial, log_ratio = propose_transfers(layout, transfers, values, trial, is_member)
             accept_threshold = accept_threshold + log_ratio
-        trial_terms = terms_at(layout.with_discrete(position, trial))
+        trial_terms = terms_at(layout.replace_discrete(position, trial))
         if gibbs_blocks.term_to_entry is None:
             accept_threshold = torch.where(is_member, accept_threshold, 0).sum(-1, keepdim=True)
             takes_term = passes = _passes(trial_terms - terms, accept_threshold)
@@ -145,11 +145,11 @@ def metropolis_sweep(
     else:  # Without transfers, an entry changes only in its own turn.
         is_accepted = values != first
     return SweepResult(
-        layout.with_discrete(position, values), terms, is_tried & is_new, is_accepted
+        layout.replace_discrete(position, values), terms, is_tried & is_new, is_accepted
     )
 
 
-def first_jumps(gibbs_blocks: GibbsBlocks, values: Tensor) -> Tensor:
+def init_proposal_scale(gibbs_blocks: GibbsBlocks, values: Tensor) -> Tensor:
     """Guess each entry's proposal scale.
 
     The guess is a quarter of a fixed range, or else the square root of the count, as for a Poisson.

@@ -50,11 +50,11 @@ class Scheme(ABC):
         """
         return _STEP_SIZE_CAP
 
-    def friction_for(self, damping: float, eps: float) -> Friction:
+    def choose_friction(self, damping: float, eps: float) -> Friction:
         """Return the friction that damps momentum at this rate, or the default if that is less."""
         return damping if damping < -2 * log1p(-spectral_loss(min(eps, 1))) / eps else "spectral"
 
-    def obstacle_to_metropolis(self, friction: Friction) -> str | None:
+    def find_metropolis_obstacle(self, friction: Friction) -> str | None:
         """Return the reason why this setting has no accept step, or None if it has one."""
         return None
 
@@ -109,7 +109,7 @@ class HamsB(Scheme):
     def coefficients(self, eps: float, friction: Friction) -> Coefficients:
         return formulas.hams(eps, _momentum_loss(eps, friction, 0.0), 0.0)
 
-    def friction_for(self, damping: float, eps: float) -> Friction:
+    def choose_friction(self, damping: float, eps: float) -> Friction:
         # Position friction already damps a direction in proportion to its curvature.
         return "spectral"
 
@@ -129,7 +129,7 @@ class GeneralHams(Scheme):
         m1 = _loss(self.position_friction * eps / 2)
         return formulas.hams(eps, m1, _momentum_loss(eps, friction, m1), self.phi)
 
-    def obstacle_to_metropolis(self, friction: Friction) -> str | None:
+    def find_metropolis_obstacle(self, friction: Friction) -> str | None:
         if self.phi is not None and friction == 0:
             return "with friction=0 (c2 = 1) only the default phi has a reverse move"
         return None
@@ -182,7 +182,7 @@ class FixedHams(Scheme):
         """The ``loss`` coefficient at the default phi."""
         return 2 - self.a3 - self.a2**2 / (2 - self.a1)
 
-    def obstacle_to_metropolis(self, friction: Friction) -> str | None:
+    def find_metropolis_obstacle(self, friction: Friction) -> str | None:
         other_phi = self.phi is not None and abs(self.phi - self.a2 / (2 - self.a1)) > 1e-12
         if other_phi and self._default_loss <= 1e-12:
             return "with (2 - a1)*(2 - a3) = a2^2 (c2 = 1) only the default phi has a reverse move"
@@ -209,7 +209,7 @@ class ShiftedHams(Scheme):
             return formulas.shifted_hams_a(eps, m2)
         return formulas.shifted_hams(eps, m1, m2, self.shift)
 
-    def obstacle_to_metropolis(self, friction: Friction) -> str | None:
+    def find_metropolis_obstacle(self, friction: Friction) -> str | None:
         if friction == 0 and self.form.gradients_at == "shifted":
             return (
                 "with friction=0 (c2 = 1) only position_friction=0 and shift=None "
@@ -235,7 +235,7 @@ class Integrator(Scheme):
         # The default carryover exists only up to 1; leapfrog is stable on N(0, 1) below 2.
         return _STEP_SIZE_CAP if friction == "spectral" or self.max_step_size == 1 else 1.5
 
-    def friction_for(self, damping: float, eps: float) -> Friction:
+    def choose_friction(self, damping: float, eps: float) -> Friction:
         return min(damping, 1.5)
 
     def _decay(self, eps: float, friction: Friction) -> float:
@@ -296,7 +296,7 @@ class Vec(Integrator):
     def coefficients(self, eps: float, friction: Friction) -> Coefficients:
         return formulas.vanden_eijnden_ciccotti(eps, self._decay(eps, friction), self.matched)
 
-    def obstacle_to_metropolis(self, friction: Friction) -> str | None:
+    def find_metropolis_obstacle(self, friction: Friction) -> str | None:
         if self.matched and friction == 0:
             return "modified VEC has no reverse move with friction=0"
         return None

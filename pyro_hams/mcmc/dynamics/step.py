@@ -94,7 +94,9 @@ class Controls(NamedTuple):
     uniform_spread: Tensor
     accept_all: Tensor  # If this is true, every finite proposal is accepted.
     length: Tensor  # A trajectory has this many steps on average.
-    jump_rate: Tensor | None = None  # The scales of the discrete proposals adapt at this rate.
+    jump_tuning_rate: Tensor | None = (
+        None  # The scales of the discrete proposals adapt at this rate.
+    )
 
 
 class Trajectory(NamedTuple):

@@ -16,10 +16,10 @@ from torch import Tensor
 
 from pyro_hams import trees
 from pyro_hams.caching import RecentCache
-from pyro_hams.compiler import CompilationFailed, summary_of
+from pyro_hams.compiler import CompilationFailed, summarize_error
 from pyro_hams.errors import raise_if_interruption
 from pyro_hams.mcmc.loops.python import (
-    Record,
+    StepRecord,
     StepResult,
     get_chains,
     run_steps,
@@ -74,7 +74,7 @@ class FusedLoop:
                 found = self._code(*examples)
         except Exception as error:
             raise_if_interruption(error)
-            raise CompilationFailed(f"compiling raised {summary_of(error)}") from error
+            raise CompilationFailed(f"compiling raised {summarize_error(error)}") from error
         # The stepper checks a proposal, which does not reveal the noise that decides on it. So that
         # noise is checked here.
         is_close = torch.allclose(found[1], expected[1], rtol=0, atol=_NOISE_ROUNDING)
@@ -83,10 +83,12 @@ class FusedLoop:
 
     def __call__(
         self, tuned: Any, state: Any, counters: Tensor, rows: int, thin: int
-    ) -> tuple[Any, Record]:
+    ) -> tuple[Any, StepRecord]:
         spec, target = self._spec, self._target
         step, fused = partial(spec.step, target, *tuned), partial(self._run_block, _flatten(tuned))
-        return run_steps(step, spec.noises, target.count, state, counters, rows, thin, fused)
+        return run_steps(
+            step, spec.noises, target.count_evaluations, state, counters, rows, thin, fused
+        )
 
     def _run_block(
         self, tuned: list[Tensor], state: Any, counters: Tensor, length: int

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from pyro_hams import trees
-from pyro_hams.compiler import compile_trace, trace_of
+from pyro_hams.compiler import compile_trace, record_trace
 from pyro_hams.mcmc.dynamics.step import Potential
-from pyro_hams.mcmc.loops.python import Record, get_chains
+from pyro_hams.mcmc.loops.python import StepRecord, get_chains
 from pyro_hams.mcmc.noise import advance_counters, make_noise
 from pyro_hams.mcmc.tuning import KernelSpec
 
@@ -40,11 +40,11 @@ class NativeLoop:
 
         with torch.no_grad():
             first = [tensor[0] for tensor in trees.tensors((state, counters))]
-            self._code = compile_trace(trace_of(step, first, trees.tensors(tuned)))
+            self._code = compile_trace(record_trace(step, first, trees.tensors(tuned)))
 
     def __call__(
         self, tuned: Any, state: Any, counters: Tensor, rows: int, thin: int
-    ) -> tuple[Any, Record]:
+    ) -> tuple[Any, StepRecord]:
         # The first four tensors of the state are recorded. After the outcomes of the steps come the
         # guards, which check that indices are in range.
         after, kept, (energy_error, accepted, *holds) = self._code.iterate(
@@ -55,4 +55,4 @@ class NativeLoop:
         position, momentum, potential, gradient = kept
         remaining = iter(after)
         state = trees.map_tensors(lambda _: next(remaining), state)
-        return state, Record(position, momentum, gradient, potential, energy_error, accepted)
+        return state, StepRecord(position, momentum, gradient, potential, energy_error, accepted)

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from pyro_hams.compiler.context import deferring_guards
-from pyro_hams.devices import batch_for
+from pyro_hams.compiler.context import defer_guards
+from pyro_hams.devices import scale_batch_size
 from pyro_hams.mcmc.dynamics.step import Chains, Noise
 from pyro_hams.mcmc.noise import advance_counters, make_noise
 
@@ -27,7 +27,7 @@ _COORDINATES_PER_BLOCK = 2**18
 _LONGEST_BLOCK = 64
 
 
-class Record(NamedTuple):
+class StepRecord(NamedTuple):
     """The history of a run of steps.
 
     The first four fields have a row for every ``thin`` steps, and the last two a row for every
@@ -62,7 +62,7 @@ def get_chains(state: Any) -> Chains:
 
 def step_with_deferred_guards(step: Step, state: Any, noise: Noise) -> StepResult:
     """Take the step without waiting for the device, and return its guards unread."""
-    with deferring_guards() as guards:
+    with defer_guards() as guards:
         return StepResult(*step(state, noise), guards)
 
 
@@ -75,7 +75,7 @@ def run_steps(
     rows: int,
     thin: int,
     fused: Block | None = None,
-) -> tuple[Any, Record]:
+) -> tuple[Any, StepRecord]:
     """Take ``rows * thin`` steps. Return the last state and the record of the steps.
 
     ``count_evaluations`` is given the number of points at which a trace was used with deferred
@@ -83,7 +83,7 @@ def run_steps(
     guards.
     """
     position, total = get_chains(state).position, rows * thin
-    room = batch_for(position.device, _COORDINATES_PER_BLOCK) // position.numel()
+    room = scale_batch_size(position.device, _COORDINATES_PER_BLOCK) // position.numel()
     length = longest = min(max(room, 1), _LONGEST_BLOCK)
     deferred_block = fused or partial(_take_steps, partial(step_with_deferred_guards, step), noises)
     checked_block = partial(_take_steps, lambda *given: StepResult(*step(*given)), noises)
@@ -104,7 +104,7 @@ def run_steps(
                 chains = get_chains(state)
                 kept.append((chains.position, chains.momentum, chains.gradient, chains.potential))
     columns = (*zip(*kept, strict=True), *zip(*outcomes, strict=True))
-    return state, Record(*map(torch.stack, columns))
+    return state, StepRecord(*map(torch.stack, columns))
 
 
 def _take_steps(

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from pyro_hams.mcmc.metrics.banded import factor_banded
-from pyro_hams.mcmc.metrics.linalg import on_host, placed_like
+from pyro_hams.mcmc.metrics.linalg import place_like, to_host
 from pyro_hams.mcmc.metrics.linear_maps import Dense, Diagonal, Preconditioner, Triangular
 
 
@@ -67,7 +67,7 @@ class FixedPreconditioner:
         except (np.linalg.LinAlgError, ValueError) as error:
             raise ValueError("diagonals must be finite and positive definite") from error
 
-    def _placed_like(self, position: Tensor) -> Preconditioner:
+    def _place_like(self, position: Tensor) -> Preconditioner:
         """Check the dimension, and return the map with the device and dtype of ``position``."""
         if self.dim != position.shape[-1]:
             raise ValueError(
@@ -75,12 +75,12 @@ class FixedPreconditioner:
                 f"{position.shape[-1]} unconstrained coordinates; build it for the latent "
                 "sites in order of name, each flattened"
             )
-        return placed_like(self._map, position)
+        return place_like(self._map, position)
 
 
 def _as_host_tensor(values: Any) -> Tensor:
     if isinstance(values, Tensor):
-        return on_host(values).clone()
+        return to_host(values).clone()
     return torch.from_numpy(np.array(values, dtype=np.float64))
 
 

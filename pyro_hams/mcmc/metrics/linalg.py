@@ -10,12 +10,12 @@ from pyro_hams.trees import map_tensors
 T = TypeVar("T")
 
 
-def on_host(tensor: Tensor) -> Tensor:
+def to_host(tensor: Tensor) -> Tensor:
     """Return the tensor in float64 on the CPU, detached from autograd."""
     return tensor.detach().cpu().double()
 
 
-def placed_like(tree: T, like: Tensor) -> T:
+def place_like(tree: T, like: Tensor) -> T:
     """Move every tensor to the device of ``like``, and the floating-point ones to its dtype."""
 
     def place(tensor: Tensor) -> Tensor:

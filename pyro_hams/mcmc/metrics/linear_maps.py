@@ -152,22 +152,22 @@ class Banded(NamedTuple):
 class IndicatorScaledMetric(NamedTuple):
     """A metric whose scales depend on discrete indicators, as under a spike-and-slab prior.
 
-    ``partners`` holds the index of each continuous coordinate's indicator among the discrete
-    entries, and ``gains`` holds its scale ratio. After ``inner``, the coordinate is multiplied by
-    that ratio wherever its indicator is not zero. This is exact because a continuous step holds the
-    indicators fixed.
+    ``indicators`` holds the index of each continuous coordinate's indicator among the discrete
+    entries, and ``scale_ratios`` holds its scale ratio. After ``inner``, the coordinate is
+    multiplied by that ratio wherever its indicator is not zero. This is exact because a continuous
+    step holds the indicators fixed.
 
     ``forward``, ``transpose`` and ``log_det`` leave the ratios out, since they do not know the
     indicators. ``ContinuousPartMap`` applies them.
     """
 
     inner: "Preconditioner"
-    partners: Tensor
-    gains: Tensor
+    indicators: Tensor
+    scale_ratios: Tensor
 
     def select_scale_ratios(self, entries: Tensor) -> Tensor:
         """Return each coordinate's factor at these values of the discrete entries."""
-        return torch.where(entries[:, self.partners] != 0, self.gains, 1)
+        return torch.where(entries[:, self.indicators] != 0, self.scale_ratios, 1)
 
     def forward(self, rows: Tensor) -> Tensor:
         return self.inner.forward(rows)
@@ -182,7 +182,7 @@ class IndicatorScaledMetric(NamedTuple):
 Preconditioner = IndicatorScaledMetric | Diagonal | Dense | Triangular | LowRank | Banded
 
 
-def without_switches(preconditioner: Preconditioner) -> Preconditioner:
+def strip_indicator_scaling(preconditioner: Preconditioner) -> Preconditioner:
     """Return the inner map of an ``IndicatorScaledMetric``, and any other map as it is."""
     if isinstance(preconditioner, IndicatorScaledMetric):
         return preconditioner.inner
@@ -191,7 +191,7 @@ def without_switches(preconditioner: Preconditioner) -> Preconditioner:
 
 def describe(preconditioner: Preconditioner) -> str:
     """Return the name under which users ask for this kind of preconditioner."""
-    preconditioner = without_switches(preconditioner)
+    preconditioner = strip_indicator_scaling(preconditioner)
     names = {Diagonal: "diagonal", LowRank: "low_rank", Banded: "banded"}
     return names.get(type(preconditioner), "dense")
 

@@ -18,12 +18,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from pyro_hams.compiler import Untraceable, size_of, trace_of
+from pyro_hams.compiler import Untraceable, estimate_size, record_trace
 from pyro_hams.compiler.analysis.dependence import find_visible_dependence
 from pyro_hams.compiler.ir.graph import Shape
 from pyro_hams.model.call import LatentHandler
 from pyro_hams.model.density import ModelDensity
-from pyro_hams.model.sites import Site, is_discrete_latent, log_prob, scored_sites
+from pyro_hams.model.sites import Site, is_marginalized, iter_scored_sites, log_prob
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -48,7 +48,7 @@ class SubstitutionHandler(LatentHandler):
         self._values = values
 
     def _pyro_sample(self, site: Site) -> None:
-        if is_discrete_latent(site):
+        if is_marginalized(site):
             site["value"] = self._values[site["name"]]
         super()._pyro_sample(site)
 
@@ -69,16 +69,16 @@ def has_cross_dependence(density: ModelDensity, run: Any, plate_nesting: int | N
     def score(*inputs: Tensor) -> list[Tensor]:
         handler = SubstitutionHandler(dict(zip(given, inputs, strict=True)))
         rerun = density.call.trace(handler, plate_nesting)
-        found = [(site, log_prob(site)) for site in scored_sites(rerun)]
+        found = [(site, log_prob(site)) for site in iter_scored_sites(rerun)]
         sources[:] = (_describe_values(rerun.nodes[name]) for name in marginalized)
         terms[:] = (_Entries(tuple(t.shape), 1, _get_variables(site)) for site, t in found)
         return [term for _, term in found]
 
     try:
-        graph = trace_of(score, list(given.values()))
+        graph = record_trace(score, list(given.values()))
     except Untraceable:
         return False
-    if size_of(graph).largest_tensor > _MOST_ENTRIES:
+    if estimate_size(graph).largest_tensor > _MOST_ENTRIES:
         return False
     pattern = find_visible_dependence(graph, list(given.values()), len(marginalized))
     # The pattern is None if it is too large to list. That never happens in a valid model, where

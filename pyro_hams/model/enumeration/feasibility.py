@@ -8,8 +8,8 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from pyro_hams.errors import raise_if_interruption
-from pyro_hams.model.density import evaluating
-from pyro_hams.model.discovery import Found
+from pyro_hams.model.density import evaluation_mode
+from pyro_hams.model.discovery import Discovery
 from pyro_hams.model.sites import means_zero_density
 
 # Enumeration is too expensive if it makes a tensor that exceeds both limits. The first is a number
@@ -41,7 +41,7 @@ class _SizeLimit(TorchFunctionMode):
         return result
 
 
-def can_enumerate(found: Found) -> bool:
+def can_enumerate(found: Discovery) -> bool:
     """Whether the model runs under enumeration, and its tensors stay small enough.
 
     The model has just run at concrete values, so any error that it raises now is due to
@@ -51,7 +51,7 @@ def can_enumerate(found: Found) -> bool:
         return True
     limit = _SizeLimit(max(_MOST_ENTRIES, _MOST_GROWTH * found.largest_tensor))
     try:
-        with evaluating(gradient=False), limit:
+        with evaluation_mode(gradient=False), limit:
             found.density(found.position)
     except Exception as error:
         raise_if_interruption(error)
@@ -59,7 +59,7 @@ def can_enumerate(found: Found) -> bool:
     return True
 
 
-def families(names: Iterable[str]) -> list[frozenset[str]]:
+def group_by_name_pattern(names: Iterable[str]) -> list[frozenset[str]]:
     """Group the sites whose names differ only in their digits, as those of a Python loop do.
 
     The sites of a group are either all marginalized or all sampled.

@@ -17,13 +17,13 @@ from torch import Tensor
 
 from pyro_hams.errors import raise_if_interruption
 from pyro_hams.model.call import LatentHandler
-from pyro_hams.model.density import Density, ModelDensity, evaluating
+from pyro_hams.model.density import Density, ModelDensity, evaluation_mode
 from pyro_hams.model.dependents import find_dependents
-from pyro_hams.model.distribution_utils import unwrapped
+from pyro_hams.model.distribution_utils import unwrap
 from pyro_hams.model.enumeration.cross_dependence import has_cross_dependence
 from pyro_hams.model.enumeration.variable_elimination import IMPOSSIBLE, Factor
 from pyro_hams.model.layout import Layout
-from pyro_hams.model.sites import Site, is_discrete_latent, means_zero_density, sample_sites
+from pyro_hams.model.sites import Site, is_marginalized, iter_sample_sites, means_zero_density
 
 Choose = Callable[[Site, int], np.ndarray | int]
 """A function of a discrete site and its support's size that gives each entry's index into it."""
@@ -31,7 +31,9 @@ Choose = Callable[[Site, int], np.ndarray | int]
 _TOLERANCE = 1e-3  # The two runs do the same arithmetic, but on tensors of different shapes.
 
 
-def is_right_sum(density: ModelDensity, position: Tensor, in_graph: bool = True) -> bool:
+def is_marginalization_valid(
+    density: ModelDensity, position: Tensor, in_graph: bool = True
+) -> bool:
     """Whether enumeration agrees with concrete runs near the start, and passes the graph check.
 
     The runs are compared at ``position`` and at its reflection through the origin, where a latent
@@ -40,13 +42,13 @@ def is_right_sum(density: ModelDensity, position: Tensor, in_graph: bool = True)
     # A maximum or a minimum over a plate is nearly constant under random values. It changes only if
     # all the rows take the first or the last value, so those are tried too.
     agrees = all(
-        _is_valid_at(density, point, (all_at(end), _choose_at_random(seed=-end)))
+        _is_valid_at(density, point, (choose_index(end), _choose_at_random(seed=-end)))
         for point, end in _iter_test_points(density.layout, position)
     )
     return agrees and not (in_graph and _is_invalid_in_graph(density, position))
 
 
-def is_right_sum_at_draws(density: Density, positions: Tensor) -> bool:
+def is_marginalization_valid_at_draws(density: Density, positions: Tensor) -> bool:
     """Whether enumeration agrees with concrete runs at each of these draws.
 
     Each draw tries its own random values of the discrete sites, and then the values at the same
@@ -61,7 +63,7 @@ def is_right_sum_at_draws(density: Density, positions: Tensor) -> bool:
     )
 
 
-@evaluating(gradient=False)
+@evaluation_mode(gradient=False)
 def _is_invalid_in_graph(density: ModelDensity, position: Tensor) -> bool:
     """Whether the model mixes a site's values or its rows, or a latent changes its support."""
     try:
@@ -70,11 +72,11 @@ def _is_invalid_in_graph(density: ModelDensity, position: Tensor) -> bool:
             return True
         frames = (f for name in density.discrete for f in run.nodes[name]["cond_indep_stack"])
         has_rows = any(frame.vectorized and frame.size > 1 for frame in frames)
-        has_trials = any(_get_trials(site) is not None for site in sample_sites(run))
+        has_trials = any(_get_trials(site) is not None for site in iter_sample_sites(run))
         if not (has_rows or has_trials):
             return False
         values = {name: run.nodes[name]["value"] for name in density.layout.shapes}
-        run = density.call.trace(Concrete(values, _choose_in_turn))
+        run = density.call.trace(ConcreteValuesHandler(values, _choose_in_turn))
         if has_trials and find_dependents(density, run, _get_trials):
             return True
         return has_rows and has_cross_dependence(density, run, None)
@@ -86,11 +88,11 @@ def _is_invalid_in_graph(density: ModelDensity, position: Tensor) -> bool:
 
 def _get_trials(site: Site) -> Tensor | None:
     """Return the number of trials of a marginalized binomial, which determines its support."""
-    trials = getattr(unwrapped(site["fn"]), "total_count", None)
-    return trials if is_discrete_latent(site) and isinstance(trials, Tensor) else None
+    trials = getattr(unwrap(site["fn"]), "total_count", None)
+    return trials if is_marginalized(site) and isinstance(trials, Tensor) else None
 
 
-@evaluating(gradient=False)
+@evaluation_mode(gradient=False)
 def _is_valid_at(density: ModelDensity, point: Tensor, choices: Iterable[Choose]) -> bool:
     try:
         trace, _ = density.run(point)
@@ -116,12 +118,12 @@ def _iter_test_points(layout: Layout, position: Tensor) -> Iterator[tuple[Tensor
         yield from ((point, 0), (torch.where(is_discrete, point, -point), -1))
 
 
-def all_at(index: int) -> Choose:
+def choose_index(index: int) -> Choose:
     """Return a ``Choose`` that gives every entry the value at ``index`` of its support."""
     return lambda _, count: index % count
 
 
-class Concrete(LatentHandler):
+class ConcreteValuesHandler(LatentHandler):
     """Gives the sampled sites their ``values``, and the marginalized ones what ``choose`` picks.
 
     ``indices`` records the chosen index into each marginalized site's support.
@@ -133,7 +135,7 @@ class Concrete(LatentHandler):
         self._choose_index = choose
 
     def _pyro_sample(self, site: Site) -> None:
-        if site["value"] is None and is_discrete_latent(site):
+        if site["value"] is None and is_marginalized(site):
             fn = site["fn"]
             support = fn.enumerate_support(expand=False).reshape(-1, *fn.event_shape)
             index = torch.as_tensor(self._choose_index(site, len(support)), device=support.device)
@@ -169,15 +171,15 @@ def _find_mismatches(
 ) -> Iterator[str]:
     """Yield the sites whose ``factors`` at the chosen values differ from a concrete run's."""
     try:
-        concrete = density.call.trace(handler := Concrete(values, choose))
-        for site in sample_sites(concrete):
+        concrete = density.call.trace(handler := ConcreteValuesHandler(values, choose))
+        for site in iter_sample_sites(concrete):
             site["is_observed"] |= site["name"] in handler.indices
-        expected = {factor.site: factor.weighted() for factor in density.factors(concrete)}
+        expected = {factor.site: factor.apply_weight() for factor in density.factors(concrete)}
     except Exception as error:
         if means_zero_density(error):
             return
         raise
-    indices = {factor.own: handler.indices.get(factor.site) for factor in factors}
+    indices = {factor.own_variable: handler.indices.get(factor.site) for factor in factors}
     for factor in factors:
         if (wanted := expected.pop(factor.site, None)) is None:
             continue
@@ -199,4 +201,4 @@ def _evaluate_factor(factor: Factor, indices: Mapping[int | None, Any]) -> Tenso
     for variable in factor.variables:
         index = indices[variable].to(terms.device)
         terms = terms.take_along_dim(index[(None,) * (terms.dim() - index.dim())], 0)[0]
-    return factor._replace(terms=terms).weighted()
+    return factor._replace(terms=terms).apply_weight()

@@ -24,7 +24,7 @@ from torch import Tensor
 
 from pyro_hams.errors import ModelError
 from pyro_hams.model.distribution_utils import broadcast_shapes
-from pyro_hams.model.sites import Site, is_discrete_latent
+from pyro_hams.model.sites import Site, is_marginalized
 
 Weight = Tensor | float
 Plates = frozenset[tuple[str, int]]
@@ -44,9 +44,9 @@ class Factor(NamedTuple):
     variables: tuple[int, ...]  # These are Pyro's IDs of enumerated sites, in descending order.
     plates: Plates
     weight: Weight
-    own: int | None = None  # This is the site's own variable, if the site is marginalized.
+    own_variable: int | None = None  # This is the site's own variable, if the site is marginalized.
 
-    def weighted(self) -> Tensor:
+    def apply_weight(self) -> Tensor:
         return self.terms if is_identically_one(self.weight) else self.terms * self.weight
 
 
@@ -63,7 +63,7 @@ def make_factor(site: Site, terms: Tensor, plate_nesting: int) -> Factor:
     if isinstance(weight, Tensor) and (extra := weight.dim() - plate_nesting) > 0:
         if weight.shape[:extra].numel() == 1:
             weight = weight.reshape(weight.shape[extra:])
-        elif is_discrete_latent(site):
+        elif is_marginalized(site):
             raise ModelError(
                 f"The discrete site {site['name']!r} has a weight (poutine.scale) that depends on "
                 "another discrete site, or has a dimension outside any plate. It cannot be summed "
@@ -85,7 +85,7 @@ def make_factor(site: Site, terms: Tensor, plate_nesting: int) -> Factor:
         order = sorted(range(len(dims)), key=lambda axis: -ids[dims[axis]])
         terms = terms.permute(*order, *range(len(dims), terms.dim())).clamp(min=_FLOOR)
     variables = tuple(sorted((ids[dim] for dim in dims), reverse=True))
-    own = ids[site["infer"]["_enumerate_dim"]] if is_discrete_latent(site) else None
+    own = ids[site["infer"]["_enumerate_dim"]] if is_marginalized(site) else None
     return Factor(site["name"], terms, variables, plates, weight, own if own in variables else None)
 
 
@@ -98,7 +98,7 @@ def eliminate(
     their discrete sites. With ``check``, the weights' values are read, and weights that cannot
     stand for repeated rows are refused.
     """
-    sources = {factor.own: factor for factor in factors if factor.own is not None}
+    sources = {factor.own_variable: factor for factor in factors if factor.own_variable is not None}
     order = _find_elimination_order(
         tuple(factor.variables for factor in factors),
         tuple((v, f.terms.shape[f.variables.index(v)], _get_depth(f)) for v, f in sources.items()),
@@ -128,7 +128,7 @@ def eliminate(
 
 def sum_factor(factor: Factor) -> Tensor:
     """Return the total log density of a factor that has no variables left."""
-    terms = factor.weighted()
+    terms = factor.apply_weight()
     return terms.masked_fill(terms < IMPOSSIBLE, -torch.inf).sum()
 
 
@@ -142,12 +142,12 @@ def draw(steps: Sequence[EliminationStep], uniforms: Mapping[str, Tensor]) -> di
     for source, joint in reversed(steps):
         logits = joint.terms
         for axis, variable in reversed(list(enumerate(joint.variables))):
-            if variable != source.own:
+            if variable != source.own_variable:
                 index = drawn[variable][(None,) * (logits.dim() - drawn[variable].dim())]
                 logits = logits.take_along_dim(index, axis).squeeze(axis)
         mass = (logits - logits.amax(0)).exp().cumsum(0)
-        drawn[source.own] = (mass[:-1] <= uniforms[source.site] * mass[-1]).sum(0)
-    return {source.site: drawn[source.own] for source, _ in steps}
+        drawn[source.own_variable] = (mass[:-1] <= uniforms[source.site] * mass[-1]).sum(0)
+    return {source.site: drawn[source.own_variable] for source, _ in steps}
 
 
 def make_unplated_error(name: str, shape: Iterable[int]) -> ModelError:
@@ -165,7 +165,7 @@ def _align_terms(source: Factor, factor: Factor, scope: tuple[int, ...]) -> Tens
     They are weighted relative to that site, summed over any plates that it is not in, and given a
     dimension for each variable in ``scope``.
     """
-    terms = factor._replace(weight=_divide_weights(factor.weight, source.weight)).weighted()
+    terms = factor._replace(weight=_divide_weights(factor.weight, source.weight)).apply_weight()
     if inner := sorted(dim for _, dim in factor.plates - source.plates):
         terms = terms.sum(inner, keepdim=True)
     if factor.variables == scope:

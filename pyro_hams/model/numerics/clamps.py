@@ -39,14 +39,14 @@ class ClampInspection:
     """Whether to tighten the clamps in a run, and whether any value came near one."""
 
     moves_clamps: bool
-    met_one: bool = False
+    is_near_clamp: bool = False
 
 
 _INSPECTION: ContextVar[ClampInspection | None] = ContextVar("inspection", default=None)
 
 
 @contextmanager
-def inspected(moved: bool = False) -> Iterator[ClampInspection]:
+def inspect_clamps(moved: bool = False) -> Iterator[ClampInspection]:
     """Record whether the model comes near a clamp. If ``moved``, tighten each clamp a little."""
     token = _INSPECTION.set(inspection := ClampInspection(moved))
     try:
@@ -55,7 +55,7 @@ def inspected(moved: bool = False) -> Iterator[ClampInspection]:
         _INSPECTION.reset(token)
 
 
-def nears_overflow(values: Tensor) -> bool:
+def is_near_overflow(values: Tensor) -> bool:
     """Whether any value is close to the largest that its dtype can hold.
 
     That limit cuts a density off as a clamp does, but cannot be moved to test its effect.
@@ -77,7 +77,7 @@ def clamp(func: Callable, args: tuple, kwargs: dict[str, Any]) -> Tensor:
     if not is_library(caller.f_back if of_probabilities else caller):
         return result
     if inspection := _INSPECTION.get():
-        inspection.met_one |= bool(((tighter := func(x, **moved)) != x).any())
+        inspection.is_near_clamp |= bool(((tighter := func(x, **moved)) != x).any())
         result = tighter if inspection.moves_clamps else result
     tag = _make_unclamped_tag(x) if of_probabilities else get_tag(x)
     return attach_tag(result, tag) if tag else result
@@ -161,5 +161,5 @@ def _inspect_coarse_logs(log: Tensor, is_coarse: Callable[[], Tensor]) -> Tensor
     """
     if (inspection := _INSPECTION.get()) is None:
         return log
-    inspection.met_one |= bool((coarse := is_coarse()).any())
+    inspection.is_near_clamp |= bool((coarse := is_coarse()).any())
     return log + coarse if inspection.moves_clamps else log

@@ -13,8 +13,8 @@ from pyro_hams.devices import has_float64
 from pyro_hams.model.distribution_utils import (
     broadcast_shapes,
     get_components,
-    unwrapped,
-    with_parts,
+    replace_attributes,
+    unwrap,
 )
 from pyro_hams.model.transforms.supports import (
     find_interior_point,
@@ -48,7 +48,7 @@ def correct_log_prob(fn: Any) -> Any:
         mixed = {name for name, part in inner.items() if is_restricted(part)}
     else:
         mixed = {name for name, part in get_components(fn).items() if support_may_vary(part)}
-    return with_parts(
+    return replace_attributes(
         fn,
         {
             n: RestrictedToSupport(p) if n in mixed else correct_log_prob(p)
@@ -65,7 +65,9 @@ def allow_zero_rates(fn: Any) -> Any:
     if type(fn) is dist.Poisson:
         return _ZeroRatePoisson(fn.rate, validate_args=False)
     inner = {n: p for n, p in getattr(fn, "__dict__", {}).items() if isinstance(p, Distribution)}
-    return with_parts(fn, {n: allow_zero_rates(p) for n, p in inner.items()}) if inner else fn
+    return (
+        replace_attributes(fn, {n: allow_zero_rates(p) for n, p in inner.items()}) if inner else fn
+    )
 
 
 def avoid_cancellation(fn: Any, value: Tensor) -> tuple[Any, Tensor]:
@@ -77,14 +79,16 @@ def avoid_cancellation(fn: Any, value: Tensor) -> tuple[Any, Tensor]:
     """
     if getattr(value, "dtype", None) != torch.float32 or not has_float64(value.device):
         return fn, value
-    if not isinstance(unwrapped(fn), _CONCENTRATED):
+    if not isinstance(unwrap(fn), _CONCENTRATED):
         return fn, value
     return _cast_to_double(fn), value.double()
 
 
 def _cast_to_double(part: Any) -> Any:
     if isinstance(part, Distribution):
-        return with_parts(part, {name: _cast_to_double(each) for name, each in vars(part).items()})
+        return replace_attributes(
+            part, {name: _cast_to_double(each) for name, each in vars(part).items()}
+        )
     return part.double() if isinstance(part, Tensor) and part.is_floating_point() else part
 
 

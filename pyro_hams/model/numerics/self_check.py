@@ -48,10 +48,10 @@ def _keeps_logarithms_exact() -> bool:
 
 
 def _notices_clamps() -> bool:
-    with clamps.inspected() as inspection:
+    with clamps.inspect_clamps() as inspection:
         probability = dist.transforms.SigmoidTransform()(_make_tensor(_LARGE_LOGIT))
     # A probability of exactly one means that torch no longer clamps it, which is also fine.
-    return inspection.met_one or bool(probability == 1)
+    return inspection.is_near_clamp or bool(probability == 1)
 
 
 def _keeps_parameters_real() -> bool:

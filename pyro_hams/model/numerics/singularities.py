@@ -23,7 +23,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 from torch.overrides import TorchFunctionMode
 
-from pyro_hams.model.distribution_utils import with_parts
+from pyro_hams.model.distribution_utils import replace_attributes
 
 # Every operation below is smooth at this argument, so it stands in for a singular one.
 _REGULAR = 0.5
@@ -50,7 +50,7 @@ _MET: ContextVar[set[str] | None] = ContextVar("singularities", default=None)
 
 
 @contextmanager
-def noting_singularities() -> Iterator[set[str]]:
+def record_singularities() -> Iterator[set[str]]:
     """Collect the names of the guards that meet a singular point."""
     token = _MET.set(met := set[str]())
     try:
@@ -73,7 +73,9 @@ def guard_families(fn: Any, guarded: frozenset[str]) -> Any:
             guarded_fn = copy.copy(fn)
             vars(guarded_fn)["log_prob"] = partial(log_prob, fn)
             return guarded_fn
-    return with_parts(fn, {name: guard_families(part, guarded) for name, part in vars(fn).items()})
+    return replace_attributes(
+        fn, {name: guard_families(part, guarded) for name, part in vars(fn).items()}
+    )
 
 
 def _record_singularity(name: str, is_singular: Tensor) -> None:

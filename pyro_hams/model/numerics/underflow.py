@@ -17,7 +17,7 @@ _SATURATING = frozenset({"sigmoid", "special_expit", "tanh"})
 _FACTORS = 3  # A product of this many of the smallest results that are allowed does not underflow.
 
 
-class WithoutUnderflow(TorchFunctionMode):
+class NoUnderflowMode(TorchFunctionMode):
     """Clamps the arguments of exp, sigmoid and the like to where they do not saturate.
 
     Gradients pass through the clamp. The density changes, but it stays finite at a point that does

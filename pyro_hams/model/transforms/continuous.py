@@ -19,7 +19,7 @@ from torch.distributions import (
 )
 from torch.nn.functional import softplus
 
-from pyro_hams.model.distribution_utils import elementwise, get_components, unwrapped
+from pyro_hams.model.distribution_utils import get_components, unwrap, unwrap_constraint
 from pyro_hams.model.transforms.stable import (
     StableExpTransform,
     StableStickBreakingTransform,
@@ -53,12 +53,12 @@ def make_transform(fn: Any, shifts_intervals: bool = True) -> Transform:
 def make_pyro_transform(fn: Any) -> Transform:
     """Return a transform with Pyro's coordinates, or ours for a support that Pyro has none for."""
     support = find_enclosing_support(fn)
-    inner = elementwise(support)
+    inner = unwrap_constraint(support)
     if inner is dist.constraints.sphere:
         transform: Transform = DirectionTransform()
     elif inner is constraints.simplex:
         transform = StableStickBreakingTransform()
-    elif isinstance(unwrapped(fn), torch.distributions.Gamma):
+    elif isinstance(unwrap(fn), torch.distributions.Gamma):
         transform = StableExpTransform()
     elif is_covariance(fn):
         transform = CovarianceTransform()
@@ -75,7 +75,7 @@ def make_custom_transform(fn: Any, shifts_intervals: bool = True) -> Transform |
     Angles and wide intervals have one. So does a ``TransformedDistribution`` that overstates its
     support or whose base has one: it uses the coordinates of its base.
     """
-    inner = unwrapped(fn)
+    inner = unwrap(fn)
     if _is_angle(inner):
         return _extend_to_event(AngleTransform(), fn)
     if is_plain_transformed(inner) and (
@@ -89,7 +89,7 @@ def make_custom_transform(fn: Any, shifts_intervals: bool = True) -> Transform |
         except NotImplementedError:
             return None
     wide = (
-        make_wide_interval_transform(elementwise(find_enclosing_support(fn)), fn)
+        make_wide_interval_transform(unwrap_constraint(find_enclosing_support(fn)), fn)
         if shifts_intervals
         else None
     )
@@ -97,20 +97,20 @@ def make_custom_transform(fn: Any, shifts_intervals: bool = True) -> Transform |
 
 
 def is_covariance(fn: Any) -> bool:
-    support = elementwise(find_enclosing_support(fn))
+    support = unwrap_constraint(find_enclosing_support(fn))
     return support in (constraints.positive_definite, constraints.positive_semidefinite)
 
 
 def is_bounded(fn: Any) -> bool:
     """Whether the support is bounded, so that a flat density on it is proper."""
-    support = elementwise(find_enclosing_support(fn))
+    support = unwrap_constraint(find_enclosing_support(fn))
     is_interval = hasattr(support, "lower_bound") and hasattr(support, "upper_bound")
-    return is_interval or support in _BOUNDED or _is_angle(unwrapped(fn))
+    return is_interval or support in _BOUNDED or _is_angle(unwrap(fn))
 
 
 def _is_angle(fn: Any) -> bool:
     parts = get_components(fn).values()
-    return all(_is_angle(unwrapped(part)) for part in parts) if parts else isinstance(fn, _ANGLES)
+    return all(_is_angle(unwrap(part)) for part in parts) if parts else isinstance(fn, _ANGLES)
 
 
 def _extend_to_event(transform: Transform, fn: Any) -> Transform:

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.distributions import Transform, constraints
 
 from pyro_hams.errors import ModelError
-from pyro_hams.model.distribution_utils import elementwise, undo_expansion, unwrapped
+from pyro_hams.model.distribution_utils import undo_expansion, unwrap, unwrap_constraint
 from pyro_hams.model.sites import Site
 from pyro_hams.model.transforms.supports import find_enclosing_support
 
@@ -111,11 +111,11 @@ class _MultinomialTransform(IntegerTransform):
 
 def make_integer_transform(site: Site) -> IntegerTransform:
     """Return the transform for a sampled discrete site, or raise if it cannot be sampled."""
-    fn, inner = site["fn"], unwrapped(site["fn"])
+    fn, inner = site["fn"], unwrap(site["fn"])
     if isinstance(inner, _MULTINOMIALS):
         return _MultinomialTransform(_simplify_bound(inner.total_count))
     whole = find_enclosing_support(fn)
-    support = elementwise(whole)
+    support = unwrap_constraint(whole)
     if support is constraints.one_hot:
         return _OneHotTransform(inner.event_shape[-1])
     if support.event_dim or whole.event_dim != len(fn.event_shape):
@@ -134,7 +134,7 @@ def make_integer_transform(site: Site) -> IntegerTransform:
 
 def is_label(site: Site) -> bool:
     """Whether the site is categorical, so that its values are int64 and can be indices."""
-    return isinstance(unwrapped(site["fn"]), torch.distributions.Categorical)
+    return isinstance(unwrap(site["fn"]), torch.distributions.Categorical)
 
 
 def _simplify_bound(bound: Any) -> Any:

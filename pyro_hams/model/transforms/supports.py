@@ -23,10 +23,10 @@ from torch.distributions import (
 
 from pyro_hams.model.distribution_utils import (
     broadcast_shapes,
-    elementwise,
     get_components,
     infer_free_shape,
-    unwrapped,
+    unwrap,
+    unwrap_constraint,
 )
 from pyro_hams.model.parameter_checks import all_over_last, check_constraint, check_with_cache
 
@@ -76,10 +76,10 @@ def find_enclosing_support(fn: Any) -> Any:
     A mixture's own ``support`` has no bijection, so its components' common support is used, or else
     the real line.
     """
-    inner = unwrapped(fn)
+    inner = unwrap(fn)
     if not (parts := list(get_components(inner).values())):
         return fn.support
-    shared = [elementwise(find_enclosing_support(part)) for part in parts]
+    shared = [unwrap_constraint(find_enclosing_support(part)) for part in parts]
     is_shared = shared[0] is shared[-1] and not _has_own_bounds(shared[0])
     support = shared[0] if is_shared else constraints.real
     extra_dims = len(fn.event_shape) - support.event_dim
@@ -88,7 +88,7 @@ def find_enclosing_support(fn: Any) -> Any:
 
 def has_inexact_support(fn: Any) -> bool:
     """Whether the density may be zero in parts of ``find_enclosing_support(fn)``."""
-    fn = unwrapped(fn)
+    fn = unwrap(fn)
     return has_hidden_support(fn) or any(map(is_restricted, get_components(fn).values()))
 
 
@@ -97,7 +97,7 @@ def has_hidden_support(fn: Any) -> bool:
     return is_plain_transformed(fn) and (
         is_restricted(fn.base_dist)
         or any(
-            elementwise(t.codomain) is not constraints.real
+            unwrap_constraint(t.codomain) is not constraints.real
             for t in _flatten_transforms(fn.transforms)[:-1]
         )
     )
@@ -113,26 +113,28 @@ def is_plain_transformed(fn: Any) -> bool:
 
 def is_restricted(fn: Any) -> bool:
     """Whether the density is zero at some real values."""
-    fn = unwrapped(fn)
+    fn = unwrap(fn)
     if parts := get_components(fn):
         return any(map(is_restricted, parts.values()))
-    return elementwise(_get_stated_support(fn)) is not constraints.real or has_hidden_support(fn)
+    return unwrap_constraint(_get_stated_support(fn)) is not constraints.real or has_hidden_support(
+        fn
+    )
 
 
 def support_may_vary(fn: Any) -> bool:
     """Whether the members of a batch, such as a mixture's components, may differ in support."""
-    return has_inexact_support(fn) or _has_own_bounds(_get_stated_support(unwrapped(fn)))
+    return has_inexact_support(fn) or _has_own_bounds(_get_stated_support(unwrap(fn)))
 
 
 def find_interior_point(fn: Any, like: Tensor) -> Tensor | None:
     """Return a value at which the density and its gradient are finite, if one is known."""
-    fn = unwrapped(fn)
+    fn = unwrap(fn)
     if get_components(fn):
         return None
     if has_hidden_support(fn):
         point = find_interior_point(fn.base_dist, like)
         return None if point is None else ComposeTransform(fn.transforms)(point).detach()
-    support = elementwise(_get_stated_support(fn))
+    support = unwrap_constraint(_get_stated_support(fn))
     if support.is_discrete:
         return torch.as_tensor(getattr(support, "lower_bound", 0)).to(like)
     try:
@@ -180,7 +182,7 @@ def _get_stated_support(fn: Any) -> Any:
 
 
 def _check(support: Any, value: Tensor) -> Tensor | None:
-    if elementwise(support) is constraints.real:
+    if unwrap_constraint(support) is constraints.real:
         return None
     try:
         return _combine_masks(check_with_cache(_check_exactly, support, value))
@@ -191,14 +193,14 @@ def _check(support: Any, value: Tensor) -> Tensor | None:
 def _check_exactly(support: Any, value: Tensor) -> Iterable[Tensor]:
     return (
         check_constraint(support, value)
-        if elementwise(support) in _MATRICES
+        if unwrap_constraint(support) in _MATRICES
         else [support.check(value)]
     )
 
 
 def _has_own_bounds(support: Any) -> bool:
     """Whether the constraint has tensor bounds, which may differ within a batch."""
-    return any(isinstance(bound, Tensor) for bound in vars(elementwise(support)).values())
+    return any(isinstance(bound, Tensor) for bound in vars(unwrap_constraint(support)).values())
 
 
 def _combine_masks(masks: Iterable[Tensor]) -> Tensor | None:

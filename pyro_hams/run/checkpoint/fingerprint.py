@@ -74,13 +74,13 @@ def matches_fixed_preconditioner(state: State, settings: Settings) -> bool:
     and the release.
     """
     # A run whose reparameterization failed has dropped the user's preconditioner along with it.
-    if not isinstance(settings.preconditioner, FixedPreconditioner) or state.map_failed_at:
+    if not isinstance(settings.preconditioner, FixedPreconditioner) or state.reparam_failed_at:
         return True
     # The momentum has the shape that the preconditioner acts on.
     position = state.chain_state.chains.momentum
     rows = position.new_tensor(np.random.default_rng(0).standard_normal((8, position.shape[1])))
     then = state.tuning.preconditioner.forward(rows)
-    now = settings.fixed_preconditioner(position).forward(rows)
+    now = settings.get_fixed_preconditioner(position).forward(rows)
     return bool(
         ((now - then).abs().amax(0) <= _PRECONDITIONER_TOLERANCE * then.abs().amax(0)).all()
     )

@@ -53,7 +53,7 @@ SCHEMA = (
         "State",
         State,
         "walk tuning warmup steps_per_draw draws modes watched scale whitening cut_short path "
-        "decisions seconds retuned_at has_moved map_failed_at",
+        "decisions seconds retuned_at has_moved reparam_failed_at",
         walk="chain_state",
         whitening="reparam",
     ),
@@ -81,7 +81,13 @@ SCHEMA = (
     _declare("Triangular", Triangular, "lower"),
     _declare("LowRank", LowRank, "scale directions stretch"),
     _declare("Banded", Banded, "scale levels order inverse_order global_factor regression runs"),
-    _declare("Switched", IndicatorScaledMetric, "inner partners gains"),
+    _declare(
+        "Switched",
+        IndicatorScaledMetric,
+        "inner partners gains",
+        partners="indicators",
+        gains="scale_ratios",
+    ),
     _declare("Blocks", Blocks, "inverse inverse_t coupling"),
     # These describe the reparameterization.
     _declare("FieldWhitening", Reparameterization, "sites pairs warp", warp="scale_transform"),
@@ -91,6 +97,7 @@ SCHEMA = (
         "Progress",
         ScheduleState,
         "number length is_last steps_used share_done target_accept_prob slowest settled_time",
+        share_done="fraction_done",
     ),
     _declare("Decision", Decision, "step subject choice reason"),
 )

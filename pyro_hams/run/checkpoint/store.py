@@ -23,7 +23,7 @@ import numpy as np
 import torch
 
 from pyro_hams.errors import CheckpointError, raise_if_interruption, warn
-from pyro_hams.model.probes import Probe, differences, probe_around
+from pyro_hams.model.probes import Probe, describe_differences, probe_around
 from pyro_hams.run.checkpoint import files
 from pyro_hams.run.checkpoint.fingerprint import digest, fingerprint, matches_fixed_preconditioner
 from pyro_hams.run.checkpoint.legacy import version_1, version_2
@@ -275,7 +275,7 @@ class Checkpoint:
             # the reparameterization changes.
             unconstrained = [arrays.get(f"positions_{group}") for group in range(len(states))]
         for probe in probes:
-            if changed := differences(density, probe):
+            if changed := describe_differences(density, probe):
                 raise self._make_error(
                     f"was made for another model or other data: {changed} differs"
                 )
@@ -285,7 +285,7 @@ class Checkpoint:
                 position = version_2.map_positions_to_model(
                     described[group], arrays, density, position
                 )
-                states[group] = sampler.taken_over(state, position)
+                states[group] = sampler.retune_from(state, position)
             elif not matches_fixed_preconditioner(state, sampler.job.settings):
                 raise self._make_error("was made with other preconditioner values")
             elif (model_position := unconstrained[group]) is not None:

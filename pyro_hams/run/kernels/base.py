@@ -35,7 +35,7 @@ from pyro_hams.run.kernels.potential import AlreadyConstrained, ModelPotential, 
 from pyro_hams.run.kernels.pyro_driver import wrap_pyro_drivers
 from pyro_hams.run.results import UNFINISHED_CHECKS, draw_seed, select_saved_sites
 from pyro_hams.run.sampler import Job, Sampler
-from pyro_hams.threads import working
+from pyro_hams.threads import claim_threads
 
 
 class Kernel(MCMCKernel):
@@ -114,36 +114,38 @@ class Kernel(MCMCKernel):
             if not callable(function):
                 raise ValueError(f"{name} must be callable; got {function!r}")
         if max_plate_nesting is not None:
-            checks.checked_count("max_plate_nesting", max_plate_nesting, 0, "None or ")
+            checks.validate_count("max_plate_nesting", max_plate_nesting, 0, "None or ")
         if steps_per_draw != "auto":
-            steps_per_draw = checks.checked_count("steps_per_draw", steps_per_draw, 1, '"auto" or ')
-        friction = checks.checked_friction(friction)
-        if metropolis and (obstacle := scheme.obstacle_to_metropolis(friction)):  # type: ignore[arg-type]
+            steps_per_draw = checks.validate_count(
+                "steps_per_draw", steps_per_draw, 1, '"auto" or '
+            )
+        friction = checks.validate_friction(friction)
+        if metropolis and (obstacle := scheme.find_metropolis_obstacle(friction)):  # type: ignore[arg-type]
             raise ValueError(
                 f"This setting cannot be Metropolized: {obstacle}. Change it, or pass "
                 "metropolis=False for the biased integrator."
             )
         self._settings = Settings(
             scheme=scheme,
-            step_size=checks.checked_step_size(step_size, scheme, friction),
-            adapt_step_size=checks.checked_flag("adapt_step_size", adapt_step_size),
-            target_accept_prob=checks.checked_number(
+            step_size=checks.validate_step_size(step_size, scheme, friction),
+            adapt_step_size=checks.validate_flag("adapt_step_size", adapt_step_size),
+            target_accept_prob=checks.validate_number(
                 "target_accept_prob", target_accept_prob, "between 0 and 1", 1e-6, 1 - 1e-9
             ),
             friction=friction,
-            preconditioner=checks.checked_preconditioner(
+            preconditioner=checks.validate_preconditioner(
                 preconditioner, adapt_mass_matrix, full_mass
             ),
             steps_per_draw=steps_per_draw,
-            metropolis=checks.checked_flag("metropolis", metropolis),
+            metropolis=checks.validate_flag("metropolis", metropolis),
             jit_compile=None
             if jit_compile is None
-            else checks.checked_flag("jit_compile", jit_compile),
+            else checks.validate_flag("jit_compile", jit_compile),
             tuner=tuner,
-            keep_warmup=checks.checked_flag("keep_warmup", keep_warmup),
-            keep_momentum=checks.checked_flag("keep_momentum", keep_momentum),
-            reparameterize=checks.checked_flag("reparameterize", reparameterize),
-            max_tree_depth=checks.checked_count("max_tree_depth", max_tree_depth, 1),
+            keep_warmup=checks.validate_flag("keep_warmup", keep_warmup),
+            keep_momentum=checks.validate_flag("keep_momentum", keep_momentum),
+            reparameterize=checks.validate_flag("reparameterize", reparameterize),
+            max_tree_depth=checks.validate_count("max_tree_depth", max_tree_depth, 1),
         )
         # None selects this package's uniform initialization, which needs no draw from the prior and
         # widens its range if it must.
@@ -199,7 +201,7 @@ class Kernel(MCMCKernel):
         if is_other_process and self._param_store and not len(pyro.get_param_store().keys()):
             pyro.get_param_store().set_state(self._param_store)
         notice = None if worker and worker.chain_id else self._notice
-        with working():
+        with claim_threads():
             job = self._make_job(args, kwargs, warmup_steps, draw_seed())
             chain = Chain(job, notice)
             if self._callers_probe:
@@ -232,11 +234,11 @@ class Kernel(MCMCKernel):
         # or they would be lost.
         findings: tuple[Diagnosis, ...] = (UNFINISHED_CHECKS,)
         try:
-            with working():
+            with claim_threads():
                 findings = self._chain.check_draws()
                 return self._report(findings)
         except KeyboardInterrupt:
-            with working():
+            with claim_threads():
                 return self._report(findings)
 
     def _report(self, findings: tuple[Diagnosis, ...]) -> dict[str, Any]:

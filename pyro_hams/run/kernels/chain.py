@@ -7,17 +7,17 @@ import torch
 from torch import Tensor
 
 from pyro_hams.adaptation.preparation import is_finite
-from pyro_hams.diagnostics.findings import Diagnosis, chain_findings
-from pyro_hams.diagnostics.outcomes import with_divergences
+from pyro_hams.diagnostics.findings import Diagnosis, diagnose_chains
+from pyro_hams.diagnostics.outcomes import flag_divergences
 from pyro_hams.diagnostics.slow_path import SlowPathNotice
-from pyro_hams.diagnostics.tally import Tally
+from pyro_hams.diagnostics.tally import DivergenceCounter
 from pyro_hams.errors import ModelError
-from pyro_hams.model.density import evaluating
+from pyro_hams.model.density import evaluation_mode
 from pyro_hams.run.draws import Draws
 from pyro_hams.run.kernels.potential import mark_constrained
 from pyro_hams.run.results import Arrays, ChainRecord, as_arrays, record_group
 from pyro_hams.run.sampler import Job, Sampler
-from pyro_hams.threads import working
+from pyro_hams.threads import claim_threads
 
 Params = dict[str, Tensor]
 
@@ -48,16 +48,16 @@ class Chain:
         self._warmup_values = _GrowingColumns()
         self._kept = _GrowingColumns()
         self._acceptance_sum = 0.0
-        self._divergences = Tally()
+        self._divergences = DivergenceCounter()
 
     def next_draw(self, params: Mapping[str, Tensor]) -> Params:
         """Return the next draw, after moving to ``params`` if they differ from the last one."""
         params = {**self._empty, **params}
         if any(params[name] is not value for name, value in self._last.items()):
-            with working():
+            with claim_threads():
                 self._move_to(params)
         if not self._queue:
-            with working():
+            with claim_threads():
                 while not self._queue:
                     self._refill()
         self._served += 1
@@ -71,7 +71,7 @@ class Chain:
     def check_draws(self) -> tuple[Diagnosis, ...]:
         """Diagnose this chain from its own draws alone. This runs the model, and may take long."""
         stats = {name: values[:, None] for name, values in self._get_kept_statistics().items()}
-        return tuple(chain_findings(stats, self.sampler.collect_run_facts(self.state)))
+        return tuple(diagnose_chains(stats, self.sampler.collect_run_facts(self.state)))
 
     def record(self, findings: tuple[Diagnosis, ...]) -> ChainRecord:
         """Return the record of the draws that were served, without those still in the queue."""
@@ -81,13 +81,13 @@ class Chain:
             record_group(self.sampler, self.state, job.seed),
             self._get_kept_statistics(),
             as_arrays(self._warmup_values.first(warmup_draws)),
-            with_divergences(as_arrays(warmup_stats), self.state.steps_per_draw),
+            flag_divergences(as_arrays(warmup_stats), self.state.steps_per_draw),
             findings,
         )
 
     def _get_kept_statistics(self) -> Arrays:
         kept = self._kept.first(max(self._served - self.sampler.job.warmup_steps, 0))
-        return with_divergences(as_arrays(kept), self.state.steps_per_draw)
+        return flag_divergences(as_arrays(kept), self.state.steps_per_draw)
 
     def _refill(self) -> None:
         """Queue the next batch of draws. If none is ready, only advance the sampler."""
@@ -129,7 +129,7 @@ class Chain:
         }
         if kept >= 0:
             steps = self.state.steps_per_draw
-            self._divergences = self._divergences.after(draws.stats["n_divergent"], steps)
+            self._divergences = self._divergences.add_batch(draws.stats["n_divergent"], steps)
             self.status |= {"steps/draw": str(steps), "divergences": str(self._divergences.total)}
 
     def _move_to(self, params: Mapping[str, Tensor]) -> None:
@@ -139,7 +139,7 @@ class Chain:
         """
         if all(torch.equal(params[name], value) for name, value in self._last.items()):
             return
-        with evaluating(gradient=False):
+        with evaluation_mode(gradient=False):
             position = self.sampler.target.density.unconstrain(params).detach()
         state = self.sampler.move_to(self.state, position[None])
         if not is_finite(

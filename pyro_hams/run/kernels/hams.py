@@ -10,7 +10,7 @@ from collections.abc import Callable
 from math import inf
 from typing import Unpack
 
-from pyro_hams.adaptation.settings import checked_number
+from pyro_hams.adaptation.settings import validate_number
 from pyro_hams.mcmc.dynamics import schemes
 from pyro_hams.run.kernels.base import Kernel
 from pyro_hams.run.kernels.options import KernelOptions, document_options
@@ -131,9 +131,9 @@ def _make_fixed_scheme(a1: object, a2: object, a3: object, phi: float | None) ->
     """Return the scheme with the given matrix A, after checking that ``0 <= A <= 2I``."""
     together = "and a1, a2 and a3 must be given together"
     scheme = schemes.FixedHams(
-        checked_number("a1", a1, f"in [0, 2), {together}", 0, 2 - 1e-12),
-        checked_number("a2", a2, f"in [-1, 1], {together}", -1, 1),
-        checked_number("a3", a3, f"in [0, 2], {together}", 0, 2),
+        validate_number("a1", a1, f"in [0, 2), {together}", 0, 2 - 1e-12),
+        validate_number("a2", a2, f"in [-1, 1], {together}", -1, 1),
+        validate_number("a3", a3, f"in [0, 2], {together}", 0, 2),
         phi,
     )
     limit = min(scheme.a1 * scheme.a3, (2 - scheme.a1) * (2 - scheme.a3))
@@ -146,8 +146,8 @@ def _make_fixed_scheme(a1: object, a2: object, a3: object, phi: float | None) ->
 
 
 def _check_nonnegative(name: str, value: float) -> float:
-    return checked_number(name, value, "a number of at least 0")
+    return validate_number(name, value, "a number of at least 0")
 
 
 def _check_optional_real(name: str, value: float | None) -> float | None:
-    return None if value is None else checked_number(name, value, "None or a finite number", -inf)
+    return None if value is None else validate_number(name, value, "None or a finite number", -inf)

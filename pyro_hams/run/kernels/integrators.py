@@ -7,7 +7,7 @@ number for ``friction`` is the paper's eta.
 from collections.abc import Callable
 from typing import ClassVar, Unpack
 
-from pyro_hams.adaptation.settings import checked_flag
+from pyro_hams.adaptation.settings import validate_flag
 from pyro_hams.mcmc.dynamics import schemes
 from pyro_hams.run.kernels.base import Kernel
 from pyro_hams.run.kernels.options import KernelOptions, document_options
@@ -27,7 +27,7 @@ class _Rescalable(Kernel):
         rescaled: bool = False,
         **options: Unpack[KernelOptions],
     ) -> None:
-        scheme = self._scheme(checked_flag("rescaled", rescaled))
+        scheme = self._scheme(validate_flag("rescaled", rescaled))
         super().__init__(scheme, model, potential_fn, **options)
 
 
@@ -45,7 +45,7 @@ class _Modifiable(Kernel):
         modified: bool = False,
         **options: Unpack[KernelOptions],
     ) -> None:
-        scheme = self._scheme(checked_flag("modified", modified))
+        scheme = self._scheme(validate_flag("modified", modified))
         super().__init__(scheme, model, potential_fn, **options)
 
 

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 from torch.distributions import AffineTransform, Transform
 
-from pyro_hams.model.density import ModelDensity, evaluating
+from pyro_hams.model.density import ModelDensity, evaluation_mode
 from pyro_hams.model.discovery import discover, refuse_unknown_sites
-from pyro_hams.threads import working
+from pyro_hams.threads import claim_threads
 
 # Scripts call potential_fn on values that they got from a hook or from kernel.transforms. Those are
 # unconstrained under NUTS and constrained under our kernels, so this set remembers ours. It holds
@@ -70,7 +70,7 @@ class ModelPotential:
                 "potential_fn has a gradient only in unconstrained values, and those from a hook "
                 "or from kernel.transforms are constrained. Use biject_to(support).inv(value)."
             )
-        with working(), evaluating(gradient=torch.is_grad_enabled()):
+        with claim_threads(), evaluation_mode(gradient=torch.is_grad_enabled()):
             # This run checks the names and shapes, and finds the coordinates of constrained values.
             density, position, *_ = discover(
                 self._call,

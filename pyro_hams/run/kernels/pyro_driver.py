@@ -14,7 +14,7 @@ from typing import Any
 
 from pyro.infer.mcmc.api import MCMC, StreamingMCMC
 
-from pyro_hams.turns import out_of_turn, taking_turn
+from pyro_hams.turns import hold_package_lock, release_package_lock
 
 # All runs of a driver share one handler object, which Pyro refuses to push twice.
 _one_run_at_a_time = threading.RLock()
@@ -30,7 +30,7 @@ def _wrap_run(pyros_run: Callable, kernel_class: type) -> Callable:
     def run(driver: Any, /, *args: Any, **kwargs: Any) -> Any:
         if not isinstance(driver.kernel, kernel_class):
             return pyros_run(driver, *args, **kwargs)
-        with _one_run_at_a_time, taking_turn(), _call_hook_out_of_turn(driver.sampler):
+        with _one_run_at_a_time, hold_package_lock(), _call_hook_out_of_turn(driver.sampler):
             return pyros_run(driver, *args, **kwargs)
 
     run.__doc__ = pyros_run.__doc__
@@ -43,7 +43,7 @@ def _call_hook_out_of_turn(sampler: Any) -> Iterator[None]:
     users_hook = sampler.hook
 
     def hook(*args: Any) -> None:
-        with out_of_turn():
+        with release_package_lock():
             if users_hook:
                 users_hook(*args)
 

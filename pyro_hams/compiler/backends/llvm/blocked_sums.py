@@ -13,13 +13,13 @@ from weakref import finalize
 import torch
 from torch import Tensor
 
-from pyro_hams.compiler.analysis.data_reductions import RowSum, Step, row_sums
+from pyro_hams.compiler.analysis.data_reductions import DataReduction, RowStep, find_data_reductions
 from pyro_hams.compiler.backends.llvm.loops import MAX_WIDTH
 from pyro_hams.compiler.ir.graph import Graph, Node, Trace
-from pyro_hams.compiler.ir.library_ops import routine
-from pyro_hams.compiler.ir.rewriting import clone_graph, new_input, trace_between
-from pyro_hams.compiler.ir.values import REDUCTIONS, Value, of_constant, pointwise
-from pyro_hams.compiler.passes.rebuild_reduction import totals_over, with_totals
+from pyro_hams.compiler.ir.library_ops import add_routine
+from pyro_hams.compiler.ir.rewriting import clone_graph, make_trace, new_input
+from pyro_hams.compiler.ir.values import REDUCTIONS, Value, pointwise, view_constant
+from pyro_hams.compiler.passes.rebuild_reduction import rebuild_totals, replace_totals
 
 # A sum that touches fewer entries than this stays in the cache and is quick, so it is not split.
 _LEAST_WORK = 400_000
@@ -49,16 +49,16 @@ class _Tiling(NamedTuple):
     rows: int  # Each block has this many rows.
 
 
-def in_blocks(trace: Trace) -> Trace:
+def split_sums_into_blocks(trace: Trace) -> Trace:
     """Return the trace with each sum over rows that is long enough computed block by block."""
-    totals: list[tuple[Step, Value]] = []
-    for part in row_sums(trace.results):
+    totals: list[tuple[RowStep, Value]] = []
+    for part in find_data_reductions(trace.results):
         if tiling := _choose_tiling(part):
             totals += zip(part.totals, _build_totals(part, tiling), strict=True)
-    return with_totals(trace, totals) if totals else trace
+    return replace_totals(trace, totals) if totals else trace
 
 
-def _choose_tiling(part: RowSum) -> _Tiling | None:
+def _choose_tiling(part: DataReduction) -> _Tiling | None:
     """Choose the number and size of the blocks, or return None if the sum is too short."""
     work = sum(max(o.view.size for o in step.inputs) for step in part.steps)
     if work < _LEAST_WORK:
@@ -75,27 +75,31 @@ def _choose_tiling(part: RowSum) -> _Tiling | None:
     return _Tiling(part.rows // rows, rows) if part.rows >= _FEWEST_BLOCKS * rows else None
 
 
-def _build_totals(part: RowSum, tiling: _Tiling) -> list[Value]:
+def _build_totals(part: DataReduction, tiling: _Tiling) -> list[Value]:
     """Build the sum's totals from a "blocks" node, and from the rows that fill no block."""
     graph, block_graph = part.steps[0].node.graph, Graph(torch.device("cpu"))
-    varying = [node for node in part.common if node.op != "constant"]
+    varying = [node for node in part.invariants if node.op != "constant"]
     inputs = [new_input(block_graph, node.size, node.dtype) for node in varying]
     given = dict(zip(varying, inputs, strict=True))
-    copies = clone_graph([Value(node, (node.size,)) for node in part.common], block_graph, given)
-    common = {node: copy.node for node, copy in zip(part.common, copies, strict=True)}
+    copies = clone_graph(
+        [Value(node, (node.size,)) for node in part.invariants], block_graph, given
+    )
+    common = {node: copy.node for node, copy in zip(part.invariants, copies, strict=True)}
 
     data = [_pack_column(column, tiling) for column in part.columns.values()]
     block_inputs = [
         Value(Node(block_graph, "shared", (), each[0].numel(), each.dtype), tuple(each.shape[1:]))
         for each in data
     ]
-    columns = {key: each.moved(-1, 0) for key, each in zip(part.columns, block_inputs, strict=True)}
-    block = trace_between([*inputs, *block_inputs], totals_over(part, columns, common))
+    columns = {
+        key: each.movedim(-1, 0) for key, each in zip(part.columns, block_inputs, strict=True)
+    }
+    block = make_trace([*inputs, *block_inputs], rebuild_totals(part, columns, common))
     args = [
         Value(n, (n.size,)) if n.op != "shared" else Value(n, (n.size,)).copy() for n in varying
     ]
     results = [((tiling.blocks, total.size), total.dtype) for total in block.outputs]
-    by_block = routine("blocks", args, results, BlockedSum(block, data))
+    by_block = add_routine("blocks", args, results, BlockedSum(block, data))
 
     reductions = [step.node.op if step.node.op in REDUCTIONS else "sum" for step in part.totals]
     totals = [each.reduce(op, [0]) for op, each in zip(reductions, by_block, strict=True)]
@@ -103,9 +107,9 @@ def _build_totals(part: RowSum, tiling: _Tiling) -> list[Value]:
         return totals
     leftover_rows = {key: column[prod(tiling) :].clone() for key, column in part.columns.items()}
     columns = {
-        key: of_constant(graph.constant(t), tuple(t.shape)) for key, t in leftover_rows.items()
+        key: view_constant(graph.constant(t), tuple(t.shape)) for key, t in leftover_rows.items()
     }
-    leftover_totals = totals_over(part, columns, {node: node for node in part.common})
+    leftover_totals = rebuild_totals(part, columns, {node: node for node in part.invariants})
     return [
         pointwise(REDUCTIONS[op], *pair)
         for op, *pair in zip(reductions, totals, leftover_totals, strict=True)

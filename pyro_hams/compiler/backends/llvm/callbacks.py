@@ -13,7 +13,7 @@ from pyro_hams.compiler.ir.graph import Shape
 _SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p)
 
 
-class _ThreadState(threading.local):
+class _CallbackState(threading.local):
     # Models keep global state, so Python runs only on the thread that asked for the result, and
     # never on a helper thread.
     is_helper = False
@@ -22,7 +22,7 @@ class _ThreadState(threading.local):
     calls = 0
 
 
-THREAD = _ThreadState()
+THREAD = _CallbackState()
 
 
 class PythonCallback:

@@ -17,7 +17,7 @@ from pyro_hams.compiler.backends.llvm.matrices import (
     call_fortran,
     copy_matrix,
 )
-from pyro_hams.compiler.ir.library_ops import POWERS_OF_A_SERIES
+from pyro_hams.compiler.ir.library_ops import MATRIX_EXP_POWERS
 
 # The Cholesky adjoint takes wide blocks of columns, which suit BLAS's products, and divides each
 # into narrow ones, which suit plain loops.
@@ -131,7 +131,7 @@ def matrix_exp(lanes: LaneGroup, _: None, a: MatrixRef, out: MatrixRef, scratch:
     """
     code, kind, size = lanes.code, a.kind, a.rows
     spare, *powers = (
-        scratch.address.at(k * size * size, kind) for k in range(POWERS_OF_A_SERIES + 1)
+        scratch.address.at(k * size * size, kind) for k in range(MATRIX_EXP_POWERS + 1)
     )
 
     def fill(target: Register, formula: Any) -> None:

@@ -10,7 +10,7 @@ from collections import Counter
 from collections.abc import Sequence
 from itertools import pairwise
 
-from pyro_hams.compiler.ir.graph import Node, Shape, View, coalesced, dense_strides, toposort
+from pyro_hams.compiler.ir.graph import Node, Shape, View, coalesce_dims, dense_strides, toposort
 from pyro_hams.compiler.ir.values import POINTWISE, REDUCTIONS
 
 # With more nodes than these, values would spill from the registers.
@@ -165,7 +165,7 @@ def _find_splits(node: Node) -> frozenset[int]:
     shape = get_loop_shape(node)
     read = [arg.strides for arg in node.args[node.op == "update" :]]
     dense = dense_strides(shape)
-    ends = coalesced(shape, [*read, get_output_strides(node)])
+    ends = coalesce_dims(shape, [*read, get_output_strides(node)])
     return frozenset([node.args[-1].size, 1, *[dense[dim] for dim in ends]])
 
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from pyro_hams.compiler.backends.llvm.ir_builder import IRBuilder, Register, sizeof
-from pyro_hams.compiler.backends.llvm.symbols import linear_algebra
+from pyro_hams.compiler.backends.llvm.symbols import find_blas_routine
 
 # A loop first takes four vectors at once, which hides the latency of a sum. Single vectors and then
 # scalars finish it.
@@ -65,7 +65,7 @@ def call_fortran(code: IRBuilder, name: str, kind: str, *args: Any) -> None:
             return code.copy_to_stack(code.constant(ord(arg), "i8"))
         return code.copy_to_stack(code.constant(arg, kind if isinstance(arg, float) else "i32"))
 
-    address = linear_algebra(("d" if kind == "double" else "s") + name)
+    address = find_blas_routine(("d" if kind == "double" else "s") + name)
     code.call(address, [pass_by_reference(arg) for arg in args], "void")
 
 

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 
 from pyro_hams.compiler.backends.llvm import callbacks, jit, linalg, work_queue
-from pyro_hams.compiler.backends.llvm.blocked_sums import in_blocks
+from pyro_hams.compiler.backends.llvm.blocked_sums import split_sums_into_blocks
 from pyro_hams.compiler.backends.llvm.dispatcher import emit_call_kernel, emit_python_kernel
 from pyro_hams.compiler.backends.llvm.fusion import (
     FusionPlan,
@@ -66,7 +66,7 @@ class NativeProgram(NamedTuple):
 
 
 def build_program(trace: Trace) -> NativeProgram:
-    return _ProgramBuilder(in_blocks(trace)).build()
+    return _ProgramBuilder(split_sums_into_blocks(trace)).build()
 
 
 class _ProgramBuilder:
@@ -219,7 +219,7 @@ class _ProgramBuilder:
     def _add_call(self, node: Node) -> None:
         """Try each of the callee's traces until one's guards hold, and fall back to Python."""
         holds = self._reserve(8)
-        for number, callee in enumerate(node.detail.programs()):
+        for number, callee in enumerate(node.detail.compile_programs()):
             start = self._reserve(max(callee.size, CACHE_LINE))
             moves: list[tuple[int, int, View | Node]] = [
                 (
@@ -246,7 +246,7 @@ class _ProgramBuilder:
             if not number:
                 self.shares_matrices |= callee.shares_matrices
                 self.needs_python |= callee.needs_python
-        self._add_python(node, node.detail.elsewhere, holds)
+        self._add_python(node, node.detail.run_untraced, holds)
 
     def _add_blocks(self, node: Node) -> None:
         """Add the row of a blocked sum, whose body is a program of its own."""

@@ -28,7 +28,12 @@ from pyro_hams.compiler.backends.llvm.linalg import FEWEST_LANES_FOR_BLAS
 from pyro_hams.compiler.backends.llvm.loops import CACHE_LINE
 from pyro_hams.compiler.backends.llvm.program import NativeProgram, build_program
 from pyro_hams.compiler.ir.graph import Trace
-from pyro_hams.threads import available_threads, blas, blas_threads, with_torchs_threads
+from pyro_hams.threads import (
+    count_available_threads,
+    get_blas_controller,
+    limit_blas_threads,
+    use_torch_threads,
+)
 
 _LONGEST_CALL = 0.1  # A native call aims to last at most this many seconds.
 # Work of fewer seconds stays on one thread, since waking another takes a good part of that time.
@@ -51,7 +56,7 @@ _THREADED_BLAS = 2**25
 _Move = tuple[int, int, int, int, int]
 
 
-class Native:
+class NativeRunner:
     """A compiled trace. Its first inputs have a row for each lane, and all lanes share the rest."""
 
     def __init__(self, trace: Trace) -> None:
@@ -180,12 +185,12 @@ class Native:
     @contextmanager
     def _configure_threads(self, lanes: int) -> Iterator[int]:
         """Set BLAS's and torch's threads for this program, and yield the number for native code."""
-        threads = available_threads()
+        threads = count_available_threads()
         with ExitStack() as stack:
             if self.program.uses_blas:
-                stack.enter_context(blas_threads(self._count_blas_threads(threads, lanes)))
+                stack.enter_context(limit_blas_threads(self._count_blas_threads(threads, lanes)))
             if self.program.needs_python:  # Such a program runs on this thread alone.
-                stack.enter_context(with_torchs_threads())
+                stack.enter_context(use_torch_threads())
             yield threads
 
     def _count_blas_threads(self, threads: int, lanes: int) -> int:
@@ -196,7 +201,7 @@ class Native:
 def _limit_helper_blas(program: NativeProgram, threads: int) -> None:
     """Limit BLAS in a helper too, since under OpenMP the limit belongs to the calling thread."""
     if THREAD.is_helper and program.uses_blas:
-        blas().select(threading_layer="openmp").limit(limits=threads)
+        get_blas_controller().select(threading_layer="openmp").limit(limits=threads)
 
 
 def _choose_group_width(program: NativeProgram, lanes: int, threads: int) -> int:
@@ -239,7 +244,7 @@ def _open_queue(program: NativeProgram, lanes: int, threads: int) -> Iterator[in
 
     try:
         for _ in range(helpers):
-            _started(serve)
+            _submit_to_helper(serve)
         yield queue.ctypes.data
     finally:
         work_queue.close_queue(queue)
@@ -274,14 +279,14 @@ def _run_in_parallel(run: Callable[[int, int], bool], bounds: Sequence[tuple[int
             error, THREAD.error = THREAD.error or KeyboardInterrupt(), None
             raise error
 
-    helpers = [_started(partial(run, *lane_range)) for lane_range in bounds[1:]]
+    helpers = [_submit_to_helper(partial(run, *lane_range)) for lane_range in bounds[1:]]
     run_here(bounds[0])
     for helper, lane_range in zip(helpers, bounds[1:], strict=True):
         if not helper.result():
             run_here(lane_range)
 
 
-def _started(task: Callable[[], bool]) -> Future[bool]:
+def _submit_to_helper(task: Callable[[], bool]) -> Future[bool]:
     """Give a task to a helper thread. The result is False if no thread could be started."""
     try:
         return _get_helper_pool().submit(task)

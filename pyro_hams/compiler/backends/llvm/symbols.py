@@ -42,13 +42,13 @@ def find_special_function(name: str, arguments: int) -> int:
     wanted = f"double ({'double, ' * arguments}int __pyx_skip_dispatch)".encode()
     for key, capsule in exported.items():
         is_named = key.removeprefix("__pyx_fuse_").lstrip("0123456789_") == name
-        if is_named and _signature(capsule) == wanted:
+        if is_named and _get_signature(capsule) == wanted:
             return _get_address(capsule)
     raise LookupError(f"SciPy exports no {name}")
 
 
 @cache
-def linear_algebra(name: str) -> int:
+def find_blas_routine(name: str) -> int:
     """Return the address of a BLAS or LAPACK routine, after checking its signature.
 
     SciPy may be built for 64-bit integers, and would then read and write beyond our 32-bit ones.
@@ -57,17 +57,17 @@ def linear_algebra(name: str) -> int:
     capsule = import_module(f"scipy.linalg.cython_{library}").__pyx_capi__[name]
     types = {"c": "char", "i": "int", "r": name[0]}
     wanted = f"void ({', '.join(f'{types[letter]} *' for letter in letters)})"
-    found = _MODULE_PREFIX.sub("", _signature(capsule).decode())
+    found = _MODULE_PREFIX.sub("", _get_signature(capsule).decode())
     if found != wanted:
         raise LookupError(f"SciPy's {name} does not take 32-bit integers as expected: {found}")
     return _get_address(capsule)
 
 
-def _signature(capsule: Any) -> bytes:
+def _get_signature(capsule: Any) -> bytes:
     prototype = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
     return prototype(("PyCapsule_GetName", ctypes.pythonapi))(capsule)
 
 
 def _get_address(capsule: Any) -> int:
     prototype = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
-    return prototype(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, _signature(capsule))
+    return prototype(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, _get_signature(capsule))

@@ -12,10 +12,10 @@ from torch import Tensor
 
 from pyro_hams.compiler.backends.torch.batched_ops import BATCHED_OPS
 from pyro_hams.compiler.ir.graph import Node, Trace, View, toposort
-from pyro_hams.compiler.ir.values import POINTWISE, REDUCTIONS, entries_of
+from pyro_hams.compiler.ir.values import POINTWISE, REDUCTIONS, read_view
 
 
-class Interpreted:
+class TorchInterpreter:
     """A trace that runs node by node, and frees each value after its last use."""
 
     def __init__(self, trace: Trace) -> None:
@@ -84,7 +84,11 @@ class Interpreted:
             return result
         if node.op == "call":
             return node.detail(*args)
-        return _called_back(node, args) if node.op == "callback" else routine_in_torch(node, *args)
+        return (
+            _run_callback(node, args)
+            if node.op == "callback"
+            else run_library_op_in_torch(node, *args)
+        )
 
 
 def _read_view(rows: Tensor, view: View) -> Tensor:
@@ -95,7 +99,7 @@ def _read_view(rows: Tensor, view: View) -> Tensor:
     """
     if view.node.size == 1:
         return rows.view(len(rows), *[1] * len(view.shape)).expand(-1, *view.shape)
-    return rows.view(len(rows), *view.shape) if view.is_whole else entries_of(rows, view)
+    return rows.view(len(rows), *view.shape) if view.is_whole else read_view(rows, view)
 
 
 def _gather_or_scatter(node: Node, base: Tensor, indices: Tensor, *args: Tensor) -> Tensor:
@@ -109,15 +113,15 @@ def _gather_or_scatter(node: Node, base: Tensor, indices: Tensor, *args: Tensor)
     return (base.scatter_add if node.detail.adds else base.scatter)(1, indices, source)
 
 
-def routine_in_torch(node: Node, a: Tensor, *others: Tensor) -> Sequence[Tensor]:
+def run_library_op_in_torch(node: Node, a: Tensor, *others: Tensor) -> Sequence[Tensor]:
     """Run a library operation on a batch, and return one tensor for each of the node's parts."""
     if node.op == "scan" and not a.is_cpu and torch.are_deterministic_algorithms_enabled():
-        return [_scanned(a, node.detail)]
+        return [_scan_in_fixed_order(a, node.detail)]
     if node.op in BATCHED_OPS:
         return BATCHED_OPS[node.op](node, a, *others)
     match node.op:
         case "tables":
-            return [node.detail.in_torch(a[:, 0], others[0][0, 0], others[1][0, 0])]
+            return [node.detail.run_in_torch(a[:, 0], others[0][0, 0], others[1][0, 0])]
         case "cholesky":
             return torch.linalg.cholesky_ex(a)
         case "lu_factor":
@@ -141,7 +145,7 @@ def routine_in_torch(node: Node, a: Tensor, *others: Tensor) -> Sequence[Tensor]
     return [result[0].unflatten(1, (len(b), -1)).transpose(0, 1) if len(a) == 1 else result]
 
 
-def _scanned(rows: Tensor, op: str) -> Tensor:
+def _scan_in_fixed_order(rows: Tensor, op: str) -> Tensor:
     """Return running totals along the last dimension, by Hillis and Steele's scan.
 
     This combines the terms in a fixed order. A GPU's own scan groups them as its threads happen to
@@ -153,7 +157,7 @@ def _scanned(rows: Tensor, op: str) -> Tensor:
     return rows
 
 
-def _called_back(node: Node, args: Sequence[Tensor]) -> list[Tensor]:
+def _run_callback(node: Node, args: Sequence[Tensor]) -> list[Tensor]:
     """Call a "callback" node's Python function once for each row."""
     rows = max(map(len, args))
     results = [args[0].new_empty((rows, part.size), dtype=part.dtype) for part in node.parts]

@@ -22,7 +22,7 @@ from torch import distributions as td
 from torch.nn.functional import logsigmoid
 
 from pyro_hams.model.call import LatentHandler
-from pyro_hams.model.density import Density, ModelDensity, Site, evaluating
+from pyro_hams.model.density import Density, ModelDensity, Site, evaluation_mode
 from pyro_hams.model.probes import Probe
 
 # This tolerance is in nats. Version 2's log(1 - p) was wrong by this much at a logit of 14.
@@ -59,7 +59,7 @@ def map_positions_to_model(
     reparam = _load(state["fields"].get("whitening"), arrays, positions.device)
     if reparam is None or not len(positions):
         return positions
-    with evaluating(gradient=False):
+    with evaluation_mode(gradient=False):
         return torch.stack([_map_to_model(reparam, density, row) for row in positions]).detach()
 
 

@@ -5,16 +5,16 @@ import pytest
 import torch
 
 from pyro_hams.compiler import compile_trace
-from pyro_hams.compiler.backends.torch.interpreter import Interpreted
+from pyro_hams.compiler.backends.torch.interpreter import TorchInterpreter
 from pyro_hams.compiler.ir.graph import Graph
-from pyro_hams.compiler.ir.rewriting import new_input, trace_between
+from pyro_hams.compiler.ir.rewriting import make_trace, new_input
 from pyro_hams.compiler.ir.sparse_program import (
     ONE,
     SparseProgram,
     concatenate,
-    interleaved,
-    phase,
-    with_shared_products,
+    factor_common_products,
+    make_phase,
+    merge_phases,
 )
 from pyro_hams.compiler.passes.autodiff import gradient
 
@@ -35,9 +35,9 @@ def random_program(width, seed):
             for slots, divides in ((targets, False), (quotients, True)):
                 factors = rng.uniform(0.2, 0.6, len(slots))
                 sources = rng.integers(size, size=(2, len(slots)))
-                turns.append(phase(slots, factors, *sources, divides, turn))
+                turns.append(make_phase(slots, factors, *sources, divides, turn))
             size += 2 * width
-        phases.append(interleaved(*reversed(turns)))
+        phases.append(merge_phases(*reversed(turns)))
     return SparseProgram(size, phases)
 
 
@@ -53,7 +53,7 @@ def run_program(program, source):
     return program(concatenate([source.full(1, (1,)), source]))
 
 
-@pytest.mark.parametrize("back_end", [compile_trace, Interpreted])
+@pytest.mark.parametrize("back_end", [compile_trace, TorchInterpreter])
 @pytest.mark.parametrize("width", [1, 4, 40])
 def test_a_program_its_adjoint_and_the_adjoint_of_that(width, back_end):
     program, graph = random_program(width, seed=width), Graph(torch.device("cpu"))
@@ -62,7 +62,7 @@ def test_a_program_its_adjoint_and_the_adjoint_of_that(width, back_end):
     grad = gradient([(slots, sources[1])], sources[0])
     product = gradient([(grad, sources[2])], sources[0])
     rows = [0.5 + torch.rand(3, source.size) for source in sources]
-    found = back_end(trace_between(sources, [slots, grad, product]))(*rows)
+    found = back_end(make_trace(sources, [slots, grad, product]))(*rows)
     for row, (x, weights, direction) in enumerate(zip(*rows, strict=True)):
         values = run_term_by_term(program, x.requires_grad_())
         (first,) = torch.autograd.grad(values, x, weights, create_graph=True)
@@ -73,8 +73,8 @@ def test_a_program_its_adjoint_and_the_adjoint_of_that(width, back_end):
 def test_shared_products_give_the_same_sums_with_a_smaller_adjoint():
     rng, size = np.random.default_rng(0), 1 + INPUTS + 50
     targets, sources = rng.integers(1 + INPUTS, size, 400), rng.integers(1, 5, (2, 400))
-    plain = SparseProgram(size, [phase(targets, rng.normal(size=400), *sources)])
-    phases, end = with_shared_products(plain.phases[0], size)
+    plain = SparseProgram(size, [make_phase(targets, rng.normal(size=400), *sources)])
+    phases, end = factor_common_products(plain.phases[0], size)
     shared, x = SparseProgram(end, phases), torch.randn(INPUTS)
     torch.testing.assert_close(run_term_by_term(shared, x)[:size], run_term_by_term(plain, x))
     counts = [sum(len(p.targets) for p in each.adjoint.phases) for each in (shared, plain)]
@@ -85,4 +85,4 @@ def test_shared_products_give_the_same_sums_with_a_smaller_adjoint():
 def test_a_slot_out_of_range_never_reaches_native_code(slot):
     source = new_input(Graph(torch.device("cpu")), INPUTS, torch.float64)
     with pytest.raises(IndexError, match="a slot that it does not have"):
-        run_program(SparseProgram(9, [phase(8, 1.0, slot, ONE)]), source)
+        run_program(SparseProgram(9, [make_phase(8, 1.0, slot, ONE)]), source)

@@ -9,7 +9,7 @@ from torch import linalg
 from torch.nn import functional as F
 
 from pyro_hams.compiler import Function, compile_trace
-from pyro_hams.compiler.backends.torch.interpreter import Interpreted
+from pyro_hams.compiler.backends.torch.interpreter import TorchInterpreter
 
 pytestmark = pytest.mark.filterwarnings("ignore:Sparse")
 DTYPES = pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
@@ -190,7 +190,7 @@ def test_the_exponential_of_a_matrix_of_rates(scale, dtype):
 
 
 @DTYPES
-@pytest.mark.parametrize("back_end", [compile_trace, Interpreted])
+@pytest.mark.parametrize("back_end", [compile_trace, TorchInterpreter])
 def test_no_entry_crashes_a_spectral_routine_or_passes_for_a_number(back_end, dtype):
     entries = torch.tensor([*EDGE_CASES, torch.finfo(dtype).max], dtype=dtype)
     rows = torch.randn(len(entries), 30, 30, dtype=dtype)

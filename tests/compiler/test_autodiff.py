@@ -4,13 +4,13 @@ import pytest
 import torch
 from torch import linalg
 
-from pyro_hams.compiler import Function, compile_trace, trace_of
-from pyro_hams.compiler.backends.torch.interpreter import Interpreted
+from pyro_hams.compiler import Function, compile_trace, record_trace
+from pyro_hams.compiler.backends.torch.interpreter import TorchInterpreter
 from pyro_hams.compiler.ir.graph import Graph, toposort
-from pyro_hams.compiler.ir.rewriting import clone_graph, new_input, trace_between
+from pyro_hams.compiler.ir.rewriting import clone_graph, make_trace, new_input
 from pyro_hams.compiler.ir.values import POINTWISE
 from pyro_hams.compiler.passes.autodiff import gradient
-from pyro_hams.compiler.passes.expose_affine import as_sparse_product
+from pyro_hams.compiler.passes.expose_affine import replace_linear_callback
 
 SIZE = 72  # This fills two matrices, each too large for its solves to be unrolled.
 INDEX = torch.tensor([3, 0, 3, 7, 1, 3])
@@ -126,13 +126,13 @@ def make_energy(function):
     return energy
 
 
-def assert_derivatives(energy, recorded, back_ends=(compile_trace, Interpreted)):
+def assert_derivatives(energy, recorded, back_ends=(compile_trace, TorchInterpreter)):
     """Compare the gradient and a Hessian product of ``recorded`` with torch's for ``energy``.
 
     Return the set of operations in the recorded graph.
     """
     points, directions = 0.1 + 0.8 * torch.rand(2, SIZE), torch.randn(2, SIZE)
-    trace, graph = trace_of(recorded, [points[0]]), Graph(points.device)
+    trace, graph = record_trace(recorded, [points[0]]), Graph(points.device)
     source, direction = (new_input(graph, SIZE, points.dtype) for _ in range(2))
     (value,) = clone_graph(trace.outputs, graph, {trace.inputs[0].node: source})
     grad = gradient([(value, value.full(1))], source)
@@ -143,7 +143,7 @@ def assert_derivatives(energy, recorded, back_ends=(compile_trace, Interpreted))
         second = torch.autograd.grad(first, x, v)[0] if first.requires_grad else 0 * v
         expected.append(torch.stack([first.detach(), second]))
     for back_end in back_ends:
-        found = back_end(trace_between([source, direction], [grad, product]))(points, directions)
+        found = back_end(make_trace([source, direction], [grad, product]))(points, directions)
         torch.testing.assert_close(torch.stack(found, 1), torch.stack(expected))
     return {node.op for node in toposort([value])}
 
@@ -162,7 +162,7 @@ def test_through_a_call_of_another_function(name):
 
 
 def trace_callback(function):
-    trace = trace_of(lambda x: [function(x)], [torch.rand(SIZE)])
+    trace = record_trace(lambda x: [function(x)], [torch.rand(SIZE)])
     (node,) = (node for node in toposort(trace.outputs) if node.op == "callback")
     return trace, node
 
@@ -170,12 +170,12 @@ def trace_callback(function):
 def test_a_sparse_product_is_read_from_its_callback():
     matrix = torch.randn(30, SIZE) * (torch.rand(30, SIZE) < 0.1)
     trace, node = trace_callback(lambda x: torch.sparse.mm(matrix.to_sparse_bsr(1), x[:, None]))
-    plain, points = as_sparse_product(node), torch.randn(3, SIZE)
+    plain, points = replace_linear_callback(node), torch.randn(3, SIZE)
     assert all(node.op != "callback" for node in toposort([plain]))
-    (found,) = Interpreted(trace_between(trace.inputs, [plain]))(points)
+    (found,) = TorchInterpreter(make_trace(trace.inputs, [plain]))(points)
     torch.testing.assert_close(found, points @ matrix.T)
 
 
 @pytest.mark.parametrize("function", [linalg.svdvals, lambda a: torch.polygamma(3, a)])
 def test_a_nonlinear_callback_is_not_taken_for_a_product(function):
-    assert as_sparse_product(trace_callback(lambda x: function(x[:36].view(6, 6)))[1]) is None
+    assert replace_linear_callback(trace_callback(lambda x: function(x[:36].view(6, 6)))[1]) is None

@@ -19,19 +19,23 @@ def factorize(x):
 
 @pytest.mark.parametrize("name", [kind + name for name in symbols._ROUTINES for kind in "sd"])
 def test_a_routine_is_called_only_with_the_integers_that_it_takes(name, monkeypatch):
-    assert symbols.linear_algebra.__wrapped__(name)
-    signature = symbols._signature
-    monkeypatch.setattr(symbols, "_signature", lambda c: signature(c).replace(b"int", b"int64_t"))
+    assert symbols.find_blas_routine.__wrapped__(name)
+    signature = symbols._get_signature
+    monkeypatch.setattr(
+        symbols, "_get_signature", lambda c: signature(c).replace(b"int", b"int64_t")
+    )
     with pytest.raises(LookupError, match="32-bit"):
-        symbols.linear_algebra.__wrapped__(name)
+        symbols.find_blas_routine.__wrapped__(name)
 
 
 def test_with_64_bit_integers_there_is_no_native_code_for_linear_algebra(monkeypatch):
-    signature = symbols._signature
-    monkeypatch.setattr(symbols, "_signature", lambda c: signature(c).replace(b"int", b"int64_t"))
+    signature = symbols._get_signature
+    monkeypatch.setattr(
+        symbols, "_get_signature", lambda c: signature(c).replace(b"int", b"int64_t")
+    )
     monkeypatch.setattr(jit, "_ADDRESSES", {})
     monkeypatch.setattr(jit, "_NAMES", {i: "" for i in range(2 * 10**5)})
-    symbols.linear_algebra.cache_clear()
+    symbols.find_blas_routine.cache_clear()
     with pytest.raises(CompilationFailed, match="32-bit"):
         Function(factorize, torch.ones(30))(torch.ones(2, 30))
 
@@ -62,7 +66,7 @@ class OpenMPBlas:
 
 def test_a_blas_built_on_openmp_leaves_the_chains_their_threads(monkeypatch):
     blas, before = OpenMPBlas(), torch.get_num_threads()
-    monkeypatch.setattr(threads, "_blas_libraries", lambda _: blas)
+    monkeypatch.setattr(threads, "_find_blas_libraries", lambda _: blas)
     monkeypatch.setattr(runtime, "_SHORTEST_SHARED_CALL", 0.0)
     torch.set_num_threads(2)
     try:

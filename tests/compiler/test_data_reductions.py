@@ -9,13 +9,13 @@ from hypothesis import strategies as st
 from torch import distributions as td
 from torch.nn import functional as F
 
-from pyro_hams.compiler import Function, compile_trace, size_of
+from pyro_hams.compiler import Function, compile_trace, estimate_size
 from pyro_hams.compiler.backends.llvm import blocked_sums, runtime
-from pyro_hams.compiler.backends.torch.interpreter import Interpreted
+from pyro_hams.compiler.backends.torch.interpreter import TorchInterpreter
 from pyro_hams.compiler.ir.graph import toposort
-from pyro_hams.compiler.passes.sufficient_statistics import with_fewer_rows
+from pyro_hams.compiler.passes.sufficient_statistics import compress_data
 from pyro_hams.compiler.tracing.recorder import record
-from pyro_hams.threads import working
+from pyro_hams.threads import claim_threads
 
 DIM = 24
 
@@ -103,13 +103,15 @@ def by_torch(function, rows):
 
 
 def assert_same(trace, function, rows, tolerance=1e-11):
-    for runner in (compile_trace(trace), Interpreted(trace)):
+    for runner in (compile_trace(trace), TorchInterpreter(trace)):
         for found, wanted in zip(runner(rows), by_torch(function, rows), strict=False):
             torch.testing.assert_close(found, wanted, rtol=0, atol=tolerance * wanted.abs().max())
 
 
 def is_in_blocks(trace):
-    return any(node.op == "blocks" for node in toposort(blocked_sums.in_blocks(trace).results))
+    return any(
+        node.op == "blocks" for node in toposort(blocked_sums.split_sums_into_blocks(trace).results)
+    )
 
 
 @pytest.fixture
@@ -125,10 +127,10 @@ def small_blocks(monkeypatch):
 def test_fewer_rows_give_the_same_sums(name, coarse):
     function = make_total(ALL[name], Data(3001, coarse))
     plain = record(function, make_points()[:1].unbind())
-    before, trace = size_of(plain).work, with_fewer_rows(plain)
+    before, trace = estimate_size(plain).work, compress_data(plain)
     assert_same(trace, function, make_points())
     if name in GAUSSIAN or (coarse and name in OTHERS):
-        assert size_of(trace).work < before / 10
+        assert estimate_size(trace).work < before / 10
     elif name in OTHERS.keys() - {"mixture"}:
         assert trace is plain
 
@@ -204,7 +206,7 @@ def test_the_number_of_threads_changes_no_bit(monkeypatch, small_blocks, lanes, 
     function, rows = make_total(OTHERS["network"], Data(20_001, False)), make_points(count=lanes)
     compiled, results = Function(function, rows[0]), []
     for threads in (1, 2, 5):
-        with working(threads):
+        with claim_threads(threads):
             results += [compiled(rows) for _ in range(10)]
     torch.testing.assert_close(results[0], by_torch(function, rows))
     assert all(torch.equal(a, b) for each in results for a, b in zip(each, results[0], strict=True))
@@ -212,8 +214,10 @@ def test_the_number_of_threads_changes_no_bit(monkeypatch, small_blocks, lanes, 
 
 def test_one_lane_starts_helper_threads(monkeypatch, small_blocks):
     started = []
-    monkeypatch.setattr(runtime, "_started", started.append)  # The threads never really start.
+    monkeypatch.setattr(
+        runtime, "_submit_to_helper", started.append
+    )  # The threads never really start.
     function, rows = make_total(OTHERS["logistic"], Data(3001, False)), make_points(count=1)
-    with working(3):
+    with claim_threads(3):
         torch.testing.assert_close(Function(function, rows[0])(rows), by_torch(function, rows))
     assert len(started) == 2

@@ -12,7 +12,7 @@ from compiler.comparing import append_gradient, as_tuple, assert_like_torch, lis
 from torch.nn.utils.rnn import pack_padded_sequence
 
 from pyro_hams.compiler import Function, Untraceable
-from pyro_hams.compiler.backends.torch.interpreter import Interpreted
+from pyro_hams.compiler.backends.torch.interpreter import TorchInterpreter
 
 TABLE = torch.arange(12.0, dtype=torch.float64).view(3, 4).square()
 ROWS = torch.tensor([[-1.0, -2.0], [0.5, -1.0], [2.0, 3.0], [-0.3, 0.8], [1.0, 1.5]]).double()
@@ -165,7 +165,7 @@ def test_one_trace_serves_where_no_value_was_lost(function):
 @pytest.mark.parametrize("rows", [1, 3])
 def test_the_interpreters_results_are_the_callers_own(rows):
     trace = Function(lambda x: (torch.zeros(2), x, x.exp(), x.exp()), ROWS[0]).traces[0]
-    run, given = Interpreted(trace), ROWS[:rows].clone()
+    run, given = TorchInterpreter(trace), ROWS[:rows].clone()
     expected = [result.clone() for result in run(given)]
     results = run(given)
     for result, wanted in zip(results, expected, strict=True):
