@@ -50,7 +50,7 @@ def hash_case(case):
     with warnings.catch_warnings(record=True) as caught, spy as parse:
         warnings.simplefilter("always")
         mcmc = case.run()
-        exported = to_arviz(mcmc, **case.export_options)
+        exported = to_arviz(mcmc, **dict(case.export_options))
     diagnostics = mcmc.diagnostics()
     groups = ("posterior", "sample_stats", "log_likelihood", "posterior_predictive", "prior")
     messages = [each.message for each in caught if issubclass(each.category, UserWarning)]

@@ -32,11 +32,7 @@ class Case(NamedTuple):
     kernel: str = "HAMS"
     kernel_options: tuple = ()
     warmup: int = 300
-    predicts: bool = False
-
-    @property
-    def export_options(self):
-        return {"posterior_predictive": True, "prior": True} if self.predicts else {}
+    export_options: tuple = ()
 
     def run(self):
         torch.set_default_dtype(self.dtype)
@@ -91,12 +87,16 @@ SMALL_MODELS = {
     "horseshoe": fields.horseshoe,
     "padded": partial(fields.padded, "mask"),
 }
+PREDICTIVE = (("posterior_predictive", True), ("prior", True))
 IN_PYTHON = (("jit_compile", False), ("steps_per_draw", 2))
 CASES = {
     **{name: make_case(model) for name, model in SMALL_MODELS.items()},
     **{
         f"{name}, float32, Pyro's driver": make_case(
-            SMALL_MODELS[name], dtype=torch.float32, uses_pyros_driver=True, predicts=True
+            SMALL_MODELS[name],
+            dtype=torch.float32,
+            uses_pyros_driver=True,
+            export_options=PREDICTIVE,
         )
         for name in ("centred", "trend", "switches", "hidden_markov", "padded")
     },
@@ -107,5 +107,7 @@ CASES = {
     "in Python": make_case(
         stored.centred, uses_pyros_driver=True, kernel_options=IN_PYTHON, warmup=8
     ),
-    **{name: Case(partial(load_workload, name)) for name in ("volatility", "logistic", "survey")},
+    **{name: Case(partial(load_workload, name)) for name in ("volatility", "logistic")},
+    # Its rows are merged. A log-likelihood for each of them would take gigabytes.
+    "survey": Case(partial(load_workload, "survey"), export_options=(("log_likelihood", False),)),
 }

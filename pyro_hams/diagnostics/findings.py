@@ -326,10 +326,9 @@ def _check_run_facts(facts: RunFacts) -> Iterator[Diagnosis]:
         yield Diagnosis(
             "reparameterization",
             f"pyro_hams's own reparameterization of {_format_names(facts.reparam_failed_at)} "
-            "failed a "
-            f"check after {facts.retuned_at} draws, which may miss part of the posterior. This is "
-            "a fault of the package, and not of the model. The later draws were made without it. "
-            "Drop the earlier ones, or run again with reparameterize=False.",
+            f"failed a check after {facts.retuned_at} draws, which may miss part of the posterior. "
+            "This is a fault of the package, and not of the model. The later draws were made "
+            "without it. Drop the earlier ones, or run again with reparameterize=False.",
         )
     if facts.warmup_cut_short:
         yield Diagnosis(
