@@ -7,6 +7,7 @@ point.
 - ``ir`` defines the graph.
 - ``tracing`` records a function, and ``lowering`` translates each torch operation to primitives.
 - ``analysis`` proves facts about a graph, and ``passes`` builds new graphs from it.
+- ``pipeline`` lists the passes in order, and can print the graph after each.
 - ``backends`` runs a graph.
 
 This package knows nothing of Pyro or of MCMC.

@@ -16,11 +16,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from pyro_hams.compiler import pipeline
 from pyro_hams.compiler.backends.torch.interpreter import TorchInterpreter
 from pyro_hams.compiler.context import ACTIVE, is_recording, pause_gc, summarize_error
 from pyro_hams.compiler.ir.graph import Trace, Untraceable, toposort
 from pyro_hams.compiler.ir.values import POINTWISE, REDUCTIONS
-from pyro_hams.compiler.passes.sufficient_statistics import compress_data
 from pyro_hams.compiler.tracing.self_check import check_recorder
 from pyro_hams.devices import scale_batch_size
 from pyro_hams.errors import raise_if_interruption
@@ -205,7 +205,7 @@ def record_trace(
     inputs: Sequence[Tensor],
     shared: Sequence[Tensor] = (),
 ) -> Trace:
-    """Record ``function`` at ``inputs``, and shorten its sums over data where that is possible.
+    """Record ``function`` at ``inputs``, and run the passes that serve every back end.
 
     The ``shared`` tensors become further inputs, which are the same for all rows of a batch.
     ``Untraceable`` is raised if the function cannot be recorded.
@@ -215,7 +215,9 @@ def record_trace(
     from pyro_hams.compiler.tracing.recorder import record
 
     with torch.inference_mode(False), pause_gc():
-        return compress_data(record(function, inputs, shared))
+        return pipeline.run_passes(
+            record(function, inputs, shared), pipeline.PASSES_AFTER_RECORDING
+        )
 
 
 def compile_trace(trace: Trace) -> Any:

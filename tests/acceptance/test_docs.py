@@ -45,6 +45,14 @@ def test_links_name_headings_that_exist(page):
         assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings], target
 
 
+def test_the_architecture_names_every_module_and_no_other():
+    named = set(re.findall(r"`(?:[\w/]+/)?(\w+\.py)`", (ROOT / "docs/architecture.md").read_text()))
+    modules = {file.name for file in (ROOT / "pyro_hams").rglob("*.py")} - {"__init__.py"}
+    others = {file.name for folder in ("tests", "tools") for file in (ROOT / folder).rglob("*.py")}
+    assert modules - named == set()
+    assert named - modules - others - {"__init__.py"} == set()
+
+
 def test_the_reference_is_complete():
     reference = (ROOT / "docs/reference.md").read_text()
     for name in [*pyro_hams.__all__, *KernelOptions.__annotations__]:

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from pyro_hams.compiler import pipeline
 from pyro_hams.compiler.backends.llvm import callbacks, jit, linalg, work_queue
-from pyro_hams.compiler.backends.llvm.blocked_sums import split_sums_into_blocks
 from pyro_hams.compiler.backends.llvm.dispatcher import emit_call_kernel, emit_python_kernel
 from pyro_hams.compiler.backends.llvm.fusion import (
     FusionPlan,
@@ -66,7 +66,7 @@ class NativeProgram(NamedTuple):
 
 
 def build_program(trace: Trace) -> NativeProgram:
-    return _ProgramBuilder(split_sums_into_blocks(trace)).build()
+    return _ProgramBuilder(pipeline.run_passes(trace, pipeline.PASSES_BEFORE_LLVM)).build()
 
 
 class _ProgramBuilder:
