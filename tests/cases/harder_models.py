@@ -4,36 +4,14 @@ Every ``expect`` is a closed form or a quadrature, computed without Pyro. Each c
 its kind.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
-
 import numpy as np
 import pyro
 import pyro.distributions as dist
 import torch
+from cases.user_models import Case, _double, _single
 from pyro.distributions import transforms as T
 from pyro.ops.integrator import register_exception_handler
 from scipy import special as sp
-
-
-@dataclass(frozen=True)
-class Case:
-    name: str
-    why: str
-    model: Callable
-    args: tuple = ()
-    kwargs: dict = field(default_factory=dict)
-    dtype: torch.dtype = torch.float64
-    expect: dict[str, tuple] | None = None
-    error: str | None = None
-
-
-def _double(values):
-    return torch.tensor(values, dtype=torch.float64)
-
-
-def _single(values):
-    return torch.tensor(values, dtype=torch.float32)
 
 
 def _mid(low, high, count=4000):

@@ -85,7 +85,7 @@ def test_a_long_python_run_is_told_once_that_it_could_compile(driver, monkeypatc
 def test_the_notice_comes_before_the_first_step(driver, monkeypatch):
     monkeypatch.setattr("pyro_hams.run.sampler.Sampler.advance", None)
     monkeypatch.setattr(slow_path, "LONG_RUN_SECONDS", 10.0)
-    monkeypatch.setattr(slow_path, "_seconds_of_a_gradient", lambda *_: 1e-3)
+    monkeypatch.setattr(slow_path, "_time_gradient", lambda *_: 1e-3)
     with warnings.catch_warnings():
         warnings.filterwarnings("error", message="jit_compile=False")
         with pytest.raises(UserWarning, match="long run"):
