@@ -14,6 +14,7 @@ import json
 import sys
 import time
 import warnings
+from copy import copy
 from functools import partial
 from pathlib import Path
 
@@ -30,6 +31,7 @@ def list_models():
     """Return the groups of models. Each maps a name to a function that loads the model."""
     from benchmark.workloads import WORKLOADS, generated
     from cases import discrete_models, harder_models, third_models, user_models
+    from cases.hard_targets import HARD_TARGETS
 
     modules = user_models, harder_models, third_models, discrete_models
     cases = [case for module in modules for case in module.CASES if case.expect]
@@ -40,7 +42,8 @@ def list_models():
             for group, numbers in seeds.items()
         },
         "benchmark": WORKLOADS,
-        "cases": {case.name: partial(lambda case: case, case) for case in cases},
+        "cases": {case.name: partial(copy, case) for case in cases},
+        "hard": {name: partial(copy, target) for name, target in HARD_TARGETS.items()},
     }
 
 
@@ -56,6 +59,14 @@ def compute_least_ess(series):
     return float(np.nanmin(sizes))
 
 
+def measure_error(problem, mcmc):
+    """Return the error of a statistic whose mean is known, in Monte Carlo standard errors."""
+    import arviz as az
+
+    series = problem.statistic(mcmc.get_samples(group_by_chain=True)).double().numpy()
+    return (series.mean() - problem.truth) / float(az.mcse(series).item())
+
+
 def measure(name, load, seed, draws=1000):
     """Sample one model with four chains and the defaults, and return its figures."""
     import arviz as az
@@ -69,7 +80,8 @@ def measure(name, load, seed, draws=1000):
     pyro.clear_param_store()
     problem, began = load(), time.process_time()
     torch.set_default_dtype(getattr(problem, "dtype", torch.float64))
-    mcmc = VectorizedMCMC(HAMS(problem.model), draws, 1000, seed=seed, disable_progbar=True)
+    kernel = HAMS(problem.model, **getattr(problem, "options", {}))
+    mcmc = VectorizedMCMC(kernel, draws, 1000, seed=seed, disable_progbar=True)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         mcmc.run(*problem.args, **getattr(problem, "kwargs", {}))
@@ -88,6 +100,7 @@ def measure(name, load, seed, draws=1000):
         "warmup_steps": 4 * max(decision["step"] for decision in decisions),
         "seconds": seconds,
         "warnings": [str(each.message) for each in caught if each.category is SamplingWarning],
+        "error": measure_error(problem, mcmc) if hasattr(problem, "truth") else None,
         "means": compared.mean((0, 1)).tolist(),
         "errors": (compared.std((0, 1)) / np.sqrt(sizes)).tolist(),
         "decisions": [" | ".join(map(str, decision.values())) for decision in decisions],
@@ -157,7 +170,7 @@ def main():
         "--models",
         nargs="+",
         default=["generated"],
-        help="names of models, or the groups generated, held-out, benchmark and cases",
+        help="names of models, or the groups generated, held-out, benchmark, cases and hard",
     )
     runner.add_argument("--seeds", nargs="+", type=int, default=[0])
     runner.set_defaults(command=run)
