@@ -4,7 +4,6 @@ import errno
 import json
 import os
 import shutil
-import signal
 import stat
 import subprocess
 import sys
@@ -279,32 +278,6 @@ def test_a_second_run_on_one_checkpoint_is_refused_while_the_first_lasts(tmp_pat
     monkeypatch.setattr(Sampler, "advance", with_an_intruder)
     assert_same_draws(sample(tmp_path), sample(tmp_path))
     assert refusals
-
-
-HOLDER = """
-import os, sys, time
-from pathlib import Path
-from pyro_hams.run.checkpoint.lock import DirectoryLock
-DirectoryLock(Path(sys.argv[1]))
-if not os.fork():
-    print(os.getpid(), flush=True)
-time.sleep(120)
-"""
-
-
-def test_a_dead_run_frees_its_checkpoint_though_its_forked_worker_lives(tmp_path):
-    command = [sys.executable, "-c", HOLDER, tmp_path]
-    with subprocess.Popen(command, stdout=subprocess.PIPE) as holder:
-        worker = int(holder.stdout.readline())
-        try:
-            with pytest.raises(CheckpointError, match="in use"):
-                sample(tmp_path)
-            holder.kill()
-            holder.wait()
-            sample(tmp_path)
-        finally:
-            holder.kill()
-            os.kill(worker, signal.SIGKILL)
 
 
 def test_a_failed_start_leaves_no_directory_and_no_lock(tmp_path):

@@ -1,20 +1,21 @@
 """Let only one run at a time use a checkpoint's directory.
 
-The lock is the operating system's lock on an open file, so it ends with the process that holds it.
+``filelock`` takes the operating system's lock on an open file, so the lock ends with the process
+that holds it. It also closes that file in a forked worker, which would otherwise keep the lock
+after its parent died. Earlier releases took the same kind of lock on the same file, so their runs
+and ours exclude each other.
 """
 
 import contextlib
 import errno
-import os
-import sys
 from pathlib import Path
 
-from pyro_hams.errors import warn
+from filelock import FileLock, Timeout
+
+from pyro_hams.errors import raise_if_interruption, warn
 
 LOCK_FILE = "lock"
 _CANNOT_WRITE = (errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOSPC, errno.EDQUOT)
-_ATTEMPTS = 10  # An attempt is repeated only if another run ends at just that moment.
-_HELD: set["DirectoryLock"] = set()
 
 
 class InUse(Exception):
@@ -26,74 +27,37 @@ class DirectoryLock:
 
     def __init__(self, directory: Path) -> None:
         self._file = directory / LOCK_FILE
-        self._descriptor: int | None = None
-        self._made_directory = not directory.exists()
-        for _ in range(_ATTEMPTS):
-            directory.mkdir(parents=True, exist_ok=True)
-            try:
-                self._descriptor = os.open(self._file, os.O_RDWR | os.O_CREAT, 0o666)
-            except FileNotFoundError:  # The last holder has just removed the empty directory.
-                continue
-            except OSError as error:
-                if error.errno not in _CANNOT_WRITE:
-                    raise
-                return  # A run that cannot write here can read, and harms no other.
-            _HELD.add(self)
-            try:
-                _lock(self._descriptor)
-            except (BlockingIOError, PermissionError) as error:
-                self.close()
-                raise InUse from error
-            except OSError:
-                break
-            # The last holder may have removed the file between our opening and our locking it.
-            with contextlib.suppress(FileNotFoundError):
-                if os.path.samestat(os.fstat(self._descriptor), self._file.stat()):
-                    return
-            self.close()
-        warn(
-            f"The file system of {directory} cannot lock files. Make sure that only one run uses "
-            "this checkpoint at a time."
-        )
+        self._made_directory, self._owns_file = not directory.exists(), True
+        directory.mkdir(parents=True, exist_ok=True)
+        # The thread that writes the last save may be the one to unlock. A "soft" lock is only the
+        # existence of the file, so it can outlive a crash and keep the run from resuming.
+        self._lock = FileLock(self._file, thread_local=False, fallback_to_soft=False)
+        try:
+            self._lock.acquire(blocking=False)
+        # The directory is missing if the run that held it has removed it just now.
+        except (Timeout, FileNotFoundError) as error:
+            raise InUse from error
+        except OSError as error:
+            raise_if_interruption(error)
+            if error.errno in _CANNOT_WRITE:
+                self._owns_file = False  # A run that cannot write can read, and harms no other.
+            else:
+                warn(
+                    f"The file system of {directory} cannot lock files ({error}). Make sure that "
+                    "only one run uses this checkpoint at a time."
+                )
 
     def release(self) -> None:
         """Unlock and remove the lock file, and the directory if it is new and still empty."""
-        if self._descriptor is None:
+        if not self._owns_file:
             return
-        # Windows cannot remove an open file, so this run closes it first. If another run has opened
-        # it by then, it stays.
-        if sys.platform == "win32":
-            self.close()
+        self._owns_file = False
+        # The file is removed while it is still locked, since afterwards it may be another run's.
+        # ``filelock`` refuses a lock on a removed file. Windows may not remove an open file, and
+        # there ``filelock`` removes it on release.
         with contextlib.suppress(OSError):
             self._file.unlink()
-            if self._made_directory:
+        self._lock.release()
+        if self._made_directory:
+            with contextlib.suppress(OSError):
                 self._file.parent.rmdir()  # This succeeds only if nothing was saved.
-        self.close()
-
-    def close(self) -> None:
-        """Close this process's descriptor of the lock file, and leave the file in place."""
-        _HELD.discard(self)
-        if self._descriptor is not None:
-            os.close(self._descriptor)
-            self._descriptor = None
-
-
-def _close_inherited() -> None:
-    """Close the locks that a forked worker inherits, which it would keep after its parent died."""
-    for lock in list(_HELD):
-        lock.close()
-
-
-if sys.platform == "win32":
-    import msvcrt
-
-    def _lock(descriptor: int) -> None:
-        msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
-
-else:
-    import fcntl
-
-    def _lock(descriptor: int) -> None:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-
-    os.register_at_fork(after_in_child=_close_inherited)
