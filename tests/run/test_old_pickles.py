@@ -9,6 +9,7 @@ from run.pickle_cases import DRAWS, FOLDER
 from small_models import schools_data
 
 from pyro_hams import to_arviz, tuned_settings
+from pyro_hams.mcmc.dynamics.schemes import MannellaLeapfrog
 
 
 @pytest.mark.parametrize("release", [1, 2, 3])
@@ -23,6 +24,10 @@ def test_they_load_in_a_process_that_has_not_imported_the_package():
     script = "import pickle, sys; print(*pickle.load(open(sys.argv[1], 'rb')))"
     command = [sys.executable, "-c", script, FOLDER / "diagnostics-2.pickle"]
     assert "tau" in subprocess.check_output(command, text=True).split()
+
+
+def test_a_renamed_scheme_is_found_under_its_old_name():
+    assert pickle.loads(b"cpyro_hams.dynamics.schemes\nMannella\n.") is MannellaLeapfrog
 
 
 def test_a_finished_run_can_be_exported_and_run_again():

@@ -2,7 +2,8 @@
 
 ``coefficients.py`` has the formulas and names the paper that they come from. A friction is a rate,
 or "spectral" for the paper's default: the carryover that gives HAMS-A its least spectral radius on
-a standard normal target. Checkpoints and pickles store the names of these classes.
+a standard normal target. Checkpoints and pickles store the names of these classes, so a renamed
+one needs a line in ``run/checkpoint/fingerprint.py`` and in ``legacy/pickles.py`` beside it.
 """
 
 from abc import ABC, abstractmethod
@@ -323,7 +324,7 @@ class Spv(Aboba):
         return formulas.position_verlet(eps, _loss(y), kick, self.matched)
 
 
-class Mannella(Aboba):
+class MannellaLeapfrog(Aboba):
     """Mannella's integrator: ABOBA with a rational carryover."""
 
     def coefficients(self, eps: float, friction: Friction) -> Coefficients:

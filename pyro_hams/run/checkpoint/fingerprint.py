@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from pyro_hams.adaptation.settings import Settings
+from pyro_hams.mcmc.dynamics.schemes import MannellaLeapfrog
 from pyro_hams.mcmc.metrics.fixed import FixedPreconditioner
 from pyro_hams.run.sampler import Sampler
 from pyro_hams.run.state import State
@@ -23,6 +24,8 @@ from pyro_hams.trees import leaves
 # This relative tolerance is far above the difference between two machines' factorizations, even in
 # float32.
 _PRECONDITIONER_TOLERANCE = 1e-4
+# Every other scheme is stored under the name of its class.
+_STORED_SCHEME_NAMES = {MannellaLeapfrog: "Mannella"}
 
 
 def fingerprint(
@@ -49,8 +52,9 @@ def _describe_settings(settings: Settings) -> dict[str, Any]:
     scheme: Any = settings.scheme
     tuner, is_fixed = settings.tuner, isinstance(settings.preconditioner, FixedPreconditioner)
     name = getattr(tuner, "__name__", type(tuner).__name__)
+    scheme_name = _STORED_SCHEME_NAMES.get(type(scheme), type(scheme).__name__)
     return {
-        "scheme": {"name": type(scheme).__name__, **asdict(scheme)},
+        "scheme": {"name": scheme_name, **asdict(scheme)},
         "step_size": settings.step_size,
         "adapt_step_size": settings.adapt_step_size,
         "target_accept_prob": settings.target_accept_prob,

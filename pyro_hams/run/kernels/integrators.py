@@ -88,7 +88,7 @@ class SPV(_Modifiable):
 class Mannella(_Modifiable):
     """This is Mannella's leapfrog, which is ABOBA with a rational carryover."""
 
-    _scheme = schemes.Mannella
+    _scheme = schemes.MannellaLeapfrog
 
 
 class BP(_Modifiable):

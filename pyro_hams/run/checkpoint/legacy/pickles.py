@@ -31,7 +31,7 @@ _OLD_NAMES: dict[str, dict[str, Any]] = {
     "conditional.warp": {"Warp": ScaleTransform},
     "diagnostics.findings": {"Finding": Diagnosis, "Watch": RunFacts},
     "driver.vectorized": {"VectorizedMCMC": VectorizedMCMC},
-    "dynamics.schemes": vars(schemes),
+    "dynamics.schemes": vars(schemes) | {"Mannella": schemes.MannellaLeapfrog},
     "engine.paths": {"Path": Backend},
     "engine.preparation": {"Source": Source},
     "engine.stepper": {"Path": Backend},
