@@ -47,7 +47,7 @@ _KERNELS: dict[str, tuple[Callable[..., schemes.Scheme], tuple[str, ...]]] = {
     "IL": (schemes.Baoab, ("rescaled",)),
     "ABOBA": (schemes.Aboba, ("modified",)),
     "SPV": (schemes.Spv, ("modified",)),
-    "Mannella": (schemes.Mannella, ("modified",)),
+    "Mannella": (schemes.MannellaLeapfrog, ("modified",)),
     "BP": (schemes.Bp, ("modified",)),
     "VEC": (schemes.Vec, ("modified",)),
 }

@@ -21,7 +21,7 @@ INTEGRATORS = {
     "vec": schemes.Vec,
     "aboba": schemes.Aboba,
     "spv": schemes.Spv,
-    "mannella": schemes.Mannella,
+    "mannella": schemes.MannellaLeapfrog,
 }
 
 
