@@ -11,10 +11,11 @@ The scheme resembles Stan's windowed adaptation, but its length is not fixed in 
    stopped drifting, or once the budget runs low, a *last* window tunes the step size for the final
    fit and sets the thinning.
 
-The caller runs one round at a time through ``advance``, so that it can report progress and write
-checkpoints. The schedule never undoes a refit or restarts a chain.
+The caller runs a few rounds at a time through ``run_rounds``, so that it can report progress and
+write checkpoints. The schedule never undoes a refit or restarts a chain.
 """
 
+from collections.abc import Callable
 from math import erfc, sqrt
 from typing import NamedTuple
 
@@ -256,6 +257,30 @@ def estimate_fraction_done(progress: ScheduleState) -> float:
         progress.window.fraction_done if progress.window else 0
     )
     return progress.fraction_done + (1 - progress.fraction_done) * fraction
+
+
+def run_rounds(
+    context: Context,
+    progress: ScheduleState,
+    state: AdaptationState,
+    enough_steps: int,
+    make_generator: Callable[[int], np.random.Generator],
+) -> tuple[ScheduleState | WarmupResult, AdaptationState, list[tuple[float, StepRecord]]]:
+    """Run one round or more, until the window ends or each chain has taken ``enough_steps``.
+
+    The results are those of ``advance``, but with every round's step size and steps.
+    ``make_generator`` seeds a round from the count of steps before it, so that the chains are the
+    same however the rounds are divided among calls.
+    """
+    rounds, end = [], state.chain_state.steps + enough_steps
+    while True:
+        step_size, generator = state.tuning.step_size, make_generator(state.chain_state.steps)
+        result, state, record = advance(context, progress, state, generator)
+        rounds.append((step_size, record))
+        has_enough = state.chain_state.steps >= end
+        if isinstance(result, WarmupResult) or result.window is None or has_enough:
+            return result, state, rounds
+        progress = result
 
 
 def advance(
