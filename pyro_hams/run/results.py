@@ -135,7 +135,7 @@ class ChainRecord:
 def record_group(sampler: Sampler, state: State, seed: int) -> GroupRecord:
     """Summarize a group's tuning and last state for the diagnostics and the export."""
     tuning, wanted = state.tuning, sampler.job.settings.preconditioner
-    is_identity = wanted == "identity" or (isinstance(wanted, str) and state.scale is None)
+    is_identity = wanted == "identity" or (isinstance(wanted, str) and not state.has_adapted)
     kind = "identity" if is_identity else describe(tuning.preconditioner)
     return GroupRecord(
         layout=sampler.layout,
@@ -146,7 +146,7 @@ def record_group(sampler: Sampler, state: State, seed: int) -> GroupRecord:
         steps_per_draw=state.steps_per_draw,
         preconditioner=kind if isinstance(wanted, str) else f"fixed {kind}",
         reparameterized=sampler.coordinates.describe_sites(state.reparam),
-        decisions=state.decisions,
+        decisions=state.adaptation.decisions,
         seconds=dict(state.seconds),
         encoded_maps=encode((tuning.preconditioner, state.reparam)),
         last_point=_get_last_point(sampler, state),

@@ -1,8 +1,8 @@
 """Collect what the diagnostics need: statistics of each kept draw, and facts about the run.
 
 Keeping the gradient of every coordinate would double a run's memory, so only a few coordinates are
-monitored ("watched"). Positions here are in the sampler's coordinates, which may be
-reparameterized.
+monitored. Their statistics have the stored names "watched" and "watched_gradient". Positions here
+are in the sampler's coordinates, which may be reparameterized.
 """
 
 import numpy as np
@@ -19,7 +19,7 @@ from pyro_hams.model.layout import Layout
 from pyro_hams.run.state import State
 from pyro_hams.target.target import DISPROVED, VerificationResult
 
-_WATCHED = 16
+_MONITORED = 16
 _SLOWEST_FIRST = 4
 # Two modes coincide if relabelling shrinks their distance to this fraction. The tolerance is loose
 # because the optimizer does not find a mode exactly.
@@ -29,7 +29,7 @@ _COINCIDENT = 0.1
 _MIN_SPACINGS_PER_SD = 4
 
 
-def select_watched_coordinates(layout: Layout, slowest: Tensor) -> Tensor:
+def select_monitored_coordinates(layout: Layout, slowest: Tensor) -> Tensor:
     """Choose the coordinates to monitor.
 
     The few that mix slowest come first, and then the first coordinate of each site, from the
@@ -39,8 +39,8 @@ def select_watched_coordinates(layout: Layout, slowest: Tensor) -> Tensor:
     sizes = layout.free_sizes
     firsts = sorted(zip(sizes, np.cumsum([0, *sizes]).tolist(), strict=False))
     wanted = [*slowest[:_SLOWEST_FIRST].tolist(), *(first for size, first in firsts if size)]
-    wanted += [*slowest.tolist(), *range(min(layout.dim, _WATCHED))]
-    return slowest.new_tensor(list(dict.fromkeys(wanted))[:_WATCHED])
+    wanted += [*slowest.tolist(), *range(min(layout.dim, _MONITORED))]
+    return slowest.new_tensor(list(dict.fromkeys(wanted))[:_MONITORED])
 
 
 def update_has_moved(layout: Layout, state: State, record: StepRecord) -> Tensor | None:
@@ -55,13 +55,13 @@ def update_has_moved(layout: Layout, state: State, record: StepRecord) -> Tensor
     return is_new if state.has_moved is None else is_new | state.has_moved
 
 
-def compute_watched_statistics(
+def compute_monitored_statistics(
     layout: Layout, state: State, record: StepRecord, audit: VerificationResult
 ) -> dict[str, Tensor]:
     """Return the ``(draws, chains, ...)`` statistics that only the diagnostics read."""
     stats = {
-        "watched": record.position[..., state.watched],
-        "watched_gradient": record.gradient[..., state.watched],
+        "watched": record.position[..., state.monitored_coordinates],
+        "watched_gradient": record.gradient[..., state.monitored_coordinates],
         # Terms are numbered from one, and zero means none. The mark goes on every draw of the batch
         # that was verified.
         "clamped_term": torch.full_like(
@@ -74,11 +74,10 @@ def compute_watched_statistics(
     if state.tuning.length > 1:
         energy_error = record.energy_error.unflatten(0, (len(record.position), -1))
         stats["n_lost_otherwise"] = count_non_boundary_failures(energy_error)
-    if len(state.modes) > 1:
-        unit = 1 if state.scale is None else state.scale
+    if len(modes := state.adaptation.modes) > 1:
+        unit = state.adaptation.scale
         distances = [
-            (layout.continuous_part(record.position - mode) / unit).norm(dim=-1)
-            for mode in state.modes
+            (layout.continuous_part(record.position - mode) / unit).norm(dim=-1) for mode in modes
         ]
         stats["nearest_mode"] = torch.stack(distances).argmin(0)
     return stats
@@ -95,25 +94,26 @@ def collect_run_facts(
     base, in_use = coordinates.base, coordinates.target(state.reparam)
     layout, position = base.layout, state.chain_state.chains.position
     site_indices = np.searchsorted(
-        np.cumsum(layout.free_sizes), state.watched.tolist(), side="right"
+        np.cumsum(layout.free_sizes), state.monitored_coordinates.tolist(), side="right"
     )
     multimodal, coarse, noise = [], [], 0.0
-    if state.scale is not None:
-        scale = layout.replace_continuous(torch.ones_like(position[0]), state.scale)
-        if len(state.modes) > 1:
-            multimodal = layout.find_sites_at((state.modes.std(0) > scale).bool())
+    modes, continuous_scale = state.adaptation.modes, state.adaptation.scale
+    if state.has_adapted:
+        scale = layout.replace_continuous(torch.ones_like(position[0]), continuous_scale)
+        if len(modes) > 1:
+            multimodal = layout.find_sites_at((modes.std(0) > scale).bool())
         coarse = layout.find_sites_at(
             (layout.estimate_resolution(position) > scale / _MIN_SPACINGS_PER_SD).any(0)
         )
         if len(first := layout.continuous_part(position[0])):
             noise = energy_noise(
-                condition_on_discrete(in_use, position[0]), first, state.scale, generator
+                condition_on_discrete(in_use, position[0]), first, continuous_scale, generator
             )
     return RunFacts(
         sites=tuple(layout.latents[owner].name for owner in site_indices),
         has_gradients=settings.scheme.form.gradients_at == "ends",
         metropolis=settings.metropolis,
-        num_modes=len(state.modes),
+        num_modes=len(modes),
         multimodal_sites=tuple(multimodal),
         coarse_sites=tuple(coarse),
         energy_noise=noise,
@@ -125,7 +125,7 @@ def collect_run_facts(
         piecewise_constant_sites=base.density.piecewise_constant,
         warmup_cut_short=state.cut_short,
         arguments_against_reparam=settings.arguments_against_reparam,
-        are_relabellings=len(state.modes) > 1 and _are_relabellings(coordinates, state),
+        are_relabellings=len(modes) > 1 and _are_relabellings(coordinates, state),
         retuned_at=state.retuned_at,
         reparam_failed_at=state.reparam_failed_at,
         discrete_sites=tuple(latent.name for latent in layout.latents if latent.is_discrete),
@@ -151,7 +151,7 @@ def _are_relabellings(coordinates: Coordinates, state: State) -> bool:
     They do if they nearly coincide once each site's absolute values are sorted.
     """
     base = coordinates.base
-    values = base.values(coordinates.convert(state.modes, state.reparam, None))
+    values = base.values(coordinates.convert(state.adaptation.modes, state.reparam, None))
     canonical = torch.cat(
         [site.abs().sort().values for site in values.split(base.layout.sizes, 1)], 1
     )

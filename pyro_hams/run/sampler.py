@@ -3,7 +3,7 @@
 Both drivers are thin wrappers of it: ``kernels/chain.py`` for Pyro's ``MCMC``, and
 ``vectorized.py``. A driver calls ``init_state``, and then ``advance`` until it has enough draws.
 Each call does a short piece of work, so that a run can be interrupted, saved or moved to another
-process in between.
+process in between. ``warmup.py`` runs the adaptation.
 
 The sampler also checks the compiled density and the reparameterization, at the end of warm-up and
 at the most extreme of the kept draws. If the compiled density is wrong, it goes on with a slower
@@ -12,11 +12,8 @@ back end. If the reparameterization is wrong, it adapts again without it.
 
 import time
 import warnings
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -25,8 +22,7 @@ from pyro_hams.adaptation.budget import count_starts, make_budget
 from pyro_hams.adaptation.coordinates import AnyTarget, Coordinates
 from pyro_hams.adaptation.initialize import init_chain_state
 from pyro_hams.adaptation.mass_matrix.selection import dense_bytes
-from pyro_hams.adaptation.preparation import Source, prepare
-from pyro_hams.adaptation.schedule import ScheduleState
+from pyro_hams.adaptation.preparation import prepare
 from pyro_hams.adaptation.settings import Settings
 from pyro_hams.adaptation.state import AdaptationState, Context
 from pyro_hams.adaptation.window_stats import PROPOSAL_ADAPTATION_RATE
@@ -38,15 +34,17 @@ from pyro_hams.mcmc.stepper import ChainState
 from pyro_hams.memory import measure_memory
 from pyro_hams.reparam.target import ReparameterizedTarget
 from pyro_hams.reparam.verification import find_failing_sites
-from pyro_hams.run.draws import Draws, make_draws, make_warmup_draws
+from pyro_hams.run.draws import Draws, make_draws
 from pyro_hams.run.extreme_draws import ExtremeDrawSelector
+from pyro_hams.run.job import Job
 from pyro_hams.run.run_facts import (
     collect_run_facts,
-    compute_watched_statistics,
-    select_watched_coordinates,
+    compute_monitored_statistics,
+    select_monitored_coordinates,
     update_has_moved,
 )
 from pyro_hams.run.state import State
+from pyro_hams.run.warmup import advance_warmup, begin_warmup
 from pyro_hams.seeding import use_seed
 from pyro_hams.target.backend import Backend
 
@@ -60,19 +58,6 @@ _CHECKED_CHAINS = 4  # Only this many chains are checked, since each check runs 
 # extreme draw. The first check has a chance of 1% of missing a region that holds one point in
 # eight.
 _POINTS_AFTER_WARMUP, _POINTS_PER_EXTREME = 32, 4
-
-
-class Job(NamedTuple):
-    """A job holds everything that determines the draws of a group of chains."""
-
-    source: Source
-    settings: Settings
-    args: tuple
-    kwargs: Mapping[str, Any]
-    initial_params: list[Mapping[str, Tensor]] | None  # The list has one entry for each chain.
-    num_chains: int
-    warmup_steps: int
-    seed: int
 
 
 class Sampler:
@@ -117,24 +102,21 @@ class Sampler:
         reparam = settings.get_fixed_reparam(self.layout, position)
         position = self.coordinates.convert(position, None, reparam)
         target = self.coordinates.target(reparam)
-        chain_state = init_chain_state(target, position, preconditioner, self._make_generator(0))
+        chain_state = init_chain_state(target, position, preconditioner, self.job.make_generator(0))
         tuning = settings.make_initial_tuning(preconditioner, 0.5)
         if not self.job.warmup_steps and settings.adapt_step_size and not settings.step_size:
             tuning = schedule.find_step_size_without_warmup(
                 self.coordinates.stepper(reparam), settings, tuning, chain_state
             )
+        scale = torch.ones_like(self.layout.continuous_part(position[0]))
         return State(
-            chain_state=chain_state,
-            tuning=tuning,
+            adaptation=AdaptationState(reparam, chain_state, tuning, position[:0], scale, ()),
             warmup=None,
             steps_per_draw=1 if settings.steps_per_draw == "auto" else settings.steps_per_draw,
             draws=0,
-            modes=position[:0],
-            watched=select_watched_coordinates(
+            monitored_coordinates=select_monitored_coordinates(
                 self.layout, position.new_zeros(0, dtype=torch.int64)
             ),
-            scale=None,
-            reparam=reparam,
             seconds=(("set-up", self._set_up_seconds),),
             reparam_failed_at=reparam_failed_at,
         )
@@ -163,7 +145,7 @@ class Sampler:
                 after = after._replace(reparam_failed_at=failed)
                 after, draws = self._restart_warmup(after, state.draws), None
         part = "windows" if state.warmup or not self._is_adaptive(state) else "start"
-        after = after._replace(path=self.get_backend(after))
+        after = after._replace(backend=self.get_backend(after))
         seconds = time.perf_counter() - began
         return after.add_time(part if in_warmup else "sampling", seconds), draws
 
@@ -194,7 +176,7 @@ class Sampler:
         """Collect what the diagnostics need to know about the run, besides its draws."""
         is_exact = self.is_exact(state)
         return collect_run_facts(
-            self.coordinates, self.job.settings, state, is_exact, self._make_generator(0)
+            self.coordinates, self.job.settings, state, is_exact, self.job.make_generator(0)
         )
 
     def resume(self, state: State, position: Tensor) -> State:
@@ -208,8 +190,7 @@ class Sampler:
             self.coordinates.convert(position, None, state.reparam)
             - state.chain_state.chains.position
         )
-        unit = 1 if state.scale is None else state.scale
-        offsets = (self.layout.continuous_part(error) / unit).abs()
+        offsets = (self.layout.continuous_part(error) / state.adaptation.scale).abs()
         is_same = not offsets.numel() or offsets.mean() < _RESUME_TOLERANCE
         return state if is_same else self.retune_from(state, position)
 
@@ -221,24 +202,24 @@ class Sampler:
         repeats the whole adaptation before it returns, and drops the draws of that.
         """
         fresh = self.init_state(old.reparam_failed_at)
-        fresh = fresh._replace(path=old.path, decisions=old.decisions)
-        state = self.move_to(
-            fresh._replace(chain_state=ChainState(fresh.chain_state.chains, old.chain_state.steps)),
-            position,
+        adaptation = fresh.adaptation._replace(
+            chain_state=ChainState(fresh.chain_state.chains, old.chain_state.steps),
+            decisions=old.adaptation.decisions,
         )
+        state = self.move_to(fresh._replace(adaptation=adaptation, backend=old.backend), position)
         if (kept := old.draws - self.job.warmup_steps) >= 0:
             while self._is_adaptive(state) and state.draws < self.job.warmup_steps:
                 state = self._adapt(state)[0]
-            state = state._replace(watched=old.watched, retuned_at=kept)
+            state = state._replace(monitored_coordinates=old.monitored_coordinates, retuned_at=kept)
         return state._replace(draws=old.draws)
 
     def move_to(self, state: State, position: Tensor) -> State:
         """Move the chains to ``position``, in the model's own coordinates, with fresh momentum."""
         steps, preconditioner = state.chain_state.steps, state.tuning.preconditioner
-        generator = np.random.default_rng([self.job.seed, steps, 1])
+        generator = self.job.make_generator(steps, 1)
         position = self.coordinates.convert(position, None, state.reparam)
         chain_state = init_chain_state(self._get_target(state), position, preconditioner, generator)
-        return state._replace(chain_state=state.chain_state.replace_chains(chain_state.chains))
+        return state.replace_chain_state(state.chain_state.replace_chains(chain_state.chains))
 
     def _get_settings(self, reparam_failed_at: tuple[str, ...]) -> Settings:
         return self.job.settings.drop_fixed_reparam() if reparam_failed_at else self.job.settings
@@ -253,7 +234,7 @@ class Sampler:
         if not isinstance(target, ReparameterizedTarget) or not len(positions):
             return ()
         preconditioner = strip_indicator_scaling(state.tuning.preconditioner)
-        generator = np.random.default_rng([self.job.seed, state.chain_state.steps, 2])
+        generator = self.job.make_generator(state.chain_state.steps, 2)
         return tuple(find_failing_sites(target, positions, preconditioner, count, generator))
 
     def _get_target(self, state: State) -> AnyTarget:
@@ -261,77 +242,21 @@ class Sampler:
 
         Another process may have fallen back to a slower back end, in which case this one follows.
         """
-        self.target.fall_back(state.path)
+        self.target.fall_back(state.backend)
         return self.coordinates.target(state.reparam)
 
     def _adapt(self, state: State) -> tuple[State, Draws | None]:
-        """Initialize the chains for warm-up, or run some rounds of the adaptation schedule.
-
-        The schedule chooses its own number of steps. The user's ``warmup_steps`` draws are handed
-        out in proportion to the fraction of the schedule that is done.
-        """
-        job, target = self.job, self._get_target(state)
-        settings = self._get_settings(state.reparam_failed_at)
+        """Initialize the chains for warm-up, or run some rounds of the adaptation schedule."""
+        self.target.fall_back(state.backend)
+        job, settings = self.job, self._get_settings(state.reparam_failed_at)
         budget = make_budget(settings, self.target, job.warmup_steps, job.num_chains)
         coordinates = (
             self.coordinates.without_reparam if state.reparam_failed_at else self.coordinates
         )
         context = Context(coordinates, settings, budget)
-        if state.warmup is None or state.scale is None:
-            # A checkpoint may hold chains that have moved, and no record of their warm-up.
-            chains = (
-                self.unconstrained_positions(state, None)
-                if state.chain_state.steps
-                else self.starts[:0]
-            )
-            starts = torch.cat([chains, self.starts[len(chains) :]])
-            fixed_reparam = settings.get_fixed_reparam(self.layout, starts)
-            warmup, setup = schedule.begin(
-                context, fixed_reparam, starts, job.num_chains, self._make_generator(2**62)
-            )
-            setup = setup._replace(
-                chain_state=ChainState(setup.chain_state.chains, state.chain_state.steps)
-            )
-            return state._replace(warmup=warmup, **setup._asdict()), None
-
-        # Several rounds go into one call, since turning them into draws has a fixed cost.
-        result: ScheduleState | schedule.WarmupResult = state.warmup
-        setup, rounds = (
-            AdaptationState(*(getattr(state, name) for name in AdaptationState._fields)),
-            [],
-        )
-        while isinstance(result, ScheduleState):
-            step_size, generator = (
-                setup.tuning.step_size,
-                self._make_generator(1 + setup.chain_state.steps),
-            )
-            result, setup, record = schedule.advance(context, result, setup, generator)
-            rounds.append((step_size, record))
-            new_window = isinstance(result, ScheduleState) and result.window is None
-            if (
-                new_window
-                or setup.chain_state.steps - state.chain_state.steps
-                >= self._choose_steps_per_call()
-            ):
-                break
-        after = state._replace(**setup._asdict())
-        if isinstance(result, ScheduleState):
-            due = min(
-                int(schedule.estimate_fraction_done(result) * job.warmup_steps),
-                job.warmup_steps - 1,
-            )
-            after = after._replace(warmup=result, draws=max(due, state.draws))
-        else:
-            after = after._replace(
-                warmup=None,
-                draws=job.warmup_steps,
-                steps_per_draw=result.steps_per_draw,
-                watched=select_watched_coordinates(self.layout, result.slowest),
-                cut_short=result.cut_short,
-            )
-        if count := after.draws - state.draws:
-            return after, make_warmup_draws(target, job.settings, rounds, count)
-        return after, None
+        if state.warmup is None:
+            return begin_warmup(job, context, state, self.starts), None
+        return advance_warmup(job, context, state, self._choose_steps_per_call())
 
     def _sample(self, state: State, max_draws: int) -> tuple[State, Draws | None]:
         """Make up to ``max_draws`` draws with fixed tuning, and check extreme kept ones."""
@@ -368,9 +293,9 @@ class Sampler:
             ):
                 position = self.unconstrained_positions(state, None)
                 return self.retune_from(state._replace(reparam_failed_at=failed), position), None
-            draws.stats.update(compute_watched_statistics(self.layout, state, record, audit))
+            draws.stats.update(compute_monitored_statistics(self.layout, state, record, audit))
             state = state._replace(has_moved=update_has_moved(self.layout, state, record))
-        return state._replace(chain_state=chain_state, draws=state.draws + rows), draws
+        return state.replace_chain_state(chain_state)._replace(draws=state.draws + rows), draws
 
     def _choose_steps_per_call(self) -> int:
         """Return enough steps to hide the cost of a call, but no more than take about a second."""
@@ -387,12 +312,12 @@ class Sampler:
 
     def warn_if_not_compiled(self, state: State) -> None:
         """Tell a user who asked for compilation, once, that it did not happen."""
-        path = self.get_backend(state)
-        if self.job.settings.jit_compile and path.name != "compiled" and not self._warned:
+        backend = self.get_backend(state)
+        if self.job.settings.jit_compile and backend.name != "compiled" and not self._warned:
             self._warned = True
             warnings.warn(
-                f"jit_compile=True, but the model was not compiled: {path.reason}. The draws "
-                f"come from the slower {path.name} path.",
+                f"jit_compile=True, but the model was not compiled: {backend.reason}. The draws "
+                f"come from the slower {backend.name} path.",
                 stacklevel=2,
             )
 
@@ -403,6 +328,3 @@ class Sampler:
                 f'preconditioner="dense" (or full_mass=True) needs {needed / 1e9:,.0f} GB for '
                 f'{dim:,} coordinates. Use "auto", "banded" or "low_rank".'
             )
-
-    def _make_generator(self, stream: int) -> np.random.Generator:
-        return np.random.default_rng([self.job.seed, stream])

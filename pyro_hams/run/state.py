@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from pyro_hams.adaptation.decisions import Decision
 from pyro_hams.adaptation.schedule import ScheduleState
+from pyro_hams.adaptation.state import AdaptationState
 from pyro_hams.mcmc.stepper import ChainState
 from pyro_hams.mcmc.tuning import Tuning
 from pyro_hams.reparam.target import Reparameterization
@@ -15,33 +15,46 @@ from pyro_hams.target.backend import Backend
 class State(NamedTuple):
     """A group's later draws depend only on this state and on the group's ``Job``.
 
-    ``draws`` counts the draws so far, warm-up included. If there is a ``reparam``, positions are in
-    its coordinates. ``warmup`` is the place in warm-up's schedule while adaptation is under way,
-    and ``scale`` is warm-up's estimate of each continuous coordinate's standard deviation given the
-    others.
+    ``adaptation`` holds the chains and their tuning. After warm-up, only its chains change.
+    ``warmup`` is the place in warm-up's schedule while adaptation is under way. ``draws`` counts
+    the draws so far, warm-up included.
     """
 
-    chain_state: ChainState
-    tuning: Tuning
+    adaptation: AdaptationState
     warmup: ScheduleState | None
     steps_per_draw: int
     draws: int
-    modes: Tensor  # Each row is a separate mode that initialization found.
-    watched: Tensor  # The diagnostics monitor the positions and gradients of these coordinates.
-    scale: Tensor | None
-    reparam: Reparameterization | None = None
+    # The diagnostics monitor the positions and gradients of these coordinates.
+    monitored_coordinates: Tensor
+    # Until adaptation begins, ``adaptation.scale`` is all ones and estimates nothing.
+    has_adapted: bool = False
     cut_short: bool = False  # Warm-up needed more work than the user allowed.
     # This is the fastest back end that has not failed in any process.
-    path: Backend = Backend("compiled")
-    decisions: tuple[Decision, ...] = ()
+    backend: Backend = Backend("compiled")
     # These are the times spent in each part of the run. No draw depends on them.
     seconds: tuple[tuple[str, float], ...] = ()
-    # This many kept draws were made in other coordinates, as by an older release.
+    # The chains were tuned anew after this many kept draws, which are in other coordinates.
     retuned_at: int = 0
     # This says of each discrete entry whether it has changed in the kept draws of any chain.
     has_moved: Tensor | None = None
     # The reparameterization failed its check at these sites, and the run goes on without it.
     reparam_failed_at: tuple[str, ...] = ()
+
+    @property
+    def chain_state(self) -> ChainState:
+        return self.adaptation.chain_state
+
+    @property
+    def tuning(self) -> Tuning:
+        return self.adaptation.tuning
+
+    @property
+    def reparam(self) -> Reparameterization | None:
+        """If this is set, the chains' positions are in its coordinates."""
+        return self.adaptation.reparam
+
+    def replace_chain_state(self, chain_state: ChainState) -> "State":
+        return self._replace(adaptation=self.adaptation._replace(chain_state=chain_state))
 
     def add_time(self, part: str, seconds: float) -> "State":
         """Return the state with ``seconds`` added to the time spent in ``part`` of the run."""
@@ -60,5 +73,6 @@ class State(NamedTuple):
             return self
         chain_state, tuning = self.warmup.window.opening
         return self._replace(
-            chain_state=chain_state, tuning=tuning, warmup=self.warmup._replace(window=None)
+            adaptation=self.adaptation._replace(chain_state=chain_state, tuning=tuning),
+            warmup=self.warmup._replace(window=None),
         )

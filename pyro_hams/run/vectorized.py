@@ -20,10 +20,11 @@ from pyro_hams.errors import SamplingWarning, warn
 from pyro_hams.run import executors, reports
 from pyro_hams.run.checkpoint.store import Checkpoint, Run
 from pyro_hams.run.hooks import call_hook
+from pyro_hams.run.job import Job
 from pyro_hams.run.kernels.base import Kernel
 from pyro_hams.run.progress import ProgressBar
 from pyro_hams.run.results import UNFINISHED_CHECKS, draw_seed, select_saved_sites
-from pyro_hams.run.sampler import Job, Sampler
+from pyro_hams.run.sampler import Sampler
 from pyro_hams.run.state import State
 from pyro_hams.run.storage import Storage
 from pyro_hams.threads import claim_threads

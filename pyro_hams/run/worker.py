@@ -20,7 +20,8 @@ import torch
 
 from pyro_hams.model.probes import Probe, refuse_another_copy
 from pyro_hams.run.draws import Draws
-from pyro_hams.run.sampler import Job, Sampler
+from pyro_hams.run.job import Job
+from pyro_hams.run.sampler import Sampler
 from pyro_hams.run.state import State
 from pyro_hams.threads import claim_threads, start_in_thread
 from pyro_hams.turns import hold_package_lock

@@ -13,7 +13,7 @@ from running import assert_moments, assert_same_draws, by_chain, quadrature
 from small_models import schools_data
 
 from pyro_hams import HAMS, CheckpointError, FixedPreconditioner, to_arviz
-from pyro_hams.run.checkpoint.legacy import version_1, version_2
+from pyro_hams.run.checkpoint.legacy.upgrades import upgrade_state
 from pyro_hams.run.checkpoint.schema import decode
 
 NAMES = sorted(path.name for path in FOLDER.iterdir() if path.is_dir())
@@ -44,9 +44,7 @@ def test_the_files_hold_every_kind_of_map():
 @pytest.mark.parametrize("name", NAMES)
 def test_a_stored_map_acts_as_it_did(name):
     header, arrays = archive(name, "state-1.npz")
-    state = decode(
-        version_2.upgrade_state(version_1.upgrade_state(header["states"][0])), arrays, "cpu"
-    )
+    state = decode(*upgrade_state(1, header["states"][0], arrays), "cpu")
     position = state.chain_state.chains.position
     mapped = state.tuning.preconditioner.forward(probe_rows(position.shape[1]).to(position))
     expected = position.new_tensor(json.loads((FOLDER / f"{name}.json").read_text()))

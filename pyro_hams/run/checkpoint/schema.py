@@ -17,6 +17,7 @@ from torch import Tensor
 
 from pyro_hams.adaptation.decisions import Decision
 from pyro_hams.adaptation.schedule import ScheduleState
+from pyro_hams.adaptation.state import AdaptationState
 from pyro_hams.mcmc.dynamics.step import Chains, Trajectory
 from pyro_hams.mcmc.metrics.linear_maps import (
     Banded,
@@ -52,8 +53,15 @@ SCHEMA = (
     _declare(
         "State",
         State,
-        "walk tuning warmup steps_per_draw draws modes watched scale whitening cut_short path "
-        "decisions seconds retuned_at has_moved reparam_failed_at",
+        "adaptation warmup steps_per_draw draws watched has_adapted cut_short path seconds "
+        "retuned_at has_moved reparam_failed_at",
+        watched="monitored_coordinates",
+        path="backend",
+    ),
+    _declare(
+        "Adaptation",
+        AdaptationState,
+        "whitening walk tuning modes scale decisions",
         walk="chain_state",
         whitening="reparam",
     ),

@@ -26,7 +26,7 @@ from pyro_hams.errors import CheckpointError, raise_if_interruption, warn
 from pyro_hams.model.probes import Probe, describe_differences, probe_around
 from pyro_hams.run.checkpoint import files
 from pyro_hams.run.checkpoint.fingerprint import digest, fingerprint, matches_fixed_preconditioner
-from pyro_hams.run.checkpoint.legacy import version_1, version_2
+from pyro_hams.run.checkpoint.legacy import upgrades
 from pyro_hams.run.checkpoint.lock import LOCK_FILE, DirectoryLock, InUse
 from pyro_hams.run.checkpoint.schema import decode, encode
 from pyro_hams.run.results import as_arrays
@@ -101,7 +101,7 @@ class Checkpoint:
         """Fill the run's storage and return the saved states, or start a new checkpoint."""
         facts = fingerprint(run.samplers, run.seed, run.storage.saved, digest)
         if self._manifest:
-            self._refuse_other_settings(run, facts)
+            self._refuse_other_settings(run)
         current = {"format": FORMAT, "version": VERSION, "fingerprint": facts}
         current["pyro_coordinates"] = self.has_pyro_coordinates
         current["shifts_intervals"] = self.shifts_intervals
@@ -109,7 +109,7 @@ class Checkpoint:
         if self._manifest.get("saves"):
             states = self._read_states(run)
             self._read_draws(run, states)
-            self._manifest = {**self._manifest, **current, "run": self._get_run_id()}
+            self._manifest = {**self._manifest, **current}
         else:
             states = [sampler.init_state() for sampler in run.samplers]
             empty = {"run": secrets.randbits(48), "saves": 0, "draws": [0] * len(states)}
@@ -210,7 +210,7 @@ class Checkpoint:
         draws: Mapping[str, np.ndarray],
     ) -> None:
         """Write the new draws, the states, and last the manifest. This runs in a thread."""
-        number, run = self._manifest["saves"] + 1, self._get_run_id()
+        number, run = self._manifest["saves"] + 1, self._manifest["run"]
         files.write_archive(self.path / f"draws-{number}.npz", run, {"blocks": blocks}, draws)
         description, arrays = encode(states)
         arrays |= unconstrained
@@ -244,14 +244,12 @@ class Checkpoint:
             )
         if manifest.pop("checksum", None) != files.checksum(manifest) or not is_ours:
             raise self._make_error(f"is damaged: {_MANIFEST} fails its checksum")
-        return manifest
+        return upgrades.upgrade_manifest(manifest)
 
-    def _refuse_other_settings(self, run: Run, facts: Mapping[str, Any]) -> None:
-        saved = self._manifest["fingerprint"]
-        if self._manifest["version"] == 1:
-            saved = version_1.upgrade_fingerprint(saved)
-            facts = fingerprint(run.samplers, run.seed, run.storage.saved, version_1.digest)
-        for name, then in saved.items():
+    def _refuse_other_settings(self, run: Run) -> None:
+        hash_fn = upgrades.get_digest(self._manifest["version"])
+        facts = fingerprint(run.samplers, run.seed, run.storage.saved, hash_fn)
+        for name, then in self._manifest["fingerprint"].items():
             if (now := facts[name]) != then:
                 raise self._make_error(f"was made with other {name}: {then!r} then, {now!r} now")
 
@@ -260,36 +258,28 @@ class Checkpoint:
         density, version = run.samplers[0].target.density, self._manifest["version"]
         with self._open_archive(f"state-{self._manifest['saves']}.npz") as (header, stored):
             described, arrays = header["states"], dict(stored)
-            if version == 1:
-                probes = version_1.make_probes(described[0], arrays, self._manifest["fingerprint"])
-                described = [version_1.upgrade_state(state) for state in described]
-            else:
-                terms = dict(zip(header["probed"], arrays["probe_terms"], strict=True))
-                probes = [Probe(arrays["probe_positions"], terms)]
-                probes = [version_2.upgrade_probe(*probes)] if version == 2 else probes
-            current = [version_2.upgrade_state(s) if version <= 2 else s for s in described]
-            states = list(decode(current, arrays, density.layout.device))
+            probe = upgrades.read_probe(self._manifest, header, arrays)
+            states = [
+                decode(*upgrades.upgrade_state(version, each, arrays), density.layout.device)
+                for each in described
+            ]
             if [state.draws for state in states] != self._manifest["draws"]:
                 raise ValueError(f"it is not the state that {_MANIFEST} counts")
-            # These positions are in the model's unconstrained coordinates, so they stay valid if
-            # the reparameterization changes.
-            unconstrained = [arrays.get(f"positions_{group}") for group in range(len(states))]
-        for probe in probes:
-            if changed := describe_differences(density, probe):
-                raise self._make_error(
-                    f"was made for another model or other data: {changed} differs"
-                )
+        if changed := describe_differences(density, probe):
+            raise self._make_error(f"was made for another model or other data: {changed} differs")
         for group, (sampler, state) in enumerate(zip(run.samplers, states, strict=True)):
             position = state.chain_state.chains.position
-            if version <= 2 and described[group]["fields"].get("whitening"):
-                position = version_2.map_positions_to_model(
-                    described[group], arrays, density, position
-                )
-                states[group] = sampler.retune_from(state, position)
+            recovered = upgrades.undo_dropped_reparam(
+                version, described[group], arrays, density, position
+            )
+            if recovered is not None:
+                states[group] = sampler.retune_from(state, recovered)
             elif not matches_fixed_preconditioner(state, sampler.job.settings):
                 raise self._make_error("was made with other preconditioner values")
-            elif (model_position := unconstrained[group]) is not None:
-                states[group] = sampler.resume(state, position.new_tensor(model_position))
+            # These positions are in the model's unconstrained coordinates, so they stay valid if
+            # the reparameterization changes.
+            elif (unconstrained := arrays.get(f"positions_{group}")) is not None:
+                states[group] = sampler.resume(state, position.new_tensor(unconstrained))
         return states
 
     def _read_draws(self, run: Run, states: Sequence[State]) -> None:
@@ -314,7 +304,7 @@ class Checkpoint:
     def _open_archive(self, name: str) -> Iterator[tuple[dict, Mapping[str, np.ndarray]]]:
         """Open an archive, and report any failure to read it as a damaged checkpoint."""
         try:
-            with files.open_archive(self.path / name, self._get_run_id()) as content:
+            with files.open_archive(self.path / name, self._manifest["run"]) as content:
                 yield content
         except files.UNREADABLE as error:
             raise_if_interruption(error)
@@ -333,13 +323,6 @@ class Checkpoint:
                     f"Could not save the checkpoint at {self.path}: {error}. Sampling goes on, "
                     "with every draw in memory, and saving will be tried again."
                 )
-
-    def _get_run_id(self) -> int:
-        """Return the number that marks this run's archives.
-
-        Version 1 stored none, and used the checksum of the fingerprint.
-        """
-        return self._manifest.get("run", files.checksum(self._manifest["fingerprint"]))
 
     def _make_error(self, cause: str) -> CheckpointError:
         return CheckpointError(

@@ -29,12 +29,13 @@ from pyro_hams.mcmc.dynamics.schemes import Scheme
 from pyro_hams.mcmc.metrics.fixed import FixedPreconditioner
 from pyro_hams.model.density import ModelDensity
 from pyro_hams.model.probes import Probe, probe_around, refuse_another_copy
+from pyro_hams.run.job import Job
 from pyro_hams.run.kernels.caller import find_calling_driver, find_calling_worker
 from pyro_hams.run.kernels.chain import Chain, Params
 from pyro_hams.run.kernels.potential import AlreadyConstrained, ModelPotential, NoTransforms
 from pyro_hams.run.kernels.pyro_driver import wrap_pyro_drivers
 from pyro_hams.run.results import UNFINISHED_CHECKS, draw_seed, select_saved_sites
-from pyro_hams.run.sampler import Job, Sampler
+from pyro_hams.run.sampler import Sampler
 from pyro_hams.threads import claim_threads
 
 

@@ -14,9 +14,10 @@ from pyro_hams.diagnostics.tally import DivergenceCounter
 from pyro_hams.errors import ModelError
 from pyro_hams.model.density import evaluation_mode
 from pyro_hams.run.draws import Draws
+from pyro_hams.run.job import Job
 from pyro_hams.run.kernels.potential import mark_constrained
 from pyro_hams.run.results import Arrays, ChainRecord, as_arrays, record_group
-from pyro_hams.run.sampler import Job, Sampler
+from pyro_hams.run.sampler import Sampler
 from pyro_hams.threads import claim_threads
 
 Params = dict[str, Tensor]

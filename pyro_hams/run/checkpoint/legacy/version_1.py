@@ -30,9 +30,9 @@ def upgrade_state(saved: Mapping[str, Any]) -> dict[str, Any]:
     return {"type": "State", "fields": {**fields, "warmup": None}}
 
 
-def make_probes(
+def make_probe(
     state: Mapping[str, Any], arrays: Mapping[str, np.ndarray], fingerprint: Mapping[str, Any]
-) -> list[Probe]:
+) -> Probe:
     """Make a probe of the model from the first chains' stored positions and energies.
 
     Version 1 stored no log densities by site. It did store the energy at its starting point, but
@@ -42,7 +42,7 @@ def make_probes(
     position, energy = (arrays[chains[name]["array"]][:4] for name in ("position", "potential"))
     dtypes = {dtype for _, _, dtype in fingerprint["model's latent sites"]}
     slack = _SLACK_IN_FLOAT64 if dtypes == {"torch.float64"} else _SLACK_IN_FLOAT32
-    return [Probe(position, {WHOLE: -energy}, slack)]
+    return Probe(position, {WHOLE: -energy}, slack)
 
 
 def digest(tree: Any) -> str:
