@@ -26,7 +26,7 @@ from pyro_hams.model.layout import Conventions
 from pyro_hams.model.numerics.mode import StableNumericsMode
 from pyro_hams.model.numerics.singularities import guard_operations
 from pyro_hams.model.sites import GUARDED, SAMPLED, Site, is_discrete, is_enumerable
-from pyro_hams.model.transforms.continuous import make_pyro_transform, make_transform
+from pyro_hams.model.transforms.continuous import make_transform
 from pyro_hams.model.transforms.discrete import is_label, make_integer_transform
 from pyro_hams.model.untraced import KeepEverySite
 from pyro_hams.trees import tensors
@@ -86,9 +86,7 @@ class ModelCall:
         if site["name"] in self.transforms:
             return self.transforms[site["name"]].inv
         try:
-            if self.conventions.pyro_coordinates:
-                return make_pyro_transform(site["fn"])
-            return make_transform(site["fn"], self.conventions.shifts_intervals)
+            return make_transform(site["fn"], self.conventions.custom_transforms)
         except NotImplementedError as error:
             raise make_no_bijection_error(site) from error
 

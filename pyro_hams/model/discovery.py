@@ -346,9 +346,7 @@ def _convert_initial_params(site: Site, call: ModelCall, value: Any, like: Tenso
     bijection, is_ours = call.bijection(site), name not in call.transforms
     if is_ours and is_covariance(fn) and value.shape == fn.shape():
         return _unconstrain(site, bijection, value)
-    differs = (
-        is_ours and not call.conventions.pyro_coordinates and make_custom_transform(fn) is not None
-    )
+    differs = is_ours and make_custom_transform(fn, call.conventions.custom_transforms) is not None
     shape = infer_free_shape(make_pyro_transform(fn), fn.shape()) if differs else like.shape
     if value.squeeze().shape != tuple(size for size in shape if size != 1):
         raise ValueError(

@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_hams.model.transforms.continuous import CUSTOM_TRANSFORMS
+
 
 @dataclass(frozen=True)
 class Latent:
@@ -41,17 +43,13 @@ class Latent:
 class Conventions:
     """Choices about how the model is run, which any rerun at a stored position must repeat."""
 
-    # If this is true, angles and transformed distributions keep Pyro's coordinates. Version 1
-    # checkpoints use those, and so does a preconditioner that the user built.
-    pyro_coordinates: bool = False
+    # These kinds of site get this package's unconstrained coordinates, and all others get Pyro's.
+    custom_transforms: frozenset[str] = CUSTOM_TRANSFORMS
     # Every site is moved to this GPU, which holds the data.
     device: torch.device | None = None
     # That GPU must also be torch's default device if the model creates tensors without naming a
     # device, and mixes them with its data.
     device_is_default: bool = False
-    # Wide intervals get the more precise transform of ``transforms/stable.py``. This is false for a
-    # run that began in a version 2 checkpoint.
-    shifts_intervals: bool = True
     # Logarithms of probabilities are computed in log space: see ``numerics/mode.py``. This is false
     # for a model that differentiates with respect to a probability.
     exact_logs: bool = True
@@ -60,6 +58,13 @@ class Conventions:
     # These operations and distribution families meet a term such as 0 log 0, and take its limit:
     # see ``numerics/singularities.py``.
     guarded: frozenset[str] = frozenset()
+    # A discrete site is marginalized only if the model's graph, too, shows its sum to be valid: see
+    # ``enumeration/validation.py``.
+    checks_sums_in_graph: bool = True
+
+    def use_pyro_coordinates(self) -> "Conventions":
+        """Return these conventions with Pyro's coordinates, to which a user's own numbers refer."""
+        return replace(self, custom_transforms=frozenset())
 
 
 @dataclass(frozen=True)

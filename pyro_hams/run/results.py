@@ -191,8 +191,9 @@ def tuned_settings(mcmc: Any, chain: int = 0) -> TunedSettings:
     group = records[chain].group
     preconditioner, reparam = decode(*group.encoded_maps, "cpu")
     layout = group.layout
+    is_in_pyro_coordinates = not layout.conventions.custom_transforms
     fitted = FixedPreconditioner(
-        preconditioner, layout.continuous.dim, reparam, layout.conventions.pyro_coordinates
+        preconditioner, layout.continuous.dim, reparam, is_in_pyro_coordinates
     )
     return TunedSettings(group.step_size, group.friction, fitted, group.steps_per_draw)
 

@@ -73,7 +73,7 @@ class Sampler:
         tunes = job.warmup_steps > 0 and settings.tunes_anything
         source, fixed = job.source, settings.preconditioner
         if isinstance(fixed, FixedPreconditioner) and fixed._pyro_coordinates:
-            source = replace(source, pyro_coordinates=True)
+            source = replace(source, conventions=source.conventions.use_pyro_coordinates())
         with use_seed(job.seed):
             self.target, self.starts = prepare(
                 source,

@@ -171,8 +171,8 @@ class VectorizedMCMC:
     def _set_up(self, args: tuple, kwargs: dict, checkpoint: Checkpoint | None) -> Run:
         """Build a sampler for each group, and the storage for all draws.
 
-        A checkpoint supplies the default seed and length of warm-up. If an older release began it,
-        the model keeps that release's conventions.
+        A checkpoint supplies the default seed and length of warm-up, and the conventions under
+        which its run began.
         """
         seed = _pick_first_given(self._given_seed, checkpoint and checkpoint.get_saved("seed"))
         seed = draw_seed() if seed is None else seed
@@ -181,12 +181,8 @@ class VectorizedMCMC:
         bounds = np.linspace(0, self.num_chains, self._num_groups + 1).round().astype(int).tolist()
         chains = [slice(*pair) for pair in pairwise(bounds)]
         source = self.kernel._source
-        if checkpoint and checkpoint.has_pyro_coordinates:
-            source = replace(source, pyro_coordinates=True)
-        if checkpoint and not checkpoint.shifts_intervals:
-            source = replace(source, shifts_intervals=False)
-        if checkpoint and not checkpoint.checks_sums_in_graph:
-            source = replace(source, checks_sums_in_graph=False)
+        if checkpoint:
+            source = replace(source, conventions=checkpoint.conventions)
         whole_job = Job(source, self.kernel._settings, args, kwargs, None, 0, warmup_steps, seed)
         samplers = [Sampler(job) for job in self._split_job(whole_job, chains)]
         layout, settings = samplers[0].layout, self.kernel._settings

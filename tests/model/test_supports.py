@@ -16,10 +16,12 @@ from scipy import integrate, special, stats
 
 from pyro_hams import HAMS, FixedPreconditioner, ModelError, to_arviz, tuned_settings
 from pyro_hams.model.density import evaluation_mode
+from pyro_hams.model.layout import Conventions
 from pyro_hams.model.numerics.corrections import correct_log_prob
 from pyro_hams.model.transforms.continuous import CovarianceFactorTransform, CovarianceTransform
 
 pytestmark = pytest.mark.filterwarnings("error")
+PYRO_COORDINATES = Conventions().use_pyro_coordinates()
 SHIFTS, Y = np.array([0.0, 2.0]), np.array([0.5, 1.5, 3.0])
 
 
@@ -117,7 +119,7 @@ def test_a_latent_chain_of_transforms_has_the_coordinates_of_its_base():
     with pytest.raises(ModelError, match="initial_params"):
         prepared(model, given={"level": torch.tensor(12.0)})
 
-    as_released = density_of(model, pyro_coordinates=True)
+    as_released = density_of(model, conventions=PYRO_COORDINATES)
     assert log_density(as_released, 7.5) == pytest.approx(
         logit_normal().log_prob(torch.tensor(7.5))
     )
@@ -265,7 +267,9 @@ def test_initial_params_and_unconstrain_give_back_their_values():
 
 
 def test_version_1_keeps_an_angle_on_the_line():
-    density = density_of(lambda: pyro.sample("a", dist.VonMises(0.0, 2.0)), pyro_coordinates=True)
+    density = density_of(
+        lambda: pyro.sample("a", dist.VonMises(0.0, 2.0)), conventions=PYRO_COORDINATES
+    )
     assert log_density(density, 7.0) == pytest.approx(stats.vonmises.logpdf(7, 2))
 
 

@@ -10,6 +10,8 @@ from small_models import schools_data
 
 from pyro_hams import to_arviz, tuned_settings
 from pyro_hams.mcmc.dynamics.schemes import MannellaLeapfrog
+from pyro_hams.model.layout import Conventions
+from pyro_hams.model.transforms.continuous import CUSTOM_TRANSFORMS
 
 
 @pytest.mark.parametrize("release", [1, 2, 3])
@@ -28,6 +30,25 @@ def test_they_load_in_a_process_that_has_not_imported_the_package():
 
 def test_a_renamed_scheme_is_found_under_its_old_name():
     assert pickle.loads(b"cpyro_hams.dynamics.schemes\nMannella\n.") is MannellaLeapfrog
+
+
+@pytest.mark.parametrize(
+    ("flags", "custom_transforms"),
+    [
+        ({"pyro_coordinates": False}, {"angle", "transformed distribution"}),
+        ({"pyro_coordinates": True, "shifts_intervals": True}, set()),
+        (
+            {"pyro_coordinates": False, "shifts_intervals": True},
+            {"angle", "transformed distribution", "wide interval"},
+        ),
+    ],
+)
+def test_old_conventions_keep_their_coordinates(flags, custom_transforms):
+    old = object.__new__(Conventions)
+    vars(old).update(flags, exact_logs=False)
+    loaded = pickle.loads(pickle.dumps(old))
+    assert loaded.custom_transforms == custom_transforms <= CUSTOM_TRANSFORMS
+    assert not loaded.exact_logs and pickle.loads(pickle.dumps(loaded)) == loaded
 
 
 def test_a_finished_run_can_be_exported_and_run_again():

@@ -15,6 +15,7 @@ from running import assert_moments, assert_same_draws, by_chain
 from pyro_hams import to_arviz
 from pyro_hams.adaptation.preparation import Source, prepare
 from pyro_hams.model.density import evaluation_mode
+from pyro_hams.model.layout import Conventions
 from pyro_hams.run.checkpoint.legacy.version_2 import map_positions_to_model
 
 IN_WARMUP = [name for name in CASES if name.endswith("warmup")]
@@ -34,7 +35,8 @@ def make_density(name):
     torch.set_default_dtype(case.dtype)
     given = models.initial_params(case)
     model, potential = (None, case.model) if given else (case.model, None)
-    source = Source(model, potential, None, None, None, shifts_intervals=False)
+    conventions = Conventions(frozenset({"angle", "transformed distribution"}))
+    source = Source(model, potential, None, None, None, conventions)
     starts = given and [{site: values[0] for site, values in given.items()}]
     return prepare(source, (), {}, starts, 1, False)[0].density
 

@@ -31,6 +31,10 @@ from pyro_hams.model.transforms.supports import (
     is_plain_transformed,
 )
 
+# These kinds of site get other unconstrained coordinates than Pyro's. A checkpoint stores the names
+# of those that its run uses, so a new kind leaves the meaning of stored positions as it is.
+CUSTOM_TRANSFORMS = frozenset({"angle", "transformed distribution", "wide interval"})
+
 _ANGLES = (torch.distributions.VonMises, dist.SineBivariateVonMises, dist.SineSkewed)
 _BOUNDED = (
     constraints.simplex,
@@ -45,9 +49,12 @@ _BOUNDED = (
 _EXTRA_RADIAL_FREEDOM = 8
 
 
-def make_transform(fn: Any, shifts_intervals: bool = True) -> Transform:
-    """Return the transform that the sampler uses, or raise ``NotImplementedError``."""
-    return make_custom_transform(fn, shifts_intervals) or make_pyro_transform(fn)
+def make_transform(fn: Any, custom: frozenset[str]) -> Transform:
+    """Return the transform that the sampler uses, or raise ``NotImplementedError``.
+
+    ``custom`` is the part of ``CUSTOM_TRANSFORMS`` that the run uses.
+    """
+    return make_custom_transform(fn, custom) or make_pyro_transform(fn)
 
 
 def make_pyro_transform(fn: Any) -> Transform:
@@ -69,30 +76,30 @@ def make_pyro_transform(fn: Any) -> Transform:
     return _extend_to_event(transform, fn)
 
 
-def make_custom_transform(fn: Any, shifts_intervals: bool = True) -> Transform | None:
-    """Return a transform whose coordinates differ from Pyro's, or None if Pyro's will do.
+def make_custom_transform(fn: Any, custom: frozenset[str]) -> Transform | None:
+    """Return a transform of a kind in ``custom``, or None if the site keeps Pyro's coordinates.
 
     Angles and wide intervals have one. So does a ``TransformedDistribution`` that overstates its
     support or whose base has one: it uses the coordinates of its base.
     """
     inner = unwrap(fn)
-    if _is_angle(inner):
+    if "angle" in custom and _is_angle(inner):
         return _extend_to_event(AngleTransform(), fn)
-    if is_plain_transformed(inner) and (
-        has_hidden_support(inner) or make_custom_transform(inner.base_dist, shifts_intervals)
+    if (
+        "transformed distribution" in custom
+        and is_plain_transformed(inner)
+        and (has_hidden_support(inner) or make_custom_transform(inner.base_dist, custom))
     ):
         if not all(transform.bijective for transform in inner.transforms):
             return None
         try:
-            base = make_transform(inner.base_dist, shifts_intervals)
+            base = make_transform(inner.base_dist, custom)
             return _extend_to_event(ComposeTransform([base, *inner.transforms]), fn)
         except NotImplementedError:
             return None
-    wide = (
-        make_wide_interval_transform(unwrap_constraint(find_enclosing_support(fn)), fn)
-        if shifts_intervals
-        else None
-    )
+    if "wide interval" not in custom:
+        return None
+    wide = make_wide_interval_transform(unwrap_constraint(find_enclosing_support(fn)), fn)
     return wide and _extend_to_event(wide, fn)
 
 

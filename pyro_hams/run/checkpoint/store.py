@@ -23,6 +23,7 @@ import numpy as np
 import torch
 
 from pyro_hams.errors import CheckpointError, raise_if_interruption, warn
+from pyro_hams.model.layout import Conventions
 from pyro_hams.model.probes import Probe, describe_differences, probe_around
 from pyro_hams.run.checkpoint import files
 from pyro_hams.run.checkpoint.fingerprint import digest, fingerprint, matches_fixed_preconditioner
@@ -82,20 +83,14 @@ class Checkpoint:
         return self._manifest.get("fingerprint", {}).get(name)
 
     @property
-    def has_pyro_coordinates(self) -> bool:
-        """A run that began in version 1 keeps Pyro's unconstrained coordinates for every site."""
-        began_in_version_1 = self._manifest.get("version") == 1 and self._manifest["saves"] > 0
-        return self._manifest.get("pyro_coordinates", began_in_version_1)
-
-    @property
-    def shifts_intervals(self) -> bool:
-        """A run that began in version 2 or earlier keeps Pyro's coordinates for wide intervals."""
-        return self._manifest.get("shifts_intervals", not self._manifest.get("saves"))
-
-    @property
-    def checks_sums_in_graph(self) -> bool:
-        """A run begun before version 4 still marginalizes some sites that a new one samples."""
-        return self._manifest.get("checks_sums_in_graph", not self._manifest.get("saves"))
+    def conventions(self) -> Conventions:
+        """A saved run keeps the conventions that give its latent sites and their coordinates."""
+        if not self._manifest.get("saves"):
+            return Conventions()
+        return Conventions(
+            custom_transforms=frozenset(self._manifest["custom_transforms"]),
+            checks_sums_in_graph=self._manifest["checks_sums_in_graph"],
+        )
 
     def resume(self, run: Run) -> list[State]:
         """Fill the run's storage and return the saved states, or start a new checkpoint."""
@@ -103,9 +98,8 @@ class Checkpoint:
         if self._manifest:
             self._refuse_other_settings(run)
         current = {"format": FORMAT, "version": VERSION, "fingerprint": facts}
-        current["pyro_coordinates"] = self.has_pyro_coordinates
-        current["shifts_intervals"] = self.shifts_intervals
-        current["checks_sums_in_graph"] = self.checks_sums_in_graph
+        current["custom_transforms"] = sorted(self.conventions.custom_transforms)
+        current["checks_sums_in_graph"] = self.conventions.checks_sums_in_graph
         if self._manifest.get("saves"):
             states = self._read_states(run)
             self._read_draws(run, states)

@@ -57,8 +57,7 @@ class ModelPotential:
     """
 
     def __init__(self, density: ModelDensity) -> None:
-        own = density.layout.conventions
-        conventions = replace(own, pyro_coordinates=True, shifts_intervals=False)
+        conventions = density.layout.conventions.use_pyro_coordinates()
         self._call = replace(density.call, conventions=conventions)
         self._plate_nesting = density.plate_nesting
 

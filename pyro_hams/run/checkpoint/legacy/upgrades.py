@@ -21,6 +21,8 @@ Arrays = Mapping[str, np.ndarray]
 def upgrade_manifest(manifest: Mapping[str, Any]) -> dict[str, Any]:
     """Fill in what an older manifest lacks. Its ``version`` stays that of the files on disk."""
     upgraded = dict(manifest)
+    if manifest["version"] <= 3:
+        upgraded = version_3.upgrade_conventions(manifest)
     if manifest["version"] == 1:
         upgraded["run"] = files.checksum(manifest["fingerprint"])
         upgraded["fingerprint"] = version_1.upgrade_fingerprint(manifest["fingerprint"])

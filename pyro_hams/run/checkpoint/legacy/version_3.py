@@ -12,6 +12,22 @@ _ADAPTATION_FIELDS = ("whitening", "walk", "tuning", "modes", "scale", "decision
 _ONES = "unit_scale"
 
 
+def upgrade_conventions(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """Replace the two flags of a manifest, or of pickled ``Conventions``, by a set of transforms.
+
+    Version 1 had only Pyro's coordinates. Version 2 added transforms for angles and transformed
+    distributions, and the flag ``pyro_coordinates`` for runs without them. Version 3 added one for
+    wide intervals, and the flag ``shifts_intervals``. None of them checked sums in the graph.
+    """
+    others = dict(stored)
+    custom = {"angle", "transformed distribution"}
+    if others.pop("shifts_intervals", False):
+        custom.add("wide interval")
+    if others.pop("pyro_coordinates", True):
+        custom.clear()
+    return {**others, "custom_transforms": frozenset(custom), "checks_sums_in_graph": False}
+
+
 def upgrade_state(
     state: Mapping[str, Any], arrays: Mapping[str, np.ndarray]
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
