@@ -7,7 +7,7 @@ which of the discrete ones can be marginalized.
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -72,11 +72,8 @@ class Source:
     init_strategy: Callable | None
     transforms: Mapping[str, Any] | None
     max_plate_nesting: int | None
-    pyro_coordinates: bool = False  # See ``Conventions``.
-    shifts_intervals: bool = True
-    # This is off for a run that began before version 4 of the checkpoints. The check could change
-    # which sites are marginalized, and a resumed run must keep its latent sites.
-    checks_sums_in_graph: bool = True
+    # The first run of the model has these, and ``discover`` adds what the model needs.
+    conventions: Conventions = field(default=Conventions())
 
 
 def prepare(
@@ -103,7 +100,7 @@ def prepare(
             args,
             kwargs,
             source.transforms or {},
-            Conventions(source.pyro_coordinates, shifts_intervals=source.shifts_intervals),
+            source.conventions,
         )
         target, starts = _prepare_model(source, call, initial_params, count, traced)
     if traced:
@@ -241,7 +238,7 @@ class _StartSearch:
 
     def _is_right_sum(self, found: Discovery) -> bool:
         return is_marginalization_valid(
-            found.density, found.position, self._source.checks_sums_in_graph
+            found.density, found.position, self._source.conventions.checks_sums_in_graph
         )
 
     def start(

@@ -119,7 +119,7 @@ def _find_unused_entries(
     A site with a bounded support is skipped, because a flat density on it is already proper.
     """
     # Runs from version 1 checkpoints ignore masks inside to_event, and do not skip bounded sites.
-    is_first_version = density.call.conventions.pyro_coordinates
+    is_first_version = not density.call.conventions.custom_transforms
     used = None
     for index, latent in enumerate(density.layout.latents):
         site = trace.nodes[latent.name]
