@@ -34,6 +34,7 @@ from pyro_hams.mcmc.stepper import ChainState
 from pyro_hams.memory import measure_memory
 from pyro_hams.reparam.target import ReparameterizedTarget
 from pyro_hams.reparam.verification import find_failing_sites
+from pyro_hams.run.checkpoint.legacy.tuned_settings import drop_outdated_tuning
 from pyro_hams.run.draws import Draws, make_draws
 from pyro_hams.run.extreme_draws import ExtremeDrawSelector
 from pyro_hams.run.job import Job
@@ -68,12 +69,14 @@ class Sampler:
     """
 
     def __init__(self, job: Job) -> None:
-        began, self.job = time.perf_counter(), job
-        settings = job.settings
-        tunes = job.warmup_steps > 0 and settings.tunes_anything
-        source, fixed = job.source, settings.preconditioner
+        began = time.perf_counter()
+        self.given_settings = job.settings  # A checkpoint compares these, and not those in use.
+        source, fixed = job.source, job.settings.preconditioner
         if isinstance(fixed, FixedPreconditioner) and fixed._pyro_coordinates:
             source = replace(source, conventions=source.conventions.use_pyro_coordinates())
+        settings = drop_outdated_tuning(job.settings)
+        self.job = job._replace(source=source, settings=settings)
+        tunes = job.warmup_steps > 0 and settings.tunes_anything
         with use_seed(job.seed):
             self.target, self.starts = prepare(
                 source,
@@ -85,7 +88,8 @@ class Sampler:
             )
         self.layout, self._has_tuning = self.target.layout, tunes
         if not self.layout.continuous.dim:
-            self.job = job._replace(settings=settings.drop_continuous_settings())
+            self.given_settings = settings.drop_continuous_settings()
+            self.job = self.job._replace(settings=self.given_settings)
         self._refuse_oversized_preconditioner()
         self._extremes = ExtremeDrawSelector()
         self.coordinates = Coordinates(self.target, self.starts[:2], job.seed)

@@ -1,6 +1,7 @@
 """Checkpoints that the second release wrote open whole, and go on as valid chains."""
 
 import json
+import pickle
 from functools import partial
 
 import numpy as np
@@ -10,9 +11,9 @@ import torch
 from run import version_2_cases as models
 from run.stored_files import read_archive, read_draws
 from run.version_2_cases import CASES, FOLDER, KEPT, counts, probe_rows, sample, series, wiggle
-from running import assert_moments, assert_same_draws, by_chain
+from running import assert_moments, assert_same_draws, by_chain, report, run
 
-from pyro_hams import to_arviz
+from pyro_hams import HAMS, to_arviz
 from pyro_hams.adaptation.preparation import Source, prepare
 from pyro_hams.model.density import evaluation_mode
 from pyro_hams.model.layout import Conventions
@@ -192,3 +193,35 @@ def test_a_run_keeps_its_draws_and_goes_on(tmp_path, name):
     for site, moments in truth.items():
         assert_moments(draws[site], *moments)
     assert_same_draws(sample(name, path, 600), mcmc)
+
+
+def load_settings(name):
+    return pickle.loads((FOLDER / f"{name}-settings.pickle").read_bytes())
+
+
+@pytest.mark.parametrize("name", models.WITH_SETTINGS)
+def test_tuned_settings_with_a_whitening_load_and_can_be_stored_again(name):
+    settings = load_settings(name)
+    stored = read_state(name)[0]["fields"]
+    assert stored["whitening"] and settings.step_size == stored["tuning"]["fields"]["step_size"]
+    again = pickle.loads(pickle.dumps(settings))
+    assert len(again.preconditioner._whitening) == len(stored["whitening"]["fields"])
+
+
+def test_a_run_that_is_given_those_settings_says_so_and_tunes_anew():
+    with pytest.warns(UserWarning, match="tuned by an earlier release"):
+        given = run(HAMS(models.centred, **load_settings("centred")._asdict()), draws=20)
+    assert report(given, "tuned settings")["reparameterized"]
+    assert_same_draws(given, run(HAMS(models.centred), draws=20))
+
+
+@pytest.mark.filterwarnings("ignore:This preconditioner was tuned by an earlier release")
+def test_a_checkpoint_that_began_with_those_settings_resumes_with_them(tmp_path):
+    path = models.copy_of("centred-fixed", tmp_path)
+    preconditioner = load_settings("centred").preconditioner
+    mcmc = sample("centred-fixed", path, 400, preconditioner)
+    spread = by_chain(mcmc)["spread"]
+    stored = stored_draws("centred-fixed", "samples")["spread"]
+    np.testing.assert_array_equal(spread[:, :KEPT], stored)
+    assert_moments(spread, *TRUTHS[models.centred]()["spread"])
+    assert_same_draws(sample("centred-fixed", path, 400, preconditioner), mcmc)

@@ -5,6 +5,7 @@ release first on ``PYTHONPATH`` and run ``python tests/run/version_2_cases.py NA
 """
 
 import json
+import pickle
 import shutil
 import sys
 import tempfile
@@ -180,6 +181,7 @@ CASES = {
     "potential": Case(funnel),
     "clamped": Case(clamped, dtype=torch.float32),
 }
+WITH_SETTINGS = ("centred", "autoregression")
 
 
 def initial_params(case):
@@ -190,12 +192,14 @@ def copy_of(name, folder):
     return shutil.copytree(FOLDER / name, Path(folder) / name)
 
 
-def sample(name, path, draws):
+def sample(name, path, draws, preconditioner=None):
     case = CASES[name]
     torch.set_default_dtype(case.dtype)
     options = {"potential_fn" if case.model is funnel else "model": case.model}
     options["keep_warmup"] = name.endswith("warmup")
-    if case.tuned_by:
+    if preconditioner:
+        options["preconditioner"] = preconditioner
+    elif case.tuned_by:
         with tempfile.TemporaryDirectory() as folder:
             earlier = sample(case.tuned_by, copy_of(case.tuned_by, folder), KEPT)
         options["preconditioner"] = tuned_settings(earlier).preconditioner
@@ -236,6 +240,15 @@ def write(name):
     (FOLDER / f"{name}.json").write_text(json.dumps(rows.tolist()) + "\n")
 
 
+def write_settings(name):
+    """Pickle the tuned settings of a stored run, without changing its checkpoint."""
+    with tempfile.TemporaryDirectory() as folder:
+        mcmc = sample(name, copy_of(name, folder), KEPT)
+    (FOLDER / f"{name}-settings.pickle").write_bytes(pickle.dumps(tuned_settings(mcmc)))
+
+
 if __name__ == "__main__":
     for name in sys.argv[1:]:
         write(name)
+        if name in WITH_SETTINGS:
+            write_settings(name)

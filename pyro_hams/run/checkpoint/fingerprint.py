@@ -44,7 +44,7 @@ def fingerprint(
         "num_groups": len(samplers),
         "save_params": list(saved),
         "initial_params": hash_fn(given),
-        **_describe_settings(job.settings),
+        **_describe_settings(samplers[0].given_settings),
     }
 
 

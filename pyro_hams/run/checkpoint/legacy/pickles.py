@@ -23,12 +23,17 @@ from pyro_hams.reparam.scale_transform import ScaleTransform
 from pyro_hams.reparam.target import Reparameterization
 from pyro_hams.run import results
 from pyro_hams.run.checkpoint.legacy import version_3
+from pyro_hams.run.checkpoint.legacy.tuned_settings import OutdatedRecord
 from pyro_hams.run.kernels import hams, integrators
 from pyro_hams.run.kernels.potential import NoTransforms
 from pyro_hams.run.vectorized import VectorizedMCMC
 from pyro_hams.target.backend import Backend
 
 _OLD_NAMES: dict[str, dict[str, Any]] = {
+    "conditional.basis": {"Basis": OutdatedRecord},
+    "conditional.maps": dict.fromkeys(
+        ("Block", "Quadratic", "Scales", "Shapes", "Whitening"), OutdatedRecord
+    ),
     "conditional.target": {"Whitening": Reparameterization},
     "conditional.warp": {"Warp": ScaleTransform},
     "diagnostics.findings": {"Finding": Diagnosis, "Watch": RunFacts},
