@@ -22,5 +22,4 @@ if __name__ == "__main__":
     mcmc = VectorizedMCMC(HAMS(eight_schools), DRAWS, num_chains=2, seed=0, disable_progbar=True)
     mcmc.run(*schools_data())
     (FOLDER / f"diagnostics-{sys.argv[1]}.pickle").write_bytes(pickle.dumps(mcmc.diagnostics()))
-    if int(sys.argv[1]) >= 3:
-        (FOLDER / f"run-{sys.argv[1]}.pickle").write_bytes(pickle.dumps(mcmc))
+    (FOLDER / f"run-{sys.argv[1]}.pickle").write_bytes(pickle.dumps(mcmc))

@@ -51,6 +51,13 @@ def test_old_conventions_keep_their_coordinates(flags, custom_transforms):
     assert not loaded.exact_logs and pickle.loads(pickle.dumps(loaded)) == loaded
 
 
+@pytest.mark.parametrize("release", [1, 2, 3])
+def test_a_finished_run_has_its_draws_and_diagnostics(release):
+    mcmc = pickle.loads((FOLDER / f"run-{release}.pickle").read_bytes())
+    assert mcmc.get_samples()["tau"].shape == (2 * DRAWS,)
+    assert mcmc.diagnostics()["tau"]["n_eff"] > 0
+
+
 def test_a_finished_run_can_be_exported_and_run_again():
     mcmc = pickle.loads((FOLDER / "run-3.pickle").read_bytes())
     assert to_arviz(mcmc)["posterior"]["tau"].shape == (2, DRAWS)

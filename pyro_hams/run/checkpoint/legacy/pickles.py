@@ -43,13 +43,16 @@ _OLD_NAMES: dict[str, dict[str, Any]] = {
     "engine.preparation": {"Source": Source},
     "engine.stepper": {"Path": Backend},
     "engine.target": {"Path": Backend},
+    "kernels.base": {"_NoTransforms": NoTransforms},
     "kernels.hams": vars(hams),
     "kernels.integrators": vars(integrators),
     "kernels.potential": {"NoTransforms": NoTransforms},
+    "model.preparation": {"Source": Source},
     "preconditioners.fixed": {"FixedPreconditioner": FixedPreconditioner},
     "preconditioners.maps": vars(linear_maps) | {"Switched": linear_maps.IndicatorScaledMetric},
     "results": vars(results),
     "sampler.results": vars(results),
+    "settings": {"Settings": Settings},
     "warmup.decisions": {"Decision": Decision},
     "warmup.settings": {"Settings": Settings},
     "warmup.tuners": vars(step_size),
@@ -66,7 +69,7 @@ def register_old_names() -> None:
         for part in old_module.split("."):
             module_name = f"{module_name}.{part}"
             module = sys.modules.setdefault(module_name, ModuleType(module_name))
-        vars(module).update({name: each for name, each in members.items() if name[0] != "_"})
+        vars(module).update({name: each for name, each in members.items() if name[:2] != "__"})
     Conventions.__setstate__ = _restore_conventions  # type: ignore[attr-defined]
 
 
