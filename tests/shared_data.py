@@ -1,8 +1,9 @@
-"""Reference material that lies beside the checkout. Tests that need it skip without it."""
+"""Data sets and reference moments that are not distributed with this repository.
 
-import importlib.util
-import sys
-from functools import cache
+They lie in ``../shared``, beside the checkout. A test that needs one skips without it.
+"""
+
+import json
 from pathlib import Path
 
 import pytest
@@ -10,16 +11,9 @@ import pytest
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 
-def shared_path(relative):
+def read_or_skip(relative):
+    """Return the contents of a JSON file, or skip the rest of the calling test."""
     path = SHARED / relative
     if not path.exists():
-        pytest.skip(f"needs ../shared/{relative}", allow_module_level=True)
-    return path
-
-
-@cache
-def shared_module(relative):
-    path = shared_path(relative)
-    if str(path.parent) not in sys.path:  # Spawned workers import the models by name.
-        sys.path.append(str(path.parent))
-    return importlib.import_module(path.stem)
+        pytest.skip(f"needs ../shared/{relative}")
+    return json.loads(path.read_text())

@@ -1,11 +1,10 @@
 """Applied posteriors as their authors wrote them, with defaults."""
 
-import json
 from functools import cache, partial
 
 import pytest
 import torch
-from benchmark.workloads import prices
+from cases import real_data
 from hierarchies import funnel
 from running import (
     assert_moments,
@@ -17,14 +16,15 @@ from running import (
     report,
     standard_errors_off,
 )
-from shared_data import shared_module, shared_path
+from shared_data import read_or_skip
 from small_models import eight_schools, schools_data
 
 from pyro_hams import HAMS
 
-APPLIED = shared_module("benchmarks/applied.py")
-REFERENCE = json.loads(shared_path("benchmarks/applied_data/reference.json").read_text())
-# The least effective draws from 1,000 gradients
+APPLIED = [*real_data.NAMES, "growth", "sparse_gp"]
+# NUTS mixes badly on these with its defaults, so they have stored reference moments.
+WITH_REFERENCE = ("radon", "pilots", "drivers", "growth")
+# These are the fewest effective draws that 1,000 gradients may give.
 EFFICIENCY = {"funnel": 50, "schools": 50, "prices": 50, "growth": 40, "radon": 25}
 EFFICIENCY |= {"pilots": 10, "irt_2pl": 10}
 
@@ -35,7 +35,7 @@ def load(name):
     if name in ("funnel", "schools"):
         centred = partial(eight_schools, centred=True)
         return (funnel, ()) if name == "funnel" else (centred, schools_data())
-    workload = prices() if name == "prices" else APPLIED.load(name)
+    workload = real_data.load_workload(name)
     return workload.model, workload.args
 
 
@@ -57,7 +57,7 @@ def by_numpyro(name):
     """Moments from a long run of NUTS, for the models on which it mixes."""
     numpyro, jax = pytest.importorskip("numpyro"), pytest.importorskip("jax")
     numpyro.enable_x64()
-    workload = prices() if name == "prices" else APPLIED.load(name)
+    workload = real_data.load_workload(name)
     model, draws = (
         (non_centred_prices, 3000) if name == "prices" else (workload.numpyro_model, 8000)
     )
@@ -89,7 +89,7 @@ def least_ess(series):
 
 
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("name", ["funnel", "schools", "prices", *APPLIED.NAMES])
+@pytest.mark.parametrize("name", ["funnel", "schools", "prices", *APPLIED])
 def test_it_mixes_well_and_raises_no_doubt(name, seed):
     model, args = load(name)
     mcmc = build("vectorized", HAMS(model), 1000, 1000, seed=seed)
@@ -100,7 +100,8 @@ def test_it_mixes_well_and_raises_no_doubt(name, seed):
     if name in EFFICIENCY:
         gradients = 4000 * report(mcmc, "tuned settings")["steps_per_draw"]
         assert 1000 * min(map(least_ess, series)) / gradients >= EFFICIENCY[name]
-    if reference := REFERENCE.get(name):
+    if name in WITH_REFERENCE:
+        reference = read_or_skip("benchmarks/applied_data/reference.json")[name]
         for site, (mean, sd) in reference["sites"].items():
             if (name, site) == ("pilots", "sigma_a"):
                 # Its density falls as the fourth power, so its variance has no standard error:
@@ -112,7 +113,7 @@ def test_it_mixes_well_and_raises_no_doubt(name, seed):
 
 
 @pytest.mark.parametrize(
-    "name", [name for name in ("prices", *APPLIED.NAMES) if name not in REFERENCE]
+    "name", [name for name in ("prices", *APPLIED) if name not in WITH_REFERENCE]
 )
 def test_it_agrees_with_numpyro(name):
     """Through arctangents, since some of these sites have no variance."""

@@ -10,16 +10,27 @@ import pyro
 import pytest
 import torch
 from benchmark.workloads import GROUPS, PROGRAMS, WORKLOADS
+from cases import real_data
 from pyro.infer.mcmc.util import initialize_model
-from shared_data import shared_module
 
 ROOT = Path(__file__).parents[2]
-SIMULATED = {
-    "heavy": "big_logistic ratings slopes wide_horseshoe trend exact_gp latent_gp network factors",
-    "large": "survey big_linear",
-    "applied": "growth sparse_gp",
+# Stored reference moments and timings hold only for these simulated data. A checksum is the dot
+# product of all the values with cos(0), cos(1), ..., which a change of rounding hardly moves.
+CHECKSUMS = {
+    "big_logistic": 44.87261,
+    "ratings": 55353.71249,
+    "slopes": -1238.41863,
+    "wide_horseshoe": -75.97905,
+    "trend": -14.26890,
+    "exact_gp": 1244.79362,
+    "latent_gp": 6.08335,
+    "network": -41.23912,
+    "factors": -102.99757,
+    "survey": 623.81918,
+    "big_linear": 1071.79998,
+    "growth": 85.18833,
+    "sparse_gp": 14.19869,
 }
-IMITATED = "radon pilots irt_2pl bym2 drivers ovarian capture lotka_volterra"
 
 
 def script(name, *options, check=True):
@@ -34,17 +45,15 @@ def test_every_workload_has_one_group_and_a_stan_program():
     assert sorted(grouped) == sorted(WORKLOADS) == sorted(PROGRAMS)
 
 
-@pytest.mark.parametrize("file", SIMULATED)
-def test_simulated_data_are_those_behind_the_reference_moments(file):
-    for name in SIMULATED[file].split():
-        expected = shared_module(f"benchmarks/{file}.py").load(name).arrays
-        for found, wanted in zip(WORKLOADS[name]().arrays, expected, strict=True):
-            np.testing.assert_array_equal(found, wanted, strict=True)
+@pytest.mark.parametrize("name", CHECKSUMS)
+def test_simulated_data_are_those_behind_the_reference_moments(name):
+    values = np.concatenate([array.ravel() for array in WORKLOADS[name]().arrays])
+    assert values @ np.cos(np.arange(len(values))) == pytest.approx(CHECKSUMS[name], abs=1e-4)
 
 
-@pytest.mark.parametrize("name", IMITATED.split())
+@pytest.mark.parametrize("name", real_data.NAMES)
 def test_imitations_have_the_size_of_the_real_data(name):
-    real = shared_module("benchmarks/applied.py").load(name).arrays
+    real = real_data.load_workload(name).arrays
     for found, wanted in zip(WORKLOADS[name]().arrays, real, strict=True):
         assert (found.dtype, found.ndim) == (wanted.dtype, wanted.ndim)
         assert found.size == pytest.approx(wanted.size, rel=0.05)

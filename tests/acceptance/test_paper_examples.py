@@ -10,8 +10,6 @@ from torch.distributions import MultivariateNormal, Normal, Poisson
 
 from pyro_hams import theory
 
-pytest.importorskip("matplotlib")
-
 
 @pytest.fixture
 def example(monkeypatch):

@@ -1,12 +1,10 @@
 """Ten posteriors from posteriordb, with defaults, against their reference moments."""
 
 import pytest
+from cases import posteriordb_models
 from running import DRIVERS, assert_moments, az, build, by_chain, columns, doubts_of
-from shared_data import shared_module
 
 from pyro_hams import HAMS, to_arviz
-
-POSTERIORS = shared_module("posteriors/models.py")
 
 
 def check(mcmc, posterior, least_ess):
@@ -19,9 +17,9 @@ def check(mcmc, posterior, least_ess):
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("driver", DRIVERS)
-@pytest.mark.parametrize("name", POSTERIORS.NAMES)
+@pytest.mark.parametrize("name", posteriordb_models.NAMES)
 def test_posterior_is_right_and_raises_no_doubt(name, driver, seed):
-    posterior = POSTERIORS.load(name)
+    posterior = posteriordb_models.load(name)
     mcmc = build(driver, HAMS(posterior.model), 1000, 1000, seed=seed)
     doubts = doubts_of(lambda: (mcmc.run(*posterior.args), to_arviz(mcmc, log_likelihood=False)))
     check(mcmc, posterior, least_ess=400)
@@ -35,7 +33,7 @@ def test_posterior_is_right_and_raises_no_doubt(name, driver, seed):
 @pytest.mark.parametrize("driver", DRIVERS)
 @pytest.mark.parametrize("name", ["earnings-earn_height", "earnings-logearn_interaction"])
 def test_raw_unit_regressions_arrive_in_a_short_warmup(name, driver):
-    posterior = POSTERIORS.load(name)
+    posterior = posteriordb_models.load(name)
     mcmc = build(driver, HAMS(posterior.model), 500, 100)
     mcmc.run(*posterior.args)
     check(mcmc, posterior, least_ess=400)

@@ -1,5 +1,7 @@
 """Models made from faults that people have reported, each with its right outcome."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 import torch
@@ -16,7 +18,18 @@ DISCRETE = [
     *(case for case in ALL if case.error and case.name in ("counted_switches", "short_history")),
 ]
 CASES = [c for c in ALL if c.name != "poisson_latent" and not any(c is d for d in DISCRETE)]
-PATHS = ["compiled", *(pytest.param(path, marks=pytest.mark.slow) for path in ("traced", "python"))]
+RUNS = [
+    pytest.param(
+        case,
+        driver,
+        path,
+        marks=[pytest.mark.slow] * (path != "compiled"),
+        id=f"{case.name}-{driver}-{path}",
+    )
+    for case, driver, path in product(CASES, DRIVERS, ("compiled", "traced", "python"))
+    # The traced path is selected by a patch, which a spawned process would not see.
+    if (case.name, driver, path) != ("spawned_chains", "pyro", "traced")
+]
 
 
 def as_without_a_compiler(traced, device):
@@ -24,9 +37,7 @@ def as_without_a_compiler(traced, device):
     return target.Backend("traced", "there is no compiler in this test")
 
 
-@pytest.mark.parametrize("path", PATHS)
-@pytest.mark.parametrize("driver", DRIVERS)
-@pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
+@pytest.mark.parametrize(("case", "driver", "path"), RUNS)
 def test_case_has_its_stated_outcome(case, driver, path, monkeypatch, request):
     if (case.name, driver, path) == ("jitter_retry", "pyro", "python"):
         reason = (
@@ -38,8 +49,6 @@ def test_case_has_its_stated_outcome(case, driver, path, monkeypatch, request):
     if path == "traced":
         monkeypatch.setattr(target, "select_backend", as_without_a_compiler)
     if case.name == "spawned_chains" and driver == "pyro":
-        if path == "traced":
-            pytest.skip("a spawned chain does not see the patch")
         monkeypatch.setattr(torch.multiprocessing, "cpu_count", lambda: 4)
         options["mp_context"] = "spawn"
     mcmc = build(driver, HAMS(case.model, jit_compile=jit_compile), 500, chains=2, **options)
