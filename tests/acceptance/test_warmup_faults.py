@@ -15,10 +15,10 @@ OF_THE_WORKFLOW += " chain_moves_without_warmup"
 
 
 @pytest.mark.slow
-def test_of_warmup():
-    for check in warmup_faults.CHECKS:
-        holds, figure = check()
-        assert holds, f"{check.__name__}: {figure}"
+@pytest.mark.parametrize("check", warmup_faults.CHECKS)
+def test_of_warmup(check):
+    holds, figure = check()
+    assert holds, figure
 
 
 @pytest.mark.slow

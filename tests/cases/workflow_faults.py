@@ -217,8 +217,7 @@ def advice_on_a_funnel_names_the_setting_at_fault():
         pyro.sample("effects", dist.Normal(0.0, spread).expand([5]).to_event(1))
 
     _, text = _fit(HAMS(funnel, adapt_mass_matrix=False), draws=500)
-    misleads = "no FixedPreconditioner" in text and "adapt_mass_matrix" not in text
-    return not misleads, "lists three conditions that all hold" if misleads else "does not mislead"
+    return "adapt_mass_matrix=False" in text and "FixedPreconditioner" not in text, text
 
 
 def help_lists_the_options():

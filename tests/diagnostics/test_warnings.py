@@ -1,5 +1,7 @@
 """A doubtful run raises one warning, which names the sites and is kept with the results."""
 
+from functools import cache, partial
+
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -20,18 +22,27 @@ from small_models import eight_schools, heights, location_scale, schools_data
 from pyro_hams import HAMS, FixedPreconditioner, to_arviz
 
 
-def two_modes():
-    parts = dist.Normal(torch.tensor([-7.0, 7.0]), 1.0)
+def two_modes(mean=7.0):
+    parts = dist.Normal(torch.tensor([-mean, mean]), 1.0)
     pyro.sample("x", dist.MixtureSameFamily(dist.Categorical(torch.tensor([0.3, 0.7])), parts))
 
 
-def funnel():
-    v = pyro.sample("v", dist.Normal(0.0, 3.0))
+def funnel(spread=3.0):
+    v = pyro.sample("v", dist.Normal(0.0, spread))
     pyro.sample("x", dist.Normal(torch.zeros(9), (v / 2).exp()).to_event(1))
 
 
 def cauchy():
     pyro.sample("x", dist.Cauchy(0.0, 1.0))
+
+
+def light_tails():
+    pyro.sample("x", dist.StudentT(20.0, 0.0, 1.0))
+
+
+def centred_schools(error_scale=1.0):
+    y, sd = schools_data()
+    eight_schools(y, error_scale * sd, centred=True)
 
 
 def collect_warnings(driver, kernel, *args, **options):
@@ -122,37 +133,60 @@ def assert_cauchy(draws):
         assert standard_errors_off((draws["x"] < quartile).double().numpy(), share) < 4.5
 
 
+def make_run_options(driver):
+    return {"draws": 1000, "warmup": 1000, "chains": 4 if driver == "vectorized" else 1}
+
+
+# A sampler that always warned would pass the tests of hard targets. So each has a twin, a model
+# like it but easy, that must raise no warning. One run of a twin serves all the seeds.
+HARD_TARGETS = {
+    "funnel": (funnel, assert_funnel, partial(funnel, spread=0.5)),
+    "centred schools": (centred_schools, assert_centred_schools, partial(centred_schools, 0.1)),
+    "two modes": (two_modes, assert_two_modes, partial(two_modes, mean=0.5)),
+    "cauchy": (cauchy, assert_cauchy, light_tails),
+}
+
+
+@cache
+def collect_twin_warnings(twin, driver):
+    return collect_warnings(driver, HAMS(twin), **make_run_options(driver))[1]
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(5))
 @pytest.mark.parametrize("driver", DRIVERS)
-@pytest.mark.parametrize(
-    ("model", "assert_right"),
-    [
-        (funnel, assert_funnel),
-        (lambda: eight_schools(*schools_data(), centred=True), assert_centred_schools),
-        (two_modes, assert_two_modes),
-        (cauchy, assert_cauchy),
-    ],
-    ids=["funnel", "centred schools", "two modes", "cauchy"],
-)
-def test_a_hard_target_is_right_or_raises_the_warning(model, assert_right, driver, seed):
-    chains = 4 if driver == "vectorized" else 1
-    mcmc, found = collect_warnings(
-        driver, HAMS(model), draws=1000, warmup=1000, seed=seed, chains=chains
-    )
+@pytest.mark.parametrize("name", HARD_TARGETS)
+def test_a_hard_target_is_right_or_raises_the_warning(name, driver, seed):
+    model, assert_right, twin = HARD_TARGETS[name]
+    assert not collect_twin_warnings(twin, driver)
+    mcmc, found = collect_warnings(driver, HAMS(model), seed=seed, **make_run_options(driver))
     if found:
         assert len(found) == 1 and any(repr(site) in found[0] for site in by_chain(mcmc))
     else:
         assert_right(by_chain(mcmc))
 
 
-def curved():
+def ridge(power):
     a = pyro.sample("a", dist.Normal(0.0, 1.0))
-    pyro.sample("b", dist.Normal(3 * a**2, 0.1))
+    pyro.sample("b", dist.Normal(3 * a**power, 0.1))
 
 
-def curved_potential(params):
-    return params["a"] ** 2 / 2 + 50 * (params["b"] - 3 * params["a"] ** 2) ** 2
+def ridge_potential(power, params):
+    return params["a"] ** 2 / 2 + 50 * (params["b"] - 3 * params["a"] ** power) ** 2
+
+
+def sample_ridge(power, form, driver, seed):
+    options = make_run_options(driver)
+    kernel = HAMS(partial(ridge, power), reparameterize=form == "model")
+    if form == "potential":
+        kernel = HAMS(potential_fn=partial(ridge_potential, power))
+        options["initial_params"] = dict.fromkeys("ab", torch.zeros(options["chains"]).squeeze())
+    return collect_warnings(driver, kernel, seed=seed, **options)
+
+
+@cache
+def collect_straight_ridge_warnings(form, driver):
+    return sample_ridge(1, form, driver, seed=0)[1]
 
 
 @pytest.mark.slow
@@ -160,13 +194,8 @@ def curved_potential(params):
 @pytest.mark.parametrize("driver", DRIVERS)
 @pytest.mark.parametrize("form", ["model", "as written", "potential"])
 def test_a_curved_ridge_is_right_or_raises_the_warning(form, driver, seed):
-    chains = 4 if driver == "vectorized" else 1
-    options = {"draws": 1000, "warmup": 1000, "seed": seed, "chains": chains}
-    kernel = HAMS(curved, reparameterize=form == "model")
-    if form == "potential":
-        kernel, start = HAMS(potential_fn=curved_potential), torch.zeros(chains).squeeze()
-        options["initial_params"] = {"a": start, "b": start}
-    mcmc, found = collect_warnings(driver, kernel, **options)
+    assert not collect_straight_ridge_warnings(form, driver)
+    mcmc, found = sample_ridge(2, form, driver, seed)
     if not found:
         assert_moments(by_chain(mcmc)["a"], 0, 1, least_ess=0)
         assert_moments(by_chain(mcmc)["b"], 3, 18.01**0.5, least_ess=0)
