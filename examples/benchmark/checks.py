@@ -21,23 +21,28 @@ from workloads import GROUPS, WORKLOADS
 
 from pyro_hams import HAMS, VectorizedMCMC
 
+REPARAM_CHECK = "pyro_hams.run.sampler.find_failing_sites"
 CHECKS = (
     "pyro_hams.target.target.Target.verify_draws",
     "pyro_hams.adaptation.preparation.is_marginalization_valid",
-    "pyro_hams.run.sampler.find_failing_sites",
+    REPARAM_CHECK,
 )
 ALARMS = ("rests on a number", "no longer matches", "gives a wrong density")
 
 
-def share_of_checks(name: str) -> str:
-    spent, imports = [], time.time() - psutil.Process().create_time()
+def time_the_checks(name: str) -> str:
+    spent, failing_sites, imports = [], [], time.time() - psutil.Process().create_time()
     workload = WORKLOADS[name]()
 
-    def timed(check: Callable) -> Callable:
+    def wrap_with_timer(path: str) -> Callable:
+        check = resolve_name(path)
+
         def call(*args):
             began = time.perf_counter()
             result = check(*args)
             spent.append(time.perf_counter() - began)
+            if path == REPARAM_CHECK:
+                failing_sites.extend(result)
             return result
 
         return call
@@ -46,19 +51,18 @@ def share_of_checks(name: str) -> str:
     mcmc = VectorizedMCMC(HAMS(workload.model), 1000, seed=0, disable_progbar=True)
     with ExitStack() as patches, warnings.catch_warnings(record=True) as caught:
         for check in CHECKS:
-            patches.enter_context(mock.patch(check, timed(resolve_name(check))))
+            patches.enter_context(mock.patch(check, wrap_with_timer(check)))
         mcmc.run(*workload.args)
     whole = imports + time.perf_counter() - began
-    report = mcmc.diagnostics()
-    path = report["execution path"]["chain 0"]["name"]
+    path = mcmc.diagnostics()["execution path"]["chain 0"]["name"]
     alarms = [words for words in ALARMS if any(words in str(each.message) for each in caught)]
-    if any("failed its check" in each["reason"] for each in report["warm-up decisions"]["chain 0"]):
+    if failing_sites:
         alarms.append("reparameterization dropped")
     return f"| `{name}` | {whole:.1f} | {sum(spent) / whole:.1%} | {path} | {alarms or 'none'} |"
 
 
-def cost_of_an_unused_site() -> str:
-    def seconds(is_ranked: bool) -> float:
+def time_an_unused_site() -> str:
+    def time_a_run(is_ranked: bool) -> float:
         def model():
             skill = pyro.sample("skill", dist.Normal(torch.zeros(10), 1.0).to_event(1))
             if is_ranked:
@@ -68,8 +72,10 @@ def cost_of_an_unused_site() -> str:
         VectorizedMCMC(HAMS(model, steps_per_draw=200), 1000, seed=0, disable_progbar=True).run()
         return time.process_time() - began
 
-    seconds(False)  # This compiles what the two share.
-    return f"An unused site that sorts: {seconds(True) / seconds(False):.2f} times the CPU time"
+    time_a_run(False)  # This compiles what the two share.
+    return (
+        f"An unused site that sorts: {time_a_run(True) / time_a_run(False):.2f} times the CPU time"
+    )
 
 
 if __name__ == "__main__":
@@ -77,7 +83,7 @@ if __name__ == "__main__":
     if unknown := set(names) - {*WORKLOADS, "unused"}:
         sys.exit(f"Unknown {sorted(unknown)}; choose from {[*GROUPS, *WORKLOADS, 'unused']}")
     if len(names) == 1:
-        print(cost_of_an_unused_site() if names == ["unused"] else share_of_checks(*names))
+        print(time_an_unused_site() if names == ["unused"] else time_the_checks(*names))
     else:
         print("| Workload | Seconds | In checks | Path | Alarms |\n| --- | --: | --: | --- | --- |")
         sys.stdout.flush()
