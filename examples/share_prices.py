@@ -29,7 +29,7 @@ days, returns = prices["date"][1:], 100 * np.diff(np.log(prices["adj_close"]))
 
 mcmc = VectorizedMCMC(HAMS(model), num_samples=200 if args.small else 1000, seed=0)
 mcmc.run(torch.from_numpy(returns))
-print(mcmc.diagnostics()["tuned settings"]["chain 0"])  # The walk is whitened given its step.
+print(mcmc.diagnostics()["tuned settings"]["chain 0"])  # The walk is reparameterized.
 
 posterior = to_arviz(mcmc, log_likelihood=False).posterior
 for name in ("step", "tails"):

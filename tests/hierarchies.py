@@ -133,7 +133,7 @@ def field():
 
 
 def growth_in_raw_units():
-    """Vague priors, so that a climb from a random point ends in the spike at zero spread."""
+    """Vague priors, so that optimizing from a random point ends in the spike at zero spread."""
     means = pyro.sample("means", dist.Normal(torch.zeros(2), 200.0).to_event(1))
     spreads = pyro.sample("spreads", dist.HalfNormal(torch.full((2,), 50.0)).to_event(1))
     noise = pyro.sample("noise", dist.HalfNormal(50.0))

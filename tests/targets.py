@@ -14,10 +14,10 @@ class AutogradPotential:
 
     def __call__(self, positions):
         self.gradient_calls += 1
-        gradient, energy = torch.func.grad(self._summed, has_aux=True)(positions)
+        gradient, energy = torch.func.grad(self._sum_energies, has_aux=True)(positions)
         return energy, gradient
 
-    def _summed(self, positions):
+    def _sum_energies(self, positions):
         energy = self.energy(positions)
         return energy.sum(), energy
 
@@ -26,7 +26,7 @@ def gaussian(precision):
     return AutogradPotential(lambda x: 0.5 * (x @ precision * x).sum(-1))
 
 
-def chains_at(potential, whitening, position, momentum):
+def chains_at(potential, preconditioner, position, momentum):
     energy, gradient = potential(position)
     uniform = 2 * torch.rand(len(position)) - 1
-    return Chains(position, momentum, energy, gradient, whitening.transpose(gradient), uniform)
+    return Chains(position, momentum, energy, gradient, preconditioner.transpose(gradient), uniform)

@@ -20,7 +20,7 @@ LARGEST_DISAGREEMENT = 5.0  # In standard errors, over some hundreds of means
 LARGEST_R_HAT = 1.05
 
 
-def data(switches: int, rows: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+def simulate_data(switches: int, rows: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """Correlated inputs, of which the first three matter, and evenly spread normal noise."""
     generator = np.random.default_rng(seed)
     x = generator.normal(size=(rows, switches)) + 0.5 * generator.normal(size=(rows, 1))
@@ -79,19 +79,21 @@ SAMPLERS = {
 }
 
 
-def measured(sampler: str, switches: int, rows: int, draws: int, seed: int) -> dict[str, Any]:
-    x, y = data(switches, rows, seed)
+def measure_sampler(
+    sampler: str, switches: int, rows: int, draws: int, seed: int
+) -> dict[str, Any]:
+    x, y = simulate_data(switches, rows, seed)
     began, worked = time.perf_counter(), time.process_time()
     samples = SAMPLERS[sampler](x, y, draws, seed)
     times = {"seconds": time.perf_counter() - began, "cpu": time.process_time() - worked}
-    from measure import statistics
+    from measure import summarize_draws
 
     # Statistics leave out an entry that is constant, which would put the two tables out of step.
     samples = {name: np.asarray(values, float) for name, values in samples.items()}
-    return {**times, **statistics(samples), "slopes": statistics({"": samples["slopes"]})}
+    return {**times, **summarize_draws(samples), "slopes": summarize_draws({"": samples["slopes"]})}
 
 
-def disagreement(first: dict[str, Any], second: dict[str, Any]) -> float:
+def compute_disagreement(first: dict[str, Any], second: dict[str, Any]) -> float:
     gaps = np.subtract(first["mean"], second["mean"])
     return float(np.abs(gaps / np.hypot(first["mean_error"], second["mean_error"])).max())
 
@@ -108,7 +110,7 @@ if __name__ == "__main__":
     if args.measure:
         warnings.simplefilter("ignore")
         task = args.switches[0], args.rows, args.draws, args.seed
-        print(json.dumps(measured(args.measure, *task)))
+        print(json.dumps(measure_sampler(args.measure, *task)))
         sys.exit()
 
     print(
@@ -125,7 +127,7 @@ if __name__ == "__main__":
             if first and max(found["r_hat"], first["r_hat"]) > LARGEST_R_HAT:
                 notes = "not converged, so no ratio"
             elif first:
-                worst = max(worst, gap := disagreement(first["slopes"], found["slopes"]))
+                worst = max(worst, gap := compute_disagreement(first["slopes"], found["slopes"]))
                 notes = f"{args.samplers[0]} has {first['rate'] / found['rate']:.1f} times this; "
                 notes += f"mean slopes within {gap:.1f} standard errors"
             first = first or found

@@ -21,7 +21,7 @@ from statistics import median
 
 import numpy as np
 import torch
-from measure import Task, measured
+from measure import Task, measure_task
 from samplers import CHAINS, hams
 from workloads import WORKLOADS, Workload
 
@@ -41,7 +41,7 @@ def gradient(args: argparse.Namespace) -> None:
     size = sum(array.nbytes for array in workload.arrays)
     print(f"big_logistic: {args.rows:,} rows, {size / 1e6:.0f} MB, {target.backend.name} path")
 
-    def seconds(call: Callable[[], object]) -> float:
+    def time_call(call: Callable[[], object]) -> float:
         return min(timeit.repeat(call, number=1, repeat=_CALLS))
 
     for threads in sorted({1, torch.get_num_threads()}):
@@ -49,9 +49,9 @@ def gradient(args: argparse.Namespace) -> None:
         for chains in (CHAINS, 1):
             pairs = []
             for _ in range(_ROUNDS):  # In turn, since a virtual machine's speed drifts.
-                read = seconds(lambda: [tensor.sum() for tensor in data])
+                read = time_call(lambda: [tensor.sum() for tensor in data])
                 with claim_threads():
-                    pairs.append((read, seconds(partial(target, starts[:chains] / 10))))
+                    pairs.append((read, time_call(partial(target, starts[:chains] / 10))))
             read, slope = map(median, zip(*pairs, strict=True))
             print(
                 f"threads {threads}, chains {chains}: a gradient takes {1e6 * slope:,.0f} µs, or "
@@ -60,7 +60,7 @@ def gradient(args: argparse.Namespace) -> None:
 
 
 @contextmanager
-def _core_held(core: int) -> Iterator[None]:
+def _occupy_core(core: int) -> Iterator[None]:
     """In a session of its own, as from another terminal: Linux shares out time by session."""
     spin = f"import os\nwhile os.getppid() == {os.getpid()}: pass"  # It cannot outlive this script.
     program = subprocess.Popen([sys.executable, "-c", spin], start_new_session=True)
@@ -79,16 +79,16 @@ def busy(args: argparse.Namespace) -> None:
     os.sched_setaffinity(0, cores)  # The scripts inherit it.
     for name in args.workloads:
         task = Task(name, args.sampler, args.draws)
-        idle = measured(task)["seconds"]
-        with _core_held(cores[0]):
-            shared = measured(task)["seconds"]
+        idle = measure_task(task)["seconds"]
+        with _occupy_core(cores[0]):
+            shared = measure_task(task)["seconds"]
         print(
             f"{name}: {idle:.1f} s on two idle cores, and {shared:.1f} s with one held: "
             f"{shared / idle:.2f} times as long"
         )
 
 
-def _bytes_of(field: str) -> int:
+def _read_status_bytes(field: str) -> int:
     """``getrusage`` would not do: its peak starts at that of the parent process."""
     return 1024 * int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0])
 
@@ -100,11 +100,11 @@ def _fit(model: Callable, files: list[Path], draws: int) -> tuple[float, int, in
     import scipy.linalg
     import scipy.sparse.csgraph  # noqa: F401
 
-    imports = _bytes_of("VmRSS")
+    imports = _read_status_bytes("VmRSS")
     workload = Workload(model, None, tuple(map(np.load, files)))
     began = time.perf_counter()
     result = hams(workload, draws, seed=0)
-    return time.perf_counter() - began, _bytes_of("VmHWM") - imports, result.gradients()
+    return time.perf_counter() - began, _read_status_bytes("VmHWM") - imports, result.gradients()
 
 
 def rows(args: argparse.Namespace) -> None:
@@ -128,7 +128,7 @@ def rows(args: argparse.Namespace) -> None:
             )
 
 
-def _count(text: str) -> int:
+def _parse_count(text: str) -> int:
     if not text.isdigit() or not int(text):
         raise argparse.ArgumentTypeError(f"{text!r} is not a positive whole number")
     return int(text)
@@ -144,14 +144,14 @@ if __name__ == "__main__":
         return own.add_argument
 
     option = study(gradient, "a gradient, as a multiple of the time to read the data once")
-    option("--rows", type=_count, default=100_000)
+    option("--rows", type=_parse_count, default=100_000)
     option = study(busy, "a whole script, with one of two cores held by another program")
     option("--workloads", nargs="+", choices=WORKLOADS, default=["ratings", "big_logistic"])
     option("--sampler", choices=["hams", "hams-pyro"], default="hams")
-    option("--draws", type=_count, default=1000)
+    option("--draws", type=_parse_count, default=1000)
     option = study(rows, "the time and the peak memory of a fit, beyond those of the imports")
     option("--workloads", nargs="+", choices=WITH_ROWS, default=WITH_ROWS)
-    option("--rows", nargs="+", type=_count, default=[100_000, 1_000_000])
-    option("--draws", type=_count, default=1000)
+    option("--rows", nargs="+", type=_parse_count, default=[100_000, 1_000_000])
+    option("--draws", type=_parse_count, default=1000)
     args = parser.parse_args()
     args.run(args)

@@ -33,7 +33,7 @@ class Task(NamedTuple):
     files: Sequence[str] = ()
 
 
-def measured(task: Task) -> dict[str, Any]:
+def measure_task(task: Task) -> dict[str, Any]:
     """The task's figures, or ``CalledProcessError``.
 
     A sampler that is stopped is credited with independent draws, all of them, at that moment.
@@ -53,7 +53,7 @@ def measured(task: Task) -> dict[str, Any]:
         return {**names, "stopped": False, **json.loads(output.read_text())}
 
 
-def _modules_in(files: Sequence[str]) -> list[Any]:
+def _import_files(files: Sequence[str]) -> list[Any]:
     for path in map(Path, files):
         if not path.is_file():
             sys.exit(f"--workloads-file: there is no file at {path}")
@@ -61,27 +61,27 @@ def _modules_in(files: Sequence[str]) -> list[Any]:
     return [importlib.import_module(Path(path).stem) for path in files]
 
 
-def workloads_in(files: Sequence[str]) -> dict[str, Callable[[], Any]]:
+def find_workloads(files: Sequence[str]) -> dict[str, Callable[[], Any]]:
     """This folder's workloads. Files with ``NAMES`` and ``load(name)`` add or replace some."""
     from workloads import WORKLOADS
 
     found = dict(WORKLOADS)
-    for module in _modules_in(files):
+    for module in _import_files(files):
         found |= {name: partial(module.load, name) for name in getattr(module, "NAMES", ())}
     return found
 
 
-def extras_in(files: Sequence[str], name: str) -> tuple[Any, Callable[[dict], dict]]:
+def find_extras(files: Sequence[str], name: str) -> tuple[Any, Callable[[dict], dict]]:
     """A Stan program, and what is identified. The files' ``PROGRAMS`` and ``judged`` go first."""
     import workloads
 
-    modules = _modules_in(files)
+    modules = _import_files(files)
     programs = [m.PROGRAMS.get(name) for m in (*modules, workloads) if hasattr(m, "PROGRAMS")]
     judges = [m for m in modules if hasattr(m, "judged") and name in getattr(m, "NAMES", [name])]
     return next(filter(None, programs), None), partial([*judges, workloads][0].judged, name)
 
 
-def for_stan(workload: Any, program: Any) -> Any:
+def prepare_for_stan(workload: Any, program: Any) -> Any:
     import pyro
 
     if program is None:
@@ -91,7 +91,7 @@ def for_stan(workload: Any, program: Any) -> Any:
     return SimpleNamespace(arrays=workload.arrays, stan=program, sites=sites)
 
 
-def statistics(draws: dict[str, Any]) -> dict[str, Any]:
+def summarize_draws(draws: dict[str, Any]) -> dict[str, Any]:
     """The least bulk ESS of draws and squared deviations, and each coordinate's moments."""
     import arviz as az
 
@@ -115,27 +115,27 @@ def statistics(draws: dict[str, Any]) -> dict[str, Any]:
 def _measure_here(task: Task) -> dict[str, Any]:
     """Time a script from before its library is imported. Making the data is left out."""
     began = time.perf_counter()
-    make = workloads_in(task.files)[task.workload]  # This imports torch and Pyro.
+    make = find_workloads(task.files)[task.workload]  # This imports torch and Pyro.
     imports = 0.0 if task.sampler in WITHOUT_TORCH else time.perf_counter() - began
-    program, judged = extras_in(task.files, task.workload)
-    workload = for_stan(make(), program) if task.sampler == "stan" else make()
+    program, judged = find_extras(task.files, task.workload)
+    workload = prepare_for_stan(make(), program) if task.sampler == "stan" else make()
 
-    def timed_call() -> tuple[float, Any]:
+    def time_call() -> tuple[float, Any]:
         began = time.perf_counter()
         result = SAMPLERS[task.sampler](workload, task.draws, task.seed)
         return time.perf_counter() - began, result
 
     # The alarm ends the process even inside native code. At zero it is off.
     signal.setitimer(signal.ITIMER_REAL, task.time_limit and max(task.time_limit - imports, 1e-3))
-    seconds, result = timed_call()
+    seconds, result = time_call()
     signal.setitimer(signal.ITIMER_REAL, 0)
     package = sys.modules.get("pyro_hams")
     if package and not Path(package.__file__).is_relative_to(task.checkout):
         sys.exit(f"Python imported {package.__file__}, which is not in {task.checkout}.")
     repeats = task.sampler in ("hams", "hams-pyro") and seconds < _SHORT_SCRIPT
-    times = {"seconds": imports + seconds, "second_call": timed_call()[0] if repeats else None}
+    times = {"seconds": imports + seconds, "second_call": time_call()[0] if repeats else None}
     found = judged({site: np.asarray(values) for site, values in result.draws.items()})
-    return {**times, "gradients": result.gradients(), **statistics(found)}
+    return {**times, "gradients": result.gradients(), **summarize_draws(found)}
 
 
 if __name__ == "__main__":

@@ -131,31 +131,31 @@ def _sections(comparison: Comparison, draws: int, workloads: dict[str, Runs]) ->
         if not rivals:
             continue
         header = ["Workload", *(_NAMES[sampler] for sampler in (ours, *rivals)), "Speed-up"]
-        lines, gains = [], []
+        lines, speed_ups = [], []
         for name, runs in rows.items():
             others = [runs[rival] for rival in rivals if rival in runs]
-            gains.append(gain := speed_up(runs[ours], others))
+            speed_ups.append(factor := speed_up(runs[ours], others))
             rates = [_rate(other) for other in others if has_converged(other)]
             lines.append(
                 [
                     f"`{name}`",
                     *(_outcome(runs.get(sampler)) for sampler in (ours, *rivals)),
-                    f"{'at least ' * gain.is_bound}**{_short(gain.ratio)}**" if gain else "",
+                    f"{'at least ' * factor.is_bound}**{_short(factor.ratio)}**" if factor else "",
                     _short(_rate(runs[ours])),
                     _short(max(filter(None, rates), default=None)),
                 ]
             )
         table = _table([*header, "HAMS, per 1,000 gradients", "Best rival's"], lines)
-        yield f"## {title}: {group} models, {draws:,} draws\n\n{table}\n\n{_summary(gains)}"
+        yield f"## {title}: {group} models, {draws:,} draws\n\n{table}\n\n{_summary(speed_ups)}"
 
 
 def _summary(speed_ups: Sequence[SpeedUp | None]) -> str:
-    gains = [gain for gain in speed_ups if gain]
-    if not gains:
+    found = [each for each in speed_ups if each]
+    if not found:
         return "No workload has a ratio."
-    ratios, bound = [gain.ratio for gain in gains], "at least " * any(g.is_bound for g in gains)
+    ratios, bound = [each.ratio for each in found], "at least " * any(s.is_bound for s in found)
     return (
-        f"On the {len(gains)} of {len(speed_ups)} with a ratio, the median speed-up is {bound}"
+        f"On the {len(found)} of {len(speed_ups)} with a ratio, the median speed-up is {bound}"
         f"{_short(median(ratios))}, and the geometric mean {bound}{_short(geometric_mean(ratios))}."
     )
 
@@ -212,9 +212,9 @@ def _ratios(every: Sequence[Runs]) -> dict[tuple[str, int], dict[str, float]]:
     for runs in every:
         for sampler, run in runs.items():
             for rival in _rivals_of(sampler, runs):
-                if gain := speed_up(run, [rival]):
+                if factor := speed_up(run, [rival]):
                     by_workload = ratios.setdefault((rival["sampler"], run["draws"]), {})
-                    by_workload[run["workload"]] = gain.ratio
+                    by_workload[run["workload"]] = factor.ratio
     return ratios
 
 

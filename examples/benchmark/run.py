@@ -10,7 +10,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from measure import THIS_CHECKOUT, Task, measured, workloads_in
+from measure import THIS_CHECKOUT, Task, find_workloads, measure_task
 from report import DISAGREEMENT, write_report
 from samplers import OURS, RELEASES, SAMPLERS
 from workloads import GROUPS
@@ -47,7 +47,7 @@ def options() -> argparse.Namespace:
     )
     parser.add_argument("--output", type=Path, default=Path("results/benchmark"))
     args = parser.parse_args()
-    known = list(workloads_in(args.workloads_file))
+    known = list(find_workloads(args.workloads_file))
     args.workloads = [name for each in args.workloads or known for name in GROUPS.get(each, [each])]
     if unknown := set(args.workloads) - set(known):
         parser.error(f"unknown workloads {sorted(unknown)}; choose from {[*GROUPS, *known]}")
@@ -75,7 +75,7 @@ if __name__ == "__main__":
             )
             output = args.output / f"{workload}-{sampler}-{args.draws}.json"
             try:
-                output.write_text(json.dumps(measured(task)))
+                output.write_text(json.dumps(measure_task(task)))
             except subprocess.CalledProcessError:
                 output.unlink(missing_ok=True)  # An older figure must not pass for this one.
                 failed.append(f"{sampler} on {workload}")

@@ -10,13 +10,13 @@ from typing import Any
 import psutil
 import torch
 import workloads
-from measure import statistics
+from measure import summarize_draws
 from pyro.infer import MCMC, NUTS
 
 from pyro_hams import HAMS, VectorizedMCMC
 
 
-def timed(
+def time_run(
     workload: Any, draws: int, kernel: dict | None = None, **options: Any
 ) -> tuple[float, Any]:
     options = {"warmup_steps": 1000, "seed": 0, "disable_progbar": True, **options}
@@ -29,18 +29,18 @@ def timed(
 def length() -> None:
     for size in (1000, 10_000):
         workload = workloads.volatility(size)
-        seconds, mcmc = [timed(workload, 1000) for _ in range(2)][-1]
-        ess = statistics(mcmc.get_samples(group_by_chain=True))["ess"]
+        seconds, mcmc = [time_run(workload, 1000) for _ in range(2)][-1]
+        ess = summarize_draws(mcmc.get_samples(group_by_chain=True))["ess"]
         print(
             f"volatility({size}): {seconds:.2f} s, ESS {ess:.0f}, {1e3 * seconds / ess:.2f} ms each"
         )
 
 
 def memory() -> None:
-    seconds, mcmc = timed(workloads.volatility(100_000), 200, warmup_steps=None)
+    seconds, mcmc = time_run(workloads.volatility(100_000), 200, warmup_steps=None)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
     # Every 200th coordinate: all of them would take longer than the run.
-    ess = statistics({"x": mcmc.get_samples(group_by_chain=True)["x"][..., ::200]})["ess"]
+    ess = summarize_draws({"x": mcmc.get_samples(group_by_chain=True)["x"][..., ::200]})["ess"]
     print(f"volatility(100000): {seconds:.0f} s, peak {peak / 1e9:.2f} GB, ESS {ess:.0f}")
 
 
@@ -49,7 +49,7 @@ def chains() -> None:
         # The difference between two lengths of run leaves out set-up and warm-up.
         short, long = (
             min(
-                timed(
+                time_run(
                     workloads.schools(),
                     draws,
                     {"steps_per_draw": 50},
@@ -65,11 +65,13 @@ def chains() -> None:
 
 def checkpoint() -> None:
     workload, kernel = workloads.volatility(), {"steps_per_draw": 20}
-    timed(workload, 10, kernel)
+    time_run(workload, 10, kernel)
     pairs = []
     for _ in range(5):  # In turn, since the machine's speed drifts by more than saving costs.
         with tempfile.TemporaryDirectory() as folder:
-            pairs.append([timed(workload, 8000, kernel, checkpoint=p)[0] for p in (None, folder)])
+            pairs.append(
+                [time_run(workload, 8000, kernel, checkpoint=p)[0] for p in (None, folder)]
+            )
         print("{:.1f} s without a checkpoint, {:.1f} s with one".format(*pairs[-1]))
     print(f"Median cost: {median(saved / plain - 1 for plain, saved in pairs):.1%}")
 

@@ -35,13 +35,13 @@ def series(x, y=None):
         last = pyro.sample(f"y_{t}", dist.StudentT(4.0, memory * last + x[t]), obs=given)
 
 
-def seconds(action: Callable, *args, **kwargs) -> float:
+def time_call(action: Callable, *args, **kwargs) -> float:
     began = time.process_time()
     action(*args, **kwargs)
     return time.process_time() - began
 
 
-def data(model: Callable, rows: int) -> tuple[torch.Tensor, torch.Tensor]:
+def simulate_data(model: Callable, rows: int) -> tuple[torch.Tensor, torch.Tensor]:
     pyro.set_rng_seed(0)
     x = torch.linspace(-2, 2, rows)
     noisy = 1.5 * x + 0.3 * torch.sin(37 * x)
@@ -52,12 +52,12 @@ def predictions() -> None:
     print("| Model | Rows | Fit | Export with predictions | `predict` | `Predictive` | Speed-up |")
     print("| --- | --: | --: | --: | --: | --: | --: |")
     for model, rows in ((line, 30), (series, 30), (counts, 200), (line, 1000), (counts, 10_000)):
-        x, y = data(model, rows)
+        x, y = simulate_data(model, rows)
         mcmc = VectorizedMCMC(HAMS(model), 1000, seed=0, disable_progbar=True)
-        fit = [seconds(mcmc.run, x, y) for _ in range(2)][-1]
-        export = median(seconds(to_arviz, mcmc, posterior_predictive=True) for _ in range(3))
-        ours = median(seconds(predict, mcmc, x + 1) for _ in range(3))
-        theirs = seconds(Predictive(model, mcmc.get_samples()), x + 1)
+        fit = [time_call(mcmc.run, x, y) for _ in range(2)][-1]
+        export = median(time_call(to_arviz, mcmc, posterior_predictive=True) for _ in range(3))
+        ours = median(time_call(predict, mcmc, x + 1) for _ in range(3))
+        theirs = time_call(Predictive(model, mcmc.get_samples()), x + 1)
         times = " | ".join(f"{each:.2g}" for each in (fit, export, ours, theirs))
         print(f"| `{model.__name__}` | {rows:,} | {times} | {theirs / ours:.0f} |")
 
@@ -65,12 +65,12 @@ def predictions() -> None:
 def short_runs() -> None:
     """Many scripts spell out jit_compile=False, which is NUTS's default."""
     times: dict[type, list[float]] = {HAMS: [], NUTS: []}
-    x, y = data(line, 30)
+    x, y = simulate_data(line, 30)
     for seed in range(5):
         for kernel, found in times.items():
             pyro.set_rng_seed(seed)
             mcmc = MCMC(kernel(line, jit_compile=False), 100, disable_progbar=True)
-            found.append(seconds(mcmc.run, x, y))
+            found.append(time_call(mcmc.run, x, y))
     for kernel, found in times.items():
         print(f"{kernel.__name__}, 100 draws, by seed:", *(f"{each:.2f}" for each in found))
 

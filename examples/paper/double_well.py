@@ -7,7 +7,7 @@ from math import ceil, exp, inf
 
 import torch
 from matplotlib.figure import Figure
-from paper_samplers import PAPER_SAMPLERS, Sampler, finished_run
+from paper_samplers import PAPER_SAMPLERS, Sampler, run_chains
 from scipy.integrate import quad
 from sizes import Option, markdown_table, parse
 from torch import Tensor
@@ -58,8 +58,8 @@ def bin_probabilities() -> Tensor:
     return BIN_EDGES.new_tensor(masses) / mass(-inf, inf)
 
 
-def bin_shares(x: Tensor) -> Tensor:
-    """The share of each chain's draws in each bin."""
+def compute_bin_fractions(x: Tensor) -> Tensor:
+    """The fraction of each chain's draws in each bin."""
     counts = x.new_zeros(len(x), len(BIN_EDGES) + 1)
     counts.scatter_add_(1, torch.bucketize(x, BIN_EDGES), torch.ones_like(x))
     return counts[:, 1:-1] / x.shape[1]
@@ -80,14 +80,14 @@ def run_batch(
     )
     generator = torch.Generator().manual_seed(seed)
     start = 2 * torch.rand(chains, dtype=torch.float64, generator=generator) - 1
-    mcmc = finished_run(kernel, start, options.draws, seed, progress=False)
+    mcmc = run_chains(kernel, start, options.draws, seed, progress=False)
     x = mcmc.get_samples(group_by_chain=True)["x"]
     stats, gradients = to_arviz(mcmc).sample_stats, slope(x)
     columns = [
         virial_temperature(x, gradients) - 1,
         configurational_temperature(gradients, curvature(x)) - 1,
         kinetic_temperature(stats["momentum"]) - 1,
-        (bin_shares(x) - bin_probabilities()).abs().mean(1),
+        (compute_bin_fractions(x) - bin_probabilities()).abs().mean(1),
         torch.from_numpy(stats["acceptance_rate"].values.mean(1)),
     ]
     return torch.stack(columns, 1)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import torch
 from latent_figures import Outcome, plot_efficiency, plot_traces
-from paper_samplers import MATCHED_SAMPLERS, PAPER_SAMPLERS, Sampler, finished_run
+from paper_samplers import MATCHED_SAMPLERS, PAPER_SAMPLERS, Sampler, run_chains
 from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from sizes import markdown_table
 from torch import Tensor
@@ -39,7 +39,7 @@ def compare(problem: Problem, options: Namespace) -> None:
     for number, sampler in enumerate(samplers, 1):
         print(f"{sampler.name} ({number} of {len(samplers)})", flush=True)
         step_size, draws = run(problem, sampler, options, seed=10_000 * options.seed + 100 * number)
-        outcomes.append(summarise(sampler, step_size, draws))
+        outcomes.append(summarize(sampler, step_size, draws))
         del draws  # They take 4 GB for the Cox process.
         table = markdown_table([table_row(outcome) for outcome in outcomes])
         (options.output / f"{problem.name}.md").write_text(table)
@@ -51,7 +51,7 @@ def compare(problem: Problem, options: Namespace) -> None:
 def run(problem: Problem, sampler: Sampler, options: Namespace, seed: int) -> tuple[float, Tensor]:
     """Burn in from standard normal values, then draw. Each repetition is one chain.
 
-    The kernels' own warm-up would begin by climbing to the mode. To keep the paper's start, the
+    The kernels' own warm-up would begin by optimizing to a mode. To keep the paper's start, the
     step size is tuned here, between short runs.
     """
     shape = options.repetitions, problem.preconditioner.dim
@@ -59,16 +59,16 @@ def run(problem: Problem, sampler: Sampler, options: Namespace, seed: int) -> tu
     step_size, steps = FIRST_STEP_SIZE, ceil(options.burn_in / TUNING_ROUNDS)
     for number in trange(TUNING_ROUNDS, desc="Burn-in", disable=None):
         kernel = kernel_for(problem, sampler, step_size, steps)
-        mcmc = finished_run(kernel, x, 1, seed + number + 1, progress=False)
+        mcmc = run_chains(kernel, x, 1, seed + number + 1, progress=False)
         x = mcmc.get_samples()["x"]
         rates = torch.from_numpy(to_arviz(mcmc).sample_stats["acceptance_rate"].values[:, 0])
         if number >= TUNING_ROUNDS // 2:
-            x = without_stuck_chains(x, rates)
+            x = replace_stuck_chains(x, rates)
         # Near the target, acceptance falls by about as much as the log step size rises.
         step_size = min(step_size * exp(float(rates.mean()) - TARGET_ACCEPTANCE), 1.0)
 
     kernel = kernel_for(problem, sampler, step_size, 1)
-    mcmc = finished_run(kernel, x, options.draws, seed + TUNING_ROUNDS + 1, progress=True)
+    mcmc = run_chains(kernel, x, options.draws, seed + TUNING_ROUNDS + 1, progress=True)
     draws = mcmc.get_samples(group_by_chain=True)["x"]
     if problem.to_latents:
         for chain in draws:
@@ -76,7 +76,7 @@ def run(problem: Problem, sampler: Sampler, options: Namespace, seed: int) -> tu
     return step_size, draws
 
 
-def without_stuck_chains(x: Tensor, rates: Tensor) -> Tensor:
+def replace_stuck_chains(x: Tensor, rates: Tensor) -> Tensor:
     """Move each chain that accepts next to nothing to where the freest chain is.
 
     The shared step size can outgrow a chain that is still far out, where the paper would give
@@ -100,7 +100,7 @@ def kernel_for(
     )
 
 
-def summarise(sampler: Sampler, step_size: float, draws: Tensor) -> Outcome:
+def summarize(sampler: Sampler, step_size: float, draws: Tensor) -> Outcome:
     """ESS1 is averaged over repetitions for each coordinate, before any minimum or median."""
     moved = (draws[:, 1:, :8] != draws[:, :-1, :8]).any(-1)
     return Outcome(

@@ -36,9 +36,7 @@ MATCHED_SAMPLERS = tuple(
 )
 
 
-def finished_run(
-    kernel: Any, start: Tensor, draws: int, seed: int, progress: bool
-) -> VectorizedMCMC:
+def run_chains(kernel: Any, start: Tensor, draws: int, seed: int, progress: bool) -> VectorizedMCMC:
     """Run a chain from each row of ``start``, with no warm-up."""
     mcmc = VectorizedMCMC(
         kernel,

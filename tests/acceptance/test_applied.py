@@ -53,8 +53,8 @@ def non_centred_prices(y):
 
 
 @cache
-def by_numpyro(name):
-    """Moments from a long run of NUTS, for the models on which it mixes."""
+def sample_with_numpyro(name):
+    """Return draws from a long run of NUTS, for the models on which it mixes."""
     numpyro, jax = pytest.importorskip("numpyro"), pytest.importorskip("jax")
     numpyro.enable_x64()
     workload = real_data.load_workload(name)
@@ -67,7 +67,7 @@ def by_numpyro(name):
     return {site: torch.tensor(draws.tolist()) for site, draws in mcmc.get_samples().items()}
 
 
-def log_spread_of_groups(group, scenario, y):
+def integrate_log_sigma_a(group, scenario, y):
     """The mean and sd of log sigma_a in pilots, by quadrature with the effects integrated out."""
     parts = [(index[:, None] == index).double() for index in (group, scenario, 0 * group)]
     # The design is balanced, so these matrices share their eigenvectors.
@@ -84,13 +84,13 @@ def log_spread_of_groups(group, scenario, y):
     return float(mean), float((weights @ (logs - mean) ** 2).sqrt())
 
 
-def least_ess(series):
+def compute_min_ess(series):
     return min(az.ess(series), az.ess((series - series.mean()) ** 2))
 
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("name", ["funnel", "schools", "prices", *APPLIED])
-def test_it_mixes_well_and_raises_no_doubt(name, seed):
+def test_it_mixes_well_and_raises_no_warning(name, seed):
     model, args = load(name)
     mcmc = build("vectorized", HAMS(model), 1000, 1000, seed=seed)
     assert not doubts_of(lambda: mcmc.run(*args))
@@ -99,7 +99,7 @@ def test_it_mixes_well_and_raises_no_doubt(name, seed):
     assert max(map(az.rhat, series)) < 1.02
     if name in EFFICIENCY:
         gradients = 4000 * report(mcmc, "tuned settings")["steps_per_draw"]
-        assert 1000 * min(map(least_ess, series)) / gradients >= EFFICIENCY[name]
+        assert 1000 * min(map(compute_min_ess, series)) / gradients >= EFFICIENCY[name]
     if name in WITH_REFERENCE:
         reference = read_or_skip("benchmarks/applied_data/reference.json")[name]
         for site, (mean, sd) in reference["sites"].items():
@@ -107,7 +107,7 @@ def test_it_mixes_well_and_raises_no_doubt(name, seed):
                 # Its density falls as the fourth power, so its variance has no standard error:
                 # independent exact draws miss by over 4.5 apparent ones in one run of 16.
                 assert standard_errors_off(draws[site].numpy(), mean) < 4.5
-                assert_moments(draws[site].log(), *log_spread_of_groups(*args))
+                assert_moments(draws[site].log(), *integrate_log_sigma_a(*args))
             else:
                 assert_moments(draws[site], mean, sd, reference_draws=reference["ess"])
 
@@ -121,6 +121,8 @@ def test_it_agrees_with_numpyro(name):
     mcmc = build("vectorized", HAMS(model), 1000, 1000)
     mcmc.run(*args)
     for site, draws in by_chain(mcmc).items():
-        expected = columns(by_numpyro(name)[site][None].atan())
+        expected = columns(sample_with_numpyro(name)[site][None].atan())
         for found, wanted in list(zip(columns(draws.atan()), expected, strict=True))[:4]:
-            assert_moments(found, wanted.mean(), wanted.std(), reference_draws=least_ess(wanted))
+            assert_moments(
+                found, wanted.mean(), wanted.std(), reference_draws=compute_min_ess(wanted)
+            )

@@ -33,7 +33,7 @@ CHECKSUMS = {
 }
 
 
-def script(name, *options, check=True):
+def run_script(name, *options, check=True):
     command = [sys.executable, ROOT / "examples/benchmark" / name, *map(str, options)]
     done = subprocess.run(command, capture_output=True, text=True)
     assert not check or done.returncode == 0, done.stderr
@@ -91,7 +91,7 @@ def test_stan_and_numpyro_have_pyros_density(name):
     np.testing.assert_allclose(*found, atol=1e-5, rtol=0)
 
 
-def measurement(workload, sampler, seconds, ess=1000, r_hat=1.0, mean=0.0, stopped=False):
+def make_measurement(workload, sampler, seconds, ess=1000, r_hat=1.0, mean=0.0, stopped=False):
     names = {"workload": workload, "sampler": sampler, "draws": 1000, "stopped": stopped}
     moments = {"mean": [mean], "variance": [1], "mean_error": [0.1], "variance_error": [0.1]}
     rest = {} if stopped else {"r_hat": r_hat, "gradients": 10_000, "second_call": None, **moments}
@@ -99,21 +99,21 @@ def measurement(workload, sampler, seconds, ess=1000, r_hat=1.0, mean=0.0, stopp
 
 
 def test_only_right_and_converged_runs_have_ratios(tmp_path):
-    runs = [measurement(name, "hams", 1) for name in ("slopes", "trend", "bym2", "ratings")]
+    runs = [make_measurement(name, "hams", 1) for name in ("slopes", "trend", "bym2", "ratings")]
     runs += [
-        measurement("slopes", "stan", 4),
-        measurement("slopes", "numpyro", 2),
-        measurement("trend", "stan", 1, r_hat=1.5),
-        measurement("trend", "numpyro", 1, ess=5),
-        measurement("bym2", "stan", 32, ess=4000, stopped=True),
-        measurement("bym2", "numpyro", 0.1, r_hat=1.1),
-        measurement("ratings", "stan", 100, mean=1.0),
-        measurement("factors", "hams", 1, r_hat=1.1),
-        measurement("factors", "stan", 100),
+        make_measurement("slopes", "stan", 4),
+        make_measurement("slopes", "numpyro", 2),
+        make_measurement("trend", "stan", 1, r_hat=1.5),
+        make_measurement("trend", "numpyro", 1, ess=5),
+        make_measurement("bym2", "stan", 32, ess=4000, stopped=True),
+        make_measurement("bym2", "numpyro", 0.1, r_hat=1.1),
+        make_measurement("ratings", "stan", 100, mean=1.0),
+        make_measurement("factors", "hams", 1, r_hat=1.1),
+        make_measurement("factors", "stan", 100),
     ]
     for number, run in enumerate(runs):
         (tmp_path / f"{number}.json").write_text(json.dumps(run))
-    done = script("report.py", tmp_path, check=False)
+    done = run_script("report.py", tmp_path, check=False)
     assert done.returncode == 1 and "disagree" in done.stderr
     rows = [line.split("|") for line in done.stdout.splitlines() if line.startswith("| `")]
     assert {row[1].strip(" `"): row[5].strip() for row in rows} == {
@@ -131,7 +131,7 @@ def test_only_right_and_converged_runs_have_ratios(tmp_path):
 @pytest.mark.slow
 def test_a_rival_is_stopped_and_ours_is_not(tmp_path):
     options = ["--samplers", "hams-pyro", "pyro-nuts", "--time-limit", 0.5, "--output", tmp_path]
-    out = script("run.py", "--workloads", "schools", *options).stdout
+    out = run_script("run.py", "--workloads", "schools", *options).stdout
     assert "| over 0.5 | at least **" in out
 
 
@@ -140,9 +140,9 @@ def test_a_release_is_timed_from_its_own_checkout(tmp_path):
     (tmp_path / "pyro_hams").mkdir()
     (tmp_path / "pyro_hams/__init__.py").write_text("raise ImportError('the other checkout')")
     options = ["--workloads", "schools", "--output", tmp_path / "results", "--samplers", "release"]
-    done = script("run.py", *options, "--release", tmp_path, check=False)
+    done = run_script("run.py", *options, "--release", tmp_path, check=False)
     assert "the other checkout" in done.stderr and "Not measured: release on" in done.stderr
-    assert "beside the release" in script("run.py", *options, "hams", "--release", ROOT).stdout
+    assert "beside the release" in run_script("run.py", *options, "hams", "--release", ROOT).stdout
 
 
 @pytest.mark.slow
@@ -156,10 +156,10 @@ def test_a_release_is_timed_from_its_own_checkout(tmp_path):
     ],
 )
 def test_the_studies_of_large_data_run(options, words):
-    assert words in script("large_data.py", *options.split()).stdout
+    assert words in run_script("large_data.py", *options.split()).stdout
 
 
 @pytest.mark.slow
 def test_the_study_of_the_checks_runs():
-    printed = script("checks.py", "schools", "unused").stdout
+    printed = run_script("checks.py", "schools", "unused").stdout
     assert "| compiled | none |" in printed and "times the CPU time" in printed

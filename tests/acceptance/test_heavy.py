@@ -22,14 +22,14 @@ pytestmark = pytest.mark.slow
 def test_it_is_right_and_efficient(name, seed):
     workload = load_workload(name)
     mcmc = build("vectorized", HAMS(workload.model), 1000, 1000, seed=seed)
-    doubts = doubts_of(lambda: mcmc.run(*workload.args))
+    messages = doubts_of(lambda: mcmc.run(*workload.args))
     draws = judged(name, {site: each.numpy() for site, each in by_chain(mcmc).items()})
     series = [column for values in draws.values() for column in columns(values)]
     least = min(az.ess(x) for s in series for x in (s, (s - s.mean()) ** 2))
     rate = 1000 * least / (4000 * report(mcmc, "tuned settings")["steps_per_draw"])
     r_hat = max(map(az.rhat, series))
     print(f"{name}, seed {seed}: ESS {least:.0f}, {rate:.3g} per 1,000, R-hat {r_hat:.3f}")
-    assert name in NOT_IDENTIFIED or not doubts
+    assert name in NOT_IDENTIFIED or not messages
     assert least > 400 and r_hat < 1.02
     assert rate >= EFFICIENCY[name]
     # The reference is read last, so that the checks above are made even where it is missing.

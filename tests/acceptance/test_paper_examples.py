@@ -57,8 +57,8 @@ def test_double_well_derivatives_and_bins(example):
     torch.testing.assert_close(well.curvature(x), torch.vmap(torch.func.grad(slope))(x))
     cumulative = (-well.energy(x)).softmax(0).cumsum(0)
     quantiles = x[torch.searchsorted(cumulative, (torch.arange(10_000) + 0.5) / 10_000)]
-    shares = well.bin_shares(quantiles[None])[0]
-    torch.testing.assert_close(shares, well.bin_probabilities(), atol=3e-4, rtol=0)
+    fractions = well.compute_bin_fractions(quantiles[None])[0]
+    torch.testing.assert_close(fractions, well.bin_probabilities(), atol=3e-4, rtol=0)
 
 
 def test_volatility_potential_is_the_papers_posterior(example):
@@ -107,7 +107,7 @@ def test_matched_friction_squares_the_carryover(example):
 
 def test_only_stuck_chains_are_moved(example):
     x, rates = torch.randn(4, 3), torch.tensor([0.3, 1e-9, 0.8, 0.6])
-    assert torch.equal(example("latent").without_stuck_chains(x, rates), x[[0, 2, 2, 3]])
+    assert torch.equal(example("latent").replace_stuck_chains(x, rates), x[[0, 2, 2, 3]])
 
 
 def test_a_bad_count_is_refused_by_name(example, capsys):

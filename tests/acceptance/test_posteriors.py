@@ -7,7 +7,7 @@ from running import DRIVERS, assert_moments, az, build, by_chain, columns, doubt
 from pyro_hams import HAMS, to_arviz
 
 
-def check(mcmc, posterior, least_ess):
+def assert_matches_reference(mcmc, posterior, least_ess):
     for site, (mean, sd) in posterior.reference.items():
         draws = by_chain(mcmc)[site]
         assert_moments(draws, mean, sd, least_ess, reference_draws=10_000)
@@ -18,12 +18,12 @@ def check(mcmc, posterior, least_ess):
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("driver", DRIVERS)
 @pytest.mark.parametrize("name", posteriordb_models.NAMES)
-def test_posterior_is_right_and_raises_no_doubt(name, driver, seed):
+def test_posterior_is_right_and_raises_no_warning(name, driver, seed):
     posterior = posteriordb_models.load(name)
     mcmc = build(driver, HAMS(posterior.model), 1000, 1000, seed=seed)
-    doubts = doubts_of(lambda: (mcmc.run(*posterior.args), to_arviz(mcmc, log_likelihood=False)))
-    check(mcmc, posterior, least_ess=400)
-    assert not doubts
+    messages = doubts_of(lambda: (mcmc.run(*posterior.args), to_arviz(mcmc, log_likelihood=False)))
+    assert_matches_reference(mcmc, posterior, least_ess=400)
+    assert not messages
     reports = mcmc.diagnostics()
     for chain, rate in reports["acceptance rate"].items():
         at_cap = reports["tuned settings"][chain]["step_size"] > 0.9
@@ -32,8 +32,8 @@ def test_posterior_is_right_and_raises_no_doubt(name, driver, seed):
 
 @pytest.mark.parametrize("driver", DRIVERS)
 @pytest.mark.parametrize("name", ["earnings-earn_height", "earnings-logearn_interaction"])
-def test_raw_unit_regressions_arrive_in_a_short_warmup(name, driver):
+def test_raw_unit_regressions_converge_in_a_short_warmup(name, driver):
     posterior = posteriordb_models.load(name)
     mcmc = build(driver, HAMS(posterior.model), 500, 100)
     mcmc.run(*posterior.args)
-    check(mcmc, posterior, least_ess=400)
+    assert_matches_reference(mcmc, posterior, least_ess=400)

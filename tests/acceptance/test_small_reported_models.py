@@ -80,7 +80,7 @@ TRUTHS = {
 PATHS = ["compiled", *(pytest.param(path, marks=pytest.mark.slow) for path in ("traced", "python"))]
 
 
-def as_without_a_compiler(traced, device):
+def select_traced_backend(traced, device):
     traced.interpret()
     return target.Backend("traced", "there is no compiler in this test")
 
@@ -91,7 +91,7 @@ def as_without_a_compiler(traced, device):
 @pytest.mark.parametrize("model", TRUTHS, ids=lambda model: model.__name__)
 def test_model_has_its_posterior(model, driver, path, monkeypatch):
     if path == "traced":
-        monkeypatch.setattr(target, "select_backend", as_without_a_compiler)
+        monkeypatch.setattr(target, "select_backend", select_traced_backend)
     # Left to itself this model takes some 35,000 steps, which is too many without the compiler.
     is_shortened = model is late_reports and path != "compiled"
     options = {"steps_per_draw": 10, "max_tree_depth": 4} if is_shortened else {}
@@ -114,5 +114,5 @@ def test_model_takes_the_same_steps_on_every_path(model, monkeypatch):
         return mcmc.get_samples()
 
     compiled = sample("compiled")
-    monkeypatch.setattr(target, "select_backend", as_without_a_compiler)
+    monkeypatch.setattr(target, "select_backend", select_traced_backend)
     torch.testing.assert_close(sample("traced"), compiled, rtol=1e-3, atol=1e-3)

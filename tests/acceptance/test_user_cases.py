@@ -32,7 +32,7 @@ RUNS = [
 ]
 
 
-def as_without_a_compiler(traced, device):
+def select_traced_backend(traced, device):
     traced.interpret()
     return target.Backend("traced", "there is no compiler in this test")
 
@@ -40,14 +40,12 @@ def as_without_a_compiler(traced, device):
 @pytest.mark.parametrize(("case", "driver", "path"), RUNS)
 def test_case_has_its_stated_outcome(case, driver, path, monkeypatch, request):
     if (case.name, driver, path) == ("jitter_retry", "pyro", "python"):
-        reason = (
-            "one chain sticks in the density's spike, and warns; the ladder is slow to leave it"
-        )
+        reason = "one chain sticks in the density's spike, and warns; its step size adapts slowly"
         request.applymarker(pytest.mark.xfail(reason=reason, raises=AssertionError))
     torch.set_default_dtype(case.dtype)
     options, jit_compile = {}, False if path == "python" else None
     if path == "traced":
-        monkeypatch.setattr(target, "select_backend", as_without_a_compiler)
+        monkeypatch.setattr(target, "select_backend", select_traced_backend)
     if case.name == "spawned_chains" and driver == "pyro":
         monkeypatch.setattr(torch.multiprocessing, "cpu_count", lambda: 4)
         options["mp_context"] = "spawn"
@@ -102,5 +100,5 @@ def test_case_takes_the_same_steps_when_traced_as_when_compiled(case, monkeypatc
 
     compiled = outcome("compiled")
     assert compiled or case.error
-    monkeypatch.setattr(target, "select_backend", as_without_a_compiler)
+    monkeypatch.setattr(target, "select_backend", select_traced_backend)
     torch.testing.assert_close(outcome("traced"), compiled, rtol=1e-3, atol=1e-3)

@@ -9,7 +9,7 @@ from running import assert_moments, by_chain, doubts_of, report, run
 
 from pyro_hams import HAMS, tuned_settings
 
-without_doubt = pytest.mark.filterwarnings("error::pyro_hams.SamplingWarning")
+fail_on_sampling_warning = pytest.mark.filterwarnings("error::pyro_hams.SamplingWarning")
 OF_THE_WORKFLOW = "trend_is_found small_network_mixes warmup_keeps_to_max_tree_depth"
 OF_THE_WORKFLOW += " chain_moves_without_warmup"
 
@@ -36,12 +36,12 @@ def test_a_nan_gradient_at_a_finite_density_warns(is_safe):
         effect = torch.where(x > 0, (torch.where(x > 0, x, 1) if is_safe else x) ** 1.5, 0.0)
         pyro.sample("y", dist.Normal(effect, 1000.0), obs=torch.tensor(0.0))
 
-    doubts = doubts_of(lambda: run(HAMS(model)))
-    assert not doubts if is_safe else "NaN gradient" in doubts[0]
+    messages = doubts_of(lambda: run(HAMS(model)))
+    assert not messages if is_safe else "NaN gradient" in messages[0]
 
 
-@without_doubt
-def test_a_carried_whitening_follows_other_transforms():
+@fail_on_sampling_warning
+def test_a_reused_reparameterization_follows_other_transforms():
     def model():
         v = pyro.sample("v", dist.Normal(0.0, 0.5))
         pyro.sample("x", dist.LogNormal(torch.zeros(6), 0.3 * v.exp()).to_event(1))
@@ -63,17 +63,17 @@ def test_a_walk_in_float32_is_right_until_rounding_cuts_its_steps_off(level):
         pyro.factor("walk", dist.Normal(0.0, step).log_prob(x.diff()).sum())
 
     runs = []
-    doubts = doubts_of(lambda: runs.append(run(HAMS(model), draws=1000)))
+    messages = doubts_of(lambda: runs.append(run(HAMS(model), draws=1000)))
     if level > 1:
-        assert "Rounding errors" in doubts[0]
+        assert "Rounding errors" in messages[0]
     else:
-        assert not doubts
+        assert not messages
         assert_moments(by_chain(runs[0])["step"], (2 / torch.pi) ** 0.5, (1 - 2 / torch.pi) ** 0.5)
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1e9, 1e13])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
-@without_doubt
+@fail_on_sampling_warning
 def test_a_posterior_is_found_at_any_scale(dtype, unit):
     torch.set_default_dtype(dtype)
 
@@ -82,7 +82,7 @@ def test_a_posterior_is_found_at_any_scale(dtype, unit):
 
     mcmc = run(HAMS(model))
     assert_moments(by_chain(mcmc)["x"] / unit, [40, -6], 1.0)
-    # The start finds the scale. Windows alone would take a hundred times as many steps.
+    # Optimization finds the scale. Windows alone would take a hundred times as many steps.
     assert report(mcmc, "warm-up decisions")[-1]["step"] < 1000
 
 

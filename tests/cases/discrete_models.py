@@ -1,4 +1,4 @@
-"""Discrete latents that cannot be summed out, in the format of ``harder_models.py``.
+"""Discrete latents that cannot be marginalized, in the format of ``harder_models.py``.
 
 Every ``expect`` is an exact sum or a quadrature, computed without Pyro.
 """

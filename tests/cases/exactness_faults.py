@@ -74,9 +74,9 @@ def _broken_trend_data():
 
 
 def change_point_in_a_series_is_exact():
-    """``read_terms`` drops a weight that is zero at both probes, but the map's inverse keeps it.
+    """The reparameterization and its inverse must agree on a weight that is zero at the start.
 
-    Each discrete step goes through the map and back, and so shifts the series.
+    Each discrete update goes through both, and would otherwise shift the series.
     """
     gains, y, truth = _broken_trend_data()
     with _float64():
@@ -130,15 +130,15 @@ def count_that_scales_a_series_can_be_zero():
     truth = weights @ (shocks == 0).mean(1) / weights.sum()
     with _float64():
         runs = [_fit(model, torch.tensor(y), seed=seed, draws=200, chains=32) for seed in range(3)]
-    shares = [float((draws["shocks"] == 0).double().mean()) for draws, _ in runs]
+    fractions = [float((draws["shocks"] == 0).double().mean()) for draws, _ in runs]
     wrong = [
         warned
-        for share, (_, warned) in zip(shares, runs, strict=False)
-        if abs(share - truth) > 0.007
+        for fraction, (_, warned) in zip(fractions, runs, strict=False)
+        if abs(fraction - truth) > 0.007
     ]
-    found = ", ".join(f"{share:.3f}" for share in shares)
+    found = ", ".join(f"{fraction:.3f}" for fraction in fractions)
     return not wrong, (
-        f"share of zeros {found}, true {truth:.3f}; {len(wrong)} of 3 wrong, "
+        f"fraction of zeros {found}, true {truth:.3f}; {len(wrong)} of 3 wrong, "
         f"{wrong.count(False)} with no warning"
     )
 

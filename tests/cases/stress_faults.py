@@ -38,7 +38,7 @@ def _observe(mean, y, scale=1.0):
         pyro.sample("y", dist.Normal(mean, scale), obs=y)
 
 
-def _evidence(matrix, y):
+def _log_marginal_likelihood(matrix, y):
     """The log density of y = matrix @ normals + normals."""
     covariance = (matrix.double() @ matrix.double().T) + torch.eye(len(y))
     return dist.MultivariateNormal(0 * y.double(), covariance).log_prob(y.double())
@@ -51,11 +51,13 @@ def _gated_walk(prior, gate, y, grid):
         steps = gate(pyro.sample("knob", prior)) * _normals("moves", len(y))
         _observe(steps.cumsum(0), y)
 
-    logs = torch.stack([_evidence(SUMS * gate(k), y) + prior.log_prob(k) for k in grid])
+    logs = torch.stack(
+        [_log_marginal_likelihood(SUMS * gate(k), y) + prior.log_prob(k) for k in grid]
+    )
     return model, logs.softmax(0).float()
 
 
-def _against(model, exact, tolerance, seeds, statistic=lambda knob: knob, **options):
+def _compare_with_exact(model, exact, tolerance, seeds, statistic=lambda knob: knob, **options):
     runs = [_fit(model, seed=seed, **options) for seed in seeds]
     means = [float(statistic(mcmc.get_samples()["knob"]).float().mean()) for mcmc, _ in runs]
     wrong = [
@@ -69,11 +71,11 @@ def _against(model, exact, tolerance, seeds, statistic=lambda knob: knob, **opti
 
 
 def a_walk_may_have_steps_of_zero(**options):
-    """The share of draws in which the rectified step size is zero."""
+    """The fraction of draws in which the rectified step size is zero."""
     grid = torch.linspace(-1.5, 1.5, 300)
     model, exact = _gated_walk(dist.Normal(0.0, 0.3), torch.relu, NOISE + 0.04 * DAYS, grid)
-    share = float(exact[grid < 0].sum())
-    return _against(model, share, 0.05, range(3), lambda knob: knob < 0, **options)
+    fraction = float(exact[grid < 0].sum())
+    return _compare_with_exact(model, fraction, 0.05, range(3), lambda knob: knob < 0, **options)
 
 
 def _late_drift():
@@ -85,14 +87,14 @@ def _late_drift():
 
 def a_drift_may_begin_late(**options):
     """The mean day on which a level begins to wander. Its posterior sd is about 5."""
-    return _against(*_late_drift(), 1.0, range(3), draws=300, **options)
+    return _compare_with_exact(*_late_drift(), 1.0, range(3), draws=300, **options)
 
 
 def a_drift_may_begin_on_a_sampled_day(**options):
     """The same with a whole number. Its posterior sd is about 3."""
     grid, y = DAYS.float(), NOISE + 0.5 * (DAYS - 18).clamp(min=0)
     model, exact = _gated_walk(dist.Poisson(15.0), lambda day: 0.7 * (day < DAYS), y, grid)
-    return _against(model, float(exact @ grid), 0.4, range(4), draws=300, **options)
+    return _compare_with_exact(model, float(exact @ grid), 0.4, range(4), draws=300, **options)
 
 
 def a_drift_may_begin_late_under_pyros_driver(**kernel):
@@ -131,7 +133,10 @@ def a_series_may_restart(**kernel):
 
     def log_mass(restarts):
         matrix, grid = series(restarts, torch.eye(len(y))), torch.linspace(-1.5, 0.5, 21)
-        logs = [_evidence(matrix * u.exp(), y) + dist.Normal(-0.5, 0.2).log_prob(u) for u in grid]
+        logs = [
+            _log_marginal_likelihood(matrix * u.exp(), y) + dist.Normal(-0.5, 0.2).log_prob(u)
+            for u in grid
+        ]
         return torch.stack(logs).logsumexp(0) + dist.Bernoulli(0.9).log_prob(restarts).sum()
 
     cases = torch.tensor([*itertools.product([0.0, 1.0], repeat=3)])
@@ -139,20 +144,22 @@ def a_series_may_restart(**kernel):
     runs = [_fit(model, 1000, 100, seed, {"steps_per_draw": 20, **kernel}) for seed in range(2)]
     means = [mcmc.get_samples()["restarts"].mean(0) for mcmc, _ in runs]
 
-    def shown(shares):
-        return " ".join(f"{share:.2f}" for share in shares)
+    def format_all(fractions):
+        return " ".join(f"{fraction:.2f}" for fraction in fractions)
 
     found = ", ".join(
-        shown(m) + " (warned)" * bool(text) for m, (_, text) in zip(means, runs, strict=False)
+        format_all(m) + " (warned)" * bool(text) for m, (_, text) in zip(means, runs, strict=False)
     )
-    return all((m - exact).abs().max() < 0.1 for m in means), f"{found}; exact {shown(exact)}"
+    return all((m - exact).abs().max() < 0.1 for m in means), f"{found}; exact {format_all(exact)}"
 
 
 def a_walk_may_die_down(**options):
     """Steps shrink as exp(-rate * day). The rate's posterior sd is about 0.5."""
     grid = torch.linspace(0.005, 5, 300)
     model, exact = _gated_walk(dist.Exponential(2.0), lambda r: (-r * DAYS).exp(), NOISE + 2, grid)
-    return _against(model, float(exact @ grid), 0.15, [0], draws=300, warmup=200, **options)
+    return _compare_with_exact(
+        model, float(exact @ grid), 0.15, [0], draws=300, warmup=200, **options
+    )
 
 
 def merged_rows_are_counted_whole():

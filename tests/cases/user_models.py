@@ -188,7 +188,7 @@ CASES = [
         name="cholesky_failure",
         why=(
             "The covariance is not positive definite for rho below -0.5, and the "
-            "posterior leans on that edge. A failed factorisation means zero density. "
+            "posterior lies against that boundary. A failed factorization means zero density. "
             "Truth by quadrature. NUTS crashes in set-up on 18 of 40 seeds; when it "
             "starts it is right, with a third of the draws divergent."
         ),
@@ -222,7 +222,7 @@ CASES = [
     Case(
         name="enumerated_mixture",
         why=(
-            "A Bernoulli site in a plate must be summed out. Truth by quadrature. NUTS "
+            "A Bernoulli site in a plate must be marginalized. Truth by quadrature. NUTS "
             "works and returns no draws of the discrete site."
         ),
         model=enumerated_mixture,

@@ -29,7 +29,7 @@ def _line(x, y=None):
 
 
 @contextmanager
-def _recorded():
+def _record_warnings():
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         yield caught
@@ -38,7 +38,7 @@ def _recorded():
 def _fit(kernel, *args, draws=200, warmup=None, seed=0):
     """Return the finished run, and the text of its sampling warnings."""
     pyro.set_rng_seed(seed)
-    with _recorded() as caught:
+    with _record_warnings() as caught:
         mcmc = MCMC(kernel, draws, warmup, disable_progbar=True)
         mcmc.run(*args)
     return mcmc, "\n".join(str(w.message) for w in caught if w.category is SamplingWarning)
@@ -178,7 +178,7 @@ def loo_works_on_a_sequential_plate():
 
     result = to_arviz(_fit(HAMS(by_row), X, Y)[0])
     try:
-        with _recorded():
+        with _record_warnings():
             az.loo(result)
     except TypeError:
         return False, f"TypeError, from {len(result.log_likelihood.data_vars)} scalar arrays"
@@ -188,7 +188,7 @@ def loo_works_on_a_sequential_plate():
 def misspelt_labels_are_reported():
     mcmc, _ = _fit(HAMS(_line), X, Y)
     try:
-        with _recorded() as caught:
+        with _record_warnings() as caught:
             to_arviz(mcmc, coords={"rows": range(len(X))}, dims={"slop": ["term"]})
     except ValueError:
         return True, "ValueError"

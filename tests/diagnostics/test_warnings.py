@@ -1,4 +1,4 @@
-"""A doubtful run raises one warning, which names the sites and is kept with the results."""
+"""An unreliable run raises one warning, which names the sites and is kept with the results."""
 
 from functools import cache, partial
 
@@ -129,8 +129,8 @@ def assert_two_modes(draws):
 
 def assert_cauchy(draws):
     assert az.ess(draws["x"].numpy()) >= 100
-    for quartile, share in [(-1, 0.25), (0, 0.5), (1, 0.75)]:
-        assert standard_errors_off((draws["x"] < quartile).double().numpy(), share) < 4.5
+    for quartile, fraction in [(-1, 0.25), (0, 0.5), (1, 0.75)]:
+        assert standard_errors_off((draws["x"] < quartile).double().numpy(), fraction) < 4.5
 
 
 def make_run_options(driver):
@@ -237,6 +237,6 @@ def test_the_advice_on_a_funnel_names_the_one_argument_at_fault(options, culprit
         spread = pyro.sample("spread", dist.LogNormal(0.0, 3.0))
         pyro.sample("effects", dist.Normal(0.0, spread).expand([5]).to_event(1))
 
-    (doubt,) = doubts_of(lambda: run(HAMS(model, **options), draws=1000))
-    advice = doubt.partition("Leave out")[2].partition(":")[0]
+    (message,) = doubts_of(lambda: run(HAMS(model, **options), draws=1000))
+    advice = message.partition("Leave out")[2].partition(":")[0]
     assert culprit in advice and ", and " not in advice

@@ -89,12 +89,12 @@ def assert_deferring_guards_changes_nothing(make_case, steps, tolerance=0):
     """Compare with a loop that reads each guard as it comes. Some must fail, and some hold."""
     outcomes, read = [], python._count_valid_steps
 
-    def watched(block):
+    def record_outcome(block):
         outcomes.append((read(block), len(block)))
         return outcomes[-1][0]
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(python, "_count_valid_steps", watched)
+        patch.setattr(python, "_count_valid_steps", record_outcome)
         found = run(make_case(), steps)
         assert any(0 < valid < length for valid, length in outcomes), outcomes
         patch.setattr(python, "defer_guards", lambda: nullcontext([]))

@@ -26,10 +26,10 @@ def test_equal_posteriors_agree(capsys):
 def test_a_device_with_another_posterior_is_caught(monkeypatch, capsys):
     right = check_gpu.fit_model
 
-    def fitted(model, data, seed, options):
+    def fit_to_other_data(model, data, seed, options):
         return right(model, [data[0] * (1 + seed), data[1]], seed, options)
 
-    monkeypatch.setattr(check_gpu, "fit_model", fitted)
+    monkeypatch.setattr(check_gpu, "fit_model", fit_to_other_data)
     assert check_gpu.main(SMALL) == 1
     out = capsys.readouterr().out
     assert "THE POSTERIORS DIFFER" in out and "speed" not in out

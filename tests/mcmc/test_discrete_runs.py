@@ -45,7 +45,7 @@ def moments(weights, values):
     return mean, np.sqrt(weights @ (values - mean) ** 2)
 
 
-def thinned():
+def partly_seen_counts():
     """Given the rate, the unseen counts are Poisson. The label only serves as an index."""
     rate = pyro.sample("rate", dist.Gamma(6.0, 1.0))
     label = pyro.sample("label", dist.Categorical(torch.tensor([[0.2, 0.5, 0.3]])).to_event(1))
@@ -55,7 +55,7 @@ def thinned():
         pyro.sample("seen", dist.Binomial(count, 0.5), obs=torch.tensor([0.0, 3.0, 9.0]))
 
 
-def assert_is_thinned(draws):
+def assert_counts_posterior(draws):
     mean, variance = 18 / 2.5, 18 / 2.5**2
     assert_moments(draws["rate"], mean, variance**0.5)
     assert_moments(draws["count"], np.add([0, 3, 9], mean / 2), (mean / 2 + variance / 4) ** 0.5)
@@ -66,8 +66,8 @@ def assert_is_thinned(draws):
 @pytest.mark.parametrize("driver", DRIVERS)
 def test_draws_are_reported_and_exported_like_any_other(driver, dtype):
     torch.set_default_dtype(dtype)
-    mcmc = run(HAMS(thinned), driver=driver, draws=1000, chains=1)
-    assert_is_thinned(draws := by_chain(mcmc))
+    mcmc = run(HAMS(partly_seen_counts), driver=driver, draws=1000, chains=1)
+    assert_counts_posterior(draws := by_chain(mcmc))
     assert report(mcmc, "execution path")["name"] == "compiled"
     mcmc.summary()
     np.testing.assert_array_equal(predict(mcmc)["size"], 2 ** draws["label"])
@@ -79,9 +79,9 @@ def test_draws_are_reported_and_exported_like_any_other(driver, dtype):
 
 
 def test_labels_keep_their_dtype_for_predictive():
-    samples = run(HAMS(thinned), draws=25, chains=1).get_samples()
+    samples = run(HAMS(partly_seen_counts), draws=25, chains=1).get_samples()
     assert samples["label"].dtype == torch.int64
-    assert "size" in Predictive(thinned, samples)()
+    assert "size" in Predictive(partly_seen_counts, samples)()
 
 
 @pytest.mark.parametrize(
@@ -101,7 +101,7 @@ def test_labels_keep_their_dtype_for_predictive():
     ids=["low_rank", "banded", "identity", "nothing tuned"],
 )
 def test_the_kernels_options_act_on_the_continuous_sites(options):
-    assert_is_thinned(by_chain(run(HAMS(thinned, **options))))
+    assert_counts_posterior(by_chain(run(HAMS(partly_seen_counts, **options))))
 
 
 @pytest.mark.parametrize("call", [4, 8])
@@ -119,7 +119,7 @@ def test_a_resumed_run_is_the_uninterrupted_one(call, tmp_path, monkeypatch):
 
 def test_workers_give_the_same_draws():
     with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
-        runs = [run(HAMS(thinned), num_groups=2, executor=each) for each in (None, pool)]
+        runs = [run(HAMS(partly_seen_counts), num_groups=2, executor=each) for each in (None, pool)]
     assert_same_draws(*runs)
 
 
@@ -172,7 +172,7 @@ def test_a_model_needs_no_continuous_site(kind):
     assert_moments(draws, truth.mean(0), truth.std(0), reference_draws=len(truth))
 
 
-def test_pyros_driver_summarises_labels_alone():
+def test_pyros_driver_summarizes_labels_alone():
     mcmc = run(HAMS(alone(KINDS["label"]())), driver="pyro", chains=1)
     assert mcmc.diagnostics()["z"]["n_eff"] > 50
 
@@ -246,12 +246,12 @@ def test_with_no_start_the_site_is_named():
 
 def test_a_start_may_be_given():
     given = {"count": torch.tensor([1.0, 5.0, 20.0]), "label": torch.tensor([2]), "rate": 0.0}
-    assert prepared(thinned, given=given)[1].tolist() == [1, 5, 20, 2, 0]
-    kernel = HAMS(thinned, init_strategy=init_to_value(values={"count": given["count"]}))
+    assert prepared(partly_seen_counts, given=given)[1].tolist() == [1, 5, 20, 2, 0]
+    kernel = HAMS(partly_seen_counts, init_strategy=init_to_value(values={"count": given["count"]}))
     kernel.setup(0)
     assert torch.equal(kernel.initial_params["count"], given["count"])
     with pytest.raises(ValueError, match="'count' has shape"):
-        prepared(thinned, given={"count": torch.ones(2)})
+        prepared(partly_seen_counts, given={"count": torch.ones(2)})
 
 
 @pytest.mark.parametrize("driver", DRIVERS)
@@ -264,8 +264,8 @@ def test_a_site_that_never_moves_gets_a_warning(noise, driver):
         switches = pyro.sample("switches", dist.Bernoulli(logits=logits).to_event(1))
         pyro.sample("total", dist.Normal(switches.sum(), noise), obs=torch.tensor(2.0))
 
-    doubts = doubts_of(build(driver, HAMS(model), chains=1).run)
-    assert "'switches' never moved" in doubts[0] if noise < 1 else not doubts
+    messages = doubts_of(build(driver, HAMS(model), chains=1).run)
+    assert "'switches' never moved" in messages[0] if noise < 1 else not messages
 
 
 def weighted():

@@ -140,7 +140,7 @@ def never_rejects(case):
     return bool(case.options) and case.kernel not in (ABOBA, SPV, Mannella, VEC)
 
 
-def energy_errors_on_a_whitened_gaussian(form, coefficients, seed):
+def compute_energy_errors_on_a_standard_normal(form, coefficients, seed):
     generator = torch.Generator().manual_seed(seed)
     metric = Dense(torch.eye(3) + 0.3 * torch.rand(3, 3, generator=generator))
     potential = gaussian((metric.matrix @ metric.matrix.T).inverse())
@@ -153,14 +153,16 @@ def energy_errors_on_a_whitened_gaussian(form, coefficients, seed):
 @seeded
 @given(data=st.data(), seed=SEEDS)
 def test_hams_and_its_exact_matches_never_reject_on_a_standard_normal(case, data, seed):
-    errors = energy_errors_on_a_whitened_gaussian(*data.draw(steps(case)), seed)
+    errors = compute_energy_errors_on_a_standard_normal(*data.draw(steps(case)), seed)
     assert errors.abs().max() < 1e-10
 
 
 @pytest.mark.parametrize("case", [case for case in CASES if not never_rejects(case)], ids=str)
 def test_the_other_schemes_do_reject_there(case):
     scheme = scheme_of(case.kernel, case.options)
-    errors = energy_errors_on_a_whitened_gaussian(scheme.form, scheme.coefficients(0.6, 1.0), 0)
+    errors = compute_energy_errors_on_a_standard_normal(
+        scheme.form, scheme.coefficients(0.6, 1.0), 0
+    )
     assert errors.max() > 1e-3
 
 

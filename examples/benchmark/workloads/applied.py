@@ -1,4 +1,4 @@
-"""Applied posteriors in their authors' parametrisations, so a centred hierarchy stays centred.
+"""Applied posteriors in their authors' parameterizations, so a centred hierarchy stays centred.
 
 All but ``growth`` and ``sparse_gp`` follow models of posteriordb (Magnusson, Bürkner and Vehtari).
 All the data are simulated: for those models, at about the sizes and scales of the real ones.
@@ -9,8 +9,8 @@ from functools import partial
 
 import numpy as np
 
-from .ppl import simulated
-from .simulating import coins
+from .ppl import simulate_workload
+from .simulating import draw_bernoulli
 
 
 def radon(ppl, county, floor, y):
@@ -116,7 +116,7 @@ def horseshoe(ppl, X, y):
 
 
 def capture(ppl, y):
-    """Captures in five tries, with individual catchability. Existence is summed out."""
+    """Captures in five tries, with individual catchability. Existence is marginalized."""
     dist, xp = ppl.dist, ppl.xp
     omega = ppl.sample("omega", dist.Uniform(0.0, 1.0))
     mean_p = ppl.sample("mean_p", dist.Uniform(0.0, 1.0))
@@ -217,7 +217,7 @@ def _pilots(rng):
 
 def _irt_2pl(rng):
     sharpness, difficulty = rng.lognormal(0, 0.5, (20, 1)), rng.normal(-1, 2, (20, 1))
-    return (coins(rng, sharpness * (rng.normal(size=100) - difficulty)),)
+    return (draw_bernoulli(rng, sharpness * (rng.normal(size=100) - difficulty)),)
 
 
 def _bym2(rng, areas=250, edges=630):
@@ -251,7 +251,7 @@ def _ovarian(rng):
     """Genes with heavy tails and some common factors. Three of them nearly decide the outcome."""
     X = rng.standard_t(3, (54, 8)) @ rng.normal(0, 0.45, (8, 96)) + rng.standard_t(3, (54, 96))
     X = (X - X.mean(0)) / X.std(0)
-    return X, coins(rng, 1 + X[:, [10, 40, 70]] @ [4.0, -3.0, 3.0])
+    return X, draw_bernoulli(rng, 1 + X[:, [10, 40, 70]] @ [4.0, -3.0, 3.0])
 
 
 def _capture(rng):
@@ -282,4 +282,4 @@ _POSTERIORS = {
     "bym2": (bym2, _bym2),
     "ovarian": (horseshoe, _ovarian),
 }
-WORKLOADS = {name: partial(simulated, *each) for name, each in _POSTERIORS.items()}
+WORKLOADS = {name: partial(simulate_workload, *each) for name, each in _POSTERIORS.items()}

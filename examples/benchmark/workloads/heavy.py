@@ -5,8 +5,8 @@ from functools import partial
 import numpy as np
 
 from .applied import horseshoe
-from .ppl import simulated
-from .simulating import coins, correlated
+from .ppl import simulate_workload
+from .simulating import draw_bernoulli, draw_correlated
 
 
 def big_logistic(ppl, X, y):
@@ -115,8 +115,8 @@ def factors(ppl, y):
 
 
 def _big_logistic(rng, rows=100_000):
-    X = correlated(rng, rows, 30, 0.7)
-    return X, coins(rng, X @ rng.normal(0, 0.3, 30))
+    X = draw_correlated(rng, rows, 30, 0.7)
+    return X, draw_bernoulli(rng, X @ rng.normal(0, 0.3, 30))
 
 
 def _ratings(rng):
@@ -131,13 +131,13 @@ def _ratings(rng):
 def _slopes(rng):
     shop = rng.integers(300, size=12_000)
     X = np.c_[np.ones(12_000), rng.normal(0.5, 1, (12_000, 3))]
-    coefficients = [2.0, -0.3, 0.2, 0.0] + correlated(rng, 300, 4, 0.5) * [0.6, 0.2, 0.1, 0.02]
+    coefficients = [2.0, -0.3, 0.2, 0.0] + draw_correlated(rng, 300, 4, 0.5) * [0.6, 0.2, 0.1, 0.02]
     return shop, X, rng.poisson(np.exp((coefficients[shop] * X).sum(-1))).astype(float)
 
 
 def _wide_horseshoe(rng):
-    X = correlated(rng, 100, 1000, 0.3)
-    return X, coins(rng, X[:, [10, 300, 700]] @ [2.5, -2.0, 1.5])
+    X = draw_correlated(rng, 100, 1000, 0.3)
+    return X, draw_bernoulli(rng, X[:, [10, 300, 700]] @ [2.5, -2.0, 1.5])
 
 
 def _trend(rng):
@@ -184,7 +184,7 @@ _POSTERIORS = {
     "network": (network, _network_data),
     "factors": (factors, _factors),
 }
-WORKLOADS = {name: partial(simulated, *each) for name, each in _POSTERIORS.items()}
+WORKLOADS = {name: partial(simulate_workload, *each) for name, each in _POSTERIORS.items()}
 
 
 def judged(name, draws):

@@ -4,8 +4,8 @@ from functools import partial
 
 import numpy as np
 
-from .ppl import simulated
-from .simulating import coins, correlated
+from .ppl import simulate_workload
+from .simulating import draw_bernoulli, draw_correlated
 
 
 def survey(ppl, region, age, is_urban, y):
@@ -35,13 +35,13 @@ def big_linear(ppl, X, y):
 def _survey(rng, rows=300_000):
     region, age, is_urban = (rng.integers(count, size=rows) for count in (50, 8, 2))
     logits = 0.4 * is_urban + rng.normal(0, 0.5, 50)[region] + np.linspace(-1, 1, 8)[age]
-    return region, age, is_urban.astype(float), coins(rng, logits)
+    return region, age, is_urban.astype(float), draw_bernoulli(rng, logits)
 
 
 def _big_linear(rng, rows=300_000):
-    X = correlated(rng, rows, 20, 0.7)
+    X = draw_correlated(rng, rows, 20, 0.7)
     return X, rng.normal(X @ rng.normal(0, 0.5, 20), 1.5)
 
 
 _POSTERIORS = {"survey": (survey, _survey), "big_linear": (big_linear, _big_linear)}
-WORKLOADS = {name: partial(simulated, *each) for name, each in _POSTERIORS.items()}
+WORKLOADS = {name: partial(simulate_workload, *each) for name, each in _POSTERIORS.items()}

@@ -73,6 +73,6 @@ class Workload:
         return tuple(torch.from_numpy(a) for a in self.arrays)
 
 
-def simulated(model, simulate, **sizes):
+def simulate_workload(model, simulate, **sizes):
     arrays = simulate(np.random.default_rng(1), **sizes)
     return Workload(partial(model, Pyro), partial(model, NumPyro), tuple(arrays))

@@ -3,10 +3,10 @@
 import numpy as np
 
 
-def coins(rng, logits):
+def draw_bernoulli(rng, logits):
     return (rng.random(logits.shape) < 1 / (1 + np.exp(-logits))).astype(float)
 
 
-def correlated(rng, rows, columns, correlation):
+def draw_correlated(rng, rows, columns, correlation):
     lag = np.abs(np.subtract.outer(np.arange(columns), np.arange(columns)))
     return rng.normal(size=(rows, columns)) @ np.linalg.cholesky(correlation**lag).T

@@ -1,7 +1,7 @@
 """Workloads as Stan programs, for ``stanli``: Stan's NUTS from PyPI, with no compiler.
 
 ``PROGRAMS[name]`` is the source, and a function from the workload's ``arrays`` to Stan's data. The
-parameters have the names and the parametrisation of the Pyro model's sites.
+parameters have the names and the parameterization of the Pyro model's sites.
 """
 
 import numpy as np
