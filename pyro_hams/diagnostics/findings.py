@@ -30,6 +30,8 @@ _MAX_ENERGY_NOISE = 0.5
 # A boundary of the support adds a term to Stein's identities. It is taken to be at most this
 # multiple of the number of times that a chain hits the boundary while crossing the posterior once.
 _BOUNDARY_TERM = 10.0
+# Pickled runs hold this kind of diagnosis under this name.
+_PIECEWISE_CONSTANT = "staircase"
 
 
 class RunFacts(NamedTuple):
@@ -75,7 +77,8 @@ class Diagnosis(NamedTuple):
 def warn_about(diagnoses: Iterable[Diagnosis], subject: str = "this run") -> None:
     """Issue one warning that lists the first diagnosis of each kind."""
     # A piecewise constant density had its own warning before the run began.
-    if texts := [each for each in keep_first_of_each_kind(diagnoses) if each.kind != "staircase"]:
+    distinct = keep_first_of_each_kind(diagnoses)
+    if texts := [each for each in distinct if each.kind != _PIECEWISE_CONSTANT]:
         lines = "".join(f"\n- {diagnosis.text}" for diagnosis in texts)
         message = f"The draws of {subject} may not represent the posterior.{lines}"
         warn(message, SamplingWarning)
@@ -118,9 +121,9 @@ def _check_discrete_sites(facts: RunFacts) -> Iterator[Diagnosis]:
         yield Diagnosis(
             "unmoved",
             f"The discrete site {_format_names(facts.unmoved_sites)} never moved. Either the data "
-            "leave no doubt about it, or it is trapped, because its entries can only change "
+            "determine its value, or it is trapped, because its entries can only change "
             "together, or only with a continuous site. Compare chains from other seeds. If they "
-            "differ, soften any hard constraint, or write the site so that it can be summed out.",
+            "differ, soften any hard constraint, or write the site so that it can be marginalized.",
         )
 
 
@@ -183,10 +186,9 @@ def _check_marginalization(stats: Mapping[str, np.ndarray], facts: RunFacts) -> 
     if np.any(stats.get("wrong_sum", False)):
         yield Diagnosis(
             "sum",
-            f"At some draws, summing out {_format_names(facts.marginalized_sites)} gives a wrong "
+            f"At some draws, marginalizing {_format_names(facts.marginalized_sites)} gives a wrong "
             "density: the model there mixes their values, as by a sum over a plate. Have them "
-            "sampled instead, "
-            'with infer={"enumerate": None}.',
+            'sampled instead, with infer={"enumerate": None}.',
         )
 
 
@@ -231,9 +233,10 @@ def _check_zero_density(stats: Mapping[str, Tensor]) -> Iterator[Diagnosis]:
         yield Diagnosis(
             "zero density",
             f"In {fraction:.0%} of the draws a step met a point of zero density, or a NaN, so the "
-            "posterior lies against an edge that may cut it off. If that edge is not meant, look "
-            "for a parameter that leaves its range, an observation that leaves its support, or a "
-            "failed Cholesky factorisation. If it is, give the site a prior with that support.",
+            "posterior lies against a boundary that may cut it off. If that boundary is not "
+            "meant, look for a parameter that leaves its range, an observation that leaves its "
+            "support, or a failed Cholesky factorization. If it is, give the site a prior with "
+            "that support.",
         )
 
 
@@ -285,10 +288,10 @@ def _check_gradients(stats: Mapping[str, Tensor], facts: RunFacts) -> Iterator[D
     if (off := gradients.fails_stein_test(draws[0], draws[1], slack)).any():
         yield Diagnosis(
             "identity",
-            f"The draws of {_format_names(sites, off)} break the identities E[∇U] = 0 and E[x·∇U] "
-            "= 1, so part of the posterior may be missing. An improper posterior has this effect, "
-            "and "
-            "so, harmlessly, has a jump in the density. " + _advise_on_geometry(facts),
+            f"The draws of {_format_names(sites, off)} violate Stein's identities E[∇U] = 0 and "
+            "E[x·∇U] = 1, where U is the negative log density, so part of the posterior may be "
+            "missing. An improper posterior has this effect, and so, harmlessly, has a jump in the "
+            "density. " + _advise_on_geometry(facts),
         )
     if (short := gradients.misses_curved_tail(draws[0], draws[1], slack)).any():
         yield Diagnosis(
@@ -311,7 +314,7 @@ def _advise_on_geometry(facts: RunFacts) -> str:
         )
     if facts.reparameterized_sites:
         names = _format_names(facts.reparameterized_sites)
-        return f"The sampler has already reparameterised {names}. {advice}"
+        return f"The sampler has already reparameterized {names}. {advice}"
     if facts.arguments_against_reparam:
         arguments = ", and ".join(facts.arguments_against_reparam)
         return f"Leave out {arguments}: the sampler then non-centres such sites by itself."
@@ -321,7 +324,9 @@ def _advise_on_geometry(facts: RunFacts) -> str:
 def _check_run_facts(facts: RunFacts) -> Iterator[Diagnosis]:
     """Report the problems that are known without looking at the draws."""
     if facts.piecewise_constant_sites:
-        yield Diagnosis("staircase", describe_piecewise_constant(facts.piecewise_constant_sites))
+        yield Diagnosis(
+            _PIECEWISE_CONSTANT, describe_piecewise_constant(facts.piecewise_constant_sites)
+        )
     if facts.reparam_failed_at and facts.retuned_at:
         yield Diagnosis(
             "reparameterization",

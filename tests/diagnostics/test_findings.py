@@ -105,7 +105,7 @@ def test_the_advice_fits_the_run():
         found = diagnose(stuck, coarse_sites=("a",), is_float64=is_float64)
         assert ["float64" in found[kind] for kind in ("stuck", "precision")] == [not is_float64] * 2
     reparameterized = diagnose(gaussian(1.5), reparameterized_sites=("b",))["identity"]
-    assert "already reparameterised 'b'" in reparameterized and "centre" not in reparameterized
+    assert "already reparameterized 'b'" in reparameterized and "centre" not in reparameterized
     fixed = diagnose(gaussian(1.5), arguments_against_reparam=("reparameterize=False",))
     assert "Leave out reparameterize=False" in fixed["identity"]
     assert "max_tree_depth" in diagnose({}, warmup_cut_short=True)["budget"]
