@@ -185,4 +185,4 @@ def test_mixing_in_a_branch_of_python_is_reported_and_has_a_remedy(enumerate_, w
             pyro.sample("y", dist.Normal(mean, 1.0), obs=torch.tensor([1.0, 0.0, 2.0]))
 
     doubts = doubts_of(lambda: run(HAMS(model), driver=driver, chains=1))
-    assert "summing out 'z'" in doubts[0] if warns else not doubts
+    assert "marginalizing 'z'" in doubts[0] if warns else not doubts
