@@ -87,10 +87,11 @@ def _get_global_rng_states() -> tuple:
 def describe_piecewise_constant(names: Sequence[str]) -> str:
     """Return the warning for sites in which the likelihood is piecewise constant."""
     return (
-        f"The density of {', '.join(map(repr, names))} is a staircase: the observations depend on "
-        "it only through comparisons or rounding, so it has no gradient to follow, and may mix "
-        "slowly or miss a step. Make it discrete, so that it is summed out exactly: for a change "
-        f"point among n rows, pyro.sample({names[0]!r}, dist.Categorical(torch.ones(n))) outside "
+        f"The density of {', '.join(map(repr, names))} is piecewise constant: the observations "
+        "depend on it only through comparisons or rounding, so it has no gradient to follow, and "
+        "may mix slowly or miss a step. Make it discrete, so that it is marginalized exactly: for "
+        "a change point among n rows, "
+        f"pyro.sample({names[0]!r}, dist.Categorical(torch.ones(n))) outside "
         "the rows' plate. to_arviz(mcmc, discrete=True) then gives its draws."
     )
 

@@ -45,7 +45,7 @@ def test_the_prior_is_left_out_if_a_transform_narrows_it(onto, narrows):
     assert ("site 'x'" in said) == narrows
 
 
-@pytest.mark.filterwarnings("ignore:The density of .x. is a staircase")
+@pytest.mark.filterwarnings("ignore:The density of .x. is piecewise constant")
 @pytest.mark.parametrize(
     ("value", "is_data"),
     [

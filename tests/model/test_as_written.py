@@ -182,7 +182,7 @@ UNLIKELY = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:The density of .x. is a staircase")
+@pytest.mark.filterwarnings("ignore:The density of .x. is piecewise constant")
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("name", UNLIKELY)
 def test_an_unlikely_outcome_has_its_whole_penalty(name, dtype):

@@ -219,7 +219,7 @@ def change_point(effect):
 
 @pytest.mark.parametrize("name", STEPS)
 def test_a_piecewise_constant_site_is_named_before_warmup(name):
-    with pytest.warns(SamplingWarning, match=r"'tau' is a staircase.*Categorical"):
+    with pytest.warns(SamplingWarning, match=r"'tau' is piecewise constant.*Categorical"):
         density = density_of(change_point(STEPS[name]))
     assert density.piecewise_constant == ("tau",)
     assert density.piecewise_constant_mask.tolist() == [False, True]
@@ -268,5 +268,5 @@ def test_a_piecewise_constant_site_does_not_slow_the_whole_run(driver):
 
     runs = []
     doubts = doubts_of(lambda: runs.append(run(HAMS(model), driver=driver, chains=2, warmup=500)))
-    assert "'tau' is a staircase" in doubts[0]
+    assert "'tau' is piecewise constant" in doubts[0]
     assert report(runs[0], "tuned settings")["steps_per_draw"] <= 64

@@ -9,7 +9,7 @@ from reparam_cases import prepare_model, reparameterize
 from pyro_hams.adaptation.preparation import is_finite
 from pyro_hams.reparam.stages import find_stages
 
-pytestmark = pytest.mark.filterwarnings("ignore:The density of .* is a staircase")
+pytestmark = pytest.mark.filterwarnings("ignore:The density of .* is piecewise constant")
 POINTS = 24
 SEEDS = range(30 * len(STRUCTURES))
 

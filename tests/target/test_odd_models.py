@@ -94,7 +94,7 @@ def odd_model(lines):
     return model
 
 
-@pytest.mark.filterwarnings("ignore:The density of .x. is a staircase")
+@pytest.mark.filterwarnings("ignore:The density of .x. is piecewise constant")
 @settings(max_examples=80, deadline=None, derandomize=True, suppress_health_check=list(HealthCheck))
 @given(st.lists(LINES, min_size=1, max_size=5))
 def test_compiled_code_is_right_far_from_where_it_was_recorded(lines):

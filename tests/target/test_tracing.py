@@ -223,7 +223,7 @@ def test_the_reason_for_the_python_back_end_gives_the_users_line(model):
     assert f"{__file__}:{model.__code__.co_firstlineno + 2}" in path["reason"]
 
 
-@pytest.mark.filterwarnings("ignore:The density of .x. is a staircase")
+@pytest.mark.filterwarnings("ignore:The density of .x. is piecewise constant")
 def test_an_index_that_leaves_its_table_raises_as_in_python():
     def model():
         x = pyro.sample("x", dist.Normal(0.0, 3.0))

@@ -67,7 +67,7 @@ def test_verification_abandons_a_trace_only_where_it_is_wrong():
     assert target.backend == DISPROVED
 
 
-@pytest.mark.filterwarnings("ignore:The density of .x. is a staircase")
+@pytest.mark.filterwarnings("ignore:The density of .x. is piecewise constant")
 @pytest.mark.parametrize("driver", DRIVERS)
 @pytest.mark.parametrize("route", [unseen, seen])
 def test_an_error_that_only_the_extreme_draws_meet_is_caught(route, driver):
