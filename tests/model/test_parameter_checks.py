@@ -195,11 +195,10 @@ def test_every_distribution_with_a_constrained_parameter_is_tested():
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize(("kind", "arguments"), CASES)
+# A coalescent's own check raises for times out of order, so there is nothing to compare with.
+@pytest.mark.parametrize(("kind", "arguments"), [c for c in CASES if "Coalescent" not in c.id])
 def test_values_are_in_the_support_exactly_where_validation_says(kind, arguments):
     fn = kind(**arguments)
-    if kind.__name__.startswith("Coalescent"):
-        pytest.skip("its check raises for times out of order")
     if kind.__name__ in CANNOT_SAMPLE:
         value = torch.eye(fn.shape().numel())[0].reshape(fn.shape())
     else:
