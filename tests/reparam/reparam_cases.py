@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
+from unittest import mock
 
 import hierarchies as h
 import numpy as np
@@ -149,9 +150,17 @@ def prepare_model(model, traced=False):
 
 
 def plan_stages(target, points):
-    """Find the stages, with the costs of a compiled model whichever back end the target uses."""
+    """Find the stages, with the costs of a compiled model whichever back end the target uses.
+
+    Warm-up would only log an error in the search. Here it is raised, and fails the test.
+    """
     work = estimate_size(record_trace(target.python.evaluate_one, [points[0]])).work
-    return find_stages(target, points[:2], step_work(work, target.layout.dim))
+    with mock.patch("pyro_hams.reparam.stages.raise_if_interruption", _reraise):
+        return find_stages(target, points[:2], step_work(work, target.layout.dim))
+
+
+def _reraise(error):
+    raise error
 
 
 def reparameterize(target, stages, points, mirrored=None):

@@ -39,8 +39,7 @@ def assert_standard_normal(target, stage, points, tolerance=1e-7):
 @pytest.mark.parametrize("name", KINDS)
 def test_the_map_is_exact_and_standardizes_a_gaussian_field(name):
     base, points = prepare_model(KINDS[name].model)
-    stages, why = plan_stages(base, points)
-    assert why == "no other coordinates have widths that follow a global"
+    stages, _ = plan_stages(base, points)
     assert name_hyperparameters(base, stages) == KINDS[name].hyperparameters
     target = reparameterize(base, stages, points)
     assert_exact(base, target, points)

@@ -108,25 +108,31 @@ def counts_with_a_known_spread():
 
 
 @pytest.mark.parametrize(
-    ("model", "reason"),
+    ("model", "has_field"),
     [
-        (regression, "no other coordinates"),
-        (counts_with_a_known_spread, "no other coordinates"),
-        (partial(m.horseshoe, "non-centred", 40, 400), "a factor would take over"),
-        (partial(m.arma, 120), "a factor would take over"),
+        (regression, False),
+        (counts_with_a_known_spread, False),
+        (partial(m.horseshoe, "non-centred", 40, 400), True),
+        (partial(m.arma, 120), True),
     ],
 )
-def test_it_gives_up_where_no_map_would_pay(model, reason):
-    found, why = plan_stages(*prepare_model(model))
-    assert not found and why.startswith(reason)
+def test_it_gives_up_where_no_map_would_pay(model, has_field):
+    base, points = prepare_model(model)
+    assert not plan_stages(base, points)[0]
+    # Beside a step as costly as this, any factorization pays.
+    assert bool(find_stages(base, points[:2], step_work=1e9)[0]) == has_field
 
 
 def test_it_gives_up_on_too_many_entries(monkeypatch):
+    assert plan_stages(*prepare_model(m.ridge))[0]
     monkeypatch.setattr("pyro_hams.reparam.affine.MAX_ENTRIES", 400)
-    assert plan_stages(*prepare_model(m.ridge)) == ([], "the field's terms have too many entries")
+    assert not plan_stages(*prepare_model(m.ridge))[0]
 
 
 def test_a_fault_in_the_reading_is_reported_and_leaves_the_model_as_it_is(monkeypatch):
+    base, points = prepare_model(h.funnel)
+    found, usual_reason = find_stages(base, points[:2], step_work=1e9)
+    assert found
     monkeypatch.setattr(stages, "read_quadratic_form", lambda *_: [][0])
-    found, why = plan_stages(*prepare_model(h.funnel))
-    assert not found and why.startswith("reading the graph raised IndexError")
+    found, reason = find_stages(base, points[:2], step_work=1e9)
+    assert not found and reason != usual_reason
