@@ -1,5 +1,7 @@
 """Models made from faults that people have reported, each with its right outcome."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 import torch
@@ -16,30 +18,35 @@ DISCRETE = [
     *(case for case in ALL if case.error and case.name in ("counted_switches", "short_history")),
 ]
 CASES = [c for c in ALL if c.name != "poisson_latent" and not any(c is d for d in DISCRETE)]
-PATHS = ["compiled", *(pytest.param(path, marks=pytest.mark.slow) for path in ("traced", "python"))]
+RUNS = [
+    pytest.param(
+        case,
+        driver,
+        path,
+        marks=[pytest.mark.slow] * (path != "compiled"),
+        id=f"{case.name}-{driver}-{path}",
+    )
+    for case, driver, path in product(CASES, DRIVERS, ("compiled", "traced", "python"))
+    # The traced path is selected by a patch, which a spawned process would not see.
+    if (case.name, driver, path) != ("spawned_chains", "pyro", "traced")
+]
 
 
-def as_without_a_compiler(traced, device):
+def select_traced_backend(traced, device):
     traced.interpret()
     return target.Backend("traced", "there is no compiler in this test")
 
 
-@pytest.mark.parametrize("path", PATHS)
-@pytest.mark.parametrize("driver", DRIVERS)
-@pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
+@pytest.mark.parametrize(("case", "driver", "path"), RUNS)
 def test_case_has_its_stated_outcome(case, driver, path, monkeypatch, request):
     if (case.name, driver, path) == ("jitter_retry", "pyro", "python"):
-        reason = (
-            "one chain sticks in the density's spike, and warns; the ladder is slow to leave it"
-        )
+        reason = "one chain sticks in the density's spike, and warns; its step size adapts slowly"
         request.applymarker(pytest.mark.xfail(reason=reason, raises=AssertionError))
     torch.set_default_dtype(case.dtype)
     options, jit_compile = {}, False if path == "python" else None
     if path == "traced":
-        monkeypatch.setattr(target, "select_backend", as_without_a_compiler)
+        monkeypatch.setattr(target, "select_backend", select_traced_backend)
     if case.name == "spawned_chains" and driver == "pyro":
-        if path == "traced":
-            pytest.skip("a spawned chain does not see the patch")
         monkeypatch.setattr(torch.multiprocessing, "cpu_count", lambda: 4)
         options["mp_context"] = "spawn"
     mcmc = build(driver, HAMS(case.model, jit_compile=jit_compile), 500, chains=2, **options)
@@ -93,5 +100,5 @@ def test_case_takes_the_same_steps_when_traced_as_when_compiled(case, monkeypatc
 
     compiled = outcome("compiled")
     assert compiled or case.error
-    monkeypatch.setattr(target, "select_backend", as_without_a_compiler)
+    monkeypatch.setattr(target, "select_backend", select_traced_backend)
     torch.testing.assert_close(outcome("traced"), compiled, rtol=1e-3, atol=1e-3)
