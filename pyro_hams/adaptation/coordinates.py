@@ -68,7 +68,9 @@ class Coordinates:
         # still read the same reparameterization, so it is read from a copy of the target as it is
         # now.
         self._as_prepared = copy(base)
-        self._as_prepared.traced = copy(base.traced)
+        if base.traced:
+            self._as_prepared.traced = traced = copy(base.traced)
+            traced.fallback = copy(traced.fallback)
         self._plain = Stepper(base, seed)
         self._recent: list[tuple[Reparameterization, Stepper]] = []
 

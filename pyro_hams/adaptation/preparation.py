@@ -15,7 +15,6 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from pyro_hams.compiler import CompilationFailed
 from pyro_hams.errors import ModelError, SamplingWarning, raise_if_interruption, warn
 from pyro_hams.mcmc.discrete.repair import repair_discrete_start
 from pyro_hams.model.call import ModelCall
@@ -299,11 +298,7 @@ class _StartSearch:
             return found
         if not self._may_compile:
             gibbs_blocks.terms.interpret()
-        try:
-            return found._replace(position=repair_discrete_start(gibbs_blocks, found.position))
-        except CompilationFailed:
-            self._may_compile = False
-            return self._repair(found)
+        return found._replace(position=repair_discrete_start(gibbs_blocks, found.position))
 
 
 def _init_to_prior_median(site: Site) -> Tensor | None:

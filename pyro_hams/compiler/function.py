@@ -5,13 +5,17 @@ which that path is the right one, and the trace *holds* at an input where they a
 other tracing compilers, an input that fails the guards of every known trace is recorded anew. Once
 there are too many traces, such an input goes to the Python function itself.
 
+A trace that cannot be compiled runs through torch instead. ``Fallback`` is the one place that
+decides so, and it keeps the reason.
+
 A *row* is one set of inputs, such as one chain's position. Calls take a batch of rows.
 """
 
 from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -34,6 +38,7 @@ _MIN_ROWS_PER_BATCH = 4
 SPARSE_TERM_WORK = 8
 """One term of a ``SparseProgram`` costs about this many multiplications in a vectorized loop."""
 Outputs = tuple[int, ...]
+Code = TypeVar("Code")
 
 
 class TraceSize(NamedTuple):
@@ -41,6 +46,28 @@ class TraceSize(NamedTuple):
 
     largest_tensor: int  # This counts elements.
     work: int  # This counts multiplications, or their rough equivalent.
+
+
+class CompilationFailed(Exception):
+    """There is a trace, but no native code for it. The message says why."""
+
+
+@dataclass
+class Fallback:
+    """The switch from compiled code to torch's operations, which the first failure throws.
+
+    Functions that call one another share a switch, so they fall back together and for one reason.
+    """
+
+    reason: str = ""  # This is empty until something has failed to compile.
+
+    def try_compiling(self, compile_code: Callable[[], Code]) -> Code | None:
+        """Return the code, or throw the switch and return None if it cannot be compiled."""
+        try:
+            return compile_code()
+        except CompilationFailed as failure:
+            self.reason = self.reason or str(failure)
+            return None
 
 
 class Function:
@@ -57,11 +84,17 @@ class Function:
         """Record ``function``. A trace that has no guards may be given in its place."""
         self._function: Any = function
         self.traces = [function if isinstance(function, Trace) else record_trace(function, example)]
-        self.is_native = self.traces[0].inputs[0].node.graph.device.type == "cpu"
+        self.fallback = Fallback()
+        self._may_compile = self.traces[0].inputs[0].node.graph.device.type == "cpu"
         self.size = estimate_size(self.traces[0])
         self.misses = 0  # This counts the finite rows that fell back to Python.
         self._attempts = 1
-        self._runners: dict[tuple[int, Outputs], Any] = {}
+        self._runners: dict[tuple[int, Outputs, Callable], Any] = {}
+
+    @property
+    def is_native(self) -> bool:
+        """Whether calls run as machine code from LLVM, and not through torch."""
+        return self._may_compile and not self.fallback.reason
 
     def __call__(self, *rows: Tensor, outputs: Outputs | None = None) -> list[Tensor]:
         """Return the results for a batch of rows.
@@ -82,22 +115,26 @@ class Function:
     def call_in_torch(self, *rows: Tensor, outputs: Outputs) -> list[Tensor]:
         """Run one call through torch, for outputs that are needed too seldom to be compiled."""
         interpreted = copy(self)
-        interpreted.is_native, interpreted._runners = False, {}
+        interpreted._may_compile, interpreted._runners = False, {}
         return interpreted(*rows, outputs=outputs)
 
     def interpret(self) -> None:
         """Run through torch from now on."""
-        self.is_native = False
+        self._may_compile = False
         self._runners.clear()
 
     def get_runner(self, index: int, outputs: Outputs) -> Any:
-        """Return the callable that computes these outputs of one trace. It is built only once."""
-        if (index, outputs) not in self._runners:
-            trace = self.traces[index].select_outputs(outputs)
-            self._runners[index, outputs] = (
-                compile_trace(trace) if self.is_native else TorchInterpreter(trace)
-            )
-        return self._runners[index, outputs]
+        """Return the callable that computes these outputs of one trace, natively if possible."""
+        build = partial(self._build_runner, index, outputs)
+        native = self.is_native and self.fallback.try_compiling(partial(build, compile_trace))
+        return native or build(TorchInterpreter)
+
+    def _build_runner(self, index: int, outputs: Outputs, backend: Callable[[Trace], Any]) -> Any:
+        """Return one back end's runner for these outputs of one trace. It is built only once."""
+        key = index, outputs, backend
+        if key not in self._runners:
+            self._runners[key] = backend(self.traces[index].select_outputs(outputs))
+        return self._runners[key]
 
     def _run_traces(self, rows: Sequence[Tensor], outputs: Outputs) -> list[Tensor]:
         """Run the batch through the traces, and take each row from the first that holds there."""
@@ -182,9 +219,14 @@ class Callee:
     outputs: Outputs
 
     def compile_programs(self) -> list[Any]:
-        """Return the native program of each known trace, for the caller to try in order."""
-        indices = range(len(self.function.traces))
-        return [self.function.get_runner(index, self.outputs).program for index in indices]
+        """Return the native program of each known trace, for the caller to try in order.
+
+        If one cannot be compiled then neither can the caller, so the failure passes on to it.
+        """
+        return [
+            self.function._build_runner(index, self.outputs, compile_trace).program
+            for index in range(len(self.function.traces))
+        ]
 
     def __call__(self, *rows: Tensor) -> list[Tensor]:
         return self.function(*rows, outputs=self.outputs)
@@ -194,10 +236,6 @@ class Callee:
         found = self.function._run_missed_row([row[0] for row in rows], self.outputs)
         for result, tensor in zip(results, found, strict=True):
             result.copy_(tensor.reshape(-1))
-
-
-class CompilationFailed(Exception):
-    """There is a trace, but no native code for it. The message says why."""
 
 
 def record_trace(
@@ -227,6 +265,8 @@ def compile_trace(trace: Trace) -> Any:
 
         with pause_gc():
             return NativeRunner(trace)
+    except CompilationFailed:
+        raise  # A callee has failed, and its message already gives the reason.
     except Exception as error:
         raise_if_interruption(error)
         raise CompilationFailed(f"compiling raised {summarize_error(error)}") from error

@@ -51,7 +51,6 @@ class Steppable(Potential, Protocol):
     @property
     def gibbs_blocks(self) -> GibbsBlocks: ...
     def count_evaluations(self, evaluations: int) -> None: ...
-    def fall_back(self, backend: Backend) -> None: ...
 
 
 class ChainState(NamedTuple):
@@ -78,7 +77,7 @@ class Stepper:
     def __init__(self, target: Steppable, seed: int) -> None:
         self.target = target
         self._seed = seed
-        self._loops: dict[tuple, Loop] = {}
+        self._loops: dict[tuple, Loop | None] = {}
 
     def run(
         self,
@@ -127,57 +126,57 @@ class Stepper:
     def _run(
         self, spec: KernelSpec, tuned: Any, state: Any, counters: Tensor, rows: int, thin: int
     ) -> tuple[Any, StepRecord]:
-        if self.target.backend.name == "compiled":
-            try:
-                loop = self._get_loop(spec, tuned, state, counters)
-                result = loop(tuned, state, counters, rows, thin)
-                if self.target.is_native:
-                    self.target.count_evaluations(result[1].energy_error.numel())
-                return result
-            except CompilationFailed as failure:
-                self.target.fall_back(Backend("traced", str(failure)))
-        with use_torch_threads():
-            return self._run_in_python(spec, tuned, state, counters, rows, thin)
+        loop = self._get_loop(spec, tuned, state, counters)
+        if loop is None:
+            with use_torch_threads():
+                return self._run_in_python(spec, tuned, state, counters, rows, thin)
+        after, record = loop(tuned, state, counters, rows, thin)
+        if self.target.is_native:
+            self.target.count_evaluations(record.energy_error.numel())
+        return after, record
 
     def _run_in_python(self, spec: KernelSpec, tuned: Any, *rest: Any) -> tuple[Any, StepRecord]:
         step = partial(spec.step, self.target, *tuned)
         return run_steps(step, spec.noises, self.target.count_evaluations, *rest)
 
-    def _get_loop(self, spec: KernelSpec, tuned: Any, state: Any, counters: Tensor) -> Loop:
-        """Return the compiled loop for this kind of step, compiling and checking it if it is new.
-
-        Raise ``CompilationFailed`` if it cannot be compiled, or disagrees with the uncompiled step.
-        """
+    def _get_loop(self, spec: KernelSpec, tuned: Any, state: Any, counters: Tensor) -> Loop | None:
+        """Return the compiled loop for this kind of step, or None if steps are not compiled."""
+        traced = self.target.traced
+        if traced is None or self.target.backend.name != "compiled":
+            return None
         shapes = trees.map_tensors(lambda t: (t.shape, t.dtype), tuned)
         # Compiled code covers only the model's branches that have been traced so far. Native code
         # serves any number of chains, whereas Inductor's is specialized to one number.
-        branches = self.target.traced and len(self.target.traced.traces)
         kinds = spec, type(strip_indicator_scaling(tuned[0])), shapes
-        key = *kinds, branches, self.target.is_native or -len(counters)
+        key = *kinds, len(traced.traces), traced.is_native or -len(counters)
         if key not in self._loops:
-            kind: Any = NativeLoop
-            if not self.target.is_native:
-                from pyro_hams.mcmc.loops.inductor import FusedLoop as kind
-            loop, chains = kind(spec, self.target, tuned, state, counters), get_chains(state)
-            # A trajectory of a single step exercises the proposal, the decision and the restart.
-            if spec.in_trajectories:
-                zeros = torch.zeros_like(chains.potential)
-                trajectory = init_trajectory(chains)._replace(
-                    energy_error=zeros, steps_left=zeros + 1
-                )
-                state = (
-                    state._replace(trajectory=trajectory)
-                    if spec.moves_discrete
-                    else (chains, trajectory)
-                )
-            turns = range(_DISCRETE_CHECKS if spec.moves_discrete else 1)
-            checks = ((tuned, state, advance_counters(counters, turn), 1, 1) for turn in turns)
-            if not any(
-                _is_same_step(chains, loop(*c), self._run_in_python(spec, *c)) for c in checks
-            ):
-                raise CompilationFailed("the compiled step disagrees with the traced one")
-            self._loops[key] = loop
+            compile_loop = partial(self._compile_loop, spec, tuned, state, counters)
+            self._loops[key] = traced.fallback.try_compiling(compile_loop)
         return self._loops[key]
+
+    def _compile_loop(self, spec: KernelSpec, tuned: Any, state: Any, counters: Tensor) -> Loop:
+        """Compile the loop for this kind of step, and check it against the uncompiled step.
+
+        Raise ``CompilationFailed`` if it cannot be compiled, or if the two disagree.
+        """
+        kind: Any = NativeLoop
+        if not self.target.is_native:
+            from pyro_hams.mcmc.loops.inductor import FusedLoop as kind
+        loop, chains = kind(spec, self.target, tuned, state, counters), get_chains(state)
+        # A trajectory of a single step exercises the proposal, the decision and the restart.
+        if spec.in_trajectories:
+            zeros = torch.zeros_like(chains.potential)
+            trajectory = init_trajectory(chains)._replace(energy_error=zeros, steps_left=zeros + 1)
+            state = (
+                state._replace(trajectory=trajectory)
+                if spec.moves_discrete
+                else (chains, trajectory)
+            )
+        turns = range(_DISCRETE_CHECKS if spec.moves_discrete else 1)
+        checks = ((tuned, state, advance_counters(counters, turn), 1, 1) for turn in turns)
+        if not any(_is_same_step(chains, loop(*c), self._run_in_python(spec, *c)) for c in checks):
+            raise CompilationFailed("the compiled step disagrees with the traced one")
+        return loop
 
 
 def _is_same_step(before: Chains, *results: tuple[Any, StepRecord]) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_hams.compiler import CompilationFailed, Function, is_recording
+from pyro_hams.compiler import Function, is_recording
 from pyro_hams.compiler.function import Callee
 from pyro_hams.compiler.ir.graph import Graph
 from pyro_hams.compiler.ir.library_ops import add_routine
@@ -134,17 +134,13 @@ class ReparameterizedTarget:
         if key not in self._functions:
             self._functions[key] = function = Function(self._trace(kind))
             is_seldom_used = kind == "inverse" and not self.layout.has_discrete
-            if not self.is_native or (is_seldom_used and self._map_work < _SMALL_MAP):
+            self.base.share_backend(function)
+            if is_seldom_used and self._map_work < _SMALL_MAP:
                 function.interpret()
         return self._functions[key]
 
     def _run(self, kind: str, positions: Tensor) -> list[Tensor]:
-        """Call a function, falling back to the interpreter if it cannot be compiled."""
-        try:
-            return self.function(kind)(positions)
-        except CompilationFailed as failure:
-            self.fall_back(Backend("traced", str(failure)))
-            return self._run(kind, positions)
+        return self.function(kind)(positions)
 
     def _trace(self, kind: str) -> Any:
         """Build the graph of one kind of ``function``."""

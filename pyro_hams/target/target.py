@@ -15,7 +15,6 @@ from torch import Tensor
 
 from pyro_hams.caching import RecentCache
 from pyro_hams.compiler import (
-    CompilationFailed,
     Function,
     Untraceable,
     is_recording,
@@ -194,14 +193,24 @@ class Target:
         self.layout = density.layout
         self.python = PythonPotential(density)
         self.traced: Function | None = None
-        self.backend = _NOT_TRIED
+        self._backend = _NOT_TRIED
         self._evaluations = 0
+
+    @property
+    def backend(self) -> Backend:
+        """The back end in use. This is where a failure to compile any part of a step shows."""
+        if self._backend.name == "compiled" and self.traced and self.traced.fallback.reason:
+            return Backend("traced", self.traced.fallback.reason)
+        return self._backend
+
+    def use_trace(self, traced: Function) -> None:
+        """Evaluate by this trace from now on, on the fastest back end that can run it."""
+        self.traced, self._backend = traced, select_backend(traced, self.layout.device)
 
     def try_tracing(self, positions: Tensor) -> None:
         """Trace at the first position, and trust the trace if it is right at the others."""
         try:
-            self.traced = Function(self.python.evaluate_one, positions[0])
-            self.backend = select_backend(self.traced, positions.device)
+            self.use_trace(Function(self.python.evaluate_one, positions[0]))
             results = [*self(positions[1:]), self.values(positions[1:])]
         except ModelError:
             raise
@@ -219,7 +228,7 @@ class Target:
     def fall_back(self, backend: Backend, always: bool = False) -> None:
         """Switch to ``backend`` if it is slower than the present one, or if ``always`` is set."""
         if always or _BACKENDS.index(backend.name) > _BACKENDS.index(self.backend.name):
-            self.backend = backend
+            self._backend = backend
             if backend.name == "python":
                 self.traced = None
             elif self.traced:
@@ -339,9 +348,16 @@ class Target:
         """The blocks in which the discrete entries are updated. They are found on first use."""
         if self._gibbs_blocks is None:
             self._gibbs_blocks = find_gibbs_blocks(self.layout, self._find_energy_graph())
-            if self._gibbs_blocks.terms and not self.is_native:
-                self._gibbs_blocks.terms.interpret()
+            if self._gibbs_blocks.terms:
+                self.share_backend(self._gibbs_blocks.terms)
         return self._gibbs_blocks
+
+    def share_backend(self, function: Function) -> None:
+        """Make another function of a step run natively only for as long as the model does."""
+        if self.traced and self.traced.is_native:
+            function.fallback = self.traced.fallback
+        else:
+            function.interpret()
 
     def _find_energy_graph(self) -> Trace | None:
         """Return a graph of the energy that is valid at every position.
@@ -391,11 +407,7 @@ class Target:
         """Return these outputs of the traced function, or None if there is no trace."""
         if self.traced is None:
             return None
-        try:
-            results = self.traced(positions, outputs=outputs)
-        except CompilationFailed as failure:
-            self.fall_back(Backend("traced", str(failure)))
-            return self._run_trace(positions, *outputs)
+        results = self.traced(positions, outputs=outputs)
         # While guards are deferred, the loop over steps counts those evaluations that it keeps.
         if not is_deferring_guards():
             self.count_evaluations(len(positions))

@@ -11,7 +11,7 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
-from pyro_hams.compiler import CompilationFailed, Function
+from pyro_hams.compiler import Function
 from pyro_hams.compiler.ir.graph import Graph, toposort
 from pyro_hams.compiler.ir.rewriting import clone_graph, make_trace, new_input
 from pyro_hams.compiler.passes.autodiff import gradient
@@ -77,11 +77,7 @@ def _multiply_by_autodiff(
         return None
     rows = [t.flatten(0, 1) for t in torch.broadcast_tensors(points[:, None], directions)]
     function = functions[recorded.is_native and len(rows[0]) * recorded.size.work > _SMALL_BATCH]
-    try:
-        return function(*rows)[0].view(len(points), *directions.shape)
-    except CompilationFailed:
-        function.interpret()
-        return _multiply_by_autodiff(potential, points, directions)
+    return function(*rows)[0].view(len(points), *directions.shape)
 
 
 def _build_product_functions(recorded: Function) -> tuple[Function, Function] | None:
