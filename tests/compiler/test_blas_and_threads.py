@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from pyro_hams import threads
-from pyro_hams.compiler import CompilationFailed, Function
+from pyro_hams.compiler import Function
 from pyro_hams.compiler.backends.llvm import jit, runtime, symbols
 
 
@@ -36,8 +36,9 @@ def test_with_64_bit_integers_there_is_no_native_code_for_linear_algebra(monkeyp
     monkeypatch.setattr(jit, "_ADDRESSES", {})
     monkeypatch.setattr(jit, "_NAMES", {i: "" for i in range(2 * 10**5)})
     symbols.find_blas_routine.cache_clear()
-    with pytest.raises(CompilationFailed, match="32-bit"):
-        Function(factorize, torch.ones(30))(torch.ones(2, 30))
+    function = Function(factorize, torch.ones(30))
+    torch.testing.assert_close(function(torch.ones(2, 30))[0][1], factorize(torch.ones(30))[0])
+    assert not function.is_native and "32-bit" in function.fallback.reason
 
 
 class OpenMPBlas:

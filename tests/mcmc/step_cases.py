@@ -18,7 +18,6 @@ from pyro_hams.mcmc.loops import python
 from pyro_hams.mcmc.metrics.linear_maps import Diagonal
 from pyro_hams.mcmc.stepper import ChainState, Stepper, make_chains
 from pyro_hams.mcmc.tuning import Tuning
-from pyro_hams.target import target
 
 
 def correlated(y, least):
@@ -63,8 +62,7 @@ def case(name, device, chains=3):
     args = tuple(trees.map_tensors(lambda tensor: tensor.to(device), args))
     base, starts = prepare(Source(model, None, None, None, None), args, {}, None, 3, traced=True)
     # The new function knows only one branch, so that the steps meet all the others afresh.
-    base.traced = Function(base.python.evaluate_one, starts[0])
-    base.backend = target.select_backend(base.traced, starts.device)
+    base.use_trace(Function(base.python.evaluate_one, starts[0]))
     coordinates, reparam = Coordinates(base, starts[:2], 1), None
     if name == "reparameterized":
         reparam = coordinates.reparam([starts, starts + 0.1 * coordinates.is_field])
