@@ -6,7 +6,6 @@ stands for the model's own unconstrained coordinates.
 """
 
 from collections.abc import Iterable
-from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -20,39 +19,9 @@ from pyro_hams.mcmc.stepper import Stepper
 from pyro_hams.reparam.scale_transform import ScaleTransform
 from pyro_hams.reparam.sinh_transform import SinhTransform, find_sinh_transform
 from pyro_hams.reparam.stages import Stage, find_stages
-from pyro_hams.reparam.target import Reparameterization, ReparameterizedTarget
+from pyro_hams.reparam.target import Reparameterization, make_transforms
 from pyro_hams.target.target import Target
 from pyro_hams.trees import tensors
-
-AnyTarget = Target | ReparameterizedTarget
-
-
-class ConditionalTarget:
-    """A target over the continuous coordinates alone, at the discrete values of one position."""
-
-    def __init__(self, target: AnyTarget, position: Tensor) -> None:
-        self._target, self._position, self.layout = target, position, target.layout.continuous
-        if isinstance(target, ReparameterizedTarget):
-            self.max_scale = target.layout.continuous_part(target.max_scale)
-
-    def embed(self, positions: Tensor) -> Tensor:
-        """Return these continuous positions with the fixed discrete values filled in."""
-        return self._target.layout.replace_continuous(self._position, positions)
-
-    def __call__(self, positions: Tensor) -> tuple[Tensor, Tensor]:
-        energy, gradient = self._target(self.embed(positions))
-        return energy, self._target.layout.continuous_part(gradient)
-
-    def energy(self, positions: Tensor) -> Tensor:
-        return self._target.energy(self.embed(positions))
-
-
-ContinuousTarget = AnyTarget | ConditionalTarget
-
-
-def condition_on_discrete(target: AnyTarget, position: Tensor) -> ContinuousTarget:
-    """Return the continuous coordinates' target, given the discrete ones of ``position``."""
-    return ConditionalTarget(target, position) if target.layout.has_discrete else target
 
 
 class Coordinates:
@@ -67,10 +36,7 @@ class Coordinates:
         # The model may later fall back to a slower back end in some processes. All of them must
         # still read the same reparameterization, so it is read from a copy of the target as it is
         # now.
-        self._as_prepared = copy(base)
-        if base.traced:
-            self._as_prepared.traced = traced = copy(base.traced)
-            traced.fallback = copy(traced.fallback)
+        self._as_prepared = Target(base.model.take_snapshot())
         self._plain = Stepper(base, seed)
         self._recent: list[tuple[Reparameterization, Stepper]] = []
 
@@ -127,7 +93,7 @@ class Coordinates:
         base, layout = self.base, self.base.layout
         trace, conditional = (
             base.traced.traces[0] if base.traced else None,
-            condition_on_discrete(base, self._probes[0]),
+            base.condition_on_discrete(self._probes[0]),
         )
         point, sizes = layout.continuous_part(self._probes[0]), layout.continuous.free_sizes
         continuous = (
@@ -158,14 +124,13 @@ class Coordinates:
             if known is reparam or _are_equal(known, reparam):
                 self._recent[index] = reparam, stepper
                 return stepper
-        stepper = Stepper(
-            ReparameterizedTarget(self.base, self.stages, reparam, self.sinh_transform), self._seed
-        )
+        transforms = make_transforms(self.base.layout, self.stages, reparam, self.sinh_transform)
+        stepper = Stepper(self.base.with_transforms(transforms), self._seed)
         self._recent = [*self._recent[-1:], (reparam, stepper)]
         return stepper
 
-    def target(self, reparam: Reparameterization | None) -> AnyTarget:
-        return self.stepper(reparam).target  # type: ignore[return-value]
+    def target(self, reparam: Reparameterization | None) -> Target:
+        return self.stepper(reparam).target
 
     def convert(
         self, positions: Tensor, old: Reparameterization | None, new: Reparameterization | None
@@ -173,11 +138,8 @@ class Coordinates:
         """Map positions from the coordinates of ``old`` to those of ``new``."""
         if old is new or not len(positions):
             return positions
-        if isinstance(target := self.target(old), ReparameterizedTarget):
-            positions = target.to_model(positions)[0]
-        if isinstance(target := self.target(new), ReparameterizedTarget):
-            positions = target.from_model(positions)
-        return positions
+        in_model = self.target(old).to_model(positions).position
+        return self.target(new).from_model(in_model)
 
 
 def _are_equal(first: Reparameterization, second: Reparameterization) -> bool:

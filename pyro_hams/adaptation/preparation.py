@@ -40,10 +40,12 @@ from pyro_hams.model.layout import Conventions, Latent, Layout
 from pyro_hams.model.numerics.singularities import EVERY_GUARD, record_singularities
 from pyro_hams.model.numerics.underflow import NoUnderflowMode
 from pyro_hams.model.parameter_checks import clear_check_cache
+from pyro_hams.model.potential import PythonPotential
 from pyro_hams.model.sites import Site, means_zero_density
 from pyro_hams.target.compatibility import warn_if_corrections_fail, warn_if_recorder_is_broken
 from pyro_hams.target.gibbs_blocks import GibbsBlocks, find_gibbs_blocks
-from pyro_hams.target.target import PythonPotential, Target, record_energy
+from pyro_hams.target.model_potential import ModelPotential, record_energy
+from pyro_hams.target.target import Target
 
 # The search for one start gives up after this many attempts.
 _ATTEMPTS = 120
@@ -110,7 +112,7 @@ def prepare(
         # the last start, which has other discrete values.
         far = starts[-1] if target.layout.has_discrete else starts[0]
         others = _perturb(target.layout, far, 1.0), _perturb(target.layout, starts[0], 0.01)
-        target.try_tracing(torch.cat([starts[:1], *others]))
+        target.model.try_tracing(torch.cat([starts[:1], *others]))
     try:
         starts = _add_starts(target, starts, count)
     except Exception as error:
@@ -140,7 +142,7 @@ def _prepare_function(
             raise ValueError(f"initial_params[{name!r}] must be a floating-point tensor")
     latents = tuple(Latent(name, value.shape, value.shape, value.dtype) for name, value in first)
     layout = Layout(latents, first[0][1].device)
-    target = Target(FunctionDensity(source.potential_fn, layout))
+    target = Target(ModelPotential(FunctionDensity(source.potential_fn, layout)))
     starts = torch.stack([layout.join(params).detach() for params in initial_params])
     if not is_finite(*target(starts)).all():
         raise ModelError(
@@ -186,7 +188,9 @@ def _prepare_model(
         _refuse_unreadable_weights(density, first.position)
     if first.has_masked_latents or first.may_be_piecewise_constant:
         density = analyze_structure(density, first.position)
-    return Target(density, first.position), torch.stack([each.position for each in found])
+    return Target(ModelPotential(density, first.position)), torch.stack(
+        [each.position for each in found]
+    )
 
 
 def _refuse_unreadable_weights(density: ModelDensity, position: Tensor) -> None:

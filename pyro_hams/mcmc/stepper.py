@@ -6,25 +6,23 @@ uses it only if it takes the same step as the uncompiled code.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from pyro_hams import trees
-from pyro_hams.compiler import CompilationFailed, Function
+from pyro_hams.compiler import CompilationFailed
 from pyro_hams.mcmc.discrete.step import ContinuousPartMap, MixedState
 from pyro_hams.mcmc.discrete.updates import init_proposal_scale
 from pyro_hams.mcmc.dynamics.schemes import Scheme
-from pyro_hams.mcmc.dynamics.step import Chains, LinearMap, Potential, Trajectory, init_trajectory
+from pyro_hams.mcmc.dynamics.step import Chains, LinearMap, Trajectory, init_trajectory
 from pyro_hams.mcmc.loops.llvm import NativeLoop
 from pyro_hams.mcmc.loops.python import StepRecord, get_chains, run_steps
 from pyro_hams.mcmc.metrics.linear_maps import strip_indicator_scaling
 from pyro_hams.mcmc.noise import advance_counters, make_counters
 from pyro_hams.mcmc.tuning import KernelSpec, Tuning, make_controls, make_kernel_spec
-from pyro_hams.model.layout import Layout
-from pyro_hams.target.backend import Backend
-from pyro_hams.target.gibbs_blocks import GibbsBlocks
+from pyro_hams.target.target import Target
 from pyro_hams.threads import use_torch_threads
 
 Loop = Callable[[Any, Any, Tensor, int, int], tuple[Any, StepRecord]]
@@ -33,24 +31,6 @@ Loop = Callable[[Any, Any, Tensor, int, int], tuple[Any, StepRecord]]
 # A compiled step with discrete updates gets this many chances to match. It makes many accept
 # decisions, and now and then rounding alone reverses one.
 _DISCRETE_CHECKS = 3
-
-
-class Steppable(Potential, Protocol):
-    """What a ``Stepper`` needs of a ``Target`` or a ``ReparameterizedTarget``."""
-
-    @property
-    def backend(self) -> Backend: ...
-    @property
-    def traced(self) -> Function | None: ...
-    @property
-    def is_native(self) -> bool: ...
-    @property
-    def density(self) -> Any: ...
-    @property
-    def layout(self) -> Layout: ...
-    @property
-    def gibbs_blocks(self) -> GibbsBlocks: ...
-    def count_evaluations(self, evaluations: int) -> None: ...
 
 
 class ChainState(NamedTuple):
@@ -74,7 +54,7 @@ class Stepper:
     It holds only caches: the result of ``run`` depends on its arguments and the seed alone.
     """
 
-    def __init__(self, target: Steppable, seed: int) -> None:
+    def __init__(self, target: Target, seed: int) -> None:
         self.target = target
         self._seed = seed
         self._loops: dict[tuple, Loop | None] = {}
@@ -132,12 +112,12 @@ class Stepper:
                 return self._run_in_python(spec, tuned, state, counters, rows, thin)
         after, record = loop(tuned, state, counters, rows, thin)
         if self.target.is_native:
-            self.target.count_evaluations(record.energy_error.numel())
+            self.target.model.count_evaluations(record.energy_error.numel())
         return after, record
 
     def _run_in_python(self, spec: KernelSpec, tuned: Any, *rest: Any) -> tuple[Any, StepRecord]:
         step = partial(spec.step, self.target, *tuned)
-        return run_steps(step, spec.noises, self.target.count_evaluations, *rest)
+        return run_steps(step, spec.noises, self.target.model.count_evaluations, *rest)
 
     def _get_loop(self, spec: KernelSpec, tuned: Any, state: Any, counters: Tensor) -> Loop | None:
         """Return the compiled loop for this kind of step, or None if steps are not compiled."""
@@ -202,7 +182,7 @@ def _is_same_step(before: Chains, *results: tuple[Any, StepRecord]) -> bool:
 
 
 def make_chains(
-    target: Steppable, metric: LinearMap, position: Tensor, momentum: Tensor, uniform: Tensor
+    target: Target, metric: LinearMap, position: Tensor, momentum: Tensor, uniform: Tensor
 ) -> Chains:
     """Return chains at these positions, with their energies and gradients evaluated."""
     potential, gradient = target(position)

@@ -89,7 +89,7 @@ def test_a_move_changes_the_energy_by_the_terms_of_its_entry(name, traced):
     moved = layout.replace_discrete(
         start, torch.where(blocks.periods > 0, moved % blocks.periods, moved)
     )
-    rises = target.python.energy(moved) - target.python.energy(start[None])
+    rises = target.model.python.energy(moved) - target.model.python.energy(start[None])
     changes = blocks.terms(moved)[0] - blocks.terms(start[None])[0]
     torch.testing.assert_close(changes.sum(1), rises.nan_to_num(torch.inf, torch.inf))
     for entry, change in enumerate(changes if blocks.term_to_entry is not None else ()):

@@ -156,8 +156,8 @@ def test_rounding_in_float32_is_told_from_a_wrong_energy():
     target, _ = make_target(model)
     near_the_mode = torch.tensor(0.3).logit() + 1e-3 * torch.randn(300, 1)
     energy = target.energy(near_the_mode)
-    assert target.backend.name == "compiled" and target.agrees(near_the_mode, energy)
-    assert not any(target.agrees(near_the_mode[[i]], energy[[i]] + 3) for i in range(5))
+    assert target.backend.name == "compiled" and target.model.agrees(near_the_mode, energy)
+    assert not any(target.model.agrees(near_the_mode[[i]], energy[[i]] + 3) for i in range(5))
 
 
 def test_other_data_of_the_same_shape_need_no_new_code():

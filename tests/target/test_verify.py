@@ -11,7 +11,7 @@ from running import DRIVERS, build, by_chain, doubts_of, report
 
 from pyro_hams import HAMS
 from pyro_hams.run.extreme_draws import MAX_CHECKED_DRAWS, ExtremeDrawSelector
-from pyro_hams.target.target import DISPROVED
+from pyro_hams.target.model_potential import DISPROVED
 
 
 def unseen(function, x):
@@ -47,8 +47,8 @@ def test_a_large_term_is_allowed_only_its_own_rounding_error():
 
     target, start = prepared(model, traced=True)
     energy = target.energy(start[None])
-    assert target.agrees(start[None], energy + 1e-6)
-    assert not target.agrees(start[None], energy + 0.01)
+    assert target.model.agrees(start[None], energy + 1e-6)
+    assert not target.model.agrees(start[None], energy + 0.01)
 
 
 def make_cliff_model(route, size=1):
@@ -61,9 +61,9 @@ def make_cliff_model(route, size=1):
 
 def test_verification_abandons_a_trace_only_where_it_is_wrong():
     target, _ = prepared(make_cliff_model(unseen), given={"x": torch.tensor([-2.0])}, traced=True)
-    assert not target.verify_draws(torch.tensor([[-3.0], [2.4]])).is_disproved
+    assert not target.model.verify_draws(torch.tensor([[-3.0], [2.4]])).is_disproved
     assert target.backend.name == "compiled"
-    assert target.verify_draws(torch.tensor([[0.0], [2.6]])).is_disproved
+    assert target.model.verify_draws(torch.tensor([[0.0], [2.6]])).is_disproved
     assert target.backend == DISPROVED
 
 

@@ -5,7 +5,6 @@ calls back into Python. A reparameterized target uses them too. Its graph is new
 a second backward pass would take longer to compile than all its products take to run.
 """
 
-from typing import Any
 from weakref import WeakKeyDictionary
 
 import torch
@@ -15,7 +14,7 @@ from pyro_hams.compiler import Function
 from pyro_hams.compiler.ir.graph import Graph, toposort
 from pyro_hams.compiler.ir.rewriting import clone_graph, make_trace, new_input
 from pyro_hams.compiler.passes.autodiff import gradient
-from pyro_hams.mcmc.dynamics.step import Potential
+from pyro_hams.target.target import Target
 
 # Points are processed in batches whose products hold about this many numbers.
 _BATCH_ELEMENTS = 2**22
@@ -28,7 +27,7 @@ _MOST_NODES = 1000
 _PRODUCTS: WeakKeyDictionary[Function, tuple[Function, Function] | None] = WeakKeyDictionary()
 
 
-def hessian_products(potential: Potential, points: Tensor, directions: Tensor) -> Tensor:
+def hessian_products(potential: Target, points: Tensor, directions: Tensor) -> Tensor:
     """Return the Hessian times each row of ``directions``, averaged over ``points``.
 
     Directions should be about one standard deviation long. Products that are not finite are left
@@ -37,7 +36,7 @@ def hessian_products(potential: Potential, points: Tensor, directions: Tensor) -
     """
     if points.shape[1] > directions.shape[1]:
         products = hessian_products(potential, points, pad_discrete(potential, points, directions))
-        return potential.layout.continuous_part(products)  # type: ignore[attr-defined]
+        return potential.layout.continuous_part(products)
     total, count = torch.zeros_like(directions), directions.new_zeros(len(directions), 1)
     for batch in points.split(max(1, _BATCH_ELEMENTS // directions.numel())):
         per_point = _multiply_by_autodiff(potential, batch, directions)
@@ -52,7 +51,7 @@ def hessian_products(potential: Potential, points: Tensor, directions: Tensor) -
     return total / count.clamp(min=1)
 
 
-def pad_discrete(potential: Any, points: Tensor, directions: Tensor) -> Tensor:
+def pad_discrete(potential: Target, points: Tensor, directions: Tensor) -> Tensor:
     """Return the directions with a zero for each discrete coordinate that ``points`` have."""
     if points.shape[1] == directions.shape[1]:
         return directions
@@ -64,12 +63,9 @@ def probe_length(dtype: torch.dtype) -> float:
     return 1e-4 if dtype == torch.float64 else 0.05
 
 
-def _multiply_by_autodiff(
-    potential: Potential, points: Tensor, directions: Tensor
-) -> Tensor | None:
+def _multiply_by_autodiff(potential: Target, points: Tensor, directions: Tensor) -> Tensor | None:
     """Return the products at each point by automatic differentiation, or None if unavailable."""
-    recorded: Function | None = getattr(potential, "whole_graph", None)
-    if recorded is None:
+    if (recorded := potential.whole_graph) is None:
         return None
     if recorded not in _PRODUCTS:
         _PRODUCTS[recorded] = _build_product_functions(recorded)
@@ -100,7 +96,7 @@ def _build_product_functions(recorded: Function) -> tuple[Function, Function] | 
     return in_torch, compiled
 
 
-def _multiply_by_differences(potential: Potential, points: Tensor, directions: Tensor) -> Tensor:
+def _multiply_by_differences(potential: Target, points: Tensor, directions: Tensor) -> Tensor:
     """Return the products at each point by one-sided differences of the gradient."""
     # The side alternates from point to point, so that the leading errors cancel in the mean.
     signs = 1 - 2 * (torch.arange(len(points), device=points.device) % 2).to(points)

@@ -87,7 +87,7 @@ class FusedLoop:
         spec, target = self._spec, self._target
         step, fused = partial(spec.step, target, *tuned), partial(self._run_block, _flatten(tuned))
         return run_steps(
-            step, spec.noises, target.count_evaluations, state, counters, rows, thin, fused
+            step, spec.noises, target.model.count_evaluations, state, counters, rows, thin, fused
         )
 
     def _run_block(
