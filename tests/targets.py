@@ -8,6 +8,8 @@ from pyro_hams.mcmc.dynamics.step import Chains
 class AutogradPotential:
     """A batched energy function as a potential that counts its gradients."""
 
+    whole_graph = None  # Hessian products then come from finite differences.
+
     def __init__(self, energy):
         self.energy = energy
         self.gradient_calls = 0

@@ -22,7 +22,7 @@ from workloads import GROUPS, WORKLOADS
 from pyro_hams import HAMS, VectorizedMCMC
 
 CHECKS = (
-    "pyro_hams.target.target.Target.verify_draws",
+    "pyro_hams.target.model_potential.ModelPotential.verify_draws",
     "pyro_hams.adaptation.preparation.is_marginalization_valid",
     "pyro_hams.run.sampler.find_failing_sites",
 )

@@ -20,12 +20,7 @@ import torch
 from torch import Tensor
 
 from pyro_hams.adaptation.budget import Budget
-from pyro_hams.adaptation.coordinates import (
-    AnyTarget,
-    ConditionalTarget,
-    ContinuousTarget,
-    Coordinates,
-)
+from pyro_hams.adaptation.coordinates import Coordinates
 from pyro_hams.adaptation.geometry import PAIRS
 from pyro_hams.adaptation.mass_matrix.selection import Structure
 from pyro_hams.adaptation.modes import (
@@ -39,9 +34,10 @@ from pyro_hams.adaptation.preparation import DISCRETE_STARTS, is_finite
 from pyro_hams.adaptation.settings import Settings
 from pyro_hams.mcmc.dynamics.step import Potential
 from pyro_hams.mcmc.metrics.linear_maps import Diagonal, Preconditioner
-from pyro_hams.mcmc.stepper import ChainState, Steppable, Stepper, make_chains
+from pyro_hams.mcmc.stepper import ChainState, Stepper, make_chains
 from pyro_hams.mcmc.tuning import Tuning
 from pyro_hams.reparam.target import Reparameterization
+from pyro_hams.target.target import Target
 
 # A mode is negligible if its log mass is this far below the best mode's, after an allowance of
 # sqrt(dim) for the error of the estimate.
@@ -139,7 +135,7 @@ def burn_in_discrete(
 
 
 def initialize_chains_given_discrete(
-    target: AnyTarget,
+    target: Target,
     starts: Tensor,
     num_chains: int,
     structure: Structure,
@@ -154,7 +150,10 @@ def initialize_chains_given_discrete(
     layout, num_groups = target.layout, min(num_chains, DISCRETE_STARTS)
     position, results = starts[:num_chains].clone(), []
     for group in range(num_groups):
-        conditional, members = ConditionalTarget(target, starts[group]), position[group::num_groups]
+        conditional, members = (
+            target.condition_on_discrete(starts[group]),
+            position[group::num_groups],
+        )
         group_starts = layout.continuous_part(
             torch.cat([members, starts[num_chains:][: None if not group else 0]])
         )
@@ -171,7 +170,7 @@ def initialize_chains_given_discrete(
 
 
 def initialize_chains(
-    target: ContinuousTarget,
+    target: Target,
     starts: Tensor,
     num_chains: int,
     structure: Structure,
@@ -204,7 +203,7 @@ def initialize_chains(
 
 
 def init_chain_state(
-    target: Steppable,
+    target: Target,
     position: Tensor,
     preconditioner: Preconditioner,
     generator: np.random.Generator,

@@ -16,13 +16,13 @@ from torch import Tensor
 
 from pyro_hams.adaptation.barriers import are_joined, has_dip_between
 from pyro_hams.adaptation.budget import Budget
-from pyro_hams.adaptation.coordinates import ContinuousTarget
 from pyro_hams.adaptation.lbfgs import minimize
 from pyro_hams.adaptation.mass_matrix.hessian import estimate_local_scale, fit_diagonal, guess_scale
 from pyro_hams.adaptation.mass_matrix.selection import Structure, fit_to_hessian
 from pyro_hams.adaptation.preparation import is_finite
 from pyro_hams.mcmc.dynamics.step import Potential
 from pyro_hams.mcmc.metrics.linear_maps import Diagonal, Preconditioner
+from pyro_hams.target.target import Target
 
 _MOST_MODES = 4
 # A mode's mass is estimated from this many draws.
@@ -105,7 +105,7 @@ def find_typical_offset(
 
 
 def optimize(
-    target: ContinuousTarget,
+    target: Target,
     position: Tensor,
     structure: Structure,
     budget: Budget,
@@ -121,7 +121,7 @@ def optimize(
     signs = normal_like(position[0], generator).sign()
     # A reparameterized latent field has a width of at most one, even where a kink or a flat spot in
     # the density makes the Hessian suggest more.
-    max_scale = getattr(target, "max_scale", torch.inf)
+    max_scale = target.max_scale
     scale = guess_scale(position[0])
     if budget.can_search:
         scale = estimate_local_scale(target, position[target.energy(position).argmin()], generator)
@@ -162,7 +162,7 @@ def optimize(
 
 
 def separate_modes(
-    target: ContinuousTarget,
+    target: Target,
     first: Optimum,
     structure: Structure,
     budget: Budget,
@@ -205,9 +205,7 @@ def separate_modes(
     return sorted(modes, key=lambda mode: -mode.log_mass), position
 
 
-def _estimate_log_mass(
-    target: ContinuousTarget, optimum: Optimum, generator: np.random.Generator
-) -> float:
+def _estimate_log_mass(target: Target, optimum: Optimum, generator: np.random.Generator) -> float:
     """Estimate a mode's evidence lower bound: log det W, less the energy at Gaussian draws.
 
     W is the preconditioner at the optimum. The draws are scaled to the typical radius, sqrt(dim).
@@ -235,7 +233,7 @@ def _estimate_log_mass(
 
 
 def energy_noise(
-    target: ContinuousTarget, position: Tensor, scale: Tensor, generator: np.random.Generator
+    target: Target, position: Tensor, scale: Tensor, generator: np.random.Generator
 ) -> float:
     """Estimate the standard deviation of the rounding error in the energy near ``position``.
 

@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from pyro_hams.adaptation import window_stats
-from pyro_hams.adaptation.coordinates import AnyTarget, Coordinates
+from pyro_hams.adaptation.coordinates import Coordinates
 from pyro_hams.adaptation.dynamics import get_step_size_cap, tune_dynamics
 from pyro_hams.adaptation.geometry import choose_structure, refit_reparam
 from pyro_hams.adaptation.mass_matrix import selection
@@ -30,6 +30,7 @@ from pyro_hams.mcmc.metrics.linear_maps import (
 from pyro_hams.mcmc.stepper import make_chains
 from pyro_hams.mcmc.tuning import Tuning
 from pyro_hams.model.layout import Layout
+from pyro_hams.target.target import Target
 
 # If an independent draw takes at most this many steps, the chains mix well enough. A better
 # reparameterization or structure would not repay the time to compile it.
@@ -126,7 +127,7 @@ def _needs_new_reparam(coordinates: Coordinates, summary: WindowSummary, number:
 
 def _fit_mass_matrix(
     structure: Structure,
-    target: AnyTarget,
+    target: Target,
     window_draws: WindowDraws,
     scale: Tensor,
     tuning: Tuning,

@@ -24,7 +24,6 @@ from torch import Tensor
 
 from pyro_hams.adaptation import window_stats
 from pyro_hams.adaptation.budget import choose_thinning
-from pyro_hams.adaptation.coordinates import AnyTarget, condition_on_discrete
 from pyro_hams.adaptation.decisions import Decision, log_decision
 from pyro_hams.adaptation.dynamics import enable_step_size_levels, get_step_size_cap
 from pyro_hams.adaptation.geometry import choose_structure
@@ -48,6 +47,7 @@ from pyro_hams.mcmc.metrics.linear_maps import Diagonal, describe
 from pyro_hams.mcmc.stepper import ChainState, Stepper
 from pyro_hams.mcmc.tuning import Tuning
 from pyro_hams.reparam.target import Reparameterization
+from pyro_hams.target.target import Target
 
 
 class WindowSpec(NamedTuple):
@@ -193,9 +193,7 @@ def begin(
     # acceptance rate of erfc(noise / 2). The target is lowered by that factor, or else the tuner
     # would shrink the step size without end.
     first = layout.continuous_part(position[0])
-    noise = energy_noise(
-        condition_on_discrete(target, position[0]), first, optimum.scale, generator
-    )
+    noise = energy_noise(target.condition_on_discrete(position[0]), first, optimum.scale, generator)
     acceptance = settings.target_accept_prob * max(erfc(noise / 2), 0.1)
     length = _clip_length(FITTING, 0, budget.steps, num_chains)
     return ScheduleState(0, length, False, 0, 0.05, acceptance, None), state
@@ -216,7 +214,7 @@ def _begin_discrete(
     return ScheduleState(0, length, False, 0, 0.05, acceptance, None), state
 
 
-def _log_discrete_sites(state: AdaptationState, target: AnyTarget) -> AdaptationState:
+def _log_discrete_sites(state: AdaptationState, target: Target) -> AdaptationState:
     """Log which discrete sites are sampled, if any, and how they are split into Gibbs blocks."""
     if not target.layout.has_discrete:
         return state

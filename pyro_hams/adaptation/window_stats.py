@@ -30,9 +30,10 @@ from pyro_hams.mcmc.metrics.linear_maps import (
     Preconditioner,
     strip_indicator_scaling,
 )
-from pyro_hams.mcmc.stepper import ChainState, Steppable, Stepper
+from pyro_hams.mcmc.stepper import ChainState, Stepper
 from pyro_hams.mcmc.tuning import Tuning
 from pyro_hams.model.layout import Layout
+from pyro_hams.target.target import Target
 
 FEWEST_ROWS = 4
 # The proposal scales of discrete entries adapt at this rate, at which each fluctuates by about a
@@ -242,7 +243,7 @@ def acceptance_probability(energy_error: Tensor) -> Tensor:
 
 
 def summarize_window(
-    target: Steppable,
+    target: Target,
     config: WindowConfig,
     window: Window,
     tuning: Tuning,

@@ -11,6 +11,7 @@ from torch import Tensor
 from pyro_hams.errors import warn
 from pyro_hams.model.density import Density
 from pyro_hams.seeding import use_seed
+from pyro_hams.target.model_potential import ModelPotential
 from pyro_hams.target.target import Target
 
 # Compiling takes about a second, so it would save most of a wait of this length.
@@ -62,7 +63,7 @@ def _time_gradient(target: Target, position: Tensor) -> float:
 
 
 def _would_compile(density: Density, position: Tensor) -> bool:
-    trial = Target(density)
+    trial = ModelPotential(density)
     with use_seed(0):
         near = position + 0.01 * torch.randn_like(position.expand(2, -1))
         trial.try_tracing(torch.cat([position, near]))

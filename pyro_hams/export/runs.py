@@ -25,7 +25,7 @@ from pyro_hams.model.sites import Site
 from pyro_hams.run.results import Arrays, read_records
 from pyro_hams.run.vectorized import VectorizedMCMC
 from pyro_hams.seeding import use_seed
-from pyro_hams.target.target import Target
+from pyro_hams.target.model_potential import ModelPotential
 from pyro_hams.version import __version__
 
 _STATISTICS = (
@@ -107,7 +107,7 @@ class HamsRun:
             return False
         density, position = self._last_point
         energy = torch.tensor([last.energy], dtype=layout.energy_dtype, device=layout.device)
-        return not Target(density).agrees(position[None], energy)
+        return not ModelPotential(density).agrees(position[None], energy)
 
     @cached_property
     def _last_point(self) -> tuple[ModelDensity, Tensor]:

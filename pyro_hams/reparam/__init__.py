@@ -18,7 +18,7 @@ The transform is read from the model's graph, in these steps, which ``stages`` r
 - ``factor_plan`` decides how much of the precision matrix is worth factoring at every step, and
   ``sparse_ldl`` orders that factorization.
 
-``transform`` and ``series_transform`` then build the transform as a graph, and ``target`` composes
-it with the model. ``scale_transform`` and ``sinh_transform`` shorten the long tails of coordinates
-that are in no field. ``verification`` checks the whole transform during a run.
+``transform`` and ``series_transform`` then build the transform as a graph, and ``target`` lists
+them for a ``Target``. ``scale_transform`` and ``sinh_transform`` shorten the long tails of
+coordinates that are in no field. ``verification`` checks the whole transform during a run.
 """

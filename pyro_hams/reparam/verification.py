@@ -12,7 +12,7 @@ from torch import Tensor
 
 from pyro_hams.mcmc.discrete.updates import init_proposal_scale, propose
 from pyro_hams.mcmc.dynamics.step import LinearMap
-from pyro_hams.reparam.target import ReparameterizedTarget
+from pyro_hams.target.target import Target
 
 # Each position is checked as it is, and then moved by about this many standard deviations.
 _DISTANCES = (0.0, 1.0, 2.0, 4.0)
@@ -24,14 +24,14 @@ _ALLOWED_ERROR, _ALLOWED_ROUNDINGS = 0.1, 64
 
 
 def find_failing_sites(
-    target: ReparameterizedTarget,
+    target: Target,
     positions: Tensor,
     preconditioner: LinearMap,
     count: int,
     generator: np.random.Generator,
 ) -> list[str]:
     """Return the sites that a round trip fails to restore, at ``count`` points near these."""
-    layout, base = target.layout, target.base
+    layout, base = target.layout, target.model
     rounds = torch.arange(count, device=positions.device)
     origins = positions[rounds // len(_DISTANCES) % len(positions)]
     distances = positions.new_tensor(_DISTANCES)[rounds % len(_DISTANCES), None]
@@ -51,7 +51,7 @@ def find_failing_sites(
 
 
 def _move(
-    target: ReparameterizedTarget,
+    target: Target,
     positions: Tensor,
     distances: Tensor,
     preconditioner: LinearMap,

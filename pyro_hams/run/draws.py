@@ -6,12 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pyro_hams.adaptation.coordinates import AnyTarget
 from pyro_hams.adaptation.settings import Settings
 from pyro_hams.adaptation.window_stats import acceptance_probability
 from pyro_hams.diagnostics.outcomes import summarize_steps
 from pyro_hams.mcmc.loops.python import StepRecord
-from pyro_hams.reparam.target import ReparameterizedTarget
+from pyro_hams.target.target import Target
 
 # A draw is flagged if its latent field is narrower than this many floating-point spacings. The
 # reparameterized density is cut off where the field is narrower than one spacing.
@@ -46,7 +45,7 @@ class Draws(NamedTuple):
 
 
 def make_draws(
-    target: AnyTarget,
+    target: Target,
     settings: Settings,
     step_size: float,
     record: StepRecord,
@@ -61,13 +60,13 @@ def make_draws(
     energy_error = record.energy_error.unflatten(0, (len(record.position), -1))[rows]
     accepted = record.accepted.unflatten(0, (len(record.position), -1))[rows]
     flat, extra_stats = position.flatten(0, 1), {}
-    if isinstance(target, ReparameterizedTarget):
-        (flat, log_det, width), target = target.to_model(flat), target.base
+    if target.transforms:
+        flat, log_det, width = target.to_model(flat)
         lp, extra_stats = (
             lp - log_det.view_as(lp),
             {"near_rounding": width.view_as(lp) < _NEAR_ROUNDING},
         )
-    values = target.values(flat).unflatten(0, position.shape[:2])
+    values = target.model.values(flat).unflatten(0, position.shape[:2])
     probability = (
         acceptance_probability(energy_error)
         if settings.metropolis
@@ -88,7 +87,7 @@ def make_draws(
 
 
 def make_warmup_draws(
-    target: AnyTarget, settings: Settings, rounds: Sequence[tuple[float, StepRecord]], count: int
+    target: Target, settings: Settings, rounds: Sequence[tuple[float, StepRecord]], count: int
 ) -> Draws:
     """Make exactly ``count`` warm-up draws from the rows that some rounds of adaptation recorded.
 

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_hams.adaptation.coordinates import Coordinates, condition_on_discrete
+from pyro_hams.adaptation.coordinates import Coordinates
 from pyro_hams.adaptation.modes import energy_noise
 from pyro_hams.adaptation.settings import Settings
 from pyro_hams.diagnostics.findings import RunFacts
@@ -17,7 +17,7 @@ from pyro_hams.diagnostics.outcomes import count_non_boundary_failures
 from pyro_hams.mcmc.loops.python import StepRecord
 from pyro_hams.model.layout import Layout
 from pyro_hams.run.state import State
-from pyro_hams.target.target import DISPROVED, VerificationResult
+from pyro_hams.target.model_potential import DISPROVED, VerificationResult
 
 _WATCHED = 16
 _SLOWEST_FIRST = 4
@@ -107,7 +107,7 @@ def collect_run_facts(
         )
         if len(first := layout.continuous_part(position[0])):
             noise = energy_noise(
-                condition_on_discrete(in_use, position[0]), first, state.scale, generator
+                in_use.condition_on_discrete(position[0]), first, state.scale, generator
             )
     return RunFacts(
         sites=tuple(layout.latents[owner].name for owner in site_indices),
@@ -118,7 +118,7 @@ def collect_run_facts(
         coarse_sites=tuple(coarse),
         energy_noise=noise,
         matches_model=matches_model and in_use.backend != DISPROVED,
-        term_sites=base.python.term_names,
+        term_sites=base.model.python.term_names,
         marginalized_sites=tuple(sorted(getattr(base.density, "discrete", ()))),
         is_float64=layout.is_float64,
         reparameterized_sites=tuple(coordinates.describe_sites(state.reparam)),

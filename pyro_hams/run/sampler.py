@@ -22,7 +22,7 @@ from torch import Tensor
 
 from pyro_hams.adaptation import schedule
 from pyro_hams.adaptation.budget import count_starts, make_budget
-from pyro_hams.adaptation.coordinates import AnyTarget, Coordinates
+from pyro_hams.adaptation.coordinates import Coordinates
 from pyro_hams.adaptation.initialize import init_chain_state
 from pyro_hams.adaptation.mass_matrix.selection import dense_bytes
 from pyro_hams.adaptation.preparation import Source, prepare
@@ -36,7 +36,6 @@ from pyro_hams.mcmc.metrics.fixed import FixedPreconditioner
 from pyro_hams.mcmc.metrics.linear_maps import strip_indicator_scaling
 from pyro_hams.mcmc.stepper import ChainState
 from pyro_hams.memory import measure_memory
-from pyro_hams.reparam.target import ReparameterizedTarget
 from pyro_hams.reparam.verification import find_failing_sites
 from pyro_hams.run.draws import Draws, make_draws, make_warmup_draws
 from pyro_hams.run.extreme_draws import ExtremeDrawSelector
@@ -49,6 +48,7 @@ from pyro_hams.run.run_facts import (
 from pyro_hams.run.state import State
 from pyro_hams.seeding import use_seed
 from pyro_hams.target.backend import Backend
+from pyro_hams.target.target import Target
 
 _STEPS_PER_CALL = 2048
 _ELEMENTS_PER_CALL = 2**21
@@ -155,7 +155,7 @@ class Sampler:
         if in_warmup and after.draws == self.job.warmup_steps:
             position = after.chain_state.chains.position
             if not self.is_exact(after):
-                self.target.fall_back_after_mismatch(
+                self.target.model.fall_back_after_mismatch(
                     self.unconstrained_positions(after), "at the end of warm-up"
                 )
                 after, draws = self._restart_warmup(after, state.draws), None
@@ -173,7 +173,7 @@ class Sampler:
 
     def is_exact(self, state: State) -> bool:
         """Return whether the energies that the chains carry agree with the Python model's."""
-        return not self._get_target(state).traced or self.target.agrees(
+        return not self._get_target(state).traced or self.target.model.agrees(
             self.unconstrained_positions(state), self.compute_model_energy(state)[:_CHECKED_CHAINS]
         )
 
@@ -186,9 +186,7 @@ class Sampler:
     def compute_model_energy(self, state: State) -> Tensor:
         """Return each chain's potential energy, without the Jacobian of the reparameterization."""
         chains, target = state.chain_state.chains, self._get_target(state)
-        if isinstance(target, ReparameterizedTarget):
-            return chains.potential + target.to_model(chains.position)[1]
-        return chains.potential
+        return chains.potential + target.to_model(chains.position).log_det
 
     def collect_run_facts(self, state: State) -> RunFacts:
         """Collect what the diagnostics need to know about the run, besides its draws."""
@@ -250,13 +248,13 @@ class Sampler:
     def _check_reparam(self, state: State, positions: Tensor, count: int) -> tuple[str, ...]:
         """Return the sites at which the reparameterization fails near these positions."""
         target = self._get_target(state)
-        if not isinstance(target, ReparameterizedTarget) or not len(positions):
+        if not target.transforms or not len(positions):
             return ()
         preconditioner = strip_indicator_scaling(state.tuning.preconditioner)
         generator = np.random.default_rng([self.job.seed, state.chain_state.steps, 2])
         return tuple(find_failing_sites(target, positions, preconditioner, count, generator))
 
-    def _get_target(self, state: State) -> AnyTarget:
+    def _get_target(self, state: State) -> Target:
         """Return the target in this state's coordinates.
 
         Another process may have fallen back to a slower back end, in which case this one follows.
@@ -358,7 +356,7 @@ class Sampler:
             extreme_positions = self._extremes.select(
                 record.position.flatten(0, 1), record.potential.flatten()
             )
-            audit = self.target.verify_draws(
+            audit = self.target.model.verify_draws(
                 self.coordinates.convert(extreme_positions, state.reparam, None)
             )
             if audit.is_disproved:  # These draws are dropped, and made again in Python.

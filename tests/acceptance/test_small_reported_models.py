@@ -14,7 +14,7 @@ from running import DRIVERS, assert_moments, build, report
 from scipy import stats
 
 from pyro_hams import HAMS, to_arviz
-from pyro_hams.target import target
+from pyro_hams.target import model_potential
 
 FAULTS = [3.0, 0, 7, 2, 4, 1, 9, 2]
 
@@ -82,7 +82,7 @@ PATHS = ["compiled", *(pytest.param(path, marks=pytest.mark.slow) for path in ("
 
 def as_without_a_compiler(traced, device):
     traced.interpret()
-    return target.Backend("traced", "there is no compiler in this test")
+    return model_potential.Backend("traced", "there is no compiler in this test")
 
 
 @pytest.mark.filterwarnings("error::pyro_hams.SamplingWarning")
@@ -91,7 +91,7 @@ def as_without_a_compiler(traced, device):
 @pytest.mark.parametrize("model", TRUTHS, ids=lambda model: model.__name__)
 def test_model_has_its_posterior(model, driver, path, monkeypatch):
     if path == "traced":
-        monkeypatch.setattr(target, "select_backend", as_without_a_compiler)
+        monkeypatch.setattr(model_potential, "select_backend", as_without_a_compiler)
     # Left to itself this model takes some 35,000 steps, which is too many without the compiler.
     is_shortened = model is late_reports and path != "compiled"
     options = {"steps_per_draw": 10, "max_tree_depth": 4} if is_shortened else {}
@@ -114,5 +114,5 @@ def test_model_takes_the_same_steps_on_every_path(model, monkeypatch):
         return mcmc.get_samples()
 
     compiled = sample("compiled")
-    monkeypatch.setattr(target, "select_backend", as_without_a_compiler)
+    monkeypatch.setattr(model_potential, "select_backend", as_without_a_compiler)
     torch.testing.assert_close(sample("traced"), compiled, rtol=1e-3, atol=1e-3)

@@ -7,7 +7,7 @@ from cases import discrete_models, harder_models, third_models, user_models
 from running import DRIVERS, assert_moments, build, report
 
 from pyro_hams import HAMS, ModelError, to_arviz
-from pyro_hams.target import target
+from pyro_hams.target import model_potential
 
 ALL = [*user_models.CASES, *harder_models.CASES, *third_models.CASES]
 # Their discrete sites are sampled. The case ``visits`` stands for ``poisson_latent``.
@@ -21,7 +21,7 @@ PATHS = ["compiled", *(pytest.param(path, marks=pytest.mark.slow) for path in ("
 
 def as_without_a_compiler(traced, device):
     traced.interpret()
-    return target.Backend("traced", "there is no compiler in this test")
+    return model_potential.Backend("traced", "there is no compiler in this test")
 
 
 @pytest.mark.parametrize("path", PATHS)
@@ -36,7 +36,7 @@ def test_case_has_its_stated_outcome(case, driver, path, monkeypatch, request):
     torch.set_default_dtype(case.dtype)
     options, jit_compile = {}, False if path == "python" else None
     if path == "traced":
-        monkeypatch.setattr(target, "select_backend", as_without_a_compiler)
+        monkeypatch.setattr(model_potential, "select_backend", as_without_a_compiler)
     if case.name == "spawned_chains" and driver == "pyro":
         if path == "traced":
             pytest.skip("a spawned chain does not see the patch")
@@ -93,5 +93,5 @@ def test_case_takes_the_same_steps_when_traced_as_when_compiled(case, monkeypatc
 
     compiled = outcome("compiled")
     assert compiled or case.error
-    monkeypatch.setattr(target, "select_backend", as_without_a_compiler)
+    monkeypatch.setattr(model_potential, "select_backend", as_without_a_compiler)
     torch.testing.assert_close(outcome("traced"), compiled, rtol=1e-3, atol=1e-3)

@@ -62,7 +62,7 @@ def case(name, device, chains=3):
     args = tuple(trees.map_tensors(lambda tensor: tensor.to(device), args))
     base, starts = prepare(Source(model, None, None, None, None), args, {}, None, 3, traced=True)
     # The new function knows only one branch, so that the steps meet all the others afresh.
-    base.use_trace(Function(base.python.evaluate_one, starts[0]))
+    base.model.use_trace(Function(base.model.python.evaluate_one, starts[0]))
     coordinates, reparam = Coordinates(base, starts[:2], 1), None
     if name == "reparameterized":
         reparam = coordinates.reparam([starts, starts + 0.1 * coordinates.is_field])

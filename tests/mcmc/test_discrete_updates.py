@@ -111,7 +111,7 @@ def test_a_step_is_reversible_and_reaches_every_state(
     sizes, jumps, groups = SPACES[model]
     target, _ = prepared(model, traced=True)
     if not with_terms:
-        monkeypatch.setattr(target, "_find_energy_graph", lambda: None)
+        monkeypatch.setattr(target.model, "_find_energy_graph", lambda: None)
     assert target.gibbs_blocks.num_groups == (groups if with_terms else len(sizes))
     states = list_combinations(*map(range, sizes))
     matrix, truth = transition_matrix(target, states, jumps), posterior(model, states)

@@ -22,7 +22,7 @@ from pyro_hams.adaptation.preparation import Source, prepare
 from pyro_hams.compiler.backends.torch.batched_ops import _SCANS
 from pyro_hams.compiler.backends.torch.interpreter import _scan_in_fixed_order
 from pyro_hams.mcmc.loops import inductor
-from pyro_hams.target import backend, target
+from pyro_hams.target import backend, model_potential
 
 case = partial(step_cases.case, device="cpu")
 
@@ -36,7 +36,7 @@ def as_on(monkeypatch):
             traced.interpret()
             return backend.select_backend(traced, torch.device(kind))
 
-        monkeypatch.setattr(target, "select_backend", select)
+        monkeypatch.setattr(model_potential, "select_backend", select)
         inductor._COMPILED.clear()
 
     yield choose
@@ -106,7 +106,9 @@ def test_other_constants_need_no_new_code_but_deterministic_mode_does(graphs, mo
         monkeypatch.setitem(step_cases.CASES, "new", lambda: (normal_mean, [y], 0.1, 1))
         made = case("new")
         chains = step_cases.run(made, 3)[0].chains
-        torch.testing.assert_close(chains.potential, made.stepper.target.python(chains.position)[0])
+        torch.testing.assert_close(
+            chains.potential, made.stepper.target.model.python(chains.position)[0]
+        )
         assert made.stepper.target.backend.name == "compiled"
 
     steps_with(heights())

@@ -109,7 +109,7 @@ def test_it_is_invariant_even_if_the_terms_are_those_of_another_model():
     target, start = prepared(model, traced=True)
     blocks, tuning, before = target.gibbs_blocks, make_tuning("plain"), exact_draws(CHAINS)
     tilted = Function(lambda at: [blocks.terms(at[None])[0][0] / 2], start)
-    target._gibbs_blocks = blocks._replace(terms=tilted)
+    target.model._gibbs_blocks = blocks._replace(terms=tilted)
     chain_state = make_chain_state(target, tuning.preconditioner, before)
     chain_state, _ = Stepper(target, 0).run(
         HAMS(model)._settings.scheme, tuning, chain_state, 1, 20

@@ -87,7 +87,7 @@ def test_a_conjugate_update_leaves_the_density_as_it_was(kind):
     assert target.layout.shapes == plain.layout.shapes and target.backend.name == "compiled"
     points = torch.randn(3, plain.layout.dim)
     torch.testing.assert_close(target(points), plain(points))
-    torch.testing.assert_close(target.python(points), plain(points))
+    torch.testing.assert_close(target.model.python(points), plain(points))
 
 
 @pytest.mark.filterwarnings("error::UserWarning")

@@ -14,7 +14,7 @@ from pyro_hams.adaptation.mass_matrix.selection import step_work
 from pyro_hams.adaptation.preparation import Source, prepare
 from pyro_hams.compiler import estimate_size, record_trace
 from pyro_hams.reparam.stages import find_stages
-from pyro_hams.reparam.target import Reparameterization, ReparameterizedTarget
+from pyro_hams.reparam.target import Reparameterization, make_transforms
 
 
 class Kind(NamedTuple):
@@ -150,16 +150,15 @@ def prepare_model(model, traced=False):
 
 def plan_stages(target, points):
     """Find the stages, with the costs of a compiled model whichever back end the target uses."""
-    work = estimate_size(record_trace(target.python.evaluate_one, [points[0]])).work
+    work = estimate_size(record_trace(target.model.python.evaluate_one, [points[0]])).work
     return find_stages(target, points[:2], step_work(work, target.layout.dim))
 
 
 def reparameterize(target, stages, points, mirrored=None):
     """Return the reparameterized target, fitted between ``points`` and ``mirrored``."""
     mirrored = points + 0.1 * torch.randn_like(points) if mirrored is None else mirrored
-    return ReparameterizedTarget(
-        target, stages, Reparameterization((), torch.stack([points, mirrored]))
-    )
+    reparam = Reparameterization((), torch.stack([points, mirrored]))
+    return target.with_transforms(make_transforms(target.layout, stages, reparam))
 
 
 def name_hyperparameters(target, stages):

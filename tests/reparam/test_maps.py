@@ -9,6 +9,7 @@ import whitened_models
 from reparam_cases import KINDS, name_hyperparameters, plan_stages, prepare_model, reparameterize
 
 from pyro_hams.compiler.backends.torch.interpreter import TorchInterpreter
+from pyro_hams.target.transforms import build_forward, build_gradient
 
 # Between them these models have every part of a transform: rounds of elimination, a dense corner,
 # wide rows in that corner, a rank-one update, a series, dropped blocks and a second stage.
@@ -20,13 +21,13 @@ def assert_exact(base, target, points):
     z = torch.randn_like(points[:1]) / 2
     (x, log_det, _), (energy, gradient) = target.to_model(z), target(z)
     torch.testing.assert_close(target.from_model(x), z, atol=1e-8, rtol=0)
-    torch.testing.assert_close(energy, base.python(x)[0] - log_det, atol=1e-9, rtol=1e-10)
+    torch.testing.assert_close(energy, base.model.python(x)[0] - log_det, atol=1e-9, rtol=1e-10)
 
     steps = 1e-5 * torch.eye(z.shape[1])
     ahead, behind = target.to_model(z + steps), target.to_model(z - steps)
     jacobian, of_log_det = ((ahead[k] - behind[k]) / 2e-5 for k in range(2))
     torch.testing.assert_close(jacobian.slogdet().logabsdet, log_det[0], atol=1e-6, rtol=0)
-    expected = jacobian @ base.python(x)[1][0] - of_log_det
+    expected = jacobian @ base.model.python(x)[1][0] - of_log_det
     torch.testing.assert_close(gradient[0], expected, atol=1e-6 * (1 + expected.norm()), rtol=0)
 
 
@@ -56,8 +57,8 @@ def test_native_code_is_exact_and_agrees_with_torch(name):
     assert_exact(base, target, points)
     assert target.backend.name == "compiled"
     assert bool(stages[0].plan.dropped) == (name == "many items")
-    for kind in ("forward", "gradient"):
-        function = target.function(kind)
+    for build in (build_forward, build_gradient):
+        function = target.get_function(build)
         assert function.is_native
         torch.testing.assert_close(function(points), TorchInterpreter(function.traces[0])(points))
 
@@ -80,7 +81,7 @@ def test_a_map_is_exact_on_the_python_branch_that_it_was_not_read_from():
         z = torch.randn_like(points[:1])
         z[0, spread] = side
         x, log_det, _ = target.to_model(z)
-        torch.testing.assert_close(target(z)[0], base.python(x)[0] - log_det)
+        torch.testing.assert_close(target(z)[0], base.model.python(x)[0] - log_det)
 
 
 @pytest.mark.parametrize("name", ["poisson", "logits", "ordered", "volatility", "counts on a ring"])

@@ -15,10 +15,10 @@ from torch import Tensor
 
 from pyro_hams.adaptation.mass_matrix.hessian_products import hessian_products, probe_length
 from pyro_hams.adaptation.mass_matrix.sparsity import Pattern
-from pyro_hams.mcmc.dynamics.step import Potential
 from pyro_hams.mcmc.metrics.banded import factor_banded
 from pyro_hams.mcmc.metrics.linalg import curvature_floor, inverse_root, place_like, to_host
 from pyro_hams.mcmc.metrics.linear_maps import Banded, Dense, Diagonal, Triangular
+from pyro_hams.target.target import Target
 
 # Curvature may nearly vanish by chance, so one estimate of it widens a scale by at most this
 # factor.
@@ -30,7 +30,7 @@ _DAMPINGS = (0.0, 1e-6, 1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0, 1e3)
 
 
 def fit_diagonal(
-    potential: Potential, points: Tensor, scale: Tensor, generator: np.random.Generator
+    potential: Target, points: Tensor, scale: Tensor, generator: np.random.Generator
 ) -> Diagonal:
     """Return a diagonal preconditioner from the norms of the scaled Hessian's rows.
 
@@ -69,7 +69,7 @@ def guess_scale(point: Tensor) -> Tensor:
 
 
 def estimate_local_scale(
-    potential: Potential, point: Tensor, generator: np.random.Generator
+    potential: Target, point: Tensor, generator: np.random.Generator
 ) -> Tensor:
     """Estimate the conditional scales at a point, refitting while the limit on growth binds."""
     scale = guess_scale(point)
@@ -81,7 +81,7 @@ def estimate_local_scale(
 
 
 def fit_dense(
-    potential: Potential, points: Tensor, previous: Dense, growth: float = _LARGEST_GROWTH
+    potential: Target, points: Tensor, previous: Dense, growth: float = _LARGEST_GROWTH
 ) -> Dense:
     """Return a dense preconditioner from the eigendecomposition of the Hessian.
 
@@ -107,7 +107,7 @@ def limit_condition_number(factor: Tensor, dtype: torch.dtype) -> Tensor:
     return conditional[:, None] * vectors.T / values.clamp(min=least)
 
 
-def fit_triangular(potential: Potential, points: Tensor, scale: Tensor) -> Triangular:
+def fit_triangular(potential: Target, points: Tensor, scale: Tensor) -> Triangular:
     """Return a dense preconditioner from a Cholesky factor, which is cheaper than eigenvectors."""
     hessian = to_host(hessian_products(potential, points, scale.diag()) * scale)
     unit = _scale_to_unit_curvature(hessian.diagonal())
@@ -123,7 +123,7 @@ def fit_triangular(potential: Potential, points: Tensor, scale: Tensor) -> Trian
     return place_like(Triangular(lower.contiguous()), points)
 
 
-def fit_banded(potential: Potential, points: Tensor, scale: Tensor, pattern: Pattern) -> Banded:
+def fit_banded(potential: Target, points: Tensor, scale: Tensor, pattern: Pattern) -> Banded:
     """Return a preconditioner for a Hessian that is banded apart from a few dense rows.
 
     Banded coordinates that are over twice the bandwidth apart have no neighbour in common, so one

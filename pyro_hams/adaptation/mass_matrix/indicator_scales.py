@@ -19,8 +19,8 @@ from torch import Tensor
 
 from pyro_hams.adaptation.mass_matrix.hessian_products import probe_length
 from pyro_hams.adaptation.mass_matrix.selection import WindowDraws
-from pyro_hams.mcmc.discrete.step import MixedPotential
 from pyro_hams.model.layout import Layout
+from pyro_hams.target.target import Target
 
 # The fit needs a batch of positions with a row for each coordinate, and is skipped if that would
 # hold more numbers than this.
@@ -47,7 +47,7 @@ class IndicatorScales(NamedTuple):
 
 
 def fit_indicator_scales(
-    target: MixedPotential, window_draws: WindowDraws, scale: Tensor, generator: np.random.Generator
+    target: Target, window_draws: WindowDraws, scale: Tensor, generator: np.random.Generator
 ) -> IndicatorScales | None:
     """Find each coordinate's indicator and scale ratio.
 
@@ -92,7 +92,7 @@ def divide_out_scale_ratios(
 
 
 def _find_candidates(
-    target: MixedPotential,
+    target: Target,
     point: Tensor,
     entries: Tensor,
     scale: Tensor,
@@ -109,7 +109,7 @@ def _find_candidates(
 
 
 def _measure_log_ratios(
-    target: MixedPotential, points: Tensor, indicators: Tensor, scale: Tensor
+    target: Target, points: Tensor, indicators: Tensor, scale: Tensor
 ) -> Tensor:
     """Return each coordinate's log scale ratio for its candidate indicator.
 
@@ -132,9 +132,7 @@ def _measure_log_ratios(
     return torch.stack(ratios).nan_to_num(0.0, 0.0, 0.0).median(0).values / 2
 
 
-def _set_indicators(
-    target: MixedPotential, points: Tensor, entries: Tensor, sides: Tensor
-) -> Tensor:
+def _set_indicators(target: Target, points: Tensor, entries: Tensor, sides: Tensor) -> Tensor:
     """Turn one discrete entry of each point off (side 0) or on (side 1).
 
     An entry that is turned on becomes 1, unless it was nonzero already and so keeps its value.
@@ -146,7 +144,7 @@ def _set_indicators(
     return layout.replace_discrete(points, values.scatter(1, entries[:, None], new))
 
 
-def _measure_gradient_change(target: MixedPotential, points: Tensor, directions: Tensor) -> Tensor:
+def _measure_gradient_change(target: Target, points: Tensor, directions: Tensor) -> Tensor:
     """Return how the continuous gradient changes over a short step along each direction."""
     layout = target.gibbs_blocks.layout
     ahead = layout.continuous_part(points) + probe_length(points.dtype) * directions

@@ -14,9 +14,9 @@ from torch import Tensor
 
 from pyro_hams.adaptation.mass_matrix.fisher import fisher_scale
 from pyro_hams.adaptation.mass_matrix.hessian_products import hessian_products, pad_discrete
-from pyro_hams.mcmc.dynamics.step import Potential
 from pyro_hams.mcmc.metrics.linalg import curvature_floor, to_host
 from pyro_hams.mcmc.metrics.linear_maps import LowRank
+from pyro_hams.target.target import Target
 
 RANK = 16
 _KRYLOV_DEPTH = 5
@@ -38,7 +38,7 @@ class LowRankFit(NamedTuple):
 
 
 def fit_low_rank(
-    potential: Potential, points: Tensor, draws: Tensor, gradients: Tensor, scale: Tensor
+    potential: Target, points: Tensor, draws: Tensor, gradients: Tensor, scale: Tensor
 ) -> LowRankFit:
     """Fit to the Hessian averaged over ``points``, guided by centred draws and gradients."""
     scale = fisher_scale(draws, gradients, scale)
@@ -67,7 +67,7 @@ def fit_low_rank(
 
 
 def _estimate_eigenpairs(
-    potential: Potential, points: Tensor, draws: Tensor, gradients: Tensor, scale: Tensor
+    potential: Target, points: Tensor, draws: Tensor, gradients: Tensor, scale: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Return approximate eigenpairs of the scaled Hessian, those furthest from one first.
 

@@ -20,7 +20,6 @@ from pyro_hams.adaptation.mass_matrix import hessian
 from pyro_hams.adaptation.mass_matrix.fisher import fisher_factor, fisher_scale
 from pyro_hams.adaptation.mass_matrix.low_rank import RANK, LowRankFit, fit_low_rank
 from pyro_hams.adaptation.mass_matrix.sparsity import Pattern
-from pyro_hams.mcmc.dynamics.step import Potential
 from pyro_hams.mcmc.metrics.linalg import to_host
 from pyro_hams.mcmc.metrics.linear_maps import (
     Banded,
@@ -31,6 +30,7 @@ from pyro_hams.mcmc.metrics.linear_maps import (
     strip_indicator_scaling,
 )
 from pyro_hams.memory import measure_memory
+from pyro_hams.target.target import Target
 
 # Up to this dimension a dense mass matrix costs next to nothing, and draws alone can fit it.
 ALWAYS_DENSE = 64
@@ -119,7 +119,7 @@ def preconditioner_work(structure: Structure, dim: int) -> float:
 
 
 def fit_low_rank_to_window(
-    potential: Potential, window_draws: WindowDraws, scale: Tensor
+    potential: Target, window_draws: WindowDraws, scale: Tensor
 ) -> LowRankFit:
     points = _select_points(window_draws, _LOW_RANK_POINTS)
     return fit_low_rank(potential, points, window_draws.draws, window_draws.gradients, scale)
@@ -150,7 +150,7 @@ def choose_efficient_structure(
 
 def fit_to_hessian(
     structure: Structure,
-    potential: Potential,
+    potential: Target,
     points: Tensor,
     scale: Tensor,
     previous: Preconditioner | None,
@@ -188,7 +188,7 @@ def is_fitted_to_draws(structure: Structure, dim: int) -> bool:
 
 def fit_window(
     structure: Structure,
-    potential: Potential,
+    potential: Target,
     window_draws: WindowDraws,
     scale: Tensor,
     previous: Preconditioner,

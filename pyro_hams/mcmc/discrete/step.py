@@ -6,7 +6,7 @@ exact, also within a trajectory.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -22,13 +22,12 @@ from pyro_hams.mcmc.dynamics.step import (
     Controls,
     LinearMap,
     Noise,
-    Potential,
     Trajectory,
     select,
 )
 from pyro_hams.mcmc.metrics.linear_maps import IndicatorScaledMetric
 from pyro_hams.model.layout import Layout
-from pyro_hams.target.gibbs_blocks import GibbsBlocks
+from pyro_hams.target.target import Target
 
 NOISES = 3
 """A mixed step takes this many rows of normal noise.
@@ -36,24 +35,6 @@ NOISES = 3
 That is enough for any scheme in the continuous columns. In the discrete columns, two rows make the
 proposals and the third orders the blocks.
 """
-
-
-class MixedPotential(Potential, Protocol):
-    """A potential with discrete coordinates, whose continuous ones may be reparameterized.
-
-    ``base`` is the potential in the model's own coordinates. The discrete ones are the same in
-    both.
-    """
-
-    @property
-    def gibbs_blocks(self) -> GibbsBlocks: ...
-    @property
-    def base(self) -> Potential: ...
-    def to_base_coordinates(self, positions: Tensor) -> tuple[Tensor, Tensor | float]:
-        """Return the positions of ``base``, and the amount by which its energy exceeds this one."""
-
-    def from_model(self, positions: Tensor) -> Tensor:
-        """Map positions of ``base`` to this potential's coordinates."""
 
 
 class MixedState(NamedTuple):
@@ -90,7 +71,7 @@ class ContinuousPartMap(NamedTuple):
 
 def mixed_step(
     continuous_step: Callable[..., tuple[Any, Tensor, Tensor]] | None,
-    potential: MixedPotential,
+    potential: Target,
     metric: LinearMap,
     controls: Controls,
     state: MixedState,
@@ -134,7 +115,7 @@ def mixed_step(
 
 
 def _discrete_step(
-    potential: MixedPotential,
+    potential: Target,
     metric: LinearMap,
     controls: Controls,
     chains: Chains,
@@ -147,14 +128,14 @@ def _discrete_step(
     reparameterization may depend on the discrete values, so it is applied again afterward.
     """
     gibbs_blocks = potential.gibbs_blocks
-    position, log_det = potential.to_base_coordinates(chains.position)
+    position, log_det, _ = potential.to_model(chains.position)
     energy = chains.potential + log_det
 
     def terms_at(at: Tensor) -> Tensor:
         return (
             gibbs_blocks.merge_terms(gibbs_blocks.terms(at)[0])
             if gibbs_blocks.terms
-            else potential.base.energy(at)[:, None]
+            else potential.model.energy(at)[:, None]
         )
 
     terms = terms_at(position) if gibbs_blocks.terms else energy[:, None]
@@ -173,7 +154,7 @@ def _discrete_step(
     # The updates are reversible with respect to the sum of the terms. One more accept step makes
     # them so with respect to the energy. It passes unless the two differ, as they do where the
     # Python model departs from its graph.
-    rise = new_energy + potential.to_base_coordinates(position)[1] - energy
+    rise = new_energy + potential.to_model(position).log_det - energy
     gap = rise - (outcome.terms - terms).sum(-1)
     passes = gap.isfinite() & (spare < (-gap).exp())
     whitened_grad = ContinuousPartMap(metric, gibbs_blocks.layout, position).transpose(gradient)
