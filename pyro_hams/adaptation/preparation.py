@@ -41,10 +41,11 @@ from pyro_hams.model.numerics.singularities import EVERY_GUARD, record_singulari
 from pyro_hams.model.numerics.underflow import NoUnderflowMode
 from pyro_hams.model.parameter_checks import clear_check_cache
 from pyro_hams.model.potential import PythonPotential
+from pyro_hams.model.recordings import Recordings
 from pyro_hams.model.sites import Site, means_zero_density
 from pyro_hams.target.compatibility import warn_if_corrections_fail, warn_if_recorder_is_broken
 from pyro_hams.target.gibbs_blocks import GibbsBlocks, find_gibbs_blocks
-from pyro_hams.target.model_potential import ModelPotential, record_energy
+from pyro_hams.target.model_potential import ModelPotential
 from pyro_hams.target.target import Target
 
 # The search for one start gives up after this many attempts.
@@ -112,7 +113,7 @@ def prepare(
         # the last start, which has other discrete values.
         far = starts[-1] if target.layout.has_discrete else starts[0]
         others = _perturb(target.layout, far, 1.0), _perturb(target.layout, starts[0], 0.01)
-        target.model.try_tracing(torch.cat([starts[:1], *others]))
+        target.model.try_tracing(torch.cat(others))
     try:
         starts = _add_starts(target, starts, count)
     except Exception as error:
@@ -142,8 +143,8 @@ def _prepare_function(
             raise ValueError(f"initial_params[{name!r}] must be a floating-point tensor")
     latents = tuple(Latent(name, value.shape, value.shape, value.dtype) for name, value in first)
     layout = Layout(latents, first[0][1].device)
-    target = Target(ModelPotential(FunctionDensity(source.potential_fn, layout)))
     starts = torch.stack([layout.join(params).detach() for params in initial_params])
+    target = Target(ModelPotential(FunctionDensity(source.potential_fn, layout), starts[0]))
     if not is_finite(*target(starts)).all():
         raise ModelError(
             "potential_fn or its gradient is not finite at initial_params. Start at a point "
@@ -296,7 +297,7 @@ class _StartSearch:
         layout = found.density.layout
         if layout not in self._gibbs_blocks:
             self._gibbs_blocks[layout] = find_gibbs_blocks(
-                layout, record_energy(found.density, found.position)
+                layout, Recordings(found.density, found.position).try_energy()
             )
         if (gibbs_blocks := self._gibbs_blocks[layout]).terms is None:
             return found

@@ -8,42 +8,24 @@ found by dependence analysis on the graph.
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from pyro_hams.compiler import record_trace
 from pyro_hams.compiler.analysis.dependence import (
     count_jumps,
     find_fixed_outputs,
     find_used_entries,
 )
-from pyro_hams.compiler.ir.graph import Trace
 from pyro_hams.errors import raise_if_interruption
-from pyro_hams.model.call import LatentHandler
 from pyro_hams.model.density import ModelDensity, evaluation_mode
-from pyro_hams.model.sites import Site, find_masked_entries, iter_scored_sites, log_prob
+from pyro_hams.model.recordings import DependencyGraphs, Recordings
+from pyro_hams.model.sites import find_masked_entries
 from pyro_hams.model.transforms.continuous import is_bounded
 
 # A lower and an upper bound make two jumps, which do not count as a piecewise constant effect.
 _STEPS_OF_A_RANGE_CHECK = 2
-
-
-class _ModelGraphs(NamedTuple):
-    """Graphs of one run of the model that differ in their outputs.
-
-    There is one input for each latent, which stands for its value in every use but its own prior.
-    The last input is the position.
-    """
-
-    observed: Trace  # Its outputs are the log densities of the observations.
-    terms: Trace  # Its outputs are all log densities and log Jacobians.
-    everything: Trace  # Its outputs are the terms and every value that Python reads.
-    # Its outputs are the values that the model's own code reads, and so may branch on. Reads by a
-    # distribution's checks are left out, since they never lead to a different graph.
-    branches: Trace
-    masks: dict[str, Trace]  # Each gives the masked entries of one latent site that has any.
 
 
 def analyze_structure(density: ModelDensity, position: Tensor) -> ModelDensity:
@@ -51,7 +33,7 @@ def analyze_structure(density: ModelDensity, position: Tensor) -> ModelDensity:
     with evaluation_mode(gradient=False):
         trace = density.run(position)[0]
         try:
-            graph = _record_graphs(density, position, trace)
+            graph = Recordings(density, position).dependencies
             unused_entries, piecewise_constant = (
                 dict(_find_unused_entries(density, trace, graph)),
                 _find_piecewise_constant_sites(density, graph),
@@ -67,52 +49,8 @@ def analyze_structure(density: ModelDensity, position: Tensor) -> ModelDensity:
     return replace(density, unused_entries=unused_entries, piecewise_constant=piecewise_constant)
 
 
-def _record_graphs(density: ModelDensity, position: Tensor, example: Any) -> _ModelGraphs:
-    """Trace the model with a shift of zero added to each latent's value, as an extra input."""
-    # The import is deferred because that module needs a private hook of torch.
-    from pyro_hams.compiler.tracing.dependency_tracing import trace_dependencies
-
-    names = [latent.name for latent in density.layout.latents]
-    parts: list[range] = []  # Each range selects the outputs of one of the graphs.
-    masks: dict[str, Tensor] = {}
-
-    def record(*inputs: Tensor) -> list[Tensor]:
-        shifts = dict(zip(names, inputs, strict=False))
-        free = density.layout.split_position(inputs[-1].requires_grad_())
-        unshifted, terms, observed = {}, list[Tensor](), list[Tensor]()
-
-        def choose_shifted(site: Site) -> Tensor:
-            name, bijection = site["name"], density.call.bijection(site)
-            unshifted[name] = bijection(free[name])
-            terms.append(bijection.log_abs_det_jacobian(free[name], unshifted[name]))
-            return unshifted[name] + shifts[name]
-
-        with trace_dependencies() as reads:
-            trace = density.call.trace(LatentHandler(choose_shifted), density.plate_nesting)
-            branches = len(reads)
-            for site in iter_scored_sites(trace):
-                value = unshifted.get(site["name"], site["value"])
-                group = observed if site["is_observed"] else terms
-                group.append(log_prob({**site, "value": value}))
-            found = ((name, find_masked_entries(trace.nodes[name])) for name in names)
-            masks.update((name, masked) for name, masked in found if masked is not None)
-        results = [*observed, *terms, *reads]
-        scored = len(observed) + len(terms)
-        parts[:] = range(len(observed)), range(scored), range(len(results))
-        parts.append(range(scored, scored + branches))
-        return [*results, *masks.values()]
-
-    zeros = [torch.zeros_like(example.nodes[name]["value"]) for name in names]
-    whole = record_trace(record, [*zeros, position])
-    observed, terms, everything, branches = map(whole.select_outputs, parts)
-    mask_graphs = {
-        name: whole.select_outputs([place]) for place, name in enumerate(masks, len(parts[2]))
-    }
-    return _ModelGraphs(observed, terms, everything, branches, mask_graphs)
-
-
 def _find_unused_entries(
-    density: ModelDensity, trace: Any, graph: _ModelGraphs | None
+    density: ModelDensity, trace: Any, graph: DependencyGraphs | None
 ) -> Iterator[tuple[str, Tensor]]:
     """Yield each site's masked entries that nothing uses, such as the padding of ragged data.
 
@@ -156,7 +94,9 @@ def _find_observed_entries(name: str, trace: Any, dims: int) -> Tensor | bool:
     return observed_site["mask"][(..., *[None] * (dims - len(observed_site["fn"].batch_shape)))]
 
 
-def _find_piecewise_constant_sites(density: ModelDensity, graph: _ModelGraphs) -> tuple[str, ...]:
+def _find_piecewise_constant_sites(
+    density: ModelDensity, graph: DependencyGraphs
+) -> tuple[str, ...]:
     """Return the sites with an entry whose effect is piecewise constant.
 
     That may be its effect on the observations, or its effect on anything in the model. The result

@@ -13,7 +13,6 @@ from pyro.distributions import ImproperUniform
 from torch import Tensor
 from torch import distributions as td
 
-from pyro_hams.compiler import record_trace
 from pyro_hams.compiler.ir.graph import Graph
 from pyro_hams.compiler.ir.rewriting import clone_graph, new_input
 from pyro_hams.compiler.ir.values import Value
@@ -35,9 +34,13 @@ class Surrogate(NamedTuple):
     scored: set[str]  # These sites state a prior of their own.
 
 
-def record_surrogate(target: Target, point: Tensor) -> Surrogate:
-    """Record the surrogate at ``point``, or raise ``Untraceable`` if the model cannot be traced."""
-    density, as_normal, scored = target.density, {}, set()
+def record_surrogate(target: Target) -> Surrogate:
+    """Return the surrogate, or raise ``Untraceable`` if the model cannot be traced.
+
+    Where no prior is replaced, it is a copy of a graph that the target already has.
+    """
+    recordings, as_normal, scored = target.model.recordings, {}, set()
+    density, point = recordings.density, recordings.position
     if isinstance(density, ModelDensity):
         with evaluation_mode(gradient=True):
             trace = density.run(point.clone().requires_grad_())[0]
@@ -48,10 +51,10 @@ def record_surrogate(target: Target, point: Tensor) -> Surrogate:
         as_normal = {
             k: v for k, v in found.items() if v and (v[0].requires_grad or v[1].requires_grad)
         }
-    if target.traced and not as_normal:
-        recorded = target.traced.traces[0]
+    if as_normal:
+        recorded = recordings.record_variant(partial(_compute_energy, density, set(as_normal)))
     else:
-        recorded = record_trace(partial(_compute_energy, density, set(as_normal)), [point])
+        recorded = target.traced.traces[0] if target.traced else recordings.energy
     graph, real = Graph(point.device), target.layout.energy_dtype
     position = new_input(graph, len(point), real)
     given = {recorded.inputs[0].node: position}
@@ -60,22 +63,17 @@ def record_surrogate(target: Target, point: Tensor) -> Surrogate:
     )
 
 
-def _compute_energy(density: Any, as_normal: set[str], position: Tensor) -> list[Tensor]:
+def _compute_energy(density: Any, as_normal: set[str], position: Tensor) -> Tensor:
     """Compute the energy, with normal priors on the unconstrained values of ``as_normal`` sites."""
-    with evaluation_mode(gradient=False):
-        if not as_normal:
-            return [density(position)[0]]
-        trace, total = density.run(position)
-        sites = [site for site in iter_sample_sites(trace) if "log_jacobian" in site]
-        jacobians = (site["log_jacobian"] for site in sites if site["name"] not in as_normal)
-        total = sum(jacobians, total.new_zeros(()))
-        for name, free in density.layout.split_position(position).items():
-            if name in as_normal and (
-                prior := _find_location_and_scale(density, trace.nodes[name])
-            ):
-                total = total + td.Normal(*prior, validate_args=False).log_prob(free).sum()
-                trace.nodes[name]["mask"] = False
-        return [-density.log_joint(trace, total)]
+    trace, total = density.run(position)
+    sites = [site for site in iter_sample_sites(trace) if "log_jacobian" in site]
+    jacobians = (site["log_jacobian"] for site in sites if site["name"] not in as_normal)
+    total = sum(jacobians, total.new_zeros(()))
+    for name, free in density.layout.split_position(position).items():
+        if name in as_normal and (prior := _find_location_and_scale(density, trace.nodes[name])):
+            total = total + td.Normal(*prior, validate_args=False).log_prob(free).sum()
+            trace.nodes[name]["mask"] = False
+    return -density.log_joint(trace, total)
 
 
 def _find_location_and_scale(density: ModelDensity, site: Site) -> tuple[Tensor, Tensor] | None:

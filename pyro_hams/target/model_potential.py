@@ -14,7 +14,6 @@ from pyro_hams.compiler import (
     Function,
     Untraceable,
     is_recording,
-    record_trace,
     summarize_error,
 )
 from pyro_hams.compiler.context import is_deferring_guards
@@ -23,11 +22,11 @@ from pyro_hams.errors import ModelError, raise_if_interruption
 from pyro_hams.model.density import (
     Density,
     ModelDensity,
-    evaluation_mode,
 )
 from pyro_hams.model.enumeration.validation import is_marginalization_valid_at_draws
 from pyro_hams.model.numerics import clamps
 from pyro_hams.model.potential import ENERGY, GRADIENT, TERMS, VALUES, PythonPotential
+from pyro_hams.model.recordings import Recordings
 from pyro_hams.target.backend import Backend, select_backend
 from pyro_hams.target.gibbs_blocks import GibbsBlocks, find_gibbs_blocks
 from pyro_hams.target.verify import is_negligible, is_rounding
@@ -61,12 +60,9 @@ class ModelPotential:
     It starts on the Python model. After ``try_tracing``, the back end only ever gets slower.
     """
 
-    def __init__(self, density: Density, example: Tensor | None = None) -> None:
-        """Wrap a density, without tracing it yet.
-
-        If it is never traced, it is recorded at the position ``example`` to find its Gibbs blocks.
-        """
-        self.density, self._example = density, example
+    def __init__(self, density: Density, position: Tensor) -> None:
+        """Wrap a density, without tracing it yet. Its graphs are recorded at ``position``."""
+        self.density, self.recordings = density, Recordings(density, position)
         self._gibbs_blocks: GibbsBlocks | None = None
         self.layout = density.layout
         self.python = PythonPotential(density)
@@ -86,10 +82,10 @@ class ModelPotential:
         self.traced, self._backend = traced, select_backend(traced, self.layout.device)
 
     def try_tracing(self, positions: Tensor) -> None:
-        """Trace at the first position, and trust the trace if it is right at the others."""
+        """Trace the model, and trust the trace if it is right at these positions."""
         try:
-            self.use_trace(Function(self.python.evaluate_one, positions[0]))
-            results = [*self(positions[1:]), self.values(positions[1:])]
+            self.use_trace(self.recordings.gradient)
+            results = [*self(positions), self.values(positions)]
         except ModelError:
             raise
         except Untraceable as reason:
@@ -100,7 +96,7 @@ class ModelPotential:
             return self.fall_back(
                 Backend("python", f"tracing raised {summarize_error(error)}"), always=True
             )
-        if not self.agrees(positions[1:], *results):
+        if not self.agrees(positions, *results):
             self.fall_back(Backend("python", "the traced graph disagrees with the Python model"))
 
     def fall_back(self, backend: Backend, always: bool = False) -> None:
@@ -245,8 +241,8 @@ class ModelPotential:
         Python's branches.
         """
         graph = self.traced.traces[0] if self.traced else None
-        if self.backend == _NOT_TRIED and self._example is not None:
-            graph = record_energy(self.density, self._example)
+        if self.backend == _NOT_TRIED:
+            graph = self.recordings.try_energy()
         return None if graph is None or graph.guarded_at else graph
 
     def __call__(self, positions: Tensor) -> tuple[Tensor, Tensor]:
@@ -272,17 +268,6 @@ class ModelPotential:
         if not is_deferring_guards():
             self.count_evaluations(len(positions))
         return results
-
-
-def record_energy(density: Density, position: Tensor) -> Trace | None:
-    """Record the energy at one position, without checking the trace. Return None on failure."""
-    try:
-        with evaluation_mode(gradient=False):
-            return record_trace(lambda at: [density(at)[0]], [position])
-    except Exception as error:
-        raise_if_interruption(error)
-        # The model ran a moment ago, so the fault lies in recording it.
-        return None
 
 
 def _are_close(found: Tensor, wanted: Tensor) -> Tensor:
