@@ -63,8 +63,8 @@ def _time_gradient(target: Target, position: Tensor) -> float:
 
 
 def _would_compile(density: Density, position: Tensor) -> bool:
-    trial = ModelPotential(density)
+    trial = ModelPotential(density, position[0])
     with use_seed(0):
         near = position + 0.01 * torch.randn_like(position.expand(2, -1))
-        trial.try_tracing(torch.cat([position, near]))
+        trial.try_tracing(near)
     return trial.traced is not None

@@ -107,7 +107,7 @@ class HamsRun:
             return False
         density, position = self._last_point
         energy = torch.tensor([last.energy], dtype=layout.energy_dtype, device=layout.device)
-        return not ModelPotential(density).agrees(position[None], energy)
+        return not ModelPotential(density, position).agrees(position[None], energy)
 
     @cached_property
     def _last_point(self) -> tuple[ModelDensity, Tensor]:

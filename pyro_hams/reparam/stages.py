@@ -77,7 +77,7 @@ def find_stages(target: Target, probes: Tensor, step_work: float) -> tuple[list[
     is_continuous = ~layout.is_discrete.cpu().numpy()
     max_weights = max(_WEIGHTS_ALWAYS_READ, step_work / TERM_WORK)
     try:
-        surrogate = record_surrogate(target, probes[0])
+        surrogate = record_surrogate(target)
         probes = probes.to(layout.energy_dtype)
         while (
             len(stages) < _MAX_STAGES
