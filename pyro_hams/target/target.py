@@ -27,12 +27,6 @@ from pyro_hams.target.transforms import (
     build_inverse,
 )
 
-# The inverse of a transform with fewer multiplications is used too seldom to repay compiling.
-_SMALL_MAP = 3e4
-# A discrete step runs the transform three times without a gradient and once with one, which adds
-# about this many times its work.
-_MAPS_PER_DISCRETE_STEP = 2
-
 GraphBuilder = Callable[[ModelPotential, Sequence[Transform]], Trace]
 
 
@@ -123,9 +117,6 @@ class Target:
         if key not in self._functions:
             self._functions[key] = function = Function(build(self.model, self.transforms))
             self.model.share_backend(function)
-            is_seldom_used = build is build_inverse and not self.model.layout.has_discrete
-            if is_seldom_used and self._transform_work < _SMALL_MAP:
-                function.interpret()
         return self._functions[key]
 
     @property
@@ -150,21 +141,19 @@ class Target:
     @property
     def work(self) -> int:
         """The approximate cost of one gradient, in multiplications."""
-        return self.model.work + int(self._transform_work)
+        return self.model.work + int(sum(transform.work for transform in self.transforms))
 
     @property
     def discrete_work(self) -> int:
-        """The approximate cost that the discrete updates add to a step, in multiplications."""
+        """The approximate cost that the discrete updates add to a step, in multiplications.
+
+        They evaluate the terms at the start and for each block, and then take one more gradient.
+        """
         if not self.layout.has_discrete:
             return 0
         blocks = self.gibbs_blocks
         each = blocks.terms.size.work if blocks.terms else self.model.work // 2
-        maps = int(_MAPS_PER_DISCRETE_STEP * self._transform_work)
-        return self.model.work + maps + (1 + blocks.groups_per_step) * each
-
-    @property
-    def _transform_work(self) -> float:
-        return sum(transform.work for transform in self.transforms)
+        return self.work + (1 + blocks.groups_per_step) * each
 
     # The rest is the model's, whatever the coordinates.
     @property
