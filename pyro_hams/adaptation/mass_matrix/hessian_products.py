@@ -1,5 +1,7 @@
 """Hessian-vector products, by differentiating the model's graph twice or by finite differences.
 
+``multiply_hessian`` is the entry point, and ``hessian_products`` averages its results over points.
+
 Finite differences of the gradient serve wherever there is no whole graph, or it is too large or
 calls back into Python. A reparameterized target uses them too. Its graph is new at each refit, and
 a second backward pass would take longer to compile than all its products take to run.
@@ -11,13 +13,12 @@ import torch
 from torch import Tensor
 
 from pyro_hams.compiler import Function
+from pyro_hams.compiler.function import ELEMENTS_PER_BATCH
 from pyro_hams.compiler.ir.graph import Graph, toposort
 from pyro_hams.compiler.ir.rewriting import clone_graph, make_trace, new_input
 from pyro_hams.compiler.passes.autodiff import gradient
 from pyro_hams.target.target import Target
 
-# Points are processed in batches whose products hold about this many numbers.
-_BATCH_ELEMENTS = 2**22
 # Torch runs a batch of up to this many multiplications in less time than compiling it would take.
 _SMALL_BATCH = 3e6
 # A gradient with more nodes than this usually comes from an unrolled Python loop. Its second
@@ -27,24 +28,31 @@ _MOST_NODES = 1000
 _PRODUCTS: WeakKeyDictionary[Function, tuple[Function, Function] | None] = WeakKeyDictionary()
 
 
+def multiply_hessian(potential: Target, points: Tensor, directions: Tensor) -> Tensor:
+    """Return the Hessian at each point times its direction. The leading dimensions broadcast.
+
+    ``points`` has at least two dimensions, and directions should be about one standard deviation
+    long. The points may have discrete coordinates, which the directions and results lack.
+    """
+    padded = pad_discrete(potential, points, directions)
+    products = _multiply_by_autodiff(potential, points, padded)
+    if products is None:
+        products = _multiply_by_differences(potential, points, padded)
+    return products if padded is directions else potential.layout.continuous_part(products)
+
+
 def hessian_products(potential: Target, points: Tensor, directions: Tensor) -> Tensor:
     """Return the Hessian times each row of ``directions``, averaged over ``points``.
 
-    Directions should be about one standard deviation long. Products that are not finite are left
-    out of the mean. The points may have discrete coordinates, which the directions and results
-    lack.
+    Products that are not finite are left out of the mean.
     """
-    if points.shape[1] > directions.shape[1]:
-        products = hessian_products(potential, points, pad_discrete(potential, points, directions))
-        return potential.layout.continuous_part(products)
     total, count = torch.zeros_like(directions), directions.new_zeros(len(directions), 1)
-    for batch in points.split(max(1, _BATCH_ELEMENTS // directions.numel())):
-        per_point = _multiply_by_autodiff(potential, batch, directions)
-        per_point = (
-            _multiply_by_differences(potential, batch, directions)
-            if per_point is None
-            else per_point
-        )
+    # The directions change sign from point to point, so that the leading errors of one-sided
+    # differences cancel in the mean.
+    signs = 1 - 2 * (torch.arange(len(points), device=points.device) % 2).to(points)
+    size = max(1, ELEMENTS_PER_BATCH // (len(directions) * points.shape[1]))
+    for batch, sign in zip(points.split(size), signs[:, None, None].split(size), strict=True):
+        per_point = sign * multiply_hessian(potential, batch[:, None], sign * directions)
         usable = per_point.sum(-1, keepdim=True).isfinite()
         total += torch.where(usable, per_point, 0).sum(0)
         count += usable.sum(0)
@@ -53,13 +61,17 @@ def hessian_products(potential: Target, points: Tensor, directions: Tensor) -> T
 
 def pad_discrete(potential: Target, points: Tensor, directions: Tensor) -> Tensor:
     """Return the directions with a zero for each discrete coordinate that ``points`` have."""
-    if points.shape[1] == directions.shape[1]:
+    if points.shape[-1] == directions.shape[-1]:
         return directions
-    return potential.layout.replace_continuous(torch.zeros_like(points[0]), directions)
+    return potential.layout.replace_continuous(points.new_zeros(points.shape[-1]), directions)
 
 
 def probe_length(dtype: torch.dtype) -> float:
-    """Return the step of a finite difference, in standard deviations."""
+    """Return the step of a finite difference, in standard deviations.
+
+    It is longer than the usual square root of epsilon, because the gradient is a long sum whose
+    rounding error is many times epsilon.
+    """
     return 1e-4 if dtype == torch.float64 else 0.05
 
 
@@ -71,9 +83,10 @@ def _multiply_by_autodiff(potential: Target, points: Tensor, directions: Tensor)
         _PRODUCTS[recorded] = _build_product_functions(recorded)
     if (functions := _PRODUCTS[recorded]) is None:
         return None
-    rows = [t.flatten(0, 1) for t in torch.broadcast_tensors(points[:, None], directions)]
+    points, directions = torch.broadcast_tensors(points, directions)
+    rows = points.flatten(0, -2), directions.flatten(0, -2)
     function = functions[recorded.is_native and len(rows[0]) * recorded.size.work > _SMALL_BATCH]
-    return function(*rows)[0].view(len(points), *directions.shape)
+    return function(*rows)[0].view(directions.shape)
 
 
 def _build_product_functions(recorded: Function) -> tuple[Function, Function] | None:
@@ -98,10 +111,9 @@ def _build_product_functions(recorded: Function) -> tuple[Function, Function] | 
 
 def _multiply_by_differences(potential: Target, points: Tensor, directions: Tensor) -> Tensor:
     """Return the products at each point by one-sided differences of the gradient."""
-    # The side alternates from point to point, so that the leading errors cancel in the mean.
-    signs = 1 - 2 * (torch.arange(len(points), device=points.device) % 2).to(points)
-    lengths = probe_length(points.dtype) * signs[:, None, None]
-    moved = points[:, None] + lengths * directions
-    return (
-        potential(moved.flatten(0, 1))[1].view_as(moved) - potential(points)[1][:, None]
-    ) / lengths
+    length = probe_length(points.dtype)
+    ahead, here = (
+        potential(each.flatten(0, -2))[1].view(each.shape)
+        for each in (points + length * directions, points)
+    )
+    return (ahead - here) / length
