@@ -17,7 +17,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_hams.adaptation.mass_matrix.hessian_products import probe_length
+from pyro_hams.adaptation.mass_matrix.hessian_products import multiply_hessian
 from pyro_hams.adaptation.mass_matrix.selection import WindowDraws
 from pyro_hams.model.layout import Layout
 from pyro_hams.target.target import Target
@@ -103,7 +103,7 @@ def _find_candidates(
     flipped = _set_indicators(target, point.expand(len(entries), -1), entries, is_off.to(point))
     points = torch.cat([flipped, point[None]])
     signs = torch.from_numpy(generator.choice([-1.0, 1.0], (_PROBES, len(scale)))).to(scale)
-    products = (_measure_gradient_change(target, points, each * scale) for each in signs)
+    products = (multiply_hessian(target, points, each * scale) for each in signs)
     changes = torch.stack([(each[:-1] - each[-1]).square() for each in products]).sum(0)
     return changes.nan_to_num(0.0, 0.0, 0.0).topk(min(_CANDIDATES, len(entries)), 0).indices
 
@@ -125,9 +125,7 @@ def _measure_log_ratios(
             _set_indicators(target, points[rows], indicators, side)
             for side in scale.new_tensor([0, 1])
         )
-        off, on = (
-            _measure_gradient_change(target, each, scale.diag()).diagonal() for each in sides
-        )
+        off, on = (multiply_hessian(target, each, scale.diag()).diagonal() for each in sides)
         ratios.append(off.log() - on.log())
     return torch.stack(ratios).nan_to_num(0.0, 0.0, 0.0).median(0).values / 2
 
@@ -142,12 +140,3 @@ def _set_indicators(target: Target, points: Tensor, entries: Tensor, sides: Tens
     old = values.gather(1, entries[:, None])
     new = sides.reshape(-1, 1) * torch.where(old == 0, 1, old)
     return layout.replace_discrete(points, values.scatter(1, entries[:, None], new))
-
-
-def _measure_gradient_change(target: Target, points: Tensor, directions: Tensor) -> Tensor:
-    """Return how the continuous gradient changes over a short step along each direction."""
-    layout = target.gibbs_blocks.layout
-    ahead = layout.continuous_part(points) + probe_length(points.dtype) * directions
-    return layout.continuous_part(
-        target(layout.replace_continuous(points, ahead))[1] - target(points)[1]
-    )
