@@ -139,5 +139,10 @@ class PythonPotential:
         return (energy, nan.expand(layout.dim), nan.expand(sum(layout.sizes)), terms)[:outputs]
 
 
+def is_finite(energy: Tensor, gradient: Tensor) -> Tensor:
+    """Return, for each row, whether the energy and the whole gradient are finite."""
+    return energy.isfinite() & gradient.isfinite().all(-1)
+
+
 def _make_key(position: Tensor) -> bytes:
     return position.cpu().numpy().tobytes()

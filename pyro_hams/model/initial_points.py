@@ -1,4 +1,4 @@
-"""Turn a user's model and arguments into a checked target and starting points of finite energy.
+"""Find a Pyro model's density, and starting points at which its energy is finite.
 
 As in Stan, a start is drawn uniformly from (-2, 2) in the unconstrained coordinates, and drawn
 again until the energy and its gradient are finite. If that keeps failing, the search tries other
@@ -9,23 +9,18 @@ which of the discrete ones can be marginalized.
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from pyro_hams.errors import ModelError, SamplingWarning, raise_if_interruption, warn
-from pyro_hams.mcmc.discrete.repair import repair_discrete_start
+from pyro_hams.errors import ModelError
 from pyro_hams.model.call import ModelCall
 from pyro_hams.model.checks import (
-    describe_piecewise_constant,
     describe_zero_density_error,
     make_no_start_error,
-    refuse_random_density,
 )
 from pyro_hams.model.density import (
-    FunctionDensity,
     ModelDensity,
     evaluation_mode,
     make_structure_error,
@@ -36,17 +31,11 @@ from pyro_hams.model.enumeration.feasibility import can_enumerate, group_by_name
 from pyro_hams.model.enumeration.validation import is_marginalization_valid
 from pyro_hams.model.enumeration.variable_elimination import eliminate
 from pyro_hams.model.graph_analysis import analyze_structure
-from pyro_hams.model.layout import Conventions, Latent, Layout
+from pyro_hams.model.layout import Layout
 from pyro_hams.model.numerics.singularities import EVERY_GUARD, record_singularities
 from pyro_hams.model.numerics.underflow import NoUnderflowMode
-from pyro_hams.model.parameter_checks import clear_check_cache
-from pyro_hams.model.potential import PythonPotential
-from pyro_hams.model.recordings import Recordings
+from pyro_hams.model.potential import PythonPotential, is_finite
 from pyro_hams.model.sites import Site, means_zero_density
-from pyro_hams.target.compatibility import warn_if_corrections_fail, warn_if_recorder_is_broken
-from pyro_hams.target.gibbs_blocks import GibbsBlocks, find_gibbs_blocks
-from pyro_hams.target.model_potential import ModelPotential
-from pyro_hams.target.target import Target
 
 # The search for one start gives up after this many attempts.
 _ATTEMPTS = 120
@@ -65,106 +54,16 @@ _PRIOR_DRAWS = 5
 _MOST_FAMILIES = 16
 
 
-@dataclass(frozen=True)
-class Source:
-    """What the user gave a kernel to define the posterior."""
-
-    model: Callable | None
-    potential_fn: Callable | None
-    init_strategy: Callable | None
-    transforms: Mapping[str, Any] | None
-    max_plate_nesting: int | None
-    pyro_coordinates: bool = False  # See ``Conventions``.
-    shifts_intervals: bool = True
-    # This is off for a run that began before version 4 of the checkpoints. The check could change
-    # which sites are marginalized, and a resumed run must keep its latent sites.
-    checks_sums_in_graph: bool = True
-
-
-def prepare(
-    source: Source,
-    args: tuple,
-    kwargs: Mapping[str, Any],
-    initial_params: list[Mapping[str, Tensor]] | None,
-    count: int,
-    traced: bool,
-) -> tuple[Target, Tensor]:
-    """Return the target and ``count`` starts, the first of them at any ``initial_params``.
-
-    Randomness comes from torch's global generator, since that is what models use.
-    """
-    clear_check_cache()
-    if traced:
-        warn_if_recorder_is_broken()
-    if source.model is None:
-        target, starts = _prepare_function(source, initial_params)
-    else:
-        warn_if_corrections_fail()
-        call = ModelCall(
-            source.model,
-            args,
-            kwargs,
-            source.transforms or {},
-            Conventions(source.pyro_coordinates, shifts_intervals=source.shifts_intervals),
-        )
-        target, starts = _prepare_model(source, call, initial_params, count, traced)
-    if traced:
-        # The trace is checked at points near the starts. With discrete sites, one of them is near
-        # the last start, which has other discrete values.
-        far = starts[-1] if target.layout.has_discrete else starts[0]
-        others = _perturb(target.layout, far, 1.0), _perturb(target.layout, starts[0], 0.01)
-        target.model.try_tracing(torch.cat(others))
-    try:
-        starts = _add_starts(target, starts, count)
-    except Exception as error:
-        raise_if_interruption(error)
-        if not initial_params:
-            raise
-    # This check comes last. It runs the model a varying number of times, which may advance the
-    # generator and would otherwise change the starts.
-    refuse_random_density(target.density, starts[0])
-    if target.density.piecewise_constant:
-        warn(describe_piecewise_constant(target.density.piecewise_constant), SamplingWarning)
-    return target, starts
-
-
-def _prepare_function(
-    source: Source, initial_params: list[Mapping[str, Tensor]] | None
-) -> tuple[Target, Tensor]:
-    """Return the target for a ``potential_fn``, and the ``initial_params`` as starts."""
-    assert source.potential_fn is not None
-    if not initial_params or not initial_params[0]:
-        raise ValueError(
-            "potential_fn needs initial_params: pass a dict of tensors to the MCMC driver"
-        )
-    first = sorted(initial_params[0].items())
-    for name, value in first:
-        if not (isinstance(value, Tensor) and value.is_floating_point()):
-            raise ValueError(f"initial_params[{name!r}] must be a floating-point tensor")
-    latents = tuple(Latent(name, value.shape, value.shape, value.dtype) for name, value in first)
-    layout = Layout(latents, first[0][1].device)
-    starts = torch.stack([layout.join(params).detach() for params in initial_params])
-    target = Target(ModelPotential(FunctionDensity(source.potential_fn, layout), starts[0]))
-    if not is_finite(*target(starts)).all():
-        raise ModelError(
-            "potential_fn or its gradient is not finite at initial_params. Start at a point "
-            "where the density is positive."
-        )
-    return target, starts
-
-
-def _prepare_model(
-    source: Source,
+def find_density_and_starts(
+    search: "StartSearch",
     call: ModelCall,
     initial_params: list[Mapping[str, Tensor]] | None,
     count: int,
-    traced: bool,
-) -> tuple[Target, Tensor]:
-    """Return the target for a Pyro model, and the starts that need their own runs of the model."""
-    # Without an ``init_strategy`` one start is enough here, since ``_add_starts`` can draw the
+) -> tuple[ModelDensity, Tensor]:
+    """Return the density, and those of ``count`` starts that need their own runs of the model."""
+    # Without an ``init_strategy`` one start is enough here, since ``add_starts`` can draw the
     # others without running the model for each chain.
-    givens = initial_params or [{}] * (count if source.init_strategy else 1)
-    search = _StartSearch(source, traced)
+    givens = initial_params or [{}] * (count if search.init_strategy else 1)
     first = search.start_marginalized(call, givens[0])
     density, layout = first.density, first.density.layout
     refuse_unknown_sites(givens[0], layout)
@@ -176,7 +75,7 @@ def _prepare_model(
         )
     if layout.has_discrete and not initial_params:
         givens = [{}] * max(len(givens), min(count, DISCRETE_STARTS))
-    if any(latent.period for latent in layout.latents) and not source.init_strategy:
+    if any(latent.period for latent in layout.latents) and not search.init_strategy:
         search.init_strategy = _init_to_prior_median
         first = search.start(density.call, givens[0])
     found = [first, *(search.start(density.call, given) for given in givens[1:])]
@@ -189,9 +88,7 @@ def _prepare_model(
         _refuse_unreadable_weights(density, first.position)
     if first.has_masked_latents or first.may_be_piecewise_constant:
         density = analyze_structure(density, first.position)
-    return Target(ModelPotential(density, first.position)), torch.stack(
-        [each.position for each in found]
-    )
+    return density, torch.stack([each.position for each in found])
 
 
 def _refuse_unreadable_weights(density: ModelDensity, position: Tensor) -> None:
@@ -207,13 +104,17 @@ class _EnumerationFailed(Exception):
     """
 
 
-class _StartSearch:
-    """A search for starts of positive density. It caches the Gibbs blocks that repairs need."""
+@dataclass
+class StartSearch:
+    """A search for starts of positive density.
 
-    def __init__(self, source: Source, may_compile: bool) -> None:
-        self._source, self._may_compile = source, may_compile
-        self.init_strategy = source.init_strategy
-        self._gibbs_blocks: dict[Layout, GibbsBlocks] = {}
+    ``repair`` is given a start of zero density, and returns it with other discrete values.
+    """
+
+    init_strategy: Callable | None
+    max_plate_nesting: int | None
+    checks_sums_in_graph: bool
+    repair: Callable[[ModelDensity, Tensor], Tensor]
 
     def start_marginalized(self, call: ModelCall, given: Mapping[str, Tensor]) -> Discovery:
         """Find a start, with as many of the discrete sites marginalized as possible.
@@ -237,16 +138,14 @@ class _StartSearch:
                 torch.zeros_like,
                 lambda site: values[site["name"]],
                 {},
-                self._source.max_plate_nesting,
+                self.max_plate_nesting,
             )
             if can_enumerate(trial) and self._is_right_sum(trial):
                 found = trial
         return found
 
     def _is_right_sum(self, found: Discovery) -> bool:
-        return is_marginalization_valid(
-            found.density, found.position, self._source.checks_sums_in_graph
-        )
+        return is_marginalization_valid(found.density, found.position, self.checks_sums_in_graph)
 
     def start(
         self, call: ModelCall, given: Mapping[str, Tensor], tries_sum: bool = False
@@ -255,13 +154,13 @@ class _StartSearch:
 
         With ``tries_sum``, raise ``_EnumerationFailed`` if the discrete sites cannot be enumerated.
         """
-        source, density, failures, last_error = self._source, None, list[Tensor](), None
+        density, failures, last_error = None, list[Tensor](), None
         for attempt in range(_ATTEMPTS):
             # An ``init_strategy`` that keeps failing is dropped in favour of random draws.
             strategy = self.init_strategy if attempt < _ATTEMPTS / 4 else None
             try:
                 found = discover(
-                    call, partial(_draw, attempt), strategy, given, source.max_plate_nesting
+                    call, partial(_draw, attempt), strategy, given, self.max_plate_nesting
                 )
             except Exception as error:
                 if not means_zero_density(error):
@@ -293,17 +192,7 @@ class _StartSearch:
         raise make_no_start_error(density, failures[:: max(1, len(failures) // 8)])
 
     def _repair(self, found: Discovery) -> Discovery:
-        """Change the discrete values, to try to reach a point of positive density."""
-        layout = found.density.layout
-        if layout not in self._gibbs_blocks:
-            self._gibbs_blocks[layout] = find_gibbs_blocks(
-                layout, Recordings(found.density, found.position).try_energy()
-            )
-        if (gibbs_blocks := self._gibbs_blocks[layout]).terms is None:
-            return found
-        if not self._may_compile:
-            gibbs_blocks.terms.interpret()
-        return found._replace(position=repair_discrete_start(gibbs_blocks, found.position))
+        return found._replace(position=self.repair(found.density, found.position))
 
 
 def _init_to_prior_median(site: Site) -> Tensor | None:
@@ -383,12 +272,9 @@ def _draw(attempt: int, like: Tensor) -> Tensor:
             return 0.1 * noise + reach * torch.randn((), dtype=like.dtype, device=like.device)
 
 
-def _perturb(layout: Layout, position: Tensor, distance: float) -> Tensor:
-    """Return one row: ``position`` with Gaussian noise added to its continuous coordinates."""
-    return (position + distance * torch.randn_like(position) * ~layout.is_discrete)[None]
-
-
-def _add_starts(target: Target, starts: Tensor, count: int) -> Tensor:
+def add_starts(
+    potential: Callable[[Tensor], tuple[Tensor, Tensor]], layout: Layout, starts: Tensor, count: int
+) -> Tensor:
     """Add dispersed starts until there are ``count``.
 
     If few candidates have finite energy, later ones are drawn ever closer to the first start, and
@@ -404,11 +290,6 @@ def _add_starts(target: Target, starts: Tensor, count: int) -> Tensor:
         spread = 4 * (torch.rand_like(like).argsort(0) + torch.rand_like(like)) / len(like) - 2
         candidates = spread if attempt < 5 else first + spread * 0.5 ** (attempt - 5)
         in_turn = starts[torch.arange(len(starts), count, device=starts.device) % found]
-        candidates = torch.where(target.layout.is_discrete, in_turn, candidates)
-        starts = torch.cat([starts, candidates[is_finite(*target(candidates))]])
+        candidates = torch.where(layout.is_discrete, in_turn, candidates)
+        starts = torch.cat([starts, candidates[is_finite(*potential(candidates))]])
     return torch.cat([starts, first.expand(count - len(starts), -1)])
-
-
-def is_finite(energy: Tensor, gradient: Tensor) -> Tensor:
-    """Return, for each row, whether the energy and the whole gradient are finite."""
-    return energy.isfinite() & gradient.isfinite().all(-1)
