@@ -2,8 +2,8 @@
 
 import torch
 
-from pyro_hams.adaptation.preparation import Source, prepare
 from pyro_hams.model.density import differentiate, evaluation_mode
+from pyro_hams.run.preparation import Source, prepare
 
 
 def prepared(model, *args, given=None, traced=False, **options):

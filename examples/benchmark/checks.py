@@ -23,7 +23,7 @@ from pyro_hams import HAMS, VectorizedMCMC
 
 CHECKS = (
     "pyro_hams.target.model_potential.ModelPotential.verify_draws",
-    "pyro_hams.adaptation.preparation.is_marginalization_valid",
+    "pyro_hams.model.initial_points.is_marginalization_valid",
     "pyro_hams.run.sampler.find_failing_sites",
 )
 ALARMS = ("rests on a number", "no longer matches", "gives a wrong density")

@@ -25,7 +25,7 @@ from measure import Task, measured
 from samplers import CHAINS, hams
 from workloads import WORKLOADS, Workload
 
-from pyro_hams.adaptation.preparation import Source, prepare
+from pyro_hams.run.preparation import Source, prepare
 from pyro_hams.threads import claim_threads
 
 WITH_ROWS = ["big_logistic", "big_linear", "survey"]  # Their data come in any size.

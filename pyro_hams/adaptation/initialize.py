@@ -30,12 +30,13 @@ from pyro_hams.adaptation.modes import (
     optimize,
     separate_modes,
 )
-from pyro_hams.adaptation.preparation import DISCRETE_STARTS, is_finite
 from pyro_hams.adaptation.settings import Settings
 from pyro_hams.mcmc.dynamics.step import Potential
 from pyro_hams.mcmc.metrics.linear_maps import Diagonal, Preconditioner
 from pyro_hams.mcmc.stepper import ChainState, Stepper, make_chains
 from pyro_hams.mcmc.tuning import Tuning
+from pyro_hams.model.initial_points import DISCRETE_STARTS
+from pyro_hams.model.potential import is_finite
 from pyro_hams.reparam.target import Reparameterization
 from pyro_hams.target.target import Target
 

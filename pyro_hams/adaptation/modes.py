@@ -19,9 +19,9 @@ from pyro_hams.adaptation.budget import Budget
 from pyro_hams.adaptation.lbfgs import minimize
 from pyro_hams.adaptation.mass_matrix.hessian import estimate_local_scale, fit_diagonal, guess_scale
 from pyro_hams.adaptation.mass_matrix.selection import Structure, fit_to_hessian
-from pyro_hams.adaptation.preparation import is_finite
 from pyro_hams.mcmc.dynamics.step import Potential
 from pyro_hams.mcmc.metrics.linear_maps import Diagonal, Preconditioner
+from pyro_hams.model.potential import is_finite
 from pyro_hams.target.target import Target
 
 _MOST_MODES = 4

@@ -18,7 +18,6 @@ from pyro_hams.adaptation.mass_matrix.indicator_scales import (
     fit_indicator_scales,
 )
 from pyro_hams.adaptation.mass_matrix.selection import Structure, WindowDraws
-from pyro_hams.adaptation.preparation import is_finite
 from pyro_hams.adaptation.state import AdaptationState, Context
 from pyro_hams.adaptation.window_stats import FEWEST_ROWS, WindowSummary
 from pyro_hams.mcmc.metrics.linear_maps import (
@@ -30,6 +29,7 @@ from pyro_hams.mcmc.metrics.linear_maps import (
 from pyro_hams.mcmc.stepper import make_chains
 from pyro_hams.mcmc.tuning import Tuning
 from pyro_hams.model.layout import Layout
+from pyro_hams.model.potential import is_finite
 from pyro_hams.target.target import Target
 
 # If an independent draw takes at most this many steps, the chains mix well enough. A better

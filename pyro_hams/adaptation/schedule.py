@@ -37,7 +37,6 @@ from pyro_hams.adaptation.initialize import (
 from pyro_hams.adaptation.mass_matrix import selection
 from pyro_hams.adaptation.mass_matrix.selection import Structure
 from pyro_hams.adaptation.modes import energy_noise
-from pyro_hams.adaptation.preparation import is_finite
 from pyro_hams.adaptation.refit import refit_to_window
 from pyro_hams.adaptation.settings import Settings
 from pyro_hams.adaptation.state import AdaptationState, Context
@@ -46,6 +45,7 @@ from pyro_hams.mcmc.loops.python import StepRecord
 from pyro_hams.mcmc.metrics.linear_maps import Diagonal, describe
 from pyro_hams.mcmc.stepper import ChainState, Stepper
 from pyro_hams.mcmc.tuning import Tuning
+from pyro_hams.model.potential import is_finite
 from pyro_hams.reparam.target import Reparameterization
 from pyro_hams.target.target import Target
 

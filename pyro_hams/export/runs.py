@@ -14,7 +14,6 @@ from pyro.infer import HMC
 from torch import Tensor
 from torch.distributions import Transform, biject_to
 
-from pyro_hams.adaptation.preparation import Source, prepare
 from pyro_hams.diagnostics.findings import diagnose_run, keep_first_of_each_kind, warn_about
 from pyro_hams.errors import ModelError, SamplingWarning
 from pyro_hams.export.predictive import Groups
@@ -22,6 +21,7 @@ from pyro_hams.export.replay import Replay, check_memory
 from pyro_hams.model.call import ModelCall
 from pyro_hams.model.density import ModelDensity
 from pyro_hams.model.sites import Site
+from pyro_hams.run.preparation import Source, prepare
 from pyro_hams.run.results import Arrays, read_records
 from pyro_hams.run.vectorized import VectorizedMCMC
 from pyro_hams.seeding import use_seed

@@ -25,7 +25,6 @@ from pyro_hams.adaptation.budget import count_starts, make_budget
 from pyro_hams.adaptation.coordinates import Coordinates
 from pyro_hams.adaptation.initialize import init_chain_state
 from pyro_hams.adaptation.mass_matrix.selection import dense_bytes
-from pyro_hams.adaptation.preparation import Source, prepare
 from pyro_hams.adaptation.schedule import ScheduleState
 from pyro_hams.adaptation.settings import Settings
 from pyro_hams.adaptation.state import AdaptationState, Context
@@ -39,6 +38,7 @@ from pyro_hams.memory import measure_memory
 from pyro_hams.reparam.verification import find_failing_sites
 from pyro_hams.run.draws import Draws, make_draws, make_warmup_draws
 from pyro_hams.run.extreme_draws import ExtremeDrawSelector
+from pyro_hams.run.preparation import Source, prepare
 from pyro_hams.run.run_facts import (
     collect_run_facts,
     compute_watched_statistics,

@@ -11,13 +11,13 @@ from small_models import eight_schools, heights, location_scale, schools_data
 
 from pyro_hams import trees
 from pyro_hams.adaptation.coordinates import Coordinates
-from pyro_hams.adaptation.preparation import Source, prepare
 from pyro_hams.compiler import Function
 from pyro_hams.mcmc.dynamics.schemes import HamsK
 from pyro_hams.mcmc.loops import python
 from pyro_hams.mcmc.metrics.linear_maps import Diagonal
 from pyro_hams.mcmc.stepper import ChainState, Stepper, make_chains
 from pyro_hams.mcmc.tuning import Tuning
+from pyro_hams.run.preparation import Source, prepare
 
 
 def correlated(y, least):

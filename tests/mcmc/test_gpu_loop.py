@@ -18,10 +18,10 @@ from small_models import (
 )
 
 from pyro_hams import HAMS
-from pyro_hams.adaptation.preparation import Source, prepare
 from pyro_hams.compiler.backends.torch.batched_ops import _SCANS
 from pyro_hams.compiler.backends.torch.interpreter import _scan_in_fixed_order
 from pyro_hams.mcmc.loops import inductor
+from pyro_hams.run.preparation import Source, prepare
 from pyro_hams.target import backend, model_potential
 
 case = partial(step_cases.case, device="cpu")

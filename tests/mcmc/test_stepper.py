@@ -10,7 +10,6 @@ from small_models import random_walk
 from pyro_hams import trees
 from pyro_hams.adaptation.mass_matrix.hessian import fit_banded
 from pyro_hams.adaptation.mass_matrix.sparsity import Pattern
-from pyro_hams.adaptation.preparation import Source, prepare
 from pyro_hams.compiler.backends.llvm import runtime
 from pyro_hams.compiler.backends.torch.interpreter import TorchInterpreter
 from pyro_hams.mcmc.dynamics import schemes
@@ -18,6 +17,7 @@ from pyro_hams.mcmc.metrics.linear_maps import Dense, Diagonal, LowRank, Triangu
 from pyro_hams.mcmc.noise import advance_counters, make_counters, make_noise
 from pyro_hams.mcmc.stepper import ChainState, Stepper, make_chains
 from pyro_hams.mcmc.tuning import Tuning
+from pyro_hams.run.preparation import Source, prepare
 from pyro_hams.target.backend import Backend
 
 DIM = 301

@@ -14,8 +14,8 @@ from running import DRIVERS, assert_moments, by_chain, quadrature, run
 from scipy import stats
 
 from pyro_hams import HAMS, ModelError, to_arviz
-from pyro_hams.adaptation.preparation import Source, prepare
 from pyro_hams.model import checks
+from pyro_hams.run.preparation import Source, prepare
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore:Sparse CSR")
 EPOCH = 2460000.31

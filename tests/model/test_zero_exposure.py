@@ -9,7 +9,7 @@ from pyro import poutine
 from running import assert_moments, report, run
 
 from pyro_hams import HAMS, ModelError, to_arviz
-from pyro_hams.adaptation.preparation import is_finite
+from pyro_hams.model.potential import is_finite
 
 DTYPES = [torch.float64, torch.float32]
 

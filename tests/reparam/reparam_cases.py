@@ -11,10 +11,10 @@ import torch
 import whitened_models as m
 
 from pyro_hams.adaptation.mass_matrix.selection import step_work
-from pyro_hams.adaptation.preparation import Source, prepare
 from pyro_hams.compiler import estimate_size, record_trace
 from pyro_hams.reparam.stages import find_stages
 from pyro_hams.reparam.target import Reparameterization, make_transforms
+from pyro_hams.run.preparation import Source, prepare
 
 
 class Kind(NamedTuple):

@@ -6,7 +6,7 @@ import torch
 from gated_models import STRUCTURES, generate_model, weighted_sum_of_a_walk
 from reparam_cases import prepare_model, reparameterize
 
-from pyro_hams.adaptation.preparation import is_finite
+from pyro_hams.model.potential import is_finite
 from pyro_hams.reparam.stages import find_stages
 
 pytestmark = pytest.mark.filterwarnings("ignore:The density of .* is a staircase")

@@ -13,9 +13,9 @@ from run.version_2_cases import CASES, FOLDER, KEPT, counts, probe_rows, sample,
 from running import assert_moments, assert_same_draws, by_chain
 
 from pyro_hams import to_arviz
-from pyro_hams.adaptation.preparation import Source, prepare
 from pyro_hams.model.density import evaluation_mode
 from pyro_hams.run.checkpoint.legacy.version_2 import map_positions_to_model
+from pyro_hams.run.preparation import Source, prepare
 
 IN_WARMUP = [name for name in CASES if name.endswith("warmup")]
 archive, stored_draws = partial(read_archive, FOLDER), partial(read_draws, FOLDER)

@@ -17,13 +17,13 @@ from running import DRIVERS, assert_moments, assert_same_draws, by_chain, quadra
 from small_models import HEIGHTS, heights, normal_mean, normal_mean_truth
 
 from pyro_hams import HAMS
-from pyro_hams.adaptation.preparation import Source, prepare
 from pyro_hams.compiler.backends.llvm import jit
 from pyro_hams.mcmc.dynamics.schemes import HamsK
 from pyro_hams.mcmc.loops.llvm import NativeLoop
 from pyro_hams.mcmc.metrics.linear_maps import Diagonal
 from pyro_hams.mcmc.stepper import ChainState, Stepper, make_chains
 from pyro_hams.mcmc.tuning import Tuning
+from pyro_hams.run.preparation import Source, prepare
 from pyro_hams.target.backend import Backend
 
 # Each takes a real and a positive number, which depend on the earlier sites.

@@ -20,7 +20,6 @@ from torch.distributions import Transform
 from torch.distributions.transforms import identity_transform
 
 from pyro_hams.adaptation import settings as checks
-from pyro_hams.adaptation.preparation import Source
 from pyro_hams.adaptation.settings import Settings
 from pyro_hams.adaptation.step_size import Tuner, robbins_monro
 from pyro_hams.diagnostics.findings import Diagnosis, warn_about
@@ -33,6 +32,7 @@ from pyro_hams.run.kernels.caller import find_calling_driver, find_calling_worke
 from pyro_hams.run.kernels.chain import Chain, Params
 from pyro_hams.run.kernels.potential import AlreadyConstrained, ModelPotential, NoTransforms
 from pyro_hams.run.kernels.pyro_driver import wrap_pyro_drivers
+from pyro_hams.run.preparation import Source
 from pyro_hams.run.results import UNFINISHED_CHECKS, draw_seed, select_saved_sites
 from pyro_hams.run.sampler import Job, Sampler
 from pyro_hams.threads import claim_threads

@@ -6,13 +6,13 @@ from collections.abc import Iterator, Mapping
 import torch
 from torch import Tensor
 
-from pyro_hams.adaptation.preparation import is_finite
 from pyro_hams.diagnostics.findings import Diagnosis, diagnose_chains
 from pyro_hams.diagnostics.outcomes import flag_divergences
 from pyro_hams.diagnostics.slow_path import SlowPathNotice
 from pyro_hams.diagnostics.tally import DivergenceCounter
 from pyro_hams.errors import ModelError
 from pyro_hams.model.density import evaluation_mode
+from pyro_hams.model.potential import is_finite
 from pyro_hams.run.draws import Draws
 from pyro_hams.run.kernels.potential import mark_constrained
 from pyro_hams.run.results import Arrays, ChainRecord, as_arrays, record_group

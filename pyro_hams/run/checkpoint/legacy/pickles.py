@@ -12,7 +12,6 @@ from typing import Any
 
 from pyro_hams.adaptation import step_size
 from pyro_hams.adaptation.decisions import Decision
-from pyro_hams.adaptation.preparation import Source
 from pyro_hams.adaptation.settings import Settings
 from pyro_hams.diagnostics.findings import Diagnosis, RunFacts
 from pyro_hams.mcmc.dynamics import schemes
@@ -23,6 +22,7 @@ from pyro_hams.reparam.target import Reparameterization
 from pyro_hams.run import results
 from pyro_hams.run.kernels import hams, integrators
 from pyro_hams.run.kernels.potential import NoTransforms
+from pyro_hams.run.preparation import Source
 from pyro_hams.run.vectorized import VectorizedMCMC
 from pyro_hams.target.backend import Backend
 
