@@ -23,8 +23,8 @@ from pyro_hams import HAMS, VectorizedMCMC
 
 REPARAM_CHECK = "pyro_hams.run.sampler.find_failing_sites"
 CHECKS = (
-    "pyro_hams.target.target.Target.verify_draws",
-    "pyro_hams.adaptation.preparation.is_marginalization_valid",
+    "pyro_hams.target.model_potential.ModelPotential.verify_draws",
+    "pyro_hams.model.initial_points.is_marginalization_valid",
     REPARAM_CHECK,
 )
 ALARMS = ("rests on a number", "no longer matches", "gives a wrong density")

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from pyro_hams.adaptation.preparation import Source
 from pyro_hams.adaptation.settings import Settings
+from pyro_hams.run.preparation import Source
 
 
 class Job(NamedTuple):

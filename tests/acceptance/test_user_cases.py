@@ -9,7 +9,7 @@ from cases import discrete_models, harder_models, third_models, user_models
 from running import DRIVERS, assert_moments, build, report
 
 from pyro_hams import HAMS, ModelError, to_arviz
-from pyro_hams.target import target
+from pyro_hams.target import model_potential
 
 ALL = [*user_models.CASES, *harder_models.CASES, *third_models.CASES]
 # Their discrete sites are sampled. The case ``visits`` stands for ``poisson_latent``.
@@ -34,7 +34,7 @@ RUNS = [
 
 def select_traced_backend(traced, device):
     traced.interpret()
-    return target.Backend("traced", "there is no compiler in this test")
+    return model_potential.Backend("traced", "there is no compiler in this test")
 
 
 @pytest.mark.parametrize(("case", "driver", "path"), RUNS)
@@ -45,7 +45,7 @@ def test_case_has_its_stated_outcome(case, driver, path, monkeypatch, request):
     torch.set_default_dtype(case.dtype)
     options, jit_compile = {}, False if path == "python" else None
     if path == "traced":
-        monkeypatch.setattr(target, "select_backend", select_traced_backend)
+        monkeypatch.setattr(model_potential, "select_backend", select_traced_backend)
     if case.name == "spawned_chains" and driver == "pyro":
         monkeypatch.setattr(torch.multiprocessing, "cpu_count", lambda: 4)
         options["mp_context"] = "spawn"
@@ -100,5 +100,5 @@ def test_case_takes_the_same_steps_when_traced_as_when_compiled(case, monkeypatc
 
     compiled = outcome("compiled")
     assert compiled or case.error
-    monkeypatch.setattr(target, "select_backend", select_traced_backend)
+    monkeypatch.setattr(model_potential, "select_backend", select_traced_backend)
     torch.testing.assert_close(outcome("traced"), compiled, rtol=1e-3, atol=1e-3)

@@ -12,10 +12,10 @@ import torch
 import whitened_models as m
 
 from pyro_hams.adaptation.mass_matrix.selection import step_work
-from pyro_hams.adaptation.preparation import Source, prepare
 from pyro_hams.compiler import estimate_size, record_trace
 from pyro_hams.reparam.stages import find_stages
-from pyro_hams.reparam.target import Reparameterization, ReparameterizedTarget
+from pyro_hams.reparam.target import Reparameterization, make_transforms
+from pyro_hams.run.preparation import Source, prepare
 
 
 class Kind(NamedTuple):
@@ -154,7 +154,7 @@ def plan_stages(target, points):
 
     Warm-up would only log an error in the search. Here it is raised, and fails the test.
     """
-    work = estimate_size(record_trace(target.python.evaluate_one, [points[0]])).work
+    work = estimate_size(record_trace(target.model.python.evaluate_one, [points[0]])).work
     with mock.patch("pyro_hams.reparam.stages.raise_if_interruption", _reraise):
         return find_stages(target, points[:2], step_work(work, target.layout.dim))
 
@@ -166,9 +166,8 @@ def _reraise(error):
 def reparameterize(target, stages, points, mirrored=None):
     """Return the reparameterized target, fitted between ``points`` and ``mirrored``."""
     mirrored = points + 0.1 * torch.randn_like(points) if mirrored is None else mirrored
-    return ReparameterizedTarget(
-        target, stages, Reparameterization((), torch.stack([points, mirrored]))
-    )
+    reparam = Reparameterization((), torch.stack([points, mirrored]))
+    return target.with_transforms(make_transforms(target.layout, stages, reparam))
 
 
 def name_hyperparameters(target, stages):

@@ -17,13 +17,13 @@ from running import DRIVERS, assert_moments, assert_same_draws, by_chain, quadra
 from small_models import HEIGHTS, heights, normal_mean, normal_mean_truth
 
 from pyro_hams import HAMS
-from pyro_hams.adaptation.preparation import Source, prepare
 from pyro_hams.compiler.backends.llvm import jit
 from pyro_hams.mcmc.dynamics.schemes import HamsK
 from pyro_hams.mcmc.loops.llvm import NativeLoop
 from pyro_hams.mcmc.metrics.linear_maps import Diagonal
 from pyro_hams.mcmc.stepper import ChainState, Stepper, make_chains
 from pyro_hams.mcmc.tuning import Tuning
+from pyro_hams.run.preparation import Source, prepare
 from pyro_hams.target.backend import Backend
 
 # Each takes a real and a positive number, which depend on the earlier sites.
@@ -156,8 +156,8 @@ def test_rounding_in_float32_is_told_from_a_wrong_energy():
     target, _ = make_target(model)
     near_the_mode = torch.tensor(0.3).logit() + 1e-3 * torch.randn(300, 1)
     energy = target.energy(near_the_mode)
-    assert target.backend.name == "compiled" and target.agrees(near_the_mode, energy)
-    assert not any(target.agrees(near_the_mode[[i]], energy[[i]] + 3) for i in range(5))
+    assert target.backend.name == "compiled" and target.model.agrees(near_the_mode, energy)
+    assert not any(target.model.agrees(near_the_mode[[i]], energy[[i]] + 3) for i in range(5))
 
 
 def test_other_data_of_the_same_shape_need_no_new_code():

@@ -17,10 +17,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_hams.adaptation.mass_matrix.hessian_products import probe_length
+from pyro_hams.adaptation.mass_matrix.hessian_products import multiply_hessian
 from pyro_hams.adaptation.mass_matrix.selection import WindowDraws
-from pyro_hams.mcmc.discrete.step import MixedPotential
 from pyro_hams.model.layout import Layout
+from pyro_hams.target.target import Target
 
 # The fit needs a batch of positions with a row for each coordinate, and is skipped if that would
 # hold more numbers than this.
@@ -47,7 +47,7 @@ class IndicatorScales(NamedTuple):
 
 
 def fit_indicator_scales(
-    target: MixedPotential, window_draws: WindowDraws, scale: Tensor, generator: np.random.Generator
+    target: Target, window_draws: WindowDraws, scale: Tensor, generator: np.random.Generator
 ) -> IndicatorScales | None:
     """Find each coordinate's indicator and scale ratio.
 
@@ -92,7 +92,7 @@ def divide_out_scale_ratios(
 
 
 def _find_candidates(
-    target: MixedPotential,
+    target: Target,
     point: Tensor,
     entries: Tensor,
     scale: Tensor,
@@ -103,13 +103,13 @@ def _find_candidates(
     flipped = _set_indicators(target, point.expand(len(entries), -1), entries, is_off.to(point))
     points = torch.cat([flipped, point[None]])
     signs = torch.from_numpy(generator.choice([-1.0, 1.0], (_PROBES, len(scale)))).to(scale)
-    products = (_measure_gradient_change(target, points, each * scale) for each in signs)
+    products = (multiply_hessian(target, points, each * scale) for each in signs)
     changes = torch.stack([(each[:-1] - each[-1]).square() for each in products]).sum(0)
     return changes.nan_to_num(0.0, 0.0, 0.0).topk(min(_CANDIDATES, len(entries)), 0).indices
 
 
 def _measure_log_ratios(
-    target: MixedPotential, points: Tensor, indicators: Tensor, scale: Tensor
+    target: Target, points: Tensor, indicators: Tensor, scale: Tensor
 ) -> Tensor:
     """Return each coordinate's log scale ratio for its candidate indicator.
 
@@ -125,16 +125,12 @@ def _measure_log_ratios(
             _set_indicators(target, points[rows], indicators, side)
             for side in scale.new_tensor([0, 1])
         )
-        off, on = (
-            _measure_gradient_change(target, each, scale.diag()).diagonal() for each in sides
-        )
+        off, on = (multiply_hessian(target, each, scale.diag()).diagonal() for each in sides)
         ratios.append(off.log() - on.log())
     return torch.stack(ratios).nan_to_num(0.0, 0.0, 0.0).median(0).values / 2
 
 
-def _set_indicators(
-    target: MixedPotential, points: Tensor, entries: Tensor, sides: Tensor
-) -> Tensor:
+def _set_indicators(target: Target, points: Tensor, entries: Tensor, sides: Tensor) -> Tensor:
     """Turn one discrete entry of each point off (side 0) or on (side 1).
 
     An entry that is turned on becomes 1, unless it was nonzero already and so keeps its value.
@@ -144,12 +140,3 @@ def _set_indicators(
     old = values.gather(1, entries[:, None])
     new = sides.reshape(-1, 1) * torch.where(old == 0, 1, old)
     return layout.replace_discrete(points, values.scatter(1, entries[:, None], new))
-
-
-def _measure_gradient_change(target: MixedPotential, points: Tensor, directions: Tensor) -> Tensor:
-    """Return how the continuous gradient changes over a short step along each direction."""
-    layout = target.gibbs_blocks.layout
-    ahead = layout.continuous_part(points) + probe_length(points.dtype) * directions
-    return layout.continuous_part(
-        target(layout.replace_continuous(points, ahead))[1] - target(points)[1]
-    )
