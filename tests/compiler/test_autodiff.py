@@ -126,32 +126,58 @@ def make_energy(function):
     return energy
 
 
-def assert_derivatives(energy, recorded, back_ends=(compile_trace, TorchInterpreter)):
+def differentiate_twice(function, example):
+    """Return a trace from a point and a direction to the gradient and the Hessian product.
+
+    Also return the set of operations in the function's own graph.
+    """
+    trace, graph = record_trace(function, [example]), Graph(example.device)
+    source, direction = (new_input(graph, SIZE, example.dtype) for _ in range(2))
+    (value,) = clone_graph(trace.outputs, graph, {trace.inputs[0].node: source})
+    grad = gradient([(value, value.full(1))], source)
+    product = gradient([(grad, direction)], source)
+    return make_trace([source, direction], [grad, product]), {n.op for n in toposort([value])}
+
+
+def assert_derivatives(energy, recorded, back_ends=(compile_trace, TorchInterpreter), points=None):
     """Compare the gradient and a Hessian product of ``recorded`` with torch's for ``energy``.
 
     Return the set of operations in the recorded graph.
     """
-    points, directions = 0.1 + 0.8 * torch.rand(2, SIZE), torch.randn(2, SIZE)
-    trace, graph = record_trace(recorded, [points[0]]), Graph(points.device)
-    source, direction = (new_input(graph, SIZE, points.dtype) for _ in range(2))
-    (value,) = clone_graph(trace.outputs, graph, {trace.inputs[0].node: source})
-    grad = gradient([(value, value.full(1))], source)
-    product = gradient([(grad, direction)], source)
+    points = 0.1 + 0.8 * torch.rand(2, SIZE) if points is None else points
+    directions = torch.randn_like(points)
+    trace, operations = differentiate_twice(recorded, points[0])
     expected = []
     for x, v in zip(points.clone(), directions, strict=True):
         (first,) = torch.autograd.grad(energy(x.requires_grad_()), x, create_graph=True)
         second = torch.autograd.grad(first, x, v)[0] if first.requires_grad else 0 * v
         expected.append(torch.stack([first.detach(), second]))
     for back_end in back_ends:
-        found = back_end(make_trace([source, direction], [grad, product]))(points, directions)
+        found = back_end(trace)(points, directions)
         torch.testing.assert_close(torch.stack(found, 1), torch.stack(expected))
-    return {node.op for node in toposort([value])}
+    return operations
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_gradients_and_hessian_products(name):
     energy = make_energy(CASES[name])
     assert ("callback" in assert_derivatives(energy, energy)) == name.startswith("callback")
+
+
+PRODUCTS = {
+    "prod": lambda x: x.view(12, 6).prod(1),
+    "prod along a middle dimension": lambda x: x.view(3, 4, 6).prod(1),
+    "prod of everything": lambda x: 2 * x.view(8, 9)[:2, :3].prod(),
+    "cumprod": lambda x: x.view(12, 6).cumprod(1),
+}
+
+
+@pytest.mark.parametrize("name", PRODUCTS)
+def test_a_factor_of_zero_has_a_derivative(name):
+    points = 0.5 + torch.rand(3, SIZE)
+    points[0, [1, 6, 17]] = points[1, [0, 2, 6, 8, 9]] = points[2, ::5] = 0
+    energy = make_energy(PRODUCTS[name])
+    assert_derivatives(energy, energy, points=points)
 
 
 @pytest.mark.parametrize("name", ["tanh", "cholesky", "add by index"])

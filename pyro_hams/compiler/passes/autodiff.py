@@ -11,7 +11,8 @@ the result's cotangent and ``y`` is the result.
 """
 
 from collections.abc import Callable, Container, Iterable, Sequence
-from math import pi, sqrt
+from functools import partial
+from math import pi, prod, sqrt
 from typing import Any, NamedTuple
 
 import torch
@@ -38,15 +39,6 @@ _MATRIX_ROUTINES = (
 
 def _sign(x: Value) -> Value:
     return (x > 0).to(x.dtype) - (x < 0).to(x.dtype)
-
-
-def _replace_zeros(factors: Value) -> Value:
-    """Replace zeros by ones, so that a product can be divided by each of its factors.
-
-    A factor of zero then gets a cotangent of zero instead of NaN. That is right for a factor that
-    is masked to zero, though not for one that passes through zero.
-    """
-    return factors.eq(0).where(1, factors)
 
 
 def _trigamma(x: Value) -> Value:
@@ -179,11 +171,11 @@ def _pull_back_node(node: Node, wanted: list[bool], g: Any, *others: Any) -> Seq
         spread, result = g.strided(shape, node.detail, 0), Value(node, shape, node.detail)
         if node.op == "sum":
             return [spread]
+        reduced_dims = [dim for dim, stride in enumerate(node.detail) if not stride]
         if node.op == "prod":
-            return [spread * result / _replace_zeros(args[0])]
+            return [spread * _multiply_other_factors(args[0], reduced_dims)]
         # Entries that tie for a maximum or a minimum divide the cotangent equally.
         is_extreme = args[0].eq(result).to(g.dtype)
-        reduced_dims = [dim for dim, stride in enumerate(node.detail) if not stride]
         return [spread * is_extreme / is_extreme.reduce("sum", reduced_dims, keep=True)]
     g = g.reshape(shape)
     if node.op in ("gather", "claim"):
@@ -209,10 +201,10 @@ def _pull_back_routine(
             return [slots.slice(0, program.size, program.size + a.size).unsqueeze(0)]
         case "scan", "logaddexp":
             return [_pull_back_log_scan(a, Value(result, a.shape), g.reshape(a.shape))]
-        case "scan", "add" | "mul" as op:
-            g, y = g.reshape(a.shape), Value(result, a.shape)
-            sums = _scan_backward("add", g if op == "add" else g * y)
-            return [sums if op == "add" else sums / _replace_zeros(a)]
+        case "scan", "add":
+            return [_scan_backward("add", g.reshape(a.shape))]
+        case "scan", "mul":
+            return [_pull_back_product_scan(a, Value(result, a.shape), g.reshape(a.shape))]
         case "call", callee:
             # The callee's first trace is inlined and differentiated, even where its guards fail.
             trace = callee.function.traces[0].select_outputs(callee.outputs)
@@ -270,9 +262,49 @@ def _pull_back_matrix_routine(
     return [library_ops.matrix_exp_adjoint(a, g.reshape(a.shape))]
 
 
+def _reverse(rows: Value) -> Value:
+    return rows.slice(-1, None, None, -1)
+
+
 def _scan_backward(op: str, rows: Value) -> Value:
     """Return the running totals along the last dimension, from its end to its start."""
-    return library_ops.scan(op, rows.slice(-1, None, None, -1), -1).slice(-1, None, None, -1)
+    return _reverse(library_ops.scan(op, _reverse(rows), -1))
+
+
+def _shift_products(products: Value) -> Value:
+    """Turn running products along the last dimension into products of the entries before each."""
+    ones = products.full(1, products.shape)
+    return ones.update_view(lambda x: x.slice(-1, 1, None), products.slice(-1, None, -1))
+
+
+def _multiply_other_factors(factors: Value, dims: Sequence[int]) -> Value:
+    """Return, for each entry, the product of all the others along ``dims``.
+
+    It multiplies the entries before by those after. Dividing the whole product by the entry would
+    be wrong at a factor of zero.
+    """
+    kept = [dim for dim in range(len(factors.shape)) if dim not in dims]
+    order = [*kept, *dims]
+    moved = factors.pick(order)
+    rows = moved.reshape((*moved.shape[: len(kept)], prod(moved.shape[len(kept) :])))
+    before = _shift_products(library_ops.scan("mul", rows, -1))
+    after = _reverse(_shift_products(library_ops.scan("mul", _reverse(rows), -1)))
+    return (before * after).reshape(moved.shape).pick([order.index(d) for d in sorted(order)])
+
+
+def _pull_back_product_scan(x: Value, y: Value, g: Value) -> Value:
+    """Return the cotangent of ``x``, where ``y`` is its cumulative product.
+
+    It is ``y[i - 1] s[i]``, where ``s[i] = g[i] + x[i + 1] s[i + 1]``. That recurrence is solved by
+    recursive doubling, which divides by nothing and so is right at a factor of zero.
+    """
+    sums, factors, distance = g, x.slice(-1, 1, None), 1
+    while distance < x.shape[-1]:
+        drop_last = partial(Value.slice, dim=-1, start=None, stop=-distance)
+        sums = sums.update_view(drop_last, factors * sums.slice(-1, distance, None), adds=True)
+        factors = drop_last(factors) * factors.slice(-1, distance, None)
+        distance *= 2
+    return _shift_products(y) * sums
 
 
 def _pull_back_log_scan(x: Value, y: Value, g: Value) -> Value:
@@ -283,9 +315,9 @@ def _pull_back_log_scan(x: Value, y: Value, g: Value) -> Value:
     """
 
     def pull_back_positive(part: Value) -> Value:
-        logs = (part > 0).where(
-            _replace_zeros(abs(part)).apply("log") - y, torch.finfo(y.dtype).min
-        )
+        # The logarithm never gets a zero, at which its own derivative would be NaN.
+        sizes = part.eq(0).where(1, abs(part))
+        logs = (part > 0).where(sizes.apply("log") - y, torch.finfo(y.dtype).min)
         return (x + _scan_backward("logaddexp", logs)).apply("exp")
 
     return pull_back_positive(g) - pull_back_positive(-g)
