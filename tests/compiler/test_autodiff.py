@@ -187,6 +187,32 @@ def test_through_a_call_of_another_function(name):
     assert "call" in assert_derivatives(make_energy(lambda x: CASES[name](x.sqrt())), called)
 
 
+def branch(x):
+    """Each branch is NaN where the other is taken."""
+    return (x[0] - 0.5).sqrt() * x.exp() if x[0] > 0.5 else (0.5 - x[0]).log() * x.sin()
+
+
+def make_points_on_both_branches():
+    points = torch.rand(2, SIZE)
+    points[:, 0] = torch.tensor([0.8, 0.2])
+    return points
+
+
+def test_a_call_is_differentiated_along_the_branch_that_each_row_takes():
+    points = make_points_on_both_branches()
+    inner = Function(lambda x: [branch(x)], points[0])
+    inner(points)
+    assert_derivatives(make_energy(branch), make_energy(lambda x: inner(x[None])[0]), points=points)
+
+
+def test_a_call_has_no_derivative_on_a_branch_that_was_not_traced():
+    points = make_points_on_both_branches()
+    inner = Function(lambda x: [x.exp() if x.flatten()[0] > 0.5 else x.sin()], points[0])
+    trace, _ = differentiate_twice(make_energy(lambda x: inner(x[None])[0]), points[0])
+    for derivative in TorchInterpreter(trace)(points, torch.randn_like(points)):
+        assert derivative[0].isfinite().all() and derivative[1].isnan().all()
+
+
 def trace_callback(function):
     trace = record_trace(lambda x: [function(x)], [torch.rand(SIZE)])
     (node,) = (node for node in toposort(trace.outputs) if node.op == "callback")

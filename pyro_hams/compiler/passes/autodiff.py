@@ -12,7 +12,7 @@ the result's cotangent and ``y`` is the result.
 
 from collections.abc import Callable, Container, Iterable, Sequence
 from functools import partial
-from math import pi, prod, sqrt
+from math import nan, pi, prod, sqrt
 from typing import Any, NamedTuple
 
 import torch
@@ -20,7 +20,7 @@ from torch import Tensor
 
 from pyro_hams.compiler.backends.torch.interpreter import run_library_op_in_torch
 from pyro_hams.compiler.ir import library_ops
-from pyro_hams.compiler.ir.graph import Node, View, toposort
+from pyro_hams.compiler.ir.graph import Node, Trace, View, toposort
 from pyro_hams.compiler.ir.rewriting import as_value, clone_graph
 from pyro_hams.compiler.ir.sparse_program import concatenate
 from pyro_hams.compiler.ir.values import POINTWISE, Value, pointwise, update
@@ -206,13 +206,8 @@ def _pull_back_routine(
         case "scan", "mul":
             return [_pull_back_product_scan(a, Value(result, a.shape), g.reshape(a.shape))]
         case "call", callee:
-            # The callee's first trace is inlined and differentiated, even where its guards fail.
-            trace = callee.function.traces[0].select_outputs(callee.outputs)
-            inputs = [arg.copy() for arg in args]
-            given = dict(zip((view.node for view in trace.inputs), inputs, strict=True))
-            outputs = clone_graph(trace.outputs, node.graph, given)
-            seeds = [(y, c.reshape(y.shape)) for y, c in zip(outputs, cotangents, strict=True) if c]
-            return [gradient(seeds, each) for each in inputs]
+            traces = [trace.select_outputs(callee.outputs) for trace in callee.function.traces]
+            return _pull_back_call(traces, args, wanted, cotangents)
         case "callback", fill:
             return _pull_back_by_autograd(fill.function, args, wanted, cotangents)
     return _pull_back_by_autograd(
@@ -221,6 +216,36 @@ def _pull_back_routine(
         wanted,
         cotangents,
     )
+
+
+def _pull_back_call(
+    traces: Sequence[Trace], args: list[Value], wanted: list[bool], cotangents: list[Any]
+) -> list[Value | None]:
+    """Return the cotangents of a call's arguments, through the first of its traces that holds.
+
+    Where none holds, the callee runs Python that no graph describes, so the cotangents are NaN.
+    """
+    graph = args[0].node.graph
+    totals = [arg.full(0, arg.shape) for arg in args]
+    is_covered = args[0].full(False, dtype=torch.bool)
+    for trace in traces:
+        sources, is_used = [view.node for view in trace.inputs], ~is_covered
+        if trace.holds is not None:
+            (holds,) = clone_graph([trace.holds], graph, dict(zip(sources, args, strict=True)))
+            is_used = is_used & holds
+        # A trace may give NaN where it is not used. Masking all that enters it, and not only what
+        # leaves it, keeps that NaN out of higher derivatives too.
+        inputs = [is_used.where(arg, 0).copy() for arg in args]
+        outputs = clone_graph(trace.outputs, graph, dict(zip(sources, inputs, strict=True)))
+        pairs = zip(outputs, cotangents, strict=True)
+        seeds = [(y, is_used.where(g.reshape(y.shape), 0)) for y, g in pairs if g]
+        totals = [is_used.where(gradient(seeds, x), t) for x, t in zip(inputs, totals, strict=True)]
+        is_covered = is_covered | is_used
+    # The factor of ``arg`` makes higher derivatives NaN as well, where a constant would give zeros.
+    return [
+        total + is_covered.where(0, arg) * is_covered.where(0, arg.full(nan)) if w else None
+        for total, arg, w in zip(totals, args, wanted, strict=True)
+    ]
 
 
 def _pull_back_matrix_routine(
