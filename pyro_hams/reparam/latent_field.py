@@ -18,6 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyro_hams.compiler.ir import op_facts
 from pyro_hams.compiler.ir.graph import Node, toposort
 from pyro_hams.compiler.ir.rewriting import as_value, locate_entries
 from pyro_hams.reparam.surrogate import Surrogate
@@ -31,27 +32,15 @@ With more rows it counts as data, which determine its scale too well to make a f
 # a parameter of a Python loop, such as the coefficient of an autoregression.
 _MAX_UNSHARED_USES = 4
 _AFFINE, _QUADRATIC, _NONLINEAR = range(3)
-_ALWAYS_LINEAR = ("add", "sub", "neg", "copy", "claim", "sum", "part")
 
 
 def is_linear(node: Node, varies: Sequence[bool]) -> bool:
-    """Return whether the node is jointly linear in the arguments that ``varies`` marks."""
-    if not (node.parts or [node])[0].dtype.is_floating_point:
-        return False
-    match node.op:
-        case "mul" | "product":
-            return not all(varies)
-        case "div":
-            return not varies[1]
-        case "solve_triangular" | "lu_solve":
-            return not varies[0]
-        case "where":
-            return not varies[0]
-        case "gather" | "update":
-            return all(arg.is_constant for arg in node.args[1 + (node.op == "update") :])
-        case "scan":
-            return node.detail == "add"
-    return node.op in _ALWAYS_LINEAR
+    """Return whether the node is linear in the marked arguments, with a fixed sparsity pattern.
+
+    An index that is not constant moves the entries, so that no pattern holds at every position.
+    """
+    indices = {"gather": node.args[1:], "update": node.args[2:]}.get(node.op, ())
+    return op_facts.is_linear(node, varies) and all(index.is_constant for index in indices)
 
 
 class _Dependence(NamedTuple):
@@ -122,7 +111,7 @@ def _propagate(
     degree = max(each.degree for each, *_ in inputs)
     to_exclude = reduce(or_, (each.to_exclude for each, *_ in inputs))
     linear = is_linear(node, [bool(s) for s in sets])
-    is_bilinear = node.op in ("mul", "product") and degree == _AFFINE and not linear
+    is_bilinear = op_facts.is_bilinear(node) and degree == _AFFINE and not linear
     if not to_exclude and len({s for _, s, _ in inputs}) > 1 and not (linear and degree == _AFFINE):
         # Exclude a shared value, or else the argument with the fewest coordinates, or else the one
         # of the highest degree.

@@ -7,12 +7,13 @@ that no discrete coordinate changes, and collects the weighted summands at which
 constraint, such as ``where(condition, energy, inf)``, becomes terms that are zero or infinite.
 """
 
-from math import inf, isinf, prod
+from math import inf, prod
 
 import numpy as np
 import torch
 
 from pyro_hams.compiler.ir.graph import Graph, Node, Trace, View, toposort
+from pyro_hams.compiler.ir.op_facts import get_facts, match_support_constraint
 from pyro_hams.compiler.ir.rewriting import (
     as_value,
     clone_graph,
@@ -96,8 +97,8 @@ class _EnergySplitter:
             if node in weights:
                 for view, factor in self._parts[node]:
                     add(view, weights[node] * factor)
-                if node.op == "where":
-                    constraints.append((node.args[0], _is_infinite(node.args[2])))
+                if constraint := match_support_constraint(node):
+                    constraints.append((constraint.condition, constraint.wanted))
         return terms + self._split_constraints(constraints)
 
     def _split_constraints(self, pending: list[tuple[View, bool]]) -> list[Value]:
@@ -143,29 +144,21 @@ class _EnergySplitter:
         counts = node.dtype == torch.int64 and not any(a.dtype.is_floating_point for a in args)
         if not (node.dtype.is_floating_point or counts):
             return []
+        if signs := get_facts(node).signs:
+            return list(zip(args, signs, strict=True))
+        if constraint := match_support_constraint(node):
+            return [(constraint.inside, 1.0)]
         match node.op:
-            case "sum" | "copy" | "add":
-                return [(arg, 1.0) for arg in args]
-            case "neg":
-                return [(args[0], -1.0)]
-            case "sub":
-                return [(args[0], 1.0), (args[1], -1.0)]
             case "mul" | "div" if self._is_common_factor(args[1]):
                 factor = as_value(args[1]).pick([]).to(self._energy.dtype)
                 return [(args[0], factor if node.op == "mul" else 1 / factor)]
             case "mul" if self._is_common_factor(args[0]):
                 return [(args[1], as_value(args[0]).pick([]).to(self._energy.dtype))]
-            case "where" if _is_infinite(args[1]) != _is_infinite(args[2]):
-                return [(args[1 + _is_infinite(args[1])], 1.0)]
         return []
 
     def _is_common_factor(self, view: View) -> bool:
         """Return whether the view is a broadcast scalar that no discrete coordinate changes."""
         return not any(view.strides) and not self._varies(view)
-
-
-def _is_infinite(view: View) -> bool:
-    return view.number is not None and isinf(view.number)
 
 
 def _count_repeats(view: View) -> int:

@@ -16,10 +16,9 @@ import numpy as np
 import torch
 
 from pyro_hams.compiler.analysis.element_graph import FIXED, build_element_graph
-from pyro_hams.compiler.analysis.whole_numbers import is_piecewise_constant
 from pyro_hams.compiler.backends.torch.interpreter import TorchInterpreter
 from pyro_hams.compiler.ir.graph import Node, Trace, View, toposort
-from pyro_hams.compiler.ir.values import REDUCTIONS
+from pyro_hams.compiler.ir.op_facts import is_piecewise_constant, may_only_test_support
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -29,7 +28,6 @@ _MAX_EDGES = 2**20
 # A search passes over the edges only once, so it can afford more.
 _MAX_SEARCH_EDGES = 2**24
 _JUMPS_PER_ROUNDING = 1000  # A rounding operation counts as this many jumps.
-_PRACTICALLY_INFINITE = 1e6  # A constant this large in a branch of ``where`` stands for infinity.
 # A sparse pattern takes a few passes over the edges. These bound the work after which a pattern
 # counts as dense. They allow some hundredths of a second, and enough passes for a hundred dense
 # columns.
@@ -96,7 +94,7 @@ def find_fixed_outputs(trace: Trace, where_finite: bool = False) -> np.ndarray:
 
     With ``where_finite``, a support constraint does not count as a dependence.
     """
-    ignores = _is_support_constraint if where_finite else lambda node, arg: False
+    ignores = may_only_test_support if where_finite else lambda node, arg: False
     return build_element_graph(trace, _MAX_SEARCH_EDGES, ignores).outputs <= FIXED
 
 
@@ -110,7 +108,7 @@ def count_jumps(trace: Trace) -> list[np.ndarray]:
     from scipy.sparse.linalg import spsolve_triangular
 
     edges, inputs, outputs, jumps = build_element_graph(
-        trace, _MAX_SEARCH_EDGES, _is_support_constraint, _is_jump
+        trace, _MAX_SEARCH_EDGES, may_only_test_support, _is_jump
     )
     own_jumps = np.zeros(edges.shape[0])
     for node, vertices in jumps.items():
@@ -140,20 +138,6 @@ def _is_jump(node: Node) -> bool:
     """Return whether the node is a piecewise constant function of a floating-point argument."""
     args = node.args[0].node.args if node.op == "part" else node.args
     return _has_no_derivative(node) and any(arg.dtype.is_floating_point for arg in args)
-
-
-def _is_support_constraint(node: Node, arg: View) -> bool:
-    """Return whether ``arg`` only decides if a point is in the support.
-
-    That is so for the condition of a ``where`` with a practically infinite branch, and for the
-    argument of an "all" or an "any", which combines several checks.
-    """
-    if node.op == "where" and arg is node.args[0] and node.dtype.is_floating_point:
-        branches = [branch.node.detail for branch in node.args[1:] if branch.is_constant]
-        return any(
-            (torch.as_tensor(branch).abs() >= _PRACTICALLY_INFINITE).any() for branch in branches
-        )
-    return node.op in REDUCTIONS and node.dtype == torch.bool
 
 
 def _compute_closure(

@@ -9,13 +9,7 @@ from collections.abc import Sequence
 import torch
 
 from pyro_hams.compiler.ir.graph import Node, View, toposort
-
-ROUNDINGS = ("floor", "ceil", "trunc", "round")
-# These operations give whole numbers if their arguments are whole numbers.
-_CLOSED_OVER_INTEGERS = (
-    "add sub mul neg abs maximum minimum fmod copy where gather claim update sum prod amax amin "
-    "product part"
-)
+from pyro_hams.compiler.ir.op_facts import get_facts, is_piecewise_constant
 
 
 def find_integer_nodes(views: Sequence[View]) -> set[Node]:
@@ -29,15 +23,10 @@ def find_integer_nodes(views: Sequence[View]) -> set[Node]:
             # Data may be large, so a constant is read only when its user's other arguments are
             # known to be whole numbers.
             continue
-        is_closed = node.op in _CLOSED_OVER_INTEGERS.split() and _are_whole(node.args, whole)
+        is_closed = get_facts(node).keeps_integers and _are_whole(node.args, whole)
         if is_closed or (is_piecewise_constant(node) and not node.parts):
             whole.add(node)
     return whole
-
-
-def is_piecewise_constant(node: Node) -> bool:
-    """Return whether the node's dtype or operation alone makes its entries whole numbers."""
-    return node.op in ROUNDINGS or not (node.dtype.is_floating_point or node.dtype.is_complex)
 
 
 def _are_whole(args: Sequence[View], whole: set[Node]) -> bool:

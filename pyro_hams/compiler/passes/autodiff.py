@@ -21,11 +21,11 @@ from torch import Tensor
 from pyro_hams.compiler.backends.torch.interpreter import run_library_op_in_torch
 from pyro_hams.compiler.ir import library_ops
 from pyro_hams.compiler.ir.graph import Node, Trace, View, toposort
+from pyro_hams.compiler.ir.op_facts import get_facts
 from pyro_hams.compiler.ir.rewriting import as_value, clone_graph
 from pyro_hams.compiler.ir.sparse_program import concatenate
 from pyro_hams.compiler.ir.values import POINTWISE, Value, pointwise, update
 
-_PIECEWISE_CONSTANT = ("floor", "ceil", "trunc", "round", "quotient")
 # These routines of linear algebra have rules here. The LU routines go to autograd.
 _MATRIX_ROUTINES = (
     "product",
@@ -117,7 +117,7 @@ def pull_back(
         if node in ends or node.op == "part" or totals.keys().isdisjoint(node.parts or [node]):
             continue
         wanted = [arg.node in varying and arg.dtype.is_floating_point for arg in node.args]
-        if node.op in _PIECEWISE_CONSTANT or not any(wanted):
+        if get_facts(node).rounds or not any(wanted):
             continue
         cotangents = [totals.get(each) for each in node.parts or [node]]
         for position, arg_cotangent in enumerate(_pull_back_node(node, wanted, *cotangents)):

@@ -7,12 +7,12 @@ reading costs only speed.
 """
 
 from functools import partial
-from math import isfinite
 
 import numpy as np
 import torch
 
 from pyro_hams.compiler.ir.graph import Node, View
+from pyro_hams.compiler.ir.op_facts import match_support_constraint
 from pyro_hams.compiler.ir.rewriting import as_value, constant, gather
 from pyro_hams.compiler.ir.values import Value, update
 from pyro_hams.errors import raise_if_interruption
@@ -31,10 +31,8 @@ def expose_affine(node: Node) -> Value | None:
     that casts nothing, or a callback that is linear.
     """
     args = [as_value(arg) for arg in node.args]
-    if node.op == "where":
-        for branch, other in (args[1:], args[:0:-1]):
-            if branch.number is not None and not isfinite(branch.number):
-                return other
+    if constraint := match_support_constraint(node):
+        return as_value(constraint.inside)
     if node.op == "callback":
         return replace_linear_callback(node)
     # A Laplace density has |x| / scale, which becomes |x / scale|.

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import torch
 
 from pyro_hams.compiler.analysis.data_reductions import DataReduction, RowOperand, RowStep
-from pyro_hams.compiler.analysis.whole_numbers import is_piecewise_constant
 from pyro_hams.compiler.ir import library_ops
 from pyro_hams.compiler.ir.graph import Node, Shape, Trace, View
+from pyro_hams.compiler.ir.op_facts import is_piecewise_constant
 from pyro_hams.compiler.ir.rewriting import as_value, replace_nodes, resolve_dtype
 from pyro_hams.compiler.ir.values import REDUCTIONS, Value, pointwise, update
 

@@ -30,6 +30,7 @@ from pyro_hams.compiler.analysis.data_reductions import (
 )
 from pyro_hams.compiler.analysis.whole_numbers import find_integer_nodes
 from pyro_hams.compiler.ir.graph import Node, Trace, View, toposort
+from pyro_hams.compiler.ir.op_facts import get_facts, is_bilinear
 from pyro_hams.compiler.ir.rewriting import constant, resolve_dtype
 from pyro_hams.compiler.ir.values import Value
 from pyro_hams.compiler.passes.rebuild_reduction import RowWeights, rebuild_totals, replace_totals
@@ -44,13 +45,6 @@ _CHUNK_ENTRIES = 2**17
 _SPARSE_FRACTION = 0.1
 # This many entries are enough to tell a column of few distinct values from one of many.
 _SAMPLED_ENTRIES = 1000
-# This lists the arguments in which each operation is linear. A product is linear in one at a time.
-_LINEAR: dict[str, tuple[int, ...]] = dict.fromkeys(
-    ("add", "sub", "update", "mul", "product"), (0, 1)
-)
-_LINEAR |= dict.fromkeys(("neg", "copy", "sum", "div", "gather"), (0,))
-_LINEAR |= {"where": (1, 2), "solve_triangular": (1,)}
-_PRODUCTS = ("mul", "product")
 
 
 class _Groups(NamedTuple):
@@ -163,7 +157,7 @@ def _find_polynomial_columns(
     for step in reduction.steps:
         is_count = not step.inner and step.result in integer_nodes
         may_round = step.result.dtype.is_floating_point and not is_count
-        linear = _LINEAR.get(step.node.op, ()) if may_round else ()
+        linear = set[int]().union(*get_facts(step.node).linear_in) if may_round else ()
         nonlinear.update(
             *(get_sources(each) for i, each in enumerate(step.operands) if i not in linear)
         )
@@ -185,8 +179,8 @@ def _find_polynomial_columns(
                 degrees[o.view.node] if o.inner else any(key in polynomial for key in o.columns)
                 for o in step.operands
             ]
-            degrees[step.result] = sum(each) if step.node.op in _PRODUCTS else max(each)
-            if step.node.op in _PRODUCTS and all(each):
+            degrees[step.result] = sum(each) if is_bilinear(step.node) else max(each)
+            if is_bilinear(step.node) and all(each):
                 multiplied |= sources[step.result]
         too_high = [sources[node] for node, degree in degrees.items() if degree > 1 + may_square]
         if not too_high:
