@@ -8,6 +8,7 @@ import torch
 from pyro.distributions.util import is_identically_one
 from torch import Tensor
 
+from pyro_hams.components import find_components
 from pyro_hams.model.density import ModelDensity
 from pyro_hams.model.distribution_utils import broadcast_shapes, unwrap
 from pyro_hams.model.enumeration.variable_elimination import Factor, eliminate
@@ -68,7 +69,7 @@ def pointwise_log_likelihood(density: ModelDensity, trace: Any) -> dict[str, Ten
     observed = [site for site in iter_scored_sites(trace) if is_observation(site)]
     if not density.discrete:
         return {site["name"]: log_prob(site) for site in observed}
-    groups, found = _find_components(density.factors(trace)), {}
+    groups, found = _group_by_site(density.factors(trace)), {}
     for site in observed:
         terms = _marginalize(site["name"], groups[site["name"]])
         found[site["name"]] = None if terms is None else terms.to(density.layout.dtype)
@@ -81,7 +82,7 @@ def find_local_discrete_sites(density: ModelDensity, trace: Any) -> set[str]:
     Such a site has the same plates as the observed one, and affects no other site except through it
     or through other sites of this kind.
     """
-    groups, found = _find_components(density.factors(trace)), set[str]()
+    groups, found = _group_by_site(density.factors(trace)), set[str]()
     for site in filter(is_observation, iter_scored_sites(trace)):
         others = [factor for factor in groups[site["name"]] if factor.site != site["name"]]
         plates = plate_sizes(site)
@@ -93,17 +94,10 @@ def find_local_discrete_sites(density: ModelDensity, trace: Any) -> set[str]:
     return found
 
 
-def _find_components(factors: Sequence[Factor]) -> dict[str, list[Factor]]:
+def _group_by_site(factors: Sequence[Factor]) -> dict[str, list[Factor]]:
     """Return for each site its connected component: the factors linked to it by discrete sites."""
-    groups = {factor.site: [factor] for factor in factors}
-    first_user: dict[int, str] = {}
-    for factor in factors:
-        for variable in factor.variables:
-            group, own = groups[first_user.setdefault(variable, factor.site)], groups[factor.site]
-            if group is not own:
-                group += own
-                groups.update((member.site, group) for member in own)
-    return groups
+    groups = find_components(factors, lambda factor: factor.variables)
+    return {factor.site: group for group in groups for factor in group}
 
 
 def _marginalize(name: str, group: Sequence[Factor]) -> Tensor | None:

@@ -16,8 +16,7 @@ connected components of the nodes that pass are the candidates, and those whose 
 no use outside are kept.
 """
 
-from collections import defaultdict
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -26,6 +25,7 @@ from torch import Tensor
 from pyro_hams.compiler.ir.graph import Node, Shape, View, dense_strides, toposort
 from pyro_hams.compiler.ir.rewriting import as_value
 from pyro_hams.compiler.ir.values import POINTWISE, REDUCTIONS
+from pyro_hams.components import find_components
 
 MIN_DATA_ROWS = 500
 """A sum over fewer rows takes a few microseconds, however it is computed."""
@@ -109,7 +109,7 @@ def find_data_reductions(results: Sequence[View]) -> list[DataReduction]:
         if (step and not step.inner) or any(arg.node in after_a_total for arg in node.args):
             after_a_total.add(node)
     found = []
-    for steps in _find_components(list(classifier.steps.values())):
+    for steps in find_components(list(classifier.steps.values()), _list_shared_nodes):
         keys = [key for step in steps for operand in step.inputs for key in operand.columns]
         reduction = DataReduction(
             steps[0].rows, steps, {key: classifier.columns[key] for key in keys}
@@ -120,23 +120,9 @@ def find_data_reductions(results: Sequence[View]) -> list[DataReduction]:
     return found
 
 
-def _find_components(steps: list[RowStep]) -> Iterator[list[RowStep]]:
-    """Group the steps that are joined by row-wise nodes, by union-find with path halving."""
-    parents = {step.result: step.result for step in steps}
-
-    def find_root(node: Node) -> Node:
-        while parents[node] is not node:
-            parents[node] = node = parents[parents[node]]
-        return node
-
-    for step in steps:
-        for operand in step.operands:
-            if operand.inner:
-                parents[find_root(step.result)] = find_root(operand.view.node)
-    components = defaultdict(list)
-    for step in steps:
-        components[find_root(step.result)].append(step)
-    return iter(components.values())
+def _list_shared_nodes(step: RowStep) -> list[Node]:
+    """List the nodes that join a step to others: its result, and its row-wise operands."""
+    return [step.result, *(operand.view.node for operand in step.operands if operand.inner)]
 
 
 def _skip_claim(view: View) -> View:
