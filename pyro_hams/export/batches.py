@@ -24,6 +24,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_hams import tolerances
 from pyro_hams.compiler import Untraceable, record_trace
 from pyro_hams.compiler.backends.torch.interpreter import TorchInterpreter
 from pyro_hams.compiler.context import ACTIVE
@@ -266,14 +267,8 @@ def _check_rerun(found: TensorDict, expected: TensorDict, has_same_draws: bool) 
 
 
 def _are_close(found: Tensor, expected: Tensor) -> bool:
-    """Compare to half the digits of the largest entry, since a sum's order affects rounding."""
-    if found.shape != expected.shape or found.dtype != expected.dtype:
-        return False
-    if not found.is_floating_point() or not found.numel():
-        return torch.equal(found, expected)
-    tolerance = torch.finfo(found.dtype).eps ** 0.5
-    largest = float(expected.detach().nan_to_num(0, 0, 0).abs().max())
-    return torch.allclose(found, expected, 0, tolerance * largest, equal_nan=True)
+    is_alike = found.shape == expected.shape and found.dtype == expected.dtype
+    return is_alike and tolerances.are_close_to_largest(found, expected)
 
 
 def _select_rows(columns: TensorDict, rows: Tensor | int) -> dict[str, Tensor]:

@@ -11,6 +11,7 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import Transform
 
+from pyro_hams import tolerances
 from pyro_hams.errors import raise_if_interruption
 from pyro_hams.export.batches import map_rows
 from pyro_hams.export.replay import NEEDS_DISCRETE_DRAWS, Replay, leave_out
@@ -106,8 +107,7 @@ def _refuse_invalid_parameters(site: Site) -> None:
 
 def _is_in_domain(transform: Transform, value: Tensor) -> bool:
     """Test by a round trip, since a composition of transforms does not know its own domain."""
-    tolerance = torch.finfo(value.dtype).eps ** 0.5
-    return transform.inv(transform(value)).allclose(value, tolerance, tolerance)
+    return tolerances.survives_round_trip(transform.inv(transform(value)), value)
 
 
 def _fix_duration(fn: Any, data: Tensor) -> Any:

@@ -17,6 +17,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_hams import tolerances
 from pyro_hams.compiler import Function
 from pyro_hams.compiler.tracing.untraced_reads import get_storage_key
 from pyro_hams.errors import raise_if_interruption, warn
@@ -303,7 +304,8 @@ class Replay:
             if name in trace.nodes
         )
         return any(
-            enumerated.shape != plain.shape or not enumerated.allclose(plain, equal_nan=True)
+            enumerated.shape != plain.shape
+            or not tolerances.SAME_ARITHMETIC.are_close(enumerated, plain)
             for plain in plains
         )
 
@@ -398,7 +400,9 @@ def _try_tracing(
         for index, row in enumerate(probes):
             expected = evaluate_in_python(row)
             for key in keys:
-                torch.testing.assert_close(found[key][index], expected[key][0], equal_nan=True)
+                ours, theirs = found[key][index], expected[key][0]
+                if ours.shape != theirs.shape or not tolerances.are_entries_close(ours, theirs):
+                    return None
     except Exception as error:
         raise_if_interruption(error)
         # Whatever went wrong with the trace, the caller can still run the Python model.

@@ -14,6 +14,7 @@ from pyro.infer import HMC
 from torch import Tensor
 from torch.distributions import Transform, biject_to
 
+from pyro_hams import tolerances
 from pyro_hams.adaptation.preparation import Source, prepare
 from pyro_hams.diagnostics.findings import diagnose_run, keep_first_of_each_kind, warn_about
 from pyro_hams.errors import ModelError, SamplingWarning
@@ -226,7 +227,7 @@ def _is_default_transform(transform: Transform, site: Site, value: Tensor) -> bo
         found, usual = transform(value), biject_to(site["fn"].support).inv(value)
     except NotImplementedError:
         return False
-    return found.shape == usual.shape and found.allclose(usual, equal_nan=True)
+    return found.shape == usual.shape and tolerances.SAME_ARITHMETIC.are_close(found, usual)
 
 
 def _stack_chains(

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_hams import tolerances
 from pyro_hams.errors import ModelError
 from pyro_hams.model.density import Density, evaluation_mode
 from pyro_hams.model.sites import means_zero_density
@@ -21,8 +22,7 @@ WHOLE = "the whole density"
 _VALUES = " (values)"
 # The two extra points are offset on these scales: one stays near, and one lands in a tail.
 _DISTANCES = (0.3, 1.5)
-_NEGLIGIBLE = 1e-6  # No posterior shows a change this small in its log density.
-_ULPS = 4  # Another machine's elementary functions and sums may differ by this many ulps.
+# A term's sensitivity is the largest of this many changes. Each reruns the model at every point.
 _PERTURBATIONS = 4
 
 
@@ -31,7 +31,8 @@ class Probe(NamedTuple):
 
     positions: np.ndarray  # The shape is (points, dim).
     terms: Mapping[str, np.ndarray]  # Each has shape (points,), and is NaN where not finite.
-    slack: float = _NEGLIGIBLE  # The terms may have this absolute error, besides rounding.
+    # The terms may have this absolute error, besides rounding.
+    slack: float = tolerances.NEGLIGIBLE_LOG_DENSITY
 
 
 def probe_around(density: Density, positions: Tensor) -> Probe:
@@ -51,17 +52,18 @@ def describe_differences(density: Density, probe: Probe) -> str:
         return "the shapes of the latent sites"
     found, missing = _evaluate_terms(density, points), np.full(len(points), np.nan)
     # Python's numbers become tensors of the default dtype, so its rounding counts too.
-    rounding = _ULPS * max(torch.finfo(torch.get_default_dtype()).eps, layout.epsilon)
+    epsilon = max(torch.finfo(torch.get_default_dtype()).eps, layout.epsilon)
+    rounding = tolerances.ULPS_BETWEEN_MACHINES * epsilon
     names = [WHOLE] if set(probe.terms) == {WHOLE} else list({**probe.terms, **found})
 
-    def differs(name: str, noise: np.ndarray | float) -> bool:
+    def differs(name: str, change: np.ndarray | float) -> bool:
         now, then = found.get(name, missing), probe.terms.get(name, missing)
-        close = np.abs(now - then) <= probe.slack + rounding * np.abs(then) + noise
+        close = np.abs(now - then) <= probe.slack + rounding * np.abs(then) + change
         return not (close | (np.isnan(now) & np.isnan(then))).all()
 
     if differing := [name for name in names if differs(name, 0.0)]:
-        noise = _estimate_rounding_noise(density, points, found, rounding)
-        differing = [name for name in differing if differs(name, noise.get(name, 0.0))]
+        changes = _estimate_sensitivity(density, points, found, rounding)
+        differing = [name for name in differing if differs(name, changes.get(name, 0.0))]
     if sites := sorted({repr(name.removesuffix(_VALUES)) for name in differing if name != WHOLE}):
         return f"the density of {', '.join(sites[:6])}{' and others' * (len(sites) > 6)}"
     return "the density" if differing else ""
@@ -78,18 +80,21 @@ def refuse_another_copy(density: Density, callers_probe: Probe) -> None:
         )
 
 
-def _estimate_rounding_noise(
+def _estimate_sensitivity(
     density: Density, points: np.ndarray, found: Mapping[str, np.ndarray], rounding: float
 ) -> dict[str, np.ndarray]:
-    """Estimate each term's rounding error from its change under tiny perturbations.
+    """Estimate how far each term moves if its inputs are off by a relative ``rounding``.
 
-    Cancellation and ill-conditioned solves can make that error far larger than a few ulps.
+    Cancellation and ill-conditioned solves can make that far more than a few ulps. Unlike in an
+    estimate of rounding noise, the smooth change counts too, since another machine may round a
+    site's value the other way at every nearby point.
     """
     perturbations = np.random.default_rng(1).standard_normal((_PERTURBATIONS, *points.shape))
     perturbed = points + (rounding * (1 + np.abs(points)) * perturbations).astype(points.dtype)
     others = [_evaluate_terms(density, near) for near in perturbed]
     return {
-        name: _ULPS * np.nan_to_num([abs(other.get(name, at) - at) for other in others]).max(0)
+        name: tolerances.ULPS_BETWEEN_MACHINES
+        * np.nan_to_num([abs(other.get(name, at) - at) for other in others]).max(0)
         for name, at in found.items()
     }
 

@@ -13,13 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_hams import tolerances
 from pyro_hams.model.layout import Layout
 
-# Each pair is for float64 and then float32. The first holds an absolute gap that is too small to
-# show in any posterior, and the second the usual relative rounding error.
-_NEGLIGIBLE, _RELATIVE = (1e-3, 0.02), (1e-11, 5e-7)
-# Two ways to round the same sum differ by at most this many times its measured noise.
-_NOISE_MULTIPLE = 3
 # These relative perturbations alternate in sign. Where large numbers cancel, a term is piecewise
 # constant over a wide range, so they reach thousands of times float32's epsilon.
 _PERTURBATIONS = (-1.35) ** np.arange(32) * torch.finfo(torch.float32).eps / 1.35
@@ -30,7 +26,7 @@ _ROUNDS = 5
 
 def is_negligible(gap: Tensor, layout: Layout) -> Tensor:
     """Return whether each gap in the energy is too small to bias the posterior noticeably."""
-    return gap.abs() <= _NEGLIGIBLE[not layout.is_float64]
+    return gap.abs() <= tolerances.NEGLIGIBLE_ENERGY.select(layout.is_float64)
 
 
 def is_rounding(
@@ -46,9 +42,9 @@ def is_rounding(
     ``gap`` is the difference of the energies, and ``term_gaps`` holds those of the terms. ``terms``
     holds the reference values, and ``terms_at`` computes them at other positions.
     """
-    usual = _RELATIVE[not layout.is_float64] * terms.abs()
+    usual = tolerances.ENERGY_TERM_ROUNDING.select(layout.is_float64) * terms.abs()
     for noise in chain([0 * usual], _estimate_noise(position, terms, terms_at, layout)):
-        allowed = usual + _NOISE_MULTIPLE * noise
+        allowed = usual + tolerances.NOISE_MULTIPLE * noise
         excess = torch.cat([term_gaps.abs() - allowed, (gap.abs() - allowed.sum())[None]])
         if is_negligible(excess.clamp(min=0), layout).all():
             return True
@@ -60,8 +56,7 @@ def _estimate_noise(
 ) -> Iterator[Tensor]:
     """Yield estimates of each term's rounding noise, from ever more points very close by.
 
-    An estimate is the largest residual from a parabola that is fitted along a line through the
-    position.
+    An estimate is the largest error among the points, which lie on a line through the position.
     """
     offsets, changes = np.zeros(1), np.zeros((1, len(terms)))
     direction = (1 + position.abs()) * ~layout.is_discrete
@@ -71,6 +66,7 @@ def _estimate_noise(
         found = (terms_at(points) - terms).cpu().double().numpy()
         finite = np.isfinite(found).all(-1)
         offsets, changes = np.r_[offsets, more[finite]], np.r_[changes, found[finite]]
-        powers = np.vander(offsets / np.abs(_PERTURBATIONS).max(), 3)
-        residuals = changes - powers @ np.linalg.lstsq(powers, changes, rcond=None)[0]
+        residuals = tolerances.estimate_rounding_noise(
+            offsets / np.abs(_PERTURBATIONS).max(), changes
+        )
         yield terms.new_tensor(np.abs(residuals).max(0))

@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 import torch
 
+from pyro_hams import tolerances
 from pyro_hams.compiler.ir.graph import Node, View
 from pyro_hams.compiler.ir.op_facts import match_support_constraint
 from pyro_hams.compiler.ir.rewriting import as_value, constant, gather
@@ -21,7 +22,6 @@ from pyro_hams.errors import raise_if_interruption
 _MAX_FACTOR_DEPTH = 4
 # A matrix with this many entries can be probed, a column at a time, in about a second.
 _MAX_PROBED_ENTRIES = 2**28
-_LINEARITY_TOLERANCE = 1e-4  # This relative tolerance is well above the rounding error of float32.
 
 
 def expose_affine(node: Node) -> Value | None:
@@ -96,7 +96,7 @@ def replace_linear_callback(node: Node) -> Value | None:
     device, random = node.graph.device, np.random.default_rng(0).normal(size=source.size)
     try:
         expected, rows, values = probe(random), [], []
-        close = partial(np.allclose, atol=_LINEARITY_TOLERANCE * abs(expected).max(), rtol=0)
+        close = partial(np.allclose, atol=tolerances.LINEARITY * abs(expected).max(), rtol=0)
         if not close(probe(-2 * random), -2 * expected):
             return None
         for column in range(source.size):

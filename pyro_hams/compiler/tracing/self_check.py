@@ -8,6 +8,7 @@ from functools import cache
 import torch
 from torch import Tensor
 
+from pyro_hams import tolerances
 from pyro_hams.compiler.backends.torch.interpreter import TorchInterpreter
 from pyro_hams.compiler.context import summarize_error
 from pyro_hams.compiler.ir.graph import Untraceable
@@ -59,7 +60,7 @@ def _find_fault() -> str:
     trace = record(_evaluate_known_function, [example])
     value, gradient, *guard = TorchInterpreter(trace)(points)
     expected = _evaluate_known_function(points[0])
-    if not all(map(torch.allclose, (value[0], gradient[0]), expected)):
+    if not all(map(tolerances.SAME_ARITHMETIC.are_close, (value[0], gradient[0]), expected)):
         return "the trace of a known function gives wrong values"
     if not guard or guard[0].tolist() != [True, False, False, False]:
         return "the trace of a known function misses a Python branch"

@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_hams import tolerances
 from pyro_hams.errors import raise_if_interruption
 from pyro_hams.model.call import LatentHandler
 from pyro_hams.model.density import Density, ModelDensity, evaluation_mode
@@ -27,8 +28,6 @@ from pyro_hams.model.sites import Site, is_marginalized, iter_sample_sites, mean
 
 Choose = Callable[[Site, int], np.ndarray | int]
 """A function of a discrete site and its support's size that gives each entry's index into it."""
-
-_TOLERANCE = 1e-3  # The two runs do the same arithmetic, but on tensors of different shapes.
 
 
 def is_marginalization_valid(
@@ -190,7 +189,7 @@ def _find_mismatches(
             found, wanted = found.flatten(), wanted.flatten()
         else:
             found, wanted = found.sum(), wanted.sum()
-        if not torch.allclose(found, wanted, _TOLERANCE, _TOLERANCE, equal_nan=True):
+        if not tolerances.ENUMERATION.are_close(found, wanted):
             yield factor.site
     yield from expected  # These sites exist only at some values of the discrete sites.
 

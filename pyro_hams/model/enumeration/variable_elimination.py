@@ -22,6 +22,7 @@ import torch
 from pyro.distributions.util import is_identically_one
 from torch import Tensor
 
+from pyro_hams import tolerances
 from pyro_hams.errors import ModelError
 from pyro_hams.model.distribution_utils import broadcast_shapes
 from pyro_hams.model.sites import Site, is_marginalized
@@ -247,7 +248,7 @@ def _refuse_inconsistent_weights(source: Factor, involved: list[Factor]) -> None
     outer = torch.as_tensor(source.weight).cpu()
     for factor in involved:
         ratio = torch.as_tensor(_divide_weights(factor.weight, source.weight)).cpu()
-        is_whole = torch.isclose(ratio, ratio.round(), rtol=1e-4, atol=0)
+        is_whole = torch.isclose(ratio, ratio.round(), rtol=tolerances.WHOLE_RATIO, atol=0)
         is_whole &= not is_identically_one(factor.weight)
         is_dropped_alike = (outer != 0) | (torch.as_tensor(factor.weight).cpu() == 0)
         if not ((outer == 1) | (is_whole & is_dropped_alike)).all():
