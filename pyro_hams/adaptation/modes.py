@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_hams import tolerances
 from pyro_hams.adaptation.barriers import are_joined, has_dip_between
 from pyro_hams.adaptation.budget import Budget
 from pyro_hams.adaptation.coordinates import ContinuousTarget
@@ -239,16 +240,18 @@ def energy_noise(
 ) -> float:
     """Estimate the standard deviation of the rounding error in the energy near ``position``.
 
-    Third differences along a short line remove the smooth part of the energy. What remains has 1 +
-    9 + 9 + 1 = 20 times the variance of one error. In float64 the error is taken to be zero.
+    The error is measured in each run of four points along a short line. A parabola leaves them one
+    degree of freedom, and a longer run would take curvature or a kink for noise. In float64 the
+    error is taken to be zero.
     """
     if target.layout.is_float64:
         return 0.0
     direction = scale * normal_like(scale, generator) / len(scale) ** 0.5
     line = position + position.new_tensor(np.linspace(0, 0.3, 24))[:, None] * direction
-    differences = target.energy(line).diff(n=3)
-    differences = differences[differences.isfinite()]
-    return float(differences.square().mean() / 20) ** 0.5 if len(differences) else 0.0
+    runs = target.energy(line).cpu().double().unfold(0, 4, 1).numpy()
+    runs = runs[np.isfinite(runs).all(1)]
+    errors = tolerances.estimate_rounding_noise(np.arange(4.0), (runs - runs[:, :1]).T)
+    return float(np.square(errors).sum(0).mean()) ** 0.5 if len(runs) else 0.0
 
 
 def normal_like(like: Tensor, generator: np.random.Generator) -> Tensor:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from pyro_hams import trees
+from pyro_hams import tolerances, trees
 from pyro_hams.compiler import CompilationFailed, Function
 from pyro_hams.mcmc.discrete.step import ContinuousPartMap, MixedState
 from pyro_hams.mcmc.discrete.updates import init_proposal_scale
@@ -188,9 +188,8 @@ def _is_same_step(before: Chains, *results: tuple[Any, StepRecord]) -> bool:
     """
     (found, record), (expected, reference) = ((get_chains(state), each) for state, each in results)
     energy_error = reference.energy_error[0]
-    # Float32 arithmetic inside a float64 model rounds differently once it is fused.
-    tolerance = 1e-3 if before.position.dtype == torch.float64 else 0.05
-    rounding = 1e-6  # This is about eight times float32's epsilon.
+    tolerance = tolerances.STEP.select(before.position.dtype == torch.float64)
+    rounding = tolerances.STATE_ROUNDING
     slack = tolerance * (1 + energy_error.abs()) + rounding * before.potential.abs()
     same = (record.energy_error[0] - energy_error).abs() <= slack
     for field in ("position", "momentum", "whitened_grad"):

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pyro_hams import tolerances
 from pyro_hams.caching import RecentCache
 from pyro_hams.compiler import (
     CompilationFailed,
@@ -414,9 +415,9 @@ def record_energy(density: Density, position: Tensor) -> Trace | None:
 
 
 def _are_close(found: Tensor, wanted: Tensor) -> Tensor:
-    """Return whether each row is within 1% of one plus the norm, or that norm is not finite."""
-    size = 1 + wanted.norm(dim=-1)
-    return ((found - wanted).norm(dim=-1) <= 0.01 * size) | ~size.isfinite()
+    """Return whether each row is within the tolerance for its norm, or that norm is not finite."""
+    limit = tolerances.GRADIENT.compute_limit(wanted.norm(dim=-1))
+    return ((found - wanted).norm(dim=-1) <= limit) | ~limit.isfinite()
 
 
 def _make_key(position: Tensor) -> bytes:
