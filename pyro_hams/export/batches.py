@@ -1,19 +1,18 @@
-"""Run a function that draws random numbers on many rows, at the cost of a few calls.
+"""Run a function on many rows, such as the draws of a posterior, at the cost of a few calls.
 
-The function is traced once, with each random draw as a call node, and the graph then runs on
-batches of rows. A Python branch becomes a guard, which says for each row whether the graph is valid
-there. A batch keeps its draws on a tape, so any row can be rerun in Python with the same draws.
-That has two uses:
+The function is traced once, and the graph then runs on batches of rows. A Python branch becomes a
+guard, which says for each row whether the graph is valid there. Rows whose inputs fail a guard are
+left for another graph, which is traced at one of them. A few rows are rerun in Python to check each
+graph. If one differs, or there is no graph, Python runs every row.
 
-- A few rows are rerun to check the graph.
-- A row whose *draws* fail a guard is finished in Python. Drawing it afresh would bias the result
-  toward the traced branch.
-
-Rows whose *inputs* fail a guard are left for another graph, which is traced at one of them.
+The graph of a function that draws no random numbers is compiled. In any other, each random draw is
+a call node, and torch runs the graph. A batch keeps its draws on a tape, so that a row can be rerun
+with the same draws. A row whose *draws* fail a guard is finished in that way too, since drawing it
+afresh would bias the result toward the traced branch.
 """
 
 import random
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from itertools import count
@@ -25,22 +24,30 @@ import torch
 from torch import Tensor
 
 from pyro_hams import tolerances
-from pyro_hams.compiler import Untraceable, record_trace
+from pyro_hams.compiler import Function, Untraceable, record_trace
 from pyro_hams.compiler.backends.torch.interpreter import TorchInterpreter
 from pyro_hams.compiler.context import ACTIVE
 from pyro_hams.compiler.function import MAX_TRACES
-from pyro_hams.compiler.ir.graph import toposort
+from pyro_hams.compiler.ir.graph import Trace, toposort
 from pyro_hams.errors import raise_if_interruption
-from pyro_hams.export.replay import USABLE_MEMORY_FRACTION
 from pyro_hams.run.storage import measure_free_bytes
 
-TensorDict = Mapping[str, Tensor]
+TensorDict = Mapping[Any, Tensor]
 RowFunction = Callable[[TensorDict], TensorDict]
+Comparison = Callable[[Tensor, Tensor], bool]
+RowReader = Callable[[Tensor], TensorDict]
+"""A reader takes the increasing indices of some rows, and returns the batch of their inputs."""
 
+USABLE_MEMORY_FRACTION = 0.8
+"""The rest of the free memory is left for the work that fills the arrays."""
 _MIN_ROWS_TO_TRACE = 30  # Tracing and checking take about as long as this many plain calls.
 _ELEMENTS_PER_BATCH = 2**19  # This bounds the largest tensor, so that it stays in the cache.
-_FIRST_BATCH = 16
-_CHECKED_ROWS = 3
+# Native code holds only one row's tensors at a time, and needs enough rows for all its threads.
+_ELEMENTS_PER_COMPILED_BATCH = 2**20
+# The first batch has this many rows, since it may show that the graph is of no use. Inputs for
+# plain calls are read in batches of the same size.
+_SMALL_BATCH = 16
+_CHECKED_ROWS = 3  # These are the first, the middle and the last.
 # A rerun from the tape takes twice as long as a plain call, so the graph saves nothing if more than
 # this fraction of the rows need one.
 _MAX_RERUN_FRACTION = 0.5
@@ -49,90 +56,153 @@ _MAX_RERUN_FRACTION = 0.5
 class RowOutputs:
     """This collects each output of the function for all rows.
 
-    An output is *ragged* if some rows lack it, or have it in another shape.
+    An output is written to the tensor of its name in ``allocated``, or else to a new one. It is
+    *ragged* if some rows lack it, or have it in another shape.
     """
 
-    def __init__(self, rows: int) -> None:
-        self.rows = rows
-        self._tensors: dict[str, Tensor] = {}
-        self._counts: dict[str, int] = {}
+    def __init__(self, rows: int, allocated: TensorDict | None = None) -> None:
+        self.rows, self._allocated = rows, allocated or {}
+        self.reset()
 
-    def write(self, rows: Tensor | int, found: TensorDict) -> None:
-        """Store the outputs of one row, or of a batch if ``rows`` is a tensor of indices."""
-        is_one = isinstance(rows, int)
-        for name, value in found.items():
-            shape = value.shape if is_one else value.shape[1:]
+    def reset(self) -> None:
+        """Forget all that has been written."""
+        self._tensors = dict(self._allocated)
+        self._counts = dict.fromkeys(self._allocated, 0)
+
+    def write(self, rows: Sequence[int], found: TensorDict) -> None:
+        """Store the outputs of a batch, whose rows have these increasing indices."""
+        for name, value in found.items() if rows else ():
             if name not in self._tensors:
-                self._tensors[name], self._counts[name] = self._allocate(name, value, shape), 0
-            if (tensor := self._tensors[name]).shape[1:] == shape:
-                tensor[rows] = value.to(tensor)
-                self._counts[name] += 1 if is_one else len(value)
+                self._tensors[name], self._counts[name] = self._allocate(name, value), 0
+            if (tensor := self._tensors[name]).shape[1:] != value.shape[1:]:
+                continue
+            # Consecutive rows are copied as one block, which is several times quicker.
+            if rows[-1] - rows[0] == len(rows) - 1:
+                tensor[rows[0] : rows[-1] + 1] = value
+            else:
+                tensor.index_copy_(0, torch.tensor(rows, device=tensor.device), value.to(tensor))
+            self._counts[name] += len(rows)
+
+    def write_one(self, row: int, found: TensorDict) -> None:
+        self.write([row], {name: value[None] for name, value in found.items()})
 
     @property
-    def complete(self) -> dict[str, Tensor]:
+    def complete(self) -> dict[Any, Tensor]:
         return {name: t for name, t in self._tensors.items() if self._counts[name] == self.rows}
 
     @property
-    def ragged(self) -> list[str]:
+    def ragged(self) -> list[Any]:
         return [name for name, written in self._counts.items() if written != self.rows]
 
-    def _allocate(self, name: str, like: Tensor, shape: torch.Size) -> Tensor:
-        size = self.rows * shape.numel() * like.element_size()
+    def _allocate(self, name: Any, batch: Tensor) -> Tensor:
+        size = self.rows * batch.shape[1:].numel() * batch.element_size()
         if size > _ELEMENTS_PER_BATCH and size > USABLE_MEMORY_FRACTION * measure_free_bytes(
-            like.device
+            batch.device
         ):
             raise MemoryError(f"site {name!r} needs {size / 1e9:,.1f} GB, more than is free")
         # Zeros touch the pages now, so that the next site's check sees the memory that is left.
-        return like.new_zeros((self.rows, *shape))
+        return batch.new_zeros((self.rows, *batch.shape[1:]))
 
 
-def map_rows(function: RowFunction, columns: TensorDict, rows: int) -> RowOutputs:
-    """Evaluate ``function`` on each row of ``columns``, in batches where it can be traced.
+def map_rows(function: RowFunction, read: RowReader, results: RowOutputs, is_random: bool) -> None:
+    """Fill ``results`` by evaluating ``function`` on each row, in batches if it can be traced.
 
-    The results have the same distribution as those of plain calls. The function's errors propagate.
+    ``is_random`` says whether the function is expected to draw random numbers. Either way, the
+    results have the same distribution as those of plain calls. The function's errors propagate.
     """
     try:
-        results, left = _evaluate_by_graphs(function, columns, rows)
+        left = _evaluate_by_graphs(function, read, results, is_random)
     except Exception as error:
         raise_if_interruption(error)
         # Whatever went wrong with the graphs, plain calls are still right.
-        results, left = RowOutputs(rows), list(range(rows))
-    for row in left:
-        results.write(row, function(_select_rows(columns, row)))
-    return results
+        results.reset()
+        left = torch.arange(results.rows, device="cpu")
+    for batch in left.split(_SMALL_BATCH) if len(left) else ():
+        inputs = read(batch)
+        for place, row in enumerate(batch.tolist()):
+            results.write_one(row, function(select_rows(inputs, place)))
+
+
+def select_rows(columns: TensorDict, rows: Tensor | int) -> dict[Any, Tensor]:
+    """Return one row of each column, or a batch if ``rows`` is a tensor of indices."""
+    if isinstance(rows, int):
+        return {name: column[rows] for name, column in columns.items()}
+    return {name: t.index_select(0, rows.to(t.device)) for name, t in columns.items()}
 
 
 def _evaluate_by_graphs(
-    function: RowFunction, columns: TensorDict, rows: int
-) -> tuple[RowOutputs, list[int]]:
-    """Evaluate as many rows as possible by graphs, and return the results and the remaining rows.
+    function: RowFunction, read: RowReader, results: RowOutputs, is_random: bool
+) -> Tensor:
+    """Evaluate as many rows as possible by graphs, and return the remaining rows.
 
     A graph is traced for each Python branch that the inputs take.
     """
-    results, left = RowOutputs(rows), torch.arange(rows, device="cpu")
+    left = torch.arange(results.rows, device="cpu")
     for _ in range(MAX_TRACES):
         if len(left) < _MIN_ROWS_TO_TRACE:
             break
-        graph = _TracedBranch(function, _select_rows(columns, int(left[0])))
-        # The first batch is small, since it may show that the graph is of no use.
-        first, rest = left[:_FIRST_BATCH], left[_FIRST_BATCH:]
-        batches = [b for part in (first, rest) for b in part.split(graph.batch_size) if len(b)]
-        other_branches = []
-        checked = np.linspace(0, len(batches) - 1, _CHECKED_ROWS).round().tolist()
-        for number, batch in enumerate(batches):
-            inputs = _select_rows(columns, batch)
-            found, holds, is_on_branch, tape = graph(inputs, len(batch))
+        example = select_rows(read(left[:1]), 0)
+        graph = (_RandomGraph if is_random else _CompiledGraph)(function, example)
+        batches, other_branches = _split_into_batches(left, graph.batch_size), []
+        for batch, checked in batches:
+            inputs = read(batch)
+            found, holds, is_on_branch = graph(inputs, len(batch))
             done, rerun_rows = holds.nonzero()[:, 0], (is_on_branch & ~holds).nonzero()[:, 0]
-            for row in _pick_evenly(done, checked.count(number)):
-                _check_rerun(_select_rows(found, row), *tape.rerun(function, inputs, row))
-            results.write(batch[done], found if holds.all() else _select_rows(found, done))
+            for row in _find_nearest(done, checked):
+                if not graph.agrees(select_rows(found, row), inputs, row):
+                    raise Untraceable("the graph disagrees with the function")
+            results.write(batch[done].tolist(), found if holds.all() else select_rows(found, done))
             for row in rerun_rows.tolist():
-                results.write(int(batch[row]), tape.rerun(function, inputs, row)[0])
+                results.write_one(int(batch[row]), graph.rerun(inputs, row))
             other_branches.append(batch[~is_on_branch])
             if len(rerun_rows) > _MAX_RERUN_FRACTION * len(batch):
-                return results, torch.cat([*other_branches, *batches[number + 1 :]]).tolist()
+                return torch.cat([*other_branches, *(rest for rest, _ in batches)])
         left = torch.cat(other_branches)
-    return results, left.tolist()
+    return left
+
+
+def _split_into_batches(rows: Tensor, size: int) -> Iterator[tuple[Tensor, list[int]]]:
+    """Yield batches of the rows, each with the places in it that should be checked."""
+    checked = np.linspace(0, len(rows) - 1, _CHECKED_ROWS).round().astype(int).tolist()
+    starts = [*range(0, _SMALL_BATCH, size), *range(_SMALL_BATCH, len(rows), size)]
+    for start, stop in zip(starts, [*starts[1:], len(rows)], strict=True):
+        yield rows[start:stop], [place - start for place in checked if start <= place < stop]
+
+
+class _CompiledGraph:
+    """This is a deterministic function, traced along the Python branch of one example row."""
+
+    def __init__(self, function: RowFunction, example: TensorDict) -> None:
+        self._function, self._names = function, list[Any]()
+
+        def recorded(*inputs: Tensor) -> list[Tensor]:
+            found = function(dict(zip(example, inputs, strict=True)))
+            self._names = list(found)
+            return list(found.values())
+
+        trace = _record_or_refuse(recorded, list(example.values()))
+        # The guards become an ordinary output, since the caller deals with the rows that fail them.
+        self._run = Function(trace._replace(outputs=trace.results, holds=None))
+        self._has_guards = trace.holds is not None
+        # The outputs count together, since a Python loop may make hundreds of small ones.
+        row_size = max(self._run.size.largest_tensor, sum(view.size for view in trace.outputs))
+        self.batch_size = max(_ELEMENTS_PER_COMPILED_BATCH // row_size, 1)
+
+    def __call__(self, inputs: TensorDict, rows: int) -> tuple[TensorDict, Tensor, Tensor]:
+        """Evaluate a batch, and return what ``_RandomGraph`` does. The two masks are the same."""
+        found = self._run(*inputs.values())
+        holds = (
+            found[-1].cpu()
+            if self._has_guards
+            else torch.ones(rows, dtype=torch.bool, device="cpu")
+        )
+        return dict(zip(self._names, found, strict=False)), holds, holds
+
+    def rerun(self, inputs: TensorDict, row: int) -> TensorDict:
+        return self._function(select_rows(inputs, row))
+
+    def agrees(self, found: TensorDict, inputs: TensorDict, row: int) -> bool:
+        return _are_same_outputs(found, self.rerun(inputs, row), tolerances.are_entries_close)
 
 
 class _TapeEntry(NamedTuple):
@@ -164,14 +234,15 @@ class _Tape:
             if is_same and (drawn := self.draws.get(next(places))):
                 pairs = zip(drawn.parameters, parameters, strict=True)
                 is_same = drawn.request == request and all(
-                    _are_close(made[row % len(made)], asked) for made, asked in pairs
+                    _are_same(made[row % len(made)], asked, tolerances.are_close_to_largest)
+                    for made, asked in pairs
                 )
                 if is_same:
                     return drawn.values[row].clone()
             return request.draw(1, [parameter[None] for parameter in parameters])[0]
 
         with RandomInterceptor(serve):
-            found = function(_select_rows(inputs, row))
+            found = function(select_rows(inputs, row))
         return found, is_same
 
 
@@ -182,7 +253,7 @@ class _RandomCall:
     Its first argument serves only to give the number of rows.
     """
 
-    graph: "_TracedBranch"
+    graph: "_RandomGraph"
     place: int
     request: Any
 
@@ -192,13 +263,13 @@ class _RandomCall:
         return [values]
 
 
-class _TracedBranch:
-    """This is the function traced along the Python branch that one example row takes."""
+class _RandomGraph:
+    """This is a function with random draws, traced along the Python branch of one example row."""
 
     def __init__(self, function: RowFunction, example: TensorDict) -> None:
         from pyro_hams.export.randomness import RandomInterceptor
 
-        self.tape, self._names = _Tape(), list[str]()
+        self.tape, self._function, self._names = _Tape(), function, list[Any]()
 
         def recorded(token: Tensor, *inputs: Tensor) -> list[Tensor]:
             recorder, places = ACTIVE.recorder, count()
@@ -219,16 +290,13 @@ class _TracedBranch:
             return [*found.values(), _combine_input_guards(recorder, token)]
 
         self._token = torch.zeros(1, device=next((t.device for t in example.values()), None))
-        before = _get_untraced_rng_states()
-        trace = record_trace(recorded, [self._token[0], *example.values()])
-        if _get_untraced_rng_states() != before:
-            raise Untraceable("NumPy or Python draws random numbers")
+        trace = _record_or_refuse(recorded, [self._token[0], *example.values()])
         self._run = TorchInterpreter(trace)
         sizes = [node.size for node in toposort(trace.results) if node.op != "constant"]
         self.batch_size = max(_ELEMENTS_PER_BATCH // max([1, *sizes]), 1)
 
-    def __call__(self, inputs: TensorDict, rows: int) -> tuple[TensorDict, Tensor, Tensor, _Tape]:
-        """Evaluate a batch, and return the outputs, two masks over the rows, and the tape.
+    def __call__(self, inputs: TensorDict, rows: int) -> tuple[TensorDict, Tensor, Tensor]:
+        """Evaluate a batch, and return the outputs and two masks over the rows.
 
         The first mask says where all guards hold, so that the outputs are valid. The second says
         where the guards that depend only on the inputs hold.
@@ -237,7 +305,18 @@ class _TracedBranch:
         found = self._run(self._token.expand(rows), *inputs.values())
         is_on_branch, holds = found[len(self._names)].cpu(), found[-1].cpu()
         outputs = dict(zip(self._names, found, strict=False))
-        return outputs, holds & is_on_branch, is_on_branch, self.tape
+        return outputs, holds & is_on_branch, is_on_branch
+
+    def rerun(self, inputs: TensorDict, row: int) -> TensorDict:
+        """Run a row of the last batch in Python, with the draws that the graph made for it."""
+        return self.tape.rerun(self._function, inputs, row)[0]
+
+    def agrees(self, found: TensorDict, inputs: TensorDict, row: int) -> bool:
+        """Return whether a rerun asks for the graph's draws, and gives its outputs ``found``."""
+        expected, has_same_draws = self.tape.rerun(self._function, inputs, row)
+        return has_same_draws and _are_same_outputs(
+            found, expected, tolerances.are_close_to_largest
+        )
 
 
 def _combine_input_guards(recorder: Any, token: Tensor) -> Tensor:
@@ -253,29 +332,32 @@ def _combine_input_guards(recorder: Any, token: Tensor) -> Tensor:
     return result
 
 
+def _record_or_refuse(function: Callable[..., list[Tensor]], inputs: Sequence[Tensor]) -> Trace:
+    """Record the function, or raise ``Untraceable`` if the trace would freeze a random number."""
+    before = _get_untraced_rng_states()
+    trace = record_trace(function, inputs)
+    if _get_untraced_rng_states() != before:
+        raise Untraceable("NumPy or Python draws random numbers")
+    return trace
+
+
 def _get_untraced_rng_states() -> tuple:
     """Return the states of NumPy's and Python's global generators, whose draws cannot be traced."""
     _, keys, place, *rest = np.random.get_state()
     return bytes(keys), place, rest, random.getstate()  # type: ignore[arg-type]
 
 
-def _check_rerun(found: TensorDict, expected: TensorDict, has_same_draws: bool) -> None:
-    """Raise ``Untraceable`` unless a rerun in Python had the graph's draws and outputs."""
-    is_same = has_same_draws and found.keys() == expected.keys()
-    if not (is_same and all(_are_close(found[name], expected[name]) for name in found)):
-        raise Untraceable("the graph disagrees with the function")
+def _are_same_outputs(found: TensorDict, expected: TensorDict, are_close: Comparison) -> bool:
+    return found.keys() == expected.keys() and all(
+        _are_same(found[name], expected[name], are_close) for name in found
+    )
 
 
-def _are_close(found: Tensor, expected: Tensor) -> bool:
+def _are_same(found: Tensor, expected: Tensor, are_close: Comparison) -> bool:
     is_alike = found.shape == expected.shape and found.dtype == expected.dtype
-    return is_alike and tolerances.are_close_to_largest(found, expected)
+    return is_alike and are_close(found, expected)
 
 
-def _select_rows(columns: TensorDict, rows: Tensor | int) -> dict[str, Tensor]:
-    return {name: column[rows] for name, column in columns.items()}
-
-
-def _pick_evenly(rows: Tensor, most: int) -> list[int]:
-    """Pick up to ``most`` evenly spaced entries of ``rows``."""
-    places = np.linspace(0, len(rows) - 1, min(most, len(rows))).round().astype(int)
-    return [int(rows[place]) for place in places.tolist()]
+def _find_nearest(rows: Tensor, places: Sequence[int]) -> list[int]:
+    """Return the entry of ``rows`` that is nearest to each of the ``places``, if it has any."""
+    return [int(rows[(rows - place).abs().argmin()]) for place in places if len(rows)]

@@ -1,6 +1,7 @@
 """Simulate the model forward, for the prior and for prior and posterior predictive draws."""
 
 from collections.abc import Callable, Collection, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from torch.distributions import Transform
 
 from pyro_hams import tolerances
 from pyro_hams.errors import raise_if_interruption
-from pyro_hams.export.batches import map_rows
+from pyro_hams.export.batches import RowOutputs, map_rows, select_rows
 from pyro_hams.export.replay import NEEDS_DISCRETE_DRAWS, Replay, leave_out
 from pyro_hams.export.sites import (
     full_shape,
@@ -132,8 +133,9 @@ def map_draws(
     output is missing or has another shape at some draws, and is not returned.
     """
     columns = {name: values.flatten(0, 1) for name, values in samples.items()}
+    results = RowOutputs(lead[0] * lead[1])
     with ignore_singular_sample_warning():
-        results = map_rows(simulate, columns, lead[0] * lead[1])
+        map_rows(simulate, partial(select_rows, columns), results, is_random=True)
     return {
         name: rows.unflatten(0, lead) for name, rows in results.complete.items()
     }, results.ragged

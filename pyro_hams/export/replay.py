@@ -1,14 +1,13 @@
 """Run the model again at each draw, for discrete and deterministic sites and the log-likelihood.
 
-The sampler stores only the sampled latent sites, so all else is recomputed here. The computation
-for one draw is traced, compared with the Python model at three draws, and then run on batches. If
-the trace fails, or the draws are few, the Python model runs once for each draw. Marginalized
-discrete sites are drawn exactly from their conditional distribution, by variable elimination and
-backward sampling. A quantity that cannot be computed correctly is left out with a warning.
+The sampler stores only the sampled latent sites, so all else is recomputed here. This module says
+what to compute at one draw, and ``batches.py`` runs that at all of them. Marginalized discrete
+sites are drawn exactly from their conditional distribution, by variable elimination and backward
+sampling. A quantity that cannot be computed correctly is left out with a warning.
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -18,9 +17,15 @@ import torch
 from torch import Tensor
 
 from pyro_hams import tolerances
-from pyro_hams.compiler import Function
 from pyro_hams.compiler.tracing.untraced_reads import get_storage_key
 from pyro_hams.errors import raise_if_interruption, warn
+from pyro_hams.export.batches import (
+    USABLE_MEMORY_FRACTION,
+    RowOutputs,
+    RowReader,
+    TensorDict,
+    map_rows,
+)
 from pyro_hams.export.sites import (
     find_local_discrete_sites,
     full_shape,
@@ -44,13 +49,8 @@ Key = tuple[str, str]
 NEEDS_DISCRETE_DRAWS = (
     "it depends on discrete sites that were summed out, which discrete=True would draw"
 )
-USABLE_MEMORY_FRACTION = (
-    0.8  # The rest of the free memory is left for the work that fills the arrays.
-)
 # Copying fewer bytes than this takes less time than reading the memory limits.
 _SMALL_BYTES = 2**20
-_ELEMENTS_PER_BATCH = 2**20
-_FEWEST_DRAWS_TO_TRACE = 50
 
 
 def leave_out(what: str, why: str) -> None:
@@ -192,29 +192,60 @@ class Replay:
 
         One that does not fit in memory, or that changes its shape, is left out with a warning.
         """
-        lead = next(iter(samples.values())).shape[:2]
-        results = {}
-        bytes_left = USABLE_MEMORY_FRACTION * measure_memory().free
+        layout, lead = self.density.layout, next(iter(samples.values())).shape[:2]
+        if not (arrays := self._allocate_arrays(examples, lead.numel())):
+            return {}
+        likelihood = any(group == "log_likelihood" for group, _ in arrays)
+        # These sites lie on a Python branch that the replay's own point did not take.
+        unforeseen = set[Key]()
+
+        def compute(inputs: TensorDict) -> dict[Key, Tensor]:
+            values, uniforms = inputs["draw"].split([sum(layout.sizes), sum(self._discrete_sizes)])
+            found = self._compute_quantities(layout.split_values(values), uniforms, likelihood)
+            unforeseen.update(key for key in found if key[1] not in self.trace.nodes)
+            return {key: value for key in arrays if (value := found.get(key)) is not None}
+
+        results = RowOutputs(lead.numel(), {key: torch.from_numpy(a) for key, a in arrays.items()})
+        map_rows(compute, self._make_reader(samples), results, is_random=False)
+        for key in results.ragged:
+            leave_out(self._describe(key), "the site is missing or has another shape at some draws")
+        for key in sorted(unforeseen):
+            leave_out(self._describe(key), "the site is missing at some draws")
+        return {key: arrays[key].reshape(*lead, *arrays[key].shape[1:]) for key in results.complete}
+
+    def _allocate_arrays(self, examples: Mapping[Key, Tensor], rows: int) -> dict[Key, np.ndarray]:
+        """Return an empty array for each quantity that fits in memory, and warn of the others."""
+        arrays, bytes_left = {}, USABLE_MEMORY_FRACTION * measure_memory().free
         for key, example in examples.items():
-            if (size := lead.numel() * as_array(example).nbytes) > bytes_left:
+            if (size := rows * as_array(example).nbytes) > bytes_left:
                 leave_out(self._describe(key), f"it needs {size / 1e9:,.1f} GB, more than is free")
                 continue
             bytes_left -= size
-            results[key] = np.empty((lead.numel(), *example.shape), as_array(example).dtype)
-        likelihood = any(group == "log_likelihood" for group, _ in results)
-        for first, batch in (
-            self._evaluate_batches(samples, list(results), likelihood) if results else ()
-        ):
-            for key in list(results):
-                if key not in batch or batch[key].shape[1:] != results[key].shape[1:]:
-                    leave_out(
-                        self._describe(key),
-                        "the site is missing or has another shape at some draws",
-                    )
-                    del results[key]
-                else:
-                    results[key][first : first + len(batch[key])] = as_array(batch[key])
-        return {key: array.reshape(*lead, *array.shape[1:]) for key, array in results.items()}
+            arrays[key] = np.empty((rows, *example.shape), as_array(example).dtype)
+        return arrays
+
+    def _make_reader(self, samples: Mapping[str, Tensor]) -> RowReader:
+        """Return a reader of the draws, which are numbered chain after chain.
+
+        A draw is one vector: its latent values, and then the uniform numbers for its marginalized
+        sites. These are made as they are read, since all of them would take as much memory as the
+        results.
+        """
+        layout, draws = self.density.layout, next(iter(samples.values())).shape[1]
+        seed = int(torch.randint(2**62, (), device="cpu"))
+        precision = np.dtype(np.float64 if layout.dtype == torch.float64 else np.float32)
+
+        def read(rows: Tensor) -> TensorDict:
+            place = rows // draws, rows % draws
+            pieces = [samples[latent.name][place] for latent in layout.latents]
+            if count := sum(self._discrete_sizes):
+                pieces.append(
+                    torch.from_numpy(_make_uniforms(seed, rows.numpy(), count, precision))
+                )
+            flat = [piece.reshape(len(piece), piece.shape[1:].numel()) for piece in pieces]
+            return {"draw": torch.cat([p.to(layout.device, layout.dtype) for p in flat], -1)}
+
+        return read
 
     @cached_property
     def _discrete_sites(self) -> list[Site]:
@@ -322,92 +353,19 @@ class Replay:
             ConcreteValuesHandler(self.values, choose_index(-1))
         )
 
-    def _evaluate_batches(
-        self, samples: Mapping[str, Tensor], keys: Sequence[Key], likelihood: bool
-    ) -> Iterator[tuple[int, dict[Key, Tensor]]]:
-        """Yield the quantities in batches, each with the flat index of its first draw."""
-        layout = self.density.layout
-        chains, draws = next(iter(samples.values())).shape[:2]
-        sizes = [sum(layout.sizes), sum(self._discrete_sizes)]
-        # The uniform numbers come from one stream, which is read in the order of the draws. So they
-        # are the same for any batch size.
-        generator = np.random.default_rng(int(torch.randint(2**62, (), device="cpu")))
-        precision = np.float64 if layout.dtype == torch.float64 else np.float32
 
-        def make_rows(chain: int, part: slice) -> Tensor:
-            pieces = [samples[latent.name][chain, part] for latent in layout.latents]
-            pieces.append(torch.from_numpy(generator.random((len(pieces[0]), sizes[1]), precision)))
-            flat = [piece.reshape(len(piece), piece[0].numel()) for piece in pieces]
-            return torch.cat([piece.to(layout.device, layout.dtype) for piece in flat], -1)
+def _make_uniforms(seed: int, rows: np.ndarray, count: int, dtype: np.dtype) -> np.ndarray:
+    """Return ``count`` uniform numbers for each row, which are the same in whatever batch it is.
 
-        # These sites lie on a Python branch that the replay's own point did not take.
-        unforeseen = set[Key]()
-
-        def evaluate_in_python(row: Tensor) -> dict[Key, Tensor]:
-            values, uniforms = row.split(sizes)
-            found = self._compute_quantities(layout.split_values(values), uniforms, likelihood)
-            unforeseen.update(key for key in found if key[1] not in self.trace.nodes)
-            return {key: value[None] for key, value in found.items() if value is not None}
-
-        probes = torch.cat(
-            [
-                make_rows(0, slice(0, 1)),
-                make_rows(chains - 1, slice(-1, None)),
-                make_rows(chains // 2, slice(draws // 2, draws // 2 + 1)),
-            ]
-        )
-        traced = (
-            _try_tracing(evaluate_in_python, keys, probes)
-            if chains * draws >= _FEWEST_DRAWS_TO_TRACE
-            else None
-        )
-        evaluate, size = traced or (None, 1)
-        for chain in range(chains):
-            for first in range(0, draws, size):
-                batch, start = make_rows(chain, slice(first, first + size)), chain * draws + first
-                if evaluate and (found := evaluate(batch)):
-                    yield start, found
-                else:
-                    yield from enumerate(map(evaluate_in_python, batch), start)
-        for key in sorted(unforeseen):
-            leave_out(self._describe(key), "the site is missing at some draws")
-
-
-def _try_tracing(
-    evaluate_in_python: Callable[[Tensor], dict[Key, Tensor]], keys: Sequence[Key], probes: Tensor
-) -> tuple[Callable[[Tensor], dict[Key, Tensor]], int] | None:
-    """Trace ``evaluate_in_python``, and return a batched form of it with a batch size.
-
-    Return None if the tracing fails, or if the trace disagrees with Python at a row of ``probes``.
-    The batched form returns an empty dict for a batch that it cannot evaluate.
+    Each row has its own stretch of one stream, and the generator jumps to the start of each run of
+    consecutive rows.
     """
-
-    def outputs(row: Tensor) -> list[Tensor]:
-        found = evaluate_in_python(row)
-        return [found[key][0] for key in keys]
-
-    def evaluate(batch: Tensor) -> dict[Key, Tensor]:
-        try:
-            return dict(zip(keys, compiled(batch), strict=True))
-        except (KeyError, RuntimeError) as error:
-            raise_if_interruption(error)
-            # On another branch, a site is missing or changes shape.
-            return {}
-
-    try:
-        compiled = Function(outputs, probes[0])
-        found = evaluate(probes)
-        for index, row in enumerate(probes):
-            expected = evaluate_in_python(row)
-            for key in keys:
-                ours, theirs = found[key][index], expected[key][0]
-                if ours.shape != theirs.shape or not tolerances.are_entries_close(ours, theirs):
-                    return None
-    except Exception as error:
-        raise_if_interruption(error)
-        # Whatever went wrong with the trace, the caller can still run the Python model.
-        return None
-    return evaluate, max(1, _ELEMENTS_PER_BATCH // compiled.size.largest_tensor)
+    # One step of the generator gives two numbers in float32, so a stretch has an even length.
+    width, parts = count + count % 2, []
+    for run in np.split(rows, np.flatnonzero(np.diff(rows) != 1) + 1):
+        stream = np.random.PCG64(seed).advance(int(run[0]) * width * dtype.itemsize // 8)
+        parts.append(np.random.Generator(stream).random((len(run), width), dtype))
+    return np.concatenate(parts)[:, :count]
 
 
 def _get_observed_value(site: Site) -> Tensor | None:

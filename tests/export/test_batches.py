@@ -1,6 +1,7 @@
 """Batched rows have the same distribution as plain calls, whether by graph or in Python."""
 
 import random
+from functools import partial
 
 import numpy as np
 import pyro.distributions as dist
@@ -10,14 +11,20 @@ from scipy import stats
 
 from pyro_hams.compiler.backends.torch import interpreter
 from pyro_hams.export import batches
-from pyro_hams.export.batches import map_rows
+from pyro_hams.export.batches import RowOutputs, map_rows, select_rows
 from pyro_hams.model.density import evaluation_mode
 
 ROWS = 2000
 LEAST_P = 1e-4
 
 
-def simulate(function, x=None):
+def map_over(function, x, is_random=True):
+    results = RowOutputs(len(x))
+    map_rows(function, partial(select_rows, {"x": x}), results, is_random)
+    return results
+
+
+def simulate(function, x=None, is_random=True):
     """Return the results for all rows, and the number of times that Python ran the function."""
     x, calls = torch.rand(ROWS) + 0.5 if x is None else x, []
 
@@ -26,7 +33,7 @@ def simulate(function, x=None):
         return {"y": function(row["x"])}
 
     with evaluation_mode(gradient=False):
-        return map_rows(counted, {"x": x}, len(x)).complete["y"], len(calls)
+        return map_over(counted, x, is_random).complete["y"], len(calls)
 
 
 def three(x):
@@ -146,12 +153,43 @@ def test_a_wrong_graph_is_found_out(place):
     assert calls > ROWS and not found.any()
 
 
-def test_an_output_that_some_rows_lack_is_ragged():
+@pytest.mark.parametrize("is_random", [True, False])
+@pytest.mark.parametrize("wrong_rows", [slice(0, 5), slice(990, 1010), slice(-5, None)])
+def test_the_first_the_middle_and_the_last_row_are_checked(wrong_rows, is_random):
+    x = torch.zeros(ROWS)
+    x[wrong_rows] = 1
+    found, _ = simulate(lambda x: x * (1 + (batches.ACTIVE.recorder is not None)), x, is_random)
+    assert torch.equal(found, x)
+
+
+def test_a_large_output_hides_no_error_in_a_deterministic_function():
+    def function(x):
+        return x * torch.tensor([1e6, 1 + 1e-5 * (batches.ACTIVE.recorder is not None)])
+
+    found, _ = simulate(function, torch.ones(100), is_random=False)
+    assert (found[:, 1] == 1).all()
+
+
+def test_each_branch_of_a_deterministic_function_is_compiled():
+    x = torch.rand(ROWS) + 0.5
+    found, calls = simulate(lambda x: x.exp() if x > 1 else x.sin(), x, is_random=False)
+    assert calls < 20
+    torch.testing.assert_close(found, torch.where(x > 1, x.exp(), x.sin()))
+
+
+@pytest.mark.parametrize("uniform", [lambda: torch.rand(()), np.random.rand])
+def test_a_rare_draw_is_not_frozen_in_a_function_taken_for_deterministic(uniform):
+    found, _ = simulate(lambda x: x * (uniform() < 0.02), is_random=False)
+    assert stats.binomtest(int((found > 0).sum()), ROWS, 0.02).pvalue > LEAST_P
+
+
+@pytest.mark.parametrize("is_random", [True, False])
+def test_an_output_that_some_rows_lack_is_ragged(is_random):
     def function(row):
         x = row["x"]
         return {"all": x, "wide": x.expand(1 + int(x > 0.5)), **({"few": x} if x > 0.9 else {})}
 
     x = torch.rand(ROWS)
-    results = map_rows(function, {"x": x}, ROWS)
+    results = map_over(function, x, is_random)
     assert sorted(results.ragged) == ["few", "wide"] and list(results.complete) == ["all"]
     assert torch.equal(results.complete["all"], x)

@@ -12,7 +12,7 @@ from running import DRIVERS, assert_moments, run
 from scipy import stats
 
 from pyro_hams import HAMS, to_arviz
-from pyro_hams.export import replay
+from pyro_hams.export import batches, replay
 
 pytestmark = pytest.mark.filterwarnings("error:to_arviz")
 Y = np.array([-0.4, 0.9, 1.3, 2.6])
@@ -123,10 +123,17 @@ def test_the_draws_are_seeded_whatever_the_batches(dtype, monkeypatch):
     state, first = torch.get_rng_state(), to_arviz(mcmc, discrete=True).posterior["z"]
     assert torch.equal(torch.get_rng_state(), state)
     torch.manual_seed(1)
-    monkeypatch.setattr(replay, "_ELEMENTS_PER_BATCH", 50)
+    monkeypatch.setattr(batches, "_ELEMENTS_PER_COMPILED_BATCH", 50)
     assert to_arviz(mcmc, discrete=True).posterior["z"].equals(first)
-    monkeypatch.setattr(replay, "_FEWEST_DRAWS_TO_TRACE", np.inf)
+    monkeypatch.setattr(batches, "_MIN_ROWS_TO_TRACE", np.inf)
     assert to_arviz(mcmc, discrete=True).posterior["z"].equals(first)
+
+
+@pytest.mark.parametrize("dtype", [np.dtype("float32"), np.dtype("float64")])
+def test_each_draw_has_its_own_uniform_numbers_in_any_batch(dtype):
+    whole, some = replay._make_uniforms(0, np.arange(9), 3, dtype), np.array([1, 2, 5, 8])
+    assert len(np.unique(whole)) == 27
+    np.testing.assert_array_equal(replay._make_uniforms(0, some, 3, dtype), whole[some])
 
 
 def test_the_model_does_not_run_once_for_each_draw():
