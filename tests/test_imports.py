@@ -8,7 +8,10 @@ import pytest
 import pyro_hams
 
 PACKAGE = Path(pyro_hams.__file__).parent
-HELPERS = "autocorrelation caching devices errors memory seeding trees turns version"
+HELPERS = (
+    "autocorrelation caching components devices errors memory seeding tolerances trees turns "
+    "version"
+)
 LAYERS = [
     HELPERS,
     "threads",
