@@ -11,7 +11,8 @@ the result's cotangent and ``y`` is the result.
 """
 
 from collections.abc import Callable, Container, Iterable, Sequence
-from math import pi, sqrt
+from functools import partial
+from math import nan, pi, prod, sqrt
 from typing import Any, NamedTuple
 
 import torch
@@ -19,12 +20,12 @@ from torch import Tensor
 
 from pyro_hams.compiler.backends.torch.interpreter import run_library_op_in_torch
 from pyro_hams.compiler.ir import library_ops
-from pyro_hams.compiler.ir.graph import Node, View, toposort
+from pyro_hams.compiler.ir.graph import Node, Trace, View, toposort
+from pyro_hams.compiler.ir.op_facts import get_facts
 from pyro_hams.compiler.ir.rewriting import as_value, clone_graph
 from pyro_hams.compiler.ir.sparse_program import concatenate
 from pyro_hams.compiler.ir.values import POINTWISE, Value, pointwise, update
 
-_PIECEWISE_CONSTANT = ("floor", "ceil", "trunc", "round", "quotient")
 # These routines of linear algebra have rules here. The LU routines go to autograd.
 _MATRIX_ROUTINES = (
     "product",
@@ -38,15 +39,6 @@ _MATRIX_ROUTINES = (
 
 def _sign(x: Value) -> Value:
     return (x > 0).to(x.dtype) - (x < 0).to(x.dtype)
-
-
-def _replace_zeros(factors: Value) -> Value:
-    """Replace zeros by ones, so that a product can be divided by each of its factors.
-
-    A factor of zero then gets a cotangent of zero instead of NaN. That is right for a factor that
-    is masked to zero, though not for one that passes through zero.
-    """
-    return factors.eq(0).where(1, factors)
 
 
 def _trigamma(x: Value) -> Value:
@@ -125,7 +117,7 @@ def pull_back(
         if node in ends or node.op == "part" or totals.keys().isdisjoint(node.parts or [node]):
             continue
         wanted = [arg.node in varying and arg.dtype.is_floating_point for arg in node.args]
-        if node.op in _PIECEWISE_CONSTANT or not any(wanted):
+        if get_facts(node).rounds or not any(wanted):
             continue
         cotangents = [totals.get(each) for each in node.parts or [node]]
         for position, arg_cotangent in enumerate(_pull_back_node(node, wanted, *cotangents)):
@@ -179,11 +171,11 @@ def _pull_back_node(node: Node, wanted: list[bool], g: Any, *others: Any) -> Seq
         spread, result = g.strided(shape, node.detail, 0), Value(node, shape, node.detail)
         if node.op == "sum":
             return [spread]
+        reduced_dims = [dim for dim, stride in enumerate(node.detail) if not stride]
         if node.op == "prod":
-            return [spread * result / _replace_zeros(args[0])]
+            return [spread * _multiply_other_factors(args[0], reduced_dims)]
         # Entries that tie for a maximum or a minimum divide the cotangent equally.
         is_extreme = args[0].eq(result).to(g.dtype)
-        reduced_dims = [dim for dim, stride in enumerate(node.detail) if not stride]
         return [spread * is_extreme / is_extreme.reduce("sum", reduced_dims, keep=True)]
     g = g.reshape(shape)
     if node.op in ("gather", "claim"):
@@ -209,18 +201,13 @@ def _pull_back_routine(
             return [slots.slice(0, program.size, program.size + a.size).unsqueeze(0)]
         case "scan", "logaddexp":
             return [_pull_back_log_scan(a, Value(result, a.shape), g.reshape(a.shape))]
-        case "scan", "add" | "mul" as op:
-            g, y = g.reshape(a.shape), Value(result, a.shape)
-            sums = _scan_backward("add", g if op == "add" else g * y)
-            return [sums if op == "add" else sums / _replace_zeros(a)]
+        case "scan", "add":
+            return [_scan_backward("add", g.reshape(a.shape))]
+        case "scan", "mul":
+            return [_pull_back_product_scan(a, Value(result, a.shape), g.reshape(a.shape))]
         case "call", callee:
-            # The callee's first trace is inlined and differentiated, even where its guards fail.
-            trace = callee.function.traces[0].select_outputs(callee.outputs)
-            inputs = [arg.copy() for arg in args]
-            given = dict(zip((view.node for view in trace.inputs), inputs, strict=True))
-            outputs = clone_graph(trace.outputs, node.graph, given)
-            seeds = [(y, c.reshape(y.shape)) for y, c in zip(outputs, cotangents, strict=True) if c]
-            return [gradient(seeds, each) for each in inputs]
+            traces = [trace.select_outputs(callee.outputs) for trace in callee.function.traces]
+            return _pull_back_call(traces, args, wanted, cotangents)
         case "callback", fill:
             return _pull_back_by_autograd(fill.function, args, wanted, cotangents)
     return _pull_back_by_autograd(
@@ -229,6 +216,36 @@ def _pull_back_routine(
         wanted,
         cotangents,
     )
+
+
+def _pull_back_call(
+    traces: Sequence[Trace], args: list[Value], wanted: list[bool], cotangents: list[Any]
+) -> list[Value | None]:
+    """Return the cotangents of a call's arguments, through the first of its traces that holds.
+
+    Where none holds, the callee runs Python that no graph describes, so the cotangents are NaN.
+    """
+    graph = args[0].node.graph
+    totals = [arg.full(0, arg.shape) for arg in args]
+    is_covered = args[0].full(False, dtype=torch.bool)
+    for trace in traces:
+        sources, is_used = [view.node for view in trace.inputs], ~is_covered
+        if trace.holds is not None:
+            (holds,) = clone_graph([trace.holds], graph, dict(zip(sources, args, strict=True)))
+            is_used = is_used & holds
+        # A trace may give NaN where it is not used. Masking all that enters it, and not only what
+        # leaves it, keeps that NaN out of higher derivatives too.
+        inputs = [is_used.where(arg, 0).copy() for arg in args]
+        outputs = clone_graph(trace.outputs, graph, dict(zip(sources, inputs, strict=True)))
+        pairs = zip(outputs, cotangents, strict=True)
+        seeds = [(y, is_used.where(g.reshape(y.shape), 0)) for y, g in pairs if g]
+        totals = [is_used.where(gradient(seeds, x), t) for x, t in zip(inputs, totals, strict=True)]
+        is_covered = is_covered | is_used
+    # The factor of ``arg`` makes higher derivatives NaN as well, where a constant would give zeros.
+    return [
+        total + is_covered.where(0, arg) * is_covered.where(0, arg.full(nan)) if w else None
+        for total, arg, w in zip(totals, args, wanted, strict=True)
+    ]
 
 
 def _pull_back_matrix_routine(
@@ -270,9 +287,49 @@ def _pull_back_matrix_routine(
     return [library_ops.matrix_exp_adjoint(a, g.reshape(a.shape))]
 
 
+def _reverse(rows: Value) -> Value:
+    return rows.slice(-1, None, None, -1)
+
+
 def _scan_backward(op: str, rows: Value) -> Value:
     """Return the running totals along the last dimension, from its end to its start."""
-    return library_ops.scan(op, rows.slice(-1, None, None, -1), -1).slice(-1, None, None, -1)
+    return _reverse(library_ops.scan(op, _reverse(rows), -1))
+
+
+def _shift_products(products: Value) -> Value:
+    """Turn running products along the last dimension into products of the entries before each."""
+    ones = products.full(1, products.shape)
+    return ones.update_view(lambda x: x.slice(-1, 1, None), products.slice(-1, None, -1))
+
+
+def _multiply_other_factors(factors: Value, dims: Sequence[int]) -> Value:
+    """Return, for each entry, the product of all the others along ``dims``.
+
+    It multiplies the entries before by those after. Dividing the whole product by the entry would
+    be wrong at a factor of zero.
+    """
+    kept = [dim for dim in range(len(factors.shape)) if dim not in dims]
+    order = [*kept, *dims]
+    moved = factors.pick(order)
+    rows = moved.reshape((*moved.shape[: len(kept)], prod(moved.shape[len(kept) :])))
+    before = _shift_products(library_ops.scan("mul", rows, -1))
+    after = _reverse(_shift_products(library_ops.scan("mul", _reverse(rows), -1)))
+    return (before * after).reshape(moved.shape).pick([order.index(d) for d in sorted(order)])
+
+
+def _pull_back_product_scan(x: Value, y: Value, g: Value) -> Value:
+    """Return the cotangent of ``x``, where ``y`` is its cumulative product.
+
+    It is ``y[i - 1] s[i]``, where ``s[i] = g[i] + x[i + 1] s[i + 1]``. That recurrence is solved by
+    recursive doubling, which divides by nothing and so is right at a factor of zero.
+    """
+    sums, factors, distance = g, x.slice(-1, 1, None), 1
+    while distance < x.shape[-1]:
+        drop_last = partial(Value.slice, dim=-1, start=None, stop=-distance)
+        sums = sums.update_view(drop_last, factors * sums.slice(-1, distance, None), adds=True)
+        factors = drop_last(factors) * factors.slice(-1, distance, None)
+        distance *= 2
+    return _shift_products(y) * sums
 
 
 def _pull_back_log_scan(x: Value, y: Value, g: Value) -> Value:
@@ -283,9 +340,9 @@ def _pull_back_log_scan(x: Value, y: Value, g: Value) -> Value:
     """
 
     def pull_back_positive(part: Value) -> Value:
-        logs = (part > 0).where(
-            _replace_zeros(abs(part)).apply("log") - y, torch.finfo(y.dtype).min
-        )
+        # The logarithm never gets a zero, at which its own derivative would be NaN.
+        sizes = part.eq(0).where(1, abs(part))
+        logs = (part > 0).where(sizes.apply("log") - y, torch.finfo(y.dtype).min)
         return (x + _scan_backward("logaddexp", logs)).apply("exp")
 
     return pull_back_positive(g) - pull_back_positive(-g)
