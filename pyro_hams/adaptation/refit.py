@@ -10,7 +10,7 @@ from torch import Tensor
 
 from pyro_hams.adaptation import window_stats
 from pyro_hams.adaptation.coordinates import Coordinates
-from pyro_hams.adaptation.dynamics import get_step_size_cap, tune_dynamics
+from pyro_hams.adaptation.dynamics import tune_dynamics
 from pyro_hams.adaptation.geometry import choose_structure, refit_reparam
 from pyro_hams.adaptation.mass_matrix import selection
 from pyro_hams.adaptation.mass_matrix.indicator_scales import (
@@ -105,7 +105,7 @@ def refit_to_window(
         tuning = tune_dynamics(tuning, settings.scheme, continuous_summary, longest, generator)
         if settings.adapt_step_size:
             tuning = tuning._replace(
-                step_size=min(tuning.step_size, get_step_size_cap(settings.scheme, tuning))
+                step_size=min(tuning.step_size, settings.scheme.step_size_cap(tuning.friction))
             )
     return state._replace(
         chain_state=window_stats.update_whitened_grad(

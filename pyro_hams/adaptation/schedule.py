@@ -26,7 +26,7 @@ from torch import Tensor
 from pyro_hams.adaptation import window_stats
 from pyro_hams.adaptation.budget import choose_thinning
 from pyro_hams.adaptation.decisions import Decision, log_decision
-from pyro_hams.adaptation.dynamics import enable_step_size_levels, get_step_size_cap
+from pyro_hams.adaptation.dynamics import enable_step_size_levels
 from pyro_hams.adaptation.geometry import choose_structure
 from pyro_hams.adaptation.initialize import (
     burn_in_discrete,
@@ -77,17 +77,11 @@ _FIRST_STEP_SIZE, _MOST_HALVINGS = 0.5, 40
 # The last window takes at least this many steps over all chains, which gives the acceptance rate to
 # about 0.02.
 _ACCEPTANCE_SAMPLES = 1000
-# If the gradient is heavy-tailed, a window needs this many times the usual total of draws. The
-# chains then get stuck now and again, and only a longer window is likely to see that happen.
-_HEAVY_TAILED_FACTOR = 3
 # The last window's autocorrelation time counts for at most this many times that of the settled
 # window before it.
 _LARGEST_TIME_GROWTH = 1.5
 # Below this acceptance rate, the chains count as not moving at all.
 _LEAST_ACCEPTANCE = 1e-3
-# Up to this many dimensions, one sharply curved direction raises the gradient norm enough for the
-# step-size levels to shorten the step. In more dimensions it goes unnoticed.
-_FEW_COORDINATES = 32
 # A long window gets a round for every 50 steps, up to 40 rounds, because slow tuners such as
 # ``PaperRule`` need many updates.
 _STEPS_PER_ROUND, _MOST_ROUNDS = 50, 40
@@ -293,7 +287,7 @@ def advance(
     """
     settings, stepper = context.settings, context.coordinates.stepper(state.reparam)
     tuner = settings.tuner if settings.adapt_step_size else None
-    cap = get_step_size_cap(settings.scheme, state.tuning)
+    cap = settings.scheme.step_size_cap(state.tuning.friction)
     config = WindowConfig(
         settings.scheme, tuner, progress.target_accept_prob, cap, settings.metropolis
     )
@@ -393,7 +387,7 @@ def _plan_next_window(
     # One rare, slow excursion in the last window should not lengthen every draw of the run.
     if progress.settled_time:
         time = min(time, _LARGEST_TIME_GROWTH * progress.settled_time)
-    effort = max(budget.thoroughness, _HEAVY_TAILED_FACTOR if summary.heavy_tailed_gradient else 1)
+    effort = budget.thoroughness
     # These are the steps in which a fitting window and a last window would hold enough draws.
     needed, needed_last = (
         time * max(p.draws_per_chain, p.draws_in_all * effort / chains) for p in (FITTING, LAST)
@@ -435,11 +429,10 @@ def _plan_next_window(
     next_place = progress.number + 1, length, is_last, used, estimate_fraction_done(progress)
     measured = summary.slowest, time if is_settled else None
     acceptance = progress.target_accept_prob
-    is_large = target.layout.continuous.dim > _FEW_COORDINATES
     # If acceptance is already low in a tail, then further out no step would be accepted, and the
     # draws would miss that mass. A higher target gives a shorter step, as raising ``adapt_delta``
     # does in Stan. At a boundary no step size would help.
-    if is_last and is_large and summary.low_tail_acceptance and not summary.hits_boundary:
+    if is_last and summary.low_tail_acceptance and not summary.hits_boundary:
         acceptance = (1 + acceptance) / 2
     return ScheduleState(*next_place, acceptance, *measured), state
 

@@ -57,7 +57,7 @@ _SMALLEST_STEP = 1e-30
 _DRIFT = 1.5
 # On a smooth density, two energy errors below the first value are seldom followed by one above the
 # second. That pattern marks a discontinuity.
-_TINY_ERROR, _LARGE_ERROR = 2e-3, 0.5
+_TINY_ERROR = 2e-3
 # A boundary matters if this fraction of the proposals hit it, which is about a quarter of the
 # rejections.
 _BOUNDARY_FRACTION = 0.08
@@ -134,9 +134,6 @@ class WindowSummary(NamedTuple):
     slowest: Tensor
     # The mean energy changed between the window's halves, so the chains have not converged.
     drifting: bool
-    # The curvature varies widely, so the window may have missed rare regions where chains get
-    # stuck.
-    heavy_tailed_gradient: bool
     # This is the mean acceptance probability over the second half of the window.
     acceptance: float
     # The step size that suits the bulk is often rejected in a tail of a slow coordinate.
@@ -232,7 +229,7 @@ def _count_boundary_hits(energy_error: Tensor) -> int:
     return int(
         (
             (~after.isfinite() & (energy_error[1:-1].abs() < 1))
-            | ((after > _LARGE_ERROR) & (before < _TINY_ERROR))
+            | ((after > log(2)) & (before < _TINY_ERROR))
         ).sum()
     )
 
@@ -298,16 +295,12 @@ def summarize_window(
         cost=window.steps * chains,
     )
     early, late = energies[: rows // 2], energies[rows // 2 :]
-    spread, dim = late.std(0).median() + 1, layout.continuous.dim
-    squared_norms = compute_squared_grad_norms(
-        remove_indicator_scales(tuning.preconditioner, window_draws, layout), tuning.preconditioner
-    )
+    spread = late.std(0).median() + 1
     return WindowSummary(
         window_draws=window_draws,
         autocorrelation_time=time * window.thin,
         slowest=slowest,
         drifting=bool((early.mean(0) - late.mean(0)).abs().median() > _DRIFT * spread),
-        heavy_tailed_gradient=dim > 0 and has_heavy_tails(squared_norms, dim),
         acceptance=float(torch.cat(window.acceptances[window.rounds // 2 :]).mean()),
         low_tail_acceptance=_has_low_tail_acceptance(
             torch.cat(window.acceptances), positions[..., slowest[:4]]
