@@ -9,7 +9,7 @@ import pyro_hams
 
 PACKAGE = Path(pyro_hams.__file__).parent
 HELPERS = (
-    "autocorrelation caching components devices errors memory seeding tolerances trees turns "
+    "autocorrelation caching components devices errors memory seeding thresholds tolerances trees turns "
     "version"
 )
 LAYERS = [

@@ -10,16 +10,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pyro_hams import thresholds
 from pyro_hams.adaptation.lbfgs import minimize
 from pyro_hams.mcmc.dynamics.step import LinearMap, Potential
-
-# The log density may dip this far below that of the worse end, since a chain crosses such a dip
-# freely.
-_LARGEST_DIP = 1.0
-# On a smooth ridge, each bisection makes the dip along a segment 16 times smaller.
-_BISECTIONS = 4
-# L-BFGS takes at most this many iterations to move a midpoint onto the ridge.
-_ITERATIONS = 40
 
 
 class _OrthogonalMap(NamedTuple):
@@ -42,7 +35,7 @@ def has_dip_between(potential: Potential, first: Tensor, others: Tensor) -> Tens
     """Return whether the density dips on the line from ``first`` to each of the ``others``."""
     lines = torch.cat([first.lerp(others, fraction) for fraction in (0.0, 1.0, 0.2, 0.5, 0.8)])
     ends, between = potential.energy(lines).view(5, -1).split([2, 3])
-    return ~(between < ends.amax(0) + _LARGEST_DIP).all(0) & (others != first).any(-1)
+    return ~(between < ends.amax(0) + thresholds.LARGEST_DIP).all(0) & (others != first).any(-1)
 
 
 def are_joined(
@@ -54,14 +47,14 @@ def are_joined(
     modes where there is one, and not toward hiding a mode.
     """
     path = torch.stack([first, second])
-    limit = potential.energy(path).max() + _LARGEST_DIP
-    for _ in range(_BISECTIONS):
+    limit = potential.energy(path).max() + thresholds.LARGEST_DIP
+    for _ in range(thresholds.PATH_BISECTIONS):
         # Each midpoint moves only at right angles to its segment, measured in units of ``scale``.
         # Otherwise it would slide along the ridge to one of the ends.
         normal = linear.transpose(path.diff(dim=0) / scale.square())
         orthogonal = _OrthogonalMap(linear, normal / normal.norm(dim=-1, keepdim=True))
         middles, energy, _ = minimize(
-            potential, orthogonal, path[:-1].lerp(path[1:], 0.5), _ITERATIONS
+            potential, orthogonal, path[:-1].lerp(path[1:], 0.5), thresholds.OPTIMIZER_ITERATIONS
         )
         if not (energy < limit).all():
             return False

@@ -6,55 +6,23 @@ than NUTS could take in that many iterations, and usually far fewer. The budget 
 initial search for modes and the windows. Work is counted in multiplications.
 """
 
-from math import tanh
+from math import sqrt
 from typing import NamedTuple
 
+from pyro_hams import thresholds
 from pyro_hams.adaptation.mass_matrix.selection import ALWAYS_DENSE
-from pyro_hams.adaptation.settings import MOST_STEPS_PER_DRAW, Settings
+from pyro_hams.adaptation.settings import Settings
 from pyro_hams.target.target import Target
-
-# With automatic thinning and a traced model, warm-up normally stops at 300 steps for each warm-up
-# draw, and a request for fewer than 200 draws counts as 200.
-_STEPS_PER_DRAW, _FEWEST_DRAWS = 300, 200
-# With fixed thinning or a model that runs in Python, a warm-up draw costs what a kept draw does, as
-# in NUTS. A short warm-up may still take this many steps in all, so that the chains can converge.
-_STEPS_TO_SETTLE = 2000
-# With automatic thinning in Python, those extra steps stop at this many independent draws, which
-# are ample for a last fit.
-_DRAWS_TO_SETTLE = 100
-# Beyond 400 warm-up draws the windows grow in proportion, up to twice their usual size.
-_USUAL_DRAWS, _MOST_THOROUGH = 400, 2
-# The optimizer runs from at least this many starts. Those beyond the number of chains are extra
-# starts, which serve only to find other modes.
-_MIN_STARTS = 8
-# If a gradient takes more work than this, the extra starts take a noticeable fraction of a second,
-# so the least number of starts is halved.
-_EXPENSIVE_GRADIENT = 5e5
-# An optimization has up to 6 rounds of 30 L-BFGS iterations. An iteration takes two gradients.
-_ROUNDS, _ITERATIONS = 6, 30
-# The search takes at most about 500 gradients for each start, and its Hessians 10 for each
-# coordinate.
-_SEARCH_PER_START, _SEARCH_PER_COORDINATE = 500, 10
-# This is the time that a script spends on imports and compiling, as work for each of 1,000 draws.
-_FIXED_WORK_PER_DRAW = 1e7
-# The thinning interval is one of these fractions of the autocorrelation time. Beyond the larger, a
-# further step adds less than 60% of the effective sample size that the first steps add.
-_THINNING_FRACTIONS = (0.5, 0.75)
-# Autocorrelation times above this many steps tend to be underestimated, so they get the larger
-# fraction.
-_LONG_TIME = 40
-# A draw of all chains is cheap if it takes no more work than this, since a thousand of them then
-# take a few seconds.
-_CHEAP_DRAW_WORK = 5e7
-# NUTS takes about this many gradients for a draw from an easy posterior.
-_STEPS_OF_NUTS = 32
-# Expensive draws are thinned by this fraction of the autocorrelation time. Four chains of 1,000
-# draws then hold about 800 independent ones.
-_EXPENSIVE_FRACTION = 0.2
-# Where draws are expensive, a warm-up draw gets this fraction of the steps of a kept one.
-_WARMUP_FRACTION = 0.4
-# An expensive draw stops at this many trajectories. See ``_count_sufficient_steps``.
-_TRAJECTORIES_PER_DRAW = 3
+from pyro_hams.thresholds import (
+    FEWEST_STARTS,
+    FITTING_WINDOW,
+    GRADIENTS_PER_NUTS_DRAW,
+    MOST_STEPS_PER_DRAW,
+    OPTIMIZER_ITERATIONS,
+    OPTIMIZER_ROUNDS,
+    STEPS_TO_CONVERGE,
+    USUAL_WARMUP_DRAWS,
+)
 
 
 class Budget(NamedTuple):
@@ -79,25 +47,20 @@ class Budget(NamedTuple):
     @property
     def thoroughness(self) -> float:
         """The factor by which a long warm-up enlarges its windows, unless steps run in Python."""
-        return (
-            1
-            if self.runs_in_python
-            else min(max(self.warmup_draws / _USUAL_DRAWS, 1), _MOST_THOROUGH)
-        )
+        return 1 if self.runs_in_python else sqrt(max(self.warmup_draws / USUAL_WARMUP_DRAWS, 1))
 
     def compute_step_limit(self, settings: Settings, time: float, length: int, work: float) -> int:
         """Return the steps that all windows may take. The arguments are ``choose_thinning``'s."""
         if settings.steps_per_draw != "auto":
-            wanted = max(self.warmup_draws * settings.steps_per_draw, _STEPS_TO_SETTLE)
+            wanted = max(self.warmup_draws * settings.steps_per_draw, STEPS_TO_CONVERGE)
         elif self.runs_in_python:
-            to_settle = min(round(_DRAWS_TO_SETTLE * time), _STEPS_TO_SETTLE)
-            wanted = max(self.warmup_draws * choose_thinning(time, length, work), to_settle)
+            # Steps are costly here, so the extra ones stop when they suffice for one fit.
+            to_converge = min(round(FITTING_WINDOW.draws_in_all * time), STEPS_TO_CONVERGE)
+            wanted = max(self.warmup_draws * choose_thinning(time, length, work), to_converge)
         else:
-            per_draw = max(
-                min(_STEPS_PER_DRAW, _WARMUP_FRACTION * _count_affordable_steps(work)),
-                _WARMUP_FRACTION * _count_sufficient_steps(length),
-            )
-            wanted = round(per_draw) * max(self.warmup_draws, _FEWEST_DRAWS)
+            affordable = min(_count_affordable_steps(work), MOST_STEPS_PER_DRAW)
+            per_draw = thresholds.WARMUP_FRACTION * max(affordable, _count_sufficient_steps(length))
+            wanted = round(per_draw) * max(self.warmup_draws, USUAL_WARMUP_DRAWS)
         return min(wanted, self.steps)
 
 
@@ -109,18 +72,19 @@ def make_budget(settings: Settings, target: Target, warmup_draws: int, chains: i
     """
     gradients = 1 if settings.scheme.form.gradients_at == "ends" else 2
     per_draw = max(2 ** min(settings.max_tree_depth, 30) // gradients, 1)
-    # A user who sets ``choose_thinning`` above the limit of ``max_tree_depth`` gets those steps.
+    # A user who sets ``steps_per_draw`` above the limit of ``max_tree_depth`` gets those steps.
     allowed = warmup_draws * max(
         per_draw, 0 if settings.steps_per_draw == "auto" else settings.steps_per_draw
     )
     dim, runs_in_python = target.layout.dim, target.traced is None
-    min_starts = (
-        _MIN_STARTS // 2 if runs_in_python or target.work > _EXPENSIVE_GRADIENT else _MIN_STARTS
-    )
-    hessian_cost = _SEARCH_PER_COORDINATE * min(dim, 4 * ALWAYS_DENSE)
-    search_cost = (_SEARCH_PER_START * max(min_starts, chains) + hessian_cost) // chains
+    # Extra starts are halved where a round of the optimizer takes noticeable work.
+    is_expensive = 2 * OPTIMIZER_ITERATIONS * target.work > thresholds.UNNOTICED_WORK
+    min_starts = FEWEST_STARTS // 2 if runs_in_python or is_expensive else FEWEST_STARTS
+    # Each round takes a Hessian at two points. One too large to be dense takes fewer products.
+    hessian_cost = 2 * OPTIMIZER_ROUNDS * min(dim, 4 * ALWAYS_DENSE)
+    search_cost = (count_gradients_per_start() * max(min_starts, chains) + hessian_cost) // chains
     can_search = allowed >= 2 * search_cost or settings.preconditioner == "banded"
-    iterations = min(allowed // 4, _ITERATIONS)
+    iterations = min(allowed // 4, OPTIMIZER_ITERATIONS)
     return Budget(
         warmup_draws=warmup_draws,
         steps=max(allowed - search_cost, allowed // 2)
@@ -128,16 +92,24 @@ def make_budget(settings: Settings, target: Target, warmup_draws: int, chains: i
         else max(allowed - 2 * iterations, allowed // 2),
         steps_per_draw=min(per_draw, MOST_STEPS_PER_DRAW),
         can_search=can_search,
-        rounds=_ROUNDS if can_search else 1,
+        rounds=OPTIMIZER_ROUNDS if can_search else 1,
         iterations=iterations,
         min_starts=min_starts if can_search else 1,
         runs_in_python=runs_in_python,
     )
 
 
+def count_gradients_per_start() -> int:
+    """Return about the most gradients that the search takes for one start.
+
+    An iteration takes two, and the smoothing offsets and local scales take half as many again.
+    """
+    return 3 * OPTIMIZER_ROUNDS * OPTIMIZER_ITERATIONS
+
+
 def count_starts(chains: int) -> int:
     """Return the most starting points that warm-up can use for this many chains."""
-    return max(chains, _MIN_STARTS)
+    return max(chains, FEWEST_STARTS)
 
 
 def choose_thinning(time: float, length: int, work: float) -> int:
@@ -148,32 +120,20 @@ def choose_thinning(time: float, length: int, work: float) -> int:
 
     A draw of t steps is worth about tanh(t / time) independent ones. Short draws therefore get more
     from each step, while long ones make better use of the fixed cost of running a script. The
-    interval is the fraction of ``time`` that best balances the two, and is then capped where draws
-    would be expensive.
+    interval is a fraction of ``time`` that balances the two, and is less where draws are expensive.
     """
-    fraction = max(
-        _THINNING_FRACTIONS[:1]
-        if length > 1
-        else _THINNING_FRACTIONS
-        if time < _LONG_TIME
-        else _THINNING_FRACTIONS[1:],
-        key=lambda fraction: tanh(fraction) / (_FIXED_WORK_PER_DRAW + fraction * time * work),
-    )
-    limit = max(
-        _count_affordable_steps(work),
-        min(_EXPENSIVE_FRACTION * time, _count_sufficient_steps(length) if length > 1 else time),
-    )
-    return max(int(min(fraction * time, limit) + 0.45), 1)
+    if_expensive = thresholds.EXPENSIVE_THINNING_FRACTION * time
+    if length > 1:
+        if_expensive = min(if_expensive, _count_sufficient_steps(length))
+    limit = max(_count_affordable_steps(work), if_expensive)
+    return max(round(min(thresholds.THINNING_FRACTION * time, limit)), 1)
 
 
 def _count_sufficient_steps(length: int) -> int:
-    """Return the steps beyond which an expensive draw is not worth lengthening.
-
-    A coordinate that still mixes slowly is as slow under NUTS, and is usually not identified.
-    """
-    return max(_TRAJECTORIES_PER_DRAW * length, 2 * _STEPS_OF_NUTS)
+    """Return the steps beyond which an expensive draw is not worth lengthening."""
+    return max(thresholds.TRAJECTORIES_PER_EXPENSIVE_DRAW * length, 2 * GRADIENTS_PER_NUTS_DRAW)
 
 
 def _count_affordable_steps(work: float) -> int:
     """Return the steps per draw that a user would not notice, or would give to NUTS as well."""
-    return max(int(_CHEAP_DRAW_WORK / work), _STEPS_OF_NUTS)
+    return max(int(thresholds.UNNOTICED_WORK / work), GRADIENTS_PER_NUTS_DRAW)

@@ -13,13 +13,7 @@ from pyro_hams.adaptation.mass_matrix.selection import (
 from pyro_hams.adaptation.mass_matrix.sparsity import Pattern
 from pyro_hams.reparam.scale_transform import fit_scale_transform
 from pyro_hams.reparam.target import Reparameterization
-
-# The latent field's non-Gaussian terms are fitted between this many pairs of positions. More would
-# change the fit little.
-PAIRS = 16
-# More hyperparameters than this are taken to be local scales, whose draws are too noisy to fit a
-# ``ScaleTransform`` to.
-_MOST_SCALE_TRANSFORMS = 32
+from pyro_hams.thresholds import FITTING_POINTS
 
 
 def choose_structure(coordinates: Coordinates, wanted: str, is_reparameterized: bool) -> Structure:
@@ -59,13 +53,13 @@ def refit_reparam(
     # to a point of negligible density.
     reflected = (2 * late.mean(0) - late).clamp(positions.amin((0, 1)), positions.amax((0, 1)))
     mirrored = torch.where(is_field, reflected, late)
-    indices = torch.linspace(0, late[..., 0].numel() - 1, PAIRS, device=late.device).long()
+    indices = torch.linspace(0, late[..., 0].numel() - 1, FITTING_POINTS, device=late.device).long()
     pairs = (coordinates.convert(p.flatten(0, 1)[indices], old, None) for p in (late, mirrored))
     hyperparameters, scale_transform = (
         (~is_field & ~coordinates.base.layout.is_discrete).nonzero()[:, 0],
         None,
     )
-    if 0 < len(hyperparameters) <= _MOST_SCALE_TRANSFORMS:
+    if len(hyperparameters):
         scale_transform = fit_scale_transform(
             hyperparameters, positions.flatten(0, 1), old.scale_transform
         )

@@ -19,9 +19,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_hams.adaptation.budget import Budget
+from pyro_hams import thresholds
+from pyro_hams.adaptation.budget import Budget, count_gradients_per_start
 from pyro_hams.adaptation.coordinates import Coordinates
-from pyro_hams.adaptation.geometry import PAIRS
 from pyro_hams.adaptation.mass_matrix.selection import Structure
 from pyro_hams.adaptation.modes import (
     Mode,
@@ -39,23 +39,6 @@ from pyro_hams.model.initial_points import DISCRETE_STARTS
 from pyro_hams.model.potential import is_finite
 from pyro_hams.reparam.target import Reparameterization
 from pyro_hams.target.target import Target
-
-# A mode is negligible if its log mass is this far below the best mode's, after an allowance of
-# sqrt(dim) for the error of the estimate.
-_NEGLIGIBLE_MODE = 4.0
-# A latent field that starts too far out is multiplied by the best of these factors.
-_SHRINK_FACTORS = (1.0, 0.3, 0.1, 1e-3, 1e-6)
-# A chain's random offset from its mode is multiplied by each of these in turn, until the point is
-# usable. The first is overdispersed, as R-hat requires. The negative ones try the other side.
-_SPREADS = (1.4, 1.0, 0.5, -0.2, 0.05, -1e-3)
-# The bulk extends this many nats above the mode's energy for each coordinate, which is three times
-# the mean for a Gaussian.
-_BULK = 1.5
-# The discrete entries first get this many Gibbs sweeps, and their proposal scales adapt at this
-# rate. A scale can then grow by a factor of ten thousand over the sweeps.
-_FIRST_SWEEPS, _FIRST_JUMP_RATE = 50, 0.7
-# Those sweeps stop after this many steps, and the windows do the rest.
-_MOST_FIRST_STEPS = 500
 
 
 class InitialChains(NamedTuple):
@@ -83,7 +66,10 @@ def fit_first_reparam(
         target = coordinates.target(reparam)
         starts = _shrink_field(target, starts, is_field)
         optimum = optimize(target, starts, Structure("diagonal"), brief, generator, held)
-        signs = normal_like(optimum.best.expand(PAIRS, -1), generator).sign() * is_field
+        signs = (
+            normal_like(optimum.best.expand(thresholds.FITTING_POINTS, -1), generator).sign()
+            * is_field
+        )
         centres = optimum.best.expand_as(signs)
         offsets = find_typical_offset(target, centres, optimum.scale, signs)
         pairs = (coordinates.convert(centres + o, reparam, None) for o in (offsets, -offsets))
@@ -102,7 +88,7 @@ def _shrink_field(target: Potential, starts: Tensor, is_field: Tensor) -> Tensor
     only about one unit an iteration, and would not arrive from far out.
     """
     shrunk = torch.stack(
-        [torch.where(is_field, factor * starts, starts) for factor in _SHRINK_FACTORS]
+        [torch.where(is_field, factor * starts, starts) for factor in thresholds.SHRINK_FACTORS]
     )
     energy = target.energy(shrunk.flatten(0, 1)).view(len(shrunk), -1)
     energy = energy.nan_to_num(torch.inf, torch.inf, torch.inf)
@@ -116,10 +102,20 @@ def burn_in_discrete(
 ) -> Tensor:
     """Update the discrete entries alone, so that optimization starts where they fit the data."""
     gibbs_blocks = stepper.target.gibbs_blocks
-    tuning = Tuning(0.5, "spectral", Diagonal(gibbs_blocks.layout.continuous_part(starts[0])))
+    tuning = Tuning(
+        thresholds.FIRST_STEP_SIZE,
+        "spectral",
+        Diagonal(gibbs_blocks.layout.continuous_part(starts[0])),
+    )
     chain_state = init_chain_state(stepper.target, starts, tuning.preconditioner, generator)
-    sweeps = _FIRST_SWEEPS if stepper.target.traced else _FIRST_SWEEPS // 5
-    steps = min(sweeps * gibbs_blocks.num_groups // gibbs_blocks.groups_per_step, _MOST_FIRST_STEPS)
+    # There are as many sweeps as the first window has steps, or as it has rounds if the model runs
+    # in Python. They cost no more than an optimization, and the windows do the rest.
+    first = thresholds.FITTING_WINDOW
+    sweeps = first.fewest_steps if stepper.target.traced else first.rounds
+    steps = min(
+        sweeps * gibbs_blocks.num_groups // gibbs_blocks.groups_per_step,
+        count_gradients_per_start(),
+    )
     # The noise is indexed by the step count, so negative counts use noise that no later step will.
     chain_state = chain_state._replace(steps=-steps)
     chain_state = stepper.run(
@@ -128,7 +124,7 @@ def burn_in_discrete(
         chain_state,
         1,
         steps,
-        jump_tuning_rate=_FIRST_JUMP_RATE,
+        jump_tuning_rate=thresholds.FIRST_PROPOSAL_ADAPTATION_RATE,
         holds_continuous=True,
     )[0]
     is_usable = is_finite(chain_state.chains.potential, chain_state.chains.gradient)
@@ -188,7 +184,9 @@ def initialize_chains(
     modes, position = separate_modes(target, optimum, structure, budget, generator)
     best, dim = modes[0], position.shape[1]
     major_modes = [
-        mode for mode in modes if mode.log_mass >= best.log_mass - _NEGLIGIBLE_MODE - sqrt(dim)
+        mode
+        for mode in modes
+        if mode.log_mass >= best.log_mass - thresholds.NEGLIGIBLE_LOG_MASS - sqrt(dim)
     ]
     noise, best_energy = normal_like(position, generator), target.energy(best.optimum.best[None])
     offsets = best.optimum.preconditioner.forward(noise)
@@ -222,9 +220,11 @@ def _disperse(target: Potential, centres: Tensor, offsets: Tensor, rises: Tensor
     refused if it lies outside the bulk and its energy is well above that prediction, because a tail
     that is much steeper than a Gaussian's would trap the chain.
     """
-    centre_energy, bulk = target.energy(centres), _BULK * centres.shape[1]
+    centre_energy, bulk = target.energy(centres), thresholds.BULK_ENERGY * centres.shape[1]
     position, is_placed = centres, torch.zeros_like(centre_energy, dtype=torch.bool)
-    for spread in _SPREADS:
+    for attempt, shrink in enumerate(thresholds.SHRINK_FACTORS):
+        # The side alternates, since a boundary or a steep tail often lies on only one.
+        spread = (-1) ** attempt * shrink * thresholds.OVERDISPERSION
         ceiling = centre_energy + (spread**2 * rises + 1).clamp(min=bulk)
         trial = centres + spread * offsets
         energy, gradient = target(trial)
@@ -237,4 +237,4 @@ def _disperse(target: Potential, centres: Tensor, offsets: Tensor, rises: Tensor
 
 def _bound_energy_rise(dim: int) -> float:
     """Return a rise in energy that even an overdispersed draw of a Gaussian hardly ever reaches."""
-    return _BULK * dim + 15
+    return thresholds.BULK_ENERGY * dim + 15

@@ -10,12 +10,8 @@ failure, so every iteration costs one gradient for the whole batch.
 import torch
 from torch import Tensor
 
+from pyro_hams import thresholds
 from pyro_hams.mcmc.dynamics.step import LinearMap, Potential
-
-# The inverse Hessian is built from this many recent steps.
-_HISTORY = 6
-# The search stops when no row's next step is predicted to lower its energy by this many nats.
-_NEGLIGIBLE_DECREASE = 1e-3
 
 
 def minimize(
@@ -41,7 +37,9 @@ def minimize(
         move = -_apply_inverse_hessian(whitened_grad, history, inverse_scale)
         length = _norm(move)
         predicted = -_dot(move, whitened_grad)
-        if not ((predicted > _NEGLIGIBLE_DECREASE) & (predicted * radius / length > 1e-9)).any():
+        if not (
+            (predicted > thresholds.NEGLIGIBLE_DECREASE) & (predicted * radius / length > 1e-9)
+        ).any():
             break
         shrink = (radius / length).clamp(max=1)
         move, length = move * shrink, length * shrink
@@ -57,7 +55,7 @@ def minimize(
         # A step that failed or met no positive curvature is stored as zeros, which have no effect.
         is_informative = is_better & (curvature > 0)
         pair = (torch.where(is_informative, t, 0) for t in (move, change, 1 / curvature))
-        history = [*history[1 - _HISTORY :], tuple(pair)]  # type: ignore[list-item]
+        history = [*history[1 - thresholds.LBFGS_HISTORY :], tuple(pair)]  # type: ignore[list-item]
         widened = torch.where(is_better, 4 * inverse_scale, inverse_scale)
         inverse_scale = torch.where(is_informative, curvature / _dot(change, change), widened)
         radius = torch.where(is_better, torch.maximum(radius, 4 * length), length / 4)

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_hams import tolerances
+from pyro_hams import thresholds, tolerances
 from pyro_hams.adaptation.barriers import are_joined, has_dip_between
 from pyro_hams.adaptation.budget import Budget
 from pyro_hams.adaptation.lbfgs import minimize
@@ -24,14 +24,6 @@ from pyro_hams.mcmc.dynamics.step import Potential
 from pyro_hams.mcmc.metrics.linear_maps import Diagonal, Preconditioner
 from pyro_hams.model.potential import is_finite
 from pyro_hams.target.target import Target
-
-_MOST_MODES = 4
-# A mode's mass is estimated from this many draws.
-_DRAWS = 16
-# An offset that reaches too far is multiplied by each of these factors in turn.
-_SHRINK_FACTORS = (1.0, 0.5, 0.2, 0.02)
-# A mode is believed only if its width spans at least this many floating-point numbers.
-_FEWEST_ROUNDING_STEPS = 100
 
 
 class Optimum(NamedTuple):
@@ -97,7 +89,7 @@ def find_typical_offset(
         torch.zeros_like(position),
         position.new_zeros(len(position), dtype=torch.bool),
     )
-    for shrink in _SHRINK_FACTORS:
+    for shrink in thresholds.SHRINK_FACTORS:
         fits = is_finite(*_SmoothedPotential(target, shrink * wanted)(position)) & ~is_placed
         offset, is_placed = torch.where(fits[:, None], shrink * wanted, offset), is_placed | fits
         if is_placed.all():
@@ -157,7 +149,7 @@ def optimize(
     # On an unbounded spike the optimizer stops only when rounding stops it, which looks like
     # convergence. The spike is recognized by a width that is close to the rounding error.
     has_converged &= (
-        scale > _FEWEST_ROUNDING_STEPS * target.layout.estimate_resolution(best[0])
+        scale > tolerances.RESOLVED_WIDTH * target.layout.estimate_resolution(best[0])
     ).all()
     return Optimum(position, energy, scale, preconditioner, has_converged)
 
@@ -198,7 +190,10 @@ def separate_modes(
         unassigned &= ~members
         is_converged = optimum.has_converged[optimum.energy.argmin()]
         if not (
-            unassigned.any() and is_converged and budget.can_search and len(modes) < _MOST_MODES
+            unassigned.any()
+            and is_converged
+            and budget.can_search
+            and len(modes) < budget.min_starts
         ):
             break
         optimum = optimize(target, position[unassigned], structure, budget, generator)
@@ -214,7 +209,7 @@ def _estimate_log_mass(target: Target, optimum: Optimum, generator: np.random.Ge
     decide the result. A Gaussian that proves too wide is also tried narrower.
     """
     centre, dim = optimum.best, len(optimum.best)
-    offsets = normal_like(centre.expand(_DRAWS, -1), generator)
+    offsets = normal_like(centre.expand(thresholds.FITTING_POINTS, -1), generator)
     offsets = optimum.preconditioner.forward(
         offsets * dim**0.5 / offsets.norm(dim=-1, keepdim=True)
     )
@@ -223,7 +218,7 @@ def _estimate_log_mass(target: Target, optimum: Optimum, generator: np.random.Ge
     # An offset below the rounding error would leave every draw on the tip of a spike, and overstate
     # its mass. So each draw also gets noise of the size of that error.
     rounding = target.layout.estimate_resolution(centre) * normal_like(offsets, generator)
-    for shrink in _SHRINK_FACTORS:
+    for shrink in thresholds.SHRINK_FACTORS:
         excess = (target.energy(centre + (shrink * offsets + rounding)) - centre_energy).nan_to_num(
             *[torch.inf] * 3
         )

@@ -19,7 +19,7 @@ from pyro_hams.adaptation.mass_matrix.indicator_scales import (
 )
 from pyro_hams.adaptation.mass_matrix.selection import Structure, WindowDraws
 from pyro_hams.adaptation.state import AdaptationState, Context
-from pyro_hams.adaptation.window_stats import FEWEST_ROWS, WindowSummary
+from pyro_hams.adaptation.window_stats import WindowSummary
 from pyro_hams.mcmc.metrics.linear_maps import (
     IndicatorScaledMetric,
     Preconditioner,
@@ -31,16 +31,7 @@ from pyro_hams.mcmc.tuning import Tuning
 from pyro_hams.model.layout import Layout
 from pyro_hams.model.potential import is_finite
 from pyro_hams.target.target import Target
-
-# If an independent draw takes at most this many steps, the chains mix well enough. A better
-# reparameterization or structure would not repay the time to compile it.
-_FAST_MIXING = 4
-# A banded structure holds the whole Hessian, so it is reconsidered only if mixing is slower than
-# this.
-_FAST_MIXING_IF_BANDED = 12
-# After a new reparameterization, about this many of the window's draws are converted to its
-# coordinates, so that the mass matrix can be fitted there.
-_CONVERTED_DRAWS = 512
+from pyro_hams.thresholds import FAST_MIXING_STEPS, FEWEST_ROWS, LAST_WINDOW
 
 
 def refit_to_window(
@@ -75,9 +66,7 @@ def refit_to_window(
             # mixing seems fast, unless the Hessian is known to be banded, because a slow direction
             # may show little in any one coordinate. After that, every second window is examined if
             # mixing is slow: it has four times the draws of the last one examined.
-            is_due = number % 2 and summary.autocorrelation_time > (
-                _FAST_MIXING_IF_BANDED if cheap.pattern else _FAST_MIXING
-            )
+            is_due = number % 2 and summary.mixing.autocorrelation_time > FAST_MIXING_STEPS
             if budget.can_search and (is_due or (number == 1 and not cheap.pattern)):
                 fit = selection.fit_low_rank_to_window(target, summary.window_draws, state.scale)
                 structure, reason = selection.choose_efficient_structure(
@@ -96,13 +85,13 @@ def refit_to_window(
         # A trajectory's length is random, up to twice the mean, so this bound keeps each within one
         # draw. Without an accept step there are no trajectories.
         longest = thin // 2 if settings.metropolis else 1
-        continuous_summary = summary._replace(
-            window_draws=window_stats.remove_indicator_scales(
-                tuning.preconditioner, summary.window_draws, target.layout
-            ),
-            slowest=_reindex_continuous(target.layout, summary.slowest),
+        window_draws = window_stats.remove_indicator_scales(
+            tuning.preconditioner, summary.window_draws, target.layout
         )
-        tuning = tune_dynamics(tuning, settings.scheme, continuous_summary, longest, generator)
+        slowest = _reindex_continuous(target.layout, summary.mixing.slowest)
+        tuning = tune_dynamics(
+            tuning, settings.scheme, window_draws, summary.rejections, slowest, longest, generator
+        )
         if settings.adapt_step_size:
             tuning = tuning._replace(
                 step_size=min(tuning.step_size, settings.scheme.step_size_cap(tuning.friction))
@@ -122,7 +111,7 @@ def _needs_new_reparam(coordinates: Coordinates, summary: WindowSummary, number:
     # where such a scale is near zero.
     if number == 0 and coordinates.has_series:
         return True
-    return bool(coordinates.stages) and summary.autocorrelation_time > _FAST_MIXING
+    return bool(coordinates.stages) and summary.mixing.autocorrelation_time > FAST_MIXING_STEPS
 
 
 def _fit_mass_matrix(
@@ -171,7 +160,9 @@ def _update_reparam(
     positions = summary.window_draws.points.view(-1, *chains.position.shape)
     new = refit_reparam(coordinates, old, positions)
     target = coordinates.target(new)
-    num_rows = max(_CONVERTED_DRAWS // len(chains.position), FEWEST_ROWS)
+    # Converting is costly, so only twice as many draws are kept as any window needs independent
+    # ones.
+    num_rows = max(2 * LAST_WINDOW.draws_in_all // len(chains.position), FEWEST_ROWS)
     # The rows are thinned from the end, so that the last row is still the chains' current position.
     positions = positions.flip(0)[:: -(-len(positions) // num_rows)].flip(0)
     positions = coordinates.convert(positions.flatten(0, 1), old, new).view_as(positions)

@@ -7,26 +7,26 @@ The scheme resembles Stan's windowed adaptation, but its length is not fixed in 
 2. *Fitting* windows follow. Each is split into rounds, and the step size is updated after each
    round. When a window ends, its autocorrelation time is estimated (``window_stats.py``) and the
    sampler is refitted to its draws (``refit.py``).
-3. Once a window has *settled*, meaning that it holds enough independent draws and the energy has
-   stopped drifting, or once the budget runs low, a *last* window tunes the step size for the final
-   fit and sets the thinning.
+3. Once a window holds enough independent draws for its estimate to be reliable, or once the budget
+   runs low, a *last* window tunes the step size for the final fit and sets the thinning.
 
 The caller runs a few rounds at a time through ``run_rounds``, so that it can report progress and
 write checkpoints. The schedule never undoes a refit or restarts a chain.
 """
 
 from collections.abc import Callable
-from math import erfc, sqrt
+from math import erfc
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_hams import thresholds
 from pyro_hams.adaptation import window_stats
 from pyro_hams.adaptation.budget import choose_thinning
+from pyro_hams.adaptation.curvature import choose_last_target, enable_step_size_levels
 from pyro_hams.adaptation.decisions import Decision, log_decision
-from pyro_hams.adaptation.dynamics import enable_step_size_levels
 from pyro_hams.adaptation.geometry import choose_structure
 from pyro_hams.adaptation.initialize import (
     burn_in_discrete,
@@ -41,7 +41,14 @@ from pyro_hams.adaptation.modes import energy_noise
 from pyro_hams.adaptation.refit import refit_to_window
 from pyro_hams.adaptation.settings import Settings
 from pyro_hams.adaptation.state import AdaptationState, Context
-from pyro_hams.adaptation.window_stats import FEWEST_ROWS, Window, WindowConfig, WindowSummary
+from pyro_hams.adaptation.step_size import (
+    SMALLEST_STEP_SIZE,
+    Feedback,
+    TunerState,
+    update_step_size,
+)
+from pyro_hams.adaptation.window import Window, acceptance_probability, open_window, run_round
+from pyro_hams.adaptation.window_stats import WindowSummary
 from pyro_hams.mcmc.loops.python import StepRecord
 from pyro_hams.mcmc.metrics.linear_maps import Diagonal, describe
 from pyro_hams.mcmc.stepper import ChainState, Stepper
@@ -49,45 +56,7 @@ from pyro_hams.mcmc.tuning import Tuning
 from pyro_hams.model.potential import is_finite
 from pyro_hams.reparam.target import Reparameterization
 from pyro_hams.target.target import Target
-
-
-class WindowSpec(NamedTuple):
-    """The requirements on one kind of window.
-
-    It should hold ``draws_per_chain`` independent draws in each chain, and ``draws_in_all`` over
-    all chains. It lasts at least ``fewest_steps``, if the budget allows.
-    """
-
-    draws_per_chain: float
-    draws_in_all: float
-    fewest_steps: int
-    # The window is normally split into at least this many rounds, each of which ends in one update
-    # of the step size.
-    rounds: int
-    # The window takes at most this fraction of the steps that remain.
-    max_fraction: float
-
-
-FITTING = WindowSpec(
-    draws_per_chain=10, draws_in_all=72, fewest_steps=48, rounds=8, max_fraction=0.4
-)
-LAST = WindowSpec(draws_per_chain=24, draws_in_all=200, fewest_steps=160, rounds=20, max_fraction=1)
-
-_FIRST_STEP_SIZE, _MOST_HALVINGS = 0.5, 40
-# The last window takes at least this many steps over all chains, which gives the acceptance rate to
-# about 0.02.
-_ACCEPTANCE_SAMPLES = 1000
-# The last window's autocorrelation time counts for at most this many times that of the settled
-# window before it.
-_LARGEST_TIME_GROWTH = 1.5
-# Below this acceptance rate, the chains count as not moving at all.
-_LEAST_ACCEPTANCE = 1e-3
-# A long window gets a round for every 50 steps, up to 40 rounds, because slow tuners such as
-# ``PaperRule`` need many updates.
-_STEPS_PER_ROUND, _MOST_ROUNDS = 50, 40
-# A round should span at least this many trajectories. Fewer would say little about the acceptance
-# rate.
-_TRAJECTORIES_PER_ROUND = 4
+from pyro_hams.thresholds import FEWEST_ROWS, FITTING_WINDOW, LAST_WINDOW, WindowSpec
 
 
 class ScheduleState(NamedTuple):
@@ -106,8 +75,8 @@ class ScheduleState(NamedTuple):
     target_accept_prob: float
     # These were the slowest coordinates in the previous window.
     slowest: Tensor | None
-    # This was the previous window's autocorrelation time in steps, if that window had settled.
-    settled_time: float | None = None
+    # This was the previous window's autocorrelation time in steps, if that was reliable.
+    reliable_time: float | None = None
     window: Window | None = None
 
 
@@ -163,11 +132,7 @@ def begin(
         )
     chain_state = init_chain_state(target, position, preconditioner, generator)
     squared_norm = float(chain_state.chains.whitened_grad.square().sum(-1).median())
-    # On a well-whitened Gaussian the squared norm is about ``dim``. A larger one means higher
-    # curvature, so the first step is shortened to match.
-    tuning = settings.make_initial_tuning(
-        preconditioner, _FIRST_STEP_SIZE * min(1, sqrt(dim / max(squared_norm, 1e-300)))
-    )
+    tuning = settings.make_initial_tuning(preconditioner, thresholds.FIRST_STEP_SIZE)
     if settings.friction == "auto":
         tuning = enable_step_size_levels(tuning, settings.scheme, squared_norm, dim)
     centres = layout.replace_continuous(
@@ -190,7 +155,7 @@ def begin(
     first = layout.continuous_part(position[0])
     noise = energy_noise(target.condition_on_discrete(position[0]), first, optimum.scale, generator)
     acceptance = settings.target_accept_prob * max(erfc(noise / 2), 0.1)
-    length = _clip_length(FITTING, 0, budget.steps, num_chains)
+    length = _clip_length(FITTING_WINDOW, 0, budget.steps, num_chains)
     return ScheduleState(0, length, False, 0, 0.05, acceptance, None), state
 
 
@@ -199,12 +164,12 @@ def _begin_discrete(
 ) -> tuple[ScheduleState, AdaptationState]:
     """Begin for an all-discrete model, whose windows tune only proposal scales and thinning."""
     target, nothing = context.coordinates.base, position[:, :0]
-    tuning = context.settings.make_initial_tuning(Diagonal(nothing[0]), _FIRST_STEP_SIZE)
+    tuning = context.settings.make_initial_tuning(Diagonal(nothing[0]), thresholds.FIRST_STEP_SIZE)
     chain_state = init_chain_state(target, position, tuning.preconditioner, generator)
     state = _log_discrete_sites(
         AdaptationState(None, chain_state, tuning, position[:0], nothing[0], ()), target
     )
-    length = _clip_length(FITTING, 0, context.budget.steps, len(position))
+    length = _clip_length(FITTING_WINDOW, 0, context.budget.steps, len(position))
     acceptance = context.settings.target_accept_prob
     return ScheduleState(0, length, False, 0, 0.05, acceptance, None), state
 
@@ -230,9 +195,11 @@ def find_step_size_without_warmup(
     This serves a run with no warm-up, as the initial step-size search of NUTS does. The trial runs
     are discarded, so the chains stay where they are.
     """
-    for _ in range(_MOST_HALVINGS):
-        _, record = stepper.run(settings.scheme, tuning, chain_state, 1, FITTING.fewest_steps)
-        acceptance = window_stats.acceptance_probability(record.energy_error).mean(0)
+    while tuning.step_size > SMALLEST_STEP_SIZE:
+        _, record = stepper.run(
+            settings.scheme, tuning, chain_state, 1, FITTING_WINDOW.fewest_steps
+        )
+        acceptance = acceptance_probability(record.energy_error).mean(0)
         if acceptance.min() > settings.target_accept_prob:
             break
         tuning = tuning._replace(step_size=tuning.step_size / 2)
@@ -286,36 +253,45 @@ def advance(
     The first result is a ``WarmupResult`` once warm-up is over. The last holds the round's steps.
     """
     settings, stepper = context.settings, context.coordinates.stepper(state.reparam)
-    tuner = settings.tuner if settings.adapt_step_size else None
-    cap = settings.scheme.step_size_cap(state.tuning.friction)
-    config = WindowConfig(
-        settings.scheme, tuner, progress.target_accept_prob, cap, settings.metropolis
+    spec = LAST_WINDOW if progress.is_last else FITTING_WINDOW
+    window = progress.window or open_window(
+        progress.length,
+        spec.rounds,
+        (state.chain_state, state.tuning),
+        progress.target_accept_prob,
+        progress.slowest,
     )
-    spec = LAST if progress.is_last else FITTING
-    rounds = max(spec.rounds, min(progress.length // _STEPS_PER_ROUND, _MOST_ROUNDS))
-    rounds = min(rounds, max(progress.length // (_TRAJECTORIES_PER_ROUND * state.tuning.length), 1))
-    window = progress.window or window_stats.open_window(
-        progress.length, state.chain_state, state.tuning, rounds, progress.slowest
+    window, chain_state, record = run_round(
+        stepper, settings, window, state.tuning, state.chain_state
     )
-    window, tuning, chain_state, record = window_stats.run_round(
-        stepper, config, window, state.tuning, state.chain_state
-    )
-    progress, state = (
-        progress._replace(window=window),
-        state._replace(chain_state=chain_state, tuning=tuning),
-    )
+    tuning = state.tuning
+    if settings.adapt_step_size:
+        cap = settings.scheme.step_size_cap(tuning.friction)
+        step_size, memory = update_step_size(
+            settings.tuner,
+            TunerState(tuning.step_size, window.tuner_memory),
+            Feedback(
+                float(window.acceptances[-1].mean()),
+                window.target_accept_prob,
+                window.steps // window.rounds,
+                cap,
+            ),
+        )
+        tuning, window = tuning._replace(step_size=step_size), window._replace(tuner_memory=memory)
+    progress = progress._replace(window=window)
+    state = state._replace(chain_state=chain_state, tuning=tuning)
     if window.fraction_done < 1:
         return progress, state, record
 
+    needed_draws = _count_needed_draws(FITTING_WINDOW, context, len(chain_state.chains.position))
     summary = window_stats.summarize_window(
-        stepper.target, config, window, tuning, progress.slowest
+        stepper.target, settings.scheme, window, tuning, needed_draws, progress.reliable_time
     )
     figures = (
-        f"{summary.autocorrelation_time:.1f} steps per independent draw, "
+        f"{summary.mixing.autocorrelation_time:.1f} steps per independent draw, "
         f"step size {tuning.step_size:.2g}, "
-        f"length {tuning.length}, acceptance {summary.acceptance:.2f}"
-        + (", far less in a tail" if summary.low_tail_acceptance else "")
-        + (", still drifting" if summary.drifting else "")
+        f"length {tuning.length}, acceptance {window.acceptance:.2f}"
+        + (", far less in a tail" if summary.rejections.are_in_tail else "")
     )
     state = state.record_decision(
         "last window" if progress.is_last else "window", f"{window.steps} steps", figures
@@ -375,23 +351,11 @@ def _plan_next_window(
     """Plan the window that follows one of ``done`` steps, or end warm-up and set the thinning."""
     coordinates, settings, budget = context
     chains, used = len(state.chain_state.chains.position), progress.steps_used + done
-    # If the step size is fixed and every proposal is rejected, longer windows would not help, so
-    # the autocorrelation time is ignored.
-    can_move = settings.adapt_step_size or summary.acceptance > _LEAST_ACCEPTANCE
-    time = summary.autocorrelation_time if can_move else 1.0
-    off_target = settings.adapt_step_size and summary.acceptance < progress.target_accept_prob / 2
-    # A chain that hardly moved can show a short autocorrelation time by accident. The true time is
-    # at least the mean wait for an acceptance.
-    if off_target and not progress.is_last:
-        time = max(time, 1 / max(summary.acceptance, _LEAST_ACCEPTANCE))
-    # One rare, slow excursion in the last window should not lengthen every draw of the run.
-    if progress.settled_time:
-        time = min(time, _LARGEST_TIME_GROWTH * progress.settled_time)
-    effort = budget.thoroughness
-    # These are the steps in which a fitting window and a last window would hold enough draws.
-    needed, needed_last = (
-        time * max(p.draws_per_chain, p.draws_in_all * effort / chains) for p in (FITTING, LAST)
-    )
+    mixing = summary.mixing
+    # If the step size is fixed and every proposal is rejected, longer windows would not help.
+    if not settings.adapt_step_size and summary.rejections.acceptance * done * chains < 1:
+        mixing = mixing._replace(autocorrelation_time=1.0, is_reliable=True)
+    time = mixing.autocorrelation_time
     target = coordinates.target(state.reparam)
     work = chains * selection.step_work(target.work + target.discrete_work, target.layout.dim)
     # Discrete entries are updated at every step, however long a trajectory is, so their presence
@@ -399,47 +363,60 @@ def _plan_next_window(
     costs = time, 1 if target.layout.has_discrete else state.tuning.length, work
     # A new mass matrix needs a last window to tune its step size. So steps are left for one, unless
     # the hard limit from the user's arguments forbids it.
-    left = max(budget.compute_step_limit(settings, *costs) - used, LAST.fewest_steps)
+    left = max(budget.compute_step_limit(settings, *costs) - used, LAST_WINDOW.fewest_steps)
     left = min(left, budget.steps - used)
 
     if progress.is_last or left < FEWEST_ROWS:
-        is_unsettled = summary.drifting or done < time * FITTING.draws_per_chain / 2
+        is_unsettled = done < time * FITTING_WINDOW.draws_per_chain / 2
         if (thin := settings.steps_per_draw) == "auto":
             thin = min(choose_thinning(*costs), budget.steps_per_draw)
             state = state.record_decision(
                 "steps_per_draw", str(thin), f"{time:.1f} steps per independent draw"
             )
         cut_short = is_unsettled and budget.compute_step_limit(settings, *costs) == budget.steps
-        return WarmupResult(thin, summary.slowest, cut_short), state
+        return WarmupResult(thin, mixing.slowest, cut_short), state
 
     # The first window never counts as settled, since it ran before any fit to draws.
-    is_settled = progress.number and done >= needed and not (summary.drifting or off_target)
+    is_settled = progress.number > 0 and mixing.is_reliable
     # The last window also comes next if the budget has no room for a fitting window as long as this
     # one.
-    is_last = is_settled or left * FITTING.max_fraction < done or left <= LAST.fewest_steps
-    spec = LAST if is_last else FITTING
+    is_last = (
+        is_settled or left * FITTING_WINDOW.max_fraction < done or left <= LAST_WINDOW.fewest_steps
+    )
+    spec = LAST_WINDOW if is_last else FITTING_WINDOW
     steps = max(
-        needed_last if is_last else 2 * done,
-        spec.rounds * _TRAJECTORIES_PER_ROUND * state.tuning.length,
+        time * _count_needed_draws(LAST_WINDOW, context, chains) if is_last else 2 * done,
+        spec.rounds * thresholds.TRAJECTORIES_PER_ROUND * state.tuning.length,
     )
     # With fixed thinning, warm-up lasts as long as ``warmup_steps`` kept draws would, or longer.
     if is_last and settings.steps_per_draw != "auto":
         steps = max(steps, budget.warmup_draws * settings.steps_per_draw - used)
     length = _clip_length(spec, steps, left, chains)
-    next_place = progress.number + 1, length, is_last, used, estimate_fraction_done(progress)
-    measured = summary.slowest, time if is_settled else None
     acceptance = progress.target_accept_prob
-    # If acceptance is already low in a tail, then further out no step would be accepted, and the
-    # draws would miss that mass. A higher target gives a shorter step, as raising ``adapt_delta``
-    # does in Stan. At a boundary no step size would help.
-    if is_last and summary.low_tail_acceptance and not summary.hits_boundary:
-        acceptance = (1 + acceptance) / 2
-    return ScheduleState(*next_place, acceptance, *measured), state
+    return ScheduleState(
+        number=progress.number + 1,
+        length=length,
+        is_last=is_last,
+        steps_used=used,
+        fraction_done=estimate_fraction_done(progress),
+        target_accept_prob=choose_last_target(acceptance, summary.rejections)
+        if is_last
+        else acceptance,
+        slowest=mixing.slowest,
+        reliable_time=time if is_settled else None,
+    ), state
+
+
+def _count_needed_draws(spec: WindowSpec, context: Context, chains: int) -> float:
+    """Return the independent draws that each chain must make in this kind of window."""
+    return max(spec.draws_per_chain, spec.draws_in_all * context.budget.thoroughness / chains)
 
 
 def _clip_length(spec: WindowSpec, steps: float, left: int, chains: int) -> int:
     """Return ``steps``, clipped to this kind of window's minimum and its part of the steps left."""
-    fewest = max(spec.fewest_steps, _ACCEPTANCE_SAMPLES / chains if spec is LAST else 0)
+    fewest = max(
+        spec.fewest_steps, thresholds.ACCEPTANCE_SAMPLES / chains if spec is LAST_WINDOW else 0
+    )
     return max(int(min(max(steps, fewest), left * spec.max_fraction)), FEWEST_ROWS)
 
 

@@ -17,7 +17,6 @@ from pyro_hams.mcmc.tuning import Tuning
 from pyro_hams.model.layout import Layout
 from pyro_hams.reparam.target import Reparameterization
 
-MOST_STEPS_PER_DRAW = 1024
 PRECONDITIONERS = ("auto", "identity", "diagonal", "dense", "low_rank", "banded")
 
 

@@ -6,8 +6,10 @@ probability. It plays the part that dual averaging plays in Stan.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from math import exp, pi, sin, sqrt
+from math import exp, inf, pi, sin, sqrt
 from typing import NamedTuple
+
+import torch
 
 
 class TunerState(NamedTuple):
@@ -32,10 +34,19 @@ class Feedback(NamedTuple):
     max_step_size: float
 
 
-# An acceptance rate below this says only that the step is far too long, and not by how much.
-_ALL_REJECTED = 0.02
+# Below this, a step of a unit-sized position would underflow in float32.
+SMALLEST_STEP_SIZE = torch.finfo(torch.float32).tiny / torch.finfo(torch.float32).eps
 
 Tuner = Callable[[TunerState, Feedback], TunerState]
+
+
+def update_step_size(tuner: Tuner, state: TunerState, feedback: Feedback) -> TunerState:
+    """Call a tuner, which may be the user's, and keep its step size within the scheme's range."""
+    state = tuner(state, feedback)
+    if not (isinstance(state, TunerState) and 0 < state.step_size < inf):
+        raise ValueError(f"tuner must return a TunerState with a positive step size: {state!r}")
+    step_size = max(min(float(state.step_size), feedback.max_step_size), SMALLEST_STEP_SIZE)
+    return TunerState(step_size, tuple(map(float, state.memory)))
 
 
 def robbins_monro(state: TunerState, feedback: Feedback) -> TunerState:
@@ -53,11 +64,6 @@ def robbins_monro(state: TunerState, feedback: Feedback) -> TunerState:
     # where energy errors are of the order of the step size cubed.
     sensitivity = 0.7 * sin(pi * feedback.target)
     change = max(-0.7, min(0.5, error / sensitivity)) / (1 + 0.7 * settled_rounds)
-    if feedback.acceptance < _ALL_REJECTED and not settled_rounds:
-        change = -1.5
-    # If rejections are twenty times too rare, the rate says only that the step is far too short.
-    elif feedback.acceptance > 1 - (1 - feedback.target) / 20 and not settled_rounds:
-        change = 1.0
     return TunerState(state.step_size * exp(change), (settled_rounds, error))
 
 

@@ -25,9 +25,6 @@ from pyro_hams.mcmc.dynamics.step import (
 )
 from pyro_hams.mcmc.metrics.linear_maps import Preconditioner
 
-# As ``min_mean_level``, this value switches the step-size levels off.
-NO_JITTER = -1e3
-
 
 class Tuning(NamedTuple):
     """The tuned parameters of a step.
@@ -40,7 +37,7 @@ class Tuning(NamedTuple):
     friction: Friction
     preconditioner: Preconditioner
     grad_norm_threshold: float = inf
-    min_mean_level: float = NO_JITTER
+    min_mean_level: float | None = None  # None switches the step-size levels off.
     uniform_drift: float | None = None  # None draws each step's uniform afresh.
     level_spread: float = 1.0
     length: int = 1  # A trajectory has this many steps on average.
@@ -98,7 +95,7 @@ def make_controls(scheme: Scheme, tuning: Tuning, metropolis: bool, chains: Chai
         tuning = tuning._replace(
             friction=_choose_trajectory_friction(scheme, tuning), uniform_drift=None
         )
-    levels = 1 if tuning.min_mean_level == NO_JITTER else NUM_LEVELS
+    levels = 1 if tuning.min_mean_level is None else NUM_LEVELS
     rows = [
         scheme.coefficients(tuning.step_size * 0.5 ** (k / LEVELS_PER_HALVING), tuning.friction)
         for k in range(levels)
@@ -109,7 +106,7 @@ def make_controls(scheme: Scheme, tuning: Tuning, metropolis: bool, chains: Chai
     return Controls(
         level_coefficients=table.expand(NUM_LEVELS, -1).contiguous(),
         grad_norm_threshold=number(tuning.grad_norm_threshold),
-        min_mean_level=number(tuning.min_mean_level),
+        min_mean_level=number(tuning.min_mean_level or 0.0),
         level_spread=number(tuning.level_spread),
         uniform_drift=number(drift),
         uniform_spread=number(spread),

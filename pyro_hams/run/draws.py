@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from pyro_hams.adaptation.settings import Settings
-from pyro_hams.adaptation.window_stats import acceptance_probability
+from pyro_hams.adaptation.window import acceptance_probability
 from pyro_hams.diagnostics.outcomes import summarize_steps
 from pyro_hams.mcmc.loops.python import StepRecord
 from pyro_hams.target.target import Target

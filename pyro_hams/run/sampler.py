@@ -24,7 +24,6 @@ from pyro_hams.adaptation.initialize import init_chain_state
 from pyro_hams.adaptation.mass_matrix.selection import dense_bytes
 from pyro_hams.adaptation.settings import Settings
 from pyro_hams.adaptation.state import AdaptationState, Context
-from pyro_hams.adaptation.window_stats import PROPOSAL_ADAPTATION_RATE
 from pyro_hams.devices import scale_batch_size
 from pyro_hams.diagnostics.findings import RunFacts
 from pyro_hams.mcmc.metrics.fixed import FixedPreconditioner
@@ -48,6 +47,7 @@ from pyro_hams.run.warmup import advance_warmup, begin_warmup
 from pyro_hams.seeding import use_seed
 from pyro_hams.target.backend import Backend
 from pyro_hams.target.target import Target
+from pyro_hams.thresholds import FIRST_STEP_SIZE, PROPOSAL_ADAPTATION_RATE
 
 _STEPS_PER_CALL = 2048
 _ELEMENTS_PER_CALL = 2**21
@@ -107,7 +107,7 @@ class Sampler:
         position = self.coordinates.convert(position, None, reparam)
         target = self.coordinates.target(reparam)
         chain_state = init_chain_state(target, position, preconditioner, self.job.make_generator(0))
-        tuning = settings.make_initial_tuning(preconditioner, 0.5)
+        tuning = settings.make_initial_tuning(preconditioner, FIRST_STEP_SIZE)
         if not self.job.warmup_steps and settings.adapt_step_size and not settings.step_size:
             tuning = schedule.find_step_size_without_warmup(
                 self.coordinates.stepper(reparam), settings, tuning, chain_state

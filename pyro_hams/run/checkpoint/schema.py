@@ -106,6 +106,7 @@ SCHEMA = (
         ScheduleState,
         "number length is_last steps_used share_done target_accept_prob slowest settled_time",
         share_done="fraction_done",
+        settled_time="reliable_time",
     ),
     _declare("Decision", Decision, "step subject choice reason"),
 )
