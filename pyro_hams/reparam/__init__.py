@@ -19,6 +19,6 @@ The transform is read from the model's graph, in these steps, which ``stages`` r
   ``sparse_ldl`` orders that factorization.
 
 ``transform`` and ``series_transform`` then build the transform as a graph, and ``target`` composes
-it with the model. ``scale_transform`` and ``sinh_transform`` shorten the long tails of coordinates
-that are in no field. ``verification`` checks the whole transform during a run.
+it with the model. ``tail_transforms`` shortens the long tails of coordinates that are in no field.
+``verification`` checks the whole transform during a run.
 """

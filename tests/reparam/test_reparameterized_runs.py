@@ -215,7 +215,7 @@ def test_a_checkpoint_goes_on_if_the_graph_gives_another_map(tmp_path, monkeypat
     """A later release may read a different transform from the same model."""
     options = {"checkpoint": tmp_path / "run", "seed": 1}
     first = run(HAMS(centred_schools), *schools_data(), draws=50, **options)
-    monkeypatch.setattr("pyro_hams.reparam.scale_transform._LINEAR_BELOW", 5.0)
+    monkeypatch.setattr("pyro_hams.reparam.tail_transforms._LINEAR_BELOW", 5.0)
     monkeypatch.setattr("pyro_hams.reparam.transform.DIAGONAL_INFLATION", 1e17)
     taken, take_over = [], Sampler.retune_from
 

@@ -9,8 +9,7 @@ from densities import prepared
 from running import DRIVERS, assert_moments, assert_same_draws, by_chain, quadrature, report, run
 
 from pyro_hams import HAMS, to_arviz, tuned_settings
-from pyro_hams.compiler.ir.rewriting import evaluate_rows
-from pyro_hams.reparam.sinh_transform import SinhTransform, find_sinh_transform
+from pyro_hams.reparam.tail_transforms import find_sinh_transform
 
 WORDS = [[12, 0, 0, 0], [0, 0, 9, 1], [0, 7, 0, 0], [0, 0, 0, 11], [8, 0, 0, 0]]
 COUNTS = [0, 0, 0, 7, 0, 0, 1, 0, 0, 15]
@@ -40,23 +39,6 @@ MARGINALS = {
     ).log_prob(reals(WORDS)),
     rates: lambda weight: dist.GammaPoisson(weight[:, None], 0.1).log_prob(reals(COUNTS)),
 }
-
-
-def test_the_sinh_transform_is_a_bijection_with_its_log_determinant():
-    transform, source = SinhTransform(np.array([0, 2]), {}), 8 * torch.randn(50, 3)
-
-    def forward(rows):
-        return torch.as_tensor(evaluate_rows(lambda position: transform.forward(position)[0], rows))
-
-    torch.testing.assert_close(
-        torch.as_tensor(evaluate_rows(transform.inverse, forward(source))), source
-    )
-    assert forward(source)[:, 1].equal(source[:, 1])
-    derivatives = (forward(source + 1e-5) - forward(source - 1e-5)) / 2e-5
-    log_det = torch.as_tensor(
-        evaluate_rows(lambda position: transform.forward(position)[1], source)
-    )
-    torch.testing.assert_close(log_det.flatten(), derivatives.log().sum(1), atol=1e-6, rtol=0)
 
 
 @pytest.mark.parametrize(("concentration", "count"), [(None, 15), (0.3, 15), (1.0, 0)])

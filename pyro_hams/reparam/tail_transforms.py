@@ -1,0 +1,179 @@
+"""Monotone transforms of single coordinates, which shorten their long tails.
+
+A long tail beside a narrow bulk is slow to cross, since the bulk limits the step size. The chain
+therefore samples u in place of such a coordinate x = f(u). ``TailTransform`` applies f to some
+coordinates of a position, and each of its subclasses supplies one f, with its derivative and its
+inverse. These transforms act only on coordinates that are in no latent field.
+
+Checkpoints and tuned settings hold positions and mass matrices in u, so each f must stay as it is.
+"""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import Dirichlet
+from torch.nn.functional import softplus
+
+from pyro_hams.compiler.ir.rewriting import constant, evaluate_rows, gather
+from pyro_hams.compiler.ir.sparse_program import scatter
+from pyro_hams.compiler.ir.values import Value
+from pyro_hams.model.density import ModelDensity, evaluation_mode, unwrap
+from pyro_hams.target.target import Target
+
+# Below this u the transform is a shift to within rounding, and the formula might underflow.
+_LINEAR_BELOW = -20.0
+# One standard deviation of the bulk spans this many units of u. More would squeeze the tail until
+# it was too steep to step into.
+_UNITS_PER_DEVIATION = 2
+_KNEE = 3.0  # The knee is in logits. Data seldom put the curved region further out than this.
+
+
+class TailTransform(ABC):
+    """A bijection x = f(u) of each of the ``coordinates``, which leaves the others as they are."""
+
+    __slots__ = ()
+    coordinates: Tensor
+
+    def forward(self, position: Value) -> tuple[Value, Value]:
+        """Return the position with these coordinates mapped from u to x, and log |dx/du|."""
+        indices = self.coordinates.cpu().numpy()
+        x, log_derivatives = self._forward_entries(gather(position, indices))
+        return scatter(position, indices, x), log_derivatives.reduce("sum")
+
+    def inverse(self, position: Value) -> Value:
+        """Return the position with these coordinates mapped from x to u."""
+        indices = self.coordinates.cpu().numpy()
+        return scatter(position, indices, self._inverse_entries(gather(position, indices)))
+
+    @abstractmethod
+    def _forward_entries(self, u: Value) -> tuple[Value, Value]:
+        """Return f(u) and log |f'(u)|, entry by entry."""
+
+    @abstractmethod
+    def _inverse_entries(self, x: Value) -> Value:
+        """Return the u at which f(u) = x, entry by entry."""
+
+
+class _ScaleFields(NamedTuple):
+    coordinates: Tensor
+    # A sign of 1 marks a long lower tail, as a scale has, and -1 a long upper one, as a precision
+    # has.
+    signs: Tensor
+    log_knees: Tensor
+    rates: Tensor
+
+
+class ScaleTransform(_ScaleFields, TailTransform):
+    """The transform ``exp(sign * x) = knee * ((1 + exp(u))**rate - 1)``, which shortens one tail.
+
+    Once the latent field is reparameterized, nothing but the prior keeps its scale away from zero,
+    so the logarithm x of that scale has a long tail. In the bulk u is linear in ``log(scale +
+    knee)``, and the whole tail lies within a few units of u = 0. Warm-up fits the parameters of
+    each hyperparameter, and takes the median of the scale for the knee.
+    """
+
+    __slots__ = ()
+
+    def _forward_entries(self, u: Value) -> tuple[Value, Value]:
+        signs, log_knees, rates = self._make_constants(u)
+        clamped = u.maximum(_LINEAR_BELOW)
+        exponent = rates * _softplus(clamped)
+        log_fraction = (-(-exponent).apply("expm1")).apply("log")
+        x = signs * (log_knees + exponent + log_fraction + (u - clamped))
+        return x, rates.apply("log") - _softplus(-clamped) - log_fraction
+
+    def _inverse_entries(self, x: Value) -> Value:
+        signs, log_knees, rates = self._make_constants(x)
+        log_ratio = signs * x - log_knees
+        clamped = log_ratio.maximum(_LINEAR_BELOW + rates.apply("log"))
+        exponent = _softplus(clamped) / rates
+        return exponent + (-(-exponent).apply("expm1")).apply("log") + (log_ratio - clamped)
+
+    def _make_constants(self, like: Value) -> list[Value]:
+        parameters = self.signs, self.log_knees, self.rates
+        return [constant(like.node.graph, each, like.dtype) for each in parameters]
+
+
+class _SinhFields(NamedTuple):
+    coordinates: Tensor
+    sites: dict[str, str]  # This describes each transformed site, as ``Stage.sites`` does.
+
+
+class SinhTransform(_SinhFields, TailTransform):
+    """The transform ``x = knee * sinh(u / knee)``, which shortens both tails.
+
+    Under a Dirichlet prior of concentration c, the logit of an entry that no data support has an
+    exponential tail of length 1/c, beside a sharply curved region of width one near zero. A learnt
+    c turns that into a funnel. This transform is near the identity in the curved region and makes
+    the tail logarithmic, so that a change of c only shifts it. It has nothing to fit.
+    """
+
+    __slots__ = ()
+
+    @property
+    def summary(self) -> tuple[str, str]:
+        """The choice and the reason for it, as the decision log reports them."""
+        choice = ", ".join(f"{site} {how}" for site, how in self.sites.items())
+        return choice, f"the tails of {len(self.coordinates)} sparse shares are drawn in"
+
+    def _forward_entries(self, u: Value) -> tuple[Value, Value]:
+        growth = (u / _KNEE).apply("exp")
+        return _KNEE / 2 * (growth - 1 / growth), ((growth + 1 / growth) / 2).apply("log")
+
+    def _inverse_entries(self, x: Value) -> Value:
+        return _KNEE * (x / _KNEE).apply("asinh")
+
+
+def fit_scale_transform(
+    coordinates: Tensor, positions: Tensor, old: ScaleTransform | None
+) -> ScaleTransform | None:
+    """Fit a transform for some ``coordinates``, or return None if it would help none of them.
+
+    ``positions`` are draws in the sampler's coordinates, to which ``old`` is yet to be applied.
+    """
+    if old is not None:
+        positions = positions.new_tensor(evaluate_rows(lambda p: old.forward(p)[0], positions))
+    draws = positions[:, coordinates]
+    signs = torch.where(((draws - draws.mean(0)) ** 3).mean(0) > 0, -1.0, 1.0).to(draws)
+    # This is the median, by sorting, since CUDA refuses ``median(0)`` in deterministic mode.
+    log_knees = (signs * draws).sort(0).values[(len(draws) - 1) // 2]
+    rates = softplus(signs * draws - log_knees).std(0) / _UNITS_PER_DEVIATION
+    kept = (rates > 0) & (rates < 1)
+    return (
+        ScaleTransform(coordinates[kept], signs[kept], log_knees[kept], rates[kept])
+        if kept.any()
+        else None
+    )
+
+
+def find_sinh_transform(
+    target: Target, point: Tensor, is_field: np.ndarray
+) -> SinhTransform | None:
+    """Return a transform for the Dirichlet sites whose concentration is learnt or below one.
+
+    Coordinates in a latent field are left out. The result is None if no coordinate remains.
+    """
+    density, layout = target.density, target.layout
+    # A simplex has fewer coordinates than entries, so equal sizes show that the model has none, and
+    # it need not be run.
+    if not isinstance(density, ModelDensity) or layout.sizes == layout.free_sizes:
+        return None
+    with evaluation_mode(gradient=True):
+        trace = density.run(point.clone().requires_grad_())[0]
+    priors = (unwrap(trace.nodes[name]["fn"]) for name in layout.shapes)
+    is_sparse = [
+        isinstance(fn, Dirichlet)
+        and name not in density.call.transforms
+        and (fn.concentration.requires_grad or bool((fn.concentration < 1).any()))
+        for name, fn in zip(layout.shapes, priors, strict=True)
+    ]
+    is_selected = np.repeat(is_sparse, layout.free_sizes) & ~is_field
+    sites = dict.fromkeys(layout.find_sites_at(point.new_tensor(is_selected).bool()), "by site")
+    return SinhTransform(torch.from_numpy(np.flatnonzero(is_selected)), sites) if sites else None
+
+
+def _softplus(x: Value) -> Value:
+    return x.maximum(0) + (-abs(x)).apply("exp").apply("log1p")

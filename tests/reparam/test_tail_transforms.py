@@ -1,0 +1,55 @@
+"""Each tail transform is a bijection, and keeps the formula that stored runs rely on."""
+
+import pytest
+import torch
+from torch.nn.functional import softplus
+
+from pyro_hams.compiler.ir.rewriting import evaluate_rows
+from pyro_hams.reparam.tail_transforms import ScaleTransform, SinhTransform, fit_scale_transform
+
+COORDINATES = torch.tensor([0, 2])
+SIGNS, LOG_KNEES, RATES = torch.tensor([[1, -1], [-0.4, 2], [0.2, 0.7]], dtype=torch.float64)
+FORMULAS = {
+    "scale": (
+        ScaleTransform(COORDINATES, SIGNS, LOG_KNEES, RATES),
+        lambda u: SIGNS * (LOG_KNEES + (RATES * softplus(u)).expm1().log()),
+    ),
+    "sinh": (SinhTransform(COORDINATES, {}), lambda u: 3 * (u / 3).sinh()),
+}
+
+
+def evaluate(function, rows):
+    return torch.as_tensor(evaluate_rows(function, rows))
+
+
+@pytest.mark.parametrize("name", FORMULAS)
+def test_a_transform_follows_its_formula_and_has_its_inverse_and_log_determinant(name):
+    transform, formula = FORMULAS[name]
+    u = torch.linspace(-40, 10, 51)[:, None].repeat(1, 3) + 0.3
+    x, log_det = (evaluate(lambda at, k=k: transform.forward(at)[k], u) for k in range(2))
+    assert x[:, 1].equal(u[:, 1])
+    torch.testing.assert_close(evaluate(transform.inverse, x), u)
+
+    source = u[:, COORDINATES].requires_grad_()
+    (derivatives,) = torch.autograd.grad(formula(source).sum(), source)
+    torch.testing.assert_close(x[:, COORDINATES], formula(source), atol=1e-8, rtol=1e-12)
+    torch.testing.assert_close(log_det.flatten(), derivatives.abs().log().sum(1), atol=1e-8, rtol=0)
+
+
+def test_the_scale_transform_does_not_underflow_far_out_in_its_tail():
+    transform, u = FORMULAS["scale"][0], torch.full((1, 3), -2000.0)
+    x = evaluate(lambda at: transform.forward(at)[0], u)
+    torch.testing.assert_close(x[0, COORDINATES], SIGNS * (LOG_KNEES + RATES.log() - 2000))
+    torch.testing.assert_close(evaluate(transform.inverse, x), u)
+
+
+def test_the_scale_transform_shortens_the_longer_tail_on_either_side():
+    # These are the logarithm of a half-normal scale, a normal, and the logarithm of a precision.
+    logs = torch.randn(4000, 3).abs().log()
+    draws = torch.stack([logs[:, 0], torch.randn(4000), -2 * logs[:, 2]], 1)
+    transform = fit_scale_transform(COORDINATES, draws, None)
+    before, after = (
+        ((x - x.mean(0)) / x.std(0)).pow(3).mean(0).abs()
+        for x in (draws, evaluate(transform.inverse, draws))
+    )
+    assert transform.signs.tolist() == [1, -1] and (after < before / 2)[COORDINATES].all()
