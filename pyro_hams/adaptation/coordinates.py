@@ -17,9 +17,8 @@ from pyro_hams.adaptation.mass_matrix.hessian import guess_scale
 from pyro_hams.adaptation.mass_matrix.selection import step_work
 from pyro_hams.adaptation.mass_matrix.sparsity import Pattern, find_pattern
 from pyro_hams.mcmc.stepper import Stepper
-from pyro_hams.reparam.scale_transform import ScaleTransform
-from pyro_hams.reparam.sinh_transform import SinhTransform, find_sinh_transform
 from pyro_hams.reparam.stages import Stage, find_stages
+from pyro_hams.reparam.tail_transforms import ScaleTransform, SinhTransform, find_sinh_transform
 from pyro_hams.reparam.target import Reparameterization, ReparameterizedTarget
 from pyro_hams.target.target import Target
 from pyro_hams.trees import tensors

@@ -11,7 +11,7 @@ from pyro_hams.adaptation.mass_matrix.selection import (
     choose_cheap_structure,
 )
 from pyro_hams.adaptation.mass_matrix.sparsity import Pattern
-from pyro_hams.reparam.scale_transform import fit_scale_transform
+from pyro_hams.reparam.tail_transforms import fit_scale_transform
 from pyro_hams.reparam.target import Reparameterization
 
 # The latent field's non-Gaussian terms are fitted between this many pairs of positions. More would

@@ -18,9 +18,8 @@ from pyro_hams.compiler.ir.library_ops import add_routine
 from pyro_hams.compiler.ir.rewriting import make_trace, new_input
 from pyro_hams.compiler.ir.values import Value
 from pyro_hams.compiler.passes.autodiff import gradient
-from pyro_hams.reparam.scale_transform import ScaleTransform
-from pyro_hams.reparam.sinh_transform import SinhTransform
 from pyro_hams.reparam.stages import Stage
+from pyro_hams.reparam.tail_transforms import ScaleTransform, SinhTransform
 from pyro_hams.reparam.transform import FieldTransform
 from pyro_hams.target.backend import Backend
 from pyro_hams.target.gibbs_blocks import GibbsBlocks

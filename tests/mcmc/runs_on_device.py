@@ -30,7 +30,7 @@ from small_models import (
 from pyro_hams import HAMS, FixedPreconditioner, VectorizedMCMC, check_gpu, to_arviz, tuned_settings
 from pyro_hams.compiler import Function
 from pyro_hams.mcmc.loops import inductor, python
-from pyro_hams.reparam.scale_transform import fit_scale_transform
+from pyro_hams.reparam.tail_transforms import fit_scale_transform
 from pyro_hams.target import backend
 
 BRIEF = {"max_tree_depth": 3}  # An operation on the stand-in costs a hundred on the CPU.

@@ -29,7 +29,7 @@ from pyro_hams.mcmc.metrics.linear_maps import (
 )
 from pyro_hams.mcmc.stepper import ChainState
 from pyro_hams.mcmc.tuning import Tuning
-from pyro_hams.reparam.scale_transform import ScaleTransform
+from pyro_hams.reparam.tail_transforms import ScaleTransform
 from pyro_hams.reparam.target import Reparameterization
 from pyro_hams.run.state import State
 from pyro_hams.target.backend import Backend

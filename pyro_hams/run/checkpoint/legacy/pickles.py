@@ -18,7 +18,7 @@ from pyro_hams.diagnostics.findings import Diagnosis, RunFacts
 from pyro_hams.mcmc.dynamics import schemes
 from pyro_hams.mcmc.metrics import linear_maps
 from pyro_hams.mcmc.metrics.fixed import FixedPreconditioner
-from pyro_hams.reparam.scale_transform import ScaleTransform
+from pyro_hams.reparam.tail_transforms import ScaleTransform
 from pyro_hams.reparam.target import Reparameterization
 from pyro_hams.run import results
 from pyro_hams.run.kernels import hams, integrators
