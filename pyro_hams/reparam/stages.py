@@ -54,9 +54,9 @@ class Stage(NamedTuple):
         plan, order = self.plan, self.plan.elimination
         in_series = (plan.form.basis.coordinates > len(order.place)).sum()
         notes = {
-            f"a field of {len(order.place)} coordinates": True,
+            f"a latent field of {len(order.place)} coordinates": True,
             f"{in_series} of them values of a series": in_series,
-            "Gaussian given the globals": not plan.form.fitted,
+            "Gaussian given the hyperparameters": not plan.form.fitted,
             f"blocks {plan.dropped} dropped": plan.dropped,
             f"{len(order.rows)} entries below the factor's diagonal": True,
             f"a dense corner of {order.dense}": order.dense,
@@ -106,12 +106,12 @@ def find_stages(target: Target, probes: Tensor, step_work: float) -> tuple[list[
     except Untraceable as reason:
         return stages, f"the model cannot be recorded: {reason}"
     except TooLarge:
-        return stages, "the field's terms have too many entries"
+        return stages, "the latent field's terms have too many entries"
     except Exception as error:
         raise_if_interruption(error)
         # A failure of the analysis is not fatal, since the model can be sampled as it is written.
         return stages, f"reading the graph raised {summarize_error(error)}"
-    return stages, "no other coordinates have widths that follow a global"
+    return stages, "no other coordinates have widths that depend on a hyperparameter"
 
 
 def _describe_sites(

@@ -117,7 +117,7 @@ class SinhTransform(_SinhFields, TailTransform):
     def summary(self) -> tuple[str, str]:
         """The choice and the reason for it, as the decision log reports them."""
         choice = ", ".join(f"{site} {how}" for site, how in self.sites.items())
-        return choice, f"the tails of {len(self.coordinates)} sparse shares are drawn in"
+        return choice, f"the tails of {len(self.coordinates)} simplex coordinates are shortened"
 
     def _forward_entries(self, u: Value) -> tuple[Value, Value]:
         growth = (u / _KNEE).apply("exp")

@@ -5,10 +5,10 @@ from functools import partial
 from typing import NamedTuple
 
 import hierarchies as h
+import latent_field_models as m
 import numpy as np
 import pyro.distributions as dist
 import torch
-import whitened_models as m
 
 from pyro_hams.adaptation.mass_matrix.selection import step_work
 from pyro_hams.adaptation.preparation import Source, prepare

@@ -3,9 +3,9 @@
 from functools import partial
 
 import hierarchies
+import latent_field_models
 import pytest
 import torch
-import whitened_models
 from reparam_cases import KINDS, name_hyperparameters, plan_stages, prepare_model, reparameterize
 
 from pyro_hams.compiler.backends.torch.interpreter import TorchInterpreter
@@ -40,7 +40,7 @@ def assert_standard_normal(target, stage, points, tolerance=1e-7):
 def test_the_map_is_exact_and_standardizes_a_gaussian_field(name):
     base, points = prepare_model(KINDS[name].model)
     stages, why = plan_stages(base, points)
-    assert why == "no other coordinates have widths that follow a global"
+    assert why == "no other coordinates have widths that depend on a hyperparameter"
     assert name_hyperparameters(base, stages) == KINDS[name].hyperparameters
     target = reparameterize(base, stages, points)
     assert_exact(base, target, points)
@@ -73,7 +73,7 @@ def test_float32_is_reparameterized_to_its_own_rounding(name):
 
 
 def test_a_map_is_exact_on_the_python_branch_that_it_was_not_read_from():
-    base, points = prepare_model(whitened_models.with_a_branch, traced=True)
+    base, points = prepare_model(latent_field_models.with_a_branch, traced=True)
     spread = [latent.name for latent in base.layout.latents].index("spread") * 6
     target = reparameterize(base, plan_stages(base, points)[0], points)
     for side in (-1.0, 1.0):
@@ -97,7 +97,7 @@ def test_a_fitted_term_has_the_models_curvature_and_gradient_where_it_was_fitted
 
 
 def test_with_blocks_dropped_each_site_is_reparameterized_given_the_others_means():
-    base, points = prepare_model(partial(whitened_models.crossed_table, 40, 30))
+    base, points = prepare_model(partial(latent_field_models.crossed_table, 40, 30))
     (stage,), _ = plan_stages(base, points)
     assert stage.plan.dropped == "between sites"
     target = reparameterize(base, [stage], points[:1], points[:1])

@@ -3,11 +3,11 @@
 from functools import partial
 
 import hierarchies as h
+import latent_field_models as m
 import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-import whitened_models as m
 from reparam_cases import KINDS, plan_stages, prepare_model
 
 from pyro_hams.reparam import stages
@@ -123,7 +123,10 @@ def test_it_gives_up_where_no_map_would_pay(model, reason):
 
 def test_it_gives_up_on_too_many_entries(monkeypatch):
     monkeypatch.setattr("pyro_hams.reparam.affine.MAX_ENTRIES", 400)
-    assert plan_stages(*prepare_model(m.ridge)) == ([], "the field's terms have too many entries")
+    assert plan_stages(*prepare_model(m.ridge)) == (
+        [],
+        "the latent field's terms have too many entries",
+    )
 
 
 def test_a_fault_in_the_reading_is_reported_and_leaves_the_model_as_it_is(monkeypatch):

@@ -5,8 +5,8 @@ import random
 import pytest
 import torch
 from hierarchies import wiggle
+from latent_field_models import normal, observe, positive
 from reparam_cases import prepare_model, reparameterize
-from whitened_models import normal, observe, positive
 
 from pyro_hams.reparam.stages import find_stages
 
