@@ -20,7 +20,7 @@ ROOT = Path(__file__).resolve().parents[1]
 sys.path += [str(ROOT / folder) for folder in ("tests", "tests/reparam", "examples")]
 
 import gated_posteriors  # noqa: E402
-import whitened_models as fields  # noqa: E402
+import latent_field_models as fields  # noqa: E402
 from benchmark.workloads import WORKLOADS  # noqa: E402
 from run import version_3_cases as stored  # noqa: E402
 
