@@ -28,7 +28,7 @@ from pyro_hams.errors import raise_if_interruption
 MAX_TRACES = 8
 """A row may have to try every trace in turn, so more would be little quicker than Python."""
 # The torch back end splits a batch so that its largest tensor has about this many elements.
-_ELEMENTS_PER_BATCH = 2**20
+ELEMENTS_PER_BATCH = 2**20
 # Four is the usual number of chains, which then share one pass over the data.
 _MIN_ROWS_PER_BATCH = 4
 SPARSE_TERM_WORK = 8
@@ -127,7 +127,7 @@ class Function:
         """Return one trace's results, and the rows at which it holds (None if it has no guards)."""
         runner, elements = (
             self.get_runner(index, outputs),
-            scale_batch_size(rows[0].device, _ELEMENTS_PER_BATCH),
+            scale_batch_size(rows[0].device, ELEMENTS_PER_BATCH),
         )
         batch = max(elements // self.size.largest_tensor, _MIN_ROWS_PER_BATCH)
         if self.is_native or len(rows[0]) <= batch:

@@ -9,9 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_hams.mcmc.dynamics.step import NO_GRADIENT
+from pyro_hams.mcmc.dynamics.step import MAX_ENERGY_ERROR, NO_GRADIENT
 
-MAX_ENERGY_ERROR = 1000.0  # NUTS, too, declares a divergence at this energy error.
 # Divergent steps are counted over a window about as long as a trajectory of NUTS.
 _WINDOW_STEPS = 32
 

@@ -25,6 +25,7 @@ from pyro_hams.mcmc.dynamics.schemes import Form
 LEVELS_PER_HALVING = 2
 NUM_LEVELS = 24
 """Level k has the step size ``eps * 2**(-k / LEVELS_PER_HALVING)``."""
+MAX_ENERGY_ERROR = 1000.0  # NUTS, too, declares a divergence at this energy error.
 NO_GRADIENT = -torch.inf
 """This energy error marks a proposal that has a fair density but a NaN gradient.
 
