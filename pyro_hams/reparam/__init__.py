@@ -20,5 +20,6 @@ The transform is read from the model's graph, in these steps, which ``stages`` r
 
 ``transform`` and ``series_transform`` then build the transform as a graph, and ``target`` composes
 it with the model. ``tail_transforms`` shortens the long tails of coordinates that are in no field.
-``verification`` checks the whole transform during a run.
+``verification`` checks the whole transform during a run, and ``thresholds`` holds the numbers
+that all of these choose by.
 """

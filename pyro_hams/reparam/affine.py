@@ -20,14 +20,9 @@ from pyro_hams.compiler.ir.graph import Node, View, toposort
 from pyro_hams.compiler.ir.library_ops import add_routine
 from pyro_hams.compiler.ir.rewriting import as_value, evaluate_rows, locate_entries
 from pyro_hams.compiler.ir.values import Value
+from pyro_hams.reparam import thresholds
 from pyro_hams.reparam.latent_field import is_linear
 from pyro_hams.reparam.monomials import Monomials, Selection
-
-MAX_ENTRIES = 2**24
-"""More entries would take gigabytes to read, and a transform that large would not pay."""
-# Each step of a cumsum counts as this many nested sums. It is then as deep as the Python loop that
-# it stands for, and ``series.py`` recognizes it as a series.
-_DEPTH_PER_SCAN_STEP = 3
 
 
 class TooLarge(Exception):
@@ -154,7 +149,7 @@ class AffineReader:
 
     def read_entries(self, view: View) -> Entries:
         """Return the entries of a view that is affine in the field, or independent of it."""
-        if view.size > MAX_ENTRIES:
+        if view.size > thresholds.MAX_QUADRATIC_FORM_ENTRIES:
             raise TooLarge
         if view.node in self.affine:
             return select_entries(self.affine[view.node], locate_entries(view))
@@ -217,7 +212,10 @@ class AffineReader:
         """Write each partial sum as the one before it plus one term."""
         shape = node.args[-1].shape
         places = np.arange(terms.vertex.size).reshape(shape)
-        depth = np.maximum.accumulate(terms.depth, -1) + _DEPTH_PER_SCAN_STEP * np.arange(shape[-1])
+        # A cumsum is a series at any length, so it starts at the depth by which ``series.py``
+        # recognizes one.
+        depth = np.maximum.accumulate(terms.depth, -1) + np.arange(shape[-1])
+        depth += thresholds.MAX_EFFECTS_PER_GROUP
         result = self._add_sums(node.parts[0], [(places, terms._replace(depth=depth))])
         later = result.vertex.reshape(shape)[:, 1:].ravel()
         self.edges.append(Edges(later, later - 1, np.ones(len(later)), 0 * later))
@@ -227,8 +225,10 @@ class AffineReader:
         """Write out a matrix product term by term. A solve is a product with the inverse."""
         a = a if node.op == "product" else self._read_inverse(node)
         is_weighted = (a if varies[-1] else b).monomial.any()
-        limit = min(self._max_weights, MAX_ENTRIES) if is_weighted else MAX_ENTRIES
-        if a.vertex.size * node.args[-1].shape[1] > limit:
+        count = a.vertex.size * node.args[-1].shape[1]
+        if count > thresholds.MAX_QUADRATIC_FORM_ENTRIES or (
+            is_weighted and count > self._max_weights
+        ):
             raise TooLarge
         terms = self._multiply(a.map(lambda x: x[:, None]), b.map(lambda x: x[:, :, None]))
         places = np.arange(node.parts[0].size).reshape(*terms.vertex.shape[:-1], 1)
@@ -265,7 +265,8 @@ class AffineReader:
             return self.read_entries(inverse)
         # The inverse of a Markov chain's covariance factor is banded, except for rounding errors.
         # Those are set to zero, with a tolerance that allows for data made in float32.
-        rounding = abs(found[0]).max(-1, keepdims=True) * np.finfo(np.float32).eps * 4
+        tolerance = thresholds.ACCUMULATED_ROUNDING_ERRORS * np.finfo(np.float32).eps
+        rounding = tolerance * abs(found[0]).max(-1, keepdims=True)
         known = found[0] * (abs(found[0]) > rounding)
         reciprocal = self.read_entries((1 / scale).expand(matrix.shape))
         return reciprocal._replace(factor=reciprocal.factor * known)
@@ -305,7 +306,7 @@ class AffineReader:
             np.maximum.at(depth, places, entries.depth + 1)
             self.edges.append(Edges(first + places, *entries[:3]))
             self._size += len(places)
-        if self._size > MAX_ENTRIES:
+        if self._size > thresholds.MAX_QUADRATIC_FORM_ENTRIES:
             raise TooLarge
         self.count += len(at)
         self.depths.append(depth)

@@ -17,29 +17,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyro_hams.compiler import SPARSE_TERM_WORK
+from pyro_hams.reparam import thresholds
 from pyro_hams.reparam.monomials import number_pairs
 from pyro_hams.reparam.quadratic_form import QuadraticForm, group_by_column
 from pyro_hams.reparam.sparse_ldl import Elimination, eliminate
 
 TERM_WORK = 3 * SPARSE_TERM_WORK  # Each term of a sparse program has two more in its adjoint.
-_BLAS_WORK = 0.75  # This is the work of one multiplication in a dense product, with its adjoint.
-_MAX_NARROW_ROW = 32  # A row with more coordinates than this is wide.
-_MAX_RANK_ONE_UPDATES = 6  # Their cost grows as the square of their number.
-# A row of a prior links at most three coordinates: an entry, its parent and their mean. Such rows
-# stay whole when blocks are dropped.
-_MAX_LINK_WIDTH = 3
-# A site with fewer coordinates is taken for an intercept or a slope, and not for effects.
-_MIN_EFFECTS = 3
-# At most this many sites are split off into blocks of their own.
-_MAX_SEPARATE_SITES = 4
-# Keeping the blocks between sites is assumed to save this factor in gradients. It is no larger
-# because the data couple two sites in few directions, which the mass matrix can take over.
-_GAIN_OF_BLOCKS = 3
-# A step counts as at least this much work, since below it imports and compilation dominate a run.
-_MIN_STEP_WORK = 3e4
-_DENSE_FRACTION = 0.1  # From this fraction of nonzeros on, BLAS multiplies faster than sparse code.
-_MAX_FORM_ENTRIES = 2**27  # This many entries of the summed form take about two gigabytes.
-_MAX_PRODUCTS = 5e8  # This limits the work of summing over the rows, which each fit does once.
 
 
 class FactorPlan(NamedTuple):
@@ -67,7 +50,7 @@ class FactorPlan(NamedTuple):
     @property
     def has_updates(self) -> bool:
         """Whether the wide rows are rank-one updates, and not part of the dense corner."""
-        return len(self.wide) <= _MAX_RANK_ONE_UPDATES
+        return len(self.wide) <= thresholds.MAX_RANK_ONE_UPDATES
 
 
 def select_columns(form: QuadraticForm, sites: np.ndarray) -> np.ndarray:
@@ -95,7 +78,7 @@ def select_columns(form: QuadraticForm, sites: np.ndarray) -> np.ndarray:
 def is_effect(sites: np.ndarray) -> np.ndarray:
     """Return whether each column's site holds effects, and not just an intercept or a slope."""
     sizes = np.bincount(sites)[sites]
-    return sizes >= min(_MIN_EFFECTS, sizes.max(initial=0))
+    return sizes >= min(thresholds.MIN_EFFECTS_PER_SITE, sizes.max(initial=0))
 
 
 def label_components(rows: np.ndarray, columns: np.ndarray, size: int) -> np.ndarray:
@@ -117,17 +100,20 @@ def plan_factorization(
     and ``max_work`` is the most that the transform may add to it.
     """
     rows, size = form.rows, len(form.field)
-    widths = np.diff(group_by_column(form.vertices, form.columns, size).indptr)
-    is_link = (widths[rows.left] <= _MAX_LINK_WIDTH) & (rows.operation_size <= size)
-    is_wide = (widths[rows.left] > _MAX_NARROW_ROW) & (rows.left == rows.right)
+    widths = np.diff(group_by_column(form.vertices, form.columns, size).indptr)[rows.left]
+    # A link is a prior's row that ties a few coordinates. It stays whole when blocks are dropped.
+    is_link = (widths <= thresholds.MAX_PRIOR_LINK_WIDTH) & (rows.operation_size <= size)
+    is_wide = (widths > thresholds.MAX_SPARSE_ROW_WIDTH) & (rows.left == rows.right)
     wide, none = is_wide.nonzero()[0], np.zeros(0, int)
     attempt = partial(_try_plan, form, is_link, is_native)
     best = attempt(0 * sites, wide, "", max_work)
-    if len(wide) > _MAX_RANK_ONE_UPDATES:
+    if len(wide) > thresholds.MAX_RANK_ONE_UPDATES:
         best = attempt(0 * sites, none, "", best.work if best else max_work) or best
-    plain_work = max(step_work, _MIN_STEP_WORK)
+    if best and best.work <= thresholds.NEGLIGIBLE_WORK:
+        return best
     # Dropping blocks pays only if it makes a whole step cheaper by the factor that they save.
-    limit = (best.work + plain_work) / _GAIN_OF_BLOCKS - plain_work if best else max_work
+    speedup = thresholds.SPEEDUP_FROM_FULL_FACTOR
+    limit = (best.work + step_work) / speedup - step_work if best else max_work
     has_learnt_prior = not best and bool((is_link & (rows.weight != 0)).any())
     for dropped, blocks in _list_block_structures(sites, has_learnt_prior) if limit > 0 else ():
         if found := attempt(blocks, none, dropped, limit):
@@ -141,7 +127,7 @@ def _list_block_structures(
     """Yield ever sparser choices: a description of what is dropped, and each column's block."""
     ranked = np.argsort(-np.bincount(sites), kind="stable")[: len(np.unique(sites))]
     # The sites that are not split off share a block with the largest.
-    for count in range(1, min(len(ranked), _MAX_SEPARATE_SITES + 1)):
+    for count in range(1, len(ranked)):
         yield "between sites", np.where(np.isin(sites, ranked[1 : count + 1]), sites + 1, 0)
     # A diagonal only non-centres the field, so it gains nothing if the model has done that already.
     if has_learnt_prior:
@@ -185,15 +171,14 @@ def _try_plan(
     constants.eliminate_zeros()
     right = right + constants[rows.right[row]]
 
-    products = np.diff(left.indptr).astype(float) * np.diff(right.indptr)
-    is_dense = form.find_pattern(wide).sum(0).astype(bool) & (len(wide) > _MAX_RANK_ONE_UPDATES)
-    work = _BLAS_WORK * len(wide) * float(is_dense.sum()) ** 2
-    min_work = work + _BLAS_WORK * float(is_dense.sum()) ** 3
+    is_dense = form.find_pattern(wide).sum(0).astype(bool)
+    is_dense &= len(wide) > thresholds.MAX_RANK_ONE_UPDATES
+    dense_work = thresholds.WORK_PER_DENSE_MULTIPLICATION
+    work = dense_work * len(wide) * float(is_dense.sum()) ** 2
+    min_work = work + dense_work * float(is_dense.sum()) ** 3
     min_work += _count_fewest_entries(left, right) / 2 * TERM_WORK
-    entries = min(products.sum(), len(features) * len(columns))  # This bounds the product's size.
-    if min_work > max_work or products.sum() > _MAX_PRODUCTS or entries > _MAX_FORM_ENTRIES:
+    if min_work > max_work or (product := _find_product_pattern(left, right)) is None:
         return None
-    product = sum_over_rows(abs(left), abs(right))
     work += TERM_WORK * (product.nnz / 2 + len(features) + form.vertices[rows.left[wide]].nnz)
     pattern = group_by_column(
         group_by_column(product, columns, size).T.tocsr(), columns[features], size
@@ -201,10 +186,30 @@ def _try_plan(
     found = eliminate(pattern + pattern.T, is_dense, (max_work - work) / TERM_WORK, is_native)
     if found is None:
         return None
-    work += TERM_WORK * found.num_terms + _BLAS_WORK * float(found.dense) ** 3
+    work += TERM_WORK * found.num_terms + dense_work * float(found.dense) ** 3
     powers = form.monomials.product(form.powers[features], weights)
     plan = FactorPlan(form, row, left, columns[features], powers, right, wide, found, dropped, work)
     return plan if work <= max_work else None
+
+
+def _find_product_pattern(left: Any, right: Any) -> Any | None:
+    """Return a matrix with the nonzeros of ``left.T @ right``, or None if it is too large."""
+    from scipy.sparse import vstack
+
+    max_entries = thresholds.MAX_QUADRATIC_FORM_ENTRIES
+    lengths = np.repeat(np.diff(right.indptr), np.diff(left.indptr))
+    products = np.bincount(left.indices, lengths, left.shape[1])
+    # Each fit sums these products again. The largest form of narrow rows has this many.
+    if products.sum() > max_entries * thresholds.MAX_SPARSE_ROW_WIDTH:
+        return None
+    # The entries can be counted only by making them, so they are made a batch at a time.
+    batch = np.minimum(products, right.shape[1]).cumsum() // max_entries
+    parts = []
+    for number in np.unique(batch):
+        parts.append(sum_over_rows(abs(left[:, batch == number]), abs(right)))
+        if sum(part.nnz for part in parts) > max_entries:
+            return None
+    return vstack(parts, "csr")
 
 
 def _count_fewest_entries(left: Any, right: Any) -> int:
@@ -219,6 +224,7 @@ def _count_fewest_entries(left: Any, right: Any) -> int:
 
 def sum_over_rows(left: Any, right: Any) -> Any:
     """Return ``left.T @ right`` as a sparse matrix, by a dense product where that is quicker."""
-    if min(each.nnz / max(np.prod(each.shape), 1) for each in (left, right)) > _DENSE_FRACTION:
+    density = min(each.nnz / max(np.prod(each.shape), 1) for each in (left, right))
+    if TERM_WORK * density**2 > thresholds.WORK_PER_DENSE_MULTIPLICATION:
         return type(right)(left.toarray().T @ right.toarray())
     return (left.T.tocsr() @ right).tocsr()

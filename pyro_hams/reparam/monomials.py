@@ -17,16 +17,15 @@ from pyro_hams.compiler.ir.rewriting import clone_graph, gather
 from pyro_hams.compiler.ir.sparse_program import Phase, concatenate, make_phase
 from pyro_hams.compiler.ir.values import Value
 
-_DIRECT_RANGE = 4  # Keys that span at most this many times their number need no sorting.
-
 
 def number_keys(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the sorted distinct keys, and the index of each key among them.
 
-    This is ``np.unique`` with its inverse, but quicker for small non-negative integers.
+    This is ``np.unique`` with its inverse, for non-negative integers. It needs no sorting if a
+    table of all possible keys is no larger than the keys themselves.
     """
     span = int(keys.max(initial=0)) + 1
-    if span > _DIRECT_RANGE * keys.size:
+    if span > keys.size:
         return np.unique(keys, return_inverse=True)
     is_present = np.zeros(span, bool)
     is_present[keys] = True

@@ -16,8 +16,6 @@ import numpy as np
 from pyro_hams.compiler.ir.rewriting import new_input
 from pyro_hams.compiler.ir.values import Value
 
-_BITS_PER_GROUP = 4  # Pivots whose constant factors differ by less than 2**4 can share a floor.
-
 
 class Polynomials(NamedTuple):
     """Sums of monomials. Each term adds ``factor * monomial`` to the polynomial ``number``."""
@@ -51,7 +49,8 @@ def group_pivots(
     ``pivots`` must be sorted by ``number``, and have at least one term for each pivot.
     """
     _, first, lengths = np.unique(pivots.number, return_index=True, return_counts=True)
-    exponent = np.frexp(pivots.factor[first])[1] // _BITS_PER_GROUP * _BITS_PER_GROUP
+    # A floor suits only pivots of like size, so those of a group have the same binary exponent.
+    exponent = np.frexp(pivots.factor[first])[1]
     precision_monomial = np.full(len(first), -1)
     np.maximum.at(precision_monomial, precisions.number, precisions.monomial)
     # A pivot that is a sum of several monomials gets a group to itself.

@@ -15,18 +15,17 @@ from torch import Tensor
 
 from pyro_hams.compiler import estimate_size
 from pyro_hams.compiler.backends.torch.interpreter import TorchInterpreter
+from pyro_hams.compiler.function import ELEMENTS_PER_BATCH
 from pyro_hams.compiler.ir.rewriting import as_value, make_trace
 from pyro_hams.compiler.passes.autodiff import pull_back
+from pyro_hams.reparam import thresholds
 from pyro_hams.reparam.affine import AffineReader, Rows, concatenate_records, select_entries
 from pyro_hams.reparam.latent_field import MAX_PRIOR_ROWS
 from pyro_hams.reparam.monomials import Monomials, Selection, number_keys, number_pairs
 from pyro_hams.reparam.series import Basis, choose_basis, expand_vertices
 from pyro_hams.reparam.surrogate import Surrogate
 
-_ELEMENTS_PER_BATCH = 2**19
 _KINKS = ("abs", "maximum", "minimum")
-# In a term with a kink, a curvature below this fraction of |∂U/∂η| / |η| is only rounding error.
-_SECANT_TOLERANCE = 1e-12
 
 
 class FittedTerms(NamedTuple):
@@ -44,8 +43,8 @@ class FittedTerms(NamedTuple):
 
     def fit_coefficients(self, pairs: Tensor) -> np.ndarray:
         """Return D for every term and then -h, from positions shaped ``(2, count, dim)``."""
-        sums, count = np.zeros((6, self.term.max() + 1)), pairs.shape[1]
-        batch = _ELEMENTS_PER_BATCH // estimate_size(self.uses.trace).largest_tensor
+        sums, count = np.zeros((7, self.term.max() + 1)), pairs.shape[1]
+        batch = ELEMENTS_PER_BATCH // (len(pairs) * estimate_size(self.uses.trace).largest_tensor)
         for some in pairs.split(max(batch, 1), 1):
             flat = torch.cat([t.flatten(1) for t in self.uses(some.flatten(0, 1))], 1)
             entries = flat.cpu().numpy().reshape(2, some.shape[1], 2, -1)[..., self.kept]
@@ -54,17 +53,22 @@ class FittedTerms(NamedTuple):
             gradients = (entries[:, :, 1] * self.factor).reshape(-1, len(self.term))
             gradient = np.reshape([np.bincount(self.term, row) for row in gradients], eta.shape)
             run, rise = eta[1] - eta[0], gradient[1] - gradient[0]
-            means = (each.mean(0) for each in (eta, gradient, abs(eta), abs(gradient)))
+            averaged = eta, gradient, abs(eta), abs(gradient), abs(run * gradient)
+            means = (each.mean(0) for each in averaged)
             found = np.array([run * rise, run * run, *means])
             sums += np.where(np.isfinite(found).all(0), found, 0).sum(1)
+        rise_run, run_squared, eta, gradient, eta_size, gradient_size, gradient_run = sums
         # Where a term is not convex, the size of its curvature still gives its length scale.
-        curvature = abs(sums[0]) / np.where(sums[1] > 0, sums[1], np.inf)
+        curvature = abs(rise_run) / np.where(run_squared > 0, run_squared, np.inf)
         # A term such as |η| shows no curvature on one side of its kink, yet at other
         # hyperparameters it may be all that confines a coordinate. It gets the curvature of the
-        # parabola about zero that has the same gradient there.
-        tangent = self.has_kink * sums[5] / np.where(sums[4] > 0, sums[4], np.inf)
-        curvature = np.where(curvature > _SECANT_TOLERANCE * tangent, curvature, tangent)
-        return np.r_[curvature, (sums[3] - curvature * sums[2]) / count]
+        # parabola about zero that has the same gradient there. A term shows no curvature if its
+        # gradient differs within the pairs only by rounding.
+        tangent = gradient_size / np.where(eta_size > 0, eta_size, np.inf)
+        rounding = thresholds.ACCUMULATED_ROUNDING_ERRORS * torch.finfo(pairs.dtype).eps
+        is_flat = abs(rise_run) <= rounding * gradient_run
+        curvature = np.where(self.has_kink & is_flat, tangent, curvature)
+        return np.r_[curvature, (gradient - curvature * eta) / count]
 
 
 class QuadraticForm(NamedTuple):

@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyro_hams.reparam import thresholds
 from pyro_hams.reparam.affine import (
-    MAX_ENTRIES,
     Edges,
     Rows,
     TooLarge,
@@ -24,11 +24,6 @@ from pyro_hams.reparam.affine import (
 )
 from pyro_hams.reparam.monomials import Monomials, number_keys, number_pairs
 from pyro_hams.reparam.pivots import Pivots, Polynomials, group_pivots
-
-# A longer chain of sums, each with other uses, is taken for a series and not a linear predictor.
-_MAX_PREDICTOR_DEPTH = 12
-_MAX_ORDER = 4  # The order of a series is the number of times that its innovations were summed.
-_MAX_COUPLED = 16  # A triangular factor may mix this many innovations at one step of a series.
 
 
 class Recurrence(NamedTuple):
@@ -92,7 +87,7 @@ def expand_vertices(vertices: np.ndarray, edges: Edges, monomials: Monomials) ->
         size += len(done[-1].total)
         if not number.any():
             return _merge_duplicates(concatenate_records(done))
-        if size + number.sum() > MAX_ENTRIES:
+        if size + number.sum() > thresholds.MAX_QUADRATIC_FORM_ENTRIES:
             raise TooLarge
         old, within = repeat_indices(number)
         new = order[starts[front.part[old]] + within]
@@ -126,14 +121,14 @@ def choose_basis(
     """Choose the basis for a field of ``size`` coordinates, whose quadratic form has these rows."""
     # A vertex with a single use is only a partial sum, and cannot be a value of a series.
     is_value = np.bincount(np.r_[edges.part, np.unique(rows.left)], minlength=len(depths)) > 1
-    is_in_series = depths > _MAX_PREDICTOR_DEPTH
-    for _ in range(_MAX_PREDICTOR_DEPTH):  # The start of a series is shallow, but part of it.
+    # A short chain of sums is a linear predictor. The start of a series is as shallow as that, but
+    # is part of the series.
+    is_in_series = depths > thresholds.MAX_EFFECTS_PER_GROUP
+    for _ in range(thresholds.MAX_EFFECTS_PER_GROUP):
         is_in_series[edges.part[is_in_series[edges.total]]] = True
     values = (is_value & is_in_series & (depths > 0)).nonzero()[0]
     basis = Basis(edges, np.arange(1, size + 1), np.arange(size), ())
-    for _ in range(_MAX_ORDER):
-        if (recurrence := _find_recurrence(basis, values, depths, rows, monomials)) is None:
-            break
+    while recurrence := _find_recurrence(basis, values, depths, rows, monomials):
         basis = _substitute(basis, recurrence, monomials)
         values = np.setdiff1d(values, recurrence.values)
     return basis
@@ -190,15 +185,15 @@ def _choose_innovations(parts: Edges, count: int, coordinates: np.ndarray) -> np
     """
     value, part, _ = number_pairs(parts.total, parts.part)
     innovations, is_coordinate = np.full(count, -1), np.isin(part, coordinates)
-    for _ in range(_MAX_COUPLED):
+    while True:
         waiting = ((innovations[value] < 0) & is_coordinate).nonzero()[0]
         alone = waiting[np.bincount(part[waiting])[part[waiting]] == 1]
-        # Each round must serve a fair fraction of the values. If only one is served at a time, the
-        # dependence is a dense triangle, as in an ARMA model, and the values would be no sparser.
-        if len(alone) * 2 * _MAX_COUPLED < count:
-            break
+        # Each round may widen the innovations' rows by one value, so it must serve enough values to
+        # finish before those rows are wide. If only one is served at a time, the dependence is a
+        # dense triangle, as in an ARMA model, and the values would be no sparser.
+        if len(alone) * thresholds.MAX_SPARSE_ROW_WIDTH < count:
+            return innovations
         innovations[value[alone]] = part[alone]
-    return innovations
 
 
 def _read_precisions(

@@ -15,18 +15,12 @@ from pyro_hams.compiler.ir.graph import Node
 from pyro_hams.compiler.ir.rewriting import constant, evaluate_rows, gather
 from pyro_hams.compiler.ir.sparse_program import ONE, SparseProgram, concatenate, make_phase
 from pyro_hams.compiler.ir.values import Value
+from pyro_hams.reparam import thresholds
 from pyro_hams.reparam.affine import concatenate_records
 from pyro_hams.reparam.monomials import Monomials, number_pairs
 from pyro_hams.reparam.pivots import Pivots, Polynomials
 from pyro_hams.reparam.quadratic_form import QuadraticForm
 from pyro_hams.reparam.series import Recurrence
-
-DIAGONAL_INFLATION = 64
-"""The precision's diagonal grows by this many rounding errors, to keep it positive definite."""
-_ALLOWED_VARIANCE_ERROR = 0.03  # The inflation may shrink a series' variance by this fraction.
-# A pivot that links two series has no prior to give it a scale, so its floor is this fraction of
-# the largest such pivot.
-_LINK_FLOOR = 1e-4
 
 
 class SeriesWeights(NamedTuple):
@@ -127,12 +121,16 @@ class SeriesTransform:
         values = evaluate_rows(self._form.values.at, points)[:, 1:][:, is_value]
         steps = np.zeros(1 + max(recurrence.values.max() for recurrence in self._recurrences))
         steps[coordinates[is_value]] = find_smallest_steps(values)
+        # A pivot that links two series has no prior to give it a scale, so its floor is a fraction
+        # of the largest such pivot. The factor loses a step of √ε times the others. This floor lies
+        # halfway to that in logarithm, since the step that it multiplies may be small as well.
+        link_floor = np.sqrt(np.sqrt(np.finfo(values.dtype).eps))
         for recurrence in reversed(self._recurrences):
             pivots, is_link = recurrence.pivots, self._is_link(recurrence)
             largest = self._find_largest(pivots, is_link, points)
             steps[recurrence.innovations] = steps[recurrence.values] / largest
             # An innovation with the precision P moves its value by about pivot / sqrt(P).
-            wanted = steps[recurrence.values], is_link * _LINK_FLOOR * largest
+            wanted = steps[recurrence.values], is_link * link_floor * largest
             floors.append(_Floors(*(_average(pivots, (w / pivots.factor) ** 2) for w in wanted)))
         return floors[::-1]
 
@@ -144,6 +142,7 @@ class SeriesTransform:
             lambda at: self.floor_weights(at).floored[pivots.floored.node], points
         )
         sizes = abs(weights[:, pivots.group] * pivots.factor)[:, among]
+        # A pivot that vanished has the floor √tiny, and lies far below this bound.
         sizes = sizes[np.isfinite(sizes) & (sizes > np.finfo(sizes.dtype).tiny ** 0.25)]
         return float(sizes.max()) if len(sizes) else 1.0
 
@@ -181,25 +180,25 @@ def _find_relative_floor(weights: Value, precisions: Value, groups: np.ndarray) 
     """
     weights, precisions = gather(weights, groups), gather(precisions, groups)
     squares = weights * weights / (precisions > 0).where(precisions, inf)
-    inflation = DIAGONAL_INFLATION * torch.finfo(weights.dtype).eps
-    return squares.reduce("amax") * (inflation / _ALLOWED_VARIANCE_ERROR)
+    inflation = thresholds.ACCUMULATED_ROUNDING_ERRORS * torch.finfo(weights.dtype).eps
+    return squares.reduce("amax") * (inflation / thresholds.NEGLIGIBLE_SPREAD_FRACTION)
 
 
 def find_smallest_steps(values: np.ndarray) -> np.ndarray:
     """Return how small each step of a series may be, from its values at some typical points.
 
-    A step s puts 1/s² on the precision's diagonal. Inflating that diagonal then acts like a weak
-    observation that each value is zero. All those observations together must neither narrow the
-    series nor pull it far.
+    A step s puts 1/s² on the precision's diagonal. The transform inflates that diagonal to keep it
+    positive definite, which acts like a weak observation that each value is zero. All those
+    observations together must neither narrow the series nor pull it far.
     """
     values, epsilon = np.nan_to_num(values, posinf=0, neginf=0), np.finfo(values.dtype).eps
     size = abs(values).mean(0)
     # Before warm-up the points are all the same. Any floor then serves to keep the map finite.
     spread = np.maximum(values.std(0), np.sqrt(epsilon) * size)
-    squares = spread * (spread / _ALLOWED_VARIANCE_ERROR + size)
+    squares = spread * (spread / thresholds.NEGLIGIBLE_SPREAD_FRACTION + size)
     # A value that was zero at every point may move at others, and then as the rest do.
     squares[squares == 0] = np.median(squares[squares > 0]) if squares.any() else 1
-    return np.sqrt(DIAGONAL_INFLATION * epsilon * len(squares) * squares)
+    return np.sqrt(thresholds.ACCUMULATED_ROUNDING_ERRORS * epsilon * len(squares) * squares)
 
 
 def _average(pivots: Pivots, numbers: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from pyro_hams.compiler import Untraceable, summarize_error
 from pyro_hams.errors import raise_if_interruption
+from pyro_hams.reparam import thresholds
 from pyro_hams.reparam.affine import TooLarge
 from pyro_hams.reparam.factor_plan import (
     TERM_WORK,
@@ -25,19 +26,6 @@ from pyro_hams.reparam.monomials import number_pairs
 from pyro_hams.reparam.quadratic_form import QuadraticForm, read_quadratic_form
 from pyro_hams.reparam.surrogate import Surrogate, record_surrogate
 from pyro_hams.target.target import Target
-
-_MAX_STAGES = 3  # Three stages cover effects, their local scales, and the scales of those.
-# A transform may cost as many plain steps as it is expected to save. A funnel gets harder with the
-# number of field coordinates for each hyperparameter, so the gain grows with that, up to a limit.
-_GAIN_PER_ENTRY, _MAX_GAIN = 0.5, 100
-# This many multiplications a step add only a second or two to a whole run.
-_ALWAYS_AFFORDABLE = 3e5
-# A product with a matrix that depends on the hyperparameters, as in a network's layer, has a weight
-# for each multiplication. This many take 200 MB to read. More are read only if they cost less than
-# a step.
-_WEIGHTS_ALWAYS_READ = 2**19
-# A site whose prior connects more coordinates than this is reported as "by precision".
-_MAX_GROUP_SIZE = 12
 
 
 class Stage(NamedTuple):
@@ -75,15 +63,18 @@ def find_stages(target: Target, probes: Tensor, step_work: float) -> tuple[list[
     layout, stages, is_mapped = target.layout, list[Stage](), np.zeros(target.layout.dim, bool)
     site_of = np.repeat(np.arange(len(layout.latents)), layout.free_sizes)
     is_continuous = ~layout.is_discrete.cpu().numpy()
-    max_weights = max(_WEIGHTS_ALWAYS_READ, step_work / TERM_WORK)
+    # A product with a matrix that depends on the hyperparameters, as in a network's layer, has a
+    # weight for each multiplication. Its weights are read if the product's work is negligible, or
+    # if they cost less than a step.
+    max_weights = max(thresholds.NEGLIGIBLE_WORK, step_work / TERM_WORK)
     try:
         surrogate = record_surrogate(target, probes[0])
         probes = probes.to(layout.energy_dtype)
         while (
-            len(stages) < _MAX_STAGES
+            len(stages) < thresholds.MAX_REPARAM_STAGES
             and (field := find_field(surrogate, is_continuous & ~is_mapped)).any()
         ):
-            gain_per_entry = _GAIN_PER_ENTRY / max((is_continuous & ~is_mapped & ~field).sum(), 1)
+            num_hyperparameters = max((is_continuous & ~is_mapped & ~field).sum(), 1)
             form = read_quadratic_form(surrogate, field, is_mapped, probes, max_weights)
             kept = form.coordinates[select_columns(form, site_of[form.coordinates])]
             if not len(kept):
@@ -91,12 +82,8 @@ def find_stages(target: Target, probes: Tensor, step_work: float) -> tuple[list[
             if len(kept) < field.sum():
                 field = np.isin(np.arange(layout.dim), kept)
                 form = read_quadratic_form(surrogate, field, is_mapped, probes, max_weights)
-            sites, gain = site_of[form.coordinates], min(gain_per_entry * len(kept), _MAX_GAIN)
-            max_work = max(gain * step_work, _ALWAYS_AFFORDABLE)
-            # A transform does not help discrete sites to mix, so it may cost only as much as one
-            # step.
-            if layout.has_discrete:
-                max_work = step_work + target.discrete_work
+            sites = site_of[form.coordinates]
+            max_work = _compute_max_work(target, step_work, len(kept) / num_hyperparameters)
             if (
                 plan := plan_factorization(form, sites, step_work, max_work, target.is_native)
             ) is None:
@@ -114,6 +101,18 @@ def find_stages(target: Target, probes: Tensor, step_work: float) -> tuple[list[
     return stages, "no other coordinates have widths that depend on a hyperparameter"
 
 
+def _compute_max_work(target: Target, step_work: float, size_per_hyperparameter: float) -> float:
+    """Return the most work that the transform of a latent field may add to a step."""
+    # A transform does not help discrete sites to mix, so it may cost only as much as one step.
+    if target.layout.has_discrete:
+        return step_work + target.discrete_work
+    steps_saved = min(
+        thresholds.STEPS_SAVED_PER_FIELD_COORDINATE * size_per_hyperparameter,
+        thresholds.MAX_STEPS_SAVED_BY_REPARAM,
+    )
+    return max(steps_saved * step_work, thresholds.NEGLIGIBLE_WORK)
+
+
 def _describe_sites(
     target: Target, surrogate: Surrogate, form: QuadraticForm, sites: np.ndarray
 ) -> dict[str, str]:
@@ -125,7 +124,7 @@ def _describe_sites(
     found, rows = {}, form.find_pattern(form.is_prior).tocoo()
     # Each row ties only those of its columns that are in the same site.
     labels = label_components(number_pairs(rows.row, sites[rows.col])[2], rows.col, len(sites))
-    graphs = set(sites[np.bincount(labels)[labels] > _MAX_GROUP_SIZE])
+    graphs = set(sites[np.bincount(labels)[labels] > thresholds.MAX_EFFECTS_PER_GROUP])
     for site in np.unique(sites[is_effect(sites)]):
         name = target.layout.latents[site].name
         found[name] = (

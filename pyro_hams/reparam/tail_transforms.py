@@ -9,6 +9,7 @@ Checkpoints and tuned settings hold positions and mass matrices in u, so each f 
 """
 
 from abc import ABC, abstractmethod
+from math import log
 from typing import NamedTuple
 
 import numpy as np
@@ -21,14 +22,8 @@ from pyro_hams.compiler.ir.rewriting import constant, evaluate_rows, gather
 from pyro_hams.compiler.ir.sparse_program import scatter
 from pyro_hams.compiler.ir.values import Value
 from pyro_hams.model.density import ModelDensity, evaluation_mode, unwrap
+from pyro_hams.reparam import thresholds
 from pyro_hams.target.target import Target
-
-# Below this u the transform is a shift to within rounding, and the formula might underflow.
-_LINEAR_BELOW = -20.0
-# One standard deviation of the bulk spans this many units of u. More would squeeze the tail until
-# it was too steep to step into.
-_UNITS_PER_DEVIATION = 2
-_KNEE = 3.0  # The knee is in logits. Data seldom put the curved region further out than this.
 
 
 class TailTransform(ABC):
@@ -79,7 +74,7 @@ class ScaleTransform(_ScaleFields, TailTransform):
 
     def _forward_entries(self, u: Value) -> tuple[Value, Value]:
         signs, log_knees, rates = self._make_constants(u)
-        clamped = u.maximum(_LINEAR_BELOW)
+        clamped = u.maximum(_find_linear_limit(u))
         exponent = rates * _softplus(clamped)
         log_fraction = (-(-exponent).apply("expm1")).apply("log")
         x = signs * (log_knees + exponent + log_fraction + (u - clamped))
@@ -88,7 +83,7 @@ class ScaleTransform(_ScaleFields, TailTransform):
     def _inverse_entries(self, x: Value) -> Value:
         signs, log_knees, rates = self._make_constants(x)
         log_ratio = signs * x - log_knees
-        clamped = log_ratio.maximum(_LINEAR_BELOW + rates.apply("log"))
+        clamped = log_ratio.maximum(_find_linear_limit(x) + rates.apply("log"))
         exponent = _softplus(clamped) / rates
         return exponent + (-(-exponent).apply("expm1")).apply("log") + (log_ratio - clamped)
 
@@ -120,11 +115,12 @@ class SinhTransform(_SinhFields, TailTransform):
         return choice, f"the tails of {len(self.coordinates)} simplex coordinates are shortened"
 
     def _forward_entries(self, u: Value) -> tuple[Value, Value]:
-        growth = (u / _KNEE).apply("exp")
-        return _KNEE / 2 * (growth - 1 / growth), ((growth + 1 / growth) / 2).apply("log")
+        knee = thresholds.SINH_TRANSFORM_KNEE
+        growth = (u / knee).apply("exp")
+        return knee / 2 * (growth - 1 / growth), ((growth + 1 / growth) / 2).apply("log")
 
     def _inverse_entries(self, x: Value) -> Value:
-        return _KNEE * (x / _KNEE).apply("asinh")
+        return thresholds.SINH_TRANSFORM_KNEE * (x / thresholds.SINH_TRANSFORM_KNEE).apply("asinh")
 
 
 def fit_scale_transform(
@@ -140,7 +136,8 @@ def fit_scale_transform(
     signs = torch.where(((draws - draws.mean(0)) ** 3).mean(0) > 0, -1.0, 1.0).to(draws)
     # This is the median, by sorting, since CUDA refuses ``median(0)`` in deterministic mode.
     log_knees = (signs * draws).sort(0).values[(len(draws) - 1) // 2]
-    rates = softplus(signs * draws - log_knees).std(0) / _UNITS_PER_DEVIATION
+    deviations = softplus(signs * draws - log_knees).std(0)
+    rates = deviations / thresholds.SCALE_TRANSFORM_UNITS_PER_DEVIATION
     kept = (rates > 0) & (rates < 1)
     return (
         ScaleTransform(coordinates[kept], signs[kept], log_knees[kept], rates[kept])
@@ -173,6 +170,14 @@ def find_sinh_transform(
     is_selected = np.repeat(is_sparse, layout.free_sizes) & ~is_field
     sites = dict.fromkeys(layout.find_sites_at(point.new_tensor(is_selected).bool()), "by site")
     return SinhTransform(torch.from_numpy(np.flatnonzero(is_selected)), sites) if sites else None
+
+
+def _find_linear_limit(like: Value) -> float:
+    """Return the u below which a ``ScaleTransform`` is a shift, to within rounding.
+
+    It is computed as a shift there, because its formula would underflow further out.
+    """
+    return log(torch.finfo(like.dtype).eps)
 
 
 def _softplus(x: Value) -> Value:

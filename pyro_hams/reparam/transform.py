@@ -28,9 +28,10 @@ from pyro_hams.compiler.ir.sparse_program import (
     scatter,
 )
 from pyro_hams.compiler.ir.values import Value
+from pyro_hams.reparam import thresholds
 from pyro_hams.reparam.factor_plan import FactorPlan, sum_over_rows
 from pyro_hams.reparam.monomials import MonomialProgram
-from pyro_hams.reparam.series_transform import DIAGONAL_INFLATION, SeriesTransform, SeriesWeights
+from pyro_hams.reparam.series_transform import SeriesTransform, SeriesWeights
 
 
 class _Factor(NamedTuple):
@@ -167,7 +168,8 @@ class FieldTransform:
         kept = (i >= j) | (j == size)
         i, j, slots = i[kept], j[kept], self._monomials.slots
         entry = self._matrix + self._order.locate_entry(i, np.minimum(i, j))
-        inflation = DIAGONAL_INFLATION * torch.finfo(pairs.dtype).eps
+        # The diagonal grows by more than the rounding errors, to keep the matrix positive definite.
+        inflation = thresholds.ACCUMULATED_ROUNDING_ERRORS * torch.finfo(pairs.dtype).eps
         signs = np.where(j == size, -1, 1 + (i == j) * inflation)
         lefts, rights = (
             slots[plan.powers[product_matrix.row[kept]]],

@@ -11,16 +11,9 @@ import torch
 from torch import Tensor
 
 from pyro_hams.mcmc.discrete.updates import init_proposal_scale, propose
-from pyro_hams.mcmc.dynamics.step import LinearMap
+from pyro_hams.mcmc.dynamics.step import MAX_ENERGY_ERROR, LinearMap
+from pyro_hams.reparam import thresholds
 from pyro_hams.reparam.target import ReparameterizedTarget
-
-# Each position is checked as it is, and then moved by about this many standard deviations.
-_DISTANCES = (0.0, 1.0, 2.0, 4.0)
-# A point is within reach if its energy exceeds the chain's by less than this. It is the energy
-# error at which NUTS declares a divergence.
-_MAX_ENERGY_RISE = 1000.0
-# A round trip may err by this fraction of a coordinate's spread, plus this many rounding errors.
-_ALLOWED_ERROR, _ALLOWED_ROUNDINGS = 0.1, 64
 
 
 def find_failing_sites(
@@ -33,21 +26,24 @@ def find_failing_sites(
     """Return the sites that a round trip fails to restore, at ``count`` points near these."""
     layout, base = target.layout, target.base
     rounds = torch.arange(count, device=positions.device)
-    origins = positions[rounds // len(_DISTANCES) % len(positions)]
-    distances = positions.new_tensor(_DISTANCES)[rounds % len(_DISTANCES), None]
+    choices = positions.new_tensor(thresholds.REPARAM_CHECK_DISTANCES)
+    origins = positions[rounds // len(choices) % len(positions)]
+    distances = choices[rounds % len(choices), None]
     moved = _move(target, origins, distances, preconditioner, generator)
     origins, moved = target.to_model(torch.cat([origins, moved]))[0].split(count)
     points = torch.where(target.is_field, origins, moved)
 
     restored, log_det, _ = target.to_model(target.from_model(points))
     spread = (moved - origins).abs().nan_to_num(0.0, 0.0).mean(0)
-    allowed = _ALLOWED_ERROR * spread + _ALLOWED_ROUNDINGS * layout.epsilon * points.abs()
+    rounding = thresholds.ACCUMULATED_ROUNDING_ERRORS * layout.epsilon * points.abs()
+    allowed = thresholds.NEGLIGIBLE_SPREAD_FRACTION * spread + rounding
     is_wrong = ~((restored - points).abs() <= allowed)
     is_wrong |= ~log_det.isfinite()[:, None] & target.is_field
     if not (is_suspect := is_wrong.any(-1)).any():
         return []
+    # A point is within reach unless a step to it would count as a divergence.
     rise = base.energy(points[is_suspect]) - base.energy(origins[is_suspect])
-    return layout.find_sites_at(is_wrong[is_suspect][rise < _MAX_ENERGY_RISE].any(0))
+    return layout.find_sites_at(is_wrong[is_suspect][rise < MAX_ENERGY_ERROR].any(0))
 
 
 def _move(

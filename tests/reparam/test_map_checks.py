@@ -1,15 +1,20 @@
 """A run notices a reparameterization that fails, and then samples the model as it is written."""
 
+import numpy as np
 import pyro
 import pyro.distributions as dist
 import pytest
 import torch
 from gated_posteriors import CASES
+from hierarchies import funnel
+from reparam_cases import plan_stages, prepare_model, reparameterize
 from running import DRIVERS, assert_moments, build, by_chain, doubts_of, report, run
 
 from pyro_hams import HAMS, tuned_settings
+from pyro_hams.mcmc.metrics.linear_maps import Diagonal
 from pyro_hams.reparam import series_transform
 from pyro_hams.reparam.transform import FieldTransform
+from pyro_hams.reparam.verification import find_failing_sites
 from pyro_hams.run import sampler
 
 WALK = CASES["rectified"]
@@ -33,6 +38,25 @@ def remove_floors(monkeypatch):
         return weights
 
     monkeypatch.setattr(series_transform.SeriesTransform, "floor_weights", leave_as_they_are)
+
+
+def check_at(model, hyperparameter, deviation):
+    """Check the map near positions at which the model's one hyperparameter has this value."""
+    base, points = prepare_model(model)
+    target = reparameterize(base, plan_stages(base, points)[0], points)
+    positions = torch.where(target.is_field, points, hyperparameter)
+    metric = Diagonal(torch.full_like(points[0], deviation))
+    return find_failing_sites(target, positions, metric, 64, np.random.default_rng(0))
+
+
+def test_the_check_finds_a_failure_beyond_the_chains_positions(monkeypatch):
+    assert not check_at(WALK.model, hyperparameter=1.0, deviation=0.5)
+    remove_floors(monkeypatch)
+    assert "moves" in check_at(WALK.model, hyperparameter=1.0, deviation=0.5)
+
+
+def test_the_check_ignores_an_overflow_that_no_chain_could_reach():
+    assert not check_at(funnel, hyperparameter=0.0, deviation=1000.0)
 
 
 @pytest.mark.parametrize(("driver", "chains"), [("pyro", 1), ("vectorized", 4)])

@@ -6,6 +6,7 @@ import hierarchies
 import latent_field_models
 import pytest
 import torch
+from latent_field_models import normal, observe, positive
 from reparam_cases import KINDS, name_hyperparameters, plan_stages, prepare_model, reparameterize
 
 from pyro_hams.compiler.backends.torch.interpreter import TorchInterpreter
@@ -96,6 +97,14 @@ def test_a_fitted_term_has_the_models_curvature_and_gradient_where_it_was_fitted
     torch.testing.assert_close(hessian, torch.eye(len(hessian)), atol=1e-4, rtol=0)
 
 
+def test_a_term_with_a_kink_has_curvature_though_it_was_seen_on_one_side_only():
+    base, points = prepare_model(latent_field_models.trend_filter)
+    (stage,), _ = plan_stages(base, points)
+    ramp = torch.arange(base.layout.dim) * torch.from_numpy(stage.is_mapped)
+    pairs = torch.stack([points + 5 * ramp, points + 6 * ramp])
+    assert (stage.plan.form.fitted.fit_coefficients(pairs)[:19] > 0.01).all()
+
+
 def test_with_blocks_dropped_each_site_is_reparameterized_given_the_others_means():
     base, points = prepare_model(partial(latent_field_models.crossed_table, 40, 30))
     (stage,), _ = plan_stages(base, points)
@@ -103,6 +112,41 @@ def test_with_blocks_dropped_each_site_is_reparameterized_given_the_others_means
     target = reparameterize(base, [stage], points[:1], points[:1])
     z, is_field = target.from_model(points[:1]), torch.from_numpy(stage.is_mapped)
     torch.testing.assert_close(target(z)[1][:, is_field], z[:, is_field])
+
+
+def test_a_precision_that_is_singular_to_rounding_still_gives_a_map():
+    def model():
+        spread = positive("spread")
+        observe(normal("a", 3, scale=spread) + normal("b", 3, scale=spread))
+
+    base, points = prepare_model(model)
+    target = reparameterize(base, plan_stages(base, points)[0], points)
+    x, log_det, _ = target.to_model(torch.where(target.is_field, points, 40.0))
+    assert x.isfinite().all() and log_det.isfinite().all()
+
+
+def test_the_floor_of_a_tiny_step_does_not_raise_the_large_steps_beside_it():
+    def model():
+        sizes = positive("step") * (-3 * torch.arange(20.0)).exp()
+        observe((sizes * normal("steps", 20)).cumsum(0))
+
+    base, points = prepare_model(model)
+    stages, _ = plan_stages(base, points)
+    assert_standard_normal(reparameterize(base, stages, points), stages[0], points, tolerance=0.1)
+
+
+def test_the_floor_of_a_step_follows_steps_far_larger_than_those_it_was_fitted_at():
+    def model():
+        sizes = torch.where(torch.arange(20) < 10, positive("early"), positive("late"))
+        observe((sizes * normal("steps", 20)).cumsum(0), noise=1e6)
+
+    base, points = prepare_model(model)
+    target = reparameterize(base, plan_stages(base, points)[0], points)
+    z = torch.randn_like(points)
+    z[:, ~target.is_field] = torch.tensor([8.0, -30.0])
+    torch.testing.assert_close(
+        target(z)[1][:, target.is_field], z[:, target.is_field], atol=0.1, rtol=0
+    )
 
 
 def test_a_neck_narrower_than_rounding_is_cut_off_and_not_flat():

@@ -4,13 +4,15 @@ from functools import partial
 
 import hierarchies as h
 import latent_field_models as m
+import numpy as np
 import pyro
 import pyro.distributions as dist
 import pytest
 import torch
 from reparam_cases import KINDS, plan_stages, prepare_model
+from scipy.sparse import csr_array
 
-from pyro_hams.reparam import stages
+from pyro_hams.reparam import factor_plan, stages, thresholds
 from pyro_hams.reparam.stages import find_stages
 
 SITE, PRECISION = "by site", "by precision"
@@ -59,6 +61,7 @@ def test_how_each_site_is_described(model, expected):
         (partial(m.summed_walk, 300, 2), 2 * 300 - 3 + 300),
         (partial(m.recursion, 60, 2, in_place=True), 2 * 60 - 3 + 60),
         (partial(m.short_series, 20, 8), 20 * (7 + 8)),
+        (partial(m.summed_walk, 60, 5), 5 * 60 - 15 + 60),
     ],
 )
 def test_the_factor_has_no_more_entries_than_the_model_calls_for(model, entries, monkeypatch):
@@ -87,6 +90,52 @@ def test_a_soft_sum_to_zero_is_one_update_and_no_dense_block(monkeypatch):
     assert len(tied.wide) == 1 and tied.elimination.num_terms == free.elimination.num_terms
 
 
+def test_many_wide_rows_join_the_dense_corner(monkeypatch):
+    plan = plan_for_native_code(KINDS["centred process"].model, monkeypatch)
+    assert len(plan.wide) == 13 and not plan.has_updates and plan.elimination.dense == 45
+
+
+def test_wide_rows_are_summed_in_advance_where_that_is_less_work(monkeypatch):
+    plan = plan_for_native_code(partial(m.ridge, 70, 45), monkeypatch)
+    assert not len(plan.wide) and not plan.dropped and plan.work < 1.5e5
+
+
+def test_blocks_are_dropped_only_to_save_work_that_matters(monkeypatch):
+    small, large = (
+        plan_for_native_code(partial(m.crossed_table, *shape), monkeypatch)
+        for shape in ((12, 10), (80, 60))
+    )
+    assert (small.dropped, large.dropped) == ("", "between sites")
+
+
+def test_an_effect_for_each_observation_does_not_make_the_data_a_prior(monkeypatch):
+    def model():
+        spreads = m.positive("spreads", 3)
+        rows, columns = m.normal("rows", 40, 1), m.normal("columns", 30)
+        own = spreads[2] * m.normal("own", 40, 30)
+        m.observe(m.normal("mean") + spreads[0] * rows + spreads[1] * columns + own)
+
+    assert plan_for_native_code(model, monkeypatch).dropped == "between sites"
+
+
+def test_values_that_depend_on_all_earlier_ones_do_not_replace_their_innovations():
+    target, points = prepare_model(partial(m.arma, 70))
+    (stage,), _ = find_stages(target, points[:2], 1e9)
+    assert not stage.plan.form.basis.recurrences
+
+
+def test_a_linear_predictor_is_not_taken_for_a_series(monkeypatch):
+    """A series makes warm-up fit the transform, and so compile it, once more."""
+    plan = plan_for_native_code(partial(m.three_levels, centred=False), monkeypatch)
+    assert not plan.form.basis.recurrences
+
+
+def test_a_known_matrix_that_was_made_in_float32_keeps_its_band(monkeypatch):
+    torch.set_default_dtype(torch.float32)
+    plan = plan_for_native_code(KINDS["known scale_tril"].model, monkeypatch)
+    assert len(plan.elimination.rows) == 29
+
+
 def test_a_wide_regression_with_one_learnt_scale_keeps_only_the_diagonal(monkeypatch):
     plan = plan_for_native_code(partial(m.ridge, 20, 600), monkeypatch)
     assert plan.dropped == "between entries" and not plan.elimination.num_terms
@@ -107,6 +156,10 @@ def counts_with_a_known_spread():
     pyro.sample("y", dist.Poisson(rate).to_event(1), obs=torch.ones(8))
 
 
+def factor_model():
+    m.observe(m.normal("scores", 200, 3) @ m.normal("loadings", 3, 26), m.positive("noise"))
+
+
 @pytest.mark.parametrize(
     ("model", "reason"),
     [
@@ -114,6 +167,7 @@ def counts_with_a_known_spread():
         (counts_with_a_known_spread, "no other coordinates"),
         (partial(m.horseshoe, "non-centred", 40, 400), "a factor would take over"),
         (partial(m.arma, 120), "a factor would take over"),
+        (factor_model, "a factor would take over"),
     ],
 )
 def test_it_gives_up_where_no_map_would_pay(model, reason):
@@ -121,8 +175,67 @@ def test_it_gives_up_where_no_map_would_pay(model, reason):
     assert not found and why.startswith(reason)
 
 
+def test_a_nonlinear_recursion_does_not_get_a_stage_for_each_step():
+    def model():
+        x, step = torch.zeros(1), m.positive("step")
+        for t in range(8):
+            x = m.normal(f"x_{t}", 1, loc=x.tanh(), scale=step)
+            m.observe(x, name=f"y_{t}")
+
+    assert len(plan_stages(*prepare_model(model))[0]) <= 3
+
+
+@pytest.mark.parametrize(("steps", "is_accepted"), [(90, True), (150, False)])
+def test_even_a_large_field_may_not_cost_hundreds_of_steps(steps, is_accepted):
+    target, points = prepare_model(partial(m.on_a_lattice, "image", 20))
+    (stage,), _ = find_stages(target, points[:2], 1e9)
+    assert bool(find_stages(target, points[:2], stage.plan.work / steps)[0]) == is_accepted
+
+
+@pytest.mark.parametrize("has_count", [False, True])
+def test_beside_a_sampled_discrete_site_a_transform_may_cost_only_a_step(has_count):
+    def model():
+        m.on_a_lattice("image", 10)
+        if has_count:
+            pyro.sample("count", dist.Poisson(3.0))
+
+    target, points = prepare_model(model, traced=True)
+    points = torch.where(target.layout.is_discrete, (points / 0.3).round(), points)
+    assert bool(find_stages(target, points[:2], 1e4)[0]) != has_count
+
+
+def test_the_weights_of_a_large_layer_are_not_read():
+    def model():
+        first = m.normal("first", 1, 32, scale=m.positive("spread"))
+        hidden = (h.wiggle(400)[:, None] @ first).tanh()
+        m.observe((hidden @ m.normal("second", 32, 32)).tanh().sum(-1))
+
+    found = plan_stages(*prepare_model(model))
+    assert found == ([], "the latent field's terms have too many entries")
+
+
+@pytest.mark.parametrize(
+    ("shape", "max_entries", "is_made"),
+    [
+        ((40, 200), 10**6, True),
+        ((40, 200), 2500, True),  # The bound on its entries is higher, so it takes two batches.
+        ((40, 200), 1000, False),  # It has too many entries.
+        ((2000, 10), 1000, False),  # It has few entries, but they sum too many products.
+    ],
+)
+def test_the_precision_is_assembled_only_within_its_limits(
+    shape, max_entries, is_made, monkeypatch
+):
+    monkeypatch.setattr(thresholds, "MAX_QUADRATIC_FORM_ENTRIES", max_entries)
+    # Each row has ones in one group of ten columns.
+    rows = 1.0 * (np.arange(shape[0])[:, None] % (shape[1] // 10) == np.arange(shape[1]) // 10)
+    found = factor_plan._find_product_pattern(csr_array(rows), csr_array(rows))
+    assert (found is not None) == is_made
+    assert not is_made or np.array_equal(found.toarray(), rows.T @ rows)
+
+
 def test_it_gives_up_on_too_many_entries(monkeypatch):
-    monkeypatch.setattr("pyro_hams.reparam.affine.MAX_ENTRIES", 400)
+    monkeypatch.setattr(thresholds, "MAX_QUADRATIC_FORM_ENTRIES", 400)
     assert plan_stages(*prepare_model(m.ridge)) == (
         [],
         "the latent field's terms have too many entries",

@@ -14,6 +14,7 @@ from scheme_cases import CASES
 from small_models import eight_schools, heights, location_scale, schools_data
 
 from pyro_hams import HAMS, FixedPreconditioner, to_arviz, tuned_settings
+from pyro_hams.reparam import thresholds
 from pyro_hams.run.checkpoint import store as checkpoint
 from pyro_hams.run.sampler import Sampler
 
@@ -215,8 +216,8 @@ def test_a_checkpoint_goes_on_if_the_graph_gives_another_map(tmp_path, monkeypat
     """A later release may read a different transform from the same model."""
     options = {"checkpoint": tmp_path / "run", "seed": 1}
     first = run(HAMS(centred_schools), *schools_data(), draws=50, **options)
-    monkeypatch.setattr("pyro_hams.reparam.tail_transforms._LINEAR_BELOW", 5.0)
-    monkeypatch.setattr("pyro_hams.reparam.transform.DIAGONAL_INFLATION", 1e17)
+    monkeypatch.setattr("pyro_hams.reparam.tail_transforms._find_linear_limit", lambda _: 5.0)
+    monkeypatch.setattr(thresholds, "ACCUMULATED_ROUNDING_ERRORS", 1e17)
     taken, take_over = [], Sampler.retune_from
 
     def undo_the_patches_first(*args):

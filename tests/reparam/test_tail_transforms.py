@@ -32,8 +32,10 @@ def test_a_transform_follows_its_formula_and_has_its_inverse_and_log_determinant
 
     source = u[:, COORDINATES].requires_grad_()
     (derivatives,) = torch.autograd.grad(formula(source).sum(), source)
-    torch.testing.assert_close(x[:, COORDINATES], formula(source), atol=1e-8, rtol=1e-12)
-    torch.testing.assert_close(log_det.flatten(), derivatives.abs().log().sum(1), atol=1e-8, rtol=0)
+    torch.testing.assert_close(x[:, COORDINATES], formula(source), atol=1e-12, rtol=1e-12)
+    torch.testing.assert_close(
+        log_det.flatten(), derivatives.abs().log().sum(1), atol=1e-12, rtol=0
+    )
 
 
 def test_the_scale_transform_does_not_underflow_far_out_in_its_tail():
