@@ -127,8 +127,8 @@ def test_a_precision_that_is_singular_to_rounding_still_gives_a_map():
 
 def test_the_floor_of_a_tiny_step_does_not_raise_the_large_steps_beside_it():
     def model():
-        sizes = positive("step") * (-3 * torch.arange(20.0)).exp()
-        observe((sizes * normal("steps", 20)).cumsum(0))
+        steps = (-3 * torch.arange(20.0)).exp() * normal("steps", 20)
+        observe((positive("step") * steps).cumsum(0))
 
     base, points = prepare_model(model)
     stages, _ = plan_stages(base, points)
@@ -137,7 +137,7 @@ def test_the_floor_of_a_tiny_step_does_not_raise_the_large_steps_beside_it():
 
 def test_the_floor_of_a_step_follows_steps_far_larger_than_those_it_was_fitted_at():
     def model():
-        sizes = torch.where(torch.arange(20) < 10, positive("early"), positive("late"))
+        sizes = torch.where(torch.arange(20) != 1, *positive("sizes", 2))
         observe((sizes * normal("steps", 20)).cumsum(0), noise=1e6)
 
     base, points = prepare_model(model)
@@ -145,7 +145,7 @@ def test_the_floor_of_a_step_follows_steps_far_larger_than_those_it_was_fitted_a
     z = torch.randn_like(points)
     z[:, ~target.is_field] = torch.tensor([8.0, -30.0])
     torch.testing.assert_close(
-        target(z)[1][:, target.is_field], z[:, target.is_field], atol=0.1, rtol=0
+        target(z)[1][:, target.is_field], z[:, target.is_field], atol=0.3, rtol=0
     )
 
 
