@@ -9,8 +9,8 @@ import pyro_hams
 
 PACKAGE = Path(pyro_hams.__file__).parent
 HELPERS = (
-    "autocorrelation caching components devices errors memory seeding thresholds tolerances trees turns "
-    "version"
+    "autocorrelation caching components devices errors memory seeding thresholds tolerances "
+    "trees turns version"
 )
 LAYERS = [
     HELPERS,

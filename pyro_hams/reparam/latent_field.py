@@ -12,26 +12,26 @@ Sets of coordinates are bitsets, held in Python integers.
 
 from collections import Counter
 from collections.abc import Sequence
+from enum import IntEnum, auto
 from functools import reduce
 from operator import or_
 from typing import NamedTuple
 
 import numpy as np
 
+from pyro_hams import thresholds
 from pyro_hams.compiler.ir import op_facts
 from pyro_hams.compiler.ir.graph import Node, toposort
 from pyro_hams.compiler.ir.rewriting import as_value, locate_entries
 from pyro_hams.reparam.surrogate import Surrogate
 
-MAX_PRIOR_ROWS = 4
-"""An operation counts as a prior if it has at most this many rows for each coordinate.
 
-With more rows it counts as data, which determine its scale too well to make a funnel.
-"""
-# A value that is combined with other coordinates more often than this is *shared*: it is taken for
-# a parameter of a Python loop, such as the coefficient of an autoregression.
-_MAX_UNSHARED_USES = 4
-_AFFINE, _QUADRATIC, _NONLINEAR = range(3)
+class _Degree(IntEnum):
+    """How a value depends on the latent field, from the simplest way up."""
+
+    AFFINE = auto()
+    QUADRATIC = auto()
+    NONLINEAR = auto()
 
 
 def is_linear(node: Node, varies: Sequence[bool]) -> bool:
@@ -47,7 +47,7 @@ class _Dependence(NamedTuple):
     """The coordinates that a node depends on, and its degree in those of the latent field."""
 
     coordinates: int
-    degree: int = _AFFINE
+    degree: int = _Degree.AFFINE
     # A sum or product of unlike terms is allowed so long as no nonlinear function is applied to it.
     # If one is, these coordinates must leave the field.
     to_exclude: int = 0
@@ -80,7 +80,8 @@ def find_field(surrogate: Surrogate, candidates: np.ndarray) -> np.ndarray:
             if not any(found):
                 continue
             shared = [
-                uses[name] > _MAX_UNSHARED_USES or name in shared_nodes for name in names[node]
+                uses[name] > thresholds.MAX_USES_OUTSIDE_A_LOOP or name in shared_nodes
+                for name in names[node]
             ]
             # A function of a loop's parameter alone, such as its product with an initial state of
             # zero, counts as shared too.
@@ -111,14 +112,18 @@ def _propagate(
     degree = max(each.degree for each, *_ in inputs)
     to_exclude = reduce(or_, (each.to_exclude for each, *_ in inputs))
     linear = is_linear(node, [bool(s) for s in sets])
-    is_bilinear = op_facts.is_bilinear(node) and degree == _AFFINE and not linear
-    if not to_exclude and len({s for _, s, _ in inputs}) > 1 and not (linear and degree == _AFFINE):
+    is_bilinear = op_facts.is_bilinear(node) and degree == _Degree.AFFINE and not linear
+    if (
+        not to_exclude
+        and len({s for _, s, _ in inputs}) > 1
+        and not (linear and degree == _Degree.AFFINE)
+    ):
         # Exclude a shared value, or else the argument with the fewest coordinates, or else the one
         # of the highest degree.
         to_exclude = min(inputs, key=lambda i: (not i[2], i[1].bit_count(), -i[0].degree))[1]
     if linear or is_bilinear:
-        return _Dependence(everything, _QUADRATIC if is_bilinear else degree, to_exclude)
-    return to_exclude & field or _Dependence(everything, _NONLINEAR, to_exclude)
+        return _Dependence(everything, _Degree.QUADRATIC if is_bilinear else degree, to_exclude)
+    return to_exclude & field or _Dependence(everything, _Degree.NONLINEAR, to_exclude)
 
 
 def _shapes_field(
@@ -128,9 +133,13 @@ def _shapes_field(
     count = (result.coordinates & field).bit_count()
     if not count or all(each.coordinates & field for each in found if each):
         return False
-    is_small = node.args[-1].size * node.stands_for <= MAX_PRIOR_ROWS * count
+    is_small = node.args[-1].size * node.stands_for <= thresholds.MAX_PRIOR_ROWS * count
     is_shift = node.op in ("add", "sub")
-    return (is_small or not is_shift) if result.degree == _AFFINE else (is_small and not is_shift)
+    return (
+        (is_small or not is_shift)
+        if result.degree == _Degree.AFFINE
+        else (is_small and not is_shift)
+    )
 
 
 def _find_coordinates_read(node: Node, place: int) -> np.ndarray:

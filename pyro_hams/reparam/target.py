@@ -11,9 +11,8 @@ from torch import Tensor
 
 from pyro_hams.compiler.ir.values import Value
 from pyro_hams.model.layout import Layout
-from pyro_hams.reparam.scale_transform import ScaleTransform
-from pyro_hams.reparam.sinh_transform import SinhTransform
 from pyro_hams.reparam.stages import Stage
+from pyro_hams.reparam.tail_transforms import ScaleTransform, SinhTransform
 from pyro_hams.reparam.transform import FieldTransform
 from pyro_hams.target.transforms import Transform
 

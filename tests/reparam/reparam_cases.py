@@ -6,10 +6,10 @@ from typing import NamedTuple
 from unittest import mock
 
 import hierarchies as h
+import latent_field_models as m
 import numpy as np
 import pyro.distributions as dist
 import torch
-import whitened_models as m
 
 from pyro_hams.adaptation.mass_matrix.selection import step_work
 from pyro_hams.compiler import estimate_size, record_trace
