@@ -91,11 +91,6 @@ EXPORTED_VALUE = ByPrecision(Tolerance(1e-7, 1e-7), Tolerance(1e-5, 1.3e-6))
 Model comparison reads each log-likelihood on its own, so a large one must not excuse a small one.
 """
 
-# This compares the width of a mode with the spacing of floating-point numbers there.
-
-RESOLVED_WIDTH = 100
-"""A width of fewer spacings may be made by rounding alone, as on the tip of an unbounded spike."""
-
 
 def are_entries_close(found: Tensor, expected: Tensor) -> bool:
     """Return whether each entry is within ``EXPORTED_VALUE``. Integers must be equal."""

@@ -149,7 +149,7 @@ def optimize(
     # On an unbounded spike the optimizer stops only when rounding stops it, which looks like
     # convergence. The spike is recognized by a width that is close to the rounding error.
     has_converged &= (
-        scale > tolerances.RESOLVED_WIDTH * target.layout.estimate_resolution(best[0])
+        scale > thresholds.ACCUMULATED_ROUNDING_ERRORS * target.layout.estimate_resolution(best[0])
     ).all()
     return Optimum(position, energy, scale, preconditioner, has_converged)
 

@@ -51,11 +51,6 @@ def refit_to_window(
         state, summary = _update_reparam(coordinates, state, summary)
     target, tuning = coordinates.target(state.reparam), state.tuning
     if wanted := settings.adapted_preconditioner:
-        # Trajectories are a sign that the curvature varies from place to place. So is a mass matrix
-        # that follows discrete indicators, without which trajectories would be needed.
-        needs_short_steps = tuning.length > 1 or isinstance(
-            tuning.preconditioner, IndicatorScaledMetric
-        )
         structure = choose_structure(coordinates, wanted, state.reparam is not None)
         fitted: Preconditioner | None = None
         if wanted == "auto" and len(state.scale) > selection.ALWAYS_DENSE:
@@ -69,9 +64,7 @@ def refit_to_window(
             is_due = number % 2 and summary.mixing.autocorrelation_time > FAST_MIXING_STEPS
             if budget.can_search and (is_due or (number == 1 and not cheap.pattern)):
                 fit = selection.fit_low_rank_to_window(target, summary.window_draws, state.scale)
-                structure, reason = selection.choose_efficient_structure(
-                    fit, target.work, cheap, needs_short_steps
-                )
+                structure, reason = selection.choose_efficient_structure(fit, target.work, cheap)
                 state = state.record_decision("preconditioner", structure.kind, reason)
                 fitted = fit.preconditioner if structure.kind == "low_rank" else None
         fit_args = summary.window_draws, state.scale, tuning, generator

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from pyro_hams.adaptation.mass_matrix.fisher import fisher_scale
-from pyro_hams.adaptation.mass_matrix.hessian_products import hessian_products, pad_discrete
+from pyro_hams.adaptation.mass_matrix.hessian_products import hessian_products
 from pyro_hams.mcmc.metrics.linalg import curvature_floor, to_host
 from pyro_hams.mcmc.metrics.linear_maps import LowRank
 from pyro_hams.target.target import Target
@@ -26,15 +26,12 @@ class LowRankFit(NamedTuple):
     """A low-rank preconditioner, and the figures that say whether it is worth using.
 
     ``diagonal_condition`` is the estimated condition number that a diagonal alone leaves, and
-    ``condition`` is the one that the whole fit leaves. ``varying_fraction`` says how much of the
-    scaled Hessian's distance from the identity differs between two points. It is zero for a
-    Gaussian.
+    ``condition`` is the one that the whole fit leaves.
     """
 
     preconditioner: LowRank
     diagonal_condition: float
     condition: float
-    varying_fraction: float
 
 
 def fit_low_rank(
@@ -55,15 +52,7 @@ def fit_low_rank(
 
     uncorrected = torch.cat([values[RANK:], values.new_ones(1)])
     fitted = LowRank(scale, vectors[:RANK].contiguous(), values[:RANK].rsqrt())
-    probes = draws[:: max(len(draws) // 4, 1)].sign()
-    # The Hessian is compared at two points. A slowly mixing chain has not gone far, so the second
-    # point is moved by a typical offset under the new preconditioner.
-    ends = points[0], points[-1] + pad_discrete(potential, points, fitted.forward(probes[:1]))[0]
-    a, b = (hessian_products(potential, p[None], probes * scale) * scale - probes for p in ends)
-    fraction = float(((a - b).square().sum() / (a.square() + b.square()).sum()).nan_to_num(0.0))
-    return LowRankFit(
-        fitted, diagonal_condition, float(uncorrected.max() / uncorrected.min()), min(fraction, 1)
-    )
+    return LowRankFit(fitted, diagonal_condition, float(uncorrected.max() / uncorrected.min()))
 
 
 def _estimate_eigenpairs(

@@ -46,13 +46,6 @@ _LARGEST_AUTOMATIC_DENSE = 8192
 _LOW_RANK_POINTS = 2
 # A dense fit holds this many matrices in memory at its peak.
 _DENSE_COPIES = 8
-# If the narrow directions rotate as a chain moves, a mass matrix that is fitted to them does harm,
-# and a diagonal one is safer. That is taken to be the case when ``varying_fraction`` exceeds this,
-# and the steps are also so short that they need trajectories.
-_LARGEST_VARYING_FRACTION = 0.1
-# Heavy tails and correlations both make a marginal standard deviation exceed the Fisher scale. A
-# median ratio above this is put down to correlations.
-_UNCORRELATED = 1.25
 # A step takes this many multiplications for each coordinate, apart from the gradient and the
 # preconditioner.
 _STEP_WORK = 40
@@ -126,7 +119,7 @@ def fit_low_rank_to_window(
 
 
 def choose_efficient_structure(
-    fit: LowRankFit, gradient_work: int, cheap: Structure, needs_short_steps: bool
+    fit: LowRankFit, gradient_work: int, cheap: Structure
 ) -> tuple[Structure, str]:
     """Return the structure with the least work per effective draw, and the reason for the log.
 
@@ -142,10 +135,8 @@ def choose_efficient_structure(
         return steps * (step_work(gradient_work, dim) + preconditioner_work(structure, dim))
 
     best = min(cheap, *map(Structure, ("diagonal", "low_rank", "dense")), key=work)
-    if needs_short_steps and fit.varying_fraction > _LARGEST_VARYING_FRACTION:
-        best = Structure("diagonal")
     figures = ", ".join(f"{value:.3g} if {kind}" for kind, value in conditions.items())
-    return best, f"condition number {figures}; {fit.varying_fraction:.0%} of the misfit varies"
+    return best, f"condition number {figures}"
 
 
 def fit_to_hessian(
@@ -207,9 +198,8 @@ def fit_window(
         fitted, spread = fisher_scale(draws, gradients, last), draws.square().mean(0).sqrt()
         # One trajectory length must carry every coordinate across its range. So with trajectories,
         # heavy-tailed coordinates are widened to their marginal standard deviation, which gives
-        # them longer steps. That is not done if the coordinates are correlated.
-        is_marginal = for_trajectories and (spread / fitted).median() < _UNCORRELATED
-        return Diagonal(torch.maximum(fitted, spread) if is_marginal else fitted)
+        # them longer steps.
+        return Diagonal(torch.maximum(fitted, spread) if for_trajectories else fitted)
     if structure.kind == "low_rank":
         return fit_low_rank_to_window(potential, window_draws, scale).preconditioner
     if structure.kind == "banded":
