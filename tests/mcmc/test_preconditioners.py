@@ -141,3 +141,9 @@ def test_fixed_preconditioners_whiten_what_they_are_given(dim):
 def test_a_bad_fixed_preconditioner_is_refused(matrix):
     with pytest.raises(ValueError, match="precision must be"):
         FixedPreconditioner.from_precision(matrix)
+
+
+def test_an_inverse_that_was_computed_in_float32_counts_as_symmetric():
+    covariance = (torch.eye(30) + arrow_precision(30, 2, 0) / 100).float().inverse()
+    assert not torch.equal(covariance, covariance.T)
+    assert FixedPreconditioner.from_covariance(covariance).dim == 30

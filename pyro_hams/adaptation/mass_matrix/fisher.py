@@ -9,11 +9,8 @@ not the chains have converged. Inputs are centred, with one draw in each row.
 import torch
 from torch import Tensor
 
-from pyro_hams.mcmc.metrics.linalg import symmetric_power, to_host
-
-# One fit changes a diagonal scale by at most this factor, and shrinks a dense factor by at most
-# this much in any direction.
-_LARGEST_CHANGE = 1e3
+from pyro_hams.mcmc.metrics import thresholds
+from pyro_hams.mcmc.metrics.linalg import curvature_floor, symmetric_power, to_host
 
 
 def fisher_scale(draws: Tensor, gradients: Tensor, previous: Tensor) -> Tensor:
@@ -23,7 +20,8 @@ def fisher_scale(draws: Tensor, gradients: Tensor, previous: Tensor) -> Tensor:
     """
     ratio = ((draws / previous).square().sum(0) / (gradients * previous).square().sum(0)) ** 0.25
     usable = ratio.isfinite() & (ratio > 0)
-    fitted = torch.where(usable, ratio.clamp(1 / _LARGEST_CHANGE, _LARGEST_CHANGE), 1) * previous
+    limit = thresholds.MAX_SCALE_CHANGE
+    fitted = torch.where(usable, ratio.clamp(1 / limit, limit), 1) * previous
     return torch.where(gradients.any(0), fitted, _estimate_flat_scale(draws, previous))
 
 
@@ -53,9 +51,8 @@ def fisher_factor(draws: Tensor, gradients: Tensor, previous: Tensor, effective:
         return previous
     # The fit is noisy only to the extent that the target is not Gaussian, so the shrinkage is
     # proportional to the nonlinear part of the gradient.
-    shrinkage = max(
-        len(factor) / effective * _estimate_nonlinearity(positions, whitened_grads), 1e-10
-    )
+    nonlinearity = _estimate_nonlinearity(positions, whitened_grads)
+    shrinkage = max(len(factor) / effective * nonlinearity, curvature_floor(factor.dtype))
     prior = shrinkage * torch.eye(len(factor), dtype=factor.dtype, device=factor.device)
     spread = positions.T @ positions / len(draws) + prior
     curvature = whitened_grads.T @ whitened_grads / len(draws) + prior
@@ -64,7 +61,7 @@ def fisher_factor(draws: Tensor, gradients: Tensor, previous: Tensor, effective:
     root = symmetric_power(curvature, 0.5, shrinkage)
     inverse = symmetric_power(curvature, -0.5, shrinkage)
     covariance = inverse @ symmetric_power(root @ spread @ root, 0.5) @ inverse
-    return (factor @ symmetric_power(covariance, 0.5, _LARGEST_CHANGE**-2)).to(previous)
+    return (factor @ symmetric_power(covariance, 0.5, thresholds.MAX_SCALE_CHANGE**-2)).to(previous)
 
 
 def _estimate_flat_scale(draws: Tensor, previous: Tensor) -> Tensor:
@@ -78,11 +75,11 @@ def _estimate_flat_scale(draws: Tensor, previous: Tensor) -> Tensor:
 def _estimate_nonlinearity(positions: Tensor, gradients: Tensor) -> float:
     """Return the fraction of the gradients' variance that is not linear in the position.
 
-    It is zero for a Gaussian. With too few distinct draws for the regression, it is taken to be
-    one.
+    It is zero for a Gaussian. If the regression would leave fewer degrees of freedom than it uses,
+    the fraction is taken to be one.
     """
     distinct, dim = len(positions[:, 0].unique()), positions.shape[1]
-    if distinct <= 2 * dim + 8:
+    if distinct <= 2 * dim:
         return 1.0
     basis = torch.linalg.qr(positions).Q
     unexplained = (gradients - basis @ (basis.T @ gradients)).square().sum(

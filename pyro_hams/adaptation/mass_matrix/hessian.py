@@ -9,6 +9,11 @@ Throughout, ``scale`` is a guess at each coordinate's conditional standard devia
 length of the *probes*, the vectors by which the Hessian is multiplied.
 """
 
+from bisect import bisect_left
+from collections.abc import Callable
+from math import ceil, log2
+from typing import TypeVar
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -16,17 +21,12 @@ from torch import Tensor
 from pyro_hams.adaptation.mass_matrix.hessian_products import hessian_products, probe_length
 from pyro_hams.adaptation.mass_matrix.sparsity import Pattern
 from pyro_hams.mcmc.dynamics.step import Potential
+from pyro_hams.mcmc.metrics import thresholds
 from pyro_hams.mcmc.metrics.banded import factor_banded
 from pyro_hams.mcmc.metrics.linalg import curvature_floor, inverse_root, place_like, to_host
 from pyro_hams.mcmc.metrics.linear_maps import Banded, Dense, Diagonal, Triangular
 
-# Curvature may nearly vanish by chance, so one estimate of it widens a scale by at most this
-# factor.
-_LARGEST_GROWTH = 1e3
-# With no earlier guess, the diagonal fit is repeated up to this many times.
-_MOST_GROWTHS = 6
-# These are added in turn to the Hessian's unit diagonal, until it has a Cholesky factor.
-_DAMPINGS = (0.0, 1e-6, 1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0, 1e3)
+T = TypeVar("T")
 
 
 def fit_diagonal(
@@ -37,62 +37,56 @@ def fit_diagonal(
     The norms are estimated from products with random signs. Unlike the diagonal entries, they are
     never negative.
     """
-    signs = torch.from_numpy(generator.choice([-1.0, 1.0], (16, len(scale)))).to(scale)
-    gradient = potential(points[:1])[1][0].abs()
-    rounding = 10 * torch.finfo(scale.dtype).eps / probe_length(scale.dtype) * gradient
-    guess = scale
-    for _ in range(4):
+    shape, limit = (thresholds.NUM_RANDOM_PROBES, len(scale)), thresholds.MAX_SCALE_CHANGE
+    signs = torch.from_numpy(generator.choice([-1.0, 1.0], shape)).to(scale)
+    gradient, guess = potential(points[:1])[1][0].abs(), scale
+    rounding = torch.finfo(scale.dtype).eps / probe_length(scale.dtype) * gradient
+    for _ in range(thresholds.MAX_RESCALINGS):
         products = hessian_products(potential, points, signs * scale)
         change = (products * scale).square().mean(0).sqrt() / scale
         # Far from the mode the gradient is large, and a short probe changes it by less than its
         # rounding error. Such a probe is lengthened and tried again.
-        if not (is_below_rounding := change < rounding).any():
+        if not (is_linear := change < rounding).any():
             break
-        scale = torch.where(is_below_rounding, 100 * scale, scale)
+        scale = torch.where(is_linear, limit * scale, scale)
     # If no curvature shows even then, the energy is locally linear. The posterior is then at least
     # as wide as the distance over which the energy changes by one nat.
-    linear_scale = (1 / gradient).clamp(guess, _LARGEST_GROWTH * guess)
-    fitted = torch.where(
-        is_below_rounding, linear_scale, scale * _scale_to_unit_curvature(change * scale)
-    )
+    linear_scale = (1 / gradient).clamp(guess, limit * guess)
+    fitted = torch.where(is_linear, linear_scale, scale * _scale_to_unit_curvature(change * scale))
     # Where the density is flat, nothing shows the width. The scale is then at least one, since a
     # chain with short steps might never reach the boundaries.
     return Diagonal(torch.where((change == 0) & (gradient == 0), guess.clamp(min=1), fitted))
 
 
 def guess_scale(point: Tensor) -> Tensor:
-    """Return a guess at the scales that errs on the small side.
-
-    A probe that is too short gets lengthened, but one that is too long may leave the support.
-    """
-    return 0.02 * (1 + point.abs())
+    """Return a guess at the scales that errs on the small side."""
+    return thresholds.INITIAL_SCALE_FRACTION * (1 + point.abs())
 
 
 def estimate_local_scale(
     potential: Potential, point: Tensor, generator: np.random.Generator
 ) -> Tensor:
     """Estimate the conditional scales at a point, refitting while the limit on growth binds."""
-    scale = guess_scale(point)
-    for _ in range(_MOST_GROWTHS):
+    scale, limit = guess_scale(point), thresholds.MAX_SCALE_CHANGE
+    for _ in range(thresholds.MAX_RESCALINGS):
         before, scale = scale, fit_diagonal(potential, point[None], scale, generator).scale
-        if (scale < _LARGEST_GROWTH / 2 * before).all():
+        if (thresholds.NEGLIGIBLE_WIDTH_RATIO * scale < limit * before).all():
             break
     return scale
 
 
-def fit_dense(
-    potential: Potential, points: Tensor, previous: Dense, growth: float = _LARGEST_GROWTH
-) -> Dense:
+def fit_dense(potential: Potential, points: Tensor, previous: Dense) -> Dense:
     """Return a dense preconditioner from the eigendecomposition of the Hessian.
 
     The probes are the columns of ``previous``, so each fit can resolve directions that the last one
-    could not. ``growth`` bounds how far a direction is widened when its curvature nearly cancels.
+    could not.
     """
     axes = previous.matrix.T
     hessian = to_host(hessian_products(potential, points, axes)) @ to_host(axes).T
     unit = _scale_to_unit_curvature(hessian.diagonal())
     balanced = _set_unit_diagonal(hessian * unit * unit[:, None])
-    factor = to_host(previous.matrix) * unit @ inverse_root(balanced, growth**-2)
+    root = inverse_root(balanced, thresholds.MAX_SCALE_CHANGE**-2)
+    factor = to_host(previous.matrix) * unit @ root
     return place_like(Dense(limit_condition_number(factor, points.dtype)), points)
 
 
@@ -112,13 +106,14 @@ def fit_triangular(potential: Potential, points: Tensor, scale: Tensor) -> Trian
     hessian = to_host(hessian_products(potential, points, scale.diag()) * scale)
     unit = _scale_to_unit_curvature(hessian.diagonal())
     hessian = _set_unit_diagonal((hessian + hessian.T).mul_(unit / 2).mul_(unit[:, None]))
-    for damping in _DAMPINGS:
-        hessian.diagonal().fill_(1 + damping + curvature_floor(points.dtype))
+
+    def factorize(damping: float) -> Tensor | None:
+        hessian.diagonal().fill_(1 + damping)
         lower, failed = torch.linalg.cholesky_ex(hessian)
-        if not failed:
-            break
-    else:
-        lower = torch.ones_like(unit).diag()
+        return None if failed else lower
+
+    largest_row_sum = float(torch.linalg.matrix_norm(hessian, torch.inf))
+    lower = _factorize_with_damping(factorize, curvature_floor(points.dtype), largest_row_sum)
     lower = lower / (to_host(scale) * unit)[:, None]
     return place_like(Triangular(lower.contiguous()), points)
 
@@ -148,22 +143,41 @@ def fit_banded(potential: Potential, points: Tensor, scale: Tensor, pattern: Pat
     cross, corner = dense_rows[:, :num_banded], _set_unit_diagonal(dense_rows[:, num_banded:])
     new_scale = to_host(scale) * unit[order.argsort()]
     floor = curvature_floor(points.dtype)
-    for damping in _DAMPINGS:
-        bands[0] = 1 + damping + floor
+    bands = bands.nan_to_num(0.0, 0.0, 0.0)
+
+    def factorize(damping: float) -> Banded | None:
+        bands[0] = 1 + damping
         try:
-            fitted = factor_banded(bands.clamp(min=-1), cross, corner, new_scale, order, floor)
+            return factor_banded(bands, cross, corner, new_scale, order, floor)
         except np.linalg.LinAlgError:
-            continue
-        return place_like(fitted, points)
-    # No damping gave a positive definite matrix, so the band's off-diagonal entries and its
-    # coupling to the dense rows are dropped.
-    bands[0], bands[1:] = 1, 0
-    return place_like(factor_banded(bands, 0 * cross, corner, new_scale, order, floor), points)
+            return None
+
+    largest_row_sum = 1 + 2 * bandwidth * float(bands.abs().numpy().max(initial=0))
+    return place_like(_factorize_with_damping(factorize, floor, largest_row_sum), points)
+
+
+def _factorize_with_damping(
+    factorize: Callable[[float], T | None], floor: float, largest_row_sum: float
+) -> T:
+    """Factor a matrix, after adding enough to its diagonal to make it positive definite.
+
+    ``factorize`` takes that damping, and returns None if it is too little. If ``floor`` is too
+    little, the least damping is found by bisection, to within a factor of two. By Gershgorin's
+    theorem it is below ``largest_row_sum``, a bound on the sum of a row's absolute values.
+    """
+    if (factor := factorize(floor)) is None:
+        powers = range(ceil(log2(largest_row_sum) - log2(floor)))
+        least = bisect_left(powers, True, key=lambda k: factorize(floor * 2.0**k) is not None)
+        # The least damping may leave the matrix nearly singular. Twice as much makes the lowest
+        # eigenvalue at least as positive as it was negative.
+        factor = factorize(floor * 2.0 ** (least + 1))
+    assert factor is not None
+    return factor
 
 
 def _scale_to_unit_curvature(curvature: Tensor) -> Tensor:
     """Return the scale that gives unit curvature, or 1 if the curvature is zero or not finite."""
-    size = curvature.abs().clamp(min=_LARGEST_GROWTH**-2)
+    size = curvature.abs().clamp(min=thresholds.MAX_SCALE_CHANGE**-2)
     return torch.where((curvature != 0) & curvature.isfinite(), size.rsqrt(), 1)
 
 

@@ -6,7 +6,7 @@ width. So each continuous coordinate is matched with the indicator that changes 
 and gets a *scale ratio*: its width with the indicator on, over its width with it off.
 
 The widths come from the curvature with the indicator set each way, so they are right even for a
-value that the chains have seldom or never visited. They are measured at only a few points. That is
+value that the chains have seldom or never visited. They are measured at only one point. That is
 safe, since any positive ratios leave the posterior invariant.
 """
 
@@ -18,25 +18,10 @@ import torch
 from torch import Tensor
 
 from pyro_hams.adaptation.mass_matrix.hessian_products import probe_length
-from pyro_hams.adaptation.mass_matrix.selection import WindowDraws
+from pyro_hams.adaptation.mass_matrix.selection import WindowDraws, can_probe_full_hessian
 from pyro_hams.mcmc.discrete.step import MixedPotential
+from pyro_hams.mcmc.metrics import thresholds
 from pyro_hams.model.layout import Layout
-
-# The fit needs a batch of positions with a row for each coordinate, and is skipped if that would
-# hold more numbers than this.
-_MOST_ELEMENTS = 2**22
-# A step with its discrete updates costs at least as much as this many gradients.
-_GRADIENTS_PER_STEP = 4
-# This many random directions estimate how much each row of the Hessian changes.
-_PROBES = 6
-# This many indicators are tried for each coordinate, because the indicator of a correlated
-# coordinate changes its row of the Hessian too.
-_CANDIDATES = 3
-# Each ratio is the median of its measurements at this many draws.
-_POINTS = 3
-# A width that changes by less than this factor is treated as constant, since it costs a step
-# little.
-_LEAST_CHANGE = 1.5
 
 
 class IndicatorScales(NamedTuple):
@@ -58,11 +43,10 @@ def fit_indicator_scales(
     is_on = layout.discrete_part(window_draws.points) != 0
     # An entry can be an indicator if it is binary, or if it was zero at some draw.
     entries = ((target.gibbs_blocks.periods == 2) | ~is_on.all(0)).nonzero()[:, 0]
-    cost = 2 * _PROBES * len(entries) + 4 * _CANDIDATES * _POINTS * len(scale)
-    is_too_expensive = (
-        cost > _GRADIENTS_PER_STEP * window_draws.cost or layout.dim**2 > _MOST_ELEMENTS
-    )
-    if is_too_expensive or not len(entries):
+    # A probe takes two gradients at each flipped point, and a ratio takes two on each side.
+    cost = 2 * thresholds.NUM_RANDOM_PROBES * len(entries)
+    cost += 4 * thresholds.INDICATOR_CANDIDATES * len(scale)
+    if not len(entries) or cost > window_draws.cost or not can_probe_full_hessian(layout.dim):
         return None
     candidates = entries[
         _find_candidates(target, window_draws.points[-1], entries, scale, generator)
@@ -72,7 +56,7 @@ def fit_indicator_scales(
     )
     best = log_ratios.abs().argmax(0, keepdim=True)
     indicators, log_ratios = candidates.gather(0, best)[0], log_ratios.gather(0, best)[0]
-    is_clear = log_ratios.abs() > log(_LEAST_CHANGE)
+    is_clear = log_ratios.abs() > log(thresholds.NEGLIGIBLE_WIDTH_RATIO)
     return IndicatorScales(indicators, (log_ratios * is_clear).exp()) if is_clear.any() else None
 
 
@@ -102,10 +86,13 @@ def _find_candidates(
     is_off = target.gibbs_blocks.layout.discrete_part(point)[entries] == 0
     flipped = _set_indicators(target, point.expand(len(entries), -1), entries, is_off.to(point))
     points = torch.cat([flipped, point[None]])
-    signs = torch.from_numpy(generator.choice([-1.0, 1.0], (_PROBES, len(scale)))).to(scale)
-    products = (_measure_gradient_change(target, points, each * scale) for each in signs)
-    changes = torch.stack([(each[:-1] - each[-1]).square() for each in products]).sum(0)
-    return changes.nan_to_num(0.0, 0.0, 0.0).topk(min(_CANDIDATES, len(entries)), 0).indices
+    signs = generator.choice([-1.0, 1.0], (thresholds.NUM_RANDOM_PROBES, len(scale)))
+    changes = scale.new_zeros(len(entries), len(scale))
+    for probe in torch.from_numpy(signs).to(scale) * scale:
+        products = _measure_gradient_change(target, points, probe)
+        changes += (products[:-1] - products[-1]).square()
+    count = min(thresholds.INDICATOR_CANDIDATES, len(entries))
+    return changes.nan_to_num(0.0, 0.0, 0.0).topk(count, 0).indices
 
 
 def _measure_log_ratios(
@@ -113,23 +100,16 @@ def _measure_log_ratios(
 ) -> Tensor:
     """Return each coordinate's log scale ratio for its candidate indicator.
 
-    A point at which either curvature is not positive contributes a zero to the median.
+    It is zero where either curvature is not positive.
     """
     is_on = target.gibbs_blocks.layout.discrete_part(points)[:, indicators].T != 0
-    # The latest draws with the indicator on are preferred. A value that was drawn with it off may
+    # The latest draw with the indicator on is preferred. A value that was drawn with it off may
     # be absurd with it on, but not the reverse.
     late_and_on = is_on * len(points) + torch.arange(len(points), device=points.device)
-    ratios = []
-    for rows in late_and_on.topk(min(_POINTS, len(points))).indices.T:
-        sides = (
-            _set_indicators(target, points[rows], indicators, side)
-            for side in scale.new_tensor([0, 1])
-        )
-        off, on = (
-            _measure_gradient_change(target, each, scale.diag()).diagonal() for each in sides
-        )
-        ratios.append(off.log() - on.log())
-    return torch.stack(ratios).nan_to_num(0.0, 0.0, 0.0).median(0).values / 2
+    chosen = points[late_and_on.argmax(1)]
+    sides = (_set_indicators(target, chosen, indicators, side) for side in scale.new_tensor([0, 1]))
+    off, on = (_measure_gradient_change(target, each, scale.diag()).diagonal() for each in sides)
+    return (off.log() - on.log()).nan_to_num(0.0, 0.0, 0.0) / 2
 
 
 def _set_indicators(

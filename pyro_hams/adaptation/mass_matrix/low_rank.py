@@ -1,12 +1,13 @@
 """Estimate a mass matrix that is a diagonal plus a correction of low rank.
 
 The diagonal comes from ``fisher.py``. Scaled by it, the Hessian would ideally be the identity, and
-the correction covers the ``RANK`` eigenvectors whose eigenvalues are furthest from one, in either
+the correction covers the few eigenvectors whose eigenvalues are furthest from one, in either
 direction. They are found by the Rayleigh-Ritz method on a block Krylov space, which needs only
 Hessian-vector products. The same eigenvalues give the condition numbers by which ``selection.py``
 compares structures.
 """
 
+from math import log
 from typing import NamedTuple
 
 import torch
@@ -15,11 +16,9 @@ from torch import Tensor
 from pyro_hams.adaptation.mass_matrix.fisher import fisher_scale
 from pyro_hams.adaptation.mass_matrix.hessian_products import hessian_products, pad_discrete
 from pyro_hams.mcmc.dynamics.step import Potential
+from pyro_hams.mcmc.metrics import thresholds
 from pyro_hams.mcmc.metrics.linalg import curvature_floor, to_host
 from pyro_hams.mcmc.metrics.linear_maps import LowRank
-
-RANK = 16
-_KRYLOV_DEPTH = 5
 
 
 class LowRankFit(NamedTuple):
@@ -41,20 +40,21 @@ def fit_low_rank(
     potential: Potential, points: Tensor, draws: Tensor, gradients: Tensor, scale: Tensor
 ) -> LowRankFit:
     """Fit to the Hessian averaged over ``points``, guided by centred draws and gradients."""
-    scale = fisher_scale(draws, gradients, scale)
+    rank, scale = thresholds.LOW_RANK_DIRECTIONS, fisher_scale(draws, gradients, scale)
     values, vectors = _estimate_eigenpairs(potential, points, draws, gradients, scale)
     diagonal_condition = float(values.max() / values.min())
 
     # A few extreme directions bias the scale of every coordinate, so the diagonal is fitted again
-    # with them projected out.
-    outliers = vectors[:RANK][values[:RANK].log().abs() > 1]
-    if 0 < len(outliers) < len(scale) / 2:
+    # with them projected out, provided that most directions remain.
+    log_widths = -values[:rank].log() / 2
+    outliers = vectors[:rank][log_widths.abs() > log(thresholds.NEGLIGIBLE_WIDTH_RATIO)]
+    if 0 < len(outliers) < len(scale) - len(outliers):
         rest = [t - t @ outliers.T @ outliers for t in (draws / scale, gradients * scale)]
         scale = scale * fisher_scale(rest[0], rest[1], torch.ones_like(scale))
         values, vectors = _estimate_eigenpairs(potential, points, draws, gradients, scale)
 
-    uncorrected = torch.cat([values[RANK:], values.new_ones(1)])
-    fitted = LowRank(scale, vectors[:RANK].contiguous(), values[:RANK].rsqrt())
+    uncorrected = torch.cat([values[rank:], values.new_ones(1)])
+    fitted = LowRank(scale, vectors[:rank].contiguous(), values[:rank].rsqrt())
     probes = draws[:: max(len(draws) // 4, 1)].sign()
     # The Hessian is compared at two points. A slowly mixing chain has not gone far, so the second
     # point is moved by a typical offset under the new preconditioner.
@@ -74,13 +74,13 @@ def _estimate_eigenpairs(
     The draws vary most along the wide directions, and the gradients along the narrow ones. So the
     principal components of both start the Krylov space.
     """
-    dim = len(scale)
-    starts = (
-        _find_principal_directions(rows, RANK // 2) for rows in (draws / scale, gradients * scale)
-    )
-    block = torch.nn.functional.pad(torch.cat(list(starts)), (0, 0, 0, RANK))[: min(RANK, dim)]
+    rank = thresholds.LOW_RANK_DIRECTIONS
+    starts = [
+        _find_principal_directions(rows, rank // 2) for rows in (draws / scale, gradients * scale)
+    ]
+    block = torch.nn.functional.pad(torch.cat(starts), (0, 0, 0, rank))[: min(rank, len(scale))]
     basis, products = block[:0], block[:0]
-    for _ in range(_KRYLOV_DEPTH):
+    for _ in range(thresholds.KRYLOV_DEPTH):
         block = torch.linalg.qr(torch.cat([basis, block]).T).Q.T[len(basis) :]
         if not len(block):
             break
@@ -103,6 +103,6 @@ def _estimate_eigenpairs(
 
 def _find_principal_directions(rows: Tensor, count: int) -> Tensor:
     """Return the top ``count`` principal directions of a subsample of the rows, not normalized."""
-    rows = rows[:: max(1, len(rows) // 256)]
+    rows = rows[:: max(1, len(rows) // thresholds.MAX_EIGENDECOMPOSITION_DIM)]
     gram = to_host(rows @ rows.T).nan_to_num(0.0, 0.0, 0.0)
     return torch.linalg.eigh(gram).eigenvectors[:, -count:].T.to(rows) @ rows

@@ -18,12 +18,12 @@ from torch import Tensor
 
 from pyro_hams.adaptation.mass_matrix import hessian
 from pyro_hams.adaptation.mass_matrix.fisher import fisher_factor, fisher_scale
-from pyro_hams.adaptation.mass_matrix.low_rank import RANK, LowRankFit, fit_low_rank
+from pyro_hams.adaptation.mass_matrix.low_rank import LowRankFit, fit_low_rank
 from pyro_hams.adaptation.mass_matrix.sparsity import Pattern
 from pyro_hams.mcmc.dynamics.step import Potential
+from pyro_hams.mcmc.metrics import thresholds
 from pyro_hams.mcmc.metrics.linalg import to_host
 from pyro_hams.mcmc.metrics.linear_maps import (
-    Banded,
     Dense,
     Diagonal,
     LowRank,
@@ -32,20 +32,8 @@ from pyro_hams.mcmc.metrics.linear_maps import (
 )
 from pyro_hams.memory import measure_memory
 
-# Up to this dimension a dense mass matrix costs next to nothing, and draws alone can fit it.
-ALWAYS_DENSE = 64
-# This bounds ``Pattern.width``. A banded fit takes that many Hessian products at each point, and a
-# step about as many multiplications for each coordinate.
-WIDEST_BAND = 600
-# Above this dimension an eigendecomposition costs more than a window does, so a dense mass matrix
-# is held as a Cholesky factor.
-_EXPLICIT_DENSE = 256
-_LARGEST_AUTOMATIC_DENSE = 8192
-# A low-rank fit averages the Hessian over this many points. Few are needed, because the result is
-# checked against the draws.
-_LOW_RANK_POINTS = 2
-# A dense fit holds this many matrices in memory at its peak.
-_DENSE_COPIES = 8
+ALWAYS_DENSE = thresholds.MAX_ALWAYS_DENSE_DIM
+WIDEST_BAND = thresholds.MAX_BANDED_WIDTH
 # If the narrow directions rotate as a chain moves, a mass matrix that is fitted to them does harm,
 # and a diagonal one is safer. That is taken to be the case when ``varying_fraction`` exceeds this,
 # and the steps are also so short that they need trajectories.
@@ -53,9 +41,6 @@ _LARGEST_VARYING_FRACTION = 0.1
 # Heavy tails and correlations both make a marginal standard deviation exceed the Fisher scale. A
 # median ratio above this is put down to correlations.
 _UNCORRELATED = 1.25
-# A step takes this many multiplications for each coordinate, apart from the gradient and the
-# preconditioner.
-_STEP_WORK = 40
 
 
 class Structure(NamedTuple):
@@ -90,38 +75,49 @@ class WindowDraws(NamedTuple):
 
 def choose_cheap_structure(dim: int, pattern: Pattern | None) -> Structure:
     """Return the best structure among those that are sure to be worth their cost."""
-    if dim > ALWAYS_DENSE and pattern is not None and pattern.width < min(dim / 4, WIDEST_BAND):
-        return Structure("diagonal" if pattern.width == 1 else "banded", pattern)
-    return Structure("dense" if dim <= _EXPLICIT_DENSE else "diagonal")
+    if dim > ALWAYS_DENSE and pattern is not None and pattern.width < WIDEST_BAND:
+        banded = Structure("diagonal" if pattern.width == 1 else "banded", pattern)
+        # Two triangular solves with a dense factor would take dim² multiplications.
+        if preconditioner_work(banded, dim) < dim**2:
+            return banded
+    return Structure("dense" if dim <= thresholds.MAX_EIGENDECOMPOSITION_DIM else "diagonal")
 
 
 def dense_bytes(dim: int) -> int:
     """Return the peak memory of a dense fit."""
-    return _DENSE_COPIES * 8 * dim**2
+    return thresholds.DENSE_FIT_COPIES * 8 * dim**2
+
+
+def can_probe_full_hessian(dim: int) -> bool:
+    """Return whether time and memory allow a fit that probes every column of the Hessian."""
+    if dim > thresholds.MAX_FULL_HESSIAN_DIM:
+        return False
+    return dense_bytes(dim) < thresholds.DENSE_FIT_MEMORY_FRACTION * measure_memory().total
 
 
 def step_work(gradient_work: int, dim: int) -> int:
     """Return the multiplications in one chain's step, apart from the preconditioner's."""
-    return gradient_work + _STEP_WORK * dim
+    return gradient_work + thresholds.STEP_WORK_PER_COORDINATE * dim
 
 
 def preconditioner_work(structure: Structure, dim: int) -> float:
     """Return the multiplications that a structure adds to a step, or infinity if it is too big."""
+    # A step applies W and Wᵀ, and each takes two passes over a band or a low-rank factor.
     if structure.pattern is not None:
         return 4 * structure.pattern.width * dim
     if structure.kind != "dense":
-        return 4 * RANK * dim if structure.kind == "low_rank" else 0
-    if dim <= _EXPLICIT_DENSE:
+        return 4 * thresholds.LOW_RANK_DIRECTIONS * dim if structure.kind == "low_rank" else 0
+    if dim <= thresholds.MAX_EIGENDECOMPOSITION_DIM:
         # A step takes two matrix products. A larger matrix takes two triangular solves instead.
         return 2 * dim**2
-    fits = dim <= _LARGEST_AUTOMATIC_DENSE and dense_bytes(dim) < measure_memory().total / 2
-    return dim**2 if fits else inf
+    return dim**2 if can_probe_full_hessian(dim) else inf
 
 
 def fit_low_rank_to_window(
     potential: Potential, window_draws: WindowDraws, scale: Tensor
 ) -> LowRankFit:
-    points = _select_points(window_draws, _LOW_RANK_POINTS)
+    # The fewest points suffice, because the eigenvalues are checked against the draws.
+    points = _select_points(window_draws, thresholds.MIN_HESSIAN_POINTS)
     return fit_low_rank(potential, points, window_draws.draws, window_draws.gradients, scale)
 
 
@@ -161,7 +157,7 @@ def fit_to_hessian(
         assert structure.pattern is not None
         return hessian.fit_banded(potential, points, scale, structure.pattern)
     if structure.kind == "dense":
-        if dim > _EXPLICIT_DENSE:
+        if dim > thresholds.MAX_EIGENDECOMPOSITION_DIM:
             return hessian.fit_triangular(potential, points, scale)
         axes = previous if isinstance(previous, Dense) else Dense(scale.diag())
         return hessian.fit_dense(potential, points, axes)
@@ -174,10 +170,10 @@ def make_from_scale(structure: Structure, scale: Tensor) -> Preconditioner:
     A large dense or a banded structure gets a plain ``Diagonal``, since its form is not cheap to
     build.
     """
-    dim, rank = len(scale), min(RANK, len(scale))
+    dim, rank = len(scale), min(thresholds.LOW_RANK_DIRECTIONS, len(scale))
     if structure.kind == "low_rank":
         return LowRank(scale, scale.new_zeros(rank, dim), scale.new_ones(rank))
-    is_small = structure.kind == "dense" and dim <= _EXPLICIT_DENSE
+    is_small = structure.kind == "dense" and dim <= thresholds.MAX_EIGENDECOMPOSITION_DIM
     return Dense(scale.diag()) if is_small else Diagonal(scale)
 
 
@@ -214,15 +210,14 @@ def fit_window(
         return fit_low_rank_to_window(potential, window_draws, scale).preconditioner
     if structure.kind == "banded":
         assert structure.pattern is not None
-        points = _select_points(window_draws, max(4, cost // (2 * structure.pattern.width)))
-        banded = hessian.fit_banded(potential, points, scale, structure.pattern)
-        return _refit_dense_block(banded, window_draws)
-    points = _select_points(window_draws, max(4, min(cost // 64, 12), cost // (2 * dim)))
-    if dim > _EXPLICIT_DENSE:
+        points = _select_points(window_draws, _count_points(cost, structure.pattern.width))
+        return hessian.fit_banded(potential, points, scale, structure.pattern)
+    points = _select_points(window_draws, _count_points(cost, dim))
+    if dim > thresholds.MAX_EIGENDECOMPOSITION_DIM:
         return hessian.fit_triangular(potential, points, scale)
     previous = previous if isinstance(previous, Dense) else Dense(scale.diag())
     if dim > ALWAYS_DENSE:
-        previous = hessian.fit_dense(potential, points, previous, growth=4)
+        previous = hessian.fit_dense(potential, points, previous)
     factor = fisher_factor(draws, gradients, previous.matrix, effective)
     return Dense(
         hessian.limit_condition_number(to_host(factor), scale.dtype).to(scale).contiguous()
@@ -238,8 +233,15 @@ def compute_marginal_scale(
         return preconditioner.scale
     if isinstance(preconditioner, Dense):
         return preconditioner.matrix.norm(dim=1)
-    signs = 2 * generator.integers(2, size=(64, like.shape[-1]), dtype=np.int8) - 1
+    shape = thresholds.NUM_RANDOM_PROBES, like.shape[-1]
+    signs = 2 * generator.integers(2, size=shape, dtype=np.int8) - 1
     return preconditioner.forward(torch.from_numpy(signs).to(like)).square().mean(0).sqrt()
+
+
+def _count_points(cost: int, products: int) -> int:
+    """Return at how many points a fit can take these Hessian products, for ``cost`` gradients."""
+    # A Hessian product costs about two gradients.
+    return max(cost // (2 * products), thresholds.MIN_HESSIAN_POINTS)
 
 
 def _select_points(window_draws: WindowDraws, count: int) -> Tensor:
@@ -251,27 +253,3 @@ def _select_points(window_draws: WindowDraws, count: int) -> Tensor:
     last = len(points) - 1
     indices = torch.linspace(last, last // 4, min(count, len(points)), device=points.device)
     return points[indices.round().long()]
-
-
-def _refit_dense_block(banded: Banded, window_draws: WindowDraws) -> Banded:
-    """Refit the block of the dense rows from draws and gradients, if there are enough draws.
-
-    From the Hessian this block is a Schur complement, a small difference of large terms, and so is
-    inaccurate.
-    """
-    if banded.global_factor is None or len(window_draws.draws) < 8 * len(banded.global_factor):
-        return banded
-    count = len(banded.global_factor)
-    index = slice(-count, None) if banded.order is None else banded.order[-count:]
-    draws = window_draws.draws[:, index] / banded.scale[index]
-    assert banded.regression is not None
-    scaled = window_draws.gradients * banded.scale
-    scaled = scaled if banded.order is None else scaled[:, banded.order]
-    # These are the gradients along each dense coordinate when the banded ones follow it by
-    # regression.
-    gradients = scaled[:, -count:] + scaled[:, :-count] @ banded.regression.T
-    initial = banded.global_factor
-    if count <= 8:
-        initial = fisher_scale(draws, gradients, torch.ones_like(draws[0])).diag()
-    factor = fisher_factor(draws, gradients, initial, window_draws.effective)
-    return banded._replace(global_factor=factor.contiguous())

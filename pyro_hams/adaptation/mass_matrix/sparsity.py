@@ -19,19 +19,11 @@ from torch import Tensor
 from pyro_hams.compiler.analysis.dependence import find_jacobian_pattern
 from pyro_hams.compiler.ir.graph import Trace
 from pyro_hams.mcmc.dynamics.step import Potential
+from pyro_hams.mcmc.metrics import thresholds
+from pyro_hams.mcmc.metrics.linalg import curvature_floor
 
 # A (2, count) array lists the Hessian's nonzero entries: first their rows, then their columns.
 Pairs = np.ndarray
-# Columns are probed in batches of this size. The first batch is enough to show a band that follows
-# the order of the sites.
-_PROBES = 32
-# Above this dimension only the first batch is probed. This many probes take a few seconds for a
-# model that runs in Python.
-_MOST_PROBES = 3000
-# If the first batch gives a width this small, no other order could save enough to pay for probing
-# every column.
-_NARROW = 12
-_MOST_DENSE_ROWS = 512
 
 
 class Pattern(NamedTuple):
@@ -67,10 +59,14 @@ def find_pattern(
             return Pattern(torch.arange(dim, device="cpu"), dim - 1, 0)
         coupled = coupled if kept is None else coupled[kept][:, kept]
         return _find_narrowest(np.array((coupled + coupled.T).nonzero()), site_sizes, complete=True)
-    batches = np.split(np.random.default_rng(0).permutation(dim), range(_PROBES, dim, _PROBES))
+    size = thresholds.NUM_RANDOM_PROBES
+    batches = np.split(np.random.default_rng(0).permutation(dim), range(size, dim, size))
     probed = (_probe_columns(potential, point, scale, columns) for columns in batches)
-    best = _find_narrowest(sample := next(probed), site_sizes, complete=dim <= _PROBES)
-    if best.width <= _NARROW or dim > _MOST_PROBES or sample.shape[1] > _PROBES * dim / 2:
+    # One batch of columns is enough to show a band that follows the order of the sites. The others
+    # are not probed if that band costs no more than a batch to fit, or if most entries are nonzero.
+    best = _find_narrowest(sample := next(probed), site_sizes, complete=dim <= size)
+    is_mostly_nonzero = sample.shape[1] > size * dim - sample.shape[1]
+    if best.width <= size or is_mostly_nonzero or dim > thresholds.MAX_FULL_HESSIAN_DIM:
         return best
     return _find_narrowest(np.hstack([sample, *probed]), site_sizes, complete=True)
 
@@ -80,9 +76,9 @@ def _probe_columns(
 ) -> Pairs:
     """Return the nonzero entries of these columns, found by moving one coordinate at a time."""
     moved = point.repeat(len(columns) + 1, 1)
-    moved[range(len(columns)), columns.tolist()] += 0.1 * scale[columns.tolist()]
+    moved[range(len(columns)), columns.tolist()] += scale[columns.tolist()]
     gradients = potential(moved)[1] * scale
-    rounding = 32 * torch.finfo(point.dtype).eps * (1 + gradients[-1].abs())
+    rounding = curvature_floor(point.dtype) * (1 + gradients[-1].abs())
     probe, row = ((gradients[:-1] - gradients[-1]).abs() > rounding).nonzero().T.cpu().numpy()
     return np.array([row, columns[probe]])
 
@@ -91,13 +87,13 @@ def _find_narrowest(pairs: Pairs, site_sizes: Sequence[int], complete: bool) -> 
     """Return the narrowest pattern. ``complete`` says that ``pairs`` covers every column."""
     dim = sum(site_sizes)
     degree = np.bincount(pairs[0], minlength=dim)
-    # With only a sample of the columns, a row counts as dense only if it is nonzero in many of
-    # them.
+    # In a sample of the columns, a row of the band is nonzero about once at most. Taking such rows
+    # for dense would hide the band.
     if not complete:
-        degree[degree <= _PROBES / 4] = 0
+        degree[degree == 1] = 0
     best = Pattern(torch.arange(dim, device="cpu"), dim - 1, 0)
     for is_dense in _propose_dense_rows(degree):
-        if (num_dense := int(is_dense.sum())) >= best.width:
+        if (num_dense := int(is_dense.sum())) >= min(best.width, thresholds.MAX_BANDED_WIDTH):
             break
         banded_pairs = pairs[:, ~is_dense[pairs].any(0)]
         for full_order in _propose_orders(banded_pairs, site_sizes, complete):
@@ -109,13 +105,11 @@ def _find_narrowest(pairs: Pairs, site_sizes: Sequence[int], complete: bool) -> 
 
 
 def _propose_dense_rows(degree: np.ndarray) -> Iterator[np.ndarray]:
-    """Yield growing masks of the best-connected coordinates, cut where the degree falls most."""
+    """Yield growing masks of the best-connected coordinates, cut at each power of two in degree."""
     yield np.zeros(len(degree), dtype=bool)
-    ranked = np.sort(degree)[::-1][: _MOST_DENSE_ROWS + 1]
-    fall = ranked[:-1] / np.maximum(ranked[1:], 0.5)
-    for cut in np.sort(np.argsort(-fall, kind="stable")[:6]):
-        if fall[cut] > 1:
-            yield degree >= ranked[cut]
+    exponents = np.frexp(degree)[1]
+    for exponent in np.unique(exponents[degree > 0])[::-1]:
+        yield exponents >= exponent
 
 
 def _propose_orders(

@@ -4,18 +4,20 @@ The coordinates of the banded part are called *local*, and those of the dense ro
 hyperparameters. The banded part gets a Cholesky factor, and the hyperparameters a factor of their
 Schur complement. A banded triangular solve is sequential, so the Cholesky factor is prepared for a
 recursive solve by blocks, which ``Blocks`` describes.
+
+``reparam/sparse_ldl.py`` solves a different problem: its matrix changes at every step, so its
+factorization has to be part of the graph. A mass matrix is fixed for a whole window, so LAPACK can
+factor it, and its diagonal blocks can be inverted in advance. A solve then takes a few matrix
+products, where a sparse program takes a gather and a scatter for each of dozens of levels.
 """
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_hams.mcmc.metrics import thresholds
 from pyro_hams.mcmc.metrics.linalg import inverse_root
 from pyro_hams.mcmc.metrics.linear_maps import Banded, Blocks
-
-_BLOCK_SIZE = 16  # A block has about this many rows, and at least twice the bandwidth.
-_LAST_BLOCK_SIZE = 80  # A system up to this size is inverted whole, which ends the recursion.
-_MOST_RUNS = 6  # A permutation of up to this many slices is applied by copying them.
 
 
 def factor_banded(
@@ -49,15 +51,18 @@ def factor_banded(
         inverse_order=None if is_sorted else order.argsort(),
         global_factor=global_factor,
         regression=regression,
-        runs=() if is_sorted else _find_runs(order),
+        runs=() if is_sorted else _find_runs(order, bands.shape[1]),
     )
 
 
-def _find_runs(order: Tensor) -> tuple[tuple[int, int], ...]:
-    """Return the bounds of the slices that make up ``order``, or nothing if they are many."""
-    breaks = (order.diff() != 1).nonzero()[:, 0] + 1
-    if len(breaks) >= _MOST_RUNS:
+def _find_runs(order: Tensor, num_banded: int) -> tuple[tuple[int, int], ...]:
+    """Return the slices that make up ``order`` if it only moves one slice to the end, else nothing.
+
+    It does so when the hyperparameters are adjacent, and the band follows the model's own order.
+    """
+    if (order[:num_banded].diff() < 0).any() or (order[num_banded:].diff() != 1).any():
         return ()
+    breaks = (order.diff() != 1).nonzero()[:, 0] + 1
     return tuple((int(run[0]), int(run[-1]) + 1) for run in order.tensor_split(breaks))
 
 
@@ -103,7 +108,6 @@ def _solve_strips(strips: Tensor, width: int) -> tuple[Blocks, ...]:
 
 def _partition(length: int, width: int) -> tuple[int, int]:
     """Return the number and the size of the blocks for a system of this length and bandwidth."""
-    size = width * max(2, _BLOCK_SIZE // width)
-    if length <= max(size, _LAST_BLOCK_SIZE):
-        return 1, length
+    # A block holds at least two heads, so that each level is smaller than the last.
+    size = min(width * max(2, thresholds.BANDED_BLOCK_SIZE // width), length)
     return -(-length // size), size

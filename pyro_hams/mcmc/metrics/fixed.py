@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_hams.mcmc.metrics import thresholds
 from pyro_hams.mcmc.metrics.banded import factor_banded
 from pyro_hams.mcmc.metrics.linalg import place_like, to_host
 from pyro_hams.mcmc.metrics.linear_maps import Dense, Diagonal, Preconditioner, Triangular
@@ -101,6 +102,7 @@ def _check_matrix(name: str, values: Any) -> Tensor:
 def _cholesky(name: str, matrix: Tensor) -> Tensor:
     size = matrix.diagonal().sqrt()
     lower, failed = torch.linalg.cholesky_ex(matrix)
-    if failed or ((matrix - matrix.T).abs() > 1e-4 * size * size[:, None]).any():
+    tolerance = thresholds.SYMMETRY_TOLERANCE * size * size[:, None]
+    if failed or ((matrix - matrix.T).abs() > tolerance).any():
         raise ValueError(f"{name} must be symmetric and positive definite")
     return lower.contiguous()

@@ -5,6 +5,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
+from pyro_hams.mcmc.metrics import thresholds
 from pyro_hams.trees import map_tensors
 
 T = TypeVar("T")
@@ -25,7 +26,7 @@ def place_like(tree: T, like: Tensor) -> T:
     return map_tensors(place, tree)
 
 
-def symmetric_power(matrix: Tensor, power: float, floor: float = 1e-300) -> Tensor:
+def symmetric_power(matrix: Tensor, power: float, floor: float = 0.0) -> Tensor:
     """Return the power of a symmetric matrix, with each eigenvalue v taken as max(|v|, floor)."""
     values, vectors = torch.linalg.eigh((matrix + matrix.T) / 2)
     return (vectors * values.abs().clamp(min=floor) ** power) @ vectors.T
@@ -38,4 +39,4 @@ def inverse_root(precision: Tensor, floor: float) -> Tensor:
 
 def curvature_floor(dtype: torch.dtype) -> float:
     """Return the least eigenvalue that a precision with unit diagonal can resolve in ``dtype``."""
-    return torch.finfo(dtype).eps ** 0.7
+    return torch.finfo(dtype).eps ** thresholds.CURVATURE_FLOOR_EXPONENT
