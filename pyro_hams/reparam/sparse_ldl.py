@@ -8,21 +8,15 @@ many neighbours are left to the end, where they form a dense *corner* for LAPACK
 
 from heapq import heappop, heappush
 from itertools import chain
+from math import ceil
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from pyro_hams.compiler import SPARSE_TERM_WORK
 from pyro_hams.compiler.ir.sparse_program import Phase, make_phase, merge_phases
+from pyro_hams.mcmc.metrics import thresholds
 from pyro_hams.reparam.series import repeat_indices
-
-# Below this size a sparse program is as quick as LAPACK, and saves loading that library.
-_MIN_DENSE_SIZE = 40
-# A coordinate that neighbours this fraction of the remaining ones is cheaper in the dense corner.
-_DENSE_FRACTION = 0.4
-# The torch back end has an overhead for each round, so there a round tries this fraction of the
-# remaining coordinates, whatever their degree. A series then takes about the logarithm of its
-# length in rounds, for two or three times the terms.
-_FRACTION_TRIED_IN_TORCH = 0.5
 
 
 class Elimination(NamedTuple):
@@ -93,8 +87,8 @@ def eliminate(
     ``is_dense`` marks coordinates that must go into the dense corner.
     """
     size, pattern = len(is_dense), pattern.tocsr()
-    is_full = np.diff(pattern.indptr) > _DENSE_FRACTION * size
-    is_dense = is_dense | (is_full & (is_full.sum() >= _MIN_DENSE_SIZE))
+    is_full = _is_cheaper_dense(np.diff(pattern.indptr).astype(float), size)
+    is_dense = is_dense | (is_full & (is_full.sum() >= thresholds.MIN_DENSE_CORNER_SIZE))
     lists = np.split(pattern.indices, pattern.indptr[1:-1])
     remaining = {v: {*lists[v].tolist()} - {v} for v in (~is_dense).nonzero()[0].tolist()}
     # A sorted list is a valid heap.
@@ -102,15 +96,17 @@ def eliminate(
     columns, rounds, num_terms = dict[int, set[int]](), list[int](), 0
     while remaining:
         touched, min_degree, count = set[int](), None, size - len(columns)
-        untried = 0 if is_native else _FRACTION_TRIED_IN_TORCH * len(remaining)
+        # The torch back end has an overhead for each round, so there a round tries every coordinate
+        # of at most the average degree. A series then takes about the logarithm of its length in
+        # rounds, for two or three times the terms.
+        max_degree = 0 if is_native else ceil(sum(map(len, remaining.values())) / len(remaining))
         number = rounds[-1] + 1 if rounds else 0
-        while queue and (min_degree is None or queue[0][0] <= min_degree or untried > 0):
+        while queue and (min_degree is None or queue[0][0] <= max(min_degree, max_degree)):
             degree, v = heappop(queue)
-            untried -= v in remaining
             if v in touched or v not in remaining or degree != len(remaining[v]):
                 # The heap keeps stale entries, and a neighbour of this round's choices must wait.
                 continue
-            if count >= _MIN_DENSE_SIZE and degree > _DENSE_FRACTION * count:
+            if count >= thresholds.MIN_DENSE_CORNER_SIZE and _is_cheaper_dense(degree, count):
                 continue
             min_degree = degree if min_degree is None else min_degree
             if (num_terms := num_terms + degree * (degree + 7) // 2) > max_terms:
@@ -129,3 +125,12 @@ def eliminate(
     rows = place[np.fromiter(chain(*columns.values()), int)]
     keys = np.sort(repeat_indices(np.fromiter(map(len, columns.values()), int))[0] * size + rows)
     return Elimination(place, np.array(rounds, int), keys % size, keys // size, num_terms)
+
+
+def _is_cheaper_dense(degree: Any, count: int) -> Any:
+    """Return whether a coordinate that neighbours ``degree`` of ``count`` belongs in the corner.
+
+    Eliminating it takes a sparse term for each pair of its neighbours, or else a dense
+    multiplication for each pair of all the coordinates.
+    """
+    return SPARSE_TERM_WORK * degree**2 > count**2

@@ -68,3 +68,8 @@ def test_the_count_of_terms_is_that_of_the_program_and_bounds_the_work():
     phases = order.build_factorization(0, 0, np.array([0])), order.build_substitution(0, 0)
     assert order.num_terms == sum(len(each.targets) for each in phases)
     assert find_order(band(300, 3), max_terms=order.num_terms - 1) is None
+
+
+def test_a_full_block_goes_to_the_dense_corner_unless_it_is_small():
+    assert find_order(csr_array(np.ones((100, 100)))).dense == 100
+    assert find_order(csr_array(np.ones((10, 10)))).dense == 0
