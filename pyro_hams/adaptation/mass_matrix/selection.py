@@ -212,7 +212,8 @@ def fit_window(
         assert structure.pattern is not None
         points = _select_points(window_draws, _count_points(cost, structure.pattern.width))
         return hessian.fit_banded(potential, points, scale, structure.pattern)
-    points = _select_points(window_draws, _count_points(cost, dim))
+    count = max(_count_points(cost, dim), thresholds.MIN_DENSE_HESSIAN_POINTS)
+    points = _select_points(window_draws, count)
     if dim > thresholds.MAX_EIGENDECOMPOSITION_DIM:
         return hessian.fit_triangular(potential, points, scale)
     previous = previous if isinstance(previous, Dense) else Dense(scale.diag())

@@ -39,6 +39,9 @@ NUM_RANDOM_PROBES = 16
 # The Hessian is averaged over at least this many points. One-sided differences alternate their side
 # from point to point, so their leading errors cancel in a pair.
 MIN_HESSIAN_POINTS = 2
+# A dense fit averages at least this many, even if that costs more than the window did. No window
+# pays for many points in a large model, and no draws correct the fit there.
+MIN_DENSE_HESSIAN_POINTS = 12
 
 # A low-rank mass matrix corrects this many directions, which about doubles the work of a step apart
 # from the gradient.

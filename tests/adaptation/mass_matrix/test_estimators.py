@@ -137,6 +137,14 @@ def test_a_long_window_averages_the_hessian_over_many_points():
     assert compute_condition(fitted, torch.eye(50)) < 2
 
 
+def test_a_large_dense_fit_averages_several_points_even_after_a_short_window():
+    potential, ones = AutogradPotential(lambda x: (x.exp() - x).sum(-1)), torch.ones(300)
+    points = torch.empty(100, 300).exponential_().log()
+    window = WindowDraws(points, points - points.mean(0), points.exp() - 1, 100, 100)
+    fitted = selection.fit_window(Structure("dense"), potential, window, ones, Diagonal(ones))
+    assert compute_condition(fitted, torch.eye(300)) < 12
+
+
 def test_a_sample_of_columns_does_not_take_a_wide_band_for_dense_rows():
     lag, ones = 40, torch.ones(thresholds.MAX_FULL_HESSIAN_DIM + 1)
     potential = AutogradPotential(lambda x: (x[:, lag:] - x[:, :-lag]).square().sum(-1))
