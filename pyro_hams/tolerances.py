@@ -91,6 +91,11 @@ EXPORTED_VALUE = ByPrecision(Tolerance(1e-7, 1e-7), Tolerance(1e-5, 1.3e-6))
 Model comparison reads each log-likelihood on its own, so a large one must not excuse a small one.
 """
 
+# This compares a user's matrix with its transpose.
+
+SYMMETRY = 1e-4
+"""They may differ by this fraction of the diagonal, as after an inverse in float32."""
+
 
 def are_entries_close(found: Tensor, expected: Tensor) -> bool:
     """Return whether each entry is within ``EXPORTED_VALUE``. Integers must be equal."""

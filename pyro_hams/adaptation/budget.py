@@ -10,7 +10,6 @@ from math import sqrt
 from typing import NamedTuple
 
 from pyro_hams import thresholds
-from pyro_hams.adaptation.mass_matrix.selection import ALWAYS_DENSE
 from pyro_hams.adaptation.settings import Settings
 from pyro_hams.target.target import Target
 from pyro_hams.thresholds import (
@@ -81,7 +80,7 @@ def make_budget(settings: Settings, target: Target, warmup_draws: int, chains: i
     is_expensive = 2 * OPTIMIZER_ITERATIONS * target.work > thresholds.UNNOTICED_WORK
     min_starts = FEWEST_STARTS // 2 if runs_in_python or is_expensive else FEWEST_STARTS
     # Each round takes a Hessian at two points. One too large to be dense takes fewer products.
-    hessian_cost = 2 * OPTIMIZER_ROUNDS * min(dim, 4 * ALWAYS_DENSE)
+    hessian_cost = 2 * OPTIMIZER_ROUNDS * min(dim, thresholds.MAX_EIGENDECOMPOSITION_DIM)
     search_cost = (count_gradients_per_start() * max(min_starts, chains) + hessian_cost) // chains
     can_search = allowed >= 2 * search_cost or settings.preconditioner == "banded"
     iterations = min(allowed // 4, OPTIMIZER_ITERATIONS)

@@ -5,15 +5,13 @@ from torch import Tensor
 
 from pyro_hams.adaptation.coordinates import Coordinates
 from pyro_hams.adaptation.mass_matrix.selection import (
-    ALWAYS_DENSE,
-    WIDEST_BAND,
     Structure,
     choose_cheap_structure,
 )
 from pyro_hams.adaptation.mass_matrix.sparsity import Pattern
 from pyro_hams.reparam.tail_transforms import fit_scale_transform
 from pyro_hams.reparam.target import Reparameterization
-from pyro_hams.thresholds import FITTING_POINTS
+from pyro_hams.thresholds import FITTING_POINTS, MAX_ALWAYS_DENSE_DIM, MAX_BANDED_WIDTH
 
 
 def choose_structure(coordinates: Coordinates, wanted: str, is_reparameterized: bool) -> Structure:
@@ -29,9 +27,11 @@ def choose_structure(coordinates: Coordinates, wanted: str, is_reparameterized: 
         pattern = Pattern(
             is_hyperparameter.int().argsort(stable=True), 0, int(is_hyperparameter.sum())
         )
-    elif wanted == "banded" or (wanted == "auto" and dim > ALWAYS_DENSE and not is_reparameterized):
+    elif wanted == "banded" or (
+        wanted == "auto" and dim > MAX_ALWAYS_DENSE_DIM and not is_reparameterized
+    ):
         pattern = coordinates.pattern
-    if wanted == "banded" and pattern and pattern.width > WIDEST_BAND:
+    if wanted == "banded" and pattern and pattern.width > MAX_BANDED_WIDTH:
         raise ValueError(
             'preconditioner="banded" needs a Hessian that is banded apart from a few rows, and '
             'this model\'s is not. Use "auto" or "low_rank".'

@@ -31,7 +31,7 @@ from pyro_hams.mcmc.tuning import Tuning
 from pyro_hams.model.layout import Layout
 from pyro_hams.model.potential import is_finite
 from pyro_hams.target.target import Target
-from pyro_hams.thresholds import FAST_MIXING_STEPS, FEWEST_ROWS, LAST_WINDOW
+from pyro_hams.thresholds import FAST_MIXING_STEPS, FEWEST_ROWS, LAST_WINDOW, MAX_ALWAYS_DENSE_DIM
 
 
 def refit_to_window(
@@ -53,7 +53,7 @@ def refit_to_window(
     if wanted := settings.adapted_preconditioner:
         structure = choose_structure(coordinates, wanted, state.reparam is not None)
         fitted: Preconditioner | None = None
-        if wanted == "auto" and len(state.scale) > selection.ALWAYS_DENSE:
+        if wanted == "auto" and len(state.scale) > MAX_ALWAYS_DENSE_DIM:
             cheap, kind = structure, describe(tuning.preconditioner)
             structure = cheap if kind == cheap.kind else Structure(kind)
             # Comparing structures takes Hessian products, so it is done only after some windows.
