@@ -12,8 +12,6 @@ from typing import NamedTuple
 GRADIENTS_PER_NUTS_DRAW = 32
 # Automatic thinning stops here, as NUTS does at its default tree depth of 10.
 MOST_STEPS_PER_DRAW = 1024
-# This much work is not noticed even when it is done a thousand times, which takes a few seconds.
-UNNOTICED_WORK = 5e7
 # Draws are thinned by this fraction of the autocorrelation time. A further step would add under two
 # thirds of the effective sample size that the first steps add.
 THINNING_FRACTION = 0.7
@@ -45,8 +43,6 @@ OPTIMIZER_ROUNDS = 6
 OPTIMIZER_ITERATIONS = 30
 # L-BFGS builds its inverse Hessian from this many recent steps. Stan uses five.
 LBFGS_HISTORY = 6
-# L-BFGS stops when no step is predicted to gain this many nats, far less than a draw's noise.
-NEGLIGIBLE_DECREASE = 1e-3
 # Two optima are one mode if the log density between them dips no more than this, since a chain
 # crosses such a dip freely.
 LARGEST_DIP = 1.0
@@ -56,9 +52,6 @@ PATH_BISECTIONS = 4
 # A mode is negligible if its log mass is this far below the best mode's, after an allowance of
 # sqrt(dim) for the error of the estimate. It then holds under 2% of the mass.
 NEGLIGIBLE_LOG_MASS = 4.0
-# A mode's mass, and a latent field's non-Gaussian terms, are fitted at this many points. More would
-# change either little.
-FITTING_POINTS = 16
 # An offset that reaches too far is multiplied by each of these in turn. They fall ever faster, so
 # that a few evaluations cover both a mild excess and one of many orders of magnitude.
 SHRINK_FACTORS = (1.0, 0.5, 0.2, 0.02, 1e-3, 1e-6)
@@ -100,17 +93,13 @@ FITTING_WINDOW = WindowSpec(
 LAST_WINDOW = WindowSpec(
     draws_per_chain=24, draws_in_all=200, fewest_steps=160, rounds=20, max_fraction=1
 )
-# The last window takes at least this many steps over all chains, which gives the acceptance rate to
-# about 0.02.
-ACCEPTANCE_SAMPLES = 1000
 # A round spans at least this many trajectories. Fewer would say little about the acceptance rate.
 TRAJECTORIES_PER_ROUND = 4
 # Tuning starts from this step size, half of the largest that HAMS allows.
 FIRST_STEP_SIZE = 0.5
-# A window stores at least this many rows, the fewest that give an autocorrelation.
+# These are the fewest rows that show an autocorrelation. A window stores at least this many, and at
+# most this many for each independent draw that the last window needs.
 FEWEST_ROWS = 4
-# It stores at most this many, which is several for each independent draw that it needs.
-MOST_ROWS = 1024
 # A batch of work, or a window's positions, holds about this many numbers: 32 MB in float64.
 BATCH_ELEMENTS = 2**22
 # This many coordinates get a full estimate of the autocorrelation time, which then takes some tens
@@ -141,9 +130,6 @@ TAIL_FRACTION = 0.05
 # Acceptance in a tail is low if it is below this fraction of the mean rate. Near a Gaussian the
 # fraction is above 0.75.
 LOW_TAIL_ACCEPTANCE = 0.65
-# On a smooth density, two energy errors this small are seldom followed by a likely rejection. That
-# pattern marks a discontinuity.
-TINY_ENERGY_ERROR = 2e-3
 # A boundary matters if this fraction of the proposals hit it, about a quarter of the rejections.
 BOUNDARY_FRACTION = 0.08
 # Shorter trajectories are not used. Single steps with persistent momentum do as well, and short
@@ -169,18 +155,17 @@ MIN_EFFECTS_PER_SITE = 3
 # A multilevel model gives one group or one observation no more effects than this. So a longer chain
 # of sums is taken for a series, and a prior that connects more coordinates for a series or a graph.
 MAX_EFFECTS_PER_GROUP = 12
-# An operation counts as a prior if it has at most this many rows for each coordinate. With more it
-# counts as data, which determine its scale too well to make a funnel.
-MAX_PRIOR_ROWS = 4
-# A value that is combined with other coordinates more often than this is taken for a parameter of a
-# Python loop, such as the coefficient of an autoregression.
-MAX_USES_OUTSIDE_A_LOOP = 4
+# A prior uses each coordinate at most this many times. An operation with more rows counts as data,
+# which determine its scale too well to make a funnel. A value that more operations use is taken for
+# a parameter of a Python loop, such as the coefficient of an autoregression.
+MAX_PRIOR_USES = 4
 # A quadratic form with more entries than this would take gigabytes to read and to transform.
 MAX_QUADRATIC_FORM_ENTRIES = 2**24
 
 # ---- Choosing how much of its precision matrix to factor ----
 
-# This much work adds only a second or two to a whole run, so nothing is given up to save it.
+# This much work in each step of a chain adds only a second or two to a whole run, so nothing is
+# given up to save it.
 NEGLIGIBLE_WORK = 3e5
 # A transform may cost as many plain steps as it is expected to save. A funnel gets harder with the
 # number of the field's coordinates for each hyperparameter, and each adds this many steps.
@@ -236,6 +221,11 @@ MAX_FULL_HESSIAN_DIM = 8192
 # A banded fit takes ``Pattern.width`` Hessian products at each point, and holds as many vectors.
 # This many of them take half a gigabyte at 100,000 coordinates.
 MAX_BANDED_WIDTH = 600
+# Torch runs Hessian products of up to this much work in less time than compiling them would take.
+MAX_INTERPRETED_HESSIAN_WORK = 3e6
+# A gradient with more nodes than this usually comes from an unrolled Python loop. Its second
+# backward pass would take seconds to compile, and as long to run in torch.
+MAX_TWICE_DIFFERENTIATED_NODES = 1000
 # A dense fit holds this many matrices in memory at its peak.
 DENSE_FIT_COPIES = 8
 # A fit that the user did not ask for may take this fraction of the memory, which leaves the rest to
@@ -259,8 +249,9 @@ NEGLIGIBLE_WIDTH_RATIO = 1.5
 # Relative curvature below this power of the dtype's epsilon is taken for rounding error. The error
 # of a Hessian product exceeds epsilon, and the square root would waste half of float32's digits.
 CURVATURE_FLOOR_EXPONENT = 0.7
-# This many random probes estimate the norms of a matrix's rows to within about a fifth.
-NUM_RANDOM_PROBES = 16
+# An average over this many random points or probes is right to within about a quarter, which is
+# enough for the norms of a Hessian's rows, a mode's mass or the fit of a non-Gaussian term.
+MONTE_CARLO_SAMPLES = 16
 # The Hessian is averaged over at least this many points. One-sided differences alternate their side
 # from point to point, so their leading errors cancel in a pair.
 MIN_HESSIAN_POINTS = 2

@@ -76,8 +76,8 @@ def make_budget(settings: Settings, target: Target, warmup_draws: int, chains: i
         per_draw, 0 if settings.steps_per_draw == "auto" else settings.steps_per_draw
     )
     dim, runs_in_python = target.layout.dim, target.traced is None
-    # Extra starts are halved where a round of the optimizer takes noticeable work.
-    is_expensive = 2 * OPTIMIZER_ITERATIONS * target.work > thresholds.UNNOTICED_WORK
+    # Where a gradient is expensive, the extra starts would take a noticeable part of the run.
+    is_expensive = target.work > thresholds.NEGLIGIBLE_WORK
     min_starts = FEWEST_STARTS // 2 if runs_in_python or is_expensive else FEWEST_STARTS
     # Each round takes a Hessian at two points. One too large to be dense takes fewer products.
     hessian_cost = 2 * OPTIMIZER_ROUNDS * min(dim, thresholds.MAX_EIGENDECOMPOSITION_DIM)
@@ -135,4 +135,5 @@ def _count_sufficient_steps(length: int) -> int:
 
 def _count_affordable_steps(work: float) -> int:
     """Return the steps per draw that a user would not notice, or would give to NUTS as well."""
-    return max(int(thresholds.UNNOTICED_WORK / work), GRADIENTS_PER_NUTS_DRAW)
+    # ``work`` is that of all chains, and the negligible work is reckoned for a run of four.
+    return int(GRADIENTS_PER_NUTS_DRAW * max(4 * thresholds.NEGLIGIBLE_WORK / work, 1))

@@ -77,11 +77,6 @@ class Coordinates:
         return plain
 
     @property
-    def has_series(self) -> bool:
-        """Whether a latent field includes a time series that is defined by a recurrence."""
-        return any(stage.plan.form.basis.recurrences for stage in self.stages)
-
-    @property
     def has_fitted_terms(self) -> bool:
         """Whether the reparameterization is approximate, and so depends on where it is fitted."""
         return any(stage.plan.form.fitted or stage.plan.dropped for stage in self.stages)

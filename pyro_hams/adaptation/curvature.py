@@ -28,7 +28,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pyro_hams import thresholds
+from pyro_hams import thresholds, tolerances
 from pyro_hams.mcmc.dynamics.schemes import Scheme
 from pyro_hams.mcmc.tuning import Tuning
 
@@ -47,12 +47,12 @@ def count_boundary_hits(energy_error: Tensor) -> int:
     """Count the energy errors that appear abruptly, which mark a boundary or a discontinuity.
 
     An error that comes from high curvature builds up over the steps before it. So an error counts
-    if it is not finite and follows a moderate one, or makes rejection likely and follows two tiny
-    ones.
+    if it is not finite and follows a moderate one, or makes rejection likely and follows two that
+    are negligible.
     """
     first, second, error = energy_error[:-2].abs(), energy_error[1:-1].abs(), energy_error[2:]
     leaves_support = ~error.isfinite() & (second < 1)
-    jumps = (error > log(2)) & (torch.maximum(first, second) < thresholds.TINY_ENERGY_ERROR)
+    jumps = (error > log(2)) & (torch.maximum(first, second) < tolerances.NEGLIGIBLE_ENERGY.float64)
     return int((leaves_support | jumps).sum())
 
 

@@ -11,7 +11,7 @@ from pyro_hams.adaptation.mass_matrix.selection import (
 from pyro_hams.adaptation.mass_matrix.sparsity import Pattern
 from pyro_hams.reparam.tail_transforms import fit_scale_transform
 from pyro_hams.reparam.target import Reparameterization
-from pyro_hams.thresholds import FITTING_POINTS, MAX_ALWAYS_DENSE_DIM, MAX_BANDED_WIDTH
+from pyro_hams.thresholds import MAX_ALWAYS_DENSE_DIM, MAX_BANDED_WIDTH, MONTE_CARLO_SAMPLES
 
 
 def choose_structure(coordinates: Coordinates, wanted: str, is_reparameterized: bool) -> Structure:
@@ -53,7 +53,9 @@ def refit_reparam(
     # to a point of negligible density.
     reflected = (2 * late.mean(0) - late).clamp(positions.amin((0, 1)), positions.amax((0, 1)))
     mirrored = torch.where(is_field, reflected, late)
-    indices = torch.linspace(0, late[..., 0].numel() - 1, FITTING_POINTS, device=late.device).long()
+    indices = torch.linspace(
+        0, late[..., 0].numel() - 1, MONTE_CARLO_SAMPLES, device=late.device
+    ).long()
     pairs = (coordinates.convert(p.flatten(0, 1)[indices], old, None) for p in (late, mirrored))
     hyperparameters, scale_transform = (
         (~is_field & ~coordinates.base.layout.is_discrete).nonzero()[:, 0],

@@ -67,7 +67,7 @@ def fit_first_reparam(
         starts = _shrink_field(target, starts, is_field)
         optimum = optimize(target, starts, Structure("diagonal"), brief, generator, held)
         signs = (
-            normal_like(optimum.best.expand(thresholds.FITTING_POINTS, -1), generator).sign()
+            normal_like(optimum.best.expand(thresholds.MONTE_CARLO_SAMPLES, -1), generator).sign()
             * is_field
         )
         centres = optimum.best.expand_as(signs)

@@ -10,7 +10,7 @@ failure, so every iteration costs one gradient for the whole batch.
 import torch
 from torch import Tensor
 
-from pyro_hams import thresholds
+from pyro_hams import thresholds, tolerances
 from pyro_hams.mcmc.dynamics.step import LinearMap, Potential
 
 
@@ -38,7 +38,8 @@ def minimize(
         length = _norm(move)
         predicted = -_dot(move, whitened_grad)
         if not (
-            (predicted > thresholds.NEGLIGIBLE_DECREASE) & (predicted * radius / length > 1e-9)
+            (predicted > tolerances.NEGLIGIBLE_ENERGY.float64)
+            & (predicted * radius / length > 1e-9)
         ).any():
             break
         shrink = (radius / length).clamp(max=1)

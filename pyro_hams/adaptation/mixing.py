@@ -2,8 +2,7 @@
 
 The estimate is the largest integrated autocorrelation time of any coordinate, or of its distance
 from the mean, since a chain can cross the mean often while that distance changes slowly. Each time
-is measured within the chains, by Geyer's method, because chains in separate modes would never
-agree however long warm-up ran. The schedule sizes its windows by the estimate, and thins the draws
+is measured by Geyer's method. The schedule sizes its windows by the estimate, and thins the draws
 by it.
 
 Directions in which the density is flat are left out. A chain wanders freely along them, which looks
@@ -42,7 +41,7 @@ def estimate_mixing(
 ) -> MixingEstimate:
     """Estimate the autocorrelation time, in steps, from a finished window.
 
-    ``draws`` are its rows, centred within each chain. Only coordinates in the mask ``can_converge``
+    ``draws`` are its rows. Only coordinates in the mask ``can_converge``
     count. The estimate is reliable if each chain made ``needed_draws`` independent draws.
     ``reliable_time`` is the previous window's estimate, if that was reliable.
     """
@@ -55,7 +54,7 @@ def estimate_mixing(
         # The rows are too far apart to give times, and serve only to pick coordinates to track.
         series, spacing = torch.cat(window.series)[..., is_counted], spacing // window.oversampling
         untracked = slowest
-        times, slowest = _rank_coordinates(series - series.mean(0), window.tracked[is_counted])
+        times, slowest = _rank_coordinates(series, window.tracked[is_counted])
     draws_in_all = draws.shape[1] * window.steps // spacing
     times = spacing * times / _estimate_selection_bias(times, draws_in_all)
     if is_piecewise is not None:
@@ -77,28 +76,31 @@ def _estimate_selection_bias(times: Tensor, draws: int) -> float:
     """Return the factor by which the largest of these noisy times, in rows, is too high.
 
     The largest of n estimates exceeds their common value by about sqrt(2 log n) standard errors.
-    Here n counts the series that are within two standard errors of the slowest. The relative error
+    Here n counts the series that are at least half as slow as the slowest. The relative error
     is taken to be no more than that of a reliable window, lest a short one seem to mix fast.
     """
     effective = max(draws / max(float(times[0]), 1), thresholds.FITTING_WINDOW.draws_in_all)
     relative_error = sqrt(3 / effective)
-    rivals = int((times * (1 + 2 * relative_error) >= times[0]).sum())
+    rivals = int((2 * times >= times[0]).sum())
     return 1 + relative_error * sqrt(2 * log(max(rivals, 1)))
 
 
 def _rank_coordinates(draws: Tensor, coordinates: Tensor) -> tuple[Tensor, Tensor]:
     """Return the longest autocorrelation times, in rows, and their coordinates, the slowest first.
 
-    ``draws`` are centred, with a column for each of the ``coordinates``. A coordinate may be listed
-    twice, once for its value and once for its distance from the mean.
+    ``draws`` has a column for each of the ``coordinates``. A coordinate may be listed twice, once
+    for its value and once for its distance from the mean.
     """
     series, chosen = [], []
-    for values in (draws, draws.abs()):
+    for values in (draws, (draws - draws.mean(0)).abs_()):
         columns = find_slowest_series(values, thresholds.EXAMINED_COORDINATES // 2)
         series.append(values[..., columns])
         chosen.append(coordinates[columns])
-    times = estimate_autocorrelation_time(to_host(torch.cat(series, -1)), pooled=False)
-    times, order = times.sort(descending=True)
+    examined = to_host(torch.cat(series, -1))
+    # A short window hides slow mixing unless disagreement between the chains counts too. But chains
+    # in separate modes never agree, so that may at most double the estimate.
+    within, pooled = (estimate_autocorrelation_time(examined, pooled) for pooled in (False, True))
+    times, order = torch.minimum(pooled, 2 * within).sort(descending=True)
     return times, torch.cat(chosen)[order.to(coordinates.device)]
 
 

@@ -209,7 +209,7 @@ def _estimate_log_mass(target: Target, optimum: Optimum, generator: np.random.Ge
     decide the result. A Gaussian that proves too wide is also tried narrower.
     """
     centre, dim = optimum.best, len(optimum.best)
-    offsets = normal_like(centre.expand(thresholds.FITTING_POINTS, -1), generator)
+    offsets = normal_like(centre.expand(thresholds.MONTE_CARLO_SAMPLES, -1), generator)
     offsets = optimum.preconditioner.forward(
         offsets * dim**0.5 / offsets.norm(dim=-1, keepdim=True)
     )

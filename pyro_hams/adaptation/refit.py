@@ -99,12 +99,10 @@ def refit_to_window(
 
 def _needs_new_reparam(coordinates: Coordinates, summary: WindowSummary, number: int) -> bool:
     """Return whether to refit the reparameterization after this window."""
-    # A time series always gets one refit, because only draws show how small its innovation scales
-    # can be. Until then the chains may seem to mix well merely because they cannot enter the region
-    # where such a scale is near zero.
-    if number == 0 and coordinates.has_series:
-        return True
-    return bool(coordinates.stages) and summary.mixing.autocorrelation_time > FAST_MIXING_STEPS
+    # The first fit was made without draws, so it is always replaced. Until then the chains may seem
+    # to mix well merely because they have not entered the region where a scale is near zero.
+    is_slow = summary.mixing.autocorrelation_time > FAST_MIXING_STEPS
+    return bool(coordinates.stages) and (number == 0 or is_slow)
 
 
 def _fit_mass_matrix(

@@ -155,7 +155,7 @@ def begin(
     first = layout.continuous_part(position[0])
     noise = energy_noise(target.condition_on_discrete(position[0]), first, optimum.scale, generator)
     acceptance = settings.target_accept_prob * max(erfc(noise / 2), 0.1)
-    length = _clip_length(FITTING_WINDOW, 0, budget.steps, num_chains)
+    length = _clip_length(FITTING_WINDOW, 0, budget.steps)
     return ScheduleState(0, length, False, 0, 0.05, acceptance, None), state
 
 
@@ -169,7 +169,7 @@ def _begin_discrete(
     state = _log_discrete_sites(
         AdaptationState(None, chain_state, tuning, position[:0], nothing[0], ()), target
     )
-    length = _clip_length(FITTING_WINDOW, 0, context.budget.steps, len(position))
+    length = _clip_length(FITTING_WINDOW, 0, context.budget.steps)
     acceptance = context.settings.target_accept_prob
     return ScheduleState(0, length, False, 0, 0.05, acceptance, None), state
 
@@ -391,7 +391,7 @@ def _plan_next_window(
     # With fixed thinning, warm-up lasts as long as ``warmup_steps`` kept draws would, or longer.
     if is_last and settings.steps_per_draw != "auto":
         steps = max(steps, budget.warmup_draws * settings.steps_per_draw - used)
-    length = _clip_length(spec, steps, left, chains)
+    length = _clip_length(spec, steps, left)
     acceptance = progress.target_accept_prob
     return ScheduleState(
         number=progress.number + 1,
@@ -412,12 +412,9 @@ def _count_needed_draws(spec: WindowSpec, context: Context, chains: int) -> floa
     return max(spec.draws_per_chain, spec.draws_in_all * context.budget.thoroughness / chains)
 
 
-def _clip_length(spec: WindowSpec, steps: float, left: int, chains: int) -> int:
+def _clip_length(spec: WindowSpec, steps: float, left: int) -> int:
     """Return ``steps``, clipped to this kind of window's minimum and its part of the steps left."""
-    fewest = max(
-        spec.fewest_steps, thresholds.ACCEPTANCE_SAMPLES / chains if spec is LAST_WINDOW else 0
-    )
-    return max(int(min(max(steps, fewest), left * spec.max_fraction)), FEWEST_ROWS)
+    return max(int(min(max(steps, spec.fewest_steps), left * spec.max_fraction)), FEWEST_ROWS)
 
 
 def _explain_structure(settings: Settings, structure: Structure, dim: int) -> str:

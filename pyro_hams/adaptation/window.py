@@ -74,7 +74,7 @@ def open_window(
     position = opening[0].chains.position
     # However large the model, there is a row for each independent draw that a chain must make.
     room = max(thresholds.BATCH_ELEMENTS // position.numel(), LAST_WINDOW.draws_per_chain)
-    most_rows, dim = min(room, thresholds.MOST_ROWS), position.shape[1]
+    most_rows, dim = min(room, FEWEST_ROWS * LAST_WINDOW.draws_in_all), position.shape[1]
     thin, oversampling = ceil(steps / most_rows), 1
     if dim > EXAMINED_COORDINATES:
         oversampling = min(thin, ceil(LAST_WINDOW.draws_in_all / most_rows))

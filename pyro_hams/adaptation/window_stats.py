@@ -46,13 +46,15 @@ def summarize_window(
     projected = remove_flat_directions(
         continuous(positions), continuous(gradients), tuning.preconditioner
     )
-    draws = layout.replace_continuous(positions, projected)
-    draws = draws - draws.mean(0)
+    projected = layout.replace_continuous(positions, projected)
+    draws = projected - projected.mean(0)
     # The density is flat in a continuous coordinate that never has a gradient. A discrete entry
     # that never moves has nothing to converge to.
     can_converge = torch.where(layout.is_discrete, draws, gradients).abs().amax((0, 1)) > 0
     is_piecewise = target.density.piecewise_constant_mask
-    mixing = estimate_mixing(window, draws, can_converge, is_piecewise, needed_draws, reliable_time)
+    mixing = estimate_mixing(
+        window, projected, can_converge, is_piecewise, needed_draws, reliable_time
+    )
     if is_piecewise is not None:
         # Where the likelihood is piecewise constant, the gradient says nothing about the
         # posterior's width. The fits are given the gradient of a Gaussian in its place.

@@ -80,7 +80,7 @@ def find_field(surrogate: Surrogate, candidates: np.ndarray) -> np.ndarray:
             if not any(found):
                 continue
             shared = [
-                uses[name] > thresholds.MAX_USES_OUTSIDE_A_LOOP or name in shared_nodes
+                uses[name] > thresholds.MAX_PRIOR_USES or name in shared_nodes
                 for name in names[node]
             ]
             # A function of a loop's parameter alone, such as its product with an initial state of
@@ -133,7 +133,7 @@ def _shapes_field(
     count = (result.coordinates & field).bit_count()
     if not count or all(each.coordinates & field for each in found if each):
         return False
-    is_small = node.args[-1].size * node.stands_for <= thresholds.MAX_PRIOR_ROWS * count
+    is_small = node.args[-1].size * node.stands_for <= thresholds.MAX_PRIOR_USES * count
     is_shift = node.op in ("add", "sub")
     return (
         (is_small or not is_shift)

@@ -98,7 +98,7 @@ class QuadraticForm(NamedTuple):
     @property
     def is_prior(self) -> np.ndarray:
         """Whether each row comes from an operation that is small enough to be a prior."""
-        return self.rows.operation_size <= thresholds.MAX_PRIOR_ROWS * len(self.field)
+        return self.rows.operation_size <= thresholds.MAX_PRIOR_USES * len(self.field)
 
     def find_pattern(self, rows: np.ndarray) -> Any:
         """Return a sparse matrix that marks the columns involved in each of these rows."""

@@ -37,7 +37,7 @@ def fit_diagonal(
     The norms are estimated from products with random signs. Unlike the diagonal entries, they are
     never negative.
     """
-    shape, limit = (thresholds.NUM_RANDOM_PROBES, len(scale)), thresholds.MAX_SCALE_CHANGE
+    shape, limit = (thresholds.MONTE_CARLO_SAMPLES, len(scale)), thresholds.MAX_SCALE_CHANGE
     signs = torch.from_numpy(generator.choice([-1.0, 1.0], shape)).to(scale)
     gradient, guess = potential(points[:1])[1][0].abs(), scale
     rounding = torch.finfo(scale.dtype).eps / probe_length(scale.dtype) * gradient

@@ -12,6 +12,7 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
+from pyro_hams import thresholds
 from pyro_hams.compiler import Function
 from pyro_hams.compiler.function import ELEMENTS_PER_BATCH
 from pyro_hams.compiler.ir.graph import Graph, toposort
@@ -19,11 +20,6 @@ from pyro_hams.compiler.ir.rewriting import clone_graph, make_trace, new_input
 from pyro_hams.compiler.passes.autodiff import gradient
 from pyro_hams.target.target import Target
 
-# Torch runs a batch of up to this many multiplications in less time than compiling it would take.
-_SMALL_BATCH = 3e6
-# A gradient with more nodes than this usually comes from an unrolled Python loop. Its second
-# backward pass would take seconds to compile, and as long to run in torch.
-_MOST_NODES = 1000
 # This caches the result of ``_build_product_functions`` for each recorded model.
 _PRODUCTS: WeakKeyDictionary[Function, tuple[Function, Function] | None] = WeakKeyDictionary()
 
@@ -85,7 +81,10 @@ def _multiply_by_autodiff(potential: Target, points: Tensor, directions: Tensor)
         return None
     points, directions = torch.broadcast_tensors(points, directions)
     rows = points.flatten(0, -2), directions.flatten(0, -2)
-    function = functions[recorded.is_native and len(rows[0]) * recorded.size.work > _SMALL_BATCH]
+    function = functions[
+        recorded.is_native
+        and len(rows[0]) * recorded.size.work > thresholds.MAX_INTERPRETED_HESSIAN_WORK
+    ]
     return function(*rows)[0].view(directions.shape)
 
 
@@ -96,7 +95,7 @@ def _build_product_functions(recorded: Function) -> tuple[Function, Function] | 
     derivative need not exist.
     """
     trace = recorded.traces[0]
-    if len(toposort(trace.outputs[1:2])) > _MOST_NODES:
+    if len(toposort(trace.outputs[1:2])) > thresholds.MAX_TWICE_DIFFERENTIATED_NODES:
         return None
     (source,), graph = trace.inputs, Graph(trace.inputs[0].node.graph.device)
     point, direction = (new_input(graph, source.size, source.dtype) for _ in range(2))

@@ -44,7 +44,7 @@ def fit_indicator_scales(
     # An entry can be an indicator if it is binary, or if it was zero at some draw.
     entries = ((target.gibbs_blocks.periods == 2) | ~is_on.all(0)).nonzero()[:, 0]
     # A probe takes two gradients at each flipped point, and a ratio takes two on each side.
-    cost = 2 * thresholds.NUM_RANDOM_PROBES * len(entries)
+    cost = 2 * thresholds.MONTE_CARLO_SAMPLES * len(entries)
     cost += 4 * thresholds.INDICATOR_CANDIDATES * len(scale)
     if not len(entries) or cost > window_draws.cost or not can_probe_full_hessian(layout.dim):
         return None
@@ -86,7 +86,7 @@ def _find_candidates(
     is_off = target.gibbs_blocks.layout.discrete_part(point)[entries] == 0
     flipped = _set_indicators(target, point.expand(len(entries), -1), entries, is_off.to(point))
     points = torch.cat([flipped, point[None]])
-    signs = generator.choice([-1.0, 1.0], (thresholds.NUM_RANDOM_PROBES, len(scale)))
+    signs = generator.choice([-1.0, 1.0], (thresholds.MONTE_CARLO_SAMPLES, len(scale)))
     changes = scale.new_zeros(len(entries), len(scale))
     for probe in torch.from_numpy(signs).to(scale) * scale:
         products = multiply_hessian(target, points, probe)

@@ -224,7 +224,7 @@ def compute_marginal_scale(
         return preconditioner.scale
     if isinstance(preconditioner, Dense):
         return preconditioner.matrix.norm(dim=1)
-    shape = thresholds.NUM_RANDOM_PROBES, like.shape[-1]
+    shape = thresholds.MONTE_CARLO_SAMPLES, like.shape[-1]
     signs = 2 * generator.integers(2, size=shape, dtype=np.int8) - 1
     return preconditioner.forward(torch.from_numpy(signs).to(like)).square().mean(0).sqrt()
 
@@ -236,11 +236,8 @@ def _count_points(cost: int, products: int) -> int:
 
 
 def _select_points(window_draws: WindowDraws, count: int) -> Tensor:
-    """Return up to ``count`` evenly spaced positions from the window, the latest first.
-
-    The first quarter is left out, since the chains may still have been converging.
-    """
+    """Return up to ``count`` evenly spaced positions from the window, the latest first."""
     points = window_draws.points
     last = len(points) - 1
-    indices = torch.linspace(last, last // 4, min(count, len(points)), device=points.device)
+    indices = torch.linspace(last, 0, min(count, len(points)), device=points.device)
     return points[indices.round().long()]

@@ -59,7 +59,7 @@ def find_pattern(
             return Pattern(torch.arange(dim, device="cpu"), dim - 1, 0)
         coupled = coupled if kept is None else coupled[kept][:, kept]
         return _find_narrowest(np.array((coupled + coupled.T).nonzero()), site_sizes, complete=True)
-    size = thresholds.NUM_RANDOM_PROBES
+    size = thresholds.MONTE_CARLO_SAMPLES
     batches = np.split(np.random.default_rng(0).permutation(dim), range(size, dim, size))
     probed = (_probe_columns(potential, point, scale, columns) for columns in batches)
     # One batch of columns is enough to show a band that follows the order of the sites. The others
