@@ -48,6 +48,13 @@ class Budget(NamedTuple):
         """The factor by which a long warm-up enlarges its windows, unless steps run in Python."""
         return 1 if self.runs_in_python else sqrt(max(self.warmup_draws / USUAL_WARMUP_DRAWS, 1))
 
+    def can_search_with_hessian(self, is_reparameterized: bool) -> bool:
+        """Return whether the optimizer fits the mass matrix's whole structure, and not a diagonal.
+
+        That needs room for whole Hessians, and gains little once the target is reparameterized.
+        """
+        return self.can_search and not is_reparameterized
+
     def compute_step_limit(self, settings: Settings, time: float, length: int, work: float) -> int:
         """Return the steps that all windows may take. The arguments are ``choose_thinning``'s."""
         if settings.steps_per_draw != "auto":

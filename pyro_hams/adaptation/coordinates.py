@@ -13,13 +13,14 @@ import torch
 from torch import Tensor
 
 from pyro_hams.adaptation.mass_matrix.hessian import guess_scale
-from pyro_hams.adaptation.mass_matrix.selection import step_work
+from pyro_hams.adaptation.mass_matrix.selection import Structure, choose_cheap_structure, step_work
 from pyro_hams.adaptation.mass_matrix.sparsity import Pattern, find_pattern
 from pyro_hams.mcmc.stepper import Stepper
 from pyro_hams.reparam.stages import Stage, find_stages
 from pyro_hams.reparam.tail_transforms import ScaleTransform, SinhTransform, find_sinh_transform
 from pyro_hams.reparam.target import Reparameterization, make_transforms
 from pyro_hams.target.target import Target
+from pyro_hams.thresholds import MAX_ALWAYS_DENSE_DIM, MAX_BANDED_WIDTH
 from pyro_hams.trees import tensors
 
 
@@ -95,7 +96,33 @@ class Coordinates:
         )
         return find_pattern(trace, conditional, point, guess_scale(point), sizes, continuous)
 
-    def reparam(
+    def choose_structure(self, wanted: str, is_reparameterized: bool) -> Structure:
+        """Return the mass matrix's structure. For "auto" it is one surely worth its cost."""
+        layout = self.base.layout
+        dim, pattern = layout.continuous.dim, None
+        # Only the stages change the Hessian's sparsity pattern. The other transforms keep it.
+        is_reparameterized = is_reparameterized and bool(self.stages)
+        # The reparameterization has already removed the couplings within the latent field. What
+        # remains is a diagonal, plus a dense row for each hyperparameter.
+        if wanted == "banded" and is_reparameterized:
+            is_hyperparameter = ~layout.continuous_part(self.is_field).cpu()
+            pattern = Pattern(
+                is_hyperparameter.int().argsort(stable=True), 0, int(is_hyperparameter.sum())
+            )
+        elif wanted == "banded" or (
+            wanted == "auto" and dim > MAX_ALWAYS_DENSE_DIM and not is_reparameterized
+        ):
+            pattern = self.pattern
+        if wanted == "banded" and pattern and pattern.width > MAX_BANDED_WIDTH:
+            raise ValueError(
+                'preconditioner="banded" needs a Hessian that is banded apart from a few rows, and '
+                'this model\'s is not. Use "auto" or "low_rank".'
+            )
+        return (
+            choose_cheap_structure(dim, pattern) if wanted == "auto" else Structure(wanted, pattern)
+        )
+
+    def make_reparam(
         self, pairs: Iterable[Tensor], scale_transform: ScaleTransform | None = None
     ) -> Reparameterization:
         """Return the reparameterization that is fitted between two sets of positions.

@@ -4,7 +4,7 @@ A chain that takes one gradient a step may never get there from a random point, 
 first:
 
 1. Any sampled discrete entries are updated alone, until they suit the data.
-2. Any reparameterization gets its first fit.
+2. Any reparameterization gets its first fit (see ``first_reparam.py``).
 3. Every start is optimized, and the optima are sorted into modes (see ``modes.py``).
 4. Each chain begins at an overdispersed draw from a Gaussian approximation to its own mode.
 
@@ -21,16 +21,19 @@ from torch import Tensor
 
 from pyro_hams import thresholds
 from pyro_hams.adaptation.budget import Budget, count_gradients_per_start
-from pyro_hams.adaptation.coordinates import Coordinates
+from pyro_hams.adaptation.decisions import Decision
+from pyro_hams.adaptation.first_reparam import choose_first_coordinates
 from pyro_hams.adaptation.mass_matrix.selection import Structure
 from pyro_hams.adaptation.modes import (
     Mode,
-    find_typical_offset,
+    Optimum,
+    bound_energy_rise,
     normal_like,
     optimize,
     separate_modes,
 )
 from pyro_hams.adaptation.settings import Settings
+from pyro_hams.adaptation.state import AdaptationState, Context
 from pyro_hams.mcmc.dynamics.step import Potential
 from pyro_hams.mcmc.metrics.linear_maps import Diagonal, Preconditioner
 from pyro_hams.mcmc.stepper import ChainState, Stepper, make_chains
@@ -48,56 +51,78 @@ class InitialChains(NamedTuple):
     modes: list[Mode]
 
 
-def fit_first_reparam(
-    coordinates: Coordinates, starts: Tensor, budget: Budget, generator: np.random.Generator
-) -> tuple[Reparameterization, Tensor]:
-    """Return a first reparameterization, made without draws, and the starts in its coordinates.
+def initialize(
+    context: Context,
+    carried: Reparameterization | None,
+    starts: Tensor,
+    num_chains: int,
+    generator: np.random.Generator,
+) -> tuple[AdaptationState, Optimum | None]:
+    """Return chains in the bulk, not yet tuned, and the optimum of the best mode.
 
-    Terms of the density that are not quadratic in the latent field must be approximated where the
-    field will lie. So the field is first optimized with the hyperparameters held, and the
-    reparameterization is fitted about that optimum. Then all continuous coordinates are optimized
-    in the new coordinates, and it is fitted again. An exact reparameterization needs neither pass.
+    ``carried`` is a reparameterization from an earlier run that must be used as it is. ``starts``
+    are in the model's own coordinates. An all-discrete model has no optimum.
     """
-    reparam: Reparameterization | None = None
-    is_field, brief = coordinates.is_field, budget._replace(rounds=min(budget.rounds, 2))
-    layout = coordinates.base.layout
-    always_held = layout.is_discrete if layout.has_discrete else None
-    for held in (~is_field, always_held) if coordinates.has_fitted_terms else ():
-        target = coordinates.target(reparam)
-        starts = _shrink_field(target, starts, is_field)
-        optimum = optimize(target, starts, Structure("diagonal"), brief, generator, held)
-        signs = (
-            normal_like(optimum.best.expand(thresholds.MONTE_CARLO_SAMPLES, -1), generator).sign()
-            * is_field
-        )
-        centres = optimum.best.expand_as(signs)
-        offsets = find_typical_offset(target, centres, optimum.scale, signs)
-        pairs = (coordinates.convert(centres + o, reparam, None) for o in (offsets, -offsets))
-        old, reparam = reparam, coordinates.reparam(pairs)
-        starts = coordinates.convert(optimum.position, old, reparam)
-    if reparam is None:
-        reparam = coordinates.reparam([starts[:1]] * 2)
-        starts = coordinates.convert(starts, None, reparam)
-    return reparam, _shrink_field(coordinates.target(reparam), starts, is_field)
-
-
-def _shrink_field(target: Potential, starts: Tensor, is_field: Tensor) -> Tensor:
-    """Shrink the latent field of each start toward zero, if that lowers the energy a great deal.
-
-    Where the energy is exponential in the field, as under a log link, the optimizer advances by
-    only about one unit an iteration, and would not arrive from far out.
-    """
-    shrunk = torch.stack(
-        [torch.where(is_field, factor * starts, starts) for factor in thresholds.SHRINK_FACTORS]
+    coordinates, settings, budget = context
+    starts, layout = starts[: max(num_chains, budget.min_starts)], coordinates.base.layout
+    if layout.has_discrete:
+        starts = _burn_in_discrete(coordinates.stepper(None), settings, starts, generator)
+    if not layout.continuous.dim:
+        return _make_state(context, None, starts[:num_chains], (), generator), None
+    reparam, starts, decisions = choose_first_coordinates(context, carried, starts, generator)
+    is_reparameterized, wanted = reparam is not None, settings.adapted_preconditioner or "auto"
+    structure = coordinates.choose_structure(wanted, is_reparameterized)
+    if not budget.can_search_with_hessian(is_reparameterized):
+        structure = Structure("diagonal")
+    search = _initialize_chains_given_discrete if layout.has_discrete else _initialize_chains
+    position, modes = search(
+        coordinates.target(reparam), starts, num_chains, structure, budget, generator
     )
-    energy = target.energy(shrunk.flatten(0, 1)).view(len(shrunk), -1)
-    energy = energy.nan_to_num(torch.inf, torch.inf, torch.inf)
-    # This favours the unshrunk start, which is kept unless it lies far outside the bulk.
-    energy[0] -= _bound_energy_rise(starts.shape[1])
-    return shrunk[energy.argmin(0), torch.arange(len(starts), device=starts.device)]
+    optimum, centres = modes[0].optimum, torch.stack([mode.optimum.best for mode in modes])
+    state = _make_state(context, reparam, position, decisions, generator)._replace(
+        modes=layout.replace_continuous(position[0], centres), scale=optimum.scale
+    )
+    outcome = "which reached a top" if optimum.has_converged.any() else "which reached no top"
+    reason = f"from {len(starts)} climbs, {outcome}"
+    return state.record_decision("modes", str(len(modes)), reason), optimum
 
 
-def burn_in_discrete(
+def _make_state(
+    context: Context,
+    reparam: Reparameterization | None,
+    position: Tensor,
+    decisions: tuple[Decision, ...],
+    generator: np.random.Generator,
+) -> AdaptationState:
+    """Return chains at these positions, with the user's tuning or else the default one."""
+    target, settings = context.coordinates.target(reparam), context.settings
+    continuous = target.layout.continuous_part(position)
+    preconditioner = settings.get_fixed_preconditioner(continuous)
+    state = AdaptationState(
+        reparam=reparam,
+        chain_state=init_chain_state(target, position, preconditioner, generator),
+        tuning=settings.make_initial_tuning(preconditioner, thresholds.FIRST_STEP_SIZE),
+        modes=position[:0],
+        scale=torch.ones_like(continuous[0]),
+        decisions=decisions,
+    )
+    return _log_discrete_sites(state, target)
+
+
+def _log_discrete_sites(state: AdaptationState, target: Target) -> AdaptationState:
+    """Log which discrete sites are sampled, if any, and how they are split into Gibbs blocks."""
+    if not target.layout.has_discrete:
+        return state
+    gibbs_blocks, sites = target.gibbs_blocks, sorted(target.layout.conventions.sampled)
+    return state.record_decision(
+        "discrete sites",
+        f"{', '.join(sites)} sampled",
+        f"{len(gibbs_blocks.groups)} entries in {gibbs_blocks.num_groups} groups, "
+        f"{gibbs_blocks.groups_per_step} a step",
+    )
+
+
+def _burn_in_discrete(
     stepper: Stepper, settings: Settings, starts: Tensor, generator: np.random.Generator
 ) -> Tensor:
     """Update the discrete entries alone, so that optimization starts where they fit the data."""
@@ -131,7 +156,7 @@ def burn_in_discrete(
     return torch.where(is_usable[:, None], chain_state.chains.position, starts)
 
 
-def initialize_chains_given_discrete(
+def _initialize_chains_given_discrete(
     target: Target,
     starts: Tensor,
     num_chains: int,
@@ -160,13 +185,15 @@ def initialize_chains_given_discrete(
             is_finite(*conditional(group_starts))[:, None], group_starts, group_starts[0]
         )
         results.append(
-            initialize_chains(conditional, group_starts, len(members), structure, budget, generator)
+            _initialize_chains(
+                conditional, group_starts, len(members), structure, budget, generator
+            )
         )
         members[:] = conditional.embed(results[-1].position)
     return InitialChains(position, results[0].modes)
 
 
-def initialize_chains(
+def _initialize_chains(
     target: Target,
     starts: Tensor,
     num_chains: int,
@@ -190,7 +217,7 @@ def initialize_chains(
     ]
     noise, best_energy = normal_like(position, generator), target.energy(best.optimum.best[None])
     offsets = best.optimum.preconditioner.forward(noise)
-    is_negligible = ~(target.energy(position) < best_energy + _bound_energy_rise(dim))
+    is_negligible = ~(target.energy(position) < best_energy + bound_energy_rise(dim))
     for mode in modes[len(major_modes) :]:
         is_negligible |= mode.members
     position[is_negligible] = best.optimum.best
@@ -233,8 +260,3 @@ def _disperse(target: Potential, centres: Tensor, offsets: Tensor, rises: Tensor
         if is_placed.all():
             break
     return position
-
-
-def _bound_energy_rise(dim: int) -> float:
-    """Return a rise in energy that even an overdispersed draw of a Gaussian hardly ever reaches."""
-    return thresholds.BULK_ENERGY * dim + 15

@@ -247,6 +247,11 @@ def energy_noise(
     return float(np.square(errors).sum(0).mean()) ** 0.5 if len(runs) else 0.0
 
 
+def bound_energy_rise(dim: int) -> float:
+    """Return a rise in energy that even an overdispersed draw of a Gaussian hardly ever reaches."""
+    return thresholds.BULK_ENERGY * dim + 15
+
+
 def normal_like(like: Tensor, generator: np.random.Generator) -> Tensor:
     """Draw standard normals with the shape, dtype and device of ``like``."""
     return torch.from_numpy(generator.standard_normal(tuple(like.shape))).to(like)

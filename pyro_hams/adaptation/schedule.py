@@ -2,11 +2,10 @@
 
 The scheme resembles Stan's windowed adaptation, but its length is not fixed in advance:
 
-1. ``begin`` chooses the coordinates, moves the chains into the bulk, and takes a first mass matrix
-   from the Hessian there.
-2. *Fitting* windows follow. Each is split into rounds, and the step size is updated after each
-   round. When a window ends, its autocorrelation time is estimated (``window_stats.py``) and the
-   sampler is refitted to its draws (``refit.py``).
+1. ``begin`` moves the chains into the bulk (``initialize.py``), and calls each adapter's ``init``.
+2. *Fitting* windows follow. Each is split into rounds, and the adapters' ``update`` follows each
+   round. When a window ends, it is summarized (``window_stats.py``), and the adapters' ``finalize``
+   refits the sampler to its draws.
 3. Once a window holds enough independent draws for its estimate to be reliable, or once the budget
    runs low, a *last* window tunes the step size for the final fit and sets the thinning.
 
@@ -19,43 +18,21 @@ from math import erfc
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from pyro_hams import thresholds
 from pyro_hams.adaptation import window_stats
+from pyro_hams.adaptation.adapters import ADAPTERS
 from pyro_hams.adaptation.budget import choose_thinning
-from pyro_hams.adaptation.curvature import choose_last_target, enable_step_size_levels
-from pyro_hams.adaptation.decisions import Decision, log_decision
-from pyro_hams.adaptation.geometry import choose_structure
-from pyro_hams.adaptation.initialize import (
-    burn_in_discrete,
-    fit_first_reparam,
-    init_chain_state,
-    initialize_chains,
-    initialize_chains_given_discrete,
-)
+from pyro_hams.adaptation.curvature import choose_last_target
+from pyro_hams.adaptation.initialize import initialize
 from pyro_hams.adaptation.mass_matrix import selection
-from pyro_hams.adaptation.mass_matrix.selection import Structure
 from pyro_hams.adaptation.modes import energy_noise
-from pyro_hams.adaptation.refit import refit_to_window
-from pyro_hams.adaptation.settings import Settings
 from pyro_hams.adaptation.state import AdaptationState, Context
-from pyro_hams.adaptation.step_size import (
-    SMALLEST_STEP_SIZE,
-    Feedback,
-    TunerState,
-    update_step_size,
-)
-from pyro_hams.adaptation.window import Window, acceptance_probability, open_window, run_round
+from pyro_hams.adaptation.window import Window, open_window, run_round
 from pyro_hams.adaptation.window_stats import WindowSummary
 from pyro_hams.mcmc.loops.python import StepRecord
-from pyro_hams.mcmc.metrics.linear_maps import Diagonal, describe
-from pyro_hams.mcmc.stepper import ChainState, Stepper
-from pyro_hams.mcmc.tuning import Tuning
-from pyro_hams.model.potential import is_finite
 from pyro_hams.reparam.target import Reparameterization
-from pyro_hams.target.target import Target
 from pyro_hams.thresholds import FEWEST_ROWS, FITTING_WINDOW, LAST_WINDOW, WindowSpec
 
 
@@ -99,111 +76,31 @@ def begin(
     num_chains: int,
     generator: np.random.Generator,
 ) -> tuple[ScheduleState, AdaptationState]:
-    """Choose the coordinates, move the chains into the bulk, and plan the first window.
+    """Move the chains into the bulk, give each adapter's part its first value, and plan a window.
 
-    ``carried`` is a reparameterization from an earlier run that must be used as it is. ``starts``
-    are in the model's own coordinates.
+    The arguments are those of ``initialize``.
     """
-    coordinates, settings, budget = context
-    starts, wanted = starts[: max(num_chains, budget.min_starts)], settings.adapted_preconditioner
-    layout, dim = coordinates.base.layout, coordinates.base.layout.continuous.dim
-    if layout.has_discrete:
-        starts = burn_in_discrete(coordinates.stepper(None), settings, starts, generator)
-    if not dim:
-        return _begin_discrete(context, starts[:num_chains], generator)
-    reparam, starts, decisions = _choose_first_coordinates(context, carried, starts, generator)
-    target = coordinates.target(reparam)
-    structure = choose_structure(coordinates, wanted or "auto", reparam is not None)
-    # The optimizer uses a diagonal preconditioner if the budget has no room for whole Hessians, or
-    # if the target is reparameterized.
-    search_structure = structure if budget.can_search and reparam is None else Structure("diagonal")
-    position, modes = (
-        initialize_chains_given_discrete if layout.has_discrete else initialize_chains
-    )(target, starts, num_chains, search_structure, budget, generator)
-
-    optimum = modes[0].optimum
-    if wanted is None:
-        preconditioner = settings.get_fixed_preconditioner(layout.continuous_part(position))
-    else:
-        preconditioner = (
-            optimum.preconditioner
-            if search_structure is structure
-            else selection.make_from_scale(structure, optimum.scale)
-        )
-    chain_state = init_chain_state(target, position, preconditioner, generator)
-    squared_norm = float(chain_state.chains.whitened_grad.square().sum(-1).median())
-    tuning = settings.make_initial_tuning(preconditioner, thresholds.FIRST_STEP_SIZE)
-    if settings.friction == "auto":
-        tuning = enable_step_size_levels(tuning, settings.scheme, squared_norm, dim)
-    centres = layout.replace_continuous(
-        position[0], torch.stack([mode.optimum.best for mode in modes])
-    )
-    state = _log_discrete_sites(
-        AdaptationState(reparam, chain_state, tuning, centres, optimum.scale, decisions), target
-    )
-    outcome = "which reached a top" if optimum.has_converged.any() else "which reached no top"
-    state = state.record_decision("modes", str(len(modes)), f"from {len(starts)} climbs, {outcome}")
-    state = state.record_decision(
-        "preconditioner",
-        describe(preconditioner) if wanted else "fixed",
-        _explain_structure(settings, structure, dim),
-    )
-
-    # Rounding error in the energy rejects some proposals at any step size. Alone, it would give an
-    # acceptance rate of erfc(noise / 2). The target is lowered by that factor, or else the tuner
-    # would shrink the step size without end.
-    first = layout.continuous_part(position[0])
-    noise = energy_noise(target.condition_on_discrete(position[0]), first, optimum.scale, generator)
-    acceptance = settings.target_accept_prob * max(erfc(noise / 2), 0.1)
-    length = _clip_length(FITTING_WINDOW, 0, budget.steps)
-    return ScheduleState(0, length, False, 0, 0.05, acceptance, None), state
-
-
-def _begin_discrete(
-    context: Context, position: Tensor, generator: np.random.Generator
-) -> tuple[ScheduleState, AdaptationState]:
-    """Begin for an all-discrete model, whose windows tune only proposal scales and thinning."""
-    target, nothing = context.coordinates.base, position[:, :0]
-    tuning = context.settings.make_initial_tuning(Diagonal(nothing[0]), thresholds.FIRST_STEP_SIZE)
-    chain_state = init_chain_state(target, position, tuning.preconditioner, generator)
-    state = _log_discrete_sites(
-        AdaptationState(None, chain_state, tuning, position[:0], nothing[0], ()), target
-    )
-    length = _clip_length(FITTING_WINDOW, 0, context.budget.steps)
+    state, optimum = initialize(context, carried, starts, num_chains, generator)
     acceptance = context.settings.target_accept_prob
+    if optimum is not None:
+        for adapter in ADAPTERS:
+            state = adapter.init(context, state, optimum)
+        acceptance *= _estimate_best_acceptance(context, state, generator)
+    length = _clip_length(FITTING_WINDOW, 0, context.budget.steps)
     return ScheduleState(0, length, False, 0, 0.05, acceptance, None), state
 
 
-def _log_discrete_sites(state: AdaptationState, target: Target) -> AdaptationState:
-    """Log which discrete sites are sampled, if any, and how they are split into Gibbs blocks."""
-    if not target.layout.has_discrete:
-        return state
-    gibbs_blocks, sites = target.gibbs_blocks, sorted(target.layout.conventions.sampled)
-    return state.record_decision(
-        "discrete sites",
-        f"{', '.join(sites)} sampled",
-        f"{len(gibbs_blocks.groups)} entries in {gibbs_blocks.num_groups} groups, "
-        f"{gibbs_blocks.groups_per_step} a step",
-    )
+def _estimate_best_acceptance(
+    context: Context, state: AdaptationState, generator: np.random.Generator
+) -> float:
+    """Return the acceptance rate that rounding error in the energy leaves at any step size.
 
-
-def find_step_size_without_warmup(
-    stepper: Stepper, settings: Settings, tuning: Tuning, chain_state: ChainState
-) -> Tuning:
-    """Halve the step size until every chain meets the target acceptance rate in a trial run.
-
-    This serves a run with no warm-up, as the initial step-size search of NUTS does. The trial runs
-    are discarded, so the chains stay where they are.
+    The target is lowered by this factor, or else the tuner would shrink the step size without end.
     """
-    while tuning.step_size > SMALLEST_STEP_SIZE:
-        _, record = stepper.run(
-            settings.scheme, tuning, chain_state, 1, FITTING_WINDOW.fewest_steps
-        )
-        acceptance = acceptance_probability(record.energy_error).mean(0)
-        if acceptance.min() > settings.target_accept_prob:
-            break
-        tuning = tuning._replace(step_size=tuning.step_size / 2)
-    return tuning
+    target, position = context.coordinates.target(state.reparam), state.chain_state.chains.position
+    first = target.layout.continuous_part(position[0])
+    noise = energy_noise(target.condition_on_discrete(position[0]), first, state.scale, generator)
+    return max(erfc(noise / 2), 0.1)
 
 
 def estimate_fraction_done(progress: ScheduleState) -> float:
@@ -264,28 +161,32 @@ def advance(
     window, chain_state, record = run_round(
         stepper, settings, window, state.tuning, state.chain_state
     )
-    tuning = state.tuning
-    if settings.adapt_step_size:
-        cap = settings.scheme.step_size_cap(tuning.friction)
-        step_size, memory = update_step_size(
-            settings.tuner,
-            TunerState(tuning.step_size, window.tuner_memory),
-            Feedback(
-                float(window.acceptances[-1].mean()),
-                window.target_accept_prob,
-                window.steps // window.rounds,
-                cap,
-            ),
-        )
-        tuning, window = tuning._replace(step_size=step_size), window._replace(tuner_memory=memory)
+    state = state._replace(chain_state=chain_state)
+    for adapter in ADAPTERS:
+        state, window = adapter.update(context, state, window)
     progress = progress._replace(window=window)
-    state = state._replace(chain_state=chain_state, tuning=tuning)
     if window.fraction_done < 1:
         return progress, state, record
+    return *_close_window(context, progress, state, window, generator), record
 
-    needed_draws = _count_needed_draws(FITTING_WINDOW, context, len(chain_state.chains.position))
+
+def _close_window(
+    context: Context,
+    progress: ScheduleState,
+    state: AdaptationState,
+    window: Window,
+    generator: np.random.Generator,
+) -> tuple[ScheduleState | WarmupResult, AdaptationState]:
+    """Summarize a finished window, let the adapters refit to it, and plan what follows."""
+    chains, tuning = len(state.chain_state.chains.position), state.tuning
     summary = window_stats.summarize_window(
-        stepper.target, settings.scheme, window, tuning, needed_draws, progress.reliable_time
+        context.coordinates.target(state.reparam),
+        context.settings.scheme,
+        window,
+        progress.number,
+        tuning,
+        _count_needed_draws(FITTING_WINDOW, context, chains),
+        progress.reliable_time,
     )
     figures = (
         f"{summary.mixing.autocorrelation_time:.1f} steps per independent draw, "
@@ -293,52 +194,16 @@ def advance(
         f"length {tuning.length}, acceptance {window.acceptance:.2f}"
         + (", far less in a tail" if summary.rejections.are_in_tail else "")
     )
-    state = state.record_decision(
-        "last window" if progress.is_last else "window", f"{window.steps} steps", figures
-    )
-    state = state._replace(
+    subject = "last window" if progress.is_last else "window"
+    state = state.record_decision(subject, f"{window.steps} steps", figures)._replace(
         scale=window_stats.estimate_conditional_scale(summary.window_draws, state.scale)
     )
     # A refit changes the best step size, so it is made only if a window can follow to tune it.
-    if (
-        not progress.is_last
-        and context.budget.steps - progress.steps_used - window.steps >= FEWEST_ROWS
-    ):
-        state = refit_to_window(context, state, summary, progress.number, generator)
-    return *_plan_next_window(context, progress, state, summary, window.steps), record
-
-
-def _choose_first_coordinates(
-    context: Context,
-    carried: Reparameterization | None,
-    starts: Tensor,
-    generator: np.random.Generator,
-) -> tuple[Reparameterization | None, Tensor, tuple[Decision, ...]]:
-    """Return the first reparameterization or None, the starts in its coordinates, and the log.
-
-    Starts at which the reparameterized target is not finite are replaced by one at which it is. If
-    there is no such start, the model's own coordinates are used.
-    """
-    coordinates, settings, budget = context
-    reparam, new_starts, reason = carried, starts, "the kernel's arguments fix the coordinates"
-    if carried is not None:
-        new_starts = coordinates.convert(starts, None, carried)
-    elif settings.may_reparameterize and coordinates.has_fitted_terms and not budget.can_search:
-        reason = "warmup_steps and max_tree_depth leave no room to fit the field's terms"
-    elif settings.may_reparameterize and coordinates.transforms:
-        reparam, new_starts = fit_first_reparam(coordinates, starts, budget, generator)
-    elif settings.may_reparameterize:
-        reason = coordinates.stages_and_reason[1]
-    if reparam is not None:
-        is_usable = is_finite(*coordinates.target(reparam)(new_starts))
-        if is_usable.any():
-            new_starts[~is_usable] = new_starts[is_usable][0]
-            decisions = (
-                log_decision(0, "whitening", *each.summary) for each in coordinates.transforms
-            )
-            return reparam, new_starts, tuple(decisions)
-        reason = "the map is not finite at any start"
-    return None, starts, (log_decision(0, "whitening", "none", reason),)
+    left = context.budget.steps - progress.steps_used - window.steps
+    if not progress.is_last and left >= FEWEST_ROWS:
+        for adapter in ADAPTERS:
+            state, summary = adapter.finalize(context, state, summary, generator)
+    return _plan_next_window(context, progress, state, summary, window.steps)
 
 
 def _plan_next_window(
@@ -415,11 +280,3 @@ def _count_needed_draws(spec: WindowSpec, context: Context, chains: int) -> floa
 def _clip_length(spec: WindowSpec, steps: float, left: int) -> int:
     """Return ``steps``, clipped to this kind of window's minimum and its part of the steps left."""
     return max(int(min(max(steps, spec.fewest_steps), left * spec.max_fraction)), FEWEST_ROWS)
-
-
-def _explain_structure(settings: Settings, structure: Structure, dim: int) -> str:
-    """Return the reason that the log gives for the first preconditioner."""
-    if settings.preconditioner != "auto":
-        return "as the kernel's arguments ask"
-    width = f", and a Hessian {structure.pattern.width} wide" if structure.pattern else ""
-    return f"{dim} coordinates{width}"

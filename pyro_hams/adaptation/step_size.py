@@ -6,10 +6,8 @@ probability. It plays the part that dual averaging plays in Stan.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from math import exp, inf, pi, sin, sqrt
+from math import exp, pi, sin, sqrt
 from typing import NamedTuple
-
-import torch
 
 
 class TunerState(NamedTuple):
@@ -34,19 +32,7 @@ class Feedback(NamedTuple):
     max_step_size: float
 
 
-# Below this, a step of a unit-sized position would underflow in float32.
-SMALLEST_STEP_SIZE = torch.finfo(torch.float32).tiny / torch.finfo(torch.float32).eps
-
 Tuner = Callable[[TunerState, Feedback], TunerState]
-
-
-def update_step_size(tuner: Tuner, state: TunerState, feedback: Feedback) -> TunerState:
-    """Call a tuner, which may be the user's, and keep its step size within the scheme's range."""
-    state = tuner(state, feedback)
-    if not (isinstance(state, TunerState) and 0 < state.step_size < inf):
-        raise ValueError(f"tuner must return a TunerState with a positive step size: {state!r}")
-    step_size = max(min(float(state.step_size), feedback.max_step_size), SMALLEST_STEP_SIZE)
-    return TunerState(step_size, tuple(map(float, state.memory)))
 
 
 def robbins_monro(state: TunerState, feedback: Feedback) -> TunerState:

@@ -7,22 +7,19 @@ from torch import Tensor
 
 from pyro_hams import thresholds
 from pyro_hams.adaptation.curvature import Rejections, has_low_tail_acceptance
-from pyro_hams.adaptation.mass_matrix.indicator_scales import divide_out_scale_ratios
 from pyro_hams.adaptation.mass_matrix.selection import WindowDraws
 from pyro_hams.adaptation.mixing import MixingEstimate, estimate_mixing, remove_flat_directions
 from pyro_hams.adaptation.window import Window
-from pyro_hams.mcmc.discrete.step import ContinuousPartMap
 from pyro_hams.mcmc.dynamics.schemes import Scheme
-from pyro_hams.mcmc.metrics.linear_maps import IndicatorScaledMetric, Preconditioner
-from pyro_hams.mcmc.stepper import ChainState
 from pyro_hams.mcmc.tuning import Tuning
-from pyro_hams.model.layout import Layout
 from pyro_hams.target.target import Target
 
 
 class WindowSummary(NamedTuple):
     """What a finished window shows."""
 
+    # The windows are counted from zero.
+    number: int
     window_draws: WindowDraws
     mixing: MixingEstimate
     rejections: Rejections
@@ -32,6 +29,7 @@ def summarize_window(
     target: Target,
     scheme: Scheme,
     window: Window,
+    number: int,
     tuning: Tuning,
     needed_draws: float,
     reliable_time: float | None,
@@ -76,7 +74,7 @@ def summarize_window(
         are_at_boundary=is_piecewise is not None
         or window.boundary_hits > thresholds.BOUNDARY_FRACTION * proposals,
     )
-    return WindowSummary(window_draws, mixing, rejections)
+    return WindowSummary(number, window_draws, mixing, rejections)
 
 
 def _collect_gradients(target: Target, scheme: Scheme, window: Window, positions: Tensor) -> Tensor:
@@ -88,15 +86,6 @@ def _collect_gradients(target: Target, scheme: Scheme, window: Window, positions
     if scheme.form.gradients_at == "ends":
         return torch.cat(window.gradients).nan_to_num_(0, 0, 0)
     return target(positions.flatten(0, 1))[1].view_as(positions).nan_to_num(0, 0, 0)
-
-
-def remove_indicator_scales(
-    preconditioner: Preconditioner, window_draws: WindowDraws, layout: Layout
-) -> WindowDraws:
-    """Return the draws as the inner preconditioner sees them, with any indicator scales removed."""
-    if not isinstance(preconditioner, IndicatorScaledMetric):
-        return window_draws
-    return divide_out_scale_ratios(window_draws, layout, *preconditioner[1:])
 
 
 def estimate_conditional_scale(window_draws: WindowDraws, previous: Tensor) -> Tensor:
@@ -111,14 +100,3 @@ def estimate_conditional_scale(window_draws: WindowDraws, previous: Tensor) -> T
     # geometric mean with the draws' own spread does not have that fault, so it serves as a cap.
     scale = torch.minimum(scale, (scale * spread).sqrt())
     return torch.where(scale.isfinite() & (scale > 0), scale, previous)
-
-
-def update_whitened_grad(
-    chain_state: ChainState, preconditioner: Preconditioner, layout: Layout
-) -> ChainState:
-    """Recompute the chains' whitened gradients for a new preconditioner."""
-    chains = chain_state.chains
-    whitened_grad = ContinuousPartMap(preconditioner, layout, chains.position).transpose(
-        chains.gradient
-    )
-    return chain_state.replace_chains(chains._replace(whitened_grad=whitened_grad))

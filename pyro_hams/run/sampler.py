@@ -17,7 +17,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from pyro_hams.adaptation import schedule
+from pyro_hams.adaptation.adapters.step_size import find_step_size_without_warmup
 from pyro_hams.adaptation.budget import count_starts, make_budget
 from pyro_hams.adaptation.coordinates import Coordinates
 from pyro_hams.adaptation.initialize import init_chain_state
@@ -109,7 +109,7 @@ class Sampler:
         chain_state = init_chain_state(target, position, preconditioner, self.job.make_generator(0))
         tuning = settings.make_initial_tuning(preconditioner, FIRST_STEP_SIZE)
         if not self.job.warmup_steps and settings.adapt_step_size and not settings.step_size:
-            tuning = schedule.find_step_size_without_warmup(
+            tuning = find_step_size_without_warmup(
                 self.coordinates.stepper(reparam), settings, tuning, chain_state
             )
         scale = torch.ones_like(self.layout.continuous_part(position[0]))

@@ -65,7 +65,7 @@ def case(name, device, chains=3):
     base.model.use_trace(Function(base.model.python.evaluate_one, starts[0]))
     coordinates, reparam = Coordinates(base, starts[:2], 1), None
     if name == "reparameterized":
-        reparam = coordinates.reparam([starts, starts + 0.1 * coordinates.is_field])
+        reparam = coordinates.make_reparam([starts, starts + 0.1 * coordinates.is_field])
         assert "theta" in coordinates.describe_sites(reparam)
     stepper, unit = coordinates.stepper(reparam), Diagonal(torch.ones_like(starts[0]))
     position, momentum = (torch.rand(2, chains, len(unit.scale)) / 2).to(starts)

@@ -94,7 +94,7 @@ def test_it_is_invariant_under_a_reparameterization_that_follows_the_discrete_va
     target, tuning = prepared(model, traced=True)[0], make_tuning("plain")
     before = exact_draws(CHAINS)
     coordinates = Coordinates(target, before[:2], 0)
-    reparam = coordinates.reparam([before[:4]] * 2)
+    reparam = coordinates.make_reparam([before[:4]] * 2)
     assert coordinates.describe_sites(reparam)
     stepper, position = (
         coordinates.stepper(reparam),

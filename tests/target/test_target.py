@@ -28,7 +28,9 @@ def make_coordinates(model, traced):
 @pytest.mark.parametrize("is_reparameterized", [False, True])
 def test_conditioning_holds_the_discrete_values_and_changes_nothing_else(is_reparameterized):
     coordinates, points = make_coordinates(counted_groups, traced=False)
-    target = coordinates.target(coordinates.reparam([points] * 2) if is_reparameterized else None)
+    target = coordinates.target(
+        coordinates.make_reparam([points] * 2) if is_reparameterized else None
+    )
     view, continuous = target.condition_on_discrete(points[0]), target.layout.continuous_part
     energy, gradient = target(points)
     torch.testing.assert_close(view(continuous(points)), (energy, continuous(gradient)))
