@@ -6,7 +6,7 @@ from pyro_hams.model.density import differentiate, evaluation_mode
 from pyro_hams.run.preparation import Source, prepare
 
 
-def prepared(model, *args, given=None, traced=False, **options):
+def prepare_target(model, *args, given=None, traced=False, **options):
     """The model's target, and a position at which it is finite."""
     source = Source(model, None, None, None, None, **options)
     target, starts = prepare(source, args, {}, given and [given], 1, traced)
@@ -14,7 +14,7 @@ def prepared(model, *args, given=None, traced=False, **options):
 
 
 def density_of(model, *args, **options):
-    return prepared(model, *args, **options)[0].density
+    return prepare_target(model, *args, **options)[0].density
 
 
 def log_density(density, *coordinates):

@@ -30,7 +30,7 @@ def run(kernel, *args, driver="vectorized", **options):
     return mcmc
 
 
-def doubts_of(action):
+def collect_sampling_warnings(action):
     """The text of the sampling warnings that ``action`` raises."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", SamplingWarning)

@@ -47,11 +47,12 @@ def choose_first_coordinates(
         if is_usable.any():
             new_starts[~is_usable] = new_starts[is_usable][0]
             decisions = (
-                log_decision(0, "whitening", *each.summary) for each in coordinates.transforms
+                log_decision(0, "reparameterization", *each.summary)
+                for each in coordinates.transforms
             )
             return reparam, new_starts, tuple(decisions)
         reason = "the map is not finite at any start"
-    return None, starts, (log_decision(0, "whitening", "none", reason),)
+    return None, starts, (log_decision(0, "reparameterization", "none", reason),)
 
 
 def _fit_first_reparam(

@@ -82,8 +82,8 @@ def initialize(
     state = _make_state(context, reparam, position, decisions, generator)._replace(
         modes=layout.replace_continuous(position[0], centres), scale=optimum.scale
     )
-    outcome = "which reached a top" if optimum.has_converged.any() else "which reached no top"
-    reason = f"from {len(starts)} climbs, {outcome}"
+    outcome = "the best converged" if optimum.has_converged.any() else "none converged"
+    reason = f"of {len(starts)} optimizations, {outcome}"
     return state.record_decision("modes", str(len(modes)), reason), optimum
 
 

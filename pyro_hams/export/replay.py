@@ -47,7 +47,7 @@ Key = tuple[str, str]
 """A key names a group of the export and a site."""
 
 NEEDS_DISCRETE_DRAWS = (
-    "it depends on discrete sites that were summed out, which discrete=True would draw"
+    "it depends on discrete sites that were marginalized, which discrete=True would draw"
 )
 # Copying fewer bytes than this takes less time than reading the memory limits.
 _SMALL_BYTES = 2**20

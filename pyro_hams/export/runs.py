@@ -162,7 +162,7 @@ class PyroRun:
         """Return a replay, or raise ``ModelError`` if our density would differ from Pyro's."""
         for name in sorted(self._last_point[0].layout.conventions.sampled):
             raise ModelError(
-                f"The discrete site {name!r} cannot be summed out, or its sum is too large to "
+                f"The discrete site {name!r} cannot be marginalized, or its sum is too large to "
                 "check, so Pyro's draws may be of another model. Run it with HAMS."
             )
         replay = Replay.at(*self._last_point, discrete)

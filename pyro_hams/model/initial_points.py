@@ -69,7 +69,7 @@ def find_density_and_starts(
     refuse_unknown_sites(givens[0], layout)
     for name in first.weighted_sampled:
         raise ModelError(
-            f"The discrete site {name!r} cannot be summed out, so its weight (poutine.scale) "
+            f"The discrete site {name!r} cannot be marginalized, so its weight (poutine.scale) "
             "cannot stand for repeated rows, which would each need a value of their own. Repeat "
             "the rows in the data, or take the site out of that scale."
         )

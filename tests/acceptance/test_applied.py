@@ -11,8 +11,8 @@ from running import (
     az,
     build,
     by_chain,
+    collect_sampling_warnings,
     columns,
-    doubts_of,
     report,
     standard_errors_off,
 )
@@ -93,7 +93,7 @@ def compute_min_ess(series):
 def test_it_mixes_well_and_raises_no_warning(name, seed):
     model, args = load(name)
     mcmc = build("vectorized", HAMS(model), 1000, 1000, seed=seed)
-    assert not doubts_of(lambda: mcmc.run(*args))
+    assert not collect_sampling_warnings(lambda: mcmc.run(*args))
     draws = by_chain(mcmc)
     series = [column for values in draws.values() for column in columns(values)]
     assert max(map(az.rhat, series)) < 1.02

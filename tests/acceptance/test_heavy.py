@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from benchmark.workloads import judged
 from cases.real_data import load_workload
-from running import assert_moments, az, build, by_chain, columns, doubts_of, report
+from running import assert_moments, az, build, by_chain, collect_sampling_warnings, columns, report
 from shared_data import read_or_skip
 
 from pyro_hams import HAMS
@@ -22,7 +22,7 @@ pytestmark = pytest.mark.slow
 def test_it_is_right_and_efficient(name, seed):
     workload = load_workload(name)
     mcmc = build("vectorized", HAMS(workload.model), 1000, 1000, seed=seed)
-    messages = doubts_of(lambda: mcmc.run(*workload.args))
+    messages = collect_sampling_warnings(lambda: mcmc.run(*workload.args))
     draws = judged(name, {site: each.numpy() for site, each in by_chain(mcmc).items()})
     series = [column for values in draws.values() for column in columns(values)]
     least = min(az.ess(x) for s in series for x in (s, (s - s.mean()) ** 2))

@@ -2,7 +2,7 @@
 
 import pytest
 from cases import posteriordb_models
-from running import DRIVERS, assert_moments, az, build, by_chain, columns, doubts_of
+from running import DRIVERS, assert_moments, az, build, by_chain, collect_sampling_warnings, columns
 
 from pyro_hams import HAMS, to_arviz
 
@@ -21,7 +21,9 @@ def assert_matches_reference(mcmc, posterior, least_ess):
 def test_posterior_is_right_and_raises_no_warning(name, driver, seed):
     posterior = posteriordb_models.load(name)
     mcmc = build(driver, HAMS(posterior.model), 1000, 1000, seed=seed)
-    messages = doubts_of(lambda: (mcmc.run(*posterior.args), to_arviz(mcmc, log_likelihood=False)))
+    messages = collect_sampling_warnings(
+        lambda: (mcmc.run(*posterior.args), to_arviz(mcmc, log_likelihood=False))
+    )
     assert_matches_reference(mcmc, posterior, least_ess=400)
     assert not messages
     reports = mcmc.diagnostics()

@@ -5,7 +5,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 from cases import warmup_faults, workflow_faults
-from running import assert_moments, by_chain, doubts_of, report, run
+from running import assert_moments, by_chain, collect_sampling_warnings, report, run
 
 from pyro_hams import HAMS, tuned_settings
 
@@ -36,7 +36,7 @@ def test_a_nan_gradient_at_a_finite_density_warns(is_safe):
         effect = torch.where(x > 0, (torch.where(x > 0, x, 1) if is_safe else x) ** 1.5, 0.0)
         pyro.sample("y", dist.Normal(effect, 1000.0), obs=torch.tensor(0.0))
 
-    messages = doubts_of(lambda: run(HAMS(model)))
+    messages = collect_sampling_warnings(lambda: run(HAMS(model)))
     assert not messages if is_safe else "NaN gradient" in messages[0]
 
 
@@ -63,7 +63,7 @@ def test_a_walk_in_float32_is_right_until_rounding_cuts_its_steps_off(level):
         pyro.factor("walk", dist.Normal(0.0, step).log_prob(x.diff()).sum())
 
     runs = []
-    messages = doubts_of(lambda: runs.append(run(HAMS(model), draws=1000)))
+    messages = collect_sampling_warnings(lambda: runs.append(run(HAMS(model), draws=1000)))
     if level > 1:
         assert "Rounding errors" in messages[0]
     else:

@@ -2,7 +2,7 @@
 
 import pytest
 from hierarchies import growth_in_raw_units
-from running import az, by_chain, columns, doubts_of, report, run
+from running import az, by_chain, collect_sampling_warnings, columns, report, run
 from small_models import eight_schools, heights, location_scale, schools_data
 
 from pyro_hams import HAMS
@@ -25,9 +25,11 @@ class Counted:
 def test_a_smoke_test_is_short_and_says_so(driver, chains, jit_compile):
     model = Counted(growth_in_raw_units)
     kernel = HAMS(model, max_tree_depth=2, jit_compile=jit_compile)
-    doubts = doubts_of(lambda: run(kernel, driver=driver, chains=chains, draws=2, warmup=2))
+    messages = collect_sampling_warnings(
+        lambda: run(kernel, driver=driver, chains=chains, draws=2, warmup=2)
+    )
     assert model.runs < 300
-    assert "max_tree_depth" in doubts[0]
+    assert "max_tree_depth" in messages[0]
 
 
 @pytest.mark.parametrize(("warmup", "depth"), [(1, 1), (30, 3), (90, 4)])
@@ -41,7 +43,7 @@ def test_a_draw_costs_at_most_two_to_the_depth(warmup, depth):
 
 def test_a_small_allowance_that_suffices_raises_no_doubt():
     kernel = HAMS(location_scale, max_tree_depth=3)
-    assert not doubts_of(lambda: run(kernel, heights(), warmup=80))
+    assert not collect_sampling_warnings(lambda: run(kernel, heights(), warmup=80))
 
 
 def test_a_window_that_hardly_moved_does_not_cut_the_python_path_short(monkeypatch):

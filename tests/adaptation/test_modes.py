@@ -4,7 +4,7 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-from running import DRIVERS, assert_moments, by_chain, doubts_of, report, run
+from running import DRIVERS, assert_moments, by_chain, collect_sampling_warnings, report, run
 
 from pyro_hams import HAMS
 
@@ -18,7 +18,9 @@ def mixture(means, sds):
 
 def collect_mode_warnings(model, **options):
     return [
-        text for text in doubts_of(lambda: run(HAMS(model), **options)) if "separate modes" in text
+        text
+        for text in collect_sampling_warnings(lambda: run(HAMS(model), **options))
+        if "separate modes" in text
     ]
 
 

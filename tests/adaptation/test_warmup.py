@@ -145,7 +145,7 @@ def test_decisions_go_to_logging_and_to_the_diagnostics(caplog):
         mcmc = run(HAMS(eight_schools), *schools_data(), draws=10)
     decisions = report(mcmc, "warm-up decisions")
     subjects = [decision["subject"] for decision in decisions]
-    assert subjects[:4] == ["whitening", "modes", "preconditioner", "window"]
+    assert subjects[:4] == ["reparameterization", "modes", "preconditioner", "window"]
     assert subjects[-2:] == ["last window", "steps_per_draw"]
     assert decisions[-1]["choice"] == str(tuned_settings(mcmc).steps_per_draw)
     assert caplog.messages == [

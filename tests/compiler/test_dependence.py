@@ -7,7 +7,7 @@ import pytest
 import torch
 from compiler.comparing import as_tuple
 from compiler.test_random_graphs import SIZES, random_program
-from densities import prepared
+from densities import prepare_target
 from torch import linalg
 
 from pyro_hams.compiler import record_trace
@@ -172,13 +172,13 @@ def mixture():
 
 def find_hessian_pattern(model):
     return find_jacobian_pattern(
-        prepared(model, traced=True)[0].traced.traces[0].select_outputs([1])
+        prepare_target(model, traced=True)[0].traced.traces[0].select_outputs([1])
     )
 
 
 @pytest.mark.parametrize("model", [crossed, correlated_slopes, volatility, loop, masked, mixture])
 def test_a_models_pattern_is_that_of_its_hessian(model):
-    target, start = prepared(model)
+    target, start = prepare_target(model)
     with evaluation_mode(gradient=True):
         hessian = torch.autograd.functional.hessian(lambda x: target.density(x)[0], start)
     assert np.array_equal(find_hessian_pattern(model).toarray(), hessian != 0)

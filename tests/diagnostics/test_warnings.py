@@ -12,7 +12,7 @@ from running import (
     az,
     build,
     by_chain,
-    doubts_of,
+    collect_sampling_warnings,
     report,
     run,
     standard_errors_off,
@@ -47,7 +47,7 @@ def centred_schools(error_scale=1.0):
 
 def collect_warnings(driver, kernel, *args, **options):
     mcmc = build(driver, kernel, **options)
-    return mcmc, doubts_of(lambda: mcmc.run(*args))
+    return mcmc, collect_sampling_warnings(lambda: mcmc.run(*args))
 
 
 @pytest.mark.parametrize(("driver", "chains"), [("pyro", 1), ("vectorized", 4)])
@@ -56,7 +56,7 @@ def test_a_mode_that_no_chain_visits_is_reported_once_and_kept(driver, chains):
     assert len(found) == 1 and "'x' has separate modes" in found[0]
     assert any("separate modes" in text for text in report(mcmc, "sampling warnings"))
     exported = []
-    again = doubts_of(lambda: exported.append(to_arviz(mcmc)))
+    again = collect_sampling_warnings(lambda: exported.append(to_arviz(mcmc)))
     assert len(again) == (driver == "pyro")
     assert "separate modes" in exported[0].posterior.attrs["sampling_warnings"]
 
@@ -65,7 +65,7 @@ def test_the_export_finds_chains_that_disagree():
     start = {"x": torch.tensor([-7.0, 7.0])}
     mcmc, found = collect_warnings("pyro", HAMS(two_modes), chains=2, initial_params=start)
     assert not any("R-hat" in text for text in found)  # Neither chain knows of the other.
-    assert "R-hat" in doubts_of(lambda: to_arviz(mcmc))[0]
+    assert "R-hat" in collect_sampling_warnings(lambda: to_arviz(mcmc))[0]
 
 
 @pytest.mark.parametrize("driver", DRIVERS)
@@ -237,6 +237,6 @@ def test_the_advice_on_a_funnel_names_the_one_argument_at_fault(options, culprit
         spread = pyro.sample("spread", dist.LogNormal(0.0, 3.0))
         pyro.sample("effects", dist.Normal(0.0, spread).expand([5]).to_event(1))
 
-    (message,) = doubts_of(lambda: run(HAMS(model, **options), draws=1000))
+    (message,) = collect_sampling_warnings(lambda: run(HAMS(model, **options), draws=1000))
     advice = message.partition("Leave out")[2].partition(":")[0]
     assert culprit in advice and ", and " not in advice

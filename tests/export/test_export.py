@@ -139,7 +139,7 @@ def test_local_discrete_sites_are_summed_out_of_the_log_likelihood():
 
 
 def test_what_cannot_be_computed_is_left_out():
-    with pytest.warns(UserWarning, match="summed out"):
+    with pytest.warns(UserWarning, match="marginalized"):
         result = export(mixture, heights(), True, posterior_predictive=True)
     assert not {"log_likelihood", "posterior_predictive"} & groups(result)
 

@@ -9,7 +9,7 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-from densities import prepared
+from densities import prepare_target
 from pyro import poutine
 from pyro.infer import Predictive
 from pyro.infer.autoguide import init_to_value
@@ -20,7 +20,7 @@ from running import (
     assert_same_draws,
     build,
     by_chain,
-    doubts_of,
+    collect_sampling_warnings,
     report,
     run,
 )
@@ -227,7 +227,7 @@ def between(lows, highs):
 @pytest.mark.parametrize("traced", [True, False])
 def test_a_start_puts_every_entry_in_its_own_range(traced):
     lows = torch.arange(200.0) % 40
-    _, start = prepared(between(lows, lows + 3), traced=traced)
+    _, start = prepare_target(between(lows, lows + 3), traced=traced)
     assert ((lows <= start) & (start <= lows + 3)).all()
 
 
@@ -236,22 +236,22 @@ def test_a_start_is_found_for_a_model_that_cannot_be_recorded():
         count = pyro.sample("count", dist.Poisson(torch.full((20,), 2.0)).to_event(1))
         pyro.factor("bounds", torch.tensor(0.0 if min(count.tolist()) >= 8 else -torch.inf))
 
-    assert prepared(model, traced=True)[1].min() >= 8
+    assert prepare_target(model, traced=True)[1].min() >= 8
 
 
 def test_with_no_start_the_site_is_named():
     with pytest.raises(ModelError, match=r"no finite starting point.*'bounds'"):
-        prepared(between(torch.ones(2), torch.zeros(2)), traced=True)
+        prepare_target(between(torch.ones(2), torch.zeros(2)), traced=True)
 
 
 def test_a_start_may_be_given():
     given = {"count": torch.tensor([1.0, 5.0, 20.0]), "label": torch.tensor([2]), "rate": 0.0}
-    assert prepared(partly_seen_counts, given=given)[1].tolist() == [1, 5, 20, 2, 0]
+    assert prepare_target(partly_seen_counts, given=given)[1].tolist() == [1, 5, 20, 2, 0]
     kernel = HAMS(partly_seen_counts, init_strategy=init_to_value(values={"count": given["count"]}))
     kernel.setup(0)
     assert torch.equal(kernel.initial_params["count"], given["count"])
     with pytest.raises(ValueError, match="'count' has shape"):
-        prepared(partly_seen_counts, given={"count": torch.ones(2)})
+        prepare_target(partly_seen_counts, given={"count": torch.ones(2)})
 
 
 @pytest.mark.parametrize("driver", DRIVERS)
@@ -264,7 +264,7 @@ def test_a_site_that_never_moves_gets_a_warning(noise, driver):
         switches = pyro.sample("switches", dist.Bernoulli(logits=logits).to_event(1))
         pyro.sample("total", dist.Normal(switches.sum(), noise), obs=torch.tensor(2.0))
 
-    messages = doubts_of(build(driver, HAMS(model), chains=1).run)
+    messages = collect_sampling_warnings(build(driver, HAMS(model), chains=1).run)
     assert "'switches' never moved" in messages[0] if noise < 1 else not messages
 
 
@@ -282,4 +282,4 @@ def weighted():
 )
 def test_what_cannot_be_sampled_is_refused(model, words):
     with pytest.raises(ModelError, match=words):
-        prepared(model)
+        prepare_target(model)

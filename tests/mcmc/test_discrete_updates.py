@@ -12,7 +12,7 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-from densities import prepared
+from densities import prepare_target
 from pyro import poutine
 
 from pyro_hams.mcmc.discrete.updates import (
@@ -109,7 +109,7 @@ def test_a_step_is_reversible_and_reaches_every_state(
 ):
     monkeypatch.setattr(gibbs_blocks, "_GROUPS_PER_STEP", groups_per_step)
     sizes, jumps, groups = SPACES[model]
-    target, _ = prepared(model, traced=True)
+    target, _ = prepare_target(model, traced=True)
     if not with_terms:
         monkeypatch.setattr(target.model, "_find_energy_graph", lambda: None)
     assert target.gibbs_blocks.num_groups == (groups if with_terms else len(sizes))
@@ -131,7 +131,7 @@ def every_kind():
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
 def test_noise_of_the_other_sign_undoes_a_proposal(dtype):
     torch.set_default_dtype(dtype)
-    target, start = prepared(every_kind)
+    target, start = prepare_target(every_kind)
     values, normal = start.expand(20_000, -1), torch.randn(2, 20_000, 4)
     scales = init_proposal_scale(target.gibbs_blocks, values)
     there = propose(target.gibbs_blocks, values, scales, normal)
@@ -152,7 +152,7 @@ def test_noise_of_the_other_sign_undoes_a_proposal(dtype):
 
 
 def test_proposal_scales_follow_acceptance_only_at_a_positive_rate():
-    target, start = prepared(every_kind)
+    target, start = prepare_target(every_kind)
     values, is_accepted = start.expand(2, -1), torch.tensor([[True] * 4, [False] * 4])
     scales = init_proposal_scale(target.gibbs_blocks, values)
     outcome = SweepResult(values, values, torch.ones_like(is_accepted), is_accepted)

@@ -4,7 +4,7 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-from densities import prepared
+from densities import prepare_target
 from mcmc.test_gpu_loop import as_on, by_inductor  # noqa: F401
 
 from pyro_hams import ABOBA, HAMS
@@ -76,7 +76,7 @@ def make_tuning(kind):
 @pytest.mark.parametrize("kernel", [HAMS, ABOBA])
 @pytest.mark.parametrize("kind", ["plain", "ratios, levels", "trajectories, ratios, levels"])
 def test_the_joint_posterior_is_invariant(kind, kernel):
-    target, tuning = prepared(model, traced=True)[0], make_tuning(kind)
+    target, tuning = prepare_target(model, traced=True)[0], make_tuning(kind)
     before, scheme = exact_draws(CHAINS), kernel(model)._settings.scheme
     # Such a scheme has no gradient at its position, so warm-up gives it no threshold.
     if scheme.form.gradients_at != "ends":
@@ -91,7 +91,7 @@ def test_the_joint_posterior_is_invariant(kind, kernel):
 
 
 def test_it_is_invariant_under_a_reparameterization_that_follows_the_discrete_values():
-    target, tuning = prepared(model, traced=True)[0], make_tuning("plain")
+    target, tuning = prepare_target(model, traced=True)[0], make_tuning("plain")
     before = exact_draws(CHAINS)
     coordinates = Coordinates(target, before[:2], 0)
     reparam = coordinates.make_reparam([before[:4]] * 2)
@@ -106,7 +106,7 @@ def test_it_is_invariant_under_a_reparameterization_that_follows_the_discrete_va
 
 
 def test_it_is_invariant_even_if_the_terms_are_those_of_another_model():
-    target, start = prepared(model, traced=True)
+    target, start = prepare_target(model, traced=True)
     blocks, tuning, before = target.gibbs_blocks, make_tuning("plain"), exact_draws(CHAINS)
     tilted = Function(lambda at: [blocks.terms(at[None])[0][0] / 2], start)
     target.model._gibbs_blocks = blocks._replace(terms=tilted)
@@ -122,7 +122,7 @@ def test_it_is_invariant_even_if_the_terms_are_those_of_another_model():
 def test_every_back_end_takes_the_same_steps_however_they_are_cut(backend, kind):
     tuning, scheme, ends = make_tuning(kind), HAMS(model)._settings.scheme, []
     for name, cuts in (("compiled", [12]), (backend, [5, 7])):
-        target, _ = prepared(model, traced=name != "python")
+        target, _ = prepare_target(model, traced=name != "python")
         target.fall_back(Backend(name, "asked for"))
         pyro.set_rng_seed(1)
         chain_state = make_chain_state(target, tuning.preconditioner, exact_draws(2))
@@ -141,7 +141,7 @@ def test_inductor_takes_the_same_steps(request):
     for is_native in (True, False):
         if not is_native:
             request.getfixturevalue("by_inductor")
-        target, _ = prepared(model, traced=True)
+        target, _ = prepare_target(model, traced=True)
         pyro.set_rng_seed(1)
         chain_state = make_chain_state(target, tuning.preconditioner, exact_draws(2))
         ends.append(

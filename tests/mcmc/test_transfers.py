@@ -8,7 +8,7 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-from densities import prepared
+from densities import prepare_target
 from pyro import poutine
 from running import assert_moments, by_chain, report, run
 from scipy import stats
@@ -62,7 +62,7 @@ def list_posterior(model):
 
 @pytest.mark.parametrize("model", SPACES, ids=lambda model: model.__name__)
 def test_a_step_keeps_the_posterior_and_is_reversible(model):
-    blocks = prepared(model, traced=True)[0].gibbs_blocks
+    blocks = prepare_target(model, traced=True)[0].gibbs_blocks
     (states, truth), chains = list_posterior(model), 10**5
     assert blocks.num_groups == SPACES[model][1]
     start = truth.multinomial(chains, replacement=True)
@@ -137,7 +137,7 @@ def test_a_start_is_repaired_with_no_help_from_the_last_class():
         z = pyro.sample("z", dist.Multinomial(30, logits=logits))
         pyro.sample("seen", dist.Binomial(z, 0.9).to_event(1), obs=seen)
 
-    start = prepared(model, traced=True)[1]
+    start = prepare_target(model, traced=True)[1]
     assert start[1] >= 28 and start.sum() == 30
 
 

@@ -3,7 +3,7 @@
 import pyro
 import pyro.distributions as dist
 import torch
-from densities import prepared
+from densities import prepare_target
 from mcmc import stand_in_device
 from pyro.distributions import constraints
 from pyro.distributions import transforms as T
@@ -59,8 +59,8 @@ def curved_and_imputed(y):
 def check(model, y):
     """The data are in a closure, so only running the model shows their device."""
     there = y.to(stand_in_device.device())
-    target, start = prepared(lambda: model(there))
-    on_cpu, _ = prepared(model, y)
+    target, start = prepare_target(lambda: model(there))
+    on_cpu, _ = prepare_target(model, y)
     assert start.device == there.device
     for found, expected in zip(target(start[None]), on_cpu(start[None].cpu()), strict=True):
         torch.testing.assert_close(found.cpu(), expected.float(), rtol=1e-4, atol=1e-4)

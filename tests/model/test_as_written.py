@@ -8,9 +8,9 @@ import pyro.distributions as dist
 import pytest
 import torch
 import torch.nn.functional as F
-from densities import density_of, log_density, prepared
+from densities import density_of, log_density, prepare_target
 from pyro import poutine
-from running import DRIVERS, assert_moments, build, by_chain, doubts_of, run
+from running import DRIVERS, assert_moments, build, by_chain, collect_sampling_warnings, run
 from scipy import special, stats
 
 from pyro_hams import HAMS, ModelError
@@ -32,7 +32,7 @@ def observing(make, value):
 
 def assert_on_every_path(model, coordinates, expected, rtol=1e-5):
     """Check the log density, and that the gradient is its derivative."""
-    target, _ = prepared(model, traced=True)
+    target, _ = prepare_target(model, traced=True)
     assert target.backend.name == "compiled"
     at, step = np.array(coordinates, dtype=float), 1e-4
     slope = [(expected(*at + d) - expected(*at - d)) / (2 * step) for d in step * np.eye(len(at))]
@@ -371,8 +371,8 @@ def occupancy():
 )
 def test_a_clamp_that_remains_is_named_if_it_holds_up_a_draw(model, warns, driver):
     torch.set_default_dtype(torch.float32)
-    doubts = doubts_of(build(driver, HAMS(model), chains=1).run)
-    assert any("density of 'died' rests on a number" in doubt for doubt in doubts) == warns
+    messages = collect_sampling_warnings(build(driver, HAMS(model), chains=1).run)
+    assert any("density of 'died' rests on a number" in message for message in messages) == warns
 
 
 @pytest.mark.parametrize("child", [0.0, 1.0])

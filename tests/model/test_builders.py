@@ -5,7 +5,7 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-from densities import prepared
+from densities import prepare_target
 
 from pyro_hams.model.numerics.mode import StableNumericsMode
 from pyro_hams.target.backend import Backend
@@ -44,7 +44,7 @@ def test_the_values_are_torchs(build):
 
 
 def test_a_matrix_of_latents_compiles_with_its_gradient():
-    target, _ = prepared(scored(lambda a, b: torch.tensor([[a, 1], [a * b, b]])), traced=True)
+    target, _ = prepare_target(scored(lambda a, b: torch.tensor([[a, 1], [a * b, b]])), traced=True)
     assert target.backend.name == "compiled"
     a, b = POINT[0]
     for path in ("compiled", "python"):
@@ -54,7 +54,9 @@ def test_a_matrix_of_latents_compiles_with_its_gradient():
 
 
 def test_a_filling_compiles():
-    target, _ = prepared(scored(lambda a, b: torch.full((3,), a.detach()) + a + b), traced=True)
+    target, _ = prepare_target(
+        scored(lambda a, b: torch.full((3,), a.detach()) + a + b), traced=True
+    )
     assert target.backend.name == "compiled"
 
 
@@ -70,6 +72,6 @@ def as_a_leaf(a, b):
 
 @pytest.mark.parametrize("term", [through_numpy, as_a_leaf])
 def test_a_model_may_count_on_having_left_autograd(term):
-    target, _ = prepared(scored(term), traced=True)
+    target, _ = prepare_target(scored(term), traced=True)
     assert "Python reads a real number" in target.backend.reason
     torch.testing.assert_close(target(POINT)[0][0], term(*POINT[0]).square().sum())

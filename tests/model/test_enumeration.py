@@ -10,7 +10,7 @@ import torch
 from densities import density_of, log_density
 from pyro import poutine
 from pyro.ops.indexing import Vindex
-from running import DRIVERS, assert_moments, by_chain, doubts_of, quadrature, run
+from running import DRIVERS, assert_moments, by_chain, collect_sampling_warnings, quadrature, run
 from scipy.special import logsumexp
 from torch.nn.functional import one_hot
 
@@ -184,5 +184,5 @@ def test_mixing_in_a_branch_of_python_is_reported_and_has_a_remedy(enumerate_, w
             mean = z + 0.3 * (x - 6) * z.roll(1, -1) if x > 6 else z
             pyro.sample("y", dist.Normal(mean, 1.0), obs=torch.tensor([1.0, 0.0, 2.0]))
 
-    doubts = doubts_of(lambda: run(HAMS(model), driver=driver, chains=1))
-    assert "marginalizing 'z'" in doubts[0] if warns else not doubts
+    messages = collect_sampling_warnings(lambda: run(HAMS(model), driver=driver, chains=1))
+    assert "marginalizing 'z'" in messages[0] if warns else not messages

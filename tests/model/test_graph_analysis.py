@@ -9,7 +9,15 @@ import pytest
 import torch
 from densities import density_of
 from pyro import poutine
-from running import DRIVERS, assert_moments, by_chain, doubts_of, quadrature, report, run
+from running import (
+    DRIVERS,
+    assert_moments,
+    by_chain,
+    collect_sampling_warnings,
+    quadrature,
+    report,
+    run,
+)
 from torch.nn import functional
 
 from pyro_hams import HAMS, SamplingWarning
@@ -267,6 +275,8 @@ def test_a_piecewise_constant_site_does_not_slow_the_whole_run(driver):
             pyro.sample("y", dist.Poisson(torch.where(times < tau, rates[0], rates[1])), obs=counts)
 
     runs = []
-    doubts = doubts_of(lambda: runs.append(run(HAMS(model), driver=driver, chains=2, warmup=500)))
-    assert "'tau' is piecewise constant" in doubts[0]
+    messages = collect_sampling_warnings(
+        lambda: runs.append(run(HAMS(model), driver=driver, chains=2, warmup=500))
+    )
+    assert "'tau' is piecewise constant" in messages[0]
     assert report(runs[0], "tuned settings")["steps_per_draw"] <= 64

@@ -7,7 +7,7 @@ import pyro.distributions as dist
 import pyro.ops.integrator
 import pytest
 import torch
-from densities import density_of, gradient, log_density, prepared
+from densities import density_of, gradient, log_density, prepare_target
 from pyro import poutine
 from pyro.infer.autoguide import init_to_value
 from running import DRIVERS, assert_moments, by_chain, quadrature, run
@@ -45,7 +45,7 @@ def test_python_integers_and_starting_values_are_not_rounded_either():
         pyro.sample("y", dist.LogNormal(loc, 1e-8), obs=[123456789])
 
     assert float(gradient(density_of(model), np.log(123456789))) == pytest.approx(0, abs=100)
-    assert float(prepared(epoch, EPOCH, given={"x": EPOCH})[1]) == EPOCH
+    assert float(prepare_target(epoch, EPOCH, given={"x": EPOCH})[1]) == EPOCH
     source = Source(epoch, None, init_to_value(values={"x": EPOCH}), None, None)
     assert float(prepare(source, (EPOCH,), {}, None, 1, False)[1]) == EPOCH
 
@@ -72,7 +72,7 @@ def test_pandas_observations(data, family):
         pyro.sample("y", family(pyro.sample("x", dist.Normal(0.0, 1.0).mask(False))), obs=y)
 
     expected = family(torch.tensor(0.3)).log_prob(torch.tensor(data.to_numpy(float).copy())).sum()
-    target, _ = prepared(model, data, traced=True)
+    target, _ = prepare_target(model, data, traced=True)
     assert target.backend.name == "compiled"
     assert float(target.energy(torch.tensor([[0.3]]))) == pytest.approx(-expected)
 

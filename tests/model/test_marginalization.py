@@ -7,7 +7,7 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-from densities import density_of, gradient, log_density, prepared
+from densities import density_of, gradient, log_density, prepare_target
 from pyro import poutine
 from pyro.infer.mcmc.util import initialize_model
 from scipy import stats
@@ -70,7 +70,7 @@ def test_weights_stand_for_repeated_rows(name):
     ],
 )
 def test_weights_with_no_such_reading_are_refused(options):
-    with pytest.raises(ModelError, match=r"'z' is summed out, and has a weight .* 'y'"):
+    with pytest.raises(ModelError, match=r"'z' is marginalized, and has a weight .* 'y'"):
         density_of(weighted(options))
 
 
@@ -121,7 +121,7 @@ def a_prior_that_depends_on_a_discrete_site():
 )
 def test_the_sum_is_pyros_where_there_are_no_weights(model):
     potential = initialize_model(model)[1]
-    target, _ = prepared(model, traced=True)
+    target, _ = prepare_target(model, traced=True)
     assert target.backend.name == "compiled"
     x = torch.tensor(0.7, requires_grad=True)
     expected = potential({"x": x})

@@ -12,7 +12,15 @@ from pyro import poutine
 from pyro.distributions import constraints
 from pyro.infer.autoguide import init_to_median, init_to_sample, init_to_value
 from pyro.infer.reparam import LocScaleReparam
-from running import DRIVERS, assert_moments, by_chain, doubts_of, quadrature, report, run
+from running import (
+    DRIVERS,
+    assert_moments,
+    by_chain,
+    collect_sampling_warnings,
+    quadrature,
+    report,
+    run,
+)
 from small_models import HEIGHTS, heights, normal_mean, normal_mean_truth
 
 from pyro_hams import HAMS
@@ -33,8 +41,8 @@ def posterior(model, *args, path="traced", **options):
 def cut_off_posterior(model, *args):
     """Return draws that press against a boundary, and check that one warning says so."""
     runs = []
-    (doubt,) = doubts_of(lambda: runs.append(posterior(model, *args)))
-    assert doubt.count("\n- ") == 1 and "zero density" in doubt
+    (message,) = collect_sampling_warnings(lambda: runs.append(posterior(model, *args)))
+    assert message.count("\n- ") == 1 and "zero density" in message
     return runs[0]
 
 
@@ -327,8 +335,8 @@ def test_a_flat_direction_spoils_nothing_else_and_is_named(use):
         observe(pyro.sample("loc", flat) + use * pyro.sample("free", flat), y)
 
     runs = []
-    doubts = doubts_of(lambda: runs.append(run(HAMS(model), heights())))
+    messages = collect_sampling_warnings(lambda: runs.append(run(HAMS(model), heights())))
     draws = by_chain(runs[0])
     assert_moments(draws["loc"] + use * draws["free"], np.mean(HEIGHTS), 6**-0.5)
-    assert len(doubts) == 1 and "'free'" in doubts[0]
+    assert len(messages) == 1 and "'free'" in messages[0]
     assert report(runs[0], "tuned settings")["steps_per_draw"] < 20

@@ -4,7 +4,7 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-from densities import prepared
+from densities import prepare_target
 from pyro import poutine
 from pyro.infer import Predictive, reparam
 from pyro.infer.reparam import ConjugateReparam
@@ -83,7 +83,7 @@ CONJUGATE = {
 def test_a_conjugate_update_leaves_the_density_as_it_was(kind):
     model, guide, wrap = CONJUGATE[kind]
     updated = wrap(poutine.reparam(model, {"x": ConjugateReparam(guide)}))
-    target, plain = prepared(updated, traced=True)[0], prepared(wrap(model))[0]
+    target, plain = prepare_target(updated, traced=True)[0], prepare_target(wrap(model))[0]
     assert target.layout.shapes == plain.layout.shapes and target.backend.name == "compiled"
     points = torch.randn(3, plain.layout.dim)
     torch.testing.assert_close(target(points), plain(points))
@@ -115,9 +115,9 @@ def test_any_other_untraced_site_is_an_ordinary_latent():
         x = pyro.sample("x", dist.Gamma(2.0, 1.0), infer=infer)
         pyro.sample("y", dist.Poisson(x), obs=counts()[0])
 
-    untraced = prepared(model, {"is_auxiliary": True, "_do_not_trace": True})[0]
+    untraced = prepare_target(model, {"is_auxiliary": True, "_do_not_trace": True})[0]
     points = torch.randn(3, 1)
-    torch.testing.assert_close(untraced(points), prepared(model, {})[0](points))
+    torch.testing.assert_close(untraced(points), prepare_target(model, {})[0](points))
 
 
 def vector():

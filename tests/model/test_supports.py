@@ -7,7 +7,7 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-from densities import density_of, gradient, log_density, prepared
+from densities import density_of, gradient, log_density, prepare_target
 from pyro.distributions import constraints
 from pyro.distributions import transforms as T
 from pyro.infer.autoguide import init_to_median
@@ -50,7 +50,7 @@ COMPONENTS = {
 }
 
 
-@pytest.mark.parametrize("form", ["mixture", "summed out", "hidden Markov"])
+@pytest.mark.parametrize("form", ["mixture", "marginalized", "hidden Markov"])
 @pytest.mark.parametrize("family", COMPONENTS)
 def test_a_component_adds_nothing_outside_its_support(family, form):
     make, truth = COMPONENTS[family]
@@ -113,11 +113,11 @@ def test_a_latent_chain_of_transforms_has_the_coordinates_of_its_base():
     def model():
         pyro.sample("level", logit_normal())
 
-    target, start = prepared(model, given={"level": torch.tensor(7.5)})
+    target, start = prepare_target(model, given={"level": torch.tensor(7.5)})
     assert float(start) == pytest.approx(special.logit(0.75))  # initial_params are still Pyro's.
     assert log_density(target.density, 2.0) == pytest.approx(stats.norm.logpdf(2, 0, 3))
     with pytest.raises(ModelError, match="initial_params"):
-        prepared(model, given={"level": torch.tensor(12.0)})
+        prepare_target(model, given={"level": torch.tensor(12.0)})
 
     as_released = density_of(model, conventions=PYRO_COORDINATES)
     assert log_density(as_released, 7.5) == pytest.approx(
@@ -257,7 +257,7 @@ def test_initial_params_and_unconstrain_give_back_their_values():
         "direction": torch.tensor([0.6, 0.0, -0.8]),
         "matrix": torch.tensor([[2.0, -0.5], [-0.5, 1.0]]),
     }
-    target, start = prepared(all_three, given=values)
+    target, start = prepare_target(all_three, given=values)
     with evaluation_mode(gradient=False):
         positions = torch.stack([start, *(target.density.unconstrain(values) for _ in range(400))])
     for row in target.values(positions[:2]):

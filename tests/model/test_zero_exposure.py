@@ -4,7 +4,7 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-from densities import prepared
+from densities import prepare_target
 from pyro import poutine
 from running import assert_moments, report, run
 
@@ -92,8 +92,10 @@ def exposed(observe, exposure, counts):
 
 def assert_zero_exposure_adds_nothing(kind, traced):
     exposure, counts = torch.tensor([1.5, 0.0, 0.5, 2.0]), torch.tensor([1.0, 0.0, 0.0, 1.0])
-    target, start = prepared(exposed, LIKELIHOODS[kind], exposure, counts, traced=traced)
-    without = prepared(exposed, LIKELIHOODS[kind], exposure[exposure > 0], counts[exposure > 0])[0]
+    target, start = prepare_target(exposed, LIKELIHOODS[kind], exposure, counts, traced=traced)
+    without = prepare_target(
+        exposed, LIKELIHOODS[kind], exposure[exposure > 0], counts[exposure > 0]
+    )[0]
     assert start.abs().max() <= 2 and not without.layout.conventions.guarded
     assert target.backend.name == ("compiled" if traced else "python")
     points = 0.7 * torch.randn(4, 2)
@@ -133,7 +135,7 @@ def test_a_masked_row_may_have_any_count():
         with pyro.plate("rows", 2), poutine.mask(mask=exposure > 0):
             pyro.sample("y", dist.Poisson(exposure * rate), obs=torch.tensor([4.0, 1.0]))
 
-    gradient = prepared(model, torch.tensor([1.0, 0.0]))[0](torch.zeros(1, 1))[1]
+    gradient = prepare_target(model, torch.tensor([1.0, 0.0]))[0](torch.zeros(1, 1))[1]
     assert float(gradient) == pytest.approx(3 - 7)
 
 
@@ -147,7 +149,7 @@ def test_a_marginalized_indicator_may_take_a_rate_to_zero():
                 fn = dist.ZeroInflatedPoisson(rate, gate=torch.tensor(0.3))
             pyro.sample("y", fn, obs=counts)
 
-    summed, inflated = (prepared(model, each, traced=each)[0] for each in (True, False))
+    summed, inflated = (prepare_target(model, each, traced=each)[0] for each in (True, False))
     assert summed.density.discrete == {"is_open"} and summed.backend.name == "compiled"
     points = torch.randn(3, 1)
     torch.testing.assert_close(summed(points), inflated(points))
@@ -185,7 +187,7 @@ def test_a_hierarchy_with_no_exposure_in_a_group_is_still_reparameterized(family
 def test_a_count_with_no_exposure_is_an_error_that_names_the_site(kind, dtype):
     torch.set_default_dtype(dtype)
     with pytest.raises(ModelError, match=r"site 'y'.*exposure of zero.*mask those rows"):
-        prepared(exposed, LIKELIHOODS[kind], torch.tensor([1.0, 0.0]), torch.ones(2))
+        prepare_target(exposed, LIKELIHOODS[kind], torch.tensor([1.0, 0.0]), torch.ones(2))
 
 
 def unused_arm(prior):
@@ -218,7 +220,7 @@ FINITE_ONLY_BY_UNDERFLOW = {
 def test_a_start_does_not_rest_on_underflow(kind, dtype):
     torch.set_default_dtype(dtype)
     with pytest.raises(ModelError, match=r"no finite starting point.*'culprit'"):
-        prepared(FINITE_ONLY_BY_UNDERFLOW[kind]())
+        prepare_target(FINITE_ONLY_BY_UNDERFLOW[kind]())
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
@@ -230,5 +232,5 @@ def test_a_start_may_lie_far_out_beside_a_harmless_underflow(dtype):
         pyro.sample("y", dist.Uniform(low, 1.0), obs=torch.tensor(-800.0))
         pyro.factor("bump", low.exp())
 
-    target, start = prepared(model)
+    target, start = prepare_target(model)
     assert start < -800 and is_finite(*target(start[None]))

@@ -8,7 +8,7 @@ import torch
 from gated_posteriors import CASES
 from hierarchies import funnel
 from reparam_cases import plan_stages, prepare_model, reparameterize
-from running import DRIVERS, assert_moments, build, by_chain, doubts_of, report, run
+from running import DRIVERS, assert_moments, build, by_chain, collect_sampling_warnings, report, run
 
 from pyro_hams import HAMS, tuned_settings
 from pyro_hams.mcmc.metrics.linear_maps import Diagonal
@@ -91,13 +91,13 @@ def test_a_failure_among_the_kept_draws_loses_none_and_blames_the_package(monkey
     monkeypatch.setattr(sampler, "_STEPS_PER_CALL", 256)
     options = {"draws": 600, "checkpoint": tmp_path / "run"}
     mcmc = build("vectorized", HAMS(WALK.model), **options)
-    (warning,) = doubts_of(mcmc.run)
+    (warning,) = collect_sampling_warnings(mcmc.run)
     assert "fault of the package, and not of the model" in warning and "'moves'" in warning
     assert not is_reparameterized(mcmc) and by_chain(mcmc)["knob"].shape == (4, 600)
     assert_moments(by_chain(mcmc)["knob"], *WALK.compute_moments())
 
     longer = build("vectorized", HAMS(WALK.model), **options | {"draws": 650})
-    assert doubts_of(longer.run) == [warning]
+    assert collect_sampling_warnings(longer.run) == [warning]
     assert torch.equal(by_chain(longer)["knob"][:, :600], by_chain(mcmc)["knob"])
 
 

@@ -5,7 +5,7 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-from densities import prepared
+from densities import prepare_target
 from running import DRIVERS, assert_moments, assert_same_draws, by_chain, quadrature, report, run
 
 from pyro_hams import HAMS, to_arviz, tuned_settings
@@ -43,7 +43,7 @@ MARGINALS = {
 
 @pytest.mark.parametrize(("concentration", "count"), [(None, 15), (0.3, 15), (1.0, 0)])
 def test_only_simplexes_that_may_be_sparse_are_transformed(concentration, count):
-    target, start = prepared(lambda: shares(concentration), traced=False)
+    target, start = prepare_target(lambda: shares(concentration), traced=False)
     transform = find_sinh_transform(target, start, np.zeros(target.layout.dim, bool))
     assert (transform.coordinates.tolist() if transform else []) == list(range(count))
 

@@ -10,7 +10,7 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-from running import DRIVERS, assert_same_draws, build, doubts_of, report, run
+from running import DRIVERS, assert_same_draws, build, collect_sampling_warnings, report, run
 
 from pyro_hams import HAMS, to_arviz
 from pyro_hams.run import executors, reports
@@ -44,10 +44,10 @@ def saved_draws(path):
 @pytest.mark.parametrize("driver", DRIVERS)
 def test_interrupted_checks_keep_the_draws_and_say_so(driver, monkeypatch):
     whole = build(driver, HAMS(model), **SHORT)
-    assert UNCHECKED not in "".join(doubts_of(whole.run))
+    assert UNCHECKED not in "".join(collect_sampling_warnings(whole.run))
     raise_in(monkeypatch, Sampler, "collect_run_facts")
     cut = build(driver, HAMS(model), **SHORT)
-    assert UNCHECKED in "".join(doubts_of(cut.run))
+    assert UNCHECKED in "".join(collect_sampling_warnings(cut.run))
     assert_same_draws(cut, whole)
     assert UNCHECKED in report(cut, "sampling warnings")[0]
     exported = to_arviz(cut)
@@ -66,7 +66,7 @@ def test_an_interrupt_outside_the_checks_loses_neither_them_nor_the_last_save(
     raise_in(monkeypatch, owner, name)
     with ThreadPoolExecutor(1) as pool:
         cut = build("vectorized", HAMS(model), checkpoint=tmp_path, executor=pool, **SHORT)
-        assert UNCHECKED not in "".join(doubts_of(cut.run))
+        assert UNCHECKED not in "".join(collect_sampling_warnings(cut.run))
     assert_same_draws(cut, whole)
     assert saved_draws(tmp_path) == [35]
 

@@ -80,7 +80,7 @@ def centred():
 
 
 def nested():
-    """Other families, one of which hangs on the other, and a site that is summed out."""
+    """Other families, one of which hangs on the other, and a site that is marginalized."""
     spreads = pyro.sample("spreads", dist.HalfNormal(torch.ones(2)).to_event(1))
     school = pyro.sample("school", dist.StudentT(6.0, torch.zeros(3), spreads[0]).to_event(1))
     with pyro.plate("rooms", 6):

@@ -4,7 +4,7 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-from densities import prepared
+from densities import prepare_target
 
 Y = torch.arange(12.0, dtype=torch.float64) % 3
 
@@ -81,7 +81,7 @@ GROUPS = {
 @pytest.mark.parametrize("name", GROUPS)
 def test_a_move_changes_the_energy_by_the_terms_of_its_entry(name, traced):
     model, groups = GROUPS[name]
-    target, start = prepared(model, traced=traced)
+    target, start = prepare_target(model, traced=traced)
     blocks, layout = target.gibbs_blocks, target.layout
     assert blocks.num_groups == groups
     values = layout.discrete_part(start)
@@ -97,5 +97,5 @@ def test_a_move_changes_the_energy_by_the_terms_of_its_entry(name, traced):
 
 
 def test_a_branch_in_python_leaves_only_the_whole_energy():
-    target, _ = prepared(grid(lambda lit, w: edges(lit) if lit[0, 0] > 0 else w), traced=True)
+    target, _ = prepare_target(grid(lambda lit, w: edges(lit) if lit[0, 0] > 0 else w), traced=True)
     assert target.gibbs_blocks.terms is None and target.gibbs_blocks.num_groups == 12

@@ -6,7 +6,7 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-from densities import prepared
+from densities import prepare_target
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
@@ -99,7 +99,7 @@ def odd_model(lines):
 @given(st.lists(LINES, min_size=1, max_size=5))
 def test_compiled_code_is_right_far_from_where_it_was_recorded(lines):
     # This tests the trace alone, without the checks that would replace a wrong one.
-    python = prepared(odd_model(lines), given={"x": torch.zeros(2)})[0].model.python
+    python = prepare_target(odd_model(lines), given={"x": torch.zeros(2)})[0].model.python
     far = 6 * torch.randn(12, 2, generator=torch.Generator().manual_seed(0))
     expected = list(python.evaluate_terms(far, gradient=True))
     compiled = Function(python.evaluate_one, torch.tensor([0.1, -0.2]))

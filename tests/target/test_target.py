@@ -4,7 +4,7 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-from densities import prepared
+from densities import prepare_target
 
 from pyro_hams.adaptation.coordinates import Coordinates
 from pyro_hams.compiler import is_recording
@@ -20,7 +20,7 @@ def counted_groups():
 
 
 def make_coordinates(model, traced):
-    base, start = prepared(model, traced=traced)
+    base, start = prepare_target(model, traced=traced)
     points = start + 0.1 * torch.randn(3, len(start)) * ~base.layout.is_discrete
     return Coordinates(base, points[:2], 0), points
 

@@ -6,8 +6,8 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-from densities import prepared
-from running import DRIVERS, build, by_chain, doubts_of, report
+from densities import prepare_target
+from running import DRIVERS, build, by_chain, collect_sampling_warnings, report
 
 from pyro_hams import HAMS
 from pyro_hams.run.extreme_draws import MAX_CHECKED_DRAWS, ExtremeDrawSelector
@@ -38,14 +38,14 @@ def test_a_large_term_does_not_hide_an_error_in_a_small_one(route, backend, dtyp
         )
         pyro.factor("small", 0.5 * route(torch.tanh, 1e4 * level))
 
-    assert prepared(model, given={"level": 0.0}, traced=True)[0].backend.name == backend
+    assert prepare_target(model, given={"level": 0.0}, traced=True)[0].backend.name == backend
 
 
 def test_a_large_term_is_allowed_only_its_own_rounding_error():
     def model():
         pyro.factor("large", 1e8 + pyro.sample("x", dist.Normal(0.0, 1.0)))
 
-    target, start = prepared(model, traced=True)
+    target, start = prepare_target(model, traced=True)
     energy = target.energy(start[None])
     assert target.model.agrees(start[None], energy + 1e-6)
     assert not target.model.agrees(start[None], energy + 0.01)
@@ -60,7 +60,9 @@ def make_cliff_model(route, size=1):
 
 
 def test_verification_abandons_a_trace_only_where_it_is_wrong():
-    target, _ = prepared(make_cliff_model(unseen), given={"x": torch.tensor([-2.0])}, traced=True)
+    target, _ = prepare_target(
+        make_cliff_model(unseen), given={"x": torch.tensor([-2.0])}, traced=True
+    )
     assert not target.model.verify_draws(torch.tensor([[-3.0], [2.4]])).is_disproved
     assert target.backend.name == "compiled"
     assert target.model.verify_draws(torch.tensor([[0.0], [2.6]])).is_disproved
@@ -73,10 +75,10 @@ def test_verification_abandons_a_trace_only_where_it_is_wrong():
 def test_an_error_that_only_the_extreme_draws_meet_is_caught(route, driver):
     kernel = HAMS(make_cliff_model(route, size=2), steps_per_draw=2)
     mcmc = build(driver, kernel, 1500, 50, chains=1, initial_params={"x": -torch.ones(2)})
-    doubts = doubts_of(mcmc.run)
+    messages = collect_sampling_warnings(mcmc.run)
     assert by_chain(mcmc)["x"][..., -1].max() < 2.9
     assert report(mcmc, "execution path")["name"] == ("python" if route is unseen else "compiled")
-    assert any("no longer matches" in doubt for doubt in doubts) == (route is unseen)
+    assert any("no longer matches" in message for message in messages) == (route is unseen)
 
 
 def test_the_chosen_draws_hold_the_extremes_of_the_coordinates_and_of_the_energy():

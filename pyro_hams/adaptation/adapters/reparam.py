@@ -66,7 +66,9 @@ def _update_reparam(
     positions = coordinates.convert(positions.flatten(0, 1), old, new).view_as(positions)
     energies, gradients = target(positions.flatten(0, 1))
     if not is_finite(energies, gradients).all():
-        state = state.record_decision("whitening", "kept", "a new fit is not finite at every draw")
+        state = state.record_decision(
+            "reparameterization", "kept", "a new fit is not finite at every draw"
+        )
         return state, summary
     continuous = target.layout.continuous_part
     window_draws = summary.window_draws.with_draws(
@@ -82,7 +84,7 @@ def _update_reparam(
         modes=coordinates.convert(state.modes, old, new),
         scale=window_stats.estimate_conditional_scale(window_draws, state.scale),
     )
-    state = state.record_decision("whitening", "refitted", "to that window")
+    state = state.record_decision("reparameterization", "refitted", "to that window")
     return state, summary._replace(window_draws=window_draws)
 
 

@@ -154,7 +154,7 @@ def draw(steps: Sequence[EliminationStep], uniforms: Mapping[str, Tensor]) -> di
 def make_unplated_error(name: str, shape: Iterable[int]) -> ModelError:
     return ModelError(
         f"Site {name!r} has batch shape {tuple(shape)} with a dimension outside any plate, in a "
-        "model whose discrete sites are summed out. Put it in a pyro.plate, or declare the "
+        "model whose discrete sites are marginalized. Put it in a pyro.plate, or declare the "
         "dimension with .to_event(1). In a chain, it may look further back than pyro.markov's "
         "history."
     )
@@ -229,14 +229,14 @@ def _refuse_intractable_plates(
         if outside := source.plates - factor.plates:
             raise ModelError(
                 f"Site {factor.site!r} depends on the discrete site {source.site!r} from outside "
-                f"its plate {min(outside)[0]!r}, so that site cannot be summed out row by row. "
+                f"its plate {min(outside)[0]!r}, so that site cannot be marginalized row by row. "
                 "Move the dependent site into the plate, or make the plate a Python loop."
             )
     for other in neighbours:
         if not other.plates <= source.plates:
             raise ModelError(
                 f"The discrete sites {source.site!r} and {other.site!r} lie in crossed plates and "
-                "act on the same site, so they cannot be summed out row by row. Make one of the "
+                "act on the same site, so they cannot be marginalized row by row. Make one of the "
                 "plates a Python loop, if it is short."
             )
 
@@ -253,7 +253,7 @@ def _refuse_inconsistent_weights(source: Factor, involved: list[Factor]) -> None
         is_dropped_alike = (outer != 0) | (torch.as_tensor(factor.weight).cpu() == 0)
         if not ((outer == 1) | (is_whole & is_dropped_alike)).all():
             raise ModelError(
-                f"The discrete site {source.site!r} is summed out, and has a weight "
+                f"The discrete site {source.site!r} is marginalized, and has a weight "
                 f"(poutine.scale) that {factor.site!r}, which shares its sum, does not have. To "
                 "repeat rows, put both sites under the same scale; to weight the observations "
                 "alone, take the discrete site out of it."

@@ -120,7 +120,7 @@ def make_integer_transform(site: Site) -> IntegerTransform:
         return _OneHotTransform(inner.event_shape[-1])
     if support.event_dim or whole.event_dim != len(fn.event_shape):
         raise ModelError(
-            f"The discrete site {site['name']!r} cannot be summed out, and its "
+            f"The discrete site {site['name']!r} cannot be marginalized, and its "
             f"{type(inner).__name__} distribution ties its entries together, so they cannot be "
             "sampled one by one. Build its value from Categorical, Bernoulli or count sites."
         )
