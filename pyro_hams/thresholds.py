@@ -12,9 +12,9 @@ from typing import NamedTuple
 GRADIENTS_PER_NUTS_DRAW = 32
 # Automatic thinning stops here, as NUTS does at its default tree depth of 10.
 MOST_STEPS_PER_DRAW = 1024
-# Draws are thinned by this fraction of the autocorrelation time. A further step would add under two
-# thirds of the effective sample size that the first steps add.
-THINNING_FRACTION = 0.7
+# Draws are thinned by this fraction of the autocorrelation time. A further step would add under 60%
+# of the effective sample size that the first steps add.
+THINNING_FRACTION = 0.75
 # Expensive draws are thinned by this fraction. Four chains of 1,000 draws then hold about 800
 # independent ones.
 EXPENSIVE_THINNING_FRACTION = 0.2
@@ -55,8 +55,6 @@ NEGLIGIBLE_LOG_MASS = 4.0
 # An offset that reaches too far is multiplied by each of these in turn. They fall ever faster, so
 # that a few evaluations cover both a mild excess and one of many orders of magnitude.
 SHRINK_FACTORS = (1.0, 0.5, 0.2, 0.02, 1e-3, 1e-6)
-# A chain starts this many standard deviations from its mode, overdispersed as R-hat requires.
-OVERDISPERSION = 1.4
 # The bulk extends this many nats above the mode's energy for each coordinate, which is three times
 # the mean for a Gaussian.
 BULK_ENERGY = 1.5
@@ -115,8 +113,11 @@ FAST_MIXING_STEPS = 4
 # of a Gaussian with its variance. The shorter steps keep rejections at the discontinuities few.
 PIECEWISE_CURVATURE = 4
 
-# ---- Varying curvature ----
+# ---- The dynamics, and varying curvature ----
 
+# The accept step's uniform drifts by at most this much in a step. Near one its size would alternate
+# between two values, and a chain in a tail would wait long for the small one that lets it out.
+LARGEST_UNIFORM_DRIFT = 0.4
 # The gradient is heavy-tailed if the relative variance of its squared norm exceeds twice a
 # Gaussian's by this much. That margin keeps a nearly constant norm in many dimensions from
 # counting.

@@ -6,7 +6,7 @@ first:
 1. Any sampled discrete entries are updated alone, until they suit the data.
 2. Any reparameterization gets its first fit (see ``first_reparam.py``).
 3. Every start is optimized, and the optima are sorted into modes (see ``modes.py``).
-4. Each chain begins at an overdispersed draw from a Gaussian approximation to its own mode.
+4. Each chain begins at a draw from a Gaussian approximation to its own mode.
 
 A chain is moved to another mode only if its own has negligible mass. Chains that disagree are
 otherwise left apart, so that R-hat can show it.
@@ -251,7 +251,7 @@ def _disperse(target: Potential, centres: Tensor, offsets: Tensor, rises: Tensor
     position, is_placed = centres, torch.zeros_like(centre_energy, dtype=torch.bool)
     for attempt, shrink in enumerate(thresholds.SHRINK_FACTORS):
         # The side alternates, since a boundary or a steep tail often lies on only one.
-        spread = (-1) ** attempt * shrink * thresholds.OVERDISPERSION
+        spread = (-1) ** attempt * shrink
         ceiling = centre_energy + (spread**2 * rises + 1).clamp(min=bulk)
         trial = centres + spread * offsets
         energy, gradient = target(trial)

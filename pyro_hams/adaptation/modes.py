@@ -248,7 +248,7 @@ def energy_noise(
 
 
 def bound_energy_rise(dim: int) -> float:
-    """Return a rise in energy that even an overdispersed draw of a Gaussian hardly ever reaches."""
+    """Return a rise in energy that a draw of a Gaussian hardly ever reaches."""
     return thresholds.BULK_ENERGY * dim + 15
 
 

@@ -6,7 +6,6 @@ from running import az, by_chain, collect_sampling_warnings, columns, report, ru
 from small_models import eight_schools, heights, location_scale, schools_data
 
 from pyro_hams import HAMS
-from pyro_hams.adaptation import window_stats
 
 pytestmark = pytest.mark.filterwarnings("ignore:jit_compile=False makes")
 
@@ -46,18 +45,19 @@ def test_a_small_allowance_that_suffices_raises_no_doubt():
     assert not collect_sampling_warnings(lambda: run(kernel, heights(), warmup=80))
 
 
-def test_a_window_that_hardly_moved_does_not_cut_the_python_path_short(monkeypatch):
-    """A chain that moves once, late in 48 steps, shows an autocorrelation time of only 1.4."""
-    summarize = window_stats.summarize_window
-    changes = [{"autocorrelation_time": 1.4, "acceptance": 0.02}]
+def test_a_longer_warmup_gets_longer_windows(windows):
+    def count_steps(warmup):
+        windows.clear()
+        run(HAMS(location_scale), heights(), chains=1, warmup=warmup, draws=4)
+        return sum(window.steps for window in windows)
 
-    def fake_stuck_first_window(*args):
-        return summarize(*args)._replace(**(changes.pop() if changes else {}))
+    assert count_steps(4000) > 2 * count_steps(250)
 
-    monkeypatch.setattr(window_stats, "summarize_window", fake_stuck_first_window)
-    mcmc = run(HAMS(location_scale, jit_compile=False), heights(), chains=1, warmup=20, draws=4)
-    subjects = [decision["subject"] for decision in report(mcmc, "warm-up decisions")]
-    assert subjects.count("window") > 1
+
+def test_windows_do_not_grow_for_a_fixed_step_that_is_always_rejected(windows):
+    kernel = HAMS(location_scale, step_size=1.0, adapt_step_size=False, preconditioner="identity")
+    run(kernel, heights().repeat(500), draws=4, warmup=1000)
+    assert sum(window.steps for window in windows) < 1000
 
 
 @pytest.mark.slow

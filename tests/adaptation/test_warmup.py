@@ -15,8 +15,7 @@ from small_models import (
     standard_normal,
 )
 
-from pyro_hams import HAMS, Feedback, PaperRule, TunerState, to_arviz, tuned_settings
-from pyro_hams.adaptation import window_stats
+from pyro_hams import HAMS, Feedback, PaperRule, TunerState, thresholds, to_arviz, tuned_settings
 from pyro_hams.adaptation.mass_matrix import selection
 
 
@@ -154,18 +153,17 @@ def test_decisions_go_to_logging_and_to_the_diagnostics(caplog):
     assert [*report(mcmc, "seconds spent")] == ["set-up", "start", "windows", "sampling"]
 
 
-def test_windows_double_and_nothing_restarts():
+def test_windows_double_and_nothing_restarts(windows):
     mcmc = run(HAMS(random_walk, preconditioner="identity"), torch.randn(24), draws=10)
-    found = [each for each in report(mcmc, "warm-up decisions") if "window" in each["subject"]]
-    lengths = [int(each["choice"].split()[0]) for each in found]
-    assert len(lengths) > 3 and found[-1]["step"] == sum(lengths)
+    lengths = [window.steps for window in windows]
+    assert len(lengths) > 3 and report(mcmc, "warm-up decisions")[-1]["step"] == sum(lengths)
     assert all(1.9 * a < b for a, b in pairwise(lengths[:-1]))
 
 
 @pytest.mark.parametrize(("width", "fewest", "most"), [(1.0, 1, 3), (12.0, 6, 64)])
 def test_mixing_is_measured_when_a_window_has_room_for_few_draws(monkeypatch, width, fewest, most):
     """The storage limit mimics a model with 100,000 coordinates, of which one may be slow."""
-    monkeypatch.setattr(window_stats, "_STORED_ELEMENTS", 1)
+    monkeypatch.setattr(thresholds, "BATCH_ELEMENTS", 2**18)
     scale = torch.ones(3000)
     scale[1234] = width
 

@@ -90,9 +90,12 @@ def _tune_dynamics(
     widths = (marginal_sd / assumed_sd).nan_to_num(1.0)
     # Chains that never moved show a width of zero, so it is floored.
     slow_width = max(float(widths[slowest[:4]].max()), 1e-3)
+    # Twice the frequency is critical damping. Far from a Gaussian, where steps are short and often
+    # rejected, the rejections damp the motion too, and the friction is lowered to match.
+    damping = 2 * min(max(rejections.acceptance, tuning.step_size), 1) / slow_width
     tuning = tuning._replace(
-        friction=scheme.choose_friction(2 / slow_width, tuning.step_size),
-        uniform_drift=min(tuning.step_size / slow_width, 1.0),
+        friction=scheme.choose_friction(damping, tuning.step_size),
+        uniform_drift=min(damping * tuning.step_size / 2, thresholds.LARGEST_UNIFORM_DRIFT),
     )
     # A length that suited the slowest coordinates alone would waste steps for all the others, so it
     # is set at the geometric mean of their width and the median one.

@@ -4,10 +4,10 @@ import numpy as np
 import pyro
 import pyro.distributions as dist
 import torch
-from pyro_hams.adaptation.preparation import Source, prepare
 
 from pyro_hams.adaptation.mass_matrix.indicator_scales import fit_indicator_scales
 from pyro_hams.adaptation.mass_matrix.selection import WindowDraws
+from pyro_hams.run.preparation import Source, prepare
 
 
 def fit(x, is_in, slopes, likelihood=lambda mean: dist.Normal(mean, 1.0), cost=10_000):

@@ -1,0 +1,95 @@
+"""Warm-up's first steps bring the chains into the bulk, from starts that would trap them."""
+
+import pyro
+import pyro.distributions as dist
+import torch
+from densities import prepare_target
+from running import report, run
+
+from pyro_hams import HAMS
+from pyro_hams.adaptation.budget import make_budget
+
+
+def get_first_positions(windows):
+    return windows[0].opening[0].chains
+
+
+def test_no_chain_starts_far_up_a_steep_tail(windows):
+    """The logarithm has a long tail on one side, and its Gaussian reaches far up the other."""
+
+    def model():
+        pyro.sample("x", dist.Gamma(torch.full((20,), 0.05), 1.0).to_event(1))
+
+    run(HAMS(model), draws=4)
+    assert get_first_positions(windows).position.max() < 5
+
+
+def test_a_field_under_a_log_link_is_not_left_far_out(windows):
+    """From a random start the walk's logarithmic rate reaches about a hundred."""
+    counts = torch.poisson(torch.full((1000,), 5.0))
+
+    def model():
+        step = pyro.sample("step", dist.LogNormal(0.0, 1.0))
+        steps = pyro.sample("steps", dist.Normal(torch.zeros(1000), 1.0).to_event(1))
+        rate = (1.6 + 4 * step * steps.cumsum(0)).exp()
+        pyro.sample("counts", dist.Poisson(rate).to_event(1), obs=counts)
+
+    run(HAMS(model), draws=4, warmup=300)
+    assert get_first_positions(windows).potential.max() < 1e4
+    assert sum(window.steps for window in windows) < 3000
+
+
+def test_a_large_latent_count_is_near_its_posterior_before_the_first_window(windows):
+    def model():
+        total = pyro.sample("total", dist.Poisson(3000.0))
+        level = pyro.sample("level", dist.Normal(0.0, 1.0))
+        pyro.sample("y", dist.Normal(total + level, 5.0), obs=torch.tensor(4000.0))
+
+    run(HAMS(model), draws=4)
+    assert ((get_first_positions(windows).position.amax(1) - 3990).abs() < 50).all()
+
+
+def test_a_field_with_kinks_starts_within_its_width(windows):
+    """Between the kinks of a Laplace density there is no curvature to show its width."""
+    y = torch.randn(30, 3)
+
+    def model():
+        spread = pyro.sample("spread", dist.LogNormal(0.0, 0.5))
+        effects = pyro.sample("effects", dist.Laplace(torch.zeros(30, 1), spread).to_event(2))
+        pyro.sample("y", dist.Laplace(effects, 1.0).expand([30, 3]).to_event(2), obs=y)
+
+    run(HAMS(model, preconditioner="diagonal"), draws=4)
+    assert windows[0].opening[1].preconditioner.scale[:30].max() <= 1
+
+
+def test_rounding_error_in_the_energy_does_not_shrink_the_step_without_end():
+    torch.set_default_dtype(torch.float32)
+
+    def potential(params):
+        return params["x"].square().sum() / 2 + 2e7
+
+    mcmc = run(HAMS(potential_fn=potential), initial_params={"x": torch.randn(4, 50)}, draws=4)
+    assert report(mcmc, "tuned settings")["step_size"] > 0.3
+
+
+def test_the_first_reparameterization_is_refitted_though_mixing_seems_fast():
+    def model():
+        spread = pyro.sample("spread", dist.LogNormal(0.0, 0.3))
+        pyro.sample("effects", dist.Normal(torch.zeros(5), spread).to_event(1))
+
+    subjects = [each["subject"] for each in report(run(HAMS(model), draws=4), "warm-up decisions")]
+    assert subjects[subjects.index("window") + 1] == "reparameterization"
+
+
+def test_an_expensive_gradient_gets_fewer_extra_starts():
+    def count_starts(rows):
+        x = torch.randn(rows, 20)
+
+        def model():
+            weights = pyro.sample("weights", dist.Normal(torch.zeros(20), 1.0).to_event(1))
+            pyro.factor("fit", -(x @ weights).tanh().square().sum())
+
+        target, _ = prepare_target(model, traced=True)
+        return make_budget(HAMS(model)._settings, target, 1000, 1).min_starts
+
+    assert count_starts(50_000) < count_starts(50)
