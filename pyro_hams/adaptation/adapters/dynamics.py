@@ -91,8 +91,9 @@ def _tune_dynamics(
     # Chains that never moved show a width of zero, so it is floored.
     slow_width = max(float(widths[slowest[:4]].max()), 1e-3)
     # Twice the frequency is critical damping. Far from a Gaussian, where steps are short and often
-    # rejected, the rejections damp the motion too, and the friction is lowered to match.
-    damping = 2 * min(max(rejections.acceptance, tuning.step_size), 1) / slow_width
+    # rejected, the rejections damp the motion too, and the friction is lowered to match. At the
+    # usual acceptance rate of 0.7 it is halved, so that momentum can carry a chain into the tails.
+    damping = 2 * min(max(rejections.acceptance, tuning.step_size), 1) ** 2 / slow_width
     tuning = tuning._replace(
         friction=scheme.choose_friction(damping, tuning.step_size),
         uniform_drift=min(damping * tuning.step_size / 2, thresholds.LARGEST_UNIFORM_DRIFT),
