@@ -55,7 +55,7 @@ class RowStep(NamedTuple):
 
     node: Node
     rows: int
-    # An update's first operand is the base that its ``claim`` copies.
+    # An update's first operand is the base that its ``copy_for_update`` copies.
     operands: tuple[RowOperand, ...]
     inner: int  # This is the row stride of the result, or zero if the result is a total.
 
@@ -126,7 +126,7 @@ def _list_shared_nodes(step: RowStep) -> list[Node]:
 
 
 def _skip_claim(view: View) -> View:
-    """Look through a ``claim`` to the view that it copies."""
+    """Look through a ``copy_for_update`` to the view that it copies."""
     return view.node.args[0] if view.node.op == "claim" else view
 
 
