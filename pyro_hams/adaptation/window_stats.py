@@ -95,8 +95,4 @@ def estimate_conditional_scale(window_draws: WindowDraws, previous: Tensor) -> T
     estimate keeps its ``previous`` one.
     """
     scale = window_draws.gradients.square().mean(0).rsqrt()
-    spread = window_draws.draws.square().mean(0).sqrt()
-    # A chain that has not moved far sees nearly constant gradients, which overstates the scale. The
-    # geometric mean with the draws' own spread does not have that fault, so it serves as a cap.
-    scale = torch.minimum(scale, (scale * spread).sqrt())
     return torch.where(scale.isfinite() & (scale > 0), scale, previous)

@@ -83,8 +83,9 @@ def test_a_step_that_cannot_react_to_a_neck_varies_more_widely(tunings, name, ke
 
 
 def test_a_boundary_keeps_single_steps(tunings):
-    mcmc = warm_up("change point")
-    assert tunings[-1].length == 1 and report(mcmc, "tuned settings")["steps_per_draw"] < 40
+    """A trajectory that crosses a boundary is rejected whole, at any step size."""
+    warm_up("ordered")
+    assert tunings[-1].step_size < 0.25 and tunings[-1].length == 1
 
 
 def test_a_few_steps_are_not_joined_into_a_trajectory(tunings):
@@ -130,7 +131,6 @@ def test_friction_is_lower_where_rejections_damp_the_motion_too():
     assert tune(0.7).friction < 0.15
 
 
-def test_the_uniform_of_a_fast_chain_visits_its_whole_range(tunings):
+def test_the_uniform_of_a_fast_chain_does_not_alternate_between_two_sizes(tunings):
     run(HAMS(lambda: pyro.sample("x", dist.Normal(torch.zeros(10), 2.0).to_event(1))), draws=4)
-    sizes = abs((0.5 + tunings[-1].uniform_drift * np.arange(6) + 1) % 2 - 1)
-    assert sizes.min() < 0.2
+    assert 0 < tunings[-1].uniform_drift < 0.5

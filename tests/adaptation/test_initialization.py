@@ -7,7 +7,10 @@ from densities import prepare_target
 from running import report, run
 
 from pyro_hams import HAMS
+from pyro_hams.adaptation import first_reparam
+from pyro_hams.adaptation.adapters.reparam import _fit_to_positions
 from pyro_hams.adaptation.budget import make_budget
+from pyro_hams.adaptation.coordinates import Coordinates
 
 
 def get_first_positions(windows):
@@ -41,12 +44,12 @@ def test_a_field_under_a_log_link_is_not_left_far_out(windows):
 
 def test_a_large_latent_count_is_near_its_posterior_before_the_first_window(windows):
     def model():
-        total = pyro.sample("total", dist.Poisson(3000.0))
+        total = pyro.sample("total", dist.Geometric(0.01))
         level = pyro.sample("level", dist.Normal(0.0, 1.0))
-        pyro.sample("y", dist.Normal(total + level, 5.0), obs=torch.tensor(4000.0))
+        pyro.sample("y", dist.Normal(total + level, 5.0), obs=torch.tensor(40_000.0))
 
     run(HAMS(model), draws=4)
-    assert ((get_first_positions(windows).position.amax(1) - 3990).abs() < 50).all()
+    assert ((get_first_positions(windows).position.amax(1) - 40_000).abs() < 2000).all()
 
 
 def test_a_field_with_kinks_starts_within_its_width(windows):
@@ -66,7 +69,7 @@ def test_rounding_error_in_the_energy_does_not_shrink_the_step_without_end():
     torch.set_default_dtype(torch.float32)
 
     def potential(params):
-        return params["x"].square().sum() / 2 + 2e7
+        return params["x"].square().sum() / 2 + 2e8
 
     mcmc = run(HAMS(potential_fn=potential), initial_params={"x": torch.randn(4, 50)}, draws=4)
     assert report(mcmc, "tuned settings")["step_size"] > 0.3
@@ -93,3 +96,34 @@ def test_an_expensive_gradient_gets_fewer_extra_starts():
         return make_budget(HAMS(model)._settings, target, 1000, 1).min_starts
 
     assert count_starts(50_000) < count_starts(50)
+
+
+def make_count_hierarchy():
+    counts = torch.poisson((0.2 * torch.randn(200, 1) - 1).exp().expand(200, 20))
+
+    def model():
+        spread = pyro.sample("spread", dist.LogNormal(0.0, 2.0))
+        effects = pyro.sample("effects", dist.Normal(torch.zeros(200, 1), spread).to_event(2))
+        pyro.sample("y", dist.Poisson((effects - 1).exp().expand(200, 20)).to_event(2), obs=counts)
+
+    return model
+
+
+def test_the_first_reparameterization_is_fitted_where_the_hyperparameters_will_be(monkeypatch):
+    fits, fit = [], first_reparam._fit_first_reparam
+    monkeypatch.setattr(
+        first_reparam, "_fit_first_reparam", lambda *args: fits.append(fit(*args)) or fits[0]
+    )
+    start = {"spread": torch.full((8,), 3.0), "effects": torch.zeros(8, 200, 1)}
+    run(HAMS(make_count_hierarchy()), chains=8, initial_params=start, draws=4)
+    assert fits[0][0].pairs[..., -1].exp().max() < 0.5
+
+
+def test_a_refit_does_not_reflect_a_long_tail_beyond_the_draws():
+    target, start = prepare_target(make_count_hierarchy(), traced=True)
+    coordinates = Coordinates(target, torch.stack([start, start + 0.1]), 0)
+    old = coordinates.make_reparam([start[None]] * 2)
+    positions = -torch.empty(64, 4, 201).exponential_()
+    positions[..., -1] = 0.1 * torch.randn(64, 4)
+    pairs = _fit_to_positions(coordinates, old, positions).pairs.flatten(0, 1)
+    assert coordinates.convert(pairs, None, old)[:, :200].max() < 1e-6
