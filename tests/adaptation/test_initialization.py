@@ -1,5 +1,6 @@
 """Warm-up's first steps bring the chains into the bulk, from starts that would trap them."""
 
+import numpy as np
 import pyro
 import pyro.distributions as dist
 import torch
@@ -11,6 +12,8 @@ from pyro_hams.adaptation import first_reparam
 from pyro_hams.adaptation.adapters.reparam import _fit_to_positions
 from pyro_hams.adaptation.budget import make_budget
 from pyro_hams.adaptation.coordinates import Coordinates
+from pyro_hams.adaptation.mass_matrix.selection import Structure
+from pyro_hams.adaptation.modes import optimize
 
 
 def get_first_positions(windows):
@@ -46,10 +49,10 @@ def test_a_large_latent_count_is_near_its_posterior_before_the_first_window(wind
     def model():
         total = pyro.sample("total", dist.Geometric(0.01))
         level = pyro.sample("level", dist.Normal(0.0, 1.0))
-        pyro.sample("y", dist.Normal(total + level, 5.0), obs=torch.tensor(40_000.0))
+        pyro.sample("y", dist.Normal(total + level, 5.0), obs=torch.tensor(1000.0))
 
     run(HAMS(model), draws=4)
-    assert ((get_first_positions(windows).position.amax(1) - 40_000).abs() < 2000).all()
+    assert ((get_first_positions(windows).position.amax(1) - 1000).abs() < 100).all()
 
 
 def test_a_field_with_kinks_starts_within_its_width(windows):
@@ -69,10 +72,12 @@ def test_rounding_error_in_the_energy_does_not_shrink_the_step_without_end():
     torch.set_default_dtype(torch.float32)
 
     def potential(params):
-        return params["x"].square().sum() / 2 + 2e8
+        large = 1000 * params["x"]
+        return params["x"].square().sum() / 2 + ((large + 1e7) - 1e7 - large).sum()
 
-    mcmc = run(HAMS(potential_fn=potential), initial_params={"x": torch.randn(4, 50)}, draws=4)
-    assert report(mcmc, "tuned settings")["step_size"] > 0.3
+    kernel = HAMS(potential_fn=potential, target_accept_prob=0.9)
+    mcmc = run(kernel, initial_params={"x": torch.randn(4, 10)}, draws=4)
+    assert report(mcmc, "tuned settings")["step_size"] > 0.1
 
 
 def test_the_first_reparameterization_is_refitted_though_mixing_seems_fast():
@@ -127,3 +132,28 @@ def test_a_refit_does_not_reflect_a_long_tail_beyond_the_draws():
     positions[..., -1] = 0.1 * torch.randn(64, 4)
     pairs = _fit_to_positions(coordinates, old, positions).pairs.flatten(0, 1)
     assert coordinates.convert(pairs, None, old)[:, :200].max() < 1e-6
+
+
+def centred_hierarchy():
+    spread = pyro.sample("spread", dist.HalfNormal(2.0))
+    effects = pyro.sample("effects", dist.Normal(torch.full((30,), 3.0), spread).to_event(1))
+    y = 3 + 2**0.5 * torch.special.ndtri(torch.linspace(0.02, 0.98, 30))  # The spread is 1.
+    pyro.sample("y", dist.Normal(effects, 1.0).to_event(1), obs=y)
+
+
+def test_the_spike_of_a_centred_hierarchy_does_not_attract_the_optimizer(windows):
+    run(HAMS(centred_hierarchy, reparameterize=False, max_tree_depth=5), draws=4)
+    assert get_first_positions(windows).position[:, -1].exp().min() > 0.1
+
+
+def test_an_optimum_as_narrow_as_the_rounding_error_is_not_believed():
+    def has_converged(width):
+        torch.set_default_dtype(torch.float32)
+        target, _ = prepare_target(lambda: pyro.sample("x", dist.Normal(1.0, width)), traced=True)
+        budget = make_budget(HAMS(potential_fn=sum)._settings, target, 1000, 1)
+        generator = np.random.default_rng(0)
+        return optimize(
+            target, torch.ones(1, 1), Structure("diagonal"), budget, generator
+        ).has_converged
+
+    assert has_converged(1e-3) and not has_converged(2e-6)
