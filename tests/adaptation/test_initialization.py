@@ -75,7 +75,7 @@ def test_rounding_error_in_the_energy_does_not_shrink_the_step_without_end():
         large = 1000 * params["x"]
         return params["x"].square().sum() / 2 + ((large + 1e7) - 1e7 - large).sum()
 
-    kernel = HAMS(potential_fn=potential, target_accept_prob=0.9)
+    kernel = HAMS(potential_fn=potential)
     mcmc = run(kernel, initial_params={"x": torch.randn(4, 10)}, draws=4)
     assert report(mcmc, "tuned settings")["step_size"] > 0.1
 
