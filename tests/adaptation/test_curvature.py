@@ -75,7 +75,7 @@ def test_steps_are_accepted_in_a_neck_a_hundredth_as_wide_as_the_bulk(tunings):
     assert acceptance_probability(record.energy_error).mean() > 0.5
 
 
-@pytest.mark.parametrize(("name", "kernel"), [("funnel", HAMS), ("mild funnel", ABOBA)])
+@pytest.mark.parametrize(("name", "kernel"), [("log gammas", HAMS), ("mild funnel", ABOBA)])
 def test_a_step_that_cannot_react_to_a_neck_varies_more_widely(tunings, name, kernel):
     warm_up(name, kernel)
     assert tunings[-1].length > 1 or kernel is ABOBA

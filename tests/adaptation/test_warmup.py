@@ -1,4 +1,5 @@
 from itertools import pairwise
+from statistics import median
 
 import pyro
 import pyro.distributions as dist
@@ -170,8 +171,10 @@ def test_mixing_is_measured_when_a_window_has_room_for_few_draws(monkeypatch, wi
     def model():
         pyro.sample("x", dist.Normal(0.0, scale).to_event(1))
 
-    mcmc = run(HAMS(model, preconditioner="identity"), draws=4, chains=2)
-    assert fewest <= report(mcmc, "tuned settings")["steps_per_draw"] <= most
+    # One run's estimate of a slow coordinate can be twice too high, whatever the storage.
+    kernel = HAMS(model, preconditioner="identity")
+    runs = [run(kernel, draws=4, chains=2, seed=seed) for seed in range(3)]
+    assert fewest <= median(tuned_settings(mcmc).steps_per_draw for mcmc in runs) <= most
 
 
 @pytest.mark.parametrize("kind", ["identity", "diagonal", "dense", "low_rank", "banded"])

@@ -31,7 +31,7 @@ from pyro_hams.model.probes import Probe, probe_around, refuse_another_copy
 from pyro_hams.run.job import Job
 from pyro_hams.run.kernels.caller import find_calling_driver, find_calling_worker
 from pyro_hams.run.kernels.chain import Chain, Params
-from pyro_hams.run.kernels.potential import AlreadyConstrained, ModelPotential, NoTransforms
+from pyro_hams.run.kernels.potential import AlreadyConstrained, NoTransforms, PotentialFunction
 from pyro_hams.run.kernels.pyro_driver import wrap_pyro_drivers
 from pyro_hams.run.preparation import Source
 from pyro_hams.run.results import UNFINISHED_CHECKS, draw_seed, select_saved_sites
@@ -255,7 +255,7 @@ class Kernel(MCMCKernel):
     def _expose_potential_fn(self, sampler: Sampler) -> None:
         """Give the kernel a ``potential_fn`` for its model, as NUTS has after ``setup``."""
         if isinstance(density := sampler.target.density, ModelDensity):
-            self.potential_fn = ModelPotential(density)
+            self.potential_fn = PotentialFunction(density)
 
     def _require_chain(self) -> Chain:
         if self._chain is None:

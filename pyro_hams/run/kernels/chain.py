@@ -159,7 +159,7 @@ class Chain:
 def split_for_pyro(sampler: Sampler, values: Tensor) -> Params:
     """Split flat values by site, in the form that Pyro's driver and hooks receive.
 
-    The values of a model are constrained, and are marked as such for ``ModelPotential``.
+    The values of a model are constrained, and are marked as such for ``PotentialFunction``.
     """
     sites = sampler.layout.split_values(values)
     if sampler.job.source.model is None:

@@ -20,7 +20,7 @@ _CONSTRAINED: WeakSet[Any] = WeakSet()
 
 
 def mark_constrained(values: Tensor) -> Tensor:
-    """Note that ``values`` and its views are constrained, for ``ModelPotential``, and return it."""
+    """Note that ``values`` and its views are constrained, for ``PotentialFunction``, and return it."""
     _CONSTRAINED.add(values.untyped_storage())
     return values
 
@@ -49,7 +49,7 @@ class NoTransforms(dict):
         return AlreadyConstrained()
 
 
-class ModelPotential:
+class PotentialFunction:
     """This function takes a dict of Pyro's unconstrained values, and returns the potential energy.
 
     The energy is minus the log density, with its Jacobians. Values that are marked as constrained
