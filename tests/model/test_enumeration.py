@@ -15,6 +15,7 @@ from scipy.special import logsumexp
 from torch.nn.functional import one_hot
 
 from pyro_hams import HAMS
+from pyro_hams.model.enumeration.validation import is_marginalization_valid_at_draws
 
 
 def pumps(effect):
@@ -186,3 +187,17 @@ def test_mixing_in_a_branch_of_python_is_reported_and_has_a_remedy(enumerate_, w
 
     messages = collect_sampling_warnings(lambda: run(HAMS(model), driver=driver, chains=1))
     assert "marginalizing 'z'" in messages[0] if warns else not messages
+
+
+def test_mixing_of_rows_is_found_at_every_draw_where_it_happens():
+    def model():
+        x = pyro.sample("x", dist.Normal(5.0, 1.0))
+        with pyro.plate("rows", 2):
+            z = pyro.sample("z", dist.Bernoulli(0.5), infer={"enumerate": "parallel"})
+            mean = z + (x - 6) * z.roll(1, -1) if x > 6 else z
+            pyro.sample("y", dist.Normal(mean, 1.0), obs=torch.tensor([1.0, 0.0]))
+
+    density = density_of(model)
+    for x in torch.linspace(6.5, 8, 12):
+        assert not is_marginalization_valid_at_draws(density, x.view(1, 1))
+    assert is_marginalization_valid_at_draws(density, torch.tensor([[5.0]]))

@@ -51,13 +51,14 @@ def is_marginalization_valid_at_draws(density: Density, positions: Tensor) -> bo
     """Whether enumeration agrees with concrete runs at each of these draws.
 
     Each draw tries its own random values of the discrete sites, and then the values at the same
-    places in the reversed support.
+    places in the reversed support. A few rows may all draw the same value, which would hide any
+    mixing of rows, so values that differ from row to row are tried too.
     """
     if not isinstance(density, ModelDensity) or not density.discrete:
         return True
     choices = (_choose_at_random(seed=crc32(row.tobytes())) for row in positions.cpu().numpy())
     return all(
-        _is_valid_at(density, position, (choose, _choose_opposite(choose)))
+        _is_valid_at(density, position, (choose, _choose_opposite(choose), _choose_in_turn))
         for position, choose in zip(positions, choices, strict=True)
     )
 
