@@ -30,11 +30,13 @@ def test_the_quickstart(tmp_path):
 @pytest.mark.parametrize(
     "name", ["share_prices", "spatial_counts", "hierarchical_regression", "cluster", "calibration"]
 )
+@pytest.mark.slow
 def test_an_example(name, tmp_path):
     run_example(f"{name}.py", tmp_path, "--small")
     assert (tmp_path / "results" / f"{name}.png").stat().st_size > 1000
 
 
+@pytest.mark.slow
 def test_the_mixture_is_as_sure_as_it_is_right(tmp_path):
     done = run_example("mixture.py", tmp_path, "--small")
     right, expected = (int(line.split()[-1][:-1]) for line in done.stdout.splitlines()[:2])
@@ -43,6 +45,7 @@ def test_the_mixture_is_as_sure_as_it_is_right(tmp_path):
     assert (tmp_path / "results" / "mixture.png").stat().st_size > 1000
 
 
+@pytest.mark.slow
 def test_the_analysis_prefers_the_model_that_made_its_data(tmp_path):
     done = run_example("analysis.py", tmp_path, "--small")
     assert re.search(r"^negative binomial +0 ", done.stdout, re.MULTILINE)

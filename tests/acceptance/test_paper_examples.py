@@ -38,6 +38,7 @@ def test_double_well_runs(example, tmp_path):
 
 
 @pytest.mark.parametrize(("name", "size"), [("volatility", "--length"), ("cox", "--half-side")])
+@pytest.mark.slow
 def test_latent_experiment_runs(example, tmp_path, monkeypatch, name, size):
     monkeypatch.setattr(example("latent"), "TUNING_ROUNDS", 2)
     sizes = [size, "3", "--repetitions", "3", "--burn-in", "10", "--draws", "40"]

@@ -75,6 +75,7 @@ sample(sys.argv[1], draws=3000)
 """
 
 
+@pytest.mark.slow
 def test_a_run_killed_in_the_middle_of_saves_ends_with_the_same_draws(tmp_path):
     """A save writes three files, and each kill tears another of them."""
     for writes in (1, 6, 7, 11):

@@ -84,6 +84,7 @@ def test_workers_get_the_parameter_store(client):
     assert by_chain(sample(client, with_parameter))["loc"].mean() == pytest.approx(7, abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_killed_dask_worker_costs_only_time(client, tmp_path):
     model = make_fatal_model(tmp_path / "died")
     survived = sample(client, model, jit_compile=False)
@@ -91,6 +92,7 @@ def test_a_killed_dask_worker_costs_only_time(client, tmp_path):
     assert_same_draws(survived, sample(None, model, jit_compile=False))
 
 
+@pytest.mark.slow
 def test_a_broken_process_pool_costs_only_time(tmp_path):
     model = make_fatal_model(tmp_path / "died")
     with ProcessPoolExecutor(1) as pool, pytest.warns(UserWarning, match="worker died"):
@@ -138,6 +140,7 @@ def run_marked(executor):
     VectorizedMCMC(kernel, 20, 20, seed=0, executor=executor).run(Marked())
 
 
+@pytest.mark.slow
 def test_workers_keep_no_data_after_a_run(client):
     run_marked(client)
     assert [count for _, count in client.run(count_copies).values()] == [0, 0]

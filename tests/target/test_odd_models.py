@@ -97,6 +97,7 @@ def odd_model(lines):
 @pytest.mark.filterwarnings("ignore:The density of .x. is piecewise constant")
 @settings(max_examples=80, deadline=None, derandomize=True, suppress_health_check=list(HealthCheck))
 @given(st.lists(LINES, min_size=1, max_size=5))
+@pytest.mark.slow
 def test_compiled_code_is_right_far_from_where_it_was_recorded(lines):
     # This tests the trace alone, without the checks that would replace a wrong one.
     python = prepare_target(odd_model(lines), given={"x": torch.zeros(2)})[0].model.python

@@ -116,6 +116,7 @@ SEEDED = {"deadline": None, "derandomize": True, "suppress_health_check": list(H
 
 @settings(max_examples=40, **SEEDED)
 @given(RECIPES)
+@pytest.mark.slow
 def test_python_and_traced_potentials_equal_pyros(recipe):
     torch.manual_seed(0)
     model = random_model(*recipe)
