@@ -20,7 +20,7 @@ _CONSTRAINED: WeakSet[Any] = WeakSet()
 
 
 def mark_constrained(values: Tensor) -> Tensor:
-    """Note that ``values`` and its views are constrained, for ``PotentialFunction``, and return it."""
+    """Mark ``values`` and its views as constrained, for ``PotentialFunction``, and return it."""
     _CONSTRAINED.add(values.untyped_storage())
     return values
 
