@@ -258,15 +258,16 @@ def _plan_next_window(
         steps = max(steps, budget.warmup_draws * settings.steps_per_draw - used)
     length = _clip_length(spec, steps, left)
     acceptance = progress.target_accept_prob
+    if is_last and (raised := choose_last_target(acceptance, summary.rejections)) != acceptance:
+        acceptance, reason = raised, "steps are often rejected in a tail"
+        state = state.record_decision("target_accept_prob", f"{raised:.3g}", reason)
     return ScheduleState(
         number=progress.number + 1,
         length=length,
         is_last=is_last,
         steps_used=used,
         fraction_done=estimate_fraction_done(progress),
-        target_accept_prob=choose_last_target(acceptance, summary.rejections)
-        if is_last
-        else acceptance,
+        target_accept_prob=acceptance,
         slowest=mixing.slowest,
         reliable_time=time if is_settled else None,
     ), state

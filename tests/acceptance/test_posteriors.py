@@ -29,7 +29,9 @@ def test_posterior_is_right_and_raises_no_warning(name, driver, seed):
     reports = mcmc.diagnostics()
     for chain, rate in reports["acceptance rate"].items():
         at_cap = reports["tuned settings"][chain]["step_size"] > 0.9
-        assert abs(rate - 0.7) < 0.1 or (rate > 0.7 and at_cap)
+        choices = {d["subject"]: d["choice"] for d in reports["warm-up decisions"][chain]}
+        target = float(choices.get("target_accept_prob", 0.7))
+        assert abs(rate - target) < 0.1 or (rate > target and at_cap)
 
 
 @pytest.mark.parametrize("driver", DRIVERS)
