@@ -82,7 +82,7 @@ def initialize(
     state = _make_state(context, reparam, position, decisions, generator)._replace(
         modes=layout.replace_continuous(position[0], centres), scale=optimum.scale
     )
-    outcome = "the best converged" if optimum.has_converged.any() else "none converged"
+    outcome = "at least one converged" if optimum.has_converged.any() else "none converged"
     reason = f"of {len(starts)} optimizations, {outcome}"
     return state.record_decision("modes", str(len(modes)), reason), optimum
 
