@@ -127,11 +127,10 @@ def run(options):
 
 def compute_ratios(before, after):
     """Return the gain in effective draws per step: after warm-up, and with warm-up counted."""
-    kept, whole = (
-        [row["ess"] / (row["sampling_steps"] + weight * row["warmup_steps"]) for row in rows]
-        for weight, rows in ((0, (before, after)), (1, (before, after)))
-    )
-    return kept[1] / kept[0], whole[1] / whole[0]
+    kept = before["sampling_steps"], after["sampling_steps"]
+    whole = kept[0] + before["warmup_steps"], kept[1] + after["warmup_steps"]
+    gain = after["ess"] / before["ess"]
+    return gain * kept[0] / kept[1], gain * whole[0] / whole[1]
 
 
 def compare(options):

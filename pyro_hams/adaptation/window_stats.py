@@ -37,10 +37,8 @@ def summarize_window(
     """Measure a finished window. The last two arguments are those of ``estimate_mixing``."""
     positions = torch.cat(window.positions)
     (rows, chains, _), layout = positions.shape, target.layout
-    gradients, continuous = (
-        _collect_gradients(target, scheme, window, positions),
-        layout.continuous_part,
-    )
+    gradients = _collect_gradients(target, scheme, window, positions)
+    continuous = layout.continuous_part
     projected = remove_flat_directions(
         continuous(positions), continuous(gradients), tuning.preconditioner
     )

@@ -106,10 +106,8 @@ def _fit_to_positions(
         0, late[..., 0].numel() - 1, MONTE_CARLO_SAMPLES, device=late.device
     ).long()
     pairs = (coordinates.convert(p.flatten(0, 1)[indices], old, None) for p in (late, mirrored))
-    hyperparameters, scale_transform = (
-        (~is_field & ~coordinates.base.layout.is_discrete).nonzero()[:, 0],
-        None,
-    )
+    hyperparameters = (~is_field & ~coordinates.base.layout.is_discrete).nonzero()[:, 0]
+    scale_transform = None
     if len(hyperparameters):
         scale_transform = fit_scale_transform(
             hyperparameters, positions.flatten(0, 1), old.scale_transform
