@@ -7,7 +7,8 @@ The scheme resembles Stan's windowed adaptation, but its length is not fixed in 
    round. When a window ends, it is summarized (``window_stats.py``), and the adapters' ``finalize``
    refits the sampler to its draws.
 3. Once a window holds enough independent draws for its estimate to be reliable, or once the budget
-   runs low, a *last* window tunes the step size for the final fit and sets the thinning.
+   runs low, a *last* window tunes the step size for the final fit and sets the thinning. It is
+   repeated once if it is the first to show that the target acceptance rate must be raised.
 
 The caller runs a few rounds at a time through ``run_rounds``, so that it can report progress and
 write checkpoints. The schedule never undoes a refit or restarts a chain.
@@ -54,6 +55,8 @@ class ScheduleState(NamedTuple):
     slowest: Tensor | None
     # This was the previous window's autocorrelation time in steps, if that was reliable.
     reliable_time: float | None = None
+    # The target is above the user's, because steps were often rejected in a tail.
+    is_target_raised: bool = False
     window: Window | None = None
 
 
@@ -231,7 +234,10 @@ def _plan_next_window(
     left = max(budget.compute_step_limit(settings, *costs) - used, LAST_WINDOW.fewest_steps)
     left = min(left, budget.steps - used)
 
-    if progress.is_last or left < FEWEST_ROWS:
+    acceptance = progress.target_accept_prob
+    raised = choose_last_target(acceptance, summary.rejections)
+    needs_raising = raised != acceptance and not progress.is_target_raised
+    if (progress.is_last and not needs_raising) or left < FEWEST_ROWS:
         is_unsettled = done < time * FITTING_WINDOW.draws_per_chain / 2
         if (thin := settings.steps_per_draw) == "auto":
             thin = min(choose_thinning(*costs), budget.steps_per_draw)
@@ -245,9 +251,8 @@ def _plan_next_window(
     is_settled = progress.number > 0 and mixing.is_reliable
     # The last window also comes next if the budget has no room for a fitting window as long as this
     # one.
-    is_last = (
-        is_settled or left * FITTING_WINDOW.max_fraction < done or left <= LAST_WINDOW.fewest_steps
-    )
+    has_no_room = left * FITTING_WINDOW.max_fraction < done or left <= LAST_WINDOW.fewest_steps
+    is_last = progress.is_last or is_settled or has_no_room
     spec = LAST_WINDOW if is_last else FITTING_WINDOW
     steps = max(
         time * _count_needed_draws(LAST_WINDOW, context, chains) if is_last else 2 * done,
@@ -257,8 +262,7 @@ def _plan_next_window(
     if is_last and settings.steps_per_draw != "auto":
         steps = max(steps, budget.warmup_draws * settings.steps_per_draw - used)
     length = _clip_length(spec, steps, left)
-    acceptance = progress.target_accept_prob
-    if is_last and (raised := choose_last_target(acceptance, summary.rejections)) != acceptance:
+    if is_last and needs_raising:
         acceptance, reason = raised, "steps are often rejected in a tail"
         state = state.record_decision("target_accept_prob", f"{raised:.3g}", reason)
     return ScheduleState(
@@ -270,6 +274,7 @@ def _plan_next_window(
         target_accept_prob=acceptance,
         slowest=mixing.slowest,
         reliable_time=time if is_settled else None,
+        is_target_raised=is_last and needs_raising,
     ), state
 
 

@@ -12,6 +12,7 @@ from running import assert_moments, by_chain, report, run
 from scipy import special
 
 from pyro_hams import ABOBA, HAMS
+from pyro_hams.adaptation import schedule, window_stats
 from pyro_hams.adaptation.adapters.dynamics import _tune_dynamics
 from pyro_hams.adaptation.curvature import Rejections
 from pyro_hams.adaptation.initialize import init_chain_state
@@ -46,6 +47,24 @@ def test_a_tail_where_steps_are_rejected_has_its_mass(seed):
     mcmc = run(HAMS(workload.model), *workload.args, draws=1000, warmup=1000, seed=seed)
     assert_moments(by_chain(mcmc)["omega"], *exact_omega_moments(workload.args[0].long().numpy()))
     assert report(mcmc, "acceptance rate") > 0.78
+
+
+def test_the_last_window_is_repeated_once_if_it_is_the_first_to_show_such_a_tail(monkeypatch):
+    close_window = schedule._close_window
+    last_targets = []
+
+    def show_a_tail_if_last(context, progress, *rest):
+        monkeypatch.setattr(window_stats, "has_low_tail_acceptance", lambda *_: progress.is_last)
+        if progress.is_last:
+            last_targets.append(progress.target_accept_prob)
+        return close_window(context, progress, *rest)
+
+    def model():
+        pyro.sample("x", dist.Logistic(torch.zeros(400), 1.0).to_event(1))
+
+    monkeypatch.setattr(schedule, "_close_window", show_a_tail_if_last)
+    assert report(run(HAMS(model), warmup=1000), "acceptance rate") > 0.78
+    assert last_targets == pytest.approx([0.7, 0.85], abs=0.001)
 
 
 def test_without_such_a_tail_the_acceptance_rate_is_the_users():

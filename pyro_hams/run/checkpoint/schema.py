@@ -104,7 +104,8 @@ SCHEMA = (
     _declare(
         "Progress",
         ScheduleState,
-        "number length is_last steps_used share_done target_accept_prob slowest settled_time",
+        "number length is_last steps_used share_done target_accept_prob slowest settled_time "
+        "is_target_raised",
         share_done="fraction_done",
         settled_time="reliable_time",
     ),
