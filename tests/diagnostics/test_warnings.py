@@ -197,8 +197,21 @@ def test_a_curved_ridge_is_right_or_raises_the_warning(form, driver, seed):
     assert not collect_straight_ridge_warnings(form, driver)
     mcmc, found = sample_ridge(2, form, driver, seed)
     if not found:
-        assert_moments(by_chain(mcmc)["a"], 0, 1, least_ess=0)
-        assert_moments(by_chain(mcmc)["b"], 3, 18.01**0.5, least_ess=0)
+        a, b = (by_chain(mcmc)[site].numpy() for site in "ab")
+        assert_moments(a, 0, 1, least_ess=0)
+        assert standard_errors_off(b, 3) < 4.5
+        # The squares are so skewed that one run understates their spread whenever it understates
+        # their mean. Their exact standard deviation is 9 sqrt(56), from the chi-squared's moments.
+        squares = (b - 3) ** 2
+        error = 9 * 56**0.5 / az.ess(squares, method="mean") ** 0.5
+        assert abs(squares.mean() - 18.01) < 4.5 * error
+
+
+@pytest.mark.slow
+def test_short_runs_on_a_curved_ridge_do_not_share_a_thin_tail():
+    runs = [sample_ridge(2, "model", "pyro", seed) for seed in range(40)]
+    assert not any(found for _, found in runs)
+    assert_moments(torch.cat([by_chain(mcmc)["b"] for mcmc, _ in runs]), 3, 18.01**0.5)
 
 
 @pytest.mark.parametrize("driver", DRIVERS)
