@@ -145,6 +145,18 @@ MIN_MEAN_LEVEL = -0.7
 # against one in 1,500 with the usual value of one.
 WIDE_LEVEL_SPREAD = 2.0
 
+# ---- Blocked sweeps ----
+
+# The force on the hyperparameters is a Student-t's with this many degrees of freedom. It is close
+# to a Gaussian's in the bulk, and stops growing at three standard deviations.
+FORCE_DEGREES_OF_FREEDOM = 10
+# However well the field mixes, the hyperparameters take about this many sweeps for an independent
+# draw, as the squares of a Gaussian's coordinates do.
+SWEEPS_PER_INDEPENDENT_DRAW = 2.5
+# A sweep has at most this many steps on the field. Each is traced, which takes time, and further
+# ones save little.
+MOST_FIELD_STEPS = 8
+
 # ---- Reading a latent field from the graph ----
 
 # Three stages cover effects, their local scales, and the scales of those. Without a limit, a
@@ -174,15 +186,12 @@ STEPS_SAVED_PER_FIELD_COORDINATE = 0.5
 # No transform is expected to save more plain steps than this, however large its field is. The limit
 # also bounds the time that is spent on ordering a factor which proves too costly.
 MAX_STEPS_SAVED_BY_REPARAM = 100
-# Keeping the blocks between sites is assumed to save this factor in gradients. It is no larger
-# because the data couple two sites in few directions, which the mass matrix can take over.
-SPEEDUP_FROM_FULL_FACTOR = 3
 # A row of a prior links at most this many coordinates: an entry, its parent and their mean. A wider
 # row is taken for data, even where every observation has an effect of its own.
 MAX_PRIOR_LINK_WIDTH = 3
-# One multiplication in a dense product is this much work, with its adjoint, because BLAS is quicker
-# than the loops in which work is counted.
-WORK_PER_DENSE_MULTIPLICATION = 0.75
+# One multiplication in a dense product is this much work, because BLAS is quicker than the loops in
+# which work is counted.
+WORK_PER_DENSE_MULTIPLICATION = 0.25
 # A row of the quadratic form with more coordinates than this would fill the sparse factor in.
 MAX_SPARSE_ROW_WIDTH = 32
 # Up to this many wider rows are rank-one updates of the factor. Their cost grows as the square of
@@ -273,6 +282,3 @@ INDICATOR_CANDIDATES = 3
 # A block of the banded solve has about this many rows. Smaller blocks need more levels, each of
 # which costs torch several calls, and larger ones need more arithmetic.
 BANDED_BLOCK_SIZE = 16
-# Below this size a sparse program factors a dense block as quickly as LAPACK does, and saves
-# loading that library.
-MIN_DENSE_CORNER_SIZE = 40

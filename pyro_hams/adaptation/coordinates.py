@@ -1,8 +1,8 @@
 """The coordinates in which the chains move: the model's own, or reparameterized ones.
 
-The structure of the reparameterization is read from the model's graph once. Its numbers are a
-``Reparameterization``, which warm-up refits. Throughout this module, ``None`` in place of one
-stands for the model's own unconstrained coordinates.
+The structure of the reparameterization is read from the model's graph and compiled once. Its
+numbers are a ``Reparameterization``, which warm-up refits. Throughout this module, ``None`` in
+place of one stands for the model's own unconstrained coordinates.
 """
 
 from collections.abc import Iterable
@@ -18,7 +18,12 @@ from pyro_hams.adaptation.mass_matrix.sparsity import Pattern, find_pattern
 from pyro_hams.mcmc.stepper import Stepper
 from pyro_hams.reparam.stages import Stage, find_stages
 from pyro_hams.reparam.tail_transforms import ScaleTransform, SinhTransform, find_sinh_transform
-from pyro_hams.reparam.target import Reparameterization, make_transforms
+from pyro_hams.reparam.target import (
+    FittableTransform,
+    Reparameterization,
+    fit_parameters,
+    make_transforms,
+)
 from pyro_hams.target.target import Target
 from pyro_hams.thresholds import MAX_ALWAYS_DENSE_DIM, MAX_BANDED_WIDTH
 from pyro_hams.trees import tensors
@@ -65,6 +70,10 @@ class Coordinates:
     def transforms(self) -> list[Stage | SinhTransform]:
         """Every part of the reparameterization that was found in the model."""
         return [*self.stages, *filter(None, [self.sinh_transform])]
+
+    @cached_property
+    def _built_transforms(self) -> list[FittableTransform]:
+        return make_transforms(self.base.layout, self.stages, self.sinh_transform)
 
     @cached_property
     def without_reparam(self) -> "Coordinates":
@@ -138,15 +147,19 @@ class Coordinates:
         return {site: how for each in transforms for site, how in each.sites.items()}
 
     def stepper(self, reparam: Reparameterization | None) -> Stepper:
-        """Return the stepper for these coordinates. A recent one is reused, to save compiling."""
+        """Return the stepper for these coordinates. A recent one is reused, to save a fit."""
         if reparam is None:
             return self._plain
         for index, (known, stepper) in enumerate(self._recent):
             if known is reparam or _are_equal(known, reparam):
                 self._recent[index] = reparam, stepper
                 return stepper
-        transforms = make_transforms(self.base.layout, self.stages, reparam, self.sinh_transform)
-        stepper = Stepper(self.base.with_transforms(transforms), self._seed)
+        parameters = fit_parameters(self.base.layout, self._built_transforms, reparam)
+        if self._recent:
+            stepper = self._recent[-1][1].with_parameters(parameters)
+        else:
+            target = self.base.with_transforms(self._built_transforms, parameters)
+            stepper = Stepper(target, self._seed)
         self._recent = [*self._recent[-1:], (reparam, stepper)]
         return stepper
 

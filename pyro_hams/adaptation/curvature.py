@@ -41,6 +41,8 @@ class Rejections(NamedTuple):
     are_in_tail: bool
     # Many rejections come from a boundary or a discontinuity, which no shorter step would avoid.
     are_at_boundary: bool
+    # The steps of a sweep on the hyperparameters are often rejected in one of their tails.
+    is_force_poor: bool = False
 
 
 def count_boundary_hits(energy_error: Tensor) -> int:
@@ -101,15 +103,15 @@ def apply_remedies(
     return enable_step_size_levels(tuning, scheme, float(squared_norms.median()), dim)
 
 
-def choose_last_target(target_accept_prob: float, rejections: Rejections) -> float:
+def choose_last_target(target_accept_prob: float, best: float, rejections: Rejections) -> float:
     """Return the acceptance rate that the last window aims at, which the kept draws then have.
 
     If acceptance is already low in a tail, then further out no step would be accepted, and the
     draws would miss that mass. A higher target gives a shorter step, as ``adapt_delta`` does in
-    Stan.
+    Stan. It lies halfway to the ``best`` rate that rounding error in the energy allows.
     """
     if rejections.are_in_tail and not rejections.are_at_boundary:
-        return (1 + target_accept_prob) / 2
+        return (best + target_accept_prob) / 2
     return target_accept_prob
 
 

@@ -101,7 +101,7 @@ def _make_state(
     state = AdaptationState(
         reparam=reparam,
         chain_state=init_chain_state(target, position, preconditioner, generator),
-        tuning=settings.make_initial_tuning(preconditioner, thresholds.FIRST_STEP_SIZE),
+        tuning=settings.make_initial_tuning(preconditioner, thresholds.FIRST_STEP_SIZE, target),
         modes=position[:0],
         scale=torch.ones_like(continuous[0]),
         decisions=decisions,

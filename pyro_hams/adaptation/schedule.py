@@ -7,8 +7,9 @@ The scheme resembles Stan's windowed adaptation, but its length is not fixed in 
    round. When a window ends, it is summarized (``window_stats.py``), and the adapters' ``finalize``
    refits the sampler to its draws.
 3. Once a window holds enough independent draws for its estimate to be reliable, or once the budget
-   runs low, a *last* window tunes the step size for the final fit and sets the thinning. It is
-   repeated once if it is the first to show that the target acceptance rate must be raised.
+   runs low, a *last* window tunes the step size for the final fit and sets the thinning. It may
+   try blocked sweeps (``sweeps.py``). It is repeated if they are abandoned, or if it is the first
+   to show that the target acceptance rate must be raised.
 
 The caller runs a few rounds at a time through ``run_rounds``, so that it can report progress and
 write checkpoints. The schedule never undoes a refit or restarts a chain.
@@ -19,6 +20,7 @@ from math import erfc
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from pyro_hams import thresholds
@@ -27,12 +29,14 @@ from pyro_hams.adaptation.adapters import ADAPTERS
 from pyro_hams.adaptation.budget import choose_thinning
 from pyro_hams.adaptation.curvature import choose_last_target
 from pyro_hams.adaptation.initialize import initialize
-from pyro_hams.adaptation.mass_matrix import selection
+from pyro_hams.adaptation.mixing import MixingEstimate
 from pyro_hams.adaptation.modes import energy_noise
 from pyro_hams.adaptation.state import AdaptationState, Context
+from pyro_hams.adaptation.sweeps import JointSteps, estimate_step_work, judge_sweeps, try_sweeps
 from pyro_hams.adaptation.window import Window, open_window, run_round
 from pyro_hams.adaptation.window_stats import WindowSummary
 from pyro_hams.mcmc.loops.python import StepRecord
+from pyro_hams.mcmc.tuning import Tuning
 from pyro_hams.reparam.target import Reparameterization
 from pyro_hams.thresholds import FEWEST_ROWS, FITTING_WINDOW, LAST_WINDOW, WindowSpec
 
@@ -46,7 +50,7 @@ class ScheduleState(NamedTuple):
     number: int
     length: int
     is_last: bool
-    # Each chain took this many steps before this window.
+    # Each chain took this many steps before this window, counting each step of a sweep.
     steps_used: int
     # The progress bar stood at this fraction before this window.
     fraction_done: float
@@ -57,6 +61,8 @@ class ScheduleState(NamedTuple):
     reliable_time: float | None = None
     # The target is above the user's, because steps were often rejected in a tail.
     is_target_raised: bool = False
+    # If this window tries sweeps, these are the joint steps that they must beat.
+    joint: JointSteps | None = None
     window: Window | None = None
 
 
@@ -124,18 +130,18 @@ def run_rounds(
     state: AdaptationState,
     enough_steps: int,
     make_generator: Callable[[int], np.random.Generator],
-) -> tuple[ScheduleState | WarmupResult, AdaptationState, list[tuple[float, StepRecord]]]:
+) -> tuple[ScheduleState | WarmupResult, AdaptationState, list[tuple[Tuning, StepRecord]]]:
     """Run one round or more, until the window ends or each chain has taken ``enough_steps``.
 
-    The results are those of ``advance``, but with every round's step size and steps.
+    The results are those of ``advance``, but with every round's tuning and steps.
     ``make_generator`` seeds a round from the count of steps before it, so that the chains are the
     same however the rounds are divided among calls.
     """
     rounds, end = [], state.chain_state.steps + enough_steps
     while True:
-        step_size, generator = state.tuning.step_size, make_generator(state.chain_state.steps)
+        tuning, generator = state.tuning, make_generator(state.chain_state.steps)
         result, state, record = advance(context, progress, state, generator)
-        rounds.append((step_size, record))
+        rounds.append((tuning, record))
         has_enough = state.chain_state.steps >= end
         if isinstance(result, WarmupResult) or result.window is None or has_enough:
             return result, state, rounds
@@ -197,13 +203,18 @@ def _close_window(
         f"length {tuning.length}, acceptance {window.acceptance:.2f}"
         + (", far less in a tail" if summary.rejections.are_in_tail else "")
     )
+    if sweep := tuning.sweep:
+        rate = torch.cat(window.hyperparameter_acceptances[window.rounds // 2 :]).mean()
+        figures += f"; hyperparameters' step size {sweep.step_size:.2g}, acceptance {rate:.2f}"
     subject = "last window" if progress.is_last else "window"
     state = state.record_decision(subject, f"{window.steps} steps", figures)._replace(
         scale=window_stats.estimate_conditional_scale(summary.window_draws, state.scale)
     )
     # A refit changes the best step size, so it is made only if a window can follow to tune it.
-    left = context.budget.steps - progress.steps_used - window.steps
-    if not progress.is_last and left >= FEWEST_ROWS:
+    progress = progress._replace(
+        steps_used=progress.steps_used + window.steps * tuning.proposals_per_step
+    )
+    if not progress.is_last and context.budget.steps - progress.steps_used >= FEWEST_ROWS:
         for adapter in ADAPTERS:
             state, summary = adapter.finalize(context, state, summary, generator)
     return _plan_next_window(context, progress, state, summary, window.steps)
@@ -217,65 +228,124 @@ def _plan_next_window(
     done: int,
 ) -> tuple[ScheduleState | WarmupResult, AdaptationState]:
     """Plan the window that follows one of ``done`` steps, or end warm-up and set the thinning."""
-    coordinates, settings, budget = context
-    chains, used = len(state.chain_state.chains.position), progress.steps_used + done
-    mixing = summary.mixing
+    settings, mixing, chains = (
+        context.settings,
+        summary.mixing,
+        len(state.chain_state.chains.position),
+    )
     # If the step size is fixed and every proposal is rejected, longer windows would not help.
     if not settings.adapt_step_size and summary.rejections.acceptance * done * chains < 1:
         mixing = mixing._replace(autocorrelation_time=1.0, is_reliable=True)
-    time = mixing.autocorrelation_time
-    target = coordinates.target(state.reparam)
-    work = chains * selection.step_work(target.work + target.discrete_work, target.layout.dim)
-    # Discrete entries are updated at every step, however long a trajectory is, so their presence
-    # makes the length count as one.
-    costs = time, 1 if target.layout.has_discrete else state.tuning.length, work
-    # A new mass matrix needs a last window to tune its step size. So steps are left for one, unless
-    # the hard limit from the user's arguments forbids it.
-    left = max(budget.compute_step_limit(settings, *costs) - used, LAST_WINDOW.fewest_steps)
-    left = min(left, budget.steps - used)
-
-    acceptance = progress.target_accept_prob
-    raised = choose_last_target(acceptance, summary.rejections)
+    time, is_repeated = mixing.autocorrelation_time, False
+    if progress.joint:
+        state = judge_sweeps(context, state, summary, progress.joint)
+        if is_repeated := state.tuning.sweep is None:
+            time = progress.joint.time
+    acceptance, left = (
+        progress.target_accept_prob,
+        _count_steps_left(context, progress, state, time),
+    )
+    best = acceptance / settings.target_accept_prob  # ``begin`` lowered the target by this factor.
+    raised = choose_last_target(acceptance, best, summary.rejections)
     needs_raising = raised != acceptance and not progress.is_target_raised
-    if (progress.is_last and not needs_raising) or left < FEWEST_ROWS:
-        is_unsettled = done < time * FITTING_WINDOW.draws_per_chain / 2
-        if (thin := settings.steps_per_draw) == "auto":
-            thin = min(choose_thinning(*costs), budget.steps_per_draw)
-            state = state.record_decision(
-                "steps_per_draw", str(thin), f"{time:.1f} steps per independent draw"
-            )
-        cut_short = is_unsettled and budget.compute_step_limit(settings, *costs) == budget.steps
-        return WarmupResult(thin, mixing.slowest, cut_short), state
+    if (progress.is_last and not needs_raising and not is_repeated) or left < FEWEST_ROWS:
+        return _end_warmup(context, state, mixing._replace(autocorrelation_time=time), done)
 
     # The first window never counts as settled, since it ran before any fit to draws.
     is_settled = progress.number > 0 and mixing.is_reliable
     # The last window also comes next if the budget has no room for a fitting window as long as this
     # one.
     has_no_room = left * FITTING_WINDOW.max_fraction < done or left <= LAST_WINDOW.fewest_steps
-    is_last = progress.is_last or is_settled or has_no_room
-    spec = LAST_WINDOW if is_last else FITTING_WINDOW
+    is_last, joint = progress.is_last or is_settled or has_no_room, None
+    if is_last and needs_raising:
+        acceptance, reason = raised, "steps are often rejected in a tail"
+        state = state.record_decision("target_accept_prob", f"{raised:.3g}", reason)
+    if (
+        is_last
+        and not progress.is_last
+        and (trial := try_sweeps(context, state, summary, progress.steps_used))
+    ):
+        joint, (state, time) = JointSteps(state.tuning, time), trial
+        left = _count_steps_left(context, progress, state, time)
+    return ScheduleState(
+        number=progress.number + 1,
+        length=_choose_length(context, progress, state, is_last, time if is_last else done, left),
+        is_last=is_last,
+        steps_used=progress.steps_used,
+        fraction_done=estimate_fraction_done(progress),
+        target_accept_prob=acceptance,
+        slowest=mixing.slowest,
+        reliable_time=time if is_settled and not joint else None,
+        is_target_raised=progress.is_target_raised or (is_last and needs_raising),
+        joint=joint,
+    ), state
+
+
+def _measure_costs(
+    context: Context, state: AdaptationState, time: float
+) -> tuple[float, int, float]:
+    """Return the arguments of ``choose_thinning``, counting each step of a sweep as a step."""
+    target, tuning = context.coordinates.target(state.reparam), state.tuning
+    work = len(state.chain_state.chains.position) * estimate_step_work(target, tuning)
+    # Discrete entries are updated at every step, however long a trajectory is, so their presence
+    # makes the length count as one.
+    length = 1 if target.layout.has_discrete else tuning.length
+    return time * tuning.proposals_per_step, length, work / tuning.proposals_per_step
+
+
+def _count_steps_left(
+    context: Context, progress: ScheduleState, state: AdaptationState, time: float
+) -> int:
+    """Return the steps, or the sweeps, that the remaining windows may take."""
+    budget, used, each = context.budget, progress.steps_used, state.tuning.proposals_per_step
+    limit = budget.compute_step_limit(context.settings, *_measure_costs(context, state, time))
+    # A new mass matrix needs a last window to tune its step size. So steps are left for one, unless
+    # the hard limit from the user's arguments forbids it.
+    return min(max(limit - used, LAST_WINDOW.fewest_steps * each), budget.steps - used) // each
+
+
+def _end_warmup(
+    context: Context, state: AdaptationState, mixing: MixingEstimate, done: int
+) -> tuple[WarmupResult, AdaptationState]:
+    """Set the thinning, after a final window of ``done`` steps."""
+    _, settings, budget = context
+    time, each = mixing.autocorrelation_time, state.tuning.proposals_per_step
+    costs = _measure_costs(context, state, time)
+    if (thin := settings.steps_per_draw) == "auto":
+        thin = max(min(round(choose_thinning(*costs) / each), budget.steps_per_draw // each), 1)
+        reason = f"{time:.1f} steps per independent draw"
+        state = state.record_decision("steps_per_draw", str(thin), reason)
+    is_unsettled = done < time * FITTING_WINDOW.draws_per_chain / 2
+    cut_short = is_unsettled and budget.compute_step_limit(settings, *costs) == budget.steps
+    return WarmupResult(thin, mixing.slowest, cut_short), state
+
+
+def _choose_length(
+    context: Context,
+    progress: ScheduleState,
+    state: AdaptationState,
+    is_last: bool,
+    unit: float,
+    left: int,
+) -> int:
+    """Return the next window's steps.
+
+    ``unit`` is the autocorrelation time for a last window, and else the previous window's length.
+    """
+    _, settings, budget = context
+    spec, chains = (
+        LAST_WINDOW if is_last else FITTING_WINDOW,
+        len(state.chain_state.chains.position),
+    )
     steps = max(
-        time * _count_needed_draws(LAST_WINDOW, context, chains) if is_last else 2 * done,
+        unit * (_count_needed_draws(LAST_WINDOW, context, chains) if is_last else 2),
         spec.rounds * thresholds.TRAJECTORIES_PER_ROUND * state.tuning.length,
     )
     # With fixed thinning, warm-up lasts as long as ``warmup_steps`` kept draws would, or longer.
     if is_last and settings.steps_per_draw != "auto":
-        steps = max(steps, budget.warmup_draws * settings.steps_per_draw - used)
-    length = _clip_length(spec, steps, left)
-    if is_last and needs_raising:
-        acceptance, reason = raised, "steps are often rejected in a tail"
-        state = state.record_decision("target_accept_prob", f"{raised:.3g}", reason)
-    return ScheduleState(
-        number=progress.number + 1,
-        length=length,
-        is_last=is_last,
-        steps_used=used,
-        fraction_done=estimate_fraction_done(progress),
-        target_accept_prob=acceptance,
-        slowest=mixing.slowest,
-        reliable_time=time if is_settled else None,
-        is_target_raised=is_last and needs_raising,
-    ), state
+        taken = progress.steps_used // state.tuning.proposals_per_step
+        steps = max(steps, budget.warmup_draws * settings.steps_per_draw - taken)
+    return _clip_length(spec, steps, left)
 
 
 def _count_needed_draws(spec: WindowSpec, context: Context, chains: int) -> float:

@@ -13,9 +13,10 @@ from pyro_hams.mcmc.dynamics.schemes import Scheme
 from pyro_hams.mcmc.metrics.fixed import FixedPreconditioner
 from pyro_hams.mcmc.metrics.linalg import place_like
 from pyro_hams.mcmc.metrics.linear_maps import Diagonal, Preconditioner
-from pyro_hams.mcmc.tuning import Tuning
+from pyro_hams.mcmc.tuning import SweepTuning, Tuning
 from pyro_hams.model.layout import Layout
 from pyro_hams.reparam.target import Reparameterization
+from pyro_hams.target.target import Target
 
 PRECONDITIONERS = ("auto", "identity", "diagonal", "dense", "low_rank", "banded")
 
@@ -79,6 +80,12 @@ class Settings:
         return not self.arguments_against_reparam
 
     @property
+    def may_take_sweeps(self) -> bool:
+        """Whether warm-up is free to choose sweeps, which change what a step is and its size."""
+        is_automatic = self.friction == self.steps_per_draw == "auto" and self.adapt_step_size
+        return is_automatic and self.metropolis and self.may_reparameterize
+
+    @property
     def arguments_against_reparam(self) -> tuple[str, ...]:
         """The arguments that rule out reparameterizing, in the words that a warning uses.
 
@@ -112,13 +119,29 @@ class Settings:
             )
         return place_like(wanted._whitening, position)
 
-    def make_initial_tuning(self, preconditioner: Preconditioner, step_size: float) -> Tuning:
-        """Return the initial tuning, with the user's step size and friction if given."""
+    def make_initial_tuning(
+        self, preconditioner: Preconditioner, step_size: float, target: Target
+    ) -> Tuning:
+        """Return the initial tuning, with the user's step size, friction and sweeps if given."""
         friction = self.friction
         step_size = self.step_size or step_size
         if friction == "auto":
             friction = "spectral" if step_size <= 1 else 1.0
-        return Tuning(step_size, friction, preconditioner)
+        return Tuning(step_size, friction, preconditioner, sweep=self._get_fixed_sweep(target))
+
+    def _get_fixed_sweep(self, target: Target) -> SweepTuning | None:
+        """Return the sweep that the user's preconditioner was tuned with, if this run can take it.
+
+        Other data may give a model of the same sites another latent field.
+        """
+        sweep = getattr(self.preconditioner, "_sweep", None)
+        if not (sweep and self.metropolis and target.is_field.any()) or target.layout.has_discrete:
+            return None
+        if len(sweep.force.mean) != len(target.hyperparameters):
+            return None
+        like = target.max_scale
+        cap = self.scheme.step_size_cap("spectral")
+        return place_like(sweep, like)._replace(step_size=min(sweep.step_size, cap))
 
 
 def validate_number(

@@ -44,6 +44,9 @@ class Window(NamedTuple):
     oversampling: int = 1
     tracked: Tensor | None = None
     series: tuple[Tensor, ...] = ()
+    # Under sweeps the fields above are for the steps on the field, and these for the other block.
+    hyperparameter_acceptances: tuple[Tensor, ...] = ()
+    hyperparameter_memory: tuple[float, ...] = ()
 
     @property
     def steps(self) -> int:
@@ -115,16 +118,26 @@ def run_round(
         kept = [
             states[window.oversampling - 1 :: window.oversampling].clone() for states in record[:4]
         ]
-        record = StepRecord._make([*kept, *record[4:]])
-    probability = acceptance_probability(record.energy_error)
-    by_row = probability.unflatten(0, (len(record.position), -1)).mean(1)
+        record = StepRecord._make([*kept, record.energy_error, record.accepted, ()])
+    energy_error, rows = record.energy_error, len(record.position)
+    if tuning.sweep:
+        by_sweep = energy_error.unflatten(0, (-1, tuning.proposals_per_step))
+        own, energy_error = _average_by_row(by_sweep[:, 0], rows), by_sweep[:, 1:].flatten(0, 1)
+        window = window._replace(
+            hyperparameter_acceptances=(*window.hyperparameter_acceptances, own)
+        )
     window = window._replace(
         positions=(*window.positions, record.position),
         gradients=(*window.gradients, record.gradient),
-        acceptances=(*window.acceptances, by_row),
-        boundary_hits=window.boundary_hits + count_boundary_hits(record.energy_error),
+        acceptances=(*window.acceptances, _average_by_row(energy_error, rows)),
+        boundary_hits=window.boundary_hits + count_boundary_hits(energy_error),
     )
     return window, chain_state, record
+
+
+def _average_by_row(energy_error: Tensor, rows: int) -> Tensor:
+    """Return the mean acceptance probability of the steps that led to each row."""
+    return acceptance_probability(energy_error).unflatten(0, (rows, -1)).mean(1)
 
 
 def acceptance_probability(energy_error: Tensor) -> Tensor:

@@ -38,6 +38,14 @@ def summarize_window(
     positions = torch.cat(window.positions)
     (rows, chains, _), layout = positions.shape, target.layout
     gradients = _collect_gradients(target, scheme, window, positions)
+    is_force_poor = False
+    if tuning.sweep:
+        # A sweep takes no gradient in the hyperparameters, so the fitted force stands in for it.
+        values = positions[..., target.hyperparameters]
+        gradients[..., target.hyperparameters] = tuning.sweep.force(values)[1]
+        is_force_poor = has_low_tail_acceptance(
+            torch.cat(window.hyperparameter_acceptances), values
+        )
     continuous = layout.continuous_part
     projected = remove_flat_directions(
         continuous(positions), continuous(gradients), tuning.preconditioner
@@ -63,7 +71,7 @@ def summarize_window(
         effective=chains * min(rows, window.steps / mixing.autocorrelation_time),
         cost=window.steps * chains,
     )
-    proposals = window.steps * chains / tuning.length
+    proposals = window.steps * chains * tuning.proposals_per_step / tuning.length
     rejections = Rejections(
         acceptance=window.acceptance,
         are_in_tail=has_low_tail_acceptance(
@@ -71,6 +79,7 @@ def summarize_window(
         ),
         are_at_boundary=is_piecewise is not None
         or window.boundary_hits > thresholds.BOUNDARY_FRACTION * proposals,
+        is_force_poor=is_force_poor,
     )
     return WindowSummary(number, window_draws, mixing, rejections)
 

@@ -81,10 +81,14 @@ class Function:
     """
 
     def __init__(self, function: Callable[..., Sequence[Tensor]] | Trace, *example: Tensor) -> None:
-        """Record ``function``. A trace that has no guards may be given in its place."""
+        """Record ``function``. A trace that has no guards may be given in its place.
+
+        Such a trace may have shared inputs after its first, which a call gives once for all rows.
+        """
         self._function: Any = function
         self.traces = [function if isinstance(function, Trace) else record_trace(function, example)]
         self.fallback = Fallback()
+        self.is_shared = [view.node.op == "shared" for view in self.traces[0].inputs]
         self._may_compile = self.traces[0].inputs[0].node.graph.device.type == "cpu"
         self.size = estimate_size(self.traces[0])
         self.misses = 0  # This counts the finite rows that fell back to Python.
@@ -170,7 +174,11 @@ class Function:
         if self.is_native or len(rows[0]) <= batch:
             results = runner(*rows)
         else:
-            parts = zip(*(tensor.split(batch) for tensor in rows), strict=True)
+            pairs = [*zip(rows, self.is_shared, strict=True)]
+            parts = (
+                [tensor if is_shared else tensor[at : at + batch] for tensor, is_shared in pairs]
+                for at in range(0, len(rows[0]), batch)
+            )
             results = [torch.cat(each) for each in zip(*(runner(*p) for p in parts), strict=True)]
         return results[: len(outputs)], results[-1] if len(results) > len(outputs) else None
 
@@ -290,6 +298,9 @@ def estimate_size(trace: Trace) -> TraceSize:
             work += node.args[-1].size
         elif node.op == "tables":
             work += SPARSE_TERM_WORK * node.args[2].size
+        elif node.op == "sparse_cholesky":
+            name, pattern = node.detail
+            work += int(pattern.work.solve if "solve" in name else pattern.work.factor)
         elif node.parts:
             # A library routine costs the size of its matrix times the number of right-hand sides.
             # A factorization has none, and the matrix's own side takes their place.

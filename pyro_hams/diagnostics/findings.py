@@ -265,10 +265,14 @@ def _check_gradients(stats: Mapping[str, Tensor], facts: RunFacts) -> Iterator[D
     """Run the tests of ``gradients.py`` on the watched coordinates whose density is smooth."""
     not_smooth = (*facts.piecewise_constant_sites, *facts.discrete_sites)
     smooth = [i for i, site in enumerate(facts.sites) if site not in not_smooth]
-    if not smooth:
+    # Under sweeps, only some of the draws have a gradient.
+    has_gradient = ~stats["watched_gradient"].isnan().all(-1).all(-1)
+    if not smooth or has_gradient.sum() < _MIN_DRAWS:
         return
     sites = [facts.sites[i] for i in smooth]
-    draws = [stats[name][..., smooth].double() for name in ("watched", "watched_gradient")]
+    draws = [
+        stats[name][has_gradient][..., smooth].double() for name in ("watched", "watched_gradient")
+    ]
     # A discrete indicator changes a scale in one jump, which looks like a funnel but has no neck.
     may_narrow = torch.tensor(
         [site not in facts.sites_near_discrete for site in sites], device="cpu"

@@ -62,10 +62,14 @@ def make_noise(
     angle = (bits & (2**32 - 1)).to(real) * (2 * pi * 2.0**-32)
     normal = torch.cat([radius * angle.cos(), radius * angle.sin()], -1)
     return Noise(
-        normal=normal[..., :count].unflatten(-1, (noises, -1)).transpose(-2, -3).to(position.dtype),
+        normal=normal[..., :count]
+        .unflatten(-1, (noises, position.shape[-1]))
+        .transpose(-2, -3)
+        .to(position.dtype),
         uniform=_take_top_bits(key, 53).to(real) * 2.0**-53,
         jitter=normal[..., count],
         length=(key & (2**11 - 1)).to(real) * 2.0**-11,  # The uniform leaves these bits unused.
+        key=key,
     )
 
 

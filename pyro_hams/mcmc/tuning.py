@@ -20,16 +20,29 @@ from pyro_hams.mcmc.dynamics.step import (
     NUM_LEVELS,
     Chains,
     Controls,
+    Noise,
     trajectory_step,
     transition,
 )
-from pyro_hams.mcmc.metrics.linear_maps import Preconditioner
+from pyro_hams.mcmc.dynamics.sweep import FittedForce, SweepControls, sweep
+from pyro_hams.mcmc.metrics.linear_maps import Dense, Preconditioner
+from pyro_hams.mcmc.noise import make_pair_offsets
+from pyro_hams.target.target import Target
+from pyro_hams.thresholds import MIN_MEAN_LEVEL
+
+
+class SweepTuning(NamedTuple):
+    """The parameters that a blocked sweep has, besides those of its steps on the field."""
+
+    field_steps: int
+    step_size: float  # This is for the step on the hyperparameters.
+    force: FittedForce
 
 
 class Tuning(NamedTuple):
     """The tuned parameters of a step.
 
-    With the defaults of the last five fields, the chain is that of Song and Tan's paper.
+    With the defaults of the last six fields, the chain is that of Song and Tan's paper.
     ``Controls`` explains the fields that set the step-size level.
     """
 
@@ -41,6 +54,12 @@ class Tuning(NamedTuple):
     uniform_drift: float | None = None  # None draws each step's uniform afresh.
     level_spread: float = 1.0
     length: int = 1  # A trajectory has this many steps on average.
+    # If this is set, each step is a sweep, and the fields above are for its steps on the field.
+    sweep: SweepTuning | None = None
+
+    @property
+    def proposals_per_step(self) -> int:
+        return 1 + (self.sweep.field_steps if self.sweep else 0)
 
 
 class KernelSpec(NamedTuple):
@@ -50,19 +69,30 @@ class KernelSpec(NamedTuple):
     in_trajectories: bool
     moves_continuous: bool = True
     moves_discrete: bool = False
+    field_steps: int = 0  # If this is positive, the step is a sweep.
 
     @property
     def noises(self) -> int:
         """The number of standard normal vectors that a step needs for each chain."""
+        if self.field_steps:
+            return 0
         return NOISES if self.moves_discrete else self.form.noises + self.in_trajectories
 
     @property
     def step(self) -> Callable[..., tuple[Any, Tensor, Tensor]]:
         """The step, as a function of a potential, a metric, the controls, a state and the noise."""
+        if self.field_steps:
+            return partial(sweep, self.form, self.field_steps)
         step = partial(trajectory_step if self.in_trajectories else transition, self.form)
         if self.moves_discrete:
             return partial(mixed_step, step if self.moves_continuous else None)
         return step
+
+    def bind(
+        self, target: Target, parameters: Tensor | None, metric: Preconditioner, controls: Any
+    ) -> Callable[[Any, Noise], tuple[Any, Tensor, Tensor]]:
+        """Return the step as a function of a state and the noise alone."""
+        return partial(self.step, target.with_parameters(parameters), metric, controls)
 
 
 def make_kernel_spec(scheme: Scheme, tuning: Tuning, metropolis: bool) -> KernelSpec:
@@ -70,6 +100,8 @@ def make_kernel_spec(scheme: Scheme, tuning: Tuning, metropolis: bool) -> Kernel
 
     Trajectories need an accept step. Where the scheme adds no noise within them, none is drawn.
     """
+    if tuning.sweep:
+        return KernelSpec(scheme.form, False, field_steps=tuning.sweep.field_steps)
     if tuning.length == 1 or not metropolis:
         return KernelSpec(scheme.form, False)
     row = scheme.coefficients(tuning.step_size, _choose_trajectory_friction(scheme, tuning))
@@ -113,3 +145,26 @@ def make_controls(scheme: Scheme, tuning: Tuning, metropolis: bool, chains: Chai
         accept_all=number(not metropolis, dtype=torch.bool),
         length=number(tuning.length),
     )
+
+
+def make_hyperparameter_tuning(scheme: Scheme, sweep: SweepTuning) -> Tuning:
+    """Return the tuning of a sweep's step on the hyperparameters.
+
+    The fitted force gives them a width of one, so a friction of one damps them lightly. That force
+    cannot sense where they are narrower, so some steps are shortened at random.
+    """
+    friction = scheme.choose_friction(1.0, sweep.step_size)
+    return Tuning(sweep.step_size, friction, Dense(sweep.force.root), min_mean_level=MIN_MEAN_LEVEL)
+
+
+def make_sweep_controls(scheme: Scheme, tuning: Tuning, chains: Chains) -> SweepControls:
+    """Compute the tensors of a sweep."""
+    assert tuning.sweep is not None
+    own, force = make_hyperparameter_tuning(scheme, tuning.sweep), tuning.sweep.force
+    # The blocks share one uniform for their decisions, so it must drift alike in both.
+    own = own._replace(uniform_drift=tuning.uniform_drift)
+    field, others = (make_controls(scheme, each, True, chains) for each in (tuning, own))
+    offsets = [
+        make_pair_offsets(scheme.form.noises, like) for like in (chains.position, force.mean)
+    ]
+    return SweepControls((field, others), (offsets[0], offsets[1]), force)

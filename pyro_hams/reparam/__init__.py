@@ -15,10 +15,10 @@ The transform is read from the model's graph, in these steps, which ``stages`` r
   ``affine`` to follow the field through the graph, and ``monomials`` for the coefficients.
 - ``series`` and ``pivots`` replace the innovations of a series by its values, in which the
   precision matrix is banded.
-- ``factor_plan`` decides how much of the precision matrix is worth factoring at every step, and
-  ``sparse_ldl`` orders that factorization.
+- ``factor_plan`` decides how much of the precision matrix is worth factoring. ``ordering`` and
+  ``symbolic`` plan that factorization.
 
-``transform`` and ``series_transform`` then build the transform as a graph, and ``target`` lists
-them for a ``Target``. ``tail_transforms`` shortens the long tails of
+``transform``, ``assembly`` and ``series_transform`` then build the transform as a graph, and
+``target`` lists the transforms for a ``Target``. ``tail_transforms`` shortens the long tails of
 coordinates that are in no field. ``verification`` checks the whole transform during a run.
 """

@@ -18,9 +18,10 @@ import numpy as np
 
 from pyro_hams import thresholds
 from pyro_hams.compiler import SPARSE_TERM_WORK
+from pyro_hams.compiler.ir.supernodes import estimate_panel_work
 from pyro_hams.reparam.monomials import number_pairs
 from pyro_hams.reparam.quadratic_form import QuadraticForm, group_by_column
-from pyro_hams.reparam.sparse_ldl import Elimination, eliminate
+from pyro_hams.reparam.symbolic import Elimination, eliminate
 
 TERM_WORK = 3 * SPARSE_TERM_WORK  # Each term of a sparse program has two more in its adjoint.
 
@@ -45,7 +46,20 @@ class FactorPlan(NamedTuple):
     elimination: Elimination
     # This tells the decision log which blocks were dropped, and is empty if none were.
     dropped: str
-    work: float
+    # This is the work that depends on the hyperparameters alone, without its adjoint.
+    factor_work: float
+
+    @property
+    def apply_work(self) -> float:
+        """The work of mapping the field and its gradient, given the factor."""
+        pattern = self.elimination.pattern
+        return 2 * (pattern.work.solve + SPARSE_TERM_WORK * pattern.dim)
+
+    @property
+    def work(self) -> float:
+        """The work that the transform adds to a gradient in all the coordinates."""
+        outer_products = 2 * SPARSE_TERM_WORK * self.elimination.pattern.size
+        return 3 * self.factor_work + self.apply_work + outer_products
 
     @property
     def has_updates(self) -> bool:
@@ -108,17 +122,14 @@ def plan_factorization(
     attempt = partial(_try_plan, form, is_link, is_native)
     best = attempt(0 * sites, wide, "", max_work)
     if len(wide) > thresholds.MAX_RANK_ONE_UPDATES:
-        best = attempt(0 * sites, none, "", best.work if best else max_work) or best
-    if best and best.work <= thresholds.NEGLIGIBLE_WORK:
+        best = attempt(0 * sites, none, "", best.factor_work if best else max_work) or best
+    if best:
         return best
-    # Dropping blocks pays only if it makes a whole step cheaper by the factor that they save.
-    speedup = thresholds.SPEEDUP_FROM_FULL_FACTOR
-    limit = (best.work + step_work) / speedup - step_work if best else max_work
-    has_learnt_prior = not best and bool((is_link & (rows.weight != 0)).any())
-    for dropped, blocks in _list_block_structures(sites, has_learnt_prior) if limit > 0 else ():
-        if found := attempt(blocks, none, dropped, limit):
+    has_learnt_prior = bool((is_link & (rows.weight != 0)).any())
+    for dropped, blocks in _list_block_structures(sites, has_learnt_prior):
+        if found := attempt(blocks, none, dropped, max_work):
             return found
-    return best
+    return None
 
 
 def _list_block_structures(
@@ -173,20 +184,20 @@ def _try_plan(
 
     is_dense = form.find_pattern(wide).sum(0).astype(bool)
     is_dense &= len(wide) > thresholds.MAX_RANK_ONE_UPDATES
-    dense_work = thresholds.WORK_PER_DENSE_MULTIPLICATION
-    work = dense_work * len(wide) * float(is_dense.sum()) ** 2
-    min_work = work + dense_work * float(is_dense.sum()) ** 3
-    min_work += _count_fewest_entries(left, right) / 2 * TERM_WORK
+    work = estimate_panel_work(int(is_dense.sum()) + 1, 0).factor * is_dense.any()
+    gram_work = thresholds.WORK_PER_DENSE_MULTIPLICATION * len(wide) * float(is_dense.sum()) ** 2
+    min_work = work + gram_work + _count_fewest_entries(left, right) / 2 * SPARSE_TERM_WORK
     if min_work > max_work or (product := _find_product_pattern(left, right)) is None:
         return None
-    work += TERM_WORK * (product.nnz / 2 + len(features) + form.vertices[rows.left[wide]].nnz)
+    num_terms = product.nnz / 2 + len(features) + form.vertices[rows.left[wide]].nnz
+    work = gram_work + SPARSE_TERM_WORK * num_terms
     pattern = group_by_column(
         group_by_column(product, columns, size).T.tocsr(), columns[features], size
     )
-    found = eliminate(pattern + pattern.T, is_dense, (max_work - work) / TERM_WORK, is_native)
-    if found is None:
+    if (found := eliminate(pattern + pattern.T, is_dense, max_work - work, is_native)) is None:
         return None
-    work += TERM_WORK * found.num_terms + dense_work * float(found.dense) ** 3
+    num_solves = 1 + len(wide) * (not is_dense.any())
+    work += found.pattern.work.factor + num_solves * found.pattern.work.solve
     powers = form.monomials.product(form.powers[features], weights)
     plan = FactorPlan(form, row, left, columns[features], powers, right, wide, found, dropped, work)
     return plan if work <= max_work else None
@@ -225,6 +236,6 @@ def _count_fewest_entries(left: Any, right: Any) -> int:
 def sum_over_rows(left: Any, right: Any) -> Any:
     """Return ``left.T @ right`` as a sparse matrix, by a dense product where that is quicker."""
     density = min(each.nnz / max(np.prod(each.shape), 1) for each in (left, right))
-    if TERM_WORK * density**2 > thresholds.WORK_PER_DENSE_MULTIPLICATION:
+    if SPARSE_TERM_WORK * density**2 > thresholds.WORK_PER_DENSE_MULTIPLICATION:
         return type(right)(left.toarray().T @ right.toarray())
     return (left.T.tocsr() @ right).tocsr()

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyro_hams import thresholds
+from pyro_hams.compiler.ir.supernodes import list_ranges
 from pyro_hams.reparam.affine import (
     Edges,
     Rows,
@@ -89,7 +90,7 @@ def expand_vertices(vertices: np.ndarray, edges: Edges, monomials: Monomials) ->
             return _merge_duplicates(concatenate_records(done))
         if size + number.sum() > thresholds.MAX_QUADRATIC_FORM_ENTRIES:
             raise TooLarge
-        old, within = repeat_indices(number)
+        old, within = list_ranges(number)
         new = order[starts[front.part[old]] + within]
         monomial = monomials.product(front.monomial[old], edges.monomial[new])
         factor = front.factor[old] * edges.factor[new]
@@ -99,12 +100,6 @@ def expand_vertices(vertices: np.ndarray, edges: Edges, monomials: Monomials) ->
         if len(old) > merged_at:
             front = _merge_duplicates(front)
             merged_at = max(merged_at, 2 * len(front.total))
-
-
-def repeat_indices(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Repeat each index i ``counts[i]`` times, and number the repeats of each from zero."""
-    index = np.repeat(np.arange(len(counts)), counts)
-    return index, np.arange(len(index)) - (counts.cumsum() - counts)[index]
 
 
 def _merge_duplicates(edges: Edges) -> Edges:
@@ -219,5 +214,5 @@ def _match(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarra
     """Return every pair of places at which the two arrays hold the same key."""
     order = np.argsort(second, kind="stable")
     starts, ends = (np.searchsorted(second[order], first, side) for side in ("left", "right"))
-    place, within = repeat_indices(ends - starts)
+    place, within = list_ranges(ends - starts)
     return place, order[starts[place] + within]

@@ -4,6 +4,7 @@ The floors of the pivots (see ``pivots.py``) are fitted here, to the spread of t
 """
 
 from collections.abc import Mapping
+from itertools import chain, islice, pairwise
 from math import inf
 from typing import NamedTuple
 
@@ -13,12 +14,12 @@ from torch import Tensor
 
 from pyro_hams import thresholds
 from pyro_hams.compiler.ir.graph import Node
-from pyro_hams.compiler.ir.rewriting import constant, evaluate_rows, gather
+from pyro_hams.compiler.ir.rewriting import constant, evaluate_rows, gather, scatter_add
 from pyro_hams.compiler.ir.sparse_program import ONE, SparseProgram, concatenate, make_phase
 from pyro_hams.compiler.ir.values import Value
 from pyro_hams.reparam.affine import concatenate_records
 from pyro_hams.reparam.monomials import Monomials, number_pairs
-from pyro_hams.reparam.pivots import Pivots, Polynomials
+from pyro_hams.reparam.pivots import Pivots
 from pyro_hams.reparam.quadratic_form import QuadraticForm
 from pyro_hams.reparam.series import Recurrence
 
@@ -41,26 +42,38 @@ class _Floors(NamedTuple):
 class SeriesTransform:
     """The part of a latent field's transform that lies between innovations and series values.
 
-    ``row_factors`` are those of the quadratic form, and ``points`` are typical positions. For a
-    field without a series, it is the identity.
+    For a field without a series, it is the identity. For each recurrence in turn, the parameters
+    are the coefficients of its precisions, and then the two parts of its ``_Floors``.
     """
 
-    def __init__(self, form: QuadraticForm, row_factors: np.ndarray, points: Tensor) -> None:
+    def __init__(self, form: QuadraticForm) -> None:
         self._form, self._recurrences = form, form.basis.recurrences
-        self._programs = [
-            _WeightProgram(r.pivots, row_factors, form.monomials) for r in self._recurrences
-        ]
-        # The first floors are zero, so that the model's own weights can be measured.
-        self._floors = [_Floors(*np.zeros((2, r.pivots.floored.size))) for r in self._recurrences]
-        if self._recurrences:
-            self._floors = self._fit_floors(points)
+        self._programs = [_WeightProgram(r.pivots, form.monomials) for r in self._recurrences]
+        sizes = [(p.num_coefficients, *[p.pivots.floored.size] * 2) for p in self._programs]
+        self._bounds = np.cumsum([0, *chain(*sizes)]).tolist()
+        self.num_parameters = self._bounds[-1]
 
-    def floor_weights(self, position: Value) -> SeriesWeights:
+    def fit(self, row_factors: np.ndarray, points: Tensor) -> np.ndarray:
+        """Return the parameters, given the quadratic form's factors and typical positions."""
+        if not self._recurrences:
+            return np.zeros(0)
+        coefficients = [program.fit(row_factors) for program in self._programs]
+
+        def join(floors: list[_Floors]) -> np.ndarray:
+            pairs = zip(coefficients, floors, strict=True)
+            return np.concatenate([part for own, both in pairs for part in (own, *both)])
+
+        # The first floors are zero, so that the model's own weights can be measured.
+        zeros = [_Floors(*np.zeros((2, r.pivots.floored.size))) for r in self._recurrences]
+        return join(self._fit_floors(points, join(zeros)))
+
+    def floor_weights(self, position: Value, parameters: Value) -> SeriesWeights:
         """Compute the floored weights at a position whose latent field has been set to zero."""
         found = SeriesWeights({}, [])
-        for program, floors in zip(self._programs, self._floors, strict=True):
-            weights, precisions = program.evaluate(position, found.floored)
-            slope, fixed = (constant(position.node.graph, each, position.dtype) for each in floors)
+        parts = (parameters.slice(0, *span) for span in pairwise(self._bounds))
+        for program in self._programs:
+            coefficients, slope, fixed = islice(parts, 3)
+            weights, precisions = program.evaluate(position, found.floored, coefficients)
             if len(program.varying) > 1:
                 slope = slope + _find_relative_floor(weights, precisions, program.varying)
             floor = (precisions * slope + fixed + torch.finfo(position.dtype).tiny).apply("sqrt")
@@ -78,12 +91,9 @@ class SeriesTransform:
             total = total - (logs * counts).reduce("sum") - float(np.log(abs(pivots.factor)).sum())
         return total
 
-    def standardize_innovations(self, weights: SeriesWeights, field: Value) -> Value | None:
-        """Return the innovations of the first series, over their standard deviations."""
-        if not self._recurrences:
-            return None
-        first, roots = self._recurrences[0], weights.precisions[0].apply("sqrt")
-        return gather(field, first.innovations - 1) * gather(roots, first.pivots.group)
+    def find_innovation_scales(self, weights: SeriesWeights) -> Value:
+        """Return one over the standard deviation of each innovation of the first series."""
+        return gather(weights.precisions[0].apply("sqrt"), self._recurrences[0].pivots.group)
 
     def run_recurrences(self, blanked: Value, weights: SeriesWeights, field: Value) -> Value:
         """Return the coordinates of the basis, given the model's own."""
@@ -114,7 +124,7 @@ class SeriesTransform:
         """Return which innovations are the values of an earlier series."""
         return recurrence.innovations > len(self._form.field)
 
-    def _fit_floors(self, points: Tensor) -> list[_Floors]:
+    def _fit_floors(self, points: Tensor, unfloored: np.ndarray) -> list[_Floors]:
         """Fit the floors, working back from the last series, whose values are the ones factored."""
         coordinates, floors = self._form.basis.coordinates, []
         is_value = coordinates > len(self._form.field)
@@ -127,20 +137,25 @@ class SeriesTransform:
         link_floor = np.sqrt(np.sqrt(np.finfo(values.dtype).eps))
         for recurrence in reversed(self._recurrences):
             pivots, is_link = recurrence.pivots, self._is_link(recurrence)
-            largest = self._find_largest(pivots, is_link, points)
+            largest = self._find_largest(pivots, is_link, points, unfloored)
             steps[recurrence.innovations] = steps[recurrence.values] / largest
             # An innovation with the precision P moves its value by about pivot / sqrt(P).
             wanted = steps[recurrence.values], is_link * link_floor * largest
             floors.append(_Floors(*(_average(pivots, (w / pivots.factor) ** 2) for w in wanted)))
         return floors[::-1]
 
-    def _find_largest(self, pivots: Pivots, among: np.ndarray, points: Tensor) -> float:
+    def _find_largest(
+        self, pivots: Pivots, among: np.ndarray, points: Tensor, parameters: np.ndarray
+    ) -> float:
         """Return the size of the largest of these pivots at any point, or one if all are zero."""
         if not among.any():
             return 1.0
-        weights = evaluate_rows(
-            lambda at: self.floor_weights(at).floored[pivots.floored.node], points
-        )
+
+        def compute_weights(at: Value) -> Value:
+            numbers = constant(at.node.graph, parameters, at.dtype)
+            return self.floor_weights(at, numbers).floored[pivots.floored.node]
+
+        weights = evaluate_rows(compute_weights, points)
         sizes = abs(weights[:, pivots.group] * pivots.factor)[:, among]
         # A pivot that vanished has the floor √tiny, and lies far below this bound.
         sizes = sizes[np.isfinite(sizes) & (sizes > np.finfo(sizes.dtype).tiny ** 0.25)]
@@ -150,27 +165,36 @@ class SeriesTransform:
 class _WeightProgram:
     """A sparse program for each group's unfloored weight and its innovations' mean precision."""
 
-    def __init__(self, pivots: Pivots, row_factors: np.ndarray, monomials: Monomials) -> None:
-        self.pivots, (pivot, factor, monomial) = pivots, pivots.precisions
-        factor = factor * row_factors[pivots.precision_rows]
-        group, monomial, term = number_pairs(pivots.group[pivot], monomial)
-        means = np.bincount(term, factor) / np.bincount(pivots.group)[group]
-        polynomials = pivots.weights, Polynomials(group, means, monomial)
+    def __init__(self, pivots: Pivots, monomials: Monomials) -> None:
+        self.pivots, weights = pivots, pivots.weights
+        pivot, _, monomial = pivots.precisions
+        # A group's precision has one term for each distinct monomial among its pivots.
+        self._groups, self._powers, self._terms = number_pairs(pivots.group[pivot], monomial)
+        self.num_coefficients = len(self._groups)
         # These are the groups whose steps follow the hyperparameters.
-        self.varying = np.union1d(*(each.number[each.monomial != 0] for each in polynomials))
-        self._program = program = monomials.build_program(*(each.monomial for each in polynomials))
-        first, count = program.size, pivots.floored.size
-        sums = [
-            make_phase(start + each.number, each.factor, program.slots[each.monomial], ONE)
-            for start, each in zip((first, first + count), polynomials, strict=True)
-        ]
-        self._sparse_program = SparseProgram(first + 2 * count, program.phases + sums)
+        self.varying = np.union1d(
+            weights.number[weights.monomial != 0], self._groups[self._powers != 0]
+        )
+        self._program = program = monomials.build_program(weights.monomial, self._powers)
+        sums = make_phase(
+            program.size + weights.number, weights.factor, program.slots[weights.monomial], ONE
+        )
+        size = program.size + pivots.floored.size
+        self._sparse_program = SparseProgram(size, [*program.phases, sums])
 
-    def evaluate(self, position: Value, floored: Mapping[Node, Value]) -> tuple[Value, Value]:
+    def fit(self, row_factors: np.ndarray) -> np.ndarray:
+        """Return the coefficients of the precisions, given the quadratic form's factors."""
+        factors = self.pivots.precisions.factor * row_factors[self.pivots.precision_rows]
+        return np.bincount(self._terms, factors) / np.bincount(self.pivots.group)[self._groups]
+
+    def evaluate(
+        self, position: Value, floored: Mapping[Node, Value], coefficients: Value
+    ) -> tuple[Value, Value]:
         """Return the weights and precisions, given the ``floored`` weights of earlier series."""
         slots = self._sparse_program(self._program.read_atoms(position, floored))
-        first, count = self._program.size, self.pivots.floored.size
-        return slots.slice(0, first, first + count), abs(slots.slice(0, first + count, None))
+        weights = slots.slice(0, self._program.size, None)
+        terms = coefficients * gather(slots, self._program.slots[self._powers])
+        return weights, abs(scatter_add(weights.full(0, weights.shape), self._groups, terms))
 
 
 def _find_relative_floor(weights: Value, precisions: Value, groups: np.ndarray) -> Value:

@@ -40,14 +40,15 @@ class Stage(NamedTuple):
     def summary(self) -> tuple[str, str]:
         """The choice and the figures behind it, as the decision log reports them."""
         plan, order = self.plan, self.plan.elimination
+        widest = order.pattern.widths.max()
         in_series = (plan.form.basis.coordinates > len(order.place)).sum()
         notes = {
             f"a latent field of {len(order.place)} coordinates": True,
             f"{in_series} of them values of a series": in_series,
             "Gaussian given the hyperparameters": not plan.form.fitted,
             f"blocks {plan.dropped} dropped": plan.dropped,
-            f"{len(order.rows)} entries below the factor's diagonal": True,
-            f"a dense corner of {order.dense}": order.dense,
+            f"{order.pattern.num_below_diagonal} entries below the factor's diagonal": True,
+            f"dense blocks up to {widest} wide": widest > 1,
             f"about {plan.work:,.0f} multiplications a step": True,
         }
         choice = ", ".join(f"{site} {how}" for site, how in self.sites.items())
@@ -87,7 +88,7 @@ def find_stages(target: Target, probes: Tensor, step_work: float) -> tuple[list[
             if (
                 plan := plan_factorization(form, sites, step_work, max_work, target.is_native)
             ) is None:
-                return stages, f"a factor would take over {max_work:,.0f} multiplications a step"
+                return stages, f"a factor would take over {max_work:,.0f} multiplications"
             is_mapped = is_mapped | field
             stages.append(Stage(plan, is_mapped, _describe_sites(target, surrogate, form, sites)))
     except Untraceable as reason:
@@ -102,10 +103,11 @@ def find_stages(target: Target, probes: Tensor, step_work: float) -> tuple[list[
 
 
 def _compute_max_work(target: Target, step_work: float, size_per_hyperparameter: float) -> float:
-    """Return the most work that the transform of a latent field may add to a step."""
-    # A transform does not help discrete sites to mix, so it may cost only as much as one step.
+    """Return the most work that one factorization of a latent field may take."""
+    # A transform does not help discrete sites to mix, so it may cost only as much as one step. That
+    # must pay for the factorization's adjoint too, since such a model takes no sweeps.
     if target.layout.has_discrete:
-        return step_work + target.discrete_work
+        return (step_work + target.discrete_work) / 3
     steps_saved = min(
         thresholds.STEPS_SAVED_PER_FIELD_COORDINATE * size_per_hyperparameter,
         thresholds.MAX_STEPS_SAVED_BY_REPARAM,

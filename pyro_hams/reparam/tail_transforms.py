@@ -9,6 +9,7 @@ Checkpoints and tuned settings hold positions and mass matrices in u, so each f 
 """
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from math import log
 from typing import NamedTuple
 
@@ -32,27 +33,34 @@ class TailTransform(ABC):
     __slots__ = ()
     coordinates: Tensor
 
-    def forward(self, position: Value) -> tuple[Value, Value]:
+    def fit(self, fitted: "ScaleTransform | None") -> np.ndarray:
+        """Return the parameters of f, given what warm-up has fitted."""
+        return np.zeros(0)
+
+    def forward(self, position: Value, parameters: Value) -> tuple[Value, Value]:
         """Return the position with these coordinates mapped from u to x, and log |dx/du|."""
         indices = self.coordinates.cpu().numpy()
-        x, log_derivatives = self._forward_entries(gather(position, indices))
+        x, log_derivatives = self._forward_entries(gather(position, indices), parameters)
         return scatter(position, indices, x), log_derivatives.reduce("sum")
 
-    def inverse(self, position: Value) -> Value:
+    def inverse(self, position: Value, parameters: Value) -> Value:
         """Return the position with these coordinates mapped from x to u."""
         indices = self.coordinates.cpu().numpy()
-        return scatter(position, indices, self._inverse_entries(gather(position, indices)))
+        u = self._inverse_entries(gather(position, indices), parameters)
+        return scatter(position, indices, u)
 
     @abstractmethod
-    def _forward_entries(self, u: Value) -> tuple[Value, Value]:
+    def _forward_entries(self, u: Value, parameters: Value) -> tuple[Value, Value]:
         """Return f(u) and log |f'(u)|, entry by entry."""
 
     @abstractmethod
-    def _inverse_entries(self, x: Value) -> Value:
+    def _inverse_entries(self, x: Value, parameters: Value) -> Value:
         """Return the u at which f(u) = x, entry by entry."""
 
 
-class _ScaleFields(NamedTuple):
+class ScaleTransform(NamedTuple):
+    """The fitted numbers of a ``ScaleMap``, for those ``coordinates`` that it helps."""
+
     coordinates: Tensor
     # A sign of 1 marks a long lower tail, as a scale has, and -1 a long upper one, as a precision
     # has.
@@ -61,35 +69,48 @@ class _ScaleFields(NamedTuple):
     rates: Tensor
 
 
-class ScaleTransform(_ScaleFields, TailTransform):
+@dataclass(frozen=True)
+class ScaleMap(TailTransform):
     """The transform ``exp(sign * x) = knee * ((1 + exp(u))**rate - 1)``, which shortens one tail.
 
     Once the latent field is reparameterized, nothing but the prior keeps its scale away from zero,
     so the logarithm x of that scale has a long tail. In the bulk u is linear in ``log(scale +
     knee)``, and the whole tail lies within a few units of u = 0. Warm-up fits the parameters of
-    each hyperparameter, and takes the median of the scale for the knee.
+    each hyperparameter, and takes the median of the scale for the knee. A rate of one marks a
+    coordinate that is left as it is.
     """
 
-    __slots__ = ()
+    coordinates: Tensor
 
-    def _forward_entries(self, u: Value) -> tuple[Value, Value]:
-        signs, log_knees, rates = self._make_constants(u)
+    def fit(self, fitted: ScaleTransform | None) -> np.ndarray:
+        own = self.coordinates.cpu().numpy()
+        parameters = np.repeat([[1.0], [0.0], [1.0]], len(own), 1)
+        if fitted is not None:
+            coordinates, *numbers = (each.cpu().numpy() for each in fitted)
+            _, places, chosen = np.intersect1d(own, coordinates, return_indices=True)
+            parameters[:, places] = np.stack(numbers)[:, chosen]
+        return parameters.ravel()
+
+    def _forward_entries(self, u: Value, parameters: Value) -> tuple[Value, Value]:
+        signs, log_knees, rates = _split_in_three(parameters)
         clamped = u.maximum(_find_linear_limit(u))
         exponent = rates * _softplus(clamped)
         log_fraction = (-(-exponent).apply("expm1")).apply("log")
         x = signs * (log_knees + exponent + log_fraction + (u - clamped))
-        return x, rates.apply("log") - _softplus(-clamped) - log_fraction
+        log_derivative = rates.apply("log") - _softplus(-clamped) - log_fraction
+        return rates.eq(1).where(u, x), rates.eq(1).where(0, log_derivative)
 
-    def _inverse_entries(self, x: Value) -> Value:
-        signs, log_knees, rates = self._make_constants(x)
+    def _inverse_entries(self, x: Value, parameters: Value) -> Value:
+        signs, log_knees, rates = _split_in_three(parameters)
         log_ratio = signs * x - log_knees
         clamped = log_ratio.maximum(_find_linear_limit(x) + rates.apply("log"))
         exponent = _softplus(clamped) / rates
-        return exponent + (-(-exponent).apply("expm1")).apply("log") + (log_ratio - clamped)
+        u = exponent + (-(-exponent).apply("expm1")).apply("log") + (log_ratio - clamped)
+        return rates.eq(1).where(x, u)
 
-    def _make_constants(self, like: Value) -> list[Value]:
-        parameters = self.signs, self.log_knees, self.rates
-        return [constant(like.node.graph, each, like.dtype) for each in parameters]
+
+def _split_in_three(vector: Value) -> list[Value]:
+    return [vector.reshape((3, vector.size // 3)).select(0, k) for k in range(3)]
 
 
 class _SinhFields(NamedTuple):
@@ -114,12 +135,12 @@ class SinhTransform(_SinhFields, TailTransform):
         choice = ", ".join(f"{site} {how}" for site, how in self.sites.items())
         return choice, f"the tails of {len(self.coordinates)} simplex coordinates are shortened"
 
-    def _forward_entries(self, u: Value) -> tuple[Value, Value]:
+    def _forward_entries(self, u: Value, parameters: Value) -> tuple[Value, Value]:
         knee = thresholds.SINH_TRANSFORM_KNEE
         growth = (u / knee).apply("exp")
         return knee / 2 * (growth - 1 / growth), ((growth + 1 / growth) / 2).apply("log")
 
-    def _inverse_entries(self, x: Value) -> Value:
+    def _inverse_entries(self, x: Value, parameters: Value) -> Value:
         return thresholds.SINH_TRANSFORM_KNEE * (x / thresholds.SINH_TRANSFORM_KNEE).apply("asinh")
 
 
@@ -131,7 +152,7 @@ def fit_scale_transform(
     ``positions`` are draws in the sampler's coordinates, to which ``old`` is yet to be applied.
     """
     if old is not None:
-        positions = positions.new_tensor(evaluate_rows(lambda p: old.forward(p)[0], positions))
+        positions = _apply_scale_transform(old, positions)
     draws = positions[:, coordinates]
     signs = torch.where(((draws - draws.mean(0)) ** 3).mean(0) > 0, -1.0, 1.0).to(draws)
     # This is the median, by sorting, since CUDA refuses ``median(0)`` in deterministic mode.
@@ -144,6 +165,16 @@ def fit_scale_transform(
         if kept.any()
         else None
     )
+
+
+def _apply_scale_transform(fitted: ScaleTransform, positions: Tensor) -> Tensor:
+    transform = ScaleMap(fitted.coordinates)
+
+    def forward(position: Value) -> Value:
+        parameters = constant(position.node.graph, transform.fit(fitted), position.dtype)
+        return transform.forward(position, parameters)[0]
+
+    return positions.new_tensor(evaluate_rows(forward, positions))
 
 
 def find_sinh_transform(
@@ -173,7 +204,7 @@ def find_sinh_transform(
 
 
 def _find_linear_limit(like: Value) -> float:
-    """Return the u below which a ``ScaleTransform`` is a shift, to within rounding.
+    """Return the u below which a ``ScaleMap`` is a shift, to within rounding.
 
     It is computed as a shift there, because its formula would underflow further out.
     """

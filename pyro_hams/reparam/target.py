@@ -1,18 +1,20 @@
 """The stored description of a reparameterization, and the list of transforms that it stands for.
 
-``Target.with_transforms`` composes that list with the model.
+The transforms depend on the model's graph alone, and are built and compiled once. A
+``Reparameterization`` gives their parameters, which are an input of that code.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from pyro_hams.compiler.ir.values import Value
 from pyro_hams.model.layout import Layout
 from pyro_hams.reparam.stages import Stage
-from pyro_hams.reparam.tail_transforms import ScaleTransform, SinhTransform
+from pyro_hams.reparam.tail_transforms import ScaleMap, ScaleTransform, SinhTransform
 from pyro_hams.reparam.transform import FieldTransform
 from pyro_hams.target.transforms import Transform
 
@@ -31,46 +33,46 @@ class Reparameterization(NamedTuple):
     scale_transform: ScaleTransform | None = None
 
 
+class FittableTransform(Transform, Protocol):
+    def fit(self, pairs: Tensor, scale_transform: ScaleTransform | None) -> np.ndarray:
+        """Return the parameters, given these fields of a ``Reparameterization``."""
+
+
 def make_transforms(
-    layout: Layout,
-    stages: Sequence[Stage],
-    reparam: Reparameterization,
-    sinh_transform: SinhTransform | None = None,
-) -> list[Transform]:
+    layout: Layout, stages: Sequence[Stage], sinh_transform: SinhTransform | None = None
+) -> list[FittableTransform]:
     """Return the transforms in the order that leads from the sampler's coordinates to the model's.
 
     Each field is mapped after the hyperparameters on which its transform depends.
     """
+    tails: list[ScaleMap | SinhTransform] = [sinh_transform] if sinh_transform else []
+    if stages and (is_other := ~stages[-1].is_mapped & ~layout.is_discrete.cpu().numpy()).any():
+        tails.insert(0, ScaleMap(torch.from_numpy(np.flatnonzero(is_other))))
+    fields = [FieldTransform(stage.plan, stage.is_mapped, layout.epsilon) for stage in stages]
+    return [*(_TailTransform(layout, tail) for tail in tails), *reversed(fields)]
+
+
+def fit_parameters(
+    layout: Layout, transforms: Sequence[FittableTransform], reparam: Reparameterization
+) -> Tensor:
+    """Return the parameters of all the transforms, in one vector."""
     pairs = reparam.pairs.to(layout.energy_dtype)
-    fields = [_FittedStage(layout, stage, pairs) for stage in stages]
-    tails = [_TailTransform(layout, t) for t in (reparam.scale_transform, sinh_transform) if t]
-    return [*tails, *reversed(fields)]
-
-
-class _FittedStage:
-    """The ``Transform`` of one stage's latent field, fitted at ``pairs`` of positions."""
-
-    def __init__(self, layout: Layout, stage: Stage, pairs: Tensor) -> None:
-        self.work, self.is_field = stage.plan.work, stage.is_mapped
-        self._transform = FieldTransform(stage.plan, stage.is_mapped, pairs)
-        self._epsilon = layout.epsilon
-
-    def forward(self, position: Value) -> tuple[Value, Value, Value]:
-        return self._transform.forward(position, self._epsilon)
-
-    def inverse(self, position: Value) -> Value:
-        return self._transform.inverse(position)
+    fitted = [transform.fit(pairs, reparam.scale_transform) for transform in transforms]
+    return pairs.new_tensor(np.concatenate([*fitted, [0]]))
 
 
 class _TailTransform:
     """The ``Transform`` that shortens some coordinates' tails, at a negligible cost."""
 
-    def __init__(self, layout: Layout, transform: ScaleTransform | SinhTransform) -> None:
+    def __init__(self, layout: Layout, transform: ScaleMap | SinhTransform) -> None:
         self.work, self.is_field = 0, np.zeros(layout.dim, bool)
-        self._transform = transform
+        self.num_parameters, self._transform = len(transform.fit(None)), transform
 
-    def forward(self, position: Value) -> tuple[Value, Value, None]:
-        return *self._transform.forward(position), None
+    def fit(self, pairs: Tensor, scale_transform: ScaleTransform | None) -> np.ndarray:
+        return self._transform.fit(scale_transform)
 
-    def inverse(self, position: Value) -> Value:
-        return self._transform.inverse(position)
+    def forward(self, position: Value, parameters: Value) -> tuple[Value, Value, None]:
+        return *self._transform.forward(position, parameters), None
+
+    def inverse(self, position: Value, parameters: Value) -> Value:
+        return self._transform.inverse(position, parameters)

@@ -6,10 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pyro_hams import trees
 from pyro_hams.adaptation.settings import Settings
 from pyro_hams.adaptation.window import acceptance_probability
 from pyro_hams.diagnostics.outcomes import summarize_steps
 from pyro_hams.mcmc.loops.python import StepRecord
+from pyro_hams.mcmc.tuning import Tuning
 from pyro_hams.target.target import Target
 
 # A draw is flagged if its latent field is narrower than this many floating-point spacings. The
@@ -47,7 +49,7 @@ class Draws(NamedTuple):
 def make_draws(
     target: Target,
     settings: Settings,
-    step_size: float,
+    tuning: Tuning,
     record: StepRecord,
     rows: Tensor | slice,
 ) -> Draws:
@@ -61,7 +63,8 @@ def make_draws(
     accepted = record.accepted.unflatten(0, (len(record.position), -1))[rows]
     flat, extra_stats = position.flatten(0, 1), {}
     if target.transforms:
-        flat, log_det, width = target.to_model(flat)
+        recorded = [each[rows].flatten(0, 1) for each in record.in_model]
+        flat, log_det, width = recorded or target.to_model(flat)
         lp, extra_stats = (
             lp - log_det.view_as(lp),
             {"near_rounding": width.view_as(lp) < _NEAR_ROUNDING},
@@ -72,10 +75,14 @@ def make_draws(
         if settings.metropolis
         else energy_error.isfinite().to(lp)
     )
-    gradients = energy_error.shape[1] * (2 if settings.scheme.form.gradients_at == "shifted" else 1)
+    gradients = energy_error.shape[1]
+    if settings.scheme.form.gradients_at == "shifted":
+        # Each step takes two gradients, except that of a sweep on the hyperparameters.
+        sweeps = gradients // tuning.proposals_per_step if tuning.sweep else 0
+        gradients = 2 * gradients - sweeps
     stats = {
         "lp": lp,
-        "step_size": torch.full_like(lp, step_size),
+        "step_size": torch.full_like(lp, tuning.step_size),
         "n_steps": torch.full_like(lp, gradients, dtype=torch.int64),
         "acceptance_rate": probability.mean(1),
         **summarize_steps(energy_error, accepted),
@@ -87,19 +94,22 @@ def make_draws(
 
 
 def make_warmup_draws(
-    target: Target, settings: Settings, rounds: Sequence[tuple[float, StepRecord]], count: int
+    target: Target, settings: Settings, rounds: Sequence[tuple[Tuning, StepRecord]], count: int
 ) -> Draws:
     """Make exactly ``count`` warm-up draws from the rows that some rounds of adaptation recorded.
 
-    Each round comes with its step size. The rows are picked at even intervals that end at the last
+    Each round comes with its tuning. The rows are picked at even intervals that end at the last
     row, and are repeated if there are too few.
     """
-    record = StepRecord(*map(torch.cat, zip(*(record for _, record in rounds), strict=True)))
-    step_sizes = [size for size, record in rounds for _ in range(len(record.position))]
+    columns = zip(*(trees.tensors(record) for _, record in rounds), strict=True)
+    record = trees.map_tensors(lambda _: torch.cat(next(columns)), rounds[0][1])
+    step_sizes = [
+        tuning.step_size for tuning, record in rounds for _ in range(len(record.position))
+    ]
     spaced_rows = torch.linspace(len(step_sizes) - 1, 0, count, device=record.position.device).flip(
         0
     )
     distinct, repeats = spaced_rows.round().long().unique(return_inverse=True)
-    values, stats, _ = make_draws(target, settings, 0.0, record, distinct)
+    values, stats, _ = make_draws(target, settings, rounds[0][0], record, distinct)
     stats["step_size"][:] = record.potential.new_tensor(step_sizes)[distinct, None]
     return Draws(values, stats, repeats)

@@ -53,7 +53,10 @@ class ProgressBar:
         """Add the new draws to the count of divergences, and return the text beside the bar."""
         acceptance = float(batches[-1].stats["acceptance_rate"].mean())
         status = f"step size={state.tuning.step_size:.2g}, acceptance={acceptance:.2f}"
-        first, steps = state.draws - sum(draws.length for draws in batches), state.steps_per_draw
+        first, steps = (
+            state.draws - sum(draws.length for draws in batches),
+            state.proposals_per_draw,
+        )
         for draws in batches:
             if first >= self._warmup_steps:
                 counts = draws.stats["n_divergent"]

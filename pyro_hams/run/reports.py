@@ -48,8 +48,8 @@ def record_chains(
             stats, warmup_samples, warmup_stats = (
                 {name: values[chain] for name, values in table.items()} for table in arrays
             )
-            stats = flag_divergences(stats, group.steps_per_draw)
-            warmup_stats = flag_divergences(warmup_stats, group.steps_per_draw)
+            stats = flag_divergences(stats, state.proposals_per_draw)
+            warmup_stats = flag_divergences(warmup_stats, state.proposals_per_draw)
             records.append(ChainRecord(group, stats, warmup_samples, warmup_stats, findings))
     return records
 

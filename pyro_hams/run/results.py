@@ -75,9 +75,12 @@ class GroupRecord:
     reparameterized: Mapping[str, str]  # This says how each site was reparameterized.
     decisions: tuple[Decision, ...] = field(repr=False)
     seconds: Mapping[str, float] = field(repr=False, compare=False)
-    # These are the preconditioner and the reparameterization, as ``schema.encode`` returns them.
+    # These are the preconditioner, the reparameterization and any sweep's tuning, as
+    # ``schema.encode`` returns them.
     encoded_maps: tuple[Any, Arrays] = field(repr=False)
     last_point: LastPoint | None = field(repr=False)  # It is None for a potential_fn.
+    # If this is positive, each step is a sweep with this many steps on the latent field.
+    field_steps: int = 0
 
     @cached_property
     def pickled(self) -> bytes:
@@ -125,6 +128,7 @@ class ChainRecord:
                 "preconditioner": group.preconditioner,
                 "steps_per_draw": group.steps_per_draw,
                 **({"reparameterized": group.reparameterized} if group.reparameterized else {}),
+                **({"field_steps": group.field_steps} if group.field_steps else {}),
             },
             "warm-up decisions": [decision._asdict() for decision in group.decisions],
             "seconds spent": dict(group.seconds),
@@ -148,8 +152,9 @@ def record_group(sampler: Sampler, state: State, seed: int) -> GroupRecord:
         reparameterized=sampler.coordinates.describe_sites(state.reparam),
         decisions=state.adaptation.decisions,
         seconds=dict(state.seconds),
-        encoded_maps=encode((tuning.preconditioner, state.reparam)),
+        encoded_maps=encode((tuning.preconditioner, state.reparam, tuning.sweep)),
         last_point=_get_last_point(sampler, state),
+        field_steps=tuning.proposals_per_step - 1,
     )
 
 
@@ -189,11 +194,12 @@ def tuned_settings(mcmc: Any, chain: int = 0) -> TunedSettings:
     if chain not in range(len(records)):
         raise ValueError(f"chain must be from 0 to {len(records) - 1}; got {chain!r}")
     group = records[chain].group
-    preconditioner, reparam = decode(*group.encoded_maps, "cpu")
+    # The records of earlier releases have no entry for a sweep.
+    preconditioner, reparam, *sweep = decode(*group.encoded_maps, "cpu")
     layout = group.layout
     is_in_pyro_coordinates = not layout.conventions.custom_transforms
     fitted = FixedPreconditioner(
-        preconditioner, layout.continuous.dim, reparam, is_in_pyro_coordinates
+        preconditioner, layout.continuous.dim, reparam, is_in_pyro_coordinates, *sweep
     )
     return TunedSettings(group.step_size, group.friction, fitted, group.steps_per_draw)
 

@@ -5,6 +5,8 @@ monitored. Their statistics have the stored names "watched" and "watched_gradien
 are in the sampler's coordinates, which may be reparameterized.
 """
 
+from math import ceil
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -12,15 +14,19 @@ from torch import Tensor
 from pyro_hams.adaptation.coordinates import Coordinates
 from pyro_hams.adaptation.modes import energy_noise
 from pyro_hams.adaptation.settings import Settings
+from pyro_hams.adaptation.sweeps import estimate_step_work
 from pyro_hams.diagnostics.findings import RunFacts
 from pyro_hams.diagnostics.outcomes import count_non_boundary_failures
 from pyro_hams.mcmc.loops.python import StepRecord
 from pyro_hams.model.layout import Layout
 from pyro_hams.run.state import State
 from pyro_hams.target.model_potential import DISPROVED, VerificationResult
+from pyro_hams.target.target import Target
 
 _MONITORED = 16
 _SLOWEST_FIRST = 4
+# Gradients that only the diagnostics read may add this fraction to the work of sampling.
+_CHECK_FRACTION = 0.1
 # Two modes coincide if relabelling shrinks their distance to this fraction. The tolerance is loose
 # because the optimizer does not find a mode exactly.
 _COINCIDENT = 0.1
@@ -56,12 +62,13 @@ def update_has_moved(layout: Layout, state: State, record: StepRecord) -> Tensor
 
 
 def compute_monitored_statistics(
-    layout: Layout, state: State, record: StepRecord, audit: VerificationResult
+    target: Target, state: State, record: StepRecord, audit: VerificationResult
 ) -> dict[str, Tensor]:
     """Return the ``(draws, chains, ...)`` statistics that only the diagnostics read."""
+    layout = target.layout
     stats = {
         "watched": record.position[..., state.monitored_coordinates],
-        "watched_gradient": record.gradient[..., state.monitored_coordinates],
+        "watched_gradient": _collect_gradients(target, state, record),
         # Terms are numbered from one, and zero means none. The mark goes on every draw of the batch
         # that was verified.
         "clamped_term": torch.full_like(
@@ -81,6 +88,25 @@ def compute_monitored_statistics(
         ]
         stats["nearest_mode"] = torch.stack(distances).argmin(0)
     return stats
+
+
+def _collect_gradients(target: Target, state: State, record: StepRecord) -> Tensor:
+    """Return the monitored coordinates' gradients, or NaN at a draw where they were not taken.
+
+    Sweeps take no gradient in the hyperparameters. It is taken here instead, at as many evenly
+    spaced draws as a small part of the run's work pays for.
+    """
+    gradients = record.gradient[..., state.monitored_coordinates]
+    if not state.tuning.sweep:
+        return gradients
+    draw_work = state.steps_per_draw * estimate_step_work(target, state.tuning)
+    spacing = ceil(target.work / (_CHECK_FRACTION * draw_work))
+    rows = slice(-state.draws % spacing, None, spacing)
+    gradients = torch.full_like(gradients, torch.nan)
+    if len(positions := record.position[rows]):
+        exact = target(positions.flatten(0, 1))[1].view_as(positions)
+        gradients[rows] = exact[..., state.monitored_coordinates]
+    return gradients
 
 
 def collect_run_facts(

@@ -107,7 +107,7 @@ class Sampler:
         position = self.coordinates.convert(position, None, reparam)
         target = self.coordinates.target(reparam)
         chain_state = init_chain_state(target, position, preconditioner, self.job.make_generator(0))
-        tuning = settings.make_initial_tuning(preconditioner, FIRST_STEP_SIZE)
+        tuning = settings.make_initial_tuning(preconditioner, FIRST_STEP_SIZE, target)
         if not self.job.warmup_steps and settings.adapt_step_size and not settings.step_size:
             tuning = find_step_size_without_warmup(
                 self.coordinates.stepper(reparam), settings, tuning, chain_state
@@ -280,7 +280,7 @@ class Sampler:
             metropolis=settings.metropolis,
             jump_tuning_rate=0.0 if is_kept else PROPOSAL_ADAPTATION_RATE,
         )
-        draws = make_draws(target, settings, state.tuning.step_size, record, slice(None))
+        draws = make_draws(target, settings, state.tuning, record, slice(None))
         if is_kept:
             extreme_positions = self._extremes.select(
                 record.position.flatten(0, 1), record.potential.flatten()
@@ -295,7 +295,7 @@ class Sampler:
             ):
                 position = self.unconstrained_positions(state, None)
                 return self.retune_from(state._replace(reparam_failed_at=failed), position), None
-            draws.stats.update(compute_monitored_statistics(self.layout, state, record, audit))
+            draws.stats.update(compute_monitored_statistics(target, state, record, audit))
             state = state._replace(has_moved=update_has_moved(self.layout, state, record))
         return state.replace_chain_state(chain_state)._replace(draws=state.draws + rows), draws
 

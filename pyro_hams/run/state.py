@@ -49,6 +49,11 @@ class State(NamedTuple):
         return self.adaptation.tuning
 
     @property
+    def proposals_per_draw(self) -> int:
+        """The steps behind a draw, counting each step of a sweep."""
+        return self.steps_per_draw * self.tuning.proposals_per_step
+
+    @property
     def reparam(self) -> Reparameterization | None:
         """If this is set, the chains' positions are in its coordinates."""
         return self.adaptation.reparam

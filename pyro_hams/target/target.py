@@ -6,6 +6,8 @@ coordinates alone. All targets of a run share one ``ModelPotential``, and so one
 """
 
 from collections.abc import Callable, Sequence
+from copy import copy
+from functools import cached_property, partial
 from math import inf
 from typing import NamedTuple
 
@@ -43,6 +45,8 @@ class ModelCoordinates(NamedTuple):
 class Target:
     """The energy U(x(z)) - log |dx/dz|, where U is the ``model``'s and x(z) the ``transforms``.
 
+    ``parameters`` holds the transforms' fitted numbers.
+
     If a position is ``given``, the discrete coordinates are held at its values. The target's own
     positions, gradients and ``layout`` then have only the continuous coordinates.
     """
@@ -51,27 +55,35 @@ class Target:
         self,
         model: ModelPotential,
         transforms: Sequence[Transform] = (),
+        parameters: Tensor | None = None,
         given: Tensor | None = None,
     ) -> None:
         self.model, self.transforms, self._given = model, tuple(transforms), given
+        self.parameters = parameters
         self.layout = model.layout if given is None else model.layout.continuous
         self._functions: dict[tuple, Function] = {}
 
-    def with_transforms(self, transforms: Sequence[Transform]) -> "Target":
+    def with_transforms(self, transforms: Sequence[Transform], parameters: Tensor) -> "Target":
         """Return the same model's target behind these transforms."""
-        return Target(self.model, transforms, self._given)
+        return Target(self.model, transforms, parameters, self._given)
+
+    def with_parameters(self, parameters: Tensor | None) -> "Target":
+        """Return this target with other fitted numbers. The two share their compiled code."""
+        refitted = copy(self)
+        refitted.parameters = parameters
+        return refitted
 
     def condition_on_discrete(self, position: Tensor) -> "Target":
         """Return the continuous coordinates' target, given the discrete ones of ``position``."""
         if not self.layout.has_discrete:
             return self
-        view = Target(self.model, self.transforms, position)
+        view = Target(self.model, self.transforms, self.parameters, position)
         view._functions = self._functions
         return view
 
     def __call__(self, positions: Tensor) -> tuple[Tensor, Tensor]:
         """Return the energy and its gradient."""
-        evaluate = self.get_function(build_gradient) if self.transforms else self.model
+        evaluate = partial(self.evaluate, build_gradient) if self.transforms else self.model
         energy, gradient = evaluate(self.embed(positions))
         return energy, self._restrict(gradient)
 
@@ -80,7 +92,7 @@ class Target:
             return self.model.energy(self.embed(positions))
         # Outside a compiled step, code for the energy alone would cost more than it saves.
         build = build_gradient if self.is_native and not is_recording() else build_energy
-        return self.get_function(build)(self.embed(positions))[0]
+        return self.evaluate(build, self.embed(positions))[0]
 
     def values(self, positions: Tensor) -> Tensor:
         """Return the constrained values of the latent sites, flattened."""
@@ -90,14 +102,14 @@ class Target:
         """Map the target's coordinates to the model's."""
         positions = self.embed(positions)
         if self.transforms:
-            return ModelCoordinates(*self.get_function(build_forward)(positions))
+            return ModelCoordinates(*self.evaluate(build_forward, positions))
         zeros = positions.new_zeros(len(positions), dtype=self.model.layout.energy_dtype)
         return ModelCoordinates(positions, zeros, zeros + inf)
 
     def from_model(self, positions: Tensor) -> Tensor:
         """Map the model's coordinates to the target's."""
         if self.transforms:
-            (positions,) = self.get_function(build_inverse)(positions)
+            (positions,) = self.evaluate(build_inverse, positions)
         return self._restrict(positions)
 
     def embed(self, positions: Tensor) -> Tensor:
@@ -109,6 +121,11 @@ class Target:
 
     def _restrict(self, rows: Tensor) -> Tensor:
         return rows if self._given is None else self.model.layout.continuous_part(rows)
+
+    def evaluate(self, build: GraphBuilder, positions: Tensor, *others: Tensor) -> list[Tensor]:
+        """Run one of the graphs of ``transforms.py``, with this target's parameters."""
+        assert self.parameters is not None
+        return self.get_function(build)(positions, self.parameters, *others)
 
     def get_function(self, build: GraphBuilder) -> Function:
         """Return the function for one of the graphs of ``transforms.py``. It is built only once."""
@@ -132,6 +149,16 @@ class Target:
         for transform in self.transforms:
             is_field |= transform.is_field
         return self._restrict(torch.from_numpy(is_field).to(self.layout.device))
+
+    @cached_property
+    def is_largest_field(self) -> Tensor:
+        """A mask of the latent field that the last transform maps."""
+        return torch.from_numpy(self.transforms[-1].is_field).to(self.layout.device)
+
+    @cached_property
+    def hyperparameters(self) -> Tensor:
+        """The indices of all the coordinates outside the largest field."""
+        return (~self.is_largest_field).nonzero()[:, 0]
 
     @property
     def max_scale(self) -> Tensor:

@@ -12,7 +12,6 @@ from pyro_hams.compiler.ir.sparse_program import (
     ONE,
     SparseProgram,
     concatenate,
-    factor_common_products,
     make_phase,
     merge_phases,
 )
@@ -68,17 +67,6 @@ def test_a_program_its_adjoint_and_the_adjoint_of_that(width, back_end):
         (first,) = torch.autograd.grad(values, x, weights, create_graph=True)
         (second,) = torch.autograd.grad(first, x, direction)
         torch.testing.assert_close([each[row] for each in found], [values, first, second])
-
-
-def test_shared_products_give_the_same_sums_with_a_smaller_adjoint():
-    rng, size = np.random.default_rng(0), 1 + INPUTS + 50
-    targets, sources = rng.integers(1 + INPUTS, size, 400), rng.integers(1, 5, (2, 400))
-    plain = SparseProgram(size, [make_phase(targets, rng.normal(size=400), *sources)])
-    phases, end = factor_common_products(plain.phases[0], size)
-    shared, x = SparseProgram(end, phases), torch.randn(INPUTS)
-    torch.testing.assert_close(run_term_by_term(shared, x)[:size], run_term_by_term(plain, x))
-    counts = [sum(len(p.targets) for p in each.adjoint.phases) for each in (shared, plain)]
-    assert counts == [400 + 2 * 16, 2 * 400]
 
 
 @pytest.mark.parametrize("slot", [-1, 9])

@@ -14,7 +14,7 @@ import torch
 from pyro_hams.adaptation.mass_matrix.selection import step_work
 from pyro_hams.compiler import estimate_size, record_trace
 from pyro_hams.reparam.stages import find_stages
-from pyro_hams.reparam.target import Reparameterization, make_transforms
+from pyro_hams.reparam.target import Reparameterization, fit_parameters, make_transforms
 from pyro_hams.run.preparation import Source, prepare
 
 
@@ -167,7 +167,8 @@ def reparameterize(target, stages, points, mirrored=None):
     """Return the reparameterized target, fitted between ``points`` and ``mirrored``."""
     mirrored = points + 0.1 * torch.randn_like(points) if mirrored is None else mirrored
     reparam = Reparameterization((), torch.stack([points, mirrored]))
-    return target.with_transforms(make_transforms(target.layout, stages, reparam))
+    transforms = make_transforms(target.layout, stages)
+    return target.with_transforms(transforms, fit_parameters(target.layout, transforms, reparam))
 
 
 def name_hyperparameters(target, stages):

@@ -72,8 +72,8 @@ def test_a_map_that_cuts_off_a_region_is_dropped_before_the_first_draw(driver, c
 def test_an_inverse_that_does_not_invert_is_dropped(monkeypatch):
     inverse = FieldTransform.inverse
 
-    def shift_the_field(self, position):
-        return inverse(self, position) + (position - self._blank(position)) / 2
+    def shift_the_field(self, position, parameters):
+        return inverse(self, position, parameters) + (position - self._blank(position)) / 2
 
     monkeypatch.setattr(FieldTransform, "inverse", shift_the_field)
     mcmc = run(HAMS(WALK.model), draws=300)

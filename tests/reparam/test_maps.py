@@ -60,7 +60,8 @@ def test_native_code_is_exact_and_agrees_with_torch(name):
     for build in (build_forward, build_gradient):
         function = target.get_function(build)
         assert function.is_native
-        torch.testing.assert_close(function(points), TorchInterpreter(function.traces[0])(points))
+        inputs = points, target.parameters
+        torch.testing.assert_close(function(*inputs), TorchInterpreter(function.traces[0])(*inputs))
 
 
 @pytest.mark.parametrize("name", ["nested", "trend", "known scale_tril", "lattice, sparse"])

@@ -67,7 +67,7 @@ def test_how_each_site_is_described(model, expected):
 )
 def test_the_factor_has_no_more_entries_than_the_model_calls_for(model, entries, monkeypatch):
     plan = plan_for_native_code(model, monkeypatch)
-    assert (len(plan.elimination.rows), plan.elimination.dense, plan.dropped) == (entries, 0, "")
+    assert (plan.elimination.pattern.num_below_diagonal, plan.dropped) == (entries, "")
 
 
 @pytest.mark.parametrize(
@@ -88,12 +88,14 @@ def test_a_soft_sum_to_zero_is_one_update_and_no_dense_block(monkeypatch):
     tied, free = (
         plan_for_native_code(partial(m.on_a_lattice, f, 8), monkeypatch) for f in ("pairs", "image")
     )
-    assert len(tied.wide) == 1 and tied.elimination.num_terms == free.elimination.num_terms
+    assert len(tied.wide) == 1 and tied.elimination.pattern.size == free.elimination.pattern.size
 
 
 def test_many_wide_rows_join_the_dense_corner(monkeypatch):
     plan = plan_for_native_code(KINDS["centred process"].model, monkeypatch)
-    assert len(plan.wide) == 13 and not plan.has_updates and plan.elimination.dense == 45
+    assert (
+        len(plan.wide) == 13 and not plan.has_updates and plan.elimination.pattern.widths[-1] >= 45
+    )
 
 
 def test_wide_rows_are_summed_in_advance_where_that_is_less_work(monkeypatch):
@@ -134,18 +136,18 @@ def test_a_linear_predictor_is_not_taken_for_a_series(monkeypatch):
 def test_a_known_matrix_that_was_made_in_float32_keeps_its_band(monkeypatch):
     torch.set_default_dtype(torch.float32)
     plan = plan_for_native_code(KINDS["known scale_tril"].model, monkeypatch)
-    assert len(plan.elimination.rows) == 29
+    assert plan.elimination.pattern.num_below_diagonal == 29
 
 
 def test_a_wide_regression_with_one_learnt_scale_keeps_only_the_diagonal(monkeypatch):
     plan = plan_for_native_code(partial(m.ridge, 20, 600), monkeypatch)
-    assert plan.dropped == "between entries" and not plan.elimination.num_terms
+    assert plan.dropped == "between entries" and not plan.elimination.pattern.num_below_diagonal
 
 
 def test_starts_that_are_equal_and_zero_hide_no_term():
     target, points = prepare_model(partial(m.recursion, 15, bounded=False))
     (stage,), _ = find_stages(target, 0 * points[:2], 1e4)
-    assert len(stage.plan.elimination.rows) >= 14 + 15
+    assert stage.plan.elimination.pattern.num_below_diagonal >= 14 + 15
 
 
 def regression():
@@ -192,7 +194,7 @@ def test_a_nonlinear_recursion_does_not_get_a_stage_for_each_step():
 def test_even_a_large_field_may_not_cost_hundreds_of_steps(steps, is_accepted):
     target, points = prepare_model(partial(m.on_a_lattice, "image", 20))
     (stage,), _ = find_stages(target, points[:2], 1e9)
-    assert bool(find_stages(target, points[:2], stage.plan.work / steps)[0]) == is_accepted
+    assert bool(find_stages(target, points[:2], stage.plan.factor_work / steps)[0]) == is_accepted
 
 
 @pytest.mark.parametrize("has_count", [False, True])

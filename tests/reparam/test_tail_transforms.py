@@ -4,8 +4,13 @@ import pytest
 import torch
 from torch.nn.functional import softplus
 
-from pyro_hams.compiler.ir.rewriting import evaluate_rows
-from pyro_hams.reparam.tail_transforms import ScaleTransform, SinhTransform, fit_scale_transform
+from pyro_hams.compiler.ir.rewriting import constant, evaluate_rows
+from pyro_hams.reparam.tail_transforms import (
+    ScaleMap,
+    ScaleTransform,
+    SinhTransform,
+    fit_scale_transform,
+)
 
 COORDINATES = torch.tensor([0, 2])
 SIGNS, LOG_KNEES, RATES = torch.tensor([[1, -1], [-0.4, 2], [0.2, 0.7]], dtype=torch.float64)
@@ -18,17 +23,26 @@ FORMULAS = {
 }
 
 
-def evaluate(function, rows):
-    return torch.as_tensor(evaluate_rows(function, rows))
+def evaluate(transform, direction, rows, result=0):
+    """Run one direction of a transform. A scale's map is built for all three coordinates."""
+    fitted = transform if isinstance(transform, ScaleTransform) else None
+    transform = ScaleMap(torch.arange(3)) if fitted else transform
+
+    def build(position):
+        parameters = constant(position.node.graph, transform.fit(fitted), position.dtype)
+        found = getattr(transform, direction)(position, parameters)
+        return found[result] if direction == "forward" else found
+
+    return torch.as_tensor(evaluate_rows(build, rows))
 
 
 @pytest.mark.parametrize("name", FORMULAS)
 def test_a_transform_follows_its_formula_and_has_its_inverse_and_log_determinant(name):
     transform, formula = FORMULAS[name]
     u = torch.linspace(-40, 10, 51)[:, None].repeat(1, 3) + 0.3
-    x, log_det = (evaluate(lambda at, k=k: transform.forward(at)[k], u) for k in range(2))
+    x, log_det = (evaluate(transform, "forward", u, k) for k in range(2))
     assert x[:, 1].equal(u[:, 1])
-    torch.testing.assert_close(evaluate(transform.inverse, x), u)
+    torch.testing.assert_close(evaluate(transform, "inverse", x), u)
 
     source = u[:, COORDINATES].requires_grad_()
     (derivatives,) = torch.autograd.grad(formula(source).sum(), source)
@@ -40,9 +54,9 @@ def test_a_transform_follows_its_formula_and_has_its_inverse_and_log_determinant
 
 def test_the_scale_transform_does_not_underflow_far_out_in_its_tail():
     transform, u = FORMULAS["scale"][0], torch.full((1, 3), -2000.0)
-    x = evaluate(lambda at: transform.forward(at)[0], u)
+    x = evaluate(transform, "forward", u)
     torch.testing.assert_close(x[0, COORDINATES], SIGNS * (LOG_KNEES + RATES.log() - 2000))
-    torch.testing.assert_close(evaluate(transform.inverse, x), u)
+    torch.testing.assert_close(evaluate(transform, "inverse", x), u)
 
 
 def test_the_scale_transform_shortens_the_longer_tail_on_either_side():
@@ -52,6 +66,6 @@ def test_the_scale_transform_shortens_the_longer_tail_on_either_side():
     transform = fit_scale_transform(COORDINATES, draws, None)
     before, after = (
         ((x - x.mean(0)) / x.std(0)).pow(3).mean(0).abs()
-        for x in (draws, evaluate(transform.inverse, draws))
+        for x in (draws, evaluate(transform, "inverse", draws))
     )
     assert transform.signs.tolist() == [1, -1] and (after < before / 2)[COORDINATES].all()

@@ -3,7 +3,7 @@
 The Pyro models are written as a user would write them, and give the sampler no hints.
 """
 
-from . import applied, heavy, large, small
+from . import applied, fields, heavy, large, small
 from .heavy import judged
 from .ppl import Workload
 from .small import logistic, prices, schools, volatility
@@ -22,7 +22,8 @@ __all__ = [
 ]
 
 WORKLOADS = small.WORKLOADS | applied.WORKLOADS | heavy.WORKLOADS | large.WORKLOADS
+WORKLOADS |= fields.WORKLOADS
 _HEAVY = "slopes trend latent_gp bym2 ratings factors wide_horseshoe ovarian network"
 _LARGE = "big_logistic exact_gp survey big_linear"
-GROUPS = {"heavy": _HEAVY.split(), "large": _LARGE.split()}
-GROUPS["small"] = [name for name in WORKLOADS if name not in GROUPS["heavy"] + GROUPS["large"]]
+GROUPS = {"heavy": _HEAVY.split(), "large": _LARGE.split(), "fields": [*fields.WORKLOADS]}
+GROUPS["small"] = [name for name in WORKLOADS if not any(name in g for g in GROUPS.values())]

@@ -57,8 +57,8 @@ class DynamicsAdapter(Adapter):
             budget.steps_per_draw if settings.steps_per_draw == "auto" else settings.steps_per_draw
         )
         # A trajectory's length is random, up to twice the mean, so this bound keeps each within one
-        # draw. Without an accept step there are no trajectories.
-        longest = thin // 2 if settings.metropolis else 1
+        # draw. Without an accept step there are no trajectories, nor are there in a sweep.
+        longest = thin // 2 if settings.metropolis and not state.tuning.sweep else 1
         layout, tuning, window_draws = coordinates.base.layout, state.tuning, summary.window_draws
         # The widths must be those that the inner mass matrix sees.
         if isinstance(metric := tuning.preconditioner, IndicatorScaledMetric):

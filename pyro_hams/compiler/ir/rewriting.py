@@ -13,7 +13,7 @@ import torch
 from pyro_hams.compiler.backends.torch.interpreter import TorchInterpreter
 from pyro_hams.compiler.ir.graph import Graph, Node, Trace, View, toposort
 from pyro_hams.compiler.ir.library_ops import add_routine
-from pyro_hams.compiler.ir.values import Value, pointwise, view_constant
+from pyro_hams.compiler.ir.values import Value, pointwise, update, view_constant
 
 
 def as_value(view: View, node: Node | None = None) -> Value:
@@ -34,6 +34,11 @@ def new_input(graph: Graph, size: int, dtype: torch.dtype) -> Value:
     return Value(Node(graph, "input", (), size, dtype), (size,))
 
 
+def new_shared_input(graph: Graph, size: int, dtype: torch.dtype) -> Value:
+    """Add an input vector that is the same for all rows of a batch."""
+    return Value(Node(graph, "shared", (), size, dtype), (size,))
+
+
 def constant(graph: Graph, entries: np.ndarray | torch.Tensor, dtype: torch.dtype) -> Value:
     """Add a copy of ``entries`` to the graph, as a constant of the same shape."""
     tensor = torch.as_tensor(entries, device="cpu").to(graph.device, dtype, copy=True)
@@ -51,6 +56,14 @@ def gather(vector: Value, indices: np.ndarray) -> Value:
     vector = vector.materialize()
     source = Value(vector.node, indices.shape, (0,) * indices.ndim, vector.offset)
     return pointwise("gather", source, constant(vector.node.graph, indices, torch.int64))
+
+
+def scatter_add(vector: Value, indices: np.ndarray, terms: Value) -> Value:
+    """Return a copy of the vector with each term added at its index. Indices may repeat."""
+    if len(indices) and (indices.min() < 0 or indices.max() >= vector.size):
+        raise IndexError("an entry beyond the vector")  # Native code must not be able to crash.
+    offsets = constant(vector.node.graph, indices, torch.int64)
+    return update(vector, View(vector.node, terms.shape, (0,)), terms, offsets, adds=True)
 
 
 def make_trace(inputs: Sequence[Value], outputs: Sequence[Value]) -> Trace:

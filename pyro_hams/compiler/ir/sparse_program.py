@@ -1,8 +1,8 @@
 """Sparse arithmetic as a static program: a fixed table of terms that update one array of slots.
 
-Each term adds a product or a quotient of two slots to a third. That is enough to assemble a sparse
-matrix, factorize it and solve with it, once its pattern is known. The whole program is one node of
-the graph, however many terms it has.
+Each term adds a product or a quotient of two slots to a third. That is enough for products of many
+factors, and for a linear recurrence whose pattern is known. The whole program is one node of the
+graph, however many terms it has.
 
 A program runs its phases in order, and a phase runs its terms level by level, as in the level
 scheduling of sparse triangular solves. No level reads a slot that it or a later level adds to, so
@@ -27,8 +27,6 @@ from pyro_hams.compiler.ir.values import Value
 
 ONE = 0
 """The slot that holds the number one."""
-# A common product costs three terms, counting its adjoint, and saves one term for each use.
-_MIN_USES_PER_PRODUCT = 4
 # A level with fewer terms does not repay the start of a separate loop for each length of sum.
 _MIN_TERMS_TO_GROUP = 64
 
@@ -72,26 +70,6 @@ def merge_phases(*phases: Phase) -> Phase:
     return Phase(*map(np.concatenate, zip(*phases, strict=True)))
 
 
-def factor_common_products(terms: Phase, next_slot: int) -> tuple[list[Phase], int]:
-    """Compute each distinct product only once, if the products recur often enough for that to pay.
-
-    The products go to new slots, from ``next_slot`` on. Return the phases that replace ``terms``,
-    and the next free slot. The saving is in the adjoint, where a slot times a number takes one term
-    and a product of two slots takes two.
-    """
-    keys = terms.lefts.astype(np.int64) * next_slot + terms.rights
-    pairs, pair_indices = np.unique(keys, return_inverse=True)
-    if len(pairs) * _MIN_USES_PER_PRODUCT > len(pair_indices):
-        return [terms], next_slot
-    products = make_phase(
-        next_slot + np.arange(len(pairs)), 1.0, pairs // next_slot, pairs % next_slot
-    )
-    return [
-        products,
-        make_phase(terms.targets, terms.factors, next_slot + pair_indices, ONE),
-    ], next_slot + len(pairs)
-
-
 class _Schedule(NamedTuple):
     """The terms of a program in running order, as each back end needs them."""
 
@@ -121,10 +99,10 @@ class SparseProgram:
         if not any(len(each.targets) for each in self.phases):
             return concatenate([inputs, inputs.full(0, (self.size - inputs.size,))])
         graph, (slots, factors, segments, _) = inputs.node.graph, self._schedule
-        tables = torch.tensor(slots), torch.tensor(factors).to(inputs.dtype), torch.tensor(segments)
+        tables = slots, torch.tensor(factors).to(inputs.dtype), segments
         args = [
             inputs.reshape((1, inputs.size)).materialize(),
-            *(_add_table(graph, t) for t in tables),
+            *(add_table(graph, table) for table in tables),
         ]
         return add_routine("tables", args, [((self.size,), inputs.dtype)], self)[0]
 
@@ -229,11 +207,12 @@ def _find_runs(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return starts, np.diff(starts, append=len(keys))
 
 
-def _add_table(graph: Graph, table: Tensor) -> Value:
+def add_table(graph: Graph, entries: np.ndarray | Tensor) -> Value:
     """Add a table to the graph as a constant array.
 
     ``Graph.constant`` would turn a table of equal entries into one number. The padding keeps a
     table of one entry from being taken for a number too.
     """
+    table = torch.as_tensor(entries, device="cpu")
     flat = torch.cat([table.flatten(), table.new_zeros(1)]).to(graph.device)
     return Value(Node(graph, "constant", (), len(flat), flat.dtype, flat), (1, *table.shape))

@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 
 from pyro_hams.compiler.backends.torch.interpreter import run_library_op_in_torch
-from pyro_hams.compiler.ir import library_ops
+from pyro_hams.compiler.ir import library_ops, sparse_cholesky
 from pyro_hams.compiler.ir.graph import Node, Trace, View, toposort
 from pyro_hams.compiler.ir.op_facts import get_facts
 from pyro_hams.compiler.ir.rewriting import as_value, clone_graph
@@ -199,6 +199,9 @@ def _pull_back_routine(
         case "tables", program:
             slots = program.adjoint(concatenate([Value(result, (program.size,)), g]))
             return [slots.slice(0, program.size, program.size + a.size).unsqueeze(0)]
+        case "sparse_cholesky", routine:
+            found = sparse_cholesky.pull_back(routine, args, Value(result, g.shape), g, wanted[0])
+            return [each and each.unsqueeze(0) for each in found]
         case "scan", "logaddexp":
             return [_pull_back_log_scan(a, Value(result, a.shape), g.reshape(a.shape))]
         case "scan", "add":

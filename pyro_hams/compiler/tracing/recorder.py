@@ -266,7 +266,13 @@ class Recorder(DispatchMode):
     def call(self, callee: Any, args: Sequence[Tensor], results: Sequence[Tensor]) -> None:
         """Record that another compiled function computed ``results`` from ``args``."""
         values = [self.memory.read(arg) for arg in args]
-        values = [v if v.is_dense and v.node.args else v.copy() for v in values]
+        # Native code passes each argument by its address, which must be of the kind that the callee
+        # expects: in the lane's workspace, or else shared by all lanes.
+        pairs = zip(values, callee.function.is_shared, strict=True)
+        values = [
+            v if is_shared or (v.is_dense and v.node.op not in ("constant", "shared")) else v.copy()
+            for v, is_shared in pairs
+        ]
         parts = add_routine("call", values, [(tuple(r.shape), r.dtype) for r in results], callee)
         for result, part in zip(results, parts, strict=True):
             self.memory.create(result, part)

@@ -81,6 +81,7 @@ class Noise(NamedTuple):
     uniform: Tensor  # (chains,), on [0, 1)
     jitter: Tensor  # (chains,), standard normal. It selects the step-size level.
     length: Tensor  # (chains,), on [0, 1). It selects the length of a new trajectory.
+    key: Tensor | None = None  # (chains,). A sweep makes the counters of its steps from this.
 
 
 class Controls(NamedTuple):
@@ -147,11 +148,13 @@ def propose(
 
     dg, us = g1 - g0, 2 * u + du
     work = (g0 + g1) * (k1 * dx + k2 * dg + k3 * us) + du * (k4 * dx + k5 * dg + k6 * us)
-    rise, work = energy - chains.potential, work.sum(-1)
-    energy_error = torch.where(
-        work.isnan() & (rise.abs() < _LARGEST_FAIR_CHANGE), NO_GRADIENT, rise + work
-    )
+    energy_error = compute_energy_error(energy - chains.potential, work.sum(-1))
     return Chains(position, u + du, energy, gradient, whitened_grad, chains.uniform), energy_error
+
+
+def compute_energy_error(rise: Tensor, work: Tensor) -> Tensor:
+    """Add the rise in potential energy to the terms from the gradients, which may be NaN."""
+    return torch.where(work.isnan() & (rise.abs() < _LARGEST_FAIR_CHANGE), NO_GRADIENT, rise + work)
 
 
 def transition(
@@ -168,9 +171,9 @@ def transition(
     is an auxiliary variable with the density N(mean level at x, spread²). The ratio of its
     densities enters the energy error, so the target stays invariant.
     """
-    coefficients = _look_up_coefficients(chains, controls, noise.jitter)
+    coefficients = look_up_coefficients(chains, controls, noise.jitter)
     proposal, energy_error = propose(form, potential, metric, chains, coefficients, noise.normal)
-    return _accept_or_reject(controls, chains, proposal, energy_error, noise.jitter, noise.uniform)
+    return accept_or_reject(controls, chains, proposal, energy_error, noise.jitter, noise.uniform)
 
 
 def trajectory_step(
@@ -190,12 +193,12 @@ def trajectory_step(
     Return the new state, the energy error as if the trajectory ended here, and which chains moved.
     """
     chains, trajectory = state
-    coefficients = _look_up_coefficients(chains, controls, trajectory.jitter)
+    coefficients = look_up_coefficients(chains, controls, trajectory.jitter)
     point, energy_error = propose(
         form, potential, metric, trajectory.point, coefficients, noise.normal
     )
     energy_error, ends = trajectory.energy_error + energy_error, trajectory.steps_left <= 1
-    after, total, accepted = _accept_or_reject(
+    after, total, accepted = accept_or_reject(
         controls, chains, point, energy_error, trajectory.jitter, noise.uniform
     )
     chains = select(ends, after._replace(momentum=noise.normal[-1]), chains)
@@ -221,13 +224,13 @@ def init_trajectory(chains: Chains) -> Trajectory:
     return Trajectory(chains, zeros + torch.inf, zeros, zeros)
 
 
-def _look_up_coefficients(start: Chains, controls: Controls, jitter: Tensor) -> Tensor:
+def look_up_coefficients(start: Chains, controls: Controls, jitter: Tensor) -> Tensor:
     """Return each chain's row of coefficients, at the level that ``jitter`` selects."""
     level = (_mean_level(start, controls) + controls.level_spread * jitter).round().nan_to_num()
     return controls.level_coefficients[level.clamp(0, NUM_LEVELS - 1).long()]
 
 
-def _accept_or_reject(
+def accept_or_reject(
     controls: Controls,
     chains: Chains,
     proposal: Chains,

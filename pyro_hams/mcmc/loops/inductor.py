@@ -60,11 +60,16 @@ class FusedLoop:
             noise = make_noise(
                 counters, spec.noises, chains.position, chains.potential.dtype, offsets
             )
-            *results, guards = step_with_deferred_guards(
-                partial(spec.step, target, *tuned), before, noise
-            )
+            *results, guards = step_with_deferred_guards(spec.bind(target, *tuned), before, noise)
             holds = [torch.cat([*guards]).all()[None]] if guards else []
-            return _flatten((advance_counters(counters), torch.stack(noise[1:]), results, holds))
+            return _flatten(
+                (
+                    advance_counters(counters),
+                    torch.stack([noise.uniform, noise.jitter, noise.length]),
+                    results,
+                    holds,
+                )
+            )
 
         try:
             examples = [tensor.clone() for tensor in _flatten(given)]  # No two may be aliases.
@@ -85,7 +90,7 @@ class FusedLoop:
         self, tuned: Any, state: Any, counters: Tensor, rows: int, thin: int
     ) -> tuple[Any, StepRecord]:
         spec, target = self._spec, self._target
-        step, fused = partial(spec.step, target, *tuned), partial(self._run_block, _flatten(tuned))
+        step, fused = spec.bind(target, *tuned), partial(self._run_block, _flatten(tuned))
         return run_steps(
             step, spec.noises, target.model.count_evaluations, state, counters, rows, thin, fused
         )
@@ -104,7 +109,7 @@ class FusedLoop:
 def _compile(function: Callable, examples: Sequence[Tensor]) -> Callable[..., list[Tensor]]:
     """Compile a function, or reuse the code of one that differs only in its constants.
 
-    Each refit of a reparameterization makes such a function, and so does each new data set.
+    Each new data set makes such a function.
     """
     from torch.fx.experimental.proxy_tensor import make_fx
 

@@ -8,14 +8,17 @@ loop that never defers a guard, wherever the blocks begin and end.
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from pyro_hams import trees
 from pyro_hams.compiler.context import defer_guards
 from pyro_hams.devices import scale_batch_size
 from pyro_hams.mcmc.dynamics.step import Chains, Noise
+from pyro_hams.mcmc.dynamics.sweep import SweepState
 from pyro_hams.mcmc.noise import advance_counters, make_noise
 
 Step = Callable[[Any, Noise], tuple[Any, Tensor, Tensor]]
@@ -30,8 +33,8 @@ _LONGEST_BLOCK = 64
 class StepRecord(NamedTuple):
     """The history of a run of steps.
 
-    The first four fields have a row for every ``thin`` steps, and the last two a row for every
-    step.
+    The first four fields have a row for every ``thin`` steps, and the next two a row for every
+    step. Each step of a sweep has its own row there.
     """
 
     position: Tensor
@@ -40,6 +43,8 @@ class StepRecord(NamedTuple):
     potential: Tensor
     energy_error: Tensor
     accepted: Tensor
+    # Sweeps also record the fields of ``ModelCoordinates``, in a row for every ``thin`` of them.
+    in_model: tuple[Tensor, ...] = ()
 
 
 class StepResult(NamedTuple):
@@ -58,6 +63,11 @@ Block = Callable[[Any, Tensor, int], Iterator[StepResult]]
 def get_chains(state: Any) -> Chains:
     """Return the chains of a step's state."""
     return state if isinstance(state, Chains) else state[0]
+
+
+def get_model_coordinates(state: Any) -> tuple[Tensor, ...]:
+    """Return the model's coordinates if the state holds them. They follow the chains."""
+    return state.in_model if isinstance(state, SweepState) else ()
 
 
 def step_with_deferred_guards(step: Step, state: Any, noise: Noise) -> StepResult:
@@ -102,9 +112,20 @@ def run_steps(
             outcomes.append((energy_error, accepted))
             if not len(outcomes) % thin:
                 chains = get_chains(state)
-                kept.append((chains.position, chains.momentum, chains.gradient, chains.potential))
-    columns = (*zip(*kept, strict=True), *zip(*outcomes, strict=True))
-    return state, StepRecord(*map(torch.stack, columns))
+                own = chains.position, chains.momentum, chains.gradient, chains.potential
+                kept.append((*own, *get_model_coordinates(state)))
+    states = [*map(torch.stack, zip(*kept, strict=True))]
+    energy_errors, decisions = map(torch.stack, zip(*outcomes, strict=True))
+    return state, make_record(states[:4], energy_errors, decisions, states[4:])
+
+
+def make_record(
+    states: Sequence[Tensor], energy_error: Tensor, accepted: Tensor, in_model: Sequence[Tensor]
+) -> StepRecord:
+    """Return the record of some steps, with a row of outcomes for each step of a sweep."""
+    if energy_error.dim() > 2:
+        energy_error, accepted = (each.mT.flatten(0, 1) for each in (energy_error, accepted))
+    return StepRecord._make([*states, energy_error, accepted, tuple(in_model)])
 
 
 def _take_steps(
@@ -113,10 +134,9 @@ def _take_steps(
     """Yield the results of ``length`` steps, whose noise is all generated at once."""
     chains, numbers = get_chains(state), torch.arange(length, device=counters.device)
     step_counters = advance_counters(counters, numbers[:, None])
-    for noise in zip(
-        *make_noise(step_counters, noises, chains.position, chains.potential.dtype), strict=True
-    ):
-        yield (result := take(state, Noise(*noise)))
+    noise = make_noise(step_counters, noises, chains.position, chains.potential.dtype)
+    for number in range(length):
+        yield (result := take(state, trees.map_tensors(itemgetter(number), noise)))
         state = result.state
 
 

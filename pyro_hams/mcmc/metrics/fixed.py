@@ -28,6 +28,8 @@ class FixedPreconditioner:
     _whitening: Any = None
     # A user's own numbers refer to Pyro's unconstrained coordinates. See ``Conventions``.
     _pyro_coordinates: bool = True
+    # ``tuned_settings`` stores here the tuning of the run's sweeps, if it took any.
+    _sweep: Any = None
 
     @classmethod
     def from_covariance(cls, covariance: Any) -> "FixedPreconditioner":

@@ -18,7 +18,9 @@ from torch import Tensor
 from pyro_hams.adaptation.decisions import Decision
 from pyro_hams.adaptation.schedule import ScheduleState
 from pyro_hams.adaptation.state import AdaptationState
+from pyro_hams.adaptation.sweeps import JointSteps
 from pyro_hams.mcmc.dynamics.step import Chains, Trajectory
+from pyro_hams.mcmc.dynamics.sweep import FittedForce
 from pyro_hams.mcmc.metrics.linear_maps import (
     Banded,
     Blocks,
@@ -29,7 +31,7 @@ from pyro_hams.mcmc.metrics.linear_maps import (
     Triangular,
 )
 from pyro_hams.mcmc.stepper import ChainState
-from pyro_hams.mcmc.tuning import Tuning
+from pyro_hams.mcmc.tuning import SweepTuning, Tuning
 from pyro_hams.reparam.tail_transforms import ScaleTransform
 from pyro_hams.reparam.target import Reparameterization
 from pyro_hams.run.state import State
@@ -67,7 +69,11 @@ SCHEMA = (
     ),
     _declare("Path", Backend, "name reason"),
     _declare(
-        "Walk", ChainState, "chains steps flight jumps", flight="trajectory", jumps="proposal_scale"
+        "Walk",
+        ChainState,
+        "chains steps flight jumps hyperparameter_momentum",
+        flight="trajectory",
+        jumps="proposal_scale",
     ),
     _declare("Flight", Trajectory, "point delta steps_left jitter", delta="energy_error"),
     _declare(
@@ -79,10 +85,14 @@ SCHEMA = (
     _declare(
         "Tuning",
         Tuning,
-        "step_size friction preconditioner steep_force top_level uniform_drift level_spread length",
+        "step_size friction preconditioner steep_force top_level uniform_drift level_spread length "
+        "sweep",
         steep_force="grad_norm_threshold",
         top_level="min_mean_level",
     ),
+    _declare("SweepTuning", SweepTuning, "field_steps step_size force"),
+    _declare("FittedForce", FittedForce, "mean root inverse_root"),
+    _declare("JointSteps", JointSteps, "tuning time"),
     # These are the preconditioners.
     _declare("Diagonal", Diagonal, "scale"),
     _declare("Dense", Dense, "matrix"),
@@ -105,7 +115,7 @@ SCHEMA = (
         "Progress",
         ScheduleState,
         "number length is_last steps_used share_done target_accept_prob slowest settled_time "
-        "is_target_raised",
+        "is_target_raised joint",
         share_done="fraction_done",
         settled_time="reliable_time",
     ),

@@ -82,13 +82,13 @@ class Chain:
             record_group(self.sampler, self.state, job.seed),
             self._get_kept_statistics(),
             as_arrays(self._warmup_values.first(warmup_draws)),
-            flag_divergences(as_arrays(warmup_stats), self.state.steps_per_draw),
+            flag_divergences(as_arrays(warmup_stats), self.state.proposals_per_draw),
             findings,
         )
 
     def _get_kept_statistics(self) -> Arrays:
         kept = self._kept.first(max(self._served - self.sampler.job.warmup_steps, 0))
-        return flag_divergences(as_arrays(kept), self.state.steps_per_draw)
+        return flag_divergences(as_arrays(kept), self.state.proposals_per_draw)
 
     def _refill(self) -> None:
         """Queue the next batch of draws. If none is ready, only advance the sampler."""
@@ -129,7 +129,7 @@ class Chain:
             "acc. prob": f"{self._acceptance_sum / (max(kept, 0) + len(rates)):.3f}",
         }
         if kept >= 0:
-            steps = self.state.steps_per_draw
+            steps = self.state.proposals_per_draw
             self._divergences = self._divergences.add_batch(draws.stats["n_divergent"], steps)
             self.status |= {"steps/draw": str(steps), "divergences": str(self._divergences.total)}
 

@@ -17,42 +17,28 @@ that address's strides by lane and by time. Within a workspace, the address is a
 """
 
 
-def emit_call_kernel(
-    code: IRBuilder, args: int, results: int, is_guarded: bool, is_conditional: bool
-) -> None:
+def emit_call_kernel(code: IRBuilder, results: int, is_guarded: bool, is_conditional: bool) -> None:
     """Run a callee's table inside this workspace, and record whether its guards held.
 
-    The row gives the table's address and three offsets: of the callee's workspace, of the ``held``
-    flag to set, and of the callee's own guard result. A target, a source and a length follow for
-    each argument and result. If ``is_conditional``, the kernel does nothing when an earlier trace
-    of the same callee has held.
+    The row gives three offsets: of the callee's workspace, of the ``held`` flag to set, and of the
+    callee's own guard result. A target, a source and a length follow for each result, and then the
+    callee's table. If ``is_conditional``, the kernel does nothing when an earlier trace of the same
+    callee has held.
     """
     workspace, row, lanes, spacing, queue = code.begin("i32", "ptr", "ptr", "i64", "i64", "ptr")
-    start, held, guard, *moves = (
-        row.at(8 * i).load("i64") for i in range(1, 4 + 3 * (args + results))
-    )
+    start, held, guard, *moves = (row.at(8 * i).load("i64") for i in range(3 + 3 * results))
     if is_conditional:
         code.return_if(workspace.at(held).load("i1"), code.constant(0, "i32"))
 
-    def move(lane: Register, indices: range) -> None:
-        lane_workspace = workspace.at(lane * spacing)
-        for i in indices:
-            code.copy(
-                lane_workspace.at(moves[3 * i]),
-                lane_workspace.at(moves[3 * i + 1]),
-                moves[3 * i + 2],
-            )
-
     def copy_results(lane: Register) -> None:
-        lane_workspace = workspace.at(lane * spacing)
-        move(lane, range(args, args + results))
-        lane_workspace.at(held).store(
-            lane_workspace.at(guard).load("i1") if is_guarded else code.constant(True, "i1")
-        )
+        own = workspace.at(lane * spacing)
+        for i in range(0, len(moves), 3):
+            code.copy(own.at(moves[i]), own.at(moves[i + 1]), moves[i + 2])
+        own.at(held).store(own.at(guard).load("i1") if is_guarded else code.constant(True, "i1"))
 
-    code.loop(0, lanes, 1, lambda lane: move(lane, range(args)))
+    table = row.at(8 * (3 + len(moves)))
     status = code.call(
-        (emit_table_runner,), [row.load("ptr"), workspace.at(start), lanes, spacing, queue], "i32"
+        (emit_table_runner,), [table, workspace.at(start), lanes, spacing, queue], "i32"
     )
     code.loop(0, lanes, 1, copy_results)
     code.emit_return(status)

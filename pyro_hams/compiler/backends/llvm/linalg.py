@@ -24,6 +24,7 @@ from pyro_hams.compiler.backends.llvm.matrices import (
     dot,
 )
 from pyro_hams.compiler.backends.llvm.sorting import argsort
+from pyro_hams.compiler.backends.llvm.sparse_cholesky import emit_sparse_routine
 from pyro_hams.compiler.backends.llvm.vector_math import WIDTH
 
 FEWEST_LANES_FOR_BLAS = 12
@@ -362,4 +363,5 @@ _EMITTERS: dict[str, Callable[..., None]] = {
     "lu_solve": _lu_solve,
     "scan": _scan,
     "tables": _run_sparse_program,
+    "sparse_cholesky": emit_sparse_routine,
 }

@@ -8,6 +8,7 @@ array's memory is reused after the last loop nest that reads it.
 
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -53,6 +54,8 @@ class NativeProgram(NamedTuple):
     table: np.ndarray
     # Each pair is an entry of the table, and the shared input whose address must be added to it.
     patches: np.ndarray
+    # Each pair is an entry that holds an offset into one of the lane's own inputs, and that input.
+    input_reads: list[tuple[int, int]]
     size: int  # One lane's workspace takes this many bytes.
     # These and ``results`` are offsets in the workspace. A shared input has None.
     inputs: list[int | None]
@@ -84,7 +87,8 @@ class _ProgramBuilder:
         self.free: dict[int, list[int]] = defaultdict(list)
         self.size, self.blocked_sums = 0, BlockedSumSizes()
         self.shares_matrices = self.uses_blas = self.needs_python = False
-        self.shared = {view.node: i for i, view in enumerate(trace.inputs)}
+        self.input_numbers = {view.node: i for i, view in enumerate(trace.inputs)}
+        self.input_reads: list[tuple[int, int]] = []
 
     def build(self) -> NativeProgram:
         nests, inputs = self.plan.nests, self.trace.inputs
@@ -122,6 +126,7 @@ class _ProgramBuilder:
         return NativeProgram(
             table,
             patches,
+            self.input_reads,
             _round_to_cache_line(self.size),
             offsets,
             results,
@@ -153,17 +158,22 @@ class _ProgramBuilder:
         self.entries += [0, 8 * (3 + length), takes_lanes]
 
     def _add_address(self, node: Node, offset: int) -> None:
-        offset *= node.dtype.itemsize
+        self.entries.append(offset * node.dtype.itemsize)
+        self._point_to(len(self.entries) - 1, node)
+
+    def _point_to(self, entry: int, node: Node) -> None:
+        """Add the node's offset or address to an entry of the table, now or once it is known."""
         if _is_local(node):
-            return self.entries.append(self._allocate(node) + offset)
-        if node.op == "shared":
-            self.patches.append((len(self.entries), self.shared[node]))
+            self.entries[entry] += self._allocate(node)
+            if node in self.input_numbers:
+                self.input_reads.append((entry, self.input_numbers[node]))
+        elif node.op == "shared":
+            self.patches.append((entry, self.input_numbers[node]))
         elif node.size == 1:
-            self.scalars.append((len(self.entries), node))
+            self.scalars.append((entry, node))
         else:
             self.keep_alive.append(node.detail)
-            offset += node.detail.data_ptr()
-        self.entries.append(offset)
+            self.entries[entry] += node.detail.data_ptr()
 
     def _pool_scalars(self, table: np.ndarray) -> None:
         """Store the scalar constants in one array for each dtype, and point the table at them.
@@ -207,9 +217,8 @@ class _ProgramBuilder:
         )
         takes_lanes = linalg.takes_all_lanes(node.op, operands)
         self.shares_matrices |= takes_lanes
-        self.uses_blas |= node.op not in ("scan", "sort", "tables")
-        # A sparse program's tables are operands, so they stay out of the kernel's key.
-        detail = None if node.op == "tables" else node.detail
+        detail, uses_blas = _describe_routine(node)
+        self.uses_blas |= uses_blas
         self._begin_row(
             (linalg.emit_library_kernel, node.op, detail, operands), len(views), takes_lanes
         )
@@ -221,25 +230,15 @@ class _ProgramBuilder:
         holds = self._reserve(8)
         for number, callee in enumerate(node.detail.compile_programs()):
             start = self._reserve(max(callee.size, CACHE_LINE))
-            moves: list[tuple[int, int, View | Node]] = [
-                (
-                    start + (offset or 0),
-                    self._allocate(arg.node) + arg.offset * arg.dtype.itemsize,
-                    arg,
-                )
-                for arg, offset in zip(node.args, callee.inputs, strict=True)
-            ]
-            moves += [
-                (self._allocate(part), start + offset, part)
+            moves = [
+                (self._allocate(part), start + offset, part.size * part.dtype.itemsize)
                 for part, offset in zip(node.parts, callee.results, strict=False)
             ]
             is_guarded = len(callee.results) > len(node.parts)
-            kernel = emit_call_kernel, len(node.args), len(node.parts), is_guarded, number > 0
-            self._begin_row(kernel, 4 + 3 * len(moves), takes_lanes=not number)
-            self.entries.append(callee.table.ctypes.data)
-            self.entries += [start, holds, start + callee.results[-1]]
-            for target, source, array in moves:
-                self.entries += [target, source, array.size * array.dtype.itemsize]
+            kernel = emit_call_kernel, len(moves), is_guarded, number > 0
+            self._begin_row(kernel, 3 + 3 * len(moves) + len(callee.table), takes_lanes=not number)
+            self.entries += [start, holds, start + callee.results[-1], *chain(*moves)]
+            self._embed_table(callee, node.args, start)
             self.keep_alive.append(callee)
             self.uses_blas |= callee.uses_blas
             self.blocked_sums = self.blocked_sums.maximum(callee.blocked_sums)
@@ -247,6 +246,21 @@ class _ProgramBuilder:
                 self.shares_matrices |= callee.shares_matrices
                 self.needs_python |= callee.needs_python
         self._add_python(node, node.detail.run_untraced, holds)
+
+    def _embed_table(self, callee: NativeProgram, args: Sequence[View], start: int) -> None:
+        """Append a copy of the callee's table that reads its arguments where they already are.
+
+        The callee's workspace begins at the offset ``start`` of this one.
+        """
+        first = len(self.entries)
+        self.entries += callee.table.tolist()
+        for entry, which in chain(callee.patches.tolist(), callee.input_reads):
+            arg, own = args[which], callee.inputs[which]
+            if _is_local(arg.node) == (own is None):
+                raise TypeError("a call passes a shared array for a lane's own, or the reverse")
+            self.entries[first + entry] += arg.offset * arg.dtype.itemsize
+            self.entries[first + entry] -= 0 if own is None else start + own
+            self._point_to(first + entry, arg.node)
 
     def _add_blocks(self, node: Node) -> None:
         """Add the row of a blocked sum, whose body is a program of its own."""
@@ -264,7 +278,7 @@ class _ProgramBuilder:
             len(data[0]),
             [(entry, each.data_ptr(), each[0].nbytes) for entry, each in data_entries],
             [
-                (self._allocate(arg.node), offset or 0, arg.size * arg.dtype.itemsize)
+                (0, offset or 0, arg.size * arg.dtype.itemsize)
                 for arg, offset in zip(node.args, block.inputs, strict=False)
             ],
             [
@@ -274,6 +288,11 @@ class _ProgramBuilder:
         )
         self._begin_row((work_queue.emit_blocked_sum_kernel,), len(row), takes_lanes=True)
         self.entries += row
+        # The row ends with a triple for each argument and each total. An argument's starts with its
+        # offset, which a caller may change.
+        first = len(self.entries) - 3 * (len(node.args) + len(node.parts))
+        for number, arg in enumerate(node.args):
+            self._point_to(first + 3 * number, arg.node)
         self.keep_alive += [block, data]
         self.blocked_sums = self.blocked_sums.maximum(sizes)
         self.shares_matrices, self.uses_blas = True, self.uses_blas or block.uses_blas
@@ -352,14 +371,25 @@ class _LoopBody:
         return len(self.instructions) - 1
 
 
+def _describe_routine(node: Node) -> tuple[Hashable, bool]:
+    """Return the detail that a library operation's kernel depends on, and if it may call BLAS.
+
+    The tables of a sparse operation are operands, so they stay out of the kernel's key.
+    """
+    if node.op == "sparse_cholesky":
+        name, pattern = node.detail
+        return (name, pattern.has_panels), pattern.has_panels and "solve" not in name
+    return None if node.op == "tables" else node.detail, node.op not in ("scan", "sort", "tables")
+
+
 def _get_result_shapes(node: Node) -> Sequence[Shape]:
     """Return the shapes of a library operation's results, without the batch dimension."""
     first, last = node.args[0].shape[1:], node.args[-1].shape[1:]
     match node.op:
         case "product":
             return [(last[0], first[0])]
-        case "tables":
-            return [(node.parts[0].size,)]
+        case "tables" | "sparse_cholesky":
+            return [(part.size,) for part in node.parts]
         case "cholesky":
             return [first, ()]
         case "lu_factor":

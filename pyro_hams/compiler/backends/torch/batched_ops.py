@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from pyro_hams.compiler.backends.torch.sparse_cholesky import run_sparse_routine
 from pyro_hams.compiler.ir.graph import Node
 
 _SCANS: dict[str, Callable[[Tensor], Tensor]] = {
@@ -55,10 +56,16 @@ def _sort(node: Node, rows: Tensor) -> list[Tensor]:
     return _append_scratch(node, rows.argsort(dim=-1, descending=node.detail, stable=True))
 
 
+def _sparse_cholesky(node: Node, *args: Tensor) -> list[Tensor]:
+    """Run a sparse routine. Its last two arguments are tables that only native code reads."""
+    return _append_scratch(node, run_sparse_routine(node.detail, *args[:-2]))
+
+
 BATCHED_OPS: dict[str, Callable[..., Sequence[Tensor]]] = {
     "scan": lambda node, rows: [_SCANS[node.detail](rows)],
     "cholesky_adjoint": _cholesky_adjoint,
     "eigh": _eigh,
     "matrix_exp": _matrix_exp,
     "sort": _sort,
+    "sparse_cholesky": _sparse_cholesky,
 }

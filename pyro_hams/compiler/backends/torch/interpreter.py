@@ -42,7 +42,8 @@ class TorchInterpreter:
         """Return the trace's results for each row."""
         rows, known = len(inputs[0]), dict(self._constants)
         for view, tensor in zip(self.trace.inputs, inputs, strict=True):
-            known[view.node] = tensor.detach().reshape(rows, view.size).contiguous()
+            count = 1 if view.node.op == "shared" else rows
+            known[view.node] = tensor.detach().reshape(count, view.size).contiguous()
         for node in self._steps:
             found = self._run(node, known)
             for made, tensor in zip(

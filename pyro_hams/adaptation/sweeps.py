@@ -1,0 +1,139 @@
+"""Decide between joint steps and blocked sweeps (see ``mcmc/dynamics/sweep.py``).
+
+The fitting windows take joint steps, since the fits need the gradient in every coordinate. If
+counted work then predicts that sweeps would be quicker, the last window tries them. They are kept
+if they prove to take less work for an independent draw. No clock is read, so a seed fixes the
+choice.
+
+The prediction takes an independent draw to need ``SWEEPS_PER_INDEPENDENT_DRAW + time / k`` sweeps
+of k field steps, where ``time`` is the autocorrelation time of joint steps.
+"""
+
+from typing import NamedTuple
+
+import torch
+
+from pyro_hams import thresholds
+from pyro_hams.adaptation.mass_matrix.fisher import fisher_factor
+from pyro_hams.adaptation.mass_matrix.selection import WindowDraws, step_work
+from pyro_hams.adaptation.state import AdaptationState, Context
+from pyro_hams.adaptation.window_stats import WindowSummary
+from pyro_hams.mcmc.dynamics.sweep import FittedForce
+from pyro_hams.mcmc.metrics.linalg import to_host
+from pyro_hams.mcmc.metrics.linear_maps import Diagonal, LowRank
+from pyro_hams.mcmc.stepper import make_chains
+from pyro_hams.mcmc.tuning import SweepTuning, Tuning
+from pyro_hams.target.conditional import get_field_transform
+from pyro_hams.target.target import Target
+
+
+class JointSteps(NamedTuple):
+    """The tuning that sweeps are tried against, and its autocorrelation time."""
+
+    tuning: Tuning
+    time: float
+
+
+def estimate_step_work(target: Target, tuning: Tuning) -> float:
+    """Return the multiplications in one chain's step, or in its sweep if it takes sweeps."""
+    if tuning.sweep is None:
+        return step_work(target.work + target.discrete_work, target.layout.dim)
+    return _estimate_sweep_work(target, tuning.sweep.field_steps)
+
+
+def _estimate_sweep_work(target: Target, field_steps: int) -> float:
+    field = get_field_transform(target.transforms)
+    per_step = step_work(target.model.work + int(field.apply_work), target.layout.dim)
+    return (
+        target.work
+        - target.model.work
+        - field.work
+        + field.factor_work
+        + (1 + field_steps) * per_step
+    )
+
+
+def try_sweeps(
+    context: Context, state: AdaptationState, summary: WindowSummary, steps_used: int
+) -> tuple[AdaptationState, float] | None:
+    """Return a state that takes sweeps and their predicted time, or None if they would not pay."""
+    coordinates, settings, budget = context
+    target, time = coordinates.target(state.reparam), summary.mixing.autocorrelation_time
+    if not (settings.may_take_sweeps and state.reparam and coordinates.stages):
+        return None
+    num_hyperparameters, joint_work = (
+        len(target.hyperparameters),
+        estimate_step_work(target, state.tuning),
+    )
+    if target.layout.has_discrete or not 0 < num_hyperparameters <= thresholds.MAX_ALWAYS_DENSE_DIM:
+        return None
+
+    def predict_time(field_steps: int) -> float:
+        return thresholds.SWEEPS_PER_INDEPENDENT_DRAW + time / field_steps
+
+    def predict_work(field_steps: int) -> float:
+        return predict_time(field_steps) * _estimate_sweep_work(target, field_steps)
+
+    # A sweep must fit in a draw, and the budget must have room for the trial and a window after it.
+    room = (budget.steps - steps_used) // (2 * thresholds.LAST_WINDOW.fewest_steps)
+    most = min(thresholds.MOST_FIELD_STEPS, budget.steps_per_draw - 1, room - 1)
+    field_steps = min(range(1, most + 1), key=predict_work, default=0)
+    # The saving must repay the compiling of a second kind of step.
+    if (
+        not field_steps
+        or joint_work - predict_work(field_steps) / time < thresholds.NEGLIGIBLE_WORK
+    ):
+        return None
+    if (force := _fit_force(target, summary.window_draws)) is None:
+        return None
+    sweep = SweepTuning(field_steps, thresholds.FIRST_STEP_SIZE, force)
+    metric = state.tuning.preconditioner
+    # Given the hyperparameters, a full factor leaves the field uncorrelated. A low-rank correction
+    # then serves only the directions between the two blocks, which no step of a sweep takes.
+    if (
+        isinstance(metric, LowRank)
+        and settings.preconditioner == "auto"
+        and not coordinates.stages[0].plan.dropped
+    ):
+        metric = Diagonal(metric.scale)
+    state = state._replace(
+        tuning=state.tuning._replace(sweep=sweep, length=1, preconditioner=metric)
+    )
+    gain = time * joint_work / predict_work(field_steps)
+    choice, reason = f"1 + {field_steps} steps tried", f"{gain:.1f} times less work is predicted"
+    return state.record_decision("sweeps", choice, reason), predict_time(field_steps)
+
+
+def _fit_force(target: Target, window_draws: WindowDraws) -> FittedForce | None:
+    """Fit the force to the draws and gradients, or return None if a hyperparameter is stuck."""
+    points, draws, gradients = (each[:, target.hyperparameters] for each in window_draws[:3])
+    spread = draws.square().mean(0).sqrt()
+    if not (spread > 0).all():
+        return None
+    root = to_host(fisher_factor(draws, gradients, spread.diag(), window_draws.effective))
+    inverse_root, failed = torch.linalg.inv_ex(root)
+    matrices = (each.to(points).contiguous() for each in (root, inverse_root))
+    return None if failed else FittedForce(points.mean(0), *matrices)
+
+
+def judge_sweeps(
+    context: Context, state: AdaptationState, summary: WindowSummary, joint: JointSteps
+) -> AdaptationState:
+    """Keep the sweeps that the last window tried, or go back to the ``joint`` steps."""
+    target, mixing = context.coordinates.target(state.reparam), summary.mixing
+    gain = (joint.time * estimate_step_work(target, joint.tuning)) / (
+        mixing.autocorrelation_time * estimate_step_work(target, state.tuning)
+    )
+    if summary.rejections.is_force_poor:
+        reason = "steps on the hyperparameters are often rejected in a tail"
+    elif not mixing.is_reliable:
+        reason = "they mixed too slowly to be measured"
+    else:
+        reason = f"joint steps take {gain:.1f} times their work"
+        if gain > 1:
+            return state.record_decision("sweeps", "kept", reason)
+    position, momentum, *_, uniform = state.chain_state.chains
+    chains = make_chains(target, joint.tuning.preconditioner, position, momentum, uniform)
+    chain_state = state.chain_state.replace_chains(chains)._replace(hyperparameter_momentum=None)
+    state = state._replace(chain_state=chain_state, tuning=joint.tuning)
+    return state.record_decision("sweeps", "abandoned", reason)
