@@ -7,6 +7,7 @@ indices, and cost nothing at run time. ``values.py`` lists the operations.
 """
 
 from collections.abc import Hashable, Iterable, Sequence
+from functools import lru_cache
 from math import prod
 from typing import Any, NamedTuple
 
@@ -197,12 +198,13 @@ def toposort(views: Iterable[View]) -> list[Node]:
     return [found[index] for index in sorted(found)]
 
 
+@lru_cache(maxsize=1024)  # A graph has many views, but few shapes.
 def dense_strides(shape: Shape) -> Shape:
     """Return the strides of a contiguous, row-major array of this shape."""
     strides, step = [], 1
     for size in reversed(shape):
         strides.append(0 if size == 1 else step)
-        step *= size
+        step *= int(size)  # A NumPy integer is an equal key, and must not get into the cache.
     return tuple(strides[::-1])
 
 
@@ -226,5 +228,7 @@ def round_to_dtype(number: Any, dtype: torch.dtype) -> Any:
         return float(number)
     if dtype == torch.bool:
         return bool(number)
+    if dtype == torch.int64 and type(number) is int and -(2**63) <= number < 2**63:
+        return number
     wide = torch.float64 if isinstance(number, float) else None
     return torch.tensor(number, dtype=wide, device="cpu").to(dtype).item()

@@ -132,6 +132,8 @@ class Value(View):
 
     def pick(self, dims: Sequence[int]) -> "Value":
         """Keep ``dims``, in that order, and take the first entry along every other dimension."""
+        if dims == list(range(len(self.shape))):
+            return self
         shape, strides = [self.shape[d] for d in dims], [self.strides[d] for d in dims]
         return Value(self.node, tuple(shape), tuple(strides), self.offset)
 
@@ -280,7 +282,7 @@ def pointwise(op: str, *operands: Any, dtype: torch.dtype | None = None) -> Valu
     args = [x if isinstance(x, Value) else like.full(x) for x in operands]
     dtype = dtype or (torch.bool if op in _COMPARISONS else like.dtype)
     shape = args[0].shape
-    if any(arg.shape != shape for arg in args):
+    if len({arg.shape for arg in args}) > 1:
         shape = broadcast_shape(*[arg.shape for arg in args])
         args = [arg.expand(shape) for arg in args]
     if 0 in shape:
@@ -405,6 +407,8 @@ def _lay_out_for_loop(value: Value) -> Value:
 
 def _broadcast_back(value: Value, dims: Sequence[int], shape: Shape) -> Value:
     """Undo ``pick``: put the dimensions back at ``dims``, and broadcast along all the others."""
+    if value.shape == shape and len(dims) == len(shape) <= 1:
+        return value
     strides = [0] * len(shape)
     for dim, stride in zip(dims, value.strides, strict=True):
         strides[dim] = stride

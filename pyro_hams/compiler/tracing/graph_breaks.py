@@ -21,7 +21,6 @@ from pyro_hams import trees
 from pyro_hams.compiler.context import summarize_error
 from pyro_hams.compiler.ir.graph import Untraceable
 from pyro_hams.compiler.tracing import untraced_reads
-from pyro_hams.compiler.tracing.custom_functions import patch_attributes
 
 _FORMATTERS = (Tensor.__format__, Tensor.__repr__)
 _INDEXERS = (Tensor.__getitem__, Tensor.__setitem__)
@@ -90,12 +89,15 @@ class GraphBreakMode(TorchFunctionMode):
         if func in _MAPPERS:
             recorder.fail(Untraceable(f"{name} hands a latent value to Python"))
         recorder.storages_read.clear()
-        with patch_attributes(recorder, reader=_BUILDERS.get(name, "")):
+        outer_reader, recorder.reader = recorder.reader, _BUILDERS.get(name, "")
+        try:
             result = func(*args, **kwargs)
             for tensor in untraced_reads.find_untraced_reads(
                 name, given, recorder.storages_read, result
             ):
                 recorder.guard_on_value(tensor)
+        finally:
+            recorder.reader = outer_reader
         return result
 
     def _find_traced(self, tree: Any) -> list[Tensor]:

@@ -19,6 +19,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch._C import DisableTorchFunction
 
 from pyro_hams import trees
 from pyro_hams.compiler.analysis.eigenvector_signs import depends_on_signs
@@ -173,22 +174,25 @@ class Recorder(DispatchMode):
         """Run one operation in torch, and add it to the graph if it depends on the inputs."""
         schema = describe_operation(op)
         targets = [args[i] if i < len(args) else kwargs.get(name) for i, name in schema.written]
-        targets = trees.tensors(targets)
+        targets = trees.tensors(targets) if targets else targets
         try:
             if any(kind is not Tensor and kind is not torch.nn.Parameter for kind in types):
                 raise Untraceable("a subclass of Tensor is used")
-            given = trees.tensors((args, kwargs))
-            self.copied_rows.record_access(given, targets)
-            if not schema.is_view:
-                self.storages_read.update(map(get_storage_key, given))
-            is_traced = not schema.ignores_values and any(
-                map(self.fallback.depends_on_inputs, given)
-            )
-            record_result = (
-                self._prepare_operation(op, schema, args, kwargs, given, targets)
-                if is_traced
-                else None
-            )
+            # ``GraphBreakMode`` is on during a backward pass. It would only pass on the recorder's
+            # own looks at a tensor, of which there are dozens for each operation.
+            with DisableTorchFunction():
+                given = trees.tensors((args, kwargs))
+                self.copied_rows.record_access(given, targets)
+                if not schema.is_view:
+                    self.storages_read.update(map(get_storage_key, given))
+                is_traced = not schema.ignores_values and any(
+                    map(self.fallback.depends_on_inputs, given)
+                )
+                record_result = (
+                    self._prepare_operation(op, schema, args, kwargs, given, targets)
+                    if is_traced
+                    else None
+                )
         except Exception as error:
             is_traced, record_result = False, None
             self.fail(error)
@@ -198,7 +202,8 @@ class Recorder(DispatchMode):
             if is_traced:
                 self._record_error(schema, args)
             raise
-        self._finish_operation(op, args, kwargs, targets, result, record_result)
+        with DisableTorchFunction():
+            self._finish_operation(op, args, kwargs, targets, result, record_result)
         return result
 
     def _finish_operation(

@@ -40,6 +40,8 @@ class StorageMap:
             raise Untraceable("a tensor is changed through a view with another dtype")
         strides, offset = tensor.stride(), int(tensor.storage_offset())
         content: Value = contents[tensor.dtype]
+        if shape == content.shape and not offset and tensor.is_contiguous() and content.is_dense:
+            return content
         if offset + sum([(n - 1) * s for n, s in zip(shape, strides, strict=True)]) >= content.size:
             raise Untraceable("a tensor is resized in place")
         return content.strided(shape, strides, offset)
@@ -48,8 +50,7 @@ class StorageMap:
         """Record a result whose storage is new, or has so far been used only with another dtype."""
         if not value.is_constant and tensor.numel():
             contents = self._varying.setdefault(tensor.untyped_storage(), {})
-            base = contents.get(tensor.dtype) or value.full(0, (_count_storage_entries(tensor),))
-            contents[tensor.dtype] = _write_into(base, tensor, value)
+            contents[tensor.dtype] = _write_into(contents.get(tensor.dtype), tensor, value)
 
     def read_before_write(self, tensor: Tensor) -> Value | None:
         """Return the storage's content, or None if a write to the tensor needs none of it."""
@@ -114,13 +115,14 @@ def _covers_storage(tensor: Tensor) -> bool:
     return is_dense and len(dims) == sum(size > 1 for size in tensor.shape)
 
 
-def _write_into(base: Value, tensor: Tensor, value: Value) -> Value:
-    """Return the storage's content ``base`` with ``value`` written where the tensor lies."""
+def _write_into(base: Value | None, tensor: Tensor, value: Value) -> Value:
+    """Return the storage's content ``base``, or zeros, with ``value`` where the tensor lies."""
     if value.shape != tuple(tensor.shape):
         raise Untraceable(f"a rule gave the shape {value.shape} for {tuple(tensor.shape)}")
     dims = _sort_dims_by_stride(tensor)
     if _covers_storage(tensor):
         return value.pick(dims)
+    base = base or value.full(0, (_count_storage_entries(tensor),))
     source = value.pick(dims)
     strides = tuple(tensor.stride(dim) for dim in dims)
     place = View(base.node, source.shape, strides, int(tensor.storage_offset()))

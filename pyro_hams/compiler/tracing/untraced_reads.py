@@ -22,11 +22,11 @@ _METADATA_FUNCTIONS = (
     "retain_grad register_hook"
 )
 # These take their values from the first argument, and only a shape or a dtype from any other.
-_CONVERTING = "to type_as view_as expand_as reshape_as resize_as_"
+_CONVERTING = {"to", "type_as", "view_as", "expand_as", "reshape_as", "resize_as_"}
 # These take only a dtype and a device from the first argument.
-_CONSTRUCTING = "new new_tensor"
+_CONSTRUCTING = {"new", "new_tensor"}
 # These convert their integer arguments by a recorded operation, and then read the result in C++.
-_READING_INTEGERS = "ctc_loss pack_padded_sequence _pad_packed_sequence"
+_READING_INTEGERS = {"ctc_loss", "pack_padded_sequence", "_pad_packed_sequence"}
 
 METADATA_FUNCTIONS = frozenset(_METADATA_FUNCTIONS.split())
 
@@ -43,16 +43,16 @@ def unwrap_tensors(tree: Any) -> list[Tensor]:
 
 def find_value_arguments(name: str, args: Sequence[Any], kwargs: dict[str, Any]) -> list[Tensor]:
     """Return the tensor arguments whose values the function of this name may use."""
-    if name in _CONVERTING.split():
+    if name in _CONVERTING:
         return unwrap_tensors(args[:1])
-    return unwrap_tensors((args[1:] if name in _CONSTRUCTING.split() else args, kwargs))
+    return unwrap_tensors((args[1:] if name in _CONSTRUCTING else args, kwargs))
 
 
 def find_untraced_reads(
     name: str, given: Sequence[Tensor], storages_read: Collection[Hashable], result: Any
 ) -> list[Tensor]:
     """Return those of ``given`` that the call may have read without a recorded operation."""
-    if name in _READING_INTEGERS.split():
+    if name in _READING_INTEGERS:
         return [tensor for tensor in given if not tensor.is_floating_point()]
     if unseen := [
         tensor
