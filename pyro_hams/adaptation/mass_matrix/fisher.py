@@ -10,7 +10,12 @@ import torch
 from torch import Tensor
 
 from pyro_hams import thresholds
-from pyro_hams.mcmc.metrics.linalg import curvature_floor, symmetric_power, to_host
+from pyro_hams.mcmc.metrics.linalg import (
+    curvature_floor,
+    symmetric_power,
+    symmetric_powers,
+    to_host,
+)
 
 
 def fisher_scale(draws: Tensor, gradients: Tensor, previous: Tensor) -> Tensor:
@@ -58,8 +63,7 @@ def fisher_factor(draws: Tensor, gradients: Tensor, previous: Tensor, effective:
     curvature = whitened_grads.T @ whitened_grads / len(draws) + prior
 
     # The covariance is the matrix geometric mean of ``spread`` and the inverse of ``curvature``.
-    root = symmetric_power(curvature, 0.5, shrinkage)
-    inverse = symmetric_power(curvature, -0.5, shrinkage)
+    root, inverse = symmetric_powers(curvature, [0.5, -0.5], shrinkage)
     covariance = inverse @ symmetric_power(root @ spread @ root, 0.5) @ inverse
     return (factor @ symmetric_power(covariance, 0.5, thresholds.MAX_SCALE_CHANGE**-2)).to(previous)
 

@@ -94,10 +94,11 @@ def limit_condition_number(factor: Tensor, dtype: torch.dtype) -> Tensor:
     """Narrow any direction so wide that a step along it would lose the others to rounding."""
     inverse = torch.linalg.inv(factor)
     conditional = 1 / inverse.norm(dim=0)
-    _, values, vectors = torch.linalg.svd(inverse * conditional)
-    least = curvature_floor(dtype) ** 0.5
-    if values[-1] >= least:
+    balanced, least = inverse * conditional, curvature_floor(dtype) ** 0.5
+    # The singular vectors take most of the time, and are seldom needed.
+    if torch.linalg.svdvals(balanced)[-1] >= least:
         return factor
+    _, values, vectors = torch.linalg.svd(balanced)
     return conditional[:, None] * vectors.T / values.clamp(min=least)
 
 

@@ -1,5 +1,6 @@
 """Small matrix functions for fitting mass matrices, which is done in float64 on the CPU."""
 
+from collections.abc import Sequence
 from typing import TypeVar
 
 import torch
@@ -28,8 +29,13 @@ def place_like(tree: T, like: Tensor) -> T:
 
 def symmetric_power(matrix: Tensor, power: float, floor: float = 0.0) -> Tensor:
     """Return the power of a symmetric matrix, with each eigenvalue v taken as max(|v|, floor)."""
+    return symmetric_powers(matrix, [power], floor)[0]
+
+
+def symmetric_powers(matrix: Tensor, powers: Sequence[float], floor: float) -> list[Tensor]:
+    """Return ``symmetric_power`` for each of the powers, from one eigendecomposition."""
     values, vectors = torch.linalg.eigh((matrix + matrix.T) / 2)
-    return (vectors * values.abs().clamp(min=floor) ** power) @ vectors.T
+    return [(vectors * values.abs().clamp(min=floor) ** power) @ vectors.T for power in powers]
 
 
 def inverse_root(precision: Tensor, floor: float) -> Tensor:
