@@ -13,6 +13,8 @@ from torch.nn.utils.rnn import pack_padded_sequence
 
 from pyro_hams.compiler import Function, Untraceable
 from pyro_hams.compiler.backends.torch.interpreter import TorchInterpreter
+from pyro_hams.compiler.tracing.graph_breaks import GraphBreakMode
+from pyro_hams.compiler.tracing.recorder import record
 
 TABLE = torch.arange(12.0, dtype=torch.float64).view(3, 4).square()
 ROWS = torch.tensor([[-1.0, -2.0], [0.5, -1.0], [2.0, 3.0], [-0.3, 0.8], [1.0, 1.5]]).double()
@@ -160,6 +162,24 @@ def use_only_metadata(x):
 )
 def test_one_trace_serves_where_no_value_was_lost(function):
     assert_like_torch(append_gradient(function), ROWS)
+
+
+def test_the_recorders_own_calls_in_a_backward_pass_skip_the_function_mode(monkeypatch):
+    names, intercept = [], GraphBreakMode.__torch_function__
+
+    def spy(mode, func, *rest):
+        names.append(func.__name__)
+        return intercept(mode, func, *rest)
+
+    monkeypatch.setattr(GraphBreakMode, "__torch_function__", spy)
+
+    def differentiate(x):
+        x = x.clone().requires_grad_()
+        gradient = torch.autograd.grad(x.sin().exp().sum(), x)
+        assert "grad" in names and "untyped_storage" not in names
+        return gradient
+
+    record(differentiate, [torch.ones(3)])
 
 
 @pytest.mark.parametrize("rows", [1, 3])
