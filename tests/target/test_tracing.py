@@ -280,7 +280,7 @@ from pyro_hams import HAMS, VectorizedMCMC
 mcmc = VectorizedMCMC(HAMS(normal_mean, steps_per_draw=2), 100, 20, num_chains=2, seed=0)
 mcmc.run(heights())
 assert abs(mcmc.get_samples()["loc"].mean() - normal_mean_truth(HEIGHTS)[0]) < 0.2
-assert "torch._inductor" not in sys.modules
+assert "torch._inductor" not in sys.modules and "filelock" not in sys.modules
 print(mcmc.diagnostics()["execution path"]["chain 0"]["name"])
 """
 

@@ -10,8 +10,6 @@ import contextlib
 import errno
 from pathlib import Path
 
-from filelock import FileLock, Timeout
-
 from pyro_hams.errors import raise_if_interruption, warn
 
 LOCK_FILE = "lock"
@@ -26,6 +24,8 @@ class DirectoryLock:
     """Construction creates the directory and takes the lock, or raises ``InUse``."""
 
     def __init__(self, directory: Path) -> None:
+        from filelock import FileLock, Timeout  # A run with no checkpoint never imports it.
+
         self._file = directory / LOCK_FILE
         self._made_directory, self._owns_file = not directory.exists(), True
         directory.mkdir(parents=True, exist_ok=True)
