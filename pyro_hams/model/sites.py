@@ -122,12 +122,10 @@ def unweighted_log_prob(site: Site, restrict_to_support: bool = False) -> Tensor
         return scorer.log_prob(at, *site["args"], **site["kwargs"])
 
     try:
+        if can_skip_stable_mode(fn, value):
+            return score()
         with torch.enable_grad():  # A normalizing flow's density may take derivatives.
-            return (
-                score()
-                if can_skip_stable_mode(fn, value)
-                else _score_in_stable_mode(score, guarded)
-            )
+            return _score_in_stable_mode(score, guarded)
     except (RuntimeError, ValueError, IndexError) as error:
         # A value outside the support can fail in other ways: a label beyond the last class, for
         # example, fails as an index.
