@@ -5,6 +5,8 @@ its sum is truncated by Geyer's initial monotone sequence (Geyer, "Practical Mar
 Carlo", 1992).
 """
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -12,15 +14,22 @@ from torch import Tensor
 # least ``_FEWEST_CHAINS`` are used, if there are that many.
 _ENOUGH_DRAWS = 2**17
 _FEWEST_CHAINS = 16
-_ELEMENTS_PER_BLOCK = 2**21  # The Fourier transforms hold about ten copies of a block.
+_ELEMENTS_PER_BLOCK = 2**16  # The Fourier transforms hold about ten copies, which fit in a cache.
 
 
 def autocovariance(centred: Tensor) -> Tensor:
-    """Return the biased autocovariance along the first dimension, at every lag."""
+    """Return each series' biased autocovariance at every lag, averaged over the chains."""
     length = len(centred)
-    spectrum = torch.fft.rfft(centred.movedim(0, -1), n=2 * length)
-    power = spectrum.real.square() + spectrum.imag.square()
-    return torch.fft.irfft(power)[..., :length].movedim(-1, 0) / length
+    spectrum = torch.fft.rfft(centred.movedim(0, -1), n=2 * _round_up_for_fft(length))
+    # The inverse transform is linear, so one of the mean power serves for all the chains.
+    squares = torch.view_as_real(spectrum).square_().mean(0)
+    return torch.fft.irfft(squares[..., 0] + squares[..., 1])[:, :length].T / length
+
+
+def _round_up_for_fft(length: int) -> int:
+    """Round up to at most 8 times a power of two. A large prime factor makes a transform slow."""
+    unit = 2 ** max(length.bit_length() - 3, 0)
+    return -(-length // unit) * unit
 
 
 def estimate_autocorrelation_time(draws: Tensor, pooled: bool) -> Tensor:
@@ -29,22 +38,31 @@ def estimate_autocorrelation_time(draws: Tensor, pooled: bool) -> Tensor:
     With ``pooled``, the variance between the chains' means is added at every lag, so that chains
     which disagree count as mixing slowly.
     """
+    return estimate_autocorrelation_times(draws, [pooled])[0]
+
+
+def estimate_autocorrelation_times(draws: Tensor, pooled: Sequence[bool]) -> Tensor:
+    """Return a row of times for each choice of ``pooled``. They share one autocovariance."""
     width = max(1, _ELEMENTS_PER_BLOCK // draws.shape[:2].numel())
-    return torch.cat([_integrate_block(block, pooled) for block in draws.split(width, -1)])
+    return torch.cat([_integrate_block(block, pooled) for block in draws.split(width, -1)], -1)
 
 
-def _integrate_block(draws: Tensor, pooled: bool) -> Tensor:
+def _integrate_block(draws: Tensor, pooled: Sequence[bool]) -> Tensor:
     means = draws.mean(0)
     subset = slice(
         None, None, max(1, len(means) // max(_FEWEST_CHAINS, _ENOUGH_DRAWS // len(draws)))
     )
-    covariance = autocovariance(draws[:, subset] - means[subset]).mean(1)
-    if pooled and len(means) > 1:
-        covariance = covariance + means.var(0)
-    pairs = (covariance[: len(draws) // 2 * 2] / covariance[0]).unflatten(0, (-1, 2)).sum(1)
+    within = autocovariance(draws[:, subset] - means[subset])
+    between = means.var(0) if len(means) > 1 else 0
+    return torch.stack([_integrate(within + between if each else within) for each in pooled])
+
+
+def _integrate(covariance: Tensor) -> Tensor:
+    """Sum the autocorrelations of ``(lags, series)``, as far as Geyer's rule allows."""
+    pairs = (covariance[: len(covariance) // 2 * 2] / covariance[0]).unflatten(0, (-1, 2)).sum(1)
     time = 2 * pairs.cummin(0).values.clamp(min=0).sum(0) - 1
     # A series that never moved counts as one draw per chain.
-    return time.nan_to_num(nan=len(draws))
+    return time.nan_to_num(nan=len(covariance))
 
 
 def find_slowest_series(draws: Tensor, count: int) -> Tensor:

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from pyro_hams import thresholds
 from pyro_hams.adaptation.window import Window
-from pyro_hams.autocorrelation import estimate_autocorrelation_time, find_slowest_series
+from pyro_hams.autocorrelation import estimate_autocorrelation_times, find_slowest_series
 from pyro_hams.mcmc.metrics.linalg import to_host
 from pyro_hams.mcmc.metrics.linear_maps import Dense, Preconditioner, strip_indicator_scaling
 
@@ -99,7 +99,7 @@ def _rank_coordinates(draws: Tensor, coordinates: Tensor) -> tuple[Tensor, Tenso
     examined = to_host(torch.cat(series, -1))
     # A short window hides slow mixing unless disagreement between the chains counts too. But chains
     # in separate modes never agree, so that may at most double the estimate.
-    within, pooled = (estimate_autocorrelation_time(examined, pooled) for pooled in (False, True))
+    within, pooled = estimate_autocorrelation_times(examined, pooled=(False, True))
     times, order = torch.minimum(pooled, 2 * within).sort(descending=True)
     return times, torch.cat(chosen)[order.to(coordinates.device)]
 

@@ -1,5 +1,7 @@
 """The estimator of the autocorrelation time, on series whose time is known."""
 
+from unittest.mock import patch
+
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -8,7 +10,7 @@ from cases.hard_targets import flat_direction
 from running import report, run
 from scipy.signal import lfilter
 
-from pyro_hams import HAMS
+from pyro_hams import HAMS, autocorrelation
 from pyro_hams.adaptation.mixing import estimate_mixing
 from pyro_hams.adaptation.window import Window
 
@@ -30,6 +32,21 @@ def estimate(draws, acceptance=1.0, is_piecewise=None, reliable_time=None, count
 @pytest.mark.parametrize(("rows", "is_reliable"), [(100, False), (4000, True)])
 def test_the_estimate_says_whether_the_window_was_long_enough(rows, is_reliable):
     assert estimate(simulate(20, rows)).is_reliable == is_reliable
+
+
+@pytest.mark.parametrize("rows", [2, 3, 8, 9, 37, 101])
+def test_the_autocovariance_is_the_mean_of_lagged_products_at_any_length(rows):
+    draws = torch.randn(rows, 3, 2, dtype=torch.float64)
+    sums = [(draws[lag:] * draws[: rows - lag]).sum(0).mean(0) for lag in range(rows)]
+    torch.testing.assert_close(autocorrelation.autocovariance(draws), torch.stack(sums) / rows)
+
+
+def test_a_window_computes_its_autocovariance_once():
+    with patch.object(
+        autocorrelation, "autocovariance", wraps=autocorrelation.autocovariance
+    ) as spy:
+        estimate(simulate(2, 100, 3))
+    assert spy.call_count == 1
 
 
 def test_the_slowest_coordinate_is_found_among_many():

@@ -39,7 +39,8 @@ def any_block_size(request, monkeypatch):
 @pytest.mark.parametrize("cutoff", [1, 2, 36, 60])
 def test_ess_bartlett_is_the_weighted_sum_of_autocorrelations(any_block_size, event, cutoff):
     draws = autoregression(0.6, (5, 60, *event))
-    covariance = autocovariance((draws - draws.mean(1, keepdim=True)).transpose(0, 1))
+    centred = (draws - draws.mean(1, keepdim=True)).transpose(0, 1)
+    covariance = autocovariance(centred.reshape(60, 1, -1)).reshape(centred.shape)
     weighted = sum((1 - lag / cutoff) * covariance[lag] for lag in range(1, cutoff))
     expected = 60 / (1 + 2 * weighted / covariance[0])
     torch.testing.assert_close(ess_bartlett(draws, cutoff), expected)
