@@ -93,5 +93,9 @@ def _estimate_eigenpairs(
 def _find_principal_directions(rows: Tensor, count: int) -> Tensor:
     """Return the top ``count`` principal directions of a subsample of the rows, not normalized."""
     rows = rows[:: max(1, len(rows) // thresholds.MAX_EIGENDECOMPOSITION_DIM)]
+    # The rows and the columns have Gram matrices with the same spectrum, so the smaller one serves.
+    if rows.shape[1] < len(rows):
+        gram = to_host(rows.T @ rows).nan_to_num(0.0, 0.0, 0.0)
+        return torch.linalg.eigh(gram).eigenvectors[:, -count:].T.to(rows)
     gram = to_host(rows @ rows.T).nan_to_num(0.0, 0.0, 0.0)
     return torch.linalg.eigh(gram).eigenvectors[:, -count:].T.to(rows) @ rows

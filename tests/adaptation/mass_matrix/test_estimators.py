@@ -1,5 +1,7 @@
 """Each safeguard of the mass matrix's estimators, on a target where the fit fails without it."""
 
+from unittest.mock import patch
+
 import numpy as np
 import pytest
 import torch
@@ -8,7 +10,7 @@ from targets import AutogradPotential, gaussian
 from pyro_hams import thresholds
 from pyro_hams.adaptation.mass_matrix import hessian, selection
 from pyro_hams.adaptation.mass_matrix.fisher import fisher_factor, fisher_scale
-from pyro_hams.adaptation.mass_matrix.low_rank import fit_low_rank
+from pyro_hams.adaptation.mass_matrix.low_rank import _find_principal_directions, fit_low_rank
 from pyro_hams.adaptation.mass_matrix.selection import Structure, WindowDraws
 from pyro_hams.adaptation.mass_matrix.sparsity import Pattern, find_pattern
 from pyro_hams.mcmc.metrics.linear_maps import Dense, Diagonal
@@ -96,6 +98,16 @@ def test_a_low_rank_fit_is_not_biased_by_the_direction_that_it_corrects(value):
     draws = torch.randn(400, 100) @ torch.linalg.inv(torch.linalg.cholesky(precision))
     fit = fit_low_rank(gaussian(precision), draws[:1], draws, draws @ precision, torch.ones(100))
     assert compute_condition(fit.preconditioner, precision) < 1.5
+
+
+@pytest.mark.parametrize("shape", [(20, 90), (90, 20)])
+def test_principal_directions_come_from_the_smaller_gram_matrix(shape):
+    rows = torch.randn(shape, dtype=torch.float64)
+    with patch.object(torch.linalg, "eigh", wraps=torch.linalg.eigh) as eigh:
+        found = _find_principal_directions(rows, 3)
+    assert eigh.call_args.args[0].shape == (20, 20)
+    cosines = torch.cosine_similarity(found, torch.linalg.svd(rows).Vh[:3].flip(0))
+    torch.testing.assert_close(cosines.abs(), torch.ones_like(cosines))
 
 
 def test_a_low_rank_fit_sees_the_wide_end_of_a_smooth_spectrum():
