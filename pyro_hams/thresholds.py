@@ -147,12 +147,12 @@ WIDE_LEVEL_SPREAD = 2.0
 
 # ---- Blocked sweeps ----
 
-# The force on the hyperparameters is a Student-t's with this many degrees of freedom. It is close
-# to a Gaussian's in the bulk, and stops growing at three standard deviations.
-FORCE_DEGREES_OF_FREEDOM = 10
-# However well the field mixes, the hyperparameters take about this many sweeps for an independent
-# draw, as the squares of a Gaussian's coordinates do.
-SWEEPS_PER_INDEPENDENT_DRAW = 2.5
+# The force on the hyperparameters bends at these many standard deviations from their means. Few
+# draws lie beyond the outermost.
+FORCE_KNOTS = (-3.0, -1.5, -0.5, 0.5, 1.5, 3.0)
+# However well the field mixes, one hyperparameter takes about this many sweeps for an independent
+# draw, as the square of a Gaussian coordinate does. The fitted force errs more in more dimensions.
+SWEEPS_PER_INDEPENDENT_DRAW = 2
 # A sweep has at most this many steps on the field. Each is traced, which takes time, and further
 # ones save little.
 MOST_FIELD_STEPS = 8
@@ -189,9 +189,6 @@ MAX_STEPS_SAVED_BY_REPARAM = 100
 # A row of a prior links at most this many coordinates: an entry, its parent and their mean. A wider
 # row is taken for data, even where every observation has an effect of its own.
 MAX_PRIOR_LINK_WIDTH = 3
-# One multiplication in a dense product is this much work, because BLAS is quicker than the loops in
-# which work is counted.
-WORK_PER_DENSE_MULTIPLICATION = 0.25
 # A row of the quadratic form with more coordinates than this would fill the sparse factor in.
 MAX_SPARSE_ROW_WIDTH = 32
 # Up to this many wider rows are rank-one updates of the factor. Their cost grows as the square of

@@ -138,3 +138,9 @@ def estimate_rounding_noise(offsets: np.ndarray, values: np.ndarray) -> np.ndarr
 
 def _get_half_precision(dtype: torch.dtype) -> float:
     return torch.finfo(dtype).eps ** 0.5
+
+
+# This ends an iterative solve whose iterations are counted.
+
+CONJUGATE_GRADIENTS = 1e-4
+"""The relative residual. One direction among a million starts with ten times this much of it."""

@@ -194,7 +194,7 @@ def _close_window(
         window,
         progress.number,
         tuning,
-        _count_needed_draws(FITTING_WINDOW, context, chains),
+        _count_needed_draws(FITTING_WINDOW, context.budget.thoroughness, chains),
         progress.reliable_time,
     )
     figures = (
@@ -257,16 +257,18 @@ def _plan_next_window(
     # one.
     has_no_room = left * FITTING_WINDOW.max_fraction < done or left <= LAST_WINDOW.fewest_steps
     is_last, joint = progress.is_last or is_settled or has_no_room, None
+    # Where joint steps are costly enough for sweeps to pay, the longer windows of a thorough
+    # warm-up would cost more than they gain.
+    may_end = (
+        is_settled or has_no_room or done >= time * _count_needed_draws(FITTING_WINDOW, 1, chains)
+    )
+    may_try = may_end and not progress.is_last and progress.number > 0
+    if may_try and (trial := try_sweeps(context, state, summary, progress.steps_used)):
+        is_last, joint, (state, time) = True, JointSteps(state.tuning, time), trial
+        left = _count_steps_left(context, progress, state, time)
     if is_last and needs_raising:
         acceptance, reason = raised, "steps are often rejected in a tail"
         state = state.record_decision("target_accept_prob", f"{raised:.3g}", reason)
-    if (
-        is_last
-        and not progress.is_last
-        and (trial := try_sweeps(context, state, summary, progress.steps_used))
-    ):
-        joint, (state, time) = JointSteps(state.tuning, time), trial
-        left = _count_steps_left(context, progress, state, time)
     return ScheduleState(
         number=progress.number + 1,
         length=_choose_length(context, progress, state, is_last, time if is_last else done, left),
@@ -338,7 +340,7 @@ def _choose_length(
         len(state.chain_state.chains.position),
     )
     steps = max(
-        unit * (_count_needed_draws(LAST_WINDOW, context, chains) if is_last else 2),
+        unit * (_count_needed_draws(LAST_WINDOW, budget.thoroughness, chains) if is_last else 2),
         spec.rounds * thresholds.TRAJECTORIES_PER_ROUND * state.tuning.length,
     )
     # With fixed thinning, warm-up lasts as long as ``warmup_steps`` kept draws would, or longer.
@@ -348,9 +350,9 @@ def _choose_length(
     return _clip_length(spec, steps, left)
 
 
-def _count_needed_draws(spec: WindowSpec, context: Context, chains: int) -> float:
+def _count_needed_draws(spec: WindowSpec, thoroughness: float, chains: int) -> float:
     """Return the independent draws that each chain must make in this kind of window."""
-    return max(spec.draws_per_chain, spec.draws_in_all * context.budget.thoroughness / chains)
+    return max(spec.draws_per_chain, spec.draws_in_all * thoroughness / chains)
 
 
 def _clip_length(spec: WindowSpec, steps: float, left: int) -> int:

@@ -137,7 +137,8 @@ class Settings:
         sweep = getattr(self.preconditioner, "_sweep", None)
         if not (sweep and self.metropolis and target.is_field.any()) or target.layout.has_discrete:
             return None
-        if len(sweep.force.mean) != len(target.hyperparameters):
+        is_too_long = sweep.field_steps.bit_length() > self.max_tree_depth
+        if is_too_long or len(sweep.force.intercept) != len(target.hyperparameters):
             return None
         like = target.max_scale
         cap = self.scheme.step_size_cap("spectral")

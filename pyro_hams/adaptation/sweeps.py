@@ -5,8 +5,9 @@ counted work then predicts that sweeps would be quicker, the last window tries t
 if they prove to take less work for an independent draw. No clock is read, so a seed fixes the
 choice.
 
-The prediction takes an independent draw to need ``SWEEPS_PER_INDEPENDENT_DRAW + time / k`` sweeps
-of k field steps, where ``time`` is the autocorrelation time of joint steps.
+The prediction takes an independent draw to need ``SWEEPS_PER_INDEPENDENT_DRAW * sqrt(m) + time /
+k`` sweeps of k field steps, for m hyperparameters. ``time`` is the autocorrelation time of joint
+steps.
 """
 
 from typing import NamedTuple
@@ -18,8 +19,8 @@ from pyro_hams.adaptation.mass_matrix.fisher import fisher_factor
 from pyro_hams.adaptation.mass_matrix.selection import WindowDraws, step_work
 from pyro_hams.adaptation.state import AdaptationState, Context
 from pyro_hams.adaptation.window_stats import WindowSummary
-from pyro_hams.mcmc.dynamics.sweep import FittedForce
-from pyro_hams.mcmc.metrics.linalg import to_host
+from pyro_hams.mcmc.dynamics.sweep import FittedForce, compute_ramps
+from pyro_hams.mcmc.metrics.linalg import place_like, to_host
 from pyro_hams.mcmc.metrics.linear_maps import Diagonal, LowRank
 from pyro_hams.mcmc.stepper import make_chains
 from pyro_hams.mcmc.tuning import SweepTuning, Tuning
@@ -69,7 +70,9 @@ def try_sweeps(
         return None
 
     def predict_time(field_steps: int) -> float:
-        return thresholds.SWEEPS_PER_INDEPENDENT_DRAW + time / field_steps
+        return (
+            thresholds.SWEEPS_PER_INDEPENDENT_DRAW * num_hyperparameters**0.5 + time / field_steps
+        )
 
     def predict_work(field_steps: int) -> float:
         return predict_time(field_steps) * _estimate_sweep_work(target, field_steps)
@@ -84,7 +87,9 @@ def try_sweeps(
         or joint_work - predict_work(field_steps) / time < thresholds.NEGLIGIBLE_WORK
     ):
         return None
-    if (force := _fit_force(target, summary.window_draws)) is None:
+    if (
+        force := _fit_force(target, summary.window_draws, len(state.chain_state.chains.position))
+    ) is None:
         return None
     sweep = SweepTuning(field_steps, thresholds.FIRST_STEP_SIZE, force)
     metric = state.tuning.preconditioner
@@ -104,16 +109,30 @@ def try_sweeps(
     return state.record_decision("sweeps", choice, reason), predict_time(field_steps)
 
 
-def _fit_force(target: Target, window_draws: WindowDraws) -> FittedForce | None:
-    """Fit the force to the draws and gradients, or return None if a hyperparameter is stuck."""
-    points, draws, gradients = (each[:, target.hyperparameters] for each in window_draws[:3])
+def _fit_force(target: Target, window_draws: WindowDraws, chains: int) -> FittedForce | None:
+    """Regress the hyperparameters' gradients on their values, or return None if one is stuck.
+
+    The fit is shrunk toward a Gaussian's force, as if by one more draw for each slope.
+    """
+    points, draws, gradients = (to_host(x[:, target.hyperparameters]) for x in window_draws[:3])
     spread = draws.square().mean(0).sqrt()
     if not (spread > 0).all():
         return None
-    root = to_host(fisher_factor(draws, gradients, spread.diag(), window_draws.effective))
-    inverse_root, failed = torch.linalg.inv_ex(root)
-    matrices = (each.to(points).contiguous() for each in (root, inverse_root))
-    return None if failed else FittedForce(points.mean(0), *matrices)
+    root = fisher_factor(draws, gradients, spread.diag(), window_draws.effective)
+    knots = points.mean(0) + points.new_tensor(thresholds.FORCE_KNOTS)[:, None] * spread
+    ramps = compute_ramps(knots, points)
+    # The window's gradients are centred within each chain, so the regressors must be too.
+    by_chain = ramps.unflatten(0, (-1, chains))
+    centred = (by_chain - by_chain.mean(0)).flatten(0, 1)
+    gaussian = torch.linalg.inv(root @ root.T).repeat(len(knots) - 1, 1)
+    ridge = spread.square().repeat(len(knots) - 1) * len(points) / window_draws.effective
+    residuals = gradients - centred @ gaussian
+    slopes = gaussian + torch.linalg.solve(
+        centred.T @ centred + ridge.diag(), centred.T @ residuals
+    )
+    # The true gradient has a mean of zero, which fixes the intercept.
+    force = FittedForce(knots, slopes, -ramps.mean(0) @ slopes, root)
+    return place_like(force, window_draws.points)
 
 
 def judge_sweeps(

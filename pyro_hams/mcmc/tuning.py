@@ -150,10 +150,10 @@ def make_controls(scheme: Scheme, tuning: Tuning, metropolis: bool, chains: Chai
 def make_hyperparameter_tuning(scheme: Scheme, sweep: SweepTuning) -> Tuning:
     """Return the tuning of a sweep's step on the hyperparameters.
 
-    The fitted force gives them a width of one, so a friction of one damps them lightly. That force
-    cannot sense where they are narrower, so some steps are shortened at random.
+    Their mass matrix gives them a width of one, so a friction of two damps them critically. The
+    fitted force cannot sense where they are narrower, so some steps are shortened at random.
     """
-    friction = scheme.choose_friction(1.0, sweep.step_size)
+    friction = scheme.choose_friction(2.0, sweep.step_size)
     return Tuning(sweep.step_size, friction, Dense(sweep.force.root), min_mean_level=MIN_MEAN_LEVEL)
 
 
@@ -161,10 +161,8 @@ def make_sweep_controls(scheme: Scheme, tuning: Tuning, chains: Chains) -> Sweep
     """Compute the tensors of a sweep."""
     assert tuning.sweep is not None
     own, force = make_hyperparameter_tuning(scheme, tuning.sweep), tuning.sweep.force
-    # The blocks share one uniform for their decisions, so it must drift alike in both.
-    own = own._replace(uniform_drift=tuning.uniform_drift)
     field, others = (make_controls(scheme, each, True, chains) for each in (tuning, own))
     offsets = [
-        make_pair_offsets(scheme.form.noises, like) for like in (chains.position, force.mean)
+        make_pair_offsets(scheme.form.noises, like) for like in (chains.position, force.intercept)
     ]
     return SweepControls((field, others), (offsets[0], offsets[1]), force)

@@ -16,11 +16,9 @@ from torch import Tensor
 from pyro_hams import thresholds
 from pyro_hams.compiler.ir import library_ops
 from pyro_hams.compiler.ir.rewriting import constant, evaluate_rows, gather, scatter_add
-from pyro_hams.compiler.ir.sparse_program import SparseProgram
 from pyro_hams.compiler.ir.values import Value
 from pyro_hams.reparam.factor_plan import FactorPlan, sum_over_rows
 from pyro_hams.reparam.monomials import number_pairs
-from pyro_hams.reparam.series_transform import SeriesWeights
 
 
 class Assembly:
@@ -41,8 +39,10 @@ class Assembly:
         i, j = place[plan.columns[lefts]], place[form.columns[rights]]
         targets, in_matrix = pattern.size + i, i >= j
         targets[in_matrix] = pattern.locate(i[in_matrix], j[in_matrix])
-        kept = np.flatnonzero(in_matrix | (j == size))
-        kept = kept[np.argsort(targets[kept], kind="stable")]
+        # A term must wait for the one before it if both add to one place, as they would in sorted
+        # order, here or in the adjoint. In a shuffled order the processor can overlap them.
+        shuffle = np.random.default_rng(0).permutation
+        kept = np.r_[shuffle(np.flatnonzero(in_matrix)), shuffle(np.flatnonzero(j == size))]
         self._features, self._targets = (lefts[kept], rights[kept]), targets[kept]
         self._in_matrix, self._on_diagonal = int(in_matrix.sum()), (i == j)[kept]
         *self._factors, self._products = number_pairs(
@@ -51,14 +51,17 @@ class Assembly:
         self.num_parameters = len(kept) + len(plan.wide)
 
     def fit(
-        self, factors: np.ndarray, points: Tensor, floor_weights: Callable[[Value], SeriesWeights]
+        self, factors: np.ndarray, points: Tensor, evaluate_monomials: Callable[..., np.ndarray]
     ) -> np.ndarray:
-        """Return the parameters, given the ``factors`` of the form's rows and typical points."""
+        """Return the parameters, given the ``factors`` of the form's rows and typical points.
+
+        ``evaluate_monomials`` returns the monomials that it is asked for, at those points.
+        """
         plan, form, right = self._plan, self._plan.form, self._plan.right
         of_wide_rows = factors[plan.wide]
         # Each block sees the other blocks, and the weights of the data, fixed at their means.
         if plan.dropped:
-            means, weights = self._average_features(points, floor_weights)
+            means, weights = self._average_features(points, evaluate_monomials)
             factors = factors * np.where(form.is_prior, 1, weights)
             rest = (form.vertices @ means)[form.rows.right[plan.row]] - right @ means
             right = right + self._make_constants(rest)
@@ -117,17 +120,11 @@ class Assembly:
         return csr_array((constants, (np.arange(len(constants)), feature)), self._plan.right.shape)
 
     def _average_features(
-        self, points: Tensor, floor_weights: Callable[[Value], SeriesWeights]
+        self, points: Tensor, evaluate_monomials: Callable[..., np.ndarray]
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the mean of each feature, and that of each row's weight."""
         form = self._plan.form
-        program = form.monomials.build_program(form.powers, form.rows.weight)
-
-        def compute_monomials(position: Value) -> Value:
-            atoms = program.read_atoms(position, floor_weights(position).floored)
-            return SparseProgram(program.size, program.phases)(atoms)
-
-        powers = evaluate_rows(compute_monomials, points)[:, program.slots]
+        powers = evaluate_monomials(form.powers, form.rows.weight)
         values = np.roll(evaluate_rows(form.values.at, points), -1, 1)
         features = powers[:, form.powers] * values[:, form.columns]
         return features.mean(0), powers.mean(0)[form.rows.weight]

@@ -1,29 +1,29 @@
 """Choose how much of a latent field's precision matrix to factor.
 
-The matrix depends on the hyperparameters, so it is assembled and factored at every step. This
-module estimates that cost from the sparsity pattern alone, in multiplications ("work"). If the full
-factor costs too much, it drops the blocks that couple different sites, and as a last resort keeps
-only a diagonal. Any choice gives an exact sampler.
+The matrix depends on the hyperparameters, so it is assembled and factored whenever they move. This
+module estimates that cost from the sparsity pattern alone, in multiplications ("work"). The full
+factor is kept if a sweep can afford it. Otherwise it competes with plans that drop the blocks which
+couple different sites, or keep only a diagonal. The plan with the least work for a draw wins, where
+``block_loss.py`` says how many more steps each needs. Any choice gives an exact sampler.
 
 A *wide* row of the quadratic form, such as a soft sum-to-zero constraint, involves so many
 coordinates that it would fill the sparse factor in. A few wide rows become rank-one updates. More
 of them are added to a dense block, the *corner*, which is factored last.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
+from math import inf
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pyro_hams import thresholds
 from pyro_hams.compiler import SPARSE_TERM_WORK
-from pyro_hams.compiler.ir.supernodes import estimate_panel_work
+from pyro_hams.compiler.ir.supernodes import DENSE_TERM_WORK, WORK_WITH_ADJOINT, estimate_panel_work
 from pyro_hams.reparam.monomials import number_pairs
 from pyro_hams.reparam.quadratic_form import QuadraticForm, group_by_column
 from pyro_hams.reparam.symbolic import Elimination, eliminate
-
-TERM_WORK = 3 * SPARSE_TERM_WORK  # Each term of a sparse program has two more in its adjoint.
 
 
 class FactorPlan(NamedTuple):
@@ -53,13 +53,13 @@ class FactorPlan(NamedTuple):
     def apply_work(self) -> float:
         """The work of mapping the field and its gradient, given the factor."""
         pattern = self.elimination.pattern
-        return 2 * (pattern.work.solve + SPARSE_TERM_WORK * pattern.dim)
+        return 2 * (pattern.work.solve + 2 * SPARSE_TERM_WORK * pattern.dim)
 
     @property
     def work(self) -> float:
         """The work that the transform adds to a gradient in all the coordinates."""
         outer_products = 2 * SPARSE_TERM_WORK * self.elimination.pattern.size
-        return 3 * self.factor_work + self.apply_work + outer_products
+        return WORK_WITH_ADJOINT * self.factor_work + self.apply_work + outer_products
 
     @property
     def has_updates(self) -> bool:
@@ -106,12 +106,18 @@ def label_components(rows: np.ndarray, columns: np.ndarray, size: int) -> np.nda
 
 
 def plan_factorization(
-    form: QuadraticForm, sites: np.ndarray, step_work: float, max_work: float, is_native: bool
+    form: QuadraticForm,
+    sites: np.ndarray,
+    step_work: float,
+    max_work: float,
+    is_native: bool,
+    estimate_loss: Callable[[FactorPlan], float],
 ) -> FactorPlan | None:
-    """Return the most complete factorization that is worth its work, or None if there is none.
+    """Return the best plan, or None if none is worth its work.
 
-    ``sites`` gives each column's site, ``step_work`` is the work of a step without the transform,
-    and ``max_work`` is the most that the transform may add to it.
+    ``sites`` gives each column's site, and ``step_work`` is the work of a step without the
+    transform. Some plan must add no more than ``max_work`` to that. ``estimate_loss`` gives the
+    factor by which a plan that drops blocks multiplies the steps.
     """
     rows, size = form.rows, len(form.field)
     widths = np.diff(group_by_column(form.vertices, form.columns, size).indptr)[rows.left]
@@ -120,16 +126,29 @@ def plan_factorization(
     is_wide = (widths > thresholds.MAX_SPARSE_ROW_WIDTH) & (rows.left == rows.right)
     wide, none = is_wide.nonzero()[0], np.zeros(0, int)
     attempt = partial(_try_plan, form, is_link, is_native)
-    best = attempt(0 * sites, wide, "", max_work)
-    if len(wide) > thresholds.MAX_RANK_ONE_UPDATES:
-        best = attempt(0 * sites, none, "", best.factor_work if best else max_work) or best
-    if best:
-        return best
+
+    def attempt_full(limit: float) -> FactorPlan | None:
+        full = attempt(0 * sites, wide, "", limit)
+        if len(wide) > thresholds.MAX_RANK_ONE_UPDATES:
+            return attempt(0 * sites, none, "", full.work if full else limit) or full
+        return full
+
+    sweep_work = max(thresholds.MOST_FIELD_STEPS * step_work, thresholds.NEGLIGIBLE_WORK)
+    first_limit = min(max_work, WORK_WITH_ADJOINT * sweep_work)
+    if full := attempt_full(first_limit):
+        return full
+    best, least = None, inf
     has_learnt_prior = bool((is_link & (rows.weight != 0)).any())
+    data = form.find_pattern(~is_link).tocoo()
     for dropped, blocks in _list_block_structures(sites, has_learnt_prior):
-        if found := attempt(blocks, none, dropped, max_work):
-            return found
-    return None
+        if len(number_pairs(data.row, blocks[data.col])[0]) == len(np.unique(data.row)):
+            continue  # No row joins two of these blocks, so this plan would drop nothing.
+        if found := attempt(blocks, none, dropped, min(max_work, least - step_work)):
+            cost = (step_work + found.work) * estimate_loss(found)
+            best, least = (found, cost) if cost < least else (best, least)
+    # If a plan that drops blocks is worth its work, then so is a full factor that beats it.
+    limit = least - step_work if best else max_work
+    return (attempt_full(limit) if limit > first_limit else None) or best
 
 
 def _list_block_structures(
@@ -185,22 +204,24 @@ def _try_plan(
     is_dense = form.find_pattern(wide).sum(0).astype(bool)
     is_dense &= len(wide) > thresholds.MAX_RANK_ONE_UPDATES
     work = estimate_panel_work(int(is_dense.sum()) + 1, 0).factor * is_dense.any()
-    gram_work = thresholds.WORK_PER_DENSE_MULTIPLICATION * len(wide) * float(is_dense.sum()) ** 2
+    gram_work = DENSE_TERM_WORK * len(wide) * float(is_dense.sum()) ** 2
     min_work = work + gram_work + _count_fewest_entries(left, right) / 2 * SPARSE_TERM_WORK
-    if min_work > max_work or (product := _find_product_pattern(left, right)) is None:
+    max_factor_work = max_work / WORK_WITH_ADJOINT
+    if min_work > max_factor_work or (product := _find_product_pattern(left, right)) is None:
         return None
     num_terms = product.nnz / 2 + len(features) + form.vertices[rows.left[wide]].nnz
     work = gram_work + SPARSE_TERM_WORK * num_terms
     pattern = group_by_column(
         group_by_column(product, columns, size).T.tocsr(), columns[features], size
     )
-    if (found := eliminate(pattern + pattern.T, is_dense, max_work - work, is_native)) is None:
+    found = eliminate(pattern + pattern.T, is_dense, max_factor_work - work, is_native)
+    if found is None:
         return None
     num_solves = 1 + len(wide) * (not is_dense.any())
     work += found.pattern.work.factor + num_solves * found.pattern.work.solve
     powers = form.monomials.product(form.powers[features], weights)
     plan = FactorPlan(form, row, left, columns[features], powers, right, wide, found, dropped, work)
-    return plan if work <= max_work else None
+    return plan if plan.work <= max_work else None
 
 
 def _find_product_pattern(left: Any, right: Any) -> Any | None:
@@ -236,6 +257,6 @@ def _count_fewest_entries(left: Any, right: Any) -> int:
 def sum_over_rows(left: Any, right: Any) -> Any:
     """Return ``left.T @ right`` as a sparse matrix, by a dense product where that is quicker."""
     density = min(each.nnz / max(np.prod(each.shape), 1) for each in (left, right))
-    if SPARSE_TERM_WORK * density**2 > thresholds.WORK_PER_DENSE_MULTIPLICATION:
+    if SPARSE_TERM_WORK * density**2 > DENSE_TERM_WORK:
         return type(right)(left.toarray().T @ right.toarray())
     return (left.T.tocsr() @ right).tocsr()

@@ -82,6 +82,19 @@ class SeriesTransform:
             found.precisions.append(precisions)
         return found
 
+    def evaluate_monomials(
+        self, points: Tensor, parameters: np.ndarray, *wanted: np.ndarray
+    ) -> np.ndarray:
+        """Return a row of all the monomials at each point. Only the ``wanted`` ones are valid."""
+        program = self._form.monomials.build_program(*wanted)
+
+        def compute(position: Value) -> Value:
+            numbers = constant(position.node.graph, parameters, position.dtype)
+            atoms = program.read_atoms(position, self.floor_weights(position, numbers).floored)
+            return SparseProgram(program.size, program.phases)(atoms)
+
+        return evaluate_rows(compute, points)[:, program.slots]
+
     def compute_log_det(self, weights: SeriesWeights, like: Value) -> Value:
         """Return the log determinant of the map from the values to the innovations."""
         total = like.full(0)

@@ -4,17 +4,20 @@ The first stage takes the largest field. Its hyperparameters may have a learnt p
 local scales do, so each later stage looks for a field among the coordinates that are left.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from pyro_hams import thresholds
-from pyro_hams.compiler import Untraceable, summarize_error
+from pyro_hams.compiler import SPARSE_TERM_WORK, Untraceable, summarize_error
+from pyro_hams.compiler.ir.supernodes import WORK_WITH_ADJOINT
 from pyro_hams.errors import raise_if_interruption
 from pyro_hams.reparam.affine import TooLarge
+from pyro_hams.reparam.block_loss import estimate_block_loss
 from pyro_hams.reparam.factor_plan import (
-    TERM_WORK,
     FactorPlan,
     is_effect,
     label_components,
@@ -67,7 +70,9 @@ def find_stages(target: Target, probes: Tensor, step_work: float) -> tuple[list[
     # A product with a matrix that depends on the hyperparameters, as in a network's layer, has a
     # weight for each multiplication. Its weights are read if the product's work is negligible, or
     # if they cost less than a step.
-    max_weights = max(thresholds.NEGLIGIBLE_WORK, step_work / TERM_WORK)
+    max_weights = max(
+        thresholds.NEGLIGIBLE_WORK, step_work / (WORK_WITH_ADJOINT * SPARSE_TERM_WORK)
+    )
     try:
         surrogate = record_surrogate(target)
         probes = probes.to(layout.energy_dtype)
@@ -85,10 +90,10 @@ def find_stages(target: Target, probes: Tensor, step_work: float) -> tuple[list[
                 form = read_quadratic_form(surrogate, field, is_mapped, probes, max_weights)
             sites = site_of[form.coordinates]
             max_work = _compute_max_work(target, step_work, len(kept) / num_hyperparameters)
-            if (
-                plan := plan_factorization(form, sites, step_work, max_work, target.is_native)
-            ) is None:
-                return stages, f"a factor would take over {max_work:,.0f} multiplications"
+            loss = partial(estimate_block_loss, torch.zeros_like(probes[0]))
+            plan = plan_factorization(form, sites, step_work, max_work, target.is_native, loss)
+            if plan is None:
+                return stages, f"a factor would take over {max_work:,.0f} multiplications a step"
             is_mapped = is_mapped | field
             stages.append(Stage(plan, is_mapped, _describe_sites(target, surrogate, form, sites)))
     except Untraceable as reason:
@@ -103,11 +108,10 @@ def find_stages(target: Target, probes: Tensor, step_work: float) -> tuple[list[
 
 
 def _compute_max_work(target: Target, step_work: float, size_per_hyperparameter: float) -> float:
-    """Return the most work that one factorization of a latent field may take."""
-    # A transform does not help discrete sites to mix, so it may cost only as much as one step. That
-    # must pay for the factorization's adjoint too, since such a model takes no sweeps.
+    """Return the most work that the transform of a latent field may add to a step."""
+    # A transform does not help discrete sites to mix, so it may cost only as much as one step.
     if target.layout.has_discrete:
-        return (step_work + target.discrete_work) / 3
+        return step_work + target.discrete_work
     steps_saved = min(
         thresholds.STEPS_SAVED_PER_FIELD_COORDINATE * size_per_hyperparameter,
         thresholds.MAX_STEPS_SAVED_BY_REPARAM,

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyro_hams.compiler.ir.supernodes import Supernodes, estimate_panel_work
+from pyro_hams.compiler.ir.supernodes import BLOCK_WIDTH, Supernodes, estimate_panel_work
 from pyro_hams.reparam.ordering import order_for_few_levels, order_for_least_fill
 
 
@@ -105,9 +105,13 @@ def _merge(first: _Group, second: _Group, rows: set[int]) -> _Group:
 
 
 def _pays_to_merge(first: _Group, second: _Group, rows: Collection[int]) -> bool:
-    a, b = len(first.columns), len(second.columns)
-    before = _estimate_least(a, len(first.rows)) + _estimate_least(b, len(second.rows))
-    return _estimate_least(a + b, len(rows)) <= before
+    narrow, wide = sorted([(len(group.columns), len(group.rows)) for group in (first, second)])
+    apart = _estimate_least(*narrow)
+    if wide[0] >= BLOCK_WIDTH:
+        # Left apart, the narrow group would start another panel, whose later columns share its
+        # overhead. Without this credit, a long band would grow into one panel that is mostly zeros.
+        apart = min(apart, narrow[0] * _estimate_panel(BLOCK_WIDTH, narrow[1]) / BLOCK_WIDTH)
+    return _estimate_least(narrow[0] + wide[0], len(rows)) <= _estimate_least(*wide) + apart
 
 
 def _estimate_panel(width: int, below: int) -> float:

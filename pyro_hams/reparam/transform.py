@@ -10,6 +10,7 @@ update. ``factor_plan.py`` chooses that structure. A vector is *whitened* here o
 multiplied by the inverse of the factors that come before it.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -65,12 +66,8 @@ class FieldTransform:
     def fit(self, pairs: Tensor, scale_transform: ScaleTransform | None) -> np.ndarray:
         factors, points = self._form.compute_factors(pairs), pairs.flatten(0, 1)
         of_series = self._series.fit(factors, points)
-
-        def floor_weights(position: Value) -> SeriesWeights:
-            parameters = constant(position.node.graph, of_series, position.dtype)
-            return self._series.floor_weights(position, parameters)
-
-        return np.r_[of_series, self._assembly.fit(factors, points, floor_weights)]
+        evaluate = partial(self._series.evaluate_monomials, points, of_series)
+        return np.r_[of_series, self._assembly.fit(factors, points, evaluate)]
 
     def forward(self, position: Value, parameters: Value) -> tuple[Value, Value, Value]:
         return self.apply(self.factorize(position, parameters), position)

@@ -110,8 +110,8 @@ def test_sweeps_are_abandoned_if_their_force_is_poor(costly_joint_steps, monkeyp
     fit = sweeps._fit_force
 
     def fit_far_too_narrow(*args):
-        mean, root, inverse_root = force = fit(*args)
-        return force._replace(root=root / 100, inverse_root=inverse_root * 100)
+        force = fit(*args)
+        return force._replace(slopes=1e4 * force.slopes, intercept=1e4 * force.intercept)
 
     monkeypatch.setattr(sweeps, "_fit_force", fit_far_too_narrow)
     mcmc = run(HAMS(groups), draws=1000)

@@ -55,7 +55,9 @@ def make_target(backend):
 
 def start(target, count, force="wrong on purpose", **options):
     mean, root = map(torch.tensor, FORCES[force])
-    own = SweepTuning(2, 0.8, FittedForce(mean, root, root.inverse()))
+    knots = mean + torch.tensor([[-1.0], [0.0], [1.5]])
+    slopes = (root @ root.T).inverse().repeat(2, 1)
+    own = SweepTuning(2, 0.8, FittedForce(knots, slopes, -slopes[:2].sum(0), root))
     tuning = Tuning(0.7, 0.6, Dense(METRIC), sweep=own, **options)
     position, generator = target.from_model(draw_exactly(count)), np.random.default_rng(0)
     state = init_chain_state(target, position, tuning.preconditioner, generator)

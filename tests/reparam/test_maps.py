@@ -106,7 +106,10 @@ def test_a_term_with_a_kink_has_curvature_though_it_was_seen_on_one_side_only():
     assert (stage.plan.form.fitted.fit_coefficients(pairs)[:19] > 0.01).all()
 
 
-def test_with_blocks_dropped_each_site_is_reparameterized_given_the_others_means():
+def test_with_blocks_dropped_each_site_is_reparameterized_given_the_others_means(monkeypatch):
+    monkeypatch.setattr("pyro_hams.thresholds.MOST_FIELD_STEPS", 0)
+    monkeypatch.setattr("pyro_hams.thresholds.NEGLIGIBLE_WORK", 0)
+    monkeypatch.setattr("pyro_hams.reparam.stages.estimate_block_loss", lambda *_: 1)
     base, points = prepare_model(partial(latent_field_models.crossed_table, 40, 30))
     (stage,), _ = plan_stages(base, points)
     assert stage.plan.dropped == "between sites"

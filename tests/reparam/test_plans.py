@@ -14,6 +14,7 @@ from scipy.sparse import csr_array
 
 from pyro_hams import thresholds
 from pyro_hams.reparam import factor_plan, stages
+from pyro_hams.reparam.block_loss import estimate_block_loss
 from pyro_hams.reparam.stages import find_stages
 
 SITE, PRECISION = "by site", "by precision"
@@ -100,15 +101,48 @@ def test_many_wide_rows_join_the_dense_corner(monkeypatch):
 
 def test_wide_rows_are_summed_in_advance_where_that_is_less_work(monkeypatch):
     plan = plan_for_native_code(partial(m.ridge, 70, 45), monkeypatch)
-    assert not len(plan.wide) and not plan.dropped and plan.work < 1.5e5
+    assert not len(plan.wide) and not plan.dropped and plan.work < 2e5
 
 
-def test_blocks_are_dropped_only_to_save_work_that_matters(monkeypatch):
-    small, large = (
-        plan_for_native_code(partial(m.crossed_table, *shape), monkeypatch)
-        for shape in ((12, 10), (80, 60))
+def crossed_at_random(rows, columns, count):
+    """Each observation has one row and one column, so the full factor fills in."""
+    generator = torch.Generator().manual_seed(0)
+    row, column = (torch.randint(n, (count,), generator=generator) for n in (rows, columns))
+    spreads = m.positive("spreads", 2)
+    a, b = m.normal("a", rows, scale=spreads[0]), m.normal("b", columns, scale=spreads[1])
+    m.observe(a[row] + b[column])
+
+
+def test_blocks_are_dropped_only_where_fill_in_makes_the_factor_too_costly(monkeypatch):
+    full, filling = (
+        plan_for_native_code(model, monkeypatch)
+        for model in (partial(m.crossed_table, 80, 60), partial(crossed_at_random, 500, 500, 5000))
     )
-    assert (small.dropped, large.dropped) == ("", "between sites")
+    assert (full.dropped, filling.dropped) == ("", "between sites")
+
+
+def test_the_full_factor_is_kept_if_the_blocks_would_lose_more_than_they_save(monkeypatch):
+    monkeypatch.setattr(stages, "estimate_block_loss", lambda *_: 50)
+    assert not plan_for_native_code(partial(crossed_at_random, 500, 500, 5000), monkeypatch).dropped
+
+
+def test_the_loss_grows_with_the_correlation_that_is_dropped():
+    def model(weight):
+        a, b = (m.normal(name, 50, scale=m.positive(f"{name}_spread")) for name in "ab")
+        m.observe(
+            (weight * torch.linspace(0.1, 1, 50) * (a + b)).repeat(3, 1) + h.wiggle(3)[:, None]
+        )
+
+    def estimate(weight):
+        target, points = prepare_model(partial(model, weight))
+        form = find_stages(target, points[:2], 1e9)[0][0].plan.form
+        is_link, none = np.zeros(len(form.rows.left), bool), np.zeros(0, int)
+        plan = factor_plan._try_plan(form, is_link, True, np.arange(100), none, "all", np.inf)
+        return estimate_block_loss(0 * points[0], plan)
+
+    # The roots of the condition numbers are 1.0, 2.6 and 24.5.
+    slight, moderate, severe = map(estimate, (0.001, 1.0, 10.0))
+    assert slight == 1 and 1.5 < moderate < 4 and 8 < severe < 30
 
 
 def test_an_effect_for_each_observation_does_not_make_the_data_a_prior(monkeypatch):
@@ -118,6 +152,9 @@ def test_an_effect_for_each_observation_does_not_make_the_data_a_prior(monkeypat
         own = spreads[2] * m.normal("own", 40, 30)
         m.observe(m.normal("mean") + spreads[0] * rows + spreads[1] * columns + own)
 
+    monkeypatch.setattr(thresholds, "MOST_FIELD_STEPS", 0)
+    monkeypatch.setattr(thresholds, "NEGLIGIBLE_WORK", 0)
+    monkeypatch.setattr(stages, "estimate_block_loss", lambda *_: 1)
     assert plan_for_native_code(model, monkeypatch).dropped == "between sites"
 
 
@@ -194,7 +231,7 @@ def test_a_nonlinear_recursion_does_not_get_a_stage_for_each_step():
 def test_even_a_large_field_may_not_cost_hundreds_of_steps(steps, is_accepted):
     target, points = prepare_model(partial(m.on_a_lattice, "image", 20))
     (stage,), _ = find_stages(target, points[:2], 1e9)
-    assert bool(find_stages(target, points[:2], stage.plan.factor_work / steps)[0]) == is_accepted
+    assert bool(find_stages(target, points[:2], stage.plan.work / steps)[0]) == is_accepted
 
 
 @pytest.mark.parametrize("has_count", [False, True])

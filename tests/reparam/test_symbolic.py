@@ -140,3 +140,9 @@ def test_a_full_block_is_one_panel_unless_it_is_small():
 def test_effects_that_share_a_dense_basis_are_eliminated_together():
     pattern = plan(crossed(300, 50, 1)).pattern
     assert len(pattern.targets) < 300 * 50 * 51 / 2 / 8
+
+
+def test_a_series_beside_a_dense_block_is_not_stored_as_one_dense_panel():
+    links = np.ones((300, 50))
+    pattern = plan(csr_array(np.block([[band(300, 1).toarray(), links], [links.T, np.eye(50)]])))[1]
+    assert pattern.has_panels and pattern.num_below_diagonal < 1.5 * (300 * 51 + 50 * 49 / 2)

@@ -15,6 +15,10 @@ import numpy as np
 
 BLOCK_WIDTH = 16
 """Native code takes a panel this many columns at a time: plain loops within, and BLAS between."""
+DENSE_TERM_WORK = 0.4
+"""A multiplication in BLAS costs this many in a vectorized loop, the unit of work."""
+WORK_WITH_ADJOINT = 2.5
+"""A factorization and its adjoint together cost this many times the factorization alone."""
 
 
 class Work(NamedTuple):
@@ -43,8 +47,11 @@ def estimate_panel_work(width: int, below: int) -> Work:
         return Work(40 + 12 * below + 3 * pairs, 10 + 3 * below)
     entries = width * (below + width / 2)
     products = width * pairs + width**2 * (below / 2 + width / 6)
-    loops = 25 * width * min(width, BLOCK_WIDTH) + entries * min(width, BLOCK_WIDTH) / 3
-    return Work(800 + 3 * pairs + products / 4 + loops, 4 * (below + width) + 50 * width + entries)
+    loops = 40 * width * min(width, BLOCK_WIDTH) + entries * min(width, BLOCK_WIDTH) / 3
+    return Work(
+        800 + 3 * pairs + DENSE_TERM_WORK * products + loops,
+        4 * (below + width) + 50 * width + entries,
+    )
 
 
 def list_ranges(lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

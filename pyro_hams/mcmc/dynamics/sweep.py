@@ -6,7 +6,7 @@ factors it once, and never differentiates it:
 - With θ held the factor does not change, so a step on z costs one gradient and two solves.
 - A step is exact with any force, if the same function gives it at both ends and the accept step has
   the true energy. Given z, θ is close to its marginal posterior. So the step on θ takes its force
-  from a Student-t that warm-up has fitted, and evaluates the model only at its end.
+  from a regression on warm-up's gradients, and evaluates the model only at its end.
 
 Each block has its own momentum and step size. docs/mathematics.md shows that the sweep is exact.
 """
@@ -16,7 +16,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pyro_hams import thresholds
 from pyro_hams.mcmc.dynamics.schemes import Form
 from pyro_hams.mcmc.dynamics.step import (
     Chains,
@@ -35,22 +34,22 @@ from pyro_hams.target.target import Target
 
 
 class FittedForce(NamedTuple):
-    """A Student-t fitted to the hyperparameters, as both a ``Potential`` and a ``LinearMap``.
+    """A fit to the energy's gradient in θ, as both a ``Potential`` and a ``LinearMap``.
 
-    Its tails are heavy so that the force stays moderate far out. A Gaussian's force would throw a
+    It is a sum of piecewise linear functions of one coordinate each, so it can follow a skewed
+    posterior. Beyond the outermost knots it is constant. A force that kept growing would throw a
     chain so far back from a heavy tail that no step into or out of that tail were accepted. As a
     potential it gives zero energy, and leaves the true change in energy to be added.
     """
 
-    mean: Tensor
-    root: Tensor  # The scale matrix is ``root @ root.T``.
-    inverse_root: Tensor
+    knots: Tensor  # (knots, coordinates)
+    slopes: Tensor  # The gradient is ``intercept + compute_ramps(knots, θ) @ slopes``.
+    intercept: Tensor
+    root: Tensor  # The inverse mass matrix is ``root @ root.T``.
 
     def __call__(self, positions: Tensor) -> tuple[Tensor, Tensor]:
-        whitened = (positions - self.mean) @ self.inverse_root.T
-        freedom = thresholds.FORCE_DEGREES_OF_FREEDOM
-        weight = (freedom + len(self.mean)) / (freedom + whitened.square().sum(-1, keepdim=True))
-        return self.energy(positions), (weight * whitened) @ self.inverse_root
+        gradient = self.intercept + compute_ramps(self.knots, positions) @ self.slopes
+        return self.energy(positions), gradient
 
     def energy(self, positions: Tensor) -> Tensor:
         return positions.new_zeros(len(positions))
@@ -60,6 +59,13 @@ class FittedForce(NamedTuple):
 
     def transpose(self, rows: Tensor) -> Tensor:
         return rows @ self.root
+
+
+def compute_ramps(knots: Tensor, positions: Tensor) -> Tensor:
+    """Return how far each coordinate has come through each interval between its knots."""
+    return torch.minimum(
+        (positions[..., None, :] - knots[:-1]).relu(), knots[1:] - knots[:-1]
+    ).flatten(-2)
 
 
 class FieldMap(NamedTuple):
@@ -151,9 +157,9 @@ def step_hyperparameters(
     chains, indices = state.chains, target.hyperparameters
     values, zeros = chains.position[:, indices], torch.zeros_like(chains.potential)
     pull = force(values)[1]
-    start = Chains(
-        values, state.hyperparameter_momentum, zeros, pull, force.transpose(pull), chains.uniform
-    )
+    # This step draws a fresh uniform for its decision. The field's drifts at a steady rate, so it
+    # could come round to the same large value at every sweep.
+    start = Chains(values, state.hyperparameter_momentum, zeros, pull, force.transpose(pull), zeros)
     coefficients = look_up_coefficients(start, controls, noise.jitter)
     end, work = propose(form, force, force, start, coefficients, noise.normal)
 
@@ -175,7 +181,6 @@ def step_hyperparameters(
         position=choose(position, chains.position),
         potential=choose(energy, chains.potential),
         gradient=choose(gradient, chains.gradient),
-        uniform=after.uniform,
     )
     factor = tuple(map(choose, potential.factor, state.factor))
     return SweepState(chains, state.in_model, after.momentum, factor), energy_error, accepted
