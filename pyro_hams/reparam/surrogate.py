@@ -16,7 +16,7 @@ from torch import distributions as td
 from pyro_hams.compiler.ir.graph import Graph
 from pyro_hams.compiler.ir.rewriting import clone_graph, new_input
 from pyro_hams.compiler.ir.values import Value
-from pyro_hams.compiler.passes.expose_affine import expose_affine
+from pyro_hams.compiler.passes.expose_affine import expose_affine, find_weighted_logs
 from pyro_hams.model.density import ModelDensity, Site, evaluation_mode, iter_sample_sites
 from pyro_hams.model.sites import is_scored
 from pyro_hams.target.target import Target
@@ -58,9 +58,9 @@ def record_surrogate(target: Target) -> Surrogate:
     graph, real = Graph(point.device), target.layout.energy_dtype
     position = new_input(graph, len(point), real)
     given = {recorded.inputs[0].node: position}
-    return Surrogate(
-        position, clone_graph(recorded.outputs[:1], graph, given, real, expose_affine)[0], scored
-    )
+    keep = find_weighted_logs(recorded.outputs[0])
+    (energy,) = clone_graph(recorded.outputs[:1], graph, given, real, expose_affine, keep)
+    return Surrogate(position, energy, scored)
 
 
 def _compute_energy(density: Any, as_normal: set[str], position: Tensor) -> Tensor:

@@ -4,6 +4,8 @@ from functools import partial
 
 import hierarchies
 import latent_field_models
+import pyro
+import pyro.distributions as dist
 import pytest
 import torch
 from latent_field_models import normal, observe, positive
@@ -96,6 +98,25 @@ def test_a_fitted_term_has_the_models_curvature_and_gradient_where_it_was_fitted
     torch.testing.assert_close(target(z)[1][:, is_field], z[:, is_field], atol=1e-6, rtol=0)
     hessian = (target(z + steps)[1] - target(z - steps)[1])[:, is_field] / 2e-5
     torch.testing.assert_close(hessian, torch.eye(len(hessian)), atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize(
+    "likelihood",
+    [
+        lambda shape, x: dist.GammaPoisson(shape, shape * (-x).exp()),
+        lambda shape, x: dist.Gamma(shape, shape / x.exp()),
+    ],
+)
+def test_a_learnt_dispersion_does_not_move_the_fields_mean(likelihood):
+    def model():
+        shape, x = positive("a_shape"), normal("x", 6, scale=positive("b_spread"))
+        pyro.sample("y", likelihood(shape, x).to_event(1), obs=torch.arange(1.0, 7.0))
+
+    base, points = prepare_model(model)
+    target = reparameterize(base, plan_stages(base, points)[0], points)
+    z = torch.zeros_like(points[:2])
+    z[1, 0] = 2.0
+    torch.testing.assert_close(*target.to_model(z).position[:, 2:])
 
 
 def test_a_term_with_a_kink_has_curvature_though_it_was_seen_on_one_side_only():

@@ -5,7 +5,7 @@
 change is built again.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 
 import numpy as np
 import torch
@@ -87,11 +87,12 @@ def clone_graph(
     bindings: Mapping[Node, Value],
     float_dtype: torch.dtype | None = None,
     simplify: Callable[[Node], Value | None] | None = None,
+    keep: Container[Node] = (),
 ) -> list[Value]:
     """Rebuild the views in ``graph``, with the value in ``bindings`` for each node listed there.
 
     If ``float_dtype`` is given, all floating-point nodes take it. ``simplify`` is called on each
-    new node, and may return a value to use in its place.
+    new node, and may return a value to use in its place, unless the old node is in ``keep``.
     """
     clones = {old: _to_node(value) for old, value in bindings.items()}
     for old in toposort(views):
@@ -99,7 +100,7 @@ def clone_graph(
             continue
         node = _clone_node(old, graph, clones, float_dtype)
         node.stands_for = old.stands_for
-        if simplify and (replacement := simplify(node)) is not None:
+        if simplify and old not in keep and (replacement := simplify(node)) is not None:
             node = _to_node(replacement.to(resolve_dtype(replacement.dtype, float_dtype)))
         clones[old.parts[0] if old.parts and not node.parts else old] = node
     return [as_value(view, clones[view.node]) for view in views]

@@ -6,14 +6,15 @@ function itself. The reparameterization is a bijection whatever is read from the
 reading costs only speed.
 """
 
+from collections import defaultdict
 from functools import partial
 
 import numpy as np
 import torch
 
 from pyro_hams import tolerances
-from pyro_hams.compiler.ir.graph import Node, View
-from pyro_hams.compiler.ir.op_facts import match_support_constraint
+from pyro_hams.compiler.ir.graph import Node, View, toposort
+from pyro_hams.compiler.ir.op_facts import is_linear, match_support_constraint
 from pyro_hams.compiler.ir.rewriting import as_value, constant, gather
 from pyro_hams.compiler.ir.values import Value, update
 from pyro_hams.errors import raise_if_interruption
@@ -43,6 +44,30 @@ def expose_affine(node: Node) -> Value | None:
     if node.op == "copy" and args[0].is_whole and args[0].dtype == node.dtype:
         return args[0] if args[0].node.op != "update" and node.dtype != torch.bool else None
     return None
+
+
+def find_weighted_logs(total: View) -> set[Node]:
+    """Return the logarithms that only add to ``total``, with a weight that is not constant.
+
+    These must not be simplified. In a negative binomial, ``r * log(r * exp(-x))`` would become an
+    exact linear term, whose slope follows r. The rest of that density is fitted at one value of r,
+    and so would no longer balance it at any other.
+    """
+    nodes, uses = toposort([total]), defaultdict[Node, list[tuple[Node, int]]](list)
+    for node in nodes:
+        for place, arg in enumerate(node.args):
+            uses[arg.node].append((node, place))
+    # This has the nodes with one linear path to the total, and whether that has a varying weight.
+    is_weighted = {total.node: False}
+    for node in reversed(nodes):
+        if len(uses[node]) != 1:
+            continue
+        ((user, place),) = uses[node]
+        if user in is_weighted and is_linear(user, [k == place for k in range(len(user.args))]):
+            varies = user.op in ("mul", "div") and not user.args[1 - place].is_constant
+            is_weighted[node] = is_weighted[user] or varies
+    logs = (node for node, has_weight in is_weighted.items() if has_weight and node.op == "log")
+    return {node for node in logs if node.args[0].node.op != "exp"}
 
 
 def _view_argument(value: Value) -> Value:
