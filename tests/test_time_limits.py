@@ -44,11 +44,9 @@ def raise_alarm(kind, *_):
     raise kind("time is up")
 
 
+@pytest.mark.slow
 @needs_signals
-@pytest.mark.parametrize(
-    "kind",
-    [TimeoutError, *(pytest.param(k, marks=pytest.mark.slow) for k in (SoftLimit, RuntimeError))],
-)
+@pytest.mark.parametrize("kind", [TimeoutError, SoftLimit, RuntimeError])
 def test_an_alarm_in_any_run_of_the_model_reaches_the_user(kind, install_handler, monkeypatch):
     # The search for hidden randomness would repeat the model as often as the clock allows.
     monkeypatch.setattr("pyro_hams.model.checks._REPEATS_IF_RANDOM", 1)

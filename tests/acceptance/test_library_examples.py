@@ -20,11 +20,13 @@ def mean_error(output):
     return float(re.search(r"Mean error at new points: (\S+)", output)[1])
 
 
+@pytest.mark.slow
 def test_botorch(tmp_path):
     output = output_of("botorch_saas.py", "botorch", tmp_path)
     assert "shortest length scales: [0, 1]" in output
     assert mean_error(output) < 0.1  # The objective's standard deviation is 0.9.
 
 
+@pytest.mark.slow
 def test_gpytorch(tmp_path):
     assert mean_error(output_of("gpytorch_gp.py", "gpytorch", tmp_path)) < 0.15  # The noise is 0.2.

@@ -18,12 +18,13 @@ DISCRETE = [
     *(case for case in ALL if case.error and case.name in ("counted_switches", "short_history")),
 ]
 CASES = [c for c in ALL if c.name != "poisson_latent" and not any(c is d for d in DISCRETE)]
+LONG = ("looped_mixture", "spawned_chains")
 RUNS = [
     pytest.param(
         case,
         driver,
         path,
-        marks=[pytest.mark.slow] * (path != "compiled"),
+        marks=[pytest.mark.slow] * (path != "compiled" or case.name in LONG),
         id=f"{case.name}-{driver}-{path}",
     )
     for case, driver, path in product(CASES, DRIVERS, ("compiled", "traced", "python"))
@@ -37,6 +38,7 @@ def select_traced_backend(traced, device):
     return model_potential.Backend("traced", "there is no compiler in this test")
 
 
+@pytest.mark.quick_one_in(2)
 @pytest.mark.parametrize(("case", "driver", "path"), RUNS)
 def test_case_has_its_stated_outcome(case, driver, path, monkeypatch, request):
     if (case.name, driver, path) == ("jitter_retry", "pyro", "python"):
@@ -67,6 +69,7 @@ def test_case_has_its_stated_outcome(case, driver, path, monkeypatch, request):
         assert list(result.observed_data.data_vars) == ["counts"]
 
 
+@pytest.mark.quick_one_in(3)
 @pytest.mark.filterwarnings("error::pyro_hams.SamplingWarning")
 @pytest.mark.parametrize("driver", DRIVERS)
 @pytest.mark.parametrize(
@@ -83,7 +86,12 @@ def test_case_with_sampled_discrete_sites_has_its_posterior(case, driver):
     assert report(mcmc, "execution path")["name"] == "compiled"
 
 
-@pytest.mark.parametrize("case", CASES + DISCRETE, ids=lambda case: case.name)
+@pytest.mark.quick_one_in(2)
+@pytest.mark.parametrize(
+    "case",
+    [pytest.param(c, marks=[pytest.mark.slow] * (c.name in LONG)) for c in CASES + DISCRETE],
+    ids=lambda case: case.name,
+)
 def test_case_takes_the_same_steps_when_traced_as_when_compiled(case, monkeypatch):
     """The quick suite's view of the path that a GPU takes."""
     torch.set_default_dtype(case.dtype)

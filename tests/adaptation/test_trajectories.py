@@ -32,6 +32,7 @@ def test_single_steps_stay_near_a_gaussian_and_where_the_user_fixes_the_chain(op
     assert tunings[-1].length == 1
 
 
+@pytest.mark.quick_one_in(2)
 @pytest.mark.parametrize("options", [{"steps_per_draw": 30}, {"max_tree_depth": 5}], ids=str)
 def test_gradients_are_counted_truly_and_bounded(options):
     runs = []

@@ -192,6 +192,7 @@ def recurrence(x):
     return path.square().sum()
 
 
+@pytest.mark.slow
 def test_a_python_loop_costs_memory_and_work_in_proportion_and_code_only_once():
     def cost(length):
         before = len(jit._ADDRESSES)

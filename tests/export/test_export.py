@@ -29,6 +29,7 @@ def prior_loc():
     return pyro.sample("loc", dist.Normal(0.0, 2.0))
 
 
+@pytest.mark.quick_one_in(2)
 @pytest.mark.filterwarnings("error:to_arviz")
 @pytest.mark.parametrize("driver", DRIVERS)
 def test_the_whole_workflow(driver, tmp_path):
@@ -183,6 +184,7 @@ def test_a_potential_fn_and_runs_that_cannot_be_exported():
     assert groups(to_arviz(mcmc)) == {"posterior", "sample_stats"}
 
 
+@pytest.mark.quick_one_in(2)
 @pytest.mark.parametrize("summed", [False, True])
 @pytest.mark.parametrize("shape", [(), (3,), (1, 3), (3, 1), (3, 3)], ids=str)
 def test_observations_that_broadcast_over_a_plate(shape, summed):

@@ -187,7 +187,12 @@ def count_operations(case, steps):
 def a_block_of_steps_waits_once_if_it_has_guards_and_else_never():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(python, "_LONGEST_BLOCK", 4)
-        for name, waits in [("trajectories", 0), ("reparameterized", 0), ("cholesky", 1)]:
+        for name, waits in [
+            ("trajectories", 0),
+            ("reparameterized", 0),
+            ("sweeps", 0),
+            ("cholesky", 1),
+        ]:
             case = case_on_device(name)
             _, one, two = (count_operations(case, steps) for steps in (1, 4, 8))
             assert two["waits"] - one["waits"] == waits, (name, two - one)
@@ -276,14 +281,14 @@ QUICK_RUNS = [
     a_block_of_steps_waits_once_if_it_has_guards_and_else_never,
     a_step_launches_nothing_for_its_noise_or_for_more_chains,
     a_batch_is_larger_than_the_cpus,
-    deferring_guards_changes_no_draw,
     deterministic_mode_makes_scattered_sums_and_scans_repeat,
-    plain_priors_give_the_right_posterior,
     everything_is_exported,
-    a_seed_fixes_the_draws_and_a_checkpoint_resumes,
 ]
 RUNS = [
     *QUICK_RUNS,
+    deferring_guards_changes_no_draw,
+    plain_priors_give_the_right_posterior,
+    a_seed_fixes_the_draws_and_a_checkpoint_resumes,
     a_fused_block_waits_once,
     a_reparameterized_run_repeats_in_deterministic_mode,
     a_hierarchy_resumes_and_lends_its_tuning,

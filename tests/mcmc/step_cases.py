@@ -13,10 +13,11 @@ from pyro_hams import trees
 from pyro_hams.adaptation.coordinates import Coordinates
 from pyro_hams.compiler import Function
 from pyro_hams.mcmc.dynamics.schemes import HamsK
+from pyro_hams.mcmc.dynamics.sweep import FittedForce
 from pyro_hams.mcmc.loops import python
 from pyro_hams.mcmc.metrics.linear_maps import Diagonal
 from pyro_hams.mcmc.stepper import ChainState, Stepper, make_chains
-from pyro_hams.mcmc.tuning import Tuning
+from pyro_hams.mcmc.tuning import SweepTuning, Tuning
 from pyro_hams.run.preparation import Source, prepare
 
 
@@ -43,6 +44,7 @@ CASES = {
     "plain": lambda: (location_scale, [heights()], 0.1, 1),
     "trajectories": lambda: (location_scale, [heights()], 0.1, 3),
     "reparameterized": lambda: (eight_schools, [*schools_data(), True], 0.1, 3),
+    "sweeps": lambda: (eight_schools, [*schools_data(), True], 0.1, 1),
     "cholesky": lambda: (correlated, [heights(), 0.0], 0.1, 1),
     "failing cholesky": lambda: (correlated, [heights(), -1.0], 0.3, 2),
     "branching": lambda: (branching, [heights()], 0.2, 1),
@@ -64,7 +66,7 @@ def case(name, device, chains=3):
     # The new function knows only one branch, so that the steps meet all the others afresh.
     base.model.use_trace(Function(base.model.python.evaluate_one, starts[0]))
     coordinates, reparam = Coordinates(base, starts[:2], 1), None
-    if name == "reparameterized":
+    if name in ("reparameterized", "sweeps"):
         reparam = coordinates.make_reparam([starts, starts + 0.1 * coordinates.is_field])
         assert "theta" in coordinates.describe_sites(reparam)
     stepper, unit = coordinates.stepper(reparam), Diagonal(torch.ones_like(starts[0]))
@@ -72,7 +74,12 @@ def case(name, device, chains=3):
     chain_state = ChainState(
         make_chains(stepper.target, unit, position, momentum, 0 * position[:, 0]), 0
     )
-    return Case(stepper, Tuning(step_size, 1.0, unit, length=length), chain_state)
+    sweep = None
+    if name == "sweeps":
+        one = unit.scale[stepper.target.hyperparameters]
+        force = FittedForce(torch.stack([-one, one]), one.diag(), -one, one.diag())
+        sweep = SweepTuning(2, step_size, force)
+    return Case(stepper, Tuning(step_size, 1.0, unit, length=length, sweep=sweep), chain_state)
 
 
 def run(case, steps):

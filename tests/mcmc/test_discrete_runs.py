@@ -62,6 +62,7 @@ def assert_counts_posterior(draws):
     assert_moments(draws["label"], 1.1, 0.7)
 
 
+@pytest.mark.quick_one_in(2)
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
 @pytest.mark.parametrize("driver", DRIVERS)
 def test_draws_are_reported_and_exported_like_any_other(driver, dtype):
@@ -104,6 +105,7 @@ def test_the_kernels_options_act_on_the_continuous_sites(options):
     assert_counts_posterior(by_chain(run(HAMS(partly_seen_counts, **options))))
 
 
+@pytest.mark.quick_one_in(2)
 @pytest.mark.parametrize("call", [4, 8])
 def test_a_resumed_run_is_the_uninterrupted_one(call, tmp_path, monkeypatch):
     def sample(draws, **options):
@@ -117,6 +119,7 @@ def test_a_resumed_run_is_the_uninterrupted_one(call, tmp_path, monkeypatch):
     assert_same_draws(sample(5000, checkpoint=tmp_path), sample(5000))
 
 
+@pytest.mark.slow
 def test_workers_give_the_same_draws():
     with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
         runs = [run(HAMS(partly_seen_counts), num_groups=2, executor=each) for each in (None, pool)]

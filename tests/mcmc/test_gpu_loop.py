@@ -76,12 +76,14 @@ def by_inductor(monkeypatch, as_on):
         yield
 
 
+@pytest.mark.quick_one_in(2)
 @pytest.mark.parametrize("name", ["failing cholesky", "branching"])
 def test_deferring_guards_changes_no_draw(as_on, name):
     as_on("mps")
     step_cases.assert_deferring_guards_changes_nothing(partial(case, name), 150)
 
 
+@pytest.mark.slow
 def test_a_fused_step_gives_the_same_draws_wherever_its_blocks_end(graphs):
     step_cases.assert_deferring_guards_changes_nothing(partial(case, "failing cholesky"), 60)
     whole, cut = step_cases.run(case("failing cholesky"), 60)[0], case("failing cholesky")
@@ -91,6 +93,7 @@ def test_a_fused_step_gives_the_same_draws_wherever_its_blocks_end(graphs):
     torch.testing.assert_close(cut.chain_state, whole, rtol=0, atol=0, equal_nan=True)
 
 
+@pytest.mark.slow
 def test_dropped_steps_do_not_hide_that_traces_mostly_miss(as_on):
     def model():
         x = pyro.sample("x", dist.Normal(torch.zeros(12), 1.0).to_event(1))
@@ -159,7 +162,7 @@ def test_a_scan_in_a_fixed_order_has_torchs_values(op, length):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["plain", "reparameterized", "cholesky", "scattered"])
+@pytest.mark.parametrize("name", ["plain", "reparameterized", "sweeps", "cholesky", "scattered"])
 def test_inductor_takes_the_traced_steps_in_few_kernels(by_inductor, as_on, name):
     from torch._inductor import metrics
 
@@ -171,7 +174,9 @@ def test_inductor_takes_the_traced_steps_in_few_kernels(by_inductor, as_on, name
     assert made.stepper.target.backend.name == "compiled", made.stepper.target.backend
     torch.testing.assert_close(found, expected)
     print(f"{name}: {metrics.generated_kernel_count} kernels")
-    assert 0 < metrics.generated_kernel_count <= (150 if name == "reparameterized" else 30)
+    assert (
+        0 < metrics.generated_kernel_count <= (150 if name in ("reparameterized", "sweeps") else 30)
+    )
 
 
 @pytest.mark.slow

@@ -144,6 +144,7 @@ def posterior(model, driver="vectorized", draws=500):
     return mcmc
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("driver", DRIVERS)
 def test_a_wishart_prior_and_a_conjugate_posterior(driver):
     scale = torch.tensor([[4.0, 0.1, 0.0], [0.1, 0.01, 0.0], [0.0, 0.0, 100.0]])

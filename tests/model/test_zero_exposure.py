@@ -110,6 +110,7 @@ def assert_zero_exposure_adds_nothing(kind, traced):
         torch.testing.assert_close(target(points)[1], slopes, rtol=tolerance, atol=tolerance)
 
 
+@pytest.mark.quick_one_in(3)
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("kind", LIKELIHOODS)
 def test_a_row_with_no_exposure_adds_nothing(kind, dtype):
@@ -215,6 +216,7 @@ FINITE_ONLY_BY_UNDERFLOW = {
 }
 
 
+@pytest.mark.quick_one_in(2)
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("kind", FINITE_ONLY_BY_UNDERFLOW)
 def test_a_start_does_not_rest_on_underflow(kind, dtype):

@@ -141,6 +141,7 @@ def test_the_start_does_not_end_in_a_spike(reparameterize, seed):
     assert ((ratio > 0.4) & (ratio < 2.5)).all()
 
 
+@pytest.mark.quick_one_in(2)
 @pytest.mark.parametrize("jit_compile", [None, False])
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_lp_and_the_export_are_in_the_models_own_coordinates(jit_compile):

@@ -48,6 +48,7 @@ def test_only_simplexes_that_may_be_sparse_are_transformed(concentration, count)
     assert (transform.coordinates.tolist() if transform else []) == list(range(count))
 
 
+@pytest.mark.quick_one_in(4)
 @pytest.mark.filterwarnings("error::pyro_hams.SamplingWarning")
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
 @pytest.mark.parametrize("driver", DRIVERS)

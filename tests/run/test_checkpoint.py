@@ -85,6 +85,7 @@ def test_a_run_killed_in_the_middle_of_saves_ends_with_the_same_draws(tmp_path):
     assert_same_draws(sample(tmp_path / "run", draws=3000), sample(None, draws=3000))
 
 
+@pytest.mark.quick_one_in(4)
 @pytest.mark.parametrize("kind", ["auto", "dense", "low_rank", "diagonal"])
 def test_a_run_interrupted_again_and_again_ends_with_the_same_results(tmp_path, monkeypatch, kind):
     kernel = {

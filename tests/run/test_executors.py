@@ -59,6 +59,7 @@ def client():
         yield client
 
 
+@pytest.mark.quick_one_in(3)
 @pytest.mark.parametrize("groups", [1, 3])
 @pytest.mark.parametrize("context", ["threads", "fork", "spawn"])
 def test_draws_do_not_depend_on_the_executor(context, groups, monkeypatch):
@@ -73,6 +74,7 @@ def test_draws_do_not_depend_on_the_executor(context, groups, monkeypatch):
         assert_same_draws(sample(pool, lambda y: location_scale(y), groups=groups), expected)
 
 
+@pytest.mark.slow
 def test_dask_gives_the_same_draws_and_checkpoints(client, tmp_path):
     assert_same_draws(sample(client, groups=None, checkpoint=tmp_path), sample(None, groups=4))
     longer = sample(None, draws=120, groups=4, checkpoint=tmp_path)

@@ -73,6 +73,7 @@ def errors_in_log_gamma_moments(x):
     return [standard_errors_from(moment, centred**power) for power, moment in moments.items()]
 
 
+@pytest.mark.quick_one_in(3)
 @short_chains
 @pytest.mark.parametrize("case", [c for c in CASES if str(c) not in NO_CLOSED_ACCEPTANCE], ids=str)
 def test_acceptance_rate_is_the_closed_form(case):
@@ -94,6 +95,7 @@ def test_unadjusted_covariance_is_the_closed_form(case):
     assert standard_errors_from(expected.cross, x * u) < TOLERANCE
 
 
+@pytest.mark.quick_one_in(3)
 @short_chains
 @pytest.mark.parametrize("case", CASES, ids=str)
 def test_a_metropolized_scheme_recovers_a_skewed_target(case):
@@ -148,6 +150,7 @@ def assert_tuned_kernel_is_right(kernel):
         assert draws[site].mean(1).var() < variance / 8, site
 
 
+@pytest.mark.quick_one_in(2)
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_every_kernel_is_right_with_its_defaults(kernel):
     assert_tuned_kernel_is_right(kernel(correlated_and_skewed))

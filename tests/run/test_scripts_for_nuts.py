@@ -50,6 +50,7 @@ def threads_after_a_run(pickled):
     return torch.get_num_threads()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("context", ["fork", "spawn"])
 def test_an_unpickled_kernel_leaves_the_threads_alone(context):
     with multiprocessing.get_context(context).Pool(1) as pool:

@@ -79,6 +79,7 @@ def test_draws_that_would_not_fit_are_refused_before_warmup():
     assert len(runs) < 50
 
 
+@pytest.mark.quick_one_in(2)
 @pytest.mark.parametrize("writes", [2, 45])
 def test_an_interrupt_keeps_the_draws_so_far(writes, monkeypatch):
     kernel = HAMS(normal_mean, jit_compile=False)

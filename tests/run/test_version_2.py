@@ -176,6 +176,7 @@ TRUTHS = {
 }
 
 
+@pytest.mark.quick_one_in(2)
 @pytest.mark.parametrize("name", CASES)
 def test_a_run_keeps_its_draws_and_goes_on(tmp_path, name):
     truth = TRUTHS[CASES[name].model]()

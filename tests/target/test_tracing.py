@@ -216,6 +216,7 @@ def branches_often():
     pyro.factor("nothing", sum(0 * each if each > 0 else 0 * x[0] for each in x))
 
 
+@pytest.mark.quick_one_in(2)
 @pytest.mark.parametrize("model", [reads_a_number, branches_often])
 def test_the_reason_for_the_python_back_end_gives_the_users_line(model):
     mcmc = run(HAMS(model, steps_per_draw=1), draws=150, warmup=10, chains=2)
@@ -285,6 +286,7 @@ print(mcmc.diagnostics()["execution path"]["chain 0"]["name"])
 """
 
 
+@pytest.mark.quick_one_in(3)
 @pytest.mark.parametrize(
     ("missing", "path"),
     [(None, "compiled"), ("llvmlite", "traced"), ("torch.utils._python_dispatch", "python")],
