@@ -63,9 +63,9 @@ def _import_files(files: Sequence[str]) -> list[Any]:
 
 def find_workloads(files: Sequence[str]) -> dict[str, Callable[[], Any]]:
     """This folder's workloads. Files with ``NAMES`` and ``load(name)`` add or replace some."""
-    from workloads import WORKLOADS
+    from workloads import GENERATED, WORKLOADS
 
-    found = dict(WORKLOADS)
+    found = WORKLOADS | GENERATED
     for module in _import_files(files):
         found |= {name: partial(module.load, name) for name in getattr(module, "NAMES", ())}
     return found

@@ -13,15 +13,19 @@ from pathlib import Path
 from measure import THIS_CHECKOUT, Task, find_workloads, measure_task
 from report import DISAGREEMENT, write_report
 from samplers import OURS, RELEASES, SAMPLERS
-from workloads import GROUPS
+from workloads import GENERATED, GROUPS
 
 USUAL = ["hams", "stan", "numpyro"]
+NAMED_SETS = GROUPS | {"generated": [*GENERATED]}
+WITHOUT_STAN = {*GROUPS["fields"], *GENERATED}
 
 
 def options() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "--workloads", nargs="*", help=f"names, or the groups {', '.join(GROUPS)} (default: all)"
+        "--workloads",
+        nargs="*",
+        help=f"names, or the groups {', '.join(NAMED_SETS)} (default: all but generated)",
     )
     parser.add_argument(
         "--samplers",
@@ -48,9 +52,10 @@ def options() -> argparse.Namespace:
     parser.add_argument("--output", type=Path, default=Path("results/benchmark"))
     args = parser.parse_args()
     known = list(find_workloads(args.workloads_file))
-    args.workloads = [name for each in args.workloads or known for name in GROUPS.get(each, [each])]
+    wanted = args.workloads or [name for name in known if name not in GENERATED]
+    args.workloads = [name for each in wanted for name in NAMED_SETS.get(each, [each])]
     if unknown := set(args.workloads) - set(known):
-        parser.error(f"unknown workloads {sorted(unknown)}; choose from {[*GROUPS, *known]}")
+        parser.error(f"unknown workloads {sorted(unknown)}; choose from {[*NAMED_SETS, *known]}")
     if not args.time_limit > 0:
         parser.error("--time-limit must be a positive number of seconds")
     if bool(args.release) != any(sampler in RELEASES for sampler in args.samplers):
@@ -67,6 +72,9 @@ if __name__ == "__main__":
     args.output.mkdir(parents=True, exist_ok=True)
     for workload in args.workloads:
         for sampler in args.samplers:
+            if sampler == "stan" and workload in WITHOUT_STAN and not args.workloads_file:
+                print(f"{workload}: there is no Stan program", file=sys.stderr)
+                continue
             print(f"{workload}: {sampler}", file=sys.stderr, flush=True)
             limit = 0.0 if sampler in OURS else args.time_limit
             checkout = str(args.release.resolve() if sampler in RELEASES else THIS_CHECKOUT)

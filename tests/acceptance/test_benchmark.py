@@ -40,9 +40,9 @@ def run_script(name, *options, check=True):
     return done
 
 
-def test_every_workload_has_one_group_and_a_stan_program():
+def test_every_workload_has_one_group_and_all_but_the_fields_a_stan_program():
     grouped = [name for names in GROUPS.values() for name in names]
-    assert sorted(grouped) == sorted(WORKLOADS) == sorted(PROGRAMS)
+    assert sorted(grouped) == sorted(WORKLOADS) == sorted([*PROGRAMS, *GROUPS["fields"]])
 
 
 @pytest.mark.parametrize("name", CHECKSUMS)
@@ -60,7 +60,7 @@ def test_imitations_have_the_size_of_the_real_data(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name in WORKLOADS if name != "cox64"])
+@pytest.mark.parametrize("name", [name for name in PROGRAMS if name != "cox64"])
 def test_stan_and_numpyro_have_pyros_density(name):
     """Up to a constant, so between two points."""
     stanli, numpyro = pytest.importorskip("stanli"), pytest.importorskip("numpyro")

@@ -3,13 +3,16 @@
 The Pyro models are written as a user would write them, and give the sampler no hints.
 """
 
-from . import applied, fields, heavy, large, small
+from functools import partial
+
+from . import applied, fields, generated, heavy, large, small
 from .heavy import judged
 from .ppl import Workload
 from .small import logistic, prices, schools, volatility
 from .stan_programs import PROGRAMS
 
 __all__ = [
+    "GENERATED",
     "GROUPS",
     "PROGRAMS",
     "WORKLOADS",
@@ -23,6 +26,8 @@ __all__ = [
 
 WORKLOADS = small.WORKLOADS | applied.WORKLOADS | heavy.WORKLOADS | large.WORKLOADS
 WORKLOADS |= fields.WORKLOADS
+# No threshold was tuned on these seeds.
+GENERATED = {f"generated_{seed}": partial(generated.generate, seed) for seed in range(100, 140)}
 _HEAVY = "slopes trend latent_gp bym2 ratings factors wide_horseshoe ovarian network"
 _LARGE = "big_logistic exact_gp survey big_linear"
 GROUPS = {"heavy": _HEAVY.split(), "large": _LARGE.split(), "fields": [*fields.WORKLOADS]}
