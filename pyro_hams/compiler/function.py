@@ -88,7 +88,7 @@ class Function:
         self._function: Any = function
         self.traces = [function if isinstance(function, Trace) else record_trace(function, example)]
         self.fallback = Fallback()
-        self.is_shared = [view.node.op == "shared" for view in self.traces[0].inputs]
+        self._shared = {k for k, v in enumerate(self.traces[0].inputs) if v.node.op == "shared"}
         self._may_compile = self.traces[0].inputs[0].node.graph.device.type == "cpu"
         self.size = estimate_size(self.traces[0])
         self.misses = 0  # This counts the finite rows that fell back to Python.
@@ -113,7 +113,7 @@ class Function:
         with recorder.pausing():
             shapes = [self.traces[0].outputs[i] for i in outputs]
             results = [rows[0].new_zeros((1, *view.shape), dtype=view.dtype) for view in shapes]
-            recorder.call(Callee(self, outputs), rows, results)
+            recorder.call(Callee(self, outputs), rows, results, self._shared)
         return results
 
     def call_in_torch(self, *rows: Tensor, outputs: Outputs) -> list[Tensor]:
@@ -174,9 +174,11 @@ class Function:
         if self.is_native or len(rows[0]) <= batch:
             results = runner(*rows)
         else:
-            pairs = [*zip(rows, self.is_shared, strict=True)]
             parts = (
-                [tensor if is_shared else tensor[at : at + batch] for tensor, is_shared in pairs]
+                [
+                    each if k in self._shared else each[at : at + batch]
+                    for k, each in enumerate(rows)
+                ]
                 for at in range(0, len(rows[0]), batch)
             )
             results = [torch.cat(each) for each in zip(*(runner(*p) for p in parts), strict=True)]

@@ -109,9 +109,10 @@ def find_stages(target: Target, probes: Tensor, step_work: float) -> tuple[list[
 
 def _compute_max_work(target: Target, step_work: float, size_per_hyperparameter: float) -> float:
     """Return the most work that the transform of a latent field may add to a step."""
-    # A transform does not help discrete sites to mix, so it may cost only as much as one step.
+    # A transform does not help discrete sites to mix, so its factorization may cost only as much as
+    # one step.
     if target.layout.has_discrete:
-        return step_work + target.discrete_work
+        return WORK_WITH_ADJOINT * (step_work + target.discrete_work)
     steps_saved = min(
         thresholds.STEPS_SAVED_PER_FIELD_COORDINATE * size_per_hyperparameter,
         thresholds.MAX_STEPS_SAVED_BY_REPARAM,

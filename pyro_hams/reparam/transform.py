@@ -27,7 +27,7 @@ from pyro_hams.reparam.series_transform import SeriesTransform, SeriesWeights
 from pyro_hams.reparam.tail_transforms import ScaleTransform
 
 
-class Factor(NamedTuple):
+class FieldFactor(NamedTuple):
     """The transform's numbers at one value of θ. Vectors are in the order of elimination."""
 
     lower: Value
@@ -72,7 +72,7 @@ class FieldTransform:
     def forward(self, position: Value, parameters: Value) -> tuple[Value, Value, Value]:
         return self.apply(self.factorize(position, parameters), position)
 
-    def factorize(self, position: Value, parameters: Value) -> Factor:
+    def factorize(self, position: Value, parameters: Value) -> FieldFactor:
         """Assemble and factor the precision matrix at the hyperparameters in ``position``."""
         pattern, graph, blanked = self._pattern, position.node.graph, self._blank(position)
         weights = self._floor_weights(blanked, parameters)
@@ -98,9 +98,9 @@ class FieldTransform:
             to_model = gather(monomials, slots[own.col]) * constant(graph, own.data, mean.dtype)
             series = to_model, self._series.find_innovation_scales(weights)
         errors = constant(graph, self._list_rounding_errors(mean.dtype), mean.dtype)
-        return Factor(lower, updates, mean, log_det, widths * errors, series)
+        return FieldFactor(lower, updates, mean, log_det, widths * errors, series)
 
-    def apply(self, factor: Factor, position: Value) -> tuple[Value, Value, Value]:
+    def apply(self, factor: FieldFactor, position: Value) -> tuple[Value, Value, Value]:
         """Return the position with its field mapped from z to x, log |dx/dz|, and the resolution.
 
         The resolution is the field's smallest conditional standard deviation, in units of the

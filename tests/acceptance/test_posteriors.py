@@ -34,6 +34,7 @@ def test_posterior_is_right_and_raises_no_warning(name, driver, seed):
         assert abs(rate - target) < 0.1 or (rate > target and at_cap)
 
 
+@pytest.mark.quick_one_in(2)
 @pytest.mark.parametrize("driver", DRIVERS)
 @pytest.mark.parametrize("name", ["earnings-earn_height", "earnings-logearn_interaction"])
 def test_raw_unit_regressions_converge_in_a_short_warmup(name, driver):

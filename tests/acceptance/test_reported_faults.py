@@ -18,6 +18,7 @@ OF_THE_COMPILER = [
 ]
 
 
+@pytest.mark.quick_one_in(2)
 @pytest.mark.parametrize("check", OF_THE_COMPILER)
 def test_of_the_compiler(check):
     torch.set_default_dtype(torch.float32)
@@ -25,6 +26,7 @@ def test_of_the_compiler(check):
     assert holds, figure
 
 
+@pytest.mark.quick_one_in(2)
 @pytest.mark.filterwarnings("ignore:num_chains=")
 @pytest.mark.parametrize("driver", [VectorizedMCMC, MCMC])
 @pytest.mark.parametrize("check", export_faults.CHECKS)

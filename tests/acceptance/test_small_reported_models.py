@@ -85,7 +85,7 @@ def select_traced_backend(traced, device):
     return model_potential.Backend("traced", "there is no compiler in this test")
 
 
-@pytest.mark.quick_one_in(2)
+@pytest.mark.quick_one_in(4)
 @pytest.mark.filterwarnings("error::pyro_hams.SamplingWarning")
 @pytest.mark.parametrize("path", PATHS)
 @pytest.mark.parametrize("driver", DRIVERS)

@@ -16,6 +16,7 @@ OF_WARMUP = (
 CHECKS = workflow_faults.CHECKS
 
 
+@pytest.mark.quick_one_in(2)
 @pytest.mark.parametrize("check", [c for c in CHECKS if c.__name__ not in TIMED + OF_WARMUP])
 def test_of_the_workflow(check):
     torch.set_default_dtype(torch.float32)

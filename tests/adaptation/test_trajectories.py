@@ -18,7 +18,9 @@ def test_a_curved_posterior_gets_trajectories_and_is_right(driver, kernel, tunin
     chains = 1 if driver == "pyro" else 4
     mcmc = run(kernel(ring), driver=driver, chains=chains, draws=2000 // chains, warmup=500)
     assert tunings[-1].length > 5
-    assert report(mcmc, "acceptance rate") == pytest.approx(0.7, abs=0.12)
+    decisions = {each["subject"]: each["choice"] for each in report(mcmc, "warm-up decisions")}
+    target = float(decisions.get("target_accept_prob", 0.7))
+    assert report(mcmc, "acceptance rate") == pytest.approx(target, abs=0.12)
     # The radius has the density r² N(1, 0.03²).
     assert_moments(
         by_chain(mcmc)["x"], 0.0, ((1 + 6 * 0.03**2 + 3 * 0.03**4) / (3 + 3 * 0.03**2)) ** 0.5

@@ -115,6 +115,7 @@ os.wait()
 """
 
 
+@pytest.mark.quick_one_in(2)
 @pytest.mark.parametrize(
     "script", [AFTER_THE_MAIN_THREAD, IN_A_FORKED_WORKER], ids=["thread", "fork"]
 )

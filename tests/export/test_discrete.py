@@ -58,6 +58,7 @@ def likelihoods(result):
     return stats.norm.pdf(Y, result.posterior["gap"].values[..., None, None] * PATHS).prod(-1)
 
 
+@pytest.mark.quick_one_in(2)
 @pytest.mark.parametrize("driver", DRIVERS)
 def test_a_mixture(driver):
     mcmc = run(HAMS(mixture), torch.tensor(Y), driver=driver, chains=2, draws=1000)
@@ -71,6 +72,7 @@ def test_a_mixture(driver):
     np.testing.assert_allclose(result.log_likelihood["y"], marginal)
 
 
+@pytest.mark.quick_one_in(2)
 @pytest.mark.parametrize("driver", DRIVERS)
 def test_a_hidden_markov_chain(driver):
     mcmc = run(HAMS(chain), torch.tensor(Y), driver=driver, chains=2, draws=1000)
@@ -86,6 +88,7 @@ def test_a_hidden_markov_chain(driver):
     assert_exact(drawn, likelihoods(result) * prior)
 
 
+@pytest.mark.slow
 def test_sites_that_depend_on_each_other_across_plates():
     def model(y):
         size, shared = gap(), pyro.sample("shared", dist.OneHotCategorical(torch.ones(2)))[..., 1]
@@ -136,6 +139,7 @@ def test_each_draw_has_its_own_uniform_numbers_in_any_batch(dtype):
     np.testing.assert_array_equal(replay._make_uniforms(0, some, 3, dtype), whole[some])
 
 
+@pytest.mark.slow
 def test_the_model_does_not_run_once_for_each_draw():
     runs = []
     mcmc = run(HAMS(lambda y: runs.append(chain(y))), torch.randn(30), draws=1000)

@@ -29,7 +29,7 @@ def prior_loc():
     return pyro.sample("loc", dist.Normal(0.0, 2.0))
 
 
-@pytest.mark.quick_one_in(2)
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error:to_arviz")
 @pytest.mark.parametrize("driver", DRIVERS)
 def test_the_whole_workflow(driver, tmp_path):

@@ -41,6 +41,7 @@ LOOPS = {
 }
 
 
+@pytest.mark.quick_one_in(2)
 @pytest.mark.parametrize("kind", LOOPS)
 def test_the_observations_of_a_loop_are_one_variable(kind, tmp_path):
     result = to_arviz(make_loop_model(LOOPS[kind]), posterior_predictive=True)

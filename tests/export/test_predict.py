@@ -81,6 +81,7 @@ def looped_effects(x, y=None):
         pyro.sample(f"y_{i}", dist.Normal(x[i] + effect, 0.1), obs=None if y is None else y[i])
 
 
+@pytest.mark.quick_one_in(2)
 @pytest.mark.parametrize(("before", "after"), [(6, 3), (6, 1), (1, 3)])
 @pytest.mark.parametrize("model", [effects, looped_effects])
 def test_sites_in_a_plate_of_another_size_are_drawn_afresh(model, before, after):

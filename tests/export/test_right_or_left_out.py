@@ -112,6 +112,7 @@ def hidden(kind, noise):
     return dist.IndependentHMM(series.expand([1])) if kind == "independent" else series
 
 
+@pytest.mark.quick_one_in(2)
 @pytest.mark.parametrize("kind", ["gaussian", "discrete", "independent"])
 def test_a_hidden_markov_model_predicts_as_many_steps_as_its_data_have(kind):
     def model():

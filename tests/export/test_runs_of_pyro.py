@@ -19,6 +19,7 @@ def short(kernel, *args, chains=1, draws=10, warmup=10, **options):
     return run(kernel, *args, driver="pyro", chains=chains, draws=draws, warmup=warmup, **options)
 
 
+@pytest.mark.quick_one_in(2)
 @pytest.mark.parametrize("kernel", [NUTS, lambda model: HMC(model, trajectory_length=0.5)])
 def test_a_run_has_its_log_likelihood_and_compares_with_ours(kernel, tmp_path):
     mcmc = short(kernel(location_scale), heights(), chains=2, draws=60, warmup=30)

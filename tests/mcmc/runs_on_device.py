@@ -282,13 +282,13 @@ QUICK_RUNS = [
     a_step_launches_nothing_for_its_noise_or_for_more_chains,
     a_batch_is_larger_than_the_cpus,
     deterministic_mode_makes_scattered_sums_and_scans_repeat,
-    everything_is_exported,
 ]
 RUNS = [
     *QUICK_RUNS,
     deferring_guards_changes_no_draw,
     plain_priors_give_the_right_posterior,
     a_seed_fixes_the_draws_and_a_checkpoint_resumes,
+    everything_is_exported,
     a_fused_block_waits_once,
     a_reparameterized_run_repeats_in_deterministic_mode,
     a_hierarchy_resumes_and_lends_its_tuning,

@@ -10,6 +10,7 @@ from pyro_hams import HAMS, to_arviz
 DIM = 101
 
 
+@pytest.mark.quick_one_in(2)
 @pytest.mark.parametrize("driver", DRIVERS)
 @pytest.mark.parametrize("kind", ["auto", "dense", "low_rank"])
 def test_a_whole_run_follows_the_data_and_not_the_defaults(driver, kind):

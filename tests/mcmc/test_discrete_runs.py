@@ -62,7 +62,7 @@ def assert_counts_posterior(draws):
     assert_moments(draws["label"], 1.1, 0.7)
 
 
-@pytest.mark.quick_one_in(2)
+@pytest.mark.quick_one_in(4)
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
 @pytest.mark.parametrize("driver", DRIVERS)
 def test_draws_are_reported_and_exported_like_any_other(driver, dtype):
@@ -85,6 +85,7 @@ def test_labels_keep_their_dtype_for_predictive():
     assert "size" in Predictive(partly_seen_counts, samples)()
 
 
+@pytest.mark.quick_one_in(2)
 @pytest.mark.parametrize(
     "options",
     [
@@ -167,6 +168,7 @@ KINDS = {
 }
 
 
+@pytest.mark.quick_one_in(2)
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_model_needs_no_continuous_site(kind):
     fn = KINDS[kind]()

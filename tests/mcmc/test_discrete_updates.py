@@ -101,7 +101,7 @@ def transition_matrix(target, states, jumps):
     return matrix / (orders * len(jumps) ** size)
 
 
-@pytest.mark.quick_one_in(2)
+@pytest.mark.quick_one_in(4)
 @pytest.mark.parametrize("groups_per_step", [1, 8])
 @pytest.mark.parametrize("with_terms", [True, False])
 @pytest.mark.parametrize("model", SPACES, ids=lambda model: model.__name__)

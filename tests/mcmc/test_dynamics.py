@@ -89,6 +89,7 @@ def joint_energy(state):
     return Lopsided().energy(state[0]) + state[1:].square().sum() / 2
 
 
+@pytest.mark.quick_one_in(2)
 @pytest.mark.parametrize("case", CASES, ids=str)
 @seeded
 @given(data=st.data(), seed=SEEDS)

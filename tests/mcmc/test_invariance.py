@@ -64,6 +64,7 @@ def p_values(scheme, options, spoil=lambda noise: noise):
     return [stats.kstest(values, "norm").pvalue for values in normals]
 
 
+@pytest.mark.quick_one_in(2)
 @pytest.mark.parametrize("options", OPTIONS)
 @pytest.mark.parametrize("scheme", [schemes.HamsK(), schemes.Aboba()], ids=repr)
 def test_the_joint_distribution_is_invariant(scheme, options):
@@ -77,7 +78,7 @@ def test_the_check_would_notice_wrong_levels():
     assert min(p_values(schemes.HamsK(), OPTIONS["levels by gradient"], spoil)) < 1e-6
 
 
-@pytest.mark.quick_one_in(3)
+@pytest.mark.quick_one_in(6)
 @pytest.mark.parametrize("case", [case for case in CASES if "a1" not in case.options], ids=str)
 def test_the_trajectories_of_every_scheme_are_invariant(case):
     assert min(p_values(scheme_of(*case), OPTIONS["trajectories"])) > 1e-4

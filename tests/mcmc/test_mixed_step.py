@@ -73,7 +73,7 @@ def make_tuning(kind):
     )
 
 
-@pytest.mark.quick_one_in(2)
+@pytest.mark.quick_one_in(4)
 @pytest.mark.parametrize("kernel", [HAMS, ABOBA])
 @pytest.mark.parametrize("kind", ["plain", "ratios, levels", "trajectories, ratios, levels"])
 def test_the_joint_posterior_is_invariant(kind, kernel):

@@ -121,6 +121,7 @@ def test_low_rank_removes_outlying_directions():
     assert torch.linalg.cond(factor.T @ precision @ factor) < 10
 
 
+@pytest.mark.quick_one_in(2)
 @pytest.mark.parametrize("dim", [3, 81, 1500])
 def test_fixed_preconditioners_whiten_what_they_are_given(dim):
     precision = arrow_precision(dim, 2, 0)

@@ -95,7 +95,7 @@ def test_steps_run_on_meta_tensors(scheme, dtype):
 def test_noise_has_its_distribution_and_is_independent():
     def noise(seed):
         counters = advance_counters(make_counters(seed, 5, 3, "cpu"), torch.arange(60_000)[:, None])
-        normal, uniform, jitter, length = make_noise(counters, 2, torch.zeros(3), torch.float64)
+        normal, uniform, jitter, length, _ = make_noise(counters, 2, torch.zeros(3), torch.float64)
         uniforms = torch.cat([uniform, length + 2.0**-12], 1)
         return torch.cat([normal.flatten(1), torch.special.ndtri(uniforms), jitter], 1)
 

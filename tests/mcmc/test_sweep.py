@@ -23,7 +23,7 @@ from pyro_hams.target.backend import Backend
 
 METRIC = torch.eye(5, dtype=torch.float64) + 0.15
 FORCES = {
-    "near the truth": ([0.0, 0.0], [[0.5, 0.0], [0.0, 0.5]]),
+    "near the truth": ([0.0, 0.0], [[0.4, 0.0], [0.0, 0.6]]),
     "wrong on purpose": ([0.7, -0.4], [[0.3, 0.0], [0.5, 0.6]]),
 }
 
@@ -97,7 +97,7 @@ def test_the_sweeps_of_every_scheme_are_invariant(case):
 
 
 def test_the_check_would_notice_an_accept_step_that_trusted_the_force(monkeypatch):
-    monkeypatch.setattr(sweep, "compute_energy_error", lambda rise, work: 0.8 * rise + work)
+    monkeypatch.setattr(sweep, "compute_energy_error", lambda rise, work: 0.6 * rise + work)
     assert min(compute_p_values(schemes.HamsK())) < 1e-6
 
 

@@ -114,6 +114,7 @@ SPARSE = {
 QUICK = [("batch", torch.float32), ("dirichlet", torch.float64), ("two of many", torch.float64)]
 
 
+@pytest.mark.quick_one_in(2)
 @pytest.mark.parametrize(
     ("kind", "dtype"),
     [

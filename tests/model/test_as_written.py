@@ -182,6 +182,7 @@ UNLIKELY = {
 }
 
 
+@pytest.mark.quick_one_in(2)
 @pytest.mark.filterwarnings("ignore:The density of .x. is piecewise constant")
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("name", UNLIKELY)
@@ -354,6 +355,7 @@ def occupancy():
         pyro.sample("died", dist.Bernoulli(z * p), obs=torch.tensor([1.0, 0.0]))
 
 
+@pytest.mark.quick_one_in(2)
 @pytest.mark.parametrize("driver", DRIVERS)
 @pytest.mark.parametrize(
     ("model", "warns"),

@@ -173,6 +173,7 @@ def test_obs_mask_needs_no_graph():
     assert torch.equal(density_of(model).unused_entries["y_unobserved"], KEPT[:, None].expand(3, 2))
 
 
+@pytest.mark.quick_one_in(2)
 @pytest.mark.parametrize("jit_compile", [None, False])
 def test_a_used_entry_with_no_gradient_at_the_start_is_flat(jit_compile):
     def model():

@@ -113,6 +113,7 @@ def differentiates_by_a_latent():
     pyro.sample("y", dist.Normal(pyro.deterministic("slope", slope), 1.0), obs=torch.tensor(1.0))
 
 
+@pytest.mark.quick_one_in(2)
 @pytest.mark.parametrize("jit_compile", [None, False])
 @pytest.mark.parametrize("driver", DRIVERS)
 def test_a_model_that_differentiates_is_sampled_and_exported(driver, jit_compile):

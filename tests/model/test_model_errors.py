@@ -90,6 +90,7 @@ FAULTS = {
 }
 
 
+@pytest.mark.quick_one_in(2)
 @pytest.mark.parametrize("jit_compile", [None, False])
 @pytest.mark.parametrize("driver", DRIVERS)
 @pytest.mark.parametrize("fault", FAULTS)

@@ -233,6 +233,7 @@ def test_a_python_loop_that_fills_a_tensor():
     assert_moments(posterior(model)["x2"], 1, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "read",
     [

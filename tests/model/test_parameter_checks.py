@@ -161,6 +161,7 @@ def as_in_a_plate(fn):
     return fn.expand((3, *fn.batch_shape)).to_event(1).mask(torch.tensor(True))
 
 
+@pytest.mark.quick_one_in(2)
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(("kind", "arguments"), CASES)
 def test_parameters_are_valid_exactly_where_validation_says(kind, arguments):

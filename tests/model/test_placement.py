@@ -11,6 +11,7 @@ from mcmc import stand_in_device
 TESTS = Path(__file__).parents[1]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not stand_in_device.IS_POSSIBLE, reason="torch cannot define a Python device")
 def test_a_model_has_the_same_density_with_its_data_on_a_gpu():
     env = {**os.environ, "PYTHONPATH": os.pathsep.join([str(TESTS), *sys.path])}

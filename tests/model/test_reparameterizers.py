@@ -90,6 +90,7 @@ def test_a_conjugate_update_leaves_the_density_as_it_was(kind):
     torch.testing.assert_close(target.model.python(points), plain(points))
 
 
+@pytest.mark.quick_one_in(2)
 @pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("driver", DRIVERS)
 def test_the_prior_and_predictions_do_not_come_from_the_guide(driver):

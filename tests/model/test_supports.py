@@ -181,6 +181,7 @@ def test_an_inverse_wishart_and_a_flat_prior_on_a_factor():
     assert_moments(draws["factor"], half.mean() * np.eye(2), [[half.std(), 0], [1, half.std()]])
 
 
+@pytest.mark.quick_one_in(2)
 @pytest.mark.parametrize("driver", DRIVERS)
 def test_directions(driver):
     def model():
@@ -210,6 +211,7 @@ def test_a_projected_normal_in_dimensions_that_pyro_lacks(dim, along):
     assert integrate.quad(ratio, 0, 80, points=points)[0] == pytest.approx(1, abs=1e-8)
 
 
+@pytest.mark.quick_one_in(2)
 @pytest.mark.parametrize("driver", DRIVERS)
 def test_angles_lie_within_one_turn_wherever_they_point(driver):
     centres, sizes = np.array([0.5, math.pi, 3.0, 20.0, 0.0]), np.array([2, 50, 400, 5, 0.01])

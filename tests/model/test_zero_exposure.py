@@ -110,7 +110,7 @@ def assert_zero_exposure_adds_nothing(kind, traced):
         torch.testing.assert_close(target(points)[1], slopes, rtol=tolerance, atol=tolerance)
 
 
-@pytest.mark.quick_one_in(3)
+@pytest.mark.quick_one_in(6)
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("kind", LIKELIHOODS)
 def test_a_row_with_no_exposure_adds_nothing(kind, dtype):
@@ -121,6 +121,7 @@ def test_a_row_with_no_exposure_adds_nothing(kind, dtype):
 QUICK = ("Poisson with an offset", "Binomial", "GammaPoisson by rate", "Multinomial by logits")
 
 
+@pytest.mark.quick_one_in(2)
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize(
     "kind", [pytest.param(k, marks=[pytest.mark.slow] * (k not in QUICK)) for k in LIKELIHOODS]
@@ -183,6 +184,7 @@ def test_a_hierarchy_with_no_exposure_in_a_group_is_still_reparameterized(family
     assert not result.log_likelihood["y"].values[..., [0, 6]].any()
 
 
+@pytest.mark.quick_one_in(2)
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("kind", ["Poisson", "NegativeBinomial by logits", "GammaPoisson by rate"])
 def test_a_count_with_no_exposure_is_an_error_that_names_the_site(kind, dtype):
@@ -216,7 +218,7 @@ FINITE_ONLY_BY_UNDERFLOW = {
 }
 
 
-@pytest.mark.quick_one_in(2)
+@pytest.mark.quick_one_in(4)
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("kind", FINITE_ONLY_BY_UNDERFLOW)
 def test_a_start_does_not_rest_on_underflow(kind, dtype):

@@ -53,6 +53,7 @@ def draw_far_points(base, is_field, spread):
     return torch.where(is_field, noise, torch.where(layout.is_discrete, discrete, continuous))
 
 
+@pytest.mark.quick_one_in(2)
 @for_models(SEEDS)
 def test_the_map_is_a_bijection_at_any_hyperparameters(seed):
     base, target, is_field = build_map(seed)
@@ -79,6 +80,7 @@ def test_the_map_is_a_bijection_at_any_hyperparameters(seed):
     assert gradient[has_gradient].isfinite().all()
 
 
+@pytest.mark.quick_one_in(2)
 # Where a step and its link vanish together, the two floors multiply, and the map is only exact.
 @for_models(
     seed

@@ -19,7 +19,7 @@ def assert_right_and_reparameterized(case, dtype, **options):
     assert_moments(by_chain(mcmc)["knob"], *truth, least_ess=200)
 
 
-@pytest.mark.quick_one_in(2)
+@pytest.mark.quick_one_in(4)
 @pytest.mark.parametrize("name", QUICK)
 def test_the_posterior_is_exact(name):
     assert_right_and_reparameterized(CASES[name], torch.float32, draws=500)

@@ -29,12 +29,12 @@ def remove_floors(monkeypatch):
     """Make the transform use the unfloored weights, so that it divides by zero."""
     floor_weights = series_transform.SeriesTransform.floor_weights
 
-    def leave_as_they_are(self, position):
-        weights = floor_weights(self, position)
+    def leave_as_they_are(self, position, parameters):
+        weights = floor_weights(self, position, parameters)
         for program in self._programs:
-            weights.floored[program.pivots.floored.node] = program.evaluate(
-                position, weights.floored
-            )[0]
+            ones = position.full(1, (program.num_coefficients,))
+            own, _ = program.evaluate(position, weights.floored, ones)
+            weights.floored[program.pivots.floored.node] = own
         return weights
 
     monkeypatch.setattr(series_transform.SeriesTransform, "floor_weights", leave_as_they_are)

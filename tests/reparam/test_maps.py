@@ -40,6 +40,7 @@ def assert_standard_normal(target, stage, points, tolerance=1e-7):
     torch.testing.assert_close(target(z)[1][:, is_field], z[:, is_field], atol=tolerance, rtol=0)
 
 
+@pytest.mark.quick_one_in(2)
 @pytest.mark.parametrize("name", KINDS)
 def test_the_map_is_exact_and_standardizes_a_gaussian_field(name):
     base, points = prepare_model(KINDS[name].model)
@@ -51,6 +52,7 @@ def test_the_map_is_exact_and_standardizes_a_gaussian_field(name):
         assert_standard_normal(target, stages[0], points)
 
 
+@pytest.mark.quick_one_in(2)
 @pytest.mark.parametrize("name", COMPILED)
 def test_native_code_is_exact_and_agrees_with_torch(name):
     base, points = prepare_model(KINDS[name].model, traced=True)

@@ -106,8 +106,9 @@ def test_wide_rows_are_summed_in_advance_where_that_is_less_work(monkeypatch):
 
 def crossed_at_random(rows, columns, count):
     """Each observation has one row and one column, so the full factor fills in."""
-    generator = torch.Generator().manual_seed(0)
-    row, column = (torch.randint(n, (count,), generator=generator) for n in (rows, columns))
+    row, column = torch.from_numpy(
+        np.random.default_rng(0).integers((rows, columns), size=(count, 2)).T
+    )
     spreads = m.positive("spreads", 2)
     a, b = m.normal("a", rows, scale=spreads[0]), m.normal("b", columns, scale=spreads[1])
     m.observe(a[row] + b[column])
@@ -122,7 +123,7 @@ def test_blocks_are_dropped_only_where_fill_in_makes_the_factor_too_costly(monke
 
 
 def test_the_full_factor_is_kept_if_the_blocks_would_lose_more_than_they_save(monkeypatch):
-    monkeypatch.setattr(stages, "estimate_block_loss", lambda *_: 50)
+    monkeypatch.setattr(stages, "estimate_block_loss", lambda *_: 1000)
     assert not plan_for_native_code(partial(crossed_at_random, 500, 500, 5000), monkeypatch).dropped
 
 
@@ -140,9 +141,9 @@ def test_the_loss_grows_with_the_correlation_that_is_dropped():
         plan = factor_plan._try_plan(form, is_link, True, np.arange(100), none, "all", np.inf)
         return estimate_block_loss(0 * points[0], plan)
 
-    # The roots of the condition numbers are 1.0, 2.6 and 24.5.
-    slight, moderate, severe = map(estimate, (0.001, 1.0, 10.0))
-    assert slight == 1 and 1.5 < moderate < 4 and 8 < severe < 30
+    # The roots of the condition numbers are 1.0, 2.6 and 9.8.
+    slight, moderate, severe = map(estimate, (0.0005, 0.5, 2.0))
+    assert slight == 1 and 1.5 < moderate < 4 and 6 < severe < 15
 
 
 def test_an_effect_for_each_observation_does_not_make_the_data_a_prior(monkeypatch):

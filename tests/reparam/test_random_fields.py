@@ -54,6 +54,7 @@ STEPS = [
 ]
 
 
+@pytest.mark.quick_one_in(2)
 @pytest.mark.parametrize(
     "seed", [pytest.param(k, marks=() if 7 <= k < 20 else pytest.mark.slow) for k in range(100)]
 )

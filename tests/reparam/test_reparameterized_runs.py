@@ -64,6 +64,7 @@ def test_centred_schools_reach_the_neck(driver, chains, dtype):
     assert_moments(by_chain(mcmc)["tau"].log(), *truth, least_ess=300)
 
 
+@pytest.mark.quick_one_in(2)
 @pytest.mark.parametrize("count", [60, 400])
 @fail_on_sampling_warning
 def test_a_series_with_a_learnt_step(count):
@@ -81,6 +82,7 @@ def test_a_large_normal_with_one_learnt_scale_is_not_factored_at_every_step():
     assert report(mcmc, "tuned settings")["steps_per_draw"] < 6
 
 
+@pytest.mark.slow
 def test_a_model_that_was_non_centred_against_strong_data_is_centred_again():
     mcmc = run(HAMS(hierarchies.non_centred), 0.1, warmup=500)
     assert get_reparameterized_sites(mcmc) == {"row": "by site", "column": "by site"}
@@ -133,6 +135,7 @@ def test_every_scheme_crosses_the_funnel(case):
     assert_moments(by_chain(mcmc)["log_variance"], 0.0, 3.0, least_ess=300)
 
 
+@pytest.mark.quick_one_in(2)
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("reparameterize", [True, False])
 def test_the_start_does_not_end_in_a_spike(reparameterize, seed):
@@ -253,6 +256,7 @@ def test_a_carried_map_takes_initial_params_as_the_models_and_refuses_other_uses
         run(HAMS(walk, preconditioner=fixed), 13)
 
 
+@pytest.mark.quick_one_in(2)
 @pytest.mark.parametrize("model", [groups, hierarchies.autoregression])
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_a_run_that_is_interrupted_again_and_again_has_the_same_draws(model, tmp_path, monkeypatch):

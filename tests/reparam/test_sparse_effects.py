@@ -48,7 +48,7 @@ def test_only_simplexes_that_may_be_sparse_are_transformed(concentration, count)
     assert (transform.coordinates.tolist() if transform else []) == list(range(count))
 
 
-@pytest.mark.quick_one_in(4)
+@pytest.mark.quick_one_in(8)
 @pytest.mark.filterwarnings("error::pyro_hams.SamplingWarning")
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
 @pytest.mark.parametrize("driver", DRIVERS)
@@ -69,6 +69,7 @@ def prior_shares(with_count):
         pyro.sample("count", dist.Poisson(3.0))
 
 
+@pytest.mark.quick_one_in(2)
 @pytest.mark.parametrize("jit_compile", [None, False])
 @pytest.mark.parametrize("with_count", [False, True])
 def test_a_sinh_transformed_run_has_the_models_own_lp(with_count, jit_compile):

@@ -139,6 +139,7 @@ def wider_prior(y):
     pyro.factor("extra", dist.Normal(0.0, 1.0).log_prob(y[0]) * 1e-4)
 
 
+@pytest.mark.quick_one_in(2)
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
@@ -325,6 +326,7 @@ def flip_bits(data):
     )
 
 
+@pytest.mark.quick_one_in(2)
 @pytest.mark.parametrize("damage", [None, lambda data: data[:-40], lambda data: b"", flip_bits])
 @pytest.mark.parametrize("name", ["manifest.json", "state-1.npz", "draws-1.npz"])
 def test_a_damaged_checkpoint_is_refused_and_untouched(tmp_path, monkeypatch, name, damage):

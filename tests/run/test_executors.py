@@ -59,7 +59,7 @@ def client():
         yield client
 
 
-@pytest.mark.quick_one_in(3)
+@pytest.mark.quick_one_in(6)
 @pytest.mark.parametrize("groups", [1, 3])
 @pytest.mark.parametrize("context", ["threads", "fork", "spawn"])
 def test_draws_do_not_depend_on_the_executor(context, groups, monkeypatch):
@@ -81,6 +81,7 @@ def test_dask_gives_the_same_draws_and_checkpoints(client, tmp_path):
     assert_same_draws(longer, sample(client, draws=120, groups=4))
 
 
+@pytest.mark.slow
 def test_workers_get_the_parameter_store(client):
     pyro.param("centre", torch.tensor(7.0))
     assert by_chain(sample(client, with_parameter))["loc"].mean() == pytest.approx(7, abs=0.1)
@@ -153,6 +154,7 @@ def test_workers_keep_no_data_after_a_run(client):
         assert dict(pool.map(count_copies, [0.3] * 2)) == before
 
 
+@pytest.mark.slow
 def test_a_worker_that_hears_no_more_drops_the_data(monkeypatch):
     monkeypatch.setattr(worker, "_IDLE_SECONDS", 0.01)
     monkeypatch.setattr(executors, "_release", lambda *args: None)

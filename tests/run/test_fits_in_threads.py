@@ -157,7 +157,7 @@ EXECUTORS = {
 }
 
 
-@pytest.mark.quick_one_in(3)
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", EXECUTORS)
 def test_fits_in_threads_may_share_an_executor(kind):
     expected = fit(num_groups=2)

@@ -107,6 +107,7 @@ def test_a_seed_fixes_the_draws_and_chains_differ(driver):
     assert_same_draws(pickle.loads(pickle.dumps(first)), first)
 
 
+@pytest.mark.quick_one_in(2)
 @pytest.mark.parametrize("context", ["fork", "spawn"])
 def test_worker_processes_get_the_parameter_store(context, monkeypatch):
     monkeypatch.setattr(torch.multiprocessing, "cpu_count", lambda: 4)

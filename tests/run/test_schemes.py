@@ -73,7 +73,7 @@ def errors_in_log_gamma_moments(x):
     return [standard_errors_from(moment, centred**power) for power, moment in moments.items()]
 
 
-@pytest.mark.quick_one_in(3)
+@pytest.mark.quick_one_in(6)
 @short_chains
 @pytest.mark.parametrize("case", [c for c in CASES if str(c) not in NO_CLOSED_ACCEPTANCE], ids=str)
 def test_acceptance_rate_is_the_closed_form(case):
@@ -82,6 +82,7 @@ def test_acceptance_rate_is_the_closed_form(case):
     assert standard_errors_from(expected, stats["acceptance_rate"]) < TOLERANCE
 
 
+@pytest.mark.quick_one_in(2)
 @short_chains
 @pytest.mark.parametrize("case", CASES, ids=str)
 def test_unadjusted_covariance_is_the_closed_form(case):
@@ -95,7 +96,7 @@ def test_unadjusted_covariance_is_the_closed_form(case):
     assert standard_errors_from(expected.cross, x * u) < TOLERANCE
 
 
-@pytest.mark.quick_one_in(3)
+@pytest.mark.quick_one_in(6)
 @short_chains
 @pytest.mark.parametrize("case", CASES, ids=str)
 def test_a_metropolized_scheme_recovers_a_skewed_target(case):

@@ -20,6 +20,7 @@ from pyro_hams.diagnostics import slow_path
 from pyro_hams.run.kernels.options import KernelOptions
 
 
+@pytest.mark.quick_one_in(2)
 @pytest.mark.filterwarnings("ignore::pyro_hams.SamplingWarning")
 @pytest.mark.parametrize("jit_compile", [None, False])
 def test_a_hook_reads_the_potential_energy_of_the_draw_that_it_is_given(jit_compile):
@@ -37,6 +38,7 @@ def test_a_hook_reads_the_potential_energy_of_the_draw_that_it_is_given(jit_comp
     assert kernel.potential_energy is None
 
 
+@pytest.mark.slow
 def test_a_spawned_chain_with_another_copy_of_the_model_is_refused(monkeypatch):
     monkeypatch.setattr(torch.multiprocessing, "cpu_count", lambda: 4)
     monkeypatch.setattr(module_global, "PRIOR_MEAN", 0.1)
@@ -69,6 +71,7 @@ def through_numpy(y):
     pyro.factor("stairs", torch.tensor(1e-3 * loc.detach().numpy().round(3)))
 
 
+@pytest.mark.quick_one_in(2)
 @pytest.mark.parametrize("driver", DRIVERS)
 def test_a_long_python_run_is_told_once_that_it_could_compile(driver, monkeypatch):
     short, said = notices(HAMS(location_scale, jit_compile=False), driver)

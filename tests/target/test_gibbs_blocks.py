@@ -77,6 +77,7 @@ GROUPS = {
 }
 
 
+@pytest.mark.quick_one_in(2)
 @pytest.mark.parametrize("traced", [True, False])
 @pytest.mark.parametrize("name", GROUPS)
 def test_a_move_changes_the_energy_by_the_terms_of_its_entry(name, traced):

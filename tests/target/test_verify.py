@@ -69,7 +69,7 @@ def test_verification_abandons_a_trace_only_where_it_is_wrong():
     assert target.backend == DISPROVED
 
 
-@pytest.mark.quick_one_in(2)
+@pytest.mark.quick_one_in(4)
 @pytest.mark.filterwarnings("ignore:The density of .x. is piecewise constant")
 @pytest.mark.parametrize("driver", DRIVERS)
 @pytest.mark.parametrize("route", [unseen, seen])

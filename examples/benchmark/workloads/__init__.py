@@ -27,7 +27,9 @@ __all__ = [
 WORKLOADS = small.WORKLOADS | applied.WORKLOADS | heavy.WORKLOADS | large.WORKLOADS
 WORKLOADS |= fields.WORKLOADS
 # No threshold was tuned on these seeds.
-GENERATED = {f"generated_{seed}": partial(generated.generate, seed) for seed in range(100, 140)}
+GENERATED = {
+    f"generated_{seed}": partial(generated.generate_in_float64, seed) for seed in range(100, 140)
+}
 _HEAVY = "slopes trend latent_gp bym2 ratings factors wide_horseshoe ovarian network"
 _LARGE = "big_logistic exact_gp survey big_linear"
 GROUPS = {"heavy": _HEAVY.split(), "large": _LARGE.split(), "fields": [*fields.WORKLOADS]}

@@ -374,3 +374,9 @@ def generate(seed):
             model, {name: torch.as_tensor(value) for name, value in design.truth.items()}
         )(Pyro, None)
     return Workload(partial(model, Pyro), partial(model, NumPyro), (y.numpy(),))
+
+
+def generate_in_float64(seed):
+    """Like ``generate``, for a process that has not set torch's default dtype. It stays set."""
+    torch.set_default_dtype(torch.float64)
+    return generate(seed)

@@ -28,8 +28,8 @@ class Work(NamedTuple):
     solve: float
 
 
-class Entries(NamedTuple):
-    """The entries of a factor on and below its diagonal, and where each is stored."""
+class SlotPlaces(NamedTuple):
+    """Some slots of a factor, with the row and the column of each."""
 
     rows: np.ndarray
     columns: np.ndarray
@@ -142,11 +142,11 @@ class Supernodes:
         return self.locate(np.arange(self.dim), np.arange(self.dim))
 
     @cached_property
-    def every_slot(self) -> Entries:
+    def every_slot(self) -> SlotPlaces:
         """The row and the column of every slot, including those above the diagonal."""
         columns, down = list_ranges(self.heights[self.owners])
         rows = self.rows[self.first_rows[self.owners[columns]] + down]
-        return Entries(rows, columns, np.arange(self.size))
+        return SlotPlaces(rows, columns, np.arange(self.size))
 
     def list_updates(self, supernodes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """List each pair of rows i >= k below these supernodes, sorted by k and then by i.

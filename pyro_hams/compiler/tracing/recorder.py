@@ -12,7 +12,7 @@ never hold.
 """
 
 import sys
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Container, Hashable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any
@@ -268,15 +268,25 @@ class Recorder(DispatchMode):
         """Return a context in which operations run without being recorded."""
         return patch_attributes(self, paused=True)
 
-    def call(self, callee: Any, args: Sequence[Tensor], results: Sequence[Tensor]) -> None:
-        """Record that another compiled function computed ``results`` from ``args``."""
+    def call(
+        self,
+        callee: Any,
+        args: Sequence[Tensor],
+        results: Sequence[Tensor],
+        shared: Container[int] = (),
+    ) -> None:
+        """Record that another compiled function computed ``results`` from ``args``.
+
+        ``shared`` has the positions of the arguments that are the same for all rows.
+        """
         values = [self.memory.read(arg) for arg in args]
         # Native code passes each argument by its address, which must be of the kind that the callee
         # expects: in the lane's workspace, or else shared by all lanes.
-        pairs = zip(values, callee.function.is_shared, strict=True)
         values = [
-            v if is_shared or (v.is_dense and v.node.op not in ("constant", "shared")) else v.copy()
-            for v, is_shared in pairs
+            v
+            if place in shared or (v.is_dense and v.node.op not in ("constant", "shared"))
+            else v.copy()
+            for place, v in enumerate(values)
         ]
         parts = add_routine("call", values, [(tuple(r.shape), r.dtype) for r in results], callee)
         for result, part in zip(results, parts, strict=True):
