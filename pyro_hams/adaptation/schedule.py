@@ -248,7 +248,9 @@ def _plan_next_window(
     best = acceptance / settings.target_accept_prob  # ``begin`` lowered the target by this factor.
     raised = choose_last_target(acceptance, best, summary.rejections)
     needs_raising = raised != acceptance and not progress.is_target_raised
-    if (progress.is_last and not needs_raising and not is_repeated) or left < FEWEST_ROWS:
+    # A repeat that is too short to measure the mixing would set the thinning far too low.
+    is_repeated = (is_repeated or needs_raising) and left >= time * FITTING_WINDOW.draws_per_chain
+    if (progress.is_last and not is_repeated) or left < FEWEST_ROWS:
         return _end_warmup(context, state, mixing._replace(autocorrelation_time=time), done)
 
     # The first window never counts as settled, since it ran before any fit to draws.

@@ -49,7 +49,10 @@ def test_a_tail_where_steps_are_rejected_has_its_mass(seed):
     assert report(mcmc, "acceptance rate") > 0.78
 
 
-def test_the_last_window_is_repeated_once_if_it_is_the_first_to_show_such_a_tail(monkeypatch):
+@pytest.mark.parametrize("has_room", [True, False])
+def test_the_last_window_is_repeated_once_if_it_is_the_first_to_show_such_a_tail(
+    has_room, monkeypatch
+):
     close_window = schedule._close_window
     last_targets = []
 
@@ -57,14 +60,16 @@ def test_the_last_window_is_repeated_once_if_it_is_the_first_to_show_such_a_tail
         monkeypatch.setattr(window_stats, "has_low_tail_acceptance", lambda *_: progress.is_last)
         if progress.is_last:
             last_targets.append(progress.target_accept_prob)
+            if not has_room:
+                monkeypatch.setattr(schedule, "_count_steps_left", lambda *_: 8)
         return close_window(context, progress, *rest)
 
     def model():
         pyro.sample("x", dist.Logistic(torch.zeros(400), 1.0).to_event(1))
 
     monkeypatch.setattr(schedule, "_close_window", show_a_tail_if_last)
-    assert report(run(HAMS(model), warmup=1000), "acceptance rate") > 0.78
-    assert last_targets == pytest.approx([0.7, 0.85], abs=0.001)
+    assert (report(run(HAMS(model), warmup=1000), "acceptance rate") > 0.78) == has_room
+    assert last_targets == pytest.approx([0.7, 0.85] if has_room else [0.7], abs=0.001)
 
 
 def test_without_such_a_tail_the_acceptance_rate_is_the_users():

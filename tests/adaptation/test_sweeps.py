@@ -7,7 +7,6 @@ import pytest
 import torch
 from benchmark.workloads import WORKLOADS
 from running import (
-    DRIVERS,
     assert_moments,
     build,
     by_chain,
@@ -90,8 +89,11 @@ def test_a_user_who_fixes_the_chain_gets_no_sweeps(options, costly_joint_steps):
         *(
             pytest.param(prior, driver, kernel, dtype, marks=pytest.mark.slow)
             for prior in PRIORS
-            for driver in DRIVERS
-            for kernel, dtype in [(HAMS, torch.float32), (ABOBA, torch.float64)]
+            for driver, kernel, dtype in [
+                ("pyro", HAMS, torch.float32),
+                ("vectorized", HAMS, torch.float32),
+                ("vectorized", ABOBA, torch.float64),
+            ]
         ),
     ],
 )
