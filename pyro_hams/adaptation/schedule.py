@@ -63,6 +63,8 @@ class ScheduleState(NamedTuple):
     is_target_raised: bool = False
     # If this window tries sweeps, these are the joint steps that they must beat.
     joint: JointSteps | None = None
+    # The previous window gave this autocorrelation time, reliable or not.
+    expected_time: float = 0.0
     window: Window | None = None
 
 
@@ -237,6 +239,9 @@ def _plan_next_window(
     if not settings.adapt_step_size and summary.rejections.acceptance * done * chains < 1:
         mixing = mixing._replace(autocorrelation_time=1.0, is_reliable=True)
     time, is_repeated = mixing.autocorrelation_time, False
+    # A window cannot show a time that is longer than itself, as when the budget cuts it short.
+    if done < progress.expected_time:
+        time = max(time, progress.expected_time)
     if progress.joint:
         state = judge_sweeps(context, state, summary, progress.joint)
         if is_repeated := state.tuning.sweep is None:
@@ -282,6 +287,7 @@ def _plan_next_window(
         reliable_time=time if is_settled and not joint else None,
         is_target_raised=progress.is_target_raised or (is_last and needs_raising),
         joint=joint,
+        expected_time=time,
     ), state
 
 

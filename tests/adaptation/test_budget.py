@@ -1,11 +1,15 @@
 """Warm-up stays within the work that the user allowed, counted in runs of the Python model."""
 
+import pyro
+import pyro.distributions as dist
 import pytest
+import torch
 from hierarchies import growth_in_raw_units
 from running import az, by_chain, collect_sampling_warnings, columns, report, run
 from small_models import eight_schools, heights, location_scale, schools_data
 
 from pyro_hams import HAMS
+from pyro_hams.adaptation import schedule
 
 pytestmark = pytest.mark.filterwarnings("ignore:jit_compile=False makes")
 
@@ -68,3 +72,17 @@ def test_on_the_python_path_a_run_of_the_model_is_worth_more_than_in_nuts():
     series = [column for draws in by_chain(mcmc).values() for column in columns(draws)]
     least = min(az.ess(x) for s in series for x in (s, (s - s.mean()) ** 2))
     assert 1000 * least / model.runs > 28
+
+
+def test_a_last_window_that_is_cut_short_does_not_shorten_the_draws(monkeypatch):
+    choose = schedule._choose_length
+
+    def cut_the_last_short(context, progress, state, is_last, *rest):
+        return 8 if is_last else choose(context, progress, state, is_last, *rest)
+
+    def model():
+        pyro.sample("x", dist.Normal(0.0, torch.tensor([1.0, 30.0])).to_event(1))
+
+    monkeypatch.setattr(schedule, "_choose_length", cut_the_last_short)
+    mcmc = run(HAMS(model, preconditioner="identity", friction=0.1), draws=4)
+    assert report(mcmc, "tuned settings")["steps_per_draw"] > 30

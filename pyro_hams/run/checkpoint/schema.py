@@ -115,7 +115,7 @@ SCHEMA = (
         "Progress",
         ScheduleState,
         "number length is_last steps_used share_done target_accept_prob slowest settled_time "
-        "is_target_raised joint",
+        "is_target_raised joint expected_time",
         share_done="fraction_done",
         settled_time="reliable_time",
     ),
