@@ -91,12 +91,14 @@ def measure(name, load, seed, draws=1000):
     series = np.concatenate([s.reshape(4, draws, -1) for s in sites], -1, dtype=np.float64)
     compared = series[..., np.unique(np.linspace(0, series.shape[2] - 1, COMPARED).astype(int))]
     sizes = np.array([az.ess(column, method="mean") for column in np.moveaxis(compared, -1, 0)])
-    decisions = diagnostics["warm-up decisions"]["chain 0"]
+    decisions, tuned = (
+        diagnostics[key]["chain 0"] for key in ("warm-up decisions", "tuned settings")
+    )
     return {
         "model": name,
         "seed": seed,
         "ess": compute_least_ess(series[..., series.std((0, 1)) > 0]),
-        "sampling_steps": 4 * draws * diagnostics["tuned settings"]["chain 0"]["steps_per_draw"],
+        "sampling_steps": 4 * draws * tuned["steps_per_draw"] * (1 + tuned.get("field_steps", 0)),
         "warmup_steps": 4 * max(decision["step"] for decision in decisions),
         "seconds": seconds,
         "warnings": [str(each.message) for each in caught if each.category is SamplingWarning],

@@ -26,7 +26,8 @@ def test_it_is_right_and_efficient(name, seed):
     draws = judged(name, {site: each.numpy() for site, each in by_chain(mcmc).items()})
     series = [column for values in draws.values() for column in columns(values)]
     least = min(az.ess(x) for s in series for x in (s, (s - s.mean()) ** 2))
-    rate = 1000 * least / (4000 * report(mcmc, "tuned settings")["steps_per_draw"])
+    tuned = report(mcmc, "tuned settings")
+    rate = 1000 * least / (4000 * tuned["steps_per_draw"] * (1 + tuned.get("field_steps", 0)))
     r_hat = max(map(az.rhat, series))
     print(f"{name}, seed {seed}: ESS {least:.0f}, {rate:.3g} per 1,000, R-hat {r_hat:.3f}")
     assert name in NOT_IDENTIFIED or not messages
