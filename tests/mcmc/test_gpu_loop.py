@@ -174,8 +174,9 @@ def test_inductor_takes_the_traced_steps_in_few_kernels(by_inductor, as_on, name
     assert made.stepper.target.backend.name == "compiled", made.stepper.target.backend
     torch.testing.assert_close(found, expected)
     print(f"{name}: {metrics.generated_kernel_count} kernels")
+    # The sweep holds three steps.
     assert (
-        0 < metrics.generated_kernel_count <= (150 if name in ("reparameterized", "sweeps") else 30)
+        0 < metrics.generated_kernel_count <= {"reparameterized": 150, "sweeps": 200}.get(name, 30)
     )
 
 
