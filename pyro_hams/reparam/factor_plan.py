@@ -203,9 +203,9 @@ def _try_plan(
 
     is_dense = form.find_pattern(wide).sum(0).astype(bool)
     is_dense &= len(wide) > thresholds.MAX_RANK_ONE_UPDATES
-    work = estimate_panel_work(int(is_dense.sum()) + 1, 0).factor * is_dense.any()
+    corner_work = estimate_panel_work(int(is_dense.sum()) + 1, 0).factor * is_dense.any()
     gram_work = DENSE_TERM_WORK * len(wide) * float(is_dense.sum()) ** 2
-    min_work = work + gram_work + _count_fewest_entries(left, right) / 2 * SPARSE_TERM_WORK
+    min_work = corner_work + gram_work + _count_fewest_entries(left, right) / 2 * SPARSE_TERM_WORK
     max_factor_work = max_work / WORK_WITH_ADJOINT
     if min_work > max_factor_work or (product := _find_product_pattern(left, right)) is None:
         return None

@@ -38,8 +38,7 @@ def pull_back(
     """Return the cotangents of a routine's arguments, other than its tables."""
     name, pattern = routine
     if name == "factorize":
-        tallest = int(pattern.heights[pattern.widths > 1].max(initial=0))
-        return [_add_node("adjoint", pattern, [result, cotangent], tallest)]
+        return [_add_node("adjoint", pattern, [result, cotangent], pattern.tallest_panel)]
     if name == "adjoint":
         raise NotImplementedError("a sparse factorization has no second derivative")
     g_vector = solve(pattern, args[0], cotangent, transposed=name == "solve")
@@ -58,7 +57,7 @@ def _add_node(name: str, pattern: Supernodes, args: list[Value], scratch_columns
     graph, like = args[0].node.graph, args[-1]
     indices = pattern.rows if name.startswith("solve") else pattern.targets
     tables = [add_table(graph, each.astype(np.int32)) for each in (pattern.headers, indices)]
-    scratch = int(pattern.heights[pattern.widths > 1].max(initial=0)) * scratch_columns
+    scratch = pattern.tallest_panel * scratch_columns
     results = [((like.size,), like.dtype), ((max(scratch, 1),), like.dtype)]
     args = [arg.reshape((1, arg.size)).materialize() for arg in args]
     detail = SparseRoutine(name, pattern)

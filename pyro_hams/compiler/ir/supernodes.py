@@ -115,6 +115,11 @@ class Supernodes:
         """Whether any supernode has more than one column."""
         return len(self.widths) < self.dim
 
+    @property
+    def tallest_panel(self) -> int:
+        """The greatest height of any supernode that has more than one column."""
+        return int(self.heights[self.widths > 1].max(initial=0))
+
     @cached_property
     def work(self) -> Work:
         shapes = zip(self.widths.tolist(), (self.heights - self.widths).tolist(), strict=True)

@@ -15,8 +15,8 @@ import torch
 from pyro_hams import tolerances
 from pyro_hams.compiler.ir.graph import Node, View, toposort
 from pyro_hams.compiler.ir.op_facts import is_linear, match_support_constraint
-from pyro_hams.compiler.ir.rewriting import as_value, constant, gather
-from pyro_hams.compiler.ir.values import Value, update
+from pyro_hams.compiler.ir.rewriting import as_value, constant, gather, scatter_add
+from pyro_hams.compiler.ir.values import Value
 from pyro_hams.errors import raise_if_interruption
 
 # This is deep enough to find the exponential in log(shape / (shape / exp(x)[group])).
@@ -137,6 +137,5 @@ def replace_linear_callback(node: Node) -> Value | None:
     if not close(np.bincount(row, value * random[columns], result.size), expected):
         return None
     terms = gather(source.reshape((source.size,)), columns).to(result.dtype)
-    zeros, offsets = terms.full(0, (result.size,)), constant(node.graph, row, torch.int64)
     terms = terms * constant(node.graph, value, result.dtype)
-    return update(zeros, View(zeros.node, terms.shape, (0,)), terms, offsets, adds=True)
+    return scatter_add(terms.full(0, (result.size,)), row, terms)

@@ -264,10 +264,12 @@ def accept_or_reject(
 
 def select(condition: Tensor, first: Chains, second: Chains) -> Chains:
     """Take each chain from ``first`` where ``condition`` holds, and otherwise from ``second``."""
-    pairs = zip(first, second, strict=True)
-    return Chains(
-        *(torch.where(condition[:, None] if a.dim() > 1 else condition, a, b) for a, b in pairs)
-    )
+    return Chains(*(select_rows(condition, a, b) for a, b in zip(first, second, strict=True)))
+
+
+def select_rows(condition: Tensor, first: Tensor, second: Tensor) -> Tensor:
+    """Do the same for one tensor, which has a row for each chain."""
+    return torch.where(condition.view(-1, *[1] * (first.dim() - 1)), first, second)
 
 
 def _mean_level(chains: Chains, controls: Controls) -> Tensor:

@@ -11,6 +11,7 @@ factors it once, and never differentiates it:
 Each block has its own momentum and step size. docs/mathematics.md shows that the sweep is exact.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -26,15 +27,17 @@ from pyro_hams.mcmc.dynamics.step import (
     compute_energy_error,
     look_up_coefficients,
     propose,
+    select_rows,
     transition,
 )
+from pyro_hams.mcmc.metrics.linear_maps import Dense
 from pyro_hams.mcmc.noise import advance_counters, make_noise
 from pyro_hams.target.conditional import FieldPotential, condition_on_hyperparameters
 from pyro_hams.target.target import Target
 
 
 class FittedForce(NamedTuple):
-    """A fit to the energy's gradient in θ, as both a ``Potential`` and a ``LinearMap``.
+    """A fit to the energy's gradient in θ, as a ``Potential``.
 
     It is a sum of piecewise linear functions of one coordinate each, so it can follow a skewed
     posterior. Beyond the outermost knots it is constant. A force that kept growing would throw a
@@ -53,12 +56,6 @@ class FittedForce(NamedTuple):
 
     def energy(self, positions: Tensor) -> Tensor:
         return positions.new_zeros(len(positions))
-
-    def forward(self, rows: Tensor) -> Tensor:
-        return rows @ self.root.T
-
-    def transpose(self, rows: Tensor) -> Tensor:
-        return rows @ self.root
 
 
 def compute_ramps(knots: Tensor, positions: Tensor) -> Tensor:
@@ -156,12 +153,14 @@ def step_hyperparameters(
     """Take one Metropolis step on θ with z held. The field's whitened gradient is left stale."""
     chains, indices = state.chains, target.hyperparameters
     values, zeros = chains.position[:, indices], torch.zeros_like(chains.potential)
-    pull = force(values)[1]
+    pull, metric = force(values)[1], Dense(force.root)
     # This step draws a fresh uniform for its decision. The field's drifts at a steady rate, so it
     # could come round to the same large value at every sweep.
-    start = Chains(values, state.hyperparameter_momentum, zeros, pull, force.transpose(pull), zeros)
+    start = Chains(
+        values, state.hyperparameter_momentum, zeros, pull, metric.transpose(pull), zeros
+    )
     coefficients = look_up_coefficients(start, controls, noise.jitter)
-    end, work = propose(form, force, force, start, coefficients, noise.normal)
+    end, work = propose(form, force, metric, start, coefficients, noise.normal)
 
     position = chains.position.index_copy(1, indices, end.position)
     potential = condition_on_hyperparameters(target, position)
@@ -174,9 +173,7 @@ def step_hyperparameters(
         controls, start, end, energy_error, noise.jitter, noise.uniform
     )
 
-    def choose(new: Tensor, old: Tensor) -> Tensor:
-        return torch.where(accepted.view(-1, *[1] * (new.dim() - 1)), new, old)
-
+    choose = partial(select_rows, accepted)
     chains = chains._replace(
         position=choose(position, chains.position),
         potential=choose(energy, chains.potential),
