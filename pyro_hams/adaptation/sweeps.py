@@ -10,6 +10,7 @@ k`` sweeps of k field steps, for m hyperparameters. ``time`` is the autocorrelat
 steps.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import torch
@@ -24,7 +25,7 @@ from pyro_hams.mcmc.metrics.linalg import place_like, to_host
 from pyro_hams.mcmc.metrics.linear_maps import Diagonal, LowRank
 from pyro_hams.mcmc.stepper import make_chains
 from pyro_hams.mcmc.tuning import SweepTuning, Tuning
-from pyro_hams.target.conditional import get_field_transform
+from pyro_hams.target.conditional import get_field_transform, split_model_work
 from pyro_hams.target.target import Target
 
 
@@ -43,15 +44,10 @@ def estimate_step_work(target: Target, tuning: Tuning) -> float:
 
 
 def _estimate_sweep_work(target: Target, field_steps: int) -> float:
-    field = get_field_transform(target.transforms)
-    per_step = step_work(target.model.work + int(field.apply_work), target.layout.dim)
-    return (
-        target.work
-        - target.model.work
-        - field.work
-        + field.factor_work
-        + (1 + field_steps) * per_step
-    )
+    field, (hoisted, repeated) = get_field_transform(target.transforms), split_model_work(target)
+    per_step = step_work(repeated + int(field.apply_work), target.layout.dim)
+    earlier_transforms = target.work - target.model.work - field.work
+    return earlier_transforms + field.factor_work + hoisted + (1 + field_steps) * per_step
 
 
 def try_sweeps(
@@ -68,12 +64,15 @@ def try_sweeps(
     )
     if target.layout.has_discrete or not 0 < num_hyperparameters <= thresholds.MAX_ALWAYS_DENSE_DIM:
         return None
+    if joint_work < thresholds.NEGLIGIBLE_WORK:
+        return None
 
     def predict_time(field_steps: int) -> float:
         return (
             thresholds.SWEEPS_PER_INDEPENDENT_DRAW * num_hyperparameters**0.5 + time / field_steps
         )
 
+    @cache
     def predict_work(field_steps: int) -> float:
         return predict_time(field_steps) * _estimate_sweep_work(target, field_steps)
 

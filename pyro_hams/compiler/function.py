@@ -95,6 +95,12 @@ class Function:
         self._attempts = 1
         self._runners: dict[tuple[int, Outputs, Callable], Any] = {}
 
+    def prefer(self, trace: Trace) -> None:
+        """Try this trace of the same function first. It serves wherever its guards hold."""
+        self.traces.insert(0, trace)
+        self.size = estimate_size(trace)
+        self._runners.clear()
+
     @property
     def is_native(self) -> bool:
         """Whether calls run as machine code from LLVM, and not through torch."""

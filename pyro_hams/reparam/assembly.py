@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from pyro_hams import thresholds
+from pyro_hams.compiler import SPARSE_TERM_WORK
 from pyro_hams.compiler.ir import library_ops
 from pyro_hams.compiler.ir.rewriting import constant, evaluate_rows, gather, scatter_add
 from pyro_hams.compiler.ir.values import Value
@@ -21,11 +22,48 @@ from pyro_hams.reparam.factor_plan import FactorPlan, sum_over_rows
 from pyro_hams.reparam.monomials import number_pairs
 
 
+# A scattered term takes about as long as this many in a vectorized loop over all the entries.
+_SCATTERED_TERM_WORK = SPARSE_TERM_WORK / 2
+
+
+class _Sums:
+    """A vector whose entries are sums of terms, each a coefficient times one of some products.
+
+    A product that enters many entries gets a dense row of coefficients. The terms of the other
+    products are scattered one by one. The parameters are those rows, and then those coefficients.
+    """
+
+    def __init__(self, size: int, targets: np.ndarray, products: np.ndarray) -> None:
+        products, targets, merged = number_pairs(products, targets)
+        self._dense = np.flatnonzero(np.bincount(products) * _SCATTERED_TERM_WORK > size)
+        # A term must wait for the one before it if both add to one place, as they would in sorted
+        # order, here or in the adjoint. In a shuffled order the processor can overlap them.
+        scattered = np.flatnonzero(~np.isin(products, self._dense))
+        scattered = np.random.default_rng(0).permutation(scattered)
+        places = np.searchsorted(self._dense, products) * size + targets
+        places[scattered] = len(self._dense) * size + np.arange(len(scattered))
+        self._size, self._places = size, places[merged]
+        self._targets, self._products = targets[scattered], products[scattered]
+        self.num_parameters = len(self._dense) * size + len(scattered)
+
+    def arrange(self, coefficients: np.ndarray) -> np.ndarray:
+        """Return the parameters, given the coefficient of each term."""
+        return np.bincount(self._places, coefficients, self.num_parameters)
+
+    def evaluate(self, products: Value, parameters: Value) -> Value:
+        count, total = len(self._dense) * self._size, products.full(0, (self._size,))
+        if count:
+            rows = parameters.slice(0, 0, count).reshape((len(self._dense), self._size))
+            total = (rows * gather(products, self._dense).unsqueeze(-1)).reduce("sum", [0])
+        terms = parameters.slice(0, count, self.num_parameters) * gather(products, self._products)
+        return scatter_add(total, self._targets, terms)
+
+
 class Assembly:
     """The terms of one plan's matrix. ``slots`` gives each monomial's place in their vector.
 
-    The parameters are the coefficients of the matrix's terms, those of the right-hand side's, and
-    the factors of the wide rows.
+    The parameters are those of the matrix, those of the right-hand side, and the factors of the wide
+    rows.
     """
 
     def __init__(self, plan: FactorPlan, slots: np.ndarray) -> None:
@@ -37,18 +75,17 @@ class Assembly:
         lefts, rights = sum_over_rows(abs(plan.left), right).tocoo().coords
         place = np.r_[place, size]  # The constant comes last.
         i, j = place[plan.columns[lefts]], place[form.columns[rights]]
-        targets, in_matrix = pattern.size + i, i >= j
-        targets[in_matrix] = pattern.locate(i[in_matrix], j[in_matrix])
-        # A term must wait for the one before it if both add to one place, as they would in sorted
-        # order, here or in the adjoint. In a shuffled order the processor can overlap them.
-        shuffle = np.random.default_rng(0).permutation
-        kept = np.r_[shuffle(np.flatnonzero(in_matrix)), shuffle(np.flatnonzero(j == size))]
-        self._features, self._targets = (lefts[kept], rights[kept]), targets[kept]
-        self._in_matrix, self._on_diagonal = int(in_matrix.sum()), (i == j)[kept]
-        *self._factors, self._products = number_pairs(
+        in_matrix, in_side = np.flatnonzero(i >= j), np.flatnonzero(j == size)
+        kept = np.r_[in_matrix, in_side]
+        self._features, self._on_diagonal = (lefts[kept], rights[kept]), (i == j)[in_matrix]
+        *self._factors, products = number_pairs(
             slots[plan.powers[lefts[kept]]], slots[form.powers[rights[kept]]]
         )
-        self.num_parameters = len(kept) + len(plan.wide)
+        targets = pattern.locate(i[in_matrix], j[in_matrix])
+        self._matrix = _Sums(pattern.size, targets, products[: len(in_matrix)])
+        self._side = _Sums(size, i[in_side], products[len(in_matrix) :])
+        self._num_coefficients = self._matrix.num_parameters + self._side.num_parameters
+        self.num_parameters = self._num_coefficients + len(plan.wide)
 
     def fit(
         self, factors: np.ndarray, points: Tensor, evaluate_monomials: Callable[..., np.ndarray]
@@ -67,24 +104,19 @@ class Assembly:
             right = right + self._make_constants(rest)
         sums = sum_over_rows(plan.left.multiply(factors[plan.row, None]), right)
         sums.sort_indices()
-        coefficients = np.ravel(sums[self._features]) if len(self._targets) else np.zeros(0)
+        coefficients = np.ravel(sums[self._features]) if len(self._features[0]) else np.zeros(0)
+        of_matrix, of_side = np.split(coefficients, [len(self._on_diagonal)])
         # The diagonal grows by more than the rounding errors, to keep the matrix positive definite.
         inflation = thresholds.ACCUMULATED_ROUNDING_ERRORS * torch.finfo(points.dtype).eps
-        signs = 1 + self._on_diagonal * inflation
-        signs[self._in_matrix :] = -1
-        return np.r_[signs * coefficients, of_wide_rows]
+        of_matrix = of_matrix * (1 + self._on_diagonal * inflation)
+        return np.r_[self._matrix.arrange(of_matrix), self._side.arrange(-of_side), of_wide_rows]
 
     def assemble(self, monomials: Value, parameters: Value) -> tuple[Value, list[Value]]:
         """Return the matrix, and the right-hand side followed by any rank-one updates' rows."""
-        plan, pattern, count = self._plan, self._plan.elimination.pattern, len(self._targets)
+        plan, pattern, count = self._plan, self._plan.elimination.pattern, self._num_coefficients
         products = gather(monomials, self._factors[0]) * gather(monomials, self._factors[1])
-
-        def add_terms(start: int, stop: int, offset: int, size: int) -> Value:
-            terms = parameters.slice(0, start, stop) * gather(products, self._products[start:stop])
-            return scatter_add(terms.full(0, (size,)), self._targets[start:stop] - offset, terms)
-
-        matrix = add_terms(0, self._in_matrix, 0, pattern.size)
-        side = add_terms(self._in_matrix, count, pattern.size, pattern.dim)
+        matrix = self._matrix.evaluate(products, parameters)
+        side = self._side.evaluate(products, parameters.slice(0, self._matrix.num_parameters, None))
         if not len(plan.wide):
             return matrix, [side]
         columns, rows = self._write_wide_rows(monomials)

@@ -22,7 +22,7 @@ import numpy as np
 from pyro_hams import thresholds
 from pyro_hams.compiler.ir import op_facts
 from pyro_hams.compiler.ir.graph import Node, toposort
-from pyro_hams.compiler.ir.rewriting import as_value, locate_entries
+from pyro_hams.compiler.ir.rewriting import locate_entries_read
 from pyro_hams.reparam.surrogate import Surrogate
 
 
@@ -63,7 +63,7 @@ def find_field(surrogate: Surrogate, candidates: np.ndarray) -> np.ndarray:
     for node in nodes:
         names[node] = [arg.key if arg.node is source else arg.node for arg in node.args]
         for place in (place for place, arg in enumerate(node.args) if arg.node is source):
-            reads[node, place] = _to_bitset(_find_coordinates_read(node, place), source.size)
+            reads[node, place] = _to_bitset(locate_entries_read(node, place), source.size)
         sets = [reads.get((node, p)) or whole.get(arg.node, 0) for p, arg in enumerate(node.args)]
         whole[node] = reduce(or_, sets, 0)
         uses.update(name for name, s in zip(names[node], sets, strict=True) if s != whole[node])
@@ -140,17 +140,6 @@ def _shapes_field(
         if result.degree == _Degree.AFFINE
         else (is_small and not is_shift)
     )
-
-
-def _find_coordinates_read(node: Node, place: int) -> np.ndarray:
-    """Return the coordinates that a node reads through its argument ``place``, the position."""
-    view = node.args[place]
-    if node.op != "gather":
-        return locate_entries(as_value(view).pick([d for d, s in enumerate(view.strides) if s]))
-    offsets = as_value(node.args[1])
-    if not offsets.is_constant:
-        return np.arange(view.node.size)
-    return locate_entries(view) + offsets.tensor().cpu().numpy()
 
 
 def _to_bitset(coordinates: np.ndarray, size: int) -> int:

@@ -151,9 +151,9 @@ def fit_scale_transform(
 
     ``positions`` are draws in the sampler's coordinates, to which ``old`` is yet to be applied.
     """
-    if old is not None:
-        positions = _apply_scale_transform(old, positions)
     draws = positions[:, coordinates]
+    if old is not None:
+        draws = _apply_scale_map(ScaleMap(coordinates).fit(old), draws)
     signs = torch.where(((draws - draws.mean(0)) ** 3).mean(0) > 0, -1.0, 1.0).to(draws)
     # This is the median, by sorting, since CUDA refuses ``median(0)`` in deterministic mode.
     log_knees = (signs * draws).sort(0).values[(len(draws) - 1) // 2]
@@ -167,14 +167,14 @@ def fit_scale_transform(
     )
 
 
-def _apply_scale_transform(fitted: ScaleTransform, positions: Tensor) -> Tensor:
-    transform = ScaleMap(fitted.coordinates)
+def _apply_scale_map(parameters: np.ndarray, draws: Tensor) -> Tensor:
+    """Transform every column of the draws."""
+    transform = ScaleMap(torch.arange(draws.shape[1]))
 
-    def forward(position: Value) -> Value:
-        parameters = constant(position.node.graph, transform.fit(fitted), position.dtype)
-        return transform.forward(position, parameters)[0]
+    def forward(row: Value) -> Value:
+        return transform.forward(row, constant(row.node.graph, parameters, row.dtype))[0]
 
-    return positions.new_tensor(evaluate_rows(forward, positions))
+    return draws.new_tensor(evaluate_rows(forward, draws))
 
 
 def find_sinh_transform(

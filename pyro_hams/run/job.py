@@ -21,6 +21,8 @@ class Job(NamedTuple):
     num_chains: int
     warmup_steps: int
     seed: int
+    # If nothing reads the warm-up draws, most of them need not be mapped to the model's values.
+    reads_warmup_draws: bool = True
 
     def make_generator(self, *stream: int) -> np.random.Generator:
         """Return the random numbers that depend only on the seed and on the key ``stream``."""

@@ -50,7 +50,8 @@ from pyro_hams.target.target import Target
 from pyro_hams.thresholds import FIRST_STEP_SIZE, PROPOSAL_ADAPTATION_RATE
 
 _STEPS_PER_CALL = 2048
-_ELEMENTS_PER_CALL = 2**21
+# The draws of one call then stay in the cache, and in memory that the next call can reuse.
+_ELEMENTS_PER_CALL = 2**19
 # A resumed chain counts as unmoved within this many standard deviations. Rounding to float32 and
 # back moves it less.
 _RESUME_TOLERANCE = 0.1

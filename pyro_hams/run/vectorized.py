@@ -183,9 +183,11 @@ class VectorizedMCMC:
         source = self.kernel._source
         if checkpoint:
             source = replace(source, conventions=checkpoint.conventions)
-        whole_job = Job(source, self.kernel._settings, args, kwargs, None, 0, warmup_steps, seed)
+        settings = self.kernel._settings
+        is_read = settings.keep_warmup or self._hook_fn is not None
+        whole_job = Job(source, settings, args, kwargs, None, 0, warmup_steps, seed, is_read)
         samplers = [Sampler(job) for job in self._split_job(whole_job, chains)]
-        layout, settings = samplers[0].layout, self.kernel._settings
+        layout = samplers[0].layout
         saved = select_saved_sites(layout, self._save_params)
         storage = Storage(layout, saved, settings, self.num_chains, warmup_steps, self.num_samples)
         return Run(samplers, chains, storage, seed)

@@ -66,5 +66,7 @@ def advance_warmup(
         draws = max(min(due, job.warmup_steps - 1), state.draws)
         after = state._replace(adaptation=adaptation, warmup=result, draws=draws)
     if count := after.draws - state.draws:
+        # The progress bar reads the acceptance rate, for which the last round is enough.
+        rounds = rounds if job.reads_warmup_draws else rounds[-1:]
         return after, make_warmup_draws(target, job.settings, rounds, count)
     return after, None

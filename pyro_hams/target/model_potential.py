@@ -8,6 +8,7 @@ at extreme draws, and falls back to a slower back end if they differ.
 from copy import copy
 from typing import NamedTuple
 
+import numpy as np
 from torch import Tensor
 
 from pyro_hams import tolerances
@@ -19,6 +20,7 @@ from pyro_hams.compiler import (
 )
 from pyro_hams.compiler.context import is_deferring_guards
 from pyro_hams.compiler.ir.graph import Trace
+from pyro_hams.compiler.passes.hoisting import SplitTrace, hoist_invariants, keep_wanted_entries
 from pyro_hams.errors import ModelError, raise_if_interruption
 from pyro_hams.model.density import (
     Density,
@@ -70,6 +72,7 @@ class ModelPotential:
         self.traced: Function | None = None
         self._backend = _NOT_TRIED
         self._evaluations = 0
+        self._splits: dict[bytes, SplitTrace | None] = {}
 
     @property
     def backend(self) -> Backend:
@@ -227,6 +230,20 @@ class ModelPotential:
             if self._gibbs_blocks.terms:
                 self.share_backend(self._gibbs_blocks.terms)
         return self._gibbs_blocks
+
+    def split_at(self, is_field: np.ndarray) -> SplitTrace | None:
+        """Split the energy and its gradient in a field into the work that it affects, and the rest.
+
+        Only native code is split, since torch would run the whole as well wherever it has guards.
+        The answer never changes, so that a fall to another back end leaves a sweep's state valid.
+        """
+        if (key := is_field.tobytes()) not in self._splits:
+            self._splits[key] = None
+            if self.traced and self.is_native:
+                whole = self.traced.traces[0]
+                outputs = whole.outputs[ENERGY], keep_wanted_entries(whole.outputs[GRADIENT], is_field)
+                self._splits[key] = hoist_invariants(whole._replace(outputs=outputs), is_field)
+        return self._splits[key]
 
     def share_backend(self, function: Function) -> None:
         """Make another function of a step run natively only for as long as the model does."""

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from pyro_hams.compiler.function import Callee
+from pyro_hams.compiler.function import Callee, Function
 from pyro_hams.compiler.ir.graph import Graph, Trace
 from pyro_hams.compiler.ir.library_ops import add_routine
 from pyro_hams.compiler.ir.rewriting import make_trace, new_input, new_shared_input
@@ -59,6 +59,13 @@ class Mapped(NamedTuple):
         """Return the state after one more transform, given the results of that."""
         least = self.resolution if resolution is None else self.resolution.minimum(resolution)
         return Mapped(position, self.log_det + log_det, least)
+
+
+class Given(NamedTuple):
+    """A function to call in the model's place, and the values that it takes after the position."""
+
+    function: Function
+    values: Sequence[Value]
 
 
 def build_forward(model: ModelPotential, transforms: Sequence[Transform]) -> Trace:
@@ -114,24 +121,24 @@ def apply_forward(
     return mapped
 
 
-def add_energy(model: ModelPotential, mapped: Mapped) -> Value:
+def add_energy(model: ModelPotential, mapped: Mapped, given: Given | None = None) -> Value:
     """Add a call of the model at the mapped position, and return the energy in z."""
-    layout = model.layout
-    callee: Any = (
-        Callee(model.traced, (ENERGY,)) if model.traced else lambda rows: [model.energy(rows)]
-    )
+    layout, (traced, others) = model.layout, given or (model.traced, ())
+    callee: Any = Callee(traced, (ENERGY,)) if traced else lambda rows: [model.energy(rows)]
     position = mapped.position.to(layout.dtype).copy()
-    (energy,) = add_routine("call", [position], [((), layout.energy_dtype)], callee)
+    (energy,) = add_routine("call", [position, *others], [((), layout.energy_dtype)], callee)
     return _add_jacobian(energy, mapped.log_det, mapped.resolution)
 
 
-def add_energy_and_gradient(model: ModelPotential, mapped: Mapped, source: Value) -> list[Value]:
+def add_energy_and_gradient(
+    model: ModelPotential, mapped: Mapped, source: Value, given: Given | None = None
+) -> list[Value]:
     """Like ``add_energy``, but also return the gradient with respect to ``source``."""
-    layout, log_det = model.layout, mapped.log_det
+    layout, log_det, (traced, others) = model.layout, mapped.log_det, given or (model.traced, ())
     position = mapped.position.to(layout.dtype).copy()
     results = [((), layout.energy_dtype), ((layout.dim,), layout.dtype)]
-    callee = Callee(model.traced, (ENERGY, GRADIENT)) if model.traced else model
-    energy, model_grad = add_routine("call", [position], results, callee)
+    callee = Callee(traced, (ENERGY, GRADIENT)) if traced else model
+    energy, model_grad = add_routine("call", [position, *others], results, callee)
     grad = gradient([(position, model_grad), (log_det, log_det.full(-1))], source)
     return [_add_jacobian(energy, log_det, mapped.resolution), _keep_finite(grad, model_grad)]
 

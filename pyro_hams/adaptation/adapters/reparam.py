@@ -22,6 +22,7 @@ from pyro_hams.thresholds import (
     FEWEST_ROWS,
     LAST_WINDOW,
     MONTE_CARLO_SAMPLES,
+    NEGLIGIBLE_WORK,
 )
 
 
@@ -58,9 +59,12 @@ def _update_reparam(
     positions = summary.window_draws.points.view(-1, *chains.position.shape)
     new = _fit_to_positions(coordinates, old, positions)
     target = coordinates.target(new)
-    # Converting is costly, so only twice as many draws are kept as any window needs independent
-    # ones.
-    num_rows = max(2 * LAST_WINDOW.draws_in_all // len(chains.position), FEWEST_ROWS)
+    # Only twice as many draws are converted as any window needs independent ones. Each takes about
+    # the work of two steps, so where that matters they are also limited by the window's own work.
+    count = 2 * LAST_WINDOW.draws_in_all
+    if target.work > NEGLIGIBLE_WORK:
+        count = min(count, summary.window_draws.cost // 4)
+    num_rows = max(count // len(chains.position), FEWEST_ROWS)
     # The rows are thinned from the end, so that the last row is still the chains' current position.
     positions = positions.flip(0)[:: -(-len(positions) // num_rows)].flip(0)
     positions = coordinates.convert(positions.flatten(0, 1), old, new).view_as(positions)

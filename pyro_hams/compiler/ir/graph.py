@@ -6,7 +6,7 @@ views. All shapes are static, so slicing, transposing and broadcasting only chan
 indices, and cost nothing at run time. ``values.py`` lists the operations.
 """
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Container, Hashable, Iterable, Sequence
 from functools import lru_cache
 from math import prod
 from typing import Any, NamedTuple
@@ -186,15 +186,19 @@ class Trace(NamedTuple):
         return self._replace(outputs=tuple(self.outputs[i] for i in outputs))
 
 
-def toposort(views: Iterable[View]) -> list[Node]:
-    """Return all the nodes that the views depend on, with each after its arguments."""
+def toposort(views: Iterable[View], known: Container[Node] = ()) -> list[Node]:
+    """Return all the nodes that the views depend on, with each after its arguments.
+
+    The search does not look behind a node that is ``known``.
+    """
     found: dict[int, Node] = {}
     stack = [view.node for view in views]
     while stack:
         node = stack.pop()
         if node.index not in found:
             found[node.index] = node
-            stack += [arg.node for arg in node.args]
+            if node not in known:
+                stack += [arg.node for arg in node.args]
     return [found[index] for index in sorted(found)]
 
 

@@ -29,6 +29,17 @@ def locate_entries(view: View) -> np.ndarray:
     return indices
 
 
+def locate_entries_read(node: Node, place: int) -> np.ndarray:
+    """Return the entries of its argument's node that a node may read through argument ``place``."""
+    view = node.args[place]
+    if node.op != "gather" or place:
+        return locate_entries(as_value(view).pick([d for d, s in enumerate(view.strides) if s]))
+    offsets = as_value(node.args[1])
+    if not offsets.is_constant:
+        return np.arange(view.node.size)
+    return locate_entries(view) + offsets.tensor().cpu().numpy()
+
+
 def new_input(graph: Graph, size: int, dtype: torch.dtype) -> Value:
     """Add an input vector to the graph."""
     return Value(Node(graph, "input", (), size, dtype), (size,))
@@ -95,7 +106,7 @@ def clone_graph(
     new node, and may return a value to use in its place, unless the old node is in ``keep``.
     """
     clones = {old: _to_node(value) for old, value in bindings.items()}
-    for old in toposort(views):
+    for old in toposort(views, bindings):
         if old in clones:
             continue
         node = _clone_node(old, graph, clones, float_dtype)

@@ -123,15 +123,18 @@ def _loop_over_updates(
 
 def _factorize_column(node: _Supernode) -> None:
     code, column = node.code, node.get_column(node.out)
-    _divide_by_root(node, column, 0)
+    # The updates come before the division by the root, so that the next column need not wait for it.
+    pivot = column.load(0)
+    inverse = (pivot > 0).select(1 / pivot, 0)
 
     def update(k: Register, targets: _Array) -> None:
-        own = column.load(k)
+        own = column.load(k) * inverse
         code.loop(
             k, node.height, 1, lambda i: node.out.subtract(targets.load(i), column.load(i) * own)
         )
 
     _loop_over_updates(node, 1, node.height, code.constant(0), update)
+    _divide_by_root(node, column, 0)
 
 
 def _factorize_panel(node: _Supernode) -> None:
