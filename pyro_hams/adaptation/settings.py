@@ -138,7 +138,7 @@ class Settings:
         if not (sweep and self.metropolis and target.is_field.any()) or target.layout.has_discrete:
             return None
         is_too_long = sweep.field_steps.bit_length() > self.max_tree_depth
-        if is_too_long or len(sweep.force.intercept) != len(target.hyperparameters):
+        if is_too_long or len(sweep.force.directions) != len(target.hyperparameters):
             return None
         like = target.max_scale
         cap = self.scheme.step_size_cap("spectral")

@@ -14,6 +14,7 @@ from functools import cache
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from pyro_hams import thresholds
 from pyro_hams.adaptation.mass_matrix.fisher import fisher_factor
@@ -22,7 +23,7 @@ from pyro_hams.adaptation.state import AdaptationState, Context
 from pyro_hams.adaptation.window_stats import WindowSummary
 from pyro_hams.mcmc.dynamics.sweep import FittedForce, compute_ramps
 from pyro_hams.mcmc.metrics.linalg import place_like, to_host
-from pyro_hams.mcmc.metrics.linear_maps import Diagonal, LowRank
+from pyro_hams.mcmc.metrics.linear_maps import Diagonal, LowRank, Preconditioner
 from pyro_hams.mcmc.stepper import make_chains
 from pyro_hams.mcmc.tuning import SweepTuning, Tuning
 from pyro_hams.target.conditional import get_field_transform, split_model_work
@@ -86,14 +87,12 @@ def try_sweeps(
         or joint_work - predict_work(field_steps) / time < thresholds.NEGLIGIBLE_WORK
     ):
         return None
-    if (
-        force := _fit_force(target, summary.window_draws, len(state.chain_state.chains.position))
-    ) is None:
+    metric, chains = state.tuning.preconditioner, len(state.chain_state.chains.position)
+    if (force := _fit_force(target, summary.window_draws, chains, metric)) is None:
         return None
     sweep = SweepTuning(field_steps, thresholds.FIRST_STEP_SIZE, force)
-    metric = state.tuning.preconditioner
     # Given the hyperparameters, a full factor leaves the field uncorrelated. A low-rank correction
-    # then serves only the directions between the two blocks, which no step of a sweep takes.
+    # then serves only the directions between the two blocks, which the force has taken over.
     if (
         isinstance(metric, LowRank)
         and settings.preconditioner == "auto"
@@ -108,12 +107,24 @@ def try_sweeps(
     return state.record_decision("sweeps", choice, reason), predict_time(field_steps)
 
 
-def _fit_force(target: Target, window_draws: WindowDraws, chains: int) -> FittedForce | None:
+def _regress_on_hyperparameters(target: Target, metric: Preconditioner, like: Tensor) -> Tensor:
+    """Return the slope of every coordinate on each hyperparameter, under the metric's Gaussian."""
+    indices = target.hyperparameters
+    units = like.new_zeros(len(indices), like.shape[-1]).scatter_(1, indices[:, None], 1)
+    covariances = to_host(metric.forward(metric.transpose(units)))
+    return torch.linalg.solve(covariances[:, indices.cpu()], covariances)
+
+
+def _fit_force(
+    target: Target, window_draws: WindowDraws, chains: int, metric: Preconditioner
+) -> FittedForce | None:
     """Regress the hyperparameters' gradients on their values, or return None if one is stuck.
 
     The fit is shrunk toward a Gaussian's force, as if by one more draw for each slope.
     """
-    points, draws, gradients = (to_host(x[:, target.hyperparameters]) for x in window_draws[:3])
+    points, draws = (to_host(x[:, target.hyperparameters]) for x in window_draws[:2])
+    directions = _regress_on_hyperparameters(target, metric, window_draws.points)
+    gradients = to_host(window_draws.gradients) @ directions.T
     spread = draws.square().mean(0).sqrt()
     if not (spread > 0).all():
         return None
@@ -130,7 +141,7 @@ def _fit_force(target: Target, window_draws: WindowDraws, chains: int) -> Fitted
         centred.T @ centred + ridge.diag(), centred.T @ residuals
     )
     # The true gradient has a mean of zero, which fixes the intercept.
-    force = FittedForce(knots, slopes, -ramps.mean(0) @ slopes, root)
+    force = FittedForce(knots, slopes, -ramps.mean(0) @ slopes, root, directions)
     return place_like(force, window_draws.points)
 
 

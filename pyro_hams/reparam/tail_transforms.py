@@ -145,21 +145,27 @@ class SinhTransform(_SinhFields, TailTransform):
 
 
 def fit_scale_transform(
-    coordinates: Tensor, positions: Tensor, old: ScaleTransform | None
+    coordinates: Tensor, positions: Tensor, old: ScaleTransform | None, effective: float
 ) -> ScaleTransform | None:
     """Fit a transform for some ``coordinates``, or return None if it would help none of them.
 
     ``positions`` are draws in the sampler's coordinates, to which ``old`` is yet to be applied.
+    ``effective`` is their effective sample size.
     """
     draws = positions[:, coordinates]
     if old is not None:
         draws = _apply_scale_map(ScaleMap(coordinates).fit(old), draws)
-    signs = torch.where(((draws - draws.mean(0)) ** 3).mean(0) > 0, -1.0, 1.0).to(draws)
+    widths = draws.std(0)
+    skewness = (((draws - draws.mean(0)) / widths) ** 3).mean(0)
+    signs = torch.where(skewness > 0, -1.0, 1.0).to(draws)
+    # The transform changes the skewness by about the coordinate's width. If neither that nor the
+    # skewness exceeds its standard error, the sign is a guess, and a wrong one lengthens the tail.
+    is_resolved = torch.maximum(skewness.abs(), widths) > (6 / effective) ** 0.5
     # This is the median, by sorting, since CUDA refuses ``median(0)`` in deterministic mode.
     log_knees = (signs * draws).sort(0).values[(len(draws) - 1) // 2]
     deviations = softplus(signs * draws - log_knees).std(0)
     rates = deviations / thresholds.SCALE_TRANSFORM_UNITS_PER_DEVIATION
-    kept = (rates > 0) & (rates < 1)
+    kept = is_resolved & (rates > 0) & (rates < 1)
     return (
         ScaleTransform(coordinates[kept], signs[kept], log_knees[kept], rates[kept])
         if kept.any()

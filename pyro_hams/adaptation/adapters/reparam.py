@@ -57,7 +57,7 @@ def _update_reparam(
     old, chains = state.reparam, state.chain_state.chains
     assert old is not None
     positions = summary.window_draws.points.view(-1, *chains.position.shape)
-    new = _fit_to_positions(coordinates, old, positions)
+    new = _fit_to_positions(coordinates, old, positions, summary.window_draws.effective)
     target = coordinates.target(new)
     # Only twice as many draws are converted as any window needs independent ones. Each takes about
     # the work of two steps, so where that matters they are also limited by the window's own work.
@@ -93,7 +93,7 @@ def _update_reparam(
 
 
 def _fit_to_positions(
-    coordinates: Coordinates, old: Reparameterization, positions: Tensor
+    coordinates: Coordinates, old: Reparameterization, positions: Tensor, effective: float
 ) -> Reparameterization:
     """Fit a new reparameterization to a window's ``(rows, chains, dim)`` positions.
 
@@ -114,6 +114,6 @@ def _fit_to_positions(
     scale_transform = None
     if len(hyperparameters):
         scale_transform = fit_scale_transform(
-            hyperparameters, positions.flatten(0, 1), old.scale_transform
+            hyperparameters, positions.flatten(0, 1), old.scale_transform, effective
         )
     return coordinates.make_reparam(pairs, scale_transform)

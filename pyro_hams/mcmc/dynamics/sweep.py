@@ -7,6 +7,8 @@ factors it once, and never differentiates it:
 - A step is exact with any force, if the same function gives it at both ends and the accept step has
   the true energy. Given z, θ is close to its marginal posterior. So the step on θ takes its force
   from a regression on warm-up's gradients, and evaluates the model only at its end.
+- Any correlation between θ and z would slow the two blocks down. So the step on θ moves z as well,
+  along its regression on θ. That is a step in sheared coordinates, with a Jacobian of one.
 
 Each block has its own momentum and step size. docs/mathematics.md shows that the sweep is exact.
 """
@@ -37,7 +39,7 @@ from pyro_hams.target.target import Target
 
 
 class FittedForce(NamedTuple):
-    """A fit to the energy's gradient in θ, as a ``Potential``.
+    """A fit to the energy's derivative along the ``directions`` of θ, as a ``Potential``.
 
     It is a sum of piecewise linear functions of one coordinate each, so it can follow a skewed
     posterior. Beyond the outermost knots it is constant. A force that kept growing would throw a
@@ -49,6 +51,8 @@ class FittedForce(NamedTuple):
     slopes: Tensor  # The gradient is ``intercept + compute_ramps(knots, θ) @ slopes``.
     intercept: Tensor
     root: Tensor  # The inverse mass matrix is ``root @ root.T``.
+    # Row i is the change in the whole position for a unit change in hyperparameter i.
+    directions: Tensor
 
     def __call__(self, positions: Tensor) -> tuple[Tensor, Tensor]:
         gradient = self.intercept + compute_ramps(self.knots, positions) @ self.slopes
@@ -150,7 +154,7 @@ def step_hyperparameters(
     state: SweepState,
     noise: Noise,
 ) -> tuple[SweepState, Tensor, Tensor]:
-    """Take one Metropolis step on θ with z held. The field's whitened gradient is left stale."""
+    """Take one Metropolis step on θ. The field's whitened gradient is left stale."""
     chains, indices = state.chains, target.hyperparameters
     values, zeros = chains.position[:, indices], torch.zeros_like(chains.potential)
     pull, metric = force(values)[1], Dense(force.root)
@@ -162,7 +166,8 @@ def step_hyperparameters(
     coefficients = look_up_coefficients(start, controls, noise.jitter)
     end, work = propose(form, force, metric, start, coefficients, noise.normal)
 
-    position = chains.position.index_copy(1, indices, end.position)
+    position = chains.position + (end.position - values) @ force.directions
+    position = position.index_copy(1, indices, end.position)
     potential = condition_on_hyperparameters(target, position)
     energy, gradient = potential(position)
     if form.gradients_at == "ends":

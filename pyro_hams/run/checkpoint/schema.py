@@ -91,7 +91,7 @@ SCHEMA = (
         top_level="min_mean_level",
     ),
     _declare("SweepTuning", SweepTuning, "field_steps step_size force"),
-    _declare("FittedForce", FittedForce, "knots slopes intercept root"),
+    _declare("FittedForce", FittedForce, "knots slopes intercept root directions"),
     _declare("JointSteps", JointSteps, "tuning time"),
     # These are the preconditioners.
     _declare("Diagonal", Diagonal, "scale"),
