@@ -168,6 +168,9 @@ MIN_EFFECTS_PER_SITE = 3
 # A multilevel model gives one group or one observation no more effects than this. So a longer chain
 # of sums is taken for a series, and a prior that connects more coordinates for a series or a graph.
 MAX_EFFECTS_PER_GROUP = 12
+# A series is taken to be summed at most this many times, as a trend's curvature is three times. Each
+# further level can multiply the number of terms.
+MAX_SERIES_ORDER = 4
 # A prior uses each coordinate at most this many times. An operation with more rows counts as data,
 # which determine its scale too well to make a funnel. A value that more operations use is taken for
 # a parameter of a Python loop, such as the coefficient of an autoregression.
@@ -211,8 +214,8 @@ REPARAM_CHECK_DISTANCES = (0.0, 1.0, 2.0, 4.0)
 # One standard deviation of a scale's bulk spans this many units of its transformed coordinate. More
 # would squeeze the tail until it was too steep to step into.
 SCALE_TRANSFORM_UNITS_PER_DEVIATION = 2
-# The sinh transform is near the identity up to this many logits, since data seldom put the curved
-# region further out. Stored runs rely on this value.
+# A sinh transform is near the identity up to this many logits or standard deviations, since the
+# curved bulk seldom reaches further. Stored runs rely on this value.
 SINH_TRANSFORM_KNEE = 3.0
 
 # ---- Choosing and fitting the mass matrix ----

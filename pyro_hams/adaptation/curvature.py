@@ -11,8 +11,10 @@ Steps are short or often rejected, or     Step-size levels, which shorten the st
 the gradient is heavy-tailed              gradient is large
 Many steps are needed to cross the bulk   Trajectories with one accept step, as in HMC
 A heavy-tailed gradient, and a step that  Levels that vary more widely, so that a chain draws a
-cannot react to it                        short step by chance
-Acceptance is low in a tail               A higher target for the acceptance rate
+cannot react to it                        short step by chance. A scheme that takes no gradient
+                                          at the current position also gets no trajectories.
+Acceptance is low in a tail               The same levels, and a higher target for the acceptance
+                                          rate
 Proposals hit a boundary or a jump        Neither trajectories nor a higher target, since no step
                                           size avoids those rejections
 ========================================  =========================================================
@@ -43,6 +45,11 @@ class Rejections(NamedTuple):
     are_at_boundary: bool
     # The steps of a sweep on the hyperparameters are often rejected in one of their tails.
     is_force_poor: bool = False
+
+    @property
+    def need_shorter_steps(self) -> bool:
+        """Whether they gather in a tail, where a shorter step would avoid them."""
+        return self.are_in_tail and not self.are_at_boundary
 
 
 def count_boundary_hits(energy_error: Tensor) -> int:
@@ -89,13 +96,15 @@ def apply_remedies(
     ``squared_norms`` are those of the window's gradients, whitened by ``tuning``'s mass matrix.
     ``steps_to_cross`` is the length that a trajectory would have.
     """
-    is_long = steps_to_cross >= thresholds.SHORTEST_TRAJECTORY
-    length = steps_to_cross if is_long and not rejections.are_at_boundary else 1
     is_heavy_tailed = has_heavy_tails(squared_norms, dim)
-    # A trajectory picks its level once, at its start, and some schemes never take a gradient at the
-    # current position. Neither can react to high curvature ahead.
-    cannot_react = length > 1 or scheme.form.gradients_at != "ends"
-    spread = thresholds.WIDE_LEVEL_SPREAD if is_heavy_tailed and cannot_react else 1.0
+    # Some schemes never take a gradient at the current position. They leave a stiff tail only by
+    # chancing on a short step, and trajectories would give them few chances.
+    needs_chances = is_heavy_tailed and scheme.form.gradients_at != "ends"
+    is_long = steps_to_cross >= thresholds.SHORTEST_TRAJECTORY
+    length = steps_to_cross if is_long and not (rejections.are_at_boundary or needs_chances) else 1
+    # A trajectory picks its level once, at its start, so it cannot react to high curvature either.
+    is_wide = needs_chances or (is_heavy_tailed and length > 1) or rejections.need_shorter_steps
+    spread = thresholds.WIDE_LEVEL_SPREAD if is_wide else 1.0
     tuning = tuning._replace(length=length, level_spread=spread)
     is_easy = min(rejections.acceptance, tuning.step_size) >= thresholds.NEAR_GAUSSIAN
     if is_easy and not is_heavy_tailed:
@@ -110,7 +119,7 @@ def choose_last_target(target_accept_prob: float, best: float, rejections: Rejec
     draws would miss that mass. A higher target gives a shorter step, as ``adapt_delta`` does in
     Stan. It lies halfway to the ``best`` rate that rounding error in the energy allows.
     """
-    if rejections.are_in_tail and not rejections.are_at_boundary:
+    if rejections.need_shorter_steps:
         return (best + target_accept_prob) / 2
     return target_accept_prob
 

@@ -155,7 +155,8 @@ def judge_sweeps(
     )
     if summary.rejections.is_force_poor:
         reason = "steps on the hyperparameters are often rejected in a tail"
-    elif not mixing.is_reliable:
+    # A window that is too short to measure the time may show only half of it.
+    elif not mixing.is_reliable and gain < 2:
         reason = "they mixed too slowly to be measured"
     else:
         reason = f"joint steps take {gain:.1f} times their work"

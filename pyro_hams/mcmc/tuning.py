@@ -28,7 +28,7 @@ from pyro_hams.mcmc.dynamics.sweep import FittedForce, SweepControls, sweep
 from pyro_hams.mcmc.metrics.linear_maps import Dense, Preconditioner
 from pyro_hams.mcmc.noise import make_pair_offsets
 from pyro_hams.target.target import Target
-from pyro_hams.thresholds import MIN_MEAN_LEVEL
+from pyro_hams.thresholds import MIN_MEAN_LEVEL, WIDE_LEVEL_SPREAD
 
 
 class SweepTuning(NamedTuple):
@@ -151,10 +151,12 @@ def make_hyperparameter_tuning(scheme: Scheme, sweep: SweepTuning) -> Tuning:
     """Return the tuning of a sweep's step on the hyperparameters.
 
     Their mass matrix gives them a width of one, so a friction of two damps them critically. The
-    fitted force cannot sense where they are narrower, so some steps are shortened at random.
+    fitted force is poor in a tail that few draws have reached, and only short steps leave it. So
+    the steps' sizes vary widely, at random.
     """
     friction = scheme.choose_friction(2.0, sweep.step_size)
-    return Tuning(sweep.step_size, friction, Dense(sweep.force.root), min_mean_level=MIN_MEAN_LEVEL)
+    tuning = Tuning(sweep.step_size, friction, Dense(sweep.force.root))
+    return tuning._replace(min_mean_level=MIN_MEAN_LEVEL, level_spread=WIDE_LEVEL_SPREAD)
 
 
 def make_sweep_controls(scheme: Scheme, tuning: Tuning, chains: Chains) -> SweepControls:

@@ -22,9 +22,6 @@ from pyro_hams.reparam.factor_plan import FactorPlan, sum_over_rows
 from pyro_hams.reparam.monomials import number_pairs
 
 
-# A scattered term takes about as long as this many in a vectorized loop over all the entries.
-_SCATTERED_TERM_WORK = SPARSE_TERM_WORK / 2
-
 
 class _Sums:
     """A vector whose entries are sums of terms, each a coefficient times one of some products.
@@ -35,7 +32,8 @@ class _Sums:
 
     def __init__(self, size: int, targets: np.ndarray, products: np.ndarray) -> None:
         products, targets, merged = number_pairs(products, targets)
-        self._dense = np.flatnonzero(np.bincount(products) * _SCATTERED_TERM_WORK > size)
+        # An entry of a dense row is read from memory and multiplied, which counts as two units.
+        self._dense = np.flatnonzero(np.bincount(products) * SPARSE_TERM_WORK > 2 * size)
         # A term must wait for the one before it if both add to one place, as they would in sorted
         # order, here or in the adjoint. In a shuffled order the processor can overlap them.
         scattered = np.flatnonzero(~np.isin(products, self._dense))

@@ -18,6 +18,7 @@ from torch import Tensor
 
 from pyro_hams import thresholds, tolerances
 from pyro_hams.reparam.factor_plan import FactorPlan
+from pyro_hams.reparam.quadratic_form import evaluate_columns
 from pyro_hams.reparam.series_transform import SeriesTransform
 
 
@@ -46,13 +47,13 @@ def estimate_block_loss(origin: Tensor, plan: FactorPlan) -> float:
             callback=iterates.append,
         )
     # The full factor takes one iteration. Each unit of the root takes log(2 / tolerance) / 2 more.
-    return 1 + (len(iterates) - 1) * 2 / log(2 / tolerance)
+    root = 1 + (len(iterates) - 1) * 2 / log(2 / tolerance)
+    # As in the choice of a mass matrix, the steps have a floor that no transform removes.
+    return (1 + root) / 2
 
 
 def _evaluate_matrices(origin: Tensor, plan: FactorPlan) -> tuple[Any, Any, Any]:
     """Return two matrices whose product ``left.T @ right`` is the precision, and its kept part."""
-    from scipy.sparse import csr_array
-
     form, size = plan.form, len(plan.form.field)
     nudge = torch.zeros_like(origin)
     nudge[form.field] = origin.new_tensor(np.random.default_rng(0).normal(0, 1 / size, size))
@@ -63,8 +64,7 @@ def _evaluate_matrices(origin: Tensor, plan: FactorPlan) -> tuple[Any, Any, Any]
     values = np.nan_to_num(values, posinf=0, neginf=0)
 
     def to_columns(matrix: Any, columns: np.ndarray, powers: np.ndarray) -> Any:
-        entries = values[powers], (np.arange(len(columns)), columns)
-        return matrix @ csr_array(entries, (len(columns), size + 1))[:, :size]
+        return evaluate_columns(form, matrix, columns, values[powers])
 
     vertices, weights = (
         to_columns(form.vertices, form.columns, form.powers),

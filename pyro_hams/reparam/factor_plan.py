@@ -2,9 +2,10 @@
 
 The matrix depends on the hyperparameters, so it is assembled and factored whenever they move. This
 module estimates that cost from the sparsity pattern alone, in multiplications ("work"). The full
-factor is kept if a sweep can afford it. Otherwise it competes with plans that drop the blocks which
+factor is kept if its work is negligible. Otherwise it competes with plans that drop the blocks which
 couple different sites, or keep only a diagonal. The plan with the least work for a draw wins, where
-``block_loss.py`` says how many more steps each needs. Any choice gives an exact sampler.
+``block_loss.py`` says how many more steps each needs, and the full factor is charged as a sweep
+would take it. Any choice gives an exact sampler.
 
 A *wide* row of the quadratic form, such as a soft sum-to-zero constraint, involves so many
 coordinates that it would fill the sparse factor in. A few wide rows become rank-one updates. More
@@ -86,7 +87,11 @@ def select_columns(form: QuadraticForm, sites: np.ndarray) -> np.ndarray:
     is_shaped = np.isin(labels, labels[np.isin(np.arange(size), form.columns[features])])
     # A component without effects, such as a lone mean, is left out. In a later stage the effects
     # around that mean may be the field.
-    return np.isin(labels, labels[is_shaped][is_effect(sites[is_shaped])])
+    kept = np.isin(labels, labels[is_shaped][is_effect(sites[is_shaped])])
+    # A group without data is connected to nothing. It stays with the rest of its site, since it
+    # would otherwise count as a hyperparameter.
+    is_alone = (np.bincount(labels)[labels] == 1) & np.isin(np.arange(size), squares.col)
+    return kept | (is_alone & np.isin(sites, sites[kept]) & is_effect(sites))
 
 
 def is_effect(sites: np.ndarray) -> np.ndarray:
@@ -135,9 +140,11 @@ def plan_factorization(
 
     sweep_work = max(thresholds.MOST_FIELD_STEPS * step_work, thresholds.NEGLIGIBLE_WORK)
     first_limit = min(max_work, WORK_WITH_ADJOINT * sweep_work)
-    if full := attempt_full(first_limit):
-        return full
-    best, least = None, inf
+    best, least = attempt_full(first_limit), inf
+    if best and best.work <= thresholds.NEGLIGIBLE_WORK:
+        return best
+    if is_affordable := best is not None:
+        least = step_work + best.apply_work + best.factor_work
     has_learnt_prior = bool((is_link & (rows.weight != 0)).any())
     data = form.find_pattern(~is_link).tocoo()
     for dropped, blocks in _list_block_structures(sites, has_learnt_prior):
@@ -148,7 +155,7 @@ def plan_factorization(
             best, least = (found, cost) if cost < least else (best, least)
     # If a plan that drops blocks is worth its work, then so is a full factor that beats it.
     limit = least - step_work if best else max_work
-    return (attempt_full(limit) if limit > first_limit else None) or best
+    return (attempt_full(limit) if limit > first_limit and not is_affordable else None) or best
 
 
 def _list_block_structures(
@@ -156,8 +163,10 @@ def _list_block_structures(
 ) -> Iterator[tuple[str, np.ndarray]]:
     """Yield ever sparser choices: a description of what is dropped, and each column's block."""
     ranked = np.argsort(-np.bincount(sites), kind="stable")[: len(np.unique(sites))]
-    # The sites that are not split off share a block with the largest.
-    for count in range(1, len(ranked)):
+    # The sites that are not split off share a block with the largest. Splitting off only an
+    # intercept or a slope would save next to nothing.
+    has_other_effects = len(np.unique(sites[is_effect(sites)])) > 1
+    for count in range(1, len(ranked) if has_other_effects else 0):
         yield "between sites", np.where(np.isin(sites, ranked[1 : count + 1]), sites + 1, 0)
     # A diagonal only non-centres the field, so it gains nothing if the model has done that already.
     if has_learnt_prior:

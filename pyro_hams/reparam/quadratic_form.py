@@ -203,6 +203,16 @@ def _merge_duplicates(rows: Rows) -> Rows:
     return Rows(left[pairs], right[pairs], np.bincount(places, rows.factor), weight, operation_size)
 
 
+def evaluate_columns(
+    form: QuadraticForm, matrix: Any, columns: np.ndarray, monomials: np.ndarray
+) -> Any:
+    """Turn a matrix over features into one over columns, given each one's column and monomial."""
+    from scipy.sparse import csr_array
+
+    size, entries = len(form.field), (monomials, (np.arange(len(columns)), columns))
+    return matrix @ csr_array(entries, (len(columns), size + 1))[:, :size]
+
+
 def group_by_column(matrix: Any, columns: np.ndarray, size: int) -> Any:
     """Turn a matrix over features into a sparsity pattern over columns, without the constant."""
     from scipy.sparse import eye_array

@@ -123,7 +123,9 @@ def choose_basis(
         is_in_series[edges.part[is_in_series[edges.total]]] = True
     values = (is_value & is_in_series & (depths > 0)).nonzero()[0]
     basis = Basis(edges, np.arange(1, size + 1), np.arange(size), ())
-    while recurrence := _find_recurrence(basis, values, depths, rows, monomials):
+    for _ in range(thresholds.MAX_SERIES_ORDER):
+        if not (recurrence := _find_recurrence(basis, values, depths, rows, monomials)):
+            break
         basis = _substitute(basis, recurrence, monomials)
         values = np.setdiff1d(values, recurrence.values)
     return basis

@@ -38,6 +38,7 @@ class Stage(NamedTuple):
     # This marks the field, and the fields whose transforms are applied after this one.
     is_mapped: np.ndarray
     sites: dict[str, str]  # This describes each site of the field as "by site" or "by precision".
+    heavy_tailed: np.ndarray  # These columns are effects whose prior has polynomial tails.
 
     @property
     def summary(self) -> tuple[str, str]:
@@ -95,7 +96,9 @@ def find_stages(target: Target, probes: Tensor, step_work: float) -> tuple[list[
             if plan is None:
                 return stages, f"a factor would take over {max_work:,.0f} multiplications a step"
             is_mapped = is_mapped | field
-            stages.append(Stage(plan, is_mapped, _describe_sites(target, surrogate, form, sites)))
+            described = _describe_sites(target, surrogate, form, sites)
+            heavy_tailed = _find_heavy_tails(target, surrogate, form, sites, described)
+            stages.append(Stage(plan, is_mapped, described, heavy_tailed))
     except Untraceable as reason:
         return stages, f"the model cannot be recorded: {reason}"
     except TooLarge:
@@ -138,3 +141,23 @@ def _describe_sites(
             "by site" if name in surrogate.scored and site not in graphs else "by precision"
         )
     return found
+
+
+def _find_heavy_tails(
+    target: Target,
+    surrogate: Surrogate,
+    form: QuadraticForm,
+    sites: np.ndarray,
+    described: dict[str, str],
+) -> np.ndarray:
+    """Return the columns of heavy-tailed effects that have a whitened coordinate to themselves.
+
+    An innovation of a series has none, since it is a difference of several.
+    """
+    is_heavy = np.array(
+        [
+            latent.name in surrogate.heavy_tailed and described.get(latent.name) == "by site"
+            for latent in target.layout.latents
+        ]
+    )
+    return np.flatnonzero(is_heavy[sites] & (form.basis.coordinates <= len(sites)))

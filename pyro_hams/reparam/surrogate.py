@@ -32,6 +32,7 @@ class Surrogate(NamedTuple):
     position: Value
     energy: Value
     scored: set[str]  # These sites state a prior of their own.
+    heavy_tailed: set[str]  # The priors of these sites have polynomial tails.
 
 
 def record_surrogate(target: Target) -> Surrogate:
@@ -40,6 +41,7 @@ def record_surrogate(target: Target) -> Surrogate:
     Where no prior is replaced, it is a copy of a graph that the target already has.
     """
     recordings, as_normal, scored = target.model.recordings, {}, set()
+    heavy_tailed = set[str]()
     density, point = recordings.density, recordings.position
     if isinstance(density, ModelDensity):
         with evaluation_mode(gradient=True):
@@ -48,6 +50,11 @@ def record_surrogate(target: Target) -> Surrogate:
                 s["name"]: _find_location_and_scale(density, s) for s in iter_sample_sites(trace)
             }
         scored = {site["name"] for site in iter_sample_sites(trace) if _has_a_prior(site)}
+        heavy_tailed = {
+            site["name"]
+            for site in iter_sample_sites(trace)
+            if isinstance(_unwrap_independent(site["fn"]), td.StudentT | td.Cauchy)
+        }
         as_normal = {
             k: v for k, v in found.items() if v and (v[0].requires_grad or v[1].requires_grad)
         }
@@ -60,7 +67,7 @@ def record_surrogate(target: Target) -> Surrogate:
     given = {recorded.inputs[0].node: position}
     keep = find_weighted_logs(recorded.outputs[0])
     (energy,) = clone_graph(recorded.outputs[:1], graph, given, real, expose_affine, keep)
-    return Surrogate(position, energy, scored)
+    return Surrogate(position, energy, scored, heavy_tailed)
 
 
 def _compute_energy(density: Any, as_normal: set[str], position: Tensor) -> Tensor:

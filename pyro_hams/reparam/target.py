@@ -48,7 +48,7 @@ def make_transforms(
     tails: list[ScaleMap | SinhTransform] = [sinh_transform] if sinh_transform else []
     if stages and (is_other := ~stages[-1].is_mapped & ~layout.is_discrete.cpu().numpy()).any():
         tails.insert(0, ScaleMap(torch.from_numpy(np.flatnonzero(is_other))))
-    fields = [FieldTransform(stage.plan, stage.is_mapped, layout.epsilon) for stage in stages]
+    fields = [FieldTransform(stage, layout.epsilon) for stage in stages]
     return [*(_TailTransform(layout, tail) for tail in tails), *reversed(fields)]
 
 

@@ -7,7 +7,8 @@ form was fitted. ``factorize`` does all the work that depends on θ alone, and `
 
 L is a product of a sparse Cholesky factor, and one factor (I + v vᵀ)^(1/2) for each rank-one
 update. ``factor_plan.py`` chooses that structure. A vector is *whitened* here once it has been
-multiplied by the inverse of the factors that come before it.
+multiplied by the inverse of the factors that come before it. ``heavy_tails.py`` first stretches some
+entries of z.
 """
 
 from functools import partial
@@ -22,7 +23,8 @@ from pyro_hams.compiler.ir.rewriting import constant, gather, scatter_add
 from pyro_hams.compiler.ir.sparse_program import SparseProgram, concatenate, scatter
 from pyro_hams.compiler.ir.values import Value
 from pyro_hams.reparam.assembly import Assembly
-from pyro_hams.reparam.factor_plan import FactorPlan
+from pyro_hams.reparam.heavy_tails import HeavyTails
+from pyro_hams.reparam.stages import Stage
 from pyro_hams.reparam.series_transform import SeriesTransform, SeriesWeights
 from pyro_hams.reparam.tail_transforms import ScaleTransform
 
@@ -44,11 +46,11 @@ class FieldFactor(NamedTuple):
 class FieldTransform:
     """The ``FactoredTransform`` of one latent field.
 
-    ``is_mapped`` marks the coordinates to blank: the field, and any that are mapped after it.
-    ``rounding`` is the epsilon of the model's dtype.
+    Its parameters are those of the series, of the heavy tails and of the assembly. ``rounding`` is the epsilon of the model's dtype.
     """
 
-    def __init__(self, plan: FactorPlan, is_mapped: np.ndarray, rounding: float) -> None:
+    def __init__(self, stage: Stage, rounding: float) -> None:
+        plan, is_mapped = stage.plan, stage.is_mapped
         form, (place, self._pattern) = plan.form, plan.elimination
         self._form, self._is_mapped, self._rounding = form, is_mapped, rounding
         self.is_field = np.isin(np.arange(len(is_mapped)), form.field)
@@ -61,16 +63,19 @@ class FieldTransform:
         self._assembly = Assembly(plan, self._monomials.slots)
         self._series = SeriesTransform(form)
         self._to_model = form.vertices[: len(place)].tocoo()
-        self.num_parameters = self._series.num_parameters + self._assembly.num_parameters
+        self._tails = HeavyTails(form, stage.heavy_tailed)
+        self._first_coefficient = self._series.num_parameters + self._tails.num_parameters
+        self.num_parameters = self._first_coefficient + self._assembly.num_parameters
 
     def fit(self, pairs: Tensor, scale_transform: ScaleTransform | None) -> np.ndarray:
         factors, points = self._form.compute_factors(pairs), pairs.flatten(0, 1)
         of_series = self._series.fit(factors, points)
         evaluate = partial(self._series.evaluate_monomials, points, of_series)
-        return np.r_[of_series, self._assembly.fit(factors, points, evaluate)]
+        of_tails = self._tails.fit(factors, evaluate)
+        return np.r_[of_series, of_tails, self._assembly.fit(factors, points, evaluate)]
 
     def forward(self, position: Value, parameters: Value) -> tuple[Value, Value, Value]:
-        return self.apply(self.factorize(position, parameters), position)
+        return self.apply(self.factorize(position, parameters), position, parameters)
 
     def factorize(self, position: Value, parameters: Value) -> FieldFactor:
         """Assemble and factor the precision matrix at the hyperparameters in ``position``."""
@@ -78,7 +83,7 @@ class FieldTransform:
         weights = self._floor_weights(blanked, parameters)
         monomials = self._monomial_program(self._monomials.read_atoms(blanked, weights.floored))
         matrix, sides = self._assembly.assemble(
-            monomials, parameters.slice(0, self._series.num_parameters, None)
+            monomials, parameters.slice(0, self._first_coefficient, None)
         )
         lower = sparse_cholesky.factorize(pattern, matrix)
         mean, *others = (sparse_cholesky.solve(pattern, lower, side) for side in sides)
@@ -100,26 +105,28 @@ class FieldTransform:
         errors = constant(graph, self._list_rounding_errors(mean.dtype), mean.dtype)
         return FieldFactor(lower, updates, mean, log_det, widths * errors, series)
 
-    def apply(self, factor: FieldFactor, position: Value) -> tuple[Value, Value, Value]:
+    def apply(self, factor: FieldFactor, position: Value, parameters: Value) -> tuple[Value, Value, Value]:
         """Return the position with its field mapped from z to x, log |dx/dz|, and the resolution.
 
         The resolution is the field's smallest conditional standard deviation, in units of the
         rounding error of that coordinate.
         """
         form, own = self._form, self._to_model
-        vector = gather(position, form.field[self._order]) + factor.mean
+        whitened, log_det = self._tails.forward(position, self._get_rates(parameters))
+        log_det = log_det + factor.log_det
+        vector = gather(whitened, form.field[self._order]) + factor.mean
         for row, root in reversed(factor.updates):
             vector = _apply_rank_one(vector, row, -1 / (root * (1 + root)))
         values = sparse_cholesky.solve(self._pattern, factor.lower, vector, transposed=True)
         max_error = abs(values * factor.error_scales).reduce("amax")
         if not factor.series:
-            return scatter(position, form.field[self._order], values), factor.log_det, 1 / max_error
+            return scatter(position, form.field[self._order], values), log_det, 1 / max_error
         (weights, scales), padded = factor.series, concatenate([values, values.full(1, (1,))])
         terms = weights * gather(padded, self._place[form.columns[own.col]])
         field = scatter_add(values.full(0, values.shape), own.row, terms)
         innovations = gather(field, form.basis.recurrences[0].innovations - 1) * scales
         max_error = max_error.maximum(self._rounding * abs(innovations).reduce("amax"))
-        return scatter(position, form.field, field), factor.log_det, 1 / max_error
+        return scatter(position, form.field, field), log_det, 1 / max_error
 
     def inverse(self, position: Value, parameters: Value) -> Value:
         """Return the position with its field mapped from x to z."""
@@ -131,7 +138,11 @@ class FieldTransform:
         vector = sparse_cholesky.multiply_transposed(self._pattern, factor.lower, vector)
         for row, root in factor.updates:
             vector = _apply_rank_one(vector, row, 1 / (1 + root))
-        return scatter(position, field[self._order], vector - factor.mean)
+        whitened = scatter(position, field[self._order], vector - factor.mean)
+        return self._tails.inverse(whitened, self._get_rates(parameters))
+
+    def _get_rates(self, parameters: Value) -> Value:
+        return parameters.slice(0, self._series.num_parameters, self._first_coefficient)
 
     def _blank(self, position: Value) -> Value:
         return constant(position.node.graph, self._is_mapped, torch.bool).where(0, position)

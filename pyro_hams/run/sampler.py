@@ -194,8 +194,11 @@ class Sampler:
             - state.chain_state.chains.position
         )
         offsets = (self.layout.continuous_part(error) / state.adaptation.scale).abs()
-        is_same = not offsets.numel() or offsets.mean() < _RESUME_TOLERANCE
-        return state if is_same else self.retune_from(state, position)
+        if not offsets.numel() or offsets.max() < _RESUME_TOLERANCE:
+            return state
+        # A map that differs in only a few coordinates leaves the tuning valid, but not the energies.
+        is_close = offsets.mean() < _RESUME_TOLERANCE
+        return self.move_to(state, position) if is_close else self.retune_from(state, position)
 
     @torch.no_grad()
     def retune_from(self, old: State, position: Tensor) -> State:

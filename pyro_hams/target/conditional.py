@@ -28,6 +28,7 @@ from pyro_hams.target.transforms import (
     add_energy_and_gradient,
     apply_forward,
     make_inputs,
+    split_parameters,
 )
 
 if TYPE_CHECKING:
@@ -48,7 +49,7 @@ class FactoredTransform(Transform, Protocol):
     def factorize(self, position: Value, parameters: Value) -> Any:
         """Return a tree of all the values that depend only on the other coordinates."""
 
-    def apply(self, factor: Any, position: Value) -> tuple[Value, Value, Value]: ...
+    def apply(self, factor: Any, position: Value, parameters: Value) -> tuple[Value, Value, Value]: ...
 
 
 class FieldPotential(NamedTuple):
@@ -137,7 +138,8 @@ def _map_field(
     is_field = constant(graph, transform.is_field, torch.bool)
     position = is_field.where(source.to(model.layout.energy_dtype), mapped.position)
     inputs = [source, parameters, *trees.leaves(given)]
-    return inputs, mapped.extend(*transform.apply(factor, position)), hoisted
+    own = split_parameters(transforms, parameters)[-1]
+    return inputs, mapped.extend(*transform.apply(factor, position, own)), hoisted
 
 
 def _condition(

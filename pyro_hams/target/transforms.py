@@ -103,11 +103,15 @@ def make_inputs(layout: Layout, transforms: Sequence[Transform]) -> tuple[list[V
 
     The parameters end with one spare entry, so that they are never empty.
     """
-    graph = Graph(layout.device)
-    bounds = [0, *accumulate(transform.num_parameters for transform in transforms)]
+    graph, count = Graph(layout.device), sum(each.num_parameters for each in transforms)
     source = new_input(graph, layout.dim, layout.dtype)
-    parameters = new_shared_input(graph, bounds[-1] + 1, layout.energy_dtype)
-    return [source, parameters], [parameters.slice(0, *span) for span in pairwise(bounds)]
+    parameters = new_shared_input(graph, count + 1, layout.energy_dtype)
+    return [source, parameters], split_parameters(transforms, parameters)
+
+
+def split_parameters(transforms: Sequence[Transform], parameters: Value) -> list[Value]:
+    bounds = [0, *accumulate(transform.num_parameters for transform in transforms)]
+    return [parameters.slice(0, *span) for span in pairwise(bounds)]
 
 
 def apply_forward(

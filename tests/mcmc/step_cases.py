@@ -77,7 +77,8 @@ def case(name, device, chains=3):
     sweep = None
     if name == "sweeps":
         one = unit.scale[stepper.target.hyperparameters]
-        force = FittedForce(torch.stack([-one, one]), one.diag(), -one, one.diag())
+        directions = unit.scale.diag()[stepper.target.hyperparameters]
+        force = FittedForce(torch.stack([-one, one]), one.diag(), -one, one.diag(), directions)
         sweep = SweepTuning(2, step_size, force)
     return Case(stepper, Tuning(step_size, 1.0, unit, length=length, sweep=sweep), chain_state)
 
