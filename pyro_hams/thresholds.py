@@ -168,9 +168,9 @@ MIN_EFFECTS_PER_SITE = 3
 # A multilevel model gives one group or one observation no more effects than this. So a longer chain
 # of sums is taken for a series, and a prior that connects more coordinates for a series or a graph.
 MAX_EFFECTS_PER_GROUP = 12
-# A series is taken to be summed at most this many times, as a trend's curvature is three times. Each
-# further level can multiply the number of terms.
-MAX_SERIES_ORDER = 4
+# A series is taken to be summed at most this many times, twice as often as the smoothest trends in
+# use. Each further level can multiply the number of terms.
+MAX_SERIES_ORDER = 6
 # A prior uses each coordinate at most this many times. An operation with more rows counts as data,
 # which determine its scale too well to make a funnel. A value that more operations use is taken for
 # a parameter of a Python loop, such as the coefficient of an autoregression.

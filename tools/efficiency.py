@@ -35,7 +35,7 @@ def list_models():
 
     modules = user_models, harder_models, third_models, discrete_models
     cases = [case for module in modules for case in module.CASES if case.expect]
-    seeds = {"generated": range(30), "held-out": range(100, 130)}
+    seeds = {"generated": range(30), "held-out": range(200, 240)}
     return {
         **{
             group: {f"generated {seed}": partial(generated.generate, seed) for seed in numbers}

@@ -31,6 +31,7 @@ class Task(NamedTuple):
     time_limit: float = 0.0  # Seconds of the script. Zero is none.
     checkout: str = str(THIS_CHECKOUT)  # It holds the ``pyro_hams`` that is timed.
     files: Sequence[str] = ()
+    times_second_call: bool = True
 
 
 def measure_task(task: Task) -> dict[str, Any]:
@@ -133,6 +134,7 @@ def _measure_here(task: Task) -> dict[str, Any]:
     if package and not Path(package.__file__).is_relative_to(task.checkout):
         sys.exit(f"Python imported {package.__file__}, which is not in {task.checkout}.")
     repeats = task.sampler in ("hams", "hams-pyro") and seconds < _SHORT_SCRIPT
+    repeats &= task.times_second_call
     times = {"seconds": imports + seconds, "second_call": time_call()[0] if repeats else None}
     found = judged({site: np.asarray(values) for site, values in result.draws.items()})
     return {**times, "gradients": result.gradients(), **summarize_draws(found)}

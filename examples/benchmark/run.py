@@ -49,6 +49,7 @@ def options() -> argparse.Namespace:
         default=[],
         help="more workloads: a Python file with NAMES and load(name), or with Stan PROGRAMS",
     )
+    parser.add_argument("--once", action="store_true", help="do not time a second call of HAMS")
     parser.add_argument("--output", type=Path, default=Path("results/benchmark"))
     args = parser.parse_args()
     known = list(find_workloads(args.workloads_file))
@@ -80,7 +81,7 @@ if __name__ == "__main__":
             checkout = str(args.release.resolve() if sampler in RELEASES else THIS_CHECKOUT)
             task = Task(
                 workload, sampler, args.draws, args.seed, limit, checkout, args.workloads_file
-            )
+            )._replace(times_second_call=not args.once)
             output = args.output / f"{workload}-{sampler}-{args.draws}.json"
             try:
                 output.write_text(json.dumps(measure_task(task)))

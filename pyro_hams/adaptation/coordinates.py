@@ -127,9 +127,11 @@ class Coordinates:
                 'preconditioner="banded" needs a Hessian that is banded apart from a few rows, and '
                 'this model\'s is not. Use "auto" or "low_rank".'
             )
-        return (
-            choose_cheap_structure(dim, pattern) if wanted == "auto" else Structure(wanted, pattern)
-        )
+        if wanted != "auto":
+            return Structure(wanted, pattern)
+        if is_reparameterized and dim > MAX_ALWAYS_DENSE_DIM:
+            return Structure("diagonal")
+        return choose_cheap_structure(dim, pattern)
 
     def make_reparam(
         self, pairs: Iterable[Tensor], scale_transform: ScaleTransform | None = None

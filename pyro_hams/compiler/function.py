@@ -249,7 +249,9 @@ class Callee:
 
     def run_untraced(self, rows: Sequence[Tensor], results: Sequence[Tensor]) -> None:
         """Fill in the results for one row at which none of the native programs holds."""
-        found = self.function._run_missed_row([row[0] for row in rows], self.outputs)
+        inputs = zip(rows, self.function.traces[0].inputs, strict=True)
+        row = [tensor.reshape(view.shape) for tensor, view in inputs]
+        found = self.function._run_missed_row(row, self.outputs)
         for result, tensor in zip(results, found, strict=True):
             result.copy_(tensor.reshape(-1))
 

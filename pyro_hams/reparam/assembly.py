@@ -22,7 +22,6 @@ from pyro_hams.reparam.factor_plan import FactorPlan, sum_over_rows
 from pyro_hams.reparam.monomials import number_pairs
 
 
-
 class _Sums:
     """A vector whose entries are sums of terms, each a coefficient times one of some products.
 
@@ -60,8 +59,8 @@ class _Sums:
 class Assembly:
     """The terms of one plan's matrix. ``slots`` gives each monomial's place in their vector.
 
-    The parameters are those of the matrix, those of the right-hand side, and the factors of the wide
-    rows.
+    The parameters are those of the matrix, those of the right-hand side, and the factors of the
+    wide rows.
     """
 
     def __init__(self, plan: FactorPlan, slots: np.ndarray) -> None:

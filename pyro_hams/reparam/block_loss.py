@@ -3,12 +3,14 @@
 A chain needs steps in proportion to the square root of the condition number that the transform
 leaves. So does the method of conjugate gradients, with the blocks that are kept as its
 preconditioner, and its iterations are cheap to count. It also spends only one or two on each
-outlying direction, as a low-rank mass matrix would.
+outlying direction, as a low-rank mass matrix would. That correction holds only at one value of the
+hyperparameters, so it is not counted on where the full factor is affordable.
 
 The matrices are those at the origin of the unconstrained coordinates, where every scale is one. No
 starting point is used, since runs with other seeds must choose the same transform.
 """
 
+from functools import partial
 from math import log
 from typing import Any
 
@@ -22,7 +24,7 @@ from pyro_hams.reparam.quadratic_form import evaluate_columns
 from pyro_hams.reparam.series_transform import SeriesTransform
 
 
-def estimate_block_loss(origin: Tensor, plan: FactorPlan) -> float:
+def estimate_block_loss(origin: Tensor, plan: FactorPlan, counts_outliers: bool = False) -> float:
     """Return the factor by which a plan that drops blocks multiplies the steps of a draw."""
     from scipy.sparse import diags_array
     from scipy.sparse.linalg import LinearOperator, cg, splu
@@ -36,20 +38,27 @@ def estimate_block_loss(origin: Tensor, plan: FactorPlan) -> float:
     ridge = diags_array(np.full(size, tolerance))
     kept, left, right = scale @ kept @ scale + ridge, left @ scale, right @ scale
     blocks = splu(kept.tocsc(), "MMD_AT_PLUS_A", options={"SymmetricMode": True})
+    precision = LinearOperator(kept.shape, lambda x: left.T @ (right @ x) + tolerance * x)
+    solve = partial(
+        cg,
+        precision,
+        rtol=tolerance,
+        maxiter=thresholds.MAX_STEPS_SAVED_BY_REPARAM,
+        M=LinearOperator(kept.shape, blocks.solve),
+    )
     iterates: list[Any] = []
     with np.errstate(all="ignore"):
-        cg(
-            LinearOperator(kept.shape, lambda x: left.T @ (right @ x) + tolerance * x),
-            np.random.default_rng(0).standard_normal(size),
-            rtol=tolerance,
-            maxiter=thresholds.MAX_STEPS_SAVED_BY_REPARAM,
-            M=LinearOperator(kept.shape, blocks.solve),
-            callback=iterates.append,
-        )
-    # The full factor takes one iteration. Each unit of the root takes log(2 / tolerance) / 2 more.
-    root = 1 + (len(iterates) - 1) * 2 / log(2 / tolerance)
-    # As in the choice of a mass matrix, the steps have a floor that no transform removes.
-    return (1 + root) / 2
+        x = solve(np.random.default_rng(0).standard_normal(size), callback=iterates.append)[0]
+        # The full factor takes one iteration. Each unit of the root takes log(2 / tolerance) / 2
+        # more.
+        root = 1 + (len(iterates) - 1) * 2 / log(2 / tolerance)
+        if not counts_outliers:
+            return root
+        # After a step of inverse iteration, x lies along the direction whose width the blocks
+        # underestimate most. Its Rayleigh quotient says by how much.
+        x = solve(kept @ x)[0]
+        narrowness = abs((x @ (kept @ x)) / (x @ (precision @ x))) ** 0.5
+    return max(root, np.nan_to_num(narrowness, nan=np.inf))
 
 
 def _evaluate_matrices(origin: Tensor, plan: FactorPlan) -> tuple[Any, Any, Any]:

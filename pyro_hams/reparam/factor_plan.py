@@ -2,10 +2,10 @@
 
 The matrix depends on the hyperparameters, so it is assembled and factored whenever they move. This
 module estimates that cost from the sparsity pattern alone, in multiplications ("work"). The full
-factor is kept if its work is negligible. Otherwise it competes with plans that drop the blocks which
-couple different sites, or keep only a diagonal. The plan with the least work for a draw wins, where
-``block_loss.py`` says how many more steps each needs, and the full factor is charged as a sweep
-would take it. Any choice gives an exact sampler.
+factor is kept if its work is negligible. Otherwise it competes with plans that drop the blocks
+which couple different sites, or keep only a diagonal. The plan with the least work for a draw wins,
+where ``block_loss.py`` says how many more steps each needs, and the full factor is charged as a
+sweep would take it. Any choice gives an exact sampler.
 
 A *wide* row of the quadratic form, such as a soft sum-to-zero constraint, involves so many
 coordinates that it would fill the sparse factor in. A few wide rows become rank-one updates. More
@@ -116,13 +116,13 @@ def plan_factorization(
     step_work: float,
     max_work: float,
     is_native: bool,
-    estimate_loss: Callable[[FactorPlan], float],
+    estimate_loss: Callable[[FactorPlan, bool], float],
 ) -> FactorPlan | None:
     """Return the best plan, or None if none is worth its work.
 
     ``sites`` gives each column's site, and ``step_work`` is the work of a step without the
-    transform. Some plan must add no more than ``max_work`` to that. ``estimate_loss`` gives the
-    factor by which a plan that drops blocks multiplies the steps.
+    transform. Some plan must add no more than ``max_work`` to that. ``estimate_loss`` is
+    ``estimate_block_loss``, given its first argument.
     """
     rows, size = form.rows, len(form.field)
     widths = np.diff(group_by_column(form.vertices, form.columns, size).indptr)[rows.left]
@@ -151,7 +151,7 @@ def plan_factorization(
         if len(number_pairs(data.row, blocks[data.col])[0]) == len(np.unique(data.row)):
             continue  # No row joins two of these blocks, so this plan would drop nothing.
         if found := attempt(blocks, none, dropped, min(max_work, least - step_work)):
-            cost = (step_work + found.work) * estimate_loss(found)
+            cost = (step_work + found.work) * estimate_loss(found, is_affordable)
             best, least = (found, cost) if cost < least else (best, least)
     # If a plan that drops blocks is worth its work, then so is a full factor that beats it.
     limit = least - step_work if best else max_work

@@ -2,8 +2,9 @@
 
 A linear map leaves such an effect's tails polynomial, and a chain takes hundreds of steps to return
 from them. So its whitened coordinate is z = sinh(a u) / a, whose tails in u are exponential. The
-rate a depends on how much of the effect's precision comes from its prior. Where the data supply most
-of it the tails are Gaussian already, and a is near zero, which makes the transform the identity.
+rate a depends on how much of the effect's precision comes from its prior. Where the data supply
+most of it the tails are Gaussian already, and a is near zero, which makes the transform the
+identity.
 """
 
 from collections.abc import Callable
@@ -36,8 +37,8 @@ class HeavyTails:
         is_prior = rows.operation_size <= len(form.field)
         with np.errstate(all="ignore"):
             fractions = np.nan_to_num(((weights * is_prior) @ squares) / (weights @ squares))
-        # The tails are 1 / sqrt(1 - fraction) times as wide as the bulk, so they stand out only once
-        # the fraction is well above a half.
+        # The tails are 1 / sqrt(1 - fraction) times as wide as the bulk, so they stand out only
+        # once the fraction is well above a half.
         rates = fractions.clip(0, 1) ** 2 / thresholds.SINH_TRANSFORM_KNEE
         return np.maximum(rates, np.finfo(np.float32).eps)  # The transform divides by its rate.
 

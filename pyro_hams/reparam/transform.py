@@ -7,8 +7,8 @@ form was fitted. ``factorize`` does all the work that depends on θ alone, and `
 
 L is a product of a sparse Cholesky factor, and one factor (I + v vᵀ)^(1/2) for each rank-one
 update. ``factor_plan.py`` chooses that structure. A vector is *whitened* here once it has been
-multiplied by the inverse of the factors that come before it. ``heavy_tails.py`` first stretches some
-entries of z.
+multiplied by the inverse of the factors that come before it. ``heavy_tails.py`` first stretches
+some entries of z.
 """
 
 from functools import partial
@@ -24,8 +24,8 @@ from pyro_hams.compiler.ir.sparse_program import SparseProgram, concatenate, sca
 from pyro_hams.compiler.ir.values import Value
 from pyro_hams.reparam.assembly import Assembly
 from pyro_hams.reparam.heavy_tails import HeavyTails
-from pyro_hams.reparam.stages import Stage
 from pyro_hams.reparam.series_transform import SeriesTransform, SeriesWeights
+from pyro_hams.reparam.stages import Stage
 from pyro_hams.reparam.tail_transforms import ScaleTransform
 
 
@@ -46,7 +46,8 @@ class FieldFactor(NamedTuple):
 class FieldTransform:
     """The ``FactoredTransform`` of one latent field.
 
-    Its parameters are those of the series, of the heavy tails and of the assembly. ``rounding`` is the epsilon of the model's dtype.
+    Its parameters are those of the series, of the heavy tails and of the assembly. ``rounding`` is
+    the epsilon of the model's dtype.
     """
 
     def __init__(self, stage: Stage, rounding: float) -> None:
@@ -105,7 +106,9 @@ class FieldTransform:
         errors = constant(graph, self._list_rounding_errors(mean.dtype), mean.dtype)
         return FieldFactor(lower, updates, mean, log_det, widths * errors, series)
 
-    def apply(self, factor: FieldFactor, position: Value, parameters: Value) -> tuple[Value, Value, Value]:
+    def apply(
+        self, factor: FieldFactor, position: Value, parameters: Value
+    ) -> tuple[Value, Value, Value]:
         """Return the position with its field mapped from z to x, log |dx/dz|, and the resolution.
 
         The resolution is the field's smallest conditional standard deviation, in units of the

@@ -196,7 +196,8 @@ class Sampler:
         offsets = (self.layout.continuous_part(error) / state.adaptation.scale).abs()
         if not offsets.numel() or offsets.max() < _RESUME_TOLERANCE:
             return state
-        # A map that differs in only a few coordinates leaves the tuning valid, but not the energies.
+        # A map that differs in only a few coordinates leaves the tuning valid, but not the
+        # energies.
         is_close = offsets.mean() < _RESUME_TOLERANCE
         return self.move_to(state, position) if is_close else self.retune_from(state, position)
 

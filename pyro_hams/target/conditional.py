@@ -1,9 +1,9 @@
 """The energy of the largest latent field given all the other coordinates, its hyperparameters.
 
 The last of a target's transforms maps that field. All the work before it, and its factorization,
-depend on the hyperparameters alone. So does some of the model's own work, such as the Cholesky factor
-of a Gaussian process. ``build_factor`` does all that work and returns its results, and the other
-graphs here take those results as inputs. So steps that move only the field reuse them.
+depend on the hyperparameters alone. So does some of the model's own work, such as the Cholesky
+factor of a Gaussian process. ``build_factor`` does all that work and returns its results, and the
+other graphs here take those results as inputs. So steps that move only the field reuse them.
 """
 
 from collections.abc import Sequence
@@ -49,7 +49,9 @@ class FactoredTransform(Transform, Protocol):
     def factorize(self, position: Value, parameters: Value) -> Any:
         """Return a tree of all the values that depend only on the other coordinates."""
 
-    def apply(self, factor: Any, position: Value, parameters: Value) -> tuple[Value, Value, Value]: ...
+    def apply(
+        self, factor: Any, position: Value, parameters: Value
+    ) -> tuple[Value, Value, Value]: ...
 
 
 class FieldPotential(NamedTuple):

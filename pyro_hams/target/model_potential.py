@@ -241,7 +241,10 @@ class ModelPotential:
             self._splits[key] = None
             if self.traced and self.is_native:
                 whole = self.traced.traces[0]
-                outputs = whole.outputs[ENERGY], keep_wanted_entries(whole.outputs[GRADIENT], is_field)
+                outputs = (
+                    whole.outputs[ENERGY],
+                    keep_wanted_entries(whole.outputs[GRADIENT], is_field),
+                )
                 self._splits[key] = hoist_invariants(whole._replace(outputs=outputs), is_field)
         return self._splits[key]
 

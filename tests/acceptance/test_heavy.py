@@ -30,6 +30,7 @@ def test_it_is_right_and_efficient(name, seed):
     rate = 1000 * least / (4000 * tuned["steps_per_draw"] * (1 + tuned.get("field_steps", 0)))
     r_hat = max(map(az.rhat, series))
     print(f"{name}, seed {seed}: ESS {least:.0f}, {rate:.3g} per 1,000, R-hat {r_hat:.3f}")
+    print(*report(mcmc, "warm-up decisions"), sep="\n")
     assert name in NOT_IDENTIFIED or not messages
     assert least > 400 and r_hat < 1.02
     assert rate >= EFFICIENCY[name]

@@ -14,11 +14,11 @@ from scipy import special
 from pyro_hams import ABOBA, HAMS
 from pyro_hams.adaptation import schedule, window_stats
 from pyro_hams.adaptation.adapters.dynamics import _tune_dynamics
-from pyro_hams.adaptation.curvature import Rejections
+from pyro_hams.adaptation.curvature import Rejections, apply_remedies
 from pyro_hams.adaptation.initialize import init_chain_state
 from pyro_hams.adaptation.mass_matrix.selection import Structure, WindowDraws, fit_window
 from pyro_hams.adaptation.window import acceptance_probability
-from pyro_hams.mcmc.dynamics.schemes import HamsK
+from pyro_hams.mcmc.dynamics.schemes import HamsK, ShiftedHams
 from pyro_hams.mcmc.metrics.linear_maps import Diagonal
 from pyro_hams.mcmc.stepper import Stepper
 from pyro_hams.mcmc.tuning import Tuning
@@ -158,3 +158,20 @@ def test_friction_is_lower_where_rejections_damp_the_motion_too():
 def test_the_uniform_of_a_fast_chain_does_not_alternate_between_two_sizes(tunings):
     run(HAMS(lambda: pyro.sample("x", dist.Normal(torch.zeros(10), 2.0).to_event(1))), draws=4)
     assert 0 < tunings[-1].uniform_drift < 0.5
+
+
+@pytest.mark.parametrize("are_in_tail", [True, False])
+def test_rejections_in_a_tail_widen_the_levels(are_in_tail):
+    tuning, norms = Tuning(0.7, 1.0, Diagonal(torch.ones(400))), 400 + torch.randn(100)
+    rejections = Rejections(0.7, are_in_tail, are_at_boundary=False)
+    assert (
+        apply_remedies(tuning, HamsK(), rejections, norms, 400, 1).level_spread > 1
+    ) == are_in_tail
+
+
+@pytest.mark.parametrize(("scheme", "length"), [(HamsK(), 30), (ShiftedHams(), 1)])
+def test_a_scheme_that_cannot_see_a_stiff_tail_gets_no_trajectories_there(scheme, length):
+    tuning, norms = Tuning(0.5, 1.0, Diagonal(torch.ones(9))), torch.randn(500).exp() ** 2
+    assert (
+        apply_remedies(tuning, scheme, Rejections(0.7, False, False), norms, 9, 30).length == length
+    )

@@ -1,5 +1,7 @@
 """Warm-up takes sweeps where they save work, and a run with them is a run like any other."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pyro
 import pyro.distributions as dist
@@ -18,7 +20,9 @@ from scipy import special
 
 from pyro_hams import ABOBA, HAMS, ShiftedHAMS, to_arviz, tuned_settings
 from pyro_hams.adaptation import sweeps
+from pyro_hams.adaptation.mass_matrix.selection import WindowDraws
 from pyro_hams.mcmc import stepper
+from pyro_hams.mcmc.metrics.linear_maps import Dense
 from pyro_hams.reparam.transform import FieldTransform
 from pyro_hams.run.results import read_records
 from pyro_hams.run.sampler import Sampler
@@ -181,3 +185,16 @@ def test_a_refit_builds_and_compiles_nothing(monkeypatch):
     assert any(each["choice"] == "refitted" for each in decisions)
     # The three functions are the map, its inverse and the gradient.
     assert sorted(built) == ["Function"] * 3 + ["NativeLoop", "__init__"]
+
+
+def test_the_step_on_the_hyperparameters_follows_the_fields_regression_on_them():
+    root = torch.tensor([[2.0, 0.0, 0.0], [3.0, 1.0, 0.0], [-1.0, 0.5, 1.0]])
+    field = SimpleNamespace(hyperparameters=torch.tensor([0]))
+    draws = torch.randn(4000, 3) @ root.T
+    gradients = draws @ (root @ root.T).inverse()
+    force = sweeps._fit_force(
+        field, WindowDraws(draws, draws, gradients, 4000, 4000), 1, Dense(root)
+    )
+    torch.testing.assert_close(force.directions, torch.tensor([[1.0, 1.5, -0.5]]))
+    # The step has the marginal width of 2. With the field held it would be 0.43.
+    assert float(force.root.abs()) == pytest.approx(2, rel=0.01)

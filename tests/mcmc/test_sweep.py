@@ -1,12 +1,13 @@
 """A blocked sweep keeps the target invariant with any force, and carries a consistent state."""
 
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pyro
 import pyro.distributions as dist
 import pytest
 import torch
+from benchmark.workloads import WORKLOADS, generated
 from densities import prepare_target
 from scheme_cases import CASES, scheme_of
 from scipy import stats
@@ -20,6 +21,7 @@ from pyro_hams.mcmc.noise import make_noise
 from pyro_hams.mcmc.stepper import Stepper
 from pyro_hams.mcmc.tuning import SweepTuning, Tuning, make_controls
 from pyro_hams.target.backend import Backend
+from pyro_hams.target.conditional import condition_on_hyperparameters, split_model_work
 
 METRIC = torch.eye(5, dtype=torch.float64) + 0.15
 FORCES = {
@@ -121,7 +123,9 @@ def test_without_friction_the_step_is_its_own_inverse_and_has_the_true_change_in
     first = sweep.init_sweep_state(target, chain_state.chains, torch.randn(20, 2))
     second, energy_error = step_and_flip(first)
     third, _ = step_and_flip(second)
-    assert (second.chains.position != first.chains.position).any(0).tolist() == [1, 1, 0, 0, 0]
+    moves = second.chains.position - first.chains.position
+    torch.testing.assert_close(moves, moves[:, :2] @ tuning.sweep.force.directions)
+    assert (moves != 0).all()
     torch.testing.assert_close(
         energy_error, compute_hamiltonian(second) - compute_hamiltonian(first)
     )
@@ -145,3 +149,60 @@ def test_what_a_sweep_records_is_the_targets_however_the_run_is_divided(backend)
     for sweeps in (1, 4, 3):
         state, _ = stepper.run(schemes.HamsK(), tuning, state, 1, sweeps)
     assert state.chains.position.equal(whole.chains.position)
+
+
+def reparameterize(model):
+    base, starts = prepare_target(model, traced=True)
+    coordinates, points = Coordinates(base, starts[:2], 0), torch.randn(2, 4, base.layout.dim) / 4
+    return coordinates.target(coordinates.make_reparam(points)), points
+
+
+def assert_field_potential_is_the_targets(target, first, second):
+    positions = torch.where(target.is_largest_field, second, first)
+    potential, (energy, gradient) = condition_on_hyperparameters(target, first), target(positions)
+    torch.testing.assert_close(potential(positions), (energy, gradient * target.is_largest_field))
+    torch.testing.assert_close(potential.energy(positions), energy)
+
+
+@pytest.mark.quick_one_in(6)
+@pytest.mark.parametrize("seed", range(12))
+def test_work_hoisted_from_a_generated_model_leaves_its_energy_and_gradient(seed):
+    workload = generated.generate(seed)
+    target, points = reparameterize(partial(workload.model, *workload.args))
+    if not target.transforms:
+        pytest.skip("This model is not reparameterized.")
+    assert_field_potential_is_the_targets(target, *points)
+
+
+def test_a_step_on_a_gaussian_process_does_not_factor_its_covariance_again():
+    workload = WORKLOADS["latent_gp"]()
+    target, points = reparameterize(partial(workload.model, *workload.args))
+    assert split_model_work(target)[1] < target.model.work / 20
+    assert_field_potential_is_the_targets(target, *points)
+
+
+@pytest.mark.parametrize("read", ["scale", "x"])
+def test_hoisted_work_is_not_used_on_another_python_branch(read):
+    def branching():
+        scale = pyro.sample("scale", dist.LogNormal(0.0, 1.0))
+        x = pyro.sample("x", dist.Normal(0.0, scale).expand([6]).to_event(1))
+        noise = scale.sqrt() if (scale.log() if read == "scale" else x[0]) > 0 else 2 + scale
+        pyro.sample("y", dist.Normal(x, noise).to_event(1), obs=torch.linspace(-1, 1, 6))
+
+    target, _ = reparameterize(branching)
+    assert_field_potential_is_the_targets(target, *torch.randn(2, 40, 7))
+    assert len(target.traced.traces) == 2 and target.is_native
+
+
+def test_some_steps_are_accepted_on_a_plateau_where_the_fitted_force_is_strong():
+    """At this width the true density is flat, and the force is that of three deviations out."""
+    target, width = make_target("compiled"), 1e-3
+    tuning, state = start(target, 400)
+    knots, root = torch.tensor([[-9.0, -9.0], [-8.0, -8.0]]), width * torch.eye(2)
+    force = tuning.sweep.force._replace(
+        knots=knots, slopes=0 * root, intercept=torch.tensor([3 / width, 0.0]), root=root
+    )
+    tuning = tuning._replace(sweep=tuning.sweep._replace(force=force, step_size=0.95))
+    _, record = Stepper(target, 0).run(schemes.HamsK(), tuning, state, 1, 20)
+    # With the usual spread of levels it is 0.05.
+    assert record.accepted[::3].double().mean() > 0.09

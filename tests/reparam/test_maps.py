@@ -182,3 +182,21 @@ def test_a_neck_narrower_than_rounding_is_cut_off_and_not_flat():
     target, z = reparameterize(base, plan_stages(base, points)[0], points), torch.randn(2, 15)
     z[:, 0] = torch.tensor([-4.0, -40.0])
     assert target(z)[0].isfinite().tolist() == [True, False]
+
+
+@pytest.mark.parametrize("centred", [True, False])
+def test_the_tails_of_student_effects_are_shortened_unless_the_data_confine_them(centred):
+    def model():
+        spread = positive("spread")
+        with pyro.plate("groups", 6):
+            drawn = pyro.sample("effects", dist.StudentT(4.0, 0.0, spread if centred else 1.0))
+        # The first three groups have precise data, and the others next to none.
+        observe((drawn if centred else spread * drawn).repeat(9) * weights.repeat(9))
+
+    weights = torch.tensor([3.0, 3.0, 3.0, 0.003, 0.003, 0.003])
+    base, points = prepare_model(model)
+    target = reparameterize(base, plan_stages(base, points)[0], points)
+    assert_exact(base, target, points)
+    x = target.to_model(torch.tensor([[0.0], [1.0], [8.0]]) * target.is_field).position[:, :6]
+    stretch = (x[2] - x[0]) / (x[1] - x[0]) / 8
+    assert (stretch[:3] < 1.01).all() and (stretch[3:] > 2.5).all()

@@ -290,3 +290,37 @@ def test_a_fault_in_the_reading_is_reported_and_leaves_the_model_as_it_is(monkey
     monkeypatch.setattr(stages, "read_quadratic_form", lambda *_: [][0])
     found, reason = find_stages(base, points[:2], step_work=1e9)
     assert not found and reason != usual_reason
+
+
+def test_an_affordable_factor_gives_way_to_blocks_that_are_nearly_independent(monkeypatch):
+    row, column = torch.randint(60, (2, 2000))
+
+    def model(weights):
+        spreads = m.positive("spreads", 2)
+        a, b = m.normal("a", 60, scale=spreads[0]), m.normal("b", 60, scale=spreads[1])
+        m.observe(a[row] + weights * b[column])
+
+    # With equal weights, the data leave a shift from one site to the other free.
+    slight, confounded = (partial(model, w) for w in (0.02 * torch.randn(2000), torch.ones(2000)))
+    assert plan_for_native_code(slight, monkeypatch).dropped == "between sites"
+    assert not plan_for_native_code(confounded, monkeypatch).dropped
+
+
+def test_a_group_without_data_is_not_taken_for_a_hyperparameter():
+    def model():
+        m.observe((m.positive("spread") * m.normal("effects", 9))[torch.arange(40) % 7])
+
+    target, points = prepare_model(model)
+    assert plan_stages(target, points)[0][0].is_mapped.sum() == 9
+
+
+@pytest.mark.parametrize("order", [6, 8])
+def test_a_series_has_a_limited_number_of_levels(order):
+    def model():
+        values = m.positive("step") * m.normal("innovations", 40)
+        for _ in range(order):
+            values = values.cumsum(0) / 6
+        m.observe(values)
+
+    target, points = prepare_model(model)
+    assert len(find_stages(target, points[:2], 1e9)[0][0].plan.form.basis.recurrences) == 6

@@ -28,7 +28,7 @@ WORKLOADS = small.WORKLOADS | applied.WORKLOADS | heavy.WORKLOADS | large.WORKLO
 WORKLOADS |= fields.WORKLOADS
 # No threshold was tuned on these seeds.
 GENERATED = {
-    f"generated_{seed}": partial(generated.generate_in_float64, seed) for seed in range(100, 140)
+    f"generated_{seed}": partial(generated.generate_in_float64, seed) for seed in range(200, 240)
 }
 _HEAVY = "slopes trend latent_gp bym2 ratings factors wide_horseshoe ovarian network"
 _LARGE = "big_logistic exact_gp survey big_linear"

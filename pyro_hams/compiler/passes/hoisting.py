@@ -1,9 +1,9 @@
 """Split a trace into the work that some entries of its input do not affect, and the rest.
 
-This is loop-invariant code motion, for a caller that evaluates the trace many times and changes only
-those *varying* entries in between. A node is *invariant* if it reads no varying entry, directly or
-through other nodes. That is read from the graph alone, and the two halves do the same arithmetic as
-the whole.
+This is loop-invariant code motion, for a caller that evaluates the trace many times and changes
+only those *varying* entries in between. A node is *invariant* if it reads no varying entry,
+directly or through other nodes. That is read from the graph alone, and the two halves do the same
+arithmetic as the whole.
 """
 
 from typing import NamedTuple

@@ -123,7 +123,8 @@ def _loop_over_updates(
 
 def _factorize_column(node: _Supernode) -> None:
     code, column = node.code, node.get_column(node.out)
-    # The updates come before the division by the root, so that the next column need not wait for it.
+    # The updates come before the division by the root, so that the next column need not wait for
+    # it.
     pivot = column.load(0)
     inverse = (pivot > 0).select(1 / pivot, 0)
 
