@@ -11,10 +11,9 @@ Steps are short or often rejected, or     Step-size levels, which shorten the st
 the gradient is heavy-tailed              gradient is large
 Many steps are needed to cross the bulk   Trajectories with one accept step, as in HMC
 A heavy-tailed gradient, and a step that  Levels that vary more widely, so that a chain draws a
-cannot react to it                        short step by chance. A scheme that takes no gradient
-                                          at the current position also gets no trajectories.
-Acceptance is low in a tail               The same levels, and a higher target for the acceptance
-                                          rate
+cannot react to it                        short step by chance
+Acceptance is low in a tail               A higher target for the acceptance rate, and wider levels
+                                          if the gradient does not show that tail
 Proposals hit a boundary or a jump        Neither trajectories nor a higher target, since no step
                                           size avoids those rejections
 ========================================  =========================================================
@@ -32,6 +31,7 @@ from torch import Tensor
 
 from pyro_hams import thresholds, tolerances
 from pyro_hams.mcmc.dynamics.schemes import Scheme
+from pyro_hams.mcmc.dynamics.step import LEVELS_PER_HALVING
 from pyro_hams.mcmc.tuning import Tuning
 
 
@@ -96,14 +96,20 @@ def apply_remedies(
     ``squared_norms`` are those of the window's gradients, whitened by ``tuning``'s mass matrix.
     ``steps_to_cross`` is the length that a trajectory would have.
     """
-    is_heavy_tailed = has_heavy_tails(squared_norms, dim)
-    # Some schemes never take a gradient at the current position. They leave a stiff tail only by
-    # chancing on a short step, and trajectories would give them few chances.
-    needs_chances = is_heavy_tailed and scheme.form.gradients_at != "ends"
     is_long = steps_to_cross >= thresholds.SHORTEST_TRAJECTORY
-    length = steps_to_cross if is_long and not (rejections.are_at_boundary or needs_chances) else 1
-    # A trajectory picks its level once, at its start, so it cannot react to high curvature either.
-    is_wide = needs_chances or (is_heavy_tailed and length > 1) or rejections.need_shorter_steps
+    # A scheme that takes no gradient at the current position leaves a stiff tail only by chancing
+    # on a short step, and a whole trajectory is one such chance. So it keeps single steps if those
+    # are within one level of the longest that it allows.
+    lacks_gradient = scheme.form.gradients_at != "ends"
+    long_step = scheme.step_size_cap(tuning.friction) * 2 ** (-1 / LEVELS_PER_HALVING)
+    keeps_steps = rejections.are_at_boundary or (lacks_gradient and tuning.step_size > long_step)
+    length = steps_to_cross if is_long and not keeps_steps else 1
+    is_heavy_tailed = has_heavy_tails(squared_norms, dim)
+    # Such a scheme cannot react to high curvature ahead, nor can a trajectory, which picks its
+    # level at its start. Nor can any step if the stiff tail is that of one coordinate among many,
+    # so that it does not show in the gradient's norm.
+    cannot_react = length > 1 or lacks_gradient
+    is_wide = cannot_react if is_heavy_tailed else rejections.need_shorter_steps
     spread = thresholds.WIDE_LEVEL_SPREAD if is_wide else 1.0
     tuning = tuning._replace(length=length, level_spread=spread)
     is_easy = min(rejections.acceptance, tuning.step_size) >= thresholds.NEAR_GAUSSIAN

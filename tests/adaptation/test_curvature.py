@@ -169,9 +169,11 @@ def test_rejections_in_a_tail_widen_the_levels(are_in_tail):
     ) == are_in_tail
 
 
-@pytest.mark.parametrize(("scheme", "length"), [(HamsK(), 30), (ShiftedHams(), 1)])
-def test_a_scheme_that_cannot_see_a_stiff_tail_gets_no_trajectories_there(scheme, length):
-    tuning, norms = Tuning(0.5, 1.0, Diagonal(torch.ones(9))), torch.randn(500).exp() ** 2
-    assert (
-        apply_remedies(tuning, scheme, Rejections(0.7, False, False), norms, 9, 30).length == length
-    )
+@pytest.mark.parametrize(
+    ("scheme", "step_size", "length"),
+    [(HamsK(), 0.85, 30), (ShiftedHams(), 0.85, 1), (ShiftedHams(), 0.3, 30)],
+)
+def test_a_scheme_that_cannot_see_a_stiff_tail_keeps_long_single_steps(scheme, step_size, length):
+    tuning, norms = Tuning(step_size, 0.1, Diagonal(torch.ones(9))), torch.randn(500).exp() ** 2
+    rejections = Rejections(0.7, are_in_tail=False, are_at_boundary=False)
+    assert apply_remedies(tuning, scheme, rejections, norms, 9, 30).length == length

@@ -130,7 +130,7 @@ def test_a_refit_does_not_reflect_a_long_tail_beyond_the_draws():
     old = coordinates.make_reparam([start[None]] * 2)
     positions = -torch.empty(64, 4, 201).exponential_()
     positions[..., -1] = 0.1 * torch.randn(64, 4)
-    pairs = _fit_to_positions(coordinates, old, positions).pairs.flatten(0, 1)
+    pairs = _fit_to_positions(coordinates, old, positions, 256).pairs.flatten(0, 1)
     assert coordinates.convert(pairs, None, old)[:, :200].max() < 1e-6
 
 

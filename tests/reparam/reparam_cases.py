@@ -129,7 +129,7 @@ KINDS = {
     "volatility": Kind(partial(m.volatility, 20), "memory step", False),
     "drifting coefficients": Kind(m.drifting_coefficients, "noise spreads"),
     "robust walk": Kind(m.robust_walk, "noise step", False),
-    "walk with ties": Kind(m.walk_with_ties, "step steps"),
+    "walk with ties": Kind(m.walk_with_ties, "step"),
     "trend filter": Kind(m.trend_filter, "step", False),
     "drifting step": Kind(m.walk_with_drifting_step, "spread"),
     "moving average": Kind(m.moving_average, "echo step"),

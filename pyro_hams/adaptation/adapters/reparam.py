@@ -27,7 +27,7 @@ from pyro_hams.thresholds import (
 
 
 class ReparamAdapter(Adapter):
-    """Refits after the first window, and after any other in which the chains mix slowly."""
+    """Refits after the first two windows, and after any other in which the chains mix poorly."""
 
     def finalize(
         self,
@@ -39,10 +39,11 @@ class ReparamAdapter(Adapter):
         coordinates = context.coordinates
         if not (context.settings.may_reparameterize and state.reparam and coordinates.stages):
             return state, summary
-        # The first fit was made without draws, so it is always replaced. Until then the chains may
-        # seem to mix well merely because they have not entered the region where a scale is near
-        # zero.
-        if summary.number > 0 and summary.mixing.autocorrelation_time <= FAST_MIXING_STEPS:
+        # The first fit was made without draws, and the second with few, so both are always
+        # replaced. Until then the chains may seem to mix well merely because they have not entered
+        # the region where a scale is near zero.
+        is_fast = summary.mixing.autocorrelation_time <= FAST_MIXING_STEPS
+        if summary.number > 1 and is_fast and not summary.rejections.are_in_tail:
             return state, summary
         return _update_reparam(coordinates, state, summary)
 
