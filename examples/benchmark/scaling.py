@@ -4,7 +4,11 @@ import argparse
 import resource
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
+from itertools import product
+from multiprocessing import get_context
 from statistics import median
+from types import SimpleNamespace
 from typing import Any
 
 import psutil
@@ -86,6 +90,37 @@ def refit() -> None:
         print(f"{name} refits a logistic regression in {time.perf_counter() - began:.2f} s")
 
 
+def radon() -> None:
+    """Fits of the same model to other data in one process, as in cross-validation."""
+    workload, seconds = workloads.WORKLOADS["radon"](), []
+    for fold in range(11):
+        kept = torch.randperm(len(workload.args[0]), generator=torch.manual_seed(fold)) % 10 > 0
+        part = SimpleNamespace(model=workload.model, args=[each[kept] for each in workload.args])
+        seconds.append(time_run(part, 1000, seed=fold)[0])
+    print(f"radon: {seconds[0]:.2f} s at first, and then a median of {median(seconds[1:]):.2f} s")
+
+
+def fields() -> None:
+    """Each field at its own size and at ten times that, in a process of its own."""
+    for name, scale in product(workloads.GROUPS["fields"], (1, 10)):
+        with ProcessPoolExecutor(1, get_context("spawn")) as process:
+            print(process.submit(_measure_field, name, scale).result(), flush=True)
+
+
+def _measure_field(name: str, scale: int) -> str:
+    workload, before = workloads.WORKLOADS[name](scale=scale), psutil.Process().memory_info().rss
+    # The short warm-up has the same windows at both sizes, so their times can be compared.
+    _, mcmc = time_run(workload, 20, {"max_tree_depth": 5}, warmup_steps=50)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 - before
+    diagnostics = mcmc.diagnostics()
+    decisions, seconds = (diagnostics[k]["chain 0"] for k in ("warm-up decisions", "seconds spent"))
+    start, steps = seconds["set-up"] + seconds["start"], decisions[-1]["step"]
+    return (
+        f"{name} x {scale}: {decisions[0]['reason']}; {start:.1f} s to start, "
+        f"{seconds['windows']:.1f} s for {steps} steps of warm-up, a peak of {peak / 1e6:,.0f} MB"
+    )
+
+
 def growth() -> None:
     workload, sizes = workloads.logistic(rows=100_000, columns=5), []
 
@@ -100,7 +135,8 @@ def growth() -> None:
 
 if __name__ == "__main__":
     studies = {
-        study.__name__: study for study in (length, memory, chains, checkpoint, refit, growth)
+        study.__name__: study
+        for study in (length, memory, chains, checkpoint, refit, radon, fields, growth)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
