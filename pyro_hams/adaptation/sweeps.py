@@ -11,6 +11,7 @@ steps.
 """
 
 from functools import cache
+from math import ceil
 from typing import NamedTuple
 
 import torch
@@ -79,7 +80,10 @@ def try_sweeps(
 
     # A sweep must fit in a draw, and the budget must have room for the trial and a window after it.
     room = (budget.steps - steps_used) // (2 * thresholds.LAST_WINDOW.fewest_steps)
-    most = min(thresholds.MOST_FIELD_STEPS, budget.steps_per_draw - 1, room - 1)
+    # Even where they cost next to nothing, a sweep needs no more steps than a whole draw would
+    # take.
+    useful = min(thresholds.MOST_FIELD_STEPS, ceil(thresholds.THINNING_FRACTION * time))
+    most = min(useful, budget.steps_per_draw - 1, room - 1)
     field_steps = min(range(1, most + 1), key=predict_work, default=0)
     # The saving must repay the compiling of a second kind of step.
     if (
