@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import torch
 from pyro.distributions.util import is_identically_one
+from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import Transform
@@ -93,6 +94,7 @@ def discover(
     initialize = _SiteInitializer(call, draw, init_strategy, given)
     latents, free = initialize.latents, initialize.free
     survey, conventions = _SurveyMode(), call.conventions
+    early = _EarlyInitializer(call, None if isinstance(init_strategy, _Values) else init_strategy)
 
     def rediscover(**changes: Any) -> Discovery:
         other = replace(call, conventions=replace(conventions, **changes))
@@ -101,7 +103,7 @@ def discover(
     with evaluation_mode(gradient=False):
         try:
             with survey:
-                trace = call.trace(_DiscoveryHandler(initialize))
+                trace = call.trace(_DiscoveryHandler(initialize, early))
         except DifferentiatesAProbability:
             return rediscover(exact_logs=False)
         except RuntimeError as error:
@@ -110,6 +112,11 @@ def discover(
             return rediscover(
                 device=survey.device, device_is_default=conventions.device is not None
             )
+        if early.has_acted:
+            # The reparameterizers have passed the values on as if observed. The model now runs
+            # again with them as the initial values of its auxiliary sites.
+            values = _Values({site["name"]: site["value"] for site in iter_sample_sites(trace)})
+            return discover(call, draw, values, given, max_plate_nesting)
         if conventions.device is None and (device := _find_site_device(trace)):
             return rediscover(device=device)
         discrete = [site for site in iter_sample_sites(trace) if is_marginalized(site)]
@@ -195,6 +202,39 @@ class _SiteInitializer:
         return bijection(free[name])
 
 
+class _Values(NamedTuple):
+    """An ``init_strategy`` that looks each site up."""
+
+    by_name: Mapping[str, Tensor]
+
+    def __call__(self, site: Site) -> Tensor | None:
+        return self.by_name.get(site["name"])
+
+
+class _EarlyInitializer(Messenger):
+    """Applies the ``init_strategy`` to a site that ``poutine.reparam`` is about to replace.
+
+    The user's strategy knows that site by its own name, which no other handler sees as a latent.
+    """
+
+    def __init__(self, call: ModelCall, init_strategy: Callable | None) -> None:
+        super().__init__()
+        self._call, self._init_strategy, self.has_acted = call, init_strategy, False
+
+    def _pyro_sample(self, site: Site) -> None:
+        if site["value"] is not None:
+            return
+        try:
+            value = _apply_init_strategy(self._init_strategy, site)
+        except (KeyError, ValueError):  # The strategy may name the auxiliary sites instead.
+            return
+        # Pyro's random strategies clear this flag. They serve as well for the auxiliary sites.
+        if value is not None and getattr(value, "_pyro_custom_init", True):
+            value = _cast(value, _make_prototype(site, self._call))
+            site["value"] = value.expand(broadcast_shapes(value.shape, site["fn"].shape()))
+            self.has_acted = True
+
+
 class _SurveyMode(TorchFunctionMode):
     """Watches a run for a GPU, its largest tensor, and any latent that loses its gradient."""
 
@@ -262,6 +302,14 @@ class _DiscoveryHandler(NonEnumeratingHandler):
 
     Such a site then gets its value from ``choose``, as a continuous one does.
     """
+
+    def __init__(self, choose: Callable[[Site], Tensor], early: Messenger) -> None:
+        super().__init__(choose)
+        self._early = early
+
+    def _pyro_get_init_messengers(self, message: dict[str, Any]) -> None:
+        # Pyro shows each site to these messengers just before it reparameterizes the site.
+        message["value"] = [*(message["value"] or ()), self._early]
 
     def _pyro_sample(self, site: Site) -> None:
         if (

@@ -7,6 +7,7 @@ import torch
 from densities import prepare_target
 from pyro import poutine
 from pyro.infer import Predictive, reparam
+from pyro.infer.autoguide import init_to_value
 from pyro.infer.reparam import ConjugateReparam
 from running import DRIVERS, assert_moments, run
 
@@ -146,3 +147,41 @@ def test_a_site_keeps_its_distribution_under_any_other_reparameterizer(kind):
     mcmc = run(HAMS(poutine.reparam(lambda: pyro.sample("x", fn), {"x": reparameterizer})))
     draws, truth = to_arviz(mcmc).posterior["x"].values, fn.sample((100_000,))
     assert_moments(draws, truth.mean(0), truth.std(0), reference_draws=len(truth))
+
+
+def find_start(model, strategy):
+    options = dict(step_size=1e-6, adapt_step_size=False, adapt_mass_matrix=False)
+    mcmc = run(HAMS(model, init_strategy=strategy, **options), draws=1, warmup=0, chains=2)
+    return {name: draws[-1] for name, draws in mcmc.get_samples().items()}
+
+
+def shifted_walk():
+    scale = pyro.sample("scale", dist.LogNormal(0.0, 1.0))
+    pyro.sample("path", dist.Normal(torch.ones(8), scale).to_event(1))
+
+
+@pytest.mark.parametrize("fallback", [{}, {"fallback": None}], ids=str)
+@pytest.mark.parametrize(
+    "config",
+    [
+        {"path": reparam.LocScaleReparam(0.0)},
+        {"path": reparam.LocScaleReparam(1.0)},
+        {"path": reparam.HaarReparam(), "scale": reparam.TransformReparam()},
+        {"path": reparam.HaarReparam(), "path_haar": reparam.SplitReparam([3, 5], dim=-1)},
+    ],
+    ids=["decentred", "unchanged", "two sites", "nested"],
+)
+def test_initial_values_pass_through_a_reparameterizer(config, fallback):
+    model = poutine.reparam(shifted_walk, config)
+    values = {"scale": torch.tensor(3.0), "path": torch.arange(8.0)}
+    start = find_start(model, init_to_value(values=values, **fallback))
+    sites = poutine.trace(poutine.condition(model, start)).get_trace().nodes
+    found = {name: sites[name]["value"] for name in values}
+    torch.testing.assert_close(found, values, atol=1e-3, rtol=0)
+
+
+def test_initial_values_may_name_the_auxiliary_sites():
+    model = poutine.reparam(shifted_walk, {"path": reparam.LocScaleReparam(0.0)})
+    values = {"scale": torch.tensor(3.0), "path_decentered": torch.arange(8.0)}
+    start = find_start(model, init_to_value(values=values, fallback=None))
+    torch.testing.assert_close(start, values, atol=1e-3, rtol=0)
