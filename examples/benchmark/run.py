@@ -12,12 +12,13 @@ from pathlib import Path
 
 from measure import THIS_CHECKOUT, Task, find_workloads, measure_task
 from report import DISAGREEMENT, write_report
-from samplers import OURS, RELEASES, SAMPLERS
+from samplers import OURS, RELEASES, SAMPLERS, WITHOUT_TORCH
 from workloads import GENERATED, GROUPS
+from workloads.nonlinear import PYRO_ONLY
 
 USUAL = ["hams", "stan", "numpyro"]
 NAMED_SETS = GROUPS | {"generated": [*GENERATED]}
-WITHOUT_STAN = {*GROUPS["fields"], *GENERATED}
+WITHOUT_STAN = {*GROUPS["fields"], *GROUPS["nonlinear"], *GENERATED}
 
 
 def options() -> argparse.Namespace:
@@ -75,6 +76,9 @@ if __name__ == "__main__":
         for sampler in args.samplers:
             if sampler == "stan" and workload in WITHOUT_STAN and not args.workloads_file:
                 print(f"{workload}: there is no Stan program", file=sys.stderr)
+                continue
+            if sampler in WITHOUT_TORCH and workload in PYRO_ONLY:
+                print(f"{workload}: there is only a Pyro model", file=sys.stderr)
                 continue
             print(f"{workload}: {sampler}", file=sys.stderr, flush=True)
             limit = 0.0 if sampler in OURS else args.time_limit

@@ -5,7 +5,7 @@ The Pyro models are written as a user would write them, and give the sampler no 
 
 from functools import partial
 
-from . import applied, fields, generated, heavy, large, small
+from . import applied, fields, generated, heavy, large, nonlinear, small
 from .heavy import judged
 from .ppl import Workload
 from .small import logistic, prices, schools, volatility
@@ -25,7 +25,7 @@ __all__ = [
 ]
 
 WORKLOADS = small.WORKLOADS | applied.WORKLOADS | heavy.WORKLOADS | large.WORKLOADS
-WORKLOADS |= fields.WORKLOADS
+WORKLOADS |= fields.WORKLOADS | nonlinear.WORKLOADS
 # No threshold was tuned on these seeds.
 GENERATED = {
     f"generated_{seed}": partial(generated.generate_in_float64, seed) for seed in range(200, 240)
@@ -33,4 +33,5 @@ GENERATED = {
 _HEAVY = "slopes trend latent_gp bym2 ratings factors wide_horseshoe ovarian network"
 _LARGE = "big_logistic exact_gp survey big_linear"
 GROUPS = {"heavy": _HEAVY.split(), "large": _LARGE.split(), "fields": [*fields.WORKLOADS]}
+GROUPS["nonlinear"] = [*nonlinear.WORKLOADS]
 GROUPS["small"] = [name for name in WORKLOADS if not any(name in g for g in GROUPS.values())]

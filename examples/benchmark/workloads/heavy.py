@@ -194,6 +194,9 @@ def judged(name, draws):
         return {"sd": draws["sd"], "prediction": _network(np, new, *(draws[k] for k in _LAYERS))}
     if name == "factors":
         return {"sd": draws["sd"], "fitted": draws["scores"][:, :, :5] @ draws["loadings"]}
+    if name == "clusters":
+        order = draws["centre"].argsort(-1)
+        return {site: np.take_along_axis(values, order, -1) for site, values in draws.items()}
     if name == "slopes":  # The factor's upper triangle and first entry never vary.
         return draws | {"root": draws["root"][..., *np.tril_indices(4, -1)]}
     return draws
