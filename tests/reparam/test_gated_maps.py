@@ -68,10 +68,16 @@ def test_the_map_is_a_bijection_at_any_hyperparameters(seed):
     tolerance = 1e-5 if base.layout.is_float64 else 0.02
     torch.testing.assert_close(target.from_model(x), z, atol=tolerance, rtol=0)
 
-    # The map is affine in the field, so steps of one give its Jacobian exactly.
-    steps = torch.eye(len(is_field))[is_field]
-    for point, image, expected in zip(z[:6], x, log_det, strict=False):
-        jacobian = (target.to_model(point + steps)[0] - image)[:, is_field].double()
+    # The map is affine in the field, or in a slow sinh of its heavy-tailed entries. Central
+    # differences of the eighth order are exact for the first, and good to 1e-9 for the second.
+    steps = torch.eye(len(is_field))[is_field] / 2
+    stencil = {1: 4 / 5, 2: -1 / 5, 3: 4 / 105, 4: -1 / 280}
+    for point, expected in zip(z[:6], log_det, strict=False):
+        jacobian = 2 * sum(
+            weight * sign * target.to_model(point + sign * k * steps)[0][:, is_field].double()
+            for k, weight in stencil.items()
+            for sign in (1, -1)
+        )
         assert jacobian.slogdet().logabsdet == pytest.approx(float(expected), abs=tolerance)
 
     (energy, gradient), (own_energy, own_gradient) = target(z), base(x)
