@@ -30,6 +30,10 @@ USUAL_WARMUP_DRAWS = 250
 # Where a warm-up draw costs only what a kept one does, a short warm-up may still take this many
 # steps in all, so that the chains can converge.
 STEPS_TO_CONVERGE = 2000
+# A gradient with more nodes than this usually comes from an unrolled Python loop. Recording and
+# compiling it then take longer than tens of thousands of steps, and so would a second backward
+# pass.
+UNROLLED_LOOP_NODES = 1000
 
 # ---- The initial search ----
 
@@ -233,9 +237,6 @@ MAX_FULL_HESSIAN_DIM = 8192
 MAX_BANDED_WIDTH = 600
 # Torch runs Hessian products of up to this much work in less time than compiling them would take.
 MAX_INTERPRETED_HESSIAN_WORK = 3e6
-# A gradient with more nodes than this usually comes from an unrolled Python loop. Its second
-# backward pass would take seconds to compile, and as long to run in torch.
-MAX_TWICE_DIFFERENTIATED_NODES = 1000
 # A dense fit holds this many matrices in memory at its peak.
 DENSE_FIT_COPIES = 8
 # A fit that the user did not ask for may take this fraction of the memory, which leaves the rest to

@@ -42,6 +42,8 @@ class Budget(NamedTuple):
     min_starts: int
     # This is true if the model was not traced, so that every step runs it in Python.
     runs_in_python: bool
+    # If the first starts end in different modes, the search may take this many more.
+    further_starts: int = 0
 
     @property
     def thoroughness(self) -> float:
@@ -91,7 +93,7 @@ def make_budget(settings: Settings, target: Target, warmup_draws: int, chains: i
     search_cost = (count_gradients_per_start() * max(min_starts, chains) + hessian_cost) // chains
     can_search = allowed >= 2 * search_cost or settings.preconditioner == "banded"
     iterations = min(allowed // 4, OPTIMIZER_ITERATIONS)
-    return Budget(
+    budget = Budget(
         warmup_draws=warmup_draws,
         steps=max(allowed - search_cost, allowed // 2)
         if can_search
@@ -103,6 +105,10 @@ def make_budget(settings: Settings, target: Target, warmup_draws: int, chains: i
         min_starts=min_starts if can_search else 1,
         runs_in_python=runs_in_python,
     )
+    # Further starts may take as many gradients as the windows of an easy posterior may.
+    steps = budget.compute_step_limit(settings, 1, 1, chains * max(target.work, 1))
+    further_starts = max(chains * steps // count_gradients_per_start(), min_starts)
+    return budget._replace(further_starts=further_starts if can_search else 0)
 
 
 def count_gradients_per_start() -> int:
@@ -118,7 +124,7 @@ def count_starts(chains: int) -> int:
     return max(chains, FEWEST_STARTS)
 
 
-def choose_thinning(time: float, length: int, work: float) -> int:
+def choose_thinning(time: float, length: int, work: float, is_unrolled: bool = False) -> int:
     """Return the thinning interval that gives about the most effective draws per second.
 
     ``time`` is the autocorrelation time in steps, ``length`` is the mean number of steps in a
@@ -127,12 +133,17 @@ def choose_thinning(time: float, length: int, work: float) -> int:
     A draw of t steps is worth about tanh(t / time) independent ones. Short draws therefore get more
     from each step, while long ones make better use of the fixed cost of running a script. The
     interval is a fraction of ``time`` that balances the two, and is less where draws are expensive.
+    It is more for a model with an unrolled loop, whose set-up takes longer than a run of short
+    draws.
     """
     if_expensive = thresholds.EXPENSIVE_THINNING_FRACTION * time
     if length > 1:
         if_expensive = min(if_expensive, _count_sufficient_steps(length))
     limit = max(_count_affordable_steps(work), if_expensive)
-    return max(round(min(thresholds.THINNING_FRACTION * time, limit)), 1)
+    steps = min(thresholds.THINNING_FRACTION * time, limit)
+    if is_unrolled:
+        steps = max(steps, min(2 * steps, GRADIENTS_PER_NUTS_DRAW / 2))
+    return max(round(steps), 1)
 
 
 def _count_sufficient_steps(length: int) -> int:

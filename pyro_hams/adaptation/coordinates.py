@@ -24,6 +24,7 @@ from pyro_hams.reparam.target import (
     fit_parameters,
     make_transforms,
 )
+from pyro_hams.target.mode_jumps import JumpingTarget
 from pyro_hams.target.target import Target
 from pyro_hams.thresholds import MAX_ALWAYS_DENSE_DIM, MAX_BANDED_WIDTH
 from pyro_hams.trees import tensors
@@ -43,6 +44,9 @@ class Coordinates:
         # now.
         self._as_prepared = Target(base.model.take_snapshot())
         self._plain = Stepper(base, seed)
+        self.may_transform = True
+        # Every later fit shares the compiled code of the first.
+        self._first_fit: Stepper | None = None
         self._recent: list[tuple[Reparameterization, Stepper]] = []
 
     @cached_property
@@ -79,7 +83,7 @@ class Coordinates:
     def without_reparam(self) -> "Coordinates":
         """A copy that offers no reparameterization, for a run in which it failed its check."""
         plain = Coordinates(self.base, self._probes, self._seed)
-        plain._plain, plain.sinh_transform = self._plain, None
+        plain._plain, plain.sinh_transform, plain.may_transform = self._plain, None, False
         plain.stages_and_reason = (
             [],
             "the reparameterization failed its check, through no fault of the model",
@@ -157,11 +161,12 @@ class Coordinates:
                 self._recent[index] = reparam, stepper
                 return stepper
         parameters = fit_parameters(self.base.layout, self._built_transforms, reparam)
-        if self._recent:
-            stepper = self._recent[-1][1].with_parameters(parameters)
-        else:
+        if self._first_fit is None:
             target = self.base.with_transforms(self._built_transforms, parameters)
-            stepper = Stepper(target, self._seed)
+            self._first_fit = Stepper(target, self._seed)
+        stepper = self._first_fit.with_parameters(parameters)
+        if reparam.modes is not None:
+            stepper = Stepper(JumpingTarget(stepper.target, reparam.modes), self._seed)
         self._recent = [*self._recent[-1:], (reparam, stepper)]
         return stepper
 

@@ -5,14 +5,17 @@ first:
 
 1. Any sampled discrete entries are updated alone, until they suit the data.
 2. Any reparameterization gets its first fit (see ``first_reparam.py``).
-3. Every start is optimized, and the optima are sorted into modes (see ``modes.py``).
-4. Each chain begins at a draw from a Gaussian approximation to its own mode.
+3. Every start is optimized, and the optima are sorted into modes (see ``modes.py``). If there are
+   several, more starts are tried (see ``search.py``).
+4. Each chain begins at a draw from a Gaussian approximation to its own mode. Of modes that are
+   relabellings of one another, only one is used (see ``relabelling.py``).
+5. If several modes remain, the chains are set to jump between them (see ``target/mode_jumps.py``).
 
-A chain is moved to another mode only if its own has negligible mass. Chains that disagree are
-otherwise left apart, so that R-hat can show it.
+Where jumps are ruled out, a chain is moved only if its own mode has negligible mass. Chains that
+disagree are then left apart, so that R-hat can show it.
 """
 
-from math import sqrt
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,17 +24,18 @@ from torch import Tensor
 
 from pyro_hams import thresholds
 from pyro_hams.adaptation.budget import Budget, count_gradients_per_start
-from pyro_hams.adaptation.decisions import Decision
+from pyro_hams.adaptation.decisions import Decision, log_decision
 from pyro_hams.adaptation.first_reparam import choose_first_coordinates
-from pyro_hams.adaptation.mass_matrix.selection import Structure
+from pyro_hams.adaptation.mass_matrix.selection import Structure, fit_to_hessian
 from pyro_hams.adaptation.modes import (
     Mode,
     Optimum,
     bound_energy_rise,
+    find_typical_offset,
     normal_like,
-    optimize,
-    separate_modes,
 )
+from pyro_hams.adaptation.relabelling import group_relabellings
+from pyro_hams.adaptation.search import SearchResult, search_for_modes
 from pyro_hams.adaptation.settings import Settings
 from pyro_hams.adaptation.state import AdaptationState, Context
 from pyro_hams.mcmc.dynamics.step import Potential
@@ -41,14 +45,17 @@ from pyro_hams.mcmc.tuning import Tuning
 from pyro_hams.model.initial_points import DISCRETE_STARTS
 from pyro_hams.model.potential import is_finite
 from pyro_hams.reparam.target import Reparameterization
+from pyro_hams.target.mode_jumps import ModeMixture
 from pyro_hams.target.target import Target
 
 
 class InitialChains(NamedTuple):
-    """Positions in the posterior's bulk, and the modes that are not negligible, largest first."""
+    """Positions in the posterior's bulk, and the search that led to them."""
 
     position: Tensor
-    modes: list[Mode]
+    search: SearchResult
+    # Each group holds modes that are relabellings of one another, and chains use only its first.
+    groups: list[list[Mode]]
 
 
 def initialize(
@@ -74,17 +81,85 @@ def initialize(
     structure = coordinates.choose_structure(wanted, is_reparameterized)
     if not budget.can_search_with_hessian(is_reparameterized):
         structure = Structure("diagonal")
-    search = _initialize_chains_given_discrete if layout.has_discrete else _initialize_chains
-    position, modes = search(
-        coordinates.target(reparam), starts, num_chains, structure, budget, generator
-    )
-    optimum, centres = modes[0].optimum, torch.stack([mode.optimum.best for mode in modes])
-    state = _make_state(context, reparam, position, decisions, generator)._replace(
-        modes=layout.replace_continuous(position[0], centres), scale=optimum.scale
-    )
+    place = _initialize_chains_given_discrete if layout.has_discrete else _initialize_chains
+    target = coordinates.target(reparam)
+    position, search, groups = place(target, starts, num_chains, structure, budget, generator)
+    optimum, modes = groups[0][0].optimum, _stack_centres(search.major_modes)
+    modes = layout.replace_continuous(position[0], modes)
+    relabelled_sites = _find_relabelled_sites(target.condition_on_discrete(position[0]), groups)
     outcome = "at least one converged" if optimum.has_converged.any() else "none converged"
-    reason = f"of {len(starts)} optimizations, {outcome}"
-    return state.record_decision("modes", str(len(modes)), reason), optimum
+    reason = f"of {search.num_starts} optimizations, {outcome}"
+    decisions = (*decisions, log_decision(0, "modes", str(len(modes)), reason))
+    if len(groups) > 1 and _may_jump(context, reparam):
+        mixture = _fit_mixture(target, groups, generator)
+        reparam = (reparam or coordinates.make_reparam([starts[:1]] * 2))._replace(modes=mixture)
+        position = _start_near(coordinates.target(reparam), optimum, num_chains, generator)
+        modes, reason = optimum.best[None], "their masses are comparable"
+        decisions = (*decisions, log_decision(0, "jumps", f"between {len(groups)} modes", reason))
+    return _make_state(context, reparam, position, decisions, generator)._replace(
+        modes=modes,
+        scale=optimum.scale,
+        is_search_finished=search.is_finished,
+        relabelled_sites=relabelled_sites,
+        are_relabellings=len(groups) == 1 and bool(relabelled_sites),
+    ), optimum
+
+
+def _stack_centres(modes: Sequence[Mode]) -> Tensor:
+    return torch.stack([mode.optimum.best for mode in modes])
+
+
+def _find_relabelled_sites(target: Target, groups: list[list[Mode]]) -> tuple[str, ...]:
+    """Return the sites that differ between relabellings by more than their conditional widths."""
+    differs = torch.zeros_like(groups[0][0].optimum.scale, dtype=torch.bool)
+    for group in (group for group in groups if len(group) > 1):
+        differs |= _stack_centres(group).std(0) > group[0].optimum.scale
+    return tuple(target.layout.find_sites_at(differs))
+
+
+def _may_jump(context: Context, reparam: Reparameterization | None) -> bool:
+    """Return whether warm-up may set the chains to jump, for which it needs dense matrices.
+
+    The modes of a model with sampled discrete sites hold only at some of their values.
+    """
+    coordinates, settings, _ = context
+    layout = coordinates.base.layout
+    is_free = settings.may_reparameterize and coordinates.may_transform
+    # Jumps are part of a reparameterization, which brings in all the transforms that the model has.
+    is_free = is_free and (reparam is not None or not coordinates.transforms)
+    return (
+        is_free and not layout.has_discrete and layout.dim <= thresholds.MAX_EIGENDECOMPOSITION_DIM
+    )
+
+
+def _fit_mixture(
+    target: Target, groups: list[list[Mode]], generator: np.random.Generator
+) -> ModeMixture:
+    """Fit a Gaussian to the first mode of each group, from the Hessian on either side of it."""
+    roots, modes = [], [group[0] for group in groups]
+    for optimum in (mode.optimum for mode in modes):
+        best, scale = optimum.best[None], optimum.scale
+        signs = normal_like(scale, generator).sign()
+        offset = find_typical_offset(target, best, scale, signs)
+        points = torch.cat([best + offset, best - offset])
+        fitted = fit_to_hessian(Structure("dense"), target, points, scale, optimum.preconditioner)
+        # A QR factorization gives the covariance's Cholesky factor without squaring its condition.
+        upper = torch.linalg.qr(fitted.forward(torch.ones_like(scale).diag()), mode="r").R
+        roots.append(upper.T * upper.diagonal().sign())
+    centres = _stack_centres(modes)
+    log_masses = centres.new_tensor([mode.log_mass - modes[0].log_mass for mode in modes])
+    return ModeMixture(centres, torch.stack(roots), log_masses)
+
+
+def _start_near(
+    target: Target, optimum: Optimum, count: int, generator: np.random.Generator
+) -> Tensor:
+    """Return ``count`` draws from the Gaussian approximation at an optimum."""
+    centres = optimum.best.expand(count, -1)
+    noise = normal_like(centres, generator)
+    return _disperse(
+        target, centres, optimum.preconditioner.forward(noise), noise.square().sum(-1) / 2
+    )
 
 
 def _make_state(
@@ -171,6 +246,8 @@ def _initialize_chains_given_discrete(
     """
     layout, num_groups = target.layout, min(num_chains, DISCRETE_STARTS)
     position, results = starts[:num_chains].clone(), []
+    # The modes change with the discrete values, so a longer search at these would be wasted.
+    budget = budget._replace(further_starts=0)
     for group in range(num_groups):
         conditional, members = (
             target.condition_on_discrete(starts[group]),
@@ -190,7 +267,7 @@ def _initialize_chains_given_discrete(
             )
         )
         members[:] = conditional.embed(results[-1].position)
-    return InitialChains(position, results[0].modes)
+    return results[0]._replace(position=position)
 
 
 def _initialize_chains(
@@ -207,25 +284,26 @@ def _initialize_chains(
     its optimization ended, unless that place is known to hold almost no mass. It then goes to the
     best mode.
     """
-    optimum = optimize(target, starts, structure, budget, generator)
-    modes, position = separate_modes(target, optimum, structure, budget, generator)
+    search = search_for_modes(target, starts, structure, budget, generator)
+    modes, major_modes, position = search.modes, search.major_modes, search.position.clone()
     best, dim = modes[0], position.shape[1]
-    major_modes = [
-        mode
-        for mode in modes
-        if mode.log_mass >= best.log_mass - thresholds.NEGLIGIBLE_LOG_MASS - sqrt(dim)
-    ]
     noise, best_energy = normal_like(position, generator), target.energy(best.optimum.best[None])
     offsets = best.optimum.preconditioner.forward(noise)
     is_negligible = ~(target.energy(position) < best_energy + bound_energy_rise(dim))
     for mode in modes[len(major_modes) :]:
         is_negligible |= mode.members
-    position[is_negligible] = best.optimum.best
-    for mode in major_modes:
-        position[mode.members] = mode.optimum.best
-        offsets[mode.members] = mode.optimum.preconditioner.forward(noise[mode.members])
+    # The labelling that is used is that of the earliest start, which may be the user's own.
+    groups = [
+        sorted(group, key=lambda mode: int(mode.members.int().argmax()))
+        for group in group_relabellings(target, major_modes)
+    ]
+    for group in groups:
+        optimum, members = group[0].optimum, torch.stack([mode.members for mode in group]).any(0)
+        members |= is_negligible & (group is groups[0])
+        position[members] = optimum.best
+        offsets[members] = optimum.preconditioner.forward(noise[members])
     chains = (each[:num_chains] for each in (position, offsets, noise.square().sum(-1) / 2))
-    return InitialChains(_disperse(target, *chains), major_modes)
+    return InitialChains(_disperse(target, *chains), search, groups)
 
 
 def init_chain_state(

@@ -143,7 +143,7 @@ def optimize(
         gradient = gradient if held is None else gradient * ~held
         has_converged = preconditioner.transpose(gradient).square().sum(
             -1
-        ) < _get_gradient_tolerance(len(scale))
+        ) < get_gradient_tolerance(len(scale))
         if has_converged[energy.argmin()]:
             break
     # On an unbounded spike the optimizer stops only when rounding stops it, which looks like
@@ -257,7 +257,7 @@ def normal_like(like: Tensor, generator: np.random.Generator) -> Tensor:
     return torch.from_numpy(generator.standard_normal(tuple(like.shape))).to(like)
 
 
-def _get_gradient_tolerance(dim: int) -> float:
+def get_gradient_tolerance(dim: int) -> float:
     """Return the squared whitened gradient below which an optimization has converged.
 
     It corresponds to a third of a standard deviation from the mode, or a little more in many

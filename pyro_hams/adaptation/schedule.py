@@ -198,6 +198,7 @@ def _close_window(
         tuning,
         _count_needed_draws(FITTING_WINDOW, context.budget.thoroughness, chains),
         progress.reliable_time,
+        has_labels=bool(state.relabelled_sites),
     )
     figures = (
         f"{summary.mixing.autocorrelation_time:.1f} steps per independent draw, "
@@ -311,18 +312,25 @@ def _count_steps_left(
     limit = budget.compute_step_limit(context.settings, *_measure_costs(context, state, time))
     # A new mass matrix needs a last window to tune its step size. So steps are left for one, unless
     # the hard limit from the user's arguments forbids it.
-    return min(max(limit - used, LAST_WINDOW.fewest_steps * each), budget.steps - used) // each
+    in_trajectories = LAST_WINDOW.rounds * state.tuning.length
+    reserve = max(LAST_WINDOW.fewest_steps * each, in_trajectories)
+    return min(max(limit - used, reserve), budget.steps - used) // each
 
 
 def _end_warmup(
     context: Context, state: AdaptationState, mixing: MixingEstimate, done: int
 ) -> tuple[WarmupResult, AdaptationState]:
     """Set the thinning, after a final window of ``done`` steps."""
-    _, settings, budget = context
+    coordinates, settings, budget = context
     time, each = mixing.autocorrelation_time, state.tuning.proposals_per_step
     costs = _measure_costs(context, state, time)
     if (thin := settings.steps_per_draw) == "auto":
-        thin = max(min(round(choose_thinning(*costs) / each), budget.steps_per_draw // each), 1)
+        traced = coordinates.base.traced
+        is_unrolled = bool(traced and traced.size.nodes > thresholds.UNROLLED_LOOP_NODES)
+        thin = max(
+            min(round(choose_thinning(*costs, is_unrolled) / each), budget.steps_per_draw // each),
+            1,
+        )
         reason = f"{time:.1f} steps per independent draw"
         state = state.record_decision("steps_per_draw", str(thin), reason)
     is_unsettled = done < time * FITTING_WINDOW.draws_per_chain / 2

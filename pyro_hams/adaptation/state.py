@@ -35,6 +35,11 @@ class AdaptationState(NamedTuple):
     # This is each continuous coordinate's standard deviation given the others.
     scale: Tensor
     decisions: tuple[Decision, ...]
+    # This is false if the initial search was still finding new modes when its budget ended.
+    is_search_finished: bool = True
+    # The search found modes that differ in these sites, but only by their labels or signs.
+    relabelled_sites: tuple[str, ...] = ()
+    are_relabellings: bool = False  # This is true if ``modes`` differ in nothing else.
 
     def record_decision(self, subject: str, choice: str, reason: str) -> "AdaptationState":
         """Log a decision, and return this state with the decision appended."""

@@ -60,6 +60,8 @@ def try_sweeps(
     target, time = coordinates.target(state.reparam), summary.mixing.autocorrelation_time
     if not (settings.may_take_sweeps and state.reparam and coordinates.stages):
         return None
+    if state.reparam.modes is not None:  # Each mode would need a factor of its own.
+        return None
     num_hyperparameters, joint_work = (
         len(target.hyperparameters),
         estimate_step_work(target, state.tuning),

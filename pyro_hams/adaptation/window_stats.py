@@ -9,6 +9,7 @@ from pyro_hams import thresholds
 from pyro_hams.adaptation.curvature import Rejections, has_low_tail_acceptance
 from pyro_hams.adaptation.mass_matrix.selection import WindowDraws
 from pyro_hams.adaptation.mixing import MixingEstimate, estimate_mixing, remove_flat_directions
+from pyro_hams.adaptation.relabelling import drop_labels
 from pyro_hams.adaptation.window import Window
 from pyro_hams.mcmc.dynamics.schemes import Scheme
 from pyro_hams.mcmc.tuning import Tuning
@@ -33,8 +34,14 @@ def summarize_window(
     tuning: Tuning,
     needed_draws: float,
     reliable_time: float | None,
+    has_labels: bool = False,
 ) -> WindowSummary:
-    """Measure a finished window. The last two arguments are those of ``estimate_mixing``."""
+    """Measure a finished window.
+
+    ``needed_draws`` and ``reliable_time`` are as for ``estimate_mixing``.
+
+    If the posterior ``has_labels`` that can be exchanged, a rare exchange is not slow mixing.
+    """
     positions = torch.cat(window.positions)
     (rows, chains, _), layout = positions.shape, target.layout
     gradients = _collect_gradients(target, scheme, window, positions)
@@ -59,6 +66,17 @@ def summarize_window(
     mixing = estimate_mixing(
         window, projected, can_converge, is_piecewise, needed_draws, reliable_time
     )
+    if has_labels:
+        values = target.values(positions.flatten(0, 1)).unflatten(0, (rows, chains))
+        values, untracked = drop_labels(values, layout.sizes), window._replace(tracked=None)
+        varies = values.std((0, 1)) > 0
+        unlabelled = estimate_mixing(untracked, values, varies, None, needed_draws, reliable_time)
+        # Chains that exchange labels about as fast as they mix can be left to visit them all.
+        if (
+            thresholds.FAST_MIXING_STEPS * unlabelled.autocorrelation_time
+            < mixing.autocorrelation_time
+        ):
+            mixing = unlabelled._replace(slowest=mixing.slowest)
     if is_piecewise is not None:
         # Where the likelihood is piecewise constant, the gradient says nothing about the
         # posterior's width. The fits are given the gradient of a Gaussian in its place.

@@ -58,8 +58,8 @@ def defer_guards() -> Iterator[list[torch.Tensor]]:
 def pause_gc() -> Iterator[None]:
     """Turn off Python's cyclic garbage collector for the length of a ``with`` block.
 
-    A graph is many small objects that all stay alive, so the collector would scan them again and
-    again and free nothing.
+    A graph, like the trace of a long loop, is many small objects that all stay alive, so the
+    collector would scan them again and again and free nothing.
     """
     was_enabled = gc.isenabled()
     gc.disable()

@@ -46,6 +46,8 @@ class TraceSize(NamedTuple):
 
     largest_tensor: int  # This counts elements.
     work: int  # This counts multiplications, or their rough equivalent.
+    nodes: int  # This counts the operations that were recorded.
+    operations: int  # This counts those that run, with a loop's body once for each step.
 
 
 class CompilationFailed(Exception):
@@ -302,10 +304,14 @@ def estimate_size(trace: Trace) -> TraceSize:
     """Estimate the trace's cost from the sizes of its nodes, without running it."""
     nodes = [node for node in toposort(trace.results) if node.args and node.op != "part"]
     sizes = [max(node.size, *(arg.size for arg in node.args)) for node in nodes if not node.parts]
-    work = 0
+    work, operations = 0, len(nodes)
     for node in nodes:
         if node.op in POINTWISE or node.op in REDUCTIONS or node.op in ("gather", "update"):
             work += node.args[-1].size
+        elif node.op == "loop":
+            body = estimate_size(node.detail.body)
+            work += node.detail.length * body.work
+            operations += node.detail.length * body.operations
         elif node.op == "tables":
             work += SPARSE_TERM_WORK * node.args[2].size
         elif node.op == "sparse_cholesky":
@@ -316,4 +322,4 @@ def estimate_size(trace: Trace) -> TraceSize:
             # A factorization has none, and the matrix's own side takes their place.
             vectors = node.args[-1].shape[1] if len(node.args[-1].shape) == 3 else 1
             work += node.args[0].size * (vectors if node.op != "callback" else 1)
-    return TraceSize(max([1, *sizes]), work)
+    return TraceSize(max([1, *sizes]), work, len(nodes), operations)

@@ -6,11 +6,13 @@ series is also folded about its median. An arctangent takes the place of rank no
 """
 
 from collections.abc import Mapping
+from math import exp
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from pyro_hams import thresholds
 from pyro_hams.autocorrelation import estimate_autocorrelation_time, find_slowest_series
 
 _MAX_SERIES = 64
@@ -54,6 +56,28 @@ def assess_convergence(draws: Tensor) -> Convergence:
     r_hat = ((half - 1) / half + between).sqrt().nan_to_num(torch.inf, torch.inf)
     heavy = (distances > _HEAVY_TAILS * typical).sum(0) > len(distances) / 100
     return Convergence(total, effective.view(2, -1).amin(0), r_hat.view(2, -1).amax(0), heavy)
+
+
+def are_jumps_too_rare(log_probs: Tensor, min_ess: float) -> bool:
+    """Return whether the modes' weights are in doubt, from their log probabilities at each draw.
+
+    ``log_probs`` is shaped ``(draws, chains, modes)``. A mode that a chain never reaches may have
+    no mass, or a shape that the jumps do not fit. In the second case its log probability varies
+    widely, and the mean of a log-normal with that spread shows the mass that rare draws would give
+    it.
+    """
+    probs, negligible = log_probs.exp(), exp(-thresholds.NEGLIGIBLE_LOG_MASS)
+    finite = log_probs.where(log_probs.isfinite(), torch.nan)
+    centre = finite.nanmean(0)
+    projected = (centre + (finite - centre).square().nanmean(0) / 2).exp().nan_to_num(1.0)
+    if ((probs.sum(0) < 1) & (projected > max(negligible, 10 / len(probs)))).any():
+        return True
+    # A probability that hardly varies gives the weight precisely, however slowly it changes.
+    varying = probs[..., probs.std((0, 1)) > negligible]
+    if not varying.shape[-1]:
+        return False
+    count, effective, _, _ = assess_convergence(varying)
+    return bool(effective.min() < min(min_ess, count * min_ess / 2000))
 
 
 def select_slowest_series(samples: Mapping[str, Tensor]) -> tuple[Tensor, list[str]] | None:

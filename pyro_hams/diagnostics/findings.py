@@ -14,7 +14,11 @@ import torch
 from torch import Tensor
 
 from pyro_hams.diagnostics import gradients
-from pyro_hams.diagnostics.convergence import assess_convergence, select_slowest_series
+from pyro_hams.diagnostics.convergence import (
+    are_jumps_too_rare,
+    assess_convergence,
+    select_slowest_series,
+)
 from pyro_hams.errors import SamplingWarning, warn
 from pyro_hams.model.checks import describe_piecewise_constant
 
@@ -65,6 +69,9 @@ class RunFacts(NamedTuple):
     sites_near_discrete: tuple[str, ...] = ()
     marginalized_sites: tuple[str, ...] = ()  # These discrete sites are marginalized.
     reparam_failed_at: tuple[str, ...] = ()  # The reparameterization of these failed its check.
+    relabelled_sites: tuple[str, ...] = ()  # Some modes differ only in the labels of these.
+    num_joined_modes: int = 0  # The chains jump between this many modes.
+    is_search_finished: bool = True  # Further starts had stopped finding new modes.
 
 
 class Diagnosis(NamedTuple):
@@ -130,7 +137,9 @@ def _check_discrete_sites(facts: RunFacts) -> Iterator[Diagnosis]:
 def _check_watched_mixing(draws: Tensor, facts: RunFacts) -> Iterator[Diagnosis]:
     """Check the watched coordinates, but for constant discrete ones, which may well be certain."""
     varies = (draws.amax((0, 1)) > draws.amin((0, 1))).tolist()
-    if kept := [i for i, s in enumerate(facts.sites) if varies[i] or s not in facts.discrete_sites]:
+    kept = [i for i, s in enumerate(facts.sites) if varies[i] or s not in facts.discrete_sites]
+    # One coordinate alone cannot tell slow mixing from an exchange of labels.
+    if kept := [i for i in kept if facts.sites[i] not in facts.relabelled_sites]:
         yield from _check_mixing(
             draws[..., kept], [facts.sites[i] for i in kept], _MIN_ESS_OF_GROUP
         )
@@ -242,22 +251,29 @@ def _check_zero_density(stats: Mapping[str, Tensor]) -> Iterator[Diagnosis]:
 
 def _check_modes(stats: Mapping[str, Tensor], facts: RunFacts) -> Iterator[Diagnosis]:
     """Report modes that warm-up found, if the chains missed one or any chain stayed in one."""
-    if facts.num_modes < 2 or (nearest := stats.get("nearest_mode")) is None:
+    if facts.num_joined_modes:
+        log_probs = stats["mode_log_probs"][..., : facts.num_joined_modes].double()
+        is_missed, is_unweighed = True, are_jumps_too_rare(log_probs, _MIN_ESS_OF_GROUP)
+    elif facts.num_modes > 1 and (nearest := stats.get("nearest_mode")) is not None:
+        is_missed = len(nearest.unique()) < facts.num_modes
+        is_missed |= any(len(chain.unique()) < 2 for chain in nearest.T)
+        is_unweighed = is_missed and not facts.are_relabellings
+    else:
         return
-    if len(nearest.unique()) < facts.num_modes or any(len(c.unique()) < 2 for c in nearest.T):
-        advice = (
-            "Break the symmetry (order a mixture's means), or use a prior that selects one mode."
+    if is_missed and facts.relabelled_sites:
+        yield Diagnosis(
+            "labels",
+            f"The posterior of {_format_names(facts.relabelled_sites)} has separate modes that are "
+            "relabellings of one another, by order or by sign. The chains began in one of them, "
+            "and any that left it differ only in their labels. What does not depend on the labels "
+            "is unaffected. Sort the draws, or break the symmetry (order a mixture's means).",
         )
-        if facts.are_relabellings:
-            advice = (
-                "They look like relabellings of one another, by order or by sign, and what does "
-                f"not depend on the labels is then unaffected. {advice}"
-            )
+    if is_unweighed:
         yield Diagnosis(
             "modes",
             f"The posterior of {_format_names(facts.multimodal_sites or facts.sites)} has separate "
-            "modes of similar mass, and a chain did not visit them all, so their weights are "
-            "unknown. " + advice,
+            "modes of similar mass, and a chain did not move between them often enough, so their "
+            "weights are unknown. Use a prior that selects one mode, or fit each on its own.",
         )
 
 
@@ -338,6 +354,13 @@ def _check_run_facts(facts: RunFacts) -> Iterator[Diagnosis]:
             f"failed a check after {facts.retuned_at} draws, which may miss part of the posterior. "
             "This is a fault of the package, and not of the model. The later draws were made "
             "without it. Drop the earlier ones, or run again with reparameterize=False.",
+        )
+    if not facts.is_search_finished:
+        yield Diagnosis(
+            "search",
+            "The posterior has many modes, and the search was still finding new ones when its "
+            "budget ended. A better one may have been missed, which R-hat cannot show. Raise "
+            "warmup_steps or max_tree_depth, or narrow the prior.",
         )
     if facts.warmup_cut_short:
         yield Diagnosis(

@@ -15,6 +15,7 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import Transform
 
+from pyro_hams.compiler.context import pause_gc
 from pyro_hams.errors import ModelError
 from pyro_hams.model.distribution_utils import (
     find_widest_tensor,
@@ -62,6 +63,7 @@ class ModelCall:
         if plate_nesting is not None:
             model = poutine.enum(config_enumerate(model), first_available_dim=-1 - plate_nesting)
         with (
+            pause_gc(),
             torch.enable_grad(),
             device if device and self.conventions.device_is_default else nullcontext(),
             guard_operations(self.conventions.guarded),

@@ -36,6 +36,7 @@ from pyro_hams.model.sites import (
     means_zero_density,
     unweighted_log_prob,
 )
+from pyro_hams.model.stacking import stack_alike_sites
 from pyro_hams.model.transforms.supports import has_inexact_support, in_support, is_restricted
 
 __all__ = [
@@ -138,10 +139,17 @@ class ModelDensity:
             terms = {root.site: variable_elimination.sum_factor(root) for root in roots}
             return sum(terms.values(), log_jacobian), terms
         total, terms, conditions = log_jacobian, {}, []
-        for site in iter_scored_sites(trace):
+        for members, site in stack_alike_sites(
+            iter_scored_sites(trace), apart=self.call.transforms
+        ):
             conditions += [condition.holds.all() for condition in self.conditions(site)]
-            terms[site["name"]] = log_prob(site).sum(dtype=total.dtype)
-            total = total + terms[site["name"]]
+            entries = log_prob(site)
+            total = total + (subtotal := entries.sum(dtype=total.dtype))
+            if len(members) == 1:
+                terms[site["name"]] = subtotal
+            else:
+                by_site = entries.detach().reshape(len(members), -1).sum(1, dtype=total.dtype)
+                terms.update(zip((each["name"] for each in members), by_site, strict=True))
         if conditions:
             total = torch.where(reduce(torch.logical_and, conditions), total, -torch.inf)
         return total, terms
@@ -165,27 +173,31 @@ class ModelDensity:
 
     def factors(self, trace: Any) -> list[variable_elimination.Factor]:
         """Convert the sites of an enumerated trace into factors for variable elimination."""
-        found = []
-        for site in iter_sample_sites(trace):
-            if is_scored(site) or is_marginalized(site):
-                # One value of a discrete site may exclude an observation that another allows.
-                restrict_to_support = self._may_leave_support(site) and not is_discrete(site)
-                restrict_to_support = restrict_to_support and is_restricted(site["fn"])
-                conditions = list(self.conditions(site, support=not restrict_to_support))
-                terms = unweighted_log_prob(site, restrict_to_support).to(
-                    self.layout.device, self.layout.energy_dtype
-                )
-                terms = dist.util.scale_and_mask(terms, mask=site["mask"])
-                # A parameter that depends on continuous latents must be valid for every enumerated
-                # value, as it must be for every component of any other mixture.
-                for _, holds, depends_on_latents in conditions:
-                    for _ in range(
-                        holds.dim() - (self.plate_nesting or 0) if depends_on_latents else 0
-                    ):
-                        holds = holds.all(0)
-                    terms = torch.where(holds, terms, -torch.inf)
-                found.append(variable_elimination.make_factor(site, terms, self.plate_nesting or 0))
-        return found
+        sites = [s for s in iter_sample_sites(trace) if is_scored(s) or is_marginalized(s)]
+        nesting, found = self.plate_nesting or 0, {}
+        for group in stack_alike_sites(sites, nesting, self.call.transforms):
+            terms = group.add_member_dim(self._score_enumerated(group.site))
+            for factor in variable_elimination.make_factors(group.members, terms, nesting):
+                found[factor.site] = factor
+        return [found[site["name"]] for site in sites]
+
+    def _score_enumerated(self, site: Site) -> Tensor:
+        """Return the masked but unweighted log density of a site in an enumerated trace."""
+        # One value of a discrete site may exclude an observation that another allows.
+        restrict_to_support = self._may_leave_support(site) and not is_discrete(site)
+        restrict_to_support = restrict_to_support and is_restricted(site["fn"])
+        conditions = list(self.conditions(site, support=not restrict_to_support))
+        terms = unweighted_log_prob(site, restrict_to_support).to(
+            self.layout.device, self.layout.energy_dtype
+        )
+        terms = dist.util.scale_and_mask(terms, mask=site["mask"])
+        # A parameter that depends on continuous latents must be valid for every enumerated value,
+        # as it must be for every component of any other mixture.
+        for _, holds, depends_on_latents in conditions:
+            for _ in range(holds.dim() - (self.plate_nesting or 0) if depends_on_latents else 0):
+                holds = holds.all(0)
+            terms = torch.where(holds, terms, -torch.inf)
+        return terms
 
     def unconstrain(self, values: Mapping[str, Tensor]) -> Tensor:
         """Return a position at which the latent sites have these values."""

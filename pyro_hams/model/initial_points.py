@@ -58,12 +58,16 @@ def find_density_and_starts(
     search: "StartSearch",
     call: ModelCall,
     initial_params: list[Mapping[str, Tensor]] | None,
+    chains: int,
     count: int,
 ) -> tuple[ModelDensity, Tensor]:
-    """Return the density, and those of ``count`` starts that need their own runs of the model."""
+    """Return the density, and those of ``count`` starts that need their own runs of the model.
+
+    The user's ``init_strategy``, which may be slow, makes only the starts of the ``chains``.
+    """
     # Without an ``init_strategy`` one start is enough here, since ``add_starts`` can draw the
     # others without running the model for each chain.
-    givens = initial_params or [{}] * (count if search.init_strategy else 1)
+    givens = initial_params or [{}] * (chains if search.init_strategy else 1)
     first = search.start_marginalized(call, givens[0])
     density, layout = first.density, first.density.layout
     refuse_unknown_sites(givens[0], layout)
@@ -73,7 +77,7 @@ def find_density_and_starts(
             "cannot stand for repeated rows, which would each need a value of their own. Repeat "
             "the rows in the data, or take the site out of that scale."
         )
-    if layout.has_discrete and not initial_params:
+    if layout.has_discrete and not initial_params and not search.init_strategy:
         givens = [{}] * max(len(givens), min(count, DISCRETE_STARTS))
     if any(latent.period for latent in layout.latents) and not search.init_strategy:
         search.init_strategy = _init_to_prior_median

@@ -20,6 +20,7 @@ from pyro_hams.model.density import (
     evaluation_mode,
     means_zero_density,
 )
+from pyro_hams.model.filters import match_recordings
 
 ENERGY, GRADIENT, VALUES, TERMS = range(4)  # These number the outputs of ``evaluate_one``.
 
@@ -78,7 +79,7 @@ class PythonPotential:
 
     def _compute_terms(self, position: Tensor, gradient: bool) -> Sequence[Tensor]:
         """Evaluate the model at one position, and keep each site's log density as a term."""
-        with evaluation_mode(gradient):
+        with evaluation_mode(gradient), match_recordings():
             position = position.clone().requires_grad_(gradient)
             if isinstance(self.density, ModelDensity):
                 energy, values, by_site = self.density.evaluate_with_terms(position)

@@ -14,8 +14,7 @@ import torch
 from torch import Tensor
 
 from pyro_hams import thresholds
-from pyro_hams.compiler import estimate_size
-from pyro_hams.compiler.backends.torch.interpreter import TorchInterpreter
+from pyro_hams.compiler import Function
 from pyro_hams.compiler.function import ELEMENTS_PER_BATCH
 from pyro_hams.compiler.ir.rewriting import as_value, make_trace
 from pyro_hams.compiler.passes.autodiff import pull_back
@@ -32,7 +31,7 @@ class FittedTerms(NamedTuple):
 
     # This maps a position to the entries of every use, followed by the gradients with respect to
     # them.
-    uses: TorchInterpreter
+    uses: Function
     kept: np.ndarray  # These index the entries that depend on the field.
     # This gives the term of each kept entry, since several uses may share one η.
     term: np.ndarray
@@ -43,7 +42,7 @@ class FittedTerms(NamedTuple):
     def fit_coefficients(self, pairs: Tensor) -> np.ndarray:
         """Return D for every term and then -h, from positions shaped ``(2, count, dim)``."""
         sums, count = np.zeros((7, self.term.max() + 1)), pairs.shape[1]
-        batch = ELEMENTS_PER_BATCH // (len(pairs) * estimate_size(self.uses.trace).largest_tensor)
+        batch = ELEMENTS_PER_BATCH // (len(pairs) * self.uses.size.largest_tensor)
         for some in pairs.split(max(batch, 1), 1):
             flat = torch.cat([t.flatten(1) for t in self.uses(some.flatten(0, 1))], 1)
             entries = flat.cpu().numpy().reshape(2, some.shape[1], 2, -1)[..., self.kept]
@@ -185,7 +184,10 @@ def _read_rows(reader: AffineReader, surrogate: Surrogate) -> tuple[Rows, Fitted
         vertex, vertex, ones, reader.monomials.product(monomial, monomial), operation_size
     )
     uses = [value.reshape((value.size,)) for value in (*values, *gradients)]
-    measured = TorchInterpreter(make_trace([surrogate.position], uses))
+    measured = Function(make_trace([surrogate.position], uses))
+    # Each fit runs this once, which repays compiling only if torch would take thousands of calls.
+    if not (surrogate.is_native and measured.size.operations > thresholds.UNROLLED_LOOP_NODES):
+        measured.interpret()
     rows = concatenate_records(
         [rows, curvatures, Rows(vertex, 0 * vertex, ones, monomial, operation_size)]
     )

@@ -33,6 +33,7 @@ class Surrogate(NamedTuple):
     energy: Value
     scored: set[str]  # These sites state a prior of their own.
     heavy_tailed: set[str]  # The priors of these sites have polynomial tails.
+    is_native: bool = False  # The model runs as machine code, so graphs made from this one may too.
 
 
 def record_surrogate(target: Target) -> Surrogate:
@@ -67,7 +68,7 @@ def record_surrogate(target: Target) -> Surrogate:
     given = {recorded.inputs[0].node: position}
     keep = find_weighted_logs(recorded.outputs[0])
     (energy,) = clone_graph(recorded.outputs[:1], graph, given, real, expose_affine, keep)
-    return Surrogate(position, energy, scored, heavy_tailed)
+    return Surrogate(position, energy, scored, heavy_tailed, target.is_native)
 
 
 def _compute_energy(density: Any, as_normal: set[str], position: Tensor) -> Tensor:

@@ -21,8 +21,9 @@ from torch.nn.functional import softplus
 
 from pyro_hams import thresholds
 from pyro_hams.compiler.ir.rewriting import constant, evaluate_rows, gather
-from pyro_hams.compiler.ir.sparse_program import scatter
+from pyro_hams.compiler.ir.sparse_program import concatenate, scatter
 from pyro_hams.compiler.ir.values import Value
+from pyro_hams.compiler.passes.autodiff import gradient
 from pyro_hams.model.density import ModelDensity, evaluation_mode, unwrap
 from pyro_hams.target.target import Target
 
@@ -145,22 +146,33 @@ class SinhTransform(_SinhFields, TailTransform):
 
 
 def fit_scale_transform(
-    coordinates: Tensor, positions: Tensor, old: ScaleTransform | None, effective: float
+    coordinates: Tensor,
+    positions: Tensor,
+    gradients: Tensor,
+    old: ScaleTransform | None,
+    effective: float,
 ) -> ScaleTransform | None:
     """Fit a transform for some ``coordinates``, or return None if it would help none of them.
 
-    ``positions`` are draws in the sampler's coordinates, to which ``old`` is yet to be applied.
-    ``effective`` is their effective sample size.
+    ``positions`` are draws in the sampler's coordinates, to which ``old`` is yet to be applied, and
+    ``gradients`` are the energy's at them. ``effective`` is their effective sample size.
     """
-    draws = positions[:, coordinates]
+    draws, slopes = positions[:, coordinates], gradients[:, coordinates]
     if old is not None:
-        draws = _apply_scale_map(ScaleMap(coordinates).fit(old), draws)
-    widths = draws.std(0)
-    skewness = (((draws - draws.mean(0)) / widths) ** 3).mean(0)
-    signs = torch.where(skewness > 0, -1.0, 1.0).to(draws)
+        draws, slopes = _apply_scale_map(ScaleMap(coordinates).fit(old), draws, slopes)
+    widths, error = draws.std(0), estimate_skewness_error(effective)
+    standard = (draws - draws.mean(0)) / widths
+    skewness = (standard**3).mean(0)
+    # The long tail is the one of lower curvature, which the gradients show even where the skewness
+    # is unclear. By Stein's identities this is the covariance of the curvature with the coordinate.
+    # Removing the gradient's linear part changes only its noise.
+    residuals = slopes - standard * (slopes * standard).mean(0)
+    stiffening = (slopes * residuals * standard).mean(0)
+    is_lower = torch.where(skewness.abs() > 2 * error, skewness < 0, stiffening > 0)
+    signs = torch.where(is_lower, 1.0, -1.0).to(draws)
     # The transform changes the skewness by about the coordinate's width. If neither that nor the
     # skewness exceeds its standard error, the sign is a guess, and a wrong one lengthens the tail.
-    is_resolved = torch.maximum(skewness.abs(), widths) > (6 / effective) ** 0.5
+    is_resolved = torch.maximum(skewness.abs(), widths) > error
     # This is the median, by sorting, since CUDA refuses ``median(0)`` in deterministic mode.
     log_knees = (signs * draws).sort(0).values[(len(draws) - 1) // 2]
     deviations = softplus(signs * draws - log_knees).std(0)
@@ -173,14 +185,23 @@ def fit_scale_transform(
     )
 
 
-def _apply_scale_map(parameters: np.ndarray, draws: Tensor) -> Tensor:
-    """Transform every column of the draws."""
+def estimate_skewness_error(effective: float) -> float:
+    """Return the standard error of the skewness of this many independent normal draws."""
+    return (6 / effective) ** 0.5
+
+
+def _apply_scale_map(
+    parameters: np.ndarray, draws: Tensor, slopes: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Transform every column of the draws, and the energy's ``slopes`` at them, from u to x."""
     transform = ScaleMap(torch.arange(draws.shape[1]))
 
-    def forward(row: Value) -> Value:
-        return transform.forward(row, constant(row.node.graph, parameters, row.dtype))[0]
+    def forward(u: Value) -> Value:
+        x, log_det = transform.forward(u, constant(u.node.graph, parameters, u.dtype))
+        return concatenate([x, *(gradient([(y, y.full(1, y.shape))], u) for y in (x, log_det))])
 
-    return draws.new_tensor(evaluate_rows(forward, draws))
+    x, stretch, bend = draws.new_tensor(evaluate_rows(forward, draws)).chunk(3, 1)
+    return x, (slopes + bend) / stretch
 
 
 def find_sinh_transform(

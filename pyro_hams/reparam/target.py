@@ -16,6 +16,7 @@ from pyro_hams.model.layout import Layout
 from pyro_hams.reparam.stages import Stage
 from pyro_hams.reparam.tail_transforms import ScaleMap, ScaleTransform, SinhTransform
 from pyro_hams.reparam.transform import FieldTransform
+from pyro_hams.target.mode_jumps import ModeMixture
 from pyro_hams.target.transforms import Transform
 
 
@@ -31,6 +32,9 @@ class Reparameterization(NamedTuple):
     # is a typical position and a copy of it whose latent field is reflected.
     pairs: Tensor
     scale_transform: ScaleTransform | None = None
+    # If this is set, the chains jump between these modes. They are in the coordinates that the
+    # other fields define, which are therefore never refitted.
+    modes: ModeMixture | None = None
 
 
 class FittableTransform(Transform, Protocol):
@@ -46,7 +50,8 @@ def make_transforms(
     Each field is mapped after the hyperparameters on which its transform depends.
     """
     tails: list[ScaleMap | SinhTransform] = [sinh_transform] if sinh_transform else []
-    if stages and (is_other := ~stages[-1].is_mapped & ~layout.is_discrete.cpu().numpy()).any():
+    is_mapped = stages[-1].is_mapped if stages else np.zeros(layout.dim, bool)
+    if (is_other := ~is_mapped & ~layout.is_discrete.cpu().numpy()).any():
         tails.insert(0, ScaleMap(torch.from_numpy(np.flatnonzero(is_other))))
     fields = [FieldTransform(stage, layout.epsilon) for stage in stages]
     return [*(_TailTransform(layout, tail) for tail in tails), *reversed(fields)]

@@ -8,7 +8,7 @@ draws selected so far, with each coordinate measured against its range over all 
 import torch
 from torch import Tensor
 
-# A run checks at most this many draws. Each costs one to three runs of the model.
+# A run checks at most this many draws, and fewer if ``check_budget.py`` cannot afford them.
 MAX_CHECKED_DRAWS = 24
 
 
@@ -26,15 +26,22 @@ class ExtremeDrawSelector:
         self._seen: Tensor | None = None
         self._covered: Tensor | None = None
 
-    def select(self, positions: Tensor, energies: Tensor) -> Tensor:
-        """Return the rows of ``positions`` to check. They are the draws since the last call."""
+    @property
+    def has_selected(self) -> bool:
+        return self._num_selected > 0
+
+    def select(self, positions: Tensor, energies: Tensor, most: int) -> Tensor:
+        """Return up to ``most`` rows of ``positions``, which are the draws since the last call."""
         columns = positions, energies[:, None]
         extent = torch.cat([*(c.amax(0) for c in columns), *(-c.amin(0) for c in columns)])
         self._seen = extent if self._seen is None else self._seen.maximum(extent)
         width = self._seen.view(2, -1).sum(0).repeat(2)
         rows: list[int] = []
-        while self._num_selected < MAX_CHECKED_DRAWS:
-            direction = 0 if self._covered is None else self._find_furthest(extent, width)
+        while self._num_selected < MAX_CHECKED_DRAWS and len(rows) < most:
+            # The first pick is the draw of highest energy.
+            direction = (
+                positions.shape[1] if self._covered is None else self._find_furthest(extent, width)
+            )
             if direction is None:
                 break
             is_minimum, index = divmod(direction, len(extent) // 2)

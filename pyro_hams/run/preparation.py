@@ -33,6 +33,8 @@ from pyro_hams.target.gibbs_blocks import GibbsBlocks, find_gibbs_blocks
 from pyro_hams.target.model_potential import ModelPotential
 from pyro_hams.target.target import Target
 
+_COSTLY_MODEL_WORK = 1e8  # A run of such a model in Python takes some hundredths of a second.
+
 
 @dataclass(frozen=True)
 class Source:
@@ -54,8 +56,9 @@ def prepare(
     initial_params: list[Mapping[str, Tensor]] | None,
     count: int,
     traced: bool,
+    chains: int = 1,
 ) -> tuple[Target, Tensor]:
-    """Return the target and ``count`` starts, the first of them at any ``initial_params``.
+    """Return the target and ``count`` starts, the first of them for the ``chains``.
 
     Randomness comes from torch's global generator, since that is what models use.
     """
@@ -79,7 +82,7 @@ def prepare(
             source.conventions.checks_sums_in_graph,
             _DiscreteRepair(may_compile=traced),
         )
-        density, starts = find_density_and_starts(search, call, initial_params, count)
+        density, starts = find_density_and_starts(search, call, initial_params, chains, count)
     target = Target(ModelPotential(density, starts[0]))
     if traced:
         # The trace is checked at points near the starts. With discrete sites, one of them is near
@@ -95,7 +98,10 @@ def prepare(
             raise
     # This check comes last. It runs the model a varying number of times, which may advance the
     # generator and would otherwise change the starts.
-    refuse_random_density(target.density, starts[0])
+    # A trace that matches other runs of the model has already passed it, as far as a costly model
+    # can afford.
+    if not (target.traced and target.model.python_work > _COSTLY_MODEL_WORK):
+        refuse_random_density(target.density, starts[0])
     if target.density.piecewise_constant:
         warn(describe_piecewise_constant(target.density.piecewise_constant), SamplingWarning)
     return target, starts

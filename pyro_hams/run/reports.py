@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
+from pyro_hams.adaptation.relabelling import drop_labels
 from pyro_hams.diagnostics.findings import (
     Diagnosis,
     diagnose_chains,
@@ -28,7 +29,12 @@ def read_samples(run: Run, states: Sequence[State]) -> dict[str, Tensor]:
 
 def check_draws(run: Run, states: Sequence[State]) -> tuple[Diagnosis, ...]:
     """Check all chains together, and then each group. This runs the model, and may take long."""
-    findings, last = diagnose_run(read_samples(run, states)), _count_common_draws(run, states)
+    samples, last = read_samples(run, states), _count_common_draws(run, states)
+    # An exchange of labels has a diagnosis of its own, and must not pass for slow mixing.
+    for name in {name for s in states for name in s.adaptation.relabelled_sites} & samples.keys():
+        size = samples[name].shape[2:].numel()
+        samples[name] = drop_labels(samples[name].reshape(*samples[name].shape[:2], size), [size])
+    findings = diagnose_run(samples)
     for sampler, state, chains in zip(run.samplers, states, run.chains, strict=True):
         stats = as_arrays(run.storage.read(chains, 0, last)["stats"])
         by_draw = {name: values.swapaxes(0, 1) for name, values in stats.items()}

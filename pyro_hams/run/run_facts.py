@@ -10,6 +10,7 @@ from math import ceil
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from pyro_hams.adaptation.coordinates import Coordinates
 from pyro_hams.adaptation.modes import energy_noise
@@ -19,17 +20,15 @@ from pyro_hams.diagnostics.findings import RunFacts
 from pyro_hams.diagnostics.outcomes import count_non_boundary_failures
 from pyro_hams.mcmc.loops.python import StepRecord
 from pyro_hams.model.layout import Layout
+from pyro_hams.run.check_budget import CHECK_FRACTION
 from pyro_hams.run.state import State
+from pyro_hams.target.mode_jumps import JumpingTarget
 from pyro_hams.target.model_potential import DISPROVED, VerificationResult
 from pyro_hams.target.target import Target
+from pyro_hams.thresholds import FEWEST_STARTS
 
 _MONITORED = 16
 _SLOWEST_FIRST = 4
-# Gradients that only the diagnostics read may add this fraction to the work of sampling.
-_CHECK_FRACTION = 0.1
-# Two modes coincide if relabelling shrinks their distance to this fraction. The tolerance is loose
-# because the optimizer does not find a mode exactly.
-_COINCIDENT = 0.1
 # A coordinate's dtype is too coarse if a standard deviation spans fewer floating-point spacings
 # than this.
 _MIN_SPACINGS_PER_SD = 4
@@ -87,6 +86,11 @@ def compute_monitored_statistics(
             (layout.continuous_part(record.position - mode) / unit).norm(dim=-1) for mode in modes
         ]
         stats["nearest_mode"] = torch.stack(distances).argmin(0)
+    if isinstance(target, JumpingTarget):
+        log_probs = target.choose_modes(record.position.flatten(0, 1)).log_probs
+        # Groups of chains may have found different numbers of modes, but share one table.
+        padded = pad(log_probs, (0, FEWEST_STARTS - log_probs.shape[1]))
+        stats["mode_log_probs"] = padded.unflatten(0, record.potential.shape)
     return stats
 
 
@@ -100,7 +104,7 @@ def _collect_gradients(target: Target, state: State, record: StepRecord) -> Tens
     if not state.tuning.sweep:
         return gradients
     draw_work = state.steps_per_draw * estimate_step_work(target, state.tuning)
-    spacing = ceil(target.work / (_CHECK_FRACTION * draw_work))
+    spacing = ceil(target.work / (CHECK_FRACTION * draw_work))
     rows = slice(-state.draws % spacing, None, spacing)
     gradients = torch.full_like(gradients, torch.nan)
     if len(positions := record.position[rows]):
@@ -124,6 +128,8 @@ def collect_run_facts(
     )
     multimodal, coarse, noise = [], [], 0.0
     modes, continuous_scale = state.adaptation.modes, state.adaptation.scale
+    if joined := state.reparam and state.reparam.modes:
+        modes = joined.centres
     if state.has_adapted:
         scale = layout.replace_continuous(torch.ones_like(position[0]), continuous_scale)
         if len(modes) > 1:
@@ -149,9 +155,12 @@ def collect_run_facts(
         is_float64=layout.is_float64,
         reparameterized_sites=tuple(coordinates.describe_sites(state.reparam)),
         piecewise_constant_sites=base.density.piecewise_constant,
+        is_search_finished=state.adaptation.is_search_finished,
         warmup_cut_short=state.cut_short,
         arguments_against_reparam=settings.arguments_against_reparam,
-        are_relabellings=len(modes) > 1 and _are_relabellings(coordinates, state),
+        are_relabellings=state.adaptation.are_relabellings,
+        relabelled_sites=state.adaptation.relabelled_sites,
+        num_joined_modes=len(joined.centres) if joined else 0,
         retuned_at=state.retuned_at,
         reparam_failed_at=state.reparam_failed_at,
         discrete_sites=tuple(latent.name for latent in layout.latents if latent.is_discrete),
@@ -169,17 +178,3 @@ def _find_unmoved_sites(layout: Layout, has_moved: Tensor) -> tuple[str, ...]:
     moved = layout.find_sites_at(layout.replace_discrete(layout.is_discrete, has_moved))
     free = (s for s in layout.latents if s.is_discrete and s.free_shape.numel() and s.period != 1)
     return tuple(latent.name for latent in free if latent.name not in moved)
-
-
-def _are_relabellings(coordinates: Coordinates, state: State) -> bool:
-    """Return whether the modes differ only by label switching or by signs.
-
-    They do if they nearly coincide once each site's absolute values are sorted.
-    """
-    base = coordinates.base
-    values = base.values(coordinates.convert(state.adaptation.modes, state.reparam, None))
-    canonical = torch.cat(
-        [site.abs().sort().values for site in values.split(base.layout.sizes, 1)], 1
-    )
-    before, after = ((each[1:] - each[0]).norm(dim=1) for each in (values, canonical))
-    return bool((after < _COINCIDENT * before).all())

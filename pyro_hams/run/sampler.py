@@ -26,14 +26,16 @@ from pyro_hams.adaptation.settings import Settings
 from pyro_hams.adaptation.state import AdaptationState, Context
 from pyro_hams.devices import scale_batch_size
 from pyro_hams.diagnostics.findings import RunFacts
+from pyro_hams.mcmc.loops.python import StepRecord
 from pyro_hams.mcmc.metrics.fixed import FixedPreconditioner
 from pyro_hams.mcmc.metrics.linear_maps import strip_indicator_scaling
 from pyro_hams.mcmc.stepper import ChainState
 from pyro_hams.memory import measure_memory
 from pyro_hams.reparam.verification import find_failing_sites
+from pyro_hams.run.check_budget import CheckBudget
 from pyro_hams.run.checkpoint.legacy.tuned_settings import drop_outdated_tuning
 from pyro_hams.run.draws import Draws, make_draws
-from pyro_hams.run.extreme_draws import ExtremeDrawSelector
+from pyro_hams.run.extreme_draws import MAX_CHECKED_DRAWS, ExtremeDrawSelector
 from pyro_hams.run.job import Job
 from pyro_hams.run.preparation import prepare
 from pyro_hams.run.run_facts import (
@@ -46,6 +48,8 @@ from pyro_hams.run.state import State
 from pyro_hams.run.warmup import advance_warmup, begin_warmup
 from pyro_hams.seeding import use_seed
 from pyro_hams.target.backend import Backend
+from pyro_hams.target.mode_jumps import JumpingTarget
+from pyro_hams.target.model_potential import VerificationResult
 from pyro_hams.target.target import Target
 from pyro_hams.thresholds import FIRST_STEP_SIZE, PROPOSAL_ADAPTATION_RATE
 
@@ -86,13 +90,17 @@ class Sampler:
                 job.initial_params,
                 count_starts(job.num_chains) if tunes else job.num_chains,
                 traced=settings.jit_compile is not False,
+                chains=job.num_chains,
             )
         self.layout, self._has_tuning = self.target.layout, tunes
         if not self.layout.continuous.dim:
             self.given_settings = settings.drop_continuous_settings()
             self.job = self.job._replace(settings=self.given_settings)
         self._refuse_oversized_preconditioner()
-        self._extremes = ExtremeDrawSelector()
+        self._extremes, self._checks = (
+            ExtremeDrawSelector(),
+            CheckBudget(self.target, job.num_chains),
+        )
         self.coordinates = Coordinates(self.target, self.starts[:2], job.seed)
         self._set_up_seconds = time.perf_counter() - began
         self._warned = False
@@ -160,9 +168,13 @@ class Sampler:
 
     def is_exact(self, state: State) -> bool:
         """Return whether the energies that the chains carry agree with the Python model's."""
-        return not self._get_target(state).traced or self.target.model.agrees(
-            self.unconstrained_positions(state), self.compute_model_energy(state)[:_CHECKED_CHAINS]
-        )
+        if not self._get_target(state).traced:
+            return True
+        # Two thirds of the budget are left for the extreme draws.
+        count = max(self._checks.count_affordable(state.chain_state.steps, 3, _CHECKED_CHAINS), 1)
+        positions = self.unconstrained_positions(state, count)
+        self._checks.spend(len(positions))
+        return self.target.model.agrees(positions, self.compute_model_energy(state)[:count])
 
     def unconstrained_positions(self, state: State, chains: int | None = _CHECKED_CHAINS) -> Tensor:
         """Return the positions of the first ``chains`` chains in the model's own coordinates."""
@@ -189,10 +201,10 @@ class Sampler:
         reparameterization is rebuilt from the model's graph, and another release may build another
         one. If it no longer maps ``position`` to the stored positions, the chains adapt again.
         """
-        error = (
-            self.coordinates.convert(position, None, state.reparam)
-            - state.chain_state.chains.position
-        )
+        target, stored = self._get_target(state), state.chain_state.chains.position
+        if isinstance(target, JumpingTarget):  # Its way back from the model may pick another mode.
+            target, stored = target.inner, target.choose_modes(stored).position
+        error = target.from_model(position) - stored
         offsets = (self.layout.continuous_part(error) / state.adaptation.scale).abs()
         if not offsets.numel() or offsets.max() < _RESUME_TOLERANCE:
             return state
@@ -240,6 +252,8 @@ class Sampler:
         target = self._get_target(state)
         if not target.transforms or not len(positions):
             return ()
+        if isinstance(target, JumpingTarget):
+            target, positions = target.inner, target.choose_modes(positions).position
         preconditioner = strip_indicator_scaling(state.tuning.preconditioner)
         generator = self.job.make_generator(state.chain_state.steps, 2)
         return tuple(find_failing_sites(target, positions, preconditioner, count, generator))
@@ -287,12 +301,7 @@ class Sampler:
         )
         draws = make_draws(target, settings, state.tuning, record, slice(None))
         if is_kept:
-            extreme_positions = self._extremes.select(
-                record.position.flatten(0, 1), record.potential.flatten()
-            )
-            audit = self.target.model.verify_draws(
-                self.coordinates.convert(extreme_positions, state.reparam, None)
-            )
+            extreme_positions, audit = self._verify_extreme_draws(state, record, chain_state.steps)
             if audit.is_disproved:  # These draws are dropped, and made again in Python.
                 return self.move_to(state, self.unconstrained_positions(state, None)), None
             if failed := self._check_reparam(
@@ -303,6 +312,24 @@ class Sampler:
             draws.stats.update(compute_monitored_statistics(target, state, record, audit))
             state = state._replace(has_moved=update_has_moved(self.layout, state, record))
         return state.replace_chain_state(chain_state)._replace(draws=state.draws + rows), draws
+
+    def _verify_extreme_draws(
+        self, state: State, record: StepRecord, steps: int
+    ) -> tuple[Tensor, VerificationResult]:
+        """Check as many of the most extreme draws as the budget allows, and return them too.
+
+        Whatever the budget, the first call runs the model at one draw.
+        """
+        model = self.target.model
+        count = self._checks.count_affordable(steps, model.runs_per_draw_check, MAX_CHECKED_DRAWS)
+        positions = self._extremes.select(
+            record.position.flatten(0, 1),
+            record.potential.flatten(),
+            max(count, not self._extremes.has_selected),
+        )
+        self._checks.spend(len(positions) * (model.runs_per_draw_check if count else 1))
+        in_model = self.coordinates.convert(positions, state.reparam, None)
+        return positions, model.verify_draws(in_model, checks_sums=count > 0)
 
     def _choose_steps_per_call(self) -> int:
         """Return enough steps to hide the cost of a call, but no more than take about a second."""

@@ -26,7 +26,7 @@ from pyro_hams.model.density import (
     Density,
     ModelDensity,
 )
-from pyro_hams.model.enumeration.validation import is_marginalization_valid_at_draws
+from pyro_hams.model.enumeration.validation import RUNS_PER_DRAW, is_marginalization_valid_at_draws
 from pyro_hams.model.numerics import clamps
 from pyro_hams.model.potential import ENERGY, GRADIENT, TERMS, VALUES, PythonPotential
 from pyro_hams.model.recordings import Recordings
@@ -35,6 +35,8 @@ from pyro_hams.target.gibbs_blocks import GibbsBlocks, find_gibbs_blocks
 from pyro_hams.target.verify import is_negligible, is_rounding
 
 _PYTHON_WORK = 3_000_000  # A run of Pyro's handlers costs about this many multiplications.
+# Each site adds this many, and each node of the graph stands for this many.
+_SITE_WORK, _NODE_WORK = 300_000, 5_000
 # A miss is a point at which the guards of every trace fail. Once the misses exceed both this number
 # and this fraction of all points, the traces only add to Python's time.
 _FEWEST_MISSES, _MISSED_FRACTION = 200, 0.5
@@ -159,12 +161,13 @@ class ModelPotential:
             _are_close(found, wanted)[expected.isfinite()].all() for found, wanted in pairs
         )
 
-    def verify_draws(self, positions: Tensor) -> VerificationResult:
+    def verify_draws(self, positions: Tensor, checks_sums: bool = True) -> VerificationResult:
         """Look for faults by running the Python model at points that the chains have reached.
 
         The positions are in this density's coordinates. If the trace is wrong at any of them, the
         back end becomes ``DISPROVED``. Otherwise this checks the marginalization of discrete sites,
-        and then whether an overflow or one of torch's clamps cuts off a term.
+        if ``checks_sums`` is set, and then whether an overflow or one of torch's clamps cuts off a
+        term.
         """
         if not len(positions) or not (self.traced or isinstance(self.density, ModelDensity)):
             return VerificationResult()
@@ -175,7 +178,7 @@ class ModelPotential:
             if not is_right or not _are_close(self.values(positions), values).all():
                 self.fall_back(DISPROVED)
                 return VerificationResult(is_disproved=True)
-        if not is_marginalization_valid_at_draws(self.density, positions):
+        if checks_sums and not is_marginalization_valid_at_draws(self.density, positions):
             return VerificationResult(has_wrong_sum=True)
         by_site = self.layout.split_values(values)
         for term, name in enumerate(self.python.term_names):
@@ -221,6 +224,20 @@ class ModelPotential:
     def work(self) -> int:
         """The approximate cost of one gradient, in multiplications."""
         return self.traced.size.work if self.traced else _PYTHON_WORK + 30 * self.layout.dim
+
+    @property
+    def python_work(self) -> int:
+        """The approximate cost of one run of the Python model, in multiplications."""
+        nodes = self.traced.size.operations if self.traced else 0
+        return (
+            max(_PYTHON_WORK, _SITE_WORK * len(self.python.term_names) + _NODE_WORK * nodes)
+            + self.work
+        )
+
+    @property
+    def runs_per_draw_check(self) -> int:
+        """The runs of the Python model that ``verify_draws`` takes for one draw."""
+        return 1 + RUNS_PER_DRAW * bool(getattr(self.density, "discrete", ()))
 
     @property
     def gibbs_blocks(self) -> GibbsBlocks:

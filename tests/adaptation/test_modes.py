@@ -1,12 +1,14 @@
 """The initial search reports the modes that exist, and no others."""
 
+import numpy as np
 import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-from running import DRIVERS, assert_moments, by_chain, collect_sampling_warnings, report, run
+from running import DRIVERS, assert_moments, build, by_chain, collect_sampling_warnings, report, run
 
 from pyro_hams import HAMS
+from pyro_hams.adaptation import search
 
 
 def mixture(means, sds):
@@ -78,3 +80,55 @@ def test_a_potential_that_fails_away_from_its_start_still_runs():
         initial_params={"x": torch.tensor(99.0)},
     )
     assert_moments(by_chain(mcmc)["x"], 100.0, 1.0)
+
+
+def cycle(t, y):
+    period = pyro.sample("period", dist.Uniform(2.0, 30.0))
+    size = pyro.sample("size", dist.Normal(0.0, 3.0).expand([2]).to_event(1))
+    sd, angle = pyro.sample("sd", dist.HalfNormal(3.0)), 2 * np.pi * t / period
+    with pyro.plate("rows", len(y)):
+        pyro.sample("y", dist.Normal(size[0] * angle.sin() + size[1] * angle.cos(), sd), obs=y)
+
+
+def fit_period(period, seed, **options):
+    t = np.arange(300) - 149.5
+    y = np.random.default_rng(1).normal(2 * np.sin(2 * np.pi * t / period + 1), 2.0)
+    mcmc = build("vectorized", HAMS(cycle, **options), 200, 1000, seed=seed)
+    messages = collect_sampling_warnings(lambda: mcmc.run(torch.tensor(t), torch.tensor(y)))
+    print(
+        "RES",
+        period,
+        seed,
+        options,
+        round(float(mcmc.get_samples()["period"].mean()), 2),
+        [d["reason"] for d in report(mcmc, "warm-up decisions") if d["subject"] == "modes"],
+        report(mcmc, "seconds spent")["start"],
+        [m[55:100] for m in messages],
+    )
+    return float((mcmc.get_samples()["period"] - period).abs().max()) < 0.2, messages
+
+
+@pytest.mark.quick_one_in(10)
+@pytest.mark.parametrize("seed", range(20))
+def test_a_period_is_found_among_dozens_of_modes_and_nothing_is_said(seed):
+    assert fit_period(11, seed) == (True, [])
+
+
+@pytest.mark.quick_one_in(5)
+@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize(("period", "depth"), [(11, 5), (4.3, 6)])
+def test_a_period_that_is_hard_to_find_is_found_or_the_run_warns(period, depth, seed):
+    is_found, messages = fit_period(period, seed, max_tree_depth=depth)
+    assert is_found or messages
+
+
+def test_a_search_that_is_still_finding_modes_when_its_budget_ends_says_so(monkeypatch):
+    monkeypatch.setattr(search, "_select_new_heights", lambda *_: [0])
+    assert "still finding new ones" in fit_period(11, 0, max_tree_depth=4)[1][0]
+
+
+def test_one_mode_takes_no_further_starts(monkeypatch):
+    monkeypatch.setattr(
+        search, "_optimize_at_random", lambda *_: pytest.fail("The search went on.")
+    )
+    run(HAMS(lambda: pyro.sample("x", dist.Gamma(torch.full((5,), 3.0), 1.0).to_event(1))), draws=4)

@@ -23,6 +23,7 @@ from pyro_hams.adaptation.mass_matrix.indicator_scales import divide_out_scale_r
 from pyro_hams.adaptation.mass_matrix.selection import WindowDraws, compute_marginal_scale
 from pyro_hams.adaptation.modes import Optimum
 from pyro_hams.adaptation.state import AdaptationState, Context
+from pyro_hams.adaptation.window import Window
 from pyro_hams.adaptation.window_stats import WindowSummary
 from pyro_hams.mcmc.dynamics.schemes import Scheme
 from pyro_hams.mcmc.metrics.linear_maps import IndicatorScaledMetric, Preconditioner
@@ -43,6 +44,22 @@ class DynamicsAdapter(Adapter):
             tuning=enable_step_size_levels(state.tuning, scheme, squared_norm, dim)
         )
 
+    def update(
+        self, context: Context, state: AdaptationState, window: Window
+    ) -> tuple[AdaptationState, Window]:
+        tuning, opening = state.tuning, window.opening[1]
+        # The length was set for the window's first step size. If that proved far too long for a new
+        # mass matrix, the trajectories need more steps to last as long as was planned.
+        ratio = min(opening.step_size / tuning.step_size, thresholds.LARGEST_LENGTH_GROWTH)
+        if (
+            window.fraction_done < 1
+            or tuning.length == 1
+            or ratio < thresholds.NEGLIGIBLE_WIDTH_RATIO
+        ):
+            return state, window
+        length = min(round(ratio * tuning.length), _find_longest_trajectory(context, tuning))
+        return state._replace(tuning=tuning._replace(length=length)), window
+
     def finalize(
         self,
         context: Context,
@@ -50,15 +67,10 @@ class DynamicsAdapter(Adapter):
         summary: WindowSummary,
         generator: np.random.Generator,
     ) -> tuple[AdaptationState, WindowSummary]:
-        coordinates, settings, budget = context
+        coordinates, settings, _ = context
         if settings.friction != "auto":
             return state, summary
-        thin = (
-            budget.steps_per_draw if settings.steps_per_draw == "auto" else settings.steps_per_draw
-        )
-        # A trajectory's length is random, up to twice the mean, so this bound keeps each within one
-        # draw. Without an accept step there are no trajectories, nor are there in a sweep.
-        longest = thin // 2 if settings.metropolis and not state.tuning.sweep else 1
+        longest = _find_longest_trajectory(context, state.tuning)
         layout, tuning, window_draws = coordinates.base.layout, state.tuning, summary.window_draws
         # The widths must be those that the inner mass matrix sees.
         if isinstance(metric := tuning.preconditioner, IndicatorScaledMetric):
@@ -70,6 +82,15 @@ class DynamicsAdapter(Adapter):
             tuning, settings.scheme, window_draws, summary.rejections, slowest, longest, generator
         )
         return state._replace(tuning=tuning), summary
+
+
+def _find_longest_trajectory(context: Context, tuning: Tuning) -> int:
+    """Return the greatest mean length that a trajectory may have."""
+    _, settings, budget = context
+    thin = budget.steps_per_draw if settings.steps_per_draw == "auto" else settings.steps_per_draw
+    # A trajectory's length is random, up to twice the mean, so this bound keeps each within one
+    # draw. Without an accept step there are no trajectories, nor are there in a sweep.
+    return thin // 2 if settings.metropolis and not tuning.sweep else 1
 
 
 def _tune_dynamics(

@@ -36,13 +36,14 @@ class MassMatrixAdapter(Adapter):
     def init(self, context: Context, state: AdaptationState, optimum: Optimum) -> AdaptationState:
         coordinates, settings, budget = context
         wanted = settings.adapted_preconditioner
-        structure = coordinates.choose_structure(wanted or "auto", state.reparam is not None)
+        is_reparameterized = state.reparam is not None and bool(coordinates.transforms)
+        structure = coordinates.choose_structure(wanted or "auto", is_reparameterized)
         reason = _explain_structure(settings, structure, len(state.scale))
         if wanted is None:
             return state.record_decision("preconditioner", "fixed", reason)
         preconditioner = (
             optimum.preconditioner
-            if budget.can_search_with_hessian(state.reparam is not None)
+            if budget.can_search_with_hessian(is_reparameterized)
             else selection.make_from_scale(structure, optimum.scale)
         )
         state = _set_preconditioner(state, preconditioner, coordinates.base.layout)

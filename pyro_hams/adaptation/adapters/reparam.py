@@ -11,16 +11,18 @@ from torch import Tensor
 from pyro_hams.adaptation import window_stats
 from pyro_hams.adaptation.adapters.base import Adapter
 from pyro_hams.adaptation.coordinates import Coordinates
+from pyro_hams.adaptation.mass_matrix.selection import WindowDraws
 from pyro_hams.adaptation.state import AdaptationState, Context
 from pyro_hams.adaptation.window_stats import WindowSummary
 from pyro_hams.mcmc.stepper import make_chains
 from pyro_hams.model.potential import is_finite
-from pyro_hams.reparam.tail_transforms import fit_scale_transform
+from pyro_hams.reparam.tail_transforms import estimate_skewness_error, fit_scale_transform
 from pyro_hams.reparam.target import Reparameterization
 from pyro_hams.thresholds import (
     FAST_MIXING_STEPS,
     FEWEST_ROWS,
     LAST_WINDOW,
+    MAX_ALWAYS_DENSE_DIM,
     MONTE_CARLO_SAMPLES,
     NEGLIGIBLE_WORK,
 )
@@ -37,7 +39,10 @@ class ReparamAdapter(Adapter):
         generator: np.random.Generator,
     ) -> tuple[AdaptationState, WindowSummary]:
         coordinates = context.coordinates
-        if not (context.settings.may_reparameterize and state.reparam and coordinates.stages):
+        is_fixed = state.reparam is not None and state.reparam.modes is not None
+        if is_fixed or not (context.settings.may_reparameterize and coordinates.may_transform):
+            return state, summary
+        if not (state.reparam if coordinates.stages else _has_costly_tail(coordinates, summary)):
             return state, summary
         # The first fit was made without draws, and the second with few, so both are always
         # replaced. Until then the chains may seem to mix well merely because they have not entered
@@ -48,6 +53,22 @@ class ReparamAdapter(Adapter):
         return _update_reparam(coordinates, state, summary)
 
 
+def _has_costly_tail(coordinates: Coordinates, summary: WindowSummary) -> bool:
+    """Return whether a model with no latent field would gain by shortening its scales' tails.
+
+    A filter or a solver leaves only a few parameters, whose gradient is so costly that compiling a
+    transform soon pays. Their long tails are what slows the chains.
+    """
+    base, draws = coordinates.base, summary.window_draws.draws
+    is_costly = base.work > NEGLIGIBLE_WORK and base.layout.dim <= MAX_ALWAYS_DENSE_DIM
+    if not is_costly or summary.mixing.autocorrelation_time <= FAST_MIXING_STEPS:
+        return False
+    skewness = (draws / draws.std(0)).pow(3).mean(0)
+    return bool(
+        (skewness.abs() > 2 * estimate_skewness_error(summary.window_draws.effective)).any()
+    )
+
+
 def _update_reparam(
     coordinates: Coordinates, state: AdaptationState, summary: WindowSummary
 ) -> tuple[AdaptationState, WindowSummary]:
@@ -56,9 +77,8 @@ def _update_reparam(
     If the new one is not finite at every converted draw, the old one is kept.
     """
     old, chains = state.reparam, state.chain_state.chains
-    assert old is not None
     positions = summary.window_draws.points.view(-1, *chains.position.shape)
-    new = _fit_to_positions(coordinates, old, positions, summary.window_draws.effective)
+    new = _fit_to_positions(coordinates, old, positions, summary.window_draws)
     target = coordinates.target(new)
     # Only twice as many draws are converted as any window needs independent ones. Each takes about
     # the work of two steps, so where that matters they are also limited by the window's own work.
@@ -94,7 +114,10 @@ def _update_reparam(
 
 
 def _fit_to_positions(
-    coordinates: Coordinates, old: Reparameterization, positions: Tensor, effective: float
+    coordinates: Coordinates,
+    old: Reparameterization | None,
+    positions: Tensor,
+    window_draws: WindowDraws,
 ) -> Reparameterization:
     """Fit a new reparameterization to a window's ``(rows, chains, dim)`` positions.
 
@@ -114,7 +137,9 @@ def _fit_to_positions(
     hyperparameters = (~is_field & ~coordinates.base.layout.is_discrete).nonzero()[:, 0]
     scale_transform = None
     if len(hyperparameters):
+        points = window_draws.points
+        gradients = coordinates.base.layout.replace_continuous(points, window_draws.gradients)
         scale_transform = fit_scale_transform(
-            hyperparameters, positions.flatten(0, 1), old.scale_transform, effective
+            hyperparameters, points, gradients, old and old.scale_transform, window_draws.effective
         )
     return coordinates.make_reparam(pairs, scale_transform)

@@ -95,7 +95,7 @@ def _build_product_functions(recorded: Function) -> tuple[Function, Function] | 
     derivative need not exist.
     """
     trace = recorded.traces[0]
-    if len(toposort(trace.outputs[1:2])) > thresholds.MAX_TWICE_DIFFERENTIATED_NODES:
+    if recorded.size.operations > thresholds.UNROLLED_LOOP_NODES:
         return None
     (source,), graph = trace.inputs, Graph(trace.inputs[0].node.graph.device)
     point, direction = (new_input(graph, source.size, source.dtype) for _ in range(2))

@@ -131,7 +131,7 @@ def _has_no_derivative(node: Node, arg: View | None = None) -> bool:
 
 def _is_opaque(node: Node, arg: View) -> bool:
     """Return whether the node is a result of a routine whose entries cannot be followed."""
-    return node.op == "part" and node.args[0].node.op in ("callback", "call", "sort")
+    return node.op == "part" and node.args[0].node.op in ("callback", "call", "loop", "sort")
 
 
 def _is_jump(node: Node) -> bool:

@@ -153,7 +153,8 @@ def _clone_node(
             return graph.number(old.detail, dtype)
         return Node(graph, "constant", (), old.size, dtype, old.detail.to(dtype))
     if old.parts:
-        keeps_dtypes = old.op == "callback"  # Python expects the dtypes that it was recorded with.
+        # Python, or a loop's body, expects the dtypes that it was recorded with.
+        keeps_dtypes = old.op in ("callback", "loop")
         if keeps_dtypes:
             args = [
                 new.to(arg.dtype).materialize() for new, arg in zip(args, old.args, strict=True)

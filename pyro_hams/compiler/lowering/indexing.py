@@ -28,13 +28,22 @@ def _guard_index(index: Value, size: int, wraps: bool = False) -> Value:
     if not size:
         raise NoRule
     index = index.to(torch.int64)
-    low, high = (-1, size) if index.is_constant else infer_bounds(index)
+    low, high = _find_range(index) if index.is_constant else infer_bounds(index)
+    if index.is_constant and 0 <= low <= high < size:
+        return index
     if wraps:
         index = (index < 0).where(index + size, index)
     safe = index.maximum(0).minimum(size - 1)
     if low < 0 or high >= size:
         index.node.graph.guards.append(safe.eq(index).all())
     return safe
+
+
+def _find_range(constant: Value) -> tuple[int, int]:
+    """Return the least and the greatest entry of a constant's node."""
+    entries = constant.node.detail
+    low, high = (entries, entries) if constant.node.size == 1 else entries.aminmax()
+    return int(low), int(high)
 
 
 def _expand_masks(indices: Indices) -> list[Value | None]:

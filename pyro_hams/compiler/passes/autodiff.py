@@ -20,9 +20,10 @@ from torch import Tensor
 
 from pyro_hams.compiler.backends.torch.interpreter import run_library_op_in_torch
 from pyro_hams.compiler.ir import library_ops, sparse_cholesky
-from pyro_hams.compiler.ir.graph import Node, Trace, View, toposort
+from pyro_hams.compiler.ir.graph import Graph, Node, Trace, View, toposort
+from pyro_hams.compiler.ir.loops import Loop, add_loop
 from pyro_hams.compiler.ir.op_facts import get_facts
-from pyro_hams.compiler.ir.rewriting import as_value, clone_graph
+from pyro_hams.compiler.ir.rewriting import as_value, clone_graph, make_trace, new_input
 from pyro_hams.compiler.ir.sparse_program import concatenate
 from pyro_hams.compiler.ir.values import POINTWISE, Value, pointwise, update
 
@@ -97,12 +98,20 @@ def gradient(seeds: Iterable[tuple[View, Value]], source: View) -> Value:
 
     Each seed is a result, paired with its cotangent.
     """
-    seeds, varying = list(seeds), {source.node}
+    return compute_gradients(seeds, [source])[0]
+
+
+def compute_gradients(seeds: Iterable[tuple[View, Value]], sources: Sequence[View]) -> list[Value]:
+    """Return ``gradient`` for each of several sources, from one backward pass."""
+    seeds, varying = list(seeds), {source.node for source in sources}
     for node in toposort(view for view, _ in seeds):
         if any(arg.node in varying for arg in node.args):
             varying.add(node)
-    found = pull_back(seeds, varying).totals.get(source.node)
-    return as_value(source).full(0, source.shape) if found is None else found.reshape(source.shape)
+    totals = pull_back(seeds, varying).totals
+    return [
+        (totals.get(view.node) or as_value(view).full(0, (view.size,))).reshape(view.shape)
+        for view in sources
+    ]
 
 
 def pull_back(
@@ -208,6 +217,8 @@ def _pull_back_routine(
             return [_scan_backward("add", g.reshape(a.shape))]
         case "scan", "mul":
             return [_pull_back_product_scan(a, Value(result, a.shape), g.reshape(a.shape))]
+        case "loop", _:
+            return pull_back_loop(node, wanted, cotangents)
         case "call", callee:
             traces = [trace.select_outputs(callee.outputs) for trace in callee.function.traces]
             return _pull_back_call(traces, args, wanted, cotangents)
@@ -219,6 +230,55 @@ def _pull_back_routine(
         wanted,
         cotangents,
     )
+
+
+def pull_back_loop(
+    node: Node, wanted: Sequence[bool], cotangents: Sequence[Value | None]
+) -> list[Value | None]:
+    """Return the cotangents of a loop's arguments, by a loop that runs the other way.
+
+    Each of its steps repeats one of the original's from the stored carries, and differentiates it.
+    It carries the cotangents of those carries, and the totals for arguments that all steps share.
+    """
+    loop, args = node.detail, [as_value(arg) for arg in node.args]
+    count, is_sequence = loop.num_carries, loop.is_sequence
+    history = add_loop(loop if loop.keeps_history else loop.with_history(), args)[-count:]
+    others = [place for place in range(count, len(args)) if wanted[place]]
+    shared = [place for place in others if not is_sequence[place]]
+    sequences = [place for place in others if is_sequence[place]]
+    seeded = [*range(count), *(k for k in range(count, len(cotangents)) if cotangents[k])]
+    body = _differentiate_body(loop.body, count, seeded, shared, sequences)
+    seeds = [cotangents[k] or args[k].full(0, args[k].shape) for k in seeded]
+    totals = [args[place].full(0, args[place].shape) for place in shared]
+    flags = (False,) * (count + len(shared)) + (True,) * len(seeded) + is_sequence[count:]
+    backward = Loop(body, loop.length, count + len(shared), flags, not loop.is_reversed)
+    results = add_loop(backward, [*seeds[:count], *totals, *seeds[count:], *history, *args[count:]])
+    found = dict(zip([*range(count), *shared, *sequences], results, strict=True))
+    return [found[k].reshape(arg.shape) if wanted[k] else None for k, arg in enumerate(args)]
+
+
+def _differentiate_body(
+    body: Trace, count: int, seeded: list[int], shared: list[int], sequences: list[int]
+) -> Trace:
+    """Return the body of the loop that ``pull_back_loop`` runs.
+
+    The original has ``count`` carries. ``seeded`` lists those of its results that have a cotangent,
+    and the other two lists the arguments that need one.
+    """
+    graph = Graph(body.inputs[0].node.graph.device)
+
+    def make_inputs(views: Iterable[View]) -> list[Value]:
+        return [new_input(graph, view.size, view.dtype).reshape(view.shape) for view in views]
+
+    inputs, seeds = make_inputs(body.inputs), make_inputs(body.outputs[k] for k in seeded)
+    totals = make_inputs(body.inputs[k] for k in shared)
+    given = {old.node: new for old, new in zip(body.inputs, inputs, strict=True)}
+    outputs = clone_graph([body.outputs[k] for k in seeded], graph, given)
+    sources = [inputs[k] for k in (*range(count), *shared, *sequences)]
+    found = compute_gradients(zip(outputs, seeds, strict=True), sources)
+    for place, total in enumerate(totals, count):
+        found[place] = found[place] + total
+    return make_trace([*seeds[:count], *totals, *seeds[count:], *inputs], found)
 
 
 def _pull_back_call(

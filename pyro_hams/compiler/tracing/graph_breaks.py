@@ -2,13 +2,15 @@
 
 The recorder sees only ATen operations, so it would miss ``.tolist()``, ``.numpy()``, or a tensor
 that is passed as a size. A ``TorchFunctionMode`` intercepts these calls at the level of torch's
-Python API. Each such read becomes a guard, or makes the function untraceable. Two common ones are
-rewritten so that they need less: ``.item()`` of a real number, and an index that is a tensor.
+Python API. Each such read becomes a guard, or makes the function untraceable. Common ones are
+rewritten so that they need less: ``.item()`` of a real number, and an index that is a tensor or a
+mask.
 """
 
 import inspect
 import operator
 from collections.abc import Callable
+from functools import partial
 from types import FunctionType
 from typing import Any
 
@@ -21,6 +23,7 @@ from pyro_hams import trees
 from pyro_hams.compiler.context import summarize_error
 from pyro_hams.compiler.ir.graph import Untraceable
 from pyro_hams.compiler.tracing import untraced_reads
+from pyro_hams.compiler.tracing.padded_rows import find_row_mask
 
 _FORMATTERS = (Tensor.__format__, Tensor.__repr__)
 _INDEXERS = (Tensor.__getitem__, Tensor.__setitem__)
@@ -41,10 +44,10 @@ _BUILDERS = {
 class GraphBreakMode(TorchFunctionMode):
     """Reports to the recorder each traced tensor that a torch function hands to Python."""
 
-    def __init__(self, recorder: Any, may_copy_rows: bool) -> None:
+    def __init__(self, recorder: Any, may_copy_rows: bool, may_pad_rows: bool) -> None:
         super().__init__()
         self._recorder, self._may_copy_rows = recorder, may_copy_rows
-        self._has_watched_numbers = False
+        self._may_pad_rows, self._has_watched_numbers = may_pad_rows, False
 
     def __exit__(self, kind: Any, error: Any, traceback: Any) -> None:
         super().__exit__(kind, error, traceback)
@@ -57,13 +60,30 @@ class GraphBreakMode(TorchFunctionMode):
         if self._has_watched_numbers:
             args, kwargs = trees.map_leaves(_unwrap_number, (args, kwargs))
         name = getattr(func, "__name__", "")
-        if name in untraced_reads.METADATA_FUNCTIONS or recorder.paused or recorder.is_busy:
+        if recorder.paused or recorder.is_busy:
+            return func(*args, **kwargs)
+        padded = recorder.padded_rows
+        if func in _INDEXERS and (mask := self._find_traced_mask(*args[:2])) is not None:
+            if func is Tensor.__getitem__:
+                return padded.select(args[0], mask)
+            if padded.write(args[0], mask, args[2]):
+                return None
+        if padded.is_watching and padded.find((args, kwargs)):
+            padded.is_unsound |= func in _BACKWARD_PASSES
+            run = partial(self._call, name, func, args, kwargs)
+            return padded.call(name, func, args, kwargs, run)
+        return self._call(name, func, args, kwargs)
+
+    def _call(self, name: str, func: Callable, args: Any, kwargs: Any) -> Any:
+        recorder = self._recorder
+        if name in untraced_reads.METADATA_FUNCTIONS:
             return func(*args, **kwargs)
         if func in _FORMATTERS:
             with recorder.allow_formatting(*untraced_reads.unwrap_tensors(args[0])):
                 return func(*args, **kwargs)
         if func in _BACKWARD_PASSES:
-            with self:  # The mode stays on, since a backward pass runs the user's hooks too.
+            # The mode stays on, since a backward pass runs the user's hooks too.
+            with self, recorder.padded_rows.suspend():
                 return _copy_without_overrides(func)(*args, **kwargs)
         if func is Tensor.item and _is_real_on_cpu(args[0]) and self._find_traced(args[0]):
             self._has_watched_numbers = True
@@ -102,6 +122,14 @@ class GraphBreakMode(TorchFunctionMode):
 
     def _find_traced(self, tree: Any) -> list[Tensor]:
         return list(filter(self._recorder.is_traced, untraced_reads.unwrap_tensors(tree)))
+
+    def _find_traced_mask(self, tensor: Tensor, index: Any) -> Tensor | None:
+        """Return the index's mask if its rows may be padded. See ``padded_rows.py``."""
+        if not self._may_pad_rows or self._recorder.padded_rows.is_suspended:
+            return None
+        mask = find_row_mask(tensor, index)
+        is_usable = mask is not None and not self._recorder.padded_rows.find(mask)
+        return mask if is_usable and self._find_traced(mask) else None
 
     def _should_copy_row(self, table: Tensor, index: Any) -> bool:
         """Return whether to gather ``table[index]`` as a copy. See ``dynamic_index.py``."""

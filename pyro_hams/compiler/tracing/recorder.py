@@ -14,7 +14,9 @@ never hold.
 import sys
 from collections.abc import Callable, Container, Hashable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from functools import partial
+from functools import partial, reduce
+from math import inf
+from operator import and_
 from typing import Any
 
 import torch
@@ -43,6 +45,7 @@ from pyro_hams.compiler.tracing.op_schema import (
     describe_operation,
     draws_random_numbers,
 )
+from pyro_hams.compiler.tracing.padded_rows import PaddedRows
 from pyro_hams.compiler.tracing.storages import StorageMap
 from pyro_hams.compiler.tracing.torch_fallback import TorchFallback
 from pyro_hams.compiler.tracing.untraced_reads import get_storage_key
@@ -59,11 +62,12 @@ def record(
     The function is recorded again, more cautiously, if an optimistic assumption proves wrong:
 
     - Rows are no longer copied, if a copy of ``table[k]`` behaved differently from a view.
+    - Masked rows are no longer padded, if the function may depend on their number.
     - A custom autograd function becomes one callback, if tracing failed inside it.
     - Torch computes the eigenvectors, if the result may depend on their signs.
     """
     opaque_functions: list[type] = []
-    may_copy_rows, rules = True, RULES
+    may_copy_rows, may_pad_rows, rules = True, True, RULES
     while True:
         recorder = Recorder(inputs[0].device, rules)
         copies = [
@@ -74,14 +78,15 @@ def record(
             ACTIVE.set_to(recorder),
             _disable_dynamo(),
             treat_as_callbacks(opaque_functions, recorder),
-            GraphBreakMode(recorder, may_copy_rows),
+            GraphBreakMode(recorder, may_copy_rows, may_pad_rows and not opaque_functions),
             recorder,
         ):
-            # Torch keeps conjugation and negation as flags on a view, not in the storage.
-            outputs = [out.resolve_conj().resolve_neg() for out in function(*copies)]
+            outputs = _run_function(function, copies, recorder.padded_rows)
         recorder.copied_rows.record_access(outputs)
         failed_function = recorder.failed_function
-        if recorder.copied_rows.differs_from_view:
+        if recorder.padded_rows.is_unsound or recorder.padded_rows.find(outputs):
+            may_pad_rows = False
+        elif recorder.copied_rows.differs_from_view:
             may_copy_rows = False
         elif failed_function is not None and failed_function not in opaque_functions:
             opaque_functions.append(failed_function)
@@ -89,6 +94,21 @@ def record(
             rules = {name: rule for name, rule in RULES.items() if name != "_linalg_eigh"}
         else:
             return trace
+
+
+def _run_function(
+    function: Callable[..., Sequence[Tensor]], args: Sequence[Tensor], padded_rows: PaddedRows
+) -> list[Tensor]:
+    """Return the function's results. An error after any padding is blamed on the padding."""
+    try:
+        # Torch keeps conjugation and negation as flags on a view, not in the storage.
+        return [out.resolve_conj().resolve_neg() for out in function(*args)]
+    except Exception as error:
+        raise_if_interruption(error)
+        if not padded_rows.selects_any:
+            raise
+        padded_rows.is_unsound = True
+        return []
 
 
 def _disable_dynamo() -> AbstractContextManager:
@@ -114,6 +134,7 @@ class Recorder(DispatchMode):
         self.memory = StorageMap(self.graph)
         self.fallback = TorchFallback(self.memory)
         self.copied_rows = CopiedRows()
+        self.padded_rows = PaddedRows(self.memory.read)
         self.paused = False
         # This is true while the recorder itself calls torch, which ``GraphBreakMode`` ignores.
         self.is_busy = False
@@ -144,7 +165,7 @@ class Recorder(DispatchMode):
         if self._formatted_at and not all(value.is_constant for value in values):
             raise Untraceable(f"Python turns a latent value into text, at {self._formatted_at}")
         holds = inputs[0].full(True, (), torch.bool)
-        for guard in self._select_guards(values):
+        for guard in (*self._select_guards(values), *self._guard_padding(values)):
             holds = holds & guard
         kept = [v.copy() if not v.is_whole or not v.node.args else v for v in (*values, holds)]
         trace = Trace(
@@ -204,6 +225,8 @@ class Recorder(DispatchMode):
             raise
         with DisableTorchFunction():
             self._finish_operation(op, args, kwargs, targets, result, record_result)
+            if self.padded_rows.is_watching:
+                self.padded_rows.check_operation(op, args, kwargs, result)
         return result
 
     def _finish_operation(
@@ -240,6 +263,7 @@ class Recorder(DispatchMode):
     def guard_on_value(self, tensor: Tensor) -> None:
         """Guard on the value of a tensor that Python reads, or fail if it is a real number."""
         self.copied_rows.record_access([tensor])
+        self.padded_rows.is_unsound |= bool(self.padded_rows.find(tensor))
         if not self.is_traced(tensor):
             return
         if tensor.is_floating_point() or tensor.is_complex() or tensor.layout != torch.strided:
@@ -303,6 +327,18 @@ class Recorder(DispatchMode):
         essential = [guard for guard in guards if guard.node not in self._error_guards]
         used = set(toposort([*outputs, *essential]))
         return [g for g in guards if g.node in used or g.node.args[0].node in used]
+
+    def _guard_padding(self, outputs: Sequence[Value]) -> list[Value]:
+        """Return the guards that padded rows need.
+
+        An empty mask has no row to copy, so its padding may give a NaN, which a gradient of zero
+        would pass on. The outputs are right wherever they are finite.
+        """
+        if not (selects_any := self.padded_rows.selects_any):
+            return []
+        finite = [(abs(v) < inf).all() for v in outputs if v.dtype.is_floating_point]
+        is_safe = reduce(and_, selects_any) | reduce(and_, finite, selects_any[0].full(True))
+        return [*self.padded_rows.guards, is_safe]
 
     def _add_guard(self, holds: Value) -> None:
         self.graph.guards.append(holds)

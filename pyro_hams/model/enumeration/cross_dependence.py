@@ -24,6 +24,7 @@ from pyro_hams.compiler.ir.graph import Shape
 from pyro_hams.model.call import LatentHandler
 from pyro_hams.model.density import ModelDensity
 from pyro_hams.model.sites import Site, is_marginalized, iter_scored_sites, log_prob
+from pyro_hams.model.stacking import stack_alike_sites
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -69,7 +70,11 @@ def has_cross_dependence(density: ModelDensity, run: Any, plate_nesting: int | N
     def score(*inputs: Tensor) -> list[Tensor]:
         handler = SubstitutionHandler(dict(zip(given, inputs, strict=True)))
         rerun = density.call.trace(handler, plate_nesting)
-        found = [(site, log_prob(site)) for site in iter_scored_sites(rerun)]
+        found = [
+            pair
+            for group in stack_alike_sites(iter_scored_sites(rerun))
+            for pair in zip(group.members, group.add_member_dim(log_prob(group.site)), strict=True)
+        ]
         sources[:] = (_describe_values(rerun.nodes[name]) for name in marginalized)
         terms[:] = (_Entries(tuple(t.shape), 1, _get_variables(site)) for site, t in found)
         return [term for _, term in found]

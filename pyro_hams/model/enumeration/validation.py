@@ -28,6 +28,8 @@ from pyro_hams.model.sites import Site, is_marginalized, iter_sample_sites, mean
 
 Choose = Callable[[Site, int], np.ndarray | int]
 """A function of a discrete site and its support's size that gives each entry's index into it."""
+RUNS_PER_DRAW = 4
+"""``is_marginalization_valid_at_draws`` runs the model this many times for each draw."""
 
 
 def is_marginalization_valid(

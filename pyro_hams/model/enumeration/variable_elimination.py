@@ -16,6 +16,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache, reduce
+from heapq import heappop, heappush
 from typing import NamedTuple
 
 import torch
@@ -31,10 +32,10 @@ Weight = Tensor | float
 Plates = frozenset[tuple[str, int]]
 """A set of plates, each given by its name and its dimension."""
 
-# Terms are clamped at ``_FLOOR``, and a result below ``IMPOSSIBLE`` means zero density. Minus
+# Terms are clamped at ``FLOOR``, and a result below ``IMPOSSIBLE`` means zero density. Minus
 # infinity would give NaN gradients wherever a whole sum is impossible, as for a state that a Markov
 # chain cannot reach. No real log density comes near either number.
-_FLOOR, IMPOSSIBLE = -1e30, -1e20
+FLOOR, IMPOSSIBLE = -1e30, -1e20
 
 
 class Factor(NamedTuple):
@@ -58,9 +59,16 @@ class EliminationStep(NamedTuple):
     joint: Factor
 
 
-def make_factor(site: Site, terms: Tensor, plate_nesting: int) -> Factor:
-    """Build a site's factor from ``terms``, its unweighted log density in an enumerated trace."""
+def make_factors(sites: Sequence[Site], terms: Tensor, plate_nesting: int) -> list[Factor]:
+    """Build the factors of sites that are alike, as ``stacking.py`` groups them.
+
+    ``terms`` holds their unweighted log densities in an enumerated trace, one site after another
+    along its first dimension.
+    """
+    site, count = sites[0], len(sites)
     weight, ids = site["scale"], site["infer"].get("_dim_to_id", {})
+    rank = max(terms.dim() - 1, plate_nesting, getattr(weight, "ndim", 0))
+    terms = terms[(slice(None), *[None] * (rank + 1 - terms.dim()))]
     if isinstance(weight, Tensor) and (extra := weight.dim() - plate_nesting) > 0:
         if weight.shape[:extra].numel() == 1:
             weight = weight.reshape(weight.shape[extra:])
@@ -72,22 +80,27 @@ def make_factor(site: Site, terms: Tensor, plate_nesting: int) -> Factor:
             )
         else:
             terms, weight = terms * weight, 1.0
-    terms = terms[(None,) * (plate_nesting - terms.dim())]
-    cut = terms.dim() - plate_nesting
-    dims = [dim - terms.dim() for dim in range(cut) if terms.shape[dim] > 1]
+    in_plates = terms.shape[terms.dim() - plate_nesting :]
+    dims = [dim for dim in range(-rank, -plate_nesting) if terms.shape[dim] > 1]
     frames = [frame for frame in site["cond_indep_stack"] if frame.vectorized and frame.size > 1]
     plates = frozenset((frame.name, frame.dim) for frame in frames)
-    shape = broadcast_shapes(terms.shape[cut:], getattr(weight, "shape", ()))
+    shape = broadcast_shapes(in_plates, getattr(weight, "shape", ()))
     unplated = {d for d, size in enumerate(shape, -len(shape)) if size > 1} - {d for _, d in plates}
     if not ids.keys() >= set(dims) or (dims and unplated):
-        raise make_unplated_error(site["name"], broadcast_shapes(terms.shape, shape))
+        raise make_unplated_error(site["name"], broadcast_shapes(terms.shape[1:], shape))
+    terms = terms.reshape(count, *(terms.shape[dim] for dim in dims), *in_plates)
     if dims:
-        terms = terms.reshape(*(terms.shape[dim] for dim in dims), *terms.shape[cut:])
-        order = sorted(range(len(dims)), key=lambda axis: -ids[dims[axis]])
-        terms = terms.permute(*order, *range(len(dims), terms.dim())).clamp(min=_FLOOR)
-    variables = tuple(sorted((ids[dim] for dim in dims), reverse=True))
-    own = ids[site["infer"]["_enumerate_dim"]] if is_marginalized(site) else None
-    return Factor(site["name"], terms, variables, plates, weight, own if own in variables else None)
+        order = sorted(range(1, 1 + len(dims)), key=lambda axis: -ids[dims[axis - 1]])
+        terms = terms.permute(0, *order, *range(1 + len(dims), terms.dim())).clamp(min=FLOOR)
+
+    def make(member: Site, own_terms: Tensor) -> Factor:
+        ids = member["infer"].get("_dim_to_id", {})
+        variables = tuple(sorted((ids[dim] for dim in dims), reverse=True))
+        own = ids[member["infer"]["_enumerate_dim"]] if is_marginalized(member) else None
+        own = own if own in variables else None
+        return Factor(member["name"], own_terms, variables, plates, weight, own)
+
+    return list(map(make, sites, terms.unbind()))
 
 
 def eliminate(
@@ -212,12 +225,17 @@ def _find_elimination_order(
         return -depths[variable], math.prod(sizes[v] for v in neighbours[variable]), variable
 
     costs, order = {variable: cost(variable) for variable in sizes}, []
+    queue = sorted(costs.values())
     while costs:
-        order.append(cheapest := min(costs.values())[-1])
+        cheapest = (entry := heappop(queue))[-1]
+        if costs.get(cheapest) != entry:  # The cost has changed since this entry was queued.
+            continue
+        order.append(cheapest)
         del costs[cheapest]
         for other in neighbours[cheapest] - {cheapest}:
             neighbours[other] = (neighbours[other] | neighbours[cheapest]) - {cheapest}
             costs[other] = cost(other)
+            heappush(queue, costs[other])
     return tuple(order)
 
 

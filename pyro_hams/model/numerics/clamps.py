@@ -10,7 +10,6 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import Any
 
 import torch
@@ -23,6 +22,7 @@ from pyro_hams.model.numerics.log_space import (
     attach_tag,
     get_tag,
     make_tag_from_logs,
+    memoize,
 )
 
 # This stands for the logarithm of zero, and lies below that of any positive double. Minus infinity
@@ -124,7 +124,7 @@ def _apply_floor(tag: LogProbTag) -> LogProbTag:
     if not tag.may_be_zero:
         return tag
 
-    @cache
+    @memoize
     def form(which: LogForm) -> Tensor:
         if which is LogForm.LOGIT:
             return form(LogForm.LOG) - form(LogForm.LOG_COMPLEMENT)

@@ -1,6 +1,7 @@
 """Replacements for the ``log_prob`` methods that torch or Pyro get wrong or lack."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import pyro.distributions as dist
@@ -10,6 +11,7 @@ from torch.distributions import Distribution
 from torch.nn.functional import logsigmoid, pad
 
 from pyro_hams.devices import has_float64
+from pyro_hams.model import filters
 from pyro_hams.model.distribution_utils import (
     broadcast_shapes,
     get_components,
@@ -41,6 +43,8 @@ def correct_log_prob(fn: Any) -> Any:
         return _ProjectedNormal(fn)
     if isinstance(fn, dist.OrderedLogistic):
         return _OrderedLogistic(fn)
+    if type(fn) is dist.GaussianHMM:
+        return _Filtered(fn, filters.run_kalman_filter)
     inner = {n: p for n, p in getattr(fn, "__dict__", {}).items() if isinstance(p, Distribution)}
     if not inner:
         return fn
@@ -48,13 +52,14 @@ def correct_log_prob(fn: Any) -> Any:
         mixed = {name for name, part in inner.items() if is_restricted(part)}
     else:
         mixed = {name for name, part in get_components(fn).items() if support_may_vary(part)}
-    return replace_attributes(
+    fn = replace_attributes(
         fn,
         {
             n: RestrictedToSupport(p) if n in mixed else correct_log_prob(p)
             for n, p in inner.items()
         },
     )
+    return _Filtered(fn, filters.run_forward_algorithm) if type(fn) is dist.DiscreteHMM else fn
 
 
 def allow_zero_rates(fn: Any) -> Any:
@@ -112,6 +117,19 @@ class RestrictedToSupport(_DistributionProxy):
         if (point := find_interior_point(self.fn, value.detach())) is not None:
             value = torch.where(inside[(..., *[None] * len(self.fn.event_shape))], value, point)
         return torch.where(inside, correct_log_prob(self.fn).log_prob(value), -torch.inf)
+
+
+class _Filtered(_DistributionProxy):
+    """Scores a hidden Markov model by a sequential filter, wherever that is the quicker way."""
+
+    def __init__(self, fn: Any, run_filter: Callable[[Any, Tensor], Tensor]) -> None:
+        super().__init__(fn)
+        self._run_filter = run_filter
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        if filters.prefers_filter(value):
+            return self._run_filter(self.fn, value)
+        return self.fn.log_prob(value)
 
 
 class _ZeroRatePoisson(dist.Poisson):

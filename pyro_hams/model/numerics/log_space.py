@@ -9,10 +9,10 @@ logarithm is needed.
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum, auto
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import torch
@@ -32,6 +32,18 @@ class LogForm(Enum):
     LOG = auto()  # log p
     LOG_COMPLEMENT = auto()  # log(1 - p)
     LOGIT = auto()  # log p - log(1 - p)
+
+
+def memoize(form: Callable[[LogForm], Tensor]) -> Callable[[LogForm], Tensor]:
+    """Compute each form only once. ``functools.cache`` takes too long to set up for this."""
+    known: dict[LogForm, Tensor] = {}
+
+    def look_up(which: LogForm) -> Tensor:
+        if which not in known:
+            known[which] = form(which)
+        return known[which]
+
+    return look_up
 
 
 @dataclass(frozen=True)
@@ -95,7 +107,7 @@ def make_tag_from_logs(
 ) -> LogProbTag:
     """Build a tag from functions that compute log(p) and log(1 - p) from ``sources``."""
 
-    @cache
+    @memoize
     def form(which: LogForm) -> Tensor:
         if which is LogForm.LOGIT:
             return form(LogForm.LOG) - form(LogForm.LOG_COMPLEMENT)
@@ -152,7 +164,7 @@ def _rule(names: str) -> Callable[[Rule], Rule]:
 
 
 def _make_logistic_tag(x: Tensor) -> LogProbTag:
-    @cache
+    @memoize
     def form(which: LogForm) -> Tensor:
         return x if which is LogForm.LOGIT else logsigmoid(x if which is LogForm.LOG else -x)
 
@@ -190,7 +202,7 @@ def _softmax(func: Callable, args: tuple, kwargs: dict[str, Any]) -> Any:
 
 def _derive_tag(tag: LogProbTag, apply: Callable[[Tensor], Tensor], *sources: Tensor) -> LogProbTag:
     """Return a tag whose logarithms are rearranged by ``apply``, as the tensor was."""
-    form = cache(lambda which: apply(tag.form(which)))
+    form = memoize(lambda which: apply(tag.form(which)))
     return replace(tag, form=form, history=tag.history + _record_versions(sources))
 
 
@@ -232,11 +244,23 @@ def _concatenate(func: Callable, args: tuple, kwargs: dict[str, Any]) -> Any:
         if not tag or tag.scale != 1 or "out" in kwargs:
             return result
         tags.append(tag)
-    form = cache(lambda which: func([each.form(which) for each in tags], *args[1:], **kwargs))
+    form = memoize(lambda which: func([each.form(which) for each in tags], *args[1:], **kwargs))
     history = sum((each.history for each in tags), ())
     return attach_tag(
         result, LogProbTag(form, history, may_be_zero=any(s.may_be_zero for s in tags))
     )
+
+
+def stack_with_tags(join: Callable[[Sequence[Tensor]], Tensor], pieces: Sequence[Tensor]) -> Tensor:
+    """Return ``join(pieces)``, and tag it if the pieces are, which must then all be tagged alike.
+
+    The tag keeps no history, so the result must be used before anything is changed in place.
+    """
+    result, tags = join(pieces), list(filter(None, map(get_tag, pieces)))
+    if not tags:
+        return result
+    form = memoize(lambda which: join([tag.form(which) for tag in tags]))
+    return attach_tag(result, replace(tags[0], form=form, history=()))
 
 
 def _affine(
@@ -283,9 +307,11 @@ def _divide(func: Callable, args: tuple, kwargs: dict[str, Any]) -> Any:
     result, total = func(*args), args[1]
     if (known := tag.as_scaled_probability()) is None or result.dtype != args[0].dtype:
         return result
-    quotient = make_simplex_tag(
-        lambda: known.form(LogForm.LOG) - (total / known.scale).log(), -1, total
-    )
+
+    def log() -> Tensor:
+        return known.form(LogForm.LOG) - (total if known.scale == 1 else total / known.scale).log()
+
+    quotient = make_simplex_tag(log, -1, total)
     return attach_tag(result, replace(quotient, history=known.history + quotient.history))
 
 

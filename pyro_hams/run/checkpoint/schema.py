@@ -36,6 +36,7 @@ from pyro_hams.reparam.tail_transforms import ScaleTransform
 from pyro_hams.reparam.target import Reparameterization
 from pyro_hams.run.state import State
 from pyro_hams.target.backend import Backend
+from pyro_hams.target.mode_jumps import ModeMixture
 
 
 class StoredType(NamedTuple):
@@ -63,7 +64,8 @@ SCHEMA = (
     _declare(
         "Adaptation",
         AdaptationState,
-        "whitening walk tuning modes scale decisions",
+        "whitening walk tuning modes scale decisions is_search_finished "
+        "relabelled_sites are_relabellings",
         walk="chain_state",
         whitening="reparam",
     ),
@@ -108,7 +110,10 @@ SCHEMA = (
     ),
     _declare("Blocks", Blocks, "inverse inverse_t coupling"),
     # These describe the reparameterization.
-    _declare("FieldWhitening", Reparameterization, "sites pairs warp", warp="scale_transform"),
+    _declare(
+        "FieldWhitening", Reparameterization, "sites pairs warp modes", warp="scale_transform"
+    ),
+    _declare("ModeMixture", ModeMixture, "centres roots log_masses"),
     _declare("Warp", ScaleTransform, "coordinates signs log_knees rates"),
     # These hold the place in warm-up's schedule, and its decisions.
     _declare(

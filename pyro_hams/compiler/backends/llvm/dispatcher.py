@@ -5,6 +5,7 @@ their workspaces, and the work queue of the threads that may help it. Most kerne
 A kernel returns zero on success, and any other status stops the run.
 """
 
+from itertools import islice
 from typing import Any
 
 from pyro_hams.compiler.backends.llvm.ir_builder import IRBuilder, Register
@@ -42,6 +43,41 @@ def emit_call_kernel(code: IRBuilder, results: int, is_guarded: bool, is_conditi
     )
     code.loop(0, lanes, 1, copy_results)
     code.emit_return(status)
+
+
+def emit_loop_runner(code: IRBuilder, counts: tuple[int, ...], is_reversed: bool) -> None:
+    """Run the table of a loop's body once for each step, inside this workspace.
+
+    The row gives the offset of the body's workspace and the number of steps. Five lists of copies
+    follow, whose lengths are ``counts``, and then the body's table. A copy has a target, a source
+    and a length. The lists are made before the loop, from a row of a sequence, into a row of a
+    result, from one step to the next, and after the loop.
+    """
+    workspace, row, lanes, spacing, queue = code.begin("i32", "ptr", "ptr", "i64", "i64", "ptr")
+    entries = (row.at(8 * i).load("i64") for i in range(2 + 3 * sum(counts)))
+    start, length = next(entries), next(entries)
+    before, reads, writes, carries, after = (
+        [[*islice(entries, 3)] for _ in range(count)] for count in counts
+    )
+
+    def copy(copies: list[list[Register]], into_row: Any = 0, from_row: Any = 0) -> None:
+        for target, source, size in copies:
+            ends = target + size * into_row, source + size * from_row
+            code.copy(workspace.at(ends[0]), workspace.at(ends[1]), size)
+
+    def run_step(number: Register) -> None:
+        step = length - 1 - number if is_reversed else number
+        copy(reads, from_row=step)
+        args = [row.at(8 * (2 + 3 * sum(counts))), workspace.at(start), lanes, spacing, queue]
+        status = code.call((emit_table_runner,), args, "i32")
+        code.return_if(status.ne(0), status)
+        copy(writes, into_row=step)
+        copy(carries)
+
+    copy(before)
+    code.loop(0, length, 1, run_step)
+    copy(after)
+    code.emit_return(code.constant(0, "i32"))
 
 
 def emit_python_kernel(code: IRBuilder, is_conditional: bool) -> None:

@@ -2,8 +2,11 @@
 
 An elementwise result that is used once is computed where it is used, so such nodes form expression
 trees. Each tree then joins a recent nest with as many iterations, if its dependencies allow, or
-starts a new one. Nests are kept small, so that the iterations of an unrolled Python loop give
-identical nests, which are compiled only once.
+starts a new one.
+
+The iterations of an unrolled Python loop should give identical nests, which are compiled only once.
+Filling each nest greedily would cut every iteration in other places. So wherever a full nest has
+forced a cut, the same sequence of trees is cut there again whenever it recurs.
 """
 
 from collections import Counter
@@ -17,6 +20,8 @@ from pyro_hams.compiler.ir.values import POINTWISE, REDUCTIONS
 _LARGEST_TREE, _LARGEST_NEST = 16, 40
 # A tree may join only this many of the latest nests, which keeps the time linear.
 _NESTS_TRIED = 6
+# A place in a loop's body is recognized by this many trees, which other code seldom repeats.
+_CONTEXT_TREES = 4
 
 
 class LoopNest:
@@ -57,6 +62,10 @@ class FusionPlan:
         self._last_read_in: dict[Node, int] = {}
         # These trees are not scheduled yet, since their one user may absorb them.
         self._pending: dict[Node, LoopNest] = {}
+        # These describe the latest trees, and the sequences of trees that end at a forced cut.
+        self._context: tuple[tuple, ...] = ()
+        self._cuts: set[tuple] = set()
+        self._first_open = 0  # No tree may join a nest before this one.
         for node in nodes:
             self._add(node)
         for result in results:
@@ -115,7 +124,11 @@ class FusionPlan:
 
     def _schedule(self, tree: LoopNest) -> None:
         """Add the tree to the earliest recent nest that can take it, or else append it."""
-        earliest = max(len(self.nests) - _NESTS_TRIED, 0)
+        description = tuple((node.op, node.size) for node in tree.nodes)
+        self._context = (*self._context[1 - _CONTEXT_TREES :], description)
+        if self._context in self._cuts:
+            self._first_open = len(self.nests)
+        earliest, is_full = max(len(self.nests) - _NESTS_TRIED, self._first_open), False
         for node in tree.nodes:
             for position, arg in enumerate(node.args):
                 if (made := self._made_in.get(arg.node)) is not None:
@@ -123,12 +136,13 @@ class FusionPlan:
                     earliest = max(earliest, made + (is_in_place or not is_fusable(node, position)))
         for number in range(earliest, len(self.nests)):
             nest = self.nests[number]
-            if len(nest.nodes) + len(tree.nodes) <= _LARGEST_NEST and (
-                splits := _merge_splits(nest, tree)
-            ):
+            splits = _merge_splits(nest, tree)
+            if splits and len(nest.nodes) + len(tree.nodes) <= _LARGEST_NEST:
                 nest.nodes, nest.splits = nest.nodes + tree.nodes, splits
                 break
+            is_full |= splits is not None
         else:
+            self._cuts.update([self._context] * is_full)
             number = len(self.nests)
             self.nests.append(tree)
         for node in tree.nodes:

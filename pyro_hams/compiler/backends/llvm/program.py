@@ -8,7 +8,7 @@ array's memory is reused after the last loop nest that reads it.
 
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
-from itertools import chain
+from itertools import chain, compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +16,11 @@ import torch
 
 from pyro_hams.compiler import pipeline
 from pyro_hams.compiler.backends.llvm import callbacks, jit, linalg, work_queue
-from pyro_hams.compiler.backends.llvm.dispatcher import emit_call_kernel, emit_python_kernel
+from pyro_hams.compiler.backends.llvm.dispatcher import (
+    emit_call_kernel,
+    emit_loop_runner,
+    emit_python_kernel,
+)
 from pyro_hams.compiler.backends.llvm.fusion import (
     FusionPlan,
     LoopNest,
@@ -202,6 +206,8 @@ class _ProgramBuilder:
             return self._add_call(node)
         if node.op == "blocks":
             return self._add_blocks(node)
+        if node.op == "loop":
+            return self._add_loop_over_steps(node)
         if node.op == "callback":
             self.needs_python = True
             return self._add_python(node, node.detail, None)
@@ -261,6 +267,42 @@ class _ProgramBuilder:
             self.entries[first + entry] += arg.offset * arg.dtype.itemsize
             self.entries[first + entry] -= 0 if own is None else start + own
             self._point_to(first + entry, arg.node)
+
+    def _add_loop_over_steps(self, node: Node) -> None:
+        """Add the row of a "loop" routine, whose body is a program of its own."""
+        loop, body = node.detail, _ProgramBuilder(node.detail.body).build()
+        start, count = self._reserve(max(body.size, CACHE_LINE)), loop.num_carries
+
+        def locate(offsets: Sequence[Any], views: Sequence[View]) -> list[tuple[int, int]]:
+            pairs = zip(offsets, views, strict=True)
+            return [(start + offset, view.size * view.dtype.itemsize) for offset, view in pairs]
+
+        inputs, outputs = (
+            locate(body.inputs, loop.body.inputs),
+            locate(body.results, loop.body.outputs),
+        )
+        loads = [(to, arg, size) for (to, size), arg in zip(inputs, node.args, strict=True)]
+        stores = [(self._allocate(p), *at) for p, at in zip(node.parts, outputs, strict=True)]
+        copies: tuple[list[Any], ...] = (
+            list(compress(loads, (not flag for flag in loop.is_sequence))),
+            list(compress(loads, loop.is_sequence)),
+            stores[count:],
+            [(to, *at) for (to, _), at in zip(inputs[:count], outputs, strict=False)],
+            stores[:count],
+        )
+        counts = tuple(map(len, copies))
+        kernel = emit_loop_runner, counts, loop.is_reversed
+        self._begin_row(kernel, 2 + 3 * sum(counts) + len(body.table))
+        self.entries += [start, loop.length]
+        for entry in chain.from_iterable(chain(*copies)):
+            if isinstance(entry, View):
+                self._add_address(entry.node, entry.offset)
+            else:
+                self.entries.append(entry)
+        self.entries += body.table.tolist()
+        self.keep_alive.append(body)
+        self.uses_blas |= body.uses_blas
+        self.needs_python |= body.needs_python
 
     def _add_blocks(self, node: Node) -> None:
         """Add the row of a blocked sum, whose body is a program of its own."""

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from pyro_hams.compiler.backends.torch.batched_ops import BATCHED_OPS
 from pyro_hams.compiler.ir.graph import Node, Trace, View, toposort
+from pyro_hams.compiler.ir.loops import Loop
 from pyro_hams.compiler.ir.values import POINTWISE, REDUCTIONS, read_view
 
 
@@ -31,6 +32,7 @@ class TorchInterpreter:
         self._indices = {
             node: self._compute_indices(node) for node in nodes if node.op in ("gather", "update")
         }
+        self._bodies = {n: TorchInterpreter(n.detail.body) for n in nodes if n.op == "loop"}
         last_user = {arg.node: node for node in self._steps for arg in node.args}
         last_user |= {view.node: view.node for view in trace.results}
         self._dead_after = {
@@ -85,6 +87,8 @@ class TorchInterpreter:
             return result
         if node.op == "call":
             return node.detail(*args)
+        if node.op == "loop":
+            return _run_loop(node.detail, self._bodies[node], args)
         return (
             _run_callback(node, args)
             if node.op == "callback"
@@ -156,6 +160,21 @@ def _scan_in_fixed_order(rows: Tensor, op: str) -> Tensor:
         combined = getattr(torch, op)(rows[..., distance:], rows[..., :-distance])
         rows = torch.cat([rows[..., :distance], combined], -1)
     return rows
+
+
+def _run_loop(loop: Loop, body: TorchInterpreter, args: Sequence[Tensor]) -> list[Tensor]:
+    """Run a "loop" node on a batch, one step at a time."""
+    rows, count, by_step = max(map(len, args)), loop.num_carries, {}
+    args = [
+        arg.expand(rows, *arg.shape[1:]).reshape(rows, loop.length if is_sequence else 1, -1)
+        for arg, is_sequence in zip(args, loop.is_sequence, strict=True)
+    ]
+    carries = args[:count]
+    for step in range(loop.length)[:: -1 if loop.is_reversed else 1]:
+        results = body(*carries, *(arg[:, step % arg.shape[1]] for arg in args[count:]))
+        carries, by_step[step] = results[:count], results[count:]
+    columns = zip(*(by_step[step] for step in range(loop.length)), strict=True)
+    return [*carries, *(torch.stack(column, 1) for column in columns)]
 
 
 def _run_callback(node: Node, args: Sequence[Tensor]) -> list[Tensor]:
