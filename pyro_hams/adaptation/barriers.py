@@ -31,11 +31,13 @@ class _OrthogonalMap(NamedTuple):
         return rows - self.normal * (rows * self.normal).sum(-1, keepdim=True)
 
 
-def has_dip_between(potential: Potential, first: Tensor, others: Tensor) -> Tensor:
+def has_dip_between(
+    potential: Potential, first: Tensor, others: Tensor, depth: float = thresholds.LARGEST_DIP
+) -> Tensor:
     """Return whether the density dips on the line from ``first`` to each of the ``others``."""
     lines = torch.cat([first.lerp(others, fraction) for fraction in (0.0, 1.0, 0.2, 0.5, 0.8)])
     ends, between = potential.energy(lines).view(5, -1).split([2, 3])
-    return ~(between < ends.amax(0) + thresholds.LARGEST_DIP).all(0) & (others != first).any(-1)
+    return ~(between < ends.amax(0) + depth).all(0) & (others != first).any(-1)
 
 
 def are_joined(

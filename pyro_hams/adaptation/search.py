@@ -9,7 +9,7 @@ relabellings of a mixture count as one, where to find thousands of them would te
 search that runs out of budget gets a warning of its own, since R-hat cannot show what it missed.
 """
 
-from math import inf, sqrt
+from math import sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +27,7 @@ from pyro_hams.adaptation.modes import (
     optimize,
     separate_modes,
 )
+from pyro_hams.adaptation.relabelling import differ_by_labels
 from pyro_hams.mcmc.metrics.linear_maps import Diagonal
 from pyro_hams.model.potential import is_finite
 from pyro_hams.target.target import Target
@@ -63,20 +64,24 @@ def search_for_modes(
     if not (budget.further_starts and (len(modes) > 1 or _have_other_heights(first))):
         return SearchResult(modes, position, len(starts), is_finished=True)
     (found, heights), dim = _find_peaks(target, first.scale, position, budget), starts.shape[1]
-    known, batch, left = len(found), 4 * budget.min_starts, budget.further_starts
-    is_finished = False
+    if len(modes) == 1 and (
+        not len(heights) or heights.max() - heights.min() < thresholds.LARGEST_DIP
+    ):
+        return SearchResult(modes, position, len(starts), is_finished=True)
+    # A large batch takes little longer than a small one, and a basin must be hit to be known.
+    left, is_finished = budget.further_starts, False
+    batch = max(min(left // budget.min_starts, 4 * budget.min_starts**2), 4 * budget.min_starts)
     while left and not is_finished:
         count = min(batch, left, thresholds.BATCH_ELEMENTS // dim + 1)
         # The logistic distribution is uniform over an interval, once that is mapped to the line.
         points = torch.from_numpy(generator.logistic(size=(count, dim))).to(starts)
         peaks, energies = _find_peaks(target, first.scale, points, budget)
-        new = _select_new_heights(energies, heights, dim)
-        heights, found = torch.cat([heights, energies[new]]), torch.cat([found, peaks[new]])
-        batch, left, is_finished = 2 * batch, left - count, not new
-    if len(found) > known:
-        # Only so many modes are told apart, so the lower peaks would be wasted.
-        highest = found[known:][heights[known:].argsort()[: budget.min_starts]]
-        every = optimize(target, torch.cat([position, highest]), structure, budget, generator)
+        is_finished = not _has_new_height(energies, heights, dim)
+        heights, found = torch.cat([heights, energies]), torch.cat([found, peaks])
+        batch, left = 2 * batch, left - count
+    if len(found):
+        distinct = _select_distinct(target, found, heights, first.scale, budget.min_starts)
+        every = optimize(target, torch.cat([position, distinct]), structure, budget, generator)
         modes, position = separate_modes(target, every, structure, budget, generator)
     return SearchResult(modes, position, len(starts) + budget.further_starts - left, is_finished)
 
@@ -117,16 +122,35 @@ def _find_peaks(
     return torch.cat(peaks), torch.cat(heights)
 
 
-def _select_new_heights(energies: Tensor, known: Tensor, dim: int) -> list[int]:
-    """Return an index for each new height that is within the margin of the greatest.
+def _has_new_height(energies: Tensor, known: Tensor, dim: int) -> bool:
+    """Return whether a peak near the top has a height that is not ``known``.
 
     Heights count as equal if they differ by no more than an optimization that has converged may
     err.
     """
-    seen, new = known[known.isfinite()].tolist(), list[int]()
-    for energy, index in sorted((e, i) for i, e in enumerate(energies.tolist()) if e < inf):
-        is_near_top = energy < min(seen, default=inf) + _compute_margin(dim)
-        if is_near_top and all(abs(energy - e) > get_gradient_tolerance(dim) for e in seen):
-            seen.append(energy)
-            new.append(index)
-    return new
+    if not (len(energies) and len(known)):
+        return len(energies) > 0
+    high = energies[energies < torch.cat([energies, known]).min() + _compute_margin(dim)]
+    return bool(((high[:, None] - known).abs().amin(1) > get_gradient_tolerance(dim)).any())
+
+
+def _select_distinct(
+    target: Target, peaks: Tensor, energies: Tensor, scale: Tensor, most: int
+) -> Tensor:
+    """Return up to ``most`` of the highest peaks that differ by more than their labels.
+
+    The first is followed by one of its relabellings, if any, so that the run can report them.
+    """
+    order, dim, chosen = energies.argsort(), len(scale), list[Tensor]()
+    peaks, energies = peaks[order], energies[order]
+    values, is_left = target.values(peaks), energies < energies[0] + 2 * _compute_margin(dim)
+    while is_left.any() and len(chosen) < most:
+        best = int(is_left.int().argmax())
+        is_level = is_left & (energies < energies[best] + get_gradient_tolerance(dim))
+        is_apart = ((peaks - peaks[best]) / scale).square().sum(-1) > dim
+        is_twin = (
+            is_level & is_apart & differ_by_labels(values[best], values, target.model.layout.sizes)
+        )
+        chosen += [peaks[best], *peaks[is_twin][: not chosen]]
+        is_left &= ~is_twin & (is_apart | ~is_level)
+    return torch.stack(chosen)

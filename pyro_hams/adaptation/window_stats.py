@@ -71,11 +71,7 @@ def summarize_window(
         values, untracked = drop_labels(values, layout.sizes), window._replace(tracked=None)
         varies = values.std((0, 1)) > 0
         unlabelled = estimate_mixing(untracked, values, varies, None, needed_draws, reliable_time)
-        # Chains that exchange labels about as fast as they mix can be left to visit them all.
-        if (
-            thresholds.FAST_MIXING_STEPS * unlabelled.autocorrelation_time
-            < mixing.autocorrelation_time
-        ):
+        if unlabelled.autocorrelation_time < mixing.autocorrelation_time:
             mixing = unlabelled._replace(slowest=mixing.slowest)
     if is_piecewise is not None:
         # Where the likelihood is piecewise constant, the gradient says nothing about the

@@ -4,6 +4,7 @@ import gc
 import sys
 import sysconfig
 import threading
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -12,12 +13,18 @@ from typing import Any
 
 import torch
 
+UNKNOWN_LINE = "an unknown line"
+
 
 class _ThreadState(threading.local):
     """The recorder that is active in this thread, and the guards that wait to be checked."""
 
     recorder: Any = None
     unread_guards: list[torch.Tensor] | None = None
+
+    def __init__(self) -> None:
+        # This is the time that native code has spent back in Python, by the line that caused it.
+        self.callback_seconds: Any = Counter()
 
     @contextmanager
     def set_to(self, recorder: Any) -> Iterator[None]:
@@ -98,4 +105,4 @@ def find_user_line() -> str:
                 return f"{file}:{frame.f_lineno}" + (f" (through {library})" if library else "")
             library = library or f"{file}:{frame.f_lineno}"
         frame = frame.f_back
-    return library or "an unknown line"
+    return library or UNKNOWN_LINE

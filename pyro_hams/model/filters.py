@@ -25,6 +25,9 @@ from pyro_hams.model.distribution_utils import broadcast_shapes
 # The Kalman filter takes up to this many independent observations of a step one at a time. Each
 # adds to the loop's body, so more are taken together, in information form.
 _MOST_SCALAR_UPDATES = 8
+# A step of a compiled loop costs about as much as this many terms of a vectorized sum. A chain with
+# very few states is therefore quicker by products of pairs of matrices.
+_MOST_PAIRWISE_TERMS = 32
 # Logits are raised to this, since a state that cannot be reached would give NaN gradients.
 _FLOOR = -1e30
 _IS_CHECKING: ContextVar[bool] = ContextVar("is_checking", default=False)
@@ -53,13 +56,26 @@ def run_forward_algorithm(fn: Any, value: Tensor) -> Tensor:
     args = _put_time_first(moves, 2), _put_time_first(emitted, 1)
     shape = broadcast_shapes(first.shape, args[0].shape[1:-1], args[1].shape[1:])
     length = max(given[1].shape[-3:-2] + given[2].shape[-2:-1])
-    (last,) = run_loop(_step_forward, [first.expand(shape)], args, length)
+    if shape.numel() * shape[-1] ** 2 <= _MOST_PAIRWISE_TERMS:
+        last = _step_forward(first, _multiply_pairwise(moves + emitted[..., None, :]), 0)[0]
+    else:
+        (last,) = run_loop(_step_forward, [first.expand(shape)], args, length)
     total = last.logsumexp(-1)
     return total.masked_fill(total < _FLOOR / 2, -torch.inf).to(given[2].dtype)
 
 
-def _step_forward(before: Tensor, moves: Tensor, emitted: Tensor) -> tuple[Tensor]:
+def _step_forward(before: Tensor, moves: Tensor, emitted: Tensor | int) -> tuple[Tensor]:
     return ((before[..., None] + moves).logsumexp(-2) + emitted,)
+
+
+def _multiply_pairwise(logs: Tensor) -> Tensor:
+    """Multiply a sequence of matrices in log space, by halving its length again and again."""
+    logs = logs.movedim(-3, -1).contiguous()  # With time last, each operation is one long loop.
+    while (length := logs.shape[-1]) > 1:
+        left, right = logs[..., : length - 1 : 2], logs[..., 1::2]
+        products = (left[..., None, :] + right[..., None, :, :, :]).logsumexp(-3)
+        logs = torch.cat([products, logs[..., -1:]], -1) if length % 2 else products
+    return logs[..., 0]
 
 
 def run_kalman_filter(fn: Any, value: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import pyro.distributions as dist
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
 from pyro_hams.model.numerics.log_space import get_tag, stack_with_tags
 from pyro_hams.model.sites import SAMPLED, Site
@@ -90,13 +91,15 @@ def _describe_site(site: Site) -> Hashable:
 
 
 def _describe_distribution(fn: Any) -> Hashable:
-    if type(fn) not in _FAMILIES:
+    if (
+        type(fn) not in _FAMILIES and type(fn) is not torch.distributions.Chi2
+    ):  # A Student's t holds one.
         return None
     parts: list[Hashable] = [type(fn)]
     for name, part in vars(fn).items():
         if isinstance(part, Tensor):
             described = type(part) is Tensor and _describe_tensor(part)
-        elif name == "base_dist":
+        elif isinstance(part, Distribution):
             described = _describe_distribution(part)
         else:
             described = isinstance(part, int | torch.Size) and (part,)
@@ -138,8 +141,8 @@ def _stack_distributions(fns: Sequence[Any], padding: int) -> Any:
             if (key := tuple(map(id, pieces))) not in by_pieces:
                 by_pieces[key] = _stack_tensors(pieces, padding)
             vars(result)[name] = by_pieces[key]
-        elif name == "base_dist":
-            result.base_dist = _stack_distributions(pieces, padding)
+        elif isinstance(part, Distribution):
+            vars(result)[name] = _stack_distributions(pieces, padding)
     result._batch_shape = torch.Size((len(fns), *[1] * padding, *fns[0].batch_shape))
     return result
 

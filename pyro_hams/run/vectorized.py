@@ -103,7 +103,11 @@ class VectorizedMCMC:
     def run(self, /, *args: Any, **kwargs: Any) -> None:
         """Warm up and sample, passing the arguments to the model. Ctrl-C keeps the draws so far."""
         checkpoint = None if self._checkpoint is None else Checkpoint(self._checkpoint)
-        with closing(checkpoint) if checkpoint else nullcontext(), self._enter_work():
+        with (
+            closing(checkpoint) if checkpoint else nullcontext(),
+            self._enter_work(),
+            closing(ProgressBar(self._disable_progbar)) as progress,
+        ):
             run = self._set_up(args, kwargs, checkpoint)
             if checkpoint is None:
                 states = [sampler.init_state() for sampler in run.samplers]
@@ -113,7 +117,7 @@ class VectorizedMCMC:
             findings: tuple[Diagnosis, ...] = (UNFINISHED_CHECKS,)
             try:
                 with suppress(KeyboardInterrupt):  # The draws so far are still checked.
-                    self._advance(run, states, checkpoint)
+                    self._advance(run, states, checkpoint, progress)
                 self._keep_draws(run, states)  # An error in the checks must not lose them.
                 findings = reports.check_draws(run, states)
                 self._finish(run, states, findings, checkpoint)
@@ -207,7 +211,9 @@ class VectorizedMCMC:
             for group_chains, seed in zip(chains, seeds, strict=True)
         ]
 
-    def _advance(self, run: Run, states: list[State], checkpoint: Checkpoint | None) -> None:
+    def _advance(
+        self, run: Run, states: list[State], checkpoint: Checkpoint | None, progress: ProgressBar
+    ) -> None:
         """Update ``states`` in place until the run ends or is interrupted, and store the draws."""
         samplers, chains, storage, _ = run
         until = storage.warmup_steps + self.num_samples
@@ -219,12 +225,14 @@ class VectorizedMCMC:
             )
         done = min(state.draws for state in states)
         first_group, settings = samplers[0], self.kernel._settings
-        notice = SlowPathNotice() if settings.jit_compile is False else None
-        if notice:
-            draws_left = max(until - done, 0) * self.num_chains
-            position = first_group.starts
-            notice.before_run(first_group.target, position, draws_left, settings.steps_per_draw)
-        progress = ProgressBar(storage.warmup_steps, self.num_samples, done, self._disable_progbar)
+        notice, draws_left = (
+            SlowPathNotice(settings.jit_compile),
+            max(until - done, 0) * self.num_chains,
+        )
+        notice.before_run(
+            first_group.target, first_group.starts, draws_left, settings.steps_per_draw
+        )
+        progress.end_set_up(storage.warmup_steps, self.num_samples, done)
         try:
             with closing(progress), closing(updates):  # type: ignore[type-var]
                 for group, state, batches in updates:
@@ -240,8 +248,7 @@ class VectorizedMCMC:
                         call_hook(self._hook_fn, self.kernel, run, group, before, batches)
                     if not group:
                         first_group.warn_if_not_compiled(state)
-                        if notice:
-                            notice.during_run(first_group.target, first_group.starts)
+                        notice.during_run(first_group.target, first_group.starts)
                     if checkpoint:
                         checkpoint.save_if_due(run, states)
         finally:

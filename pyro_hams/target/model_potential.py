@@ -143,10 +143,7 @@ class ModelPotential:
         self._evaluations += evaluations
         traced = self.traced
         if traced and traced.misses > max(_FEWEST_MISSES, _MISSED_FRACTION * self._evaluations):
-            where = traced.traces[0].guarded_at
-            self.fall_back(
-                Backend("python", f"Python takes too many different branches, as at {where}")
-            )
+            self.fall_back(Backend("python", describe_branching(traced)))
 
     def agrees(self, positions: Tensor, energy: Tensor, *others: Tensor) -> bool:
         """Return whether these results match those of the Python model at the positions.
@@ -306,6 +303,11 @@ class ModelPotential:
         if not is_deferring_guards():
             self.count_evaluations(len(positions))
         return results
+
+
+def describe_branching(traced: Function) -> str:
+    """Return the reason why a model with too many branches is not compiled."""
+    return f"Python takes too many different branches, as at {traced.traces[0].guarded_at}"
 
 
 def _are_close(found: Tensor, wanted: Tensor) -> Tensor:

@@ -18,20 +18,25 @@ def mixture(means, sds):
     return lambda: pyro.sample("x", dist.MixtureSameFamily(weights, parts))
 
 
-def collect_mode_warnings(model, **options):
+def collect_mode_warnings(model, reparameterize=False, **options):
     return [
         text
-        for text in collect_sampling_warnings(lambda: run(HAMS(model), **options))
+        for text in collect_sampling_warnings(
+            lambda: run(HAMS(model, reparameterize=reparameterize), **options)
+        )
         if "separate modes" in text
     ]
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_chains_that_start_in_two_modes_of_unlike_shapes_stay_apart(seed):
+def test_without_jumps_chains_in_two_modes_of_unlike_shapes_stay_apart(seed):
     sd = torch.logspace(-2, 0, 12)
-    means, sds = torch.stack([-torch.ones(12), torch.ones(12)]), torch.stack([sd, sd.flip(0)])
+    means, sds = (
+        torch.stack([-torch.ones(12), torch.full([12], 1.4)]),
+        torch.stack([sd, sd.flip(0)]),
+    )
     start = {"x": (means + sds * torch.randn(2, 2, 12)).reshape(4, 12)}
-    kernel = HAMS(mixture(means, sds), max_tree_depth=6)
+    kernel = HAMS(mixture(means, sds), max_tree_depth=6, reparameterize=False)
     with pytest.warns(match="separate modes"):
         mcmc = run(kernel, initial_params=start, seed=seed, draws=50)
     assert (by_chain(mcmc)["x"].sum(-1).mean(1) > 0).tolist() == [False, True, False, True]
@@ -95,16 +100,6 @@ def fit_period(period, seed, **options):
     y = np.random.default_rng(1).normal(2 * np.sin(2 * np.pi * t / period + 1), 2.0)
     mcmc = build("vectorized", HAMS(cycle, **options), 200, 1000, seed=seed)
     messages = collect_sampling_warnings(lambda: mcmc.run(torch.tensor(t), torch.tensor(y)))
-    print(
-        "RES",
-        period,
-        seed,
-        options,
-        round(float(mcmc.get_samples()["period"].mean()), 2),
-        [d["reason"] for d in report(mcmc, "warm-up decisions") if d["subject"] == "modes"],
-        report(mcmc, "seconds spent")["start"],
-        [m[55:100] for m in messages],
-    )
     return float((mcmc.get_samples()["period"] - period).abs().max()) < 0.2, messages
 
 
@@ -123,12 +118,35 @@ def test_a_period_that_is_hard_to_find_is_found_or_the_run_warns(period, depth, 
 
 
 def test_a_search_that_is_still_finding_modes_when_its_budget_ends_says_so(monkeypatch):
-    monkeypatch.setattr(search, "_select_new_heights", lambda *_: [0])
+    monkeypatch.setattr(search, "_has_new_height", lambda *_: True)
     assert "still finding new ones" in fit_period(11, 0, max_tree_depth=4)[1][0]
 
 
 def test_one_mode_takes_no_further_starts(monkeypatch):
-    monkeypatch.setattr(
-        search, "_optimize_at_random", lambda *_: pytest.fail("The search went on.")
-    )
+    monkeypatch.setattr(search, "_find_peaks", lambda *_: pytest.fail("The search went on."))
     run(HAMS(lambda: pyro.sample("x", dist.Gamma(torch.full((5,), 3.0), 1.0).to_event(1))), draws=4)
+
+
+def clusters(y, ordered):
+    prior = dist.Normal(torch.tensor([-10.0, 0.0, 10.0]) * ordered, 2.0 if ordered else 10.0)
+    centre = pyro.sample("centre", prior.to_event(1))
+    shares = pyro.sample("shares", dist.Dirichlet(torch.ones(3)))
+    width = pyro.sample("width", dist.LogNormal(0.0, 0.7).expand([3]).to_event(1))
+    mixed = dist.MixtureSameFamily(dist.Categorical(shares), dist.Normal(centre, width))
+    with pyro.plate("row", len(y)):
+        pyro.sample("y", mixed, obs=y)
+
+
+@pytest.mark.quick_one_in(3)
+@pytest.mark.parametrize("seed", range(3))
+def test_relabellings_do_not_lengthen_the_draws_and_are_all_that_is_reported(seed):
+    rng = np.random.default_rng(1)
+    y = torch.tensor(rng.normal(rng.choice([-10.0, 0.0, 10.0], 90, p=[0.1, 0.85, 0.05]), 1.5))
+    free, pinned = (
+        run(HAMS(clusters), y, ordered, draws=500, warmup=1000, seed=seed)
+        for ordered in (False, True)
+    )
+    steps = [report(mcmc, "tuned settings")["steps_per_draw"] for mcmc in (free, pinned)]
+    assert steps[0] <= 5 * steps[1]
+    (said,) = report(free, "sampling warnings")
+    assert "differ only in their labels" in said and not report(pinned, "sampling warnings")

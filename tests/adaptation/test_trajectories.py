@@ -68,6 +68,8 @@ def test_expensive_draws_take_fewer_steps_but_keep_a_fifth_of_the_time():
     assert choose_thinning(time=400, length=30, work=1e4) == 300
     assert choose_thinning(time=400, length=30, work=1e7) == 80
     assert choose_thinning(time=10, length=1, work=1e9) == 8
+    assert choose_thinning(time=2, length=1, work=1e4, is_unrolled=True) == 3
+    assert choose_thinning(time=40, length=1, work=1e4, is_unrolled=True) == 30
     assert choose_thinning(time=1e4, length=30, work=1e7) == 90
 
 

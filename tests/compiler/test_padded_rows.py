@@ -96,7 +96,7 @@ COUNTING = {
     "len": lambda z, m: z[m].sum() / len(z[m]),
     "shape": lambda z, m: z[m].sum() / z[m].shape[0],
     "size": lambda z, m: z[m].sum() / z[m].size(0),
-    "unpacked": lambda z, m: z[m].sum() / [*z[m].shape][0],
+    "unpacked": lambda z, m: z[m].sum() / max(z[m].shape),
     "numel": lambda z, m: z[m].sum() / z[m].shape.numel(),
     "like": lambda z, m: torch.ones_like(z[m]).sum(0) * z[0],
     "built": lambda z, m: (torch.ones(z[m].shape) * z[0]).sum(),

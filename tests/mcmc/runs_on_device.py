@@ -257,7 +257,7 @@ def deterministic_mode_makes_scattered_sums_and_scans_repeat():
     assert not torch.equal(usual, again)
     with deterministic(), stand_in_device.counting() as counts:
         first, second = (step_cases.run(case, 4)[1].gradient for _ in range(2))
-        fit_scale_transform(*on_device(torch.arange(2), torch.randn(50, 2)), None, 50)
+        fit_scale_transform(*on_device(torch.arange(2), *torch.randn(2, 50, 2)), None, 50)
     assert torch.equal(first, second) and not counts["cumsum"]
     torch.testing.assert_close(first.cpu(), usual.cpu(), rtol=1e-3, atol=1e-3)
 

@@ -1,4 +1,6 @@
-"""The compiled filters give Pyro's densities, and stay accurate where its parallel scan does not."""
+"""The compiled filters give Pyro's densities, and stay accurate where its own scan does not."""
+
+import math
 
 import pyro
 import pyro.distributions as dist
@@ -48,20 +50,22 @@ SERIES = {
     "batch": lambda x: gaussian(x, batch=(4,)),
     "independent": lambda x: dist.IndependentHMM(gaussian(x, reads=1, batch=(2,))),
     "updated": updated,
-    "discrete": discrete,
+    "discrete, short rows": discrete,
     "discrete batch": lambda x: discrete(x, batch=(4,), varies=True),
-    "left to right": lambda x: discrete(x, is_banded=True),
+    "left to right, short rows": lambda x: discrete(x, is_banded=True),
+    "left to right": lambda x: discrete(x, batch=(4,), is_banded=True),
 }
 
 
-def trace_series(make, y):
+def trace_series(make, y, has_loop=True):
     def model():
         x = pyro.sample("x", dist.Normal(torch.zeros(13), 1.0).to_event(1))
         pyro.sample("y", make(x).to_event(), obs=y)
 
     target, _ = prepare_target(model, traced=True)
     assert target.backend.name == "compiled"
-    assert "loop" in {node.op for node in toposort(target.traced.traces[0].results)}
+    operations = {node.op for node in toposort(target.traced.traces[0].results)}
+    assert ("loop" in operations) == has_loop
     return target
 
 
@@ -69,7 +73,7 @@ def trace_series(make, y):
 def test_a_filter_gives_pyros_density_and_gradient(name):
     points = torch.randn(3, 13) / 2
     y = torch.randn(SERIES[name](points[0]).shape())
-    energies, gradients = trace_series(SERIES[name], y)(points)
+    energies, gradients = trace_series(SERIES[name], y, "short" not in name)(points)
     for x, energy, gradient in zip(points.requires_grad_(), energies, gradients, strict=True):
         expected = -SERIES[name](x).log_prob(y).sum() - dist.Normal(0.0, 1.0).log_prob(x).sum()
         torch.testing.assert_close(energy, expected.detach())
@@ -94,3 +98,24 @@ def test_the_gradient_stays_accurate_as_a_shock_vanishes(dtype):
     density = dist.MultivariateNormal(0 * days, covariance).log_prob(y[:, 0].double())
     expected = free.detach() - torch.autograd.grad(density, free)[0]
     torch.testing.assert_close(found, expected, rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize("batch", [(), (9,)], ids=["pairwise", "sequential"])
+def test_a_chain_that_cannot_go_back_keeps_its_density_far_from_the_data(batch):
+    y = torch.tensor([30.0, -30.0]).repeat_interleave(8)
+
+    def make(x):
+        moves = torch.tensor([[0.0, 0.0], [-torch.inf, 0.0]])
+        states = dist.Normal(torch.tensor([-30.0, 30.0]) + x[0], 1.0)
+        return dist.DiscreteHMM(torch.tensor([0.0, -torch.inf]).expand(*batch, 2), moves, states)
+
+    def by_change_point(x):
+        states = make(x).observation_dist.log_prob(y[:, None])
+        paths = [states[:k, 0].sum() + states[k:, 1].sum() for k in range(17)]
+        return (torch.stack(paths) + torch.arange(1, 18).clamp(max=16) * math.log(0.5)).logsumexp(0)
+
+    x = torch.zeros(13, requires_grad=True)
+    expected = -math.prod(batch) * by_change_point(x) - dist.Normal(0.0, 1.0).log_prob(x).sum()
+    energy, gradient = trace_series(make, y.expand(*batch, -1), bool(batch))(x.detach()[None])
+    torch.testing.assert_close(energy[0], expected.detach())
+    torch.testing.assert_close(gradient[0], torch.autograd.grad(expected, x)[0])

@@ -63,7 +63,7 @@ def test_the_scale_transform_shortens_the_longer_tail_on_either_side():
     # These are the logarithm of a half-normal scale, a normal, and the logarithm of a precision.
     logs = torch.randn(4000, 3).abs().log()
     draws = torch.stack([logs[:, 0], torch.randn(4000), -2 * logs[:, 2]], 1)
-    transform = fit_scale_transform(COORDINATES, draws, None, len(draws))
+    transform = fit_scale_transform(COORDINATES, draws, 0 * draws, None, len(draws))
     before, after = (
         ((x - x.mean(0)) / x.std(0)).pow(3).mean(0).abs()
         for x in (draws, evaluate(transform, "inverse", draws))
@@ -73,5 +73,18 @@ def test_the_scale_transform_shortens_the_longer_tail_on_either_side():
 
 def test_a_narrow_coordinate_is_transformed_only_once_its_skew_is_clear():
     draws = 0.1 * torch.distributions.Gamma(100.0, 10.0).sample((20_000, 3))
-    assert fit_scale_transform(COORDINATES, draws, None, effective=30) is None
-    assert fit_scale_transform(COORDINATES, draws, None, len(draws)).signs.tolist() == [-1, -1]
+    assert fit_scale_transform(COORDINATES, draws, 0 * draws, None, effective=30) is None
+    assert fit_scale_transform(COORDINATES, draws, 0 * draws, None, len(draws)).signs.tolist() == [
+        -1,
+        -1,
+    ]
+
+
+@pytest.mark.parametrize("side", [1, -1])
+def test_without_a_skew_the_tail_of_lower_curvature_is_shortened(side):
+    draws = torch.randn(100, 3)
+    draws = torch.cat([draws, -draws])
+    # This is the gradient where other coordinates are pinned ever harder as this one grows.
+    gradients = draws + 3 * (side * draws / 2).exp() * torch.randn(200, 3)
+    transform = fit_scale_transform(COORDINATES, draws, gradients, None, effective=100)
+    assert transform.signs.tolist() == [side, side]

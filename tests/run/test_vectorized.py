@@ -1,6 +1,7 @@
 """These tests cover the options, the output and the interrupts of ``VectorizedMCMC``."""
 
 import io
+import time
 from collections import defaultdict
 
 import numpy as np
@@ -40,10 +41,38 @@ def test_a_terminal_gets_one_bar_with_the_phases(monkeypatch):
     VectorizedMCMC(HAMS(normal_mean), 50).run(heights())
     shown = terminal.getvalue()
     assert all(
-        word in shown for word in ("Warm-up", "Sampling", "100%", "step size", "acceptance", "left")
+        word in shown
+        for word in (
+            "Set-up",
+            "Start",
+            "Warm-up",
+            "Sampling",
+            "100%",
+            "step size",
+            "acceptance",
+            "left",
+        )
     )
     assert "divergences=0, steps/draw=" in shown
     assert shown.count("\n") == 1
+
+
+@pytest.mark.parametrize("kind", [VectorizedMCMC, pyro.infer.MCMC])
+def test_the_bar_moves_while_the_model_is_set_up(kind, monkeypatch):
+    terminal, has_moved = io.StringIO(), []
+    terminal.isatty = lambda: True
+    monkeypatch.setattr("sys.stderr", terminal)
+    for name in ("CI", "PYTEST_XDIST_WORKER"):  # Pyro hides its bar if either is set.
+        monkeypatch.delenv(name, raising=False)
+
+    def model(y):
+        while not has_moved and "Set-up /" not in terminal.getvalue():
+            time.sleep(0.05)
+        has_moved.append(True)
+        normal_mean(y)
+
+    kind(HAMS(model), 20).run(heights())
+    assert "Start |" in terminal.getvalue()
 
 
 def test_a_seed_leaves_the_global_generator_alone():

@@ -16,6 +16,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pyro_hams.compiler.context import UNKNOWN_LINE
 from pyro_hams.compiler.ir.graph import Node, Shape, View
 from pyro_hams.compiler.ir.values import Value, broadcast_shape
 from pyro_hams.errors import raise_if_interruption
@@ -58,6 +59,7 @@ class _CallbackRunner:
 
     function: Callable
     results: Sequence[Result]
+    line: str  # This is the place in the user's code that needed the callback.
 
     def __call__(self, args: Sequence[Tensor], buffers: Sequence[Tensor]) -> None:
         try:
@@ -75,12 +77,14 @@ class _CallbackRunner:
                 buffer.zero_()
 
 
-def callback(function: Callable, args: Sequence[Value], results: Sequence[Result]) -> list[Value]:
+def callback(
+    function: Callable, args: Sequence[Value], results: Sequence[Result], line: str = UNKNOWN_LINE
+) -> list[Value]:
     """Add a node that calls ``function`` in Python, with contiguous tensors.
 
     A guard fails if the function raises, or if its results have other shapes than ``results``.
     """
-    args, fill = [arg.materialize() for arg in args], _CallbackRunner(function, results)
+    args, fill = [arg.materialize() for arg in args], _CallbackRunner(function, results, line)
     *outputs, succeeded = add_routine("callback", args, [*results, ((), torch.bool)], fill)
     succeeded.node.graph.guards.append(succeeded)
     return outputs

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from pyro_hams import trees
-from pyro_hams.compiler.context import find_user_line
+from pyro_hams.compiler.context import UNKNOWN_LINE, find_user_line
 from pyro_hams.compiler.ir.graph import Untraceable
 from pyro_hams.compiler.ir.library_ops import callback
 from pyro_hams.compiler.ir.values import Value
@@ -99,9 +99,12 @@ class TorchFallback:
             return [_as_tensor(found[i]) for i in places]
 
         graph = call.values[0].node.graph
-        graph.guarded_at = graph.guarded_at or find_user_line()
+        line = find_user_line()
+        graph.guarded_at = graph.guarded_at or line
+        # A backward pass runs none of the user's lines, so the first callback's stands in.
+        line = graph.guarded_at if line == UNKNOWN_LINE else line
         shapes = [(tuple(example.shape), example.dtype) for example in examples.values()]
-        values = dict(zip(places, callback(run, call.values, shapes), strict=True))
+        values = dict(zip(places, callback(run, call.values, shapes, line), strict=True))
         for i, value in values.items():
             if not isinstance(leaves[i], Tensor):
                 if not isinstance(leaves[i], int):

@@ -29,11 +29,12 @@ from pyro_hams.mcmc.metrics.fixed import FixedPreconditioner
 from pyro_hams.model.density import ModelDensity
 from pyro_hams.model.probes import Probe, probe_around, refuse_another_copy
 from pyro_hams.run.job import Job
-from pyro_hams.run.kernels.caller import find_calling_driver, find_calling_worker
+from pyro_hams.run.kernels.caller import find_calling_driver, find_calling_worker, find_progress_bar
 from pyro_hams.run.kernels.chain import Chain, Params
 from pyro_hams.run.kernels.potential import AlreadyConstrained, NoTransforms, PotentialFunction
 from pyro_hams.run.kernels.pyro_driver import wrap_pyro_drivers
 from pyro_hams.run.preparation import Source
+from pyro_hams.run.progress import keep_moving
 from pyro_hams.run.results import UNFINISHED_CHECKS, draw_seed, select_saved_sites
 from pyro_hams.run.sampler import Sampler
 from pyro_hams.threads import claim_threads
@@ -161,7 +162,7 @@ class Kernel(MCMCKernel):
         self._home_process = os.getpid()
         self._param_store: Any = None
         self._callers_probe: Probe | None = None
-        self._notice = SlowPathNotice() if self._settings.jit_compile is False else None
+        self._notice = SlowPathNotice(self._settings.jit_compile)
 
     @property
     def initial_params(self) -> Mapping[str, Tensor] | None:
@@ -202,9 +203,9 @@ class Kernel(MCMCKernel):
         if is_other_process and self._param_store and not len(pyro.get_param_store().keys()):
             pyro.get_param_store().set_state(self._param_store)
         notice = None if worker and worker.chain_id else self._notice
-        with claim_threads():
+        with claim_threads(), keep_moving(bar := find_progress_bar(), "Set-up"):
             job = self._make_job(args, kwargs, warmup_steps, draw_seed())
-            chain = Chain(job, notice)
+            chain = Chain(job, notice, bar)
             if self._callers_probe:
                 refuse_another_copy(chain.sampler.target.density, self._callers_probe)
             if hasattr(self, "save_params"):

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from pyro.infer.mcmc.api import AbstractMCMC
+from pyro.infer.mcmc.logger import ProgressBar
 
 
 def find_calling_driver() -> Any:
@@ -26,10 +27,20 @@ def find_calling_worker() -> Any:
     return next((owner for owner in from_pyro if hasattr(owner, "chain_id")), None)
 
 
+def find_progress_bar() -> Any:
+    """Return the tqdm bar of the chain that Pyro's driver is running in this process, or None."""
+    bars = (variables.get("progress_bar") for variables in _find_run_variables())
+    return next((bar.progress_bars[0] for bar in bars if isinstance(bar, ProgressBar)), None)
+
+
 def _find_run_owners() -> Iterator[Any]:
-    """Yield the objects whose method ``run`` is on the call stack, innermost first."""
+    return (variables.get("self") for variables in _find_run_variables())
+
+
+def _find_run_variables() -> Iterator[dict[str, Any]]:
+    """Yield the variables of each method ``run`` that is on the call stack, innermost first."""
     frame = inspect.currentframe()
     while frame is not None:
         if frame.f_code.co_name == "run":
-            yield frame.f_locals.get("self")
+            yield frame.f_locals
         frame = frame.f_back

@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,6 +17,7 @@ from pyro_hams.model.potential import is_finite
 from pyro_hams.run.draws import Draws
 from pyro_hams.run.job import Job
 from pyro_hams.run.kernels.potential import mark_constrained
+from pyro_hams.run.progress import keep_moving
 from pyro_hams.run.results import Arrays, ChainRecord, as_arrays, record_group
 from pyro_hams.run.sampler import Sampler
 from pyro_hams.threads import claim_threads
@@ -29,8 +31,8 @@ class Chain:
     It does so because a call into the sampler costs more than a compiled step.
     """
 
-    def __init__(self, job: Job, notice: SlowPathNotice | None) -> None:
-        self._notice = notice
+    def __init__(self, job: Job, notice: SlowPathNotice | None, bar: Any = None) -> None:
+        self._notice, self._bar = notice, bar
         self.sampler = Sampler(job)
         self.state = self.sampler.init_state()
         values = self.sampler.target.values(self.sampler.starts[:1])
@@ -114,7 +116,9 @@ class Chain:
         # that ends on one seldom overshoots.
         batch = 100 if kept >= 100 else 25
         ahead = 1 if self._is_moved_by_caller or not sampler.target.traced else batch - kept % batch
-        self.state, draws = sampler.advance(self.state, ahead)
+        with keep_moving(self._bar, "Start"):
+            self.state, draws = sampler.advance(self.state, ahead)
+        self._bar = None  # From here on, Pyro's driver moves it.
         self._batches = iter(()) if draws is None else draws.expand_rows()
         sampler.warn_if_not_compiled(self.state)
         if self._notice:

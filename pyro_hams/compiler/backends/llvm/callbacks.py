@@ -2,12 +2,14 @@
 
 import ctypes
 import threading
+import time
 from collections.abc import Callable, Sequence
 from math import prod
 
 import torch
 from torch import Tensor
 
+from pyro_hams.compiler.context import ACTIVE
 from pyro_hams.compiler.ir.graph import Shape
 
 _SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p)
@@ -29,7 +31,8 @@ class PythonCallback:
     """A C function, at ``address``, that calls ``function(args, results)`` to fill in the results.
 
     ``arrays`` gives the shape and dtype of each argument and then each result, and whether it lies
-    in the workspace. The C function sets its ``status`` to zero only if the call succeeds.
+    in the workspace. The C function sets its ``status`` to zero only if the call succeeds. Its time
+    is charged to this ``line`` of the user's code.
     """
 
     def __init__(
@@ -37,12 +40,13 @@ class PythonCallback:
         function: Callable[[list[Tensor], list[Tensor]], None],
         arrays: Sequence[tuple[Shape, torch.dtype, bool]],
         num_args: int,
+        line: str,
     ) -> None:
         def enter(workspace: int, row: int, status: int) -> None:
             if THREAD.is_helper:
                 return
             try:
-                THREAD.calls += 1
+                THREAD.calls, began = THREAD.calls + 1, time.perf_counter()
                 entries = (ctypes.c_int64 * len(arrays)).from_address(row)
                 tensors = [
                     _view_as_tensor(entry + workspace * is_local, shape, dtype)
@@ -51,6 +55,7 @@ class PythonCallback:
                 # The arguments are copied, since the function may keep them, and the workspace will
                 # be reused.
                 function([tensor.clone() for tensor in tensors[:num_args]], tensors[num_args:])
+                ACTIVE.callback_seconds[line] += time.perf_counter() - began
                 ctypes.c_int32.from_address(status).value = 0
             except BaseException as error:
                 THREAD.error = error

@@ -210,7 +210,7 @@ class _ProgramBuilder:
             return self._add_loop_over_steps(node)
         if node.op == "callback":
             self.needs_python = True
-            return self._add_python(node, node.detail, None)
+            return self._add_python(node, node.detail, None, node.detail.line)
         batch = node.args[0].shape[0]
         shapes = _get_result_shapes(node)
         results = [
@@ -251,7 +251,9 @@ class _ProgramBuilder:
             if not number:
                 self.shares_matrices |= callee.shares_matrices
                 self.needs_python |= callee.needs_python
-        self._add_python(node, node.detail.run_untraced, holds)
+        self._add_python(
+            node, node.detail.run_untraced, holds, node.detail.function.traces[0].guarded_at
+        )
 
     def _embed_table(self, callee: NativeProgram, args: Sequence[View], start: int) -> None:
         """Append a copy of the callee's table that reads its arguments where they already are.
@@ -339,11 +341,13 @@ class _ProgramBuilder:
         self.blocked_sums = self.blocked_sums.maximum(sizes)
         self.shares_matrices, self.uses_blas = True, self.uses_blas or block.uses_blas
 
-    def _add_python(self, node: Node, function: Any, skip_flag: int | None) -> None:
+    def _add_python(self, node: Node, function: Any, skip_flag: int | None, line: str) -> None:
         """Add a call of Python, which is skipped if the flag at the offset ``skip_flag`` is set."""
         views = [*node.args, *(View(part, (part.size,)) for part in node.parts)]
         arrays = [(view.shape, view.dtype, _is_local(view.node)) for view in views]
-        self.keep_alive.append(entry := callbacks.PythonCallback(function, arrays, len(node.args)))
+        self.keep_alive.append(
+            entry := callbacks.PythonCallback(function, arrays, len(node.args), line)
+        )
         self._begin_row((emit_python_kernel, skip_flag is not None), 2 + len(views))
         self.entries.append(entry.address)
         self.entries.append(skip_flag or 0)
