@@ -198,7 +198,7 @@ def _close_window(
         tuning,
         _count_needed_draws(FITTING_WINDOW, context.budget.thoroughness, chains),
         progress.reliable_time,
-        has_labels=bool(state.relabelled_sites),
+        bool(state.relabelled_sites),
     )
     figures = (
         f"{summary.mixing.autocorrelation_time:.1f} steps per independent draw, "

@@ -60,7 +60,9 @@ class _RecordedLoop(torch.autograd.Function):
             cotangents = [recorder.memory.read(gradient) for gradient in gradients]
             cotangents += [None] * (len(routine.parts) - len(cotangents))
             found = pull_back_loop(routine, context.needs_input_grad[1:], cotangents)
-            return None, *(value and _make_tensor(recorder, value) for value in found)
+            return None, *(
+                None if value is None else _make_tensor(recorder, value) for value in found
+            )
 
 
 def _make_tensor(recorder: Any, value: Value) -> Tensor:

@@ -7,7 +7,7 @@ other ``Conventions``, it is repeated with them.
 
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
@@ -202,7 +202,8 @@ class _SiteInitializer:
         return bijection(free[name])
 
 
-class _Values(NamedTuple):
+@dataclass(frozen=True)
+class _Values:
     """An ``init_strategy`` that looks each site up."""
 
     by_name: Mapping[str, Tensor]

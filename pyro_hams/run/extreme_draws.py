@@ -30,7 +30,7 @@ class ExtremeDrawSelector:
     def has_selected(self) -> bool:
         return self._num_selected > 0
 
-    def select(self, positions: Tensor, energies: Tensor, most: int) -> Tensor:
+    def select(self, positions: Tensor, energies: Tensor, most: int = MAX_CHECKED_DRAWS) -> Tensor:
         """Return up to ``most`` rows of ``positions``, which are the draws since the last call."""
         columns = positions, energies[:, None]
         extent = torch.cat([*(c.amax(0) for c in columns), *(-c.amin(0) for c in columns)])

@@ -203,7 +203,7 @@ class Sampler:
         """
         target, stored = self._get_target(state), state.chain_state.chains.position
         if isinstance(target, JumpingTarget):  # Its way back from the model may pick another mode.
-            target, stored = target.inner, target.choose_modes(stored).position
+            stored, target = target.choose_modes(stored).position, target.inner
         error = target.from_model(position) - stored
         offsets = (self.layout.continuous_part(error) / state.adaptation.scale).abs()
         if not offsets.numel() or offsets.max() < _RESUME_TOLERANCE:
@@ -253,7 +253,7 @@ class Sampler:
         if not target.transforms or not len(positions):
             return ()
         if isinstance(target, JumpingTarget):
-            target, positions = target.inner, target.choose_modes(positions).position
+            positions, target = target.choose_modes(positions).position, target.inner
         preconditioner = strip_indicator_scaling(state.tuning.preconditioner)
         generator = self.job.make_generator(state.chain_state.steps, 2)
         return tuple(find_failing_sites(target, positions, preconditioner, count, generator))

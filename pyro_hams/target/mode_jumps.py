@@ -38,9 +38,8 @@ class ModeMixture(NamedTuple):
 
 
 class ModeChoice(NamedTuple):
-    """For each position, the mode of its draw, the draw, and every mode's log probability."""
+    """For each position, its draw, the log probability of every mode, and its energy."""
 
-    index: Tensor
     position: Tensor
     log_probs: Tensor
     energy: Tensor
@@ -88,7 +87,7 @@ class JumpingTarget(Target):
         index = _draw_index(log_probs := terms - total[:, None], whitened)
         images = self._map_to_modes(whitened).to(positions.dtype)
         chosen = images.take_along_dim(index[:, None, None], 1)[:, 0]
-        return ModeChoice(index, chosen, log_probs, -total)
+        return ModeChoice(chosen, log_probs, -total)
 
     def to_model(self, positions: Tensor) -> ModelCoordinates:
         """Map to the chosen mode. ``log_det`` is again the model's energy less the target's."""

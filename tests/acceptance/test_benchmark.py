@@ -40,9 +40,13 @@ def run_script(name, *options, check=True):
     return done
 
 
-def test_every_workload_has_one_group_and_all_but_the_fields_a_stan_program():
+def test_every_workload_has_one_group_and_all_but_two_groups_a_stan_program():
     grouped = [name for names in GROUPS.values() for name in names]
-    assert sorted(grouped) == sorted(WORKLOADS) == sorted([*PROGRAMS, *GROUPS["fields"]])
+    assert (
+        sorted(grouped)
+        == sorted(WORKLOADS)
+        == sorted([*PROGRAMS, *GROUPS["fields"], *GROUPS["nonlinear"]])
+    )
 
 
 @pytest.mark.parametrize("name", CHECKSUMS)

@@ -12,7 +12,7 @@ from pyro_hams.adaptation import first_reparam
 from pyro_hams.adaptation.adapters.reparam import _fit_to_positions
 from pyro_hams.adaptation.budget import make_budget
 from pyro_hams.adaptation.coordinates import Coordinates
-from pyro_hams.adaptation.mass_matrix.selection import Structure
+from pyro_hams.adaptation.mass_matrix.selection import Structure, WindowDraws
 from pyro_hams.adaptation.modes import optimize
 
 
@@ -130,7 +130,9 @@ def test_a_refit_does_not_reflect_a_long_tail_beyond_the_draws():
     old = coordinates.make_reparam([start[None]] * 2)
     positions = -torch.empty(64, 4, 201).exponential_()
     positions[..., -1] = 0.1 * torch.randn(64, 4)
-    pairs = _fit_to_positions(coordinates, old, positions, 256).pairs.flatten(0, 1)
+    points = positions.flatten(0, 1)
+    window_draws = WindowDraws(points, points, 0 * points, effective=256, cost=256)
+    pairs = _fit_to_positions(coordinates, old, positions, window_draws).pairs.flatten(0, 1)
     assert coordinates.convert(pairs, None, old)[:, :200].max() < 1e-6
 
 

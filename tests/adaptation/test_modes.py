@@ -53,7 +53,8 @@ def test_initial_params_leave_the_search_on(driver, seed):
 def test_a_chain_that_moves_between_two_modes_is_told_of_a_third():
     options = {"chains": 1, "initial_params": {"x": torch.tensor(-1.0)}, "draws": 2000}
     assert collect_mode_warnings(mixture([-1.6, -0.6, 1.7], [0.2, 0.2, 0.1]), **options)
-    assert not collect_mode_warnings(mixture([-1.0, 0.0, 1.0], [0.2, 0.2, 0.2]), **options)
+    assert not collect_mode_warnings(mixture([-1.0, 0.0, 1.0], [0.25] * 3), **options)
+    assert not collect_mode_warnings(mixture([-1.0, 0.0, 1.0], [0.2] * 3), True, **options)
 
 
 def test_a_chain_in_a_mode_with_no_mass_is_moved_and_nothing_is_said():

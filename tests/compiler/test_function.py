@@ -51,7 +51,7 @@ READERS = {
     "numpy": lambda x: x * (x > 0).numpy().sum(),
     "equal": lambda x: x * torch.equal(x, x.abs()),
     "allclose": lambda x: x * torch.allclose(x, x.abs()),
-    "mask": lambda x: x[x > 0].sum(),
+    "mask": lambda x: x[x > 0].cumsum(0).sum(),
     "unique": lambda x: x * x.detach().round().unique().sum(),
     "new tensor": lambda x: x * torch.tensor([x.argmax(), x.argmin(), 1]),
 }

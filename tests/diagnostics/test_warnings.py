@@ -52,7 +52,7 @@ def collect_warnings(driver, kernel, *args, **options):
 
 @pytest.mark.parametrize(("driver", "chains"), [("pyro", 1), ("vectorized", 4)])
 def test_a_mode_that_no_chain_visits_is_reported_once_and_kept(driver, chains):
-    mcmc, found = collect_warnings(driver, HAMS(two_modes), chains=chains)
+    mcmc, found = collect_warnings(driver, HAMS(two_modes, reparameterize=False), chains=chains)
     assert len(found) == 1 and "'x' has separate modes" in found[0]
     assert any("separate modes" in text for text in report(mcmc, "sampling warnings"))
     exported = []
@@ -63,7 +63,9 @@ def test_a_mode_that_no_chain_visits_is_reported_once_and_kept(driver, chains):
 
 def test_the_export_finds_chains_that_disagree():
     start = {"x": torch.tensor([-7.0, 7.0])}
-    mcmc, found = collect_warnings("pyro", HAMS(two_modes), chains=2, initial_params=start)
+    mcmc, found = collect_warnings(
+        "pyro", HAMS(two_modes, reparameterize=False), chains=2, initial_params=start
+    )
     assert not any("R-hat" in text for text in found)  # Neither chain knows of the other.
     assert "R-hat" in collect_sampling_warnings(lambda: to_arviz(mcmc))[0]
 

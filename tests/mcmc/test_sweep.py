@@ -169,7 +169,7 @@ def assert_field_potential_is_the_targets(target, first, second):
 def test_work_hoisted_from_a_generated_model_leaves_its_energy_and_gradient(seed):
     workload = generated.generate(seed)
     target, points = reparameterize(partial(workload.model, *workload.args))
-    if not target.transforms:
+    if not target.is_field.any():
         pytest.skip("This model is not reparameterized.")
     assert_field_potential_is_the_targets(target, *points)
 

@@ -13,7 +13,8 @@ from running import DRIVERS, assert_moments, assert_same_draws, build, by_chain,
 from scheme_cases import CASES
 from small_models import eight_schools, heights, location_scale, schools_data
 
-from pyro_hams import HAMS, FixedPreconditioner, thresholds, to_arviz, tuned_settings
+from pyro_hams import HAMS, FixedPreconditioner, to_arviz, tuned_settings
+from pyro_hams.reparam.transform import FieldTransform
 from pyro_hams.run.checkpoint import store as checkpoint
 from pyro_hams.run.sampler import Sampler
 
@@ -219,15 +220,13 @@ def test_a_checkpoint_goes_on_if_the_graph_gives_another_map(tmp_path, monkeypat
     """A later release may read a different transform from the same model."""
     options = {"checkpoint": tmp_path / "run", "seed": 1}
     first = run(HAMS(centred_schools), *schools_data(), draws=50, **options)
-    monkeypatch.setattr("pyro_hams.reparam.tail_transforms._find_linear_limit", lambda _: 5.0)
-    monkeypatch.setattr(thresholds, "ACCUMULATED_ROUNDING_ERRORS", 1e17)
-    taken, take_over = [], Sampler.retune_from
+    taken, take_over, factorize = [], Sampler.retune_from, FieldTransform.factorize
 
-    def undo_the_patches_first(*args):
-        taken.append(monkeypatch.undo())
-        return take_over(*args)
+    def shift_the_mean(*args):
+        return (factor := factorize(*args))._replace(mean=factor.mean + 1)
 
-    monkeypatch.setattr(Sampler, "retune_from", undo_the_patches_first)
+    monkeypatch.setattr(FieldTransform, "factorize", shift_the_mean)
+    monkeypatch.setattr(Sampler, "retune_from", lambda *args: taken.append(1) or take_over(*args))
     second = run(HAMS(centred_schools), *schools_data(), draws=1000, **options)
     assert taken and torch.equal(by_chain(second)["tau"][:, :50], by_chain(first)["tau"])
     assert_moments(by_chain(second)["tau"].log(), *log_tau_of_the_schools(), least_ess=300)

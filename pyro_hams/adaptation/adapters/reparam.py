@@ -60,8 +60,10 @@ def _has_costly_tail(coordinates: Coordinates, summary: WindowSummary) -> bool:
     transform soon pays. Their long tails are what slows the chains.
     """
     base, draws = coordinates.base, summary.window_draws.draws
-    is_costly = base.work > NEGLIGIBLE_WORK and base.layout.dim <= MAX_ALWAYS_DENSE_DIM
-    if not is_costly or summary.mixing.autocorrelation_time <= FAST_MIXING_STEPS:
+    is_costly = base.traced is not None and base.work > NEGLIGIBLE_WORK
+    if not is_costly or base.layout.dim > MAX_ALWAYS_DENSE_DIM:
+        return False
+    if summary.mixing.autocorrelation_time <= FAST_MIXING_STEPS:
         return False
     skewness = (draws / draws.std(0)).pow(3).mean(0)
     return bool(
