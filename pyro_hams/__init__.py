@@ -7,7 +7,8 @@ public interface. Every other module may change.
 from pyro_hams.adaptation.step_size import Feedback, PaperRule, TunerState
 from pyro_hams.errors import CheckpointError, ModelError, SamplingWarning
 from pyro_hams.export.arviz import to_arviz
-from pyro_hams.export.prediction import predict
+from pyro_hams.export.marginal_likelihood import MarginalLikelihood, log_marginal_likelihood
+from pyro_hams.export.prediction import Predictive, predict
 from pyro_hams.mcmc.metrics.fixed import FixedPreconditioner
 from pyro_hams.run.checkpoint.legacy.pickles import register_old_names
 from pyro_hams.run.kernels.hams import HAMS, HAMSB, GeneralHAMS, ShiftedHAMS
@@ -33,14 +34,17 @@ __all__ = [
     "FixedPreconditioner",
     "GeneralHAMS",
     "Mannella",
+    "MarginalLikelihood",
     "ModelError",
     "PaperRule",
+    "Predictive",
     "SamplingWarning",
     "ShiftedHAMS",
     "TunedSettings",
     "TunerState",
     "VectorizedMCMC",
     "__version__",
+    "log_marginal_likelihood",
     "predict",
     "to_arviz",
     "tuned_settings",

@@ -4,9 +4,12 @@ import inspect
 import signal
 import traceback
 import warnings
+from collections.abc import Collection
 from typing import Any
 
 _LIBRARIES = ("pyro_hams", "pyro", "torch", "contextlib")
+# A loop may make thousands of sites, and a message should fit on a screen.
+_MOST_NAMED = 4
 
 
 class SamplingWarning(UserWarning):
@@ -27,6 +30,12 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def quote_names(names: Collection[str]) -> str:
+    """Quote the first few names for a message, and count the rest."""
+    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+    return ", ".join(map(repr, list(names)[:_MOST_NAMED])) + more
 
 
 def raise_if_interruption(error: Exception) -> None:

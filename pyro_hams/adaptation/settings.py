@@ -1,5 +1,6 @@
 """The kernel's arguments as a ``Settings`` record, and the functions that validate them."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from math import isfinite
 from numbers import Integral, Real
@@ -161,6 +162,14 @@ def validate_count(name: str, value: Any, least: int, other: str = "") -> int:
     if not isinstance(value, Integral) or isinstance(value, bool) or value < least:
         raise ValueError(f"{name} must be {other}an integer of at least {least}; got {value!r}")
     return int(value)
+
+
+def validate_names(argument: str, given: Any) -> frozenset[str]:
+    """Return the names of sites or plates that an argument lists. One name needs no list."""
+    names = [given] if isinstance(given, str) or not isinstance(given, Iterable) else [*given]
+    if not all(isinstance(name, str) for name in names):
+        raise TypeError(f"{argument} must be a list of names; got {given!r}")
+    return frozenset(names)
 
 
 def validate_flag(name: str, value: Any) -> bool:

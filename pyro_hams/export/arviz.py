@@ -1,6 +1,7 @@
 """This module holds ``to_arviz``, which turns a finished run into the groups that ArviZ expects."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from datetime import UTC, datetime
 from importlib import import_module
 from typing import Any
@@ -9,11 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_hams.adaptation.settings import validate_flag
-from pyro_hams.errors import ModelError
+from pyro_hams.adaptation.settings import validate_flag, validate_names
+from pyro_hams.errors import ModelError, quote_names
 from pyro_hams.export import predictive
 from pyro_hams.export.datasets import Labels, make_container
+from pyro_hams.export.factors import Role
+from pyro_hams.export.likelihood import add_factors_to_rows, find_masked_rows
 from pyro_hams.export.loops import SiteLoop, find_loops
+from pyro_hams.export.posteriors import SUMMARY_ATTRIBUTE, encode_summary, summarize_fitted_model
 from pyro_hams.export.replay import Replay, check_memory, leave_out
 from pyro_hams.export.runs import FinishedRun, read_run
 from pyro_hams.export.sites import plate_names
@@ -32,6 +36,7 @@ def to_arviz(
     prior: bool = False,
     posterior_predictive: bool = False,
     discrete: bool = False,
+    likelihood_factors: Iterable[str] | None = None,
     predictions: Mapping[str, Any] | None = None,
     coords: Mapping[str, Any] | None = None,
     dims: Mapping[str, Sequence[str]] | None = None,
@@ -48,6 +53,8 @@ def to_arviz(
         posterior_predictive: Add a new draw of the observations for each draw.
         discrete: Add an exact draw of the marginalized discrete sites for each draw, and the
             deterministic sites that depend on them. Predictive draws are then given those values.
+        likelihood_factors: The ``pyro.factor`` sites that belong to the likelihood. By default they
+            are told from their plates, and a warning names any that cannot be.
         predictions: What ``predict`` or Pyro's ``Predictive`` returned, to keep as a group.
         coords: Labels for the entries of dimensions, by the dimension's name.
         dims: Names for a site's dimensions, by site. Plates name the rest.
@@ -62,13 +69,16 @@ def to_arviz(
     for name, given in {"predictions": predictions, "coords": coords, "dims": dims}.items():
         if given is not None and not isinstance(given, Mapping):
             raise ValueError(f"{name} must be None or a dict by name; got {type(given).__name__}")
+    factors = likelihood_factors
+    factors = None if factors is None else validate_names("likelihood_factors", factors)
     with claim_threads():
-        return _export(mcmc, wanted, predictions or {}, coords or {}, dims or {})
+        return _export(mcmc, wanted, factors, predictions or {}, coords or {}, dims or {})
 
 
 def _export(
     mcmc: Any,
     wanted: set[str],
+    factors: frozenset[str] | None,
     predictions: Mapping[str, Any],
     coords: Mapping[str, Any],
     dims: Mapping[str, Sequence[str]],
@@ -88,16 +98,41 @@ def _export(
     }
     plates: dict[str, list[str | None]] = {}
     loops: list[SiteLoop] = []
+    masked: dict[str, np.ndarray] = {}
     with evaluation_mode(gradient=False), use_seed(run.seed):
         if replay := _try_replay(run, wanted):
+            if "log_likelihood" in wanted:
+                replay = _choose_factors(replay, factors)
             for group, arrays in _compute_model_groups(replay, run.samples, wanted).items():
                 groups[group] = groups.get(group, {}) | arrays
             plates = {site["name"]: plate_names(site) for site in iter_sample_sites(replay.trace)}
             loops = find_loops(replay.trace, replay.constraints)
+            attrs[SUMMARY_ATTRIBUTE] = encode_summary(summarize_fitted_model(replay))
+            if terms := groups.get("log_likelihood"):
+                groups["log_likelihood"] = terms = add_factors_to_rows(replay.trace, terms)
+                masked = find_masked_rows(replay.trace, terms)
+                plates |= {name: [*each.plates] for name, each in replay.subjects.items()}
     named = {name: [d] if isinstance(d, str) else list(d) for name, d in dims.items()}
-    return make_container(
-        groups, loops, Labels(plates, named, coords, frozenset(run.samples)), attrs
-    )
+    labels = Labels(plates, named, coords, frozenset(run.samples))
+    return make_container(groups, loops, labels, attrs, masked)
+
+
+def _choose_factors(replay: Replay, chosen: frozenset[str] | None) -> Replay:
+    """Apply the user's choice of the likelihood's factors, or else warn of any that are unclear."""
+    roles = replay.factor_roles
+    if chosen is not None:
+        if unknown := chosen - roles.keys():
+            raise ValueError(
+                f"likelihood_factors has {sorted(unknown)}, but the model's factors are {[*roles]}"
+            )
+        return replace(replay, likelihood_factors=chosen)
+    if unclear := [name for name, role in roles.items() if role is Role.UNCLEAR]:
+        leave_out(
+            f"the pyro.factor {quote_names(unclear)} from the log-likelihood",
+            "it may belong to the prior. List the factors that belong to the likelihood, if any, "
+            "as likelihood_factors=[...]",
+        )
+    return replay
 
 
 def _split_by_chain(
@@ -153,10 +188,15 @@ def _compute_model_groups(
 ) -> predictive.Groups:
     """Compute the data and the wanted groups that need the model to run again."""
     groups = {"observed_data": as_arrays(replay.get_observed_data())}
-    if replay.constraints and wanted & {"log_likelihood", "posterior_predictive"}:
-        names = ", ".join(map(repr, replay.constraints))
+    # A residual has a log-likelihood, but its data cannot be drawn again.
+    exempt = set() if "posterior_predictive" in wanted else replay.residuals
+    names = [name for name in replay.constraints if name not in exempt]
+    if names and wanted & {"log_likelihood", "posterior_predictive"}:
         why = "its value depends on latents, so it may as well be a part of the prior"
-        leave_out(f"the observed site {names}", why)
+        if replay.residuals.issuperset(names):
+            leave_out(f"posterior predictions of {quote_names(names)}", "it observes residuals")
+        else:
+            leave_out(f"the observed site {quote_names(names)}", why)
     if "prior" in wanted:
         groups |= predictive.simulate_prior(
             replay, max((v.shape[1] for v in samples.values()), default=1)

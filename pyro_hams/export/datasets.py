@@ -44,9 +44,16 @@ class Labels(NamedTuple):
 
 
 def make_container(
-    groups: Groups, loops: Sequence[SiteLoop], labels: Labels, attrs: Mapping[str, Any]
+    groups: Groups,
+    loops: Sequence[SiteLoop],
+    labels: Labels,
+    attrs: Mapping[str, Any],
+    masked: Mapping[str, np.ndarray],
 ) -> Any:
-    """Return an ``InferenceData`` under ArviZ 0.x and a ``DataTree`` under 1.x."""
+    """Return an ``InferenceData`` under ArviZ 0.x and a ``DataTree`` under 1.x.
+
+    ``masked`` marks, by site, the rows to leave out of the log-likelihood.
+    """
     import xarray
 
     groups = {group: _join_loops(group, arrays, loops) for group, arrays in groups.items()}
@@ -71,7 +78,9 @@ def make_container(
         # ArviZ wants a single log-likelihood variable. The sites of a loop become coordinates, so
         # that they can still be read by name.
         parts = [stored[name] for x in loops if stored.get(x.name) in terms for name in x.sites]
-        datasets["log_likelihood"] = terms.set_coords(parts)
+        masked = _join_loops("observed_data", masked, loops)
+        masked = {stored[name]: rows for name, rows in masked.items() if rows.any()}
+        datasets["log_likelihood"] = _drop_masked_rows(terms.set_coords(parts), masked)
     if not version("arviz").startswith("0."):
         return xarray.DataTree.from_dict({"/": xarray.Dataset(attrs=dict(attrs)), **datasets})
     with warnings.catch_warnings():
@@ -79,6 +88,34 @@ def make_container(
         warnings.simplefilter("ignore", FutureWarning)
         import arviz
     return arviz.InferenceData(attrs=dict(attrs), **datasets)
+
+
+def _drop_masked_rows(terms: Any, masked: Mapping[str, np.ndarray]) -> Any:
+    """Drop the masked rows of each log-likelihood variable, since LOO would count them as data.
+
+    The rows that remain keep their labels. A variable with several dimensions, or with one that it
+    shares, gets a flat dimension of its own, along which those labels are coordinates.
+    """
+    for name in [name for name in terms.data_vars if name in masked]:
+        variable, kept = terms[name].variable, np.nonzero(np.atleast_1d(~masked[name]))
+        dims, others = variable.dims[len(_SAMPLE_DIMS) :], terms.drop_vars(name)
+        shared = {
+            dim for key, each in others.variables.items() if key not in dims for dim in each.dims
+        }
+        if not len(kept[0]):
+            terms = others
+        elif len(dims) == 1 and dims[0] not in shared:
+            terms = terms.isel({dims[0]: kept[0]})
+        else:
+            row = f"{name}_row"
+            labels = {
+                f"{name}_{d}": (row, terms[d].values[i]) for d, i in zip(dims, kept, strict=True)
+            }
+            terms = others.drop_dims(set(dims) - shared).assign_coords(
+                {row: range(len(kept[0])), **labels}
+            )
+            terms[name] = (*_SAMPLE_DIMS, row), variable.values[(..., *kept)]
+    return terms
 
 
 def _get_leading_dims(group: str) -> tuple[str, ...]:

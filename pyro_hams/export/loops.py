@@ -60,7 +60,7 @@ def find_loops(trace: Any, left_out: Iterable[str]) -> list[SiteLoop]:
     loops, taken = [], set(trace.nodes)
     for sites in (family for family in families.values() if len(family) > 1):
         names = [site["name"] for site in sites]
-        name = _find_common_stem(names) or "observed"
+        name = find_common_stem(names) or "observed"
         while name in taken:
             name += "_all"
         taken.add(name)
@@ -68,7 +68,7 @@ def find_loops(trace: Any, left_out: Iterable[str]) -> list[SiteLoop]:
     return loops
 
 
-def _find_common_stem(names: Iterable[str]) -> str:
+def find_common_stem(names: Iterable[str]) -> str:
     """Return the prefix that the names share once their numbers are removed."""
     columns = zip(*(_NUMBER.sub("", name) for name in names), strict=False)
     shared = takewhile(lambda letters: len(set(letters)) == 1, columns)

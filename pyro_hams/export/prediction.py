@@ -1,6 +1,9 @@
-"""This module holds ``predict``, which runs the model on new arguments for every draw of a run."""
+"""This module holds ``predict`` and ``Predictive``, which run a model once for every draw.
 
-from collections.abc import Collection, Iterable, Mapping
+Both first run it at one draw alone, to see which fitted values may not suit the new arguments.
+"""
+
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -8,24 +11,32 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_hams import trees
-from pyro_hams.errors import ModelError, warn
+from pyro_hams import tolerances, trees
+from pyro_hams.adaptation.settings import validate_names
+from pyro_hams.errors import quote_names, raise_if_interruption, warn
+from pyro_hams.export import posteriors
+from pyro_hams.export.factors import Role, classify_factors
+from pyro_hams.export.posteriors import FittedModel, describe_rows
 from pyro_hams.export.predictive import RAGGED, Simulator, map_draws
+from pyro_hams.export.predictor import (
+    Levels,
+    Predictor,
+    has_entry_for_each_row,
+    list_warnings,
+    make_undrawable_error,
+)
 from pyro_hams.export.replay import Replay
 from pyro_hams.export.runs import FinishedRun, read_run
-from pyro_hams.export.sites import (
-    is_deterministic,
-    is_drawn_as_scored,
-    is_factor,
-    is_observation,
-    plate_sizes,
-)
+from pyro_hams.export.sites import is_deterministic, is_factor, plate_sizes
 from pyro_hams.model.call import ModelCall
 from pyro_hams.model.density import evaluation_mode
-from pyro_hams.model.sites import Site, iter_sample_sites
+from pyro_hams.model.layout import Conventions
+from pyro_hams.model.sites import Site, is_enumerable, iter_sample_sites, unweighted_log_prob
+from pyro_hams.seeding import use_seed
 from pyro_hams.threads import claim_threads
 
-_MOST_NAMED = 4
+# A parameter that was saved and loaded, perhaps in another precision, keeps its checksum this well.
+_CHECKSUM_TOLERANCE = 1e-5
 
 
 def predict(mcmc: Any, /, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
@@ -35,7 +46,7 @@ def predict(mcmc: Any, /, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
 
     Latent sites take the run's draws, and observed ones their data. Any other is drawn from its
     distribution, by torch's global generator. So is a latent site in a plate whose size has
-    changed, with a warning.
+    changed, with a warning. ``Predictive`` gives control over that.
 
     Args:
         mcmc: A finished ``MCMC`` or ``VectorizedMCMC``, with a kernel of this package, NUTS or HMC.
@@ -44,121 +55,271 @@ def predict(mcmc: Any, /, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
     Returns:
         Each site that was drawn and each ``pyro.deterministic``, shaped ``(chain, draw, ...)``.
     """
-    run = read_run(mcmc)
-    if not run.has_model:
-        raise ValueError("predict needs a run of a model, and this is one of a potential_fn")
+    run = _read_run_of_model(mcmc, "predict")
+    return _predict_from_run(run, mcmc.kernel.model, args, kwargs, Levels(), "predict")
+
+
+class Predictive:
+    """Predict from a posterior, for new rows, new groups or a changed model::
+
+        new_y = Predictive(model, mcmc, new_levels=["county"])(new_x, counties=90)["y"]
+
+    Call it with the model's arguments. It returns what ``predict`` does.
+
+    Args:
+        model: The fitted model, or another with the same latent sites, as under ``pyro.do``.
+        posterior: A finished run, the result of ``to_arviz`` (also after a trip through netCDF), or
+            a dict of draws that begin with ``(chain, draw)`` or with one dimension of draws.
+        new_levels: These plates keep their fitted entries, and only the added ones are drawn.
+        redraw: These plates, or sites, are drawn afresh from their priors, given the other sites.
+    """
+
+    def __init__(
+        self,
+        model: Callable,
+        posterior: Any,
+        *,
+        new_levels: Iterable[str] = (),
+        redraw: Iterable[str] = (),
+    ) -> None:
+        if not callable(model):
+            raise TypeError(f"model must be callable; got {type(model).__name__}")
+        self.model = model
+        self._levels = Levels(
+            validate_names("new_levels", new_levels), validate_names("redraw", redraw)
+        )
+        if both := self._levels.new & self._levels.redrawn:
+            raise ValueError(f"new_levels and redraw both name {sorted(both)}. Choose one.")
+        self._run: FinishedRun | None = None
+        self._samples, self._fitted, self._has_chains = dict[str, Tensor](), FittedModel(), True
+        if hasattr(posterior, "kernel"):
+            self._run = _read_run_of_model(posterior, "Predictive")
+        elif hasattr(posterior, "posterior"):
+            self._samples, self._fitted = posteriors.read_export(posterior)
+        elif isinstance(posterior, Mapping) and posterior:
+            self._samples = {
+                name: torch.as_tensor(each).detach() for name, each in posterior.items()
+            }
+            self._has_chains = False
+        else:
+            raise TypeError(
+                "posterior must be a finished run, an export with a posterior group, or a dict of "
+                f"draws by site; got {type(posterior).__name__}"
+            )
+
+    def __call__(self, /, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
+        if self._run:
+            return _predict_from_run(
+                self._run, self.model, args, kwargs, self._levels, "Predictive"
+            )
+        devices = (tensor.device for tensor in trees.tensors((args, kwargs, self._samples)))
+        device = next((each for each in devices if each.type != "cpu"), None)
+        call = ModelCall(self.model, args, kwargs, {}, Conventions(device=device))
+        with claim_threads(), evaluation_mode(gradient=False):
+            samples = self._samples if self._has_chains else _add_chains(call, self._samples)
+            return _predict(call, samples, self._fitted, self._levels, None, "Predictive")
+
+
+def _read_run_of_model(mcmc: Any, caller: str) -> FinishedRun:
+    if not (run := read_run(mcmc)).has_model:
+        raise ValueError(f"{caller} needs a run of a model, and this is one of a potential_fn")
+    return run
+
+
+def _add_chains(call: ModelCall, samples: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """Return those draws that the model samples, each with the chain and the draw in front."""
+    found = {}
+
+    def take_first(site: Site) -> Tensor | None:
+        if (draws := samples.get(name := site["name"])) is None:
+            return None
+        rank, lead = len(shape := site["fn"].shape()), draws.shape[: draws.dim() - len(shape)]
+        # Pyro's Predictive pads a site with dimensions of size one, after that of the draws.
+        if lead and lead[1:].numel() == 1:
+            draws = draws.reshape(1, len(draws), *draws.shape[draws.dim() - rank :])
+        if draws.dim() != rank + 2 or not draws.shape[:2].numel():
+            raise ValueError(
+                f"posterior[{name!r}] has the shape {tuple(samples[name].shape)}, but must have "
+                f"draws, or chains and draws, in front of the site's {rank} dimensions"
+            )
+        found[name] = draws
+        return draws[0, 0] if draws.shape[2:] == shape else None
+
+    with use_seed(0):
+        call.trace(Simulator(call, take_first))
+    if len(leads := {tuple(draws.shape[:2]) for draws in found.values()}) != 1:
+        fault = (
+            f"they differ: {sorted(leads)}" if leads else f"the model samples none of {[*samples]}"
+        )
+        raise ValueError(f"posterior must have the same number of draws of each site, but {fault}")
+    return found
+
+
+def _predict_from_run(
+    run: FinishedRun,
+    model: Callable,
+    args: tuple,
+    kwargs: Mapping[str, Any],
+    levels: Levels,
+    caller: str,
+) -> dict[str, Tensor]:
     with claim_threads(), evaluation_mode(gradient=False):
         replay = run.make_replay(discrete=True)
-        samples = _gather_posterior(run, replay)
-        predictor = _Predictor(replay, replace(replay.density.call, args=args, kwargs=kwargs))
-        drawn, ragged = map_draws(predictor, samples, next(iter(samples.values())).shape[:2])
-        for message in predictor.list_warnings():
-            warn(message)
-        if ragged:
-            warn(f"predict leaves out {_quote(ragged)}: {RAGGED}.")
-        elif not drawn:
-            warn("predict has nothing to draw: pass None in place of the observations to predict.")
+        fitted = posteriors.summarize_fitted_model(replay)
+        samples = posteriors.gather_from_run(run, replay, fitted, caller)
+        if has_changed := run.has_changed():
+            warn(
+                f"The model's data, parameters or modules have changed since the run, and {caller} "
+                "uses them as they are now. That is wrong unless only the inputs to predict for "
+                "have changed. Restore the parameter store, and pass new data as new tensors."
+            )
+        call = replace(replay.density.call, model=model, args=args, kwargs=kwargs)
+        return _predict(call, samples, fitted, levels, replay, caller, has_changed)
+
+
+def _predict(
+    call: ModelCall,
+    samples: Mapping[str, Tensor],
+    fitted: FittedModel,
+    levels: Levels,
+    replay: Replay | None,
+    caller: str,
+    has_changed: bool = False,
+) -> dict[str, Tensor]:
+    """Check the model at one draw, and then run it at all of them."""
+    probe, predictor = Predictor(call, fitted, levels), Predictor(call, fitted, levels)
+    old = (
+        {site["name"]: site["value"] for site in iter_sample_sites(replay.trace)} if replay else {}
+    )
+    with use_seed(0):
+        trace, _ = probe.trace(
+            {name: old.get(name, each[0, 0]) for name, each in samples.items()}, old
+        )
+    _refuse_unknown_plates(trace, levels)
+    _refuse_hidden_priors(probe, trace, replay)
+    drawn, ragged = map_draws(predictor, samples, next(iter(samples.values())).shape[:2])
+    if stale := _find_stale_sites(probe, trace, fitted, replay, call, has_changed) - _list_vouched(
+        probe, levels
+    ):
+        warn(
+            f"{caller} keeps the fitted draws of {quote_names(sorted(stale))}, row by row, because "
+            "the site has the size that it had. That is wrong if these are new rows, or if its "
+            "distribution is meant to change. pyro_hams.Predictive draws it afresh if redraw= "
+            "names it or its plate, and keeps it without this warning if new_levels= names its "
+            "plate."
+        )
+    for message in (*list_warnings(predictor, caller), *_list_doubts(trace, samples, fitted)):
+        warn(message)
+    if ragged:
+        warn(f"{caller} leaves out {quote_names(ragged)}: {RAGGED}.")
+    elif not drawn:
+        warn(f"{caller} has nothing to draw: pass None in place of the observations to predict.")
     return drawn
 
 
-def _gather_posterior(run: FinishedRun, replay: Replay) -> dict[str, Tensor]:
-    """Return the run's draws, and exact draws of the marginalized sites that new rows share."""
-    samples = dict(run.samples)
-    if dropped := [name for name in replay.values if name not in samples]:
-        raise ValueError(f"predict needs the draws of {dropped}, which save_params dropped")
-    if shared := replay.density.discrete - replay.find_local_discrete_sites():
-        if run.has_changed():
+def _refuse_unknown_plates(trace: Any, levels: Levels) -> None:
+    sites = list(iter_sample_sites(trace))
+    plates = {name for site in sites for name in plate_sizes(site)}
+    unknown = {
+        "new_levels": levels.new - plates,
+        "redraw": levels.redrawn - plates - {s["name"] for s in sites},
+    }
+    for argument, names in unknown.items():
+        if names:
             raise ValueError(
-                f"predict must draw {_quote(sorted(shared))} given the run's data, but those or "
-                "the pyro.param values have changed since. Pass new data as new tensors."
-            )
-        marginalized = replay.draw_marginalized_sites(samples)
-        samples |= {name: draws for name, draws in marginalized.items() if name in shared}
-    return replay.cast_samples(samples)
-
-
-class _Predictor:
-    """This runs the model on the new arguments for one draw, and notes the sites to warn about."""
-
-    def __init__(self, replay: Replay, call: ModelCall) -> None:
-        self._replay, self._call = replay, call
-        self._fitted = {site["name"]: site for site in iter_sample_sites(replay.trace)}
-        self._observed = {name for name, site in self._fitted.items() if is_observation(site)}
-        self._observed_plates = {
-            frozenset(plate_sizes(self._fitted[name])) for name in self._observed
-        } - {frozenset()}
-        # Finding the constraints runs the model, which cannot be done later from inside its own
-        # plates.
-        self._has_terms = bool(replay.constraints) or any(map(is_factor, self._fitted.values()))
-        # This describes, by site, how a plate's size has changed.
-        self._resized: dict[str, str] = {}
-        self._kept_by_row: dict[str, None] = {}
-        self._unconditioned: dict[str, None] = {}
-
-    def __call__(self, values: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        simulator = Simulator(self._call, lambda site: self._get_fitted_value(site, values))
-        found, redrawn, marginalized = {}, list[str](), self._replay.density.discrete
-        for site in iter_sample_sites(self._call.trace(simulator)):
-            name = site["name"]
-            is_drawn = name in simulator.drawn and not is_factor(site)
-            if is_drawn or is_deterministic(site) or (name in marginalized and name in values):
-                found[name] = site["value"].detach()
-            if is_drawn and name not in self._observed:
-                redrawn.append(name)
-            elif redrawn and is_observation(site):
-                self._unconditioned |= dict.fromkeys(redrawn)
-                redrawn.clear()
-        return found
-
-    def list_warnings(self) -> Iterable[str]:
-        """Yield the text of each warning that the calls so far have given cause for."""
-        if self._resized:
-            yield (
-                f"predict draws {_quote(self._resized)} afresh from the prior, given the other "
-                f"sites, because {next(iter(self._resized.values()))}. To keep the fitted values, "
-                "keep the plate's size and pick its entries by an index."
-            )
-        if self._kept_by_row and _has_new_arrays(self._call, self._replay.density.call):
-            yield (
-                f"predict keeps the fitted draws of {_quote(self._kept_by_row)}, row by row, "
-                "because the plate has the size that it had. That is wrong if these are new rows: "
-                "then pass another number of them."
-            )
-        if self._unconditioned:
-            yield (
-                f"predict draws {_quote(self._unconditioned)} without regard to the observations "
-                "that follow. Only a new run can condition on those."
+                f"{argument} names {sorted(names)}, but the model's plates are {sorted(plates)}"
             )
 
-    def _get_fitted_value(self, site: Site, values: Mapping[str, Tensor]) -> Tensor | None:
-        """Return the site's fitted value, or None if it must be drawn from its distribution."""
-        name = site["name"]
-        if name not in values:
-            return None
-        before, now = plate_sizes(self._fitted[name]), plate_sizes(site)
-        if changed := [plate for plate in now if before.get(plate, now[plate]) != now[plate]]:
-            plate = changed[0]
-            change = f"plate {plate!r} had {before[plate]} entries in the run and has {now[plate]}"
-            self._refuse_unless_drawable(site, change)
-            self._resized[name] = change
-            return None
-        if (shape := site["fn"].shape()) != values[name].shape:
-            raise ModelError(
-                f"Site {name!r} had the shape {tuple(values[name].shape)} in the run, and has "
-                f"{tuple(shape)} with these arguments, so its draws do not fit. Keep its shape, "
-                "or put the dimension that changes in a pyro.plate to have it drawn afresh."
-            )
-        if frozenset(now) in self._observed_plates:
-            self._kept_by_row[name] = None
-        return values[name]
 
-    def _refuse_unless_drawable(self, site: Site, change: str) -> None:
-        if self._has_terms or not is_drawn_as_scored(site):
-            raise ModelError(
-                f"The draws of site {site['name']!r} do not fit, because {change}. It cannot be "
-                "drawn afresh either: its prior is flat, masked or scaled, or a pyro.factor or an "
-                "observed function of latents may be a part of it. Keep the plate's size."
-            )
+def _refuse_hidden_priors(probe: Predictor, trace: Any, replay: Replay | None) -> None:
+    """Raise if a site gets new entries, and a term of the model may be part of their prior."""
+    if not probe.renewed:
+        return
+    if replay:
+        roles, has_constraints = replay.factor_roles, bool({*replay.constraints} - replay.residuals)
+    else:
+        # The observations to predict are not marked as observed in this trace.
+        latents = {*probe.kept, *probe.renewed}
+        for site in iter_sample_sites(trace):
+            site["is_observed"] |= site["name"] not in latents
+        roles, has_constraints = classify_factors(trace, latents, ()), False
+    if has_constraints or any(role is not Role.LIKELIHOOD for role in roles.values()):
+        raise make_undrawable_error(*next(iter(probe.renewed.items())))
+
+
+def _list_vouched(probe: Predictor, levels: Levels) -> set[str]:
+    return {name for name, site in probe.kept.items() if levels.new & plate_sizes(site).keys()}
+
+
+def _find_stale_sites(
+    probe: Predictor,
+    trace: Any,
+    fitted: FittedModel,
+    replay: Replay | None,
+    call: ModelCall,
+    has_changed: bool,
+) -> set[str]:
+    """Return the kept sites whose fitted values may belong to other rows, or to another prior."""
+    others = (s for s in iter_sample_sites(trace) if s["name"] not in (*probe.kept, *probe.renewed))
+    observed = fitted.observed or {
+        site["name"]: describe_rows(site)
+        for site in others
+        if not (is_factor(site) or is_deterministic(site))
+    }
+    by_row = {
+        name
+        for name, site in probe.kept.items()
+        if any(has_entry_for_each_row(site, rows) for rows in {*observed.values()})
+    }
+    if replay is None:
+        return by_row
+    before, now = replay.trace.nodes, trace.nodes
+    has_new_inputs = has_changed or _has_new_arrays(call, replay.density.call)
+    if by_row and not has_new_inputs:
+        has_new_inputs = any(
+            name in now and not _is_same_law(before[name], now[name]) for name in observed
+        )
+    compared = (name for name in probe.kept if name not in fitted.placeholders)
+    moved = {name for name in compared if not _is_same_law(before[name], now[name])}
+    return moved | (by_row if has_new_inputs else set())
+
+
+def _is_same_law(before: Site, now: Site) -> bool:
+    """Return whether two runs give the site's earlier value the same density."""
+    try:
+        old, new = (
+            unweighted_log_prob({**site, "value": before["value"]}) for site in (before, now)
+        )
+    except Exception as error:
+        raise_if_interruption(error)
+        # The value does not even have a shape that the new distribution takes.
+        return False
+    return old.shape == new.shape and tolerances.are_entries_close(new.to(old), old)
+
+
+def _list_doubts(trace: Any, latents: Collection[str], fitted: FittedModel) -> Iterator[str]:
+    """Yield warnings about what the posterior does not hold: parameters and marginalized sites."""
+    now = posteriors.compute_param_checksums(trace)
+    pairs = ((name, now[name], then) for name, then in fitted.params.items() if name in now)
+    if changed := [
+        name for name, a, b in pairs if not np.allclose(a, b, 0, _CHECKSUM_TOLERANCE * b[0])
+    ]:
+        yield (
+            f"The pyro.param {quote_names(changed)} has changed since the fit, so these "
+            "predictions are those of another model. Load the parameter store that the run had."
+        )
+    sites = [site for site in iter_sample_sites(trace) if not is_deterministic(site)]
+    shared = [
+        s["name"]
+        for s in sites[:-1]
+        if is_enumerable(s) and not (s["is_observed"] or plate_sizes(s))
+    ]
+    if fitted.observed is None and (missing := [name for name in shared if name not in latents]):
+        yield (
+            f"The posterior has no draws of {quote_names(missing)}, which comes from its prior. "
+            "That is wrong if the run marginalized it: pass the run itself, or an export with "
+            "discrete=True."
+        )
 
 
 def _has_new_arrays(new: ModelCall, old: ModelCall) -> bool:
@@ -174,9 +335,3 @@ def _has_new_arrays(new: ModelCall, old: ModelCall) -> bool:
         return a is b or (type(a) is type(b) and np.array_equal(a, b))
 
     return not all(any(are_equal(a, b) for b in arrays(old)) for a in arrays(new))
-
-
-def _quote(names: Collection[str]) -> str:
-    """Quote the first few names for a message, and count the rest."""
-    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
-    return ", ".join(map(repr, list(names)[:_MOST_NAMED])) + more

@@ -44,7 +44,7 @@ class Simulator(LatentHandler):
     def _get_value(self, site: Site) -> Tensor:
         if (value := self._known(site)) is not None:
             return value
-        value = self._draw(site, site["fn"])
+        value = self.draw(site, site["fn"])
         transform = self._transforms.get(site["name"])
         if transform is not None and not _is_in_domain(transform, value):
             raise ValueError(
@@ -53,7 +53,8 @@ class Simulator(LatentHandler):
             )
         return value
 
-    def _draw(self, site: Site, fn: Any) -> Tensor:
+    def draw(self, site: Site, fn: Any) -> Tensor:
+        """Draw a value for the site from ``fn``, and note that the site was drawn."""
         _refuse_invalid_parameters(site)
         self.drawn.add(site["name"])
         return getattr(fn, "sample", fn)(*site["args"], **site["kwargs"]).detach()
@@ -90,7 +91,7 @@ class _Replicator(Simulator):
             # Data may broadcast against the distribution without a plate.
             whole = full_shape(site)
             shape = whole[: len(whole) - len(fn.event_shape)]
-            site["value"] = self._draw(site, fn if shape == fn.batch_shape else fn.expand(shape))
+            site["value"] = self.draw(site, fn if shape == fn.batch_shape else fn.expand(shape))
             if site["value"].shape != whole:
                 raise NotImplementedError(f"site {site['name']!r} takes its shape from its data")
 
@@ -148,8 +149,8 @@ def simulate_posterior_predictive(replay: Replay, samples: Mapping[str, Tensor])
     """
     # A marginalized site that was not drawn comes from its prior. That is right if each entry
     # belongs to one observation, but not if observations share it.
-    if not samples.keys() >= replay.density.discrete and any(
-        value is None for value in replay.compute_example(likelihood=True).values()
+    if not samples.keys() >= replay.density.discrete and (
+        replay.subjects or any(v is None for v in replay.compute_example(likelihood=True).values())
     ):
         leave_out("posterior_predictive", NEEDS_DISCRETE_DRAWS)
         return {}

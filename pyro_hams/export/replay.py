@@ -26,12 +26,14 @@ from pyro_hams.export.batches import (
     TensorDict,
     map_rows,
 )
+from pyro_hams.export.factors import Role, classify_factors, find_residuals
+from pyro_hams.export.likelihood import Subjects, compute_terms
 from pyro_hams.export.sites import (
     find_local_discrete_sites,
     full_shape,
     is_deterministic,
+    is_factor,
     is_observation,
-    pointwise_log_likelihood,
 )
 from pyro_hams.memory import measure_memory
 from pyro_hams.model.call import LatentHandler
@@ -40,7 +42,15 @@ from pyro_hams.model.dependents import find_dependents
 from pyro_hams.model.discovery import NonEnumeratingHandler
 from pyro_hams.model.enumeration import variable_elimination
 from pyro_hams.model.enumeration.validation import ConcreteValuesHandler, choose_index
-from pyro_hams.model.sites import Site, is_marginalized, iter_sample_sites, log_prob
+from pyro_hams.model.graph_analysis import analyze_structure
+from pyro_hams.model.sites import (
+    Site,
+    find_masked_entries,
+    is_marginalized,
+    iter_sample_sites,
+    iter_scored_sites,
+    log_prob,
+)
 from pyro_hams.run.results import as_array
 
 Key = tuple[str, str]
@@ -73,7 +83,8 @@ class Replay:
     In that trace the marginalized sites take the first values of their supports. With
     ``draws_discrete``, each draw is completed by an exact draw of those sites. That takes a uniform
     number for each of their entries as an input, which keeps the computation a pure function that
-    can be traced.
+    can be traced. ``likelihood_factors`` is the user's choice of the factors that belong to the
+    likelihood, or None to go by their roles.
     """
 
     density: ModelDensity
@@ -81,6 +92,7 @@ class Replay:
     values: Mapping[str, Tensor]
     trace: Any
     draws_discrete: bool
+    likelihood_factors: frozenset[str] | None = None
 
     @classmethod
     def at(cls, density: ModelDensity, position: Tensor, discrete: bool) -> "Replay":
@@ -136,6 +148,44 @@ class Replay:
             set() if are_data else find_dependents(self.density, self.trace, _get_observed_value)
         )
         return [name for name, value in values.items() if name in found or depends(name, value)]
+
+    @cached_property
+    def residuals(self) -> set[str]:
+        """These constraints observe data less a prediction, and so belong to the likelihood."""
+        names = self.constraints
+        return find_residuals(self.density, self.values, names) if names else set()
+
+    @cached_property
+    def factor_roles(self) -> dict[str, Role]:
+        """This says of each ``pyro.factor`` whether it belongs to the likelihood or the prior."""
+        if not any(map(is_factor, iter_scored_sites(self.trace))):
+            return {}
+        return classify_factors(self.trace, self.values, {*self.constraints} - self.residuals)
+
+    @cached_property
+    def likelihood_sites(self) -> set[str]:
+        """The log-likelihood is the sum of these sites' log densities."""
+        factors = self.likelihood_factors
+        if factors is None:
+            roles = self.factor_roles.items()
+            factors = frozenset(name for name, role in roles if role is Role.LIKELIHOOD)
+        observed = {s["name"] for s in iter_scored_sites(self.trace) if is_observation(s)}
+        return observed.difference(self.constraints) | self.residuals | factors
+
+    @cached_property
+    def subjects(self) -> dict[str, Subjects]:
+        """These variables of the log-likelihood have a term for each subject."""
+        if self.draws_discrete or not self.density.discrete:
+            return {}
+        trace = self._trace_enumerated(self.values)
+        return compute_terms(self.density, trace, self.likelihood_sites, self.residuals)[1]
+
+    @cached_property
+    def unused_entries(self) -> Mapping[str, Tensor]:
+        """This marks, by site, the masked latent entries on which nothing depends."""
+        if all(find_masked_entries(self.trace.nodes[name]) is None for name in self.values):
+            return {}
+        return analyze_structure(self.density, self.position).unused_entries
 
     @cached_property
     def _other_trace(self) -> Mapping[str, Site]:
@@ -202,7 +252,8 @@ class Replay:
         def compute(inputs: TensorDict) -> dict[Key, Tensor]:
             values, uniforms = inputs["draw"].split([sum(layout.sizes), sum(self._discrete_sizes)])
             found = self._compute_quantities(layout.split_values(values), uniforms, likelihood)
-            unforeseen.update(key for key in found if key[1] not in self.trace.nodes)
+            new = (key for key in found if key[1] not in self.trace.nodes)
+            unforeseen.update(key for key in new if key[1] not in self.subjects)
             return {key: value for key in arrays if (value := found.get(key)) is not None}
 
         results = RowOutputs(lead.numel(), {key: torch.from_numpy(a) for key, a in arrays.items()})
@@ -264,12 +315,7 @@ class Replay:
         density, trace = self.density, self._trace_enumerated(values)
         found: dict[Key, Tensor | None] = {}
         if likelihood:
-            for name, terms in pointwise_log_likelihood(density, trace).items():
-                if name in self.constraints:
-                    continue
-                if terms is not None and density.discrete:
-                    terms = terms.reshape(self._get_batch_shape(name))
-                found["log_likelihood", name] = terms
+            found |= {("log_likelihood", k): v for k, v in self._compute_terms(trace).items()}
         if self.draws_discrete:
             drawn = self._draw_discrete(trace, uniforms)
             found |= {("posterior", name): value for name, value in drawn.items()}
@@ -282,13 +328,29 @@ class Replay:
             found["posterior", site["name"]] = site["value"]
         return {key: value if value is None else value.detach() for key, value in found.items()}
 
+    def _compute_terms(self, trace: Any) -> dict[str, Tensor | None]:
+        """Return the pointwise log-likelihood of an enumerated trace, by variable."""
+        # A Python branch may hold observed sites that the replay's own point did not reach.
+        new = (s for s in iter_scored_sites(trace) if s["name"] not in self.trace.nodes)
+        counted = self.likelihood_sites | {site["name"] for site in new if is_observation(site)}
+        by_site, subjects = compute_terms(self.density, trace, counted, self.residuals)
+        for name, terms in by_site.items() if self.density.discrete else ():
+            by_site[name] = terms if terms is None else terms.reshape(self._get_batch_shape(name))
+        if self.draws_discrete:
+            return by_site
+        joined = {name for each in subjects.values() for name in each.sites}
+        by_site = {name: terms for name, terms in by_site.items() if name not in joined}
+        return by_site | {name: each.terms for name, each in subjects.items()}
+
     def _describe(self, key: Key) -> str:
         """Describe a quantity for a warning."""
         kind = "discrete" if key[1] in self.density.discrete else "deterministic"
         return f"the {kind if key[0] == 'posterior' else 'log-likelihood of'} site {key[1]!r}"
 
     def _get_batch_shape(self, name: str) -> torch.Size:
-        shape = full_shape(site := self.trace.nodes[name])
+        if is_factor(site := self.trace.nodes[name]):
+            return site["fn"].batch_shape
+        shape = full_shape(site)
         return shape[: len(shape) - len(site["fn"].event_shape)]
 
     def _draw_discrete(self, trace: Any, uniforms: Tensor) -> dict[str, Tensor]:

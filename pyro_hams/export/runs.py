@@ -15,20 +15,27 @@ from torch import Tensor
 from torch.distributions import Transform, biject_to
 
 from pyro_hams import tolerances
-from pyro_hams.diagnostics.findings import diagnose_run, keep_first_of_each_kind, warn_about
+from pyro_hams.diagnostics.findings import (
+    Diagnosis,
+    diagnose_run,
+    keep_first_of_each_kind,
+    warn_about,
+)
 from pyro_hams.errors import ModelError, SamplingWarning
 from pyro_hams.export.predictive import Groups
 from pyro_hams.export.replay import Replay, check_memory
-from pyro_hams.model.call import ModelCall
 from pyro_hams.model.density import ModelDensity
 from pyro_hams.model.sites import Site
+from pyro_hams.reparam.target import Reparameterization
+from pyro_hams.run.checkpoint.schema import decode
 from pyro_hams.run.preparation import Source, prepare
-from pyro_hams.run.results import Arrays, read_records
+from pyro_hams.run.results import Arrays, read_records, rebuild_density
 from pyro_hams.run.vectorized import VectorizedMCMC
 from pyro_hams.seeding import use_seed
 from pyro_hams.target.model_potential import ModelPotential
 from pyro_hams.version import __version__
 
+_BIAS = "biased: metropolis=False leaves the integrator's error uncorrected"
 _STATISTICS = (
     "lp",
     "step_size",
@@ -55,6 +62,19 @@ class HamsRun:
         self.samples = self._add_empty_sites(samples)
         self.seed = self._group.seed % 2**32
         self.has_model = self._group.last_point is not None
+        self.may_compile = mcmc.kernel._settings.jit_compile is not False
+        self.has_searched_for_modes = any(each.subject == "modes" for each in self._group.decisions)
+
+    def get_findings(self) -> list[Diagnosis]:
+        """Return what the run's own checks found, and any bias that the user asked for."""
+        findings = [finding for record in self._records for finding in record.findings]
+        is_exact = self._mcmc.kernel._settings.metropolis
+        return findings if is_exact else [Diagnosis("bias", f"They are {_BIAS}."), *findings]
+
+    def get_jumps(self, like: Tensor) -> Reparameterization | None:
+        """Return the run's reparameterization, on the device of ``like``, if it jumps."""
+        is_jumping = any(each.subject == "jumps" for each in self._group.decisions)
+        return decode(*self._group.encoded_maps, like.device)[1] if is_jumping else None
 
     def collect_groups(self) -> Groups:
         """Return the ArviZ groups that the chains recorded: statistics and warm-up draws."""
@@ -95,7 +115,7 @@ class HamsRun:
             values = [getattr(group, name) for group in groups]
             attrs[name] = values[0] if len(set(values)) == 1 else _join_values(values)
         if not settings.metropolis:
-            attrs["bias"] = "biased: metropolis=False leaves the integrator's error uncorrected"
+            attrs["bias"] = _BIAS
         return attrs
 
     def make_replay(self, discrete: bool) -> Replay:
@@ -112,13 +132,7 @@ class HamsRun:
 
     @cached_property
     def _last_point(self) -> tuple[ModelDensity, Tensor]:
-        mcmc, layout, last = self._mcmc, self._group.layout, self._group.last_point
-        assert last is not None
-        source = mcmc.kernel._source
-        transforms = source.transforms or {}
-        call = ModelCall(source.model, mcmc._args, mcmc._kwargs, transforms, layout.conventions)
-        density = ModelDensity(call, layout, last.discrete, last.plate_nesting)
-        return density, torch.from_numpy(last.position).to(layout.device)
+        return rebuild_density(self._mcmc, self._group)
 
     def _add_empty_sites(self, samples: Mapping[str, Tensor]) -> dict[str, Tensor]:
         """Add the sites of size zero, which Pyro's driver cannot keep."""
@@ -135,7 +149,7 @@ class HamsRun:
 class PyroRun:
     """This is a finished run of NUTS or HMC, which records only whether each draw diverged."""
 
-    seed = 0
+    seed, may_compile, has_searched_for_modes = 0, True, False
 
     def __init__(self, mcmc: Any) -> None:
         self._mcmc, self._kernel = mcmc, mcmc.kernel
@@ -151,6 +165,13 @@ class PyroRun:
         for flags, report in zip(diverging, self._mcmc._diagnostics, strict=True):
             flags[report["divergences"]] = True
         return {"sample_stats": {"diverging": diverging}}
+
+    def get_findings(self) -> list[Diagnosis]:
+        count = sum(len(report["divergences"]) for report in self._mcmc._diagnostics)
+        return [Diagnosis("divergences", f"{count} of them diverged.")] if count else []
+
+    def get_jumps(self, like: Tensor) -> None:
+        return None
 
     def diagnose(self) -> dict[str, str]:
         return {}

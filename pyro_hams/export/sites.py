@@ -1,4 +1,4 @@
-"""Classify the sites of a Pyro trace for the export, and compute pointwise log-likelihoods."""
+"""Classify the sites of a Pyro trace for the export."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,13 +6,12 @@ from typing import Any
 import pyro.distributions as dist
 import torch
 from pyro.distributions.util import is_identically_one
-from torch import Tensor
 
 from pyro_hams.components import find_components
 from pyro_hams.model.density import ModelDensity
 from pyro_hams.model.distribution_utils import broadcast_shapes, unwrap
-from pyro_hams.model.enumeration.variable_elimination import Factor, eliminate
-from pyro_hams.model.sites import Site, iter_sample_sites, iter_scored_sites, log_prob
+from pyro_hams.model.enumeration.variable_elimination import Factor
+from pyro_hams.model.sites import Site, iter_sample_sites, iter_scored_sites
 
 
 def is_deterministic(site: Site) -> bool:
@@ -60,29 +59,14 @@ def plate_names(site: Site) -> list[str | None]:
     ]
 
 
-def pointwise_log_likelihood(density: ModelDensity, trace: Any) -> dict[str, Tensor | None]:
-    """Return the log-likelihood of each observation, by site, with discrete sites marginalized.
-
-    A site gets None if a marginalized site makes its observations depend on each other or on
-    another site's, since they then have no separate terms.
-    """
-    observed = [site for site in iter_scored_sites(trace) if is_observation(site)]
-    if not density.discrete:
-        return {site["name"]: log_prob(site) for site in observed}
-    groups, found = _group_by_site(density.factors(trace)), {}
-    for site in observed:
-        terms = _marginalize(site["name"], groups[site["name"]])
-        found[site["name"]] = None if terms is None else terms.to(density.layout.dtype)
-    return found
-
-
 def find_local_discrete_sites(density: ModelDensity, trace: Any) -> set[str]:
     """Return the marginalized sites that have one entry for each observation of some site.
 
     Such a site has the same plates as the observed one, and affects no other site except through it
     or through other sites of this kind.
     """
-    groups, found = _group_by_site(density.factors(trace)), set[str]()
+    components, found = group_by_discrete_sites(density.factors(trace)), set[str]()
+    groups = {factor.site: group for group in components for factor in group}
     for site in filter(is_observation, iter_scored_sites(trace)):
         others = [factor for factor in groups[site["name"]] if factor.site != site["name"]]
         plates = plate_sizes(site)
@@ -94,28 +78,9 @@ def find_local_discrete_sites(density: ModelDensity, trace: Any) -> set[str]:
     return found
 
 
-def _group_by_site(factors: Sequence[Factor]) -> dict[str, list[Factor]]:
-    """Return for each site its connected component: the factors linked to it by discrete sites."""
-    groups = find_components(factors, lambda factor: factor.variables)
-    return {factor.site: group for group in groups for factor in group}
-
-
-def _marginalize(name: str, group: Sequence[Factor]) -> Tensor | None:
-    """Marginalize the discrete sites out of each observation of site ``name``.
-
-    Return None unless the rest of its component are discrete priors in the same plates.
-    """
-    own = next(factor for factor in group if factor.site == name)
-    priors = [factor for factor in group if factor is not own]
-    if any(prior.own_variable is None or prior.plates != own.plates for prior in priors):
-        return None
-    # The priors are normalized, since a mask turns the log probabilities of a discrete site into
-    # zeros.
-    priors = [
-        p._replace(terms=p.terms.log_softmax(p.variables.index(p.own_variable))) for p in priors
-    ]  # type: ignore[arg-type]
-    (root,), _ = eliminate([own, *priors])
-    return root.apply_weight()
+def group_by_discrete_sites(factors: Sequence[Factor]) -> list[list[Factor]]:
+    """Return the connected components of the factors that discrete sites link."""
+    return find_components(factors, lambda factor: factor.variables)
 
 
 def has_proper_prior(trace: Any) -> bool:

@@ -9,7 +9,7 @@ Pyro's ``MCMC`` keeps nothing of a chain but its draws and the dict that the ker
 import pickle
 from collections import OrderedDict
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from typing import Any, NamedTuple
 
@@ -22,7 +22,8 @@ from pyro_hams.diagnostics.findings import Diagnosis
 from pyro_hams.mcmc.dynamics.schemes import Friction
 from pyro_hams.mcmc.metrics.fixed import FixedPreconditioner
 from pyro_hams.mcmc.metrics.linear_maps import describe
-from pyro_hams.model.density import ModelDensity
+from pyro_hams.model.call import ModelCall
+from pyro_hams.model.density import ModelDensity, evaluation_mode
 from pyro_hams.model.layout import Layout
 from pyro_hams.run.checkpoint.schema import decode, encode
 from pyro_hams.run.sampler import Sampler
@@ -52,7 +53,7 @@ class LastPoint(NamedTuple):
     """This is a point of positive density, at which the export runs the model again."""
 
     position: np.ndarray
-    # This is None if the sampler added a standard normal term for entries that nothing depends on.
+    # This lacks the terms that the sampler adds for unused entries. Old records have None then.
     energy: float | None
     discrete: frozenset[str]
     plate_nesting: int | None
@@ -162,9 +163,24 @@ def _get_last_point(sampler: Sampler, state: State) -> LastPoint | None:
     density = sampler.target.density
     if not isinstance(density, ModelDensity):
         return None
-    energy = None if density.unused_entries else float(sampler.compute_model_energy(state)[0])
-    position = sampler.unconstrained_positions(state, 1)[0].cpu().numpy().copy()
-    return LastPoint(position, energy, density.discrete, density.plate_nesting)
+    position = sampler.unconstrained_positions(state, 1)[0]
+    if density.unused_entries:
+        with evaluation_mode(gradient=False):
+            energy = replace(density, unused_entries={})(position)[0]
+    else:
+        energy = sampler.compute_model_energy(state)[0]
+    stored = position.cpu().numpy().copy()
+    return LastPoint(stored, float(energy), density.discrete, density.plate_nesting)
+
+
+def rebuild_density(mcmc: Any, group: GroupRecord) -> tuple[ModelDensity, Tensor]:
+    """Return the density of a finished run of a model, and the group's last position."""
+    source, layout, last = mcmc.kernel._source, group.layout, group.last_point
+    assert last is not None
+    transforms = source.transforms or {}
+    call = ModelCall(source.model, mcmc._args, mcmc._kwargs, transforms, layout.conventions)
+    density = ModelDensity(call, layout, last.discrete, last.plate_nesting)
+    return density, torch.from_numpy(last.position).to(layout.device)
 
 
 def read_records(mcmc: Any) -> list[ChainRecord]:

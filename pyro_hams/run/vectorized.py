@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from pyro.infer.mcmc.util import select_samples
 from torch import Tensor
+from torch.distributions import Transform
 
 from pyro_hams.adaptation.settings import validate_count
 from pyro_hams.diagnostics.findings import Diagnosis, warn_about
@@ -94,6 +95,7 @@ class VectorizedMCMC:
         )
         self._save_params, self._disable_progbar = save_params, disable_progbar
         self._checkpoint, self._executor, self._hook_fn = checkpoint, executor, hook_fn
+        self.transforms: Mapping[str, Transform] | None = None
         # ArviZ's from_pyro reads these four attributes by name.
         self._samples: dict[str, Tensor] | None = None
         self._diagnostics: list[dict[str, Any]] = []
@@ -102,6 +104,7 @@ class VectorizedMCMC:
 
     def run(self, /, *args: Any, **kwargs: Any) -> None:
         """Warm up and sample, passing the arguments to the model. Ctrl-C keeps the draws so far."""
+        self.kernel._forget_transforms(self)
         checkpoint = None if self._checkpoint is None else Checkpoint(self._checkpoint)
         with (
             closing(checkpoint) if checkpoint else nullcontext(),
@@ -274,6 +277,7 @@ class VectorizedMCMC:
         self._keep_draws(run, states)
         records = reports.record_chains(run, states, findings)
         self._diagnostics = [record.diagnostics() for record in records]
+        self.kernel._expose_transforms(self, has_hook=self._hook_fn is not None)
         if checkpoint:
             checkpoint.save_last(run, states)
             checkpoint.wait()

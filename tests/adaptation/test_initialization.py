@@ -9,7 +9,7 @@ from running import report, run
 
 from pyro_hams import HAMS
 from pyro_hams.adaptation import first_reparam
-from pyro_hams.adaptation.adapters.reparam import _fit_to_positions
+from pyro_hams.adaptation.adapters.reparam import fit_to_positions
 from pyro_hams.adaptation.budget import make_budget
 from pyro_hams.adaptation.coordinates import Coordinates
 from pyro_hams.adaptation.mass_matrix.selection import Structure, WindowDraws
@@ -132,7 +132,7 @@ def test_a_refit_does_not_reflect_a_long_tail_beyond_the_draws():
     positions[..., -1] = 0.1 * torch.randn(64, 4)
     points = positions.flatten(0, 1)
     window_draws = WindowDraws(points, points, 0 * points, effective=256, cost=256)
-    pairs = _fit_to_positions(coordinates, old, positions, window_draws).pairs.flatten(0, 1)
+    pairs = fit_to_positions(coordinates, old, positions, window_draws).pairs.flatten(0, 1)
     assert coordinates.convert(pairs, None, old)[:, :200].max() < 1e-6
 
 

@@ -80,7 +80,7 @@ def _update_reparam(
     """
     old, chains = state.reparam, state.chain_state.chains
     positions = summary.window_draws.points.view(-1, *chains.position.shape)
-    new = _fit_to_positions(coordinates, old, positions, summary.window_draws)
+    new = fit_to_positions(coordinates, old, positions, summary.window_draws)
     target = coordinates.target(new)
     # Only twice as many draws are converted as any window needs independent ones. Each takes about
     # the work of two steps, so where that matters they are also limited by the window's own work.
@@ -115,7 +115,7 @@ def _update_reparam(
     return state, summary._replace(window_draws=window_draws)
 
 
-def _fit_to_positions(
+def fit_to_positions(
     coordinates: Coordinates,
     old: Reparameterization | None,
     positions: Tensor,

@@ -167,6 +167,19 @@ class AngleTransform(DirectionTransform):
         return torch.Size((*shape, 2))
 
 
+def compute_log_radial_mass(transform: Transform, free_shape: torch.Size) -> float:
+    """Return the log integral of the densities of a site's auxiliary radii, or zero without any."""
+    while isinstance(transform, IndependentTransform | ComposeTransform):
+        is_chain = isinstance(transform, ComposeTransform)
+        if is_chain and not transform.parts:  # type: ignore[union-attr]
+            return 0.0
+        transform = transform.parts[0] if is_chain else transform.base_transform  # type: ignore[union-attr]
+    if not isinstance(transform, DirectionTransform):
+        return 0.0
+    half = (free_shape[-1] + _EXTRA_RADIAL_FREEDOM) / 2
+    return free_shape[:-1].numel() * ((half - 1) * math.log(2) + math.lgamma(half))
+
+
 class CovarianceFactorTransform(Transform):
     """Builds a Cholesky factor from log standard deviations and partial correlations.
 

@@ -31,11 +31,22 @@ from pyro_hams.model.probes import Probe, probe_around, refuse_another_copy
 from pyro_hams.run.job import Job
 from pyro_hams.run.kernels.caller import find_calling_driver, find_calling_worker, find_progress_bar
 from pyro_hams.run.kernels.chain import Chain, Params
-from pyro_hams.run.kernels.potential import AlreadyConstrained, NoTransforms, PotentialFunction
+from pyro_hams.run.kernels.potential import (
+    AlreadyConstrained,
+    NoTransforms,
+    PotentialFunction,
+    PyroTransforms,
+)
 from pyro_hams.run.kernels.pyro_driver import wrap_pyro_drivers
 from pyro_hams.run.preparation import Source
 from pyro_hams.run.progress import keep_moving
-from pyro_hams.run.results import UNFINISHED_CHECKS, draw_seed, select_saved_sites
+from pyro_hams.run.results import (
+    RECORD_KEY,
+    UNFINISHED_CHECKS,
+    draw_seed,
+    rebuild_density,
+    select_saved_sites,
+)
 from pyro_hams.run.sampler import Sampler
 from pyro_hams.threads import claim_threads
 
@@ -154,7 +165,9 @@ class Kernel(MCMCKernel):
         strategy = None if init_strategy is init_to_uniform else init_strategy
         self._source = Source(model, potential_fn, strategy, transforms, max_plate_nesting)
         self.model, self.potential_fn = model, potential_fn
-        self.transforms = NoTransforms(transforms or {} if model is None else {})
+        self.transforms: Mapping[str, Transform] = NoTransforms(
+            transforms or {} if model is None else {}
+        )
         self._given_params: Mapping[str, Tensor] | None = None
         self._chain: Chain | None = None
         self._step_size = self._settings.step_size
@@ -195,6 +208,7 @@ class Kernel(MCMCKernel):
     def setup(self, warmup_steps: int, /, *args: Any, **kwargs: Any) -> None:
         """Check and trace the model with these arguments, and start a new chain."""
         self._chain = None
+        self._forget_transforms()
         driver, worker = find_calling_driver(), find_calling_worker()
         self._refuse_driver_transforms(driver)
         if worker:  # Pyro started this process, which shares the cores with the other chains.
@@ -258,6 +272,27 @@ class Kernel(MCMCKernel):
         if isinstance(density := sampler.target.density, ModelDensity):
             self.potential_fn = PotentialFunction(density)
 
+    def _expose_transforms(self, driver: Any, has_hook: bool) -> None:
+        """Give a finished driver the transforms that suit ``potential_fn``, as NUTS does.
+
+        The kernel keeps the identity if a hook may have collected constrained values to pass to it.
+        """
+        reports = driver._diagnostics
+        if self.model is None or not (reports and reports[0] and RECORD_KEY in reports[0]):
+            return
+        density, position = rebuild_density(driver, reports[0][RECORD_KEY].group)
+        self.potential_fn = PotentialFunction(density)
+        driver.transforms = PyroTransforms(density, position)
+        if not has_hook:
+            self.transforms = driver.transforms
+
+    def _forget_transforms(self, driver: Any = None) -> None:
+        """Go back to the identity, since the draws of a run are constrained already."""
+        if isinstance(self.transforms, PyroTransforms):
+            self.transforms = NoTransforms()
+        if isinstance(getattr(driver, "transforms", None), PyroTransforms):
+            driver.transforms = None
+
     def _require_chain(self) -> Chain:
         if self._chain is None:
             raise RuntimeError("Call setup(warmup_steps, *args, **kwargs) before sample()")
@@ -299,7 +334,9 @@ class Kernel(MCMCKernel):
         # A spawned worker starts with an empty parameter store, and would initialize each
         # pyro.param anew.
         store = pyro.get_param_store().get_state()
-        reset = {"_chain": None, "potential_fn": self._source.potential_fn}
+        reset: dict[str, Any] = {"_chain": None, "potential_fn": self._source.potential_fn}
+        if isinstance(self.transforms, PyroTransforms):
+            reset["transforms"] = NoTransforms()
         return {**vars(self), **reset, "_param_store": store, "_callers_probe": probe}
 
 

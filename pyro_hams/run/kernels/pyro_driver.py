@@ -20,18 +20,20 @@ from pyro_hams.turns import hold_package_lock, release_package_lock
 _one_run_at_a_time = threading.RLock()
 
 
-def wrap_pyro_drivers(kernel_class: type) -> None:
+def wrap_pyro_drivers(kernel_class: type[Any]) -> None:
     """Patch ``run`` of Pyro's drivers, so that it takes turns for kernels of ``kernel_class``."""
     for driver_class in (MCMC, StreamingMCMC):
         driver_class.run = _wrap_run(driver_class.run, kernel_class)
 
 
-def _wrap_run(pyros_run: Callable, kernel_class: type) -> Callable:
+def _wrap_run(pyros_run: Callable, kernel_class: type[Any]) -> Callable:
     def run(driver: Any, /, *args: Any, **kwargs: Any) -> Any:
         if not isinstance(driver.kernel, kernel_class):
             return pyros_run(driver, *args, **kwargs)
+        driver.kernel._forget_transforms(driver)
         with _one_run_at_a_time, hold_package_lock(), _call_hook_out_of_turn(driver.sampler):
-            return pyros_run(driver, *args, **kwargs)
+            pyros_run(driver, *args, **kwargs)
+        return driver.kernel._expose_transforms(driver, has_hook=bool(driver.sampler.hook))
 
     run.__doc__ = pyros_run.__doc__
     return run
