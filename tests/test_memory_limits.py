@@ -162,7 +162,7 @@ def test_the_exports_copies_respect_the_limit(system, monkeypatch):
 
     system(2, "/", "/", {"memory.max": 2100})
     sites = {f"y_{i}": np.zeros((4, 50)) for i in range(3)}
-    labels = Labels({}, {}, {}, frozenset())
+    labels = Labels({}, {}, frozenset())
     with pytest.warns(UserWarning, match="leaves out 'y', which joins"):
         result = make_container(
             {"log_likelihood": sites}, [SiteLoop("y", [*sites], [None])], labels, {}

@@ -1,8 +1,10 @@
-"""The work around a fit, in CPU seconds: predictions, and a short run with jit_compile=False."""
+"""The work around a fit, in CPU seconds: predictions, short runs, and the timed checks."""
 
+import sys
 import time
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 from statistics import median
 
 import pyro
@@ -75,7 +77,21 @@ def short_runs() -> None:
         print(f"{kernel.__name__}, 100 draws, by seed:", *(f"{each:.2f}" for each in found))
 
 
+def timed_checks() -> None:
+    """These checks of the tests' cases compare times, so the tests leave them out."""
+    sys.path.insert(0, str(Path(__file__).parents[2] / "tests"))
+    from cases import applied_faults as faults
+
+    for check in (
+        faults.a_markov_loop_is_not_dominated_by_its_audit,
+        faults.the_potential_is_as_quick_as_that_of_nuts,
+        faults.a_write_through_a_mask_is_as_quick_as_where,
+    ):
+        print(check.__name__, *check())
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     predictions()
     short_runs()
+    timed_checks()

@@ -13,14 +13,14 @@ from torch import Tensor
 from pyro_hams.adaptation.settings import validate_flag, validate_names
 from pyro_hams.errors import ModelError, quote_names
 from pyro_hams.export import predictive
-from pyro_hams.export.datasets import Labels, make_container
+from pyro_hams.export.datasets import Labels, ModelStructure, make_container
 from pyro_hams.export.factors import Role
 from pyro_hams.export.likelihood import add_factors_to_rows, find_masked_rows
-from pyro_hams.export.loops import SiteLoop, find_loops
+from pyro_hams.export.loops import find_loops
 from pyro_hams.export.posteriors import SUMMARY_ATTRIBUTE, encode_summary, summarize_fitted_model
 from pyro_hams.export.replay import Replay, check_memory, leave_out
 from pyro_hams.export.runs import FinishedRun, read_run
-from pyro_hams.export.sites import plate_names
+from pyro_hams.export.sites import is_observation, plate_names
 from pyro_hams.model.density import evaluation_mode, iter_sample_sites
 from pyro_hams.run.results import as_array, as_arrays
 from pyro_hams.seeding import use_seed
@@ -96,25 +96,30 @@ def _export(
         **run.describe(),
         **run.diagnose(),
     }
-    plates: dict[str, list[str | None]] = {}
-    loops: list[SiteLoop] = []
-    masked: dict[str, np.ndarray] = {}
+    structure = ModelStructure()
     with evaluation_mode(gradient=False), use_seed(run.seed):
         if replay := _try_replay(run, wanted):
             if "log_likelihood" in wanted:
                 replay = _choose_factors(replay, factors)
             for group, arrays in _compute_model_groups(replay, run.samples, wanted).items():
                 groups[group] = groups.get(group, {}) | arrays
-            plates = {site["name"]: plate_names(site) for site in iter_sample_sites(replay.trace)}
-            loops = find_loops(replay.trace, replay.constraints)
+            terms = add_factors_to_rows(replay.trace, groups.get("log_likelihood", {}))
+            groups["log_likelihood"], structure = terms, _read_structure(replay, terms)
             attrs[SUMMARY_ATTRIBUTE] = encode_summary(summarize_fitted_model(replay))
-            if terms := groups.get("log_likelihood"):
-                groups["log_likelihood"] = terms = add_factors_to_rows(replay.trace, terms)
-                masked = find_masked_rows(replay.trace, terms)
-                plates |= {name: [*each.plates] for name, each in replay.subjects.items()}
     named = {name: [d] if isinstance(d, str) else list(d) for name, d in dims.items()}
-    labels = Labels(plates, named, coords, frozenset(run.samples))
-    return make_container(groups, loops, labels, attrs, masked)
+    labels = Labels(named, coords, frozenset(run.samples))
+    return make_container(groups, structure, labels, attrs)
+
+
+def _read_structure(replay: Replay, terms: Mapping[str, np.ndarray]) -> ModelStructure:
+    """Find the plates, loops and masks of the model. ``terms`` is its log-likelihood."""
+    trace, sites = replay.trace, list(iter_sample_sites(replay.trace))
+    plates = {site["name"]: plate_names(site) for site in sites}
+    if terms:
+        plates |= {name: [*each.plates] for name, each in replay.subjects.items()}
+    data = {site["name"] for site in sites if is_observation(site)}.difference(replay.constraints)
+    loops = find_loops(trace, data), find_loops(trace, terms)
+    return ModelStructure(plates, *loops, find_masked_rows(trace, terms))
 
 
 def _choose_factors(replay: Replay, chosen: frozenset[str] | None) -> Replay:

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_hams import thresholds
+from pyro_hams import thresholds, tolerances
 from pyro_hams.adaptation.mass_matrix.fisher import fisher_factor, fisher_scale
 from pyro_hams.adaptation.mass_matrix.hessian import fit_triangular
 from pyro_hams.adaptation.modes import normal_like
@@ -133,7 +133,7 @@ def _fit_gaussian(target: Target, points: Tensor) -> _Gaussian:
 def _solve_bridge(at_draws: Tensor, at_proposals: Tensor) -> BridgeEstimate:
     """Iterate to the optimal bridge, from log(f / g) at ``(draws, chains)`` and at draws of g."""
     estimate = float(at_draws.median())
-    effective = _count_effective_draws((at_draws - estimate).tanh())
+    effective = _count_effective_draws((at_draws - estimate).sigmoid())
     log_odds = log(effective / len(at_proposals))
     for _ in range(_MOST_ITERATIONS):
         # These are the probabilities that each point came from the other sample.
@@ -154,5 +154,8 @@ def _solve_bridge(at_draws: Tensor, at_proposals: Tensor) -> BridgeEstimate:
 
 def _count_effective_draws(series: Tensor) -> float:
     """Return the effective size of ``(draws, chains)``, but no more than their number."""
+    # On a Gaussian posterior the series holds only rounding error, whose correlations mean nothing.
+    if series.std() < tolerances.NEGLIGIBLE_LOG_DENSITY * series.abs().mean():
+        return series.numel()
     time = estimate_autocorrelation_time(series[..., None], pooled=True)
     return series.numel() / float(time.nan_to_num(1.0).clamp(1, series.numel()))

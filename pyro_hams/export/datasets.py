@@ -32,39 +32,43 @@ Groups = Mapping[str, Mapping[str, np.ndarray]]
 class Labels(NamedTuple):
     """These label the dimensions of the export.
 
-    ``plates`` and ``dims`` name each site's leading dimensions, and the user's ``dims`` take
-    precedence. ``coords`` labels the entries of a dimension, and ``latents`` names the sampled
-    sites.
+    ``dims`` names each site's leading dimensions, and takes precedence over its plates. ``coords``
+    labels the entries of a dimension, and ``latents`` names the sampled sites.
     """
 
-    plates: Mapping[str, Sequence[str | None]]
     dims: Mapping[str, Sequence[str]]
     coords: Mapping[str, Any]
     latents: frozenset[str]
 
 
-def make_container(
-    groups: Groups,
-    loops: Sequence[SiteLoop],
-    labels: Labels,
-    attrs: Mapping[str, Any],
-    masked: Mapping[str, np.ndarray],
-) -> Any:
-    """Return an ``InferenceData`` under ArviZ 0.x and a ``DataTree`` under 1.x.
+class ModelStructure(NamedTuple):
+    """These are the model's plates by site, and the loops of its data and of its log-likelihood."""
 
-    ``masked`` marks, by site, the rows to leave out of the log-likelihood.
-    """
+    plates: Mapping[str, Sequence[str | None]] = {}
+    loops: Sequence[SiteLoop] = ()
+    likelihood_loops: Sequence[SiteLoop] = ()
+    masked: Mapping[str, np.ndarray] = {}  # These rows are left out of the log-likelihood.
+
+    def get_loops(self, group: str) -> Sequence[SiteLoop]:
+        return self.likelihood_loops if group == "log_likelihood" else self.loops
+
+
+def make_container(
+    groups: Groups, structure: ModelStructure, labels: Labels, attrs: Mapping[str, Any]
+) -> Any:
+    """Return an ``InferenceData`` under ArviZ 0.x and a ``DataTree`` under 1.x."""
     import xarray
 
-    groups = {group: _join_loops(group, arrays, loops) for group, arrays in groups.items()}
-    labels = labels._replace(plates={**labels.plates, **{x.name: x.plates for x in loops}})
+    groups = {g: _join_loops(g, arrays, structure.get_loops(g)) for g, arrays in groups.items()}
     sites = {name for arrays in groups.values() for name in arrays}
     used = {dim for named in labels.dims.values() for dim in named}
     if clashes := sorted(used & (sites | set(_SAMPLE_DIMS))):
         raise ValueError(f"dims uses {clashes}, which also name variables; choose other names")
     stored = {name: _make_storable(name, sites) for name in sorted(sites)}
     datasets = {
-        group: xarray.Dataset(_label_variables(group, arrays, labels, stored), attrs=dict(attrs))
+        group: xarray.Dataset(
+            _label_variables(group, arrays, structure, labels.dims, stored), attrs=dict(attrs)
+        )
         for group, arrays in groups.items()
         if arrays
     }
@@ -77,8 +81,9 @@ def make_container(
     if terms := datasets.get("log_likelihood"):
         # ArviZ wants a single log-likelihood variable. The sites of a loop become coordinates, so
         # that they can still be read by name.
+        loops = structure.likelihood_loops
         parts = [stored[name] for x in loops if stored.get(x.name) in terms for name in x.sites]
-        masked = _join_loops("observed_data", masked, loops)
+        masked = _join_loops("observed_data", structure.masked, loops)
         masked = {stored[name]: rows for name, rows in masked.items() if rows.any()}
         datasets["log_likelihood"] = _drop_masked_rows(terms.set_coords(parts), masked)
     if not version("arviz").startswith("0."):
@@ -139,15 +144,20 @@ def _join_loops(
 
 
 def _label_variables(
-    group: str, arrays: Mapping[str, np.ndarray], labels: Labels, stored: Mapping[str, str]
+    group: str,
+    arrays: Mapping[str, np.ndarray],
+    structure: ModelStructure,
+    dims: Mapping[str, Sequence[str]],
+    stored: Mapping[str, str],
 ) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
     """Pair each array of a group with the names of its dimensions, for ``xarray.Dataset``."""
     lead, variables, sizes = _get_leading_dims(group), {}, dict[str, int]()
+    known = {**structure.plates, **{x.name: x.plates for x in structure.get_loops(group)}}
     holds_sites = not group.endswith("sample_stats")
     for name, array in arrays.items():
         shape = array.shape[len(lead) :]
-        given = labels.dims.get(name, ()) if holds_sites else ()
-        site_plates = labels.plates.get(name, ()) if holds_sites else ()
+        given = dims.get(name, ()) if holds_sites else ()
+        site_plates = known.get(name, ()) if holds_sites else ()
         # Pyro's Predictive pads a site with extra dimensions, so its plates no longer line up.
         if group == "predictions" and len(site_plates) != len(shape):
             site_plates = ()

@@ -2,13 +2,13 @@
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from itertools import takewhile
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyro_hams.export.sites import full_shape, is_observation, plate_names
+from pyro_hams.export.sites import full_shape, is_factor, plate_names
 from pyro_hams.model.sites import Site, iter_sample_sites
 
 _NUMBER = re.compile(r"\d+")
@@ -37,35 +37,50 @@ class SiteLoop(NamedTuple):
         return np.concatenate([part.reshape(*part.shape[:lead], -1) for part in parts], lead)
 
 
-def find_loops(trace: Any, left_out: Iterable[str]) -> list[SiteLoop]:
-    """Group the observed sites of a trace by the loop that made them.
+def find_loops(trace: Any, names: Collection[str]) -> list[SiteLoop]:
+    """Group the named observed sites and factors of a trace by the loop that made them.
 
     Sites go together if their names differ only in numbers. Those without a number are matched by
     their order within an iteration of a sequential plate. Outside such a plate only sites with a
     single observation are joined, since vectors named ``y1`` and ``y2`` may be two different
     outcomes.
     """
-    families, counts = defaultdict(list), Counter[tuple]()
-    for site in filter(is_observation, iter_sample_sites(trace)):
-        frames, name = _get_sequential_frames(site), site["name"]
-        plates = tuple(_NUMBER.sub("0", frame.name) for frame in frames)
-        if name in left_out:
-            continue
-        if _NUMBER.search(name):
-            if frames or full_shape(site).numel() == site["fn"].event_shape.numel():
-                families[plates, _NUMBER.sub("0", name)].append(site)
-        elif frames:
-            counts[iteration := tuple((frame.name, frame.counter) for frame in frames)] += 1
-            families[plates, str(counts[iteration])].append(site)
-    loops, taken = [], set(trace.nodes)
-    for sites in (family for family in families.values() if len(family) > 1):
-        names = [site["name"] for site in sites]
-        name = find_common_stem(names) or "observed"
+    sites = [site for site in iter_sample_sites(trace) if site["name"] in names]
+    keys = dict(_assign_families(sorted(sites, key=is_factor)))
+    families, loops, taken = defaultdict(list), [], set(trace.nodes)
+    for site in (site for site in sites if site["name"] in keys):
+        families[keys[site["name"]]].append(site)
+    for family in (family for family in families.values() if len(family) > 1):
+        observed = [site for site in family if not is_factor(site)] or family
+        name = find_common_stem(site["name"] for site in observed) or "observed"
         while name in taken:
             name += "_all"
         taken.add(name)
-        loops.append(SiteLoop(name, names, _find_joined_plates(sites)))
+        loops.append(SiteLoop(name, [site["name"] for site in family], _find_joined_plates(family)))
     return loops
+
+
+def _assign_families(sites: Iterable[Site]) -> Iterator[tuple[str, tuple]]:
+    """Yield the name of each site that a loop made, with a key that its family shares.
+
+    A factor joins an earlier family of its sequential plates, since it stands for a censored row.
+    """
+    counts, first_keys = Counter[tuple](), dict[tuple, tuple]()
+    for site in sites:
+        frames, name = _get_sequential_frames(site), site["name"]
+        plates = tuple(_NUMBER.sub("0", frame.name) for frame in frames)
+        is_single = full_shape(site).numel() == site["fn"].event_shape.numel()
+        if is_factor(site) and frames and plates in first_keys:
+            key = first_keys[plates]
+        elif _NUMBER.search(name) and (frames or is_single):
+            key = plates, _NUMBER.sub("0", name)
+        elif frames:
+            counts[iteration := tuple((frame.name, frame.counter) for frame in frames)] += 1
+            key = plates, str(counts[iteration])
+        else:
+            continue
+        first_keys.setdefault(plates, key)
+        yield name, key
 
 
 def find_common_stem(names: Iterable[str]) -> str:
@@ -81,7 +96,8 @@ def _get_sequential_frames(site: Site) -> list[Any]:
 
 def _find_joined_plates(sites: list[Site]) -> list[str | None]:
     """Return the plate along each dimension of the stacked sites, or [] if their shapes differ."""
-    if len({(full_shape(site), len(site["fn"].event_shape)) for site in sites}) > 1:
+    shapes = {(full_shape(site), len(site["fn"].event_shape)) for site in sites}
+    if len(shapes) > 1 or is_factor(sites[0]):
         return []
     frames = _get_sequential_frames(sites[0])
     is_whole = len(frames) == 1 and frames[0].size == len(sites)

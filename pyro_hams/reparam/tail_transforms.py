@@ -157,18 +157,19 @@ def fit_scale_transform(
     ``positions`` are draws in the sampler's coordinates, to which ``old`` is yet to be applied, and
     ``gradients`` are the energy's at them. ``effective`` is their effective sample size.
     """
-    draws, slopes = positions[:, coordinates], gradients[:, coordinates]
-    if old is not None:
-        draws, slopes = _apply_scale_map(ScaleMap(coordinates).fit(old), draws, slopes)
-    widths, error = draws.std(0), estimate_skewness_error(effective)
+    draws, slopes = _undo_scale_transform(coordinates, positions, gradients, old)
+    # The error is that of the skewness of so many independent normal draws.
+    widths, error = draws.std(0), (6 / effective) ** 0.5
     standard = (draws - draws.mean(0)) / widths
     skewness = (standard**3).mean(0)
     # The long tail is the one of lower curvature, which the gradients show even where the skewness
     # is unclear. By Stein's identities this is the covariance of the curvature with the coordinate.
     # Removing the gradient's linear part changes only its noise.
     residuals = slopes - standard * (slopes * standard).mean(0)
-    stiffening = (slopes * residuals * standard).mean(0)
-    is_lower = torch.where(skewness.abs() > 2 * error, skewness < 0, stiffening > 0)
+    terms = slopes * residuals * standard
+    stiffening = terms.mean(0) / terms.std(0) * effective**0.5
+    is_clearer = (skewness.abs() < 2 * error) & (stiffening.abs() > skewness.abs() / error)
+    is_lower = torch.where(is_clearer, stiffening > 0, skewness < 0)
     signs = torch.where(is_lower, 1.0, -1.0).to(draws)
     # The transform changes the skewness by about the coordinate's width. If neither that nor the
     # skewness exceeds its standard error, the sign is a guess, and a wrong one lengthens the tail.
@@ -185,23 +186,61 @@ def fit_scale_transform(
     )
 
 
-def estimate_skewness_error(effective: float) -> float:
-    """Return the standard error of the skewness of this many independent normal draws."""
-    return (6 / effective) ** 0.5
+def is_nearer_gaussian(
+    coordinates: Tensor,
+    positions: Tensor,
+    gradients: Tensor,
+    old: ScaleTransform | None,
+    new: ScaleTransform,
+) -> bool:
+    """Return whether ``new`` leaves the draws nearer to a Gaussian than ``old`` does.
+
+    The other arguments are those of ``fit_scale_transform``. A transform of single coordinates
+    can also harm, since it bends a straight ridge between them.
+    """
+    x, slopes = _undo_scale_transform(coordinates, positions, gradients, old)
+    parameters, transform = ScaleMap(coordinates).fit(new), ScaleMap(torch.arange(x.shape[1]))
+
+    def invert(row: Value) -> Value:
+        return transform.inverse(row, constant(row.node.graph, parameters, row.dtype))
+
+    u = x.new_tensor(evaluate_rows(invert, x))
+    _, stretch, bend = _differentiate_scale_map(parameters, u)
+    before = _measure_fisher_divergence(positions[:, coordinates], gradients[:, coordinates])
+    return _measure_fisher_divergence(u, slopes * stretch - bend) < before
 
 
-def _apply_scale_map(
-    parameters: np.ndarray, draws: Tensor, slopes: Tensor
+def _measure_fisher_divergence(draws: Tensor, gradients: Tensor) -> float:
+    """Return half the Fisher divergence from a standard normal, after the best affine map."""
+    draws, gradients = (t.cpu().double() - t.cpu().double().mean(0) for t in (draws, gradients))
+    if not (draws.isfinite().all() and gradients.isfinite().all()):
+        return torch.inf
+    left, right = (torch.linalg.qr(each, mode="r").R for each in (draws, gradients))
+    return float(torch.linalg.svdvals(left @ right.T).sum() - (draws * gradients).sum()) / len(
+        draws
+    )
+
+
+def _undo_scale_transform(
+    coordinates: Tensor, positions: Tensor, gradients: Tensor, old: ScaleTransform | None
 ) -> tuple[Tensor, Tensor]:
-    """Transform every column of the draws, and the energy's ``slopes`` at them, from u to x."""
+    """Return some coordinates of the draws, and the energy's slopes there, as x and not as u."""
+    draws, slopes = positions[:, coordinates], gradients[:, coordinates]
+    if old is None:
+        return draws, slopes
+    x, stretch, bend = _differentiate_scale_map(ScaleMap(coordinates).fit(old), draws)
+    return x, (slopes + bend) / stretch
+
+
+def _differentiate_scale_map(parameters: np.ndarray, draws: Tensor) -> tuple[Tensor, ...]:
+    """Return x, dx/du and the derivative of log |dx/du|, for every column of the draws of u."""
     transform = ScaleMap(torch.arange(draws.shape[1]))
 
     def forward(u: Value) -> Value:
         x, log_det = transform.forward(u, constant(u.node.graph, parameters, u.dtype))
         return concatenate([x, *(gradient([(y, y.full(1, y.shape))], u) for y in (x, log_det))])
 
-    x, stretch, bend = draws.new_tensor(evaluate_rows(forward, draws)).chunk(3, 1)
-    return x, (slopes + bend) / stretch
+    return draws.new_tensor(evaluate_rows(forward, draws)).chunk(3, 1)
 
 
 def find_sinh_transform(

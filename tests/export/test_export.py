@@ -104,8 +104,8 @@ def test_the_log_likelihood_respects_masks_and_scales_and_omits_factors():
         with pyro.plate("rows", 6), poutine.scale(scale=0.5), poutine.mask(mask=y > 1):
             pyro.sample("y", dist.Normal(loc, 1.0), obs=y)
 
-    result, y = export(model, heights()), heights().numpy()
-    expected = 0.5 * (y > 1) * stats.norm.logpdf(y, result.posterior["loc"].values[..., None])
+    result, y = export(model, heights(), likelihood_factors=[]), heights().numpy()
+    expected = 0.5 * stats.norm.logpdf(y[y > 1], result.posterior["loc"].values[..., None])
     np.testing.assert_allclose(result.log_likelihood["y"], expected)
     assert list(result.log_likelihood.data_vars) == list(result.observed_data.data_vars) == ["y"]
     with pytest.warns(UserWarning, match="leaves out the prior"):

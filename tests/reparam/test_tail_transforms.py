@@ -10,6 +10,7 @@ from pyro_hams.reparam.tail_transforms import (
     ScaleTransform,
     SinhTransform,
     fit_scale_transform,
+    is_nearer_gaussian,
 )
 
 COORDINATES = torch.tensor([0, 2])
@@ -88,3 +89,16 @@ def test_without_a_skew_the_tail_of_lower_curvature_is_shortened(side):
     gradients = draws + 3 * (side * draws / 2).exp() * torch.randn(200, 3)
     transform = fit_scale_transform(COORDINATES, draws, gradients, None, effective=100)
     assert transform.signs.tolist() == [side, side]
+
+
+@pytest.mark.parametrize("has_ridge", [False, True])
+def test_a_transform_helps_skewed_scales_unless_it_bends_a_ridge_between_them(has_ridge):
+    draws = torch.randn(2000, 3).abs().log()
+    gradients = (2 * draws).exp() - 1
+    if has_ridge:  # The data fix the ratio of the last two scales to the first.
+        noise = torch.randn(2000, 2)
+        draws[:, 1:] = draws[:, :1] * torch.tensor([1.0, -1.0]) + torch.tensor([0.3, 0.3]) * noise
+        gradients[:, 1:] = noise / 0.3
+        gradients[:, 0] -= (noise[:, 0] - noise[:, 1]) / 0.3
+    new = fit_scale_transform(every := torch.arange(3), draws, gradients, None, effective=2000)
+    assert is_nearer_gaussian(every, draws, gradients, None, new) != has_ridge

@@ -16,7 +16,7 @@ from pyro_hams.adaptation.state import AdaptationState, Context
 from pyro_hams.adaptation.window_stats import WindowSummary
 from pyro_hams.mcmc.stepper import make_chains
 from pyro_hams.model.potential import is_finite
-from pyro_hams.reparam.tail_transforms import estimate_skewness_error, fit_scale_transform
+from pyro_hams.reparam.tail_transforms import fit_scale_transform, is_nearer_gaussian
 from pyro_hams.reparam.target import Reparameterization
 from pyro_hams.thresholds import (
     FAST_MIXING_STEPS,
@@ -42,7 +42,9 @@ class ReparamAdapter(Adapter):
         is_fixed = state.reparam is not None and state.reparam.modes is not None
         if is_fixed or not (context.settings.may_reparameterize and coordinates.may_transform):
             return state, summary
-        if not (state.reparam if coordinates.stages else _has_costly_tail(coordinates, summary)):
+        if not (
+            state.reparam if coordinates.stages else _has_costly_tail(coordinates, state, summary)
+        ):
             return state, summary
         # The first fit was made without draws, and the second with few, so both are always
         # replaced. Until then the chains may seem to mix well merely because they have not entered
@@ -53,22 +55,25 @@ class ReparamAdapter(Adapter):
         return _update_reparam(coordinates, state, summary)
 
 
-def _has_costly_tail(coordinates: Coordinates, summary: WindowSummary) -> bool:
+def _has_costly_tail(
+    coordinates: Coordinates, state: AdaptationState, summary: WindowSummary
+) -> bool:
     """Return whether a model with no latent field would gain by shortening its scales' tails.
 
     A filter or a solver leaves only a few parameters, whose gradient is so costly that compiling a
     transform soon pays. Their long tails are what slows the chains.
     """
-    base, draws = coordinates.base, summary.window_draws.draws
+    base, window = coordinates.base, summary.window_draws
     is_costly = base.traced is not None and base.work > NEGLIGIBLE_WORK
     if not is_costly or base.layout.dim > MAX_ALWAYS_DENSE_DIM:
         return False
     if summary.mixing.autocorrelation_time <= FAST_MIXING_STEPS:
         return False
-    skewness = (draws / draws.std(0)).pow(3).mean(0)
-    return bool(
-        (skewness.abs() > 2 * estimate_skewness_error(summary.window_draws.effective)).any()
-    )
+    gradients = base.layout.replace_continuous(window.points, window.gradients)
+    continuous = (~base.layout.is_discrete).nonzero()[:, 0]
+    draws = continuous, window.points, gradients, state.reparam and state.reparam.scale_transform
+    new = fit_scale_transform(*draws, window.effective)
+    return new is not None and is_nearer_gaussian(*draws, new)
 
 
 def _update_reparam(

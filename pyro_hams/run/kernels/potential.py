@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.distributions import AffineTransform, Transform
 
 from pyro_hams.errors import quote_names, warn
+from pyro_hams.model.call import ModelCall
 from pyro_hams.model.density import ModelDensity, evaluation_mode
 from pyro_hams.model.discovery import discover, refuse_unknown_sites
 from pyro_hams.model.sites import Site
@@ -76,9 +77,9 @@ class PyroTransforms(Mapping[str, Transform]):
         call = replace(density.call, conventions=density.call.conventions.use_pyro_coordinates())
         with claim_threads(), evaluation_mode(gradient=False):
             sites = density.run(self._position)[0].nodes
-            maps = {name: call.bijection(sites[name]) for name in self}
             with torch.enable_grad():
-                moving = [name for name in self if _follows_latents(maps[name], sites[name])]
+                moving = [name for name in self if _follows_latents(call, sites[name])]
+            maps = {name: call.bijection(sites[name]) for name in self}
         if moving:
             warn(
                 f"The support of {quote_names(moving)} depends on other latent sites, and "
@@ -88,9 +89,9 @@ class PyroTransforms(Mapping[str, Transform]):
         return {name: _Unconstrain(each) for name, each in maps.items()}
 
 
-def _follows_latents(bijection: Transform, site: Site) -> bool:
+def _follows_latents(call: ModelCall, site: Site) -> bool:
     """Return whether autograd finds a variable in the transform, as in a latent upper bound."""
-    return bijection.inv(site["value"].detach()).requires_grad
+    return call.bijection(site).inv(site["value"].detach()).requires_grad
 
 
 class _Unconstrain(Transform):
