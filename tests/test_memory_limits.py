@@ -14,7 +14,7 @@ from running import run
 from pyro_hams import HAMS, memory, predict, to_arviz
 from pyro_hams.adaptation.mass_matrix.selection import Structure, dense_bytes, preconditioner_work
 from pyro_hams.export import replay
-from pyro_hams.export.datasets import Labels, make_container
+from pyro_hams.export.datasets import Labels, ModelStructure, make_container
 from pyro_hams.export.loops import SiteLoop
 from pyro_hams.memory import measure_memory
 
@@ -164,7 +164,6 @@ def test_the_exports_copies_respect_the_limit(system, monkeypatch):
     sites = {f"y_{i}": np.zeros((4, 50)) for i in range(3)}
     labels = Labels({}, {}, frozenset())
     with pytest.warns(UserWarning, match="leaves out 'y', which joins"):
-        result = make_container(
-            {"log_likelihood": sites}, [SiteLoop("y", [*sites], [None])], labels, {}
-        )
+        structure = ModelStructure(likelihood_loops=[SiteLoop("y", [*sites], [None])])
+        result = make_container({"log_likelihood": sites}, structure, labels, {})
     assert set(result.log_likelihood) == set(sites)

@@ -4,6 +4,7 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from itertools import takewhile
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -69,7 +70,7 @@ def _assign_families(sites: Iterable[Site]) -> Iterator[tuple[str, tuple]]:
     for site in sites:
         frames, name = _get_sequential_frames(site), site["name"]
         plates = tuple(_NUMBER.sub("0", frame.name) for frame in frames)
-        is_single = full_shape(site).numel() == site["fn"].event_shape.numel()
+        is_single = full_shape(site).numel() == prod(site["fn"].event_shape)
         if is_factor(site) and frames and plates in first_keys:
             key = first_keys[plates]
         elif _NUMBER.search(name) and (frames or is_single):
