@@ -1,4 +1,4 @@
-"""A whole analysis of daily bicycle hires: fit, check, compare two models by LOO, and predict."""
+"""A whole analysis of daily bicycle hires: fit, check, compare two models, and predict."""
 
 import warnings
 
@@ -9,7 +9,7 @@ import pyro.distributions as dist
 import torch
 from command_line import options, save
 
-from pyro_hams import HAMS, VectorizedMCMC, predict, to_arviz
+from pyro_hams import HAMS, Predictive, VectorizedMCMC, log_marginal_likelihood, predict, to_arviz
 
 warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing")  # A daily notice from ArviZ 0.23
 import arviz as az  # noqa: E402
@@ -17,12 +17,12 @@ import arviz as az  # noqa: E402
 STATIONS = ["Harbour", "Market", "Park", "Campus", "Museum", "Depot"]
 
 
-def model(station, warmth, hires=None, overdispersed=False):
+def model(station, warmth, hires=None, overdispersed=False, stations=6):
     base = pyro.sample("base", dist.Normal(3.0, 1.0))
     spread = pyro.sample("spread", dist.HalfNormal(1.0))
     slope = pyro.sample("slope", dist.Normal(0.0, 1.0))
     shape = pyro.sample("shape", dist.LogNormal(2.0, 1.0)) if overdispersed else None
-    with pyro.plate("station", len(STATIONS)):
+    with pyro.plate("station", stations):
         level = pyro.sample("level", dist.Normal(base, spread))
     with pyro.plate("day", len(station)):
         mean = pyro.deterministic("mean", (level[station] + slope * warmth).exp(), event_dim=0)
@@ -61,8 +61,13 @@ for axes, (name, result) in zip(checks, results.items(), strict=True):
     axes.legend()
 save(figure, args.output / "analysis-checks.png")
 
-# Compare
+# Compare them by their predictions, and then by the support that the data give them.
 print(az.compare(results))
+poisson, other = (log_marginal_likelihood(run) for run in runs.values())
+error = np.hypot(poisson.standard_error, other.standard_error)
+print(
+    f"Log Bayes factor against the Poisson: {other.estimate - poisson.estimate:.2f} ± {error:.3f}"
+)
 
 # Predict
 grid = torch.linspace(-2.5, 2.5, 30)
@@ -75,3 +80,9 @@ axes.plot(warmth[station == 0], hires[station == 0], "k.", label="data")
 axes.set(title=f"Hires at {STATIONS[0]}", xlabel="warmth, standardised", ylabel="hires a day")
 axes.legend(loc="upper left")
 save(figure, args.output / "analysis-predictions.png")
+
+# Predict for a seventh station, beside the first. The model and a saved export are enough for that.
+best.to_netcdf(saved := str(args.output / "hires.nc"))
+planned = Predictive(model, az.from_netcdf(saved), new_levels=["station"])
+both = planned(torch.tensor([0, 6]), torch.zeros(2), overdispersed=True, stations=7)["mean"]
+print("90% intervals for their means:", np.quantile(both, [0.05, 0.95], axis=(0, 1)).T.round(1))
