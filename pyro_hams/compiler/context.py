@@ -21,6 +21,8 @@ class _ThreadState(threading.local):
 
     recorder: Any = None
     unread_guards: list[torch.Tensor] | None = None
+    # While a GPU's step is being fused, this runs the functions that ``has_small_nodes`` marks.
+    fusing_backend: Any = None
 
     def __init__(self) -> None:
         # This is the time that native code has spent back in Python, by the line that caused it.
@@ -45,6 +47,16 @@ def is_recording() -> bool:
 
 def is_deferring_guards() -> bool:
     return ACTIVE.unread_guards is not None
+
+
+@contextmanager
+def fuse_small_nodes(backend: Any) -> Iterator[None]:
+    """Run the functions that ``has_small_nodes`` marks on this back end, unless it is None."""
+    before, ACTIVE.fusing_backend = ACTIVE.fusing_backend, backend
+    try:
+        yield
+    finally:
+        ACTIVE.fusing_backend = before
 
 
 @contextmanager

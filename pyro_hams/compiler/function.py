@@ -94,6 +94,8 @@ class Function:
         self._may_compile = self.traces[0].inputs[0].node.graph.device.type == "cpu"
         self.size = estimate_size(self.traces[0])
         self.misses = 0  # This counts the finite rows that fell back to Python.
+        # This is set if one block of a GPU's threads for each row would suit the whole graph.
+        self.has_small_nodes = False
         self._attempts = 1
         self._runners: dict[tuple[int, Outputs, Callable], Any] = {}
 
@@ -139,7 +141,7 @@ class Function:
         """Return the callable that computes these outputs of one trace, natively if possible."""
         build = partial(self._build_runner, index, outputs)
         native = self.is_native and self.fallback.try_compiling(partial(build, compile_trace))
-        return native or build(TorchInterpreter)
+        return native or build((self.has_small_nodes and ACTIVE.fusing_backend) or TorchInterpreter)
 
     def _build_runner(self, index: int, outputs: Outputs, backend: Callable[[Trace], Any]) -> Any:
         """Return one back end's runner for these outputs of one trace. It is built only once."""

@@ -115,6 +115,10 @@ class ModelPotential:
                 self.traced.interpret()
             self._gibbs_blocks = None
 
+    def note_slowdown(self, reason: str) -> None:
+        """Report why the present back end is slower than it might be."""
+        self._backend = self._backend._replace(reason=self._backend.reason or reason)
+
     def fall_back_after_mismatch(self, positions: Tensor, when: str) -> None:
         """Abandon the code that gave wrong energies at these positions.
 

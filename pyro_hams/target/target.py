@@ -133,6 +133,7 @@ class Target:
         key = build, self.is_native, self.traced and len(self.traced.traces)
         if key not in self._functions:
             self._functions[key] = function = Function(build(self.model, self.transforms))
+            function.has_small_nodes = True
             self.model.share_backend(function)
         return self._functions[key]
 

@@ -15,7 +15,7 @@ from pyro_hams.compiler import Function
 from pyro_hams.mcmc.dynamics.schemes import HamsK
 from pyro_hams.mcmc.dynamics.sweep import FittedForce
 from pyro_hams.mcmc.loops import python
-from pyro_hams.mcmc.metrics.linear_maps import Diagonal
+from pyro_hams.mcmc.metrics.linear_maps import Dense, Diagonal
 from pyro_hams.mcmc.stepper import ChainState, Stepper, make_chains
 from pyro_hams.mcmc.tuning import SweepTuning, Tuning
 from pyro_hams.run.preparation import Source, prepare
@@ -39,6 +39,43 @@ def scattered(group, y):
     pyro.sample("y", dist.Normal(steps.cumsum(0)[group], 10.0).to_event(1), obs=y)
 
 
+def regression(features, y):
+    weights = pyro.sample("weights", dist.Normal(y.new_zeros(20), 1.0).to_event(1))
+    pyro.sample("y", dist.Bernoulli(logits=features @ weights).to_event(1), obs=y)
+
+
+def hierarchy(group, y):
+    centre, spread = pyro.sample("centre", dist.Normal(0.0, 2.0)), draw_spread()
+    theta = pyro.sample("theta", dist.Normal(centre, spread).expand([100]).to_event(1))
+    pyro.sample("y", dist.Poisson(theta[group].exp()).to_event(1), obs=y)
+
+
+def walk(y):
+    theta = pyro.sample("theta", dist.Normal(torch.zeros_like(y), draw_spread()).to_event(1))
+    pyro.sample("y", dist.Poisson((theta.cumsum(0) / 100).exp()).to_event(1), obs=y)
+
+
+def grid(y):
+    theta, spread = pyro.sample("theta", dist.Normal(0 * y, 3.0).to_event(2)), draw_spread()
+    for name, jumps in {"down": theta.diff(dim=0), "across": theta.diff(dim=1)}.items():
+        pyro.factor(name, -(jumps / spread).square().sum() / 2 - y.numel() / 2 * spread.log())
+    pyro.sample("y", dist.Poisson(theta.exp()).to_event(2), obs=y)
+
+
+def counts(y):
+    rate = pyro.sample("rate", dist.LogNormal(1.0, 1.0))
+    with pyro.plate("row", len(y)):
+        pyro.sample("y", dist.Normal(pyro.sample("count", dist.Poisson(rate)), 1.0), obs=y)
+
+
+def draw_spread():
+    return pyro.sample("spread", dist.HalfNormal(1.0))
+
+
+def simulate_counts(*shape):
+    return torch.poisson(torch.full(shape, 2.0))
+
+
 # Each case gives the model, its arguments, the step size, and the mean length of a trajectory.
 CASES = {
     "plain": lambda: (location_scale, [heights()], 0.1, 1),
@@ -49,7 +86,20 @@ CASES = {
     "failing cholesky": lambda: (correlated, [heights(), -1.0], 0.3, 2),
     "branching": lambda: (branching, [heights()], 0.2, 1),
     "scattered": lambda: (scattered, [torch.arange(200) % 5, torch.randn(200)], 0.1, 1),
+    "discrete": lambda: (counts, [simulate_counts(5)], 0.1, 1),
+    "regression": lambda: (
+        regression,
+        [torch.randn(50_000, 20), (torch.rand(50_000) < 0.5) * 1.0],
+        0.001,
+        1,
+    ),
+    "hierarchy": lambda: (hierarchy, [torch.arange(5000) % 100, simulate_counts(5000)], 0.02, 1),
+    "short walk": lambda: (walk, [simulate_counts(40)], 0.1, 1),
+    "walk": lambda: (walk, [simulate_counts(10_000)], 0.1, 1),
+    "small grid": lambda: (grid, [simulate_counts(7, 7)], 0.1, 1),
+    "grid": lambda: (grid, [simulate_counts(64, 64)], 0.1, 1),
 }
+WITH_FIELD = (eight_schools, hierarchy, walk, grid)
 
 
 class Case(NamedTuple):
@@ -66,11 +116,17 @@ def case(name, device, chains=3):
     # The new function knows only one branch, so that the steps meet all the others afresh.
     base.model.use_trace(Function(base.model.python.evaluate_one, starts[0]))
     coordinates, reparam = Coordinates(base, starts[:2], 1), None
-    if name in ("reparameterized", "sweeps"):
+    if model in WITH_FIELD:
         reparam = coordinates.make_reparam([starts, starts + 0.1 * coordinates.is_field])
         assert "theta" in coordinates.describe_sites(reparam)
     stepper, unit = coordinates.stepper(reparam), Diagonal(torch.ones_like(starts[0]))
     position, momentum = (torch.rand(2, chains, len(unit.scale)) / 2).to(starts)
+    if name == "discrete":
+        position = starts[:1].repeat(chains, 1)
+        momentum = momentum[:, :1].contiguous()
+        unit = Diagonal(unit.scale[:1])
+    if name == "regression":
+        unit = Dense(unit.scale.diag())
     chain_state = ChainState(
         make_chains(stepper.target, unit, position, momentum, 0 * position[:, 0]), 0
     )

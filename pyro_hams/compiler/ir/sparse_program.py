@@ -98,7 +98,7 @@ class SparseProgram:
         """
         if not any(len(each.targets) for each in self.phases):
             return concatenate([inputs, inputs.full(0, (self.size - inputs.size,))])
-        graph, (slots, factors, segments, _) = inputs.node.graph, self._schedule
+        graph, (slots, factors, segments, _) = inputs.node.graph, self.schedule
         tables = slots, torch.tensor(factors).to(inputs.dtype), segments
         args = [
             inputs.reshape((1, inputs.size)).materialize(),
@@ -136,7 +136,7 @@ class SparseProgram:
         return SparseProgram(size, phases)
 
     @cached_property
-    def _schedule(self) -> _Schedule:
+    def schedule(self) -> _Schedule:
         """The terms sorted by level, then by kind, then by the length of their target's sum."""
         phases, first_level = [], 0
         for each in self.phases:
@@ -165,7 +165,7 @@ class SparseProgram:
         """Run the program on rows of inputs, with a few torch operations for each level."""
         work = inputs.new_zeros((self.size, len(inputs)))
         work[: inputs.shape[1]] = inputs.T
-        lengths, divides = zip(*self._schedule.batches, strict=True)
+        lengths, divides = zip(*self.schedule.batches, strict=True)
         columns = (column.split(lengths) for column in (*slots.long().T, factors[:, None]))
         for target, left, right, factor, is_quotient in zip(*columns, divides, strict=True):
             left, right = work.index_select(0, left) * factor, work.index_select(0, right)

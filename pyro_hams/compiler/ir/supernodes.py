@@ -153,6 +153,20 @@ class Supernodes:
         rows = self.rows[self.first_rows[self.owners[columns]] + down]
         return SlotPlaces(rows, columns, np.arange(self.size))
 
+    def count_below_each_pivot(self) -> np.ndarray:
+        """Return the number of entries below the diagonal in each column."""
+        places = np.arange(self.dim) - self.first_columns[self.owners]
+        return self.heights[self.owners] - 1 - places
+
+    @cached_property
+    def levels(self) -> np.ndarray:
+        """The height of each column in the elimination tree, whose leaves are at zero."""
+        children, levels = np.flatnonzero(self.count_below_each_pivot()), [0] * self.dim
+        parents = self.every_slot.rows[self.diagonal[children] + 1]
+        for child, parent in zip(children.tolist(), parents.tolist(), strict=True):
+            levels[parent] = max(levels[parent], levels[child] + 1)
+        return np.array(levels)
+
     def list_updates(self, supernodes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """List each pair of rows i >= k below these supernodes, sorted by k and then by i.
 

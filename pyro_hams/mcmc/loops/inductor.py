@@ -1,7 +1,9 @@
 """The loop over steps on a GPU, where Inductor fuses one step of all chains, with its noise.
 
-The step is captured as an FX graph and compiled. The loop of ``python.py`` then calls it, and reads
-the guards once for each block of steps. Only a run on a GPU imports this module.
+The step is recorded as an FX graph and compiled. On CUDA its reparameterization runs as kernels of
+our own (``compiler/backends/triton``), and a few steps at a time are replayed as a CUDA graph. The
+loop of ``python.py`` takes those steps, and reads the guards once for each block of them. Only a
+run on a GPU imports this module.
 """
 
 import logging
@@ -17,10 +19,13 @@ from torch import Tensor
 from pyro_hams import trees
 from pyro_hams.caching import RecentCache
 from pyro_hams.compiler import CompilationFailed, summarize_error
+from pyro_hams.compiler.context import fuse_small_nodes
 from pyro_hams.errors import raise_if_interruption
+from pyro_hams.mcmc.loops.cuda_graph import CapturedSteps
 from pyro_hams.mcmc.loops.python import (
     StepRecord,
     StepResult,
+    count_steps_per_block,
     get_chains,
     run_steps,
     step_with_deferred_guards,
@@ -35,6 +40,9 @@ _OPTIONS = {
 }
 _COMPILED: RecentCache[Callable] = RecentCache(32)  # A run needs an entry for each kind of step.
 _NOISE_ROUNDING = 1e-3  # A GPU's float32 logarithm and cosine err by far less than this.
+# A graph of more steps would save little more of Python's time, and a round of warm-up is this
+# short.
+_STEPS_PER_GRAPH = 8
 
 
 class FusedLoop:
@@ -73,7 +81,7 @@ class FusedLoop:
 
         try:
             examples = [tensor.clone() for tensor in _flatten(given)]  # No two may be aliases.
-            with _silence_compiler():
+            with _silence_compiler(), fuse_small_nodes(_choose_small_node_backend(counters.device)):
                 expected = step(*examples)  # It also puts the traces' constants on the device.
                 self._code = _compile(step, examples)
                 found = self._code(*examples)
@@ -85,6 +93,11 @@ class FusedLoop:
         is_close = torch.allclose(found[1], expected[1], rtol=0, atol=_NOISE_ROUNDING)
         if not (is_close and torch.equal(found[0], expected[0])):
             raise CompilationFailed("the compiled noise disagrees with torch's")
+        self._num_tuned, self._captured = len(_flatten(tuned)), None
+        self._graph_length = min(_STEPS_PER_GRAPH, count_steps_per_block(chains.position))
+        if is_cuda(counters.device):
+            steps = partial(self._take_steps, self._graph_length)
+            self._captured = CapturedSteps(steps, len(counters), target.model.note_slowdown)
 
     def __call__(
         self, tuned: Any, state: Any, counters: Tensor, rows: int, thin: int
@@ -99,11 +112,39 @@ class FusedLoop:
         self, tuned: list[Tensor], state: Any, counters: Tensor, length: int
     ) -> Iterator[StepResult]:
         """Take ``length`` compiled steps, and yield their results with the guards unread."""
-        for _ in range(length):
-            counters, _, *results = self._code(*tuned, *_flatten((state, counters)))
-            remaining = iter(results)
-            state = _unflatten(state, remaining)
-            yield StepResult(state, next(remaining), next(remaining), [*remaining])
+        carried = _flatten((state, counters))
+        while length:
+            if self._captured and length >= self._graph_length:
+                steps = self._captured([*tuned, *carried])
+            else:
+                steps = self._take_steps(length, [*tuned, *carried])
+            for _, _, *results in steps:
+                remaining = iter(results)
+                state = _unflatten(state, remaining)
+                yield StepResult(state, next(remaining), next(remaining), [*remaining])
+            carried, length = _flatten((state, steps[-1][0])), length - len(steps)
+
+    def _take_steps(self, count: int, inputs: Sequence[Tensor]) -> list[list[Tensor]]:
+        """Return the results of each step. The inputs are the tuned tensors, state and counters."""
+        tuned, carried, steps = inputs[: self._num_tuned], inputs[self._num_tuned :], []
+        for _ in range(count):
+            steps.append([*self._code(*tuned, *carried)])
+            counters, _, *results = steps[-1]
+            carried = [*results[: len(carried) - 1], counters]
+        return steps
+
+
+def is_cuda(device: torch.device) -> bool:
+    return device.type == "cuda"
+
+
+def _choose_small_node_backend(device: torch.device) -> Any:
+    """Return the runner of our own kernels, unless their atomic additions would be unwelcome."""
+    if not is_cuda(device) or torch.are_deterministic_algorithms_enabled():
+        return None
+    from pyro_hams.compiler.backends.triton.runner import TritonRunner
+
+    return TritonRunner
 
 
 def _compile(function: Callable, examples: Sequence[Tensor]) -> Callable[..., list[Tensor]]:
@@ -144,11 +185,17 @@ def _lift_constants(module: Any) -> list[Tensor]:
 def _compile_with_inductor(module: Any, arguments: list[Any]) -> Callable:
     import torch._inductor
 
+    return torch._inductor.compile(module, arguments, options=choose_options())
+
+
+def choose_options() -> dict[str, Any]:
+    """Return the options for Inductor."""
+    import torch._inductor
+
     # ``set_deterministic_debug_mode`` does not pass the mode on to Inductor's tuning of kernels.
     options = {**_OPTIONS, "deterministic": torch.are_deterministic_algorithms_enabled()}
     # Inductor refuses an option that it does not know, and torch 2.9 lacks "deterministic".
-    known = options.keys() & torch._inductor.list_options()
-    return torch._inductor.compile(module, arguments, options={key: options[key] for key in known})
+    return {key: options[key] for key in options.keys() & torch._inductor.list_options()}
 
 
 def _flatten(tree: Any) -> list[Tensor]:

@@ -93,8 +93,7 @@ def run_steps(
     guards.
     """
     position, total = get_chains(state).position, rows * thin
-    room = scale_batch_size(position.device, _COORDINATES_PER_BLOCK) // position.numel()
-    length = longest = min(max(room, 1), _LONGEST_BLOCK)
+    length = longest = count_steps_per_block(position)
     deferred_block = fused or partial(_take_steps, partial(step_with_deferred_guards, step), noises)
     checked_block = partial(_take_steps, lambda *given: StepResult(*step(*given)), noises)
     kept, outcomes = [], list[tuple[Tensor, Tensor]]()
@@ -117,6 +116,12 @@ def run_steps(
     states = [*map(torch.stack, zip(*kept, strict=True))]
     energy_errors, decisions = map(torch.stack, zip(*outcomes, strict=True))
     return state, make_record(states[:4], energy_errors, decisions, states[4:])
+
+
+def count_steps_per_block(position: Tensor) -> int:
+    """Return the most steps that a block may hold, for chains at this position."""
+    room = scale_batch_size(position.device, _COORDINATES_PER_BLOCK) // position.numel()
+    return min(max(room, 1), _LONGEST_BLOCK)
 
 
 def make_record(

@@ -19,18 +19,21 @@ from pyro_hams.compiler.ir.values import POINTWISE, REDUCTIONS, read_view
 class TorchInterpreter:
     """A trace that runs node by node, and frees each value after its last use."""
 
-    def __init__(self, trace: Trace) -> None:
+    def __init__(self, trace: Trace, steps: Sequence[Node] | None = None) -> None:
+        """Prepare to run the trace. A subclass may leave only some ``steps`` to torch."""
         self.trace = trace
         nodes = toposort(trace.results)
         self._device = device = trace.inputs[0].node.graph.device
         self._steps = [node for node in nodes if node.args and node.op != "part"]
+        own = self._steps if steps is None else steps
+        read = {view.node for view in (*trace.results, *(a for node in own for a in node.args))}
         self._constants = {
             node: torch.as_tensor(node.detail, dtype=node.dtype, device=device).reshape(1, -1)
             for node in nodes
-            if node.op == "constant"
+            if node.op == "constant" and node in read
         }
         self._indices = {
-            node: self._compute_indices(node) for node in nodes if node.op in ("gather", "update")
+            node: self._compute_indices(node) for node in own if node.op in ("gather", "update")
         }
         self._bodies = {n: TorchInterpreter(n.detail.body) for n in nodes if n.op == "loop"}
         last_user = {arg.node: node for node in self._steps for arg in node.args}
@@ -46,20 +49,26 @@ class TorchInterpreter:
         for view, tensor in zip(self.trace.inputs, inputs, strict=True):
             count = 1 if view.node.op == "shared" else rows
             known[view.node] = tensor.detach().reshape(count, view.size).contiguous()
-        for node in self._steps:
-            found = self._run(node, known)
-            for made, tensor in zip(
-                node.parts or [node], found if node.parts else [found], strict=True
-            ):
-                known[made] = tensor.to(made.dtype).reshape(len(tensor), made.size).contiguous()
-            for dead in self._dead_after[node]:
-                del known[dead]
+        self._run_steps(known, rows)
         # The results are copied, since the caller may write to them, and a node may be a constant
         # or an input.
         return [
             known[view.node].expand(rows, -1).clone().reshape(rows, *view.shape)
             for view in self.trace.results
         ]
+
+    def _run_steps(self, known: dict[Node, Tensor], rows: int) -> None:
+        for node in self._steps:
+            self._run_step(node, known)
+
+    def _run_step(self, node: Node, known: dict[Node, Tensor]) -> None:
+        found = self._run(node, known)
+        for made, tensor in zip(
+            node.parts or [node], found if node.parts else [found], strict=True
+        ):
+            known[made] = tensor.to(made.dtype).reshape(len(tensor), made.size).contiguous()
+        for dead in self._dead_after[node]:
+            del known[dead]
 
     def _compute_indices(self, node: Node) -> Tensor:
         """Return the flat indices that a gather or an update visits, before its dynamic offsets."""
