@@ -1,4 +1,4 @@
-"""Find out which precision a device supports, and how much work to hand it at once."""
+"""Find out which precision a device supports, how much work to hand it, and what its waits cost."""
 
 from functools import cache
 
@@ -8,6 +8,20 @@ import torch
 # GPU's batches are this many times larger. A tensor of such a batch takes some 100 MB, and a small
 # card still holds a dozen of those.
 _GPU_BATCHES = 16
+
+
+# A GPU's block of threads for one chain does about this many multiplications in the microsecond
+# that it takes to wait at a barrier. These two figures come from published latencies, and are not
+# measured.
+_BARRIER_WORK = 10_000
+_LAUNCH_WORK = 3 * _BARRIER_WORK
+LAUNCHES_PER_STEP = 14
+"""Inductor makes about this many kernels of a step with a small model."""
+
+
+def estimate_latency(device: torch.device, launches: int = 0, barriers: int = 0) -> int:
+    """Return the multiplications that a chain could do during these waits, which only a GPU has."""
+    return 0 if device.type == "cpu" else launches * _LAUNCH_WORK + barriers * _BARRIER_WORK
 
 
 def scale_batch_size(device: torch.device, on_cpu: int) -> int:

@@ -24,6 +24,7 @@ LAYERS = [
     "run",
     "export",
     "__init__",
+    "gpu_problems",
     "check_gpu",
 ]
 FREE_OF_PYRO = {"compiler", "dynamics", "metrics", "mass_matrix"}

@@ -37,9 +37,9 @@ def time_the_checks(name: str) -> str:
     def wrap_with_timer(path: str) -> Callable:
         check = resolve_name(path)
 
-        def call(*args):
+        def call(*args, **kwargs):
             began = time.perf_counter()
-            result = check(*args)
+            result = check(*args, **kwargs)
             spent.append(time.perf_counter() - began)
             if path == REPARAM_CHECK:
                 failing_sites.extend(result)

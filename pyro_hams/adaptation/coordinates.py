@@ -15,6 +15,7 @@ from torch import Tensor
 from pyro_hams.adaptation.mass_matrix.hessian import guess_scale
 from pyro_hams.adaptation.mass_matrix.selection import Structure, choose_cheap_structure, step_work
 from pyro_hams.adaptation.mass_matrix.sparsity import Pattern, find_pattern
+from pyro_hams.devices import LAUNCHES_PER_STEP, estimate_latency
 from pyro_hams.mcmc.stepper import Stepper
 from pyro_hams.reparam.stages import Stage, find_stages
 from pyro_hams.reparam.tail_transforms import ScaleTransform, SinhTransform, find_sinh_transform
@@ -53,7 +54,8 @@ class Coordinates:
     def stages_and_reason(self) -> tuple[list[Stage], str]:
         """The stages of the reparameterization, and the reason why there are no more."""
         base = self._as_prepared
-        return find_stages(base, self._probes, step_work(base.work, base.layout.dim))
+        launches = estimate_latency(base.layout.device, LAUNCHES_PER_STEP)
+        return find_stages(base, self._probes, step_work(base.work, base.layout.dim) + launches)
 
     @property
     def stages(self) -> list[Stage]:

@@ -97,7 +97,7 @@ def begin(
         for adapter in ADAPTERS:
             state = adapter.init(context, state, optimum)
         acceptance *= _estimate_best_acceptance(context, state, generator)
-    length = _clip_length(FITTING_WINDOW, 0, context.budget.steps)
+    length = _clip_length(FITTING_WINDOW, 0, context.budget.steps, num_chains)
     return ScheduleState(0, length, False, 0, 0.05, acceptance, None), state
 
 
@@ -363,7 +363,7 @@ def _choose_length(
     if is_last and settings.steps_per_draw != "auto":
         taken = progress.steps_used // state.tuning.proposals_per_step
         steps = max(steps, budget.warmup_draws * settings.steps_per_draw - taken)
-    return _clip_length(spec, steps, left)
+    return _clip_length(spec, steps, left, chains)
 
 
 def _count_needed_draws(spec: WindowSpec, thoroughness: float, chains: int) -> float:
@@ -371,6 +371,8 @@ def _count_needed_draws(spec: WindowSpec, thoroughness: float, chains: int) -> f
     return max(spec.draws_per_chain, spec.draws_in_all * thoroughness / chains)
 
 
-def _clip_length(spec: WindowSpec, steps: float, left: int) -> int:
+def _clip_length(spec: WindowSpec, steps: float, left: int, chains: int) -> int:
     """Return ``steps``, clipped to this kind of window's minimum and its part of the steps left."""
-    return max(int(min(max(steps, spec.fewest_steps), left * spec.max_fraction)), FEWEST_ROWS)
+    # The minimum lets a few chains measure their acceptance rate. So many measure it in one step.
+    fewest = spec.fewest_steps // (2 if chains >= LAST_WINDOW.draws_in_all else 1)
+    return max(int(min(max(steps, fewest), left * spec.max_fraction)), FEWEST_ROWS)

@@ -22,6 +22,7 @@ from pyro_hams.adaptation.mass_matrix.fisher import fisher_factor
 from pyro_hams.adaptation.mass_matrix.selection import WindowDraws, step_work
 from pyro_hams.adaptation.state import AdaptationState, Context
 from pyro_hams.adaptation.window_stats import WindowSummary
+from pyro_hams.devices import LAUNCHES_PER_STEP, estimate_latency
 from pyro_hams.mcmc.dynamics.sweep import FittedForce, compute_ramps
 from pyro_hams.mcmc.metrics.linalg import place_like, to_host
 from pyro_hams.mcmc.metrics.linear_maps import Diagonal, LowRank, Preconditioner
@@ -41,7 +42,9 @@ class JointSteps(NamedTuple):
 def estimate_step_work(target: Target, tuning: Tuning) -> float:
     """Return the multiplications in one chain's step, or in its sweep if it takes sweeps."""
     if tuning.sweep is None:
-        return step_work(target.work + target.discrete_work, target.layout.dim)
+        work = step_work(target.work + target.discrete_work, target.layout.dim)
+        # The factorization and its adjoint wait twice at each level, and four solves once.
+        return work + _estimate_waits(target, steps=1, barriers_per_level=8)
     return _estimate_sweep_work(target, tuning.sweep.field_steps)
 
 
@@ -49,7 +52,16 @@ def _estimate_sweep_work(target: Target, field_steps: int) -> float:
     field, (hoisted, repeated) = get_field_transform(target.transforms), split_model_work(target)
     per_step = step_work(repeated + int(field.apply_work), target.layout.dim)
     earlier_transforms = target.work - target.model.work - field.work
-    return earlier_transforms + field.factor_work + hoisted + (1 + field_steps) * per_step
+    waits = _estimate_waits(target, 1 + field_steps, 3 + 2 * (1 + field_steps))
+    return earlier_transforms + field.factor_work + hoisted + (1 + field_steps) * per_step + waits
+
+
+def _estimate_waits(target: Target, steps: int, barriers_per_level: int) -> int:
+    """Return the cost of a GPU's launches for these steps, and of walking the factor's levels."""
+    device = target.layout.device
+    has_levels = device.type != "cpu" and bool(target.is_field.any())
+    levels = get_field_transform(target.transforms).num_levels if has_levels else 0
+    return estimate_latency(device, steps * LAUNCHES_PER_STEP, levels * barriers_per_level)
 
 
 def try_sweeps(

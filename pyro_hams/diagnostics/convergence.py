@@ -58,6 +58,23 @@ def assess_convergence(draws: Tensor) -> Convergence:
     return Convergence(total, effective.view(2, -1).amin(0), r_hat.view(2, -1).amax(0), heavy)
 
 
+def measure_drift(draws: Tensor) -> tuple[Tensor, Tensor]:
+    """Compare the chains' first and last quarters, in ``(draws, chains, series)`` of many chains.
+
+    Return each series' change in standard errors, and in standard deviations. Chains at equilibrium
+    keep their distribution however slowly they mix, and they are independent, so the test needs no
+    autocorrelation time. Like R-hat it uses ranks, plain and folded.
+    """
+    flat, quarter = draws.flatten(0, 1), max(len(draws) // 4, 1)
+    ordered = flat.T.sort().values.contiguous()
+    ranks = torch.searchsorted(ordered, flat.T.contiguous()).T.reshape(draws.shape).double()
+    both = torch.stack([ranks, (ranks - ranks.mean((0, 1))).abs()], -1)
+    changes = both[-quarter:].mean(0) - both[:quarter].mean(0)
+    scores = (changes.mean(0) / changes.std(0) * len(changes) ** 0.5).abs().nan_to_num()
+    sizes = (changes.mean(0) / both.std((0, 1))).abs().nan_to_num()
+    return scores.amax(-1), sizes.amax(-1)
+
+
 def are_jumps_too_rare(log_probs: Tensor, min_ess: float) -> bool:
     """Return whether the modes' weights are in doubt, from their log probabilities at each draw.
 

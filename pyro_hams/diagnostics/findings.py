@@ -17,6 +17,7 @@ from pyro_hams.diagnostics import gradients
 from pyro_hams.diagnostics.convergence import (
     are_jumps_too_rare,
     assess_convergence,
+    measure_drift,
     select_slowest_series,
 )
 from pyro_hams.errors import SamplingWarning, warn
@@ -25,6 +26,11 @@ from pyro_hams.model.checks import describe_piecewise_constant
 _MIN_DRAWS = 20
 _MIN_DRAWS_FOR_ESS = 200  # An effective size from fewer draws is mostly noise.
 _MAX_R_HAT = 1.05
+# The mean of this many chains is near enough to normal for a test of their drift.
+_MANY_CHAINS = 64
+# A drift counts if it is this many standard errors, which chance gives once in a million tests, and
+# this many standard deviations, so that it matters.
+_DRIFT_ERRORS, _DRIFT_DEVIATIONS = 5.5, 0.1
 # A problem in a smaller fraction of the draws is ignored, since its region holds about as little
 # mass.
 _RARE_FRACTION = 0.002
@@ -147,8 +153,24 @@ def _check_watched_mixing(draws: Tensor, facts: RunFacts) -> Iterator[Diagnosis]
 
 def diagnose_run(samples: Mapping[str, Tensor]) -> list[Diagnosis]:
     """Check all chains together, from ``(chains, draws, ...)`` samples."""
-    slowest = select_slowest_series({k: v for k, v in samples.items() if v.shape[1] >= _MIN_DRAWS})
-    return list(_check_mixing(*slowest, _MIN_ESS_OF_RUN)) if slowest else []
+    chains, count = next((each.shape[:2] for each in samples.values()), (0, 0))
+    has_many, is_long = chains >= _MANY_CHAINS and count >= 4, count >= _MIN_DRAWS
+    if not ((has_many or is_long) and (slowest := select_slowest_series(samples))):
+        return []
+    found = [*_check_mixing(*slowest, _MIN_ESS_OF_RUN)] if is_long else []
+    return found + ([*_check_drift(*slowest)] if has_many else [])
+
+
+def _check_drift(draws: Tensor, sites: Sequence[str]) -> Iterator[Diagnosis]:
+    """Report many chains that are still on their way, which R-hat misses if they are short."""
+    errors, deviations = measure_drift(draws[:: max(len(draws) // (2 * _MIN_DRAWS), 1)])
+    if (drifts := (errors > _DRIFT_ERRORS) & (deviations > _DRIFT_DEVIATIONS)).any():
+        yield Diagnosis(
+            "drift",
+            f"The chains are still drifting in {_format_names(sites, drifts)}: their first and "
+            f"last draws differ by {deviations[drifts].max():.2g} standard deviations. Raise "
+            "warmup_steps.",
+        )
 
 
 def _check_mixing(draws: Tensor, sites: Sequence[str], min_ess: float) -> Iterator[Diagnosis]:

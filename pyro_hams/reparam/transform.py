@@ -68,6 +68,10 @@ class FieldTransform:
         self._first_coefficient = self._series.num_parameters + self._tails.num_parameters
         self.num_parameters = self._first_coefficient + self._assembly.num_parameters
 
+    @property
+    def num_levels(self) -> int:
+        return int(self._pattern.levels.max())
+
     def fit(self, pairs: Tensor, scale_transform: ScaleTransform | None) -> np.ndarray:
         factors, points = self._form.compute_factors(pairs), pairs.flatten(0, 1)
         of_series = self._series.fit(factors, points)

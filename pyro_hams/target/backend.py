@@ -7,7 +7,7 @@ import torch
 from pyro_hams.compiler import Function
 from pyro_hams.compiler.ir.graph import toposort
 
-_FUSED_DEVICES = ("cuda", "xpu")  # Inductor, torch's compiler, serves these devices well.
+FUSED_DEVICES = ("cuda", "xpu")  # Inductor, torch's compiler, serves these devices well.
 # These operations return to Python as they run. For eigh, the reason is that torch reports its
 # failure only by raising an exception.
 _IN_PYTHON = ("callback", "eigh")
@@ -28,7 +28,7 @@ def select_backend(traced: Function, device: torch.device) -> Backend:
     """Return the fastest back end that can run the traced model on this device."""
     if traced.is_native:
         return Backend("compiled")
-    if device.type not in _FUSED_DEVICES:
+    if device.type not in FUSED_DEVICES:
         return Backend("traced", f"there is no compiler for the device {device.type!r}")
     obstacle = find_fusion_obstacle(traced)
     return Backend("traced", obstacle) if obstacle else Backend("compiled")

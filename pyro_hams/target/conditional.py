@@ -46,6 +46,10 @@ class FactoredTransform(Transform, Protocol):
     def apply_work(self) -> float:
         """The work of ``apply`` and its adjoint in the field."""
 
+    @property
+    def num_levels(self) -> int:
+        """The height of the factor's elimination tree."""
+
     def factorize(self, position: Value, parameters: Value) -> Any:
         """Return a tree of all the values that depend only on the other coordinates."""
 

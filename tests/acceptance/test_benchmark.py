@@ -167,3 +167,11 @@ def test_the_studies_of_large_data_run(options, words):
 def test_the_study_of_the_checks_runs():
     printed = run_script("checks.py", "schools", "unused").stdout
     assert "| compiled | none |" in printed and "times the CPU time" in printed
+
+
+@pytest.mark.slow
+def test_the_gpus_benchmark_runs_on_a_cpu(tmp_path):
+    script = Path(__file__).parents[2] / "examples/benchmark/gpu.py"
+    options = ["--device", "cpu", "--small", "--output", tmp_path]
+    subprocess.run([sys.executable, script, *options], check=True)
+    assert json.loads((tmp_path / "speed.json").read_text())["big_logistic hams cpu"]["ess"] > 100

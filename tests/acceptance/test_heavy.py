@@ -12,6 +12,9 @@ from pyro_hams import HAMS
 # These are the fewest effective draws that 1,000 gradients may give.
 EFFICIENCY = {"slopes": 50, "latent_gp": 50, "trend": 50, "bym2": 30, "ratings": 70}
 EFFICIENCY |= {"ovarian": 5, "factors": 8, "wide_horseshoe": 2.5, "network": 0.8}
+# A sweep of these factors their covariance once, as one joint gradient would, and that is nearly
+# all of its cost. So their floor is for 1,000 sweeps.
+PER_SWEEP = {"latent_gp": 150}
 NOT_IDENTIFIED = ("factors", "network")
 
 pytestmark = pytest.mark.slow
@@ -33,7 +36,10 @@ def test_it_is_right_and_efficient(name, seed):
     print(*report(mcmc, "warm-up decisions"), sep="\n")
     assert name in NOT_IDENTIFIED or not messages
     assert least > 400 and r_hat < 1.02
-    assert rate >= EFFICIENCY[name]
+    if name in PER_SWEEP and "field_steps" in tuned:
+        assert rate * (1 + tuned["field_steps"]) >= PER_SWEEP[name]
+    else:
+        assert rate >= EFFICIENCY[name]
     # The reference is read last, so that the checks above are made even where it is missing.
     reference = read_or_skip("benchmarks/heavy_reference.json")[name]
     for site, (mean, sd) in reference["sites"].items():

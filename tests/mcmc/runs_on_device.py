@@ -223,7 +223,7 @@ def as_if_fused():
     with pytest.MonkeyPatch.context() as patch:
         plain = (*proxy_tensor.HANDLED_TYPES, stand_in_device.OnDevice)
         patch.setattr(proxy_tensor, "HANDLED_TYPES", plain)
-        patch.setattr(backend, "_FUSED_DEVICES", (stand_in_device.NAME,))
+        patch.setattr(backend, "FUSED_DEVICES", (stand_in_device.NAME,))
         patch.setattr(inductor, "_compile_with_inductor", lambda module, arguments: module)
         yield
 
@@ -234,6 +234,17 @@ def a_fused_block_waits_once():
         _, short, long = (count_operations(case, steps) for steps in (1, 1, 6))
     assert case.stepper.target.backend.name == "compiled", case.stepper.target.backend
     assert long["waits"] == short["waits"]
+
+
+def captured_steps_are_the_uncaptured_ones_and_a_replay_waits_once():
+    with as_if_fused():
+        expected = step_cases.run(case_on_device("cholesky"), 40)
+        with step_cases.pretend_to_capture() as replays:
+            found = step_cases.run(case := case_on_device("cholesky"), 40)
+            short, long = (count_operations(case, steps) for steps in (8, 32))
+    torch.testing.assert_close(*map(step_cases.on_cpu, (found, expected)))
+    assert len(replays) == 4 + 1 + 4 and long["waits"] == short["waits"]
+    assert case.stepper.target.backend == ("compiled", "")
 
 
 def deferring_guards_changes_no_draw():
@@ -273,7 +284,8 @@ def a_reparameterized_run_repeats_in_deterministic_mode():
 
 def the_command_finds_the_device_and_the_cpus_posteriors():
     sizes = ["--chains", "48", "--warmup", "60", "--draws", "40", "--rows", "1000"]
-    assert check_gpu.main(sizes) == 0
+    models = ["regression", "hierarchy", "gaussian_process"]
+    assert check_gpu.main([*sizes, "--models", *models]) == 0
 
 
 QUICK_RUNS = [
@@ -290,6 +302,7 @@ RUNS = [
     a_seed_fixes_the_draws_and_a_checkpoint_resumes,
     everything_is_exported,
     a_fused_block_waits_once,
+    captured_steps_are_the_uncaptured_ones_and_a_replay_waits_once,
     a_reparameterized_run_repeats_in_deterministic_mode,
     a_hierarchy_resumes_and_lends_its_tuning,
     a_series_with_a_learnt_scale_is_reparameterized,

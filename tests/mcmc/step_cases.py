@@ -1,6 +1,6 @@
 """Steppers, ready to run on any device, for each thing that a GPU's loop must cope with."""
 
-from contextlib import nullcontext
+from contextlib import contextmanager, nullcontext
 from typing import NamedTuple
 
 import pyro
@@ -14,7 +14,7 @@ from pyro_hams.adaptation.coordinates import Coordinates
 from pyro_hams.compiler import Function
 from pyro_hams.mcmc.dynamics.schemes import HamsK
 from pyro_hams.mcmc.dynamics.sweep import FittedForce
-from pyro_hams.mcmc.loops import python
+from pyro_hams.mcmc.loops import cuda_graph, inductor, python
 from pyro_hams.mcmc.metrics.linear_maps import Dense, Diagonal
 from pyro_hams.mcmc.stepper import ChainState, Stepper, make_chains
 from pyro_hams.mcmc.tuning import SweepTuning, Tuning
@@ -145,6 +145,32 @@ def run(case, steps):
 
 def on_cpu(tree):
     return trees.map_tensors(torch.Tensor.cpu, tree)
+
+
+@contextmanager
+def pretend_to_capture(fault=None):
+    """Stand in for CUDA graphs, whose replays overwrite their results. Yield a log of replays."""
+    replays = []
+
+    def capture(function, device):
+        if fault == "raises":
+            raise RuntimeError("operation not permitted when stream is capturing")
+        first = function()
+        results = [torch.zeros_like(each) for each in first]  # A capture computes nothing.
+
+        def replay():
+            replays.append(device)
+            for result, new in zip(results, first if fault == "stale" else function(), strict=True):
+                result.copy_(new)
+            return results
+
+        return replay
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(cuda_graph, "capture", capture)
+        patch.setattr(inductor, "is_cuda", lambda device: True)
+        patch.setattr(inductor, "_choose_small_node_backend", lambda device: None)
+        yield replays
 
 
 def assert_deferring_guards_changes_nothing(make_case, steps, tolerance=0):

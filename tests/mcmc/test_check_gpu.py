@@ -1,6 +1,9 @@
 """The command that compares a device with the CPU. The stand-in's runs give it a real device."""
 
 import importlib
+import json
+import subprocess
+import sys
 import tomllib
 from pathlib import Path
 
@@ -8,6 +11,7 @@ import pytest
 import torch
 
 from pyro_hams import check_gpu
+from pyro_hams.target import model_potential
 
 SMALL = ["--device", "cpu", "--models", "regression", "--rows", "200", "--chains", "4"]
 
@@ -33,6 +37,27 @@ def test_a_device_with_another_posterior_is_caught(monkeypatch, capsys):
     assert check_gpu.main(SMALL) == 1
     out = capsys.readouterr().out
     assert "THE POSTERIORS DIFFER" in out and "speed" not in out
+
+
+def test_a_step_that_was_not_fused_fails_with_its_reason(monkeypatch, capsys, tmp_path):
+    def select(traced, device):
+        traced.interpret()
+        return model_potential.Backend("traced", "compiling raised a test")
+
+    monkeypatch.setattr(check_gpu, "FUSED_DEVICES", ("cpu",))
+    assert check_gpu.main([*SMALL, "--json", str(tmp_path / "figures.json")]) == 0
+    result = json.loads((tmp_path / "figures.json").read_text())["models"]["regression"]
+    assert result["passed"] and result["device"]["ess_per_second"] > 0
+    monkeypatch.setattr(model_potential, "select_backend", select)
+    assert check_gpu.main(SMALL) == 1
+    assert "NOT FUSED: compiling raised a test. The posteriors agree" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_every_model_agrees_with_itself_without_arviz():
+    arguments = ["--device", "cpu", "--rows", "5000", "--chains", "8"]
+    script = "import sys; sys.modules['arviz'] = None; from pyro_hams.check_gpu import main; "
+    subprocess.run([sys.executable, "-c", f"{script}sys.exit(main({arguments}))"], check=True)
 
 
 def test_a_short_run_confirms_nothing(capsys):

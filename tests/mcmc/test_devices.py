@@ -1,11 +1,18 @@
 """A step stays on its device. Meta tensors have no values, so reading one would raise."""
 
+from dataclasses import replace
+from unittest.mock import patch
+
 import pytest
 import torch
+from mcmc import step_cases
 from running import DRIVERS, assert_moments, by_chain, run
 from small_models import random_walk, random_walk_truth
 
-from pyro_hams import HAMS, to_arviz
+from pyro_hams import HAMS
+from pyro_hams.adaptation.sweeps import estimate_step_work
+from pyro_hams.devices import LAUNCHES_PER_STEP, estimate_latency
+from pyro_hams.target.target import Target
 
 DIM = 101
 
@@ -29,13 +36,20 @@ def test_a_whole_run_follows_the_data_and_not_the_defaults(driver, kind):
     assert_moments(draws[..., :3], *truth, least_ess=40)
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
-@pytest.mark.parametrize("jit_compile", [False, None, True])
-@pytest.mark.parametrize("kind", ["auto", "diagonal", "dense", "low_rank"])
-@pytest.mark.parametrize("driver", DRIVERS)
-def test_cuda(driver, kind, jit_compile):
-    y = torch.randn(DIM - 1)
-    kernel = HAMS(random_walk, preconditioner=kind, jit_compile=jit_compile)
-    mcmc = run(kernel, y.cuda(), driver=driver)
-    assert by_chain(mcmc)["x"].is_cuda
-    assert_moments(to_arviz(mcmc).posterior["x"].values, *random_walk_truth(y))
+def test_forking_chains_with_cuda_tensors_is_refused_at_once(monkeypatch):
+    class OnCuda(torch.Tensor):
+        is_cuda = True
+
+    monkeypatch.setattr(torch.multiprocessing, "cpu_count", lambda: 4)
+    y = torch.randn(3).as_subclass(OnCuda)
+    with pytest.raises(ValueError, match='mp_context="spawn"'):
+        run(HAMS(random_walk), y, driver="pyro", chains=2, mp_context="fork")
+
+
+def test_a_gpus_launches_and_levels_count_as_work():
+    case = step_cases.case("short walk", "cpu")
+    on_cpu = estimate_step_work(target := case.stepper.target, case.tuning)
+    is_field, target.layout = target.is_field, replace(target.layout, device=torch.device("cuda"))
+    with patch.object(Target, "is_field", is_field):
+        extra = estimate_step_work(target, case.tuning) - on_cpu
+    assert extra > estimate_latency(torch.device("cuda"), LAUNCHES_PER_STEP) > on_cpu

@@ -136,6 +136,38 @@ def test_wrongly_compiled_noise_is_not_used(as_on, monkeypatch):
     assert made.stepper.target.backend == ("traced", "the compiled noise disagrees with torch's")
 
 
+@pytest.mark.parametrize("name", ["trajectories", pytest.param("sweeps", marks=pytest.mark.slow)])
+def test_captured_steps_follow_their_inputs_and_outlive_the_next_replay(graphs, name):
+    def run_and_retune():
+        first = step_cases.run(made := case(name), 35)
+        tuning = made.tuning._replace(step_size=0.05)
+        return first, step_cases.run(made._replace(chain_state=first[0], tuning=tuning), 17)
+
+    expected = run_and_retune()
+    with step_cases.pretend_to_capture() as replays:
+        torch.testing.assert_close(run_and_retune(), expected, rtol=0, atol=0, equal_nan=True)
+    assert len(replays) == 5  # The first eight steps are captured, and the next check the capture.
+
+
+@pytest.mark.slow
+def test_captured_steps_keep_their_guards(graphs):
+    with step_cases.pretend_to_capture() as replays:
+        step_cases.assert_deferring_guards_changes_nothing(partial(case, "failing cholesky"), 200)
+    assert replays
+
+
+@pytest.mark.parametrize(
+    ("fault", "why"), [("raises", "not permitted when"), ("stale", "replay disagrees")]
+)
+def test_a_failed_capture_is_reported_and_changes_no_draw(graphs, fault, why):
+    expected = step_cases.run(case("plain"), 48)
+    with step_cases.pretend_to_capture(fault) as replays:
+        found = step_cases.run(made := case("plain"), 48)
+    torch.testing.assert_close(found, expected, rtol=0, atol=0)
+    name, reason = made.stepper.target.backend
+    assert name == "compiled" and "no CUDA graph" in reason and why in reason and len(replays) <= 3
+
+
 def test_a_call_of_python_is_never_fused(as_on):
     class InNumPy(torch.autograd.Function):
         @staticmethod

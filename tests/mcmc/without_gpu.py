@@ -3,15 +3,18 @@
     TRITON_INTERPRET=1 python -m mcmc.without_gpu run CASE FOLDER
     TRITON_INTERPRET=1 python -m mcmc.without_gpu count CASE FOLDER
     python -m mcmc.without_gpu build CASE FOLDER
+    TRITON_INTERPRET=1 python -m mcmc.without_gpu programs COUNT FOLDER
 
 The first compares steps in Triton's interpreter with torch's, and the second only generates their
 code. Both print the launches of a step as JSON, and leave the sources in the folder. The third
-builds those for an H100. Triton chooses its mode when it is imported, so each needs a new process.
-They need a CUDA build of torch, but no driver.
+builds those for an H100, and the fourth runs our own kernels on random graphs. Triton chooses its
+mode when it is imported, so each needs a new process. They need a CUDA build of torch, but no
+driver.
 """
 
 import copy
 import json
+import random
 import re
 import sys
 import time
@@ -25,6 +28,8 @@ import scipy.special
 import torch
 import triton
 import triton.language as tl
+from compiler.comparing import append_gradient
+from compiler.test_random_graphs import SIZES, random_program
 from mcmc import step_cases
 from torch._dynamo.device_interface import CudaInterface
 from torch._inductor import scheduler
@@ -36,7 +41,12 @@ from triton.backends.compiler import GPUTarget
 from triton.language.extra import libdevice
 
 from pyro_hams import trees
+from pyro_hams.compiler import function
+from pyro_hams.compiler.backends.torch.interpreter import TorchInterpreter
 from pyro_hams.compiler.backends.triton import runner
+from pyro_hams.compiler.backends.triton.codegen import is_supported
+from pyro_hams.compiler.ir.graph import toposort
+from pyro_hams.devices import scale_batch_size
 from pyro_hams.mcmc.loops import inductor
 from pyro_hams.target import backend, model_potential
 
@@ -123,9 +133,9 @@ def load_kernels(source):
 def give_the_interpreter_a_libdevice():
     from triton.runtime.interpreter import TensorHandle
 
-    def wrap(function):
+    def wrap(formula):
         def call(*args):
-            found = function(*(each.handle.data for each in args))
+            found = formula(*(each.handle.data for each in args))
             kind = tl.int1 if found.dtype == bool else args[0].dtype
             return tl.tensor(TensorHandle(found, kind), tl.block_type(kind, [*found.shape]))
 
@@ -133,8 +143,8 @@ def give_the_interpreter_a_libdevice():
 
     for name in [*LIBDEVICE.split(), *NUMPY_NAMES]:
         usual = NUMPY_NAMES.get(name, name)
-        function = getattr(np, usual, None) or getattr(scipy.special, usual, lambda x: x**-0.5)
-        setattr(libdevice, name, wrap(function))
+        formula = getattr(np, usual, None) or getattr(scipy.special, usual, lambda x: x**-0.5)
+        setattr(libdevice, name, wrap(formula))
 
 
 def interpret(source):
@@ -189,6 +199,7 @@ def take_steps(name, folder, is_run):
     use_backend_of("cuda")
     inductor.is_cuda, inductor._compile_with_inductor = lambda _: True, compile_step
     runner.load_kernel = Launcher
+    function.scale_batch_size = lambda _, on_cpu: scale_batch_size(CUDA, on_cpu)
     case, began = step_cases.case(name, "cpu", chains=3 if is_run else 64), time.time()
     try:
         with np.errstate(all="ignore"):
@@ -202,6 +213,25 @@ def take_steps(name, folder, is_run):
         pass
     (folder / "own.json").write_text(json.dumps(own_kernels))
     return report | {"own kernels": len(own_kernels)}
+
+
+def run_random_programs(seeds):
+    """Compare our kernels with torch on random graphs. Return the kinds of node that they held."""
+    give_the_interpreter_a_libdevice()
+    held = set()
+    for seed in seeds:
+        choose = random.Random(seed)
+        shapes = [choose.choices(SIZES, k=choose.randint(1, 2)) for _ in range(2)]
+        rows = [torch.randn(2, *shape) for shape in shapes]
+        program = append_gradient(random_program(seed, keeps_all=seed % 4 == 0))
+        trace = function.record_trace(program, [each[0] for each in rows])
+        with np.errstate(all="ignore"):
+            found, expected = (
+                kind(trace)(*rows) for kind in (runner.TritonRunner, TorchInterpreter)
+            )
+        torch.testing.assert_close(found, expected, equal_nan=True, msg=f"Seed {seed}: {{}}".format)
+        held |= {node.op for node in toposort(trace.results) if node.args and is_supported(node)}
+    return {"held": sorted(held)}
 
 
 def build_kernels(folder):
@@ -221,7 +251,9 @@ if __name__ == "__main__":
     torch.set_default_dtype(getattr(torch, *dtype or ["float64"]))
     pretend_to_have_a_driver()
     folder = Path(folder)
-    is_build = action == "build"
-    print(
-        json.dumps(build_kernels(folder) if is_build else take_steps(name, folder, action == "run"))
-    )
+    if action == "programs":
+        print(json.dumps(run_random_programs(range(int(name)))))
+    elif action == "build":
+        print(json.dumps(build_kernels(folder)))
+    else:
+        print(json.dumps(take_steps(name, folder, is_run=action == "run")))

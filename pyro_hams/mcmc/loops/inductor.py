@@ -7,9 +7,12 @@ run on a GPU imports this module.
 """
 
 import logging
+import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -43,6 +46,17 @@ _NOISE_ROUNDING = 1e-3  # A GPU's float32 logarithm and cosine err by far less t
 # A graph of more steps would save little more of Python's time, and a round of warm-up is this
 # short.
 _STEPS_PER_GRAPH = 8
+
+
+@dataclass
+class Meter:
+    """This holds what ``pyro-hams-check-gpu`` reports of the loops made while it is set."""
+
+    compile_seconds: float = 0.0
+    take_step: Callable[[], Any] | None = None  # This takes one step of the last loop, uncaptured.
+
+
+METER = ContextVar[Meter | None]("meter", default=None)
 
 
 class FusedLoop:
@@ -79,6 +93,7 @@ class FusedLoop:
                 )
             )
 
+        began = time.perf_counter()
         try:
             examples = [tensor.clone() for tensor in _flatten(given)]  # No two may be aliases.
             with _silence_compiler(), fuse_small_nodes(_choose_small_node_backend(counters.device)):
@@ -93,6 +108,9 @@ class FusedLoop:
         is_close = torch.allclose(found[1], expected[1], rtol=0, atol=_NOISE_ROUNDING)
         if not (is_close and torch.equal(found[0], expected[0])):
             raise CompilationFailed("the compiled noise disagrees with torch's")
+        if meter := METER.get():
+            meter.compile_seconds += time.perf_counter() - began
+            meter.take_step = partial(self._code, *examples)
         self._num_tuned, self._captured = len(_flatten(tuned)), None
         self._graph_length = min(_STEPS_PER_GRAPH, count_steps_per_block(chains.position))
         if is_cuda(counters.device):

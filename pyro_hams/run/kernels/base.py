@@ -44,6 +44,7 @@ from pyro_hams.run.results import (
     RECORD_KEY,
     UNFINISHED_CHECKS,
     draw_seed,
+    read_records,
     rebuild_density,
     select_saved_sites,
 )
@@ -278,9 +279,11 @@ class Kernel(MCMCKernel):
         The kernel keeps the identity if a hook may have collected constrained values to pass to it.
         """
         reports = driver._diagnostics
-        if self.model is None or not (reports and reports[0] and RECORD_KEY in reports[0]):
+        if self.model is None or not (
+            reports and all(each and RECORD_KEY in each for each in reports)
+        ):
             return
-        density, position = rebuild_density(driver, reports[0][RECORD_KEY].group)
+        density, position = rebuild_density(driver, read_records(driver)[0].group)
         self.potential_fn = PotentialFunction(density)
         driver.transforms = PyroTransforms(density, position)
         if not has_hook:

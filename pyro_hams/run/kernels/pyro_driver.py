@@ -14,6 +14,7 @@ from typing import Any
 
 from pyro.infer.mcmc.api import MCMC, StreamingMCMC
 
+from pyro_hams import trees
 from pyro_hams.turns import hold_package_lock, release_package_lock
 
 # All runs of a driver share one handler object, which Pyro refuses to push twice.
@@ -30,6 +31,7 @@ def _wrap_run(pyros_run: Callable, kernel_class: type[Any]) -> Callable:
     def run(driver: Any, /, *args: Any, **kwargs: Any) -> Any:
         if not isinstance(driver.kernel, kernel_class):
             return pyros_run(driver, *args, **kwargs)
+        _refuse_to_fork_cuda(driver.sampler, (args, kwargs))
         driver.kernel._forget_transforms(driver)
         with _one_run_at_a_time, hold_package_lock(), _call_hook_out_of_turn(driver.sampler):
             pyros_run(driver, *args, **kwargs)
@@ -37,6 +39,18 @@ def _wrap_run(pyros_run: Callable, kernel_class: type[Any]) -> Callable:
 
     run.__doc__ = pyros_run.__doc__
     return run
+
+
+def _refuse_to_fork_cuda(sampler: Any, given: Any) -> None:
+    """Raise if Pyro would fork its chains with CUDA tensors, which a forked process cannot use."""
+    if not hasattr(sampler, "workers") or sampler.ctx.get_start_method() != "fork":
+        return
+    if any(tensor.is_cuda for tensor in trees.tensors(given)):
+        raise ValueError(
+            'A forked chain cannot use CUDA tensors. Pass mp_context="spawn" to MCMC, or use '
+            "pyro_hams.VectorizedMCMC, which runs all the chains at once and is far quicker on a "
+            "GPU."
+        )
 
 
 @contextmanager

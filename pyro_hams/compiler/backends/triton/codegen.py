@@ -72,7 +72,7 @@ class KernelSource(NamedTuple):
 
 def is_supported(node: Node) -> bool:
     """Return whether a kernel can compute the node."""
-    dtypes = {each.dtype for each in (node, *node.args)}
+    dtypes = {node.dtype, *(arg.dtype for arg in node.args)}
     if node.op == "sparse_cholesky":
         return levels.count_updates(node.detail.pattern) <= levels.MOST_UPDATES
     if not dtypes <= _TYPES.keys():
@@ -337,7 +337,10 @@ class _KernelWriter:
         (name, pattern), (*others, last) = node.detail, list_operands(node)
         if pattern not in self._tables:
             made = levels.make_level_tables(pattern)
-            self._tables[pattern] = made, levels.LevelTables(*map(self._memory.add_table, made))
+            self._tables[pattern] = (
+                made,
+                levels.LevelTables._make(map(self._memory.add_table, made)),
+            )
         tables, at = self._tables[pattern]
         factor = f"({self._locate(others[0].node)} + {others[0].offset})" if others else address
         walked = [at.diagonal, at.entries, at.entry_bounds]
