@@ -182,7 +182,7 @@ def _find_reachable(edges: "csr_array", starts: np.ndarray) -> np.ndarray:
     # The search begins at an extra vertex, whose sources are the starts.
     root = edges.shape[0]
     sources = np.concatenate([edges.indices, starts], dtype=np.int32)
-    bounds = np.append(edges.indptr, len(sources)).astype(np.int32)
+    bounds = np.concatenate([edges.indptr, [len(sources)]], dtype=np.int32)
     rooted = csr_array((np.zeros(len(sources)), sources, bounds), shape=(root + 1, root + 1))
     found = np.zeros(root + 1, bool)
     found[breadth_first_order(rooted, root, return_predecessors=False)] = True
