@@ -4,6 +4,7 @@ import argparse
 import resource
 import tempfile
 import time
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from itertools import product
 from multiprocessing import get_context
@@ -109,15 +110,20 @@ def fields() -> None:
 
 def _measure_field(name: str, scale: int) -> str:
     workload, before = workloads.WORKLOADS[name](scale=scale), psutil.Process().memory_info().rss
-    # The short warm-up has the same windows at both sizes, so their times can be compared.
-    _, mcmc = time_run(workload, 20, {"max_tree_depth": 5}, warmup_steps=50)
+    # Fixed thinning keeps warm-up short, and its steps joint, so that both sizes do the same work.
+    with warnings.catch_warnings(action="ignore"):
+        _, mcmc = time_run(
+            workload, 40, {"steps_per_draw": 1, "max_tree_depth": 12}, warmup_steps=2
+        )
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 - before
     diagnostics = mcmc.diagnostics()
     decisions, seconds = (diagnostics[k]["chain 0"] for k in ("warm-up decisions", "seconds spent"))
+    assert "reparameterized" in diagnostics["tuned settings"]["chain 0"]
     start, steps = seconds["set-up"] + seconds["start"], decisions[-1]["step"]
     return (
         f"{name} x {scale}: {decisions[0]['reason']}; {start:.1f} s to start, "
-        f"{seconds['windows']:.1f} s for {steps} steps of warm-up, a peak of {peak / 1e6:,.0f} MB"
+        f"{1000 * seconds['windows'] / steps:.1f} ms a step of warm-up, a peak of "
+        f"{peak / 1e6:,.0f} MB"
     )
 
 
