@@ -327,6 +327,8 @@ def _has_new_arrays(new: ModelCall, old: ModelCall) -> bool:
 
     def arrays(call: ModelCall) -> list[Any]:
         found = trees.leaves((call.args, call.kwargs))
+        # Data often come as the attributes of an object.
+        found += trees.leaves([getattr(leaf, "__dict__", {}).copy() for leaf in found])
         return [leaf for leaf in found if len(getattr(leaf, "shape", ()))]
 
     def are_equal(a: Any, b: Any) -> bool:

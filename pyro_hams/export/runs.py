@@ -159,6 +159,7 @@ class PyroRun:
         if not self.samples:
             raise ValueError("mcmc has no draws: its model has no continuous latent site")
         self.has_model = self._kernel.model is not None
+        self._params = set(pyro.get_param_store().keys())
 
     def collect_groups(self) -> Groups:
         diverging = np.zeros(next(iter(self.samples.values())).shape[:2], dtype=bool)
@@ -196,7 +197,12 @@ class PyroRun:
         return replay
 
     def has_changed(self) -> bool:
-        return False  # Pyro keeps no energy that could show a change.
+        """Return whether the model has had to make a ``pyro.param`` anew, as in a cleared store.
+
+        Pyro keeps no energy that could show any other change.
+        """
+        self._last_point  # noqa: B018  This runs the model.
+        return not self._params.issuperset(pyro.get_param_store().keys())
 
     @cached_property
     def _last_point(self) -> tuple[ModelDensity, Tensor]:

@@ -7,6 +7,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 from pyro import poutine
+from pyro.infer import NUTS
 from pyro.nn import PyroModule
 from running import assert_moments, az, by_chain, run
 
@@ -153,3 +154,22 @@ def test_bad_arguments_are_named():
         Predictive(groups, [draws])
     with pytest.raises(ValueError, match="same number of draws"):
         Predictive(groups, draws | {"centre": draws["centre"][:5]})(GROUP)
+
+
+def test_new_rows_that_only_an_objects_labels_show_are_noticed():
+    mcmc = fit(measured, SimpleNamespace(shown=Y, labels=torch.arange(12)), Y)
+    predict(mcmc, SimpleNamespace(shown=Y, labels=torch.arange(12)))
+    with pytest.warns(UserWarning, match="keeps the fitted draws of 'dose'"):
+        predict(mcmc, SimpleNamespace(shown=Y, labels=torch.arange(12, 24)))
+
+
+def test_a_store_that_was_cleared_after_a_run_of_nuts_is_noticed():
+    def model(y=None):
+        base = pyro.sample("base", dist.Normal(0.0, 1.0))
+        pyro.sample("y", dist.Normal(base, pyro.param("noise", torch.tensor(1.0))), obs=y)
+
+    mcmc = run(NUTS(model), Y[0], driver="pyro", chains=1, draws=10, warmup=10)
+    predict(mcmc)
+    pyro.clear_param_store()
+    with pytest.warns(UserWarning, match="changed since"):
+        predict(mcmc)
