@@ -39,6 +39,7 @@ from torch._inductor.runtime import triton_helpers
 from torch._subclasses import FakeTensorMode
 from triton.backends.compiler import GPUTarget
 from triton.language.extra import libdevice
+from triton.runtime import interpreter
 
 from pyro_hams import trees
 from pyro_hams.compiler import function
@@ -131,13 +132,13 @@ def load_kernels(source):
 
 
 def give_the_interpreter_a_libdevice():
-    from triton.runtime.interpreter import TensorHandle
-
     def wrap(formula):
         def call(*args):
             found = formula(*(each.handle.data for each in args))
             kind = tl.int1 if found.dtype == bool else args[0].dtype
-            return tl.tensor(TensorHandle(found, kind), tl.block_type(kind, [*found.shape]))
+            return tl.tensor(
+                interpreter.TensorHandle(found, kind), tl.block_type(kind, [*found.shape])
+            )
 
         return call
 
@@ -145,6 +146,17 @@ def give_the_interpreter_a_libdevice():
         usual = NUMPY_NAMES.get(name, name)
         formula = getattr(np, usual, None) or getattr(scipy.special, usual, lambda x: x**-0.5)
         setattr(libdevice, name, wrap(formula))
+
+
+def let_the_interpreter_loop_to_a_tensor():
+    """Triton 3.6 takes ``int`` of an array of one entry, which NumPy 2.4 refuses."""
+    usual = interpreter._patch_lang_tensor
+
+    def patch_tensor(tensor, *others):
+        usual(tensor, *others)
+        tensor.__index__ = lambda self: int(self.handle.data.item())
+
+    interpreter._patch_lang_tensor = patch_tensor
 
 
 def interpret(source):
@@ -250,6 +262,7 @@ if __name__ == "__main__":
     action, name, folder, *dtype = sys.argv[1:]
     torch.set_default_dtype(getattr(torch, *dtype or ["float64"]))
     pretend_to_have_a_driver()
+    let_the_interpreter_loop_to_a_tensor()
     folder = Path(folder)
     if action == "programs":
         print(json.dumps(run_random_programs(range(int(name)))))
