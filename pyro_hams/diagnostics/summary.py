@@ -55,10 +55,11 @@ def _compute_by_block(compute: Callable[[Tensor], Columns], draws: Tensor) -> Co
 def _summarize(block: Tensor, prob: float) -> Columns:
     pooled = block.flatten(0, 1)
     lower, upper = stats.hpdi(pooled, prob)
+    # The median comes from sorting, since CUDA refuses ``median(0)`` in deterministic mode.
     return {
         "mean": pooled.mean(0),
         "std": pooled.std(0),
-        "median": pooled.median(0).values,
+        "median": pooled.sort(0).values[(len(pooled) - 1) // 2],
         f"{50 * (1 - prob):.1f}%": lower,
         f"{50 * (1 + prob):.1f}%": upper,
         **_diagnose(block),

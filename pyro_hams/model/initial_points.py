@@ -207,7 +207,8 @@ def _init_to_prior_median(site: Site) -> Tensor | None:
     """
     if unwrap_constraint(site["fn"].support) is not constraints.real:
         return None
-    return site["fn"].sample((_PRIOR_DRAWS,)).median(0).values
+    # CUDA refuses ``median(0)`` in deterministic mode.
+    return site["fn"].sample((_PRIOR_DRAWS,)).sort(0).values[(_PRIOR_DRAWS - 1) // 2]
 
 
 def _has_finite_energy(found: Discovery) -> bool:

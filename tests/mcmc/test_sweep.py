@@ -152,8 +152,9 @@ def test_what_a_sweep_records_is_the_targets_however_the_run_is_divided(backend)
 
 
 def reparameterize(model):
-    base, starts = prepare_target(model, traced=True)
-    coordinates, points = Coordinates(base, starts[:2], 0), torch.randn(2, 4, base.layout.dim) / 4
+    base, _ = prepare_target(model, traced=True)
+    points = torch.randn(2, 4, base.layout.dim) / 4
+    coordinates = Coordinates(base, points[0, :2], 0)
     return coordinates.target(coordinates.make_reparam(points)), points
 
 
