@@ -158,7 +158,7 @@ def diagnose_run(samples: Mapping[str, Tensor]) -> list[Diagnosis]:
     if not ((has_many or is_long) and (slowest := select_slowest_series(samples))):
         return []
     found = [*_check_mixing(*slowest, _MIN_ESS_OF_RUN)] if is_long else []
-    return found + ([*_check_drift(*slowest)] if has_many else [])
+    return ([*_check_drift(*slowest)] if has_many else []) + found
 
 
 def _check_drift(draws: Tensor, sites: Sequence[str]) -> Iterator[Diagnosis]:

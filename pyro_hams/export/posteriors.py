@@ -21,7 +21,7 @@ from pyro_hams.model.sites import Site, iter_sample_sites
 SUMMARY_ATTRIBUTE = "fitted_model"
 
 
-class Rows(NamedTuple):
+class ObservedRows(NamedTuple):
     """The plates of an observed site, and the dimensions that run over its observations."""
 
     plates: frozenset[str]
@@ -34,16 +34,16 @@ class FittedModel(NamedTuple):
     # A prediction needs the draws of these: the sampled sites, and marginalized ones that rows
     # share.
     latents: tuple[str, ...] = ()
-    observed: Mapping[str, Rows] | None = None
+    observed: Mapping[str, ObservedRows] | None = None
     plates: Mapping[str, Mapping[str, int]] = {}  # This has the sizes of each latent's plates.
     # These entries were masked and unused, so their draws say nothing.
     placeholders: Mapping[str, Tensor] = {}
     params: Mapping[str, list[float]] = {}  # This has a checksum of each ``pyro.param``.
 
 
-def describe_rows(site: Site) -> Rows:
+def describe_rows(site: Site) -> ObservedRows:
     batch = tuple(size for size in site["fn"].batch_shape if size > 1)
-    return Rows(frozenset(plate_sizes(site)), batch or tuple(site["value"].shape[:1]))
+    return ObservedRows(frozenset(plate_sizes(site)), batch or tuple(site["value"].shape[:1]))
 
 
 def compute_param_checksums(trace: Any) -> dict[str, list[float]]:
@@ -83,7 +83,9 @@ def encode_summary(model: FittedModel) -> str:
 
 def _decode_summary(text: str) -> FittedModel:
     fields = json.loads(text)
-    observed = {name: Rows(frozenset(p), tuple(s)) for name, (p, s) in fields["observed"].items()}
+    observed = {
+        name: ObservedRows(frozenset(p), tuple(s)) for name, (p, s) in fields["observed"].items()
+    }
     placeholders = {}
     for name, (shape, bits) in fields["placeholders"].items():
         flags = np.unpackbits(np.frombuffer(b64decode(bits), np.uint8), count=int(np.prod(shape)))

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from pyro_hams.errors import ModelError, quote_names
 from pyro_hams.export.factors import has_flat_prior
-from pyro_hams.export.posteriors import FittedModel, Rows
+from pyro_hams.export.posteriors import FittedModel, ObservedRows
 from pyro_hams.export.predictive import Simulator
 from pyro_hams.export.sites import (
     is_deterministic,
@@ -161,7 +161,7 @@ def make_undrawable_error(name: str, reason: str) -> ModelError:
     )
 
 
-def has_entry_for_each_row(latent: Site, rows: Rows) -> bool:
+def has_entry_for_each_row(latent: Site, rows: ObservedRows) -> bool:
     """Return whether a latent site seems to have an entry for each of these observations."""
     plates = frozenset(plate_sizes(latent))
     if plates and rows.plates:

@@ -92,8 +92,8 @@ def test_groups_tune_apart_and_chains_within_them_together():
 
 
 def test_many_chains_are_independent():
-    mcmc = run(HAMS(normal_mean), heights(), chains=512, draws=4)
-    assert_moments(by_chain(mcmc)["loc"][None, :, -1], *normal_mean_truth(HEIGHTS), least_ess=300)
+    mcmc = run(HAMS(normal_mean), heights(), chains=4096, draws=4)
+    assert_moments(by_chain(mcmc)["loc"][None, :, -1], *normal_mean_truth(HEIGHTS), least_ess=3000)
 
 
 def test_draws_that_would_not_fit_are_refused_before_warmup():
