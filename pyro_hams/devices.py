@@ -3,6 +3,7 @@
 from functools import cache
 
 import torch
+from torch import Tensor
 
 # A batch that fits a CPU's cache keeps a GPU busy only for about as long as its launch takes, so a
 # GPU's batches are this many times larger. A tensor of such a batch takes some 100 MB, and a small
@@ -11,8 +12,7 @@ _GPU_BATCHES = 16
 
 
 # A GPU's block of threads for one chain does about this many multiplications in the microsecond
-# that it takes to wait at a barrier. These two figures come from published latencies, and are not
-# measured.
+# that it takes to wait at a barrier. These two figures are rough estimates, not measurements.
 _BARRIER_WORK = 10_000
 _LAUNCH_WORK = 3 * _BARRIER_WORK
 LAUNCHES_PER_STEP = 14
@@ -27,6 +27,11 @@ def estimate_latency(device: torch.device, launches: int = 0, barriers: int = 0)
 def scale_batch_size(device: torch.device, on_cpu: int) -> int:
     """Return the size of a batch on this device, given the size that suits a CPU."""
     return on_cpu if device.type == "cpu" else on_cpu * _GPU_BATCHES
+
+
+def find_median(draws: Tensor) -> Tensor:
+    """Return ``draws.median(0).values`` by sorting, as CUDA refuses that in deterministic mode."""
+    return draws.sort(0).values[(len(draws) - 1) // 2]
 
 
 @cache

@@ -11,6 +11,8 @@ import torch
 from pyro.ops import stats
 from torch import Tensor
 
+from pyro_hams.devices import find_median
+
 Columns = dict[str, Tensor]
 
 _ELEMENTS_PER_BLOCK = 2**19  # The Fourier transforms hold about ten copies of a block.
@@ -55,11 +57,10 @@ def _compute_by_block(compute: Callable[[Tensor], Columns], draws: Tensor) -> Co
 def _summarize(block: Tensor, prob: float) -> Columns:
     pooled = block.flatten(0, 1)
     lower, upper = stats.hpdi(pooled, prob)
-    # The median comes from sorting, since CUDA refuses ``median(0)`` in deterministic mode.
     return {
         "mean": pooled.mean(0),
         "std": pooled.std(0),
-        "median": pooled.sort(0).values[(len(pooled) - 1) // 2],
+        "median": find_median(pooled),
         f"{50 * (1 - prob):.1f}%": lower,
         f"{50 * (1 + prob):.1f}%": upper,
         **_diagnose(block),

@@ -69,8 +69,9 @@ def to_arviz(
     for name, given in {"predictions": predictions, "coords": coords, "dims": dims}.items():
         if given is not None and not isinstance(given, Mapping):
             raise ValueError(f"{name} must be None or a dict by name; got {type(given).__name__}")
-    factors = likelihood_factors
-    factors = None if factors is None else validate_names("likelihood_factors", factors)
+    factors = None
+    if likelihood_factors is not None:
+        factors = validate_names("likelihood_factors", likelihood_factors)
     with claim_threads():
         return _export(mcmc, wanted, factors, predictions or {}, coords or {}, dims or {})
 

@@ -67,8 +67,7 @@ class HamsRun:
 
     def get_findings(self) -> list[Diagnosis]:
         """Return what the run's own checks found, and any bias that the user asked for."""
-        findings = [finding for record in self._records for finding in record.findings]
-        is_exact = self._mcmc.kernel._settings.metropolis
+        findings, is_exact = self._list_recorded_findings(), self._mcmc.kernel._settings.metropolis
         return findings if is_exact else [Diagnosis("bias", f"They are {_BIAS}."), *findings]
 
     def get_jumps(self, like: Tensor) -> Reparameterization | None:
@@ -88,7 +87,7 @@ class HamsRun:
 
     def diagnose(self) -> dict[str, str]:
         """Check the chains together and warn, and return all the run's warnings as an attribute."""
-        findings = [finding for record in self._records for finding in record.findings]
+        findings = self._list_recorded_findings()
         # VectorizedMCMC has already checked the chains together.
         if not isinstance(self._mcmc, VectorizedMCMC):
             findings = diagnose_run(self.samples) + findings
@@ -133,6 +132,9 @@ class HamsRun:
     @cached_property
     def _last_point(self) -> tuple[ModelDensity, Tensor]:
         return rebuild_density(self._mcmc, self._group)
+
+    def _list_recorded_findings(self) -> list[Diagnosis]:
+        return [finding for record in self._records for finding in record.findings]
 
     def _add_empty_sites(self, samples: Mapping[str, Tensor]) -> dict[str, Tensor]:
         """Add the sites of size zero, which Pyro's driver cannot keep."""

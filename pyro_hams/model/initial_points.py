@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
+from pyro_hams.devices import find_median
 from pyro_hams.errors import ModelError
 from pyro_hams.model.call import ModelCall
 from pyro_hams.model.checks import (
@@ -207,8 +208,7 @@ def _init_to_prior_median(site: Site) -> Tensor | None:
     """
     if unwrap_constraint(site["fn"].support) is not constraints.real:
         return None
-    # CUDA refuses ``median(0)`` in deterministic mode.
-    return site["fn"].sample((_PRIOR_DRAWS,)).sort(0).values[(_PRIOR_DRAWS - 1) // 2]
+    return find_median(site["fn"].sample((_PRIOR_DRAWS,)))
 
 
 def _has_finite_energy(found: Discovery) -> bool:

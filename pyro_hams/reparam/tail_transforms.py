@@ -24,6 +24,7 @@ from pyro_hams.compiler.ir.rewriting import constant, evaluate_rows, gather
 from pyro_hams.compiler.ir.sparse_program import concatenate, scatter
 from pyro_hams.compiler.ir.values import Value
 from pyro_hams.compiler.passes.autodiff import gradient
+from pyro_hams.devices import find_median
 from pyro_hams.model.density import ModelDensity, evaluation_mode, unwrap
 from pyro_hams.target.target import Target
 
@@ -174,8 +175,7 @@ def fit_scale_transform(
     # The transform changes the skewness by about the coordinate's width. If neither that nor the
     # skewness exceeds its standard error, the sign is a guess, and a wrong one lengthens the tail.
     is_resolved = torch.maximum(skewness.abs(), widths) > error
-    # This is the median, by sorting, since CUDA refuses ``median(0)`` in deterministic mode.
-    log_knees = (signs * draws).sort(0).values[(len(draws) - 1) // 2]
+    log_knees = find_median(signs * draws)
     deviations = softplus(signs * draws - log_knees).std(0)
     rates = deviations / thresholds.SCALE_TRANSFORM_UNITS_PER_DEVIATION
     kept = is_resolved & (rates > 0) & (rates < 1)
