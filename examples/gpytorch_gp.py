@@ -6,8 +6,8 @@ Needs the `gpytorch` extra.
 import gpytorch
 import pyro
 import torch
-from gp_runs import options, run_and_report
 from gpytorch.priors import GammaPrior, LogNormalPrior, NormalPrior
+from library_runs import parse_options, print_execution_path, run_and_report, run_mcmc
 from pyro.infer import MCMC, NUTS
 
 from pyro_hams import HAMS
@@ -35,7 +35,7 @@ def model(x, y):
         pyro.sample("y", sampled.likelihood(sampled(x)), obs=y)
 
 
-args = options(__doc__)
+args = parse_options(__doc__, rival="Pyro's NUTS")
 torch.set_default_dtype(torch.float64)
 torch.manual_seed(0)
 x, new_x = torch.rand(2, 40)
@@ -44,8 +44,10 @@ gp = Regression(x, y)
 
 torch.manual_seed(args.seed)
 draws, warmup = (200, 200) if args.small else (1000, 500)
-mcmc = MCMC((NUTS if args.nuts else HAMS)(model), num_samples=draws, warmup_steps=warmup)
-run_and_report(mcmc, x, y)
+mcmc = MCMC((NUTS if args.rival else HAMS)(model), num_samples=draws, warmup_steps=warmup)
+run_and_report(lambda: run_mcmc(mcmc, x, y))
+if not args.rival:
+    print_execution_path(mcmc)
 
 gp.pyro_load_from_samples({name: values[::10] for name, values in mcmc.get_samples().items()})
 gp.eval()
