@@ -312,7 +312,7 @@ def _count_steps_left(
     limit = budget.compute_step_limit(context.settings, *_measure_costs(context, state, time))
     # A new mass matrix needs a last window to tune its step size. So steps are left for one, unless
     # the hard limit from the user's arguments forbids it.
-    in_trajectories = LAST_WINDOW.rounds * state.tuning.length
+    in_trajectories = LAST_WINDOW.rounds * thresholds.TRAJECTORIES_PER_ROUND * state.tuning.length
     reserve = max(LAST_WINDOW.fewest_steps * each, in_trajectories)
     return min(max(limit - used, reserve), budget.steps - used) // each
 

@@ -8,7 +8,7 @@ from hierarchies import growth_in_raw_units
 from running import az, by_chain, collect_sampling_warnings, columns, report, run
 from small_models import eight_schools, heights, location_scale, schools_data
 
-from pyro_hams import HAMS
+from pyro_hams import HAMS, thresholds
 from pyro_hams.adaptation import schedule
 
 pytestmark = pytest.mark.filterwarnings("ignore:jit_compile=False makes")
@@ -86,3 +86,20 @@ def test_a_last_window_that_is_cut_short_does_not_shorten_the_draws(monkeypatch)
     monkeypatch.setattr(schedule, "_choose_length", cut_the_last_short)
     mcmc = run(HAMS(model, preconditioner="identity", friction=0.1), draws=4)
     assert report(mcmc, "tuned settings")["steps_per_draw"] > 30
+
+
+def test_a_spent_budget_still_leaves_whole_rounds_of_trajectories(monkeypatch):
+    """The last refit changes the best step size, so the last window must be able to tune it."""
+    reserves = []
+    count_steps_left = schedule._count_steps_left
+
+    def count_with_long_trajectories(context, progress, state, time):
+        long = state._replace(tuning=state.tuning._replace(length=100))
+        budget = context.budget._replace(steps=10**9)
+        spent = progress._replace(steps_used=10**8)
+        reserves.append(count_steps_left(context._replace(budget=budget), spent, long, time))
+        return count_steps_left(context, progress, state, time)
+
+    monkeypatch.setattr(schedule, "_count_steps_left", count_with_long_trajectories)
+    run(HAMS(location_scale), heights(), draws=4)
+    assert min(reserves) >= 100 * thresholds.LAST_WINDOW.rounds * thresholds.TRAJECTORIES_PER_ROUND
