@@ -13,6 +13,7 @@ from pyro_hams import FixedPreconditioner
 
 VARIANCE, RANGE = 1.91, 1 / 33
 MEAN = log(126) - VARIANCE / 2
+MEAN_INTENSITY = exp(MEAN + VARIANCE / 2)
 COUNTS = {
     "half_side": Option(quick=8, paper=32, least=1, help="half of the grid's side"),
     "repetitions": Option(quick=16, paper=50, least=2, help="chains of each sampler"),
@@ -65,12 +66,18 @@ def simulate(basis: Eigenbasis, seed: int) -> Tensor:
     return torch.poisson((basis.field(weights) + MEAN).exp() / cells, generator)
 
 
-def cox_problem(basis: Eigenbasis, counts: Tensor, dtype: torch.dtype = torch.float32) -> Problem:
-    """The posterior of the eigenvectors' weights, in which the preconditioner is diagonal."""
+def cox_problem(
+    basis: Eigenbasis,
+    counts: Tensor,
+    dtype: torch.dtype = torch.float32,
+    intensity: float = MEAN_INTENSITY,
+) -> Problem:
+    """The posterior of the eigenvectors' weights, in which the preconditioner is diagonal.
+
+    The preconditioner is the Hessian at a constant ``intensity``.
+    """
     cells, precision = len(counts), 1 / basis.variances
-    preconditioner = FixedPreconditioner.from_precision(
-        precision + exp(MEAN + VARIANCE / 2) / cells
-    )
+    preconditioner = FixedPreconditioner.from_precision(precision + intensity / cells)
     basis = Eigenbasis(*(part.to(dtype) for part in basis))
     precision, counts = precision.to(dtype), counts.to(dtype)
 

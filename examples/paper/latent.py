@@ -48,7 +48,13 @@ def compare(problem: Problem, options: Namespace) -> None:
     print(f"\n{table}\nWrote {options.output / problem.name}.md and its figures.")
 
 
-def run(problem: Problem, sampler: Sampler, options: Namespace, seed: int) -> tuple[float, Tensor]:
+def run(
+    problem: Problem,
+    sampler: Sampler,
+    options: Namespace,
+    seed: int,
+    acceptance: float = TARGET_ACCEPTANCE,
+) -> tuple[float, Tensor]:
     """Burn in from standard normal values, then draw. Each repetition is one chain.
 
     The kernels' own warm-up would begin by optimizing to a mode. To keep the paper's start, the
@@ -65,7 +71,7 @@ def run(problem: Problem, sampler: Sampler, options: Namespace, seed: int) -> tu
         if number >= TUNING_ROUNDS // 2:
             x = replace_stuck_chains(x, rates)
         # Near the target, acceptance falls by about as much as the log step size rises.
-        step_size = min(step_size * exp(float(rates.mean()) - TARGET_ACCEPTANCE), 1.0)
+        step_size = min(step_size * exp(float(rates.mean()) - acceptance), 1.0)
 
     kernel = kernel_for(problem, sampler, step_size, 1)
     mcmc = run_chains(kernel, x, options.draws, seed + TUNING_ROUNDS + 1, progress=True)

@@ -51,6 +51,15 @@ def test_latent_experiment_runs(example, tmp_path, monkeypatch, name, size):
         assert (tmp_path / f"{name}-{figure}.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
+def test_the_cox_variants_run(example, tmp_path, monkeypatch):
+    monkeypatch.setattr(example("latent"), "TUNING_ROUNDS", 2)
+    sizes = ["--half-side", "3", "--burn-in", "10", "--draws", "40"]
+    example("cox_sensitivity").main([*sizes, "--output", str(tmp_path)])
+    rows = rows_of((tmp_path / "cox-sensitivity.md").read_text())
+    assert len({tuple(cells) for cells in rows.values()}) == 4
+
+
 def test_double_well_derivatives_and_bins(example):
     well, x = example("double_well"), torch.linspace(-4, 4, 80_001)
     slope = torch.func.grad(well.energy)
