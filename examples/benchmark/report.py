@@ -6,23 +6,22 @@ import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from statistics import geometric_mean, median
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from convergence import LARGEST_R_HAT, TRUSTED_ESS, UNCONVERGED_CREDIT, Run, has_converged
 from samplers import SAMPLERS
-from workloads import GROUPS
+from workloads import GENERATED, GROUPS
 
-Run = dict[str, Any]
 Runs = dict[str, Run]
 """Those of one workload and length, by sampler."""
 DISAGREEMENT = "The samplers disagree on a posterior: see the last column of details.md."
 _AGREEMENT = 5.5  # Standard errors; the largest of thousands of honest ones is about 4.
-_TRUSTED_ESS = 100  # With fewer, neither the ESS nor a standard error can be relied on.
-_LARGEST_R_HAT = 1.02  # The largest of thousands of coordinates passes 1.01 by chance.
+_GROUPS = GROUPS | {"generated": [*GENERATED]}
 _FOOTNOTE = (
-    f"† did not converge: R-hat is above {_LARGEST_R_HAT} or the ESS is below {_TRUSTED_ESS}. Such "
-    "a run is in no ratio and no mean. A run that was stopped is credited with as many effective "
-    "draws as it was to make draws."
+    f"A run has converged if R-hat is at most {LARGEST_R_HAT} and the ESS at least {TRUSTED_ESS}. "
+    "* needed more draws to converge. † never converged. A rival that was stopped is credited with "
+    f"all its draws as effective ones, or if it is marked † with {UNCONVERGED_CREDIT} or more."
 )
 _NAMES = {
     "hams": "HAMS",
@@ -62,12 +61,6 @@ def speed(run: Run) -> float:
     return run["ess"] / run["seconds"]
 
 
-def has_converged(run: Run) -> bool:
-    if run["stopped"]:
-        return False
-    return run["ess"] >= _TRUSTED_ESS and (run["r_hat"] is None or run["r_hat"] <= _LARGEST_R_HAT)
-
-
 def disagreement(a: Run, b: Run) -> float | None:
     """The largest difference in a mean or a variance, in standard errors, if both converged."""
     if not (has_converged(a) and has_converged(b)):
@@ -90,7 +83,7 @@ def speed_up(ours: Run, rivals: Sequence[Run]) -> SpeedUp | None:
 
 def write_report(folder: Path) -> bool:
     """Write table.md, details.md and speed.png. Return whether all the posteriors agree."""
-    listed = [name for names in GROUPS.values() for name in names]
+    listed = [name for names in _GROUPS.values() for name in names]
     found: dict[int, dict[str, Runs]] = {}
     for run in sorted(
         (json.loads(path.read_text()) for path in folder.glob("*.json")),
@@ -108,11 +101,13 @@ def write_report(folder: Path) -> bool:
         for comparison in COMPARISONS
         for section in _sections(comparison, draws, workloads)
     ]
+    every = [runs for workloads in found.values() for runs in workloads.values()]
+    ratios = _ratios(every)
+    sections.append(f"## Each rival\n\n{_summarize_rivals(ratios)}")
     (folder / "table.md").write_text(tables := "\n\n".join([*sections, _FOOTNOTE]) + "\n")
     print(tables)
-    every = [runs for workloads in found.values() for runs in workloads.values()]
     (folder / "details.md").write_text(_details(every) + "\n")
-    if ratios := _ratios(every):
+    if ratios:
         _plot(ratios, folder / "speed.png")
     return all(gap < _AGREEMENT for runs in every for name in runs for gap in _gaps(name, runs))
 
@@ -120,8 +115,8 @@ def write_report(folder: Path) -> bool:
 def _sections(comparison: Comparison, draws: int, workloads: dict[str, Runs]) -> Iterator[str]:
     """A table for each group of workloads, with its median and its mean."""
     title, ours, all_rivals = comparison
-    group_of = {name: group for group, names in GROUPS.items() for name in names}
-    for group in [*GROUPS, "other"]:
+    group_of = {name: group for group, names in _GROUPS.items() for name in names}
+    for group in [*_GROUPS, "other"]:
         rows = {
             name: runs
             for name, runs in workloads.items()
@@ -164,8 +159,9 @@ def _outcome(run: Run | None) -> str:
     if run is None:
         return "not run"
     if run["stopped"]:
-        return f"over {run['seconds']:g}"
-    return f"{_short(run['seconds'])} ({run['ess']:,.0f}){'' if has_converged(run) else '†'}"
+        return f"over {run['seconds']:g}{'†' * ('last_attempt' in run)}"
+    mark = "*" * (run.get("draws_made", run["draws"]) > run["draws"]) if has_converged(run) else "†"
+    return f"{_short(run['seconds'])} ({run['ess']:,.0f}){mark}"
 
 
 def _rate(run: Run) -> float | None:
@@ -187,7 +183,7 @@ def _details(every: Sequence[Runs]) -> str:
     lines = [
         [
             run["workload"],
-            f"{run['draws']:,}",
+            f"{run.get('draws_made', run['draws']):,}",
             sampler,
             _outcome(run),
             _short(run.get("second_call")),
@@ -206,38 +202,70 @@ def _table(header: Sequence[str], lines: Sequence[Sequence[str]]) -> str:
     return "\n".join(f"| {' | '.join(cells)} |" for cells in (header, rule, *lines))
 
 
-def _ratios(every: Sequence[Runs]) -> dict[tuple[str, int], dict[str, float]]:
+def _ratios(every: Sequence[Runs]) -> dict[str, dict[str, SpeedUp]]:
     """For each rival and length of run, the speed-up on each workload that has one."""
-    ratios: dict[tuple[str, int], dict[str, float]] = {}
+    ratios: dict[tuple[str, int], dict[str, SpeedUp]] = {}
     for runs in every:
         for sampler, run in runs.items():
             for rival in _rivals_of(sampler, runs):
                 if factor := speed_up(run, [rival]):
                     by_workload = ratios.setdefault((rival["sampler"], run["draws"]), {})
-                    by_workload[run["workload"]] = factor.ratio
-    return ratios
+                    by_workload[run["workload"]] = factor
+    order = sorted(ratios, key=lambda key: (list(SAMPLERS).index(key[0]), key[1]))
+    return {
+        _NAMES[rival] + ("" if draws == 1000 else f", {draws:,} draws"): ratios[rival, draws]
+        for rival, draws in order
+    }
 
 
-def _plot(ratios: dict[tuple[str, int], dict[str, float]], path: Path) -> None:
+def _summarize_rivals(ratios: dict[str, dict[str, SpeedUp]]) -> str:
+    """A bound counts at its own value, so a median that rests on any is a bound too."""
+    lines = []
+    for rival, by_workload in ratios.items():
+        factors = by_workload.values()
+        measured = [factor.ratio for factor in factors if not factor.is_bound]
+        losses = sorted((f.ratio, name) for name, f in by_workload.items() if not f.is_bound)
+        lines.append(
+            [
+                rival,
+                str(len(factors)),
+                "at least " * (len(measured) < len(factors))
+                + f"**{_short(median(factor.ratio for factor in factors))}**",
+                f"{_short(median(measured))} on {len(measured)}" if measured else "",
+                str(sum(factor.is_bound and factor.ratio < 1 for factor in factors)),
+                ", ".join(f"`{name}` {_short(ratio)}" for ratio, name in losses if ratio < 1),
+            ]
+        )
+    header = ["Rival", "Models", "Median speed-up", "Where it converged", "Undecided", "Losses"]
+    return _table(header, lines)
+
+
+def _plot(ratios: dict[str, dict[str, SpeedUp]], path: Path) -> None:
     import matplotlib.pyplot as plt
 
-    longest = max(ratios.values(), key=len)
-    labels = {label for by_workload in ratios.values() for label in by_workload}
-    labels = sorted(labels, key=lambda label: longest.get(label, 0))
-    figure, axes = plt.subplots(figsize=(7, 1 + 0.22 * len(labels)))
-    for ((rival, draws), by_workload), marker in zip(ratios.items(), "osD^v<>" * 9, strict=False):
-        rows = [labels.index(label) for label in by_workload]
-        name = _NAMES[rival] + ("" if draws == 1000 else f", {draws:,} draws")
-        axes.plot(list(by_workload.values()), rows, marker, label=f"over {name}")
+    figure, axes = plt.subplots(figsize=(8, 1 + 0.6 * len(ratios)))
+    styles = {
+        False: {"marker": "o", "color": "#08519c", "label": "A model"},
+        True: {"marker": ">", "color": "#d55e00", "label": "At least this: the rival was stopped"},
+    }
+    for is_bound, style in styles.items():
+        # The points of a row are staggered, so that equal ratios do not hide each other.
+        points = [
+            (factor.ratio, row + 0.1 * (number % 5 - 2))
+            for row, by_workload in enumerate(ratios.values())
+            for number, factor in enumerate(sorted(by_workload.values()))
+            if factor.is_bound == is_bound
+        ]
+        if points:
+            axes.scatter(*zip(*points, strict=True), s=22, alpha=0.8, linewidths=0, **style)
     axes.axvline(1, color="black", linewidth=1)
-    axes.set(
-        xscale="log", xlabel="HAMS's effective draws per second of a whole script, as a multiple"
-    )
+    axes.set(xscale="log", xlabel="HAMS's effective draws per second, as a multiple of the rival's")
     axes.xaxis.set_major_formatter("{x:,g}")
-    axes.set_yticks(range(len(labels)), labels)
-    axes.grid(alpha=0.3)
-    axes.legend(loc="upper left")
-    figure.savefig(path, dpi=90, bbox_inches="tight")
+    axes.set_yticks(range(len(ratios)), list(ratios))
+    axes.set_ylim(len(ratios) - 0.5, -0.5)
+    axes.grid(axis="x", alpha=0.3)
+    axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
+    figure.savefig(path, dpi=110, bbox_inches="tight")
 
 
 def _short(value: float | None) -> str:

@@ -8,8 +8,10 @@ import argparse
 import json
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
+from convergence import Run, run_until_converged
 from measure import THIS_CHECKOUT, Task, find_workloads, measure_task
 from report import DISAGREEMENT, write_report
 from samplers import OURS, RELEASES, SAMPLERS, WITHOUT_TORCH
@@ -42,7 +44,7 @@ def options() -> argparse.Namespace:
         "--time-limit",
         type=float,
         default=1800,
-        help="seconds after which a rival or the release is stopped (default: 1800)",
+        help="seconds for all of a rival's attempts to converge on a workload (default: 1800)",
     )
     parser.add_argument(
         "--workloads-file",
@@ -69,6 +71,10 @@ def options() -> argparse.Namespace:
     return args
 
 
+def measure_attempt(task: Task, draws: int, time_limit: float) -> Run:
+    return measure_task(task._replace(draws=draws, time_limit=time_limit))
+
+
 if __name__ == "__main__":
     args, failed = options(), []
     args.output.mkdir(parents=True, exist_ok=True)
@@ -81,14 +87,16 @@ if __name__ == "__main__":
                 print(f"{workload}: there is only a Pyro model", file=sys.stderr)
                 continue
             print(f"{workload}: {sampler}", file=sys.stderr, flush=True)
-            limit = 0.0 if sampler in OURS else args.time_limit
             checkout = str(args.release.resolve() if sampler in RELEASES else THIS_CHECKOUT)
             task = Task(
-                workload, sampler, args.draws, args.seed, limit, checkout, args.workloads_file
+                workload, sampler, args.draws, args.seed, 0.0, checkout, args.workloads_file
             )._replace(times_second_call=not args.once)
             output = args.output / f"{workload}-{sampler}-{args.draws}.json"
             try:
-                output.write_text(json.dumps(measure_task(task)))
+                run = run_until_converged(
+                    partial(measure_attempt, task), args.draws, args.time_limit, sampler not in OURS
+                )
+                output.write_text(json.dumps(run))
             except subprocess.CalledProcessError:
                 output.unlink(missing_ok=True)  # An older figure must not pass for this one.
                 failed.append(f"{sampler} on {workload}")

@@ -9,6 +9,7 @@ import numpy as np
 import pyro
 import pytest
 import torch
+from benchmark.convergence import run_until_converged
 from benchmark.workloads import GROUPS, PROGRAMS, WORKLOADS
 from cases import real_data
 from pyro.infer.mcmc.util import initialize_model
@@ -129,7 +130,35 @@ def test_only_right_and_converged_runs_have_ratios(tmp_path):
     }
     assert "2 of 5" in done.stdout and "geometric mean at least 4.0" in done.stdout
     assert "over 32" in done.stdout and "1.0 (5)†" in done.stdout
+    assert "| Stan | 2 | at least **6.0** | 4.0 on 1 | 0 |  |" in done.stdout
     assert (tmp_path / "speed.png").exists()
+
+
+def make_sampler(ess_per_draw, seconds_per_draw, r_hat=1.0):
+    def measure(draws, time_limit):
+        seconds = seconds_per_draw * draws
+        if 0 < time_limit < seconds:
+            return make_measurement("trend", "stan", time_limit, ess=4 * draws, stopped=True)
+        return make_measurement("trend", "stan", seconds, ess_per_draw * draws, r_hat)
+
+    return measure
+
+
+@pytest.mark.parametrize(
+    ("sampler", "is_rival", "stopped", "seconds", "ess"),
+    [
+        pytest.param((0.5, 0.001), True, False, 1, 500, id="converges at once"),
+        pytest.param((0.01, 0.001), True, False, 16, 160, id="is charged its last attempt"),
+        pytest.param((0.001, 0.01), True, True, 100, 400, id="never converges"),
+        pytest.param((0.3, 0.03, 1.1), True, True, 100, 1000, id="is credited its own rate"),
+        pytest.param((0.5, 0.2), True, True, 100, 4000, id="never finishes"),
+        pytest.param((0.01, 0.2), False, False, 200, 10, id="ours is never credited"),
+    ],
+)
+def test_an_unconverged_sampler_runs_for_longer(sampler, is_rival, stopped, seconds, ess):
+    run = run_until_converged(make_sampler(*sampler), 1000, 100, is_rival)
+    assert run["draws"] == 1000 and run["stopped"] == stopped
+    assert (run["seconds"], run["ess"]) == pytest.approx((seconds, ess))
 
 
 @pytest.mark.slow
