@@ -4,11 +4,11 @@ The source, called "the paper" here, is Song and Tan, "On Irreversible Metropoli
 to Langevin Dynamics". On a Gaussian target a step is linear in the position x, the momentum u and
 the noise, so its stationary covariance, acceptance rate and rate of convergence have closed forms.
 
-A function takes a kernel's class or name, and that kernel's own arguments::
+A function takes a kernel's class or name, and that kernel's own arguments:
 
     theory.expected_acceptance(HAMS, step_size=0.5, k=1, precision=2.0)
 
-The target is N(0, 1/precision) in one whitened coordinate. ``friction`` is a number or, by
+The target is N(0, 1/precision) in one preconditioned coordinate. ``friction`` is a number or, by
 default, "spectral". docs/mathematics.md gives the formulas.
 """
 
@@ -54,7 +54,7 @@ _KERNELS: dict[str, tuple[Callable[..., schemes.Scheme], tuple[str, ...]]] = {
 
 
 class Covariance(NamedTuple):
-    """The fields are Var(x), Var(u) and Cov(x, u), for the position x and the momentum u."""
+    """Var(x), Var(u) and Cov(x, u), as the fields ``position``, ``momentum`` and ``cross``."""
 
     position: float
     momentum: float
@@ -62,14 +62,17 @@ class Covariance(NamedTuple):
 
 
 class Frictions(NamedTuple):
-    """The frictions on the position and the momentum, which are the paper's eta1 and eta2."""
+    """The frictions on the ``position`` and the ``momentum``: the paper's eta1 and eta2."""
 
     position: float
     momentum: float
 
 
 class HAMSCoefficients(NamedTuple):
-    """The matrix A, with ``phi`` for HAMS or ``shift`` for shifted HAMS. The other is None."""
+    """The entries ``a1``, ``a2`` and ``a3`` of the matrix A, and ``phi`` or ``shift``.
+
+    ``phi`` is None for shifted HAMS, and ``shift`` is None otherwise.
+    """
 
     a1: float
     a2: float
@@ -121,6 +124,9 @@ def stationary_covariance(
     """Return the covariance at which the chain settles with ``metropolis=False``.
 
     The target's own is (1/precision, 1, 0), so any difference is the kernel's bias.
+
+    Raises:
+        ValueError: The spectral radius is 1 or more.
     """
     step = _build_gaussian_step(_build_scheme(kernel, options), options, precision)
     if (radius := step.spectral_radius()) > 1 - _ROUNDING:
@@ -135,7 +141,12 @@ def stationary_covariance(
 def expected_acceptance(
     kernel: type | str, *, precision: float = 1.0, **options: Unpack[_StepOptions]
 ) -> float:
-    """Return the acceptance rate of the Metropolized chain at stationarity, in one dimension."""
+    """Return the acceptance rate of the Metropolized chain at stationarity, in one dimension.
+
+    Raises:
+        ValueError: The setting has no accept step, or is modified VEC, or shifted HAMS with a
+            ``position_friction``.
+    """
     scheme = _build_scheme(kernel, options)
     if obstacle := scheme.find_metropolis_obstacle(_read_friction(options)):
         raise ValueError(f"This setting cannot be Metropolized: {obstacle}")
@@ -170,6 +181,9 @@ def optimal_carryover(step_size: float, other: float = 1.0) -> float:
 
     That is c2 if ``other`` is c1, or c1 if ``other`` is c2. With ``other=1`` it is the default of
     HAMS-A and HAMS-B.
+
+    Raises:
+        ValueError: ``other`` is below 1/2, where the closed form does not hold.
     """
     step_size = _check_number("step_size", step_size, "in (0, 1]", 1e-300, 1)
     other = _check_number("other", other, "in [0.5, 1], where the closed form holds", 0.5, 1)
@@ -177,7 +191,11 @@ def optimal_carryover(step_size: float, other: float = 1.0) -> float:
 
 
 def limiting_frictions(kernel: type | str, **options: Unpack[_StepOptions]) -> Frictions:
-    """Return the frictions of the SDE that the kernel follows as its step size goes to zero."""
+    """Return the frictions of the SDE that the kernel follows as its step size goes to zero.
+
+    Raises:
+        ValueError: ``a1``, ``a2`` and ``a3`` are fixed, or ``phi`` or ``shift`` is not zero.
+    """
     scheme, friction = _build_scheme(kernel, options), _read_friction(options)
     if isinstance(scheme, schemes.FixedHams) or options.get("phi") or options.get("shift"):
         raise ValueError(
@@ -199,7 +217,10 @@ def matching_hams(kernel: type | str, **options: Unpack[_StepOptions]) -> HAMSCo
     """Return the HAMS, or shifted HAMS, whose proposals have the same mean as this kernel's.
 
     The noise is the same too, except for VEC, ABOBA, SPV and Mannella, where its covariance differs
-    at order step_size**3.
+    at order ``step_size**3``.
+
+    Raises:
+        ValueError: The integrator is not rescaled or modified, or A lies outside [0, 2I].
     """
     scheme = _build_scheme(kernel, options)
     if isinstance(scheme, schemes.Integrator) and not scheme.matched:

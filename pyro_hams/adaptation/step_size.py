@@ -11,9 +11,11 @@ from typing import NamedTuple
 
 
 class TunerState(NamedTuple):
-    """The step size to use next, and any numbers that the tuner wants back.
+    """What a tuner receives and returns.
 
-    ``memory`` is emptied whenever the preconditioner changes.
+    Attributes:
+        step_size: The step size to use next.
+        memory: Any numbers that the tuner wants back. It is emptied at each window.
     """
 
     step_size: float
@@ -21,14 +23,18 @@ class TunerState(NamedTuple):
 
 
 class Feedback(NamedTuple):
-    """The outcome of one round of warm-up steps."""
+    """The outcome of one round of warm-up steps.
 
-    # This is the mean acceptance probability, and ``target`` is the value wanted for it.
+    Attributes:
+        acceptance: The mean acceptance probability.
+        target: The value wanted for it.
+        steps: Each chain took this many steps in the round.
+        max_step_size: A larger step size from the tuner is reduced to this.
+    """
+
     acceptance: float
     target: float
-    # Each chain took this many steps in the round.
     steps: int
-    # If the tuner returns a larger step size, it is reduced to this.
     max_step_size: float
 
 

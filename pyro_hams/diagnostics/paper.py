@@ -25,7 +25,8 @@ def ess_bartlett(draws: Any, cutoff: int = 3000) -> Tensor:
 
     It is ``n / (1 + 2 * sum((1 - lag/cutoff) * autocorrelation(lag)))``, over lags up to
     ``cutoff``, and NaN for a series that never moves. It overestimates unless ``cutoff`` is
-    far below the number of draws n.
+    far below the number of draws n, which it may not exceed. The autocorrelation is taken about the
+    chain's own mean, with the divisor n at every lag.
     """
     draws = _validate("draws", draws, min_draws=2)
     chains, length, *event = draws.shape

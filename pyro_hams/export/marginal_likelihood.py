@@ -56,14 +56,19 @@ _MODES = "The posterior has several modes, and the draws may not give each its r
 
 
 class MarginalLikelihood(NamedTuple):
-    """The logarithm of a model's marginal likelihood, and its Monte Carlo standard error."""
+    """The result of ``log_marginal_likelihood``.
+
+    Attributes:
+        estimate: The logarithm of the marginal likelihood.
+        standard_error: Its Monte Carlo standard error.
+    """
 
     estimate: float
     standard_error: float
 
 
 def log_marginal_likelihood(mcmc: Any) -> MarginalLikelihood:
-    """Estimate log p(data), with every latent site integrated out, from a finished run::
+    """Estimate log p(data), with every latent site integrated out, from a finished run.
 
         log_bayes_factor = log_marginal_likelihood(a).estimate - log_marginal_likelihood(b).estimate
 

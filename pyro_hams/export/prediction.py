@@ -40,7 +40,7 @@ _CHECKSUM_TOLERANCE = 1e-5
 
 
 def predict(mcmc: Any, /, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
-    """Run the model on these arguments once for each draw of a finished run::
+    """Run the model on these arguments once for each draw of a finished run.
 
         new_y = predict(mcmc, new_x)["y"]
 
@@ -50,7 +50,8 @@ def predict(mcmc: Any, /, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
 
     Args:
         mcmc: A finished ``MCMC`` or ``VectorizedMCMC``, with a kernel of this package, NUTS or HMC.
-        *args, **kwargs: The model's arguments. Pass None for the observations to be predicted.
+        *args: The model's arguments. Pass None for the observations to be predicted.
+        **kwargs: The model's keyword arguments.
 
     Returns:
         Each site that was drawn and each ``pyro.deterministic``, shaped ``(chain, draw, ...)``.
@@ -60,7 +61,7 @@ def predict(mcmc: Any, /, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
 
 
 class Predictive:
-    """Predict from a posterior, for new rows, new groups or a changed model::
+    """Predict from a posterior, for new rows, new groups or a changed model.
 
         new_y = Predictive(model, mcmc, new_levels=["county"])(new_x, counties=90)["y"]
 

@@ -41,7 +41,14 @@ UNFINISHED_CHECKS = Diagnosis(
 
 
 class TunedSettings(NamedTuple):
-    """These are warm-up's choices, under the names of the kernel arguments that take them."""
+    """Warm-up's choices, under the names of the kernel arguments that take them.
+
+    Attributes:
+        step_size: The step size, or under sweeps that of the latent field.
+        friction: A number, or "spectral".
+        preconditioner: It also carries the reparameterization that it was tuned in, and any sweeps.
+        steps_per_draw: The thinning.
+    """
 
     step_size: float
     friction: Friction

@@ -41,10 +41,14 @@ class VectorizedMCMC:
         warmup_steps: The warm-up draws; by default those of the checkpoint, else ``num_samples``.
         num_chains: The number of chains.
         seed: Fixes the draws; by default that of the checkpoint, else one from torch's generator.
-        initial_params: Unconstrained starting values, with the chains along the first dimension.
+        initial_params: Unconstrained starting values, with the chains along the first dimension. A
+            single chain's have no such dimension.
         save_params: The latent sites to keep, if not all.
         hook_fn: Called as ``hook_fn(kernel, samples, stage, i)`` for each draw of each chain, as
-            by Pyro's ``MCMC``, once the batch of draws that holds it is done.
+            by Pyro's ``MCMC``, once the batch of draws that holds it is done. ``stage`` is
+            "Warmup" or "Sample", and with several chains ends in the chain's number, as in
+            "Sample [2]". The hook runs in the calling process, and cannot steer the chains. Raising
+            ``KeyboardInterrupt`` ends the run and keeps its draws.
         disable_progbar: Hide the progress bar.
         num_groups: Chains pool their warm-up within a group, and groups are independent. The
             default is 1, or with an executor ``min(num_chains, 4)``.
@@ -143,7 +147,10 @@ class VectorizedMCMC:
             return {name: one[0] for name, one in select_samples(joined, num_samples, True).items()}
 
     def diagnostics(self) -> dict[str, Any]:
-        """Return each site's effective sample size and R-hat, and each chain's report."""
+        """Return each site's ``n_eff`` and ``r_hat``, and each chain's report.
+
+        The first two are NaN for fewer than four draws a chain.
+        """
         with claim_threads():
             result: dict[str, Any] = diagnose_sites(self._get_nonempty_samples())
         for key in self._diagnostics[0] if self._diagnostics else ():

@@ -3,7 +3,7 @@
 An entry is one discrete coordinate. Each proposes a symmetric jump of whole length, drawn from a
 discretized Cauchy distribution whose scale warm-up tunes. The entries of a Gibbs block, or *group*,
 share no term of the energy, so one evaluation of the terms decides on all their proposals.
-docs/mathematics.md has the formulas. Nothing here branches on a value or leaves the device.
+Nothing here branches on a value or leaves the device.
 """
 
 from collections.abc import Callable

@@ -63,8 +63,8 @@ class Kernel(MCMCKernel):
     def __init__(
         self,
         scheme: Scheme,
-        model: Callable | None,
-        potential_fn: Callable | None,
+        model: Callable | None = None,
+        potential_fn: Callable | None = None,
         *,
         step_size: float | None = None,
         adapt_step_size: bool = True,
@@ -98,26 +98,38 @@ class Kernel(MCMCKernel):
 
         Args:
             model: A Pyro model.
-            potential_fn: In place of a model, a negative log density of a dict of tensors.
-            step_size: In whitened coordinates: a first guess, or the value if it is not adapted.
+            potential_fn: In place of a model, a negative log density of a dict of tensors. It needs
+                the driver's ``initial_params``.
+            step_size: In preconditioned coordinates: a first guess, or the value if not adapted.
             adapt_step_size: Tune the step size during warm-up.
-            target_accept_prob: The mean acceptance probability that tuning aims at.
+            target_accept_prob: The mean acceptance probability that tuning aims at. If steps in a
+                tail are often rejected, it aims halfway from there to one.
             friction: "auto", "spectral" (the paper's default carryover) or a number.
-            preconditioner: "auto", "identity", "diagonal", "dense", "low_rank", "banded" or a
-                ``FixedPreconditioner``. It plays the part of NUTS's mass matrix.
-            reparameterize: Let warm-up non-centre hierarchies, series and latent fields.
-            steps_per_draw: The thinning, as the number of steps for each draw, or "auto".
+            preconditioner: The mass matrix: "auto", "identity", "diagonal", "dense", "low_rank",
+                "banded" or a ``FixedPreconditioner``.
+            reparameterize: Let warm-up non-centre hierarchies, series and latent fields. Draws keep
+                the model's own sites and coordinates.
+            steps_per_draw: The thinning, as the steps or sweeps behind each draw. "auto" takes at
+                most 1,024 steps. A number overrides that limit and ``max_tree_depth``.
             metropolis: False accepts every finite proposal, which is biased.
-            jit_compile: None compiles whenever that is safe, and True also warns if it is not.
-                False runs the Python model at every step, which is many times slower.
-            tuner: The rule for the step size.
-            keep_warmup, keep_momentum: Keep these for ``to_arviz``.
-            max_tree_depth: A draw costs at most ``2**max_tree_depth`` gradients, as for NUTS.
-            init_strategy, max_plate_nesting, transforms: As for NUTS.
+            jit_compile: None compiles whenever that is safe, and warns if a long run cannot be
+                compiled. True warns in any such run. False runs the Python model at every step,
+                which is many times slower.
+            tuner: The rule for the step size, from a ``TunerState`` and ``Feedback`` to the next
+                ``TunerState``.
+            keep_warmup: Keep draws from warm-up for ``to_arviz``.
+            keep_momentum: Keep each draw's momentum for ``to_arviz``.
+            max_tree_depth: As for NUTS, a draw costs at most ``2**max_tree_depth`` gradients.
+                Warm-up costs at most ``warmup_steps`` times that, and about 100 more to start.
+            init_strategy: As for NUTS.
+            max_plate_nesting: As for NUTS.
+            transforms: As for NUTS, but it may list only some sites.
             adapt_mass_matrix: False means ``preconditioner="identity"``.
             full_mass: True means ``preconditioner="dense"``.
-            ignore_jit_warnings, jit_options, use_multinomial_sampling, num_steps,
-                trajectory_length, min_stepsize, max_stepsize: Accepted, and have no effect.
+
+        So that scripts for NUTS and HMC run unchanged, these are accepted and have no effect:
+        ``ignore_jit_warnings``, ``jit_options``, ``use_multinomial_sampling``, ``num_steps``,
+        ``trajectory_length``, ``min_stepsize`` and ``max_stepsize``.
         """
         super().__init__()
         if (model is None) == (potential_fn is None):

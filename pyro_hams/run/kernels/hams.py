@@ -17,7 +17,7 @@ from pyro_hams.run.kernels.options import KernelOptions, document_options
 
 
 class HAMS(Kernel):
-    """Hamiltonian-assisted Metropolis sampling, to use in place of Pyro's ``NUTS``::
+    """Hamiltonian-assisted Metropolis sampling, to use in place of Pyro's ``NUTS``.
 
         mcmc = MCMC(HAMS(model), num_samples=1000)
         mcmc.run(data)
@@ -27,7 +27,7 @@ class HAMS(Kernel):
         potential_fn: In place of a model, a negative log density of a dict of tensors.
         k: 0 for HAMS-A. A positive ``k`` gives HAMS-k, whose position carries over
             ``c1 = exp(-k*eps**2/2)``.
-        **options: Those of every kernel, listed under ``__init__``. None needs setting.
+        **options: Those that every kernel takes. None needs setting.
             A number for ``friction`` means ``c2 = exp(-friction*eps/2)``.
     """
 
@@ -44,7 +44,7 @@ class HAMS(Kernel):
 
 
 class HAMSB(Kernel):
-    """This kernel runs HAMS-B.
+    """HAMS-B, which has its friction on the position and none on the momentum.
 
     A number for ``friction`` means ``c1 = exp(-friction*eps/2)``, and c2 is 1.
     """
@@ -65,7 +65,9 @@ class GeneralHAMS(Kernel):
     Args:
         position_friction: Gives ``c1 = exp(-position_friction*eps/2)``; ``friction`` gives c2.
         phi: The momentum's correction. None is the paper's default, ``a2/(2 - a1)``.
-        a1, a2, a3: The paper's matrix A, in place of a step size and frictions.
+        a1: With ``a2`` and ``a3``, the paper's matrix A, in place of a step size and frictions.
+        a2: The entry of A off its diagonal.
+        a3: The second entry of its diagonal.
     """
 
     @document_options

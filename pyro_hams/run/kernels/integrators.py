@@ -50,7 +50,7 @@ class _Modifiable(Kernel):
 
 
 class BAOAB(_Rescalable):
-    """This is Leimkuhler and Matthews's BAOAB.
+    """Leimkuhler and Matthews's BAOAB.
 
     With ``rescaled=True`` it never rejects on N(0, I).
     """
@@ -59,13 +59,13 @@ class BAOAB(_Rescalable):
 
 
 class GJF(_Rescalable):
-    """This is Grønbech-Jensen and Farago's integrator, which is BAOAB with a rational carryover."""
+    """Grønbech-Jensen and Farago's integrator, which is BAOAB with a rational carryover."""
 
     _scheme = schemes.Gjf
 
 
 class IL(_Rescalable):
-    """This is the impulsive Langevin leapfrog.
+    """The impulsive Langevin leapfrog.
 
     It equals BAOAB when the momentum is read at the full step.
     """
@@ -74,31 +74,31 @@ class IL(_Rescalable):
 
 
 class ABOBA(_Modifiable):
-    """This is Leimkuhler and Matthews's ABOBA, which takes its gradient at the midpoint."""
+    """Leimkuhler and Matthews's ABOBA, which takes its gradient at the midpoint."""
 
     _scheme = schemes.Aboba
 
 
 class SPV(_Modifiable):
-    """This is the stochastic position Verlet integrator."""
+    """The stochastic position Verlet integrator."""
 
     _scheme = schemes.Spv
 
 
 class Mannella(_Modifiable):
-    """This is Mannella's leapfrog, which is ABOBA with a rational carryover."""
+    """Mannella's leapfrog, which is ABOBA with a rational carryover."""
 
     _scheme = schemes.MannellaLeapfrog
 
 
 class BP(_Modifiable):
-    """This is Bussi and Parrinello's integrator. With ``modified=True`` it is a case of HAMS."""
+    """Bussi and Parrinello's integrator. With ``modified=True`` it is a case of HAMS."""
 
     _scheme = schemes.Bp
 
 
 class VEC(_Modifiable):
-    """This is Vanden-Eijnden and Ciccotti's integrator.
+    """Vanden-Eijnden and Ciccotti's integrator.
 
     Its rejection rate falls only in proportion to the step size.
     """
