@@ -1,5 +1,6 @@
 """Every Python block of the manual runs, and the manual names the whole public interface."""
 
+import ast
 import re
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import pytest
 import torch
 
 import pyro_hams
+from pyro_hams.run.kernels.base import Kernel
 from pyro_hams.run.kernels.options import KernelOptions
 
 ROOT = Path(__file__).parents[2]
@@ -42,7 +44,8 @@ def test_links_name_headings_that_exist(page):
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#([^)]+)\)", page.read_text()):
         text = (page.parent / target if target else page).read_text()
         headings = re.findall(r"^#+ (.*)", text.lower(), re.MULTILINE)
-        assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings], target
+        anchors = [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]
+        assert anchor in anchors + re.findall(r"^::: (.*)", text, re.MULTILINE), target
 
 
 def test_the_architecture_names_every_module_and_no_other():
@@ -54,6 +57,34 @@ def test_the_architecture_names_every_module_and_no_other():
 
 
 def test_the_reference_is_complete():
-    reference = (ROOT / "docs/reference.md").read_text()
-    for name in [*pyro_hams.__all__, *KernelOptions.__annotations__]:
-        assert f"`{name}" in reference, name
+    generated = re.findall(r"^::: pyro_hams\.(.*)", (ROOT / "docs/reference.md").read_text(), re.M)
+    assert {*pyro_hams.__all__, "theory", "diagnostics"} - set(generated) == {"__version__"}
+    assert "run.kernels.base.Kernel.__init__" in generated
+    for name in KernelOptions.__annotations__:
+        assert name in Kernel.__init__.__doc__, name
+
+
+def read_strings(node):
+    parts = [each.value for each in ast.walk(node) if isinstance(each, ast.Constant)]
+    return " ".join(part for part in parts if isinstance(part, str))
+
+
+def read_quoted_messages():
+    text = (ROOT / "docs/troubleshooting.md").read_text()
+    cells = re.findall(r'^\| (".*?") \|', text, re.MULTILINE)
+    return [quote for cell in cells for quote in re.findall(r'"(.*?)"', cell)]
+
+
+def test_troubleshooting_quotes_only_real_messages():
+    files = (ROOT / "pyro_hams").rglob("*.py")
+    source = " ".join(read_strings(ast.parse(file.read_text())) for file in files)
+    assert [quote for quote in read_quoted_messages() if quote not in source] == []
+
+
+def test_troubleshooting_has_every_diagnosis():
+    tree = ast.parse((ROOT / "pyro_hams/diagnostics/findings.py").read_text())
+    calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
+    texts = [read_strings(c.args[1]) for c in calls if getattr(c.func, "id", "") == "Diagnosis"]
+    quotes = read_quoted_messages()
+    assert len(texts) > 15
+    assert [text for text in texts if text and not any(quote in text for quote in quotes)] == []
