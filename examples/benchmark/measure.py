@@ -119,7 +119,8 @@ def _measure_here(task: Task) -> dict[str, Any]:
     make = find_workloads(task.files)[task.workload]  # This imports torch and Pyro.
     imports = 0.0 if task.sampler in WITHOUT_TORCH else time.perf_counter() - began
     program, judged = find_extras(task.files, task.workload)
-    workload = prepare_for_stan(make(), program) if task.sampler == "stan" else make()
+    takes_stan = task.sampler == "stan" or (task.sampler == "nutpie" and program is not None)
+    workload = prepare_for_stan(make(), program) if takes_stan else make()
 
     def time_call() -> tuple[float, Any]:
         began = time.perf_counter()

@@ -3,6 +3,7 @@
 Each imports its own library, since that is part of what a user waits for.
 """
 
+import json
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -82,8 +83,39 @@ def stan_nuts(workload: Any, draws: int, seed: int) -> Result:
 
 
 def nutpie_low_rank(workload: Any, draws: int, seed: int) -> Result:
-    """nutpie on the NumPyro model's density, which JAX compiles and nutpie calls from Python."""
+    """nutpie is much quicker on a native density, so it gets the Stan program if there is one."""
+    sample = _nutpie_on_stan if hasattr(workload, "stan") else _nutpie_on_jax
+    samples, trace = sample(workload, draws, seed)
+    return Result(samples, lambda: int(trace.sample_stats["n_steps"].sum()))
+
+
+def _run_nutpie(density: Any, draws: int, seed: int) -> Any:
     import nutpie
+
+    options = {"draws": draws, "tune": 1000, "chains": CHAINS, "seed": seed + 1}
+    return nutpie.sample(density, low_rank_modified_mass_matrix=True, progress_bar=False, **options)
+
+
+def _nutpie_on_stan(workload: Any, draws: int, seed: int) -> tuple[dict[str, Any], Any]:
+    """stanli's library has BridgeStan's interface, so nutpie can call it with no C++ compiler."""
+    import stanli
+    from nutpie import _lib
+    from nutpie.compile_stan import CompiledStanModel
+
+    source, data_of = workload.stan
+    program = stanli.stan_to_mir(source, fast_math=True)
+    model = stanli.bridgestan_model(mir=program, data=data_of(*workload.arrays))
+    library, data = _lib.StanLibrary(model.lib_path), json.loads(model.data)
+    density = CompiledStanModel(
+        code=source, library=library, data=data, dims=None, _coords=None, model=None
+    )
+    trace = _run_nutpie(density, draws, seed)
+    found = trace.posterior
+    return {name: found[name if name in found else f"{name}_"] for name in workload.sites}, trace
+
+
+def _nutpie_on_jax(workload: Any, draws: int, seed: int) -> tuple[dict[str, Any], Any]:
+    """JAX compiles the NumPyro model's density, and nutpie calls it through Python."""
     from nutpie.compiled_pyfunc import from_pyfunc
 
     jax, infer = _jax()
@@ -107,17 +139,9 @@ def nutpie_low_rank(workload: Any, draws: int, seed: int) -> Result:
         [start.shape],
         ["x"],
     )
-    options = {
-        "draws": draws,
-        "tune": 1000,
-        "chains": CHAINS,
-        "seed": seed + 1,
-        "progress_bar": False,
-    }
-    trace = nutpie.sample(density, low_rank_modified_mass_matrix=True, **options)
+    trace = _run_nutpie(density, draws, seed)
     constrain = jax.vmap(jax.vmap(lambda x: model.postprocess_fn(unravel(x))))
-    samples = jax.block_until_ready(constrain(trace.posterior["x"].values))
-    return Result(samples, lambda: int(trace.sample_stats["n_steps"].sum()))
+    return jax.block_until_ready(constrain(trace.posterior["x"].values)), trace
 
 
 def _jax() -> tuple[Any, Any]:

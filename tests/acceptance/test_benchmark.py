@@ -169,6 +169,14 @@ def test_a_rival_is_stopped_and_ours_is_not(tmp_path):
 
 
 @pytest.mark.slow
+def test_nutpie_samples_our_posteriors_through_stan_and_through_jax(tmp_path):
+    pytest.importorskip("nutpie")
+    options = ["--samplers", "hams", "nutpie", "--once", "--output", tmp_path]
+    out = run_script("run.py", "--workloads", "schools", "generated_212", *options).stdout
+    assert "| nutpie | 2 | **" in out
+
+
+@pytest.mark.slow
 def test_a_release_is_timed_from_its_own_checkout(tmp_path):
     (tmp_path / "pyro_hams").mkdir()
     (tmp_path / "pyro_hams/__init__.py").write_text("raise ImportError('the other checkout')")
