@@ -11,13 +11,12 @@ from typing import NamedTuple
 import numpy as np
 from convergence import LARGEST_R_HAT, TRUSTED_ESS, UNCONVERGED_CREDIT, Run, has_converged
 from samplers import SAMPLERS
-from workloads import GENERATED, GROUPS
+from workloads import NAMED_SETS
 
 Runs = dict[str, Run]
 """Those of one workload and length, by sampler."""
 DISAGREEMENT = "The samplers disagree on a posterior: see the last column of details.md."
 _AGREEMENT = 5.5  # Standard errors; the largest of thousands of honest ones is about 4.
-_GROUPS = GROUPS | {"generated": [*GENERATED]}
 _FOOTNOTE = (
     f"A run has converged if R-hat is at most {LARGEST_R_HAT} and the ESS at least {TRUSTED_ESS}. "
     "* needed more draws to converge. † never converged. A rival that was stopped is credited with "
@@ -83,7 +82,7 @@ def speed_up(ours: Run, rivals: Sequence[Run]) -> SpeedUp | None:
 
 def write_report(folder: Path) -> bool:
     """Write table.md, details.md and speed.png. Return whether all the posteriors agree."""
-    listed = [name for names in _GROUPS.values() for name in names]
+    listed = [name for names in NAMED_SETS.values() for name in names]
     found: dict[int, dict[str, Runs]] = {}
     for run in sorted(
         (json.loads(path.read_text()) for path in folder.glob("*.json")),
@@ -115,8 +114,8 @@ def write_report(folder: Path) -> bool:
 def _sections(comparison: Comparison, draws: int, workloads: dict[str, Runs]) -> Iterator[str]:
     """A table for each group of workloads, with its median and its mean."""
     title, ours, all_rivals = comparison
-    group_of = {name: group for group, names in _GROUPS.items() for name in names}
-    for group in [*_GROUPS, "other"]:
+    group_of = {name: group for group, names in NAMED_SETS.items() for name in names}
+    for group in [*NAMED_SETS, "other"]:
         rows = {
             name: runs
             for name, runs in workloads.items()

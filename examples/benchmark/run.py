@@ -15,11 +15,10 @@ from convergence import Run, run_until_converged
 from measure import THIS_CHECKOUT, Task, find_workloads, measure_task
 from report import DISAGREEMENT, write_report
 from samplers import OURS, RELEASES, SAMPLERS, WITHOUT_TORCH
-from workloads import GENERATED, GROUPS
+from workloads import GENERATED, GROUPS, NAMED_SETS
 from workloads.nonlinear import PYRO_ONLY
 
 USUAL = ["hams", "stan", "numpyro"]
-NAMED_SETS = GROUPS | {"generated": [*GENERATED]}
 WITHOUT_STAN = {*GROUPS["fields"], *GROUPS["nonlinear"], *GENERATED}
 
 

@@ -312,7 +312,7 @@ def _count_steps_left(
     limit = budget.compute_step_limit(context.settings, *_measure_costs(context, state, time))
     # A new mass matrix needs a last window to tune its step size. So steps are left for one, unless
     # the hard limit from the user's arguments forbids it.
-    in_trajectories = LAST_WINDOW.rounds * thresholds.TRAJECTORIES_PER_ROUND * state.tuning.length
+    in_trajectories = _count_steps_to_fill_rounds(LAST_WINDOW, state.tuning)
     reserve = max(LAST_WINDOW.fewest_steps * each, in_trajectories)
     return min(max(limit - used, reserve), budget.steps - used) // each
 
@@ -357,13 +357,18 @@ def _choose_length(
     )
     steps = max(
         unit * (_count_needed_draws(LAST_WINDOW, budget.thoroughness, chains) if is_last else 2),
-        spec.rounds * thresholds.TRAJECTORIES_PER_ROUND * state.tuning.length,
+        _count_steps_to_fill_rounds(spec, state.tuning),
     )
     # With fixed thinning, warm-up lasts as long as ``warmup_steps`` kept draws would, or longer.
     if is_last and settings.steps_per_draw != "auto":
         taken = progress.steps_used // state.tuning.proposals_per_step
         steps = max(steps, budget.warmup_draws * settings.steps_per_draw - taken)
     return _clip_length(spec, steps, left, chains)
+
+
+def _count_steps_to_fill_rounds(spec: WindowSpec, tuning: Tuning) -> int:
+    """Return the steps that give each round of this kind of window enough trajectories."""
+    return spec.rounds * thresholds.TRAJECTORIES_PER_ROUND * tuning.length
 
 
 def _count_needed_draws(spec: WindowSpec, thoroughness: float, chains: int) -> float:

@@ -14,6 +14,7 @@ from .stan_programs import PROGRAMS
 __all__ = [
     "GENERATED",
     "GROUPS",
+    "NAMED_SETS",
     "PROGRAMS",
     "WORKLOADS",
     "Workload",
@@ -35,3 +36,4 @@ _LARGE = "big_logistic exact_gp survey big_linear"
 GROUPS = {"heavy": _HEAVY.split(), "large": _LARGE.split(), "fields": [*fields.WORKLOADS]}
 GROUPS["nonlinear"] = [*nonlinear.WORKLOADS]
 GROUPS["small"] = [name for name in WORKLOADS if not any(name in g for g in GROUPS.values())]
+NAMED_SETS = GROUPS | {"generated": [*GENERATED]}
