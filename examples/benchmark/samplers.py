@@ -77,9 +77,13 @@ def stan_nuts(workload: Any, draws: int, seed: int) -> Result:
     source, data_of = workload.stan
     model = stanli.Model(stan_code=source, data=data_of(*workload.arrays), fast_math=True)
     fit = model.sample(chains=CHAINS, seed=seed + 1, warmup=1000, samples=draws, refresh=0)
-    # A name that Stan reserves has an underscore after it.
-    found = {name: fit.draws(name if name in fit else f"{name}_") for name in workload.sites}
+    found = {name: fit.draws(_find_stan_name(name, fit)) for name in workload.sites}
     return Result(found, lambda: int(fit["n_leapfrog__"].sum()))
+
+
+def _find_stan_name(site: str, fit: Any) -> str:
+    """A name that Stan reserves has an underscore after it."""
+    return site if site in fit else f"{site}_"
 
 
 def nutpie_low_rank(workload: Any, draws: int, seed: int) -> Result:
@@ -111,7 +115,7 @@ def _nutpie_on_stan(workload: Any, draws: int, seed: int) -> tuple[dict[str, Any
     )
     trace = _run_nutpie(density, draws, seed)
     found = trace.posterior
-    return {name: found[name if name in found else f"{name}_"] for name in workload.sites}, trace
+    return {name: found[_find_stan_name(name, found)] for name in workload.sites}, trace
 
 
 def _nutpie_on_jax(workload: Any, draws: int, seed: int) -> tuple[dict[str, Any], Any]:

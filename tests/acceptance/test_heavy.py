@@ -45,3 +45,15 @@ def test_it_is_right_and_efficient(name, seed):
     for site, (mean, sd) in reference["sites"].items():
         values = np.log(draws[site[4:]]) if site.startswith("log ") else draws[site]
         assert_moments(values, np.squeeze(mean), np.squeeze(sd), reference_draws=reference["ess"])
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_one_chain_of_a_network_mixes_in_its_predictions(seed):
+    # A dense mass matrix, which suits only the weights that warm-up saw, gives about 100.
+    workload = load_workload("network")
+    mcmc = build("vectorized", HAMS(workload.model), 1000, 500, chains=1, seed=seed)
+    collect_sampling_warnings(lambda: mcmc.run(*workload.args))
+    assert report(mcmc, "tuned settings")["preconditioner"] != "dense"
+    draws = judged("network", {site: each.numpy() for site, each in by_chain(mcmc).items()})
+    series = [column for values in draws.values() for column in columns(values)]
+    assert min(az.ess(x) for s in series for x in (s, (s - s.mean()) ** 2)) > 200

@@ -64,10 +64,8 @@ class MassMatrixAdapter(Adapter):
         fitted: Preconditioner | None = None
         if wanted == "auto" and len(state.scale) > MAX_ALWAYS_DENSE_DIM:
             if budget.can_search and _is_comparison_due(summary, cheap):
-                fit = selection.fit_low_rank_to_window(target, summary.window_draws, state.scale)
-                structure, reason = selection.choose_efficient_structure(fit, target.work, cheap)
+                structure, fitted, reason = _compare_structures(target, state, summary, cheap)
                 state = state.record_decision("preconditioner", structure.kind, reason)
-                fitted = fit.preconditioner if structure.kind == "low_rank" else None
             elif (kind := describe(tuning.preconditioner)) != cheap.kind:
                 structure = Structure(kind)
         fitted = fitted or _fit_mass_matrix(
@@ -87,6 +85,21 @@ def _is_comparison_due(summary: WindowSummary, cheap: Structure) -> bool:
     if summary.number == 1 and not cheap.pattern:
         return True
     return summary.number % 2 == 1 and summary.mixing.autocorrelation_time > FAST_MIXING_STEPS
+
+
+def _compare_structures(
+    target: Target, state: AdaptationState, summary: WindowSummary, cheap: Structure
+) -> tuple[Structure, Preconditioner | None, str]:
+    """Return the best structure, its fit if the comparison made one, and the reason for the log."""
+    fit = selection.fit_low_rank_to_window(target, summary.window_draws, state.scale)
+    structure, reason = selection.choose_efficient_structure(fit, target.work, cheap)
+    # Trajectories mean that the posterior is far from a Gaussian, so a dense matrix may suit only
+    # the region where it was fitted. Elsewhere the second fit that tests this is not worth its
+    # cost.
+    if structure.kind == "dense" and state.tuning.length > 1:
+        condition = selection.cross_validate_dense(target, summary.window_draws, state.scale)
+        structure, reason = selection.choose_efficient_structure(fit, target.work, cheap, condition)
+    return structure, fit.preconditioner if structure.kind == "low_rank" else None, reason
 
 
 def _fit_mass_matrix(

@@ -113,14 +113,17 @@ def fit_low_rank_to_window(
 
 
 def choose_efficient_structure(
-    fit: LowRankFit, gradient_work: int, cheap: Structure
+    fit: LowRankFit, gradient_work: int, cheap: Structure, dense_condition: float | None = None
 ) -> tuple[Structure, str]:
     """Return the structure with the least work per effective draw, and the reason for the log.
 
-    Dense and banded structures are assumed to leave a condition number of one.
+    Dense and banded structures are assumed to leave a condition number of one, unless
+    ``dense_condition`` gives a better estimate.
     """
     dim = len(fit.preconditioner.scale)
     conditions = {"diagonal": fit.diagonal_condition, "low_rank": fit.condition}
+    if dense_condition is not None:
+        conditions["dense"] = dense_condition
 
     def work(structure: Structure) -> float:
         # The steps per effective draw grow as the square root of the condition number, from a floor
@@ -131,6 +134,23 @@ def choose_efficient_structure(
     best = min(cheap, *map(Structure, ("diagonal", "low_rank", "dense")), key=work)
     figures = ", ".join(f"{value:.3g} if {kind}" for kind, value in conditions.items())
     return best, f"condition number {figures}"
+
+
+def cross_validate_dense(potential: Target, window_draws: WindowDraws, scale: Tensor) -> float:
+    """Return a low estimate of the condition number that a dense matrix leaves on later draws.
+
+    The matrix is fitted to the first half of the window. The mean square of the gradients that it
+    whitens is the mean curvature that it leaves, and the result is the factor by which that grows
+    in the second half. It is large if the narrow directions turn as the chain moves, as they do in
+    a neural network.
+    """
+    half = len(window_draws.points) // 2
+    earlier = window_draws._replace(points=window_draws.points[:half])
+    points = _select_points(earlier, thresholds.MIN_DENSE_HESSIAN_POINTS)
+    fitted = fit_to_hessian(Structure("dense"), potential, points, scale, None)
+    curvatures = fitted.transpose(window_draws.gradients).square().mean(1)
+    growth = curvatures[half:].mean() / curvatures[:half].mean()
+    return float(growth.nan_to_num(1.0).clamp(min=1))
 
 
 def fit_to_hessian(

@@ -129,6 +129,27 @@ def test_a_low_rank_fit_ignores_curvature_that_the_draws_do_not_confirm():
     assert compute_condition(fit.preconditioner, torch.eye(100)) < 1.01
 
 
+def cross_validate(energy, draws):
+    draws = draws.double().requires_grad_()
+    gradients, draws = torch.autograd.grad(energy(draws).sum(), draws)[0], draws.detach()
+    window = WindowDraws(draws, draws - draws.mean(0), gradients - gradients.mean(0), 10, 400)
+    scale = torch.ones_like(draws[0])
+    return selection.cross_validate_dense(AutogradPotential(energy), window, scale)
+
+
+def test_a_dense_fit_fails_cross_validation_if_the_narrow_direction_turns():
+    # These draws go a quarter of the way round a ring of radius one and width 0.01.
+    angle, radius = torch.linspace(0, torch.pi / 2, 400), 1 + 0.01 * torch.randn(400)
+    draws = radius[:, None] * torch.stack([angle.cos(), angle.sin()], -1)
+    assert cross_validate(lambda x: ((x.norm(dim=-1) - 1) / 0.01).square() / 2, draws) > 4
+
+
+def test_a_dense_fit_passes_cross_validation_on_a_gaussian():
+    root = torch.linalg.qr(torch.randn(50, 50)).Q.double() * torch.logspace(-1, 1, 50)
+    draws = torch.randn(400, 50).double() @ root.inverse()
+    assert 1 <= cross_validate(lambda x: (x @ root).square().sum(-1) / 2, draws) < 1.1
+
+
 def test_a_medium_dense_fit_needs_fewer_draws_than_dimensions():
     root = torch.eye(100) + torch.randn(100, 100) / 15
     precision, draws = root @ root.T, torch.randn(30, 100) @ root.inverse()
