@@ -72,14 +72,18 @@ def main():
     # Without thinning, the model keeps every draw, so their effective size can be measured.
     settings = {"warmup_steps": 256 if args.small else 512, "thinning": 1}
 
+    runs = []
+
     def fit():
         if args.rival:
             fit_fully_bayesian_model_nuts(gp, disable_progbar=True, seed=args.seed, **settings)
         else:
-            print_execution_path(fit_with_hams(gp, **settings))
+            runs.append(fit_with_hams(gp, **settings))
         return read_draws(gp)
 
     run_and_report(fit)
+    for mcmc in runs:
+        print_execution_path(mcmc)
     shortest = sorted(gp.median_lengthscale.argsort()[:2].tolist())
     print("Inputs with the shortest length scales:", shortest)
     with torch.no_grad():

@@ -6,18 +6,21 @@ Each measurement is a new process, timed from before its library is imported, wi
 
 import argparse
 import json
+import signal
 import subprocess
 import sys
 import time
 import warnings
+from functools import partial
 from statistics import NormalDist
 from typing import Any
 
 import numpy as np
+from convergence import Run, run_until_converged
+from measure import summarize_draws
+from report import AGREEMENT, describe_outcome, describe_speed_up, disagreement, speed_up
 
 CHAINS, WARMUP = 4, 1000
-LARGEST_DISAGREEMENT = 5.0  # In standard errors, over some hundreds of means
-LARGEST_R_HAT = 1.05
 
 
 def simulate_data(switches: int, rows: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -79,59 +82,66 @@ SAMPLERS = {
 }
 
 
-def measure_sampler(
-    sampler: str, switches: int, rows: int, draws: int, seed: int
-) -> dict[str, Any]:
+def measure_here(
+    sampler: str, switches: int, rows: int, seed: int, draws: int, time_limit: float
+) -> Run:
     x, y = simulate_data(switches, rows, seed)
-    began, worked = time.perf_counter(), time.process_time()
+    signal.setitimer(signal.ITIMER_REAL, time_limit)  # At zero the alarm is off.
+    began = time.perf_counter()
     samples = SAMPLERS[sampler](x, y, draws, seed)
-    times = {"seconds": time.perf_counter() - began, "cpu": time.process_time() - worked}
-    from measure import summarize_draws
-
-    # Statistics leave out an entry that is constant, which would put the two tables out of step.
+    seconds = time.perf_counter() - began
+    signal.setitimer(signal.ITIMER_REAL, 0)
     samples = {name: np.asarray(values, float) for name, values in samples.items()}
-    return {**times, **summarize_draws(samples), "slopes": summarize_draws({"": samples["slopes"]})}
+    # A switch that never moves has no moments, which would put two samplers' lists out of step. So
+    # only the slopes are compared.
+    whole, slopes = summarize_draws(samples), summarize_draws({"slopes": samples["slopes"]})
+    return slopes | {"seconds": seconds, "ess": whole["ess"], "r_hat": whole["r_hat"]}
 
 
-def compute_disagreement(first: dict[str, Any], second: dict[str, Any]) -> float:
-    gaps = np.subtract(first["mean"], second["mean"])
-    return float(np.abs(gaps / np.hypot(first["mean_error"], second["mean_error"])).max())
+def measure_attempt(
+    sampler: str, switches: int, rows: int, seed: int, draws: int, time_limit: float
+) -> Run:
+    """Measure in a new process. A stopped sampler is credited with all its draws."""
+    names = {"workload": switches, "sampler": sampler, "draws": draws}
+    task = json.dumps([sampler, switches, rows, seed, draws, time_limit])
+    done = subprocess.run([sys.executable, __file__, "--measure", task], stdout=subprocess.PIPE)
+    if done.returncode == -signal.SIGALRM:
+        return names | {"stopped": True, "seconds": time_limit, "ess": CHAINS * draws}
+    done.check_returncode()
+    return names | {"stopped": False} | json.loads(done.stdout)
+
+
+def compare_samplers(args: argparse.Namespace) -> bool:
+    """Print the first sampler's speed-up over each other one, and return whether they agree."""
+
+    def measure(sampler: str, switches: int) -> Run:
+        attempt = partial(measure_attempt, sampler, switches, args.rows, args.seed)
+        return run_until_converged(attempt, args.draws, args.time_limit, sampler != "hams")
+
+    print("| Switches | Sampler | Seconds (ESS) | The first's speed-up |")
+    print("| --: | --- | --: | --: |")
+    gaps = []
+    for switches in args.switches:
+        first, *others = (measure(sampler, switches) for sampler in args.samplers)
+        gaps += [disagreement(first, other) or 0 for other in others]
+        for run in (first, *others):
+            factor = "" if run is first else describe_speed_up(speed_up(first, [run]))
+            print(f"| {switches} | {run['sampler']} | {describe_outcome(run)} | {factor} |")
+    return all(gap < AGREEMENT for gap in gaps)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--switches", type=int, nargs="*", default=[10, 100])
     parser.add_argument("--rows", type=int, default=40)
-    parser.add_argument("--samplers", nargs="*", choices=SAMPLERS, default=["hams", "numpyro"])
+    parser.add_argument("--samplers", nargs="+", choices=SAMPLERS, default=["hams", "numpyro"])
     parser.add_argument("--draws", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--time-limit", type=float, default=120, help="as for run.py")
     parser.add_argument("--measure", help=argparse.SUPPRESS)
     args = parser.parse_args()
     if args.measure:
         warnings.simplefilter("ignore")
-        task = args.switches[0], args.rows, args.draws, args.seed
-        print(json.dumps(measure_sampler(args.measure, *task)))
-        sys.exit()
-
-    print(
-        "| Switches | Sampler | Seconds | CPU seconds | Least ESS | R-hat | ESS a second | Notes |"
-    )
-    print("| --: | --- | --: | --: | --: | --: | --: | --- |")
-    worst = 0.0
-    for switches in args.switches:
-        first: dict[str, Any] = {}
-        for sampler in args.samplers:
-            options = [*sys.argv[1:], "--switches", str(switches), "--measure", sampler]
-            found = json.loads(subprocess.check_output([sys.executable, __file__, *options]))
-            found["rate"], notes = found["ess"] / found["seconds"], ""
-            if first and max(found["r_hat"], first["r_hat"]) > LARGEST_R_HAT:
-                notes = "not converged, so no ratio"
-            elif first:
-                worst = max(worst, gap := compute_disagreement(first["slopes"], found["slopes"]))
-                notes = f"{args.samplers[0]} has {first['rate'] / found['rate']:.1f} times this; "
-                notes += f"mean slopes within {gap:.1f} standard errors"
-            first = first or found
-            figures = "{seconds:.1f} | {cpu:.1f} | {ess:.0f} | {r_hat:.3f} | {rate:.1f}"
-            print(f"| {switches} | {sampler} | {figures.format(**found)} | {notes} |", flush=True)
-    if worst > LARGEST_DISAGREEMENT:
-        sys.exit("The samplers disagree on a posterior: see the last column.")
+        print(json.dumps(measure_here(*json.loads(args.measure))))
+    elif not compare_samplers(args):
+        sys.exit("The samplers disagree on a posterior, so that row has no speed-up.")

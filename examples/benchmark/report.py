@@ -16,10 +16,10 @@ from workloads import NAMED_SETS
 Runs = dict[str, Run]
 """Those of one workload and length, by sampler."""
 DISAGREEMENT = "The samplers disagree on a posterior: see the last column of details.md."
-_AGREEMENT = 5.5  # Standard errors; the largest of thousands of honest ones is about 4.
+AGREEMENT = 5.5  # Standard errors; the largest of thousands of honest ones is about 4.
 _FOOTNOTE = (
     f"A run has converged if R-hat is at most {LARGEST_R_HAT} and the ESS at least {TRUSTED_ESS}. "
-    "* needed more draws to converge. † never converged. A rival that was stopped is credited with "
+    "‡ needed more draws to converge. † never converged. A rival that was stopped is credited with "
     f"all its draws as effective ones, or if it is marked † with {UNCONVERGED_CREDIT} or more."
 )
 _NAMES = {
@@ -73,7 +73,7 @@ def disagreement(a: Run, b: Run) -> float | None:
 def speed_up(ours: Run, rivals: Sequence[Run]) -> SpeedUp | None:
     """Over the best of the rivals that count. Speed counts only where the posterior is right."""
     fair = [rival for rival in rivals if rival["stopped"] or has_converged(rival)]
-    differs = any((disagreement(ours, rival) or 0) >= _AGREEMENT for rival in fair)
+    differs = any((disagreement(ours, rival) or 0) >= AGREEMENT for rival in fair)
     if not fair or differs or not has_converged(ours):
         return None
     best = max(fair, key=speed)
@@ -108,7 +108,7 @@ def write_report(folder: Path) -> bool:
     (folder / "details.md").write_text(_details(every) + "\n")
     if ratios:
         _plot(ratios, folder / "speed.png")
-    return all(gap < _AGREEMENT for runs in every for name in runs for gap in _gaps(name, runs))
+    return all(gap < AGREEMENT for runs in every for name in runs for gap in _gaps(name, runs))
 
 
 def _sections(comparison: Comparison, draws: int, workloads: dict[str, Runs]) -> Iterator[str]:
@@ -133,8 +133,8 @@ def _sections(comparison: Comparison, draws: int, workloads: dict[str, Runs]) ->
             lines.append(
                 [
                     f"`{name}`",
-                    *(_outcome(runs.get(sampler)) for sampler in (ours, *rivals)),
-                    f"{'at least ' * factor.is_bound}**{_short(factor.ratio)}**" if factor else "",
+                    *(describe_outcome(runs.get(sampler)) for sampler in (ours, *rivals)),
+                    describe_speed_up(factor),
                     _short(_rate(runs[ours])),
                     _short(max(filter(None, rates), default=None)),
                 ]
@@ -154,12 +154,16 @@ def _summary(speed_ups: Sequence[SpeedUp | None]) -> str:
     )
 
 
-def _outcome(run: Run | None) -> str:
+def describe_speed_up(factor: SpeedUp | None) -> str:
+    return f"{'at least ' * factor.is_bound}**{_short(factor.ratio)}**" if factor else ""
+
+
+def describe_outcome(run: Run | None) -> str:
     if run is None:
         return "not run"
     if run["stopped"]:
         return f"over {run['seconds']:g}{'†' * ('last_attempt' in run)}"
-    mark = "*" * (run.get("draws_made", run["draws"]) > run["draws"]) if has_converged(run) else "†"
+    mark = "‡" * (run["draws_made"] > run["draws"]) if has_converged(run) else "†"
     return f"{_short(run['seconds'])} ({run['ess']:,.0f}){mark}"
 
 
@@ -182,9 +186,9 @@ def _details(every: Sequence[Runs]) -> str:
     lines = [
         [
             run["workload"],
-            f"{run.get('draws_made', run['draws']):,}",
+            f"{run.get('last_attempt', run)['draws_made']:,}",
             sampler,
-            _outcome(run),
+            describe_outcome(run),
             _short(run.get("second_call")),
             f"{run['r_hat']:.3f}" if run.get("r_hat") else "",
             _short(speed(run)),

@@ -100,7 +100,7 @@ def make_measurement(workload, sampler, seconds, ess=1000, r_hat=1.0, mean=0.0, 
     names = {"workload": workload, "sampler": sampler, "draws": 1000, "stopped": stopped}
     moments = {"mean": [mean], "variance": [1], "mean_error": [0.1], "variance_error": [0.1]}
     rest = {} if stopped else {"r_hat": r_hat, "gradients": 10_000, "second_call": None, **moments}
-    return {**names, "seconds": seconds, "ess": ess, **rest}
+    return {**names, "draws_made": 1000, "seconds": seconds, "ess": ess, **rest}
 
 
 def test_only_right_and_converged_runs_have_ratios(tmp_path):
@@ -174,6 +174,15 @@ def test_nutpie_samples_our_posteriors_through_stan_and_through_jax(tmp_path):
     options = ["--samplers", "hams", "nutpie", "--once", "--output", tmp_path]
     out = run_script("run.py", "--workloads", "schools", "generated_212", *options).stdout
     assert "| nutpie | 2 | **" in out
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("limit", "words"), [(60, ") | **"), (0.2, "| over 0.2 | at least **")], ids=["ratio", "bound"]
+)
+def test_discrete_latents_are_timed_beside_numpyro(limit, words):
+    pytest.importorskip("numpyro")
+    assert words in run_script("discrete.py", "--switches", 4, "--time-limit", limit).stdout
 
 
 @pytest.mark.slow

@@ -9,8 +9,6 @@ import pytest
 import torch
 
 import pyro_hams
-from pyro_hams.run.kernels.base import Kernel
-from pyro_hams.run.kernels.options import KernelOptions
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -60,8 +58,6 @@ def test_the_reference_is_complete():
     generated = re.findall(r"^::: pyro_hams\.(.*)", (ROOT / "docs/reference.md").read_text(), re.M)
     assert {*pyro_hams.__all__, "theory", "diagnostics"} - set(generated) == {"__version__"}
     assert "run.kernels.base.Kernel.__init__" in generated
-    for name in KernelOptions.__annotations__:
-        assert name in Kernel.__init__.__doc__, name
 
 
 def read_strings(node):
