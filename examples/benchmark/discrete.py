@@ -18,7 +18,6 @@ from typing import Any
 import numpy as np
 from convergence import Run, run_until_converged
 from measure import summarize_draws
-from report import AGREEMENT, describe_outcome, describe_speed_up, disagreement, speed_up
 
 CHAINS, WARMUP = 4, 1000
 
@@ -113,6 +112,8 @@ def measure_attempt(
 
 def compare_samplers(args: argparse.Namespace) -> bool:
     """Print the first sampler's speed-up over each other one, and return whether they agree."""
+    # This imports torch, which a measuring process must not do before its clock starts.
+    from report import AGREEMENT, describe_outcome, describe_speed_up, disagreement, speed_up
 
     def measure(sampler: str, switches: int) -> Run:
         attempt = partial(measure_attempt, sampler, switches, args.rows, args.seed)

@@ -30,7 +30,7 @@ _NAMES = {
     "numpyro": "NumPyro",
     "nutpie": "nutpie",
     "pyro-nuts": "Pyro's NUTS",
-    "pyro-nuts-python": "Pyro's NUTS in Python",
+    "pyro-nuts-python": "Pyro's NUTS, neither compiled",
     "release": "The release",
     "release-pyro": "The release, one chain",
 }

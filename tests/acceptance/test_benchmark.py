@@ -134,6 +134,12 @@ def test_only_right_and_converged_runs_have_ratios(tmp_path):
     assert (tmp_path / "speed.png").exists()
 
 
+@pytest.mark.parametrize("script", ["measure", "discrete"])
+def test_no_sampler_is_imported_before_its_clock_starts(script):
+    code = f"import sys, {script}; sys.exit(bool({{'torch', 'jax'}} & sys.modules.keys()))"
+    subprocess.run([sys.executable, "-c", code], cwd=ROOT / "examples/benchmark", check=True)
+
+
 def make_sampler(ess_per_draw, seconds_per_draw, r_hat=1.0):
     def measure(draws, time_limit):
         seconds = seconds_per_draw * draws
