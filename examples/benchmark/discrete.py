@@ -20,6 +20,7 @@ from convergence import Run, run_until_converged
 from measure import summarize_draws
 
 CHAINS, WARMUP = 4, 1000
+LARGEST_DISAGREEMENT = 5.0  # In standard errors, over some hundreds of moments
 
 
 def simulate_data(switches: int, rows: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -113,7 +114,7 @@ def measure_attempt(
 def compare_samplers(args: argparse.Namespace) -> bool:
     """Print the first sampler's speed-up over each other one, and return whether they agree."""
     # This imports torch, which a measuring process must not do before its clock starts.
-    from report import AGREEMENT, describe_outcome, describe_speed_up, disagreement, speed_up
+    from report import describe_outcome, describe_speed_up, disagreement, speed_up
 
     def measure(sampler: str, switches: int) -> Run:
         attempt = partial(measure_attempt, sampler, switches, args.rows, args.seed)
@@ -128,7 +129,7 @@ def compare_samplers(args: argparse.Namespace) -> bool:
         for run in (first, *others):
             factor = "" if run is first else describe_speed_up(speed_up(first, [run]))
             print(f"| {switches} | {run['sampler']} | {describe_outcome(run)} | {factor} |")
-    return all(gap < AGREEMENT for gap in gaps)
+    return all(gap <= LARGEST_DISAGREEMENT for gap in gaps)
 
 
 if __name__ == "__main__":
@@ -145,4 +146,6 @@ if __name__ == "__main__":
         warnings.simplefilter("ignore")
         print(json.dumps(measure_here(*json.loads(args.measure))))
     elif not compare_samplers(args):
-        sys.exit("The samplers disagree on a posterior, so that row has no speed-up.")
+        sys.exit(
+            f"The samplers disagree on a posterior, by over {LARGEST_DISAGREEMENT} standard errors."
+        )
