@@ -30,6 +30,10 @@ def run(kernel, *args, driver="vectorized", **options):
     return mcmc
 
 
+def compute_min_ess(series):
+    return min(az.ess(series), az.ess((series - series.mean()) ** 2))
+
+
 def collect_sampling_warnings(action):
     """The text of the sampling warnings that ``action`` raises."""
     with warnings.catch_warnings(record=True) as caught:

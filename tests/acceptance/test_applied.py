@@ -13,6 +13,7 @@ from running import (
     by_chain,
     collect_sampling_warnings,
     columns,
+    compute_min_ess,
     report,
     standard_errors_off,
 )
@@ -82,10 +83,6 @@ def integrate_log_sigma_a(group, scenario, y):
     weights, logs = log_density.logsumexp((1, 2)).softmax(0), a[:, 0, 0]
     mean = weights @ logs
     return float(mean), float((weights @ (logs - mean) ** 2).sqrt())
-
-
-def compute_min_ess(series):
-    return min(az.ess(series), az.ess((series - series.mean()) ** 2))
 
 
 @pytest.mark.parametrize("seed", range(3))

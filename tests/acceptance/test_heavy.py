@@ -4,7 +4,16 @@ import numpy as np
 import pytest
 from benchmark.workloads import judged
 from cases.real_data import load_workload
-from running import assert_moments, az, build, by_chain, collect_sampling_warnings, columns, report
+from running import (
+    assert_moments,
+    az,
+    build,
+    by_chain,
+    collect_sampling_warnings,
+    columns,
+    compute_min_ess,
+    report,
+)
 from shared_data import read_or_skip
 
 from pyro_hams import HAMS
@@ -28,7 +37,7 @@ def test_it_is_right_and_efficient(name, seed):
     messages = collect_sampling_warnings(lambda: mcmc.run(*workload.args))
     draws = judged(name, {site: each.numpy() for site, each in by_chain(mcmc).items()})
     series = [column for values in draws.values() for column in columns(values)]
-    least = min(az.ess(x) for s in series for x in (s, (s - s.mean()) ** 2))
+    least = min(map(compute_min_ess, series))
     tuned = report(mcmc, "tuned settings")
     rate = 1000 * least / (4000 * tuned["steps_per_draw"] * (1 + tuned.get("field_steps", 0)))
     r_hat = max(map(az.rhat, series))
@@ -56,4 +65,4 @@ def test_one_chain_of_a_network_mixes_in_its_predictions(seed):
     assert report(mcmc, "tuned settings")["preconditioner"] != "dense"
     draws = judged("network", {site: each.numpy() for site, each in by_chain(mcmc).items()})
     series = [column for values in draws.values() for column in columns(values)]
-    assert min(az.ess(x) for s in series for x in (s, (s - s.mean()) ** 2)) > 200
+    assert min(map(compute_min_ess, series)) > 200
